@@ -1,0 +1,80 @@
+//! What can go wrong, sorted by who can mend it.
+
+use std::fmt::Display;
+use std::path::Path;
+
+/// The result of every fallible call in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The class of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The machine failed us: a full disk, a permission. Exit code 1.
+    System,
+    /// A setting is wrong, or the settings do not go together. Exit code 2.
+    Settings,
+    /// The input or a stored file is bad. Exit code 3.
+    Data,
+    /// The observer asked the job to stop.
+    Interrupted,
+}
+
+/// A few plain lines that say what is wrong, where, and what mends it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
+        let message = message.to_string();
+        Self { kind, message }
+    }
+
+    pub(crate) fn system(message: impl Display) -> Self {
+        Self::new(ErrorKind::System, message)
+    }
+
+    pub(crate) fn settings(message: impl Display) -> Self {
+        Self::new(ErrorKind::Settings, message)
+    }
+
+    pub(crate) fn data(message: impl Display) -> Self {
+        Self::new(ErrorKind::Data, message)
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::new(ErrorKind::Interrupted, "interrupted")
+    }
+
+    /// A failed file operation; `action` completes "cannot …".
+    pub(crate) fn io(action: &str, path: &Path, cause: &std::io::Error) -> Self {
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        let remedy = match cause.kind() {
+            StorageFull | QuotaExceeded => {
+                "\nFree some space, or point `scratch` or the output folder at a larger disk."
+            }
+            _ => "",
+        };
+        Self::system(format!("cannot {action} {}: {cause}{remedy}", path.display()))
+    }
+}
+
+/// Names the file and the action in an I/O error.
+pub(crate) trait IoContext<T> {
+    fn during(self, action: &str, path: &Path) -> Result<T>;
+}
+
+impl<T> IoContext<T> for std::io::Result<T> {
+    fn during(self, action: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| Error::io(action, path, &cause))
+    }
+}

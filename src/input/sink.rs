@@ -1,0 +1,70 @@
+//! What a format's reader says to the rest of the program.
+//!
+//! A reader speaks of the file's own rows and columns, counted from 0. The sink validates,
+//! prepares, sorts and transposes, so no reader does.
+
+use std::path::Path;
+
+use arrow::array::{RecordBatch, StringArray};
+
+use crate::config::Samples;
+use crate::error::Result;
+use crate::store::dtype::Dtype;
+
+/// What a reader knows before its first value.
+pub struct Header {
+    pub rows: Option<usize>,
+    /// Needed for dense rows. Where entries come without it, the largest index decides.
+    pub columns: Option<usize>,
+    /// The type that the file stores, or `None` for text, whose values arrive as f64.
+    pub dtype: Option<Dtype>,
+    /// The number of entries that a sparse file declares.
+    pub entries: Option<u64>,
+    /// The layout where the `samples` setting is absent.
+    pub samples: Samples,
+    /// The order that values will arrive in.
+    pub order: Order,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Whole rows, first to last, through `dense` or `compressed`.
+    Rows,
+    /// Whole columns, first to last, through `dense` or `compressed`.
+    Columns,
+    /// Entries in any order, through `entries`. Duplicates are summed.
+    Any,
+}
+
+/// Values of one type, aligned and in this machine's byte order. A missing value is NaN.
+#[derive(Clone, Copy)]
+pub struct Values<'a> {
+    pub dtype: Dtype,
+    pub bytes: &'a [u8],
+}
+
+/// Takes a file's content in batches of a few megabytes at most.
+pub trait Sink {
+    /// Opens a file, before anything else is said of it. Later parts add rows below the first.
+    fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
+
+    /// The next whole rows or columns, one after another.
+    fn dense(&mut self, values: Values<'_>) -> Result<()>;
+
+    /// The next whole rows or columns; line `i` has entries `offsets[i]..offsets[i + 1]` of these
+    /// slices. Indices may be unsorted or repeated, and the sink checks their range.
+    fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()>;
+
+    /// Entries in any order. The sink checks their range.
+    fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
+
+    /// Labels of the next rows, with one schema throughout. Send them before their values
+    /// where that is easy, so that an error can name the row.
+    fn row_labels(&mut self, labels: RecordBatch) -> Result<()>;
+
+    /// Labels of the next columns, as for rows.
+    fn column_labels(&mut self, labels: RecordBatch) -> Result<()>;
+
+    /// Names all the columns, as a table's header does.
+    fn column_names(&mut self, names: StringArray) -> Result<()>;
+}

@@ -1,0 +1,167 @@
+//! A run of bytes that may live in RAM, in the caller's array or in a file.
+//!
+//! The mapping contract: touching a mapped page of a file that has shrunk raises SIGBUS. The
+//! library installs no signal handler, so files are mapped only after the program has called
+//! [`allow_mapping`] to say that it handles the signal. Otherwise they are read with `pread`.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use memmap2::{Mmap, UncheckedAdvice};
+
+use crate::error::{Error, IoContext, Result};
+
+static MAPPING_ALLOWED: AtomicBool = AtomicBool::new(false);
+
+/// Declares that this process turns SIGBUS into an error message.
+pub fn allow_mapping() {
+    MAPPING_ALLOWED.store(true, Relaxed);
+}
+
+/// A file that must stay as it was when it was opened.
+pub struct SteadyFile {
+    file: File,
+    path: PathBuf,
+    stamp: (u64, Option<SystemTime>),
+    map: Option<Mmap>,
+    use_map: AtomicBool,
+}
+
+impl SteadyFile {
+    pub fn open(path: &Path) -> Result<Arc<Self>> {
+        Self::adopt(File::open(path).during("open", path)?, path)
+    }
+
+    /// Takes over a finished file, which may have no name; `path` is for messages.
+    pub fn adopt(file: File, path: &Path) -> Result<Arc<Self>> {
+        let stamp = stamp(&file, path)?;
+        // SAFETY: the map is only read, as plain numbers that are valid whatever their bits. A
+        // change to the file is caught by `check`, and a truncation by the program's handler.
+        let map = MAPPING_ALLOWED.load(Relaxed).then(|| unsafe { Mmap::map(&file) }.ok()).flatten();
+        Ok(Arc::new(Self { file, path: path.into(), stamp, map, use_map: AtomicBool::new(false) }))
+    }
+
+    pub fn size(&self) -> usize {
+        self.stamp.0 as usize
+    }
+
+    fn check(&self) -> Result<()> {
+        if stamp(&self.file, &self.path)? == self.stamp { Ok(()) } else { Err(self.changed()) }
+    }
+
+    fn changed(&self) -> Error {
+        Error::data(format!(
+            "{} changed while it was being read.\nLet whatever writes it finish, then run again.",
+            self.path.display()
+        ))
+    }
+
+    fn active_map(&self) -> Option<&Mmap> {
+        self.map.as_ref().filter(|_| self.use_map.load(Relaxed))
+    }
+}
+
+fn stamp(file: &File, path: &Path) -> Result<(u64, Option<SystemTime>)> {
+    let metadata = file.metadata().during("examine", path)?;
+    Ok((metadata.len(), metadata.modified().ok()))
+}
+
+/// Where a region's bytes are. Each kind starts at a multiple of its element's size.
+#[derive(Clone)]
+pub enum Region<'a> {
+    /// Whole words keep the bytes aligned; `len` counts bytes.
+    Ram {
+        words: Arc<Vec<u64>>,
+        len: usize,
+    },
+    Borrowed(&'a [u8]),
+    File {
+        file: Arc<SteadyFile>,
+        start: usize,
+        len: usize,
+    },
+}
+
+/// Room for bytes that have to be read in.
+#[derive(Default)]
+pub struct ReadBuffer(Vec<u64>);
+
+impl Region<'_> {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Ram { len, .. } | Self::File { len, .. } => *len,
+            Self::Borrowed(bytes) => bytes.len(),
+        }
+    }
+
+    /// The bytes in `range`: in place where they are in memory or mapped, else in `buffer`.
+    pub fn read<'b>(&'b self, range: Range<usize>, buffer: &'b mut ReadBuffer) -> Result<&'b [u8]> {
+        match self {
+            Self::Ram { words, .. } => Ok(&bytemuck::cast_slice(words)[range]),
+            Self::Borrowed(bytes) => Ok(&bytes[range]),
+            Self::File { file, start, .. } => {
+                let range = start + range.start..start + range.end;
+                if let Some(map) = file.active_map() {
+                    return map.get(range).ok_or_else(|| file.changed());
+                }
+                let words = range.len().div_ceil(8);
+                if buffer.0.len() < words {
+                    buffer.0 = vec![0; words];
+                }
+                let bytes = &mut bytemuck::cast_slice_mut(&mut buffer.0)[..range.len()];
+                match file.file.read_exact_at(bytes, range.start as u64) {
+                    Ok(()) => Ok(bytes),
+                    Err(e) if e.kind() == std::io::ErrorKind::UnexpectedEof => Err(file.changed()),
+                    Err(e) => Err(Error::io("read", &file.path, &e)),
+                }
+            }
+        }
+    }
+
+    /// Fails if the file behind the region has changed since it was opened.
+    pub fn check(&self) -> Result<()> {
+        match self {
+            Self::File { file, .. } => file.check(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Chooses whether reads go through the mapping, whose pages then count as resident.
+    pub fn set_mapped(&self, mapped: bool) {
+        let Self::File { file, .. } = self else { return };
+        if let (true, false, Some(map)) = (file.use_map.swap(mapped, Relaxed), mapped, &file.map) {
+            // SAFETY: the mapping is shared and read-only, so dropped pages come back unchanged.
+            let _ = unsafe { map.unchecked_advise(UncheckedAdvice::DontNeed) };
+        }
+    }
+
+    /// Asks the system to start reading `range` from disk.
+    pub fn read_ahead(&self, range: Range<usize>) {
+        #[cfg(target_os = "linux")]
+        if let Self::File { file, start, .. } = self {
+            use std::os::fd::AsRawFd;
+            // The kernel cuts each request to the device's read-ahead size.
+            const REQUEST: usize = 1 << 20;
+            for from in range.clone().step_by(REQUEST) {
+                let (at, len) = ((start + from) as _, REQUEST.min(range.end - from) as _);
+                // SAFETY: the descriptor is open, and advice touches none of our memory.
+                unsafe { libc::posix_fadvise(file.file.as_raw_fd(), at, len, libc::POSIX_FADV_WILLNEED) };
+            }
+        }
+    }
+
+    /// The bytes that this region keeps in RAM of our own.
+    pub fn resident(&self) -> usize {
+        if let Self::Ram { len, .. } = self { *len } else { 0 }
+    }
+
+    /// The bytes that this region keeps in a file.
+    pub fn on_disk(&self) -> usize {
+        if let Self::File { len, .. } = self { *len } else { 0 }
+    }
+}
