@@ -3,6 +3,7 @@
 mod config;
 mod error;
 mod progress;
+mod random;
 mod store;
 
 pub use config::{
