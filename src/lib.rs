@@ -2,6 +2,7 @@
 
 mod config;
 mod error;
+mod input;
 mod progress;
 mod random;
 mod store;

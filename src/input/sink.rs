@@ -8,7 +8,7 @@ use std::path::Path;
 use arrow::array::{RecordBatch, StringArray};
 
 use crate::config::Samples;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::dtype::Dtype;
 
 /// What a reader knows before its first value.
@@ -58,7 +58,15 @@ pub trait Sink {
     /// Entries in any order. The sink checks their range.
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
 
-    /// Labels of the next rows, with one schema throughout. Send them before their values
+    /// The next rows of a long table, after a header with `Order::Any` and no shape. The three
+    /// columns are the sample's key, the feature's key and the value. Keys are integers or text,
+    /// of one kind throughout; the sink numbers them and keeps them as labels.
+    fn triples(&mut self, _rows: &RecordBatch) -> Result<()> {
+        Err(Error::settings("`triples` does not apply here."))
+    }
+
+    /// Labels of the next rows, with one schema throughout. Where rows are features, the labels
+    /// of each are joined by ":" into its name. Send them before their values
     /// where that is easy, so that an error can name the row.
     fn row_labels(&mut self, labels: RecordBatch) -> Result<()>;
 

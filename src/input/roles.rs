@@ -1,0 +1,159 @@
+//! Decides which columns of a table are features, labels or the keys of a long table.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use crate::config::InputSettings;
+use crate::error::{Error, Result};
+
+/// What a column holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Number,
+    /// A list of numbers in each row.
+    Vector,
+    /// Text, dates and the like.
+    Text,
+    /// Numbers that the file marks as its index.
+    Index,
+    /// Nested data that is neither feature nor label.
+    Other,
+}
+
+/// Positions among a table's columns.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Roles {
+    /// A column for each feature.
+    Wide { features: Vec<usize>, labels: Vec<usize> },
+    /// One column holds all the features.
+    Vector { column: usize, labels: Vec<usize> },
+    /// The columns that `triples` names: the keys, then the value.
+    Long(Vec<usize>),
+}
+
+/// Applies `triples`, `columns` and `id_columns`, and the defaults where they are absent.
+pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -> Result<Roles> {
+    let table = Table { path, columns };
+    if !settings.triples.is_empty() {
+        return table.long(&settings.triples);
+    }
+    let named_labels = table.matching("id_columns", &settings.id_columns)?;
+    let mut features = table.matching("columns", &settings.columns)?;
+    let mut taken = vec![false; columns.len()];
+    named_labels.iter().for_each(|&at| taken[at] = true);
+    // A glob such as `*` means the columns that can be features; a plain name means that column.
+    let spelled_out = |at: usize| settings.columns.iter().any(|name| name == columns[at].0);
+    let is_feature = |at: usize, kind| columns[at].1 == kind && !names_an_index(at, columns[at].0);
+    features.retain(|&at| {
+        !taken[at] && (spelled_out(at) || is_feature(at, Kind::Number) || is_feature(at, Kind::Vector))
+    });
+    if settings.columns.is_empty() {
+        let all = |kind| (0..columns.len()).filter(|&at| !taken[at] && is_feature(at, kind)).collect();
+        features = all(Kind::Vector);
+        if features.is_empty() {
+            features = all(Kind::Number);
+        }
+    }
+    features.iter().for_each(|&at| taken[at] = true);
+    let is_vector = features.iter().any(|&at| columns[at].1 == Kind::Vector);
+    let is_label = |at: usize| match columns[at] {
+        (_, Kind::Text | Kind::Index) => true,
+        (name, Kind::Number) => names_an_index(at, name) || (is_vector && settings.columns.is_empty()),
+        _ => false,
+    };
+    let labels = if named_labels.is_empty() {
+        (0..columns.len()).filter(|&at| !taken[at] && is_label(at)).collect()
+    } else {
+        named_labels
+    };
+    table.check(&features)?;
+    Ok(if is_vector { Roles::Vector { column: features[0], labels } } else { Roles::Wide { features, labels } })
+}
+
+/// Whether a column is a row index by its name alone: `id`, or what pandas and R write.
+pub fn names_an_index(position: usize, name: &str) -> bool {
+    name.eq_ignore_ascii_case("id")
+        || name.starts_with("__index_level_")
+        || name == "__null_dask_index__"
+        || name == "Unnamed: 0"
+        || (position == 0 && name.is_empty())
+}
+
+struct Table<'t> {
+    path: &'t Path,
+    columns: &'t [(&'t str, Kind)],
+}
+
+impl Table<'_> {
+    /// The columns that `patterns` name, in the order of the patterns.
+    fn matching(&self, setting: &str, patterns: &[String]) -> Result<Vec<usize>> {
+        let mut by_name = HashMap::<&str, Vec<usize>>::new();
+        if !patterns.is_empty() {
+            self.columns.iter().enumerate().for_each(|(at, (name, _))| by_name.entry(name).or_default().push(at));
+        }
+        let mut seen = vec![false; self.columns.len()];
+        let mut chosen = Vec::new();
+        for pattern in patterns {
+            let found = by_name.get(pattern.as_str()).cloned().unwrap_or_else(|| {
+                let Ok(glob) = glob::Pattern::new(pattern) else { return Vec::new() };
+                (0..self.columns.len()).filter(|&at| glob.matches(self.columns[at].0)).collect()
+            });
+            if found.is_empty() {
+                return Err(self.unknown(setting, pattern));
+            }
+            chosen.extend(found.into_iter().filter(|&at| !std::mem::replace(&mut seen[at], true)));
+        }
+        Ok(chosen)
+    }
+
+    fn long(&self, names: &[String]) -> Result<Roles> {
+        let find = |name: &String| {
+            self.columns.iter().position(|column| column.0 == name).ok_or_else(|| self.unknown("triples", name))
+        };
+        let found = names.iter().map(find).collect::<Result<Vec<_>>>()?;
+        if found.len() < 3 || (1..found.len()).any(|at| found[..at].contains(&found[at])) {
+            return Err(Error::settings("`triples` needs three different columns: sample, feature, value."));
+        }
+        Ok(Roles::Long(found))
+    }
+
+    fn check(&self, features: &[usize]) -> Result<()> {
+        let path = self.path.display();
+        if features.is_empty() {
+            return Err(Error::data(format!(
+                "{path} has no numeric column to factorise. Its columns are {}.\nName the features with `columns`, or a long table's columns with `triples`.",
+                self.list(0..self.columns.len())
+            )));
+        }
+        if let Some(&at) = features.iter().find(|&&at| matches!(self.columns[at].1, Kind::Text | Kind::Other)) {
+            return Err(Error::data(format!(
+                "column \"{}\" of {path} is not numeric.\nLeave it out of `columns`.",
+                self.columns[at].0
+            )));
+        }
+        if features.len() > 1 && features.iter().any(|&at| self.columns[at].1 == Kind::Vector) {
+            return Err(Error::data(format!(
+                "{path} has more than one matrix to choose from: {}.\nName one vector column with `columns`.",
+                self.list(features.iter().copied())
+            )));
+        }
+        Ok(())
+    }
+
+    fn unknown(&self, setting: &str, name: &str) -> Error {
+        let nearest = self.columns.iter().min_by_key(|column| strsim::levenshtein(column.0, name));
+        Error::settings(format!(
+            "`{setting}` names \"{name}\", and {} has no such column.\nThe nearest is \"{}\". Its columns are {}.",
+            self.path.display(),
+            nearest.map_or("", |column| column.0),
+            self.list(0..self.columns.len())
+        ))
+    }
+
+    fn list(&self, positions: impl ExactSizeIterator<Item = usize>) -> String {
+        const SHOWN: usize = 8;
+        let more = positions.len().saturating_sub(SHOWN);
+        let names: Vec<_> = positions.take(SHOWN).map(|at| format!("\"{}\"", self.columns[at].0)).collect();
+        if more == 0 { names.join(", ") } else { format!("{} and {more} more", names.join(", ")) }
+    }
+}
