@@ -45,6 +45,11 @@ impl<'a> Context<'a> {
         self.memory.saturating_sub(BASE_MEMORY)
     }
 
+    /// The largest decoded matrix that stays in RAM.
+    pub fn store_room(&self) -> usize {
+        self.allowance() / 4
+    }
+
     /// A temporary file. It has no name, so it goes with the process however that ends.
     pub fn scratch_file(&self) -> Result<File> {
         tempfile::tempfile_in(&self.scratch).during("create a scratch file in", &self.scratch)

@@ -1,6 +1,20 @@
 //! A matrix with what is known about it.
 
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{Array, StringArray};
+use indicatif::HumanCount;
 use serde::{Deserialize, Serialize};
+
+use super::context::Context;
+use super::file::{self, Draft, Store};
+use super::labels::Labels;
+use super::matrix::Matrix;
+use super::scan::scan;
+use crate::config::Samples;
+use crate::error::Result;
 
 /// Sums over the prepared values that are not masked. They are the same bits whatever the thread
 /// count and the budget.
@@ -11,4 +25,135 @@ pub struct Stats {
     pub max: f64,
     pub nonzeros: u64,
     pub masked: u64,
+}
+
+/// An input that is ready for the engine: this process's share of the samples, prepared.
+#[derive(Clone)]
+pub struct Dataset<'a> {
+    pub matrix: Matrix<'a>,
+    pub stats: Stats,
+    pub feature_names: Option<StringArray>,
+    pub labels: Option<Labels>,
+    /// The working precision is f64.
+    pub double: bool,
+    /// The input listed entries by key, so a feature that it never names is zero.
+    pub long_table: bool,
+    pub samples_are: Samples,
+    /// The visits of V that loading took.
+    pub passes: f64,
+    /// Identifies the input's content, and is the same for every share.
+    pub fingerprint: String,
+    /// How the values were made from the input, or `None` where they are the input's own bytes.
+    pub recipe: Option<Recipe>,
+    /// The whole store that loading left beside `context.kept_store`, until it is kept.
+    pub draft: Option<Arc<Draft>>,
+}
+
+/// What a block store remembers of the reading that made it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Recipe {
+    /// Identifies the input, the settings that read it and the share.
+    pub key: String,
+    /// The `normalize`, `scale` and `log1p` that were applied, or empty.
+    pub preparation: String,
+}
+
+impl<'a> Dataset<'a> {
+    /// A matrix of which nothing more is known.
+    pub fn bare(matrix: Matrix<'a>, stats: Stats, double: bool) -> Self {
+        Self {
+            matrix,
+            stats,
+            feature_names: None,
+            labels: None,
+            double,
+            long_table: false,
+            samples_are: Samples::Rows,
+            passes: 1.0,
+            fingerprint: String::new(),
+            recipe: None,
+            draft: None,
+        }
+    }
+
+    /// A run of the samples. Dense values stay where they are, and sparse ones are copied.
+    pub fn slice(self, samples: Range<usize>, context: &Context) -> Result<Self> {
+        if samples.len() == self.matrix.samples {
+            return Ok(self);
+        }
+        let labels = self.labels.as_ref().map(|labels| labels.slice(samples.clone(), context)).transpose()?;
+        let row = self.matrix.features * self.matrix.dtype.size();
+        let in_place = self.matrix.values.part(samples.start * row..samples.end * row);
+        let (matrix, stats) = match in_place.filter(|_| self.matrix.sparse.is_none()) {
+            Some(values) => {
+                let matrix = Matrix { samples: samples.len(), values, ..self.matrix };
+                let (stats, _) = scan(&matrix, Some("checking"), context)?;
+                (matrix, stats)
+            }
+            None => self.matrix.select(|sample| samples.contains(&sample), context.store_room(), context)?,
+        };
+        Ok(Self { matrix, stats, labels, passes: self.passes + 1.0, ..self })
+    }
+
+    /// How the input was read, in one line. `total_samples` counts those of every share.
+    pub fn describe(&self, total_samples: usize) -> String {
+        let Matrix { features, dtype, .. } = self.matrix;
+        let count = |count: usize, noun: &str| {
+            format!("{} {noun}{}", HumanCount(count as u64), if count == 1 { "" } else { "s" })
+        };
+        let form = if self.matrix.sparse.is_some() { "sparse" } else { "dense" };
+        let mut line =
+            format!("{} × {}, {form} {dtype}", count(total_samples, "sample"), count(features, "feature"));
+        if self.labels.is_some() {
+            line += &format!(", labels: {}", self.label_names().join(", "));
+        }
+        line
+    }
+
+    pub fn label_names(&self) -> Vec<String> {
+        let schema = self.labels.as_ref().map(Labels::schema);
+        schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
+    }
+
+    /// The bytes that the dataset holds in RAM of our own.
+    pub fn resident(&self) -> usize {
+        let names = self.feature_names.as_ref().map_or(0, Array::get_buffer_memory_size);
+        names + self.spillable()
+    }
+
+    fn spillable(&self) -> usize {
+        let labels = self.labels.as_ref().map_or(0, |labels| labels.stream.resident());
+        labels + self.matrix.regions().map(|region| region.resident()).sum::<usize>()
+    }
+
+    /// Moves the matrix and the labels from RAM to scratch.
+    pub fn spill(&mut self, context: &Context) -> Result<()> {
+        context.require_scratch(self.spillable())?;
+        let index = self.matrix.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.features]);
+        index.chain([&mut self.matrix.values]).try_for_each(|region| region.spill(context))?;
+        self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))
+    }
+
+    /// Leaves a decoded input at `context.kept_store`, unless it is there already.
+    pub fn keep(&self, context: &Context) -> Result<()> {
+        let (Some(path), Some(recipe)) = (&context.kept_store, &self.recipe) else { return Ok(()) };
+        if self.waiting_draft().is_none() && Store::open(path).is_ok_and(|kept| kept.recipe() == recipe) {
+            return Ok(());
+        }
+        self.save(recipe, path, context)
+    }
+
+    /// Writes a block store, whole or not at all.
+    pub fn save(&self, recipe: &Recipe, path: &Path, context: &Context) -> Result<()> {
+        if let Some(draft) = self.waiting_draft() {
+            return draft.commit(path);
+        }
+        let draft = Draft::of(path);
+        file::write(self, recipe, &draft, None, context)?;
+        draft.commit(path)
+    }
+
+    fn waiting_draft(&self) -> Option<&Draft> {
+        self.draft.as_deref().filter(|draft| draft.0.exists())
+    }
 }

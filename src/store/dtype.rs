@@ -42,3 +42,9 @@ impl Dtype {
         with_element!(self, E => size_of::<E>())
     }
 }
+
+impl std::fmt::Display for Dtype {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.pad(&format!("{self:?}").to_lowercase())
+    }
+}

@@ -47,6 +47,13 @@ impl NewFile {
         Ok(Self { writer: BufWriter::with_capacity(1 << 18, Faulty(file)), path: path.into() })
     }
 
+    /// Continues a file that was begun elsewhere.
+    pub fn append(path: &Path) -> Result<Self> {
+        let file =
+            fault_point().and_then(|()| File::options().append(true).open(path)).during("open", path)?;
+        Ok(Self { writer: BufWriter::with_capacity(1 << 18, Faulty(file)), path: path.into() })
+    }
+
     pub fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.writer.write_all(bytes).during("write", &self.path)
     }

@@ -123,6 +123,17 @@ impl Region<'_> {
         }
     }
 
+    /// The bytes in `range` as a region, unless that would keep the rest of them in our RAM.
+    pub fn part(&self, range: Range<usize>) -> Option<Self> {
+        match self {
+            Self::Ram { .. } => None,
+            Self::Borrowed(bytes) => bytes.get(range).map(Self::Borrowed),
+            Self::File { file, start, .. } => {
+                Some(Self::File { file: file.clone(), start: start + range.start, len: range.len() })
+            }
+        }
+    }
+
     /// Fails if the file behind the region has changed since it was opened.
     pub fn check(&self) -> Result<()> {
         match self {

@@ -1,0 +1,70 @@
+//! One parallel pass over a matrix's values, for its sums and its flaws.
+
+use fearless_simd::{Level, dispatch};
+use rayon::prelude::*;
+
+use super::context::Context;
+use super::dataset::Stats;
+use super::dtype::with_element;
+use super::matrix::Matrix;
+use super::region::ReadBuffer;
+use super::tally::Tally;
+use super::values::{Native, Values, steps};
+use crate::error::Result;
+
+/// The unit of summation, in bytes. It is fixed, so that the sums are the same bits everywhere.
+const UNIT: usize = 1 << 17;
+/// The bytes between two reports of progress.
+const WAVE: usize = 256 * UNIT;
+
+/// `stage` names the work in reports of progress; without it the scan is silent.
+pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Result<(Stats, Tally)> {
+    let (region, dtype) = (&matrix.values, matrix.dtype);
+    let (mut stats, mut tally) = (Stats::default(), Tally::default());
+    for wave in steps(0..region.len(), WAVE) {
+        region.read_ahead(wave.end..region.len().min(wave.end + WAVE));
+        let units: Vec<_> = steps(wave.clone(), UNIT).collect();
+        let units = units.into_par_iter().map_init(ReadBuffer::default, |buffer, unit| {
+            let values = Values { dtype, bytes: region.read(unit, buffer)? };
+            Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values))))
+        });
+        for (unit, (sum, squares)) in units.collect::<Result<Vec<_>>>()? {
+            tally = tally.then(unit);
+            stats.sum += sum;
+            stats.sum_of_squares += squares;
+        }
+        match stage {
+            Some(name) => context.advance(name, wave.end as u64, region.len() as u64)?,
+            None => context.check_cancelled()?,
+        }
+    }
+    matrix.check()?;
+    Ok((Stats { max: tally.max, nonzeros: tally.positive, masked: tally.missing.count, ..stats }, tally))
+}
+
+#[inline(always)]
+fn sums(values: Values<'_>) -> (f64, f64) {
+    with_element!(values.dtype, E => sums_in_lanes(values.typed::<E>()))
+}
+
+/// The sum and the sum of squares of the positive values. The lanes are spelled out, so every
+/// instruction set adds in one order.
+#[inline(always)]
+fn sums_in_lanes<E: Native>(values: &[E]) -> (f64, f64) {
+    const LANES: usize = 32;
+    let (mut sum, mut squares) = ([0.0; LANES], [0.0; LANES]);
+    let (groups, rest) = values.as_chunks::<LANES>();
+    let mut last = [E::zeroed(); LANES];
+    last[..rest.len()].copy_from_slice(rest);
+    for groups in [groups, &[last]] {
+        for group in groups {
+            for lane in 0..LANES {
+                let value = group[lane].as_f64();
+                let value = if value > 0.0 { value } else { 0.0 };
+                sum[lane] += value;
+                squares[lane] += value * value;
+            }
+        }
+    }
+    (sum.iter().sum(), squares.iter().sum())
+}

@@ -1,0 +1,184 @@
+//! Bytes that are appended in RAM while they fit, and then on disk.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::checksums::Checksums;
+use super::context::Context;
+use super::durable::fault_point;
+use super::file::OPENING;
+use super::region::{ReadBuffer, Region, SteadyFile};
+use super::values::steps;
+use crate::error::{IoContext, Result};
+
+/// Address space is claimed in steps so large that the allocator maps fresh pages, which cost
+/// nothing until they are written.
+const LEAST_CLAIM: usize = 64 << 20;
+const LARGEST_FIRST_CLAIM: usize = 4 << 30;
+const WRITE_SIZE: usize = 1 << 18;
+
+pub struct Spool<'c> {
+    context: &'c Context<'c>,
+    ram_limit: usize,
+    /// Everything while there is no file, then what waits to be written to it.
+    words: Vec<u64>,
+    held: usize,
+    len: usize,
+    disk: Option<Disk>,
+    home: Option<PathBuf>,
+}
+
+struct Disk {
+    file: File,
+    /// For messages.
+    path: PathBuf,
+    checksums: Option<Checksums>,
+}
+
+impl Disk {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.checksums.iter_mut().for_each(|checksums| checksums.update(bytes));
+        fault_point().and_then(|()| self.file.write_all(bytes)).during("write to", &self.path)
+    }
+}
+
+impl<'c> Spool<'c> {
+    pub fn new(ram_limit: usize, context: &'c Context<'c>) -> Self {
+        Self { context, ram_limit, words: Vec::new(), held: 0, len: 0, disk: None, home: None }
+    }
+
+    /// If these bytes go to disk, they open a block store at `home`, which saves copying them there.
+    pub fn with_home(self, home: Option<&Path>) -> Self {
+        Self { home: home.map(Path::to_owned), ..self }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_on_disk(&self) -> bool {
+        self.disk.is_some()
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.make_room(bytes.len())?;
+        if self.is_on_disk() && bytes.len() >= WRITE_SIZE {
+            self.flush()?;
+            self.len += bytes.len();
+            return self.disk.iter_mut().try_for_each(|disk| disk.write(bytes));
+        }
+        self.extend(bytes.len()).map(|room| room.copy_from_slice(bytes))
+    }
+
+    /// Adds `len` bytes for the caller to fill. They are aligned if earlier additions kept them so.
+    pub fn extend(&mut self, len: usize) -> Result<&mut [u8]> {
+        self.make_room(len)?;
+        if self.is_on_disk() {
+            if self.held + len > WRITE_SIZE {
+                self.flush()?;
+            }
+            self.words.resize(self.words.len().max((self.held + len).div_ceil(8)), 0);
+        }
+        self.held += len;
+        self.len += len;
+        Ok(&mut bytemuck::cast_slice_mut(&mut self.words)[self.held - len..self.held])
+    }
+
+    fn make_room(&mut self, more: usize) -> Result<()> {
+        let needed = self.len + more;
+        if self.is_on_disk() || (needed <= self.ram_limit && needed <= self.words.len() * 8) {
+            return Ok(());
+        }
+        let claim = self.ram_limit.min(LARGEST_FIRST_CLAIM.max(4 * needed)).max(LEAST_CLAIM);
+        let words = (needed <= self.ram_limit).then(|| bytemuck::try_zeroed_vec(claim.div_ceil(8)).ok());
+        let Some(mut words) = words.flatten() else { return self.spill() };
+        prefer_huge_pages(&mut words);
+        let used = self.held.div_ceil(8);
+        words[..used].copy_from_slice(&self.words[..used]);
+        self.words = words;
+        Ok(())
+    }
+
+    /// Moves to disk for good.
+    pub fn spill(&mut self) -> Result<()> {
+        if self.is_on_disk() {
+            return Ok(());
+        }
+        self.disk = Some(match &self.home {
+            None => Disk {
+                file: self.context.scratch_file()?,
+                path: self.context.scratch.clone(),
+                checksums: None,
+            },
+            Some(path) => {
+                // An earlier spool may still be read from the old file, so that is unlinked, not emptied.
+                let _ = std::fs::remove_file(path);
+                let file = fault_point().and_then(|()| File::create_new(path)).during("create", path)?;
+                let mut disk = Disk { file, path: path.clone(), checksums: Some(Checksums::default()) };
+                disk.write(&OPENING)?;
+                disk
+            }
+        });
+        self.flush()?;
+        self.words = Vec::new();
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let Some(disk) = self.disk.as_mut().filter(|_| self.held > 0) else { return Ok(()) };
+        disk.write(&bytemuck::cast_slice(&self.words)[..std::mem::take(&mut self.held)])
+    }
+
+    pub fn finish(self) -> Result<Region<'static>> {
+        Ok(self.finish_at_home()?.0)
+    }
+
+    /// Also gives the checksums of the file at `home`, if the bytes went there.
+    pub fn finish_at_home(mut self) -> Result<(Region<'static>, Option<Checksums>)> {
+        self.flush()?;
+        let len = self.len;
+        let Some(Disk { file, path, checksums }) = self.disk else {
+            self.words.truncate(len.div_ceil(8));
+            self.words.shrink_to_fit();
+            return Ok((Region::Ram { words: Arc::new(self.words), len }, None));
+        };
+        let start = if checksums.is_some() { OPENING.len() } else { 0 };
+        Ok((Region::File { file: SteadyFile::adopt(file, &path)?, start, len }, checksums))
+    }
+}
+
+impl<'a> Region<'a> {
+    /// Passes all the bytes to `take`, a piece at a time.
+    pub fn for_each_piece(&self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let mut buffer = ReadBuffer::default();
+        steps(0..self.len(), 1 << 20).try_for_each(|piece| take(self.read(piece, &mut buffer)?))
+    }
+
+    /// Moves the bytes to scratch if they are in RAM of our own.
+    pub fn spill(&mut self, context: &Context) -> Result<()> {
+        if self.resident() > 0 {
+            let mut spool = Spool::new(0, context);
+            self.for_each_piece(|bytes| context.check_cancelled().and_then(|()| spool.append(bytes)))?;
+            *self = spool.finish()?;
+        }
+        Ok(())
+    }
+}
+
+/// Asks for huge pages behind a large buffer: filling small ones is mostly page faults.
+pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let (start, len) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
+    // The start keeps small pages, so that a buffer that is barely used stays small.
+    let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();
+    let advised = len.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if advised > 0 {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range lies inside `buffer`, and this advice leaves its content as it is.
+        unsafe {
+            libc::madvise(start.add(skipped).cast(), advised, libc::MADV_HUGEPAGE);
+        }
+    }
+}
