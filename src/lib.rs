@@ -12,4 +12,5 @@ pub use config::{
     PenaltySettings, Precision, ResourceSettings, Samples, Settings, Solver, StopReason,
 };
 pub use error::{Error, ErrorKind, Result};
+pub use input::{Element, Source};
 pub use progress::{Event, Observer, Step};

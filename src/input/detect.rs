@@ -9,7 +9,6 @@ use super::npy_header;
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, IoContext, Result};
 
-pub const STORE_MAGIC: &[u8; 8] = b"NMFSTORE";
 /// Deeper than any partitioning, so only a loop of links gets here.
 const DEEPEST_FOLDER: usize = 32;
 
@@ -54,7 +53,8 @@ fn matches(path: &Path) -> Result<Vec<PathBuf>> {
     let Some(pattern) = path.to_str().filter(|text| text.contains(['*', '?', '['])) else {
         return Err(Error::data(format!("the input {} does not exist.", path.display())));
     };
-    let found = glob::glob(pattern).map_err(|why| Error::settings(format!("{pattern} is a bad glob: {why}")))?;
+    let found =
+        glob::glob(pattern).map_err(|why| Error::settings(format!("{pattern} is a bad glob: {why}")))?;
     let found = found.map(|entry| entry.map_err(|why| Error::io("list", why.path(), why.error())));
     let mut found = found.collect::<Result<Vec<_>>>()?;
     found.retain(|path| !is_bookkeeping(path));
@@ -98,16 +98,17 @@ fn lowercase_name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
-/// Orders runs of digits by their value, so that `part-2` comes before `part-10`.
 fn natural_order(a: &Path, b: &Path) -> Ordering {
-    fn runs(path: &Path) -> impl Iterator<Item = (usize, &[u8])> {
-        let bytes = path.as_os_str().as_encoded_bytes();
-        bytes.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(|run| {
-            let digits = &run[run.iter().take_while(|&&byte| byte == b'0').count()..];
-            if run[0].is_ascii_digit() { (digits.len(), digits) } else { (usize::MAX, run) }
-        })
-    }
-    runs(a).cmp(runs(b)).then_with(|| a.cmp(b))
+    let [a_runs, b_runs] = [a, b].map(|path| natural_runs(path.as_os_str().as_encoded_bytes()));
+    a_runs.cmp(b_runs).then_with(|| a.cmp(b))
+}
+
+/// A sort key that orders runs of digits by their value, so that `part-2` comes before `part-10`.
+pub fn natural_runs(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    text.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(|run| {
+        let digits = &run[run.iter().take_while(|&&byte| byte == b'0').count()..];
+        if run[0].is_ascii_digit() { (digits.len(), digits) } else { (usize::MAX, run) }
+    })
 }
 
 /// The format of one part: from the setting, else the content, else the extension.
@@ -132,7 +133,8 @@ pub fn detect(path: &Path, settings: &InputSettings) -> Result<InputFormat> {
     }
     let described = !settings.shape.is_empty() && settings.dtype.is_some();
     let found = by_content(&opening, extension).or(described.then_some(InputFormat::Raw));
-    let is_text = opening.starts_with(b"\xff\xfe") || opening.starts_with(b"\xfe\xff") || !opening.contains(&0);
+    let is_text =
+        opening.starts_with(b"\xff\xfe") || opening.starts_with(b"\xfe\xff") || !opening.contains(&0);
     found.or_else(|| by_extension(extension)).or(is_text.then_some(InputFormat::Csv)).ok_or_else(|| {
         Error::data(format!(
             "cannot tell the format of {}.\nSet `--input-format` to one of {}. Headerless binary needs `shape` and `dtype`.",
@@ -167,7 +169,7 @@ fn by_content(opening: &[u8], extension: &str) -> Option<InputFormat> {
         (b"PK\x03\x04", InputFormat::Npz),
         (b"\x89HDF\r\n\x1a\n", hdf5),
         (b"%%MatrixMarket", InputFormat::Mtx),
-        (STORE_MAGIC, InputFormat::Store),
+        (crate::store::file::MAGIC, InputFormat::Store),
     ];
     signatures.into_iter().find(|(magic, _)| opening.starts_with(magic)).map(|(_, format)| format)
 }

@@ -33,7 +33,8 @@ impl NpyHeader {
     /// Leaves `reader` at the first value; `path` is for messages.
     pub fn read(reader: &mut dyn Read, path: &Path) -> Result<Self> {
         let bad = |why: &str| Error::data(format!("{} is not a readable .npy file: {why}.", path.display()));
-        let mut fill = |bytes: &mut [u8]| reader.read_exact(bytes).map_err(|_| bad("its header is cut short"));
+        let mut fill =
+            |bytes: &mut [u8]| reader.read_exact(bytes).map_err(|_| bad("its header is cut short"));
         let mut opening = [0; 8];
         fill(&mut opening)?;
         let length_bytes = match (opening.starts_with(MAGIC), opening[6]) {
@@ -54,7 +55,8 @@ impl NpyHeader {
         if value_of(&text, "descr").is_some_and(|value| value.starts_with('[')) {
             return Err(bad("it holds records with named fields. Save a plain numeric array"));
         }
-        Self::parse(&text, opening.len() + length_bytes + length).ok_or_else(|| bad("its header is malformed"))
+        Self::parse(&text, opening.len() + length_bytes + length)
+            .ok_or_else(|| bad("its header is malformed"))
     }
 
     fn parse(text: &str, data_start: usize) -> Option<Self> {
@@ -65,7 +67,12 @@ impl NpyHeader {
         let lengths = lengths.split(',').map(str::trim).filter(|length| !length.is_empty());
         // Python 2 wrote long integers with a suffix.
         let shape = lengths.map(|length| length.trim_end_matches('L').parse().ok()).collect::<Option<_>>()?;
-        (fortran_order || order.starts_with("False")).then_some(Self { descr, fortran_order, shape, data_start })
+        (fortran_order || order.starts_with("False")).then_some(Self {
+            descr,
+            fortran_order,
+            shape,
+            data_start,
+        })
     }
 
     /// The number of elements, unless it overflows.

@@ -67,7 +67,11 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
         named_labels
     };
     table.check(&features)?;
-    Ok(if is_vector { Roles::Vector { column: features[0], labels } } else { Roles::Wide { features, labels } })
+    Ok(if is_vector {
+        Roles::Vector { column: features[0], labels }
+    } else {
+        Roles::Wide { features, labels }
+    })
 }
 
 /// Whether a column is a row index by its name alone: `id`, or what pandas and R write.
@@ -89,7 +93,10 @@ impl Table<'_> {
     fn matching(&self, setting: &str, patterns: &[String]) -> Result<Vec<usize>> {
         let mut by_name = HashMap::<&str, Vec<usize>>::new();
         if !patterns.is_empty() {
-            self.columns.iter().enumerate().for_each(|(at, (name, _))| by_name.entry(name).or_default().push(at));
+            self.columns
+                .iter()
+                .enumerate()
+                .for_each(|(at, (name, _))| by_name.entry(name).or_default().push(at));
         }
         let mut seen = vec![false; self.columns.len()];
         let mut chosen = Vec::new();
@@ -108,7 +115,10 @@ impl Table<'_> {
 
     fn long(&self, names: &[String]) -> Result<Roles> {
         let find = |name: &String| {
-            self.columns.iter().position(|column| column.0 == name).ok_or_else(|| self.unknown("triples", name))
+            self.columns
+                .iter()
+                .position(|column| column.0 == name)
+                .ok_or_else(|| self.unknown("triples", name))
         };
         let found = names.iter().map(find).collect::<Result<Vec<_>>>()?;
         if found.len() < 3 || (1..found.len()).any(|at| found[..at].contains(&found[at])) {
@@ -125,7 +135,8 @@ impl Table<'_> {
                 self.list(0..self.columns.len())
             )));
         }
-        if let Some(&at) = features.iter().find(|&&at| matches!(self.columns[at].1, Kind::Text | Kind::Other)) {
+        if let Some(&at) = features.iter().find(|&&at| matches!(self.columns[at].1, Kind::Text | Kind::Other))
+        {
             return Err(Error::data(format!(
                 "column \"{}\" of {path} is not numeric.\nLeave it out of `columns`.",
                 self.columns[at].0

@@ -3,6 +3,7 @@
 //! A reader speaks of the file's own rows and columns, counted from 0. The sink validates,
 //! prepares, sorts and transposes, so no reader does.
 
+use std::ops::Range;
 use std::path::Path;
 
 use arrow::array::{RecordBatch, StringArray};
@@ -10,8 +11,10 @@ use arrow::array::{RecordBatch, StringArray};
 use crate::config::Samples;
 use crate::error::{Error, Result};
 use crate::store::dtype::Dtype;
+pub use crate::store::values::Values;
 
 /// What a reader knows before its first value.
+#[derive(Clone, Copy)]
 pub struct Header {
     pub rows: Option<usize>,
     /// Needed for dense rows. Where entries come without it, the largest index decides.
@@ -36,17 +39,21 @@ pub enum Order {
     Any,
 }
 
-/// Values of one type, aligned and in this machine's byte order. A missing value is NaN.
-#[derive(Clone, Copy)]
-pub struct Values<'a> {
-    pub dtype: Dtype,
-    pub bytes: &'a [u8],
-}
-
 /// Takes a file's content in batches of a few megabytes at most.
 pub trait Sink {
     /// Opens a file, before anything else is said of it. Later parts add rows below the first.
     fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
+
+    /// A reader that can seek may ask, straight after `begin`, which of its rows or columns are
+    /// wanted. If it gets a range, it sends only those and their labels.
+    fn wanted_lines(&mut self) -> Option<Range<usize>> {
+        None
+    }
+
+    /// The names that an earlier part gave the columns. A reader that can should follow their order.
+    fn known_columns(&self) -> Option<StringArray> {
+        None
+    }
 
     /// The next whole rows or columns, one after another.
     fn dense(&mut self, values: Values<'_>) -> Result<()>;

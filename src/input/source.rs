@@ -1,0 +1,128 @@
+//! Where V comes from: files, or arrays that the caller holds.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::StringArray;
+use ndarray::{ArrayView, ArrayViewD, Axis, Dimension, s};
+
+use super::binary::{Binary, Storage};
+use super::csr::Csr;
+use super::npy_header::Encoding;
+use crate::store::dtype::Dtype;
+use crate::store::region::Region;
+use crate::store::values::Values;
+
+/// The data of a job. Arrays are borrowed and never changed.
+#[derive(Clone)]
+pub struct Source<'a> {
+    pub(crate) content: Content<'a>,
+    pub(crate) feature_names: Option<StringArray>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Content<'a> {
+    Files,
+    Array(Binary<'a>),
+    Csr(Csr<'a>),
+}
+
+/// A number type that an array may hold: a float, an integer of up to 64 bits, or `bool`.
+pub trait Element: sealed::Element {}
+
+mod sealed {
+    pub trait Element: bytemuck::NoUninit + Send + Sync {
+        const DTYPE: super::Dtype;
+    }
+}
+
+macro_rules! elements {
+    ($($native:ty: $dtype:expr),+) => {$(
+        impl sealed::Element for $native {
+            const DTYPE: Dtype = $dtype;
+        }
+        impl Element for $native {}
+    )+};
+}
+
+elements!(bool: Dtype::U8, u8: Dtype::U8, u16: Dtype::U16, u32: Dtype::U32, u64: Dtype::U64);
+elements!(i8: Dtype::I8, i16: Dtype::I16, i32: Dtype::I32, i64: Dtype::I64);
+elements!(half::f16: Dtype::F16, f32: Dtype::F32, f64: Dtype::F64);
+elements!(usize: if usize::BITS == 64 { Dtype::U64 } else { Dtype::U32 });
+
+impl<'a> Source<'a> {
+    /// The files that the settings' `input.path` names.
+    pub fn files() -> Self {
+        Self { content: Content::Files, feature_names: None }
+    }
+
+    /// A matrix, or a tensor. Where each sample is contiguous and needs no preparation, it is read in
+    /// place; any other layout is copied within the memory budget.
+    pub fn array<E: Element, D: Dimension>(view: ArrayView<'a, E, D>) -> Self {
+        let view = view.into_dyn();
+        let shape = view.shape().to_vec();
+        let borrowed = |values| Storage::Bytes(Region::Borrowed(bytemuck::cast_slice(values)));
+        let (storage, fortran_order) = match (view.to_slice(), view.clone().reversed_axes().to_slice()) {
+            (Some(values), _) => (borrowed(values), false),
+            (None, Some(values)) => (borrowed(values), true),
+            (None, None) => (Storage::Strided(Arc::new(move |range, out| gather(&view, range, out))), false),
+        };
+        let encoding = Encoding { dtype: E::DTYPE, swapped: false };
+        let array = Binary { name: "the array".into(), shape, fortran_order, encoding, storage };
+        Self { content: Content::Array(array), feature_names: None }
+    }
+
+    /// A matrix of `shape` in compressed sparse rows, as SciPy's `indptr`, `indices` and `data`.
+    /// Indices may be unsorted, and duplicates are summed.
+    pub fn csr<O: Element, I: Element, E: Element>(
+        shape: (usize, usize),
+        offsets: &'a [O],
+        indices: &'a [I],
+        values: &'a [E],
+    ) -> Self {
+        let csr = Csr { shape, offsets: erase(offsets), indices: erase(indices), values: erase(values) };
+        Self { content: Content::Csr(csr), feature_names: None }
+    }
+
+    /// Names the features, in place of any names that the input has.
+    pub fn with_feature_names<S: AsRef<str>>(self, names: impl IntoIterator<Item = S>) -> Self {
+        Self { feature_names: Some(names.into_iter().map(Some).collect()), ..self }
+    }
+}
+
+impl<'a, E: Element, D: Dimension> From<ArrayView<'a, E, D>> for Source<'a> {
+    fn from(view: ArrayView<'a, E, D>) -> Self {
+        Self::array(view)
+    }
+}
+
+impl std::fmt::Debug for Source<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.content {
+            Content::Files => write!(out, "Source::files()"),
+            Content::Array(array) => write!(out, "Source::array({:?})", array.shape),
+            Content::Csr(csr) => write!(out, "Source::csr({:?})", csr.shape),
+        }
+    }
+}
+
+fn erase<E: Element>(values: &[E]) -> Values<'_> {
+    Values { dtype: E::DTYPE, bytes: bytemuck::cast_slice(values) }
+}
+
+/// Copies a run of the elements, counted in C order, a lane of the last axis at a time.
+fn gather<E: Element>(view: &ArrayViewD<'_, E>, mut range: Range<usize>, out: &mut [u8]) {
+    let last = view.ndim() - 1;
+    let mut rooms = out.chunks_exact_mut(size_of::<E>());
+    while !range.is_empty() {
+        let (mut lane, length) = (view.view(), view.shape()[last]);
+        let (mut rest, first) = (range.start / length, range.start % length);
+        for axis in (0..last).rev() {
+            lane.index_axis_inplace(Axis(axis), rest % view.shape()[axis]);
+            rest /= view.shape()[axis];
+        }
+        let lane = lane.slice(s![first..length.min(first + range.len())]);
+        lane.iter().zip(&mut rooms).for_each(|(value, room)| room.copy_from_slice(bytemuck::bytes_of(value)));
+        range.start += lane.len();
+    }
+}
