@@ -1,0 +1,121 @@
+//! The ranges of settings, and which settings go together.
+
+use super::choices::{Loss, Solver};
+use super::settings::{PenaltySettings, Settings};
+use crate::error::{Error, Result};
+
+const MOST_THREADS: usize = 4096;
+const MOST_RESTARTS: usize = 10_000;
+
+impl Settings {
+    /// Refuses values that are out of range and settings that do not go together. Every job calls it.
+    pub fn check(&self) -> Result<()> {
+        self.check_ranges()?;
+        require(self.init_h.is_none() || self.init_w.is_some(), "`init_h` needs `init_w` beside it.")?;
+        let mut solvers = self.solvers.iter().chain([&self.solver]);
+        solvers.find_map(|&solver| self.objection_to(solver)).map_or(Ok(()), |why| Err(Error::settings(why)))
+    }
+
+    fn check_ranges(&self) -> Result<()> {
+        let amounts = [
+            ("tolerance", Some(self.tolerance)),
+            ("max_seconds", self.max_seconds),
+            ("target_error", self.target_error),
+            ("l1_w", Some(self.penalty.l1_w)),
+            ("l1_h", Some(self.penalty.l1_h)),
+            ("l2_h", Some(self.penalty.l2_h)),
+            ("checkpoint_seconds", Some(self.resources.checkpoint_seconds)),
+        ];
+        for (name, amount) in amounts {
+            amount.map_or(Ok(()), |amount| {
+                within(name, amount, (0.0..f64::INFINITY).contains(&amount), "0 or more")
+            })?;
+        }
+        let (floor, scale, threads) = (self.squarem_floor, self.input.scale, self.resources.threads);
+        within("squarem_floor", floor, (0.0..1.0).contains(&floor), "at least 0 and below 1")?;
+        within("scale", scale, scale > 0.0 && scale.is_finite(), "above 0")?;
+        within("threads", threads, threads <= MOST_THREADS, &format!("at most {MOST_THREADS}"))?;
+        let restarts = self.restarts.unwrap_or(1);
+        within(
+            "restarts",
+            restarts,
+            (1..=MOST_RESTARTS).contains(&restarts),
+            &format!("from 1 to {MOST_RESTARTS}"),
+        )?;
+        require(
+            self.rank != Some(0) && !self.ranks.contains(&0),
+            "rank 0 is too small: it must be from 1 to the number of samples or of features, whichever is less.",
+        )?;
+        let image = &self.input.image_shape;
+        require(
+            matches!(image[..], [] | [1.., 1..] | [1.., 1.., 1 | 3]),
+            "`image_shape` is [height, width], or [height, width, 3] for colour, with no zeros.",
+        )
+    }
+
+    /// Why `solver` cannot run this job, with one that can.
+    pub(crate) fn objection_to(&self, solver: Solver) -> Option<String> {
+        if self.loss == Loss::Kl && !matches!(solver, Solver::Auto | Solver::Mu | Solver::AccMu) {
+            return Some(format!(
+                "the solver `{solver}` does not support loss = \"kl\".\nUse solver = \"auto\", \"mu\" or \"acc-mu\"."
+            ));
+        }
+        let penalised = self.penalty != PenaltySettings::default();
+        (penalised && matches!(solver, Solver::Parinom | Solver::AccParinom)).then(|| {
+            format!("the solver `{solver}` does not support penalties.\nUse solver = \"auto\", \"inom\" or \"hals\".")
+        })
+    }
+
+    pub(crate) fn required_rank(&self) -> Result<usize> {
+        self.rank.ok_or_else(|| {
+            Error::settings("`rank` is not set.\nGive the number of components, as in --rank 10; `nmfstream rank` helps to choose it.")
+        })
+    }
+}
+
+fn require(holds: bool, message: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::settings(message)) }
+}
+
+fn within(name: &str, value: impl std::fmt::Display, holds: bool, range: &str) -> Result<()> {
+    require(holds, &format!("`{name}` is {value}, and must be {range}."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(pairs: &[(&str, &str)]) -> Result<()> {
+        let mut settings = Settings::default();
+        pairs.iter().for_each(|(name, text)| settings.set(name, text).unwrap());
+        settings.check()
+    }
+
+    #[test]
+    fn values_out_of_range_are_refused_by_name() {
+        for pair in [
+            ("rank", "0"),
+            ("tolerance", "-1"),
+            ("l2_h", "-0.5"),
+            ("scale", "0"),
+            ("restarts", "0"),
+            ("squarem_floor", "1"),
+            ("image_shape", "64"),
+            ("init_h", "H.npy"),
+        ] {
+            assert!(check(&[pair]).unwrap_err().to_string().contains(pair.0), "{pair:?}");
+        }
+    }
+
+    #[test]
+    fn solvers_go_with_the_losses_and_penalties_that_they_support() {
+        let passing = |pair| {
+            let names = Solver::NAMES.iter().filter(|name| check(&[pair, ("solver", name)]).is_ok());
+            names.copied().collect::<Vec<_>>()
+        };
+        assert_eq!(passing(("loss", "kl")), ["auto", "mu", "acc-mu"]);
+        assert_eq!(passing(("l1_h", "1")), ["auto", "inom", "mu", "acc-mu", "hals", "anls"]);
+        assert_eq!(passing(("missing", "mask")), Solver::NAMES);
+        assert!(check(&[("loss", "kl"), ("solvers", "mu,inom")]).is_err());
+    }
+}

@@ -1,0 +1,242 @@
+//! Job files: TOML to settings, and back.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::field::{Given, nearest};
+use super::keys::{KEYS, Key, TABLES};
+use super::settings::Settings;
+use crate::error::{Error, Result};
+
+impl Settings {
+    /// Reads a job file. Its paths are taken as relative to the file.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let bytes = std::fs::read(path).map_err(|cause| {
+            Error::settings(format!("cannot read the job file {}: {cause}", path.display()))
+        })?;
+        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let file = JobFile { path, text: &text };
+        // Stray bytes in a comment do no harm.
+        let in_value = |line: &str| !line.trim_start().starts_with('#') && line.contains(['\u{fffd}', '\0']);
+        if let Some(line) = text.lines().position(in_value).filter(|_| malformed || text.contains('\0')) {
+            let place = format!("{}, line {}", path.display(), line + 1);
+            return Err(Error::settings(format!("{place}: the text is not UTF-8.\nSave the file as UTF-8.")));
+        }
+        let mut settings = file.parse()?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        settings.map_paths(&|relative| folder.join(relative).components().collect());
+        Ok(settings)
+    }
+
+    fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
+        KEYS.iter().for_each(|key| key.with_field(self, |field| field.map_paths(change)));
+    }
+
+    pub(crate) fn with_absolute_paths(&self) -> Self {
+        let mut settings = self.clone();
+        settings.map_paths(&absolute);
+        settings
+    }
+
+    /// A job file with every setting. Those that are unset appear as comments.
+    pub(crate) fn to_job_file(&self, with_help: bool) -> String {
+        let mut text = String::new();
+        for table in TABLES {
+            if !table.is_empty() {
+                text += &format!("\n[{table}]\n");
+            }
+            for key in KEYS.iter().filter(|key| key.table == table) {
+                if with_help {
+                    let gap =
+                        if text.is_empty() || text.ends_with(&format!("[{table}]\n")) { "" } else { "\n" };
+                    text += &format!("{gap}# {}.\n", key.help);
+                    if !key.names().is_empty() {
+                        text += &format!("# Values: {}.\n", key.names().join(", "));
+                    }
+                }
+                text += &match key.value(self) {
+                    Some(value) => format!("{} = {value}\n", key.name),
+                    None if with_help => format!("# {} = {}\n", key.name, key.example),
+                    None => format!("# {} is unset\n", key.name),
+                };
+            }
+        }
+        text
+    }
+}
+
+/// One spelling for each place. The last name is kept, since a link's own extension may tell the format.
+pub fn absolute(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    let resolved = path
+        .ancestors()
+        .skip(1)
+        .find_map(|folder| Some(folder.canonicalize().ok()?.join(path.strip_prefix(folder).ok()?)));
+    resolved.unwrap_or(path)
+}
+
+struct JobFile<'f> {
+    path: &'f Path,
+    text: &'f str,
+}
+
+impl JobFile<'_> {
+    fn parse(&self) -> Result<Settings> {
+        let top = DeTable::parse(self.text).map_err(|cause| {
+            let span = cause.span().unwrap_or_default();
+            let line = self.text.lines().nth(self.line(&span) - 1).unwrap_or_default();
+            let hint =
+                if line.contains('\\') { "\nPut a path with backslashes in 'single quotes'." } else { "" };
+            let line: String = line.trim().chars().take(200).collect();
+            Error::settings(format!("{}: {}\n    {line}{hint}", self.place(&span), cause.message()))
+        })?;
+        let mut settings = Settings::default();
+        for (name, value) in top.get_ref() {
+            match (value.get_ref(), TABLES[1..].iter().find(|table| *table == name.get_ref())) {
+                (DeValue::Table(entries), Some(table)) => {
+                    entries
+                        .iter()
+                        .try_for_each(|(name, value)| self.assign(&mut settings, table, name, value))?;
+                }
+                (DeValue::Table(_), None) => {
+                    let (place, name) = (self.place(&name.span()), name.get_ref());
+                    let nearest = nearest(name, TABLES[1..].iter().copied());
+                    return Err(Error::settings(format!(
+                        "{place}: unknown table [{name}]. Did you mean [{nearest}]?"
+                    )));
+                }
+                _ => self.assign(&mut settings, "", name, value)?,
+            }
+        }
+        Ok(settings)
+    }
+
+    fn assign(
+        &self,
+        settings: &mut Settings,
+        table: &str,
+        name: &Spanned<DeString<'_>>,
+        value: &Spanned<DeValue<'_>>,
+    ) -> Result<()> {
+        let (place, name) = (self.place(&name.span()), name.get_ref());
+        let Some(key) = KEYS.iter().find(|key| key.table == table && key.name == name) else {
+            return Err(Error::settings(format!("{place}: {}", unknown_key(table, name))));
+        };
+        let place = format!("{place}, `{name}`");
+        let given = match value.get_ref() {
+            DeValue::Array(items) => {
+                items.iter().map(|item| text_of(item.get_ref())).collect::<Option<_>>().map(Given::List)
+            }
+            single => text_of(single).map(Given::One),
+        };
+        let refusal = || Error::settings(format!("{place}: it takes a value such as {}.", key.example));
+        key.assign(settings, &given.ok_or_else(refusal)?, &place)
+    }
+
+    fn line(&self, span: &Range<usize>) -> usize {
+        1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count()
+    }
+
+    fn place(&self, span: &Range<usize>) -> String {
+        format!("{}, line {}", self.path.display(), self.line(span))
+    }
+}
+
+fn text_of(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            Some(i128::from_str_radix(number.as_str(), number.radix()).ok()?.to_string())
+        }
+        DeValue::Float(number) => Some(number.as_str().into()),
+        DeValue::Boolean(truth) => Some(truth.to_string()),
+        _ => None,
+    }
+}
+
+fn unknown_key(table: &str, name: &str) -> String {
+    // The last of equals wins, so the keys of this table come last.
+    let mut keys: Vec<&Key> = KEYS.iter().collect();
+    keys.sort_by_key(|key| key.table == table);
+    let meant = nearest(name, keys.iter().flat_map(|key| [key.flat_name(), key.name]));
+    let key = keys.iter().rfind(|key| key.name == meant || key.flat_name() == meant).unwrap_or(&keys[0]);
+    let home = match key.table {
+        same if same == table => String::new(),
+        "" => " at the top, before any [table]".into(),
+        other => format!(" under [{other}]"),
+    };
+    if key.name == name {
+        return format!("`{name}` belongs{home}.");
+    }
+    format!("unknown key `{name}`. Did you mean `{}`{home}?", key.name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Solver;
+
+    fn parse(text: &str) -> Result<Settings> {
+        JobFile { path: Path::new("job.toml"), text }.parse()
+    }
+
+    #[test]
+    fn mistakes_get_their_line_and_the_nearest_name() {
+        for (text, message) in [
+            (
+                "rank = 2\nmax_iter = 5",
+                "job.toml, line 2: unknown key `max_iter`. Did you mean `max_iterations`?",
+            ),
+            ("\n\nsolver = 'halz'", "job.toml, line 3, `solver`: unknown value `halz`. Did you mean `hals`?"),
+            ("[output]\nrank = 2", "line 2: `rank` belongs at the top, before any [table]."),
+            ("input = 'v.npy'", "line 1: unknown key `input`. Did you mean `path` under [input]?"),
+            ("[output]\nformt = 'csv'", "line 2: unknown key `formt`. Did you mean `format`?"),
+            ("[resource]\nthreads = 1", "line 1: unknown table [resource]. Did you mean [resources]?"),
+            ("rank = -1", "line 1, `rank`: `-1` is not a whole number"),
+            ("rank = [1, 2]", "it takes one value, not a list"),
+            ("rank = 2\nsolver = hals", "job.toml, line 2: "),
+        ] {
+            let error = parse(text).unwrap_err().to_string();
+            assert!(error.contains(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn every_setting_survives_being_written() {
+        let mut text = String::new();
+        for key in KEYS {
+            let dot = if key.table.is_empty() { "" } else { "." };
+            text += &format!("{}{dot}{} = {}\n", key.table, key.name, key.example);
+        }
+        let mut settings = parse(&text).unwrap();
+        for key in KEYS {
+            assert_ne!(key.value(&settings), key.value(&Settings::default()), "{}", key.name);
+        }
+        settings.seed = u64::MAX;
+        settings.resources.memory = Some(123_456_789);
+        settings.input.columns = vec!["a,b".into(), "\"\\\n".into()];
+        for with_help in [false, true] {
+            assert_eq!(parse(&settings.to_job_file(with_help)).unwrap(), settings);
+            assert_eq!(parse(&Settings::default().to_job_file(with_help)).unwrap(), Settings::default());
+        }
+    }
+
+    #[test]
+    fn files_from_windows_are_read_with_paths_beside_them() {
+        let folder = tempfile::tempdir().unwrap();
+        let text = "\u{feff}solver = \"ACC_MU\"\r\n[input]\r\npath = \"é.npy\"\r\n";
+        for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+            std::fs::write(folder.path().join("job.toml"), bytes).unwrap();
+            let settings = Settings::from_file(folder.path().join("job.toml")).unwrap();
+            assert_eq!(
+                (settings.solver, settings.input.path),
+                (Solver::AccMu, vec![folder.path().join("é.npy")])
+            );
+        }
+    }
+}
