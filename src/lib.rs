@@ -3,6 +3,8 @@
 mod config;
 mod error;
 mod input;
+mod job;
+mod output;
 mod progress;
 mod random;
 mod store;
@@ -13,4 +15,7 @@ pub use config::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
+pub use output::model::Model;
+pub use output::outcome::Outcome;
+pub use output::summary::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
 pub use progress::{Event, Observer, Step};

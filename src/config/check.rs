@@ -48,7 +48,7 @@ impl Settings {
         )?;
         let image = &self.input.image_shape;
         require(
-            matches!(image[..], [] | [1.., 1..] | [1.., 1.., 1 | 3]),
+            matches!(image[..], [] | [_, _] | [_, _, 1 | 3]) && !image.contains(&0),
             "`image_shape` is [height, width], or [height, width, 3] for colour, with no zeros.",
         )
     }

@@ -1,0 +1,6 @@
+//! One file a command, which wires input, engine and output together, and what the commands share.
+
+pub mod factor;
+pub mod publish;
+pub mod resources;
+pub mod workspace;

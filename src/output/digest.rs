@@ -1,0 +1,139 @@
+//! What the summary and the report need of a factor, gathered as its rows go by. Its size does not
+//! depend on their number.
+
+use arrow::array::ArrayRef;
+
+use super::writer::label_text;
+
+/// The components that the report draws.
+pub const DRAWN: usize = 48;
+const HEAVIEST: usize = 10;
+const CURVE_POINTS: usize = 300;
+const LONGEST_SIDE: usize = 96;
+const LONGEST_LABEL: usize = 60;
+
+pub struct Digest {
+    pub name: String,
+    pub rows: usize,
+    /// The rows have labels of their own, not just numbers.
+    pub named: bool,
+    pub grid: Grid,
+    /// For each component, the largest weights with their rows' labels, largest first.
+    pub heaviest: Vec<Vec<(f64, String)>>,
+    /// The rows in each cell of the grid.
+    counts: Vec<usize>,
+    /// For each cell, the sum of each drawn component.
+    sums: Vec<f64>,
+    /// What a value must exceed to be among its column's heaviest.
+    thresholds: Vec<f64>,
+    squares: Vec<f64>,
+    seen: usize,
+}
+
+/// How rows are pooled for drawing.
+#[derive(Clone, Copy)]
+pub enum Grid {
+    /// Each point pools `step` rows.
+    Curve { step: usize },
+    /// Rows are the channels of the pixels of a picture, and each cell pools `step` × `step` pixels.
+    Picture { height: usize, width: usize, channels: usize, step: usize },
+}
+
+impl Grid {
+    /// A picture if `image_shape` accounts for exactly these rows.
+    pub fn new(rows: usize, image_shape: &[usize]) -> Self {
+        match *image_shape {
+            [height, width, ..]
+                if image_shape.iter().try_fold(1usize, |all, &side| all.checked_mul(side)) == Some(rows) =>
+            {
+                let step = height.max(width).div_ceil(LONGEST_SIDE);
+                Self::Picture { height, width, channels: rows / height / width, step }
+            }
+            _ => Self::Curve { step: rows.div_ceil(CURVE_POINTS).max(1) },
+        }
+    }
+
+    fn cell(self, row: usize) -> usize {
+        match self {
+            Self::Curve { step } => row / step,
+            Self::Picture { width, channels, step, .. } => {
+                let (y, x) = (row / channels / width, row / channels % width);
+                (y / step * width.div_ceil(step) + x / step) * channels + row % channels
+            }
+        }
+    }
+}
+
+impl Digest {
+    pub fn new(name: &str, rows: usize, rank: usize, named: bool, grid: Grid) -> Self {
+        let cells = grid.cell(rows.saturating_sub(1)) + 1;
+        Self {
+            name: name.into(),
+            rows,
+            named,
+            grid,
+            heaviest: vec![Vec::new(); rank],
+            counts: vec![0; cells],
+            sums: vec![0.0; cells * rank.min(DRAWN)],
+            thresholds: vec![0.0; rank],
+            squares: vec![0.0; rank],
+            seen: 0,
+        }
+    }
+
+    pub fn add(&mut self, labels: &[ArrayRef], values: &[f64]) {
+        let (rank, drawn) = (self.heaviest.len(), self.heaviest.len().min(DRAWN));
+        for (index, row) in values.chunks_exact(rank).enumerate() {
+            let cell = self.grid.cell(self.seen);
+            self.seen += 1;
+            self.counts[cell] += 1;
+            self.sums[cell * drawn..][..drawn].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
+            self.squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += value * value);
+            if row
+                .iter()
+                .zip(&self.thresholds)
+                .fold(false, |any, (value, threshold)| any | (value > threshold))
+            {
+                self.admit(row, &label(labels, index));
+            }
+        }
+    }
+
+    fn admit(&mut self, row: &[f64], label: &str) {
+        for ((&value, threshold), heaviest) in row.iter().zip(&mut self.thresholds).zip(&mut self.heaviest) {
+            if value > *threshold {
+                let place = heaviest.partition_point(|(weight, _)| *weight >= value);
+                heaviest.insert(place, (value, label.into()));
+                heaviest.truncate(HEAVIEST);
+                *threshold = heaviest.get(HEAVIEST - 1).map_or(0.0, |(weight, _)| *weight);
+            }
+        }
+    }
+
+    /// The mean of a drawn component in each cell of the grid.
+    pub fn pooled(&self, component: usize) -> Vec<f64> {
+        let sums = self.sums.iter().skip(component).step_by(self.heaviest.len().min(DRAWN));
+        sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
+    }
+}
+
+/// Each component's squared norm, which is the product of its factors', over the sum of them all.
+pub fn shares(digests: &[Digest]) -> Vec<f64> {
+    let rank = digests.first().map_or(0, |digest| digest.heaviest.len());
+    let energies: Vec<f64> =
+        (0..rank).map(|k| digests.iter().map(|digest| digest.squares[k]).product()).collect();
+    let total: f64 = energies.iter().sum();
+    energies
+        .iter()
+        .map(|energy| energy / total)
+        .map(|share| if share.is_finite() { share } else { 0.0 })
+        .collect()
+}
+
+/// A row's first few labels, on one short line that is safe to print.
+fn label(labels: &[ArrayRef], row: usize) -> String {
+    let text = labels.iter().take(3).map(|column| label_text(column)(row)).collect::<Vec<_>>().join(" · ");
+    let mut letters = text.chars().map(|letter| if letter.is_control() { ' ' } else { letter });
+    let short: String = letters.by_ref().take(LONGEST_LABEL).collect();
+    if letters.next().is_some() { short + "…" } else { short }
+}

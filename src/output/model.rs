@@ -1,0 +1,97 @@
+//! A fitted W, with what it takes to apply it to new samples.
+
+use std::path::{Path, PathBuf};
+
+use arrow::array::{Array, StringArray};
+use ndarray::{Array2, ArrayView2};
+
+use super::outcome::Outcome;
+use crate::config::{Missing, Negative, Settings};
+use crate::error::{Error, Result};
+
+/// W, the names of its features, and the preparation, loss and penalties that it was fitted with.
+#[derive(Clone, Debug)]
+pub struct Model {
+    w: Array2<f64>,
+    pub(crate) names: Option<StringArray>,
+    settings: Settings,
+    folder: Option<PathBuf>,
+}
+
+impl Model {
+    /// Opens the result folder of a fit. A damaged file or a newer format is refused.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        Self::from_outcome(&Outcome::open(folder)?)
+    }
+
+    /// The model that a fit found.
+    pub fn from_outcome(outcome: &Outcome) -> Result<Self> {
+        let w = outcome.w()?;
+        let (names, settings) = (outcome.feature_names()?, outcome.settings()?);
+        Ok(Self { w, names, settings, folder: outcome.folder().map(Path::to_path_buf) })
+    }
+
+    /// A model from a W with a row for each feature, and the settings that it was fitted with.
+    pub fn new(w: Array2<f64>, feature_names: Option<Vec<String>>, settings: &Settings) -> Result<Self> {
+        settings.check()?;
+        let (features, rank) = w.dim();
+        if w.is_empty() {
+            return Err(Error::data(format!(
+                "W is empty: it has {features} features and {rank} components."
+            )));
+        }
+        if let Some((place, value)) =
+            w.indexed_iter().find(|(_, value)| !(0.0..f64::INFINITY).contains(*value))
+        {
+            return Err(Error::data(format!(
+                "W holds {value} at {place:?}, and must be finite and nonnegative."
+            )));
+        }
+        let names = feature_names.map(StringArray::from);
+        if let Some(count) = names.as_ref().map(Array::len).filter(|&count| count != features) {
+            return Err(Error::data(format!(
+                "W has {features} rows, one a feature, and there are {count} names."
+            )));
+        }
+        Ok(Self { w: w.as_standard_layout().into_owned(), names, settings: settings.clone(), folder: None })
+    }
+
+    /// W, with a row for each feature and a column for each component.
+    pub fn w(&self) -> ArrayView2<'_, f64> {
+        self.w.view()
+    }
+
+    /// The name of each row of W, if the input named its features.
+    pub fn feature_names(&self) -> Option<Vec<&str>> {
+        Some(self.names.as_ref()?.iter().map(Option::unwrap_or_default).collect())
+    }
+
+    /// The settings of the fit.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The settings for new samples: `asked`, with this model's rank, preparation, loss and
+    /// penalties, and its way with negative and missing values unless `asked` has one.
+    pub(crate) fn settings_for(&self, asked: &Settings) -> Result<Settings> {
+        if let (Some(home), Some(out)) = (&self.folder, &asked.output.dir)
+            && home.canonicalize().is_ok_and(|home| out.canonicalize().is_ok_and(|out| out == home))
+        {
+            let out = out.display();
+            return Err(Error::settings(format!(
+                "{out} holds the model, which the result would replace.\nChoose another folder with --out."
+            )));
+        }
+        let (own, mut settings) = (&self.settings, asked.clone());
+        (settings.rank, settings.loss, settings.penalty) = (Some(self.w.ncols()), own.loss, own.penalty);
+        let input = &mut settings.input;
+        (input.normalize, input.scale, input.log1p) = (own.input.normalize, own.input.scale, own.input.log1p);
+        if input.negative == Negative::Error {
+            input.negative = own.input.negative;
+        }
+        if input.missing == Missing::Error {
+            input.missing = own.input.missing;
+        }
+        Ok(settings)
+    }
+}

@@ -1,0 +1,120 @@
+//! What a job returns.
+
+use std::path::{Path, PathBuf};
+
+use arrow::array::StringArray;
+use ndarray::Array2;
+
+use super::folder::{FEATURES, JOB, TRACE};
+use super::reader::{self, FactorReader};
+use super::records::read_trace;
+use super::stored::damaged;
+use super::summary::Summary;
+use crate::config::{Precision, Settings};
+use crate::error::{Error, IoContext, Result};
+use crate::progress::Step;
+
+/// A finished job. Its factors are in its result folder, or in memory if it had none.
+///
+/// Factors are tall, with a column for each component, so that `input ≈ h · wᵀ`.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub(crate) summary: Summary,
+    pub(crate) trace: Vec<Step>,
+    pub(crate) home: Home,
+}
+
+#[derive(Clone, Debug)]
+pub enum Home {
+    Folder(PathBuf),
+    Memory {
+        factors: Vec<(String, Array2<f64>)>,
+        feature_names: Option<StringArray>,
+        settings: Box<Settings>,
+    },
+}
+
+impl Outcome {
+    /// Opens a result folder. Each file is checked against its checksum when it is read.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        let folder = folder.as_ref();
+        let summary = Summary::read(folder)?;
+        let trace = read_trace(&summary.verify(folder, TRACE)?)?;
+        Ok(Self { summary, trace, home: Home::Folder(folder.into()) })
+    }
+
+    /// The figures of the run.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// A line for each iteration.
+    pub fn trace(&self) -> &[Step] {
+        &self.trace
+    }
+
+    /// The result folder, if the job had one.
+    pub fn folder(&self) -> Option<&Path> {
+        match &self.home {
+            Home::Folder(folder) => Some(folder),
+            Home::Memory { .. } => None,
+        }
+    }
+
+    /// W, with a row for each feature.
+    pub fn w(&self) -> Result<Array2<f64>> {
+        self.factor("W")
+    }
+
+    /// H, with a row for each sample. All of it is read into memory, whatever the job's budget was.
+    pub fn h(&self) -> Result<Array2<f64>> {
+        self.factor("H")
+    }
+
+    /// The factor whose file is called `name`: `W`, `H`, or `factor_1` and on for a tensor.
+    pub fn factor(&self, name: &str) -> Result<Array2<f64>> {
+        let absent = || {
+            let place = self.folder().map(|folder| format!(" in {}", folder.display())).unwrap_or_default();
+            Error::data(format!("the result of `{}`{place} has no factor {name}.", self.summary.command))
+        };
+        match &self.home {
+            Home::Memory { factors, .. } => factors
+                .iter()
+                .find(|(held, _)| held == name)
+                .map(|(_, factor)| factor.clone())
+                .ok_or_else(absent),
+            Home::Folder(folder) => {
+                let path = self.summary.verify(folder, self.summary.file_of(name).ok_or_else(absent)?)?;
+                let factor = FactorReader::open(&path)?.read_all()?;
+                // CSV holds the shortest text for each f32, which is another number as an f64.
+                let single = self.summary.precision == Precision::F32;
+                Ok(if single { factor.mapv_into(|value| f64::from(value as f32)) } else { factor })
+            }
+        }
+    }
+
+    pub(crate) fn settings(&self) -> Result<Settings> {
+        match &self.home {
+            Home::Memory { settings, .. } => Ok(Settings::clone(settings)),
+            Home::Folder(folder) => Settings::from_file(self.summary.verify(folder, JOB)?),
+        }
+    }
+
+    pub(crate) fn feature_names(&self) -> Result<Option<StringArray>> {
+        let listed = |name| self.summary.files.contains_key(name);
+        match &self.home {
+            Home::Memory { feature_names, .. } => Ok(feature_names.clone()),
+            Home::Folder(folder) if listed(FEATURES) => {
+                let path = self.summary.verify(folder, FEATURES)?;
+                let names = serde_json::from_slice::<Vec<Option<String>>>(
+                    &std::fs::read(&path).during("read", &path)?,
+                );
+                Ok(Some(names.map_err(|cause| damaged(&path, cause))?.into()))
+            }
+            Home::Folder(folder) if listed("W.parquet") => {
+                reader::feature_names(&self.summary.verify(folder, "W.parquet")?)
+            }
+            Home::Folder(_) => Ok(None),
+        }
+    }
+}
