@@ -11,9 +11,10 @@ use super::workspace::Workspace;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
 use crate::error::{Error, Result};
 use crate::output::digest::{Digest, Grid, shares};
-use crate::output::folder::{COMPARE, FEATURES, JOB, RANKS, TRACE};
+use crate::output::folder::{COMPARE, COMPARE_PLOT, FEATURES, JOB, RANKS, REPORT, TRACE};
 use crate::output::outcome::{Home, Outcome};
 use crate::output::records::{compare_csv, ranks_csv, trace_csv};
+use crate::output::report;
 use crate::output::staging::Staging;
 use crate::output::stored::write_whole;
 use crate::output::summary::{Component, FORMAT_VERSION, RankChoice, Restarts, SolverRun, Summary};
@@ -74,6 +75,14 @@ pub fn publish(
         .collect::<Result<Vec<_>>>()?;
     let held = courier.held;
 
+    let (shape, has_w) = (&settings.input.image_shape, digests.iter().any(|digest| digest.name == "W"));
+    if has_w && !shape.is_empty() && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
+    {
+        let features = summary.features;
+        context.warn(format!(
+            "`image_shape` {shape:?} does not come to the {features} features, so the report has no pictures."
+        ));
+    }
     summary.components = components(&digests);
     summary.warnings = context.warnings();
     summary.seconds += began.elapsed().as_secs_f64();
@@ -88,9 +97,11 @@ pub fn publish(
     };
 
     let mut texts = vec![(JOB, job_file(&resolved)), (TRACE, trace_csv(&trace))];
+    texts.push((REPORT, report::page(&summary, &resolved, &trace, &digests)?));
     texts.extend(summary.rank_choice.iter().map(|choice| (RANKS, ranks_csv(&choice.ranks))));
     if !summary.solvers.is_empty() {
         texts.push((COMPARE, compare_csv(&summary.solvers)));
+        texts.push((COMPARE_PLOT, report::compare_plot(&summary.solvers)?));
     }
     if let Some(names) = &dataset.feature_names
         && settings.output.format != OutputFormat::Parquet
@@ -204,7 +215,7 @@ fn components(digests: &[Digest]) -> Vec<Component> {
     let named_w = digests.iter().find(|digest| digest.name == "W" && digest.named);
     let component = |(index, share): (usize, f64)| {
         let heaviest = named_w.iter().flat_map(|digest| &digest.heaviest[index]);
-        Component { share, top_features: heaviest.map(|(_, name)| name.clone()).collect() }
+        Component { share, top_features: heaviest.map(|heavy| heavy.label.clone()).collect() }
     };
     shares(digests).into_iter().enumerate().map(component).collect()
 }

@@ -18,8 +18,8 @@ pub struct Digest {
     /// The rows have labels of their own, not just numbers.
     pub named: bool,
     pub grid: Grid,
-    /// For each component, the largest weights with their rows' labels, largest first.
-    pub heaviest: Vec<Vec<(f64, String)>>,
+    /// For each component, the rows that weigh most, the heaviest first.
+    pub heaviest: Vec<Vec<Heavy>>,
     /// The rows in each cell of the grid.
     counts: Vec<usize>,
     /// For each cell, the sum of each drawn component.
@@ -28,6 +28,13 @@ pub struct Digest {
     thresholds: Vec<f64>,
     squares: Vec<f64>,
     seen: usize,
+}
+
+#[derive(Clone)]
+pub struct Heavy {
+    pub row: usize,
+    pub label: String,
+    pub weight: f64,
 }
 
 /// How rows are pooled for drawing.
@@ -102,10 +109,10 @@ impl Digest {
     fn admit(&mut self, row: &[f64], label: &str) {
         for ((&value, threshold), heaviest) in row.iter().zip(&mut self.thresholds).zip(&mut self.heaviest) {
             if value > *threshold {
-                let place = heaviest.partition_point(|(weight, _)| *weight >= value);
-                heaviest.insert(place, (value, label.into()));
+                let place = heaviest.partition_point(|heavy| heavy.weight >= value);
+                heaviest.insert(place, Heavy { row: self.seen - 1, label: label.into(), weight: value });
                 heaviest.truncate(HEAVIEST);
-                *threshold = heaviest.get(HEAVIEST - 1).map_or(0.0, |(weight, _)| *weight);
+                *threshold = heaviest.get(HEAVIEST - 1).map_or(0.0, |heavy| heavy.weight);
             }
         }
     }

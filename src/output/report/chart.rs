@@ -1,0 +1,215 @@
+//! Line charts as SVG. Their text is all our own.
+
+use std::ops::Range;
+
+use plotters::coord::Shift;
+use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
+use plotters::prelude::*;
+
+use crate::error::{Error, Result};
+
+/// Okabe and Ito's colours, which stay apart with each kind of colour blindness.
+const COLOURS: [RGBColor; 8] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+    RGBColor(153, 153, 153),
+];
+const MOST_POINTS: usize = 300;
+/// Beyond this ratio of its ends, an axis that may be logarithmic is.
+const WIDE_RATIO: f64 = 100.0;
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+#[derive(Clone, Copy)]
+pub enum Axis<'a> {
+    Linear(&'a str),
+    /// Linear from zero.
+    Amount(&'a str),
+    /// Linear, with ticks at whole numbers.
+    Count(&'a str),
+    /// Logarithmic where the values span orders of magnitude.
+    Magnitude(&'a str),
+}
+
+pub struct Chart<'a> {
+    pub x: Axis<'a>,
+    pub y: Axis<'a>,
+    /// Several lines get a legend of their names.
+    pub lines: Vec<(String, Vec<(f64, f64)>)>,
+}
+
+/// Charts of `size` each, side by side in one picture.
+pub fn svg(charts: &[Chart<'_>], size: (u32, u32)) -> Result<String> {
+    let mut text = String::new();
+    let mut draw = || -> Drawn {
+        let root =
+            SVGBackend::with_string(&mut text, (size.0 * charts.len() as u32, size.1)).into_drawing_area();
+        root.fill(&WHITE)?;
+        charts
+            .iter()
+            .zip(root.split_evenly((1, charts.len())))
+            .try_for_each(|(chart, area)| chart.draw(&area))?;
+        root.present()
+    };
+    draw().map_err(|cause| Error::system(format!("cannot draw a chart: {cause}")))?;
+    Ok(text)
+}
+
+impl<'a> Chart<'a> {
+    pub fn of_line(x: Axis<'a>, y: Axis<'a>, points: impl Iterator<Item = (f64, f64)>) -> Self {
+        Self { x, y, lines: vec![(String::new(), points.collect())] }
+    }
+
+    fn draw(&self, area: &Area<'_>) -> Drawn {
+        let points = || self.lines.iter().flat_map(|(_, points)| drawable(points));
+        let (x, y) = (self.x.fit(points().map(|point| point.0)), self.y.fit(points().map(|point| point.1)));
+        let (across, up) = (x.range.clone(), y.range.clone());
+        match (x.logarithmic, y.logarithmic) {
+            (false, false) => self.draw_on(area, (across, &x), (up, &y)),
+            (false, true) => self.draw_on(area, (across, &x), (up.log_scale(), &y)),
+            (true, false) => self.draw_on(area, (across.log_scale(), &x), (up, &y)),
+            (true, true) => self.draw_on(area, (across.log_scale(), &x), (up.log_scale(), &y)),
+        }
+    }
+
+    fn draw_on<X, Y>(&self, area: &Area<'_>, (across, x): (X, &Scale), (up, y): (Y, &Scale)) -> Drawn
+    where
+        X: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
+        Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
+    {
+        let small = area.dim_in_pixel().1 < 200;
+        let mut chart = ChartBuilder::on(area)
+            .margin_top(8)
+            .margin_right(18)
+            .x_label_area_size(38)
+            .y_label_area_size(if small { 56 } else { 68 })
+            .build_cartesian_2d(across, up)?;
+        chart
+            .configure_mesh()
+            .max_light_lines(0)
+            .bold_line_style(RGBColor(230, 230, 230))
+            .axis_style(RGBColor(120, 120, 120))
+            .label_style(("sans-serif", 15).into_font().color(&RGBColor(60, 60, 60)))
+            .x_labels(x.most_ticks(if small { 4 } else { 7 }))
+            .y_labels(y.most_ticks(if small { 4 } else { 7 }))
+            .x_desc(&x.title)
+            .y_desc(&y.title)
+            .x_label_formatter(&|value| tick(*value))
+            .y_label_formatter(&|value| tick(*value))
+            .draw()?;
+        for ((name, points), colour) in self.lines.iter().zip(COLOURS.iter().cycle()) {
+            let stroke = colour.stroke_width(if small { 1 } else { 2 });
+            let line = LineSeries::new(thinned(&drawable(points).collect::<Vec<_>>()), stroke.filled());
+            let series = chart.draw_series(line.point_size(if points.len() <= 20 { 2 } else { 0 }))?;
+            series
+                .label(name)
+                .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], stroke.stroke_width(3)));
+        }
+        if self.lines.len() > 1 {
+            let mut legend = chart.configure_series_labels();
+            legend.position(SeriesLabelPosition::UpperRight).background_style(WHITE.mix(0.85));
+            legend.label_font(("sans-serif", 15)).draw()?;
+        }
+        Ok(())
+    }
+}
+
+struct Scale {
+    title: String,
+    range: Range<f64>,
+    logarithmic: bool,
+    whole: bool,
+}
+
+impl Scale {
+    fn most_ticks(&self, room: usize) -> usize {
+        if self.whole {
+            room.min(((self.range.end - self.range.start) as usize).saturating_add(1))
+        } else {
+            room
+        }
+    }
+}
+
+impl Axis<'_> {
+    fn fit(self, values: impl Iterator<Item = f64>) -> Scale {
+        let (low, high) =
+            values.fold((f64::MAX, 0f64), |(low, high), value| (low.min(value), high.max(value)));
+        let (Self::Linear(title) | Self::Amount(title) | Self::Count(title) | Self::Magnitude(title)) = self;
+        let low = if matches!(self, Self::Amount(_)) { 0.0 } else { low.min(high) };
+        let logarithmic = matches!(self, Self::Magnitude(_)) && low > 0.0 && high > WIDE_RATIO * low;
+        // An axis needs a length, even under a flat line.
+        let margin = if high > 0.0 { (0.04 * (high - low)).max(1e-3 * high) } else { 1.0 };
+        let range = match self {
+            _ if logarithmic => low / 1.2..high * 1.2,
+            Self::Count(_) => low..high.max(low + 1.0),
+            _ => (low - margin).max(0.0)..high + margin,
+        };
+        let title = format!("{title}{}", if logarithmic { " (log scale)" } else { "" });
+        Scale { title, range, logarithmic, whole: matches!(self, Self::Count(_)) }
+    }
+}
+
+/// Ticks cannot be found for values at the very ends of f64, and those too small to tell from 0 are 0.
+fn drawable(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
+    let flushed = |value: f64| if value < 1e-100 { 0.0 } else { value };
+    points.iter().filter(|(x, y)| *x < 1e100 && *y < 1e100).map(move |&(x, y)| (flushed(x), flushed(y)))
+}
+
+/// Keeps the early points, where a trace moves most, and ever fewer of the later ones.
+fn thinned(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
+    if points.len() <= MOST_POINTS {
+        return points.into();
+    }
+    let index =
+        |step: usize| (points.len() as f64).powf(step as f64 / MOST_POINTS as f64).round() as usize - 1;
+    let mut indices: Vec<_> = (0..=MOST_POINTS).map(index).collect();
+    indices.dedup();
+    indices.into_iter().map(|index| points[index]).collect()
+}
+
+/// A tick's value, without the digits that rounding left.
+fn tick(value: f64) -> String {
+    let value: f64 = format!("{value:.5e}").parse().unwrap_or(value);
+    if value == 0.0 || (1e-3..1e5).contains(&value.abs()) { value.to_string() } else { format!("{value:e}") }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_that_are_empty_flat_or_extreme_are_drawn() {
+        let lines: [&[f64]; 8] = [
+            &[],
+            &[0.0],
+            &[3.0, 3.0],
+            &[f64::NAN, f64::INFINITY],
+            &[1e-320, 1e300],
+            &[1e-40, 2e-40],
+            &[1e-90, 1e90],
+            &[1.0, 1.0 + 1e-15],
+        ];
+        for values in lines {
+            for axis in [Axis::Linear("a"), Axis::Amount("a"), Axis::Magnitude("a")] {
+                let chart =
+                    Chart::of_line(Axis::Count("b"), axis, (0..).map(f64::from).zip(values.iter().copied()));
+                assert!(!svg(&[chart], (400, 300)).unwrap().contains("NaN"), "{values:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_long_line_is_thinned_and_keeps_its_ends() {
+        let points: Vec<_> = (0..100_000).map(|index| (f64::from(index), 1.0)).collect();
+        let few = thinned(&points);
+        assert!(few.len() <= MOST_POINTS + 1);
+        assert_eq!((few.first(), few.last()), (points.first(), points.last()));
+    }
+}

@@ -1,0 +1,45 @@
+//! Pieces of a page. Every text from a user goes through [`escaped`].
+
+use crate::output::words::Table;
+
+pub fn escaped(text: &str) -> String {
+    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;")];
+    entities.iter().fold(text.into(), |text: String, (letter, entity)| text.replace(*letter, entity))
+}
+
+pub fn section(heading: &str, content: &str) -> String {
+    format!("<section>\n<h2>{heading}</h2>\n{content}\n</section>\n")
+}
+
+/// Charts side by side, or one below another on a phone.
+pub fn charts(charts: &[String]) -> String {
+    format!("<div class=charts>{}</div>", charts.concat())
+}
+
+/// `marked` counts the rows below the header.
+pub fn table(rows: &Table, marked: Option<usize>) -> String {
+    let row = |(index, cells): (usize, &Vec<String>)| {
+        let tag = if index == 0 { "th" } else { "td" };
+        let class = if marked.is_some_and(|marked| marked + 1 == index) { " class=marked" } else { "" };
+        format!(
+            "<tr{class}>{}</tr>\n",
+            cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escaped(cell))).collect::<String>()
+        )
+    };
+    format!(
+        "<div class=scrolls><table>{}</table></div>",
+        rows.iter().enumerate().map(row).collect::<String>()
+    )
+}
+
+/// Lines of label and figure, each on a bar as long as its size. Labels are HTML already.
+pub fn bars(lines: &[(String, String, f64)]) -> String {
+    let largest = lines.iter().map(|(.., size)| *size).fold(f64::MIN_POSITIVE, f64::max);
+    let line = |(label, figure, size): &(String, String, f64)| {
+        format!(
+            "<li style=\"--bar:{:.0}%\"><span>{label}</span><span>{figure}</span></li>",
+            100.0 * size / largest
+        )
+    };
+    format!("<ol class=bars>{}</ol>\n", lines.iter().map(line).collect::<String>())
+}

@@ -1,0 +1,105 @@
+//! `report.html`: one small page with no script, which asks the network for nothing.
+
+mod chart;
+mod components;
+mod html;
+mod runs;
+
+use indicatif::HumanBytes;
+
+use super::digest::Digest;
+use super::summary::{Command, Summary};
+use super::words;
+use crate::config::{Normalize, Settings};
+use crate::error::Result;
+use crate::progress::Step;
+use html::{escaped, section};
+pub use runs::compare_plot;
+
+const STYLE: &str = include_str!("style.css");
+
+pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], digests: &[Digest]) -> Result<String> {
+    let inputs = &settings.input.path;
+    let name = inputs
+        .first()
+        .and_then(|path| path.file_name())
+        .map_or("an array".into(), |name| name.to_string_lossy());
+    let others = if inputs.len() > 1 { format!(" and {} more", inputs.len() - 1) } else { String::new() };
+    let title = escaped(&format!("nmfstream {}: {name}{others}", summary.command));
+    let warnings =
+        summary.warnings.iter().map(|warning| format!("<p class=warning>{}</p>\n", escaped(warning)));
+    let job = escaped(&settings.to_job_file(false).chars().take(20_000).collect::<String>());
+    let body = [
+        format!("<h1>{title}</h1>\n<p class=note>{}</p>\n", escaped(&reading(summary, settings))),
+        headline(summary),
+        warnings.collect(),
+        summary.rank_choice.as_ref().map(runs::rank_choice).transpose()?.unwrap_or_default(),
+        runs::comparison(summary)?,
+        runs::convergence(summary, trace)?,
+        components::cards(summary, digests)?,
+        section(
+            "Settings",
+            &format!("<details><summary>Every setting of this run</summary><pre>{job}</pre></details>"),
+        ),
+        format!(
+            "<p class=note>nmfstream {}, {} kernel, {}</p>\n",
+            summary.version,
+            escaped(&summary.kernel),
+            summary.precision
+        ),
+    ];
+    Ok(format!(
+        r#"<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<link rel="icon" href="data:,">
+<title>{title}</title>
+<style>{STYLE}</style>
+</head>
+<body>
+{}</body>
+</html>
+"#,
+        body.concat()
+    ))
+}
+
+/// What was read, and what was done to it.
+fn reading(summary: &Summary, settings: &Settings) -> String {
+    let input = &settings.input;
+    let steps = [
+        input
+            .samples
+            .filter(|_| summary.shape.is_empty())
+            .map(|samples| format!("Samples are the file's {samples}")),
+        (input.negative != Settings::default().input.negative)
+            .then(|| format!("Negative values: {}", input.negative)),
+        (input.missing != Settings::default().input.missing)
+            .then(|| format!("Missing values: {}", input.missing)),
+        (input.normalize != Normalize::None).then(|| format!("Scaled to unit {} norm", input.normalize)),
+        (input.scale != 1.0).then(|| format!("Multiplied by {}", input.scale)),
+        input.log1p.then(|| "Taken to ln(1 + v)".into()),
+    ];
+    steps.into_iter().flatten().fold(format!("{}.", summary.input), |text, step| format!("{text} {step}."))
+}
+
+fn headline(summary: &Summary) -> String {
+    let of_one_fit = !matches!(summary.command, Command::Rank | Command::Compare);
+    let figures = [
+        summary.rank_choice.is_none().then(|| ("rank", summary.rank.to_string())),
+        of_one_fit.then(|| ("relative error", words::figure(summary.relative_error))),
+        (summary.command != Command::Compare).then(|| ("solver", summary.solver.to_string())),
+        Some(("loss", summary.loss.to_string())),
+        Some(("passes over the data", words::passes(summary.passes))),
+        Some(("time", words::seconds(summary.seconds))),
+        Some(("peak memory", HumanBytes(summary.peak_memory_bytes).to_string())),
+    ];
+    let tiles = figures
+        .into_iter()
+        .flatten()
+        .map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>"));
+    format!("<dl>{}</dl>\n", tiles.collect::<String>())
+}

@@ -1,0 +1,108 @@
+//! The parts of the report about how runs went: one fit, several ranks, several solvers.
+
+use super::chart::{Axis, Chart, svg};
+use super::html::{charts, escaped, section, table};
+use crate::config::Loss;
+use crate::error::Result;
+use crate::output::summary::{RankChoice, RankScore, SolverRun, Summary};
+use crate::output::words;
+use crate::progress::Step;
+
+const SIZE: (u32, u32) = (440, 250);
+const SIZE_WITH_LEGEND: (u32, u32) = (440, 340);
+
+fn side_by_side(all: impl IntoIterator<Item = Chart<'static>>, size: (u32, u32)) -> Result<String> {
+    Ok(charts(&all.into_iter().map(|chart| svg(&[chart], size)).collect::<Result<Vec<_>>>()?))
+}
+
+/// Leaves out a start so far off that it would flatten all that follows.
+fn after_wild_start(trace: &[Step]) -> &[Step] {
+    match trace {
+        [start, first, _, ..] if start.objective > 3.0 * first.objective => &trace[1..],
+        _ => trace,
+    }
+}
+
+pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
+    if trace.len() < 2 || !summary.solvers.is_empty() || summary.rank_choice.is_some() {
+        return Ok(String::new());
+    }
+    let steps = || after_wild_start(trace).iter();
+    let by_pass = steps().map(|step| (step.passes, step.relative_error));
+    let by_time = steps().map(|step| (step.seconds, step.objective));
+    let objective = if summary.loss == Loss::Kl { "objective (divergence)" } else { "objective" };
+    let both = [
+        Chart::of_line(Axis::Linear("passes over the data"), Axis::Magnitude("relative error"), by_pass),
+        Chart::of_line(Axis::Linear("seconds"), Axis::Magnitude(objective), by_time),
+    ];
+    let restarts = summary.restarts.as_ref().map_or(String::new(), |restarts| {
+        let ends = restarts.objectives.iter().copied();
+        let [best, worst] = [f64::min, f64::max].map(|pick| words::figure(ends.clone().fold(f64::NAN, pick)));
+        format!(" This is the best of {} starts, whose objectives ran from {best} to {worst}.", ends.len())
+    });
+    Ok(section(
+        "Convergence",
+        &format!("<p>{}{restarts}</p>{}", words::ending(summary), side_by_side(both, SIZE)?),
+    ))
+}
+
+pub fn rank_choice(choice: &RankChoice) -> Result<String> {
+    let line = |name: &str, value: fn(&RankScore) -> Option<f64>| {
+        (
+            name.into(),
+            choice
+                .ranks
+                .iter()
+                .filter_map(|score| Some((score.rank as f64, value(score)?)))
+                .collect::<Vec<_>>(),
+        )
+    };
+    let errors = vec![
+        line("fitted", |score| Some(score.relative_error)),
+        line("held out", |score| Some(score.holdout_error)),
+    ];
+    let (x, stability) = (Axis::Count("rank"), line("", |score| score.stability));
+    let mut all = vec![Chart { x, y: Axis::Magnitude("relative error"), lines: errors }];
+    if !stability.1.is_empty() {
+        all.push(Chart { x, y: Axis::Linear("stability across starts"), lines: vec![stability] });
+    }
+    let suggested = choice.ranks.iter().position(|score| Some(score.rank) == choice.suggested_rank);
+    let (reason, scores) = (escaped(&choice.reason), table(&words::rank_table(choice), suggested));
+    Ok(section(&words::verdict(choice), &format!("<p>{reason}</p>{}{scores}", side_by_side(all, SIZE)?)))
+}
+
+pub fn comparison(summary: &Summary) -> Result<String> {
+    let runs = summary.solvers.iter().enumerate();
+    let Some((best, _)) = runs.min_by(|(_, a), (_, b)| a.objective.total_cmp(&b.objective)) else {
+        return Ok(String::new());
+    };
+    let (plots, ends) = (
+        side_by_side(races(&summary.solvers), SIZE_WITH_LEGEND)?,
+        table(&words::solver_table(summary), Some(best)),
+    );
+    Ok(section(
+        "Solvers",
+        &format!("<p>All began from the same factors. The least objective is marked.</p>{plots}{ends}"),
+    ))
+}
+
+/// `compare.svg`.
+pub fn compare_plot(runs: &[SolverRun]) -> Result<String> {
+    svg(&races(runs), SIZE_WITH_LEGEND)
+}
+
+/// The objective against time, and against passes.
+fn races(runs: &[SolverRun]) -> [Chart<'static>; 2] {
+    let race = |title, cost: fn(&Step) -> f64| {
+        let line = |run: &SolverRun| {
+            let points = after_wild_start(&run.trace).iter().map(|step| (cost(step), step.objective));
+            (run.solver.to_string(), points.collect())
+        };
+        Chart {
+            x: Axis::Magnitude(title),
+            y: Axis::Magnitude("objective"),
+            lines: runs.iter().map(line).collect(),
+        }
+    };
+    [race("seconds", |step| step.seconds), race("passes over the data", |step| step.passes)]
+}

@@ -1,0 +1,81 @@
+//! Figures and facts in words, for the terminal and the report.
+
+use indicatif::HumanCount;
+
+use super::summary::{RankChoice, Summary};
+use crate::config::StopReason;
+
+/// A number to four significant digits.
+pub fn figure(value: f64) -> String {
+    match value.abs() {
+        0.0 => "0".into(),
+        size @ 1e-3..1e6 => format!("{value:.*}", (3 - size.log10().floor() as i32).max(0) as usize),
+        _ => format!("{value:.3e}"),
+    }
+}
+
+pub fn seconds(seconds: f64) -> String {
+    match seconds {
+        ..1.0 => format!("{seconds:.3} s"),
+        ..120.0 => format!("{seconds:.1} s"),
+        ..7200.0 => format!("{:.1} min", seconds / 60.0),
+        _ => format!("{:.1} h", seconds / 3600.0),
+    }
+}
+
+pub fn passes(passes: f64) -> String {
+    format!("{passes:.1}").trim_end_matches(".0").into()
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+/// Such as "Stopped after 12 iterations: the error reached its target."
+pub fn ending(summary: &Summary) -> String {
+    let reason = match summary.stop_reason {
+        StopReason::Tolerance => "the objective changed by no more than the tolerance",
+        StopReason::TargetError => "the error reached its target",
+        StopReason::MaxIterations => "the limit on iterations was reached",
+        StopReason::MaxSeconds => "the limit on time was reached",
+        StopReason::Precision => "rounding hides further progress",
+    };
+    let plural = if summary.iterations == 1 { "" } else { "s" };
+    format!("Stopped after {} iteration{plural}: {reason}.", HumanCount(summary.iterations as u64))
+}
+
+pub fn verdict(choice: &RankChoice) -> String {
+    choice.suggested_rank.map_or("No clear rank".into(), |rank| format!("Suggested rank: {rank}"))
+}
+
+/// Rows of cells, the header first.
+pub type Table = Vec<Vec<String>>;
+
+pub fn rank_table(choice: &RankChoice) -> Table {
+    let rows = choice.ranks.iter().map(|score| {
+        let stability = score.stability.map_or("-".into(), |stability| format!("{stability:.3}"));
+        [score.rank.to_string(), figure(score.relative_error), figure(score.holdout_error), stability]
+    });
+    table(["rank", "error", "held-out error", "stability"], rows)
+}
+
+pub fn solver_table(summary: &Summary) -> Table {
+    let rows = summary.solvers.iter().map(|run| {
+        let (solver, iterations, stop) =
+            (run.solver.to_string(), run.iterations.to_string(), run.stop_reason.to_string());
+        [
+            solver,
+            iterations,
+            passes(run.passes),
+            seconds(run.seconds),
+            figure(run.objective),
+            figure(run.relative_error),
+            stop,
+        ]
+    });
+    table(["solver", "iterations", "passes", "time", "objective", "error", "stopped by"], rows)
+}
+
+fn table<const WIDTH: usize>(header: [&str; WIDTH], rows: impl Iterator<Item = [String; WIDTH]>) -> Table {
+    std::iter::once(header.map(String::from)).chain(rows).map(Vec::from).collect()
+}
