@@ -1,5 +1,6 @@
 //! Nonnegative matrix factorisation of data far larger than memory.
 
+mod cli;
 mod config;
 mod error;
 mod input;
@@ -9,6 +10,7 @@ mod progress;
 mod random;
 mod store;
 
+pub use cli::run_command_line;
 pub use config::{
     Init, InputFormat, InputSettings, Loss, Missing, Negative, Normalize, OutputFormat, OutputSettings,
     PenaltySettings, Precision, ResourceSettings, Samples, Settings, Solver, StopReason,

@@ -1,0 +1,60 @@
+//! The few lines that end a run.
+
+use std::path::Path;
+
+use indicatif::HumanBytes;
+
+use crate::output::folder::REPORT;
+use crate::output::summary::{Command, Summary};
+use crate::output::words::{self, Table};
+
+const COMPONENTS_SHOWN: usize = 20;
+const FEATURES_SHOWN: usize = 6;
+
+pub fn lines(summary: &Summary, folder: &Path) -> String {
+    let error = format!("Relative error {} at rank {}", words::figure(summary.relative_error), summary.rank);
+    let mut lines = match &summary.rank_choice {
+        Some(choice) => {
+            vec![aligned(&words::rank_table(choice)), words::verdict(choice) + ".", choice.reason.clone()]
+        }
+        None if summary.command == Command::Compare => vec![aligned(&words::solver_table(summary))],
+        None if summary.command == Command::Transform => vec![error + "."],
+        None => [vec![format!("{error}. {}", words::ending(summary))], top_features(summary)].concat(),
+    };
+    let (seconds, passes) = (words::seconds(summary.seconds), words::passes(summary.passes));
+    let noun = if passes == "1" { "pass" } else { "passes" };
+    lines.push(format!(
+        "It took {seconds}, {passes} {noun} over the data and {} of memory.",
+        HumanBytes(summary.peak_memory_bytes)
+    ));
+    lines.push(format!(
+        "The result is in {}; open {} to see it.",
+        folder.display(),
+        folder.join(REPORT).display()
+    ));
+    lines.join("\n")
+}
+
+fn top_features(summary: &Summary) -> Vec<String> {
+    let named =
+        summary.components.iter().zip(1..).filter(|(component, _)| !component.top_features.is_empty());
+    let mut lines: Vec<_> = named
+        .map(|(component, number)| {
+            let names = &component.top_features[..component.top_features.len().min(FEATURES_SHOWN)];
+            format!("{number:>4} {:>6}  {}", words::percent(component.share), names.join(", "))
+        })
+        .collect();
+    if lines.len() > COMPONENTS_SHOWN {
+        let more = format!("     and {} more components", lines.len() - COMPONENTS_SHOWN);
+        lines.splice(COMPONENTS_SHOWN.., [more]);
+    }
+    lines
+}
+
+fn aligned(table: &Table) -> String {
+    let width = |column: usize| table.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let line = |row: &Vec<String>| {
+        row.iter().enumerate().map(|(column, cell)| format!("  {cell:>0$}", width(column))).collect()
+    };
+    table.iter().map(line).collect::<Vec<String>>().join("\n")
+}

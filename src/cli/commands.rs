@@ -1,0 +1,137 @@
+//! The commands, with their help.
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+use clap_complete::Shell;
+
+use super::flags::{self, switch};
+use super::generate;
+use crate::config::Settings;
+use crate::config::keys::Key;
+
+const EXAMPLES: &str = "\
+Examples:
+  nmfstream fit v.parquet --rank 16 --out out --memory 2GiB
+  nmfstream rank v.parquet --ranks 2..10 --out ranks
+  nmfstream example > job.toml      then edit it, and run: nmfstream fit job.toml
+
+Exit codes: 0 finished, 1 the machine failed, 2 bad settings, 3 bad data, 130 and 143 interrupted.";
+
+/// What `transform` takes from the model, or has no use for.
+const NOT_FOR_TRANSFORM: &[&str] = &[
+    "rank",
+    "ranks",
+    "solver",
+    "solvers",
+    "init",
+    "init_w",
+    "init_h",
+    "loss",
+    "restarts",
+    "squarem_floor",
+    "normalize",
+    "scale",
+    "log1p",
+    "l1_w",
+    "l1_h",
+    "l2_h",
+];
+
+pub fn all() -> Command {
+    let model = Arg::new("model").value_name("RESULT_DIR").help("The result folder of a fit");
+    let shell = Arg::new("shell").value_name("SHELL").required(true).ignore_case(true);
+    Command::new("nmfstream")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Nonnegative matrix factorisation, V ≈ WH, of data far larger than memory")
+        .after_help(EXAMPLES)
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .args_override_self(true)
+        .max_term_width(110)
+        .arg(switch("quiet", "Show only warnings and errors").short('q').global(true))
+        .subcommand(job(
+            Command::new("fit").about("Factorise a matrix whose rows are samples"),
+            &["ranks", "solvers"],
+            &[
+                "v.parquet --rank 16 --out out",
+                "job.toml --memory 512MiB --resume",
+                "cells.h5ad --rank 20 --loss kl --out programs",
+                "genes.tsv --samples columns --rank 3 --restarts 10 --out out",
+            ],
+        ))
+        .subcommand(job(
+            Command::new("transform")
+                .about("Find H for new samples, with the W of an earlier fit")
+                .arg(model.required(true).value_parser(value_parser!(PathBuf))),
+            NOT_FOR_TRANSFORM,
+            &["out new.parquet --out weights"],
+        ))
+        .subcommand(job(
+            Command::new("rank").about("Try several ranks, and suggest one"),
+            &["rank", "solvers", "init_w", "init_h"],
+            &["v.parquet --ranks 2..10 --out ranks", "v.npy --ranks 8,16,32 --restarts 3 --out ranks"],
+        ))
+        .subcommand(job(
+            Command::new("compare").about("Run several solvers from one start, side by side"),
+            &["solver", "ranks"],
+            &["v.parquet --rank 16 --solvers inom,parinom,hals --out race"],
+        ))
+        .subcommand(job(
+            Command::new("tensor").about("Factorise a tensor into nonnegative CP factors"),
+            &["ranks", "solvers"],
+            &[
+                "cube.npy --rank 10 --out out",
+                "events.parquet --triples user,item,day,count --rank 8 --out out",
+            ],
+        ))
+        .subcommand(generate::command())
+        .subcommand(
+            Command::new("example")
+                .about("Print a commented job file")
+                .after_help(examples("example", &["> job.toml"])),
+        )
+        .subcommand(
+            Command::new("completions")
+                .about("Print a shell's completion script")
+                .arg(shell.value_parser(value_parser!(Shell)))
+                .after_help(examples(
+                    "completions",
+                    &["bash > ~/.local/share/bash-completion/completions/nmfstream"],
+                )),
+        )
+}
+
+/// A command that writes a result folder, with a flag for each setting that is not `left_out`.
+fn job(command: Command, left_out: &[&str], samples: &[&str]) -> Command {
+    let examples = examples(command.get_name(), samples);
+    command
+        .arg(flags::inputs())
+        .arg(switch(
+            "resume",
+            "Continue from the checkpoint if there is one; do nothing if this job has finished",
+        ))
+        .arg(switch("json", "Print the summary on stdout"))
+        .args(flags::of_settings(|key: &Key| !left_out.contains(&key.flat_name())))
+        .after_help(examples)
+}
+
+pub fn examples(command: &str, samples: &[&str]) -> String {
+    samples.iter().fold("Examples:".into(), |text, sample| format!("{text}\n  nmfstream {command} {sample}"))
+}
+
+pub fn example_job() -> String {
+    let mut settings = Settings { rank: Some(16), ..Settings::default() };
+    (settings.input.path, settings.output.dir) = (vec!["v.parquet".into()], Some("out".into()));
+    let opening = "# Run this with `nmfstream fit job.toml`. Only `rank`, `path` and `dir` are required.\n\
+                   # Each key is also a flag, which wins. Paths are relative to this file.";
+    format!("{opening}\n\n{}", settings.to_job_file(true))
+}
+
+pub fn completions(matches: &ArgMatches) -> String {
+    let mut script = Vec::new();
+    if let Some(&shell) = matches.get_one::<Shell>("shell") {
+        clap_complete::generate(shell, &mut all(), "nmfstream", &mut script);
+    }
+    String::from_utf8_lossy(&script).into()
+}

@@ -1,0 +1,112 @@
+//! The command line: flags, progress and exit codes.
+
+mod closing;
+mod commands;
+mod flags;
+mod generate;
+mod progress;
+mod signals;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+
+use clap::ArgMatches;
+
+use crate::config::Settings;
+use crate::error::{Error, ErrorKind, Result};
+use crate::job::resources::launcher_count;
+use crate::output::folder::checkpoints;
+use crate::output::outcome::Outcome;
+use progress::Console;
+
+/// Runs the `nmfstream` command and returns its exit code. The first argument is the program's name.
+/// It takes over the process's signals, so it is for a program that does nothing else.
+#[doc(hidden)]
+pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let matches = match commands::all().try_get_matches_from(flags::join_switch_values(arguments)) {
+        Ok(matches) => matches,
+        Err(usage) => {
+            let _ = usage.print();
+            return usage.exit_code() as u8;
+        }
+    };
+    let Err(error) = run(&matches) else { return 0 };
+    let (opening, code) = match error.kind() {
+        ErrorKind::System => ("error: ", 1),
+        ErrorKind::Settings => ("error: ", 2),
+        ErrorKind::Data => ("error: ", 3),
+        ErrorKind::Interrupted => ("", signals::exit_code()),
+    };
+    tell(&format!("{opening}{error}"));
+    code
+}
+
+fn run(matches: &ArgMatches) -> Result<()> {
+    let console = Console::new(matches.get_flag("quiet"));
+    let Some((command, matches)) = matches.subcommand() else { return Ok(()) };
+    refuse_mpi_launcher()?;
+    signals::install()?;
+    match command {
+        "generate" => generate::run(matches, &console),
+        "example" => print(&commands::example_job()),
+        "completions" => print(&commands::completions(matches)),
+        _ => run_job(command, matches, &console),
+    }
+}
+
+/// Runs one of the commands that write a result folder.
+fn run_job(command: &str, matches: &ArgMatches, console: &Console) -> Result<()> {
+    let mut settings = flags::settings(matches)?;
+    settings.resume |= matches.get_flag("resume");
+    let Some(folder) = &settings.output.dir else {
+        return Err(Error::settings(
+            "there is no result folder.\nName one with --out, or with `dir` under [output].",
+        ));
+    };
+    let outcome = dispatch(command, matches, &settings, console).map_err(|error| match error.kind() {
+        ErrorKind::Interrupted if !checkpoints(folder).is_empty() => Error::new(
+            error.kind(),
+            "interrupted, with a checkpoint saved.\nRun the same command with --resume to continue.",
+        ),
+        _ => error,
+    })?;
+    console.say(&closing::lines(outcome.summary(), folder));
+    if matches.get_flag("json") { print(&outcome.summary().to_json()) } else { Ok(()) }
+}
+
+fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &Console) -> Result<Outcome> {
+    match command {
+        _ => Err(Error::settings(format!("unknown command `{command}`."))),
+    }
+}
+
+/// Without MPI each process would do the whole job, and all would want one folder.
+fn refuse_mpi_launcher() -> Result<()> {
+    let under_pmix = std::env::var_os("PMIX_RANK").is_some();
+    let slurm = if under_pmix { launcher_count(&["SLURM_STEP_NUM_TASKS"]) } else { 1 };
+    let count = launcher_count(&["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"]).max(slurm);
+    if cfg!(feature = "mpi") || count == 1 {
+        return Ok(());
+    }
+    Err(Error::settings(format!(
+        "an MPI launcher started this as one of {count} processes, and it was built without MPI.\nBuild it with `--features mpi`, or run one process."
+    )))
+}
+
+/// Writes to stdout. A reader that has seen enough, as `head` does, is no failure.
+fn print(text: &str) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::system(format!("cannot write to stdout: {cause}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Writes lines to stderr. Names from a file may be among them, and must not steer the terminal.
+fn tell(lines: &str) {
+    let is_unsafe = |letter: char| letter.is_control() && !matches!(letter, '\n' | '\t');
+    // A job outlives its log.
+    let _ = io::stderr().write_all(format!("{}\n", lines.replace(is_unsafe, "\u{fffd}")).as_bytes());
+}

@@ -1,0 +1,58 @@
+//! What the program does on a signal.
+
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::time::Instant;
+
+use libc::{SIGBUS, SIGINT, SIGTERM, SIGXFSZ, c_int};
+use signal_hook::low_level;
+
+use crate::error::{Error, Result};
+use crate::store::region::allow_mapping;
+
+/// `timeout` and some schedulers signal a process and then its group. That is one request, not two.
+const ECHO_MILLISECONDS: u64 = 100;
+
+static RECEIVED: AtomicI32 = AtomicI32::new(0);
+static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
+
+/// The first SIGINT or SIGTERM asks the job to stop, and a second ends the process.
+pub fn install() -> Result<()> {
+    let began = Instant::now();
+    for signal in [SIGINT, SIGTERM] {
+        let action = move || {
+            let now = began.elapsed().as_millis() as u64;
+            RECEIVED.store(signal, SeqCst);
+            if now.saturating_sub(FIRST_AT.fetch_min(now, SeqCst)) >= ECHO_MILLISECONDS {
+                low_level::exit(128 + signal);
+            }
+        };
+        // SAFETY: the action uses only atomics, `clock_gettime` and `_exit`, which are async-signal-safe.
+        unsafe { low_level::register(signal, action) }
+            .map_err(|cause| Error::system(format!("cannot handle signals: {cause}")))?;
+    }
+    // SAFETY: the handler is async-signal-safe and never returns. With SIGXFSZ ignored, a write past
+    // the limit on file size fails like any other.
+    unsafe {
+        libc::signal(SIGBUS, on_bus_error as extern "C" fn(c_int) as libc::sighandler_t);
+        libc::signal(SIGXFSZ, libc::SIG_IGN);
+    }
+    allow_mapping();
+    Ok(())
+}
+
+extern "C" fn on_bus_error(_signal: c_int) {
+    const MESSAGE: &str = "\nerror: a file shrank or became unreadable while it was being read.\n\
+                           Let whatever writes the input finish, then run again.\n";
+    // SAFETY: `write` is async-signal-safe, and reads only the message.
+    unsafe { libc::write(libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len()) };
+    low_level::exit(3);
+}
+
+pub fn received() -> bool {
+    RECEIVED.load(SeqCst) != 0
+}
+
+/// The code of a process that a signal has stopped, by the shell's convention.
+pub fn exit_code() -> u8 {
+    128 + if RECEIVED.load(SeqCst) == SIGTERM { SIGTERM } else { SIGINT } as u8
+}
