@@ -2,12 +2,15 @@
 
 mod cli;
 mod config;
+mod engine;
 mod error;
 mod input;
 mod job;
 mod output;
+mod kernel;
 mod progress;
 mod random;
+mod solver;
 mod store;
 
 pub use cli::run_command_line;

@@ -13,6 +13,7 @@ pub mod scan;
 pub mod select;
 pub mod sorter;
 pub mod spool;
+pub mod tall;
 pub mod tally;
 pub mod transposer;
 pub mod values;

@@ -1,0 +1,78 @@
+//! The seam between processes, over MPI.
+
+use mpi::Threading;
+use mpi::collective::SystemOperation;
+use mpi::datatype::PartitionMut;
+use mpi::environment::Universe;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::*;
+
+use super::cluster::Network;
+use crate::error::{Error, Result};
+use crate::store::context::Share;
+
+/// Values in one message. It bounds MPI's own buffers, which count against the budget.
+const MESSAGE: usize = 1 << 16;
+
+pub struct World(Share);
+
+pub fn start() -> Result<(Universe, World)> {
+    // Calls come from whichever thread runs the job, but never from two at once.
+    let started = mpi::initialize_with_threading(Threading::Serialized);
+    let Some((universe, _)) = started.filter(|(_, level)| *level >= Threading::Serialized) else {
+        return Err(Error::system(
+            "this MPI library does not allow calls from a worker thread.\nUse one that supports MPI_THREAD_SERIALIZED.",
+        ));
+    };
+    let world = universe.world();
+    Ok((universe, World(Share { index: world.rank() as usize, count: world.size() as usize })))
+}
+
+impl Network for World {
+    fn share(&self) -> Share {
+        self.0
+    }
+
+    fn largest(&self, value: f64) -> f64 {
+        let mut largest = value;
+        SimpleCommunicator::world().all_reduce_into(&value, &mut largest, SystemOperation::max());
+        largest
+    }
+
+    /// An all-reduce may round differently in each process, and they would then decide differently.
+    fn sum(&self, values: &mut [f64]) {
+        let world = SimpleCommunicator::world();
+        let leader = world.process_at_rank(0);
+        for values in values.chunks_mut(MESSAGE) {
+            if self.0.index == 0 {
+                leader.reduce_into_root(&values.to_vec()[..], values, SystemOperation::sum());
+            } else {
+                leader.reduce_into(values, SystemOperation::sum());
+            }
+        }
+        values.chunks_mut(MESSAGE).for_each(|values| leader.broadcast_into(values));
+    }
+
+    fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        let world = SimpleCommunicator::world();
+        let mut lens = vec![0i32; self.0.count];
+        world.all_gather_into(&(bytes.len() as i32), &mut lens[..]);
+        let starts: Vec<i32> =
+            lens.iter().scan(0, |end, len| Some(std::mem::replace(end, *end + len))).collect();
+        let mut all = vec![0u8; lens.iter().sum::<i32>() as usize];
+        world.all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &lens[..], &starts[..]));
+        starts
+            .iter()
+            .zip(&lens)
+            .map(|(&start, &len)| all[start as usize..][..len as usize].to_vec())
+            .collect()
+    }
+
+    fn send(&self, to: usize, bytes: &[u8]) {
+        SimpleCommunicator::world().process_at_rank(to as i32).send(bytes);
+    }
+
+    fn receive(&self, from: usize) -> Vec<u8> {
+        SimpleCommunicator::world().process_at_rank(from as i32).receive_vec().0
+    }
+}

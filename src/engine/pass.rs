@@ -1,0 +1,244 @@
+//! One read of V, shared by any number of visitors.
+
+use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use crossbeam::channel::{self, Receiver};
+use crossbeam::utils::Backoff;
+use rayon::prelude::*;
+
+use super::view::{TileBuffer, View};
+use super::{Engine, locked};
+use crate::error::Result;
+use crate::kernel::{Aligned, Lookahead, Real, Tile};
+use crate::progress::Event;
+
+/// The sums under one turn, so that many threads can add theirs at once, one behind another.
+const STRIPE: usize = 1 << 13;
+/// How far the disk is asked to run ahead of the threads.
+const READ_AHEAD: usize = 96 << 20;
+
+/// Work on each tile of V that ends in sums over all the samples.
+pub trait Visitor<T: Real>: Sync {
+    /// How many sums it keeps in the working precision, and how many in f64.
+    fn lens(&self) -> (usize, usize);
+
+    /// The width of its two products with a tile, which paces the prefetching.
+    fn width(&self) -> usize;
+
+    fn visit(
+        &self,
+        rows: Range<usize>,
+        tile: Tile<'_, T>,
+        sums: Sums<'_, T>,
+        room: &mut Room<T>,
+    ) -> Result<()>;
+}
+
+/// One visitor's sums over the unit in hand.
+pub struct Sums<'a, T> {
+    pub blocks: &'a mut [T],
+    pub lines: &'a mut [f64],
+    pub ahead: &'a mut Lookahead,
+}
+
+/// One visitor's sums over all the samples.
+pub struct Summed<'a> {
+    pub blocks: &'a mut [f64],
+    pub lines: &'a [f64],
+}
+
+/// A thread's scratch space. All but `filled` and `patch` are the size of a tile of H.
+#[derive(Default)]
+pub struct Room<T> {
+    pub h: Aligned<T>,
+    pub loaded: Aligned<T>,
+    pub cross: Aligned<T>,
+    pub spare: Aligned<T>,
+    pub rule: Aligned<T>,
+    pub slots: [Aligned<T>; 3],
+    pub filled: Aligned<T>,
+    pub patch: Aligned<T>,
+}
+
+#[derive(Default)]
+struct Worker<T> {
+    tile: TileBuffer<T>,
+    room: Room<T>,
+    /// Zero between units.
+    blocks: Aligned<T>,
+    lines: Aligned<f64>,
+}
+
+/// The buffers of a pass, kept for the next one.
+#[derive(Default)]
+pub struct Workspace<T> {
+    workers: Vec<Worker<T>>,
+    totals: Aligned<f64>,
+}
+
+struct Stripe<'a> {
+    /// The unit whose sums are added next.
+    turn: AtomicUsize,
+    totals: Mutex<&'a mut [f64]>,
+}
+
+struct Pass<'a, T: Real> {
+    engine: &'a Engine<'a>,
+    view: &'a View<'a>,
+    visitors: &'a [&'a dyn Visitor<T>],
+    lens: (usize, usize),
+    stripes: Vec<Stripe<'a>>,
+    abandoned: AtomicBool,
+}
+
+/// Releases the other threads if this one fails or panics.
+struct Abandon<'a>(&'a AtomicBool);
+
+impl Drop for Abandon<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl Engine<'_> {
+    pub fn pass<'w, T: Real>(
+        &self,
+        view: &View<'_>,
+        visitors: &[&dyn Visitor<T>],
+        workspace: &'w mut Workspace<T>,
+    ) -> Result<Vec<Summed<'w>>> {
+        let lens = visitors
+            .iter()
+            .map(|visitor| visitor.lens())
+            .fold((0, 0), |all, one| (all.0 + one.0, all.1 + one.1));
+        let units = view.units.len() - 1;
+        workspace.workers.resize_with(self.plan.workers.min(units), Worker::default);
+        let totals = workspace.totals.room(lens.0 + lens.1);
+        let (blocks, lines) = totals.split_at_mut(lens.0);
+        let stripes = blocks.chunks_mut(STRIPE).chain([lines]);
+        let stripes =
+            stripes.map(|totals| Stripe { turn: AtomicUsize::new(0), totals: Mutex::new(totals) }).collect();
+        let pass = Pass { engine: self, view, visitors, lens, stripes, abandoned: AtomicBool::new(false) };
+        let done = std::thread::scope(|scope| {
+            let queue = pass.queue(scope);
+            workspace.workers.par_iter_mut().with_max_len(1).try_for_each(|worker| pass.work(worker, &queue))
+        });
+        drop(pass);
+        if done.is_err() {
+            workspace.workers.clear();
+        }
+        done?;
+        self.cluster.sum(totals)?;
+        self.count_passes(view.weight);
+
+        let (mut blocks, mut lines) = totals.split_at_mut(lens.0);
+        let summed = visitors.iter().map(|visitor| {
+            let lens = visitor.lens();
+            Summed {
+                blocks: blocks.split_off_mut(..lens.0).unwrap_or_default(),
+                lines: lines.split_off_mut(..lens.1).unwrap_or_default(),
+            }
+        });
+        Ok(summed.collect())
+    }
+}
+
+impl<'a, T: Real> Pass<'a, T> {
+    /// The units in order. Where V must come from disk, a thread has each one read before its turn.
+    fn queue<'scope>(&'scope self, scope: &'scope std::thread::Scope<'scope, '_>) -> Receiver<usize> {
+        let (View { matrix, units, .. }, count) = (self.view, self.view.units.len() - 1);
+        let on_disk: usize = matrix.regions().map(|region| region.on_disk()).sum();
+        let reads_ahead = on_disk > READ_AHEAD && !self.engine.plan.mapped;
+        let (sender, receiver) =
+            channel::bounded(if reads_ahead { READ_AHEAD.div_ceil(on_disk.div_ceil(count)) } else { count });
+        let feed = move || {
+            (0..count).try_for_each(|unit| {
+                if reads_ahead
+                    && let (Ok(start), Ok(end)) = (matrix.offset(units[unit]), matrix.offset(units[unit + 1]))
+                {
+                    matrix.read_ahead(start..end.min(start + READ_AHEAD));
+                }
+                sender.send(unit)
+            })
+        };
+        if reads_ahead {
+            scope.spawn(feed);
+        } else {
+            // The receiver is alive and there is room for every unit.
+            let _ = feed();
+        }
+        receiver
+    }
+
+    fn work(&self, worker: &mut Worker<T>, queue: &Receiver<usize>) -> Result<()> {
+        let guard = Abandon(&self.abandoned);
+        let (View { matrix, units, .. }, context) = (self.view, self.engine.context);
+        for unit in queue {
+            let mut first = units[unit];
+            while first < units[unit + 1] {
+                if self.abandoned.load(Relaxed) {
+                    return Ok(());
+                }
+                context.check_cancelled()?;
+                let rows = self.view.tile_from(first, units[unit + 1])?;
+                first = rows.end;
+                self.visit(worker, rows)?;
+            }
+            matrix.check()?;
+            self.add(worker, unit);
+            if self.view.weight > 0.0 {
+                let total = matrix.bytes() as u64;
+                context.observer.notify(Event::Pass {
+                    done: total / (units.len() as u64 - 1) * (unit as u64 + 1),
+                    total,
+                });
+            }
+        }
+        std::mem::forget(guard);
+        Ok(())
+    }
+
+    fn visit(&self, worker: &mut Worker<T>, rows: Range<usize>) -> Result<()> {
+        let kernel = self.engine.kernel;
+        let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut worker.tile)?;
+        let in_place = self.engine.plan.mapped || self.view.matrix.values.on_disk() == 0;
+        let (mut blocks, mut lines) = (worker.blocks.room(self.lens.0), worker.lines.room(self.lens.1));
+        for (index, visitor) in self.visitors.iter().enumerate() {
+            let ahead = &mut match in_place && index + 1 == self.visitors.len() {
+                true => kernel.lookahead::<T>(stored, tile.values().len(), visitor.width()),
+                false => Lookahead::idle(stored),
+            };
+            let lens = visitor.lens();
+            let (blocks, lines) = (
+                blocks.split_off_mut(..lens.0).unwrap_or_default(),
+                lines.split_off_mut(..lens.1).unwrap_or_default(),
+            );
+            visitor.visit(rows.clone(), tile, Sums { blocks, lines, ahead }, &mut worker.room)?;
+        }
+        Ok(())
+    }
+
+    /// Adds a unit's sums to the totals, each stripe after the unit before has passed it.
+    fn add(&self, worker: &mut Worker<T>, unit: usize) {
+        let mut blocks = worker.blocks.room(self.lens.0).chunks_mut(STRIPE);
+        for stripe in &self.stripes {
+            let backoff = Backoff::new();
+            while stripe.turn.load(Acquire) != unit {
+                if self.abandoned.load(Relaxed) {
+                    return;
+                }
+                backoff.snooze();
+            }
+            let (kernel, mut totals) = (self.engine.kernel, locked(&stripe.totals));
+            match blocks.next() {
+                Some(part) => kernel.drain(&mut totals, part, unit == 0),
+                None => kernel.drain(&mut totals, worker.lines.room(self.lens.1), unit == 0),
+            }
+            drop(totals);
+            stripe.turn.store(unit + 1, Release);
+        }
+    }
+}

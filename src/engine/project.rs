@@ -1,0 +1,196 @@
+//! H for a fixed W, in one pass: each tile is solved to the end while it is in cache.
+
+use std::ops::Range;
+
+use super::Engine;
+use super::audit::Auditor;
+use super::pass::{Room, Sums, Visitor, Workspace};
+use super::slots::Slots;
+use super::stopping::Limits;
+use super::update::Fixed;
+use super::view::View;
+use crate::config::Loss;
+use crate::error::Result;
+use crate::kernel::{Aligned, Kernel, RatioTimes, Real, Tile};
+use crate::solver::gram::Gram;
+use crate::solver::request::{Block, Layout, Line, Scalar, Totals};
+use crate::solver::weights::Slot;
+use crate::solver::{Point, Problem, Score, anls, step};
+
+/// The exact nonnegative least-squares weights of a tile's samples, from their cross product.
+///
+/// A sample with masked values among the features that `counts` has a Gram matrix of its own.
+pub fn least_squares<T: Real>(
+    fixed: &Fixed<T>,
+    gram: &Gram<T>,
+    tile: Tile<'_, T>,
+    counts: impl Fn(usize) -> bool,
+    cross: &[T],
+    h: &mut [T],
+    room: &mut Aligned<T>,
+) {
+    let Problem { kernel, rank, width, .. } = fixed.problem;
+    h.fill(T::ZERO);
+    if !fixed.problem.masked() {
+        return anls::update(kernel, h, cross, gram, room);
+    }
+    for (row, (h, cross)) in h.chunks_exact_mut(width).zip(cross.chunks_exact(width)).enumerate() {
+        let masked = tile.sample(row).filter(|&(_, feature, value)| value.is_masked() && counts(feature));
+        let own = without(kernel, &gram.exact, fixed.w(), rank, masked.map(|(_, feature, _)| feature));
+        anls::update(kernel, h, cross, &own, room);
+    }
+}
+
+/// A Gram matrix less the part that some rows of `w` have in it.
+pub fn without<T: Real>(
+    kernel: Kernel,
+    gram: &[f64],
+    w: &[T],
+    rank: usize,
+    features: impl Iterator<Item = usize>,
+) -> Gram<T> {
+    let width = gram.len().isqrt();
+    let (mut part, mut rows, mut features) = (vec![0.0; gram.len()], Vec::new(), features.peekable());
+    while features.peek().is_some() {
+        rows.clear();
+        features
+            .by_ref()
+            .take(256)
+            .for_each(|feature| rows.extend(w[feature * width..][..width].iter().map(|value| value.wide())));
+        kernel.add_gram(&mut part, &rows, rank, width);
+    }
+    // What is left of a component that lay wholly in those rows is only rounding.
+    let left = |(whole, part): (&f64, &f64)| {
+        if whole - part > 16.0 * T::ROUNDING * whole { whole - part } else { 0.0 }
+    };
+    Gram::new(&gram.iter().zip(&part).map(left).collect::<Vec<_>>(), rank, &[])
+}
+
+struct Projection<'a, T: Real> {
+    engine: &'a Engine<'a>,
+    fixed: &'a Fixed<T>,
+    auditor: Auditor<'a, T>,
+    slots: &'a Slots,
+    limits: Limits,
+}
+
+impl<T: Real> Projection<'_, T> {
+    /// Multiplicative steps from the least-squares weights. Each sample stops on its own.
+    fn kl(&self, tile: Tile<'_, T>, room: &mut Room<T>) -> Result<()> {
+        let (fixed, Problem { rank, width, .. }) = (self.fixed, self.fixed.problem);
+        let len = tile.rows() * width;
+        let (h, top, next) = (room.h.room(len), room.cross.room(len), room.loaded.room(len));
+        let total = |row: &[T]| row.iter().map(|value| value.wide()).sum::<f64>();
+        for (row, h) in h.chunks_exact_mut(width).enumerate() {
+            let observed = tile.sample(row).map(|(.., value)| value.wide().max(0.0)).fold(0.0, f64::max);
+            let floor = T::of(1e-2 * total(h).max(observed) / rank as f64);
+            h[..rank].iter_mut().for_each(|value| *value = value.at_least(floor));
+        }
+        let tolerance = self.limits.tolerance.max(4.0 * T::ROUNDING);
+        let mut moving: Vec<usize> = (0..tile.rows()).collect();
+        for _ in 0..self.limits.max_iterations {
+            self.engine.context.check_cancelled()?;
+            let (filled, _) = fixed.filled(tile, h, &mut room.filled, &mut room.patch);
+            filled.ratio(RatioTimes::W(top), h, fixed.predictor(), false, &mut room.patch);
+            next.copy_from_slice(h);
+            fixed.kl_step(next, top, [&mut room.spare, &mut room.rule]);
+            moving.retain(|row| {
+                let (h, next) = (&mut h[row * width..][..width], &next[row * width..][..width]);
+                let change: f64 = h.iter().zip(next).map(|(&old, &new)| (new - old).wide().abs()).sum();
+                h.copy_from_slice(next);
+                change > tolerance * total(next)
+            });
+            if moving.is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// It sums no cross product.
+    fn layout(&self) -> Layout {
+        Layout { features: 0, ..self.fixed.layout }
+    }
+}
+
+impl<T: Real> Visitor<T> for Projection<'_, T> {
+    fn lens(&self) -> (usize, usize) {
+        (self.layout().lens().0, self.layout().lens().1 + 1)
+    }
+
+    fn width(&self) -> usize {
+        self.slots.width
+    }
+
+    fn visit(
+        &self,
+        rows: Range<usize>,
+        tile: Tile<'_, T>,
+        mut sums: Sums<'_, T>,
+        room: &mut Room<T>,
+    ) -> Result<()> {
+        let (fixed, len) = (self.fixed, rows.len() * self.width());
+        let (kl, cross) = (fixed.problem.loss == Loss::Kl, room.cross.room(len));
+        let seen = if fixed.problem.masked() { tile.with_masked_as(T::ZERO, &mut room.filled) } else { tile };
+        seen.times(cross, fixed.w(), self.width(), sums.ahead);
+        let cross = if kl { cross } else { fixed.penalised(cross, &mut room.spare) };
+        least_squares(fixed, &fixed.gram, tile, |_| true, cross, room.h.room(len), &mut room.rule);
+        if kl {
+            self.kl(tile, room)?;
+            let (filled, [sum, _]) = fixed.filled(tile, &room.h[..len], &mut room.filled, &mut room.patch);
+            let agreement = filled.ratio(
+                RatioTimes::W(room.cross.room(len)),
+                &room.h[..len],
+                fixed.predictor(),
+                true,
+                &mut room.patch,
+            );
+            sums.lines[Scalar::LogRatio as usize] += agreement.log_ratio;
+            sums.lines[Scalar::Filled as usize] += sum;
+        }
+        let h = &room.h[..len];
+        fixed.add_moments(&mut sums, h, Block::ScoredGram, Line::ScoredSums);
+        sums.lines[self.layout().lens().1] += self.auditor.squared_error(tile, h, &mut room.patch);
+        self.slots.store(Slot(0), rows.start, h, &mut room.slots[0])
+    }
+}
+
+impl Engine<'_> {
+    /// The weights, in the first slot, and their score. The point's W has a row for each feature
+    /// of the view, and then for any that are zero throughout.
+    pub fn project<T: Real>(
+        &self,
+        view: &View<'_>,
+        problem: &Problem,
+        point: &Point<T>,
+        limits: Limits,
+    ) -> Result<(Slots, Score)> {
+        let (sparse, mut slots) = (view.matrix.sparse.is_some(), Slots::beside(problem, view));
+        slots.open::<T>(Slot(0), self)?;
+        let fixed = Fixed::new(problem, point, !sparse);
+        let projection = Projection {
+            engine: self,
+            fixed: &fixed,
+            auditor: Auditor::new(&fixed, &point.bases[0].w, sparse),
+            slots: &slots,
+            limits,
+        };
+        let (layout, workspace) = (projection.layout(), &mut Workspace::default());
+        let summed = &self.pass(view, &[&projection], workspace)?[0];
+        let totals = Totals {
+            layout,
+            blocks: summed.blocks,
+            lines: summed.lines,
+            candidates: None,
+            contraction: None,
+        };
+        let (rough, squared_error) =
+            (step::loaded_score(problem, point, &totals), summed.lines[layout.lens().1].max(0.0));
+        let objective = if problem.loss == Loss::Kl {
+            rough.objective
+        } else {
+            step::penalty(problem, point, &totals) + squared_error
+        };
+        Ok((slots, Score { objective, squared_error }))
+    }
+}

@@ -1,0 +1,285 @@
+//! The loop of a job: its runs advance together, as many at once as the budget allows, and the rest
+//! wait their turn or rest on disk.
+
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::checkpoint::{self, Identity, Index, Listed, Record};
+use super::pass::Workspace;
+use super::run::{Run, Target};
+use super::starts::{Spec, Starts};
+use super::stopping::{History, Limits};
+use super::{Engine, Spent};
+use crate::config::StopReason;
+use crate::error::{ErrorKind, IoContext, Result};
+use crate::kernel::Real;
+use crate::progress::Event;
+
+/// Where a job's checkpoints go.
+pub struct Checkpoints<'a> {
+    pub path: PathBuf,
+    pub identity: Identity,
+    /// Saves whatever else a resumed job will want.
+    pub keep_input: &'a dyn Fn() -> Result<()>,
+}
+
+enum State<T: Real> {
+    Waiting,
+    Live(Box<Run<T>>),
+    Resting(Record),
+}
+
+pub struct Entry<T: Real> {
+    pub spec: Spec,
+    pub history: History,
+    /// What the job had spent when this run's own count began.
+    origin: Spent,
+    state: State<T>,
+}
+
+pub struct Schedule<'a, T: Real> {
+    engine: &'a Engine<'a>,
+    target: &'a Target<'a>,
+    starts: Starts<'a, T>,
+    limits: Limits,
+    checkpoints: Option<Checkpoints<'a>>,
+    serial: u64,
+    /// When the last checkpoint ended, and whether a run has moved since.
+    saved: (f64, bool),
+    /// The end of the scratch file that resting runs are added to.
+    shelf: Option<Record>,
+    pub entries: Vec<Entry<T>>,
+}
+
+impl<'a, T: Real> Schedule<'a, T> {
+    pub fn new(
+        engine: &'a Engine<'a>,
+        target: &'a Target<'a>,
+        starts: Starts<'a, T>,
+        specs: &[Spec],
+        checkpoints: Option<Checkpoints<'a>>,
+    ) -> Self {
+        let entry = |&spec| Entry {
+            spec,
+            history: History::default(),
+            origin: Spent::default(),
+            state: State::Waiting,
+        };
+        let (entries, limits) = (specs.iter().map(entry).collect(), starts.settings.into());
+        Self {
+            engine,
+            target,
+            starts,
+            limits,
+            checkpoints,
+            serial: 0,
+            saved: (0.0, true),
+            shelf: None,
+            entries,
+        }
+    }
+
+    /// Takes up the checkpoint, if there is one.
+    pub fn resume(&mut self) -> Result<()> {
+        let Some(Checkpoints { path, identity, .. }) = &self.checkpoints else { return Ok(()) };
+        let Some((index, file)) = checkpoint::find(self.engine, path)? else { return Ok(()) };
+        index.require(identity, path)?;
+        self.engine.carry_on_from(index.spent);
+        (self.serial, self.saved) = (index.serial, (index.spent.seconds, false));
+        for (entry, listed) in self.entries.iter_mut().zip(index.runs) {
+            (entry.history, entry.origin) = (listed.history, listed.origin);
+            entry.state = listed.record.map_or(State::Waiting, |range| {
+                State::Resting(Record { file: file.clone(), path: path.clone(), range })
+            });
+        }
+        if let Some(last) = self
+            .entries
+            .iter()
+            .filter_map(|entry| entry.history.trace.last())
+            .map(|step| step.iteration)
+            .max()
+        {
+            self.engine.context.note(&format!("resuming after iteration {last}"));
+        }
+        Ok(())
+    }
+
+    pub fn stop_reason(&self, index: usize) -> Option<StopReason> {
+        self.entries[index].history.stop_reason(&self.limits)
+    }
+
+    /// Runs every entry to its end. When interrupted, it saves a checkpoint first.
+    pub fn complete(&mut self) -> Result<()> {
+        let ran = self.engine.cluster.settle(self.run_groups());
+        if ran.as_ref().is_err_and(|error| error.kind() == ErrorKind::Interrupted) {
+            self.save()?;
+        }
+        ran
+    }
+
+    fn unfinished(&self, among: impl IntoIterator<Item = usize>) -> Vec<usize> {
+        among.into_iter().filter(|&index| self.stop_reason(index).is_none()).collect()
+    }
+
+    fn run_groups(&mut self) -> Result<()> {
+        loop {
+            let mut group = self.unfinished(0..self.entries.len());
+            group.truncate(self.engine.plan.group);
+            if group.is_empty() {
+                return Ok(());
+            }
+            self.gather(&group)?;
+            let workspace = &mut Workspace::default();
+            while !group.is_empty() {
+                let now = self.advance(&group, workspace)?;
+                group = self.unfinished(group);
+                if !group.is_empty()
+                    && now - self.saved.0 >= self.starts.settings.resources.checkpoint_seconds
+                    && self.saved.1
+                {
+                    if let Some(checkpoints) = &self.checkpoints {
+                        (checkpoints.keep_input)()?;
+                    }
+                    self.save()?;
+                }
+            }
+        }
+    }
+
+    /// Brings the runs of `group` into memory, and puts the others on disk if the budget needs that.
+    fn gather(&mut self, group: &[usize]) -> Result<()> {
+        let Self { engine, target, .. } = *self;
+        if self.entries.len() > engine.plan.group {
+            (0..self.entries.len())
+                .filter(|index| !group.contains(index))
+                .try_for_each(|index| self.rest(index))?;
+        }
+        let waiting: Vec<usize> = group
+            .iter()
+            .copied()
+            .filter(|&index| matches!(self.entries[index].state, State::Waiting))
+            .collect();
+        if !waiting.is_empty() {
+            let specs: Vec<Spec> = waiting.iter().map(|&index| self.entries[index].spec).collect();
+            let largest_rank = self.entries.iter().map(|entry| entry.spec.rank).max().unwrap_or(0);
+            for (index, run) in
+                waiting.into_iter().zip(self.starts.begin(engine, target, &specs, largest_rank)?)
+            {
+                self.entries[index].state = State::Live(Box::new(run));
+                self.entries[index].origin =
+                    if self.starts.shared { engine.spent() } else { Spent::default() };
+            }
+        }
+        for &index in group {
+            let entry = &mut self.entries[index];
+            if let State::Resting(record) = &entry.state {
+                let problem = target.problem::<T>(engine, entry.spec.rank, self.starts.settings);
+                entry.state = State::Live(Box::new(Run::read(record, engine, target, problem)?));
+                // A solver that is compared with others counts only its own work.
+                if let Some(last) = entry.history.trace.last().filter(|_| self.starts.shared) {
+                    let now = engine.spent();
+                    entry.origin =
+                        Spent { passes: now.passes - last.passes, seconds: now.seconds - last.seconds };
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn rest(&mut self, index: usize) -> Result<()> {
+        let State::Live(run) = &self.entries[index].state else { return Ok(()) };
+        let (context, path) = (self.engine.context, &self.engine.context.scratch);
+        let shelf = match self.shelf.take() {
+            Some(shelf) => Record { range: shelf.range.end..shelf.range.end, ..shelf },
+            None => Record { file: Arc::new(context.scratch_file()?), path: path.clone(), range: 0..0 },
+        };
+        let mut out = BufWriter::new(shelf);
+        run.write(&mut out, path)?;
+        out.flush().during("write", path)?;
+        self.entries[index].state = State::Resting(self.shelf.insert(out.into_parts().0).clone());
+        Ok(())
+    }
+
+    /// One pass for `group`. Returns the time, which every process agrees on.
+    fn advance(&mut self, group: &[usize], workspace: &mut Workspace<T>) -> Result<f64> {
+        let Self { engine, target, .. } = *self;
+        let members = self.entries.iter_mut().enumerate().filter(|(index, _)| group.contains(index));
+        let live = members.filter_map(|(_, entry)| match &mut entry.state {
+            State::Live(run) => Some((&mut **run, (&mut entry.history, entry.origin))),
+            _ => None,
+        });
+        let (mut runs, histories): (Vec<_>, Vec<_>) = live.unzip();
+        let progress = engine.advance(target, &mut runs, workspace)?;
+        let Spent { passes, seconds } = engine.spent();
+        let seconds = engine.cluster.largest(seconds)?;
+        let mut steps = Vec::new();
+        for ((run, (history, origin)), progress) in runs.iter().zip(histories).zip(&progress) {
+            let spent = Spent { passes: passes - origin.passes, seconds: seconds - origin.seconds };
+            history.record::<T>(target, &run.problem, progress, spent)?;
+            steps.extend(history.trace.last().filter(|_| !progress.iterates.is_empty()).copied());
+        }
+        if let Some(step) = steps.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective)) {
+            engine.context.observer.notify(Event::Iteration { step, limit: self.limits.max_iterations });
+        }
+        self.saved.1 = true;
+        Ok(seconds)
+    }
+
+    /// Writes a checkpoint, unless the last one is still current.
+    pub fn save(&mut self) -> Result<()> {
+        let Some(Checkpoints { path, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.saved.1)
+        else {
+            return Ok(());
+        };
+        self.serial += 1;
+        checkpoint::save(self.engine, path, |draft| {
+            let (mut runs, path) = (Vec::new(), draft.path.clone());
+            for Entry { history, origin, state, .. } in &self.entries {
+                let start = draft.position;
+                match state {
+                    State::Waiting => {}
+                    State::Live(run) => run.write(draft, &path)?,
+                    State::Resting(record) => {
+                        drop(std::io::copy(&mut record.clone(), draft).during("write", &path)?)
+                    }
+                }
+                runs.push(Listed {
+                    history: history.clone(),
+                    origin: *origin,
+                    record: Some(start..draft.position).filter(|range| !range.is_empty()),
+                });
+            }
+            Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
+        })?;
+        self.saved = (self.engine.cluster.largest(self.engine.spent().seconds)?, false);
+        Ok(())
+    }
+
+    /// A run that has begun. It may put the others on disk.
+    pub fn run(&mut self, index: usize) -> Result<&Run<T>> {
+        if !matches!(self.entries[index].state, State::Live(_)) {
+            self.gather(&[index])?;
+        }
+        let State::Live(run) = &self.entries[index].state else { unreachable!("it has just been gathered") };
+        Ok(run)
+    }
+
+    /// Hands a run over for good, and frees the others.
+    pub fn into_run(mut self, index: usize) -> Result<Run<T>> {
+        self.run(index)?;
+        let State::Live(run) = self.entries.swap_remove(index).state else {
+            unreachable!("it has just been gathered")
+        };
+        Ok(*run)
+    }
+
+    /// Of the entries in `among`, the first with the least objective.
+    pub fn best(&self, among: impl Iterator<Item = usize>) -> usize {
+        among
+            .min_by(|&a, &b| {
+                self.entries[a].history.score.objective.total_cmp(&self.entries[b].history.score.objective)
+            })
+            .unwrap_or(0)
+    }
+}

@@ -1,0 +1,176 @@
+//! Sums, scalings and conversions. Long sums are short runs in the working precision, added in f64.
+
+use fearless_simd::Simd;
+use fearless_simd::prelude::*;
+
+use super::real::splat;
+use super::{Kernel, Real, vectorised};
+use crate::store::dtype::{Dtype, with_element};
+
+/// Values in one run of a sum.
+const RUN: usize = 512;
+
+impl Kernel {
+    pub fn dot<T: Real>(self, a: &[T], b: &[T]) -> f64 {
+        #[inline(always)]
+        fn run<S: Simd, T: Real>(simd: S, a: &[T], b: &[T]) -> f64 {
+            let lanes = T::Vector::<S>::LEN;
+            let mut total = 0.0;
+            for (a, b) in a.chunks(RUN).zip(b.chunks(RUN)) {
+                let (a, b) = (a.chunks_exact(lanes), b.chunks_exact(lanes));
+                let rest: f64 =
+                    a.remainder().iter().zip(b.remainder()).map(|(a, b)| a.wide() * b.wide()).sum();
+                let mut sum = splat(simd, T::ZERO);
+                for (a, b) in a.zip(b) {
+                    sum =
+                        T::Vector::<S>::from_slice(simd, a).mul_add(T::Vector::<S>::from_slice(simd, b), sum);
+                }
+                total += sum.reduce_sum().wide() + rest;
+            }
+            total
+        }
+        assert_eq!(a.len(), b.len());
+        vectorised!(self, simd => run(simd, a, b))
+    }
+
+    /// Adds each column's sum of `a`, or of `a` times `b`, to `sums`, which is as long as a row.
+    pub fn add_column_sums<T: Real>(self, sums: &mut [f64], a: &[T], b: Option<&[T]>) {
+        #[inline(always)]
+        fn run<S: Simd, T: Real>(simd: S, sums: &mut [f64], a: &[T], b: Option<&[T]>) {
+            let (lanes, width) = (T::Vector::<S>::LEN, sums.len());
+            for start in (0..a.len()).step_by(64 * width) {
+                for (v, sums) in sums.chunks_exact_mut(lanes).enumerate() {
+                    let mut sum = splat(simd, T::ZERO);
+                    for at in (start + v * lanes..a.len().min(start + 64 * width)).step_by(width) {
+                        let a = T::Vector::<S>::from_slice(simd, &a[at..at + lanes]);
+                        sum = match b {
+                            Some(b) => a.mul_add(T::Vector::<S>::from_slice(simd, &b[at..at + lanes]), sum),
+                            None => sum + a,
+                        };
+                    }
+                    for (total, part) in sums.iter_mut().zip(sum.as_slice()) {
+                        *total += part.wide();
+                    }
+                }
+            }
+        }
+        vectorised!(self, simd => run(simd, sums, a, b))
+    }
+
+    /// Sets each entry x of column k to max(floorₖ, x × scaleₖ + shiftₖ); an absent step is skipped.
+    pub fn map_columns<T: Real>(
+        self,
+        rows: &mut [T],
+        scale: Option<&[T]>,
+        shift: Option<&[T]>,
+        floor: Option<&[T]>,
+    ) {
+        #[inline(always)]
+        fn run<S: Simd, T: Real>(simd: S, rows: &mut [T], [scale, shift, floor]: [Option<&[T]>; 3]) {
+            let lanes = T::Vector::<S>::LEN;
+            let Some(width) = scale.or(shift).or(floor).map(<[T]>::len) else { return };
+            for row in rows.chunks_exact_mut(width) {
+                for (v, values) in row.chunks_exact_mut(lanes).enumerate() {
+                    let mut x = T::Vector::<S>::from_slice(simd, values);
+                    if let Some(scale) = scale {
+                        x *= T::Vector::<S>::from_slice(simd, &scale[v * lanes..][..lanes]);
+                    }
+                    if let Some(shift) = shift {
+                        x += T::Vector::<S>::from_slice(simd, &shift[v * lanes..][..lanes]);
+                    }
+                    if let Some(floor) = floor {
+                        x = x.max(T::Vector::<S>::from_slice(simd, &floor[v * lanes..][..lanes]));
+                    }
+                    x.store_slice(values);
+                }
+            }
+        }
+        vectorised!(self, simd => run(simd, rows, [scale, shift, floor]))
+    }
+
+    pub fn scale_columns<T: Real>(self, rows: &mut [T], scale: &[T]) {
+        self.map_columns(rows, Some(scale), None, None);
+    }
+
+    /// Copies `count` rows a vector at a time, each `from_stride` and `to_stride` after the last.
+    /// A row carries along what follows it, up to the longer stride, so both sides need that room.
+    pub fn restride<T: Real>(
+        self,
+        to: &mut [T],
+        to_stride: usize,
+        from: &[T],
+        from_stride: usize,
+        count: usize,
+    ) {
+        #[inline(always)]
+        fn run<S: Simd, T: Real>(
+            simd: S,
+            to: &mut [T],
+            to_stride: usize,
+            from: &[T],
+            from_stride: usize,
+            count: usize,
+        ) {
+            let (lanes, width) = (T::Vector::<S>::LEN, to_stride.max(from_stride));
+            for row in 0..count {
+                let (to, from) = (&mut to[row * to_stride..][..width], &from[row * from_stride..][..width]);
+                for (to, from) in to.chunks_exact_mut(lanes).zip(from.chunks_exact(lanes)) {
+                    // The maximum keeps the loop from becoming a call to `memcpy`.
+                    T::Vector::<S>::from_slice(simd, from).max(T::of(f64::NEG_INFINITY)).store_slice(to);
+                }
+            }
+        }
+        vectorised!(self, simd => run(simd, to, to_stride, from, from_stride, count))
+    }
+
+    /// Adds `part` to `totals`, or with `replace` puts it there, and zeroes `part`.
+    pub fn drain<T: Real>(self, totals: &mut [f64], part: &mut [T], replace: bool) {
+        vectorised!(self, _ => for (total, part) in totals.iter_mut().zip(part) {
+            *total = if replace { part.wide() } else { *total + part.wide() };
+            *part = T::ZERO;
+        })
+    }
+
+    pub fn convert<A: Real, B: Real>(self, out: &mut [B], values: &[A]) {
+        vectorised!(self, _ => for (out, value) in out.iter_mut().zip(values) {
+            *out = B::of(value.wide());
+        })
+    }
+
+    /// `out` ← the stored values times `gain`.
+    pub fn widen<T: Real>(self, out: &mut [T], dtype: Dtype, stored: &[u8], gain: f64) {
+        with_element!(dtype, Element => {
+            let stored: &[Element] = bytemuck::cast_slice(stored);
+            if gain == 1.0 {
+                vectorised!(self, _ => for (out, value) in out.iter_mut().zip(stored) {
+                    *out = T::of(value.widened());
+                })
+            } else {
+                out.iter_mut().zip(stored).for_each(|(out, value)| *out = T::of(value.widened() * gain));
+            }
+        })
+    }
+}
+
+trait Widened: Copy {
+    fn widened(self) -> f64;
+}
+
+macro_rules! widened_by_cast {
+    ($($element:ty)+) => {$(
+        impl Widened for $element {
+            #[inline(always)]
+            fn widened(self) -> f64 {
+                self as f64
+            }
+        }
+    )+};
+}
+widened_by_cast!(u8 u16 u32 u64 i8 i16 i32 i64 f32 f64);
+
+impl Widened for half::f16 {
+    #[inline(always)]
+    fn widened(self) -> f64 {
+        self.to_f64_const()
+    }
+}

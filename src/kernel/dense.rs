@@ -1,0 +1,282 @@
+//! Dense products. One microkernel serves them all: broadcast an element of the left matrix and
+//! multiply it into a few vectors of the right one, for a block of rows held in registers.
+
+use std::mem::MaybeUninit;
+
+use fearless_simd::Simd;
+use fearless_simd::prelude::*;
+
+use super::real::{load, splat, store};
+use super::{Kernel, Real, panels, vectorised};
+
+/// The part of the right matrix in use stays in the first-level cache.
+const PANEL_BYTES: usize = 32 << 10;
+
+#[repr(align(64))]
+struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
+
+/// `left` (rows × depth) times `right` (depth × width). Strides are those of rows as stored.
+#[derive(Clone, Copy)]
+pub struct Product<'a, T> {
+    pub rows: usize,
+    pub depth: usize,
+    /// A whole number of vectors.
+    pub width: usize,
+    pub left: &'a [T],
+    pub left_stride: usize,
+    /// `left` is stored as depth × rows.
+    pub transposed: bool,
+    pub right: &'a [T],
+    pub right_stride: usize,
+    pub out_stride: usize,
+    /// Add to the output rather than replace it.
+    pub add: bool,
+}
+
+impl<'a, T> Product<'a, T> {
+    /// `left` × `right`, both without gaps between their rows.
+    pub fn plain(left: &'a [T], depth: usize, right: &'a [T], width: usize) -> Self {
+        let (rows, left_stride, right_stride, out_stride) = (left.len() / depth, depth, width, width);
+        Self {
+            rows,
+            depth,
+            width,
+            left,
+            left_stride,
+            transposed: false,
+            right,
+            right_stride,
+            out_stride,
+            add: false,
+        }
+    }
+
+    /// `left`ᵀ × `right`, added to the output; `left` has `columns` columns.
+    pub fn transposed(left: &'a [T], columns: usize, right: &'a [T], width: usize) -> Self {
+        let plain = Self::plain(left, columns, right, width);
+        Self { rows: columns, depth: plain.rows, transposed: true, add: true, ..plain }
+    }
+}
+
+/// Walks through the next tile while this one is multiplied, so that memory is never idle.
+#[derive(Clone, Copy)]
+pub struct Lookahead {
+    address: usize,
+    step: usize,
+}
+
+impl Lookahead {
+    /// Stays on `values`, since prefetching an address that is not mapped is slow.
+    pub fn idle<T>(values: &[T]) -> Self {
+        Self { address: values.as_ptr() as usize, step: 0 }
+    }
+
+    #[inline(always)]
+    fn touch(&mut self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE is part of x86-64, and a prefetch of any address is harmless.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T1>(self.address as *const i8);
+        }
+        self.address = self.address.wrapping_add(self.step);
+    }
+}
+
+impl Kernel {
+    fn widest_panel(self) -> usize {
+        if self.roomy() { 4 } else { 3 }
+    }
+
+    /// The rows in a register block that is `vectors` wide.
+    fn block_rows(self, vectors: usize, transposed: bool) -> usize {
+        match (vectors, self.roomy(), transposed) {
+            (1, _, true) | (2, true, true) => 12,
+            (1, ..) | (2 | 3, true, _) => 8,
+            (3, false, _) => 4,
+            _ => 6,
+        }
+    }
+
+    /// Paces a walk over the bytes that follow `stored`, a tile of `entries` values, so that it
+    /// lasts through the tile's two products.
+    pub fn lookahead<T: Real>(self, stored: &[u8], entries: usize, width: usize) -> Lookahead {
+        let touches: usize = panels(width / self.lanes::<T>(), self.widest_panel())
+            .flat_map(|(_, vectors)| [false, true].map(|side| entries / (2 * self.block_rows(vectors, side))))
+            .sum();
+        let step = stored.len().div_ceil(touches.max(1)).min(64);
+        Lookahead { address: stored.as_ptr_range().end as usize, step }
+    }
+
+    pub fn multiply<T: Real>(self, out: &mut [T], product: Product<'_, T>) {
+        let mut idle = Lookahead::idle(out);
+        self.multiply_ahead(out, product, &mut idle);
+    }
+
+    pub fn multiply_ahead<T: Real>(self, out: &mut [T], product: Product<'_, T>, ahead: &mut Lookahead) {
+        let Product { rows, depth, width, left_stride, right_stride, out_stride, transposed, .. } = product;
+        if rows == 0 || width == 0 {
+            return;
+        }
+        let lanes = self.lanes::<T>();
+        let (stored_rows, stored_columns) = if transposed { (depth, rows) } else { (rows, depth) };
+        assert!(depth > 0 && width.is_multiple_of(lanes));
+        assert!((stored_rows - 1) * left_stride + stored_columns <= product.left.len());
+        assert!((depth - 1) * right_stride + width <= product.right.len());
+        assert!((rows - 1) * out_stride + width <= out.len());
+
+        let vectors = width / lanes;
+        let widest = panels(vectors, self.widest_panel()).map(|(_, count)| count).max().unwrap_or(1);
+        let mut panel = Panel([MaybeUninit::uninit(); PANEL_BYTES]);
+        for (from, depth) in panels(depth, PANEL_BYTES / (widest * lanes * size_of::<T>())) {
+            for (first, count) in panels(vectors, self.widest_panel()) {
+                let strip = Strip {
+                    out: out[first * lanes..].as_mut_ptr(),
+                    out_stride,
+                    left: product.left[if transposed { from * left_stride } else { from }..].as_ptr(),
+                    left_stride,
+                    right: product.right[from * right_stride + first * lanes..].as_ptr(),
+                    right_stride,
+                    panel: panel.0.as_mut_ptr().cast(),
+                    rows,
+                    depth,
+                    add: product.add || from > 0,
+                };
+                macro_rules! shapes {
+                    ($(($rows:literal, $vectors:literal, $side:literal))+) => {
+                        match (self.block_rows(count, transposed), count, transposed) {
+                            $(($rows, $vectors, $side) => {
+                                // SAFETY: the strip lies inside the bounds asserted above, and its
+                                // depth was cut so that its part of `right` fits the panel.
+                                vectorised!(self, simd => unsafe { strip.run::<_, $rows, $vectors, $side>(simd, ahead) })
+                            })+
+                            shape => unreachable!("no microkernel of shape {shape:?}"),
+                        }
+                    };
+                }
+                shapes! {
+                    (8, 1, false) (8, 2, false) (8, 3, false) (6, 4, false) (6, 2, false) (4, 3, false)
+                    (12, 1, true) (12, 2, true) (8, 3, true) (6, 4, true) (6, 2, true) (4, 3, true)
+                }
+            }
+        }
+    }
+
+    /// Adds `factor`ᵀ`factor` to `gram` (width × width). Only the entries on and below the
+    /// diagonal are kept complete.
+    pub fn add_gram<T: Real>(self, gram: &mut [T], factor: &[T], rank: usize, width: usize) {
+        let lanes = self.lanes::<T>();
+        let whole = Product::transposed(factor, width, factor, width);
+        for (first, count) in panels(width / lanes, self.widest_panel()) {
+            let at = first * lanes;
+            if at < rank && !factor.is_empty() {
+                let rest = &factor[at..];
+                let part =
+                    Product { rows: rank - at, width: count * lanes, left: rest, right: rest, ..whole };
+                self.multiply(&mut gram[at * width + at..], part);
+            }
+        }
+    }
+}
+
+/// All the rows of a product, for a few vectors of its width and a part of its depth.
+#[derive(Clone, Copy)]
+struct Strip<T> {
+    out: *mut T,
+    out_stride: usize,
+    left: *const T,
+    left_stride: usize,
+    right: *const T,
+    right_stride: usize,
+    panel: *mut T,
+    rows: usize,
+    depth: usize,
+    add: bool,
+}
+
+impl<T: Real> Strip<T> {
+    /// # Safety
+    /// The pointers must cover the strip, and `panel` must hold `depth` × `VECTORS` vectors.
+    #[inline(always)]
+    unsafe fn run<S: Simd, const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(
+        mut self,
+        simd: S,
+        ahead: &mut Lookahead,
+    ) {
+        let lanes = T::Vector::<S>::LEN;
+        let mut cursor = *ahead;
+        // SAFETY: every offset stays inside the strip, which the caller vouches for.
+        unsafe {
+            if self.right_stride != VECTORS * lanes {
+                for k in 0..self.depth {
+                    for v in 0..VECTORS {
+                        let vector = load(simd, self.right.add(k * self.right_stride + v * lanes));
+                        store::<S, T>(vector, self.panel.add((k * VECTORS + v) * lanes));
+                    }
+                }
+                self.right = self.panel;
+            }
+            let mut row = 0;
+            while row + ROWS <= self.rows {
+                self.block::<S, ROWS, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
+                row += ROWS;
+            }
+            while ROWS > 4 && row + 4 <= self.rows {
+                self.block::<S, 4, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
+                row += 4;
+            }
+            for row in row..self.rows {
+                self.block::<S, 1, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
+            }
+        }
+        *ahead = cursor;
+    }
+
+    /// # Safety
+    /// As for `run`, with `right` packed and the block's rows inside the strip.
+    #[inline(always)]
+    unsafe fn block<S: Simd, const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(
+        &self,
+        simd: S,
+        row: usize,
+        ahead: &mut Lookahead,
+    ) {
+        let lanes = T::Vector::<S>::LEN;
+        let (row_step, depth_step) = if TRANSPOSED { (1, self.left_stride) } else { (self.left_stride, 1) };
+        let zero = splat(simd, T::ZERO);
+        let mut sums = [[zero; VECTORS]; ROWS];
+        // SAFETY: every offset that is read or written stays inside the strip.
+        unsafe {
+            let (mut left, mut right) = (self.left.add(row * row_step), self.right);
+            macro_rules! step {
+                () => {
+                    let mut vectors = [zero; VECTORS];
+                    for v in 0..VECTORS {
+                        vectors[v] = load(simd, right.add(v * lanes));
+                    }
+                    for i in 0..ROWS {
+                        let element = splat(simd, *left.add(i * row_step));
+                        for v in 0..VECTORS {
+                            sums[i][v] = element.mul_add(vectors[v], sums[i][v]);
+                        }
+                    }
+                    (left, right) = (left.wrapping_add(depth_step), right.add(VECTORS * lanes));
+                };
+            }
+            if self.depth % 2 == 1 {
+                step!();
+            }
+            for _ in 0..self.depth / 2 {
+                ahead.touch();
+                step!();
+                step!();
+            }
+            for (i, sums) in sums.iter().enumerate() {
+                for (v, &sum) in sums.iter().enumerate() {
+                    let out = self.out.add((row + i) * self.out_stride + v * lanes);
+                    store::<S, T>(if self.add { sum + load(simd, out) } else { sum }, out);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Work that needs WH itself: the ratio V ⊘ WH of the KL loss, residuals and filled values.
+//!
+//! WH is made a patch at a time, used while it is in cache and dropped. On a sparse tile it is made
+//! at the stored positions alone.
+
+use fearless_simd::Simd;
+use fearless_simd::prelude::*;
+
+use super::real::splat;
+use super::{Aligned, Kernel, Product, Real, Tile, vectorised};
+
+/// Features in a patch of WH.
+pub const PATCH: usize = 192;
+
+/// W in both layouts.
+#[derive(Clone, Copy)]
+pub struct Predictor<'a, T> {
+    /// features × width.
+    pub w: &'a [T],
+    /// rank × padded features. Sparse tiles do not need it.
+    pub transposed: &'a [T],
+    pub rank: usize,
+    pub width: usize,
+}
+
+/// Sums over the stored values v and their predictions p.
+#[derive(Clone, Copy, Default)]
+pub struct Agreement {
+    /// Σ v ln(v / p).
+    pub log_ratio: f64,
+    /// Σ v p.
+    pub overlap: f64,
+}
+
+/// Which product of the ratio V ⊘ WH to take.
+pub enum RatioTimes<'a, T> {
+    /// Replace rows × width values with the ratio times W.
+    W(&'a mut [T]),
+    /// Add the ratio's transpose times H to features × width values.
+    H(&'a mut [T]),
+}
+
+impl Kernel {
+    /// The transposed layout of `w`, for a [`Predictor`].
+    pub fn transposed<T: Real>(self, w: &[T], rank: usize, width: usize) -> Aligned<T> {
+        let padded = self.width::<T>(w.len() / width);
+        let mut transposed = Aligned::zeros(rank * padded);
+        for (feature, row) in w.chunks_exact(width).enumerate() {
+            transposed[feature..].iter_mut().step_by(padded).zip(row).for_each(|(out, &value)| *out = value);
+        }
+        transposed
+    }
+}
+
+impl<T: Real> Tile<'_, T> {
+    /// Calls `each(first feature, features, stride, patch)` for the patches of a dense tile.
+    fn patches(
+        &self,
+        h: &[T],
+        model: Predictor<'_, T>,
+        room: &mut Aligned<T>,
+        mut each: impl FnMut(usize, usize, usize, &mut [T]),
+    ) {
+        let padded = model.transposed.len() / model.rank;
+        for first in (0..self.features).step_by(PATCH) {
+            let stride = PATCH.min(padded - first);
+            let patch = room.room(self.rows * stride);
+            let product = Product::plain(h, model.width, &model.transposed[first..], stride);
+            self.kernel.multiply(patch, Product { depth: model.rank, right_stride: padded, ..product });
+            each(first, PATCH.min(self.features - first), stride, patch);
+        }
+    }
+
+    /// Calls `each(place in the values, predictions)` until every stored value has been covered.
+    pub fn predictions(
+        &self,
+        h: &[T],
+        model: Predictor<'_, T>,
+        room: &mut Aligned<T>,
+        mut each: impl FnMut(usize, &mut [T]),
+    ) {
+        if let Some(pattern) = self.pattern {
+            let predicted = room.room(self.values.len());
+            self.sparse_predict(pattern, predicted, h, model.w, model.width);
+            return each(0, predicted);
+        }
+        self.patches(h, model, room, |first, count, stride, patch| {
+            for (row, predicted) in patch.chunks_exact_mut(stride).enumerate() {
+                each(row * self.features + first, &mut predicted[..count]);
+            }
+        });
+    }
+
+    /// Takes one product of V ⊘ WH and, if `scored`, measures how well WH agrees with V.
+    pub fn ratio(
+        &self,
+        mut times: RatioTimes<'_, T>,
+        h: &[T],
+        model: Predictor<'_, T>,
+        scored: bool,
+        room: &mut Aligned<T>,
+    ) -> Agreement {
+        let (kernel, width) = (self.kernel, model.width);
+        let mut agreement = Agreement::default();
+        if let Some(pattern) = self.pattern {
+            let ratios = room.room(self.values.len());
+            self.sparse_predict(pattern, ratios, h, model.w, width);
+            vectorised!(kernel, simd => for (ratios, values) in ratios.chunks_mut(512).zip(self.values.chunks(512)) {
+                divide(simd, ratios, values, scored, &mut agreement);
+            });
+            match times {
+                RatioTimes::W(out) => self.with_values(ratios).sparse_times(pattern, out, model.w, width),
+                RatioTimes::H(out) => {
+                    self.with_values(ratios).sparse_add_transposed_times(pattern, out, h, width)
+                }
+            }
+            return agreement;
+        }
+        self.patches(h, model, room, |first, count, stride, patch| {
+            vectorised!(kernel, simd => for (ratios, values) in patch.chunks_exact_mut(stride).zip(self.values.chunks_exact(self.features)) {
+                divide(simd, &mut ratios[..count], &values[first..first + count], scored, &mut agreement);
+            });
+            match &mut times {
+                RatioTimes::W(out) => {
+                    let product = Product::plain(patch, stride, &model.w[first * width..], width);
+                    kernel.multiply(out, Product { depth: count, add: first > 0, ..product });
+                }
+                RatioTimes::H(out) => {
+                    let product = Product::transposed(patch, stride, h, width);
+                    kernel.multiply(&mut out[first * width..], Product { rows: count, ..product });
+                }
+            }
+        });
+        agreement
+    }
+}
+
+/// Turns predictions into values ⊘ predictions.
+#[inline(always)]
+fn divide<S: Simd, T: Real>(
+    simd: S,
+    predicted: &mut [T],
+    values: &[T],
+    scored: bool,
+    agreement: &mut Agreement,
+) {
+    let lanes = T::Vector::<S>::LEN;
+    let (mut log_ratio, mut overlap) = (splat(simd, T::ZERO), splat(simd, T::ZERO));
+    let (mut predicted, values) = (predicted.chunks_exact_mut(lanes), values.chunks_exact(lanes));
+    let last_values = values.remainder();
+    for (predicted, values) in predicted.by_ref().zip(values) {
+        let (p, v) = (T::Vector::<S>::from_slice(simd, predicted), T::Vector::<S>::from_slice(simd, values));
+        let ratio = v / p.max(T::TINY);
+        if scored {
+            log_ratio = T::logarithm::<S>(ratio.max(T::TINY)).mul_add(v, log_ratio);
+            overlap = v.mul_add(p, overlap);
+        }
+        ratio.store_slice(predicted);
+    }
+    for (p, &v) in predicted.into_remainder().iter_mut().zip(last_values) {
+        let ratio = v / p.at_least(T::TINY);
+        if scored && v > T::ZERO {
+            agreement.log_ratio += v.wide() * ratio.at_least(T::TINY).wide().ln();
+            agreement.overlap += v.wide() * p.wide();
+        }
+        *p = ratio;
+    }
+    if scored {
+        agreement.log_ratio += log_ratio.reduce_sum().wide();
+        agreement.overlap += overlap.reduce_sum().wide();
+    }
+}

@@ -1,0 +1,109 @@
+//! The two working precisions.
+
+use bytemuck::Pod;
+use fearless_simd::prelude::*;
+use fearless_simd::{Simd, SimdFloatElement};
+
+use crate::store::dtype::Dtype;
+
+pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Self> {
+    type Vector<S: Simd>: SimdFloat<S, Element = Self>;
+
+    const DTYPE: Dtype;
+    const ZERO: Self;
+    const ONE: Self;
+    const ROUNDING: f64;
+    /// The least positive value that a factor keeps. Its square is still a normal number, and
+    /// arithmetic on subnormal ones is very slow.
+    const TINY: Self;
+
+    fn of(value: f64) -> Self;
+    fn wide(self) -> f64;
+    fn root(self) -> Self;
+    /// Whether this is the NaN that marks a masked value.
+    fn is_masked(self) -> bool;
+
+    /// The natural logarithm of positive normal numbers.
+    fn logarithm<S: Simd>(x: Self::Vector<S>) -> Self::Vector<S>;
+
+    #[inline(always)]
+    fn at_least(self, floor: Self) -> Self {
+        if self > floor { self } else { floor }
+    }
+}
+
+macro_rules! real {
+    ($float:ident, $vector:ident, $bits:ident, $dtype:ident, tiny: $tiny:literal, terms: $terms:literal) => {
+        impl Real for $float {
+            type Vector<S: Simd> = S::$vector;
+
+            const DTYPE: Dtype = Dtype::$dtype;
+            const ZERO: Self = 0.0;
+            const ONE: Self = 1.0;
+            const ROUNDING: f64 = $float::EPSILON as f64;
+            const TINY: Self = $tiny;
+
+            #[inline(always)]
+            fn of(value: f64) -> Self {
+                value as Self
+            }
+
+            #[inline(always)]
+            fn wide(self) -> f64 {
+                self.into()
+            }
+
+            #[inline(always)]
+            fn root(self) -> Self {
+                self.sqrt()
+            }
+
+            #[inline(always)]
+            fn is_masked(self) -> bool {
+                self.is_nan()
+            }
+
+            #[inline(always)]
+            fn logarithm<S: Simd>(x: S::$vector) -> S::$vector {
+                use std::$float::consts::{FRAC_1_SQRT_2, LN_2};
+                const FRACTION: u32 = $float::MANTISSA_DIGITS - 1;
+                const INTEGERS: $float = (1u64 << FRACTION) as $float;
+                // Split x into 2^e × m with m in [√½, √2), then sum the series of 2 artanh s.
+                let bits = x.bitcast::<S::$bits>() + ($float::to_bits(1.0) - FRAC_1_SQRT_2.to_bits());
+                let biased: S::$vector = ((bits >> FRACTION) | INTEGERS.to_bits()).bitcast();
+                let exponent = biased - (INTEGERS + ($float::MAX_EXP - 1) as $float);
+                let m: S::$vector = ((bits & ((1 << FRACTION) - 1)) + FRAC_1_SQRT_2.to_bits()).bitcast();
+                let s = (m - 1.0) / (m + 1.0);
+                let mut series = S::$vector::splat(x.token(), 0.0);
+                for term in (0..$terms).rev() {
+                    series = series.mul_add(s * s, 2.0 / (2 * term + 1) as $float);
+                }
+                series.mul_add(s, exponent * LN_2)
+            }
+        }
+    };
+}
+
+real!(f32, f32s, u32s, F32, tiny: 1e-16, terms: 5);
+real!(f64, f64s, u64s, F64, tiny: 1e-100, terms: 11);
+
+/// # Safety
+/// A whole vector must be readable at `at`.
+#[inline(always)]
+pub(super) unsafe fn load<S: Simd, T: Real>(simd: S, at: *const T) -> T::Vector<S> {
+    // SAFETY: the caller's promise.
+    T::Vector::<S>::from_slice(simd, unsafe { std::slice::from_raw_parts(at, T::Vector::<S>::LEN) })
+}
+
+/// # Safety
+/// A whole vector must be writable at `at`.
+#[inline(always)]
+pub(super) unsafe fn store<S: Simd, T: Real>(vector: T::Vector<S>, at: *mut T) {
+    // SAFETY: the caller's promise.
+    vector.store_slice(unsafe { std::slice::from_raw_parts_mut(at, T::Vector::<S>::LEN) });
+}
+
+#[inline(always)]
+pub(super) fn splat<S: Simd, T: Real>(simd: S, value: T) -> T::Vector<S> {
+    T::Vector::<S>::splat(simd, value)
+}

@@ -1,0 +1,172 @@
+//! Coordinate sweeps. One coordinate depends on the last, but rows are independent, so a strip of
+//! rows is transposed and the vectors run across it.
+
+use fearless_simd::Simd;
+use fearless_simd::prelude::*;
+
+use super::real::{load, splat, store};
+use super::{Aligned, Kernel, Real, vectorised};
+
+/// Coordinates that share one trip over the others.
+pub(super) const BLOCK: usize = 4;
+const MOST_LANES: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Sweep<'a, T> {
+    gram: &'a [T],
+    rank: usize,
+    width: usize,
+    count: usize,
+}
+
+impl Kernel {
+    /// `count` times, for each k in turn with gramₖₖ > 0, sets every row's
+    /// fₖ ← max(0, (crossₖ − Σⱼ≠ₖ fⱼ gramⱼₖ) / gramₖₖ).
+    pub fn sweep<T: Real>(
+        self,
+        factor: &mut [T],
+        cross: &[T],
+        gram: &[T],
+        rank: usize,
+        count: usize,
+        room: &mut Aligned<T>,
+    ) {
+        let (width, lanes) = (gram.len().isqrt(), self.lanes::<T>());
+        assert!(
+            width == self.width::<T>(rank)
+                && cross.len() == factor.len()
+                && factor.len().is_multiple_of(width)
+        );
+        let sweep = Sweep { gram, rank, width, count };
+        let most = if self.roomy() { 4 } else { 2 };
+        let room = room.room(2 * width * most * lanes);
+        for (factor, cross) in factor.chunks_mut(most * lanes * width).zip(cross.chunks(most * lanes * width))
+        {
+            match factor.len().div_ceil(lanes * width) {
+                1 => vectorised!(self, simd => sweep.strip::<_, 1>(simd, factor, cross, room)),
+                2 => vectorised!(self, simd => sweep.strip::<_, 2>(simd, factor, cross, room)),
+                _ => vectorised!(self, simd => sweep.strip::<_, 4>(simd, factor, cross, room)),
+            }
+        }
+    }
+}
+
+impl<T: Real> Sweep<'_, T> {
+    #[inline(always)]
+    fn strip<S: Simd, const VECTORS: usize>(self, simd: S, factor: &mut [T], cross: &[T], room: &mut [T]) {
+        let (lanes, width) = (T::Vector::<S>::LEN, self.width);
+        let (rows, across) = (factor.len() / width, VECTORS * lanes);
+        let (turned_factor, turned_cross) = room[..2 * width * across].split_at_mut(width * across);
+        let (turned_factor, turned_cross) = (turned_factor.as_mut_ptr(), turned_cross.as_mut_ptr());
+        // SAFETY: the turned copies hold width × across values, only `rows` rows of the originals
+        // are touched, and the width is a multiple of both the lanes and the block.
+        unsafe {
+            for (from, to) in [(factor.as_ptr(), turned_factor), (cross.as_ptr(), turned_cross)] {
+                for row in (0..across).step_by(lanes) {
+                    for k in (0..width).step_by(lanes) {
+                        let from = (from.wrapping_add(row * width + k), width, rows.saturating_sub(row));
+                        transpose(simd, from, (to.add(k * across + row), across, lanes));
+                    }
+                }
+            }
+            for _ in 0..self.count {
+                for first in (0..self.rank).step_by(BLOCK) {
+                    self.block::<S, VECTORS>(simd, first, turned_factor, turned_cross);
+                }
+            }
+            for row in (0..rows).step_by(lanes) {
+                for k in (0..width).step_by(lanes) {
+                    let to = (factor.as_mut_ptr().add(row * width + k), width, rows - row);
+                    transpose(simd, (turned_factor.add(k * across + row), across, lanes), to);
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    /// `factor` and `cross` must hold `width` runs of `VECTORS` vectors, and the block must lie inside the width.
+    #[inline(always)]
+    #[expect(clippy::needless_range_loop, reason = "the indices also place the vectors in memory")]
+    unsafe fn block<S: Simd, const VECTORS: usize>(
+        self,
+        simd: S,
+        first: usize,
+        factor: *mut T,
+        cross: *const T,
+    ) {
+        let lanes = T::Vector::<S>::LEN;
+        let zero = splat(simd, T::ZERO);
+        let gram = self.gram.as_ptr();
+        // SAFETY: every coordinate is below the width, and `gram` is width × width.
+        unsafe {
+            let mut others = [[zero; VECTORS]; BLOCK];
+            for outside in [0..first, first + BLOCK..self.rank] {
+                for j in outside {
+                    let mut values = [zero; VECTORS];
+                    for v in 0..VECTORS {
+                        values[v] = load(simd, factor.add((j * VECTORS + v) * lanes));
+                    }
+                    for b in 0..BLOCK {
+                        let overlap = splat(simd, *gram.add(j * self.width + first + b));
+                        for v in 0..VECTORS {
+                            others[b][v] = overlap.mul_add(values[v], others[b][v]);
+                        }
+                    }
+                }
+            }
+            macro_rules! settle {
+                ($($b:literal: $rest:expr;)+) => {$(
+                    let (k, row) = (first + $b, gram.add((first + $b) * self.width));
+                    if *row.add(k) > T::ZERO {
+                        let inverse = T::ONE / *row.add(k);
+                        for v in 0..VECTORS {
+                            let mut sum = others[$b][v];
+                            for j in $rest {
+                                let value = load(simd, factor.add(((first + j) * VECTORS + v) * lanes));
+                                sum = value.mul_add(splat(simd, *row.add(first + j)), sum);
+                            }
+                            let at = (k * VECTORS + v) * lanes;
+                            store::<S, T>(((load(simd, cross.add(at)) - sum) * inverse).max(zero), factor.add(at));
+                        }
+                    }
+                )+};
+            }
+            // The coordinate that was set last is added last, to keep the chain of waits short.
+            settle! { 0: [1, 2, 3]; 1: [2, 3, 0]; 2: [3, 0, 1]; 3: [0, 1, 2]; }
+        }
+    }
+}
+
+/// Transposes a square of vectors. Each side is (start, stride, rows that exist).
+///
+/// # Safety
+/// A vector must be readable, or writable, at each row that exists.
+#[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "a constant bound lets the loops unroll into registers")]
+unsafe fn transpose<S: Simd, T: Real>(simd: S, from: (*const T, usize, usize), to: (*mut T, usize, usize)) {
+    let lanes = T::Vector::<S>::LEN;
+    let mut square = [splat(simd, T::ZERO); MOST_LANES];
+    for i in 0..lanes {
+        if i < from.2 {
+            // SAFETY: the row exists.
+            square[i] = unsafe { load(simd, from.0.add(i * from.1)) };
+        }
+    }
+    macro_rules! shuffle_if_wider_than {
+        ($($least:literal)+) => {$(
+            if lanes > $least {
+                let before = square;
+                for i in 0..lanes / 2 {
+                    (square[2 * i], square[2 * i + 1]) = before[i].interleave(before[i + lanes / 2]);
+                }
+            }
+        )+};
+    }
+    shuffle_if_wider_than!(1 2 4 8);
+    for i in 0..lanes {
+        if i < to.2 {
+            // SAFETY: the row exists.
+            unsafe { store::<S, T>(square[i], to.0.add(i * to.1)) };
+        }
+    }
+}

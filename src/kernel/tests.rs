@@ -1,0 +1,124 @@
+//! Every kernel that this CPU can run, against plain loops.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::random::uniform;
+
+/// Random rows of `columns` values, padded to `width`; about `zeros` of them are zero.
+fn rows<T: Real>(seed: u64, count: usize, columns: usize, width: usize, zeros: f64) -> Aligned<T> {
+    Aligned::from_fn(count * width, |i| {
+        let kept = i % width < columns && uniform(seed, 1, i as u64) >= zeros;
+        T::of(if kept { uniform(seed, 0, i as u64) + 0.01 } else { 0.0 })
+    })
+}
+
+#[track_caller]
+fn assert_near<T: Real>(got: f64, wanted: f64, scale: f64) {
+    assert!((got - wanted).abs() <= 200.0 * T::ROUNDING * (scale + wanted.abs()), "{got} is not {wanted}");
+}
+
+fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), sparse: bool) {
+    let width = kernel.width::<T>(rank);
+    let (v, w, h) =
+        (rows::<T>(1, m, n, n, 0.6), rows::<T>(2, n, rank, width, 0.0), rows::<T>(3, m, rank, width, 0.0));
+    let stored: Vec<usize> = (0..m * n).filter(|&i| v[i] > T::ZERO).collect();
+    let offsets: Vec<u64> = (0..=m).map(|row| 7 + stored.partition_point(|&i| i < row * n) as u64).collect();
+    let indices: Vec<u32> = stored.iter().map(|i| (i % n) as u32).collect();
+    let values: Vec<T> = stored.iter().map(|&i| v[i]).collect();
+    let tile = if sparse {
+        Tile::sparse(kernel, &values, n, &offsets, &indices).unwrap()
+    } else {
+        Tile::dense(kernel, &v, n)
+    };
+
+    let plain: Vec<f64> = v.iter().map(|v| v.wide()).collect();
+    let predicted: Vec<f64> = (0..m * n)
+        .map(|i| (0..rank).map(|k| h[i / n * width + k].wide() * w[i % n * width + k].wide()).sum())
+        .collect();
+    let ratios: Vec<f64> = plain.iter().zip(&predicted).map(|(v, p)| v / p).collect();
+    let check = |left: &[f64], by_sample: &[T], by_feature: &[T]| {
+        for (at, got) in by_sample.iter().enumerate() {
+            let wanted = (0..n).map(|j| left[at / width * n + j] * w[j * width + at % width].wide()).sum();
+            assert_near::<T>(got.wide(), wanted, 0.0);
+        }
+        for (at, got) in by_feature.iter().enumerate() {
+            let wanted: f64 =
+                (0..m).map(|i| left[i * n + at / width] * h[i * width + at % width].wide()).sum();
+            assert_near::<T>(got.wide(), wanted + 1.0, 0.0);
+        }
+    };
+
+    let (mut by_sample, mut by_feature) = (vec![T::ONE; m * width], vec![T::ONE; n * width]);
+    tile.times(&mut by_sample, &w, width, &mut Lookahead::idle(&v));
+    tile.add_transposed_times(&mut by_feature, &h, width, &mut Lookahead::idle(&v));
+    check(&plain, &by_sample, &by_feature);
+
+    let transposed = kernel.transposed(&w, rank, width);
+    let (model, room) = (Predictor { w: &w, transposed: &transposed, rank, width }, &mut Aligned::default());
+    by_feature.fill(T::ONE);
+    let agreement = tile.ratio(RatioTimes::W(&mut by_sample), &h, model, true, room);
+    tile.ratio(RatioTimes::H(&mut by_feature), &h, model, false, room);
+    check(&ratios, &by_sample, &by_feature);
+    assert_near::<T>(
+        agreement.log_ratio,
+        stored.iter().map(|&i| plain[i] * ratios[i].ln()).sum(),
+        stored.len() as f64 / 50.0,
+    );
+    assert_near::<T>(agreement.overlap, stored.iter().map(|&i| plain[i] * predicted[i]).sum(), 0.0);
+}
+
+fn check_sweep<T: Real>(kernel: Kernel, count: usize, rank: usize) {
+    let width = kernel.width::<T>(rank);
+    // The first column is dead, and must be left alone.
+    let mut basis = rows::<T>(4, 3 * rank + 5, rank, width, 0.5);
+    basis.iter_mut().step_by(width).for_each(|value| *value = T::ZERO);
+    let mut gram = vec![T::ZERO; width * width];
+    kernel.add_gram(&mut gram, &basis, rank, width);
+    for (i, j) in (0..rank).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+        let wanted = basis.chunks(width).map(|row| row[i].wide() * row[j].wide()).sum();
+        assert_near::<T>(gram[i * width + j].wide(), wanted, 0.0);
+        gram[j * width + i] = gram[i * width + j];
+    }
+
+    let (mut factor, cross) = (rows::<T>(5, count, rank, width, 0.9), rows::<T>(6, count, rank, width, 0.0));
+    let mut wanted: Vec<f64> = factor.iter().map(|value| value.wide()).collect();
+    for (row, cross) in wanted.chunks_mut(width).zip(cross.chunks(width)) {
+        for k in (0..rank).chain(0..rank).filter(|k| gram[k * width + k] > T::ZERO) {
+            let fitted: f64 = (0..rank).map(|j| row[j] * gram[j * width + k].wide()).sum();
+            row[k] = (row[k] + (cross[k].wide() - fitted) / gram[k * width + k].wide()).max(0.0);
+        }
+    }
+    kernel.sweep(&mut factor, &cross, &gram, rank, 2, &mut Aligned::default());
+    factor.iter().zip(wanted).for_each(|(got, wanted)| assert_near::<T>(got.wide(), wanted, 1.0));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn products_match_plain_loops(m in 1..150usize, n in 1..600usize, rank in 1..100usize, sparse: bool) {
+        for kernel in Kernel::available() {
+            check_tile::<f32>(kernel, (m, n, rank), sparse);
+            check_tile::<f64>(kernel, (m, n, rank), sparse);
+        }
+    }
+
+    #[test]
+    fn sweeps_match_plain_loops(count in 1..150usize, rank in 1..100usize) {
+        for kernel in Kernel::available() {
+            check_sweep::<f32>(kernel, count, rank);
+            check_sweep::<f64>(kernel, count, rank);
+        }
+    }
+}
+
+#[test]
+fn a_sparse_index_out_of_range_is_refused() {
+    let kernel = Kernel::available()[0];
+    assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 1], &[2]).is_some());
+    assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 1], &[3]).is_none());
+    assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 2], &[2]).is_none());
+    assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 2, 1], &[2]).is_none());
+}

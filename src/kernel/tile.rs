@@ -1,0 +1,135 @@
+//! A few samples of V in the working precision, and their products with the factors.
+
+use std::ops::Range;
+
+use super::{Aligned, Kernel, Lookahead, Product, Real, vectorised};
+
+/// Sparse rows whose offsets and features are known to be in range.
+#[derive(Clone, Copy)]
+pub(super) struct Pattern<'a> {
+    offsets: &'a [u64],
+    pub features: &'a [u32],
+}
+
+impl Pattern<'_> {
+    #[inline(always)]
+    pub fn entries(&self, row: usize) -> Range<usize> {
+        (self.offsets[row] - self.offsets[0]) as usize..(self.offsets[row + 1] - self.offsets[0]) as usize
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Tile<'a, T> {
+    pub(super) kernel: Kernel,
+    pub(super) rows: usize,
+    pub(super) features: usize,
+    pub(super) values: &'a [T],
+    pub(super) pattern: Option<Pattern<'a>>,
+}
+
+impl<'a, T: Real> Tile<'a, T> {
+    pub fn dense(kernel: Kernel, values: &'a [T], features: usize) -> Self {
+        Self { kernel, rows: values.len() / features, features, values, pattern: None }
+    }
+
+    /// `None` if the index does not fit the values or the number of features.
+    pub fn sparse(
+        kernel: Kernel,
+        values: &'a [T],
+        features: usize,
+        offsets: &'a [u64],
+        indices: &'a [u32],
+    ) -> Option<Self> {
+        let rows = offsets.len().checked_sub(1)?;
+        let largest = vectorised!(kernel, _ => {
+            let mut largest = 0;
+            for &index in indices {
+                largest = largest.max(index);
+            }
+            largest
+        });
+        let fits = offsets.is_sorted()
+            && offsets[rows] - offsets[0] == values.len() as u64
+            && indices.len() == values.len()
+            && (largest as usize) < features;
+        fits.then_some(Self {
+            kernel,
+            rows,
+            features,
+            values,
+            pattern: Some(Pattern { offsets, features: indices }),
+        })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.pattern.is_some()
+    }
+
+    /// The stored values, one sample after another.
+    pub fn values(&self) -> &'a [T] {
+        self.values
+    }
+
+    /// The same positions with other values.
+    pub fn with_values<'b>(&self, values: &'b [T]) -> Tile<'b, T>
+    where
+        'a: 'b,
+    {
+        assert_eq!(values.len(), self.values.len());
+        Tile { values, ..*self }
+    }
+
+    /// This tile with `stand_in` for each masked value.
+    pub fn with_masked_as<'b>(&self, stand_in: T, room: &'b mut Aligned<T>) -> Tile<'b, T>
+    where
+        'a: 'b,
+    {
+        let filled = room.room(self.values.len());
+        vectorised!(self.kernel, _ => for (out, &value) in filled.iter_mut().zip(self.values) {
+            *out = if value.is_masked() { stand_in } else { value };
+        });
+        self.with_values(filled)
+    }
+
+    /// Where a sample's values are in [`Self::values`].
+    pub fn entries(&self, row: usize) -> Range<usize> {
+        self.pattern.map_or(row * self.features..(row + 1) * self.features, |pattern| pattern.entries(row))
+    }
+
+    /// A sample's stored values: (place in [`Self::values`], feature, value).
+    pub fn sample(&self, row: usize) -> impl Iterator<Item = (usize, usize, T)> + use<'a, T> {
+        let (entries, Self { values, pattern, .. }) = (self.entries(row), *self);
+        let first = entries.start;
+        entries.map(move |at| {
+            (at, pattern.map_or(at - first, |pattern| pattern.features[at] as usize), values[at])
+        })
+    }
+
+    /// `out` (rows × width) ← this tile times `w` (features × width).
+    pub fn times(&self, out: &mut [T], w: &[T], width: usize, ahead: &mut Lookahead) {
+        match self.pattern {
+            Some(pattern) => self.sparse_times(pattern, out, w, width),
+            None => {
+                self.kernel.multiply_ahead(out, Product::plain(self.values, self.features, w, width), ahead)
+            }
+        }
+    }
+
+    /// Adds this tile's transpose times `h` (rows × width) to `out` (features × width).
+    pub fn add_transposed_times(&self, out: &mut [T], h: &[T], width: usize, ahead: &mut Lookahead) {
+        match self.pattern {
+            Some(pattern) => self.sparse_add_transposed_times(pattern, out, h, width),
+            None => {
+                self.kernel.multiply_ahead(
+                    out,
+                    Product::transposed(self.values, self.features, h, width),
+                    ahead,
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! Pairs the components of two runs.
+
+use std::sync::Arc;
+
+use super::Problem;
+use super::basis::Basis;
+use crate::kernel::{Aligned, Product, Real};
+
+/// The cosine of each of `ours` with its partner in `theirs`. The closest pairs are made first,
+/// and no component has two partners.
+pub fn recurrence<T: Real>(problem: &Problem, ours: &[Arc<Basis<T>>], theirs: &[Arc<Basis<T>>]) -> Vec<f64> {
+    let &Problem { kernel, rank, width, .. } = problem;
+    let mut pairs: Vec<(f64, usize, usize)> = (0..rank * rank).map(|at| (1.0, at / rank, at % rank)).collect();
+    for (ours, theirs) in ours.iter().zip(theirs) {
+        let mut cosines = Aligned::zeros(width * width);
+        kernel.multiply(&mut cosines, Product::transposed(&ours.w, width, &theirs.w, width));
+        pairs.iter_mut().for_each(|(cosine, i, j)| *cosine *= cosines[*i * width + *j].wide());
+    }
+    pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let (mut matched, mut taken) = (vec![None; rank], vec![false; rank]);
+    for (cosine, i, j) in pairs {
+        if matched[i].is_none() && !taken[j] {
+            (matched[i], taken[j]) = (Some(cosine.min(1.0)), true);
+        }
+    }
+    matched.into_iter().flatten().collect()
+}

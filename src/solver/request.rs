@@ -1,0 +1,136 @@
+//! What a solver asks of a pass, and the sums that it gets back.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Point;
+use super::modes::Contraction;
+use super::rule::Rule;
+use super::weights::{Slot, Weights};
+use crate::kernel::{Aligned, Real};
+
+/// The directions that one search for a missing component tries. It fills whole vectors.
+pub const CANDIDATES: usize = 16;
+
+/// For each tile: load H, update it, store it, and add to VHᵀ and HHᵀ.
+pub struct Request<T: Real> {
+    pub point: Point<T>,
+    pub rule: Rule,
+    /// Where the updated H goes.
+    pub store: Slot,
+    /// Where H goes as it was loaded.
+    pub keep: Option<Slot>,
+    /// Score the point as it was loaded.
+    pub score: bool,
+    /// The H before the loaded one, for the sums that SQUAREM's step length needs.
+    pub earlier: Option<Weights>,
+    pub probe: Option<Probe<T>>,
+}
+
+/// A look at what the model leaves unexplained.
+#[derive(Clone)]
+pub enum Probe<T: Real> {
+    /// Draw badly fitted samples, and return their residuals as candidates.
+    Draw { seed: u64 },
+    /// Measure how much of the error each candidate (features × `CANDIDATES`) would remove.
+    Measure(Arc<Aligned<T>>),
+}
+
+impl<T: Real> Request<T> {
+    pub fn new(point: Point<T>, rule: Rule, store: Slot) -> Self {
+        Self { point, rule, store, keep: None, score: false, earlier: None, probe: None }
+    }
+}
+
+/// The matrices that a pass sums in the working precision.
+#[derive(Clone, Copy)]
+pub enum Block {
+    /// HHᵀ of the H that W moves from, on and below the diagonal.
+    Gram,
+    /// HHᵀ of the H that was scored.
+    ScoredGram,
+    /// VHᵀ, or (V ⊘ WH)Hᵀ under KL.
+    Cross,
+}
+
+/// The rows of sums that a pass keeps in f64, one value a column.
+#[derive(Clone, Copy)]
+pub enum Line {
+    /// The [`Scalar`]s.
+    Scalars,
+    /// Σ h of the H that W moves from.
+    Sums,
+    /// Σ h of the H that was scored.
+    ScoredSums,
+    /// With h₀, h₁, h₂ the earlier, loaded and updated H and e = h₂ − 2h₁ + h₀: Σ (h₁ − h₀)².
+    Stride,
+    /// Σ e².
+    Bend,
+    /// Σ e h₂.
+    BendByLast,
+    /// Σ h₂².
+    Last,
+    /// What each candidate would take off the squared error.
+    Gains,
+}
+
+#[derive(Clone, Copy)]
+pub enum Scalar {
+    /// ⟨V, WH⟩ of the point that was scored.
+    Overlap,
+    /// Σ v ln(v / wh) of that point.
+    LogRatio,
+    /// The sum of the values that were filled in for masked ones.
+    Filled,
+    /// The sum of their squares.
+    FilledSquares,
+}
+
+/// Where each sum is.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    pub features: usize,
+    pub width: usize,
+}
+
+impl Layout {
+    pub fn block(self, block: Block) -> Range<usize> {
+        let start = block as usize * self.width * self.width;
+        start..start + self.width * if let Block::Cross = block { self.features } else { self.width }
+    }
+
+    pub fn line(self, line: Line) -> Range<usize> {
+        let start = line as usize * self.width.max(CANDIDATES);
+        start..start + if let Line::Gains = line { CANDIDATES } else { self.width }
+    }
+
+    /// The lengths of all the blocks, and of all the lines.
+    pub fn lens(self) -> (usize, usize) {
+        (self.block(Block::Cross).end, self.line(Line::Gains).end)
+    }
+}
+
+/// A pass's sums over every sample.
+pub struct Totals<'a, T: Real> {
+    pub layout: Layout,
+    pub blocks: &'a [f64],
+    pub lines: &'a [f64],
+    /// The answer to [`Probe::Draw`]: unit or zero columns, features × `CANDIDATES`.
+    pub candidates: Option<Arc<Aligned<T>>>,
+    /// For a tensor, this stands in for [`Block::Cross`].
+    pub contraction: Option<&'a dyn Contraction<T>>,
+}
+
+impl<T: Real> Totals<'_, T> {
+    pub fn block(&self, block: Block) -> &[f64] {
+        &self.blocks[self.layout.block(block)]
+    }
+
+    pub fn line(&self, line: Line) -> &[f64] {
+        &self.lines[self.layout.line(line)]
+    }
+
+    pub fn scalar(&self, scalar: Scalar) -> f64 {
+        self.line(Line::Scalars)[scalar as usize]
+    }
+}

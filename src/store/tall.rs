@@ -1,0 +1,79 @@
+//! Room for one copy of a factor that grows with the samples, in RAM or in scratch.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::RwLock;
+
+use super::context::Context;
+use super::durable::fault_point;
+use crate::error::{IoContext, Result};
+
+/// The bytes under one lock, so that threads at work on different rows seldom meet.
+const CHUNK: usize = 1 << 18;
+
+/// Bytes that many threads read and write at once, each in its own place.
+pub enum Tall {
+    Ram(Vec<RwLock<Vec<u8>>>),
+    Disk { file: File, folder: PathBuf },
+}
+
+impl Tall {
+    pub fn new(len: usize, in_ram: bool, context: &Context) -> Result<Self> {
+        if in_ram {
+            return Ok(Self::Ram(
+                pieces(0..len).map(|(_, within, _)| RwLock::new(vec![0; within.len()])).collect(),
+            ));
+        }
+        Ok(Self::Disk { file: context.scratch_file()?, folder: context.scratch.clone() })
+    }
+
+    /// Reads bytes that have been written.
+    pub fn read(&self, start: usize, out: &mut [u8]) -> Result<()> {
+        match self {
+            Self::Disk { file, folder } => {
+                file.read_exact_at(out, start as u64).during("read a scratch file in", folder)
+            }
+            Self::Ram(chunks) => {
+                for (chunk, within, place) in pieces(start..start + out.len()) {
+                    let chunk = chunks[chunk].read().unwrap_or_else(|poisoned| poisoned.into_inner());
+                    out[place].copy_from_slice(&chunk[within]);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    pub fn write(&self, start: usize, bytes: &[u8]) -> Result<()> {
+        match self {
+            Self::Disk { file, folder } => fault_point()
+                .and_then(|()| file.write_all_at(bytes, start as u64))
+                .during("write a scratch file in", folder),
+            Self::Ram(chunks) => {
+                for (chunk, within, place) in pieces(start..start + bytes.len()) {
+                    let mut chunk = chunks[chunk].write().unwrap_or_else(|poisoned| poisoned.into_inner());
+                    chunk[within].copy_from_slice(&bytes[place]);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Hands over the bytes in `range`, a piece at a time.
+    pub fn copy(&self, range: Range<usize>, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let mut buffer = vec![0; CHUNK.min(range.len())];
+        pieces(range.clone()).try_for_each(|(_, within, place)| {
+            self.read(range.start + place.start, &mut buffer[..within.len()])?;
+            take(&buffer[..within.len()])
+        })
+    }
+}
+
+/// Cuts a range at the chunks' edges: (chunk, place in the chunk, place in the range).
+fn pieces(range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
+    (range.start / CHUNK..range.end.div_ceil(CHUNK)).map(move |chunk| {
+        let (start, end) = (range.start.max(chunk * CHUNK), range.end.min((chunk + 1) * CHUNK));
+        (chunk, start - chunk * CHUNK..end - chunk * CHUNK, start - range.start..end - range.start)
+    })
+}
