@@ -6,8 +6,8 @@ mod engine;
 mod error;
 mod input;
 mod job;
-mod output;
 mod kernel;
+mod output;
 mod progress;
 mod random;
 mod solver;
@@ -20,6 +20,7 @@ pub use config::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
+pub use job::{compare::compare, fit::fit, rank::rank, transform::transform};
 pub use output::model::Model;
 pub use output::outcome::Outcome;
 pub use output::summary::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};

@@ -4,18 +4,22 @@ mod closing;
 mod commands;
 mod flags;
 mod generate;
+mod launcher;
 mod progress;
 mod signals;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use clap::ArgMatches;
 
 use crate::config::Settings;
+use crate::engine::cluster::{self, Cluster};
 use crate::error::{Error, ErrorKind, Result};
-use crate::job::resources::launcher_count;
+use crate::input::Source;
 use crate::output::folder::checkpoints;
+use crate::output::model::Model;
 use crate::output::outcome::Outcome;
 use progress::Console;
 
@@ -30,21 +34,30 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    let Err(error) = run(&matches) else { return 0 };
+    // Only the leader of several processes speaks, and it has any other's error.
+    let joined = launcher::join(matches.subcommand_name());
+    let Err(error) = joined
+        .as_ref()
+        .map_err(Error::clone)
+        .and_then(|_| Cluster::of(cluster::share()).settle(run(&matches)))
+    else {
+        return 0;
+    };
     let (opening, code) = match error.kind() {
         ErrorKind::System => ("error: ", 1),
         ErrorKind::Settings => ("error: ", 2),
         ErrorKind::Data => ("error: ", 3),
         ErrorKind::Interrupted => ("", signals::exit_code()),
     };
-    tell(&format!("{opening}{error}"));
+    if cluster::share().index == 0 {
+        tell(&format!("{opening}{error}"));
+    }
     code
 }
 
 fn run(matches: &ArgMatches) -> Result<()> {
     let console = Console::new(matches.get_flag("quiet"));
     let Some((command, matches)) = matches.subcommand() else { return Ok(()) };
-    refuse_mpi_launcher()?;
     signals::install()?;
     match command {
         "generate" => generate::run(matches, &console),
@@ -70,27 +83,25 @@ fn run_job(command: &str, matches: &ArgMatches, console: &Console) -> Result<()>
         ),
         _ => error,
     })?;
+    if cluster::share().index > 0 {
+        return Ok(());
+    }
     console.say(&closing::lines(outcome.summary(), folder));
     if matches.get_flag("json") { print(&outcome.summary().to_json()) } else { Ok(()) }
 }
 
 fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &Console) -> Result<Outcome> {
+    let source = &Source::files();
     match command {
+        "fit" => crate::fit(settings, source, console),
+        "rank" => crate::rank(settings, source, console),
+        "compare" => crate::compare(settings, source, console),
+        "transform" => {
+            let model = matches.get_one::<PathBuf>("model").into_iter().collect::<PathBuf>();
+            crate::transform(&Model::open(model)?, settings, source, console)
+        }
         _ => Err(Error::settings(format!("unknown command `{command}`."))),
     }
-}
-
-/// Without MPI each process would do the whole job, and all would want one folder.
-fn refuse_mpi_launcher() -> Result<()> {
-    let under_pmix = std::env::var_os("PMIX_RANK").is_some();
-    let slurm = if under_pmix { launcher_count(&["SLURM_STEP_NUM_TASKS"]) } else { 1 };
-    let count = launcher_count(&["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"]).max(slurm);
-    if cfg!(feature = "mpi") || count == 1 {
-        return Ok(());
-    }
-    Err(Error::settings(format!(
-        "an MPI launcher started this as one of {count} processes, and it was built without MPI.\nBuild it with `--features mpi`, or run one process."
-    )))
 }
 
 /// Writes to stdout. A reader that has seen enough, as `head` does, is no failure.

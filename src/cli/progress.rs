@@ -15,6 +15,11 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BAR_STEPS: u64 = 1000;
 const FITTING: &str = "fitting";
 
+/// Of several processes, only the first speaks.
+fn leads() -> bool {
+    crate::engine::cluster::share().index == 0
+}
+
 pub struct Console {
     quiet: bool,
     /// It is hidden unless stderr is a terminal.
@@ -39,6 +44,7 @@ impl Console {
     pub fn new(quiet: bool) -> Self {
         let style = ProgressStyle::with_template("{prefix:>9.bold} [{bar:16}] {wide_msg}")
             .expect("the template is fixed");
+        let quiet = quiet || !leads();
         let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(BAR_STEPS) };
         let bar = bar.with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear);
         let now = Instant::now();
@@ -139,6 +145,10 @@ fn duration(seconds: f64) -> String {
 
 impl Observer for Console {
     fn notify(&self, event: Event<'_>) {
+        if !leads() {
+            return;
+        }
+
         match event {
             Event::Warning(warning) => self.above_bar(&format!("warning: {warning}")),
             _ if self.quiet => {}

@@ -42,10 +42,7 @@ impl Settings {
             (1..=MOST_RESTARTS).contains(&restarts),
             &format!("from 1 to {MOST_RESTARTS}"),
         )?;
-        require(
-            self.rank != Some(0) && !self.ranks.contains(&0),
-            "rank 0 is too small: it must be from 1 to the number of samples or of features, whichever is less.",
-        )?;
+        within("max_iterations", self.max_iterations, self.max_iterations > 0, "1 or more")?;
         let image = &self.input.image_shape;
         require(
             matches!(image[..], [] | [_, _] | [_, _, 1 | 3]) && !image.contains(&0),
@@ -94,7 +91,7 @@ mod tests {
     #[test]
     fn values_out_of_range_are_refused_by_name() {
         for pair in [
-            ("rank", "0"),
+            ("max_iterations", "0"),
             ("tolerance", "-1"),
             ("l2_h", "-0.5"),
             ("scale", "0"),

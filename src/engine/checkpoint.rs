@@ -126,7 +126,7 @@ pub struct Draft {
 }
 
 fn draft_path(path: &Path) -> PathBuf {
-    path.with_extension("next.nmf")
+    path.with_extension("nmf.next")
 }
 
 impl Write for Draft {

@@ -48,6 +48,8 @@ pub struct Needs {
     pub h: usize,
     /// The runs of the job.
     pub runs: usize,
+    /// The most that should share a pass.
+    pub together: usize,
 }
 
 /// What the sizes depend on.
@@ -132,7 +134,27 @@ impl Needs {
             start: (features * sketch * (8 + 2 * value) + 6 * sketch * sketch * 8, features * sketch * value),
             h: copies.1 * samples * rank * value,
             runs,
+            together: runs,
         }
+    }
+
+    /// For one H against a fixed W, which the model holds once more in f64.
+    pub fn of_projection(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize) -> Self {
+        let (needs, width) =
+            (Self::of(shape, kernel, settings, &[Solver::Anls], rank, 1), shape.width(kernel, rank));
+        Self {
+            partial: 2 * width * width * shape.value_bytes(),
+            start: (0, 0),
+            h: needs.h / solver::copies(Solver::Anls, settings.loss).1,
+            ..needs
+        }
+    }
+
+    /// For runs that are then scored on held-out samples, with a Gram matrix or two for each fold.
+    pub fn of_holdout(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize, runs: usize) -> Self {
+        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
+        let scoring = Self::of_projection(Shape { masked: true, ..shape }, kernel, settings, rank);
+        Self { worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
     }
 
     /// The resident bytes with H and V on disk.
@@ -171,7 +193,7 @@ impl Plan {
             (1..=limit).rev().find(|&count| fits(count)).unwrap_or(1)
         };
         let workers = most(rayon::current_num_threads(), &|workers| needs.resident(workers, 1) <= budget);
-        let group = most(needs.runs, &|group| needs.resident(workers, group) <= budget);
+        let group = most(needs.together, &|group| needs.resident(workers, group) <= budget);
         let h_in_ram = needs.resident(workers, group) + group * needs.h <= budget;
         let group = if h_in_ram { group } else { group.min(MOST_RUNS_ON_DISK) };
         let group = -super::Cluster::of(context.share).largest(-(group as f64))? as usize;

@@ -14,14 +14,15 @@ use super::{Engine, Spent};
 use crate::config::StopReason;
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::kernel::Real;
-use crate::progress::Event;
+use crate::progress::{Event, Step};
+use crate::store::dataset::Dataset;
 
 /// Where a job's checkpoints go.
 pub struct Checkpoints<'a> {
     pub path: PathBuf,
     pub identity: Identity,
-    /// Saves whatever else a resumed job will want.
-    pub keep_input: &'a dyn Fn() -> Result<()>,
+    /// Kept as it was decoded, for a resumed job.
+    pub dataset: &'a Dataset<'a>,
 }
 
 enum State<T: Real> {
@@ -36,6 +37,13 @@ pub struct Entry<T: Real> {
     /// What the job had spent when this run's own count began.
     origin: Spent,
     state: State<T>,
+}
+
+impl<T: Real> Entry<T> {
+    /// The last line of a complete run's trace.
+    pub fn last(&self) -> Step {
+        self.history.trace[self.history.trace.len() - 1]
+    }
 }
 
 pub struct Schedule<'a, T: Real> {
@@ -105,17 +113,28 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(())
     }
 
-    pub fn stop_reason(&self, index: usize) -> Option<StopReason> {
+    /// Why a run ended, once all are complete.
+    pub fn ending(&self, index: usize) -> StopReason {
+        self.stop_reason(index).unwrap_or(StopReason::MaxIterations)
+    }
+
+    fn stop_reason(&self, index: usize) -> Option<StopReason> {
         self.entries[index].history.stop_reason(&self.limits)
     }
 
-    /// Runs every entry to its end. When interrupted, it saves a checkpoint first.
+    /// Runs every entry to its end. Whether it ends or is interrupted, it leaves a checkpoint.
     pub fn complete(&mut self) -> Result<()> {
-        let ran = self.engine.cluster.settle(self.run_groups());
-        if ran.as_ref().is_err_and(|error| error.kind() == ErrorKind::Interrupted) {
-            self.save()?;
+        match self.engine.cluster.settle(self.run_groups()) {
+            Ok(()) => self.save(),
+            Err(error) if error.kind() == ErrorKind::Interrupted => self.save_all().and(Err(error)),
+            Err(error) => Err(error),
         }
-        ran
+    }
+
+    /// A checkpoint, and the decoded input to go on with.
+    fn save_all(&mut self) -> Result<()> {
+        self.save()?;
+        self.checkpoints.iter().try_for_each(|checkpoints| checkpoints.dataset.keep(self.engine.context))
     }
 
     fn unfinished(&self, among: impl IntoIterator<Item = usize>) -> Vec<usize> {
@@ -138,10 +157,7 @@ impl<'a, T: Real> Schedule<'a, T> {
                     && now - self.saved.0 >= self.starts.settings.resources.checkpoint_seconds
                     && self.saved.1
                 {
-                    if let Some(checkpoints) = &self.checkpoints {
-                        (checkpoints.keep_input)()?;
-                    }
-                    self.save()?;
+                    self.save_all()?;
                 }
             }
         }
@@ -227,7 +243,7 @@ impl<'a, T: Real> Schedule<'a, T> {
     }
 
     /// Writes a checkpoint, unless the last one is still current.
-    pub fn save(&mut self) -> Result<()> {
+    fn save(&mut self) -> Result<()> {
         let Some(Checkpoints { path, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.saved.1)
         else {
             return Ok(());
@@ -241,7 +257,7 @@ impl<'a, T: Real> Schedule<'a, T> {
                     State::Waiting => {}
                     State::Live(run) => run.write(draft, &path)?,
                     State::Resting(record) => {
-                        drop(std::io::copy(&mut record.clone(), draft).during("write", &path)?)
+                        _ = std::io::copy(&mut record.clone(), draft).during("write", &path)?
                     }
                 }
                 runs.push(Listed {

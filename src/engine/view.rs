@@ -12,8 +12,9 @@ use crate::error::{Error, Result};
 use crate::kernel::{Aligned, Kernel, Real, Tile};
 use crate::solver::Problem;
 use crate::solver::penalty::Penalty;
-use crate::store::dataset::Stats;
+use crate::store::dataset::{Dataset, Stats};
 use crate::store::matrix::{BlockBuffer, Matrix, damaged};
+use crate::store::region::Region;
 
 /// The entries in a sparse tile, unless one sample has more.
 pub const SPARSE_TILE: usize = 1 << 16;
@@ -57,9 +58,10 @@ pub fn tile_rows(kernel: Kernel, features: usize, sparse: bool, width: usize, va
 }
 
 impl<'a> View<'a> {
-    /// All of V. `width` is the widest that will be fitted to it.
-    pub fn whole<T: Real>(engine: &Engine, matrix: Matrix<'a>, stats: Stats, width: usize) -> Result<Self> {
-        let (first, samples, stats) = pooled(engine.cluster, matrix.samples, stats)?;
+    /// All of V. `rank` is the largest that will be fitted to it.
+    pub fn whole<T: Real>(engine: &Engine, dataset: &Dataset<'a>, rank: usize) -> Result<Self> {
+        let (matrix, width) = (dataset.matrix.clone(), engine.kernel.width::<T>(rank));
+        let (first, samples, stats) = pooled(engine.cluster, matrix.samples, dataset.stats)?;
         if stats.nonzeros > 0 && !(stats.sum_of_squares.is_finite() && stats.max > 1e-140) {
             return Err(Error::data(format!(
                 "the values reach {:e}, and their squares are beyond double precision.\nBring them nearer to 1 with `scale`.",
@@ -74,8 +76,7 @@ impl<'a> View<'a> {
 
     /// Values in memory that are none of V, one row of `width` a sample.
     pub fn of_rows<T: Real>(values: &'a [T], width: usize) -> Result<Self> {
-        let (samples, values) =
-            (values.len() / width, crate::store::region::Region::Borrowed(bytemuck::cast_slice(values)));
+        let (samples, values) = (values.len() / width, Region::Borrowed(bytemuck::cast_slice(values)));
         let matrix = Matrix { samples, features: width, dtype: T::DTYPE, values, sparse: None };
         Self::new(matrix, (0, samples, Stats::default()), 1.0, 0.0, 96)
     }

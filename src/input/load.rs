@@ -27,22 +27,16 @@ use crate::store::writer::suits_sparse;
 
 /// This process's share of the samples: checked, prepared and ready for the engine.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
-    // Only a job with a folder can be resumed, so only then is a pass for a checksum worth making.
-    let resumable = settings.output.dir.is_some();
     let mut dataset = match &source.content {
         Content::Files => load_files(settings, context)?,
-        Content::Array(array) => {
-            let checksum = if resumable { array.checksum()? } else { 0 };
-            Dataset {
-                fingerprint: format!("{:?}:{checksum:08x}", array.shape),
-                ..load_binary(array, settings, context)?
-            }
-        }
-        Content::Csr(csr) => {
-            let checksum = if resumable { csr.checksum() } else { 0 };
-            let dataset = collect_one(settings, context, |sink| csr.read(context, sink))?;
-            Dataset { fingerprint: format!("{:?}:{checksum:08x}", csr.shape), ..dataset }
-        }
+        Content::Array(array) => Dataset {
+            fingerprint: fingerprint_of(source, settings)?,
+            ..load_binary(array, settings, context)?
+        },
+        Content::Csr(csr) => Dataset {
+            fingerprint: fingerprint_of(source, settings)?,
+            ..collect_one(settings, context, |sink| csr.read(context, sink))?
+        },
     };
     if let Some(names) = &source.feature_names {
         if names.len() != dataset.matrix.features {
@@ -55,6 +49,19 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         dataset.feature_names = Some(names.clone());
     }
     Ok(dataset)
+}
+
+/// Identifies the content of a source.
+pub fn fingerprint_of(source: &Source<'_>, settings: &Settings) -> Result<String> {
+    // Only a job with a folder can be resumed, so only then is a pass for a checksum worth making.
+    let resumable = settings.output.dir.is_some();
+    Ok(match &source.content {
+        Content::Files => fingerprint::of_files(&find_parts(&settings.input)?.paths)?,
+        Content::Array(array) => {
+            format!("{:?}:{:08x}", array.shape, if resumable { array.checksum()? } else { 0 })
+        }
+        Content::Csr(csr) => format!("{:?}:{:08x}", csr.shape, if resumable { csr.checksum() } else { 0 }),
+    })
 }
 
 /// Measures the whole input without storing it. Bad values are counted, not refused.

@@ -28,7 +28,7 @@ mod vectors;
 
 use std::path::Path;
 
-pub use load::{load, survey};
+pub use load::{fingerprint_of, load, survey};
 pub use source::{Element, Source};
 
 use crate::config::{InputFormat, InputSettings, Precision};

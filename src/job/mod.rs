@@ -1,8 +1,16 @@
 //! One file a command, which wires input, engine and output together, and what the commands share.
 
+pub mod compare;
+mod conclude;
 pub mod factor;
+pub mod fit;
 pub mod generate;
+mod given;
+mod lifecycle;
 pub mod publish;
+pub mod rank;
+mod relay;
 pub mod resources;
 pub mod synthetic;
+pub mod transform;
 pub mod workspace;

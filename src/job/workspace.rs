@@ -56,7 +56,7 @@ impl<'a> Workspace<'a> {
     }
 
     /// `checkpoint.nmf`, or `checkpoint-2-0.nmf` for the numbers `[2, 0]`; `None` without a result
-    /// folder. Write it under this name plus `.partial`, which the next run sweeps up.
+    /// folder.
     pub fn checkpoint_path(&self, numbers: &[usize]) -> Option<PathBuf> {
         Some(self.dir.as_ref()?.join(folder::checkpoint_name(numbers)))
     }

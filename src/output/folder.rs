@@ -137,7 +137,8 @@ pub fn checkpoint_name(numbers: &[usize]) -> String {
 
 /// Only the names that we give, and not a user's `checkpoint-copy.nmf`.
 fn is_checkpoint(name: &str) -> bool {
-    let mut parts = name.strip_suffix(".nmf").unwrap_or_default().split('-');
+    let mut parts =
+        name.strip_suffix(".next").unwrap_or(name).strip_suffix(".nmf").unwrap_or_default().split('-');
     parts.next() == Some("checkpoint") && parts.all(is_number)
 }
 

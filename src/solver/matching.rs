@@ -10,7 +10,8 @@ use crate::kernel::{Aligned, Product, Real};
 /// and no component has two partners.
 pub fn recurrence<T: Real>(problem: &Problem, ours: &[Arc<Basis<T>>], theirs: &[Arc<Basis<T>>]) -> Vec<f64> {
     let &Problem { kernel, rank, width, .. } = problem;
-    let mut pairs: Vec<(f64, usize, usize)> = (0..rank * rank).map(|at| (1.0, at / rank, at % rank)).collect();
+    let mut pairs: Vec<(f64, usize, usize)> =
+        (0..rank * rank).map(|at| (1.0, at / rank, at % rank)).collect();
     for (ours, theirs) in ours.iter().zip(theirs) {
         let mut cosines = Aligned::zeros(width * width);
         kernel.multiply(&mut cosines, Product::transposed(&ours.w, width, &theirs.w, width));

@@ -1,0 +1,38 @@
+//! What the program does when an MPI launcher has started it.
+
+use crate::error::{Error, Result};
+use crate::job::resources::launcher_count;
+
+/// The processes that were started together.
+fn count() -> usize {
+    let under_pmix = std::env::var_os("PMIX_RANK").is_some();
+    let slurm = if under_pmix { launcher_count(&["SLURM_STEP_NUM_TASKS"]) } else { 1 };
+    launcher_count(&["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"]).max(slurm)
+}
+
+/// Joins the other processes, if there are any, until the result is dropped.
+#[cfg(feature = "mpi")]
+pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
+    // A PMIx launcher need not say how many it started.
+    let launched = count() > 1 || std::env::var_os("PMIX_RANK").is_some();
+    let joined = launched.then(crate::engine::cluster::join).transpose()?;
+    match command.filter(|&command| {
+        crate::engine::cluster::share().count > 1 && !matches!(command, "fit" | "transform")
+    }) {
+        Some(command) => Err(Error::settings(format!(
+            "`{command}` runs in one process.\nStart it without the MPI launcher."
+        ))),
+        None => Ok(joined),
+    }
+}
+
+/// Without MPI each process would do the whole job, and all would want one folder.
+#[cfg(not(feature = "mpi"))]
+pub fn join(_command: Option<&str>) -> Result<()> {
+    match count() {
+        1 => Ok(()),
+        count => Err(Error::settings(format!(
+            "an MPI launcher started this as one of {count} processes, and it was built without MPI.\nBuild it with `--features mpi`, or run one process."
+        ))),
+    }
+}

@@ -1,0 +1,146 @@
+//! What the factorising jobs do alike after their runs: keep the best, check its error, and publish.
+
+use super::factor::Factor;
+use super::lifecycle::Job;
+use super::publish::{Extras, Findings, publish};
+use super::relay;
+use crate::config::{Solver, StopReason};
+use crate::engine::Engine;
+use crate::engine::finish::{Factors, batches};
+use crate::engine::run::Target;
+use crate::engine::schedule::Schedule;
+use crate::error::Result;
+use crate::kernel::Real;
+use crate::output::outcome::Outcome;
+use crate::output::summary::Restarts;
+use crate::progress::Step;
+use crate::solver::matching::recurrence;
+use crate::store::dataset::Dataset;
+
+/// The run that a job keeps.
+pub struct Kept<T: Real> {
+    pub factors: Factors<T>,
+    pub solver: Solver,
+    pub stop_reason: StopReason,
+    pub trace: Vec<Step>,
+    pub restarts: Option<Restarts>,
+}
+
+/// For each component of the run `best`, its mean cosine with its match in the `others`.
+pub fn stability<T: Real>(schedule: &mut Schedule<'_, T>, best: usize, others: &[usize]) -> Result<Vec<f64>> {
+    let run = schedule.run(best)?;
+    let (problem, bases) = (run.problem, run.method.result().bases.clone());
+    let mut means = vec![0.0; problem.rank];
+    for &other in others {
+        let cosines = recurrence(&problem, &bases, &schedule.run(other)?.method.result().bases);
+        means.iter_mut().zip(cosines).for_each(|(mean, cosine)| *mean += cosine / others.len() as f64);
+    }
+    Ok(means)
+}
+
+impl Job<'_> {
+    /// With `restarted`, the runs are starts of one solver, and the others are compared with the best.
+    pub fn keep_best<T: Real>(
+        &self,
+        engine: &Engine,
+        target: &Target<'_>,
+        mut schedule: Schedule<'_, T>,
+        restarted: bool,
+    ) -> Result<Kept<T>> {
+        let all = 0..schedule.entries.len();
+        let best = schedule.best(all.clone());
+        let others: Vec<usize> = all.filter(|&index| restarted && index != best).collect();
+        let cosines = stability(&mut schedule, best, &others)?;
+        let mut objectives: Vec<f64> = schedule.entries.iter().map(|entry| entry.last().objective).collect();
+        let (solver, stop_reason) = (schedule.entries[best].spec.solver, schedule.ending(best));
+        let history = std::mem::take(&mut schedule.entries[best].history);
+        let run = schedule.into_run(best)?;
+
+        let (mut trace, score) = (history.trace, engine.audited(target, &run, history.score)?);
+        if let Some(last) = trace.last_mut() {
+            (last.objective, last.relative_error) = target.figures(self.settings.loss, score);
+            objectives[best] = last.objective;
+        }
+        let point = run.method.result().clone();
+        drop(run.method);
+        let factors = engine.factors(&run.problem, point, run.slots, target.view.gain)?;
+        self.warn_of(stop_reason, factors.dead(), factors.order.len());
+        let recurrence = factors.order.iter().map(|&k| cosines[k]).collect();
+        let restarts = (!others.is_empty()).then_some(Restarts { objectives, recurrence });
+        Ok(Kept { factors, solver, stop_reason, trace, restarts })
+    }
+
+    fn warn_of(&self, stop_reason: StopReason, dead: usize, rank: usize) {
+        if matches!(stop_reason, StopReason::MaxIterations | StopReason::MaxSeconds) {
+            self.context.warn(format!(
+                "the run reached `{stop_reason}` before it converged; raise that and add --resume to go on"
+            ));
+        }
+        if dead > 0 {
+            let penalised = self.settings.penalty != Default::default();
+            let remedy =
+                if penalised { "lower the penalties or the rank" } else { "the data may need a lower rank" };
+            self.context.warn(format!(
+                "{dead} of {rank} components died: a dead component is zero in every factor; {remedy}"
+            ));
+        }
+    }
+
+    /// `factors` streams the kept run's factors.
+    pub fn findings<'f, T: Real>(
+        &'f self,
+        engine: &Engine,
+        samples: usize,
+        kept: &Kept<T>,
+        factors: Vec<Factor<'f>>,
+        extras: Extras,
+    ) -> Findings<'f> {
+        let spent = engine.spent();
+        let last = kept.trace[kept.trace.len() - 1];
+        Findings {
+            samples,
+            rank: kept.factors.order.len(),
+            solver: kept.solver,
+            kernel: self.kernel.name(),
+            end: Step { passes: spent.passes, seconds: spent.seconds, ..last },
+            stop_reason: kept.stop_reason,
+            trace: kept.trace.clone(),
+            factors,
+            extras: Extras { restarts: kept.restarts.clone(), ..extras },
+        }
+    }
+
+    /// Publishes H, gathered from every process, after W if that is wanted.
+    pub fn deliver<T: Real>(
+        &self,
+        engine: &Engine,
+        dataset: &Dataset<'_>,
+        kept: &Kept<T>,
+        with_w: bool,
+        extras: Extras,
+    ) -> Result<Option<Outcome>> {
+        let (factors, features, rank) = (&kept.factors, dataset.matrix.features, kept.factors.order.len());
+        let shares = self.cluster.gather(factors.slots.rows)?;
+        let rows = batches(factors.slots.rows, rank).map(|rows| factors.weights(rows, false));
+        if !self.cluster.leads() {
+            relay::serve(self.cluster, rows, dataset.labels.as_ref())?;
+            return Ok(None);
+        }
+        let w = Factor::w(features, dataset.feature_names.as_ref(), |sink| {
+            batches(features, rank).try_for_each(|rows| sink(&factors.basis(0, rows, true)))
+        });
+        let samples = shares.iter().sum();
+        let h = Factor::h(samples, relay::labels(self.cluster, dataset.labels.as_ref()), |sink| {
+            relay::rows(self.cluster, rows).try_for_each(|rows| sink(&rows?))
+        });
+        let listed = with_w.then_some(w).into_iter().chain([h]).collect();
+        let outcome = publish(
+            self.workspace,
+            self.settings,
+            dataset,
+            self.findings(engine, samples, kept, listed, extras),
+        )?;
+        self.cluster.dismiss()?;
+        Ok(Some(outcome))
+    }
+}
