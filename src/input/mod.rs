@@ -1,21 +1,33 @@
 //! From files and arrays to a prepared matrix: one file a format, and the steps that they share.
 
+mod arrays;
 mod assemble;
 mod binary;
 mod collector;
 mod csr;
+mod csv;
 pub mod detect;
 mod fingerprint;
+#[cfg(test)]
+mod fuzz;
+mod hdf5;
 mod ipc;
 mod keys;
+mod limits;
 mod load;
 mod long;
+mod mtx;
 mod naming;
 pub mod npy_header;
+mod npz;
 mod numbers;
 mod parquet;
 mod part;
 mod prepare;
+#[cfg(test)]
+mod real_files;
+#[cfg(test)]
+mod recorder;
 pub mod roles;
 mod screen;
 mod share;
@@ -24,6 +36,8 @@ mod source;
 mod stored;
 mod survey;
 mod table;
+mod tenx;
+mod text;
 mod vectors;
 
 use std::path::Path;
@@ -46,6 +60,13 @@ const READERS: &[(InputFormat, Reader)] = &[
     (InputFormat::Arrow, ipc::read),
     (InputFormat::Npy, binary::read_npy),
     (InputFormat::Raw, binary::read_raw),
+    (InputFormat::Npz, npz::read),
+    (InputFormat::Csv, csv::read),
+    (InputFormat::Tsv, csv::read),
+    (InputFormat::Mtx, mtx::read),
+    (InputFormat::TenX, tenx::read),
+    (InputFormat::H5, hdf5::read),
+    (InputFormat::H5ad, hdf5::read),
     (InputFormat::Store, stored::read),
 ];
 

@@ -191,7 +191,7 @@ pub fn index_columns(schema: &SchemaRef) -> Vec<String> {
 }
 
 /// Puts a part's features in the order of the first part's.
-fn follow(
+pub fn follow(
     known: &StringArray,
     features: &[usize],
     columns: &[(&str, Kind)],

@@ -1,0 +1,82 @@
+//! What each column holds in the first rows of a table.
+
+use super::number::{self, Content, Decimal};
+use super::survey::{Outline, Survey};
+use crate::input::text::parse_digits;
+
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub numbers: u32,
+    pub texts: u32,
+    /// Cells that are not empty.
+    pub filled: u32,
+    /// Cells that are integers and would be written back the same.
+    pub integers: u32,
+    pub quoted: u32,
+    /// The checksums of the first two different words.
+    words: [Option<u32>; 2],
+    has_more_words: bool,
+}
+
+impl Tally {
+    /// Numbers with a typo, or among a word or two such as "ND", are still numbers: the reader
+    /// then refuses the word, and does not turn the column into a label.
+    pub fn is_numeric(&self) -> bool {
+        self.numbers >= self.texts || (self.numbers > 0 && !self.has_more_words)
+    }
+
+    fn add_word(&mut self, word: &[u8]) {
+        self.texts += 1;
+        let checksum = Some(crc32fast::hash(word));
+        match self.words.iter_mut().find(|known| known.is_none() || **known == checksum) {
+            Some(known) => *known = checksum,
+            None => self.has_more_words = true,
+        }
+    }
+}
+
+/// Ragged rows are left out, since their cells may be in the wrong columns.
+pub fn tally(survey: &Survey, rows: &[Outline]) -> Vec<Tally> {
+    let mut tallies = vec![Tally::default(); survey.width];
+    for row in rows.iter().filter(|row| row.cells == survey.width && !survey.is_comment(row)) {
+        for (tally, cell) in tallies.iter_mut().zip(survey.cells(row)) {
+            tally.filled += u32::from(!cell.bytes.is_empty());
+            tally.integers += u32::from(integer_key(cell.bytes).is_some());
+            tally.quoted += u32::from(cell.quoted);
+            match Content::of(cell.bytes) {
+                Content::Text if !number::is_decorated(cell.bytes) => tally.add_word(cell.bytes),
+                Content::Text | Content::Number => tally.numbers += 1,
+                Content::Empty | Content::Missing => {}
+            }
+        }
+    }
+    tallies
+}
+
+/// The decimal mark that the cells of the columns that are `wanted` point to.
+pub fn decimal_mark(survey: &Survey, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
+    let (mut points, mut commas, mut doubtful_commas) = (0, 0, 0);
+    let cells =
+        rows.iter().filter(|row| !survey.is_comment(row)).flat_map(|row| survey.cells(row).enumerate());
+    for (_, cell) in cells.filter(|(column, cell)| wanted(*column) && parse_digits(cell.bytes).is_none()) {
+        match Decimal::shown_by(cell.bytes) {
+            Decimal::Point => points += 1,
+            Decimal::Comma => commas += 1,
+            _ => doubtful_commas += usize::from(cell.bytes.contains(&b',')),
+        }
+    }
+    // Semicolons are the habit of places where 1.234 may well be a whole number.
+    let is_doubtful = doubtful_commas > 0 || survey.delimiter.0 == b';';
+    match (points, commas) {
+        (0, 0) if is_doubtful => Decimal::Unknown,
+        (0, 0) => Decimal::LikelyPoint,
+        _ if commas > points => Decimal::Comma,
+        _ => Decimal::Point,
+    }
+}
+
+/// The integer in a cell, unless that would lose something, as it would from 007.
+pub fn integer_key(cell: &[u8]) -> Option<i64> {
+    let (sign, digits) = cell.strip_prefix(b"-").map_or((1, cell), |digits| (-1, digits));
+    parse_digits(digits).filter(|_| digits[0] != b'0' || cell == b"0").map(|key| sign * key as i64)
+}

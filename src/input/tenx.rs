@@ -1,0 +1,211 @@
+//! A 10x Genomics folder: a genes × cells Matrix Market file, with its barcodes and features.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
+
+use super::mtx::MatrixMarket;
+use super::sink::Sink;
+use super::text::{self, Source};
+use crate::config::{InputSettings, Samples};
+use crate::error::{Error, IoContext, Result};
+use crate::store::context::Context;
+
+/// `path` is the folder, or one matrix file in a folder that holds several.
+pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    refuse_table_settings(path, settings, false)?;
+    let matrix = if path.is_dir() { only_matrix(path)? } else { path.to_owned() };
+    let features = companion(&matrix, &["features.tsv", "genes.tsv"])?;
+    let barcodes = companion(&matrix, &["barcodes.tsv"])?;
+    let file = MatrixMarket::open(&matrix, settings, context)?;
+    let (rows, columns) = file.shape();
+    sink.begin(&matrix, file.header(Samples::Columns))?;
+
+    let mut genes = Genes::default();
+    read_list(&features, (rows, "rows"), settings, context, |lines| {
+        let names = lines.iter().map(|line| {
+            let mut cells = line.split('\t');
+            let id = cells.next().unwrap_or_default();
+            genes.add(cells.next().unwrap_or(id), cells.next())
+        });
+        sink.row_labels(label_batch("feature", StringArray::from_iter_values(names))?)
+    })?;
+    genes.warn_of_mixed_types(&features, context);
+    read_list(&barcodes, (columns, "columns"), settings, context, |lines| {
+        sink.column_labels(label_batch("barcode", StringArray::from_iter_values(lines))?)
+    })?;
+    file.stream(context, sink)
+}
+
+/// These settings would be ignored, which the user could not tell from the result.
+pub fn refuse_table_settings(path: &Path, settings: &InputSettings, has_annotations: bool) -> Result<()> {
+    let given = [
+        ("columns", !settings.columns.is_empty()),
+        ("triples", !settings.triples.is_empty()),
+        ("id_columns", !settings.id_columns.is_empty() && !has_annotations),
+    ];
+    given.iter().find(|(_, is_given)| *is_given).map_or(Ok(()), |(key, _)| {
+        Err(Error::settings(format!(
+            "`{key}` chooses among the columns of a table, and {} is read as a whole matrix.\nLeave it out.",
+            path.display()
+        )))
+    })
+}
+
+/// Whether a matrix file lies beside its barcodes and features.
+pub fn has_lists(path: &Path) -> bool {
+    companion(path, &["barcodes.tsv"]).is_ok() && companion(path, &["features.tsv", "genes.tsv"]).is_ok()
+}
+
+/// Gene symbols, made unique as scanpy makes them, so that features can be matched by name.
+#[derive(Default)]
+pub struct Genes {
+    taken: HashSet<String>,
+    repeats: HashMap<String, usize>,
+    types: BTreeSet<String>,
+}
+
+impl Genes {
+    pub fn add(&mut self, symbol: &str, feature_type: Option<&str>) -> String {
+        if let Some(new_type) = feature_type.filter(|&name| !self.types.contains(name)) {
+            self.types.insert(new_type.to_owned());
+        }
+        let mut name = symbol.to_owned();
+        while !self.taken.insert(name.clone()) {
+            let repeat = self.repeats.entry(symbol.to_owned()).or_default();
+            *repeat += 1;
+            name = format!("{symbol}-{repeat}");
+        }
+        name
+    }
+
+    pub fn warn_of_mixed_types(self, path: &Path, context: &Context) {
+        if self.types.len() > 1 {
+            let types: Vec<String> = self.types.into_iter().take(8).collect();
+            context.warn(format!(
+                "{} has features of several types, and all are read: {}.",
+                path.display(),
+                types.join(", ")
+            ));
+        }
+    }
+}
+
+pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
+    RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
+        .map_err(Error::data)
+}
+
+/// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
+fn prefix(matrix: &Path) -> Option<&str> {
+    let name = matrix.file_name()?.to_str().filter(|name| !name.starts_with('.'))?;
+    name.strip_suffix(".gz").unwrap_or(name).strip_suffix("matrix.mtx")
+}
+
+fn matrices(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut found = Vec::new();
+    for entry in folder.read_dir().during("list", folder)? {
+        found.push(entry.during("list", folder)?.path());
+    }
+    found.retain(|path| prefix(path).is_some());
+    found.sort();
+    // A matrix that was unpacked beside its archive is one matrix.
+    found.dedup_by(|later, earlier| prefix(later) == prefix(earlier));
+    Ok(found)
+}
+
+fn only_matrix(folder: &Path) -> Result<PathBuf> {
+    match matrices(folder)?.as_slice() {
+        [matrix] => Ok(matrix.clone()),
+        [] => Err(Error::data(format!(
+            "{} has no matrix.mtx or matrix.mtx.gz.\nGive the folder that holds the matrix.",
+            folder.display()
+        ))),
+        several => Err(Error::data(format!(
+            "{} holds {} matrices to choose from.\nGive one of them, such as {}, with `--input-format 10x`.",
+            folder.display(),
+            several.len(),
+            several[0].display()
+        ))),
+    }
+}
+
+fn companion(matrix: &Path, names: &[&str]) -> Result<PathBuf> {
+    let absent = || {
+        Error::data(format!(
+            "{} has no {} beside it.\nRestore that file, or give the matrix file itself to read it without names.",
+            matrix.display(),
+            names.join(" or ")
+        ))
+    };
+    let prefix = prefix(matrix).ok_or_else(absent)?;
+    let spellings = names.iter().flat_map(|name| [format!("{prefix}{name}"), format!("{prefix}{name}.gz")]);
+    spellings.map(|name| matrix.with_file_name(name)).find(|path| path.is_file()).ok_or_else(absent)
+}
+
+/// Hands over a file's lines in batches, and checks that they are as many as the matrix needs.
+fn read_list(
+    path: &Path,
+    (expected, axis): (usize, &str),
+    settings: &InputSettings,
+    context: &Context,
+    mut take: impl FnMut(&[&str]) -> Result<()>,
+) -> Result<()> {
+    let mut source = Source::open(path, settings.encoding.as_deref(), context)?;
+    let mut found = 0;
+    while let Some(chunk) = source.next_chunk(text::last_line_end)? {
+        let text = text::decode(&chunk.text);
+        let lines: Vec<&str> =
+            text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty()).collect();
+        found += lines.len();
+        if found <= expected {
+            take(&lines)?;
+        }
+        context.check_cancelled()?;
+    }
+    if found == expected {
+        return Ok(());
+    }
+    Err(Error::data(format!(
+        "{} has {found} lines, and the matrix has {expected} {axis}.\n\
+         The three files must come from one run, and the lists must have no header.",
+        path.display()
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::input::recorder::Recorder;
+
+    const MATRIX: &str = "%%MatrixMarket matrix coordinate integer general\n3 1 1\n2 1 5\n";
+
+    fn folder(files: &[(&str, &str)]) -> Result<Recorder> {
+        let folder = tempfile::tempdir().unwrap();
+        files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+        Recorder::of_path(read, folder.path(), &InputSettings::default())
+    }
+
+    #[test]
+    fn repeated_symbols_are_numbered_and_prefixes_allowed() {
+        let genes = "E1\tTBCE\r\nE2\tAPP\r\nE3\tTBCE\r\n";
+        let files =
+            [("GSM1_matrix.mtx", MATRIX), ("GSM1_genes.tsv", genes), ("GSM1_barcodes.tsv", "AAC-1\n")];
+        let data = folder(&files).unwrap();
+        assert_eq!(data.rows(), [[0.0], [5.0], [0.0]]);
+        assert_eq!(data.row_labels, ["TBCE", "APP", "TBCE-1"]);
+        assert_eq!(data.column_labels, ["AAC-1"]);
+    }
+
+    #[test]
+    fn lists_must_be_there_and_match_the_matrix() {
+        let files =
+            [("matrix.mtx", MATRIX), ("genes.tsv", "a\nb\nc\n"), ("barcodes.tsv", "barcode\nAAC-1\n")];
+        assert!(
+            folder(&files).unwrap_err().to_string().contains("has 2 lines, and the matrix has 1 columns")
+        );
+        assert!(folder(&files[..2]).unwrap_err().to_string().contains("no barcodes.tsv"));
+    }
+}
