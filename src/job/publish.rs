@@ -229,3 +229,6 @@ fn job_file(resolved: &Settings) -> String {
         job.to_job_file(false)
     )
 }
+
+#[cfg(test)]
+mod tests;

@@ -224,3 +224,46 @@ pub fn feature_names(path: &Path) -> Result<Option<StringArray>> {
     }
     Ok(Some(names.finish()))
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::array;
+
+    use super::*;
+
+    fn read(content: impl AsRef<[u8]>) -> Result<Array2<f64>> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, content).unwrap();
+        FactorReader::open(file.path())?.read_all()
+    }
+
+    fn npy(values: &[u8]) -> Vec<u8> {
+        let header = b"{'descr': '>u2', 'fortran_order': True, 'shape': (2, 2), }\n";
+        [npy_header::MAGIC, &[1, 0, header.len() as u8, 0], header, values].concat()
+    }
+
+    #[test]
+    fn factors_from_other_tools_are_read() {
+        let expected = array![[1.0, 2.0], [3.0, 4.0]];
+        for text in
+            ["1,2\n3,4\n", "\u{feff}id,component_2,component_1\r\n7,2,1\r\n8,4,3\r\n", ",0,1\n0,1,2\n1,3,4\n"]
+        {
+            assert_eq!(read(text).unwrap(), expected, "{text}");
+        }
+        assert_eq!(read(npy(&[0, 1, 0, 3, 0, 2, 0, 4])).unwrap(), expected);
+    }
+
+    #[test]
+    fn bad_factors_are_refused_with_the_place() {
+        for (content, phrase) in [
+            (b"a,b\n1,2\n3,-4\n".to_vec(), "row 2, component 2 is -4"),
+            (b"a,b\n1,2\nx,4\n".to_vec(), "`x` on line 3"),
+            (b"a,b\n1,2\n3\n".to_vec(), "line: 3"),
+            (b"a,b\n".to_vec(), "no rows"),
+            (npy(&[0, 1]), "cut short"),
+        ] {
+            let error = read(content).unwrap_err().to_string();
+            assert!(error.contains(phrase), "{error}");
+        }
+    }
+}
