@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::config::{InputSettings, Settings};
-use crate::error::{IoContext, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::store::context::Share;
 
 /// From the files' names, sizes and times of change, so nothing is read and a folder may be moved.
@@ -22,6 +22,14 @@ pub fn of_files(parts: &[PathBuf]) -> Result<String> {
         }
     }
     Ok(format!("{}:{bytes}:{:08x}", parts.len(), hasher.finalize()))
+}
+
+pub fn require_unchanged(parts: &[PathBuf], fingerprint: &str) -> Result<()> {
+    if of_files(parts)? == fingerprint { Ok(()) } else { Err(changed()) }
+}
+
+pub fn changed() -> Error {
+    Error::data("the input changed while it was being read.\nLet whatever writes it finish, then run again.")
 }
 
 pub fn size_of_part(part: &Path) -> Result<u64> {

@@ -98,10 +98,10 @@ impl Codes {
         if self.text.is_some() || self.original == DataType::UInt64 { 0 } else { SIGN }
     }
 
-    pub fn into_decoder(self) -> Decoder {
+    pub fn decoder(&mut self) -> Decoder {
         let signed = self.origin() == SIGN;
-        match self.text {
-            Some(mut interner) => Decoder::Text(interner.builder.finish().values().as_string().clone()),
+        match &mut self.text {
+            Some(text) => Decoder::Text(text.builder.finish_preserve_values().values().as_string().clone()),
             None if signed => Decoder::Signed,
             None => Decoder::Unsigned,
         }
@@ -211,13 +211,15 @@ impl Distinct {
         self.small.iter().filter(|&&seen| seen).count() + self.large.len()
     }
 
-    pub fn rank(self) -> Result<Ranked> {
+    pub fn rank(&mut self) -> Result<Ranked> {
         let origin = self.codes.origin();
         let mut ranks = [vec![0; self.small.len()], vec![0; self.large.len()]];
         let small = self.small.iter().enumerate().filter(|(_, seen)| **seen);
-        let mut keys: Vec<_> =
-            small.map(|(at, _)| (origin + at as u64, at as u32)).chain(self.large).collect();
-        let decoder = self.codes.into_decoder();
+        let mut keys: Vec<_> = small
+            .map(|(at, _)| (origin + at as u64, at as u32))
+            .chain(self.large.iter().map(|(&code, &number)| (code, number)))
+            .collect();
+        let decoder = self.codes.decoder();
         keys.sort_unstable();
         if let Decoder::Text(text) = &decoder {
             let key = |code: u64| text.value(code as usize).as_bytes();
@@ -236,9 +238,10 @@ impl Distinct {
 }
 
 impl Ranked {
+    /// A key that was not ranked lies beyond all that were.
     pub fn rank_of(&self, number: u32) -> u32 {
         let (kind, at) = slot(number);
-        self.ranks[kind][at]
+        self.ranks[kind].get(at).copied().unwrap_or(u32::MAX)
     }
 }
 

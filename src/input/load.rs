@@ -145,11 +145,7 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     }
     let draft = context.kept_store.as_deref().map(Draft::of);
     let (mut dataset, begun) = decode(&parts, draft.as_ref(), settings, context)?;
-    if fingerprint::of_files(&parts.paths)? != fingerprint {
-        return Err(Error::data(
-            "the input changed while it was being read.\nLet whatever writes it finish, then run again.",
-        ));
-    }
+    fingerprint::require_unchanged(&parts.paths, &fingerprint)?;
     let (Some(draft), Some(_)) = (draft, &begun) else {
         dataset.recipe = Some(recipe);
         return Ok(Dataset { fingerprint, ..dataset });

@@ -103,7 +103,8 @@ impl<'c> LongTable<'c> {
         path: &Path,
     ) -> Result<StringArray> {
         let (features, name) = (self.features.rank()?, self.samples.name.clone());
-        let samples = self.samples.into_decoder();
+        let samples = self.samples.decoder();
+        drop((self.samples, self.features));
         self.entries.drain(&mut |rows| {
             let labels =
                 RecordBatch::try_from_iter([(&name, samples.keys(&rows.keys))]).map_err(Error::data)?;

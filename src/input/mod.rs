@@ -38,6 +38,8 @@ mod survey;
 mod table;
 mod tenx;
 mod text;
+pub mod tensor;
+mod tns;
 mod vectors;
 
 use std::path::Path;
@@ -67,6 +69,7 @@ const READERS: &[(InputFormat, Reader)] = &[
     (InputFormat::TenX, tenx::read),
     (InputFormat::H5, hdf5::read),
     (InputFormat::H5ad, hdf5::read),
+    (InputFormat::Tns, tns::read),
     (InputFormat::Store, stored::read),
 ];
 
@@ -95,3 +98,6 @@ fn reader(format: InputFormat, settings: &InputSettings) -> Result<Reader> {
 pub fn is_double(precision: Precision, dtype: Option<Dtype>) -> bool {
     precision == Precision::F64 || (precision == Precision::Auto && dtype == Some(Dtype::F64))
 }
+
+#[cfg(test)]
+mod tests;

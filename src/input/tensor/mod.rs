@@ -1,0 +1,155 @@
+//! A tensor, unfolded to a matrix that the engine can stream.
+
+mod sparse;
+
+use arrow::array::StringArray;
+
+use super::binary::{Binary, Room, shape_text};
+use super::detect::{Parts, find_parts};
+use super::load::load_binary;
+use super::parquet::ParquetFile;
+use super::screen::Screen;
+use super::source::{Content, Source};
+use super::table::index_columns;
+use super::{fingerprint, tns};
+use crate::config::{InputFormat, Normalize, Samples, Settings};
+use crate::error::{Error, Result};
+use crate::store::context::Context;
+use crate::store::dataset::Dataset;
+use crate::store::region::Region;
+use crate::store::values::steps;
+
+/// Rows shorter than this are slow to stream, so they take in another axis.
+const SHORTEST_ROW: usize = 128;
+/// Unless that would make them longer than this.
+const LONGEST_ROW: usize = 1 << 16;
+
+pub struct Tensor<'a> {
+    pub dataset: Dataset<'a>,
+    /// In the file's axis order.
+    pub shape: Vec<usize>,
+    /// The axes that make up a row's number, slowest first.
+    pub leading: Vec<usize>,
+    /// The axes that make up a column's number, slowest first.
+    pub trailing: Vec<usize>,
+    /// Each row's number as a u64, rising, where only the rows that have entries are stored.
+    pub keys: Option<Region<'static>>,
+    /// At order 2, the names along the leading axis are the dataset's labels instead.
+    pub axis_names: Vec<Option<StringArray>>,
+}
+
+/// At order 2 the dataset is exactly that of [`super::load`].
+pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
+    match &source.content {
+        Content::Array(array) if array.shape.len() > 2 => {
+            let mut tensor = dense(array, settings, context)?;
+            tensor.dataset.fingerprint = super::fingerprint_of(source, settings)?;
+            Ok(tensor)
+        }
+        Content::Files => load_files(source, settings, context),
+        _ => matrix(source, settings, context),
+    }
+}
+
+fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
+    let (parts, mut settings) = (find_parts(&settings.input)?, settings.clone());
+    let Parts { paths, format } = &parts;
+    let fingerprint = fingerprint::of_files(paths)?;
+    if *format == InputFormat::Parquet
+        && settings.input.triples.is_empty()
+        && settings.input.columns.is_empty()
+    {
+        let schema = ParquetFile::open(&paths[0], context)?.schema();
+        let (names, index) =
+            (schema.fields().iter().map(|field| field.name().clone()), index_columns(&schema));
+        // A named pandas index holds keys, which come first. An unnamed one only numbers the rows.
+        let keys = index.iter().filter(|name| !name.starts_with("__index_level_")).cloned();
+        settings.input.triples = keys.chain(names.filter(|name| !index.contains(name))).collect();
+    }
+    let mut tensor = match format {
+        InputFormat::Npy | InputFormat::Raw => match Binary::open(&paths[0], *format, &settings.input)? {
+            array if array.shape.len() <= 2 => return matrix(source, &settings, context),
+            array if paths.len() == 1 => dense(&array, &settings, context)?,
+            _ => {
+                return Err(Error::data(
+                    "a dense tensor must be one file.\nJoin the parts along an axis first.",
+                ));
+            }
+        },
+        InputFormat::Tns if tns::order(&paths[0])? > 2 => {
+            sparse::from_tns(paths, &unfolded(&settings)?, context)?
+        }
+        _ if settings.input.triples.len() > 3 => sparse::from_table(&parts, &unfolded(&settings)?, context)?,
+        _ => return matrix(source, &settings, context),
+    };
+    fingerprint::require_unchanged(paths, &fingerprint)?;
+    tensor.dataset.fingerprint = fingerprint;
+    Ok(tensor)
+}
+
+fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
+    let dataset = super::load(source, settings, context)?;
+    let (leading, trailing) = if dataset.samples_are == Samples::Rows { (0, 1) } else { (1, 0) };
+    let (mut shape, mut axis_names) = (vec![dataset.matrix.samples; 2], vec![None; 2]);
+    (shape[trailing], axis_names[trailing]) = (dataset.matrix.features, dataset.feature_names.clone());
+    Ok(Tensor { dataset, shape, leading: vec![leading], trailing: vec![trailing], keys: None, axis_names })
+}
+
+/// The settings for reading an unfolding, whose rows are not samples.
+fn unfolded(settings: &Settings) -> Result<Settings> {
+    if settings.input.normalize != Normalize::None || settings.input.samples == Some(Samples::Columns) {
+        return Err(Error::settings(
+            "a tensor of order 3 or more has no samples, so `normalize` and `samples` do not apply.\nLeave them out.",
+        ));
+    }
+    Ok(settings.clone())
+}
+
+fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
+    let (shape, settings) = (array.shape.clone(), unfolded(settings)?);
+    if shape.contains(&0) {
+        return Err(Error::data(format!(
+            "{} is {}, so it has no values.",
+            array.name.display(),
+            shape_text(&shape)
+        )));
+    }
+    let mut leading: Vec<usize> = (0..shape.len()).collect();
+    if array.fortran_order {
+        leading.reverse();
+    }
+    let length = |axes: &[usize]| axes.iter().map(|&axis| shape[axis]).product::<usize>();
+    let mut split = shape.len() - 1;
+    while split > 1
+        && length(&leading[split..]) < SHORTEST_ROW
+        && length(&leading[split - 1..]) <= LONGEST_ROW
+    {
+        split -= 1;
+    }
+    let trailing = leading.split_off(split);
+    let flat =
+        Binary { shape: vec![length(&leading), length(&trailing)], fortran_order: false, ..array.clone() };
+    let dataset = load_binary(&flat, &settings, context).map_err(|error| match error.kind() {
+        crate::ErrorKind::Data => {
+            refusal(array, &[&leading[..], &trailing].concat(), &settings).unwrap_or(error)
+        }
+        _ => error,
+    })?;
+    Ok(Tensor { dataset, axis_names: vec![None; shape.len()], shape, leading, trailing, keys: None })
+}
+
+/// The first refused value, at its index in the tensor. `axes` are in the order of storage.
+fn refusal(array: &Binary<'_>, axes: &[usize], settings: &Settings) -> Option<Error> {
+    let (screen, mut room) = (Screen::new(&settings.input), Room::default());
+    for run in steps(0..array.shape.iter().product(), 1 << 18) {
+        let Err(flaw) = screen.pass(array.values(run.clone(), &mut room).ok()?, &mut Vec::new()) else {
+            continue;
+        };
+        let (mut index, mut rest) = (vec![0; axes.len()], run.start + flaw.entry);
+        for &axis in axes.iter().rev() {
+            (index[axis], rest) = (rest % array.shape[axis], rest / array.shape[axis]);
+        }
+        return Some(flaw.at(&array.name, &format!("index {index:?}, counting from 0")));
+    }
+    None
+}

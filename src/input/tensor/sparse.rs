@@ -1,0 +1,210 @@
+//! Sparse tensors. A row's number depends on the lengths of the axes, so the input is read twice:
+//! once for those, and once for the entries.
+
+use std::path::{Path, PathBuf};
+
+use arrow::array::{Array, RecordBatch, StringArray};
+
+use super::Tensor;
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::input::assemble::{Outlet, Pending};
+use crate::input::binary::shape_text;
+use crate::input::detect::Parts;
+use crate::input::keys::Distinct;
+use crate::input::load::no_values;
+use crate::input::long::Rows;
+use crate::input::prepare::Preparation;
+use crate::input::screen::Screen;
+use crate::input::sink::{Header, Sink, Values};
+use crate::input::{is_double, reader, tns};
+use crate::store::context::Context;
+use crate::store::dataset::Dataset;
+use crate::store::dtype::Dtype;
+use crate::store::scan::scan;
+use crate::store::spool::Spool;
+use crate::store::values::Lines;
+
+pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
+    let (mut shape, mut count) = (vec![0; tns::order(&paths[0])?], 0);
+    for path in paths {
+        tns::for_each_batch(path, context, |entries| {
+            if entries.indices.len() != shape.len() {
+                return Err(Error::data(format!(
+                    "{} is not of the first part's order, {}.",
+                    path.display(),
+                    shape.len()
+                )));
+            }
+            for (length, indices) in shape.iter_mut().zip(&entries.indices) {
+                *length = indices.iter().fold(*length, |length, &index| length.max(index as usize + 1));
+            }
+            count += entries.values.len() as u64;
+            Ok(())
+        })?;
+    }
+    let (mut unfolding, screen) = (Unfolding::new(shape, count, context)?, Screen::new(&settings.input));
+    for path in paths {
+        tns::for_each_batch(path, context, |entries| {
+            let mut mended = Vec::new();
+            let values = screen.pass(entries.values.as_slice().into(), &mut mended);
+            let values =
+                values.map_err(|flaw| flaw.at(path, &format!("line {}", entries.lines[flaw.entry])))?;
+            unfolding.push(&entries.indices, values)
+        })?;
+    }
+    let axis_names = vec![None; unfolding.shape.len()];
+    unfolding.finish(None, axis_names, settings)
+}
+
+pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
+    let visit = |take: &mut dyn FnMut(Rows<'_>) -> Result<()>| -> Result<Option<Dtype>> {
+        let (read, mut sink) =
+            (reader(parts.format, &settings.input)?, LongRows { take, place: None, dtype: None });
+        parts.paths.iter().try_for_each(|path| read(path, &settings.input, context, &mut sink))?;
+        Ok(sink.dtype)
+    };
+    let order = settings.input.triples.len() - 1;
+    let (mut axes, mut count) = (Vec::new(), 0);
+    let dtype = visit(&mut |rows| {
+        if axes.is_empty() {
+            axes.extend(
+                (0..order).map(|axis| Distinct::new(rows.codes(axis, context.allowance() / 2 / order))),
+            );
+        }
+        count += rows.batch.num_rows() as u64;
+        let mut columns = axes.iter_mut().zip(rows.batch.columns());
+        columns.try_for_each(|(keys, column)| keys.number(column, rows.first, rows.path).map(drop))
+    })?;
+    if count == 0 {
+        return Err(no_values(&parts.paths[0], true));
+    }
+    let ranked = axes.iter_mut().map(Distinct::rank).collect::<Result<Vec<_>>>()?;
+    let mut unfolding = Unfolding::new(ranked.iter().map(|keys| keys.names.len()).collect(), count, context)?;
+    visit(&mut |rows| {
+        let indices =
+            axes.iter_mut().zip(&ranked).zip(rows.batch.columns()).map(|((keys, ranked), column)| {
+                let numbers = keys.number(column, rows.first, rows.path)?;
+                Ok(numbers.into_iter().map(|number| ranked.rank_of(number).into()).collect())
+            });
+        let (indices, values, mut mended) =
+            (indices.collect::<Result<Vec<_>>>()?, rows.values()?, Vec::new());
+        let values = Screen::new(&settings.input).pass(values.values(), &mut mended);
+        unfolding.push(&indices, values.map_err(|flaw| rows.refuse(&flaw))?)
+    })?;
+    unfolding.finish(dtype, ranked.into_iter().map(|keys| Some(keys.names)).collect(), settings)
+}
+
+/// Entries on their way to a matrix whose columns are the last axis.
+struct Unfolding<'c> {
+    context: &'c Context<'c>,
+    shape: Vec<usize>,
+    count: u64,
+    entries: Pending<'c>,
+}
+
+impl<'c> Unfolding<'c> {
+    fn new(shape: Vec<usize>, count: u64, context: &'c Context<'c>) -> Result<Self> {
+        if shape[..shape.len() - 1]
+            .iter()
+            .try_fold(1u64, |rows, &length| rows.checked_mul(length as u64))
+            .is_none()
+        {
+            return Err(Error::data(format!(
+                "the tensor is {}, and the product of all its lengths but the last must be below 2^64.\nPut the longest axis last.",
+                shape_text(&shape)
+            )));
+        }
+        Ok(Self { context, shape, count, entries: Pending::Nothing })
+    }
+
+    fn push(&mut self, indices: &[Vec<u64>], values: Values<'_>) -> Result<()> {
+        let fits =
+            |(indices, &length): (&Vec<u64>, &usize)| indices.iter().all(|&index| index < length as u64);
+        let whole = indices.len() == self.shape.len() && indices.iter().zip(&self.shape).all(fits);
+        let (last, leading) =
+            indices.split_last().filter(|_| whole).ok_or_else(crate::input::fingerprint::changed)?;
+        let position = |entry: usize| {
+            let axes = leading.iter().zip(&self.shape);
+            Some((
+                axes.fold(0, |row, (indices, &length)| row * length as u64 + indices[entry]),
+                last[entry] as u32,
+            ))
+        };
+        self.entries.sort(values, position, Some(self.count), self.context)
+    }
+
+    fn finish(
+        mut self,
+        dtype: Option<Dtype>,
+        axis_names: Vec<Option<StringArray>>,
+        settings: &Settings,
+    ) -> Result<Tensor<'static>> {
+        let (context, last) = (self.context, self.shape.len() - 1);
+        let mut outlet = Outlet::new(Preparation::new(&settings.input), None, context);
+        let (double, mut keys) =
+            (is_double(settings.precision, dtype), Spool::new(context.allowance() / 32, context));
+        outlet.double = double;
+        self.entries.drain(&mut |rows| {
+            keys.append(bytemuck::cast_slice(&rows.keys))?;
+            outlet.push(
+                Lines::sparse(&rows.offsets, &rows.columns, rows.values.as_slice().into()),
+                self.shape[last],
+            )
+        })?;
+        let matrix = outlet.finish(self.shape[last])?.matrix;
+        let (stats, _) = scan(&matrix, None, context)?;
+        let dataset = Dataset { long_table: true, passes: 3.0, ..Dataset::bare(matrix, stats, double) };
+        let (leading, trailing, keys) = ((0..last).collect(), vec![last], Some(keys.finish()?));
+        Ok(Tensor { dataset, shape: self.shape, leading, trailing, keys, axis_names })
+    }
+}
+
+/// Hands on the rows of a long table with any number of keys.
+struct LongRows<'t> {
+    take: &'t mut dyn FnMut(Rows<'_>) -> Result<()>,
+    /// The part, and its rows so far.
+    place: Option<(PathBuf, usize)>,
+    dtype: Option<Dtype>,
+}
+
+fn not_long<T>() -> Result<T> {
+    Err(Error::settings("`triples` names the columns of a long table, and the input is not one."))
+}
+
+impl Sink for LongRows<'_> {
+    fn begin(&mut self, path: &Path, header: Header) -> Result<()> {
+        (self.place, self.dtype) = (Some((path.into(), 0)), self.dtype.or(header.dtype));
+        Ok(())
+    }
+
+    fn triples(&mut self, batch: &RecordBatch) -> Result<()> {
+        let Some((path, rows)) = &mut self.place else { return not_long() };
+        *rows += batch.num_rows();
+        (self.take)(Rows { batch, first: *rows - batch.num_rows(), path })
+    }
+
+    fn dense(&mut self, _: Values<'_>) -> Result<()> {
+        not_long()
+    }
+
+    fn compressed(&mut self, _: &[u64], _: &[u64], _: Values<'_>) -> Result<()> {
+        not_long()
+    }
+
+    fn entries(&mut self, _: &[u64], _: &[u64], _: Values<'_>) -> Result<()> {
+        not_long()
+    }
+
+    fn row_labels(&mut self, _: RecordBatch) -> Result<()> {
+        not_long()
+    }
+
+    fn column_labels(&mut self, _: RecordBatch) -> Result<()> {
+        not_long()
+    }
+
+    fn column_names(&mut self, _: StringArray) -> Result<()> {
+        not_long()
+    }
+}

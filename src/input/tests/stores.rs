@@ -1,0 +1,83 @@
+use ndarray::array;
+
+use super::*;
+use crate::error::ErrorKind::{Data, Settings as BadSettings};
+use crate::store::file::Draft;
+
+fn store(folder: &Folder, values: &Array2<f64>, input: &str) -> PathBuf {
+    let dataset = open(&folder.parquet("v.parquet", &wide(values, 0), 100), input).unwrap();
+    dataset.save(dataset.recipe.as_ref().unwrap(), &folder.path("v.nmfstore"), &context(AMPLE)).unwrap();
+    folder.path("v.nmfstore")
+}
+
+#[test]
+fn stores_of_version_1_still_open() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    let dense = open(&fixtures.join("dense-v1.nmfstore"), "").unwrap();
+    assert_eq!(values_of(&dense.matrix), array![[1., 0.5, 0.], [2., 0., 300.]]);
+    assert_eq!((labels_of(&dense), names_of(&dense)), (numbered("s", 0..2), numbered("f", 0..3)));
+    let sparse = open(&fixtures.join("sparse-v1.nmfstore"), "").unwrap();
+    assert_eq!(values_of(&sparse.matrix), Array2::<f64>::eye(12) * 7.0);
+    assert_eq!(
+        (sparse.describe(12).as_str(), sparse.stats.sum),
+        ("12 samples × 12 features, sparse u8", 84.0)
+    );
+}
+
+#[test]
+fn every_truncation_and_every_changed_byte_is_detected() {
+    let folder = Folder::new();
+    let path = store(&folder, &sample(6, 20, 20), "");
+    let bytes = fs::read(&path).unwrap();
+    let assert_damaged = |bytes: &[u8]| {
+        fs::write(&path, bytes).unwrap();
+        assert_refused(open(&path, ""), Data, &["v.nmfstore"]);
+    };
+    for at in 0..bytes.len() {
+        assert_damaged(&bytes[..at]);
+        assert_damaged(&[&bytes[..at], &[bytes[at] ^ 1 << (at % 8)], &bytes[at + 1..]].concat());
+    }
+    fs::write(&path, [&bytes[..8], &[2], &bytes[9..]].concat()).unwrap();
+    assert_refused(open(&path, ""), Data, &["newer format version 2"]);
+}
+
+#[test]
+fn a_store_is_prepared_once() {
+    let (folder, values) = (Folder::new(), array![[1., 3.], [2., 2.]]);
+    let expected = array![[0.5, 1.5], [1., 1.]];
+    let recipe = "normalize = 'l1'\nscale = 2.0";
+    assert_eq!(values_of(&open(&store(&folder, &values, ""), recipe).unwrap().matrix), expected);
+    let prepared = store(&folder, &values, recipe);
+    assert_eq!(values_of(&open(&prepared, recipe).unwrap().matrix), expected);
+    assert_eq!(values_of(&open(&prepared, "").unwrap().matrix), expected);
+    assert_refused(open(&prepared, "log1p = true"), BadSettings, &["already prepared"]);
+    let masked = store(&folder, &array![[1., f64::NAN]], "missing = 'mask'");
+    assert_refused(open(&masked, ""), Data, &["missing", "column 1 (\"f1\")"]);
+}
+
+#[test]
+fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
+    for memory in [AMPLE, TIGHT] {
+        let (folder, values) = (Folder::new(), sample(300, 20, 1));
+        let (path, kept) = (folder.parquet("v.parquet", &wide(&values, 0), 100), folder.path("kept"));
+        let context = Context { kept_store: Some(kept.clone()), ..context(memory) };
+        let resume =
+            |input| load(&Source::files(), &Settings { resume: true, ..settings(&path, input) }, &context);
+        drop(resume("").unwrap());
+        assert!(!kept.exists() && !Draft::of(&kept).0.exists());
+
+        let mut first = resume("").unwrap();
+        first.keep(&context).unwrap();
+        first.spill(&context).unwrap();
+        first.matrix.check().unwrap();
+        let second = resume("").unwrap();
+        assert_eq!((first.passes, second.passes), (2.0, 1.0));
+        assert_eq!((values_of(&first.matrix), first.stats), (values.clone(), second.stats));
+        assert_eq!((values_of(&second.matrix), labels_of(&second)), (values.clone(), numbered("s", 0..300)));
+
+        assert_eq!(values_of(&resume("scale = 2.0").unwrap().matrix), &values * 2.0);
+        folder.parquet("v.parquet", &wide(&sample(9, 20, 1), 0), 100);
+        let changed = resume("").unwrap();
+        assert!(changed.matrix.samples == 9 && changed.fingerprint != first.fingerprint);
+    }
+}
