@@ -20,6 +20,8 @@ pub use config::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
+pub use job::convert::convert;
+pub use job::inspect::{Inspection, inspect};
 pub use job::{compare::compare, fit::fit, rank::rank, transform::transform};
 pub use output::model::Model;
 pub use output::outcome::Outcome;

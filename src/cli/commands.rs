@@ -6,7 +6,7 @@ use clap::{Arg, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
 use super::flags::{self, switch};
-use super::generate;
+use super::{generate, inputs};
 use crate::config::Settings;
 use crate::config::keys::Key;
 
@@ -85,6 +85,8 @@ pub fn all() -> Command {
                 "events.parquet --triples user,item,day,count --rank 8 --out out",
             ],
         ))
+        .subcommand(inputs::inspect_command())
+        .subcommand(inputs::convert_command())
         .subcommand(generate::command())
         .subcommand(
             Command::new("example")

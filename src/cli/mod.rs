@@ -4,6 +4,7 @@ mod closing;
 mod commands;
 mod flags;
 mod generate;
+mod inputs;
 mod launcher;
 mod progress;
 mod signals;
@@ -60,6 +61,8 @@ fn run(matches: &ArgMatches) -> Result<()> {
     let Some((command, matches)) = matches.subcommand() else { return Ok(()) };
     signals::install()?;
     match command {
+        "inspect" => print(&inputs::inspect(matches, &console)?),
+        "convert" => inputs::convert(matches, &console),
         "generate" => generate::run(matches, &console),
         "example" => print(&commands::example_job()),
         "completions" => print(&commands::completions(matches)),

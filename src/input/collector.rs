@@ -15,7 +15,7 @@ use super::part::{Part, current};
 use super::prepare::Preparation;
 use super::screen::{Flaw, Screen, cell};
 use super::share::Portion;
-use super::sink::{Header, Sink, Values};
+use super::sink::{Header, Order, Sink, Values};
 use crate::config::{Samples, Settings};
 use crate::error::{Error, Result};
 use crate::store::checksums::Checksums;
@@ -124,8 +124,10 @@ impl<'c> Collector<'c> {
 
     /// The part that values belong to, unless none of them is wanted.
     fn open_part(&mut self) -> Result<&mut Part> {
-        let (samples, features) = current(&mut self.part)?.declared();
-        if self.window.is_empty() && samples != Some(0) && features.is_some() {
+        let part = current(&mut self.part)?;
+        // Where the lines are features, their names are still coming.
+        let named = part.lines_are_samples() || part.header.order == Order::Any;
+        if self.window.is_empty() && named && part.declared().0 != Some(0) && part.declared().1.is_some() {
             return self.halt(Halt::Enough);
         }
         current(&mut self.part)

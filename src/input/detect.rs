@@ -174,7 +174,7 @@ fn by_content(opening: &[u8], extension: &str) -> Option<InputFormat> {
     signatures.into_iter().find(|(magic, _)| opening.starts_with(magic)).map(|(_, format)| format)
 }
 
-fn by_extension(extension: &str) -> Option<InputFormat> {
+pub fn by_extension(extension: &str) -> Option<InputFormat> {
     Some(match extension {
         "parquet" | "parq" | "pq" => InputFormat::Parquet,
         "arrow" | "arrows" | "feather" | "ipc" => InputFormat::Arrow,

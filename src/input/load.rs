@@ -15,7 +15,7 @@ use super::sink::Sink;
 use super::source::{Content, Source};
 use super::survey::{Findings, Survey};
 use super::{fingerprint, is_double, reader, stored};
-use crate::config::{InputFormat, Samples, Settings};
+use crate::config::{InputFormat, Normalize, Samples, Settings};
 use crate::error::{Error, Result};
 use crate::store::checksums::Checksums;
 use crate::store::context::{Context, Share};
@@ -66,17 +66,42 @@ pub fn fingerprint_of(source: &Source<'_>, settings: &Settings) -> Result<String
 
 /// Measures the whole input without storing it. Bad values are counted, not refused.
 pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Findings> {
-    let mut survey = Survey::new(&settings.input, context);
-    match &source.content {
+    let (input, mut survey) = (&settings.input, Survey::new(&settings.input, context));
+    let (format, laid_out) = match &source.content {
         Content::Files => {
-            let Parts { paths, format } = find_parts(&settings.input)?;
-            let read = reader(format, &settings.input)?;
-            paths.iter().try_for_each(|path| read(path, &settings.input, context, &mut survey))?;
+            let Parts { paths, format } = find_parts(input)?;
+            let (read, mut unprepared) = (reader(format, input)?, input.clone());
+            (unprepared.normalize, unprepared.scale, unprepared.log1p) = (Normalize::None, 1.0, false);
+            paths.iter().try_for_each(|path| read(path, &unprepared, context, &mut survey))?;
+            let is_binary = matches!(format, InputFormat::Npy | InputFormat::Raw) && paths.len() == 1;
+            (Some(format), is_binary && Binary::open(&paths[0], format, input)?.as_matrix(input)?.is_some())
         }
-        Content::Array(array) => array.read(&settings.input, context, &mut survey)?,
-        Content::Csr(csr) => csr.read(context, &mut survey)?,
+        Content::Array(array) => {
+            array.read(input, context, &mut survey)?;
+            (None, array.as_matrix(input)?.is_some())
+        }
+        Content::Csr(csr) => csr.read(context, &mut survey).map(|()| (None, false))?,
+    };
+    let (found, prepared) = (survey.finish(), Preparation::new(input).is_some());
+    let dense = !suits_sparse(found.tally.entries(), found.samples, found.features);
+    let usable = (laid_out && dense) || format == Some(InputFormat::Store);
+    let in_place = usable && !prepared && Screen::new(input).accepts(&found.tally);
+    Ok(Findings { format, in_place, prepared, ..found })
+}
+
+/// What has been done to the values by the time they are loaded, as a store records it.
+pub fn preparation_of(source: &Source<'_>, settings: &Settings) -> Result<String> {
+    match &source.content {
+        Content::Files => preparation(&find_parts(&settings.input)?, settings),
+        _ => Ok(Preparation::describe(&settings.input)),
     }
-    Ok(survey.finish())
+}
+
+fn preparation(parts: &Parts, settings: &Settings) -> Result<String> {
+    Ok(match (Preparation::new(&settings.input), parts.format) {
+        (None, InputFormat::Store) => Store::open(&parts.paths[0])?.recipe().preparation.clone(),
+        _ => Preparation::describe(&settings.input),
+    })
 }
 
 pub(super) fn load_binary<'a>(
@@ -126,7 +151,7 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     let fingerprint = fingerprint::of_files(&parts.paths)?;
     let recipe = Recipe {
         key: fingerprint::recipe_key(&fingerprint, settings, context.share),
-        preparation: Preparation::describe(&settings.input),
+        preparation: preparation(&parts, settings)?,
     };
     if let Some(store) = kept_store(&recipe, settings, context)? {
         context.note("reusing the input as it was decoded earlier");

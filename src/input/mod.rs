@@ -36,16 +36,17 @@ mod source;
 mod stored;
 mod survey;
 mod table;
+pub mod tensor;
 mod tenx;
 mod text;
-pub mod tensor;
 mod tns;
 mod vectors;
 
 use std::path::Path;
 
-pub use load::{fingerprint_of, load, survey};
+pub use load::{fingerprint_of, load, preparation_of, survey};
 pub use source::{Element, Source};
+pub use survey::Findings;
 
 use crate::config::{InputFormat, InputSettings, Precision};
 use crate::error::{Error, Result};

@@ -29,7 +29,7 @@ pub fn in_place(path: &Path, settings: &Settings, context: &Context) -> Result<O
     if !asked.is_empty() && asked != *done {
         return Err(prepared_already(path, done));
     }
-    if settings.input.samples == Some(Samples::Columns) && samples_are == Samples::Rows {
+    if settings.input.samples.is_some_and(|asked| asked != samples_are) {
         return Ok(None);
     }
     if !done.is_empty() {

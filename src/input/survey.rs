@@ -9,7 +9,7 @@ use super::long::Rows;
 use super::naming::same_names;
 use super::part::{Part, current};
 use super::sink::{Header, Sink, Values};
-use crate::config::{InputSettings, Samples};
+use crate::config::{InputFormat, InputSettings, Samples};
 use crate::error::Result;
 use crate::store::context::Context;
 use crate::store::dtype::Dtype;
@@ -18,6 +18,7 @@ use crate::store::tally::Tally;
 /// An input as it is in its files, before any preparation.
 #[derive(Default)]
 pub struct Findings {
+    pub format: Option<InputFormat>,
     pub samples: usize,
     pub features: usize,
     /// The first part's.
@@ -27,6 +28,12 @@ pub struct Findings {
     /// Of the values that are spelled out. Duplicates count apart.
     pub tally: Tally,
     pub sum: f64,
+    /// Loading would leave the values where they are, or would prepare them.
+    pub in_place: bool,
+    pub prepared: bool,
+    /// The most values that loading would hold in the sorter, and in a transposer.
+    pub to_sort: u64,
+    pub to_transpose: u64,
 }
 
 pub struct Survey<'c> {
@@ -95,17 +102,25 @@ impl Sink for Survey<'_> {
     }
 
     fn dense(&mut self, values: Values<'_>) -> Result<()> {
-        current(&mut self.part)?.take_dense(values.count())?;
+        let part = current(&mut self.part)?;
+        part.take_dense(values.count())?;
+        // A table that stores numbers stores them by column, and one row group may be all of it.
+        if !part.lines_are_samples() || (self.first_columns.is_some() && part.header.dtype.is_some()) {
+            self.findings.to_transpose += values.count() as u64;
+        }
         self.count(values)
     }
 
     fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()> {
-        let lines = current(&mut self.part)?.take_compressed(offsets, indices, values.count())?;
+        let part = current(&mut self.part)?;
+        let lines = part.take_compressed(offsets, indices, values.count())?;
+        self.findings.to_sort += if part.lines_are_samples() { 0 } else { offsets[lines.len()] - offsets[0] };
         self.count(values.slice(offsets[0] as usize..offsets[lines.len()] as usize))
     }
 
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()> {
         current(&mut self.part)?.take_entries(rows, columns, values.count())?;
+        self.findings.to_sort += values.count() as u64;
         self.count(values)
     }
 
@@ -122,6 +137,7 @@ impl Sink for Survey<'_> {
         self.findings.label_names = vec![names(batch)[part.orient((0, 1)).0].clone()];
         let values = rows.values()?;
         part.lines += batch.num_rows();
+        self.findings.to_sort += batch.num_rows() as u64;
         self.count(values.values())
     }
 

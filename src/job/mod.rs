@@ -2,10 +2,12 @@
 
 pub mod compare;
 mod conclude;
+pub mod convert;
 pub mod factor;
 pub mod fit;
 pub mod generate;
 mod given;
+pub mod inspect;
 mod lifecycle;
 pub mod publish;
 pub mod rank;

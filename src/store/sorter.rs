@@ -30,7 +30,8 @@ fn value(entry: &Entry) -> f64 {
     cast([entry[3], entry[4]])
 }
 
-const ENTRY: usize = size_of::<Entry>();
+/// The bytes that an entry takes while it is sorted.
+pub const ENTRY: usize = size_of::<Entry>();
 /// Longer runs gain little, and delay a cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 

@@ -3,4 +3,5 @@
 mod command_line;
 mod formats;
 mod generate;
+mod inputs;
 mod program;

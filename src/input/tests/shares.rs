@@ -18,7 +18,8 @@ fn assert_shares_make_the_whole(path: &Path, input: &str) {
     for count in [2, 3, whole.matrix.samples + 2] {
         let shares: Vec<_> = (0..count).map(|index| share(path, input, index, count).unwrap()).collect();
         let blocks: Vec<_> = shares.iter().map(|share| values_of(&share.matrix)).collect();
-        let stacked = concatenate(Axis(0), &blocks.iter().map(|block| block.view()).collect::<Vec<_>>()).unwrap();
+        let stacked =
+            concatenate(Axis(0), &blocks.iter().map(|block| block.view()).collect::<Vec<_>>()).unwrap();
         assert_eq!(stacked, values_of(&whole.matrix), "{path:?} {input} in {count}");
         assert_eq!(shares.iter().flat_map(labels_of).collect::<Vec<_>>(), labels_of(&whole));
         assert_eq!(shares.iter().map(|share| share.stats.sum).sum::<f64>(), whole.stats.sum);

@@ -1,0 +1,62 @@
+//! The commands that only read an input: `inspect` and `convert`.
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+
+use super::commands::examples;
+use super::flags::{self, switch};
+use super::progress::Console;
+use crate::config::keys::Key;
+use crate::error::{Error, Result};
+use crate::input::Source;
+
+/// A flag for each setting that shapes the reading, and for those in `more`.
+fn reading_flags(more: &[&str]) -> Vec<Arg> {
+    flags::of_settings(|key: &Key| match key.flat_name() {
+        "image_shape" => false,
+        "precision" | "memory" | "threads" | "scratch" => true,
+        name => key.table == "input" || more.contains(&name),
+    })
+}
+
+pub fn inspect_command() -> Command {
+    Command::new("inspect")
+        .about("Show an input's shape, range and bad values; with --rank, the memory and scratch needed")
+        .arg(flags::inputs())
+        .arg(switch("json", "Print the findings as JSON"))
+        .args(reading_flags(&["rank", "solver", "loss", "init", "restarts"]))
+        .after_help(examples("inspect", &["v.parquet", "cells.h5ad --rank 20 --json"]))
+}
+
+pub fn convert_command() -> Command {
+    let output = Arg::new("output").value_name("OUTPUT").help("The block store to write").required(true);
+    // Only a required list may come before another positional, so the input has no flag here.
+    let inputs =
+        Arg::new("inputs").value_name("INPUT").help(flags::inputs().get_help().cloned().unwrap_or_default());
+    Command::new("convert")
+        .about("Decode an input once, into a block store that every command reads in place")
+        .arg(inputs.num_args(1..).required(true).value_parser(value_parser!(PathBuf)))
+        .arg(output.value_parser(value_parser!(PathBuf)))
+        .args(reading_flags(&["overwrite"]))
+        .after_help(examples(
+            "convert",
+            &["v.csv.gz v.nmfstore", "parts/ v.nmfstore --normalize l1 --memory 1GiB"],
+        ))
+}
+
+/// What to print.
+pub fn inspect(matches: &ArgMatches, console: &Console) -> Result<String> {
+    let inspection = crate::inspect(&flags::settings(matches)?, &Source::files(), console)?;
+    if !matches.get_flag("json") {
+        return Ok(inspection.to_string());
+    }
+    Ok(serde_json::to_string_pretty(&inspection).map_err(Error::system)? + "\n")
+}
+
+pub fn convert(matches: &ArgMatches, console: &Console) -> Result<()> {
+    let output = matches.get_one::<PathBuf>("output").into_iter().collect::<PathBuf>();
+    crate::convert(&flags::settings(matches)?, &Source::files(), &output, console)?;
+    console.say(&format!("Wrote {}.", output.display()));
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! What an input holds, and what factorising it would take.
+
+use std::fmt::{self, Display};
+
+use indicatif::{HumanBytes, HumanCount};
+use serde::Serialize;
+
+use super::{resources, workspace};
+use crate::config::{Missing, Settings};
+use crate::engine::plan;
+use crate::error::Result;
+use crate::input::{self, Findings, Source};
+use crate::progress::Observer;
+use crate::store::dataset::{Dataset, Stats};
+use crate::store::dtype::Dtype;
+use crate::store::matrix::{Matrix, SparseIndex};
+use crate::store::region::Region;
+use crate::store::sorter::ENTRY;
+use crate::store::tally::Tally;
+use crate::store::writer::suits_sparse;
+
+/// An input as it is in its files, before any preparation. `Display` gives it as a table.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// The name of the format, or `array`.
+    pub format: String,
+    /// The number of samples.
+    pub samples: usize,
+    /// The number of features.
+    pub features: usize,
+    /// The type that the input stores, or `text`.
+    pub dtype: String,
+    /// The columns that label the samples.
+    pub labels: Vec<String>,
+    /// The finite values that are not zero. An entry that is listed twice counts twice.
+    pub nonzeros: u64,
+    /// Their share of the whole matrix.
+    pub density: f64,
+    /// The least finite value.
+    pub min: f64,
+    /// The greatest finite value, or 0 if none is positive.
+    pub max: f64,
+    /// The sum of the finite values.
+    pub sum: f64,
+    /// The number of negative values.
+    pub negative: u64,
+    /// The number of nulls, NaNs and empty cells.
+    pub missing: u64,
+    /// The number of infinite values.
+    pub infinite: u64,
+    /// With a rank: the least `memory` that a fit accepts.
+    pub least_memory_bytes: Option<u64>,
+    /// With a rank: the `memory` at which nothing goes to scratch.
+    pub ample_memory_bytes: Option<u64>,
+    /// With a rank: about the most scratch space that a fit takes under the least memory.
+    pub scratch_bytes: Option<u64>,
+}
+
+/// Reads the source once without storing it. Bad values are counted, not refused.
+pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Inspection> {
+    settings.check()?;
+    let context = workspace::context(settings, None, observer)?;
+    resources::thread_pool(&settings.resources)?.install(|| {
+        let found = input::survey(source, settings, &context)?;
+        let needs = settings.rank.map(|rank| needs(&found, settings, rank)).transpose()?;
+        let (tally, cells) = (found.tally, found.samples as f64 * found.features as f64);
+        let (nonzeros, has_zero) = (tally.positive + tally.negative.count, (tally.entries() as f64) < cells);
+        Ok(Inspection {
+            format: found.format.map_or("array".into(), |format| format.to_string()),
+            samples: found.samples,
+            features: found.features,
+            dtype: found.dtype.map_or("text".into(), |dtype| dtype.to_string()),
+            labels: found.label_names,
+            nonzeros,
+            density: nonzeros as f64 / cells.max(1.0),
+            min: if tally.min < 0.0 || has_zero { tally.min } else { tally.least.min(tally.max) },
+            max: tally.max,
+            sum: found.sum,
+            negative: tally.negative.count,
+            missing: tally.missing.count,
+            infinite: tally.infinite.count,
+            least_memory_bytes: needs.map(|[least, ..]| least as u64),
+            ample_memory_bytes: needs.map(|[_, ample, _]| ample as u64),
+            scratch_bytes: needs.map(|[.., scratch]| scratch as u64),
+        })
+    })
+}
+
+/// The least memory, the ample memory and the scratch, from the form that loading would choose.
+fn needs(found: &Findings, settings: &Settings, rank: usize) -> Result<[usize; 3]> {
+    let Findings { samples, features, .. } = *found;
+    super::lifecycle::require_matrix_rank(rank, samples, features)?;
+    let double = input::is_double(settings.precision, found.dtype);
+    let float = if double { Dtype::F64 } else { Dtype::F32 };
+    let masked = if settings.input.missing == Missing::Mask { found.tally.missing.count } else { 0 };
+    let mended = Tally { max: found.tally.max, fractional: found.tally.fractional, ..Tally::default() };
+    let dtype = match found.dtype {
+        Some(dtype) if found.in_place => dtype,
+        _ if found.prepared || masked > 0 => float,
+        _ => mended.narrowest(float),
+    };
+    let entries = found.tally.positive + masked;
+    let sparse = suits_sparse(entries, samples, features);
+    let stored = if sparse {
+        entries as usize * (dtype.size() + 4) + (samples + 1) * 8
+    } else {
+        samples * features * dtype.size()
+    };
+
+    // The plan goes by the shape alone, so it is given one without values.
+    let none = || Region::Borrowed(&[]);
+    let index = sparse.then(|| SparseIndex { offsets: none(), features: none() });
+    let matrix = Matrix { samples, features, dtype, values: none(), sparse: index };
+    let outline = Dataset::bare(matrix, Stats { masked, ..Stats::default() }, double);
+    let (least, ample, h) = plan::needs(&outline, settings, rank)?;
+    if found.in_place {
+        return Ok([least, ample + stored, h]);
+    }
+    let staged = found.to_sort as usize * ENTRY + found.to_transpose as usize * dtype.size();
+    // Loading keeps the store in RAM only while it is a quarter of the budget.
+    Ok([least, ample + 4 * stored.max(staged), stored + staged.max(h)])
+}
+
+impl Display for Inspection {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = |name: &str, value: String| writeln!(out, "{name:<10}{value}");
+        let (samples, features) = (HumanCount(self.samples as u64), HumanCount(self.features as u64));
+        line("format", self.format.clone())?;
+        line("shape", format!("{samples} samples × {features} features"))?;
+        line("type", self.dtype.clone())?;
+        line("labels", if self.labels.is_empty() { "none".into() } else { format!("{:?}", self.labels) })?;
+        line("nonzeros", format!("{} (density {})", HumanCount(self.nonzeros), number(self.density)))?;
+        line("range", format!("{} to {}", number(self.min), number(self.max)))?;
+        line("sum", number(self.sum))?;
+        let flaws = [
+            ("negative", self.negative, "set `negative = \"clip\"` to read them as 0"),
+            ("missing", self.missing, "set `missing` to \"zero\" or \"mask\""),
+            ("infinite", self.infinite, "replace them"),
+        ];
+        for (name, count, remedy) in flaws {
+            line(name, if count == 0 { "0".into() } else { format!("{}: {remedy}", HumanCount(count)) })?;
+        }
+        if let (Some(least), Some(ample), Some(scratch)) =
+            (self.least_memory_bytes, self.ample_memory_bytes, self.scratch_bytes)
+        {
+            let [least, ample] = [least, ample].map(|bytes| bytes.div_ceil(1 << 20));
+            line("memory", format!("at least {least}MiB; with {ample}MiB, all stays in memory"))?;
+            line("scratch", format!("up to {} with the least memory", HumanBytes(scratch)))?;
+        }
+        Ok(())
+    }
+}
+
+/// A whole number in full, and any other to six significant digits.
+fn number(value: f64) -> String {
+    if value.fract() == 0.0 && value.abs() < 1e15 {
+        return value.to_string();
+    }
+    format!("{:?}", format!("{value:.5e}").parse().unwrap_or(value))
+}
