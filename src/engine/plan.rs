@@ -13,8 +13,8 @@ use crate::solver::{self, nndsvd};
 use crate::store::context::{BASE_MEMORY, Context};
 use crate::store::dataset::Dataset;
 
-/// For writing the result and checkpoints, and for what the allocator keeps of freed memory.
-const RESERVE: usize = 14 << 20;
+/// For checkpoints, and for what the allocator keeps of freed memory.
+const RESERVE: usize = 6 << 20;
 /// Each run with its H in scratch holds a few open files.
 const MOST_RUNS_ON_DISK: usize = 64;
 
@@ -44,6 +44,8 @@ pub struct Needs {
     pub shared: usize,
     /// What the start holds, beside `run` and `partial` of the other runs: once, and for each thread.
     pub start: (usize, usize),
+    /// What writing the result holds.
+    pub writing: usize,
     /// All the copies of H of one run.
     pub h: usize,
     /// The runs of the job.
@@ -135,6 +137,7 @@ impl Needs {
             h: copies.1 * samples * rank * value,
             runs,
             together: runs,
+            writing: 0,
         }
     }
 
@@ -157,11 +160,47 @@ impl Needs {
         Self { worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
     }
 
+    /// For a tensor with axes of these `lengths`, the slowest first. `shape` has a sample for each
+    /// index of that axis or, if `unfolded`, for each tuple of the leading axes.
+    pub fn of_tensor(
+        shape: Shape,
+        kernel: Kernel,
+        settings: &Settings,
+        rank: usize,
+        runs: usize,
+        lengths: &[usize],
+        unfolded: bool,
+    ) -> Self {
+        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
+        if lengths.len() == 2 {
+            return needs;
+        }
+        let (value, width) = (shape.value_bytes(), shape.width(kernel, rank));
+        let factors = Shape { samples: lengths[0], features: lengths[1..].iter().sum(), ..shape };
+        let factors = Self::of(factors, kernel, settings, &[settings.solver, Solver::Auto], rank, runs);
+        // The Khatri–Rao product, the slab, and a part of the product in f64.
+        let shortest = lengths[1..].iter().copied().min().unwrap_or(1);
+        let run = factors.run + shape.features * width * (value + 8 + 16usize.div_ceil(shortest));
+        let needs = Self { run, h: factors.h, start: (0, 0), ..needs };
+        if !unfolded {
+            return needs;
+        }
+        // H and its cross product are held whole, and so is a batch of the partial contraction.
+        let held = (lengths[0] * (3 * value + 8) + shape.features * 8) * width + (4 << 20);
+        Self { run: run + held, h: factors.h + shape.samples * rank * value, together: 1, ..needs }
+    }
+
+    /// Whether one run fits on all the threads.
+    pub fn fits(&self, context: &Context, dataset: &Dataset<'_>) -> bool {
+        const WRITING: usize = 8 << 20;
+        self.resident(rayon::current_num_threads(), 1) + WRITING <= budget(context, dataset)
+    }
+
     /// The resident bytes with H and V on disk.
     fn resident(&self, workers: usize, group: usize) -> usize {
         let running = group * (self.run + workers * self.partial);
         let starting = (group - 1) * self.run + self.start.0 + workers * self.start.1;
-        BASE_MEMORY + RESERVE + self.shared + workers * self.worker + running.max(starting)
+        BASE_MEMORY + RESERVE + self.shared + workers * self.worker + running.max(starting) + self.writing
     }
 
     /// The least budget that would do.
@@ -179,13 +218,21 @@ pub fn needs(dataset: &Dataset<'_>, settings: &Settings, rank: usize) -> Result<
     Ok((needs.least(), everything, runs * needs.h))
 }
 
+/// The bytes of V that are in RAM, and could be moved to scratch.
+fn held(dataset: &Dataset<'_>) -> usize {
+    dataset.matrix.regions().map(|region| region.resident()).sum()
+}
+
+/// The memory that names and labels leave.
+fn budget(context: &Context, dataset: &Dataset<'_>) -> usize {
+    context.memory.saturating_sub(dataset.resident() - held(dataset))
+}
+
 impl Plan {
     /// Memory goes first to threads, then to runs that share a pass, then to H, and last to V,
     /// which is moved to scratch if it has to be.
     pub fn make(needs: &Needs, dataset: &mut Dataset<'_>, context: &Context) -> Result<Self> {
-        let held =
-            |dataset: &Dataset<'_>| dataset.matrix.regions().map(|region| region.resident()).sum::<usize>();
-        let budget = context.memory.saturating_sub(dataset.resident() - held(dataset));
+        let budget = budget(context, dataset);
         if needs.least() > budget {
             return Err(refusal(needs.least() + context.memory - budget, dataset, context));
         }

@@ -104,8 +104,7 @@ impl Engine<'_> {
         let wide = Problem { rank, width: self.kernel.width::<T>(rank), ..*problem };
         let workspace = &mut Workspace::default();
         let mut vectors = Aligned::<T>::default();
-        for done in 0..=POWER_PASSES {
-            self.context.advance("starting", done as u64, POWER_PASSES as u64 + 2)?;
+        for done in 0..=crate::solver::auto::tune("POWER", POWER_PASSES as f64) as usize {
             let stage =
                 if done == 0 { Stage::Random { seed, first: view.first } } else { Stage::Power(&vectors) };
             let mut summed = self.pass(view, &[&Sketch { problem: &wide, stage }], workspace)?;

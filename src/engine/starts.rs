@@ -84,7 +84,12 @@ impl<T: Real> Starts<'_, T> {
                     engine,
                     target,
                     specs,
-                    self.rehearse(engine, &sample, specs, &WARM)?,
+                    self.rehearse(
+                        engine,
+                        &sample,
+                        specs,
+                        &Limits { max_iterations: solver::auto::tune("WARM", 60.0) as usize, ..WARM },
+                    )?,
                     |_, target, problem, run| {
                         let bases = run.method.result().bases.clone();
                         Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
@@ -134,13 +139,13 @@ impl<T: Real> Starts<'_, T> {
         };
         let mut runs: Vec<(Run<T>, History)> = specs.iter().map(cold).collect::<Result<_>>()?;
         let workspace = &mut Workspace::default();
-        for done in 0.. {
+        loop {
             let going = runs.iter_mut().filter(|(_, history)| history.stop_reason(limits).is_none());
             let (mut going, histories): (Vec<_>, Vec<_>) = going.map(|(run, history)| (run, history)).unzip();
             if going.is_empty() {
                 break;
             }
-            engine.context.advance("starting", done, limits.max_iterations as u64)?;
+
             let progress = engine.advance(target, &mut going, workspace)?;
             for ((run, history), progress) in going.iter().zip(histories).zip(&progress) {
                 history.record::<T>(target, &run.problem, progress, engine.spent())?;

@@ -62,7 +62,7 @@ fn race<T: Real>(
     let settings = job.settings;
     let specs: Vec<Spec> = solvers.iter().map(|&solver| Spec { rank, solver, restart: 0 }).collect();
     let needs = Needs::of((&dataset).into(), job.kernel, settings, solvers, rank, specs.len());
-    let engine = job.engine(&Needs { together: 1, ..needs }, &mut dataset)?;
+    let engine = job.engine(Needs { together: 1, ..needs }, &mut dataset)?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
     let given: Given<'_, T> =
         &|engine, target, problem, slots| given::start(settings, solvers, engine, target, problem, slots);

@@ -40,7 +40,7 @@ fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Resul
     let (settings, solvers) = (job.settings, [job.settings.solver]);
     let specs = restarts(settings, Command::Fit, rank);
     let engine = job.engine(
-        &Needs::of((&dataset).into(), job.kernel, settings, &solvers, rank, specs.len()),
+        Needs::of((&dataset).into(), job.kernel, settings, &solvers, rank, specs.len()),
         &mut dataset,
     )?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use indicatif::HumanCount;
 
+use super::publish::memory_needed;
 use super::workspace::{Finished, Workspace};
 use crate::config::Settings;
 use crate::config::keys::Role;
@@ -126,8 +127,11 @@ impl<'a> Job<'a> {
         )))
     }
 
-    pub fn engine(&self, needs: &Needs, dataset: &mut Dataset<'_>) -> Result<Engine<'a>> {
-        let plan = Plan::make(needs, dataset, self.context)?;
+    pub fn engine(&self, needs: Needs, dataset: &mut Dataset<'_>) -> Result<Engine<'a>> {
+        let rows = (self.cluster.largest(dataset.matrix.samples as f64)? as usize * self.cluster.share.count)
+            .max(dataset.matrix.features);
+        let writing = memory_needed(rows, self.settings.rank.unwrap_or(1), dataset.double);
+        let plan = Plan::make(&Needs { writing, ..needs }, dataset, self.context)?;
         // Only now has the job proved sound enough to replace an earlier one's work.
         self.cluster.settle(if self.settings.resume {
             Ok(())

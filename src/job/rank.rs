@@ -74,7 +74,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
         .collect();
     let shape = Shape { samples: (samples as f64 * share) as usize, ..(&dataset).into() };
     let mut engine =
-        job.engine(&Needs::of_holdout(shape, job.kernel, settings, most, specs.len()), &mut dataset)?;
+        job.engine(Needs::of_holdout(shape, job.kernel, settings, most, specs.len()), &mut dataset)?;
 
     let whole = View::whole::<T>(&engine, &dataset, most)?;
     let mut part = |held: bool| {

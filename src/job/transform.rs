@@ -64,7 +64,7 @@ fn solve<T: Real>(
 ) -> Result<Option<Outcome>> {
     let (settings, rank) = (job.settings, model.w().ncols());
     let shape = Shape { features: rows.len(), ..(&dataset).into() };
-    let engine = job.engine(&Needs::of_projection(shape, job.kernel, settings, rank), &mut dataset)?;
+    let engine = job.engine(Needs::of_projection(shape, job.kernel, settings, rank), &mut dataset)?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
     let problem = target.problem::<T>(&engine, rank, settings);
     let built =

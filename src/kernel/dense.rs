@@ -143,20 +143,24 @@ impl Kernel {
                     add: product.add || from > 0,
                 };
                 macro_rules! shapes {
-                    ($(($rows:literal, $vectors:literal, $side:literal))+) => {
+                    ($(($rows:literal, $vectors:literal, $side:literal, $registers:pat))+) => {
                         match (self.block_rows(count, transposed), count, transposed) {
                             $(($rows, $vectors, $side) => {
                                 // SAFETY: the strip lies inside the bounds asserted above, and its
                                 // depth was cut so that its part of `right` fits the panel.
-                                vectorised!(self, simd => unsafe { strip.run::<_, $rows, $vectors, $side>(simd, ahead) })
+                                vectorised!(self, simd, ROOMY => if const { matches!(ROOMY, $registers) } {
+                                    unsafe { strip.run::<_, $rows, $vectors, $side>(simd, ahead) }
+                                })
                             })+
                             shape => unreachable!("no microkernel of shape {shape:?}"),
                         }
                     };
                 }
                 shapes! {
-                    (8, 1, false) (8, 2, false) (8, 3, false) (6, 4, false) (6, 2, false) (4, 3, false)
-                    (12, 1, true) (12, 2, true) (8, 3, true) (6, 4, true) (6, 2, true) (4, 3, true)
+                    (8, 1, false, true | false) (6, 2, false, false) (4, 3, false, false)
+                    (12, 1, true, true | false) (6, 2, true, false) (4, 3, true, false)
+                    (8, 2, false, true) (8, 3, false, true) (6, 4, false, true)
+                    (12, 2, true, true) (8, 3, true, true) (6, 4, true, true)
                 }
             }
         }

@@ -38,21 +38,23 @@ pub enum Kernel {
 }
 
 /// Compiles `$body` for each instruction set, with `$simd` as its token. Plain loops in the body
-/// are vectorised too; whatever it calls must be inlined to share in that.
+/// are vectorised too; whatever it calls must be inlined to share in that. `$roomy` is
+/// [`Kernel::roomy`] as a constant, so that code for other instruction sets is never generated.
 macro_rules! vectorised {
-    ($kernel:expr, $simd:pat => $body:expr) => {
+    ($kernel:expr, $simd:pat $(, $roomy:ident)? => $body:expr) => {
         match $kernel {
             #[cfg(target_arch = "x86_64")]
-            $crate::kernel::Kernel::Avx512(token) => $crate::kernel::vectorised!(@on token, $simd, $body),
+            $crate::kernel::Kernel::Avx512(token) => $crate::kernel::vectorised!(@on token, $simd, $($roomy = true)?, $body),
             #[cfg(target_arch = "x86_64")]
-            $crate::kernel::Kernel::Avx2(token) => $crate::kernel::vectorised!(@on token, $simd, $body),
+            $crate::kernel::Kernel::Avx2(token) => $crate::kernel::vectorised!(@on token, $simd, $($roomy = false)?, $body),
             #[cfg(target_arch = "aarch64")]
-            $crate::kernel::Kernel::Neon(token) => $crate::kernel::vectorised!(@on token, $simd, $body),
-            $crate::kernel::Kernel::Portable(token) => $crate::kernel::vectorised!(@on token, $simd, $body),
+            $crate::kernel::Kernel::Neon(token) => $crate::kernel::vectorised!(@on token, $simd, $($roomy = true)?, $body),
+            $crate::kernel::Kernel::Portable(token) => $crate::kernel::vectorised!(@on token, $simd, $($roomy = false)?, $body),
         }
     };
-    (@on $token:ident, $simd:pat, $body:expr) => {
+    (@on $token:ident, $simd:pat, $($roomy:ident = $value:literal)?, $body:expr) => {
         fearless_simd::Simd::vectorize($token, #[inline(always)] || {
+            $(const $roomy: bool = $value;)?
             let $simd = $token;
             $body
         })

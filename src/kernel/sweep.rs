@@ -45,7 +45,9 @@ impl Kernel {
             match factor.len().div_ceil(lanes * width) {
                 1 => vectorised!(self, simd => sweep.strip::<_, 1>(simd, factor, cross, room)),
                 2 => vectorised!(self, simd => sweep.strip::<_, 2>(simd, factor, cross, room)),
-                _ => vectorised!(self, simd => sweep.strip::<_, 4>(simd, factor, cross, room)),
+                _ => {
+                    vectorised!(self, simd, ROOMY => if ROOMY { sweep.strip::<_, 4>(simd, factor, cross, room) })
+                }
             }
         }
     }

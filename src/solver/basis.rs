@@ -42,16 +42,23 @@ pub fn piece_len(features: usize, width: usize) -> usize {
     (features / 64).next_multiple_of(64).clamp(64, 512).max(8192 / width / 64 * 64) * width
 }
 
+type Filler<'a, T> = &'a (dyn Fn(Range<usize>, &mut [T], &mut Room<T>) -> f64 + Sync);
+type Summer<'a, T> = &'a (dyn Fn(Range<usize>, &mut [T], &mut Room<T>, &mut [f64]) + Sync);
+
 impl<T: Real> Basis<T> {
     /// Has `fill(places in W, rows, room)` write each piece of W, then normalises the columns.
     pub fn build(
         problem: &Problem,
         fill: impl Fn(Range<usize>, &mut [T], &mut Room<T>) -> f64 + Sync,
     ) -> Built<T> {
+        Self::build_with(problem, &fill)
+    }
+
+    fn build_with(problem: &Problem, fill: Filler<'_, T>) -> Built<T> {
         let &Problem { kernel, features, rank, width, .. } = problem;
         let mut w = Aligned::<T>::zeros(features * width);
         let piece = piece_len(features, width);
-        let sums = sum_over_pieces(&mut w, piece, width * width + width + 1, |places, rows, room, sums| {
+        let sums = sum_over_pieces(&mut w, piece, width * width + width + 1, &|places, rows, room, sums| {
             let (gram, rest) = sums.split_at_mut(width * width);
             rest[width] = fill(places, rows, room);
             // The objective cancels against this matrix, so it is worth f64.
@@ -100,12 +107,7 @@ impl<T: Real> Basis<T> {
 
 /// Runs `each(places, values, room, sums)` on the pieces of `values` in parallel, and adds up
 /// their `len` sums in order.
-pub fn sum_over_pieces<T: Real>(
-    values: &mut [T],
-    piece: usize,
-    len: usize,
-    each: impl Fn(Range<usize>, &mut [T], &mut Room<T>, &mut [f64]) + Sync,
-) -> Vec<f64> {
+pub fn sum_over_pieces<T: Real>(values: &mut [T], piece: usize, len: usize, each: Summer<'_, T>) -> Vec<f64> {
     let at_once = rayon::current_num_threads().max((1 << 17) / len);
     let mut total = vec![0.0; len];
     for (batch, values) in values.chunks_mut(at_once * piece).enumerate() {

@@ -31,7 +31,7 @@ fn eigen(lower: &[f64], rank: usize) -> (Vec<f64>, Aligned<f64>) {
 pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Aligned<T> {
     let &Problem { kernel, features, rank, width, .. } = problem;
     let piece = piece_len(features, width);
-    let lower = sum_over_pieces(sketch, piece, width * width, |_, rows, _, sums| {
+    let lower = sum_over_pieces(sketch, piece, width * width, &|_, rows, _, sums| {
         kernel.add_gram(sums, rows, rank, width)
     });
     let (values, mut rotation) = eigen(&lower, rank);
