@@ -9,6 +9,8 @@ mod job;
 mod kernel;
 mod output;
 mod progress;
+#[cfg(feature = "python")]
+mod python;
 mod random;
 mod solver;
 mod store;
@@ -22,7 +24,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
 pub use job::convert::convert;
 pub use job::inspect::{Inspection, inspect};
-pub use job::{compare::compare, fit::fit, rank::rank, transform::transform};
+pub use job::{compare::compare, fit::fit, rank::rank, tensor::tensor, transform::transform};
 pub use output::model::Model;
 pub use output::outcome::Outcome;
 pub use output::summary::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};

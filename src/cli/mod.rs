@@ -99,6 +99,7 @@ fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &
         "fit" => crate::fit(settings, source, console),
         "rank" => crate::rank(settings, source, console),
         "compare" => crate::compare(settings, source, console),
+        "tensor" => crate::tensor(settings, source, console),
         "transform" => {
             let model = matches.get_one::<PathBuf>("model").into_iter().collect::<PathBuf>();
             crate::transform(&Model::open(model)?, settings, source, console)

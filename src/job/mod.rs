@@ -14,5 +14,6 @@ pub mod rank;
 mod relay;
 pub mod resources;
 pub mod synthetic;
+pub mod tensor;
 pub mod transform;
 pub mod workspace;

@@ -1,0 +1,77 @@
+"""A result folder, from Python."""
+
+import json
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _core
+
+if TYPE_CHECKING:
+    from ._estimator import NMF
+
+Matrix = NDArray[np.floating[Any]]
+
+
+class Result:
+    """What a job found. Factors are read when first asked for, and ``X ≈ H @ W.T``.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of ``summary.json``.
+    """
+
+    def __init__(self, outcome: _core.Outcome) -> None:
+        self._outcome = outcome
+        self.summary: dict[str, Any] = json.loads(outcome.summary_json())
+
+    def factor(self, name: str) -> Matrix:
+        """The factor in the file of this name: ``W``, ``H``, or ``factor_1`` and on for a tensor."""
+        dtype = np.float64 if self.summary["precision"] == "f64" else np.float32
+        return self._outcome.factor(name).astype(dtype, copy=False)
+
+    @cached_property
+    def W(self) -> Matrix:
+        """A row for each feature, and unit columns."""
+        return self.factor("W")
+
+    @cached_property
+    def H(self) -> Matrix:
+        """A row for each sample."""
+        return self.factor("H")
+
+    @cached_property
+    def feature_names(self) -> list[str] | None:
+        """The names of the rows of W, if the input had any."""
+        return self._outcome.feature_names()
+
+    @cached_property
+    def trace(self) -> list[dict[str, float]]:
+        """The lines of ``trace.csv``."""
+        return list(json.loads(self._outcome.trace_json()))
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The job, laid out as ``job.toml`` is."""
+        return dict(json.loads(self._outcome.settings_json()))
+
+    @cached_property
+    def model(self) -> "NMF":
+        """The fitted estimator, for new samples."""
+        from ._estimator import NMF
+
+        return NMF._from_result(self)
+
+    def __repr__(self) -> str:
+        return "<nmfstream.Result: {input}; rank {rank}, relative error {relative_error:.4g}>".format_map(
+            self.summary
+        )
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Opens a result folder. A damaged file raises ``ValueError``."""
+    return Result(_core.Outcome(folder))

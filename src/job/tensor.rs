@@ -1,0 +1,128 @@
+//! Nonnegative CP factorisation: a tensor as a sum of outer products of nonnegative vectors.
+
+use indicatif::HumanCount;
+
+use super::factor::{Factor, names_as_labels};
+use super::fit::restarts;
+use super::given;
+use super::lifecycle::{self, Job, require_matrix_rank, require_rank};
+use super::publish::{Extras, publish};
+use crate::config::{Init, Loss, Missing, PenaltySettings, Settings};
+use crate::engine::finish::batches;
+use crate::engine::plan::{Needs, Shape};
+use crate::engine::run::Target;
+use crate::engine::starts::{Given, Starts};
+use crate::engine::unfolded::Unfolding;
+use crate::engine::view::View;
+use crate::error::{Error, Result};
+use crate::input::Source;
+use crate::input::tensor::{self, Tensor};
+use crate::kernel::Real;
+use crate::output::outcome::Outcome;
+use crate::output::summary::Command;
+use crate::progress::Observer;
+
+/// Factorises a tensor into one factor for each axis, `factor_1` and on, in the source's order.
+///
+/// The first carries the scale, and the others have unit columns. For a matrix they are the H and W
+/// of [`fit`](crate::fit).
+pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
+    let rank = settings.required_rank()?;
+    lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
+        let tensor = tensor::load(source, settings, job.context)?;
+        let axes: Vec<String> = tensor.shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();
+        let (matrix, form) = (&tensor.dataset.matrix, ["dense", "sparse"]);
+        job.context.note(&format!(
+            "a {} tensor, {} {}",
+            axes.join(" × "),
+            form[usize::from(matrix.sparse.is_some())],
+            matrix.dtype
+        ));
+        job.require_values(&tensor.dataset)?;
+        match tensor.shape[..] {
+            [_, _] => {
+                require_matrix_rank(rank, tensor.dataset.matrix.samples, tensor.dataset.matrix.features)?
+            }
+            _ => require_supported(settings, &tensor.shape, rank)?,
+        }
+        if tensor.dataset.double { solve::<f64>(job, tensor, rank) } else { solve::<f32>(job, tensor, rank) }
+    })
+}
+
+fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Result<()> {
+    let matrix_only = [
+        (settings.loss == Loss::Kl, "loss = \"kl\"", "Use loss = \"frobenius\""),
+        (settings.penalty != PenaltySettings::default(), "a penalty", "Leave the penalties out"),
+        (settings.input.missing == Missing::Mask, "missing = \"mask\"", "Use missing = \"zero\""),
+        (settings.init == Init::Nndsvd, "init = \"nndsvd\"", "Use init = \"auto\""),
+        (settings.init_w.is_some(), "`init_w`", "Leave it out"),
+    ];
+    if let Some((_, setting, remedy)) = matrix_only.iter().find(|entry| entry.0) {
+        return Err(Error::settings(format!(
+            "{setting} is for matrices, and this tensor has {} axes.\n{remedy}.",
+            shape.len()
+        )));
+    }
+    // One term for each fibre along the longest axis is always an exact fit.
+    let mut lengths = shape.to_vec();
+    lengths.sort_unstable();
+    let fibres = lengths.iter().rev().skip(1).fold(1usize, |count, &len| count.saturating_mul(len));
+    require_rank(rank, fibres.min(1 << 20), &format!("a tensor of shape {shape:?}"))
+}
+
+fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Option<Outcome>> {
+    let Tensor { mut dataset, shape, leading, trailing, keys, axis_names } = tensor;
+    let (settings, solvers, specs) =
+        (job.settings, [job.settings.solver], restarts(job.settings, Command::Tensor, rank));
+    let axes = [&leading[..], &trailing].concat();
+    let lengths: Vec<usize> = axes.iter().map(|&axis| shape[axis]).collect();
+    let needs = |shape: Shape, unfolded| {
+        Needs::of_tensor(shape, job.kernel, settings, rank, specs.len(), &lengths, unfolded)
+    };
+
+    // With the slowest axis as the samples, an iteration is one pass, if the slab of the others fits.
+    let stored = Shape::from(&dataset);
+    let slabs =
+        Shape { samples: lengths[0], features: stored.samples / lengths[0] * stored.features, ..stored };
+    let whole = shape.len() == 2
+        || (!stored.sparse
+            && keys.is_none()
+            && (leading.len() == 1 || needs(slabs, false).fits(job.context, &dataset)));
+    if whole {
+        (dataset.matrix.samples, dataset.matrix.features) = (slabs.samples, slabs.features);
+    }
+    let engine = job.engine(needs((&dataset).into(), !whole), &mut dataset)?;
+    let unfolding =
+        (!whole).then(|| Unfolding { samples: lengths[0], leading: lengths[..leading.len()].to_vec(), keys });
+    let target =
+        Target { view: View::whole::<T>(&engine, &dataset, rank)?, modes: lengths[1..].to_vec(), unfolding };
+    let given: Given<'_, T> =
+        &|engine, target, problem, slots| given::start(settings, &solvers, engine, target, problem, slots);
+    let starts = Starts { settings, given: settings.init_w.is_some().then_some(given), shared: false };
+    let schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
+    let kept = job.keep_best(&engine, &target, schedule, true)?;
+
+    let mut places: Vec<usize> = (0..axes.len()).collect();
+    places.sort_by_key(|&place| axes[place]);
+    let (factors, shape) = (&kept.factors, &shape);
+    let listed = places.into_iter().enumerate().map(|(axis, place)| {
+        let names = axis_names[axis].as_ref().map(|names| names_as_labels("index", names));
+        let labels = names.or_else(|| {
+            super::relay::labels(job.cluster, dataset.labels.as_ref().filter(|_| whole && place == 0))
+        });
+        Factor::of_axis(axis, shape[axis], labels, move |sink| {
+            batches(shape[axis], rank).try_for_each(|rows| match place {
+                0 => sink(&factors.weights(rows, axis > 0)?),
+                _ => sink(&factors.basis(place - 1, rows, axis > 0)),
+            })
+        })
+    });
+    let findings = job.findings(
+        &engine,
+        lengths[0],
+        &kept,
+        listed.collect(),
+        Extras { shape: shape.clone(), ..Extras::default() },
+    );
+    publish(job.workspace, settings, &dataset, findings).map(Some)
+}

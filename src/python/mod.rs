@@ -1,0 +1,135 @@
+//! The compiled half of the Python package, `nmfstream._core`. `python/nmfstream` wraps it.
+
+mod source;
+mod watch;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
+use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::config::Settings;
+use crate::config::keys::{Given, Key};
+use crate::error::{Error, ErrorKind};
+use crate::output::model::Model;
+use crate::output::outcome::Outcome;
+use source::with_source;
+use watch::watched;
+
+impl From<Error> for PyErr {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            ErrorKind::System => PyOSError::new_err(error.to_string()),
+            ErrorKind::Settings | ErrorKind::Data => PyValueError::new_err(error.to_string()),
+            ErrorKind::Interrupted => PyKeyboardInterrupt::new_err(error.to_string()),
+        }
+    }
+}
+
+#[derive(FromPyObject)]
+enum Text {
+    One(String),
+    List(Vec<String>),
+}
+
+/// Settings by their flags' names, as text.
+type Pairs = Vec<(String, Text)>;
+
+fn settings(pairs: Pairs, resume: bool) -> PyResult<Settings> {
+    let mut settings = Settings { resume, ..Settings::default() };
+    for (name, text) in pairs {
+        let given = match text {
+            Text::One(text) => Given::One(text),
+            Text::List(items) => Given::List(items),
+        };
+        Key::find(&name)?.assign(&mut settings, &given, &format!("`{name}`"))?;
+    }
+    Ok(settings)
+}
+
+#[pyclass(frozen, name = "Outcome", module = "nmfstream._core")]
+struct PyOutcome(Outcome);
+
+#[pymethods]
+impl PyOutcome {
+    #[new]
+    fn open(folder: PathBuf) -> PyResult<Self> {
+        Ok(Self(Outcome::open(folder)?))
+    }
+
+    fn summary_json(&self) -> String {
+        self.0.summary().to_json()
+    }
+
+    fn settings_json(&self) -> PyResult<String> {
+        Ok(serde_json::to_string(&self.0.settings()?).map_err(Error::system)?)
+    }
+
+    fn trace_json(&self) -> PyResult<String> {
+        Ok(serde_json::to_string(self.0.trace()).map_err(Error::system)?)
+    }
+
+    fn factor<'py>(&self, py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        Ok(py.detach(|| self.0.factor(name))?.into_pyarray(py))
+    }
+
+    fn feature_names(&self) -> PyResult<Option<Vec<String>>> {
+        let names = self.0.feature_names()?;
+        Ok(names.map(|names| names.iter().map(|name| name.unwrap_or_default().into()).collect()))
+    }
+}
+
+#[pyfunction]
+fn fit(
+    pairs: Pairs,
+    data: &Bound<'_, PyAny>,
+    names: Option<Vec<String>>,
+    resume: bool,
+    verbose: bool,
+) -> PyResult<PyOutcome> {
+    let settings = settings(pairs, resume)?;
+    with_source(data, &|source| {
+        let source = names.iter().fold(source, |source, names| source.with_feature_names(names));
+        watched(data.py(), verbose, &|observer| crate::fit(&settings, &source, observer))
+    })
+    .map(PyOutcome)
+}
+
+#[pyfunction]
+fn transform(
+    pairs: Pairs,
+    data: &Bound<'_, PyAny>,
+    w: PyReadonlyArray2<'_, f64>,
+    names: Option<Vec<String>>,
+    verbose: bool,
+) -> PyResult<PyOutcome> {
+    let settings = settings(pairs, false)?;
+    let model = Model::new(w.as_array().to_owned(), names, &settings)?;
+    with_source(data, &|source| {
+        watched(data.py(), verbose, &|observer| crate::transform(&model, &settings, &source, observer))
+    })
+    .map(PyOutcome)
+}
+
+/// Where large temporary files go when the user names no place.
+#[pyfunction]
+fn system_scratch() -> PathBuf {
+    crate::job::resources::system_scratch()
+}
+
+#[pyfunction]
+fn run_command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| crate::run_command_line(arguments))
+}
+
+#[pymodule(name = "_core")]
+fn module(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<PyOutcome>()?;
+    module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(transform, module)?)?;
+    module.add_function(wrap_pyfunction!(system_scratch, module)?)?;
+    module.add_function(wrap_pyfunction!(run_command_line, module)?)
+}

@@ -1,0 +1,67 @@
+//! Runs a job without the GIL, while the calling thread listens for Ctrl-C.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use pyo3::prelude::*;
+
+use crate::error::Result;
+use crate::output::outcome::Outcome;
+use crate::progress::{Event, Observer};
+
+const POLL: Duration = Duration::from_millis(50);
+
+struct Relay<'a> {
+    /// Closing it says that the job has ended.
+    lines: Sender<String>,
+    verbose: bool,
+    cancelled: &'a AtomicBool,
+}
+
+impl Observer for Relay<'_> {
+    fn notify(&self, event: Event<'_>) {
+        let line = match event {
+            Event::Note(line) if self.verbose => line.into(),
+            Event::Iteration { step, .. } if self.verbose => {
+                format!(
+                    "iteration {}: relative error {:.6} after {:.1} passes",
+                    step.iteration, step.relative_error, step.passes
+                )
+            }
+            _ => return,
+        };
+        // The listener outlives the job.
+        let _ = self.lines.send(line);
+    }
+
+    fn cancelled(&self) -> bool {
+        self.cancelled.load(Relaxed)
+    }
+}
+
+pub fn watched(
+    py: Python<'_>,
+    verbose: bool,
+    job: &(dyn Fn(&dyn Observer) -> Result<Outcome> + Sync),
+) -> PyResult<Outcome> {
+    let (cancelled, (lines, heard)) = (&AtomicBool::new(false), channel::unbounded());
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(move || job(&Relay { lines, verbose, cancelled }));
+        let mut raised = Ok(());
+        loop {
+            let said = match py.detach(|| heard.recv_timeout(POLL)) {
+                Ok(line) => py
+                    .import("builtins")
+                    .and_then(|builtins| builtins.call_method1("print", (line,)))
+                    .map(drop),
+                Err(RecvTimeoutError::Timeout) => Ok(()),
+                Err(RecvTimeoutError::Disconnected) => break,
+            };
+            raised = raised.and(said).and_then(|()| py.check_signals());
+            cancelled.store(raised.is_err(), Relaxed);
+        }
+        let outcome = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        raised.and_then(|()| Ok(outcome?))
+    })
+}

@@ -1,0 +1,142 @@
+//! Jobs of several real processes, on this machine. They need `mpiexec` and the `mpi` feature.
+
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use ndarray::{Array2, s};
+use nmfstream::Outcome;
+
+use crate::matrices::*;
+use crate::program::{Ran, Sandbox};
+
+fn launch(sandbox: &Sandbox, processes: usize, arguments: &str) -> Command {
+    let mut command = Command::new("mpiexec");
+    command.current_dir(sandbox.path("")).args([
+        "-n",
+        &processes.to_string(),
+        env!("CARGO_BIN_EXE_nmfstream"),
+    ]);
+    command.args(arguments.split_whitespace()).args(["--threads", "1"]).stdin(Stdio::null());
+    command
+}
+
+#[track_caller]
+fn succeed(sandbox: &Sandbox, processes: usize, arguments: &str) -> Ran {
+    let ran = Ran::from(launch(sandbox, processes, arguments).output().unwrap());
+    assert_eq!(ran.code, Some(0), "{processes} × {arguments}\n{}", ran.stderr);
+    ran
+}
+
+/// Two parts of one row group each, so that two shares are uneven and a third is empty.
+fn write_parts(sandbox: &Sandbox, data: &Array2<f64>) {
+    std::fs::create_dir_all(sandbox.path("v")).unwrap();
+    let cut = data.nrows() * 3 / 5;
+    for (part, rows) in [0..cut, cut..data.nrows()].into_iter().enumerate() {
+        let table = [ids(rows.clone())].into_iter().chain(columns(data.slice(s![rows, ..])));
+        write_table(&sandbox.path(&format!("v/part-{part}.parquet")), table, usize::MAX);
+    }
+}
+
+fn assert_same(sandbox: &Sandbox, job: &str, counts: &[usize]) {
+    let job = format!("{job} --output-format csv --overwrite");
+    let labels = |folder: &str| {
+        sandbox
+            .text(&format!("{folder}/H.csv"))
+            .lines()
+            .map(|line| line.split(',').next().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
+    sandbox.succeed(&format!("{job} --out alone"));
+    let alone = Outcome::open(sandbox.path("alone")).unwrap();
+    for &processes in counts {
+        let ran = succeed(sandbox, processes, &format!("{job} --out shared"));
+        assert_eq!(ran.stderr.matches("samples ×").count(), 1, "{}", ran.stderr);
+        let shared = Outcome::open(sandbox.path("shared")).unwrap();
+        let result =
+            |outcome: &Outcome| if job.starts_with("fit") { product(outcome) } else { outcome.h().unwrap() };
+        assert!(distance(&result(&shared), &result(&alone)) < 1e-6, "{processes} × {job}");
+        assert!((shared.summary().relative_error - alone.summary().relative_error).abs() < 1e-6);
+        assert_eq!(labels("shared"), labels("alone"));
+    }
+}
+
+#[test]
+fn every_solver_gives_the_result_of_one_process() {
+    for data in [random(1, (230, 30)), sparse(1, (230, 80), 0.07)] {
+        let sandbox = Sandbox::new();
+        write_parts(&sandbox, &data);
+        let variants = ["--loss kl", "--init random --restarts 2", "--l1-h 0.1"].map(String::from);
+        for variant in SOLVERS.map(|solver| format!("--solver {solver}")).into_iter().chain(variants) {
+            assert_same(&sandbox, &format!("fit v --rank 4 --max-iterations 8 {variant}"), &[1, 2, 3]);
+        }
+        sandbox.succeed("fit v --rank 4 --out model");
+        assert_same(&sandbox, "transform model v", &[2, 3]);
+    }
+}
+
+#[test]
+fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
+    let sandbox = Sandbox::new();
+    write_npy(&sandbox.path("v.npy"), &(planted(1, (9001, 12), 3) + random(5, (9001, 12))));
+    write_npy(&sandbox.path("W.npy"), &random(2, (12, 3)));
+    write_npy(&sandbox.path("H.npy"), &random(3, (9001, 3)));
+    assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 4", &[2]);
+    assert_same(
+        &sandbox,
+        "fit v.npy --rank 3 --max-iterations 4 --solver mu --init-w W.npy --init-h H.npy",
+        &[3],
+    );
+}
+
+#[test]
+fn an_error_in_the_last_share_ends_every_process_with_one_message() {
+    let (sandbox, mut data) = (Sandbox::new(), random(1, (100, 10)));
+    data[(99, 9)] = -1.0;
+    write_parts(&sandbox, &data);
+    let ran = Ran::from(launch(&sandbox, 2, "fit v --rank 2 --out out").output().unwrap());
+    assert!(ran.code == Some(3) && ran.stderr.contains("part-1.parquet"), "{ran:?}");
+    assert_eq!(ran.stderr.matches("negative = \"clip\"").count(), 1);
+    assert!(sandbox.list("out").is_empty());
+}
+
+#[test]
+fn a_job_goes_on_after_one_process_is_killed_or_signalled() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &random(1, (300, 20)));
+    let job = |out: &str, iterations: usize| {
+        format!(
+            "fit v --rank 4 --solver parinom --tolerance 0 --checkpoint-seconds 0 --resume --max-iterations {iterations} --out {out}"
+        )
+    };
+    for (out, signal) in [("killed", libc::SIGKILL), ("stopped", libc::SIGTERM)] {
+        let launcher = launch(&sandbox, 2, &job(out, 1_000_000))
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        while !sandbox.path(out).join("checkpoint-1.nmf").exists() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        // Down through the launcher's helpers to the last of our own processes.
+        let mut process = launcher.id().to_string();
+        while let Some(child) = std::fs::read_to_string(format!("/proc/{process}/task/{process}/children"))
+            .unwrap()
+            .split_whitespace()
+            .last()
+        {
+            process = child.into();
+        }
+        // SAFETY: it only sends a signal, to a process that this test started.
+        unsafe { libc::kill(process.parse().unwrap(), signal) };
+        assert!(!launcher.wait_with_output().unwrap().status.success());
+
+        assert!(succeed(&sandbox, 2, &job(out, 1)).stderr.contains("resuming after"));
+        let iterations = sandbox.summary(out)["iterations"].as_u64().unwrap() as usize + 3;
+        let [resumed, unbroken] = [out.into(), format!("{out}-unbroken")].map(|folder: String| {
+            succeed(&sandbox, 2, &job(&folder, iterations));
+            sandbox.bytes(&format!("{folder}/H.parquet"))
+        });
+        assert!(resumed == unbroken);
+        sandbox.refuse(&job(out, iterations + 1), 2, &["`processes` was 2 and is now 1"]);
+    }
+}
