@@ -13,6 +13,8 @@ pub struct Tally {
     /// Cells that are integers and would be written back the same.
     pub integers: u32,
     pub quoted: u32,
+    /// Texts such as `12 kg`.
+    measures: u32,
     /// The checksums of the first two different words.
     words: [Option<u32>; 2],
     has_more_words: bool,
@@ -25,8 +27,14 @@ impl Tally {
         self.numbers >= self.texts || (self.numbers > 0 && !self.has_more_words)
     }
 
+    /// Whether a column of text has so many numbers in it that it may be meant as a feature.
+    pub fn is_mixed(&self) -> bool {
+        !self.is_numeric() && 4 * (self.numbers + self.measures) > self.texts
+    }
+
     fn add_word(&mut self, word: &[u8]) {
         self.texts += 1;
+        self.measures += u32::from(number::has_unit(word));
         let checksum = Some(crc32fast::hash(word));
         match self.words.iter_mut().find(|known| known.is_none() || **known == checksum) {
             Some(known) => *known = checksum,
@@ -55,18 +63,25 @@ pub fn tally(survey: &Survey, rows: &[Outline]) -> Vec<Tally> {
 
 /// The decimal mark that the cells of the columns that are `wanted` point to.
 pub fn decimal_mark(survey: &Survey, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
-    let (mut points, mut commas, mut doubtful_commas) = (0, 0, 0);
+    let (mut points, mut commas, mut largest_integer) = (0, 0, 0);
+    let (mut has_doubtful_point, mut has_doubtful_comma) = (false, false);
     let cells =
         rows.iter().filter(|row| !survey.is_comment(row)).flat_map(|row| survey.cells(row).enumerate());
-    for (_, cell) in cells.filter(|(column, cell)| wanted(*column) && parse_digits(cell.bytes).is_none()) {
+    for (_, cell) in cells.filter(|(column, _)| wanted(*column)) {
+        if let Some(integer) = parse_digits(cell.bytes) {
+            largest_integer = largest_integer.max(integer);
+            continue;
+        }
         match Decimal::shown_by(cell.bytes) {
             Decimal::Point => points += 1,
             Decimal::Comma => commas += 1,
-            _ => doubtful_commas += usize::from(cell.bytes.contains(&b',')),
+            _ if cell.bytes.contains(&b',') => has_doubtful_comma = true,
+            _ => has_doubtful_point |= cell.bytes.contains(&b'.'),
         }
     }
-    // Semicolons are the habit of places where 1.234 may well be a whole number.
-    let is_doubtful = doubtful_commas > 0 || survey.delimiter.0 == b';';
+    // 1.234 may well be a whole number between semicolons, or where plain counts stop short of 1000.
+    let may_be_grouped = has_doubtful_point && (100..1000).contains(&largest_integer);
+    let is_doubtful = has_doubtful_comma || survey.delimiter.0 == b';' || may_be_grouped;
     match (points, commas) {
         (0, 0) if is_doubtful => Decimal::Unknown,
         (0, 0) => Decimal::LikelyPoint,

@@ -116,14 +116,16 @@ fn is_numeric_header(survey: &Survey, row: &Outline, below: &[Outline]) -> Resul
     }
     let is_title =
         !title.is_empty() && (names_an_index(0, &corner.text()) || LABEL_TITLES.contains(&&*title));
-    let is_marked = row.starts_with_hash && !below[0].starts_with_hash && row.texts > 0;
     let alone_in_quotes =
         row.numbers > 0 && over_numbers().all(|(cell, tally)| cell.quoted && tally.quoted == 0);
-    if is_title || is_marked || alone_in_quotes || words().count() >= row.numbers.max(2) {
+    if is_title || alone_in_quotes || words().count() >= row.numbers.max(2) {
         return Ok(true);
     }
     if let Some((word, _)) = words().next() {
         return doubt(format!("it has {} among numbers", excerpt(word.bytes)));
+    }
+    if row.starts_with_hash && !below[0].starts_with_hash && row.texts > 0 {
+        return doubt("it alone starts with #".into());
     }
 
     let (values, next) = (axis(survey, row), axis(survey, &below[0]));

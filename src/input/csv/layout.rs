@@ -47,6 +47,10 @@ impl Layout {
                 delimiter.get_or_insert(Delimiter(*stated));
                 return true;
             }
+            // GenePattern's GCT opens with its version and then its shape.
+            if to_skip == 0 && line.trim_ascii_end() == b"#1.2" {
+                to_skip = 2;
+            }
             let is_unwanted = to_skip > 0 || line.is_empty();
             to_skip = to_skip.saturating_sub(1);
             is_unwanted
@@ -116,12 +120,11 @@ impl Layout {
         let kinds: Vec<_> =
             names.iter().enumerate().map(|(column, name)| (name.as_str(), kind(column))).collect();
         let roles = roles::choose(path, &kinds, settings)?;
-        let is_mixed = |tally: &Tally| !tally.is_numeric() && 4 * tally.numbers > tally.texts;
-        if let Some(column) = tallies.iter().position(is_mixed)
+        if let Some(column) = tallies.iter().position(Tally::is_mixed)
             && [&settings.columns, &settings.id_columns, &settings.triples].iter().all(|list| list.is_empty())
         {
             context.warn(format!(
-                "column {:?} of {} mixes text with numbers, and is read as a label. `columns` names the features.",
+                "column {:?} of {} mixes text with numbers, and is read as a label. `id_columns` makes that certain.",
                 names[column],
                 path.display()
             ));

@@ -96,6 +96,16 @@ pub fn is_decorated(cell: &[u8]) -> bool {
     Content::of(text.trim_matches(['$', '€', '£', '¥', '%', ' ', '\u{a0}']).as_bytes()) == Content::Number
 }
 
+/// Whether a cell is a number and then a short word, as `12 kg` and `1.5mm` are.
+pub fn has_unit(cell: &[u8]) -> bool {
+    let text = text::decode(cell);
+    let number = text.trim_end_matches(|letter: char| letter.is_alphabetic() || "°/²³".contains(letter));
+    // Names such as 12A have neither a space nor a fraction.
+    text.len() - number.len() <= 6
+        && number.contains([' ', '\u{a0}', '.', ','])
+        && Content::of(number.trim_end().as_bytes()) == Content::Number
+}
+
 fn is_missing(cell: &[u8]) -> bool {
     MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
 }

@@ -170,7 +170,7 @@ impl<'a> Parser<'a> {
         (cells < self.width || used > self.width).then(|| {
             format!(
                 "the table is ragged: this row has {cells} cells, and others have {}.\n\
-                 Mend the row, or set `delimiter` if it is not {:?}.",
+                 Mend the row, or pass over a title with `skip_lines`, or set `delimiter` if it is not {:?}.",
                 self.width,
                 char::from(self.layout.delimiter.0)
             )

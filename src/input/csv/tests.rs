@@ -58,6 +58,7 @@ fn every_dialect_gives_the_clean_table() {
         "Results for 2024\n\nname,x,y\na,1.5,2\nb,3,4000\n",
         "Results,,\n,,\nname,x,y\na,1.5,2\nb,3,4000\n",
         "# from biom\n#OTU ID\tx\ty\na\t1.5\t2\nb\t3\t4000\n",
+        "#1.2\n2\t2\nname\tx\ty\na\t1.5\t2\nb\t3\t4000\n",
         "# name x y\na 1.5 2\nb 3 4000\n",
         "\"x\" \"y\"\n\"a\" 1.5 2\n\"b\" 3 4000\n",
         "x\ty\na\t1.5\t2\nb\t3\t4000\n",
@@ -134,6 +135,7 @@ fn a_typo_makes_neither_a_label_nor_a_header() {
     assert_refused("x,y\n1,2\n3,4o\n", &["line 3", "\"4o\"", "column 2", "not a number"]);
     assert_refused("x,y\n1,ND\n3,ND\n5,6\n", &["line 2", "\"ND\""]);
     assert_refused("x,y\n1,5%\n3,6%\n4,7%\n", &["line 2", "\"5%\""]);
+    assert_refused("#DIV/0!,2,3\n4,5,6\n", &["line 1", "#DIV/0!"]);
     assert_refused("1o,2,3\n4,5,6\n", &["line 1", "\"1o\""]);
     assert_refused("name,x,y\n,kg,kg\na,1,2\nb,3,4\n", &["line 2", "\"kg\""]);
 }
@@ -150,6 +152,7 @@ fn a_doubtful_separator_is_asked_about() {
         }
     }
     assert_eq!(read("x\ty\n1.250\t2\n").rows(), [[1.25, 2.0]]);
+    assert_refused("x\ty\n1.250\t980\n", &["line 2", "`decimal`"]);
     assert_refused("x;y\n1,5;2,5\n3.5;4\n", &["line 3", "decimal mark"]);
 }
 
@@ -181,6 +184,7 @@ fn guesses_that_could_change_the_result_are_said() {
         ("Title\nx,y\n1,2\n", "skipped as a title"),
         ("x,y\n1,2\n,\n3,4\n", "line 3"),
         ("name,x\na,1\nTotal,1\n", "last row"),
+        ("x,y\n1,2 kg\n3,4.5kg\n", "mixes text with numbers"),
         ("x,y\n1,2,3\n", "one cell short"),
     ];
     for (text, words) in cases {

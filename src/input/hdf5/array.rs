@@ -128,6 +128,20 @@ impl<'a> Array<'a> {
             .at(&self.name, self.dataset.read_slice_into(out, &starts[..self.axes], &counts[..self.axes]))
     }
 
+    /// The most that reading a little at a time keeps in memory.
+    pub fn held_bytes(&self) -> usize {
+        let whole = self.rows * self.row_bytes();
+        match &self.chunks {
+            Some(chunks) => whole.min(self.band_bytes() + chunks.bytes),
+            None if matches!(self.datatype, DatatypeMessage::Compound { .. }) => whole,
+            None => 0,
+        }
+    }
+
+    fn band_bytes(&self) -> usize {
+        (rayon::current_num_threads() * BYTES_PER_THREAD).min(self.file.largest_buffer / 4)
+    }
+
     pub fn is_chunked(&self) -> bool {
         self.chunks.is_some()
     }
@@ -161,7 +175,7 @@ impl<'a> Array<'a> {
             return Ok(());
         };
         // A band ends where chunks do, unless that is too large; then they are inflated more than once.
-        let wanted = (rayon::current_num_threads() * BYTES_PER_THREAD).min(file.largest_buffer / 4);
+        let wanted = self.band_bytes();
         let end = (first + (wanted / row_bytes).max(1)).next_multiple_of(chunks.rows);
         self.band_rows = first..end.min(self.rows).min(first + file.largest_buffer / row_bytes);
         self.band.resize(self.band_rows.len() * row_bytes, 0);

@@ -64,6 +64,11 @@ impl<'a> Column<'a> {
         self.values.array.rows
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.values.array.held_bytes()
+            + self.categories.as_ref().map_or(0, |list| list.get_array_memory_size())
+    }
+
     pub fn is_text(&self) -> bool {
         self.categories.is_some() || self.values.is_text()
     }

@@ -126,6 +126,14 @@ fn annotations<'a>(
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
+        // Labels are read before any value is stored, so they may take half of the allowance.
+        if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * file.largest_buffer {
+            return Err(Error::settings(format!(
+                "the label columns of `{table}` in {} do not fit in the budget together.\n\
+                 Choose fewer with `id_columns`, or raise `memory`.",
+                file.path.display()
+            )));
+        }
     }
     Ok(columns)
 }
