@@ -9,7 +9,7 @@ use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 
 use super::recorder::{Recorder, fixture};
-use super::{Reader, binary, csv, hdf5, mtx, npz};
+use super::{Reader, binary, csv, hdf5, mtx, npz, tns};
 use crate::config::InputSettings;
 use crate::error::{ErrorKind, Result};
 
@@ -117,4 +117,11 @@ fn npz_archives() {
 #[test]
 fn hdf5_files() {
     fuzz_reader(hdf5::read, &fixtures(&["10x.h5", "old.h5ad", "new.h5ad"]), &[InputSettings::default()]);
+}
+
+#[test]
+fn tns_coordinates() {
+    let seeds =
+        ["# a remark\n1 1 1.5\n3 2 2\n", "1\t2\t3\r\n2\t1\t4e0\r\n", "1 1 1 2\n2 3 1 0.5\n"].map(Vec::from);
+    fuzz_reader(tns::read, &seeds, &[InputSettings::default()]);
 }

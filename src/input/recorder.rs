@@ -17,6 +17,8 @@ use crate::store::context::Context;
 pub struct Recorder {
     pub shape: [usize; 2],
     by_columns: bool,
+    /// The header gave no shape, so any index is in range.
+    is_unbounded: bool,
     lines: u64,
     /// The values that are not zero.
     pub entries: BTreeMap<(u64, u64), f64>,
@@ -58,7 +60,7 @@ impl Recorder {
     }
 
     fn add(&mut self, row: u64, column: u64, value: f64) -> Result<()> {
-        if row >= self.shape[0] as u64 || column >= self.shape[1] as u64 {
+        if !self.is_unbounded && (row >= self.shape[0] as u64 || column >= self.shape[1] as u64) {
             return Err(Error::data("an index is out of range"));
         }
         if value != 0.0 {
@@ -88,6 +90,7 @@ fn joined(batch: &RecordBatch) -> impl Iterator<Item = String> {
 impl Sink for Recorder {
     fn begin(&mut self, _path: &Path, header: Header) -> Result<()> {
         self.shape = [header.rows, header.columns].map(Option::unwrap_or_default);
+        self.is_unbounded = header.columns.is_none();
         self.by_columns = header.order == Order::Columns;
         Ok(())
     }
