@@ -1,8 +1,10 @@
 //! Flags, job files, help and exit codes.
 
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
-use nmfstream::Settings;
+use nmfstream::{Settings, Solver};
 
 use crate::program::{Ran, Sandbox, in_repository};
 
@@ -86,4 +88,38 @@ fn a_build_without_mpi_refuses_to_be_one_of_several_processes() {
         Ran::from(sandbox.command("fit v.npy --rank 2 --out out").env("PMI_SIZE", "4").output().unwrap());
     assert_eq!(ran.code, Some(2));
     assert!(ran.stderr.contains("one of 4 processes"), "{}", ran.stderr);
+}
+
+#[test]
+fn a_signal_saves_a_checkpoint_and_sets_the_exit_code() {
+    for (signal, code) in [("INT", 130), ("TERM", 143)] {
+        let sandbox = Sandbox::new();
+        sandbox.succeed("generate uniform v.npy --samples 3000 --features 300");
+        let endless = "fit v.npy --rank 30 --solver mu --tolerance 0 --max-iterations 1e9 --checkpoint-seconds 0 --out out";
+        let mut child = sandbox.command(endless).stderr(Stdio::piped()).spawn().unwrap();
+        while !sandbox.list("out").iter().any(|name| name.ends_with(".nmf"))
+            && child.try_wait().unwrap().is_none()
+        {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).status().unwrap();
+        let ran = Ran::from(child.wait_with_output().unwrap());
+        assert!(ran.code == Some(code) && ran.stderr.contains("--resume"), "{ran:?}");
+        assert!(!sandbox.path("out/summary.json").exists());
+    }
+}
+
+#[test]
+fn flags_win_over_the_job_file_whose_paths_are_relative_to_it() {
+    let sandbox = Sandbox::new();
+    sandbox.succeed("generate uniform jobs/v.npy --samples 20 --features 6");
+    sandbox.write(
+        "jobs/job.toml",
+        "rank = 2\nsolver = 'MU'\n[input]\npath = 'v.npy'\nlog1p = true\n[output]\ndir = 'out'\n",
+    );
+    sandbox.succeed("fit jobs/job.toml --rank 3 --log1p false --memory 64MiB");
+    let job = Settings::from_file(sandbox.path("jobs/out/job.toml")).unwrap();
+    assert_eq!((job.rank, job.solver, job.input.log1p), (Some(3), Solver::Mu, false));
+    assert_eq!((job.resources.memory, job.restarts), (Some(64 << 20), Some(1)));
+    assert_eq!(job.input.path, [sandbox.path("jobs/v.npy").canonicalize().unwrap()]);
 }

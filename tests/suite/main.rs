@@ -1,6 +1,7 @@
 //! The integration tests, in one binary so that they link once.
 
 mod cases;
+mod browser;
 mod command_line;
 mod formats;
 mod generate;
@@ -14,3 +15,5 @@ mod processes;
 mod program;
 mod survival;
 mod tensors;
+mod report;
+mod result_folder;

@@ -41,14 +41,9 @@ pub fn cards(summary: &Summary, digests: &[Digest]) -> Result<String> {
         let rest = words::percent(all[DRAWN..].iter().map(|component| component.share).sum());
         note += &format!(" These are the first {DRAWN} of {}; the rest have {rest} between them.", all.len());
     }
-    let has_curves = digests.iter().any(has_curve);
-    Ok(section(
-        "Components",
-        &format!(
-            "<p class=note>{note}</p><div class=\"cards{}\">{cards}</div>",
-            if has_curves { " wide" } else { "" }
-        ),
-    ))
+    let has_pictures = digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }));
+    let width = if has_pictures && !digests.iter().any(has_curve) { "" } else { " wide" };
+    Ok(section("Components", &format!("<p class=note>{note}</p><div class=\"cards{width}\">{cards}</div>")))
 }
 
 /// Rows without labels are likely to be in an order that means something, such as time or wavelength.

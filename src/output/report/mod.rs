@@ -10,7 +10,7 @@ use indicatif::HumanBytes;
 use super::digest::Digest;
 use super::summary::{Command, Summary};
 use super::words;
-use crate::config::{Normalize, Settings};
+use crate::config::{Normalize, Samples, Settings};
 use crate::error::Result;
 use crate::progress::Step;
 use html::{escaped, section};
@@ -71,10 +71,7 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], digests: &[D
 fn reading(summary: &Summary, settings: &Settings) -> String {
     let input = &settings.input;
     let steps = [
-        input
-            .samples
-            .filter(|_| summary.shape.is_empty())
-            .map(|samples| format!("Samples are the file's {samples}")),
+        (input.samples == Some(Samples::Columns)).then(|| "Samples are the file's columns".into()),
         (input.negative != Settings::default().input.negative)
             .then(|| format!("Negative values: {}", input.negative)),
         (input.missing != Settings::default().input.missing)

@@ -15,10 +15,13 @@ fn side_by_side(all: impl IntoIterator<Item = Chart<'static>>, size: (u32, u32))
     Ok(charts(&all.into_iter().map(|chart| svg(&[chart], size)).collect::<Result<Vec<_>>>()?))
 }
 
-/// Leaves out a start so far off that it would flatten all that follows.
-fn after_wild_start(trace: &[Step]) -> &[Step] {
+/// Leaves out a start so far off that it would flatten all that follows, and one that was measured in
+/// the first iteration's own pass, from which the line would drop straight down.
+fn worth_drawing(trace: &[Step]) -> &[Step] {
     match trace {
-        [start, first, _, ..] if start.objective > 3.0 * first.objective => &trace[1..],
+        [start, first, _, ..] if start.objective > 3.0 * first.objective || start.passes == first.passes => {
+            &trace[1..]
+        }
         _ => trace,
     }
 }
@@ -27,7 +30,7 @@ pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
     if trace.len() < 2 || !summary.solvers.is_empty() || summary.rank_choice.is_some() {
         return Ok(String::new());
     }
-    let steps = || after_wild_start(trace).iter();
+    let steps = || worth_drawing(trace).iter();
     let by_pass = steps().map(|step| (step.passes, step.relative_error));
     let by_time = steps().map(|step| (step.seconds, step.objective));
     let objective = if summary.loss == Loss::Kl { "objective (divergence)" } else { "objective" };
@@ -95,7 +98,7 @@ pub fn compare_plot(runs: &[SolverRun]) -> Result<String> {
 fn races(runs: &[SolverRun]) -> [Chart<'static>; 2] {
     let race = |title, cost: fn(&Step) -> f64| {
         let line = |run: &SolverRun| {
-            let points = after_wild_start(&run.trace).iter().map(|step| (cost(step), step.objective));
+            let points = worth_drawing(&run.trace).iter().map(|step| (cost(step), step.objective));
             (run.solver.to_string(), points.collect())
         };
         Chart {
