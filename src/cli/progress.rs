@@ -42,7 +42,7 @@ struct State {
 
 impl Console {
     pub fn new(quiet: bool) -> Self {
-        let style = ProgressStyle::with_template("{prefix:>9.bold} [{bar:16}] {wide_msg}")
+        let style = ProgressStyle::with_template("{prefix:>9.bold} [{bar:10}] {wide_msg}")
             .expect("the template is fixed");
         let quiet = quiet || !leads();
         let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(BAR_STEPS) };
@@ -124,7 +124,7 @@ impl State {
         if per_iteration.is_normal() {
             parts.push(rate((last.passes - first.passes) * self.largest_pass as f64 / seconds));
             parts.push(format!(
-                "at most {} left",
+                "≤ {} left",
                 duration(per_iteration * limit.saturating_sub(last.iteration) as f64)
             ));
         }

@@ -18,16 +18,10 @@ impl Settings {
         let bytes = std::fs::read(path).map_err(|cause| {
             Error::settings(format!("cannot read the job file {}: {cause}", path.display()))
         })?;
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        // Bytes that are not UTF-8 do no harm in a comment, so only values are checked for them.
+        let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let file = JobFile { path, text: &text };
-        // Stray bytes in a comment do no harm.
-        let in_value = |line: &str| !line.trim_start().starts_with('#') && line.contains(['\u{fffd}', '\0']);
-        if let Some(line) = text.lines().position(in_value).filter(|_| malformed || text.contains('\0')) {
-            let place = format!("{}, line {}", path.display(), line + 1);
-            return Err(Error::settings(format!("{place}: the text is not UTF-8.\nSave the file as UTF-8.")));
-        }
-        let mut settings = file.parse()?;
+        let mut settings = JobFile { path, text: &text }.parse()?;
         let folder = path.parent().unwrap_or(Path::new(""));
         settings.map_paths(&|relative| folder.join(relative).components().collect());
         Ok(settings)
@@ -91,7 +85,15 @@ impl JobFile<'_> {
             let span = cause.span().unwrap_or_default();
             let line = self.text.lines().nth(self.line(&span) - 1).unwrap_or_default();
             let hint =
-                if line.contains('\\') { "\nPut a path with backslashes in 'single quotes'." } else { "" };
+                match line.chars().find(|&letter| letter == '\\' || !matches!(letter, '\t' | ' '..='~')) {
+                    Some('\\') => "\nPut a path with backslashes in 'single quotes'.".into(),
+                    Some('\0' | char::REPLACEMENT_CHARACTER) => "\nSave the file as UTF-8.".into(),
+                    Some(odd) => format!(
+                        "\nThe line holds U+{:04X}. Spaces and quotes must be the plain ones.",
+                        odd as u32
+                    ),
+                    None => String::new(),
+                };
             let line: String = line.trim().chars().take(200).collect();
             Error::settings(format!("{}: {}\n    {line}{hint}", self.place(&span), cause.message()))
         })?;
@@ -128,6 +130,9 @@ impl JobFile<'_> {
             return Err(Error::settings(format!("{place}: {}", unknown_key(table, name))));
         };
         let place = format!("{place}, `{name}`");
+        if self.text.get(value.span()).is_some_and(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
+            return Err(Error::settings(format!("{place}: the text is not UTF-8.\nSave the file as UTF-8.")));
+        }
         let given = match value.get_ref() {
             DeValue::Array(items) => {
                 items.iter().map(|item| text_of(item.get_ref())).collect::<Option<_>>().map(Given::List)
@@ -197,6 +202,8 @@ mod tests {
             ("input = 'v.npy'", "line 1: unknown key `input`. Did you mean `path` under [input]?"),
             ("[output]\nformt = 'csv'", "line 2: unknown key `formt`. Did you mean `format`?"),
             ("[resource]\nthreads = 1", "line 1: unknown table [resource]. Did you mean [resources]?"),
+            ("rank =\u{a0}2", "U+00A0"),
+            ("rank = 2 # caf\u{fffd}\ninit_w = 'caf\u{fffd}'", "line 2, `init_w`: the text is not UTF-8"),
             ("rank = -1", "line 1, `rank`: `-1` is not a whole number"),
             ("rank = [1, 2]", "it takes one value, not a list"),
             ("rank = 2\nsolver = hals", "job.toml, line 2: "),

@@ -17,7 +17,7 @@ use crate::output::records::{compare_csv, ranks_csv, trace_csv};
 use crate::output::report;
 use crate::output::staging::Staging;
 use crate::output::stored::write_whole;
-use crate::output::summary::{Component, FORMAT_VERSION, RankChoice, Restarts, SolverRun, Summary};
+use crate::output::summary::{Command, Component, FORMAT_VERSION, RankChoice, Restarts, SolverRun, Summary};
 use crate::output::writer::{Layout, TableWriter};
 use crate::progress::Step;
 use crate::store::context::Context;
@@ -96,7 +96,7 @@ pub fn publish(
         return Ok(Outcome { summary, trace, home });
     };
 
-    let mut texts = vec![(JOB, job_file(&resolved)), (TRACE, trace_csv(&trace))];
+    let mut texts = vec![(JOB, job_file(summary.command, &resolved)), (TRACE, trace_csv(&trace))];
     texts.push((REPORT, report::page(&summary, &resolved, &trace, &digests)?));
     texts.extend(summary.rank_choice.iter().map(|choice| (RANKS, ranks_csv(&choice.ranks))));
     if !summary.solvers.is_empty() {
@@ -221,11 +221,11 @@ fn components(digests: &[Digest]) -> Vec<Component> {
 }
 
 /// It names the folder that it lies in, so that a copy of the result never replaces the original.
-fn job_file(resolved: &Settings) -> String {
+fn job_file(command: Command, resolved: &Settings) -> String {
     let mut job = resolved.clone();
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);
     format!(
-        "# The job that made this result. Running it again replaces the result.\n{}",
+        "# The job that made this result, by `nmfstream {command}`. Running it again replaces the result.\n{}",
         job.to_job_file(false)
     )
 }

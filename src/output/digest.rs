@@ -144,3 +144,35 @@ fn label(labels: &[ArrayRef], row: usize) -> String {
     let short: String = letters.by_ref().take(LONGEST_LABEL).collect();
     if letters.next().is_some() { short + "…" } else { short }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn digest(values: &[f64], rank: usize, image_shape: &[usize]) -> Digest {
+        let rows = values.len() / rank;
+        let mut digest = Digest::new("W", rows, rank, false, Grid::new(rows, image_shape));
+        values.chunks(7 * rank).for_each(|batch| digest.add(&[], batch));
+        digest
+    }
+
+    #[test]
+    fn a_large_picture_is_averaged_a_channel_at_a_time() {
+        let (height, width) = (3, 2 * LONGEST_SIDE - 1);
+        let pixel = |at: usize| [(at / width) as f64, (at % width) as f64, 5.0];
+        let pooled = digest(&(0..height * width).flat_map(pixel).collect::<Vec<_>>(), 1, &[height, width, 3])
+            .pooled(0);
+        assert_eq!(pooled.len(), 2 * LONGEST_SIDE * 3);
+        assert_eq!(pooled[..6], [0.5, 0.5, 5.0, 0.5, 2.5, 5.0]);
+        assert_eq!(pooled[pooled.len() - 3..], [2.0, (width - 1) as f64, 5.0]);
+    }
+
+    #[test]
+    fn the_heaviest_rows_and_the_shares_are_exact() {
+        let w =
+            digest(&(0..100).flat_map(|row| [f64::from(row * 37 % 100), 0.0]).collect::<Vec<_>>(), 2, &[]);
+        assert!(w.heaviest[0].iter().map(|heavy| heavy.row * 37 % 100).eq((90..100).rev()));
+        assert!(w.heaviest[1].is_empty());
+        assert_eq!(shares(&[digest(&[1.0, 2.0], 2, &[]), digest(&[4.0, 1.0], 2, &[])]), [0.8, 0.2]);
+    }
+}

@@ -95,3 +95,18 @@ impl Model {
         Ok(settings)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::array;
+
+    use super::*;
+
+    #[test]
+    fn a_w_that_cannot_be_a_model_is_refused() {
+        let refusal = |w, names| Model::new(w, names, &Settings::default()).unwrap_err().to_string();
+        assert!(refusal(array![[1.0], [f64::NAN]], None).contains("NaN at (1, 0)"));
+        assert!(refusal(array![[1.0], [2.0]], Some(vec!["a".into()])).contains("2 rows"));
+        assert!(refusal(Array2::zeros((3, 0)), None).contains("empty"));
+    }
+}

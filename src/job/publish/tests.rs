@@ -8,7 +8,6 @@ use super::*;
 use crate::input::{Source, load};
 use crate::job::factor::LabelBatches;
 use crate::output::model::Model;
-use crate::output::summary::Command;
 use crate::store::context::Share;
 
 const SAMPLES: usize = 10_001;
