@@ -16,6 +16,8 @@ pub enum Role {
     Neutral,
 }
 
+type Visitor<'v> = &'v mut dyn FnMut(&mut dyn Field);
+
 pub struct Key {
     /// The table of the job file, or "" for the top.
     pub table: &'static str,
@@ -24,7 +26,7 @@ pub struct Key {
     /// A valid value as TOML, shown where the setting is unset.
     pub example: &'static str,
     pub help: &'static str,
-    visit: fn(&mut Settings, &mut dyn FnMut(&mut dyn Field)),
+    visit: fn(&mut Settings, Visitor<'_>),
 }
 
 /// Each line is `place in Settings, role, example, help;`.

@@ -27,8 +27,6 @@ pub struct Workspace<'a> {
 /// The result that `resume` found in the folder.
 pub struct Finished {
     pub outcome: Outcome,
-    /// The settings that made it.
-    pub job: Settings,
     /// Words for the first setting that makes this another job, such as "`seed` was 0 and is now 3".
     pub changed: Option<String>,
     /// The stopping rules and the form of the output are as they were.
@@ -88,7 +86,7 @@ impl<'a> Workspace<'a> {
             .then(|| format!("the command was `{}` and is now `{}`", summary.command, self.command));
         let (changed, same_ending) =
             (other_command.or(change(Role::Defining)), change(Role::Ending).is_none());
-        Ok(Some(Finished { outcome, job, changed, same_ending }))
+        Ok(Some(Finished { outcome, changed, same_ending }))
     }
 
     /// The settings as `job.toml` records them. A checkpoint compares their `values_of(Role::Defining)`.

@@ -14,7 +14,6 @@ const LONGEST_LABEL: usize = 60;
 
 pub struct Digest {
     pub name: String,
-    pub rows: usize,
     /// The rows have labels of their own, not just numbers.
     pub named: bool,
     pub grid: Grid,
@@ -76,7 +75,6 @@ impl Digest {
         let cells = grid.cell(rows.saturating_sub(1)) + 1;
         Self {
             name: name.into(),
-            rows,
             named,
             grid,
             heaviest: vec![Vec::new(); rank],
