@@ -1,7 +1,7 @@
 //! The integration tests, in one binary so that they link once.
 
-mod cases;
 mod browser;
+mod cases;
 mod command_line;
 mod formats;
 mod generate;
@@ -13,7 +13,7 @@ mod plain;
 #[cfg(feature = "mpi")]
 mod processes;
 mod program;
-mod survival;
-mod tensors;
 mod report;
 mod result_folder;
+mod survival;
+mod tensors;

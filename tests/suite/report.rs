@@ -66,11 +66,13 @@ fn reports_render_on_a_phone_with_no_console_error_and_no_request() {
     assert!(!faulty.complaints.is_empty() && faulty.requests.len() == 1, "{faulty:?}");
 
     sandbox.succeed("generate planted v.npy --samples 200 --features 36 --rank 3 --noise 0.05");
+    sandbox.write("cube.bin", (1..=120).collect::<Vec<u8>>());
     for (job, text) in [
         ("fit v.parquet --rank 2", SCRIPT),
         ("fit v.npy --rank 3 --image-shape 6,6", "Component 3"),
         ("rank v.npy --ranks 2..5 --restarts 2", "Suggested rank: 3"),
         ("compare v.npy --rank 3 --max-iterations 20", "acc-parinom"),
+        ("tensor cube.bin --shape 4,5,6 --dtype u8 --rank 2", "index on axis 3"),
     ] {
         sandbox.succeed(&format!("{job} --out out --overwrite"));
         let visit = browser.visit(&sandbox.path("out/report.html"));

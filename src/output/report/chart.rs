@@ -86,6 +86,7 @@ impl<'a> Chart<'a> {
         let small = area.dim_in_pixel().1 < 200;
         let mut chart = ChartBuilder::on(area)
             .margin_top(8)
+            .margin_left(4)
             .margin_right(18)
             .x_label_area_size(38)
             .y_label_area_size(if small { 56 } else { 68 })
