@@ -244,7 +244,8 @@ impl<'c> Collector<'c> {
         }
         let numbers = self.labelled..self.labelled + labels.num_rows();
         self.labelled = numbers.end;
-        if self.side_by_side && self.shape.1 > 0 {
+        // Parts that lie side by side each label the same samples.
+        if self.side_by_side && self.naming.labelled() > numbers.start {
             return Ok(());
         }
         let kept = overlap(&numbers, &self.window);

@@ -134,7 +134,7 @@ impl Interner {
         });
         let codes = codes.collect();
         // The builder also lists every key that it is given, which we do not need.
-        if self.builder.len() > self.bytes.max(1 << 18) {
+        if self.builder.len() > (self.bytes / 4).max(1 << 18) {
             self.builder.finish_preserve_values();
         }
         codes
@@ -142,7 +142,7 @@ impl Interner {
 
     /// At the peak: the text, a copy, that list, and the hash table as it doubles.
     fn resident(&self) -> usize {
-        6 * self.bytes + 32 * self.distinct
+        3 * self.bytes + 36 * self.distinct
     }
 }
 

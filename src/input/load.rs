@@ -136,11 +136,16 @@ fn in_place<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> R
         (Portion::of_one(context.share).among(whole.samples), whole.features * whole.dtype.size());
     let Some(values) = whole.values.part(samples.start * row..samples.end * row) else { return Ok(None) };
     let matrix = Matrix { samples: samples.len(), values, ..whole };
+    // Mapping saves a copy, and the engine then finds the pages in place.
+    matrix.values.set_mapped(matrix.bytes() <= context.store_room());
     let (stats, tally) = scan(&matrix, Some("checking"), context)?;
     let double = is_double(settings.precision, Some(matrix.dtype));
     let suits = Screen::new(input).accepts(&tally)
         && !suits_sparse(tally.entries(), matrix.samples, matrix.features)
         && (double || tally.max <= f64::from(f32::MAX));
+    if !suits {
+        matrix.values.set_mapped(false);
+    }
     let samples_are = input.samples.unwrap_or(Samples::Rows);
     Ok(suits.then(|| Dataset { samples_are, ..Dataset::bare(matrix, stats, double) }))
 }
@@ -148,6 +153,10 @@ fn in_place<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> R
 fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
     let parts = find_parts(&settings.input)?;
     reader(parts.format, &settings.input)?;
+    let selections = [&settings.input.columns, &settings.input.id_columns, &settings.input.triples];
+    if parts.format == InputFormat::Store && selections.iter().any(|names| !names.is_empty()) {
+        context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
+    }
     let fingerprint = fingerprint::of_files(&parts.paths)?;
     let recipe = Recipe {
         key: fingerprint::recipe_key(&fingerprint, settings, context.share),

@@ -3,10 +3,12 @@
 mod sparse;
 
 use arrow::array::StringArray;
+use arrow::datatypes::{FieldRef, SchemaRef};
 
 use super::binary::{Binary, Room, shape_text};
 use super::detect::{Parts, find_parts};
 use super::load::load_binary;
+use super::numbers::is_number;
 use super::parquet::ParquetFile;
 use super::screen::Screen;
 use super::source::{Content, Source};
@@ -23,6 +25,8 @@ use crate::store::values::steps;
 const SHORTEST_ROW: usize = 128;
 /// Unless that would make them longer than this.
 const LONGEST_ROW: usize = 1 << 16;
+/// A table with more integer columns than this is more likely a matrix of counts.
+const MOST_GUESSED_KEYS: usize = 8;
 
 pub struct Tensor<'a> {
     pub dataset: Dataset<'a>,
@@ -59,12 +63,10 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
         && settings.input.triples.is_empty()
         && settings.input.columns.is_empty()
     {
-        let schema = ParquetFile::open(&paths[0], context)?.schema();
-        let (names, index) =
-            (schema.fields().iter().map(|field| field.name().clone()), index_columns(&schema));
-        // A named pandas index holds keys, which come first. An unnamed one only numbers the rows.
-        let keys = index.iter().filter(|name| !name.starts_with("__index_level_")).cloned();
-        settings.input.triples = keys.chain(names.filter(|name| !index.contains(name))).collect();
+        settings.input.triples = long_columns(&ParquetFile::open(&paths[0], context)?.schema());
+        if let [keys @ .., value] = &settings.input.triples[..] {
+            context.note(&format!("a long table with the keys {} and the value {value}", keys.join(", ")));
+        }
     }
     let mut tensor = match format {
         InputFormat::Npy | InputFormat::Raw => match Binary::open(&paths[0], *format, &settings.input)? {
@@ -85,6 +87,21 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
     fingerprint::require_unchanged(paths, &fingerprint)?;
     tensor.dataset.fingerprint = fingerprint;
     Ok(tensor)
+}
+
+/// The keys and the value of a table that looks long, else nothing.
+fn long_columns(schema: &SchemaRef) -> Vec<String> {
+    let index = index_columns(schema);
+    // A named pandas index holds keys, which come first. An unnamed one only numbers the rows.
+    let mut fields: Vec<_> =
+        schema.fields().iter().filter(|field| !field.name().starts_with("__index_level_")).collect();
+    fields.sort_by_key(|field| !index.contains(field.name()));
+    let Some((value, keys)) = fields.split_last() else { return Vec::new() };
+    let is_key = |field: &&FieldRef| !field.data_type().is_floating() && !field.data_type().is_nested();
+    let long = (2..=MOST_GUESSED_KEYS).contains(&keys.len())
+        && keys.iter().all(is_key)
+        && is_number(value.data_type());
+    if long { fields.iter().map(|field| field.name().clone()).collect() } else { Vec::new() }
 }
 
 fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {

@@ -101,6 +101,13 @@ fn a_matrix_is_a_tensor_of_order_2() {
 }
 
 #[test]
+fn a_wide_table_is_not_taken_for_a_long_one() {
+    let (folder, values) = (Folder::new(), sample(5, 3, 1));
+    let path = folder.parquet("v.parquet", &wide(&values, 0), 5);
+    assert_eq!(folded(&open_tensor(&path, "").unwrap()), values.into_dyn());
+}
+
+#[test]
 fn a_bad_line_of_a_tns_file_is_named() {
     let folder = Folder::new();
     for (line, why) in [
