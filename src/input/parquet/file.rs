@@ -67,6 +67,16 @@ impl<'p> ParquetFile<'p> {
             let (schema, groups) = (metadata.parquet_schema(), metadata.metadata().row_groups());
             let mut leaves = vec![Vec::new(); metadata.schema().fields().len()];
             (0..schema.num_columns()).for_each(|leaf| leaves[schema.get_column_root_idx(leaf)].push(leaf));
+            let start = |chunk: &ColumnChunkMetaData| {
+                chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset())
+            };
+            if groups
+                .iter()
+                .flat_map(|group| group.columns())
+                .any(|chunk| start(chunk).min(chunk.compressed_size()) < 0)
+            {
+                return Err(ParquetError::General("a column's place is impossible".into()));
+            }
             let rows = groups
                 .iter()
                 .try_fold(0i64, |sum, group| sum.checked_add(group.num_rows()).filter(|&n| n >= sum));
