@@ -1,0 +1,84 @@
+"""The real data: as a file for nmfstream, and in memory for its peers."""
+
+import gzip
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import anndata
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.io
+import scipy.sparse
+from harness import Bench
+from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.preprocessing import normalize
+
+FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+
+
+@dataclass
+class Data:
+    name: str
+    rank: int
+    # The file, and the flags that prepare it.
+    arguments: str
+    matrix: Any
+
+
+def _absent(name: str, remedy: str) -> Iterator[Data]:
+    print(f"\nLeft out: {name}. {remedy}")
+    return iter(())
+
+
+def fashion(bench: Bench) -> Iterator[Data]:
+    if not FASHION.exists():
+        return _absent("Fashion-MNIST", "Install dataset-fashion-mnist, or set FASHION_MNIST.")
+    parts = [gzip.decompress((FASHION / f"{part}-images-idx3-ubyte.gz").read_bytes()) for part in ("train", "t10k")]
+    pixels = np.concatenate([np.frombuffer(part, np.uint8, offset=16) for part in parts]).reshape(-1, 784)
+    if not (bench.work / "fashion.parquet").exists():
+        columns = {f"px{at}": column for at, column in enumerate(np.ascontiguousarray(pixels.T))}
+        pq.write_table(pa.table(columns), bench.work / "fashion.parquet")
+    return iter([Data("Fashion-MNIST", 32, "fashion.parquet", pixels.astype(np.float32))])
+
+
+def _real(name: str) -> Path | None:
+    folder = os.environ.get("NMFSTREAM_TEST_DATA")
+    return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
+
+
+def news(bench: Bench) -> Iterator[Data]:
+    if not (counts := _real("news/docs_by_terms.mtx.gz")):
+        return _absent("20 Newsgroups", "Put news/docs_by_terms.mtx.gz under NMFSTREAM_TEST_DATA.")
+    weights = TfidfTransformer().fit_transform(scipy.io.mmread(counts)).astype(np.float32).tocsr()
+    scipy.sparse.save_npz(bench.work / "news.npz", weights, compressed=False)
+    return iter([Data("20 Newsgroups", 20, "news.npz", weights)])
+
+
+def pbmc(prepared: bool) -> Iterator[Data]:
+    if not (path := _real("pbmc3k/pbmc3k.h5ad")):
+        return _absent("pbmc3k", "Put pbmc3k/pbmc3k.h5ad under NMFSTREAM_TEST_DATA.")
+    counts = scipy.sparse.csr_matrix(anndata.read_h5ad(path).X, dtype=np.float32)
+    if not prepared:
+        return iter([Data("pbmc3k", 20, f"{path} --precision f32", counts)])
+    flags = "--precision f32 --normalize l1 --scale 1e4 --log1p"
+    return iter([Data("pbmc3k", 20, f"{path} {flags}", (normalize(counts, "l1") * 1e4).log1p())])
+
+
+def relative_error(matrix: Any, h: Any, w: Any) -> float:
+    """‖X − h wᵀ‖ / ‖X‖, in f64."""
+    h, w = np.asarray(h, np.float64), np.asarray(w, np.float64)
+    squares = overlap = 0.0
+    for first in range(0, len(h), 8192):
+        block = matrix[first : first + 8192].astype(np.float64)
+        squares += np.square(block.data if scipy.sparse.issparse(block) else block).sum()
+        overlap += np.vdot(block @ w, h[first : first + 8192])
+    return float(np.sqrt(1 + (np.vdot(h.T @ h, w.T @ w) - 2 * overlap) / squares))
+
+
+def factor(folder: Path, name: str) -> Any:
+    written = pq.read_table(folder / f"{name}.parquet")
+    return np.column_stack([written[column] for column in written.column_names if column.startswith("component_")])

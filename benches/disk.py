@@ -1,0 +1,130 @@
+"""Speed when V is on disk: small budgets, cold files, Parquet and checkpoints."""
+
+import os
+import shutil
+from pathlib import Path
+
+import datasets
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from harness import MIB, Bench, duration, table, timed
+
+
+def standard(bench: Bench) -> Path:
+    return bench.generate("uniform", "standard.npy", 256_000, 1000)
+
+
+def standard_parquet(bench: Bench) -> Path:
+    """The same values, a column a feature, in one row group, with pyarrow's defaults."""
+    path = bench.work / "standard.parquet"
+    if not path.exists():
+        columns = np.ascontiguousarray(np.load(standard(bench)).T)
+        pq.write_table(pa.table({f"f{at}": column for at, column in enumerate(columns)}), path)
+        os.sync()
+    return path
+
+
+def _evict(path: Path) -> None:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_rate(path: Path) -> float:
+    """Bytes a second, reading a file that is not in the page cache from end to end."""
+
+    def read() -> None:
+        with path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
+            buffer = bytearray(4 * MIB)
+            while file.readinto(buffer):
+                pass
+
+    _evict(path)
+    return path.stat().st_size / timed(read)
+
+
+def small_budget(bench: Bench) -> None:
+    path = standard(bench)
+    job, eighth = f"{path} --rank 16 --solver inom", path.stat().st_size // 8
+    free, tight = bench.side_by_side(lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --memory {eighth}").iteration)
+    table([{"no limit": duration(free), "one eighth of the file": duration(tight), "share of the speed": f"{free / tight:.0%}"}])
+
+
+def cold(bench: Bench) -> None:
+    path = bench.generate("uniform", "cold.npy", 1_024_000, 1000)
+    job = f"{path} --rank 8 --solver inom --memory 256MiB"
+
+    def ours() -> float:
+        # The job is held between its check of the input and its first pass, while the file is evicted.
+        return path.stat().st_size / bench.first_pass(job, lambda: _evict(path))
+
+    device, own = bench.side_by_side(lambda: read_rate(path), ours)
+    table([{"the disk": f"{device / 1e9:.2f} GB/s", "an iteration": f"{own / 1e9:.2f} GB/s", "share": f"{own / device:.0%}"}])
+    path.unlink()
+
+
+def decoding(bench: Bench) -> None:
+    def row(name: str, path: Path, plain: Path) -> dict[str, object]:
+        def start(file: Path) -> tuple[float, float]:
+            run = bench.iterate(f"{file} --rank 16 --solver inom")
+            return run.trace[0]["seconds"] - run.iteration, run.iteration
+
+        peer, ours, later, from_npy = bench.side_by_side(
+            lambda: timed(lambda: pq.read_table(path)), lambda: start(path)[0], lambda: start(path)[1], lambda: start(plain)[1]
+        )
+        return {
+            "file": name,
+            "pyarrow": duration(peer),
+            "nmfstream": duration(ours),
+            "times as long": f"{ours / peer:.2f}",
+            "a later pass": duration(later),
+            "a pass from `.npy`": duration(from_npy),
+        }
+
+    cases = [("256,000 × 1,000 f32", standard_parquet(bench), standard(bench))]
+    for data in datasets.fashion(bench):
+        np.save(bench.work / "fashion.npy", data.matrix.astype(np.uint8))
+        cases.append((data.name, bench.work / data.arguments, bench.work / "fashion.npy"))
+    table(row(*case) for case in cases)
+
+
+def checkpoints(bench: Bench) -> None:
+    def row(path: Path, flags: str) -> dict[str, object]:
+        job = f"{path} --rank 16 {flags}"
+        without, each = bench.side_by_side(lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --checkpoint-seconds 0").iteration)
+        size = (bench.work / "out" / "checkpoint.nmf").stat().st_size
+        return {
+            "job": f"`{path.name} {flags}`",
+            "checkpoint": f"{size / MIB:.0f} MiB",
+            "time to write": duration(each - without),
+            "share of 60 s": f"{(each - without) / 60:.2%}",
+        }
+
+    tall = bench.generate("uniform", "tall.npy", 4_000_000, 24)
+    table(row(*case) for case in [(standard(bench), "--solver auto"), (tall, "--solver inom --memory 128MiB")])
+
+
+def larger_than_memory(bench: Bench) -> None:
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    samples = int(1.1 * installed / 4000)
+    if shutil.disk_usage(bench.work).free < 1.2 * 4000 * samples:
+        print("\nLeft out: the disk has no room for a file larger than memory.")
+        return
+    path = bench.generate("planted", "huge.npy", samples, 1000, "--rank 8 --noise 0.1")
+    try:
+        device = read_rate(path)
+        run, size = bench.run(f"fit {path} --rank 8 --memory 512MiB"), path.stat().st_size
+    finally:
+        path.unlink()
+    row = {
+        "file": f"{samples:,} × 1,000 f32, {size / 1e9:.1f} GB",
+        "machine's memory": f"{installed / 1e9:.1f} GB",
+        "peak": f"{run.peak / MIB:.0f} MiB",
+        "time": duration(run.seconds),
+        "passes": f"{run.summary['passes']:.1f}",
+        "stopped by": run.summary["stop_reason"],
+        "an iteration": f"{size / run.iteration / 1e9:.2f} GB/s",
+        "a plain read": f"{device / 1e9:.2f} GB/s",
+    }
+    table([row])

@@ -1,0 +1,56 @@
+"""Runs benchmarks, and prints their tables as Markdown."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import disk
+import iterations
+import memory
+import paper
+import peers
+import processes
+from harness import Bench
+
+SPEED: dict[str, Callable[[Bench], None]] = {
+    "peers": peers.whole_runs,
+    "peer-iterations": peers.iterations,
+    "tensor": peers.tensor,
+    "limits": iterations.limits,
+    "iterations": iterations.against_numpy,
+    "avx2": iterations.held_to_avx2,
+    "threads": iterations.threads,
+    "budget": disk.small_budget,
+    "cold": disk.cold,
+    "parquet": disk.decoding,
+    "checkpoints": disk.checkpoints,
+    "memory": memory.peaks,
+    "huge": disk.larger_than_memory,
+}
+OTHERS: dict[str, Callable[[Bench], None]] = {
+    "paper": paper.experiments,
+    "paper-largest": paper.largest,
+    "mpi": processes.speed,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benches/run", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default {', '.join(SPEED)}; also {', '.join(OTHERS)}")
+    parser.add_argument("--work", type=Path, required=True, help="where data, results and plots go")
+    parser.add_argument("--repeats", type=int, default=3, help="rounds of each comparison")
+    parser.add_argument("--full", action="store_true", help="run the paper's sweeps at full size")
+    options = parser.parse_args()
+    known = SPEED | OTHERS
+    if unknown := set(options.names) - set(known):
+        parser.error(f"no benchmark is called {', '.join(unknown)}")
+    options.work.mkdir(parents=True, exist_ok=True)
+    bench = Bench(Path(os.environ["NMFSTREAM_BIN"]).resolve(), options.work.resolve(), options.repeats, options.full)
+    for name in options.names or SPEED:
+        print(f"\n## {name}", flush=True)
+        known[name](bench)
+
+
+if __name__ == "__main__":
+    main()
