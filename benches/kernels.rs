@@ -28,14 +28,16 @@ fn values(len: usize) -> Aligned<f32> {
 fn tile_kernels(criterion: &mut Criterion) {
     let v = values(SAMPLES * FEATURES);
     let offsets: Vec<u64> = (0..=SAMPLES).map(|row| (row * FEATURES / 20) as u64).collect();
-    let indices: Vec<u32> = (0..SAMPLES * FEATURES / 20).map(|at| (at * 20 % FEATURES + at / 50 % 20) as u32).collect();
+    let indices: Vec<u32> =
+        (0..SAMPLES * FEATURES / 20).map(|at| (at * 20 % FEATURES + at / 50 % 20) as u32).collect();
     for (kernel, rank) in Kernel::available().into_iter().flat_map(|kernel| [(kernel, 16), (kernel, 128)]) {
         let mut group = criterion.benchmark_group(format!("{}/rank {rank}", kernel.name()));
         let (w, mut h) = (values(FEATURES * rank), values(SAMPLES * rank));
         let (mut by_sample, mut by_feature, mut room) = (h.clone(), w.clone(), Aligned::default());
         let transposed = kernel.transposed(&w, rank, rank);
         let model = Predictor { w: &w, transposed: &transposed, rank, width: rank };
-        let sparse = Tile::sparse(kernel, &v[..indices.len()], FEATURES, &offsets, &indices).expect("the index fits");
+        let sparse =
+            Tile::sparse(kernel, &v[..indices.len()], FEATURES, &offsets, &indices).expect("the index fits");
         for (form, tile) in [("dense", Tile::dense(kernel, &v, FEATURES)), ("sparse", sparse)] {
             group.throughput(Throughput::Elements((2 * tile.values().len() * rank) as u64));
             group.bench_function(format!("{form} products"), |bencher| {
@@ -50,7 +52,9 @@ fn tile_kernels(criterion: &mut Criterion) {
         }
         let gram = Aligned::from_fn(rank * rank, |at| if at % (rank + 1) == 0 { 1.0 } else { 0.1 });
         group.throughput(Throughput::Elements((SAMPLES * rank * rank) as u64));
-        group.bench_function("sweep", |bencher| bencher.iter(|| kernel.sweep(&mut h, &by_sample, &gram, rank, 1, &mut room)));
+        group.bench_function("sweep", |bencher| {
+            bencher.iter(|| kernel.sweep(&mut h, &by_sample, &gram, rank, 1, &mut room))
+        });
     }
 }
 

@@ -125,6 +125,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// ‖V‖ in the user's units.
+    pub fn norm(&self) -> f64 {
+        self.stats.sum_of_squares.sqrt() / self.gain
+    }
+
     /// The tile that begins at `first`, in a unit that ends at `end`.
     pub fn tile_from(&self, first: usize, end: usize) -> Result<Range<usize>> {
         let end = end.min(first + self.tile_rows);

@@ -20,6 +20,7 @@ use crate::store::dataset::Dataset;
 /// The run that a job keeps.
 pub struct Kept<T: Real> {
     pub factors: Factors<T>,
+    pub input_norm: f64,
     pub solver: Solver,
     pub stop_reason: StopReason,
     pub trace: Vec<Step>,
@@ -67,7 +68,7 @@ impl Job<'_> {
         self.warn_of(stop_reason, factors.dead(), factors.order.len());
         let recurrence = factors.order.iter().map(|&k| cosines[k]).collect();
         let restarts = (!others.is_empty()).then_some(Restarts { objectives, recurrence });
-        Ok(Kept { factors, solver, stop_reason, trace, restarts })
+        Ok(Kept { factors, input_norm: target.view.norm(), solver, stop_reason, trace, restarts })
     }
 
     fn warn_of(&self, stop_reason: StopReason, dead: usize, rank: usize) {
@@ -99,6 +100,7 @@ impl Job<'_> {
         let last = kept.trace[kept.trace.len() - 1];
         Findings {
             samples,
+            input_norm: kept.input_norm,
             rank: kept.factors.order.len(),
             solver: kept.solver,
             kernel: self.kernel.name(),

@@ -27,6 +27,7 @@ use crate::store::dataset::Dataset;
 pub struct Findings<'a> {
     /// Those of every process.
     pub samples: usize,
+    pub input_norm: f64,
     pub rank: usize,
     pub solver: Solver,
     pub kernel: &'a str,
@@ -142,6 +143,7 @@ fn outline(
         samples: findings.samples,
         features: dataset.matrix.features,
         shape: shape.clone(),
+        input_norm: findings.input_norm,
         rank: findings.rank,
         solver: findings.solver,
         loss: settings.loss,

@@ -140,6 +140,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     let reason = sampled.map_or(reason.clone(), |sampled| format!("{reason} {sampled}"));
     let findings = Findings {
         samples,
+        input_norm: whole.norm(),
         rank: chosen.rank,
         solver: settings.solver,
         kernel: job.kernel.name(),

@@ -78,8 +78,14 @@ fn solve<T: Real>(
     let trace =
         vec![Step { iteration: 1, passes: spent.passes, seconds: spent.seconds, objective, relative_error }];
     let factors = Factors::unordered(point, slots, target.view.gain);
-    let kept =
-        Kept { factors, solver: settings.solver, stop_reason: StopReason::Tolerance, trace, restarts: None };
+    let kept = Kept {
+        factors,
+        input_norm: target.view.norm(),
+        solver: settings.solver,
+        stop_reason: StopReason::Tolerance,
+        trace,
+        restarts: None,
+    };
     job.deliver(&engine, &dataset, &kept, false, Extras::default())
 }
 

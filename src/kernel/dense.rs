@@ -6,11 +6,14 @@ use std::mem::MaybeUninit;
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::{load, splat, store};
-use super::{Kernel, Real, panels, vectorised};
+use super::real::{load, prefetch, splat, store};
+use super::{Kernel, Real, cut, panels, vectorised};
 
 /// The part of the right matrix in use stays in the first-level cache.
 const PANEL_BYTES: usize = 32 << 10;
+
+/// Each span reads the left matrix again, so that is taken in bands that stay in the second.
+const BAND_BYTES: usize = 128 << 10;
 
 #[repr(align(64))]
 struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
@@ -84,8 +87,10 @@ impl Lookahead {
 }
 
 impl Kernel {
-    fn widest_panel(self) -> usize {
-        if self.roomy() { 4 } else { 3 }
+    /// Cuts a width into the runs of vectors that a register block spans: (first, count).
+    fn spans(self, vectors: usize) -> impl Iterator<Item = (usize, usize)> {
+        // With 16 registers, pairs are fastest, and an odd vector joins one of them.
+        cut(vectors, if self.roomy() { vectors.div_ceil(4) } else { (vectors / 2).max(1) })
     }
 
     /// The rows in a register block that is `vectors` wide.
@@ -93,7 +98,7 @@ impl Kernel {
         match (vectors, self.roomy(), transposed) {
             (1, _, true) | (2, true, true) => 12,
             (1, ..) | (2 | 3, true, _) => 8,
-            (3, false, _) => 4,
+            (3, false, _) => 3,
             _ => 6,
         }
     }
@@ -101,7 +106,8 @@ impl Kernel {
     /// Paces a walk over the bytes that follow `stored`, a tile of `entries` values, so that it
     /// lasts through the tile's two products.
     pub fn lookahead<T: Real>(self, stored: &[u8], entries: usize, width: usize) -> Lookahead {
-        let touches: usize = panels(width / self.lanes::<T>(), self.widest_panel())
+        let touches: usize = self
+            .spans(width / self.lanes::<T>())
             .flat_map(|(_, vectors)| [false, true].map(|side| entries / (2 * self.block_rows(vectors, side))))
             .sum();
         let step = stored.len().div_ceil(touches.max(1)).min(64);
@@ -125,20 +131,29 @@ impl Kernel {
         assert!((depth - 1) * right_stride + width <= product.right.len());
         assert!((rows - 1) * out_stride + width <= out.len());
 
-        let vectors = width / lanes;
-        let widest = panels(vectors, self.widest_panel()).map(|(_, count)| count).max().unwrap_or(1);
-        let mut panel = Panel([MaybeUninit::uninit(); PANEL_BYTES]);
-        for (from, depth) in panels(depth, PANEL_BYTES / (widest * lanes * size_of::<T>())) {
-            for (first, count) in panels(vectors, self.widest_panel()) {
+        let (vectors, mut panel) = (width / lanes, Panel([MaybeUninit::uninit(); PANEL_BYTES]));
+        let widest = self.spans(vectors).map(|(_, count)| count).max().unwrap_or(1);
+        let deepest = depth.min(PANEL_BYTES / (widest * lanes * size_of::<T>()));
+        let band = if vectors > widest {
+            (BAND_BYTES / (deepest * size_of::<T>())).next_multiple_of(24)
+        } else {
+            rows
+        };
+        let blocks =
+            panels(depth, deepest).flat_map(|part| (0..rows).step_by(band).map(move |row| (part, row)));
+        for ((from, depth), row) in blocks {
+            for (first, count) in self.spans(vectors) {
                 let strip = Strip {
-                    out: out[first * lanes..].as_mut_ptr(),
+                    out: out[row * out_stride + first * lanes..].as_mut_ptr(),
                     out_stride,
-                    left: product.left[if transposed { from * left_stride } else { from }..].as_ptr(),
+                    left: product.left
+                        [if transposed { from * left_stride + row } else { row * left_stride + from }..]
+                        .as_ptr(),
                     left_stride,
                     right: product.right[from * right_stride + first * lanes..].as_ptr(),
                     right_stride,
                     panel: panel.0.as_mut_ptr().cast(),
-                    rows,
+                    rows: band.min(rows - row),
                     depth,
                     add: product.add || from > 0,
                 };
@@ -157,8 +172,8 @@ impl Kernel {
                     };
                 }
                 shapes! {
-                    (8, 1, false, true | false) (6, 2, false, false) (4, 3, false, false)
-                    (12, 1, true, true | false) (6, 2, true, false) (4, 3, true, false)
+                    (8, 1, false, true | false) (6, 2, false, false) (3, 3, false, false)
+                    (12, 1, true, true | false) (6, 2, true, false) (3, 3, true, false)
                     (8, 2, false, true) (8, 3, false, true) (6, 4, false, true)
                     (12, 2, true, true) (8, 3, true, true) (6, 4, true, true)
                 }
@@ -171,7 +186,7 @@ impl Kernel {
     pub fn add_gram<T: Real>(self, gram: &mut [T], factor: &[T], rank: usize, width: usize) {
         let lanes = self.lanes::<T>();
         let whole = Product::transposed(factor, width, factor, width);
-        for (first, count) in panels(width / lanes, self.widest_panel()) {
+        for (first, count) in self.spans(width / lanes) {
             let at = first * lanes;
             if at < rank && !factor.is_empty() {
                 let rest = &factor[at..];
@@ -252,6 +267,11 @@ impl<T: Real> Strip<T> {
         // SAFETY: every offset that is read or written stays inside the strip.
         unsafe {
             let (mut left, mut right) = (self.left.add(row * row_step), self.right);
+            if self.out_stride > VECTORS * lanes {
+                // Rows this far apart are beyond the hardware's own prefetching.
+                (row..row + ROWS)
+                    .for_each(|row| prefetch(self.out.add(row * self.out_stride + VECTORS * lanes - 1)));
+            }
             macro_rules! step {
                 () => {
                     let mut vectors = [zero; VECTORS];

@@ -129,7 +129,10 @@ impl Kernel {
 
 /// Cuts `vectors` into runs of at most `most`, as even as can be: (first, count).
 fn panels(vectors: usize, most: usize) -> impl Iterator<Item = (usize, usize)> {
-    let count = vectors.div_ceil(most);
+    cut(vectors, vectors.div_ceil(most))
+}
+
+fn cut(vectors: usize, count: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..count).map(move |i| {
         let first = (i * vectors).div_ceil(count);
         (first, ((i + 1) * vectors).div_ceil(count) - first)

@@ -91,8 +91,11 @@ real!(f64, f64s, u64s, F64, tiny: 1e-100, terms: 11);
 /// A whole vector must be readable at `at`.
 #[inline(always)]
 pub(super) unsafe fn load<S: Simd, T: Real>(simd: S, at: *const T) -> T::Vector<S> {
-    // SAFETY: the caller's promise.
-    T::Vector::<S>::from_slice(simd, unsafe { std::slice::from_raw_parts(at, T::Vector::<S>::LEN) })
+    // SAFETY: the caller's promise. The hint keeps a test for null out of the inner loops.
+    unsafe {
+        std::hint::assert_unchecked(!at.is_null());
+        T::Vector::<S>::from_slice(simd, std::slice::from_raw_parts(at, T::Vector::<S>::LEN))
+    }
 }
 
 /// # Safety
@@ -100,10 +103,25 @@ pub(super) unsafe fn load<S: Simd, T: Real>(simd: S, at: *const T) -> T::Vector<
 #[inline(always)]
 pub(super) unsafe fn store<S: Simd, T: Real>(vector: T::Vector<S>, at: *mut T) {
     // SAFETY: the caller's promise.
-    vector.store_slice(unsafe { std::slice::from_raw_parts_mut(at, T::Vector::<S>::LEN) });
+    unsafe {
+        std::hint::assert_unchecked(!at.is_null());
+        vector.store_slice(std::slice::from_raw_parts_mut(at, T::Vector::<S>::LEN));
+    }
 }
 
 #[inline(always)]
 pub(super) fn splat<S: Simd, T: Real>(simd: S, value: T) -> T::Vector<S> {
     T::Vector::<S>::splat(simd, value)
+}
+
+/// Asks for the cache line at `at`.
+#[inline(always)]
+pub(super) fn prefetch<T>(at: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch of any address is harmless.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(at.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = at;
 }

@@ -3,7 +3,7 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::{load, splat, store};
+use super::real::{load, prefetch, splat, store};
 use super::tile::Pattern;
 use super::{Real, Tile, panels, vectorised};
 
@@ -25,6 +25,30 @@ macro_rules! each_panel {
             })
         }
     };
+}
+
+/// Asks for the factor's row of a later entry, since the hardware cannot guess which that is.
+struct Ahead<'a, T> {
+    features: std::slice::Iter<'a, u32>,
+    factor: *const T,
+    width: usize,
+}
+
+impl<'a, T: Real> Ahead<'a, T> {
+    #[inline(always)]
+    fn new(pattern: Pattern<'a>, factor: *const T, width: usize) -> Self {
+        const DISTANCE: usize = 24;
+        Self { features: pattern.features.get(DISTANCE..).unwrap_or_default().iter(), factor, width }
+    }
+
+    #[inline(always)]
+    fn next_row<S: Simd, const VECTORS: usize>(&mut self) {
+        if let Some(&feature) = self.features.next() {
+            let (row, len) =
+                (self.factor.wrapping_add(feature as usize * self.width), VECTORS * T::Vector::<S>::LEN);
+            (0..len).step_by(64 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
+        }
+    }
 }
 
 impl<T: Real> Tile<'_, T> {
@@ -72,6 +96,7 @@ impl<T: Real> Tile<'_, T> {
     ) {
         /// Independent sums hide the latency of a multiply-add.
         const CHAINS: usize = 2;
+        let mut ahead = Ahead::new(pattern, w, width);
         let lanes = T::Vector::<S>::LEN;
         for row in 0..self.rows {
             let entries = pattern.entries(row);
@@ -89,10 +114,12 @@ impl<T: Real> Tile<'_, T> {
             let ((features, last_feature), (values, last_value)) =
                 (features.as_chunks::<CHAINS>(), values.as_chunks::<CHAINS>());
             for (features, values) in features.iter().zip(values) {
+                (0..CHAINS).for_each(|_| ahead.next_row::<S, VECTORS>());
                 add!(0, features[0], values[0]);
                 add!(1, features[1], values[1]);
             }
             if let (&[feature], &[value]) = (last_feature, last_value) {
+                ahead.next_row::<S, VECTORS>();
                 add!(0, feature, value);
             }
             for (v, (&even, &odd)) in sums[0].iter().zip(&sums[1]).enumerate() {
@@ -113,7 +140,7 @@ impl<T: Real> Tile<'_, T> {
         h: *const T,
         width: usize,
     ) {
-        let lanes = T::Vector::<S>::LEN;
+        let (lanes, mut ahead) = (T::Vector::<S>::LEN, Ahead::new(pattern, out, width));
         for row in 0..self.rows {
             let mut weights = [splat(simd, T::ZERO); VECTORS];
             for (v, weight) in weights.iter_mut().enumerate() {
@@ -122,6 +149,7 @@ impl<T: Real> Tile<'_, T> {
             }
             let entries = pattern.entries(row);
             for (&feature, &value) in pattern.features[entries.clone()].iter().zip(&self.values[entries]) {
+                ahead.next_row::<S, VECTORS>();
                 for (v, weight) in weights.iter().enumerate() {
                     // SAFETY: the feature's row exists.
                     unsafe {

@@ -58,6 +58,8 @@ pub struct Summary {
     /// The lengths of a tensor's axes, in the file's order. Empty for a matrix.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shape: Vec<usize>,
+    /// ‖V‖, as prepared.
+    pub input_norm: f64,
     /// The number of components.
     pub rank: usize,
     /// The update rule.

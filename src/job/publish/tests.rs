@@ -40,6 +40,7 @@ fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, 
     let (w, h) = (factor(NAMES.len()), factor(SAMPLES));
     let end = Step { iteration: 1, passes: 2.0, seconds: 0.5, objective: 1e-30, relative_error: 0.1 };
     let findings = Findings {
+        input_norm: 1.0,
         samples: SAMPLES,
         rank: RANK,
         solver: Solver::Hals,
