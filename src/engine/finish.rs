@@ -92,7 +92,7 @@ impl<T: Real> Factors<T> {
         let columns: Vec<(usize, f64, f64)> = self.order.iter().zip(&self.norms).map(column).collect();
         let mut out = Vec::with_capacity(rows.len());
         for row in rows.chunks_exact(self.slots.width) {
-            let least = 4.0
+            let least = 16.0
                 * T::ROUNDING
                 * columns.iter().map(|&(k, weight, _)| row[k].wide() * weight).fold(0.0, f64::max);
             out.extend(columns.iter().map(|&(k, weight, scale)| {

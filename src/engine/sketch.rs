@@ -17,7 +17,7 @@ use crate::solver::{Point, Problem, nndsvd};
 const POWER_PASSES: usize = 2;
 
 enum Stage<'a, T> {
-    /// V times random signs.
+    /// V times random numbers.
     Random { seed: u64, first: usize },
     /// VVᵀ times these vectors.
     Power(&'a [T]),
@@ -104,7 +104,7 @@ impl Engine<'_> {
         let wide = Problem { rank, width: self.kernel.width::<T>(rank), ..*problem };
         let workspace = &mut Workspace::default();
         let mut vectors = Aligned::<T>::default();
-        for done in 0..=crate::solver::auto::tune("POWER", POWER_PASSES as f64) as usize {
+        for done in 0..=POWER_PASSES {
             let stage =
                 if done == 0 { Stage::Random { seed, first: view.first } } else { Stage::Power(&vectors) };
             let mut summed = self.pass(view, &[&Sketch { problem: &wide, stage }], workspace)?;

@@ -84,12 +84,7 @@ impl<T: Real> Starts<'_, T> {
                     engine,
                     target,
                     specs,
-                    self.rehearse(
-                        engine,
-                        &sample,
-                        specs,
-                        &Limits { max_iterations: solver::auto::tune("WARM", 60.0) as usize, ..WARM },
-                    )?,
+                    self.rehearse(engine, &sample, specs, &WARM)?,
                     |_, target, problem, run| {
                         let bases = run.method.result().bases.clone();
                         Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))

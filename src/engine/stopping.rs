@@ -9,6 +9,8 @@ use crate::solver::Score;
 
 /// The iterations over which progress is judged where one alone says too little.
 const WINDOW: usize = 12;
+/// The factors go on improving for a while after the objective has sunk below rounding.
+const POLISH: usize = 6;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -47,15 +49,20 @@ impl History {
             limits.tolerance > 0.0 && fall.is_some_and(|fall| fall <= allowed.max(self.noise / 4.0));
         let settled =
             limits.tolerance > 0.0 && !self.exploring && (before.objective - last.objective).abs() <= allowed;
+        let vanished = |step: &Step| step.objective <= self.noise / 4.0;
+        let limited = last.iteration >= limits.max_iterations;
         let reasons = [
             (
                 StopReason::TargetError,
                 limits.target_error.is_some_and(|target| last.relative_error <= target),
             ),
-            (StopReason::Precision, last.objective <= self.noise / 4.0),
+            (
+                StopReason::Precision,
+                self.trace.iter().nth_back(POLISH).is_some_and(vanished) || (limited && vanished(last)),
+            ),
             (StopReason::Tolerance, visible && (settled || stalled)),
             (StopReason::Precision, stalled),
-            (StopReason::MaxIterations, last.iteration >= limits.max_iterations),
+            (StopReason::MaxIterations, limited),
             (StopReason::MaxSeconds, limits.max_seconds.is_some_and(|limit| last.seconds >= limit)),
         ];
         reasons.into_iter().find(|reason| reason.1).map(|reason| reason.0)

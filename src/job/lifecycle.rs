@@ -56,6 +56,7 @@ pub fn run(
             body(&job)
         }
     }))?;
+    workspace.discard_kept_store();
     let summary = cluster
         .gather(
             outcome.as_ref().map(|outcome| outcome.summary().clone()).filter(|_| cluster.share.count > 1),

@@ -118,7 +118,6 @@ pub fn publish(
     }
     summary.peak_memory_bytes = peak_memory();
     folder.commit(staging, &summary)?;
-    workspace.discard_kept_store();
     Ok(Outcome { summary, trace, home: Home::Folder(folder.path().into()) })
 }
 

@@ -98,7 +98,7 @@ impl<'a> Workspace<'a> {
         resolved
     }
 
-    /// Removes this process's decoded store, which only an unfinished run needs. Publishing calls it.
+    /// Removes this process's decoded store, which only an unfinished run needs.
     pub fn discard_kept_store(&self) {
         let Some(path) = &self.context.kept_store else { return };
         // Usually there is none.

@@ -15,6 +15,13 @@ use super::{Point, Problem, Progress, Score, step};
 use crate::error::Result;
 use crate::kernel::{Real, vectorised};
 
+/// The share of a pass's arithmetic that the sweeps over one factor may add.
+const SWEEP_SHARE: f64 = 0.3;
+const LEAST_SWEEPS: usize = 3;
+const MOST_H_SWEEPS: usize = 6;
+const MOST_W_SWEEPS: usize = 12;
+const FIRST_SWEEPS: usize = 20;
+
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Auto<T: Real> {
@@ -43,10 +50,7 @@ impl Momentum {
     fn after(&mut self, fell: bool) -> Option<f64> {
         let beta = self.beta;
         *self = if fell {
-            Self {
-                beta: (beta * tune("GROW", 1.05)).min(self.ceiling),
-                ceiling: (self.ceiling * 1.01).min(1.0),
-            }
+            Self { beta: (beta * 1.05).min(self.ceiling), ceiling: (self.ceiling * 1.01).min(1.0) }
         } else {
             Self { beta: beta / 1.5, ceiling: beta }
         };
@@ -54,16 +58,12 @@ impl Momentum {
     }
 }
 
-pub fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|text| text.parse().ok()).unwrap_or(default)
-}
-
 /// Sweeps over a factor of `rows` rows that cost a small share of a pass.
 fn sweeps(problem: &Problem, rows: usize, most: usize) -> Rule {
     // A sparse entry costs several dense ones.
     let entries = problem.cells.min(8.0 * problem.stats.nonzeros as f64);
-    let affordable = tune("SHARE", 0.3) * entries / (rows * problem.rank) as f64;
-    Rule::Hals { sweeps: (affordable as usize).clamp(tune("LEAST", 3.0) as usize, most) }
+    let affordable = SWEEP_SHARE * entries / (rows * problem.rank) as f64;
+    Rule::Hals { sweeps: (affordable as usize).clamp(LEAST_SWEEPS, most) }
 }
 
 impl<T: Real> Auto<T> {
@@ -88,9 +88,9 @@ impl<T: Real> Auto<T> {
         let first = self.best_score.is_none();
         // A start may bring a good W and no H at all.
         let rule = if first {
-            Rule::Hals { sweeps: tune("FIRST", 20.0) as usize }
+            Rule::Hals { sweeps: FIRST_SWEEPS }
         } else {
-            sweeps(problem, problem.samples, tune("HMOST", 6.0) as usize)
+            sweeps(problem, problem.samples, MOST_H_SWEEPS)
         };
         Request { score: first, probe: self.search.probe(), ..Request::new(self.next.clone(), rule, free) }
     }
@@ -103,13 +103,14 @@ impl<T: Real> Auto<T> {
     ) -> Result<Progress> {
         let start = request.score.then(|| step::loaded_score(problem, &request.point, totals));
         let rows = request.point.bases.iter().map(|basis| basis.problem(problem).features).sum();
-        let (point, score) =
-            step::advance(problem, request, totals, sweeps(problem, rows, tune("WMOST", 12.0) as usize))?;
+        let (point, score) = step::advance(problem, request, totals, sweeps(problem, rows, MOST_W_SWEEPS))?;
         let (Some(score), Some(old_best)) = (score, self.best_score.or(start)) else {
             unreachable!("the first pass scores the start, and every pass scores an alternating step")
         };
-        let improved = score.objective <= old_best.objective;
-        let best = if improved { score } else { old_best };
+        let fell = score.objective <= old_best.objective;
+        // Below rounding the scores say nothing, and the later iterate is the more exact.
+        let improved = fell || score.objective <= T::ROUNDING * problem.magnitude();
+        let best = if fell { score } else { old_best };
         self.best_score = Some(best);
         self.streak = if improved { self.streak + 1 } else { 0 };
         if improved {

@@ -81,8 +81,9 @@ pub fn start<T: Real>(
     };
     let signs: Vec<f64> = (0..width).map(|k| [1.0, -1.0][half(k)]).collect();
     let floors = |squares: [&[f64]; 2], rows: usize| -> Vec<f64> {
-        let share = if positive { super::auto::tune("FILL", 0.1) } else { 0.0 };
-        (0..width).map(|k| share * (squares[half(k)][k] / rows as f64).sqrt()).collect()
+        // The first pair has one sign throughout, so its zeros are true ones.
+        let share = |k: usize| f64::from(positive) * if k == 0 { 1e-6 } else { 0.1 };
+        (0..width).map(|k| share(k) * (squares[half(k)][k] / rows as f64).sqrt()).collect()
     };
     let left_floor = floors([&left_squares[0], &left_squares[1]], problem.features);
     let built = Basis::from_fn(problem, |feature, k| {

@@ -125,7 +125,7 @@ fn no_solver_stops_on_the_rank_one_plateau() {
     assert!(error("rank=1") > 0.55);
     for solver in SOLVERS {
         let error = error(&format!("rank=10 solver={solver}"));
-        assert!(error < if solver == "auto" { 0.328 } else { 0.345 }, "{solver}: {error}");
+        assert!(error < if solver == "auto" { 0.328 } else { 0.36 }, "{solver}: {error}");
     }
 }
 

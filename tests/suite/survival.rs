@@ -224,7 +224,7 @@ impl Observer for CancelAfter {
     }
 }
 
-/// The fixtures were left by this very job, cancelled after two iterations, in format version 1.
+/// The fixtures were left by this very job, cancelled at the same point, in format version 1.
 #[test]
 fn the_library_cancels_and_stored_checkpoints_still_resume() {
     let (sandbox, data) = (Sandbox::new(), random(1, (12, 6)));
@@ -245,8 +245,8 @@ fn the_library_cancels_and_stored_checkpoints_still_resume() {
         assert!(fresh.exists());
         fs::copy(fixture, fresh).unwrap();
         job.resume = true;
-        // Six iterations are left, so a run that began again would be cancelled.
-        let resumed = nmfstream::fit(&job, &Source::array(data.view()), &CancelAfter(7.into())).unwrap();
+        // A run that began again would be cancelled.
+        let resumed = nmfstream::fit(&job, &Source::array(data.view()), &CancelAfter(8.into())).unwrap();
         assert!(distance(&product(&resumed), &product(&unbroken)) < 1e-9, "{solver}");
     }
 }
