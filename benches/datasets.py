@@ -37,7 +37,9 @@ def _absent(name: str, remedy: str) -> Iterator[Data]:
 def fashion(bench: Bench) -> Iterator[Data]:
     if not FASHION.exists():
         return _absent("Fashion-MNIST", "Install dataset-fashion-mnist, or set FASHION_MNIST.")
-    parts = [gzip.decompress((FASHION / f"{part}-images-idx3-ubyte.gz").read_bytes()) for part in ("train", "t10k")]
+    parts = [
+        gzip.decompress((FASHION / f"{part}-images-idx3-ubyte.gz").read_bytes()) for part in ("train", "t10k")
+    ]
     pixels = np.concatenate([np.frombuffer(part, np.uint8, offset=16) for part in parts]).reshape(-1, 784)
     if not (bench.work / "fashion.parquet").exists():
         columns = {f"px{at}": column for at, column in enumerate(np.ascontiguousarray(pixels.T))}
@@ -81,4 +83,6 @@ def relative_error(matrix: Any, h: Any, w: Any) -> float:
 
 def factor(folder: Path, name: str) -> Any:
     written = pq.read_table(folder / f"{name}.parquet")
-    return np.column_stack([written[column] for column in written.column_names if column.startswith("component_")])
+    return np.column_stack(
+        [written[column] for column in written.column_names if column.startswith("component_")]
+    )

@@ -47,8 +47,18 @@ def read_rate(path: Path) -> float:
 def small_budget(bench: Bench) -> None:
     path = standard(bench)
     job, eighth = f"{path} --rank 16 --solver inom", path.stat().st_size // 8
-    free, tight = bench.side_by_side(lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --memory {eighth}").iteration)
-    table([{"no limit": duration(free), "one eighth of the file": duration(tight), "share of the speed": f"{free / tight:.0%}"}])
+    free, tight = bench.side_by_side(
+        lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --memory {eighth}").iteration
+    )
+    table(
+        [
+            {
+                "no limit": duration(free),
+                "one eighth of the file": duration(tight),
+                "share of the speed": f"{free / tight:.0%}",
+            }
+        ]
+    )
 
 
 def cold(bench: Bench) -> None:
@@ -60,7 +70,15 @@ def cold(bench: Bench) -> None:
         return path.stat().st_size / bench.first_pass(job, lambda: _evict(path))
 
     device, own = bench.side_by_side(lambda: read_rate(path), ours)
-    table([{"the disk": f"{device / 1e9:.2f} GB/s", "an iteration": f"{own / 1e9:.2f} GB/s", "share": f"{own / device:.0%}"}])
+    table(
+        [
+            {
+                "the disk": f"{device / 1e9:.2f} GB/s",
+                "an iteration": f"{own / 1e9:.2f} GB/s",
+                "share": f"{own / device:.0%}",
+            }
+        ]
+    )
     path.unlink()
 
 
@@ -71,7 +89,10 @@ def decoding(bench: Bench) -> None:
             return run.trace[0]["seconds"] - run.iteration, run.iteration
 
         peer, ours, later, from_npy = bench.side_by_side(
-            lambda: timed(lambda: pq.read_table(path)), lambda: start(path)[0], lambda: start(path)[1], lambda: start(plain)[1]
+            lambda: timed(lambda: pq.read_table(path)),
+            lambda: start(path)[0],
+            lambda: start(path)[1],
+            lambda: start(plain)[1],
         )
         return {
             "file": name,
@@ -92,7 +113,10 @@ def decoding(bench: Bench) -> None:
 def checkpoints(bench: Bench) -> None:
     def row(path: Path, flags: str) -> dict[str, object]:
         job = f"{path} --rank 16 {flags}"
-        without, each = bench.side_by_side(lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --checkpoint-seconds 0").iteration)
+        without, each = bench.side_by_side(
+            lambda: bench.iterate(job).iteration,
+            lambda: bench.iterate(f"{job} --checkpoint-seconds 0").iteration,
+        )
         size = (bench.work / "out" / "checkpoint.nmf").stat().st_size
         return {
             "job": f"`{path.name} {flags}`",
@@ -102,7 +126,9 @@ def checkpoints(bench: Bench) -> None:
         }
 
     tall = bench.generate("uniform", "tall.npy", 4_000_000, 24)
-    table(row(*case) for case in [(standard(bench), "--solver auto"), (tall, "--solver inom --memory 128MiB")])
+    table(
+        row(*case) for case in [(standard(bench), "--solver auto"), (tall, "--solver inom --memory 128MiB")]
+    )
 
 
 def larger_than_memory(bench: Bench) -> None:

@@ -52,7 +52,9 @@ class Bench:
         # A child's own count of its peak would include the arrays of this process.
         command = ["/usr/bin/time", "-f%M", f"-o{peak}", *launcher, str(self.program), *arguments.split()]
         began = time.perf_counter()
-        ran = subprocess.run([*command, "--quiet", "--out", folder], cwd=self.work, capture_output=True, text=True)
+        ran = subprocess.run(
+            [*command, "--quiet", "--out", folder], cwd=self.work, capture_output=True, text=True
+        )
         seconds = time.perf_counter() - began
         if ran.returncode:
             raise RuntimeError(f"nmfstream {arguments}\n{ran.stderr}")
@@ -67,7 +69,9 @@ class Bench:
     def first_pass(self, arguments: str, before: Callable[[], None]) -> float:
         """The time of a job's first iteration. The job is paused for `before` once it has its input."""
         flags = f"fit {arguments} --init random --max-iterations 1 --out out --overwrite"
-        with subprocess.Popen([self.program, *flags.split()], cwd=self.work, stderr=subprocess.PIPE, text=True) as job:
+        with subprocess.Popen(
+            [self.program, *flags.split()], cwd=self.work, stderr=subprocess.PIPE, text=True
+        ) as job:
             began = time.perf_counter()
             next(line for line in job.stderr or () if "samples ×" in line)
             job.send_signal(signal.SIGSTOP)

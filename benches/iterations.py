@@ -34,7 +34,11 @@ def limits(bench: Bench) -> None:
             lambda: 2**30 / typical(lambda: list(pool.map(np.max, parts))),
             lambda: disk.read_rate(disk.standard(bench)),
         )
-    rates = {"f32 GEMM": f"{gemm / 1e9:.0f} GFLOP/s", "memory": f"{memory / 1e9:.1f} GB/s", "disk": f"{device / 1e9:.2f} GB/s"}
+    rates = {
+        "f32 GEMM": f"{gemm / 1e9:.0f} GFLOP/s",
+        "memory": f"{memory / 1e9:.1f} GB/s",
+        "disk": f"{device / 1e9:.2f} GB/s",
+    }
     table([{"threads": THREADS} | rates])
 
 
@@ -42,7 +46,9 @@ def _compare(bench: Bench, path: Path, matrix: Any, label: str, rank: int) -> di
     def ours(solver: str) -> float:
         return bench.iterate(f"{path} --rank {rank} --solver {solver}", 8 if rank < 100 else 3).iteration
 
-    bare, inom, hals = bench.side_by_side(lambda: _products(matrix, rank), lambda: ours("inom"), lambda: ours("hals"))
+    bare, inom, hals = bench.side_by_side(
+        lambda: _products(matrix, rank), lambda: ours("inom"), lambda: ours("hals")
+    )
     return {
         "samples × features": f"{matrix.shape[0]:,} × {matrix.shape[1]:,} {label}",
         "rank": rank,
@@ -65,8 +71,13 @@ def against_numpy(bench: Bench) -> None:
         (narrow, "u8", [16]),
     ]
     # NumPy gets integers already converted.
-    loaded = ((path, np.load(path).astype("f8" if label == "f64" else "f4"), label, ranks) for path, label, ranks in cases)
-    table(_compare(bench, path, matrix, label, rank) for path, matrix, label, ranks in loaded for rank in ranks)
+    loaded = (
+        (path, np.load(path).astype("f8" if label == "f64" else "f4"), label, ranks)
+        for path, label, ranks in cases
+    )
+    table(
+        _compare(bench, path, matrix, label, rank) for path, matrix, label, ranks in loaded for rank in ranks
+    )
 
 
 def held_to_avx2(bench: Bench) -> None:
@@ -77,9 +88,22 @@ def held_to_avx2(bench: Bench) -> None:
         return float(subprocess.check_output([sys.executable, "-B", __file__, path], env=held))
 
     peer, ours = bench.side_by_side(
-        bare, lambda: bench.iterate(f"{path} --rank 16 --solver inom", launcher=["env", "NMFSTREAM_KERNEL=avx2"]).iteration
+        bare,
+        lambda: (
+            bench.iterate(
+                f"{path} --rank 16 --solver inom", launcher=["env", "NMFSTREAM_KERNEL=avx2"]
+            ).iteration
+        ),
     )
-    table([{"NumPy, held to AVX2": duration(peer), "`inom`, AVX2 kernel": duration(ours), "speed": f"{peer / ours:.2f}×"}])
+    table(
+        [
+            {
+                "NumPy, held to AVX2": duration(peer),
+                "`inom`, AVX2 kernel": duration(ours),
+                "speed": f"{peer / ours:.2f}×",
+            }
+        ]
+    )
 
 
 def threads(bench: Bench) -> None:

@@ -46,7 +46,9 @@ def main() -> None:
     if unknown := set(options.names) - set(known):
         parser.error(f"no benchmark is called {', '.join(unknown)}")
     options.work.mkdir(parents=True, exist_ok=True)
-    bench = Bench(Path(os.environ["NMFSTREAM_BIN"]).resolve(), options.work.resolve(), options.repeats, options.full)
+    bench = Bench(
+        Path(os.environ["NMFSTREAM_BIN"]).resolve(), options.work.resolve(), options.repeats, options.full
+    )
     for name in options.names or SPEED:
         print(f"\n## {name}", flush=True)
         known[name](bench)

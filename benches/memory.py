@@ -46,7 +46,11 @@ def peaks(bench: Bench) -> None:
         ("4,000,000 × 24, `acc-parinom`", f"fit tall.npy --rank 16 --solver acc-parinom {BRIEF}", 128),
         ("unsorted long table, 10⁸ nonzeros", f"fit {large[1]} {triples} --rank 16 {BRIEF}", 256),
         ("10⁶ nonzeros, KL, rank 200", f"fit {counts} {triples} --rank 200 --loss kl {BRIEF}", 256),
-        ("`rank` on 500,000 × 4", f"rank {made('uniform', 'four.npy', 500_000, 4)} --ranks 1..3 {BRIEF}", 128),
+        (
+            "`rank` on 500,000 × 4",
+            f"rank {made('uniform', 'four.npy', 500_000, 4)} --ranks 1..3 {BRIEF}",
+            128,
+        ),
         ("`tensor`, 800 × 800 × 800 f32", f"tensor {_cube(bench)} --rank 16 {BRIEF}", 256),
     ]
     for data in datasets.fashion(bench):

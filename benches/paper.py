@@ -37,7 +37,10 @@ def _race(bench: Bench, job: str, path: Path, rank: int, label: str) -> dict[str
         reached = (step for step in run["trace"] if step["objective"] <= objective)
         return next((f"{duration(step['seconds'])} ({step['iteration']})" for step in reached), "–")
 
-    times = {f"`{run['solver']}`": f"{time_to(run, 0.7 * run['trace'][0]['objective'])}<br>{time_to(run, 1.01 * best)}" for run in runs}
+    times = {
+        f"`{run['solver']}`": f"{time_to(run, 0.7 * run['trace'][0]['objective'])}<br>{time_to(run, 1.01 * best)}"
+        for run in runs
+    }
     return {"features × samples, rank": f"{label}, {rank}"} | times
 
 
@@ -45,9 +48,19 @@ def _convergence(bench: Bench) -> None:
     path = _matrix(bench, 200, 100, True)
     table([_race(bench, "convergence.toml", path, 1, "100 × 200")])
     figure, axes = plt.subplots(figsize=(7, 3.6))
-    for run, colour in zip(bench.run(f"compare {JOBS / 'convergence.toml'} --input {path}").summary["solvers"], COLOURS, strict=False):
+    for run, colour in zip(
+        bench.run(f"compare {JOBS / 'convergence.toml'} --input {path}").summary["solvers"],
+        COLOURS,
+        strict=False,
+    ):
         trace = run["trace"][1:]
-        axes.loglog([1e3 * step["seconds"] for step in trace], [step["objective"] for step in trace], ".-", color=colour, label=run["solver"])
+        axes.loglog(
+            [1e3 * step["seconds"] for step in trace],
+            [step["objective"] for step in trace],
+            ".-",
+            color=colour,
+            label=run["solver"],
+        )
     axes.set(xlabel="milliseconds", ylabel="objective")
     axes.legend(frameon=False)
     bench.save(figure, "paper-convergence.png")
@@ -55,25 +68,36 @@ def _convergence(bench: Bench) -> None:
 
 def _sweeps(bench: Bench, dense: bool) -> Iterator[dict[str, object]]:
     kind = "dense" if dense else "70% zeros"
-    samples, features, ranks = (50_000, 10_000, range(500, 5001, 500)) if bench.full else (5000, 1000, [50, 250])
+    samples, features, ranks = (
+        (50_000, 10_000, range(500, 5001, 500)) if bench.full else (5000, 1000, [50, 250])
+    )
     path = _matrix(bench, samples, features, dense)
     for rank in ranks:
         yield _race(bench, "rank-sweep.toml", path, rank, f"{features:,} × {samples:,} {kind}")
     for samples in range(100_000, 1_000_001, 100_000) if bench.full else [5000, 10_000]:
-        yield _race(bench, "size-sweep.toml", _matrix(bench, samples, 1000, dense), 100, f"1,000 × {samples:,} {kind}")
+        yield _race(
+            bench, "size-sweep.toml", _matrix(bench, samples, 1000, dense), 100, f"1,000 × {samples:,} {kind}"
+        )
 
 
 def _separation(bench: Bench, noise: float) -> dict[str, object]:
-    path = bench.generate("sources", f"sources-{noise}.parquet", 2000, 200, f"--noise {noise} --truth truth-{noise}")
+    path = bench.generate(
+        "sources", f"sources-{noise}.parquet", 2000, 200, f"--noise {noise} --truth truth-{noise}"
+    )
     signals, row = {"sources": factor(bench.work / f"truth-{noise}", "H")}, {}
     for solver in ("inom", "hals", "auto", "mu"):
         found = factor(bench.run(f"fit {JOBS / 'sources.toml'} --input {path} --solver {solver}").folder, "H")
         correlations = np.nan_to_num(np.corrcoef(signals["sources"].T, found.T)[:5, 5:])
         sources, partners = linear_sum_assignment(correlations, maximize=True)
-        signals[solver], row[f"`{solver}`"] = found[:, partners], f"{correlations[sources, partners].min():.4f}"
+        signals[solver], row[f"`{solver}`"] = (
+            found[:, partners],
+            f"{correlations[sources, partners].min():.4f}",
+        )
     if noise:
         figure, plots = plt.subplots(5, 5, figsize=(11, 5), sharex=True, sharey=True, layout="constrained")
-        for column, (name, values), colour in zip(plots.T, signals.items(), [COLOURS[6], *COLOURS], strict=False):
+        for column, (name, values), colour in zip(
+            plots.T, signals.items(), [COLOURS[6], *COLOURS], strict=False
+        ):
             for axes, signal in zip(column, values.T, strict=True):
                 axes.plot(np.arange(400) / 200, signal[:400] / signal.max(), color=colour, linewidth=0.7)
             column[0].set_title(name)
@@ -94,7 +118,9 @@ def largest(bench: Bench) -> None:
 
     def row(job: str, samples: int, features: int, rank: int) -> dict[str, object]:
         path = _matrix(bench, samples, features, True)
-        run = bench.run(f"fit {JOBS / job} --input {path} --rank {rank} --solver inom --max-iterations 3 --memory 1GiB")
+        run = bench.run(
+            f"fit {JOBS / job} --input {path} --rank {rank} --solver inom --max-iterations 3 --memory 1GiB"
+        )
         path.unlink()
         return {
             "features × samples, rank": f"{features:,} × {samples:,}, {rank}",
@@ -103,4 +129,7 @@ def largest(bench: Bench) -> None:
             "peak": f"{run.peak / MIB:.0f} MiB",
         }
 
-    table(row(*case) for case in [("rank-sweep.toml", 50_000, 10_000, 500), ("size-sweep.toml", 1_000_000, 1000, 100)])
+    table(
+        row(*case)
+        for case in [("rank-sweep.toml", 50_000, 10_000, 500), ("size-sweep.toml", 1_000_000, 1000, 100)]
+    )

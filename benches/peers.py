@@ -101,12 +101,17 @@ class _Contest:
 
 
 def whole_runs(bench: Bench) -> None:
-    contests = [_Contest(bench, data) for data in chain(datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True))]
+    contests = [
+        _Contest(bench, data)
+        for data in chain(datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True))
+    ]
     for contest in contests:
         contest.hold()
     table(row for contest in contests for row in contest.rows())
     if contests:
-        figure, plots = plt.subplots(len(contests), figsize=(9, 2.1 * len(contests)), squeeze=False, layout="constrained")
+        figure, plots = plt.subplots(
+            len(contests), figsize=(9, 2.1 * len(contests)), squeeze=False, layout="constrained"
+        )
         for contest, axes in zip(contests, plots[:, 0], strict=True):
             contest.draw(axes)
         plots[-1, 0].set_xlabel("seconds (shorter is better)")
@@ -160,9 +165,16 @@ def tensor(bench: Bench) -> None:
     seconds = bench.side_by_side(
         peer,
         lambda: ours("nmfstream, default", ""),
-        lambda: ours("nmfstream, to within 1% of that error", f"--target-error {1.01 * next(iter(errors.values()))}"),
+        lambda: ours(
+            "nmfstream, to within 1% of that error", f"--target-error {1.01 * next(iter(errors.values()))}"
+        ),
     )
     table(
-        {"Indian Pines, rank 10": name, "time": duration(own), "speed": f"{seconds[0] / own:.1f}×", "relative error": f"{value:.4f}"}
+        {
+            "Indian Pines, rank 10": name,
+            "time": duration(own),
+            "speed": f"{seconds[0] / own:.1f}×",
+            "relative error": f"{value:.4f}",
+        }
         for (name, value), own in zip(errors.items(), seconds, strict=True)
     )

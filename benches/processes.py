@@ -14,7 +14,9 @@ def speed(bench: Bench) -> None:
         def iteration(threads: int, launcher: list[str]) -> float:
             return bench.iterate(f"{job} --solver inom --threads {threads}", count, launcher).iteration
 
-        one, threads, processes = bench.side_by_side(partial(iteration, 1, []), partial(iteration, 2, []), partial(iteration, 1, PAIR))
+        one, threads, processes = bench.side_by_side(
+            partial(iteration, 1, []), partial(iteration, 2, []), partial(iteration, 1, PAIR)
+        )
         return {
             "job": name,
             "1 thread": duration(one),
@@ -27,7 +29,11 @@ def speed(bench: Bench) -> None:
     few = bench.generate("uniform", "sum.npy", 32, 100_000)
     cases = [
         ("256,000 × 1,000, rank 32", f"{disk.standard(bench)} --rank 32", 8),
-        ("64,000 × 1,000, rank 32", f"{bench.generate('uniform', 'quarter.npy', 64_000, 1000)} --rank 32", 20),
+        (
+            "64,000 × 1,000, rank 32",
+            f"{bench.generate('uniform', 'quarter.npy', 64_000, 1000)} --rank 32",
+            20,
+        ),
         ("32 × 100,000, rank 32", f"{few} --rank 32", 20),
     ]
     table(row(*case) for case in cases)
@@ -37,7 +43,10 @@ def speed(bench: Bench) -> None:
 def _shares(bench: Bench) -> None:
     """The bytes that each process reads, which a shell counts for its finished child."""
     (bench.work / "parts").mkdir(exist_ok=True)
-    size = sum(bench.generate("uniform", f"parts/{part}.parquet", 20_000, 200, f"--seed {part}").stat().st_size for part in range(12))
+    size = sum(
+        bench.generate("uniform", f"parts/{part}.parquet", 20_000, 200, f"--seed {part}").stat().st_size
+        for part in range(12)
+    )
 
     def row(count: int) -> dict[str, object]:
         log = bench.work / "reads"

@@ -234,7 +234,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components_, self.n_features_in_ = self.components_.shape
         self.n_iter_ = summary["iterations"]
         frobenius = summary["relative_error"] * summary["input_norm"]
-        self.reconstruction_err_ = math.sqrt(2 * summary["objective"]) if summary["loss"] == "kl" else frobenius
+        self.reconstruction_err_ = (
+            math.sqrt(2 * summary["objective"]) if summary["loss"] == "kl" else frobenius
+        )
         vars(self).pop("feature_names_in_", None)
         if result.feature_names is not None:
             self.feature_names_in_ = np.array(result.feature_names, dtype=object)

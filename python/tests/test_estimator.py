@@ -7,6 +7,7 @@ import threading
 import tracemalloc
 from pathlib import Path
 
+import nmfstream
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,8 +21,6 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-
-import nmfstream
 
 DIGITS = Path(__file__).parents[2] / "data" / "digits.parquet"
 X, Y = load_digits(return_X_y=True)
@@ -60,7 +59,9 @@ def test_a_pipeline_is_searched_and_pickled():
 def test_every_form_of_the_data_gives_the_error_that_is_reported(form):
     model = nmfstream.NMF(8, solver="hals", max_iter=20)
     weights = model.fit_transform(form(X))
-    assert model.reconstruction_err_ == pytest.approx(np.linalg.norm(X - model.inverse_transform(weights)), 1e-4)
+    assert model.reconstruction_err_ == pytest.approx(
+        np.linalg.norm(X - model.inverse_transform(weights)), 1e-4
+    )
     plain = nmfstream.NMF(8, solver="hals", max_iter=20).fit(X)
     assert model.reconstruction_err_ == pytest.approx(plain.reconstruction_err_, 1e-4)
 

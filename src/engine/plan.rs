@@ -210,9 +210,17 @@ impl Needs {
 }
 
 /// The (least, comfortable) memory of a fit, and the scratch that H takes under the least.
-pub fn needs(dataset: &Dataset<'_>, settings: &Settings, rank: usize) -> Result<(usize, usize, usize)> {
+pub fn needs(
+    dataset: &Dataset<'_>,
+    settings: &Settings,
+    rank: usize,
+    writing: usize,
+) -> Result<(usize, usize, usize)> {
     let runs = settings.restarts.unwrap_or(1);
-    let needs = Needs::of(dataset.into(), Kernel::choose()?, settings, &[settings.solver], rank, runs);
+    let needs = Needs {
+        writing,
+        ..Needs::of(dataset.into(), Kernel::choose()?, settings, &[settings.solver], rank, runs)
+    };
     let everything =
         needs.resident(rayon::current_num_threads(), runs) + runs * needs.h + dataset.matrix.bytes();
     Ok((needs.least(), everything, runs * needs.h))

@@ -113,7 +113,12 @@ fn needs(found: &Findings, settings: &Settings, rank: usize) -> Result<[usize; 3
     let index = sparse.then(|| SparseIndex { offsets: none(), features: none() });
     let matrix = Matrix { samples, features, dtype, values: none(), sparse: index };
     let outline = Dataset::bare(matrix, Stats { masked, ..Stats::default() }, double);
-    let (least, ample, h) = plan::needs(&outline, settings, rank)?;
+    let (least, ample, h) = plan::needs(
+        &outline,
+        settings,
+        rank,
+        super::publish::memory_needed(samples.max(features), rank, double),
+    )?;
     if found.in_place {
         return Ok([least, ample + stored, h]);
     }

@@ -125,7 +125,7 @@ fn run_command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 }
 
 #[pymodule(name = "_core")]
-fn module(module: &Bound<'_, PyModule>) -> PyResult<()> {
+fn core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<PyOutcome>()?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
