@@ -67,7 +67,13 @@ pub struct Room<T> {
 struct Worker<T> {
     tile: TileBuffer<T>,
     room: Room<T>,
-    /// Zero between units.
+    sums: UnitSums<T>,
+    held: UnitSums<T>,
+}
+
+/// Zero once they have been added to the totals.
+#[derive(Default)]
+struct UnitSums<T> {
     blocks: Aligned<T>,
     lines: Aligned<f64>,
 }
@@ -91,6 +97,8 @@ struct Pass<'a, T: Real> {
     visitors: &'a [&'a dyn Visitor<T>],
     lens: (usize, usize),
     stripes: Vec<Stripe<'a>>,
+    /// V is mapped for this pass alone, a window at a time.
+    windowed: bool,
     abandoned: AtomicBool,
 }
 
@@ -121,12 +129,17 @@ impl Engine<'_> {
         let stripes = blocks.chunks_mut(STRIPE).chain([lines]);
         let stripes =
             stripes.map(|totals| Stripe { turn: AtomicUsize::new(0), totals: Mutex::new(totals) }).collect();
-        let pass = Pass { engine: self, view, visitors, lens, stripes, abandoned: AtomicBool::new(false) };
+        let windowed = self.plan.windowed && view.matrix.sparse.is_none();
+        let map = |mapped: bool| windowed.then(|| view.matrix.values.set_mapped(mapped));
+        map(true);
+        let pass =
+            Pass { engine: self, view, visitors, lens, stripes, windowed, abandoned: AtomicBool::new(false) };
         let done = std::thread::scope(|scope| {
             let queue = pass.queue(scope);
             workspace.workers.par_iter_mut().with_max_len(1).try_for_each(|worker| pass.work(worker, &queue))
         });
         drop(pass);
+        map(false);
         if done.is_err() {
             workspace.workers.clear();
         }
@@ -175,37 +188,52 @@ impl<'a, T: Real> Pass<'a, T> {
 
     fn work(&self, worker: &mut Worker<T>, queue: &Receiver<usize>) -> Result<()> {
         let guard = Abandon(&self.abandoned);
-        let (View { matrix, units, .. }, context) = (self.view, self.engine.context);
+        let (View { matrix, units, .. }, Engine { context, plan, .. }) = (self.view, self.engine);
+        let (sample, mut window) = (matrix.features * matrix.dtype.size(), 0..0);
+        // A finished unit whose turn has not come. Its sums are in `worker.held`.
+        let mut held = None;
         for unit in queue {
-            let mut first = units[unit];
-            while first < units[unit + 1] {
+            let (mut first, end) = (units[unit], units[unit + 1]);
+            while first < end {
                 if self.abandoned.load(Relaxed) {
                     return Ok(());
                 }
                 context.check_cancelled()?;
-                let rows = self.view.tile_from(first, units[unit + 1])?;
+                let rows = self.view.tile_from(first, end)?;
+                if self.windowed {
+                    matrix.values.slide(&mut window, first * sample..rows.end * sample, end * sample);
+                }
                 first = rows.end;
                 self.visit(worker, rows)?;
+                held.take_if(|held| self.is_due(*held)).inspect(|&held| self.add(&mut worker.held, held));
+            }
+            if self.windowed {
+                matrix.values.slide(&mut window, 0..0, 0);
             }
             matrix.check()?;
-            self.add(worker, unit);
-            if self.view.weight > 0.0 {
-                let total = matrix.bytes() as u64;
-                context.observer.notify(Event::Pass {
-                    done: total / (units.len() as u64 - 1) * (unit as u64 + 1),
-                    total,
-                });
+            held.take().inspect(|&held| self.add(&mut worker.held, held));
+            if plan.relaxed && !self.is_due(unit) {
+                std::mem::swap(&mut worker.sums, &mut worker.held);
+                held = Some(unit);
+            } else {
+                self.add(&mut worker.sums, unit);
             }
         }
+        held.inspect(|&held| self.add(&mut worker.held, held));
         std::mem::forget(guard);
         Ok(())
+    }
+
+    fn is_due(&self, unit: usize) -> bool {
+        self.stripes[0].turn.load(Acquire) == unit
     }
 
     fn visit(&self, worker: &mut Worker<T>, rows: Range<usize>) -> Result<()> {
         let kernel = self.engine.kernel;
         let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut worker.tile)?;
-        let in_place = self.engine.plan.mapped || self.view.matrix.values.on_disk() == 0;
-        let (mut blocks, mut lines) = (worker.blocks.room(self.lens.0), worker.lines.room(self.lens.1));
+        let in_place = self.engine.plan.mapped || self.windowed || self.view.matrix.values.on_disk() == 0;
+        let (mut blocks, mut lines) =
+            (worker.sums.blocks.room(self.lens.0), worker.sums.lines.room(self.lens.1));
         for (index, visitor) in self.visitors.iter().enumerate() {
             let ahead = &mut match in_place && index + 1 == self.visitors.len() {
                 true => kernel.lookahead::<T>(stored, tile.values().len(), visitor.width()),
@@ -222,8 +250,8 @@ impl<'a, T: Real> Pass<'a, T> {
     }
 
     /// Adds a unit's sums to the totals, each stripe after the unit before has passed it.
-    fn add(&self, worker: &mut Worker<T>, unit: usize) {
-        let mut blocks = worker.blocks.room(self.lens.0).chunks_mut(STRIPE);
+    fn add(&self, sums: &mut UnitSums<T>, unit: usize) {
+        let mut blocks = sums.blocks.room(self.lens.0).chunks_mut(STRIPE);
         for stripe in &self.stripes {
             let backoff = Backoff::new();
             while stripe.turn.load(Acquire) != unit {
@@ -235,10 +263,15 @@ impl<'a, T: Real> Pass<'a, T> {
             let (kernel, mut totals) = (self.engine.kernel, locked(&stripe.totals));
             match blocks.next() {
                 Some(part) => kernel.drain(&mut totals, part, unit == 0),
-                None => kernel.drain(&mut totals, worker.lines.room(self.lens.1), unit == 0),
+                None => kernel.drain(&mut totals, sums.lines.room(self.lens.1), unit == 0),
             }
             drop(totals);
             stripe.turn.store(unit + 1, Release);
+        }
+        if self.view.weight > 0.0 {
+            let total = self.view.matrix.bytes() as u64;
+            let done = total / (self.view.units.len() as u64 - 1) * (unit as u64 + 1);
+            self.engine.context.observer.notify(Event::Pass { done, total });
         }
     }
 }

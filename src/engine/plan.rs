@@ -12,6 +12,7 @@ use crate::solver::request::CANDIDATES;
 use crate::solver::{self, nndsvd};
 use crate::store::context::{BASE_MEMORY, Context};
 use crate::store::dataset::Dataset;
+use crate::store::region::WINDOW;
 
 /// For checkpoints, and for what the allocator keeps of freed memory.
 const RESERVE: usize = 6 << 20;
@@ -27,6 +28,10 @@ pub struct Plan {
     pub h_in_ram: bool,
     /// V's files are read through a mapping, and may all become resident.
     pub mapped: bool,
+    /// If not, each thread maps a window of V at a time, which is faster than reading it.
+    pub windowed: bool,
+    /// A thread has a second set of sums, so that it need not wait for a slower one.
+    pub relaxed: bool,
     /// The bytes that are free for a sample of V.
     pub spare: usize,
 }
@@ -108,7 +113,8 @@ impl Needs {
             .map(|&solver| solver::copies(solver, loss))
             .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
         let (w, square) = (features * width, width * width);
-        let predicts = !sparse && (masked || loss == Loss::Kl);
+        // Dense tiles take W in another layout, and one more to fill masked values.
+        let layouts = if sparse { 0 } else { 1 + usize::from(masked && loss == Loss::Frobenius) };
         let probes = solvers.iter().any(|&solver| solver::resolved(solver, loss) == Solver::Auto);
 
         let sketch = if starts::sketches(settings) {
@@ -127,7 +133,7 @@ impl Needs {
             * (shape.stored_bytes + value * (1 + usize::from(masked)) + if sparse { 4 + value } else { 0 });
         let rooms = rows * (9 * widest + PATCH) * value + piece_len(features, widest) * (3 * value + 8);
         Self {
-            run: (copies.0 + usize::from(predicts)) * w * value
+            run: (copies.0 + layouts) * w * value
                 + (w + (copies.0 + 5) * square) * 8
                 + usize::from(probes) * features * CANDIDATES * value,
             partial: (w + 2 * square) * value,
@@ -180,7 +186,7 @@ impl Needs {
         let factors = Self::of(factors, kernel, settings, &[settings.solver, Solver::Auto], rank, runs);
         // The Khatri–Rao product, the slab, and a part of the product in f64.
         let shortest = lengths[1..].iter().copied().min().unwrap_or(1);
-        let run = factors.run + shape.features * width * (value + 8 + 16usize.div_ceil(shortest));
+        let run = factors.run + shape.features * width * (2 * value + 8 + 16usize.div_ceil(shortest));
         let needs = Self { run, h: factors.h, start: (0, 0), ..needs };
         if !unfolded {
             return needs;
@@ -263,7 +269,13 @@ impl Plan {
         dataset.matrix.regions().for_each(|region| region.set_mapped(mapped));
         let resting = if needs.runs > group { needs.runs * (needs.run + needs.h) } else { 0 };
         context.require_scratch(resting + if h_in_ram { 0 } else { group * needs.h })?;
-        Ok(Self { workers, group, h_in_ram, mapped, spare: spare - if mapped { on_disk } else { 0 } })
+        spare -= if mapped { on_disk } else { 0 };
+        let mut afford = |bytes: usize| spare.checked_sub(bytes).map(|left| spare = left).is_some();
+        let relaxed = workers > 1 && afford(workers * group * needs.partial);
+        // A window also costs the pages that the system maps around it, and page tables for all of V.
+        let window = 3 * WINDOW + needs.worker;
+        let windowed = !mapped && dataset.matrix.sparse.is_none() && afford(workers * window + on_disk / 512);
+        Ok(Self { workers, group, h_in_ram, mapped, windowed, relaxed, spare })
     }
 }
 

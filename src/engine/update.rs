@@ -9,6 +9,7 @@ use super::slots::{Slots, working};
 use crate::config::Loss;
 use crate::error::Result;
 use crate::kernel::{Aligned, Predictor, RatioTimes, Real, Tile, vectorised};
+use crate::solver::basis::Basis;
 use crate::solver::gram::Gram;
 use crate::solver::penalty::Terms;
 use crate::solver::request::{Block, Layout, Line, Request, Scalar};
@@ -28,7 +29,7 @@ pub struct Fixed<T: Real> {
 }
 
 enum Product<T: Real> {
-    Single(Arc<crate::solver::basis::Basis<T>>),
+    Single(Arc<Basis<T>>),
     KhatriRao(Aligned<T>),
 }
 
@@ -142,6 +143,8 @@ pub struct Update<'a, T: Real> {
     pub fixed: Fixed<T>,
     request: &'a Request<T>,
     slots: &'a Slots,
+    /// W once more, as dense tiles read it fastest.
+    packed: Aligned<T>,
     pub prober: Option<Prober<T>>,
 }
 
@@ -150,7 +153,12 @@ impl<'a, T: Real> Update<'a, T> {
         let fixed =
             Fixed::new(problem, &request.point, !sparse && (problem.masked() || problem.loss == Loss::Kl));
         let prober = request.probe.as_ref().map(|probe| Prober::new(probe, &fixed, slots.first));
-        Self { fixed, request, slots, prober }
+        let packed = if sparse || problem.loss == Loss::Kl {
+            Aligned::default()
+        } else {
+            problem.kernel.pack(fixed.w(), problem.width)
+        };
+        Self { fixed, request, slots, packed, prober }
     }
 
     /// Loads H into `room.h`.
@@ -218,7 +226,7 @@ impl<'a, T: Real> Update<'a, T> {
     ) -> Result<()> {
         let (fixed, width) = (&self.fixed, self.slots.width);
         let len = rows.len() * width;
-        tile.times(room.cross.room(len), fixed.w(), width, sums.ahead);
+        tile.times_packed(room.cross.room(len), fixed.w(), &self.packed, width, sums.ahead);
         self.step(len, sums, room);
         if let Some(prober) = &self.prober {
             prober.visit(fixed, rows.clone(), tile, sums, room);

@@ -52,9 +52,10 @@ pub fn tile_rows(kernel: Kernel, features: usize, sparse: bool, width: usize, va
     }
     let sample = features.max(1) * value_bytes;
     // At high rank it is the reading of W that a tile has to repay.
-    let least = BLOCKS * (width * value_bytes / 128).clamp(1, 4);
+    let least = BLOCKS * (width * value_bytes / 256).clamp(1, 2);
     let rows = (kernel.tile_bytes() / sample / BLOCKS * BLOCKS).min(by_h).max(least);
-    rows.min(((6 << 20) / sample / 12 * 12).max(4))
+    // A tile of long samples should at least stay in the last cache.
+    rows.min(((5 << 19) * least / BLOCKS / sample / 12 * 12).max(if sample < 1 << 19 { 12 } else { 4 }))
 }
 
 impl<'a> View<'a> {

@@ -7,13 +7,15 @@ use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
 use super::real::{load, prefetch, splat, store};
-use super::{Kernel, Real, cut, panels, vectorised};
+use super::{Aligned, Kernel, Real, cut, panels, vectorised};
 
 /// The part of the right matrix in use stays in the first-level cache.
 const PANEL_BYTES: usize = 32 << 10;
 
 /// Each span reads the left matrix again, so that is taken in bands that stay in the second.
-const BAND_BYTES: usize = 128 << 10;
+const BAND_BYTES: usize = 192 << 10;
+/// A larger tile does not stay in that cache, so prefetching the next one would only evict it.
+const FAR_BYTES: usize = 1 << 20;
 
 #[repr(align(64))]
 struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
@@ -31,6 +33,8 @@ pub struct Product<'a, T> {
     pub transposed: bool,
     pub right: &'a [T],
     pub right_stride: usize,
+    /// `right` comes from [`Kernel::pack`], and its stride is the depth that was packed.
+    pub packed: bool,
     pub out_stride: usize,
     /// Add to the output rather than replace it.
     pub add: bool,
@@ -49,8 +53,18 @@ impl<'a, T> Product<'a, T> {
             transposed: false,
             right,
             right_stride,
+            packed: false,
             out_stride,
             add: false,
+        }
+    }
+
+    /// The same with `right` as [`Kernel::pack`] gave it, unless that is empty.
+    pub fn or_packed(self, packed: &'a [T]) -> Self {
+        if packed.is_empty() {
+            self
+        } else {
+            Self { right: packed, right_stride: packed.len() / self.width, packed: true, ..self }
         }
     }
 
@@ -106,12 +120,32 @@ impl Kernel {
     /// Paces a walk over the bytes that follow `stored`, a tile of `entries` values, so that it
     /// lasts through the tile's two products.
     pub fn lookahead<T: Real>(self, stored: &[u8], entries: usize, width: usize) -> Lookahead {
+        if stored.len() > FAR_BYTES {
+            return Lookahead::idle(stored);
+        }
         let touches: usize = self
             .spans(width / self.lanes::<T>())
             .flat_map(|(_, vectors)| [false, true].map(|side| entries / (2 * self.block_rows(vectors, side))))
             .sum();
         let step = stored.len().div_ceil(touches.max(1)).min(64);
         Lookahead { address: stored.as_ptr_range().end as usize, step }
+    }
+
+    /// A right matrix with each span's columns together, for one that many products will share.
+    /// It is empty where there is only one span.
+    pub fn pack<T: Real>(self, right: &[T], width: usize) -> Aligned<T> {
+        let (lanes, depth) = (self.lanes::<T>(), right.len() / width);
+        if self.spans(width / lanes).nth(1).is_none() {
+            return Aligned::default();
+        }
+        let mut packed = Aligned::zeros(right.len());
+        for (first, count) in self.spans(width / lanes) {
+            let rows = packed[first * lanes * depth..]
+                .chunks_exact_mut(count * lanes)
+                .zip(right.chunks_exact(width));
+            rows.for_each(|(out, row)| out.copy_from_slice(&row[first * lanes..][..count * lanes]));
+        }
+        packed
     }
 
     pub fn multiply<T: Real>(self, out: &mut [T], product: Product<'_, T>) {
@@ -128,11 +162,14 @@ impl Kernel {
         let (stored_rows, stored_columns) = if transposed { (depth, rows) } else { (rows, depth) };
         assert!(depth > 0 && width.is_multiple_of(lanes));
         assert!((stored_rows - 1) * left_stride + stored_columns <= product.left.len());
-        assert!((depth - 1) * right_stride + width <= product.right.len());
+        let right_len =
+            if product.packed { right_stride.max(depth) * width } else { (depth - 1) * right_stride + width };
+        assert!(right_len <= product.right.len());
         assert!((rows - 1) * out_stride + width <= out.len());
 
         let (vectors, mut panel) = (width / lanes, Panel([MaybeUninit::uninit(); PANEL_BYTES]));
         let widest = self.spans(vectors).map(|(_, count)| count).max().unwrap_or(1);
+        let far = size_of_val(product.left) > FAR_BYTES;
         let deepest = depth.min(PANEL_BYTES / (widest * lanes * size_of::<T>()));
         let band = if vectors > widest {
             (BAND_BYTES / (deepest * size_of::<T>())).next_multiple_of(24)
@@ -143,6 +180,10 @@ impl Kernel {
             panels(depth, deepest).flat_map(|part| (0..rows).step_by(band).map(move |row| (part, row)));
         for ((from, depth), row) in blocks {
             for (first, count) in self.spans(vectors) {
+                let (start, right_stride) = match product.packed {
+                    true => (first * lanes * right_stride, count * lanes),
+                    false => (first * lanes, right_stride),
+                };
                 let strip = Strip {
                     out: out[row * out_stride + first * lanes..].as_mut_ptr(),
                     out_stride,
@@ -150,12 +191,13 @@ impl Kernel {
                         [if transposed { from * left_stride + row } else { row * left_stride + from }..]
                         .as_ptr(),
                     left_stride,
-                    right: product.right[from * right_stride + first * lanes..].as_ptr(),
+                    right: product.right[start + from * right_stride..].as_ptr(),
                     right_stride,
                     panel: panel.0.as_mut_ptr().cast(),
                     rows: band.min(rows - row),
                     depth,
                     add: product.add || from > 0,
+                    far: far && transposed && first == 0,
                 };
                 macro_rules! shapes {
                     ($(($rows:literal, $vectors:literal, $side:literal, $registers:pat))+) => {
@@ -211,6 +253,8 @@ struct Strip<T> {
     rows: usize,
     depth: usize,
     add: bool,
+    /// The left matrix is too large to be in cache.
+    far: bool,
 }
 
 impl<T: Real> Strip<T> {
@@ -237,6 +281,14 @@ impl<T: Real> Strip<T> {
             }
             let mut row = 0;
             while row + ROWS <= self.rows {
+                if TRANSPOSED && self.far {
+                    // Too many streams for the hardware to follow. Blocks take turns at odd and even ones.
+                    let start = self.left.wrapping_add(row + row / ROWS % 2 * self.left_stride);
+                    cursor = Lookahead {
+                        address: start as usize + 256,
+                        step: 2 * self.left_stride * size_of::<T>(),
+                    };
+                }
                 self.block::<S, ROWS, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
                 row += ROWS;
             }
@@ -248,7 +300,9 @@ impl<T: Real> Strip<T> {
                 self.block::<S, 1, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
             }
         }
-        *ahead = cursor;
+        if !self.far {
+            *ahead = cursor;
+        }
     }
 
     /// # Safety

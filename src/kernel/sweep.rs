@@ -109,7 +109,7 @@ impl<T: Real> Sweep<'_, T> {
                         values[v] = load(simd, factor.add((j * VECTORS + v) * lanes));
                     }
                     for b in 0..BLOCK {
-                        let overlap = splat(simd, *gram.add(j * self.width + first + b));
+                        let overlap = splat(simd, *gram.add((first + b) * self.width + j));
                         for v in 0..VECTORS {
                             others[b][v] = overlap.mul_add(values[v], others[b][v]);
                         }

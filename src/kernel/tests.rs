@@ -55,6 +55,10 @@ fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), spar
     tile.add_transposed_times(&mut by_feature, &h, width, &mut Lookahead::idle(&v));
     check(&plain, &by_sample, &by_feature);
 
+    by_sample.fill(T::ONE);
+    tile.times_packed(&mut by_sample, &w, &kernel.pack(&w, width), width, &mut Lookahead::idle(&v));
+    check(&plain, &by_sample, &by_feature);
+
     let transposed = kernel.transposed(&w, rank, width);
     let (model, room) = (Predictor { w: &w, transposed: &transposed, rank, width }, &mut Aligned::default());
     by_feature.fill(T::ONE);
@@ -112,6 +116,11 @@ proptest! {
             check_sweep::<f64>(kernel, count, rank);
         }
     }
+}
+
+#[test]
+fn a_tile_too_large_for_the_cache_matches_plain_loops() {
+    Kernel::available().into_iter().for_each(|kernel| check_tile::<f64>(kernel, (200, 700, 19), false));
 }
 
 #[test]

@@ -111,11 +111,18 @@ impl<'a, T: Real> Tile<'a, T> {
 
     /// `out` (rows × width) ← this tile times `w` (features × width).
     pub fn times(&self, out: &mut [T], w: &[T], width: usize, ahead: &mut Lookahead) {
+        self.times_packed(out, w, &[], width, ahead);
+    }
+
+    /// The same, with `packed` from [`Kernel::pack`].
+    pub fn times_packed(&self, out: &mut [T], w: &[T], packed: &[T], width: usize, ahead: &mut Lookahead) {
         match self.pattern {
             Some(pattern) => self.sparse_times(pattern, out, w, width),
-            None => {
-                self.kernel.multiply_ahead(out, Product::plain(self.values, self.features, w, width), ahead)
-            }
+            None => self.kernel.multiply_ahead(
+                out,
+                Product::plain(self.values, self.features, w, width).or_packed(packed),
+                ahead,
+            ),
         }
     }
 

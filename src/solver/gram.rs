@@ -1,5 +1,7 @@
 //! A factor's Gram matrix, ready for the update rules.
 
+use std::sync::OnceLock;
+
 use crate::kernel::{Aligned, Kernel, Product, Real};
 
 /// Symmetric, width × width, and zero beyond the rank.
@@ -8,6 +10,7 @@ pub struct Gram<T> {
     pub width: usize,
     pub exact: Vec<f64>,
     pub working: Aligned<T>,
+    packed: OnceLock<Aligned<T>>,
     pub largest_row_sum: f64,
 }
 
@@ -22,13 +25,14 @@ impl<T: Real> Gram<T> {
         let working =
             Aligned::from_fn(exact.len(), |i| T::of(if exact[i].abs() < least { 0.0 } else { exact[i] }));
         let largest_row_sum = exact.chunks(width).map(|row| row.iter().sum()).fold(0.0, f64::max);
-        Self { rank, width, exact, working, largest_row_sum }
+        Self { rank, width, exact, working, packed: OnceLock::new(), largest_row_sum }
     }
 
     /// `factor` times this matrix.
     pub fn fitted<'a>(&self, kernel: Kernel, factor: &[T], room: &'a mut Aligned<T>) -> &'a [T] {
         let fitted = room.room(factor.len());
-        let product = Product::plain(factor, self.width, &self.working, self.width);
+        let product = Product::plain(factor, self.width, &self.working, self.width)
+            .or_packed(self.packed.get_or_init(|| kernel.pack(&self.working, self.width)));
         kernel.multiply(fitted, Product { depth: self.rank, ..product });
         fitted
     }

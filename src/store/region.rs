@@ -16,6 +16,9 @@ use memmap2::{Mmap, UncheckedAdvice};
 
 use crate::error::{Error, IoContext, Result};
 
+/// The bytes that a sliding reader maps at a time.
+pub const WINDOW: usize = 4 << 20;
+
 static MAPPING_ALLOWED: AtomicBool = AtomicBool::new(false);
 
 /// Declares that this process turns SIGBUS into an error message.
@@ -148,6 +151,35 @@ impl Region<'_> {
         if let (true, false, Some(map)) = (file.use_map.swap(mapped, Relaxed), mapped, &file.map) {
             // SAFETY: the mapping is shared and read-only, so dropped pages come back unchanged.
             let _ = unsafe { map.unchecked_advise(UncheckedAdvice::DontNeed) };
+        }
+    }
+
+    /// Moves a window of mapped pages on until it holds `wanted`, but not past `limit`. With `wanted`
+    /// empty it closes the window. Nothing happens unless reads go through the mapping.
+    pub fn slide(&self, window: &mut Range<usize>, wanted: Range<usize>, limit: usize) {
+        let Self::File { file, start, .. } = self else { return };
+        let Some(map) = file.active_map().filter(|_| wanted.is_empty() || wanted.end > window.end) else {
+            return;
+        };
+        if window.start < window.end {
+            // The system maps up to a huge page around each one that is touched.
+            let (from, to) = (
+                (start + window.start).saturating_sub(WINDOW / 2),
+                if wanted.is_empty() { window.end + WINDOW / 2 } else { wanted.start },
+            );
+            // SAFETY: the mapping is shared and read-only, so dropped pages come back unchanged.
+            let _ = unsafe {
+                map.unchecked_advise_range(UncheckedAdvice::DontNeed, from, map.len().min(start + to) - from)
+            };
+        }
+        *window = if wanted.is_empty() {
+            0..0
+        } else {
+            wanted.start..limit.min(wanted.end.max(wanted.start + WINDOW))
+        };
+        #[cfg(target_os = "linux")]
+        if !wanted.is_empty() {
+            let _ = map.advise_range(memmap2::Advice::PopulateRead, start + window.start, window.len());
         }
     }
 
