@@ -17,6 +17,9 @@ const BAND_BYTES: usize = 192 << 10;
 /// A larger tile does not stay in that cache, so prefetching the next one would only evict it.
 const FAR_BYTES: usize = 1 << 20;
 
+/// Rows that every register block divides.
+const GROUP: usize = 24;
+
 #[repr(align(64))]
 struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
 
@@ -172,13 +175,26 @@ impl Kernel {
         let far = size_of_val(product.left) > FAR_BYTES;
         let deepest = depth.min(PANEL_BYTES / (widest * lanes * size_of::<T>()));
         let band = if vectors > widest {
-            (BAND_BYTES / (deepest * size_of::<T>())).next_multiple_of(24)
+            (BAND_BYTES / (deepest * size_of::<T>())).next_multiple_of(GROUP)
         } else {
             rows
         };
         let blocks =
             panels(depth, deepest).flat_map(|part| (0..rows).step_by(band).map(move |row| (part, row)));
+        // Many spans repay a copy that puts what a block reads of a transposed matrix in one place.
+        let (regroups, mut grouped) = (transposed && self.spans(vectors).nth(7).is_some(), Vec::new());
         for ((from, depth), row) in blocks {
+            let (rows, left) = (
+                band.min(rows - row),
+                &product.left[if transposed { from * left_stride + row } else { row * left_stride + from }..],
+            );
+            let (left, left_stride, group_stride) = match (regroups, transposed) {
+                (true, _) => {
+                    (self.regroup(&mut grouped, left, left_stride, rows, depth), GROUP, GROUP * depth)
+                }
+                (false, true) => (left, left_stride, GROUP),
+                (false, false) => (left, left_stride, GROUP * left_stride),
+            };
             for (first, count) in self.spans(vectors) {
                 let (start, right_stride) = match product.packed {
                     true => (first * lanes * right_stride, count * lanes),
@@ -187,17 +203,16 @@ impl Kernel {
                 let strip = Strip {
                     out: out[row * out_stride + first * lanes..].as_mut_ptr(),
                     out_stride,
-                    left: product.left
-                        [if transposed { from * left_stride + row } else { row * left_stride + from }..]
-                        .as_ptr(),
+                    left: left.as_ptr(),
+                    group_stride,
                     left_stride,
                     right: product.right[start + from * right_stride..].as_ptr(),
                     right_stride,
                     panel: panel.0.as_mut_ptr().cast(),
-                    rows: band.min(rows - row),
+                    rows,
                     depth,
                     add: product.add || from > 0,
-                    far: far && transposed && first == 0,
+                    far: far && transposed && first == 0 && !regroups,
                 };
                 macro_rules! shapes {
                     ($(($rows:literal, $vectors:literal, $side:literal, $registers:pat))+) => {
@@ -221,6 +236,29 @@ impl Kernel {
                 }
             }
         }
+    }
+
+    /// A transposed left matrix, with each `GROUP` of its rows stored as depth × `GROUP`.
+    fn regroup<'g, T: Real>(
+        self,
+        grouped: &'g mut Vec<T>,
+        left: &[T],
+        stride: usize,
+        rows: usize,
+        depth: usize,
+    ) -> &'g [T] {
+        grouped.resize(rows.next_multiple_of(GROUP) * depth, T::ZERO);
+        let groups = grouped.as_chunks_mut::<GROUP>().0;
+        vectorised!(self, _ => for k in 0..depth {
+            let (whole, rest) = left[k * stride..][..rows].as_chunks::<GROUP>();
+            for (group, values) in whole.iter().enumerate() {
+                groups[group * depth + k] = *values;
+            }
+            if !rest.is_empty() {
+                groups[whole.len() * depth + k][..rest.len()].copy_from_slice(rest);
+            }
+        });
+        grouped
     }
 
     /// Adds `factor`ᵀ`factor` to `gram` (width × width). Only the entries on and below the
@@ -247,6 +285,8 @@ struct Strip<T> {
     out_stride: usize,
     left: *const T,
     left_stride: usize,
+    /// From one `GROUP` of rows to the next.
+    group_stride: usize,
     right: *const T,
     right_stride: usize,
     panel: *mut T,
@@ -320,7 +360,8 @@ impl<T: Real> Strip<T> {
         let mut sums = [[zero; VECTORS]; ROWS];
         // SAFETY: every offset that is read or written stays inside the strip.
         unsafe {
-            let (mut left, mut right) = (self.left.add(row * row_step), self.right);
+            let (mut left, mut right) =
+                (self.left.add(row / GROUP * self.group_stride + row % GROUP * row_step), self.right);
             if self.out_stride > VECTORS * lanes {
                 // Rows this far apart are beyond the hardware's own prefetching.
                 (row..row + ROWS)

@@ -124,6 +124,14 @@ fn a_tile_too_large_for_the_cache_matches_plain_loops() {
 }
 
 #[test]
+fn high_ranks_match_plain_loops() {
+    for kernel in Kernel::available() {
+        check_tile::<f64>(kernel, (50, 530, 270), false);
+        check_sweep::<f64>(kernel, 30, 270);
+    }
+}
+
+#[test]
 fn a_sparse_index_out_of_range_is_refused() {
     let kernel = Kernel::available()[0];
     assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 1], &[2]).is_some());
