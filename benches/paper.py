@@ -37,11 +37,9 @@ def _race(bench: Bench, job: str, path: Path, rank: int, label: str) -> dict[str
         reached = (step for step in run["trace"] if step["objective"] <= objective)
         return next((f"{duration(step['seconds'])} ({step['iteration']})" for step in reached), "–")
 
-    times = {
-        f"`{run['solver']}`": f"{time_to(run, 0.7 * run['trace'][0]['objective'])}<br>{time_to(run, 1.01 * best)}"
-        for run in runs
-    }
-    return {"features × samples, rank": f"{label}, {rank}"} | times
+    finishes = (0.7 * runs[0]["trace"][0]["objective"], 1.01 * best)
+    times = {f"`{run['solver']}`": "<br>".join(time_to(run, line) for line in finishes) for run in runs}
+    return {"features × samples, rank": f"{label}, {rank}", **times}
 
 
 def _convergence(bench: Bench) -> None:

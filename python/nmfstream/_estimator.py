@@ -237,7 +237,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.reconstruction_err_ = (
             math.sqrt(2 * summary["objective"]) if summary["loss"] == "kl" else frobenius
         )
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if result.feature_names is not None:
             self.feature_names_in_ = np.array(result.feature_names, dtype=object)
 

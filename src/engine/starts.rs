@@ -31,6 +31,9 @@ pub struct Spec {
 /// Reads the user's own factors.
 pub type Given<'a, T> = &'a dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>>;
 
+/// Turns a rehearsal's run into the start of the real one.
+type Carry<T> = fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
+
 pub struct Starts<'a, T: Real> {
     pub settings: &'a Settings,
     /// For the first restart.
@@ -155,7 +158,7 @@ impl<T: Real> Starts<'_, T> {
         target: &Target<'_>,
         specs: &[Spec],
         rehearsed: Vec<Run<T>>,
-        carry: fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>,
+        carry: Carry<T>,
     ) -> Result<Vec<Run<T>>> {
         let each = specs.iter().zip(rehearsed).map(|(spec, run)| {
             let problem = target.problem::<T>(engine, spec.rank, self.settings);

@@ -1,12 +1,8 @@
-//! Dense products. One microkernel serves them all: broadcast an element of the left matrix and
-//! multiply it into a few vectors of the right one, for a block of rows held in registers.
+//! Dense products, cut into strips that suit the registers and the caches.
 
 use std::mem::MaybeUninit;
 
-use fearless_simd::Simd;
-use fearless_simd::prelude::*;
-
-use super::real::{load, prefetch, splat, store};
+use super::strip::{GROUP, Lookahead, Strip};
 use super::{Aligned, Kernel, Real, cut, panels, vectorised};
 
 /// The part of the right matrix in use stays in the first-level cache.
@@ -16,9 +12,6 @@ const PANEL_BYTES: usize = 32 << 10;
 const BAND_BYTES: usize = 192 << 10;
 /// A larger tile does not stay in that cache, so prefetching the next one would only evict it.
 const FAR_BYTES: usize = 1 << 20;
-
-/// Rows that every register block divides.
-const GROUP: usize = 24;
 
 #[repr(align(64))]
 struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
@@ -75,31 +68,6 @@ impl<'a, T> Product<'a, T> {
     pub fn transposed(left: &'a [T], columns: usize, right: &'a [T], width: usize) -> Self {
         let plain = Self::plain(left, columns, right, width);
         Self { rows: columns, depth: plain.rows, transposed: true, add: true, ..plain }
-    }
-}
-
-/// Walks through the next tile while this one is multiplied, so that memory is never idle.
-#[derive(Clone, Copy)]
-pub struct Lookahead {
-    address: usize,
-    step: usize,
-}
-
-impl Lookahead {
-    /// Stays on `values`, since prefetching an address that is not mapped is slow.
-    pub fn idle<T>(values: &[T]) -> Self {
-        Self { address: values.as_ptr() as usize, step: 0 }
-    }
-
-    #[inline(always)]
-    fn touch(&mut self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: SSE is part of x86-64, and a prefetch of any address is harmless.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T1>(self.address as *const i8);
-        }
-        self.address = self.address.wrapping_add(self.step);
     }
 }
 
@@ -215,12 +183,12 @@ impl Kernel {
                     far: far && transposed && first == 0 && !regroups,
                 };
                 macro_rules! shapes {
-                    ($(($rows:literal, $vectors:literal, $side:literal, $registers:pat))+) => {
+                    ($(($rows:literal, $vectors:literal, $side:literal, $($roomy:literal)|+))+) => {
                         match (self.block_rows(count, transposed), count, transposed) {
                             $(($rows, $vectors, $side) => {
                                 // SAFETY: the strip lies inside the bounds asserted above, and its
                                 // depth was cut so that its part of `right` fits the panel.
-                                vectorised!(self, simd, ROOMY => if const { matches!(ROOMY, $registers) } {
+                                vectorised!(self, simd, ROOMY => if const { $(ROOMY == $roomy)||+ } {
                                     unsafe { strip.run::<_, $rows, $vectors, $side>(simd, ahead) }
                                 })
                             })+
@@ -273,128 +241,6 @@ impl Kernel {
                 let part =
                     Product { rows: rank - at, width: count * lanes, left: rest, right: rest, ..whole };
                 self.multiply(&mut gram[at * width + at..], part);
-            }
-        }
-    }
-}
-
-/// All the rows of a product, for a few vectors of its width and a part of its depth.
-#[derive(Clone, Copy)]
-struct Strip<T> {
-    out: *mut T,
-    out_stride: usize,
-    left: *const T,
-    left_stride: usize,
-    /// From one `GROUP` of rows to the next.
-    group_stride: usize,
-    right: *const T,
-    right_stride: usize,
-    panel: *mut T,
-    rows: usize,
-    depth: usize,
-    add: bool,
-    /// The left matrix is too large to be in cache.
-    far: bool,
-}
-
-impl<T: Real> Strip<T> {
-    /// # Safety
-    /// The pointers must cover the strip, and `panel` must hold `depth` × `VECTORS` vectors.
-    #[inline(always)]
-    unsafe fn run<S: Simd, const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(
-        mut self,
-        simd: S,
-        ahead: &mut Lookahead,
-    ) {
-        let lanes = T::Vector::<S>::LEN;
-        let mut cursor = *ahead;
-        // SAFETY: every offset stays inside the strip, which the caller vouches for.
-        unsafe {
-            if self.right_stride != VECTORS * lanes {
-                for k in 0..self.depth {
-                    for v in 0..VECTORS {
-                        let vector = load(simd, self.right.add(k * self.right_stride + v * lanes));
-                        store::<S, T>(vector, self.panel.add((k * VECTORS + v) * lanes));
-                    }
-                }
-                self.right = self.panel;
-            }
-            let mut row = 0;
-            while row + ROWS <= self.rows {
-                if TRANSPOSED && self.far {
-                    // Too many streams for the hardware to follow. Blocks take turns at odd and even ones.
-                    let start = self.left.wrapping_add(row + row / ROWS % 2 * self.left_stride);
-                    cursor = Lookahead {
-                        address: start as usize + 256,
-                        step: 2 * self.left_stride * size_of::<T>(),
-                    };
-                }
-                self.block::<S, ROWS, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
-                row += ROWS;
-            }
-            while ROWS > 4 && row + 4 <= self.rows {
-                self.block::<S, 4, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
-                row += 4;
-            }
-            for row in row..self.rows {
-                self.block::<S, 1, VECTORS, TRANSPOSED>(simd, row, &mut cursor);
-            }
-        }
-        if !self.far {
-            *ahead = cursor;
-        }
-    }
-
-    /// # Safety
-    /// As for `run`, with `right` packed and the block's rows inside the strip.
-    #[inline(always)]
-    unsafe fn block<S: Simd, const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(
-        &self,
-        simd: S,
-        row: usize,
-        ahead: &mut Lookahead,
-    ) {
-        let lanes = T::Vector::<S>::LEN;
-        let (row_step, depth_step) = if TRANSPOSED { (1, self.left_stride) } else { (self.left_stride, 1) };
-        let zero = splat(simd, T::ZERO);
-        let mut sums = [[zero; VECTORS]; ROWS];
-        // SAFETY: every offset that is read or written stays inside the strip.
-        unsafe {
-            let (mut left, mut right) =
-                (self.left.add(row / GROUP * self.group_stride + row % GROUP * row_step), self.right);
-            if self.out_stride > VECTORS * lanes {
-                // Rows this far apart are beyond the hardware's own prefetching.
-                (row..row + ROWS)
-                    .for_each(|row| prefetch(self.out.add(row * self.out_stride + VECTORS * lanes - 1)));
-            }
-            macro_rules! step {
-                () => {
-                    let mut vectors = [zero; VECTORS];
-                    for v in 0..VECTORS {
-                        vectors[v] = load(simd, right.add(v * lanes));
-                    }
-                    for i in 0..ROWS {
-                        let element = splat(simd, *left.add(i * row_step));
-                        for v in 0..VECTORS {
-                            sums[i][v] = element.mul_add(vectors[v], sums[i][v]);
-                        }
-                    }
-                    (left, right) = (left.wrapping_add(depth_step), right.add(VECTORS * lanes));
-                };
-            }
-            if self.depth % 2 == 1 {
-                step!();
-            }
-            for _ in 0..self.depth / 2 {
-                ahead.touch();
-                step!();
-                step!();
-            }
-            for (i, sums) in sums.iter().enumerate() {
-                for (v, &sum) in sums.iter().enumerate() {
-                    let out = self.out.add((row + i) * self.out_stride + v * lanes);
-                    store::<S, T>(if self.add { sum + load(simd, out) } else { sum }, out);
-                }
             }
         }
     }

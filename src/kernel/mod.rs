@@ -10,15 +10,17 @@ mod dense;
 mod divergence;
 mod real;
 mod sparse;
+mod strip;
 mod sweep;
 #[cfg(test)]
 mod tests;
 mod tile;
 
 pub use aligned::Aligned;
-pub use dense::{Lookahead, Product};
+pub use dense::Product;
 pub use divergence::{PATCH, Predictor, RatioTimes};
 pub use real::Real;
+pub use strip::Lookahead;
 pub use tile::Tile;
 
 use fearless_simd::{Fallback, Level, SimdBase};

@@ -95,7 +95,7 @@ pub struct Progress {
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub enum Method<T: Real> {
-    Plain(plain::Plain<T>),
+    Plain(Box<plain::Plain<T>>),
     Squarem(Box<squarem::Squarem<T>>),
     Auto(Box<auto::Auto<T>>),
 }
@@ -123,7 +123,7 @@ pub fn copies(solver: Solver, loss: Loss) -> (usize, usize) {
 
 impl<T: Real> Method<T> {
     pub fn new(problem: &Problem, solver: Solver, start: Point<T>, squarem_floor: f64, seed: u64) -> Self {
-        let plain = |rule, start| Self::Plain(plain::Plain::new(rule, start));
+        let plain = |rule, start| Self::Plain(Box::new(plain::Plain::new(rule, start)));
         let squarem =
             |rule, start| Self::Squarem(Box::new(squarem::Squarem::new(rule, start, squarem_floor)));
         match resolved(solver, problem.loss) {

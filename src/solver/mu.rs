@@ -18,3 +18,18 @@ pub fn ratio<T: Real>(top: T, bottom: T) -> T {
 pub fn kept_normal<T: Real>(value: T) -> T {
     if value > T::ZERO { value.at_least(T::TINY) } else { T::ZERO }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Arithmetic on subnormal numbers would make the late iterations many times slower.
+    #[test]
+    fn a_shrinking_entry_and_its_square_stay_normal() {
+        for kernel in Kernel::available() {
+            let mut factor = [1f32; 16];
+            (0..5000).for_each(|_| update(kernel, &mut factor, &[0.9; 16], &[1.0; 16]));
+            assert!(factor.iter().all(|value| *value < 1e-12 && (value * value).is_normal()));
+        }
+    }
+}

@@ -267,3 +267,19 @@ fn a_job_that_cannot_fit_names_the_least_budget_and_the_other_layout() {
     );
     sandbox.succeed("fit wide.npy --rank 30 --memory 48MiB --out out --samples columns --max-iterations 1 --solver inom --init random");
 }
+
+#[test]
+fn nothing_of_size_nonzeros_by_rank_or_samples_by_samples_is_held() {
+    let sandbox = Sandbox::new();
+    sandbox.succeed(
+        "generate sparse counts.parquet --samples 20000 --features 5000 --density 0.01 --layout long",
+    );
+    sandbox.succeed("generate uniform tall.npy --samples 500000 --features 4");
+    let kl = "fit counts.parquet --triples sample,feature,value --rank 200 --loss kl --init random";
+    for job in [kl, "rank tall.npy --ranks 1..2 --restarts 2"] {
+        sandbox.succeed(&format!(
+            "{job} --max-iterations 1 --memory 256MiB --out out --overwrite --output-format npy"
+        ));
+        assert!(sandbox.summary("out")["peak_memory_bytes"].as_u64().unwrap() < 256 << 20, "{job}");
+    }
+}

@@ -13,6 +13,7 @@ mod plain;
 #[cfg(feature = "mpi")]
 mod processes;
 mod program;
+mod real_data;
 mod report;
 mod result_folder;
 mod survival;

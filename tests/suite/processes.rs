@@ -117,7 +117,7 @@ fn a_job_goes_on_after_one_process_is_killed_or_signalled() {
         while !sandbox.path(out).join("checkpoint-1.nmf").exists() {
             std::thread::sleep(Duration::from_millis(5));
         }
-        // Down through the launcher's helpers to the last of our own processes.
+        // Down through the launcher's proxies to the last of our own processes.
         let mut process = launcher.id().to_string();
         while let Some(child) = std::fs::read_to_string(format!("/proc/{process}/task/{process}/children"))
             .unwrap()
