@@ -140,7 +140,7 @@ def larger_than_memory(bench: Bench) -> None:
     path = bench.generate("planted", "huge.npy", samples, 1000, "--rank 8 --noise 0.1")
     try:
         device = read_rate(path)
-        run, size = bench.run(f"fit {path} --rank 8 --memory 512MiB"), path.stat().st_size
+        run, size = bench.run(f"fit {path} --rank 8 --tolerance 1e-3 --memory 512MiB"), path.stat().st_size
     finally:
         path.unlink()
     row = {

@@ -10,7 +10,6 @@ mod iterates;
 mod matrices;
 mod model;
 mod plain;
-#[cfg(feature = "mpi")]
 mod processes;
 mod program;
 mod real_data;

@@ -1,4 +1,5 @@
-//! Jobs of several real processes, on this machine. They need `mpiexec` and the `mpi` feature.
+//! Jobs of several real processes, on this machine. They need `mpiexec`, and either the `mpi`
+//! feature or a program that was built with it, named by `NMFSTREAM_TEST_MPI_PROGRAM`.
 
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -10,12 +11,10 @@ use crate::matrices::*;
 use crate::program::{Ran, Sandbox};
 
 fn launch(sandbox: &Sandbox, processes: usize, arguments: &str) -> Command {
+    let program =
+        std::env::var("NMFSTREAM_TEST_MPI_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_nmfstream").into());
     let mut command = Command::new("mpiexec");
-    command.current_dir(sandbox.path("")).args([
-        "-n",
-        &processes.to_string(),
-        env!("CARGO_BIN_EXE_nmfstream"),
-    ]);
+    command.current_dir(sandbox.path("")).args(["-n", &processes.to_string(), &program]);
     command.args(arguments.split_whitespace()).args(["--threads", "1"]).stdin(Stdio::null());
     command
 }
@@ -61,6 +60,7 @@ fn assert_same(sandbox: &Sandbox, job: &str, counts: &[usize]) {
 }
 
 #[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
 fn every_solver_gives_the_result_of_one_process() {
     for data in [random(1, (230, 30)), sparse(1, (230, 80), 0.07)] {
         let sandbox = Sandbox::new();
@@ -75,6 +75,7 @@ fn every_solver_gives_the_result_of_one_process() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
 fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
     let sandbox = Sandbox::new();
     write_npy(&sandbox.path("v.npy"), &(planted(1, (9001, 12), 3) + random(5, (9001, 12))));
@@ -89,6 +90,7 @@ fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
 fn an_error_in_the_last_share_ends_every_process_with_one_message() {
     let (sandbox, mut data) = (Sandbox::new(), random(1, (100, 10)));
     data[(99, 9)] = -1.0;
@@ -100,6 +102,7 @@ fn an_error_in_the_last_share_ends_every_process_with_one_message() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
 fn a_job_goes_on_after_one_process_is_killed_or_signalled() {
     let sandbox = Sandbox::new();
     write_parts(&sandbox, &random(1, (300, 20)));

@@ -239,9 +239,6 @@ fn the_library_cancels_and_stored_checkpoints_still_resume() {
             sandbox.path(solver).join("checkpoint.nmf"),
             in_repository(&format!("tests/fixtures/checkpoint-v1-{solver}.nmf")),
         );
-        if std::env::var_os("MAKE_FIXTURE").is_some() {
-            fs::copy(&fresh, &fixture).unwrap();
-        }
         assert!(fresh.exists());
         fs::copy(fixture, fresh).unwrap();
         job.resume = true;
