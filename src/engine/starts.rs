@@ -113,7 +113,7 @@ impl<T: Real> Starts<'_, T> {
             (target.slots(&problem), start::restart_seed(self.settings.seed, spec.restart));
         let point = match (self.given, self.settings.init) {
             (Some(given), _) if spec.restart == 0 => given(engine, target, &problem, &mut slots)?,
-            (_, Init::Uniform) => start::uniform(&problem, modes, seed, target.view.gain),
+            (_, Init::Uniform) => start::uniform(&problem, modes, seed),
             // Later restarts must differ, and the singular vectors would not.
             (_, Init::Auto | Init::Nndsvd) if spec.restart == 0 && modes.len() == 1 => {
                 let positive = self.shared || solver::multiplicative(spec.solver, problem.loss);

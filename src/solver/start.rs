@@ -49,11 +49,11 @@ fn drawn<T: Real>(problem: &Problem, modes: &[usize], seed: u64, shape: fn(f64) 
     modes.iter().enumerate().map(factor).collect()
 }
 
-/// Every factor uniform on (0, 1), with H then multiplied by `gain` as V was.
-pub fn uniform<T: Real>(problem: &Problem, modes: &[usize], seed: u64, gain: f64) -> Point<T> {
+/// Every factor uniform on (0, 1).
+pub fn uniform<T: Real>(problem: &Problem, modes: &[usize], seed: u64) -> Point<T> {
     Point::normalised(
         drawn(problem, modes, seed, |value| value),
-        Weights::new(Origin::Random { seed }, vec![gain; problem.width]),
+        Weights::new(Origin::Random { seed }, vec![1.0; problem.width]),
     )
 }
 

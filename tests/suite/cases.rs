@@ -117,6 +117,14 @@ fn the_scale_of_the_data_does_not_change_the_error() {
 }
 
 #[test]
+fn the_uniform_start_suits_data_of_any_scale() {
+    for (scale, solver) in [1e-20, 1e20].into_iter().flat_map(|scale| [(scale, "inom"), (scale, "parinom")]) {
+        let data = random(1, (60, 20)).mapv(|value| (value * scale) as f32);
+        assert!(fit(&data, &format!("rank=2 init=uniform solver={solver}")).summary().relative_error < 0.5);
+    }
+}
+
+#[test]
 fn a_vast_and_almost_empty_matrix_stays_sparse() {
     let offsets: Vec<u64> = (0..=70_000u64).map(|row| row / 7000).collect();
     let (indices, values): (Vec<u32>, Vec<f32>) =
