@@ -47,6 +47,12 @@ def fashion(bench: Bench) -> Iterator[Data]:
     return iter([Data("Fashion-MNIST", 32, "fashion.parquet", pixels.astype(np.float32))])
 
 
+def scaled_fashion(bench: Bench) -> Iterator[Data]:
+    """Pixels from 0 to 1. scikit-learn's start and its stopping rule both depend on the scale."""
+    for data in fashion(bench):
+        yield Data(f"{data.name} ÷ 255", data.rank, f"{data.arguments} --scale {1 / 255}", data.matrix / 255)
+
+
 def _real(name: str) -> Path | None:
     folder = os.environ.get("NMFSTREAM_TEST_DATA")
     return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None

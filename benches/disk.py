@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import datasets
@@ -82,13 +84,21 @@ def cold(bench: Bench) -> None:
     path.unlink()
 
 
+def _read_table(path: Path) -> float:
+    """In a new process, as nmfstream is, so that it too must get its memory from the system."""
+    timing = "began = time.perf_counter(); pq.read_table(sys.argv[1]); print(time.perf_counter() - began)"
+    script = f"import sys, time, pyarrow.dataset, pyarrow.parquet as pq; {timing}"
+    return float(subprocess.check_output([sys.executable, "-c", script, path]))
+
+
 def decoding(bench: Bench) -> None:
     def row(name: str, path: Path, plain: Path) -> dict[str, object]:
         def start(file: Path) -> tuple[float, float]:
             run = bench.iterate(f"{file} --rank 16 --solver inom")
             return run.trace[0]["seconds"] - run.iteration, run.iteration
 
-        peer, ours, later, from_npy = bench.side_by_side(
+        peer, again, ours, later, from_npy = bench.side_by_side(
+            lambda: _read_table(path),
             lambda: timed(lambda: pq.read_table(path)),
             lambda: start(path)[0],
             lambda: start(path)[1],
@@ -97,8 +107,9 @@ def decoding(bench: Bench) -> None:
         return {
             "file": name,
             "pyarrow": duration(peer),
+            "pyarrow, reusing its memory": duration(again),
             "nmfstream": duration(ours),
-            "times as long": f"{ours / peer:.2f}",
+            "times as long": f"{ours / peer:.2f}; {ours / again:.2f}",
             "a later pass": duration(later),
             "a pass from `.npy`": duration(from_npy),
         }

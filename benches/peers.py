@@ -103,7 +103,9 @@ class _Contest:
 def whole_runs(bench: Bench) -> None:
     contests = [
         _Contest(bench, data)
-        for data in chain(datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True))
+        for data in chain(
+            datasets.scaled_fashion(bench), datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True)
+        )
     ]
     for contest in contests:
         contest.hold()
