@@ -36,6 +36,7 @@ mod error;
 mod input;
 mod job;
 mod kernel;
+mod locks;
 mod output;
 mod progress;
 #[cfg(feature = "python")]

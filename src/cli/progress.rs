@@ -1,11 +1,12 @@
 //! Progress on stderr: a bar on a terminal, and a plain line now and then in a log.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{signals, tell};
+use crate::locks::locked;
 use crate::output::words::figure;
 use crate::progress::{Event, Observer, Step};
 
@@ -73,7 +74,7 @@ impl Console {
     }
 
     fn state_in(&self, activity: &str) -> MutexGuard<'_, State> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = locked(&self.state);
         if state.activity != activity {
             (state.activity, state.activity_began) = (activity.into(), Instant::now());
         }

@@ -19,6 +19,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::kernel::Real;
 use crate::solver::{Method, Problem};
 use crate::store::durable::{self, NewFile, fault_point};
+use crate::store::values::steps;
 
 const MAGIC: &[u8; 8] = b"NMFCHECK";
 const VERSION: u32 = 1;
@@ -107,10 +108,10 @@ impl<T: Real> Run<T> {
         let (len, mut buffer) = (slots.bytes::<T>(), vec![0; PIECE]);
         for slot in method.slots() {
             let tall = slots.open::<T>(slot, engine)?;
-            for start in (0..len).step_by(PIECE) {
-                let piece = &mut buffer[..PIECE.min(len - start)];
+            for place in steps(0..len, PIECE) {
+                let piece = &mut buffer[..place.len()];
                 reader.read_exact(piece).during("read", &record.path)?;
-                tall.write(start, piece)?;
+                tall.write(place.start, piece)?;
             }
         }
         Ok(Self { problem, method, slots })

@@ -9,8 +9,8 @@ use std::sync::{Mutex, OnceLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::locked;
 use crate::error::{Error, ErrorKind, Result};
+use crate::locks::locked;
 use crate::store::context::Share;
 
 /// What a job needs of a message-passing library.

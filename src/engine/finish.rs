@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::kernel::Real;
 use crate::solver::weights::Weights;
 use crate::solver::{Point, Problem};
+use crate::store::values::steps;
 
 pub struct Factors<T: Real> {
     pub point: Point<T>,
@@ -22,8 +23,7 @@ pub struct Factors<T: Real> {
 
 /// Cuts rows of `rank` values into batches of a size that is always affordable.
 pub fn batches(rows: usize, rank: usize) -> impl Iterator<Item = Range<usize>> + Send {
-    let step = ((1 << 16) / rank).clamp(16, 4096);
-    (0..rows).step_by(step).map(move |first| first..rows.min(first + step))
+    steps(0..rows, ((1 << 16) / rank).clamp(16, 4096))
 }
 
 impl Engine<'_> {

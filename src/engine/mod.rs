@@ -27,6 +27,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::Kernel;
+use crate::locks::locked;
 use crate::store::context::Context;
 use cluster::Cluster;
 use plan::Plan;
@@ -68,9 +69,4 @@ impl<'a> Engine<'a> {
     fn carry_on_from(&self, spent: Spent) {
         *locked(&self.spent) = spent;
     }
-}
-
-/// A panic in another thread is on its way to the caller anyway.
-fn locked<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
 }

@@ -9,10 +9,11 @@ use crossbeam::channel::{self, Receiver};
 use crossbeam::utils::Backoff;
 use rayon::prelude::*;
 
+use super::Engine;
 use super::view::{TileBuffer, View};
-use super::{Engine, locked};
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Real, Tile};
+use crate::locks::locked;
 use crate::progress::Event;
 
 /// The sums under one turn, so that many threads can add theirs at once, one behind another.

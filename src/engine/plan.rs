@@ -232,14 +232,9 @@ pub fn needs(
     Ok((needs.least(), everything, runs * needs.h))
 }
 
-/// The bytes of V that are in RAM, and could be moved to scratch.
-fn held(dataset: &Dataset<'_>) -> usize {
-    dataset.matrix.regions().map(|region| region.resident()).sum()
-}
-
 /// The memory that names and labels leave.
 fn budget(context: &Context, dataset: &Dataset<'_>) -> usize {
-    context.memory.saturating_sub(dataset.resident() - held(dataset))
+    context.memory.saturating_sub(dataset.resident() - dataset.matrix.resident())
 }
 
 impl Plan {
@@ -260,11 +255,11 @@ impl Plan {
         let group = -super::Cluster::of(context.share).largest(-(group as f64))? as usize;
         let mut spare = budget - needs.resident(workers, group) - if h_in_ram { group * needs.h } else { 0 };
 
-        if held(dataset) > spare {
+        if dataset.matrix.resident() > spare {
             dataset.spill(context)?;
         }
         let on_disk: usize = dataset.matrix.regions().map(|region| region.on_disk()).sum();
-        spare -= held(dataset);
+        spare -= dataset.matrix.resident();
         let mapped = on_disk <= spare;
         dataset.matrix.regions().for_each(|region| region.set_mapped(mapped));
         let resting = if needs.runs > group { needs.runs * (needs.run + needs.h) } else { 0 };

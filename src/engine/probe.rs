@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+use super::Engine;
 use super::pass::{Room, Sums};
 use super::slots::Slots;
 use super::update::Fixed;
 use super::view::{TileBuffer, View};
-use super::{Engine, locked};
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Product, Real, Tile};
+use crate::locks::locked;
 use crate::solver::request::{CANDIDATES, Line, Probe};
 use crate::solver::start::Stream;
 use crate::solver::weights::{Slot, Weights};

@@ -29,7 +29,7 @@ pub struct Spec {
 }
 
 /// Reads the user's own factors.
-pub type Given<'a, T> = &'a dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>>;
+pub type Given<'a, T> = Box<dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>> + 'a>;
 
 /// Turns a rehearsal's run into the start of the real one.
 type Carry<T> = fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
@@ -111,7 +111,7 @@ impl<T: Real> Starts<'_, T> {
         let (problem, modes) = (target.problem::<T>(engine, spec.rank, self.settings), &target.modes);
         let (mut slots, seed) =
             (target.slots(&problem), start::restart_seed(self.settings.seed, spec.restart));
-        let point = match (self.given, self.settings.init) {
+        let point = match (&self.given, self.settings.init) {
             (Some(given), _) if spec.restart == 0 => given(engine, target, &problem, &mut slots)?,
             (_, Init::Uniform) => start::uniform(&problem, modes, seed),
             // Later restarts must differ, and the singular vectors would not.

@@ -1,12 +1,12 @@
 //! Solvers side by side, from one start.
 
 use super::given;
-use super::lifecycle::{self, Job, require_matrix_rank};
+use super::lifecycle::{self, Job};
 use super::publish::Extras;
 use crate::config::{Settings, Solver};
 use crate::engine::plan::Needs;
 use crate::engine::run::Target;
-use crate::engine::starts::{Given, Spec, Starts};
+use crate::engine::starts::{Spec, Starts};
 use crate::engine::view::View;
 use crate::error::{Error, Result};
 use crate::input::Source;
@@ -42,9 +42,7 @@ pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
         solvers.extend(ALL.into_iter().filter(|&solver| settings.objection_to(solver).is_none()));
     }
     lifecycle::run(Command::Compare, settings, (source, ""), observer, |job| {
-        let (dataset, samples) = job.load(source)?;
-        job.require_values(&dataset)?;
-        require_matrix_rank(rank, samples, dataset.matrix.features)?;
+        let dataset = job.load_matrix(source, rank)?;
         if dataset.double {
             race::<f64>(job, dataset, rank, &solvers)
         } else {
@@ -64,9 +62,7 @@ fn race<T: Real>(
     let needs = Needs::of((&dataset).into(), job.kernel, settings, solvers, rank, specs.len());
     let engine = job.engine(Needs { together: 1, ..needs }, &mut dataset)?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
-    let given: Given<'_, T> =
-        &|engine, target, problem, slots| given::start(settings, solvers, engine, target, problem, slots);
-    let starts = Starts { settings, given: settings.init_w.is_some().then_some(given), shared: true };
+    let starts = Starts::<T> { settings, given: given::reader(settings, solvers), shared: true };
     let mut schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
 
     let mut runs = Vec::new();

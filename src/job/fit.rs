@@ -1,12 +1,12 @@
 //! The main job: V ≈ WH.
 
 use super::given;
-use super::lifecycle::{self, Job, require_matrix_rank};
+use super::lifecycle::{self, Job};
 use super::publish::Extras;
 use crate::config::Settings;
 use crate::engine::plan::Needs;
 use crate::engine::run::Target;
-use crate::engine::starts::{Given, Spec, Starts};
+use crate::engine::starts::{Spec, Starts};
 use crate::engine::view::View;
 use crate::error::Result;
 use crate::input::Source;
@@ -23,9 +23,7 @@ use crate::store::dataset::Dataset;
 pub fn fit(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     lifecycle::run(Command::Fit, settings, (source, ""), observer, |job| {
-        let (dataset, samples) = job.load(source)?;
-        job.require_values(&dataset)?;
-        require_matrix_rank(rank, samples, dataset.matrix.features)?;
+        let dataset = job.load_matrix(source, rank)?;
         if dataset.double { solve::<f64>(job, dataset, rank) } else { solve::<f32>(job, dataset, rank) }
     })
 }
@@ -44,9 +42,7 @@ fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Resul
         &mut dataset,
     )?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
-    let given: Given<'_, T> =
-        &|engine, target, problem, slots| given::start(settings, &solvers, engine, target, problem, slots);
-    let starts = Starts { settings, given: settings.init_w.is_some().then_some(given), shared: false };
+    let starts = Starts::<T> { settings, given: given::reader(settings, &solvers), shared: false };
     let schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
     let kept = job.keep_best(&engine, &target, schedule, true)?;
     job.deliver(&engine, &dataset, &kept, true, Extras::default())

@@ -15,6 +15,7 @@ use crate::progress::{Event, Observer};
 use crate::random;
 use crate::store::durable;
 use crate::store::file::Draft;
+use crate::store::values::steps;
 
 const BATCH_VALUES: usize = 1 << 19;
 
@@ -154,8 +155,7 @@ impl Writer<'_> {
         let (rank, labels) = (self.data.rank, Schema::new(vec![Field::new(index, DataType::Int64, false)]));
         let layout = Layout::of_factor(rows, rank, self.double);
         let mut table = TableWriter::create(path, self.format, &layout, &labels)?;
-        for first in (0..rows).step_by(layout.batch_rows()) {
-            let batch = first..rows.min(first + layout.batch_rows());
+        for batch in steps(0..rows, layout.batch_rows()) {
             let values =
                 (batch.start * rank..batch.end * rank).map(|at| entry(self.data, at / rank, at % rank));
             table.push(
@@ -168,16 +168,15 @@ impl Writer<'_> {
 
     fn for_each_batch(&self, mut write: impl FnMut(&[f64]) -> Result<()>) -> Result<()> {
         let Synthetic { samples, features, .. } = *self.data;
-        let (batch_rows, mut values) = (BATCH_VALUES.div_ceil(features), Vec::new());
-        for first in (0..samples).step_by(batch_rows) {
-            let rows = batch_rows.min(samples - first);
-            values.resize(rows * features, 0.0);
+        let mut values = Vec::new();
+        for batch in steps(0..samples, BATCH_VALUES.div_ceil(features)) {
+            values.resize(batch.len() * features, 0.0);
             values
                 .par_chunks_mut(features)
                 .enumerate()
-                .for_each(|(index, row)| self.data.fill(first + index, row));
+                .for_each(|(index, row)| self.data.fill(batch.start + index, row));
             write(&values)?;
-            self.advance((first + rows) as f64 / samples as f64, (samples * features) as f64)?;
+            self.advance(batch.end as f64 / samples as f64, (samples * features) as f64)?;
         }
         Ok(())
     }

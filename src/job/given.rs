@@ -8,6 +8,7 @@ use crate::config::{Settings, Solver};
 use crate::engine::Engine;
 use crate::engine::run::Target;
 use crate::engine::slots::Slots;
+use crate::engine::starts::Given;
 use crate::error::{Error, Result};
 use crate::kernel::Real;
 use crate::output::reader::FactorReader;
@@ -44,7 +45,16 @@ fn require_shape(path: &Path, found: (usize, usize), wanted: (usize, usize), row
     )))
 }
 
-pub fn start<T: Real>(
+/// What reads the starting factors, if the settings name any.
+pub fn reader<'a, T: Real>(settings: &'a Settings, solvers: &'a [Solver]) -> Option<Given<'a, T>> {
+    let path = settings.init_w.as_deref()?;
+    Some(Box::new(move |engine, target, problem, slots| {
+        start(path, settings, solvers, engine, target, problem, slots)
+    }))
+}
+
+fn start<T: Real>(
+    path: &Path,
     settings: &Settings,
     solvers: &[Solver],
     engine: &Engine,
@@ -52,8 +62,6 @@ pub fn start<T: Real>(
     problem: &Problem,
     slots: &mut Slots,
 ) -> Result<Point<T>> {
-    let path =
-        settings.init_w.as_deref().ok_or_else(|| Error::settings("`init_h` needs `init_w` beside it."))?;
     let w = FactorReader::open(path)?.read_all()?;
     require_shape(path, w.dim(), (problem.features, problem.rank), "feature")?;
     let built = basis_of::<T>(problem, w.view(), Some);

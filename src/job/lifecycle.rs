@@ -117,6 +117,14 @@ impl<'a> Job<'a> {
         Ok((dataset, samples))
     }
 
+    /// The input, if it can be factorised at `rank`.
+    pub fn load_matrix<'s>(&self, source: &Source<'s>, rank: usize) -> Result<Dataset<'s>> {
+        let (dataset, samples) = self.load(source)?;
+        self.require_values(&dataset)?;
+        require_matrix_rank(rank, samples, dataset.matrix.features)?;
+        Ok(dataset)
+    }
+
     /// Refuses an input with nothing to factorise.
     pub fn require_values(&self, dataset: &Dataset<'_>) -> Result<()> {
         if self.cluster.largest(dataset.stats.nonzeros as f64)? > 0.0 {

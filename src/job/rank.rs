@@ -84,8 +84,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
                 && (place(sample / HELD_OUT) == sample % HELD_OUT) == held
         };
         let view = whole.select(&engine, keep)?;
-        engine.plan.spare -=
-            view.matrix.regions().map(|region| region.resident()).sum::<usize>().min(engine.plan.spare);
+        engine.plan.spare -= view.matrix.resident().min(engine.plan.spare);
         if view.stats.nonzeros == 0 {
             return Err(Error::data(
                 "too few samples have any value to fit some and hold others out.\nUse `fit` at a few ranks instead.",

@@ -11,7 +11,7 @@ use crate::config::{Init, Loss, Missing, PenaltySettings, Settings};
 use crate::engine::finish::batches;
 use crate::engine::plan::{Needs, Shape};
 use crate::engine::run::Target;
-use crate::engine::starts::{Given, Starts};
+use crate::engine::starts::Starts;
 use crate::engine::unfolded::Unfolding;
 use crate::engine::view::View;
 use crate::error::{Error, Result};
@@ -96,9 +96,7 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
         (!whole).then(|| Unfolding { samples: lengths[0], leading: lengths[..leading.len()].to_vec(), keys });
     let target =
         Target { view: View::whole::<T>(&engine, &dataset, rank)?, modes: lengths[1..].to_vec(), unfolding };
-    let given: Given<'_, T> =
-        &|engine, target, problem, slots| given::start(settings, &solvers, engine, target, problem, slots);
-    let starts = Starts { settings, given: settings.init_w.is_some().then_some(given), shared: false };
+    let starts = Starts::<T> { settings, given: given::reader(settings, &solvers), shared: false };
     let schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
     let kept = job.keep_best(&engine, &target, schedule, true)?;
 

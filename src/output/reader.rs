@@ -16,6 +16,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::input::npy_header::{self, NpyHeader};
 use crate::store::dtype::with_element;
 use crate::store::values::Native;
+use crate::store::values::steps;
 
 const BATCH_VALUES: usize = 1 << 15;
 
@@ -127,8 +128,8 @@ fn open_npy(mut file: File, path: PathBuf) -> Result<(usize, Batches)> {
             bytes.chunks_exact(size).map(|value| bytemuck::pod_read_unaligned::<E>(value).as_f64()).collect()
         }))
     };
-    let batches = (0..rows).step_by(batch_rows(rank)).map(move |first| {
-        let count = batch_rows(rank).min(rows - first);
+    let batches = steps(0..rows, batch_rows(rank)).map(move |batch| {
+        let (first, count) = (batch.start, batch.len());
         if !header.fortran_order {
             return read(first * rank, count * rank);
         }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use crate::error::{Error, IoContext, Result};
+use crate::locks::locked;
 use crate::progress::{Event, Observer};
 
 /// The program's own pages, thread stacks and the allocator's slack.
@@ -85,10 +86,10 @@ impl<'a> Context<'a> {
 
     pub fn warn(&self, warning: String) {
         self.observer.notify(Event::Warning(&warning));
-        self.warnings.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).push(warning);
+        locked(&self.warnings).push(warning);
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.warnings.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clone()
+        locked(&self.warnings).clone()
     }
 }

@@ -123,7 +123,7 @@ impl<'a> Dataset<'a> {
 
     fn spillable(&self) -> usize {
         let labels = self.labels.as_ref().map_or(0, |labels| labels.stream.resident());
-        labels + self.matrix.regions().map(|region| region.resident()).sum::<usize>()
+        labels + self.matrix.resident()
     }
 
     /// Moves the matrix and the labels from RAM to scratch.

@@ -51,6 +51,11 @@ impl<'a> Matrix<'a> {
         self.regions().map(Region::len).sum()
     }
 
+    /// The bytes that are in RAM of our own, and could be moved to scratch.
+    pub fn resident(&self) -> usize {
+        self.regions().map(Region::resident).sum()
+    }
+
     /// The number of stored values.
     pub fn entries(&self) -> usize {
         self.values.len() / self.dtype.size()

@@ -9,6 +9,7 @@ use std::sync::RwLock;
 use super::context::Context;
 use super::durable::fault_point;
 use crate::error::{IoContext, Result};
+use crate::locks::unpoisoned;
 
 /// The bytes under one lock, so that threads at work on different rows seldom meet.
 const CHUNK: usize = 1 << 18;
@@ -37,7 +38,7 @@ impl Tall {
             }
             Self::Ram(chunks) => {
                 for (chunk, within, place) in pieces(start..start + out.len()) {
-                    let chunk = chunks[chunk].read().unwrap_or_else(|poisoned| poisoned.into_inner());
+                    let chunk = unpoisoned(chunks[chunk].read());
                     out[place].copy_from_slice(&chunk[within]);
                 }
                 Ok(())
@@ -52,7 +53,7 @@ impl Tall {
                 .during("write a scratch file in", folder),
             Self::Ram(chunks) => {
                 for (chunk, within, place) in pieces(start..start + bytes.len()) {
-                    let mut chunk = chunks[chunk].write().unwrap_or_else(|poisoned| poisoned.into_inner());
+                    let mut chunk = unpoisoned(chunks[chunk].write());
                     chunk[within].copy_from_slice(&bytes[place]);
                 }
                 Ok(())

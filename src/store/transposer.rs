@@ -4,7 +4,7 @@
 //! as it arrives, so a run of rows is later one read from each tile that it crosses.
 
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use bytemuck::Pod;
 use fearless_simd::{Level, Simd, dispatch, prelude::*, u8x16};
@@ -17,6 +17,7 @@ use super::spool::Spool;
 use super::tally::Tally;
 use super::values::{Lines, ValueBuffer, Values, steps};
 use crate::error::Result;
+use crate::locks::{locked, unpoisoned};
 
 struct Tile {
     rows: Range<usize>,
@@ -88,7 +89,7 @@ impl<'c> Transposer<'c> {
     }
 
     fn add(&self, rows: Range<usize>, columns: Range<usize>, dtype: Dtype, bytes: &[u8]) -> Result<()> {
-        let (spool, tiles) = &mut *self.tiles.lock().unwrap_or_else(PoisonError::into_inner);
+        let (spool, tiles) = &mut *locked(&self.tiles);
         spool.append(&[0; 8][..spool.len().next_multiple_of(8) - spool.len()])?;
         tiles.push(Tile { rows, columns, dtype, start: spool.len() });
         spool.append(bytes)
@@ -96,7 +97,7 @@ impl<'c> Transposer<'c> {
 
     /// Gives `take` the rows of the rectangle that the tiles cover, a few megabytes at a time.
     pub fn finish(self, take: &mut dyn FnMut(Lines<'_>) -> Result<()>) -> Result<()> {
-        let (spool, mut tiles) = self.tiles.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let (spool, mut tiles) = unpoisoned(self.tiles.into_inner());
         // From RAM, panels that stay in cache are best. From disk, the longest reads are.
         let panel_bytes =
             (self.context.allowance() / 32).min(if spool.is_on_disk() { 8 << 20 } else { 2 << 20 });

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::input::sink::Sink;
 use crate::input::tenx::{Genes, label_batch};
 use crate::store::context::Context;
+use crate::store::values::steps;
 
 const BATCH_ROWS: usize = 4096;
 
@@ -183,8 +184,7 @@ fn in_batches(
             format!("has {} labels in {:?}, and the matrix needs {rows}.", column.rows(), column.name);
         return Err(file.error(table, finding + "\nSave the file again."));
     }
-    for start in (0..rows).step_by(BATCH_ROWS) {
-        let batch = start..rows.min(start + BATCH_ROWS);
+    for batch in steps(0..rows, BATCH_ROWS) {
         take(columns.iter_mut().map(|column| column.read(batch.clone())).collect::<Result<_>>()?)?;
         context.check_cancelled()?;
     }

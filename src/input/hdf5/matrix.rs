@@ -8,6 +8,7 @@ use crate::input::arrays::{self, Compressed, CompressedArrays, Numbers};
 use crate::input::sink::{Header, Order, Sink};
 use crate::store::context::Context;
 use crate::store::dtype::Dtype;
+use crate::store::values::steps;
 
 const DENSE_BATCH_BYTES: usize = 1 << 20;
 
@@ -62,11 +63,9 @@ impl<'a> Matrix<'a> {
             Self::Dense(array, dtype) => (array, dtype),
         };
         let (rows, columns) = (array.rows, array.columns);
-        let batch = (DENSE_BATCH_BYTES / array.row_bytes()).max(1);
-        for start in (0..rows).step_by(batch) {
-            let end = rows.min(start + batch);
-            sink.dense(array.numbers(start..end)?.values())?;
-            arrays::report_progress(context, dtype, (end * columns) as u64, (rows * columns) as u64)?;
+        for batch in steps(0..rows, DENSE_BATCH_BYTES / array.row_bytes()) {
+            sink.dense(array.numbers(batch.clone())?.values())?;
+            arrays::report_progress(context, dtype, (batch.end * columns) as u64, (rows * columns) as u64)?;
         }
         Ok(())
     }

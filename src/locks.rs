@@ -1,0 +1,11 @@
+//! Locks that ignore poisoning: a panic in another thread is on its way to the caller anyway.
+
+use std::sync::{LockResult, Mutex, MutexGuard, PoisonError};
+
+pub fn unpoisoned<G>(result: LockResult<G>) -> G {
+    result.unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    unpoisoned(mutex.lock())
+}
