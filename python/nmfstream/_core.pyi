@@ -26,6 +26,7 @@ def transform(
     data: object,
     w: NDArray[np.float64],
     names: list[str] | None,
+    preparation: str | None,
     verbose: bool,
 ) -> Outcome: ...
 def system_scratch() -> Path: ...

@@ -185,8 +185,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         settings = {name: value for name, value in settings.items() if name not in _FOR_FITTING}
         settings["rank"] = self.n_components_
         w = np.asarray(self.components_.T, np.float64)
+        model = w, self._names(), getattr(self, "summary_", {}).get("preparation")
         with _in_scikit_learn_words():
-            result = Result(_core.transform(as_text(settings), data, w, self._names(), bool(self.verbose)))
+            result = Result(_core.transform(as_text(settings), data, *model, bool(self.verbose)))
         _repeat_warnings(result)
         return result.H
 

@@ -1,7 +1,11 @@
 //! What the program does when an MPI launcher has started it.
 
 use crate::error::{Error, Result};
-use crate::job::resources::launcher_count;
+
+/// The count of processes in the first of these environment variables that is set, else 1.
+fn launcher_count(variables: &[&str]) -> usize {
+    variables.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).unwrap_or(1).max(1)
+}
 
 /// The processes that were started together.
 fn count() -> usize {

@@ -16,6 +16,8 @@ use crate::store::context::Share;
 /// What a job needs of a message-passing library.
 pub trait Network: Send + Sync {
     fn share(&self) -> Share;
+    /// The processes on this machine, this one included.
+    fn neighbours(&self) -> usize;
     fn largest(&self, value: f64) -> f64;
     /// Every process ends with the same bits.
     fn sum(&self, values: &mut [f64]);
@@ -40,6 +42,11 @@ pub fn join() -> Result<impl Drop> {
 /// This process's place in the job.
 pub fn share() -> Share {
     NETWORK.get().map_or(Share::WHOLE, |network| network.share())
+}
+
+/// The job's processes that share this machine's memory.
+pub fn neighbours() -> usize {
+    NETWORK.get().map_or(1, |network| network.neighbours())
 }
 
 #[derive(Clone, Copy)]

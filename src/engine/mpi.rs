@@ -14,7 +14,10 @@ use crate::store::context::Share;
 /// Values in one message. It bounds MPI's own buffers, which count against the budget.
 const MESSAGE: usize = 1 << 16;
 
-pub struct World(Share);
+pub struct World {
+    share: Share,
+    neighbours: usize,
+}
 
 pub fn start() -> Result<(Universe, World)> {
     // Calls come from whichever thread runs the job, but never from two at once.
@@ -25,12 +28,18 @@ pub fn start() -> Result<(Universe, World)> {
         ));
     };
     let world = universe.world();
-    Ok((universe, World(Share { index: world.rank() as usize, count: world.size() as usize })))
+    let share = Share { index: world.rank() as usize, count: world.size() as usize };
+    let neighbours = world.split_shared(0).size() as usize;
+    Ok((universe, World { share, neighbours }))
 }
 
 impl Network for World {
     fn share(&self) -> Share {
-        self.0
+        self.share
+    }
+
+    fn neighbours(&self) -> usize {
+        self.neighbours
     }
 
     fn largest(&self, value: f64) -> f64 {
@@ -44,7 +53,7 @@ impl Network for World {
         let world = SimpleCommunicator::world();
         let leader = world.process_at_rank(0);
         for values in values.chunks_mut(MESSAGE) {
-            if self.0.index == 0 {
+            if self.share.index == 0 {
                 leader.reduce_into_root(&values.to_vec()[..], values, SystemOperation::sum());
             } else {
                 leader.reduce_into(values, SystemOperation::sum());
@@ -55,7 +64,7 @@ impl Network for World {
 
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
         let world = SimpleCommunicator::world();
-        let mut lens = vec![0i32; self.0.count];
+        let mut lens = vec![0i32; self.share.count];
         world.all_gather_into(&(bytes.len() as i32), &mut lens[..]);
         let starts: Vec<i32> =
             lens.iter().scan(0, |end, len| Some(std::mem::replace(end, *end + len))).collect();

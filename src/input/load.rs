@@ -31,10 +31,12 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         Content::Files => load_files(settings, context)?,
         Content::Array(array) => Dataset {
             fingerprint: fingerprint_of(source, settings)?,
+            preparation: Preparation::describe(&settings.input),
             ..load_binary(array, settings, context)?
         },
         Content::Csr(csr) => Dataset {
             fingerprint: fingerprint_of(source, settings)?,
+            preparation: Preparation::describe(&settings.input),
             ..collect_one(settings, context, |sink| csr.read(context, sink))?
         },
     };
@@ -90,13 +92,6 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
 }
 
 /// What has been done to the values by the time they are loaded, as a store records it.
-pub fn preparation_of(source: &Source<'_>, settings: &Settings) -> Result<String> {
-    match &source.content {
-        Content::Files => preparation(&find_parts(&settings.input)?, settings),
-        _ => Ok(Preparation::describe(&settings.input)),
-    }
-}
-
 fn preparation(parts: &Parts, settings: &Settings) -> Result<String> {
     Ok(match (Preparation::new(&settings.input), parts.format) {
         (None, InputFormat::Store) => Store::open(&parts.paths[0])?.recipe().preparation.clone(),
@@ -158,10 +153,9 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
     }
     let fingerprint = fingerprint::of_files(&parts.paths)?;
-    let recipe = Recipe {
-        key: fingerprint::recipe_key(&fingerprint, settings, context.share),
-        preparation: preparation(&parts, settings)?,
-    };
+    let (key, preparation) =
+        (fingerprint::recipe_key(&fingerprint, settings, context.share), preparation(&parts, settings)?);
+    let recipe = Recipe { key, preparation: preparation.clone() };
     if let Some(store) = kept_store(&recipe, settings, context)? {
         context.note("reusing the input as it was decoded earlier");
         store.verify(0..store.samples(), context)?;
@@ -175,14 +169,14 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
         _ => None,
     };
     if let Some(dataset) = in_place {
-        return Ok(Dataset { fingerprint, ..dataset });
+        return Ok(Dataset { fingerprint, preparation, ..dataset });
     }
     let draft = context.kept_store.as_deref().map(Draft::of);
     let (mut dataset, begun) = decode(&parts, draft.as_ref(), settings, context)?;
     fingerprint::require_unchanged(&parts.paths, &fingerprint)?;
     let (Some(draft), Some(_)) = (draft, &begun) else {
         dataset.recipe = Some(recipe);
-        return Ok(Dataset { fingerprint, ..dataset });
+        return Ok(Dataset { fingerprint, preparation, ..dataset });
     };
     // The values are in the draft already, so finishing it costs little, and keeping it is a rename.
     file::write(&dataset, &recipe, &draft, begun, context)?;

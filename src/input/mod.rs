@@ -44,7 +44,7 @@ mod vectors;
 
 use std::path::Path;
 
-pub use load::{fingerprint_of, load, preparation_of, survey};
+pub use load::{fingerprint_of, load, survey};
 pub use source::{Element, Source};
 pub use survey::Findings;
 

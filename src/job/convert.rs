@@ -30,10 +30,7 @@ pub fn convert(
     resources::thread_pool(&settings.resources)?.install(|| {
         let dataset = input::load(source, settings, &context)?;
         context.note(&dataset.describe(dataset.matrix.samples));
-        let recipe = Recipe {
-            key: dataset.fingerprint.clone(),
-            preparation: input::preparation_of(source, settings)?,
-        };
+        let recipe = Recipe { key: dataset.fingerprint.clone(), preparation: dataset.preparation.clone() };
         // Names that come with the source are not in the draft that loading left.
         if source.feature_names.is_some() {
             drop(Draft::of(output));

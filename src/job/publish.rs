@@ -160,6 +160,7 @@ fn outline(
         restarts: restarts.clone(),
         rank_choice: rank_choice.clone(),
         solvers: solvers.clone(),
+        preparation: (shape.len() <= 2).then(|| dataset.preparation.clone()),
         input_fingerprint: dataset.fingerprint.clone(),
         layout_inferred: settings.input.samples.is_none(),
         files: Default::default(),

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::config::ResourceSettings;
+use crate::engine::cluster;
 use crate::error::{Error, Result};
 
 const MIB: usize = 1 << 20;
@@ -13,15 +14,9 @@ pub fn memory_budget(resources: &ResourceSettings) -> usize {
     let default = || {
         let memberships = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         let limit = cgroup_limit(&memberships, Path::new("/sys/fs/cgroup")).unwrap_or(usize::MAX);
-        let neighbours = launcher_count(&["OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"]);
-        physical_memory().min(limit) / 2 / neighbours / MIB * MIB
+        physical_memory().min(limit) / 2 / cluster::neighbours() / MIB * MIB
     };
     resources.memory.map_or_else(default, |bytes| usize::try_from(bytes).unwrap_or(usize::MAX))
-}
-
-/// The count of processes in the first of these environment variables that is set, else 1.
-pub fn launcher_count(variables: &[&str]) -> usize {
-    variables.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).unwrap_or(1).max(1)
 }
 
 fn physical_memory() -> usize {

@@ -47,6 +47,7 @@ pub fn transform(
         let (mut dataset, _) = job.load(source)?;
         dataset.fingerprint += &identity;
         let rows = match_features(model, &dataset, job.context)?;
+        compare_preparations(model, &dataset, job.context);
         if dataset.double {
             solve::<f64>(job, dataset, model, &rows)
         } else {
@@ -87,6 +88,18 @@ fn solve<T: Real>(
         restarts: None,
     };
     job.deliver(&engine, &dataset, &kept, false, Extras::default())
+}
+
+/// Only a warning, since the values may have been prepared alike by other means.
+fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context) {
+    let Some(fitted) = model.preparation.as_ref().filter(|&fitted| *fitted != dataset.preparation) else {
+        return;
+    };
+    let [fitted, given] =
+        [fitted, &dataset.preparation].map(|done| if done.is_empty() { "no preparation" } else { done });
+    context.warn(format!(
+        "the model was fitted to values with {fitted}, and these have {given}; `convert` them with the model's settings, or fit again with those set"
+    ));
 }
 
 /// A long table lists only what is not zero, so it may lack features, and may name new ones.

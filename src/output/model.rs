@@ -14,6 +14,8 @@ use crate::error::{Error, Result};
 pub struct Model {
     w: Array2<f64>,
     pub(crate) names: Option<StringArray>,
+    /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
+    pub(crate) preparation: Option<String>,
     settings: Settings,
     folder: Option<PathBuf>,
 }
@@ -28,7 +30,8 @@ impl Model {
     pub fn from_outcome(outcome: &Outcome) -> Result<Self> {
         let w = outcome.w()?;
         let (names, settings) = (outcome.feature_names()?, outcome.settings()?);
-        Ok(Self { w, names, settings, folder: outcome.folder().map(Path::to_path_buf) })
+        let preparation = outcome.summary.preparation.clone();
+        Ok(Self { w, names, preparation, settings, folder: outcome.folder().map(Path::to_path_buf) })
     }
 
     /// A model from a W with a row for each feature, and the settings that it was fitted with.
@@ -53,7 +56,13 @@ impl Model {
                 "W has {features} rows, one a feature, and there are {count} names."
             )));
         }
-        Ok(Self { w: w.as_standard_layout().into_owned(), names, settings: settings.clone(), folder: None })
+        Ok(Self {
+            w: w.as_standard_layout().into_owned(),
+            names,
+            preparation: None,
+            settings: settings.clone(),
+            folder: None,
+        })
     }
 
     /// W, with a row for each feature and a column for each component.

@@ -99,6 +99,9 @@ pub struct Summary {
     /// What the `compare` job found.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub solvers: Vec<SolverRun>,
+    /// What the values had had done to them, in a block store too. A result may lack it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) preparation: Option<String>,
     pub(crate) input_fingerprint: String,
     /// The `samples` of `job.toml` came from the input's format, not from the user.
     pub(crate) layout_inferred: bool,

@@ -103,10 +103,12 @@ fn transform(
     data: &Bound<'_, PyAny>,
     w: PyReadonlyArray2<'_, f64>,
     names: Option<Vec<String>>,
+    preparation: Option<String>,
     verbose: bool,
 ) -> PyResult<PyOutcome> {
     let settings = settings(pairs, false)?;
-    let model = Model::new(w.as_array().to_owned(), names, &settings)?;
+    let mut model = Model::new(w.as_array().to_owned(), names, &settings)?;
+    model.preparation = preparation;
     with_source(data, &|source| {
         watched(data.py(), verbose, &|observer| crate::transform(&model, &settings, &source, observer))
     })

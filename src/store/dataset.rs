@@ -43,6 +43,8 @@ pub struct Dataset<'a> {
     pub passes: f64,
     /// Identifies the input's content, and is the same for every share.
     pub fingerprint: String,
+    /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
+    pub preparation: String,
     /// How the values were made from the input, or `None` where they are the input's own bytes.
     pub recipe: Option<Recipe>,
     /// The whole store that loading left beside `context.kept_store`, until it is kept.
@@ -71,6 +73,7 @@ impl<'a> Dataset<'a> {
             samples_are: Samples::Rows,
             passes: 1.0,
             fingerprint: String::new(),
+            preparation: String::new(),
             recipe: None,
             draft: None,
         }

@@ -269,6 +269,7 @@ impl Store {
             samples_are,
             passes: 1.0,
             fingerprint,
+            preparation: self.recipe().preparation.clone(),
             recipe,
             draft: None,
         })

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use ndarray::{Array2, s};
-use nmfstream::Outcome;
+use nmfstream::{Outcome, Settings};
 
 use crate::matrices::*;
 use crate::program::{Ran, Sandbox};
@@ -87,6 +87,18 @@ fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
         "fit v.npy --rank 3 --max-iterations 4 --solver mu --init-w W.npy --init-h H.npy",
         &[3],
     );
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn processes_on_one_machine_divide_the_default_budget() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &random(1, (100, 10)));
+    let [alone, each] = [1, 2].map(|processes| {
+        succeed(&sandbox, processes, "fit v --rank 1 --out out --overwrite");
+        Settings::from_file(sandbox.path("out/job.toml")).unwrap().resources.memory.unwrap() >> 20
+    });
+    assert_eq!(each, alone / 2);
 }
 
 #[test]
