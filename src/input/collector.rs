@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
+use arrow::array::{Array, RecordBatch, StringArray};
 
 use super::assemble::{Outlet, Pending, push_untidy};
 use super::is_double;
@@ -15,7 +14,7 @@ use super::part::{Part, current};
 use super::prepare::Preparation;
 use super::screen::{Flaw, Screen, cell};
 use super::share::Portion;
-use super::sink::{Header, Order, Sink, Values};
+use super::sink::{Header, Order, Sink, Values, label_batch};
 use crate::config::{Samples, Settings};
 use crate::error::{Error, Result};
 use crate::store::checksums::Checksums;
@@ -141,6 +140,7 @@ impl<'c> Collector<'c> {
                 self.shape =
                     (self.same(self.shape.0, samples, "samples", &part.path)?, self.shape.1 + features);
             }
+            self.naming.settle_sample_names(&part.path)?;
             return Ok(());
         }
         if samples > 0 || (features > 0 && self.window.is_empty()) {
@@ -245,8 +245,11 @@ impl<'c> Collector<'c> {
         let numbers = self.labelled..self.labelled + labels.num_rows();
         self.labelled = numbers.end;
         // Parts that lie side by side each label the same samples.
-        if self.side_by_side && self.naming.labelled() > numbers.start {
-            return Ok(());
+        if self.side_by_side {
+            self.naming.note_sample_names(&labels)?;
+            if self.naming.labelled() > numbers.start {
+                return Ok(());
+            }
         }
         let kept = overlap(&numbers, &self.window);
         self.naming.label_samples(&labels.slice(kept.start, kept.len()), &part.path)
@@ -391,8 +394,6 @@ impl Sink for Collector<'_> {
     fn column_names(&mut self, names: StringArray) -> Result<()> {
         let path = &current(&mut self.part)?.path;
         same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
-        let names =
-            RecordBatch::try_from_iter([("sample", Arc::new(names) as ArrayRef)]).map_err(Error::data)?;
-        self.column_labels(names)
+        self.column_labels(label_batch("sample", names)?)
     }
 }

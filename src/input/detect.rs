@@ -1,6 +1,7 @@
 //! Finds the files of an input, and their format.
 
 use std::cmp::Ordering;
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -57,7 +58,10 @@ fn matches(path: &Path) -> Result<Vec<PathBuf>> {
         glob::glob(pattern).map_err(|why| Error::settings(format!("{pattern} is a bad glob: {why}")))?;
     let found = found.map(|entry| entry.map_err(|why| Error::io("list", why.path(), why.error())));
     let mut found = found.collect::<Result<Vec<_>>>()?;
-    found.retain(|path| !is_bookkeeping(path));
+    found.retain(|part| !is_bookkeeping(part) && !strays_into_bookkeeping(part, path));
+    // A folder is read whole, so what the glob also finds inside it would be read twice.
+    let all: HashSet<PathBuf> = found.iter().cloned().collect();
+    found.retain(|part| !part.ancestors().skip(1).any(|folder| all.contains(folder)));
     if found.is_empty() {
         return Err(Error::data(format!("no file matches {pattern}.")));
     }
@@ -85,6 +89,16 @@ fn is_bookkeeping(path: &Path) -> bool {
     let name = lowercase_name(path);
     let hidden = name.starts_with(['_', '.']) && !(name.contains('=') && path.is_dir());
     hidden || name.ends_with(".crc") || name.ends_with("$folder$") || name.starts_with("readme")
+}
+
+/// Whether a wildcard alone led into a folder such as `_temporary`.
+fn strays_into_bookkeeping(part: &Path, pattern: &Path) -> bool {
+    let is_named = |folder: &Path| {
+        let name = folder.file_name().unwrap_or_default().to_string_lossy();
+        let mut steps = pattern.iter().filter_map(|step| step.to_str()).filter(|step| !step.starts_with('*'));
+        steps.any(|step| glob::Pattern::new(step).is_ok_and(|step| step.matches(&name)))
+    };
+    part.ancestors().skip(1).any(|folder| is_bookkeeping(folder) && !is_named(folder))
 }
 
 fn is_tenx_folder(path: &Path) -> bool {

@@ -12,6 +12,8 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type, UInt32Type, UInt64Type}
 
 use super::detect::natural_runs;
 use crate::error::{Error, Result};
+use crate::store::context::Context;
+use crate::store::sorter::Sorter;
 
 /// Makes the order of signed integers that of their bits.
 const SIGN: u64 = 1 << 63;
@@ -186,6 +188,15 @@ impl Distinct {
 
     /// The provisional number of each key.
     pub fn number(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
+        let numbers = self.add(keys, first_row, path)?;
+        if self.is_full() { Err(too_many(&self.codes.name, self.codes.room)) } else { Ok(numbers) }
+    }
+
+    fn is_full(&self) -> bool {
+        self.large.len() > (self.codes.room / 64).min(1 << 31)
+    }
+
+    fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
         let (codes, origin) = (self.codes.encode(keys, first_row, path)?, self.codes.origin());
         let numbers = codes.into_iter().map(|code| match code.wrapping_sub(origin) {
             small @ ..SMALL => {
@@ -200,11 +211,7 @@ impl Distinct {
                 *self.large.entry(code).or_insert(next)
             }
         });
-        let numbers = numbers.collect();
-        if self.large.len() > (self.codes.room / 64).min(1 << 31) {
-            return Err(too_many(&self.codes.name, self.codes.room));
-        }
-        Ok(numbers)
+        Ok(numbers.collect())
     }
 
     pub fn count(&self) -> usize {
@@ -234,6 +241,37 @@ impl Distinct {
         let codes: Vec<u64> = keys.into_iter().map(|(code, _)| code).collect();
         let names = cast(&decoder.keys(&codes), &DataType::Utf8).map_err(Error::data)?;
         Ok(Ranked { names: names.as_string().clone(), ranks })
+    }
+}
+
+/// Counts a column's distinct keys. Integers that outgrow their room go through a sort.
+pub struct KeyCount<'c> {
+    distinct: Distinct,
+    overflow: Sorter<'c>,
+}
+
+impl<'c> KeyCount<'c> {
+    pub fn new(codes: Codes, context: &'c Context<'c>) -> Self {
+        Self { overflow: Sorter::new(codes.room / 4, context), distinct: Distinct::new(codes) }
+    }
+
+    pub fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<()> {
+        self.distinct.add(keys, first_row, path)?;
+        if self.distinct.is_full() { self.spill() } else { Ok(()) }
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        self.distinct.large.drain().try_for_each(|(code, _)| self.overflow.push(code, 0, 1.0))
+    }
+
+    pub fn finish(mut self) -> Result<usize> {
+        self.spill()?;
+        let mut count = self.distinct.count();
+        self.overflow.finish(&mut |rows| {
+            count += rows.keys.len();
+            Ok(())
+        })?;
+        Ok(count)
     }
 }
 

@@ -9,6 +9,7 @@ use super::binary::Binary;
 use super::collector::{Collector, Wanted};
 use super::detect::{Parts, find_parts};
 use super::prepare::Preparation;
+use super::roles::selections;
 use super::screen::Screen;
 use super::share::Portion;
 use super::sink::Sink;
@@ -84,7 +85,7 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         }
         Content::Csr(csr) => csr.read(context, &mut survey).map(|()| (None, false))?,
     };
-    let (found, prepared) = (survey.finish(), Preparation::new(input).is_some());
+    let (found, prepared) = (survey.finish()?, Preparation::new(input).is_some());
     let dense = !suits_sparse(found.tally.entries(), found.samples, found.features);
     let usable = (laid_out && dense) || format == Some(InputFormat::Store);
     let in_place = usable && !prepared && Screen::new(input).accepts(&found.tally);
@@ -93,10 +94,10 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
 
 /// What has been done to the values by the time they are loaded, as a store records it.
 fn preparation(parts: &Parts, settings: &Settings) -> Result<String> {
-    Ok(match (Preparation::new(&settings.input), parts.format) {
-        (None, InputFormat::Store) => Store::open(&parts.paths[0])?.recipe().preparation.clone(),
-        _ => Preparation::describe(&settings.input),
-    })
+    if parts.format == InputFormat::Store && Preparation::new(&settings.input).is_none() {
+        return stored::preparation(&parts.paths);
+    }
+    Ok(Preparation::describe(&settings.input))
 }
 
 pub(super) fn load_binary<'a>(
@@ -148,8 +149,7 @@ fn in_place<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> R
 fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
     let parts = find_parts(&settings.input)?;
     reader(parts.format, &settings.input)?;
-    let selections = [&settings.input.columns, &settings.input.id_columns, &settings.input.triples];
-    if parts.format == InputFormat::Store && selections.iter().any(|names| !names.is_empty()) {
+    if parts.format == InputFormat::Store && selections(&settings.input).next().is_some() {
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
     }
     let fingerprint = fingerprint::of_files(&parts.paths)?;
@@ -173,6 +173,10 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     }
     let draft = context.kept_store.as_deref().map(Draft::of);
     let (mut dataset, begun) = decode(&parts, draft.as_ref(), settings, context)?;
+    if let ([path], InputFormat::Store) = (&parts.paths[..], parts.format) {
+        let source = Store::open(path)?;
+        dataset.long_table = source.is_long_table() && source.content().2 == dataset.samples_are;
+    }
     fingerprint::require_unchanged(&parts.paths, &fingerprint)?;
     let (Some(draft), Some(_)) = (draft, &begun) else {
         dataset.recipe = Some(recipe);
@@ -214,7 +218,7 @@ fn decode(
         if !collector.collect(Wanted { portion, counted: None }, read)? {
             let mut survey = Survey::new(input, context);
             read(&mut survey)?;
-            collector.collect(Wanted { portion, counted: Some(survey.finish().samples) }, read)?;
+            collector.collect(Wanted { portion, counted: Some(survey.finish()?.samples) }, read)?;
         }
     }
     let (dataset, begun) = collector.finish()?;

@@ -77,17 +77,8 @@ const READERS: &[(InputFormat, Reader)] = &[
 /// The reader of a format, unless the settings ask for what the format does not have.
 fn reader(format: InputFormat, settings: &InputSettings) -> Result<Reader> {
     use InputFormat::{Mtx, Npy, Npz, Raw, Tns};
-    let selections = [
-        ("columns", &settings.columns),
-        ("id_columns", &settings.id_columns),
-        ("triples", &settings.triples),
-    ];
-    if let Some((key, _)) = selections.iter().find(|(_, names)| !names.is_empty())
-        && matches!(format, Npy | Npz | Raw | Mtx | Tns)
-    {
-        return Err(Error::settings(format!(
-            "`{key}` names columns, and {format} input has no names.\nLeave it out."
-        )));
+    if matches!(format, Npy | Npz | Raw | Mtx | Tns) {
+        roles::refuse_selections(settings, &[], &format_args!("{format} input"))?;
     }
     let found = READERS.iter().find(|(known, _)| *known == format);
     found

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::limits;
 use super::sink::{Header, Order, Sink};
-use super::text::{self, Chunk, Source, error_at, excerpt};
+use super::text::{self, Chunk, TextFile, error_at, excerpt};
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
@@ -23,7 +23,7 @@ pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut
 
 /// A file whose banner and size line have been read.
 pub struct MatrixMarket<'a> {
-    source: Source,
+    source: TextFile,
     body: Body<'a>,
 }
 
@@ -53,7 +53,7 @@ struct Entries {
 
 impl<'a> MatrixMarket<'a> {
     pub fn open(path: &'a Path, settings: &InputSettings, context: &Context) -> Result<Self> {
-        let mut source = Source::open(path, settings.encoding.as_deref(), context)?;
+        let mut source = TextFile::open(path, settings.encoding.as_deref(), context)?;
         let ends_early = |what| Error::data(format!("{} ends before its {what}.", path.display()));
 
         source.skip_lines(context, |line| line.trim_ascii().is_empty())?;

@@ -16,11 +16,21 @@ pub struct Naming<'c> {
     /// The names that are settled, and those that are still coming.
     features: Option<StringArray>,
     coming: StringBuilder,
+    /// Checksums of the samples' names, where parts lie side by side: the first's, and this part's.
+    sample_names: Option<u32>,
+    coming_sample_names: Option<crc32fast::Hasher>,
 }
 
 impl<'c> Naming<'c> {
     pub fn new(context: &'c Context<'c>) -> Self {
-        Self { context, labels: None, features: None, coming: StringBuilder::new() }
+        Self {
+            context,
+            labels: None,
+            features: None,
+            coming: StringBuilder::new(),
+            sample_names: None,
+            coming_sample_names: None,
+        }
     }
 
     pub fn labelled(&self) -> usize {
@@ -50,6 +60,27 @@ impl<'c> Naming<'c> {
                 "{} has the label columns {given:?}, and the first part has {wanted:?}.\nChoose those that all parts have with `id_columns`.",
                 path.display()
             ))),
+        }
+    }
+
+    pub fn note_sample_names(&mut self, labels: &RecordBatch) -> Result<()> {
+        let Some(names) = labels.columns().first() else { return Ok(()) };
+        let shown = ArrayFormatter::try_new(names, &FormatOptions::new()).map_err(Error::data)?;
+        for row in 0..names.len() {
+            let name = shown.value(row).try_to_string().map_err(Error::data)? + "\n";
+            self.coming_sample_names.get_or_insert_default().update(name.as_bytes());
+        }
+        Ok(())
+    }
+
+    /// Fails unless the names that were noted are those of the first part that had any.
+    pub fn settle_sample_names(&mut self, path: &Path) -> Result<()> {
+        match self.coming_sample_names.take().map(crc32fast::Hasher::finalize) {
+            Some(names) if names != *self.sample_names.get_or_insert(names) => Err(Error::data(format!(
+                "{} does not name its samples as the first part does.\nThe parts of an input need the same samples, in the same order.",
+                path.display()
+            ))),
+            _ => Ok(()),
         }
     }
 

@@ -168,3 +168,26 @@ impl Table<'_> {
         if more == 0 { names.join(", ") } else { format!("{} and {more} more", names.join(", ")) }
     }
 }
+
+/// The settings that choose among a table's columns, of those that are given.
+pub fn selections(settings: &InputSettings) -> impl Iterator<Item = &'static str> {
+    let all = [
+        ("columns", &settings.columns),
+        ("id_columns", &settings.id_columns),
+        ("triples", &settings.triples),
+    ];
+    all.into_iter().filter(|(_, names)| !names.is_empty()).map(|(key, _)| key)
+}
+
+/// For an `input` that is no table. They would be ignored, which the user could not tell from the result.
+pub fn refuse_selections(
+    settings: &InputSettings,
+    except: &[&str],
+    input: &dyn std::fmt::Display,
+) -> Result<()> {
+    selections(settings).find(|key| !except.contains(key)).map_or(Ok(()), |key| {
+        Err(Error::settings(format!(
+            "`{key}` chooses among the columns of a table, and {input} is read as a whole matrix.\nLeave it out."
+        )))
+    })
+}

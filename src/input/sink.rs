@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
-use arrow::array::{RecordBatch, StringArray};
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use crate::config::Samples;
 use crate::error::{Error, Result};
@@ -82,4 +83,10 @@ pub trait Sink {
 
     /// Names all the columns, as a table's header does.
     fn column_names(&mut self, names: StringArray) -> Result<()>;
+}
+
+/// One column of labels.
+pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
+    RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
+        .map_err(Error::data)
 }

@@ -1,14 +1,11 @@
 //! A block store as an input.
 
-use std::path::Path;
-use std::sync::Arc;
-
-use arrow::array::{ArrayRef, RecordBatch};
+use std::path::{Path, PathBuf};
 
 use super::is_double;
 use super::prepare::Preparation;
 use super::share::Portion;
-use super::sink::{Header, Order, Sink};
+use super::sink::{Header, Order, Sink, label_batch};
 use crate::config::{InputSettings, Missing, Samples, Settings};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
@@ -62,8 +59,7 @@ pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut
     };
     sink.begin(path, header)?;
     if let Some(names) = feature_names {
-        let names =
-            RecordBatch::try_from_iter([("feature", Arc::new(names) as ArrayRef)]).map_err(Error::data)?;
+        let names = label_batch("feature", names)?;
         if by_rows { sink.column_labels(names) } else { sink.row_labels(names) }?;
     }
     for batch in labels.iter().flat_map(|labels| labels.batches()) {
@@ -89,6 +85,22 @@ pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut
         context.advance("decoding", bytes(matrix.offset(next)?), bytes(matrix.entries()))?;
     }
     matrix.check()
+}
+
+/// The preparation that all of the stores have had.
+pub fn preparation(paths: &[PathBuf]) -> Result<String> {
+    let of = |path: &Path| Store::open(path).map(|store| store.recipe().preparation.clone());
+    let first = of(&paths[0])?;
+    for path in &paths[1..] {
+        if of(path)? != first {
+            return Err(Error::data(format!(
+                "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`.",
+                paths[0].display(),
+                path.display()
+            )));
+        }
+    }
+    Ok(first)
 }
 
 fn prepared_already(path: &Path, done: &str) -> Error {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use arrow::array::{RecordBatch, StringArray};
 
-use super::keys::Distinct;
+use super::keys::KeyCount;
 use super::long::Rows;
 use super::naming::same_names;
 use super::part::{Part, current};
@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::store::context::Context;
 use crate::store::dtype::Dtype;
 use crate::store::tally::Tally;
+use crate::store::values::steps;
 
 /// An input as it is in its files, before any preparation.
 #[derive(Default)]
@@ -42,7 +43,7 @@ pub struct Survey<'c> {
     findings: Findings,
     part: Option<Part>,
     first_columns: Option<StringArray>,
-    keys: Option<[Distinct; 2]>,
+    keys: Option<[KeyCount<'c>; 2]>,
 }
 
 impl<'c> Survey<'c> {
@@ -50,14 +51,15 @@ impl<'c> Survey<'c> {
         Self { context, settings, findings: Findings::default(), part: None, first_columns: None, keys: None }
     }
 
-    pub fn finish(mut self) -> Findings {
+    pub fn finish(mut self) -> Result<Findings> {
         self.end_part();
-        if let Some([first, second]) = self.keys.map(|keys| keys.map(|keys| keys.count())) {
+        if let Some([first, second]) = self.keys.map(|keys| keys.map(KeyCount::finish)) {
+            let (first, second) = (first?, second?);
             let swapped = self.findings.samples_are == Some(Samples::Columns);
             (self.findings.samples, self.findings.features) =
                 if swapped { (second, first) } else { (first, second) };
         }
-        self.findings
+        Ok(self.findings)
     }
 
     fn end_part(&mut self) {
@@ -71,7 +73,8 @@ impl<'c> Survey<'c> {
 
     fn count(&mut self, values: Values<'_>) -> Result<()> {
         self.findings.tally = self.findings.tally.then(Tally::in_parallel(values));
-        self.findings.sum += values.widened().iter().filter(|value| value.is_finite()).sum::<f64>();
+        let widened = steps(0..values.count(), 1 << 16).flat_map(|piece| values.slice(piece).widened());
+        self.findings.sum += widened.filter(|value| value.is_finite()).sum::<f64>();
         self.context.check_cancelled()
     }
 
@@ -129,10 +132,11 @@ impl Sink for Survey<'_> {
         let rows = Rows { batch, first: part.lines, path: &part.path };
         rows.require_matrix()?;
         let room = self.context.allowance() * 3 / 8;
-        let keys =
-            self.keys.get_or_insert_with(|| [0, 1].map(|column| Distinct::new(rows.codes(column, room))));
+        let keys = self.keys.get_or_insert_with(|| {
+            [0, 1].map(|column| KeyCount::new(rows.codes(column, room), self.context))
+        });
         for (keys, column) in keys.iter_mut().zip(batch.columns()) {
-            keys.number(column, rows.first, rows.path)?;
+            keys.add(column, rows.first, rows.path)?;
         }
         self.findings.label_names = vec![names(batch)[part.orient((0, 1)).0].clone()];
         let values = rows.values()?;

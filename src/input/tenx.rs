@@ -2,20 +2,20 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::array::{RecordBatch, StringArray};
 
 use super::mtx::MatrixMarket;
-use super::sink::Sink;
-use super::text::{self, Source};
+use super::roles::refuse_selections;
+use super::sink::{Sink, label_batch};
+use super::text::{self, TextFile};
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, IoContext, Result};
 use crate::store::context::Context;
 
 /// `path` is the folder, or one matrix file in a folder that holds several.
 pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    refuse_table_settings(path, settings, false)?;
+    refuse_selections(settings, &[], &path.display())?;
     let matrix = if path.is_dir() { only_matrix(path)? } else { path.to_owned() };
     let features = companion(&matrix, &["features.tsv", "genes.tsv"])?;
     let barcodes = companion(&matrix, &["barcodes.tsv"])?;
@@ -25,33 +25,18 @@ pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut
 
     let mut genes = Genes::default();
     read_list(&features, (rows, "rows"), settings, context, |lines| {
-        let names = lines.iter().map(|line| {
+        for line in lines {
             let mut cells = line.split('\t');
             let id = cells.next().unwrap_or_default();
-            genes.add(cells.next().unwrap_or(id), cells.next())
-        });
-        sink.row_labels(label_batch("feature", StringArray::from_iter_values(names))?)
+            genes.add(cells.next().unwrap_or(id), cells.next());
+        }
+        Ok(())
     })?;
-    genes.warn_of_mixed_types(&features, context);
+    sink.row_labels(genes.finish(&features, context)?)?;
     read_list(&barcodes, (columns, "columns"), settings, context, |lines| {
         sink.column_labels(label_batch("barcode", StringArray::from_iter_values(lines))?)
     })?;
     file.stream(context, sink)
-}
-
-/// These settings would be ignored, which the user could not tell from the result.
-pub fn refuse_table_settings(path: &Path, settings: &InputSettings, has_annotations: bool) -> Result<()> {
-    let given = [
-        ("columns", !settings.columns.is_empty()),
-        ("triples", !settings.triples.is_empty()),
-        ("id_columns", !settings.id_columns.is_empty() && !has_annotations),
-    ];
-    given.iter().find(|(_, is_given)| *is_given).map_or(Ok(()), |(key, _)| {
-        Err(Error::settings(format!(
-            "`{key}` chooses among the columns of a table, and {} is read as a whole matrix.\nLeave it out.",
-            path.display()
-        )))
-    })
 }
 
 /// Whether a matrix file lies beside its barcodes and features.
@@ -62,26 +47,20 @@ pub fn has_lists(path: &Path) -> bool {
 /// Gene symbols, made unique as scanpy makes them, so that features can be matched by name.
 #[derive(Default)]
 pub struct Genes {
-    taken: HashSet<String>,
-    repeats: HashMap<String, usize>,
+    symbols: Vec<String>,
     types: BTreeSet<String>,
 }
 
 impl Genes {
-    pub fn add(&mut self, symbol: &str, feature_type: Option<&str>) -> String {
+    pub fn add(&mut self, symbol: &str, feature_type: Option<&str>) {
         if let Some(new_type) = feature_type.filter(|&name| !self.types.contains(name)) {
             self.types.insert(new_type.to_owned());
         }
-        let mut name = symbol.to_owned();
-        while !self.taken.insert(name.clone()) {
-            let repeat = self.repeats.entry(symbol.to_owned()).or_default();
-            *repeat += 1;
-            name = format!("{symbol}-{repeat}");
-        }
-        name
+        self.symbols.push(symbol.to_owned());
     }
 
-    pub fn warn_of_mixed_types(self, path: &Path, context: &Context) {
+    /// A repeat is numbered, passing over any name that another gene has of its own.
+    pub fn finish(self, path: &Path, context: &Context) -> Result<RecordBatch> {
         if self.types.len() > 1 {
             let types: Vec<String> = self.types.into_iter().take(8).collect();
             context.warn(format!(
@@ -90,12 +69,19 @@ impl Genes {
                 types.join(", ")
             ));
         }
+        let (own, mut repeats): (HashSet<&String>, _) = (self.symbols.iter().collect(), HashMap::new());
+        let names = self.symbols.iter().map(|symbol| {
+            let repeat = repeats.entry(symbol).or_insert(0);
+            loop {
+                let name = if *repeat == 0 { symbol.clone() } else { format!("{symbol}-{repeat}") };
+                *repeat += 1;
+                if name == *symbol || !own.contains(&name) {
+                    return name;
+                }
+            }
+        });
+        label_batch("feature", StringArray::from_iter_values(names))
     }
-}
-
-pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
-    RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
-        .map_err(Error::data)
 }
 
 /// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
@@ -153,7 +139,7 @@ fn read_list(
     context: &Context,
     mut take: impl FnMut(&[&str]) -> Result<()>,
 ) -> Result<()> {
-    let mut source = Source::open(path, settings.encoding.as_deref(), context)?;
+    let mut source = TextFile::open(path, settings.encoding.as_deref(), context)?;
     let mut found = 0;
     while let Some(chunk) = source.next_chunk(text::last_line_end)? {
         let text = text::decode(&chunk.text);
@@ -197,6 +183,12 @@ mod tests {
         assert_eq!(data.rows(), [[0.0], [5.0], [0.0]]);
         assert_eq!(data.row_labels, ["TBCE", "APP", "TBCE-1"]);
         assert_eq!(data.column_labels, ["AAC-1"]);
+    }
+
+    #[test]
+    fn a_repeat_does_not_take_the_name_of_another_gene() {
+        let files = [("matrix.mtx", MATRIX), ("genes.tsv", "A\nA\nA-1\n"), ("barcodes.tsv", "AAC-1\n")];
+        assert_eq!(folder(&files).unwrap().row_labels, ["A", "A-2", "A-1"]);
     }
 
     #[test]

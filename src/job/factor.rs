@@ -1,4 +1,4 @@
-//! A factor on its way out: its rows, joined with their labels in batches of a fixed size.
+//! A factor on its way out: its rows, joined with their labels in batches.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
 use crate::error::{Error, Result};
+use crate::store::labels::Pace;
 
 /// Takes the next whole rows, one after another, any number at a time.
 pub type RowSink<'s> = &'s mut dyn FnMut(&[f64]) -> Result<()>;
@@ -96,7 +97,7 @@ impl Rows<'_> {
         self.labels.pending.is_some()
     }
 
-    /// Visits `batch_rows` rows at a time, however the source and the labels were cut.
+    /// Visits `batch_rows` rows at a time, or fewer if their labels are long, however the source and the labels were cut.
     pub fn for_each(
         self,
         rank: usize,
@@ -105,7 +106,13 @@ impl Rows<'_> {
     ) -> Result<()> {
         let Self { total, source, mut labels } = self;
         let (full, mut held) = (batch_rows * rank, Vec::new());
-        let mut pass_on = |values: &[f64]| visit(&labels.take(values.len() / rank)?, values);
+        let mut pace = Pace::START;
+        let mut pass_on = |values: &[f64]| {
+            pace.cover(values.len() / rank, |rows| {
+                let labels = labels.take(rows.len())?;
+                visit(&labels, &values[rows.start * rank..rows.end * rank]).map(|()| labels)
+            })
+        };
         source(&mut |mut values| {
             while !values.is_empty() {
                 let (piece, rest) = values.split_at(values.len().min(full - held.len()));

@@ -204,6 +204,10 @@ impl Store {
         self.directory.samples
     }
 
+    pub fn is_long_table(&self) -> bool {
+        self.directory.long_table
+    }
+
     /// The sums, a type that calls for the store's precision, and the layout of its source.
     pub fn content(&self) -> (Stats, Dtype, Samples) {
         let Directory { stats, dtype, double, samples_are, .. } = self.directory;

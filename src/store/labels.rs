@@ -4,8 +4,8 @@ use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::compute::cast;
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
@@ -15,11 +15,49 @@ use arrow::util::display::array_value_to_string;
 use super::context::Context;
 use super::region::{ReadBuffer, Region};
 use super::spool::Spool;
-use super::values::steps;
 use crate::error::{Error, Result};
 
-/// The most rows in a stored batch.
-const BATCH: usize = 1 << 13;
+/// How many rows of labels to handle at a time. A label may be a whole document, so it starts with
+/// few and goes by their size.
+#[derive(Clone, Copy)]
+pub struct Pace(usize);
+
+impl Pace {
+    pub const START: Self = Self(64);
+
+    /// For rows that have about this many bytes each.
+    pub fn of(row_bytes: usize) -> Self {
+        Self(((1 << 20) / row_bytes.max(1).next_power_of_two()).clamp(1, 1 << 13))
+    }
+
+    /// For rows like those of `columns`.
+    pub fn after(columns: &[ArrayRef]) -> Self {
+        let row_bytes = |column: &ArrayRef| {
+            let column = cast(column, &plain(column.data_type())).unwrap_or_else(|_| column.clone());
+            column.to_data().get_slice_memory_size().unwrap_or(0) / column.len().max(1)
+        };
+        Self::of(columns.iter().map(row_bytes).sum())
+    }
+
+    pub fn rows(self) -> usize {
+        self.0
+    }
+
+    /// Gives runs of `0..rows` to `take`, which returns their labels.
+    pub fn cover(
+        &mut self,
+        rows: usize,
+        mut take: impl FnMut(Range<usize>) -> Result<Vec<ArrayRef>>,
+    ) -> Result<()> {
+        let mut done = 0;
+        while done < rows {
+            let run = done..rows.min(done + self.0);
+            done = run.end;
+            *self = Self::after(&take(run)?);
+        }
+        Ok(())
+    }
+}
 
 /// A row for each sample, in order.
 #[derive(Clone)]
@@ -102,6 +140,7 @@ pub struct LabelWriter<'c> {
     encoder: StreamWriter<Vec<u8>>,
     spool: Spool<'c>,
     rows: usize,
+    pace: Pace,
 }
 
 impl<'c> LabelWriter<'c> {
@@ -110,7 +149,13 @@ impl<'c> LabelWriter<'c> {
             schema.fields().iter().map(|field| Field::new(field.name(), plain(field.data_type()), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let encoder = StreamWriter::try_new(Vec::new(), &schema).map_err(failed)?;
-        Ok(Self { schema, encoder, spool: Spool::new(context.allowance() / 32, context), rows: 0 })
+        Ok(Self {
+            schema,
+            encoder,
+            spool: Spool::new(context.allowance() / 32, context),
+            rows: 0,
+            pace: Pace::START,
+        })
     }
 
     pub fn schema(&self) -> &Schema {
@@ -123,22 +168,17 @@ impl<'c> LabelWriter<'c> {
 
     /// Adds rows, whose columns are cast to the types that the writer began with.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
-        let exact = arrow::compute::CastOptions { safe: false, ..Default::default() };
-        for rows in steps(0..batch.num_rows(), BATCH) {
-            let columns = batch.columns().iter().zip(self.schema.fields()).map(|(column, field)| {
-                let column = column.slice(rows.start, rows.len());
-                arrow::compute::cast_with_options(
-                    &cast(&column, &plain(column.data_type()))?,
-                    field.data_type(),
-                    &exact,
-                )
-            });
-            let columns = columns.collect::<Result<_, _>>().map_err(failed)?;
-            let piece = RecordBatch::try_new(self.schema.clone(), columns).map_err(failed)?;
+        self.pace.cover(batch.num_rows(), |rows| {
+            let columns = batch.columns().iter().zip(self.schema.fields());
+            let columns =
+                columns.map(|(column, field)| conformed(&column.slice(rows.start, rows.len()), field));
+            let piece =
+                RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?).map_err(failed)?;
             self.encoder.write(&piece).map_err(failed)?;
             self.spool.append(self.encoder.get_ref())?;
             self.encoder.get_mut().clear();
-        }
+            Ok(piece.columns().to_vec())
+        })?;
         self.rows += batch.num_rows();
         Ok(())
     }
@@ -147,6 +187,22 @@ impl<'c> LabelWriter<'c> {
         self.spool.append(&self.encoder.into_inner().map_err(failed)?)?;
         Ok(Labels { schema: self.schema, stream: self.spool.finish()? })
     }
+}
+
+/// A column in the type of `field`, unless that would change a label.
+fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let column = cast(column, &plain(column.data_type())).map_err(failed)?;
+    let (own, wanted) = (column.data_type(), field.data_type());
+    if own == wanted || own.is_null() {
+        return cast(&column, wanted).map_err(failed);
+    }
+    let recast = cast_with_options(&column, wanted, &CastOptions { safe: false, ..Default::default() });
+    recast.ok().filter(|recast| cast(recast, own).is_ok_and(|back| *back == *column)).ok_or_else(|| {
+        Error::data(format!(
+            "the labels in {:?} are {own}, and do not fit the first part's {wanted}.\nSave them as one type, or choose other labels with `id_columns`.",
+            field.name()
+        ))
+    })
 }
 
 /// Dictionaries and views share buffers between batches, which would each store them whole.

@@ -1,11 +1,11 @@
 //! What each column holds in the first rows of a table.
 
 use super::number::{self, Content, Decimal};
-use super::survey::{Outline, Survey};
+use super::preview::{Outline, Preview};
 use crate::input::text::parse_digits;
 
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct ColumnTally {
     pub numbers: u32,
     pub texts: u32,
     /// Cells that are not empty.
@@ -20,7 +20,7 @@ pub struct Tally {
     has_more_words: bool,
 }
 
-impl Tally {
+impl ColumnTally {
     /// Numbers with a typo, or among a word or two such as "ND", are still numbers: the reader
     /// then refuses the word, and does not turn the column into a label.
     pub fn is_numeric(&self) -> bool {
@@ -44,10 +44,10 @@ impl Tally {
 }
 
 /// Ragged rows are left out, since their cells may be in the wrong columns.
-pub fn tally(survey: &Survey, rows: &[Outline]) -> Vec<Tally> {
-    let mut tallies = vec![Tally::default(); survey.width];
-    for row in rows.iter().filter(|row| row.cells == survey.width && !survey.is_comment(row)) {
-        for (tally, cell) in tallies.iter_mut().zip(survey.cells(row)) {
+pub fn tally(preview: &Preview, rows: &[Outline]) -> Vec<ColumnTally> {
+    let mut tallies = vec![ColumnTally::default(); preview.width];
+    for row in rows.iter().filter(|row| row.cells == preview.width && !preview.is_comment(row)) {
+        for (tally, cell) in tallies.iter_mut().zip(preview.cells(row)) {
             tally.filled += u32::from(!cell.bytes.is_empty());
             tally.integers += u32::from(integer_key(cell.bytes).is_some());
             tally.quoted += u32::from(cell.quoted);
@@ -62,11 +62,11 @@ pub fn tally(survey: &Survey, rows: &[Outline]) -> Vec<Tally> {
 }
 
 /// The decimal mark that the cells of the columns that are `wanted` point to.
-pub fn decimal_mark(survey: &Survey, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
+pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
     let (mut points, mut commas, mut largest_integer) = (0, 0, 0);
     let (mut has_doubtful_point, mut has_doubtful_comma) = (false, false);
     let cells =
-        rows.iter().filter(|row| !survey.is_comment(row)).flat_map(|row| survey.cells(row).enumerate());
+        rows.iter().filter(|row| !preview.is_comment(row)).flat_map(|row| preview.cells(row).enumerate());
     for (_, cell) in cells.filter(|(column, _)| wanted(*column)) {
         if let Some(integer) = parse_digits(cell.bytes) {
             largest_integer = largest_integer.max(integer);
@@ -81,7 +81,7 @@ pub fn decimal_mark(survey: &Survey, rows: &[Outline], wanted: impl Fn(usize) ->
     }
     // 1.234 may well be a whole number between semicolons, or where plain counts stop short of 1000.
     let may_be_grouped = has_doubtful_point && (100..1000).contains(&largest_integer);
-    let is_doubtful = has_doubtful_comma || survey.delimiter.0 == b';' || may_be_grouped;
+    let is_doubtful = has_doubtful_comma || preview.delimiter.0 == b';' || may_be_grouped;
     match (points, commas) {
         (0, 0) if is_doubtful => Decimal::Unknown,
         (0, 0) => Decimal::LikelyPoint,

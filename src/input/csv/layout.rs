@@ -3,15 +3,15 @@
 use std::path::Path;
 
 use super::cells::Delimiter;
-use super::columns::{self, Tally};
+use super::columns::{self, ColumnTally};
 use super::header;
 use super::number::Decimal;
-use super::survey::{Outline, Survey};
+use super::preview::{Outline, Preview};
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, Result};
 use crate::input::limits;
 use crate::input::roles::{self, Kind, Roles};
-use crate::input::text::{Chunk, Source, error_at, excerpt, line_bounds};
+use crate::input::text::{Chunk, TextFile, error_at, excerpt, line_bounds};
 use crate::store::context::Context;
 
 pub struct Layout {
@@ -20,7 +20,7 @@ pub struct Layout {
     /// `column_1` and so on, where the file gives none.
     pub names: Vec<String>,
     pub has_header: bool,
-    pub tallies: Vec<Tally>,
+    pub tallies: Vec<ColumnTally>,
     pub roles: Roles,
     /// Columns with neither a name nor a value, such as a trailing delimiter makes.
     pub blank: Vec<bool>,
@@ -31,7 +31,7 @@ pub struct Layout {
 impl Layout {
     /// Leaves `source` at the first row of data.
     pub fn read(
-        source: &mut Source,
+        source: &mut TextFile,
         path: &Path,
         settings: &InputSettings,
         context: &Context,
@@ -57,47 +57,47 @@ impl Layout {
         })?;
         let head = source.head()?;
         let usual = Delimiter(if settings.format == Some(InputFormat::Tsv) { b'\t' } else { b',' });
-        let survey = match delimiter {
-            Some(delimiter) => Survey::new(&head.text, delimiter),
-            None => Survey::detect(&head.text, usual),
+        let preview = match delimiter {
+            Some(delimiter) => Preview::new(&head.text, delimiter),
+            None => Preview::detect(&head.text, usual),
         };
-        limits::table_width(path, survey.rows.iter().map(|row| row.cells).max().unwrap_or(0), context)?;
-        let top = header::find(&survey, settings.header)
+        limits::table_width(path, preview.rows.iter().map(|row| row.cells).max().unwrap_or(0), context)?;
+        let top = header::find(&preview, settings.header)
             .map_err(|(at, why)| error_at(path, head.line_at(at), why))?;
-        let data = &survey.rows[top.first_data..];
+        let data = &preview.rows[top.first_data..];
         let Some(start) = data.first().map(|row| row.start) else {
             return Err(Error::data(format!(
                 "{} has no rows of numbers.\nIf they start far down the file, set `skip_lines`.",
                 path.display()
             )));
         };
-        warn_of_titles(&survey, top.header.map_or(start, |row| row.start), &head, path, context);
+        warn_of_titles(&preview, top.header.map_or(start, |row| row.start), &head, path, context);
 
-        let mut layout = Self::of(&survey, top.header, data, path, settings, context)?;
-        let mut holds_values = vec![false; survey.width];
+        let mut layout = Self::of(&preview, top.header, data, path, settings, context)?;
+        let mut holds_values = vec![false; preview.width];
         layout.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
-        layout.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&survey, data, wanted));
+        layout.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&preview, data, wanted));
         source.put_back(head, start);
         Ok(layout)
     }
 
     fn of(
-        survey: &Survey,
+        preview: &Preview,
         header: Option<Outline>,
         data: &[Outline],
         path: &Path,
         settings: &InputSettings,
         context: &Context,
     ) -> Result<Self> {
-        let tallies = columns::tally(survey, data);
+        let tallies = columns::tally(preview, data);
         let used = tallies.iter().rposition(|tally| tally.filled > 0).map_or(0, |last| last + 1);
         let mut names: Vec<String> = match header {
-            Some(row) => survey.cells(&row).take(row.used).map(|cell| cell.text().into()).collect(),
+            Some(row) => preview.cells(&row).take(row.used).map(|cell| cell.text().into()).collect(),
             None => (1..=used).map(|number| format!("column_{number}")).collect(),
         };
         // R gives the column of row names no cell in the header.
-        if header.is_some_and(|row| row.cells < survey.width) && names.len() < used {
+        if header.is_some_and(|row| row.cells < preview.width) && names.len() < used {
             names.insert(0, String::new());
             if tallies[0].is_numeric() && tallies[0].quoted == 0 {
                 context.warn(format!(
@@ -106,7 +106,7 @@ impl Layout {
                 ));
             }
         }
-        names.resize(survey.width, String::new());
+        names.resize(preview.width, String::new());
         let blank: Vec<bool> =
             names.iter().zip(&tallies).map(|(name, tally)| name.is_empty() && tally.filled == 0).collect();
 
@@ -120,7 +120,7 @@ impl Layout {
         let kinds: Vec<_> =
             names.iter().enumerate().map(|(column, name)| (name.as_str(), kind(column))).collect();
         let roles = roles::choose(path, &kinds, settings)?;
-        if let Some(column) = tallies.iter().position(Tally::is_mixed)
+        if let Some(column) = tallies.iter().position(ColumnTally::is_mixed)
             && [&settings.columns, &settings.id_columns, &settings.triples].iter().all(|list| list.is_empty())
         {
             context.warn(format!(
@@ -129,8 +129,8 @@ impl Layout {
                 path.display()
             ));
         }
-        let (delimiter, has_header) = (survey.delimiter, header.is_some());
-        let is_utf8 = header.is_none_or(|row| str::from_utf8(&survey.text[row.start..row.end]).is_ok());
+        let (delimiter, has_header) = (preview.delimiter, header.is_some());
+        let is_utf8 = header.is_none_or(|row| str::from_utf8(&preview.text[row.start..row.end]).is_ok());
         Ok(Self { delimiter, decimal: Decimal::Unknown, names, has_header, tallies, roles, blank, is_utf8 })
     }
 
@@ -152,8 +152,8 @@ impl Layout {
 }
 
 /// Comments ask to be skipped, but that other lines are titles is only a guess.
-fn warn_of_titles(survey: &Survey, table_start: usize, head: &Chunk, path: &Path, context: &Context) {
-    let mut titles = survey.rows.iter().filter(|row| row.start < table_start && !row.starts_with_hash);
+fn warn_of_titles(preview: &Preview, table_start: usize, head: &Chunk, path: &Path, context: &Context) {
+    let mut titles = preview.rows.iter().filter(|row| row.start < table_start && !row.starts_with_hash);
     if let Some(title) = titles.next() {
         context.warn(format!(
             "{}: the lines above line {} are skipped as a title, starting with {}. `skip_lines` makes that certain.",

@@ -5,8 +5,8 @@ mod columns;
 mod header;
 mod layout;
 mod number;
+mod preview;
 mod rows;
-mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -19,13 +19,13 @@ use self::layout::Layout;
 use self::rows::{Batch, Parser};
 use super::roles::{Kind, Roles};
 use super::sink::{Header, Order, Sink};
-use super::text::{self, Source};
+use super::text::{self, TextFile};
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
 
 pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let mut source = Source::open(path, settings.encoding.as_deref(), context)?;
+    let mut source = TextFile::open(path, settings.encoding.as_deref(), context)?;
     let mut layout = Layout::read(&mut source, path, settings, context)?;
     if let (Roles::Wide { features, .. }, Some(known)) = (&mut layout.roles, sink.known_columns()) {
         if !layout.has_header && settings.columns.is_empty() {

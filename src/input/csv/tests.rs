@@ -102,6 +102,8 @@ fn a_table_needs_no_header() {
     assert_eq!(read("Lot 1,2\nLot 3,4\n").row_labels, ["Lot 1", "Lot 3"]);
     assert_eq!(read("Lot 1\t2\t3\nLot 4\t5\t6\n").shape, [2, 2]);
     assert_eq!(read("#a,1,2\n#b,3,4\n").row_labels, ["#a", "#b"]);
+    assert_eq!(read("#rust,ann,3\n#go,bob,4\npy,ann,5\n").rows(), [[3.0], [4.0], [5.0]]);
+    assert_eq!(read("#OTU ID\t101\tS2\na\t1\t2\nb\t3\t4\n").column_labels, ["101", "S2"]);
 }
 
 #[test]

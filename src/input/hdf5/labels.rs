@@ -1,18 +1,16 @@
 //! Where AnnData and 10x files keep the names of a matrix's rows and columns.
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use rust_hdf5::DatatypeMessage;
 
 use super::column::Column;
 use super::file::Hdf5;
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
-use crate::input::sink::Sink;
-use crate::input::tenx::{Genes, label_batch};
+use crate::input::sink::{Sink, label_batch};
+use crate::input::tenx::Genes;
 use crate::store::context::Context;
-use crate::store::values::steps;
-
-const BATCH_ROWS: usize = 4096;
+use crate::store::labels::Pace;
 
 pub enum Labels {
     /// The tables, where there are any, that describe the rows and the columns.
@@ -160,12 +158,12 @@ fn send_tenx(
     let mut genes = Genes::default();
     in_batches(file, group, &mut columns, shape[0], context, |arrays| {
         let (symbols, types) = (as_text(arrays.first()).ok_or_else(not_text)?, as_text(arrays.get(1)));
-        let names = symbols.iter().enumerate().map(|(row, symbol)| {
-            genes.add(symbol.unwrap_or_default(), types.as_ref().map(|types| types.value(row)))
-        });
-        sink.row_labels(label_batch("feature", StringArray::from_iter_values(names))?)
+        for (row, symbol) in symbols.iter().enumerate() {
+            genes.add(symbol.unwrap_or_default(), types.as_ref().map(|types| types.value(row)));
+        }
+        Ok(())
     })?;
-    genes.warn_of_mixed_types(file.path, context);
+    sink.row_labels(genes.finish(file.path, context)?)?;
     in_batches(file, group, &mut [Column::open(file, group, "barcodes")?], shape[1], context, |arrays| {
         sink.column_labels(label_batch("barcode", as_text(arrays.first()).ok_or_else(not_text)?)?)
     })
@@ -184,9 +182,11 @@ fn in_batches(
             format!("has {} labels in {:?}, and the matrix needs {rows}.", column.rows(), column.name);
         return Err(file.error(table, finding + "\nSave the file again."));
     }
-    for batch in steps(0..rows, BATCH_ROWS) {
-        take(columns.iter_mut().map(|column| column.read(batch.clone())).collect::<Result<_>>()?)?;
+    let mut pace = Pace::START;
+    pace.cover(rows, |batch| {
         context.check_cancelled()?;
-    }
-    Ok(())
+        let labels: Vec<_> =
+            columns.iter_mut().map(|column| column.read(batch.clone())).collect::<Result<_>>()?;
+        take(labels.clone()).map(|()| labels)
+    })
 }

@@ -21,7 +21,8 @@ pub fn read(path: &Path, settings: &InputSettings, context: &Context, sink: &mut
     let name = choose_matrix(&file, settings.dataset.as_deref())?;
     let matrix = Matrix::open(&file, &name, context)?;
     let labels = Labels::of(&file, &name);
-    super::tenx::refuse_table_settings(path, settings, matches!(labels, Labels::AnnData([Some(_), _])))?;
+    let usable: &[&str] = if matches!(labels, Labels::AnnData([Some(_), _])) { &["id_columns"] } else { &[] };
+    super::roles::refuse_selections(settings, usable, &path.display())?;
     let header = matrix.header(labels.default_samples());
     let shape = [header.rows, header.columns].map(Option::unwrap_or_default);
     sink.begin(path, header)?;

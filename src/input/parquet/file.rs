@@ -24,6 +24,7 @@ use parquet::file::reader::{ChunkReader, Length, SerializedPageReader};
 use crate::error::{Error, IoContext, Result};
 use crate::input::table::guarded;
 use crate::store::context::{BASE_MEMORY, Context};
+use crate::store::labels::Pace;
 
 /// A footer takes about this many times its size while it is parsed.
 const FOOTER_GROWTH: usize = 6;
@@ -152,6 +153,20 @@ impl<'p> ParquetFile<'p> {
     fn chunks(&self, run: &Run, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
         let group = self.metadata.metadata().row_group(run.group);
         self.leaves[column].iter().filter_map(move |&leaf| group.columns().get(leaf))
+    }
+
+    /// The rows of the label `columns` to decode at a time. The footer gives their mean size as
+    /// stored, and only decoding a few shows what a dictionary's codes stand for.
+    pub fn label_rows(&self, runs: &[Run], columns: &[usize]) -> Result<usize> {
+        let Some(first) = runs.first().filter(|_| !columns.is_empty()) else { return Ok(usize::MAX) };
+        let stored = |run: &Run| {
+            let chunks = columns.iter().flat_map(|&column| self.chunks(run, column));
+            let bytes: f64 = chunks.map(|chunk| chunk.uncompressed_size() as f64).sum();
+            Pace::of((bytes / self.group_rows(run) as f64) as u32 as usize).rows()
+        };
+        let opening = self.batches(first, columns, Pace::START.rows())?.next().transpose()?;
+        let decoded = opening.map_or(Pace::START, |batch| Pace::after(batch.columns()));
+        Ok(runs.iter().map(stored).fold(decoded.rows(), usize::min))
     }
 
     /// The values in a row of `columns`, on average.

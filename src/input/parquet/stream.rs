@@ -50,6 +50,7 @@ pub fn read(
     let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
     let (mut row, total) = (first.rows.start, file.bytes_for(last.rows.end - first.rows.start));
     let columns = table.projection(table.data().iter().chain(table.labels()));
+    let label_rows = file.label_rows(runs, &table.projection(table.labels()))?;
     let room = (context.allowance() / 8).min(256 << 20);
     let (mut waiting, mut lanes) = (runs.iter(), VecDeque::<Lane<_>>::new());
     let mut taken = Vec::<Result<RecordBatch>>::new();
@@ -64,7 +65,8 @@ pub fn read(
         {
             let reader_bytes =
                 columns.iter().map(|&column| file.reader_bytes(run, column, context)).sum::<Result<_>>()?;
-            let batches = Some(file.batches(run, &columns, BATCH / file.values_per_row(run, &columns))?);
+            let batch_rows = label_rows.min(BATCH / file.values_per_row(run, &columns));
+            let batches = Some(file.batches(run, &columns, batch_rows)?);
             lanes.push_back(Lane { batches, ready: Vec::new(), ready_bytes: 0, reader_bytes });
         }
         if lanes.is_empty() && taken.is_empty() {

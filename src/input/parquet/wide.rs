@@ -35,13 +35,14 @@ pub fn read(
         let done = (values_done.fetch_add(values, Relaxed) + values) as f64 * bytes_per_value;
         context.advance("decoding", total.min(done.ceil() as u64), total)
     };
+    let label_rows = file.label_rows(runs, &table.projection(table.labels()))?;
     let mut rest = runs;
     while let [first, ..] = rest {
         let first_row = first.rows.start;
         let small =
             rest.partition_point(|run| run.rows.end - first_row < threads * LEAST_WORK / features.len());
         let wave = rest.split_off(..rest.len().min(small + 1)).unwrap_or_default();
-        wave.iter().try_for_each(|run| send_labels(file, table, run, sink))?;
+        wave.iter().try_for_each(|run| send_labels(file, table, run, label_rows, sink))?;
 
         let (bands, workers) = plan(file, features, wave, context)?;
         let (transposer, next) = (Transposer::new(context.allowance() / 4, context), AtomicUsize::new(0));
@@ -71,12 +72,18 @@ pub fn read(
     Ok(())
 }
 
-fn send_labels(file: &ParquetFile<'_>, table: &Table<'_>, run: &Run, sink: &mut dyn Sink) -> Result<()> {
+fn send_labels(
+    file: &ParquetFile<'_>,
+    table: &Table<'_>,
+    run: &Run,
+    batch_rows: usize,
+    sink: &mut dyn Sink,
+) -> Result<()> {
     if table.labels().is_empty() {
         return Ok(());
     }
     let columns = table.projection(table.labels());
-    let mut batches = file.batches(run, &columns, 1 << 13)?;
+    let mut batches = file.batches(run, &columns, batch_rows)?;
     batches.try_for_each(|batch| table.send_labels(Projected { batch: &batch?, columns: &columns }, sink))
 }
 

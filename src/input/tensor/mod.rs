@@ -78,7 +78,7 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
                 ));
             }
         },
-        InputFormat::Tns if tns::order(&paths[0])? > 2 => {
+        InputFormat::Tns if tns::order(&paths[0], &settings.input, context)? > 2 => {
             sparse::from_tns(paths, &unfolded(&settings)?, context)?
         }
         _ if settings.input.triples.len() > 3 => sparse::from_table(&parts, &unfolded(&settings)?, context)?,

@@ -26,9 +26,9 @@ use crate::store::spool::Spool;
 use crate::store::values::Lines;
 
 pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
-    let (mut shape, mut count) = (vec![0; tns::order(&paths[0])?], 0);
+    let (mut shape, mut count) = (vec![0; tns::order(&paths[0], &settings.input, context)?], 0);
     for path in paths {
-        tns::for_each_batch(path, context, |entries| {
+        tns::for_each_batch(path, &settings.input, context, |entries| {
             if entries.indices.len() != shape.len() {
                 return Err(Error::data(format!(
                     "{} is not of the first part's order, {}.",
@@ -45,7 +45,7 @@ pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Re
     }
     let (mut unfolding, screen) = (Unfolding::new(shape, count, context)?, Screen::new(&settings.input));
     for path in paths {
-        tns::for_each_batch(path, context, |entries| {
+        tns::for_each_batch(path, &settings.input, context, |entries| {
             let mut mended = Vec::new();
             let values = screen.pass(entries.values.as_slice().into(), &mut mended);
             let values =

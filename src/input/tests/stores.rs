@@ -81,3 +81,36 @@ fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
         assert!(changed.matrix.samples == 9 && changed.fingerprint != first.fingerprint);
     }
 }
+
+/// Converts a CSV file.
+fn converted(folder: &Folder, name: &str, text: &str, input: &str) -> PathBuf {
+    let dataset = open(&folder.write("v.csv", text), input).unwrap();
+    dataset.save(dataset.recipe.as_ref().unwrap(), &folder.path(name), &context(AMPLE)).unwrap();
+    folder.path(name)
+}
+
+#[test]
+fn stores_that_were_prepared_differently_are_not_joined() {
+    let folder = Folder::new();
+    converted(&folder, "v/a.nmfstore", "x,y\n1,2\n", "normalize = 'l1'");
+    converted(&folder, "v/b.nmfstore", "x,y\n3,4\n", "");
+    assert_refused(open(&folder.path("v"), ""), Data, &["b.nmfstore", "prepared differently"]);
+}
+
+#[test]
+fn parts_that_lie_side_by_side_must_name_the_same_samples() {
+    let folder = Folder::new();
+    converted(&folder, "v/a.nmfstore", "x,y\n1,2\n", "");
+    converted(&folder, "v/b.nmfstore", "x,y\n3,4\n", "");
+    let joined = || open(&folder.path("v"), "samples = 'columns'");
+    assert_eq!(values_of(&joined().unwrap().matrix), array![[1., 3.], [2., 4.]]);
+    converted(&folder, "v/b.nmfstore", "y,x\n4,3\n", "");
+    assert_refused(joined(), Data, &["b.nmfstore", "same order"]);
+}
+
+#[test]
+fn a_store_of_a_long_table_is_still_one_once_prepared() {
+    let folder = Folder::new();
+    let path = converted(&folder, "v.nmfstore", "d,t,n\na,x,1\nb,y,2\n", "triples = ['d', 't', 'n']");
+    assert!(open(&path, "log1p = true").unwrap().long_table);
+}

@@ -216,3 +216,52 @@ fn no_changed_byte_brings_a_table_reader_down() {
         assert!(refused.count() > 10);
     }
 }
+
+#[test]
+fn a_glob_reads_each_file_once_and_passes_over_what_a_folder_would() {
+    let (folder, part) = (Folder::new(), wide(&sample(2, 3, 1), 0));
+    for name in ["v/a/p.parquet", "v/b/p.parquet", "v/_temporary/0/p.parquet"] {
+        folder.parquet(name, &part, 4);
+    }
+    for (glob, samples) in [("v", 4), ("v/**/*", 4), ("v/**/*.parquet", 4), ("v/_temp*/*/*.parquet", 2)] {
+        assert_eq!(open(&folder.0.path().join(glob), "").unwrap().matrix.samples, samples, "{glob}");
+    }
+}
+
+#[test]
+fn a_later_parts_labels_take_the_first_ones_type_only_if_none_changes() {
+    let folder = Folder::new();
+    let part = |name, ids| folder.parquet(name, &table(vec![("id", ids), ("x", floats(&[1.]))]), 4);
+    part("v/0.parquet", Arc::new(Int64Array::from(vec![1])));
+    for ids in [floats(&[2.]), text(&["2"])] {
+        part("v/1.parquet", ids);
+        assert_eq!(labels_of(&open(&folder.path("v"), "").unwrap()), ["1", "2"]);
+    }
+    for ids in [floats(&[2.5]), text(&["007"]), text(&["x"])] {
+        part("v/1.parquet", ids);
+        assert_refused(open(&folder.path("v"), ""), Data, &["1.parquet", "\"id\"", "one type"]);
+    }
+}
+
+#[test]
+fn long_labels_are_kept_in_small_batches() {
+    let (folder, documents) = (Folder::new(), numbered(&"word ".repeat(1000), 0..1000));
+    let values = floats(&[1.; 1000]);
+    let batch = table(vec![("text", Arc::new(StringArray::from(documents.clone()))), ("x", values)]);
+    for path in folder.every_table(&batch, 1000) {
+        let dataset = load(&Source::files(), &settings(&path, ""), &context(AMPLE)).unwrap();
+        assert_eq!(labels_of(&dataset), documents);
+        assert!(dataset.labels.unwrap().batches().all(|batch| batch.unwrap().num_rows() * 5000 <= 1 << 20));
+    }
+}
+
+#[test]
+fn a_survey_counts_more_integer_keys_than_it_can_hold() {
+    let keys = |key: fn(i64) -> i64| Arc::new(Int64Array::from_iter_values((0..9000).map(key))) as ArrayRef;
+    let batch =
+        table(vec![("s", keys(|at| (at % 4001) << 30)), ("f", keys(|at| at % 5)), ("v", keys(|_| 1))]);
+    let folder = Folder::new();
+    let settings = settings(&folder.parquet("v.parquet", &batch, 500), "triples = ['s', 'f', 'v']");
+    let found = crate::input::survey(&Source::files(), &settings, &context(TIGHT + (1 << 17))).unwrap();
+    assert_eq!((found.samples, found.features), (4001, 5));
+}

@@ -124,3 +124,13 @@ fn a_bad_line_of_a_tns_file_is_named() {
         );
     }
 }
+
+#[test]
+fn a_tns_file_may_have_any_line_ends_and_encoding() {
+    let (folder, text) = (Folder::new(), "# made by hand\n1 1 1 5\n2 2 2 3\n");
+    let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.replace('\n', "\r").into(), text.replace('\n', "\r\n").into(), utf16] {
+        let tensor = open_tensor(&folder.write("v.tns", bytes), "").unwrap();
+        assert_eq!((tensor.shape, tensor.dataset.stats.sum), (vec![2, 2, 2], 8.0));
+    }
+}

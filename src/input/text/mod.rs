@@ -1,14 +1,14 @@
 //! What the text formats share: bytes from a file, cut into whole lines and parsed in parallel.
 
+mod file;
 mod pipeline;
-mod source;
 
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::path::Path;
 
+pub use file::{Chunk, TextFile, last_line_end};
 pub use pipeline::parse_in_order;
-pub use source::{Chunk, Source, last_line_end};
 
 use crate::error::Error;
 

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Chunk, Source};
+use super::{Chunk, TextFile};
 use crate::error::Result;
 use crate::store::context::Context;
 
@@ -14,7 +14,7 @@ const BYTES_PER_THREAD: usize = 256 << 10;
 /// Each round reads some chunks, parses those of the round before and consumes those of the round
 /// before that. The error returned is the first in the file, whatever the thread count.
 pub fn parse_in_order<T: Send>(
-    source: &mut Source,
+    source: &mut TextFile,
     context: &Context,
     cut: impl Fn(&[u8]) -> Option<usize> + Sync,
     parse: impl Fn(&Chunk) -> Result<T> + Sync,
@@ -41,7 +41,7 @@ pub fn parse_in_order<T: Send>(
 
 /// Reads at least one chunk, and says whether there may be more.
 fn read_round(
-    source: &mut Source,
+    source: &mut TextFile,
     cut: impl Fn(&[u8]) -> Option<usize>,
     round_bytes: usize,
     chunks: &mut Vec<Result<Chunk>>,

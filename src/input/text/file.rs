@@ -51,7 +51,7 @@ pub fn last_line_end(text: &[u8]) -> Option<usize> {
     Some(line_bounds(text, at).1)
 }
 
-pub struct Source {
+pub struct TextFile {
     path: PathBuf,
     stream: Stream,
     /// Text that was read and not yet handed out.
@@ -64,7 +64,7 @@ pub struct Source {
     gzipped: bool,
 }
 
-impl Source {
+impl TextFile {
     /// A byte-order mark outranks `encoding`. With neither, bytes pass through unless they are UTF-16.
     pub fn open(path: &Path, encoding: Option<&str>, context: &Context) -> Result<Self> {
         let named = encoding.map(encoding_named).transpose()?;
@@ -158,22 +158,21 @@ impl Source {
         self.pending = chunk.text;
     }
 
-    /// Drops lines from the top for as long as `unwanted` says so, and gives their number.
-    pub fn skip_lines(&mut self, context: &Context, mut unwanted: impl FnMut(&[u8]) -> bool) -> Result<u64> {
-        let first_line = self.next_line;
+    /// Drops lines from the top for as long as `unwanted` says so.
+    pub fn skip_lines(&mut self, context: &Context, mut unwanted: impl FnMut(&[u8]) -> bool) -> Result<()> {
         while let Some(chunk) = self.next_chunk(last_line_end)? {
             let mut start = 0;
             while start < chunk.text.len() {
                 let (end, next) = line_bounds(&chunk.text, start);
                 if !unwanted(&chunk.text[start..end]) {
                     self.put_back(chunk, start);
-                    return Ok(self.next_line - first_line);
+                    return Ok(());
                 }
                 start = next;
             }
             self.report_progress(context)?;
         }
-        Ok(self.next_line - first_line)
+        Ok(())
     }
 
     /// The next line without its end, and its number.

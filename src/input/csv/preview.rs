@@ -12,12 +12,14 @@ const MOST_ROWS: usize = 2000;
 const DELIMITERS: [u8; 5] = *b"\t;,| ";
 
 /// The rows at the top of a file that are not blank, as one delimiter splits them.
-pub struct Survey<'t> {
+pub struct Preview<'t> {
     pub text: &'t [u8],
     pub delimiter: Delimiter,
     pub rows: Vec<Outline>,
     /// The commonest number of cells, among rows with numbers where there are any.
     pub width: usize,
+    /// The commonest count of numbers in those rows.
+    numbers: usize,
 }
 
 /// Where a row is, and how many cells of each kind it has.
@@ -36,7 +38,7 @@ pub struct Outline {
     pub starts_with_hash: bool,
 }
 
-impl<'t> Survey<'t> {
+impl<'t> Preview<'t> {
     /// With the delimiter that yields the most numbers; `usual` if none splits the rows.
     pub fn detect(text: &'t [u8], usual: Delimiter) -> Self {
         let mut best: Option<Self> = None;
@@ -47,9 +49,9 @@ impl<'t> Survey<'t> {
             if is_settled || !occurs(delimiter.0) {
                 continue;
             }
-            let survey = Self::new(text, delimiter);
-            if survey.width > 1 && best.as_ref().is_none_or(|best| survey.score() > best.score()) {
-                best = Some(survey);
+            let preview = Self::new(text, delimiter);
+            if preview.width > 1 && best.as_ref().is_none_or(|best| preview.score() > best.score()) {
+                best = Some(preview);
             }
         }
         best.unwrap_or_else(|| Self::new(text, usual))
@@ -62,15 +64,20 @@ impl<'t> Survey<'t> {
             rows.extend((outline.used > 0).then_some(outline));
             start = outline.end;
         }
-        let commonest = |counts: fn(&Outline) -> bool| {
-            let mut votes = BTreeMap::<usize, usize>::new();
-            rows.iter().filter(|row| counts(row)).for_each(|row| *votes.entry(row.cells).or_default() += 1);
-            votes.into_iter().max_by_key(|&(_, count)| count).map(|(width, _)| width)
+        let commonest = |measure: fn(&Outline) -> usize| {
+            let voters: [fn(&Outline) -> bool; 3] =
+                [|row| row.numbers > 0 && !row.starts_with_hash, |row| row.numbers > 0, |_| true];
+            let winner = voters.into_iter().find_map(|counts| {
+                let mut votes = BTreeMap::<usize, usize>::new();
+                rows.iter()
+                    .filter(|row| counts(row))
+                    .for_each(|row| *votes.entry(measure(row)).or_default() += 1);
+                votes.into_iter().max_by_key(|&(_, count)| count)
+            });
+            winner.map_or(0, |(value, _)| value)
         };
-        let width = commonest(|row| row.numbers > 0 && !row.starts_with_hash)
-            .or_else(|| commonest(|row| row.numbers > 0))
-            .or_else(|| commonest(|_| true));
-        Self { text, delimiter, width: width.unwrap_or(0), rows }
+        let (width, numbers) = (commonest(|row| row.cells), commonest(|row| row.numbers));
+        Self { text, delimiter, width, numbers, rows }
     }
 
     pub fn cells(&self, row: &Outline) -> Row<'t> {
@@ -79,8 +86,12 @@ impl<'t> Survey<'t> {
 
     /// A label may start with # too, so a row that is otherwise like the rest is no comment.
     pub fn is_comment(&self, row: &Outline) -> bool {
-        let stands_alone = self.delimiter == Delimiter::SPACES && self.text[row.start..].starts_with(b"# ");
-        row.starts_with_hash && (stands_alone || row.cells != self.width || row.numbers < row.texts)
+        let is_wordy = if self.text[row.start..].starts_with(b"# ") {
+            self.delimiter == Delimiter::SPACES || row.numbers < row.texts
+        } else {
+            row.numbers < row.texts.min(self.numbers.max(1))
+        };
+        row.starts_with_hash && (is_wordy || row.cells != self.width)
     }
 
     /// Whether a row could be data, even ragged data, and so must not be skipped as a title.
