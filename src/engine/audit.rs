@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::Engine;
+use super::fixed::Fixed;
 use super::pass::{Room, Sums, Visitor, Workspace};
 use super::run::{Run, Target};
-use super::update::Fixed;
 use super::view::View;
 use crate::config::Loss;
 use crate::error::Result;
@@ -20,11 +20,7 @@ pub struct Auditor<'a, T: Real> {
 }
 
 fn exact_gram<T: Real>(kernel: Kernel, w: &[T], rank: usize, width: usize) -> Aligned<f64> {
-    let (mut lower, mut room) = (Aligned::zeros(width * width), Aligned::default());
-    for rows in w.chunks(256 * width) {
-        kernel.convert(room.room(rows.len()), rows);
-        kernel.add_gram(&mut lower, &room[..rows.len()], rank, width);
-    }
+    let lower = gram::of_rows(kernel, w.chunks_exact(width), rank, width);
     let whole = gram::symmetric(&lower, rank);
     Aligned::from_fn(whole.len(), |at| whole[at])
 }

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use super::Engine;
 use super::audit::Auditor;
+use super::fixed::Fixed;
+use super::least_squares::{least_squares, without};
 use super::pass::{Room, Sums, Visitor, Workspace};
-use super::project::{least_squares, without};
-use super::update::Fixed;
 use super::view::View;
 use crate::error::Result;
 use crate::kernel::{Lookahead, Real, Tile};

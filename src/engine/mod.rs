@@ -4,7 +4,9 @@ pub mod audit;
 pub mod checkpoint;
 pub mod cluster;
 pub mod finish;
+mod fixed;
 pub mod holdout;
+mod least_squares;
 #[cfg(feature = "mpi")]
 mod mpi;
 pub mod pass;

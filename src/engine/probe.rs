@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use super::Engine;
+use super::fixed::Fixed;
 use super::pass::{Room, Sums};
 use super::slots::Slots;
-use super::update::Fixed;
 use super::view::{TileBuffer, View};
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Product, Real, Tile};

@@ -4,67 +4,18 @@ use std::ops::Range;
 
 use super::Engine;
 use super::audit::Auditor;
+use super::fixed::Fixed;
+use super::least_squares::least_squares;
 use super::pass::{Room, Sums, Visitor, Workspace};
 use super::slots::Slots;
 use super::stopping::Limits;
-use super::update::Fixed;
 use super::view::View;
 use crate::config::Loss;
 use crate::error::Result;
-use crate::kernel::{Aligned, Kernel, RatioTimes, Real, Tile};
-use crate::solver::gram::Gram;
+use crate::kernel::{RatioTimes, Real, Tile};
 use crate::solver::request::{Block, Layout, Line, Scalar, Totals};
 use crate::solver::weights::Slot;
-use crate::solver::{Point, Problem, Score, anls, step};
-
-/// The exact nonnegative least-squares weights of a tile's samples, from their cross product.
-///
-/// A sample with masked values among the features that `counts` has a Gram matrix of its own.
-pub fn least_squares<T: Real>(
-    fixed: &Fixed<T>,
-    gram: &Gram<T>,
-    tile: Tile<'_, T>,
-    counts: impl Fn(usize) -> bool,
-    cross: &[T],
-    h: &mut [T],
-    room: &mut Aligned<T>,
-) {
-    let Problem { kernel, rank, width, .. } = fixed.problem;
-    h.fill(T::ZERO);
-    if !fixed.problem.masked() {
-        return anls::update(kernel, h, cross, gram, room);
-    }
-    for (row, (h, cross)) in h.chunks_exact_mut(width).zip(cross.chunks_exact(width)).enumerate() {
-        let masked = tile.sample(row).filter(|&(_, feature, value)| value.is_masked() && counts(feature));
-        let own = without(kernel, &gram.exact, fixed.w(), rank, masked.map(|(_, feature, _)| feature));
-        anls::update(kernel, h, cross, &own, room);
-    }
-}
-
-/// A Gram matrix less the part that some rows of `w` have in it.
-pub fn without<T: Real>(
-    kernel: Kernel,
-    gram: &[f64],
-    w: &[T],
-    rank: usize,
-    features: impl Iterator<Item = usize>,
-) -> Gram<T> {
-    let width = gram.len().isqrt();
-    let (mut part, mut rows, mut features) = (vec![0.0; gram.len()], Vec::new(), features.peekable());
-    while features.peek().is_some() {
-        rows.clear();
-        features
-            .by_ref()
-            .take(256)
-            .for_each(|feature| rows.extend(w[feature * width..][..width].iter().map(|value| value.wide())));
-        kernel.add_gram(&mut part, &rows, rank, width);
-    }
-    // What is left of a component that lay wholly in those rows is only rounding.
-    let left = |(whole, part): (&f64, &f64)| {
-        if whole - part > 16.0 * T::ROUNDING * whole { whole - part } else { 0.0 }
-    };
-    Gram::new(&gram.iter().zip(&part).map(left).collect::<Vec<_>>(), rank, &[])
-}
+use crate::solver::{Point, Problem, Score, step};
 
 struct Projection<'a, T: Real> {
     engine: &'a Engine<'a>,

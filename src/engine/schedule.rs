@@ -53,8 +53,10 @@ pub struct Schedule<'a, T: Real> {
     limits: Limits,
     checkpoints: Option<Checkpoints<'a>>,
     serial: u64,
-    /// When the last checkpoint ended, and whether a run has moved since.
-    saved: (f64, bool),
+    /// When the last checkpoint ended.
+    saved_at: f64,
+    /// A run has moved since then.
+    moved: bool,
     /// The end of the scratch file that resting runs are added to.
     shelf: Option<Record>,
     pub entries: Vec<Entry<T>>,
@@ -82,7 +84,8 @@ impl<'a, T: Real> Schedule<'a, T> {
             limits,
             checkpoints,
             serial: 0,
-            saved: (0.0, true),
+            saved_at: 0.0,
+            moved: true,
             shelf: None,
             entries,
         }
@@ -94,7 +97,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         let Some((index, file)) = checkpoint::find(self.engine, path)? else { return Ok(()) };
         index.require(identity, path)?;
         self.engine.carry_on_from(index.spent);
-        (self.serial, self.saved) = (index.serial, (index.spent.seconds, false));
+        (self.serial, self.saved_at, self.moved) = (index.serial, index.spent.seconds, false);
         for (entry, listed) in self.entries.iter_mut().zip(index.runs) {
             (entry.history, entry.origin) = (listed.history, listed.origin);
             entry.state = listed.record.map_or(State::Waiting, |range| {
@@ -154,8 +157,8 @@ impl<'a, T: Real> Schedule<'a, T> {
                 let now = self.advance(&group, workspace)?;
                 group = self.unfinished(group);
                 if !group.is_empty()
-                    && now - self.saved.0 >= self.starts.settings.resources.checkpoint_seconds
-                    && self.saved.1
+                    && now - self.saved_at >= self.starts.settings.resources.checkpoint_seconds
+                    && self.moved
                 {
                     self.save_all()?;
                 }
@@ -238,13 +241,13 @@ impl<'a, T: Real> Schedule<'a, T> {
         if let Some(step) = steps.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective)) {
             engine.context.observer.notify(Event::Iteration { step, limit: self.limits.max_iterations });
         }
-        self.saved.1 = true;
+        self.moved = true;
         Ok(seconds)
     }
 
     /// Writes a checkpoint, unless the last one is still current.
     fn save(&mut self) -> Result<()> {
-        let Some(Checkpoints { path, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.saved.1)
+        let Some(Checkpoints { path, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.moved)
         else {
             return Ok(());
         };
@@ -268,7 +271,7 @@ impl<'a, T: Real> Schedule<'a, T> {
             }
             Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
         })?;
-        self.saved = (self.engine.cluster.largest(self.engine.spent().seconds)?, false);
+        (self.saved_at, self.moved) = (self.engine.cluster.largest(self.engine.spent().seconds)?, false);
         Ok(())
     }
 

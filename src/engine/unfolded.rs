@@ -13,10 +13,11 @@ use rayon::prelude::*;
 
 use super::Engine;
 use super::finish::batches;
+use super::fixed::Fixed;
 use super::pass::{Room, Sums, Visitor, Workspace};
 use super::run::Run;
 use super::slots::Slots;
-use super::update::{Fixed, Update};
+use super::update::Update;
 use super::view::View;
 use crate::error::Result;
 use crate::kernel::{Aligned, Kernel, Real, Tile, vectorised};

@@ -1,142 +1,16 @@
 //! The work of an iteration on one tile, while it is in cache: WᵀV, the new H, then VHᵀ and HHᵀ.
 
 use std::ops::Range;
-use std::sync::Arc;
 
+use super::fixed::Fixed;
 use super::pass::{Room, Sums, Visitor};
 use super::probe::Prober;
-use super::slots::{Slots, working};
+use super::slots::Slots;
 use crate::config::Loss;
 use crate::error::Result;
-use crate::kernel::{Aligned, Predictor, RatioTimes, Real, Tile, vectorised};
-use crate::solver::basis::Basis;
-use crate::solver::gram::Gram;
-use crate::solver::penalty::Terms;
-use crate::solver::request::{Block, Layout, Line, Request, Scalar};
-use crate::solver::{Point, Problem, kl, modes};
-
-/// A fixed W in the forms that tiles need, with the penalties on H.
-pub struct Fixed<T: Real> {
-    pub problem: Problem,
-    pub layout: Layout,
-    w: Product<T>,
-    transposed: Aligned<T>,
-    /// WᵀW, with the quadratic penalty on its diagonal.
-    pub gram: Gram<T>,
-    terms: Terms,
-    /// What each entry of H costs under KL.
-    cost: Vec<T>,
-}
-
-enum Product<T: Real> {
-    Single(Arc<Basis<T>>),
-    KhatriRao(Aligned<T>),
-}
-
-impl<T: Real> Fixed<T> {
-    /// A pass sees the first `problem.features` rows of W. With `predicts`, WH can be formed.
-    pub fn new(problem: &Problem, point: &Point<T>, predicts: bool) -> Self {
-        let &Problem { kernel, features, rank, width, .. } = problem;
-        let w = match &point.bases[..] {
-            [basis] => Product::Single(basis.clone()),
-            _ if features == 0 => Product::KhatriRao(Aligned::default()),
-            bases => Product::KhatriRao(modes::khatri_rao(kernel, bases, width)),
-        };
-        let terms = problem.penalty.on_h(&point.bases[0]);
-        let gram = Gram::new(&point.gram(), rank, &terms.quadratic);
-        let cost =
-            point.bases[0].sums.iter().zip(&terms.linear).map(|(sum, linear)| T::of(sum + linear)).collect();
-        let mut fixed = Self {
-            problem: *problem,
-            layout: Layout { features, width },
-            w,
-            transposed: Aligned::default(),
-            gram,
-            terms,
-            cost,
-        };
-        if predicts {
-            fixed.transposed = kernel.transposed(fixed.w(), rank, width);
-        }
-        fixed
-    }
-
-    pub fn w(&self) -> &[T] {
-        let all = match &self.w {
-            Product::Single(basis) => &basis.w,
-            Product::KhatriRao(w) => w,
-        };
-        &all[..self.problem.features * self.problem.width]
-    }
-
-    pub fn predictor(&self) -> Predictor<'_, T> {
-        Predictor {
-            w: self.w(),
-            transposed: &self.transposed,
-            rank: self.problem.rank,
-            width: self.problem.width,
-        }
-    }
-
-    /// The tile with its masked values predicted from `h`, and the sum and squared sum of those.
-    pub fn filled<'b>(
-        &self,
-        tile: Tile<'b, T>,
-        h: &[T],
-        room: &'b mut Aligned<T>,
-        patch: &mut Aligned<T>,
-    ) -> (Tile<'b, T>, [f64; 2]) {
-        if !self.problem.masked() {
-            return (tile, [0.0; 2]);
-        }
-        let (kernel, values, mut sums) = (self.problem.kernel, tile.values(), [0.0; 2]);
-        let filled = room.room(values.len());
-        tile.predictions(h, self.predictor(), patch, |at, predicted| {
-            vectorised!(kernel, _ => for ((out, &value), predicted) in filled[at..].iter_mut().zip(&values[at..]).zip(&mut *predicted) {
-                (*out, *predicted) = if value.is_masked() { (*predicted, *predicted) } else { (value, T::ZERO) };
-            });
-            if self.problem.loss == Loss::Kl {
-                sums[0] += predicted.iter().map(|value| value.wide()).sum::<f64>();
-            }
-            sums[1] += kernel.dot(predicted, predicted);
-        });
-        (tile.with_values(filled), sums)
-    }
-
-    /// The cross product less the linear penalty.
-    pub fn penalised<'b>(&self, cross: &'b [T], room: &'b mut Aligned<T>) -> &'b [T] {
-        if self.problem.penalty.is_none() {
-            return cross;
-        }
-        let shift: Vec<T> = self.terms.linear.iter().map(|linear| T::of(-linear / 2.0)).collect();
-        let shifted = room.room(cross.len());
-        shifted.copy_from_slice(cross);
-        self.problem.kernel.map_columns(shifted, None, Some(&shift), None);
-        shifted
-    }
-
-    /// The multiplicative step on H under KL, from `top` = (V ⊘ WH) W.
-    pub fn kl_step(&self, h: &mut [T], top: &[T], rooms: [&mut Aligned<T>; 2]) {
-        fn spread<'r, T: Real>(row: &[T], len: usize, room: &'r mut Aligned<T>) -> &'r [T] {
-            let rows = room.room(len);
-            rows.chunks_exact_mut(row.len()).for_each(|out| out.copy_from_slice(row));
-            rows
-        }
-        let [linear, quadratic] = rooms;
-        let curved = self.terms.quadratic.iter().any(|&quadratic| quadratic > 0.0);
-        let quadratic = curved.then(|| spread(&working(&self.terms.quadratic), h.len(), quadratic));
-        kl::update(self.problem.kernel, h, top, spread(&self.cost, h.len(), linear), quadratic);
-    }
-
-    /// Adds `h` to a Gram matrix and, where the objective needs them, to the column sums.
-    pub fn add_moments(&self, sums: &mut Sums<'_, T>, h: &[T], gram: Block, line: Line) {
-        let Problem { kernel, rank, width, loss, penalty, .. } = self.problem;
-        kernel.add_gram(&mut sums.blocks[self.layout.block(gram)], h, rank, width);
-        if loss == Loss::Kl || !penalty.is_none() {
-            kernel.add_column_sums(&mut sums.lines[self.layout.line(line)], h, None);
-        }
-    }
-}
+use crate::kernel::{Aligned, RatioTimes, Real, Tile, vectorised};
+use crate::solver::Problem;
+use crate::solver::request::{Block, Line, Request, Scalar};
 
 /// A solver's request, ready to be carried out.
 pub struct Update<'a, T: Real> {

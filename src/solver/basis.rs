@@ -100,7 +100,7 @@ impl<T: Real> Basis<T> {
     }
 
     /// 1 for a live column and 0 for a dead one.
-    pub fn norms(&self) -> Vec<f64> {
+    pub fn alive(&self) -> Vec<f64> {
         gram::diagonal(&self.gram).into_iter().map(f64::round).collect()
     }
 }

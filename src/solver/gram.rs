@@ -76,3 +76,19 @@ pub fn rescale(square: &mut [f64], scale: &[f64]) {
 pub fn times(values: &mut [f64], factors: &[f64]) {
     values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
 }
+
+/// The Gram matrix of some rows in f64, on and below the diagonal.
+pub fn of_rows<'r, T: Real>(
+    kernel: Kernel,
+    rows: impl Iterator<Item = &'r [T]>,
+    rank: usize,
+    width: usize,
+) -> Vec<f64> {
+    let (mut lower, mut block, mut rows) = (vec![0.0; width * width], Vec::new(), rows.peekable());
+    while rows.peek().is_some() {
+        block.clear();
+        rows.by_ref().take(256).for_each(|row| block.extend(row.iter().map(|value| value.wide())));
+        kernel.add_gram(&mut lower, &block, rank, width);
+    }
+    lower
+}

@@ -38,7 +38,7 @@ impl Penalty {
     }
 
     pub fn on_h<T: Real>(&self, basis: &Basis<T>) -> Terms {
-        let norms = basis.norms();
+        let norms = basis.alive();
         let linear = |(norm, sum): (&f64, &f64)| self.l1_h * norm + self.l1_w * (sum - norm).max(0.0);
         let linear = norms.iter().zip(&basis.sums).map(linear).collect();
         Terms { linear, quadratic: norms.iter().map(|norm| self.l2_h * norm).collect() }
