@@ -26,6 +26,7 @@ Place = str | os.PathLike[str]
 _RENAMED = {"n_components": "rank", "tol": "tolerance", "max_iter": "max_iterations", "random_state": "seed"}
 # scikit-learn's names for values.
 _ALIASES = {"cd": "hals", "nndsvda": "nndsvd", "nndsvdar": "nndsvd", "kullback-leibler": "kl"}
+_BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
 _FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype".split()
 _FOR_FILES += "delimiter decimal header skip_lines encoding".split()
 _FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
@@ -48,7 +49,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The setting ``seed``. ``None`` is 0, so that results repeat.
     memory : str, int or None
         The budget, such as ``"2GiB"``. It comes on top of what Python itself holds.
-    beta_loss : str or None
+    beta_loss : str, 1, 2 or None
         scikit-learn's name for ``loss``.
     out : path or None
         A result folder for ``fit`` to write, with its checkpoints and report.
@@ -77,7 +78,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         solver: str = "auto",
         init: str | None = "auto",
         loss: str = "frobenius",
-        beta_loss: str | None = None,
+        beta_loss: str | float | None = None,
         tol: float = 1e-5,
         max_iter: int = 500,
         max_seconds: float | None = None,
@@ -212,7 +213,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _job(self, X: Any, reset: bool) -> tuple[dict[str, Any], object]:
         """The settings, and the data unless they are in files."""
         settings = {_RENAMED.get(name, name): value for name, value in self.get_params().items()}
-        settings["loss"] = settings.pop("beta_loss") or settings["loss"]
+        if (beta_loss := settings.pop("beta_loss")) is not None:
+            settings["loss"] = _BETA_LOSSES.get(beta_loss, beta_loss)
         del settings["resume"], settings["verbose"]
         for name in ("solver", "init", "loss"):
             settings[name] = _ALIASES.get(settings[name], settings[name])

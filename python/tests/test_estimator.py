@@ -124,3 +124,17 @@ def test_ctrl_c_stops_a_fit():
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         nmfstream.NMF(16, solver="parinom", tol=0, max_iter=10**9).fit(X)
+
+
+def test_beta_loss_may_be_a_number():
+    losses = [nmfstream.NMF(2, beta_loss=beta, max_iter=2).fit(X).summary_["loss"] for beta in (1, 2.0)]
+    assert losses == ["kl", "frobenius"]
+    with pytest.raises(ValueError, match="loss"):
+        nmfstream.NMF(2, beta_loss=0).fit(X)
+
+
+def test_a_model_of_a_prepared_store_warns_of_raw_data(tmp_path):
+    store = tmp_path / "v.nmfstore"
+    subprocess.run([sys.executable, "-m", "nmfstream", "convert", DIGITS, store, "--log1p"], check=True)
+    with pytest.warns(UserWarning, match="log1p = true"):
+        nmfstream.NMF(2).fit(store).transform(DIGITS)

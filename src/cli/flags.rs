@@ -93,9 +93,16 @@ pub fn join_switch_values(arguments: impl IntoIterator<Item = OsString>) -> Vec<
     words
 }
 
-/// The job file if there is one, then the flags.
+pub fn paths(matches: &ArgMatches) -> Vec<PathBuf> {
+    matches.get_many("inputs").into_iter().flatten().cloned().collect()
+}
+
 pub fn settings(matches: &ArgMatches) -> Result<Settings> {
-    let inputs: Vec<PathBuf> = matches.get_many("inputs").into_iter().flatten().cloned().collect();
+    settings_for(paths(matches), matches)
+}
+
+/// The job file if there is one, then the flags.
+pub fn settings_for(inputs: Vec<PathBuf>, matches: &ArgMatches) -> Result<Settings> {
     let is_job =
         |path: &PathBuf| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
     let mut settings = match &inputs[..] {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::commands::examples;
 use super::flags::{self, switch};
@@ -30,14 +30,16 @@ pub fn inspect_command() -> Command {
 }
 
 pub fn convert_command() -> Command {
-    let output = Arg::new("output").value_name("OUTPUT").help("The block store to write").required(true);
-    // Only a required list may come before another positional, so the input has no flag here.
-    let inputs =
-        Arg::new("inputs").value_name("INPUT").help(flags::inputs().get_help().cloned().unwrap_or_default());
+    // One list, so that flags may stand anywhere among the paths.
+    let paths = Arg::new("inputs")
+        .value_name("PATH")
+        .help("A .toml job file or the data, and last the block store to write");
     Command::new("convert")
         .about("Decode an input once, into a block store that every command reads in place")
-        .arg(inputs.num_args(1..).required(true).value_parser(value_parser!(PathBuf)))
-        .arg(output.value_parser(value_parser!(PathBuf)))
+        .override_usage("nmfstream convert [OPTIONS] <INPUT>... <OUTPUT>")
+        .arg(
+            paths.num_args(1..).action(ArgAction::Append).required(true).value_parser(value_parser!(PathBuf)),
+        )
         .args(reading_flags(&["overwrite"]))
         .after_help(examples(
             "convert",
@@ -55,8 +57,14 @@ pub fn inspect(matches: &ArgMatches, console: &Console) -> Result<String> {
 }
 
 pub fn convert(matches: &ArgMatches, console: &Console) -> Result<()> {
-    let output = matches.get_one::<PathBuf>("output").into_iter().collect::<PathBuf>();
-    crate::convert(&flags::settings(matches)?, &Source::files(), &output, console)?;
+    let mut inputs = flags::paths(matches);
+    let output =
+        inputs.pop().filter(|_| !inputs.is_empty() || matches.contains_id("input")).ok_or_else(|| {
+            Error::settings(
+                "`convert` needs an input and an output.\nName the block store last, as in v.csv v.nmfstore.",
+            )
+        })?;
+    crate::convert(&flags::settings_for(inputs, matches)?, &Source::files(), &output, console)?;
     console.say(&format!("Wrote {}.", output.display()));
     Ok(())
 }

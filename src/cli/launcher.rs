@@ -20,9 +20,13 @@ pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
     // A PMIx launcher need not say how many it started.
     let launched = count() > 1 || std::env::var_os("PMIX_RANK").is_some();
     let joined = launched.then(crate::engine::cluster::join).transpose()?;
-    match command.filter(|&command| {
-        crate::engine::cluster::share().count > 1 && !matches!(command, "fit" | "transform")
-    }) {
+    let (started, together) = (count(), crate::engine::cluster::share().count);
+    if started > 1 && together == 1 {
+        return Err(Error::settings(format!(
+            "a launcher started {started} processes, and MPI did not join them.\nUse the launcher of the MPI library that this was built with."
+        )));
+    }
+    match command.filter(|&command| together > 1 && !matches!(command, "fit" | "transform")) {
         Some(command) => Err(Error::settings(format!(
             "`{command}` runs in one process.\nStart it without the MPI launcher."
         ))),

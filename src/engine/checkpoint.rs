@@ -103,7 +103,7 @@ impl<T: Real> Run<T> {
     pub fn read(record: &Record, engine: &Engine, target: &Target<'_>, problem: Problem) -> Result<Self> {
         let mut reader = BufReader::with_capacity(PIECE, record.clone());
         let mut method: Method<T> = ciborium::from_reader(&mut reader).map_err(|_| damaged(&record.path))?;
-        method.repad(&problem);
+        method.restore(&problem);
         let mut slots = target.slots(&problem);
         let (len, mut buffer) = (slots.bytes::<T>(), vec![0; PIECE]);
         for slot in method.slots() {

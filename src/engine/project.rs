@@ -26,8 +26,9 @@ struct Projection<'a, T: Real> {
 }
 
 impl<T: Real> Projection<'_, T> {
-    /// Multiplicative steps from the least-squares weights. Each sample stops on its own.
-    fn kl(&self, tile: Tile<'_, T>, room: &mut Room<T>) -> Result<()> {
+    /// Multiplicative steps from the least-squares weights. Each sample stops on its own, and
+    /// this counts those that had not at the limit.
+    fn kl(&self, tile: Tile<'_, T>, room: &mut Room<T>) -> Result<usize> {
         let (fixed, Problem { rank, width, .. }) = (self.fixed, self.fixed.problem);
         let len = tile.rows() * width;
         let (h, top, next) = (room.h.room(len), room.cross.room(len), room.loaded.room(len));
@@ -55,10 +56,10 @@ impl<T: Real> Projection<'_, T> {
                 break;
             }
         }
-        Ok(())
+        Ok(moving.len())
     }
 
-    /// It sums no cross product.
+    /// It sums no cross product. After its lines come the squared error and the unsettled samples.
     fn layout(&self) -> Layout {
         Layout { features: 0, ..self.fixed.layout }
     }
@@ -66,7 +67,7 @@ impl<T: Real> Projection<'_, T> {
 
 impl<T: Real> Visitor<T> for Projection<'_, T> {
     fn lens(&self) -> (usize, usize) {
-        (self.layout().lens().0, self.layout().lens().1 + 1)
+        (self.layout().lens().0, self.layout().lens().1 + 2)
     }
 
     fn width(&self) -> usize {
@@ -87,7 +88,7 @@ impl<T: Real> Visitor<T> for Projection<'_, T> {
         let cross = if kl { cross } else { fixed.penalised(cross, &mut room.spare) };
         least_squares(fixed, &fixed.gram, tile, |_| true, cross, room.h.room(len), &mut room.rule);
         if kl {
-            self.kl(tile, room)?;
+            sums.lines[self.layout().lens().1 + 1] += self.kl(tile, room)? as f64;
             let (filled, [sum, _]) = fixed.filled(tile, &room.h[..len], &mut room.filled, &mut room.patch);
             let agreement = filled.ratio(
                 RatioTimes::W(room.cross.room(len)),
@@ -106,16 +107,23 @@ impl<T: Real> Visitor<T> for Projection<'_, T> {
     }
 }
 
+pub struct Projected {
+    /// The weights are in the first.
+    pub slots: Slots,
+    pub score: Score,
+    /// The samples that were still moving at the limit on iterations.
+    pub unsettled: usize,
+}
+
 impl Engine<'_> {
-    /// The weights, in the first slot, and their score. The point's W has a row for each feature
-    /// of the view, and then for any that are zero throughout.
+    /// The point's W has a row for each feature of the view, and then for any that are zero throughout.
     pub fn project<T: Real>(
         &self,
         view: &View<'_>,
         problem: &Problem,
         point: &Point<T>,
         limits: Limits,
-    ) -> Result<(Slots, Score)> {
+    ) -> Result<Projected> {
         let (sparse, mut slots) = (view.matrix.sparse.is_some(), Slots::beside(problem, view));
         slots.open::<T>(Slot(0), self)?;
         let fixed = Fixed::new(problem, point, !sparse);
@@ -142,6 +150,7 @@ impl Engine<'_> {
         } else {
             step::penalty(problem, point, &totals) + squared_error
         };
-        Ok((slots, Score { objective, squared_error }))
+        let unsettled = summed.lines[layout.lens().1 + 1] as usize;
+        Ok(Projected { slots, score: Score { objective, squared_error }, unsettled })
     }
 }

@@ -3,14 +3,16 @@
 use std::ops::Range;
 
 use super::Engine;
+use super::fixed::Fixed;
 use super::pass::{Room, Sums, Visitor, Workspace};
 use super::slots::Slots;
 use super::view::View;
 use crate::error::Result;
 use crate::kernel::{Aligned, Real, Tile, vectorised};
 use crate::random;
+use crate::solver::basis::Basis;
 use crate::solver::start::Stream;
-use crate::solver::weights::Slot;
+use crate::solver::weights::{Slot, Weights};
 use crate::solver::{Point, Problem, nndsvd};
 
 /// Passes that sharpen the random sketch.
@@ -91,7 +93,8 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
 }
 
 impl Engine<'_> {
-    /// With `positive`, no entry of the start is zero unless its component is dead.
+    /// With `positive`, no entry of the start is zero unless its component is dead. `None` if a
+    /// dominant direction hides others, whose components would be dead from the start.
     pub(super) fn nndsvd<T: Real>(
         &self,
         view: &View<'_>,
@@ -99,15 +102,15 @@ impl Engine<'_> {
         slots: &mut Slots,
         seed: u64,
         positive: bool,
-    ) -> Result<Point<T>> {
+    ) -> Result<Option<Point<T>>> {
         let rank = nndsvd::sketch_rank(problem.rank, problem.samples, problem.features);
         let wide = Problem { rank, width: self.kernel.width::<T>(rank), ..*problem };
-        let workspace = &mut Workspace::default();
+        let mut workspace = Workspace::default();
         let mut vectors = Aligned::<T>::default();
         for done in 0..=POWER_PASSES {
             let stage =
                 if done == 0 { Stage::Random { seed, first: view.first } } else { Stage::Power(&vectors) };
-            let mut summed = self.pass(view, &[&Sketch { problem: &wide, stage }], workspace)?;
+            let mut summed = self.pass(view, &[&Sketch { problem: &wide, stage }], &mut workspace)?;
             vectors = nndsvd::singular_vectors(&wide, summed[0].blocks);
         }
         let width = problem.width;
@@ -116,7 +119,24 @@ impl Engine<'_> {
         });
         drop(vectors);
         slots.open::<T>(Slot(0), self)?;
-        let summed = self.pass(view, &[&Sketch { problem, stage: Stage::Right(&left, slots) }], workspace)?;
-        Ok(nndsvd::start(problem, &left, Slot(0), summed[0].lines.split_at(width).into(), positive))
+        let right = Sketch { problem, stage: Stage::Right(&left, slots) };
+        let squares = self.pass(view, &[&right], &mut workspace)?[0].lines.to_vec();
+        drop(workspace);
+        let lacks_some = (0..problem.rank).any(|k| squares[k] + squares[width + k] == 0.0);
+        if lacks_some && !self.spans(view, problem, &left, slots)? {
+            return Ok(None);
+        }
+        Ok(Some(nndsvd::start(problem, &left, Slot(0), squares.split_at(width).into(), positive)))
+    }
+
+    /// Whether V lies in the span of `left`, to rounding. The first slot holds Vᵀ`left`.
+    fn spans<T: Real>(&self, view: &View<'_>, problem: &Problem, left: &[T], slots: &Slots) -> Result<bool> {
+        let built = Basis::from_fn(problem, |feature, k| left[feature * problem.width + k].wide());
+        let projection = Point::<T>::normalised([built], Weights::stored(Slot(0), problem.width));
+        let fixed = Fixed::new(problem, &projection, view.matrix.sparse.is_none());
+        let residual = self.residual(view, &fixed, &|rows, room| {
+            slots.load(&projection.weights, rows, &mut room.h, &mut room.slots).map(drop)
+        })?;
+        Ok(residual <= (16.0 * T::ROUNDING).powi(2).max(1e-14) * problem.stats.sum_of_squares)
     }
 }

@@ -78,7 +78,7 @@ fn race<T: Real>(
             seconds: last.seconds,
             objective,
             relative_error,
-            stop_reason,
+            stop_reason: job.confirmed(stop_reason, relative_error),
             trace,
         });
     }

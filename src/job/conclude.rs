@@ -53,7 +53,7 @@ impl Job<'_> {
         let others: Vec<usize> = all.filter(|&index| restarted && index != best).collect();
         let cosines = stability(&mut schedule, best, &others)?;
         let mut objectives: Vec<f64> = schedule.entries.iter().map(|entry| entry.last().objective).collect();
-        let (solver, stop_reason) = (schedule.entries[best].spec.solver, schedule.ending(best));
+        let (solver, mut stop_reason) = (schedule.entries[best].spec.solver, schedule.ending(best));
         let history = std::mem::take(&mut schedule.entries[best].history);
         let run = schedule.into_run(best)?;
 
@@ -61,6 +61,7 @@ impl Job<'_> {
         if let Some(last) = trace.last_mut() {
             (last.objective, last.relative_error) = target.figures(self.settings.loss, score);
             objectives[best] = last.objective;
+            stop_reason = self.confirmed(stop_reason, last.relative_error);
         }
         let point = run.method.result().clone();
         drop(run.method);
@@ -71,11 +72,21 @@ impl Job<'_> {
         Ok(Kept { factors, input_norm: target.view.norm(), solver, stop_reason, trace, restarts })
     }
 
+    /// Rounding can make a target seem met that the audited error shows is not.
+    pub fn confirmed(&self, reason: StopReason, relative_error: f64) -> StopReason {
+        let missed = self.settings.target_error.is_some_and(|target| relative_error > target);
+        if reason == StopReason::TargetError && missed { StopReason::Precision } else { reason }
+    }
+
     fn warn_of(&self, stop_reason: StopReason, dead: usize, rank: usize) {
         if matches!(stop_reason, StopReason::MaxIterations | StopReason::MaxSeconds) {
             self.context.warn(format!(
                 "the run reached `{stop_reason}` before it converged; raise that and add --resume to go on"
             ));
+        }
+        if let Some(target) = self.settings.target_error.filter(|&target| target >= 1.0) {
+            self.context
+                .warn(format!("`target_error` is {target}, which any fit meets; it is a share, such as 0.3"));
         }
         if dead > 0 {
             let penalised = self.settings.penalty != Default::default();

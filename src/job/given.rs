@@ -11,10 +11,12 @@ use crate::engine::slots::Slots;
 use crate::engine::starts::Given;
 use crate::error::{Error, Result};
 use crate::kernel::Real;
-use crate::output::reader::FactorReader;
+use crate::output::reader::{self, FactorReader};
 use crate::solver::basis::{Basis, Built};
 use crate::solver::weights::{Slot, Weights};
 use crate::solver::{self, Point, Problem, start};
+use crate::store::context::Context;
+use crate::store::dataset::Dataset;
 
 /// A W of any scale as unit columns. `row_of` gives the row of `w` for each of the basis's, if any.
 pub fn basis_of<T: Real>(
@@ -29,6 +31,19 @@ pub fn basis_of<T: Real>(
         Basis::from_fn(problem, |feature, k| row_of(feature).map_or(0.0, |row| w[(row, k)] / levels[k]));
     built.norms.iter_mut().zip(levels).for_each(|(norm, level)| *norm *= level);
     built
+}
+
+/// The rows of `init_w` go by position, which is hardly meant where their names differ.
+pub fn compare_names(settings: &Settings, dataset: &Dataset<'_>, context: &Context) {
+    let (Some(path), Some(names)) = (&settings.init_w, &dataset.feature_names) else { return };
+    // Only Parquet has names, and a file that cannot be read is reported when its values are.
+    let Ok(Some(given)) = reader::feature_names(path) else { return };
+    if let Some((given, name)) = given.iter().flatten().zip(names.iter().flatten()).find(|(a, b)| a != b) {
+        context.warn(format!(
+            "the rows of {} are matched by position, so {given:?} starts the feature {name:?}",
+            path.display()
+        ));
+    }
 }
 
 fn require_shape(path: &Path, found: (usize, usize), wanted: (usize, usize), row: &str) -> Result<()> {

@@ -5,16 +5,17 @@ use std::time::Instant;
 
 use indicatif::HumanCount;
 
+use super::given;
 use super::publish::memory_needed;
 use super::workspace::{Finished, Workspace};
 use crate::config::Settings;
 use crate::config::keys::Role;
-use crate::engine::Engine;
 use crate::engine::cluster::{self, Cluster};
 use crate::engine::plan::{Needs, Plan};
 use crate::engine::run::Target;
 use crate::engine::schedule::{Checkpoints, Schedule};
 use crate::engine::starts::{Spec, Starts};
+use crate::engine::{Engine, checkpoint};
 use crate::error::{Error, Result};
 use crate::input::{self, Source};
 use crate::kernel::{Kernel, Real};
@@ -23,6 +24,9 @@ use crate::output::summary::Command;
 use crate::progress::Observer;
 use crate::store::context::Context;
 use crate::store::dataset::Dataset;
+
+/// In a checkpoint's identity: the input's fingerprint, a space, and the samples as they were laid out.
+const INPUT: &str = "the input";
 
 pub struct Job<'a> {
     pub workspace: &'a Workspace<'a>,
@@ -87,8 +91,9 @@ impl<'a> Job<'a> {
             None if outcome.summary().input_fingerprint
                 != input::fingerprint_of(source, self.settings)? + model =>
             {
+                let or_model = if model.is_empty() { "" } else { " or the model" };
                 Error::data(format!(
-                    "cannot resume: the input has changed since the result was made.\nRestore it, or {afresh}."
+                    "cannot resume: the input{or_model} has changed since the result was made.\nRestore it, or {afresh}."
                 ))
             }
             None if same_ending => {
@@ -121,8 +126,21 @@ impl<'a> Job<'a> {
     pub fn load_matrix<'s>(&self, source: &Source<'s>, rank: usize) -> Result<Dataset<'s>> {
         let (dataset, samples) = self.load(source)?;
         self.require_values(&dataset)?;
+        self.note_if_long(&dataset, 3);
         require_matrix_rank(rank, samples, dataset.matrix.features)?;
+        given::compare_names(self.settings, &dataset, self.context);
         Ok(dataset)
+    }
+
+    /// A table of 3 to `most` columns may well list entries by their keys.
+    pub fn note_if_long(&self, dataset: &Dataset<'_>, most: usize) {
+        let columns = dataset.matrix.features + dataset.label_names().len();
+        let input = &self.settings.input;
+        let has_chosen = dataset.long_table || !input.columns.is_empty() || !input.id_columns.is_empty();
+        if dataset.feature_names.is_some() && !has_chosen && (3..=most).contains(&columns) {
+            self.context
+                .note("each row is read as a sample; if each is one entry with its keys, set `triples`");
+        }
     }
 
     /// Refuses an input with nothing to factorise.
@@ -151,6 +169,16 @@ impl<'a> Job<'a> {
         Ok(Engine::new(self.context, self.kernel, plan, self.began, passes))
     }
 
+    /// The samples of the checkpoint that this job of one process will resume, if there is one.
+    pub fn samples_to_resume(&self) -> Result<Option<usize>> {
+        let path = self.workspace.checkpoint_path(&[]).filter(|_| self.settings.resume);
+        let Some((index, _)) = path.map_or(Ok(None), |path| checkpoint::open(&path))? else {
+            return Ok(None);
+        };
+        let input = index.identity.into_iter().find(|(name, _)| name == INPUT);
+        Ok(input.and_then(|(_, input)| input.rsplit(' ').next()?.parse().ok()))
+    }
+
     /// Takes the runs from their start or their checkpoint to their end.
     pub fn complete<'e, T: Real>(
         &self,
@@ -168,8 +196,7 @@ impl<'a> Job<'a> {
                 ("processes".into(), share.count.to_string()),
             ];
             identity.extend(self.workspace.resolve(settings, dataset).values_of(Role::Defining));
-            identity
-                .push(("the input".into(), format!("{} {}", dataset.fingerprint, dataset.matrix.samples)));
+            identity.push((INPUT.into(), format!("{} {}", dataset.fingerprint, dataset.matrix.samples)));
             Checkpoints { path, identity, dataset }
         });
         let mut schedule = Schedule::new(engine, target, starts, specs, checkpoints);

@@ -9,6 +9,7 @@ pub mod generate;
 mod given;
 pub mod inspect;
 mod lifecycle;
+mod matching;
 pub mod publish;
 pub mod rank;
 mod relay;

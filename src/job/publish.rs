@@ -76,12 +76,17 @@ pub fn publish(
         .collect::<Result<Vec<_>>>()?;
     let held = courier.held;
 
-    let (shape, has_w) = (&settings.input.image_shape, digests.iter().any(|digest| digest.name == "W"));
-    if has_w && !shape.is_empty() && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
+    let (shape, has_components) = (&settings.input.image_shape, digests.len() > 1);
+    if has_components
+        && !shape.is_empty()
+        && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
     {
-        let features = summary.features;
+        let wanted = match summary.command {
+            Command::Tensor => "length of an axis".into(),
+            _ => format!("{} features", summary.features),
+        };
         context.warn(format!(
-            "`image_shape` {shape:?} does not come to the {features} features, so the report has no pictures."
+            "`image_shape` {shape:?} does not come to the {wanted}, so the report has no pictures."
         ));
     }
     summary.components = components(&digests);
@@ -227,7 +232,8 @@ fn job_file(command: Command, resolved: &Settings) -> String {
     let mut job = resolved.clone();
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);
     format!(
-        "# The job that made this result, by `nmfstream {command}`. Running it again replaces the result.\n{}",
+        "# The job that made this result, by `nmfstream {command}`. Running it again replaces the result.\n\
+         # For another job, copy this file and change `dir` and `overwrite`.\n{}",
         job.to_job_file(false)
     )
 }

@@ -41,6 +41,7 @@ pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer)
         job.require_values(&tensor.dataset)?;
         match tensor.shape[..] {
             [_, _] => {
+                job.note_if_long(&tensor.dataset, 9);
                 require_matrix_rank(rank, tensor.dataset.matrix.samples, tensor.dataset.matrix.features)?
             }
             _ => require_supported(settings, &tensor.shape, rank)?,
@@ -84,10 +85,10 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
     let stored = Shape::from(&dataset);
     let slabs =
         Shape { samples: lengths[0], features: stored.samples / lengths[0] * stored.features, ..stored };
-    let whole = shape.len() == 2
-        || (!stored.sparse
-            && keys.is_none()
-            && (leading.len() == 1 || needs(slabs, false).fits(job.context, &dataset)));
+    // A resumed job keeps the layout that it began with, whatever its threads and budget.
+    let resumed = job.samples_to_resume()?.map(|samples| samples == slabs.samples);
+    let fits = || resumed.unwrap_or_else(|| needs(slabs, false).fits(job.context, &dataset));
+    let whole = shape.len() == 2 || (!stored.sparse && keys.is_none() && (leading.len() == 1 || fits()));
     if whole {
         (dataset.matrix.samples, dataset.matrix.features) = (slabs.samples, slabs.features);
     }

@@ -195,6 +195,12 @@ impl Summary {
 
     pub(crate) fn read(folder: &Path) -> Result<Self> {
         let path = folder.join(SUMMARY);
+        if folder.is_file() {
+            let folder = folder.display();
+            return Err(Error::data(format!(
+                "{folder} is a file, and a result is a folder.\nName the folder that a run wrote."
+            )));
+        }
         if !path.try_exists().unwrap_or(folder.is_dir()) {
             let folder = folder.display();
             return Err(Error::data(format!(

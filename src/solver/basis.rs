@@ -99,6 +99,10 @@ impl<T: Real> Basis<T> {
         Problem { features: self.w.len() / self.sums.len(), ..*whole }
     }
 
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.sums == other.sums && self.gram[..] == other.gram[..] && self.w[..] == other.w[..]
+    }
+
     /// 1 for a live column and 0 for a dead one.
     pub fn alive(&self) -> Vec<f64> {
         gram::diagonal(&self.gram).into_iter().map(f64::round).collect()

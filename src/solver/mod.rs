@@ -25,12 +25,15 @@ pub mod start;
 pub mod step;
 pub mod weights;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Loss, Solver};
 use crate::error::Result;
 use crate::kernel::{Kernel, Real};
 use crate::store::dataset::Stats;
+use basis::Basis;
 use penalty::Penalty;
 pub use point::Point;
 use request::{Request, Totals};
@@ -173,14 +176,24 @@ impl<T: Real> Method<T> {
         }
     }
 
-    /// Pads a stored solver for this CPU, whose vectors may be of another length.
-    pub fn repad(&mut self, problem: &Problem) {
+    /// Pads a stored solver for this CPU, whose vectors may be of another length, and has its points
+    /// share a W again where they did, as [`copies`] counts on.
+    pub fn restore(&mut self, problem: &Problem) {
         let points = match self {
             Self::Plain(plain) => vec![&mut plain.settled, &mut plain.next],
             Self::Squarem(squarem) => squarem.points(),
             Self::Auto(auto) => auto.points(),
         };
-        points.into_iter().for_each(|point| point.repad(problem));
+        let mut distinct: Vec<Arc<Basis<T>>> = Vec::new();
+        for point in points {
+            point.repad(problem);
+            for basis in &mut point.bases {
+                match distinct.iter().find(|other| other.is_same(basis)) {
+                    Some(same) => *basis = same.clone(),
+                    None => distinct.push(basis.clone()),
+                }
+            }
+        }
     }
 
     /// The copies of H that are in use, in order.
@@ -194,5 +207,36 @@ impl<T: Real> Method<T> {
         slots.sort();
         slots.dedup();
         slots
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::PenaltySettings;
+
+    #[test]
+    fn a_restored_solver_holds_a_shared_w_once() {
+        let (kernel, loss) = (Kernel::choose().unwrap(), Loss::Frobenius);
+        let problem = Problem {
+            kernel,
+            samples: 5,
+            features: 4,
+            cells: 20.0,
+            order: 2,
+            rank: 2,
+            width: kernel.width::<f32>(2),
+            stats: Stats::default(),
+            loss,
+            penalty: Penalty::new(&PenaltySettings::default(), loss, 1.0),
+        };
+        let (method, mut stored) = (
+            Method::<f32>::new(&problem, Solver::Hals, start::uniform(&problem, &[4], 0), 0.1, 0),
+            Vec::new(),
+        );
+        ciborium::into_writer(&method, &mut stored).unwrap();
+        let mut restored: Method<f32> = ciborium::from_reader(&stored[..]).unwrap();
+        restored.restore(&problem);
+        assert_eq!([&method, &restored].map(|method| Arc::strong_count(&method.result().bases[0])), [2, 2]);
     }
 }

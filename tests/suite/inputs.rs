@@ -54,28 +54,10 @@ fn convert_replaces_only_a_store_and_only_when_asked() {
     sandbox.write("notes", "mine");
     sandbox.succeed("convert v.csv v.nmfstore");
     sandbox.refuse("convert v.csv v.nmfstore", 2, &["--overwrite"]);
-    sandbox.succeed("convert v.csv v.nmfstore --overwrite");
+    sandbox.succeed("convert v.csv --overwrite v.nmfstore");
+    sandbox.refuse("convert v.csv", 2, &["an input and an output"]);
     sandbox.refuse("convert v.nmfstore v.nmfstore --overwrite", 2, &["is the input"]);
     sandbox.refuse("convert v.csv notes --overwrite", 2, &["not a block store"]);
     sandbox.refuse("convert v.csv v.parquet", 2, &[".nmfstore"]);
     assert_eq!(sandbox.list("."), ["notes", "v.csv", "v.nmfstore"]);
-}
-
-#[test]
-fn transform_warns_of_values_that_were_prepared_otherwise_than_the_models() {
-    let sandbox = Sandbox::new();
-    sandbox.write("v.csv", "a,b\n1,20\n30,4\n5,6\n");
-    sandbox.succeed("convert v.csv v.nmfstore --log1p");
-    let cases = [
-        ("v.nmfstore", "v.csv", "log1p = true, and these have no preparation"),
-        ("v.csv", "v.nmfstore", "no preparation, and these have normalize"),
-        ("v.nmfstore", "v.nmfstore", ""),
-        ("v.nmfstore --log1p", "v.csv", ""),
-        ("v.csv --log1p", "v.nmfstore", ""),
-    ];
-    for (fitted, new, warning) in cases {
-        sandbox.succeed(&format!("fit {fitted} --rank 1 --out model --overwrite"));
-        let said = sandbox.succeed(&format!("transform model {new} --out new --overwrite --quiet")).stderr;
-        assert!(said.contains(warning) && said.is_empty() == warning.is_empty(), "{fitted}, {new}: {said}");
-    }
 }

@@ -17,3 +17,4 @@ mod report;
 mod result_folder;
 mod survival;
 mod tensors;
+mod transform;

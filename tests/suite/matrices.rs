@@ -32,6 +32,11 @@ pub fn planted(seed: u64, (samples, features): (usize, usize), rank: usize) -> A
     sparse(seed, (samples, rank), 0.5).dot(&sparse(seed + 1, (rank, features), 0.5))
 }
 
+/// Planted, with noise.
+pub fn noisy(shape: (usize, usize), rank: usize) -> Array2<f64> {
+    planted(1, shape, rank) + 0.2 * random(7, shape)
+}
+
 pub fn norm<D: Dimension>(values: &ArrayBase<impl Data<Elem = f64>, D>) -> f64 {
     values.iter().map(|value| value * value).sum::<f64>().sqrt()
 }

@@ -1,18 +1,13 @@
-//! Penalties, the KL loss, `transform`, restarts, `rank` and `compare`.
+//! Penalties, the KL loss, restarts, `rank` and `compare`.
 
-use ndarray::{Array2, Axis, Zip, concatenate, s};
-use nmfstream::{Model, Outcome, Source};
+use ndarray::{Array2, Axis, Zip, concatenate};
+use nmfstream::{Outcome, Source};
 
 use crate::matrices::*;
-use crate::plain;
 use crate::program::{Sandbox, in_repository};
 
 fn zeros(factor: Array2<f64>) -> f64 {
     factor.iter().filter(|&&value| value == 0.0).count() as f64 / factor.len() as f64
-}
-
-fn noisy(shape: (usize, usize), rank: usize) -> Array2<f64> {
-    planted(1, shape, rank) + 0.2 * random(7, shape)
 }
 
 fn divergence(data: &Array2<f64>, fitted: &Array2<f64>) -> f64 {
@@ -110,79 +105,6 @@ fn mu_under_kl_matches_plain_loops() {
     }
 }
 
-fn transform(model: &Model, data: &Array2<impl nmfstream::Element>) -> Outcome {
-    nmfstream::transform(model, &settings(""), &Source::array(data.view()), &()).unwrap()
-}
-
-#[test]
-fn transform_does_no_worse_than_the_fit_on_its_own_data() {
-    let (dense, sparse) = (noisy((150, 40), 4), sparse(1, (150, 90), 0.07));
-    let mut masked = dense.clone();
-    masked.slice_mut(s![..;3, ..;4]).fill(f64::NAN);
-    let preparations = [
-        "",
-        "normalize=l1 scale=100 log1p=true",
-        "l1_h=0.1 l2_h=0.1 l1_w=0.01",
-        "loss=kl",
-        "loss=kl l1_h=0.1",
-    ];
-    let cases = preparations
-        .iter()
-        .flat_map(|&pairs| [(&dense, pairs), (&sparse, pairs)])
-        .chain([(&masked, "missing=mask"), (&masked, "missing=mask loss=kl")]);
-    for (data, pairs) in cases {
-        let fitted = fit(data, &format!("rank=4 max_iterations=8 {pairs}"));
-        let model = Model::from_outcome(&fitted).unwrap();
-        for again in [transform(&model, data), transform(&model, &data.mapv(|value| value as f32))] {
-            let ratio = again.summary().objective / fitted.summary().objective;
-            assert!(ratio > 0.8 && ratio < 1.0 + 1e-5, "{pairs}: {ratio}");
-        }
-    }
-}
-
-#[test]
-fn transform_solves_each_sample_over_the_values_that_it_has() {
-    let (w, mut data) = (random(1, (30, 6)), random(2, (25, 30)));
-    data.slice_mut(s![..;2, 3..20]).fill(f64::NAN);
-    let h = transform(&Model::new(w.clone(), None, &settings("missing=mask")).unwrap(), &data).h().unwrap();
-    for (row, sample) in data.rows().into_iter().enumerate() {
-        let seen: Vec<usize> = (0..30).filter(|&at| !sample[at].is_nan()).collect();
-        let (w, values) = (w.select(Axis(0), &seen), sample.select(Axis(0), &seen).insert_axis(Axis(0)));
-        assert!(
-            plain::violation(&h.slice(s![row..=row, ..]).to_owned(), &values.dot(&w), &w.t().dot(&w)) < 1e-10
-        );
-    }
-}
-
-#[test]
-fn transform_matches_features_by_name() {
-    let (sandbox, data) = (Sandbox::new(), noisy((50, 6), 2));
-    let named = columns(data.view());
-    write_table(&sandbox.path("train.parquet"), named.clone(), 50);
-    write_table(&sandbox.path("reversed.parquet"), named.iter().rev().cloned(), 50);
-    write_table(&sandbox.path("short.parquet"), named[2..].to_vec(), 50);
-    write_npy(&sandbox.path("short.npy"), &random(1, (5, 4)));
-    sandbox.succeed("fit train.parquet --rank 2 --out model");
-    let [same, reversed] = ["train", "reversed"].map(|name| {
-        sandbox.succeed(&format!("transform model {name}.parquet --out {name}"));
-        Outcome::open(sandbox.path(name)).unwrap().h().unwrap()
-    });
-    assert!(distance(&reversed, &same) < 1e-12);
-    sandbox.refuse("transform model short.parquet --out out", 3, &["missing 2", "\"f0\", \"f1\""]);
-    sandbox.refuse("transform model short.npy --out out", 3, &["4 features", "the model has 6"]);
-
-    // A long table leaves out what is zero.
-    sandbox.write("long.csv", "doc,term,count\na,f3,2\na,f1,5\nb,f3,1\n");
-    sandbox.succeed("transform model long.csv --triples doc,term,count --precision f64 --out long");
-    let wide = transform(
-        &Model::open(sandbox.path("model")).unwrap(),
-        &ndarray::array![[0., 5., 0., 2., 0., 0.], [0., 0., 0., 1., 0., 0.]],
-    );
-    let long = Outcome::open(sandbox.path("long")).unwrap();
-    assert!(distance(&long.h().unwrap(), &wide.h().unwrap()) < 1e-12);
-    assert!((long.summary().relative_error - wide.summary().relative_error).abs() < 1e-12);
-}
-
 #[test]
 fn restarts_share_their_passes_and_keep_the_best() {
     let data = noisy((300, 40), 4);
@@ -264,5 +186,39 @@ fn noisy_sources_are_separated() {
             correlations.rows().into_iter().all(|row| row.iter().any(|&value| value >= 0.98)),
             "{solver}: {correlations:.3}"
         );
+    }
+}
+
+#[test]
+fn one_dominant_feature_kills_no_component_at_the_start() {
+    let mut data = noisy((200, 30), 4);
+    // At 1e6 the other features would be only rounding in f32.
+    for (pairs, level) in
+        [("solver=hals", 1e6), ("solver=anls", 1e6), ("loss=kl", 1e6), ("solver=hals precision=f32", 1e4)]
+    {
+        data.column_mut(0).assign(&(level * (random(3, 200) + 0.5)));
+        let w = fit(&data, &format!("rank=5 max_iterations=10 {pairs}")).w().unwrap();
+        let alive = w.columns().into_iter().filter(|column| column.sum() > 0.0).count();
+        assert!(alive >= 4, "{pairs}: {alive}");
+    }
+}
+
+#[test]
+fn a_target_below_rounding_is_not_reported_as_met() {
+    let data = random(1, (200, 3)).dot(&random(2, (3, 20))).mapv(|value| value as f32);
+    let outcome = fit(&data, "rank=3 solver=hals target_error=1e-9 tolerance=0 max_iterations=5000");
+    assert_eq!(outcome.summary().stop_reason, nmfstream::StopReason::Precision);
+}
+
+#[test]
+fn a_given_w_whose_features_are_in_another_order_brings_a_warning() {
+    let (sandbox, named) = (Sandbox::new(), columns(noisy((50, 6), 2).view()));
+    write_table(&sandbox.path("same.parquet"), named.clone(), 50);
+    write_table(&sandbox.path("reversed.parquet"), named.into_iter().rev(), 50);
+    sandbox.succeed("fit same.parquet --rank 2 --out model");
+    for (name, warns) in [("same", false), ("reversed", true)] {
+        let ran =
+            sandbox.succeed(&format!("fit {name}.parquet --rank 2 --init-w model/W.parquet --out {name}"));
+        assert_eq!(ran.stderr.contains("\"f0\" starts the feature \"f5\""), warns);
     }
 }

@@ -10,11 +10,13 @@ use nmfstream::{Outcome, Settings};
 use crate::matrices::*;
 use crate::program::{Ran, Sandbox};
 
+fn program() -> String {
+    std::env::var("NMFSTREAM_TEST_MPI_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_nmfstream").into())
+}
+
 fn launch(sandbox: &Sandbox, processes: usize, arguments: &str) -> Command {
-    let program =
-        std::env::var("NMFSTREAM_TEST_MPI_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_nmfstream").into());
     let mut command = Command::new("mpiexec");
-    command.current_dir(sandbox.path("")).args(["-n", &processes.to_string(), &program]);
+    command.current_dir(sandbox.path("")).args(["-n", &processes.to_string(), &program()]);
     command.args(arguments.split_whitespace()).args(["--threads", "1"]).stdin(Stdio::null());
     command
 }
@@ -99,6 +101,14 @@ fn processes_on_one_machine_divide_the_default_budget() {
         Settings::from_file(sandbox.path("out/job.toml")).unwrap().resources.memory.unwrap() >> 20
     });
     assert_eq!(each, alone / 2);
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn processes_that_another_librarys_launcher_started_stop() {
+    let mut alone = Command::new(program());
+    let ran = Ran::from(alone.arg("example").env("OMPI_COMM_WORLD_SIZE", "2").output().unwrap());
+    assert!(ran.code == Some(2) && ran.stderr.contains("did not join them"), "{ran:?}");
 }
 
 #[test]

@@ -137,8 +137,10 @@ fn a_slab_that_does_not_fit_costs_a_second_pass_and_resumes() {
     let job = "tensor t.npy --rank 8 --solver hals --init random --tolerance 0 --resume";
     let least = least_memory(&sandbox, job);
     sandbox.succeed(&format!("{job} --max-iterations 1 --memory {least} --out tight"));
-    let [roomy, tight] = [("roomy", "1GiB"), ("tight", &least)].map(|(folder, memory)| {
-        sandbox.succeed(&format!("{job} --max-iterations 3 --memory {memory} --out {folder}"));
+    sandbox.succeed(&format!("{job} --max-iterations 2 --memory {least} --out tight"));
+    // The tight job keeps its layout, though the slab would now fit.
+    let [roomy, tight] = ["roomy", "tight"].map(|folder| {
+        sandbox.succeed(&format!("{job} --max-iterations 3 --memory 1GiB --out {folder}"));
         Outcome::open(sandbox.path(folder)).unwrap()
     });
     assert_eq!(
