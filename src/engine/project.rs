@@ -27,7 +27,7 @@ struct Projection<'a, T: Real> {
 
 impl<T: Real> Projection<'_, T> {
     /// Multiplicative steps from the least-squares weights. Each sample stops on its own, and
-    /// this counts those that had not at the limit.
+    /// this counts those that were far from it at the limit.
     fn kl(&self, tile: Tile<'_, T>, room: &mut Room<T>) -> Result<usize> {
         let (fixed, Problem { rank, width, .. }) = (self.fixed, self.fixed.problem);
         let len = tile.rows() * width;
@@ -39,24 +39,27 @@ impl<T: Real> Projection<'_, T> {
             h[..rank].iter_mut().for_each(|value| *value = value.at_least(floor));
         }
         let tolerance = self.limits.tolerance.max(4.0 * T::ROUNDING);
-        let mut moving: Vec<usize> = (0..tile.rows()).collect();
+        let (mut moving, mut unsettled): (Vec<usize>, _) = ((0..tile.rows()).collect(), 0);
         for _ in 0..self.limits.max_iterations {
             self.engine.context.check_cancelled()?;
             let (filled, _) = fixed.filled(tile, h, &mut room.filled, &mut room.patch);
             filled.ratio(RatioTimes::W(top), h, fixed.predictor(), false, &mut room.patch);
             next.copy_from_slice(h);
             fixed.kl_step(next, top, [&mut room.spare, &mut room.rule]);
+            unsettled = 0;
             moving.retain(|row| {
                 let (h, next) = (&mut h[row * width..][..width], &next[row * width..][..width]);
                 let change: f64 = h.iter().zip(next).map(|(&old, &new)| (new - old).wide().abs()).sum();
                 h.copy_from_slice(next);
+                // The objective moves by about the square of the weights' change.
+                unsettled += usize::from(change > tolerance.max(tolerance.sqrt()) * total(next));
                 change > tolerance * total(next)
             });
             if moving.is_empty() {
                 break;
             }
         }
-        Ok(moving.len())
+        Ok(unsettled)
     }
 
     /// It sums no cross product. After its lines come the squared error and the unsettled samples.
@@ -111,7 +114,7 @@ pub struct Projected {
     /// The weights are in the first.
     pub slots: Slots,
     pub score: Score,
-    /// The samples that were still moving at the limit on iterations.
+    /// The samples that were far from converged at the limit on iterations.
     pub unsettled: usize,
 }
 

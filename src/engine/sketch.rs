@@ -94,7 +94,7 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
 
 impl Engine<'_> {
     /// With `positive`, no entry of the start is zero unless its component is dead. `None` if a
-    /// dominant direction hides others, whose components would be dead from the start.
+    /// dominant direction hides others, and the solver is not one that `revives` their components.
     pub(super) fn nndsvd<T: Real>(
         &self,
         view: &View<'_>,
@@ -102,6 +102,7 @@ impl Engine<'_> {
         slots: &mut Slots,
         seed: u64,
         positive: bool,
+        revives: bool,
     ) -> Result<Option<Point<T>>> {
         let rank = nndsvd::sketch_rank(problem.rank, problem.samples, problem.features);
         let wide = Problem { rank, width: self.kernel.width::<T>(rank), ..*problem };
@@ -123,7 +124,7 @@ impl Engine<'_> {
         let squares = self.pass(view, &[&right], &mut workspace)?[0].lines.to_vec();
         drop(workspace);
         let lacks_some = (0..problem.rank).any(|k| squares[k] + squares[width + k] == 0.0);
-        if lacks_some && !self.spans(view, problem, &left, slots)? {
+        if lacks_some && !revives && !self.spans(view, problem, &left, slots)? {
             return Ok(None);
         }
         Ok(Some(nndsvd::start(problem, &left, Slot(0), squares.split_at(width).into(), positive)))

@@ -117,7 +117,8 @@ impl<T: Real> Starts<'_, T> {
             // Later restarts must differ, and the singular vectors would not.
             (_, Init::Auto | Init::Nndsvd) if spec.restart == 0 && modes.len() == 1 => {
                 let positive = self.shared || solver::multiplicative(spec.solver, problem.loss);
-                let found = engine.nndsvd(&target.view, &problem, &mut slots, seed, positive)?;
+                let revives = !self.shared && solver::resolved(spec.solver, problem.loss) == Solver::Auto;
+                let found = engine.nndsvd(&target.view, &problem, &mut slots, seed, positive, revives)?;
                 found.unwrap_or_else(|| start::random(&problem, modes, seed))
             }
             _ => start::random(&problem, modes, seed),
