@@ -1,4 +1,4 @@
-"""Several processes against several threads. NMFSTREAM_BIN must be a build with the `mpi` feature."""
+"""Several processes against several threads. It needs a build with the `mpi` feature."""
 
 import re
 from functools import partial
