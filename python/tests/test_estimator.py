@@ -119,11 +119,19 @@ def test_errors_are_ordinary_exceptions_with_the_remedy(tmp_path):
         nmfstream.NMF(8, max_iter=2).fit(X)
 
 
-def test_ctrl_c_stops_a_fit():
+def test_ctrl_c_stops_a_fit(tmp_path):
+    # A shell's background job starts with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # A fit that misses the signal runs into its limit and writes a result.
+    model = nmfstream.NMF(16, solver="parinom", tol=0, max_iter=10**9, max_seconds=60, out=tmp_path)
     # The timer can fire only if the fit has released the GIL.
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        nmfstream.NMF(16, solver="parinom", tol=0, max_iter=10**9).fit(X)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(X)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    assert not (tmp_path / "summary.json").exists()
 
 
 def test_beta_loss_may_be_a_number():
