@@ -12,7 +12,7 @@ mod kernel;
 #[path = "../src/random.rs"]
 mod random;
 mod store {
-    pub use super::dtype;
+    pub(crate) use super::dtype::{Dtype, Native, with_element};
 }
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};

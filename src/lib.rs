@@ -29,19 +29,21 @@
 
 #![warn(missing_docs)]
 
+mod catalogue;
 mod cli;
 mod config;
+mod dataset;
 mod engine;
 mod error;
 mod input;
 mod job;
 mod kernel;
-mod locks;
 mod output;
-mod progress;
+mod prepare;
 #[cfg(feature = "python")]
 mod python;
 mod random;
+mod runtime;
 mod solver;
 mod store;
 
@@ -52,10 +54,8 @@ pub use config::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
-pub use job::convert::convert;
-pub use job::inspect::{Inspection, inspect};
-pub use job::{compare::compare, fit::fit, rank::rank, tensor::tensor, transform::transform};
-pub use output::model::Model;
-pub use output::outcome::Outcome;
-pub use output::summary::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
-pub use progress::{Event, Observer, Step};
+pub use job::inspect::Inspection;
+pub use job::{compare, convert, fit, inspect, rank, tensor, transform};
+pub use output::folder::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
+pub use output::{Model, Outcome};
+pub use runtime::{Event, Observer, Step};

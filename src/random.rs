@@ -23,3 +23,23 @@ pub fn normal(seed: u64, stream: u64, position: u64) -> f64 {
     let radius = (-2.0 * uniform(seed, stream, position).ln()).sqrt();
     radius * (std::f64::consts::TAU * uniform(seed, !stream, position)).cos()
 }
+
+/// Streams of random numbers, so that no two uses of a seed coincide.
+#[derive(Clone, Copy)]
+pub enum Stream {
+    W = 1,
+    H,
+    Restart,
+    WarmSample,
+    Draw,
+    Sketch,
+    RankSample,
+    Holdout,
+    Fold,
+}
+
+impl Stream {
+    pub fn uniform(self, seed: u64, position: usize) -> f64 {
+        uniform(seed, self as u64, position as u64)
+    }
+}

@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import threading
-import tracemalloc
 from pathlib import Path
 
 import nmfstream
@@ -66,14 +65,27 @@ def test_every_form_of_the_data_gives_the_error_that_is_reported(form):
     assert model.reconstruction_err_ == pytest.approx(plain.reconstruction_err_, 1e-4)
 
 
+MEASURE_A_FIT = """
+import sys, nmfstream, numpy as np
+def peak(): return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
+mapped, model = np.load(sys.argv[1], mmap_mode="r"), nmfstream.NMF(2, max_iter=1, init="random")
+model.fit(mapped[:100])
+mapped.sum()
+before = peak()
+model.set_params(scale=float(sys.argv[2])).fit(mapped)
+print((peak() - before) / mapped.nbytes)
+"""
+
+
 def test_a_memmap_is_not_copied(tmp_path):
-    np.save(tmp_path / "x.npy", np.tile(X, (20, 1)))
-    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
-    model = nmfstream.NMF(2, max_iter=2)
-    tracemalloc.start()
-    model.fit(mapped)
-    assert tracemalloc.get_traced_memory()[1] < mapped.nbytes / 10
-    tracemalloc.stop()
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).random((50_000, 200)))
+
+    def growth(scale):
+        line = [sys.executable, "-c", MEASURE_A_FIT, tmp_path / "x.npy", scale]
+        return float(subprocess.run(line, capture_output=True, check=True).stdout)
+
+    # Values that have to change are copied, which shows that a copy would be seen.
+    assert growth("1") < 0.25 < 0.9 < growth("2")
 
 
 def test_transform_is_nonnegative_least_squares():

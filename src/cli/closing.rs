@@ -4,8 +4,7 @@ use std::path::Path;
 
 use indicatif::HumanBytes;
 
-use crate::output::folder::REPORT;
-use crate::output::summary::{Command, Summary};
+use crate::output::folder::{Command, REPORT, Summary};
 use crate::output::words::{self, Table};
 
 const COMPONENTS_SHOWN: usize = 20;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Arg, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
-use super::flags::{self, switch};
+use super::flags::{self, examples, switch};
 use super::{generate, inputs};
 use crate::config::Settings;
 use crate::config::keys::Key;
@@ -116,10 +116,6 @@ fn job(command: Command, left_out: &[&str], samples: &[&str]) -> Command {
         .arg(switch("json", "Print the summary on stdout"))
         .args(flags::of_settings(|key: &Key| !left_out.contains(&key.flat_name())))
         .after_help(examples)
-}
-
-pub fn examples(command: &str, samples: &[&str]) -> String {
-    samples.iter().fold("Examples:".into(), |text, sample| format!("{text}\n  nmfstream {command} {sample}"))
 }
 
 pub fn example_job() -> String {

@@ -7,7 +7,7 @@ use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use crate::config::Settings;
-use crate::config::keys::{Form, Given, KEYS, Key};
+use crate::config::keys::{Form, Key, RawValue};
 use crate::error::{Error, Result};
 
 pub fn switch(name: &'static str, help: &'static str) -> Arg {
@@ -24,7 +24,7 @@ pub fn inputs() -> Arg {
 }
 
 pub fn of_settings(wanted: impl Fn(&Key) -> bool) -> Vec<Arg> {
-    KEYS.iter().filter(|key| wanted(key)).map(flag).collect()
+    Key::all().filter(|key| wanted(key)).map(flag).collect()
 }
 
 fn flag(key: &Key) -> Arg {
@@ -80,7 +80,7 @@ impl TypedValueParser for Suggested {
 pub fn join_switch_values(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
     let is_switch = |word: &OsString| {
         let name = word.to_str().and_then(|word| word.strip_prefix("--"));
-        KEYS.iter().any(|key| Some(key.name) == name && key.form() == Form::Switch)
+        Key::all().any(|key| Some(key.name) == name && key.form() == Form::Switch)
     };
     let mut words: Vec<OsString> = Vec::new();
     for word in arguments {
@@ -124,12 +124,12 @@ pub fn settings_for(inputs: Vec<PathBuf>, matches: &ArgMatches) -> Result<Settin
             settings
         }
     };
-    for key in KEYS {
+    for key in Key::all() {
         // A command has flags for only some of the settings.
         let Ok(Some(values)) = matches.try_get_many::<String>(key.flat_name()) else { continue };
         let values: Vec<String> = values.cloned().collect();
         let given =
-            if key.flat_name() == "input" { Given::List(values) } else { Given::One(values.join(",")) };
+            if key.flat_name() == "input" { RawValue::List(values) } else { RawValue::One(values.join(",")) };
         key.assign(&mut settings, &given, &format!("--{}", key.flag()))?;
     }
     if settings.input.path.is_empty() {
@@ -139,4 +139,8 @@ pub fn settings_for(inputs: Vec<PathBuf>, matches: &ArgMatches) -> Result<Settin
     }
     settings.check()?;
     Ok(settings)
+}
+
+pub fn examples(command: &str, samples: &[&str]) -> String {
+    samples.iter().fold("Examples:".into(), |text, sample| format!("{text}\n  nmfstream {command} {sample}"))
 }

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum};
 use indicatif::HumanCount;
 
-use super::commands::examples;
+use super::flags::examples;
 use super::progress::Console;
 use crate::error::{Error, Result};
+use crate::job::generate::synthetic::{Kind, Synthetic};
 use crate::job::generate::{Destination, ParquetLayout, generate};
-use crate::job::synthetic::{Kind, Synthetic};
 
 #[derive(Args)]
 struct Flags {
@@ -41,7 +41,7 @@ struct Flags {
     dtype: String,
     /// For Parquet: how the matrix is laid out [default: wide]
     #[arg(long, ignore_case = true)]
-    layout: Option<LayoutName>,
+    layout: Option<ParquetLayout>,
     /// For planted and sources: a folder for the true W and H
     #[arg(long, value_name = "DIR")]
     truth: Option<PathBuf>,
@@ -62,16 +62,6 @@ enum KindName {
     Sources,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum LayoutName {
-    /// A column for each feature
-    Wide,
-    /// One column of vectors
-    Vector,
-    /// For sparse: sample, feature and value of each nonzero, unsorted
-    Long,
-}
-
 pub fn command() -> Command {
     let samples = [
         "uniform v.npy --samples 256000 --features 1000",
@@ -86,11 +76,7 @@ pub fn command() -> Command {
 pub fn run(matches: &ArgMatches, console: &Console) -> Result<()> {
     let flags = Flags::from_arg_matches(matches).map_err(Error::settings)?;
     let data = flags.data()?;
-    let layout = flags.layout.map(|layout| match layout {
-        LayoutName::Wide => ParquetLayout::Wide,
-        LayoutName::Vector => ParquetLayout::Vector,
-        LayoutName::Long => ParquetLayout::Long,
-    });
+    let layout = flags.layout;
     let double = flags.dtype.eq_ignore_ascii_case("f64");
     let destination = Destination {
         path: &flags.output,

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::commands::examples;
-use super::flags::{self, switch};
+use super::flags::{self, examples, switch};
 use super::progress::Console;
 use crate::config::keys::Key;
 use crate::error::{Error, Result};
 use crate::input::Source;
+use crate::job;
 
 /// A flag for each setting that shapes the reading, and for those in `more`.
 fn reading_flags(more: &[&str]) -> Vec<Arg> {
@@ -49,7 +49,7 @@ pub fn convert_command() -> Command {
 
 /// What to print.
 pub fn inspect(matches: &ArgMatches, console: &Console) -> Result<String> {
-    let inspection = crate::inspect(&flags::settings(matches)?, &Source::files(), console)?;
+    let inspection = job::inspect(&flags::settings(matches)?, &Source::files(), console)?;
     if !matches.get_flag("json") {
         return Ok(inspection.to_string());
     }
@@ -64,7 +64,7 @@ pub fn convert(matches: &ArgMatches, console: &Console) -> Result<()> {
                 "`convert` needs an input and an output.\nName the block store last, as in v.csv v.nmfstore.",
             )
         })?;
-    crate::convert(&flags::settings_for(inputs, matches)?, &Source::files(), &output, console)?;
+    job::convert(&flags::settings_for(inputs, matches)?, &Source::files(), &output, console)?;
     console.say(&format!("Wrote {}.", output.display()));
     Ok(())
 }

@@ -19,8 +19,8 @@ fn count() -> usize {
 pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
     // A PMIx launcher need not say how many it started.
     let launched = count() > 1 || std::env::var_os("PMIX_RANK").is_some();
-    let joined = launched.then(crate::engine::cluster::join).transpose()?;
-    let (started, together) = (count(), crate::engine::cluster::share().count);
+    let joined = launched.then(crate::runtime::mpi::join).transpose()?;
+    let (started, together) = (count(), crate::runtime::cluster::share().count);
     if started > 1 && together == 1 {
         return Err(Error::settings(format!(
             "a launcher started {started} processes, and MPI did not join them.\nUse the launcher of the MPI library that this was built with."

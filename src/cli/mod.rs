@@ -1,4 +1,5 @@
-//! The command line: flags, progress and exit codes.
+//! The command line: flags, progress, signals and exit codes. It turns arguments into `Settings`, calls a
+//! job and prints what came of it. Only it may print, or handle a signal.
 
 mod closing;
 mod commands;
@@ -15,14 +16,14 @@ use std::path::PathBuf;
 
 use clap::ArgMatches;
 
+use self::progress::{Console, tell};
 use crate::config::Settings;
-use crate::engine::cluster::{self, Cluster};
 use crate::error::{Error, ErrorKind, Result};
 use crate::input::Source;
+use crate::job;
 use crate::output::folder::checkpoints;
-use crate::output::model::Model;
-use crate::output::outcome::Outcome;
-use progress::Console;
+use crate::output::{Model, Outcome};
+use crate::runtime::{Cluster, cluster};
 
 /// Runs the `nmfstream` command and returns its exit code. The first argument is the program's name.
 /// It takes over the process's signals, so it is for a program that does nothing else.
@@ -40,7 +41,7 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let Err(error) = joined
         .as_ref()
         .map_err(Error::clone)
-        .and_then(|_| Cluster::of(cluster::share()).settle(run(&matches)))
+        .and_then(|_| Cluster::of(cluster::share()).agree(run(&matches)))
     else {
         return 0;
     };
@@ -96,13 +97,13 @@ fn run_job(command: &str, matches: &ArgMatches, console: &Console) -> Result<()>
 fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &Console) -> Result<Outcome> {
     let source = &Source::files();
     match command {
-        "fit" => crate::fit(settings, source, console),
-        "rank" => crate::rank(settings, source, console),
-        "compare" => crate::compare(settings, source, console),
-        "tensor" => crate::tensor(settings, source, console),
+        "fit" => job::fit(settings, source, console),
+        "rank" => job::rank(settings, source, console),
+        "compare" => job::compare(settings, source, console),
+        "tensor" => job::tensor(settings, source, console),
         "transform" => {
             let model = matches.get_one::<PathBuf>("model").into_iter().collect::<PathBuf>();
-            crate::transform(&Model::open(model)?, settings, source, console)
+            job::transform(&Model::open(model)?, settings, source, console)
         }
         _ => Err(Error::settings(format!("unknown command `{command}`."))),
     }
@@ -117,11 +118,4 @@ fn print(text: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
-}
-
-/// Writes lines to stderr. Names from a file may be among them, and must not steer the terminal.
-fn tell(lines: &str) {
-    let is_unsafe = |letter: char| letter.is_control() && !matches!(letter, '\n' | '\t');
-    // A job outlives its log.
-    let _ = io::stderr().write_all(format!("{}\n", lines.replace(is_unsafe, "\u{fffd}")).as_bytes());
 }

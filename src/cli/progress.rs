@@ -1,14 +1,14 @@
 //! Progress on stderr: a bar on a terminal, and a plain line now and then in a log.
 
+use std::io::{self, Write};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::{signals, tell};
-use crate::locks::locked;
+use super::signals;
 use crate::output::words::figure;
-use crate::progress::{Event, Observer, Step};
+use crate::runtime::{Event, Observer, Step, locked};
 
 const REDRAW: Duration = Duration::from_millis(100);
 const FIRST_LOG_LINE: Duration = Duration::from_secs(5);
@@ -18,7 +18,7 @@ const FITTING: &str = "fitting";
 
 /// Of several processes, only the first speaks.
 fn leads() -> bool {
-    crate::engine::cluster::share().index == 0
+    crate::runtime::cluster::share().index == 0
 }
 
 pub struct Console {
@@ -176,4 +176,11 @@ impl Observer for Console {
     fn cancelled(&self) -> bool {
         signals::received()
     }
+}
+
+/// Writes lines to stderr. Names from a file may be among them, and must not steer the terminal.
+pub fn tell(lines: &str) {
+    let is_unsafe = |letter: char| letter.is_control() && !matches!(letter, '\n' | '\t');
+    // A job outlives its log.
+    let _ = io::stderr().write_all(format!("{}\n", lines.replace(is_unsafe, "\u{fffd}")).as_bytes());
 }

@@ -1,13 +1,14 @@
 //! What the program does on a signal.
 
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicU64};
 use std::time::Instant;
 
 use libc::{SIGBUS, SIGINT, SIGTERM, SIGXFSZ, c_int};
 use signal_hook::low_level;
 
 use crate::error::{Error, Result};
-use crate::store::region::allow_mapping;
+use crate::store::allow_mapping;
 
 /// `timeout` and some schedulers signal a process and then its group. That is one request, not two.
 const ECHO_MILLISECONDS: u64 = 100;

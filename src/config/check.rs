@@ -2,6 +2,7 @@
 
 use super::choices::{Loss, Solver};
 use super::settings::{PenaltySettings, Settings};
+use crate::catalogue::Property;
 use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 4096;
@@ -52,15 +53,18 @@ impl Settings {
 
     /// Why `solver` cannot run this job, with one that can.
     pub(crate) fn objection_to(&self, solver: Solver) -> Option<String> {
-        if self.loss == Loss::Kl && !matches!(solver, Solver::Auto | Solver::Mu | Solver::AccMu) {
-            return Some(format!(
-                "the solver `{solver}` does not support loss = \"kl\".\nUse solver = \"auto\", \"mu\" or \"acc-mu\"."
-            ));
-        }
-        let penalised = self.penalty != PenaltySettings::default();
-        (penalised && matches!(solver, Solver::Parinom | Solver::AccParinom)).then(|| {
-            format!("the solver `{solver}` does not support penalties.\nUse solver = \"auto\", \"inom\" or \"hals\".")
-        })
+        let demands = [
+            (self.loss == Loss::Kl, Property::Kl, "loss = \"kl\""),
+            (self.penalty != PenaltySettings::default(), Property::Penalties, "penalties"),
+        ];
+        let (_, lacking, setting) =
+            demands.into_iter().find(|&(asked, property, _)| asked && !solver.has(property))?;
+        let able: Vec<_> =
+            Solver::all().filter(|other| other.has(lacking)).map(|other| format!("\"{other}\"")).collect();
+        Some(format!(
+            "the solver `{solver}` does not support {setting}.\nUse solver = {}.",
+            able.join(" or ")
+        ))
     }
 
     pub(crate) fn required_rank(&self) -> Result<usize> {

@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::catalogue::{self, Property, Scheme};
+
 /// Declares an enum with the names that job files, flags and summaries use for it.
 macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)+ }) => {
+    ($(#[$doc:meta])* $name:ident { $($(#[$attribute:meta])* $variant:ident = $text:literal, $help:literal;)+ }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
         #[non_exhaustive]
         pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)+
+            $($(#[$attribute])* #[doc = $help] #[serde(rename = $text)] $variant,)+
         }
 
         impl $name {
@@ -24,137 +26,108 @@ macro_rules! choice {
     };
 }
 
-choice! {
-    /// The update rule.
-    Solver {
-        /// The fewest passes that we know how to take.
-        Auto = "auto",
-        /// Projected gradient steps on H, then W.
-        Inom = "inom",
-        /// Simultaneous multiplicative steps.
-        Parinom = "parinom",
-        /// PARINOM under SQUAREM.
-        AccParinom = "acc-parinom",
-        /// Lee and Seung's multiplicative updates.
-        Mu = "mu",
-        /// Multiplicative updates under SQUAREM.
-        AccMu = "acc-mu",
-        /// One exact coordinate sweep over H, then W.
-        Hals = "hals",
-        /// Each half solved exactly.
-        Anls = "anls",
+macro_rules! solver_choice {
+    ($($variant:ident, $name:literal, $_keyword:ident $_rule:ident, $scheme:ident, [$($property:ident),*], $help:literal;)+) => {
+        choice! {
+            /// The update rule.
+            Solver { $($variant = $name, $help;)+ }
+        }
+
+        impl Solver {
+            const LINES: &[(Self, Scheme, &[Property])] =
+                &[$((Self::$variant, Scheme::$scheme, &[$(Property::$property),*])),+];
+        }
+    };
+}
+catalogue::solvers!(solver_choice);
+
+impl Solver {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        Self::LINES.iter().map(|line| line.0)
+    }
+
+    pub(crate) fn scheme(self) -> Scheme {
+        Self::LINES[self as usize].1
+    }
+
+    pub(crate) fn has(self, property: Property) -> bool {
+        Self::LINES[self as usize].2.contains(&property)
+    }
+
+    /// The solver that does the work: under KL, `auto` is SQUAREM around multiplicative steps.
+    pub(crate) fn under(self, loss: Loss) -> Self {
+        if self == Self::Auto && loss == Loss::Kl { Self::AccMu } else { self }
     }
 }
 
 choice! {
     /// How the factors start.
     Init {
-        /// What suits the solver and the data.
-        Auto = "auto",
-        /// Uniform on \[0, 1\].
-        Uniform = "uniform",
-        /// Random, scaled to the data.
-        Random = "random",
-        /// From the leading singular vectors.
-        Nndsvd = "nndsvd",
+        Auto = "auto", "What suits the solver and the data.";
+        Uniform = "uniform", "Uniform from 0 to 1.";
+        Random = "random", "Random, scaled to the data.";
+        Nndsvd = "nndsvd", "From the leading singular vectors.";
     }
 }
 
 choice! {
     /// The arithmetic.
     Precision {
-        /// f64 where the input stores f64, else f32.
-        Auto = "auto",
-        /// Single precision.
-        F32 = "f32",
-        /// Double precision.
-        F64 = "f64",
+        Auto = "auto", "f64 where the input stores f64, else f32.";
+        F32 = "f32", "Single precision.";
+        F64 = "f64", "Double precision.";
     }
 }
 
 choice! {
     /// What is minimised.
     Loss {
-        /// The sum of squared errors.
-        Frobenius = "frobenius",
-        /// The generalised Kullback–Leibler divergence, for counts.
-        Kl = "kl",
+        Frobenius = "frobenius", "The sum of squared errors.";
+        Kl = "kl", "The generalised Kullback–Leibler divergence, for counts.";
     }
 }
 
-choice! {
-    /// The format of the input.
-    InputFormat {
-        /// Apache Parquet.
-        Parquet = "parquet",
-        /// Arrow IPC or Feather.
-        Arrow = "arrow",
-        /// A NumPy array.
-        Npy = "npy",
-        /// A SciPy sparse matrix.
-        Npz = "npz",
-        /// Headerless binary.
-        Raw = "raw",
-        /// A text table.
-        Csv = "csv",
-        /// A text table with tabs.
-        Tsv = "tsv",
-        /// Matrix Market.
-        Mtx = "mtx",
-        /// A 10x Genomics folder.
-        TenX = "10x",
-        /// HDF5, as 10x Genomics writes it or with a named dataset.
-        H5 = "h5",
-        /// AnnData.
-        H5ad = "h5ad",
-        /// A FROSTT sparse tensor.
-        Tns = "tns",
-        /// The block store that `convert` writes.
-        Store = "store",
-    }
+macro_rules! format_choice {
+    ($($variant:ident, $name:literal, $_keyword:ident $_format:path, $help:literal;)+) => {
+        choice! {
+            /// The format of the input.
+            InputFormat { $($variant = $name, $help;)+ }
+        }
+    };
 }
+catalogue::formats!(format_choice);
 
 choice! {
     /// Which way the input is laid out.
     Samples {
-        /// A row of the file is a sample.
-        Rows = "rows",
-        /// A column of the file is a sample.
-        Columns = "columns",
+        Rows = "rows", "A row of the file is a sample.";
+        Columns = "columns", "A column of the file is a sample.";
     }
 }
 
 choice! {
     /// What to do with a negative value.
     Negative {
-        /// Refuse the input.
-        Error = "error",
-        /// Read it as zero.
-        Clip = "clip",
+        Error = "error", "Refuse the input.";
+        Clip = "clip", "Read it as zero.";
     }
 }
 
 choice! {
     /// What to do with a missing value.
     Missing {
-        /// Refuse the input.
-        Error = "error",
-        /// Read it as zero.
-        Zero = "zero",
-        /// Leave it out of the loss.
-        Mask = "mask",
+        Error = "error", "Refuse the input.";
+        Zero = "zero", "Read it as zero.";
+        Mask = "mask", "Leave it out of the loss.";
     }
 }
 
 choice! {
     /// The norm that each sample is scaled to 1 in.
     Normalize {
-        /// Leave samples as they are.
-        None = "none",
-        /// The sum.
-        L1 = "l1",
-        /// The Euclidean norm.
-        L2 = "l2",
+        None = "none", "Leave samples as they are.";
+        L1 = "l1", "The sum.";
+        L2 = "l2", "The Euclidean norm.";
     }
 }
 
@@ -162,28 +135,33 @@ choice! {
     /// The format of the factors.
     #[derive(Default)]
     OutputFormat {
-        /// Parquet, with labels.
         #[default]
-        Parquet = "parquet",
-        /// NumPy arrays of the numbers alone.
-        Npy = "npy",
-        /// CSV, with labels.
-        Csv = "csv",
+        Parquet = "parquet", "Parquet, with labels.";
+        Npy = "npy", "NumPy arrays of the numbers alone.";
+        Csv = "csv", "CSV, with labels.";
     }
 }
 
 choice! {
     /// Why a run ended.
     StopReason {
-        /// The objective changed by no more than the tolerance.
-        Tolerance = "tolerance",
-        /// The error reached its target.
-        TargetError = "target_error",
-        /// The limit on iterations was reached.
-        MaxIterations = "max_iterations",
-        /// The limit on time was reached.
-        MaxSeconds = "max_seconds",
-        /// Rounding hides further progress.
-        Precision = "precision",
+        Tolerance = "tolerance", "The objective changed by no more than the tolerance.";
+        TargetError = "target_error", "The error reached its target.";
+        MaxIterations = "max_iterations", "The limit on iterations was reached.";
+        MaxSeconds = "max_seconds", "The limit on time was reached.";
+        Precision = "precision", "Rounding hides further progress.";
+    }
+}
+
+impl Precision {
+    /// Whether the arithmetic is f64, for an input that does or does not store f64.
+    pub(crate) fn is_double(self, stores_double: bool) -> bool {
+        self == Self::F64 || (self == Self::Auto && stores_double)
+    }
+}
+
+impl Samples {
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Rows { Self::Columns } else { Self::Rows }
     }
 }

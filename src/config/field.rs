@@ -12,7 +12,7 @@ pub type Parsed<T> = Result<T, String>;
 
 /// A value as the user gave it.
 #[derive(Clone)]
-pub enum Given {
+pub enum RawValue {
     One(String),
     List(Vec<String>),
 }
@@ -27,15 +27,13 @@ pub enum Form {
 
 /// A place in [`Settings`](super::Settings).
 pub trait Field {
-    fn assign(&mut self, given: Given) -> Parsed<()>;
+    fn assign(&mut self, given: RawValue) -> Parsed<()>;
 
     /// `None` where the setting is unset.
     fn to_toml(&self) -> Option<String>;
 
-    fn form(&self) -> Form;
-
-    /// The names that the setting takes, if it is a choice.
-    fn names(&self) -> &'static [&'static str];
+    /// Its form, and the names that it takes if it is a choice.
+    fn describe(&self) -> (Form, &'static [&'static str]);
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf);
 }
@@ -57,15 +55,15 @@ pub trait Scalar: Sized {
     fn map_path(&mut self, _change: &dyn Fn(&Path) -> PathBuf) {}
 }
 
-fn single(given: Given) -> Parsed<String> {
+fn single(given: RawValue) -> Parsed<String> {
     match given {
-        Given::One(text) => Ok(text),
-        Given::List(_) => Err("it takes one value, not a list.".into()),
+        RawValue::One(text) => Ok(text),
+        RawValue::List(_) => Err("it takes one value, not a list.".into()),
     }
 }
 
 impl<T: Scalar> Field for T {
-    fn assign(&mut self, given: Given) -> Parsed<()> {
+    fn assign(&mut self, given: RawValue) -> Parsed<()> {
         T::parse(&single(given)?).map(|value| *self = value)
     }
 
@@ -73,12 +71,8 @@ impl<T: Scalar> Field for T {
         Some(self.toml())
     }
 
-    fn form(&self) -> Form {
-        T::FORM
-    }
-
-    fn names(&self) -> &'static [&'static str] {
-        T::NAMES
+    fn describe(&self) -> (Form, &'static [&'static str]) {
+        (T::FORM, T::NAMES)
     }
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
@@ -87,7 +81,7 @@ impl<T: Scalar> Field for T {
 }
 
 impl<T: Scalar> Field for Option<T> {
-    fn assign(&mut self, given: Given) -> Parsed<()> {
+    fn assign(&mut self, given: RawValue) -> Parsed<()> {
         let text = single(given)?;
         *self = if text.is_empty() { None } else { Some(T::parse(&text)?) };
         Ok(())
@@ -97,12 +91,8 @@ impl<T: Scalar> Field for Option<T> {
         self.as_ref().map(T::toml)
     }
 
-    fn form(&self) -> Form {
-        T::FORM
-    }
-
-    fn names(&self) -> &'static [&'static str] {
-        T::NAMES
+    fn describe(&self) -> (Form, &'static [&'static str]) {
+        (T::FORM, T::NAMES)
     }
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
@@ -111,11 +101,11 @@ impl<T: Scalar> Field for Option<T> {
 }
 
 impl<T: Scalar> Field for Vec<T> {
-    fn assign(&mut self, given: Given) -> Parsed<()> {
+    fn assign(&mut self, given: RawValue) -> Parsed<()> {
         *self = match given {
-            Given::One(text) if text.is_empty() => Vec::new(),
-            Given::One(text) => T::parse_list(&text)?,
-            Given::List(items) => items.iter().map(|item| T::parse(item)).collect::<Parsed<_>>()?,
+            RawValue::One(text) if text.is_empty() => Vec::new(),
+            RawValue::One(text) => T::parse_list(&text)?,
+            RawValue::List(items) => items.iter().map(|item| T::parse(item)).collect::<Parsed<_>>()?,
         };
         Ok(())
     }
@@ -124,12 +114,8 @@ impl<T: Scalar> Field for Vec<T> {
         (!self.is_empty()).then(|| format!("[{}]", self.iter().map(T::toml).collect::<Vec<_>>().join(", ")))
     }
 
-    fn form(&self) -> Form {
-        Form::List
-    }
-
-    fn names(&self) -> &'static [&'static str] {
-        T::NAMES
+    fn describe(&self) -> (Form, &'static [&'static str]) {
+        (Form::List, T::NAMES)
     }
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
@@ -303,7 +289,7 @@ fn parse_size(text: &str) -> Option<u64> {
 }
 
 impl Field for Size<'_> {
-    fn assign(&mut self, given: Given) -> Parsed<()> {
+    fn assign(&mut self, given: RawValue) -> Parsed<()> {
         let text = single(given)?;
         let refusal = || format!("`{text}` is not a size such as \"512MB\" or \"2 GiB\".");
         *self.0 = if text.is_empty() { None } else { Some(parse_size(&text).ok_or_else(refusal)?) };
@@ -317,12 +303,8 @@ impl Field for Size<'_> {
         Some(quoted(&format!("{}{unit}", bytes >> (10 * power))))
     }
 
-    fn form(&self) -> Form {
-        Form::Single
-    }
-
-    fn names(&self) -> &'static [&'static str] {
-        &[]
+    fn describe(&self) -> (Form, &'static [&'static str]) {
+        (Form::Single, &[])
     }
 
     fn map_paths(&mut self, _change: &dyn Fn(&Path) -> PathBuf) {}

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-use super::field::{Given, nearest};
-use super::keys::{KEYS, Key, TABLES};
+use super::field::{RawValue, nearest};
+use super::keys::{Key, TABLES};
 use super::settings::Settings;
 use crate::error::{Error, Result};
 
@@ -28,7 +28,7 @@ impl Settings {
     }
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
-        KEYS.iter().for_each(|key| key.with_field(self, |field| field.map_paths(change)));
+        Key::all().for_each(|key| key.with_field(self, |field| field.map_paths(change)));
     }
 
     pub(crate) fn with_absolute_paths(&self) -> Self {
@@ -44,7 +44,7 @@ impl Settings {
             if !table.is_empty() {
                 text += &format!("\n[{table}]\n");
             }
-            for key in KEYS.iter().filter(|key| key.table == table) {
+            for key in Key::all().filter(|key| key.table == table) {
                 if with_help {
                     let gap =
                         if text.is_empty() || text.ends_with(&format!("[{table}]\n")) { "" } else { "\n" };
@@ -126,7 +126,7 @@ impl JobFile<'_> {
         value: &Spanned<DeValue<'_>>,
     ) -> Result<()> {
         let (place, name) = (self.place(&name.span()), name.get_ref());
-        let Some(key) = KEYS.iter().find(|key| key.table == table && key.name == name) else {
+        let Some(key) = Key::all().find(|key| key.table == table && key.name == name) else {
             return Err(Error::settings(format!("{place}: {}", unknown_key(table, name))));
         };
         let place = format!("{place}, `{name}`");
@@ -135,9 +135,9 @@ impl JobFile<'_> {
         }
         let given = match value.get_ref() {
             DeValue::Array(items) => {
-                items.iter().map(|item| text_of(item.get_ref())).collect::<Option<_>>().map(Given::List)
+                items.iter().map(|item| text_of(item.get_ref())).collect::<Option<_>>().map(RawValue::List)
             }
-            single => text_of(single).map(Given::One),
+            single => text_of(single).map(RawValue::One),
         };
         let refusal = || Error::settings(format!("{place}: it takes a value such as {}.", key.example));
         key.assign(settings, &given.ok_or_else(refusal)?, &place)
@@ -166,7 +166,7 @@ fn text_of(value: &DeValue<'_>) -> Option<String> {
 
 fn unknown_key(table: &str, name: &str) -> String {
     // The last of equals wins, so the keys of this table come last.
-    let mut keys: Vec<&Key> = KEYS.iter().collect();
+    let mut keys: Vec<&Key> = Key::all().collect();
     keys.sort_by_key(|key| key.table == table);
     let meant = nearest(name, keys.iter().flat_map(|key| [key.flat_name(), key.name]));
     let key = keys.iter().rfind(|key| key.name == meant || key.flat_name() == meant).unwrap_or(&keys[0]);
@@ -216,12 +216,12 @@ mod tests {
     #[test]
     fn every_setting_survives_being_written() {
         let mut text = String::new();
-        for key in KEYS {
+        for key in Key::all() {
             let dot = if key.table.is_empty() { "" } else { "." };
             text += &format!("{}{dot}{} = {}\n", key.table, key.name, key.example);
         }
         let mut settings = parse(&text).unwrap();
-        for key in KEYS {
+        for key in Key::all() {
             assert_ne!(key.value(&settings), key.value(&Settings::default()), "{}", key.name);
         }
         settings.seed = u64::MAX;

@@ -1,108 +1,20 @@
-//! The one table of settings, from which job files, flags and their help are made.
+//! Finds a setting by its name, and reads and writes it as text.
 
-use super::field::{Field, Size, nearest};
-pub use super::field::{Form, Given};
-use super::settings::Settings;
+use super::field::{Field, nearest};
+pub use super::field::{Form, RawValue};
+use super::settings::*;
+pub use super::settings::{Key, Role};
 use crate::error::{Error, Result};
-
-/// What it means for a run that is resumed when a setting has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// It would be another job.
-    Defining,
-    /// The job goes on, to another end.
-    Ending,
-    /// The numbers are the same either way.
-    Neutral,
-}
-
-type Visitor<'v> = &'v mut dyn FnMut(&mut dyn Field);
-
-pub struct Key {
-    /// The table of the job file, or "" for the top.
-    pub table: &'static str,
-    pub name: &'static str,
-    pub role: Role,
-    /// A valid value as TOML, shown where the setting is unset.
-    pub example: &'static str,
-    pub help: &'static str,
-    visit: fn(&mut Settings, Visitor<'_>),
-}
-
-/// Each line is `place in Settings, role, example, help;`.
-macro_rules! keys {
-    ($($first:ident $(. $second:ident)? $(as $wrapper:ident)?, $role:ident, $example:literal, $help:literal;)+) => {
-        &[$(Key {
-            table: keys!(@table $first $($second)?),
-            name: keys!(@name $first $($second)?),
-            role: Role::$role,
-            example: $example,
-            help: $help,
-            visit: |settings, visit| visit($(&mut $wrapper)?(&mut settings.$first$(.$second)?)),
-        }),+]
-    };
-    (@table $name:ident) => { "" };
-    (@table $table:ident $name:ident) => { stringify!($table) };
-    (@name $name:ident) => { stringify!($name) };
-    (@name $table:ident $name:ident) => { stringify!($name) };
-}
 
 pub const TABLES: [&str; 5] = ["", "input", "penalty", "output", "resources"];
 
-pub const KEYS: &[Key] = keys! {
-    rank, Defining, "16", "The number of components";
-    solver, Defining, r#""hals""#, "The update rule";
-    tolerance, Ending, "1e-4", "Stop when the objective's relative change is at most this; 0 turns it off";
-    max_iterations, Ending, "100", "Stop after this many iterations";
-    max_seconds, Ending, "3600", "Stop after this many seconds";
-    target_error, Ending, "0.3", "Stop once ‖V − WH‖ / ‖V‖ is at most this";
-    seed, Defining, "7", "Seeds every random choice";
-    init, Defining, r#""nndsvd""#, "How the factors start";
-    init_w, Defining, r#""W.npy""#, "Start from this W, one row a feature";
-    init_h, Defining, r#""H.npy""#, "Start from this H, one row a sample; needs init_w";
-    precision, Defining, r#""f64""#, "The arithmetic; auto is f64 where the input stores f64, else f32";
-    loss, Defining, r#""kl""#, "What is minimised; kl suits counts";
-    restarts, Defining, "10", "Starts that share each pass; the best is kept. By default 1, and 5 for `rank`";
-    squarem_floor, Defining, "0.0", "SQUAREM keeps each entry above this share of its second iterate";
-    ranks, Defining, r#""2..10""#, "The ranks that `rank` tries, such as 2..10 (both ends included) or 4,8,16";
-    solvers, Defining, r#"["inom", "hals"]"#, "The solvers that `compare` runs; by default all that suit the job";
-
-    input.path, Defining, r#""v.parquet""#, "A file, a folder, a glob or a list of them";
-    input.format, Defining, r#""parquet""#, "The input's format; by default from the content, then the extension";
-    input.samples, Defining, r#""columns""#, "Whether samples are the file's rows or columns; by default rows, except in 10x data";
-    input.columns, Defining, r#"["px*"]"#, "Names or globs of the features; by default the one vector column, else all numeric ones";
-    input.id_columns, Defining, r#"["id"]"#, "Labels to carry to H; by default the text columns and a pandas index";
-    input.triples, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";
-    input.dataset, Defining, r#""raw/X""#, "The matrix inside an HDF5 file";
-    input.shape, Defining, "[70000, 784]", "The shape of a headerless binary file";
-    input.dtype, Defining, r#""f32""#, "The element type of a headerless binary file";
-    input.delimiter, Defining, r#"";""#, "What separates the cells of a text table; detected by default";
-    input.decimal, Defining, r#"",""#, "The decimal mark of a text table; detected by default";
-    input.header, Defining, "true", "Whether a text table has a header; detected by default";
-    input.skip_lines, Defining, "2", "Lines to skip at the top of a text table; detected by default";
-    input.encoding, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
-    input.negative, Defining, r#""clip""#, "What to do with a negative value";
-    input.missing, Defining, r#""mask""#, "What to do with a null, a NaN or an empty cell";
-    input.normalize, Defining, r#""l1""#, "Scale each sample to unit norm";
-    input.scale, Defining, "10000.0", "Then multiply by this";
-    input.log1p, Defining, "true", "Then take ln(1 + v)";
-    input.image_shape, Ending, "[28, 28]", "Height and width, for a report that draws components as pictures";
-
-    penalty.l1_w, Defining, "0.1", "Makes W sparser";
-    penalty.l1_h, Defining, "0.2", "Makes H sparser";
-    penalty.l2_h, Defining, "0.3", "Shrinks H";
-
-    output.dir, Neutral, r#""out""#, "The result folder";
-    output.format, Ending, r#""npy""#, "The format of the factors";
-    output.overwrite, Neutral, "true", "Replace an earlier result, once the new one is complete";
-
-    resources.memory as Size, Neutral, r#""2GiB""#, "The bound on resident memory, such as 2GiB; by default half of what the machine allows";
-    resources.threads, Neutral, "4", "Threads to compute on; 0 is all that the process may use";
-    resources.scratch, Neutral, r#""/fast/disk""#, "Where large temporary files go; by default the result folder";
-    resources.checkpoint_seconds, Neutral, "600", "Seconds between checkpoints; 0 is after every iteration";
-};
-
 impl Key {
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        let tables =
+            [InputSettings::KEYS, PenaltySettings::KEYS, OutputSettings::KEYS, ResourceSettings::KEYS];
+        Settings::KEYS.iter().chain(tables.into_iter().flatten())
+    }
+
     /// The name that is unique without its table: the flag's, with underscores.
     pub fn flat_name(&self) -> &'static str {
         match (self.table, self.name) {
@@ -123,8 +35,8 @@ impl Key {
         let flat = name.replace('-', "_");
         let matches =
             |key: &&Self| key.flat_name() == flat || flat.split_once('.') == Some((key.table, key.name));
-        KEYS.iter().find(matches).ok_or_else(|| {
-            let nearest = nearest(name, KEYS.iter().map(Self::flat_name));
+        Key::all().find(matches).ok_or_else(|| {
+            let nearest = nearest(name, Key::all().map(Self::flat_name));
             Error::settings(format!("unknown setting `{name}`. Did you mean `{nearest}`?"))
         })
     }
@@ -140,7 +52,7 @@ impl Key {
     }
 
     /// `place` says where the value stood, for the message.
-    pub fn assign(&self, settings: &mut Settings, given: &Given, place: &str) -> Result<()> {
+    pub fn assign(&self, settings: &mut Settings, given: &RawValue, place: &str) -> Result<()> {
         let assigned = self.with_field(settings, |field| field.assign(given.clone()));
         assigned.map_err(|problem| Error::settings(format!("{place}: {problem}")))
     }
@@ -151,12 +63,12 @@ impl Key {
     }
 
     pub fn form(&self) -> Form {
-        self.with_field(&mut Settings::default(), |field| field.form())
+        self.with_field(&mut Settings::default(), |field| field.describe().0)
     }
 
     /// The names that the setting takes, if it is a choice.
     pub fn names(&self) -> &'static [&'static str] {
-        self.with_field(&mut Settings::default(), |field| field.names())
+        self.with_field(&mut Settings::default(), |field| field.describe().1)
     }
 }
 
@@ -172,7 +84,7 @@ impl Settings {
     /// # Ok::<(), nmfstream::Error>(())
     /// ```
     pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
-        Key::find(name)?.assign(self, &Given::One(text.into()), &format!("`{name}`"))
+        Key::find(name)?.assign(self, &RawValue::One(text.into()), &format!("`{name}`"))
     }
 
     /// The settings that have `role`, as pairs of name and value, with absolute paths.
@@ -180,7 +92,7 @@ impl Settings {
         let settings = self.with_absolute_paths();
         let pair =
             |key: &Key| (key.flat_name().into(), key.value(&settings).unwrap_or_else(|| "unset".into()));
-        KEYS.iter().filter(|key| key.role == role).map(pair).collect()
+        Key::all().filter(|key| key.role == role).map(pair).collect()
     }
 }
 
@@ -208,7 +120,7 @@ mod tests {
                 None => fields.push(("", name)),
             }
         }
-        assert_eq!(fields, KEYS.iter().map(|key| (key.table, key.name)).collect::<Vec<_>>());
+        assert_eq!(fields, Key::all().map(|key| (key.table, key.name)).collect::<Vec<_>>());
     }
 
     #[test]

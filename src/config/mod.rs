@@ -1,4 +1,5 @@
-//! Settings: as typed, and as checked.
+//! The settings of a job. The one table in `settings.rs` gives each its field in [`Settings`], its
+//! place in a job file, its flag and its help. Nothing here reads data.
 
 mod check;
 mod choices;
@@ -9,4 +10,4 @@ mod settings;
 
 pub use choices::*;
 pub(crate) use job_file::absolute;
-pub use settings::*;
+pub use settings::{InputSettings, OutputSettings, PenaltySettings, ResourceSettings, Settings};

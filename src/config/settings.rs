@@ -1,206 +1,149 @@
-//! The settings of a job, laid out as the job file is.
+//! The one table of settings. A line makes a field, its default, its key in a job file, its flag and its help.
 
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use super::choices::*;
+use super::field::{Field, Size};
 
-/// Every setting of a job. Start from [`Settings::default`] or a job file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Settings {
-    /// The number of components.
-    pub rank: Option<usize>,
-    /// The update rule.
-    pub solver: Solver,
-    /// Stop when the objective's relative change is at most this; 0 turns it off.
-    pub tolerance: f64,
-    /// Stop after this many iterations.
-    pub max_iterations: usize,
-    /// Stop after this many seconds.
-    pub max_seconds: Option<f64>,
-    /// Stop once ‖V − WH‖ / ‖V‖ is at most this.
-    pub target_error: Option<f64>,
-    /// Seeds every random choice.
-    pub seed: u64,
-    /// How the factors start.
-    pub init: Init,
-    /// A file with the starting W, one row a feature.
-    pub init_w: Option<PathBuf>,
-    /// A file with the starting H, one row a sample.
-    pub init_h: Option<PathBuf>,
-    /// The arithmetic.
-    pub precision: Precision,
-    /// What is minimised.
-    pub loss: Loss,
-    /// Starts that advance together. By default 1, and 5 when choosing a rank.
-    pub restarts: Option<usize>,
-    /// SQUAREM keeps each entry above this share of its second iterate.
-    pub squarem_floor: f64,
-    /// The ranks to try when choosing one.
-    pub ranks: Vec<usize>,
-    /// The solvers to compare; all that suit the job if empty.
-    pub solvers: Vec<Solver>,
-    /// Continue from the checkpoint in the output folder.
-    #[serde(skip_serializing)]
-    pub resume: bool,
-    /// Where V is and how to read it.
-    pub input: InputSettings,
-    /// Penalties on the factors.
-    pub penalty: PenaltySettings,
-    /// Where the result goes.
-    pub output: OutputSettings,
-    /// What the job may use.
-    pub resources: ResourceSettings,
+/// What it means for a run that is resumed when a setting has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It would be another job.
+    Defining,
+    /// The job goes on, to another end.
+    Ending,
+    /// The numbers are the same either way.
+    Neutral,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            rank: None,
-            solver: Solver::Auto,
-            tolerance: 1e-5,
-            max_iterations: 500,
-            max_seconds: None,
-            target_error: None,
-            seed: 0,
-            init: Init::Auto,
-            init_w: None,
-            init_h: None,
-            precision: Precision::Auto,
-            loss: Loss::Frobenius,
-            restarts: None,
-            squarem_floor: 0.1,
-            ranks: Vec::new(),
-            solvers: Vec::new(),
-            resume: false,
-            input: InputSettings::default(),
-            penalty: PenaltySettings::default(),
-            output: OutputSettings::default(),
-            resources: ResourceSettings::default(),
+type Visitor<'v> = &'v mut dyn FnMut(&mut dyn Field);
+
+pub struct Key {
+    /// The table of the job file, or "" for the top.
+    pub table: &'static str,
+    pub name: &'static str,
+    pub role: Role,
+    /// A valid value as TOML, shown where the setting is unset.
+    pub example: &'static str,
+    pub help: &'static str,
+    pub(super) visit: fn(&mut Settings, Visitor<'_>),
+}
+
+/// One table of the job file. Each line is `name: type = default, role, example, help;`, and fields
+/// that are no keys follow in braces.
+macro_rules! table {
+    ($(#[$attribute:meta])* $name:ident, $table:literal, |$settings:ident| $place:expr;
+     $($field:ident: $type:ty $(as $wrapper:ident)? $(= $default:expr)?, $role:ident, $example:literal, $help:literal;)+
+     $({ $($(#[$other_attribute:meta])* $other:ident: $other_type:ty,)+ })?) => {
+        $(#[$attribute])*
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct $name {
+            $(#[doc = concat!($help, ".")] pub $field: $type,)+
+            $($($(#[$other_attribute])* pub $other: $other_type,)+)?
         }
-    }
-}
 
-/// The `[input]` table.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct InputSettings {
-    /// Files, folders or globs, read in this order.
-    pub path: Vec<PathBuf>,
-    /// By default from the content, then the extension.
-    pub format: Option<InputFormat>,
-    /// By default rows, and columns for 10x data.
-    pub samples: Option<Samples>,
-    /// Names or globs of the feature columns.
-    pub columns: Vec<String>,
-    /// Names or globs of the label columns, which are carried to H.
-    pub id_columns: Vec<String>,
-    /// The columns of a long table: the keys, then the value.
-    pub triples: Vec<String>,
-    /// The matrix inside an HDF5 file.
-    pub dataset: Option<String>,
-    /// The shape of a headerless binary file.
-    pub shape: Vec<usize>,
-    /// The element type of a headerless binary file, such as `f32`.
-    pub dtype: Option<String>,
-    /// What separates the cells of a text table; detected by default.
-    pub delimiter: Option<String>,
-    /// The decimal mark of a text table; detected by default.
-    pub decimal: Option<String>,
-    /// Whether a text table has a header; detected by default.
-    pub header: Option<bool>,
-    /// Lines to skip at the top of a text table; detected by default.
-    pub skip_lines: Option<usize>,
-    /// The character encoding of a text table; detected by default.
-    pub encoding: Option<String>,
-    /// What to do with negative values.
-    pub negative: Negative,
-    /// What to do with nulls, NaNs and empty cells.
-    pub missing: Missing,
-    /// Scale each sample to unit norm.
-    pub normalize: Normalize,
-    /// Then multiply by this.
-    pub scale: f64,
-    /// Then take ln(1 + v).
-    pub log1p: bool,
-    /// Height and width, for a report that draws components as pictures.
-    pub image_shape: Vec<usize>,
-}
-
-impl Default for InputSettings {
-    fn default() -> Self {
-        Self {
-            path: Vec::new(),
-            format: None,
-            samples: None,
-            columns: Vec::new(),
-            id_columns: Vec::new(),
-            triples: Vec::new(),
-            dataset: None,
-            shape: Vec::new(),
-            dtype: None,
-            delimiter: None,
-            decimal: None,
-            header: None,
-            skip_lines: None,
-            encoding: None,
-            negative: Negative::Error,
-            missing: Missing::Error,
-            normalize: Normalize::None,
-            scale: 1.0,
-            log1p: false,
-            image_shape: Vec::new(),
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: table!(@or_default $($default)?),)+ $($($other: Default::default(),)+)? }
+            }
         }
+
+        impl $name {
+            pub(super) const KEYS: &[Key] = &[$(Key {
+                table: $table, name: stringify!($field), role: Role::$role, example: $example, help: $help,
+                visit: |$settings, visit| visit($(&mut $wrapper)?(&mut $place.$field)),
+            }),+];
+        }
+    };
+    (@or_default) => { Default::default() };
+    (@or_default $value:expr) => { $value };
+}
+
+table! {
+    /// Every setting of a job. Start from [`Settings::default`] or a job file.
+    Settings, "", |settings| settings;
+    rank: Option<usize>, Defining, "16", "The number of components";
+    solver: Solver = Solver::Auto, Defining, r#""hals""#, "The update rule";
+    tolerance: f64 = 1e-5, Ending, "1e-4", "Stop when the objective's relative change is at most this; 0 turns it off";
+    max_iterations: usize = 500, Ending, "100", "Stop after this many iterations";
+    max_seconds: Option<f64>, Ending, "3600", "Stop after this many seconds";
+    target_error: Option<f64>, Ending, "0.3", "Stop once ‖V − WH‖ / ‖V‖ is at most this";
+    seed: u64, Defining, "7", "Seeds every random choice";
+    init: Init = Init::Auto, Defining, r#""nndsvd""#, "How the factors start";
+    init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from this W, one row a feature";
+    init_h: Option<PathBuf>, Defining, r#""H.npy""#, "Start from this H, one row a sample; needs init_w";
+    precision: Precision = Precision::Auto, Defining, r#""f64""#, "The arithmetic; auto is f64 where the input stores f64, else f32";
+    loss: Loss = Loss::Frobenius, Defining, r#""kl""#, "What is minimised; kl suits counts";
+    restarts: Option<usize>, Defining, "10", "Starts that share each pass; the best is kept. By default 1, and 5 for `rank`";
+    squarem_floor: f64 = 0.1, Defining, "0.0", "SQUAREM keeps each entry above this share of its second iterate";
+    ranks: Vec<usize>, Defining, r#""2..10""#, "The ranks that `rank` tries, such as 2..10 (both ends included) or 4,8,16";
+    solvers: Vec<Solver>, Defining, r#"["inom", "hals"]"#, "The solvers that `compare` runs; by default all that suit the job";
+    {
+        /// Continue from the checkpoint in the output folder.
+        #[serde(skip_serializing)]
+        resume: bool,
+        /// Where V is and how to read it.
+        input: InputSettings,
+        /// Penalties on the factors.
+        penalty: PenaltySettings,
+        /// Where the result goes.
+        output: OutputSettings,
+        /// What the job may use.
+        resources: ResourceSettings,
     }
 }
 
-/// The `[penalty]` table.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct PenaltySettings {
-    /// Makes W sparser.
-    pub l1_w: f64,
-    /// Makes H sparser.
-    pub l1_h: f64,
-    /// Shrinks H.
-    pub l2_h: f64,
+table! {
+    /// The `[input]` table.
+    InputSettings, "input", |settings| settings.input;
+    path: Vec<PathBuf>, Defining, r#""v.parquet""#, "A file, a folder, a glob or a list of them";
+    format: Option<InputFormat>, Defining, r#""parquet""#, "The input's format; by default from the content, then the extension";
+    samples: Option<Samples>, Defining, r#""columns""#, "Whether samples are the file's rows or columns; by default rows, except in 10x data";
+    columns: Vec<String>, Defining, r#"["px*"]"#, "Names or globs of the features; by default the one vector column, else all numeric ones";
+    id_columns: Vec<String>, Defining, r#"["id"]"#, "Labels to carry to H; by default the text columns and a pandas index";
+    triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";
+    dataset: Option<String>, Defining, r#""raw/X""#, "The matrix inside an HDF5 file";
+    shape: Vec<usize>, Defining, "[70000, 784]", "The shape of a headerless binary file";
+    dtype: Option<String>, Defining, r#""f32""#, "The element type of a headerless binary file";
+    delimiter: Option<String>, Defining, r#"";""#, "What separates the cells of a text table; detected by default";
+    decimal: Option<String>, Defining, r#"",""#, "The decimal mark of a text table; detected by default";
+    header: Option<bool>, Defining, "true", "Whether a text table has a header; detected by default";
+    skip_lines: Option<usize>, Defining, "2", "Lines to skip at the top of a text table; detected by default";
+    encoding: Option<String>, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
+    negative: Negative = Negative::Error, Defining, r#""clip""#, "What to do with a negative value";
+    missing: Missing = Missing::Error, Defining, r#""mask""#, "What to do with a null, a NaN or an empty cell";
+    normalize: Normalize = Normalize::None, Defining, r#""l1""#, "Scale each sample to unit norm";
+    scale: f64 = 1.0, Defining, "10000.0", "Then multiply by this";
+    log1p: bool, Defining, "true", "Then take ln(1 + v)";
+    image_shape: Vec<usize>, Ending, "[28, 28]", "Height and width, for a report that draws components as pictures";
 }
 
-/// The `[output]` table.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct OutputSettings {
-    /// The result folder. Without one, the library returns the factors in memory.
-    pub dir: Option<PathBuf>,
-    /// The format of the factors.
-    pub format: OutputFormat,
-    /// Replace an earlier result.
-    pub overwrite: bool,
+table! {
+    /// The `[penalty]` table.
+    #[derive(Copy)]
+    PenaltySettings, "penalty", |settings| settings.penalty;
+    l1_w: f64, Defining, "0.1", "Makes W sparser";
+    l1_h: f64, Defining, "0.2", "Makes H sparser";
+    l2_h: f64, Defining, "0.3", "Shrinks H";
 }
 
-/// The `[resources]` table.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct ResourceSettings {
-    /// The bound on resident memory, in bytes. By default half of what the machine allows.
-    pub memory: Option<u64>,
-    /// 0 is all that the process may use.
-    pub threads: usize,
-    /// Where large temporary files go. By default inside the output folder.
-    pub scratch: Option<PathBuf>,
-    /// Seconds between checkpoints; 0 is after every iteration.
-    pub checkpoint_seconds: f64,
+table! {
+    /// The `[output]` table. Without `dir`, the library returns the factors in memory.
+    OutputSettings, "output", |settings| settings.output;
+    dir: Option<PathBuf>, Neutral, r#""out""#, "The result folder";
+    format: OutputFormat, Ending, r#""npy""#, "The format of the factors";
+    overwrite: bool, Neutral, "true", "Replace an earlier result, once the new one is complete";
 }
 
-impl Default for ResourceSettings {
-    fn default() -> Self {
-        Self { memory: None, threads: 0, scratch: None, checkpoint_seconds: 60.0 }
-    }
+table! {
+    /// The `[resources]` table. `memory` is in bytes.
+    ResourceSettings, "resources", |settings| settings.resources;
+    memory: Option<u64> as Size, Neutral, r#""2GiB""#, "The bound on resident memory, such as 2GiB; by default half of what the machine allows";
+    threads: usize, Neutral, "4", "Threads to compute on; 0 is all that the process may use";
+    scratch: Option<PathBuf>, Neutral, r#""/fast/disk""#, "Where large temporary files go; by default the result folder";
+    checkpoint_seconds: f64 = 60.0, Neutral, "600", "Seconds between checkpoints; 0 is after every iteration";
 }

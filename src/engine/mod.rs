@@ -1,43 +1,23 @@
-//! The pass over V, and the loop of passes: stopping, checkpoints and the sum over processes.
+//! Runs solvers over a dataset. `pass` is one read of V, `visitors` are what a pass can compute, and `runs`
+//! is the one loop of passes. [`Engine`] is what they share. Nothing here knows of formats or result folders.
 
-pub mod audit;
-pub mod checkpoint;
-pub mod cluster;
-pub mod finish;
-mod fixed;
-pub mod holdout;
-mod least_squares;
-#[cfg(feature = "mpi")]
-mod mpi;
+pub mod needs;
 pub mod pass;
 pub mod plan;
-mod probe;
-pub mod project;
-pub mod run;
-pub mod schedule;
-mod sketch;
-pub mod slots;
-pub mod starts;
-pub mod stopping;
-pub mod unfolded;
-mod update;
-pub mod view;
+pub mod runs;
+pub mod visitors;
 
 use std::sync::Mutex;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use self::plan::Plan;
 use crate::kernel::Kernel;
-use crate::locks::locked;
-use crate::store::context::Context;
-use cluster::Cluster;
-use plan::Plan;
+use crate::runtime::{Context, locked};
 
-/// What every pass of a job shares.
 pub struct Engine<'a> {
     pub context: &'a Context<'a>,
-    pub cluster: Cluster,
     pub kernel: Kernel,
     pub plan: Plan,
     began: Instant,
@@ -54,8 +34,7 @@ pub struct Spent {
 
 impl<'a> Engine<'a> {
     pub fn new(context: &'a Context<'a>, kernel: Kernel, plan: Plan, began: Instant, passes: f64) -> Self {
-        let spent = Mutex::new(Spent { passes, seconds: 0.0 });
-        Self { context, cluster: Cluster::of(context.share), kernel, plan, began, spent }
+        Self { context, kernel, plan, began, spent: Mutex::new(Spent { passes, seconds: 0.0 }) }
     }
 
     pub fn spent(&self) -> Spent {

@@ -6,12 +6,10 @@ use std::sync::Arc;
 use arrow::array::StringArray;
 use ndarray::{ArrayView, ArrayViewD, Axis, Dimension, s};
 
-use super::binary::{Binary, Storage};
-use super::csr::Csr;
-use super::npy_header::Encoding;
-use crate::store::dtype::Dtype;
-use crate::store::region::Region;
-use crate::store::values::Values;
+use super::formats::binary::{Binary, Storage};
+use super::formats::csr::Csr;
+use super::reader::Encoding;
+use crate::store::{Dtype, Region, Values};
 
 /// The data of a job. Arrays are borrowed and never changed.
 #[derive(Clone)]
@@ -32,7 +30,7 @@ pub trait Element: sealed::Element {}
 
 mod sealed {
     pub trait Element: bytemuck::NoUninit + Send + Sync {
-        const DTYPE: super::Dtype;
+        const DTYPE: crate::store::Dtype;
     }
 }
 
@@ -113,7 +111,7 @@ fn erase<E: Element>(values: &[E]) -> Values<'_> {
 /// Copies a run of the elements, counted in C order, a lane of the last axis at a time.
 fn gather<E: Element>(view: &ArrayViewD<'_, E>, mut range: Range<usize>, out: &mut [u8]) {
     let last = view.ndim() - 1;
-    let mut rooms = out.chunks_exact_mut(size_of::<E>());
+    let mut outs = out.chunks_exact_mut(size_of::<E>());
     while !range.is_empty() {
         let (mut lane, length) = (view.view(), view.shape()[last]);
         let (mut rest, first) = (range.start / length, range.start % length);
@@ -122,7 +120,7 @@ fn gather<E: Element>(view: &ArrayViewD<'_, E>, mut range: Range<usize>, out: &m
             rest /= view.shape()[axis];
         }
         let lane = lane.slice(s![first..length.min(first + range.len())]);
-        lane.iter().zip(&mut rooms).for_each(|(value, room)| room.copy_from_slice(bytemuck::bytes_of(value)));
+        lane.iter().zip(&mut outs).for_each(|(value, out)| out.copy_from_slice(bytemuck::bytes_of(value)));
         range.start += lane.len();
     }
 }

@@ -1,31 +1,17 @@
 //! Solvers side by side, from one start.
 
-use super::given;
-use super::lifecycle::{self, Job};
-use super::publish::Extras;
+use super::lifecycle::{self, Extras, Job};
 use crate::config::{Settings, Solver};
-use crate::engine::plan::Needs;
-use crate::engine::run::Target;
-use crate::engine::starts::{Spec, Starts};
-use crate::engine::view::View;
+use crate::dataset::Dataset;
+use crate::engine::needs::Needs;
+use crate::engine::pass::View;
+use crate::engine::runs::{Spec, Target};
 use crate::error::{Error, Result};
 use crate::input::Source;
 use crate::kernel::Real;
-use crate::output::outcome::Outcome;
-use crate::output::summary::{Command, SolverRun};
-use crate::progress::Observer;
-use crate::store::dataset::Dataset;
-
-const ALL: [Solver; 8] = [
-    Solver::Inom,
-    Solver::Parinom,
-    Solver::AccParinom,
-    Solver::Mu,
-    Solver::AccMu,
-    Solver::Hals,
-    Solver::Anls,
-    Solver::Auto,
-];
+use crate::output::Outcome;
+use crate::output::folder::{Command, SolverRun};
+use crate::runtime::Observer;
 
 /// Runs each of `settings.solvers` from the same start, and keeps the factors of the best.
 ///
@@ -39,7 +25,8 @@ pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
     }
     let mut solvers = settings.solvers.clone();
     if solvers.is_empty() {
-        solvers.extend(ALL.into_iter().filter(|&solver| settings.objection_to(solver).is_none()));
+        solvers.extend(Solver::all().filter(|&solver| settings.objection_to(solver).is_none()));
+        solvers.sort_by_key(|&solver| solver == Solver::Auto);
     }
     lifecycle::run(Command::Compare, settings, (source, ""), observer, |job| {
         let dataset = job.load_matrix(source, rank)?;
@@ -62,8 +49,7 @@ fn race<T: Real>(
     let needs = Needs::of((&dataset).into(), job.kernel, settings, solvers, rank, specs.len());
     let engine = job.engine(Needs { together: 1, ..needs }, &mut dataset)?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
-    let starts = Starts::<T> { settings, given: given::reader(settings, solvers), shared: true };
-    let mut schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
+    let mut schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
 
     let mut runs = Vec::new();
     for (index, &solver) in solvers.iter().enumerate() {
@@ -82,6 +68,6 @@ fn race<T: Real>(
             trace,
         });
     }
-    let kept = job.keep_best(&engine, &target, schedule, false)?;
-    job.deliver(&engine, &dataset, &kept, true, Extras { solvers: runs, ..Extras::default() })
+    let kept = job.keep_best(&engine, &target, schedule)?;
+    job.deliver(&engine, &dataset, &kept, Extras { solvers: runs, ..Extras::default() })
 }

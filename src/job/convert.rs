@@ -4,14 +4,12 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::{resources, workspace};
 use crate::config::{InputFormat, Settings};
 use crate::error::{Error, Result};
-use crate::input::detect::by_extension;
+use crate::input::formats::by_extension;
 use crate::input::{self, Source};
-use crate::progress::Observer;
-use crate::store::dataset::Recipe;
-use crate::store::file::{Draft, MAGIC};
+use crate::runtime::{Context, Draft, Observer};
+use crate::store::checksums::MAGIC;
 
 /// Writes the source, checked and prepared as the settings say, to a block store at `output`.
 /// Every job reads such a store in place. It appears whole or not at all, and replaces an
@@ -25,17 +23,18 @@ pub fn convert(
     let settings = &Settings { resume: false, ..settings.clone() };
     settings.check()?;
     check_destination(output, settings)?;
-    let mut context = workspace::context(settings, Some(output.parent().unwrap_or(Path::new(""))), observer)?;
+    let mut context =
+        Context::open(&settings.resources, Some(output.parent().unwrap_or(Path::new(""))), observer)?;
     context.kept_store = Some(output.into());
-    resources::thread_pool(&settings.resources)?.install(|| {
-        let dataset = input::load(source, settings, &context)?;
+    context.run(|| {
+        let mut dataset = input::load(source, settings, &context)?;
         context.note(&dataset.describe(dataset.matrix.samples));
-        let recipe = Recipe { key: dataset.fingerprint.clone(), preparation: dataset.preparation.clone() };
+        dataset.decoding_key = Some(dataset.fingerprint.clone());
         // Names that come with the source are not in the draft that loading left.
         if source.feature_names.is_some() {
             drop(Draft::of(output));
         }
-        dataset.save(&recipe, output, &context)
+        dataset.save(output, &context)
     })
 }
 

@@ -1,20 +1,17 @@
 //! The main job: V ≈ WH.
 
-use super::given;
-use super::lifecycle::{self, Job};
-use super::publish::Extras;
+use super::lifecycle::{self, Extras, Job};
 use crate::config::Settings;
-use crate::engine::plan::Needs;
-use crate::engine::run::Target;
-use crate::engine::starts::{Spec, Starts};
-use crate::engine::view::View;
+use crate::dataset::Dataset;
+use crate::engine::needs::Needs;
+use crate::engine::pass::View;
+use crate::engine::runs::Target;
 use crate::error::Result;
 use crate::input::Source;
 use crate::kernel::Real;
-use crate::output::outcome::Outcome;
-use crate::output::summary::Command;
-use crate::progress::Observer;
-use crate::store::dataset::Dataset;
+use crate::output::Outcome;
+use crate::output::folder::Command;
+use crate::runtime::Observer;
 
 /// Factorises the source, within the memory that the settings allow.
 ///
@@ -28,22 +25,13 @@ pub fn fit(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) ->
     })
 }
 
-/// One run of the job's solver for each restart.
-pub fn restarts(settings: &Settings, command: Command, rank: usize) -> Vec<Spec> {
-    let count = settings.restarts.unwrap_or(command.default_restarts());
-    (0..count).map(|restart| Spec { rank, solver: settings.solver, restart }).collect()
-}
-
 fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Result<Option<Outcome>> {
-    let (settings, solvers) = (job.settings, [job.settings.solver]);
-    let specs = restarts(settings, Command::Fit, rank);
+    let specs = job.specs(rank);
     let engine = job.engine(
-        Needs::of((&dataset).into(), job.kernel, settings, &solvers, rank, specs.len()),
+        Needs::of((&dataset).into(), job.kernel, job.settings, &[job.settings.solver], rank, specs.len()),
         &mut dataset,
     )?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
-    let starts = Starts::<T> { settings, given: given::reader(settings, &solvers), shared: false };
-    let schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
-    let kept = job.keep_best(&engine, &target, schedule, true)?;
-    job.deliver(&engine, &dataset, &kept, true, Extras::default())
+    let schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
+    job.deliver(&engine, &dataset, &job.keep_best(&engine, &target, schedule)?, Extras::default())
 }

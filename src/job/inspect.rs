@@ -5,19 +5,16 @@ use std::fmt::{self, Display};
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use super::{resources, workspace};
+use super::lifecycle::{memory_needed, require_matrix_rank};
 use crate::config::{Missing, Settings};
-use crate::engine::plan;
+use crate::engine::needs::{Needs, Shape};
 use crate::error::Result;
-use crate::input::{self, Findings, Source};
-use crate::progress::Observer;
-use crate::store::dataset::{Dataset, Stats};
-use crate::store::dtype::Dtype;
-use crate::store::matrix::{Matrix, SparseIndex};
-use crate::store::region::Region;
-use crate::store::sorter::ENTRY;
-use crate::store::tally::Tally;
-use crate::store::writer::suits_sparse;
+use crate::input::ingest::Measurements;
+use crate::input::{self, Source};
+use crate::kernel::Kernel;
+use crate::runtime::{Context, Observer};
+use crate::store::build::sorter::ENTRY;
+use crate::store::{Dtype, Tally, suits_sparse};
 
 /// An input as it is in its files, before any preparation. `Display` gives it as a table.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -60,8 +57,8 @@ pub struct Inspection {
 /// Reads the source once without storing it. Bad values are counted, not refused.
 pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Inspection> {
     settings.check()?;
-    let context = workspace::context(settings, None, observer)?;
-    resources::thread_pool(&settings.resources)?.install(|| {
+    let context = Context::open(&settings.resources, None, observer)?;
+    context.run(|| {
         let found = input::survey(source, settings, &context)?;
         let needs = settings.rank.map(|rank| needs(&found, settings, rank)).transpose()?;
         let (tally, cells) = (found.tally, found.samples as f64 * found.features as f64);
@@ -88,10 +85,10 @@ pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
 }
 
 /// The least memory, the ample memory and the scratch, from the form that loading would choose.
-fn needs(found: &Findings, settings: &Settings, rank: usize) -> Result<[usize; 3]> {
-    let Findings { samples, features, .. } = *found;
-    super::lifecycle::require_matrix_rank(rank, samples, features)?;
-    let double = input::is_double(settings.precision, found.dtype);
+fn needs(found: &Measurements, settings: &Settings, rank: usize) -> Result<[usize; 3]> {
+    let Measurements { samples, features, .. } = *found;
+    require_matrix_rank(rank, samples, features)?;
+    let double = settings.precision.is_double(found.dtype == Some(Dtype::F64));
     let float = if double { Dtype::F64 } else { Dtype::F32 };
     let masked = if settings.input.missing == Missing::Mask { found.tally.missing.count } else { 0 };
     let mended = Tally { max: found.tally.max, fractional: found.tally.fractional, ..Tally::default() };
@@ -108,17 +105,17 @@ fn needs(found: &Findings, settings: &Settings, rank: usize) -> Result<[usize; 3
         samples * features * dtype.size()
     };
 
-    // The plan goes by the shape alone, so it is given one without values.
-    let none = || Region::Borrowed(&[]);
-    let index = sparse.then(|| SparseIndex { offsets: none(), features: none() });
-    let matrix = Matrix { samples, features, dtype, values: none(), sparse: index };
-    let outline = Dataset::bare(matrix, Stats { masked, ..Stats::default() }, double);
-    let (least, ample, h) = plan::needs(
-        &outline,
+    let shape = Shape { samples, features, sparse, masked: masked > 0, double, stored_bytes: dtype.size() };
+    let needs = Needs::of(
+        shape,
+        Kernel::choose()?,
         settings,
+        &[settings.solver],
         rank,
-        super::publish::memory_needed(samples.max(features), rank, double),
-    )?;
+        settings.restarts.unwrap_or(1),
+    );
+    let needs = Needs { writing: memory_needed(samples.max(features), rank, double), ..needs };
+    let (least, ample, h) = (needs.least(), needs.ample(), needs.runs * needs.h);
     if found.in_place {
         return Ok([least, ample + stored, h]);
     }

@@ -1,20 +1,15 @@
-//! One file a command, which wires input, engine and output together, and what the commands share.
+//! The library's entry points: one file or folder a command, which wires input, engine and output together.
+//! `lifecycle` has the steps that they share. Nothing here prints, or handles a signal.
 
 pub mod compare;
-mod conclude;
 pub mod convert;
-pub mod factor;
 pub mod fit;
 pub mod generate;
-mod given;
 pub mod inspect;
 mod lifecycle;
-mod matching;
-pub mod publish;
 pub mod rank;
-mod relay;
-pub mod resources;
-pub mod synthetic;
 pub mod tensor;
 pub mod transform;
-pub mod workspace;
+
+pub use {compare::compare, convert::convert, fit::fit, inspect::inspect};
+pub use {rank::rank, tensor::tensor, transform::transform};

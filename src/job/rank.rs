@@ -3,23 +3,20 @@
 
 use indicatif::HumanCount;
 
-use super::conclude::stability;
-use super::fit::restarts;
-use super::lifecycle::{self, Job, require_rank};
-use super::publish::{Extras, Findings, publish};
+use super::lifecycle::conclude::stability;
+use super::lifecycle::{self, Extras, Job, Results, publish, require_rank};
 use crate::config::Settings;
-use crate::engine::plan::{Needs, Shape};
-use crate::engine::run::Target;
-use crate::engine::starts::{Spec, Starts};
-use crate::engine::view::View;
+use crate::dataset::Dataset;
+use crate::engine::needs::{Needs, Shape};
+use crate::engine::pass::View;
+use crate::engine::runs::{Spec, Target};
 use crate::error::{Error, Result};
 use crate::input::Source;
 use crate::kernel::Real;
-use crate::output::outcome::Outcome;
-use crate::output::summary::{Command, RankChoice, RankScore};
-use crate::progress::{Observer, Step};
-use crate::solver::start::Stream;
-use crate::store::dataset::Dataset;
+use crate::output::Outcome;
+use crate::output::folder::{Command, RankChoice, RankScore};
+use crate::random::Stream;
+use crate::runtime::{Observer, Step};
 
 /// One sample in this many is held out.
 const HELD_OUT: usize = 5;
@@ -68,10 +65,8 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
         .min(1.0);
     // Rank 1 is the yardstick for whether there is any structure at all.
     let yardstick = (ranks[0] > 1).then_some(Spec { rank: 1, solver: settings.solver, restart: 0 });
-    let specs: Vec<Spec> = yardstick
-        .into_iter()
-        .chain(ranks.iter().flat_map(|&rank| restarts(settings, Command::Rank, rank)))
-        .collect();
+    let specs: Vec<Spec> =
+        yardstick.into_iter().chain(ranks.iter().flat_map(|&rank| job.specs(rank))).collect();
     let shape = Shape { samples: (samples as f64 * share) as usize, ..(&dataset).into() };
     let mut engine =
         job.engine(Needs::of_holdout(shape, job.kernel, settings, most, specs.len()), &mut dataset)?;
@@ -84,7 +79,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
                 && (place(sample / HELD_OUT) == sample % HELD_OUT) == held
         };
         let view = whole.select(&engine, keep)?;
-        engine.plan.spare -= view.matrix.resident().min(engine.plan.spare);
+        engine.plan.budget.spent += view.matrix.resident();
         if view.stats.nonzeros == 0 {
             return Err(Error::data(
                 "too few samples have any value to fit some and hold others out.\nUse `fit` at a few ranks instead.",
@@ -101,13 +96,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     });
     sampled.iter().for_each(|line| job.context.note(line));
 
-    let mut schedule = job.complete::<T>(
-        &engine,
-        &dataset,
-        &target,
-        Starts { settings, given: None, shared: false },
-        &specs,
-    )?;
+    let mut schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
     let mut scores = Vec::new();
     for rank in yardstick.iter().map(|spec| spec.rank).chain(ranks.iter().copied()) {
         let mut runs: Vec<usize> = (0..specs.len()).filter(|&index| specs[index].rank == rank).collect();
@@ -119,7 +108,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
         let errors = engine.holdout(
             &held,
             &held.problem::<T>(job.kernel, rank, settings),
-            run.method.result(),
+            run.state.result(),
             settings.seed,
         )?;
         let squared_error = engine.audited(&target, run, score)?.squared_error + errors.fitted;
@@ -137,12 +126,12 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     let (place, clear, reason) = judge(&table, at_rank_one, dataset.matrix.features);
     let (entry, spent, chosen) = (&schedule.entries[runs[place]], engine.spent(), table[place]);
     let reason = sampled.map_or(reason.clone(), |sampled| format!("{reason} {sampled}"));
-    let findings = Findings {
+    let results = Results {
         samples,
         input_norm: whole.norm(),
         rank: chosen.rank,
         solver: settings.solver,
-        kernel: job.kernel.name(),
+
         end: Step {
             passes: spent.passes,
             seconds: spent.seconds,
@@ -161,7 +150,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
             ..Extras::default()
         },
     };
-    publish(job.workspace, settings, &dataset, findings).map(Some)
+    publish(job, &dataset, results).map(Some)
 }
 
 /// The place of the smallest rank that predicts about as well as any, whether that makes it a clear

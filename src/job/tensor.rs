@@ -2,25 +2,21 @@
 
 use indicatif::HumanCount;
 
-use super::factor::{Factor, names_as_labels};
-use super::fit::restarts;
-use super::given;
-use super::lifecycle::{self, Job, require_matrix_rank, require_rank};
-use super::publish::{Extras, publish};
+use super::lifecycle::{self, Extras, Job, publish, relay, require_matrix_rank, require_rank};
 use crate::config::{Init, Loss, Missing, PenaltySettings, Settings};
-use crate::engine::finish::batches;
-use crate::engine::plan::{Needs, Shape};
-use crate::engine::run::Target;
-use crate::engine::starts::Starts;
-use crate::engine::unfolded::Unfolding;
-use crate::engine::view::View;
+use crate::engine::needs::{Needs, Shape};
+use crate::engine::pass::{View, batches};
+use crate::engine::plan::Plan;
+use crate::engine::runs::Target;
+use crate::engine::visitors::Unfolding;
 use crate::error::{Error, Result};
-use crate::input::Source;
-use crate::input::tensor::{self, Tensor};
+use crate::input::tensor::unfolded::Tensor;
+use crate::input::{Source, tensor};
 use crate::kernel::Real;
-use crate::output::outcome::Outcome;
-use crate::output::summary::Command;
-use crate::progress::Observer;
+use crate::output::Outcome;
+use crate::output::folder::Command;
+use crate::output::tables::{Factor, names_as_labels};
+use crate::runtime::Observer;
 
 /// Factorises a tensor into one factor for each axis, `factor_1` and on, in the source's order.
 ///
@@ -29,7 +25,7 @@ use crate::progress::Observer;
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
-        let tensor = tensor::load(source, settings, job.context)?;
+        let tensor = tensor::load(source, settings, &job.context)?;
         let axes: Vec<String> = tensor.shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();
         let (matrix, form) = (&tensor.dataset.matrix, ["dense", "sparse"]);
         job.context.note(&format!(
@@ -73,8 +69,7 @@ fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Resul
 
 fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Option<Outcome>> {
     let Tensor { mut dataset, shape, leading, trailing, keys, axis_names } = tensor;
-    let (settings, solvers, specs) =
-        (job.settings, [job.settings.solver], restarts(job.settings, Command::Tensor, rank));
+    let (settings, specs) = (job.settings, job.specs(rank));
     let axes = [&leading[..], &trailing].concat();
     let lengths: Vec<usize> = axes.iter().map(|&axis| shape[axis]).collect();
     let needs = |shape: Shape, unfolded| {
@@ -87,7 +82,7 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
         Shape { samples: lengths[0], features: stored.samples / lengths[0] * stored.features, ..stored };
     // A resumed job keeps the layout that it began with, whatever its threads and budget.
     let resumed = job.samples_to_resume()?.map(|samples| samples == slabs.samples);
-    let fits = || resumed.unwrap_or_else(|| needs(slabs, false).fits(job.context, &dataset));
+    let fits = || resumed.unwrap_or_else(|| Plan::fits(&needs(slabs, false), &dataset, &job.context));
     let whole = shape.len() == 2 || (!stored.sparse && keys.is_none() && (leading.len() == 1 || fits()));
     if whole {
         (dataset.matrix.samples, dataset.matrix.features) = (slabs.samples, slabs.features);
@@ -97,9 +92,7 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
         (!whole).then(|| Unfolding { samples: lengths[0], leading: lengths[..leading.len()].to_vec(), keys });
     let target =
         Target { view: View::whole::<T>(&engine, &dataset, rank)?, modes: lengths[1..].to_vec(), unfolding };
-    let starts = Starts::<T> { settings, given: given::reader(settings, &solvers), shared: false };
-    let schedule = job.complete(&engine, &dataset, &target, starts, &specs)?;
-    let kept = job.keep_best(&engine, &target, schedule, true)?;
+    let kept = job.keep_best(&engine, &target, job.complete::<T>(&engine, &dataset, &target, &specs)?)?;
 
     let mut places: Vec<usize> = (0..axes.len()).collect();
     places.sort_by_key(|&place| axes[place]);
@@ -107,21 +100,21 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
     let listed = places.into_iter().enumerate().map(|(axis, place)| {
         let names = axis_names[axis].as_ref().map(|names| names_as_labels("index", names));
         let labels = names.or_else(|| {
-            super::relay::labels(job.cluster, dataset.labels.as_ref().filter(|_| whole && place == 0))
+            relay::labels(job.context.cluster, dataset.labels.as_ref().filter(|_| whole && place == 0))
         });
-        Factor::of_axis(axis, shape[axis], labels, move |sink| {
+        Factor::new(&format!("factor_{}", axis + 1), (shape[axis], "index"), labels, move |sink| {
             batches(shape[axis], rank).try_for_each(|rows| match place {
                 0 => sink(&factors.weights(rows, axis > 0)?),
                 _ => sink(&factors.basis(place - 1, rows, axis > 0)),
             })
         })
     });
-    let findings = job.findings(
+    let results = job.results(
         &engine,
         lengths[0],
         &kept,
         listed.collect(),
         Extras { shape: shape.clone(), ..Extras::default() },
     );
-    publish(job.workspace, settings, &dataset, findings).map(Some)
+    publish(job, &dataset, results).map(Some)
 }

@@ -41,7 +41,7 @@ impl<T: Pod> Aligned<T> {
     }
 
     /// The first `len` values as scratch space, whatever they hold.
-    pub fn room(&mut self, len: usize) -> &mut [T] {
+    pub fn resized(&mut self, len: usize) -> &mut [T] {
         if self.len < len {
             // Freed first, so that the two never count against the budget together.
             *self = Self::default();

@@ -3,9 +3,9 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::splat;
-use super::{Kernel, Real, vectorised};
-use crate::store::dtype::{Dtype, with_element};
+use super::instructions::{Kernel, vectorised};
+use super::real::{Real, splat};
+use crate::store::{Dtype, Native, with_element};
 
 /// Values in one run of a sum.
 const RUN: usize = 512;
@@ -93,7 +93,7 @@ impl Kernel {
     }
 
     /// Copies `count` rows a vector at a time, each `from_stride` and `to_stride` after the last.
-    /// A row carries along what follows it, up to the longer stride, so both sides need that room.
+    /// A row carries along what follows it, up to the longer stride, so both sides must be that long.
     pub fn restride<T: Real>(
         self,
         to: &mut [T],
@@ -143,34 +143,11 @@ impl Kernel {
             let stored: &[Element] = bytemuck::cast_slice(stored);
             if gain == 1.0 {
                 vectorised!(self, _ => for (out, value) in out.iter_mut().zip(stored) {
-                    *out = T::of(value.widened());
+                    *out = T::of(value.as_f64());
                 })
             } else {
-                out.iter_mut().zip(stored).for_each(|(out, value)| *out = T::of(value.widened() * gain));
+                out.iter_mut().zip(stored).for_each(|(out, value)| *out = T::of(value.as_f64() * gain));
             }
         })
-    }
-}
-
-trait Widened: Copy {
-    fn widened(self) -> f64;
-}
-
-macro_rules! widened_by_cast {
-    ($($element:ty)+) => {$(
-        impl Widened for $element {
-            #[inline(always)]
-            fn widened(self) -> f64 {
-                self as f64
-            }
-        }
-    )+};
-}
-widened_by_cast!(u8 u16 u32 u64 i8 i16 i32 i64 f32 f64);
-
-impl Widened for half::f16 {
-    #[inline(always)]
-    fn widened(self) -> f64 {
-        self.to_f64_const()
     }
 }

@@ -2,8 +2,10 @@
 
 use std::mem::MaybeUninit;
 
+use super::aligned::Aligned;
+use super::instructions::{Kernel, cut, panels, vectorised};
+use super::real::Real;
 use super::strip::{GROUP, Lookahead, Strip};
-use super::{Aligned, Kernel, Real, cut, panels, vectorised};
 
 /// The part of the right matrix in use stays in the first-level cache.
 const PANEL_BYTES: usize = 32 << 10;
@@ -75,12 +77,12 @@ impl Kernel {
     /// Cuts a width into the runs of vectors that a register block spans: (first, count).
     fn spans(self, vectors: usize) -> impl Iterator<Item = (usize, usize)> {
         // With 16 registers, pairs are fastest, and an odd vector joins one of them.
-        cut(vectors, if self.roomy() { vectors.div_ceil(4) } else { (vectors / 2).max(1) })
+        cut(vectors, if self.has_many_registers() { vectors.div_ceil(4) } else { (vectors / 2).max(1) })
     }
 
     /// The rows in a register block that is `vectors` wide.
     fn block_rows(self, vectors: usize, transposed: bool) -> usize {
-        match (vectors, self.roomy(), transposed) {
+        match (vectors, self.has_many_registers(), transposed) {
             (1, _, true) | (2, true, true) => 12,
             (1, ..) | (2 | 3, true, _) => 8,
             (3, false, _) => 3,
@@ -183,12 +185,12 @@ impl Kernel {
                     far: far && transposed && first == 0 && !regroups,
                 };
                 macro_rules! shapes {
-                    ($(($rows:literal, $vectors:literal, $side:literal, $($roomy:literal)|+))+) => {
+                    ($(($rows:literal, $vectors:literal, $side:literal, $($many:literal)|+))+) => {
                         match (self.block_rows(count, transposed), count, transposed) {
                             $(($rows, $vectors, $side) => {
                                 // SAFETY: the strip lies inside the bounds asserted above, and its
                                 // depth was cut so that its part of `right` fits the panel.
-                                vectorised!(self, simd, ROOMY => if const { $(ROOMY == $roomy)||+ } {
+                                vectorised!(self, simd, MANY_REGISTERS => if const { $(MANY_REGISTERS == $many)||+ } {
                                     unsafe { strip.run::<_, $rows, $vectors, $side>(simd, ahead) }
                                 })
                             })+

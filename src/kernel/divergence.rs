@@ -6,8 +6,11 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::splat;
-use super::{Aligned, Kernel, Product, Real, Tile, vectorised};
+use super::aligned::Aligned;
+use super::dense::Product;
+use super::instructions::{Kernel, vectorised};
+use super::real::{Real, splat};
+use super::tile::Tile;
 
 /// Features in a patch of WH.
 pub const PATCH: usize = 192;
@@ -58,13 +61,13 @@ impl<T: Real> Tile<'_, T> {
         &self,
         h: &[T],
         model: Predictor<'_, T>,
-        room: &mut Aligned<T>,
+        buffer: &mut Aligned<T>,
         mut each: impl FnMut(usize, usize, usize, &mut [T]),
     ) {
         let padded = model.transposed.len() / model.rank;
         for first in (0..self.features).step_by(PATCH) {
             let stride = PATCH.min(padded - first);
-            let patch = room.room(self.rows * stride);
+            let patch = buffer.resized(self.rows * stride);
             let product = Product::plain(h, model.width, &model.transposed[first..], stride);
             self.kernel.multiply(patch, Product { depth: model.rank, right_stride: padded, ..product });
             each(first, PATCH.min(self.features - first), stride, patch);
@@ -76,15 +79,15 @@ impl<T: Real> Tile<'_, T> {
         &self,
         h: &[T],
         model: Predictor<'_, T>,
-        room: &mut Aligned<T>,
+        buffer: &mut Aligned<T>,
         mut each: impl FnMut(usize, &mut [T]),
     ) {
         if let Some(pattern) = self.pattern {
-            let predicted = room.room(self.values.len());
+            let predicted = buffer.resized(self.values.len());
             self.sparse_predict(pattern, predicted, h, model.w, model.width);
             return each(0, predicted);
         }
-        self.patches(h, model, room, |first, count, stride, patch| {
+        self.patches(h, model, buffer, |first, count, stride, patch| {
             for (row, predicted) in patch.chunks_exact_mut(stride).enumerate() {
                 each(row * self.features + first, &mut predicted[..count]);
             }
@@ -98,12 +101,12 @@ impl<T: Real> Tile<'_, T> {
         h: &[T],
         model: Predictor<'_, T>,
         scored: bool,
-        room: &mut Aligned<T>,
+        buffer: &mut Aligned<T>,
     ) -> Agreement {
         let (kernel, width) = (self.kernel, model.width);
         let mut agreement = Agreement::default();
         if let Some(pattern) = self.pattern {
-            let ratios = room.room(self.values.len());
+            let ratios = buffer.resized(self.values.len());
             self.sparse_predict(pattern, ratios, h, model.w, width);
             vectorised!(kernel, simd => for (ratios, values) in ratios.chunks_mut(512).zip(self.values.chunks(512)) {
                 divide(simd, ratios, values, scored, &mut agreement);
@@ -116,7 +119,7 @@ impl<T: Real> Tile<'_, T> {
             }
             return agreement;
         }
-        self.patches(h, model, room, |first, count, stride, patch| {
+        self.patches(h, model, buffer, |first, count, stride, patch| {
             vectorised!(kernel, simd => for (ratios, values) in patch.chunks_exact_mut(stride).zip(self.values.chunks_exact(self.features)) {
                 divide(simd, &mut ratios[..count], &values[first..first + count], scored, &mut agreement);
             });

@@ -4,7 +4,7 @@ use bytemuck::Pod;
 use fearless_simd::prelude::*;
 use fearless_simd::{Simd, SimdFloatElement};
 
-use crate::store::dtype::Dtype;
+use crate::store::Dtype;
 
 pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Self> {
     type Vector<S: Simd>: SimdFloat<S, Element = Self>;

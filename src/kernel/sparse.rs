@@ -3,9 +3,9 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::{load, prefetch, splat, store};
-use super::tile::Pattern;
-use super::{Real, Tile, panels, vectorised};
+use super::instructions::{panels, vectorised};
+use super::real::{Real, load, prefetch, splat, store};
+use super::tile::{Pattern, Tile};
 
 /// Calls a method for each panel of the width, with the panel's size as a constant.
 macro_rules! each_panel {

@@ -4,8 +4,7 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::Real;
-use super::real::{load, prefetch, splat, store};
+use super::real::{Real, load, prefetch, splat, store};
 
 /// Rows that every register block divides.
 pub const GROUP: usize = 24;

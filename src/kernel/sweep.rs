@@ -4,11 +4,10 @@
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
-use super::real::{load, splat, store};
-use super::{Aligned, Kernel, Real, vectorised};
+use super::aligned::Aligned;
+use super::instructions::{Kernel, SWEEP_BLOCK, vectorised};
+use super::real::{Real, load, splat, store};
 
-/// Coordinates that share one trip over the others.
-pub(super) const BLOCK: usize = 4;
 const MOST_LANES: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -29,7 +28,7 @@ impl Kernel {
         gram: &[T],
         rank: usize,
         count: usize,
-        room: &mut Aligned<T>,
+        buffer: &mut Aligned<T>,
     ) {
         let (width, lanes) = (gram.len().isqrt(), self.lanes::<T>());
         assert!(
@@ -38,15 +37,15 @@ impl Kernel {
                 && factor.len().is_multiple_of(width)
         );
         let sweep = Sweep { gram, rank, width, count };
-        let most = if self.roomy() { 4 } else { 2 };
-        let room = room.room(2 * width * most * lanes);
+        let most = if self.has_many_registers() { 4 } else { 2 };
+        let buffer = buffer.resized(2 * width * most * lanes);
         for (factor, cross) in factor.chunks_mut(most * lanes * width).zip(cross.chunks(most * lanes * width))
         {
             match factor.len().div_ceil(lanes * width) {
-                1 => vectorised!(self, simd => sweep.strip::<_, 1>(simd, factor, cross, room)),
-                2 => vectorised!(self, simd => sweep.strip::<_, 2>(simd, factor, cross, room)),
+                1 => vectorised!(self, simd => sweep.strip::<_, 1>(simd, factor, cross, buffer)),
+                2 => vectorised!(self, simd => sweep.strip::<_, 2>(simd, factor, cross, buffer)),
                 _ => {
-                    vectorised!(self, simd, ROOMY => if ROOMY { sweep.strip::<_, 4>(simd, factor, cross, room) })
+                    vectorised!(self, simd, MANY_REGISTERS => if MANY_REGISTERS { sweep.strip::<_, 4>(simd, factor, cross, buffer) })
                 }
             }
         }
@@ -55,10 +54,10 @@ impl Kernel {
 
 impl<T: Real> Sweep<'_, T> {
     #[inline(always)]
-    fn strip<S: Simd, const VECTORS: usize>(self, simd: S, factor: &mut [T], cross: &[T], room: &mut [T]) {
+    fn strip<S: Simd, const VECTORS: usize>(self, simd: S, factor: &mut [T], cross: &[T], buffer: &mut [T]) {
         let (lanes, width) = (T::Vector::<S>::LEN, self.width);
         let (rows, across) = (factor.len() / width, VECTORS * lanes);
-        let (turned_factor, turned_cross) = room[..2 * width * across].split_at_mut(width * across);
+        let (turned_factor, turned_cross) = buffer[..2 * width * across].split_at_mut(width * across);
         let (turned_factor, turned_cross) = (turned_factor.as_mut_ptr(), turned_cross.as_mut_ptr());
         // SAFETY: the turned copies hold width × across values, only `rows` rows of the originals
         // are touched, and the width is a multiple of both the lanes and the block.
@@ -72,7 +71,7 @@ impl<T: Real> Sweep<'_, T> {
                 }
             }
             for _ in 0..self.count {
-                for first in (0..self.rank).step_by(BLOCK) {
+                for first in (0..self.rank).step_by(SWEEP_BLOCK) {
                     self.block::<S, VECTORS>(simd, first, turned_factor, turned_cross);
                 }
             }
@@ -101,14 +100,14 @@ impl<T: Real> Sweep<'_, T> {
         let gram = self.gram.as_ptr();
         // SAFETY: every coordinate is below the width, and `gram` is width × width.
         unsafe {
-            let mut others = [[zero; VECTORS]; BLOCK];
-            for outside in [0..first, first + BLOCK..self.rank] {
+            let mut others = [[zero; VECTORS]; SWEEP_BLOCK];
+            for outside in [0..first, first + SWEEP_BLOCK..self.rank] {
                 for j in outside {
                     let mut values = [zero; VECTORS];
                     for v in 0..VECTORS {
                         values[v] = load(simd, factor.add((j * VECTORS + v) * lanes));
                     }
-                    for b in 0..BLOCK {
+                    for b in 0..SWEEP_BLOCK {
                         let overlap = splat(simd, *gram.add((first + b) * self.width + j));
                         for v in 0..VECTORS {
                             others[b][v] = overlap.mul_add(values[v], others[b][v]);
@@ -116,7 +115,7 @@ impl<T: Real> Sweep<'_, T> {
                     }
                 }
             }
-            macro_rules! settle {
+            macro_rules! update {
                 ($($b:literal: $rest:expr;)+) => {$(
                     let (k, row) = (first + $b, gram.add((first + $b) * self.width));
                     if *row.add(k) > T::ZERO {
@@ -134,7 +133,7 @@ impl<T: Real> Sweep<'_, T> {
                 )+};
             }
             // The coordinate that was set last is added last, to keep the chain of waits short.
-            settle! { 0: [1, 2, 3]; 1: [2, 3, 0]; 2: [3, 0, 1]; 3: [0, 1, 2]; }
+            update! { 0: [1, 2, 3]; 1: [2, 3, 0]; 2: [3, 0, 1]; 3: [0, 1, 2]; }
         }
     }
 }

@@ -60,10 +60,11 @@ fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), spar
     check(&plain, &by_sample, &by_feature);
 
     let transposed = kernel.transposed(&w, rank, width);
-    let (model, room) = (Predictor { w: &w, transposed: &transposed, rank, width }, &mut Aligned::default());
+    let (model, buffer) =
+        (Predictor { w: &w, transposed: &transposed, rank, width }, &mut Aligned::default());
     by_feature.fill(T::ONE);
-    let agreement = tile.ratio(RatioTimes::W(&mut by_sample), &h, model, true, room);
-    tile.ratio(RatioTimes::H(&mut by_feature), &h, model, false, room);
+    let agreement = tile.ratio(RatioTimes::W(&mut by_sample), &h, model, true, buffer);
+    tile.ratio(RatioTimes::H(&mut by_feature), &h, model, false, buffer);
     check(&ratios, &by_sample, &by_feature);
     assert_near::<T>(
         agreement.log_ratio,
@@ -138,4 +139,10 @@ fn a_sparse_index_out_of_range_is_refused() {
     assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 1], &[3]).is_none());
     assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 2], &[2]).is_none());
     assert!(Tile::sparse(kernel, &[1f32], 3, &[0, 2, 1], &[2]).is_none());
+}
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn neon_is_among_the_kernels_that_are_tested() {
+    assert_eq!(Kernel::available()[0].name(), "neon");
 }

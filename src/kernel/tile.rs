@@ -2,9 +2,14 @@
 
 use std::ops::Range;
 
-use super::{Aligned, Kernel, Lookahead, Product, Real, vectorised};
+use super::aligned::Aligned;
+use super::dense::Product;
+use super::instructions::{Kernel, vectorised};
+use super::real::Real;
+use super::strip::Lookahead;
 
-/// Sparse rows whose offsets and features are known to be in range.
+/// Sparse rows whose offsets and features are known to be in range. They are in this process's own
+/// memory, never in a mapped file, so they stay as they were checked.
 #[derive(Clone, Copy)]
 pub(super) struct Pattern<'a> {
     offsets: &'a [u64],
@@ -84,11 +89,11 @@ impl<'a, T: Real> Tile<'a, T> {
     }
 
     /// This tile with `stand_in` for each masked value.
-    pub fn with_masked_as<'b>(&self, stand_in: T, room: &'b mut Aligned<T>) -> Tile<'b, T>
+    pub fn with_masked_as<'b>(&self, stand_in: T, buffer: &'b mut Aligned<T>) -> Tile<'b, T>
     where
         'a: 'b,
     {
-        let filled = room.room(self.values.len());
+        let filled = buffer.resized(self.values.len());
         vectorised!(self.kernel, _ => for (out, &value) in filled.iter_mut().zip(self.values) {
             *out = if value.is_masked() { stand_in } else { value };
         });
@@ -139,4 +144,22 @@ impl<'a, T: Real> Tile<'a, T> {
             }
         }
     }
+}
+
+/// The entries in a sparse tile, unless one sample has more.
+pub const SPARSE_TILE: usize = 1 << 16;
+
+/// The samples in a tile: whole register blocks that stay in cache between the two products.
+pub fn tile_rows(kernel: Kernel, features: usize, sparse: bool, width: usize, value_bytes: usize) -> usize {
+    const BLOCKS: usize = 48;
+    let by_h = ((32 << 10) / (width * value_bytes) / BLOCKS).clamp(2, 10) * BLOCKS;
+    if sparse {
+        return by_h;
+    }
+    let sample = features.max(1) * value_bytes;
+    // At high rank it is the reading of W that a tile has to repay.
+    let least = BLOCKS * (width * value_bytes / 256).clamp(1, 2);
+    let rows = (kernel.tile_bytes() / sample / BLOCKS * BLOCKS).min(by_h).max(least);
+    // A tile of long samples should at least stay in the last cache.
+    rows.min(((5 << 19) * least / BLOCKS / sample / 12 * 12).max(if sample < 1 << 19 { 12 } else { 4 }))
 }

@@ -1,14 +1,12 @@
-//! The result folder and what is in it: tables, the summary and the report.
+//! What a job leaves: a result folder with its tables and report, or factors in memory. [`outcome`] and
+//! [`model`] are the public ways to read either back. Nothing here runs a pass.
 
-pub mod digest;
 pub mod folder;
 pub mod model;
 pub mod outcome;
-pub mod reader;
-pub mod records;
 pub mod report;
-pub mod staging;
-pub mod stored;
-pub mod summary;
+pub mod tables;
 pub mod words;
-pub mod writer;
+
+pub use model::Model;
+pub use outcome::{Home, Outcome};

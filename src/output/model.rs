@@ -8,6 +8,7 @@ use ndarray::{Array2, ArrayView2};
 use super::outcome::Outcome;
 use crate::config::{Missing, Negative, Settings};
 use crate::error::{Error, Result};
+use crate::prepare::Preparation;
 
 /// W, the names of its features, and the preparation, loss and penalties that it was fitted with.
 #[derive(Clone, Debug)]
@@ -15,7 +16,7 @@ pub struct Model {
     w: Array2<f64>,
     pub(crate) names: Option<StringArray>,
     /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
-    pub(crate) preparation: Option<String>,
+    pub(crate) preparation: Option<Preparation>,
     settings: Settings,
     folder: Option<PathBuf>,
 }
@@ -30,7 +31,7 @@ impl Model {
     pub fn from_outcome(outcome: &Outcome) -> Result<Self> {
         let w = outcome.w()?;
         let (names, settings) = (outcome.feature_names()?, outcome.settings()?);
-        let preparation = outcome.summary.preparation.clone();
+        let preparation = outcome.summary.preparation;
         Ok(Self { w, names, preparation, settings, folder: outcome.folder().map(Path::to_path_buf) })
     }
 

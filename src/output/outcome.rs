@@ -5,14 +5,12 @@ use std::path::{Path, PathBuf};
 use arrow::array::StringArray;
 use ndarray::Array2;
 
-use super::folder::{FEATURES, JOB, TRACE};
-use super::reader::{self, FactorReader};
-use super::records::read_trace;
-use super::stored::damaged;
-use super::summary::Summary;
-use crate::config::{Precision, Settings};
+use super::folder::seal::damaged;
+use super::folder::{FEATURES, JOB, Summary, TRACE};
+use super::tables::{FactorTable, read_trace};
+use crate::config::Settings;
 use crate::error::{Error, IoContext, Result};
-use crate::progress::Step;
+use crate::runtime::{Context, Step};
 
 /// A finished job. Its factors are in its result folder, or in memory if it had none.
 ///
@@ -83,14 +81,14 @@ impl Outcome {
                 .find(|(held, _)| held == name)
                 .map(|(_, factor)| factor.clone())
                 .ok_or_else(absent),
-            Home::Folder(folder) => {
-                let path = self.summary.verify(folder, self.summary.file_of(name).ok_or_else(absent)?)?;
-                let factor = FactorReader::open(&path)?.read_all()?;
-                // CSV holds the shortest text for each f32, which is another number as an f64.
-                let single = self.summary.precision == Precision::F32;
-                Ok(if single { factor.mapv_into(|value| f64::from(value as f32)) } else { factor })
-            }
+            Home::Folder(folder) => self.table(folder, self.summary.file_of(name).ok_or_else(absent)?)?.all(),
         }
+    }
+
+    fn table(&self, folder: &Path, file: &str) -> Result<FactorTable> {
+        let (path, context) =
+            (self.summary.verify(folder, file)?, Context::new(usize::MAX / 64, std::env::temp_dir(), &()));
+        context.run(|| FactorTable::open(&path, self.summary.precision, &context))
     }
 
     pub(crate) fn settings(&self) -> Result<Settings> {
@@ -111,9 +109,7 @@ impl Outcome {
                 );
                 Ok(Some(names.map_err(|cause| damaged(&path, cause))?.into()))
             }
-            Home::Folder(folder) if listed("W.parquet") => {
-                reader::feature_names(&self.summary.verify(folder, "W.parquet")?)
-            }
+            Home::Folder(folder) if listed("W.parquet") => self.table(folder, "W.parquet")?.names(),
             Home::Folder(_) => Ok(None),
         }
     }

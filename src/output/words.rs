@@ -2,7 +2,7 @@
 
 use indicatif::HumanCount;
 
-use super::summary::{RankChoice, Summary};
+use super::folder::{RankChoice, Summary};
 use crate::config::StopReason;
 
 /// A number to four significant digits.

@@ -10,13 +10,13 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyValueError};
 use pyo3::prelude::*;
 
+use self::source::with_source;
+use self::watch::watched;
 use crate::config::Settings;
-use crate::config::keys::{Given, Key};
+use crate::config::keys::{Key, RawValue};
 use crate::error::{Error, ErrorKind};
-use crate::output::model::Model;
-use crate::output::outcome::Outcome;
-use source::with_source;
-use watch::watched;
+use crate::job;
+use crate::output::{Model, Outcome};
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
@@ -41,8 +41,8 @@ fn settings(pairs: Pairs, resume: bool) -> PyResult<Settings> {
     let mut settings = Settings { resume, ..Settings::default() };
     for (name, text) in pairs {
         let given = match text {
-            Text::One(text) => Given::One(text),
-            Text::List(items) => Given::List(items),
+            Text::One(text) => RawValue::One(text),
+            Text::List(items) => RawValue::List(items),
         };
         Key::find(&name)?.assign(&mut settings, &given, &format!("`{name}`"))?;
     }
@@ -92,7 +92,7 @@ fn fit(
     let settings = settings(pairs, resume)?;
     with_source(data, &|source| {
         let source = names.iter().fold(source, |source, names| source.with_feature_names(names));
-        watched(data.py(), verbose, &|observer| crate::fit(&settings, &source, observer))
+        watched(data.py(), verbose, &|observer| job::fit(&settings, &source, observer))
     })
     .map(PyOutcome)
 }
@@ -108,9 +108,9 @@ fn transform(
 ) -> PyResult<PyOutcome> {
     let settings = settings(pairs, false)?;
     let mut model = Model::new(w.as_array().to_owned(), names, &settings)?;
-    model.preparation = preparation;
+    model.preparation = preparation.map(TryInto::try_into).transpose()?;
     with_source(data, &|source| {
-        watched(data.py(), verbose, &|observer| crate::transform(&model, &settings, &source, observer))
+        watched(data.py(), verbose, &|observer| job::transform(&model, &settings, &source, observer))
     })
     .map(PyOutcome)
 }
@@ -118,12 +118,12 @@ fn transform(
 /// Where large temporary files go when the user names no place.
 #[pyfunction]
 fn system_scratch() -> PathBuf {
-    crate::job::resources::system_scratch()
+    crate::runtime::machine::system_scratch()
 }
 
 #[pyfunction]
 fn run_command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
-    py.detach(|| crate::run_command_line(arguments))
+    py.detach(|| crate::cli::run_command_line(arguments))
 }
 
 #[pymodule(name = "_core")]

@@ -5,7 +5,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 use crate::input::{Element, Source};
-use crate::output::outcome::Outcome;
+use crate::output::Outcome;
 
 type Job<'j> = &'j dyn Fn(Source<'_>) -> PyResult<Outcome>;
 

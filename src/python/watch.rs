@@ -1,14 +1,15 @@
 //! Runs a job without the GIL, while the calling thread listens for Ctrl-C.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use pyo3::prelude::*;
 
 use crate::error::Result;
-use crate::output::outcome::Outcome;
-use crate::progress::{Event, Observer};
+use crate::output::Outcome;
+use crate::runtime::{Event, Observer};
 
 const POLL: Duration = Duration::from_millis(50);
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Problem;
-use super::basis::Basis;
+use super::factors::basis::Basis;
+use super::problem::Problem;
 use crate::kernel::{Aligned, Product, Real};
 
 /// The cosine of each of `ours` with its partner in `theirs`. The closest pairs are made first,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::basis::Basis;
+use super::factors::basis::Basis;
 use crate::error::Result;
 use crate::kernel::{Aligned, Kernel, Real, vectorised};
 

@@ -6,16 +6,10 @@
 //! In H this is linear plus quadratic. In W it is majorised by such a form at the current unit
 //! columns, so every rule keeps its descent.
 
-use super::basis::Basis;
+use super::factors::basis::Basis;
+use super::problem::Penalty;
 use crate::config::{Loss, PenaltySettings};
 use crate::kernel::Real;
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Penalty {
-    l1_w: f64,
-    l1_h: f64,
-    l2_h: f64,
-}
 
 /// For each column, what multiplies an entry and what multiplies its square.
 pub struct Terms {

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Point;
+use super::factors::point::Point;
+use super::factors::weights::{Slot, Weights};
 use super::modes::Contraction;
-use super::rule::Rule;
-use super::weights::{Slot, Weights};
+use super::rules::Rule;
 use crate::kernel::{Aligned, Real};
 
 /// The directions that one search for a missing component tries. It fills whole vectors.
@@ -88,12 +88,12 @@ pub enum Scalar {
 
 /// Where each sum is.
 #[derive(Clone, Copy)]
-pub struct Layout {
+pub struct SumLayout {
     pub features: usize,
     pub width: usize,
 }
 
-impl Layout {
+impl SumLayout {
     pub fn block(self, block: Block) -> Range<usize> {
         let start = block as usize * self.width * self.width;
         start..start + self.width * if let Block::Cross = block { self.features } else { self.width }
@@ -105,14 +105,14 @@ impl Layout {
     }
 
     /// The lengths of all the blocks, and of all the lines.
-    pub fn lens(self) -> (usize, usize) {
+    pub fn sum_counts(self) -> (usize, usize) {
         (self.block(Block::Cross).end, self.line(Line::Gains).end)
     }
 }
 
 /// A pass's sums over every sample.
 pub struct Totals<'a, T: Real> {
-    pub layout: Layout,
+    pub layout: SumLayout,
     pub blocks: &'a [f64],
     pub lines: &'a [f64],
     /// The answer to [`Probe::Draw`]: unit or zero columns, features × `CANDIDATES`.
@@ -121,7 +121,11 @@ pub struct Totals<'a, T: Real> {
     pub contraction: Option<&'a dyn Contraction<T>>,
 }
 
-impl<T: Real> Totals<'_, T> {
+impl<'a, T: Real> Totals<'a, T> {
+    pub fn new(layout: SumLayout, blocks: &'a [f64], lines: &'a [f64]) -> Self {
+        Self { layout, blocks, lines, candidates: None, contraction: None }
+    }
+
     pub fn block(&self, block: Block) -> &[f64] {
         &self.blocks[self.layout.block(block)]
     }

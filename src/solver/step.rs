@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::basis::{Basis, Built};
-use super::gram::{self, Gram};
+use super::factors::basis::{Basis, Built};
+use super::factors::gram::{self, Gram};
+use super::factors::point::Point;
+use super::factors::weights::Weights;
 use super::penalty::Terms;
+use super::problem::{Problem, Score};
 use super::request::{Block, Line, Request, Scalar, Totals};
-use super::rule::Rule;
-use super::weights::Weights;
-use super::{Point, Problem, Score, kl};
+use super::rules::{Rule, kl};
 use crate::config::Loss;
 use crate::error::Result;
 use crate::kernel::Real;
@@ -117,9 +118,9 @@ fn frobenius_w<T: Real>(
     let kernel = problem.kernel;
     let gram = Gram::new(gram, problem.rank, &terms.quadratic);
     let half_linear: Vec<T> = terms.linear.iter().map(|linear| T::of(linear / 2.0)).collect();
-    Basis::build(problem, |places, rows, room| {
+    Basis::build(problem, |places, rows, buffers| {
         let exact = &cross[places.clone()];
-        let cross = room.first.room(rows.len());
+        let cross = buffers.first.resized(rows.len());
         kernel.convert(cross, exact);
         rows.copy_from_slice(&old[places]);
         if terms.linear.iter().any(|&linear| linear > 0.0) {
@@ -127,8 +128,8 @@ fn frobenius_w<T: Real>(
                 *cross -= half_linear * (T::ONE - w);
             }
         }
-        rule.apply(kernel, rows, cross, &gram, &mut room.second);
-        let wide = room.wide.room(rows.len());
+        rule.apply(kernel, rows, cross, &gram, &mut buffers.second);
+        let wide = buffers.wide.resized(rows.len());
         kernel.convert(wide, rows);
         kernel.dot(wide, exact)
     })
@@ -140,14 +141,14 @@ fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], te
     let slope: Vec<T> = terms.linear.iter().map(|linear| T::of(-linear)).collect();
     let base: Vec<T> = terms.linear.iter().zip(h_sums).map(|(linear, sum)| T::of(linear + sum)).collect();
     let curved = terms.quadratic.iter().any(|&quadratic| quadratic > 0.0);
-    Basis::build(problem, |places, rows, room| {
-        let (top, linear) = (room.first.room(rows.len()), room.second.room(rows.len()));
+    Basis::build(problem, |places, rows, buffers| {
+        let (top, linear) = (buffers.first.resized(rows.len()), buffers.second.resized(rows.len()));
         kernel.convert(top, &cross[places.clone()]);
         rows.copy_from_slice(&old[places]);
         linear.copy_from_slice(rows);
         kernel.map_columns(linear, Some(&slope), Some(&base), None);
         let quadratic = curved.then(|| {
-            let spread = room.third.room(rows.len());
+            let spread = buffers.third.resized(rows.len());
             spread.chunks_exact_mut(problem.width).for_each(|row| kernel.convert(row, &terms.quadratic));
             &*spread
         });

@@ -5,10 +5,10 @@ use std::ops::Range;
 use crc32fast::Hasher;
 use rayon::prelude::*;
 
-use super::context::Context;
-use super::region::{ReadBuffer, Region};
-use super::values::steps;
+use super::region::Region;
+use super::values::{ValueBuffer, steps};
 use crate::error::Result;
+use crate::runtime::Context;
 
 pub const BLOCK: usize = 4 << 20;
 
@@ -55,7 +55,7 @@ pub fn first_damaged(
 ) -> Result<Option<usize>> {
     let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
     for wave in steps(blocks.clone(), 8 * rayon::current_num_threads()) {
-        let sums = wave.clone().into_par_iter().map_init(ReadBuffer::default, |buffer, block| {
+        let sums = wave.clone().into_par_iter().map_init(ValueBuffer::default, |buffer, block| {
             let mut hasher = Hasher::new();
             for piece in steps(block * BLOCK..body.len().min((block + 1) * BLOCK), 1 << 17) {
                 hasher.update(body.read(piece, buffer)?);
@@ -71,3 +71,16 @@ pub fn first_damaged(
     }
     Ok(None)
 }
+
+pub const MAGIC: &[u8; 8] = b"NMFSTORE";
+pub const VERSION: u32 = 1;
+/// Sections start at multiples of a cache line.
+pub const ALIGNMENT: usize = 64;
+/// The magic, the version and zeros. The values follow it.
+pub const OPENING: [u8; ALIGNMENT] = {
+    let mut opening = [0; ALIGNMENT];
+    let (magic, rest) = opening.split_at_mut(MAGIC.len());
+    magic.copy_from_slice(MAGIC);
+    rest.split_at_mut(4).0.copy_from_slice(&VERSION.to_le_bytes());
+    opening
+};

@@ -1,5 +1,7 @@
 //! The element types that a matrix is stored in.
 
+use bytemuck::Pod;
+use half::f16;
 use serde::{Deserialize, Serialize};
 
 /// An element type, in this machine's byte order.
@@ -47,4 +49,60 @@ impl std::fmt::Display for Dtype {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.pad(&format!("{self:?}").to_lowercase())
     }
+}
+
+/// A number type that a matrix may hold.
+pub trait Native: Pod + Send + Sync {
+    const DTYPE: Dtype;
+    fn as_f64(self) -> f64;
+    fn as_f32(self) -> f32;
+    fn as_i64(self) -> i64;
+    /// The value in the low 16 bits, if it is a whole number that fits there.
+    fn low_bits(self) -> u32;
+}
+
+/// Adding these leaves a small number's whole part in the low bits, and unlike a cast it vectorises.
+pub const F32_ROUNDER: f32 = (1u32 << 23) as f32;
+pub const F64_ROUNDER: f64 = (1u64 << 52) as f64;
+
+macro_rules! native {
+    ($($native:ty: $dtype:ident, |$value:ident| $plain:expr, $low_bits:expr;)+) => {$(
+        impl Native for $native {
+            const DTYPE: Dtype = Dtype::$dtype;
+            #[inline(always)]
+            fn as_f64(self) -> f64 {
+                let $value = self;
+                $plain as f64
+            }
+            #[inline(always)]
+            fn as_f32(self) -> f32 {
+                let $value = self;
+                $plain as f32
+            }
+            #[inline(always)]
+            fn as_i64(self) -> i64 {
+                let $value = self;
+                $plain as i64
+            }
+            #[inline(always)]
+            fn low_bits(self) -> u32 {
+                let $value = self;
+                $low_bits as u32
+            }
+        }
+    )+};
+}
+
+native! {
+    u8: U8, |v| v, v;
+    u16: U16, |v| v, v;
+    u32: U32, |v| v, v;
+    u64: U64, |v| v, v;
+    i8: I8, |v| v, v;
+    i16: I16, |v| v, v;
+    i32: I32, |v| v, v;
+    i64: I64, |v| v, v;
+    f16: F16, |v| v.to_f32_const(), v.to_f32_const();
+    f32: F32, |v| v, (v + F32_ROUNDER).to_bits();
+    f64: F64, |v| v, (v + F64_ROUNDER).to_bits();
 }

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::dtype::Dtype;
-use super::region::{ReadBuffer, Region};
+use super::region::Region;
+use super::values::ValueBuffer;
 use crate::error::{Error, Result};
 
 /// Prepared, validated values: finite and nonnegative, or NaN where a value is masked.
@@ -33,12 +34,12 @@ pub struct Block<'a> {
     pub sparse: Option<(&'a [u64], &'a [u32])>,
 }
 
-/// Room for one block.
+/// Buffers for one block.
 #[derive(Default)]
 pub struct BlockBuffer {
-    values: ReadBuffer,
-    offsets: ReadBuffer,
-    features: ReadBuffer,
+    values: ValueBuffer,
+    offsets: ValueBuffer,
+    features: ValueBuffer,
 }
 
 impl<'a> Matrix<'a> {
@@ -56,6 +57,11 @@ impl<'a> Matrix<'a> {
         self.regions().map(Region::resident).sum()
     }
 
+    /// The bytes that are in files.
+    pub fn on_disk(&self) -> usize {
+        self.regions().map(Region::on_disk).sum()
+    }
+
     /// The number of stored values.
     pub fn entries(&self) -> usize {
         self.values.len() / self.dtype.size()
@@ -64,7 +70,7 @@ impl<'a> Matrix<'a> {
     /// The number of values stored before `sample`.
     pub fn offset(&self, sample: usize) -> Result<usize> {
         let Some(index) = &self.sparse else { return Ok(sample * self.features) };
-        let mut buffer = ReadBuffer::default();
+        let mut buffer = ValueBuffer::default();
         let bytes = index.offsets.read(sample * 8..sample * 8 + 8, &mut buffer)?;
         Ok(bytemuck::pod_read_unaligned::<u64>(bytes) as usize)
     }
@@ -73,14 +79,16 @@ impl<'a> Matrix<'a> {
         let (entries, sparse) = match &self.sparse {
             None => (samples.start * self.features..samples.end * self.features, None),
             Some(index) => {
-                let offsets =
-                    index.offsets.read(scaled(&(samples.start..samples.end + 1), 8), &mut buffer.offsets)?;
+                // The kernels trust an index once it is checked, so it must not be a file's live pages.
+                let offsets = index
+                    .offsets
+                    .read_steady(scaled(&(samples.start..samples.end + 1), 8), &mut buffer.offsets)?;
                 let offsets: &[u64] = bytemuck::cast_slice(offsets);
                 let entries = offsets[0] as usize..offsets[samples.len()] as usize;
                 if !offsets.is_sorted() || entries.end > self.entries() {
                     return Err(damaged());
                 }
-                let features = index.features.read(scaled(&entries, 4), &mut buffer.features)?;
+                let features = index.features.read_steady(scaled(&entries, 4), &mut buffer.features)?;
                 (entries, Some((offsets, bytemuck::cast_slice(features))))
             }
         };

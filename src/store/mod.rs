@@ -1,20 +1,27 @@
-//! Blocks of V and tall factors, in RAM or on disk, and the budget that decides which.
+//! Numbers in RAM or on disk. A [`matrix::Matrix`] is V, one sample after another, over [`region::Region`]s
+//! of bytes; a [`tall::Tall`] is one copy of H. Nothing here knows of labels, formats or solvers.
 
+pub mod build;
 pub mod checksums;
-pub mod context;
-pub mod dataset;
 pub mod dtype;
-pub mod durable;
-pub mod file;
-pub mod labels;
 pub mod matrix;
 pub mod region;
 pub mod scan;
-pub mod select;
-pub mod sorter;
 pub mod spool;
 pub mod tall;
 pub mod tally;
-pub mod transposer;
 pub mod values;
-pub mod writer;
+
+pub use build::sorter::{SortedRows, Sorter};
+pub use build::transposer::{TileBuffer, Transposer};
+pub use build::writer::{MatrixWriter, Written, suits_sparse, too_many_features};
+pub use checksums::{ALIGNMENT, Checksums, first_damaged};
+pub(crate) use dtype::with_element;
+pub use dtype::{Dtype, Native};
+pub use matrix::{BlockBuffer, Matrix, SparseIndex};
+pub use region::{Region, SteadyFile, allow_mapping};
+pub use scan::{Stats, scan};
+pub use spool::Spool;
+pub use tall::Tall;
+pub use tally::Tally;
+pub use values::{Lines, ValueBuffer, Values, steps};

@@ -9,11 +9,13 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use memmap2::{Mmap, UncheckedAdvice};
 
+use super::values::ValueBuffer;
 use crate::error::{Error, IoContext, Result};
 
 /// The bytes that a sliding reader maps at a time.
@@ -36,10 +38,6 @@ pub struct SteadyFile {
 }
 
 impl SteadyFile {
-    pub fn open(path: &Path) -> Result<Arc<Self>> {
-        Self::adopt(File::open(path).during("open", path)?, path)
-    }
-
     /// Takes over a finished file, which may have no name; `path` is for messages.
     pub fn adopt(file: File, path: &Path) -> Result<Arc<Self>> {
         let stamp = stamp(&file, path)?;
@@ -90,10 +88,6 @@ pub enum Region<'a> {
     },
 }
 
-/// Room for bytes that have to be read in.
-#[derive(Default)]
-pub struct ReadBuffer(Vec<u64>);
-
 impl Region<'_> {
     pub fn len(&self) -> usize {
         match self {
@@ -103,7 +97,7 @@ impl Region<'_> {
     }
 
     /// The bytes in `range`: in place where they are in memory or mapped, else in `buffer`.
-    pub fn read<'b>(&'b self, range: Range<usize>, buffer: &'b mut ReadBuffer) -> Result<&'b [u8]> {
+    pub fn read<'b>(&'b self, range: Range<usize>, buffer: &'b mut ValueBuffer) -> Result<&'b [u8]> {
         match self {
             Self::Ram { words, .. } => Ok(&bytemuck::cast_slice(words)[range]),
             Self::Borrowed(bytes) => Ok(&bytes[range]),
@@ -112,11 +106,7 @@ impl Region<'_> {
                 if let Some(map) = file.active_map() {
                     return map.get(range).ok_or_else(|| file.changed());
                 }
-                let words = range.len().div_ceil(8);
-                if buffer.0.len() < words {
-                    buffer.0 = vec![0; words];
-                }
-                let bytes = &mut bytemuck::cast_slice_mut(&mut buffer.0)[..range.len()];
+                let bytes = buffer.bytes(range.len());
                 match file.file.read_exact_at(bytes, range.start as u64) {
                     Ok(()) => Ok(bytes),
                     Err(e) if e.kind() == std::io::ErrorKind::UnexpectedEof => Err(file.changed()),
@@ -124,6 +114,15 @@ impl Region<'_> {
                 }
             }
         }
+    }
+
+    /// As [`Self::read`], but never from a mapping, so the bytes cannot change once they are checked.
+    pub fn read_steady<'b>(&'b self, range: Range<usize>, buffer: &'b mut ValueBuffer) -> Result<&'b [u8]> {
+        let Self::File { file, start, .. } = self else { return self.read(range, buffer) };
+        let Some(map) = file.active_map() else { return self.read(range, buffer) };
+        let copy = buffer.bytes(range.len());
+        copy.copy_from_slice(map.get(start + range.start..start + range.end).ok_or_else(|| file.changed())?);
+        Ok(copy)
     }
 
     /// The bytes in `range` as a region, unless that would keep the rest of them in our RAM.

@@ -2,15 +2,14 @@
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
-use super::context::Context;
-use super::dataset::Stats;
-use super::dtype::with_element;
+use super::dtype::{Native, with_element};
 use super::matrix::Matrix;
-use super::region::ReadBuffer;
 use super::tally::Tally;
-use super::values::{Native, Values, steps};
+use super::values::{ValueBuffer, Values, steps};
 use crate::error::Result;
+use crate::runtime::Context;
 
 /// The unit of summation, in bytes. It is fixed, so that the sums are the same bits everywhere.
 const UNIT: usize = 1 << 17;
@@ -24,7 +23,7 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
     for wave in steps(0..region.len(), WAVE) {
         region.read_ahead(wave.end..region.len().min(wave.end + WAVE));
         let units: Vec<_> = steps(wave.clone(), UNIT).collect();
-        let units = units.into_par_iter().map_init(ReadBuffer::default, |buffer, unit| {
+        let units = units.into_par_iter().map_init(ValueBuffer::default, |buffer, unit| {
             let values = Values { dtype, bytes: region.read(unit, buffer)? };
             Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values))))
         });
@@ -67,4 +66,15 @@ fn sums_in_lanes<E: Native>(values: &[E]) -> (f64, f64) {
         }
     }
     (sum.iter().sum(), squares.iter().sum())
+}
+
+/// Sums over the prepared values that are not masked. They are the same bits whatever the thread
+/// count and the budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stats {
+    pub sum: f64,
+    pub sum_of_squares: f64,
+    pub max: f64,
+    pub nonzeros: u64,
+    pub masked: u64,
 }

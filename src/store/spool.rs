@@ -5,13 +5,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::checksums::Checksums;
-use super::context::Context;
-use super::durable::fault_point;
-use super::file::OPENING;
-use super::region::{ReadBuffer, Region, SteadyFile};
-use super::values::steps;
+use super::checksums::{Checksums, OPENING};
+use super::region::{Region, SteadyFile};
+use super::values::{ValueBuffer, prefer_huge_pages, steps};
 use crate::error::{IoContext, Result};
+use crate::runtime::{Context, fault_point};
 
 /// Address space is claimed in steps so large that the allocator maps fresh pages, which cost
 /// nothing until they are written.
@@ -63,18 +61,18 @@ impl<'c> Spool<'c> {
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.make_room(bytes.len())?;
+        self.reserve(bytes.len())?;
         if self.is_on_disk() && bytes.len() >= WRITE_SIZE {
             self.flush()?;
             self.len += bytes.len();
             return self.disk.iter_mut().try_for_each(|disk| disk.write(bytes));
         }
-        self.extend(bytes.len()).map(|room| room.copy_from_slice(bytes))
+        self.extend(bytes.len()).map(|out| out.copy_from_slice(bytes))
     }
 
     /// Adds `len` bytes for the caller to fill. They are aligned if earlier additions kept them so.
     pub fn extend(&mut self, len: usize) -> Result<&mut [u8]> {
-        self.make_room(len)?;
+        self.reserve(len)?;
         if self.is_on_disk() {
             if self.held + len > WRITE_SIZE {
                 self.flush()?;
@@ -86,7 +84,7 @@ impl<'c> Spool<'c> {
         Ok(&mut bytemuck::cast_slice_mut(&mut self.words)[self.held - len..self.held])
     }
 
-    fn make_room(&mut self, more: usize) -> Result<()> {
+    fn reserve(&mut self, more: usize) -> Result<()> {
         let needed = self.len + more;
         if self.is_on_disk() || (needed <= self.ram_limit && needed <= self.words.len() * 8) {
             return Ok(());
@@ -152,7 +150,7 @@ impl<'c> Spool<'c> {
 impl<'a> Region<'a> {
     /// Passes all the bytes to `take`, a piece at a time.
     pub fn for_each_piece(&self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let mut buffer = ReadBuffer::default();
+        let mut buffer = ValueBuffer::default();
         steps(0..self.len(), 1 << 20).try_for_each(|piece| take(self.read(piece, &mut buffer)?))
     }
 
@@ -164,21 +162,5 @@ impl<'a> Region<'a> {
             *self = spool.finish()?;
         }
         Ok(())
-    }
-}
-
-/// Asks for huge pages behind a large buffer: filling small ones is mostly page faults.
-pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
-    const HUGE_PAGE: usize = 2 << 20;
-    let (start, len) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
-    // The start keeps small pages, so that a buffer that is barely used stays small.
-    let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();
-    let advised = len.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
-    if advised > 0 {
-        #[cfg(target_os = "linux")]
-        // SAFETY: the range lies inside `buffer`, and this advice leaves its content as it is.
-        unsafe {
-            libc::madvise(start.add(skipped).cast(), advised, libc::MADV_HUGEPAGE);
-        }
     }
 }

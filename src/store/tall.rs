@@ -1,4 +1,4 @@
-//! Room for one copy of a factor that grows with the samples, in RAM or in scratch.
+//! One copy of a factor that grows with the samples, in RAM or in scratch.
 
 use std::fs::File;
 use std::ops::Range;
@@ -6,10 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::RwLock;
 
-use super::context::Context;
-use super::durable::fault_point;
 use crate::error::{IoContext, Result};
-use crate::locks::unpoisoned;
+use crate::runtime::{Context, fault_point, unpoisoned};
 
 /// The bytes under one lock, so that threads at work on different rows seldom meet.
 const CHUNK: usize = 1 << 18;

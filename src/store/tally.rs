@@ -3,8 +3,8 @@
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::dtype::{Dtype, with_element};
-use super::values::{F32_ROUNDER, F64_ROUNDER, Native, Values};
+use super::dtype::{Dtype, F32_ROUNDER, F64_ROUNDER, Native, with_element};
+use super::values::Values;
 
 /// Values of one bad kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -3,59 +3,8 @@
 use std::ops::Range;
 
 use bytemuck::Pod;
-use half::f16;
 
-use super::dtype::{Dtype, with_element};
-
-/// A number type that a matrix may hold.
-pub trait Native: Pod + Send + Sync {
-    const DTYPE: Dtype;
-    fn as_f64(self) -> f64;
-    fn as_f32(self) -> f32;
-    /// The value in the low 16 bits, if it is a whole number that fits there.
-    fn low_bits(self) -> u32;
-}
-
-/// Adding these leaves a small number's whole part in the low bits, and unlike a cast it vectorises.
-pub const F32_ROUNDER: f32 = (1u32 << 23) as f32;
-pub const F64_ROUNDER: f64 = (1u64 << 52) as f64;
-
-macro_rules! native {
-    ($($native:ty: $dtype:ident, |$value:ident| $plain:expr, $low_bits:expr;)+) => {$(
-        impl Native for $native {
-            const DTYPE: Dtype = Dtype::$dtype;
-            #[inline(always)]
-            fn as_f64(self) -> f64 {
-                let $value = self;
-                $plain as f64
-            }
-            #[inline(always)]
-            fn as_f32(self) -> f32 {
-                let $value = self;
-                $plain as f32
-            }
-            #[inline(always)]
-            fn low_bits(self) -> u32 {
-                let $value = self;
-                $low_bits as u32
-            }
-        }
-    )+};
-}
-
-native! {
-    u8: U8, |v| v, v;
-    u16: U16, |v| v, v;
-    u32: U32, |v| v, v;
-    u64: U64, |v| v, v;
-    i8: I8, |v| v, v;
-    i16: I16, |v| v, v;
-    i32: I32, |v| v, v;
-    i64: I64, |v| v, v;
-    f16: F16, |v| v.to_f32_const(), v.to_f32_const();
-    f32: F32, |v| v, (v + F32_ROUNDER).to_bits();
-    f64: F64, |v| v, (v + F64_ROUNDER).to_bits();
-}
+use super::dtype::{Dtype, Native, with_element};
 
 /// Values of one type, aligned and in this machine's byte order. A missing value is NaN.
 #[derive(Clone, Copy)]
@@ -89,6 +38,20 @@ impl<'a> Values<'a> {
         with_element!(self.dtype, E => self.typed::<E>().iter().map(|value| value.as_f64()).collect())
     }
 
+    /// The values as positions, or why they are none.
+    pub fn indices(self) -> Result<Vec<u64>, &'static str> {
+        if matches!(self.dtype, Dtype::F16 | Dtype::F32 | Dtype::F64) {
+            return Err("does not hold integers");
+        }
+        let indices: Vec<u64> =
+            with_element!(self.dtype, E => self.typed::<E>().iter().map(|at| at.as_i64() as u64).collect());
+        if indices.iter().fold(0, |bits, at| bits | at) >> 63 == 0 {
+            Ok(indices)
+        } else {
+            Err("holds a negative number")
+        }
+    }
+
     /// Writes the values as `dtype`: their own type, a float, or `U8` or `U16` if these hold them.
     pub fn convert_into(self, dtype: Dtype, out: &mut [u8]) {
         fn map<E: Copy, T: Pod>(values: &[E], out: &mut [u8], convert: impl Fn(E) -> T) {
@@ -107,7 +70,7 @@ impl<'a> Values<'a> {
     }
 }
 
-/// Reusable room for values of any type.
+/// A buffer for values of any type.
 #[derive(Default)]
 pub struct ValueBuffer(Vec<u64>);
 
@@ -117,7 +80,7 @@ impl ValueBuffer {
         if self.0.len() * 8 < len {
             self.0 = Vec::new();
             self.0 = vec![0; len.div_ceil(8)];
-            super::spool::prefer_huge_pages(&mut self.0);
+            prefer_huge_pages(&mut self.0);
         }
         &mut bytemuck::cast_slice_mut(&mut self.0)[..len]
     }
@@ -187,4 +150,20 @@ impl<'a> Lines<'a> {
 pub fn steps(range: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize>> {
     let step = step.max(1);
     range.clone().step_by(step).map(move |start| start..range.end.min(start.saturating_add(step)))
+}
+
+/// Asks for huge pages behind a large buffer: filling small ones is mostly page faults.
+pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let (start, len) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
+    // The start keeps small pages, so that a buffer that is barely used stays small.
+    let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();
+    let advised = len.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if advised > 0 {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range lies inside `buffer`, and this advice leaves its content as it is.
+        unsafe {
+            libc::madvise(start.add(skipped).cast(), advised, libc::MADV_HUGEPAGE);
+        }
+    }
 }

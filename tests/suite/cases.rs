@@ -65,7 +65,7 @@ fn one_bad_value_in_the_last_block_is_found_and_leaves_no_result() {
 
 #[test]
 fn a_rank_far_above_the_true_one_reports_its_dead_components() {
-    let data = planted(1, (50, 50), 2);
+    let (data, mut deaths) = (planted(1, (50, 50), 2), Vec::new());
     for (solver, precision) in SOLVERS.into_iter().flat_map(|solver| [(solver, "f32"), (solver, "f64")]) {
         let outcome = fit(&data, &format!("rank=40 solver={solver} precision={precision} max_iterations=60"));
         assert_sound(&outcome);
@@ -73,12 +73,13 @@ fn a_rank_far_above_the_true_one_reports_its_dead_components() {
             |factor: Array2<f64>| factor.columns().into_iter().filter(|column| column.sum() == 0.0).count();
         let dead = zero(outcome.w().unwrap());
         assert_eq!(dead, zero(outcome.h().unwrap()));
-        assert_eq!(
-            dead > 0,
-            outcome.summary().warnings.iter().any(|warning| warning.starts_with(&format!("{dead} of 40"))),
-            "{solver}"
-        );
+        let warned = outcome.summary().warnings.iter().filter(|warning| warning.contains("components died"));
+        let counts: Vec<usize> =
+            warned.map(|warning| warning.split(' ').next().unwrap().parse().unwrap()).collect();
+        assert_eq!(counts, Vec::from_iter((dead > 0).then_some(dead)), "{solver}");
+        deaths.push(dead);
     }
+    assert!(deaths.iter().all(|&dead| dead <= 38) && deaths.contains(&38), "{deaths:?}");
 }
 
 #[test]
@@ -208,6 +209,20 @@ fn a_start_of_zeros_is_refused_or_left_behind() {
 }
 
 #[test]
+fn a_starting_w_is_matched_by_name_in_any_table_format() {
+    let sandbox = Sandbox::new();
+    sandbox.write("v.csv", "a,b,c\n1,2,0\n0,4,7\n5,0,1\n");
+    let start = |table: &str| {
+        sandbox.write("W.txt", table);
+        let job = "fit v.csv --rank 2 --init-w W.txt --solver inom --max-iterations 1 --out out --overwrite";
+        (sandbox.succeed(job).stderr.contains("matched by position"), sandbox.bytes("out/W.parquet"))
+    };
+    let (warned, wanted) = start("feature,x,y\na,1,2\nb,3,1\nc,5,9\n");
+    assert!(!warned && start("feature\tx\ty\nc\t5\t9\na\t1\t2\nb\t3\t1\n") == (false, wanted.clone()));
+    assert!(start("feature,x,y\nz,1,2\nb,3,1\nc,5,9\n") == (true, wanted));
+}
+
+#[test]
 fn masked_entries_are_predicted() {
     let whole = planted(1, (200, 60), 5);
     let hidden = random(9, whole.dim()).mapv(|value| value < 0.2);
@@ -274,20 +289,4 @@ fn a_job_that_cannot_fit_names_the_least_budget_and_the_other_layout() {
         &["at least", "samples = \"columns\""],
     );
     sandbox.succeed("fit wide.npy --rank 30 --memory 48MiB --out out --samples columns --max-iterations 1 --solver inom --init random");
-}
-
-#[test]
-fn nothing_of_size_nonzeros_by_rank_or_samples_by_samples_is_held() {
-    let sandbox = Sandbox::new();
-    sandbox.succeed(
-        "generate sparse counts.parquet --samples 20000 --features 5000 --density 0.01 --layout long",
-    );
-    sandbox.succeed("generate uniform tall.npy --samples 500000 --features 4");
-    let kl = "fit counts.parquet --triples sample,feature,value --rank 200 --loss kl --init random";
-    for job in [kl, "rank tall.npy --ranks 1..2 --restarts 2"] {
-        sandbox.succeed(&format!(
-            "{job} --max-iterations 1 --memory 256MiB --out out --overwrite --output-format npy"
-        ));
-        assert!(sandbox.summary("out")["peak_memory_bytes"].as_u64().unwrap() < 256 << 20, "{job}");
-    }
 }

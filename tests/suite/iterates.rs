@@ -190,9 +190,18 @@ proptest! {
         let data = sparse(seed, (samples, features), density);
         for solver in SOLVERS {
             let outcome = fit(&data, &format!("rank={rank} solver={solver} init=uniform seed={seed} tolerance=0 max_iterations=12"));
-            prop_assert!(outcome.trace().windows(2).all(|pair| pair[1].objective <= pair[0].objective * (1.0 + 1e-9) + 1e-12), "{}", solver);
+            prop_assert!(solver == "auto" || outcome.trace().windows(2).all(|pair| pair[1].objective <= pair[0].objective * (1.0 + 1e-9) + 1e-12), "{}", solver);
             prop_assert!((outcome.summary().relative_error - distance(&product(&outcome), &data)).abs() < 1e-7, "{}", solver);
         }
+    }
+
+    /// The trace of `auto` shows its best iterate so far, which cannot rise. So the factors themselves are measured.
+    #[test]
+    fn one_more_iteration_of_auto_never_gives_worse_factors(seed in 0..1000u64, rank in 2..8usize) {
+        let data = sparse(seed, (60, 30), 0.5);
+        let error = |limit| distance(&product(&fit(&data, &format!("rank={rank} init=uniform seed={seed} tolerance=0 max_iterations={limit}"))), &data);
+        let errors: Vec<f64> = (1..25).map(error).collect();
+        prop_assert!(errors.windows(2).all(|pair| pair[1] <= pair[0] + 1e-12) && errors[23] < 0.999 * errors[0], "{:?}", errors);
     }
 
     /// Turning the samples round moves every edge of a row group, a unit and a tile.

@@ -211,14 +211,22 @@ fn a_target_below_rounding_is_not_reported_as_met() {
 }
 
 #[test]
-fn a_given_w_whose_features_are_in_another_order_brings_a_warning() {
+fn a_given_w_is_matched_by_name_or_else_by_position_with_a_warning() {
     let (sandbox, named) = (Sandbox::new(), columns(noisy((50, 6), 2).view()));
     write_table(&sandbox.path("same.parquet"), named.clone(), 50);
     write_table(&sandbox.path("reversed.parquet"), named.into_iter().rev(), 50);
     sandbox.succeed("fit same.parquet --rank 2 --out model");
-    for (name, warns) in [("same", false), ("reversed", true)] {
-        let ran =
-            sandbox.succeed(&format!("fit {name}.parquet --rank 2 --init-w model/W.parquet --out {name}"));
-        assert_eq!(ran.stderr.contains("\"f0\" starts the feature \"f5\""), warns);
-    }
+    let mut renamed = columns(noisy((50, 6), 2).view());
+    renamed[0].0 = "other".into();
+    write_table(&sandbox.path("renamed.parquet"), renamed, 50);
+    let job = "--rank 2 --init-w model/W.parquet --solver hals --max-iterations 1 --precision f64";
+    let [same, reversed, renamed] = ["same", "reversed", "renamed"].map(|name| {
+        let ran = sandbox.succeed(&format!("fit {name}.parquet {job} --out {name}"));
+        (
+            sandbox.summary(name)["objective"].as_f64().unwrap(),
+            ran.stderr.contains("\"f0\" starts the feature \"other\""),
+        )
+    });
+    assert!((same.0 / reversed.0 - 1.0).abs() < 1e-9 && same.0 == renamed.0);
+    assert_eq!([same.1, reversed.1, renamed.1], [false, false, true]);
 }

@@ -89,9 +89,12 @@ fn a_folder_in_use_is_refused_and_a_stale_lock_is_not() {
     sandbox.refuse(FIT, 1, &["in use by another run"]);
     lock.unlock().unwrap();
     sandbox.write("out/.nmfstream-staging/new/W.parquet", "half");
-    sandbox.write("out/checkpoint-0.nmf.partial", "half");
+    sandbox.write("out/.nmfstream-decoded-3.partial", "half");
+    sandbox.write("out/checkpoint-3.nmf.next", "half");
     sandbox.succeed(FIT);
-    assert!(sandbox.list("out").iter().all(|name| !name.starts_with('.') && !name.ends_with(".partial")));
+    let whole =
+        ["H.parquet", "W.parquet", "checkpoint.nmf", "job.toml", "report.html", "summary.json", "trace.csv"];
+    assert_eq!(sandbox.list("out"), whole);
 }
 
 #[test]

@@ -1,25 +1,24 @@
-//! A tensor, unfolded to a matrix that the engine can stream.
+//! Loads a tensor, unfolded to a matrix that the engine can stream. It goes through the same readers and
+//! the same writer as a matrix does.
 
 mod sparse;
+pub mod unfolded;
 
-use arrow::array::StringArray;
 use arrow::datatypes::{FieldRef, SchemaRef};
 
-use super::binary::{Binary, Room, shape_text};
-use super::detect::{Parts, find_parts};
-use super::load::load_binary;
-use super::numbers::is_number;
-use super::parquet::ParquetFile;
-use super::screen::Screen;
+use self::unfolded::Tensor;
+use super::formats::binary::{Binary, RunBuffers, shape_text};
+use super::formats::parquet::ParquetFile;
+use super::formats::{Parts, tns};
+use super::ingest::Screen;
+use super::load::{self, fingerprint_of, load_binary};
+use super::locate::{Part, fingerprint};
+use super::reader::{index_columns, is_number};
 use super::source::{Content, Source};
-use super::table::index_columns;
-use super::{fingerprint, tns};
 use crate::config::{InputFormat, Normalize, Samples, Settings};
-use crate::error::{Error, Result};
-use crate::store::context::Context;
-use crate::store::dataset::Dataset;
-use crate::store::region::Region;
-use crate::store::values::steps;
+use crate::error::{Error, ErrorKind, Result};
+use crate::runtime::Context;
+use crate::store::steps;
 
 /// Rows shorter than this are slow to stream, so they take in another axis.
 const SHORTEST_ROW: usize = 128;
@@ -28,26 +27,12 @@ const LONGEST_ROW: usize = 1 << 16;
 /// A table with more integer columns than this is more likely a matrix of counts.
 const MOST_GUESSED_KEYS: usize = 8;
 
-pub struct Tensor<'a> {
-    pub dataset: Dataset<'a>,
-    /// In the file's axis order.
-    pub shape: Vec<usize>,
-    /// The axes that make up a row's number, slowest first.
-    pub leading: Vec<usize>,
-    /// The axes that make up a column's number, slowest first.
-    pub trailing: Vec<usize>,
-    /// Each row's number as a u64, rising, where only the rows that have entries are stored.
-    pub keys: Option<Region<'static>>,
-    /// At order 2, the names along the leading axis are the dataset's labels instead.
-    pub axis_names: Vec<Option<StringArray>>,
-}
-
-/// At order 2 the dataset is exactly that of [`super::load`].
+/// At order 2 the dataset is exactly that of [`load::load`].
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     match &source.content {
         Content::Array(array) if array.shape.len() > 2 => {
             let mut tensor = dense(array, settings, context)?;
-            tensor.dataset.fingerprint = super::fingerprint_of(source, settings)?;
+            tensor.dataset.fingerprint = fingerprint_of(source, settings)?;
             Ok(tensor)
         }
         Content::Files => load_files(source, settings, context),
@@ -56,20 +41,21 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
 }
 
 fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
-    let (parts, mut settings) = (find_parts(&settings.input)?, settings.clone());
+    let (parts, mut settings) = (Parts::find(&settings.input)?, settings.clone());
     let Parts { paths, format } = &parts;
-    let fingerprint = fingerprint::of_files(paths)?;
+    let (fingerprint, first) = (fingerprint::of_files(paths)?, Part::open(&paths[0], &settings.input)?);
     if *format == InputFormat::Parquet
         && settings.input.triples.is_empty()
         && settings.input.columns.is_empty()
     {
-        settings.input.triples = long_columns(&ParquetFile::open(&paths[0], context)?.schema());
+        settings.input.triples = long_columns(&ParquetFile::open(&first.bytes, context)?.schema());
         if let [keys @ .., value] = &settings.input.triples[..] {
             context.note(&format!("a long table with the keys {} and the value {value}", keys.join(", ")));
         }
     }
     let mut tensor = match format {
-        InputFormat::Npy | InputFormat::Raw => match Binary::open(&paths[0], *format, &settings.input)? {
+        InputFormat::Npy | InputFormat::Raw => match Binary::open(&first, *format, &settings.input, context)?
+        {
             array if array.shape.len() <= 2 => return matrix(source, &settings, context),
             array if paths.len() == 1 => dense(&array, &settings, context)?,
             _ => {
@@ -78,7 +64,7 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
                 ));
             }
         },
-        InputFormat::Tns if tns::order(&paths[0], &settings.input, context)? > 2 => {
+        InputFormat::Tns if tns::order(&first, &settings.input, context)? > 2 => {
             sparse::from_tns(paths, &unfolded(&settings)?, context)?
         }
         _ if settings.input.triples.len() > 3 => sparse::from_table(&parts, &unfolded(&settings)?, context)?,
@@ -105,7 +91,7 @@ fn long_columns(schema: &SchemaRef) -> Vec<String> {
 }
 
 fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
-    let dataset = super::load(source, settings, context)?;
+    let dataset = load::load(source, settings, context)?;
     let (leading, trailing) = if dataset.samples_are == Samples::Rows { (0, 1) } else { (1, 0) };
     let (mut shape, mut axis_names) = (vec![dataset.matrix.samples; 2], vec![None; 2]);
     (shape[trailing], axis_names[trailing]) = (dataset.matrix.features, dataset.feature_names.clone());
@@ -147,9 +133,7 @@ fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Resu
     let flat =
         Binary { shape: vec![length(&leading), length(&trailing)], fortran_order: false, ..array.clone() };
     let dataset = load_binary(&flat, &settings, context).map_err(|error| match error.kind() {
-        crate::ErrorKind::Data => {
-            refusal(array, &[&leading[..], &trailing].concat(), &settings).unwrap_or(error)
-        }
+        ErrorKind::Data => refusal(array, &[&leading[..], &trailing].concat(), &settings).unwrap_or(error),
         _ => error,
     })?;
     Ok(Tensor { dataset, axis_names: vec![None; shape.len()], shape, leading, trailing, keys: None })
@@ -157,9 +141,9 @@ fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Resu
 
 /// The first refused value, at its index in the tensor. `axes` are in the order of storage.
 fn refusal(array: &Binary<'_>, axes: &[usize], settings: &Settings) -> Option<Error> {
-    let (screen, mut room) = (Screen::new(&settings.input), Room::default());
+    let (screen, mut buffer) = (Screen::new(&settings.input), RunBuffers::default());
     for run in steps(0..array.shape.iter().product(), 1 << 18) {
-        let Err(flaw) = screen.pass(array.values(run.clone(), &mut room).ok()?, &mut Vec::new()) else {
+        let Err(flaw) = screen.pass(array.values(run.clone(), &mut buffer).ok()?, &mut Vec::new()) else {
             continue;
         };
         let (mut index, mut rest) = (vec![0; axes.len()], run.start + flaw.entry);

@@ -5,30 +5,25 @@ use std::path::{Path, PathBuf};
 
 use arrow::array::{Array, RecordBatch, StringArray};
 
-use super::Tensor;
+use super::unfolded::Tensor;
 use crate::config::Settings;
+use crate::dataset::Dataset;
 use crate::error::{Error, Result};
-use crate::input::assemble::{Outlet, Pending};
-use crate::input::binary::shape_text;
-use crate::input::detect::Parts;
-use crate::input::keys::Distinct;
-use crate::input::load::no_values;
-use crate::input::long::Rows;
-use crate::input::prepare::Preparation;
-use crate::input::screen::Screen;
-use crate::input::sink::{Header, Sink, Values};
-use crate::input::{is_double, reader, tns};
-use crate::store::context::Context;
-use crate::store::dataset::Dataset;
-use crate::store::dtype::Dtype;
-use crate::store::scan::scan;
-use crate::store::spool::Spool;
-use crate::store::values::Lines;
+use crate::input::formats::binary::shape_text;
+use crate::input::formats::{Parts, tns};
+use crate::input::ingest::long::Rows;
+use crate::input::ingest::{Distinct, Pending, SampleWriter, Screen, no_values};
+use crate::input::locate::{Part, fingerprint};
+use crate::input::reader::{Axis, Header, Sink, Values};
+use crate::prepare::Preparation;
+use crate::runtime::{Context, Use};
+use crate::store::{Dtype, Lines, Spool, scan};
 
 pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
-    let (mut shape, mut count) = (vec![0; tns::order(&paths[0], &settings.input, context)?], 0);
+    let open = |path| Part::open(path, &settings.input);
+    let (mut shape, mut count) = (vec![0; tns::order(&open(&paths[0])?, &settings.input, context)?], 0);
     for path in paths {
-        tns::for_each_batch(path, &settings.input, context, |entries| {
+        tns::for_each_batch(&open(path)?, &settings.input, context, |entries| {
             if entries.indices.len() != shape.len() {
                 return Err(Error::data(format!(
                     "{} is not of the first part's order, {}.",
@@ -45,7 +40,7 @@ pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Re
     }
     let (mut unfolding, screen) = (Unfolding::new(shape, count, context)?, Screen::new(&settings.input));
     for path in paths {
-        tns::for_each_batch(path, &settings.input, context, |entries| {
+        tns::for_each_batch(&open(path)?, &settings.input, context, |entries| {
             let mut mended = Vec::new();
             let values = screen.pass(entries.values.as_slice().into(), &mut mended);
             let values =
@@ -59,23 +54,22 @@ pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Re
 
 pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
     let visit = |take: &mut dyn FnMut(Rows<'_>) -> Result<()>| -> Result<Option<Dtype>> {
-        let (read, mut sink) =
-            (reader(parts.format, &settings.input)?, LongRows { take, place: None, dtype: None });
-        parts.paths.iter().try_for_each(|path| read(path, &settings.input, context, &mut sink))?;
-        Ok(sink.dtype)
+        let mut sink = LongRows { take, place: None, dtype: None };
+        parts.read_all(&settings.input, context, &mut sink).map(|()| sink.dtype)
     };
     let order = settings.input.triples.len() - 1;
     let (mut axes, mut count) = (Vec::new(), 0);
-    let dtype = visit(&mut |rows| {
-        if axes.is_empty() {
-            axes.extend(
-                (0..order).map(|axis| Distinct::new(rows.codes(axis, context.allowance() / 2 / order))),
-            );
-        }
-        count += rows.batch.num_rows() as u64;
-        let mut columns = axes.iter_mut().zip(rows.batch.columns());
-        columns.try_for_each(|(keys, column)| keys.number(column, rows.first, rows.path).map(drop))
-    })?;
+    let dtype =
+        visit(&mut |rows| {
+            if axes.is_empty() {
+                axes.extend((0..order).map(|axis| {
+                    Distinct::new(rows.codes(axis, context.budget.share(Use::TensorKeys) / order))
+                }));
+            }
+            count += rows.batch.num_rows() as u64;
+            let mut columns = axes.iter_mut().zip(rows.batch.columns());
+            columns.try_for_each(|(keys, column)| keys.number(column, rows.first, rows.path).map(drop))
+        })?;
     if count == 0 {
         return Err(no_values(&parts.paths[0], true));
     }
@@ -122,8 +116,7 @@ impl<'c> Unfolding<'c> {
         let fits =
             |(indices, &length): (&Vec<u64>, &usize)| indices.iter().all(|&index| index < length as u64);
         let whole = indices.len() == self.shape.len() && indices.iter().zip(&self.shape).all(fits);
-        let (last, leading) =
-            indices.split_last().filter(|_| whole).ok_or_else(crate::input::fingerprint::changed)?;
+        let (last, leading) = indices.split_last().filter(|_| whole).ok_or_else(fingerprint::changed)?;
         let position = |entry: usize| {
             let axes = leading.iter().zip(&self.shape);
             Some((
@@ -141,18 +134,20 @@ impl<'c> Unfolding<'c> {
         settings: &Settings,
     ) -> Result<Tensor<'static>> {
         let (context, last) = (self.context, self.shape.len() - 1);
-        let mut outlet = Outlet::new(Preparation::new(&settings.input), None, context);
-        let (double, mut keys) =
-            (is_double(settings.precision, dtype), Spool::new(context.allowance() / 32, context));
-        outlet.double = double;
+        let mut samples_out = SampleWriter::new(Preparation::of(&settings.input), None, context);
+        let (double, mut keys) = (
+            settings.precision.is_double(dtype == Some(Dtype::F64)),
+            Spool::new(context.budget.share(Use::Labels), context),
+        );
+        samples_out.double = double;
         self.entries.drain(&mut |rows| {
             keys.append(bytemuck::cast_slice(&rows.keys))?;
-            outlet.push(
+            samples_out.push(
                 Lines::sparse(&rows.offsets, &rows.columns, rows.values.as_slice().into()),
                 self.shape[last],
             )
         })?;
-        let matrix = outlet.finish(self.shape[last])?.matrix;
+        let matrix = samples_out.finish(self.shape[last])?.matrix;
         let (stats, _) = scan(&matrix, None, context)?;
         let dataset = Dataset { long_table: true, passes: 3.0, ..Dataset::bare(matrix, stats, double) };
         let (leading, trailing, keys) = ((0..last).collect(), vec![last], Some(keys.finish()?));
@@ -196,11 +191,7 @@ impl Sink for LongRows<'_> {
         not_long()
     }
 
-    fn row_labels(&mut self, _: RecordBatch) -> Result<()> {
-        not_long()
-    }
-
-    fn column_labels(&mut self, _: RecordBatch) -> Result<()> {
+    fn labels(&mut self, _: Axis, _: RecordBatch) -> Result<()> {
         not_long()
     }
 

@@ -4,8 +4,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::{Precision, Samples};
 use crate::error::ErrorKind::{Data, Settings as BadSettings};
-use crate::store::dtype::Dtype;
-use crate::store::region::Region;
+use crate::store::{Dtype, Region};
 
 fn from_view(values: &Array2<f64>, input: &str) -> Result<Array2<f64>> {
     let dataset = load(&values.view().into(), &settings(Path::new(""), input), &context(AMPLE))?;
@@ -158,12 +157,12 @@ fn a_vast_and_nearly_empty_matrix_stays_small() {
 
 #[test]
 fn selected_samples_are_copied_with_their_sums() {
-    for (one_in, room) in [(1, 0), (1, AMPLE), (30, 0), (30, AMPLE)] {
+    for (one_in, buffer) in [(1, 0), (1, AMPLE), (30, 0), (30, AMPLE)] {
         let (values, context) = (sample(90, 40, one_in), context(AMPLE));
         let dataset = load(&values.view().into(), &Settings::default(), &context).unwrap();
-        let (copy, stats) = dataset.matrix.select(|sample| sample % 7 > 3, room, &context).unwrap();
+        let (copy, stats) = dataset.matrix.select(|sample| sample % 7 > 3, buffer, &context).unwrap();
         let expected = values.select(ndarray::Axis(0), &(0..90).filter(|at| at % 7 > 3).collect::<Vec<_>>());
-        assert_eq!((stats.sum, copy.values.on_disk() > 0), (expected.sum(), room == 0));
+        assert_eq!((stats.sum, copy.values.on_disk() > 0), (expected.sum(), buffer == 0));
         assert_eq!(values_of(&copy), expected);
     }
 }

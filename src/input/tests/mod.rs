@@ -1,7 +1,10 @@
 //! Loading, tested against the plain matrix that each file was written from.
 
 mod arrays;
+mod fuzz;
 mod public_files;
+mod real_files;
+pub mod recorder;
 mod shares;
 mod stores;
 mod tables;
@@ -20,11 +23,10 @@ use tempfile::TempDir;
 
 use super::{Source, load};
 use crate::config::Settings;
+use crate::dataset::Dataset;
 use crate::error::{ErrorKind, Result};
-use crate::store::context::{BASE_MEMORY, Context};
-use crate::store::dataset::Dataset;
-use crate::store::matrix::{BlockBuffer, Matrix};
-use crate::store::values::Native;
+use crate::runtime::{BASE_MEMORY, Context};
+use crate::store::{BlockBuffer, Matrix, Native};
 
 const AMPLE: usize = 1 << 30;
 /// So little that everything goes through scratch.

@@ -3,14 +3,12 @@ use arrow::datatypes::Float64Type;
 use ndarray::{Axis, concatenate, s};
 
 use super::*;
-use crate::store::context::Share;
+use crate::runtime::{Cluster, Share};
 
 fn share(path: &Path, input: &str, index: usize, count: usize) -> Result<Dataset<'static>> {
-    load(
-        &Source::files(),
-        &settings(path, input),
-        &Context { share: Share { index, count }, ..context(AMPLE) },
-    )
+    let mut context = context(AMPLE);
+    context.cluster = Cluster::of(Share { index, count });
+    load(&Source::files(), &settings(path, input), &context)
 }
 
 fn assert_shares_make_the_whole(path: &Path, input: &str) {
@@ -54,7 +52,7 @@ fn the_shares_of_every_kind_of_input_make_the_whole() {
         paths.extend([folder.path("tables"), folder.path("arrays")]);
         let dataset = open(&paths[0], "").unwrap();
         paths.push(folder.path("v.nmfstore"));
-        dataset.save(dataset.recipe.as_ref().unwrap(), &folder.path("v.nmfstore"), &context(AMPLE)).unwrap();
+        dataset.save(&folder.path("v.nmfstore"), &context(AMPLE)).unwrap();
         for path in paths {
             assert_eq!(values_of(&open(&path, "").unwrap().matrix), values);
             assert_eq!(values_of(&open(&path, "samples = 'columns'").unwrap().matrix), values.t());

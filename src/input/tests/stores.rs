@@ -2,11 +2,11 @@ use ndarray::array;
 
 use super::*;
 use crate::error::ErrorKind::{Data, Settings as BadSettings};
-use crate::store::file::Draft;
+use crate::runtime::Draft;
 
 fn store(folder: &Folder, values: &Array2<f64>, input: &str) -> PathBuf {
     let dataset = open(&folder.parquet("v.parquet", &wide(values, 0), 100), input).unwrap();
-    dataset.save(dataset.recipe.as_ref().unwrap(), &folder.path("v.nmfstore"), &context(AMPLE)).unwrap();
+    dataset.save(&folder.path("v.nmfstore"), &context(AMPLE)).unwrap();
     folder.path("v.nmfstore")
 }
 
@@ -60,11 +60,12 @@ fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
     for memory in [AMPLE, TIGHT] {
         let (folder, values) = (Folder::new(), sample(300, 20, 1));
         let (path, kept) = (folder.parquet("v.parquet", &wide(&values, 0), 100), folder.path("kept"));
-        let context = Context { kept_store: Some(kept.clone()), ..context(memory) };
+        let mut context = context(memory);
+        context.kept_store = Some(kept.clone());
         let resume =
             |input| load(&Source::files(), &Settings { resume: true, ..settings(&path, input) }, &context);
         drop(resume("").unwrap());
-        assert!(!kept.exists() && !Draft::of(&kept).0.exists());
+        assert!(!kept.exists() && !Draft::of(&kept).path.exists());
 
         let mut first = resume("").unwrap();
         first.keep(&context).unwrap();
@@ -85,7 +86,7 @@ fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
 /// Converts a CSV file.
 fn converted(folder: &Folder, name: &str, text: &str, input: &str) -> PathBuf {
     let dataset = open(&folder.write("v.csv", text), input).unwrap();
-    dataset.save(dataset.recipe.as_ref().unwrap(), &folder.path(name), &context(AMPLE)).unwrap();
+    dataset.save(&folder.path(name), &context(AMPLE)).unwrap();
     folder.path(name)
 }
 

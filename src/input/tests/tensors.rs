@@ -5,15 +5,16 @@ use ndarray::{ArrayD, Dimension, s};
 
 use super::*;
 use crate::error::ErrorKind::Data;
-use crate::input::tensor::{self, Tensor};
-use crate::store::region::ReadBuffer;
+use crate::input::tensor;
+use crate::input::tensor::unfolded::Tensor;
+use crate::store::ValueBuffer;
 
 fn open_tensor(path: &Path, input: &str) -> Result<Tensor<'static>> {
     tensor::load(&Source::files(), &settings(path, input), &context(TIGHT + (1 << 17)))
 }
 
 fn folded(tensor: &Tensor<'_>) -> ArrayD<f64> {
-    let (mut out, mut buffer) = (ArrayD::zeros(tensor.shape.clone()), ReadBuffer::default());
+    let (mut out, mut buffer) = (ArrayD::zeros(tensor.shape.clone()), ValueBuffer::default());
     let keys = tensor
         .keys
         .as_ref()

@@ -129,11 +129,11 @@ struct Scale {
 }
 
 impl Scale {
-    fn most_ticks(&self, room: usize) -> usize {
+    fn most_ticks(&self, buffer: usize) -> usize {
         if self.whole {
-            room.min(((self.range.end - self.range.start) as usize).saturating_add(1))
+            buffer.min(((self.range.end - self.range.start) as usize).saturating_add(1))
         } else {
-            room
+            buffer
         }
     }
 }

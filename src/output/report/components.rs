@@ -6,8 +6,8 @@ use base64::prelude::BASE64_STANDARD;
 use super::chart::{Axis, Chart, svg};
 use super::html::{bars, escaped, section};
 use crate::error::{Error, Result};
-use crate::output::digest::{DRAWN, Digest, Grid, Heavy};
-use crate::output::summary::{Component, Summary};
+use crate::output::folder::{Component, Summary};
+use crate::output::tables::{DRAWN, Digest, Grid, Heavy};
 use crate::output::words;
 
 const SAMPLES_LISTED: usize = 5;

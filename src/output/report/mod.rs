@@ -7,13 +7,14 @@ mod runs;
 
 use indicatif::HumanBytes;
 
-use super::digest::Digest;
-use super::summary::{Command, Summary};
+use self::html::{escaped, section};
+use super::folder::{Command, Summary};
+use super::tables::Digest;
 use super::words;
 use crate::config::{Normalize, Samples, Settings};
 use crate::error::Result;
-use crate::progress::Step;
-use html::{escaped, section};
+use crate::runtime::Step;
+
 pub use runs::compare_plot;
 
 const STYLE: &str = include_str!("style.css");

@@ -4,9 +4,9 @@ use super::chart::{Axis, Chart, svg};
 use super::html::{charts, escaped, section, table};
 use crate::config::Loss;
 use crate::error::Result;
-use crate::output::summary::{RankChoice, RankScore, SolverRun, Summary};
+use crate::output::folder::{RankChoice, RankScore, SolverRun, Summary};
 use crate::output::words;
-use crate::progress::Step;
+use crate::runtime::Step;
 
 const SIZE: (u32, u32) = (440, 250);
 const SIZE_WITH_LEGEND: (u32, u32) = (440, 340);

@@ -1,0 +1,315 @@
+//! The block store: a dataset in one versioned, checksummed file. `docs/formats.md` has the layout.
+
+use std::fs::File;
+use std::io::Write;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::StringArray;
+use serde::{Deserialize, Serialize};
+
+use super::Dataset;
+use super::labels::Labels;
+use crate::config::Samples;
+use crate::error::{Error, IoContext, Result};
+use crate::prepare::Preparation;
+use crate::runtime::{Context, Draft, NewFile};
+use crate::store::checksums::{BLOCK, MAGIC, OPENING, VERSION};
+use crate::store::{
+    ALIGNMENT, Checksums, Dtype, Matrix, Region, SparseIndex, Stats, SteadyFile, ValueBuffer, first_damaged,
+};
+
+/// The directory's length as a u32, its checksum, and the magic again.
+const CLOSING: usize = 16;
+const LONGEST_DIRECTORY: usize = 64 << 20;
+
+/// All that is known once the sections are written, so it comes last.
+#[derive(Serialize, Deserialize)]
+struct Directory {
+    samples: usize,
+    features: usize,
+    dtype: Dtype,
+    stats: Stats,
+    double: bool,
+    long_table: bool,
+    samples_are: Samples,
+    #[serde(rename = "recipe")]
+    provenance: Provenance,
+    values: Range<usize>,
+    /// The offsets and the features.
+    sparse: Option<[Range<usize>; 2]>,
+    labels: Option<Range<usize>>,
+    feature_names: Option<Range<usize>>,
+    checksums: Vec<u32>,
+}
+
+/// What a store remembers of the reading that made it.
+#[derive(Serialize, Deserialize)]
+pub struct Provenance {
+    /// See [`Dataset::decoding_key`].
+    pub key: String,
+    pub preparation: Preparation,
+}
+
+/// Writes a whole store to `draft`. `begun` says that the draft already holds the values.
+pub fn write(
+    dataset: &Dataset<'_>,
+    draft: &Draft,
+    begun: Option<Checksums>,
+    context: &Context,
+) -> Result<()> {
+    let matrix = &dataset.matrix;
+    let has_values = begun.is_some();
+    let file = if has_values { NewFile::append(&draft.path)? } else { NewFile::create(&draft.path)? };
+    let mut out = Sections { file, checksums: begun.unwrap_or_default(), total: matrix.bytes(), context };
+    if !has_values {
+        out.put(&OPENING)?;
+        out.add(&matrix.values)?;
+    }
+    let sparse = match &matrix.sparse {
+        Some(index) => Some([out.add(&index.offsets)?, out.add(&index.features)?]),
+        None => None,
+    };
+    let labels = dataset.labels.as_ref().map(|labels| out.add(&labels.stream)).transpose()?;
+    let names = dataset.feature_names.as_ref().map(|names| json(&names.iter().collect::<Vec<_>>()));
+    let feature_names = names.map(|names| out.add(&Region::Borrowed(&names?))).transpose()?;
+    if !has_values {
+        matrix.check()?;
+    }
+    let Sections { mut file, checksums, .. } = out;
+    let directory = json(&Directory {
+        samples: matrix.samples,
+        features: matrix.features,
+        dtype: matrix.dtype,
+        stats: dataset.stats,
+        double: dataset.double,
+        long_table: dataset.long_table,
+        samples_are: dataset.samples_are,
+        provenance: Provenance {
+            key: dataset.decoding_key.clone().unwrap_or_default(),
+            preparation: dataset.preparation,
+        },
+        values: OPENING.len()..OPENING.len() + matrix.values.len(),
+        sparse,
+        labels,
+        feature_names,
+        checksums: checksums.finish(),
+    })?;
+    let (len, checksum) = (directory.len() as u32, crc32fast::hash(&directory));
+    file.put(&[&directory[..], &len.to_le_bytes(), &checksum.to_le_bytes(), MAGIC].concat())?;
+    file.flush().during("write", &draft.path)
+}
+
+fn json(value: &impl Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(value).map_err(|cause| Error::system(format!("cannot describe the store: {cause}")))
+}
+
+struct Sections<'c> {
+    file: NewFile,
+    checksums: Checksums,
+    total: usize,
+    context: &'c Context<'c>,
+}
+
+impl Sections<'_> {
+    fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        self.checksums.update(bytes);
+        self.file.put(bytes)?;
+        self.context.advance("storing", self.checksums.position().min(self.total) as u64, self.total as u64)
+    }
+
+    fn add(&mut self, region: &Region<'_>) -> Result<Range<usize>> {
+        let start = self.checksums.position().next_multiple_of(ALIGNMENT);
+        self.put(&[0; ALIGNMENT][..start - self.checksums.position()])?;
+        region.for_each_piece(|bytes| self.put(bytes))?;
+        Ok(start..start + region.len())
+    }
+}
+
+/// A store whose directory has been read and verified.
+pub struct Store {
+    file: Arc<SteadyFile>,
+    path: PathBuf,
+    directory: Directory,
+    /// The bytes before the directory, which the block checksums cover.
+    body_len: usize,
+}
+
+impl Store {
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::read(SteadyFile::adopt(File::open(path).during("open", path)?, path)?, path)
+    }
+
+    /// `path` is for messages.
+    pub fn read(file: Arc<SteadyFile>, path: &Path) -> Result<Self> {
+        let (size, mut buffer) = (file.size(), ValueBuffer::default());
+        let whole = Region::File { file: file.clone(), start: 0, len: size };
+        let word =
+            |bytes: &[u8], at: usize| u32::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[at..at + 4]));
+        let opening = whole.read(0..size.min(OPENING.len()), &mut buffer)?;
+        if !opening.starts_with(MAGIC) {
+            return Err(damaged(path, "it does not start as a block store does"));
+        }
+        if size < OPENING.len() + CLOSING {
+            return Err(damaged(path, "it is cut short"));
+        }
+        if let version @ 2.. = word(opening, MAGIC.len()) {
+            return Err(Error::data(format!(
+                "{} is a block store of the newer format version {version}, and this program reads version {VERSION}.\nUpgrade nmfstream, or convert the original input again.",
+                path.display()
+            )));
+        }
+        let closing = whole.read(size - CLOSING..size, &mut buffer)?;
+        let (len, checksum) = (word(closing, 0) as usize, word(closing, 4));
+        if !closing.ends_with(MAGIC) || len > LONGEST_DIRECTORY.min(size - CLOSING) {
+            return Err(damaged(path, "it is cut short, or its end has changed"));
+        }
+        let body_len = size - CLOSING - len;
+        let text = whole.read(body_len..body_len + len, &mut buffer)?;
+        let directory =
+            (crc32fast::hash(text) == checksum).then(|| serde_json::from_slice(text).ok()).flatten();
+        match directory.filter(|directory: &Directory| directory.fits(body_len)) {
+            Some(directory) => Ok(Self { file, path: path.into(), directory, body_len }),
+            None => Err(damaged(path, "its directory fails its checksum or does not match the file")),
+        }
+    }
+
+    pub fn provenance(&self) -> &Provenance {
+        &self.directory.provenance
+    }
+
+    pub fn samples(&self) -> usize {
+        self.directory.samples
+    }
+
+    pub fn is_long_table(&self) -> bool {
+        self.directory.long_table
+    }
+
+    /// The sums, a type that calls for the store's precision, and the layout of its source.
+    pub fn content(&self) -> (Stats, Dtype, Samples) {
+        let Directory { stats, dtype, double, samples_are, .. } = self.directory;
+        (stats, if double { Dtype::F64 } else { dtype }, samples_are)
+    }
+
+    fn region(&self, range: &Range<usize>) -> Region<'static> {
+        Region::File { file: self.file.clone(), start: range.start, len: range.len() }
+    }
+
+    fn matrix(&self) -> Matrix<'static> {
+        let Directory { samples, features, dtype, ref values, ref sparse, .. } = self.directory;
+        let sparse = sparse.as_ref().map(|[offsets, features]| SparseIndex {
+            offsets: self.region(offsets),
+            features: self.region(features),
+        });
+        Matrix { samples, features, dtype, values: self.region(values), sparse }
+    }
+
+    /// Verifies the checksums of all that reading `samples` touches.
+    pub fn verify(&self, samples: Range<usize>, context: &Context) -> Result<()> {
+        let (directory, body) = (&self.directory, self.region(&(0..self.body_len)));
+        let verify = |range: Range<usize>| match first_damaged(&body, &directory.checksums, range, context)? {
+            Some(block) => {
+                Err(damaged(&self.path, &format!("the block at byte {} fails its checksum", block * BLOCK)))
+            }
+            None => Ok(()),
+        };
+        if samples.len() == directory.samples {
+            return verify(0..self.body_len);
+        }
+        let part = |section: &Range<usize>, items: &Range<usize>, size: usize| {
+            let at = |item: usize| section.start + item.saturating_mul(size).min(section.len());
+            at(items.start)..at(items.end)
+        };
+        if let Some([offsets, _]) = &directory.sparse {
+            verify(part(offsets, &(samples.start..samples.end + 1), 8))?;
+        }
+        let entries = self.matrix().offset(samples.start)?..self.matrix().offset(samples.end)?;
+        let features = directory.sparse.as_ref().map(|[_, features]| part(features, &entries, 4));
+        let values = Some(part(&directory.values, &entries, directory.dtype.size()));
+        [values, features, directory.labels.clone(), directory.feature_names.clone()]
+            .into_iter()
+            .flatten()
+            .try_for_each(verify)
+    }
+
+    /// The whole dataset, read in place.
+    pub fn dataset(&self, fingerprint: String) -> Result<Dataset<'static>> {
+        let Directory { stats, double, long_table, samples_are, .. } = self.directory;
+        let labels =
+            self.directory.labels.as_ref().map(|range| Labels::open(self.region(range))).transpose()?;
+        let feature_names =
+            self.directory.feature_names.as_ref().map(|range| self.names(range)).transpose()?;
+        let (preparation, decoding_key) =
+            (self.provenance().preparation, Some(self.provenance().key.clone()));
+        let bare = Dataset::bare(self.matrix(), stats, double);
+        Ok(Dataset {
+            feature_names,
+            labels,
+            long_table,
+            samples_are,
+            fingerprint,
+            preparation,
+            decoding_key,
+            ..bare
+        })
+    }
+
+    fn names(&self, range: &Range<usize>) -> Result<StringArray> {
+        let (region, mut buffer) = (self.region(range), ValueBuffer::default());
+        let names =
+            serde_json::from_slice::<Vec<Option<String>>>(region.read(0..range.len(), &mut buffer)?).ok();
+        let names = names.filter(|names| names.len() == self.directory.features);
+        names.map(StringArray::from).ok_or_else(|| damaged(&self.path, "its feature names cannot be read"))
+    }
+}
+
+impl Directory {
+    /// Whether the sections lie in the file and have the sizes that the shape calls for.
+    fn fits(&self, body_len: usize) -> bool {
+        let sections = self.sparse.iter().flatten().chain(&self.labels).chain(&self.feature_names);
+        let inside = |at: &Range<usize>| {
+            at.start <= at.end && at.end <= body_len && at.start.is_multiple_of(ALIGNMENT)
+        };
+        let entries = match &self.sparse {
+            Some([offsets, features]) => {
+                (offsets.len() as u128 == (self.samples as u128 + 1) * 8).then_some(features.len() / 4)
+            }
+            None => self.samples.checked_mul(self.features),
+        };
+        sections.chain([&self.values]).all(inside)
+            && entries.and_then(|entries| entries.checked_mul(self.dtype.size())) == Some(self.values.len())
+            && self.checksums.len() == body_len.div_ceil(BLOCK)
+    }
+}
+
+fn damaged(path: &Path, why: &str) -> Error {
+    Error::data(format!(
+        "the block store {} is damaged: {why}.\nDelete it, and decode the original input again.",
+        path.display()
+    ))
+}
+
+impl Dataset<'_> {
+    /// Leaves a decoded input at `context.kept_store`, unless it is there already.
+    pub fn keep(&self, context: &Context) -> Result<()> {
+        let (Some(path), Some(key)) = (&context.kept_store, &self.decoding_key) else { return Ok(()) };
+        let is_kept = self.waiting_draft().is_none()
+            && Store::open(path).is_ok_and(|kept| kept.provenance().key == *key);
+        if is_kept { Ok(()) } else { self.save(path, context) }
+    }
+
+    /// Writes a block store, whole or not at all.
+    pub fn save(&self, path: &Path, context: &Context) -> Result<()> {
+        if let Some(draft) = self.waiting_draft() {
+            return draft.commit();
+        }
+        let draft = Draft::of(path);
+        write(self, &draft, None, context).and_then(|()| draft.commit())
+    }
+
+    fn waiting_draft(&self) -> Option<&Draft> {
+        self.draft.as_deref().filter(|draft| draft.path.exists())
+    }
+}

@@ -1,0 +1,216 @@
+//! The labels of the samples, kept as an Arrow stream in RAM or in scratch.
+
+use std::io::Read;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use arrow::util::display::array_value_to_string;
+
+use super::text::cast_exactly;
+
+use crate::error::{Error, Result};
+use crate::runtime::{Context, Use};
+use crate::store::{Region, Spool, ValueBuffer};
+
+/// How many rows of labels to handle at a time. A label may be a whole document, so it starts with
+/// few and goes by their size.
+#[derive(Clone, Copy)]
+pub struct Pace(usize);
+
+impl Pace {
+    pub const START: Self = Self(64);
+
+    /// For rows that have about this many bytes each.
+    pub fn of(row_bytes: usize) -> Self {
+        Self(((1 << 20) / row_bytes.max(1).next_power_of_two()).clamp(1, 1 << 13))
+    }
+
+    /// For rows like those of `columns`.
+    pub fn after(columns: &[ArrayRef]) -> Self {
+        let row_bytes = |column: &ArrayRef| {
+            let column = cast_exactly(column, &plain(column.data_type())).unwrap_or_else(|_| column.clone());
+            column.to_data().get_slice_memory_size().unwrap_or(0) / column.len().max(1)
+        };
+        Self::of(columns.iter().map(row_bytes).sum())
+    }
+
+    pub fn rows(self) -> usize {
+        self.0
+    }
+
+    /// Gives runs of `0..rows` to `take`, which returns their labels.
+    pub fn cover(
+        &mut self,
+        rows: usize,
+        mut take: impl FnMut(Range<usize>) -> Result<Vec<ArrayRef>>,
+    ) -> Result<()> {
+        let mut done = 0;
+        while done < rows {
+            let run = done..rows.min(done + self.0);
+            done = run.end;
+            *self = Self::after(&take(run)?);
+        }
+        Ok(())
+    }
+}
+
+/// A row for each sample, in order.
+#[derive(Clone)]
+pub struct Labels {
+    schema: SchemaRef,
+    pub(super) stream: Region<'static>,
+}
+
+impl Labels {
+    pub(super) fn open(stream: Region<'static>) -> Result<Self> {
+        let schema = read_stream(&stream)?.schema();
+        Ok(Self { schema, stream })
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    /// The rows in order, in batches of a few thousand at most.
+    pub fn batches(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send + '_ {
+        let (reader, failure) = match read_stream(&self.stream) {
+            Ok(reader) => (Some(reader), None),
+            Err(error) => (None, Some(Err(error))),
+        };
+        failure.into_iter().chain(reader.into_iter().flatten().map(|batch| batch.map_err(failed)))
+    }
+
+    pub fn slice(&self, rows: Range<usize>, context: &Context) -> Result<Self> {
+        let mut writer = LabelWriter::new(&self.schema, context)?;
+        let mut first = 0;
+        for batch in self.batches() {
+            let batch = batch?;
+            let inside = |row: usize| row.saturating_sub(first).min(batch.num_rows());
+            writer.push(&batch.slice(inside(rows.start), inside(rows.end) - inside(rows.start)))?;
+            first += batch.num_rows();
+        }
+        writer.finish()
+    }
+
+    /// The first label of a row, as text for a message.
+    pub fn name_of(&self, mut row: usize) -> Option<String> {
+        for batch in self.batches() {
+            let batch = batch.ok()?;
+            match row.checked_sub(batch.num_rows()) {
+                Some(rest) => row = rest,
+                None => return array_value_to_string(batch.columns().first()?, row).ok(),
+            }
+        }
+        None
+    }
+}
+
+fn read_stream<'r>(region: &'r Region<'static>) -> Result<StreamReader<RegionReader<'r>>> {
+    StreamReader::try_new(RegionReader { region, position: 0, buffer: ValueBuffer::default() }, None)
+        .map_err(failed)
+}
+
+struct RegionReader<'r> {
+    region: &'r Region<'static>,
+    position: usize,
+    buffer: ValueBuffer,
+}
+
+impl Read for RegionReader<'_> {
+    fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+        let range = self.position..self.region.len().min(self.position + out.len());
+        let bytes = self.region.read(range, &mut self.buffer).map_err(std::io::Error::other)?;
+        out[..bytes.len()].copy_from_slice(bytes);
+        self.position += bytes.len();
+        Ok(bytes.len())
+    }
+}
+
+fn failed(cause: ArrowError) -> Error {
+    Error::data(format!("cannot carry the labels: {cause}\nChoose other labels with `id_columns`."))
+}
+
+pub struct LabelWriter<'c> {
+    schema: SchemaRef,
+    encoder: StreamWriter<Vec<u8>>,
+    spool: Spool<'c>,
+    rows: usize,
+    pace: Pace,
+}
+
+impl<'c> LabelWriter<'c> {
+    pub fn new(schema: &Schema, context: &'c Context<'c>) -> Result<Self> {
+        let fields =
+            schema.fields().iter().map(|field| Field::new(field.name(), plain(field.data_type()), true));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+        let encoder = StreamWriter::try_new(Vec::new(), &schema).map_err(failed)?;
+        Ok(Self {
+            schema,
+            encoder,
+            spool: Spool::new(context.budget.share(Use::Labels), context),
+            rows: 0,
+            pace: Pace::START,
+        })
+    }
+
+    pub fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Adds rows, whose columns are cast to the types that the writer began with.
+    pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.pace.cover(batch.num_rows(), |rows| {
+            let columns = batch.columns().iter().zip(self.schema.fields());
+            let columns =
+                columns.map(|(column, field)| conformed(&column.slice(rows.start, rows.len()), field));
+            let piece =
+                RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?).map_err(failed)?;
+            self.encoder.write(&piece).map_err(failed)?;
+            self.spool.append(self.encoder.get_ref())?;
+            self.encoder.get_mut().clear();
+            Ok(piece.columns().to_vec())
+        })?;
+        self.rows += batch.num_rows();
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Labels> {
+        self.spool.append(&self.encoder.into_inner().map_err(failed)?)?;
+        Ok(Labels { schema: self.schema, stream: self.spool.finish()? })
+    }
+}
+
+/// A column in the type of `field`, unless that would change a label.
+fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let column = cast_exactly(column, &plain(column.data_type())).map_err(failed)?;
+    let (own, wanted) = (column.data_type(), field.data_type());
+    if own == wanted || own.is_null() {
+        return cast_exactly(&column, wanted).map_err(failed);
+    }
+    let recast = cast_exactly(&column, wanted);
+    recast.ok().filter(|recast| cast_exactly(recast, own).is_ok_and(|back| *back == *column)).ok_or_else(|| {
+        Error::data(format!(
+            "the labels in {:?} are {own}, and do not fit the first part's {wanted}.\nSave them as one type, or choose other labels with `id_columns`.",
+            field.name()
+        ))
+    })
+}
+
+/// Dictionaries and views share buffers between batches, which would each store them whole.
+fn plain(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => plain(values),
+        DataType::Utf8View => DataType::Utf8,
+        DataType::BinaryView => DataType::Binary,
+        other => other.clone(),
+    }
+}

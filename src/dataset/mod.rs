@@ -1,0 +1,121 @@
+//! A [`Dataset`] is a prepared matrix with its labels and statistics: what loading makes and the engine
+//! takes. `block_store` keeps one in a file. Neither knows what format it came from.
+
+pub mod block_store;
+pub mod labels;
+pub mod text;
+
+pub use labels::{LabelWriter, Labels, Pace};
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, StringArray};
+use indicatif::HumanCount;
+
+use crate::config::Samples;
+use crate::error::Result;
+use crate::prepare::Preparation;
+use crate::runtime::{Context, Draft, Use};
+use crate::store::{Matrix, Stats, scan};
+
+/// An input that is ready for the engine: this process's share of the samples, prepared.
+#[derive(Clone)]
+pub struct Dataset<'a> {
+    pub matrix: Matrix<'a>,
+    pub stats: Stats,
+    pub feature_names: Option<StringArray>,
+    pub labels: Option<Labels>,
+    /// The working precision is f64.
+    pub double: bool,
+    /// The input listed entries by key, so a feature that it never names is zero.
+    pub long_table: bool,
+    pub samples_are: Samples,
+    /// The visits of V that loading took.
+    pub passes: f64,
+    /// Identifies the input's content, and is the same for every share.
+    pub fingerprint: String,
+    /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
+    pub preparation: Preparation,
+    /// Identifies the input, the settings and the share that it was decoded for, if it was decoded.
+    pub decoding_key: Option<String>,
+    /// The whole store that loading left beside `context.kept_store`, until it is kept.
+    pub draft: Option<Arc<Draft>>,
+}
+
+impl<'a> Dataset<'a> {
+    /// A matrix of which nothing more is known.
+    pub fn bare(matrix: Matrix<'a>, stats: Stats, double: bool) -> Self {
+        Self {
+            matrix,
+            stats,
+            feature_names: None,
+            labels: None,
+            double,
+            long_table: false,
+            samples_are: Samples::Rows,
+            passes: 1.0,
+            fingerprint: String::new(),
+            preparation: Preparation::NONE,
+            decoding_key: None,
+            draft: None,
+        }
+    }
+
+    /// A run of the samples. Dense values stay where they are, and sparse ones are copied.
+    pub fn slice(self, samples: Range<usize>, context: &Context) -> Result<Self> {
+        if samples.len() == self.matrix.samples {
+            return Ok(self);
+        }
+        let labels = self.labels.as_ref().map(|labels| labels.slice(samples.clone(), context)).transpose()?;
+        let row = self.matrix.features * self.matrix.dtype.size();
+        let in_place = self.matrix.values.part(samples.start * row..samples.end * row);
+        let (matrix, stats) = match in_place.filter(|_| self.matrix.sparse.is_none()) {
+            Some(values) => {
+                let matrix = Matrix { samples: samples.len(), values, ..self.matrix };
+                let (stats, _) = scan(&matrix, Some("checking"), context)?;
+                (matrix, stats)
+            }
+            None => self.matrix.select(
+                |sample| samples.contains(&sample),
+                context.budget.share(Use::Matrix),
+                context,
+            )?,
+        };
+        Ok(Self { matrix, stats, labels, passes: self.passes + 1.0, ..self })
+    }
+
+    /// How the input was read, in one line. `total_samples` counts those of every share.
+    pub fn describe(&self, total_samples: usize) -> String {
+        let Matrix { features, dtype, .. } = self.matrix;
+        let count = |count: usize, noun: &str| {
+            format!("{} {noun}{}", HumanCount(count as u64), if count == 1 { "" } else { "s" })
+        };
+        let form = if self.matrix.sparse.is_some() { "sparse" } else { "dense" };
+        let mut line =
+            format!("{} × {}, {form} {dtype}", count(total_samples, "sample"), count(features, "feature"));
+        if self.labels.is_some() {
+            line += &format!(", labels: {}", self.label_names().join(", "));
+        }
+        line
+    }
+
+    pub fn label_names(&self) -> Vec<String> {
+        let schema = self.labels.as_ref().map(Labels::schema);
+        schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
+    }
+
+    /// The bytes that the names and the labels hold in RAM.
+    pub fn resident_labels(&self) -> usize {
+        let names = self.feature_names.as_ref().map_or(0, Array::get_buffer_memory_size);
+        names + self.labels.as_ref().map_or(0, |labels| labels.stream.resident())
+    }
+
+    /// Moves the matrix and the labels from RAM to scratch.
+    pub fn spill(&mut self, context: &Context) -> Result<()> {
+        context.require_scratch(self.matrix.resident() + self.resident_labels())?;
+        let index = self.matrix.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.features]);
+        index.chain([&mut self.matrix.values]).try_for_each(|region| region.spill(context))?;
+        self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))
+    }
+}

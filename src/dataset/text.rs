@@ -1,0 +1,42 @@
+//! The casts of text that every row goes through. Arrow's own are built without optimisation, as
+//! they are most of the build's time and little of a job's.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::DataType;
+use arrow::error::ArrowError;
+
+/// Casts a column, and fails where a value would be lost.
+pub fn cast_exactly(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    let copied = (to == &DataType::Utf8 && column.data_type() != to).then(|| copy(column)).flatten();
+    copied
+        .map_or_else(|| cast_with_options(column, to, &CastOptions { safe: false, ..Default::default() }), Ok)
+}
+
+fn copy(column: &ArrayRef) -> Option<ArrayRef> {
+    let Some(dictionary) = column.as_any_dictionary_opt() else {
+        return pick(column, (0..column.len()).map(Some));
+    };
+    let (values, nulls) = Some((dictionary.values(), column.nulls())).filter(|found| !found.0.is_empty())?;
+    let rows = dictionary.normalized_keys().into_iter().enumerate();
+    pick(values, rows.map(|(row, key)| nulls.is_none_or(|nulls| nulls.is_valid(row)).then_some(key)))
+}
+
+/// The given rows of a column, or `None` if it is not text or they outgrow 32-bit offsets.
+pub fn pick(text: &ArrayRef, rows: impl Iterator<Item = Option<usize>>) -> Option<ArrayRef> {
+    let (short, long, view) =
+        (text.as_string_opt::<i32>(), text.as_string_opt::<i64>(), text.as_string_view_opt());
+    if short.is_none() && long.is_none() && view.is_none() {
+        return None;
+    }
+    let nulls = text.nulls();
+    let cell = |row: usize| {
+        let cell = short.map(|text| text.value(row)).or(long.map(|text| text.value(row)));
+        cell.or(view.map(|text| text.value(row))).filter(|_| nulls.is_none_or(|nulls| nulls.is_valid(row)))
+    };
+    let cells: Vec<_> = rows.map(|row| cell(row?)).collect();
+    let bytes: usize = cells.iter().flatten().map(|cell| cell.len()).sum();
+    (bytes < 1 << 31).then(|| Arc::new(StringArray::from(cells)) as ArrayRef)
+}

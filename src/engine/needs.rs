@@ -1,0 +1,189 @@
+//! The memory that a job takes, from its shape alone.
+
+use crate::catalogue::Scheme;
+use crate::config::{Init, Loss, Settings, Solver};
+use crate::dataset::Dataset;
+use crate::kernel::{Kernel, PATCH, SPARSE_TILE, tile_rows};
+use crate::runtime::BASE_MEMORY;
+use crate::solver::init::nndsvd;
+use crate::solver::{CANDIDATES, piece_len, schemes};
+
+/// For checkpoints, and for what the allocator keeps of freed memory.
+const RESERVE: usize = 6 << 20;
+/// The sizes of a job, in bytes.
+#[derive(Clone, Copy)]
+pub struct Needs {
+    /// Held by each run that is in memory.
+    pub run: usize,
+    /// Held by each thread for each such run: the sums over its unit.
+    pub partial: usize,
+    /// Held by each thread.
+    pub worker: usize,
+    /// Held once.
+    pub shared: usize,
+    /// What the start holds, beside `run` and `partial` of the other runs: once, and for each thread.
+    pub start: (usize, usize),
+    /// What writing the result holds.
+    pub writing: usize,
+    /// All the copies of H of one run.
+    pub h: usize,
+    /// The runs of the job.
+    pub runs: usize,
+    /// The most that should share a pass.
+    pub together: usize,
+}
+
+/// What the sizes depend on.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub samples: usize,
+    pub features: usize,
+    pub sparse: bool,
+    pub masked: bool,
+    pub double: bool,
+    /// Of one stored value.
+    pub stored_bytes: usize,
+}
+
+impl From<&Dataset<'_>> for Shape {
+    fn from(Dataset { matrix, stats, double, .. }: &Dataset<'_>) -> Self {
+        let (sparse, masked, stored_bytes) = (matrix.sparse.is_some(), stats.masked > 0, matrix.dtype.size());
+        Self {
+            samples: matrix.samples,
+            features: matrix.features,
+            sparse,
+            masked,
+            double: *double,
+            stored_bytes,
+        }
+    }
+}
+
+impl Shape {
+    pub fn value_bytes(self) -> usize {
+        if self.double { 8 } else { 4 }
+    }
+
+    pub fn width(self, kernel: Kernel, rank: usize) -> usize {
+        if self.double { kernel.width::<f64>(rank) } else { kernel.width::<f32>(rank) }
+    }
+}
+
+impl Needs {
+    /// For runs of these solvers, at most of this rank.
+    pub fn of(
+        shape: Shape,
+        kernel: Kernel,
+        settings: &Settings,
+        solvers: &[Solver],
+        rank: usize,
+        runs: usize,
+    ) -> Self {
+        let (Shape { samples, features, sparse, masked, .. }, value, loss) =
+            (shape, shape.value_bytes(), settings.loss);
+        let width = shape.width(kernel, rank);
+        let copies = solvers
+            .iter()
+            .map(|&solver| schemes::copies(solver, loss))
+            .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
+        let (w, square) = (features * width, width * width);
+        // Dense tiles take W in another layout, and one more to fill masked values.
+        let layouts = if sparse { 0 } else { 1 + usize::from(masked && loss == Loss::Frobenius) };
+        let probes = solvers.iter().any(|&solver| solver.under(loss).scheme() == Scheme::Auto);
+
+        let sketch = if settings.init_w.is_none() && matches!(settings.init, Init::Auto | Init::Nndsvd) {
+            shape.width(kernel, nndsvd::sketch_rank(rank, usize::MAX, features))
+        } else {
+            0
+        };
+        let (rows, widest) =
+            (tile_rows(kernel, features, sparse, width, value), width.max(sketch).max(CANDIDATES));
+        let entries = if sparse {
+            SPARSE_TILE.max(features).min(rows * features)
+        } else {
+            rows.min(samples) * features
+        };
+        let tile = entries
+            * (shape.stored_bytes + value * (1 + usize::from(masked)) + if sparse { 4 + value } else { 0 });
+        let buffers = rows * (9 * widest + PATCH) * value + piece_len(features, widest) * (3 * value + 8);
+        Self {
+            run: (copies.0 + layouts) * w * value
+                + (w + (copies.0 + 5) * square) * 8
+                + usize::from(probes) * features * CANDIDATES * value,
+            partial: (w + 2 * square) * value,
+            worker: tile + buffers + 2 * widest * widest * 8 + (256 << 10),
+            shared: 4 * square * 8 + features * 16,
+            start: (features * sketch * (8 + 2 * value) + 6 * sketch * sketch * 8, features * sketch * value),
+            h: copies.1 * samples * rank * value,
+            runs,
+            together: runs,
+            writing: 0,
+        }
+    }
+
+    /// For one H against a fixed W, which the model holds once more in f64.
+    pub fn of_projection(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize) -> Self {
+        let (needs, width) =
+            (Self::of(shape, kernel, settings, &[Solver::Anls], rank, 1), shape.width(kernel, rank));
+        Self {
+            partial: 2 * width * width * shape.value_bytes(),
+            start: (0, 0),
+            h: needs.h / schemes::copies(Solver::Anls, settings.loss).1,
+            ..needs
+        }
+    }
+
+    /// For runs that are then scored on held-out samples, with a Gram matrix or two for each fold.
+    pub fn of_holdout(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize, runs: usize) -> Self {
+        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
+        let scoring = Self::of_projection(Shape { masked: true, ..shape }, kernel, settings, rank);
+        Self { worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
+    }
+
+    /// For a tensor with axes of these `lengths`, the slowest first. `shape` has a sample for each
+    /// index of that axis or, if `unfolded`, for each tuple of the leading axes.
+    pub fn of_tensor(
+        shape: Shape,
+        kernel: Kernel,
+        settings: &Settings,
+        rank: usize,
+        runs: usize,
+        lengths: &[usize],
+        unfolded: bool,
+    ) -> Self {
+        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
+        if lengths.len() == 2 {
+            return needs;
+        }
+        let (value, width) = (shape.value_bytes(), shape.width(kernel, rank));
+        let factors = Shape { samples: lengths[0], features: lengths[1..].iter().sum(), ..shape };
+        let factors = Self::of(factors, kernel, settings, &[settings.solver, Solver::Auto], rank, runs);
+        // The Khatri–Rao product, the slab, and a part of the product in f64.
+        let shortest = lengths[1..].iter().copied().min().unwrap_or(1);
+        let run = factors.run + shape.features * width * (2 * value + 8 + 16usize.div_ceil(shortest));
+        let needs = Self { run, h: factors.h, start: (0, 0), ..needs };
+        if !unfolded {
+            return needs;
+        }
+        // H and its cross product are held whole, and so is a batch of the partial contraction.
+        let held = (lengths[0] * (3 * value + 8) + shape.features * 8) * width + (4 << 20);
+        Self { run: run + held, h: factors.h + shape.samples * rank * value, together: 1, ..needs }
+    }
+
+    /// The resident bytes with H and V on disk.
+    pub fn resident(&self, workers: usize, group: usize) -> usize {
+        let running = group * (self.run + workers * self.partial);
+        let starting = (group - 1) * self.run + self.start.0 + workers * self.start.1;
+        RESERVE + self.shared + workers * self.worker + running.max(starting) + self.writing
+    }
+
+    /// The least budget that would do, were there no labels.
+    pub fn least(&self) -> usize {
+        BASE_MEMORY + self.resident(1, 1)
+    }
+
+    /// The budget that holds every run and its H, beside V.
+    pub fn ample(&self) -> usize {
+        BASE_MEMORY + self.resident(rayon::current_num_threads(), self.runs) + self.runs * self.h
+    }
+}

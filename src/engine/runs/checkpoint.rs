@@ -1,0 +1,224 @@
+//! The checkpoint file, and the records of runs that it and scratch hold.
+//!
+//! Magic and version; a record for each run that has begun; the index, in CBOR; the index's length;
+//! a CRC-32 of all before it. A record is the solver in CBOR, then the copies of H that it names.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::run::{Run, Target};
+use super::stopping::History;
+use crate::config::Solver;
+use crate::engine::{Engine, Spent};
+use crate::error::{Error, IoContext, Result};
+use crate::kernel::Real;
+use crate::runtime::{Draft, NewFile, Seal, fault_point};
+use crate::solver::{Problem, SolverState};
+use crate::store::steps;
+
+const MAGIC: &[u8; 8] = b"NMFCHECK";
+const VERSION: u32 = 1;
+const HEAD: u64 = 12;
+const TAIL: u64 = 12;
+const PIECE: usize = 1 << 18;
+
+/// What must not have changed since the checkpoint, by name.
+pub type Identity = Vec<(String, String)>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Index {
+    pub identity: Identity,
+    /// Counts the checkpoints of a job, so that its processes can tell that theirs match.
+    pub serial: u64,
+    pub spent: Spent,
+    pub runs: Vec<Listed>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    pub history: History,
+    pub origin: Spent,
+    pub record: Option<Range<u64>>,
+}
+
+/// A run that is set aside on disk.
+#[derive(Clone)]
+pub struct Record {
+    pub file: Arc<File>,
+    pub path: PathBuf,
+    pub range: Range<u64>,
+}
+
+impl Read for Record {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = out.len().min((self.range.end - self.range.start) as usize);
+        self.file.read_exact_at(&mut out[..len], self.range.start)?;
+        self.range.start += len as u64;
+        Ok(len)
+    }
+}
+
+impl Write for Record {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        fault_point().and_then(|()| self.file.write_all_at(bytes, self.range.end))?;
+        self.range.end += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn put_cbor(value: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+    ciborium::into_writer(value, out).map_err(|error| match error {
+        ciborium::ser::Error::Io(cause) => cause,
+        other => io::Error::other(other),
+    })
+}
+
+fn damaged(path: &Path) -> Error {
+    Error::data(format!(
+        "the checkpoint {} is damaged.\nRun without `--resume` to start afresh.",
+        path.display()
+    ))
+}
+
+impl<T: Real> Run<T> {
+    pub fn write(&self, out: &mut impl Write, path: &Path) -> Result<()> {
+        put_cbor(&self.state, out).during("write", path)?;
+        let copy = |slot| {
+            self.slots
+                .tall(slot)
+                .copy(0..self.slots.bytes::<T>(), |bytes| out.write_all(bytes).during("write", path))
+        };
+        self.state.slots().into_iter().try_for_each(copy)
+    }
+
+    pub fn read(
+        record: &Record,
+        engine: &Engine,
+        target: &Target<'_>,
+        problem: Problem,
+        solver: Solver,
+    ) -> Result<Self> {
+        let mut reader = BufReader::with_capacity(PIECE, record.clone());
+        let mut state: SolverState<T> =
+            ciborium::from_reader(&mut reader).map_err(|_| damaged(&record.path))?;
+        state.restore(&problem);
+        let mut slots = target.slots(&problem);
+        let (len, mut buffer) = (slots.bytes::<T>(), vec![0; PIECE]);
+        for slot in state.slots() {
+            let tall = slots.open::<T>(slot, engine)?;
+            for place in steps(0..len, PIECE) {
+                let piece = &mut buffer[..place.len()];
+                reader.read_exact(piece).during("read", &record.path)?;
+                tall.write(place.start, piece)?;
+            }
+        }
+        Ok(Self { problem, solver, state, slots })
+    }
+}
+
+fn draft_of(path: &Path) -> Draft {
+    Draft::with_extension(path, "next")
+}
+
+/// Replaces the checkpoint at `path` with the records that `fill` writes and the index it returns.
+pub fn save(engine: &Engine, path: &Path, fill: impl FnOnce(&mut NewFile) -> Result<Index>) -> Result<()> {
+    let mut draft = draft_of(path);
+    let written = NewFile::create(&draft.path).and_then(|mut file| {
+        file.put(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        let (index, start) = (fill(&mut file)?, file.seal().bytes);
+        put_cbor(&index, &mut file).during("write", path)?;
+        file.put(&(file.seal().bytes - start).to_le_bytes())?;
+        file.put(&file.seal().crc32.to_le_bytes())?;
+        file.finish()
+    });
+    // No process gives up its last checkpoint until all have the next.
+    engine.context.cluster.agree(written)?;
+    draft.is_kept = true;
+    engine.context.cluster.agree(draft.commit())
+}
+
+/// The newest checkpoint that every process has, if there is one.
+pub fn find(engine: &Engine, path: &Path) -> Result<Option<(Index, Arc<File>)>> {
+    let serial = |found: &Option<(Index, Arc<File>)>| found.as_ref().map_or(0, |(index, _)| index.serial);
+    let own = open(path)?;
+    let newest = engine.context.cluster.largest(serial(&own) as f64)? as u64;
+    if serial(&own) == newest {
+        return Ok(own);
+    }
+    // The job was killed between one process's rename and this one's.
+    let mut draft = draft_of(path);
+    draft.is_kept = true;
+    let next = open(&draft.path)?;
+    if serial(&next) != newest {
+        return Err(Error::settings(format!(
+            "{} is missing, or does not match the checkpoints of the other processes.\nResume with as many processes as before, or run without `--resume` to start afresh.",
+            path.display()
+        )));
+    }
+    draft.commit().map(|()| next)
+}
+
+pub fn open(path: &Path) -> Result<Option<(Index, Arc<File>)>> {
+    let file = match File::open(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+        opened => Arc::new(opened.during("open", path)?),
+    };
+    let len = file.metadata().during("examine", path)?.len();
+    let part = |range: Range<u64>| {
+        BufReader::with_capacity(PIECE, Record { file: file.clone(), path: path.into(), range })
+    };
+    let (mut head, mut tail) = ([0; HEAD as usize], [0; TAIL as usize]);
+    if len < HEAD + TAIL {
+        return Err(damaged(path));
+    }
+    file.read_exact_at(&mut head, 0)
+        .and_then(|()| file.read_exact_at(&mut tail, len - TAIL))
+        .during("read", path)?;
+    let version = u32::from_le_bytes(bytemuck::pod_read_unaligned(&head[8..]));
+    if head.starts_with(MAGIC) && version > VERSION {
+        return Err(Error::data(format!(
+            "the checkpoint {} has format version {version}, and this nmfstream reads up to {VERSION}.\nUpgrade nmfstream, or run without `--resume` to start afresh.",
+            path.display()
+        )));
+    }
+    let checksum = Seal::of(part(0..len - 4)).during("read", path)?.crc32;
+    let index_len = u64::from_le_bytes(bytemuck::pod_read_unaligned(&tail[..8]));
+    if !head.starts_with(MAGIC) || checksum.to_le_bytes() != tail[8..] || index_len > len - HEAD - TAIL {
+        return Err(damaged(path));
+    }
+    let index = ciborium::from_reader(part(len - TAIL - index_len..len - TAIL)).map_err(|_| damaged(path))?;
+    Ok(Some((index, file)))
+}
+
+impl Index {
+    /// Fails, naming it, if anything that matters has changed.
+    pub fn require(&self, identity: &Identity, path: &Path) -> Result<()> {
+        // A setting that the checkpoint does not know came with a later release.
+        let now = |name: &String| identity.iter().find(|entry| entry.0 == *name).map(|entry| &entry.1);
+        let Some((name, before)) =
+            self.identity.iter().find(|(name, before)| now(name).is_some_and(|now| now != before))
+        else {
+            return Ok(());
+        };
+        let (folder, afresh) =
+            (path.parent().unwrap_or(path).display(), "run without `--resume` to start afresh");
+        Err(match now(name).filter(|_| !name.starts_with("the ")) {
+            Some(now) => Error::settings(format!(
+                "cannot resume in {folder}: `{name}` was {before} and is now {now}.\nSet it back, or {afresh}."
+            )),
+            None => Error::data(format!(
+                "cannot resume in {folder}: {name} has changed since the checkpoint.\nRestore it, or {afresh}."
+            )),
+        })
+    }
+}

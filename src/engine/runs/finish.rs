@@ -1,0 +1,128 @@
+//! From a solver's last point to the factors that are written: ordered, cleaned, in the user's units.
+
+use std::ops::Range;
+
+use super::run::{Run, Target};
+use crate::config::Loss;
+use crate::engine::Engine;
+use crate::engine::pass::{Buffers, Slots, batches};
+use crate::engine::visitors::FixedW;
+use crate::error::Result;
+use crate::kernel::Real;
+use crate::solver::{Point, Problem, Score, Weights};
+
+pub struct Factors<T: Real> {
+    pub point: Point<T>,
+    pub slots: Slots,
+    /// The components, in the order that they are written.
+    pub order: Vec<usize>,
+    /// The norm of each one's weights, in the engine's units. A dead one has 0.
+    pub norms: Vec<f64>,
+    gain: f64,
+}
+
+impl Engine<'_> {
+    /// The norms of the columns of H, over all processes.
+    pub fn weight_norms<T: Real>(&self, slots: &Slots, weights: &Weights) -> Result<Vec<f64>> {
+        let (mut squares, mut buffers) = (vec![0.0; slots.width], Buffers::<T>::default());
+        for rows in batches(slots.rows, slots.rank) {
+            self.context.check_cancelled()?;
+            let h = slots.load(weights, rows, &mut buffers.h, &mut buffers.slots)?;
+            self.kernel.add_column_sums(&mut squares, h, Some(h));
+        }
+        self.context.cluster.sum(&mut squares)?;
+        Ok(squares.into_iter().map(f64::sqrt).collect())
+    }
+
+    /// Orders the components by their weights, and finds the dead ones.
+    pub fn factors<T: Real>(
+        &self,
+        problem: &Problem,
+        point: Point<T>,
+        mut slots: Slots,
+        gain: f64,
+    ) -> Result<Factors<T>> {
+        slots.retain(&point.weights.slots());
+        let mut norms = self.weight_norms::<T>(&slots, &point.weights)?;
+        let rounding = T::ROUNDING * problem.stats.sum_of_squares.sqrt();
+        for (k, norm) in norms.iter_mut().enumerate() {
+            if *norm <= rounding || point.bases.iter().any(|basis| basis.sums[k] == 0.0) {
+                *norm = 0.0;
+            }
+        }
+        let mut order: Vec<usize> = (0..problem.rank).collect();
+        order.sort_by(|&a, &b| norms[b].total_cmp(&norms[a]));
+        Ok(Factors { norms: order.iter().map(|&k| norms[k]).collect(), point, slots, order, gain })
+    }
+}
+
+impl<T: Real> Factors<T> {
+    /// Weights for a model's own components, which keep their order.
+    pub fn unordered(point: Point<T>, slots: Slots, gain: f64) -> Self {
+        Self { order: (0..slots.rank).collect(), norms: vec![1.0; slots.rank], point, slots, gain }
+    }
+
+    pub fn dead(&self) -> usize {
+        self.norms.iter().filter(|&&norm| norm == 0.0).count()
+    }
+
+    /// Rows of H, or with `unit` of H with unit columns.
+    pub fn weights(&self, rows: Range<usize>, unit: bool) -> Result<Vec<f64>> {
+        let mut buffers = Buffers::<T>::default();
+        let h = self.slots.load(&self.point.weights, rows, &mut buffers.h, &mut buffers.slots)?;
+        Ok(self.cleaned(h, |_| 1.0, |norm| if unit { norm.recip() } else { self.gain.recip() }))
+    }
+
+    /// Rows of a factor of W with unit columns, or else carrying the scale.
+    pub fn basis(&self, mode: usize, rows: Range<usize>, unit: bool) -> Vec<f64> {
+        let w = &self.point.bases[mode].w[rows.start * self.slots.width..rows.end * self.slots.width];
+        self.cleaned(w, |norm| norm, |norm| if unit { 1.0 } else { norm / self.gain })
+    }
+
+    /// Orders and scales padded rows. An entry whose part in its row is below rounding becomes zero.
+    fn cleaned(&self, rows: &[T], weight: impl Fn(f64) -> f64, scale: impl Fn(f64) -> f64) -> Vec<f64> {
+        let column = |(&k, &norm): (&usize, &f64)| {
+            if norm > 0.0 { (k, weight(norm), scale(norm)) } else { (k, 0.0, 0.0) }
+        };
+        let columns: Vec<(usize, f64, f64)> = self.order.iter().zip(&self.norms).map(column).collect();
+        let mut out = Vec::with_capacity(rows.len());
+        for row in rows.chunks_exact(self.slots.width) {
+            let least = 16.0
+                * T::ROUNDING
+                * columns.iter().map(|&(k, weight, _)| row[k].wide() * weight).fold(0.0, f64::max);
+            out.extend(columns.iter().map(|&(k, weight, scale)| {
+                if row[k].wide() * weight > least { row[k].wide() * scale } else { 0.0 }
+            }));
+        }
+        out
+    }
+}
+
+impl Engine<'_> {
+    /// The score of a run's result. It takes a pass where the last one cannot be trusted to four digits.
+    pub fn audited<T: Real>(&self, target: &Target<'_>, run: &Run<T>, last: Score) -> Result<Score> {
+        let (problem, point, view) = (&run.problem, run.state.result(), &target.view);
+        // Under a mask, the pass's sums hold the error of the values that were filled in too.
+        let bounded = problem.masked() && problem.loss == Loss::Frobenius;
+        if !bounded && last.squared_error > 5e3 * T::ROUNDING * problem.stats.sum_of_squares {
+            return Ok(last);
+        }
+        let squared_error = match &target.unfolding {
+            Some(unfolding) => {
+                unfolding.residual(self, view, problem, point, &run.slots)?.unwrap_or(last.squared_error)
+            }
+            None => {
+                let fixed = FixedW::new(problem, point, view.matrix.sparse.is_none());
+                self.residual(view, &fixed, &|rows, buffers| {
+                    run.slots.load(&point.weights, rows, &mut buffers.h, &mut buffers.slots).map(drop)
+                })?
+            }
+        };
+        let objective = if problem.loss == Loss::Kl {
+            last.objective
+        } else {
+            last.objective - last.squared_error + squared_error
+        };
+        Ok(Score { objective, squared_error })
+    }
+}

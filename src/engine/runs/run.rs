@@ -1,0 +1,158 @@
+//! A solver with its copies of H, and the pass that moves any number of them on together.
+
+use super::stopping::History;
+use crate::config::{Loss, Settings, Solver};
+use crate::engine::pass::{PassBuffers, Slots, View, Visitor};
+use crate::engine::visitors::{Unfolding, Update};
+use crate::engine::{Engine, Spent};
+use crate::error::{Error, Result};
+use crate::kernel::Real;
+use crate::runtime::Step;
+use crate::solver::{Block, Contraction, Problem, Progress, Request, Score, Slab, SolverState, Totals};
+
+/// What is factorised: a matrix, or a tensor that is stored as one.
+pub struct Target<'a> {
+    pub view: View<'a>,
+    /// The lengths of the factors that make up W.
+    pub modes: Vec<usize>,
+    /// Present where a row of the view is less than a whole sample.
+    pub unfolding: Option<Unfolding<'a>>,
+}
+
+impl<'a> Target<'a> {
+    pub fn matrix(view: View<'a>) -> Self {
+        Self { modes: vec![view.matrix.features], view, unfolding: None }
+    }
+
+    pub fn problem<T: Real>(&self, engine: &Engine, rank: usize, settings: &Settings) -> Problem {
+        let problem =
+            Problem { order: self.modes.len() + 1, ..self.view.problem::<T>(engine.kernel, rank, settings) };
+        let Some(Unfolding { samples, .. }) = self.unfolding else { return problem };
+        let cells = self.modes.iter().fold(samples as f64, |cells, &len| cells * len as f64);
+        Problem { samples, features: 0, cells, ..problem }
+    }
+
+    pub fn slots(&self, problem: &Problem) -> Slots {
+        if self.unfolding.is_some() {
+            Slots::new(problem, 0, problem.samples)
+        } else {
+            Slots::beside(problem, &self.view)
+        }
+    }
+
+    /// The objective and the relative error in the user's units.
+    pub fn figures(&self, loss: Loss, score: Score) -> (f64, f64) {
+        let View { gain, stats, .. } = self.view;
+        let objective = if loss == Loss::Kl { score.objective / gain } else { score.objective / gain / gain };
+        (
+            objective,
+            if stats.sum_of_squares > 0.0 {
+                (score.squared_error / stats.sum_of_squares).sqrt()
+            } else {
+                0.0
+            },
+        )
+    }
+}
+
+pub struct Run<T: Real> {
+    pub problem: Problem,
+    pub solver: Solver,
+    pub state: SolverState<T>,
+    pub slots: Slots,
+}
+
+impl Engine<'_> {
+    /// One pass for all the runs. If it is interrupted, they are as they were.
+    pub fn advance<T: Real>(
+        &self,
+        target: &Target<'_>,
+        runs: &mut [&mut Run<T>],
+        pass_buffers: &mut PassBuffers<T>,
+    ) -> Result<Vec<Progress>> {
+        let requests: Vec<Request<T>> =
+            runs.iter().map(|run| run.state.request(&run.problem, run.solver)).collect();
+        for (run, request) in runs.iter_mut().zip(&requests) {
+            request
+                .keep
+                .into_iter()
+                .chain([request.store])
+                .try_for_each(|slot| run.slots.open::<T>(slot, self).map(drop))?;
+        }
+        if let Some(unfolding) = &target.unfolding {
+            let [run] = runs else { unreachable!("such runs go one at a time") };
+            let (Run { problem, state, slots, .. }, request) = (&mut **run, &requests[0]);
+            let absorb = |totals: &Totals<'_, T>| Ok(vec![state.absorb(problem, request, totals)?]);
+            return unfolding.with_totals(
+                self,
+                &target.view,
+                (problem, slots),
+                request,
+                pass_buffers,
+                absorb,
+            );
+        }
+
+        let (view, sparse) = (&target.view, target.view.matrix.sparse.is_some());
+        let updates: Vec<_> = runs
+            .iter()
+            .zip(&requests)
+            .map(|(run, request)| Update::new(&run.problem, request, &run.slots, sparse))
+            .collect();
+        let visitors: Vec<_> = updates.iter().map(|update| update as &dyn Visitor<T>).collect();
+        let summed = self.pass(view, &visitors, pass_buffers)?;
+        let mut found = Vec::new();
+        for ((update, run), request) in updates.into_iter().zip(runs.iter()).zip(&requests) {
+            let candidates = update
+                .prober
+                .as_ref()
+                .map(|prober| prober.candidates(self, view, &update.fixed, &run.slots, request.store));
+            found.push((update.fixed.layout, candidates.transpose()?.flatten()));
+        }
+        let each = runs.iter_mut().zip(requests).zip(summed).zip(found);
+        each.map(|(((run, request), summed), (layout, candidates))| {
+            let slab = Slab { kernel: self.kernel, values: &summed.blocks[layout.block(Block::Cross)] };
+            let contraction = (run.problem.order > 2).then_some(&slab as &dyn Contraction<T>);
+            run.state.absorb(
+                &run.problem,
+                &request,
+                &Totals { layout, blocks: summed.blocks, lines: summed.lines, candidates, contraction },
+            )
+        })
+        .collect()
+    }
+}
+
+impl History {
+    pub fn record<T: Real>(
+        &mut self,
+        target: &Target<'_>,
+        problem: &Problem,
+        progress: &Progress,
+        spent: Spent,
+    ) -> Result<()> {
+        for &score in &progress.iterates {
+            let (objective, relative_error) = target.figures(problem.loss, score);
+            if !score.objective.is_finite() {
+                return Err(Error::data(format!(
+                    "the arithmetic overflowed in iteration {}.\nTry `precision = \"f64\"`, or a start and penalties nearer to the scale of the data.",
+                    self.trace.len()
+                )));
+            }
+            let Spent { passes, seconds } = spent;
+            self.trace.push(Step { iteration: self.trace.len(), passes, seconds, objective, relative_error });
+            let noise = Score { objective: T::ROUNDING * problem.magnitude(), ..score };
+            (self.score, self.exploring, self.noise) =
+                (score, progress.exploring, target.figures(problem.loss, noise).0);
+        }
+        Ok(())
+    }
+}
+
+/// One run of a job.
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub rank: usize,
+    pub solver: Solver,
+    pub restart: usize,
+}

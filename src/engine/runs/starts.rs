@@ -1,0 +1,181 @@
+//! Where each run begins.
+
+use std::sync::Arc;
+
+use super::run::{Run, Spec, Target};
+use super::schedule::{Purpose, Schedule};
+use super::stopping::Limits;
+use crate::catalogue::{Property, Scheme};
+use crate::config::{Init, Loss, Settings, Solver};
+use crate::engine::Engine;
+use crate::engine::pass::Slots;
+use crate::error::Result;
+use crate::kernel::Real;
+use crate::random::Stream;
+use crate::solver::init::start;
+use crate::solver::{Basis, Point, Problem, SolverState, Weights};
+
+/// The iterations of `auto` on a sample of the data.
+const WARM: Limits = Limits { tolerance: 1e-5, max_iterations: 60, max_seconds: None, target_error: None };
+/// The iterations of `auto` that carry another solver of a tensor past the rank-1 plateau.
+const LEAD_IN: Limits = Limits { max_iterations: 5, ..WARM };
+
+/// Reads the user's own factors.
+pub type GivenStart<'a, T> = Box<dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>> + 'a>;
+
+/// Turns a rehearsal's run into the start of the real one.
+type Carry<T> = fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
+
+pub struct Starts<'a, T: Real> {
+    pub settings: &'a Settings,
+    /// For the first restart.
+    pub given: Option<GivenStart<'a, T>>,
+    pub purpose: Purpose,
+}
+
+/// The size of a sample to begin on, where samples so outnumber features that a few fix W well.
+pub fn warm_samples(samples: usize, features: usize, rank: usize) -> Option<usize> {
+    let size = (samples / 16).min((8 * features).max(1 << 16));
+    (size >= (2 * features).max(20 * rank).max(500)).then_some(size)
+}
+
+impl<'a, T: Real> Starts<'a, T> {
+    /// The job's runs, none of which has begun.
+    pub fn schedule(self, engine: &'a Engine<'a>, target: &'a Target<'a>, specs: &[Spec]) -> Schedule<'a, T> {
+        let (settings, purpose) = (self.settings, self.purpose);
+        let largest_rank = specs.iter().map(|spec| spec.rank).max().unwrap_or(0);
+        let begin = move |specs: &[Spec]| self.begin(engine, target, specs, largest_rank);
+        Schedule::new(engine, target, settings, specs, purpose, Box::new(begin))
+    }
+
+    /// `largest_rank` is that of the whole job, so that a start does not depend on its company.
+    fn begin(
+        &self,
+        engine: &Engine,
+        target: &Target<'_>,
+        specs: &[Spec],
+        largest_rank: usize,
+    ) -> Result<Vec<Run<T>>> {
+        let Settings { init, loss, seed, .. } = *self.settings;
+        let free = init == Init::Auto && self.given.is_none() && self.purpose == Purpose::Fit;
+        let auto = specs.iter().all(|spec| spec.solver == Solver::Auto);
+        if free && !auto && target.modes.len() > 1 {
+            return self.continued(
+                engine,
+                target,
+                specs,
+                self.rehearse(engine, target, specs, &LEAD_IN)?,
+                lifted,
+            );
+        }
+        let view = &target.view;
+        let suits =
+            free && auto && loss == Loss::Frobenius && view.stats.masked == 0 && target.modes.len() == 1;
+        if let Some(size) = warm_samples(view.samples, view.matrix.features, largest_rank).filter(|_| suits) {
+            let share = size as f64 / view.samples as f64;
+            let sample = Target::matrix(
+                view.select(engine, |sample| Stream::WarmSample.uniform(seed, sample) < share)?,
+            );
+            if sample.view.stats.nonzeros > 0 {
+                return self.continued(
+                    engine,
+                    target,
+                    specs,
+                    self.rehearse(engine, &sample, specs, &WARM)?,
+                    |_, target, problem, run| {
+                        let bases = run.state.result().bases.clone();
+                        Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
+                    },
+                );
+            }
+        }
+        specs.iter().map(|spec| self.cold(engine, target, spec)).collect()
+    }
+
+    fn run(&self, problem: Problem, spec: &Spec, point: Point<T>, slots: Slots) -> Run<T> {
+        let seed = start::restart_seed(self.settings.seed, spec.restart);
+        Run {
+            solver: spec.solver,
+            state: SolverState::new(&problem, spec.solver, point, self.settings.squarem_floor, seed),
+            problem,
+            slots,
+        }
+    }
+
+    fn cold(&self, engine: &Engine, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
+        let (problem, modes) = (target.problem::<T>(engine, spec.rank, self.settings), &target.modes);
+        let (mut slots, seed) =
+            (target.slots(&problem), start::restart_seed(self.settings.seed, spec.restart));
+        let point = match (&self.given, self.settings.init) {
+            (Some(given), _) if spec.restart == 0 => given(engine, target, &problem, &mut slots)?,
+            (_, Init::Uniform) => start::uniform(&problem, modes, seed),
+            // Later restarts must differ, and the singular vectors would not.
+            (_, Init::Auto | Init::Nndsvd) if spec.restart == 0 && modes.len() == 1 => {
+                let (solver, shared) = (spec.solver.under(problem.loss), self.purpose == Purpose::Comparison);
+                let positive = shared || solver.has(Property::Multiplicative);
+                let revives = !shared && solver.scheme() == Scheme::Auto;
+                let found = engine.nndsvd(&target.view, &problem, &mut slots, seed, positive, revives)?;
+                found.unwrap_or_else(|| start::random(&problem, modes, seed))
+            }
+            _ => start::random(&problem, modes, seed),
+        };
+        Ok(self.run(problem, spec, point, slots))
+    }
+
+    /// A few iterations of `auto` for each run, all on the same passes.
+    fn rehearse(
+        &self,
+        engine: &Engine,
+        target: &Target<'_>,
+        specs: &[Spec],
+        limits: &Limits,
+    ) -> Result<Vec<Run<T>>> {
+        let cold = |spec: &Spec| self.cold(engine, target, &Spec { solver: Solver::Auto, ..*spec });
+        let begin = Box::new(|specs: &[Spec]| specs.iter().map(cold).collect());
+        let mut schedule = Schedule::new(engine, target, self.settings, specs, Purpose::Rehearsal, begin);
+        schedule.limits = *limits;
+        schedule.complete()?;
+        (0..specs.len()).map(|index| schedule.take_run(index)).collect()
+    }
+
+    fn continued(
+        &self,
+        engine: &Engine,
+        target: &Target<'_>,
+        specs: &[Spec],
+        rehearsed: Vec<Run<T>>,
+        carry: Carry<T>,
+    ) -> Result<Vec<Run<T>>> {
+        let each = specs.iter().zip(rehearsed).map(|(spec, run)| {
+            let problem = target.problem::<T>(engine, spec.rank, self.settings);
+            carry(engine, target, &problem, run).map(|(point, slots)| self.run(problem, spec, point, slots))
+        });
+        each.collect()
+    }
+}
+
+/// A run's result with its zeros raised a little, since a multiplicative step could not leave them.
+fn lifted<T: Real>(
+    engine: &Engine,
+    _: &Target<'_>,
+    problem: &Problem,
+    run: Run<T>,
+) -> Result<(Point<T>, Slots)> {
+    const SHARE: f64 = 0.02;
+    let Point { bases, weights } = run.state.result();
+    let floor = engine
+        .weight_norms::<T>(&run.slots, weights)?
+        .iter()
+        .map(|norm| SHARE * norm / (problem.samples as f64).sqrt())
+        .collect();
+    let lift = |basis: &Arc<Basis<T>>| {
+        let part = basis.problem(problem);
+        Basis::from_fn(&part, |row, k| {
+            basis.w[row * part.width + k].wide().max(SHARE / (part.features as f64).sqrt())
+        })
+    };
+    Ok((
+        Point::normalised(bases.iter().map(lift), Weights { floor: Some(floor), ..weights.clone() }),
+        run.slots,
+    ))
+}

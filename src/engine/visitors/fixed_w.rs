@@ -1,0 +1,133 @@
+//! W while it stands still for a pass, in the forms that tiles need.
+
+use std::sync::Arc;
+
+use crate::config::Loss;
+use crate::engine::pass::Visit;
+use crate::engine::pass::slots::working;
+use crate::kernel::{Aligned, Predictor, Real, Tile, vectorised};
+use crate::solver::rules::kl;
+use crate::solver::{Basis, Block, Gram, Line, Point, Problem, SumLayout, Terms, modes};
+
+/// A fixed W in the forms that tiles need, with the penalties on H.
+pub struct FixedW<T: Real> {
+    pub problem: Problem,
+    pub layout: SumLayout,
+    w: Rows<T>,
+    transposed: Aligned<T>,
+    /// WᵀW, with the quadratic penalty on its diagonal.
+    pub gram: Gram<T>,
+    terms: Terms,
+    /// What each entry of H costs under KL.
+    cost: Vec<T>,
+}
+
+enum Rows<T: Real> {
+    Single(Arc<Basis<T>>),
+    KhatriRao(Aligned<T>),
+}
+
+impl<T: Real> FixedW<T> {
+    /// A pass sees the first `problem.features` rows of W. With `predicts`, WH can be formed.
+    pub fn new(problem: &Problem, point: &Point<T>, predicts: bool) -> Self {
+        let &Problem { kernel, features, rank, width, .. } = problem;
+        let w = match &point.bases[..] {
+            [basis] => Rows::Single(basis.clone()),
+            _ if features == 0 => Rows::KhatriRao(Aligned::default()),
+            bases => Rows::KhatriRao(modes::khatri_rao(kernel, bases, width)),
+        };
+        let terms = problem.penalty.on_h(&point.bases[0]);
+        let gram = Gram::new(&point.gram(), rank, &terms.quadratic);
+        let cost =
+            point.bases[0].sums.iter().zip(&terms.linear).map(|(sum, linear)| T::of(sum + linear)).collect();
+        let mut fixed = Self {
+            problem: *problem,
+            layout: SumLayout { features, width },
+            w,
+            transposed: Aligned::default(),
+            gram,
+            terms,
+            cost,
+        };
+        if predicts {
+            fixed.transposed = kernel.transposed(fixed.w(), rank, width);
+        }
+        fixed
+    }
+
+    pub fn w(&self) -> &[T] {
+        let all = match &self.w {
+            Rows::Single(basis) => &basis.w,
+            Rows::KhatriRao(w) => w,
+        };
+        &all[..self.problem.features * self.problem.width]
+    }
+
+    pub fn predictor(&self) -> Predictor<'_, T> {
+        Predictor {
+            w: self.w(),
+            transposed: &self.transposed,
+            rank: self.problem.rank,
+            width: self.problem.width,
+        }
+    }
+
+    /// The tile with its masked values predicted from `h`, and the sum and squared sum of those.
+    pub fn filled<'b>(
+        &self,
+        tile: Tile<'b, T>,
+        h: &[T],
+        buffer: &'b mut Aligned<T>,
+        patch: &mut Aligned<T>,
+    ) -> (Tile<'b, T>, [f64; 2]) {
+        if !self.problem.masked() {
+            return (tile, [0.0; 2]);
+        }
+        let (kernel, values, mut sums) = (self.problem.kernel, tile.values(), [0.0; 2]);
+        let filled = buffer.resized(values.len());
+        tile.predictions(h, self.predictor(), patch, |at, predicted| {
+            vectorised!(kernel, _ => for ((out, &value), predicted) in filled[at..].iter_mut().zip(&values[at..]).zip(&mut *predicted) {
+                (*out, *predicted) = if value.is_masked() { (*predicted, *predicted) } else { (value, T::ZERO) };
+            });
+            if self.problem.loss == Loss::Kl {
+                sums[0] += predicted.iter().map(|value| value.wide()).sum::<f64>();
+            }
+            sums[1] += kernel.dot(predicted, predicted);
+        });
+        (tile.with_values(filled), sums)
+    }
+
+    /// The cross product less the linear penalty.
+    pub fn penalised<'b>(&self, cross: &'b [T], buffer: &'b mut Aligned<T>) -> &'b [T] {
+        if self.problem.penalty.is_none() {
+            return cross;
+        }
+        let shift: Vec<T> = self.terms.linear.iter().map(|linear| T::of(-linear / 2.0)).collect();
+        let shifted = buffer.resized(cross.len());
+        shifted.copy_from_slice(cross);
+        self.problem.kernel.map_columns(shifted, None, Some(&shift), None);
+        shifted
+    }
+
+    /// The multiplicative step on H under KL, from `top` = (V ⊘ WH) W.
+    pub fn kl_step(&self, h: &mut [T], top: &[T], pass_buffers: [&mut Aligned<T>; 2]) {
+        fn spread<'r, T: Real>(row: &[T], len: usize, buffer: &'r mut Aligned<T>) -> &'r [T] {
+            let rows = buffer.resized(len);
+            rows.chunks_exact_mut(row.len()).for_each(|out| out.copy_from_slice(row));
+            rows
+        }
+        let [linear, quadratic] = pass_buffers;
+        let curved = self.terms.quadratic.iter().any(|&quadratic| quadratic > 0.0);
+        let quadratic = curved.then(|| spread(&working(&self.terms.quadratic), h.len(), quadratic));
+        kl::update(self.problem.kernel, h, top, spread(&self.cost, h.len(), linear), quadratic);
+    }
+
+    /// Adds `h` to a Gram matrix and, where the objective needs them, to the column sums.
+    pub fn add_moments(&self, visit: &mut Visit<'_, T>, h: &[T], gram: Block, line: Line) {
+        let Problem { kernel, rank, width, loss, penalty, .. } = self.problem;
+        kernel.add_gram(&mut visit.blocks[self.layout.block(gram)], h, rank, width);
+        if loss == Loss::Kl || !penalty.is_none() {
+            kernel.add_column_sums(&mut visit.lines[self.layout.line(line)], h, None);
+        }
+    }
+}

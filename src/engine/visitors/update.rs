@@ -1,0 +1,156 @@
+//! The work of an iteration on one tile, while it is in cache: WᵀV, the new H, then VHᵀ and HHᵀ.
+
+use super::fixed_w::FixedW;
+use super::probe::Prober;
+use crate::config::Loss;
+use crate::engine::pass::{Buffers, Slots, Visit, Visitor};
+use crate::error::Result;
+use crate::kernel::{Aligned, RatioTimes, Real, Tile, vectorised};
+use crate::solver::{Block, Line, Problem, Request, Scalar};
+
+/// A solver's request, ready to be carried out.
+pub struct Update<'a, T: Real> {
+    pub fixed: FixedW<T>,
+    request: &'a Request<T>,
+    slots: &'a Slots,
+    /// W once more, as dense tiles read it fastest.
+    packed: Aligned<T>,
+    pub prober: Option<Prober<T>>,
+}
+
+impl<'a, T: Real> Update<'a, T> {
+    pub fn new(problem: &Problem, request: &'a Request<T>, slots: &'a Slots, sparse: bool) -> Self {
+        let fixed =
+            FixedW::new(problem, &request.point, !sparse && (problem.masked() || problem.loss == Loss::Kl));
+        let prober = request.probe.as_ref().map(|probe| Prober::new(probe, &fixed, slots.first));
+        let packed = if sparse || problem.loss == Loss::Kl {
+            Aligned::default()
+        } else {
+            problem.kernel.pack(fixed.w(), problem.width)
+        };
+        Self { fixed, request, slots, packed, prober }
+    }
+
+    /// Loads H into `buffers.h`.
+    pub fn load(&self, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let request = self.request;
+        let h = self.slots.load(
+            &request.point.weights,
+            visit.rows.clone(),
+            &mut buffers.h,
+            &mut buffers.slots,
+        )?;
+        if request.score {
+            self.fixed.add_moments(visit, h, Block::ScoredGram, Line::ScoredSums);
+        }
+        if request.rule.simultaneous() || request.earlier.is_some() {
+            buffers.loaded.resized(h.len()).copy_from_slice(h);
+        }
+        request.keep.map_or(Ok(()), |slot| self.slots.store(slot, visit.rows.start, h, &mut buffers.slots[0]))
+    }
+
+    /// Updates `buffers.h` for the Frobenius loss from `buffers.cross`.
+    pub fn step(&self, len: usize, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) {
+        let (kernel, h, cross) = (self.fixed.problem.kernel, buffers.h.resized(len), &buffers.cross[..len]);
+        if self.request.score {
+            visit.lines[Scalar::Overlap as usize] += kernel.dot(h, cross);
+        }
+        self.request.rule.apply(
+            kernel,
+            h,
+            self.fixed.penalised(cross, &mut buffers.spare),
+            &self.fixed.gram,
+            &mut buffers.rule,
+        );
+    }
+
+    /// Stores the new H, and leaves in `buffers.h` the H that W moves from.
+    pub fn store(&self, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let (kernel, layout, len) =
+            (self.fixed.problem.kernel, self.fixed.layout, visit.rows.len() * self.slots.width);
+        self.slots.store(self.request.store, visit.rows.start, &buffers.h[..len], &mut buffers.slots[0])?;
+        if let Some(earlier) = &self.request.earlier {
+            let stride =
+                self.slots.load(earlier, visit.rows.clone(), &mut buffers.spare, &mut buffers.slots)?;
+            let (loaded, last, bend) = (&buffers.loaded[..len], &buffers.h[..len], buffers.rule.resized(len));
+            vectorised!(kernel, _ => for (((stride, bend), &loaded), &last) in stride.iter_mut().zip(&mut *bend).zip(loaded).zip(last) {
+                *stride = loaded - *stride;
+                *bend = last - loaded - *stride;
+            });
+            for (line, a, b) in [
+                (Line::Stride, &*stride, &*stride),
+                (Line::Bend, bend, bend),
+                (Line::BendByLast, bend, last),
+                (Line::Last, last, last),
+            ] {
+                kernel.add_column_sums(&mut visit.lines[layout.line(line)], a, Some(b));
+            }
+        }
+        if self.request.rule.simultaneous() {
+            std::mem::swap(&mut buffers.h, &mut buffers.loaded);
+        }
+        self.fixed.add_moments(visit, &buffers.h[..len], Block::Gram, Line::Sums);
+        Ok(())
+    }
+
+    fn frobenius(&self, tile: Tile<'_, T>, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let (fixed, width) = (&self.fixed, self.slots.width);
+        let len = visit.rows.len() * width;
+        tile.times_packed(buffers.cross.resized(len), fixed.w(), &self.packed, width, visit.ahead);
+        self.step(len, visit, buffers);
+        if let Some(prober) = &self.prober {
+            prober.visit(fixed, tile, visit, buffers);
+        }
+        self.store(visit, buffers)?;
+        tile.add_transposed_times(
+            &mut visit.blocks[fixed.layout.block(Block::Cross)],
+            &buffers.h[..len],
+            width,
+            visit.ahead,
+        );
+        Ok(())
+    }
+
+    fn kl(&self, tile: Tile<'_, T>, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let (fixed, len) = (&self.fixed, visit.rows.len() * self.slots.width);
+        let (h, top) = (buffers.h.resized(len), buffers.cross.resized(len));
+        let agreement =
+            tile.ratio(RatioTimes::W(top), h, fixed.predictor(), self.request.score, &mut buffers.patch);
+        visit.lines[Scalar::Overlap as usize] += agreement.overlap;
+        visit.lines[Scalar::LogRatio as usize] += agreement.log_ratio;
+        fixed.kl_step(h, top, [&mut buffers.spare, &mut buffers.rule]);
+        self.store(visit, buffers)?;
+        let cross = &mut visit.blocks[fixed.layout.block(Block::Cross)];
+        tile.ratio(RatioTimes::H(cross), &buffers.h[..len], fixed.predictor(), false, &mut buffers.patch);
+        Ok(())
+    }
+}
+
+impl<T: Real> Visitor<T> for Update<'_, T> {
+    fn sum_counts(&self) -> (usize, usize) {
+        self.fixed.layout.sum_counts()
+    }
+
+    fn width(&self) -> usize {
+        self.slots.width
+    }
+
+    fn visit(&self, tile: Tile<'_, T>, mut visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        self.load(&mut visit, buffers)?;
+        let mut filling = std::mem::take(&mut buffers.filled);
+        let (tile, [sum, squares]) = self.fixed.filled(
+            tile,
+            &buffers.h[..visit.rows.len() * self.slots.width],
+            &mut filling,
+            &mut buffers.patch,
+        );
+        visit.lines[Scalar::Filled as usize] += sum;
+        visit.lines[Scalar::FilledSquares as usize] += squares;
+        match self.fixed.problem.loss {
+            Loss::Frobenius => self.frobenius(tile, &mut visit, buffers)?,
+            Loss::Kl => self.kl(tile, &mut visit, buffers)?,
+        }
+        buffers.filled = filling;
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! What each column holds in the first rows of a table.
+
+use super::number::{self, Content, Decimal};
+use super::preview::{Outline, Preview};
+use crate::input::reader::parse_digits;
+
+#[derive(Clone, Copy, Default)]
+pub struct ColumnTally {
+    pub numbers: u32,
+    pub texts: u32,
+    /// Cells that are not empty.
+    pub filled: u32,
+    /// Cells that are integers and would be written back the same.
+    pub integers: u32,
+    pub quoted: u32,
+    /// Texts such as `12 kg`.
+    measures: u32,
+    /// The checksums of the first two different words.
+    words: [Option<u32>; 2],
+    has_more_words: bool,
+}
+
+impl ColumnTally {
+    /// Numbers with a typo, or among a word or two such as "ND", are still numbers: the reader
+    /// then refuses the word, and does not turn the column into a label.
+    pub fn is_numeric(&self) -> bool {
+        self.numbers >= self.texts || (self.numbers > 0 && !self.has_more_words)
+    }
+
+    /// Whether a column of text has so many numbers in it that it may be meant as a feature.
+    pub fn is_mixed(&self) -> bool {
+        !self.is_numeric() && 4 * (self.numbers + self.measures) > self.texts
+    }
+
+    fn add_word(&mut self, word: &[u8]) {
+        self.texts += 1;
+        self.measures += u32::from(number::has_unit(word));
+        let checksum = Some(crc32fast::hash(word));
+        match self.words.iter_mut().find(|known| known.is_none() || **known == checksum) {
+            Some(known) => *known = checksum,
+            None => self.has_more_words = true,
+        }
+    }
+}
+
+/// Ragged rows are left out, since their cells may be in the wrong columns.
+pub fn tally(preview: &Preview, rows: &[Outline]) -> Vec<ColumnTally> {
+    let mut tallies = vec![ColumnTally::default(); preview.width];
+    for row in rows.iter().filter(|row| row.cells == preview.width && !preview.is_comment(row)) {
+        for (tally, cell) in tallies.iter_mut().zip(preview.cells(row)) {
+            tally.filled += u32::from(!cell.bytes.is_empty());
+            tally.integers += u32::from(integer_key(cell.bytes).is_some());
+            tally.quoted += u32::from(cell.quoted);
+            match Content::of(cell.bytes) {
+                Content::Text if !number::is_decorated(cell.bytes) => tally.add_word(cell.bytes),
+                Content::Text | Content::Number => tally.numbers += 1,
+                Content::Empty | Content::Missing => {}
+            }
+        }
+    }
+    tallies
+}
+
+/// The decimal mark that the cells of the columns that are `wanted` point to.
+pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
+    let (mut points, mut commas, mut largest_integer) = (0, 0, 0);
+    let (mut has_doubtful_point, mut has_doubtful_comma) = (false, false);
+    let cells =
+        rows.iter().filter(|row| !preview.is_comment(row)).flat_map(|row| preview.cells(row).enumerate());
+    for (_, cell) in cells.filter(|(column, _)| wanted(*column)) {
+        if let Some(integer) = parse_digits(cell.bytes) {
+            largest_integer = largest_integer.max(integer);
+            continue;
+        }
+        match Decimal::shown_by(cell.bytes) {
+            Decimal::Point => points += 1,
+            Decimal::Comma => commas += 1,
+            _ if cell.bytes.contains(&b',') => has_doubtful_comma = true,
+            _ => has_doubtful_point |= cell.bytes.contains(&b'.'),
+        }
+    }
+    // 1.234 may well be a whole number between semicolons, or where plain counts stop short of 1000.
+    let may_be_grouped = has_doubtful_point && (100..1000).contains(&largest_integer);
+    let is_doubtful = has_doubtful_comma || preview.delimiter.0 == b';' || may_be_grouped;
+    match (points, commas) {
+        (0, 0) if is_doubtful => Decimal::Unknown,
+        (0, 0) => Decimal::LikelyPoint,
+        _ if commas > points => Decimal::Comma,
+        _ => Decimal::Point,
+    }
+}
+
+/// The integer in a cell, unless that would lose something, as it would from 007.
+pub fn integer_key(cell: &[u8]) -> Option<i64> {
+    let (sign, digits) = cell.strip_prefix(b"-").map_or((1, cell), |digits| (-1, digits));
+    parse_digits(digits).filter(|_| digits[0] != b'0' || cell == b"0").map(|key| sign * key as i64)
+}

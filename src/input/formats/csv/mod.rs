@@ -1,0 +1,134 @@
+//! CSV and TSV, as people and their programs save them.
+
+mod cells;
+mod columns;
+mod dialect;
+mod header;
+mod number;
+mod preview;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, StringArray};
+
+use self::dialect::Dialect;
+use self::rows::{Batch, Parser};
+use crate::config::InputSettings;
+use crate::error::{Error, Result};
+use crate::input::locate::Part;
+use crate::input::reader::table::follow;
+use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
+use crate::runtime::Context;
+
+pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "txt"], has_columns: true };
+pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
+
+pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let (path, mut source) = (part.name(), TextFile::open(&part.bytes, settings, context)?);
+    let mut dialect = Dialect::read(&mut source, path, settings, context)?;
+    if let (Roles::Wide { features, .. }, Some(known)) = (&mut dialect.roles, sink.known_columns()) {
+        if !dialect.has_header && settings.columns.is_empty() {
+            return Err(Error::data(format!(
+                "{} has no header, and the parts before it have one.\nGive every part the same header.",
+                path.display()
+            )));
+        }
+        let columns: Vec<_> = dialect.names.iter().map(|name| (name.as_str(), Kind::Number)).collect();
+        *features = follow(&known, features, &columns, path)?;
+    }
+    let is_long = matches!(dialect.roles, Roles::Long(_));
+    let features = dialect.value_columns().iter().map(|&column| dialect.names[column].as_str());
+    let (columns, order) = if is_long { (None, Order::Any) } else { (Some(features.len()), Order::Rows) };
+    sink.begin(path, Header { columns, ..Header::unsized_text(order) })?;
+    if !is_long && (dialect.has_header || !settings.columns.is_empty()) {
+        sink.column_names(StringArray::from_iter_values(features.clone()))?;
+    }
+
+    let mut titles: Vec<String> =
+        dialect.label_columns().iter().map(|&at| label_title(&dialect, at)).collect();
+    titles.extend(features.filter(|_| is_long).map(String::from));
+    let table = |columns: Vec<ArrayRef>| {
+        let fields = titles.iter().zip(columns).map(|(title, column)| (title, column, true));
+        RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)
+    };
+    let parser = Parser::new(path, &dialect);
+    let mut oddities = Oddities { is_guessed_encoding: !dialect.is_utf8, ..Oddities::default() };
+    let consume = |batch: Batch| {
+        oddities.observe(&batch);
+        let Batch { values, mut labels, .. } = batch;
+        if values.is_empty() {
+            return Ok(());
+        } else if is_long {
+            labels.push(Arc::new(Float64Array::from(values)));
+            return sink.triples(&table(labels)?);
+        } else if !labels.is_empty() {
+            sink.labels(Axis::Rows, table(labels)?)?;
+        }
+        sink.dense(values.as_slice().into())
+    };
+    let cut = |text: &[u8]| dialect.delimiter.last_row_end(text);
+    text::parse_in_order(&mut source, context, cut, |chunk| parser.parse(chunk), consume)?;
+    oddities.warn(path, &dialect, context);
+    Ok(())
+}
+
+/// The name that a label column has in H.
+fn label_title(dialect: &Dialect, column: usize) -> String {
+    match dialect.names[column].as_str() {
+        "" if dialect.label_columns()[0] == column && !dialect.names.iter().any(|name| name == "sample") => {
+            "sample".into()
+        }
+        "" => format!("column_{}", column + 1),
+        name => name.into(),
+    }
+}
+
+/// What can be read, though perhaps not as the user means it.
+#[derive(Default)]
+struct Oddities {
+    is_guessed_encoding: bool,
+    bare_row: Option<u64>,
+    data_below_bare_row: bool,
+    ends_with_total: bool,
+}
+
+impl Oddities {
+    fn observe(&mut self, batch: &Batch) {
+        self.is_guessed_encoding |= !batch.is_utf8;
+        if !batch.values.is_empty() {
+            self.data_below_bare_row |= self.bare_row.is_some() || batch.data_below_bare_row;
+            let mut labels = batch.labels.iter().filter_map(|labels| labels.as_string_opt::<i32>());
+            self.ends_with_total =
+                labels.any(|labels| labels.iter().next_back().flatten().is_some_and(is_total));
+        }
+        self.bare_row = self.bare_row.or(batch.bare_row);
+    }
+
+    fn warn(self, path: &Path, dialect: &Dialect, context: &Context) {
+        let warn = |finding: &str| context.warn(format!("{}: {finding}", path.display()));
+        if self.is_guessed_encoding {
+            warn(
+                "the text is not UTF-8, so it is read as Windows-1252. If names look wrong, set `encoding`.",
+            );
+        }
+        if let Some(line) = self.bare_row.filter(|_| self.data_below_bare_row) {
+            warn(&format!("rows with nothing but delimiters are skipped, the first at line {line}."));
+        }
+        if let Roles::Wide { features, .. } = &dialect.roles {
+            if self.ends_with_total {
+                warn("the last row is called a total, and is read as data. Delete it if it sums the others.");
+            }
+            if features.last().is_some_and(|&column| is_total(&dialect.names[column])) {
+                warn("the last column is called a total, and is read as data. `id_columns` leaves it out.");
+            }
+        }
+    }
+}
+
+fn is_total(label: &str) -> bool {
+    ["total", "totals", "grand total", "sum"].iter().any(|word| label.eq_ignore_ascii_case(word))
+}

@@ -1,0 +1,288 @@
+//! A dataset of one or two dimensions, read in runs of rows.
+//!
+//! The library's handles stay on one thread, so chunks are fetched as stored and inflated here.
+
+use std::ops::Range;
+
+use indicatif::HumanBytes;
+use rayon::prelude::*;
+use rust_hdf5::format::messages::datatype::IeeeFormat;
+use rust_hdf5::format::messages::filter::{self, FilterPipeline};
+use rust_hdf5::{ByteOrder, DatatypeMessage, FillValue, H5Dataset, H5Type, Hdf5Error};
+
+use super::file::Hdf5;
+use crate::error::{Error, Result};
+use crate::input::reader::{Elements, Encoding, MAX_DEFLATE_RATIO};
+use crate::store::Dtype;
+
+/// The decoded bytes that one thread yields at a time.
+const BYTES_PER_THREAD: usize = 512 << 10;
+
+/// What a dataset may declare beyond what its file could hold, since unwritten chunks take no space.
+const UNWRITTEN_BYTES: u64 = 1 << 30;
+
+const FILTERS: [u16; 7] = [
+    filter::FILTER_DEFLATE,
+    filter::FILTER_LZF,
+    filter::FILTER_SHUFFLE,
+    filter::FILTER_FLETCHER32,
+    filter::FILTER_SZIP,
+    filter::FILTER_NBIT,
+    filter::FILTER_SCALEOFFSET,
+];
+
+pub struct Array<'a> {
+    pub file: &'a Hdf5<'a>,
+    pub name: String,
+    pub dataset: H5Dataset,
+    pub datatype: DatatypeMessage,
+    pub rows: usize,
+    /// 1 for a dataset of one dimension.
+    pub columns: usize,
+    axes: usize,
+    chunks: Option<Chunks>,
+    /// Rows that have been decoded, as the file stores their elements.
+    band: Vec<u8>,
+    band_rows: Range<usize>,
+}
+
+struct Chunks {
+    rows: usize,
+    columns: usize,
+    bytes: usize,
+    pipeline: FilterPipeline,
+    fill: Vec<u8>,
+}
+
+impl<'a> Array<'a> {
+    pub fn open(file: &'a Hdf5<'a>, name: &str, axes: usize) -> Result<Self> {
+        let dataset = file.dataset(name)?;
+        let shape = file.at(name, dataset.shape())?;
+        if shape.len() != axes {
+            return Err(file.error(name, format!("has {} dimensions where {axes} belong.", shape.len())));
+        }
+        let size = dataset.element_size();
+        let limit = file.bytes.size().saturating_mul(MAX_DEFLATE_RATIO).saturating_add(UNWRITTEN_BYTES);
+        if size == 0 || product(size, &shape) > limit {
+            let finding = format!("declares the shape {shape:?}, more than the file has room for.");
+            return Err(file.error(name, finding + "\nThe file is truncated or damaged."));
+        }
+        fit_in_memory(file, name, "a row", product(size, &shape[1..]))?;
+        Ok(Self {
+            file,
+            name: name.into(),
+            datatype: file.at(name, dataset.datatype())?,
+            rows: shape[0] as usize,
+            columns: shape.get(1).map_or(1, |&columns| columns as usize),
+            axes,
+            chunks: dataset.chunk_dims().map(|dims| Chunks::of(file, name, &dataset, &dims)).transpose()?,
+            dataset,
+            band: Vec::new(),
+            band_rows: 0..0,
+        })
+    }
+
+    pub fn row_bytes(&self) -> usize {
+        self.columns * self.dataset.element_size()
+    }
+
+    pub fn encoding(&self) -> Result<Encoding> {
+        encoding_of(&self.datatype).ok_or_else(|| {
+            let kind = match &self.datatype {
+                DatatypeMessage::Compound { members, .. } if members.len() == 2 && members[0].name == "r" => {
+                    "complex numbers".into()
+                }
+                other => format!("elements of type {other}"),
+            };
+            self.file.error(
+                &self.name,
+                format!("holds {kind}.\nSave it as integers or as floats of up to 64 bits."),
+            )
+        })
+    }
+
+    pub fn numbers(&mut self, rows: Range<usize>) -> Result<Elements> {
+        let encoding = self.encoding()?;
+        let mut numbers = Elements::zeroed(encoding.dtype, rows.len() * self.columns);
+        if self.chunks.is_some() {
+            self.copy_rows(rows, numbers.bytes_mut())?;
+            encoding.make_native(numbers.bytes_mut());
+        } else if !rows.is_empty() {
+            // These reads mend the byte order, and ask only that the width be right.
+            match encoding.dtype.size() {
+                1 => self.read_unchunked::<u8>(rows, numbers.bytes_mut()),
+                2 => self.read_unchunked::<u16>(rows, numbers.bytes_mut()),
+                4 => self.read_unchunked::<u32>(rows, numbers.bytes_mut()),
+                _ => self.read_unchunked::<u64>(rows, numbers.bytes_mut()),
+            }?;
+        }
+        Ok(numbers)
+    }
+
+    fn read_unchunked<T: H5Type + bytemuck::Pod>(&self, rows: Range<usize>, out: &mut [u8]) -> Result<()> {
+        let (starts, counts) = ([rows.start as u64, 0], [rows.len() as u64, self.columns as u64]);
+        let out = bytemuck::cast_slice_mut::<u8, T>(out);
+        self.file
+            .at(&self.name, self.dataset.read_slice_into(out, &starts[..self.axes], &counts[..self.axes]))
+    }
+
+    /// The most that reading a little at a time keeps in memory.
+    pub fn held_bytes(&self) -> usize {
+        let whole = self.rows * self.row_bytes();
+        match &self.chunks {
+            Some(chunks) => whole.min(self.band_bytes() + chunks.bytes),
+            None if matches!(self.datatype, DatatypeMessage::Compound { .. }) => whole,
+            None => 0,
+        }
+    }
+
+    fn band_bytes(&self) -> usize {
+        (rayon::current_num_threads() * BYTES_PER_THREAD).min(self.file.largest_buffer / 4)
+    }
+
+    pub fn is_chunked(&self) -> bool {
+        self.chunks.is_some()
+    }
+
+    /// Copies rows as the file stores them. Without chunks, the library gives only the whole dataset so.
+    pub fn copy_rows(&mut self, mut rows: Range<usize>, mut out: &mut [u8]) -> Result<()> {
+        let row_bytes = self.row_bytes();
+        while !out.is_empty() {
+            if !self.band_rows.contains(&rows.start) {
+                self.load_band(rows.start)?;
+            }
+            let count = rows.end.min(self.band_rows.end) - rows.start;
+            let (filled, rest) = out.split_at_mut(count * row_bytes);
+            filled.copy_from_slice(
+                &self.band[(rows.start - self.band_rows.start) * row_bytes..][..filled.len()],
+            );
+            (out, rows.start) = (rest, rows.start + count);
+        }
+        Ok(())
+    }
+
+    fn load_band(&mut self, first: usize) -> Result<()> {
+        let (file, name, row_bytes) = (self.file, &self.name, self.row_bytes());
+        if first >= self.rows {
+            return Err(file.error(name, format!("has only {} rows.", self.rows)));
+        }
+        let Some(chunks) = &self.chunks else {
+            fit_in_memory(file, name, "a table", (self.rows * row_bytes) as u64)?;
+            self.band = file.at(name, self.dataset.read_raw_bytes())?;
+            self.band_rows = 0..self.rows;
+            return Ok(());
+        };
+        // A band ends where chunks do, unless that is too large; then they are inflated more than once.
+        let wanted = self.band_bytes();
+        let end = (first + (wanted / row_bytes).max(1)).next_multiple_of(chunks.rows);
+        self.band_rows = first..end.min(self.rows).min(first + file.largest_buffer / row_bytes);
+        self.band.resize(self.band_rows.len() * row_bytes, 0);
+
+        let across = self.columns.div_ceil(chunks.columns);
+        let down = first / chunks.rows..self.band_rows.end.div_ceil(chunks.rows);
+        let mut places = down.flat_map(|row| (0..across).map(move |column| [row, column])).peekable();
+        while places.peek().is_some() {
+            let group = places.by_ref().take((wanted / chunks.bytes).clamp(1, 4096));
+            let stored = group.map(|place| Ok((place, self.fetch(place)?))).collect::<Result<Vec<_>>>()?;
+            let images = stored.into_par_iter().map(|(place, stored)| Ok((place, chunks.decode(stored)?)));
+            for (place, image) in file.at(name, images.collect::<Result<Vec<_>, Hdf5Error>>())? {
+                chunks.paste(&image, place, &mut self.band, &self.band_rows, self.columns);
+            }
+        }
+        Ok(())
+    }
+
+    /// A chunk's stored bytes and filter mask, or `None` if it was never written.
+    fn fetch(&self, place: [usize; 2]) -> Result<Option<(Vec<u8>, u32)>> {
+        match self.dataset.read_chunk_raw_at(&place.map(|index| index as u64)[..self.axes]) {
+            // The library, whose version is pinned, tells this case apart only by its words.
+            Err(Hdf5Error::InvalidState(why)) if why.ends_with("has not been written") => Ok(None),
+            other => self.file.at(&self.name, other).map(Some),
+        }
+    }
+}
+
+impl Chunks {
+    fn of(file: &Hdf5, name: &str, dataset: &H5Dataset, dims: &[u64]) -> Result<Self> {
+        let size = dataset.element_size();
+        if dims.len() != file.at(name, dataset.ndims())? || dims.contains(&0) {
+            return Err(file.error(name, format!("is damaged: its chunks have the shape {dims:?}.")));
+        }
+        fit_in_memory(file, name, "a chunk", product(size, dims))?;
+        let filters = file.at(name, dataset.filters())?;
+        if let Some(unknown) = filters.iter().find(|filter| !FILTERS.contains(&filter.id)) {
+            let finding = format!("is compressed with HDF5 filter {}, which is not supported.", unknown.id);
+            return Err(file.error(name, finding + "\nSave it with gzip, LZF or no compression."));
+        }
+        let fill = match file.at(name, dataset.fill_value())? {
+            FillValue::UserDefined(element) if element.len() == size => element,
+            _ => vec![0; size],
+        };
+        let (rows, columns) = (dims[0] as usize, dims.get(1).map_or(1, |&columns| columns as usize));
+        Ok(Self { rows, columns, bytes: rows * columns * size, pipeline: FilterPipeline { filters }, fill })
+    }
+
+    fn decode(&self, stored: Option<(Vec<u8>, u32)>) -> Result<Vec<u8>, Hdf5Error> {
+        let Some((stored, mask)) = stored else { return Ok(self.fill.repeat(self.rows * self.columns)) };
+        let mut image = vec![0; self.bytes];
+        filter::reverse_filters_masked_into(&self.pipeline, &stored, mask, &mut image)?;
+        Ok(image)
+    }
+
+    /// Copies the part of the chunk at `place` that lies in a band of `rows` and `width` columns.
+    fn paste(&self, image: &[u8], place: [usize; 2], band: &mut [u8], rows: &Range<usize>, width: usize) {
+        let size = self.fill.len();
+        let (top, left) = (place[0] * self.rows, place[1] * self.columns);
+        let shared = top.max(rows.start)..(top + self.rows).min(rows.end);
+        let source = &image[(shared.start - top) * self.columns * size..];
+        let target = &mut band[(shared.start - rows.start) * width * size..][..shared.len() * width * size];
+        if self.columns == width {
+            return target.copy_from_slice(&source[..target.len()]);
+        }
+        let length = self.columns.min(width - left) * size;
+        for (target, source) in target.chunks_mut(width * size).zip(source.chunks(self.columns * size)) {
+            target[left * size..][..length].copy_from_slice(&source[..length]);
+        }
+    }
+}
+
+/// The type of plain integers and IEEE floats. A boolean is an enumeration of 0 and 1.
+pub fn encoding_of(datatype: &DatatypeMessage) -> Option<Encoding> {
+    let dtype = match *datatype {
+        DatatypeMessage::Enum { ref base, ref members } if members.len() == 2 => return encoding_of(base),
+        DatatypeMessage::FixedPoint { size, signed, bit_offset: 0, bit_precision, .. }
+            if u64::from(bit_precision) == 8 * u64::from(size) =>
+        {
+            let types = if signed {
+                [Dtype::I8, Dtype::I16, Dtype::I32, Dtype::I64]
+            } else {
+                [Dtype::U8, Dtype::U16, Dtype::U32, Dtype::U64]
+            };
+            types.into_iter().find(|dtype| dtype.size() == size as usize)?
+        }
+        _ => match datatype.ieee_format()? {
+            IeeeFormat::Binary16 => Dtype::F16,
+            IeeeFormat::Binary32 => Dtype::F32,
+            IeeeFormat::Binary64 => Dtype::F64,
+        },
+    };
+    // The library builds only for little-endian machines.
+    Some(Encoding { dtype, swapped: datatype.scalar_byte_order() == Some(ByteOrder::BigEndian) })
+}
+
+fn product(size: usize, lengths: &[u64]) -> u64 {
+    lengths.iter().fold(size as u64, |bytes, &length| bytes.saturating_mul(length.max(1)))
+}
+
+pub fn fit_in_memory(file: &Hdf5, name: &str, piece: &str, bytes: u64) -> Result<()> {
+    if bytes <= file.largest_buffer as u64 {
+        return Ok(());
+    }
+    Err(Error::settings(format!(
+        "`{name}` in {} has {piece} of {}, and the budget has room for {}.\n\
+         Raise `memory` to ten times that piece, or save the file in smaller chunks.",
+        file.path.display(),
+        HumanBytes(bytes),
+        HumanBytes(file.largest_buffer as u64)
+    )))
+}

@@ -1,0 +1,193 @@
+//! Where AnnData and 10x files keep the names of a matrix's rows and columns.
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use rust_hdf5::DatatypeMessage;
+
+use super::column::Column;
+use super::file::Hdf5;
+use crate::config::{InputSettings, Samples};
+use crate::dataset::Pace;
+use crate::error::{Error, Result};
+use crate::input::formats::tenx::Genes;
+use crate::input::reader::sink::label_batch;
+use crate::input::reader::{Axis, Sink};
+use crate::runtime::Context;
+
+pub enum Convention {
+    /// The tables, where there are any, that describe the rows and the columns.
+    AnnData([Option<String>; 2]),
+    /// The group that holds the matrix, its barcodes and its features.
+    TenX(String),
+}
+
+impl Convention {
+    pub fn of(file: &Hdf5, matrix: &str) -> Self {
+        if file.has(&format!("{matrix}/barcodes")) {
+            return Self::TenX(matrix.into());
+        }
+        // MuData nests whole AnnData objects, so the tables are found relative to the matrix.
+        let parts: Vec<&str> = matrix.split('/').collect();
+        let (root, columns) = match parts.as_slice() {
+            [root @ .., "raw", "X"] => (root, Some("raw/var")),
+            [root @ .., "raw.X"] => (root, Some("raw.var")),
+            [root @ .., "layers", _] | [root @ .., "X"] => (root, Some("var")),
+            [root @ .., "obsm", _] => (root, None),
+            _ => return Self::AnnData([None, None]),
+        };
+        let table = |name| Some([root, &[name]].concat().join("/")).filter(|table| file.has(table));
+        Self::AnnData([table("obs"), columns.and_then(table)])
+    }
+
+    pub fn is_tenx(&self) -> bool {
+        matches!(self, Self::TenX(_))
+    }
+
+    pub fn default_samples(&self) -> Samples {
+        if self.is_tenx() { Samples::Columns } else { Samples::Rows }
+    }
+
+    pub fn send(
+        &self,
+        file: &Hdf5,
+        shape: [usize; 2],
+        settings: &InputSettings,
+        context: &Context,
+        sink: &mut dyn Sink,
+    ) -> Result<()> {
+        let tables = match self {
+            Self::TenX(group) => return send_tenx(file, group, shape, context, sink),
+            Self::AnnData(tables) => tables,
+        };
+        let sample_axis = usize::from(settings.samples == Some(Samples::Columns));
+        for (axis, table) in tables.iter().enumerate() {
+            let Some(table) = table else { continue };
+            let names = column_names(file, table)?;
+            let mut columns = vec![Column::open(file, table, &names[0])?];
+            if axis == sample_axis {
+                columns.extend(annotations(file, table, &names, &settings.id_columns, context)?);
+            }
+            if matches!(names[0].as_str(), "_index" | "index") && !names.iter().any(|name| name == "sample") {
+                columns[0].name = "sample".into();
+            }
+            let titles: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
+            in_batches(file, table, &mut columns, shape[axis], context, |arrays| {
+                let fields = titles.iter().zip(arrays).map(|(title, array)| (title, array, true));
+                let batch = RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)?;
+                sink.labels([Axis::Rows, Axis::Columns][axis], batch)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// The columns of an AnnData table, its index first.
+fn column_names(file: &Hdf5, table: &str) -> Result<Vec<String>> {
+    if !file.is_group(table) {
+        return match file.at(table, file.dataset(table)?.datatype())? {
+            DatatypeMessage::Compound { members, .. } if !members.is_empty() => {
+                Ok(members.into_iter().map(|member| member.name).collect())
+            }
+            _ => Err(file.error(table, "is not a table.")),
+        };
+    }
+    let index = file.text_attribute(table, "_index").unwrap_or_else(|| "_index".into());
+    // An empty list of columns is stored as floats.
+    let others = file.attribute(table, "column-order").and_then(|order| order.read_strings_lossy().ok());
+    let others = others.into_iter().flatten().filter(|name| *name != index);
+    Ok([index.clone()].into_iter().chain(others).collect())
+}
+
+/// The columns beside the index that go to H: those that `id_columns` names, else all that hold text.
+fn annotations<'a>(
+    file: &'a Hdf5<'a>,
+    table: &str,
+    names: &[String],
+    id_columns: &[String],
+    context: &Context,
+) -> Result<Vec<Column<'a>>> {
+    let matches = |pattern: &String, name: &String| {
+        pattern == name || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name))
+    };
+    if let Some(unknown) = id_columns.iter().find(|pattern| !names.iter().any(|name| matches(pattern, name)))
+    {
+        return Err(Error::settings(format!(
+            "`id_columns` names {unknown:?}, and `{table}` in {} has no such column.\nIts columns are {}.",
+            file.path.display(),
+            names.join(", ")
+        )));
+    }
+    let mut columns = Vec::new();
+    for name in &names[1..] {
+        if id_columns.iter().any(|pattern| matches(pattern, name)) {
+            columns.push(Column::open(file, table, name)?);
+        } else if id_columns.is_empty() {
+            match Column::open(file, table, name) {
+                Ok(column) => columns.extend(column.is_text().then_some(column)),
+                Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
+            }
+        }
+        // Labels are read before any value is stored, so they may take half of the allowance.
+        if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * file.largest_buffer {
+            return Err(Error::settings(format!(
+                "the label columns of `{table}` in {} do not fit in the budget together.\n\
+                 Choose fewer with `id_columns`, or raise `memory`.",
+                file.path.display()
+            )));
+        }
+    }
+    Ok(columns)
+}
+
+fn send_tenx(
+    file: &Hdf5,
+    group: &str,
+    shape: [usize; 2],
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let features = format!("{group}/features");
+    let mut columns = if file.is_group(&features) {
+        let present =
+            ["name", "feature_type"].into_iter().filter(|name| file.has(&format!("{features}/{name}")));
+        present.map(|name| Column::open(file, &features, name)).collect::<Result<_>>()?
+    } else {
+        vec![Column::open(file, group, "gene_names")?]
+    };
+    let not_text = || file.error(group, "has no list of names as text.");
+    let as_text = |array: Option<&ArrayRef>| array?.as_string_opt::<i32>().cloned();
+
+    let mut genes = Genes::default();
+    in_batches(file, group, &mut columns, shape[0], context, |arrays| {
+        let (symbols, types) = (as_text(arrays.first()).ok_or_else(not_text)?, as_text(arrays.get(1)));
+        for (row, symbol) in symbols.iter().enumerate() {
+            genes.add(symbol.unwrap_or_default(), types.as_ref().map(|types| types.value(row)));
+        }
+        Ok(())
+    })?;
+    sink.labels(Axis::Rows, genes.finish(file.path, context)?)?;
+    in_batches(file, group, &mut [Column::open(file, group, "barcodes")?], shape[1], context, |arrays| {
+        sink.labels(Axis::Columns, label_batch("barcode", as_text(arrays.first()).ok_or_else(not_text)?)?)
+    })
+}
+
+fn in_batches(
+    file: &Hdf5,
+    table: &str,
+    columns: &mut [Column],
+    rows: usize,
+    context: &Context,
+    mut take: impl FnMut(Vec<ArrayRef>) -> Result<()>,
+) -> Result<()> {
+    if let Some(column) = columns.iter().find(|column| column.rows() != rows) {
+        let finding =
+            format!("has {} labels in {:?}, and the matrix needs {rows}.", column.rows(), column.name);
+        return Err(file.error(table, finding + "\nSave the file again."));
+    }
+    let mut pace = Pace::START;
+    pace.cover(rows, |batch| {
+        context.check_cancelled()?;
+        let labels: Vec<_> =
+            columns.iter_mut().map(|column| column.read(batch.clone())).collect::<Result<_>>()?;
+        take(labels.clone()).map(|()| labels)
+    })
+}

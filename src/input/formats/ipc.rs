@@ -1,0 +1,310 @@
+//! Arrow IPC, as a file (Feather version 2) or as a stream.
+//!
+//! One record batch may be the whole file, and Arrow's readers load a batch whole. So messages
+//! are framed here, and a wide batch is decoded a band of columns at a time: the band's buffers
+//! are read into their places in a zeroed body, whose other pages are never touched.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::buffer::Buffer;
+use arrow::datatypes::{DataType, SchemaRef};
+use arrow::ipc::reader::{read_dictionary, read_record_batch};
+use arrow::ipc::{Message, root_as_message};
+use indicatif::HumanBytes;
+use memmap2::MmapMut;
+
+use crate::config::InputSettings;
+use crate::error::{Error, IoContext, Result};
+use crate::input::locate::{ByteSource, Part};
+use crate::input::reader::table::guarded;
+use crate::input::reader::{Format, Projected, Roles, Sink, Table, vectors};
+use crate::runtime::{BASE_MEMORY, Context, Use};
+use crate::store::{TileBuffer, Transposer, steps};
+
+const MAGIC: &[u8] = b"ARROW1";
+const LONGEST_HEADER: usize = 64 << 20;
+/// The values that go to the sink, or into a tile, at once.
+const BATCH: usize = 1 << 17;
+
+pub const FORMAT: Format = Format {
+    read,
+    signatures: &[MAGIC, b"FEA1\0"],
+    extensions: &["arrow", "arrows", "feather", "ipc"],
+    has_columns: true,
+};
+
+fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let file = IpcFile::open(&part.bytes, context)?;
+    let table = Table::new(part, file.schema.clone(), settings, sink.known_columns())?;
+    let (mut rows, mut width) = (0usize, None);
+    file.for_each_batch(|batch| {
+        rows = rows.saturating_add(batch.rows);
+        if let (Roles::Vector { column, .. }, None) = (&table.roles, width) {
+            width = vectors::width(batch.decode(&[*column])?.column(0));
+        }
+        Ok(())
+    })?;
+    table.begin(Some(rows), width, sink)?;
+    let (wanted, mut end) = (sink.wanted_lines().unwrap_or(0..rows), 0);
+    file.for_each_batch(|batch| {
+        let start = end;
+        end += batch.rows;
+        let rows = wanted.start.clamp(start, end) - start..wanted.end.clamp(start, end) - start;
+        match table.roles {
+            _ if rows.is_empty() => {}
+            Roles::Wide { .. } => send_wide(batch, &table, rows, sink)?,
+            _ => {
+                let columns = table.projection(table.data().iter().chain(table.labels()));
+                let whole = batch.decode(&columns)?;
+                let step = BATCH * 8 / (whole.get_array_memory_size() / batch.rows).clamp(8, BATCH * 8);
+                for rows in steps(rows, step) {
+                    let from = Projected { batch: &whole.slice(rows.start, rows.len()), columns: &columns };
+                    table.send(from, start + rows.start, width.unwrap_or(0), sink)?;
+                }
+            }
+        }
+        context.advance("decoding", batch.body.end as u64, file.size as u64)
+    })
+}
+
+fn send_wide(batch: &Batch<'_>, table: &Table<'_>, rows: Range<usize>, sink: &mut dyn Sink) -> Result<()> {
+    let (columns, context) = (table.projection(table.labels()), batch.file.context);
+    table.send_labels(
+        Projected { batch: &batch.decode(&columns)?.slice(rows.start, rows.len()), columns: &columns },
+        sink,
+    )?;
+    let (transposer, mut buffer) = (Transposer::new(context), TileBuffer::default());
+    let width = (context.budget.share(Use::Buffer).min(8 << 20) / 16 / batch.rows).max(1);
+    for band in steps(0..table.data().len(), width) {
+        context.check_cancelled()?;
+        let (first, band) = (band.start, &table.data()[band]);
+        let columns = table.projection(band);
+        let whole = batch.decode(&columns)?;
+        for tile in steps(rows.clone(), BATCH / band.len()) {
+            let from = Projected { batch: &whole.slice(tile.start, tile.len()), columns: &columns };
+            table.push_tile(from, band, (tile.start - rows.start, first), &transposer, &mut buffer)?;
+        }
+    }
+    transposer.finish(&mut |rows| sink.dense(rows.values))
+}
+
+struct IpcFile<'f> {
+    context: &'f Context<'f>,
+    path: &'f Path,
+    file: &'f ByteSource,
+    size: usize,
+    schema: SchemaRef,
+    /// Where the messages after the schema lie.
+    messages: Range<usize>,
+}
+
+/// A record batch that has not been read yet.
+struct Batch<'b> {
+    file: &'b IpcFile<'b>,
+    message: Message<'b>,
+    metadata: arrow::ipc::RecordBatch<'b>,
+    dictionaries: &'b HashMap<i64, ArrayRef>,
+    body: Range<usize>,
+    rows: usize,
+    /// The first buffer of each column, and the end of the last.
+    first_buffers: Option<Vec<usize>>,
+}
+
+impl<'f> IpcFile<'f> {
+    fn open(file: &'f ByteSource, context: &'f Context<'f>) -> Result<Self> {
+        let (path, size) = (file.name(), file.size() as usize);
+        let schema = Arc::new(arrow::datatypes::Schema::empty());
+        let mut this = Self { context, path, file, size, schema, messages: 0..size };
+        let opening = this.bytes(0..size.min(256))?;
+        if opening.starts_with(b"FEA1") {
+            return Err(Error::data(format!(
+                "{} is in version 1 of Feather, which is obsolete.\nSave it again with `pyarrow.feather.write_feather`.",
+                path.display()
+            )));
+        }
+        if opening.starts_with(MAGIC) {
+            let closing = this.bytes(size.saturating_sub(10)..size)?;
+            let footer = (closing.len() == 10 && closing.ends_with(MAGIC)).then(|| length(&closing));
+            let end = footer.and_then(|footer| size.checked_sub(footer + 10));
+            // Writers pad the magic with zeros to their alignment.
+            let padding =
+                opening.chunks(8).skip(1).take_while(|word| word.iter().all(|&byte| byte == 0)).count();
+            this.messages = 8 + 8 * padding..end.ok_or_else(|| this.damaged("its footer is missing"))?;
+        }
+        let (header, body) =
+            this.header(this.messages.start)?.ok_or_else(|| this.damaged("it has no schema"))?;
+        let schema =
+            this.message(&header)?.header_as_schema().ok_or_else(|| this.damaged("it has no schema"))?;
+        if !schema.endianness().equals_to_target_endianness() {
+            return Err(this.damaged("its byte order is not this machine's"));
+        }
+        this.schema = Arc::new(guarded(path, "Arrow", || arrow::ipc::convert::try_fb_to_schema(schema))?);
+        this.messages.start = body.end;
+        Ok(this)
+    }
+
+    fn damaged(&self, why: &str) -> Error {
+        Error::data(format!(
+            "{} is not a readable Arrow file: {why}.\nIt is truncated or damaged, or in another format.",
+            self.path.display()
+        ))
+    }
+
+    fn bytes(&self, range: Range<usize>) -> Result<Vec<u8>> {
+        if range.end > self.size || range.len() > LONGEST_HEADER {
+            return Err(self.damaged("it ends inside a message"));
+        }
+        self.file.piece(range.start as u64, range.len())
+    }
+
+    fn message<'h>(&self, header: &'h [u8]) -> Result<Message<'h>> {
+        root_as_message(header).map_err(|_| self.damaged("a message is malformed"))
+    }
+
+    /// The header of the message at `at` and the place of its body, or `None` at the end.
+    fn header(&self, mut at: usize) -> Result<Option<(Vec<u8>, Range<usize>)>> {
+        let mut len = u32::MAX as usize;
+        // Since Arrow 0.15 a marker of all ones precedes the length.
+        while len == u32::MAX as usize && at < self.messages.end {
+            len = length(&self.bytes(at..at + 4)?);
+            at += 4;
+        }
+        if len == 0 || len == u32::MAX as usize {
+            return Ok(None);
+        }
+        let header = self.bytes(at..at + len)?;
+        let end = usize::try_from(self.message(&header)?.bodyLength())
+            .ok()
+            .and_then(|body| body.checked_add(at + len));
+        let end = end
+            .filter(|&end| end <= self.messages.end)
+            .ok_or_else(|| self.damaged("it ends inside a message"))?;
+        Ok(Some((header, at + len..end)))
+    }
+
+    fn for_each_batch(&self, mut take: impl FnMut(&Batch<'_>) -> Result<()>) -> Result<()> {
+        let (mut at, mut dictionaries) = (self.messages.start, HashMap::new());
+        while let Some((header, body)) = self.header(at)? {
+            at = body.end;
+            let message = self.message(&header)?;
+            if let Some(dictionary) = message.header_as_dictionary_batch() {
+                let data = dictionary.data().ok_or_else(|| self.damaged("a dictionary is malformed"))?;
+                let body = self.body(&body, data, 0..data.buffers().map_or(0, |buffers| buffers.len()))?;
+                let read = || {
+                    read_dictionary(&body, dictionary, &self.schema, &mut dictionaries, &message.version())
+                };
+                guarded(self.path, "Arrow", read)?;
+                continue;
+            }
+            let metadata =
+                message.header_as_record_batch().ok_or_else(|| self.damaged("a message is not a batch"))?;
+            let rows =
+                usize::try_from(metadata.length()).map_err(|_| self.damaged("a row count is impossible"))?;
+            let first_buffers = first_buffers(&self.schema, metadata);
+            take(&Batch {
+                file: self,
+                message,
+                metadata,
+                dictionaries: &dictionaries,
+                body,
+                rows,
+                first_buffers,
+            })?;
+        }
+        Ok(())
+    }
+
+    /// A message's body, of which only the buffers in `wanted` are read.
+    fn body(
+        &self,
+        body: &Range<usize>,
+        metadata: arrow::ipc::RecordBatch<'_>,
+        wanted: impl Iterator<Item = usize>,
+    ) -> Result<Buffer> {
+        let buffers = metadata.buffers().unwrap_or_default();
+        let place = |at: usize| {
+            let buffer = (at < buffers.len()).then(|| buffers.get(at))?;
+            let (start, len) =
+                (usize::try_from(buffer.offset()).ok()?, usize::try_from(buffer.length()).ok()?);
+            Some(start..start.checked_add(len).filter(|&end| end <= body.len())?)
+        };
+        let places = wanted
+            .map(place)
+            .collect::<Option<Vec<_>>>()
+            .ok_or_else(|| self.damaged("a buffer is misplaced"))?;
+        let mut bytes = places.iter().map(Range::len).sum::<usize>();
+        for place in places.iter().filter(|place| metadata.compression().is_some() && place.len() >= 8) {
+            // A compressed buffer starts with its full length, or -1 where it is stored as it is.
+            let full = self.bytes(body.start + place.start..body.start + place.start + 8)?;
+            bytes = bytes.saturating_add(i64::from_le(bytemuck::pod_read_unaligned(&full)).max(0) as usize);
+        }
+        if bytes > self.context.budget.share(Use::ArrowBatch).max(16 << 20) {
+            return Err(Error::settings(format!(
+                "a record batch of {} takes {} to read, which is too much for the budget.\nRaise `memory` to {}MiB, or write the file in smaller batches (`chunksize` in pyarrow).",
+                self.path.display(),
+                HumanBytes(bytes as u64),
+                ((bytes / 3 + 1).saturating_mul(8).saturating_add(BASE_MEMORY)).div_ceil(1 << 20)
+            )));
+        }
+        let mut out = MmapMut::map_anon(body.len().max(1)).during("allocate a batch of", self.path)?;
+        for place in places {
+            let at = (body.start + place.start) as u64;
+            self.file.starting_at(at).read_exact(&mut out[place]).during("read", self.path)?;
+        }
+        Ok(bytes::Bytes::from_owner(out).into())
+    }
+}
+
+impl Batch<'_> {
+    /// `columns` rise.
+    fn decode(&self, columns: &[usize]) -> Result<RecordBatch> {
+        let (file, all) = (self.file, self.metadata.buffers().map_or(0, |buffers| buffers.len()));
+        let body = match self.first_buffers.as_ref().filter(|firsts| firsts.last() == Some(&all)) {
+            Some(firsts) => file.body(
+                &self.body,
+                self.metadata,
+                columns.iter().flat_map(|&at| firsts[at]..firsts[at + 1]),
+            )?,
+            None => file.body(&self.body, self.metadata, 0..all)?,
+        };
+        let (schema, version) = (file.schema.clone(), self.message.version());
+        guarded(file.path, "Arrow", || {
+            read_record_batch(&body, self.metadata, schema, self.dictionaries, Some(columns), &version)
+        })
+    }
+}
+
+fn length(bytes: &[u8]) -> usize {
+    u32::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[..4])) as usize
+}
+
+/// `None` where a column has a layout that is not listed here. The batch is then read whole.
+fn first_buffers(schema: &SchemaRef, metadata: arrow::ipc::RecordBatch<'_>) -> Option<Vec<usize>> {
+    fn count(data_type: &DataType, variadic: &mut dyn Iterator<Item = i64>) -> Option<usize> {
+        Some(match data_type {
+            DataType::Null => 0,
+            DataType::Utf8 | DataType::LargeUtf8 | DataType::Binary | DataType::LargeBinary => 3,
+            DataType::Utf8View | DataType::BinaryView => 2 + u32::try_from(variadic.next()?).ok()? as usize,
+            DataType::List(item) | DataType::LargeList(item) | DataType::Map(item, _) => {
+                2 + count(item.data_type(), variadic)?
+            }
+            DataType::FixedSizeList(item, _) => 1 + count(item.data_type(), variadic)?,
+            DataType::Struct(fields) => {
+                1 + fields.iter().map(|field| count(field.data_type(), variadic)).sum::<Option<usize>>()?
+            }
+            DataType::Boolean | DataType::Dictionary(..) | DataType::FixedSizeBinary(_) => 2,
+            other => other.is_primitive().then_some(2)?,
+        })
+    }
+    let mut variadic = metadata.variadicBufferCounts().into_iter().flatten();
+    let mut firsts = vec![0];
+    for field in schema.fields() {
+        firsts.push(firsts[firsts.len() - 1] + count(field.data_type(), &mut variadic)?);
+    }
+    Some(firsts)
+}

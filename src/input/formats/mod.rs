@@ -1,0 +1,106 @@
+//! One file or folder a format, each declared by its line in `catalogue.rs`, and telling them apart. A reader
+//! gets a part's bytes and speaks to a sink. It opens no file, and leaves checking and ordering to the sink.
+
+pub mod csr;
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use super::locate::{ByteSource, Part, find_parts};
+use super::reader::{Format, Reader, Sink, roles};
+use crate::catalogue;
+use crate::config::{InputFormat, InputSettings};
+use crate::error::{Error, Result};
+use crate::runtime::Context;
+
+macro_rules! table {
+    ($($variant:ident, $_name:literal, $keyword:ident $file:ident :: $format:ident, $_help:literal;)+) => {
+        $(catalogue::module!($keyword $file);)+
+
+        const FORMATS: &[(InputFormat, Format)] = &[$((InputFormat::$variant, $file::$format)),+];
+    };
+}
+catalogue::formats!(table);
+
+/// The parts of an input, which share one format.
+pub struct Parts {
+    pub paths: Vec<PathBuf>,
+    pub format: InputFormat,
+}
+
+impl Parts {
+    pub fn find(settings: &InputSettings) -> Result<Self> {
+        let paths = find_parts(settings)?;
+        let format = detect(&paths[0], settings)?;
+        for path in &paths[1..] {
+            let other = detect(path, settings)?;
+            if other != format {
+                return Err(Error::data(format!(
+                    "{} is {other}, but {} is {format}.\nThe parts of an input share one format: choose them with a glob.",
+                    path.display(),
+                    paths[0].display()
+                )));
+            }
+        }
+        Ok(Self { paths, format })
+    }
+
+    /// Their reader, unless the settings ask for what the format does not have.
+    pub fn reader(&self, settings: &InputSettings) -> Result<Reader> {
+        let (name, format) = &FORMATS[self.format as usize];
+        if !format.has_columns {
+            roles::refuse_selections(settings, &[], &format_args!("{name} input"))?;
+        }
+        Ok(format.read)
+    }
+
+    pub fn read_all(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+        let read = self.reader(settings)?;
+        self.paths.iter().try_for_each(|path| read(&Part::open(path, settings)?, settings, context, sink))
+    }
+}
+
+/// The format of one part: from the setting, else the content, else the extension.
+fn detect(path: &Path, settings: &InputSettings) -> Result<InputFormat> {
+    if !path.is_dir() && !path.is_file() {
+        return Err(Error::data(format!(
+            "{} is not a regular file.\nThe input is read more than once, so save it to a file first.",
+            path.display()
+        )));
+    }
+    if let Some(format) = settings.format.or(path.is_dir().then_some(InputFormat::TenX)) {
+        return Ok(format);
+    }
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let named =
+        by_extension(name.trim_end_matches(".gz").rsplit_once('.').map_or("", |(_, extension)| extension));
+    let opening = opening(&ByteSource::open(path)?)?;
+    if opening.is_empty() {
+        return Err(Error::data(format!("{} is empty: it has no rows.", path.display())));
+    }
+    let signed =
+        FORMATS.iter().filter(|(_, format)| format.signatures.iter().any(|magic| opening.starts_with(magic)));
+    let signed = signed.map(|&(format, _)| format).min_by_key(|&format| Some(format) != named);
+    let described = (!settings.shape.is_empty() && settings.dtype.is_some()).then_some(InputFormat::Raw);
+    let is_text =
+        opening.starts_with(b"\xff\xfe") || opening.starts_with(b"\xfe\xff") || !opening.contains(&0);
+    signed.or(described).or(named).or(is_text.then_some(InputFormat::Csv)).ok_or_else(|| {
+        Error::data(format!(
+            "cannot tell the format of {}.\nSet `--input-format` to one of {}. Headerless binary needs `shape` and `dtype`.",
+            path.display(),
+            InputFormat::NAMES.join(", ")
+        ))
+    })
+}
+
+/// The first bytes of a file, or of what it holds if it is gzipped text.
+fn opening(source: &ByteSource) -> Result<Vec<u8>> {
+    let (bytes, mut inner) = (source.piece(0, 4096)?, Vec::new());
+    // Only the start of the stream is here, so running out of it is expected.
+    let _ = flate2::read::GzDecoder::new(&bytes[..]).take(512).read_to_end(&mut inner);
+    Ok(if inner.is_empty() { bytes } else { inner })
+}
+
+pub fn by_extension(extension: &str) -> Option<InputFormat> {
+    FORMATS.iter().find(|(_, format)| format.extensions.contains(&extension)).map(|&(format, _)| format)
+}

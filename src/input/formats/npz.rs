@@ -1,0 +1,315 @@
+//! SciPy's `.npz`: a zip archive of the arrays of a CSR, CSC or COO matrix.
+
+use std::io::{self, BufReader, Read};
+use std::path::Path;
+
+use flate2::CrcReader;
+use flate2::bufread::DeflateDecoder;
+use zip::result::ZipError;
+use zip::{CompressionMethod, ZipArchive};
+
+use crate::config::{InputSettings, Samples};
+use crate::error::{Error, Result};
+use crate::input::locate::{ByteSource, Part};
+use crate::input::reader::arrays::{self, damaged};
+use crate::input::reader::{
+    Compressed, CompressedArrays, Elements, Encoding, Format, Header, MAX_DEFLATE_RATIO, NpyHeader, Order,
+    Sink, limits,
+};
+use crate::runtime::Context;
+use crate::store::Dtype;
+
+pub const FORMAT: Format =
+    Format { read, signatures: &[b"PK\x03\x04"], extensions: &["npz"], has_columns: false };
+
+pub fn read(part: &Part, _settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let (path, mut archive) = (part.name(), Archive::open(&part.bytes)?);
+    let format = archive.format()?;
+    let mut shape = archive.vector("shape")?;
+    if shape.length != 2 {
+        return Err(Error::data(format!(
+            "{} has {} dimensions, and a matrix has 2.",
+            path.display(),
+            shape.length
+        )));
+    }
+    let shape = shape.next(2)?.indices(path, "shape")?;
+    let shape = [shape[0], shape[1]];
+    match format.as_str() {
+        "csr" | "csc" => {
+            let [offsets, indices, values] = ["indptr", "indices", "data"].map(|name| archive.vector(name));
+            let arrays = Members { offsets: offsets?, indices: indices?, values: values?, archive };
+            let matrix = Compressed::open(path, arrays, shape, format == "csr", context)?;
+            sink.begin(path, matrix.header(Samples::Rows))?;
+            matrix.stream(context, sink)
+        }
+        "coo" => read_coordinates(&mut archive, shape, context, sink),
+        _ => Err(Error::data(format!(
+            "{} holds a matrix in the format {format:?}.\nConvert it with `.tocsr()` before saving it.",
+            path.display()
+        ))),
+    }
+}
+
+fn read_coordinates(
+    archive: &mut Archive,
+    shape: [u64; 2],
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let path = archive.path;
+    let (mut rows, mut columns, mut values) =
+        (archive.vector("row")?, archive.vector("col")?, archive.vector("data")?);
+    let (entries, dtype) = (values.length, values.encoding.dtype);
+    if rows.length != entries || columns.length != entries {
+        return Err(damaged(path, "`row`, `col` and `data` differ in length"));
+    }
+    let shape = limits::sparse_shape(path, shape[0], shape[1], entries)?;
+    sink.begin(path, Header::of_shape(shape, Some(dtype), Order::Any).with_entries(entries))?;
+    let mut done = 0;
+    for count in arrays::batches(entries) {
+        let ((rows, columns), values) = rayon::join(
+            || {
+                rayon::join(
+                    || rows.next(count)?.indices(path, "row"),
+                    || columns.next(count)?.indices(path, "col"),
+                )
+            },
+            || values.next(count),
+        );
+        sink.entries(&rows?, &columns?, values?.values())?;
+        done += count as u64;
+        arrays::report_progress(context, dtype, done, entries)?;
+    }
+    Ok(())
+}
+
+struct Archive<'a> {
+    path: &'a Path,
+    bytes: &'a ByteSource,
+    zip: ZipArchive<BufReader<ByteSource>>,
+}
+
+/// The bytes of one array, as a stream of their own so that arrays can be read side by side.
+struct Member<'a> {
+    path: &'a Path,
+    name: &'static str,
+    stream: CrcReader<Box<dyn Read + Send>>,
+    checksum: u32,
+    /// The bytes after the header that have not been read.
+    unread: u64,
+}
+
+/// A numeric array of one dimension.
+struct Vector<'a> {
+    member: Member<'a>,
+    encoding: Encoding,
+    length: u64,
+}
+
+struct Members<'a> {
+    archive: Archive<'a>,
+    offsets: Vector<'a>,
+    indices: Vector<'a>,
+    values: Vector<'a>,
+}
+
+impl<'a> Archive<'a> {
+    fn open(bytes: &'a ByteSource) -> Result<Self> {
+        let path = bytes.name();
+        let zip = ZipArchive::new(BufReader::new(bytes.clone())).map_err(|cause| zip_error(path, cause))?;
+        Ok(Self { path, bytes, zip })
+    }
+
+    /// SciPy's name for the layout, such as "csr".
+    fn format(&mut self) -> Result<String> {
+        if self.zip.index_for_name("format.npy").is_none() {
+            let (kind, remedy) = if self.zip.index_for_name("[Content_Types].xml").is_some() {
+                ("a spreadsheet", "Save the sheet as CSV.")
+            } else {
+                (
+                    "a zip archive with no SciPy sparse matrix",
+                    "Unzip it and give one of its files, such as a .npy.",
+                )
+            };
+            return Err(Error::data(format!("{} is {kind}.\n{remedy}", self.path.display())));
+        }
+        let (mut member, _) = self.member("format")?;
+        let mut text = vec![0; member.unread.min(64) as usize];
+        member.fill(&mut text)?;
+        // The letters are bytes or UTF-32, by the version of SciPy.
+        Ok(text.into_iter().filter(|&byte| byte != 0).map(char::from).collect())
+    }
+
+    fn vector(&mut self, name: &'static str) -> Result<Vector<'a>> {
+        let (member, header) = self.member(name)?;
+        let encoding = header.encoding(self.path)?;
+        match header.shape[..] {
+            [length] if (length as u64).checked_mul(encoding.dtype.size() as u64) == Some(member.unread) => {
+                Ok(Vector { member, encoding, length: length as u64 })
+            }
+            _ => Err(damaged(
+                self.path,
+                &format!("`{name}` declares the shape {:?} and has {} bytes", header.shape, member.unread),
+            )),
+        }
+    }
+
+    fn member(&mut self, name: &'static str) -> Result<(Member<'a>, NpyHeader)> {
+        let path = self.path;
+        let index = self.zip.index_for_name(&format!("{name}.npy"));
+        let index = index.ok_or_else(|| damaged(path, &format!("it has no array `{name}`")))?;
+        let entry = self.zip.by_index_raw(index).map_err(|cause| zip_error(path, cause))?;
+        let stored = entry.compressed_size();
+        let start = entry.data_start().filter(|start| start.saturating_add(stored) <= self.bytes.size());
+        let start = start.filter(|_| entry.size() <= stored.saturating_mul(MAX_DEFLATE_RATIO));
+        let start = start
+            .ok_or_else(|| damaged(path, &format!("`{name}` declares more bytes than there is room for")))?;
+
+        let bytes = BufReader::with_capacity(64 << 10, self.bytes.starting_at(start).take(stored));
+        let stream: Box<dyn Read + Send> = match entry.compression() {
+            CompressionMethod::Stored if !entry.encrypted() => Box::new(bytes),
+            CompressionMethod::Deflated if !entry.encrypted() => Box::new(DeflateDecoder::new(bytes)),
+            _ => {
+                return Err(Error::data(format!(
+                    "{} is encrypted, or compressed by a method other than deflate.\nSave it with `scipy.sparse.save_npz`.",
+                    path.display()
+                )));
+            }
+        };
+        let mut stream = CrcReader::new(stream);
+        let header = NpyHeader::read(&mut stream, &path.join(format!("{name}.npy")))?;
+        let unread = entry.size().saturating_sub(header.data_start as u64);
+        Ok((Member { path, name, stream, checksum: entry.crc32(), unread }, header))
+    }
+}
+
+impl Member<'_> {
+    fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
+        self.stream.read_exact(bytes).map_err(|cause| read_error(self.path, &cause))?;
+        self.unread -= bytes.len() as u64;
+        if self.unread == 0 && self.stream.crc().sum() != self.checksum {
+            return Err(damaged(self.path, &format!("`{}` does not match its checksum", self.name)));
+        }
+        Ok(())
+    }
+}
+
+impl Vector<'_> {
+    fn next(&mut self, count: usize) -> Result<Elements> {
+        let mut numbers = Elements::zeroed(self.encoding.dtype, count);
+        self.member.fill(numbers.bytes_mut())?;
+        self.encoding.make_native(numbers.bytes_mut());
+        Ok(numbers)
+    }
+}
+
+impl CompressedArrays for Members<'_> {
+    fn lengths(&self) -> [u64; 3] {
+        [self.offsets.length, self.indices.length, self.values.length]
+    }
+
+    fn dtype(&self) -> Dtype {
+        self.values.encoding.dtype
+    }
+
+    fn next_offsets(&mut self, count: usize) -> Result<Elements> {
+        self.offsets.next(count)
+    }
+
+    fn rewind_offsets(&mut self) -> Result<()> {
+        self.offsets = self.archive.vector("indptr")?;
+        Ok(())
+    }
+
+    fn next_entries(&mut self, count: usize) -> Result<(Elements, Elements)> {
+        let (indices, values) = rayon::join(|| self.indices.next(count), || self.values.next(count));
+        Ok((indices?, values?))
+    }
+}
+
+fn zip_error(path: &Path, cause: ZipError) -> Error {
+    match cause {
+        ZipError::Io(cause) => read_error(path, &cause),
+        other => damaged(path, &other.to_string()),
+    }
+}
+
+/// A damaged offset makes a seek fail with the system's "invalid argument".
+fn read_error(path: &Path, cause: &io::Error) -> Error {
+    if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::InvalidInput {
+        return Error::io("read", path, cause);
+    }
+    damaged(path, &cause.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Cursor, Write};
+
+    use super::*;
+    use crate::input::tests::recorder::{Recorder, fixture, fixture_counts};
+
+    /// A CSR archive with these arrays, which need not agree with one another.
+    fn csr(shape: [i64; 2], offsets: &[i64], indices: &[i64], values: &[i64]) -> Result<Recorder> {
+        let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
+        let mut add = |name: &str, descr: &str, shape: &str, bytes: &[u8]| {
+            let header = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape}), }}\n");
+            zip.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
+            zip.write_all(
+                &[b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), bytes].concat(),
+            )
+        };
+        add("format", "|S3", "", b"csr").unwrap();
+        for (name, array) in
+            [("shape", &shape[..]), ("indptr", offsets), ("indices", indices), ("data", values)]
+        {
+            add(name, "=i8", &format!("{},", array.len()), bytemuck::cast_slice(array)).unwrap();
+        }
+        Recorder::of_bytes(read, zip.finish().unwrap().into_inner(), &InputSettings::default())
+    }
+
+    #[test]
+    fn scipy_files_are_read() {
+        for name in ["csr.npz", "csc.npz", "coo.npz"] {
+            let file = Recorder::of_path(read, &fixture(name), &InputSettings::default()).unwrap();
+            assert_eq!(file.rows(), fixture_counts(), "{name}");
+        }
+    }
+
+    #[test]
+    fn rows_longer_than_a_batch_keep_their_place() {
+        // The first length still goes as a whole row; the second outgrows the budget's buffer.
+        for length in [140_000, 300_000] {
+            let indices: Vec<i64> = [5].into_iter().chain(0..length).chain([7]).collect();
+            let file = csr([4, length], &[0, 1, 1, length + 1, length + 2], &indices, &indices).unwrap();
+            let found = [(0, 5), (2, length as u64 - 1), (3, 7)].map(|place| file.entries[&place]);
+            assert_eq!((found, file.entries.len()), ([5.0, (length - 1) as f64, 7.0], length as usize + 1));
+        }
+    }
+
+    #[test]
+    fn arrays_that_disagree_are_refused() {
+        let cases = [
+            (csr([2, 2], &[0, 1], &[0], &[1]), "`indptr` has 2 elements for 2 rows"),
+            (csr([2, 2], &[0, 2, 1], &[0], &[1]), "falls from 2 to 1"),
+            (csr([1, 2], &[0, 9], &[0], &[1]), "ends at 9"),
+            (csr([1, 2], &[0, 1], &[-1], &[1]), "negative"),
+            (csr([1, 1 << 40], &[0, 1], &[0], &[1]), "the limit is"),
+        ];
+        for (result, words) in cases {
+            let message = result.unwrap_err().to_string();
+            assert!(message.contains(words), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_changed_value_fails_the_checksum() {
+        let mut bytes = std::fs::read(fixture("csc.npz")).unwrap();
+        // The archive is not compressed, so the values follow their name and two short headers.
+        let values = memchr::memmem::find(&bytes, b"data.npy").unwrap();
+        bytes[values + 170] ^= 1;
+        let error = Recorder::of_bytes(read, bytes, &InputSettings::default()).unwrap_err();
+        assert!(error.to_string().contains("`data` does not match its checksum"), "{error}");
+    }
+}

@@ -1,0 +1,51 @@
+//! Apache Parquet: a column for each feature, one vector column, or a long table.
+
+mod file;
+mod stream;
+mod wide;
+
+use arrow::array::new_empty_array;
+
+use crate::config::InputSettings;
+use crate::error::{Error, Result};
+use crate::input::locate::Part;
+use crate::input::reader::{Format, Roles, Sink, Table, vectors};
+use crate::runtime::Context;
+
+pub use file::ParquetFile;
+
+pub const FORMAT: Format =
+    Format { read, signatures: &[b"PAR1\x15"], extensions: &["parquet", "parq", "pq"], has_columns: true };
+
+fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let file = ParquetFile::open(&part.bytes, context)?;
+    let table = Table::new(part, file.schema(), settings, sink.known_columns())?;
+    let width =
+        if let Roles::Vector { column, .. } = table.roles { width(&file, &table, column)? } else { None };
+    table.begin(Some(file.rows()), width, sink)?;
+    let runs = file.runs(sink.wanted_lines().unwrap_or(0..file.rows()));
+    match table.roles {
+        Roles::Wide { .. } => wide::read(&file, &table, &runs, context, sink),
+        _ => stream::read(&file, &table, &runs, width.unwrap_or(0), context, sink),
+    }
+}
+
+/// The length of the vectors, unless there are no rows to tell it from.
+fn width(file: &ParquetFile<'_>, table: &Table<'_>, column: usize) -> Result<Option<usize>> {
+    let declared = vectors::width(&new_empty_array(table.schema.field(column).data_type()));
+    if declared.is_some() || file.rows() == 0 {
+        return Ok(declared);
+    }
+    for run in file.runs(0..file.rows()) {
+        for batch in file.batches(&run, &[column], 1)? {
+            if let Some(width) = vectors::width(batch?.column(0)) {
+                return Ok(Some(width));
+            }
+        }
+    }
+    Err(Error::data(format!(
+        "every vector in column \"{}\" of {} is missing.\nName other features with `columns`.",
+        table.name(column),
+        table.path.display()
+    )))
+}

@@ -1,0 +1,89 @@
+//! A vector column or a long table. These have few columns, so row groups are decoded side by
+//! side, ahead of the sink, which takes their batches in order.
+
+use std::collections::VecDeque;
+
+use arrow::array::RecordBatch;
+
+use super::file::{ParquetFile, Run};
+use crate::error::Result;
+use crate::input::reader::{Projected, Sink, Table};
+use crate::runtime::{Context, Use};
+
+/// The values in a batch.
+const BATCH: usize = 1 << 18;
+/// The bytes that a row group decodes between two turns of the sink.
+const STEP: usize = 2 << 20;
+
+/// A row group that is being decoded.
+struct Lane<Batches> {
+    /// `None` once all are decoded.
+    batches: Option<Batches>,
+    ready: Vec<Result<RecordBatch>>,
+    ready_bytes: usize,
+    reader_bytes: usize,
+}
+
+impl<Batches: Iterator<Item = Result<RecordBatch>>> Lane<Batches> {
+    fn step(&mut self) {
+        let enough = self.ready_bytes + STEP;
+        while self.ready_bytes < enough {
+            let Some(batch) = self.batches.as_mut().and_then(Iterator::next) else {
+                self.batches = None;
+                return;
+            };
+            self.ready_bytes += batch.as_ref().map_or(0, RecordBatch::get_array_memory_size);
+            self.ready.push(batch);
+        }
+    }
+}
+
+pub fn read(
+    file: &ParquetFile<'_>,
+    table: &Table<'_>,
+    runs: &[Run],
+    width: usize,
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
+    let (mut row, total) = (first.rows.start, file.bytes_for(last.rows.end - first.rows.start));
+    let columns = table.projection(table.data().iter().chain(table.labels()));
+    let label_rows = file.label_rows(runs, &table.projection(table.labels()))?;
+    let limit = context.budget.share(Use::Buffer).min(256 << 20);
+    let (mut waiting, mut lanes) = (runs.iter(), VecDeque::<Lane<_>>::new());
+    let mut taken = Vec::<Result<RecordBatch>>::new();
+    loop {
+        let held = |lanes: &VecDeque<Lane<_>>| {
+            lanes.iter().map(|lane| lane.reader_bytes + lane.ready_bytes + 2 * STEP).sum::<usize>()
+        };
+        let fits_another =
+            |lanes: &VecDeque<_>| lanes.len() < rayon::current_num_threads() && 2 * held(lanes) <= limit;
+        while fits_another(&lanes)
+            && let Some(run) = waiting.next()
+        {
+            let reader_bytes =
+                columns.iter().map(|&column| file.reader_bytes(run, column, context)).sum::<Result<_>>()?;
+            let batch_rows = label_rows.min(BATCH / file.values_per_row(run, &columns));
+            let batches = Some(file.batches(run, &columns, batch_rows)?);
+            lanes.push_back(Lane { batches, ready: Vec::new(), ready_bytes: 0, reader_bytes });
+        }
+        if lanes.is_empty() && taken.is_empty() {
+            return Ok(());
+        }
+        let advancing = if held(&lanes) <= limit { lanes.len() } else { 1 };
+        rayon::in_place_scope(|scope| {
+            lanes.iter_mut().take(advancing).for_each(|lane| scope.spawn(|_| lane.step()));
+            taken.drain(..).try_for_each(|batch| {
+                let batch = batch?;
+                table.send(Projected { batch: &batch, columns: &columns }, row, width, sink)?;
+                row += batch.num_rows();
+                context.advance("decoding", file.bytes_for(row - first.rows.start), total)
+            })
+        })?;
+        if let Some(front) = lanes.front_mut() {
+            (taken, front.ready_bytes) = (std::mem::take(&mut front.ready), 0);
+            lanes.pop_front_if(|front| front.batches.is_none());
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! A column for each feature. One row group may be the whole file, and each open column holds a
+//! page and a dictionary, so a thread decodes a band of columns at a time and the tiles that
+//! result are put together as rows afterwards.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rayon::prelude::*;
+
+use super::file::{ParquetFile, Run};
+use crate::error::Result;
+use crate::input::reader::{Projected, Sink, Table};
+use crate::runtime::{Context, Use};
+use crate::store::{TileBuffer, Transposer, steps};
+
+/// The values in a tile, which stays in cache while it is transposed.
+const TILE: usize = 1 << 17;
+/// Small row groups are decoded together until each thread has this many values.
+const LEAST_WORK: usize = 1 << 20;
+
+pub fn read(
+    file: &ParquetFile<'_>,
+    table: &Table<'_>,
+    runs: &[Run],
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let (features, threads) = (table.data(), rayon::current_num_threads());
+    let total = file.bytes_for(runs.iter().map(|run| run.rows.len()).sum());
+    let (values_done, bytes_per_value) =
+        (AtomicUsize::new(0), file.bytes_for(1 << 20) as f64 / (features.len() << 20) as f64);
+    let advance = |values: usize| {
+        let done = (values_done.fetch_add(values, Relaxed) + values) as f64 * bytes_per_value;
+        context.advance("decoding", total.min(done.ceil() as u64), total)
+    };
+    let label_rows = file.label_rows(runs, &table.projection(table.labels()))?;
+    let mut rest = runs;
+    while let [first, ..] = rest {
+        let first_row = first.rows.start;
+        let small =
+            rest.partition_point(|run| run.rows.end - first_row < threads * LEAST_WORK / features.len());
+        let wave = rest.split_off(..rest.len().min(small + 1)).unwrap_or_default();
+        wave.iter().try_for_each(|run| send_labels(file, table, run, label_rows, sink))?;
+
+        let (bands, workers) = plan(file, features, wave, context)?;
+        let (transposer, next) = (Transposer::new(context), AtomicUsize::new(0));
+        (0..workers).into_par_iter().try_for_each(|_| {
+            let mut buffer = TileBuffer::default();
+            let mut bands_left = std::iter::from_fn(|| bands.get(next.fetch_add(1, Relaxed)));
+            let outcome = bands_left.try_for_each(|(run, band)| {
+                let (columns, mut row) =
+                    (table.projection(&features[band.clone()]), run.rows.start - first_row);
+                file.batches(run, &columns, TILE / band.len().max(8))?.try_for_each(|batch| {
+                    let from = Projected { batch: &batch?, columns: &columns };
+                    table.push_tile(
+                        from,
+                        &features[band.clone()],
+                        (row, band.start),
+                        &transposer,
+                        &mut buffer,
+                    )?;
+                    row += from.batch.num_rows();
+                    advance(from.batch.num_rows() * band.len())
+                })
+            });
+            outcome.inspect_err(|_| next.store(bands.len(), Relaxed))
+        })?;
+        transposer.finish(&mut |rows| sink.dense(rows.values))?;
+    }
+    Ok(())
+}
+
+fn send_labels(
+    file: &ParquetFile<'_>,
+    table: &Table<'_>,
+    run: &Run,
+    batch_rows: usize,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    if table.labels().is_empty() {
+        return Ok(());
+    }
+    let columns = table.projection(table.labels());
+    let mut batches = file.batches(run, &columns, batch_rows)?;
+    batches.try_for_each(|batch| table.send_labels(Projected { batch: &batch?, columns: &columns }, sink))
+}
+
+/// A run of rows, and the features to decode together there.
+type Band<'r> = (&'r Run, Range<usize>);
+
+/// The bands, and how many may be open at once.
+fn plan<'r>(
+    file: &ParquetFile<'_>,
+    features: &[usize],
+    wave: &'r [Run],
+    context: &Context,
+) -> Result<(Vec<Band<'r>>, usize)> {
+    // A tile as decoded, as narrowed and as transposed.
+    const TILE_BYTES: usize = 3 * 8 * TILE;
+    // What a reader holds however small its column is.
+    const READER_BYTES: usize = 16 << 10;
+    let limit = context.budget.share(Use::OpenColumns);
+    let (mut bands, mut fewest_workers) = (Vec::new(), usize::MAX);
+    for run in wave {
+        let costs = features.par_iter().map(|&column| file.reader_bytes(run, column, context));
+        let cost = costs.try_reduce(|| 0, |a, b| Ok(a.max(b)))? + READER_BYTES;
+        let workers = (limit / (cost + TILE_BYTES)).clamp(1, rayon::current_num_threads());
+        let affordable = (limit / workers).saturating_sub(TILE_BYTES) / cost;
+        let balanced = features.len().div_ceil(workers.div_ceil(wave.len()));
+        let width = (TILE / run.rows.len()).max(16).min(affordable).min(balanced).max(1);
+        bands.extend(
+            steps(0..features.len(), if width > 16 { width / 16 * 16 } else { width })
+                .map(|band| (run, band)),
+        );
+        fewest_workers = workers.min(fewest_workers);
+    }
+    Ok((bands, fewest_workers))
+}

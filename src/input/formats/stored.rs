@@ -1,0 +1,76 @@
+//! A block store as an input.
+
+use std::path::Path;
+
+use crate::config::{InputSettings, Samples};
+use crate::dataset::Dataset;
+use crate::dataset::block_store::Store;
+use crate::error::{Error, Result};
+use crate::input::locate::Part;
+use crate::input::reader::sink::label_batch;
+use crate::input::reader::{Format, Header, Order, Sink};
+use crate::prepare::Preparation;
+use crate::runtime::Context;
+use crate::store::BlockBuffer;
+use crate::store::checksums::MAGIC;
+
+pub const FORMAT: Format =
+    Format { read, signatures: &[MAGIC], extensions: &["nmfstore", "store"], has_columns: true };
+
+pub fn open(part: &Part, context: &Context) -> Result<Store> {
+    Store::read(part.bytes.steady_file(context)?, part.name())
+}
+
+/// Reads a store as the matrix that it was made from, with the rows and columns that that had.
+fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let (path, store) = (part.name(), open(part, context)?);
+    let done = store.provenance().preparation;
+    if !done.is_none() && !Preparation::of(settings).is_none() {
+        return Err(prepared_already(path, done));
+    }
+    store.verify(0..store.samples(), context)?;
+    let Dataset { matrix, labels, feature_names, samples_are, .. } = store.dataset(String::new())?;
+
+    let (shape, order) = match samples_are {
+        Samples::Rows => ((matrix.samples, matrix.features), Order::Rows),
+        Samples::Columns => ((matrix.features, matrix.samples), Order::Columns),
+    };
+    let (header, entries) = (
+        Header::of_shape(shape, Some(store.content().1), order),
+        matrix.sparse.as_ref().map(|_| matrix.entries() as u64),
+    );
+    sink.begin(path, Header { entries, samples: samples_are, ..header })?;
+    if let Some(names) = feature_names {
+        sink.labels(samples_are.other(), label_batch("feature", names)?)?;
+    }
+    for batch in labels.iter().flat_map(|labels| labels.batches()) {
+        sink.labels(samples_are, batch?)?;
+    }
+    let (mut next, mut buffer) = (0, BlockBuffer::default());
+    while next < matrix.samples {
+        let run = matrix.run_from(next, matrix.samples, 1 << 18)?;
+        next = run.end;
+        let lines = matrix.lines(run, &mut buffer)?;
+        match lines.index {
+            None => sink.dense(lines.values)?,
+            Some((offsets, places)) => {
+                let offsets: Vec<u64> = offsets.iter().map(|at| at - offsets[0]).collect();
+                sink.compressed(
+                    &offsets,
+                    &places.iter().map(|&at| at.into()).collect::<Vec<_>>(),
+                    lines.values,
+                )?;
+            }
+        }
+        let bytes = |entries: usize| (entries * matrix.dtype.size()) as u64;
+        context.advance("decoding", bytes(matrix.offset(next)?), bytes(matrix.entries()))?;
+    }
+    matrix.check()
+}
+
+pub fn prepared_already(path: &Path, done: Preparation) -> Error {
+    Error::settings(format!(
+        "{} was already prepared with {done}.\nLeave out `normalize`, `scale` and `log1p`, or convert the original input again.",
+        path.display()
+    ))
+}

@@ -1,0 +1,148 @@
+//! A 10x Genomics folder: a genes × cells Matrix Market file, with its barcodes and features.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::Path;
+
+use arrow::array::{RecordBatch, StringArray};
+
+use super::mtx::MatrixMarket;
+use crate::config::{InputSettings, Samples};
+use crate::error::{Error, Result};
+use crate::input::locate::{ByteSource, Part};
+use crate::input::reader::sink::label_batch;
+use crate::input::reader::{Axis, Format, Sink, TextFile, text};
+use crate::runtime::Context;
+
+pub const FORMAT: Format = Format { read, signatures: &[], extensions: &[], has_columns: false };
+
+fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let ([features, barcodes], file) = (part.lists.clone()?, MatrixMarket::open(part, settings, context)?);
+    let (rows, columns) = file.shape();
+    sink.begin(part.name(), file.header(Samples::Columns))?;
+
+    let mut genes = Genes::default();
+    read_list(&features, (rows, "rows"), settings, context, |lines| {
+        for line in lines {
+            let mut cells = line.split('\t');
+            let id = cells.next().unwrap_or_default();
+            genes.add(cells.next().unwrap_or(id), cells.next());
+        }
+        Ok(())
+    })?;
+    sink.labels(Axis::Rows, genes.finish(features.name(), context)?)?;
+    read_list(&barcodes, (columns, "columns"), settings, context, |lines| {
+        sink.labels(Axis::Columns, label_batch("barcode", StringArray::from_iter_values(lines))?)
+    })?;
+    file.stream(context, sink)
+}
+
+/// Gene symbols, made unique as scanpy makes them, so that features can be matched by name.
+#[derive(Default)]
+pub struct Genes {
+    symbols: Vec<String>,
+    types: BTreeSet<String>,
+}
+
+impl Genes {
+    pub fn add(&mut self, symbol: &str, feature_type: Option<&str>) {
+        if let Some(new_type) = feature_type.filter(|&name| !self.types.contains(name)) {
+            self.types.insert(new_type.to_owned());
+        }
+        self.symbols.push(symbol.to_owned());
+    }
+
+    /// A repeat is numbered, passing over any name that another gene has of its own.
+    pub fn finish(self, path: &Path, context: &Context) -> Result<RecordBatch> {
+        if self.types.len() > 1 {
+            let types: Vec<String> = self.types.into_iter().take(8).collect();
+            context.warn(format!(
+                "{} has features of several types, and all are read: {}.",
+                path.display(),
+                types.join(", ")
+            ));
+        }
+        let (own, mut repeats): (HashSet<&String>, _) = (self.symbols.iter().collect(), HashMap::new());
+        let names = self.symbols.iter().map(|symbol| {
+            let repeat = repeats.entry(symbol).or_insert(0);
+            loop {
+                let name = if *repeat == 0 { symbol.clone() } else { format!("{symbol}-{repeat}") };
+                *repeat += 1;
+                if name == *symbol || !own.contains(&name) {
+                    return name;
+                }
+            }
+        });
+        label_batch("feature", StringArray::from_iter_values(names))
+    }
+}
+
+/// Hands over a file's lines in batches, and checks that they are as many as the matrix needs.
+fn read_list(
+    list: &ByteSource,
+    (expected, axis): (usize, &str),
+    settings: &InputSettings,
+    context: &Context,
+    mut take: impl FnMut(&[&str]) -> Result<()>,
+) -> Result<()> {
+    let (path, mut source) = (list.name(), TextFile::open(list, settings, context)?);
+    let mut found = 0;
+    while let Some(chunk) = source.next_chunk(text::last_line_end)? {
+        let text = text::decode(&chunk.text);
+        let lines: Vec<&str> =
+            text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty()).collect();
+        found += lines.len();
+        if found <= expected {
+            take(&lines)?;
+        }
+        context.check_cancelled()?;
+    }
+    if found == expected {
+        return Ok(());
+    }
+    Err(Error::data(format!(
+        "{} has {found} lines, and the matrix has {expected} {axis}.\n\
+         The three files must come from one run, and the lists must have no header.",
+        path.display()
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::input::tests::recorder::Recorder;
+
+    const MATRIX: &str = "%%MatrixMarket matrix coordinate integer general\n3 1 1\n2 1 5\n";
+
+    fn folder(files: &[(&str, &str)]) -> Result<Recorder> {
+        let folder = tempfile::tempdir().unwrap();
+        files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+        Recorder::of_path(read, folder.path(), &InputSettings::default())
+    }
+
+    #[test]
+    fn repeated_symbols_are_numbered_and_prefixes_allowed() {
+        let genes = "E1\tTBCE\r\nE2\tAPP\r\nE3\tTBCE\r\n";
+        let files =
+            [("GSM1_matrix.mtx", MATRIX), ("GSM1_genes.tsv", genes), ("GSM1_barcodes.tsv", "AAC-1\n")];
+        let data = folder(&files).unwrap();
+        assert_eq!(data.rows(), [[0.0], [5.0], [0.0]]);
+        assert_eq!(data.row_labels, ["TBCE", "APP", "TBCE-1"]);
+        assert_eq!(data.column_labels, ["AAC-1"]);
+    }
+
+    #[test]
+    fn a_repeat_does_not_take_the_name_of_another_gene() {
+        let files = [("matrix.mtx", MATRIX), ("genes.tsv", "A\nA\nA-1\n"), ("barcodes.tsv", "AAC-1\n")];
+        assert_eq!(folder(&files).unwrap().row_labels, ["A", "A-2", "A-1"]);
+    }
+
+    #[test]
+    fn lists_must_be_there_and_match_the_matrix() {
+        let files =
+            [("matrix.mtx", MATRIX), ("genes.tsv", "a\nb\nc\n"), ("barcodes.tsv", "barcode\nAAC-1\n")];
+        assert!(
+            folder(&files).unwrap_err().to_string().contains("has 2 lines, and the matrix has 1 columns")
+        );
+        assert!(folder(&files[..2]).unwrap_err().to_string().contains("no barcodes.tsv"));
+    }
+}

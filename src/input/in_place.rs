@@ -1,0 +1,61 @@
+//! Inputs that the engine can read where they lie.
+
+use super::formats::binary::Binary;
+use super::formats::stored::{self, prepared_already};
+use super::ingest::Screen;
+use super::locate::{Part, Portion};
+use crate::config::{Missing, Samples, Settings};
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::prepare::Preparation;
+use crate::runtime::{Context, Use};
+use crate::store::{Dtype, Matrix, scan, suits_sparse};
+
+/// The array as it is, unless its layout or its values call for a copy. A refused value does
+/// too: decoding then finds it and says where it is.
+pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Option<Dataset<'a>>> {
+    let input = &settings.input;
+    let Some(whole) = array.as_matrix(input)?.filter(|_| Preparation::of(input).is_none()) else {
+        return Ok(None);
+    };
+    let (samples, row) =
+        (Portion::of_one(context.cluster.share).among(whole.samples), whole.features * whole.dtype.size());
+    let Some(values) = whole.values.part(samples.start * row..samples.end * row) else { return Ok(None) };
+    let matrix = Matrix { samples: samples.len(), values, ..whole };
+    // Mapping saves a copy, and the engine then finds the pages in place.
+    matrix.values.set_mapped(matrix.bytes() <= context.budget.share(Use::Matrix));
+    let (stats, tally) = scan(&matrix, Some("checking"), context)?;
+    let double = settings.precision.is_double(matrix.dtype == Dtype::F64);
+    let suits = Screen::new(input).accepts(&tally)
+        && !suits_sparse(tally.entries(), matrix.samples, matrix.features)
+        && (double || tally.max <= f64::from(f32::MAX));
+    if !suits {
+        matrix.values.set_mapped(false);
+    }
+    let samples_are = input.samples.unwrap_or(Samples::Rows);
+    Ok(suits.then(|| Dataset { samples_are, ..Dataset::bare(matrix, stats, double) }))
+}
+
+/// This process's share of a store, read in place, unless the settings call for other values.
+pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
+    let (path, store) = (part.name(), stored::open(part, context)?);
+    let (stats, dtype, samples_are) = store.content();
+    let (done, asked) = (store.provenance().preparation, Preparation::of(&settings.input));
+    let double = settings.precision.is_double(dtype == Dtype::F64);
+    let mends = stats.masked > 0 && settings.input.missing != Missing::Mask;
+    if (done.is_none() && !asked.is_none()) || mends || (!double && stats.max > f64::from(f32::MAX)) {
+        return Ok(None);
+    }
+    if !asked.is_none() && asked != done {
+        return Err(prepared_already(path, done));
+    }
+    if settings.input.samples.is_some_and(|asked| asked != samples_are) {
+        return Ok(None);
+    }
+    if !done.is_none() {
+        context.note(&format!("{} was prepared with {done}", path.display()));
+    }
+    let samples = Portion::of_one(context.cluster.share).among(store.samples());
+    store.verify(samples.clone(), context)?;
+    Ok(Some(Dataset { double, decoding_key: None, ..store.dataset(String::new())? }.slice(samples, context)?))
+}

@@ -1,0 +1,192 @@
+//! Puts checked values in sample order, prepares them and stores them.
+
+use std::path::PathBuf;
+
+use crate::error::{Error, Result};
+use crate::prepare::Preparation;
+use crate::runtime::{Context, Use};
+use crate::store::{
+    Dtype, Lines, MatrixWriter, Native, SortedRows, Sorter, TileBuffer, Transposer, Values, Written, steps,
+    with_element,
+};
+
+/// The most values or samples that are prepared and stored at once.
+const PIECE: usize = 1 << 19;
+
+/// Takes whole samples in order.
+pub struct SampleWriter<'c> {
+    context: &'c Context<'c>,
+    preparation: Preparation,
+    home: Option<PathBuf>,
+    writer: Option<MatrixWriter<'c>>,
+    prepared: Vec<f64>,
+    pub double: bool,
+    /// The samples that will come and their entries, where these are known.
+    pub expected: (usize, Option<u64>),
+}
+
+impl<'c> SampleWriter<'c> {
+    /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.
+    pub fn new(preparation: Preparation, home: Option<PathBuf>, context: &'c Context<'c>) -> Self {
+        Self {
+            context,
+            preparation,
+            home,
+            writer: None,
+            prepared: Vec::new(),
+            double: false,
+            expected: (0, None),
+        }
+    }
+
+    fn new_writer(&mut self, features: usize) -> Result<MatrixWriter<'c>> {
+        let writer =
+            MatrixWriter::new(features, self.double, self.context.budget.share(Use::Matrix), self.context)?;
+        let mut writer = writer.with_home(self.home.take());
+        writer.expect(self.expected.0, self.expected.1);
+        Ok(writer)
+    }
+
+    pub fn push(&mut self, samples: Lines<'_>, features: usize) -> Result<()> {
+        let writer = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?;
+        let writer = self.writer.insert(writer);
+        for mut piece in samples.pieces(PIECE) {
+            if !self.preparation.is_none() {
+                self.preparation.apply(piece, &mut self.prepared);
+                piece.values = self.prepared.as_slice().into();
+            }
+            writer.push(piece)?;
+        }
+        Ok(())
+    }
+
+    /// Adds rows whose keys are sample numbers from `next` on, and the empty samples between them.
+    fn push_sorted(&mut self, rows: &SortedRows, next: &mut u64, features: usize) -> Result<()> {
+        let (mut offsets, mut row) = (Vec::new(), 0);
+        while row < rows.keys.len() {
+            offsets.clear();
+            offsets.push(rows.offsets[row]);
+            while row < rows.keys.len() && offsets.len() <= PIECE / 4 {
+                row += usize::from(rows.keys[row] == *next);
+                offsets.push(rows.offsets[row]);
+                *next += 1;
+            }
+            let entries = offsets[0] as usize..rows.offsets[row] as usize;
+            self.push(
+                Lines::sparse(&offsets, &rows.columns[entries.clone()], rows.values[entries].into()),
+                features,
+            )?;
+            self.context.check_cancelled()?;
+        }
+        Ok(())
+    }
+
+    fn push_empty(&mut self, count: usize, features: usize) -> Result<()> {
+        for run in steps(0..count, PIECE / 4) {
+            self.context.check_cancelled()?;
+            self.push(
+                Lines::sparse(&vec![0; run.len() + 1], &[], Values { dtype: Dtype::U8, bytes: &[] }),
+                features,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self, features: usize) -> Result<Written> {
+        self.writer.take().map_or_else(|| self.new_writer(features), Ok)?.finish()
+    }
+}
+
+/// Values that wait until their samples are whole. Samples count from the first that waits.
+#[derive(Default)]
+pub enum Pending<'c> {
+    #[default]
+    Nothing,
+    Dense(Transposer<'c>, TileBuffer),
+    Sparse(Sorter<'c>),
+}
+
+impl<'c> Pending<'c> {
+    pub fn transposer(&mut self, context: &'c Context<'c>) -> Result<(&Transposer<'c>, &mut TileBuffer)> {
+        if let Self::Nothing = self {
+            *self = Self::Dense(Transposer::new(context), TileBuffer::default());
+        }
+        let Self::Dense(transposer, buffer) = self else { return Err(mixed()) };
+        Ok((transposer, buffer))
+    }
+
+    /// Sorts entries. `position` gives the sample and the feature of each, or `None` to drop it.
+    pub fn sort(
+        &mut self,
+        values: Values<'_>,
+        mut position: impl FnMut(usize) -> Option<(u64, u32)>,
+        expected: Option<u64>,
+        context: &'c Context<'c>,
+    ) -> Result<()> {
+        if let Self::Nothing = self {
+            let sorter = Sorter::new(context.budget.share(Use::Sorting), context);
+            sorter.expect(expected.unwrap_or(0))?;
+            *self = Self::Sparse(sorter);
+        }
+        let Self::Sparse(sorter) = self else { return Err(mixed()) };
+        with_element!(values.dtype, E => values.typed::<E>().iter().enumerate().try_for_each(|(entry, value)| {
+            position(entry).map_or(Ok(()), |(sample, feature)| sorter.push(sample, feature, value.as_f64()))
+        }))
+    }
+
+    /// Passes on what waits, as a matrix of this shape.
+    pub fn flush(
+        &mut self,
+        samples: usize,
+        features: usize,
+        samples_out: &mut SampleWriter<'c>,
+    ) -> Result<()> {
+        match std::mem::take(self) {
+            Self::Nothing => samples_out.push_empty(samples, features),
+            Self::Dense(transposer, _) => transposer.finish(&mut |rows| samples_out.push(rows, features)),
+            Self::Sparse(sorter) => {
+                let mut next = 0;
+                sorter.finish(&mut |rows| samples_out.push_sorted(rows, &mut next, features))?;
+                samples_out.push_empty(samples - next as usize, features)
+            }
+        }
+    }
+
+    /// Gives `take` the rows that have entries.
+    pub fn drain(&mut self, take: &mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Result<()> {
+        let Self::Sparse(sorter) = std::mem::take(self) else { return Ok(()) };
+        sorter.finish(take)
+    }
+}
+
+fn mixed() -> Error {
+    Error::data("some parts of the input are dense and some are sparse.\nSave them all in one form.")
+}
+
+/// Orders the entries of each line by place, and sums those that share one.
+fn tidy(offsets: &[u64], places: &[u32], values: &[f64]) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
+    let (mut ends, mut tidy_places, mut sums) = (vec![0], Vec::new(), Vec::new());
+    let mut order = Vec::new();
+    for line in offsets.windows(2) {
+        order.clear();
+        order.extend((line[0] - offsets[0]) as usize..(line[1] - offsets[0]) as usize);
+        order.sort_by_key(|&entry| places[entry]);
+        for same in order.chunk_by(|&a, &b| places[a] == places[b]) {
+            tidy_places.push(places[same[0]]);
+            sums.push(same.iter().map(|&entry| values[entry]).sum());
+        }
+        ends.push(sums.len() as u64);
+    }
+    (ends, tidy_places, sums)
+}
+
+/// Adds sparse samples whose features may be unsorted or repeated.
+pub fn push_untidy(samples_out: &mut SampleWriter<'_>, samples: Lines<'_>, features: usize) -> Result<()> {
+    let Some((offsets, places)) = samples.index else { return samples_out.push(samples, features) };
+    let rises = |line| places[samples.start(line)..samples.start(line + 1)].is_sorted_by(|a, b| a < b);
+    if (0..samples.count).all(rises) {
+        return samples_out.push(samples, features);
+    }
+    let (offsets, places, values) = tidy(offsets, places, &samples.values.widened());
+    samples_out.push(Lines::sparse(&offsets, &places, values.as_slice().into()), features)
+}

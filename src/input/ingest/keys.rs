@@ -1,0 +1,293 @@
+//! Numbers the keys of a long table, which are integers or text.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayBuilder, ArrayRef, AsArray, Int64Array, StringArray, StringDictionaryBuilder, UInt64Array,
+};
+use arrow::datatypes::{DataType, Float64Type, Int64Type, UInt32Type, UInt64Type};
+
+use crate::dataset::text::cast_exactly;
+use crate::error::{Error, Result};
+use crate::input::locate::natural_runs;
+use crate::input::reader::numbers::integers;
+use crate::runtime::Context;
+use crate::store::Sorter;
+
+/// Makes the order of signed integers that of their bits.
+const SIGN: u64 = 1 << 63;
+/// Integers below this are their own provisional numbers, so they need no hashing.
+const SMALL: u64 = 1 << 22;
+
+/// Turns one column's keys into codes, and back. Integers' codes rise with them and take no
+/// memory; text is coded in order of first appearance.
+pub struct Codes {
+    pub name: String,
+    /// The column's type in the first part.
+    original: DataType,
+    text: Option<Interner>,
+    limit: usize,
+}
+
+struct Interner {
+    builder: StringDictionaryBuilder<UInt32Type>,
+    distinct: usize,
+    bytes: usize,
+}
+
+impl Codes {
+    /// Text keys may take `limit` bytes.
+    pub fn new(name: &str, data_type: &DataType, limit: usize) -> Self {
+        let original = match data_type {
+            DataType::Dictionary(_, values) => values,
+            other => other,
+        };
+        let interner = || Interner { builder: StringDictionaryBuilder::new(), distinct: 0, bytes: 0 };
+        Self {
+            name: name.into(),
+            original: original.clone(),
+            text: (!original.is_numeric()).then(interner),
+            limit,
+        }
+    }
+
+    /// `first_row` and `path` are for messages.
+    pub fn encode(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u64>> {
+        let (name, path) = (&self.name, path.display());
+        let bad = |why: &str| Error::data(format!("the key column \"{name}\" of {path} {why}"));
+        if let Some(row) = keys.logical_nulls().and_then(|nulls| nulls.iter().position(|valid| !valid)) {
+            return Err(bad(&format!(
+                "has a missing key at row {}, counting from 0.\nDrop that row.",
+                first_row + row
+            )));
+        }
+        if Self::new(name, keys.data_type(), 0).text.is_some() != self.text.is_some() {
+            let kinds =
+                format!("holds {}, and in the first part it holds {}", keys.data_type(), self.original);
+            return Err(bad(&format!("{kinds}.\nSave every part's keys as one type.")));
+        }
+        let exact = |to: &DataType| {
+            cast_exactly(keys, to)
+                .map_err(|why| bad(&format!("cannot be read: {why}.\nKeys are integers or text.")))
+        };
+        if let Some(interner) = &mut self.text {
+            let codes = interner.encode(exact(&DataType::Utf8)?.as_string());
+            return codes
+                .filter(|_| interner.resident() <= self.limit)
+                .ok_or_else(|| too_many(name, self.limit));
+        }
+        let origin = self.origin();
+        if let Some(codes) = integers(keys).filter(|_| origin == SIGN) {
+            return Ok(codes.into_iter().map(|key| key as u64 ^ SIGN).collect());
+        }
+        if !self.original.is_integer() || !keys.data_type().is_integer() {
+            let numbers = exact(&DataType::Float64)?;
+            if let Some(key) =
+                numbers.as_primitive::<Float64Type>().values().iter().find(|key| key.fract() != 0.0)
+            {
+                return Err(bad(&format!(
+                    "holds {key}.\nKeys are integers or text, and `triples` names the value last."
+                )));
+            }
+        }
+        Ok(if self.original == DataType::UInt64 {
+            exact(&DataType::UInt64)?.as_primitive::<UInt64Type>().values().to_vec()
+        } else {
+            let keys = exact(&DataType::Int64)?;
+            keys.as_primitive::<Int64Type>().values().iter().map(|&key| key as u64 ^ SIGN).collect()
+        })
+    }
+
+    /// The code of the integer 0, or of the first text.
+    fn origin(&self) -> u64 {
+        if self.text.is_some() || self.original == DataType::UInt64 { 0 } else { SIGN }
+    }
+
+    pub fn decoder(&mut self) -> Decoder {
+        let signed = self.origin() == SIGN;
+        match &mut self.text {
+            Some(text) => Decoder::Text(text.builder.finish_preserve_values().values().as_string().clone()),
+            None if signed => Decoder::Signed,
+            None => Decoder::Unsigned,
+        }
+    }
+}
+
+fn too_many(name: &str, limit: usize) -> Error {
+    Error::settings(format!(
+        "the distinct keys in column \"{name}\" take more than the {} that the budget leaves for them.\n\
+         Raise `memory`. Samples with integer keys take none, so put such a column first in `triples`.",
+        indicatif::HumanBytes(limit as u64)
+    ))
+}
+
+impl Interner {
+    fn encode(&mut self, keys: &StringArray) -> Option<Vec<u64>> {
+        let mut previous = None;
+        let codes = keys.iter().flatten().map(|key| {
+            if let Some((_, code)) = previous.filter(|&(text, _)| text == key) {
+                return Some(code);
+            }
+            // The builder's offsets are 32 bits wide.
+            let code = (self.bytes + key.len() < 1 << 31).then(|| self.builder.append(key).ok())??;
+            if code as usize == self.distinct {
+                self.distinct += 1;
+                self.bytes += key.len();
+            }
+            previous = Some((key, u64::from(code)));
+            Some(u64::from(code))
+        });
+        let codes = codes.collect();
+        // The builder also lists every key that it is given, which we do not need.
+        if self.builder.len() > (self.bytes / 4).max(1 << 18) {
+            self.builder.finish_preserve_values();
+        }
+        codes
+    }
+
+    /// At the peak: the text, a copy, that list, and the hash table as it doubles.
+    fn resident(&self) -> usize {
+        3 * self.bytes + 36 * self.distinct
+    }
+}
+
+pub enum Decoder {
+    Signed,
+    Unsigned,
+    Text(StringArray),
+}
+
+impl Decoder {
+    pub fn keys(&self, codes: &[u64]) -> ArrayRef {
+        let codes = codes.iter().copied();
+        match self {
+            Self::Signed => Arc::new(Int64Array::from_iter_values(codes.map(|code| (code ^ SIGN) as i64))),
+            Self::Unsigned => Arc::new(UInt64Array::from_iter_values(codes)),
+            Self::Text(keys) => {
+                Arc::new(StringArray::from_iter_values(codes.map(|code| keys.value(code as usize))))
+            }
+        }
+    }
+}
+
+/// The distinct keys of a column. Each has a provisional number at once, and a rank at the end.
+pub struct Distinct {
+    codes: Codes,
+    small: Vec<bool>,
+    large: HashMap<u64, u32>,
+}
+
+/// Keys in rising order, with text in natural order.
+pub struct Ranked {
+    pub names: StringArray,
+    /// The ranks of the small provisional numbers, and of the large.
+    ranks: [Vec<u32>; 2],
+}
+
+impl Distinct {
+    pub fn new(codes: Codes) -> Self {
+        Self { codes, small: Vec::new(), large: HashMap::new() }
+    }
+
+    /// The provisional number of each key.
+    pub fn number(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
+        let numbers = self.add(keys, first_row, path)?;
+        if self.is_full() { Err(too_many(&self.codes.name, self.codes.limit)) } else { Ok(numbers) }
+    }
+
+    fn is_full(&self) -> bool {
+        self.large.len() > (self.codes.limit / 64).min(1 << 31)
+    }
+
+    fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
+        let (codes, origin) = (self.codes.encode(keys, first_row, path)?, self.codes.origin());
+        let numbers = codes.into_iter().map(|code| match code.wrapping_sub(origin) {
+            small @ ..SMALL => {
+                if self.small.len() <= small as usize {
+                    self.small.resize(small as usize + 1, false);
+                }
+                self.small[small as usize] = true;
+                small as u32
+            }
+            _ => {
+                let next = SMALL as u32 + self.large.len() as u32;
+                *self.large.entry(code).or_insert(next)
+            }
+        });
+        Ok(numbers.collect())
+    }
+
+    pub fn count(&self) -> usize {
+        self.small.iter().filter(|&&seen| seen).count() + self.large.len()
+    }
+
+    pub fn rank(&mut self) -> Result<Ranked> {
+        let origin = self.codes.origin();
+        let mut ranks = [vec![0; self.small.len()], vec![0; self.large.len()]];
+        let small = self.small.iter().enumerate().filter(|(_, seen)| **seen);
+        let mut keys: Vec<_> = small
+            .map(|(at, _)| (origin + at as u64, at as u32))
+            .chain(self.large.iter().map(|(&code, &number)| (code, number)))
+            .collect();
+        let decoder = self.codes.decoder();
+        keys.sort_unstable();
+        if let Decoder::Text(text) = &decoder {
+            let key = |code: u64| text.value(code as usize).as_bytes();
+            keys.sort_by(|a, b| {
+                natural_runs(key(a.0)).cmp(natural_runs(key(b.0))).then(key(a.0).cmp(key(b.0)))
+            });
+        }
+        for (rank, &(_, number)) in keys.iter().enumerate() {
+            let (kind, at) = slot(number);
+            ranks[kind][at] = rank as u32;
+        }
+        let codes: Vec<u64> = keys.into_iter().map(|(code, _)| code).collect();
+        let names = cast_exactly(&decoder.keys(&codes), &DataType::Utf8).map_err(Error::data)?;
+        Ok(Ranked { names: names.as_string().clone(), ranks })
+    }
+}
+
+/// Counts a column's distinct keys. Integers that outgrow their limit go through a sort.
+pub struct KeyCount<'c> {
+    distinct: Distinct,
+    overflow: Sorter<'c>,
+}
+
+impl<'c> KeyCount<'c> {
+    pub fn new(codes: Codes, context: &'c Context<'c>) -> Self {
+        Self { overflow: Sorter::new(codes.limit / 4, context), distinct: Distinct::new(codes) }
+    }
+
+    pub fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<()> {
+        self.distinct.add(keys, first_row, path)?;
+        if self.distinct.is_full() { self.spill() } else { Ok(()) }
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        self.distinct.large.drain().try_for_each(|(code, _)| self.overflow.push(code, 0, 1.0))
+    }
+
+    pub fn finish(mut self) -> Result<usize> {
+        self.spill()?;
+        let mut count = self.distinct.count();
+        self.overflow.finish(&mut |rows| {
+            count += rows.keys.len();
+            Ok(())
+        })?;
+        Ok(count)
+    }
+}
+
+impl Ranked {
+    /// A key that was not ranked lies beyond all that were.
+    pub fn rank_of(&self, number: u32) -> u32 {
+        let (kind, at) = slot(number);
+        self.ranks[kind].get(at).copied().unwrap_or(u32::MAX)
+    }
+}
+
+fn slot(number: u32) -> (usize, usize) {
+    number.checked_sub(SMALL as u32).map_or((0, number as usize), |large| (1, large as usize))
+}

@@ -1,0 +1,91 @@
+//! Refuses or mends negative, missing and infinite values.
+
+use std::path::Path;
+
+use crate::config::{InputSettings, Missing, Negative};
+use crate::error::Error;
+use crate::store::{Tally, Values};
+
+#[derive(Clone, Copy)]
+pub struct Screen {
+    negative: Negative,
+    missing: Missing,
+}
+
+/// A refused value, and its position in the run that was screened.
+pub struct Flaw {
+    pub entry: usize,
+    value: f64,
+}
+
+impl Screen {
+    pub fn new(settings: &InputSettings) -> Self {
+        Self { negative: settings.negative, missing: settings.missing }
+    }
+
+    /// The position of the first value that is refused.
+    pub fn first_refused(self, tally: &Tally) -> Option<usize> {
+        let negative = (self.negative == Negative::Error).then_some(tally.negative);
+        let missing = (self.missing == Missing::Error).then_some(tally.missing);
+        let refused = [Some(tally.infinite), negative, missing].into_iter().flatten();
+        refused.filter(|flaws| flaws.count > 0).map(|flaws| flaws.first as usize).min()
+    }
+
+    /// Whether the values can be used as they are.
+    pub fn accepts(self, tally: &Tally) -> bool {
+        tally.flaws() == if self.missing == Missing::Mask { tally.missing.count } else { 0 }
+    }
+
+    /// The values themselves, or a mended copy in `buffer`.
+    pub fn pass<'v>(self, values: Values<'v>, buffer: &'v mut Vec<f64>) -> Result<Values<'v>, Flaw> {
+        let tally = Tally::in_parallel(values);
+        if self.accepts(&tally) {
+            return Ok(values);
+        }
+        if let Some(entry) = self.first_refused(&tally) {
+            return Err(Flaw { entry, value: values.slice(entry..entry + 1).widened()[0] });
+        }
+        let masked = self.missing == Missing::Mask;
+        *buffer = values.widened();
+        buffer.iter_mut().for_each(|value| {
+            *value = if *value > 0.0 || (masked && value.is_nan()) { *value } else { 0.0 };
+        });
+        Ok(buffer.as_slice().into())
+    }
+}
+
+impl Flaw {
+    /// `place` says where in the file the value is.
+    pub fn at(&self, path: &Path, place: &str) -> Error {
+        // Widening an f32 adds digits that the file never had.
+        let short = self.value as f32;
+        let value =
+            if f64::from(short) == self.value { format!("{short:?}") } else { format!("{:?}", self.value) };
+        let (what, remedy) = if self.value.is_nan() {
+            (
+                "a missing value (null, NaN or empty)".into(),
+                "Set `missing = \"zero\"` to read such values as 0, or `missing = \"mask\"` to leave them out of the fit.",
+            )
+        } else if self.value.is_infinite() {
+            (
+                format!("an infinite value, {value},"),
+                "Replace it with a number, or with NaN and set `missing`.",
+            )
+        } else {
+            (
+                format!("a negative value, {},", value.trim_end_matches(".0")),
+                "NMF needs nonnegative data. Set `negative = \"clip\"` to read negative values as 0.",
+            )
+        };
+        Error::data(format!("{} has {what} at {place}.\n{remedy}", path.display()))
+    }
+}
+
+/// A position in a file, with the names of its row and column where they are known.
+pub fn cell(row: (u64, Option<String>), column: (u64, Option<String>)) -> String {
+    let [row, column] = [row, column].map(|(at, name)| match name {
+        Some(name) => format!("{at} (\"{name}\")"),
+        None => at.to_string(),
+    });
+    format!("row {row}, column {column}, counting from 0")
+}

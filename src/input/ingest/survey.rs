@@ -1,0 +1,162 @@
+//! The sink that stores nothing: it measures an input and counts its flaws.
+
+use std::path::Path;
+
+use arrow::array::{RecordBatch, StringArray};
+
+use super::keys::KeyCount;
+use super::long::Rows;
+use super::naming::same_names;
+use super::position::{Position, current};
+use crate::config::{InputFormat, InputSettings, Samples};
+use crate::error::Result;
+use crate::input::reader::{Axis, Header, Sink, Values};
+use crate::runtime::{Context, Use};
+use crate::store::{Dtype, Tally, steps};
+
+/// An input as it is in its files, before any preparation.
+#[derive(Default)]
+pub struct Measurements {
+    pub format: Option<InputFormat>,
+    pub samples: usize,
+    pub features: usize,
+    /// The first part's.
+    pub dtype: Option<Dtype>,
+    pub samples_are: Option<Samples>,
+    pub label_names: Vec<String>,
+    /// Of the values that are spelled out. Duplicates count apart.
+    pub tally: Tally,
+    pub sum: f64,
+    /// Loading would leave the values where they are, or would prepare them.
+    pub in_place: bool,
+    pub prepared: bool,
+    /// The most values that loading would hold in the sorter, and in a transposer.
+    pub to_sort: u64,
+    pub to_transpose: u64,
+}
+
+pub struct Survey<'c> {
+    context: &'c Context<'c>,
+    settings: &'c InputSettings,
+    found: Measurements,
+    part: Option<Position>,
+    first_columns: Option<StringArray>,
+    keys: Option<[KeyCount<'c>; 2]>,
+}
+
+impl<'c> Survey<'c> {
+    pub fn new(settings: &'c InputSettings, context: &'c Context<'c>) -> Self {
+        Self {
+            context,
+            settings,
+            found: Measurements::default(),
+            part: None,
+            first_columns: None,
+            keys: None,
+        }
+    }
+
+    pub fn finish(mut self) -> Result<Measurements> {
+        self.end_part();
+        if let Some([first, second]) = self.keys.map(|keys| keys.map(KeyCount::finish)) {
+            let (first, second) = (first?, second?);
+            let swapped = self.found.samples_are == Some(Samples::Columns);
+            (self.found.samples, self.found.features) =
+                if swapped { (second, first) } else { (first, second) };
+        }
+        Ok(self.found)
+    }
+
+    fn end_part(&mut self) {
+        let Some(part) = self.part.take() else { return };
+        let ((samples, features), all) = (part.shape(), &mut self.found);
+        (all.samples, all.features) = match part.parts_add_features() {
+            true => (all.samples.max(samples), all.features + features),
+            false => (all.samples + samples, all.features.max(features)),
+        };
+    }
+
+    fn count(&mut self, values: Values<'_>) -> Result<()> {
+        self.found.tally = self.found.tally.then(Tally::in_parallel(values));
+        let widened = steps(0..values.count(), 1 << 16).flat_map(|piece| values.slice(piece).widened());
+        self.found.sum += widened.filter(|value| value.is_finite()).sum::<f64>();
+        self.context.check_cancelled()
+    }
+
+    fn note_labels(&mut self, names: &[&String], of: Samples) -> Result<()> {
+        if current(&mut self.part)?.samples_are == of && self.found.label_names.is_empty() {
+            self.found.label_names = names.iter().map(|&name| name.clone()).collect();
+        }
+        Ok(())
+    }
+}
+
+fn names(labels: &RecordBatch) -> Vec<&String> {
+    labels.schema_ref().fields().iter().map(|field| field.name()).collect()
+}
+
+impl Sink for Survey<'_> {
+    fn begin(&mut self, path: &Path, header: Header) -> Result<()> {
+        self.end_part();
+        let part = self.part.insert(Position::new(path, header, self.settings));
+        if self.found.samples_are.is_none() {
+            (self.found.dtype, self.found.samples_are) = (header.dtype, Some(part.samples_are));
+        }
+        Ok(())
+    }
+
+    fn known_columns(&self) -> Option<StringArray> {
+        self.first_columns.clone()
+    }
+
+    fn dense(&mut self, values: Values<'_>) -> Result<()> {
+        let part = current(&mut self.part)?;
+        part.take_dense(values.count())?;
+        // A table that stores numbers stores them by column, and one row group may be all of it.
+        if !part.lines_are_samples() || (self.first_columns.is_some() && part.header.dtype.is_some()) {
+            self.found.to_transpose += values.count() as u64;
+        }
+        self.count(values)
+    }
+
+    fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()> {
+        let part = current(&mut self.part)?;
+        let lines = part.take_compressed(offsets, indices, values.count())?;
+        self.found.to_sort += if part.lines_are_samples() { 0 } else { offsets[lines.len()] - offsets[0] };
+        self.count(values.slice(offsets[0] as usize..offsets[lines.len()] as usize))
+    }
+
+    fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()> {
+        current(&mut self.part)?.take_entries(rows, columns, values.count())?;
+        self.found.to_sort += values.count() as u64;
+        self.count(values)
+    }
+
+    fn triples(&mut self, batch: &RecordBatch) -> Result<()> {
+        let part = current(&mut self.part)?;
+        let rows = Rows { batch, first: part.lines, path: &part.path };
+        rows.require_matrix()?;
+        let limit = self.context.budget.share(Use::SampleKeys);
+        let keys = self.keys.get_or_insert_with(|| {
+            [0, 1].map(|column| KeyCount::new(rows.codes(column, limit), self.context))
+        });
+        for (keys, column) in keys.iter_mut().zip(batch.columns()) {
+            keys.add(column, rows.first, rows.path)?;
+        }
+        self.found.label_names = vec![names(batch)[part.orient((0, 1)).0].clone()];
+        let values = rows.values()?;
+        part.lines += batch.num_rows();
+        self.found.to_sort += batch.num_rows() as u64;
+        self.count(values.values())
+    }
+
+    fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {
+        self.note_labels(&names(&labels), of)
+    }
+
+    fn column_names(&mut self, names: StringArray) -> Result<()> {
+        let path = &current(&mut self.part)?.path;
+        same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
+        self.note_labels(&[&"sample".into()], Samples::Columns)
+    }
+}

@@ -1,0 +1,169 @@
+//! Sparse matrices that a file keeps as parallel arrays, as HDF5 and `.npz` files do.
+
+use std::path::Path;
+
+use super::limits;
+use super::sink::{Header, Order, Sink, Values};
+use crate::config::Samples;
+use crate::error::{Error, Result};
+use crate::runtime::Context;
+use crate::store::Dtype;
+
+/// The entries, or the offsets, that are read at a time.
+pub const BATCH: usize = 1 << 17;
+
+/// Elements of one type, aligned for it.
+pub struct Elements {
+    dtype: Dtype,
+    count: usize,
+    words: Vec<u64>,
+}
+
+impl Elements {
+    pub fn zeroed(dtype: Dtype, count: usize) -> Self {
+        Self { dtype, count, words: vec![0; (count * dtype.size()).div_ceil(8)] }
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut bytemuck::cast_slice_mut(&mut self.words)[..self.count * self.dtype.size()]
+    }
+
+    pub fn values(&self) -> Values<'_> {
+        Values {
+            dtype: self.dtype,
+            bytes: &bytemuck::cast_slice(&self.words)[..self.count * self.dtype.size()],
+        }
+    }
+
+    /// The elements as positions. `array` names them in an error.
+    pub fn indices(&self, path: &Path, array: &str) -> Result<Vec<u64>> {
+        self.values().indices().map_err(|why| damaged(path, &format!("`{array}` {why}")))
+    }
+}
+
+pub fn damaged(path: &Path, finding: &str) -> Error {
+    Error::data(format!("{} is damaged: {finding}.\nSave or copy the file again.", path.display()))
+}
+
+/// The arrays of a CSR or CSC matrix, each read from front to back.
+pub trait CompressedArrays {
+    /// The lengths of `indptr`, `indices` and `data`.
+    fn lengths(&self) -> [u64; 3];
+    fn dtype(&self) -> Dtype;
+    fn next_offsets(&mut self, count: usize) -> Result<Elements>;
+    fn rewind_offsets(&mut self) -> Result<()>;
+    /// The next indices and their values.
+    fn next_entries(&mut self, count: usize) -> Result<(Elements, Elements)>;
+}
+
+/// A CSR or CSC matrix whose offsets have been checked. A line is a row of one, a column of the other.
+pub struct Compressed<'a, A> {
+    path: &'a Path,
+    arrays: A,
+    shape: (usize, usize),
+    by_rows: bool,
+    entries: u64,
+    /// False where a line is too long to hand over whole, so that entries go singly.
+    whole_lines: bool,
+}
+
+impl<'a, A: CompressedArrays> Compressed<'a, A> {
+    pub fn open(
+        path: &'a Path,
+        mut arrays: A,
+        shape: [u64; 2],
+        by_rows: bool,
+        context: &Context,
+    ) -> Result<Self> {
+        let [offsets, indices, values] = arrays.lengths();
+        let (lines, axis) = if by_rows { (shape[0], "rows") } else { (shape[1], "columns") };
+        if offsets.checked_sub(1) != Some(lines) {
+            return Err(damaged(path, &format!("`indptr` has {offsets} elements for {lines} {axis}")));
+        }
+        if indices != values {
+            return Err(damaged(path, &format!("`indices` has {indices} elements and `data` has {values}")));
+        }
+        let shape = limits::sparse_shape(path, shape[0], shape[1], values)?;
+
+        if arrays.next_offsets(1)?.indices(path, "indptr")? != [0] {
+            return Err(damaged(path, "`indptr` does not start at 0"));
+        }
+        let (mut end, mut longest) = (0, 0);
+        for count in batches(lines) {
+            for offset in arrays.next_offsets(count)?.indices(path, "indptr")? {
+                let falls = || damaged(path, &format!("`indptr` falls from {end} to {offset}"));
+                longest = longest.max(offset.checked_sub(end).ok_or_else(falls)?);
+                end = offset;
+            }
+            context.check_cancelled()?;
+        }
+        if end != values {
+            return Err(damaged(path, &format!("`indptr` ends at {end} and `data` has {values} elements")));
+        }
+        arrays.rewind_offsets()?;
+        // An entry in flight takes its index twice, as stored and as widened, and its value.
+        let whole_lines = longest <= (limits::largest_buffer(context) / 24) as u64;
+        Ok(Self { path, arrays, shape, by_rows, entries: values, whole_lines })
+    }
+
+    pub fn header(&self, samples: Samples) -> Header {
+        let order = match (self.whole_lines, self.by_rows) {
+            (false, _) => Order::Any,
+            (true, true) => Order::Rows,
+            (true, false) => Order::Columns,
+        };
+        Header {
+            samples,
+            ..Header::of_shape(self.shape, Some(self.arrays.dtype()), order).with_entries(self.entries)
+        }
+    }
+
+    pub fn stream(mut self, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+        let lines = if self.by_rows { self.shape.0 } else { self.shape.1 };
+        self.arrays.next_offsets(1)?;
+        let (mut line, mut start) = (0, 0);
+        for count in batches(lines as u64) {
+            let ends = self.arrays.next_offsets(count)?.indices(self.path, "indptr")?;
+            let mut ends = ends.as_slice();
+            while !ends.is_empty() {
+                let fitting = ends.partition_point(|&end| end - start <= BATCH as u64).max(1);
+                let offsets: Vec<u64> =
+                    [start].iter().chain(&ends[..fitting]).map(|end| end - start).collect();
+                self.send(line, &offsets, sink)?;
+                (line, start, ends) = (line + fitting as u64, ends[fitting - 1], &ends[fitting..]);
+                report_progress(context, self.arrays.dtype(), start, self.entries)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the lines from `first_line` on, which `offsets` bound.
+    fn send(&mut self, first_line: u64, offsets: &[u64], sink: &mut dyn Sink) -> Result<()> {
+        let total = offsets[offsets.len() - 1];
+        if self.whole_lines {
+            let (indices, values) = self.arrays.next_entries(total as usize)?;
+            return sink.compressed(offsets, &indices.indices(self.path, "indices")?, values.values());
+        }
+        let mut lines = (first_line..)
+            .zip(offsets.windows(2))
+            .flat_map(|(line, bounds)| (bounds[0]..bounds[1]).map(move |_| line));
+        for count in batches(total) {
+            let (indices, values) = self.arrays.next_entries(count)?;
+            let major: Vec<u64> = lines.by_ref().take(count).collect();
+            let minor = indices.indices(self.path, "indices")?;
+            let (rows, columns) = if self.by_rows { (&major, &minor) } else { (&minor, &major) };
+            sink.entries(rows, columns, values.values())?;
+        }
+        Ok(())
+    }
+}
+
+/// The sizes of the batches that `total` elements are read in.
+pub fn batches(total: u64) -> impl Iterator<Item = usize> {
+    (0..total).step_by(BATCH).map(move |start| (total - start).min(BATCH as u64) as usize)
+}
+
+pub fn report_progress(context: &Context, dtype: Dtype, done: u64, total: u64) -> Result<()> {
+    let size = dtype.size() as u64;
+    context.advance("decoding", done.saturating_mul(size), total.saturating_mul(size))
+}

@@ -1,0 +1,23 @@
+//! What readers are made of: the [`format::Format`] that each declares, the [`sink::Sink`] that it speaks
+//! to, and the pieces that several share. Nothing here names a format or stores a value.
+
+pub mod arrays;
+pub mod format;
+pub mod limits;
+pub mod npy_header;
+pub mod numbers;
+pub mod roles;
+pub mod sink;
+pub mod table;
+pub mod text;
+pub mod vectors;
+
+pub use arrays::{Compressed, CompressedArrays, Elements};
+pub use format::{Format, Reader};
+pub use limits::MAX_DEFLATE_RATIO;
+pub use npy_header::{Encoding, NpyHeader};
+pub use numbers::{Numbers, is_number};
+pub use roles::{Kind, Roles, names_an_index, selections};
+pub use sink::{Axis, Header, Order, Sink, Values};
+pub use table::{Projected, Table, index_columns};
+pub use text::{Chunk, TextFile, error_at, excerpt, last_line_end, line_bounds, parse_digits, parse_number};

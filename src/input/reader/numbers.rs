@@ -1,0 +1,112 @@
+//! Arrow columns as plain numbers. The usual types are converted here, since Arrow's casts are built
+//! without optimisation.
+
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, make_array};
+use arrow::buffer::{Buffer, NullBuffer};
+use arrow::compute::{cast, single_decimal_to_float_lossy};
+use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type};
+use arrow::error::ArrowError;
+
+use crate::store::{Dtype, Native, Values, with_element};
+
+/// A column's values, with NaN for each null.
+pub struct Numbers {
+    dtype: Dtype,
+    buffer: Buffer,
+}
+
+/// Arrow's types, in the order of `Dtype`'s.
+static PLAIN: [(DataType, Dtype); 11] = {
+    use {DataType::*, Dtype::*};
+    [
+        (UInt8, U8),
+        (UInt16, U16),
+        (UInt32, U32),
+        (UInt64, U64),
+        (Int8, I8),
+        (Int16, I16),
+        (Int32, I32),
+        (Int64, I64),
+        (Float16, F16),
+        (Float32, F32),
+        (Float64, F64),
+    ]
+};
+
+/// The type of a column that holds its numbers as they are.
+pub fn plain_dtype(data_type: &DataType) -> Option<Dtype> {
+    PLAIN.iter().find(|(arrow, _)| arrow == data_type).map(|&(_, dtype)| dtype)
+}
+
+pub fn to_arrow(values: Values<'_>) -> Result<ArrayRef, ArrowError> {
+    let data = ArrayData::builder(PLAIN[values.dtype as usize].0.clone()).len(values.count());
+    data.add_buffer(Buffer::from_slice_ref(values.bytes)).build().map(make_array)
+}
+
+/// A column of nulls alone counts, so that it is reported as missing and not passed over.
+pub fn is_number(data_type: &DataType) -> bool {
+    data_type.is_numeric() || matches!(data_type, DataType::Boolean | DataType::Null)
+}
+
+impl Numbers {
+    /// `None` if the column is not numeric. Plain numbers without nulls are not copied.
+    pub fn of(column: &ArrayRef) -> Option<Self> {
+        let nulls = column.logical_nulls().filter(|nulls| nulls.null_count() > 0);
+        let plain = match column.data_type() {
+            DataType::Boolean => Self::from(column.as_boolean().values().iter().map(u8::from).collect()),
+            DataType::Decimal128(_, scale) => {
+                let exact = |&units: &i128| {
+                    single_decimal_to_float_lossy::<Decimal128Type, _>(
+                        &|units| units as f64,
+                        units,
+                        (*scale).into(),
+                    )
+                };
+                Self::from(column.as_primitive::<Decimal128Type>().values().iter().map(exact).collect())
+            }
+            other if plain_dtype(other).is_none() && is_number(other) => {
+                return Self::of(&cast(column, &DataType::Float64).ok()?);
+            }
+            _ => Self::stored(column)?,
+        };
+        Some(match nulls {
+            None => plain,
+            Some(nulls) if plain.dtype == Dtype::F32 => {
+                Self::filled(plain.values().typed().to_vec(), &nulls, f32::NAN)
+            }
+            Some(nulls) => Self::filled(plain.values().widened(), &nulls, f64::NAN),
+        })
+    }
+
+    /// The column's own buffer, whatever lies under its nulls.
+    fn stored(column: &ArrayRef) -> Option<Self> {
+        let (data, dtype) = (column.to_data(), plain_dtype(column.data_type())?);
+        let buffer = data
+            .buffers()
+            .first()?
+            .slice_with_length(data.offset() * dtype.size(), data.len() * dtype.size());
+        Some(Self { dtype, buffer })
+    }
+
+    fn from<E: Native + ArrowNativeType>(values: Vec<E>) -> Self {
+        Self { dtype: E::DTYPE, buffer: Buffer::from_vec(values) }
+    }
+
+    fn filled<E: Native + ArrowNativeType>(mut values: Vec<E>, nulls: &NullBuffer, missing: E) -> Self {
+        (!nulls.inner()).set_indices().for_each(|row| values[row] = missing);
+        Self::from(values)
+    }
+
+    pub fn values(&self) -> Values<'_> {
+        Values { dtype: self.dtype, bytes: &self.buffer }
+    }
+}
+
+/// A column of plain integers, unless one is beyond `i64`.
+pub fn integers(column: &ArrayRef) -> Option<Vec<i64>> {
+    let numbers = Numbers::stored(column).filter(|_| column.data_type().is_integer())?;
+    let values = numbers.values();
+    let signed: Vec<_> =
+        with_element!(values.dtype, E => values.typed::<E>().iter().map(|at| at.as_i64()).collect());
+    (values.dtype != Dtype::U64 || signed.iter().all(|&value| value >= 0)).then_some(signed)
+}

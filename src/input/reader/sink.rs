@@ -1,0 +1,108 @@
+//! What a format's reader says to the rest of the program.
+//!
+//! A reader speaks of the file's own rows and columns, counted from 0. The sink validates,
+//! prepares, sorts and transposes, so no reader does.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
+
+use crate::config::Samples;
+use crate::error::{Error, Result};
+use crate::store::Dtype;
+
+pub use crate::store::values::Values;
+
+/// The file's rows, or its columns.
+pub type Axis = Samples;
+
+/// What a reader knows before its first value.
+#[derive(Clone, Copy)]
+pub struct Header {
+    pub rows: Option<usize>,
+    /// Needed for dense rows. Where entries come without it, the largest index decides.
+    pub columns: Option<usize>,
+    /// The type that the file stores, or `None` for text, whose values arrive as f64.
+    pub dtype: Option<Dtype>,
+    /// The number of entries that a sparse file declares.
+    pub entries: Option<u64>,
+    /// The layout where the `samples` setting is absent.
+    pub samples: Samples,
+    /// The order that values will arrive in.
+    pub order: Order,
+}
+
+impl Header {
+    /// Text, of a size that only reading it will show.
+    pub fn unsized_text(order: Order) -> Self {
+        Self { rows: None, columns: None, dtype: None, entries: None, samples: Samples::Rows, order }
+    }
+
+    pub fn of_shape((rows, columns): (usize, usize), dtype: Option<Dtype>, order: Order) -> Self {
+        Self { rows: Some(rows), columns: Some(columns), dtype, ..Self::unsized_text(order) }
+    }
+
+    pub fn with_entries(self, entries: u64) -> Self {
+        Self { entries: Some(entries), ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Whole rows, first to last, through `dense` or `compressed`.
+    Rows,
+    /// Whole columns, first to last, through `dense` or `compressed`.
+    Columns,
+    /// Entries in any order, through `entries`. Duplicates are summed.
+    Any,
+}
+
+/// Takes a file's content in batches of a few megabytes at most.
+pub trait Sink {
+    /// Opens a file, before anything else is said of it. Later parts add rows below the first.
+    fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
+
+    /// A reader that can seek may ask, straight after `begin`, which of its rows or columns are
+    /// wanted. If it gets a range, it sends only those and their labels.
+    fn wanted_lines(&mut self) -> Option<Range<usize>> {
+        None
+    }
+
+    /// The names that an earlier part gave the columns. A reader that can should follow their order.
+    fn known_columns(&self) -> Option<StringArray> {
+        None
+    }
+
+    /// The next whole rows or columns, one after another.
+    fn dense(&mut self, values: Values<'_>) -> Result<()>;
+
+    /// The next whole rows or columns; line `i` has entries `offsets[i]..offsets[i + 1]` of these
+    /// slices. Indices may be unsorted or repeated, and the sink checks their range.
+    fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()>;
+
+    /// Entries in any order. The sink checks their range.
+    fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
+
+    /// The next rows of a long table, after a header with `Order::Any` and no shape. The three
+    /// columns are the sample's key, the feature's key and the value. Keys are integers or text,
+    /// of one kind throughout; the sink numbers them and keeps them as labels.
+    fn triples(&mut self, _rows: &RecordBatch) -> Result<()> {
+        Err(Error::settings("`triples` does not apply here."))
+    }
+
+    /// Labels of the next rows or columns, with one schema throughout. Where those are features, the
+    /// labels of each are joined by ":" into its name. Send them before their values where that is
+    /// easy, so that an error can name the row.
+    fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()>;
+
+    /// Names all the columns, as a table's header does.
+    fn column_names(&mut self, names: StringArray) -> Result<()>;
+}
+
+/// One column of labels.
+pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
+    RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
+        .map_err(Error::data)
+}

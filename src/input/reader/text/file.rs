@@ -1,0 +1,271 @@
+//! A text file, unpacked and transcoded, in chunks of whole lines.
+
+use std::io::{self, BufReader, Cursor, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::bufread::MultiGzDecoder;
+use indicatif::HumanBytes;
+
+use super::lines::{count_line_ends, error_at, line_bounds};
+use crate::config::InputSettings;
+use crate::error::{Error, Result};
+use crate::input::locate::ByteSource;
+use crate::input::reader::limits::{self, MAX_DEFLATE_RATIO, MAX_LINE};
+use crate::runtime::Context;
+
+/// Small enough that a chunk and what it parses to stay in a core's cache.
+const CHUNK_BYTES: usize = 128 << 10;
+
+/// Files that are mistaken for text, by their first bytes.
+const NOT_TEXT: [(&[u8], &str); 7] = [
+    (b"PK\x03\x04", "a zip archive or a spreadsheet"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
+    (b"\xfd7zXZ\0", "compressed with xz"),
+    (b"BZh91AY&", "compressed with bzip2"),
+    (b"\xff\xfe\0\0", "in UTF-32"),
+    (b"\0\0\xfe\xff", "in UTF-32"),
+];
+
+type Stream = Box<dyn Read + Send>;
+
+/// Whole lines of a file.
+pub struct Chunk {
+    pub text: Vec<u8>,
+    first_line: u64,
+}
+
+impl Chunk {
+    /// The number in the file, from 1, of the line that holds byte `at`.
+    pub fn line_at(&self, at: usize) -> u64 {
+        self.first_line + count_line_ends(&self.text[..at])
+    }
+}
+
+/// The length of the whole lines in `text`. Its last byte may be half of a CRLF, so it ends none.
+pub fn last_line_end(text: &[u8]) -> Option<usize> {
+    let at = memchr::memrchr2(b'\n', b'\r', &text[..text.len().checked_sub(1)?])?;
+    Some(line_bounds(text, at).1)
+}
+
+pub struct TextFile {
+    path: PathBuf,
+    stream: Stream,
+    /// Text that was read and not yet handed out.
+    pending: Vec<u8>,
+    next_line: u64,
+    exhausted: bool,
+    longest_line: usize,
+    bytes_read: Arc<AtomicU64>,
+    file_bytes: u64,
+    gzipped: bool,
+}
+
+impl TextFile {
+    /// A byte-order mark outranks `encoding`. With neither, bytes pass through unless they are UTF-16.
+    pub fn open(bytes: &ByteSource, settings: &InputSettings, context: &Context) -> Result<Self> {
+        let (path, file) = (bytes.name(), bytes.clone());
+        let named = settings.encoding.as_deref().map(encoding_named).transpose()?;
+        let bytes_read = Arc::<AtomicU64>::default();
+        let mut stream: Stream = Box::new(Counted { file, bytes_read: Arc::clone(&bytes_read) });
+
+        let gzipped = peek(&mut stream, path)?.starts_with(b"\x1f\x8b");
+        if gzipped {
+            stream = Box::new(MultiGzDecoder::new(BufReader::with_capacity(64 << 10, stream)));
+        }
+        let start = peek(&mut stream, path)?;
+        if let Some((_, kind)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
+            return Err(Error::data(format!(
+                "{} is {kind}.\nSave it as UTF-8 text, plain or gzipped.",
+                path.display()
+            )));
+        }
+        let marked = Encoding::for_bom(&start);
+        if let Some((_, length)) = marked {
+            stream.read_exact(&mut [0; 3][..length]).map_err(|cause| read_error(path, &cause))?;
+        }
+        let encoding = marked.map(|(encoding, _)| encoding).or(named).or_else(|| unmarked_utf16(&start));
+        if encoding.is_some_and(|encoding| encoding != UTF_8) {
+            stream = Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(stream));
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            stream,
+            pending: Vec::new(),
+            next_line: 1,
+            exhausted: false,
+            longest_line: limits::longest_line(context),
+            bytes_read,
+            file_bytes: bytes.size(),
+            gzipped,
+        })
+    }
+
+    /// An upper bound on the ASCII text that the file holds.
+    pub fn most_bytes(&self) -> u64 {
+        self.file_bytes.saturating_mul(if self.gzipped { MAX_DEFLATE_RATIO } else { 1 })
+    }
+
+    pub fn report_progress(&self, context: &Context) -> Result<()> {
+        context.advance("decoding", self.bytes_read.load(Ordering::Relaxed), self.file_bytes)
+    }
+
+    /// The next chunk. `cut` gives the length of the whole records at the start of some text.
+    pub fn next_chunk(&mut self, cut: impl Fn(&[u8]) -> Option<usize>) -> Result<Option<Chunk>> {
+        let mut wanted = CHUNK_BYTES;
+        let length = loop {
+            self.fill(wanted)?;
+            if self.exhausted && self.pending.len() <= wanted {
+                break self.pending.len();
+            }
+            match cut(&self.pending[..wanted]) {
+                Some(length) => break length,
+                None if wanted >= self.longest_line => return Err(self.line_too_long()),
+                None => wanted = (2 * wanted).min(self.longest_line),
+            }
+        };
+        if length == 0 {
+            return Ok(None);
+        }
+        let rest = self.pending.split_off(length);
+        let chunk = Chunk { text: std::mem::replace(&mut self.pending, rest), first_line: self.next_line };
+        self.next_line = chunk.line_at(length);
+        Ok(Some(chunk))
+    }
+
+    /// The next chunks as one, with enough lines to show how a table is laid out.
+    pub fn head(&mut self) -> Result<Chunk> {
+        let mut head = Chunk { text: Vec::new(), first_line: self.next_line };
+        let limits = [(1000, 2 * CHUNK_BYTES), (12, 2 * self.longest_line)];
+        let is_short = |lines, bytes| limits.iter().any(|limit| lines < limit.0 && bytes < limit.1);
+        while is_short(self.next_line - head.first_line, head.text.len()) {
+            let Some(chunk) = self.next_chunk(last_line_end)? else { break };
+            head.text.extend(chunk.text);
+        }
+        Ok(head)
+    }
+
+    /// Returns the latest chunk, from byte `start` on, to be read again.
+    pub fn put_back(&mut self, mut chunk: Chunk, start: usize) {
+        self.next_line = chunk.line_at(start);
+        chunk.text.drain(..start);
+        chunk.text.append(&mut self.pending);
+        self.pending = chunk.text;
+    }
+
+    /// Drops lines from the top for as long as `unwanted` says so.
+    pub fn skip_lines(&mut self, context: &Context, mut unwanted: impl FnMut(&[u8]) -> bool) -> Result<()> {
+        while let Some(chunk) = self.next_chunk(last_line_end)? {
+            let mut start = 0;
+            while start < chunk.text.len() {
+                let (end, next) = line_bounds(&chunk.text, start);
+                if !unwanted(&chunk.text[start..end]) {
+                    self.put_back(chunk, start);
+                    return Ok(());
+                }
+                start = next;
+            }
+            self.report_progress(context)?;
+        }
+        Ok(())
+    }
+
+    /// The next line without its end, and its number.
+    pub fn next_line(&mut self) -> Result<Option<(Vec<u8>, u64)>> {
+        let Some(chunk) = self.next_chunk(last_line_end)? else { return Ok(None) };
+        let (end, next) = line_bounds(&chunk.text, 0);
+        let line = (chunk.text[..end].to_vec(), chunk.first_line);
+        self.put_back(chunk, next);
+        Ok(Some(line))
+    }
+
+    fn fill(&mut self, wanted: usize) -> Result<()> {
+        let lacking = wanted.saturating_sub(self.pending.len());
+        if lacking > 0 && !self.exhausted {
+            self.pending.reserve_exact(lacking);
+            let read = self.stream.by_ref().take(lacking as u64).read_to_end(&mut self.pending);
+            self.exhausted = read.map_err(|cause| read_error(&self.path, &cause))? < lacking;
+        }
+        Ok(())
+    }
+
+    fn line_too_long(&self) -> Error {
+        let remedy = if self.longest_line < MAX_LINE { ", or raise `memory`" } else { "" };
+        let limit = HumanBytes(self.longest_line as u64);
+        let message = format!(
+            "the line is longer than the limit of {limit}.\n\
+             Check that the file is text and that every quote is closed{remedy}."
+        );
+        error_at(&self.path, self.next_line, message)
+    }
+}
+
+/// A file that counts what is read from it, beneath any decoders.
+struct Counted {
+    file: ByteSource,
+    bytes_read: Arc<AtomicU64>,
+}
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read(buffer)?;
+        self.bytes_read.fetch_add(count as u64, Ordering::Relaxed);
+        Ok(count)
+    }
+}
+
+/// The first bytes of a stream, which stay in it.
+fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
+    let mut start = Vec::new();
+    stream.by_ref().take(256).read_to_end(&mut start).map_err(|cause| read_error(path, &cause))?;
+    let rest = std::mem::replace(stream, Box::new(io::empty()));
+    *stream = Box::new(Cursor::new(start.clone()).chain(rest));
+    Ok(start)
+}
+
+/// An error with no code from the system comes from the decompressor.
+fn read_error(path: &Path, cause: &io::Error) -> Error {
+    if cause.raw_os_error().is_some() {
+        return Error::io("read", path, cause);
+    }
+    Error::data(format!(
+        "{} is truncated or damaged: {cause}.\nCopy or download the file again.",
+        path.display()
+    ))
+}
+
+fn encoding_named(name: &str) -> Result<&'static Encoding> {
+    // Python's and Windows's names, where the WHATWG labels lack them.
+    let label = match name.to_ascii_lowercase().replace(['_', '-'], "").as_str() {
+        "utf8sig" => "utf-8",
+        "utf16" | "utf16le" => "utf-16le",
+        "utf16be" => "utf-16be",
+        "latin1" => "latin1",
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "macroman" => "macintosh",
+        _ => name,
+    };
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+        Error::settings(format!(
+            "`encoding` is {name:?}, which is not a known encoding.\n\
+             Use a name such as \"utf-8\", \"utf-16le\", \"windows-1252\" or \"shift_jis\"."
+        ))
+    })
+}
+
+/// Digits and separators in UTF-16 have a zero in every other byte.
+fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+    let zeros = |parity| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
+    match (zeros(0), zeros(1)) {
+        (0, odd) if odd > start.len() / 4 => Some(UTF_16LE),
+        (even, 0) if even > start.len() / 4 => Some(UTF_16BE),
+        _ => None,
+    }
+}

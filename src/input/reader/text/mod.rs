@@ -1,0 +1,9 @@
+//! What the text formats share: bytes from a file, cut into whole lines and parsed in parallel.
+
+mod file;
+mod lines;
+mod pipeline;
+
+pub use file::{Chunk, TextFile, last_line_end};
+pub use lines::{decode, error_at, excerpt, line_bounds, parse_digits, parse_number};
+pub use pipeline::parse_in_order;

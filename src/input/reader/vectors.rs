@@ -1,0 +1,189 @@
+//! Columns that hold a whole sample in each row: lists, and Spark ML vectors.
+
+use std::path::Path;
+
+use arrow::array::{Array, ArrayRef, AsArray, StructArray};
+use arrow::datatypes::DataType;
+
+use super::numbers::{Numbers, integers, is_number};
+use super::sink::Sink;
+use crate::error::{Error, Result};
+
+/// Where a run of vectors is from, and how long each must be.
+#[derive(Clone, Copy)]
+pub struct Place<'p> {
+    pub path: &'p Path,
+    pub name: &'p str,
+    pub first: usize,
+    pub width: usize,
+}
+
+/// The type of the numbers in a vector column, or `None` for any other column.
+pub fn element_type(data_type: &DataType) -> Option<&DataType> {
+    match data_type {
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            Some(item.data_type()).filter(|item| is_number(item))
+        }
+        DataType::Struct(fields) if fields.iter().map(|field| field.name()).eq(SPARK_FIELDS) => {
+            element_type(fields[3].data_type())
+        }
+        _ => None,
+    }
+}
+
+const SPARK_FIELDS: [&str; 4] = ["type", "size", "indices", "values"];
+
+/// The length of the first vector that is not null.
+pub fn width(column: &ArrayRef) -> Option<usize> {
+    if let DataType::FixedSizeList(_, width) = column.data_type() {
+        return usize::try_from(*width).ok();
+    }
+    let row = (0..column.len()).find(|&row| column.is_valid(row))?;
+    match column.as_struct_opt() {
+        Some(vectors) => Spark::new(vectors)?.length(row),
+        None => Some(Lists::new(column)?.entries(row).len()),
+    }
+}
+
+/// Sends each vector as a row. Every value of a null vector is missing.
+pub fn send(column: &ArrayRef, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
+    let malformed = || place.error(0, "starts a run of vectors that are not numeric");
+    match column.as_struct_opt() {
+        Some(vectors) => Spark::new(vectors).ok_or_else(malformed)?.send(place, sink),
+        None => Lists::new(column).ok_or_else(malformed)?.send(place, sink),
+    }
+}
+
+impl Place<'_> {
+    fn error(self, row: usize, what: &str) -> Error {
+        Error::data(format!(
+            "row {} (counting from 0) of column \"{}\" in {} {what}.\nEvery row needs a vector of the same length.",
+            self.first + row,
+            self.name,
+            self.path.display()
+        ))
+    }
+
+    fn ragged(self, row: usize, length: usize) -> Error {
+        self.error(
+            row,
+            &format!("has {length} values, and the first has {}, so the column is ragged", self.width),
+        )
+    }
+}
+
+struct Lists {
+    lists: ArrayRef,
+    offsets: Vec<usize>,
+    items: Numbers,
+}
+
+impl Lists {
+    fn new(column: &ArrayRef) -> Option<Self> {
+        let (items, offsets): (_, Vec<usize>) =
+            match (column.as_list_opt::<i32>(), column.as_list_opt::<i64>()) {
+                (Some(lists), _) => {
+                    (lists.values(), lists.value_offsets().iter().map(|&at| at as usize).collect())
+                }
+                (_, Some(lists)) => {
+                    (lists.values(), lists.value_offsets().iter().map(|&at| at as usize).collect())
+                }
+                _ => {
+                    let lists = column.as_fixed_size_list_opt()?;
+                    (
+                        lists.values(),
+                        (0..=lists.len()).map(|row| row * lists.value_length() as usize).collect(),
+                    )
+                }
+            };
+        // A slice of a column still holds the items of all its rows.
+        let used = items.slice(offsets[0], offsets[column.len()] - offsets[0]);
+        Some(Self { items: Numbers::of(&used)?, lists: column.clone(), offsets })
+    }
+
+    fn entries(&self, row: usize) -> std::ops::Range<usize> {
+        self.offsets[row] - self.offsets[0]..self.offsets[row + 1] - self.offsets[0]
+    }
+
+    fn send(&self, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
+        let (rows, items) = (0..self.lists.len(), self.items.values());
+        if let Some(row) =
+            rows.clone().find(|&row| self.lists.is_valid(row) && self.entries(row).len() != place.width)
+        {
+            return Err(place.ragged(row, self.entries(row).len()));
+        }
+        if self.lists.null_count() == 0 {
+            return sink.dense(items);
+        }
+        let mut filled = Vec::new();
+        for row in rows {
+            filled.extend(match self.lists.is_valid(row) {
+                true => items.slice(self.entries(row)).widened(),
+                false => vec![f64::NAN; place.width],
+            });
+            // Nulls take no space in a batch, so a batch may hold very many.
+            if filled.len() >= 1 << 18 || row + 1 == self.lists.len() {
+                sink.dense(std::mem::take(&mut filled).as_slice().into())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Spark's `VectorUDT`: type 0 is sparse, with a size and indices, and type 1 is dense.
+struct Spark<'v> {
+    vectors: &'v StructArray,
+    types: Vec<i64>,
+    sizes: Vec<i64>,
+    indices: Lists,
+    values: Lists,
+}
+
+impl<'v> Spark<'v> {
+    fn new(vectors: &'v StructArray) -> Option<Self> {
+        let (indices, values) = (Lists::new(vectors.column(2))?, Lists::new(vectors.column(3))?);
+        Some(Self {
+            vectors,
+            types: integers(vectors.column(0))?,
+            sizes: integers(vectors.column(1))?,
+            indices,
+            values,
+        })
+    }
+
+    fn length(&self, row: usize) -> Option<usize> {
+        match self.types[row] {
+            0 if self.vectors.column(1).is_valid(row) => usize::try_from(self.sizes[row]).ok(),
+            1 => Some(self.values.entries(row).len()),
+            _ => None,
+        }
+    }
+
+    fn send(&self, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
+        let (all_indices, all_values) =
+            (self.indices.items.values().widened(), self.values.items.values().widened());
+        let (mut offsets, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        for row in 0..self.vectors.len() {
+            let (given, entries) = (&all_indices[self.indices.entries(row)], self.values.entries(row));
+            match self.length(row) {
+                _ if self.vectors.is_null(row) => values.resize(values.len() + place.width, f64::NAN),
+                Some(length) if length != place.width => return Err(place.ragged(row, length)),
+                Some(_) if self.types[row] == 1 => values.extend(&all_values[entries]),
+                Some(_) if given.len() == entries.len() && given.iter().all(|&index| index >= 0.0) => {
+                    indices.extend(given.iter().map(|&index| index as u64));
+                    values.extend(&all_values[entries]);
+                }
+                _ => return Err(place.error(row, "is not a well-formed Spark vector")),
+            }
+            indices.extend(0..(values.len() - indices.len()) as u64);
+            offsets.push(values.len() as u64);
+            if values.len() >= 1 << 18 || row + 1 == self.vectors.len() {
+                sink.compressed(&offsets, &indices, values.as_slice().into())?;
+                offsets.truncate(1);
+                indices.clear();
+                values.clear();
+            }
+        }
+        Ok(())
+    }
+}

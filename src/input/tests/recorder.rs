@@ -1,0 +1,148 @@
+//! A sink that keeps what it is told, for testing readers on their own.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use arrow::array::{RecordBatch, StringArray};
+use arrow::util::display::array_value_to_string;
+
+use crate::config::InputSettings;
+use crate::error::{Error, Result};
+use crate::input::locate::bytes::ReadAt;
+use crate::input::locate::{ByteSource, Part};
+use crate::input::reader::{Axis, Header, Order, Reader, Sink, Values};
+use crate::runtime::Context;
+
+#[derive(Debug, Default)]
+pub struct Recorder {
+    pub shape: [usize; 2],
+    by_columns: bool,
+    /// The header gave no shape, so any index is in range.
+    is_unbounded: bool,
+    lines: u64,
+    /// The values that are not zero.
+    pub entries: BTreeMap<(u64, u64), f64>,
+    /// Each with its cells joined by ":".
+    pub row_labels: Vec<String>,
+    pub column_labels: Vec<String>,
+    pub triples: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+pub fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats").join(name)
+}
+
+/// The matrix that every fixture holds, as `make_formats.py` defines it.
+pub fn fixture_counts() -> Vec<Vec<f64>> {
+    let count = |i: u32, j: u32| (i * i + 3 * j + i * j) % 11 * u32::from(!(i + 2 * j).is_multiple_of(3));
+    (0..12).map(|i| (0..7).map(|j| count(i, j).into()).collect()).collect()
+}
+
+impl Recorder {
+    fn of_part(reader: Reader, part: &Part, settings: &InputSettings) -> Result<Self> {
+        let (context, mut recorder) = (Context::new(64 << 20, std::env::temp_dir(), &()), Self::default());
+        reader(part, settings, &context, &mut recorder)?;
+        Ok(Self { warnings: context.warnings(), ..recorder })
+    }
+
+    pub fn of_path(reader: Reader, path: &Path, settings: &InputSettings) -> Result<Self> {
+        Self::of_part(reader, &Part::open(path, settings)?, settings)
+    }
+
+    /// No file has these bytes, so a reader that opened its part by name would fail.
+    pub fn of_bytes(reader: Reader, bytes: impl AsRef<[u8]>, settings: &InputSettings) -> Result<Self> {
+        let bytes =
+            ByteSource::new(Path::new("in memory"), bytes.as_ref().len() as u64, bytes.as_ref().to_vec());
+        Self::of_part(
+            reader,
+            &Part { bytes, lists: Err(Error::data("no lists")), partitions: Vec::new() },
+            settings,
+        )
+    }
+
+    pub fn rows(&self) -> Vec<Vec<f64>> {
+        let mut rows = vec![vec![0.0; self.shape[1]]; self.shape[0]];
+        self.entries.iter().for_each(|(&(row, column), &value)| rows[row as usize][column as usize] = value);
+        rows
+    }
+
+    fn add(&mut self, row: u64, column: u64, value: f64) -> Result<()> {
+        if !self.is_unbounded && (row >= self.shape[0] as u64 || column >= self.shape[1] as u64) {
+            return Err(Error::data("an index is out of range"));
+        }
+        if value != 0.0 {
+            *self.entries.entry((row, column)).or_default() += value;
+        }
+        Ok(())
+    }
+
+    fn add_line(&mut self, entries: impl Iterator<Item = (u64, f64)>) -> Result<()> {
+        let (line, axis) = (self.lines, usize::from(self.by_columns));
+        self.lines += 1;
+        self.shape[axis] = self.shape[axis].max(self.lines as usize);
+        for (place, value) in entries {
+            if self.by_columns { self.add(place, line, value) } else { self.add(line, place, value) }?;
+        }
+        Ok(())
+    }
+}
+
+impl ReadAt for Vec<u8> {
+    fn read_at(&self, out: &mut [u8], at: u64) -> io::Result<usize> {
+        self.get(at as usize..).unwrap_or_default().read(out)
+    }
+}
+
+fn joined(batch: &RecordBatch) -> impl Iterator<Item = String> {
+    (0..batch.num_rows()).map(|row| {
+        let cells = batch.columns().iter().map(|column| array_value_to_string(column, row).unwrap());
+        cells.collect::<Vec<_>>().join(":")
+    })
+}
+
+impl Sink for Recorder {
+    fn begin(&mut self, _path: &Path, header: Header) -> Result<()> {
+        self.shape = [header.rows, header.columns].map(Option::unwrap_or_default);
+        self.is_unbounded = header.columns.is_none();
+        self.by_columns = header.order == Order::Columns;
+        Ok(())
+    }
+
+    fn dense(&mut self, values: Values<'_>) -> Result<()> {
+        let (values, length) = (values.widened(), self.shape[usize::from(!self.by_columns)]);
+        assert_eq!(values.len() % length, 0, "a reader must send whole lines");
+        values.chunks(length).try_for_each(|line| self.add_line((0..).zip(line.iter().copied())))
+    }
+
+    fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()> {
+        let values = values.widened();
+        offsets.windows(2).try_for_each(|bounds| {
+            self.add_line((bounds[0] as usize..bounds[1] as usize).map(|at| (indices[at], values[at])))
+        })
+    }
+
+    fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()> {
+        values
+            .widened()
+            .into_iter()
+            .enumerate()
+            .try_for_each(|(at, value)| self.add(rows[at], columns[at], value))
+    }
+
+    fn triples(&mut self, rows: &RecordBatch) -> Result<()> {
+        self.triples.extend(joined(rows));
+        Ok(())
+    }
+
+    fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {
+        if of == Axis::Rows { &mut self.row_labels } else { &mut self.column_labels }.extend(joined(&labels));
+        Ok(())
+    }
+
+    fn column_names(&mut self, names: StringArray) -> Result<()> {
+        self.column_labels.extend(names.iter().flatten().map(String::from));
+        Ok(())
+    }
+}

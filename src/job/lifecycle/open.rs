@@ -1,0 +1,80 @@
+//! What every job sets up first: its context and its result folder.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use crate::config::{Settings, absolute};
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::kernel::Kernel;
+use crate::output::folder::{self, Command, Folder};
+use crate::runtime::{Cluster, Context, Draft, Observer};
+
+pub struct Job<'a> {
+    pub command: Command,
+    pub settings: &'a Settings,
+    pub context: Context<'a>,
+    pub kernel: Kernel,
+    /// Held by the first process alone.
+    pub folder: Option<Folder>,
+    pub began: Instant,
+}
+
+impl<'a> Job<'a> {
+    /// Checks the settings, and on the first process locks and tidies the result folder. A result
+    /// that is there is refused unless `overwrite` or `resume` is set.
+    pub fn open(
+        command: Command,
+        settings: &'a Settings,
+        cluster: Cluster,
+        observer: &'a dyn Observer,
+    ) -> Result<Self> {
+        let (began, kernel, dir) = (Instant::now(), Kernel::choose()?, settings.output.dir.as_deref());
+        settings.check()?;
+        let folder =
+            dir.filter(|_| cluster.leads()).map(|dir| Folder::open(dir, command, settings)).transpose()?;
+        let mut context = Context::open(&settings.resources, dir, observer)?;
+        context.cluster = cluster;
+        context.kept_store = dir.map(|dir| kept_store(&context.scratch, dir, cluster.share.index));
+        Ok(Self { command, settings, context, kernel, folder, began })
+    }
+
+    pub fn restarts(&self) -> usize {
+        self.settings.restarts.unwrap_or(self.command.default_restarts())
+    }
+
+    /// The settings as `job.toml` records them.
+    pub fn resolved(&self, dataset: &Dataset<'_>) -> Settings {
+        let mut resolved = self.settings.with_absolute_paths();
+        resolved.restarts = Some(self.restarts());
+        resolved.input.samples.get_or_insert(dataset.samples_are);
+        resolved.resources.memory = Some(self.context.budget.total as u64);
+        resolved
+    }
+
+    /// Removes this process's decoded store, which only an unfinished run needs.
+    pub fn discard_kept_store(&self) {
+        let Some(path) = &self.context.kept_store else { return };
+        // Usually there is none.
+        let _ = std::fs::remove_file(path);
+        drop(Draft::of(path));
+    }
+}
+
+impl Drop for Job<'_> {
+    fn drop(&mut self) {
+        if self.settings.output.dir.as_ref().is_some_and(|dir| folder::checkpoints(dir).is_empty()) {
+            self.discard_kept_store();
+        }
+    }
+}
+
+/// Jobs may share a scratch folder, so there the name tells whose store it is.
+fn kept_store(scratch: &Path, dir: &Path, process: usize) -> PathBuf {
+    let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| absolute(path));
+    if real(scratch) == real(dir) {
+        return dir.join(format!("{}{process}", folder::KEPT_STORE));
+    }
+    let owner = crc32fast::hash(real(dir).as_os_str().as_encoded_bytes());
+    scratch.join(format!("nmfstream-{owner:08x}-decoded-{process}"))
+}

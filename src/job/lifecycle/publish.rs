@@ -1,0 +1,224 @@
+//! Turns what a job found into its result: a folder, or factors in memory.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use ndarray::Array2;
+
+use super::open::Job;
+use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::output::folder::summary::FORMAT_VERSION;
+use crate::output::folder::{
+    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, RANKS, REPORT, RankChoice, Restarts, SolverRun,
+    Staging, Summary, TRACE,
+};
+use crate::output::tables::{
+    Digest, Factor, Grid, TableShape, TableWriter, compare_csv, ranks_csv, shares, trace_csv,
+};
+use crate::output::{Home, Outcome, report};
+use crate::runtime::{Context, Step, peak_memory, write_whole};
+
+/// What a job has to say.
+pub struct Results<'a> {
+    /// Those of every process.
+    pub samples: usize,
+    pub input_norm: f64,
+    pub rank: usize,
+    pub solver: Solver,
+
+    /// The figures of the factors below. The time that publishing takes is added to its seconds.
+    pub end: Step,
+    pub stop_reason: StopReason,
+    pub trace: Vec<Step>,
+    /// Final, scaled and ordered, with `rank` values in a row. They are streamed in this order.
+    pub factors: Vec<Factor<'a>>,
+    pub extras: Extras,
+}
+
+/// What only some jobs have to say.
+#[derive(Default)]
+pub struct Extras {
+    pub restarts: Option<Restarts>,
+    pub rank_choice: Option<RankChoice>,
+    pub solvers: Vec<SolverRun>,
+    /// A tensor's axes.
+    pub shape: Vec<usize>,
+}
+
+/// The memory that [`publish`] takes for a factor of this size, when there is a result folder.
+pub fn memory_needed(rows: usize, rank: usize, double: bool) -> usize {
+    TableShape::of_factor(rows, rank, double).memory()
+}
+
+/// Called by the first process alone.
+pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Result<Outcome> {
+    let (began, Job { context, settings, .. }) = (Instant::now(), job);
+    let mut summary = outline(job, dataset, &results);
+    let Results { factors, trace, .. } = results;
+    let resolved = job.resolved(dataset);
+    let staging = job.folder.as_ref().map(|folder| folder.stage()).transpose()?;
+    let total = factors.iter().map(|factor| factor.rows).sum();
+    let mut writer =
+        FactorWriter { context, settings, staging: staging.as_ref(), held: Vec::new(), done: 0, total };
+    let digests =
+        factors.into_iter().map(|factor| writer.deliver(factor, &mut summary)).collect::<Result<Vec<_>>>()?;
+    let held = writer.held;
+
+    let (shape, has_components) = (&settings.input.image_shape, digests.len() > 1);
+    if has_components
+        && !shape.is_empty()
+        && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
+    {
+        let wanted = match summary.command {
+            Command::Tensor => "length of an axis".into(),
+            _ => format!("{} features", summary.features),
+        };
+        context.warn(format!(
+            "`image_shape` {shape:?} does not come to the {wanted}, so the report has no pictures."
+        ));
+    }
+    summary.components = components(&digests);
+    summary.warnings = context.warnings();
+    summary.seconds += began.elapsed().as_secs_f64();
+    summary.peak_memory_bytes = peak_memory();
+    let Some((folder, staging)) = job.folder.as_ref().zip(staging) else {
+        let home = Home::Memory {
+            factors: held,
+            feature_names: dataset.feature_names.clone(),
+            settings: resolved.into(),
+        };
+        return Ok(Outcome { summary, trace, home });
+    };
+
+    let mut texts = vec![(JOB, job_file(summary.command, &resolved)), (TRACE, trace_csv(&trace))];
+    texts.push((REPORT, report::page(&summary, &resolved, &trace, &digests)?));
+    texts.extend(summary.rank_choice.iter().map(|choice| (RANKS, ranks_csv(&choice.ranks))));
+    if !summary.solvers.is_empty() {
+        texts.push((COMPARE, compare_csv(&summary.solvers)));
+        texts.push((COMPARE_PLOT, report::compare_plot(&summary.solvers)?));
+    }
+    if let Some(names) = &dataset.feature_names
+        && settings.output.format != OutputFormat::Parquet
+        && summary.file_of("W").is_some()
+    {
+        texts.push((
+            FEATURES,
+            serde_json::to_string(&names.iter().collect::<Vec<_>>()).map_err(Error::system)?,
+        ));
+    }
+    for (name, text) in texts {
+        summary.files.insert(name.into(), write_whole(&staging.path(name), text.as_bytes())?);
+    }
+    summary.peak_memory_bytes = peak_memory();
+    folder.commit(staging, &summary)?;
+    Ok(Outcome { summary, trace, home: Home::Folder(folder.path().into()) })
+}
+
+/// The summary, but for what is known only once the factors have gone by.
+fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summary {
+    let Extras { restarts, rank_choice, solvers, shape } = &results.extras;
+    let axes: Vec<_> = shape.iter().map(|&length| indicatif::HumanCount(length as u64).to_string()).collect();
+    Summary {
+        format_version: FORMAT_VERSION,
+        version: env!("CARGO_PKG_VERSION").into(),
+        command: job.command,
+        input: if axes.is_empty() {
+            dataset.describe(results.samples)
+        } else {
+            format!("a {} tensor", axes.join(" × "))
+        },
+        samples: results.samples,
+        features: dataset.matrix.features,
+        shape: shape.clone(),
+        input_norm: results.input_norm,
+        rank: results.rank,
+        solver: results.solver,
+        loss: job.settings.loss,
+        precision: if dataset.double { Precision::F64 } else { Precision::F32 },
+        kernel: job.kernel.name().into(),
+        iterations: results.end.iteration,
+        passes: results.end.passes,
+        objective: results.end.objective,
+        relative_error: results.end.relative_error,
+        stop_reason: results.stop_reason,
+        seconds: results.end.seconds,
+        peak_memory_bytes: 0,
+        warnings: Vec::new(),
+        components: Vec::new(),
+        restarts: restarts.clone(),
+        rank_choice: rank_choice.clone(),
+        solvers: solvers.clone(),
+        preparation: (shape.len() <= 2).then_some(dataset.preparation),
+        input_fingerprint: dataset.fingerprint.clone(),
+        layout_inferred: job.settings.input.samples.is_none(),
+        files: Default::default(),
+    }
+}
+
+/// Takes factors to their files, or into memory where there is no folder.
+struct FactorWriter<'c> {
+    context: &'c Context<'c>,
+    settings: &'c Settings,
+    staging: Option<&'c Staging>,
+    held: Vec<(String, Array2<f64>)>,
+    /// Rows delivered, and rows in all the factors.
+    done: usize,
+    total: usize,
+}
+
+impl FactorWriter<'_> {
+    fn deliver(&mut self, factor: Factor<'_>, summary: &mut Summary) -> Result<Digest> {
+        let (name, rank, format) = (factor.name.clone(), summary.rank, self.settings.output.format);
+        let layout = TableShape::of_factor(factor.rows, rank, summary.precision == Precision::F64);
+        let rows = factor.open()?;
+        // Pixels are the features of a set of pictures, and the samples of a hyperspectral one.
+        let grid = Grid::new(layout.rows, &self.settings.input.image_shape);
+        let mut digest = Digest::new(&name, layout.rows, rank, rows.named(), grid);
+        let file = format!("{name}.{format}");
+        let create = |staging: &Staging| {
+            TableWriter::create(&staging.path(&file), format, &layout, &rows.label_schema())
+        };
+        let mut writer = self.staging.map(create).transpose()?;
+        let mut kept = Vec::with_capacity(if writer.is_none() { layout.rows * rank } else { 0 });
+        let row_bytes = rank as u64 * if layout.double { 8 } else { 4 };
+        rows.for_each(rank, layout.batch_rows(), |labels, values| {
+            digest.add(labels, values);
+            match &mut writer {
+                Some(writer) => writer.push(labels, values)?,
+                None if layout.double => kept.extend(values),
+                None => kept.extend(values.iter().map(|&value| f64::from(value as f32))),
+            }
+            self.done += values.len() / rank;
+            self.context.advance("writing", self.done as u64 * row_bytes, self.total as u64 * row_bytes)
+        })?;
+        match writer {
+            Some(writer) => drop(summary.files.insert(file, writer.finish()?)),
+            None => self
+                .held
+                .push((name, Array2::from_shape_vec((layout.rows, rank), kept).map_err(Error::system)?)),
+        }
+        Ok(digest)
+    }
+}
+
+fn components(digests: &[Digest]) -> Vec<Component> {
+    let named_w = digests.iter().find(|digest| digest.name == "W" && digest.named);
+    let component = |(index, share): (usize, f64)| {
+        let heaviest = named_w.iter().flat_map(|digest| &digest.heaviest[index]);
+        Component { share, top_features: heaviest.map(|heavy| heavy.label.clone()).collect() }
+    };
+    shares(digests).into_iter().enumerate().map(component).collect()
+}
+
+/// It names the folder that it lies in, so that a copy of the result never replaces the original.
+fn job_file(command: Command, resolved: &Settings) -> String {
+    let mut job = resolved.clone();
+    (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);
+    format!(
+        "# The job that made this result, by `nmfstream {command}`. Running it again replaces the result.\n\
+         # For another job, copy this file and change `dir` and `overwrite`.\n{}",
+        job.to_job_file(false)
+    )
+}

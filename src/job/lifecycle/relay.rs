@@ -1,0 +1,61 @@
+//! Brings every process's rows of H, and their labels, to the one that writes them: in order, a
+//! batch at a time.
+
+use arrow::array::RecordBatch;
+use arrow::error::ArrowError;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+
+use crate::dataset::Labels;
+use crate::error::{Error, Result};
+use crate::output::tables::LabelBatches;
+use crate::runtime::Cluster;
+
+const ROWS: usize = 0;
+const LABELS: usize = 1;
+
+/// The other processes' answers to one question, each until it has no more.
+fn answers(cluster: Cluster, question: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
+    let from = move |process| std::iter::repeat_with(move || cluster.ask(process, question));
+    (1..cluster.share.count)
+        .flat_map(move |process| from(process).take_while(|answer| !answer.as_ref().is_ok_and(Vec::is_empty)))
+}
+
+pub fn rows(
+    cluster: Cluster,
+    own: impl Iterator<Item = Result<Vec<f64>>>,
+) -> impl Iterator<Item = Result<Vec<f64>>> {
+    own.chain(answers(cluster, ROWS).map(|bytes| Ok(bytemuck::pod_collect_to_vec(&bytes?))))
+}
+
+pub fn labels(cluster: Cluster, own: Option<&Labels>) -> Option<LabelBatches<'_>> {
+    let decode = |bytes: Vec<u8>| {
+        StreamReader::try_new(&bytes[..], None)?
+            .next()
+            .unwrap_or_else(|| Err(ArrowError::IpcError("no batch".into())))
+    };
+    let others = answers(cluster, LABELS).map(move |bytes| decode(bytes?).map_err(lost));
+    Some(Box::new(own.into_iter().flat_map(Labels::batches).chain(others)))
+}
+
+pub fn serve(
+    cluster: Cluster,
+    mut rows: impl Iterator<Item = Result<Vec<f64>>>,
+    labels: Option<&Labels>,
+) -> Result<()> {
+    let mut labels = labels.into_iter().flat_map(Labels::batches);
+    cluster.serve(|question| match question {
+        ROWS => Ok(bytemuck::cast_slice(&rows.next().transpose()?.unwrap_or_default()).to_vec()),
+        _ => labels.next().map_or(Ok(Vec::new()), |batch| encode(&batch?).map_err(lost)),
+    })
+}
+
+fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+    let mut writer = StreamWriter::try_new(Vec::new(), &batch.schema())?;
+    writer.write(batch)?;
+    writer.into_inner()
+}
+
+fn lost(cause: ArrowError) -> Error {
+    Error::system(format!("cannot pass the labels between processes: {cause}"))
+}

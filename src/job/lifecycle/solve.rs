@@ -1,0 +1,123 @@
+//! Reads the input, fits the budget and takes the runs to their ends.
+
+use indicatif::HumanCount;
+
+use super::given;
+use super::open::Job;
+use super::publish::memory_needed;
+use crate::dataset::Dataset;
+use crate::engine::Engine;
+use crate::engine::needs::Needs;
+use crate::engine::plan::Plan;
+use crate::engine::runs::{Purpose, Schedule, Spec, Starts, Target};
+use crate::error::{Error, Result};
+use crate::input::{self, Source};
+use crate::kernel::Real;
+use crate::output::folder::{Command, Folder};
+
+impl Job<'_> {
+    /// The input, and the samples of all processes.
+    pub fn load<'s>(&self, source: &Source<'s>) -> Result<(Dataset<'s>, usize)> {
+        let dataset = input::load(source, self.settings, &self.context)?;
+        let shares =
+            self.context.cluster.gather((dataset.matrix.samples, dataset.matrix.features, dataset.double))?;
+        if let Some(odd) = shares.iter().position(|share| (share.1, share.2) != (shares[0].1, shares[0].2)) {
+            return Err(Error::data(format!(
+                "processes 0 and {odd} read the input differently: {} and {} features.\nGive every process the same files.",
+                shares[0].1, shares[odd].1
+            )));
+        }
+        let samples = shares.iter().map(|share| share.0).sum();
+        self.context.note(&dataset.describe(samples));
+        Ok((dataset, samples))
+    }
+
+    /// The input, if it can be factorised at `rank`.
+    pub fn load_matrix<'s>(&self, source: &Source<'s>, rank: usize) -> Result<Dataset<'s>> {
+        let (dataset, samples) = self.load(source)?;
+        self.require_values(&dataset)?;
+        self.note_if_long(&dataset, 3);
+        require_matrix_rank(rank, samples, dataset.matrix.features)?;
+
+        Ok(dataset)
+    }
+
+    /// A table of 3 to `most` columns may well list entries by their keys.
+    pub fn note_if_long(&self, dataset: &Dataset<'_>, most: usize) {
+        let columns = dataset.matrix.features + dataset.label_names().len();
+        let input = &self.settings.input;
+        let has_chosen = dataset.long_table || !input.columns.is_empty() || !input.id_columns.is_empty();
+        if dataset.feature_names.is_some() && !has_chosen && (3..=most).contains(&columns) {
+            self.context
+                .note("each row is read as a sample; if each is one entry with its keys, set `triples`");
+        }
+    }
+
+    /// Refuses an input with nothing to factorise.
+    pub fn require_values(&self, dataset: &Dataset<'_>) -> Result<()> {
+        if self.context.cluster.largest(dataset.stats.nonzeros as f64)? > 0.0 {
+            return Ok(());
+        }
+        let or_missing = if dataset.stats.masked > 0 { " or missing values" } else { "" };
+        Err(Error::data(format!(
+            "the input is all zeros{or_missing}, so there is nothing to factorise.\nCheck the file, and the settings that choose and prepare its columns."
+        )))
+    }
+
+    pub fn engine(&self, needs: Needs, dataset: &mut Dataset<'_>) -> Result<Engine<'_>> {
+        let rows = (self.context.cluster.largest(dataset.matrix.samples as f64)? as usize
+            * self.context.cluster.share.count)
+            .max(dataset.matrix.features);
+        let writing = memory_needed(rows, self.settings.rank.unwrap_or(1), dataset.double);
+        let plan = Plan::make(&Needs { writing, ..needs }, dataset, &self.context)?;
+        // Only now has the job proved sound enough to replace an earlier one's work.
+        let replaced = self.folder.as_ref().filter(|_| !self.settings.resume);
+        self.context.cluster.agree(replaced.map_or(Ok(()), Folder::discard_checkpoints))?;
+        let passes = self.context.cluster.largest(dataset.passes)?;
+        Ok(Engine::new(&self.context, self.kernel, plan, self.began, passes))
+    }
+
+    /// One run of the job's solver for each restart.
+    pub fn specs(&self, rank: usize) -> Vec<Spec> {
+        (0..self.restarts()).map(|restart| Spec { rank, solver: self.settings.solver, restart }).collect()
+    }
+
+    /// Takes the runs from their start or their checkpoint to their end.
+    pub fn complete<'e, T: Real>(
+        &'e self,
+        engine: &'e Engine<'e>,
+        dataset: &'e Dataset<'e>,
+        target: &'e Target<'e>,
+        specs: &[Spec],
+    ) -> Result<Schedule<'e, T>> {
+        let settings = self.settings;
+        let purpose = if self.command == Command::Compare { Purpose::Comparison } else { Purpose::Fit };
+        let starts = Starts { settings, given: given::reader(settings, dataset, specs), purpose };
+        let mut schedule = starts.schedule(engine, target, specs);
+        schedule.checkpoints = self.checkpoints(dataset);
+        if settings.resume {
+            self.context.cluster.agree(schedule.resume())?;
+        }
+        schedule.complete()?;
+        Ok(schedule)
+    }
+}
+
+/// `limit` describes the lengths that bound the rank.
+pub fn require_rank(rank: usize, largest: usize, limit: &str) -> Result<()> {
+    if (1..=largest).contains(&rank) {
+        return Ok(());
+    }
+    let size = if rank == 0 { "small" } else { "large" };
+    Err(Error::settings(format!(
+        "rank {rank} is too {size}: for {limit}, `rank` must be from 1 to {largest}."
+    )))
+}
+
+pub fn require_matrix_rank(rank: usize, samples: usize, features: usize) -> Result<()> {
+    require_rank(
+        rank,
+        samples.min(features),
+        &format!("{} samples × {} features", HumanCount(samples as u64), HumanCount(features as u64)),
+    )
+}

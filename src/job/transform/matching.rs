@@ -1,0 +1,130 @@
+//! Whether new samples are like those that a model was fitted to, and which feature is which.
+
+use std::collections::{HashMap, VecDeque};
+
+use arrow::array::{Array, StringArray};
+
+use crate::config::keys::Key;
+use crate::config::{InputFormat, Settings};
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::input::formats::Parts;
+use crate::output::Model;
+use crate::runtime::Context;
+
+/// The model's row for each feature of the input, and then the rows that are left. `asked` is the
+/// user's own settings, before the model's took their place.
+pub fn rows(
+    model: &Model,
+    asked: &Settings,
+    dataset: &Dataset<'_>,
+    context: &Context,
+) -> Result<Vec<Option<usize>>> {
+    let unrepeated = unrepeated(model, asked, dataset);
+    let hint = |(name, value): &(&str, String)| {
+        format!("the model's input was read with `{name} = {value}`; set that here too if it applies")
+    };
+    let rows = match_features(model, dataset, context).map_err(|error| {
+        let hints: String = unrepeated.iter().map(|setting| format!("\nNote: {}.", hint(setting))).collect();
+        Error::new(error.kind(), format!("{error}{hints}"))
+    })?;
+    // With these two, another matrix may have features that match.
+    let is_doubtful = |(name, _): &&(&str, String)| match *name {
+        "dataset" => Parts::find(&asked.input)
+            .is_ok_and(|parts| matches!(parts.format, InputFormat::H5 | InputFormat::H5ad)),
+        "samples" => dataset.feature_names.is_none() && dataset.matrix.samples == dataset.matrix.features,
+        _ => false,
+    };
+    unrepeated.iter().filter(is_doubtful).for_each(|setting| context.warn(hint(setting)));
+    for name in ["normalize", "scale", "log1p"] {
+        let [given, own, default] =
+            [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
+        if given != own && given != default {
+            context.warn(format!(
+                "`{name}` is ignored, since the model's own, {}, applies",
+                own.unwrap_or_default()
+            ));
+        }
+    }
+    compare_preparations(model, dataset, context);
+    Ok(rows)
+}
+
+fn value(name: &str, settings: &Settings) -> Option<String> {
+    Key::find(name).ok()?.value(settings)
+}
+
+/// The settings that chose the model's matrix from its input, and that are not set now.
+fn unrepeated(model: &Model, asked: &Settings, dataset: &Dataset<'_>) -> Vec<(&'static str, String)> {
+    let turned = model.settings().input.samples != Some(dataset.samples_are);
+    let names =
+        ["columns", "id_columns", "triples", "dataset"].into_iter().chain(turned.then_some("samples"));
+    let unset = names.filter(|name| value(name, asked).is_none());
+    unset.filter_map(|name| Some((name, value(name, model.settings())?))).collect()
+}
+
+/// Only a warning, since the values may have been prepared alike by other means.
+fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context) {
+    let Some(fitted) = model.preparation.filter(|&fitted| fitted != dataset.preparation) else { return };
+    let [fitted, given] = [fitted, dataset.preparation]
+        .map(|done| if done.is_none() { "no preparation".into() } else { done.to_string() });
+    context.warn(format!(
+        "the model was fitted to values with {fitted}, and these have {given}; `convert` them with the model's settings, or fit again with those set"
+    ));
+}
+
+/// A long table lists only what is not zero, so it may lack features, and may name new ones.
+fn match_features(model: &Model, dataset: &Dataset<'_>, context: &Context) -> Result<Vec<Option<usize>>> {
+    let (known, found) = (model.w().nrows(), dataset.matrix.features);
+    let (Some(known_names), Some(found_names)) = (&model.names, &dataset.feature_names) else {
+        if found == known || (dataset.long_table && found < known) {
+            return Ok((0..known).map(Some).collect());
+        }
+        return Err(Error::data(format!(
+            "the input has {found} features, and the model has {known}.\nChoose the model's features with `columns`, or check `samples`."
+        )));
+    };
+    // A name that is repeated is matched in order.
+    let mut unused: HashMap<&str, VecDeque<usize>> = HashMap::new();
+    (0..known).for_each(|row| unused.entry(known_names.value(row)).or_default().push_back(row));
+    let mut rows: Vec<Option<usize>> =
+        (0..found).map(|feature| unused.get_mut(found_names.value(feature))?.pop_front()).collect();
+    let mut missing: Vec<usize> = unused.into_values().flatten().collect();
+    missing.sort_unstable();
+    let extra: Vec<usize> = (0..found).filter(|&feature| rows[feature].is_none()).collect();
+
+    if !missing.is_empty() && (!dataset.long_table || missing.len() == known) {
+        return Err(Error::data(format!(
+            "the input is missing {} of the model's {known} features: {}.\nAdd them under those names, or fit a model on the features that both have.",
+            missing.len(),
+            listed(known_names, &missing)
+        )));
+    }
+    if !extra.is_empty() {
+        let unknown = format!(
+            "the model does not know {} of the input's features: {}",
+            extra.len(),
+            listed(found_names, &extra)
+        );
+        if !dataset.long_table {
+            return Err(Error::data(format!(
+                "{unknown}.\nLeave them out with `columns`, or carry them as labels with `id_columns`."
+            )));
+        }
+        context.warn(format!("{unknown}; they count towards the error, and have no part in the weights"));
+    }
+    rows.extend(missing.into_iter().map(Some));
+    Ok(rows)
+}
+
+fn listed(names: &StringArray, chosen: &[usize]) -> String {
+    const SHOWN: usize = 20;
+    let shown: Vec<String> = chosen
+        .iter()
+        .take(SHOWN)
+        .filter(|&&at| at < names.len())
+        .map(|&at| format!("{:?}", names.value(at)))
+        .collect();
+    shown.join(", ")
+        + &if chosen.len() > SHOWN { format!(" and {} more", chosen.len() - SHOWN) } else { String::new() }
+}

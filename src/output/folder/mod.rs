@@ -1,0 +1,211 @@
+//! The result folder. [`Folder`] locks it and knows which of its files are ours, `staging` replaces
+//! them whole or not at all, and the summary lists them. It does not look inside a table.
+
+pub mod seal;
+pub mod staging;
+pub mod summary;
+
+pub use staging::Staging;
+pub use summary::{Command, Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use self::summary::SUMMARY;
+use crate::config::Settings;
+use crate::error::{Error, IoContext, Result};
+
+pub const JOB: &str = "job.toml";
+pub const TRACE: &str = "trace.csv";
+pub const REPORT: &str = "report.html";
+pub const RANKS: &str = "ranks.csv";
+pub const COMPARE: &str = "compare.csv";
+pub const COMPARE_PLOT: &str = "compare.svg";
+/// The features' exact names, where the format of W cannot hold them.
+pub const FEATURES: &str = "features.json";
+/// Followed by the number of the process.
+pub const KEPT_STORE: &str = ".nmfstream-decoded-";
+const LOCK: &str = ".nmfstream-lock";
+
+/// A folder that this run alone may write to.
+pub struct Folder {
+    lock: Lock,
+    earlier: Option<Summary>,
+}
+
+impl Folder {
+    /// Finds every reason that the result could not be written, before the long work starts.
+    pub fn open(path: &Path, command: Command, settings: &Settings) -> Result<Self> {
+        let lock = Lock::take(path)?;
+        Staging::recover(path)?;
+        let drafts = names_in(path).filter(|name| name.starts_with(KEPT_STORE) && name.ends_with(".partial"));
+        remove(drafts.map(|name| path.join(name)))?;
+        let earlier =
+            path.join(SUMMARY).exists().then(|| Summary::read(path)).transpose().map_err(|cause| {
+                Error::new(
+                    cause.kind(),
+                    format!("{cause}\nTo start afresh, choose another folder with --out."),
+                )
+            })?;
+        let folder = Self { lock, earlier };
+        folder.protect(settings.input.path.iter().chain(&settings.init_w).chain(&settings.init_h))?;
+        if folder.has_result() && !settings.output.overwrite && !settings.resume {
+            return Err(Error::settings(format!(
+                "{} already holds a result.\nReplace it with --overwrite, continue it with --resume, or choose another folder with --out.",
+                path.display()
+            )));
+        }
+        folder.require_free(names_in(path).filter(|name| is_written_by(command, settings, name)))?;
+        Ok(folder)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.lock.folder
+    }
+
+    pub fn has_result(&self) -> bool {
+        self.earlier.is_some()
+    }
+
+    pub fn discard_checkpoints(&self) -> Result<()> {
+        remove(checkpoints(self.path()))
+    }
+
+    pub fn stage(&self) -> Result<Staging> {
+        Staging::begin(self.path())
+    }
+
+    /// Puts the staged files in the place of the earlier result.
+    pub fn commit(&self, staging: Staging, summary: &Summary) -> Result<()> {
+        self.require_free(summary.files.keys().cloned())?;
+        staging.commit(summary, self.earlier.as_ref())?;
+        // The result stands whether or not the decoded stores can be removed.
+        let stores = names_in(self.path()).filter(|name| name.starts_with(KEPT_STORE));
+        let _ = remove(stores.map(|name| self.path().join(name)));
+        Ok(())
+    }
+
+    fn owns(&self, name: &str) -> bool {
+        self.earlier.as_ref().is_some_and(|summary| summary.files.contains_key(name))
+    }
+
+    /// Refuses to replace a file that the job reads, or to add files to a folder of parts.
+    fn protect<'p>(&self, inputs: impl Iterator<Item = &'p PathBuf>) -> Result<()> {
+        let home = self.path().canonicalize().during("examine", self.path())?;
+        let is_replaced = |real: &PathBuf| {
+            let name = real.file_name().and_then(|name| name.to_str());
+            *real == home || real.parent() == Some(&home) && name.is_some_and(|name| self.owns(name))
+        };
+        for input in inputs {
+            let matches = glob::glob(&input.to_string_lossy()).into_iter().flatten().flatten();
+            if matches
+                .chain([input.clone()])
+                .filter_map(|path| path.canonicalize().ok())
+                .any(|real| is_replaced(&real))
+            {
+                return Err(Error::settings(format!(
+                    "the job reads {}, and writing the result to {} would change it.\nChoose another folder with --out.",
+                    input.display(),
+                    self.path().display()
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn require_free(&self, names: impl Iterator<Item = String>) -> Result<()> {
+        let mut paths = names.filter(|name| !self.owns(name)).map(|name| self.path().join(name));
+        paths.find(|path| path.symlink_metadata().is_ok()).map_or(Ok(()), |path| {
+            Err(Error::settings(format!(
+                "{} is in the way. It is not part of an earlier result, so it is never replaced.\nMove it, or choose another folder with --out.",
+                path.display()
+            )))
+        })
+    }
+}
+
+fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
+    let factor = name.strip_suffix(&format!(".{}", settings.output.format)).unwrap_or_default();
+    match (name, command) {
+        (JOB | TRACE | REPORT, _) | (RANKS, Command::Rank) | (COMPARE | COMPARE_PLOT, Command::Compare) => {
+            true
+        }
+        (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
+        (_, Command::Tensor) => factor.strip_prefix("factor_").is_some_and(is_number),
+        (_, Command::Transform) => factor == "H",
+        _ => factor == "W" || factor == "H",
+    }
+}
+
+pub fn checkpoint_name(process: usize) -> String {
+    if process == 0 { "checkpoint.nmf".into() } else { format!("checkpoint-{process}.nmf") }
+}
+
+/// Only the names that we give, and not a user's `checkpoint-copy.nmf`.
+fn is_checkpoint(name: &str) -> bool {
+    let mut parts =
+        name.strip_suffix(".next").unwrap_or(name).strip_suffix(".nmf").unwrap_or_default().split('-');
+    parts.next() == Some("checkpoint") && parts.all(is_number)
+}
+
+fn is_number(text: &str) -> bool {
+    text.parse::<usize>().is_ok()
+}
+
+pub fn checkpoints(folder: &Path) -> Vec<PathBuf> {
+    names_in(folder).filter(|name| is_checkpoint(name)).map(|name| folder.join(name)).collect()
+}
+
+fn names_in(folder: &Path) -> impl Iterator<Item = String> {
+    fs::read_dir(folder).into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+}
+
+fn remove(paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
+    paths.into_iter().try_for_each(|path| fs::remove_file(&path).during("remove", &path))
+}
+
+/// The system releases the lock however the process ends, so a lock file that is left means nothing.
+struct Lock {
+    folder: PathBuf,
+    made_folder: bool,
+    _file: File,
+}
+
+impl Lock {
+    fn take(folder: &Path) -> Result<Self> {
+        let (path, made_folder) = (folder.join(LOCK), !folder.exists());
+        if folder.is_file() {
+            let folder = folder.display();
+            return Err(Error::settings(format!(
+                "{folder} is a file, and a result is a folder.\nChoose another with --out."
+            )));
+        }
+        loop {
+            fs::create_dir_all(folder).during("create the result folder", folder)?;
+            let file = File::options().append(true).create(true).open(&path).during("write to", folder)?;
+            // Any other failure is a file system without locks, as some clusters have.
+            if let Err(TryLockError::WouldBlock) = file.try_lock() {
+                return Err(Error::system(format!(
+                    "{} is in use by another run.\nWait for that run to end, or choose another folder with --out.",
+                    folder.display()
+                )));
+            }
+            // The last holder may have removed this file between our opening and locking it.
+            let locked = file.metadata().during("examine", &path)?;
+            if path.metadata().is_ok_and(|named| named.ino() == locked.ino()) {
+                return Ok(Self { folder: folder.into(), made_folder, _file: file });
+            }
+        }
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.folder.join(LOCK));
+        if self.made_folder {
+            // This succeeds only if the run failed and left it empty.
+            let _ = fs::remove_dir(&self.folder);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Replaces a folder's result, whole or not at all.
+//!
+//! The new files gather in `new/`, the summary last. The old files then move to `old/`, their
+//! summary first, and the new ones move in, their summary last. So a summary in the folder always
+//! describes the files beside it, and while one is still in `new/` every move can be undone.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::summary::{SUMMARY, Summary};
+use crate::error::{IoContext, Result};
+use crate::runtime::durable::rename;
+use crate::runtime::{Draft, sync_folder, write_whole};
+
+const STAGING: &str = ".nmfstream-staging";
+
+/// Dropping it undoes whatever was not committed.
+pub struct Staging {
+    folder: PathBuf,
+    new: PathBuf,
+    old: PathBuf,
+}
+
+impl Staging {
+    fn of(folder: &Path) -> Self {
+        Self {
+            folder: folder.into(),
+            new: folder.join(STAGING).join("new"),
+            old: folder.join(STAGING).join("old"),
+        }
+    }
+
+    pub fn begin(folder: &Path) -> Result<Self> {
+        let staging = Self::of(folder);
+        for path in [&staging.new, &staging.old] {
+            fs::create_dir_all(path).during("create", path)?;
+        }
+        Ok(staging)
+    }
+
+    /// Puts back the result that a killed run was replacing, and removes what it had written.
+    pub fn recover(folder: &Path) -> Result<()> {
+        Self::of(folder).clear()
+    }
+
+    /// Where to write the new result's file called `name`.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.new.join(name)
+    }
+
+    pub fn commit(self, summary: &Summary, replaced: Option<&Summary>) -> Result<()> {
+        let draft = Draft::of(&self.new.join(SUMMARY));
+        write_whole(&draft.path, summary.to_json().as_bytes())?;
+        sync_folder(&self.new)?;
+        draft.commit()?;
+        sync_folder(&self.folder.join(STAGING))?;
+        if let Some(replaced) = replaced {
+            move_files([SUMMARY], &self.folder, &self.old)?;
+            move_files(replaced.files.keys(), &self.folder, &self.old)?;
+        }
+        move_files(summary.files.keys(), &self.new, &self.folder)?;
+        move_files([SUMMARY], &self.new, &self.folder)
+    }
+
+    fn clear(&self) -> Result<()> {
+        let (staging, marker) = (self.folder.join(STAGING), self.new.join(SUMMARY));
+        if marker.exists() {
+            let moved_in =
+                Summary::read(&self.new)?.files.into_keys().filter(|name| !self.new.join(name).exists());
+            move_files(moved_in, &self.folder, &self.new)?;
+            if self.old.join(SUMMARY).exists() {
+                move_files(Summary::read(&self.old)?.files.keys(), &self.old, &self.folder)?;
+                move_files([SUMMARY], &self.old, &self.folder)?;
+            }
+            // It goes first, or a file that has been removed would pass for one that had moved in.
+            fs::remove_file(&marker).during("remove", &marker)?;
+            sync_folder(&self.new)?;
+        }
+        if staging.exists() { fs::remove_dir_all(&staging).during("remove", &staging) } else { Ok(()) }
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        // If this fails too, the next run recovers.
+        let _ = self.clear();
+    }
+}
+
+/// Moves those of the files that exist, and syncs before anything later can move.
+fn move_files(names: impl IntoIterator<Item = impl AsRef<Path>>, from: &Path, to: &Path) -> Result<()> {
+    for name in names.into_iter().filter(|name| from.join(name).symlink_metadata().is_ok()) {
+        rename(&from.join(&name), &to.join(&name))?;
+    }
+    sync_folder(from)?;
+    sync_folder(to)
+}

@@ -1,0 +1,145 @@
+//! A factor on its way out: its rows, joined with their labels in batches.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, StringArray};
+use arrow::compute::concat_batches;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+
+use crate::dataset::Pace;
+use crate::error::{Error, Result};
+
+/// Takes the next whole rows, one after another, any number at a time.
+pub type RowSink<'s> = &'s mut dyn FnMut(&[f64]) -> Result<()>;
+
+/// The labels of a factor's rows, in order, with one schema throughout. Each batch is asked for
+/// only once rows that need it have arrived, except that the first is asked for at the start.
+pub type LabelBatches<'a> = Box<dyn Iterator<Item = Result<RecordBatch>> + 'a>;
+
+/// Gives all of a factor's rows to the sink, in order.
+type RowSource<'a> = Box<dyn FnOnce(RowSink<'_>) -> Result<()> + 'a>;
+
+pub struct Factor<'a> {
+    /// The stem of its file.
+    pub name: String,
+    pub rows: usize,
+    /// The name of the column that numbers the rows where they have no labels.
+    index_name: &'static str,
+    labels: Option<LabelBatches<'a>>,
+    source: RowSource<'a>,
+}
+
+impl<'a> Factor<'a> {
+    pub fn new(
+        name: &str,
+        (rows, index_name): (usize, &'static str),
+        labels: Option<LabelBatches<'a>>,
+        source: impl FnOnce(RowSink<'_>) -> Result<()> + 'a,
+    ) -> Self {
+        Self { name: name.into(), rows, index_name, labels, source: Box::new(source) }
+    }
+
+    pub fn open(self) -> Result<Rows<'a>> {
+        let mut batches = self.labels.unwrap_or_else(|| Box::new(std::iter::empty()));
+        let pending = batches.next().transpose()?;
+        let numbered = || Arc::new(Schema::new(vec![Field::new(self.index_name, DataType::Int64, false)]));
+        let schema = pending.as_ref().map_or_else(numbered, RecordBatch::schema);
+        Ok(Rows {
+            total: self.rows,
+            source: self.source,
+            labels: LabelQueue { schema, batches, pending, taken: 0 },
+        })
+    }
+}
+
+/// Names as one column of labels.
+pub fn names_as_labels(column: &str, names: &StringArray) -> LabelBatches<'static> {
+    let batch = RecordBatch::try_from_iter([(column, Arc::new(names.clone()) as Arc<dyn Array>)]);
+    Box::new(std::iter::once(batch.map_err(Error::system)))
+}
+
+pub struct Rows<'a> {
+    total: usize,
+    source: RowSource<'a>,
+    labels: LabelQueue<'a>,
+}
+
+impl Rows<'_> {
+    pub fn label_schema(&self) -> SchemaRef {
+        self.labels.schema.clone()
+    }
+
+    pub fn named(&self) -> bool {
+        self.labels.pending.is_some()
+    }
+
+    /// Visits `batch_rows` rows at a time, or fewer if their labels are long, however the source and the labels were cut.
+    pub fn for_each(
+        self,
+        rank: usize,
+        batch_rows: usize,
+        mut visit: impl FnMut(&[ArrayRef], &[f64]) -> Result<()>,
+    ) -> Result<()> {
+        let Self { total, source, mut labels } = self;
+        let (full, mut held) = (batch_rows * rank, Vec::new());
+        let mut pace = Pace::START;
+        let mut pass_on = |values: &[f64]| {
+            pace.cover(values.len() / rank, |rows| {
+                let labels = labels.take(rows.len())?;
+                visit(&labels, &values[rows.start * rank..rows.end * rank]).map(|()| labels)
+            })
+        };
+        source(&mut |mut values| {
+            while !values.is_empty() {
+                let (piece, rest) = values.split_at(values.len().min(full - held.len()));
+                held.extend_from_slice(piece);
+                values = rest;
+                if held.len() == full {
+                    pass_on(&held)?;
+                    held.clear();
+                }
+            }
+            Ok(())
+        })?;
+        if !held.is_empty() {
+            pass_on(&held)?;
+        }
+        if labels.taken == total {
+            return Ok(());
+        }
+        Err(Error::system(format!("a factor came to {} rows, and {total} were expected.", labels.taken)))
+    }
+}
+
+struct LabelQueue<'a> {
+    schema: SchemaRef,
+    batches: LabelBatches<'a>,
+    /// The rest of the current batch, or `None` where rows are numbered.
+    pending: Option<RecordBatch>,
+    taken: usize,
+}
+
+impl LabelQueue<'_> {
+    fn take(&mut self, count: usize) -> Result<Vec<ArrayRef>> {
+        let first = self.taken;
+        self.taken += count;
+        let Some(pending) = &mut self.pending else {
+            return Ok(vec![Arc::new(Int64Array::from_iter_values(first as i64..self.taken as i64))]);
+        };
+        let (mut pieces, mut wanted) = (Vec::new(), count);
+        while wanted > 0 {
+            if pending.num_rows() == 0 {
+                let ended = || Error::system(format!("the labels ended after {} rows.", self.taken - wanted));
+                *pending = self.batches.next().ok_or_else(ended)??;
+            }
+            let piece = wanted.min(pending.num_rows());
+            pieces.push(pending.slice(0, piece));
+            *pending = pending.slice(piece, pending.num_rows() - piece);
+            wanted -= piece;
+        }
+        let joined = concat_batches(&self.schema, &pieces).map_err(|cause| {
+            Error::data(format!("cannot join the labels: {cause}\nChoose others with `id_columns`."))
+        })?;
+        Ok(joined.columns().to_vec())
+    }
+}

@@ -1,0 +1,14 @@
+//! Factors as tables, on their way out and back in, and the small CSV files. Rows go by in batches,
+//! so nothing here holds a whole H unless the caller asks for one.
+
+pub mod digest;
+pub mod factor;
+pub mod reader;
+pub mod records;
+pub mod writer;
+
+pub use digest::{DRAWN, Digest, Grid, Heavy, shares};
+pub use factor::{Factor, LabelBatches, names_as_labels};
+pub use reader::FactorTable;
+pub use records::{compare_csv, ranks_csv, read_trace, trace_csv};
+pub use writer::{ParquetFile, TableShape, TableWriter};

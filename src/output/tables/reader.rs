@@ -1,0 +1,163 @@
+//! A factor in a file. It is loaded as any input is, so every format serves.
+
+use std::ops::Range;
+use std::path::Path;
+
+use arrow::array::{AsArray, StringArray, StringBuilder};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use ndarray::Array2;
+
+use crate::config::{InputFormat, Precision, Settings};
+use crate::dataset::{Dataset, Labels};
+use crate::error::{Error, ErrorKind, Result};
+use crate::input;
+use crate::input::formats::binary::Binary;
+use crate::input::locate::Part;
+use crate::input::source::{Content, Source};
+use crate::runtime::Context;
+use crate::store::{BlockBuffer, steps};
+
+/// A row for each feature or sample, and finite nonnegative values.
+pub struct FactorTable {
+    dataset: Dataset<'static>,
+    /// The table's column for each component.
+    columns: Vec<usize>,
+}
+
+impl FactorTable {
+    /// The components are `component_1` and on, or else all the numeric columns that are no index.
+    pub fn open(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
+        let attempt = |pairs: &[(&str, &str)]| {
+            let mut settings = Settings { precision, ..Settings::default() };
+            settings.input.path = vec![path.into()];
+            pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
+            input::load(&source_of(path, &settings, context)?, &settings, context)
+        };
+        // No flag can describe this file, so what detection leaves in doubt is read as programs write it.
+        let dataset = attempt(&[("columns", "component_*"), ("header", "true"), ("decimal", ".")])
+            .or_else(|_| attempt(&[]))
+            .or_else(|doubt| match doubt.to_string() {
+                text if text.contains("Set `header`") => attempt(&[("header", "false"), ("decimal", ".")]),
+                text if text.contains("Set `decimal`") => attempt(&[("decimal", ".")]),
+                _ => Err(doubt),
+            })
+            .map_err(
+                |error| if error.kind() == ErrorKind::Data { unreadable(&error.to_string()) } else { error },
+            )?;
+
+        let name = |column: usize| dataset.feature_names.as_ref().map_or("?", |names| names.value(column));
+        let is_index = |column: &usize| ["feature", "sample", "index"].contains(&name(*column));
+        let mut columns: Vec<usize> =
+            (0..dataset.matrix.features).filter(|column| !is_index(column)).collect();
+        columns.sort_by_key(|&column| name(column).strip_prefix("component_")?.parse::<usize>().ok());
+        if columns.is_empty() {
+            return Err(unreadable(&format!("{} has no numeric column but its index.", path.display())));
+        }
+        Ok(Self { dataset, columns })
+    }
+
+    /// The rows and the components.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.dataset.matrix.samples, self.columns.len())
+    }
+
+    pub fn rows(&self, rows: Range<usize>) -> Result<Array2<f64>> {
+        let (matrix, mut buffer) = (&self.dataset.matrix, BlockBuffer::default());
+        let mut values = Array2::zeros((rows.len(), self.columns.len()));
+        let mut whole = vec![0.0; matrix.features];
+        for run in steps(rows.clone(), (1 << 16) / matrix.features) {
+            let lines = matrix.lines(run.clone(), &mut buffer)?;
+            for (line, row) in run.enumerate() {
+                let line = lines.slice(line..line + 1);
+                whole.fill(0.0);
+                (line.values.widened().into_iter().enumerate())
+                    .for_each(|(at, value)| whole[line.locate(at).1] = value);
+                (values.row_mut(row - rows.start).iter_mut().zip(&self.columns))
+                    .for_each(|(to, &at)| *to = whole[at]);
+            }
+        }
+        Ok(values)
+    }
+
+    pub fn all(&self) -> Result<Array2<f64>> {
+        self.rows(0..self.shape().0)
+    }
+
+    /// The rows' first labels, if those are text.
+    pub fn names(&self) -> Result<Option<StringArray>> {
+        let is_text = |labels: &&Labels| labels.schema().field(0).data_type().is_string();
+        let Some(labels) = self.dataset.labels.as_ref().filter(is_text) else { return Ok(None) };
+        let mut names = StringBuilder::new();
+        for batch in labels.batches() {
+            names.extend(cast(batch?.column(0), &DataType::Utf8).map_err(Error::data)?.as_string::<i32>());
+        }
+        Ok(Some(names.finish()))
+    }
+}
+
+/// A `.npy` file of one axis is one component.
+fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Source<'static>> {
+    let part = Part::open(path, &settings.input);
+    Ok(match part.and_then(|part| Binary::open(&part, InputFormat::Npy, &settings.input, context)) {
+        Ok(array) if array.shape.len() == 1 => Source {
+            content: Content::Array(Binary { shape: vec![array.shape[0], 1], ..array }),
+            feature_names: None,
+        },
+        _ => Source::files(),
+    })
+}
+
+/// The settings that would mend an input do not apply to a factor, so their advice is left out.
+fn unreadable(message: &str) -> Error {
+    Error::data(format!(
+        "cannot read a factor: {}\nIt takes numbers from 0 up, with a row for each feature or sample and a column for each component.",
+        message.lines().next().unwrap_or_default()
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use ndarray::array;
+
+    use super::*;
+
+    fn read(content: impl AsRef<[u8]>) -> Result<Array2<f64>> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, content).unwrap();
+        FactorTable::open(file.path(), Precision::F64, &Context::new(1 << 30, std::env::temp_dir(), &()))?
+            .all()
+    }
+
+    fn npy(shape: &str, values: &[u8]) -> Vec<u8> {
+        let header = format!("{{'descr': '>u2', 'fortran_order': True, 'shape': ({shape}), }}\n");
+        [b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), values].concat()
+    }
+
+    #[test]
+    fn factors_from_other_tools_are_read() {
+        let expected = array![[1.0, 2.0], [3.0, 4.0]];
+        let numbered = "\u{feff}id,depth,component_2,component_1\r\n7,-1,2,1\r\n8,-1,4,3\r\n";
+        for text in ["1,2\n3,4\n", numbered, ",0,1\n0,1,2\n1,3,4\n", "feature\ta\tb\n0\t1\t2\n1\t3\t4\n"] {
+            assert_eq!(read(text).unwrap(), expected, "{text}");
+        }
+        assert_eq!(read(npy("2, 2", &[0, 1, 0, 3, 0, 2, 0, 4])).unwrap(), expected);
+        assert_eq!(read(npy("2,", &[0, 1, 0, 3])).unwrap(), array![[1.0], [3.0]]);
+        assert_eq!(read("0,1,2\n3,0,4\n").unwrap(), array![[0.0, 1.0, 2.0], [3.0, 0.0, 4.0]]);
+        assert_eq!(read("1.234,200\n3,4\n").unwrap(), array![[1.234, 200.0], [3.0, 4.0]]);
+    }
+
+    #[test]
+    fn bad_factors_are_refused_with_the_place() {
+        for (content, phrase) in [
+            (b"a,b\n1,2\n3,-4\n".to_vec(), "-4, at row 1, column 1"),
+            (b"a,b\n1,2\nx,4\n".to_vec(), "line 3: \"x\""),
+            (b"a,b\n1,2\n3,4\n3\n".to_vec(), "line 4"),
+            (b"a,b\n".to_vec(), "no rows"),
+            (npy("2, 2", &[0, 1]), "2 bytes of values"),
+        ] {
+            let error = read(content).unwrap_err().to_string();
+            assert!(error.contains(phrase), "{error}");
+        }
+    }
+}

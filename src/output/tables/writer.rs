@@ -1,0 +1,249 @@
+//! Writes a tall table of numbers, with labels, a batch of rows at a time.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Float32Array, Float64Array, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+use crate::config::OutputFormat;
+use crate::error::{Error, IoContext, Result};
+use crate::runtime::{NewFile, Seal};
+
+/// What a Parquet writer remembers of one column of one row group until the file closes.
+const FOOTER_BYTES_A_CHUNK: usize = 800;
+
+/// The numbers of a table.
+#[derive(Clone)]
+pub struct TableShape {
+    pub rows: usize,
+    pub columns: Vec<String>,
+    /// They are f64, not f32.
+    pub double: bool,
+}
+
+impl TableShape {
+    pub fn of_factor(rows: usize, rank: usize, double: bool) -> Self {
+        Self { rows, columns: (1..=rank).map(|number| format!("component_{number}")).collect(), double }
+    }
+
+    /// The rows to push at a time. It depends on the shape alone, so the file's bytes do too.
+    pub fn batch_rows(&self) -> usize {
+        ((1 << 15) / self.columns.len()).clamp(64, 4096)
+    }
+
+    /// The memory that writing this table takes, whatever its format.
+    pub fn memory(&self) -> usize {
+        // The footer is as large as a row group, whose buffers may double as they grow.
+        3 * self.group_rows().min(self.rows) * self.row_bytes()
+            + 3 * self.batch_rows() * self.columns.len() * 8
+    }
+
+    fn row_bytes(&self) -> usize {
+        const LABELS: usize = 16;
+        LABELS + self.columns.len() * if self.double { 8 } else { 4 }
+    }
+
+    /// A row group is held until it is whole and the footer grows with each one, so the least memory
+    /// is where the two are equal.
+    pub fn group_rows(&self) -> usize {
+        let footer_row = FOOTER_BYTES_A_CHUNK * (self.columns.len() + 1);
+        let balanced = (self.rows.saturating_mul(footer_row) / self.row_bytes()).isqrt();
+        balanced.max((1 << 20) / self.row_bytes()).max(1)
+    }
+
+    fn number_type(&self) -> DataType {
+        if self.double { DataType::Float64 } else { DataType::Float32 }
+    }
+}
+
+pub struct TableWriter {
+    path: PathBuf,
+    layout: TableShape,
+    sink: Sink,
+}
+
+enum Sink {
+    Parquet(Box<ParquetFile>),
+    Npy(NewFile),
+    Csv(Box<csv::Writer<NewFile>>),
+}
+
+impl TableWriter {
+    pub fn create(path: &Path, format: OutputFormat, layout: &TableShape, labels: &Schema) -> Result<Self> {
+        let label_fields = labels.fields().iter().map(|field| {
+            let taken = layout.columns.contains(field.name());
+            Field::clone(field).with_name(format!("{}{}", if taken { "label_" } else { "" }, field.name()))
+        });
+        let numbers = layout.columns.iter().map(|name| Field::new(name, layout.number_type(), false));
+        let schema = Schema::new(label_fields.chain(numbers).collect::<Vec<_>>());
+        let sink = match format {
+            OutputFormat::Parquet => {
+                Sink::Parquet(ParquetFile::create(path, schema, layout.group_rows())?.into())
+            }
+            OutputFormat::Npy => {
+                let mut file = NewFile::create(path)?;
+                file.write_all(&npy_header(layout)).during("write", path)?;
+                Sink::Npy(file)
+            }
+            OutputFormat::Csv => {
+                let mut file = csv::Writer::from_writer(NewFile::create(path)?);
+                let header = schema.fields().iter().map(|field| defused(field.name().clone()));
+                file.write_record(header).map_err(|cause| csv_failure(path, cause))?;
+                Sink::Csv(file.into())
+            }
+        };
+        Ok(Self { path: path.into(), layout: layout.clone(), sink })
+    }
+
+    /// Adds whole rows. Each of `labels` has an entry for each row.
+    pub fn push(&mut self, labels: &[ArrayRef], values: &[f64]) -> Result<()> {
+        let (width, double) = (self.layout.columns.len(), self.layout.double);
+        match &mut self.sink {
+            Sink::Parquet(file) => {
+                let column = |index: usize| -> ArrayRef {
+                    let column = values.chunks_exact(width).map(|row| row[index]);
+                    if double {
+                        Arc::new(Float64Array::from(column.collect::<Vec<_>>()))
+                    } else {
+                        Arc::new(Float32Array::from(column.map(|value| value as f32).collect::<Vec<_>>()))
+                    }
+                };
+                file.push(labels.iter().cloned().chain((0..width).map(column)).collect())
+            }
+            Sink::Npy(file) if double => {
+                file.write_all(bytemuck::cast_slice(values)).during("write", &self.path)
+            }
+            Sink::Npy(file) => {
+                let narrow: Vec<f32> = values.iter().map(|&value| value as f32).collect();
+                file.write_all(bytemuck::cast_slice(&narrow)).during("write", &self.path)
+            }
+            Sink::Csv(file) => {
+                let cells: Vec<_> = labels
+                    .iter()
+                    .map(|column| (label_text(column), column.data_type().is_numeric()))
+                    .collect();
+                values.chunks_exact(width).enumerate().try_for_each(|(row, values)| {
+                    let labels = cells
+                        .iter()
+                        .map(|(text, numeric)| if *numeric { text(row) } else { defused(text(row)) });
+                    let number = |&value: &f64| {
+                        if double { format!("{value:?}") } else { format!("{:?}", value as f32) }
+                    };
+                    file.write_record(labels.chain(values.iter().map(number)))
+                        .map_err(|cause| csv_failure(&self.path, cause))
+                })
+            }
+        }
+    }
+
+    pub fn finish(self) -> Result<Seal> {
+        match self.sink {
+            Sink::Parquet(file) => file.finish(),
+            Sink::Npy(file) => file.finish(),
+            Sink::Csv(file) => {
+                file.into_inner().map_err(|cause| Error::io("write", &self.path, cause.error()))?.finish()
+            }
+        }
+    }
+}
+
+/// A Parquet file that is quick to write: floats hardly compress and seldom repeat.
+pub struct ParquetFile {
+    writer: ArrowWriter<NewFile>,
+    schema: SchemaRef,
+    path: PathBuf,
+}
+
+impl ParquetFile {
+    pub fn create(path: &Path, schema: Schema, group_rows: usize) -> Result<Self> {
+        let mut properties = WriterProperties::builder()
+            .set_dictionary_enabled(false)
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_offset_index_disabled(true)
+            .set_max_row_group_row_count(Some(group_rows));
+        for field in schema.fields().iter().filter(|field| !field.data_type().is_floating()) {
+            properties = properties.set_column_compression(field.name().as_str().into(), Compression::SNAPPY);
+        }
+        let schema = Arc::new(schema);
+        let writer = ArrowWriter::try_new(NewFile::create(path)?, schema.clone(), Some(properties.build()));
+        Ok(Self { writer: writer.map_err(|cause| parquet_failure(path, cause))?, schema, path: path.into() })
+    }
+
+    pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
+        // Labels can be long, and the count of rows alone does not bound them.
+        const MOST_LABEL_BYTES: usize = 4 << 20;
+        let fixed: usize =
+            self.schema.fields().iter().filter_map(|field| field.data_type().primitive_width()).sum();
+        let has_text = self
+            .schema
+            .fields()
+            .iter()
+            .any(|field| !field.data_type().is_primitive() && !field.data_type().is_nested());
+        let write = || {
+            self.writer.write(&RecordBatch::try_new(self.schema.clone(), columns)?)?;
+            let limit = fixed * self.writer.in_progress_rows() + MOST_LABEL_BYTES;
+            if has_text && self.writer.in_progress_size() > limit { self.writer.flush() } else { Ok(()) }
+        };
+        write().map_err(|cause| parquet_failure(&self.path, cause))
+    }
+
+    pub fn finish(self) -> Result<Seal> {
+        self.writer.into_inner().map_err(|cause| parquet_failure(&self.path, cause))?.finish()
+    }
+}
+
+fn parquet_failure(path: &Path, cause: ParquetError) -> Error {
+    match std::error::Error::source(&cause).and_then(|source| source.downcast_ref()) {
+        Some(cause) => Error::io("write", path, cause),
+        None => Error::system(format!("cannot write {}: {cause}", path.display())),
+    }
+}
+
+fn csv_failure(path: &Path, cause: csv::Error) -> Error {
+    match cause.kind() {
+        csv::ErrorKind::Io(cause) => Error::io("write", path, cause),
+        _ => Error::system(format!("cannot write {}: {cause}", path.display())),
+    }
+}
+
+fn npy_header(layout: &TableShape) -> Vec<u8> {
+    const OPENING: &[u8] = b"\x93NUMPY\x01\x00";
+    let order = if cfg!(target_endian = "little") { '<' } else { '>' };
+    let (size, rows, columns) = (if layout.double { 8 } else { 4 }, layout.rows, layout.columns.len());
+    let text =
+        format!("{{'descr': '{order}f{size}', 'fortran_order': False, 'shape': ({rows}, {columns}), }}");
+    // The values start at a multiple of 64, after a two-byte length and a closing newline.
+    let width = (OPENING.len() + 2 + text.len() + 1).next_multiple_of(64) - OPENING.len() - 3;
+    [OPENING, &(width as u16 + 1).to_le_bytes(), format!("{text:width$}\n").as_bytes()].concat()
+}
+
+/// Gives a column's entries as text. A null is empty.
+pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + '_ {
+    const OPTIONS: FormatOptions<'static> = FormatOptions::new();
+    // Naming a time zone takes a database that Arrow is built without. The instant is the same in UTC.
+    let in_utc = match column.data_type() {
+        DataType::Timestamp(unit, Some(_)) => {
+            let utc =
+                column.to_data().into_builder().data_type(DataType::Timestamp(*unit, Some("+00:00".into())));
+            utc.build().ok().map(arrow::array::make_array)
+        }
+        _ => None,
+    };
+    move |row| match ArrayFormatter::try_new(in_utc.as_ref().unwrap_or(column), &OPTIONS) {
+        Ok(formatter) => formatter.value(row).to_string(),
+        Err(cause) => cause.to_string(),
+    }
+}
+
+/// An apostrophe keeps a spreadsheet from running text as a formula.
+fn defused(text: String) -> String {
+    let opens_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
+    if opens_formula && !text.parse::<f64>().is_ok_and(f64::is_finite) { format!("'{text}") } else { text }
+}

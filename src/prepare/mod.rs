@@ -1,0 +1,98 @@
+//! What is done to the values between the input and the solver: `normalize`, then `scale`, then `log1p`.
+//! A [`Preparation`] is applied to whole samples as they are stored, and a block store, a summary and
+//! a model each record the one that their values had. It knows nothing of file formats.
+
+use std::fmt::{self, Display};
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{InputSettings, Normalize, Settings};
+use crate::error::{Error, Result};
+use crate::store::{Dtype, Lines};
+
+/// It is stored as the text that `Display` gives.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Preparation {
+    normalize: Normalize,
+    scale: f64,
+    log1p: bool,
+}
+
+impl Preparation {
+    pub const NONE: Self = Self { normalize: Normalize::None, scale: 1.0, log1p: false };
+
+    pub fn of(settings: &InputSettings) -> Self {
+        Self { normalize: settings.normalize, scale: settings.scale, log1p: settings.log1p }
+    }
+
+    pub fn is_none(self) -> bool {
+        self == Self::NONE
+    }
+
+    /// Puts the prepared values of whole samples in `out`. Zeros and masked values stay as they are.
+    pub fn apply(self, samples: Lines<'_>, out: &mut Vec<f64>) {
+        out.resize(samples.values.count(), 0.0);
+        let mut rest = out.as_mut_slice();
+        let pieces = samples.pieces(1 << 13);
+        let pieces: Vec<_> =
+            pieces.filter_map(|piece| Some((piece, rest.split_off_mut(..piece.values.count())?))).collect();
+        pieces.into_par_iter().for_each(|(piece, out)| {
+            piece.values.convert_into(Dtype::F64, bytemuck::cast_slice_mut(out));
+            (0..piece.count).for_each(|at| self.apply_to(&mut out[piece.start(at)..piece.start(at + 1)]));
+        });
+    }
+
+    fn apply_to(self, sample: &mut [f64]) {
+        // `max` reads a masked value as 0.
+        let norm = |sample: &[f64]| match self.normalize {
+            Normalize::None => 1.0,
+            Normalize::L1 => sample.iter().map(|value| value.max(0.0)).sum(),
+            Normalize::L2 => sample.iter().map(|value| value.max(0.0).powi(2)).sum::<f64>().sqrt(),
+        };
+        let mut divisor = norm(sample);
+        // Outside this range, squares may have overflowed or vanished.
+        if !(1e-140..1e140).contains(&divisor) {
+            let largest = sample.iter().fold(0.0, |largest, value| value.max(largest));
+            if largest == 0.0 {
+                return;
+            }
+            sample.iter_mut().for_each(|value| *value /= largest);
+            divisor = norm(sample);
+        }
+        sample.iter_mut().for_each(|value| *value = *value / divisor * self.scale);
+        if self.log1p {
+            sample.iter_mut().filter(|value| **value > 0.0).for_each(|value| *value = value.ln_1p());
+        }
+    }
+}
+
+/// The settings as a job file has them, on one line, or nothing.
+impl Display for Preparation {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { normalize, scale, log1p } = self;
+        if self.is_none() {
+            Ok(())
+        } else {
+            write!(out, "normalize = \"{normalize}\", scale = {scale:?}, log1p = {log1p}")
+        }
+    }
+}
+
+impl From<Preparation> for String {
+    fn from(preparation: Preparation) -> Self {
+        preparation.to_string()
+    }
+}
+
+impl TryFrom<String> for Preparation {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        let mut settings = Settings::default();
+        let mut pairs = text.split(", ").filter_map(|pair| pair.split_once(" = "));
+        pairs.try_for_each(|(name, value)| settings.set(name, value.trim_matches('"')))?;
+        Ok(Self::of(&settings.input))
+    }
+}

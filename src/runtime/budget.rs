@@ -1,0 +1,68 @@
+//! The bound on resident memory. Loading takes fixed shares of it, and the engine's plan spends the rest.
+
+/// The program's own pages, thread stacks and the allocator's slack.
+pub const BASE_MEMORY: usize = 20 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    /// The `memory` setting.
+    pub total: usize,
+    pub spent: usize,
+}
+
+/// What loading holds. Those that are alive together stay within the whole.
+#[derive(Clone, Copy)]
+pub enum Use {
+    /// The decoded matrix, beyond which it goes to scratch.
+    Matrix,
+    Labels,
+    Sorting,
+    Transposing,
+    /// The rows that transposing hands on at a time.
+    Panel,
+    /// The runs of features that are read to make whole samples.
+    Gathering,
+    SampleKeys,
+    FeatureKeys,
+    TensorKeys,
+    /// A buffer whose size the file decides.
+    Buffer,
+    /// A line of text.
+    Line,
+    /// A text table's header, which is described before anything else is held.
+    ColumnNames,
+    ArrowBatch,
+    /// A footer or a page.
+    ParquetPiece,
+    /// The readers of a wide table's columns.
+    OpenColumns,
+}
+
+impl Budget {
+    pub fn new(total: usize) -> Self {
+        Self { total, spent: BASE_MEMORY }
+    }
+
+    pub fn free(self) -> usize {
+        self.total.saturating_sub(self.spent)
+    }
+
+    /// Spends `bytes` if they are free.
+    pub fn afford(&mut self, bytes: usize) -> bool {
+        (bytes <= self.free()).then(|| self.spent += bytes).is_some()
+    }
+
+    pub fn share(self, of: Use) -> usize {
+        use Use::*;
+        let thirty_seconds = match of {
+            Labels | Panel | Line => 1,
+            Gathering => 2,
+            FeatureKeys | Buffer => 4,
+            Matrix | Transposing | OpenColumns => 8,
+            Sorting | SampleKeys | ArrowBatch => 12,
+            TensorKeys | ParquetPiece => 16,
+            ColumnNames => 32,
+        };
+        self.free() / 32 * thirty_seconds
+    }
+}

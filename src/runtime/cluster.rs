@@ -1,0 +1,159 @@
+//! The one seam between the processes of a job. Alone, every call here returns at once.
+//!
+//! Each exchange opens with a roll call. A process that has failed answers the next roll call with
+//! its error instead of taking part, so all of them learn of it and none is left waiting.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, OnceLock};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::locks::locked;
+use crate::error::{Error, ErrorKind, Result};
+
+/// What a job needs of a message-passing library.
+pub trait Network: Send + Sync {
+    fn share(&self) -> Share;
+    /// The processes on this machine, this one included.
+    fn neighbours(&self) -> usize;
+    fn largest(&self, value: f64) -> f64;
+    /// Every process ends with the same bits.
+    fn sum(&self, values: &mut [f64]);
+    /// Each process's bytes, in order.
+    fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
+    fn send(&self, to: usize, bytes: &[u8]);
+    fn receive(&self, from: usize) -> Vec<u8>;
+}
+
+static NETWORK: OnceLock<Box<dyn Network>> = OnceLock::new();
+/// The last roll call ended in an error, which every process therefore has.
+static SHARED_FAILURE: AtomicBool = AtomicBool::new(false);
+
+/// Makes every later job of this process one of several.
+#[cfg(feature = "mpi")]
+pub fn install(network: impl Network + 'static) {
+    NETWORK.get_or_init(|| Box::new(network));
+}
+
+/// This process's place in the job.
+pub fn share() -> Share {
+    NETWORK.get().map_or(Share::WHOLE, |network| network.share())
+}
+
+/// The job's processes that share this machine's memory.
+pub fn neighbours() -> usize {
+    NETWORK.get().map_or(1, |network| network.neighbours())
+}
+
+#[derive(Clone, Copy)]
+pub struct Cluster {
+    pub share: Share,
+    network: Option<&'static dyn Network>,
+}
+
+const KINDS: [ErrorKind; 4] =
+    [ErrorKind::Data, ErrorKind::Settings, ErrorKind::System, ErrorKind::Interrupted];
+
+impl Cluster {
+    pub fn of(share: Share) -> Self {
+        Self { share, network: NETWORK.get().map(Box::as_ref).filter(|_| share.count > 1) }
+    }
+
+    /// Whether this is the process that speaks to the user and writes the result.
+    pub fn leads(self) -> bool {
+        self.share.index == 0
+    }
+
+    /// The network, unless some process has failed.
+    fn roll_call(self, failure: Option<&Error>) -> Result<Option<&'static dyn Network>> {
+        let Some(network) = self.network else { return Ok(None) };
+        if network.largest(f64::from(u8::from(failure.is_some()))) == 0.0 {
+            return Ok(Some(network));
+        }
+        let own =
+            failure.map(|error| (KINDS.iter().position(|&kind| kind == error.kind()), error.to_string()));
+        let all: Vec<Option<(Option<usize>, String)>> = exchange(network, &own)?;
+        let (kind, message) = all.into_iter().flatten().min_by_key(|(kind, _)| *kind).unwrap_or_default();
+        SHARED_FAILURE.store(true, Relaxed);
+        Err(Error::new(kind.map_or(ErrorKind::System, |kind| KINDS[kind]), message))
+    }
+
+    /// Ends a stage that every process began: if any failed, all fail with one error.
+    pub fn agree<V>(self, result: Result<V>) -> Result<V> {
+        if self.network.is_none() || SHARED_FAILURE.swap(false, Relaxed) {
+            return result;
+        }
+        let called = self.roll_call(result.as_ref().err());
+        SHARED_FAILURE.store(false, Relaxed);
+        called.and(result)
+    }
+
+    pub fn sum(self, values: &mut [f64]) -> Result<()> {
+        self.roll_call(None).map(|network| network.map_or((), |network| network.sum(values)))
+    }
+
+    pub fn largest(self, value: f64) -> Result<f64> {
+        Ok(self.roll_call(None)?.map_or(value, |network| network.largest(value)))
+    }
+
+    /// Each process's value, in order.
+    pub fn gather<V: Serialize + DeserializeOwned>(self, value: V) -> Result<Vec<V>> {
+        match self.roll_call(None)? {
+            Some(network) => exchange(network, &value),
+            None => Ok(vec![value]),
+        }
+    }
+
+    /// The leader puts a question to another process, which is in [`Self::serve`].
+    pub fn ask(self, process: usize, question: usize) -> Result<Vec<u8>> {
+        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+        let _turn = locked(&ONE_AT_A_TIME);
+        self.largest((1 + question * self.share.count + process) as f64)?;
+        Ok(self.roll_call(None)?.map_or_else(Vec::new, |network| network.receive(process)))
+    }
+
+    /// Answers the leader's questions until it calls [`Self::dismiss`].
+    pub fn serve(self, mut answer: impl FnMut(usize) -> Result<Vec<u8>>) -> Result<()> {
+        while let Some(asked) = (self.largest(0.0)? as usize).checked_sub(1) {
+            let own = (asked % self.share.count == self.share.index)
+                .then(|| answer(asked / self.share.count))
+                .transpose()?;
+            if let (Some(network), Some(bytes)) = (self.roll_call(None)?, own) {
+                network.send(0, &bytes);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn dismiss(self) -> Result<()> {
+        self.largest(0.0).map(drop)
+    }
+}
+
+fn exchange<V: Serialize + DeserializeOwned>(network: &dyn Network, value: &V) -> Result<Vec<V>> {
+    let garbled = || {
+        Error::system(
+            "the processes do not understand one another.\nRun the same build of nmfstream in all of them.",
+        )
+    };
+    let mut bytes = Vec::new();
+    ciborium::into_writer(value, &mut bytes).map_err(|_| garbled())?;
+    network
+        .gather(&bytes)
+        .iter()
+        .map(|bytes| ciborium::from_reader(&bytes[..]).map_err(|_| garbled()))
+        .collect()
+}
+
+/// Which part of the samples this process takes, among the processes of a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share {
+    pub index: usize,
+    pub count: usize,
+}
+
+impl Share {
+    pub const WHOLE: Self = Self { index: 0, count: 1 };
+}

@@ -1,0 +1,112 @@
+//! What a job may use, and who hears from it.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::budget::{BASE_MEMORY, Budget};
+use super::cluster::{Cluster, Share};
+use super::locks::locked;
+use super::machine;
+use super::progress::{Event, Observer};
+use crate::config::ResourceSettings;
+use crate::error::{Error, IoContext, Result};
+
+pub struct Context<'a> {
+    pub budget: Budget,
+    /// 0 is all that the process may use.
+    threads: usize,
+    /// A folder for temporary files.
+    pub scratch: PathBuf,
+    /// Where a decoded store may be left for a resumed run to find.
+    pub kept_store: Option<PathBuf>,
+    pub cluster: Cluster,
+    pub observer: &'a dyn Observer,
+    warnings: Arc<Mutex<Vec<String>>>,
+}
+
+impl<'a> Context<'a> {
+    /// For one process, on all of its cores.
+    pub fn new(memory: usize, scratch: PathBuf, observer: &'a dyn Observer) -> Self {
+        let (budget, cluster, warnings) = (Budget::new(memory), Cluster::of(Share::WHOLE), Arc::default());
+        Self { budget, threads: 0, scratch, kept_store: None, cluster, observer, warnings }
+    }
+
+    /// What the settings allow. Scratch is `default_scratch` unless they name a folder.
+    pub fn open(
+        resources: &ResourceSettings,
+        default_scratch: Option<&Path>,
+        observer: &'a dyn Observer,
+    ) -> Result<Self> {
+        let scratch = resources.scratch.as_deref().or(default_scratch);
+        let scratch = scratch.map_or_else(machine::system_scratch, |folder| {
+            Path::new(".").join(folder).components().collect()
+        });
+        std::fs::create_dir_all(&scratch).during("create the scratch folder", &scratch)?;
+        let context = Self {
+            threads: resources.threads,
+            ..Self::new(machine::memory_budget(resources), scratch, observer)
+        };
+        context.scratch_file().map(|_| context)
+    }
+
+    /// For a side task of this process alone, which may take `bytes`.
+    pub fn aside(&self, bytes: usize) -> Self {
+        Self {
+            warnings: self.warnings.clone(),
+            ..Self::new(BASE_MEMORY + bytes, self.scratch.clone(), self.observer)
+        }
+    }
+
+    /// Runs `work` on the job's own threads, which all parallel code within it then uses.
+    pub fn run<V: Send>(&self, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
+        let threads = if self.threads == 0 { machine::cores() } else { self.threads };
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+        pool.map_err(|cause| {
+            Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`."))
+        })?
+        .install(work)
+    }
+
+    /// A temporary file. It has no name, so it goes with the process however that ends.
+    pub fn scratch_file(&self) -> Result<File> {
+        tempfile::tempfile_in(&self.scratch).during("create a scratch file in", &self.scratch)
+    }
+
+    /// Fails before the long work starts if scratch cannot hold `bytes` more.
+    pub fn require_scratch(&self, bytes: usize) -> Result<()> {
+        let free = fs4::available_space(&self.scratch).during("examine", &self.scratch)?;
+        if free >= bytes as u64 {
+            return Ok(());
+        }
+        Err(Error::system(format!(
+            "the job needs {} of scratch space, and {} has {} free.\nPoint `scratch` at a larger disk, or raise `memory`.",
+            indicatif::HumanBytes(bytes as u64),
+            self.scratch.display(),
+            indicatif::HumanBytes(free)
+        )))
+    }
+
+    pub fn check_cancelled(&self) -> Result<()> {
+        if self.observer.cancelled() { Err(Error::interrupted()) } else { Ok(()) }
+    }
+
+    /// Reports how far a stage has come, and fails if the job has been cancelled.
+    pub fn advance(&self, name: &str, done: u64, total: u64) -> Result<()> {
+        self.observer.notify(Event::Stage { name, done, total });
+        self.check_cancelled()
+    }
+
+    pub fn note(&self, line: &str) {
+        self.observer.notify(Event::Note(line));
+    }
+
+    pub fn warn(&self, warning: String) {
+        self.observer.notify(Event::Warning(&warning));
+        locked(&self.warnings).push(warning);
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        locked(&self.warnings).clone()
+    }
+}

@@ -1,0 +1,96 @@
+//! What the machine offers a job, and what the job took.
+
+use std::path::{Path, PathBuf};
+
+use super::cluster;
+use crate::config::ResourceSettings;
+
+const MIB: usize = 1 << 20;
+
+/// The `memory` setting, else half of what the machine or its cgroup allows. The processes that an
+/// MPI launcher put on this machine divide that half among them.
+pub fn memory_budget(resources: &ResourceSettings) -> usize {
+    let default = || {
+        let memberships = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let limit = cgroup_limit(&memberships, Path::new("/sys/fs/cgroup")).unwrap_or(usize::MAX);
+        physical_memory().min(limit) / 2 / cluster::neighbours() / MIB * MIB
+    };
+    resources.memory.map_or_else(default, |bytes| usize::try_from(bytes).unwrap_or(usize::MAX))
+}
+
+fn physical_memory() -> usize {
+    // SAFETY: `sysconf` only returns a number.
+    let [pages, page_size] =
+        [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
+    (pages.max(0) as usize).saturating_mul(page_size.max(0) as usize)
+}
+
+/// The least limit of our cgroup and those above it, in either version of the hierarchy.
+fn cgroup_limit(memberships: &str, root: &Path) -> Option<usize> {
+    let limits = memberships.lines().filter_map(|line| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (mount, file) = match controllers {
+            "" => (root.into(), "memory.max"),
+            _ if controllers.split(',').any(|name| name == "memory") => {
+                (root.join("memory"), "memory.limit_in_bytes")
+            }
+            _ => return None,
+        };
+        let limit =
+            |group: &Path| std::fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse().ok();
+        Path::new(group.trim_start_matches('/')).ancestors().filter_map(limit).min()
+    });
+    limits.min()
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Scratch for a job that names no folder. `/tmp` comes last, since it is often RAM.
+pub fn system_scratch() -> PathBuf {
+    let on_disk = Path::new("/var/tmp");
+    if std::env::var_os("TMPDIR").is_none() && tempfile::tempfile_in(on_disk).is_ok() {
+        return on_disk.into();
+    }
+    std::env::temp_dir()
+}
+
+/// The most memory that this process has had resident, in bytes.
+pub fn peak_memory() -> u64 {
+    // On Linux `getrusage` also counts what the parent held when it forked.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let peak =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
+    peak.map(|kibibytes: u64| kibibytes << 10).unwrap_or_else(|| {
+        // SAFETY: `rusage` is plain integers, for which zero is valid, and the call fills only it.
+        let usage = unsafe {
+            let mut usage = std::mem::zeroed::<libc::rusage>();
+            libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+            usage
+        };
+        usage.ru_maxrss as u64 * if cfg!(target_os = "macos") { 1 } else { 1024 }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_cgroup_above_us_sets_the_limit() {
+        let root = tempfile::tempdir().unwrap();
+        let files = [
+            ("job/step/memory.max", "max\n"),
+            ("job/memory.max", "700\n"),
+            ("memory/memory.limit_in_bytes", "900\n"),
+        ];
+        for (name, text) in files {
+            std::fs::create_dir_all(root.path().join(name).parent().unwrap()).unwrap();
+            std::fs::write(root.path().join(name), text).unwrap();
+        }
+        assert_eq!(cgroup_limit("0::/job/step\n", root.path()), Some(700));
+        assert_eq!(cgroup_limit("3:cpu:/job\n4:memory:/docker/abc\n", root.path()), Some(900));
+        assert_eq!(cgroup_limit("0::/\n", root.path()), None);
+    }
+}

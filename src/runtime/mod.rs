@@ -1,0 +1,21 @@
+//! What a job may use. One [`context::Context`] holds it all: the memory budget, the threads, the
+//! scratch folder, the other processes and the observer. Every file that must survive a crash is
+//! written through [`durable`]. Nothing here knows of matrices.
+
+pub mod budget;
+pub mod cluster;
+pub mod context;
+pub mod durable;
+pub mod locks;
+pub mod machine;
+#[cfg(feature = "mpi")]
+pub mod mpi;
+pub mod progress;
+
+pub use budget::{BASE_MEMORY, Budget, Use};
+pub use cluster::{Cluster, Share};
+pub use context::Context;
+pub use durable::{Draft, NewFile, Seal, fault_point, sync_folder, write_whole};
+pub use locks::{locked, unpoisoned};
+pub use machine::peak_memory;
+pub use progress::{Event, Observer, Step};

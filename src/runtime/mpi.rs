@@ -1,0 +1,89 @@
+//! The seam between processes, over MPI.
+
+use mpi::Threading;
+use mpi::collective::SystemOperation;
+use mpi::datatype::PartitionMut;
+use mpi::environment::Universe;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::*;
+
+use super::cluster::{Network, Share};
+use crate::error::{Error, Result};
+
+/// Values in one message. It bounds MPI's own buffers, which count against the budget.
+const MESSAGE: usize = 1 << 16;
+
+pub struct World {
+    share: Share,
+    neighbours: usize,
+}
+
+/// Joins the processes that an MPI launcher started, until the result is dropped.
+pub fn join() -> Result<Universe> {
+    // Calls come from whichever thread runs the job, but never from two at once.
+    let started = mpi::initialize_with_threading(Threading::Serialized);
+    let Some((universe, _)) = started.filter(|(_, level)| *level >= Threading::Serialized) else {
+        return Err(Error::system(
+            "this MPI library does not allow calls from a worker thread.\nUse one that supports MPI_THREAD_SERIALIZED.",
+        ));
+    };
+    let world = universe.world();
+    let share = Share { index: world.rank() as usize, count: world.size() as usize };
+    let neighbours = world.split_shared(0).size() as usize;
+    cluster::install(World { share, neighbours });
+    Ok(universe)
+}
+
+impl Network for World {
+    fn share(&self) -> Share {
+        self.share
+    }
+
+    fn neighbours(&self) -> usize {
+        self.neighbours
+    }
+
+    fn largest(&self, value: f64) -> f64 {
+        let mut largest = value;
+        SimpleCommunicator::world().all_reduce_into(&value, &mut largest, SystemOperation::max());
+        largest
+    }
+
+    /// An all-reduce may round differently in each process, and they would then decide differently.
+    fn sum(&self, values: &mut [f64]) {
+        let world = SimpleCommunicator::world();
+        let leader = world.process_at_rank(0);
+        for values in values.chunks_mut(MESSAGE) {
+            if self.share.index == 0 {
+                leader.reduce_into_root(&values.to_vec()[..], values, SystemOperation::sum());
+            } else {
+                leader.reduce_into(values, SystemOperation::sum());
+            }
+        }
+        values.chunks_mut(MESSAGE).for_each(|values| leader.broadcast_into(values));
+    }
+
+    fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        let world = SimpleCommunicator::world();
+        let mut lengths = vec![0i32; self.share.count];
+        world.all_gather_into(&(bytes.len() as i32), &mut lengths[..]);
+        let starts: Vec<i32> =
+            lengths.iter().scan(0, |end, len| Some(std::mem::replace(end, *end + len))).collect();
+        let mut all = vec![0u8; lengths.iter().sum::<i32>() as usize];
+        world
+            .all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &lengths[..], &starts[..]));
+        starts
+            .iter()
+            .zip(&lengths)
+            .map(|(&start, &len)| all[start as usize..][..len as usize].to_vec())
+            .collect()
+    }
+
+    fn send(&self, to: usize, bytes: &[u8]) {
+        SimpleCommunicator::world().process_at_rank(to as i32).send(bytes);
+    }
+
+    fn receive(&self, from: usize) -> Vec<u8> {
+        SimpleCommunicator::world().process_at_rank(from as i32).receive_vec().0
+    }
+}

@@ -1,0 +1,94 @@
+//! A factor's Gram matrix, ready for the update rules.
+
+use std::sync::OnceLock;
+
+use crate::kernel::{Aligned, Kernel, Product, Real};
+
+/// Symmetric, width × width, and zero beyond the rank.
+pub struct Gram<T> {
+    pub rank: usize,
+    pub width: usize,
+    pub exact: Vec<f64>,
+    pub working: Aligned<T>,
+    packed: OnceLock<Aligned<T>>,
+    pub largest_row_sum: f64,
+}
+
+impl<T: Real> Gram<T> {
+    /// From the entries on and below the diagonal, with `ridge` added to the diagonal.
+    pub fn new(lower: &[f64], rank: usize, ridge: &[f64]) -> Self {
+        let width = lower.len().isqrt();
+        let mut exact = symmetric(lower, rank);
+        ridge.iter().take(rank).enumerate().for_each(|(k, ridge)| exact[k * width + k] += ridge);
+        // Entries too small to matter would only breed subnormals.
+        let least = T::TINY.wide().powi(2);
+        let working =
+            Aligned::from_fn(exact.len(), |i| T::of(if exact[i].abs() < least { 0.0 } else { exact[i] }));
+        let largest_row_sum = exact.chunks(width).map(|row| row.iter().sum()).fold(0.0, f64::max);
+        Self { rank, width, exact, working, packed: OnceLock::new(), largest_row_sum }
+    }
+
+    /// `factor` times this matrix.
+    pub fn fitted<'a>(&self, kernel: Kernel, factor: &[T], buffer: &'a mut Aligned<T>) -> &'a [T] {
+        let fitted = buffer.resized(factor.len());
+        let product = Product::plain(factor, self.width, &self.working, self.width)
+            .or_packed(self.packed.get_or_init(|| kernel.pack(&self.working, self.width)));
+        kernel.multiply(fitted, Product { depth: self.rank, ..product });
+        fitted
+    }
+}
+
+/// The whole of a symmetric matrix, from the entries on and below its diagonal.
+pub fn symmetric(lower: &[f64], rank: usize) -> Vec<f64> {
+    let width = lower.len().isqrt();
+    let mut whole = vec![0.0; lower.len()];
+    for i in 0..rank {
+        for j in 0..=i {
+            whole[i * width + j] = lower[i * width + j];
+            whole[j * width + i] = lower[i * width + j];
+        }
+    }
+    whole
+}
+
+pub fn diagonal(square: &[f64]) -> Vec<f64> {
+    square.iter().step_by(square.len().isqrt() + 1).copied().collect()
+}
+
+/// Σᵢⱼ aᵢⱼ bᵢⱼ for symmetric matrices, from the entries on and below their diagonals.
+pub fn inner(a: &[f64], b: &[f64], rank: usize) -> f64 {
+    let width = a.len().isqrt();
+    let row = |i: usize| {
+        let (a, b) = (&a[i * width..], &b[i * width..]);
+        2.0 * a[..i].iter().zip(b).map(|(a, b)| a * b).sum::<f64>() + a[i] * b[i]
+    };
+    (0..rank).map(row).sum()
+}
+
+/// Multiplies entry (i, j) by scaleᵢ × scaleⱼ.
+pub fn rescale(square: &mut [f64], scale: &[f64]) {
+    for (row, left) in square.chunks_exact_mut(scale.len()).zip(scale) {
+        row.iter_mut().zip(scale).for_each(|(entry, right)| *entry *= left * right);
+    }
+}
+
+/// Multiplies entry by entry.
+pub fn times(values: &mut [f64], factors: &[f64]) {
+    values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
+}
+
+/// The Gram matrix of some rows in f64, on and below the diagonal.
+pub fn of_rows<'r, T: Real>(
+    kernel: Kernel,
+    rows: impl Iterator<Item = &'r [T]>,
+    rank: usize,
+    width: usize,
+) -> Vec<f64> {
+    let (mut lower, mut block, mut rows) = (vec![0.0; width * width], Vec::new(), rows.peekable());
+    while rows.peek().is_some() {
+        block.clear();
+        rows.by_ref().take(256).for_each(|row| block.extend(row.iter().map(|value| value.wide())));
+        kernel.add_gram(&mut lower, &block, rank, width);
+    }
+    lower
+}

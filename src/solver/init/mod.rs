@@ -1,0 +1,4 @@
+//! Starting points: random ones, and NNDSVD. The passes that a start needs are the engine's.
+
+pub mod nndsvd;
+pub mod start;

@@ -1,0 +1,99 @@
+//! The small algebra of a randomised SVD, and NNDSVD (Boutsidis and Gallopoulos) from its result.
+
+use nalgebra::DMatrix;
+use rayon::prelude::*;
+
+use crate::kernel::{Aligned, Product, Real};
+use crate::solver::factors::basis::{Basis, piece_len, sum_over_pieces};
+use crate::solver::factors::point::Point;
+use crate::solver::factors::weights::{Origin, Slot, Weights};
+use crate::solver::problem::Problem;
+
+/// The columns of the sketch: more than the rank, so that the last vectors are good too.
+pub fn sketch_rank(rank: usize, samples: usize, features: usize) -> usize {
+    (rank + 10).min(samples).min(features).max(rank)
+}
+
+/// The eigenvalues, largest first, and the eigenvectors as the columns of a width × width matrix.
+fn eigen(lower: &[f64], rank: usize) -> (Vec<f64>, Aligned<f64>) {
+    let width = lower.len().isqrt();
+    let eigen = DMatrix::from_fn(rank, rank, |i, j| lower[i.max(j) * width + i.min(j)]).symmetric_eigen();
+    let mut order: Vec<usize> = (0..rank).collect();
+    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+    let vectors = Aligned::from_fn(width * width, |at| {
+        let (i, k) = (at / width, at % width);
+        if i < rank && k < rank { eigen.eigenvectors[(i, order[k])] } else { 0.0 }
+    });
+    (order.iter().map(|&k| eigen.eigenvalues[k]).collect(), vectors)
+}
+
+/// The left singular vectors of `sketch` (features × width), the largest first. Directions that
+/// are only rounding come out as zero.
+pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Aligned<T> {
+    let &Problem { kernel, features, rank, width, .. } = problem;
+    let piece = piece_len(features, width);
+    let lower = sum_over_pieces(sketch, piece, width * width, &|_, rows, _, sums| {
+        kernel.add_gram(sums, rows, rank, width)
+    });
+    let (values, mut rotation) = eigen(&lower, rank);
+    let least = values[0] * T::ROUNDING.powi(2).max(1e-15);
+    let mut scale = vec![0.0; width];
+    scale
+        .iter_mut()
+        .zip(&values)
+        .filter(|(_, value)| **value > least)
+        .for_each(|(scale, value)| *scale = value.sqrt().recip());
+    kernel.scale_columns(&mut rotation, &scale);
+
+    let mut vectors = Aligned::zeros(sketch.len());
+    vectors.par_chunks_mut(piece).zip(sketch.par_chunks(piece)).for_each_init(
+        Aligned::default,
+        |buffer, (out, rows)| {
+            let rotated = buffer.resized(rows.len());
+            kernel.multiply(rotated, Product::plain(rows, width, &rotation, width));
+            kernel.convert(out, rotated);
+        },
+    );
+    vectors
+}
+
+/// Keeps the larger half, positive or negative, of each pair of singular vectors.
+///
+/// `left` is features × width. `slot` holds Vᵀ`left`, and `right_squares` the squared norms of its
+/// positive and negative parts. With `positive`, zeros are raised to a small share of their
+/// column's level, as multiplicative steps need.
+pub fn start<T: Real>(
+    problem: &Problem,
+    left: &[T],
+    slot: Slot,
+    right_squares: [&[f64]; 2],
+    positive: bool,
+) -> Point<T> {
+    let width = problem.width;
+    let mut left_squares = [vec![0.0; width], vec![0.0; width]];
+    for row in left.chunks_exact(width) {
+        for (k, value) in row.iter().map(|value| value.wide()).enumerate() {
+            left_squares[0][k] += value.max(0.0).powi(2);
+            left_squares[1][k] += value.min(0.0).powi(2);
+        }
+    }
+    let half = |k: usize| {
+        usize::from(left_squares[1][k] * right_squares[1][k] > left_squares[0][k] * right_squares[0][k])
+    };
+    let signs: Vec<f64> = (0..width).map(|k| [1.0, -1.0][half(k)]).collect();
+    let floors = |squares: [&[f64]; 2], rows: usize| -> Vec<f64> {
+        // The first pair has one sign throughout, so its zeros are true ones.
+        let share = |k: usize| f64::from(positive) * if k == 0 { 1e-6 } else { 0.1 };
+        (0..width).map(|k| share(k) * (squares[half(k)][k] / rows as f64).sqrt()).collect()
+    };
+    let left_floor = floors([&left_squares[0], &left_squares[1]], problem.features);
+    let built = Basis::from_fn(problem, |feature, k| {
+        (signs[k] * left[feature * width + k].wide()).max(left_floor[k])
+    });
+    let weights = Weights {
+        source: Origin::Stored(slot),
+        scale: signs,
+        floor: Some(floors(right_squares, problem.samples)),
+    };
+    Point::normalised([built], weights)
+}

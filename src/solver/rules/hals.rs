@@ -1,0 +1,9 @@
+//! Fast-HALS (Cichocki and Phan): each column in turn is set to its exact minimiser,
+//! Fₖ ← max(0, Fₖ + (crossₖ − F·gramₖ) / gramₖₖ).
+
+use super::rows::Rows;
+use crate::kernel::Real;
+
+pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, sweeps, .. }: Rows<'_, T>) {
+    kernel.sweep(factor, cross, &gram.working, gram.rank, sweeps, buffer);
+}

@@ -1,0 +1,40 @@
+//! Lee and Seung's multiplicative update: F ← F ∘ cross ⊘ (F·gram).
+
+use super::rows::Rows;
+use crate::kernel::{Kernel, Real, vectorised};
+
+pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_, T>) {
+    multiply(kernel, factor, cross, gram.fitted(kernel, factor, buffer));
+}
+
+pub fn multiply<T: Real>(kernel: Kernel, factor: &mut [T], cross: &[T], fitted: &[T]) {
+    vectorised!(kernel, _ => for ((f, &cross), &fitted) in factor.iter_mut().zip(cross).zip(fitted) {
+        *f = kept_normal(*f * ratio(cross, fitted));
+    })
+}
+
+#[inline(always)]
+pub fn ratio<T: Real>(top: T, bottom: T) -> T {
+    if bottom > T::ZERO { top / bottom } else { T::ZERO }
+}
+
+/// Holds a shrinking entry clear of the subnormals, and of zero, which it could never leave.
+#[inline(always)]
+pub fn kept_normal<T: Real>(value: T) -> T {
+    if value > T::ZERO { value.at_least(T::TINY) } else { T::ZERO }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Arithmetic on subnormal numbers would make the late iterations many times slower.
+    #[test]
+    fn a_shrinking_entry_and_its_square_stay_normal() {
+        for kernel in Kernel::available() {
+            let mut factor = [1f32; 16];
+            (0..5000).for_each(|_| multiply(kernel, &mut factor, &[0.9; 16], &[1.0; 16]));
+            assert!(factor.iter().all(|value| *value < 1e-12 && (value * value).is_normal()));
+        }
+    }
+}

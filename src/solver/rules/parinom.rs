@@ -1,0 +1,21 @@
+//! PARINOM (Jyothi, Babu and Bahl): F ← F ∘ (cross ⊘ (F·gram))^(1/2N), for N factors.
+//!
+//! That root, the fourth for a matrix, is what lets every factor move from the old ones at once
+//! and still descend.
+
+use super::mu::{kept_normal, ratio};
+use super::rows::Rows;
+use crate::kernel::{Real, vectorised};
+
+pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, order, .. }: Rows<'_, T>) {
+    let fitted = gram.fitted(kernel, factor, buffer);
+    let entries = factor.iter_mut().zip(cross).zip(fitted);
+    if order == 2 {
+        return vectorised!(kernel, _ => for ((f, &cross), &fitted) in entries {
+            *f = kept_normal(*f * ratio(cross, fitted).root().root());
+        });
+    }
+    for ((f, &cross), &fitted) in entries {
+        *f = kept_normal(*f * T::of(ratio(cross, fitted).wide().powf(0.5 / order as f64)));
+    }
+}

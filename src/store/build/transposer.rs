@@ -1,0 +1,218 @@
+//! Turns dense columns into rows, through scratch where they exceed RAM.
+//!
+//! Columns come as tiles, in any order and from any thread. A tile is narrowed and transposed
+//! as it arrives, so a run of rows is later one read from each tile that it crosses.
+
+use std::ops::Range;
+use std::sync::Mutex;
+
+use bytemuck::Pod;
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, Simd, dispatch, u8x16};
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::runtime::{Context, Use, locked, unpoisoned};
+use crate::store::dtype::{Dtype, with_element};
+use crate::store::region::Region;
+use crate::store::spool::Spool;
+use crate::store::tally::Tally;
+use crate::store::values::{Lines, ValueBuffer, Values, steps};
+
+struct Tile {
+    rows: Range<usize>,
+    columns: Range<usize>,
+    dtype: Dtype,
+    start: usize,
+}
+
+pub struct Transposer<'c> {
+    context: &'c Context<'c>,
+    tiles: Mutex<(Spool<'c>, Vec<Tile>)>,
+}
+
+/// Buffers for one thread to make tiles in.
+#[derive(Default)]
+pub struct TileBuffer {
+    narrowed: ValueBuffer,
+    turned: ValueBuffer,
+}
+
+impl<'c> Transposer<'c> {
+    pub fn new(context: &'c Context<'c>) -> Self {
+        Self {
+            context,
+            tiles: Mutex::new((Spool::new(context.budget.share(Use::Transposing), context), Vec::new())),
+        }
+    }
+
+    /// Adds equally long runs of neighbouring columns. No value is changed, bad ones included.
+    pub fn push(
+        &self,
+        first_row: usize,
+        first_column: usize,
+        columns: &[Values<'_>],
+        buffer: &mut TileBuffer,
+    ) -> Result<()> {
+        let Some(height) = columns.first().map(|column| column.count()).filter(|&height| height > 0) else {
+            return Ok(());
+        };
+        let mut dtype = Dtype::U8;
+        for &column in columns {
+            // A column can call for nothing wider than the float that holds its type.
+            if dtype.size() < exact_float(column.dtype).size() {
+                dtype = widest([dtype, narrowest(column)].into_iter());
+            }
+        }
+        let len = height * dtype.size();
+        let others = columns.iter().filter(|column| column.dtype != dtype).count();
+        let mut outs = buffer.narrowed.bytes(others * len).chunks_mut(len);
+        let narrowed =
+            columns.iter().map(|column| match (column.dtype != dtype).then(|| outs.next()).flatten() {
+                Some(out) => {
+                    column.convert_into(dtype, out);
+                    &*out
+                }
+                None => column.bytes,
+            });
+        let turned = buffer.turned.bytes(columns.len() * len);
+        transpose(&narrowed.collect::<Vec<_>>(), dtype, turned);
+        self.add(first_row..first_row + height, first_column..first_column + columns.len(), dtype, turned)
+    }
+
+    /// Adds a tile that is already laid out by rows.
+    pub fn push_rows(&self, first_row: usize, first_column: usize, rows: Lines<'_>) -> Result<()> {
+        if rows.values.bytes.is_empty() {
+            return Ok(());
+        }
+        let (dtype, mut buffer) = (narrowest(rows.values), ValueBuffer::default());
+        let bytes = buffer.bytes(rows.values.count() * dtype.size());
+        rows.values.convert_into(dtype, bytes);
+        self.add(first_row..first_row + rows.count, first_column..first_column + rows.start(1), dtype, bytes)
+    }
+
+    fn add(&self, rows: Range<usize>, columns: Range<usize>, dtype: Dtype, bytes: &[u8]) -> Result<()> {
+        let (spool, tiles) = &mut *locked(&self.tiles);
+        spool.append(&[0; 8][..spool.len().next_multiple_of(8) - spool.len()])?;
+        tiles.push(Tile { rows, columns, dtype, start: spool.len() });
+        spool.append(bytes)
+    }
+
+    /// Gives `take` the rows of the rectangle that the tiles cover, a few megabytes at a time.
+    pub fn finish(self, take: &mut dyn FnMut(Lines<'_>) -> Result<()>) -> Result<()> {
+        let (spool, mut tiles) = unpoisoned(self.tiles.into_inner());
+        // From RAM, panels that stay in cache are best. From disk, the longest reads are.
+        let panel_bytes =
+            self.context.budget.share(Use::Panel).min(if spool.is_on_disk() { 8 << 20 } else { 2 << 20 });
+        let region = spool.finish()?;
+        let height = tiles.iter().map(|tile| tile.rows.end).max().unwrap_or(0);
+        let width = tiles.iter().map(|tile| tile.columns.end).max().unwrap_or(0);
+        let dtype = widest(tiles.iter().map(|tile| tile.dtype));
+        let row_bytes = width * dtype.size();
+        tiles.sort_by_key(|tile| (tile.rows.start, tile.columns.start));
+        let (mut waiting, mut crossed) = (tiles.iter().peekable(), Vec::<&Tile>::new());
+        let mut buffer = ValueBuffer::default();
+        for rows in steps(0..height, panel_bytes / row_bytes.max(1)) {
+            self.context.check_cancelled()?;
+            crossed.retain(|tile| tile.rows.end > rows.start);
+            crossed.extend(std::iter::from_fn(|| waiting.next_if(|tile| tile.rows.start < rows.end)));
+            let panel = buffer.bytes(rows.len() * row_bytes);
+            let each = rows.len().div_ceil(rayon::current_num_threads());
+            panel.par_chunks_mut(each * row_bytes).enumerate().try_for_each(|(at, part)| {
+                assemble(&region, &crossed, rows.start + at * each, dtype, row_bytes, part)
+            })?;
+            take(Lines::dense(rows.len(), Values { dtype, bytes: panel }))?;
+        }
+        Ok(())
+    }
+}
+
+fn exact_float(dtype: Dtype) -> Dtype {
+    if dtype == Dtype::F32 || dtype.size() <= 2 { Dtype::F32 } else { Dtype::F64 }
+}
+
+fn narrowest(values: Values<'_>) -> Dtype {
+    if values.dtype == Dtype::U8 { Dtype::U8 } else { Tally::of(values).narrowest(exact_float(values.dtype)) }
+}
+
+/// Among `U8`, `U16`, `F32` and `F64`, each holds all that the smaller ones do.
+fn widest(dtypes: impl Iterator<Item = Dtype>) -> Dtype {
+    dtypes.max_by_key(|dtype| dtype.size()).unwrap_or(Dtype::U8)
+}
+
+/// Fills `out` with the rows from `first_row` on.
+fn assemble(
+    region: &Region<'_>,
+    tiles: &[&Tile],
+    first_row: usize,
+    dtype: Dtype,
+    row_bytes: usize,
+    out: &mut [u8],
+) -> Result<()> {
+    let (mut buffer, mut widened) = (ValueBuffer::default(), ValueBuffer::default());
+    for tile in tiles {
+        let rows = tile.rows.start.max(first_row)..tile.rows.end.min(first_row + out.len() / row_bytes);
+        if rows.is_empty() {
+            continue;
+        }
+        let at = |row: usize| tile.start + (row - tile.rows.start) * tile.columns.len() * tile.dtype.size();
+        let mut bytes = region.read(at(rows.start)..at(rows.end), &mut buffer)?;
+        let len = tile.columns.len() * dtype.size();
+        if tile.dtype != dtype {
+            let out = widened.bytes(rows.len() * len);
+            Values { dtype: tile.dtype, bytes }.convert_into(dtype, out);
+            bytes = out;
+        }
+        let corner = (rows.start - first_row) * row_bytes + tile.columns.start * dtype.size();
+        let pairs = out[corner..].chunks_mut(row_bytes).zip(bytes.chunks_exact(len));
+        pairs.for_each(|(row, piece)| row[..len].copy_from_slice(piece));
+    }
+    Ok(())
+}
+
+fn transpose(columns: &[&[u8]], dtype: Dtype, out: &mut [u8]) {
+    let (height, width) = (columns[0].len() / dtype.size(), columns.len());
+    let mut done = (0, 0);
+    if dtype == Dtype::U8 {
+        dispatch!(Level::new(), simd => transpose_byte_squares(simd, columns, out));
+        done = (height / 16 * 16, width / 16 * 16);
+    }
+    with_element!(dtype, E => {
+        transpose_plainly::<E>(columns, 0..done.0, done.1, out);
+        transpose_plainly::<E>(columns, done.0..height, 0, out);
+    });
+}
+
+fn transpose_plainly<E: Pod>(columns: &[&[u8]], rows: Range<usize>, first_column: usize, out: &mut [u8]) {
+    let (out, width): (&mut [E], _) = (bytemuck::cast_slice_mut(out), columns.len());
+    for rows in steps(rows, 64) {
+        let out = &mut out[rows.start * width..rows.end * width];
+        for (at, column) in columns.iter().enumerate().skip(first_column) {
+            let column = &bytemuck::cast_slice::<u8, E>(column)[rows.clone()];
+            out.chunks_exact_mut(width).zip(column).for_each(|(row, &value)| row[at] = value);
+        }
+    }
+}
+
+/// Transposes each whole square of 16 × 16 bytes, by four perfect shuffles.
+#[inline(always)]
+fn transpose_byte_squares<S: Simd>(simd: S, columns: &[&[u8]], out: &mut [u8]) {
+    let width = columns.len();
+    for (down, out) in out.chunks_exact_mut(16 * width).enumerate() {
+        for (across, band) in columns.as_chunks::<16>().0.iter().enumerate() {
+            let mut square = [u8x16::splat(simd, 0); 16];
+            for (line, column) in square.iter_mut().zip(band) {
+                *line = u8x16::from_slice(simd, &column[16 * down..][..16]);
+            }
+            for _ in 0..4 {
+                let old = square;
+                for at in 0..8 {
+                    (square[2 * at], square[2 * at + 1]) = simd.interleave_u8x16(old[at], old[at + 8]);
+                }
+            }
+            for (row, line) in square.iter().enumerate() {
+                line.store_slice(&mut out[row * width + 16 * across..][..16]);
+            }
+        }
+    }
+}
