@@ -12,7 +12,7 @@ mod kernel;
 #[path = "../src/random.rs"]
 mod random;
 mod store {
-    pub(crate) use super::dtype::{Dtype, Native, with_element};
+    pub(crate) use super::dtype::{self, Dtype, Native, with_element};
 }
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};

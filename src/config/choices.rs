@@ -153,6 +153,17 @@ choice! {
     }
 }
 
+choice! {
+    /// The jobs that write a result folder.
+    Command {
+        Fit = "fit", "W and H.";
+        Transform = "transform", "H for a model's W.";
+        Rank = "rank", "The evidence for a rank.";
+        Compare = "compare", "Solvers side by side.";
+        Tensor = "tensor", "A factor for each axis.";
+    }
+}
+
 impl Precision {
     /// Whether the arithmetic is f64, for an input that does or does not store f64.
     pub(crate) fn is_double(self, stores_double: bool) -> bool {

@@ -26,16 +26,16 @@ const LONGEST_DIRECTORY: usize = 64 << 20;
 
 /// All that is known once the sections are written, so it comes last.
 #[derive(Serialize, Deserialize)]
-struct Directory {
-    samples: usize,
+pub struct Directory {
+    pub samples: usize,
     features: usize,
     dtype: Dtype,
-    stats: Stats,
+    pub stats: Stats,
     double: bool,
-    long_table: bool,
-    samples_are: Samples,
+    pub long_table: bool,
+    pub samples_are: Samples,
     #[serde(rename = "recipe")]
-    provenance: Provenance,
+    pub provenance: Provenance,
     values: Range<usize>,
     /// The offsets and the features.
     sparse: Option<[Range<usize>; 2]>,
@@ -131,7 +131,7 @@ impl Sections<'_> {
 pub struct Store {
     file: Arc<SteadyFile>,
     path: PathBuf,
-    directory: Directory,
+    pub directory: Directory,
     /// The bytes before the directory, which the block checksums cover.
     body_len: usize,
 }
@@ -175,22 +175,9 @@ impl Store {
         }
     }
 
-    pub fn provenance(&self) -> &Provenance {
-        &self.directory.provenance
-    }
-
-    pub fn samples(&self) -> usize {
-        self.directory.samples
-    }
-
-    pub fn is_long_table(&self) -> bool {
-        self.directory.long_table
-    }
-
-    /// The sums, a type that calls for the store's precision, and the layout of its source.
-    pub fn content(&self) -> (Stats, Dtype, Samples) {
-        let Directory { stats, dtype, double, samples_are, .. } = self.directory;
-        (stats, if double { Dtype::F64 } else { dtype }, samples_are)
+    /// A type that calls for the store's precision.
+    pub fn dtype(&self) -> Dtype {
+        if self.directory.double { Dtype::F64 } else { self.directory.dtype }
     }
 
     fn region(&self, range: &Range<usize>) -> Region<'static> {
@@ -242,7 +229,7 @@ impl Store {
         let feature_names =
             self.directory.feature_names.as_ref().map(|range| self.names(range)).transpose()?;
         let (preparation, decoding_key) =
-            (self.provenance().preparation, Some(self.provenance().key.clone()));
+            (self.directory.provenance.preparation, Some(self.directory.provenance.key.clone()));
         let bare = Dataset::bare(self.matrix(), stats, double);
         Ok(Dataset {
             feature_names,
@@ -296,7 +283,7 @@ impl Dataset<'_> {
     pub fn keep(&self, context: &Context) -> Result<()> {
         let (Some(path), Some(key)) = (&context.kept_store, &self.decoding_key) else { return Ok(()) };
         let is_kept = self.waiting_draft().is_none()
-            && Store::open(path).is_ok_and(|kept| kept.provenance().key == *key);
+            && Store::open(path).is_ok_and(|kept| kept.directory.provenance.key == *key);
         if is_kept { Ok(()) } else { self.save(path, context) }
     }
 

@@ -5,7 +5,7 @@ use super::formats::stored::{self, prepared_already};
 use super::ingest::Screen;
 use super::locate::{Part, Portion};
 use crate::config::{Missing, Samples, Settings};
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, block_store::Directory};
 use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
@@ -39,8 +39,8 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
 /// This process's share of a store, read in place, unless the settings call for other values.
 pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
     let (path, store) = (part.name(), stored::open(part, context)?);
-    let (stats, dtype, samples_are) = store.content();
-    let (done, asked) = (store.provenance().preparation, Preparation::of(&settings.input));
+    let (Directory { stats, samples_are, .. }, dtype) = (&store.directory, store.dtype());
+    let (done, asked) = (store.directory.provenance.preparation, Preparation::of(&settings.input));
     let double = settings.precision.is_double(dtype == Dtype::F64);
     let mends = stats.masked > 0 && settings.input.missing != Missing::Mask;
     if (done.is_none() && !asked.is_none()) || mends || (!double && stats.max > f64::from(f32::MAX)) {
@@ -49,13 +49,13 @@ pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Opti
     if !asked.is_none() && asked != done {
         return Err(prepared_already(path, done));
     }
-    if settings.input.samples.is_some_and(|asked| asked != samples_are) {
+    if settings.input.samples.is_some_and(|asked| asked != *samples_are) {
         return Ok(None);
     }
     if !done.is_none() {
         context.note(&format!("{} was prepared with {done}", path.display()));
     }
-    let samples = Portion::of_one(context.cluster.share).among(store.samples());
+    let samples = Portion::of_one(context.cluster.share).among(store.directory.samples);
     store.verify(samples.clone(), context)?;
     Ok(Some(Dataset { double, decoding_key: None, ..store.dataset(String::new())? }.slice(samples, context)?))
 }

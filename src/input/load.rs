@@ -91,7 +91,7 @@ fn preparation(parts: &Parts, input: &InputSettings, context: &Context) -> Resul
         return Ok(Preparation::of(input));
     }
     let of = |path: &Path| {
-        Ok::<_, Error>(stored::open(&Part::open(path, input)?, context)?.provenance().preparation)
+        Ok::<_, Error>(stored::open(&Part::open(path, input)?, context)?.directory.provenance.preparation)
     };
     let first = of(&parts.paths[0])?;
     for path in &parts.paths[1..] {
@@ -145,7 +145,7 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     let preparation = preparation(&parts, input, context)?;
     if let Some(store) = kept_store(&key, settings, context)? {
         context.note("reusing the input as it was decoded earlier");
-        store.verify(0..store.samples(), context)?;
+        store.verify(0..store.directory.samples, context)?;
         return store.dataset(fingerprint);
     }
     let store = (parts.format == InputFormat::Store && parts.paths.len() == 1)
@@ -163,7 +163,8 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     let (mut dataset, begun) = decode(&parts, draft.as_ref(), settings, context)?;
     if let Some(part) = &store {
         let source = stored::open(part, context)?;
-        dataset.long_table = source.is_long_table() && source.content().2 == dataset.samples_are;
+        dataset.long_table =
+            source.directory.long_table && source.directory.samples_are == dataset.samples_are;
     }
     fingerprint::require_unchanged(&parts.paths, &fingerprint)?;
     (dataset.fingerprint, dataset.preparation, dataset.decoding_key) =
@@ -178,7 +179,7 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
 /// The store that an earlier run of this job left, if it was made from this input in this way.
 fn kept_store(key: &str, settings: &Settings, context: &Context) -> Result<Option<Store>> {
     let path = context.kept_store.as_deref().filter(|path| settings.resume && path.exists());
-    Ok(path.map(Store::open).transpose()?.filter(|store| store.provenance().key == key))
+    Ok(path.map(Store::open).transpose()?.filter(|store| store.directory.provenance.key == key))
 }
 
 fn decode(

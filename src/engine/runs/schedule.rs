@@ -120,13 +120,8 @@ impl<'a, T: Real> Schedule<'a, T> {
                 Place::Resting(Record { file: file.clone(), path: path.clone(), range })
             });
         }
-        if let Some(last) = self
-            .entries
-            .iter()
-            .filter_map(|entry| entry.history.trace.last())
-            .map(|step| step.iteration)
-            .max()
-        {
+        let lasts = self.entries.iter().filter_map(|entry| entry.history.trace.last());
+        if let Some(last) = lasts.map(|step| step.iteration).max() {
             self.engine.context.note(&format!("resuming after iteration {last}"));
         }
         Ok(())
@@ -313,10 +308,7 @@ impl<'a, T: Real> Schedule<'a, T> {
 
     /// Of the entries in `among`, the first with the least objective.
     pub fn best(&self, among: impl Iterator<Item = usize>) -> usize {
-        among
-            .min_by(|&a, &b| {
-                self.entries[a].history.score.objective.total_cmp(&self.entries[b].history.score.objective)
-            })
-            .unwrap_or(0)
+        let objective = |index: usize| self.entries[index].history.score.objective;
+        among.min_by(|&a, &b| objective(a).total_cmp(&objective(b))).unwrap_or(0)
     }
 }

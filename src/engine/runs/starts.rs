@@ -60,13 +60,8 @@ impl<'a, T: Real> Starts<'a, T> {
         let free = init == Init::Auto && self.given.is_none() && self.purpose == Purpose::Fit;
         let auto = specs.iter().all(|spec| spec.solver == Solver::Auto);
         if free && !auto && target.modes.len() > 1 {
-            return self.continued(
-                engine,
-                target,
-                specs,
-                self.rehearse(engine, target, specs, &LEAD_IN)?,
-                lifted,
-            );
+            let rehearsed = self.rehearse(engine, target, specs, &LEAD_IN)?;
+            return self.continued(engine, target, specs, rehearsed, lifted);
         }
         let view = &target.view;
         let suits =
@@ -77,16 +72,11 @@ impl<'a, T: Real> Starts<'a, T> {
                 view.select(engine, |sample| Stream::WarmSample.uniform(seed, sample) < share)?,
             );
             if sample.view.stats.nonzeros > 0 {
-                return self.continued(
-                    engine,
-                    target,
-                    specs,
-                    self.rehearse(engine, &sample, specs, &WARM)?,
-                    |_, target, problem, run| {
-                        let bases = run.state.result().bases.clone();
-                        Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
-                    },
-                );
+                let rehearsed = self.rehearse(engine, &sample, specs, &WARM)?;
+                return self.continued(engine, target, specs, rehearsed, |_, target, problem, run| {
+                    let bases = run.state.result().bases.clone();
+                    Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
+                });
             }
         }
         specs.iter().map(|spec| self.cold(engine, target, spec)).collect()

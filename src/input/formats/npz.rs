@@ -27,11 +27,8 @@ pub fn read(part: &Part, _settings: &InputSettings, context: &Context, sink: &mu
     let format = archive.format()?;
     let mut shape = archive.vector("shape")?;
     if shape.length != 2 {
-        return Err(Error::data(format!(
-            "{} has {} dimensions, and a matrix has 2.",
-            path.display(),
-            shape.length
-        )));
+        let (path, axes) = (path.display(), shape.length);
+        return Err(Error::data(format!("{path} has {axes} dimensions, and a matrix has 2.")));
     }
     let shape = shape.next(2)?.indices(path, "shape")?;
     let shape = [shape[0], shape[1]];
@@ -68,15 +65,9 @@ fn read_coordinates(
     sink.begin(path, Header::of_shape(shape, Some(dtype), Order::Any).with_entries(entries))?;
     let mut done = 0;
     for count in arrays::batches(entries) {
-        let ((rows, columns), values) = rayon::join(
-            || {
-                rayon::join(
-                    || rows.next(count)?.indices(path, "row"),
-                    || columns.next(count)?.indices(path, "col"),
-                )
-            },
-            || values.next(count),
-        );
+        let next = |vector: &mut Vector| vector.next(count)?.indices(path, vector.member.name);
+        let places = || rayon::join(|| next(&mut rows), || next(&mut columns));
+        let ((rows, columns), values) = rayon::join(places, || values.next(count));
         sink.entries(&rows?, &columns?, values?.values())?;
         done += count as u64;
         arrays::report_progress(context, dtype, done, entries)?;
@@ -253,18 +244,15 @@ mod tests {
     /// A CSR archive with these arrays, which need not agree with one another.
     fn csr(shape: [i64; 2], offsets: &[i64], indices: &[i64], values: &[i64]) -> Result<Recorder> {
         let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
-        let mut add = |name: &str, descr: &str, shape: &str, bytes: &[u8]| {
-            let header = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape}), }}\n");
+        let mut add = |name: &str, descr: &str, shape: &[usize], bytes: &[u8]| {
             zip.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
-            zip.write_all(
-                &[b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), bytes].concat(),
-            )
+            zip.write_all(&[&NpyHeader::bytes(descr, shape, false), bytes].concat())
         };
-        add("format", "|S3", "", b"csr").unwrap();
+        add("format", "|S3", &[], b"csr").unwrap();
         for (name, array) in
             [("shape", &shape[..]), ("indptr", offsets), ("indices", indices), ("data", values)]
         {
-            add(name, "=i8", &format!("{},", array.len()), bytemuck::cast_slice(array)).unwrap();
+            add(name, "=i8", &[array.len()], bytemuck::cast_slice(array)).unwrap();
         }
         Recorder::of_bytes(read, zip.finish().unwrap().into_inner(), &InputSettings::default())
     }

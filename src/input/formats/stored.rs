@@ -24,11 +24,11 @@ pub fn open(part: &Part, context: &Context) -> Result<Store> {
 /// Reads a store as the matrix that it was made from, with the rows and columns that that had.
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let (path, store) = (part.name(), open(part, context)?);
-    let done = store.provenance().preparation;
+    let done = store.directory.provenance.preparation;
     if !done.is_none() && !Preparation::of(settings).is_none() {
         return Err(prepared_already(path, done));
     }
-    store.verify(0..store.samples(), context)?;
+    store.verify(0..store.directory.samples, context)?;
     let Dataset { matrix, labels, feature_names, samples_are, .. } = store.dataset(String::new())?;
 
     let (shape, order) = match samples_are {
@@ -36,7 +36,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         Samples::Columns => ((matrix.features, matrix.samples), Order::Columns),
     };
     let (header, entries) = (
-        Header::of_shape(shape, Some(store.content().1), order),
+        Header::of_shape(shape, Some(store.dtype()), order),
         matrix.sparse.as_ref().map(|_| matrix.entries() as u64),
     );
     sink.begin(path, Header { entries, samples: samples_are, ..header })?;

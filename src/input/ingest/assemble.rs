@@ -33,7 +33,7 @@ impl<'c> SampleWriter<'c> {
             preparation,
             home,
             writer: None,
-            prepared: Vec::new(),
+            prepared: vec![],
             double: false,
             expected: (0, None),
         }
@@ -84,10 +84,8 @@ impl<'c> SampleWriter<'c> {
     fn push_empty(&mut self, count: usize, features: usize) -> Result<()> {
         for run in steps(0..count, PIECE / 4) {
             self.context.check_cancelled()?;
-            self.push(
-                Lines::sparse(&vec![0; run.len() + 1], &[], Values { dtype: Dtype::U8, bytes: &[] }),
-                features,
-            )?;
+            let none = Values { dtype: Dtype::U8, bytes: &[] };
+            self.push(Lines::sparse(&vec![0; run.len() + 1], &[], none), features)?;
         }
         Ok(())
     }

@@ -45,13 +45,8 @@ impl Rows<'_> {
     }
 
     pub fn refuse(self, flaw: &Flaw) -> Error {
-        let keys = self
-            .batch
-            .schema_ref()
-            .fields()
-            .iter()
-            .zip(self.batch.columns())
-            .take(self.batch.num_columns() - 1);
+        let keys = self.batch.schema_ref().fields().iter().zip(self.batch.columns());
+        let keys = keys.take(self.batch.num_columns() - 1);
         let key = |column| array_value_to_string(column, flaw.entry).unwrap_or_default();
         let keys: Vec<_> =
             keys.map(|(field, column)| format!("{} = {}", field.name(), key(column))).collect();

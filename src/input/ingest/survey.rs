@@ -46,14 +46,8 @@ pub struct Survey<'c> {
 
 impl<'c> Survey<'c> {
     pub fn new(settings: &'c InputSettings, context: &'c Context<'c>) -> Self {
-        Self {
-            context,
-            settings,
-            found: Measurements::default(),
-            part: None,
-            first_columns: None,
-            keys: None,
-        }
+        let found = Measurements::default();
+        Self { context, settings, found, part: None, first_columns: None, keys: None }
     }
 
     pub fn finish(mut self) -> Result<Measurements> {

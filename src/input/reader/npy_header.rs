@@ -75,6 +75,16 @@ impl NpyHeader {
         })
     }
 
+    /// The start of a file, padded so that its values begin at a multiple of 64.
+    pub fn bytes(descr: &str, shape: &[usize], fortran_order: bool) -> Vec<u8> {
+        let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
+        let shape = lengths.join(", ") + if shape.len() == 1 { "," } else { "" };
+        let order = if fortran_order { "True" } else { "False" };
+        let text = format!("{{'descr': '{descr}', 'fortran_order': {order}, 'shape': ({shape}), }}");
+        let width = (text.len() + 11).next_multiple_of(64) - 11;
+        [MAGIC, &[1, 0], &(width as u16 + 1).to_le_bytes(), format!("{text:width$}\n").as_bytes()].concat()
+    }
+
     /// The number of elements, unless it overflows.
     pub fn elements(&self) -> Option<usize> {
         self.shape.iter().try_fold(1usize, |product, &length| product.checked_mul(length))

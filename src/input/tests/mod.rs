@@ -3,7 +3,6 @@
 mod arrays;
 mod fuzz;
 mod public_files;
-mod real_files;
 pub mod recorder;
 mod shares;
 mod stores;
@@ -153,10 +152,7 @@ impl Folder {
         fortran: bool,
         values: impl Iterator<Item = E>,
     ) -> PathBuf {
-        let shape: String = shape.iter().map(|length| format!("{length}, ")).collect();
-        let order = if fortran { "True" } else { "False" };
-        let header = format!("{{'descr': '{descr}', 'fortran_order': {order}, 'shape': ({shape}), }}");
-        let mut bytes = [b"\x93NUMPY\x01\x00\x76\x00", format!("{header:117}\n").as_bytes()].concat();
+        let mut bytes = crate::input::reader::NpyHeader::bytes(descr, shape, fortran);
         bytes.extend(bytemuck::cast_slice(&values.collect::<Vec<_>>()));
         if descr.starts_with('>') {
             bytes[128..].chunks_mut(size_of::<E>()).for_each(<[u8]>::reverse);

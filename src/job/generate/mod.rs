@@ -14,7 +14,7 @@ use crate::config::OutputFormat;
 use crate::error::{Error, IoContext, Result};
 use crate::output::tables::{ParquetFile, TableShape, TableWriter};
 use crate::random;
-use crate::runtime::{Draft, Event, Observer};
+use crate::runtime::{Context, Draft, Observer};
 use crate::store::steps;
 
 const BATCH_VALUES: usize = 1 << 19;
@@ -52,7 +52,8 @@ pub fn generate(data: &Synthetic, destination: &Destination<'_>, observer: &dyn 
         path.parent().map_or(Ok(()), |folder| std::fs::create_dir_all(folder).during("create", folder))?;
     }
     let drafts: Vec<_> = paths.iter().map(|path| Draft::of(path)).collect();
-    let writer = Writer { data, format, double: destination.double, observer };
+    let writer =
+        Writer { data, format, double: destination.double, context: Context::new(0, "".into(), observer) };
     match (destination.layout, data.kind) {
         (Some(ParquetLayout::Long), Kind::Sparse { density }) => {
             writer.long_table(&drafts[0].path, density)?
@@ -93,7 +94,7 @@ struct Writer<'w> {
     data: &'w Synthetic,
     format: OutputFormat,
     double: bool,
-    observer: &'w dyn Observer,
+    context: Context<'w>,
 }
 
 impl Writer<'_> {
@@ -195,11 +196,6 @@ impl Writer<'_> {
 
     fn advance(&self, fraction: f64, all_values: f64) -> Result<()> {
         let total = all_values * if self.double { 8.0 } else { 4.0 };
-        self.observer.notify(Event::Stage {
-            name: "generating",
-            done: (fraction * total) as u64,
-            total: total as u64,
-        });
-        if self.observer.cancelled() { Err(Error::interrupted()) } else { Ok(()) }
+        self.context.advance("generating", (fraction * total) as u64, total as u64)
     }
 }

@@ -40,7 +40,7 @@ impl<'a> Job<'a> {
     }
 
     pub fn restarts(&self) -> usize {
-        self.settings.restarts.unwrap_or(self.command.default_restarts())
+        self.settings.restarts.unwrap_or(if self.command == Command::Rank { 5 } else { 1 })
     }
 
     /// The settings as `job.toml` records them.

@@ -52,13 +52,8 @@ impl Job<'_> {
     }
 
     fn checkpoint_path(&self) -> Option<PathBuf> {
-        Some(
-            self.settings
-                .output
-                .dir
-                .as_ref()?
-                .join(folder::checkpoint_name(self.context.cluster.share.index)),
-        )
+        let name = folder::checkpoint_name(self.context.cluster.share.index);
+        self.settings.output.dir.as_ref().map(|dir| dir.join(name))
     }
 
     /// `None` without a result folder.

@@ -1,13 +1,13 @@
 //! `summary.json`: what a job found, and the checksums of the files beside it.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
 use super::seal::{self, damaged};
+pub use crate::config::Command;
 use crate::config::{Loss, Precision, Solver, StopReason};
 use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
@@ -17,29 +17,6 @@ pub const SUMMARY: &str = "summary.json";
 pub const FORMAT_VERSION: u32 = 1;
 /// The key that holds the CRC-32 of the rest of the summary, as compact JSON.
 const CHECKSUM: &str = "checksum";
-
-/// The jobs that write a result folder.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Command {
-    Fit,
-    Transform,
-    Rank,
-    Compare,
-    Tensor,
-}
-
-impl Command {
-    pub fn default_restarts(self) -> usize {
-        if self == Self::Rank { 5 } else { 1 }
-    }
-}
-
-impl fmt::Display for Command {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(&format!("{self:?}").to_lowercase())
-    }
-}
 
 /// What a job found. It is the content of `summary.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -129,9 +129,8 @@ mod tests {
             .all()
     }
 
-    fn npy(shape: &str, values: &[u8]) -> Vec<u8> {
-        let header = format!("{{'descr': '>u2', 'fortran_order': True, 'shape': ({shape}), }}\n");
-        [b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), values].concat()
+    fn npy(shape: &[usize], values: &[u8]) -> Vec<u8> {
+        [&crate::input::reader::NpyHeader::bytes(">u2", shape, true), values].concat()
     }
 
     #[test]
@@ -141,8 +140,8 @@ mod tests {
         for text in ["1,2\n3,4\n", numbered, ",0,1\n0,1,2\n1,3,4\n", "feature\ta\tb\n0\t1\t2\n1\t3\t4\n"] {
             assert_eq!(read(text).unwrap(), expected, "{text}");
         }
-        assert_eq!(read(npy("2, 2", &[0, 1, 0, 3, 0, 2, 0, 4])).unwrap(), expected);
-        assert_eq!(read(npy("2,", &[0, 1, 0, 3])).unwrap(), array![[1.0], [3.0]]);
+        assert_eq!(read(npy(&[2, 2], &[0, 1, 0, 3, 0, 2, 0, 4])).unwrap(), expected);
+        assert_eq!(read(npy(&[2], &[0, 1, 0, 3])).unwrap(), array![[1.0], [3.0]]);
         assert_eq!(read("0,1,2\n3,0,4\n").unwrap(), array![[0.0, 1.0, 2.0], [3.0, 0.0, 4.0]]);
         assert_eq!(read("1.234,200\n3,4\n").unwrap(), array![[1.234, 200.0], [3.0, 4.0]]);
     }
@@ -154,7 +153,7 @@ mod tests {
             (b"a,b\n1,2\nx,4\n".to_vec(), "line 3: \"x\""),
             (b"a,b\n1,2\n3,4\n3\n".to_vec(), "line 4"),
             (b"a,b\n".to_vec(), "no rows"),
-            (npy("2, 2", &[0, 1]), "2 bytes of values"),
+            (npy(&[2, 2], &[0, 1]), "2 bytes of values"),
         ] {
             let error = read(content).unwrap_err().to_string();
             assert!(error.contains(phrase), "{error}");

@@ -14,6 +14,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use crate::config::OutputFormat;
 use crate::error::{Error, IoContext, Result};
+use crate::input::reader::NpyHeader;
 use crate::runtime::{NewFile, Seal};
 
 /// What a Parquet writer remembers of one column of one row group until the file closes.
@@ -214,14 +215,9 @@ fn csv_failure(path: &Path, cause: csv::Error) -> Error {
 }
 
 fn npy_header(layout: &TableShape) -> Vec<u8> {
-    const OPENING: &[u8] = b"\x93NUMPY\x01\x00";
     let order = if cfg!(target_endian = "little") { '<' } else { '>' };
-    let (size, rows, columns) = (if layout.double { 8 } else { 4 }, layout.rows, layout.columns.len());
-    let text =
-        format!("{{'descr': '{order}f{size}', 'fortran_order': False, 'shape': ({rows}, {columns}), }}");
-    // The values start at a multiple of 64, after a two-byte length and a closing newline.
-    let width = (OPENING.len() + 2 + text.len() + 1).next_multiple_of(64) - OPENING.len() - 3;
-    [OPENING, &(width as u16 + 1).to_le_bytes(), format!("{text:width$}\n").as_bytes()].concat()
+    let descr = format!("{order}f{}", if layout.double { 8 } else { 4 });
+    NpyHeader::bytes(&descr, &[layout.rows, layout.columns.len()], false)
 }
 
 /// Gives a column's entries as text. A null is empty.

@@ -83,14 +83,9 @@ impl<'a> Column<'a> {
                     .error(name, format!("has the code {code}, and only {} categories.", categories.len())));
             }
             let rows = codes.iter().map(|&code| usize::try_from(code).ok());
-            let any_type = || {
-                take(
-                    categories,
-                    &rows.clone().map(|row| row.map(|row| row as u64)).collect::<UInt64Array>(),
-                    None,
-                )
-            };
-            labels = pick(categories, rows.clone()).map_or_else(any_type, Ok).map_err(damaged)?;
+            let indices = || rows.clone().map(|row| Some(row? as u64)).collect::<UInt64Array>();
+            let text = pick(categories, rows.clone());
+            labels = text.map_or_else(|| take(categories, &indices(), None), Ok).map_err(damaged)?;
         }
         if let Some(mask) = &mut self.mask {
             let mask = cast(&mask.read(rows)?, &DataType::Boolean).map_err(damaged)?;
