@@ -35,8 +35,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        let message = message.to_string();
-        Self { kind, message }
+        Self { kind, message: escaped(&message.to_string()) }
     }
 
     pub(crate) fn system(message: impl Display) -> Self {
@@ -66,6 +65,22 @@ impl Error {
         };
         Self::system(format!("cannot {action} {}: {cause}{remedy}", path.display()))
     }
+}
+
+/// Spells out the characters that would steer a terminal, or hide or reorder the text around them.
+pub fn escaped(text: &str) -> String {
+    let is_unsafe = |letter: char| {
+        (letter.is_control() && !matches!(letter, '\n' | '\t'))
+            || matches!(letter, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
+    };
+    text.chars().fold(String::new(), |mut shown, letter| {
+        if is_unsafe(letter) {
+            shown.extend(letter.escape_unicode())
+        } else {
+            shown.push(letter)
+        }
+        shown
+    })
 }
 
 /// Names the file and the action in an I/O error.

@@ -28,8 +28,9 @@ _RENAMED = {"n_components": "rank", "tol": "tolerance", "max_iter": "max_iterati
 _ALIASES = {"cd": "hals", "nndsvda": "nndsvd", "nndsvdar": "nndsvd", "kullback-leibler": "kl"}
 _BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
 _FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype".split()
-_FOR_FILES += "delimiter decimal header skip_lines encoding".split()
+_FOR_FILES += "delimiter decimal header header_rows skip_lines encoding".split()
 _FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
+_FOR_FITTING += ["sample_names"]
 _PREPARATION = "negative missing normalize scale log1p".split()
 
 
@@ -102,12 +103,15 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         columns: Sequence[str] | None = None,
         id_columns: Sequence[str] | None = None,
         triples: Sequence[str] | None = None,
+        feature_names: Place | None = None,
+        sample_names: Place | None = None,
         dataset: str | None = None,
         shape: Sequence[int] | None = None,
         dtype: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
         header: bool | None = None,
+        header_rows: int | None = None,
         skip_lines: int | None = None,
         encoding: str | None = None,
         image_shape: Sequence[int] | None = None,
@@ -149,12 +153,15 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.columns = columns
         self.id_columns = id_columns
         self.triples = triples
+        self.feature_names = feature_names
+        self.sample_names = sample_names
         self.dataset = dataset
         self.shape = shape
         self.dtype = dtype
         self.delimiter = delimiter
         self.decimal = decimal
         self.header = header
+        self.header_rows = header_rows
         self.skip_lines = skip_lines
         self.encoding = encoding
         self.image_shape = image_shape

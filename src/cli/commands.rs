@@ -113,7 +113,7 @@ fn job(command: Command, left_out: &[&str], samples: &[&str]) -> Command {
             "resume",
             "Continue from the checkpoint if there is one; do nothing if this job has finished",
         ))
-        .arg(switch("json", "Print the summary on stdout"))
+        .arg(switch("json", "Print the summary on stdout, or the error"))
         .args(flags::of_settings(|key: &Key| !left_out.contains(&key.flat_name())))
         .after_help(examples)
 }

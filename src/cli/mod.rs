@@ -18,10 +18,9 @@ use clap::ArgMatches;
 
 use self::progress::{Console, tell};
 use crate::config::Settings;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, escaped};
 use crate::input::Source;
 use crate::job;
-use crate::output::folder::checkpoints;
 use crate::output::{Model, Outcome};
 use crate::runtime::{Cluster, cluster};
 
@@ -29,10 +28,23 @@ use crate::runtime::{Cluster, cluster};
 /// It takes over the process's signals, so it is for a program that does nothing else.
 #[doc(hidden)]
 pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let matches = match commands::all().try_get_matches_from(flags::join_switch_values(arguments)) {
+    let arguments = flags::join_switch_values(arguments);
+    let wants_json = arguments.iter().take_while(|word| *word != "--").any(|word| word == "--json");
+    let matches = match commands::all().try_get_matches_from(arguments) {
         Ok(matches) => matches,
         Err(usage) => {
-            let _ = usage.print();
+            let text = usage.render().to_string();
+            if escaped(&text) == text {
+                drop(usage.print())
+            } else {
+                tell(text.trim_end())
+            }
+            if wants_json && usage.use_stderr() {
+                print_failure(
+                    2,
+                    text.trim_start_matches("error: ").split("\n\nUsage:").next().unwrap_or_default().trim(),
+                );
+            }
             return usage.exit_code() as u8;
         }
     };
@@ -41,7 +53,7 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let Err(error) = joined
         .as_ref()
         .map_err(Error::clone)
-        .and_then(|_| Cluster::of(cluster::share()).agree(run(&matches)))
+        .and_then(|_| Cluster::of(cluster::share()).agree(run(&matches, wants_json)))
     else {
         return 0;
     };
@@ -53,14 +65,20 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     };
     if cluster::share().index == 0 {
         tell(&format!("{opening}{error}"));
+        wants_json.then(|| print_failure(code, &error.to_string()));
     }
     code
 }
 
-fn run(matches: &ArgMatches) -> Result<()> {
+fn print_failure(code: u8, message: &str) {
+    // The exit code says it too.
+    let _ = print(&format!("{}\n", serde_json::json!({"error": {"code": code, "message": message}})));
+}
+
+fn run(matches: &ArgMatches, wants_json: bool) -> Result<()> {
     let console = Console::new(matches.get_flag("quiet"));
     let Some((command, matches)) = matches.subcommand() else { return Ok(()) };
-    signals::install()?;
+    signals::install(wants_json)?;
     match command {
         "inspect" => print(&inputs::inspect(matches, &console)?),
         "convert" => inputs::convert(matches, &console),
@@ -80,13 +98,7 @@ fn run_job(command: &str, matches: &ArgMatches, console: &Console) -> Result<()>
             "there is no result folder.\nName one with --out, or with `dir` under [output].",
         ));
     };
-    let outcome = dispatch(command, matches, &settings, console).map_err(|error| match error.kind() {
-        ErrorKind::Interrupted if !checkpoints(folder).is_empty() => Error::new(
-            error.kind(),
-            "interrupted, with a checkpoint saved.\nRun the same command with --resume to continue.",
-        ),
-        _ => error,
-    })?;
+    let outcome = dispatch(command, matches, &settings, console)?;
     if cluster::share().index > 0 {
         return Ok(());
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::signals;
+use crate::error::escaped;
 use crate::output::words::figure;
 use crate::runtime::{Event, Observer, Step, locked};
 
@@ -39,6 +40,8 @@ struct State {
     largest_pass: u64,
     /// The first and the latest iteration of the current run, and its limit.
     run: Option<(Step, Step, usize)>,
+    /// The latest estimate of the iterations to come.
+    remaining: Option<usize>,
 }
 
 impl Console {
@@ -57,6 +60,7 @@ impl Console {
             bytes: (0, 0),
             largest_pass: 0,
             run: None,
+            remaining: None,
         };
         Self { quiet, bar, state: Mutex::new(state) }
     }
@@ -124,15 +128,15 @@ impl State {
         let per_iteration = seconds / (last.iteration - first.iteration) as f64;
         if per_iteration.is_normal() {
             parts.push(rate((last.passes - first.passes) * self.largest_pass as f64 / seconds));
-            parts.push(format!(
-                "≤ {} left",
-                duration(per_iteration * limit.saturating_sub(last.iteration) as f64)
-            ));
+            parts.extend(
+                self.remaining.map(|left| format!("about {} left", duration(per_iteration * left as f64))),
+            );
         }
         if !(..1.0).contains(&per_iteration) && self.bytes.1 > 0 {
             parts.push(format!("pass {:.0}%", 100.0 * self.bytes.0 as f64 / self.bytes.1 as f64));
         }
-        (last.iteration as f64 / limit.max(1) as f64, parts.join(", "))
+        let expected = self.remaining.map_or(limit, |left| last.iteration + left);
+        (last.iteration as f64 / expected.max(1) as f64, parts.join(", "))
     }
 }
 
@@ -164,9 +168,10 @@ impl Observer for Console {
                 (state.bytes, state.largest_pass) = ((done, total), state.largest_pass.max(total));
                 self.show(&mut state);
             }
-            Event::Iteration { step, limit } => {
+            Event::Iteration { step, limit, remaining } => {
                 let mut state = self.state_in(FITTING);
                 let same_run = state.run.filter(|(_, last, _)| last.iteration <= step.iteration);
+                state.remaining = remaining.or(same_run.and(state.remaining));
                 state.run = Some((same_run.map_or(step, |(first, ..)| first), step, limit));
                 self.show(&mut state);
             }
@@ -180,7 +185,6 @@ impl Observer for Console {
 
 /// Writes lines to stderr. Names from a file may be among them, and must not steer the terminal.
 pub fn tell(lines: &str) {
-    let is_unsafe = |letter: char| letter.is_control() && !matches!(letter, '\n' | '\t');
     // A job outlives its log.
-    let _ = io::stderr().write_all(format!("{}\n", lines.replace(is_unsafe, "\u{fffd}")).as_bytes());
+    let _ = io::stderr().write_all(format!("{}\n", escaped(lines)).as_bytes());
 }

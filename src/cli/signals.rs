@@ -1,7 +1,7 @@
 //! What the program does on a signal.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::time::Instant;
 
 use libc::{SIGBUS, SIGINT, SIGTERM, SIGXFSZ, c_int};
@@ -13,21 +13,36 @@ use crate::store::allow_mapping;
 /// `timeout` and some schedulers signal a process and then its group. That is one request, not two.
 const ECHO_MILLISECONDS: u64 = 100;
 
+/// What `--json` prints, made beforehand since a handler may not allocate.
+macro_rules! failure {
+    ($code:literal, $message:literal) => {
+        concat!("{\"error\":{\"code\":", $code, ",\"message\":\"", $message, "\"}}\n")
+    };
+}
+
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
 static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
 
+static WANTS_JSON: AtomicBool = AtomicBool::new(false);
+
 /// The first SIGINT or SIGTERM asks the job to stop, and a second ends the process.
-pub fn install() -> Result<()> {
+pub fn install(wants_json: bool) -> Result<()> {
+    WANTS_JSON.store(wants_json, SeqCst);
     let began = Instant::now();
     for signal in [SIGINT, SIGTERM] {
         let action = move || {
             let now = began.elapsed().as_millis() as u64;
             RECEIVED.store(signal, SeqCst);
             if now.saturating_sub(FIRST_AT.fetch_min(now, SeqCst)) >= ECHO_MILLISECONDS {
-                low_level::exit(128 + signal);
+                let json = if signal == SIGINT {
+                    failure!(130, "interrupted")
+                } else {
+                    failure!(143, "interrupted")
+                };
+                leave(128 + signal, "", json);
             }
         };
-        // SAFETY: the action uses only atomics, `clock_gettime` and `_exit`, which are async-signal-safe.
+        // SAFETY: the action uses only atomics, `clock_gettime`, `write` and `_exit`, which are async-signal-safe.
         unsafe { low_level::register(signal, action) }
             .map_err(|cause| Error::system(format!("cannot handle signals: {cause}")))?;
     }
@@ -44,9 +59,19 @@ pub fn install() -> Result<()> {
 extern "C" fn on_bus_error(_signal: c_int) {
     const MESSAGE: &str = "\nerror: a file shrank or became unreadable while it was being read.\n\
                            Let whatever writes the input finish, then run again.\n";
-    // SAFETY: `write` is async-signal-safe, and reads only the message.
-    unsafe { libc::write(libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len()) };
-    low_level::exit(3);
+    leave(3, MESSAGE, failure!(3, "a file shrank or became unreadable while it was being read."));
+}
+
+/// Ends the process from within a signal's handler.
+fn leave(code: c_int, message: &str, json: &str) -> ! {
+    for (stream, text) in [
+        (libc::STDERR_FILENO, message),
+        (libc::STDOUT_FILENO, if WANTS_JSON.load(SeqCst) { json } else { "" }),
+    ] {
+        // SAFETY: `write` is async-signal-safe, and reads only the text.
+        unsafe { libc::write(stream, text.as_ptr().cast(), text.len()) };
+    }
+    low_level::exit(code)
 }
 
 pub fn received() -> bool {

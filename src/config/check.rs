@@ -1,6 +1,9 @@
 //! The ranges of settings, and which settings go together.
 
+use std::path::Path;
+
 use super::choices::{Loss, Solver};
+use super::job_file::is_url;
 use super::settings::{PenaltySettings, Settings};
 use crate::catalogue::Property;
 use crate::error::{Error, Result};
@@ -12,6 +15,7 @@ impl Settings {
     /// Refuses values that are out of range and settings that do not go together. Every job calls it.
     pub fn check(&self) -> Result<()> {
         self.check_ranges()?;
+        self.output.dir.iter().chain(&self.resources.scratch).try_for_each(|path| require_local(path))?;
         require(self.init_h.is_none() || self.init_w.is_some(), "`init_h` needs `init_w` beside it.")?;
         let mut solvers = self.solvers.iter().chain([&self.solver]);
         solvers.find_map(|&solver| self.objection_to(solver)).map_or(Ok(()), |why| Err(Error::settings(why)))
@@ -72,6 +76,21 @@ impl Settings {
             Error::settings("`rank` is not set.\nGive the number of components, as in --rank 10; `nmfstream rank` helps to choose it.")
         })
     }
+}
+
+/// Refuses a place to write to that would be taken for a local path, and is not meant as one.
+pub fn require_local(path: &Path) -> Result<()> {
+    let name = path.display();
+    require(
+        path != Path::new("-"),
+        "what is written is no stream, so it cannot go to `-`.\nName a path; --json prints the summary on stdout.",
+    )?;
+    require(
+        !is_url(path),
+        &format!(
+            "{name} is a URL, and only local paths can be written to.\nWrite to a local folder, and copy it there."
+        ),
+    )
 }
 
 fn require(holds: bool, message: &str) -> Result<()> {

@@ -23,7 +23,10 @@ impl Settings {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let mut settings = JobFile { path, text: &text }.parse()?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        settings.map_paths(&|relative| folder.join(relative).components().collect());
+        let is_no_path = |path: &Path| is_url(path) || path == Path::new("-");
+        settings.map_paths(&|path| {
+            if is_no_path(path) { path.into() } else { folder.join(path).components().collect() }
+        });
         Ok(settings)
     }
 
@@ -62,6 +65,11 @@ impl Settings {
         }
         text
     }
+}
+
+pub fn is_url(path: &Path) -> bool {
+    let is_scheme = |word: &str| word.len() > 1 && word.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    path.to_string_lossy().split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))
 }
 
 /// One spelling for each place. The last name is kept, since a link's own extension may tell the format.

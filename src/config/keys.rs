@@ -96,14 +96,6 @@ impl Settings {
     }
 }
 
-/// Words for the first change between two results of [`Settings::values_of`].
-pub fn first_change(earlier: &[(String, String)], now: &[(String, String)]) -> Option<String> {
-    now.iter().find_map(|(name, value)| {
-        let (_, old) = earlier.iter().find(|(old_name, old)| old_name == name && old != value)?;
-        Some(format!("`{name}` was {old} and is now {value}"))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -126,12 +118,14 @@ mod tests {
     #[test]
     fn only_a_defining_change_makes_another_job() {
         let (earlier, mut now) = (Settings::default(), Settings::default());
-        let change =
-            |now: &Settings| first_change(&earlier.values_of(Role::Defining), &now.values_of(Role::Defining));
+        let change = |now: &Settings| {
+            let mut pairs = earlier.values_of(Role::Defining).into_iter().zip(now.values_of(Role::Defining));
+            pairs.find(|(before, now)| before != now).map(|(_, now)| now)
+        };
         now.set("max-iterations", "9").unwrap();
         now.set("resources.memory", "1GB").unwrap();
         assert_eq!(change(&now), None);
         now.set("seed", "3").unwrap();
-        assert_eq!(change(&now).unwrap(), "`seed` was 0 and is now 3");
+        assert_eq!(change(&now).unwrap(), ("seed".into(), "3".into()));
     }
 }

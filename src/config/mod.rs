@@ -8,6 +8,7 @@ mod job_file;
 pub(crate) mod keys;
 mod settings;
 
+pub(crate) use check::require_local;
 pub use choices::*;
-pub(crate) use job_file::absolute;
+pub(crate) use job_file::{absolute, is_url};
 pub use settings::{InputSettings, OutputSettings, PenaltySettings, ResourceSettings, Settings};

@@ -36,14 +36,14 @@ pub struct Key {
 macro_rules! table {
     ($(#[$attribute:meta])* $name:ident, $table:literal, |$settings:ident| $place:expr;
      $($field:ident: $type:ty $(as $wrapper:ident)? $(= $default:expr)?, $role:ident, $example:literal, $help:literal;)+
-     $({ $($(#[$other_attribute:meta])* $other:ident: $other_type:ty,)+ })?) => {
+     $({ $($(#[$other_attribute:meta])* $visibility:vis $other:ident: $other_type:ty,)+ })?) => {
         $(#[$attribute])*
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
         #[serde(default, deny_unknown_fields)]
         #[non_exhaustive]
         pub struct $name {
             $(#[doc = concat!($help, ".")] pub $field: $type,)+
-            $($($(#[$other_attribute])* pub $other: $other_type,)+)?
+            $($($(#[$other_attribute])* $visibility $other: $other_type,)+)?
         }
 
         impl Default for $name {
@@ -85,15 +85,15 @@ table! {
     {
         /// Continue from the checkpoint in the output folder.
         #[serde(skip_serializing)]
-        resume: bool,
+        pub resume: bool,
         /// Where V is and how to read it.
-        input: InputSettings,
+        pub input: InputSettings,
         /// Penalties on the factors.
-        penalty: PenaltySettings,
+        pub penalty: PenaltySettings,
         /// Where the result goes.
-        output: OutputSettings,
+        pub output: OutputSettings,
         /// What the job may use.
-        resources: ResourceSettings,
+        pub resources: ResourceSettings,
     }
 }
 
@@ -106,12 +106,15 @@ table! {
     columns: Vec<String>, Defining, r#"["px*"]"#, "Names or globs of the features; by default the one vector column, else all numeric ones";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "Labels to carry to H; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";
-    dataset: Option<String>, Defining, r#""raw/X""#, "The matrix inside an HDF5 file";
+    feature_names: Option<PathBuf>, Defining, r#""terms.txt""#, "A text file with a feature's name on each line";
+    sample_names: Option<PathBuf>, Defining, r#""ids.txt""#, "A text file with a sample's name on each line";
+    dataset: Option<String>, Defining, r#""raw/X""#, "The matrix inside an HDF5 or .npz file";
     shape: Vec<usize>, Defining, "[70000, 784]", "The shape of a headerless binary file";
     dtype: Option<String>, Defining, r#""f32""#, "The element type of a headerless binary file";
     delimiter: Option<String>, Defining, r#"";""#, "What separates the cells of a text table; detected by default";
     decimal: Option<String>, Defining, r#"",""#, "The decimal mark of a text table; detected by default";
     header: Option<bool>, Defining, "true", "Whether a text table has a header; detected by default";
+    header_rows: Option<usize>, Defining, "2", "The rows that a text table's header takes; detected by default";
     skip_lines: Option<usize>, Defining, "2", "Lines to skip at the top of a text table; detected by default";
     encoding: Option<String>, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
     negative: Negative = Negative::Error, Defining, r#""clip""#, "What to do with a negative value";
@@ -120,6 +123,11 @@ table! {
     scale: f64 = 1.0, Defining, "10000.0", "Then multiply by this";
     log1p: bool, Defining, "true", "Then take ln(1 + v)";
     image_shape: Vec<usize>, Ending, "[28, 28]", "Height and width, for a report that draws components as pictures";
+    {
+        /// Those of the model that new samples are read for.
+        #[serde(skip)]
+        pub(crate) model_features: Option<arrow::array::StringArray>,
+    }
 }
 
 table! {

@@ -42,6 +42,11 @@ pub struct Directory {
     labels: Option<Range<usize>>,
     feature_names: Option<Range<usize>>,
     checksums: Vec<u32>,
+    #[serde(default)]
+    remarks: Vec<String>,
+    /// Of the values alone.
+    #[serde(default)]
+    checksum: Option<u32>,
 }
 
 /// What a store remembers of the reading that made it.
@@ -95,6 +100,8 @@ pub fn write(
         labels,
         feature_names,
         checksums: checksums.finish(),
+        remarks: dataset.remarks.clone(),
+        checksum: dataset.checksum,
     })?;
     let (len, checksum) = (directory.len() as u32, crc32fast::hash(&directory));
     file.put(&[&directory[..], &len.to_le_bytes(), &checksum.to_le_bytes(), MAGIC].concat())?;
@@ -239,6 +246,8 @@ impl Store {
             fingerprint,
             preparation,
             decoding_key,
+            remarks: self.directory.remarks.clone(),
+            checksum: self.directory.checksum,
             ..bare
         })
     }

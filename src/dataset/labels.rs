@@ -4,14 +4,13 @@ use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, IntervalUnit, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-use arrow::util::display::array_value_to_string;
 
-use super::text::cast_exactly;
+use super::text::{cast_exactly, label_text};
 
 use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
@@ -97,13 +96,37 @@ impl Labels {
         writer.finish()
     }
 
+    /// Adds the labels to a checksum, however they are cut into batches.
+    pub fn digest(&self, hasher: &mut crc32fast::Hasher) -> Result<()> {
+        let mut columns = vec![(crc32fast::Hasher::new(), Vec::new()); self.schema.fields().len()];
+        for batch in self.batches() {
+            for (column, (hasher, bytes)) in batch?.columns().iter().zip(&mut columns) {
+                bytes.clear();
+                let (data, text) = (column.to_data(), label_text(column));
+                match (column.as_string_opt::<i32>(), column.data_type().primitive_width()) {
+                    (Some(cells), _) => {
+                        cells.iter().for_each(|cell| bytes.extend(cell.unwrap_or("\0").bytes().chain([0xff])))
+                    }
+                    (_, Some(width)) => (0..data.len()).for_each(|row| match data.is_valid(row) {
+                        true => bytes.extend(&data.buffers()[0][(data.offset() + row) * width..][..width]),
+                        false => bytes.resize(bytes.len() + width, 0xfe),
+                    }),
+                    _ => (0..data.len()).for_each(|row| bytes.extend(text(row).bytes().chain([0xff]))),
+                }
+                hasher.update(bytes);
+            }
+        }
+        columns.iter().for_each(|column| hasher.combine(&column.0));
+        Ok(())
+    }
+
     /// The first label of a row, as text for a message.
     pub fn name_of(&self, mut row: usize) -> Option<String> {
         for batch in self.batches() {
             let batch = batch.ok()?;
             match row.checked_sub(batch.num_rows()) {
                 Some(rest) => row = rest,
-                None => return array_value_to_string(batch.columns().first()?, row).ok(),
+                None => return Some(label_text(batch.columns().first()?)(row)),
             }
         }
         None
@@ -209,6 +232,9 @@ fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
 fn plain(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => plain(values),
+        DataType::RunEndEncoded(_, values) => plain(values.data_type()),
+        // Parquet cannot store it.
+        DataType::Interval(IntervalUnit::MonthDayNano) => DataType::Utf8,
         DataType::Utf8View => DataType::Utf8,
         DataType::BinaryView => DataType::Binary,
         other => other.clone(),

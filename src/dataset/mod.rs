@@ -14,7 +14,7 @@ use arrow::array::{Array, StringArray};
 use indicatif::HumanCount;
 
 use crate::config::Samples;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Draft, Use};
 use crate::store::{Matrix, Stats, scan};
@@ -33,8 +33,12 @@ pub struct Dataset<'a> {
     pub samples_are: Samples,
     /// The visits of V that loading took.
     pub passes: f64,
-    /// Identifies the input's content, and is the same for every share.
+    /// The reader's choices that the user should see at once.
+    pub remarks: Vec<String>,
+    /// Identifies the input quickly, and is the same for every share.
     pub fingerprint: String,
+    /// A checksum of the stored values, from the scan that took their sums.
+    pub checksum: Option<u32>,
     /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
     pub preparation: Preparation,
     /// Identifies the input, the settings and the share that it was decoded for, if it was decoded.
@@ -49,6 +53,8 @@ impl<'a> Dataset<'a> {
         Self {
             matrix,
             stats,
+            remarks: Vec::new(),
+            checksum: None,
             feature_names: None,
             labels: None,
             double,
@@ -73,7 +79,7 @@ impl<'a> Dataset<'a> {
         let (matrix, stats) = match in_place.filter(|_| self.matrix.sparse.is_none()) {
             Some(values) => {
                 let matrix = Matrix { samples: samples.len(), values, ..self.matrix };
-                let (stats, _) = scan(&matrix, Some("checking"), context)?;
+                let stats = scan(&matrix, Some("checking"), context)?.stats;
                 (matrix, stats)
             }
             None => self.matrix.select(
@@ -82,7 +88,7 @@ impl<'a> Dataset<'a> {
                 context,
             )?,
         };
-        Ok(Self { matrix, stats, labels, passes: self.passes + 1.0, ..self })
+        Ok(Self { matrix, stats, labels, checksum: None, passes: self.passes + 1.0, ..self })
     }
 
     /// How the input was read, in one line. `total_samples` counts those of every share.
@@ -97,7 +103,26 @@ impl<'a> Dataset<'a> {
         if self.labels.is_some() {
             line += &format!(", labels: {}", self.label_names().join(", "));
         }
-        line
+        [line].iter().chain(&self.remarks).map(String::as_str).collect::<Vec<_>>().join("; ")
+    }
+
+    /// A checksum of all that was read: the shape, the values, the names and the labels.
+    pub fn digest(&self, context: &Context) -> Result<u32> {
+        let values =
+            self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;
+        let (mut hasher, Matrix { samples, features, .. }) = (crc32fast::Hasher::new(), &self.matrix);
+        hasher.update(format!("{samples} {features} {values} {:?}", self.label_names()).as_bytes());
+        for region in self.matrix.sparse.iter().flat_map(|index| [&index.offsets, &index.features]) {
+            region.for_each_piece(|bytes| {
+                hasher.update(bytes);
+                context.check_cancelled()
+            })?;
+        }
+        for name in self.feature_names.iter().flatten() {
+            [name.unwrap_or_default().as_bytes(), &[0xff]].iter().for_each(|bytes| hasher.update(bytes));
+        }
+        self.labels.iter().try_for_each(|labels| labels.digest(&mut hasher))?;
+        Ok(hasher.finalize())
     }
 
     pub fn label_names(&self) -> Vec<String> {

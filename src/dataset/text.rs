@@ -3,16 +3,41 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::array::{Array, ArrayRef, AsArray, StringArray, make_array};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Int64Type};
 use arrow::error::ArrowError;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 /// Casts a column, and fails where a value would be lost.
 pub fn cast_exactly(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    let column = &if to == &DataType::Utf8 { in_utc(column) } else { column.clone() };
     let copied = (to == &DataType::Utf8 && column.data_type() != to).then(|| copy(column)).flatten();
     copied
         .map_or_else(|| cast_with_options(column, to, &CastOptions { safe: false, ..Default::default() }), Ok)
+}
+
+/// Naming a time zone takes a database that Arrow is built without. The instant is the same in UTC.
+fn in_utc(column: &ArrayRef) -> ArrayRef {
+    let DataType::Timestamp(unit, Some(zone)) = column.data_type() else { return column.clone() };
+    let zone = if zone.starts_with(['+', '-']) { zone.clone() } else { "+00:00".into() };
+    let data = column.to_data().into_builder().data_type(DataType::Timestamp(*unit, Some(zone)));
+    data.build().map_or_else(|_| column.clone(), make_array)
+}
+
+/// Gives a column's entries as text. A null is empty.
+pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + use<> {
+    const OPTIONS: FormatOptions<'static> = FormatOptions::new();
+    let column = in_utc(column);
+    let (text, whole) =
+        (column.as_string_opt::<i32>().cloned(), column.as_primitive_opt::<Int64Type>().cloned());
+    move |row| match (&text, &whole) {
+        (Some(text), _) if text.is_valid(row) => text.value(row).into(),
+        (_, Some(whole)) if whole.is_valid(row) => whole.value(row).to_string(),
+        _ => ArrayFormatter::try_new(&column, &OPTIONS)
+            .and_then(|cells| cells.value(row).try_to_string())
+            .unwrap_or_else(|cause| cause.to_string()),
+    }
 }
 
 fn copy(column: &ArrayRef) -> Option<ArrayRef> {

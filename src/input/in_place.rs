@@ -9,6 +9,7 @@ use crate::dataset::{Dataset, block_store::Directory};
 use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
+use crate::store::scan::Scan;
 use crate::store::{Dtype, Matrix, scan, suits_sparse};
 
 /// The array as it is, unless its layout or its values call for a copy. A refused value does
@@ -24,7 +25,7 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     let matrix = Matrix { samples: samples.len(), values, ..whole };
     // Mapping saves a copy, and the engine then finds the pages in place.
     matrix.values.set_mapped(matrix.bytes() <= context.budget.share(Use::Matrix));
-    let (stats, tally) = scan(&matrix, Some("checking"), context)?;
+    let Scan { stats, tally, checksum } = scan(&matrix, Some("checking"), context)?;
     let double = settings.precision.is_double(matrix.dtype == Dtype::F64);
     let suits = Screen::new(input).accepts(&tally)
         && !suits_sparse(tally.entries(), matrix.samples, matrix.features)
@@ -33,7 +34,11 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
         matrix.values.set_mapped(false);
     }
     let samples_are = input.samples.unwrap_or(Samples::Rows);
-    Ok(suits.then(|| Dataset { samples_are, ..Dataset::bare(matrix, stats, double) }))
+    Ok(suits.then(|| Dataset {
+        samples_are,
+        checksum: Some(checksum),
+        ..Dataset::bare(matrix, stats, double)
+    }))
 }
 
 /// This process's share of a store, read in place, unless the settings call for other values.

@@ -1,17 +1,17 @@
 //! Chooses how an input becomes a dataset: in place, from a kept store, or by decoding.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::Array;
 
 use super::formats::binary::Binary;
 use super::formats::{Parts, stored};
-use super::in_place;
 use super::ingest::{Collector, Measurements, Screen, Survey, Wanted};
 use super::locate::{Part, Portion, find_parts, fingerprint};
+use super::reader::identifiers::is_counter;
 use super::reader::{Sink, selections};
 use super::source::{Content, Source};
+use super::{in_place, names};
 use crate::config::{InputFormat, InputSettings, Normalize, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::dataset::block_store::{self, Store};
@@ -45,10 +45,30 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         }
         dataset.feature_names = Some(names.clone());
     }
+    names::apply(&mut dataset, &settings.input, context)?;
+    if let Some(names) = &dataset.feature_names {
+        names::warn_of_twins(names, "feature", context);
+        if let Some(name) = names.iter().flatten().find(|name| is_counter(name.as_bytes())) {
+            context.warn(format!("the feature {name:?} counts the reads that were given to no gene, and is read as data. Remove it."));
+        }
+    }
     Ok(dataset)
 }
 
-/// Identifies the content of a source.
+/// Identifies what [`fingerprint_of`] leaves out: the parts' places, the lists of names, an array's layout.
+pub fn surroundings_of(source: &Source<'_>, settings: &InputSettings) -> Result<u32> {
+    let (parts, layout) = match &source.content {
+        Content::Files => (find_parts(settings)?, String::new()),
+        Content::Array(array) => (Vec::new(), format!("{} {}", array.fortran_order, array.encoding.dtype)),
+        Content::Csr(csr) => (Vec::new(), csr.values.dtype.to_string()),
+    };
+    let names: Vec<_> = source.feature_names.iter().flatten().flatten().collect();
+    Ok(crc32fast::hash(
+        format!("{} {layout} {names:?}", fingerprint::of_surroundings(&parts, settings)?).as_bytes(),
+    ))
+}
+
+/// Identifies a source quickly.
 pub fn fingerprint_of(source: &Source<'_>, settings: &Settings) -> Result<String> {
     // Only a job with a folder can be resumed, so only then is a pass for a checksum worth making.
     let resumable = settings.output.dir.is_some();
@@ -78,7 +98,18 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         }
         Content::Csr(csr) => csr.read(context, &mut survey).map(|()| (None, false))?,
     };
-    let (found, prepared) = (survey.finish()?, !Preparation::of(input).is_none());
+    let (mut found, prepared) = (survey.finish()?, !Preparation::of(input).is_none());
+    found.remarks.iter().for_each(|remark| context.note(remark));
+    for (list, axis) in [
+        (&input.feature_names, (found.features, "feature")),
+        (&input.sample_names, (found.samples, "sample")),
+    ] {
+        list.iter().try_for_each(|path| names::NameList::open(path, axis, input, context).map(drop))?;
+    }
+    if input.sample_names.is_some() {
+        found.label_names.retain(|name| name != "sample");
+        found.label_names.insert(0, "sample".into());
+    }
     let dense = !suits_sparse(found.tally.entries(), found.samples, found.features);
     let usable = (laid_out && dense) || format == Some(InputFormat::Store);
     let in_place = usable && !prepared && Screen::new(input).accepts(&found.tally);
@@ -90,16 +121,14 @@ fn preparation(parts: &Parts, input: &InputSettings, context: &Context) -> Resul
     if parts.format != InputFormat::Store || !Preparation::of(input).is_none() {
         return Ok(Preparation::of(input));
     }
-    let of = |path: &Path| {
-        Ok::<_, Error>(stored::open(&Part::open(path, input)?, context)?.directory.provenance.preparation)
-    };
-    let first = of(&parts.paths[0])?;
-    for path in &parts.paths[1..] {
+    let of = |at| Ok::<_, Error>(stored::open(&Part::open(at)?, context)?.directory.provenance.preparation);
+    let first = of(&parts.locations[0])?;
+    for path in &parts.locations[1..] {
         if of(path)? != first {
             return Err(Error::data(format!(
                 "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`.",
-                parts.paths[0].display(),
-                path.display()
+                parts.locations[0].path.display(),
+                path.path.display()
             )));
         }
     }
@@ -107,10 +136,10 @@ fn preparation(parts: &Parts, input: &InputSettings, context: &Context) -> Resul
 }
 
 fn single_array(parts: &Parts, input: &InputSettings, context: &Context) -> Result<Option<Binary<'static>>> {
-    let ([path], InputFormat::Npy | InputFormat::Raw) = (&parts.paths[..], parts.format) else {
+    let ([path], InputFormat::Npy | InputFormat::Raw) = (&parts.locations[..], parts.format) else {
         return Ok(None);
     };
-    Binary::open(&Part::open(path, input)?, parts.format, input, context).map(Some)
+    Binary::open(&Part::open(path)?, parts.format, input, context).map(Some)
 }
 
 pub(super) fn load_binary<'a>(
@@ -140,16 +169,16 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
     if parts.format == InputFormat::Store && selections(&settings.input).next().is_some() {
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
     }
-    let fingerprint = fingerprint::of_files(&parts.paths)?;
-    let key = fingerprint::decoding_key(&fingerprint, settings, context.cluster.share);
+    let fingerprint = fingerprint::of_files(&parts.locations)?;
+    let key = fingerprint::decoding_key(&fingerprint, &parts.locations, settings, context.cluster.share)?;
     let preparation = preparation(&parts, input, context)?;
     if let Some(store) = kept_store(&key, settings, context)? {
         context.note("reusing the input as it was decoded earlier");
         store.verify(0..store.directory.samples, context)?;
         return store.dataset(fingerprint);
     }
-    let store = (parts.format == InputFormat::Store && parts.paths.len() == 1)
-        .then(|| Part::open(&parts.paths[0], input))
+    let store = (parts.format == InputFormat::Store && parts.locations.len() == 1)
+        .then(|| Part::open(&parts.locations[0]))
         .transpose()?;
     let in_place = match (single_array(&parts, input, context)?, &store) {
         (Some(array), _) => in_place::array(&array, settings, context)?,
@@ -166,7 +195,7 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
         dataset.long_table =
             source.directory.long_table && source.directory.samples_are == dataset.samples_are;
     }
-    fingerprint::require_unchanged(&parts.paths, &fingerprint)?;
+    fingerprint::require_unchanged(&parts.locations, &fingerprint)?;
     (dataset.fingerprint, dataset.preparation, dataset.decoding_key) =
         (fingerprint.clone(), preparation, Some(key));
     let (Some(draft), Some(_)) = (draft, &begun) else { return Ok(dataset) };
@@ -191,21 +220,22 @@ fn decode(
     let (input, read) = (&settings.input, parts.reader(&settings.input)?);
     // Here any part may hold values of any sample, so a share can only be cut from the whole.
     let scattered =
-        !input.triples.is_empty() || (parts.paths.len() > 1 && input.samples == Some(Samples::Columns));
+        !input.triples.is_empty() || (parts.locations.len() > 1 && input.samples == Some(Samples::Columns));
     let (share, cut_later) = if scattered {
         (Share::WHOLE, context.cluster.share.count > 1)
     } else {
         (context.cluster.share, false)
     };
-    let sizes = parts.paths.iter().map(|path| fingerprint::size_of_part(path)).collect::<Result<Vec<_>>>()?;
+    let sizes =
+        parts.locations.iter().map(|path| fingerprint::size_of_part(path)).collect::<Result<Vec<_>>>()?;
     let home = draft.filter(|_| !cut_later).map(|draft| draft.path.clone());
-    let mut collector = Collector::new(parts.paths.len(), home, settings, context);
-    for (path, portion) in parts.paths.iter().zip(Portion::of_each(&sizes, share)) {
+    let mut collector = Collector::new(parts.locations.len(), home, settings, context);
+    for (path, portion) in parts.locations.iter().zip(Portion::of_each(&sizes, share)) {
         // Every share takes the features, their names and the precision from the first part.
         if portion.is_empty() && collector.knows_features() {
             continue;
         }
-        let part = Part::open(path, input)?;
+        let part = Part::open(path)?;
         let read = |sink: &mut dyn Sink| read(&part, input, context, sink);
         if !collector.collect(Wanted { portion, counted: None }, read)? {
             let mut survey = Survey::new(input, context);

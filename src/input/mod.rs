@@ -7,11 +7,12 @@ mod in_place;
 pub mod ingest;
 mod load;
 pub mod locate;
+mod names;
 pub mod reader;
 pub mod source;
 pub mod tensor;
 #[cfg(test)]
 mod tests;
 
-pub use load::{fingerprint_of, load, survey};
+pub use load::{fingerprint_of, load, surroundings_of, survey};
 pub use source::{Element, Source};

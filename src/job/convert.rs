@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use crate::config::{InputFormat, Settings};
+use crate::config::{InputFormat, Settings, require_local};
 use crate::error::{Error, Result};
 use crate::input::formats::by_extension;
 use crate::input::{self, Source};
@@ -22,6 +22,7 @@ pub fn convert(
 ) -> Result<()> {
     let settings = &Settings { resume: false, ..settings.clone() };
     settings.check()?;
+    require_local(output)?;
     check_destination(output, settings)?;
     let mut context =
         Context::open(&settings.resources, Some(output.parent().unwrap_or(Path::new(""))), observer)?;
@@ -30,8 +31,11 @@ pub fn convert(
         let mut dataset = input::load(source, settings, &context)?;
         context.note(&dataset.describe(dataset.matrix.samples));
         dataset.decoding_key = Some(dataset.fingerprint.clone());
-        // Names that come with the source are not in the draft that loading left.
-        if source.feature_names.is_some() {
+        // Names that are given apart are not in the draft that loading left.
+        if source.feature_names.is_some()
+            || settings.input.feature_names.is_some()
+            || settings.input.sample_names.is_some()
+        {
             drop(Draft::of(output));
         }
         dataset.save(output, &context)

@@ -139,7 +139,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
             ..entry.last()
         },
         stop_reason: schedule.ending(runs[place]),
-        trace: entry.history.trace.clone(),
+        trace: entry.history.shown(),
         factors: Vec::new(),
         extras: Extras {
             rank_choice: Some(RankChoice {

@@ -69,6 +69,22 @@ fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Resul
 
 fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Option<Outcome>> {
     let Tensor { mut dataset, shape, leading, trailing, keys, axis_names } = tensor;
+    // What a resumed job compares must cover the axes too.
+    let mut axes_seen = crc32fast::Hasher::new_with_initial(dataset.digest(&job.context)?);
+    axes_seen.update(format!("{shape:?} {leading:?}").as_bytes());
+    axis_names
+        .iter()
+        .flatten()
+        .flatten()
+        .flatten()
+        .for_each(|name| axes_seen.update(format!("{name}\n").as_bytes()));
+    keys.iter().try_for_each(|keys| {
+        keys.for_each_piece(|bytes| {
+            axes_seen.update(bytes);
+            Ok(())
+        })
+    })?;
+    dataset.checksum = Some(axes_seen.finalize());
     let (settings, specs) = (job.settings, job.specs(rank));
     let axes = [&leading[..], &trailing].concat();
     let lengths: Vec<usize> = axes.iter().map(|&axis| shape[axis]).collect();

@@ -95,6 +95,7 @@ impl Model {
         let (own, mut settings) = (&self.settings, asked.clone());
         (settings.rank, settings.loss, settings.penalty) = (Some(self.w.ncols()), own.loss, own.penalty);
         let input = &mut settings.input;
+        input.model_features = self.names.clone();
         (input.normalize, input.scale, input.log1p) = (own.input.normalize, own.input.scale, own.input.log1p);
         if input.negative == Negative::Error {
             input.negative = own.input.negative;

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
 use super::budget::{BASE_MEMORY, Budget};
@@ -10,12 +11,14 @@ use super::locks::locked;
 use super::machine;
 use super::progress::{Event, Observer};
 use crate::config::ResourceSettings;
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Result, escaped};
 
 pub struct Context<'a> {
     pub budget: Budget,
     /// 0 is all that the process may use.
     threads: usize,
+    /// A checkpoint holds some of this job's iterations.
+    pub has_checkpoint: AtomicBool,
     /// A folder for temporary files.
     pub scratch: PathBuf,
     /// Where a decoded store may be left for a resumed run to find.
@@ -29,7 +32,16 @@ impl<'a> Context<'a> {
     /// For one process, on all of its cores.
     pub fn new(memory: usize, scratch: PathBuf, observer: &'a dyn Observer) -> Self {
         let (budget, cluster, warnings) = (Budget::new(memory), Cluster::of(Share::WHOLE), Arc::default());
-        Self { budget, threads: 0, scratch, kept_store: None, cluster, observer, warnings }
+        Self {
+            budget,
+            threads: 0,
+            has_checkpoint: false.into(),
+            scratch,
+            kept_store: None,
+            cluster,
+            observer,
+            warnings,
+        }
     }
 
     /// What the settings allow. Scratch is `default_scratch` unless they name a folder.
@@ -60,7 +72,9 @@ impl<'a> Context<'a> {
 
     /// Runs `work` on the job's own threads, which all parallel code within it then uses.
     pub fn run<V: Send>(&self, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
-        let threads = if self.threads == 0 { machine::cores() } else { self.threads };
+        let seats = self.cluster.gather(machine::seat())?;
+        let own = machine::own_cores(machine::cores(), &seats, self.cluster.share.index);
+        let threads = if self.threads == 0 { own } else { self.threads };
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
         pool.map_err(|cause| {
             Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`."))
@@ -98,12 +112,15 @@ impl<'a> Context<'a> {
     }
 
     pub fn note(&self, line: &str) {
-        self.observer.notify(Event::Note(line));
+        self.observer.notify(Event::Note(&escaped(line)));
     }
 
     pub fn warn(&self, warning: String) {
-        self.observer.notify(Event::Warning(&warning));
-        locked(&self.warnings).push(warning);
+        let (warning, mut given) = (escaped(&warning), locked(&self.warnings));
+        if !given.contains(&warning) {
+            self.observer.notify(Event::Warning(&warning));
+            given.push(warning);
+        }
     }
 
     pub fn warnings(&self) -> Vec<String> {

@@ -152,5 +152,16 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 
 pub fn sync_folder(folder: &Path) -> Result<()> {
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
-    fault_point().and_then(|()| File::open(folder)?.sync_all()).during("sync", folder)
+    match fault_point().and_then(|()| File::open(folder)?.sync_all()) {
+        // Some network file systems cannot sync a folder. Their servers order its changes.
+        Err(cause)
+            if matches!(
+                cause.raw_os_error(),
+                Some(libc::EINVAL | libc::ENOTSUP | libc::ENOSYS | libc::EBADF)
+            ) =>
+        {
+            Ok(())
+        }
+        synced => synced.during("sync", folder),
+    }
 }

@@ -29,15 +29,16 @@ fn physical_memory() -> usize {
 fn cgroup_limit(memberships: &str, root: &Path) -> Option<usize> {
     let limits = memberships.lines().filter_map(|line| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (mount, file) = match controllers {
-            "" => (root.into(), "memory.max"),
+        // Above `memory.high` a process is not killed, but it is slowed to a crawl.
+        let (mount, files): (_, &[&str]) = match controllers {
+            "" => (root.into(), &["memory.max", "memory.high"]),
             _ if controllers.split(',').any(|name| name == "memory") => {
-                (root.join("memory"), "memory.limit_in_bytes")
+                (root.join("memory"), &["memory.limit_in_bytes"])
             }
             _ => return None,
         };
-        let limit =
-            |group: &Path| std::fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse().ok();
+        let read = |file: PathBuf| std::fs::read_to_string(file).ok()?.trim().parse().ok();
+        let limit = |group: &Path| files.iter().filter_map(|file| read(mount.join(group).join(file))).min();
         Path::new(group.trim_start_matches('/')).ancestors().filter_map(limit).min()
     });
     limits.min()
@@ -45,6 +46,21 @@ fn cgroup_limit(memberships: &str, root: &Path) -> Option<usize> {
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The processes that have one [`seat`] divide its cores.
+pub fn own_cores(cores: usize, seats: &[String], process: usize) -> usize {
+    (cores / seats.iter().filter(|&seat| *seat == seats[process]).count()).max(1)
+}
+
+/// This machine's name, and the cores that this process may run on.
+pub fn seat() -> String {
+    let mut name = [0u8; 256];
+    // SAFETY: it writes at most the length that it is given.
+    unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let cores = status.lines().find(|line| line.starts_with("Cpus_allowed:")).unwrap_or_default();
+    format!("{} {cores}", String::from_utf8_lossy(&name).trim_end_matches('\0'))
 }
 
 /// Scratch for a job that names no folder. `/tmp` comes last, since it is often RAM.
@@ -83,6 +99,7 @@ mod tests {
         let files = [
             ("job/step/memory.max", "max\n"),
             ("job/memory.max", "700\n"),
+            ("job/slow/memory.high", "500\n"),
             ("memory/memory.limit_in_bytes", "900\n"),
         ];
         for (name, text) in files {
@@ -91,6 +108,14 @@ mod tests {
         }
         assert_eq!(cgroup_limit("0::/job/step\n", root.path()), Some(700));
         assert_eq!(cgroup_limit("3:cpu:/job\n4:memory:/docker/abc\n", root.path()), Some(900));
+        assert_eq!(cgroup_limit("0::/job/slow\n", root.path()), Some(500));
         assert_eq!(cgroup_limit("0::/\n", root.path()), None);
+    }
+
+    #[test]
+    fn processes_divide_the_cores_that_they_share() {
+        let seats = ["a 0-7", "a 0-7", "a 8-15", "b 0-7"].map(String::from);
+        assert_eq!([0, 1, 2, 3].map(|process| own_cores(8, &seats, process)), [4, 4, 8, 8]);
+        assert_eq!(own_cores(1, &seats, 0), 1);
     }
 }

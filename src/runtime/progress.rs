@@ -50,6 +50,8 @@ pub enum Event<'a> {
         step: Step,
         /// The most iterations that will run.
         limit: usize,
+        /// About how many are still to come, once the rate of convergence shows that.
+        remaining: Option<usize>,
     },
 }
 

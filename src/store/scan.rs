@@ -10,14 +10,23 @@ use super::tally::Tally;
 use super::values::{ValueBuffer, Values, steps};
 use crate::error::Result;
 use crate::runtime::Context;
+use crate::store::BlockBuffer;
 
 /// The unit of summation, in bytes. It is fixed, so that the sums are the same bits everywhere.
 const UNIT: usize = 1 << 17;
 /// The bytes between two reports of progress.
 const WAVE: usize = 256 * UNIT;
 
+pub struct Scan {
+    pub stats: Stats,
+    pub tally: Tally,
+    /// The CRC-32 of the values' bytes.
+    pub checksum: u32,
+}
+
 /// `stage` names the work in reports of progress; without it the scan is silent.
-pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Result<(Stats, Tally)> {
+pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Result<Scan> {
+    let mut whole = crc32fast::Hasher::new();
     let (region, dtype) = (&matrix.values, matrix.dtype);
     let (mut stats, mut tally) = (Stats::default(), Tally::default());
     for wave in steps(0..region.len(), WAVE) {
@@ -25,9 +34,12 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
         let units: Vec<_> = steps(wave.clone(), UNIT).collect();
         let units = units.into_par_iter().map_init(ValueBuffer::default, |buffer, unit| {
             let values = Values { dtype, bytes: region.read(unit, buffer)? };
-            Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values))))
+            let mut hasher = crc32fast::Hasher::new();
+            hasher.update(values.bytes);
+            Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values)), hasher))
         });
-        for (unit, (sum, squares)) in units.collect::<Result<Vec<_>>>()? {
+        for (unit, (sum, squares), hasher) in units.collect::<Result<Vec<_>>>()? {
+            whole.combine(&hasher);
             tally = tally.then(unit);
             stats.sum += sum;
             stats.sum_of_squares += squares;
@@ -38,7 +50,8 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
         }
     }
     matrix.check()?;
-    Ok((Stats { max: tally.max, nonzeros: tally.positive, masked: tally.missing.count, ..stats }, tally))
+    let stats = Stats { max: tally.max, nonzeros: tally.positive, masked: tally.missing.count, ..stats };
+    Ok(Scan { stats, tally, checksum: whole.finalize() })
 }
 
 #[inline(always)]
@@ -77,4 +90,25 @@ pub struct Stats {
     pub max: f64,
     pub nonzeros: u64,
     pub masked: u64,
+}
+
+/// Each feature's sum of squares, over `scale` squared. Masked values count for nothing.
+pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Result<Vec<f64>> {
+    let (mut squares, mut buffer, mut next) = (vec![0.0; matrix.features], BlockBuffer::default(), 0);
+    while next < matrix.samples {
+        let run = matrix.run_from(next, matrix.samples, 1 << 16)?;
+        next = run.end;
+        let lines = matrix.lines(run, &mut buffer)?;
+        let (values, square) = (lines.values.widened(), |value: &f64| (value.max(0.0) / scale).powi(2));
+        match lines.index {
+            Some((_, places)) => {
+                places.iter().zip(&values).for_each(|(&at, value)| squares[at as usize] += square(value))
+            }
+            None => values
+                .chunks(matrix.features)
+                .for_each(|row| squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += square(value))),
+        }
+        context.check_cancelled()?;
+    }
+    context.cluster.sum(&mut squares).map(|()| squares)
 }

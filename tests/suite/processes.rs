@@ -165,3 +165,12 @@ fn a_job_goes_on_after_one_process_is_killed_or_signalled() {
         sandbox.refuse(&job(out, iterations + 1), 2, &["`processes` was 2 and is now 1"]);
     }
 }
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn each_process_takes_its_share_of_a_list_of_names() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &random(1, (50, 6)));
+    sandbox.write("names.txt", (0..50).map(|sample| format!("n{sample}\n")).collect::<String>());
+    assert_same(&sandbox, "fit v --rank 2 --max-iterations 3 --sample-names names.txt", &[2, 3]);
+}

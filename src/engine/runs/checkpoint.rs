@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::identity::{Identity, first_change};
 use super::run::{Run, Target};
 use super::stopping::History;
 use crate::config::Solver;
@@ -27,9 +28,6 @@ const VERSION: u32 = 1;
 const HEAD: u64 = 12;
 const TAIL: u64 = 12;
 const PIECE: usize = 1 << 18;
-
-/// What must not have changed since the checkpoint, by name.
-pub type Identity = Vec<(String, String)>;
 
 #[derive(Serialize, Deserialize)]
 pub struct Index {
@@ -203,22 +201,9 @@ pub fn open(path: &Path) -> Result<Option<(Index, Arc<File>)>> {
 impl Index {
     /// Fails, naming it, if anything that matters has changed.
     pub fn require(&self, identity: &Identity, path: &Path) -> Result<()> {
-        // A setting that the checkpoint does not know came with a later release.
-        let now = |name: &String| identity.iter().find(|entry| entry.0 == *name).map(|entry| &entry.1);
-        let Some((name, before)) =
-            self.identity.iter().find(|(name, before)| now(name).is_some_and(|now| now != before))
-        else {
-            return Ok(());
-        };
-        let (folder, afresh) =
-            (path.parent().unwrap_or(path).display(), "run without `--resume` to start afresh");
-        Err(match now(name).filter(|_| !name.starts_with("the ")) {
-            Some(now) => Error::settings(format!(
-                "cannot resume in {folder}: `{name}` was {before} and is now {now}.\nSet it back, or {afresh}."
-            )),
-            None => Error::data(format!(
-                "cannot resume in {folder}: {name} has changed since the checkpoint.\nRestore it, or {afresh}."
-            )),
+        let opening = format!("cannot resume in {}", path.parent().unwrap_or(path).display());
+        first_change(&self.identity, identity).map_or(Ok(()), |change| {
+            Err(change.refusal(&opening, "the checkpoint", "run without `--resume` to start afresh"))
         })
     }
 }

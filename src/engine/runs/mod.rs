@@ -3,6 +3,7 @@
 
 pub mod checkpoint;
 pub mod finish;
+pub mod identity;
 pub mod run;
 pub mod schedule;
 pub mod starts;

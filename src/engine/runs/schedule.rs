@@ -4,8 +4,10 @@
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::checkpoint::{self, Identity, Index, Listed, Record};
+use super::checkpoint::{self, Index, Listed, Record};
+use super::identity::Identity;
 use super::run::{Run, Spec, Target};
 use super::stopping::{History, Limits};
 use crate::config::{Settings, StopReason};
@@ -122,6 +124,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         }
         let lasts = self.entries.iter().filter_map(|entry| entry.history.trace.last());
         if let Some(last) = lasts.map(|step| step.iteration).max() {
+            self.engine.context.has_checkpoint.store(true, Relaxed);
             self.engine.context.note(&format!("resuming after iteration {last}"));
         }
         Ok(())
@@ -251,7 +254,19 @@ impl<'a, T: Real> Schedule<'a, T> {
         if let Some(step) = steps.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective))
             && self.purpose != Purpose::Rehearsal
         {
-            engine.context.observer.notify(Event::Iteration { step, limit: self.limits.max_iterations });
+            let left = |&index: &usize| self.entries[index].history.iterations_left(&self.limits);
+            let remaining = group.iter().map(left).try_fold(0, |most, left| Some(left?.max(most)));
+            let (limit, waiting) = (
+                self.limits.max_iterations,
+                self.unfinished(0..self.entries.len())
+                    .into_iter()
+                    .filter(|index| !group.contains(index))
+                    .count(),
+            );
+            // Each group that waits will take about as long as this one.
+            let remaining =
+                remaining.map(|left| left + waiting.div_ceil(engine.plan.group) * (step.iteration + left));
+            engine.context.observer.notify(Event::Iteration { step, limit, remaining });
         }
         self.moved = true;
         Ok(seconds)
@@ -283,6 +298,8 @@ impl<'a, T: Real> Schedule<'a, T> {
             }
             Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
         })?;
+        let has_begun = self.entries.iter().any(|entry| !entry.history.trace.is_empty());
+        self.engine.context.has_checkpoint.store(has_begun, Relaxed);
         (self.saved_at, self.moved) =
             (self.engine.context.cluster.largest(self.engine.spent().seconds)?, false);
         Ok(())

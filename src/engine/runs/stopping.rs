@@ -40,6 +40,33 @@ pub struct History {
 }
 
 impl History {
+    /// The trace for the user. A start from a sample has no H yet, so it has no error to speak of.
+    pub fn shown(&self) -> Vec<Step> {
+        self.trace.iter().filter(|step| step.iteration > 0 || step.relative_error != 1.0).copied().collect()
+    }
+
+    /// An estimate from how fast the objective's changes are shrinking. `None` until they show that.
+    pub fn iterations_left(&self, limits: &Limits) -> Option<usize> {
+        let (last, done) = (self.trace.last()?, self.trace.len() - 1);
+        let by_time = limits.max_seconds.map(|limit| ((limit / last.seconds - 1.0) * done as f64) as usize);
+        let most = limits.max_iterations.saturating_sub(done).min(by_time.unwrap_or(usize::MAX));
+        if limits.tolerance == 0.0 || self.stop_reason(limits).is_some() {
+            return Some(if limits.tolerance == 0.0 { most } else { 0 });
+        }
+        let window = Some(done / 4).filter(|&window| window > 0)?;
+        let change = |end: usize| {
+            (self.trace[end - window].objective / self.trace[end].objective - 1.0) / window as f64
+        };
+        let (earlier, latest) = (change(done - window), change(done));
+        // The halvings still to come, in those of the last window.
+        let windows = ((latest / limits.tolerance).ln() / (earlier / latest).ln()).max(0.0);
+        // Changes shrink geometrically at best, and as a power of the iteration at worst.
+        let (middle, window) = (done as f64 - window as f64 / 2.0, window as f64);
+        let (at_best, at_worst) =
+            (windows * window, middle * ((middle / (middle - window)).powf(windows) - 1.0));
+        (latest > 0.0 && earlier > latest)
+            .then(|| ((at_best * at_worst).sqrt().ceil() as usize).clamp(most.min(1), most))
+    }
     pub fn stop_reason(&self, limits: &Limits) -> Option<StopReason> {
         let [.., before, last] = &self.trace[..] else { return None };
         let allowed = limits.tolerance * before.objective;
@@ -66,5 +93,34 @@ impl History {
             (StopReason::MaxSeconds, limits.max_seconds.is_some_and(|limit| last.seconds >= limit)),
         ];
         reasons.into_iter().find(|reason| reason.1).map(|reason| reason.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_iterations_left_follow_the_rate_of_convergence_and_not_the_limit() {
+        let limits = Limits { tolerance: 1e-5, max_iterations: 5000, max_seconds: None, target_error: None };
+        let curves: [fn(f64) -> f64; 2] = [|k| 1.0 + 0.8f64.powf(k), |k| 1.0 + (1.0 + k).powi(-2)];
+        for curve in curves {
+            let (mut history, mut estimates) = (History::default(), Vec::new());
+            while history.stop_reason(&limits).is_none() {
+                let iteration = history.trace.len();
+                let objective = curve(iteration as f64);
+                history.trace.push(Step {
+                    iteration,
+                    passes: 0.0,
+                    seconds: 0.0,
+                    objective,
+                    relative_error: 0.5,
+                });
+                estimates.push(history.iterations_left(&limits));
+            }
+            let half = estimates.len() / 2;
+            assert!((half / 2..2 * half).contains(&estimates[half].unwrap()), "{estimates:?}");
+            assert_eq!((estimates[1], estimates.last()), (None, Some(&Some(0))));
+        }
     }
 }

@@ -14,14 +14,16 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::Buffer;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::ipc::reader::{read_dictionary, read_record_batch};
-use arrow::ipc::{Message, root_as_message};
+use arrow::ipc::{Message, root_as_footer, root_as_message};
 use indicatif::HumanBytes;
 use memmap2::MmapMut;
 
 use crate::config::InputSettings;
 use crate::error::{Error, IoContext, Result};
+use crate::input::locate::guarded;
 use crate::input::locate::{ByteSource, Part};
-use crate::input::reader::table::guarded;
+use crate::input::reader::identifiers::TOP_ROWS;
+use crate::input::reader::table::Outline;
 use crate::input::reader::{Format, Projected, Roles, Sink, Table, vectors};
 use crate::runtime::{BASE_MEMORY, Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
@@ -40,15 +42,19 @@ pub const FORMAT: Format = Format {
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let file = IpcFile::open(&part.bytes, context)?;
-    let table = Table::new(part, file.schema.clone(), settings, sink.known_columns())?;
     let (mut rows, mut width) = (0usize, None);
     file.for_each_batch(|batch| {
         rows = rows.saturating_add(batch.rows);
-        if let (Roles::Vector { column, .. }, None) = (&table.roles, width) {
-            width = vectors::width(batch.decode(&[*column])?.column(0));
-        }
-        Ok(())
+        Ok(true)
     })?;
+    let outline = Outline { schema: file.schema.clone(), rows, top: &|column| file.top(column) };
+    let table = Table::new(part, outline, settings, context, sink)?;
+    if let Roles::Vector { column, .. } = table.roles {
+        file.for_each_batch(|batch| {
+            width = vectors::width(batch.decode(&[column])?.column(0));
+            Ok(width.is_none())
+        })?;
+    }
     table.begin(Some(rows), width, sink)?;
     let (wanted, mut end) = (sink.wanted_lines().unwrap_or(0..rows), 0);
     file.for_each_batch(|batch| {
@@ -57,27 +63,35 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         let rows = wanted.start.clamp(start, end) - start..wanted.end.clamp(start, end) - start;
         match table.roles {
             _ if rows.is_empty() => {}
-            Roles::Wide { .. } => send_wide(batch, &table, rows, sink)?,
+            Roles::Wide { .. } => send_wide(batch, &table, (start, rows), sink)?,
             _ => {
                 let columns = table.projection(table.data().iter().chain(table.labels()));
                 let whole = batch.decode(&columns)?;
                 let step = BATCH * 8 / (whole.get_array_memory_size() / batch.rows).clamp(8, BATCH * 8);
                 for rows in steps(rows, step) {
-                    let from = Projected { batch: &whole.slice(rows.start, rows.len()), columns: &columns };
-                    table.send(from, start + rows.start, width.unwrap_or(0), sink)?;
+                    let from = Projected {
+                        batch: &whole.slice(rows.start, rows.len()),
+                        columns: &columns,
+                        first: start + rows.start,
+                    };
+                    table.send(from, width.unwrap_or(0), sink)?;
                 }
             }
         }
-        context.advance("decoding", batch.body.end as u64, file.size as u64)
+        context.advance("decoding", batch.body.end as u64, file.size as u64).map(|()| true)
     })
 }
 
-fn send_wide(batch: &Batch<'_>, table: &Table<'_>, rows: Range<usize>, sink: &mut dyn Sink) -> Result<()> {
+/// `rows` count from the batch's first, which is the file's row `start`.
+fn send_wide(
+    batch: &Batch<'_>,
+    table: &Table<'_>,
+    (start, rows): (usize, Range<usize>),
+    sink: &mut dyn Sink,
+) -> Result<()> {
     let (columns, context) = (table.projection(table.labels()), batch.file.context);
-    table.send_labels(
-        Projected { batch: &batch.decode(&columns)?.slice(rows.start, rows.len()), columns: &columns },
-        sink,
-    )?;
+    let labels = batch.decode(&columns)?.slice(rows.start, rows.len());
+    table.send_labels(Projected { batch: &labels, columns: &columns, first: start + rows.start }, sink)?;
     let (transposer, mut buffer) = (Transposer::new(context), TileBuffer::default());
     let width = (context.budget.share(Use::Buffer).min(8 << 20) / 16 / batch.rows).max(1);
     for band in steps(0..table.data().len(), width) {
@@ -86,7 +100,11 @@ fn send_wide(batch: &Batch<'_>, table: &Table<'_>, rows: Range<usize>, sink: &mu
         let columns = table.projection(band);
         let whole = batch.decode(&columns)?;
         for tile in steps(rows.clone(), BATCH / band.len()) {
-            let from = Projected { batch: &whole.slice(tile.start, tile.len()), columns: &columns };
+            let from = Projected {
+                batch: &whole.slice(tile.start, tile.len()),
+                columns: &columns,
+                first: start + tile.start,
+            };
             table.push_tile(from, band, (tile.start - rows.start, first), &transposer, &mut buffer)?;
         }
     }
@@ -101,6 +119,8 @@ struct IpcFile<'f> {
     schema: SchemaRef,
     /// Where the messages after the schema lie.
     messages: Range<usize>,
+    /// Where a file's footer says that they start, the dictionaries first. A stream's follow one another.
+    listed: Option<Vec<usize>>,
 }
 
 /// A record batch that has not been read yet.
@@ -119,7 +139,7 @@ impl<'f> IpcFile<'f> {
     fn open(file: &'f ByteSource, context: &'f Context<'f>) -> Result<Self> {
         let (path, size) = (file.name(), file.size() as usize);
         let schema = Arc::new(arrow::datatypes::Schema::empty());
-        let mut this = Self { context, path, file, size, schema, messages: 0..size };
+        let mut this = Self { context, path, file, size, schema, messages: 0..size, listed: None };
         let opening = this.bytes(0..size.min(256))?;
         if opening.starts_with(b"FEA1") {
             return Err(Error::data(format!(
@@ -131,21 +151,41 @@ impl<'f> IpcFile<'f> {
             let closing = this.bytes(size.saturating_sub(10)..size)?;
             let footer = (closing.len() == 10 && closing.ends_with(MAGIC)).then(|| length(&closing));
             let end = footer.and_then(|footer| size.checked_sub(footer + 10));
-            // Writers pad the magic with zeros to their alignment.
-            let padding =
-                opening.chunks(8).skip(1).take_while(|word| word.iter().all(|&byte| byte == 0)).count();
-            this.messages = 8 + 8 * padding..end.ok_or_else(|| this.damaged("its footer is missing"))?;
+            this.messages.end = end.ok_or_else(|| this.damaged("its footer is missing"))?;
+            // The footer is what counts: Polars does not frame the schema that follows the magic.
+            let footer = this.bytes(this.messages.end..size - 10)?;
+            let footer = root_as_footer(&footer).map_err(|_| this.damaged("its footer is malformed"))?;
+            let blocks = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();
+            this.listed = Some(blocks.map(|block| usize::try_from(block.offset()).unwrap_or(size)).collect());
+            return this.with_schema(footer.schema());
         }
-        let (header, body) =
-            this.header(this.messages.start)?.ok_or_else(|| this.damaged("it has no schema"))?;
-        let schema =
-            this.message(&header)?.header_as_schema().ok_or_else(|| this.damaged("it has no schema"))?;
-        if !schema.endianness().equals_to_target_endianness() {
-            return Err(this.damaged("its byte order is not this machine's"));
-        }
-        this.schema = Arc::new(guarded(path, "Arrow", || arrow::ipc::convert::try_fb_to_schema(schema))?);
+        let (header, body) = this.header(0)?.ok_or_else(|| this.damaged("it has no schema"))?;
         this.messages.start = body.end;
-        Ok(this)
+        let schema = this.message(&header)?.header_as_schema();
+        this.with_schema(schema)
+    }
+
+    fn with_schema(self, schema: Option<arrow::ipc::Schema<'_>>) -> Result<Self> {
+        let schema = schema.ok_or_else(|| self.damaged("it has no schema"))?;
+        if !schema.endianness().equals_to_target_endianness() {
+            return Err(Error::data(format!(
+                "{} has the byte order of another kind of machine.\nRead it with pyarrow, and save it again.",
+                self.path.display()
+            )));
+        }
+        let schema = guarded(self.path, "Arrow", || arrow::ipc::convert::try_fb_to_schema(schema))?;
+        Ok(Self { schema: Arc::new(schema), ..self })
+    }
+
+    /// The first rows of a column.
+    fn top(&self, column: usize) -> Result<Vec<ArrayRef>> {
+        let (mut pieces, mut rows) = (Vec::new(), 0);
+        self.for_each_batch(|batch| {
+            pieces.push(batch.decode(&[column])?.column(0).clone());
+            rows += batch.rows.min(TOP_ROWS);
+            Ok(rows < TOP_ROWS)
+        })?;
+        Ok(pieces)
     }
 
     fn damaged(&self, why: &str) -> Error {
@@ -187,9 +227,14 @@ impl<'f> IpcFile<'f> {
         Ok(Some((header, at + len..end)))
     }
 
-    fn for_each_batch(&self, mut take: impl FnMut(&Batch<'_>) -> Result<()>) -> Result<()> {
+    /// `take` says whether to go on.
+    fn for_each_batch(&self, mut take: impl FnMut(&Batch<'_>) -> Result<bool>) -> Result<()> {
         let (mut at, mut dictionaries) = (self.messages.start, HashMap::new());
-        while let Some((header, body)) = self.header(at)? {
+        let mut listed = self.listed.as_ref().map(|starts| starts.iter().copied());
+        while let Some(start) = listed.as_mut().map_or(Some(at), Iterator::next) {
+            let Some((header, body)) = self.header(start)? else {
+                return if listed.is_some() { Err(self.damaged("a message is misplaced")) } else { Ok(()) };
+            };
             at = body.end;
             let message = self.message(&header)?;
             if let Some(dictionary) = message.header_as_dictionary_batch() {
@@ -206,15 +251,10 @@ impl<'f> IpcFile<'f> {
             let rows =
                 usize::try_from(metadata.length()).map_err(|_| self.damaged("a row count is impossible"))?;
             let first_buffers = first_buffers(&self.schema, metadata);
-            take(&Batch {
-                file: self,
-                message,
-                metadata,
-                dictionaries: &dictionaries,
-                body,
-                rows,
-                first_buffers,
-            })?;
+            let dictionaries = &dictionaries;
+            if !take(&Batch { file: self, message, metadata, dictionaries, body, rows, first_buffers })? {
+                break;
+            }
         }
         Ok(())
     }

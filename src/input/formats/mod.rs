@@ -4,13 +4,16 @@
 pub mod csr;
 
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::locate::{ByteSource, Part, find_parts};
 use super::reader::{Format, Reader, Sink, roles};
 use crate::catalogue;
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, Result};
+use crate::input::locate::Location;
+use crate::input::locate::location::name_of;
+use crate::input::reader::foreign;
 use crate::runtime::Context;
 
 macro_rules! table {
@@ -24,25 +27,25 @@ catalogue::formats!(table);
 
 /// The parts of an input, which share one format.
 pub struct Parts {
-    pub paths: Vec<PathBuf>,
+    pub locations: Vec<Location>,
     pub format: InputFormat,
 }
 
 impl Parts {
     pub fn find(settings: &InputSettings) -> Result<Self> {
-        let paths = find_parts(settings)?;
-        let format = detect(&paths[0], settings)?;
-        for path in &paths[1..] {
+        let locations = find_parts(settings)?;
+        let format = detect(&locations[0].path, settings)?;
+        for Location { path, .. } in &locations[1..] {
             let other = detect(path, settings)?;
             if other != format {
                 return Err(Error::data(format!(
                     "{} is {other}, but {} is {format}.\nThe parts of an input share one format: choose them with a glob.",
                     path.display(),
-                    paths[0].display()
+                    locations[0].path.display()
                 )));
             }
         }
-        Ok(Self { paths, format })
+        Ok(Self { locations, format })
     }
 
     /// Their reader, unless the settings ask for what the format does not have.
@@ -56,7 +59,7 @@ impl Parts {
 
     pub fn read_all(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         let read = self.reader(settings)?;
-        self.paths.iter().try_for_each(|path| read(&Part::open(path, settings)?, settings, context, sink))
+        self.locations.iter().try_for_each(|at| read(&Part::open(at)?, settings, context, sink))
     }
 }
 
@@ -71,10 +74,11 @@ fn detect(path: &Path, settings: &InputSettings) -> Result<InputFormat> {
     if let Some(format) = settings.format.or(path.is_dir().then_some(InputFormat::TenX)) {
         return Ok(format);
     }
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let name = name_of(path).to_lowercase();
     let named =
         by_extension(name.trim_end_matches(".gz").rsplit_once('.').map_or("", |(_, extension)| extension));
-    let opening = opening(&ByteSource::open(path)?)?;
+    let bytes = ByteSource::open(path)?;
+    let (opening, is_gzipped) = opening(&bytes)?;
     if opening.is_empty() {
         return Err(Error::data(format!("{} is empty: it has no rows.", path.display())));
     }
@@ -84,7 +88,40 @@ fn detect(path: &Path, settings: &InputSettings) -> Result<InputFormat> {
     let described = (!settings.shape.is_empty() && settings.dtype.is_some()).then_some(InputFormat::Raw);
     let is_text =
         opening.starts_with(b"\xff\xfe") || opening.starts_with(b"\xfe\xff") || !opening.contains(&0);
-    signed.or(described).or(named).or(is_text.then_some(InputFormat::Csv)).ok_or_else(|| {
+    if let Some(format) = signed.filter(|&format| is_gzipped && format != InputFormat::Mtx) {
+        return Err(Error::data(format!(
+            "{} is a gzipped {format} file.\nUnpack it with `gunzip`.",
+            path.display()
+        )));
+    }
+    if let Some(format) = signed.or(described) {
+        return Ok(format);
+    }
+    if hdf5::superblock(&bytes)?.is_some() {
+        return Ok(InputFormat::H5);
+    }
+    foreign::refuse_binary(path, &opening)?;
+    if settings.skip_lines.is_none() {
+        foreign::refuse_text(path, &opening)?;
+    }
+    let is_binary = |format: &InputFormat| {
+        *format != InputFormat::Mtx && !FORMATS[*format as usize].1.signatures.is_empty()
+    };
+    if let Some(format) = named.filter(|format| {
+        is_binary(format)
+            && is_text
+            && opening.contains(&b'\n')
+            && str::from_utf8(&opening[..opening.len().min(8)]).is_ok()
+    }) {
+        return Err(Error::data(format!(
+            "{} is named as {format}, and holds text.\nRename it, or set `--input-format csv`.",
+            path.display()
+        )));
+    }
+    if name.ends_with(".mat") && !is_text {
+        return foreign::refuse_binary(path, b"MATLAB 5.0 MAT").map(|()| InputFormat::Raw);
+    }
+    named.or(is_text.then_some(InputFormat::Csv)).ok_or_else(|| {
         Error::data(format!(
             "cannot tell the format of {}.\nSet `--input-format` to one of {}. Headerless binary needs `shape` and `dtype`.",
             path.display(),
@@ -93,12 +130,12 @@ fn detect(path: &Path, settings: &InputSettings) -> Result<InputFormat> {
     })
 }
 
-/// The first bytes of a file, or of what it holds if it is gzipped text.
-fn opening(source: &ByteSource) -> Result<Vec<u8>> {
+/// The first bytes of a file, or of what it holds if it is gzipped, and whether it is.
+fn opening(source: &ByteSource) -> Result<(Vec<u8>, bool)> {
     let (bytes, mut inner) = (source.piece(0, 4096)?, Vec::new());
     // Only the start of the stream is here, so running out of it is expected.
     let _ = flate2::read::GzDecoder::new(&bytes[..]).take(512).read_to_end(&mut inner);
-    Ok(if inner.is_empty() { bytes } else { inner })
+    Ok(if inner.is_empty() { (bytes, false) } else { (inner, true) })
 }
 
 pub fn by_extension(extension: &str) -> Option<InputFormat> {

@@ -1,4 +1,4 @@
-//! SciPy's `.npz`: a zip archive of the arrays of a CSR, CSC or COO matrix.
+//! `.npz`: a zip archive of NumPy's arrays, or of those that make one of SciPy's CSR, CSC or COO matrices.
 
 use std::io::{self, BufReader, Read};
 use std::path::Path;
@@ -17,13 +17,17 @@ use crate::input::reader::{
     Sink, limits,
 };
 use crate::runtime::Context;
-use crate::store::Dtype;
+use crate::store::{Dtype, steps};
 
 pub const FORMAT: Format =
     Format { read, signatures: &[b"PK\x03\x04"], extensions: &["npz"], has_columns: false };
 
-pub fn read(part: &Part, _settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let (path, mut archive) = (part.name(), Archive::open(&part.bytes)?);
+    if ["format.npy", "shape.npy"].iter().any(|name| archive.zip.index_for_name(name).is_none()) {
+        let name = archive.dense_array(settings.dataset.as_deref())?;
+        return read_dense(&mut archive, &name, context, sink);
+    }
     let format = archive.format()?;
     let mut shape = archive.vector("shape")?;
     if shape.length != 2 {
@@ -48,6 +52,35 @@ pub fn read(part: &Part, _settings: &InputSettings, context: &Context, sink: &mu
     }
 }
 
+fn read_dense(archive: &mut Archive, name: &str, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    let (path, (member, header)) = (archive.path, archive.member(name)?);
+    let (encoding, elements) = (header.encoding(path)?, header.elements().unwrap_or(usize::MAX));
+    let [rows, columns] = header.shape[..] else {
+        return Err(Error::data(format!(
+            "`{name}` in {} has the shape {:?}, and a matrix has two axes.\nReshape it to samples × features.",
+            path.display(),
+            header.shape
+        )));
+    };
+    if (elements as u64).checked_mul(encoding.dtype.size() as u64) != Some(member.unread) {
+        return Err(damaged(path, &format!("`{name}` does not have the bytes that its shape declares")));
+    }
+    let (order, length) = if header.fortran_order { (Order::Columns, rows) } else { (Order::Rows, columns) };
+    if length.saturating_mul(encoding.dtype.size()) > limits::largest_buffer(context) {
+        return Err(Error::settings(format!(
+            "the rows of `{name}` in {} are too long for the budget.\nUnzip it, and give {name}.npy.",
+            path.display()
+        )));
+    }
+    sink.begin(path, Header::of_shape((rows, columns), Some(encoding.dtype), order))?;
+    let mut values = Vector { member, encoding, length: elements as u64 };
+    for run in steps(0..elements, arrays::BATCH.next_multiple_of(length.max(1))) {
+        sink.dense(values.next(run.len())?.values())?;
+        arrays::report_progress(context, encoding.dtype, run.end as u64, values.length)?;
+    }
+    Ok(())
+}
+
 fn read_coordinates(
     archive: &mut Archive,
     shape: [u64; 2],
@@ -65,7 +98,7 @@ fn read_coordinates(
     sink.begin(path, Header::of_shape(shape, Some(dtype), Order::Any).with_entries(entries))?;
     let mut done = 0;
     for count in arrays::batches(entries) {
-        let next = |vector: &mut Vector| vector.next(count)?.indices(path, vector.member.name);
+        let next = |vector: &mut Vector| vector.next(count)?.indices(path, &vector.member.name);
         let places = || rayon::join(|| next(&mut rows), || next(&mut columns));
         let ((rows, columns), values) = rayon::join(places, || values.next(count));
         sink.entries(&rows?, &columns?, values?.values())?;
@@ -84,7 +117,7 @@ struct Archive<'a> {
 /// The bytes of one array, as a stream of their own so that arrays can be read side by side.
 struct Member<'a> {
     path: &'a Path,
-    name: &'static str,
+    name: String,
     stream: CrcReader<Box<dyn Read + Send>>,
     checksum: u32,
     /// The bytes after the header that have not been read.
@@ -112,19 +145,31 @@ impl<'a> Archive<'a> {
         Ok(Self { path, bytes, zip })
     }
 
+    /// The array that `dataset` names, or the only one.
+    fn dense_array(&self, dataset: Option<&str>) -> Result<String> {
+        let names: Vec<String> = self.zip.file_names().flatten().map(Into::into).collect();
+        let arrays: Vec<_> = names.iter().filter_map(|name| name.strip_suffix(".npy")).collect();
+        let has = |ending: &str| names.iter().any(|name| name.ends_with(ending));
+        let (kind, remedy) = match (&arrays[..], dataset) {
+            (_, Some(name)) if arrays.contains(&name) => return Ok(name.into()),
+            ([only], None) => return Ok((*only).into()),
+            ([], _) if has("[Content_Types].xml") => ("an Excel spreadsheet", "Save the sheet as CSV."),
+            ([], _) if has("content.xml") => ("an OpenDocument spreadsheet", "Save the sheet as CSV."),
+            ([], _) if has("data.pkl") => ("a PyTorch file", "Save the tensor with `numpy.save`."),
+            ([], _) if has(".biom") => ("a QIIME 2 artefact", "Unzip it, and give its .biom file."),
+            ([], _) => ("a zip archive", "Unzip it, and give the data inside."),
+            _ => {
+                let (path, shown) = (self.path.display(), &arrays[..arrays.len().min(12)]);
+                return Err(Error::settings(format!(
+                    "{path} holds the arrays {shown:?}.\nSet `dataset` to one of them."
+                )));
+            }
+        };
+        Err(Error::data(format!("{} is {kind}, which is not read.\n{remedy}", self.path.display())))
+    }
+
     /// SciPy's name for the layout, such as "csr".
     fn format(&mut self) -> Result<String> {
-        if self.zip.index_for_name("format.npy").is_none() {
-            let (kind, remedy) = if self.zip.index_for_name("[Content_Types].xml").is_some() {
-                ("a spreadsheet", "Save the sheet as CSV.")
-            } else {
-                (
-                    "a zip archive with no SciPy sparse matrix",
-                    "Unzip it and give one of its files, such as a .npy.",
-                )
-            };
-            return Err(Error::data(format!("{} is {kind}.\n{remedy}", self.path.display())));
-        }
         let (mut member, _) = self.member("format")?;
         let mut text = vec![0; member.unread.min(64) as usize];
         member.fill(&mut text)?;
@@ -132,7 +177,7 @@ impl<'a> Archive<'a> {
         Ok(text.into_iter().filter(|&byte| byte != 0).map(char::from).collect())
     }
 
-    fn vector(&mut self, name: &'static str) -> Result<Vector<'a>> {
+    fn vector(&mut self, name: &str) -> Result<Vector<'a>> {
         let (member, header) = self.member(name)?;
         let encoding = header.encoding(self.path)?;
         match header.shape[..] {
@@ -146,7 +191,7 @@ impl<'a> Archive<'a> {
         }
     }
 
-    fn member(&mut self, name: &'static str) -> Result<(Member<'a>, NpyHeader)> {
+    fn member(&mut self, name: &str) -> Result<(Member<'a>, NpyHeader)> {
         let path = self.path;
         let index = self.zip.index_for_name(&format!("{name}.npy"));
         let index = index.ok_or_else(|| damaged(path, &format!("it has no array `{name}`")))?;
@@ -171,7 +216,7 @@ impl<'a> Archive<'a> {
         let mut stream = CrcReader::new(stream);
         let header = NpyHeader::read(&mut stream, &path.join(format!("{name}.npy")))?;
         let unread = entry.size().saturating_sub(header.data_start as u64);
-        Ok((Member { path, name, stream, checksum: entry.crc32(), unread }, header))
+        Ok((Member { path, name: name.into(), stream, checksum: entry.crc32(), unread }, header))
     }
 }
 

@@ -10,7 +10,7 @@ use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::locate::{ByteSource, Part};
 use crate::input::reader::sink::label_batch;
-use crate::input::reader::{Axis, Format, Sink, TextFile, text};
+use crate::input::reader::{Axis, Format, Sink, text};
 use crate::runtime::Context;
 
 pub const FORMAT: Format = Format { read, signatures: &[], extensions: &[], has_columns: false };
@@ -84,18 +84,12 @@ fn read_list(
     context: &Context,
     mut take: impl FnMut(&[&str]) -> Result<()>,
 ) -> Result<()> {
-    let (path, mut source) = (list.name(), TextFile::open(list, settings, context)?);
-    let mut found = 0;
-    while let Some(chunk) = source.next_chunk(text::last_line_end)? {
-        let text = text::decode(&chunk.text);
-        let lines: Vec<&str> =
-            text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty()).collect();
+    let (path, mut found) = (list.name(), 0);
+    text::list::for_each_batch(list, settings, context, &mut |mut lines| {
+        lines.retain(|line| !line.is_empty());
         found += lines.len();
-        if found <= expected {
-            take(&lines)?;
-        }
-        context.check_cancelled()?;
-    }
+        if found <= expected { take(&lines) } else { Ok(()) }
+    })?;
     if found == expected {
         return Ok(());
     }

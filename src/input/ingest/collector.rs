@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch, StringArray};
+use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use super::assemble::{Pending, SampleWriter, push_untidy};
 use super::long::{LongTable, Rows};
@@ -14,10 +15,10 @@ use crate::config::{Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::locate::Portion;
-use crate::input::reader::sink::label_batch;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::prepare::Preparation;
 use crate::runtime::Context;
+use crate::store::scan::Scan;
 use crate::store::{Checksums, Dtype, Lines, scan, steps, too_many_features};
 
 /// Which samples of a part to keep.
@@ -60,6 +61,7 @@ pub struct Collector<'c> {
     stored: usize,
     /// The parts lie side by side, each with more features of the same samples.
     side_by_side: bool,
+    remarks: Vec<String>,
 }
 
 impl<'c> Collector<'c> {
@@ -89,6 +91,7 @@ impl<'c> Collector<'c> {
             labelled: 0,
             stored: 0,
             side_by_side: false,
+            remarks: Vec::new(),
         }
     }
 
@@ -255,11 +258,20 @@ impl<'c> Collector<'c> {
         let (labels, names) = self.naming.finish(samples, features)?;
         let double = self.samples_out.double;
         let written = self.samples_out.finish(features)?;
-        let (stats, _) = scan(&written.matrix, None, self.context)?;
+        let Scan { stats, checksum, .. } = scan(&written.matrix, None, self.context)?;
         let (long_table, feature_names) = (keys.is_some(), keys.or(names));
         let bare = Dataset::bare(written.matrix, stats, double);
         Ok((
-            Dataset { feature_names, labels, long_table, samples_are, passes: 2.0, ..bare },
+            Dataset {
+                feature_names,
+                labels,
+                long_table,
+                samples_are,
+                remarks: self.remarks,
+                checksum: Some(checksum),
+                passes: 2.0,
+                ..bare
+            },
             written.checksums,
         ))
     }
@@ -379,9 +391,19 @@ impl Sink for Collector<'_> {
         self.naming.label_samples(&labels.slice(kept.start, kept.len()), &part.path, self.context)
     }
 
-    fn column_names(&mut self, names: StringArray) -> Result<()> {
-        let path = &current(&mut self.part)?.path;
-        same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
-        self.labels(Axis::Columns, label_batch("sample", names)?)
+    fn column_names(&mut self, names: StringArray, mut more: Vec<(String, ArrayRef)>) -> Result<()> {
+        let part = current(&mut self.part)?;
+        same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", &part.path)?;
+        more.retain(|(title, _)| part.samples_are == Samples::Columns && title != "sample");
+        let columns = [("sample".into(), Arc::new(names) as ArrayRef)].into_iter().chain(more);
+        let labels =
+            RecordBatch::try_from_iter_with_nullable(columns.map(|(title, column)| (title, column, true)));
+        self.labels(Axis::Columns, labels.map_err(Error::data)?)
+    }
+
+    fn remark(&mut self, words: String) {
+        if !self.remarks.contains(&words) {
+            self.remarks.push(words);
+        }
     }
 }

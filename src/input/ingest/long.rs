@@ -3,13 +3,15 @@
 use std::path::Path;
 
 use arrow::array::{Array, RecordBatch, StringArray};
-use arrow::util::display::array_value_to_string;
 
 use super::assemble::{Pending, SampleWriter, push_untidy};
+use super::keys::Decoder;
 use super::keys::{Codes, Distinct};
 use super::naming::Naming;
 use super::screen::{Flaw, Screen};
+use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
+use crate::input::names::warn_of_twins;
 use crate::input::reader::Numbers;
 use crate::runtime::{Context, Use};
 use crate::store::Lines;
@@ -47,7 +49,7 @@ impl Rows<'_> {
     pub fn refuse(self, flaw: &Flaw) -> Error {
         let keys = self.batch.schema_ref().fields().iter().zip(self.batch.columns());
         let keys = keys.take(self.batch.num_columns() - 1);
-        let key = |column| array_value_to_string(column, flaw.entry).unwrap_or_default();
+        let key = |column| label_text(column)(flaw.entry);
         let keys: Vec<_> =
             keys.map(|(field, column)| format!("{} = {}", field.name(), key(column))).collect();
         flaw.at(self.path, &format!("row {} ({}), counting from 0", self.first + flaw.entry, keys.join(", ")))
@@ -100,6 +102,9 @@ impl<'c> LongTable<'c> {
         let (features, name) = (self.features.rank()?, self.samples.name.clone());
         let samples = self.samples.decoder();
         drop((self.samples, self.features));
+        if let Decoder::Text(keys) = &samples {
+            warn_of_twins(keys, "sample", self.context);
+        }
         self.entries.drain(&mut |rows| {
             let labels =
                 RecordBatch::try_from_iter([(&name, samples.keys(&rows.keys))]).map_err(Error::data)?;

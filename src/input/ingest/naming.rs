@@ -4,8 +4,8 @@ use std::path::Path;
 
 use arrow::array::{Array, ArrayBuilder, RecordBatch, StringArray, StringBuilder};
 use arrow::datatypes::Schema;
-use arrow::util::display::{ArrayFormatter, FormatOptions};
 
+use crate::dataset::text::label_text;
 use crate::dataset::{LabelWriter, Labels};
 use crate::error::{Error, Result};
 use crate::runtime::Context;
@@ -58,9 +58,9 @@ impl<'c> Naming<'c> {
 
     pub fn note_sample_names(&mut self, labels: &RecordBatch) -> Result<()> {
         let Some(names) = labels.columns().first() else { return Ok(()) };
-        let shown = ArrayFormatter::try_new(names, &FormatOptions::new()).map_err(Error::data)?;
+        let shown = label_text(names);
         for row in 0..names.len() {
-            let name = shown.value(row).try_to_string().map_err(Error::data)? + "\n";
+            let name = shown(row) + "\n";
             self.coming_sample_names.get_or_insert_default().update(name.as_bytes());
         }
         Ok(())
@@ -81,12 +81,9 @@ impl<'c> Naming<'c> {
         if labels.num_columns() == 0 {
             return Ok(());
         }
-        let options = FormatOptions::default();
-        let columns = labels.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
-        let columns = columns.collect::<Result<Vec<_>, _>>().map_err(Error::data)?;
+        let columns: Vec<_> = labels.columns().iter().map(label_text).collect();
         for row in 0..labels.num_rows() {
-            let cells = columns.iter().map(|column| column.value(row).try_to_string());
-            self.coming.append_value(cells.collect::<Result<Vec<_>, _>>().map_err(Error::data)?.join(":"));
+            self.coming.append_value(columns.iter().map(|text| text(row)).collect::<Vec<_>>().join(":"));
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use arrow::array::{RecordBatch, StringArray};
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use super::keys::KeyCount;
 use super::long::Rows;
@@ -24,6 +24,7 @@ pub struct Measurements {
     pub dtype: Option<Dtype>,
     pub samples_are: Option<Samples>,
     pub label_names: Vec<String>,
+    pub remarks: Vec<String>,
     /// Of the values that are spelled out. Duplicates count apart.
     pub tally: Tally,
     pub sum: f64,
@@ -148,9 +149,19 @@ impl Sink for Survey<'_> {
         self.note_labels(&names(&labels), of)
     }
 
-    fn column_names(&mut self, names: StringArray) -> Result<()> {
+    fn remark(&mut self, words: String) {
+        if !self.found.remarks.contains(&words) {
+            self.found.remarks.push(words);
+        }
+    }
+
+    fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()> {
         let path = &current(&mut self.part)?.path;
         same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
-        self.note_labels(&[&"sample".into()], Samples::Columns)
+        let first = String::from("sample");
+        self.note_labels(
+            &[&first].into_iter().chain(more.iter().map(|label| &label.0)).collect::<Vec<_>>(),
+            Samples::Columns,
+        )
     }
 }

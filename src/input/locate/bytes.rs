@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::error::{IoContext, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::runtime::Context;
 use crate::store::SteadyFile;
 
@@ -72,6 +72,12 @@ impl ByteSource {
         Ok(Box::new(copy))
     }
 
+    /// Whether another program holds the lock that HDF5 takes to write a file.
+    pub fn is_locked(&self) -> bool {
+        let is_held = |file: File| matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock));
+        self.is_local && File::open(&self.name).is_ok_and(is_held)
+    }
+
     /// The bytes as the engine can read them in place.
     pub fn steady_file(&self, context: &Context) -> Result<Arc<SteadyFile>> {
         SteadyFile::adopt(File::open(&*self.local_path(context)?).during("open", &self.name)?, &self.name)
@@ -93,4 +99,41 @@ impl Seek for ByteSource {
         };
         position.inspect(|&at| self.position = at).ok_or(io::ErrorKind::InvalidInput.into())
     }
+}
+
+/// Runs a library's decoder, which may panic on a damaged file where it should fail.
+pub fn guarded<T, E: std::fmt::Display>(
+    path: &Path,
+    format: &str,
+    decode: impl FnOnce() -> Result<T, E>,
+) -> Result<T> {
+    let why = match std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode)) {
+        Ok(Ok(decoded)) => return Ok(decoded),
+        Ok(Err(why)) => why.to_string(),
+        Err(_) => "its content contradicts itself".into(),
+    };
+    Err(undecodable(path, format, &why))
+}
+
+fn undecodable(path: &Path, format: &str, why: &str) -> Error {
+    let signs = [
+        "not supported",
+        "unsupported",
+        "not yet implemented",
+        "nyi:",
+        "feature is disabled",
+        "disabled feature",
+    ];
+    let is_unread = signs.iter().any(|sign| why.to_lowercase().contains(sign));
+    let (path, why) =
+        (path.display(), why.rsplit("error: ").next().unwrap_or_default().trim_end_matches('.'));
+    Error::data(if is_unread {
+        format!(
+            "{path} uses a part of {format} that is not read: {why}.\nSave it again without that: unencrypted, with numbers of up to 64 bits, and with zstd or no compression."
+        )
+    } else {
+        format!(
+            "{path} is not a readable {format} file: {why}.\nIt is truncated or damaged, or in another format."
+        )
+    })
 }

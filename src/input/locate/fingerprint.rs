@@ -1,30 +1,51 @@
-//! Tells whether an input, and the way it is read, are what they were.
+//! Tells quickly, from names, sizes and times, whether an input and the way it is read are what they were.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::config::{InputSettings, Settings};
+use super::location::{Location, entries};
+use super::tenx;
+use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::Share;
 
-/// From the files' names, sizes and times of change, so nothing is read and a folder may be moved.
-pub fn of_files(parts: &[PathBuf]) -> Result<String> {
+/// Of the parts' own files. Results and checkpoints hold it, so it never changes.
+pub fn of_files(parts: &[Location]) -> Result<String> {
     let (mut hasher, mut bytes) = (crc32fast::Hasher::new(), 0);
     for part in parts {
-        for file in files_of(part)? {
-            let metadata = fs::metadata(&file).during("examine", &file)?;
-            let changed =
-                metadata.modified().ok().and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
-            hasher.update(file.file_name().unwrap_or_default().as_encoded_bytes());
-            hasher.update(&metadata.len().to_le_bytes());
-            hasher.update(&changed.unwrap_or_default().as_nanos().to_le_bytes());
-            bytes += metadata.len();
+        for file in files_of(&part.path)? {
+            bytes += add_file(&mut hasher, &file)?;
         }
     }
     Ok(format!("{}:{bytes}:{:08x}", parts.len(), hasher.finalize()))
 }
 
-pub fn require_unchanged(parts: &[PathBuf], fingerprint: &str) -> Result<()> {
+fn add_file(hasher: &mut crc32fast::Hasher, file: &Path) -> Result<u64> {
+    let metadata = fs::metadata(file).during("examine", file)?;
+    let changed = metadata.modified().ok().and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+    hasher.update(file.file_name().unwrap_or_default().as_encoded_bytes());
+    hasher.update(&metadata.len().to_le_bytes());
+    hasher.update(&changed.unwrap_or_default().as_nanos().to_le_bytes());
+    Ok(metadata.len())
+}
+
+/// Of all else that bears on what is read: where the parts lie, and the lists of names.
+pub fn of_surroundings(parts: &[Location], settings: &InputSettings) -> Result<u32> {
+    let mut hasher = crc32fast::Hasher::new();
+    for Location { path, partitions } in parts {
+        hasher.update(format!("{} {partitions:?}", absolute(path).display()).as_bytes());
+        tenx::lists(path)
+            .into_iter()
+            .flatten()
+            .try_for_each(|list| add_file(&mut hasher, &list).map(drop))?;
+    }
+    for list in settings.feature_names.iter().chain(&settings.sample_names).filter(|list| list.exists()) {
+        add_file(&mut hasher, list)?;
+    }
+    Ok(hasher.finalize())
+}
+
+pub fn require_unchanged(parts: &[Location], fingerprint: &str) -> Result<()> {
     if of_files(parts)? == fingerprint { Ok(()) } else { Err(changed()) }
 }
 
@@ -32,8 +53,8 @@ pub fn changed() -> Error {
     Error::data("the input changed while it was being read.\nLet whatever writes it finish, then run again.")
 }
 
-pub fn size_of_part(part: &Path) -> Result<u64> {
-    files_of(part)?.iter().map(|file| Ok(fs::metadata(file).during("examine", file)?.len())).sum()
+pub fn size_of_part(part: &Location) -> Result<u64> {
+    files_of(&part.path)?.iter().map(|file| Ok(fs::metadata(file).during("examine", file)?.len())).sum()
 }
 
 /// A part that is a folder is a 10x matrix and its lists. Other things may come and go beside them.
@@ -41,8 +62,7 @@ fn files_of(part: &Path) -> Result<Vec<PathBuf>> {
     if !part.is_dir() {
         return Ok(vec![part.into()]);
     }
-    let entries = fs::read_dir(part).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut files: Vec<PathBuf> = entries.during("list", part)?;
+    let mut files = entries(part)?;
     let is_data =
         |name: &str| [".mtx", ".tsv"].iter().any(|ending| name.trim_end_matches(".gz").ends_with(ending));
     files.retain(|file| file.is_file() && is_data(&file.to_string_lossy()));
@@ -51,8 +71,14 @@ fn files_of(part: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Identifies a decoded store: the input, the settings that shape its values, and the share.
-pub fn decoding_key(fingerprint: &str, settings: &Settings, share: Share) -> String {
+pub fn decoding_key(
+    fingerprint: &str,
+    parts: &[Location],
+    settings: &Settings,
+    share: Share,
+) -> Result<String> {
     let reading = InputSettings { path: Vec::new(), image_shape: Vec::new(), ..settings.input.clone() };
-    let checksum = crc32fast::hash(format!("{reading:?} {}", settings.precision).as_bytes());
-    format!("{fingerprint} {checksum:08x} {}/{}", share.index, share.count)
+    let surroundings = of_surroundings(parts, &settings.input)?;
+    let checksum = crc32fast::hash(format!("{reading:?} {} {surroundings}", settings.precision).as_bytes());
+    Ok(format!("{fingerprint} {checksum:08x} {}/{}", share.index, share.count))
 }

@@ -2,13 +2,17 @@
 //! they are what they were. No reader touches the file system but through these. Nothing here decodes.
 
 pub mod bytes;
+mod delta;
 pub mod fingerprint;
+pub mod location;
+mod manifest;
 pub mod part;
 pub mod parts;
 pub mod share;
 pub mod tenx;
 
-pub use bytes::ByteSource;
+pub use bytes::{ByteSource, guarded};
+pub use location::{Location, natural_runs};
 pub use part::Part;
-pub use parts::{find_parts, natural_runs};
+pub use parts::find_parts;
 pub use share::Portion;

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, IoContext, Result};
+use super::location::entries;
+use crate::error::{Error, Result};
 
 /// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
 fn prefix(matrix: &Path) -> Option<&str> {
@@ -12,10 +13,7 @@ fn prefix(matrix: &Path) -> Option<&str> {
 }
 
 fn matrices(folder: &Path) -> Result<Vec<PathBuf>> {
-    let mut found = Vec::new();
-    for entry in folder.read_dir().during("list", folder)? {
-        found.push(entry.during("list", folder)?.path());
-    }
+    let mut found = entries(folder)?;
     found.retain(|path| prefix(path).is_some());
     found.sort();
     // A matrix that was unpacked beside its archive is one matrix.
@@ -39,7 +37,12 @@ pub fn only_matrix(folder: &Path) -> Result<PathBuf> {
     }
 }
 
-pub fn companion(matrix: &Path, names: &[&str]) -> Result<PathBuf> {
+/// The features and the barcodes.
+pub fn lists(matrix: &Path) -> Result<[PathBuf; 2]> {
+    Ok([companion(matrix, &["features.tsv", "genes.tsv"])?, companion(matrix, &["barcodes.tsv"])?])
+}
+
+fn companion(matrix: &Path, names: &[&str]) -> Result<PathBuf> {
     let absent = || {
         Error::data(format!(
             "{} has no {} beside it.\nRestore that file, or give the matrix file itself to read it without names.",

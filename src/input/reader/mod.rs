@@ -2,22 +2,22 @@
 //! to, and the pieces that several share. Nothing here names a format or stores a value.
 
 pub mod arrays;
+pub mod codecs;
+pub mod foreign;
 pub mod format;
 pub mod limits;
 pub mod npy_header;
-pub mod numbers;
-pub mod roles;
 pub mod sink;
 pub mod table;
 pub mod text;
-pub mod vectors;
 
 pub use arrays::{Compressed, CompressedArrays, Elements};
 pub use format::{Format, Reader};
 pub use limits::MAX_DEFLATE_RATIO;
 pub use npy_header::{Encoding, NpyHeader};
-pub use numbers::{Numbers, is_number};
-pub use roles::{Kind, Roles, names_an_index, selections};
 pub use sink::{Axis, Header, Order, Sink, Values};
-pub use table::{Projected, Table, index_columns};
+pub use table::numbers::{self, Numbers, is_number};
+pub use table::roles::{self, Kind, Roles, names_an_index, selections};
+pub use table::{Projected, Table};
+pub use table::{identifiers, metadata, vectors};
 pub use text::{Chunk, TextFile, error_at, excerpt, last_line_end, line_bounds, parse_digits, parse_number};

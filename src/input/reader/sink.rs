@@ -97,8 +97,11 @@ pub trait Sink {
     /// easy, so that an error can name the row.
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()>;
 
-    /// Names all the columns, as a table's header does.
-    fn column_names(&mut self, names: StringArray) -> Result<()>;
+    /// Names all the columns, as a table's header does. Where they are samples, `more` labels them too.
+    fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()>;
+
+    /// A few words on a choice that the reader made, for the line that says how the input was read.
+    fn remark(&mut self, words: String);
 }
 
 /// One column of labels.

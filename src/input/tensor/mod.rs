@@ -13,7 +13,7 @@ use super::formats::{Parts, tns};
 use super::ingest::Screen;
 use super::load::{self, fingerprint_of, load_binary};
 use super::locate::{Part, fingerprint};
-use super::reader::{index_columns, is_number};
+use super::reader::{is_number, metadata::Declared};
 use super::source::{Content, Source};
 use crate::config::{InputFormat, Normalize, Samples, Settings};
 use crate::error::{Error, ErrorKind, Result};
@@ -42,8 +42,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
 
 fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     let (parts, mut settings) = (Parts::find(&settings.input)?, settings.clone());
-    let Parts { paths, format } = &parts;
-    let (fingerprint, first) = (fingerprint::of_files(paths)?, Part::open(&paths[0], &settings.input)?);
+    let Parts { locations: paths, format } = &parts;
+    let (fingerprint, first) = (fingerprint::of_files(paths)?, Part::open(&paths[0])?);
     if *format == InputFormat::Parquet
         && settings.input.triples.is_empty()
         && settings.input.columns.is_empty()
@@ -77,7 +77,7 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
 
 /// The keys and the value of a table that looks long, else nothing.
 fn long_columns(schema: &SchemaRef) -> Vec<String> {
-    let index = index_columns(schema);
+    let index = Declared::of(schema, 0).index;
     // A named pandas index holds keys, which come first. An unnamed one only numbers the rows.
     let mut fields: Vec<_> =
         schema.fields().iter().filter(|field| !field.name().starts_with("__index_level_")).collect();
@@ -100,9 +100,14 @@ fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Re
 
 /// The settings for reading an unfolding, whose rows are not samples.
 fn unfolded(settings: &Settings) -> Result<Settings> {
-    if settings.input.normalize != Normalize::None || settings.input.samples == Some(Samples::Columns) {
+    let input = &settings.input;
+    if input.normalize != Normalize::None
+        || input.samples == Some(Samples::Columns)
+        || input.feature_names.is_some()
+        || input.sample_names.is_some()
+    {
         return Err(Error::settings(
-            "a tensor of order 3 or more has no samples, so `normalize` and `samples` do not apply.\nLeave them out.",
+            "a tensor of order 3 or more has no samples, so `normalize`, `samples` and lists of names do not apply.\nLeave them out.",
         ));
     }
     Ok(settings.clone())

@@ -3,7 +3,7 @@
 
 use std::path::{Path, PathBuf};
 
-use arrow::array::{Array, RecordBatch, StringArray};
+use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use super::unfolded::Tensor;
 use crate::config::Settings;
@@ -13,21 +13,21 @@ use crate::input::formats::binary::shape_text;
 use crate::input::formats::{Parts, tns};
 use crate::input::ingest::long::Rows;
 use crate::input::ingest::{Distinct, Pending, SampleWriter, Screen, no_values};
-use crate::input::locate::{Part, fingerprint};
+use crate::input::locate::{Location, Part, fingerprint};
 use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
 use crate::store::{Dtype, Lines, Spool, scan};
 
-pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
-    let open = |path| Part::open(path, &settings.input);
+pub fn from_tns(paths: &[Location], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
+    let open = |path| Part::open(path);
     let (mut shape, mut count) = (vec![0; tns::order(&open(&paths[0])?, &settings.input, context)?], 0);
     for path in paths {
         tns::for_each_batch(&open(path)?, &settings.input, context, |entries| {
             if entries.indices.len() != shape.len() {
                 return Err(Error::data(format!(
                     "{} is not of the first part's order, {}.",
-                    path.display(),
+                    path.path.display(),
                     shape.len()
                 )));
             }
@@ -44,7 +44,7 @@ pub fn from_tns(paths: &[PathBuf], settings: &Settings, context: &Context) -> Re
             let mut mended = Vec::new();
             let values = screen.pass(entries.values.as_slice().into(), &mut mended);
             let values =
-                values.map_err(|flaw| flaw.at(path, &format!("line {}", entries.lines[flaw.entry])))?;
+                values.map_err(|flaw| flaw.at(&path.path, &format!("line {}", entries.lines[flaw.entry])))?;
             unfolding.push(&entries.indices, values)
         })?;
     }
@@ -71,7 +71,7 @@ pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Resu
             columns.try_for_each(|(keys, column)| keys.number(column, rows.first, rows.path).map(drop))
         })?;
     if count == 0 {
-        return Err(no_values(&parts.paths[0], true));
+        return Err(no_values(&parts.locations[0].path, true));
     }
     let ranked = axes.iter_mut().map(Distinct::rank).collect::<Result<Vec<_>>>()?;
     let mut unfolding = Unfolding::new(ranked.iter().map(|keys| keys.names.len()).collect(), count, context)?;
@@ -148,7 +148,7 @@ impl<'c> Unfolding<'c> {
             )
         })?;
         let matrix = samples_out.finish(self.shape[last])?.matrix;
-        let (stats, _) = scan(&matrix, None, context)?;
+        let stats = scan(&matrix, None, context)?.stats;
         let dataset = Dataset { long_table: true, passes: 3.0, ..Dataset::bare(matrix, stats, double) };
         let (leading, trailing, keys) = ((0..last).collect(), vec![last], Some(keys.finish()?));
         Ok(Tensor { dataset, shape: self.shape, leading, trailing, keys, axis_names })
@@ -195,7 +195,9 @@ impl Sink for LongRows<'_> {
         not_long()
     }
 
-    fn column_names(&mut self, _: StringArray) -> Result<()> {
+    fn remark(&mut self, _: String) {}
+
+    fn column_names(&mut self, _: StringArray, _: Vec<(String, ArrayRef)>) -> Result<()> {
         not_long()
     }
 }

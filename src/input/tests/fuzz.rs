@@ -7,11 +7,16 @@ use std::time::{Duration, Instant};
 
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
+use rust_hdf5::format::messages::filter::FilterPipeline;
 
+use super::recorder::fixture_counts;
 use super::recorder::{Recorder, fixture};
 use crate::config::InputSettings;
+use crate::error::Error;
 use crate::error::{ErrorKind, Result};
+use crate::input::formats::ipc;
 use crate::input::formats::{binary, csv, hdf5, mtx, npz, tns};
+use crate::input::locate::find_parts;
 use crate::input::reader::Reader;
 
 const QUICK_ROUNDS: usize = 1000;
@@ -77,12 +82,18 @@ fn csv_tables() {
         "\"x\" \"y\"\r\n\"1\" 1 2\r\n\"2\" 3 4\r\n",
         "0\t1\t2\n0.5\t1e3\t2.5\n",
         "# name x y\n1 2 3\n",
+        "user_id,a,b,c\n,400,410,420\n1001,1,2,3\n__no_feature,1,1,1\n1002,4,5,6\n",
+        "probe,A,A\nband,x,y\nsite,,\ns,1,2\nt,3,4\n",
+        "#1.3\n2\t2\t1\t1\nid\tchr\ta\tb\ndose\tna\t1\t2\ng\t7\t1\t2\nh\t7\t3\t4\n",
+        "!Series_title\tx\n!series_matrix_table_begin\nID_REF\ta\n1\t2\n!series_matrix_table_end\n",
+        "Geneid\tChr\tStart\tEnd\tStrand\tLength\ta\ng\tc;c\t1;2\t3;4\t+;+\t9\t5\n",
     ];
     let plain = InputSettings::default;
     let settings = [
         plain(),
         plain(),
         InputSettings { header: Some(true), ..plain() },
+        InputSettings { header_rows: Some(2), ..plain() },
         InputSettings { header: Some(false), decimal: Some(",".into()), ..plain() },
         InputSettings { triples: ["name", "x", "y"].map(String::from).into(), ..plain() },
         InputSettings { columns: vec!["*".into(), "".into()], delimiter: Some(",".into()), ..plain() },
@@ -112,12 +123,67 @@ fn npy_files() {
 
 #[test]
 fn npz_archives() {
-    fuzz_reader(npz::read, &fixtures(&["csr.npz", "csc.npz", "coo.npz"]), &[InputSettings::default()]);
+    fuzz_reader(
+        npz::read,
+        &fixtures(&["csr.npz", "csc.npz", "coo.npz", "dense.npz"]),
+        &[InputSettings::default()],
+    );
+}
+
+#[test]
+fn arrow_messages() {
+    let seeds = fixtures(&["table.feather", "polars.arrow", "grid.arrows"]);
+    fuzz_reader(ipc::FORMAT.read, &seeds, &[InputSettings::default()]);
+}
+
+#[test]
+fn chunk_codecs() {
+    let file = rust_hdf5::H5File::open(fixture("filters.h5")).unwrap();
+    let datasets: Vec<_> =
+        file.dataset_names().unwrap().iter().map(|name| file.dataset(name).unwrap()).collect();
+    let pipelines: Vec<_> =
+        datasets.iter().map(|dataset| FilterPipeline { filters: dataset.filters().unwrap() }).collect();
+    // A seed's first byte says which pipeline it has been through.
+    let seed = |(dataset, at): (&rust_hdf5::H5Dataset, u8)| {
+        [vec![at], dataset.read_chunk_raw_at(&[0, 0]).unwrap().0].concat()
+    };
+    let seeds: Vec<_> = datasets.iter().zip(0..).map(seed).collect();
+    let undo = |bytes: &[u8]| {
+        let (&at, chunk) = bytes.split_first().unwrap_or((&0, &[]));
+        hdf5::filters::undo(&pipelines[usize::from(at) % pipelines.len()], chunk.to_vec(), 0, 4 * 7 * 12 * 8)
+            .map_err(Error::data)
+    };
+    let plain: Vec<f32> = fixture_counts().concat().repeat(8).into_iter().map(|count| count as f32).collect();
+    seeds.iter().for_each(|seed| assert_eq!(undo(seed).unwrap(), bytemuck::cast_slice::<f32, u8>(&plain)));
+    fuzz(&seeds, |bytes, _| undo(bytes).map(drop));
+}
+
+#[test]
+fn table_logs() {
+    let seeds = [
+        r#"{"protocol":{"minReaderVersion":3,"readerFeatures":["v2Checkpoint"]}}
+{"metaData":{"configuration":{"delta.columnMapping.mode":"none"}}}
+{"add":{"path":"k=a%20b/0","partitionValues":{"k":"a b"},"modificationTime":1}}
+{"remove":{"path":"1"}}"#,
+        "v1\n{\"path\":\"file:///x/k=a%20b/0\"}",
+    ];
+    let folder = super::Folder::new();
+    ["delta/k=a b/0", "stream/k=a b/0"].iter().for_each(|name| drop(folder.write(name, "")));
+    fuzz(&seeds.map(Vec::from), |bytes, round| {
+        let (table, log) =
+            [("delta", "_delta_log/00000000000000000000.json"), ("stream", "_spark_metadata/0")][round % 2];
+        folder.write(&format!("{table}/{log}"), bytes);
+        find_parts(&InputSettings { path: vec![folder.path(table)], ..InputSettings::default() }).map(drop)
+    });
 }
 
 #[test]
 fn hdf5_files() {
-    fuzz_reader(hdf5::read, &fixtures(&["10x.h5", "old.h5ad", "new.h5ad"]), &[InputSettings::default()]);
+    fuzz_reader(
+        hdf5::read,
+        &fixtures(&["10x.h5", "old.h5ad", "new.h5ad", "packed.nc", "table.loom"]),
+        &[InputSettings::default()],
+    );
 }
 
 #[test]

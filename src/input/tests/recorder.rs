@@ -28,6 +28,7 @@ pub struct Recorder {
     pub column_labels: Vec<String>,
     pub triples: Vec<String>,
     pub warnings: Vec<String>,
+    pub remarks: Vec<String>,
 }
 
 pub fn fixture(name: &str) -> PathBuf {
@@ -48,7 +49,7 @@ impl Recorder {
     }
 
     pub fn of_path(reader: Reader, path: &Path, settings: &InputSettings) -> Result<Self> {
-        Self::of_part(reader, &Part::open(path, settings)?, settings)
+        Self::of_part(reader, &Part::open(&crate::input::locate::Location::of(path, settings))?, settings)
     }
 
     /// No file has these bytes, so a reader that opened its part by name would fail.
@@ -141,7 +142,15 @@ impl Sink for Recorder {
         Ok(())
     }
 
-    fn column_names(&mut self, names: StringArray) -> Result<()> {
+    fn remark(&mut self, words: String) {
+        self.remarks.push(words);
+    }
+
+    fn column_names(
+        &mut self,
+        names: StringArray,
+        _more: Vec<(String, arrow::array::ArrayRef)>,
+    ) -> Result<()> {
         self.column_labels.extend(names.iter().flatten().map(String::from));
         Ok(())
     }

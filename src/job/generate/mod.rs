@@ -10,7 +10,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 use rayon::prelude::*;
 
 use self::synthetic::{Kind, Synthetic};
-use crate::config::OutputFormat;
+use crate::config::{OutputFormat, require_local};
 use crate::error::{Error, IoContext, Result};
 use crate::output::tables::{ParquetFile, TableShape, TableWriter};
 use crate::random;
@@ -39,6 +39,7 @@ pub struct Destination<'d> {
 }
 
 pub fn generate(data: &Synthetic, destination: &Destination<'_>, observer: &dyn Observer) -> Result<()> {
+    [destination.path].into_iter().chain(destination.truth).try_for_each(require_local)?;
     let format = destination.format_for(data)?;
     let truth = destination
         .truth

@@ -56,7 +56,7 @@ impl Job<'_> {
         let run = schedule.take_run(best)?;
         drop(schedule);
 
-        let (mut trace, score) = (history.trace, engine.audited(target, &run, history.score)?);
+        let (mut trace, score) = (history.shown(), engine.audited(target, &run, history.score)?);
         if let Some(last) = trace.last_mut() {
             (last.objective, last.relative_error) = target.figures(self.settings.loss, score);
             objectives[best] = last.objective;

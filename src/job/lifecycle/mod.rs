@@ -7,6 +7,7 @@ pub mod open;
 pub mod publish;
 pub mod relay;
 mod resume;
+mod scales;
 pub mod solve;
 #[cfg(test)]
 mod tests;
@@ -33,14 +34,17 @@ pub fn run(
 ) -> Result<Outcome> {
     let cluster = Cluster::of(cluster::share());
     let job = cluster.agree(Job::open(command, settings, cluster, observer))?;
-    let outcome = cluster.agree(job.context.run(|| {
-        let finished = job.finished(source, model)?;
-        if cluster.largest(f64::from(u8::from(finished.is_some())))? > 0.0 {
-            Ok(finished)
-        } else {
-            body(&job)
-        }
-    }))?;
+    let outcome = cluster
+        .agree(job.context.run(|| {
+            job.identify(source)?;
+            let finished = job.finished(source, model)?;
+            if cluster.largest(f64::from(u8::from(finished.is_some())))? > 0.0 {
+                Ok(finished)
+            } else {
+                body(&job)
+            }
+        }))
+        .map_err(|error| job.with_whats_saved(error))?;
     job.discard_kept_store();
     let own = outcome.as_ref().map(|outcome| outcome.summary().clone()).filter(|_| cluster.share.count > 1);
     let summary = cluster.gather(own)?.swap_remove(0);

@@ -1,11 +1,13 @@
 //! What every job sets up first: its context and its result folder.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
 use std::time::Instant;
 
 use crate::config::{Settings, absolute};
 use crate::dataset::Dataset;
-use crate::error::Result;
+use crate::engine::runs::identity::Identity;
+use crate::error::{Error, Result};
 use crate::kernel::Kernel;
 use crate::output::folder::{self, Command, Folder};
 use crate::runtime::{Cluster, Context, Draft, Observer};
@@ -18,6 +20,10 @@ pub struct Job<'a> {
     /// Held by the first process alone.
     pub folder: Option<Folder>,
     pub began: Instant,
+    /// What identifies its input and start, as far as that is known yet.
+    pub identity: Mutex<Identity>,
+    /// The content that the folder's result was made from, and the refusal if the input proves to be another.
+    pub doubt: OnceLock<(String, Error)>,
 }
 
 impl<'a> Job<'a> {
@@ -34,9 +40,24 @@ impl<'a> Job<'a> {
         let folder =
             dir.filter(|_| cluster.leads()).map(|dir| Folder::open(dir, command, settings)).transpose()?;
         let mut context = Context::open(&settings.resources, dir, observer)?;
+        if let Some(folder) = folder.as_ref().filter(|folder| !folder.is_locked()) {
+            let path = folder.path().display();
+            context.warn(format!(
+                "the file system of {path} has no locks, so nothing keeps another run from writing there too."
+            ));
+        }
         context.cluster = cluster;
         context.kept_store = dir.map(|dir| kept_store(&context.scratch, dir, cluster.share.index));
-        Ok(Self { command, settings, context, kernel, folder, began })
+        Ok(Self {
+            command,
+            settings,
+            context,
+            kernel,
+            folder,
+            began,
+            identity: Mutex::default(),
+            doubt: OnceLock::new(),
+        })
     }
 
     pub fn restarts(&self) -> usize {

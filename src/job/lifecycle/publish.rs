@@ -11,14 +11,14 @@ use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::output::folder::summary::FORMAT_VERSION;
 use crate::output::folder::{
-    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, RANKS, REPORT, RankChoice, Restarts, SolverRun,
-    Staging, Summary, TRACE,
+    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
+    Restarts, SolverRun, Staging, Summary, TRACE,
 };
 use crate::output::tables::{
     Digest, Factor, Grid, TableShape, TableWriter, compare_csv, ranks_csv, shares, trace_csv,
 };
 use crate::output::{Home, Outcome, report};
-use crate::runtime::{Context, Step, peak_memory, write_whole};
+use crate::runtime::{Context, Step, locked, peak_memory, write_whole};
 
 /// What a job has to say.
 pub struct Results<'a> {
@@ -152,6 +152,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         solvers: solvers.clone(),
         preparation: (shape.len() <= 2).then_some(dataset.preparation),
         input_fingerprint: dataset.fingerprint.clone(),
+        identity: locked(&job.identity).iter().cloned().collect(),
         layout_inferred: job.settings.input.samples.is_none(),
         files: Default::default(),
     }
@@ -217,7 +218,7 @@ fn job_file(command: Command, resolved: &Settings) -> String {
     let mut job = resolved.clone();
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);
     format!(
-        "# The job that made this result, by `nmfstream {command}`. Running it again replaces the result.\n\
+        "{JOB_OPENING}, by `nmfstream {command}`. Running it again replaces the result.\n\
          # For another job, copy this file and change `dir` and `overwrite`.\n{}",
         job.to_job_file(false)
     )

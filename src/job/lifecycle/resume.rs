@@ -1,21 +1,72 @@
 //! Whether what is in the result folder, finished or not, is this very job's.
 
+use std::fs::File;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::open::Job;
-use crate::config::Settings;
-use crate::config::keys::{Role, first_change};
+use crate::config::keys::Role;
+use crate::config::{InputSettings, Settings};
 use crate::dataset::Dataset;
+use crate::engine::runs::identity::{CONTENT, INPUT, Identity, START, SURROUNDINGS, first_change, value};
 use crate::engine::runs::{Checkpoints, checkpoint};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::input::locate::find_parts;
 use crate::input::{self, Source};
 use crate::output::Outcome;
-use crate::output::folder::{self, JOB};
-
-/// In a checkpoint's identity: the input's fingerprint, a space, and the samples as they were laid out.
-const INPUT: &str = "the input";
+use crate::output::folder::{self, Command, JOB};
+use crate::runtime::durable::Seal;
+use crate::runtime::locked;
 
 impl Job<'_> {
+    /// Notes what can be told of the input and the start without decoding them.
+    pub fn identify(&self, source: &Source<'_>) -> Result<()> {
+        if self.settings.output.dir.is_some() {
+            let surroundings = input::surroundings_of(source, &self.settings.input)?;
+            *locked(&self.identity) =
+                vec![(SURROUNDINGS.into(), format!("{surroundings:08x}")), (START.into(), self.start())];
+        }
+        Ok(())
+    }
+
+    /// What cannot be read here is refused when it is wanted.
+    fn start(&self) -> String {
+        let files = self.settings.init_w.iter().chain(&self.settings.init_h).flat_map(|path| {
+            find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() })
+                .unwrap_or_default()
+        });
+        let seals = files.filter_map(|file| File::open(file.path).and_then(Seal::of).ok());
+        seals.map(|seal| format!("{}:{:08x} ", seal.bytes, seal.crc32)).collect()
+    }
+
+    /// Notes what was read, and refuses it if it is not what the result to be resumed was made from.
+    pub fn identify_content(&self, dataset: &Dataset<'_>) -> Result<()> {
+        if self.settings.output.dir.is_none() {
+            return Ok(());
+        }
+        let shares =
+            self.context.cluster.gather((dataset.digest(&self.context)?, dataset.stats.sum.to_bits()))?;
+        let model = dataset.fingerprint.find(" model:").map_or("", |at| &dataset.fingerprint[at..]);
+        let content = format!("{:08x}{model}", crc32fast::hash(format!("{shares:?}").as_bytes()));
+        let refusal = self.doubt.get().filter(|(earlier, _)| *earlier != content);
+        locked(&self.identity).push((CONTENT.into(), content));
+        refusal.map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
+    }
+
+    /// Says of an interruption what it has left.
+    pub fn with_whats_saved(&self, error: Error) -> Error {
+        let message = match (error.kind(), self.context.has_checkpoint.load(Relaxed)) {
+            (ErrorKind::Interrupted, true) => {
+                "interrupted, with a checkpoint saved.\nRun the same command with --resume to continue."
+            }
+            (ErrorKind::Interrupted, false) if self.settings.output.dir.is_some() => {
+                "interrupted before this run saved any iteration."
+            }
+            _ => return error,
+        };
+        Error::new(error.kind(), message)
+    }
+
     /// The result in the folder, verified, if `resume` is set and nothing is left to do.
     pub fn finished(&self, source: &Source<'_>, model: &str) -> Result<Option<Outcome>> {
         let Some(folder) = self.folder.as_ref().filter(|folder| self.settings.resume && folder.has_result())
@@ -28,27 +79,49 @@ impl Job<'_> {
         let (earlier, mut now) = (Settings::from_file(folder.path().join(JOB))?, self.settings.clone());
         now.restarts = Some(self.restarts());
         now.input.samples = now.input.samples.or(earlier.input.samples.filter(|_| summary.layout_inferred));
-        let change = |role| first_change(&earlier.values_of(role), &now.values_of(role));
-        let other_command = (summary.command != self.command)
-            .then(|| format!("the command was `{}` and is now `{}`", summary.command, self.command));
-
-        let afresh = "run with --overwrite and without --resume to start afresh";
-        let refusal = match other_command.or(change(Role::Defining)) {
-            Some(change) => Error::settings(format!("cannot resume: {change}.\nSet it back, or {afresh}.")),
-            None if summary.input_fingerprint != input::fingerprint_of(source, self.settings)? + model => {
-                let or_model = if model.is_empty() { "" } else { " or the model" };
-                Error::data(format!(
-                    "cannot resume: the input{or_model} has changed since the result was made.\nRestore it, or {afresh}."
-                ))
-            }
-            None if change(Role::Ending).is_none() => {
-                self.context.note("this job has already finished");
-                return Ok(Some(outcome));
-            }
-            None => return Ok(None),
+        let whole =
+            |settings: &Settings, command: Command, fingerprint: String, more: Identity| -> Identity {
+                let input = [(INPUT.to_owned(), fingerprint)].into_iter().chain(more);
+                [("command".into(), format!("`{command}`"))]
+                    .into_iter()
+                    .chain(settings.values_of(Role::Defining))
+                    .chain(input)
+                    .collect()
+            };
+        let before = whole(
+            &earlier,
+            summary.command,
+            summary.input_fingerprint.clone(),
+            summary.identity.clone().into_iter().collect(),
+        );
+        let mut identity = whole(
+            &now,
+            self.command,
+            input::fingerprint_of(source, self.settings)? + model,
+            locked(&self.identity).clone(),
+        );
+        let refusal = |identity: &Identity| {
+            let since = if model.is_empty() {
+                "the result was made"
+            } else {
+                "the result was made, or the model has"
+            };
+            let afresh = "run with --overwrite and without --resume to start afresh";
+            Some(first_change(&before, identity)?.refusal("cannot resume", since, afresh))
+        };
+        let Some(at_first_sight) = refusal(&identity) else {
+            let is_done = earlier.values_of(Role::Ending) == now.values_of(Role::Ending);
+            is_done.then(|| self.context.note("this job has already finished"));
+            return Ok(is_done.then_some(outcome));
         };
         // The job may be one that was replacing that result. If not, its checkpoint refuses it.
-        if self.settings.output.overwrite { Ok(None) } else { Err(refusal) }
+        if self.settings.output.overwrite {
+            return Ok(None);
+        }
+        let Some(content) = value(&before, CONTENT) else { return Err(at_first_sight) };
+        identity.push((CONTENT.into(), content.clone()));
+        self.doubt.get_or_init(|| (content.clone(), at_first_sight));
+        refusal(&identity).map_or(Ok(None), Err)
     }
 
     fn checkpoint_path(&self) -> Option<PathBuf> {
@@ -63,16 +136,20 @@ impl Job<'_> {
             vec![("command".into(), self.command.to_string()), ("processes".into(), processes.to_string())];
         identity.extend(self.resolved(dataset).values_of(Role::Defining));
         identity.push((INPUT.into(), format!("{} {}", dataset.fingerprint, dataset.matrix.samples)));
+        identity.extend(locked(&self.identity).clone());
         Some(Checkpoints { path: self.checkpoint_path()?, identity, dataset })
     }
 
-    /// The samples of the checkpoint that this job of one process will resume, if there is one.
-    pub fn samples_to_resume(&self) -> Result<Option<usize>> {
+    /// That of the checkpoint that this process will resume, if there is one.
+    pub fn identity_to_resume(&self) -> Result<Option<Identity>> {
         let path = self.checkpoint_path().filter(|_| self.settings.resume);
-        let Some((index, _)) = path.map_or(Ok(None), |path| checkpoint::open(&path))? else {
-            return Ok(None);
-        };
-        let input = index.identity.into_iter().find(|(name, _)| name == INPUT);
-        Ok(input.and_then(|(_, input)| input.rsplit(' ').next()?.parse().ok()))
+        Ok(path.map_or(Ok(None), |path| checkpoint::open(&path))?.map(|(index, _)| index.identity))
+    }
+
+    /// Its samples as they were laid out, which follow the input's fingerprint.
+    pub fn samples_to_resume(&self) -> Result<Option<usize>> {
+        Ok(self
+            .identity_to_resume()?
+            .and_then(|identity| value(&identity, INPUT)?.rsplit(' ').next()?.parse().ok()))
     }
 }

@@ -18,7 +18,7 @@ use crate::output::folder::{Command, Folder};
 impl Job<'_> {
     /// The input, and the samples of all processes.
     pub fn load<'s>(&self, source: &Source<'s>) -> Result<(Dataset<'s>, usize)> {
-        let dataset = input::load(source, self.settings, &self.context)?;
+        let mut dataset = input::load(source, self.settings, &self.context)?;
         let shares =
             self.context.cluster.gather((dataset.matrix.samples, dataset.matrix.features, dataset.double))?;
         if let Some(odd) = shares.iter().position(|share| (share.1, share.2) != (shares[0].1, shares[0].2)) {
@@ -29,6 +29,7 @@ impl Job<'_> {
         }
         let samples = shares.iter().map(|share| share.0).sum();
         self.context.note(&dataset.describe(samples));
+        self.mind_scales(&mut dataset, samples)?;
         Ok((dataset, samples))
     }
 
@@ -65,6 +66,7 @@ impl Job<'_> {
     }
 
     pub fn engine(&self, needs: Needs, dataset: &mut Dataset<'_>) -> Result<Engine<'_>> {
+        self.context.cluster.agree(self.identify_content(dataset))?;
         let rows = (self.context.cluster.largest(dataset.matrix.samples as f64)? as usize
             * self.context.cluster.share.count)
             .max(dataset.matrix.features);

@@ -1,11 +1,11 @@
 //! Whether new samples are like those that a model was fitted to, and which feature is which.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use arrow::array::{Array, StringArray};
 
 use crate::config::keys::Key;
-use crate::config::{InputFormat, Settings};
+use crate::config::{InputFormat, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::formats::Parts;
@@ -24,14 +24,35 @@ pub fn rows(
     let hint = |(name, value): &(&str, String)| {
         format!("the model's input was read with `{name} = {value}`; set that here too if it applies")
     };
-    let rows = match_features(model, dataset, context).map_err(|error| {
-        let hints: String = unrepeated.iter().map(|setting| format!("\nNote: {}.", hint(setting))).collect();
+    let format = Parts::find(&asked.input).ok().map(|parts| parts.format);
+    let is_table = matches!(
+        format,
+        Some(InputFormat::Parquet | InputFormat::Arrow | InputFormat::Csv | InputFormat::Tsv)
+    );
+    let has_columns = is_table && dataset.samples_are == Samples::Rows && !dataset.long_table;
+    let has_all = |known: &StringArray| {
+        let found: HashSet<_> = dataset.feature_names.iter().flatten().collect();
+        known.iter().all(|name| found.contains(&name))
+    };
+    // Advice that would only lead to another refusal is left out.
+    let could_help = |(name, _): &&(&str, String)| match *name {
+        "columns" => has_columns && model.names.as_ref().is_none_or(has_all),
+        "id_columns" => has_columns && dataset.matrix.features > model.w().nrows(),
+        "triples" => has_columns && dataset.matrix.features + dataset.label_names().len() >= 3,
+        "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Npz)),
+        _ => true,
+    };
+    let rows = match_features(model, dataset, has_columns, context).map_err(|error| {
+        let hints: String = unrepeated
+            .iter()
+            .filter(could_help)
+            .map(|setting| format!("\nNote: {}.", hint(setting)))
+            .collect();
         Error::new(error.kind(), format!("{error}{hints}"))
     })?;
     // With these two, another matrix may have features that match.
     let is_doubtful = |(name, _): &&(&str, String)| match *name {
-        "dataset" => Parts::find(&asked.input)
-            .is_ok_and(|parts| matches!(parts.format, InputFormat::H5 | InputFormat::H5ad)),
+        "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad)),
         "samples" => dataset.feature_names.is_none() && dataset.matrix.samples == dataset.matrix.features,
         _ => false,
     };
@@ -74,15 +95,30 @@ fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context)
 }
 
 /// A long table lists only what is not zero, so it may lack features, and may name new ones.
-fn match_features(model: &Model, dataset: &Dataset<'_>, context: &Context) -> Result<Vec<Option<usize>>> {
+fn match_features(
+    model: &Model,
+    dataset: &Dataset<'_>,
+    has_columns: bool,
+    context: &Context,
+) -> Result<Vec<Option<usize>>> {
     let (known, found) = (model.w().nrows(), dataset.matrix.features);
-    let (Some(known_names), Some(found_names)) = (&model.names, &dataset.feature_names) else {
-        if found == known || (dataset.long_table && found < known) {
-            return Ok((0..known).map(Some).collect());
+    let (known_names, found_names) = match (&model.names, &dataset.feature_names) {
+        (Some(known), Some(found)) => (known, found),
+        (None, Some(keys)) if dataset.long_table => return by_number(keys, known, context),
+        _ if found == known => return Ok((0..known).map(Some).collect()),
+        _ => {
+            let remedy = match () {
+                _ if dataset.matrix.samples == known => format!(
+                    "If its samples are its {0}, set `samples = \"{0}\"`",
+                    dataset.samples_are.other()
+                ),
+                _ if found > known && has_columns => "Choose the model's features with `columns`".into(),
+                _ => "Give it the model's features in their order, or fit a model on these".into(),
+            };
+            return Err(Error::data(format!(
+                "the input has {found} features, and the model has {known}.\n{remedy}."
+            )));
         }
-        return Err(Error::data(format!(
-            "the input has {found} features, and the model has {known}.\nChoose the model's features with `columns`, or check `samples`."
-        )));
     };
     // A name that is repeated is matched in order.
     let mut unused: HashMap<&str, VecDeque<usize>> = HashMap::new();
@@ -107,14 +143,40 @@ fn match_features(model: &Model, dataset: &Dataset<'_>, context: &Context) -> Re
             listed(found_names, &extra)
         );
         if !dataset.long_table {
-            return Err(Error::data(format!(
-                "{unknown}.\nLeave them out with `columns`, or carry them as labels with `id_columns`."
-            )));
+            let remedy = if has_columns {
+                "Leave them out with `columns`, or carry them as labels with `id_columns`"
+            } else {
+                "Save it without them"
+            };
+            return Err(Error::data(format!("{unknown}.\n{remedy}.")));
         }
         context.warn(format!("{unknown}; they count towards the error, and have no part in the weights"));
     }
     rows.extend(missing.into_iter().map(Some));
     Ok(rows)
+}
+
+/// A long table's keys for a model without names: key 3 is feature 3.
+fn by_number(keys: &StringArray, known: usize, context: &Context) -> Result<Vec<Option<usize>>> {
+    let mut rows: Vec<_> =
+        keys.iter().map(|key| key?.parse().ok().filter(|&row: &usize| row < known)).collect();
+    let listed: HashSet<_> = rows.iter().flatten().copied().collect();
+    let Some(odd) = rows.iter().position(Option::is_none).or((listed.len() < rows.len()).then_some(0)) else {
+        rows.extend((0..known).filter(|row| !listed.contains(row)).map(Some));
+        return Ok(rows);
+    };
+    let finding = format!(
+        "the model's features have no names, and the key {:?} is none of their numbers, 0 to {}",
+        keys.value(odd),
+        known - 1
+    );
+    if keys.len() != known {
+        return Err(Error::data(format!(
+            "{finding}.\nNumber the keys so, or fit the model with `feature_names`."
+        )));
+    }
+    context.warn(format!("{finding}; the keys are as many, so they are matched in order"));
+    Ok((0..known).map(Some).collect())
 }
 
 fn listed(names: &StringArray, chosen: &[usize]) -> String {

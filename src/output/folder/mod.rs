@@ -17,6 +17,7 @@ use crate::config::Settings;
 use crate::error::{Error, IoContext, Result};
 
 pub const JOB: &str = "job.toml";
+pub const JOB_OPENING: &str = "# The job that made this result";
 pub const TRACE: &str = "trace.csv";
 pub const REPORT: &str = "report.html";
 pub const RANKS: &str = "ranks.csv";
@@ -31,7 +32,10 @@ const LOCK: &str = ".nmfstream-lock";
 /// A folder that this run alone may write to.
 pub struct Folder {
     lock: Lock,
-    earlier: Option<Summary>,
+    /// The files of the result that is there, but for its summary.
+    earlier: Option<Vec<String>>,
+    /// Its summary cannot be read.
+    is_damaged: bool,
 }
 
 impl Folder {
@@ -41,14 +45,22 @@ impl Folder {
         Staging::recover(path)?;
         let drafts = names_in(path).filter(|name| name.starts_with(KEPT_STORE) && name.ends_with(".partial"));
         remove(drafts.map(|name| path.join(name)))?;
-        let earlier =
-            path.join(SUMMARY).exists().then(|| Summary::read(path)).transpose().map_err(|cause| {
-                Error::new(
-                    cause.kind(),
-                    format!("{cause}\nTo start afresh, choose another folder with --out."),
-                )
-            })?;
-        let folder = Self { lock, earlier };
+        let (earlier, is_damaged) = match path.join(SUMMARY).exists().then(|| Summary::read(path)) {
+            None => (None, false),
+            Some(Ok(summary)) => (Some(summary.files.into_keys().collect()), false),
+            Some(Err(cause)) => {
+                let is_ours = is_our_damaged_result(path);
+                if !(is_ours && settings.output.overwrite) {
+                    let or_replace = if is_ours { "add --overwrite, or " } else { "" };
+                    return Err(Error::new(
+                        cause.kind(),
+                        format!("{cause}\nTo start afresh, {or_replace}choose another folder with --out."),
+                    ));
+                }
+                (Some(files_of_damaged_result(path, command, settings)), true)
+            }
+        };
+        let folder = Self { lock, earlier, is_damaged };
         folder.protect(settings.input.path.iter().chain(&settings.init_w).chain(&settings.init_h))?;
         if folder.has_result() && !settings.output.overwrite && !settings.resume {
             return Err(Error::settings(format!(
@@ -65,7 +77,11 @@ impl Folder {
     }
 
     pub fn has_result(&self) -> bool {
-        self.earlier.is_some()
+        self.earlier.is_some() && !self.is_damaged
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.lock.is_held
     }
 
     pub fn discard_checkpoints(&self) -> Result<()> {
@@ -79,7 +95,7 @@ impl Folder {
     /// Puts the staged files in the place of the earlier result.
     pub fn commit(&self, staging: Staging, summary: &Summary) -> Result<()> {
         self.require_free(summary.files.keys().cloned())?;
-        staging.commit(summary, self.earlier.as_ref())?;
+        staging.commit(summary, self.earlier.as_deref())?;
         // The result stands whether or not the decoded stores can be removed.
         let stores = names_in(self.path()).filter(|name| name.starts_with(KEPT_STORE));
         let _ = remove(stores.map(|name| self.path().join(name)));
@@ -87,7 +103,7 @@ impl Folder {
     }
 
     fn owns(&self, name: &str) -> bool {
-        self.earlier.as_ref().is_some_and(|summary| summary.files.contains_key(name))
+        self.earlier.iter().flatten().any(|own| own == name)
     }
 
     /// Refuses to replace a file that the job reads, or to add files to a folder of parts.
@@ -98,7 +114,12 @@ impl Folder {
             *real == home || real.parent() == Some(&home) && name.is_some_and(|name| self.owns(name))
         };
         for input in inputs {
-            let matches = glob::glob(&input.to_string_lossy()).into_iter().flatten().flatten();
+            // A glob passes over a result folder.
+            let matches = glob::glob(&input.to_string_lossy())
+                .into_iter()
+                .flatten()
+                .flatten()
+                .filter(|path| !path.is_dir());
             if matches
                 .chain([input.clone()])
                 .filter_map(|path| path.canonicalize().ok())
@@ -125,6 +146,29 @@ impl Folder {
     }
 }
 
+/// Another program's `summary.json` is never replaced, and nor is a whole one of a later release.
+fn is_our_damaged_result(folder: &Path) -> bool {
+    let text =
+        |name: &str| String::from_utf8_lossy(&fs::read(folder.join(name)).unwrap_or_default()).into_owned();
+    let summary = text(SUMMARY);
+    let opens_as_ours =
+        summary.starts_with(&format!("{{\n  \"format_version\": {},", summary::FORMAT_VERSION));
+    opens_as_ours
+        || (text(JOB).starts_with(JOB_OPENING)
+            && serde_json::from_str::<serde::de::IgnoredAny>(&summary).is_err())
+}
+
+/// What the job in the folder's job file wrote, or else what this job would.
+fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings) -> Vec<String> {
+    let job = fs::read_to_string(folder.join(JOB)).unwrap_or_default();
+    let commands = [Command::Fit, Command::Transform, Command::Rank, Command::Compare, Command::Tensor];
+    let earlier = commands.into_iter().find(|command| job.contains(&format!("by `nmfstream {command}`")));
+    let earlier = earlier.zip(Settings::from_file(folder.join(JOB)).ok());
+    let (command, settings) =
+        earlier.as_ref().map_or((command, settings), |(command, settings)| (*command, settings));
+    names_in(folder).filter(|name| is_written_by(command, settings, name)).collect()
+}
+
 fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
     let factor = name.strip_suffix(&format!(".{}", settings.output.format)).unwrap_or_default();
     match (name, command) {
@@ -134,6 +178,7 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
         (_, Command::Tensor) => factor.strip_prefix("factor_").is_some_and(is_number),
         (_, Command::Transform) => factor == "H",
+        (_, Command::Rank) => false,
         _ => factor == "W" || factor == "H",
     }
 }
@@ -169,6 +214,8 @@ fn remove(paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
 struct Lock {
     folder: PathBuf,
     made_folder: bool,
+    /// Some clusters' file systems have no locks.
+    is_held: bool,
     _file: File,
 }
 
@@ -184,8 +231,8 @@ impl Lock {
         loop {
             fs::create_dir_all(folder).during("create the result folder", folder)?;
             let file = File::options().append(true).create(true).open(&path).during("write to", folder)?;
-            // Any other failure is a file system without locks, as some clusters have.
-            if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            let attempt = file.try_lock();
+            if let Err(TryLockError::WouldBlock) = attempt {
                 return Err(Error::system(format!(
                     "{} is in use by another run.\nWait for that run to end, or choose another folder with --out.",
                     folder.display()
@@ -194,7 +241,12 @@ impl Lock {
             // The last holder may have removed this file between our opening and locking it.
             let locked = file.metadata().during("examine", &path)?;
             if path.metadata().is_ok_and(|named| named.ino() == locked.ino()) {
-                return Ok(Self { folder: folder.into(), made_folder, _file: file });
+                return Ok(Self {
+                    folder: folder.into(),
+                    made_folder,
+                    is_held: attempt.is_ok(),
+                    _file: file,
+                });
             }
         }
     }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::summary::{SUMMARY, Summary};
 use crate::error::{IoContext, Result};
+use crate::input::locate::location::entries;
 use crate::runtime::durable::rename;
 use crate::runtime::{Draft, sync_folder, write_whole};
 
@@ -48,7 +49,7 @@ impl Staging {
         self.new.join(name)
     }
 
-    pub fn commit(self, summary: &Summary, replaced: Option<&Summary>) -> Result<()> {
+    pub fn commit(self, summary: &Summary, replaced: Option<&[String]>) -> Result<()> {
         let draft = Draft::of(&self.new.join(SUMMARY));
         write_whole(&draft.path, summary.to_json().as_bytes())?;
         sync_folder(&self.new)?;
@@ -56,7 +57,7 @@ impl Staging {
         sync_folder(&self.folder.join(STAGING))?;
         if let Some(replaced) = replaced {
             move_files([SUMMARY], &self.folder, &self.old)?;
-            move_files(replaced.files.keys(), &self.folder, &self.old)?;
+            move_files(replaced, &self.folder, &self.old)?;
         }
         move_files(summary.files.keys(), &self.new, &self.folder)?;
         move_files([SUMMARY], &self.new, &self.folder)
@@ -69,7 +70,12 @@ impl Staging {
                 Summary::read(&self.new)?.files.into_keys().filter(|name| !self.new.join(name).exists());
             move_files(moved_in, &self.folder, &self.new)?;
             if self.old.join(SUMMARY).exists() {
-                move_files(Summary::read(&self.old)?.files.keys(), &self.old, &self.folder)?;
+                let files = entries(&self.old)?;
+                move_files(
+                    files.iter().filter_map(|file| file.file_name()).filter(|&name| name != SUMMARY),
+                    &self.old,
+                    &self.folder,
+                )?;
                 move_files([SUMMARY], &self.old, &self.folder)?;
             }
             // It goes first, or a file that has been removed would pass for one that had moved in.

@@ -81,6 +81,9 @@ pub struct Summary {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) preparation: Option<Preparation>,
     pub(crate) input_fingerprint: String,
+    /// What else identifies the input and the start, for `resume`. A result may lack it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) identity: BTreeMap<String, String>,
     /// The `samples` of `job.toml` came from the input's format, not from the user.
     pub(crate) layout_inferred: bool,
     /// The other files of the result.

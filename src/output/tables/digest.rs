@@ -3,7 +3,7 @@
 
 use arrow::array::ArrayRef;
 
-use super::writer::label_text;
+use crate::dataset::text::label_text;
 
 /// The components that the report draws.
 pub const DRAWN: usize = 48;

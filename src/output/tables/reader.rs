@@ -13,7 +13,7 @@ use crate::dataset::{Dataset, Labels};
 use crate::error::{Error, ErrorKind, Result};
 use crate::input;
 use crate::input::formats::binary::Binary;
-use crate::input::locate::Part;
+use crate::input::locate::{Location, Part};
 use crate::input::source::{Content, Source};
 use crate::runtime::Context;
 use crate::store::{BlockBuffer, steps};
@@ -98,7 +98,7 @@ impl FactorTable {
 
 /// A `.npy` file of one axis is one component.
 fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Source<'static>> {
-    let part = Part::open(path, &settings.input);
+    let part = Part::open(&Location::of(path, &settings.input));
     Ok(match part.and_then(|part| Binary::open(&part, InputFormat::Npy, &settings.input, context)) {
         Ok(array) if array.shape.len() == 1 => Source {
             content: Content::Array(Binary { shape: vec![array.shape[0], 1], ..array }),

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, Float32Array, Float64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use arrow::util::display::{ArrayFormatter, FormatOptions};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use crate::config::OutputFormat;
+use crate::dataset::text::label_text;
 use crate::error::{Error, IoContext, Result};
 use crate::input::reader::NpyHeader;
 use crate::runtime::{NewFile, Seal};
@@ -218,24 +218,6 @@ fn npy_header(layout: &TableShape) -> Vec<u8> {
     let order = if cfg!(target_endian = "little") { '<' } else { '>' };
     let descr = format!("{order}f{}", if layout.double { 8 } else { 4 });
     NpyHeader::bytes(&descr, &[layout.rows, layout.columns.len()], false)
-}
-
-/// Gives a column's entries as text. A null is empty.
-pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + '_ {
-    const OPTIONS: FormatOptions<'static> = FormatOptions::new();
-    // Naming a time zone takes a database that Arrow is built without. The instant is the same in UTC.
-    let in_utc = match column.data_type() {
-        DataType::Timestamp(unit, Some(_)) => {
-            let utc =
-                column.to_data().into_builder().data_type(DataType::Timestamp(*unit, Some("+00:00".into())));
-            utc.build().ok().map(arrow::array::make_array)
-        }
-        _ => None,
-    };
-    move |row| match ArrayFormatter::try_new(in_utc.as_ref().unwrap_or(column), &OPTIONS) {
-        Ok(formatter) => formatter.value(row).to_string(),
-        Err(cause) => cause.to_string(),
-    }
 }
 
 /// An apostrophe keeps a spreadsheet from running text as a formula.

@@ -35,7 +35,7 @@ impl Matrix<'_> {
         }
         self.check()?;
         let (copy, _) = copy.finish()?;
-        let (stats, _) = scan(&copy, None, context)?;
+        let stats = scan(&copy, None, context)?.stats;
         Ok((copy, stats))
     }
 

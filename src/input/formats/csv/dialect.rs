@@ -1,15 +1,22 @@
 //! Works out how a table is written, from its first rows and the settings.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::cells::Delimiter;
 use super::columns::{self, ColumnTally};
-use super::header;
+use super::conventions::{Convention, Preamble};
+use super::header::{self, Top};
 use super::number::Decimal;
 use super::preview::{Outline, Preview};
+use super::subheader::{self, Subheaders};
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, Result};
-use crate::input::reader::{Chunk, Kind, Roles, TextFile, error_at, excerpt, limits, line_bounds, roles};
+use crate::input::locate::Part;
+use crate::input::reader::identifiers::{self, TOP_ROWS};
+use crate::input::reader::{
+    Chunk, Kind, Roles, Sink, TextFile, error_at, excerpt, limits, line_bounds, roles,
+};
 use crate::runtime::Context;
 
 pub struct Dialect {
@@ -24,16 +31,32 @@ pub struct Dialect {
     pub blank: Vec<bool>,
     /// False where a name had to be read as Windows-1252.
     pub is_utf8: bool,
+    /// Each further row of the header: its title, and its cell for each column.
+    pub subheaders: Vec<(String, Vec<String>)>,
+    pub convention: Convention,
+}
+
+/// The rows at the top of a table, each in its part.
+#[derive(Clone, Copy)]
+struct Layout<'l> {
+    header: Option<Outline>,
+    subheaders: &'l [Outline],
+    /// It names the columns of labels.
+    index_row: Option<Outline>,
+    data: &'l [Outline],
+    convention: Convention,
 }
 
 impl Dialect {
     /// Leaves `source` at the first row of data.
     pub fn read(
         source: &mut TextFile,
-        path: &Path,
+        part: &Part,
         settings: &InputSettings,
         context: &Context,
+        sink: &mut dyn Sink,
     ) -> Result<Self> {
+        let (path, mut preamble) = (part.name(), Preamble::default());
         let mut delimiter = settings.delimiter.as_deref().map(delimiter_named).transpose()?;
         let decimal = settings.decimal.as_deref().map(decimal_named).transpose()?;
         let mut to_skip = settings.skip_lines.unwrap_or(0);
@@ -45,33 +68,42 @@ impl Dialect {
                 delimiter.get_or_insert(Delimiter(*stated));
                 return true;
             }
-            // GenePattern's GCT opens with its version and then its shape.
-            if to_skip == 0 && line.trim_ascii_end() == b"#1.2" {
-                to_skip = 2;
-            }
-            let is_unwanted = to_skip > 0 || line.is_empty();
+            let is_unwanted = to_skip > 0 || line.is_empty() || preamble.skips(line);
             to_skip = to_skip.saturating_sub(1);
             is_unwanted
         })?;
         let head = source.head()?;
         let usual = Delimiter(if settings.format == Some(InputFormat::Tsv) { b'\t' } else { b',' });
-        let preview = match delimiter {
+        let convention = preamble.convention();
+        let has_tabs = convention.is_some() && head.text[..line_bounds(&head.text, 0).0].contains(&b'\t');
+        let stated = delimiter
+            .or(convention.and_then(|known| known.delimiter))
+            .or(has_tabs.then_some(Delimiter(b'\t')));
+        let mut preview = match stated {
             Some(delimiter) => Preview::new(&head.text, delimiter),
             None => Preview::detect(&head.text, usual),
         };
         limits::table_width(path, preview.rows.iter().map(|row| row.cells).max().unwrap_or(0), context)?;
-        let top = header::find(&preview, settings.header)
-            .map_err(|(at, why)| error_at(path, head.line_at(at), why))?;
-        let data = &preview.rows[top.first_data..];
+        if convention.is_some_and(|known| known.has_closing_line) {
+            preview.rows.retain(|row| head.text[row.start] != b'!');
+        }
+        let layout = Layout::of(&preview, convention, settings, (&head, path, context))?;
+        let data = layout.data;
+        if matches!(preamble, Preamble::Notes) || (data.is_empty() && layout.convention.has_closing_line) {
+            return Err(Error::data(format!(
+                "{} is a GEO file with notes and no values.\nFor sequencing studies, the counts are among the series' supplementary files.",
+                path.display()
+            )));
+        }
         let Some(start) = data.first().map(|row| row.start) else {
             return Err(Error::data(format!(
                 "{} has no rows of numbers.\nIf they start far down the file, set `skip_lines`.",
                 path.display()
             )));
         };
-        warn_of_titles(&preview, top.header.map_or(start, |row| row.start), &head, path, context);
+        warn_of_titles(&preview, layout.header.map_or(start, |row| row.start), &head, path, context);
 
-        let mut dialect = Self::of(&preview, top.header, data, path, settings, context)?;
+        let mut dialect = Self::of(&preview, &layout, part, (settings, context), sink)?;
         let mut holds_values = vec![false; preview.width];
         dialect.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
@@ -82,12 +114,12 @@ impl Dialect {
 
     fn of(
         preview: &Preview,
-        header: Option<Outline>,
-        data: &[Outline],
-        path: &Path,
-        settings: &InputSettings,
-        context: &Context,
+        layout: &Layout,
+        part: &Part,
+        (settings, context): (&InputSettings, &Context),
+        sink: &mut dyn Sink,
     ) -> Result<Self> {
+        let (path, Layout { header, data, convention, .. }) = (part.name(), *layout);
         let tallies = columns::tally(preview, data);
         let used = tallies.iter().rposition(|tally| tally.filled > 0).map_or(0, |last| last + 1);
         let mut names: Vec<String> = match header {
@@ -105,20 +137,40 @@ impl Dialect {
             }
         }
         names.resize(preview.width, String::new());
+        let subheaders = layout.subheaders(preview, &mut names, &tallies);
+        if !subheaders.is_empty() && convention.name.is_empty() {
+            sink.remark(format!("the header has {} rows", 1 + subheaders.len()));
+        }
         let blank: Vec<bool> =
             names.iter().zip(&tallies).map(|(name, tally)| name.is_empty() && tally.filled == 0).collect();
 
         let first_used = blank.iter().position(|blank| !blank);
         let kind = |column: usize| match &tallies[column] {
             _ if blank[column] => Kind::Other,
-            _ if Some(column) == first_used && names[column].is_empty() => Kind::Index,
+            _ if Some(column) == first_used && (names[column].is_empty() || layout.index_row.is_some()) => {
+                Kind::Index
+            }
+            _ if convention.first_alone && (1..convention.described_by).contains(&column) => Kind::Aside,
+            _ if column < convention.described_by => Kind::Index,
+            // What featureCounts' --extraAttributes adds.
+            tally if convention.first_alone && !tally.is_numeric() && tally.numbers == 0 => Kind::Other,
             tally if tally.is_numeric() || settings.columns.contains(&names[column]) => Kind::Number,
             _ => Kind::Text,
         };
-        let kinds: Vec<_> =
+        let mut kinds: Vec<_> =
             names.iter().enumerate().map(|(column, name)| (name.as_str(), kind(column))).collect();
+        let is_whole = |row: &&Outline| {
+            row.cells == preview.width && !preview.is_comment(row) && !preview.is_counter(row)
+        };
+        let top = |column: usize| {
+            let cells =
+                data.iter().filter(is_whole).take(TOP_ROWS).filter_map(|row| preview.cells(row).nth(column));
+            Ok(cells.map(|cell| Decimal::Point.parse(cell.bytes).unwrap_or(0.5)).collect())
+        };
+        identifiers::set_aside(part, &mut kinds, &top, (settings, context), sink)?;
         let roles = roles::choose(path, &kinds, settings)?;
-        if let Some(column) = tallies.iter().position(ColumnTally::is_mixed)
+        if let Some(column) =
+            (convention.described_by..tallies.len()).find(|&column| tallies[column].is_mixed())
             && [&settings.columns, &settings.id_columns, &settings.triples].iter().all(|list| list.is_empty())
         {
             context.warn(format!(
@@ -129,7 +181,18 @@ impl Dialect {
         }
         let (delimiter, has_header) = (preview.delimiter, header.is_some());
         let is_utf8 = header.is_none_or(|row| str::from_utf8(&preview.text[row.start..row.end]).is_ok());
-        Ok(Self { delimiter, decimal: Decimal::Unknown, names, has_header, tallies, roles, blank, is_utf8 })
+        Ok(Self {
+            delimiter,
+            decimal: Decimal::Unknown,
+            names,
+            has_header,
+            tallies,
+            roles,
+            blank,
+            is_utf8,
+            subheaders,
+            convention,
+        })
     }
 
     pub fn value_columns(&self) -> &[usize] {
@@ -146,6 +209,90 @@ impl Dialect {
             Roles::Wide { labels, .. } | Roles::Vector { labels, .. } => labels,
             Roles::Long(columns) => &columns[..columns.len() - 1],
         }
+    }
+}
+
+impl<'l> Layout<'l> {
+    fn of(
+        preview: &'l Preview,
+        convention: Option<Convention>,
+        settings: &InputSettings,
+        (head, path, context): (&Chunk, &Path, &Context),
+    ) -> Result<Self> {
+        let stated = settings.header.or(settings.header_rows.map(|rows| rows > 0));
+        let top = match convention {
+            Some(_) if stated != Some(false) => {
+                Top { header: preview.rows.first().copied(), first_data: preview.rows.len().min(1) }
+            }
+            _ => header::find(preview, stated).map_err(|(at, why)| error_at(path, head.line_at(at), why))?,
+        };
+        let rows = &preview.rows[top.first_data..];
+        let count = settings
+            .header_rows
+            .map(|rows| rows.saturating_sub(1))
+            .or(convention.map(|known| known.further_headers));
+        let found = match (top.header, count) {
+            (Some(header), None) if settings.triples.is_empty() => subheader::find(preview, &header, rows),
+            (Some(_), Some(count)) => Subheaders { count: count.min(rows.len()), ..Subheaders::default() },
+            _ => Subheaders::default(),
+        };
+        let (subheaders, rest) = rows.split_at(found.count);
+        let (index_row, data) = rest.split_at(usize::from(found.has_index_row));
+        if found.is_doubtful {
+            context.warn(format!(
+                "line {} of {} is read as data, though it looks like a further header. Set --header-rows to {} if it is one, or to {}.",
+                head.line_at(data[0].start), path.display(), found.count + 2, found.count + 1
+            ));
+        }
+        Ok(Self {
+            header: top.header,
+            subheaders,
+            index_row: index_row.first().copied(),
+            data,
+            convention: convention.unwrap_or_default(),
+        })
+    }
+
+    /// The further rows of the header. Where `names` do not tell the columns apart, they take those rows in.
+    fn subheaders(
+        &self,
+        preview: &Preview,
+        names: &mut [String],
+        tallies: &[ColumnTally],
+    ) -> Vec<(String, Vec<String>)> {
+        let cells = |row: &Outline| -> Vec<String> {
+            preview
+                .cells(row)
+                .map(|cell| cell.text().into())
+                .chain(std::iter::repeat(String::new()))
+                .take(preview.width)
+                .collect()
+        };
+        let titled = |(row, number): (&Outline, usize)| match cells(row) {
+            cells if cells[0].is_empty() || (tallies[0].is_numeric() && self.convention.name.is_empty()) => {
+                (format!("header_{number}"), cells)
+            }
+            cells => (cells[0].clone(), cells),
+        };
+        let rows: Vec<_> = self.subheaders.iter().zip(2..).map(titled).collect();
+        let mut seen = HashSet::new();
+        if !rows.is_empty() && !names.iter().skip(1).all(|name| !name.is_empty() && seen.insert(name.clone()))
+        {
+            for column in (0..names.len())
+                .filter(|&column| tallies[column].is_numeric() && (column > 0 || self.index_row.is_none()))
+            {
+                let levels = [&names[column]].into_iter().chain(rows.iter().map(|row| &row.1[column]));
+                names[column] =
+                    levels.filter(|level| !level.is_empty()).cloned().collect::<Vec<_>>().join(":");
+            }
+        }
+        let index_names = self.index_row.iter().flat_map(cells);
+        names
+            .iter_mut()
+            .zip(index_names)
+            .filter(|(_, own)| !own.is_empty())
+            .for_each(|(name, own)| *name = own);
+        rows
     }
 }
 

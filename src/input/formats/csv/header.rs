@@ -143,7 +143,7 @@ fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Res
 }
 
 /// The numbers in a row. Only their order matters, so any reading will do.
-fn axis(preview: &Preview, row: &Outline) -> Vec<f64> {
+pub fn axis(preview: &Preview, row: &Outline) -> Vec<f64> {
     let read = |cell| Decimal::Unknown.parse(cell).or_else(|| Decimal::Point.parse(cell));
     preview.cells(row).filter_map(|cell| read(cell.bytes)).filter(|value| !value.is_nan()).collect()
 }
@@ -153,7 +153,7 @@ fn is_count(values: &[f64]) -> bool {
         && values.windows(2).all(|pair| pair[1] == pair[0] + 1.0)
 }
 
-fn is_axis(values: &[f64]) -> bool {
+pub fn is_axis(values: &[f64]) -> bool {
     let are_years = values.iter().all(|value| value.fract() == 0.0 && (1900.0..2100.0).contains(value));
     let in_order = values.is_sorted_by(|a, b| a < b) || values.is_sorted_by(|a, b| a > b);
     in_order && values.len() >= if are_years { 2 } else { AXIS_LENGTH }

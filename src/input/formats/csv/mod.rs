@@ -2,11 +2,13 @@
 
 mod cells;
 mod columns;
+mod conventions;
 mod dialect;
 mod header;
 mod number;
 mod preview;
 mod rows;
+mod subheader;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +22,7 @@ use self::rows::{Batch, Parser};
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
+use crate::input::reader::identifiers::COUNTERS_LEFT_OUT;
 use crate::input::reader::table::follow;
 use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
 use crate::runtime::Context;
@@ -29,7 +32,11 @@ pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let (path, mut source) = (part.name(), TextFile::open(&part.bytes, settings, context)?);
-    let mut dialect = Dialect::read(&mut source, path, settings, context)?;
+    let mut dialect = Dialect::read(&mut source, part, settings, context, sink)?;
+    if !dialect.convention.name.is_empty() && settings.samples.is_none() {
+        let kind = dialect.convention.name;
+        context.warn(format!("each row of a {kind} table is read as a sample. Its samples are usually its columns: set --samples columns, or rows."));
+    }
     if let (Roles::Wide { features, .. }, Some(known)) = (&mut dialect.roles, sink.known_columns()) {
         if !dialect.has_header && settings.columns.is_empty() {
             return Err(Error::data(format!(
@@ -45,7 +52,11 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let (columns, order) = if is_long { (None, Order::Any) } else { (Some(features.len()), Order::Rows) };
     sink.begin(path, Header { columns, ..Header::unsized_text(order) })?;
     if !is_long && (dialect.has_header || !settings.columns.is_empty()) {
-        sink.column_names(StringArray::from_iter_values(features.clone()))?;
+        let row = |cells: &[String]| {
+            Arc::new(StringArray::from_iter_values(dialect.value_columns().iter().map(|&at| &cells[at])))
+        };
+        let more = dialect.subheaders.iter().map(|(title, cells)| (title.clone(), row(cells) as ArrayRef));
+        sink.column_names(StringArray::from_iter_values(features.clone()), more.collect())?;
     }
 
     let mut titles: Vec<String> =
@@ -59,6 +70,9 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let mut oddities = Oddities { is_guessed_encoding: !dialect.is_utf8, ..Oddities::default() };
     let consume = |batch: Batch| {
         oddities.observe(&batch);
+        if batch.has_counters {
+            sink.remark(COUNTERS_LEFT_OUT.into());
+        }
         let Batch { values, mut labels, .. } = batch;
         if values.is_empty() {
             return Ok(());
@@ -72,6 +86,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     };
     let cut = |text: &[u8]| dialect.delimiter.last_row_end(text);
     text::parse_in_order(&mut source, context, cut, |chunk| parser.parse(chunk), consume)?;
+    oddities.require_whole(path, &dialect)?;
     oddities.warn(path, &dialect, context);
     Ok(())
 }
@@ -94,11 +109,16 @@ struct Oddities {
     bare_row: Option<u64>,
     data_below_bare_row: bool,
     ends_with_total: bool,
+    values: usize,
+    /// The values above the line that closes the table.
+    closed_after: Option<usize>,
 }
 
 impl Oddities {
     fn observe(&mut self, batch: &Batch) {
         self.is_guessed_encoding |= !batch.is_utf8;
+        self.closed_after = self.closed_after.or(batch.closed_after.map(|values| self.values + values));
+        self.values += batch.values.len();
         if !batch.values.is_empty() {
             self.data_below_bare_row |= self.bare_row.is_some() || batch.data_below_bare_row;
             let mut labels = batch.labels.iter().filter_map(|labels| labels.as_string_opt::<i32>());
@@ -108,8 +128,25 @@ impl Oddities {
         self.bare_row = self.bare_row.or(batch.bare_row);
     }
 
+    fn require_whole(&self, path: &Path, dialect: &Dialect) -> Result<()> {
+        let finding = match self.closed_after {
+            None if dialect.convention.has_closing_line => "ends before its table does.\nDownload it again.",
+            Some(values) if values < self.values => {
+                "holds several tables.\nGive the series matrix, which joins them."
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::data(format!("the GEO file {} {finding}", path.display())))
+    }
+
     fn warn(self, path: &Path, dialect: &Dialect, context: &Context) {
         let warn = |finding: &str| context.warn(format!("{}: {finding}", path.display()));
+        let rows = (self.values / dialect.value_columns().len()) as u64;
+        if let Some(declared) = dialect.convention.declared_rows.filter(|&declared| declared != rows) {
+            warn(&format!(
+                "it declares {declared} rows and has {rows}. If you did not cut it, copy it again."
+            ));
+        }
         if self.is_guessed_encoding {
             warn(
                 "the text is not UTF-8, so it is read as Windows-1252. If names look wrong, set `encoding`.",

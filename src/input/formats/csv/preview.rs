@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::cells::{Delimiter, Row};
 use super::number::Content;
+use crate::input::reader::identifiers::is_counter;
 use crate::input::reader::line_bounds;
 
 const MOST_ROWS: usize = 2000;
@@ -92,6 +93,10 @@ impl<'t> Preview<'t> {
             row.numbers < row.texts.min(self.numbers.max(1))
         };
         row.starts_with_hash && (is_wordy || row.cells != self.width)
+    }
+
+    pub fn is_counter(&self, row: &Outline) -> bool {
+        self.cells(row).next().is_some_and(|cell| is_counter(cell.bytes))
     }
 
     /// Whether a row could be data, even ragged data, and so must not be skipped as a title.

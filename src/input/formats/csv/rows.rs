@@ -10,6 +10,7 @@ use super::columns::integer_key;
 use super::dialect::Dialect;
 use super::number::{self, Content};
 use crate::error::Result;
+use crate::input::reader::identifiers::is_counter;
 use crate::input::reader::{Chunk, Roles, error_at, excerpt, line_bounds};
 
 /// Where the cells of a column go.
@@ -40,6 +41,9 @@ pub struct Batch {
     /// Whether a row of data follows that row.
     pub data_below_bare_row: bool,
     pub is_utf8: bool,
+    pub has_counters: bool,
+    /// The line that closes the table is here, after this many values.
+    pub closed_after: Option<usize>,
 }
 
 enum LabelColumn {
@@ -68,7 +72,20 @@ impl<'a> Parser<'a> {
         let mut labels: Vec<LabelColumn> =
             self.dialect.label_columns().iter().map(|&at| self.labels_for(at)).collect();
         let (mut start, per_row) = (0, self.dialect.value_columns().len());
+        let has_row_names =
+            matches!(&self.dialect.roles, Roles::Wide { features, .. } if !features.contains(&0));
+        let mut follows_counter = false;
         while start < text.len() {
+            if self.dialect.convention.has_closing_line && matches!(text[start], b'!' | b'^') {
+                batch.closed_after.get_or_insert(batch.values.len());
+                start = line_bounds(text, start).1;
+                continue;
+            }
+            follows_counter = has_row_names && self.is_counter(text, start, follows_counter);
+            if follows_counter {
+                (batch.has_counters, start) = (true, line_bounds(text, start).1);
+                continue;
+            }
             if let Some(next) = self.skip_filler(text, start) {
                 if batch.bare_row.is_none()
                     && text[start] != b'#'
@@ -92,6 +109,20 @@ impl<'a> Parser<'a> {
         }
         batch.labels = labels.into_iter().map(LabelColumn::finish).collect();
         Ok(batch)
+    }
+
+    #[inline]
+    fn is_counter(&self, text: &[u8], start: usize, follows_counter: bool) -> bool {
+        let name =
+            |start: usize| self.dialect.delimiter.row(text, start).next().map_or(&[][..], |cell| cell.bytes);
+        if !matches!(text[start], b'_' | b'N' | b'n' | b't' | b'a' | b'"') {
+            return false;
+        }
+        match name(start) {
+            // Early versions of htseq-count wrote this one bare, and it may be a term of a text.
+            b"ambiguous" => follows_counter || name(line_bounds(text, start).1) == b"too_low_aQual",
+            other => is_counter(other),
+        }
     }
 
     fn labels_for(&self, column: usize) -> LabelColumn {
@@ -188,7 +219,7 @@ impl<'a> Parser<'a> {
         } else {
             format!(
                 "{place} is not a number.\nMend it, or leave the cell empty if it is missing. \
-                 `id_columns` makes a column a label, and `skip_lines` passes over a title."
+                 `id_columns` makes a column a label, `skip_lines` passes over a title, and `header_rows` takes in a further header."
             )
         }
     }

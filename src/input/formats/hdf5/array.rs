@@ -6,30 +6,19 @@ use std::ops::Range;
 
 use indicatif::HumanBytes;
 use rayon::prelude::*;
-use rust_hdf5::format::messages::datatype::IeeeFormat;
-use rust_hdf5::format::messages::filter::{self, FilterPipeline};
-use rust_hdf5::{ByteOrder, DatatypeMessage, FillValue, H5Dataset, H5Type, Hdf5Error};
+use rust_hdf5::format::messages::filter::FilterPipeline;
+use rust_hdf5::{DatatypeMessage, FillValue, H5Dataset, H5Type, Hdf5Error};
 
-use super::file::Hdf5;
+use super::file::{Hdf5, encoding_of};
+use super::filters;
 use crate::error::{Error, Result};
 use crate::input::reader::{Elements, Encoding, MAX_DEFLATE_RATIO};
-use crate::store::Dtype;
 
 /// The decoded bytes that one thread yields at a time.
 const BYTES_PER_THREAD: usize = 512 << 10;
 
 /// What a dataset may declare beyond what its file could hold, since unwritten chunks take no space.
 const UNWRITTEN_BYTES: u64 = 1 << 30;
-
-const FILTERS: [u16; 7] = [
-    filter::FILTER_DEFLATE,
-    filter::FILTER_LZF,
-    filter::FILTER_SHUFFLE,
-    filter::FILTER_FLETCHER32,
-    filter::FILTER_SZIP,
-    filter::FILTER_NBIT,
-    filter::FILTER_SCALEOFFSET,
-];
 
 pub struct Array<'a> {
     pub file: &'a Hdf5<'a>,
@@ -209,24 +198,24 @@ impl Chunks {
             return Err(file.error(name, format!("is damaged: its chunks have the shape {dims:?}.")));
         }
         fit_in_memory(file, name, "a chunk", product(size, dims))?;
-        let filters = file.at(name, dataset.filters())?;
-        if let Some(unknown) = filters.iter().find(|filter| !FILTERS.contains(&filter.id)) {
-            let finding = format!("is compressed with HDF5 filter {}, which is not supported.", unknown.id);
-            return Err(file.error(name, finding + "\nSave it with gzip, LZF or no compression."));
+        let pipeline = FilterPipeline { filters: file.at(name, dataset.filters())? };
+        if let Some(filter) = filters::unread(&pipeline) {
+            let finding = format!("is compressed with {filter}, which is not read.");
+            return Err(
+                file.error(name, finding + "\nSave it with gzip, zstd, Blosc, LZ4 or no compression.")
+            );
         }
         let fill = match file.at(name, dataset.fill_value())? {
             FillValue::UserDefined(element) if element.len() == size => element,
             _ => vec![0; size],
         };
         let (rows, columns) = (dims[0] as usize, dims.get(1).map_or(1, |&columns| columns as usize));
-        Ok(Self { rows, columns, bytes: rows * columns * size, pipeline: FilterPipeline { filters }, fill })
+        Ok(Self { rows, columns, bytes: rows * columns * size, pipeline, fill })
     }
 
     fn decode(&self, stored: Option<(Vec<u8>, u32)>) -> Result<Vec<u8>, Hdf5Error> {
         let Some((stored, mask)) = stored else { return Ok(self.fill.repeat(self.rows * self.columns)) };
-        let mut image = vec![0; self.bytes];
-        filter::reverse_filters_masked_into(&self.pipeline, &stored, mask, &mut image)?;
-        Ok(image)
+        filters::undo(&self.pipeline, stored, mask, self.bytes)
     }
 
     /// Copies the part of the chunk at `place` that lies in a band of `rows` and `width` columns.
@@ -244,30 +233,6 @@ impl Chunks {
             target[left * size..][..length].copy_from_slice(&source[..length]);
         }
     }
-}
-
-/// The type of plain integers and IEEE floats. A boolean is an enumeration of 0 and 1.
-pub fn encoding_of(datatype: &DatatypeMessage) -> Option<Encoding> {
-    let dtype = match *datatype {
-        DatatypeMessage::Enum { ref base, ref members } if members.len() == 2 => return encoding_of(base),
-        DatatypeMessage::FixedPoint { size, signed, bit_offset: 0, bit_precision, .. }
-            if u64::from(bit_precision) == 8 * u64::from(size) =>
-        {
-            let types = if signed {
-                [Dtype::I8, Dtype::I16, Dtype::I32, Dtype::I64]
-            } else {
-                [Dtype::U8, Dtype::U16, Dtype::U32, Dtype::U64]
-            };
-            types.into_iter().find(|dtype| dtype.size() == size as usize)?
-        }
-        _ => match datatype.ieee_format()? {
-            IeeeFormat::Binary16 => Dtype::F16,
-            IeeeFormat::Binary32 => Dtype::F32,
-            IeeeFormat::Binary64 => Dtype::F64,
-        },
-    };
-    // The library builds only for little-endian machines.
-    Some(Encoding { dtype, swapped: datatype.scalar_byte_order() == Some(ByteOrder::BigEndian) })
 }
 
 fn product(size: usize, lengths: &[u64]) -> u64 {

@@ -11,8 +11,8 @@ use rust_hdf5::format::FormatContext;
 use rust_hdf5::format::global_heap::decode_vlen_reference;
 use rust_hdf5::format::messages::datatype::fixed_string_content;
 
-use super::array::{Array, encoding_of, fit_in_memory};
-use super::file::Hdf5;
+use super::array::{Array, fit_in_memory};
+use super::file::{Hdf5, encoding_of};
 use crate::dataset::text::pick;
 use crate::error::Result;
 use crate::input::reader::numbers::integers;
@@ -41,7 +41,7 @@ struct Field<'a> {
 impl<'a> Column<'a> {
     /// The column `name` of the group or compound dataset `table`.
     pub fn open(file: &'a Hdf5<'a>, table: &str, name: &str) -> Result<Self> {
-        let path = format!("{table}/{name}");
+        let path = if table.is_empty() { name.into() } else { format!("{table}/{name}") };
         let inside = |member| Field::whole(file, &format!("{path}/{member}"));
         let (values, categories, mask) = if !file.is_group(table) {
             (Field::member(file, table, name)?, format!("uns/{name}_categories"), None)

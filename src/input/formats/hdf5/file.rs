@@ -6,12 +6,14 @@ use std::path::Path;
 
 use rust_hdf5::format::FormatContext;
 use rust_hdf5::format::global_heap::GlobalHeapCollection;
-use rust_hdf5::{H5Attribute, H5Dataset, H5File, Hdf5Error};
+use rust_hdf5::format::messages::datatype::IeeeFormat;
+use rust_hdf5::{ByteOrder, DatatypeMessage, H5Attribute, H5Dataset, H5File, Hdf5Error};
 
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
-use crate::input::reader::limits;
+use crate::input::reader::{Elements, Encoding, limits};
 use crate::runtime::Context;
+use crate::store::Dtype;
 
 pub struct Hdf5<'a> {
     pub path: &'a Path,
@@ -24,6 +26,14 @@ pub struct Hdf5<'a> {
 impl<'a> Hdf5<'a> {
     pub fn open(bytes: &'a ByteSource, context: &Context) -> Result<Self> {
         let path = bytes.name();
+        // From version 3, a superblock's flags say that a writer has the file, or died with it.
+        let is_flagged = superblock(bytes)?.is_some_and(|block| block[8] >= 3 && block[11] & 0b101 != 0);
+        if bytes.is_locked() || is_flagged {
+            return Err(Error::data(format!(
+                "{} is still being written, or its writer never closed it.\nLet the writer finish. If it died and the file is whole, run `h5clear -s` on it.",
+                path.display()
+            )));
+        }
         // The library reads only files. Cluster file systems often have no locks.
         let opened = H5File::options().best_effort_locking().open(&*bytes.local_path(context)?);
         let file = opened.map_err(|cause| library_error(path, "/", cause))?;
@@ -35,7 +45,25 @@ impl<'a> Hdf5<'a> {
     }
 
     pub fn is_group(&self, name: &str) -> bool {
-        self.file.root_group().group(name).is_ok()
+        name.is_empty() || self.file.root_group().group(name).is_ok()
+    }
+
+    /// The names in a group, sorted.
+    pub fn members(&self, group: &str) -> Vec<String> {
+        let root = self.file.root_group();
+        let names = if group.is_empty() {
+            root.link_names()
+        } else {
+            root.group(group).and_then(|group| group.link_names())
+        };
+        let mut names = names.unwrap_or_default();
+        names.sort();
+        names
+    }
+
+    /// Empty for what is no dataset.
+    pub fn shape(&self, name: &str) -> Vec<u64> {
+        self.file.dataset(name).and_then(|dataset| dataset.shape()).unwrap_or_default()
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -43,21 +71,51 @@ impl<'a> Hdf5<'a> {
     }
 
     pub fn holds_matrix(&self, name: &str) -> bool {
-        self.has(&format!("{name}/indptr"))
-            || self.file.dataset(name).and_then(|dataset| dataset.ndims()).is_ok_and(|axes| axes == 2)
+        self.has(&format!("{name}/indptr")) || self.has(&format!("{name}/jc")) || self.shape(name).len() == 2
+    }
+
+    /// A dataset of more than two dimensions.
+    pub fn cube(&self) -> Option<String> {
+        self.file.dataset_names().ok()?.into_iter().find(|name| self.shape(name).len() > 2)
+    }
+
+    pub fn holds_text(&self, name: &str) -> bool {
+        let datatype = self.file.dataset(name).and_then(|dataset| dataset.datatype());
+        matches!(datatype, Ok(DatatypeMessage::FixedString { .. } | DatatypeMessage::VarLenString { .. }))
     }
 
     /// The names of all two-dimensional datasets and sparse groups.
     pub fn matrices(&self) -> Vec<String> {
         let datasets = self.file.dataset_names().unwrap_or_default();
-        let names = datasets.iter().map(|name| name.strip_suffix("/indptr").unwrap_or(name));
+        let names = datasets
+            .iter()
+            .map(|name| name.strip_suffix("/indptr").or(name.strip_suffix("/jc")).unwrap_or(name));
+        let names = names.filter(|name| !name.starts_with("#refs#") && !name.starts_with("#subsystem#"));
         let mut names: Vec<String> = names.filter(|name| self.holds_matrix(name)).map(Into::into).collect();
         names.sort();
         names
     }
 
-    pub fn attribute(&self, group: &str, name: &str) -> Option<H5Attribute> {
-        self.file.root_group().group(group).ok()?.attr(name).ok()
+    /// Of a group or a dataset. The root's name is empty.
+    pub fn attribute(&self, object: &str, name: &str) -> Option<H5Attribute> {
+        match self.file.root_group().group(object) {
+            _ if object.is_empty() => self.file.attr(name).ok(),
+            Ok(group) => group.attr(name).ok(),
+            Err(_) => self.file.dataset(object).ok()?.attr(name).ok(),
+        }
+    }
+
+    /// The numbers in an attribute, if it has any.
+    pub fn numbers(&self, object: &str, name: &str) -> Vec<f64> {
+        let Some(attribute) = self.attribute(object, name) else { return Vec::new() };
+        let Some(encoding) = attribute.datatype().ok().as_ref().and_then(encoding_of) else {
+            return Vec::new();
+        };
+        let bytes = attribute.read_raw().unwrap_or_default();
+        let mut numbers = Elements::zeroed(encoding.dtype, bytes.len() / encoding.dtype.size());
+        numbers.bytes_mut().iter_mut().zip(bytes).for_each(|(to, byte)| *to = byte);
+        encoding.make_native(numbers.bytes_mut());
+        numbers.values().widened()
     }
 
     /// A text attribute, whether a scalar or, as R writes it, an array of one.
@@ -87,6 +145,18 @@ impl<'a> Hdf5<'a> {
     }
 }
 
+/// The start of the superblock, which may follow a block of the writer's own of 512 bytes, 1024, and so on.
+pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
+    for at in [0].into_iter().chain((9..63).map(|power| 1 << power)).take_while(|&at| at < bytes.size()) {
+        if let Some(block) = bytes.piece(at, 12)?.first_chunk().filter(|block| block.starts_with(MAGIC)) {
+            return Ok(Some(*block));
+        }
+    }
+    Ok(None)
+}
+
+pub const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
+
 fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     match cause {
         Hdf5Error::Io(cause)
@@ -94,10 +164,45 @@ fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
         {
             Error::io("read", path, &cause)
         }
-        _ => Error::data(format!(
-            "cannot read `{name}` in {}: {cause}.\n\
-             The file is truncated or damaged, or uses a part of HDF5 that is not supported. Save it again.",
-            path.display()
-        )),
+        _ => {
+            let why = cause.to_string();
+            let remedy = match cause {
+                Hdf5Error::ExternalFileNotFound { .. } | Hdf5Error::DanglingLink { .. } => {
+                    "Put what it links to back beside it."
+                }
+                Hdf5Error::NotFound(_) => {
+                    "The file lacks a part of its layout. Name a matrix with `dataset`, or save it again."
+                }
+                _ if why.to_lowercase().contains("unsupported") => {
+                    "That part of HDF5 is not read. Copy the matrix to a new file with h5py."
+                }
+                _ => "The file is truncated or damaged. Copy or save it again.",
+            };
+            Error::data(format!("cannot read `{name}` in {}: {why}.\n{remedy}", path.display()))
+        }
     }
+}
+
+/// The type of plain integers and IEEE floats. A boolean is an enumeration of 0 and 1.
+pub fn encoding_of(datatype: &DatatypeMessage) -> Option<Encoding> {
+    let dtype = match *datatype {
+        DatatypeMessage::Enum { ref base, ref members } if members.len() == 2 => return encoding_of(base),
+        DatatypeMessage::FixedPoint { size, signed, bit_offset: 0, bit_precision, .. }
+            if u64::from(bit_precision) == 8 * u64::from(size) =>
+        {
+            let types = if signed {
+                [Dtype::I8, Dtype::I16, Dtype::I32, Dtype::I64]
+            } else {
+                [Dtype::U8, Dtype::U16, Dtype::U32, Dtype::U64]
+            };
+            types.into_iter().find(|dtype| dtype.size() == size as usize)?
+        }
+        _ => match datatype.ieee_format()? {
+            IeeeFormat::Binary16 => Dtype::F16,
+            IeeeFormat::Binary32 => Dtype::F32,
+            IeeeFormat::Binary64 => Dtype::F64,
+        },
+    };
+    // The library builds only for little-endian machines.
+    Some(Encoding { dtype, swapped: datatype.scalar_byte_order() == Some(ByteOrder::BigEndian) })
 }

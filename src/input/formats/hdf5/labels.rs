@@ -1,82 +1,82 @@
-//! Where AnnData and 10x files keep the names of a matrix's rows and columns.
+//! Reads the names and labels of a matrix's rows and columns.
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
 use rust_hdf5::DatatypeMessage;
 
 use super::column::Column;
+use super::conventions::{Convention, Description};
 use super::file::Hdf5;
-use crate::config::{InputSettings, Samples};
+use crate::config::InputSettings;
 use crate::dataset::Pace;
 use crate::error::{Error, Result};
 use crate::input::formats::tenx::Genes;
+use crate::input::reader::roles::is_named_by;
 use crate::input::reader::sink::label_batch;
 use crate::input::reader::{Axis, Sink};
 use crate::runtime::Context;
 
-pub enum Convention {
-    /// The tables, where there are any, that describe the rows and the columns.
-    AnnData([Option<String>; 2]),
-    /// The group that holds the matrix, its barcodes and its features.
-    TenX(String),
+pub fn send(
+    convention: &Convention,
+    file: &Hdf5,
+    shape: [usize; 2],
+    settings: &InputSettings,
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let (samples, descriptions) = match convention {
+        Convention::TenX(group) => return send_tenx(file, group, shape, context, sink),
+        Convention::Described(usual, descriptions) => (settings.samples.unwrap_or(*usual), descriptions),
+    };
+    // Before version 3, loom stored text as ASCII with XML's references.
+    let is_escaped = file.has("row_attrs") && !file.has("attrs/LOOM_SPEC_VERSION");
+    for ((axis, description), length) in [Axis::Rows, Axis::Columns].into_iter().zip(descriptions).zip(shape)
+    {
+        let (table, names) = match description {
+            Some(Description::Frame(table)) => (table, column_names(file, table)?),
+            Some(Description::Lists(group, lists)) => (group, lists.clone()),
+            None => continue,
+        };
+        let mut columns = vec![Column::open(file, table, &names[0])?];
+        if axis == samples {
+            columns.extend(annotations(file, table, &names, &settings.id_columns, context)?);
+        }
+        let is_unnamed =
+            matches!(names[0].as_str(), "_index" | "index") || (names[0] == "ids" && table == "sample");
+        if is_unnamed && !names.iter().any(|name| name == "sample") {
+            columns[0].name = "sample".into();
+        }
+        let titles: Vec<String> = columns.iter().map(|column| title(&column.name).into()).collect();
+        in_batches(file, table, &mut columns, length, context, |arrays| {
+            let arrays = arrays.into_iter().map(|array| if is_escaped { unescaped(array) } else { array });
+            let fields = titles.iter().zip(arrays).map(|(title, array)| (title, array, true));
+            sink.labels(axis, RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)?)
+        })?;
+    }
+    Ok(())
 }
 
-impl Convention {
-    pub fn of(file: &Hdf5, matrix: &str) -> Self {
-        if file.has(&format!("{matrix}/barcodes")) {
-            return Self::TenX(matrix.into());
-        }
-        // MuData nests whole AnnData objects, so the tables are found relative to the matrix.
-        let parts: Vec<&str> = matrix.split('/').collect();
-        let (root, columns) = match parts.as_slice() {
-            [root @ .., "raw", "X"] => (root, Some("raw/var")),
-            [root @ .., "raw.X"] => (root, Some("raw.var")),
-            [root @ .., "layers", _] | [root @ .., "X"] => (root, Some("var")),
-            [root @ .., "obsm", _] => (root, None),
-            _ => return Self::AnnData([None, None]),
-        };
-        let table = |name| Some([root, &[name]].concat().join("/")).filter(|table| file.has(table));
-        Self::AnnData([table("obs"), columns.and_then(table)])
-    }
+/// BIOM keeps its columns in a group of their own.
+fn title(name: &str) -> &str {
+    name.strip_prefix("metadata/").unwrap_or(name)
+}
 
-    pub fn is_tenx(&self) -> bool {
-        matches!(self, Self::TenX(_))
-    }
-
-    pub fn default_samples(&self) -> Samples {
-        if self.is_tenx() { Samples::Columns } else { Samples::Rows }
-    }
-
-    pub fn send(
-        &self,
-        file: &Hdf5,
-        shape: [usize; 2],
-        settings: &InputSettings,
-        context: &Context,
-        sink: &mut dyn Sink,
-    ) -> Result<()> {
-        let tables = match self {
-            Self::TenX(group) => return send_tenx(file, group, shape, context, sink),
-            Self::AnnData(tables) => tables,
-        };
-        let sample_axis = usize::from(settings.samples == Some(Samples::Columns));
-        for (axis, table) in tables.iter().enumerate() {
-            let Some(table) = table else { continue };
-            let names = column_names(file, table)?;
-            let mut columns = vec![Column::open(file, table, &names[0])?];
-            if axis == sample_axis {
-                columns.extend(annotations(file, table, &names, &settings.id_columns, context)?);
-            }
-            if matches!(names[0].as_str(), "_index" | "index") && !names.iter().any(|name| name == "sample") {
-                columns[0].name = "sample".into();
-            }
-            let titles: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
-            in_batches(file, table, &mut columns, shape[axis], context, |arrays| {
-                let fields = titles.iter().zip(arrays).map(|(title, array)| (title, array, true));
-                let batch = RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)?;
-                sink.labels([Axis::Rows, Axis::Columns][axis], batch)
-            })?;
-        }
-        Ok(())
+fn unescaped(labels: ArrayRef) -> ArrayRef {
+    let unescape = |text: &str| {
+        let mut pieces = text.split("&#");
+        let start = pieces.next().unwrap_or_default().to_owned();
+        pieces.fold(start, |text, piece| {
+            let letter = piece
+                .split_once(';')
+                .and_then(|(code, rest)| Some((char::from_u32(code.parse().ok()?)?, rest)));
+            letter
+                .map_or_else(|| format!("{text}&#{piece}"), |(letter, rest)| format!("{text}{letter}{rest}"))
+        })
+    };
+    match labels.as_string_opt::<i32>() {
+        Some(text) => Arc::new(text.iter().map(|label| label.map(unescape)).collect::<StringArray>()),
+        None => labels,
     }
 }
 
@@ -105,9 +105,7 @@ fn annotations<'a>(
     id_columns: &[String],
     context: &Context,
 ) -> Result<Vec<Column<'a>>> {
-    let matches = |pattern: &String, name: &String| {
-        pattern == name || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name))
-    };
+    let matches = |pattern: &String, name: &String| is_named_by(std::slice::from_ref(pattern), title(name));
     if let Some(unknown) = id_columns.iter().find(|pattern| !names.iter().any(|name| matches(pattern, name)))
     {
         return Err(Error::settings(format!(

@@ -1,7 +1,9 @@
 //! The values of a matrix in an HDF5 file: a dataset, or a group of CSR or CSC arrays.
 
 use super::array::Array;
+use super::conventions::is_biom;
 use super::file::Hdf5;
+use super::packing::Packing;
 use crate::config::Samples;
 use crate::error::Result;
 use crate::input::reader::{Compressed, CompressedArrays, Elements, Header, Order, Sink, arrays};
@@ -11,7 +13,7 @@ use crate::store::{Dtype, steps};
 const DENSE_BATCH_BYTES: usize = 1 << 20;
 
 pub enum Contents<'a> {
-    Dense(Box<Array<'a>>, Dtype),
+    Dense(Box<Array<'a>>, Header, Option<Packing>),
     Sparse(Box<Compressed<'a, Group<'a>>>),
 }
 
@@ -26,16 +28,29 @@ pub struct Group<'a> {
 
 impl<'a> Contents<'a> {
     pub fn open(file: &'a Hdf5<'a>, name: &str, context: &Context) -> Result<Self> {
+        let class = file.text_attribute(name, "MATLAB_class");
+        if let Some(class) =
+            class.as_ref().filter(|class| matches!(class.as_str(), "char" | "cell" | "string" | "table"))
+        {
+            return Err(
+                file.error(name, format!("is a MATLAB {class}.\nName a numeric matrix with `dataset`."))
+            );
+        }
         if !file.is_group(name) {
             let array = Array::open(file, name, 2)?;
-            let dtype = array.encoding()?.dtype;
-            return Ok(Self::Dense(Box::new(array), dtype));
+            let (dtype, packing) = (Some(array.encoding()?.dtype), Packing::of(&array)?);
+            // MATLAB stores a column at a time.
+            let header = match class {
+                Some(_) => Header::of_shape((array.columns, array.rows), dtype, Order::Columns),
+                None => Header::of_shape((array.rows, array.columns), dtype, Order::Rows),
+            };
+            return Ok(Self::Dense(Box::new(array), header, packing));
         }
-        let member = |member| Array::open(file, &format!("{name}/{member}"), 1);
-        let (offsets, indices, values) = (member("indptr")?, member("indices")?, member("data")?);
-        let dtype = values.encoding()?.dtype;
-        let shape = sparse_shape(file, name)?;
-        let by_rows = is_by_rows(file, name, shape, offsets.rows)?;
+        let members = if class.is_some() { ["jc", "ir", "data"] } else { ["indptr", "indices", "data"] };
+        let [offsets, indices, values] =
+            members.map(|member| Array::open(file, &format!("{name}/{member}"), 1));
+        let (offsets, indices, values) = (offsets?, indices?, values?);
+        let (dtype, (shape, by_rows)) = (values.encoding()?.dtype, sparse_layout(file, name, offsets.rows)?);
         let group = Group { offsets, indices, values, dtype, offsets_read: 0, entries_read: 0 };
         Ok(Self::Sparse(Box::new(Compressed::open(file.path, group, shape, by_rows, context)?)))
     }
@@ -43,24 +58,45 @@ impl<'a> Contents<'a> {
     pub fn header(&self, samples: Samples) -> Header {
         match self {
             Self::Sparse(matrix) => matrix.header(samples),
-            Self::Dense(array, dtype) => {
-                Header { samples, ..Header::of_shape((array.rows, array.columns), Some(*dtype), Order::Rows) }
-            }
+            Self::Dense(_, header, _) => Header { samples, ..*header },
         }
     }
 
     pub fn stream(self, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-        let (mut array, dtype) = match self {
+        let (mut array, packing) = match self {
             Self::Sparse(matrix) => return matrix.stream(context, sink),
-            Self::Dense(array, _) if array.columns == 0 => return Ok(()),
-            Self::Dense(array, dtype) => (array, dtype),
+            Self::Dense(array, ..) if array.columns == 0 => return Ok(()),
+            Self::Dense(array, _, packing) => (array, packing),
         };
+        let dtype = array.encoding()?.dtype;
+        let widest = if packing.is_some() { 8 * array.columns } else { array.row_bytes() };
         let (rows, columns) = (array.rows, array.columns);
-        for batch in steps(0..rows, DENSE_BATCH_BYTES / array.row_bytes()) {
-            sink.dense(array.numbers(batch.clone())?.values())?;
+        for batch in steps(0..rows, DENSE_BATCH_BYTES / widest) {
+            let stored = array.numbers(batch.clone())?;
+            match &packing {
+                Some(packing) => sink.dense(packing.unpack(stored.values()).as_slice().into())?,
+                None => sink.dense(stored.values())?,
+            }
             arrays::report_progress(context, dtype, (batch.end * columns) as u64, (rows * columns) as u64)?;
         }
         Ok(())
+    }
+}
+
+/// The shape of a group of compressed arrays, and whether its lines are rows.
+fn sparse_layout(file: &Hdf5, name: &str, offsets: usize) -> Result<([u64; 2], bool)> {
+    let lines = offsets.saturating_sub(1) as f64;
+    let whole = |shape: [f64; 2], by_rows| Ok((shape.map(|length| length as u64), by_rows));
+    let of_biom = if is_biom(file) { file.numbers("", "shape") } else { Vec::new() };
+    match (&file.numbers(name, "MATLAB_sparse")[..], &file.numbers(name, "dims")[..], &of_biom[..]) {
+        (&[rows], ..) => whole([rows, lines], false),
+        // Seurat's.
+        (_, &[rows, columns], _) => whole([rows, columns], false),
+        (.., &[rows, columns]) => whole([rows, columns], name.starts_with("observation")),
+        _ => {
+            let shape = sparse_shape(file, name)?;
+            Ok((shape, is_by_rows(file, name, shape, offsets)?))
+        }
     }
 }
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Schema, SchemaRef, TimeUnit};
 use bytes::Bytes;
 use indicatif::HumanBytes;
 use parquet::arrow::ProjectionMask;
@@ -23,7 +23,8 @@ use parquet::file::reader::{ChunkReader, Length, SerializedPageReader};
 use crate::dataset::Pace;
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
-use crate::input::reader::table::guarded;
+use crate::input::locate::guarded;
+use crate::input::reader::identifiers::TOP_ROWS;
 use crate::runtime::{BASE_MEMORY, Context, Use};
 
 /// A footer takes about this many times its size while it is parsed.
@@ -62,7 +63,7 @@ impl<'p> ParquetFile<'p> {
             .with_size_stats_policy(SkipAll)
             .with_encoding_stats_policy(SkipAll);
         let (metadata, leaves) = guarded(path, "Parquet", || {
-            let metadata = ArrowReaderMetadata::load(source, options)?;
+            let metadata = with_far_dates(ArrowReaderMetadata::load(source, options)?)?;
             let (schema, groups) = (metadata.parquet_schema(), metadata.metadata().row_groups());
             let mut leaves = vec![Vec::new(); metadata.schema().fields().len()];
             (0..schema.num_columns()).for_each(|leaf| leaves[schema.get_column_root_idx(leaf)].push(leaf));
@@ -144,6 +145,18 @@ impl<'p> ParquetFile<'p> {
         }))
     }
 
+    /// The first rows of a column.
+    pub fn top(&self, column: usize, context: &Context) -> Result<Vec<ArrayRef>> {
+        let mut pieces = Vec::new();
+        for run in self.runs(0..TOP_ROWS) {
+            self.reader_bytes(&run, column, context)?;
+            for batch in self.batches(&run, &[column], TOP_ROWS)? {
+                pieces.push(batch?.column(0).clone());
+            }
+        }
+        Ok(pieces)
+    }
+
     fn group_rows(&self, run: &Run) -> usize {
         self.metadata.metadata().row_group(run.group).num_rows() as usize
     }
@@ -209,6 +222,27 @@ impl<'p> ParquetFile<'p> {
         let page = most_values as f64 * average.max(f64::min(plain, 2.0 * average));
         Ok((page + dictionary.max(0) as f64 * growth.min(4.0)) as usize)
     }
+}
+
+/// Reads INT96 times in microseconds, as Spark writes them. In nanoseconds those beyond 2262 would wrap.
+fn with_far_dates(metadata: ArrowReaderMetadata) -> Result<ArrowReaderMetadata, ParquetError> {
+    let (mut fields, leaves) = (metadata.schema().fields().to_vec(), metadata.parquet_schema());
+    let old: Vec<_> = (0..leaves.num_columns())
+        .filter(|&leaf| leaves.column(leaf).physical_type() == Type::INT96)
+        .collect();
+    if old.is_empty() {
+        return Ok(metadata);
+    }
+    for root in old.into_iter().map(|leaf| leaves.get_column_root_idx(leaf)) {
+        if let DataType::Timestamp(TimeUnit::Nanosecond, zone) = fields[root].data_type().clone() {
+            Arc::make_mut(&mut fields[root]).set_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone));
+        }
+    }
+    let schema = Schema::new(fields).with_metadata(metadata.schema().metadata().clone());
+    ArrowReaderMetadata::try_new(
+        metadata.metadata().clone(),
+        ArrowReaderOptions::new().with_schema(schema.into()),
+    )
 }
 
 fn require_budget(bytes: usize, what: &str, remedy: &str, path: &Path, context: &Context) -> Result<()> {

@@ -9,6 +9,7 @@ use arrow::array::new_empty_array;
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
+use crate::input::reader::table::Outline;
 use crate::input::reader::{Format, Roles, Sink, Table, vectors};
 use crate::runtime::Context;
 
@@ -19,7 +20,9 @@ pub const FORMAT: Format =
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let file = ParquetFile::open(&part.bytes, context)?;
-    let table = Table::new(part, file.schema(), settings, sink.known_columns())?;
+    let outline =
+        Outline { schema: file.schema(), rows: file.rows(), top: &|column| file.top(column, context) };
+    let table = Table::new(part, outline, settings, context, sink)?;
     let width =
         if let Roles::Vector { column, .. } = table.roles { width(&file, &table, column)? } else { None };
     table.begin(Some(file.rows()), width, sink)?;

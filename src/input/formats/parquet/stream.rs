@@ -76,7 +76,7 @@ pub fn read(
             lanes.iter_mut().take(advancing).for_each(|lane| scope.spawn(|_| lane.step()));
             taken.drain(..).try_for_each(|batch| {
                 let batch = batch?;
-                table.send(Projected { batch: &batch, columns: &columns }, row, width, sink)?;
+                table.send(Projected { batch: &batch, columns: &columns, first: row }, width, sink)?;
                 row += batch.num_rows();
                 context.advance("decoding", file.bytes_for(row - first.rows.start), total)
             })

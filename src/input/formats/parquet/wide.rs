@@ -52,7 +52,7 @@ pub fn read(
                 let (columns, mut row) =
                     (table.projection(&features[band.clone()]), run.rows.start - first_row);
                 file.batches(run, &columns, TILE / band.len().max(8))?.try_for_each(|batch| {
-                    let from = Projected { batch: &batch?, columns: &columns };
+                    let from = Projected { batch: &batch?, columns: &columns, first: first_row + row };
                     table.push_tile(
                         from,
                         &features[band.clone()],
@@ -82,8 +82,13 @@ fn send_labels(
         return Ok(());
     }
     let columns = table.projection(table.labels());
-    let mut batches = file.batches(run, &columns, batch_rows)?;
-    batches.try_for_each(|batch| table.send_labels(Projected { batch: &batch?, columns: &columns }, sink))
+    let mut first = run.rows.start;
+    for batch in file.batches(run, &columns, batch_rows)? {
+        let batch = batch?;
+        table.send_labels(Projected { batch: &batch, columns: &columns, first }, sink)?;
+        first += batch.num_rows();
+    }
+    Ok(())
 }
 
 /// A run of rows, and the features to decode together there.

@@ -14,22 +14,12 @@ use super::lines::{count_line_ends, error_at, line_bounds};
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
+use crate::input::reader::foreign;
 use crate::input::reader::limits::{self, MAX_DEFLATE_RATIO, MAX_LINE};
 use crate::runtime::Context;
 
 /// Small enough that a chunk and what it parses to stay in a core's cache.
 const CHUNK_BYTES: usize = 128 << 10;
-
-/// Files that are mistaken for text, by their first bytes.
-const NOT_TEXT: [(&[u8], &str); 7] = [
-    (b"PK\x03\x04", "a zip archive or a spreadsheet"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
-    (b"\xfd7zXZ\0", "compressed with xz"),
-    (b"BZh91AY&", "compressed with bzip2"),
-    (b"\xff\xfe\0\0", "in UTF-32"),
-    (b"\0\0\xfe\xff", "in UTF-32"),
-];
 
 type Stream = Box<dyn Read + Send>;
 
@@ -78,12 +68,7 @@ impl TextFile {
             stream = Box::new(MultiGzDecoder::new(BufReader::with_capacity(64 << 10, stream)));
         }
         let start = peek(&mut stream, path)?;
-        if let Some((_, kind)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
-            return Err(Error::data(format!(
-                "{} is {kind}.\nSave it as UTF-8 text, plain or gzipped.",
-                path.display()
-            )));
-        }
+        foreign::refuse_binary(path, &start)?;
         let marked = Encoding::for_bom(&start);
         if let Some((_, length)) = marked {
             stream.read_exact(&mut [0; 3][..length]).map_err(|cause| read_error(path, &cause))?;
@@ -221,7 +206,7 @@ impl Read for Counted {
 /// The first bytes of a stream, which stay in it.
 fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
     let mut start = Vec::new();
-    stream.by_ref().take(256).read_to_end(&mut start).map_err(|cause| read_error(path, &cause))?;
+    stream.by_ref().take(512).read_to_end(&mut start).map_err(|cause| read_error(path, &cause))?;
     let rest = std::mem::replace(stream, Box::new(io::empty()));
     *stream = Box::new(Cursor::new(start.clone()).chain(rest));
     Ok(start)

@@ -2,6 +2,7 @@
 
 mod file;
 mod lines;
+pub mod list;
 mod pipeline;
 
 pub use file::{Chunk, TextFile, last_line_end};

@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use arrow::array::{Array, ArrayRef, AsArray, StructArray};
+use arrow::compute::cast;
 use arrow::datatypes::DataType;
 
 use super::numbers::{Numbers, integers, is_number};
-use super::sink::Sink;
 use crate::error::{Error, Result};
+use crate::input::reader::sink::Sink;
 
 /// Where a run of vectors is from, and how long each must be.
 #[derive(Clone, Copy)]
@@ -20,10 +21,10 @@ pub struct Place<'p> {
 
 /// The type of the numbers in a vector column, or `None` for any other column.
 pub fn element_type(data_type: &DataType) -> Option<&DataType> {
+    if let Some(item) = item_type(data_type) {
+        return if is_number(item) { Some(item) } else { item_type(item).and_then(|_| element_type(item)) };
+    }
     match data_type {
-        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            Some(item.data_type()).filter(|item| is_number(item))
-        }
         DataType::Struct(fields) if fields.iter().map(|field| field.name()).eq(SPARK_FIELDS) => {
             element_type(fields[3].data_type())
         }
@@ -31,11 +32,28 @@ pub fn element_type(data_type: &DataType) -> Option<&DataType> {
     }
 }
 
+fn item_type(data_type: &DataType) -> Option<&DataType> {
+    use DataType::*;
+    let (List(item) | LargeList(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item)) =
+        data_type
+    else {
+        return None;
+    };
+    Some(item.data_type())
+}
+
+/// Whether a vector column has lists within its lists.
+pub fn is_grid(data_type: &DataType) -> bool {
+    item_type(data_type).and_then(item_type).is_some()
+}
+
 const SPARK_FIELDS: [&str; 4] = ["type", "size", "indices", "values"];
 
 /// The length of the first vector that is not null.
 pub fn width(column: &ArrayRef) -> Option<usize> {
-    if let DataType::FixedSizeList(_, width) = column.data_type() {
+    if let DataType::FixedSizeList(_, width) = column.data_type()
+        && !is_grid(column.data_type())
+    {
         return usize::try_from(*width).ok();
     }
     let row = (0..column.len()).find(|&row| column.is_valid(row))?;
@@ -76,10 +94,15 @@ struct Lists {
     lists: ArrayRef,
     offsets: Vec<usize>,
     items: Numbers,
+    /// The first row whose inner lists are null, or of another length than those before.
+    uneven: Option<usize>,
 }
 
 impl Lists {
     fn new(column: &ArrayRef) -> Option<Self> {
+        if let DataType::ListView(item) | DataType::LargeListView(item) = column.data_type() {
+            return Self::new(&cast(column, &DataType::LargeList(item.clone())).ok()?);
+        }
         let (items, offsets): (_, Vec<usize>) =
             match (column.as_list_opt::<i32>(), column.as_list_opt::<i64>()) {
                 (Some(lists), _) => {
@@ -98,7 +121,17 @@ impl Lists {
             };
         // A slice of a column still holds the items of all its rows.
         let used = items.slice(offsets[0], offsets[column.len()] - offsets[0]);
-        Some(Self { items: Numbers::of(&used)?, lists: column.clone(), offsets })
+        if item_type(used.data_type()).is_none() {
+            return Some(Self { items: Numbers::of(&used)?, lists: column.clone(), offsets, uneven: None });
+        }
+        let inner = Self::new(&used)?;
+        let row_of = |list: usize| offsets.partition_point(|&start| start - offsets[0] <= list) - 1;
+        let is_odd =
+            |&list: &usize| used.is_null(list) || inner.entries(list).len() != inner.entries(0).len();
+        let odd = (0..used.len()).filter(is_odd).chain(inner.uneven);
+        let uneven = odd.map(row_of).filter(|&row| column.is_valid(row)).min();
+        let offsets = offsets.iter().map(|start| inner.offsets[start - offsets[0]]).collect();
+        Some(Self { items: inner.items, lists: column.clone(), offsets, uneven })
     }
 
     fn entries(&self, row: usize) -> std::ops::Range<usize> {
@@ -111,6 +144,11 @@ impl Lists {
             rows.clone().find(|&row| self.lists.is_valid(row) && self.entries(row).len() != place.width)
         {
             return Err(place.ragged(row, self.entries(row).len()));
+        }
+        if let Some(row) = self.uneven {
+            return Err(
+                place.error(row, "holds lists that are missing or differ in length, so the column is ragged")
+            );
         }
         if self.lists.null_count() == 0 {
             return sink.dense(items);

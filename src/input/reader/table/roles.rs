@@ -14,8 +14,14 @@ pub enum Kind {
     Vector,
     /// Text, dates and the like.
     Text,
-    /// Numbers that the file marks as its index.
+    /// Numbers that name or class the rows.
     Index,
+    /// A key that the table is partitioned by, which is always a label.
+    Partition,
+    /// A tool's counters and annotations, which are left out unless they are named.
+    Aside,
+    /// Lists of lists of numbers, such as a picture in each row.
+    Grid,
     /// Nested data that is neither feature nor label.
     Other,
 }
@@ -43,6 +49,7 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     named_labels.iter().for_each(|&at| taken[at] = true);
     // A glob such as `*` means the columns that can be features; a plain name means that column.
     let spelled_out = |at: usize| settings.columns.iter().any(|name| name == columns[at].0);
+    let is_list = |at: usize| matches!(columns[at].1, Kind::Vector | Kind::Grid);
     let is_feature = |at: usize, kind| columns[at].1 == kind && !names_an_index(at, columns[at].0);
     features.retain(|&at| {
         !taken[at] && (spelled_out(at) || is_feature(at, Kind::Number) || is_feature(at, Kind::Vector))
@@ -51,13 +58,15 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
         let all = |kind| (0..columns.len()).filter(|&at| !taken[at] && is_feature(at, kind)).collect();
         features = all(Kind::Vector);
         if features.is_empty() {
-            features = all(Kind::Number);
+            let (numbers, grids): (Vec<_>, Vec<_>) = (all(Kind::Number), all(Kind::Grid));
+            // Beside a picture, a few numbers describe it. Beside many, a nested column is the odd one out.
+            features = if numbers.len() <= 3 && !grids.is_empty() { grids } else { numbers };
         }
     }
     features.iter().for_each(|&at| taken[at] = true);
-    let is_vector = features.iter().any(|&at| columns[at].1 == Kind::Vector);
+    let is_vector = features.iter().any(|&at| is_list(at));
     let is_label = |at: usize| match columns[at] {
-        (_, Kind::Text | Kind::Index) => true,
+        (_, Kind::Text | Kind::Index | Kind::Partition) => true,
         (name, Kind::Number) => names_an_index(at, name) || (is_vector && settings.columns.is_empty()),
         _ => false,
     };
@@ -65,6 +74,9 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
         (0..columns.len()).filter(|&at| !taken[at] && is_label(at)).collect()
     } else {
         named_labels
+            .into_iter()
+            .chain((0..columns.len()).filter(|&at| !taken[at] && columns[at].1 == Kind::Partition))
+            .collect()
     };
     table.check(&features)?;
     Ok(if is_vector {
@@ -72,6 +84,13 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     } else {
         Roles::Wide { features, labels }
     })
+}
+
+/// Whether a name is among `patterns`, which are names or globs.
+pub fn is_named_by(patterns: &[String], name: &str) -> bool {
+    patterns
+        .iter()
+        .any(|pattern| pattern == name || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name)))
 }
 
 /// Whether a column is a row index by its name alone: `id`, or what pandas and R write.
@@ -142,7 +161,9 @@ impl Table<'_> {
                 self.columns[at].0
             )));
         }
-        if features.len() > 1 && features.iter().any(|&at| self.columns[at].1 == Kind::Vector) {
+        if features.len() > 1
+            && features.iter().any(|&at| matches!(self.columns[at].1, Kind::Vector | Kind::Grid))
+        {
             return Err(Error::data(format!(
                 "{path} has more than one matrix to choose from: {}.\nName one vector column with `columns`.",
                 self.list(features.iter().copied())

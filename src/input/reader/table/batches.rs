@@ -4,24 +4,40 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
 
+use super::identifiers::{self, TOP_ROWS};
+use super::metadata::{self, Declared, RangeIndex};
 use super::numbers::{Numbers, is_number, plain_dtype};
 use super::roles::{self, Kind, Roles};
-use super::sink::{Axis, Header, Order, Sink};
 use super::vectors;
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
+use crate::input::reader::sink::{Axis, Header, Order, Sink};
+use crate::runtime::Context;
 use crate::store::{Dtype, TileBuffer, Transposer};
 
 pub struct Table<'t> {
     pub path: &'t Path,
     pub schema: SchemaRef,
-    /// The `key=value` folders above the file, as columns that follow the file's own.
-    partitions: Vec<(String, Option<String>)>,
+    /// Columns that follow the file's own, and that it does not store.
+    added: Vec<(String, Added)>,
     pub roles: Roles,
+}
+
+enum Added {
+    Partition(Option<String>),
+    Range(RangeIndex),
+}
+
+/// What a format knows of a table before it reads its rows.
+pub struct Outline<'o> {
+    pub schema: SchemaRef,
+    pub rows: usize,
+    /// The first [`TOP_ROWS`](identifiers::TOP_ROWS) of a column or more, in pieces.
+    pub top: &'o dyn Fn(usize) -> Result<Vec<ArrayRef>>,
 }
 
 /// A batch with some of a file's columns.
@@ -30,39 +46,90 @@ pub struct Projected<'b> {
     pub batch: &'b RecordBatch,
     /// Their positions in the file, rising.
     pub columns: &'b [usize],
+    /// The file's row that it starts at.
+    pub first: usize,
 }
 
 impl<'t> Table<'t> {
-    /// `known` has the names of an earlier part's features, whose order this part follows.
+    /// A later part's features follow the order of the first's.
     pub fn new(
         part: &'t Part,
-        schema: SchemaRef,
+        outline: Outline<'_>,
         settings: &InputSettings,
-        known: Option<StringArray>,
+        context: &Context,
+        sink: &mut dyn Sink,
     ) -> Result<Self> {
-        let (path, mut partitions) = (part.name(), part.partitions.clone());
-        partitions.retain(|(key, _)| schema.index_of(key).is_err());
-        let (index, fields) = (index_columns(&schema), schema.fields());
+        let (path, known, Outline { schema, rows, top }) = (part.name(), sink.known_columns(), outline);
+        let Declared { labels, range, .. } = Declared::of(&schema, rows);
+        // The parts of one table each have a range of their own, and only the first's would be pandas' default.
+        let is_alone = settings.path == [path];
+        let range =
+            range.filter(|range| range.name.is_some() || (is_alone && (range.start, range.step) != (0, 1)));
+        let range = range.map(|range| (range.name.clone().unwrap_or("index".into()), Added::Range(range)));
+        let partitions =
+            part.partitions.iter().map(|(key, value)| (key.clone(), Added::Partition(value.clone())));
+        let added: Vec<_> =
+            range.into_iter().chain(partitions).filter(|(name, _)| schema.index_of(name).is_err()).collect();
         let is_known =
             |name: &str| known.as_ref().is_none_or(|known| known.iter().any(|other| other == Some(name)));
-        let own = fields.iter().map(|field| {
+        let own = schema.fields().iter().map(|field| {
+            let (name, is_label) = (field.name().as_str(), labels.contains(field.name()));
             let kind = match field.data_type() {
-                DataType::Null if !is_known(field.name()) => Kind::Text,
-                other if is_number(other) && index.contains(field.name()) => Kind::Index,
-                other if is_number(other) => Kind::Number,
-                other if vectors::element_type(other).is_some() => Kind::Vector,
-                other if other.is_nested() => Kind::Other,
+                DataType::Null if !is_known(name) => Kind::Text,
+                other if is_number(other) => {
+                    if is_label {
+                        Kind::Index
+                    } else {
+                        Kind::Number
+                    }
+                }
+                other if other.is_nested() => match vectors::element_type(other) {
+                    Some(_) if is_label => Kind::Other,
+                    Some(_) if vectors::is_grid(other) => Kind::Grid,
+                    Some(_) => Kind::Vector,
+                    None => Kind::Other,
+                },
+                _ if part.partitions.iter().any(|key| key.0 == name) => Kind::Partition,
                 _ => Kind::Text,
             };
-            (field.name().as_str(), kind)
+            (name, kind)
         });
-        let columns: Vec<_> =
-            own.chain(partitions.iter().map(|(key, _)| (key.as_str(), Kind::Text))).collect();
+        let kind =
+            |added: &Added| if matches!(added, Added::Range(_)) { Kind::Index } else { Kind::Partition };
+        let mut columns: Vec<_> =
+            own.chain(added.iter().map(|(name, added)| (name.as_str(), kind(added)))).collect();
+        let top = |column| {
+            let pieces = top(column)?;
+            let numbers =
+                pieces.iter().filter_map(|piece| Numbers::of(&piece.slice(0, piece.len().min(TOP_ROWS))));
+            Ok(numbers.flat_map(|numbers| numbers.values().widened()).take(TOP_ROWS).collect())
+        };
+        identifiers::set_aside(part, &mut columns, &top, (settings, context), sink)?;
         let mut roles = roles::choose(path, &columns, settings)?;
         if let (Roles::Wide { features, .. }, Some(known)) = (&mut roles, &known) {
             *features = follow(known, features, &columns, path)?;
         }
-        Ok(Self { path, schema, partitions, roles })
+        let nested: Vec<_> =
+            (0..columns.len()).filter(|&at| matches!(columns[at].1, Kind::Other | Kind::Grid)).collect();
+        let table = Self { path, schema, added, roles };
+        if known.is_none() && roles::selections(settings).next().is_none() {
+            nested
+                .into_iter()
+                .filter(|at| !table.data().contains(at))
+                .take(4)
+                .for_each(|at| table.warn_of_nested(at, context));
+        }
+        Ok(table)
+    }
+
+    fn warn_of_nested(&self, column: usize, context: &Context) {
+        let field = self.schema.field(column);
+        let kind = field.data_type().to_string();
+        context.warn(format!(
+        "column {:?} is a {}, so it is neither a feature nor a label, and is left out. Unnest it to use it; --columns silences this.",
+        field.name(),
+        kind.split('(').next().unwrap_or_default()
+    ));
     }
 
     pub fn labels(&self) -> &[usize] {
@@ -109,29 +176,36 @@ impl<'t> Table<'t> {
             Roles::Vector { .. } => sink.begin(self.path, header)?,
             Roles::Wide { features, .. } => {
                 sink.begin(self.path, Header { columns: Some(features.len()), ..header })?;
-                sink.column_names(StringArray::from_iter_values(features.iter().map(|&at| self.name(at))))?;
+                sink.column_names(
+                    StringArray::from_iter_values(features.iter().map(|&at| self.name(at))),
+                    Vec::new(),
+                )?;
             }
         }
         // A share that has no rows still needs to know the label columns.
         let columns = self.projection(self.labels());
         let empty = RecordBatch::new_empty(Arc::new(self.schema.project(&columns).map_err(Error::data)?));
-        self.send_labels(Projected { batch: &empty, columns: &columns }, sink)
+        self.send_labels(Projected { batch: &empty, columns: &columns, first: 0 }, sink)
     }
 
     pub fn name(&self, column: usize) -> &str {
         match self.schema.fields().get(column) {
             Some(field) => field.name(),
-            None => &self.partitions[column - self.schema.fields().len()].0,
+            None => &self.added[column - self.schema.fields().len()].0,
         }
     }
 
     pub fn column(&self, from: Projected<'_>, column: usize) -> ArrayRef {
-        match from.columns.binary_search(&column) {
-            Ok(at) => from.batch.column(at).clone(),
-            Err(_) => {
-                let value = self.partitions[column - self.schema.fields().len()].1.as_deref();
-                Arc::new(std::iter::repeat_n(value, from.batch.num_rows()).collect::<StringArray>())
-            }
+        let rows = from.first..from.first + from.batch.num_rows();
+        if let Ok(at) = from.columns.binary_search(&column) {
+            let stored = from.batch.column(at);
+            return metadata::periods(self.schema.field(column), stored).unwrap_or_else(|| stored.clone());
+        }
+        match &self.added[column - self.schema.fields().len()].1 {
+            Added::Partition(value) => Arc::new(rows.map(|_| value.as_deref()).collect::<StringArray>()),
+            Added::Range(RangeIndex { start, step, .. }) => Arc::new(Int64Array::from_iter_values(
+                rows.map(|row| start.wrapping_add(step.wrapping_mul(row as i64))),
+            )),
         }
     }
 
@@ -148,13 +222,13 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// Sends the next rows of a long table or a vector column, which start at the file's row `first`.
-    pub fn send(&self, from: Projected<'_>, first: usize, width: usize, sink: &mut dyn Sink) -> Result<()> {
+    /// Sends the next rows of a long table or a vector column.
+    pub fn send(&self, from: Projected<'_>, width: usize, sink: &mut dyn Sink) -> Result<()> {
         let Roles::Vector { column, .. } = self.roles else {
             return sink.triples(&self.pick(from, self.data())?);
         };
         self.send_labels(from, sink)?;
-        let place = vectors::Place { path: self.path, name: self.name(column), first, width };
+        let place = vectors::Place { path: self.path, name: self.name(column), first: from.first, width };
         vectors::send(&self.column(from, column), place, sink)
     }
 
@@ -184,14 +258,6 @@ impl<'t> Table<'t> {
             buffer,
         )
     }
-}
-
-/// The columns that pandas marks as its index.
-pub fn index_columns(schema: &SchemaRef) -> Vec<String> {
-    let pandas =
-        schema.metadata().get("pandas").and_then(|text| serde_json::from_str::<serde_json::Value>(text).ok());
-    let names = pandas.as_ref().and_then(|pandas| pandas["index_columns"].as_array());
-    names.into_iter().flatten().filter_map(|name| Some(name.as_str()?.to_owned())).collect()
 }
 
 /// Puts a part's features in the order of the first part's.
@@ -225,22 +291,4 @@ pub fn follow(
         }
         None => Ok(ordered),
     }
-}
-
-/// Runs a library's decoder, which may panic on a damaged file where it should fail.
-pub fn guarded<T, E: std::fmt::Display>(
-    path: &Path,
-    format: &str,
-    decode: impl FnOnce() -> Result<T, E>,
-) -> Result<T> {
-    let why = match std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode)) {
-        Ok(Ok(decoded)) => return Ok(decoded),
-        Ok(Err(why)) => why.to_string(),
-        Err(_) => "its content contradicts itself".into(),
-    };
-    let why = why.rsplit("error: ").next().unwrap_or_default().trim_end_matches('.');
-    Err(Error::data(format!(
-        "{} is not a readable {format} file: {why}.\nIt is truncated or damaged, or in another format.",
-        path.display()
-    )))
 }

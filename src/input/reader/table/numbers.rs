@@ -45,7 +45,10 @@ pub fn to_arrow(values: Values<'_>) -> Result<ArrayRef, ArrowError> {
 
 /// A column of nulls alone counts, so that it is reported as missing and not passed over.
 pub fn is_number(data_type: &DataType) -> bool {
-    data_type.is_numeric() || matches!(data_type, DataType::Boolean | DataType::Null)
+    match data_type {
+        DataType::RunEndEncoded(_, values) => is_number(values.data_type()),
+        other => other.is_numeric() || matches!(other, DataType::Boolean | DataType::Null),
+    }
 }
 
 impl Numbers {

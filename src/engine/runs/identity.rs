@@ -1,0 +1,59 @@
+//! What makes a job the one that an earlier run began.
+//!
+//! An input is told in two ways. Names, sizes and times are the quick test. Where they differ, as after
+//! a copy, the content decides.
+
+use crate::error::Error;
+
+/// The settings that define a job, by name, and then the entries below. One that an earlier identity
+/// lacks came with a later release, and is not compared.
+pub type Identity = Vec<(String, String)>;
+
+/// The fingerprint of the files or the array.
+pub const INPUT: &str = "the input";
+/// The parts' places and the lists beside them.
+pub const SURROUNDINGS: &str = "the input, or what lies around it,";
+/// A checksum of what was read.
+pub const CONTENT: &str = "the content";
+/// A checksum of `init_w` and `init_h`.
+pub const START: &str = "the start in `init_w` or `init_h`";
+
+pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
+    identity.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)
+}
+
+pub struct Change<'i> {
+    name: &'i str,
+    before: &'i str,
+    now: &'i str,
+}
+
+/// The first difference that makes `now` another job.
+pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Change<'i>> {
+    let is_same = |name| value(earlier, name).is_some_and(|before| value(now, name) == Some(before));
+    let (same_content, same_start) = (is_same(CONTENT), is_same(START));
+    let matters = |name: &str| match name {
+        CONTENT => false,
+        INPUT | SURROUNDINGS | "input" | "feature_names" | "sample_names" => !same_content,
+        "init_w" | "init_h" => !same_start,
+        _ => true,
+    };
+    earlier.iter().filter(|entry| matters(&entry.0)).find_map(|(name, before)| {
+        value(now, name).filter(|now| *now != before).map(|now| Change { name, before, now })
+    })
+}
+
+impl Change<'_> {
+    /// `opening` leads the message, `since` is what the earlier run left, and `afresh` is how to do without it.
+    pub fn refusal(&self, opening: &str, since: &str, afresh: &str) -> Error {
+        let Self { name, before, now } = self;
+        if name.starts_with("the ") {
+            return Error::data(format!(
+                "{opening}: {name} has changed since {since}.\nRestore it, or {afresh}."
+            ));
+        }
+        Error::settings(format!(
+            "{opening}: `{name}` was {before} and is now {now}.\nSet it back, or {afresh}."
+        ))
+    }
+}

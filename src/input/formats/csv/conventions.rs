@@ -1,0 +1,99 @@
+//! The tables that genomics tools write, told by their first lines.
+
+use super::cells::Delimiter;
+use crate::input::reader::text::parse_digits;
+
+#[derive(Clone, Copy, Default)]
+pub struct Convention {
+    pub name: &'static str,
+    /// The columns at the left that describe a row.
+    pub described_by: usize,
+    /// The first of those is its name, and the others are left out.
+    pub first_alone: bool,
+    /// The rows below the header that describe the columns.
+    pub further_headers: usize,
+    pub declared_rows: Option<u64>,
+    /// A line that starts with `!` closes the table.
+    pub has_closing_line: bool,
+    pub delimiter: Option<Delimiter>,
+}
+
+/// Follows the lines above a table's header.
+#[derive(Default)]
+pub enum Preamble {
+    #[default]
+    Opening,
+    /// GCT's version has come, and its shape is next. In 1.3 it counts the annotations too.
+    Shape {
+        is_annotated: bool,
+    },
+    /// Among the notes of a GEO file.
+    Notes,
+    Over(Convention),
+}
+
+impl Preamble {
+    /// Whether this line, which is not empty, lies above the table.
+    pub fn skips(&mut self, line: &[u8]) -> bool {
+        let words: Vec<&[u8]> = line.splitn(8, |byte| b"\t,; ".contains(byte)).map(unquoted).collect();
+        match self {
+            Self::Opening
+                if matches!(words[0], b"#1.2" | b"#1.3")
+                    && words[1..].iter().take(6).all(|word| word.is_empty()) =>
+            {
+                *self = Self::Shape { is_annotated: words[0] == b"#1.3" };
+            }
+            Self::Opening
+                if words[0].starts_with(b"!Series_")
+                    || matches!(words[0], b"^DATABASE" | b"^DATASET" | b"^SERIES" | b"^SAMPLE") =>
+            {
+                *self = Self::Notes;
+            }
+            Self::Opening if line.starts_with(b"# Program:featureCounts") => {}
+            Self::Opening
+                if words.starts_with(&[b"Geneid", b"Chr", b"Start", b"End", b"Strand", b"Length"]) =>
+            {
+                let delimiter = line.iter().find(|byte| b"\t,; ".contains(byte)).copied().map(Delimiter);
+                *self = Self::Over(Convention {
+                    name: "featureCounts",
+                    described_by: 6,
+                    first_alone: true,
+                    delimiter,
+                    ..Convention::default()
+                });
+                return false;
+            }
+            &mut Self::Shape { is_annotated } => {
+                let number = |at: usize| words.get(at).and_then(|word| parse_digits(word));
+                let count = |at: usize| number(at).filter(|_| is_annotated).map(|count| count as usize);
+                *self = Self::Over(Convention {
+                    name: "GCT",
+                    described_by: 1 + count(2).unwrap_or(1),
+                    first_alone: is_annotated,
+                    further_headers: count(3).unwrap_or(0),
+                    declared_rows: number(0),
+                    ..Convention::default()
+                });
+            }
+            Self::Notes if words[0].ends_with(b"_table_begin") => {
+                *self = Self::Over(Convention {
+                    name: "GEO",
+                    described_by: 1,
+                    has_closing_line: true,
+                    ..Convention::default()
+                });
+            }
+            Self::Notes => {}
+            Self::Opening | Self::Over(_) => return false,
+        }
+        true
+    }
+
+    pub fn convention(&self) -> Option<Convention> {
+        if let Self::Over(convention) = self { Some(*convention) } else { None }
+    }
+}
+
+fn unquoted(word: &[u8]) -> &[u8] {
+    word.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(word)
+}

@@ -1,0 +1,241 @@
+//! Where each kind of HDF5 file keeps its matrix, and the names of its rows and columns.
+
+use super::file::Hdf5;
+use crate::config::Samples;
+use crate::error::{Error, Result};
+
+/// What describes one axis of a matrix.
+pub enum Description {
+    /// An AnnData table.
+    Frame(String),
+    /// Datasets of one dimension in a group, the names first.
+    Lists(String, Vec<String>),
+}
+
+pub enum Convention {
+    /// The usual layout, and the descriptions of the rows and the columns.
+    Described(Samples, [Option<Description>; 2]),
+    /// The group that holds the matrix, its barcodes and its features.
+    TenX(String),
+}
+
+pub fn is_biom(file: &Hdf5) -> bool {
+    file.has("observation/ids") && file.has("sample/ids")
+}
+
+fn is_loom(file: &Hdf5) -> bool {
+    file.has("row_attrs") && file.has("col_attrs")
+}
+
+const GCTX: &str = "0/DATA/0/matrix";
+
+impl Convention {
+    pub fn of(file: &Hdf5, matrix: &str) -> Self {
+        if file.has(&format!("{matrix}/barcodes")) {
+            return Self::TenX(matrix.into());
+        }
+        let lists =
+            |group: &str, names: &[&str], others: &str| Description::lists(file, group, names, Some(others));
+        // MuData nests whole AnnData objects, so the tables are found relative to the matrix.
+        let parts: Vec<&str> = matrix.split('/').collect();
+        let (root, rows, columns) = match parts.as_slice() {
+            ["matrix"] | ["layers", _] if is_loom(file) => {
+                let genes = lists(
+                    "row_attrs",
+                    &["Gene", "var_names", "gene_names", "GeneName", "gene_name", "Accession"],
+                    "",
+                );
+                let cells = lists(
+                    "col_attrs",
+                    &["CellID", "obs_names", "cell_names", "Cell", "cell_id", "Barcode"],
+                    "",
+                );
+                return Self::Described(Samples::Columns, [genes, cells]);
+            }
+            [_, "matrix"] if is_biom(file) => {
+                return Self::Described(
+                    Samples::Columns,
+                    ["observation", "sample"].map(|axis| lists(axis, &["ids"], "metadata/")),
+                );
+            }
+            ["assays", assay, layer] if file.has("cell.names") => {
+                let genes = if *layer == "scale.data" { "scaled.features" } else { "features" };
+                let genes = Description::lists(file, &format!("assays/{assay}"), &[genes], None);
+                return Self::Described(
+                    Samples::Columns,
+                    [genes, Description::lists(file, "", &["cell.names"], None)],
+                );
+            }
+            _ if matrix == GCTX => {
+                return Self::Described(
+                    Samples::Rows,
+                    ["0/META/COL", "0/META/ROW"].map(|axis| lists(axis, &["id"], "")),
+                );
+            }
+            _ if !file.numbers(matrix, "_Netcdf4Coordinates").is_empty() => {
+                return Self::Described(Samples::Rows, [0, 1].map(|axis| coordinate(file, matrix, axis)));
+            }
+            [root @ .., "raw", "X"] => (root, "obs", "raw/var"),
+            [root @ .., "raw.X"] => (root, "obs", "raw.var"),
+            [root @ .., "obsm", _] => (root, "obs", ""),
+            [root @ .., "obsp", _] => (root, "obs", "obs"),
+            [root @ .., "varm", _] => (root, "var", ""),
+            [root @ .., "varp", _] => (root, "var", "var"),
+            [root @ .., "layers", _] | [root @ .., "X"] => (root, "obs", "var"),
+            _ => return Self::Described(Samples::Rows, [None, None]),
+        };
+        let table = |name: &str| {
+            Some([root, &[name]].concat().join("/")).filter(|table| !name.is_empty() && file.has(table))
+        };
+        Self::Described(Samples::Rows, [rows, columns].map(|name| table(name).map(Description::Frame)))
+    }
+
+    pub fn default_samples(&self) -> Samples {
+        if let Self::Described(samples, _) = self { *samples } else { Samples::Columns }
+    }
+}
+
+impl Description {
+    /// Named by the first of `names` that `group` has. `others` is the subgroup with the other lists,
+    /// empty or with its slash.
+    fn lists(file: &Hdf5, group: &str, names: &[&str], others: Option<&str>) -> Option<Self> {
+        let is_list =
+            |name: &String| file.shape(format!("{group}/{name}").trim_start_matches('/')).len() == 1;
+        let others = others.into_iter().flat_map(|inner| {
+            let members = file.members(format!("{group}/{inner}").trim_end_matches('/'));
+            members.into_iter().map(move |name| format!("{inner}{name}"))
+        });
+        let mut lists: Vec<_> = others.filter(is_list).collect();
+        let is_text = |name: &&String| file.holds_text(&format!("{group}/{name}"));
+        let first = names
+            .iter()
+            .map(|&name| name.to_owned())
+            .find(is_list)
+            .or_else(|| lists.iter().find(is_text).cloned())?;
+        lists.retain(|name| *name != first);
+        lists.insert(0, first);
+        Some(Self::Lists(group.into(), lists))
+    }
+}
+
+/// The variable that has the name of a netCDF variable's dimension, in its group or one above.
+fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
+    let (dimension, length) =
+        (*file.numbers(variable, "_Netcdf4Coordinates").get(axis)?, *file.shape(variable).get(axis)?);
+    let groups = variable.rmatch_indices('/').map(|(at, _)| &variable[..at]).chain([""]);
+    groups.into_iter().find_map(|group| {
+        let name = file.members(group).into_iter().find(|name| {
+            let path = format!("{group}/{name}");
+            let path = path.trim_start_matches('/');
+            let has_values = file
+                .text_attribute(path, "NAME")
+                .is_some_and(|title| !title.starts_with("This is a netCDF dimension"));
+            has_values && file.numbers(path, "_Netcdf4Dimid") == [dimension] && file.shape(path) == [length]
+        })?;
+        Some(Description::Lists(group.into(), vec![name]))
+    })
+}
+
+pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
+    let path = file.path.display();
+    if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
+        // A layer and a modality go by their own names, and old AnnData files spell `raw/X` with a dot.
+        let spellings = [
+            name.to_owned(),
+            format!("layers/{name}"),
+            name.replace("raw/", "raw."),
+            format!("mod/{name}/X"),
+            format!("{name}/X"),
+        ];
+        return spellings.into_iter().find(|name| file.holds_matrix(name)).ok_or_else(|| {
+            match &file.shape(name)[..] {
+                [] if file.text_attribute(name, "encoding-type").is_some_and(|kind| kind == "dataframe") => {
+                    file.error(
+                        name,
+                        "is a data frame.\nSave its values as an array, or the frame as Parquet.",
+                    )
+                }
+                [] => Error::settings(format!(
+                    "`dataset` is {name:?}, and {path} has no such matrix.\n{}",
+                    offer(file, &file.matrices())
+                )),
+                shape => file.error(
+                    name,
+                    format!("has the shape {shape:?}, and a matrix has two dimensions.\n{RESHAPE}"),
+                ),
+            }
+        });
+    }
+    let modalities: Vec<_> = file.members("mod").iter().map(|name| format!("mod/{name}/X")).collect();
+    let assays = file.members("assays").into_iter().map(|name| format!("assays/{name}/counts"));
+    let usual = [(is_loom(file), "matrix"), (is_biom(file), "sample/matrix"), (true, GCTX)];
+    let usual = usual.into_iter().filter(|kind| kind.0).map(|kind| kind.1.to_owned());
+    let mut found: Vec<_> =
+        usual.chain(modalities).chain(assays).filter(|name| file.holds_matrix(name)).collect();
+    if found.is_empty() && file.has("obs") && file.has("var") {
+        if file.holds_matrix("X") {
+            return Ok("X".into());
+        }
+        return Err(Error::data(format!(
+            "{path} is an AnnData file with no matrix in `X`.\n{}",
+            offer(file, &file.matrices())
+        )));
+    }
+    if found.is_empty() {
+        if file.members("").iter().any(|name| file.attribute(name, "pandas_type").is_some()) {
+            let numbers: Vec<_> =
+                file.matrices().into_iter().filter(|name| name.ends_with("_values")).collect();
+            return Err(Error::data(format!(
+                "{path} is a pandas HDFStore, which splits a table into blocks by type.\nSave it with `to_parquet`, or set `dataset` to one block of {numbers:?}."
+            )));
+        }
+        found = file.matrices();
+        // The edges of a netCDF coordinate's cells, and MATLAB's text.
+        let edges: Vec<_> =
+            file.members("").iter().filter_map(|name| file.text_attribute(name, "bounds")).collect();
+        found.retain(|name| {
+            !edges.contains(name)
+                && file
+                    .text_attribute(name, "MATLAB_class")
+                    .is_none_or(|class| class != "char" && class != "cell")
+        });
+    }
+    let is_tenx = |name: &String| matches!(Convention::of(file, name), Convention::TenX(_));
+    if found.iter().any(is_tenx) {
+        found.retain(is_tenx);
+    }
+    match found.as_slice() {
+        // Beside a cube, a matrix is more often its latitudes than the data.
+        [only]
+            if file.cube().is_none()
+                || is_tenx(only)
+                || file.text_attribute("", "_NCProperties").is_none() =>
+        {
+            Ok(only.clone())
+        }
+        [] => Err(Error::data(format!("{path} has no matrix.\n{}", offer(file, &found)))),
+        _ => Err(Error::data(format!(
+            "{path} has {} matrices to choose from.\n{}",
+            found.len() + usize::from(found.len() == 1),
+            offer(file, &found)
+        ))),
+    }
+}
+
+const RESHAPE: &str = "Reshape it to samples × features, or save it as .npy for `tensor`.";
+
+fn offer(file: &Hdf5, matrices: &[String]) -> String {
+    const SHOWN: usize = 12;
+    let names: Vec<String> = matrices.iter().take(SHOWN).map(|name| format!("{name:?}")).collect();
+    let choice = format!(
+        "Set `dataset` to one of {}{}.",
+        names.join(", "),
+        if matrices.len() > SHOWN { ", …" } else { "" }
+    );
+    match file.cube().map(|cube| format!("`{cube}` has {} dimensions. {RESHAPE}", file.shape(&cube).len())) {
+        Some(cube) if matrices.is_empty() => cube,
+        Some(cube) => format!("{choice} {cube}"),
+        None if matrices.is_empty() => "It holds no two-dimensional dataset and no CSR or CSC group.".into(),
+        None => choice,
+    }
+}

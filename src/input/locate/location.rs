@@ -1,0 +1,76 @@
+//! Where a part is, and what its place says of its rows.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::path::{Path, PathBuf};
+
+use crate::config::InputSettings;
+use crate::error::{IoContext, Result};
+
+/// Keys with the value, perhaps null, that every row of a part has for them.
+pub type Partitions = Vec<(String, Option<String>)>;
+
+#[derive(Clone, Debug)]
+pub struct Location {
+    /// A file, or a 10x folder.
+    pub path: PathBuf,
+    pub partitions: Partitions,
+}
+
+impl Location {
+    /// With the `key=value` folders between the input that the user named and this part of it.
+    pub fn of(path: &Path, settings: &InputSettings) -> Self {
+        let shared =
+            |root: &Path| root.components().zip(path.components()).take_while(|(a, b)| a == b).count();
+        let named = settings.path.iter().map(|root| shared(root)).max().unwrap_or(usize::MAX);
+        Self { path: path.into(), partitions: folder_keys(path, named) }
+    }
+}
+
+/// The `key=value` folders above `path`, after its first `skipped` steps.
+pub fn folder_keys(path: &Path, skipped: usize) -> Partitions {
+    let folders = path.parent().into_iter().flat_map(Path::components).skip(skipped);
+    let pairs = folders.filter_map(|folder| folder.as_os_str().to_str()?.split_once('='));
+    let is_null = |value: &str| value == "__HIVE_DEFAULT_PARTITION__";
+    pairs.map(|(key, value)| (unescape(key), (!is_null(value)).then(|| unescape(value)))).collect()
+}
+
+/// Writers put `%2F` for a slash, and so on.
+pub fn unescape(text: &str) -> String {
+    let mut pieces = text.split('%');
+    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
+    for piece in pieces {
+        let digits = piece.get(..2).filter(|digits| !digits.starts_with('+'));
+        match digits.and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
+        }
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+pub fn natural_order(a: &Path, b: &Path) -> Ordering {
+    let [a_runs, b_runs] = [a, b].map(|path| natural_runs(path.as_os_str().as_encoded_bytes()));
+    a_runs.cmp(b_runs).then_with(|| a.cmp(b))
+}
+
+/// A sort key that orders runs of digits by their value, so that `part-2` comes before `part-10`.
+pub fn natural_runs(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    text.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(|run| {
+        let digits = &run[run.iter().take_while(|&&byte| byte == b'0').count()..];
+        if run[0].is_ascii_digit() { (digits.len(), digits) } else { (usize::MAX, run) }
+    })
+}
+
+/// What a folder holds, in natural order.
+pub fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries =
+        std::fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut entries: Vec<PathBuf> = entries.during("list", folder)?;
+    entries.sort_by(|a, b| natural_order(a, b));
+    Ok(entries)
+}
+
+pub fn name_of(path: &Path) -> Cow<'_, str> {
+    path.file_name().unwrap_or_default().to_string_lossy()
+}

@@ -1,0 +1,120 @@
+//! Folders that say which of their files are the data. Those whose word we cannot read are refused,
+//! since their loose files may hold deleted rows.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::delta;
+use super::location::{Location, entries, folder_keys, name_of, natural_order, unescape};
+use crate::error::{Error, Result};
+
+const EXPORT: &str = "Export it as plain Parquet with the engine that wrote it, or with DuckDB or Spark.";
+const SAVE: &str = "Save the matrix as .h5ad, .npy or Parquet.";
+
+/// What such a folder holds, what it is, and the way out.
+const UNREAD: [(&[&str], &str, &str); 9] = [
+    (&[".hoodie"], "an Apache Hudi table", EXPORT),
+    (&["snapshot", "manifest", "schema"], "an Apache Paimon table", EXPORT),
+    (
+        &["_versions", "data"],
+        "a Lance dataset",
+        "Export it with `lance.dataset(path).scanner().to_reader()` as Parquet.",
+    ),
+    (&[".zarray"], "a Zarr store", SAVE),
+    (&[".zgroup"], "a Zarr store", SAVE),
+    (&["zarr.json"], "a Zarr store", SAVE),
+    (&["__schema", "__fragments"], "a TileDB array", SAVE),
+    (&["__group", "__meta"], "a TileDB group", SAVE),
+    (&["idxptr", "storage_order"], "a BPCells matrix", SAVE),
+];
+
+/// The data of `folder`, if it is a table that lists them.
+pub fn live_files(folder: &Path) -> Result<Option<Vec<Location>>> {
+    let has = |name: &str| folder.join(name).exists();
+    let refuse = |kind: &str, remedy: &str| {
+        Err(Error::data(format!("{} is {kind}, which is not read.\n{remedy}", folder.display())))
+    };
+    if has(delta::LOG) {
+        return delta::live_files(folder).map(Some);
+    }
+    if let Some((_, kind, remedy)) = UNREAD.iter().find(|(names, ..)| names.iter().all(|name| has(name))) {
+        return refuse(kind, remedy);
+    }
+    let metadata = entries(&folder.join("metadata")).unwrap_or_default();
+    if metadata.iter().any(|file| name_of(file).contains(".metadata.json")) {
+        return refuse("an Apache Iceberg table", EXPORT);
+    }
+    if has("_spark_metadata") {
+        return streamed(folder).map(Some);
+    }
+    saved_dataset(folder)
+}
+
+/// A file that says by its name alone that a catalogue elsewhere decides which of its rows are live.
+pub fn refuse_catalogued(file: &Path) -> Result<()> {
+    if !name_of(file).starts_with("ducklake-") {
+        return Ok(());
+    }
+    Err(Error::data(format!(
+        "{} is part of a DuckLake table, whose catalogue is not read.\nExport the table with DuckDB's `COPY`.",
+        file.display()
+    )))
+}
+
+/// What Spark's structured streaming has committed. Its log has paths as they were then.
+fn streamed(folder: &Path) -> Result<Vec<Location>> {
+    let mut paths = BTreeSet::new();
+    let is_batch =
+        |file: &&std::path::PathBuf| name_of(file).trim_end_matches(".compact").parse::<u64>().is_ok();
+    for batch in entries(&folder.join("_spark_metadata"))?.iter().filter(is_batch) {
+        delta::for_each_action(batch, &mut |entry| {
+            let Some(path) = entry["path"].as_str().map(unescape) else { return };
+            let steps: Vec<_> = path.split('/').collect();
+            let keys = steps.iter().rev().skip(1).take_while(|step| step.contains('=')).count();
+            let keys = keys.saturating_sub(
+                folder.iter().rev().take_while(|step| step.to_string_lossy().contains('=')).count(),
+            );
+            paths.insert(folder.join(steps[steps.len() - 1 - keys..].join("/")));
+        })?;
+    }
+    let mut paths: Vec<_> = paths.into_iter().collect();
+    paths.sort_by(|a, b| natural_order(a, b));
+    Ok(paths
+        .into_iter()
+        .map(|path| Location { partitions: folder_keys(&path, folder.components().count()), path })
+        .collect())
+}
+
+/// What Hugging Face's `datasets` saves or caches. It keeps the results of `map` beside the data.
+fn saved_dataset(folder: &Path) -> Result<Option<Vec<Location>>> {
+    let json = |name: &str| -> Value {
+        std::fs::read(folder.join(name))
+            .ok()
+            .and_then(|text| serde_json::from_slice(&text).ok())
+            .unwrap_or_default()
+    };
+    if let Some(splits) = json("dataset_dict.json")["splits"].as_array() {
+        let splits: Vec<_> = splits
+            .iter()
+            .filter_map(|split| Some(folder.join(split.as_str()?).display().to_string()))
+            .collect();
+        return Err(Error::data(format!(
+            "{} holds the splits of a dataset.\nName one or more of them: {}.",
+            folder.display(),
+            splits.join(" ")
+        )));
+    }
+    let paths: Vec<_> = match json("state.json")["_data_files"].as_array() {
+        Some(files) => {
+            files.iter().filter_map(|file| Some(folder.join(file["filename"].as_str()?))).collect()
+        }
+        None if json("dataset_info.json")["builder_name"].is_string() => {
+            let is_data = |name: &str| name.ends_with(".arrow") && !name.starts_with("cache-");
+            entries(folder)?.into_iter().filter(|file| is_data(&name_of(file))).collect()
+        }
+        None => return Ok(None),
+    };
+    Ok(Some(paths.into_iter().map(|path| Location { path, partitions: Vec::new() }).collect()))
+}

@@ -1,0 +1,154 @@
+//! The names that the user gives to an input's features and samples, and doubts about any names.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::Path;
+
+use arrow::array::{RecordBatch, StringArray, StringBuilder};
+use unicode_normalization::UnicodeNormalization;
+
+use super::locate::ByteSource;
+use super::reader::sink::label_batch;
+use super::reader::text::list;
+use crate::config::InputSettings;
+use crate::dataset::{Dataset, LabelWriter, Labels};
+use crate::error::{Error, Result};
+use crate::runtime::Context;
+
+/// A list that is known to have as many names as its axis.
+pub struct NameList<'l> {
+    bytes: ByteSource,
+    settings: &'l InputSettings,
+    context: &'l Context<'l>,
+    /// Its empty lines are no names.
+    skips_empty: bool,
+}
+
+impl<'l> NameList<'l> {
+    /// `axis` is "feature" or "sample".
+    pub fn open(
+        path: &Path,
+        (count, axis): (usize, &str),
+        settings: &'l InputSettings,
+        context: &'l Context<'l>,
+    ) -> Result<Self> {
+        if !path.is_file() {
+            return Err(Error::data(format!(
+                "`{axis}_names` is {}, and there is no such file.",
+                path.display()
+            )));
+        }
+        let (bytes, mut lines, mut named, mut last_named) = (ByteSource::open(path)?, 0, 0, 0);
+        list::for_each_batch(&bytes, settings, context, &mut |batch| {
+            for name in batch {
+                lines += 1;
+                (named, last_named) = if name.is_empty() { (named, last_named) } else { (named + 1, lines) };
+            }
+            Ok(())
+        })?;
+        if named == count || last_named == count {
+            return Ok(Self { bytes, settings, context, skips_empty: named == count });
+        }
+        let remedy = if named == count + 1 {
+            "Remove its header, if it has one"
+        } else {
+            "Give one name on each line, and check `samples`"
+        };
+        Err(Error::data(format!(
+            "{} has {named} names, and the input has {count} {axis}s.\n{remedy}.",
+            path.display()
+        )))
+    }
+
+    fn for_each_batch(
+        &self,
+        wanted: Range<usize>,
+        mut take: impl FnMut(&[&str]) -> Result<()>,
+    ) -> Result<()> {
+        let mut first = 0;
+        list::for_each_batch(&self.bytes, self.settings, self.context, &mut |mut names| {
+            names.retain(|name| !(self.skips_empty && name.is_empty()));
+            let [start, end] = [wanted.start, wanted.end].map(|at| at.saturating_sub(first).min(names.len()));
+            first += names.len();
+            take(&names[start..end])
+        })
+    }
+}
+
+/// Gives a dataset the names in `feature_names` and `sample_names`, in place of its own.
+pub fn apply(dataset: &mut Dataset<'_>, settings: &InputSettings, context: &Context) -> Result<()> {
+    if let Some(path) = &settings.feature_names {
+        let (count, mut names) = (dataset.matrix.features, StringBuilder::new());
+        NameList::open(path, (count, "feature"), settings, context)?.for_each_batch(0..count, |batch| {
+            names.extend(batch.iter().map(Some));
+            Ok(())
+        })?;
+        dataset.feature_names = Some(names.finish());
+    }
+    if let Some(path) = &settings.sample_names {
+        let shares = context.cluster.gather(dataset.matrix.samples)?;
+        let first = shares[..context.cluster.share.index].iter().sum();
+        let list = NameList::open(path, (shares.iter().sum(), "sample"), settings, context)?;
+        let batch = |names: &[&str]| label_batch("sample", StringArray::from_iter_values(names));
+        let mut writer = LabelWriter::new(batch(&[])?.schema_ref(), context)?;
+        list.for_each_batch(first..first + dataset.matrix.samples, |names| writer.push(&batch(names)?))?;
+        let names = writer.finish()?;
+        dataset.labels = Some(
+            dataset.labels.as_ref().map_or_else(|| Ok(names.clone()), |own| beside(&names, own, context))?,
+        );
+    }
+    Ok(())
+}
+
+/// The column of `names`, and then those of `labels` but any of that title.
+fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> {
+    let join = |names: RecordBatch, labels: RecordBatch| {
+        let others = labels
+            .schema_ref()
+            .fields()
+            .iter()
+            .zip(labels.columns())
+            .filter(|(field, _)| field.name() != "sample");
+        let others = others.map(|(field, column)| (field.name().as_str(), column.clone(), true));
+        RecordBatch::try_from_iter_with_nullable(
+            [("sample", names.column(0).clone(), true)].into_iter().chain(others),
+        )
+        .map_err(Error::data)
+    };
+    let [empty_names, mut waiting] = [names, labels].map(|labels| RecordBatch::new_empty(labels.schema()));
+    let (mut writer, mut coming) =
+        (LabelWriter::new(join(empty_names, waiting.clone())?.schema_ref(), context)?, labels.batches());
+    for names in names.batches() {
+        let mut names = names?;
+        while names.num_rows() > 0 {
+            if waiting.num_rows() == 0 {
+                waiting = coming
+                    .next()
+                    .ok_or_else(|| Error::data("the input has fewer labels than samples."))??;
+            }
+            let count = names.num_rows().min(waiting.num_rows());
+            writer.push(&join(names.slice(0, count), waiting.slice(0, count))?)?;
+            [names, waiting] = [names, waiting].map(|batch| batch.slice(count, batch.num_rows() - count));
+        }
+    }
+    writer.finish()
+}
+
+/// Warns of two names that are one text in two of Unicode's spellings, as `é` has.
+pub fn warn_of_twins(names: &StringArray, noun: &str, context: &Context) {
+    let unusual = || names.iter().flatten().filter(|name| !name.is_ascii());
+    let decomposed = unusual().filter(|name| !unicode_normalization::is_nfc(name));
+    let mut spellings: HashMap<String, &str> = HashMap::new();
+    let twins = decomposed
+        .filter_map(|name| {
+            Some((spellings.insert(name.nfc().collect(), name).filter(|other| *other != name)?, name))
+        })
+        .last();
+    let twins = twins.or_else(|| unusual().find_map(|name| Some((name, *spellings.get(name)?))));
+    if let Some((one, other)) = twins {
+        context.warn(format!(
+            "the {noun}s \"{}\" and \"{}\" both read \"{one}\", and are kept apart. Normalise the text to Unicode NFC if they are one.",
+            one.escape_default(), other.escape_default()
+        ));
+    }
+}

@@ -1,0 +1,105 @@
+//! What pandas, Spark and Hugging Face's `datasets` record of a table's columns, beyond their types.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Date32Array, StringArray, TimestampSecondArray};
+use arrow::datatypes::{Field, Int64Type, Schema};
+use serde_json::Value;
+
+fn json(text: Option<&String>) -> Value {
+    text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// An index that pandas describes and does not store.
+pub struct RangeIndex {
+    pub name: Option<String>,
+    pub start: i64,
+    pub step: i64,
+}
+
+#[derive(Default)]
+pub struct Declared {
+    /// The stored columns of pandas' index.
+    pub index: Vec<String>,
+    /// Those, and the columns whose numbers stand for classes or times.
+    pub labels: HashSet<String>,
+    pub range: Option<RangeIndex>,
+}
+
+impl Declared {
+    pub fn of(schema: &Schema, rows: usize) -> Self {
+        let [pandas, spark, hub] = ["pandas", "org.apache.spark.sql.parquet.row.metadata", "huggingface"]
+            .map(|key| json(schema.metadata().get(key)));
+        let starts = |value: &Value, words: &[&str]| {
+            value.as_str().is_some_and(|text| words.iter().any(|word| text.starts_with(word)))
+        };
+        let index: Vec<String> =
+            items(&pandas["index_columns"]).filter_map(Value::as_str).map(Into::into).collect();
+        let of_pandas = items(&pandas["columns"]).filter(|column| {
+            column["pandas_type"] == "categorical"
+                || starts(&column["numpy_type"], &["period", "timedelta", "datetime"])
+        });
+        let of_spark = items(&spark["fields"]).filter(|field| {
+            field["metadata"]["ml_attr"]["type"] == "nominal" || starts(&field["type"], &["interval"])
+        });
+        let is_class = |feature: &Value| {
+            [feature, &feature["feature"]].iter().any(|feature| feature["_type"] == "ClassLabel")
+        };
+        let of_hub = hub["info"]["features"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, feature)| is_class(feature));
+        let periods = schema.fields().iter().filter(|field| frequency(field).is_some());
+        let labels = (of_pandas
+            .filter_map(|column| column["field_name"].as_str().or(column["name"].as_str())))
+        .chain(of_spark.filter_map(|field| field["name"].as_str()))
+        .chain(of_hub.map(|(name, _)| name.as_str()))
+        .chain(periods.map(|field| field.name().as_str()))
+        .chain(index.iter().map(String::as_str));
+        let range = items(&pandas["index_columns"]).find_map(|index| RangeIndex::of(index, rows));
+        Self { labels: labels.map(Into::into).collect(), index, range }
+    }
+}
+
+impl RangeIndex {
+    /// As in pandas, a range of another length is passed over: the table was cut after it was described.
+    fn of(index: &Value, rows: usize) -> Option<Self> {
+        let (start, stop, step) =
+            (index["start"].as_i64()?, index["stop"].as_i64()?, index["step"].as_i64()?);
+        let [first, end, stride] = [start, stop, step].map(i128::from);
+        let length = (end - first + stride - stride.signum()).checked_div(stride)?.max(0);
+        (length == rows as i128).then(|| Self { name: index["name"].as_str().map(Into::into), start, step })
+    }
+}
+
+fn frequency(field: &Field) -> Option<String> {
+    field.metadata().get("ARROW:extension:name").filter(|name| *name == "pandas.period")?;
+    Some(json(field.metadata().get("ARROW:extension:metadata"))["freq"].as_str().unwrap_or_default().into())
+}
+
+/// A column of pandas' periods, which count from 1970, as the times that they stand for.
+pub fn periods(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
+    let (frequency, counts) = (frequency(field)?, column.as_primitive_opt::<Int64Type>()?);
+    let text = |write: fn(i64) -> String| {
+        Arc::new(counts.iter().map(|count| count.map(write)).collect::<StringArray>()) as ArrayRef
+    };
+    let times = |seconds: i64| {
+        Arc::new(counts.iter().map(|count| count?.checked_mul(seconds)).collect::<TimestampSecondArray>())
+    };
+    Some(match frequency.trim_start_matches(|letter: char| letter.is_ascii_digit()).split('-').next()? {
+        "Y" | "A" => text(|years| years.saturating_add(1970).to_string()),
+        "Q" => text(|quarters| format!("{}Q{}", 1970 + quarters.div_euclid(4), 1 + quarters.rem_euclid(4))),
+        "M" => text(|months| format!("{}-{:02}", 1970 + months.div_euclid(12), 1 + months.rem_euclid(12))),
+        "D" => Arc::new(counts.iter().map(|days| days?.try_into().ok()).collect::<Date32Array>()),
+        "h" | "H" => times(3600),
+        "min" | "T" => times(60),
+        "s" | "S" => times(1),
+        _ => return None,
+    })
+}
