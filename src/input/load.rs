@@ -166,6 +166,12 @@ fn collect_one(
 fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
     let (input, parts) = (&settings.input, Parts::find(&settings.input)?);
     parts.reader(input)?;
+    if let Some(file) = &parts.passed_over {
+        context.warn(format!(
+            "files such as {} are not read, since their table does not list them as live.",
+            file.display()
+        ));
+    }
     if parts.format == InputFormat::Store && selections(&settings.input).next().is_some() {
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
     }

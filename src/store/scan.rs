@@ -5,12 +5,12 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::dtype::{Native, with_element};
+use super::matrix::BlockBuffer;
 use super::matrix::Matrix;
 use super::tally::Tally;
 use super::values::{ValueBuffer, Values, steps};
 use crate::error::Result;
 use crate::runtime::Context;
-use crate::store::BlockBuffer;
 
 /// The unit of summation, in bytes. It is fixed, so that the sums are the same bits everywhere.
 const UNIT: usize = 1 << 17;

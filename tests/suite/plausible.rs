@@ -48,8 +48,9 @@ fn a_start_with_zeros_is_repaired_for_multiplicative_steps() {
     let (sandbox, data) = (Sandbox::new(), noisy((60, 8), 2));
     write_npy(&sandbox.path("v.npy"), &data);
     let (mut w, mut h) = (random(2, (8, 3)), random(3, (60, 3)));
-    [w.slice_mut(s![5, ..]).fill(0.0), w.slice_mut(s![.., 2]).fill(0.0), h.slice_mut(s![9, ..]).fill(0.0)]
-        .len();
+    w.row_mut(5).fill(0.0);
+    w.column_mut(2).fill(0.0);
+    h.row_mut(9).fill(0.0);
     write_npy(&sandbox.path("w.npy"), &w);
     write_npy(&sandbox.path("h.npy"), &h);
     for variant in ["--loss kl", "--solver mu", "--solver acc-parinom"] {
@@ -90,7 +91,7 @@ fn two_spellings_of_one_text_are_both_kept_with_a_warning() {
 #[test]
 fn what_would_steer_a_terminal_is_shown_escaped() {
     let sandbox = Sandbox::new();
-    sandbox.write("a\u{202e}.csv", "name,x\u{1b}[2J,y\u{202e}z\nb,1,-2\nc,3,4\n");
+    sandbox.write("a\u{202e}.csv", "name,x\u{1b}J,y\u{202e}z\nb,1,-2\nc,3,4\n");
     let runs = ["", "--negative clip", "--bad\u{202e}"]
         .map(|flag| sandbox.run(&format!("fit a\u{202e}.csv --rank 1 --out out {flag}")));
     assert!(
@@ -98,7 +99,7 @@ fn what_would_steer_a_terminal_is_shown_escaped() {
             .all(|ran| ran.stderr.contains("\\u{202e}") && !ran.stderr.contains(['\u{202e}', '\u{1b}'])),
         "{runs:?}"
     );
-    assert!(runs[1].stderr.contains("x\\u{1b}[2J"));
+    assert!(runs[1].stderr.contains("x\\u{1b}J"), "{runs:?}");
 }
 
 #[test]

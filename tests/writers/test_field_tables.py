@@ -59,11 +59,12 @@ def test_geo_series_with_numbers_for_probes(X):
 
 
 def test_geo_soft_dataset(X):
-    table = counts(X).reset_index(names="IDENTIFIER").to_csv(sep="\t", index_label="ID_REF")
+    table = counts(X.rename(index="GSM{}".format)).assign(GI=10**6).reset_index(names="IDENTIFIER")
+    table = table.to_csv(sep="\t", index_label="ID_REF")
     Path("t.soft").write_text(
         f"^DATASET = GDS1\n#ID_REF = probe\n!dataset_table_begin\n{table}!dataset_table_end\n"
     )
-    reads("t.soft --samples columns", X, [f"{j}:g{j}" for j in range(4)], SAMPLES)
+    reads("t.soft --samples columns", X, [f"{j}:g{j}" for j in range(4)])
 
 
 def test_gct_with_numbers_for_descriptions(X):

@@ -30,7 +30,7 @@ COMPRESSIONS = {
     "lz4": hdf5plugin.LZ4(nbytes=5000),
     "lzf": {"compression": "lzf", "shuffle": True},
     "gzip": {"compression": "gzip", "shuffle": True, "fletcher32": True},
-    "scaleoffset": {"scaleoffset": 0},
+    "scaleoffset": {"scaleoffset": 0, **hdf5plugin.Zstd()},
 }
 
 
@@ -135,6 +135,16 @@ def test_netcdf_default_fill_range_and_unsigned(X):
     with netCDF4.Dataset("t.nc") as file:
         for name in ("part", "ranged", "unsigned"):
             reads(f"t.nc --dataset g/{name} --missing zero", file["g"][name][:].filled(0))
+
+
+def test_netcdf_big_endian_and_short_of_its_dimension(X):
+    with netCDF4.Dataset("t.nc", "w") as file:
+        axes = file.createDimension("time"), file.createDimension("station", 4)
+        file.createVariable("time", "i4", axes[:1])[:] = range(20)
+        rain = file.createVariable("rain", ">i2", axes, endian="big")
+        rain.scale_factor, rain.valid_range = 0.5, np.int32([0, 100])
+        rain[:12] = X
+    reads("t.nc --missing zero", X.where(X <= 50, 0), labels=range(12), says="first 12 of the 20")
 
 
 def test_a_netcdf_cube_is_not_mistaken_for_its_grid(X):

@@ -45,7 +45,7 @@ def test_a_glob_into_a_delta_table(X):
     write_deltalake("t", arrow(X + 1))
     write_deltalake("t", arrow(X), mode="overwrite")
     reads("t/*.parquet", X, FEATURES, SAMPLES)
-    reads(" ".join(map(str, Path("t").glob("*.parquet"))), X)
+    reads(" ".join(map(str, Path("t").glob("*.parquet"))), X, says="does not list")
 
 
 def test_delta_that_cannot_be_followed(X):
@@ -56,6 +56,28 @@ def test_delta_that_cannot_be_followed(X):
     refuses("t", "deletion vectors")
     Path("t/_delta_log", f"{1:020}.json").unlink()
     refuses("t", "lacks commit 1")
+
+
+def test_delta_that_gained_columns(X):
+    write_deltalake("t", arrow(X[:6].drop(columns="g3")))
+    write_deltalake("t", arrow(X[6:].assign(site="a")), mode="append", schema_mode="merge")
+    X.loc[:"s5", "g3"] = 0
+    reads("t --missing zero", X, FEATURES, [None] * 6 + ["a"] * 6)
+    Path("t/_delta_log/_last_checkpoint").write_text('{"version": 2}')
+    refuses("t", "lacks version 2")
+
+
+def test_encodings_and_extensions_of_pyarrow(X):
+    table = arrow(X).set_column(1, "g0", pa.array(X.g0).dictionary_encode())
+    pq.write_table(table.set_column(2, "g1", pa.array(X.g1, pa.int8()).view(pa.bool8())), "t.parquet")
+    reads("t.parquet", X.assign(g1=1), FEATURES)
+    vectors = [{"type": 1, "size": None, "indices": None, "values": row} for row in X.to_numpy().tolist()]
+    table = pa.table({"vector": vectors})
+    with pa.ipc.new_stream("t.arrows", table.schema) as stream:
+        stream.write(table)
+    reads("t.arrows", X)
+    Path("t.arrows").write_bytes(2 * Path("t.arrows").read_bytes())
+    refuses("t.arrows", "goes on after")
 
 
 def test_iceberg(X):
@@ -92,11 +114,11 @@ def test_pandas_categories_of_numbers_and_a_falling_range(X, engine):
     reads("t.parquet", X, FEATURES, range(50, 26, -2))
 
 
-@pytest.mark.parametrize("frequency", ["Y", "Q", "M", "D"])
+@pytest.mark.parametrize("frequency", ["Y", "Q", "M", "W", "W-WED", "D"])
 def test_pandas_periods_in_feather(X, frequency):
     periods = pd.period_range("1968-03-01", periods=12, freq=frequency)
     X.assign(when=periods).reset_index(drop=True).to_feather("t.feather")
-    reads("t.feather", X, FEATURES, periods)
+    reads("t.feather", X, FEATURES, [str(period).split("/")[0] for period in periods])
 
 
 def test_duckdb_partitions_kept_in_the_files(X):
@@ -176,3 +198,5 @@ def test_what_spark_records(X):
         )
     Path("t/_spark_metadata/0").write_text('v1\n{"path":"file:///moved/part-0.parquet","action":"add"}')
     reads("t", X, FEATURES, SAMPLES)
+    Path("t/_spark_metadata/2").write_text("v1")
+    refuses("t", "lacks batch 1")

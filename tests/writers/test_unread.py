@@ -12,6 +12,7 @@ import numpy as np
 import pyreadr
 import pytest
 import scipy.io
+import scipy.sparse
 import sklearn.datasets
 import xarray
 from conftest import reads, refuses
@@ -76,6 +77,12 @@ def test_numpy_archives(X):
     np.savez("t.npz", X=np.asfortranarray(X), y=np.ones(12))
     refuses("t.npz", "`dataset`")
     reads("t.npz --dataset X", X)
+
+
+def test_booleans_that_are_listed_twice():
+    matrix = scipy.sparse.coo_array(([True] * 3, ([0, 0, 1], [0, 0, 0])), (2, 2))
+    scipy.sparse.save_npz("t.npz", matrix)
+    reads("t.npz", matrix.toarray())
 
 
 def test_a_name_like_a_signature_is_a_name(X):

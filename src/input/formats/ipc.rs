@@ -208,11 +208,23 @@ impl<'f> IpcFile<'f> {
 
     /// The header of the message at `at` and the place of its body, or `None` at the end.
     fn header(&self, mut at: usize) -> Result<Option<(Vec<u8>, Range<usize>)>> {
-        let mut len = u32::MAX as usize;
+        let (start, mut len) = (at, u32::MAX as usize);
         // Since Arrow 0.15 a marker of all ones precedes the length.
         while len == u32::MAX as usize && at < self.messages.end {
             len = length(&self.bytes(at..at + 4)?);
             at += 4;
+        }
+        if len == u32::MAX as usize && at > start {
+            return Err(self.damaged("it ends inside a message"));
+        }
+        if len == 0
+            && at < self.messages.end
+            && self.bytes(at..self.messages.end.min(at + 8))?.iter().any(|&byte| byte != 0)
+        {
+            return Err(Error::data(format!(
+                "{} goes on after its Arrow stream has ended.\nSave each stream as a file of its own.",
+                self.path.display()
+            )));
         }
         if len == 0 || len == u32::MAX as usize {
             return Ok(None);

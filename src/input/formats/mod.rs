@@ -4,15 +4,15 @@
 pub mod csr;
 
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::locate::{ByteSource, Part, find_parts};
+use super::locate::{ByteSource, Part};
 use super::reader::{Format, Reader, Sink, roles};
 use crate::catalogue;
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, Result};
-use crate::input::locate::Location;
 use crate::input::locate::location::name_of;
+use crate::input::locate::{Location, find_live_parts};
 use crate::input::reader::foreign;
 use crate::runtime::Context;
 
@@ -29,11 +29,13 @@ catalogue::formats!(table);
 pub struct Parts {
     pub locations: Vec<Location>,
     pub format: InputFormat,
+    /// A file that was named, and that its table does not list.
+    pub passed_over: Option<PathBuf>,
 }
 
 impl Parts {
     pub fn find(settings: &InputSettings) -> Result<Self> {
-        let locations = find_parts(settings)?;
+        let (locations, passed_over) = find_live_parts(settings)?;
         let format = detect(&locations[0].path, settings)?;
         for Location { path, .. } in &locations[1..] {
             let other = detect(path, settings)?;
@@ -45,7 +47,7 @@ impl Parts {
                 )));
             }
         }
-        Ok(Self { locations, format })
+        Ok(Self { locations, format, passed_over })
     }
 
     /// Their reader, unless the settings ask for what the format does not have.

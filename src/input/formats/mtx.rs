@@ -84,7 +84,7 @@ impl<'a> MatrixMarket<'a> {
     pub fn header(&self, samples: Samples) -> Header {
         let Body { kind, rows, columns, entries, .. } = self.body;
         let entries = Some(if kind.mirror.is_some() { entries.saturating_mul(2) } else { entries });
-        Header { rows: Some(rows), columns: Some(columns), dtype: None, entries, samples, order: Order::Any }
+        Header { entries, samples, ..Header::of_shape((rows, columns), None, Order::Any) }
     }
 
     pub fn stream(self, context: &Context, sink: &mut dyn Sink) -> Result<()> {

@@ -36,15 +36,16 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     }
     let shape = shape.next(2)?.indices(path, "shape")?;
     let shape = [shape[0], shape[1]];
+    let is_boolean = archive.member("data")?.1.descr.ends_with("b1");
     match format.as_str() {
         "csr" | "csc" => {
             let [offsets, indices, values] = ["indptr", "indices", "data"].map(|name| archive.vector(name));
             let arrays = Members { offsets: offsets?, indices: indices?, values: values?, archive };
             let matrix = Compressed::open(path, arrays, shape, format == "csr", context)?;
-            sink.begin(path, matrix.header(Samples::Rows))?;
+            sink.begin(path, Header { is_boolean, ..matrix.header(Samples::Rows) })?;
             matrix.stream(context, sink)
         }
-        "coo" => read_coordinates(&mut archive, shape, context, sink),
+        "coo" => read_coordinates(&mut archive, (shape, is_boolean), context, sink),
         _ => Err(Error::data(format!(
             "{} holds a matrix in the format {format:?}.\nConvert it with `.tocsr()` before saving it.",
             path.display()
@@ -83,7 +84,7 @@ fn read_dense(archive: &mut Archive, name: &str, context: &Context, sink: &mut d
 
 fn read_coordinates(
     archive: &mut Archive,
-    shape: [u64; 2],
+    (shape, is_boolean): ([u64; 2], bool),
     context: &Context,
     sink: &mut dyn Sink,
 ) -> Result<()> {
@@ -95,7 +96,10 @@ fn read_coordinates(
         return Err(damaged(path, "`row`, `col` and `data` differ in length"));
     }
     let shape = limits::sparse_shape(path, shape[0], shape[1], entries)?;
-    sink.begin(path, Header::of_shape(shape, Some(dtype), Order::Any).with_entries(entries))?;
+    sink.begin(
+        path,
+        Header { is_boolean, ..Header::of_shape(shape, Some(dtype), Order::Any).with_entries(entries) },
+    )?;
     let mut done = 0;
     for count in arrays::batches(entries) {
         let next = |vector: &mut Vector| vector.next(count)?.indices(path, &vector.member.name);

@@ -21,6 +21,8 @@ pub struct SampleWriter<'c> {
     writer: Option<MatrixWriter<'c>>,
     prepared: Vec<f64>,
     pub double: bool,
+    /// Sums of duplicates are cut back to 1.
+    pub is_boolean: bool,
     /// The samples that will come and their entries, where these are known.
     pub expected: (usize, Option<u64>),
 }
@@ -35,6 +37,7 @@ impl<'c> SampleWriter<'c> {
             writer: None,
             prepared: vec![],
             double: false,
+            is_boolean: false,
             expected: (0, None),
         }
     }
@@ -51,6 +54,9 @@ impl<'c> SampleWriter<'c> {
         let writer = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?;
         let writer = self.writer.insert(writer);
         for mut piece in samples.pieces(PIECE) {
+            let truths: Option<Vec<f64>> =
+                self.is_boolean.then(|| piece.values.widened().into_iter().map(|sum| sum.min(1.0)).collect());
+            piece.values = truths.as_deref().map_or(piece.values, Into::into);
             if !self.preparation.is_none() {
                 self.preparation.apply(piece, &mut self.prepared);
                 piece.values = self.prepared.as_slice().into();

@@ -296,6 +296,8 @@ impl Sink for Collector<'_> {
         if let Some(features) = features.filter(|&features| u32::try_from(features).is_err()) {
             return Err(too_many_features(features));
         }
+        self.samples_out.is_boolean =
+            header.is_boolean && (self.samples_out.is_boolean || !self.side_by_side);
         if self.first.is_none() {
             self.first = Some((path.into(), part.samples_are));
             self.side_by_side = self.several_parts && part.parts_add_features();

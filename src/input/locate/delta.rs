@@ -12,7 +12,7 @@ use parquet::errors::ParquetError;
 use serde_json::Value;
 
 use super::bytes::{ByteSource, guarded};
-use super::location::{Location, entries, name_of, natural_order, unescape};
+use super::location::{Location, TableColumns, entries, name_of, natural_order, unescape};
 use crate::error::{Error, IoContext, Result};
 
 pub const LOG: &str = "_delta_log";
@@ -30,7 +30,8 @@ const READER_FEATURES: [&str; 8] = [
 ];
 
 /// What is read of a checkpoint.
-const COLUMNS: [&str; 7] = [
+const COLUMNS: [&str; 8] = [
+    "metaData.schemaString",
     "add.path",
     "add.partitionValues",
     "add.modificationTime",
@@ -50,7 +51,7 @@ struct LiveFile {
 struct Snapshot {
     files: BTreeMap<String, LiveFile>,
     protocol: Value,
-    configuration: Value,
+    metadata: Value,
 }
 
 /// In the order that they were written.
@@ -66,19 +67,20 @@ pub fn live_files(table: &Path) -> Result<Vec<Location>> {
             table.display()
         )));
     }
+    let table_columns = snapshot.columns();
     let mut files: Vec<_> = snapshot.files.into_values().collect();
     files.sort_by(|a, b| {
         a.written.cmp(&b.written).then_with(|| natural_order(&a.location.path, &b.location.path))
     });
-    match files.iter().find(|file| !file.location.path.is_file()) {
-        Some(lost) => Err(incomplete(table, &lost.location.path.display().to_string())),
-        None => Ok(files.into_iter().map(|file| file.location).collect()),
-    }
+    Ok(files
+        .into_iter()
+        .map(|file| Location { table_columns: table_columns.clone(), ..file.location })
+        .collect())
 }
 
-fn incomplete(table: &Path, lacking: &str) -> Error {
+pub fn incomplete(table: &Path, lacking: &str) -> Error {
     Error::data(format!(
-        "the Delta table at {} is incomplete: it lacks {lacking}.\nCopy the whole table, with its log.",
+        "the table at {} is incomplete: it lacks {lacking}.\nCopy the whole table, with its log.",
         table.display()
     ))
 }
@@ -106,6 +108,15 @@ fn segment(log: &Path) -> Result<Vec<PathBuf>> {
     let whole = checkpoints.into_iter().rfind(|((_, parts), files)| *parts == files.len());
     let (first, mut files) =
         whole.map_or((0, Vec::new()), |((version, _), files)| (version.saturating_add(1), files));
+    let hint = std::fs::read(log.join("_last_checkpoint"))
+        .ok()
+        .and_then(|text| serde_json::from_slice::<Value>(&text).ok());
+    let reached = commits.keys().next_back().map_or(first, |last| first.max(last.saturating_add(1)));
+    if let Some(version) =
+        hint.and_then(|hint| hint["version"].as_u64()).filter(|&version| version >= reached)
+    {
+        return Err(incomplete(log, &format!("version {version}")));
+    }
     for (due, (version, path)) in (first..=u64::MAX).zip(commits.split_off(&first)) {
         if version != due {
             return Err(incomplete(log, &format!("commit {due}")));
@@ -132,7 +143,7 @@ impl Snapshot {
                 self.protocol = action["protocol"].take();
             }
             if action["metaData"].is_object() {
-                self.configuration = action["metaData"]["configuration"].take();
+                self.metadata = action["metaData"].take();
             }
         })?;
         self.files.extend(added);
@@ -142,11 +153,25 @@ impl Snapshot {
         })
     }
 
+    fn columns(&self) -> TableColumns {
+        const NUMBERS: [&str; 8] =
+            ["byte", "short", "integer", "long", "float", "double", "decimal", "boolean"];
+        let schema: Value = serde_json::from_str(self.metadata["schemaString"].as_str().unwrap_or_default())
+            .unwrap_or_default();
+        let plain = |field: &Value| {
+            let kind = field["type"].as_str()?.split('(').next()?;
+            Some((field["name"].as_str()?.to_owned(), NUMBERS.contains(&kind)))
+        };
+        schema["fields"].as_array().into_iter().flatten().filter_map(plain).collect()
+    }
+
     fn unread_feature(&self) -> Option<String> {
         let mut features =
             self.protocol["readerFeatures"].as_array().into_iter().flatten().filter_map(Value::as_str);
         let version = self.protocol["minReaderVersion"].as_u64().filter(|&version| version > 3);
-        let maps = self.configuration["delta.columnMapping.mode"].as_str().is_some_and(|mode| mode != "none");
+        let maps = self.metadata["configuration"]["delta.columnMapping.mode"]
+            .as_str()
+            .is_some_and(|mode| mode != "none");
         let deletes = self.files.values().any(|file| file.has_deleted_rows);
         (features
             .find(|feature| !READER_FEATURES.contains(feature))
@@ -166,7 +191,7 @@ impl LiveFile {
         let path = table.join(unescape(uri.strip_prefix("file:").unwrap_or(uri)));
         Self {
             written: add["modificationTime"].as_i64().unwrap_or(0),
-            location: Location { path, partitions },
+            location: Location::new(path, partitions),
             has_deleted_rows: add["deletionVector"]["storageType"]
                 .as_str()
                 .is_some_and(|kind| !kind.is_empty()),

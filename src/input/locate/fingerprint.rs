@@ -32,8 +32,10 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path) -> Result<u64> {
 /// Of all else that bears on what is read: where the parts lie, and the lists of names.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
-    for Location { path, partitions } in parts {
-        hasher.update(format!("{} {partitions:?}", absolute(path).display()).as_bytes());
+    for Location { path, partitions, table_columns } in parts {
+        hasher.update(
+            format!("{} {partitions:?} {}", absolute(path).display(), table_columns.len()).as_bytes(),
+        );
         tenx::lists(path)
             .into_iter()
             .flatten()

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::config::InputSettings;
 use crate::error::{IoContext, Result};
@@ -15,7 +16,12 @@ pub struct Location {
     /// A file, or a 10x folder.
     pub path: PathBuf,
     pub partitions: Partitions,
+    /// The plain columns of its table, where a log lists them. One that the part lacks is null there.
+    pub table_columns: TableColumns,
 }
+
+/// Each with whether it holds numbers.
+pub type TableColumns = Arc<[(String, bool)]>;
 
 impl Location {
     /// With the `key=value` folders between the input that the user named and this part of it.
@@ -23,7 +29,11 @@ impl Location {
         let shared =
             |root: &Path| root.components().zip(path.components()).take_while(|(a, b)| a == b).count();
         let named = settings.path.iter().map(|root| shared(root)).max().unwrap_or(usize::MAX);
-        Self { path: path.into(), partitions: folder_keys(path, named) }
+        Self::new(path.into(), folder_keys(path, named))
+    }
+
+    pub fn new(path: PathBuf, partitions: Partitions) -> Self {
+        Self { path, partitions, table_columns: Arc::default() }
     }
 }
 

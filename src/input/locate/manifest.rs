@@ -32,6 +32,14 @@ const UNREAD: [(&[&str], &str, &str); 9] = [
 
 /// The data of `folder`, if it is a table that lists them.
 pub fn live_files(folder: &Path) -> Result<Option<Vec<Location>>> {
+    let files = listed_files(folder)?;
+    match files.iter().flatten().find(|file| !file.path.is_file()) {
+        Some(lost) => Err(delta::incomplete(folder, &lost.path.display().to_string())),
+        None => Ok(files),
+    }
+}
+
+fn listed_files(folder: &Path) -> Result<Option<Vec<Location>>> {
     let has = |name: &str| folder.join(name).exists();
     let refuse = |kind: &str, remedy: &str| {
         Err(Error::data(format!("{} is {kind}, which is not read.\n{remedy}", folder.display())))
@@ -66,9 +74,16 @@ pub fn refuse_catalogued(file: &Path) -> Result<()> {
 /// What Spark's structured streaming has committed. Its log has paths as they were then.
 fn streamed(folder: &Path) -> Result<Vec<Location>> {
     let mut paths = BTreeSet::new();
-    let is_batch =
-        |file: &&std::path::PathBuf| name_of(file).trim_end_matches(".compact").parse::<u64>().is_ok();
-    for batch in entries(&folder.join("_spark_metadata"))?.iter().filter(is_batch) {
+    let number = |file: &Path| name_of(file).trim_end_matches(".compact").parse::<u64>().ok();
+    let mut batches = entries(&folder.join("_spark_metadata"))?;
+    batches.retain(|file| number(file).is_some());
+    // A compacted batch stands for all before it.
+    let compacted = batches.iter().rposition(|file| name_of(file).ends_with(".compact"));
+    let first = compacted.and_then(|at| number(&batches[at])).unwrap_or(0);
+    for (due, batch) in (first..=u64::MAX).zip(&batches[compacted.unwrap_or(0)..]) {
+        if number(batch) != Some(due) {
+            return Err(delta::incomplete(folder, &format!("batch {due}")));
+        }
         delta::for_each_action(batch, &mut |entry| {
             let Some(path) = entry["path"].as_str().map(unescape) else { return };
             let steps: Vec<_> = path.split('/').collect();
@@ -83,29 +98,39 @@ fn streamed(folder: &Path) -> Result<Vec<Location>> {
     paths.sort_by(|a, b| natural_order(a, b));
     Ok(paths
         .into_iter()
-        .map(|path| Location { partitions: folder_keys(&path, folder.components().count()), path })
+        .map(|path| Location::new(path.clone(), folder_keys(&path, folder.components().count())))
         .collect())
+}
+
+fn json(folder: &Path, name: &str) -> Value {
+    std::fs::read(folder.join(name))
+        .ok()
+        .and_then(|text| serde_json::from_slice(&text).ok())
+        .unwrap_or_default()
+}
+
+/// A dataset's splits are joined only if the user names them.
+pub fn refuse_splits(folder: &Path) -> Result<()> {
+    let [saved, cached] =
+        ["dataset_dict.json", "dataset_info.json"].map(|name| json(folder, name)["splits"].take());
+    let splits: Vec<String> = match (saved.as_array(), cached.as_object()) {
+        (Some(splits), _) => splits.iter().filter_map(|split| Some(split.as_str()?.into())).collect(),
+        (_, Some(splits)) if splits.len() > 1 && !folder.join("state.json").exists() => {
+            splits.keys().map(|split| format!("*-{split}*.arrow")).collect()
+        }
+        _ => return Ok(()),
+    };
+    let splits: Vec<_> = splits.iter().map(|split| folder.join(split).display().to_string()).collect();
+    Err(Error::data(format!(
+        "{} holds the splits of a dataset.\nName one or more of them: {}.",
+        folder.display(),
+        splits.join(" ")
+    )))
 }
 
 /// What Hugging Face's `datasets` saves or caches. It keeps the results of `map` beside the data.
 fn saved_dataset(folder: &Path) -> Result<Option<Vec<Location>>> {
-    let json = |name: &str| -> Value {
-        std::fs::read(folder.join(name))
-            .ok()
-            .and_then(|text| serde_json::from_slice(&text).ok())
-            .unwrap_or_default()
-    };
-    if let Some(splits) = json("dataset_dict.json")["splits"].as_array() {
-        let splits: Vec<_> = splits
-            .iter()
-            .filter_map(|split| Some(folder.join(split.as_str()?).display().to_string()))
-            .collect();
-        return Err(Error::data(format!(
-            "{} holds the splits of a dataset.\nName one or more of them: {}.",
-            folder.display(),
-            splits.join(" ")
-        )));
-    }
+    let json = |name| json(folder, name);
     let paths: Vec<_> = match json("state.json")["_data_files"].as_array() {
         Some(files) => {
             files.iter().filter_map(|file| Some(folder.join(file["filename"].as_str()?))).collect()
@@ -116,5 +141,5 @@ fn saved_dataset(folder: &Path) -> Result<Option<Vec<Location>>> {
         }
         None => return Ok(None),
     };
-    Ok(Some(paths.into_iter().map(|path| Location { path, partitions: Vec::new() }).collect()))
+    Ok(Some(paths.into_iter().map(|path| Location::new(path, Vec::new())).collect()))
 }

@@ -14,5 +14,5 @@ pub mod tenx;
 pub use bytes::{ByteSource, guarded};
 pub use location::{Location, natural_runs};
 pub use part::Part;
-pub use parts::find_parts;
+pub use parts::{find_live_parts, find_parts};
 pub use share::Portion;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries, name_of, natural_order};
-use super::manifest;
 use super::tenx::is_tenx_folder;
+use super::{delta, manifest};
 use crate::config::{InputFormat, InputSettings, absolute, is_url};
 use crate::error::{Error, IoContext, Result};
 
@@ -14,19 +14,28 @@ const DEEPEST_FOLDER: usize = 32;
 
 /// The parts of an input, in reading order. A 10x folder is one part.
 pub fn find_parts(settings: &InputSettings) -> Result<Vec<Location>> {
+    Ok(find_live_parts(settings)?.0)
+}
+
+/// The same, and the first file that was named itself and that its table does not list.
+pub fn find_live_parts(settings: &InputSettings) -> Result<(Vec<Location>, Option<PathBuf>)> {
     if settings.path.is_empty() {
         return Err(Error::settings("no input is given.\nName a file, or set `path` under [input]."));
     }
     if let [file] = &settings.path[..]
         && file.is_file()
     {
-        return Ok(vec![Location::of(file, settings)]);
+        return Ok((vec![Location::of(file, settings)], None));
     }
     let mut finder = Finder { settings, parts: Vec::new(), tables: HashMap::new() };
+    let mut passed_over = None;
     for path in &settings.path {
         for found in matches(path)? {
             let before = finder.parts.len();
-            if !finder.collect_from_table(&found)? {
+            if finder.collect_from_table(&found)? {
+                passed_over =
+                    passed_over.or((finder.parts.len() == before && found == *path).then_some(found));
+            } else {
                 finder.collect(&found, 0)?;
                 if finder.parts.len() == before {
                     return Err(Error::data(format!("the folder {} holds no data files.", found.display())));
@@ -40,7 +49,7 @@ pub fn find_parts(settings: &InputSettings) -> Result<Vec<Location>> {
             "{path} is none of its table's live files.\nGive the table's folder."
         )));
     }
-    Ok(finder.parts)
+    Ok((finder.parts, passed_over))
 }
 
 struct Finder<'s> {
@@ -54,15 +63,18 @@ impl Finder<'_> {
     /// Takes what is live of `path`, if that lies inside a table: a glob may have led past its log.
     fn collect_from_table(&mut self, path: &Path) -> Result<bool> {
         let path = absolute(path);
+        let mut is_near = true;
         for (inner, folder) in path.ancestors().zip(path.ancestors().skip(1)) {
-            let name = name_of(inner);
-            if inner != path && !name.contains('=') && name != "data" {
+            // Only Delta keeps files in folders of any name.
+            is_near &= inner == path || name_of(inner).contains('=') || name_of(inner) == "data";
+            if inner.join(delta::LOG).exists() {
                 break;
             }
+            if !is_near && !folder.join(delta::LOG).exists() {
+                continue;
+            }
             if !self.tables.contains_key(folder) {
-                // A split is read alone, though its dataset as a whole is not.
-                let is_split = folder.join("dataset_dict.json").exists();
-                let live = if is_split { None } else { manifest::live_files(folder)? };
+                let live = manifest::live_files(folder)?;
                 let by_path =
                     live.map(|live| live.into_iter().map(|file| (file.path.clone(), file)).collect());
                 self.tables.insert(folder.into(), by_path);
@@ -87,6 +99,7 @@ impl Finder<'_> {
                 path.display()
             )));
         }
+        manifest::refuse_splits(path)?;
         if let Some(live) = manifest::live_files(path)? {
             self.parts.extend(live);
             return Ok(());
@@ -137,8 +150,11 @@ fn matches(path: &Path) -> Result<Vec<PathBuf>> {
 /// `_SUCCESS`, `.part-0.crc` and the like, which writers leave beside the data.
 fn is_bookkeeping(path: &Path) -> bool {
     let name = name_of(path).to_lowercase();
-    let hidden = name.starts_with(['_', '.']) && !(name.contains('=') && path.is_dir());
-    hidden || name.ends_with(".crc") || name.ends_with("$folder$") || name.starts_with("readme")
+    let is_readme = name.starts_with("readme")
+        && ![".parquet", ".arrow", ".npy", ".csv", ".h5ad"].iter().any(|ending| name.ends_with(ending));
+    let is_odd =
+        name.starts_with(['_', '.']) || name.ends_with(".crc") || name.ends_with("$folder$") || is_readme;
+    is_odd && !(name.contains('=') && path.is_dir())
 }
 
 /// Whether a wildcard alone led into a folder such as `_temporary`.

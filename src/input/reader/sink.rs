@@ -32,12 +32,22 @@ pub struct Header {
     pub samples: Samples,
     /// The order that values will arrive in.
     pub order: Order,
+    /// The values are booleans, so an entry that is listed twice is still 1.
+    pub is_boolean: bool,
 }
 
 impl Header {
     /// Text, of a size that only reading it will show.
     pub fn unsized_text(order: Order) -> Self {
-        Self { rows: None, columns: None, dtype: None, entries: None, samples: Samples::Rows, order }
+        Self {
+            rows: None,
+            columns: None,
+            dtype: None,
+            entries: None,
+            samples: Samples::Rows,
+            order,
+            is_boolean: false,
+        }
     }
 
     pub fn of_shape((rows, columns): (usize, usize), dtype: Option<Dtype>, order: Order) -> Self {

@@ -42,7 +42,7 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
 
 fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     let (parts, mut settings) = (Parts::find(&settings.input)?, settings.clone());
-    let Parts { locations: paths, format } = &parts;
+    let Parts { locations: paths, format, .. } = &parts;
     let (fingerprint, first) = (fingerprint::of_files(paths)?, Part::open(&paths[0])?);
     if *format == InputFormat::Parquet
         && settings.input.triples.is_empty()

@@ -108,7 +108,7 @@ const CASES: [Case; 38] = [
     ("nonnullable.impala", "negative", Some((1, 1, 0.0))),
     ("nullable.impala", "ragged", None),
     ("nulls.snappy", "no numeric column", None),
-    ("old_list_structure", "no numeric column", None),
+    ("old_list_structure", "", Some((1, 4, 10.0))),
     ("page_v2_empty_compressed", "missing", Some((10, 1, 0.0))),
     ("repeated_primitive_no_list", "ragged", None),
     ("rle-dict-snappy-checksum", "", Some((1000, 1, 0.0))),

@@ -58,7 +58,12 @@ impl Recorder {
             ByteSource::new(Path::new("in memory"), bytes.as_ref().len() as u64, bytes.as_ref().to_vec());
         Self::of_part(
             reader,
-            &Part { bytes, lists: Err(Error::data("no lists")), partitions: Vec::new() },
+            &Part {
+                bytes,
+                lists: Err(Error::data("no lists")),
+                partitions: Vec::new(),
+                table_columns: [].into(),
+            },
             settings,
         )
     }

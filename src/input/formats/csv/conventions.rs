@@ -13,8 +13,11 @@ pub struct Convention {
     /// The rows below the header that describe the columns.
     pub further_headers: usize,
     pub declared_rows: Option<u64>,
+    pub declared_columns: Option<u64>,
     /// A line that starts with `!` closes the table.
     pub has_closing_line: bool,
+    /// What the name of each column of values starts with.
+    pub value_prefix: &'static str,
     pub delimiter: Option<Delimiter>,
 }
 
@@ -27,6 +30,8 @@ pub enum Preamble {
     Shape {
         is_annotated: bool,
     },
+    /// featureCounts has given its command, which asks for this many further columns.
+    Command(usize),
     /// Among the notes of a GEO file.
     Notes,
     Over(Convention),
@@ -49,14 +54,20 @@ impl Preamble {
             {
                 *self = Self::Notes;
             }
-            Self::Opening if line.starts_with(b"# Program:featureCounts") => {}
-            Self::Opening
+            Self::Opening if line.starts_with(b"# Program:featureCounts") => {
+                let mut rest = line
+                    .split(|&byte| byte == b' ')
+                    .map(unquoted)
+                    .skip_while(|word| *word != b"--extraAttributes");
+                *self = Self::Command(rest.nth(1).map_or(0, |list| list.split(|&byte| byte == b',').count()));
+            }
+            Self::Opening | Self::Command(_)
                 if words.starts_with(&[b"Geneid", b"Chr", b"Start", b"End", b"Strand", b"Length"]) =>
             {
                 let delimiter = line.iter().find(|byte| b"\t,; ".contains(byte)).copied().map(Delimiter);
                 *self = Self::Over(Convention {
                     name: "featureCounts",
-                    described_by: 6,
+                    described_by: 6 + if let Self::Command(more) = self { *more } else { 0 },
                     first_alone: true,
                     delimiter,
                     ..Convention::default()
@@ -72,19 +83,25 @@ impl Preamble {
                     first_alone: is_annotated,
                     further_headers: count(3).unwrap_or(0),
                     declared_rows: number(0),
+                    declared_columns: number(1),
                     ..Convention::default()
                 });
             }
             Self::Notes if words[0].ends_with(b"_table_begin") => {
                 *self = Self::Over(Convention {
                     name: "GEO",
-                    described_by: 1,
+                    described_by: 1 + usize::from(words[0].starts_with(b"!dataset")),
+                    value_prefix: match words[0] {
+                        b"!dataset_table_begin" => "GSM",
+                        b"!sample_table_begin" => "VALUE",
+                        _ => "",
+                    },
                     has_closing_line: true,
                     ..Convention::default()
                 });
             }
             Self::Notes => {}
-            Self::Opening | Self::Over(_) => return false,
+            Self::Opening | Self::Command(_) | Self::Over(_) => return false,
         }
         true
     }

@@ -10,7 +10,7 @@ use super::header::{self, Top};
 use super::number::Decimal;
 use super::preview::{Outline, Preview};
 use super::subheader::{self, Subheaders};
-use crate::config::{InputFormat, InputSettings};
+use crate::config::{InputFormat, InputSettings, Missing};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
 use crate::input::reader::identifiers::{self, TOP_ROWS};
@@ -108,6 +108,11 @@ impl Dialect {
         dialect.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
         dialect.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&preview, data, wanted));
+        // Where a row may lack all its values and has no label, one of bare delimiters may be such a row.
+        let minds_bare_rows = settings.missing != Missing::Error && dialect.label_columns().is_empty();
+        let above = layout.header.filter(|_| minds_bare_rows && layout.subheaders.is_empty());
+        let start =
+            above.filter(|row| !head.text[row.end..start].contains(&b'#')).map_or(start, |row| row.end);
         source.put_back(head, start);
         Ok(dialect)
     }
@@ -145,13 +150,29 @@ impl Dialect {
             names.iter().zip(&tallies).map(|(name, tally)| name.is_empty() && tally.filled == 0).collect();
 
         let first_used = blank.iter().position(|blank| !blank);
+        // The levels of pandas' index, or what htseq-count adds to each gene's name.
+        let unnamed = names.iter().position(|name| !name.is_empty()).unwrap_or(0);
+        let has_counters = data.iter().any(|row| preview.is_counter(row));
+        if header.is_none()
+            && used == 4
+            && settings.columns.is_empty()
+            && preview.text[data[0].start..].starts_with(b"N_unmapped")
+        {
+            return Err(Error::data(format!(
+                "{} is STAR's table of one sample, counted in three ways.\nChoose with `columns`: column_2 for an unstranded library, column_3 for a forward one, column_4 for a reverse one.",
+                path.display()
+            )));
+        }
         let kind = |column: usize| match &tallies[column] {
             _ if blank[column] => Kind::Other,
             _ if Some(column) == first_used && (names[column].is_empty() || layout.index_row.is_some()) => {
                 Kind::Index
             }
             _ if convention.first_alone && (1..convention.described_by).contains(&column) => Kind::Aside,
-            _ if column < convention.described_by => Kind::Index,
+            _ if column < convention.described_by.max(unnamed) || (column == 0 && has_counters) => {
+                Kind::Index
+            }
+            _ if !names[column].starts_with(convention.value_prefix) => Kind::Aside,
             // What featureCounts' --extraAttributes adds.
             tally if convention.first_alone && !tally.is_numeric() && tally.numbers == 0 => Kind::Other,
             tally if tally.is_numeric() || settings.columns.contains(&names[column]) => Kind::Number,
@@ -167,7 +188,9 @@ impl Dialect {
                 data.iter().filter(is_whole).take(TOP_ROWS).filter_map(|row| preview.cells(row).nth(column));
             Ok(cells.map(|cell| Decimal::Point.parse(cell.bytes).unwrap_or(0.5)).collect())
         };
-        identifiers::set_aside(part, &mut kinds, &top, (settings, context), sink)?;
+        if convention.name.is_empty() {
+            identifiers::set_aside(part, &mut kinds, &top, (settings, context), sink)?;
+        }
         let roles = roles::choose(path, &kinds, settings)?;
         if let Some(column) =
             (convention.described_by..tallies.len()).find(|&column| tallies[column].is_mixed())
@@ -236,6 +259,11 @@ impl<'l> Layout<'l> {
             (Some(_), Some(count)) => Subheaders { count: count.min(rows.len()), ..Subheaders::default() },
             _ => Subheaders::default(),
         };
+        let mut convention = convention.unwrap_or_default();
+        // Some writers leave out GCT's descriptions.
+        if convention.declared_columns.is_some_and(|columns| columns + 1 == preview.width as u64) {
+            convention.described_by = 1;
+        }
         let (subheaders, rest) = rows.split_at(found.count);
         let (index_row, data) = rest.split_at(usize::from(found.has_index_row));
         if found.is_doubtful {
@@ -244,13 +272,7 @@ impl<'l> Layout<'l> {
                 head.line_at(data[0].start), path.display(), found.count + 2, found.count + 1
             ));
         }
-        Ok(Self {
-            header: top.header,
-            subheaders,
-            index_row: index_row.first().copied(),
-            data,
-            convention: convention.unwrap_or_default(),
-        })
+        Ok(Self { header: top.header, subheaders, index_row: index_row.first().copied(), data, convention })
     }
 
     /// The further rows of the header. Where `names` do not tell the columns apart, they take those rows in.

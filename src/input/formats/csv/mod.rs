@@ -19,13 +19,15 @@ use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, StringArray};
 
 use self::dialect::Dialect;
 use self::rows::{Batch, Parser};
-use crate::config::InputSettings;
+use crate::config::{InputSettings, Missing};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
 use crate::input::reader::identifiers::COUNTERS_LEFT_OUT;
 use crate::input::reader::table::follow;
 use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
 use crate::runtime::Context;
+
+const GCT_MISSING: f64 = -666.0;
 
 pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "txt"], has_columns: true };
 pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
@@ -73,7 +75,10 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
         if batch.has_counters {
             sink.remark(COUNTERS_LEFT_OUT.into());
         }
-        let Batch { values, mut labels, .. } = batch;
+        let Batch { mut values, mut labels, .. } = batch;
+        if dialect.convention.name == "GCT" {
+            values.iter_mut().filter(|value| **value == GCT_MISSING).for_each(|value| *value = f64::NAN);
+        }
         if values.is_empty() {
             return Ok(());
         } else if is_long {
@@ -87,6 +92,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let cut = |text: &[u8]| dialect.delimiter.last_row_end(text);
     text::parse_in_order(&mut source, context, cut, |chunk| parser.parse(chunk), consume)?;
     oddities.require_whole(path, &dialect)?;
+    oddities.data_below_bare_row |= settings.missing != Missing::Error && dialect.label_columns().is_empty();
     oddities.warn(path, &dialect, context);
     Ok(())
 }
@@ -145,6 +151,12 @@ impl Oddities {
         if let Some(declared) = dialect.convention.declared_rows.filter(|&declared| declared != rows) {
             warn(&format!(
                 "it declares {declared} rows and has {rows}. If you did not cut it, copy it again."
+            ));
+        }
+        let columns = dialect.names.len().saturating_sub(dialect.convention.described_by) as u64;
+        if let Some(declared) = dialect.convention.declared_columns.filter(|&declared| declared > columns) {
+            warn(&format!(
+                "it declares {declared} columns and has {columns}. If you did not cut it, copy it again."
             ));
         }
         if self.is_guessed_encoding {

@@ -2,7 +2,10 @@
 
 use crate::input::reader::text;
 
-const MISSING: [&str; 9] = ["", "NA", "N/A", "#N/A", "<NA>", "NaN", "null", "None", "\\N"];
+const MISSING: [&str; 15] = [
+    "#NA", "#N/A N/A", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN", "", "NA", "N/A", "#N/A", "<NA>", "NaN",
+    "null", "None", "\\N",
+];
 
 /// Characters that can only set thousands apart: apostrophes and the no-break spaces.
 const GROUPERS: [char; 5] = ['\'', '’', '\u{a0}', '\u{2009}', '\u{202f}'];

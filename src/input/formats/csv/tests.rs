@@ -142,7 +142,32 @@ fn a_typo_makes_neither_a_label_nor_a_header() {
     assert_refused("x,y\n1,5%\n3,6%\n4,7%\n", &["line 2", "\"5%\""]);
     assert_refused("#DIV/0!,2,3\n4,5,6\n", &["line 1", "#DIV/0!"]);
     assert_refused("1o,2,3\n4,5,6\n", &["line 1", "\"1o\""]);
-    assert_refused("name,x,y\n,kg,kg\na,1,2\nb,3,4\n", &["line 2", "\"kg\""]);
+    assert_refused("name,x,y\nz,kg,kg\na,1,2\nb,3,4\n", &["line 2", "\"kg\"", "`header_rows`"]);
+}
+
+#[test]
+fn what_describes_the_rows_or_the_columns_is_no_data() {
+    for text in [
+        "name,x,y\n,kg,kg\na,1,2\nb,3,4\n",
+        ",,x,y\n1,7,1,2\n1,8,3,4\n",
+        "7\t1\t2\n5\t3\t4\n__no_feature\t9\t9\n",
+        "#1.2\n2\t2\nName\tDescription\tsample\tpt_ID\na\t7\t1\t2\nb\t7\t3\t4\n",
+        "^DATASET = x\n!dataset_table_begin\nID_REF\tIDENTIFIER\tGSM1\tGSM2\tGI\n1\ta\t1\t2\t9\n2\tb\t3\t4\t9\n!dataset_table_end\n",
+        "# Program:featureCounts v2; Command:\"featureCounts\" \"--extraAttributes\" \"version\"\n\
+         Geneid\tChr\tStart\tEnd\tStrand\tLength\tversion\tx\ty\na\t1\t1\t2\t+\t2\t5\t1\t2\nb\t1\t1\t2\t+\t2\t5\t3\t4\n",
+    ] {
+        assert_eq!(read(text).rows(), [[1.0, 2.0], [3.0, 4.0]], "{text}");
+    }
+    assert_refused("N_unmapped\t1\t1\t1\ng\t1\t2\t3\n", &["STAR", "column_2"]);
+    assert!(
+        read("#1.2\n1\t3\nName\tDescription\tx\ty\na\tb\t#NA\t-666\n").rows()[0]
+            .iter()
+            .all(|value| value.is_nan())
+    );
+    for text in ["x,y\n,\n1,2\n", "x,y\n1,2\n,\n"] {
+        let masked = read_with(text, &with(|input| input.missing = crate::config::Missing::Mask));
+        assert!(masked.warnings.concat().contains("nothing but delimiters"), "{text}");
+    }
 }
 
 #[test]

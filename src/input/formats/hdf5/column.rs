@@ -62,6 +62,10 @@ impl<'a> Column<'a> {
         self.values.array.rows
     }
 
+    pub fn shorten(&mut self, rows: usize) {
+        self.values.array.rows = rows.min(self.rows());
+    }
+
     pub fn held_bytes(&self) -> usize {
         self.values.array.held_bytes()
             + self.categories.as_ref().map_or(0, |list| list.get_array_memory_size())
@@ -128,8 +132,7 @@ impl<'a> Field<'a> {
     }
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        let is_fixed_text = matches!(self.datatype, DatatypeMessage::FixedString { .. });
-        if self.offset.is_some() || (is_fixed_text && self.array.is_chunked()) {
+        if self.offset.is_some() || (self.is_text() && self.array.is_chunked()) {
             return self.read_stored(rows);
         }
         if self.is_text() {

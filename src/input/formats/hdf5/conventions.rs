@@ -10,6 +10,8 @@ pub enum Description {
     Frame(String),
     /// Datasets of one dimension in a group, the names first.
     Lists(String, Vec<String>),
+    /// A netCDF coordinate in its group. Along an unlimited dimension it may run past the matrix.
+    Coordinate(String, String),
 }
 
 pub enum Convention {
@@ -21,6 +23,13 @@ pub enum Convention {
 
 pub fn is_biom(file: &Hdf5) -> bool {
     file.has("observation/ids") && file.has("sample/ids")
+}
+
+/// False for MATLAB's text, cells and objects, which it stores as numbers too.
+pub fn is_numeric(file: &Hdf5, name: &str) -> bool {
+    let is_text =
+        file.text_attribute(name, "MATLAB_class").is_some_and(|class| class == "char" || class == "cell");
+    !is_text && file.attribute(name, "MATLAB_object_decode").is_none()
 }
 
 fn is_loom(file: &Hdf5) -> bool {
@@ -75,6 +84,7 @@ impl Convention {
             _ if !file.numbers(matrix, "_Netcdf4Coordinates").is_empty() => {
                 return Self::Described(Samples::Rows, [0, 1].map(|axis| coordinate(file, matrix, axis)));
             }
+            ["mod", _, "X"] => (&parts[..2], "obs", "var"),
             [root @ .., "raw", "X"] => (root, "obs", "raw/var"),
             [root @ .., "raw.X"] => (root, "obs", "raw.var"),
             [root @ .., "obsm", _] => (root, "obs", ""),
@@ -130,9 +140,11 @@ fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
             let has_values = file
                 .text_attribute(path, "NAME")
                 .is_some_and(|title| !title.starts_with("This is a netCDF dimension"));
-            has_values && file.numbers(path, "_Netcdf4Dimid") == [dimension] && file.shape(path) == [length]
+            has_values
+                && file.numbers(path, "_Netcdf4Dimid") == [dimension]
+                && matches!(file.shape(path)[..], [own] if own >= length)
         })?;
-        Some(Description::Lists(group.into(), vec![name]))
+        Some(Description::Coordinate(group.into(), name))
     })
 }
 
@@ -193,12 +205,7 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
         // The edges of a netCDF coordinate's cells, and MATLAB's text.
         let edges: Vec<_> =
             file.members("").iter().filter_map(|name| file.text_attribute(name, "bounds")).collect();
-        found.retain(|name| {
-            !edges.contains(name)
-                && file
-                    .text_attribute(name, "MATLAB_class")
-                    .is_none_or(|class| class != "char" && class != "cell")
-        });
+        found.retain(|name| !edges.contains(name) && is_numeric(file, name));
     }
     let is_tenx = |name: &String| matches!(Convention::of(file, name), Convention::TenX(_));
     if found.iter().any(is_tenx) {

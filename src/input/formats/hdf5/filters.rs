@@ -36,16 +36,17 @@ pub fn undo(
     skipped: u32,
     bytes: usize,
 ) -> Result<Vec<u8>, Hdf5Error> {
-    if pipeline.filters.iter().any(|filter| THE_LIBRARYS.contains(&filter.id)) {
-        let mut image = vec![0; bytes];
-        filter::reverse_filters_masked_into(pipeline, &stored, skipped, &mut image)?;
-        return Ok(image);
-    }
     let malformed = || Hdf5Error::InvalidState("a chunk fails its checksum or does not unpack".into());
     let applied = pipeline.filters.iter().zip(0..32).filter(|(_, bit)| skipped >> bit & 1 == 0);
     for (filter, _) in applied.rev() {
-        // A checksum may lie under the compression.
-        let mut out = vec![0; stored.len().max(bytes + 4)];
+        if THE_LIBRARYS.contains(&filter.id) {
+            let (alone, mut image) = (FilterPipeline { filters: vec![filter.clone()] }, vec![0; bytes]);
+            filter::reverse_filters_masked_into(&alone, &stored, 0, &mut image)?;
+            stored = image;
+            continue;
+        }
+        // A checksum or another filter's header may lie under the compression.
+        let mut out = vec![0; stored.len().max(bytes + 64)];
         let length = undo_one(filter, &stored, &mut out).ok_or_else(malformed)?;
         out.truncate(length);
         stored = out;

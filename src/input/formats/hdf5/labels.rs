@@ -36,9 +36,18 @@ pub fn send(
         let (table, names) = match description {
             Some(Description::Frame(table)) => (table, column_names(file, table)?),
             Some(Description::Lists(group, lists)) => (group, lists.clone()),
+            Some(Description::Coordinate(group, name)) => (group, vec![name.clone()]),
             None => continue,
         };
         let mut columns = vec![Column::open(file, table, &names[0])?];
+        if matches!(description, Some(Description::Coordinate(..))) && columns[0].rows() > length {
+            context.warn(format!(
+                "the variable was written for only the first {length} of the {} values of `{}`.",
+                columns[0].rows(),
+                names[0]
+            ));
+            columns[0].shorten(length);
+        }
         if axis == samples {
             columns.extend(annotations(file, table, &names, &settings.id_columns, context)?);
         }

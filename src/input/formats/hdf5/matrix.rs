@@ -1,7 +1,7 @@
 //! The values of a matrix in an HDF5 file: a dataset, or a group of CSR or CSC arrays.
 
 use super::array::Array;
-use super::conventions::is_biom;
+use super::conventions::{is_biom, is_numeric};
 use super::file::Hdf5;
 use super::packing::Packing;
 use crate::config::Samples;
@@ -29,9 +29,7 @@ pub struct Group<'a> {
 impl<'a> Contents<'a> {
     pub fn open(file: &'a Hdf5<'a>, name: &str, context: &Context) -> Result<Self> {
         let class = file.text_attribute(name, "MATLAB_class");
-        if let Some(class) =
-            class.as_ref().filter(|class| matches!(class.as_str(), "char" | "cell" | "string" | "table"))
-        {
+        if let Some(class) = class.as_ref().filter(|_| !is_numeric(file, name)) {
             return Err(
                 file.error(name, format!("is a MATLAB {class}.\nName a numeric matrix with `dataset`."))
             );
@@ -39,10 +37,10 @@ impl<'a> Contents<'a> {
         if !file.is_group(name) {
             let array = Array::open(file, name, 2)?;
             let (dtype, packing) = (Some(array.encoding()?.dtype), Packing::of(&array)?);
-            // MATLAB stores a column at a time.
-            let header = match class {
-                Some(_) => Header::of_shape((array.columns, array.rows), dtype, Order::Columns),
-                None => Header::of_shape((array.rows, array.columns), dtype, Order::Rows),
+            // MATLAB and R store a column at a time.
+            let header = match class.is_some() || (name.starts_with("assays/") && file.has("cell.names")) {
+                true => Header::of_shape((array.columns, array.rows), dtype, Order::Columns),
+                false => Header::of_shape((array.rows, array.columns), dtype, Order::Rows),
             };
             return Ok(Self::Dense(Box::new(array), header, packing));
         }

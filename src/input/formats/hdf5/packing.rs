@@ -1,5 +1,7 @@
 //! The attributes by which netCDF, and others after it, pack values and mark the missing ones.
 
+use rust_hdf5::DatatypeMessage;
+
 use super::array::Array;
 use crate::error::Result;
 use crate::store::{Dtype, Values};
@@ -39,11 +41,11 @@ impl Packing {
             .filter(|value| !value.is_nan())
             .map(stored)
             .collect();
-        // A range of another type than the packed values' is not in their units.
+        // A range of floats for packed integers is not in their units.
         let bounds = |key: &str| {
-            let is_packed = file
-                .attribute(name, key)
-                .is_some_and(|own| own.datatype().is_ok_and(|own| own == array.datatype));
+            let is_float = |datatype: &DatatypeMessage| datatype.ieee_format().is_some();
+            let own = file.attribute(name, key).and_then(|own| own.datatype().ok());
+            let is_packed = is_float(&array.datatype) || own.is_some_and(|own| !is_float(&own));
             if is_packed || !is_scaled { file.numbers(name, key) } else { Vec::new() }
         };
         let (range, [least, most]) = (bounds("valid_range"), ["valid_min", "valid_max"].map(bounds));

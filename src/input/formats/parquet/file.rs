@@ -163,7 +163,7 @@ impl<'p> ParquetFile<'p> {
 
     fn chunks(&self, run: &Run, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
         let group = self.metadata.metadata().row_group(run.group);
-        self.leaves[column].iter().filter_map(move |&leaf| group.columns().get(leaf))
+        self.leaves.get(column).into_iter().flatten().filter_map(move |&leaf| group.columns().get(leaf))
     }
 
     /// The rows of the label `columns` to decode at a time. The footer gives their mean size as

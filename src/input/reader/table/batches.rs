@@ -1,10 +1,10 @@
 //! Tables in Arrow's form, as Parquet and Arrow IPC files give them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{DataType, SchemaRef};
 
 use super::identifiers::{self, TOP_ROWS};
@@ -12,7 +12,7 @@ use super::metadata::{self, Declared, RangeIndex};
 use super::numbers::{Numbers, is_number, plain_dtype};
 use super::roles::{self, Kind, Roles};
 use super::vectors;
-use crate::config::{InputSettings, Samples};
+use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
 use crate::input::reader::sink::{Axis, Header, Order, Sink};
@@ -30,6 +30,10 @@ pub struct Table<'t> {
 enum Added {
     Partition(Option<String>),
     Range(RangeIndex),
+    /// The table gained this column after the part was written.
+    Null {
+        is_number: bool,
+    },
 }
 
 /// What a format knows of a table before it reads its rows.
@@ -68,14 +72,31 @@ impl<'t> Table<'t> {
         let range = range.map(|range| (range.name.clone().unwrap_or("index".into()), Added::Range(range)));
         let partitions =
             part.partitions.iter().map(|(key, value)| (key.clone(), Added::Partition(value.clone())));
-        let added: Vec<_> =
-            range.into_iter().chain(partitions).filter(|(name, _)| schema.index_of(name).is_err()).collect();
+        let gained =
+            part.table_columns.iter().filter(|(name, _)| part.partitions.iter().all(|key| key.0 != *name));
+        let gained = gained.map(|(name, is_number)| (name.clone(), Added::Null { is_number: *is_number }));
+        let stored: HashSet<_> = schema.fields().iter().map(|field| field.name()).collect();
+        let added: Vec<_> = range
+            .into_iter()
+            .chain(gained)
+            .chain(partitions)
+            .filter(|(name, _)| !stored.contains(name))
+            .collect();
+        if known.is_none() {
+            let caveats = schema
+                .fields()
+                .iter()
+                .filter_map(|field| Some(format!("column {:?} {}.", field.name(), metadata::caveat(field)?)));
+            caveats.take(4).for_each(|caveat| context.warn(caveat));
+        }
         let is_known =
             |name: &str| known.as_ref().is_none_or(|known| known.iter().any(|other| other == Some(name)));
         let own = schema.fields().iter().map(|field| {
             let (name, is_label) = (field.name().as_str(), labels.contains(field.name()));
             let kind = match field.data_type() {
                 DataType::Null if !is_known(name) => Kind::Text,
+                // Integers in a dictionary are categories.
+                DataType::Dictionary(_, values) if values.is_integer() => Kind::Index,
                 other if is_number(other) => {
                     if is_label {
                         Kind::Index
@@ -94,12 +115,16 @@ impl<'t> Table<'t> {
             };
             (name, kind)
         });
-        let kind =
-            |added: &Added| if matches!(added, Added::Range(_)) { Kind::Index } else { Kind::Partition };
+        let kind = |added: &Added| match added {
+            Added::Partition(_) => Kind::Partition,
+            Added::Range(_) => Kind::Index,
+            Added::Null { is_number: true } => Kind::Number,
+            Added::Null { .. } => Kind::Text,
+        };
         let mut columns: Vec<_> =
             own.chain(added.iter().map(|(name, added)| (name.as_str(), kind(added)))).collect();
         let top = |column| {
-            let pieces = top(column)?;
+            let pieces = if column < schema.fields().len() { top(column)? } else { Vec::new() };
             let numbers =
                 pieces.iter().filter_map(|piece| Numbers::of(&piece.slice(0, piece.len().min(TOP_ROWS))));
             Ok(numbers.flat_map(|numbers| numbers.values().widened()).take(TOP_ROWS).collect())
@@ -166,8 +191,8 @@ impl<'t> Table<'t> {
 
     /// Opens the part. `width` is the length of the vectors, if the table has any.
     pub fn begin(&self, rows: Option<usize>, width: Option<usize>, sink: &mut dyn Sink) -> Result<()> {
-        let (dtype, samples) = (self.dtype(), Samples::Rows);
-        let header = Header { rows, columns: width, dtype, entries: None, samples, order: Order::Rows };
+        let header =
+            Header { rows, columns: width, dtype: self.dtype(), ..Header::unsized_text(Order::Rows) };
         match &self.roles {
             Roles::Long(_) => {
                 let entries = rows.map(|rows| rows as u64);
@@ -199,10 +224,13 @@ impl<'t> Table<'t> {
         let rows = from.first..from.first + from.batch.num_rows();
         if let Ok(at) = from.columns.binary_search(&column) {
             let stored = from.batch.column(at);
-            return metadata::periods(self.schema.field(column), stored).unwrap_or_else(|| stored.clone());
+            return metadata::decoded(self.schema.field(column), stored).unwrap_or_else(|| stored.clone());
         }
         match &self.added[column - self.schema.fields().len()].1 {
             Added::Partition(value) => Arc::new(rows.map(|_| value.as_deref()).collect::<StringArray>()),
+            Added::Null { is_number } => {
+                new_null_array(if *is_number { &DataType::Float64 } else { &DataType::Utf8 }, rows.len())
+            }
             Added::Range(RangeIndex { start, step, .. }) => Arc::new(Int64Array::from_iter_values(
                 rows.map(|row| start.wrapping_add(step.wrapping_mul(row as i64))),
             )),

@@ -3,8 +3,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Date32Array, StringArray, TimestampSecondArray};
-use arrow::datatypes::{Field, Int64Type, Schema};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, Date32Array, StringArray, TimestampSecondArray};
+use arrow::datatypes::{
+    Field, Int8Type, Int64Type, Schema, TimestampMicrosecondType, TimestampMillisecondType,
+    TimestampNanosecondType,
+};
 use serde_json::Value;
 
 fn json(text: Option<&String>) -> Value {
@@ -78,25 +81,70 @@ impl RangeIndex {
     }
 }
 
+/// The settings of a column's extension type, if it has the one called `name`.
+fn extension(field: &Field, name: &str) -> Option<Value> {
+    field.metadata().get("ARROW:extension:name").filter(|own| *own == name)?;
+    Some(json(field.metadata().get("ARROW:extension:metadata")))
+}
+
 fn frequency(field: &Field) -> Option<String> {
-    field.metadata().get("ARROW:extension:name").filter(|name| *name == "pandas.period")?;
-    Some(json(field.metadata().get("ARROW:extension:metadata"))["freq"].as_str().unwrap_or_default().into())
+    Some(extension(field, "pandas.period")?["freq"].as_str().unwrap_or_default().into())
+}
+
+/// What the user should know of a column whose extension type is not followed.
+pub fn caveat(field: &Field) -> Option<String> {
+    let is_permuted = |tensor: Value| items(&tensor["permutation"]).zip(0..).any(|(axis, at)| *axis != at);
+    if extension(field, "arrow.fixed_shape_tensor").is_some_and(is_permuted) {
+        return Some(
+            "has permuted axes. Its features are numbered in the order that they are stored in".into(),
+        );
+    }
+    let kind = extension(field, "arrow.opaque")?["type_name"].as_str()?.to_owned();
+    Some(format!(
+        "is of the writer's own type {kind:?}, so it is a label. If it holds numbers, save them as doubles"
+    ))
+}
+
+/// A column as its extension type means it, where that is not as it is stored.
+pub fn decoded(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
+    match extension(field, "arrow.bool8") {
+        Some(_) => {
+            Some(Arc::new(BooleanArray::from_unary(column.as_primitive_opt::<Int8Type>()?, |byte| byte != 0)))
+        }
+        None => periods(field, column),
+    }
 }
 
 /// A column of pandas' periods, which count from 1970, as the times that they stand for.
-pub fn periods(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
+fn periods(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
     let (frequency, counts) = (frequency(field)?, column.as_primitive_opt::<Int64Type>()?);
     let text = |write: fn(i64) -> String| {
         Arc::new(counts.iter().map(|count| count.map(write)).collect::<StringArray>()) as ArrayRef
     };
+    let days = |day: &dyn Fn(i64) -> i64| {
+        Arc::new(
+            counts
+                .iter()
+                .map(|count| day(i32::try_from(count?).ok()?.into()).try_into().ok())
+                .collect::<Date32Array>(),
+        )
+    };
     let times = |seconds: i64| {
         Arc::new(counts.iter().map(|count| count?.checked_mul(seconds)).collect::<TimestampSecondArray>())
     };
+    let weekday =
+        ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"].iter().position(|day| frequency.ends_with(day));
     Some(match frequency.trim_start_matches(|letter: char| letter.is_ascii_digit()).split('-').next()? {
         "Y" | "A" => text(|years| years.saturating_add(1970).to_string()),
         "Q" => text(|quarters| format!("{}Q{}", 1970 + quarters.div_euclid(4), 1 + quarters.rem_euclid(4))),
         "M" => text(|months| format!("{}-{:02}", 1970 + months.div_euclid(12), 1 + months.rem_euclid(12))),
-        "D" => Arc::new(counts.iter().map(|days| days?.try_into().ok()).collect::<Date32Array>()),
+        // A week goes by its first day.
+        "W" => days(&|weeks| 7 * weeks - 10 + weekday.unwrap_or(0) as i64),
+        "B" => days(&|worked| (worked + 3).div_euclid(5) * 7 + (worked + 3).rem_euclid(5) - 3),
+        "D" => days(&|days| days),
+        "ms" | "L" => Arc::new(counts.reinterpret_cast::<TimestampMillisecondType>()),
+        "us" | "U" => Arc::new(counts.reinterpret_cast::<TimestampMicrosecondType>()),
+        "ns" | "N" => Arc::new(counts.reinterpret_cast::<TimestampNanosecondType>()),
         "h" | "H" => times(3600),
         "min" | "T" => times(60),
         "s" | "S" => times(1),

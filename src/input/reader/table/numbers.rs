@@ -46,6 +46,7 @@ pub fn to_arrow(values: Values<'_>) -> Result<ArrayRef, ArrowError> {
 /// A column of nulls alone counts, so that it is reported as missing and not passed over.
 pub fn is_number(data_type: &DataType) -> bool {
     match data_type {
+        DataType::Dictionary(_, values) => values.is_numeric(),
         DataType::RunEndEncoded(_, values) => is_number(values.data_type()),
         other => other.is_numeric() || matches!(other, DataType::Boolean | DataType::Null),
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use arrow::array::{Array, ArrayRef, AsArray, StructArray};
+use arrow::array::{Array, ArrayRef, AsArray, StructArray, new_null_array};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 
@@ -100,6 +100,9 @@ struct Lists {
 
 impl Lists {
     fn new(column: &ArrayRef) -> Option<Self> {
+        if column.data_type().is_null() {
+            return Self::new(&new_null_array(&DataType::new_list(DataType::Int32, true), column.len()));
+        }
         if let DataType::ListView(item) | DataType::LargeListView(item) = column.data_type() {
             return Self::new(&cast(column, &DataType::LargeList(item.clone())).ok()?);
         }
@@ -172,7 +175,8 @@ impl Lists {
 struct Spark<'v> {
     vectors: &'v StructArray,
     types: Vec<i64>,
-    sizes: Vec<i64>,
+    /// NaN for a dense vector.
+    sizes: Vec<f64>,
     indices: Lists,
     values: Lists,
 }
@@ -183,7 +187,7 @@ impl<'v> Spark<'v> {
         Some(Self {
             vectors,
             types: integers(vectors.column(0))?,
-            sizes: integers(vectors.column(1))?,
+            sizes: Numbers::of(vectors.column(1))?.values().widened(),
             indices,
             values,
         })
@@ -191,7 +195,7 @@ impl<'v> Spark<'v> {
 
     fn length(&self, row: usize) -> Option<usize> {
         match self.types[row] {
-            0 if self.vectors.column(1).is_valid(row) => usize::try_from(self.sizes[row]).ok(),
+            0 if self.sizes[row] >= 0.0 => Some(self.sizes[row] as usize),
             1 => Some(self.values.entries(row).len()),
             _ => None,
         }
