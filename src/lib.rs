@@ -49,8 +49,9 @@ mod store;
 
 pub use cli::run_command_line;
 pub use config::{
-    Init, InputFormat, InputSettings, Loss, Missing, Negative, Normalize, OutputFormat, OutputSettings,
-    PenaltySettings, Precision, ResourceSettings, Samples, Settings, Solver, StopReason,
+    Init, InputFormat, InputSettings, Join, Loss, Missing, Negative, Normalize, OutputFormat, OutputSettings,
+    PenaltySettings, Precision, Recipe, ResourceSettings, Samples, Settings, Solver, StopReason, StopWords,
+    Weighting,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
@@ -58,4 +59,5 @@ pub use job::inspect::Inspection;
 pub use job::{compare, convert, fit, inspect, rank, tensor, transform};
 pub use output::folder::{Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
 pub use output::{Model, Outcome};
+pub use prepare::learned::Dropped;
 pub use runtime::{Event, Observer, Step};

@@ -30,8 +30,10 @@ _BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
 _FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype".split()
 _FOR_FILES += "delimiter decimal header header_rows skip_lines encoding".split()
 _FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
-_FOR_FITTING += ["sample_names"]
-_PREPARATION = "negative missing normalize scale log1p".split()
+_FOR_FITTING += "sample_names source_label where min_features".split()
+_PREPARATION = "negative missing normalize scale log1p join".split()
+# A recipe sets these unless they have been changed.
+_DEFAULTS = {"loss": "frobenius", "restarts": 1}
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -62,7 +64,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
-        Rows of unit norm, the heaviest first.
+        Rows of unit norm, the heaviest first, over the features that were kept.
+    kept_features_ : ndarray of int
+        The column of ``X`` for each column of ``components_``.
     reconstruction_err_ : float
         ``‖X − transform(X) @ components_‖`` at the end of the fit; under KL, ``sqrt(2 × objective)``.
     n_components_, n_iter_, n_features_in_ : int
@@ -76,6 +80,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self,
         n_components: int | None = None,
         *,
+        recipe: str | None = None,
         solver: str = "auto",
         init: str | None = "auto",
         loss: str = "frobenius",
@@ -98,6 +103,17 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         normalize: str = "none",
         scale: float = 1.0,
         log1p: bool = False,
+        where: str | None = None,
+        min_features: int | None = None,
+        keep_features: Sequence[str] | None = None,
+        drop_features: Sequence[str] | None = None,
+        stop_words: str | None = None,
+        min_samples: int | None = None,
+        max_share: float | None = None,
+        variable_features: int | None = None,
+        weighting: str | None = None,
+        join: str | None = None,
+        source_label: str | None = None,
         input_format: str | None = None,
         samples: str | None = None,
         columns: Sequence[str] | None = None,
@@ -126,6 +142,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         verbose: bool = False,
     ) -> None:
         self.n_components = n_components
+        self.recipe = recipe
         self.solver = solver
         self.init = init
         self.loss = loss
@@ -148,6 +165,17 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.normalize = normalize
         self.scale = scale
         self.log1p = log1p
+        self.where = where
+        self.min_features = min_features
+        self.keep_features = keep_features
+        self.drop_features = drop_features
+        self.stop_words = stop_words
+        self.min_samples = min_samples
+        self.max_share = max_share
+        self.variable_features = variable_features
+        self.weighting = weighting
+        self.join = join
+        self.source_label = source_label
         self.input_format = input_format
         self.samples = samples
         self.columns = columns
@@ -182,7 +210,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self
 
     def fit_transform(self, X: Any, y: object = None) -> Matrix:
-        """Finds the components, and returns the samples' weights on them."""
+        """Finds the components, and returns the weights on them of the samples that were kept."""
         with ExitStack() as cleanup:
             return self._fit(X, cleanup).H
 
@@ -193,7 +221,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         settings = {name: value for name, value in settings.items() if name not in _FOR_FITTING}
         settings["rank"] = self.n_components_
         w = np.asarray(self.components_.T, np.float64)
-        model = w, self._names(), getattr(self, "summary_", {}).get("preparation")
+        preparation = getattr(self, "summary_", {}).get("preparation"), getattr(self, "_learned", None)
+        model = w, self._names(), preparation
         with _in_scikit_learn_words():
             result = Result(_core.transform(as_text(settings), data, *model, bool(self.verbose)))
         _repeat_warnings(result)
@@ -220,6 +249,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _job(self, X: Any, reset: bool) -> tuple[dict[str, Any], object]:
         """The settings, and the data unless they are in files."""
         settings = {_RENAMED.get(name, name): value for name, value in self.get_params().items()}
+        if self.recipe is not None:
+            settings |= {name: None for name, default in _DEFAULTS.items() if settings[name] == default}
         if (beta_loss := settings.pop("beta_loss")) is not None:
             settings["loss"] = _BETA_LOSSES.get(beta_loss, beta_loss)
         del settings["resume"], settings["verbose"]
@@ -241,15 +272,18 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _adopt(self, result: Result) -> None:
         self.summary_ = summary = result.summary
         self.components_ = np.ascontiguousarray(result.W.T)
-        self.n_components_, self.n_features_in_ = self.components_.shape
+        self.n_components_, features = self.components_.shape
+        unprepared = None, result.feature_names, features, list(range(features))
+        self._learned, names, self.n_features_in_, kept = result._outcome.learned() or unprepared
+        self.kept_features_ = np.array(kept)
         self.n_iter_ = summary["iterations"]
         frobenius = summary["relative_error"] * summary["input_norm"]
         self.reconstruction_err_ = (
             math.sqrt(2 * summary["objective"]) if summary["loss"] == "kl" else frobenius
         )
         self.__dict__.pop("feature_names_in_", None)
-        if result.feature_names is not None:
-            self.feature_names_in_ = np.array(result.feature_names, dtype=object)
+        if names is not None:
+            self.feature_names_in_ = np.array(names, dtype=object)
 
     @classmethod
     def _from_result(cls, result: Result) -> "NMF":

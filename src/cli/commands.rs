@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use super::flags::{self, examples, switch};
 use super::{generate, inputs};
 use crate::config::Settings;
-use crate::config::keys::Key;
+use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,9 +30,6 @@ const NOT_FOR_TRANSFORM: &[&str] = &[
     "loss",
     "restarts",
     "squarem_floor",
-    "normalize",
-    "scale",
-    "log1p",
     "l1_w",
     "l1_h",
     "l2_h",
@@ -56,7 +53,7 @@ pub fn all() -> Command {
             &[
                 "v.parquet --rank 16 --out out",
                 "job.toml --memory 512MiB --resume",
-                "cells.h5ad --rank 20 --loss kl --out programs",
+                "cells.h5ad --recipe single-cell --where \"tissue == 'lung'\" --rank 20 --out programs",
                 "genes.tsv --samples columns --rank 3 --restarts 10 --out out",
             ],
         ))
@@ -64,7 +61,7 @@ pub fn all() -> Command {
             Command::new("transform")
                 .about("Find H for new samples, with the W of an earlier fit")
                 .arg(model.required(true).value_parser(value_parser!(PathBuf))),
-            NOT_FOR_TRANSFORM,
+            &[NOT_FOR_TRANSFORM, &VALUE_STEPS, &FEATURE_STEPS].concat(),
             &["out new.parquet --out weights"],
         ))
         .subcommand(job(

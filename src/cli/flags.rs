@@ -47,6 +47,7 @@ fn flag(key: &Key) -> Arg {
             flag.value_name("PATH").value_hint(ValueHint::AnyPath)
         }
         "memory" => flag.value_name("SIZE"),
+        "where" => flag.value_name("CONDITION"),
         _ if key.form() == Form::List => flag.value_name("LIST"),
         _ if key.example.parse::<f64>().is_ok() => flag.value_name("N").allow_hyphen_values(true),
         _ => flag.value_name("NAME"),

@@ -15,7 +15,7 @@ use crate::job;
 fn reading_flags(more: &[&str]) -> Vec<Arg> {
     flags::of_settings(|key: &Key| match key.flat_name() {
         "image_shape" => false,
-        "precision" | "memory" | "threads" | "scratch" => true,
+        "recipe" | "precision" | "memory" | "threads" | "scratch" => true,
         name => key.table == "input" || more.contains(&name),
     })
 }

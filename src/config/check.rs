@@ -38,6 +38,8 @@ impl Settings {
         }
         let (floor, scale, threads) = (self.squarem_floor, self.input.scale, self.resources.threads);
         within("squarem_floor", floor, (0.0..1.0).contains(&floor), "at least 0 and below 1")?;
+        let share = self.input.max_share;
+        within("max_share", share, share > 0.0 && share <= 1.0, "above 0 and at most 1")?;
         within("scale", scale, scale > 0.0 && scale.is_finite(), "above 0")?;
         within("threads", threads, threads <= MOST_THREADS, &format!("at most {MOST_THREADS}"))?;
         let restarts = self.restarts.unwrap_or(1);

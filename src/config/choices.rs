@@ -164,6 +164,41 @@ choice! {
     }
 }
 
+choice! {
+    /// What to do with parts whose features differ.
+    Join {
+        Same = "same", "Refuse them.";
+        Union = "union", "Keep all the features, as zeros where a part lacks one.";
+        Intersection = "intersection", "Keep the features that all parts have.";
+    }
+}
+
+choice! {
+    /// A list of words to drop from the features.
+    StopWords {
+        None = "none", "Drop none.";
+        English = "english", "The list that scikit-learn has.";
+    }
+}
+
+choice! {
+    /// How the features are weighted, as the last step of preparation.
+    Weighting {
+        None = "none", "They are left as they are.";
+        UnitVariance = "unit-variance", "Each is divided by its standard deviation.";
+        TfIdf = "tfidf", "Each is multiplied by its smoothed inverse document frequency, and each sample scaled to unit length.";
+    }
+}
+
+choice! {
+    /// A named set of defaults.
+    Recipe {
+        SingleCell = "single-cell", "For the counts of genes in cells.";
+        Text = "text", "For the counts of terms in documents.";
+        Signatures = "signatures", "For the counts of mutations in tumours.";
+    }
+}
+
 impl Precision {
     /// Whether the arithmetic is f64, for an input that does or does not store f64.
     pub(crate) fn is_double(self, stores_double: bool) -> bool {

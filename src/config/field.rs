@@ -131,7 +131,8 @@ fn quoted(text: &str) -> String {
 pub fn nearest<'n>(typed: &str, names: impl IntoIterator<Item = &'n str>) -> &'n str {
     let typed = typed.to_lowercase().replace('-', "_");
     let likeness = |name: &&str| {
-        strsim::jaro_winkler(&typed, name) + strsim::normalized_damerau_levenshtein(&typed, name)
+        let name = name.to_lowercase().replace('-', "_");
+        strsim::jaro_winkler(&typed, &name) + strsim::normalized_damerau_levenshtein(&typed, &name)
     };
     names.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
@@ -267,8 +268,37 @@ choices_are_scalars!(
     Negative,
     Missing,
     Normalize,
-    OutputFormat
+    OutputFormat,
+    Join,
+    StopWords,
+    Weighting,
+    Recipe
 );
+
+/// Names and globs, among which `@file` stands for the lines of a file.
+pub struct Patterns<'p>(pub &'p mut Vec<String>);
+
+impl Field for Patterns<'_> {
+    fn assign(&mut self, given: RawValue) -> Parsed<()> {
+        self.0.assign(given)
+    }
+
+    fn to_toml(&self) -> Option<String> {
+        self.0.to_toml()
+    }
+
+    fn describe(&self) -> (Form, &'static [&'static str]) {
+        self.0.describe()
+    }
+
+    fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
+        for pattern in self.0.iter_mut() {
+            if let Some(file) = pattern.strip_prefix('@') {
+                *pattern = format!("@{}", change(Path::new(file)).display());
+            }
+        }
+    }
+}
 
 /// A number of bytes, which is typed with a unit.
 pub struct Size<'s>(pub &'s mut Option<u64>);

@@ -6,6 +6,19 @@ use super::settings::*;
 pub use super::settings::{Key, Role};
 use crate::error::{Error, Result};
 
+/// The keys of preparation that choose samples, that change each sample alone, and that choose or weight features.
+pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
+pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
+pub const FEATURE_STEPS: [&str; 7] = [
+    "keep_features",
+    "drop_features",
+    "stop_words",
+    "min_samples",
+    "max_share",
+    "variable_features",
+    "weighting",
+];
+
 pub const TABLES: [&str; 5] = ["", "input", "penalty", "output", "resources"];
 
 impl Key {
@@ -53,6 +66,7 @@ impl Key {
 
     /// `place` says where the value stood, for the message.
     pub fn assign(&self, settings: &mut Settings, given: &RawValue, place: &str) -> Result<()> {
+        settings.assigned.0.push(self.flat_name());
         let assigned = self.with_field(settings, |field| field.assign(given.clone()));
         assigned.map_err(|problem| Error::settings(format!("{place}: {problem}")))
     }
@@ -85,6 +99,28 @@ impl Settings {
     /// ```
     pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
         Key::find(name)?.assign(self, &RawValue::One(text.into()), &format!("`{name}`"))
+    }
+
+    /// Those of `names` that are not at their defaults, as a job file has them.
+    pub(crate) fn changed(&self, names: &[&str]) -> Vec<String> {
+        let (keys, defaults) = (Key::all().filter(|key| names.contains(&key.flat_name())), Self::default());
+        let changed = keys.filter_map(|key| {
+            Some((key.name, key.value(self).filter(|own| Some(own) != key.value(&defaults).as_ref())?))
+        });
+        changed.map(|(name, value)| format!("{name} = {value}")).collect()
+    }
+
+    /// Gives each of `names` the value that it has in `other`.
+    pub(crate) fn adopt(&mut self, names: &[&str], other: &Self) {
+        for key in Key::all().filter(|key| names.contains(&key.flat_name())) {
+            let value = key.value(other).and_then(|text| text.parse::<toml::Value>().ok());
+            let text = |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+            let given = match &value {
+                Some(toml::Value::Array(items)) => RawValue::List(items.iter().map(text).collect()),
+                other => RawValue::One(other.as_ref().map(text).unwrap_or_default()),
+            };
+            key.assign(self, &given, key.name).expect("a setting takes the value that it gives");
+        }
     }
 
     /// The settings that have `role`, as pairs of name and value, with absolute paths.

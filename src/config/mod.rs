@@ -6,9 +6,11 @@ mod choices;
 mod field;
 mod job_file;
 pub(crate) mod keys;
+mod recipe;
 mod settings;
 
 pub(crate) use check::require_local;
 pub use choices::*;
+pub(crate) use field::nearest;
 pub(crate) use job_file::{absolute, is_url};
 pub use settings::{InputSettings, OutputSettings, PenaltySettings, ResourceSettings, Settings};

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::choices::*;
-use super::field::{Field, Size};
+use super::field::{Field, Patterns, Size};
 
 /// What it means for a run that is resumed when a setting has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +31,21 @@ pub struct Key {
     pub(super) visit: fn(&mut Settings, Visitor<'_>),
 }
 
+/// The keys that have been assigned, which a recipe leaves alone even where they hold their defaults.
+/// Two jobs that differ only in this are the same.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Assigned(pub Vec<&'static str>);
+
+impl PartialEq for Assigned {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+const fn without_raw_mark(name: &str) -> &str {
+    if let [b'r', b'#', ..] = name.as_bytes() { name.split_at(2).1 } else { name }
+}
+
 /// One table of the job file. Each line is `name: type = default, role, example, help;`, and fields
 /// that are no keys follow in braces.
 macro_rules! table {
@@ -54,7 +69,7 @@ macro_rules! table {
 
         impl $name {
             pub(super) const KEYS: &[Key] = &[$(Key {
-                table: $table, name: stringify!($field), role: Role::$role, example: $example, help: $help,
+                table: $table, name: without_raw_mark(stringify!($field)), role: Role::$role, example: $example, help: $help,
                 visit: |$settings, visit| visit($(&mut $wrapper)?(&mut $place.$field)),
             }),+];
         }
@@ -67,6 +82,7 @@ table! {
     /// Every setting of a job. Start from [`Settings::default`] or a job file.
     Settings, "", |settings| settings;
     rank: Option<usize>, Defining, "16", "The number of components";
+    recipe: Option<Recipe>, Neutral, r#""text""#, "A named set of defaults; any key that you set wins";
     solver: Solver = Solver::Auto, Defining, r#""hals""#, "The update rule";
     tolerance: f64 = 1e-5, Ending, "1e-4", "Stop when the objective's relative change is at most this; 0 turns it off";
     max_iterations: usize = 500, Ending, "100", "Stop after this many iterations";
@@ -94,6 +110,8 @@ table! {
         pub output: OutputSettings,
         /// What the job may use.
         pub resources: ResourceSettings,
+        #[serde(skip)]
+        pub(crate) assigned: Assigned,
     }
 }
 
@@ -108,6 +126,8 @@ table! {
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";
     feature_names: Option<PathBuf>, Defining, r#""terms.txt""#, "A text file with a feature's name on each line";
     sample_names: Option<PathBuf>, Defining, r#""ids.txt""#, "A text file with a sample's name on each line";
+    join: Join = Join::Same, Defining, r#""union""#, "What to do with parts whose features differ";
+    source_label: Option<String>, Defining, r#""donor""#, "The name of a new label that says which file each sample came from";
     dataset: Option<String>, Defining, r#""raw/X""#, "The matrix inside an HDF5 or .npz file";
     shape: Vec<usize>, Defining, "[70000, 784]", "The shape of a headerless binary file";
     dtype: Option<String>, Defining, r#""f32""#, "The element type of a headerless binary file";
@@ -119,14 +139,29 @@ table! {
     encoding: Option<String>, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
     negative: Negative = Negative::Error, Defining, r#""clip""#, "What to do with a negative value";
     missing: Missing = Missing::Error, Defining, r#""mask""#, "What to do with a null, a NaN or an empty cell";
+    r#where: Option<String>, Defining, r#""tissue == 'lung'""#, "Keep the samples whose labels pass, as in \"tissue in ('lung', 'blood') and age >= 40\"";
+    min_features: usize, Defining, "200", "Keep the samples with at least this many nonzeros";
+    keep_features: Vec<String> as Patterns, Defining, r#"["CD*"]"#, "Keep only these features: names, globs, and @FILE for a list";
+    drop_features: Vec<String> as Patterns, Defining, r#"["MT-*"]"#, "Drop these features: names, globs, and @FILE for a list";
+    stop_words: StopWords = StopWords::None, Defining, r#""english""#, "Drop these words, in any letter case";
+    min_samples: usize, Defining, "3", "Keep the features that are nonzero in at least this many samples";
+    max_share: f64 = 1.0, Defining, "0.5", "Keep the features that are nonzero in at most this share of the samples";
     normalize: Normalize = Normalize::None, Defining, r#""l1""#, "Scale each sample to unit norm";
     scale: f64 = 1.0, Defining, "10000.0", "Then multiply by this";
     log1p: bool, Defining, "true", "Then take ln(1 + v)";
+    variable_features: usize, Defining, "2000", "Then keep this many of the most overdispersed features; 0 is all";
+    weighting: Weighting = Weighting::None, Defining, r#""tfidf""#, "Then weight the features";
     image_shape: Vec<usize>, Ending, "[28, 28]", "Height and width, for a report that draws components as pictures";
     {
         /// Those of the model that new samples are read for.
         #[serde(skip)]
         pub(crate) model_features: Option<arrow::array::StringArray>,
+        /// What that model learned of them.
+        #[serde(skip)]
+        pub(crate) learned: Option<arrow::array::RecordBatch>,
+        /// The labels that `where` needs, which are read even if they are not carried.
+        #[serde(skip)]
+        pub(crate) consulted: Vec<String>,
     }
 }
 

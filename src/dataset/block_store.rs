@@ -14,6 +14,7 @@ use super::labels::Labels;
 use crate::config::Samples;
 use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
+use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, NewFile};
 use crate::store::checksums::{BLOCK, MAGIC, OPENING, VERSION};
 use crate::store::{
@@ -47,6 +48,12 @@ pub struct Directory {
     /// Of the values alone.
     #[serde(default)]
     checksum: Option<u32>,
+    #[serde(default)]
+    learned: Option<Range<usize>>,
+    #[serde(default)]
+    pub sample_steps: Vec<String>,
+    #[serde(default)]
+    dropped: Vec<Dropped>,
 }
 
 /// What a store remembers of the reading that made it.
@@ -79,6 +86,11 @@ pub fn write(
     let labels = dataset.labels.as_ref().map(|labels| out.add(&labels.stream)).transpose()?;
     let names = dataset.feature_names.as_ref().map(|names| json(&names.iter().collect::<Vec<_>>()));
     let feature_names = names.map(|names| out.add(&Region::Borrowed(&names?))).transpose()?;
+    let learned = dataset
+        .learned
+        .as_ref()
+        .map(|learned| out.add(&Region::Borrowed(&learned.to_bytes()?)))
+        .transpose()?;
     if !has_values {
         matrix.check()?;
     }
@@ -102,6 +114,9 @@ pub fn write(
         checksums: checksums.finish(),
         remarks: dataset.remarks.clone(),
         checksum: dataset.checksum,
+        learned,
+        sample_steps: dataset.sample_steps.clone(),
+        dropped: dataset.dropped.clone(),
     })?;
     let (len, checksum) = (directory.len() as u32, crc32fast::hash(&directory));
     file.put(&[&directory[..], &len.to_le_bytes(), &checksum.to_le_bytes(), MAGIC].concat())?;
@@ -228,8 +243,30 @@ impl Store {
             .try_for_each(verify)
     }
 
+    pub fn learned(&self, context: &Context) -> Result<Option<Learned>> {
+        let Some(range) = self
+            .directory
+            .learned
+            .clone()
+            .filter(|range| range.start <= range.end && range.end <= self.body_len)
+        else {
+            return Ok(None);
+        };
+        if first_damaged(
+            &self.region(&(0..self.body_len)),
+            &self.directory.checksums,
+            range.clone(),
+            context,
+        )?
+        .is_some()
+        {
+            return Err(damaged(&self.path, "its table of features fails its checksum"));
+        }
+        Learned::from_bytes(self.region(&range).read(0..range.len(), &mut ValueBuffer::default())?).map(Some)
+    }
+
     /// The whole dataset, read in place.
-    pub fn dataset(&self, fingerprint: String) -> Result<Dataset<'static>> {
+    pub fn dataset(&self, context: &Context) -> Result<Dataset<'static>> {
         let Directory { stats, double, long_table, samples_are, .. } = self.directory;
         let labels =
             self.directory.labels.as_ref().map(|range| Labels::open(self.region(range))).transpose()?;
@@ -243,7 +280,9 @@ impl Store {
             labels,
             long_table,
             samples_are,
-            fingerprint,
+            learned: self.learned(context)?,
+            sample_steps: self.directory.sample_steps.clone(),
+            dropped: self.directory.dropped.clone(),
             preparation,
             decoding_key,
             remarks: self.directory.remarks.clone(),

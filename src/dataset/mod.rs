@@ -16,6 +16,7 @@ use indicatif::HumanCount;
 use crate::config::Samples;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
+use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, Use};
 use crate::store::{Matrix, Stats, scan};
 
@@ -41,6 +42,14 @@ pub struct Dataset<'a> {
     pub checksum: Option<u32>,
     /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
     pub preparation: Preparation,
+    /// What the steps that concern all the samples found, if there were any.
+    pub learned: Option<Learned>,
+    /// The settings that chose its samples, as a job file has them.
+    pub sample_steps: Vec<String>,
+    pub dropped: Vec<Dropped>,
+    /// The labels that were read only for `where`, and the columns that it could have had too.
+    pub uncarried: Vec<String>,
+    pub unread_labels: Vec<String>,
     /// Identifies the input, the settings and the share that it was decoded for, if it was decoded.
     pub decoding_key: Option<String>,
     /// The whole store that loading left beside `context.kept_store`, until it is kept.
@@ -55,6 +64,11 @@ impl<'a> Dataset<'a> {
             stats,
             remarks: Vec::new(),
             checksum: None,
+            learned: None,
+            sample_steps: Vec::new(),
+            dropped: Vec::new(),
+            uncarried: Vec::new(),
+            unread_labels: Vec::new(),
             feature_names: None,
             labels: None,
             double,
@@ -103,7 +117,13 @@ impl<'a> Dataset<'a> {
         if self.labels.is_some() {
             line += &format!(", labels: {}", self.label_names().join(", "));
         }
-        [line].iter().chain(&self.remarks).map(String::as_str).collect::<Vec<_>>().join("; ")
+        [line]
+            .iter()
+            .chain(&self.remarks)
+            .chain(&Dropped::words(&self.dropped))
+            .map(String::as_str)
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 
     /// A checksum of all that was read: the shape, the values, the names and the labels.
@@ -133,7 +153,8 @@ impl<'a> Dataset<'a> {
     /// The bytes that the names and the labels hold in RAM.
     pub fn resident_labels(&self) -> usize {
         let names = self.feature_names.as_ref().map_or(0, Array::get_buffer_memory_size);
-        names + self.labels.as_ref().map_or(0, |labels| labels.stream.resident())
+        let learned = self.learned.as_ref().map_or(0, |learned| learned.table.get_array_memory_size());
+        names + learned + self.labels.as_ref().map_or(0, |labels| labels.stream.resident())
     }
 
     /// Moves the matrix and the labels from RAM to scratch.

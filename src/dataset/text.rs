@@ -1,6 +1,7 @@
 //! The casts of text that every row goes through. Arrow's own are built without optimisation, as
 //! they are most of the build's time and little of a job's.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, StringArray, make_array};
@@ -31,7 +32,18 @@ pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + use<> {
     let column = in_utc(column);
     let (text, whole) =
         (column.as_string_opt::<i32>().cloned(), column.as_primitive_opt::<Int64Type>().cloned());
+    // Setting up Arrow's formatter costs more than using it.
+    let times = OnceCell::new();
+    let time = move |column: &ArrayRef, row: usize| {
+        let all: &Option<ArrayRef> = times.get_or_init(|| cast_exactly(column, &DataType::Utf8).ok());
+        Some(all.as_ref()?.as_string::<i32>().value(row).to_owned())
+    };
     move |row| match (&text, &whole) {
+        _ if column.data_type().is_temporal()
+            && let Some(time) = time(&column, row) =>
+        {
+            time
+        }
         (Some(text), _) if text.is_valid(row) => text.value(row).into(),
         (_, Some(whole)) if whole.is_valid(row) => whole.value(row).to_string(),
         _ => ArrayFormatter::try_new(&column, &OPTIONS)

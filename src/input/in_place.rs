@@ -62,5 +62,5 @@ pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Opti
     }
     let samples = Portion::of_one(context.cluster.share).among(store.directory.samples);
     store.verify(samples.clone(), context)?;
-    Ok(Some(Dataset { double, decoding_key: None, ..store.dataset(String::new())? }.slice(samples, context)?))
+    Ok(Some(Dataset { double, decoding_key: None, ..store.dataset(context)? }.slice(samples, context)?))
 }

@@ -1,51 +1,38 @@
 //! Chooses how an input becomes a dataset: in place, from a kept store, or by decoding.
 
+use std::path::PathBuf;
 use std::sync::Arc;
-
-use arrow::array::Array;
 
 use super::formats::binary::Binary;
 use super::formats::{Parts, stored};
+use super::ingest::join::Joined;
 use super::ingest::{Collector, Measurements, Screen, Survey, Wanted};
 use super::locate::{Part, Portion, find_parts, fingerprint};
 use super::reader::identifiers::is_counter;
 use super::reader::{Sink, selections};
 use super::source::{Content, Source};
-use super::{in_place, names};
-use crate::config::{InputFormat, InputSettings, Normalize, Samples, Settings};
+use super::stores::Done;
+use super::{in_place, names, preparing};
+use crate::config::{InputFormat, InputSettings, Join, Normalize, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::dataset::block_store::{self, Store};
 use crate::error::{Error, Result};
+use crate::input::locate::Location;
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Draft, Share};
 use crate::store::{Checksums, suits_sparse};
 
 /// This process's share of the samples: checked, prepared and ready for the engine.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
-    let mut dataset = match &source.content {
-        Content::Files => load_files(settings, context)?,
-        Content::Array(array) => Dataset {
-            fingerprint: fingerprint_of(source, settings)?,
-            preparation: Preparation::of(&settings.input),
-            ..load_binary(array, settings, context)?
-        },
-        Content::Csr(csr) => Dataset {
-            fingerprint: fingerprint_of(source, settings)?,
-            preparation: Preparation::of(&settings.input),
-            ..collect_one(settings, context, |sink| csr.read(context, sink))?
-        },
-    };
-    if let Some(names) = &source.feature_names {
-        if names.len() != dataset.matrix.features {
-            return Err(Error::settings(format!(
-                "{} feature names are given, and the input has {} features.",
-                names.len(),
-                dataset.matrix.features
-            )));
+    let dataset = match &source.content {
+        Content::Files => load_files(source, settings, context)?,
+        Content::Array(array) => {
+            load_held(source, settings, context, |raw| load_binary(array, raw, context))?
         }
-        dataset.feature_names = Some(names.clone());
-    }
-    names::apply(&mut dataset, &settings.input, context)?;
+        Content::Csr(csr) => load_held(source, settings, context, |raw| {
+            collect_one(raw, context, |sink| csr.read(context, sink))
+        })?,
+    };
     if let Some(names) = &dataset.feature_names {
         names::warn_of_twins(names, "feature", context);
         if let Some(name) = names.iter().flatten().find(|name| is_counter(name.as_bytes())) {
@@ -57,14 +44,19 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
 
 /// Identifies what [`fingerprint_of`] leaves out: the parts' places, the lists of names, an array's layout.
 pub fn surroundings_of(source: &Source<'_>, settings: &InputSettings) -> Result<u32> {
-    let (parts, layout) = match &source.content {
-        Content::Files => (find_parts(settings)?, String::new()),
-        Content::Array(array) => (Vec::new(), format!("{} {}", array.fortran_order, array.encoding.dtype)),
-        Content::Csr(csr) => (Vec::new(), csr.values.dtype.to_string()),
+    let parts = if let Content::Files = source.content { find_parts(settings)? } else { Vec::new() };
+    surroundings(source, &parts, settings)
+}
+
+fn surroundings(source: &Source<'_>, parts: &[Location], settings: &InputSettings) -> Result<u32> {
+    let layout = match &source.content {
+        Content::Files => String::new(),
+        Content::Array(array) => format!("{} {}", array.fortran_order, array.encoding.dtype),
+        Content::Csr(csr) => csr.values.dtype.to_string(),
     };
     let names: Vec<_> = source.feature_names.iter().flatten().flatten().collect();
     Ok(crc32fast::hash(
-        format!("{} {layout} {names:?}", fingerprint::of_surroundings(&parts, settings)?).as_bytes(),
+        format!("{} {layout} {names:?}", fingerprint::of_surroundings(parts, settings)?).as_bytes(),
     ))
 }
 
@@ -104,7 +96,9 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         (&input.feature_names, (found.features, "feature")),
         (&input.sample_names, (found.samples, "sample")),
     ] {
-        list.iter().try_for_each(|path| names::NameList::open(path, axis, input, context).map(drop))?;
+        list.iter()
+            .filter(|_| input.join == Join::Same)
+            .try_for_each(|path| names::NameList::open(path, axis, input, context).map(drop))?;
     }
     if input.sample_names.is_some() {
         found.label_names.retain(|name| name != "sample");
@@ -116,23 +110,30 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     Ok(Measurements { format, in_place, prepared, ..found })
 }
 
-/// What has been done to the values by the time they are loaded, as a store records it.
-fn preparation(parts: &Parts, input: &InputSettings, context: &Context) -> Result<Preparation> {
-    if parts.format != InputFormat::Store || !Preparation::of(input).is_none() {
-        return Ok(Preparation::of(input));
+/// The settings to read with. Steps that need all the samples come afterwards, and so then do the others.
+fn for_reading(settings: &Settings) -> Result<Settings> {
+    if preparing::is_wanted(settings) { preparing::for_raw_values(settings) } else { Ok(settings.clone()) }
+}
+
+/// Data that the caller holds.
+fn load_held<'a>(
+    source: &Source<'a>,
+    settings: &Settings,
+    context: &Context,
+    read: impl FnOnce(&Settings) -> Result<Dataset<'a>>,
+) -> Result<Dataset<'a>> {
+    if settings.input.source_label.is_some() {
+        return Err(Error::settings(
+            "`source_label` names files, and the data are in memory.\nLeave it out.",
+        ));
     }
-    let of = |at| Ok::<_, Error>(stored::open(&Part::open(at)?, context)?.directory.provenance.preparation);
-    let first = of(&parts.locations[0])?;
-    for path in &parts.locations[1..] {
-        if of(path)? != first {
-            return Err(Error::data(format!(
-                "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`.",
-                parts.locations[0].path.display(),
-                path.path.display()
-            )));
-        }
+    let reading = for_reading(settings)?;
+    let mut dataset = Dataset { preparation: Preparation::of(&reading.input), ..read(&reading)? };
+    names::apply(&mut dataset, source.feature_names.as_ref(), &settings.input, context)?;
+    if preparing::is_wanted(settings) {
+        dataset = preparing::run(dataset, settings, None, context)?.0;
     }
-    Ok(first)
+    Ok(Dataset { fingerprint: fingerprint_of(source, settings)?, ..dataset })
 }
 
 fn single_array(parts: &Parts, input: &InputSettings, context: &Context) -> Result<Option<Binary<'static>>> {
@@ -163,7 +164,7 @@ fn collect_one(
     Ok(collector.finish()?.0)
 }
 
-fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
+fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
     let (input, parts) = (&settings.input, Parts::find(&settings.input)?);
     parts.reader(input)?;
     if let Some(file) = &parts.passed_over {
@@ -176,39 +177,50 @@ fn load_files(settings: &Settings, context: &Context) -> Result<Dataset<'static>
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
     }
     let fingerprint = fingerprint::of_files(&parts.locations)?;
-    let key = fingerprint::decoding_key(&fingerprint, &parts.locations, settings, context.cluster.share)?;
-    let preparation = preparation(&parts, input, context)?;
-    if let Some(store) = kept_store(&key, settings, context)? {
+    let key = fingerprint::decoding_key(
+        &fingerprint,
+        surroundings(source, &parts.locations, input)?,
+        settings,
+        context.cluster.share,
+    );
+    let kept = kept_store(&key, settings, context)?;
+    // Preparing takes every process, so one may skip it only if all do.
+    if let (Some(store), 0.0) = (&kept, context.cluster.largest(f64::from(u8::from(kept.is_none())))?) {
         context.note("reusing the input as it was decoded earlier");
         store.verify(0..store.directory.samples, context)?;
-        return store.dataset(fingerprint);
+        return Ok(Dataset { fingerprint, ..store.dataset(context)? });
     }
-    let store = (parts.format == InputFormat::Store && parts.locations.len() == 1)
-        .then(|| Part::open(&parts.locations[0]))
-        .transpose()?;
-    let in_place = match (single_array(&parts, input, context)?, &store) {
-        (Some(array), _) => in_place::array(&array, settings, context)?,
-        (_, Some(part)) => in_place::store(part, settings, context)?,
-        _ => None,
-    };
-    if let Some(dataset) = in_place {
-        return Ok(Dataset { fingerprint, preparation, ..dataset });
-    }
+    let done = Done::of(&parts, context)?;
+    let settings =
+        &done.as_ref().map_or_else(|| Ok(settings.clone()), |done| done.remaining(settings, &parts))?;
+    let (is_prepared_later, reading) = (preparing::is_wanted(settings), &for_reading(settings)?);
     let draft = context.kept_store.as_deref().map(Draft::of);
-    let (mut dataset, begun) = decode(&parts, draft.as_ref(), settings, context)?;
-    if let Some(part) = &store {
-        let source = stored::open(part, context)?;
-        dataset.long_table =
-            source.directory.long_table && source.directory.samples_are == dataset.samples_are;
+    let home = draft.as_ref().map(|draft| draft.path.clone());
+    let Decoded { mut dataset, mut begun, counts } = match read_in_place(&parts, reading, context)? {
+        Some(dataset) => Decoded { counts: vec![dataset.matrix.samples], dataset, begun: None },
+        None => {
+            let mut decoded = decode(&parts, home.clone().filter(|_| !is_prepared_later), reading, context)?;
+            fingerprint::require_unchanged(&parts.locations, &fingerprint)?;
+            decoded.dataset.decoding_key = Some(key.clone());
+            decoded
+        }
+    };
+    dataset.preparation = Preparation::of(&reading.input);
+    done.into_iter().for_each(|done| done.record(&mut dataset));
+    names::apply(&mut dataset, source.feature_names.as_ref(), input, context)?;
+    if let Some(label) = &input.source_label {
+        names::label_sources(&mut dataset, label, &parts.locations, &counts, context)?;
     }
-    fingerprint::require_unchanged(&parts.locations, &fingerprint)?;
-    (dataset.fingerprint, dataset.preparation, dataset.decoding_key) =
-        (fingerprint.clone(), preparation, Some(key));
+    if is_prepared_later {
+        (dataset, begun) = preparing::run(dataset, settings, home, context)?;
+        dataset.decoding_key = Some(key);
+    }
+    dataset.fingerprint = fingerprint.clone();
     let (Some(draft), Some(_)) = (draft, &begun) else { return Ok(dataset) };
     // The values are in the draft already, so finishing it costs little, and keeping it is a rename.
     block_store::write(&dataset, &draft, begun, context)?;
-    let stored = Store::open(&draft.path)?.dataset(fingerprint)?;
-    Ok(Dataset { passes: dataset.passes, draft: Some(Arc::new(draft)), ..stored })
+    let stored = Store::open(&draft.path)?.dataset(context)?;
+    Ok(Dataset { fingerprint, passes: dataset.passes, draft: Some(Arc::new(draft)), ..stored })
 }
 
 /// The store that an earlier run of this job left, if it was made from this input in this way.
@@ -217,16 +229,40 @@ fn kept_store(key: &str, settings: &Settings, context: &Context) -> Result<Optio
     Ok(path.map(Store::open).transpose()?.filter(|store| store.directory.provenance.key == key))
 }
 
-fn decode(
-    parts: &Parts,
-    draft: Option<&Draft>,
-    settings: &Settings,
-    context: &Context,
-) -> Result<(Dataset<'static>, Option<Checksums>)> {
+fn read_in_place(parts: &Parts, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
+    match (single_array(parts, &settings.input, context)?, &parts.locations[..], parts.format) {
+        (Some(array), ..) => in_place::array(&array, settings, context),
+        (_, [store], InputFormat::Store) => in_place::store(&Part::open(store)?, settings, context),
+        _ => Ok(None),
+    }
+}
+
+struct Decoded {
+    dataset: Dataset<'static>,
+    /// Of the values, if they went to their home.
+    begun: Option<Checksums>,
+    /// The samples from each part. Empty where a sample may be from several.
+    counts: Vec<usize>,
+}
+
+fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &Context) -> Result<Decoded> {
     let (input, read) = (&settings.input, parts.reader(&settings.input)?);
+    let several = parts.locations.len() > 1;
+    if several && input.join == Join::Intersection && !input.triples.is_empty() {
+        return Err(Error::settings(
+            "the parts of a long table are one table, so `join` has nothing to intersect.\nLeave it out.",
+        ));
+    }
+    let joined = (several && input.join != Join::Same && input.triples.is_empty())
+        .then(|| {
+            Joined::of(parts.locations.len(), input, |at, sink| {
+                read(&Part::open(&parts.locations[at])?, input, context, sink)
+            })
+        })
+        .transpose()?;
     // Here any part may hold values of any sample, so a share can only be cut from the whole.
     let scattered =
-        !input.triples.is_empty() || (parts.locations.len() > 1 && input.samples == Some(Samples::Columns));
+        !input.triples.is_empty() || (several && joined.is_none() && input.samples == Some(Samples::Columns));
     let (share, cut_later) = if scattered {
         (Share::WHOLE, context.cluster.share.count > 1)
     } else {
@@ -234,9 +270,13 @@ fn decode(
     };
     let sizes =
         parts.locations.iter().map(|path| fingerprint::size_of_part(path)).collect::<Result<Vec<_>>>()?;
-    let home = draft.filter(|_| !cut_later).map(|draft| draft.path.clone());
-    let mut collector = Collector::new(parts.locations.len(), home, settings, context);
-    for (path, portion) in parts.locations.iter().zip(Portion::of_each(&sizes, share)) {
+    let mut collector = Collector::new(parts.locations.len(), home.filter(|_| !cut_later), settings, context)
+        .with_joined(joined);
+    let mut counts = vec![0; parts.locations.len()];
+    for ((path, portion), count) in
+        parts.locations.iter().zip(Portion::of_each(&sizes, share)).zip(&mut counts)
+    {
+        let before = collector.samples();
         // Every share takes the features, their names and the precision from the first part.
         if portion.is_empty() && collector.knows_features() {
             continue;
@@ -248,9 +288,27 @@ fn decode(
             read(&mut survey)?;
             collector.collect(Wanted { portion, counted: Some(survey.finish()?.samples) }, read)?;
         }
+        *count = collector.samples() - before;
     }
-    let (dataset, begun) = collector.finish()?;
+    let spans_parts = !input.triples.is_empty() || collector.is_side_by_side();
+    let (mut dataset, begun) = collector.finish()?;
+    if let ([store], InputFormat::Store) = (&parts.locations[..], parts.format) {
+        let source = stored::open(&Part::open(store)?, context)?.directory;
+        dataset.long_table = source.long_table && source.samples_are == dataset.samples_are;
+    }
     let samples = Portion::of_one(if cut_later { context.cluster.share } else { Share::WHOLE })
         .among(dataset.matrix.samples);
-    Ok((dataset.slice(samples, context)?, begun))
+    let mut first = 0;
+    for count in &mut counts {
+        let part = first..first + *count;
+        (first, *count) = (part.end, part.end.min(samples.end).saturating_sub(part.start.max(samples.start)));
+    }
+    let counts = if !several {
+        vec![samples.len()]
+    } else if spans_parts {
+        Vec::new()
+    } else {
+        counts
+    };
+    Ok(Decoded { dataset: dataset.slice(samples, context)?, begun, counts })
 }

@@ -8,8 +8,10 @@ pub mod ingest;
 mod load;
 pub mod locate;
 mod names;
+pub mod preparing;
 pub mod reader;
 pub mod source;
+mod stores;
 pub mod tensor;
 #[cfg(test)]
 mod tests;

@@ -3,17 +3,19 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
-use arrow::array::{RecordBatch, StringArray, StringBuilder};
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, StringArray, StringBuilder};
 use unicode_normalization::UnicodeNormalization;
 
-use super::locate::ByteSource;
+use super::locate::{ByteSource, Location};
 use super::reader::sink::label_batch;
 use super::reader::text::list;
-use crate::config::InputSettings;
+use crate::config::{InputSettings, absolute};
 use crate::dataset::{Dataset, LabelWriter, Labels};
 use crate::error::{Error, Result};
 use crate::runtime::Context;
+use crate::store::steps;
 
 /// A list that is known to have as many names as its axis.
 pub struct NameList<'l> {
@@ -75,8 +77,23 @@ impl<'l> NameList<'l> {
     }
 }
 
-/// Gives a dataset the names in `feature_names` and `sample_names`, in place of its own.
-pub fn apply(dataset: &mut Dataset<'_>, settings: &InputSettings, context: &Context) -> Result<()> {
+/// Gives a dataset the names that came with its source, then those in `feature_names` and `sample_names`,
+/// in place of its own.
+pub fn apply(
+    dataset: &mut Dataset<'_>,
+    given: Option<&StringArray>,
+    settings: &InputSettings,
+    context: &Context,
+) -> Result<()> {
+    if let Some(names) = given {
+        let (count, features) = (names.len(), dataset.matrix.features);
+        if count != features {
+            return Err(Error::settings(format!(
+                "{count} feature names are given, and the input has {features} features."
+            )));
+        }
+        dataset.feature_names = Some(names.clone());
+    }
     if let Some(path) = &settings.feature_names {
         let (count, mut names) = (dataset.matrix.features, StringBuilder::new());
         NameList::open(path, (count, "feature"), settings, context)?.for_each_batch(0..count, |batch| {
@@ -100,20 +117,70 @@ pub fn apply(dataset: &mut Dataset<'_>, settings: &InputSettings, context: &Cont
     Ok(())
 }
 
-/// The column of `names`, and then those of `labels` but any of that title.
-fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> {
-    let join = |names: RecordBatch, labels: RecordBatch| {
-        let others = labels
-            .schema_ref()
-            .fields()
-            .iter()
-            .zip(labels.columns())
-            .filter(|(field, _)| field.name() != "sample");
-        let others = others.map(|(field, column)| (field.name().as_str(), column.clone(), true));
-        RecordBatch::try_from_iter_with_nullable(
-            [("sample", names.column(0).clone(), true)].into_iter().chain(others),
+/// Adds a label that says which part each sample is from, by its path below the folder that holds them all.
+pub fn label_sources(
+    dataset: &mut Dataset<'_>,
+    title: &str,
+    parts: &[Location],
+    counts: &[usize],
+    context: &Context,
+) -> Result<()> {
+    if counts.is_empty() {
+        return Err(Error::settings(
+            "`source_label` needs each sample to be from one file, and here the files share them.\nLeave it out, or set `join` if each file has samples of its own.",
+        ));
+    }
+    let numbered = dataset.labels.is_none();
+    if dataset.label_names().iter().any(|name| name == title) || (numbered && title == "sample") {
+        return Err(Error::settings(format!(
+            "`source_label` is {title:?}, and the input has a label of that name.\nChoose another."
+        )));
+    }
+    let paths: Vec<_> = parts.iter().map(|part| absolute(&part.path)).collect();
+    let root = paths[0]
+        .ancestors()
+        .skip(1)
+        .find(|folder| paths.iter().all(|path| path.starts_with(folder)))
+        .unwrap_or(Path::new(""));
+    let mut first: usize =
+        context.cluster.gather(dataset.matrix.samples)?[..context.cluster.share.index].iter().sum();
+    // Where it would be the only label, each sample keeps its number too.
+    let batch = |name: &str, rows: Range<usize>| {
+        let numbers = Arc::new(Int64Array::from_iter_values(rows.clone().map(|row| row as i64))) as ArrayRef;
+        let names = Arc::new(StringArray::from_iter_values(rows.map(|_| name))) as ArrayRef;
+        RecordBatch::try_from_iter(
+            numbered.then_some(("sample", numbers)).into_iter().chain([(title, names)]),
         )
         .map_err(Error::data)
+    };
+    let mut writer = LabelWriter::new(batch("", 0..0)?.schema_ref(), context)?;
+    for (path, &count) in paths.iter().zip(counts) {
+        let name = path.strip_prefix(root).unwrap_or(path).to_string_lossy();
+        steps(first..first + count, 1 << 13).try_for_each(|rows| writer.push(&batch(&name, rows)?))?;
+        first += count;
+    }
+    let sources = writer.finish()?;
+    dataset.labels = Some(
+        dataset.labels.as_ref().map_or_else(|| Ok(sources.clone()), |own| beside(own, &sources, context))?,
+    );
+    Ok(())
+}
+
+/// The columns of `names`, and then those of `labels` that have other titles.
+fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> {
+    let join = |names: RecordBatch, labels: RecordBatch| {
+        let columns = |batch: &RecordBatch| -> Vec<_> {
+            batch
+                .schema_ref()
+                .fields()
+                .iter()
+                .zip(batch.columns())
+                .map(|(field, column)| (field.name().clone(), column.clone(), true))
+                .collect()
+        };
+        let others = columns(&labels).into_iter().filter(|column| names.column_by_name(&column.0).is_none());
+        RecordBatch::try_from_iter_with_nullable(columns(&names).into_iter().chain(others))
+            .map_err(Error::data)
     };
     let [empty_names, mut waiting] = [names, labels].map(|labels| RecordBatch::new_empty(labels.schema()));
     let (mut writer, mut coming) =

@@ -17,7 +17,7 @@ use crate::runtime::Observer;
 ///
 /// The solvers take turns, so each one's passes and seconds are its own, counted from that start.
 pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let rank = settings.required_rank()?;
+    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Compare));
     if settings.restarts.is_some_and(|restarts| restarts > 1) {
         return Err(Error::settings(
             "`compare` runs every solver from one start.\nLeave `restarts` out, and vary `seed` for other starts.",

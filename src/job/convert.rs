@@ -8,7 +8,8 @@ use crate::config::{InputFormat, Settings, require_local};
 use crate::error::{Error, Result};
 use crate::input::formats::by_extension;
 use crate::input::{self, Source};
-use crate::runtime::{Context, Draft, Observer};
+use crate::output::folder::Command;
+use crate::runtime::{Context, Observer};
 use crate::store::checksums::MAGIC;
 
 /// Writes the source, checked and prepared as the settings say, to a block store at `output`.
@@ -20,7 +21,7 @@ pub fn convert(
     output: &Path,
     observer: &dyn Observer,
 ) -> Result<()> {
-    let settings = &Settings { resume: false, ..settings.clone() };
+    let settings = &Settings { resume: false, ..settings.with_recipe(Command::Fit) };
     settings.check()?;
     require_local(output)?;
     check_destination(output, settings)?;
@@ -31,13 +32,6 @@ pub fn convert(
         let mut dataset = input::load(source, settings, &context)?;
         context.note(&dataset.describe(dataset.matrix.samples));
         dataset.decoding_key = Some(dataset.fingerprint.clone());
-        // Names that are given apart are not in the draft that loading left.
-        if source.feature_names.is_some()
-            || settings.input.feature_names.is_some()
-            || settings.input.sample_names.is_some()
-        {
-            drop(Draft::of(output));
-        }
         dataset.save(output, &context)
     })
 }

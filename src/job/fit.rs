@@ -18,7 +18,7 @@ use crate::runtime::Observer;
 /// With `settings.output.dir`, the result is a folder and the job keeps checkpoints there.
 /// Without, the factors are returned in memory.
 pub fn fit(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let rank = settings.required_rank()?;
+    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Fit));
     lifecycle::run(Command::Fit, settings, (source, ""), observer, |job| {
         let dataset = job.load_matrix(source, rank)?;
         if dataset.double { solve::<f64>(job, dataset, rank) } else { solve::<f32>(job, dataset, rank) }

@@ -6,17 +6,23 @@ use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
 use super::lifecycle::{memory_needed, require_matrix_rank};
-use crate::config::{Missing, Settings};
+use crate::config::{Join, Missing, Settings};
 use crate::engine::needs::{Needs, Shape};
 use crate::error::Result;
 use crate::input::ingest::Measurements;
+use crate::input::ingest::Screen;
+use crate::input::preparing;
 use crate::input::{self, Source};
 use crate::kernel::Kernel;
+use crate::output::folder::Command;
+use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Observer};
 use crate::store::build::sorter::ENTRY;
-use crate::store::{Dtype, Tally, suits_sparse};
+use crate::store::scan::{Scan, scan};
+use crate::store::{Dtype, Matrix, Tally, suits_sparse};
 
-/// An input as it is in its files, before any preparation. `Display` gives it as a table.
+/// An input as it is in its files. Where the settings join parts, choose samples or features, or weight
+/// them, all but the counts of bad values are of the matrix as it is then prepared. `Display` gives it as a table.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {
@@ -52,14 +58,32 @@ pub struct Inspection {
     pub ample_memory_bytes: Option<u64>,
     /// With a rank: about the most scratch space that a fit takes under the least memory.
     pub scratch_bytes: Option<u64>,
+    /// What each step of preparation dropped.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub dropped: Vec<Dropped>,
 }
 
-/// Reads the source once without storing it. Bad values are counted, not refused.
+/// Reads the source once without storing it. Bad values are counted, not refused. Steps of preparation
+/// that need all the samples take a second reading, which is stored in scratch.
 pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Inspection> {
+    let settings = &settings.with_recipe(Command::Fit);
     settings.check()?;
     let context = Context::open(&settings.resources, None, observer)?;
     context.run(|| {
-        let found = input::survey(source, settings, &context)?;
+        let (mut found, mut dropped) = (input::survey(source, settings, &context)?, Vec::new());
+let (flaws, input) = (found.tally, &settings.input);
+if preparing::is_wanted(settings) || input.join != Join::Same || input.source_label.is_some() {
+    if Screen::new(input).first_refused(&flaws).is_some() {
+        context.warn("the input has values that the settings refuse, so it is shown as it is, not as prepared.".into());
+    } else {
+        let dataset = input::load(source, settings, &context)?;
+        let Scan { stats, tally, .. } = scan(&dataset.matrix, None, &context)?;
+        let (Matrix { samples, features, .. }, label_names) = (dataset.matrix.clone(), dataset.label_names());
+        let raw = found.tally.count;
+        found = Measurements { samples, features, tally, sum: stats.sum, label_names, in_place: false, prepared: tally.fractional, to_transpose: found.to_transpose.max(raw), ..found };
+        dropped = dataset.dropped;
+    }
+}
         let needs = settings.rank.map(|rank| needs(&found, settings, rank)).transpose()?;
         let (tally, cells) = (found.tally, found.samples as f64 * found.features as f64);
         let (nonzeros, has_zero) = (tally.positive + tally.negative.count, (tally.entries() as f64) < cells);
@@ -74,9 +98,7 @@ pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
             min: if tally.min < 0.0 || has_zero { tally.min } else { tally.least.min(tally.max) },
             max: tally.max,
             sum: found.sum,
-            negative: tally.negative.count,
-            missing: tally.missing.count,
-            infinite: tally.infinite.count,
+            negative: flaws.negative.count, missing: flaws.missing.count, infinite: flaws.infinite.count, dropped,
             least_memory_bytes: needs.map(|[least, ..]| least as u64),
             ample_memory_bytes: needs.map(|[_, ample, _]| ample as u64),
             scratch_bytes: needs.map(|[.., scratch]| scratch as u64),
@@ -130,6 +152,7 @@ impl Display for Inspection {
         let (samples, features) = (HumanCount(self.samples as u64), HumanCount(self.features as u64));
         line("format", self.format.clone())?;
         line("shape", format!("{samples} samples × {features} features"))?;
+        Dropped::words(&self.dropped).map_or(Ok(()), |words| line("prepared", words))?;
         line("type", self.dtype.clone())?;
         line("labels", if self.labels.is_empty() { "none".into() } else { format!("{:?}", self.labels) })?;
         line("nonzeros", format!("{} (density {})", HumanCount(self.nonzeros), number(self.density)))?;

@@ -30,7 +30,7 @@ const SLIGHT: f64 = 0.005;
 ///
 /// The evidence is in the summary's `rank_choice`. No factors are kept.
 pub fn rank(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let mut ranks = settings.ranks.clone();
+    let (mut ranks, settings) = (settings.ranks.clone(), &settings.with_recipe(Command::Rank));
     ranks.sort_unstable();
     ranks.dedup();
     let (&[least, ..], &[.., most]) = (&ranks[..], &ranks[..]) else {

@@ -23,7 +23,7 @@ use crate::runtime::Observer;
 /// The first carries the scale, and the others have unit columns. For a matrix they are the H and W
 /// of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let rank = settings.required_rank()?;
+    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Tensor));
     lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
         let tensor = tensor::load(source, settings, &job.context)?;
         let axes: Vec<String> = tensor.shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();

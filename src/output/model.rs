@@ -6,9 +6,11 @@ use arrow::array::{Array, StringArray};
 use ndarray::{Array2, ArrayView2};
 
 use super::outcome::Outcome;
-use crate::config::{Missing, Negative, Settings};
+use crate::config::keys::FEATURE_STEPS;
+use crate::config::{Join, Missing, Negative, Settings};
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
+use crate::prepare::learned::Learned;
 
 /// W, the names of its features, and the preparation, loss and penalties that it was fitted with.
 #[derive(Clone, Debug)]
@@ -17,6 +19,8 @@ pub struct Model {
     pub(crate) names: Option<StringArray>,
     /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
     pub(crate) preparation: Option<Preparation>,
+    /// What its preparation learned of the features, if it chose or weighted any.
+    pub(crate) learned: Option<Learned>,
     settings: Settings,
     folder: Option<PathBuf>,
 }
@@ -32,7 +36,8 @@ impl Model {
         let w = outcome.w()?;
         let (names, settings) = (outcome.feature_names()?, outcome.settings()?);
         let preparation = outcome.summary.preparation;
-        Ok(Self { w, names, preparation, settings, folder: outcome.folder().map(Path::to_path_buf) })
+        let learned = outcome.learned()?.filter(Learned::concerns_features);
+        Ok(Self { w, names, preparation, learned, settings, folder: outcome.folder().map(Path::to_path_buf) })
     }
 
     /// A model from a W with a row for each feature, and the settings that it was fitted with.
@@ -61,6 +66,7 @@ impl Model {
             w: w.as_standard_layout().into_owned(),
             names,
             preparation: None,
+            learned: None,
             settings: settings.clone(),
             folder: None,
         })
@@ -94,8 +100,23 @@ impl Model {
         }
         let (own, mut settings) = (&self.settings, asked.clone());
         (settings.rank, settings.loss, settings.penalty) = (Some(self.w.ncols()), own.loss, own.penalty);
+        if self.learned.is_none() && !own.changed(&FEATURE_STEPS).is_empty() {
+            return Err(Error::settings(
+                "the model's settings choose or weight features, and it does not hold what they learned.\nOpen it from its result.",
+            ));
+        }
+        // Nothing is learned anew.
+        settings.adopt(&FEATURE_STEPS, &Settings::default());
         let input = &mut settings.input;
-        input.model_features = self.names.clone();
+        input.learned = self.learned.as_ref().map(|learned| learned.table.clone());
+        input.model_features = self.learned.as_ref().map_or(self.names.as_ref(), Learned::names).cloned();
+        if own.input.join == Join::Union
+            && !asked.assigned.0.contains(&"join")
+            && input.join == Join::Same
+            && self.learned.is_some()
+        {
+            input.join = Join::Union;
+        }
         (input.normalize, input.scale, input.log1p) = (own.input.normalize, own.input.scale, own.input.log1p);
         if input.negative == Negative::Error {
             input.negative = own.input.negative;

@@ -5,11 +5,14 @@ use std::path::{Path, PathBuf};
 use arrow::array::StringArray;
 use ndarray::Array2;
 
+use super::folder::FEATURE_TABLE;
 use super::folder::seal::damaged;
 use super::folder::{FEATURES, JOB, Summary, TRACE};
+use super::tables::features;
 use super::tables::{FactorTable, read_trace};
 use crate::config::Settings;
 use crate::error::{Error, IoContext, Result};
+use crate::prepare::learned::Learned;
 use crate::runtime::{Context, Step};
 
 /// A finished job. Its factors are in its result folder, or in memory if it had none.
@@ -28,6 +31,7 @@ pub enum Home {
     Memory {
         factors: Vec<(String, Array2<f64>)>,
         feature_names: Option<StringArray>,
+        learned: Option<Box<Learned>>,
         settings: Box<Settings>,
     },
 }
@@ -96,6 +100,17 @@ impl Outcome {
             Home::Memory { settings, .. } => Ok(Settings::clone(settings)),
             Home::Folder(folder) => Settings::from_file(self.summary.verify(folder, JOB)?),
         }
+    }
+
+    pub(crate) fn learned(&self) -> Result<Option<Learned>> {
+        let path = match &self.home {
+            Home::Memory { learned, .. } => return Ok(learned.as_deref().cloned()),
+            Home::Folder(folder) if self.summary.files.contains_key(FEATURE_TABLE) => {
+                self.summary.verify(folder, FEATURE_TABLE)?
+            }
+            Home::Folder(_) => return Ok(None),
+        };
+        features::read(&path).map(Some)
     }
 
     pub(crate) fn feature_names(&self) -> Result<Option<StringArray>> {

@@ -1,6 +1,9 @@
-//! What is done to the values between the input and the solver: `normalize`, then `scale`, then `log1p`.
-//! A [`Preparation`] is applied to whole samples as they are stored, and a block store, a summary and
-//! a model each record the one that their values had. It knows nothing of file formats.
+//! What is done to the values between the input and the solver. A [`Preparation`] needs each sample alone:
+//! `normalize`, then `scale`, then `log1p`. The other steps need `statistics` of all the samples, and what
+//! they find is `learned`. Stores, summaries and models record both. `input/preparing/` makes the passes.
+
+pub mod learned;
+pub mod statistics;
 
 use std::fmt::{self, Display};
 
@@ -23,6 +26,14 @@ pub struct Preparation {
 impl Preparation {
     pub const NONE: Self = Self { normalize: Normalize::None, scale: 1.0, log1p: false };
 
+    pub const UNIT_LENGTH: Self = Self { normalize: Normalize::L2, ..Self::NONE };
+    /// What overdispersion is scored on.
+    pub const PER_MILLION: Self = Self { normalize: Normalize::L1, scale: 1e6, log1p: false };
+
+    pub fn is_normalised(self) -> bool {
+        self.normalize != Normalize::None
+    }
+
     pub fn of(settings: &InputSettings) -> Self {
         Self { normalize: settings.normalize, scale: settings.scale, log1p: settings.log1p }
     }
@@ -40,11 +51,13 @@ impl Preparation {
             pieces.filter_map(|piece| Some((piece, rest.split_off_mut(..piece.values.count())?))).collect();
         pieces.into_par_iter().for_each(|(piece, out)| {
             piece.values.convert_into(Dtype::F64, bytemuck::cast_slice_mut(out));
-            (0..piece.count).for_each(|at| self.apply_to(&mut out[piece.start(at)..piece.start(at + 1)]));
+            (0..piece.count)
+                .for_each(|at| self.apply_to(&mut out[piece.start(at)..piece.start(at + 1)], usize::MAX));
         });
     }
 
-    fn apply_to(self, sample: &mut [f64]) {
+    /// Prepares the first `wanted` values of a sample. The rest only count towards its norm.
+    pub fn apply_to(self, sample: &mut [f64], wanted: usize) {
         // `max` reads a masked value as 0.
         let norm = |sample: &[f64]| match self.normalize {
             Normalize::None => 1.0,
@@ -61,6 +74,8 @@ impl Preparation {
             sample.iter_mut().for_each(|value| *value /= largest);
             divisor = norm(sample);
         }
+        let wanted = wanted.min(sample.len());
+        let sample = &mut sample[..wanted];
         sample.iter_mut().for_each(|value| *value = *value / divisor * self.scale);
         if self.log1p {
             sample.iter_mut().filter(|value| **value > 0.0).for_each(|value| *value = value.ln_1p());

@@ -12,11 +12,13 @@ use pyo3::prelude::*;
 
 use self::source::with_source;
 use self::watch::watched;
+use crate::config::Command;
 use crate::config::Settings;
 use crate::config::keys::{Key, RawValue};
 use crate::error::{Error, ErrorKind};
 use crate::job;
 use crate::output::{Model, Outcome};
+use crate::prepare::learned::Learned;
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
@@ -49,6 +51,8 @@ fn settings(pairs: Pairs, resume: bool) -> PyResult<Settings> {
     Ok(settings)
 }
 
+type LearnedParts = (Vec<u8>, Option<Vec<String>>, usize, Vec<usize>);
+
 #[pyclass(frozen, name = "Outcome", module = "nmfstream._core")]
 struct PyOutcome(Outcome);
 
@@ -73,6 +77,14 @@ impl PyOutcome {
 
     fn factor<'py>(&self, py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyArray2<f64>>> {
         Ok(py.detach(|| self.0.factor(name))?.into_pyarray(py))
+    }
+
+    /// What preparation learned, for `transform`; the names and the count of the input's features; and those that W has.
+    fn learned(&self) -> PyResult<Option<LearnedParts>> {
+        let Some(learned) = self.0.learned()?.filter(Learned::concerns_features) else { return Ok(None) };
+        let names =
+            learned.names().map(|names| names.iter().map(|name| name.unwrap_or_default().into()).collect());
+        Ok(Some((learned.to_bytes()?, names, learned.table.num_rows(), learned.kept())))
     }
 
     fn feature_names(&self) -> PyResult<Option<Vec<String>>> {
@@ -103,11 +115,19 @@ fn transform(
     data: &Bound<'_, PyAny>,
     w: PyReadonlyArray2<'_, f64>,
     names: Option<Vec<String>>,
-    preparation: Option<String>,
+    (preparation, learned): (Option<String>, Option<Vec<u8>>),
     verbose: bool,
 ) -> PyResult<PyOutcome> {
     let settings = settings(pairs, false)?;
-    let mut model = Model::new(w.as_array().to_owned(), names, &settings)?;
+    let learned = learned.as_deref().map(Learned::from_bytes).transpose()?;
+    let mut model = Model::new(
+        w.as_array().to_owned(),
+        names.filter(|_| learned.is_none()),
+        &settings.with_recipe(Command::Fit),
+    )?;
+    if let Some(learned) = learned {
+        (model.names, model.learned) = (learned.kept_names(), Some(learned));
+    }
     model.preparation = preparation.map(TryInto::try_into).transpose()?;
     with_source(data, &|source| {
         watched(data.py(), verbose, &|observer| job::transform(&model, &settings, &source, observer))

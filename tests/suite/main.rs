@@ -14,6 +14,7 @@ mod model;
 mod names;
 mod plain;
 mod plausible;
+mod preparation;
 mod processes;
 mod program;
 mod real_data;

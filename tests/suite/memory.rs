@@ -26,6 +26,9 @@ fn every_command_keeps_a_budget_that_its_input_would_break() {
         format!("fit wide.parquet --rank 8 {quick} --solver acc-mu --restarts 2"),
         format!("fit vector.parquet --rank 8 {quick} --init-w model/W.parquet --init-h model/H.parquet"),
         format!("fit long.parquet --triples sample,feature,value --rank 8 {quick}"),
+        format!(
+            "fit vector.parquet --rank 8 {quick} --min-features 1 --variable-features 90 --weighting tfidf"
+        ),
         format!("compare v.npy --rank 8 {quick} --solvers inom,parinom"),
         format!("rank v.npy --ranks 2,3 {quick} --restarts 1"),
         format!("tensor v.npy --rank 8 {quick}"),
@@ -41,12 +44,18 @@ fn every_command_keeps_a_budget_that_its_input_would_break() {
 fn the_least_budget_that_a_refusal_names_is_kept() {
     let sandbox = Sandbox::new();
     sandbox.succeed("generate uniform v.npy --samples 200 --features 20000");
+    // The budget allows 20 MiB for the program itself, and one that is built for tests is larger.
+    sandbox.succeed("generate uniform tiny.npy --samples 9 --features 9");
+    let larger_by = (peak(&sandbox, "fit tiny.npy --rank 2") - 20.0).max(0.0);
     for variant in ["--solver auto", "--solver acc-parinom", "--solver inom", "--loss kl", "--precision f64"]
     {
         let job = format!("fit v.npy --rank 32 --max-iterations 3 {variant}");
         let least = least_memory(&sandbox, &job);
         let peak = peak(&sandbox, &format!("{job} --memory {least}"));
-        assert!(peak <= least.trim_end_matches("MiB").parse().unwrap(), "{job}: {peak} MiB in {least}");
+        assert!(
+            peak - larger_by <= least.trim_end_matches("MiB").parse().unwrap(),
+            "{job}: {peak} MiB in {least}"
+        );
     }
 }
 

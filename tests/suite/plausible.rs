@@ -91,7 +91,7 @@ fn two_spellings_of_one_text_are_both_kept_with_a_warning() {
 #[test]
 fn what_would_steer_a_terminal_is_shown_escaped() {
     let sandbox = Sandbox::new();
-    sandbox.write("a\u{202e}.csv", "name,x\u{1b}J,y\u{202e}z\nb,1,-2\nc,3,4\n");
+    sandbox.write("a\u{202e}.csv", "name,x,y\u{202e}z\nb\u{1b}J,1,-2\nc,3,4\n");
     let runs = ["", "--negative clip", "--bad\u{202e}"]
         .map(|flag| sandbox.run(&format!("fit a\u{202e}.csv --rank 1 --out out {flag}")));
     assert!(
@@ -99,7 +99,7 @@ fn what_would_steer_a_terminal_is_shown_escaped() {
             .all(|ran| ran.stderr.contains("\\u{202e}") && !ran.stderr.contains(['\u{202e}', '\u{1b}'])),
         "{runs:?}"
     );
-    assert!(runs[1].stderr.contains("x\\u{1b}J"), "{runs:?}");
+    assert!(runs[0].stderr.contains("b\\u{1b}J"), "{runs:?}");
 }
 
 #[test]

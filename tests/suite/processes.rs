@@ -174,3 +174,18 @@ fn each_process_takes_its_share_of_a_list_of_names() {
     sandbox.write("names.txt", (0..50).map(|sample| format!("n{sample}\n")).collect::<String>());
     assert_same(&sandbox, "fit v --rank 2 --max-iterations 3 --sample-names names.txt", &[2, 3]);
 }
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_prepare_together() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &sparse(1, (230, 40), 0.3));
+    let steps = "--join union --source-label file --where id>'s12' --min-features 10 --min-samples 45 --variable-features 20";
+    for weighting in ["unit-variance", "tfidf"] {
+        assert_same(
+            &sandbox,
+            &format!("fit v --rank 3 --max-iterations 5 {steps} --weighting {weighting}"),
+            &[2, 3],
+        );
+    }
+}

@@ -29,7 +29,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         return Err(prepared_already(path, done));
     }
     store.verify(0..store.directory.samples, context)?;
-    let Dataset { matrix, labels, feature_names, samples_are, .. } = store.dataset(String::new())?;
+    let Dataset { matrix, labels, feature_names, samples_are, .. } = store.dataset(context)?;
 
     let (shape, order) = match samples_are {
         Samples::Rows => ((matrix.samples, matrix.features), Order::Rows),
@@ -68,9 +68,9 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     matrix.check()
 }
 
-pub fn prepared_already(path: &Path, done: Preparation) -> Error {
+pub fn prepared_already(path: &Path, done: impl std::fmt::Display) -> Error {
     Error::settings(format!(
-        "{} was already prepared with {done}.\nLeave out `normalize`, `scale` and `log1p`, or convert the original input again.",
+        "{} was already prepared with {done}.\nLeave out the settings that prepare it, or convert the original input again.",
         path.display()
     ))
 }

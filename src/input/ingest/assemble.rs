@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::join::Placement;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
@@ -21,6 +22,8 @@ pub struct SampleWriter<'c> {
     writer: Option<MatrixWriter<'c>>,
     prepared: Vec<f64>,
     pub double: bool,
+    /// For the samples of a part that is joined to others.
+    pub placement: Option<Placement>,
     /// Sums of duplicates are cut back to 1.
     pub is_boolean: bool,
     /// The samples that will come and their entries, where these are known.
@@ -37,6 +40,7 @@ impl<'c> SampleWriter<'c> {
             writer: None,
             prepared: vec![],
             double: false,
+            placement: None,
             is_boolean: false,
             expected: (0, None),
         }
@@ -51,9 +55,14 @@ impl<'c> SampleWriter<'c> {
     }
 
     pub fn push(&mut self, samples: Lines<'_>, features: usize) -> Result<()> {
+        let features = self.placement.as_ref().map_or(features, |placement| placement.features);
         let writer = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?;
         let writer = self.writer.insert(writer);
-        for mut piece in samples.pieces(PIECE) {
+        for piece in samples.pieces(if self.placement.is_some() { PIECE / 4 } else { PIECE }) {
+            let placed = self.placement.as_ref().map(|placement| placement.apply(piece));
+            let mut piece = placed.as_ref().map_or(piece, |(offsets, places, values)| {
+                Lines::sparse(offsets, places, values.as_slice().into())
+            });
             let truths: Option<Vec<f64>> =
                 self.is_boolean.then(|| piece.values.widened().into_iter().map(|sum| sum.min(1.0)).collect());
             piece.values = truths.as_deref().map_or(piece.values, Into::into);

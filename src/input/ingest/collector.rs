@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use super::assemble::{Pending, SampleWriter, push_untidy};
+use super::join::Joined;
 use super::long::{LongTable, Rows};
 use super::naming::{Naming, same_names};
 use super::position::{Position, current, no_values};
@@ -15,6 +15,7 @@ use crate::config::{Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::locate::Portion;
+use crate::input::reader::sink::column_labels;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::prepare::Preparation;
 use crate::runtime::Context;
@@ -62,6 +63,9 @@ pub struct Collector<'c> {
     /// The parts lie side by side, each with more features of the same samples.
     side_by_side: bool,
     remarks: Vec<String>,
+    joined: Option<Joined>,
+    /// The label columns that are read only for `where`, and those that are not read.
+    uncarried: [Vec<String>; 2],
 }
 
 impl<'c> Collector<'c> {
@@ -92,7 +96,33 @@ impl<'c> Collector<'c> {
             stored: 0,
             side_by_side: false,
             remarks: Vec::new(),
+            joined: None,
+            uncarried: Default::default(),
         }
+    }
+
+    pub fn with_joined(self, joined: Option<Joined>) -> Self {
+        Self { joined, ..self }
+    }
+
+    /// Of the parts that have ended.
+    pub fn samples(&self) -> usize {
+        self.shape.0
+    }
+
+    /// Finds the places of a joined part's features, whose names have all come.
+    fn place_features(&mut self, features: usize) -> Result<()> {
+        if let Some(joined) = self.joined.as_ref().filter(|_| self.samples_out.placement.is_none()) {
+            let names = self.naming.coming_features();
+            if names.len() != features {
+                return Err(Error::data(format!(
+                    "a part names {} of its {features} features, and `join` needs them all.",
+                    names.len()
+                )));
+            }
+            self.samples_out.placement = Some(joined.placement(&names));
+        }
+        Ok(())
     }
 
     /// Runs a reader over one part. `Ok(false)` asks for it to be counted and read again.
@@ -109,6 +139,10 @@ impl<'c> Collector<'c> {
             None => outcome?,
         }
         self.end_part().map(|()| true)
+    }
+
+    pub fn is_side_by_side(&self) -> bool {
+        self.side_by_side
     }
 
     pub fn knows_features(&self) -> bool {
@@ -142,7 +176,9 @@ impl<'c> Collector<'c> {
             self.naming.end_sample_names(&part.path)?;
             return Ok(());
         }
-        if samples > 0 || (features > 0 && self.window.is_empty()) {
+        if let Some(joined) = &self.joined {
+            self.shape.1 = joined.names.len();
+        } else if samples > 0 || (features > 0 && self.window.is_empty()) {
             self.shape.1 = self.same(self.shape.1, features, "features", &part.path)?;
         }
         let kept = self.window.end.min(samples).saturating_sub(self.window.start);
@@ -150,6 +186,18 @@ impl<'c> Collector<'c> {
             return Err(part.damaged("it holds fewer values than its shape declares"));
         }
         self.shape.0 += kept;
+        if let Some(joined) = &self.joined {
+            for rows in steps(self.naming.labelled()..self.shape.0, 1 << 13) {
+                joined
+                    .nulls(rows.len())
+                    .iter()
+                    .try_for_each(|nulls| self.naming.label_samples(nulls, &part.path, self.context))?;
+            }
+            if kept > 0 {
+                self.place_features(features)?;
+            }
+            self.naming.take_features();
+        }
         self.naming.end_features(&part.path)?;
         if features == 0 || kept == 0 {
             self.pending = Pending::Nothing;
@@ -163,7 +211,7 @@ impl<'c> Collector<'c> {
             return Ok(count);
         }
         Err(Error::data(format!(
-            "{} has {count} {noun}, and the parts before it have {earlier}.\nThe parts of an input need the same {noun}.",
+            "{} has {count} {noun}, and the parts before it have {earlier}.\nThe parts of an input need the same {noun}, unless `join` matches their features by name.",
             path.display()
         )))
     }
@@ -206,6 +254,7 @@ impl<'c> Collector<'c> {
         let first_feature = self.first_feature();
         match lines.index {
             _ if are_samples && !self.side_by_side => {
+                self.place_features(length)?;
                 self.stored += lines.count;
                 push_untidy(&mut self.samples_out, lines, length)
             }
@@ -259,7 +308,9 @@ impl<'c> Collector<'c> {
         let double = self.samples_out.double;
         let written = self.samples_out.finish(features)?;
         let Scan { stats, checksum, .. } = scan(&written.matrix, None, self.context)?;
-        let (long_table, feature_names) = (keys.is_some(), keys.or(names));
+        let (long_table, feature_names) =
+            (keys.is_some(), keys.or(names).or(self.joined.map(|joined| joined.names)));
+        let [uncarried, unread_labels] = self.uncarried;
         let bare = Dataset::bare(written.matrix, stats, double);
         Ok((
             Dataset {
@@ -268,6 +319,8 @@ impl<'c> Collector<'c> {
                 long_table,
                 samples_are,
                 remarks: self.remarks,
+                uncarried,
+                unread_labels,
                 checksum: Some(checksum),
                 passes: 2.0,
                 ..bare
@@ -305,10 +358,12 @@ impl Sink for Collector<'_> {
             self.samples_out.expected =
                 (samples.map_or(0, |_| self.window.len()), header.entries.filter(|_| portion.is_whole()));
         }
-        if let Some(features) = features.filter(|_| !self.side_by_side && samples != Some(0)) {
+        if let Some(features) =
+            features.filter(|_| !self.side_by_side && self.joined.is_none() && samples != Some(0))
+        {
             self.same(self.shape.1, features, "features", path)?;
         }
-        (self.part, self.labelled, self.stored) = (Some(part), 0, 0);
+        (self.part, self.labelled, self.stored, self.samples_out.placement) = (Some(part), 0, 0, None);
         Ok(())
     }
 
@@ -390,17 +445,30 @@ impl Sink for Collector<'_> {
             }
         }
         let kept = overlap(&numbers, &self.window);
-        self.naming.label_samples(&labels.slice(kept.start, kept.len()), &part.path, self.context)
+        let labels = labels.slice(kept.start, kept.len());
+        let labels = self.joined.as_ref().map_or(Ok(labels.clone()), |joined| joined.padded(&labels))?;
+        self.naming.label_samples(&labels, &part.path, self.context)
     }
 
-    fn column_names(&mut self, names: StringArray, mut more: Vec<(String, ArrayRef)>) -> Result<()> {
+    fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()> {
         let part = current(&mut self.part)?;
-        same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", &part.path)?;
-        more.retain(|(title, _)| part.samples_are == Samples::Columns && title != "sample");
-        let columns = [("sample".into(), Arc::new(names) as ArrayRef)].into_iter().chain(more);
-        let labels =
-            RecordBatch::try_from_iter_with_nullable(columns.map(|(title, column)| (title, column, true)));
-        self.labels(Axis::Columns, labels.map_err(Error::data)?)
+        if self.joined.is_none() {
+            same_names(
+                self.first_columns.get_or_insert_with(|| names.clone()),
+                &names,
+                "column",
+                &part.path,
+            )?;
+        }
+        let are_samples = part.samples_are == Samples::Columns;
+        self.labels(Axis::Columns, column_labels(names, more, are_samples)?)
+    }
+
+    fn uncarried(&mut self, name: &str, is_sent: bool) {
+        let names = &mut self.uncarried[usize::from(!is_sent)];
+        if names.len() < 1000 && !names.iter().any(|known| known == name) {
+            names.push(name.into());
+        }
     }
 
     fn remark(&mut self, words: String) {

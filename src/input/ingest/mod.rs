@@ -3,6 +3,7 @@
 
 pub mod assemble;
 pub mod collector;
+pub mod join;
 pub mod keys;
 pub mod long;
 pub mod naming;

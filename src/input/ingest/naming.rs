@@ -88,6 +88,20 @@ impl<'c> Naming<'c> {
         Ok(())
     }
 
+    pub fn features_named(&self) -> usize {
+        self.coming.len()
+    }
+
+    /// The names that have come since this was last called.
+    pub fn take_features(&mut self) -> StringArray {
+        self.coming.finish()
+    }
+
+    /// The same, which stay.
+    pub fn coming_features(&self) -> StringArray {
+        self.coming.finish_cloned()
+    }
+
     /// Takes the names that have come as those of all the features, as earlier parts must have too.
     pub fn end_features(&mut self, path: &Path) -> Result<()> {
         match (self.coming.finish(), &self.features) {
@@ -133,7 +147,7 @@ pub fn same_names(first: &StringArray, later: &StringArray, noun: &str, path: &P
         None => format!("has {} {noun}s, and the first part has {}", later.len(), first.len()),
     };
     Err(Error::data(format!(
-        "{} {difference}.\nThe parts of an input need the same {noun}s.",
+        "{} {difference}.\nThe parts of an input need the same {noun}s, unless `join` matches their features by name.",
         path.display()
     )))
 }

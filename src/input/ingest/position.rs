@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::config::{InputSettings, Samples};
+use crate::config::{InputSettings, Join, Samples};
 use crate::error::{Error, Result};
 use crate::input::reader::{Header, Order};
 
@@ -13,6 +13,8 @@ pub struct Position {
     pub samples_are: Samples,
     /// The whole rows or columns that have come, or were skipped.
     pub lines: usize,
+    /// Parts are matched by their features' names, so each adds samples whichever way they lie.
+    is_joined: bool,
     /// The rows and the columns that entries have reached.
     reach: (usize, usize),
 }
@@ -20,7 +22,14 @@ pub struct Position {
 impl Position {
     pub fn new(path: &Path, header: Header, settings: &InputSettings) -> Self {
         let samples_are = settings.samples.unwrap_or(header.samples);
-        Self { path: path.into(), header, samples_are, lines: 0, reach: (0, 0) }
+        Self {
+            path: path.into(),
+            header,
+            samples_are,
+            lines: 0,
+            is_joined: settings.join != Join::Same,
+            reach: (0, 0),
+        }
     }
 
     /// Turns a row and a column into a sample and a feature, or back.
@@ -39,7 +48,7 @@ impl Position {
 
     /// Parts add rows. Those are features unless the format itself keeps its samples in columns.
     pub fn parts_add_features(&self) -> bool {
-        self.samples_are == Samples::Columns && self.header.samples == Samples::Rows
+        self.samples_are == Samples::Columns && self.header.samples == Samples::Rows && !self.is_joined
     }
 
     /// The samples and the features that the header declares.

@@ -8,7 +8,7 @@ use super::keys::KeyCount;
 use super::long::Rows;
 use super::naming::same_names;
 use super::position::{Position, current};
-use crate::config::{InputFormat, InputSettings, Samples};
+use crate::config::{InputFormat, InputSettings, Join, Samples};
 use crate::error::Result;
 use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::runtime::{Context, Use};
@@ -157,7 +157,9 @@ impl Sink for Survey<'_> {
 
     fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()> {
         let path = &current(&mut self.part)?.path;
-        same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
+        if self.settings.join == Join::Same {
+            same_names(self.first_columns.get_or_insert_with(|| names.clone()), &names, "column", path)?;
+        }
         let first = String::from("sample");
         self.note_labels(
             &[&first].into_iter().chain(more.iter().map(|label| &label.0)).collect::<Vec<_>>(),

@@ -41,7 +41,13 @@ pub fn of_surroundings(parts: &[Location], settings: &InputSettings) -> Result<u
             .flatten()
             .try_for_each(|list| add_file(&mut hasher, &list).map(drop))?;
     }
-    for list in settings.feature_names.iter().chain(&settings.sample_names).filter(|list| list.exists()) {
+    let chosen = settings
+        .keep_features
+        .iter()
+        .chain(&settings.drop_features)
+        .filter_map(|pattern| pattern.strip_prefix('@'));
+    let named = settings.feature_names.iter().chain(&settings.sample_names).map(PathBuf::as_path);
+    for list in named.chain(chosen.map(Path::new)).filter(|list| list.exists()) {
         add_file(&mut hasher, list)?;
     }
     Ok(hasher.finalize())
@@ -73,14 +79,8 @@ fn files_of(part: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Identifies a decoded store: the input, the settings that shape its values, and the share.
-pub fn decoding_key(
-    fingerprint: &str,
-    parts: &[Location],
-    settings: &Settings,
-    share: Share,
-) -> Result<String> {
+pub fn decoding_key(fingerprint: &str, surroundings: u32, settings: &Settings, share: Share) -> String {
     let reading = InputSettings { path: Vec::new(), image_shape: Vec::new(), ..settings.input.clone() };
-    let surroundings = of_surroundings(parts, &settings.input)?;
     let checksum = crc32fast::hash(format!("{reading:?} {} {surroundings}", settings.precision).as_bytes());
-    Ok(format!("{fingerprint} {checksum:08x} {}/{}", share.index, share.count))
+    format!("{fingerprint} {checksum:08x} {}/{}", share.index, share.count)
 }

@@ -112,10 +112,26 @@ pub trait Sink {
 
     /// A few words on a choice that the reader made, for the line that says how the input was read.
     fn remark(&mut self, words: String);
+
+    /// Names a column that could label the samples and is not carried. If `is_sent`, its labels come all
+    /// the same, since `where` needs them.
+    fn uncarried(&mut self, _name: &str, _is_sent: bool) {}
 }
 
 /// One column of labels.
 pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
     RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
+        .map_err(Error::data)
+}
+
+/// What [`Sink::column_names`] is given, as labels.
+pub fn column_labels(
+    names: StringArray,
+    mut more: Vec<(String, ArrayRef)>,
+    are_samples: bool,
+) -> Result<RecordBatch> {
+    more.retain(|(title, _)| are_samples && title != "sample");
+    let columns = [("sample".into(), Arc::new(names) as ArrayRef)].into_iter().chain(more);
+    RecordBatch::try_from_iter_with_nullable(columns.map(|(title, column)| (title, column, true)))
         .map_err(Error::data)
 }

@@ -110,6 +110,11 @@ fn unfolded(settings: &Settings) -> Result<Settings> {
             "a tensor of order 3 or more has no samples, so `normalize`, `samples` and lists of names do not apply.\nLeave them out.",
         ));
     }
+    if super::preparing::is_wanted(settings) || input.source_label.is_some() {
+        return Err(Error::settings(
+            "a tensor of order 3 or more has no samples or features to choose, weight or label.\nLeave those settings out.",
+        ));
+    }
     Ok(settings.clone())
 }
 

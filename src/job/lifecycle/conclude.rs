@@ -1,5 +1,7 @@
 //! What the factorising jobs do alike after their runs: keep the best, check its error, and publish.
 
+use arrow::array::Int64Array;
+
 use super::publish::{Extras, Results, publish};
 use super::{Job, relay};
 use crate::config::{Solver, StopReason};
@@ -139,6 +141,12 @@ impl Job<'_> {
             return Ok(None);
         }
         let names = dataset.feature_names.as_ref().map(|names| names_as_labels("feature", names));
+        let names = names.or_else(|| {
+            let columns = Int64Array::from_iter_values(
+                dataset.learned.as_ref()?.kept().into_iter().map(|column| column as i64),
+            );
+            Some(names_as_labels("feature", &columns))
+        });
         let w = Factor::new("W", (features, "feature"), names, |sink| {
             batches(features, rank).try_for_each(|rows| sink(&factors.basis(0, rows, true)))
         });

@@ -9,11 +9,13 @@ use super::open::Job;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
+use crate::output::folder::FEATURE_TABLE;
 use crate::output::folder::summary::FORMAT_VERSION;
 use crate::output::folder::{
     COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
     Restarts, SolverRun, Staging, Summary, TRACE,
 };
+use crate::output::tables::features;
 use crate::output::tables::{
     Digest, Factor, Grid, TableShape, TableWriter, compare_csv, ranks_csv, shares, trace_csv,
 };
@@ -87,6 +89,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         let home = Home::Memory {
             factors: held,
             feature_names: dataset.feature_names.clone(),
+            learned: dataset.learned.clone().map(Box::new),
             settings: resolved.into(),
         };
         return Ok(Outcome { summary, trace, home });
@@ -107,6 +110,9 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
             FEATURES,
             serde_json::to_string(&names.iter().collect::<Vec<_>>()).map_err(Error::system)?,
         ));
+    }
+    if let Some(learned) = dataset.learned.as_ref().filter(|_| summary.command != Command::Transform) {
+        summary.files.insert(FEATURE_TABLE.into(), features::write(&staging.path(FEATURE_TABLE), learned)?);
     }
     for (name, text) in texts {
         summary.files.insert(name.into(), write_whole(&staging.path(name), text.as_bytes())?);
@@ -151,6 +157,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         rank_choice: rank_choice.clone(),
         solvers: solvers.clone(),
         preparation: (shape.len() <= 2).then_some(dataset.preparation),
+        dropped: dataset.dropped.clone(),
         input_fingerprint: dataset.fingerprint.clone(),
         identity: locked(&job.identity).iter().cloned().collect(),
         layout_inferred: job.settings.input.samples.is_none(),

@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use arrow::array::{Array, StringArray};
 
-use crate::config::keys::Key;
-use crate::config::{InputFormat, Samples, Settings};
+use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
+use crate::config::{InputFormat, Join, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::formats::Parts;
@@ -42,7 +42,7 @@ pub fn rows(
         "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Npz)),
         _ => true,
     };
-    let rows = match_features(model, dataset, has_columns, context).map_err(|error| {
+    let rows = match_features(model, dataset, (has_columns, asked.input.join), context).map_err(|error| {
         let hints: String = unrepeated
             .iter()
             .filter(could_help)
@@ -57,7 +57,7 @@ pub fn rows(
         _ => false,
     };
     unrepeated.iter().filter(is_doubtful).for_each(|setting| context.warn(hint(setting)));
-    for name in ["normalize", "scale", "log1p"] {
+    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS) {
         let [given, own, default] =
             [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
         if given != own && given != default {
@@ -98,7 +98,7 @@ fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context)
 fn match_features(
     model: &Model,
     dataset: &Dataset<'_>,
-    has_columns: bool,
+    (has_columns, join): (bool, Join),
     context: &Context,
 ) -> Result<Vec<Option<usize>>> {
     let (known, found) = (model.w().nrows(), dataset.matrix.features);
@@ -121,6 +121,7 @@ fn match_features(
         }
     };
     // A name that is repeated is matched in order.
+    let lacks_zeros = dataset.long_table || join == Join::Union;
     let mut unused: HashMap<&str, VecDeque<usize>> = HashMap::new();
     (0..known).for_each(|row| unused.entry(known_names.value(row)).or_default().push_back(row));
     let mut rows: Vec<Option<usize>> =
@@ -129,9 +130,9 @@ fn match_features(
     missing.sort_unstable();
     let extra: Vec<usize> = (0..found).filter(|&feature| rows[feature].is_none()).collect();
 
-    if !missing.is_empty() && (!dataset.long_table || missing.len() == known) {
+    if !missing.is_empty() && (!lacks_zeros || missing.len() == known) {
         return Err(Error::data(format!(
-            "the input is missing {} of the model's {known} features: {}.\nAdd them under those names, or fit a model on the features that both have.",
+            "the input is missing {} of the model's {known} features: {}.\nAdd them under those names, set `join = \"union\"` if they are zero, or fit a model on the features that both have.",
             missing.len(),
             listed(known_names, &missing)
         )));
@@ -142,7 +143,7 @@ fn match_features(
             extra.len(),
             listed(found_names, &extra)
         );
-        if !dataset.long_table {
+        if !lacks_zeros {
             let remedy = if has_columns {
                 "Leave them out with `columns`, or carry them as labels with `id_columns`"
             } else {

@@ -29,7 +29,8 @@ pub fn transform(
     source: &Source<'_>,
     observer: &dyn Observer,
 ) -> Result<Outcome> {
-    let (asked, mut settings) = (settings, model.settings_for(settings)?);
+    let asked = &settings.with_recipe(Command::Transform);
+    let mut settings = model.settings_for(asked)?;
     settings.solver = if settings.loss == Loss::Kl { Solver::Mu } else { Solver::Anls };
     if settings.precision == Precision::Auto && model.settings().precision == Precision::F64 {
         settings.precision = Precision::F64;

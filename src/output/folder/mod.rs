@@ -25,6 +25,7 @@ pub const COMPARE: &str = "compare.csv";
 pub const COMPARE_PLOT: &str = "compare.svg";
 /// The features' exact names, where the format of W cannot hold them.
 pub const FEATURES: &str = "features.json";
+pub const FEATURE_TABLE: &str = "features.parquet";
 /// Followed by the number of the process.
 pub const KEPT_STORE: &str = ".nmfstream-decoded-";
 const LOCK: &str = ".nmfstream-lock";
@@ -176,6 +177,7 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
             true
         }
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
+        (FEATURE_TABLE, _) => command != Command::Transform && crate::input::preparing::is_wanted(settings),
         (_, Command::Tensor) => factor.strip_prefix("factor_").is_some_and(is_number),
         (_, Command::Transform) => factor == "H",
         (_, Command::Rank) => false,

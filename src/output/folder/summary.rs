@@ -11,6 +11,7 @@ pub use crate::config::Command;
 use crate::config::{Loss, Precision, Solver, StopReason};
 use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
+use crate::prepare::learned::Dropped;
 use crate::runtime::{Seal, Step};
 
 pub const SUMMARY: &str = "summary.json";
@@ -77,6 +78,9 @@ pub struct Summary {
     /// What the `compare` job found.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub solvers: Vec<SolverRun>,
+    /// What each step of preparation dropped.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dropped: Vec<Dropped>,
     /// What the values had had done to them, in a block store too. A result may lack it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) preparation: Option<Preparation>,

@@ -11,7 +11,7 @@ use self::html::{escaped, section};
 use super::folder::{Command, Summary};
 use super::tables::Digest;
 use super::words;
-use crate::config::{Normalize, Samples, Settings};
+use crate::config::{Normalize, Samples, Settings, Weighting};
 use crate::error::Result;
 use crate::runtime::Step;
 
@@ -80,6 +80,7 @@ fn reading(summary: &Summary, settings: &Settings) -> String {
         (input.normalize != Normalize::None).then(|| format!("Scaled to unit {} norm", input.normalize)),
         (input.scale != 1.0).then(|| format!("Multiplied by {}", input.scale)),
         input.log1p.then(|| "Taken to ln(1 + v)".into()),
+        (input.weighting != Weighting::None).then(|| format!("Weighted by {}", input.weighting)),
     ];
     steps.into_iter().flatten().fold(format!("{}.", summary.input), |text, step| format!("{text} {step}."))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, StringArray};
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
@@ -53,7 +53,7 @@ impl<'a> Factor<'a> {
 }
 
 /// Names as one column of labels.
-pub fn names_as_labels(column: &str, names: &StringArray) -> LabelBatches<'static> {
+pub fn names_as_labels(column: &str, names: &(impl Array + Clone + 'static)) -> LabelBatches<'static> {
     let batch = RecordBatch::try_from_iter([(column, Arc::new(names.clone()) as Arc<dyn Array>)]);
     Box::new(std::iter::once(batch.map_err(Error::system)))
 }

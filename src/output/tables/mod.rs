@@ -3,6 +3,7 @@
 
 pub mod digest;
 pub mod factor;
+pub mod features;
 pub mod reader;
 pub mod records;
 pub mod writer;

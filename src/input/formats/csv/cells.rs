@@ -106,7 +106,7 @@ impl<'t> Row<'t> {
     }
 
     /// Moves past the delimiter or the line end at `end`.
-    #[inline]
+    #[inline(always)]
     fn step_past(&mut self, end: usize) {
         let spaced = self.delimiter == Delimiter::SPACES;
         let end = if spaced { self.after_padding(end) } else { end };

@@ -191,7 +191,8 @@ impl Dialect {
         if convention.name.is_empty() {
             identifiers::set_aside(part, &mut kinds, &top, (settings, context), sink)?;
         }
-        let roles = roles::choose(path, &kinds, settings)?;
+        let mut roles = roles::choose(path, &kinds, settings)?;
+        roles::consult(&mut roles, &kinds, settings, sink);
         if let Some(column) =
             (convention.described_by..tallies.len()).find(|&column| tallies[column].is_mixed())
             && [&settings.columns, &settings.id_columns, &settings.triples].iter().all(|list| list.is_empty())

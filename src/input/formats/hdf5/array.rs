@@ -7,7 +7,7 @@ use std::ops::Range;
 use indicatif::HumanBytes;
 use rayon::prelude::*;
 use rust_hdf5::format::messages::filter::FilterPipeline;
-use rust_hdf5::{DatatypeMessage, FillValue, H5Dataset, H5Type, Hdf5Error};
+use rust_hdf5::{Complex64, DatatypeMessage, FillValue, H5Dataset, H5Type, Hdf5Error};
 
 use super::file::{Hdf5, encoding_of};
 use super::filters;
@@ -113,6 +113,21 @@ impl<'a> Array<'a> {
         let out = bytemuck::cast_slice_mut::<u8, T>(out);
         self.file
             .at(&self.name, self.dataset.read_slice_into(out, &starts[..self.axes], &counts[..self.axes]))
+    }
+
+    /// The references to some strings of any length, as the file stores them.
+    pub fn references(&mut self, rows: Range<usize>) -> Result<Vec<u8>> {
+        if self.is_chunked() {
+            let mut bytes = vec![0; rows.len() * self.row_bytes()];
+            return self.copy_rows(rows, &mut bytes).map(|()| bytes);
+        }
+        // The library's one type of their width.
+        let mut pairs = vec![Complex64 { re: 0.0, im: 0.0 }; rows.len()];
+        self.file.at(
+            &self.name,
+            self.dataset.read_slice_into(&mut pairs, &[rows.start as u64], &[rows.len() as u64]),
+        )?;
+        Ok(pairs.iter().flat_map(|pair| [pair.re, pair.im]).flat_map(f64::to_ne_bytes).collect())
     }
 
     /// The most that reading a little at a time keeps in memory.

@@ -7,12 +7,11 @@ use arrow::array::{Array as _, ArrayRef, BooleanArray, StringArray, StringBuilde
 use arrow::compute::{cast, nullif, take};
 use arrow::datatypes::DataType;
 use rust_hdf5::DatatypeMessage;
-use rust_hdf5::format::FormatContext;
-use rust_hdf5::format::global_heap::decode_vlen_reference;
 use rust_hdf5::format::messages::datatype::fixed_string_content;
 
 use super::array::{Array, fit_in_memory};
 use super::file::{Hdf5, encoding_of};
+use super::heap;
 use crate::dataset::text::pick;
 use crate::error::Result;
 use crate::input::reader::numbers::integers;
@@ -132,7 +131,13 @@ impl<'a> Field<'a> {
     }
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        if self.offset.is_some() || (self.is_text() && self.array.is_chunked()) {
+        let is_referred = matches!(self.datatype, DatatypeMessage::VarLenString { .. });
+        if is_referred && self.offset.is_none() && self.array.row_bytes() == heap::HEADER && !rows.is_empty()
+        {
+            let references = self.array.references(rows)?;
+            return self.follow_addresses(&mut references.chunks(heap::HEADER));
+        }
+        if self.offset.is_some() || (self.is_text() && !is_referred && self.array.is_chunked()) {
             return self.read_stored(rows);
         }
         if self.is_text() {
@@ -176,7 +181,9 @@ impl<'a> Field<'a> {
             (DatatypeMessage::FixedString { .. }, _) => {
                 Ok(Arc::new(StringArray::from_iter_values(elements.iter().map(|bytes| text::decode(bytes)))))
             }
-            (DatatypeMessage::VarLenString { .. }, _) => self.follow_addresses(&elements),
+            (DatatypeMessage::VarLenString { .. }, _) => {
+                self.follow_addresses(&mut elements.iter().map(Vec::as_slice))
+            }
             (_, Some(encoding)) => {
                 let mut numbers = Elements::zeroed(encoding.dtype, rows.len());
                 numbers.bytes_mut().copy_from_slice(&elements.concat());
@@ -189,13 +196,12 @@ impl<'a> Field<'a> {
         }
     }
 
-    fn follow_addresses(&self, elements: &[Vec<u8>]) -> Result<ArrayRef> {
+    fn follow_addresses(&self, elements: &mut dyn Iterator<Item = &[u8]>) -> Result<ArrayRef> {
         let Array { file, name, .. } = &self.array;
         let mut labels = StringBuilder::new();
-        let mut heap = None;
+        let (mut heap, lost) = (None, || file.error(name, "is damaged: a label is lost."));
         for element in elements {
-            let (length, address, index) =
-                file.at(name, decode_vlen_reference(element, &FormatContext::default_v3()))?;
+            let (length, address, index) = heap::reference(element).ok_or_else(lost)?;
             if length == 0 {
                 labels.append_value("");
                 continue;
@@ -203,10 +209,8 @@ impl<'a> Field<'a> {
             if heap.as_ref().is_none_or(|(held, _)| *held != address) {
                 heap = Some((address, file.heap(name, address)?));
             }
-            let bytes = heap.as_ref().and_then(|(_, heap)| heap.get_object(index.try_into().ok()?));
-            labels.append_value(text::decode(
-                bytes.ok_or_else(|| file.error(name, "is damaged: a label is lost."))?,
-            ));
+            let bytes = heap.as_ref().and_then(|(_, heap)| heap.object(index)).ok_or_else(lost)?;
+            labels.append_value(text::decode(bytes).trim_end_matches('\0'));
         }
         Ok(Arc::new(labels.finish()))
     }

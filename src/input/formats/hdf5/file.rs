@@ -4,11 +4,10 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use rust_hdf5::format::FormatContext;
-use rust_hdf5::format::global_heap::GlobalHeapCollection;
 use rust_hdf5::format::messages::datatype::IeeeFormat;
 use rust_hdf5::{ByteOrder, DatatypeMessage, H5Attribute, H5Dataset, H5File, Hdf5Error};
 
+use super::heap::Heap;
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
 use crate::input::reader::{Elements, Encoding, limits};
@@ -123,15 +122,14 @@ impl<'a> Hdf5<'a> {
         self.attribute(group, name)?.read_strings_lossy().ok()?.into_iter().next()
     }
 
-    /// The block of variable-length strings at `address`. The library follows such addresses
-    /// itself, except from inside a compound table.
-    pub fn heap(&self, name: &str, address: u64) -> Result<GlobalHeapCollection> {
-        let format = FormatContext::default_v3();
+    /// The block of variable-length strings at `address`.
+    pub fn heap(&self, name: &str, address: u64) -> Result<Heap> {
         let start = address.saturating_add(self.file.userblock_size());
-        let read = |length: usize| self.bytes.piece(start, length.min(self.largest_buffer));
-        let size = GlobalHeapCollection::decode_size(&read(16)?, &format);
-        let bytes = read(self.at(name, size)?)?;
-        Ok(self.at(name, GlobalHeapCollection::decode(&bytes, &format))?.0)
+        let heap = match Heap::size(&self.bytes.piece(start, 16)?) {
+            Some(size) if size <= self.largest_buffer => Heap::of(self.bytes.piece(start, size)?),
+            _ => None,
+        };
+        heap.ok_or_else(|| self.error(name, "is damaged, or has a label that is too long for the budget."))
     }
 
     /// Names the object in an error of the library's.

@@ -50,6 +50,13 @@ pub fn send(
         }
         if axis == samples {
             columns.extend(annotations(file, table, &names, &settings.id_columns, context)?);
+            for name in names.iter().filter(|_| !settings.consulted.is_empty()) {
+                if columns.iter().all(|column| column.name != *name) {
+                    let is_needed = settings.consulted.iter().any(|needed| needed == title(name));
+                    columns.extend(is_needed.then(|| Column::open(file, table, name)).transpose()?);
+                    sink.uncarried(title(name), is_needed);
+                }
+            }
         }
         let is_unnamed =
             matches!(names[0].as_str(), "_index" | "index") || (names[0] == "ids" && table == "sample");

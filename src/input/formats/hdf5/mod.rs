@@ -5,6 +5,7 @@ mod column;
 mod conventions;
 mod file;
 pub mod filters;
+mod heap;
 mod labels;
 mod matrix;
 mod packing;

@@ -134,6 +134,7 @@ impl<'t> Table<'t> {
         if let (Roles::Wide { features, .. }, Some(known)) = (&mut roles, &known) {
             *features = follow(known, features, &columns, path)?;
         }
+        roles::consult(&mut roles, &columns, settings, sink);
         let nested: Vec<_> =
             (0..columns.len()).filter(|&at| matches!(columns[at].1, Kind::Other | Kind::Grid)).collect();
         let table = Self { path, schema, added, roles };
@@ -299,7 +300,7 @@ pub fn follow(
     features.iter().rev().for_each(|&at| unmatched.entry(columns[at].0).or_default().push(at));
     let differs = |how: String| {
         Error::data(format!(
-            "{} {how}.\nName the features that all parts have with `columns`.",
+            "{} {how}.\nName the features that all parts have with `columns`, or set `join`.",
             path.display()
         ))
     };

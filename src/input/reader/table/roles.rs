@@ -1,10 +1,11 @@
 //! Decides which columns of a table are features, labels or the keys of a long table.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use crate::config::InputSettings;
+use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
+use crate::input::reader::sink::Sink;
 
 /// What a column holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +85,26 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     } else {
         Roles::Wide { features, labels }
     })
+}
+
+/// Adds to the labels the other columns that `where` needs, and tells the sink of all that are not carried.
+pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
+    let (data, labels) = match roles {
+        _ if settings.consulted.is_empty() || settings.samples == Some(Samples::Columns) => return,
+        Roles::Wide { features, labels } => (features.iter().copied().collect::<HashSet<_>>(), labels),
+        Roles::Vector { column, labels } => ([*column].into(), labels),
+        Roles::Long(_) => return,
+    };
+    for (at, &(name, kind)) in columns.iter().enumerate() {
+        if !data.contains(&at)
+            && !labels.contains(&at)
+            && !matches!(kind, Kind::Vector | Kind::Grid | Kind::Other)
+        {
+            let is_needed = settings.consulted.iter().any(|needed| needed == name);
+            labels.extend(is_needed.then_some(at));
+            sink.uncarried(name, is_needed);
+        }
+    }
 }
 
 /// Whether a name is among `patterns`, which are names or globs.

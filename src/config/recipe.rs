@@ -1,0 +1,40 @@
+//! Named sets of defaults.
+
+use super::choices::{Command, Recipe};
+use super::keys::{FEATURE_STEPS, Key};
+use super::settings::Settings;
+
+fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
+    match recipe {
+        Recipe::SingleCell => &[
+            ("min_samples", "3"),
+            ("variable_features", "2000"),
+            ("weighting", "unit-variance"),
+            ("restarts", "20"),
+        ],
+        Recipe::Text => {
+            &[("stop_words", "english"), ("min_samples", "5"), ("max_share", "0.5"), ("weighting", "tfidf")]
+        }
+        Recipe::Signatures => &[("samples", "columns"), ("loss", "kl"), ("restarts", "20")],
+    }
+}
+
+impl Settings {
+    /// With the recipe's value for each key that `command` has a use for, unless the user has set it.
+    pub(crate) fn with_recipe(&self, command: Command) -> Self {
+        let mut settings = self.clone();
+        for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
+            let is_useless = match command {
+                Command::Transform => name != "samples",
+                Command::Tensor => FEATURE_STEPS.contains(&name),
+                Command::Compare => name == "restarts",
+                Command::Fit | Command::Rank => false,
+            };
+            let is_default = Key::find(name).is_ok_and(|key| key.value(self) == key.value(&Self::default()));
+            if is_default && !is_useless && !self.assigned.0.contains(&name) {
+                settings.set(name, value).expect("the recipes are valid");
+            }
+        }
+        settings
+    }
+}

@@ -1,0 +1,100 @@
+//! The steps of preparation that need more than one sample at a time. They make a few passes over the
+//! raw values as they were decoded, and write what is kept once.
+//!
+//! `samples` takes step 1, `features` learns steps 2 to 5 or takes them from a model, and `passes` does the
+//! reading and the writing. Nothing that is resident grows with the samples.
+
+mod condition;
+mod features;
+mod passes;
+mod patterns;
+mod samples;
+
+use std::path::PathBuf;
+
+use self::condition::Condition;
+use self::passes::Passes;
+use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
+use crate::config::{InputSettings, Settings};
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::prepare::Preparation;
+use crate::prepare::learned::{Dropped, Learned};
+use crate::runtime::Context;
+use crate::store::Checksums;
+use crate::store::scan::{Scan, scan};
+
+/// Whether the settings ask for any of these steps.
+pub fn is_wanted(settings: &Settings) -> bool {
+    settings.input.learned.is_some()
+        || !settings.changed(&SAMPLE_STEPS).is_empty()
+        || !settings.changed(&FEATURE_STEPS).is_empty()
+}
+
+/// The settings that read the raw values for them.
+pub fn for_raw_values(settings: &Settings) -> Result<Settings> {
+    let mut raw = settings.clone();
+    raw.adopt(&VALUE_STEPS, &Settings::default());
+    raw.input.consulted = condition(&settings.input)?.map(|condition| condition.labels()).unwrap_or_default();
+    Ok(raw)
+}
+
+fn condition(settings: &InputSettings) -> Result<Option<Condition>> {
+    settings.r#where.as_deref().map(Condition::parse).transpose()
+}
+
+/// The prepared dataset, and the checksums of its values if they went to `home`.
+pub fn run(
+    mut raw: Dataset<'_>,
+    settings: &Settings,
+    home: Option<PathBuf>,
+    context: &Context,
+) -> Result<(Dataset<'static>, Option<Checksums>)> {
+    let (input, mut dropped) = (&settings.input, std::mem::take(&mut raw.dropped));
+    let mut passes = Passes::new(&raw.matrix, context);
+    let chosen = samples::choose(&raw, condition(input)?, input.min_features, &mut passes, &mut dropped)?;
+    let (learned, plan) = match input.learned.clone().map(Learned::of_table).transpose()? {
+        Some(learned) => {
+            features::follow(&raw, &learned, input, context, &mut dropped).map(|plan| (learned, plan))?
+        }
+        None => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
+    };
+    let written = passes.write(&plan, raw.double, home)?;
+    let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
+    let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
+    // The steps that a store has had still hold for what is taken from it.
+    let learned = raw.learned.take().filter(Learned::concerns_features).unwrap_or(learned);
+    let preparation =
+        if raw.preparation == Preparation::NONE { learned.steps.values } else { raw.preparation };
+    let mut sample_steps = raw.sample_steps.clone();
+    sample_steps.extend(settings.changed(&SAMPLE_STEPS));
+    let prepared = Dataset {
+        feature_names: learned.kept_names(),
+        labels,
+        learned: Some(learned),
+        preparation,
+        sample_steps,
+        dropped: merged(dropped),
+        checksum: Some(checksum),
+        passes: raw.passes + passes.count,
+        long_table: raw.long_table,
+        samples_are: raw.samples_are,
+        remarks: raw.remarks.clone(),
+        ..Dataset::bare(written.matrix, stats, raw.double)
+    };
+    Ok((prepared, written.checksums))
+}
+
+/// One entry a step, where a store has had it already.
+fn merged(dropped: Vec<Dropped>) -> Vec<Dropped> {
+    dropped.into_iter().fold(Vec::new(), |mut all: Vec<Dropped>, one| {
+        match all.iter_mut().find(|earlier| earlier.step == one.step) {
+            Some(earlier) => {
+                (earlier.samples, earlier.features) =
+                    (earlier.samples + one.samples, earlier.features + one.features)
+            }
+            None => all.push(one),
+        }
+        all
+    })
+}

@@ -1,0 +1,119 @@
+//! Step 1: the samples that are kept, and their labels.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt64Array};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, Field, Schema};
+
+use super::condition::Condition;
+use super::passes::Passes;
+use crate::dataset::text::pick;
+use crate::dataset::{Dataset, LabelWriter, Labels};
+use crate::error::{Error, Result};
+use crate::prepare::learned::Dropped;
+use crate::runtime::{Context, Use};
+use crate::store::{Spool, ValueBuffer, steps};
+
+/// Over all processes.
+pub struct Chosen {
+    pub samples: usize,
+    /// For each feature, the samples among them that it is nonzero in.
+    pub used: Vec<f64>,
+    /// A step was asked for that could drop some.
+    pub may_lack_some: bool,
+}
+
+fn total(count: usize, context: &Context) -> Result<usize> {
+    Ok(context.cluster.gather(count)?.iter().sum())
+}
+
+pub fn choose(
+    raw: &Dataset<'_>,
+    condition: Option<Condition>,
+    min_features: usize,
+    passes: &mut Passes<'_>,
+    dropped: &mut Vec<Dropped>,
+) -> Result<Chosen> {
+    let (context, may_lack_some) = (passes.context, condition.is_some() || min_features > 0);
+    let mut left = total(raw.matrix.samples, context)?;
+    let mut note = |step: &str, now: usize| {
+        dropped.push(Dropped {
+            step: step.into(),
+            samples: std::mem::replace(&mut left, now) - now,
+            features: 0,
+        })
+    };
+    if let Some(mut condition) = condition {
+        let (mut marks, mut count, mut done) =
+            (Spool::new(context.budget.share(Use::Labels) / 4, context), 0, 0);
+        condition.require_labels(raw)?;
+        for batch in raw.labels.iter().flat_map(Labels::batches) {
+            let passed: Vec<u8> = condition.test(&batch?)?.into_iter().map(u8::from).collect();
+            (count, done) = (count + passed.iter().filter(|&&mark| mark == 1).count(), done + passed.len());
+            marks.append(&passed)?;
+            context.advance("choosing", done as u64, raw.matrix.samples as u64)?;
+        }
+        passes.kept = Some(marks.finish()?);
+        let count = total(count, context)?;
+        condition.conclude(count, context)?;
+        note("where", count);
+    }
+    let (samples, mut used) = passes.count_nonzeros(min_features)?;
+    let samples = total(samples, context)?;
+    context.cluster.sum(&mut used)?;
+    if samples == 0 {
+        return Err(Error::data(format!(
+            "`min_features` leaves no sample: none has {min_features} nonzeros among the {} features.\nLower it, or check `samples`.",
+            raw.matrix.features
+        )));
+    }
+    if min_features > 0 {
+        note("min_features", samples);
+    }
+    Ok(Chosen { samples, used, may_lack_some })
+}
+
+/// Those of the kept samples, less any that only `where` needed. With none left, `numbers` gives each
+/// its row in the input.
+pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, numbers: bool) -> Result<Option<Labels>> {
+    let context = passes.context;
+    let names = raw.label_names();
+    let carried: Vec<usize> = (0..names.len()).filter(|&at| !raw.uncarried.contains(&names[at])).collect();
+    let first: usize =
+        context.cluster.gather(raw.matrix.samples)?[..context.cluster.share.index].iter().sum();
+    let (Some(kept), true) = (&passes.kept, numbers) else { return Ok(raw.labels.clone()) };
+    let numbered = Arc::new(Schema::new(vec![Field::new("sample", DataType::Int64, true)]));
+    let (schema, batches): (_, Box<dyn Iterator<Item = Result<RecordBatch>>>) =
+        match raw.labels.as_ref().filter(|_| !carried.is_empty()) {
+            Some(labels) => (
+                Arc::new(labels.schema().project(&carried).map_err(Error::data)?),
+                Box::new(labels.batches().map(|batch| batch?.project(&carried).map_err(Error::data))),
+            ),
+            None => (
+                numbered.clone(),
+                Box::new(steps(first..first + raw.matrix.samples, 1 << 13).map(|rows| {
+                    let rows = Int64Array::from_iter_values(rows.map(|row| row as i64));
+                    RecordBatch::try_new(numbered.clone(), vec![Arc::new(rows)]).map_err(Error::data)
+                })),
+            ),
+        };
+    let (mut writer, mut buffer, mut done) = (LabelWriter::new(&schema, context)?, ValueBuffer::default(), 0);
+    for batch in batches {
+        let batch = batch?;
+        let marks = kept.read(done..done + batch.num_rows(), &mut buffer)?;
+        let rows = (0..marks.len()).filter(|&row| marks[row] == 1);
+        let indices = UInt64Array::from_iter_values(rows.clone().map(|row| row as u64));
+        let chosen = |column: &ArrayRef| {
+            pick(column, rows.clone().map(Some)).map_or_else(|| take(column, &indices, None), Ok)
+        };
+        let columns = batch.columns().iter().map(chosen).collect::<Result<_, _>>();
+        writer.push(
+            &columns
+                .and_then(|columns| RecordBatch::try_new(schema.clone(), columns))
+                .map_err(Error::data)?,
+        )?;
+        done += batch.num_rows();
+    }
+    writer.finish().map(Some)
+}

@@ -1,0 +1,90 @@
+//! What the block stores among an input have had done to them already.
+
+use super::formats::{Parts, stored};
+use super::locate::{Location, Part};
+use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
+use crate::config::{InputFormat, Settings};
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::prepare::Preparation;
+use crate::prepare::learned::Learned;
+use crate::runtime::Context;
+
+#[derive(PartialEq)]
+pub struct Done {
+    values: Preparation,
+    learned: Option<Learned>,
+    sample_steps: Vec<String>,
+}
+
+impl Done {
+    /// `None` unless the parts are stores. They must agree.
+    pub fn of(parts: &Parts, context: &Context) -> Result<Option<Self>> {
+        if parts.format != InputFormat::Store {
+            return Ok(None);
+        }
+        let of = |location: &Location| {
+            let store = stored::open(&Part::open(location)?, context)?;
+            let (values, learned) = (
+                store.directory.provenance.preparation,
+                store.learned(context)?.filter(Learned::concerns_features),
+            );
+            Ok::<_, Error>(Self { values, learned, sample_steps: store.directory.sample_steps.clone() })
+        };
+        let mut first = of(&parts.locations[0])?;
+        for location in &parts.locations[1..] {
+            let other = of(location)?;
+            first.sample_steps.retain(|step| other.sample_steps.contains(step));
+            if (other.values, &other.learned) != (first.values, &first.learned) {
+                return Err(Error::data(format!(
+                    "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`, or together if features are chosen or weighted.",
+                    parts.locations[0].path.display(),
+                    location.path.display()
+                )));
+            }
+        }
+        Ok(Some(first))
+    }
+
+    /// The settings less what is done. A step is never taken twice, nor after one that should follow it.
+    pub fn remaining(&self, settings: &Settings, parts: &Parts) -> Result<Settings> {
+        let (mut left, defaults) = (settings.clone(), Settings::default());
+        for step in SAMPLE_STEPS {
+            if settings.changed(&[step]).iter().all(|asked| self.sample_steps.contains(asked)) {
+                left.adopt(&[step], &defaults);
+            }
+        }
+        if self.values.is_none() && self.learned.is_none() {
+            return Ok(left);
+        }
+        let done = self.learned.as_ref().map_or(&[][..], |learned| &learned.steps.settings);
+        let (features, values) =
+            (settings.with_absolute_paths().changed(&FEATURE_STEPS), Preparation::of(&settings.input));
+        let model = settings.input.learned.as_ref();
+        let agrees = (features.is_empty() || features == done)
+            && (values.is_none() || values == self.values)
+            && model.is_none_or(|model| {
+                self.learned.as_ref().is_some_and(|own| own.table.columns() == model.columns())
+            });
+        if !agrees || left.input.min_features > 0 {
+            let all: Vec<_> = done
+                .iter()
+                .cloned()
+                .chain((!self.values.is_none()).then(|| self.values.to_string()))
+                .collect();
+            return Err(stored::prepared_already(&parts.locations[0].path, all.join(", ")));
+        }
+        left.adopt(&[&FEATURE_STEPS[..], &VALUE_STEPS].concat(), &defaults);
+        left.input.learned = None;
+        Ok(left)
+    }
+
+    /// Notes it in a dataset that was read from those stores.
+    pub fn record(self, dataset: &mut Dataset<'_>) {
+        if !self.values.is_none() {
+            dataset.preparation = self.values;
+        }
+        dataset.learned = self.learned.or(dataset.learned.take());
+        dataset.sample_steps = self.sample_steps;
+    }
+}
