@@ -14,7 +14,9 @@ import pyarrow.parquet as pq
 import scipy.io
 import scipy.sparse
 from harness import Bench
+from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import normalize
 
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
@@ -74,6 +76,27 @@ def pbmc(prepared: bool) -> Iterator[Data]:
         return iter([Data("pbmc3k", 20, f"{path} --precision f32", counts)])
     flags = "--precision f32 --normalize l1 --scale 1e4 --log1p"
     return iter([Data("pbmc3k", 20, f"{path} {flags}", (normalize(counts, "l1") * 1e4).log1p())])
+
+
+def atlas(bench: Bench) -> Iterator[Path]:
+    """200,000 cells, each a third of the reads of three cells of pbmc3k that lie near one another."""
+    path = bench.work / "atlas.npz"
+    for raw, prepared in () if path.exists() else zip(pbmc(False), pbmc(True), strict=True):
+        generator, embedded = (
+            np.random.default_rng(0),
+            TruncatedSVD(30, random_state=0).fit_transform(prepared.matrix),
+        )
+        near = kneighbors_graph(embedded, 30).indices.reshape(-1, 30)
+        blocks = []
+        for _ in range(20):
+            trios = generator.choice(30, (10_000, 3))
+            members = np.take_along_axis(generator.choice(near, 10_000), trios, axis=1)
+            block = raw.matrix[members[:, 0]] + raw.matrix[members[:, 1]] + raw.matrix[members[:, 2]]
+            block.data = generator.binomial(block.data.astype(int), 1 / 3).astype(np.float32)
+            block.eliminate_zeros()
+            blocks.append(block)
+        scipy.sparse.save_npz(path, scipy.sparse.vstack(blocks, "csr"), compressed=False)
+    return iter([path] if path.exists() else [])
 
 
 def relative_error(matrix: Any, h: Any, w: Any) -> float:

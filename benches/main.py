@@ -10,6 +10,7 @@ import iterations
 import memory
 import paper
 import peers
+import preparation
 import processes
 from harness import Bench
 
@@ -26,6 +27,7 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "parquet": disk.decoding,
     "checkpoints": disk.checkpoints,
     "memory": memory.peaks,
+    "preparation": preparation.run,
     "huge": disk.larger_than_memory,
 }
 OTHERS: dict[str, Callable[[Bench], None]] = {

@@ -2,14 +2,13 @@
 
 import pickle
 
+import nmfstream
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn.feature_extraction.text import TfidfTransformer
-
-import nmfstream
 from nmfstream import NMF
+from sklearn.feature_extraction.text import TfidfTransformer
 
 
 @pytest.fixture

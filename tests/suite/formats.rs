@@ -89,7 +89,7 @@ fn the_recipes_run() {
     for (recipe, input, feature) in [("pbmc3k", "new.h5ad", "ACTB"), ("text", "coordinate.mtx", "0")] {
         sandbox.write("job.toml", fs::read(in_repository(&format!("configs/{recipe}.toml"))).unwrap());
         sandbox.succeed(&format!(
-            "fit job.toml --input in/{input} --rank 2 --out out --output-format csv --overwrite"
+            "fit job.toml --input in/{input} --rank 2 --min-samples 1 --max-share 1 --out out --output-format csv --overwrite"
         ));
         assert_eq!(factor(&sandbox, "W").0[0], feature);
     }

@@ -4,7 +4,7 @@ use ndarray::{Array1, Array2, Axis, s};
 use nmfstream::{Model, Outcome, Source};
 
 use crate::matrices::*;
-use crate::program::Sandbox;
+use crate::program::{Sandbox, in_repository};
 
 /// Whole numbers, with features of very different means. `density` scales them all.
 fn counts(shape: (usize, usize), density: f64) -> Array2<f64> {
@@ -277,4 +277,21 @@ fn a_recipe_yields_to_any_key_that_is_set_and_serves_every_command() {
             "{job}"
         );
     }
+}
+
+#[test]
+fn the_shipped_notes_fall_into_their_subjects() {
+    let sandbox = Sandbox::new();
+    let ran = sandbox.succeed(&format!("fit {} --out out", in_repository("configs/notes.toml").display()));
+    let subject = |word: &str| ran.stderr.lines().position(|line| line.contains(word));
+    let lines: std::collections::HashSet<_> = [
+        ["flour", "oven", "dough"],
+        ["orbit", "comet", "planet"],
+        ["sail", "mast", "tide"],
+        ["seed", "soil", "root"],
+    ]
+    .iter()
+    .filter_map(|words| words.iter().find_map(|word| subject(word)))
+    .collect();
+    assert!(lines.len() == 4 && subject("today").is_none(), "{}", ran.stderr);
 }
