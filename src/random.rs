@@ -36,6 +36,7 @@ pub enum Stream {
     RankSample,
     Holdout,
     Fold,
+    Cluster,
 }
 
 impl Stream {

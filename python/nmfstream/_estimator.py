@@ -31,6 +31,7 @@ _FOR_FILES = "input_format samples columns id_columns triples dataset shape dtyp
 _FOR_FILES += "delimiter decimal header header_rows skip_lines encoding".split()
 _FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
 _FOR_FITTING += "sample_names source_label where min_features".split()
+_FOR_FITTING += "fixed_w consensus markers order group_by".split()
 _PREPARATION = "negative missing normalize scale log1p join".split()
 # A recipe sets these unless they have been changed.
 _DEFAULTS = {"loss": "frobenius", "restarts": 1}
@@ -64,7 +65,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
-        Rows of unit norm, the heaviest first, over the features that were kept.
+        Rows of unit norm or sum, by ``scaling``, the heaviest first, over the features that were kept.
+    markers_, marker_features_ : ndarray of shape (n_components, n_marker_features), ndarray of str
+        With ``markers``: how far each component raises each of those features.
+    usage_ : list of dict
+        With ``group_by``: the lines of ``usage.csv``.
     kept_features_ : ndarray of int
         The column of ``X`` for each column of ``components_``.
     reconstruction_err_ : float
@@ -94,6 +99,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         precision: str = "auto",
         init_w: Place | None = None,
         init_h: Place | None = None,
+        fixed_w: Place | None = None,
+        consensus: bool | None = None,
+        markers: bool | None = None,
+        scaling: str | None = None,
+        order: str | None = None,
+        group_by: Sequence[str] | None = None,
         squarem_floor: float = 0.1,
         l1_w: float = 0.0,
         l1_h: float = 0.0,
@@ -156,6 +167,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.precision = precision
         self.init_w = init_w
         self.init_h = init_h
+        self.fixed_w = fixed_w
+        self.consensus = consensus
+        self.markers = markers
+        self.scaling = scaling
+        self.order = order
+        self.group_by = group_by
         self.squarem_floor = squarem_floor
         self.l1_w = l1_w
         self.l1_h = l1_h
@@ -219,7 +236,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         settings, data = self._job(X, reset=False)
         settings = {name: value for name, value in settings.items() if name not in _FOR_FITTING}
-        settings["rank"] = self.n_components_
+        # This scaling takes the components as they are.
+        settings |= {"rank": self.n_components_, "scaling": "unit-norm"}
         w = np.asarray(self.components_.T, np.float64)
         preparation = getattr(self, "summary_", {}).get("preparation"), getattr(self, "_learned", None)
         model = w, self._names(), preparation
@@ -281,7 +299,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.reconstruction_err_ = (
             math.sqrt(2 * summary["objective"]) if summary["loss"] == "kl" else frobenius
         )
-        self.__dict__.pop("feature_names_in_", None)
+        self.usage_ = result.usage
+        for name in ("feature_names_in_", "markers_", "marker_features_"):
+            self.__dict__.pop(name, None)
+        if result.settings["markers"]:
+            self.markers_ = result.markers.T
+            self.marker_features_ = np.array(result.marker_features, dtype=object)
         if names is not None:
             self.feature_names_in_ = np.array(names, dtype=object)
 
@@ -293,6 +316,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         model = cls(**parameters, **{name: job["input"][name] for name in _PREPARATION})
         model._adopt(result)
         return model
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The names of the known components, and then ``nmf`` with each other's number."""
+        numbered = super().get_feature_names_out(input_features)
+        for number, component in enumerate(getattr(self, "summary_", {}).get("components", ())):
+            numbered[number] = component.get("name", numbered[number])
+        return numbered
 
     @property
     def _n_features_out(self) -> int:

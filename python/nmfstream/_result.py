@@ -36,13 +36,42 @@ class Result:
 
     @cached_property
     def W(self) -> Matrix:
-        """A row for each feature, and unit columns."""
+        """A row for each feature, and columns of unit length or, by ``scaling``, of unit sum."""
         return self.factor("W")
 
     @cached_property
     def H(self) -> Matrix:
-        """A row for each sample."""
+        """A row for each sample. Proportions are multiplied by their totals, so that ``X ≈ H @ W.T``."""
         return self.factor("H")
+
+    @cached_property
+    def proportions(self) -> Matrix:
+        """Each sample's use of the components, summing to 1, for a W whose columns sum to 1."""
+        is_unit_sum = self.summary["scaling"] != "unit-norm"
+        counts = self.H if is_unit_sum else self.H * self.W.sum(axis=0)
+        totals = counts.sum(axis=1, keepdims=True)
+        return np.asarray(counts / np.where(totals > 0, totals, 1))
+
+    @cached_property
+    def component_names(self) -> list[str]:
+        """The titles of the factors' columns."""
+        components = enumerate(self.summary["components"], 1)
+        return [component.get("name", f"component_{number}") for number, component in components]
+
+    @cached_property
+    def markers(self) -> Matrix:
+        """With ``markers``: how far each component raises each of ``marker_features``."""
+        return self._outcome.markers()[1]
+
+    @cached_property
+    def marker_features(self) -> list[str]:
+        """The names of the rows of ``markers``."""
+        return self._outcome.markers()[0]
+
+    @cached_property
+    def usage(self) -> list[dict[str, Any]]:
+        """With ``group_by``: each group's ``label``, ``group``, ``samples`` and mean ``proportions``."""
+        return list(json.loads(self._outcome.usage_json()))
 
     @cached_property
     def feature_names(self) -> list[str] | None:

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use indicatif::HumanBytes;
 
-use crate::output::folder::{Command, REPORT, Summary};
+use crate::output::folder::{Command, Component, REPORT, Summary};
 use crate::output::words::{self, Table};
 
 const COMPONENTS_SHOWN: usize = 20;
@@ -17,9 +17,10 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
             vec![aligned(&words::rank_table(choice)), words::verdict(choice) + ".", choice.reason.clone()]
         }
         None if summary.command == Command::Compare => vec![aligned(&words::solver_table(summary))],
-        None if summary.command == Command::Transform => vec![error + "."],
+        None if summary.command == Command::Transform => [vec![error + "."], top_features(summary)].concat(),
         None => [vec![format!("{error}. {}", words::ending(summary))], top_features(summary)].concat(),
     };
+    lines.extend(words::consensus(summary));
     let (seconds, passes) = (words::seconds(summary.seconds), words::passes(summary.passes));
     let noun = if passes == "1" { "pass" } else { "passes" };
     lines.push(format!(
@@ -35,12 +36,20 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
 }
 
 fn top_features(summary: &Summary) -> Vec<String> {
-    let named =
-        summary.components.iter().zip(1..).filter(|(component, _)| !component.top_features.is_empty());
-    let mut lines: Vec<_> = named
-        .map(|(component, number)| {
+    let is_shown = |component: &Component| match component.name {
+        Some(_) => component.share >= words::LEAST_SHARE,
+        None => !component.top_features.is_empty() && summary.command != Command::Transform,
+    };
+    let shown = summary.components.iter().zip(1..).filter(|(component, _)| is_shown(component));
+    let width = shown
+        .clone()
+        .filter_map(|(component, _)| Some(component.name.as_ref()?.chars().count()))
+        .fold(4, usize::max);
+    let mut lines: Vec<_> = shown
+        .map(|(component, number): (_, usize)| {
             let names = &component.top_features[..component.top_features.len().min(FEATURES_SHOWN)];
-            format!("{number:>4} {:>6}  {}", words::percent(component.share), names.join(", "))
+            let title = component.name.as_deref().map_or(number.to_string(), crate::error::escaped);
+            format!("{title:>width$} {:>6}  {}", words::percent(component.share), names.join(", "))
         })
         .collect();
     if lines.len() > COMPONENTS_SHOWN {

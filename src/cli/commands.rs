@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use super::flags::{self, examples, switch};
 use super::{generate, inputs};
 use crate::config::Settings;
-use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
+use crate::config::keys::{ANSWERS, FEATURE_STEPS, Key};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,16 +27,17 @@ const NOT_FOR_TRANSFORM: &[&str] = &[
     "init",
     "init_w",
     "init_h",
-    "loss",
+    "fixed_w",
     "restarts",
+    "consensus",
+    "markers",
+    "order",
     "squarem_floor",
-    "l1_w",
-    "l1_h",
-    "l2_h",
 ];
 
 pub fn all() -> Command {
-    let model = Arg::new("model").value_name("RESULT_DIR").help("The result folder of a fit");
+    let model =
+        Arg::new("model").value_name("MODEL").help("The result folder of a fit, or a table of components");
     let shell = Arg::new("shell").value_name("SHELL").required(true).ignore_case(true);
     Command::new("nmfstream")
         .version(env!("CARGO_PKG_VERSION"))
@@ -59,24 +60,27 @@ pub fn all() -> Command {
         ))
         .subcommand(job(
             Command::new("transform")
-                .about("Find H for new samples, with the W of an earlier fit")
+                .about("Find H for new samples, with the W of an earlier fit or of a table")
                 .arg(model.required(true).value_parser(value_parser!(PathBuf))),
-            &[NOT_FOR_TRANSFORM, &VALUE_STEPS, &FEATURE_STEPS].concat(),
-            &["out new.parquet --out weights"],
+            &[NOT_FOR_TRANSFORM, &FEATURE_STEPS].concat(),
+            &[
+                "out new.parquet --out weights",
+                "signatures.tsv tumours.tsv --recipe signatures --out exposures",
+            ],
         ))
         .subcommand(job(
             Command::new("rank").about("Try several ranks, and suggest one"),
-            &["rank", "solvers", "init_w", "init_h"],
+            &[["rank", "solvers", "init_w", "init_h"], ANSWERS].concat(),
             &["v.parquet --ranks 2..10 --out ranks", "v.npy --ranks 8,16,32 --restarts 3 --out ranks"],
         ))
         .subcommand(job(
             Command::new("compare").about("Run several solvers from one start, side by side"),
-            &["solver", "ranks"],
+            &["solver", "ranks", "consensus"],
             &["v.parquet --rank 16 --solvers inom,parinom,hals --out race"],
         ))
         .subcommand(job(
             Command::new("tensor").about("Factorise a tensor into nonnegative CP factors"),
-            &["ranks", "solvers"],
+            &["ranks", "solvers", "fixed_w", "consensus", "markers", "group_by"],
             &[
                 "cube.npy --rank 10 --out out",
                 "events.parquet --triples user,item,day,count --rank 8 --out out",

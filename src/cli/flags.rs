@@ -43,7 +43,7 @@ fn flag(key: &Key) -> Arg {
         .help_heading(heading);
     let flag = if key.flat_name().contains('_') { flag.alias(key.flat_name()) } else { flag };
     let flag = match key.flat_name() {
-        "input" | "out" | "init_w" | "init_h" | "scratch" | "feature_names" | "sample_names" => {
+        "input" | "out" | "init_w" | "init_h" | "fixed_w" | "scratch" | "feature_names" | "sample_names" => {
             flag.value_name("PATH").value_hint(ValueHint::AnyPath)
         }
         "memory" => flag.value_name("SIZE"),

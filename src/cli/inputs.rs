@@ -25,7 +25,7 @@ pub fn inspect_command() -> Command {
         .about("Show an input's shape, range and bad values; with --rank, the memory and scratch needed")
         .arg(flags::inputs())
         .arg(switch("json", "Print the findings as JSON"))
-        .args(reading_flags(&["rank", "solver", "loss", "init", "restarts"]))
+        .args(reading_flags(&["rank", "solver", "loss", "init", "restarts", "consensus", "markers"]))
         .after_help(examples("inspect", &["v.parquet", "cells.h5ad --rank 20 --json"]))
 }
 
@@ -40,7 +40,7 @@ pub fn convert_command() -> Command {
         .arg(
             paths.num_args(1..).action(ArgAction::Append).required(true).value_parser(value_parser!(PathBuf)),
         )
-        .args(reading_flags(&["overwrite"]))
+        .args(reading_flags(&["overwrite", "markers"]))
         .after_help(examples(
             "convert",
             &["v.csv.gz v.nmfstore", "parts/ v.nmfstore --normalize l1 --memory 1GiB"],

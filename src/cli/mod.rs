@@ -21,6 +21,7 @@ use crate::config::Settings;
 use crate::error::{Error, ErrorKind, Result, escaped};
 use crate::input::Source;
 use crate::job;
+use crate::output::folder::summary::SUMMARY;
 use crate::output::{Model, Outcome};
 use crate::runtime::{Cluster, cluster};
 
@@ -115,6 +116,12 @@ fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &
         "tensor" => job::tensor(settings, source, console),
         "transform" => {
             let model = matches.get_one::<PathBuf>("model").into_iter().collect::<PathBuf>();
+            if model.is_file() && settings.input.path.iter().any(|path| path.join(SUMMARY).exists()) {
+                let model = model.display();
+                return Err(Error::data(format!(
+                    "{model} is a file, and the input is a result folder.\nName the model first, and then the data."
+                )));
+            }
             job::transform(&Model::open(model)?, settings, source, console)
         }
         _ => Err(Error::settings(format!("unknown command `{command}`."))),

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::choices::Order;
 use super::choices::{Loss, Solver};
 use super::job_file::is_url;
 use super::settings::{PenaltySettings, Settings};
@@ -17,6 +18,10 @@ impl Settings {
         self.check_ranges()?;
         self.output.dir.iter().chain(&self.resources.scratch).try_for_each(|path| require_local(path))?;
         require(self.init_h.is_none() || self.init_w.is_some(), "`init_h` needs `init_w` beside it.")?;
+        require(
+            self.output.order == Order::Weight || self.init_w.is_some() || self.fixed_w.is_some(),
+            "`order = \"given\"` keeps the order of `init_w`, which is not set.\nSet it, or leave `order` out.",
+        )?;
         let mut solvers = self.solvers.iter().chain([&self.solver]);
         solvers.find_map(|&solver| self.objection_to(solver)).map_or(Ok(()), |why| Err(Error::settings(why)))
     }

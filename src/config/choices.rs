@@ -199,6 +199,27 @@ choice! {
     }
 }
 
+choice! {
+    /// How the scale is shared between the factors that are written.
+    #[derive(Default)]
+    Scaling {
+        #[default]
+        UnitNorm = "unit-norm", "W's columns have unit length.";
+        UnitSum = "unit-sum", "W's columns sum to 1, and H carries the counts.";
+        Proportions = "proportions", "H's rows sum to 1 too, and its column `total` holds what they summed to.";
+    }
+}
+
+choice! {
+    /// The order of the components that are written.
+    #[derive(Default)]
+    Order {
+        #[default]
+        Weight = "weight", "The heaviest first.";
+        Given = "given", "That of `init_w`.";
+    }
+}
+
 impl Precision {
     /// Whether the arithmetic is f64, for an input that does or does not store f64.
     pub(crate) fn is_double(self, stores_double: bool) -> bool {

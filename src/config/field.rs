@@ -272,6 +272,8 @@ choices_are_scalars!(
     Join,
     StopWords,
     Weighting,
+    Scaling,
+    Order,
     Recipe
 );
 

@@ -19,6 +19,9 @@ pub const FEATURE_STEPS: [&str; 7] = [
     "weighting",
 ];
 
+/// The keys that say what is written of the factors.
+pub const ANSWERS: [&str; 4] = ["markers", "scaling", "order", "group_by"];
+
 pub const TABLES: [&str; 5] = ["", "input", "penalty", "output", "resources"];
 
 impl Key {

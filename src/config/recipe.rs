@@ -3,6 +3,7 @@
 use super::choices::{Command, Recipe};
 use super::keys::{FEATURE_STEPS, Key};
 use super::settings::Settings;
+use crate::config::keys::ANSWERS;
 
 fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
     match recipe {
@@ -11,11 +12,20 @@ fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
             ("variable_features", "2000"),
             ("weighting", "unit-variance"),
             ("restarts", "20"),
+            ("consensus", "true"),
+            ("markers", "true"),
+            ("scaling", "proportions"),
         ],
         Recipe::Text => {
             &[("stop_words", "english"), ("min_samples", "5"), ("max_share", "0.5"), ("weighting", "tfidf")]
         }
-        Recipe::Signatures => &[("samples", "columns"), ("loss", "kl"), ("restarts", "20")],
+        Recipe::Signatures => &[
+            ("samples", "columns"),
+            ("loss", "kl"),
+            ("restarts", "20"),
+            ("consensus", "true"),
+            ("scaling", "unit-sum"),
+        ],
     }
 }
 
@@ -25,9 +35,10 @@ impl Settings {
         let mut settings = self.clone();
         for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
             let is_useless = match command {
-                Command::Transform => name != "samples",
-                Command::Tensor => FEATURE_STEPS.contains(&name),
-                Command::Compare => name == "restarts",
+                _ if name == "consensus" && settings.restarts.is_none_or(|restarts| restarts == 1) => true,
+                Command::Transform => !["samples", "loss", "scaling"].contains(&name),
+                Command::Tensor => FEATURE_STEPS.contains(&name) || ["consensus", "markers"].contains(&name),
+                Command::Compare => name == "restarts" || name == "consensus",
                 Command::Fit | Command::Rank => false,
             };
             let is_default = Key::find(name).is_ok_and(|key| key.value(self) == key.value(&Self::default()));
@@ -35,6 +46,13 @@ impl Settings {
                 settings.set(name, value).expect("the recipes are valid");
             }
         }
+        // So that one job file serves every command.
+        let ignored: &[&str] = match command {
+            Command::Transform => &["fixed_w", "consensus", "markers", "order"],
+            Command::Rank => &ANSWERS,
+            _ => &[],
+        };
+        settings.adopt(ignored, &Self::default());
         settings
     }
 }

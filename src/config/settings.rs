@@ -92,9 +92,12 @@ table! {
     init: Init = Init::Auto, Defining, r#""nndsvd""#, "How the factors start";
     init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from this W, one row a feature";
     init_h: Option<PathBuf>, Defining, r#""H.npy""#, "Start from this H, one row a sample; needs init_w";
+    fixed_w: Option<PathBuf>, Defining, r#""signatures.tsv""#, "A table of known components, which are held fixed; `rank` counts them too";
     precision: Precision = Precision::Auto, Defining, r#""f64""#, "The arithmetic; auto is f64 where the input stores f64, else f32";
     loss: Loss = Loss::Frobenius, Defining, r#""kl""#, "What is minimised; kl suits counts";
     restarts: Option<usize>, Defining, "10", "Starts that share each pass; the best is kept. By default 1, and 5 for `rank`";
+    consensus: bool, Ending, "true", "With restarts: make W the consensus of all the starts, not the best one";
+    markers: bool, Ending, "true", "Write markers.parquet: how far each component raises each feature";
     squarem_floor: f64 = 0.1, Defining, "0.0", "SQUAREM keeps each entry above this share of its second iterate";
     ranks: Vec<usize>, Defining, r#""2..10""#, "The ranks that `rank` tries, such as 2..10 (both ends included) or 4,8,16";
     solvers: Vec<Solver>, Defining, r#"["inom", "hals"]"#, "The solvers that `compare` runs; by default all that suit the job";
@@ -159,7 +162,7 @@ table! {
         /// What that model learned of them.
         #[serde(skip)]
         pub(crate) learned: Option<arrow::array::RecordBatch>,
-        /// The labels that `where` needs, which are read even if they are not carried.
+        /// The labels that `where` and `group_by` need, which are read even if they are not carried.
         #[serde(skip)]
         pub(crate) consulted: Vec<String>,
     }
@@ -179,6 +182,9 @@ table! {
     OutputSettings, "output", |settings| settings.output;
     dir: Option<PathBuf>, Neutral, r#""out""#, "The result folder";
     format: OutputFormat, Ending, r#""npy""#, "The format of the factors";
+    scaling: Scaling, Ending, r#""unit-sum""#, "How the scale is shared between W and H";
+    order: Order, Ending, r#""given""#, "The order of the components: by weight, or as in init_w";
+    group_by: Vec<String>, Ending, r#"["tissue"]"#, "Labels; usage.csv gets the mean proportions of each of their groups";
     overwrite: bool, Neutral, "true", "Replace an earlier result, once the new one is complete";
 }
 

@@ -29,17 +29,17 @@ const LONGEST_DIRECTORY: usize = 64 << 20;
 #[derive(Serialize, Deserialize)]
 pub struct Directory {
     pub samples: usize,
-    features: usize,
-    dtype: Dtype,
+    #[serde(flatten)]
+    matrix: Layout,
+    /// See [`Dataset::counts`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    counts: Option<Layout>,
     pub stats: Stats,
     double: bool,
     pub long_table: bool,
     pub samples_are: Samples,
     #[serde(rename = "recipe")]
     pub provenance: Provenance,
-    values: Range<usize>,
-    /// The offsets and the features.
-    sparse: Option<[Range<usize>; 2]>,
     labels: Option<Range<usize>>,
     feature_names: Option<Range<usize>>,
     checksums: Vec<u32>,
@@ -54,6 +54,16 @@ pub struct Directory {
     pub sample_steps: Vec<String>,
     #[serde(default)]
     dropped: Vec<Dropped>,
+}
+
+/// Where a matrix lies in the file.
+#[derive(Serialize, Deserialize)]
+struct Layout {
+    features: usize,
+    dtype: Dtype,
+    values: Range<usize>,
+    /// The offsets and the features.
+    sparse: Option<[Range<usize>; 2]>,
 }
 
 /// What a store remembers of the reading that made it.
@@ -79,10 +89,12 @@ pub fn write(
         out.put(&OPENING)?;
         out.add(&matrix.values)?;
     }
-    let sparse = match &matrix.sparse {
-        Some(index) => Some([out.add(&index.offsets)?, out.add(&index.features)?]),
-        None => None,
-    };
+    let layout = out.add_index(matrix, OPENING.len()..OPENING.len() + matrix.values.len())?;
+    let counts = dataset.counts.as_ref().map(|counts| {
+        let values = out.add(&counts.values)?;
+        counts.check().and(out.add_index(counts, values))
+    });
+    let counts = counts.transpose()?;
     let labels = dataset.labels.as_ref().map(|labels| out.add(&labels.stream)).transpose()?;
     let names = dataset.feature_names.as_ref().map(|names| json(&names.iter().collect::<Vec<_>>()));
     let feature_names = names.map(|names| out.add(&Region::Borrowed(&names?))).transpose()?;
@@ -97,8 +109,8 @@ pub fn write(
     let Sections { mut file, checksums, .. } = out;
     let directory = json(&Directory {
         samples: matrix.samples,
-        features: matrix.features,
-        dtype: matrix.dtype,
+        matrix: layout,
+        counts,
         stats: dataset.stats,
         double: dataset.double,
         long_table: dataset.long_table,
@@ -107,8 +119,6 @@ pub fn write(
             key: dataset.decoding_key.clone().unwrap_or_default(),
             preparation: dataset.preparation,
         },
-        values: OPENING.len()..OPENING.len() + matrix.values.len(),
-        sparse,
         labels,
         feature_names,
         checksums: checksums.finish(),
@@ -139,6 +149,15 @@ impl Sections<'_> {
         self.checksums.update(bytes);
         self.file.put(bytes)?;
         self.context.advance("storing", self.checksums.position().min(self.total) as u64, self.total as u64)
+    }
+
+    /// Completes a matrix whose values have been written.
+    fn add_index(&mut self, matrix: &Matrix<'_>, values: Range<usize>) -> Result<Layout> {
+        let sparse = match &matrix.sparse {
+            Some(index) => Some([self.add(&index.offsets)?, self.add(&index.features)?]),
+            None => None,
+        };
+        Ok(Layout { features: matrix.features, dtype: matrix.dtype, values, sparse })
     }
 
     fn add(&mut self, region: &Region<'_>) -> Result<Range<usize>> {
@@ -199,15 +218,15 @@ impl Store {
 
     /// A type that calls for the store's precision.
     pub fn dtype(&self) -> Dtype {
-        if self.directory.double { Dtype::F64 } else { self.directory.dtype }
+        if self.directory.double { Dtype::F64 } else { self.directory.matrix.dtype }
     }
 
     fn region(&self, range: &Range<usize>) -> Region<'static> {
         Region::File { file: self.file.clone(), start: range.start, len: range.len() }
     }
 
-    fn matrix(&self) -> Matrix<'static> {
-        let Directory { samples, features, dtype, ref values, ref sparse, .. } = self.directory;
+    fn matrix(&self, layout: &Layout) -> Matrix<'static> {
+        let (samples, &Layout { features, dtype, ref values, ref sparse }) = (self.directory.samples, layout);
         let sparse = sparse.as_ref().map(|[offsets, features]| SparseIndex {
             offsets: self.region(offsets),
             features: self.region(features),
@@ -231,16 +250,16 @@ impl Store {
             let at = |item: usize| section.start + item.saturating_mul(size).min(section.len());
             at(items.start)..at(items.end)
         };
-        if let Some([offsets, _]) = &directory.sparse {
-            verify(part(offsets, &(samples.start..samples.end + 1), 8))?;
+        for layout in directory.counts.iter().chain([&directory.matrix]) {
+            if let Some([offsets, _]) = &layout.sparse {
+                verify(part(offsets, &(samples.start..samples.end + 1), 8))?;
+            }
+            let entries =
+                self.matrix(layout).offset(samples.start)?..self.matrix(layout).offset(samples.end)?;
+            layout.sparse.iter().try_for_each(|[_, features]| verify(part(features, &entries, 4)))?;
+            verify(part(&layout.values, &entries, layout.dtype.size()))?;
         }
-        let entries = self.matrix().offset(samples.start)?..self.matrix().offset(samples.end)?;
-        let features = directory.sparse.as_ref().map(|[_, features]| part(features, &entries, 4));
-        let values = Some(part(&directory.values, &entries, directory.dtype.size()));
-        [values, features, directory.labels.clone(), directory.feature_names.clone()]
-            .into_iter()
-            .flatten()
-            .try_for_each(verify)
+        directory.labels.iter().chain(&directory.feature_names).cloned().try_for_each(verify)
     }
 
     pub fn learned(&self, context: &Context) -> Result<Option<Learned>> {
@@ -274,8 +293,9 @@ impl Store {
             self.directory.feature_names.as_ref().map(|range| self.names(range)).transpose()?;
         let (preparation, decoding_key) =
             (self.directory.provenance.preparation, Some(self.directory.provenance.key.clone()));
-        let bare = Dataset::bare(self.matrix(), stats, double);
+        let bare = Dataset::bare(self.matrix(&self.directory.matrix), stats, double);
         Ok(Dataset {
+            counts: self.directory.counts.as_ref().map(|counts| self.matrix(counts)),
             feature_names,
             labels,
             long_table,
@@ -295,7 +315,7 @@ impl Store {
         let (region, mut buffer) = (self.region(range), ValueBuffer::default());
         let names =
             serde_json::from_slice::<Vec<Option<String>>>(region.read(0..range.len(), &mut buffer)?).ok();
-        let names = names.filter(|names| names.len() == self.directory.features);
+        let names = names.filter(|names| names.len() == self.directory.matrix.features);
         names.map(StringArray::from).ok_or_else(|| damaged(&self.path, "its feature names cannot be read"))
     }
 }
@@ -303,18 +323,22 @@ impl Store {
 impl Directory {
     /// Whether the sections lie in the file and have the sizes that the shape calls for.
     fn fits(&self, body_len: usize) -> bool {
-        let sections = self.sparse.iter().flatten().chain(&self.labels).chain(&self.feature_names);
         let inside = |at: &Range<usize>| {
             at.start <= at.end && at.end <= body_len && at.start.is_multiple_of(ALIGNMENT)
         };
-        let entries = match &self.sparse {
-            Some([offsets, features]) => {
-                (offsets.len() as u128 == (self.samples as u128 + 1) * 8).then_some(features.len() / 4)
-            }
-            None => self.samples.checked_mul(self.features),
+        let is_whole = |layout: &Layout| {
+            let entries = match &layout.sparse {
+                Some([offsets, features]) => {
+                    (offsets.len() as u128 == (self.samples as u128 + 1) * 8).then_some(features.len() / 4)
+                }
+                None => self.samples.checked_mul(layout.features),
+            };
+            layout.sparse.iter().flatten().chain([&layout.values]).all(inside)
+                && entries.and_then(|entries| entries.checked_mul(layout.dtype.size()))
+                    == Some(layout.values.len())
         };
-        sections.chain([&self.values]).all(inside)
-            && entries.and_then(|entries| entries.checked_mul(self.dtype.size())) == Some(self.values.len())
+        self.labels.iter().chain(&self.feature_names).all(inside)
+            && self.counts.iter().chain([&self.matrix]).all(is_whole)
             && self.checksums.len() == body_len.div_ceil(BLOCK)
     }
 }

@@ -44,6 +44,8 @@ pub struct Dataset<'a> {
     pub preparation: Preparation,
     /// What the steps that concern all the samples found, if there were any.
     pub learned: Option<Learned>,
+    /// The same samples' raw values, where `markers` needs them. They are never in RAM of our own.
+    pub counts: Option<Matrix<'a>>,
     /// The settings that chose its samples, as a job file has them.
     pub sample_steps: Vec<String>,
     pub dropped: Vec<Dropped>,
@@ -65,6 +67,7 @@ impl<'a> Dataset<'a> {
             remarks: Vec::new(),
             checksum: None,
             learned: None,
+            counts: None,
             sample_steps: Vec::new(),
             dropped: Vec::new(),
             uncarried: Vec::new(),
@@ -102,7 +105,10 @@ impl<'a> Dataset<'a> {
                 context,
             )?,
         };
-        Ok(Self { matrix, stats, labels, checksum: None, passes: self.passes + 1.0, ..self })
+        let counts =
+            self.counts.as_ref().map(|counts| counts.select(|sample| samples.contains(&sample), 0, context));
+        let counts = counts.transpose()?.map(|(counts, _)| counts);
+        Ok(Self { matrix, stats, labels, counts, checksum: None, passes: self.passes + 1.0, ..self })
     }
 
     /// How the input was read, in one line. `total_samples` counts those of every share.
@@ -150,6 +156,20 @@ impl<'a> Dataset<'a> {
         schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
     }
 
+    /// What to tell a user who has asked for a label that is not there.
+    pub fn in_place_of_label(&self, label: &str) -> String {
+        let own = self.label_names();
+        let all: Vec<&str> = own.iter().chain(&self.unread_labels).map(String::as_str).collect();
+        if self.feature_names.iter().flatten().any(|name| name == Some(label)) {
+            "It is read as a feature. Make it a label with `id_columns`, or leave it out of `columns`.".into()
+        } else if all.is_empty() {
+            "The input has no labels. `sample_names` and `source_label` give it some.".into()
+        } else {
+            let nearest = crate::config::nearest(label, all.iter().copied());
+            format!("The nearest is `{nearest}`. The labels are {}.", all[..all.len().min(20)].join(", "))
+        }
+    }
+
     /// The bytes that the names and the labels hold in RAM.
     pub fn resident_labels(&self) -> usize {
         let names = self.feature_names.as_ref().map_or(0, Array::get_buffer_memory_size);
@@ -160,8 +180,7 @@ impl<'a> Dataset<'a> {
     /// Moves the matrix and the labels from RAM to scratch.
     pub fn spill(&mut self, context: &Context) -> Result<()> {
         context.require_scratch(self.matrix.resident() + self.resident_labels())?;
-        let index = self.matrix.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.features]);
-        index.chain([&mut self.matrix.values]).try_for_each(|region| region.spill(context))?;
+        self.matrix.spill(context)?;
         self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))
     }
 }

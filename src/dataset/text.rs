@@ -1,13 +1,17 @@
 //! The casts of text that every row goes through. Arrow's own are built without optimisation, as
-//! they are most of the build's time and little of a job's.
+//! they are most of the build's time and little of a job's. Also the matching of two lists of names.
 
-use std::cell::OnceCell;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, StringArray, make_array};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::datatypes::{
+    ArrowPrimitiveType, DataType, Date32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
+    TimestampMillisecondType, TimestampNanosecondType, TimestampSecondType,
+};
 use arrow::error::ArrowError;
+use arrow::temporal_conversions::as_datetime;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 /// Casts a column, and fails where a value would be lost.
@@ -32,24 +36,44 @@ pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + use<> {
     let column = in_utc(column);
     let (text, whole) =
         (column.as_string_opt::<i32>().cloned(), column.as_primitive_opt::<Int64Type>().cloned());
-    // Setting up Arrow's formatter costs more than using it.
-    let times = OnceCell::new();
-    let time = move |column: &ArrayRef, row: usize| {
-        let all: &Option<ArrayRef> = times.get_or_init(|| cast_exactly(column, &DataType::Utf8).ok());
-        Some(all.as_ref()?.as_string::<i32>().value(row).to_owned())
-    };
+    let time = times(&column);
     move |row| match (&text, &whole) {
-        _ if column.data_type().is_temporal()
-            && let Some(time) = time(&column, row) =>
-        {
-            time
-        }
+        _ if let Some(time) = time.as_ref().and_then(|time| time(row)) => time,
         (Some(text), _) if text.is_valid(row) => text.value(row).into(),
         (_, Some(whole)) if whole.is_valid(row) => whole.value(row).to_string(),
         _ => ArrayFormatter::try_new(&column, &OPTIONS)
             .and_then(|cells| cells.value(row).try_to_string())
             .unwrap_or_else(|cause| cause.to_string()),
     }
+}
+
+/// Dates and times as Arrow writes them, if they are in UTC or in no zone.
+fn times(column: &ArrayRef) -> Option<Box<dyn Fn(usize) -> Option<String>>> {
+    fn of<T: ArrowPrimitiveType<Native = i64>>(
+        column: &ArrayRef,
+        zone: &'static str,
+    ) -> Box<dyn Fn(usize) -> Option<String>> {
+        let times = column.as_primitive::<T>().clone();
+        Box::new(move |row| {
+            Some(format!("{:?}{zone}", as_datetime::<T>(times.value(row)).filter(|_| times.is_valid(row))?))
+        })
+    }
+    let (unit, zone) = match column.data_type() {
+        DataType::Timestamp(unit, None) => (unit, ""),
+        DataType::Timestamp(unit, Some(zone)) if **zone == *"+00:00" => (unit, "Z"),
+        _ => {
+            let days = column.as_primitive_opt::<Date32Type>()?.clone();
+            return Some(Box::new(move |row| {
+                Some(format!("{:?}", days.value_as_date(row).filter(|_| days.is_valid(row))?))
+            }));
+        }
+    };
+    Some(match unit {
+        TimeUnit::Second => of::<TimestampSecondType>(column, zone),
+        TimeUnit::Millisecond => of::<TimestampMillisecondType>(column, zone),
+        TimeUnit::Microsecond => of::<TimestampMicrosecondType>(column, zone),
+        TimeUnit::Nanosecond => of::<TimestampNanosecondType>(column, zone),
+    })
 }
 
 fn copy(column: &ArrayRef) -> Option<ArrayRef> {
@@ -76,4 +100,41 @@ pub fn pick(text: &ArrayRef, rows: impl Iterator<Item = Option<usize>>) -> Optio
     let cells: Vec<_> = rows.map(|row| cell(row?)).collect();
     let bytes: usize = cells.iter().flatten().map(|cell| cell.len()).sum();
     (bytes < 1 << 31).then(|| Arc::new(StringArray::from(cells)) as ArrayRef)
+}
+
+/// The row of `known` for each of `found`, and the rows that are left. A name that is repeated is matched in order.
+pub fn match_names(known: &StringArray, found: &StringArray) -> (Vec<Option<usize>>, Vec<usize>) {
+    let mut unused: HashMap<&str, VecDeque<usize>> = HashMap::new();
+    (0..known.len()).for_each(|row| unused.entry(known.value(row)).or_default().push_back(row));
+    let rows = (0..found.len()).map(|feature| unused.get_mut(found.value(feature))?.pop_front()).collect();
+    let mut left: Vec<usize> = unused.into_values().flatten().collect();
+    left.sort_unstable();
+    (rows, left)
+}
+
+/// Some names, for a message.
+pub fn listed(names: &StringArray, chosen: &[usize]) -> String {
+    const SHOWN: usize = 20;
+    let shown: Vec<String> = chosen.iter().take(SHOWN).map(|&at| format!("{:?}", names.value(at))).collect();
+    shown.join(", ")
+        + &if chosen.len() > SHOWN { format!(" and {} more", chosen.len() - SHOWN) } else { String::new() }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Date32Array, TimestampMillisecondArray};
+
+    use super::*;
+
+    #[test]
+    fn times_are_written_as_arrow_writes_them() {
+        let times = TimestampMillisecondArray::from(vec![Some(1_700_000_000_250), None, Some(-86_400_000)]);
+        let zoned = ["UTC", "+02:00"].map(|zone| Arc::new(times.clone().with_timezone(zone)) as ArrayRef);
+        let days = Arc::new(Date32Array::from(vec![Some(19_000), None, Some(-1)]));
+        for column in zoned.into_iter().chain([Arc::new(times) as ArrayRef, days]) {
+            let theirs = cast_exactly(&column, &DataType::Utf8).unwrap();
+            let theirs: Vec<_> = theirs.as_string::<i32>().iter().map(Option::unwrap_or_default).collect();
+            assert_eq!((0..3).map(label_text(&column)).collect::<Vec<_>>(), theirs);
+        }
+    }
 }

@@ -10,6 +10,7 @@ pub mod visitors;
 use std::sync::Mutex;
 use std::time::Instant;
 
+use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
 use self::plan::Plan;
@@ -20,6 +21,8 @@ pub struct Engine<'a> {
     pub context: &'a Context<'a>,
     pub kernel: Kernel,
     pub plan: Plan,
+    /// The components that every run begins with and keeps, as unit columns.
+    pub known: Option<&'a Array2<f64>>,
     began: Instant,
     /// What was spent before `began`, and the passes since.
     spent: Mutex<Spent>,
@@ -34,7 +37,7 @@ pub struct Spent {
 
 impl<'a> Engine<'a> {
     pub fn new(context: &'a Context<'a>, kernel: Kernel, plan: Plan, began: Instant, passes: f64) -> Self {
-        Self { context, kernel, plan, began, spent: Mutex::new(Spent { passes, seconds: 0.0 }) }
+        Self { context, kernel, plan, known: None, began, spent: Mutex::new(Spent { passes, seconds: 0.0 }) }
     }
 
     pub fn spent(&self) -> Spent {

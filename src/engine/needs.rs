@@ -7,9 +7,13 @@ use crate::kernel::{Kernel, PATCH, SPARSE_TILE, tile_rows};
 use crate::runtime::BASE_MEMORY;
 use crate::solver::init::nndsvd;
 use crate::solver::{CANDIDATES, piece_len, schemes};
+use crate::store::Matrix;
 
 /// For checkpoints, and for what the allocator keeps of freed memory.
 const RESERVE: usize = 6 << 20;
+/// The features that a consensus reads at a time.
+pub const CONSENSUS_BAND: usize = 256;
+
 /// The sizes of a job, in bytes.
 #[derive(Clone, Copy)]
 pub struct Needs {
@@ -23,6 +27,8 @@ pub struct Needs {
     pub shared: usize,
     /// What the start holds, beside `run` and `partial` of the other runs: once, and for each thread.
     pub start: (usize, usize),
+    /// Likewise, what finding the markers holds beside the run that is kept.
+    pub markers: (usize, usize),
     /// What writing the result holds.
     pub writing: usize,
     /// All the copies of H of one run.
@@ -47,14 +53,19 @@ pub struct Shape {
 
 impl From<&Dataset<'_>> for Shape {
     fn from(Dataset { matrix, stats, double, .. }: &Dataset<'_>) -> Self {
-        let (sparse, masked, stored_bytes) = (matrix.sparse.is_some(), stats.masked > 0, matrix.dtype.size());
+        Self { masked: stats.masked > 0, double: *double, ..matrix.into() }
+    }
+}
+
+impl From<&Matrix<'_>> for Shape {
+    fn from(&Matrix { samples, features, dtype, ref sparse, .. }: &Matrix<'_>) -> Self {
         Self {
-            samples: matrix.samples,
-            features: matrix.features,
-            sparse,
-            masked,
-            double: *double,
-            stored_bytes,
+            samples,
+            features,
+            sparse: sparse.is_some(),
+            masked: false,
+            double: false,
+            stored_bytes: dtype.size(),
         }
     }
 }
@@ -105,6 +116,13 @@ impl Needs {
         };
         let tile = entries
             * (shape.stored_bytes + value * (1 + usize::from(masked)) + if sparse { 4 + value } else { 0 });
+        // A consensus holds the cosines of all the starts' components twice, a band of them, and its medians.
+        let pooled = settings.restarts.unwrap_or(runs) * rank;
+        let pool = if settings.consensus {
+            8 * (pooled * (2 * pooled + CONSENSUS_BAND) + 2 * features * rank)
+        } else {
+            0
+        };
         let buffers = rows * (9 * widest + PATCH) * value + piece_len(features, widest) * (3 * value + 8);
         Self {
             run: (copies.0 + layouts) * w * value
@@ -112,13 +130,25 @@ impl Needs {
                 + usize::from(probes) * features * CANDIDATES * value,
             partial: (w + 2 * square) * value,
             worker: tile + buffers + 2 * widest * widest * 8 + (256 << 10),
-            shared: 4 * square * 8 + features * 16,
+            shared: 4 * square * 8
+                + features * 16
+                + pool
+                + if settings.fixed_w.is_some() { 16 * features * rank } else { 0 },
+            markers: (0, 0),
             start: (features * sketch * (8 + 2 * value) + 6 * sketch * sketch * 8, features * sketch * value),
             h: copies.1 * samples * rank * value,
             runs,
             together: runs,
             writing: 0,
         }
+    }
+
+    /// With a last pass, in f64, over counts of this shape.
+    pub fn with_markers(self, counts: Shape, kernel: Kernel, rank: usize) -> Self {
+        let counts = Shape { double: true, masked: true, ..counts };
+        let pass = Self::of(counts, kernel, &Settings::default(), &[Solver::Hals], rank + 1, 1);
+        let sums = pass.partial + counts.features * 8;
+        Self { markers: (2 * sums + counts.features * 64, 2 * sums + pass.worker), ..self }
     }
 
     /// For one H against a fixed W, which the model holds once more in f64.
@@ -137,7 +167,8 @@ impl Needs {
     pub fn of_holdout(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize, runs: usize) -> Self {
         let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
         let scoring = Self::of_projection(Shape { masked: true, ..shape }, kernel, settings, rank);
-        Self { worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
+        let h = needs.h + if settings.consensus { scoring.h } else { 0 };
+        Self { h, worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
     }
 
     /// For a tensor with axes of these `lengths`, the slowest first. `shape` has a sample for each
@@ -174,7 +205,8 @@ impl Needs {
     pub fn resident(&self, workers: usize, group: usize) -> usize {
         let running = group * (self.run + workers * self.partial);
         let starting = (group - 1) * self.run + self.start.0 + workers * self.start.1;
-        RESERVE + self.shared + workers * self.worker + running.max(starting) + self.writing
+        let marking = self.run + self.markers.0 + workers * self.markers.1;
+        RESERVE + self.shared + workers * self.worker + running.max(starting).max(marking) + self.writing
     }
 
     /// The least budget that would do, were there no labels.

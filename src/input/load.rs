@@ -112,7 +112,10 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
 
 /// The settings to read with. Steps that need all the samples come afterwards, and so then do the others.
 fn for_reading(settings: &Settings) -> Result<Settings> {
-    if preparing::is_wanted(settings) { preparing::for_raw_values(settings) } else { Ok(settings.clone()) }
+    let mut reading =
+        if preparing::is_wanted(settings) { preparing::for_raw_values(settings)? } else { settings.clone() };
+    reading.input.consulted.extend_from_slice(&settings.output.group_by);
+    Ok(reading)
 }
 
 /// Data that the caller holds.
@@ -268,8 +271,7 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
     } else {
         (context.cluster.share, false)
     };
-    let sizes =
-        parts.locations.iter().map(|path| fingerprint::size_of_part(path)).collect::<Result<Vec<_>>>()?;
+    let sizes = parts.locations.iter().map(fingerprint::size_of_part).collect::<Result<Vec<_>>>()?;
     let mut collector = Collector::new(parts.locations.len(), home.filter(|_| !cut_later), settings, context)
         .with_joined(joined);
     let mut counts = vec![0; parts.locations.len()];

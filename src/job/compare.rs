@@ -1,6 +1,6 @@
 //! Solvers side by side, from one start.
 
-use super::lifecycle::{self, Extras, Job};
+use super::lifecycle::{self, Job};
 use crate::config::{Settings, Solver};
 use crate::dataset::Dataset;
 use crate::engine::needs::Needs;
@@ -69,5 +69,5 @@ fn race<T: Real>(
         });
     }
     let kept = job.keep_best(&engine, &target, schedule)?;
-    job.deliver(&engine, &dataset, &kept, Extras { solvers: runs, ..Extras::default() })
+    job.deliver(&engine, &dataset, &kept, None, runs)
 }

@@ -1,6 +1,6 @@
 //! The main job: V ≈ WH.
 
-use super::lifecycle::{self, Extras, Job};
+use super::lifecycle::{self, Job};
 use crate::config::Settings;
 use crate::dataset::Dataset;
 use crate::engine::needs::Needs;
@@ -33,5 +33,5 @@ fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Resul
     )?;
     let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
     let schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
-    job.deliver(&engine, &dataset, &job.keep_best(&engine, &target, schedule)?, Extras::default())
+    job.deliver(&engine, &dataset, &job.keep_best(&engine, &target, schedule)?, None, Vec::new())
 }

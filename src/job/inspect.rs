@@ -71,7 +71,8 @@ pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
     let context = Context::open(&settings.resources, None, observer)?;
     context.run(|| {
         let (mut found, mut dropped) = (input::survey(source, settings, &context)?, Vec::new());
-let (flaws, input) = (found.tally, &settings.input);
+let raw = (found.features, !suits_sparse(found.tally.entries(), found.samples, found.features));
+        let (flaws, input) = (found.tally, &settings.input);
 if preparing::is_wanted(settings) || input.join != Join::Same || input.source_label.is_some() {
     if Screen::new(input).first_refused(&flaws).is_some() {
         context.warn("the input has values that the settings refuse, so it is shown as it is, not as prepared.".into());
@@ -84,7 +85,7 @@ if preparing::is_wanted(settings) || input.join != Join::Same || input.source_la
         dropped = dataset.dropped;
     }
 }
-        let needs = settings.rank.map(|rank| needs(&found, settings, rank)).transpose()?;
+        let needs = settings.rank.map(|rank| needs(&found, raw, settings, rank)).transpose()?;
         let (tally, cells) = (found.tally, found.samples as f64 * found.features as f64);
         let (nonzeros, has_zero) = (tally.positive + tally.negative.count, (tally.entries() as f64) < cells);
         Ok(Inspection {
@@ -107,9 +108,12 @@ if preparing::is_wanted(settings) || input.join != Join::Same || input.source_la
 }
 
 /// The least memory, the ample memory and the scratch, from the form that loading would choose.
-fn needs(found: &Measurements, settings: &Settings, rank: usize) -> Result<[usize; 3]> {
+/// `raw` has the features before preparation, and whether they are dense.
+fn needs(found: &Measurements, raw: (usize, bool), settings: &Settings, rank: usize) -> Result<[usize; 3]> {
     let Measurements { samples, features, .. } = *found;
-    require_matrix_rank(rank, samples, features)?;
+    if settings.fixed_w.is_none() {
+        require_matrix_rank(rank, samples, features)?;
+    }
     let double = settings.precision.is_double(found.dtype == Some(Dtype::F64));
     let float = if double { Dtype::F64 } else { Dtype::F32 };
     let masked = if settings.input.missing == Missing::Mask { found.tally.missing.count } else { 0 };
@@ -137,6 +141,8 @@ fn needs(found: &Measurements, settings: &Settings, rank: usize) -> Result<[usiz
         settings.restarts.unwrap_or(1),
     );
     let needs = Needs { writing: memory_needed(samples.max(features), rank, double), ..needs };
+    let counts = Shape { features: raw.0.max(features), sparse: !raw.1, stored_bytes: 8, ..shape };
+    let needs = if settings.markers { needs.with_markers(counts, Kernel::choose()?, rank) } else { needs };
     let (least, ample, h) = (needs.least(), needs.ample(), needs.runs * needs.h);
     if found.in_place {
         return Ok([least, ample + stored, h]);

@@ -3,12 +3,13 @@
 
 use indicatif::HumanCount;
 
-use super::lifecycle::conclude::stability;
+use super::lifecycle::conclude::recurrence;
 use super::lifecycle::{self, Extras, Job, Results, publish, require_rank};
 use crate::config::Settings;
 use crate::dataset::Dataset;
 use crate::engine::needs::{Needs, Shape};
 use crate::engine::pass::View;
+use crate::engine::runs::consensus::Agreed;
 use crate::engine::runs::{Spec, Target};
 use crate::error::{Error, Result};
 use crate::input::Source;
@@ -53,7 +54,9 @@ pub fn rank(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -
             HumanCount(features as u64),
             HumanCount(fitted as u64)
         );
-        [least, most].into_iter().try_for_each(|rank| require_rank(rank, fitted.min(features), &limit))?;
+        [least, most]
+            .into_iter()
+            .try_for_each(|rank| require_rank(rank, fitted.min(features) + job.fixed(), &limit))?;
         if dataset.double { survey::<f64>(job, dataset, &ranks) } else { survey::<f32>(job, dataset, &ranks) }
     })
 }
@@ -63,8 +66,9 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     let share = (ENOUGH_VALUES as f64 / dataset.matrix.entries() as f64)
         .max(ENOUGH_SAMPLES.max(20 * most) as f64 / samples as f64)
         .min(1.0);
-    // Rank 1 is the yardstick for whether there is any structure at all.
-    let yardstick = (ranks[0] > 1).then_some(Spec { rank: 1, solver: settings.solver, restart: 0 });
+    // One component, or the known ones alone, is the yardstick for whether there is any structure to find.
+    let base = job.fixed().max(1);
+    let yardstick = (ranks[0] > base).then_some(Spec { rank: base, solver: settings.solver, restart: 0 });
     let specs: Vec<Spec> =
         yardstick.into_iter().chain(ranks.iter().flat_map(|&rank| job.specs(rank))).collect();
     let shape = Shape { samples: (samples as f64 * share) as usize, ..(&dataset).into() };
@@ -101,29 +105,38 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     for rank in yardstick.iter().map(|spec| spec.rank).chain(ranks.iter().copied()) {
         let mut runs: Vec<usize> = (0..specs.len()).filter(|&index| specs[index].rank == rank).collect();
         let best = schedule.best(runs.iter().copied());
+        let agreed = (settings.consensus && runs.len() > 1)
+            .then(|| engine.consensus(&mut schedule, &runs))
+            .transpose()?;
         runs.retain(|&index| index != best);
-        let cosines = stability(&mut schedule, best, &runs)?;
-        let score = schedule.entries[best].history.score;
-        let run = schedule.run(best)?;
-        let errors = engine.holdout(
-            &held,
-            &held.problem::<T>(job.kernel, rank, settings),
-            run.state.result(),
-            settings.seed,
-        )?;
-        let squared_error = engine.audited(&target, run, score)?.squared_error + errors.fitted;
+        let (score, run) = (schedule.entries[best].history.score, schedule.run(best)?);
+        let problem = run.problem;
+        let (point, score, stability) = match agreed {
+            Some(Agreed { point, stability, .. }) => {
+                let score = engine.project(&target.view, &problem, &point, settings)?.score;
+                (point, score, stability)
+            }
+            None => {
+                let (point, score) = (run.state.result().clone(), engine.audited(&target, run, score)?);
+                let cosines = recurrence(&mut schedule, &problem, &point, &runs)?;
+                (point, score, cosines.iter().sum::<f64>() / rank as f64)
+            }
+        };
+        let errors =
+            engine.holdout(&held, &held.problem::<T>(job.kernel, rank, settings), &point, settings.seed)?;
+        let squared_error = score.squared_error + errors.fitted;
         let score = RankScore {
             rank,
             relative_error: (squared_error / (target.view.stats.sum_of_squares + held.stats.sum_of_squares))
                 .sqrt(),
             holdout_error: (errors.predicted / held.stats.sum_of_squares).sqrt(),
-            stability: (!runs.is_empty()).then(|| cosines.iter().sum::<f64>() / rank as f64),
+            stability: (!runs.is_empty()).then_some(stability),
         };
         scores.push((score, best));
     }
     let at_rank_one = scores[0].0.holdout_error;
     let (table, runs): (Vec<RankScore>, Vec<usize>) = scores.into_iter().skip(yardstick.iter().len()).unzip();
-    let (place, clear, reason) = judge(&table, at_rank_one, dataset.matrix.features);
+    let (place, clear, reason) = judge(&table, at_rank_one, dataset.matrix.features, job);
     let (entry, spent, chosen) = (&schedule.entries[runs[place]], engine.spent(), table[place]);
     let reason = sampled.map_or(reason.clone(), |sampled| format!("{reason} {sampled}"));
     let results = Results {
@@ -155,16 +168,18 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
 
 /// The place of the smallest rank that predicts about as well as any, whether that makes it a clear
 /// choice, and why.
-fn judge(table: &[RankScore], at_rank_one: f64, features: usize) -> (usize, bool, String) {
+fn judge(table: &[RankScore], at_rank_one: f64, features: usize, job: &Job<'_>) -> (usize, bool, String) {
+    let (base, yardstick) =
+        if job.fixed() > 0 { (job.fixed(), "the known components alone") } else { (1, "a single component") };
     let least = table.iter().map(|score| score.holdout_error).fold(f64::INFINITY, f64::min);
     // Where the data are exact, errors near zero differ only by how far each fit converged.
     let margin =
         (2.0 * SLIGHT * least).min(0.02 * (at_rank_one - least)).max(0.004 * (at_rank_one - least)).max(0.0);
     let place = table.iter().position(|score| score.holdout_error <= least + margin).unwrap_or(0);
     let RankScore { rank, holdout_error, stability, .. } = table[place];
-    if rank > 1 && least > (1.0 - SLIGHT) * at_rank_one {
+    if rank > base && least > (1.0 - SLIGHT) * at_rank_one {
         let reason = format!(
-            "The data show no clear rank: none of these predicts held-out entries better than a single component ({at_rank_one:.4})."
+            "The data show no clear rank: none of these predicts held-out entries better than {yardstick} ({at_rank_one:.4})."
         );
         return (place, false, reason);
     }
@@ -178,9 +193,10 @@ fn judge(table: &[RankScore], at_rank_one: f64, features: usize) -> (usize, bool
         "Rank {rank} predicts held-out entries with an error of {holdout_error:.4}, and no higher rank does clearly better."
     );
     if let Some(stability) = stability {
-        reason += &format!(" Its components recur across restarts with a mean cosine of {stability:.2}.");
+        let measure = if job.settings.consensus { "silhouette" } else { "cosine" };
+        reason += &format!(" Its components recur across restarts with a mean {measure} of {stability:.2}.");
     }
-    if place == 0 && rank > 2 {
+    if place == 0 && rank > base + 1 {
         reason += " It is the lowest that was tried, so a lower one may do as well.";
     }
     (place, true, reason)

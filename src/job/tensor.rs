@@ -12,6 +12,7 @@ use crate::engine::visitors::Unfolding;
 use crate::error::{Error, Result};
 use crate::input::tensor::unfolded::Tensor;
 use crate::input::{Source, tensor};
+use crate::job::lifecycle::answers::Columns;
 use crate::kernel::Real;
 use crate::output::Outcome;
 use crate::output::folder::Command;
@@ -24,6 +25,9 @@ use crate::runtime::Observer;
 /// of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Tensor));
+    if let Some(setting) = settings.changed(&["fixed_w", "consensus", "markers", "group_by"]).first() {
+        return Err(Error::settings(format!("{setting} is for matrices.\nLeave it out, or use `fit`.")));
+    }
     lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
         let tensor = tensor::load(source, settings, &job.context)?;
         let axes: Vec<String> = tensor.shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();
@@ -113,15 +117,25 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
     let mut places: Vec<usize> = (0..axes.len()).collect();
     places.sort_by_key(|&place| axes[place]);
     let (factors, shape) = (&kept.factors, &shape);
-    let listed = places.into_iter().enumerate().map(|(axis, place)| {
+    let read = |axis: usize| {
+        let place = places[axis];
+        batches(shape[axis], rank).map(move |rows| match place {
+            0 => factors.weights(rows, axis > 0),
+            _ => Ok(factors.basis(place - 1, rows, axis > 0)),
+        })
+    };
+    let moved =
+        (1..shape.len()).map(|axis| Ok(Columns::sums(read(axis), rank)?.moved_by(settings.output.scaling)));
+    let moved = &moved.collect::<Result<Vec<_>>>()?;
+    let listed = places.iter().enumerate().map(|(axis, &place)| {
         let names = axis_names[axis].as_ref().map(|names| names_as_labels("index", names));
         let labels = names.or_else(|| {
             relay::labels(job.context.cluster, dataset.labels.as_ref().filter(|_| whole && place == 0))
         });
         Factor::new(&format!("factor_{}", axis + 1), (shape[axis], "index"), labels, move |sink| {
-            batches(shape[axis], rank).try_for_each(|rows| match place {
-                0 => sink(&factors.weights(rows, axis > 0)?),
-                _ => sink(&factors.basis(place - 1, rows, axis > 0)),
+            read(axis).try_for_each(|rows| match axis {
+                0 => sink(&moved.iter().fold(rows?, |rows, moved| moved.times(rows))),
+                _ => sink(&moved[axis - 1].divides(rows?)),
             })
         })
     });

@@ -1,8 +1,10 @@
 //! What a job leaves: a result folder with its tables and report, or factors in memory. [`outcome`] and
 //! [`model`] are the public ways to read either back. Nothing here runs a pass.
 
+pub mod delivery;
 pub mod folder;
 pub mod model;
+pub mod mutations;
 pub mod outcome;
 pub mod report;
 pub mod tables;

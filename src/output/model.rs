@@ -1,5 +1,6 @@
 //! A fitted W, with what it takes to apply it to new samples.
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 
 use arrow::array::{Array, StringArray};
@@ -7,10 +8,13 @@ use ndarray::{Array2, ArrayView2};
 
 use super::outcome::Outcome;
 use crate::config::keys::FEATURE_STEPS;
-use crate::config::{Join, Missing, Negative, Settings};
+use crate::config::{Join, Missing, Negative, Scaling, Settings};
 use crate::error::{Error, Result};
+use crate::output::folder::Summary;
+use crate::output::tables::Components;
 use crate::prepare::Preparation;
 use crate::prepare::learned::Learned;
+use crate::runtime::Context;
 
 /// W, the names of its features, and the preparation, loss and penalties that it was fitted with.
 #[derive(Clone, Debug)]
@@ -21,14 +25,37 @@ pub struct Model {
     pub(crate) preparation: Option<Preparation>,
     /// What its preparation learned of the features, if it chose or weighted any.
     pub(crate) learned: Option<Learned>,
+    /// Of each component that is known by one.
+    pub(crate) component_names: Vec<Option<String>>,
+    /// Present if it came from a table, which has no settings of its own.
+    pub(crate) table: Option<Box<Components>>,
     settings: Settings,
     folder: Option<PathBuf>,
 }
 
 impl Model {
-    /// Opens the result folder of a fit. A damaged file or a newer format is refused.
-    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
-        Self::from_outcome(&Outcome::open(folder)?)
+    /// Opens the result folder of a fit, or a table with a row for each feature and a column for each
+    /// component. A damaged file or a newer format is refused.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        if !path.is_file() {
+            return Self::from_outcome(&Outcome::open(path)?);
+        }
+        let context = Context::new(usize::MAX / 64, std::env::temp_dir(), &());
+        let table = context.run(|| Components::open(path, &context))?.with_distinct_names()?;
+        let model = Self::new(table.w.clone(), None, &Settings::default())?;
+        let (names, component_names) = (table.feature_names(None), table.names.clone());
+        Ok(Self { names, component_names, table: Some(table.into()), ..model })
+    }
+
+    /// A table takes its loss, its penalties and the preparation of each sample from the job.
+    pub(crate) fn under(&self, asked: &Settings) -> Cow<'_, Self> {
+        if self.table.is_none() {
+            return Cow::Borrowed(self);
+        }
+        let mut settings = asked.clone();
+        settings.adopt(&FEATURE_STEPS, &Settings::default());
+        Cow::Owned(Self { settings, ..self.clone() })
     }
 
     /// The model that a fit found.
@@ -37,7 +64,18 @@ impl Model {
         let (names, settings) = (outcome.feature_names()?, outcome.settings()?);
         let preparation = outcome.summary.preparation;
         let learned = outcome.learned()?.filter(Learned::concerns_features);
-        Ok(Self { w, names, preparation, learned, settings, folder: outcome.folder().map(Path::to_path_buf) })
+        let component_names =
+            outcome.summary.components.iter().map(|component| component.name.clone()).collect();
+        Ok(Self {
+            w,
+            names,
+            preparation,
+            learned,
+            component_names,
+            table: None,
+            settings,
+            folder: outcome.folder().map(Path::to_path_buf),
+        })
     }
 
     /// A model from a W with a row for each feature, and the settings that it was fitted with.
@@ -67,6 +105,8 @@ impl Model {
             names,
             preparation: None,
             learned: None,
+            component_names: Vec::new(),
+            table: None,
             settings: settings.clone(),
             folder: None,
         })
@@ -90,7 +130,12 @@ impl Model {
     /// The settings for new samples: `asked`, with this model's rank, preparation, loss and
     /// penalties, and its way with negative and missing values unless `asked` has one.
     pub(crate) fn settings_for(&self, asked: &Settings) -> Result<Settings> {
-        if let (Some(home), Some(out)) = (&self.folder, &asked.output.dir)
+        let in_result = self.table.as_ref().and_then(|table| {
+            let (path, out) = (table.path.canonicalize().ok()?, asked.output.dir.as_ref()?);
+            Summary::read(out).ok()?.files.get(path.file_name()?.to_str()?)?;
+            Some(path.parent()?.to_owned())
+        });
+        if let (Some(home), Some(out)) = (self.folder.as_ref().or(in_result.as_ref()), &asked.output.dir)
             && home.canonicalize().is_ok_and(|home| out.canonicalize().is_ok_and(|out| out == home))
         {
             let out = out.display();
@@ -104,6 +149,9 @@ impl Model {
             return Err(Error::settings(
                 "the model's settings choose or weight features, and it does not hold what they learned.\nOpen it from its result.",
             ));
+        }
+        if asked.output.scaling == Scaling::default() && !asked.assigned.0.contains(&"scaling") {
+            settings.output.scaling = own.output.scaling;
         }
         // Nothing is learned anew.
         settings.adopt(&FEATURE_STEPS, &Settings::default());

@@ -12,6 +12,11 @@ use super::tables::features;
 use super::tables::{FactorTable, read_trace};
 use crate::config::Settings;
 use crate::error::{Error, IoContext, Result};
+use crate::output::folder::{MARKERS, TOTALS, USAGE};
+use crate::output::tables::reader::TOTAL;
+use crate::output::tables::usage;
+use crate::output::tables::usage::Usage;
+use crate::output::tables::writer::defused;
 use crate::prepare::learned::Learned;
 use crate::runtime::{Context, Step};
 
@@ -32,6 +37,7 @@ pub enum Home {
         factors: Vec<(String, Array2<f64>)>,
         feature_names: Option<StringArray>,
         learned: Option<Box<Learned>>,
+        usage: Vec<Usage>,
         settings: Box<Settings>,
     },
 }
@@ -69,6 +75,7 @@ impl Outcome {
     }
 
     /// H, with a row for each sample. All of it is read into memory, whatever the job's budget was.
+    /// Rows that were written as proportions are multiplied by their totals, so the product is the same under every `scaling`.
     pub fn h(&self) -> Result<Array2<f64>> {
         self.factor("H")
     }
@@ -85,14 +92,52 @@ impl Outcome {
                 .find(|(held, _)| held == name)
                 .map(|(_, factor)| factor.clone())
                 .ok_or_else(absent),
-            Home::Folder(folder) => self.table(folder, self.summary.file_of(name).ok_or_else(absent)?)?.all(),
+            Home::Folder(folder) => match self.summary.file_of(name).ok_or_else(absent)? {
+                MARKERS => features::read_markers(&self.summary.verify(folder, MARKERS)?),
+                file if self.summary.has_totals(name) && self.summary.files.contains_key(TOTALS) => {
+                    Ok(self.table(folder, file)?.all()? * self.table(folder, TOTALS)?.all()?)
+                }
+                file => self.table(folder, file)?.all(),
+            },
+        }
+    }
+
+    /// With `markers`: the features, by name or else by number, and how far each component raises each.
+    pub fn markers(&self) -> Result<(Vec<String>, Array2<f64>)> {
+        let (markers, learned) = (self.factor("markers")?, self.learned()?);
+        let names = match &learned {
+            Some(learned) => learned.names().cloned(),
+            None => self.feature_names()?,
+        };
+        let features = learned.map_or_else(|| (0..markers.nrows()).collect(), |learned| learned.counted());
+        let name =
+            |feature: usize| names.as_ref().map_or(feature.to_string(), |names| names.value(feature).into());
+        Ok((features.into_iter().map(name).collect(), markers))
+    }
+
+    /// A line for each group of each label in `group_by`.
+    pub fn usage(&self) -> Result<Vec<Usage>> {
+        match &self.home {
+            Home::Memory { usage, .. } => Ok(usage.clone()),
+            Home::Folder(folder) if self.summary.files.contains_key(USAGE) => {
+                usage::read(&self.summary.verify(folder, USAGE)?)
+            }
+            Home::Folder(_) => Ok(Vec::new()),
         }
     }
 
     fn table(&self, folder: &Path, file: &str) -> Result<FactorTable> {
         let (path, context) =
             (self.summary.verify(folder, file)?, Context::new(usize::MAX / 64, std::env::temp_dir(), &()));
-        context.run(|| FactorTable::open(&path, self.summary.precision, &context))
+        let (name, format) = file.rsplit_once('.').unwrap_or_default();
+        let titles =
+            self.summary.columns().into_iter().chain(self.summary.has_totals(name).then(|| TOTAL.into()));
+        let titles: Vec<_> =
+            titles.map(|title| if format == "csv" { defused(title) } else { title }).collect();
+        context.run(|| match format {
+            "npy" => FactorTable::open(&path, self.summary.precision, &context),
+            _ => FactorTable::of_columns(&path, &titles, self.summary.precision, &context),
+        })
     }
 
     pub(crate) fn settings(&self) -> Result<Settings> {
@@ -124,7 +169,9 @@ impl Outcome {
                 );
                 Ok(Some(names.map_err(|cause| damaged(&path, cause))?.into()))
             }
-            Home::Folder(folder) if listed("W.parquet") => self.table(folder, "W.parquet")?.names(),
+            Home::Folder(folder) if listed("W.parquet") => {
+                Ok(self.table(folder, "W.parquet")?.text_labels()?.into_iter().next())
+            }
             Home::Folder(_) => Ok(None),
         }
     }

@@ -4,6 +4,7 @@ use indicatif::HumanCount;
 
 use super::folder::{RankChoice, Summary};
 use crate::config::StopReason;
+use crate::output::folder::Consensus;
 
 /// A number to four significant digits.
 pub fn figure(value: f64) -> String {
@@ -42,6 +43,18 @@ pub fn ending(summary: &Summary) -> String {
     };
     let plural = if summary.iterations == 1 { "" } else { "s" };
     format!("Stopped after {} iteration{plural}: {reason}.", HumanCount(summary.iterations as u64))
+}
+
+/// A known component with less than this share counts as unused.
+pub const LEAST_SHARE: f64 = 0.0005;
+
+pub fn consensus(summary: &Summary) -> Option<String> {
+    let (Consensus { kept, stability }, starts) =
+        (summary.consensus?, summary.restarts.as_ref()?.objectives.len());
+    Some(format!(
+        "W is the consensus of {starts} starts: {} of their components recurred, with a stability of {stability:.2}.",
+        percent(kept)
+    ))
 }
 
 pub fn verdict(choice: &RankChoice) -> String {

@@ -159,6 +159,17 @@ impl Learned {
         self.dropped_by().enumerate().filter(|(_, step)| step.is_none()).map(|(feature, _)| feature).collect()
     }
 
+    /// The input's columns that step 2 left.
+    pub fn counted(&self) -> Vec<usize> {
+        let is_left = |step: Option<&str>| step.is_none_or(|step| step == BY_VARIANCE);
+        self.dropped_by().enumerate().filter(|(_, step)| is_left(*step)).map(|(feature, _)| feature).collect()
+    }
+
+    /// Whether the proportions of step 2's values cannot be had back from the prepared ones.
+    pub fn hides_counts(&self) -> bool {
+        self.steps.weighting != Weighting::None || self.dropped_by().any(|step| step == Some(BY_VARIANCE))
+    }
+
     pub fn kept_names(&self) -> Option<StringArray> {
         let names = self.names()?;
         Some(StringArray::from_iter_values(self.kept().into_iter().map(|feature| names.value(feature))))

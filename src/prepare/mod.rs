@@ -30,6 +30,10 @@ impl Preparation {
     /// What overdispersion is scored on.
     pub const PER_MILLION: Self = Self { normalize: Normalize::L1, scale: 1e6, log1p: false };
 
+    pub fn takes_logarithms(self) -> bool {
+        self.log1p
+    }
+
     pub fn is_normalised(self) -> bool {
         self.normalize != Normalize::None
     }

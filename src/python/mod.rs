@@ -87,6 +87,15 @@ impl PyOutcome {
         Ok(Some((learned.to_bytes()?, names, learned.table.num_rows(), learned.kept())))
     }
 
+    fn markers<'py>(&self, py: Python<'py>) -> PyResult<(Vec<String>, Bound<'py, PyArray2<f64>>)> {
+        let (features, markers) = py.detach(|| self.0.markers())?;
+        Ok((features, markers.into_pyarray(py)))
+    }
+
+    fn usage_json(&self) -> PyResult<String> {
+        Ok(serde_json::to_string(&self.0.usage()?).map_err(Error::system)?)
+    }
+
     fn feature_names(&self) -> PyResult<Option<Vec<String>>> {
         let names = self.0.feature_names()?;
         Ok(names.map(|names| names.iter().map(|name| name.unwrap_or_default().into()).collect()))

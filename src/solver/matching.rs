@@ -6,9 +6,13 @@ use super::factors::basis::Basis;
 use super::problem::Problem;
 use crate::kernel::{Aligned, Product, Real};
 
-/// The cosine of each of `ours` with its partner in `theirs`. The closest pairs are made first,
+/// The partner in `theirs` of each of `ours`, and their cosine. The closest pairs are made first,
 /// and no component has two partners.
-pub fn recurrence<T: Real>(problem: &Problem, ours: &[Arc<Basis<T>>], theirs: &[Arc<Basis<T>>]) -> Vec<f64> {
+pub fn partners<T: Real>(
+    problem: &Problem,
+    ours: &[Arc<Basis<T>>],
+    theirs: &[Arc<Basis<T>>],
+) -> Vec<(usize, f64)> {
     let &Problem { kernel, rank, width, .. } = problem;
     let mut pairs: Vec<(f64, usize, usize)> =
         (0..rank * rank).map(|at| (1.0, at / rank, at % rank)).collect();
@@ -21,7 +25,7 @@ pub fn recurrence<T: Real>(problem: &Problem, ours: &[Arc<Basis<T>>], theirs: &[
     let (mut matched, mut taken) = (vec![None; rank], vec![false; rank]);
     for (cosine, i, j) in pairs {
         if matched[i].is_none() && !taken[j] {
-            (matched[i], taken[j]) = (Some(cosine.min(1.0)), true);
+            (matched[i], taken[j]) = (Some((j, cosine.min(1.0))), true);
         }
     }
     matched.into_iter().flatten().collect()

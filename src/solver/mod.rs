@@ -2,6 +2,7 @@
 //! scheme; `catalogue.rs` pairs them. It asks for a pass with a [`request::Request`] and is handed the
 //! [`request::Totals`], so it never sees a file or V itself. Its state is plain data, which a checkpoint holds.
 
+pub mod clusters;
 pub mod factors;
 pub mod init;
 pub mod matching;
@@ -17,7 +18,7 @@ pub use factors::basis::{Basis, Built, piece_len};
 pub use factors::gram::Gram;
 pub use factors::point::Point;
 pub use factors::weights::{Origin, Slot, Weights};
-pub use matching::recurrence;
+pub use matching::partners;
 pub use modes::{Contraction, Slab, khatri_rao};
 pub use penalty::Terms;
 pub use problem::{Penalty, Problem, Progress, Score};

@@ -18,6 +18,8 @@ pub struct Problem {
     /// The number of factors: 2 for a matrix.
     pub order: usize,
     pub rank: usize,
+    /// The first columns of W, which are known and never change.
+    pub fixed: usize,
     /// The rank, padded to whole vectors.
     pub width: usize,
     pub stats: Stats,

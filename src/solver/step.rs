@@ -11,9 +11,10 @@ use super::penalty::Terms;
 use super::problem::{Problem, Score};
 use super::request::{Block, Line, Request, Scalar, Totals};
 use super::rules::{Rule, kl};
+use crate::catalogue::Property;
 use crate::config::Loss;
 use crate::error::Result;
-use crate::kernel::Real;
+use crate::kernel::{Aligned, Product, Real};
 
 /// The point that a pass leads to, with its score where the pass's sums already give it.
 pub fn advance<T: Real>(
@@ -116,23 +117,49 @@ fn frobenius_w<T: Real>(
     terms: &Terms,
 ) -> Built<T> {
     let kernel = problem.kernel;
-    let gram = Gram::new(gram, problem.rank, &terms.quadratic);
+    // A step that treats each entry alone may simply be undone for the known columns. The others see a
+    // problem without them, whose cross product has lost their part.
+    let (fixed, width) = (problem.fixed, problem.width);
+    let known_part = (fixed > 0 && !rule.solver.has(Property::Multiplicative)).then(|| {
+        let whole = gram::symmetric(gram, problem.rank);
+        Aligned::from_fn(fixed * width, |at| T::of(-whole[at]))
+    });
+    let mut gram = gram.to_vec();
+    if known_part.is_some() {
+        gram.chunks_exact_mut(width).for_each(|row| row[..fixed].fill(0.0));
+    }
+    let gram = Gram::new(&gram, problem.rank, &terms.quadratic);
     let half_linear: Vec<T> = terms.linear.iter().map(|linear| T::of(linear / 2.0)).collect();
     Basis::build(problem, |places, rows, buffers| {
         let exact = &cross[places.clone()];
         let cross = buffers.first.resized(rows.len());
         kernel.convert(cross, exact);
-        rows.copy_from_slice(&old[places]);
+        rows.copy_from_slice(&old[places.clone()]);
+        if let Some(part) = &known_part {
+            kernel.multiply(
+                cross,
+                Product { depth: fixed, add: true, ..Product::plain(rows, width, part, width) },
+            );
+        }
         if terms.linear.iter().any(|&linear| linear > 0.0) {
             for ((cross, &w), &half_linear) in cross.iter_mut().zip(&*rows).zip(half_linear.iter().cycle()) {
                 *cross -= half_linear * (T::ONE - w);
             }
         }
         rule.apply(kernel, rows, cross, &gram, &mut buffers.second);
+        restore_fixed(problem, rows, &old[places]);
         let wide = buffers.wide.resized(rows.len());
         kernel.convert(wide, rows);
         kernel.dot(wide, exact)
     })
+}
+
+fn restore_fixed<T: Real>(&Problem { fixed, width, .. }: &Problem, rows: &mut [T], old: &[T]) {
+    if fixed > 0 {
+        rows.chunks_exact_mut(width)
+            .zip(old.chunks_exact(width))
+            .for_each(|(row, old)| row[..fixed].copy_from_slice(&old[..fixed]));
+    }
 }
 
 fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], terms: &Terms) -> Built<T> {
@@ -144,7 +171,7 @@ fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], te
     Basis::build(problem, |places, rows, buffers| {
         let (top, linear) = (buffers.first.resized(rows.len()), buffers.second.resized(rows.len()));
         kernel.convert(top, &cross[places.clone()]);
-        rows.copy_from_slice(&old[places]);
+        rows.copy_from_slice(&old[places.clone()]);
         linear.copy_from_slice(rows);
         kernel.map_columns(linear, Some(&slope), Some(&base), None);
         let quadratic = curved.then(|| {
@@ -153,6 +180,7 @@ fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], te
             &*spread
         });
         kl::update(kernel, rows, top, linear, quadratic);
+        restore_fixed(problem, rows, &old[places]);
         0.0
     })
 }

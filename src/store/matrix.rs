@@ -6,6 +6,7 @@ use super::dtype::Dtype;
 use super::region::Region;
 use super::values::ValueBuffer;
 use crate::error::{Error, Result};
+use crate::runtime::Context;
 
 /// Prepared, validated values: finite and nonnegative, or NaN where a value is masked.
 #[derive(Clone)]
@@ -102,6 +103,12 @@ impl<'a> Matrix<'a> {
         if let Some(index) = &self.sparse {
             index.features.read_ahead(scaled(&entries, 4));
         }
+    }
+
+    /// Moves what is in RAM of our own to scratch.
+    pub fn spill(&mut self, context: &Context) -> Result<()> {
+        let index = self.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.features]);
+        index.chain([&mut self.values]).try_for_each(|region| region.spill(context))
     }
 
     /// Fails if a file behind the matrix has changed.

@@ -29,6 +29,7 @@ fn every_command_keeps_a_budget_that_its_input_would_break() {
         format!(
             "fit vector.parquet --rank 8 {quick} --min-features 1 --variable-features 90 --weighting tfidf"
         ),
+        format!("fit v.npy --rank 8 {quick} --recipe single-cell --restarts 2"),
         format!("compare v.npy --rank 8 {quick} --solvers inom,parinom"),
         format!("rank v.npy --ranks 2,3 {quick} --restarts 1"),
         format!("tensor v.npy --rank 8 {quick}"),

@@ -189,3 +189,21 @@ fn the_processes_prepare_together() {
         );
     }
 }
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_answers_are_those_of_one_process() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &(noisy((230, 30), 3) * 5.0).mapv(f64::floor));
+    let job = "--recipe single-cell --variable-features 20 --min-features 22";
+    sandbox.succeed(&format!("convert v v.nmfstore {job}"));
+    for input in ["v --source-label part --group-by part", "v.nmfstore"] {
+        assert_same(&sandbox, &format!("fit {input} {job} --rank 3 --restarts 3 --max-iterations 8"), &[3]);
+        let [alone, shared] = ["alone", "shared"].map(|name| Outcome::open(sandbox.path(name)).unwrap());
+        assert!(distance(&shared.markers().unwrap().1, &alone.markers().unwrap().1) < 1e-5);
+        let samples = |outcome: &Outcome| {
+            outcome.usage().unwrap().iter().map(|group| group.samples).collect::<Vec<_>>()
+        };
+        assert_eq!(samples(&shared), samples(&alone));
+    }
+}

@@ -102,6 +102,7 @@ impl<'a> View<'a> {
             features,
             cells: samples as f64 * features as f64,
             order: 2,
+            fixed: 0,
             rank,
             width: kernel.width::<T>(rank),
             stats: self.stats,

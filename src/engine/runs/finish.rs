@@ -18,6 +18,8 @@ pub struct Factors<T: Real> {
     pub order: Vec<usize>,
     /// The norm of each one's weights, in the engine's units. A dead one has 0.
     pub norms: Vec<f64>,
+    /// The first components, which are known, and stay in W even if no sample uses them.
+    fixed: usize,
     gain: f64,
 }
 
@@ -34,13 +36,14 @@ impl Engine<'_> {
         Ok(squares.into_iter().map(f64::sqrt).collect())
     }
 
-    /// Orders the components by their weights, and finds the dead ones.
+    /// Orders the learned components as `given`, or else by their weights, and finds the dead ones.
     pub fn factors<T: Real>(
         &self,
         problem: &Problem,
         point: Point<T>,
         mut slots: Slots,
         gain: f64,
+        given: Option<Vec<usize>>,
     ) -> Result<Factors<T>> {
         slots.retain(&point.weights.slots());
         let mut norms = self.weight_norms::<T>(&slots, &point.weights)?;
@@ -51,19 +54,29 @@ impl Engine<'_> {
             }
         }
         let mut order: Vec<usize> = (0..problem.rank).collect();
-        order.sort_by(|&a, &b| norms[b].total_cmp(&norms[a]));
-        Ok(Factors { norms: order.iter().map(|&k| norms[k]).collect(), point, slots, order, gain })
+        match given {
+            Some(given) => order[problem.fixed..].sort_by_key(|k| given.iter().position(|other| other == k)),
+            None => order[problem.fixed..].sort_by(|&a, &b| norms[b].total_cmp(&norms[a])),
+        }
+        Ok(Factors {
+            norms: order.iter().map(|&k| norms[k]).collect(),
+            point,
+            slots,
+            order,
+            fixed: problem.fixed,
+            gain,
+        })
     }
 }
 
 impl<T: Real> Factors<T> {
     /// Weights for a model's own components, which keep their order.
     pub fn unordered(point: Point<T>, slots: Slots, gain: f64) -> Self {
-        Self { order: (0..slots.rank).collect(), norms: vec![1.0; slots.rank], point, slots, gain }
+        Self { order: (0..slots.rank).collect(), norms: vec![1.0; slots.rank], point, slots, fixed: 0, gain }
     }
 
     pub fn dead(&self) -> usize {
-        self.norms.iter().filter(|&&norm| norm == 0.0).count()
+        self.norms[self.fixed..].iter().filter(|&&norm| norm == 0.0).count()
     }
 
     /// Rows of H, or with `unit` of H with unit columns.
@@ -76,7 +89,11 @@ impl<T: Real> Factors<T> {
     /// Rows of a factor of W with unit columns, or else carrying the scale.
     pub fn basis(&self, mode: usize, rows: Range<usize>, unit: bool) -> Vec<f64> {
         let w = &self.point.bases[mode].w[rows.start * self.slots.width..rows.end * self.slots.width];
-        self.cleaned(w, |norm| norm, |norm| if unit { 1.0 } else { norm / self.gain })
+        let mut out = self.cleaned(w, |norm| norm, |norm| if unit { 1.0 } else { norm / self.gain });
+        for (out, row) in out.chunks_exact_mut(self.slots.rank).zip(w.chunks_exact(self.slots.width)) {
+            out[..self.fixed].iter_mut().zip(row).for_each(|(out, value)| *out = value.wide());
+        }
+        out
     }
 
     /// Orders and scales padded rows. An entry whose part in its row is below rounding becomes zero.

@@ -18,6 +18,9 @@ pub const CONTENT: &str = "the content";
 /// A checksum of `init_w` and `init_h`.
 pub const START: &str = "the start in `init_w` or `init_h`";
 
+/// A checksum of `fixed_w`.
+pub const KNOWN: &str = "the table in `fixed_w`";
+
 pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
     identity.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)
 }
@@ -36,6 +39,7 @@ pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Chan
         CONTENT => false,
         INPUT | SURROUNDINGS | "input" | "feature_names" | "sample_names" => !same_content,
         "init_w" | "init_h" => !same_start,
+        "fixed_w" => !is_same(KNOWN),
         _ => true,
     };
     earlier.iter().filter(|entry| matters(&entry.0)).find_map(|(name, before)| {

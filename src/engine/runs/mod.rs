@@ -2,6 +2,7 @@
 //! and keeps their checkpoints. It leaves the arithmetic on tiles to `visitors`.
 
 pub mod checkpoint;
+pub mod consensus;
 pub mod finish;
 pub mod identity;
 pub mod run;

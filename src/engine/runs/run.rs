@@ -25,8 +25,11 @@ impl<'a> Target<'a> {
     }
 
     pub fn problem<T: Real>(&self, engine: &Engine, rank: usize, settings: &Settings) -> Problem {
-        let problem =
-            Problem { order: self.modes.len() + 1, ..self.view.problem::<T>(engine.kernel, rank, settings) };
+        let problem = Problem {
+            order: self.modes.len() + 1,
+            fixed: engine.known.map_or(0, |known| known.ncols()),
+            ..self.view.problem::<T>(engine.kernel, rank, settings)
+        };
         let Some(Unfolding { samples, .. }) = self.unfolding else { return problem };
         let cells = self.modes.iter().fold(samples as f64, |cells, &len| cells * len as f64);
         Problem { samples, features: 0, cells, ..problem }

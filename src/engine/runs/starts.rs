@@ -98,6 +98,7 @@ impl<'a, T: Real> Starts<'a, T> {
             (target.slots(&problem), start::restart_seed(self.settings.seed, spec.restart));
         let point = match (&self.given, self.settings.init) {
             (Some(given), _) if spec.restart == 0 => given(engine, target, &problem, &mut slots)?,
+            _ if problem.fixed > 0 => self.beside_known(engine, target, &problem, spec)?,
             (_, Init::Uniform) => start::uniform(&problem, modes, seed),
             // Later restarts must differ, and the singular vectors would not.
             (_, Init::Auto | Init::Nndsvd) if spec.restart == 0 && modes.len() == 1 => {
@@ -110,6 +111,37 @@ impl<'a, T: Real> Starts<'a, T> {
             _ => start::random(&problem, modes, seed),
         };
         Ok(self.run(problem, spec, point, slots))
+    }
+
+    /// The known components, and then a start for the rest. The singular vectors would mostly repeat what is
+    /// known, so they are used only if they are asked for.
+    fn beside_known(
+        &self,
+        engine: &Engine,
+        target: &Target<'_>,
+        problem: &Problem,
+        spec: &Spec,
+    ) -> Result<Point<T>> {
+        let seed = start::restart_seed(self.settings.seed, spec.restart);
+        let rank = problem.rank - problem.fixed;
+        let rest = Problem { rank, fixed: 0, width: engine.kernel.width::<T>(rank), ..*problem };
+        let singular = match self.settings.init {
+            Init::Nndsvd if spec.restart == 0 && rank > 0 => {
+                engine.nndsvd::<T>(&target.view, &rest, &mut target.slots(&rest), seed, true, false)?
+            }
+            _ => None,
+        };
+        let built = Basis::from_fn(&Problem { fixed: 0, ..*problem }, |feature, k| {
+            match (k.checked_sub(problem.fixed), &singular) {
+                (None, _) => engine.known.map_or(0.0, |known| known[(feature, k)]),
+                (Some(k), Some(point)) => point.bases[0].w[feature * rest.width + k].wide(),
+                (Some(k), None) if self.settings.init == Init::Uniform => {
+                    start::entry(&rest, seed, 0, feature, k)
+                }
+                (Some(k), None) => start::skewed(start::entry(&rest, seed, 0, feature, k)),
+            }
+        });
+        Ok(start::with_random_weights(problem, vec![built], seed))
     }
 
     /// A few iterations of `auto` for each run, all on the same passes.

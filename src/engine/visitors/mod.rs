@@ -5,6 +5,7 @@ pub mod audit;
 pub mod fixed_w;
 pub mod holdout;
 mod least_squares;
+pub mod markers;
 mod probe;
 pub mod project;
 mod sketch;

@@ -81,6 +81,7 @@ fn files_of(part: &Path) -> Result<Vec<PathBuf>> {
 /// Identifies a decoded store: the input, the settings that shape its values, and the share.
 pub fn decoding_key(fingerprint: &str, surroundings: u32, settings: &Settings, share: Share) -> String {
     let reading = InputSettings { path: Vec::new(), image_shape: Vec::new(), ..settings.input.clone() };
-    let checksum = crc32fast::hash(format!("{reading:?} {} {surroundings}", settings.precision).as_bytes());
+    let others = (settings.precision, settings.markers, &settings.output.group_by);
+    let checksum = crc32fast::hash(format!("{reading:?} {others:?} {surroundings}").as_bytes());
     format!("{fingerprint} {checksum:08x} {}/{}", share.index, share.count)
 }

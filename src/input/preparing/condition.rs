@@ -331,19 +331,12 @@ impl Condition {
         else {
             return Ok(());
         };
-        let all: Vec<&str> = own.iter().chain(&dataset.unread_labels).map(String::as_str).collect();
-        let remedy = if dataset.feature_names.iter().flatten().any(|name| name == Some(label)) {
-            "It is read as a feature. Make it a label with `id_columns`, or leave it out of `columns`.".into()
-        } else if all.is_empty() {
-            "The input has no labels. `sample_names` and `source_label` give it some.".into()
-        } else {
-            format!(
-                "The nearest is `{}`. The labels are {}.",
-                nearest(label, all.iter().copied()),
-                all[..all.len().min(20)].join(", ")
-            )
-        };
-        Err(pointing(&self.text, place, &format!("names `{label}`, which is no label"), &remedy))
+        Err(pointing(
+            &self.text,
+            place,
+            &format!("names `{label}`, which is no label"),
+            &dataset.in_place_of_label(label),
+        ))
     }
 
     /// Whether each row passes.

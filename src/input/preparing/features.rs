@@ -1,8 +1,6 @@
 //! Steps 2 to 5: which features are kept and how they are weighted, learned from the samples or taken from a model.
 
-use std::collections::{HashMap, HashSet, VecDeque};
-
-use arrow::array::Array;
+use std::collections::HashSet;
 
 use super::passes::{COUNTED, DROPPED, Passes, Plan};
 use super::patterns::matching;
@@ -227,11 +225,7 @@ pub fn follow(
 fn model_rows(raw: &Dataset<'_>, learned: &Learned) -> Result<Vec<Option<usize>>> {
     let (known, found) = (learned.table.num_rows(), raw.matrix.features);
     match (learned.names(), &raw.feature_names) {
-        (Some(known), Some(found)) => {
-            let mut unused = HashMap::<&str, VecDeque<usize>>::new();
-            (0..known.len()).for_each(|row| unused.entry(known.value(row)).or_default().push_back(row));
-            Ok(found.iter().map(|name| unused.get_mut(name?)?.pop_front()).collect())
-        }
+        (Some(known), Some(found)) => Ok(crate::dataset::text::match_names(known, found).0),
         (None, Some(keys)) if raw.long_table => {
             let mut seen = HashSet::new();
             Ok(keys

@@ -44,12 +44,13 @@ fn condition(settings: &InputSettings) -> Result<Option<Condition>> {
 }
 
 /// The prepared dataset, and the checksums of its values if they went to `home`.
-pub fn run(
-    mut raw: Dataset<'_>,
+pub fn run<'a>(
+    mut raw: Dataset<'a>,
     settings: &Settings,
     home: Option<PathBuf>,
     context: &Context,
-) -> Result<(Dataset<'static>, Option<Checksums>)> {
+) -> Result<(Dataset<'a>, Option<Checksums>)> {
+    raw.uncarried.retain(|label| !settings.output.group_by.contains(label));
     let (input, mut dropped) = (&settings.input, std::mem::take(&mut raw.dropped));
     let mut passes = Passes::new(&raw.matrix, context);
     let chosen = samples::choose(&raw, condition(input)?, input.min_features, &mut passes, &mut dropped)?;
@@ -62,6 +63,16 @@ pub fn run(
     let written = passes.write(&plan, raw.double, home)?;
     let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
+    let mut counts = match if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() } {
+        Some(counts) if settings.markers && counts.samples > written.matrix.samples => {
+            Some(passes.kept_of(counts)?)
+        }
+        counts => counts.filter(|_| settings.markers).cloned(),
+    };
+    if let Some(counts) = &mut counts {
+        counts.regions().for_each(|region| region.set_mapped(false));
+        counts.spill(context)?;
+    }
     // The steps that a store has had still hold for what is taken from it.
     let learned = raw.learned.take().filter(Learned::concerns_features).unwrap_or(learned);
     let preparation =
@@ -72,6 +83,7 @@ pub fn run(
         feature_names: learned.kept_names(),
         labels,
         learned: Some(learned),
+        counts,
         preparation,
         sample_steps,
         dropped: merged(dropped),
@@ -80,6 +92,7 @@ pub fn run(
         long_table: raw.long_table,
         samples_are: raw.samples_are,
         remarks: raw.remarks.clone(),
+        unread_labels: raw.unread_labels.clone(),
         ..Dataset::bare(written.matrix, stats, raw.double)
     };
     Ok((prepared, written.checksums))

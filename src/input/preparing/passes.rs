@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::prepare::statistics::Moments;
 use crate::runtime::{Context, Use};
+use crate::store::build::writer::Appender;
 use crate::store::{
     BlockBuffer, Lines, Matrix, MatrixWriter, Native, Region, Spool, ValueBuffer, Written, with_element,
 };
@@ -182,6 +183,22 @@ impl<'p> Passes<'p> {
             Ok(())
         })?;
         Moments::pool(&mut all, self.context.cluster).map(|()| all)
+    }
+
+    /// The rows of `matrix` for the samples that are kept, in scratch.
+    pub fn kept_of(&self, matrix: &Matrix<'_>) -> Result<Matrix<'static>> {
+        let (mut copy, mut next) = (Appender::like(matrix, 0, self.context), 0);
+        let (mut block, mut marks) = (BlockBuffer::default(), ValueBuffer::default());
+        while next < matrix.samples {
+            let run = matrix.run_from(next, matrix.samples, RUN)?;
+            next = run.end;
+            let marks = self.kept.as_ref().map(|kept| kept.read(run.clone(), &mut marks)).transpose()?;
+            let lines = matrix.lines(run, &mut block)?;
+            let mut kept = (0..lines.count).filter(|&at| marks.is_none_or(|marks| marks[at] == 1));
+            kept.try_for_each(|at| copy.append(lines.slice(at..at + 1)))?;
+            self.context.check_cancelled()?;
+        }
+        Ok(copy.finish()?.0)
     }
 
     /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.

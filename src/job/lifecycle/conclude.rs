@@ -1,21 +1,29 @@
-//! What the factorising jobs do alike after their runs: keep the best, check its error, and publish.
+//! What the factorising jobs do alike after their runs: keep the best or their consensus, check its error, and publish.
+
+use std::ops::Range;
 
 use arrow::array::Int64Array;
+use ndarray::s;
 
+use super::answers::Columns;
 use super::publish::{Extras, Results, publish};
 use super::{Job, relay};
+use crate::config::Order;
 use crate::config::{Solver, StopReason};
 use crate::dataset::Dataset;
-use crate::engine::Engine;
 use crate::engine::pass::batches;
+use crate::engine::runs::consensus::Agreed;
 use crate::engine::runs::{Factors, Schedule, Target};
+use crate::engine::visitors::Projected;
+use crate::engine::{Engine, Spent};
 use crate::error::Result;
 use crate::kernel::Real;
-use crate::output::Outcome;
-use crate::output::folder::{Command, Restarts};
+use crate::output::folder::Consensus;
+use crate::output::folder::{Command, Restarts, SolverRun};
 use crate::output::tables::{Factor, names_as_labels};
+use crate::output::{Model, Outcome};
 use crate::runtime::Step;
-use crate::solver::recurrence;
+use crate::solver::{Point, Problem, partners};
 
 /// The run that a job keeps.
 pub struct Kept<T: Real> {
@@ -25,52 +33,85 @@ pub struct Kept<T: Real> {
     pub stop_reason: StopReason,
     pub trace: Vec<Step>,
     pub restarts: Option<Restarts>,
+    /// With each component's own stability.
+    pub consensus: Option<(Consensus, Vec<f64>)>,
 }
 
-/// For each component of the run `best`, its mean cosine with its match in the `others`.
-pub fn stability<T: Real>(schedule: &mut Schedule<'_, T>, best: usize, others: &[usize]) -> Result<Vec<f64>> {
-    let run = schedule.run(best)?;
-    let (problem, bases) = (run.problem, run.state.result().bases.clone());
+/// For each component of `point`, its mean cosine with its match in the `others`.
+pub fn recurrence<T: Real>(
+    schedule: &mut Schedule<'_, T>,
+    problem: &Problem,
+    point: &Point<T>,
+    others: &[usize],
+) -> Result<Vec<f64>> {
     let mut means = vec![0.0; problem.rank];
     for &other in others {
-        let cosines = recurrence(&problem, &bases, &schedule.run(other)?.state.result().bases);
-        means.iter_mut().zip(cosines).for_each(|(mean, cosine)| *mean += cosine / others.len() as f64);
+        let pairs = partners(problem, &point.bases, &schedule.run(other)?.state.result().bases);
+        means.iter_mut().zip(pairs).for_each(|(mean, (_, cosine))| *mean += cosine / others.len() as f64);
     }
     Ok(means)
 }
 
 impl Job<'_> {
-    /// Where the runs are starts of one solver, the others are compared with the best.
+    /// The best run, or the consensus of them all. Where they are starts of one solver, they are compared with it.
     pub fn keep_best<T: Real>(
         &self,
         engine: &Engine,
         target: &Target<'_>,
         mut schedule: Schedule<'_, T>,
     ) -> Result<Kept<T>> {
-        let all = 0..schedule.entries.len();
-        let best = schedule.best(all.clone());
-        let others: Vec<usize> =
-            all.filter(|&index| self.command != Command::Compare && index != best).collect();
-        let cosines = stability(&mut schedule, best, &others)?;
+        let (settings, all): (_, Vec<usize>) = (self.settings, (0..schedule.entries.len()).collect());
+        let best = schedule.best(all.iter().copied());
+        let agreed = settings.consensus.then(|| engine.consensus(&mut schedule, &all)).transpose()?;
+        let run = schedule.run(best)?;
+        let (problem, point) =
+            (run.problem, agreed.as_ref().map_or(run.state.result(), |agreed| &agreed.point).clone());
+        let is_other =
+            |index: &usize| self.command != Command::Compare && (*index != best || agreed.is_some());
+        let others: Vec<usize> = all.into_iter().filter(is_other).collect();
+        let cosines = recurrence(&mut schedule, &problem, &point, &others)?;
+        // Only the first start is the given one, so the others go by their likeness to it.
+        let given = match settings.output.order {
+            Order::Weight => None,
+            Order::Given if !others.contains(&0) => Some((0..problem.rank).collect()),
+            Order::Given => Some(
+                partners(&problem, &schedule.run(0)?.state.result().bases, &point.bases)
+                    .iter()
+                    .map(|pair| pair.0)
+                    .collect(),
+            ),
+        };
         let mut objectives: Vec<f64> = schedule.entries.iter().map(|entry| entry.last().objective).collect();
         let (solver, mut stop_reason) = (schedule.entries[best].spec.solver, schedule.ending(best));
         let history = std::mem::take(&mut schedule.entries[best].history);
         let run = schedule.take_run(best)?;
         drop(schedule);
 
-        let (mut trace, score) = (history.shown(), engine.audited(target, &run, history.score)?);
+        let mut trace = history.shown();
+        let (slots, score) = if agreed.is_some() {
+            drop(run);
+            let Projected { slots, score, .. } = engine.project(&target.view, &problem, &point, settings)?;
+            let (last, Spent { passes, seconds }) = (trace[trace.len() - 1], engine.spent());
+            trace.push(Step { iteration: last.iteration + 1, passes, seconds, ..last });
+            (slots, score)
+        } else {
+            let score = engine.audited(target, &run, history.score)?;
+            objectives[best] = target.figures(settings.loss, score).0;
+            drop(run.state);
+            (run.slots, score)
+        };
         if let Some(last) = trace.last_mut() {
-            (last.objective, last.relative_error) = target.figures(self.settings.loss, score);
-            objectives[best] = last.objective;
+            (last.objective, last.relative_error) = target.figures(settings.loss, score);
             stop_reason = self.confirmed(stop_reason, last.relative_error);
         }
-        let point = run.state.result().clone();
-        drop(run.state);
-        let factors = engine.factors(&run.problem, point, run.slots, target.view.gain)?;
+        let factors = engine.factors(&problem, point, slots, target.view.gain, given)?;
         self.warn_of(stop_reason, factors.dead(), factors.order.len());
+        let consensus = agreed.map(|Agreed { kept, stability, each, .. }| {
+            (Consensus { kept, stability }, factors.order.iter().map(|&k| each[k]).collect())
+        });
         let recurrence = factors.order.iter().map(|&k| cosines[k]).collect();
         let restarts = (!others.is_empty()).then_some(Restarts { objectives, recurrence });
-        Ok(Kept { factors, input_norm: target.view.norm(), solver, stop_reason, trace, restarts })
+        Ok(Kept { factors, input_norm: target.view.norm(), solver, stop_reason, trace, restarts, consensus })
     }
 
     /// Rounding can make a target seem met that the audited error shows is not.
@@ -106,7 +147,7 @@ impl Job<'_> {
         samples: usize,
         kept: &Kept<T>,
         factors: Vec<Factor<'f>>,
-        extras: Extras,
+        extras: Extras<'f>,
     ) -> Results<'f> {
         let spent = engine.spent();
         let last = kept.trace[kept.trace.len() - 1];
@@ -120,36 +161,50 @@ impl Job<'_> {
             stop_reason: kept.stop_reason,
             trace: kept.trace.clone(),
             factors,
-            extras: Extras { restarts: kept.restarts.clone(), ..extras },
+            extras: Extras { restarts: kept.restarts.clone(), consensus: kept.consensus.clone(), ..extras },
         }
     }
 
-    /// Publishes H, gathered from every process, after W if the job found one.
+    /// Publishes H, gathered from every process, after W, unless that is the `model`'s.
     pub fn deliver<T: Real>(
         &self,
         engine: &Engine,
         dataset: &Dataset<'_>,
         kept: &Kept<T>,
-
-        extras: Extras,
+        model: Option<&Model>,
+        solvers: Vec<SolverRun>,
     ) -> Result<Option<Outcome>> {
-        let (factors, features, rank) = (&kept.factors, dataset.matrix.features, kept.factors.order.len());
+        let (factors, rank) = (&kept.factors, kept.factors.order.len());
+        let features = model.map_or(dataset.matrix.features, |model| model.w().nrows());
+        let basis = |rows: Range<usize>| match model {
+            Some(model) => model.w().slice(s![rows, ..]).iter().copied().collect(),
+            None => factors.basis(0, rows, true),
+        };
+        let sums = Columns::sums(batches(features, rank).map(basis).map(Ok), rank)?;
+        let counts = |rows| Ok(sums.times(factors.weights(rows, false)?));
+        let markers =
+            self.settings.markers.then(|| self.markers(engine, dataset, rank, &counts)).transpose()?;
+        let moved = sums.moved_by(self.settings.output.scaling);
+
         let shares = self.context.cluster.gather(factors.slots.rows)?;
-        let rows = batches(factors.slots.rows, rank).map(|rows| factors.weights(rows, false));
+        let rows =
+            batches(factors.slots.rows, rank).map(|rows| Ok(moved.times(factors.weights(rows, false)?)));
         if !self.context.cluster.leads() {
             relay::serve(self.context.cluster, rows, dataset.labels.as_ref())?;
             return Ok(None);
         }
-        let names = dataset.feature_names.as_ref().map(|names| names_as_labels("feature", names));
+        let names = model.map_or(&dataset.feature_names, |model| &model.names);
+        let names = names.as_ref().map(|names| names_as_labels("feature", names));
         let names = names.or_else(|| {
             let columns = Int64Array::from_iter_values(
                 dataset.learned.as_ref()?.kept().into_iter().map(|column| column as i64),
             );
             Some(names_as_labels("feature", &columns))
         });
-        let w = Factor::new("W", (features, "feature"), names, |sink| {
-            batches(features, rank).try_for_each(|rows| sink(&factors.basis(0, rows, true)))
+        let mut w = Factor::new("W", (features, "feature"), names, |sink| {
+            batches(features, rank).try_for_each(|rows| sink(&moved.divides(basis(rows))))
         });
+        w.is_new = model.is_none();
         let samples = shares.iter().sum();
         let h = Factor::new(
             "H",
@@ -157,8 +212,10 @@ impl Job<'_> {
             relay::labels(self.context.cluster, dataset.labels.as_ref()),
             |sink| relay::rows(self.context.cluster, rows).try_for_each(|rows| sink(&rows?)),
         );
-        let listed = (self.command != Command::Transform).then_some(w).into_iter().chain([h]).collect();
-        let outcome = publish(self, dataset, self.results(engine, samples, kept, listed, extras))?;
+        let names = model.map(|model| &model.component_names).or(self.known.get().map(|known| &known.names));
+        let extras =
+            Extras { markers, solvers, names: names.cloned().unwrap_or_default(), ..Extras::default() };
+        let outcome = publish(self, dataset, self.results(engine, samples, kept, vec![w, h], extras))?;
         self.context.cluster.dismiss()?;
         Ok(Some(outcome))
     }

@@ -1,17 +1,23 @@
-//! A start from the user's own factors.
+//! The user's own factors: a start, and components that are known.
 
+use std::collections::HashSet;
 use std::path::Path;
 
-use ndarray::{ArrayView1, ArrayView2, Axis};
+use arrow::array::{Array, StringArray};
+use ndarray::{Array2, ArrayView1, ArrayView2, Axis};
 
+use super::open::Job;
 use crate::catalogue::Property;
 use crate::config::{Precision, Settings};
 use crate::dataset::Dataset;
+use crate::dataset::text::{listed, match_names};
 use crate::engine::pass::{Slots, batches};
 use crate::engine::runs::{GivenStart, Spec};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::kernel::Real;
-use crate::output::tables::FactorTable;
+use crate::output::folder::Command;
+use crate::output::tables::{Components, FactorTable};
+use crate::prepare::learned::Learned;
 use crate::random::uniform;
 use crate::runtime::Context;
 use crate::solver::init::start;
@@ -28,32 +34,112 @@ pub fn basis_of<T: Real>(
     let level = |largest: f64| if largest > 0.0 { largest.log2().round().exp2() } else { 1.0 };
     let levels: Vec<f64> =
         w.columns().into_iter().map(|column| level(column.fold(0.0, |a, &b| f64::max(a, b)))).collect();
-    let mut built =
-        Basis::from_fn(problem, |feature, k| row_of(feature).map_or(0.0, |row| w[(row, k)] / levels[k]));
+    let mut built = Basis::from_fn(&Problem { fixed: 0, ..*problem }, |feature, k| {
+        row_of(feature).map_or(0.0, |row| w[(row, k)] / levels[k])
+    });
     built.norms.iter_mut().zip(levels).for_each(|(norm, level)| *norm *= level);
     built
 }
 
-/// The table's row for each feature. They go by name if both have the same names, and else by position.
-fn rows_of(table: &FactorTable, path: &Path, dataset: &Dataset<'_>, context: &Context) -> Result<Vec<usize>> {
-    let mut rows: Vec<usize> = (0..table.shape().0).collect();
-    let (Some(given), Some(names)) = (table.names()?, &dataset.feature_names) else { return Ok(rows) };
-    let [given_order, own_order] = [&given, names].map(|names| {
-        let mut order = rows.clone();
-        order.sort_by_key(|&row| names.value(row));
-        order
-    });
-    if given_order.iter().map(|&row| given.value(row)).eq(own_order.iter().map(|&row| names.value(row))) {
-        own_order.into_iter().zip(given_order).for_each(|(feature, row)| rows[feature] = row);
-    } else if let Some((given, name)) =
-        given.iter().flatten().zip(names.iter().flatten()).find(|(a, b)| a != b)
+/// The table's rows in the order of the features: by name if both have names, and else by position. A
+/// start that has other names and the right length is taken by position too, since it is only a start.
+fn in_order(
+    table: &Components,
+    dataset: &Dataset<'_>,
+    is_start: bool,
+    context: &Context,
+) -> Result<Array2<f64>> {
+    let (path, features) = (table.path.display(), dataset.feature_names.as_ref());
+    table.require_upright(features)?;
+    let Some((given, names)) = table.feature_names(features).zip(features) else {
+        return Ok(table.w.clone());
+    };
+    let (rows, mut spare) = match_names(&given, names);
+    let dropped: HashSet<_> = dataset.learned.iter().filter_map(Learned::names).flatten().flatten().collect();
+    spare.retain(|&row| !dropped.contains(given.value(row)));
+    let lacking: Vec<usize> = (0..rows.len()).filter(|&feature| rows[feature].is_none()).collect();
+    if lacking.is_empty() && (spare.is_empty() || dataset.long_table) {
+        if !spare.is_empty() {
+            context.warn(format!(
+                "the input lists no value of {}, so those rows of {path} are left out",
+                listed(&given, &spare)
+            ));
+        }
+        return Ok(table.w.select(Axis(0), &rows.into_iter().flatten().collect::<Vec<_>>()));
+    }
+    if let Some((given, name)) = given
+        .iter()
+        .flatten()
+        .zip(names.iter().flatten())
+        .find(|(a, b)| a != b)
+        .filter(|_| is_start && given.len() == names.len())
     {
         context.warn(format!(
-            "the rows of {} are matched by position, so {given:?} starts the feature {name:?}",
-            path.display()
+            "the rows of {path} are matched by position, so {given:?} starts the feature {name:?}"
         ));
+        return Ok(table.w.clone());
     }
-    Ok(rows)
+    let side = |whose: &str, names: &StringArray, own: &[usize]| match own {
+        [] => String::new(),
+        _ => format!(" Only {whose} has {}.", listed(names, own)),
+    };
+    let kind = if is_start { ErrorKind::Settings } else { ErrorKind::Data };
+    Err(Error::new(
+        kind,
+        format!(
+            "the {} rows of {path} are not named as the {} features are.{}{}\nName them alike, or choose the features with `keep_features`.",
+            given.len(),
+            names.len(),
+            side("the table", &given, &spare),
+            side("the input", names, &lacking)
+        ),
+    ))
+}
+
+impl Job<'_> {
+    /// The count of the known components.
+    pub fn fixed(&self) -> usize {
+        self.known.get().map_or(0, |known| known.w.ncols())
+    }
+
+    /// Reads `fixed_w`, before the long work of loading.
+    pub fn open_known(&self) -> Result<Option<Components>> {
+        let Some(path) = &self.settings.fixed_w else { return Ok(None) };
+        Components::open(path, &self.context.aside(self.context.budget.free()))?
+            .with_distinct_names()
+            .map(Some)
+    }
+
+    pub fn adopt_known(&self, mut table: Components, dataset: &Dataset<'_>) -> Result<()> {
+        table.w = in_order(&table, dataset, false, &self.context)?;
+        require_shape(&table.path, table.w.dim(), (dataset.matrix.features, table.w.ncols()), "feature")?;
+        let least = if self.command == Command::Rank {
+            self.settings.ranks.iter().copied().min()
+        } else {
+            self.settings.rank
+        };
+        if let Some(rank) = least.filter(|&rank| rank < table.w.ncols()) {
+            return Err(Error::settings(format!(
+                "rank {rank} is too small: it counts the {1} components of {0} too.\nMake it {1} to learn none, or more.",
+                table.path.display(),
+                table.w.ncols()
+            )));
+        }
+        for (k, mut column) in table.w.columns_mut().into_iter().enumerate() {
+            let largest = column.fold(0.0, |a, &b| f64::max(a, b));
+            if largest == 0.0 {
+                let name = table.names[k].clone().unwrap_or((k + 1).to_string());
+                return Err(Error::data(format!(
+                    "component {name} of {} is zero in every feature.\nRemove it.",
+                    table.path.display()
+                )));
+            }
+            column /= largest;
+            column /= column.fold(0.0, |sum, value| sum + value * value).sqrt();
+        }
+        self.known.get_or_init(|| table);
+        Ok(())
+    }
 }
 
 fn require_shape(path: &Path, found: (usize, usize), wanted: (usize, usize), row: &str) -> Result<()> {
@@ -85,7 +171,7 @@ pub fn reader<'a, T: Real>(
         // The runs' own memory is not yet in use, and covers the readers' least buffers.
         let context = &engine.context.aside(engine.plan.budget.free() + (8 << 20));
         let mends = stuck_at_zero.is_some().then_some(engine.context);
-        let built = given_w(path, dataset, problem, context, mends)?;
+        let built = given_w(path, dataset, (problem, engine.known), context, mends)?;
         let Some(path) = &settings.init_h else {
             return Ok(start::with_random_weights(problem, vec![built], settings.seed));
         };
@@ -117,14 +203,16 @@ fn warn_of_mending(path: &Path, what: &str, context: &Context) {
 fn given_w<T: Real>(
     path: &Path,
     dataset: &Dataset<'_>,
-    problem: &Problem,
+    (problem, known): (&Problem, Option<&Array2<f64>>),
     context: &Context,
     mends: Option<&Context>,
 ) -> Result<Built<T>> {
-    let table = FactorTable::open(path, Precision::F64, context)?;
-    require_shape(path, table.shape(), (problem.features, problem.rank), "feature")?;
-    let rows = rows_of(&table, path, dataset, context)?;
-    let mut w = table.all()?;
+    let mut w = in_order(&Components::open(path, context)?, dataset, true, context)?;
+    // Beside known components, it may have a column for each of the rest alone.
+    if w.dim() != (problem.features, problem.rank - problem.fixed) {
+        require_shape(path, w.dim(), (problem.features, problem.rank), "feature")?;
+    }
+    let first = problem.rank - w.ncols();
     if w.iter().all(|&value| value == 0.0) {
         return Err(Error::settings(format!(
             "{} is all zeros, and no solver can move from that.\nLeave `init_w` out.",
@@ -133,14 +221,13 @@ fn given_w<T: Real>(
     }
     let is_zero = |line: ArrayView1<'_, f64>| line.iter().all(|&value| value == 0.0);
     if let Some(job) = mends {
-        let mut stuck: Vec<usize> =
-            (0..rows.len()).filter(|&feature| is_zero(w.row(rows[feature]))).collect();
+        let mut stuck: Vec<usize> = (0..w.nrows()).filter(|&feature| is_zero(w.row(feature))).collect();
         if !stuck.is_empty() {
             let squares = feature_squares(&dataset.matrix, job.cluster.largest(dataset.stats.max)?, job)?;
             stuck.retain(|&feature| squares[feature] > 0.0);
         }
         let (level, means) = (w.mean().unwrap_or(1.0), w.mean_axis(Axis(0)).unwrap_or_default());
-        stuck.iter().for_each(|&feature| w.row_mut(rows[feature]).assign(&(&means * LIFT)));
+        stuck.iter().for_each(|&feature| w.row_mut(feature).assign(&(&means * LIFT)));
         if let Some(&first) = stuck.first() {
             let name = dataset
                 .feature_names
@@ -152,14 +239,25 @@ fn given_w<T: Real>(
                 context,
             );
         }
-        for k in (0..problem.rank).filter(|&k| means[k] == 0.0) {
+        for k in (0..w.ncols()).filter(|&k| means[k] == 0.0) {
             w.column_mut(k)
                 .indexed_iter_mut()
                 .for_each(|(row, value)| *value = LIFT * level * (0.5 + uniform(0, k as u64, row as u64)));
             warn_of_mending(path, &format!("all of component {}", k + 1), context);
         }
     }
-    Ok(basis_of::<T>(problem, w.view(), |feature| Some(rows[feature])))
+    if let Some(known) = known {
+        // A column that is replaced keeps its length, which `init_h` goes with.
+        let length = |k: usize| {
+            if first > 0 { 0.0 } else { w.column(k).fold(0.0, |sum, value| sum + value * value).sqrt() }
+        };
+        let lengths: Vec<f64> =
+            (0..problem.fixed).map(length).map(|length| if length > 0.0 { length } else { 1.0 }).collect();
+        w = Array2::from_shape_fn((problem.features, problem.rank), |(feature, k)| {
+            lengths.get(k).map_or_else(|| w[(feature, k - first)], |length| length * known[(feature, k)])
+        });
+    }
+    Ok(basis_of::<T>(problem, w.view(), Some))
 }
 
 /// Puts this process's rows in the first slot, with each column scaled. Says whether any of all the rows is positive.
@@ -172,7 +270,8 @@ fn store_h<T: Real>(
     context: &Context,
     mends: Option<&Dataset<'_>>,
 ) -> Result<bool> {
-    let (table, rank, mut alive) = (FactorTable::open(path, Precision::F64, context)?, problem.rank, false);
+    let (table, rank, mut alive) =
+        (FactorTable::of_weights(path, Precision::F64, context)?, problem.rank, false);
     require_shape(path, table.shape(), (problem.samples, rank), "sample")?;
     for rows in batches(problem.samples, rank) {
         context.check_cancelled()?;

@@ -1,6 +1,7 @@
 //! What the commands that write a result do alike, as methods of [`Job`]: `open` the folder and the context,
-//! `resume`, load and `solve`, `conclude` and `publish`. [`run`] wraps a command's own work in the first two.
+//! `resume`, load and `solve`, `conclude`, find the `answers` and `publish`. [`run`] wraps a command's own work in the first two.
 
+pub mod answers;
 pub mod conclude;
 pub mod given;
 pub mod open;

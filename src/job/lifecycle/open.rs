@@ -10,6 +10,7 @@ use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
 use crate::kernel::Kernel;
 use crate::output::folder::{self, Command, Folder};
+use crate::output::tables::Components;
 use crate::runtime::{Cluster, Context, Draft, Observer};
 
 pub struct Job<'a> {
@@ -20,6 +21,8 @@ pub struct Job<'a> {
     /// Held by the first process alone.
     pub folder: Option<Folder>,
     pub began: Instant,
+    /// The components of `fixed_w`, as unit columns with a row for each feature, once the input is loaded.
+    pub known: OnceLock<Components>,
     /// What identifies its input and start, as far as that is known yet.
     pub identity: Mutex<Identity>,
     /// The content that the folder's result was made from, and the refusal if the input proves to be another.
@@ -37,6 +40,11 @@ impl<'a> Job<'a> {
     ) -> Result<Self> {
         let (began, kernel, dir) = (Instant::now(), Kernel::choose()?, settings.output.dir.as_deref());
         settings.check()?;
+        if settings.consensus && restarts(command, settings) == 1 {
+            return Err(Error::settings(
+                "`consensus` is that of several starts, and this job has one.\nSet `restarts`, to 20 or so, or leave `consensus` out.",
+            ));
+        }
         let folder =
             dir.filter(|_| cluster.leads()).map(|dir| Folder::open(dir, command, settings)).transpose()?;
         let mut context = Context::open(&settings.resources, dir, observer)?;
@@ -57,11 +65,12 @@ impl<'a> Job<'a> {
             began,
             identity: Mutex::default(),
             doubt: OnceLock::new(),
+            known: OnceLock::new(),
         })
     }
 
     pub fn restarts(&self) -> usize {
-        self.settings.restarts.unwrap_or(if self.command == Command::Rank { 5 } else { 1 })
+        restarts(self.command, self.settings)
     }
 
     /// The settings as `job.toml` records them.
@@ -88,6 +97,10 @@ impl Drop for Job<'_> {
             self.discard_kept_store();
         }
     }
+}
+
+fn restarts(command: Command, settings: &Settings) -> usize {
+    settings.restarts.unwrap_or(if command == Command::Rank { 5 } else { 1 })
 }
 
 /// Jobs may share a scratch folder, so there the name tells whose store it is.

@@ -3,24 +3,22 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use ndarray::Array2;
-
 use super::open::Job;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
-use crate::output::folder::FEATURE_TABLE;
+use crate::output::delivery::FactorWriter;
+use crate::output::folder::Consensus;
 use crate::output::folder::summary::FORMAT_VERSION;
 use crate::output::folder::{
     COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
-    Restarts, SolverRun, Staging, Summary, TRACE,
+    Restarts, SolverRun, Summary, TRACE,
 };
-use crate::output::tables::features;
-use crate::output::tables::{
-    Digest, Factor, Grid, TableShape, TableWriter, compare_csv, ranks_csv, shares, trace_csv,
-};
+use crate::output::folder::{FEATURE_TABLE, USAGE};
+use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv};
+use crate::output::tables::{features, usage};
 use crate::output::{Home, Outcome, report};
-use crate::runtime::{Context, Step, locked, peak_memory, write_whole};
+use crate::runtime::{Step, locked, peak_memory, write_whole};
 
 /// What a job has to say.
 pub struct Results<'a> {
@@ -36,13 +34,18 @@ pub struct Results<'a> {
     pub trace: Vec<Step>,
     /// Final, scaled and ordered, with `rank` values in a row. They are streamed in this order.
     pub factors: Vec<Factor<'a>>,
-    pub extras: Extras,
+    pub extras: Extras<'a>,
 }
 
 /// What only some jobs have to say.
 #[derive(Default)]
-pub struct Extras {
+pub struct Extras<'a> {
     pub restarts: Option<Restarts>,
+    /// With each component's own stability.
+    pub consensus: Option<(Consensus, Vec<f64>)>,
+    pub markers: Option<Factor<'a>>,
+    /// Of the first components, where they are known by one.
+    pub names: Vec<Option<String>>,
     pub rank_choice: Option<RankChoice>,
     pub solvers: Vec<SolverRun>,
     /// A tensor's axes.
@@ -58,17 +61,27 @@ pub fn memory_needed(rows: usize, rank: usize, double: bool) -> usize {
 pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Result<Outcome> {
     let (began, Job { context, settings, .. }) = (Instant::now(), job);
     let mut summary = outline(job, dataset, &results);
-    let Results { factors, trace, .. } = results;
+    let Results { factors, trace, extras: Extras { markers, .. }, .. } = results;
     let resolved = job.resolved(dataset);
     let staging = job.folder.as_ref().map(|folder| folder.stage()).transpose()?;
-    let total = factors.iter().map(|factor| factor.rows).sum();
-    let mut writer =
-        FactorWriter { context, settings, staging: staging.as_ref(), held: Vec::new(), done: 0, total };
-    let digests =
-        factors.into_iter().map(|factor| writer.deliver(factor, &mut summary)).collect::<Result<Vec<_>>>()?;
-    let held = writer.held;
-
-    let (shape, has_components) = (&settings.input.image_shape, digests.len() > 1);
+    let total = factors.iter().chain(&markers).map(|factor| factor.rows).sum();
+    let mut writer = FactorWriter {
+        context,
+        settings,
+        staging: staging.as_ref(),
+        held: Vec::new(),
+        usage: Vec::new(),
+        done: 0,
+        total,
+    };
+    let mut digests = Vec::new();
+    for factor in factors {
+        digests.push(writer.deliver(factor, digests.first(), &mut summary)?);
+    }
+    let markers = markers.map(|markers| writer.deliver(markers, None, &mut summary)).transpose()?;
+    let FactorWriter { held, usage, .. } = writer;
+    let (shape, has_components) =
+        (&settings.input.image_shape, digests.len() > 1 && job.command != Command::Transform);
     if has_components
         && !shape.is_empty()
         && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
@@ -81,7 +94,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
             "`image_shape` {shape:?} does not come to the {wanted}, so the report has no pictures."
         ));
     }
-    summary.components = components(&digests);
+    describe_components(&mut summary, &digests, markers.as_ref());
     summary.warnings = context.warnings();
     summary.seconds += began.elapsed().as_secs_f64();
     summary.peak_memory_bytes = peak_memory();
@@ -90,13 +103,18 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
             factors: held,
             feature_names: dataset.feature_names.clone(),
             learned: dataset.learned.clone().map(Box::new),
+            usage,
             settings: resolved.into(),
         };
         return Ok(Outcome { summary, trace, home });
     };
 
     let mut texts = vec![(JOB, job_file(summary.command, &resolved)), (TRACE, trace_csv(&trace))];
-    texts.push((REPORT, report::page(&summary, &resolved, &trace, &digests)?));
+    let answers = report::Answers { digests: &digests, markers: markers.as_ref(), usage: &usage };
+    texts.push((REPORT, report::page(&summary, &resolved, &trace, &answers)?));
+    if !settings.output.group_by.is_empty() {
+        texts.push((USAGE, usage::to_csv(&usage, &summary.columns())?));
+    }
     texts.extend(summary.rank_choice.iter().map(|choice| (RANKS, ranks_csv(&choice.ranks))));
     if !summary.solvers.is_empty() {
         texts.push((COMPARE, compare_csv(&summary.solvers)));
@@ -124,7 +142,14 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
 
 /// The summary, but for what is known only once the factors have gone by.
 fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summary {
-    let Extras { restarts, rank_choice, solvers, shape } = &results.extras;
+    let Extras { restarts, consensus, names, rank_choice, solvers, shape, .. } = &results.extras;
+    let component = |k: usize| Component {
+        name: names.get(k).cloned().flatten(),
+        share: 0.0,
+        stability: consensus.as_ref().map(|(_, each)| each[k]),
+        markers: Vec::new(),
+        top_features: Vec::new(),
+    };
     let axes: Vec<_> = shape.iter().map(|&length| indicatif::HumanCount(length as u64).to_string()).collect();
     Summary {
         format_version: FORMAT_VERSION,
@@ -152,7 +177,9 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         seconds: results.end.seconds,
         peak_memory_bytes: 0,
         warnings: Vec::new(),
-        components: Vec::new(),
+        components: (0..if results.factors.is_empty() { 0 } else { results.rank }).map(component).collect(),
+        consensus: consensus.as_ref().map(|(all, _)| *all),
+        scaling: job.settings.output.scaling,
         restarts: restarts.clone(),
         rank_choice: rank_choice.clone(),
         solvers: solvers.clone(),
@@ -165,59 +192,16 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
     }
 }
 
-/// Takes factors to their files, or into memory where there is no folder.
-struct FactorWriter<'c> {
-    context: &'c Context<'c>,
-    settings: &'c Settings,
-    staging: Option<&'c Staging>,
-    held: Vec<(String, Array2<f64>)>,
-    /// Rows delivered, and rows in all the factors.
-    done: usize,
-    total: usize,
-}
-
-impl FactorWriter<'_> {
-    fn deliver(&mut self, factor: Factor<'_>, summary: &mut Summary) -> Result<Digest> {
-        let (name, rank, format) = (factor.name.clone(), summary.rank, self.settings.output.format);
-        let layout = TableShape::of_factor(factor.rows, rank, summary.precision == Precision::F64);
-        let rows = factor.open()?;
-        // Pixels are the features of a set of pictures, and the samples of a hyperspectral one.
-        let grid = Grid::new(layout.rows, &self.settings.input.image_shape);
-        let mut digest = Digest::new(&name, layout.rows, rank, rows.named(), grid);
-        let file = format!("{name}.{format}");
-        let create = |staging: &Staging| {
-            TableWriter::create(&staging.path(&file), format, &layout, &rows.label_schema())
-        };
-        let mut writer = self.staging.map(create).transpose()?;
-        let mut kept = Vec::with_capacity(if writer.is_none() { layout.rows * rank } else { 0 });
-        let row_bytes = rank as u64 * if layout.double { 8 } else { 4 };
-        rows.for_each(rank, layout.batch_rows(), |labels, values| {
-            digest.add(labels, values);
-            match &mut writer {
-                Some(writer) => writer.push(labels, values)?,
-                None if layout.double => kept.extend(values),
-                None => kept.extend(values.iter().map(|&value| f64::from(value as f32))),
-            }
-            self.done += values.len() / rank;
-            self.context.advance("writing", self.done as u64 * row_bytes, self.total as u64 * row_bytes)
-        })?;
-        match writer {
-            Some(writer) => drop(summary.files.insert(file, writer.finish()?)),
-            None => self
-                .held
-                .push((name, Array2::from_shape_vec((layout.rows, rank), kept).map_err(Error::system)?)),
-        }
-        Ok(digest)
-    }
-}
-
-fn components(digests: &[Digest]) -> Vec<Component> {
+fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Option<&Digest>) {
     let named_w = digests.iter().find(|digest| digest.name == "W" && digest.named);
-    let component = |(index, share): (usize, f64)| {
-        let heaviest = named_w.iter().flat_map(|digest| &digest.heaviest[index]);
-        Component { share, top_features: heaviest.map(|heavy| heavy.label.clone()).collect() }
-    };
-    shares(digests).into_iter().enumerate().map(component).collect()
+    for ((k, component), share) in
+        summary.components.iter_mut().enumerate().zip(shares(digests, summary.loss))
+    {
+        let top = |digest: Option<&Digest>| {
+            digest.iter().flat_map(|digest| &digest.heaviest[k]).map(|heavy| heavy.label.clone()).collect()
+        };
+        (component.share, component.top_features, component.markers) = (share, top(named_w), top(markers));
+    }
 }
 
 /// It names the folder that it lies in, so that a copy of the result never replaces the original.

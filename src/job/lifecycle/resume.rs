@@ -8,7 +8,9 @@ use super::open::Job;
 use crate::config::keys::Role;
 use crate::config::{InputSettings, Settings};
 use crate::dataset::Dataset;
-use crate::engine::runs::identity::{CONTENT, INPUT, Identity, START, SURROUNDINGS, first_change, value};
+use crate::engine::runs::identity::{
+    CONTENT, INPUT, Identity, KNOWN, START, SURROUNDINGS, first_change, value,
+};
 use crate::engine::runs::{Checkpoints, checkpoint};
 use crate::error::{Error, ErrorKind, Result};
 use crate::input::locate::find_parts;
@@ -18,25 +20,30 @@ use crate::output::folder::{self, Command, JOB};
 use crate::runtime::durable::Seal;
 use crate::runtime::locked;
 
+/// Identifies some tables by their content. What cannot be read here is refused when it is wanted.
+fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>) -> String {
+    let files = paths.into_iter().flat_map(|path| {
+        find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() })
+            .unwrap_or_default()
+    });
+    let seals = files.filter_map(|file| File::open(file.path).and_then(Seal::of).ok());
+    seals.map(|seal| format!("{}:{:08x} ", seal.bytes, seal.crc32)).collect()
+}
+
 impl Job<'_> {
     /// Notes what can be told of the input and the start without decoding them.
     pub fn identify(&self, source: &Source<'_>) -> Result<()> {
         if self.settings.output.dir.is_some() {
             let surroundings = input::surroundings_of(source, &self.settings.input)?;
-            *locked(&self.identity) =
-                vec![(SURROUNDINGS.into(), format!("{surroundings:08x}")), (START.into(), self.start())];
+            let Settings { init_w, init_h, fixed_w, .. } = self.settings;
+            let mut identity = vec![
+                (SURROUNDINGS.into(), format!("{surroundings:08x}")),
+                (START.into(), seals(init_w.iter().chain(init_h))),
+            ];
+            identity.extend(fixed_w.iter().map(|path| (KNOWN.into(), seals([path]))));
+            *locked(&self.identity) = identity;
         }
         Ok(())
-    }
-
-    /// What cannot be read here is refused when it is wanted.
-    fn start(&self) -> String {
-        let files = self.settings.init_w.iter().chain(&self.settings.init_h).flat_map(|path| {
-            find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() })
-                .unwrap_or_default()
-        });
-        let seals = files.filter_map(|file| File::open(file.path).and_then(Seal::of).ok());
-        seals.map(|seal| format!("{}:{:08x} ", seal.bytes, seal.crc32)).collect()
     }
 
     /// Notes what was read, and refuses it if it is not what the result to be resumed was made from.

@@ -18,6 +18,7 @@ use crate::output::folder::{Command, Folder};
 impl Job<'_> {
     /// The input, and the samples of all processes.
     pub fn load<'s>(&self, source: &Source<'s>) -> Result<(Dataset<'s>, usize)> {
+        let known = self.open_known()?;
         let mut dataset = input::load(source, self.settings, &self.context)?;
         let shares =
             self.context.cluster.gather((dataset.matrix.samples, dataset.matrix.features, dataset.double))?;
@@ -30,6 +31,7 @@ impl Job<'_> {
         let samples = shares.iter().map(|share| share.0).sum();
         self.context.note(&dataset.describe(samples));
         self.mind_scales(&mut dataset, samples)?;
+        known.into_iter().try_for_each(|table| self.adopt_known(table, &dataset))?;
         Ok((dataset, samples))
     }
 
@@ -38,8 +40,9 @@ impl Job<'_> {
         let (dataset, samples) = self.load(source)?;
         self.require_values(&dataset)?;
         self.note_if_long(&dataset, 3);
-        require_matrix_rank(rank, samples, dataset.matrix.features)?;
-
+        if self.fixed() == 0 || rank > self.fixed() {
+            require_matrix_rank(rank - self.fixed(), samples, dataset.matrix.features)?;
+        }
         Ok(dataset)
     }
 
@@ -71,12 +74,15 @@ impl Job<'_> {
             * self.context.cluster.share.count)
             .max(dataset.matrix.features);
         let writing = memory_needed(rows, self.settings.rank.unwrap_or(1), dataset.double);
-        let plan = Plan::make(&Needs { writing, ..needs }, dataset, &self.context)?;
+        let needs = self.with_answers(Needs { writing, ..needs }, dataset)?;
+        let plan = Plan::make(&needs, dataset, &self.context)?;
         // Only now has the job proved sound enough to replace an earlier one's work.
         let replaced = self.folder.as_ref().filter(|_| !self.settings.resume);
         self.context.cluster.agree(replaced.map_or(Ok(()), Folder::discard_checkpoints))?;
         let passes = self.context.cluster.largest(dataset.passes)?;
-        Ok(Engine::new(&self.context, self.kernel, plan, self.began, passes))
+        let mut engine = Engine::new(&self.context, self.kernel, plan, self.began, passes);
+        engine.known = self.known.get().map(|known| &known.w);
+        Ok(engine)
     }
 
     /// One run of the job's solver for each restart.

@@ -1,12 +1,13 @@
 //! Whether new samples are like those that a model was fitted to, and which feature is which.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::HashSet;
 
 use arrow::array::{Array, StringArray};
 
 use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
 use crate::config::{InputFormat, Join, Samples, Settings};
 use crate::dataset::Dataset;
+use crate::dataset::text::{listed, match_names};
 use crate::error::{Error, Result};
 use crate::input::formats::Parts;
 use crate::output::Model;
@@ -57,7 +58,7 @@ pub fn rows(
         _ => false,
     };
     unrepeated.iter().filter(is_doubtful).for_each(|setting| context.warn(hint(setting)));
-    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS) {
+    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss", "l1_w", "l1_h", "l2_h"]) {
         let [given, own, default] =
             [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
         if given != own && given != default {
@@ -120,19 +121,18 @@ fn match_features(
             )));
         }
     };
-    // A name that is repeated is matched in order.
     let lacks_zeros = dataset.long_table || join == Join::Union;
-    let mut unused: HashMap<&str, VecDeque<usize>> = HashMap::new();
-    (0..known).for_each(|row| unused.entry(known_names.value(row)).or_default().push_back(row));
-    let mut rows: Vec<Option<usize>> =
-        (0..found).map(|feature| unused.get_mut(found_names.value(feature))?.pop_front()).collect();
-    let mut missing: Vec<usize> = unused.into_values().flatten().collect();
-    missing.sort_unstable();
+    let (mut rows, missing) = match_names(known_names, found_names);
     let extra: Vec<usize> = (0..found).filter(|&feature| rows[feature].is_none()).collect();
 
     if !missing.is_empty() && (!lacks_zeros || missing.len() == known) {
+        let others = if extra.is_empty() {
+            String::new()
+        } else {
+            format!(" Only the input has {}.", listed(found_names, &extra))
+        };
         return Err(Error::data(format!(
-            "the input is missing {} of the model's {known} features: {}.\nAdd them under those names, set `join = \"union\"` if they are zero, or fit a model on the features that both have.",
+            "the input is missing {} of the model's {known} features: {}.{others}\nAdd them under those names, set `join = \"union\"` if they are zero, or fit a model on the features that both have.",
             missing.len(),
             listed(known_names, &missing)
         )));
@@ -178,16 +178,4 @@ fn by_number(keys: &StringArray, known: usize, context: &Context) -> Result<Vec<
     }
     context.warn(format!("{finding}; the keys are as many, so they are matched in order"));
     Ok((0..known).map(Some).collect())
-}
-
-fn listed(names: &StringArray, chosen: &[usize]) -> String {
-    const SHOWN: usize = 20;
-    let shown: Vec<String> = chosen
-        .iter()
-        .take(SHOWN)
-        .filter(|&&at| at < names.len())
-        .map(|&at| format!("{:?}", names.value(at)))
-        .collect();
-    shown.join(", ")
-        + &if chosen.len() > SHOWN { format!(" and {} more", chosen.len() - SHOWN) } else { String::new() }
 }

@@ -4,7 +4,7 @@ mod matching;
 
 use super::lifecycle::conclude::Kept;
 use super::lifecycle::given::basis_of;
-use super::lifecycle::{self, Extras, Job};
+use super::lifecycle::{self, Job};
 use crate::config::{Loss, Precision, Settings, Solver, StopReason};
 use crate::dataset::Dataset;
 use crate::engine::needs::{Needs, Shape};
@@ -21,7 +21,7 @@ use crate::solver::{Origin, Point, Problem, Slot, Weights};
 
 /// The nonnegative weights of the source's samples on the model's components, in one pass.
 ///
-/// The model's own preparation, loss and penalties apply, whatever `settings` says of them.
+/// The model's own preparation, loss and penalties apply, whatever `settings` says of them, unless it is a bare table.
 /// Features are matched by name where both sides have names, and by position otherwise.
 pub fn transform(
     model: &Model,
@@ -30,6 +30,7 @@ pub fn transform(
     observer: &dyn Observer,
 ) -> Result<Outcome> {
     let asked = &settings.with_recipe(Command::Transform);
+    let mut model = model.under(asked);
     let mut settings = model.settings_for(asked)?;
     settings.solver = if settings.loss == Loss::Kl { Solver::Mu } else { Solver::Anls };
     if settings.precision == Precision::Auto && model.settings().precision == Precision::F64 {
@@ -37,10 +38,23 @@ pub fn transform(
     }
     let mut checksum = crc32fast::Hasher::new();
     model.w().iter().for_each(|value| checksum.update(&value.to_le_bytes()));
+    model.component_names.iter().flatten().for_each(|name| checksum.update(name.as_bytes()));
+    model
+        .names
+        .iter()
+        .flatten()
+        .flatten()
+        .filter(|_| model.table.is_some())
+        .for_each(|name| checksum.update(name.as_bytes()));
     let identity = format!(" model:{:08x}", checksum.finalize());
     lifecycle::run(Command::Transform, &settings, (source, &identity), observer, |job| {
         let (mut dataset, _) = job.load(source)?;
         dataset.fingerprint += &identity;
+        if let Some(table) = &model.table {
+            table.require_upright(dataset.feature_names.as_ref())?;
+            model.to_mut().names = table.feature_names(dataset.feature_names.as_ref());
+        }
+        let model = &*model;
         let rows = matching::rows(model, asked, &dataset, &job.context)?;
         if dataset.double {
             solve::<f64>(job, dataset, model, &rows)
@@ -85,6 +99,7 @@ fn solve<T: Real>(
         stop_reason: if unconverged > 0 { StopReason::MaxIterations } else { StopReason::Tolerance },
         trace,
         restarts: None,
+        consensus: None,
     };
-    job.deliver(&engine, &dataset, &kept, Extras::default())
+    job.deliver(&engine, &dataset, &kept, Some(model), Vec::new())
 }

@@ -6,7 +6,7 @@ pub mod staging;
 pub mod summary;
 
 pub use staging::Staging;
-pub use summary::{Command, Component, RankChoice, RankScore, Restarts, SolverRun, Summary};
+pub use summary::{Command, Component, Consensus, RankChoice, RankScore, Restarts, SolverRun, Summary};
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
@@ -26,6 +26,10 @@ pub const COMPARE_PLOT: &str = "compare.svg";
 /// The features' exact names, where the format of W cannot hold them.
 pub const FEATURES: &str = "features.json";
 pub const FEATURE_TABLE: &str = "features.parquet";
+pub const MARKERS: &str = "markers.parquet";
+pub const USAGE: &str = "usage.csv";
+/// The totals of proportions, which an array of them has no column for.
+pub const TOTALS: &str = "total.npy";
 /// Followed by the number of the process.
 pub const KEPT_STORE: &str = ".nmfstream-decoded-";
 const LOCK: &str = ".nmfstream-lock";
@@ -62,7 +66,15 @@ impl Folder {
             }
         };
         let folder = Self { lock, earlier, is_damaged };
-        folder.protect(settings.input.path.iter().chain(&settings.init_w).chain(&settings.init_h))?;
+        folder.protect(
+            settings
+                .input
+                .path
+                .iter()
+                .chain(&settings.init_w)
+                .chain(&settings.init_h)
+                .chain(&settings.fixed_w),
+        )?;
         if folder.has_result() && !settings.output.overwrite && !settings.resume {
             return Err(Error::settings(format!(
                 "{} already holds a result.\nReplace it with --overwrite, continue it with --resume, or choose another folder with --out.",
@@ -177,6 +189,9 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
             true
         }
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
+        (MARKERS, _) => settings.markers,
+        (USAGE, _) => !settings.output.group_by.is_empty(),
+        (TOTALS, _) => factor == "total" && settings.output.scaling == crate::config::Scaling::Proportions,
         (FEATURE_TABLE, _) => command != Command::Transform && crate::input::preparing::is_wanted(settings),
         (_, Command::Tensor) => factor.strip_prefix("factor_").is_some_and(is_number),
         (_, Command::Transform) => factor == "H",

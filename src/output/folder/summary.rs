@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::seal::{self, damaged};
 pub use crate::config::Command;
-use crate::config::{Loss, Precision, Solver, StopReason};
+use crate::config::{Loss, Precision, Scaling, Solver, StopReason};
 use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::Dropped;
@@ -72,6 +72,12 @@ pub struct Summary {
     /// How the starts compared, where there were several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restarts: Option<Restarts>,
+    /// How well the starts agreed, where W is their consensus.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub consensus: Option<Consensus>,
+    /// How the scale is shared between the factors.
+    #[serde(default)]
+    pub scaling: Scaling,
     /// What the `rank` job found.
     #[serde(flatten)]
     pub rank_choice: Option<RankChoice>,
@@ -98,18 +104,37 @@ pub struct Summary {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Component {
-    /// Its squared norm over the sum of all the components' squared norms.
+    /// The name of a known component.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Its squared norm over the sum of all the components' squared norms. Under KL, its share of the counts.
     pub share: f64,
+    /// In a consensus, the mean silhouette of its cluster: 1 where every start found the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stability: Option<f64>,
+    /// With `markers`, the features that it raises most.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub markers: Vec<String>,
     /// The features that weigh most in it, where features have names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub top_features: Vec<String>,
+}
+
+/// How well several starts agreed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Consensus {
+    /// The share of their components that were no outliers.
+    pub kept: f64,
+    /// The mean silhouette of those, from −1 to 1.
+    pub stability: f64,
 }
 
 /// Several starts at one rank.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Restarts {
-    /// Where each start ended. The least was kept.
+    /// Where each start ended. Without `consensus`, the least was kept.
     pub objectives: Vec<f64>,
     /// For each component that was kept, its mean cosine with its match in the other starts.
     pub recurrence: Vec<f64>,
@@ -138,7 +163,8 @@ pub struct RankScore {
     /// The relative error on the entries that were held out.
     #[serde(deserialize_with = "null_is_infinite")]
     pub holdout_error: f64,
-    /// How well the components recur across starts, from 0 to 1. `None` with one start.
+    /// How well the components recur across starts, from 0 to 1; with `consensus`, their mean silhouette.
+    /// `None` with one start.
     pub stability: Option<f64>,
 }
 
@@ -221,6 +247,19 @@ impl Summary {
             *self.files.get(name).ok_or_else(|| damaged(&path, "the summary does not list it"))?,
         )?;
         Ok(path)
+    }
+
+    /// The title of each component's column.
+    pub(crate) fn columns(&self) -> Vec<String> {
+        let known = |index: usize| self.components.get(index)?.name.clone();
+        (0..self.rank)
+            .map(|index| known(index).unwrap_or_else(|| format!("component_{}", index + 1)))
+            .collect()
+    }
+
+    /// Whether the rows of the factor called `name` are written as proportions, with their totals.
+    pub(crate) fn has_totals(&self, name: &str) -> bool {
+        self.scaling == Scaling::Proportions && matches!(name, "H" | "factor_1")
     }
 
     /// The file that holds the factor called `name`.

@@ -5,6 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::chart::{Axis, Chart, svg};
 use super::html::{bars, escaped, section};
+use crate::config::Loss;
 use crate::error::{Error, Result};
 use crate::output::folder::{Component, Summary};
 use crate::output::tables::{DRAWN, Digest, Grid, Heavy};
@@ -13,36 +14,70 @@ use crate::output::words;
 const SAMPLES_LISTED: usize = 5;
 const CURVE_SIZE: (u32, u32) = (260, 130);
 
-pub fn cards(summary: &Summary, digests: &[Digest]) -> Result<String> {
+pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) -> Result<String> {
     let all = &summary.components;
     let Some(largest) = all.iter().map(|component| component.share).reduce(f64::max) else {
         return Ok(String::new());
     };
     let card = |(index, component): (usize, &Component)| {
         let recurrence = summary.restarts.as_ref().and_then(|restarts| restarts.recurrence.get(index));
-        let recurrence =
-            recurrence.map(|cosine| format!("<p class=note>recurs across starts: {cosine:.2}</p>"));
+        let recurrence = recurrence.map(|cosine| format!("recurs across starts: {cosine:.2}"));
+        let stability = component.stability.map(|stability| format!("stability: {stability:.2}"));
+        let recurrence = stability.or(recurrence).map(|text| format!("<p class=note>{text}</p>"));
+        let marked = markers.filter(|markers| !markers.heaviest[index].is_empty()).map(|markers| {
+            let line = |heavy: &Heavy| (escaped(&heavy.label), words::figure(heavy.weight), heavy.weight);
+            Ok(format!(
+                "<h4>Markers</h4>{}",
+                bars(&markers.heaviest[index].iter().map(line).collect::<Vec<_>>())
+            ))
+        });
         let views = match digests.iter().any(|digest| digest.heaviest[index].is_empty()) {
             true => "<p class=note>Dead: all its weights are zero.</p>".into(),
-            false => digests.iter().map(|digest| view(digest, index)).collect::<Result<String>>()?,
+            false => marked
+                .into_iter()
+                .chain(digests.iter().map(|digest| view(digest, index)))
+                .collect::<Result<String>>()?,
         };
+        let title = component.name.as_deref().map_or(format!("Component {}", index + 1), escaped);
         let (share, bar) =
             (words::percent(component.share), 100.0 * component.share / largest.max(f64::MIN_POSITIVE));
         Ok(format!(
-            "<article><h3 style=\"--bar:{bar:.0}%\"><span>Component {}</span><span>{share}</span></h3>{}\n{views}</article>\n",
-            index + 1,
+            "<article><h3 style=\"--bar:{bar:.0}%\"><span>{title}</span><span>{share}</span></h3>{}\n{views}</article>\n",
             recurrence.unwrap_or_default()
         ))
     };
-    let cards = all.iter().enumerate().take(DRAWN).map(card).collect::<Result<String>>()?;
-    let mut note =
-        "A component's share is its squared norm over the sum of them all. Rows count from 0.".to_owned();
-    if all.len() > DRAWN {
-        let rest = words::percent(all[DRAWN..].iter().map(|component| component.share).sum());
-        note += &format!(" These are the first {DRAWN} of {}; the rest have {rest} between them.", all.len());
+    // Of a catalogue of known components, most may be unused.
+    let mut shown: Vec<_> = all.iter().enumerate().collect();
+    if all.iter().any(|component| component.name.is_some()) {
+        shown.retain(|(_, component)| component.name.is_none() || component.share >= words::LEAST_SHARE);
+        shown.sort_by(|a, b| b.1.share.total_cmp(&a.1.share));
+    }
+    shown.truncate(DRAWN);
+    let cards = shown.iter().copied().map(card).collect::<Result<String>>()?;
+    let meaning = if summary.loss == Loss::Kl {
+        "its share of the counts"
+    } else {
+        "its squared norm over the sum of them all"
+    };
+    let mut note = format!("A component's share is {meaning}. Rows count from 0.");
+    if markers.is_some() {
+        note += " Markers are the features that it raises most, in standard deviations.";
+    }
+    if all.len() > shown.len() {
+        let rest =
+            words::percent((1.0 - shown.iter().map(|(_, component)| component.share).sum::<f64>()).max(0.0));
+        note += &format!(
+            " These are the first {} of {}; the rest have {rest} between them.",
+            shown.len(),
+            all.len()
+        );
     }
     let has_pictures = digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }));
-    let width = if has_pictures && !digests.iter().any(has_curve) { "" } else { " wide" };
+    let width = match () {
+        _ if digests.iter().any(|digest| digest.mutation_types().is_some()) => " whole",
+        _ if has_pictures && !digests.iter().any(has_curve) => "",
+        _ => " wide",
+    };
     Ok(section("Components", &format!("<p class=note>{note}</p><div class=\"cards{width}\">{cards}</div>")))
 }
 
@@ -58,7 +93,14 @@ fn view(digest: &Digest, component: usize) -> Result<String> {
         "H" => "sample".into(),
         name => name.replace("factor_", "index on axis "),
     };
+    if let (Some(places), Grid::Curve { .. }) = (digest.mutation_types(), digest.grid) {
+        return Ok(format!(
+            "<div class=scrolls>{}</div>",
+            super::spectrum::svg(&digest.pooled(component), &places)
+        ));
+    }
     let drawing = match digest.grid {
+        _ if component >= digest.drawn => String::new(),
         Grid::Picture { height, width, channels, step } => {
             picture(&digest.pooled(component), (width.div_ceil(step), height.div_ceil(step)), channels)?
         }

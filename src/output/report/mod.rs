@@ -1,9 +1,11 @@
 //! `report.html`: one small page with no script, which asks the network for nothing.
 
+mod answers;
 mod chart;
 mod components;
 mod html;
 mod runs;
+mod spectrum;
 
 use indicatif::HumanBytes;
 
@@ -13,13 +15,21 @@ use super::tables::Digest;
 use super::words;
 use crate::config::{Normalize, Samples, Settings, Weighting};
 use crate::error::Result;
+use crate::output::tables::usage::Usage;
 use crate::runtime::Step;
 
 pub use runs::compare_plot;
 
 const STYLE: &str = include_str!("style.css");
 
-pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], digests: &[Digest]) -> Result<String> {
+/// What was gathered as the factors went by.
+pub struct Answers<'a> {
+    pub digests: &'a [Digest],
+    pub markers: Option<&'a Digest>,
+    pub usage: &'a [Usage],
+}
+
+pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answers<'_>) -> Result<String> {
     let inputs = &settings.input.path;
     let name = inputs
         .first()
@@ -34,10 +44,12 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], digests: &[D
         format!("<h1>{title}</h1>\n<p class=note>{}</p>\n", escaped(&reading(summary, settings))),
         headline(summary),
         warnings.collect(),
+        answers::preparation(summary),
         summary.rank_choice.as_ref().map(runs::rank_choice).transpose()?.unwrap_or_default(),
         runs::comparison(summary)?,
         runs::convergence(summary, trace)?,
-        components::cards(summary, digests)?,
+        answers::heat_maps(summary, found.usage),
+        components::cards(summary, found.digests, found.markers)?,
         section(
             "Settings",
             &format!("<details><summary>Every setting of this run</summary><pre>{job}</pre></details>"),
@@ -82,7 +94,12 @@ fn reading(summary: &Summary, settings: &Settings) -> String {
         input.log1p.then(|| "Taken to ln(1 + v)".into()),
         (input.weighting != Weighting::None).then(|| format!("Weighted by {}", input.weighting)),
     ];
-    steps.into_iter().flatten().fold(format!("{}.", summary.input), |text, step| format!("{text} {step}."))
+    steps
+        .into_iter()
+        .flatten()
+        .fold(format!("{}.", summary.input.split("; dropped ").next().unwrap_or_default()), |text, step| {
+            format!("{text} {step}.")
+        })
 }
 
 fn headline(summary: &Summary) -> String {
@@ -90,6 +107,7 @@ fn headline(summary: &Summary) -> String {
     let figures = [
         summary.rank_choice.is_none().then(|| ("rank", summary.rank.to_string())),
         of_one_fit.then(|| ("relative error", words::figure(summary.relative_error))),
+        summary.consensus.map(|consensus| ("stability", format!("{:.2}", consensus.stability))),
         (summary.command != Command::Compare).then(|| ("solver", summary.solver.to_string())),
         Some(("loss", summary.loss.to_string())),
         Some(("passes over the data", words::passes(summary.passes))),

@@ -41,7 +41,12 @@ pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
     let restarts = summary.restarts.as_ref().map_or(String::new(), |restarts| {
         let ends = restarts.objectives.iter().copied();
         let [best, worst] = [f64::min, f64::max].map(|pick| words::figure(ends.clone().fold(f64::NAN, pick)));
-        format!(" This is the best of {} starts, whose objectives ran from {best} to {worst}.", ends.len())
+        let kept = format!(
+            " This is the best of {} starts, whose objectives ran from {best} to {worst}.",
+            ends.len()
+        );
+        words::consensus(summary)
+            .map_or(kept.clone(), |consensus| format!("{kept} {consensus} It is the last point."))
     });
     Ok(section(
         "Convergence",

@@ -3,7 +3,9 @@
 
 use arrow::array::ArrayRef;
 
+use crate::config::Loss;
 use crate::dataset::text::label_text;
+use crate::output::mutations;
 
 /// The components that the report draws.
 pub const DRAWN: usize = 48;
@@ -26,6 +28,12 @@ pub struct Digest {
     /// What a value must exceed to be among its column's heaviest.
     thresholds: Vec<f64>,
     squares: Vec<f64>,
+    /// The sum of each column.
+    pub totals: Vec<f64>,
+    /// The labels of all the rows, if these are as many as the types of mutation.
+    types: Option<Vec<String>>,
+    /// The components that are pooled.
+    pub drawn: usize,
     seen: usize,
 }
 
@@ -73,27 +81,37 @@ impl Grid {
 impl Digest {
     pub fn new(name: &str, rows: usize, rank: usize, named: bool, grid: Grid) -> Self {
         let cells = grid.cell(rows.saturating_sub(1)) + 1;
+        let types = (rows == mutations::TYPES).then(Vec::new);
+        let drawn = if types.is_some() { rank } else { rank.min(DRAWN) };
         Self {
+            totals: vec![0.0; rank],
+            types,
+            drawn,
             name: name.into(),
             named,
             grid,
             heaviest: vec![Vec::new(); rank],
             counts: vec![0; cells],
-            sums: vec![0.0; cells * rank.min(DRAWN)],
+            sums: vec![0.0; cells * drawn],
             thresholds: vec![0.0; rank],
             squares: vec![0.0; rank],
             seen: 0,
         }
     }
 
-    pub fn add(&mut self, labels: &[ArrayRef], values: &[f64]) {
-        let (rank, drawn) = (self.heaviest.len(), self.heaviest.len().min(DRAWN));
-        for (index, row) in values.chunks_exact(rank).enumerate() {
+    /// `written` has the same rows as they go to the file, which may be as proportions.
+    pub fn add(&mut self, labels: &[ArrayRef], values: &[f64], written: &[f64]) {
+        let (rank, drawn) = (self.heaviest.len(), self.drawn);
+        for row in values.chunks_exact(rank) {
+            self.squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += value * value);
+            self.totals.iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
+        }
+        for (index, row) in written.chunks_exact(written.len() / (values.len() / rank)).enumerate() {
+            self.types.iter_mut().for_each(|types| types.push(label(labels, index)));
             let cell = self.grid.cell(self.seen);
             self.seen += 1;
             self.counts[cell] += 1;
             self.sums[cell * drawn..][..drawn].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
-            self.squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += value * value);
             if row
                 .iter()
                 .zip(&self.thresholds)
@@ -117,16 +135,23 @@ impl Digest {
 
     /// The mean of a drawn component in each cell of the grid.
     pub fn pooled(&self, component: usize) -> Vec<f64> {
-        let sums = self.sums.iter().skip(component).step_by(self.heaviest.len().min(DRAWN));
+        let sums = self.sums.iter().skip(component).step_by(self.drawn);
         sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
+    }
+
+    /// The place of each row among the types of mutation, if the rows are those.
+    pub fn mutation_types(&self) -> Option<Vec<usize>> {
+        mutations::places(self.types.as_ref()?.iter().map(String::as_str))
     }
 }
 
-/// Each component's squared norm, which is the product of its factors', over the sum of them all.
-pub fn shares(digests: &[Digest]) -> Vec<f64> {
+/// Each component's squared norm, or under KL its sum, over that of them all. Either is the product of its factors'.
+pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
+    let size =
+        |digest: &Digest, k: usize| if loss == Loss::Kl { digest.totals[k] } else { digest.squares[k] };
     let rank = digests.first().map_or(0, |digest| digest.heaviest.len());
     let energies: Vec<f64> =
-        (0..rank).map(|k| digests.iter().map(|digest| digest.squares[k]).product()).collect();
+        (0..rank).map(|k| digests.iter().map(|digest| size(digest, k)).product()).collect();
     let total: f64 = energies.iter().sum();
     energies
         .iter()
@@ -150,7 +175,7 @@ mod tests {
     fn digest(values: &[f64], rank: usize, image_shape: &[usize]) -> Digest {
         let rows = values.len() / rank;
         let mut digest = Digest::new("W", rows, rank, false, Grid::new(rows, image_shape));
-        values.chunks(7 * rank).for_each(|batch| digest.add(&[], batch));
+        values.chunks(7 * rank).for_each(|batch| digest.add(&[], batch, batch));
         digest
     }
 
@@ -171,6 +196,10 @@ mod tests {
             digest(&(0..100).flat_map(|row| [f64::from(row * 37 % 100), 0.0]).collect::<Vec<_>>(), 2, &[]);
         assert!(w.heaviest[0].iter().map(|heavy| heavy.row * 37 % 100).eq((90..100).rev()));
         assert!(w.heaviest[1].is_empty());
-        assert_eq!(shares(&[digest(&[1.0, 2.0], 2, &[]), digest(&[4.0, 1.0], 2, &[])]), [0.8, 0.2]);
+        let factors = [digest(&[1.0, 2.0], 2, &[]), digest(&[6.0, 1.0], 2, &[])];
+        assert_eq!(
+            [Loss::Frobenius, Loss::Kl].map(|loss| shares(&factors, loss)),
+            [[0.9, 0.1], [0.75, 0.25]]
+        );
     }
 }

@@ -23,6 +23,8 @@ pub struct Factor<'a> {
     /// The stem of its file.
     pub name: String,
     pub rows: usize,
+    /// If not, it is the model's, and serves only the summary and the report.
+    pub is_new: bool,
     /// The name of the column that numbers the rows where they have no labels.
     index_name: &'static str,
     labels: Option<LabelBatches<'a>>,
@@ -36,7 +38,7 @@ impl<'a> Factor<'a> {
         labels: Option<LabelBatches<'a>>,
         source: impl FnOnce(RowSink<'_>) -> Result<()> + 'a,
     ) -> Self {
-        Self { name: name.into(), rows, index_name, labels, source: Box::new(source) }
+        Self { name: name.into(), rows, is_new: true, index_name, labels, source: Box::new(source) }
     }
 
     pub fn open(self) -> Result<Rows<'a>> {

@@ -1,13 +1,16 @@
 //! Factors as tables, on their way out and back in, and the small CSV files. Rows go by in batches,
 //! so nothing here holds a whole H unless the caller asks for one.
 
+pub mod components;
 pub mod digest;
 pub mod factor;
 pub mod features;
 pub mod reader;
 pub mod records;
+pub mod usage;
 pub mod writer;
 
+pub use components::Components;
 pub use digest::{DRAWN, Digest, Grid, Heavy, shares};
 pub use factor::{Factor, LabelBatches, names_as_labels};
 pub use reader::FactorTable;

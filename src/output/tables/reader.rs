@@ -9,7 +9,7 @@ use arrow::datatypes::DataType;
 use ndarray::Array2;
 
 use crate::config::{InputFormat, Precision, Settings};
-use crate::dataset::{Dataset, Labels};
+use crate::dataset::Dataset;
 use crate::error::{Error, ErrorKind, Result};
 use crate::input;
 use crate::input::formats::binary::Binary;
@@ -18,25 +18,71 @@ use crate::input::source::{Content, Source};
 use crate::runtime::Context;
 use crate::store::{BlockBuffer, steps};
 
+/// The column that holds what a row of proportions summed to.
+pub const TOTAL: &str = "total";
+
+/// The number in `component_3`.
+pub fn number_of(title: &str) -> Option<usize> {
+    title.strip_prefix("component_")?.parse().ok()
+}
+
 /// A row for each feature or sample, and finite nonnegative values.
 pub struct FactorTable {
     dataset: Dataset<'static>,
     /// The table's column for each component.
     columns: Vec<usize>,
+    /// That of the totals, which multiply the rows that sum to 1.
+    totals: Option<usize>,
 }
 
 impl FactorTable {
     /// The components are `component_1` and on, or else all the numeric columns that are no index.
     pub fn open(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
-        let attempt = |pairs: &[(&str, &str)]| {
-            let mut settings = Settings { precision, ..Settings::default() };
-            settings.input.path = vec![path.into()];
-            pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
-            input::load(&source_of(path, &settings, context)?, &settings, context)
+        let Ok(numbered) = Self::of_columns(path, &["component_*".into()], precision, context) else {
+            return Self::of_numbers(path, precision, context);
         };
+        // Known components come before the numbered ones, and have other names.
+        let are_in_place = |table: &Self| {
+            let numbers = table.titles().into_iter().map(|title| number_of(&title?));
+            numbers.zip(1..).all(|(number, place)| number.is_none_or(|number| number == place))
+        };
+        let all = (!are_in_place(&numbered)).then(|| Self::of_numbers(path, precision, context).ok());
+        Ok(all.flatten().filter(are_in_place).unwrap_or(numbered))
+    }
+
+    /// An H, which may have been written as proportions.
+    pub fn of_weights(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
+        Self::of_columns(path, &["component_*".into(), TOTAL.into()], precision, context)
+            .or_else(|_| Self::open(path, precision, context))
+    }
+
+    /// The components are those of `titles`, but for a last one that is [`TOTAL`].
+    pub fn of_columns(
+        path: &Path,
+        titles: &[String],
+        precision: Precision,
+        context: &Context,
+    ) -> Result<Self> {
+        let dataset = load(path, titles, &[("header", "true"), ("decimal", ".")], precision, context)?;
+        let mut table = Self { columns: (0..dataset.matrix.features).collect(), dataset, totals: None };
+        table.totals = table.columns.pop_if(|_| titles.last().is_some_and(|last| last == TOTAL));
+        Ok(table.sorted())
+    }
+
+    fn sorted(mut self) -> Self {
+        let numbers: Vec<_> = self.titles().into_iter().map(|title| number_of(&title?)).collect();
+        if numbers.iter().all(Option::is_some) {
+            let mut pairs: Vec<_> = numbers.into_iter().zip(self.columns).collect();
+            pairs.sort();
+            self.columns = pairs.into_iter().map(|pair| pair.1).collect();
+        }
+        self
+    }
+
+    fn of_numbers(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
+        let attempt = |pairs: &[(&str, &str)]| load(path, &[], pairs, precision, context);
         // No flag can describe this file, so what detection leaves in doubt is read as programs write it.
-        let dataset = attempt(&[("columns", "component_*"), ("header", "true"), ("decimal", ".")])
-            .or_else(|_| attempt(&[]))
+        let dataset = attempt(&[])
             .or_else(|doubt| match doubt.to_string() {
                 text if text.contains("Set `header`") => attempt(&[("header", "false"), ("decimal", ".")]),
                 text if text.contains("Set `decimal`") => attempt(&[("decimal", ".")]),
@@ -48,13 +94,19 @@ impl FactorTable {
 
         let name = |column: usize| dataset.feature_names.as_ref().map_or("?", |names| names.value(column));
         let is_index = |column: &usize| ["feature", "sample", "index"].contains(&name(*column));
-        let mut columns: Vec<usize> =
-            (0..dataset.matrix.features).filter(|column| !is_index(column)).collect();
-        columns.sort_by_key(|&column| name(column).strip_prefix("component_")?.parse::<usize>().ok());
+        let columns: Vec<usize> = (0..dataset.matrix.features).filter(|column| !is_index(column)).collect();
         if columns.is_empty() {
             return Err(unreadable(&format!("{} has no numeric column but its index.", path.display())));
         }
-        Ok(Self { dataset, columns })
+        Ok(Self { dataset, columns, totals: None }.sorted())
+    }
+
+    /// Of each component's column, if it has one.
+    pub fn titles(&self) -> Vec<Option<String>> {
+        self.columns
+            .iter()
+            .map(|&column| Some(self.dataset.feature_names.as_ref()?.value(column).into()))
+            .collect()
     }
 
     /// The rows and the components.
@@ -75,6 +127,10 @@ impl FactorTable {
                     .for_each(|(at, value)| whole[line.locate(at).1] = value);
                 (values.row_mut(row - rows.start).iter_mut().zip(&self.columns))
                     .for_each(|(to, &at)| *to = whole[at]);
+                let mut row = values.row_mut(row - rows.start);
+                if let Some(totals) = self.totals.filter(|_| (row.sum() - 1.0).abs() < 1e-4) {
+                    row *= whole[totals];
+                }
             }
         }
         Ok(values)
@@ -84,16 +140,37 @@ impl FactorTable {
         self.rows(0..self.shape().0)
     }
 
-    /// The rows' first labels, if those are text.
-    pub fn names(&self) -> Result<Option<StringArray>> {
-        let is_text = |labels: &&Labels| labels.schema().field(0).data_type().is_string();
-        let Some(labels) = self.dataset.labels.as_ref().filter(is_text) else { return Ok(None) };
-        let mut names = StringBuilder::new();
-        for batch in labels.batches() {
-            names.extend(cast(batch?.column(0), &DataType::Utf8).map_err(Error::data)?.as_string::<i32>());
-        }
-        Ok(Some(names.finish()))
+    /// The rows' labels that are text.
+    pub fn text_labels(&self) -> Result<Vec<StringArray>> {
+        let Some(labels) = &self.dataset.labels else { return Ok(Vec::new()) };
+        let schema = labels.schema();
+        let column = |at: usize| {
+            let mut names = StringBuilder::new();
+            for batch in labels.batches() {
+                names.extend(
+                    cast(batch?.column(at), &DataType::Utf8).map_err(Error::data)?.as_string::<i32>(),
+                );
+            }
+            Ok(names.finish())
+        };
+        (0..schema.fields().len())
+            .filter(|&at| schema.field(at).data_type().is_string())
+            .map(column)
+            .collect()
     }
+}
+
+fn load(
+    path: &Path,
+    columns: &[String],
+    pairs: &[(&str, &str)],
+    precision: Precision,
+    context: &Context,
+) -> Result<Dataset<'static>> {
+    let mut settings = Settings { precision, ..Settings::default() };
+    (settings.input.path, settings.input.columns) = (vec![path.into()], columns.into());
+    pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
+    input::load(&source_of(path, &settings, context)?, &settings, context)
 }
 
 /// A `.npy` file of one axis is one component.

@@ -221,7 +221,7 @@ fn npy_header(layout: &TableShape) -> Vec<u8> {
 }
 
 /// An apostrophe keeps a spreadsheet from running text as a formula.
-fn defused(text: String) -> String {
+pub fn defused(text: String) -> String {
     let opens_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
     if opens_formula && !text.parse::<f64>().is_ok_and(f64::is_finite) { format!("'{text}") } else { text }
 }

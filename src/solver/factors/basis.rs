@@ -72,7 +72,9 @@ impl<T: Real> Basis<T> {
 
         let mut gram = gram::symmetric(&sums[..width * width], rank);
         let alive = |square: f64| if square > T::TINY.wide().powi(2) { square.sqrt() } else { 0.0 };
-        let norms: Vec<f64> = gram::diagonal(&gram).into_iter().map(alive).collect();
+        let mut norms: Vec<f64> = gram::diagonal(&gram).into_iter().map(alive).collect();
+        // Known columns keep their very bits, or extrapolation would magnify the roundings.
+        norms[..problem.fixed].fill(1.0);
         let inverse: Vec<f64> = norms.iter().map(|&norm| if norm > 0.0 { 1.0 / norm } else { 0.0 }).collect();
         let working: Vec<T> = inverse.iter().map(|&inverse| T::of(inverse)).collect();
         w.par_chunks_mut(piece.max(4096 * width)).for_each(|rows| kernel.scale_columns(rows, &working));

@@ -132,6 +132,7 @@ mod tests {
     fn a_restored_solver_holds_a_shared_w_once() {
         let (kernel, loss) = (Kernel::choose().unwrap(), Loss::Frobenius);
         let problem = Problem {
+            fixed: 0,
             kernel,
             samples: 5,
             features: 4,

@@ -79,10 +79,11 @@ impl<T: Real> Search<T> {
         let squares = gram::diagonal(totals.block(Block::Gram));
         let energy: Vec<f64> =
             (0..problem.rank).map(|k| squares[k] * point.weights.scale[k].powi(2)).collect();
-        let dead: Vec<usize> = (0..problem.rank).filter(|&k| energy[k] == 0.0).collect();
+        let dead: Vec<usize> = (problem.fixed..problem.rank).filter(|&k| energy[k] == 0.0).collect();
         // Penalties may kill a component as often as it is revived, and an exact fit leaves none any work.
-        let may_draw =
-            self.draws < 6 + problem.rank / 2 && objective > 8.0 * T::ROUNDING * problem.magnitude();
+        let may_draw = problem.fixed < problem.rank
+            && self.draws < 6 + problem.rank / 2
+            && objective > 8.0 * T::ROUNDING * problem.magnitude();
 
         if problem.order > 2 {
             if dead.is_empty() || !may_draw {
@@ -150,7 +151,7 @@ fn removal_costs<T: Real>(problem: &Problem, basis: &Basis<T>, energy: &[f64]) -
         basis.gram[i * problem.width + j] + if i == j { 1e-9 } else { 0.0 }
     });
     let inverse = gram.cholesky().map_or_else(|| DMatrix::identity(rank, rank), |factor| factor.inverse());
-    (0..rank).map(move |k| energy[k] / inverse[(k, k)])
+    (0..rank).map(move |k| if k < problem.fixed { f64::INFINITY } else { energy[k] / inverse[(k, k)] })
 }
 
 /// The point with each (component, candidate) swapped, and the component's weights zeroed.

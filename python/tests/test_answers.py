@@ -1,0 +1,45 @@
+import nmfstream
+import numpy as np
+import pandas as pd
+import pytest
+from nmfstream import NMF
+
+
+@pytest.fixture
+def counts():
+    generator = np.random.default_rng(0)
+    means = generator.gamma(0.5, 4, (150, 3)) @ generator.gamma(0.4, 2, (3, 40))
+    return pd.DataFrame(generator.poisson(means).astype(float), columns=[f"g{at}" for at in range(40)])
+
+
+@pytest.mark.parametrize("scaling", ["unit-sum", "proportions"])
+def test_every_scaling_gives_the_same_product(counts, scaling, tmp_path):
+    plain = NMF(3, tol=1e-12)
+    wanted = plain.fit_transform(counts) @ plain.components_
+    model = NMF(3, tol=1e-12, scaling=scaling, out=tmp_path).fit(counts)
+    result = nmfstream.load(tmp_path)
+    np.testing.assert_allclose(result.H @ result.W.T, wanted, atol=1e-9)
+    for fitted in (model, result.model):
+        np.testing.assert_allclose(fitted.inverse_transform(fitted.transform(counts)), wanted, atol=1e-3)
+    written = pd.read_parquet(tmp_path / "H.parquet")[result.component_names]
+    np.testing.assert_allclose(result.proportions, written.div(written.sum(axis=1), axis=0).fillna(0))
+
+
+def test_the_recipe_gives_a_consensus_and_markers(counts):
+    model = NMF(3, recipe="single-cell", variable_features=30).fit(counts)
+    assert model.summary_["consensus"]["stability"] > 0.9
+    kept = counts[model.marker_features_]
+    shares = kept.div(kept.sum(axis=1), axis=0).fillna(0)
+    weights = model.transform(counts)
+    proportions = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    wanted = np.linalg.lstsq(proportions, (shares - shares.mean()) / shares.std(ddof=0), rcond=None)[0]
+    np.testing.assert_allclose(model.markers_, wanted, atol=1e-6)
+
+
+def test_known_components_keep_their_names_and_groups_are_counted(counts, tmp_path):
+    counts.iloc[:2].T.set_axis(["first", "second"], axis=1)[::-1].to_csv(tmp_path / "known.csv")
+    counts.assign(kind=["a", "b", "b"] * 50).to_parquet(tmp_path / "v.parquet")
+    model = NMF(3, fixed_w=tmp_path / "known.csv", group_by=["kind"]).fit(tmp_path / "v.parquet")
+    assert list(model.get_feature_names_out()) == ["first", "second", "nmf2"]
+    np.testing.assert_allclose(model.components_[0], counts.iloc[0] / np.linalg.norm(counts.iloc[0]))
+    assert [(line["group"], line["samples"]) for line in model.usage_] == [("a", 50), ("b", 100)]

@@ -1,0 +1,136 @@
+//! What is made of the factors beyond themselves: their scale, the markers and the groups of samples.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use arrow::array::{Int64Array, StringArray};
+
+use super::open::Job;
+use crate::config::Scaling;
+use crate::dataset::Dataset;
+use crate::dataset::text::label_text;
+use crate::engine::Engine;
+use crate::engine::needs::Needs;
+use crate::engine::pass::View;
+use crate::engine::visitors::markers::Marked;
+use crate::error::{Error, Result};
+use crate::output::tables::{Factor, names_as_labels};
+use crate::prepare::learned::Learned;
+use crate::prepare::statistics::ratio;
+use crate::store::{Matrix, Stats};
+
+/// More than this are names of samples, not groups of them.
+const MOST_GROUPS: usize = 10_000;
+
+/// A value for each column of a factor.
+#[derive(Clone)]
+pub struct Columns(pub Vec<f64>);
+
+impl Columns {
+    pub fn sums(batches: impl Iterator<Item = Result<Vec<f64>>>, rank: usize) -> Result<Self> {
+        let mut sums = vec![0.0; rank];
+        for rows in batches {
+            rows?
+                .chunks_exact(rank)
+                .for_each(|row| sums.iter_mut().zip(row).for_each(|(sum, value)| *sum += value));
+        }
+        Ok(Self(sums))
+    }
+
+    /// Of a factor's sums, what `scaling` moves from it to the factor that carries the scale.
+    pub fn moved_by(&self, scaling: Scaling) -> Self {
+        if scaling == Scaling::UnitNorm { Self(vec![1.0; self.0.len()]) } else { self.clone() }
+    }
+
+    pub fn times(&self, rows: Vec<f64>) -> Vec<f64> {
+        self.applied(rows, |value, own| value * own)
+    }
+
+    pub fn divides(&self, rows: Vec<f64>) -> Vec<f64> {
+        self.applied(rows, ratio)
+    }
+
+    fn applied(&self, mut rows: Vec<f64>, apply: impl Fn(f64, f64) -> f64) -> Vec<f64> {
+        for row in rows.chunks_exact_mut(self.0.len()) {
+            row.iter_mut().zip(&self.0).for_each(|(value, &own)| *value = apply(*value, own));
+        }
+        rows
+    }
+}
+
+impl Job<'_> {
+    /// Adds what the answers take, and refuses those that could not be given.
+    pub fn with_answers(&self, mut needs: Needs, dataset: &Dataset<'_>) -> Result<Needs> {
+        let (rank, cluster) = (self.settings.rank.unwrap_or(1), self.context.cluster);
+        for label in &self.settings.output.group_by {
+            let groups = cluster.gather(cluster.agree(count_groups(label, dataset))?)?;
+            needs.writing += groups.iter().sum::<usize>().min(4 * MOST_GROUPS) * (40 * rank + 256);
+        }
+        if !self.settings.markers {
+            return Ok(needs);
+        }
+        if dataset.counts.is_none() && dataset.learned.as_ref().is_some_and(Learned::hides_counts) {
+            return Err(Error::settings(
+                "`markers` needs the raw counts, and only a single block store that was converted with `markers` has them.\nConvert the raw input so, or add --markers=false.",
+            ));
+        }
+        if dataset.stats.masked > 0 {
+            self.context.warn("`markers` takes a missing value as zero.".into());
+        }
+        Ok(needs.with_markers(dataset.counts.as_ref().unwrap_or(&dataset.matrix).into(), self.kernel, rank))
+    }
+
+    /// `weights` gives this process's rows of H, for a W whose columns sum to 1.
+    pub fn markers(
+        &self,
+        engine: &Engine,
+        dataset: &Dataset<'_>,
+        rank: usize,
+        weights: &(dyn Fn(Range<usize>) -> Result<Vec<f64>> + Sync),
+    ) -> Result<Factor<'static>> {
+        let counts = dataset.counts.clone().unwrap_or_else(|| dataset.matrix.clone());
+        // They may share a file with V, and the budget has no room for the pages of both.
+        dataset.counts.iter().flat_map(Matrix::regions).for_each(|region| region.set_mapped(false));
+        let all: Vec<usize> = (0..counts.features).collect();
+        let columns = dataset.learned.as_ref().map_or_else(|| all.clone(), Learned::counted);
+        let values = engine.markers(&Marked {
+            view: &View::whole::<f64>(engine, &Dataset::bare(counts, Stats::default(), true), rank + 1)?,
+            features: if dataset.counts.is_some() { &columns } else { &all },
+            is_logarithmic: dataset.counts.is_none() && dataset.preparation.takes_logarithms(),
+            rank,
+            weights,
+        })?;
+        let labels = match dataset.learned.as_ref().map_or(dataset.feature_names.as_ref(), Learned::names) {
+            Some(names) => names_as_labels(
+                "feature",
+                &StringArray::from_iter_values(columns.iter().map(|&at| names.value(at))),
+            ),
+            None => {
+                names_as_labels("feature", &Int64Array::from_iter_values(columns.iter().map(|&at| at as i64)))
+            }
+        };
+        Ok(Factor::new("markers", (columns.len(), "feature"), Some(labels), move |sink| sink(&values)))
+    }
+}
+
+fn count_groups(label: &str, dataset: &Dataset<'_>) -> Result<usize> {
+    let Some((labels, column)) =
+        dataset.labels.as_ref().zip(dataset.label_names().iter().position(|name| name == label))
+    else {
+        return Err(Error::settings(format!(
+            "`group_by` names `{label}`, which is no label.\n{}",
+            dataset.in_place_of_label(label)
+        )));
+    };
+    let mut groups = HashSet::new();
+    for batch in labels.batches() {
+        let batch = batch?;
+        groups.extend((0..batch.num_rows()).map(label_text(batch.column(column))));
+        if groups.len() > MOST_GROUPS {
+            return Err(Error::settings(format!(
+                "`group_by` names `{label}`, which has over {MOST_GROUPS} different values.\nChoose a label that many samples share; H has each sample's own weights."
+            )));
+        }
+    }
+    Ok(groups.len())
+}

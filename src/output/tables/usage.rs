@@ -1,0 +1,111 @@
+//! `usage.csv`: the mean proportions of the components in each group of samples.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::Schema;
+use serde::Serialize;
+
+use super::writer::defused;
+use crate::dataset::text::label_text;
+use crate::error::{Error, Result};
+use crate::output::folder::seal::damaged;
+
+/// How one group of samples uses the components: a line of `usage.csv`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// One of `group_by`.
+    pub label: String,
+    /// The value of that label, which is empty where it is missing.
+    pub group: String,
+    /// The samples that have it.
+    pub samples: usize,
+    /// The mean of their proportions of each component.
+    pub proportions: Vec<f64>,
+}
+
+/// For each value of a label, its samples and the sums of their proportions.
+type Sums = HashMap<String, (usize, Vec<f64>)>;
+
+/// Sums proportions by group, as the rows of H go by.
+pub struct Groups {
+    /// Each label's name and column.
+    labels: Vec<(String, usize, Sums)>,
+    /// What W's columns sum to.
+    sums: Vec<f64>,
+}
+
+impl Groups {
+    pub fn new(group_by: &[String], schema: &Schema, sums: Vec<f64>) -> Self {
+        let firsts = group_by.iter().enumerate().filter(|(at, name)| !group_by[..*at].contains(name));
+        let label =
+            |(_, name): (usize, &String)| Some((name.clone(), schema.index_of(name).ok()?, HashMap::new()));
+        Self { labels: firsts.filter_map(label).collect(), sums }
+    }
+
+    pub fn add(&mut self, labels: &[ArrayRef], h: &[f64]) {
+        for (_, column, groups) in &mut self.labels {
+            let text = label_text(&labels[*column]);
+            for (row, h) in h.chunks_exact(self.sums.len()).enumerate() {
+                let (samples, sums) = groups.entry(text(row)).or_insert_with(|| (0, vec![0.0; h.len()]));
+                let counts = h.iter().zip(&self.sums).map(|(h, sum)| h * sum);
+                let total: f64 = counts.clone().sum();
+                *samples += 1;
+                sums.iter_mut()
+                    .zip(counts)
+                    .for_each(|(sum, count)| *sum += crate::prepare::statistics::ratio(count, total));
+            }
+        }
+    }
+
+    /// A label's groups are in the order of their numbers, or else of their text.
+    pub fn finish(self) -> Vec<Usage> {
+        let mut all = Vec::new();
+        for (label, _, groups) in self.labels {
+            let first = all.len();
+            all.extend(groups.into_iter().map(|(group, (samples, sums))| Usage {
+                label: label.clone(),
+                group,
+                samples,
+                proportions: sums.iter().map(|sum| sum / samples as f64).collect(),
+            }));
+            let number = |usage: &Usage| usage.group.parse().unwrap_or(f64::INFINITY);
+            all[first..].sort_by(|a, b| f64::total_cmp(&number(a), &number(b)).then(a.group.cmp(&b.group)));
+        }
+        all
+    }
+}
+
+pub fn to_csv(usage: &[Usage], columns: &[String]) -> Result<String> {
+    let mut out = csv::Writer::from_writer(Vec::new());
+    let header = ["label", "group", "samples"].map(String::from).into_iter().chain(columns.iter().cloned());
+    let lines = usage.iter().map(|Usage { label, group, samples, proportions }| {
+        let numbers = proportions.iter().map(|share| format!("{share:?}"));
+        [label.clone(), group.clone(), samples.to_string()].into_iter().chain(numbers).collect::<Vec<_>>()
+    });
+    for cells in [header.collect()].into_iter().chain(lines) {
+        out.write_record(cells.into_iter().map(defused)).map_err(Error::system)?;
+    }
+    String::from_utf8(out.into_inner().map_err(Error::system)?).map_err(Error::system)
+}
+
+pub fn read(path: &Path) -> Result<Vec<Usage>> {
+    let plain = |text: &str| {
+        text.strip_prefix('\'').filter(|&rest| defused(rest.into()) == text).unwrap_or(text).into()
+    };
+    let line = |cells: csv::StringRecord| {
+        let proportions = cells.iter().skip(3).map(|cell| cell.parse().ok()).collect::<Option<_>>()?;
+        Some(Usage {
+            label: plain(cells.get(0)?),
+            group: plain(cells.get(1)?),
+            samples: cells.get(2)?.parse().ok()?,
+            proportions,
+        })
+    };
+    let records = csv::Reader::from_path(path).map_err(|cause| damaged(path, cause))?.into_records();
+    records
+        .map(|cells| cells.ok().and_then(line).ok_or_else(|| damaged(path, "a line cannot be read")))
+        .collect()
+}

@@ -1,0 +1,177 @@
+//! Groups the components of many starts, as consensus NMF does (Kotliar et al., eLife, 2019). It needs only
+//! their cosines, so the components themselves need not be in memory.
+
+use crate::random::Stream;
+
+/// A component is an outlier if its nearest neighbours are on average this far off.
+const RADIUS: f64 = 0.5;
+/// Those neighbours, as a share of the starts.
+const NEIGHBOURS: f64 = 0.3;
+/// The tries of k-means from each kind of seed.
+const TRIES: usize = 10;
+const MOST_ROUNDS: usize = 100;
+
+/// The inner products of unit or zero vectors: `rank` from each start in turn.
+pub struct Cosines {
+    /// Whole and symmetric, with rows `stride` apart.
+    pub values: Vec<f64>,
+    pub stride: usize,
+    pub starts: usize,
+    pub rank: usize,
+}
+
+pub struct Clusters {
+    /// The members of each. One is empty only if there are too few different components to fill it.
+    pub members: Vec<Vec<usize>>,
+    /// The sum of each one's silhouettes.
+    pub silhouettes: Vec<f64>,
+    /// The components that were no outliers.
+    pub recurring: usize,
+    /// They were too few, so the outliers were clustered too.
+    pub has_outliers: bool,
+}
+
+impl Cosines {
+    fn at(&self, a: usize, b: usize) -> f64 {
+        self.values[a * self.stride + b]
+    }
+
+    fn squared_distance(&self, a: usize, b: usize) -> f64 {
+        (self.at(a, a) + self.at(b, b) - 2.0 * self.at(a, b)).max(0.0)
+    }
+
+    pub fn cluster(&self) -> Clusters {
+        let alive: Vec<usize> = (0..self.starts * self.rank).filter(|&a| self.at(a, a) > 0.5).collect();
+        let neighbours = ((NEIGHBOURS * self.starts as f64) as usize).max(1);
+        let recurs = |&a: &usize| {
+            let mut distances: Vec<f64> = alive.iter().map(|&b| self.squared_distance(a, b).sqrt()).collect();
+            distances.sort_by(f64::total_cmp);
+            distances
+                .get(1..=neighbours)
+                .is_some_and(|near| near.iter().sum::<f64>() < RADIUS * neighbours as f64)
+        };
+        let recurring: Vec<usize> = alive.iter().copied().filter(recurs).collect();
+        let mut members = self.k_means(&recurring);
+        let has_outliers = members.iter().any(Vec::is_empty) && recurring.len() < alive.len();
+        if has_outliers {
+            members = self.k_means(&alive);
+        }
+        let silhouettes = (0..self.rank)
+            .map(|own| members[own].iter().map(|&a| self.silhouette(a, own, &members)).sum())
+            .collect();
+        Clusters { members, silhouettes, recurring: recurring.len(), has_outliers }
+    }
+
+    /// The best of several tries: from the components of one start, and from random ones.
+    fn k_means(&self, points: &[usize]) -> Vec<Vec<usize>> {
+        let of_start = |start: usize| points.iter().copied().filter(|a| a / self.rank == start).collect();
+        let seeds = (0..self.starts.min(TRIES)).map(of_start).chain(vec![Vec::new(); TRIES]);
+        let tries = seeds.zip(0..).map(|(seeds, seed)| self.lloyd(points, &self.spread(points, seeds, seed)));
+        tries.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1
+    }
+
+    /// Adds to `centres` by k-means++, which draws a few points for each and takes the best.
+    fn spread(&self, points: &[usize], mut centres: Vec<usize>, seed: u64) -> Vec<usize> {
+        let nearer = |gaps: &[f64], centre: usize| -> Vec<f64> {
+            points.iter().zip(gaps).map(|(&a, gap)| gap.min(self.squared_distance(a, centre))).collect()
+        };
+        let mut gaps = centres.iter().fold(vec![2.0; points.len()], |gaps, &centre| nearer(&gaps, centre));
+        let draws = 2 + (self.rank as f64).ln() as usize;
+        while centres.len() < self.rank {
+            let total: f64 = gaps.iter().sum();
+            let draw = |number: usize| {
+                let mut left = total * Stream::Cluster.uniform(seed, centres.len() * draws + number);
+                let at = gaps.iter().position(|gap| {
+                    left -= gap;
+                    left < 0.0
+                })?;
+                Some((points[at], nearer(&gaps, points[at])))
+            };
+            let sum = |gaps: &[f64]| gaps.iter().sum::<f64>();
+            let Some((centre, left)) =
+                (0..draws).filter_map(draw).min_by(|a, b| sum(&a.1).total_cmp(&sum(&b.1)))
+            else {
+                break;
+            };
+            centres.push(centre);
+            gaps = left;
+        }
+        centres
+    }
+
+    /// The sum of squares that Lloyd's rounds end at, and the clusters.
+    fn lloyd(&self, points: &[usize], centres: &[usize]) -> (f64, Vec<Vec<usize>>) {
+        let mut members: Vec<Vec<usize>> =
+            (0..self.rank).map(|k| centres.get(k).into_iter().copied().collect()).collect();
+        let mut spread = 0.0;
+        for _ in 0..MOST_ROUNDS {
+            let with_mean =
+                |a: usize, own: &[usize]| own.iter().map(|&b| self.at(a, b)).sum::<f64>() / own.len() as f64;
+            let squares: Vec<f64> = members
+                .iter()
+                .map(|own| own.iter().map(|&a| with_mean(a, own)).sum::<f64>() / own.len() as f64)
+                .collect();
+            let mut next = vec![Vec::new(); self.rank];
+            spread = 0.0;
+            for &a in points {
+                let filled = (0..self.rank).filter(|&k| !members[k].is_empty());
+                let gaps = filled.map(|k| (k, self.at(a, a) - 2.0 * with_mean(a, &members[k]) + squares[k]));
+                let (nearest, gap) = gaps.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
+                next[nearest].push(a);
+                spread += gap;
+            }
+            if std::mem::replace(&mut members, next) == members {
+                break;
+            }
+        }
+        (spread, members)
+    }
+
+    /// Where there is no other cluster, it is measured against a component that shares nothing with it.
+    fn silhouette(&self, a: usize, own: usize, members: &[Vec<usize>]) -> f64 {
+        let sum = |k: usize| members[k].iter().map(|&b| self.squared_distance(a, b).sqrt()).sum::<f64>();
+        let others = (0..self.rank).filter(|&k| k != own && !members[k].is_empty());
+        let outside =
+            others.map(|k| sum(k) / members[k].len() as f64).fold(std::f64::consts::SQRT_2, f64::min);
+        let inside = sum(own) / (members[own].len() - 1) as f64;
+        if members[own].len() > 1 && inside != outside {
+            (outside - inside) / outside.max(inside)
+        } else {
+            0.0
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Unit vectors in a plane, at these angles.
+    fn cosines(angles: &[f64], rank: usize) -> Cosines {
+        let values = angles.iter().flat_map(|a| angles.iter().map(move |b| (a - b).cos())).collect();
+        Cosines { values, stride: angles.len(), starts: angles.len() / rank, rank }
+    }
+
+    #[test]
+    fn an_outlier_is_left_out_and_the_silhouettes_are_those_of_the_rest() {
+        let found = cosines(&[0.0, 1.5, 1.52, 0.02, 0.75, 0.04], 2).cluster();
+        let mut members = found.members.clone();
+        members.sort();
+        assert_eq!(
+            (members, found.recurring, found.has_outliers),
+            (vec![vec![0, 3, 5], vec![1, 2]], 5, false)
+        );
+        let chord = |angle: f64| 2.0 * (angle / 2.0).sin();
+        let silhouette =
+            |own: f64| 1.0 - 3.0 * chord(0.02) / (chord(own) + chord(own - 0.02) + chord(own - 0.04));
+        let pair = found.members.iter().position(|own| own.len() == 2).unwrap();
+        assert!((found.silhouettes[pair] - silhouette(1.5) - silhouette(1.52)).abs() < 1e-9);
+    }
+
+    #[test]
+    fn outliers_are_kept_where_a_cluster_would_be_empty() {
+        let found = cosines(&[0.0, 0.7, 1.4, 2.1], 2).cluster();
+        assert!(found.has_outliers && found.recurring == 0);
+        assert_eq!(found.members.iter().map(Vec::len).collect::<Vec<_>>(), [2, 2]);
+    }
+}
