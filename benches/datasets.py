@@ -55,13 +55,13 @@ def scaled_fashion(bench: Bench) -> Iterator[Data]:
         yield Data(f"{data.name} ÷ 255", data.rank, f"{data.arguments} --scale {1 / 255}", data.matrix / 255)
 
 
-def _real(name: str) -> Path | None:
+def real(name: str) -> Path | None:
     folder = os.environ.get("NMFSTREAM_TEST_DATA")
     return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
 
 
 def news(bench: Bench) -> Iterator[Data]:
-    if not (counts := _real("news/docs_by_terms.mtx.gz")):
+    if not (counts := real("news/docs_by_terms.mtx.gz")):
         return _absent("20 Newsgroups", "Put news/docs_by_terms.mtx.gz under NMFSTREAM_TEST_DATA.")
     weights = TfidfTransformer().fit_transform(scipy.io.mmread(counts)).astype(np.float32).tocsr()
     scipy.sparse.save_npz(bench.work / "news.npz", weights, compressed=False)
@@ -69,7 +69,7 @@ def news(bench: Bench) -> Iterator[Data]:
 
 
 def pbmc(prepared: bool) -> Iterator[Data]:
-    if not (path := _real("pbmc3k/pbmc3k.h5ad")):
+    if not (path := real("pbmc3k/pbmc3k.h5ad")):
         return _absent("pbmc3k", "Put pbmc3k/pbmc3k.h5ad under NMFSTREAM_TEST_DATA.")
     counts = scipy.sparse.csr_matrix(anndata.read_h5ad(path).X, dtype=np.float32)
     if not prepared:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import answers
 import disk
 import iterations
 import memory
@@ -28,6 +29,7 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "checkpoints": disk.checkpoints,
     "memory": memory.peaks,
     "preparation": preparation.run,
+    "answers": answers.run,
     "huge": disk.larger_than_memory,
 }
 OTHERS: dict[str, Callable[[Bench], None]] = {

@@ -124,10 +124,10 @@ fn transform(
     data: &Bound<'_, PyAny>,
     w: PyReadonlyArray2<'_, f64>,
     names: Option<Vec<String>>,
-    (preparation, learned): (Option<String>, Option<Vec<u8>>),
+    prepared: (Option<String>, Option<Vec<u8>>),
     verbose: bool,
 ) -> PyResult<PyOutcome> {
-    let settings = settings(pairs, false)?;
+    let (settings, (preparation, learned)) = (settings(pairs, false)?, prepared);
     let learned = learned.as_deref().map(Learned::from_bytes).transpose()?;
     let mut model = Model::new(
         w.as_array().to_owned(),

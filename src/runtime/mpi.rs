@@ -30,7 +30,7 @@ pub fn join() -> Result<Universe> {
     let world = universe.world();
     let share = Share { index: world.rank() as usize, count: world.size() as usize };
     let neighbours = world.split_shared(0).size() as usize;
-    cluster::install(World { share, neighbours });
+    super::cluster::install(World { share, neighbours });
     Ok(universe)
 }
 

@@ -1,0 +1,67 @@
+"""The single-cell recipe from the raw file to its programmes: against cNMF, and on an atlas."""
+
+import contextlib
+import io
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import anndata
+import datasets
+import numpy as np
+import pyarrow.parquet as pq
+from cnmf import cNMF
+from harness import MIB, Bench, duration, table, timed
+from sklearn.metrics import normalized_mutual_info_score
+
+RANK, STARTS = 10, 20
+
+
+def in_cnmf(path: Path, found: dict[str, Any]) -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        job = cNMF(output_dir=folder, name="job")
+        job.prepare(str(path), components=[RANK], n_iter=STARTS, seed=0, num_highvar_genes=2000)
+        job.factorize()
+        job.combine()
+        job.consensus(RANK, density_threshold=0.5, show_clustering=False)
+        usage, scores, *_ = job.load_results(RANK, 0.5)
+    found["cNMF"] = usage.to_numpy(), scores.to_numpy(), list(scores.index)
+
+
+def against_cnmf(bench: Bench, path: Path) -> None:
+    found: dict[str, Any] = {}
+
+    def ours() -> float:
+        ran = bench.run(f"fit {path} --recipe single-cell --rank {RANK}")
+        genes = pq.read_table(ran.folder / "markers.parquet")["feature"].to_pylist()
+        found["nmfstream"] = datasets.factor(ran.folder, "H"), datasets.factor(ran.folder, "markers"), genes
+        return ran.seconds
+
+    times = bench.side_by_side(lambda: timed(lambda: in_cnmf(path, found)), ours)
+    types = anndata.read_h5ad(path).obs["cell_type"]
+
+    def row(name: str, seconds: float) -> dict[str, object]:
+        usage, markers, genes = found[name]
+        top = np.argsort(-markers, axis=0)[:10].ravel()
+        return {
+            f"pbmc3k, rank {RANK}, {STARTS} starts": name,
+            "time": duration(seconds),
+            "speed": f"{times[0] / seconds:.1f}×",
+            "NMI with the cell types": f"{normalized_mutual_info_score(types, usage.argmax(axis=1)):.3f}",
+            "RPL, RPS, MT- or MALAT1 in 100 markers": sum(
+                bool(re.match("RPL|RPS|MT-|MALAT1", genes[at])) for at in top
+            ),
+        }
+
+    table(map(row, ("cNMF", "nmfstream"), times))
+
+
+def run(bench: Bench) -> None:
+    if path := datasets.real("pbmc3k/pbmc3k.h5ad"):
+        against_cnmf(bench, path)
+    for atlas in datasets.atlas(bench):
+        ran = bench.run(f"fit {atlas} --recipe single-cell --rank 20 --memory 512MiB")
+        figures = {"time": duration(ran.seconds), "peak": f"{ran.peak / MIB:.0f} MiB"}
+        counts = {name: f"{ran.summary[name]:.1f}" for name in ("reads", "passes")}
+        table([{"the atlas, rank 20, 20 starts": "in 512 MiB"} | figures | counts])
