@@ -68,6 +68,21 @@ def news(bench: Bench) -> Iterator[Data]:
     return iter([Data("20 Newsgroups", 20, "news.npz", weights)])
 
 
+def news_counts() -> Iterator[Data]:
+    if counts := real("news/docs_by_terms.mtx.gz"):
+        yield Data("20 Newsgroups", 20, f"{counts} --precision f32", scipy.io.mmread(counts).tocsr())
+
+
+def million(bench: Bench) -> Iterator[Path]:
+    """Each image of Fashion-MNIST, moved by up to one pixel up or down and two to either side."""
+    path = bench.work / "million.npy"
+    for data in () if path.exists() else fashion(bench):
+        squares = data.matrix.astype(np.uint8).reshape(-1, 28, 28)
+        moved = [np.roll(squares, (at // 5 - 1, at % 5 - 2), (1, 2)) for at in range(15)]
+        np.save(path, np.reshape(moved, (-1, 784)))
+    return iter([path] if path.exists() else [])
+
+
 def pbmc(prepared: bool) -> Iterator[Data]:
     if not (path := real("pbmc3k/pbmc3k.h5ad")):
         return _absent("pbmc3k", "Put pbmc3k/pbmc3k.h5ad under NMFSTREAM_TEST_DATA.")

@@ -1,9 +1,12 @@
 """Speed when V is on disk: small budgets, cold files, Parquet and checkpoints."""
 
+import contextlib
+import functools
 import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import datasets
@@ -30,6 +33,37 @@ def standard_parquet(bench: Bench) -> Path:
 def _evict(path: Path) -> None:
     with path.open("rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@contextlib.contextmanager
+def _small_cache() -> Iterator[list[str]]:
+    """A launcher that holds a program and its part of the page cache to 256 MiB, by a control group."""
+    root = Path("/sys/fs/cgroup")
+    is_old = (root / "memory").is_dir()
+    group = (root / "memory" if is_old else root) / f"nmfstream-bench-{os.getpid()}"
+    group.mkdir()
+    try:
+        (group / ("memory.limit_in_bytes" if is_old else "memory.max")).write_text(str(256 * MIB))
+        yield ["sh", "-c", f'echo $$ > {group}/cgroup.procs && exec "$@"', "sh"]
+    finally:
+        group.rmdir()
+
+
+@functools.cache
+def can_limit_cache() -> bool:
+    try:
+        with _small_cache():
+            return True
+    except OSError as error:
+        print(f"\nLeft out: jobs from disk. They need leave to make a control group ({error}).")
+        return False
+
+
+def uncached(path: Path) -> contextlib.AbstractContextManager[list[str]]:
+    """A launcher under which every read of a large file comes from the disk."""
+    os.sync()
+    _evict(path)
+    return _small_cache()
 
 
 def read_rate(path: Path) -> float:

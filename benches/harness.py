@@ -45,6 +45,8 @@ class Bench:
     work: Path
     repeats: int
     full: bool
+    # An earlier program, to compare with.
+    before: Path | None = None
 
     def run(self, arguments: str, launcher: Sequence[str] = (), out: str = "out") -> Run:
         folder, peak = self.work / out, self.work / "peak"

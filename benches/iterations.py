@@ -1,5 +1,6 @@
 """One iteration against NumPy's two bare products, and against the machine's limits."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -26,14 +27,27 @@ def _gemm(threads: int) -> float:
         return 2 * 3000**3 / typical(lambda: square @ square)
 
 
-def limits(bench: Bench) -> None:
+def _memory_rate() -> float:
     parts = np.array_split(np.ones(2**28, np.int32), THREADS)
     with ThreadPoolExecutor(THREADS) as pool:
-        gemm, memory, device = bench.side_by_side(
-            lambda: _gemm(THREADS),
-            lambda: 2**30 / typical(lambda: list(pool.map(np.max, parts))),
-            lambda: disk.read_rate(disk.standard(bench)),
-        )
+        return 2**30 / typical(lambda: list(pool.map(np.max, parts)))
+
+
+@functools.cache
+def _best_rates() -> tuple[float, float]:
+    return max(_gemm(THREADS) for _ in range(3)), max(_memory_rate() for _ in range(3))
+
+
+def least_seconds(entries: int, rank: int, size: int, value_bytes: int = 4) -> float:
+    """This machine's limit for a pass: V's two products at the best rate of GEMM, or one read from memory."""
+    gemm, memory = _best_rates()
+    return max(entries * rank * value_bytes / gemm, size / memory)
+
+
+def limits(bench: Bench) -> None:
+    gemm, memory, device = bench.side_by_side(
+        lambda: _gemm(THREADS), _memory_rate, lambda: disk.read_rate(disk.standard(bench))
+    )
     rates = {
         "f32 GEMM": f"{gemm / 1e9:.0f} GFLOP/s",
         "memory": f"{memory / 1e9:.1f} GB/s",
@@ -49,13 +63,14 @@ def _compare(bench: Bench, path: Path, matrix: Any, label: str, rank: int) -> di
     bare, inom, hals = bench.side_by_side(
         lambda: _products(matrix, rank), lambda: ours("inom"), lambda: ours("hals")
     )
+    least = least_seconds(matrix.size, rank, path.stat().st_size, matrix.itemsize)
     return {
         "samples × features": f"{matrix.shape[0]:,} × {matrix.shape[1]:,} {label}",
         "rank": rank,
         "NumPy": duration(bare),
         "`inom`": f"{duration(inom)}, **{bare / inom:.2f}×**",
         "`hals`": f"{duration(hals)}, **{bare / hals:.2f}×**",
-        "GFLOP/s of V's products": f"{4 * matrix.size * rank / inom / 1e9:.0f}",
+        "share of the limit": f"{least / inom:.0%}",
     }
 
 

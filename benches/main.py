@@ -13,11 +13,18 @@ import paper
 import peers
 import preparation
 import processes
+import scale
 from harness import Bench
 
 SPEED: dict[str, Callable[[Bench], None]] = {
     "peers": peers.whole_runs,
     "peer-iterations": peers.iterations,
+    "large": scale.large,
+    "large-from-disk": scale.from_disk,
+    "small": scale.small,
+    "rare": scale.rare_group,
+    "store": scale.store,
+    "listed": scale.listed,
     "tensor": peers.tensor,
     "limits": iterations.limits,
     "iterations": iterations.against_numpy,
@@ -45,14 +52,14 @@ def main() -> None:
     parser.add_argument("--work", type=Path, required=True, help="where data, results and plots go")
     parser.add_argument("--repeats", type=int, default=3, help="rounds of each comparison")
     parser.add_argument("--full", action="store_true", help="run the paper's sweeps at full size")
+    parser.add_argument("--before", type=Path, help="an earlier nmfstream, to run beside this one")
     options = parser.parse_args()
     known = SPEED | OTHERS
     if unknown := set(options.names) - set(known):
         parser.error(f"no benchmark is called {', '.join(unknown)}")
     options.work.mkdir(parents=True, exist_ok=True)
-    bench = Bench(
-        Path(os.environ["NMFSTREAM_BIN"]).resolve(), options.work.resolve(), options.repeats, options.full
-    )
+    program, before = Path(os.environ["NMFSTREAM_BIN"]).resolve(), options.before and options.before.resolve()
+    bench = Bench(program, options.work.resolve(), options.repeats, options.full, before)
     for name in options.names or SPEED:
         print(f"\n## {name}", flush=True)
         known[name](bench)

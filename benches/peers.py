@@ -1,10 +1,14 @@
 """nmfstream against other NMF tools, on real data."""
 
+import shutil
+import subprocess
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.resources import files
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import datasets
@@ -14,7 +18,7 @@ import tensorly
 from datasets import Data, factor, relative_error
 from gensim.matutils import Sparse2Corpus, corpus2dense
 from gensim.models.nmf import Nmf
-from harness import COLOURS, Bench, duration, table, timed
+from harness import COLOURS, ROOT, Bench, duration, table, timed
 from sklearn.decomposition import NMF, MiniBatchNMF
 from sklearn.exceptions import ConvergenceWarning
 from tensorly.decomposition import non_negative_parafac_hals
@@ -33,6 +37,30 @@ def _gensim(data: Data) -> Factors:
     corpus = Sparse2Corpus(data.matrix.astype(np.float64), documents_columns=False)
     model = Nmf(corpus, num_topics=data.rank, normalize=False, minimum_probability=0, random_state=0)
     return corpus2dense((model[document] for document in corpus), data.rank).T, model.get_topics().T
+
+
+def _has_rcppml() -> bool:
+    probe = ["Rscript", "-e", "library(RcppML)"]
+    found = bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    if not found:
+        print("\nLeft out: RcppML. Install r-cran-rcppml from Debian, or r-rcppml from conda-forge.")
+    return found
+
+
+def _rcppml(data: Data) -> tuple[float, Factors]:
+    """R times the fit alone. Our samples are its columns, so the arrays need no rearranging."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, matrix = Path(name), data.matrix
+        if not isinstance(matrix, np.ndarray):
+            matrix = matrix.tocsr().sorted_indices()
+            for part in ("indices", "indptr"):
+                getattr(matrix, part).astype(np.int32).tofile(folder / part)
+            matrix = matrix.data
+        matrix.astype(np.float64).tofile(folder / "data")
+        numbers = map(str, (*data.matrix.shape[::-1], data.rank))
+        seconds = float(subprocess.check_output(["Rscript", ROOT / "benches" / "rcppml.R", folder, *numbers]))
+        h, w = (np.fromfile(folder / part).reshape(-1, data.rank) for part in "hw")
+    return seconds, (h, w)
 
 
 class _Contest:
@@ -76,6 +104,9 @@ class _Contest:
         if "News" in self.data.name:
             others["gensim Nmf"] = _gensim
         self.seconds |= {name: self.peer(name, solve) for name, solve in others.items()}
+        if _has_rcppml():
+            self.seconds["RcppML"], factors = _rcppml(self.data)
+            self.errors["RcppML"] = relative_error(self.data.matrix, *factors)
 
     def rows(self) -> Iterator[dict[str, object]]:
         for name, seconds in self.seconds.items():

@@ -66,7 +66,7 @@ def cells(bench: Bench, atlas: Path) -> None:
 
     def ours(copies: int) -> float:
         store, peak = bench.work / "prepared.nmfstore", bench.work / "peak"
-        flags = "--recipe single-cell --memory 256MiB --overwrite --quiet".split()
+        flags = "--recipe single-cell --markers=false --memory 256MiB --overwrite --quiet".split()
         command: list[str | Path] = ["/usr/bin/time", "-f%M", f"-o{peak}", bench.program, "convert"]
         seconds = timed(lambda: subprocess.run([*command, *[atlas] * copies, store, *flags], check=True))
         peaks[copies] = max(peaks.get(copies, 0), int(peak.read_text()) * 1024)

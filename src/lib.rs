@@ -49,7 +49,7 @@ mod store;
 
 pub use cli::run_command_line;
 pub use config::{
-    Init, InputFormat, InputSettings, Join, Loss, Missing, Negative, Normalize, Order, OutputFormat,
+    Absent, Init, InputFormat, InputSettings, Join, Loss, Missing, Negative, Normalize, Order, OutputFormat,
     OutputSettings, PenaltySettings, Precision, Recipe, ResourceSettings, Samples, Scaling, Settings, Solver,
     StopReason, StopWords, Weighting,
 };

@@ -32,7 +32,7 @@ _FOR_FILES += "delimiter decimal header header_rows skip_lines encoding".split()
 _FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
 _FOR_FITTING += "sample_names source_label where min_features".split()
 _FOR_FITTING += "fixed_w consensus markers order group_by".split()
-_PREPARATION = "negative missing normalize scale log1p join".split()
+_PREPARATION = "negative missing absent normalize scale log1p join".split()
 # A recipe sets these unless they have been changed.
 _DEFAULTS = {"loss": "frobenius", "restarts": 1}
 
@@ -111,6 +111,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         l2_h: float = 0.0,
         negative: str = "error",
         missing: str = "error",
+        absent: str = "zero",
         normalize: str = "none",
         scale: float = 1.0,
         log1p: bool = False,
@@ -179,6 +180,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.l2_h = l2_h
         self.negative = negative
         self.missing = missing
+        self.absent = absent
         self.normalize = normalize
         self.scale = scale
         self.log1p = log1p
@@ -292,7 +294,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.components_ = np.ascontiguousarray(result.W.T)
         self.n_components_, features = self.components_.shape
         unprepared = None, result.feature_names, features, list(range(features))
-        self._learned, names, self.n_features_in_, kept = result._outcome.learned() or unprepared
+        learned, names, columns, kept = result._outcome.learned() or unprepared
+        self._learned: bytes | None = learned
+        self.n_features_in_: int = columns
         self.kept_features_ = np.array(kept)
         self.n_iter_ = summary["iterations"]
         frobenius = summary["relative_error"] * summary["input_norm"]

@@ -42,3 +42,14 @@ def test_a_recipe_sets_what_the_user_has_not(counts):
     model = NMF(2, recipe="signatures", restarts=2).fit(counts)
     assert model.summary_["loss"] == "kl" and len(model.summary_["restarts"]["objectives"]) == 2
     assert NMF(2, recipe="signatures", beta_loss="frobenius").fit(counts).summary_["loss"] == "frobenius"
+
+
+def test_what_a_sparse_matrix_does_not_list_can_be_missing():
+    generator = np.random.default_rng(0)
+    truth = generator.random((300, 3)) @ generator.random((3, 80))
+    truth[:, 0] = 0
+    rows, columns = np.nonzero(generator.random(truth.shape) < 0.3)
+    listed = scipy.sparse.csr_array((truth[rows, columns], (rows, columns)), truth.shape)
+    model = NMF(3, absent="missing")
+    for weights in (model.fit_transform(listed), model.transform(listed)):
+        np.testing.assert_allclose(weights @ model.components_, truth, atol=0.02)

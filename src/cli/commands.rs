@@ -80,7 +80,7 @@ pub fn all() -> Command {
         ))
         .subcommand(job(
             Command::new("tensor").about("Factorise a tensor into nonnegative CP factors"),
-            &["ranks", "solvers", "fixed_w", "consensus", "markers", "group_by"],
+            &["ranks", "solvers", "fixed_w", "consensus", "markers", "group_by", "absent"],
             &[
                 "cube.npy --rank 10 --out out",
                 "events.parquet --triples user,item,day,count --rank 8 --out out",

@@ -54,7 +54,7 @@ impl Solver {
         Self::LINES[self as usize].2.contains(&property)
     }
 
-    /// The solver that does the work: under KL, `auto` is SQUAREM around multiplicative steps.
+    /// The solver whose rule and needs it has: under KL, `auto` takes multiplicative steps, with as many copies as SQUAREM.
     pub(crate) fn under(self, loss: Loss) -> Self {
         if self == Self::Auto && loss == Loss::Kl { Self::AccMu } else { self }
     }
@@ -119,6 +119,14 @@ choice! {
         Error = "error", "Refuse the input.";
         Zero = "zero", "Read it as zero.";
         Mask = "mask", "Leave it out of the loss.";
+    }
+}
+
+choice! {
+    /// What a pair means that a long table or a sparse file does not list.
+    Absent {
+        Zero = "zero", "It is zero.";
+        Missing = "missing", "It is left out of the loss.";
     }
 }
 

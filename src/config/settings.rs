@@ -142,6 +142,7 @@ table! {
     encoding: Option<String>, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
     negative: Negative = Negative::Error, Defining, r#""clip""#, "What to do with a negative value";
     missing: Missing = Missing::Error, Defining, r#""mask""#, "What to do with a null, a NaN or an empty cell";
+    absent: Absent = Absent::Zero, Defining, r#""missing""#, "What a pair means that a long table or a sparse file does not list";
     r#where: Option<String>, Defining, r#""tissue == 'lung'""#, "Keep the samples whose labels pass, as in \"tissue in ('lung', 'blood') and age >= 40\"";
     min_features: usize, Defining, "200", "Keep the samples with at least this many nonzeros";
     keep_features: Vec<String> as Patterns, Defining, r#"["CD*"]"#, "Keep only these features: names, globs, and @FILE for a list";

@@ -64,6 +64,11 @@ struct Layout {
     values: Range<usize>,
     /// The offsets and the features.
     sparse: Option<[Range<usize>; 2]>,
+    /// As in [`SparseIndex`], from version 2.
+    #[serde(default)]
+    packed: Option<usize>,
+    #[serde(default)]
+    lists: bool,
 }
 
 /// What a store remembers of the reading that made it.
@@ -81,8 +86,8 @@ pub fn write(
     begun: Option<Checksums>,
     context: &Context,
 ) -> Result<()> {
-    let matrix = &dataset.matrix;
     let has_values = begun.is_some();
+    let matrix = &if has_values { dataset.matrix.clone() } else { dataset.matrix.compacted(context)? };
     let file = if has_values { NewFile::append(&draft.path)? } else { NewFile::create(&draft.path)? };
     let mut out = Sections { file, checksums: begun.unwrap_or_default(), total: matrix.bytes(), context };
     if !has_values {
@@ -91,6 +96,7 @@ pub fn write(
     }
     let layout = out.add_index(matrix, OPENING.len()..OPENING.len() + matrix.values.len())?;
     let counts = dataset.counts.as_ref().map(|counts| {
+        let counts = &counts.compacted(context)?;
         let values = out.add(&counts.values)?;
         counts.check().and(out.add_index(counts, values))
     });
@@ -157,7 +163,15 @@ impl Sections<'_> {
             Some(index) => Some([self.add(&index.offsets)?, self.add(&index.features)?]),
             None => None,
         };
-        Ok(Layout { features: matrix.features, dtype: matrix.dtype, values, sparse })
+        let packed = matrix.is_packed().then(|| matrix.entries());
+        Ok(Layout {
+            packed,
+            lists: matrix.lists(),
+            features: matrix.features,
+            dtype: matrix.dtype,
+            values,
+            sparse,
+        })
     }
 
     fn add(&mut self, region: &Region<'_>) -> Result<Range<usize>> {
@@ -195,9 +209,10 @@ impl Store {
         if size < OPENING.len() + CLOSING {
             return Err(damaged(path, "it is cut short"));
         }
-        if let version @ 2.. = word(opening, MAGIC.len()) {
+        let version = word(opening, MAGIC.len());
+        if version > VERSION {
             return Err(Error::data(format!(
-                "{} is a block store of the newer format version {version}, and this program reads version {VERSION}.\nUpgrade nmfstream, or convert the original input again.",
+                "{} is a block store of the newer format version {version}, and this program reads up to {VERSION}.\nUpgrade nmfstream, or convert the original input again.",
                 path.display()
             )));
         }
@@ -226,10 +241,13 @@ impl Store {
     }
 
     fn matrix(&self, layout: &Layout) -> Matrix<'static> {
-        let (samples, &Layout { features, dtype, ref values, ref sparse }) = (self.directory.samples, layout);
+        let (samples, &Layout { features, dtype, ref values, ref sparse, packed, lists }) =
+            (self.directory.samples, layout);
         let sparse = sparse.as_ref().map(|[offsets, features]| SparseIndex {
             offsets: self.region(offsets),
             features: self.region(features),
+            packed,
+            lists,
         });
         Matrix { samples, features, dtype, values: self.region(values), sparse }
     }
@@ -246,18 +264,20 @@ impl Store {
         if samples.len() == directory.samples {
             return verify(0..self.body_len);
         }
-        let part = |section: &Range<usize>, items: &Range<usize>, size: usize| {
-            let at = |item: usize| section.start + item.saturating_mul(size).min(section.len());
-            at(items.start)..at(items.end)
+        let part = |section: &Range<usize>, bytes: &Range<usize>| {
+            section.start + bytes.start.min(section.len())..section.start + bytes.end.min(section.len())
         };
         for layout in directory.counts.iter().chain([&directory.matrix]) {
-            if let Some([offsets, _]) = &layout.sparse {
-                verify(part(offsets, &(samples.start..samples.end + 1), 8))?;
+            if let Some([offsets, features]) = &layout.sparse {
+                let words = samples.start * 8..(samples.end + 1) * 8;
+                [offsets]
+                    .into_iter()
+                    .chain(layout.packed.map(|_| features))
+                    .try_for_each(|section| verify(part(section, &words)))?;
             }
-            let entries =
-                self.matrix(layout).offset(samples.start)?..self.matrix(layout).offset(samples.end)?;
-            layout.sparse.iter().try_for_each(|[_, features]| verify(part(features, &entries, 4)))?;
-            verify(part(&layout.values, &entries, layout.dtype.size()))?;
+            let [values, features] = self.matrix(layout).extents(samples.clone())?;
+            layout.sparse.iter().try_for_each(|[_, section]| verify(part(section, &features)))?;
+            verify(part(&layout.values, &values))?;
         }
         directory.labels.iter().chain(&directory.feature_names).cloned().try_for_each(verify)
     }
@@ -327,15 +347,16 @@ impl Directory {
             at.start <= at.end && at.end <= body_len && at.start.is_multiple_of(ALIGNMENT)
         };
         let is_whole = |layout: &Layout| {
-            let entries = match &layout.sparse {
-                Some([offsets, features]) => {
-                    (offsets.len() as u128 == (self.samples as u128 + 1) * 8).then_some(features.len() / 4)
-                }
-                None => self.samples.checked_mul(layout.features),
-            };
+            let has_words = |section: &Range<usize>| section.len() as u128 == (self.samples as u128 + 1) * 8;
+            let fill = |entries: usize| entries.checked_mul(layout.dtype.size()) == Some(layout.values.len());
             layout.sparse.iter().flatten().chain([&layout.values]).all(inside)
-                && entries.and_then(|entries| entries.checked_mul(layout.dtype.size()))
-                    == Some(layout.values.len())
+                && match (&layout.sparse, layout.packed) {
+                    (Some([offsets, starts]), Some(entries)) => {
+                        has_words(offsets) && has_words(starts) && entries <= layout.values.len()
+                    }
+                    (Some([offsets, features]), None) => has_words(offsets) && fill(features.len() / 4),
+                    (None, _) => self.samples.checked_mul(layout.features).is_some_and(fill),
+                }
         };
         self.labels.iter().chain(&self.feature_names).all(inside)
             && self.counts.iter().chain([&self.matrix]).all(is_whole)

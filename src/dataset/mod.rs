@@ -12,13 +12,14 @@ use std::sync::Arc;
 
 use arrow::array::{Array, StringArray};
 use indicatif::HumanCount;
+use rayon::prelude::*;
 
 use crate::config::Samples;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, Use};
-use crate::store::{Matrix, Stats, scan};
+use crate::store::{BlockBuffer, Matrix, Stats, scan, steps};
 
 /// An input that is ready for the engine: this process's share of the samples, prepared.
 #[derive(Clone)]
@@ -120,6 +121,9 @@ impl<'a> Dataset<'a> {
         let form = if self.matrix.sparse.is_some() { "sparse" } else { "dense" };
         let mut line =
             format!("{} × {}, {form} {dtype}", count(total_samples, "sample"), count(features, "feature"));
+        if self.matrix.lists() {
+            line += ", the unlisted missing";
+        }
         if self.labels.is_some() {
             line += &format!(", labels: {}", self.label_names().join(", "));
         }
@@ -138,11 +142,27 @@ impl<'a> Dataset<'a> {
             self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;
         let (mut hasher, Matrix { samples, features, .. }) = (crc32fast::Hasher::new(), &self.matrix);
         hasher.update(format!("{samples} {features} {values} {:?}", self.label_names()).as_bytes());
-        for region in self.matrix.sparse.iter().flat_map(|index| [&index.offsets, &index.features]) {
-            region.for_each_piece(|bytes| {
+        if let Some(index) = &self.matrix.sparse {
+            index.offsets.for_each_piece(|bytes| {
                 hasher.update(bytes);
                 context.check_cancelled()
             })?;
+            // The features as they are unpacked, since the budget decides whether they are packed.
+            let piece = |buffer: &mut BlockBuffer, samples: Range<usize>| {
+                let (mut own, mut next) = (crc32fast::Hasher::new(), samples.start);
+                while next < samples.end {
+                    let run = self.matrix.run_from(next, samples.end, 1 << 15)?;
+                    next = run.end;
+                    own.update(bytemuck::cast_slice(
+                        self.matrix.block(run, buffer)?.sparse.unwrap_or_default().1,
+                    ));
+                }
+                context.check_cancelled().map(|()| own)
+            };
+            let pieces: Vec<_> = steps(0..*samples, samples.div_ceil(256)).collect();
+            let pieces: Vec<_> =
+                pieces.into_par_iter().map_init(BlockBuffer::default, piece).collect::<Result<_>>()?;
+            pieces.iter().for_each(|piece| hasher.combine(piece));
         }
         for name in self.feature_names.iter().flatten() {
             [name.unwrap_or_default().as_bytes(), &[0xff]].iter().for_each(|bytes| hasher.update(bytes));

@@ -32,12 +32,22 @@ pub struct Engine<'a> {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Spent {
     pub passes: f64,
+    /// Those of the passes that were over all of V.
+    #[serde(default)]
+    pub reads: f64,
     pub seconds: f64,
 }
 
 impl<'a> Engine<'a> {
     pub fn new(context: &'a Context<'a>, kernel: Kernel, plan: Plan, began: Instant, passes: f64) -> Self {
-        Self { context, kernel, plan, known: None, began, spent: Mutex::new(Spent { passes, seconds: 0.0 }) }
+        Self {
+            context,
+            kernel,
+            plan,
+            known: None,
+            began,
+            spent: Mutex::new(Spent { passes, reads: passes.floor(), seconds: 0.0 }),
+        }
     }
 
     pub fn spent(&self) -> Spent {

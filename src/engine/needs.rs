@@ -1,16 +1,19 @@
 //! The memory that a job takes, from its shape alone.
 
-use crate::catalogue::Scheme;
 use crate::config::{Init, Loss, Settings, Solver};
 use crate::dataset::Dataset;
 use crate::kernel::{Kernel, PATCH, SPARSE_TILE, tile_rows};
 use crate::runtime::BASE_MEMORY;
+use crate::solver::factors::gram;
 use crate::solver::init::nndsvd;
+use crate::solver::schemes::anchor::sample_size;
 use crate::solver::{CANDIDATES, piece_len, schemes};
 use crate::store::Matrix;
 
 /// For checkpoints, and for what the allocator keeps of freed memory.
 const RESERVE: usize = 6 << 20;
+/// About the most bytes of a packed entry, which are held while it is unpacked.
+const PACKED: usize = 6;
 /// The features that a consensus reads at a time.
 pub const CONSENSUS_BAND: usize = 256;
 
@@ -46,6 +49,8 @@ pub struct Shape {
     pub features: usize,
     pub sparse: bool,
     pub masked: bool,
+    /// Only the stored entries exist.
+    pub lists: bool,
     pub double: bool,
     /// Of one stored value.
     pub stored_bytes: usize,
@@ -58,15 +63,9 @@ impl From<&Dataset<'_>> for Shape {
 }
 
 impl From<&Matrix<'_>> for Shape {
-    fn from(&Matrix { samples, features, dtype, ref sparse, .. }: &Matrix<'_>) -> Self {
-        Self {
-            samples,
-            features,
-            sparse: sparse.is_some(),
-            masked: false,
-            double: false,
-            stored_bytes: dtype.size(),
-        }
+    fn from(matrix @ &Matrix { samples, features, dtype, .. }: &Matrix<'_>) -> Self {
+        let (sparse, lists) = (matrix.sparse.is_some(), matrix.lists());
+        Self { samples, features, sparse, masked: false, lists, double: false, stored_bytes: dtype.size() }
     }
 }
 
@@ -100,7 +99,14 @@ impl Needs {
         let (w, square) = (features * width, width * width);
         // Dense tiles take W in another layout, and one more to fill masked values.
         let layouts = if sparse { 0 } else { 1 + usize::from(masked && loss == Loss::Frobenius) };
-        let probes = solvers.iter().any(|&solver| solver.under(loss).scheme() == Scheme::Auto);
+        let probes = solvers.contains(&Solver::Auto);
+        // On a sample, `auto` holds the exact sums, their shift, one more W, and the sample's places and weights.
+        let sample = sample_size(samples, features, rank).filter(|_| probes && !masked && !shape.lists);
+        let own = match loss {
+            _ if !shape.lists => 0,
+            Loss::Frobenius => shape.width(kernel, gram::triangle_len(rank)),
+            Loss::Kl => width,
+        };
 
         let sketch = if settings.init_w.is_none() && matches!(settings.init, Init::Auto | Init::Nndsvd) {
             shape.width(kernel, nndsvd::sketch_rank(rank, usize::MAX, features))
@@ -115,7 +121,9 @@ impl Needs {
             rows.min(samples) * features
         };
         let tile = entries
-            * (shape.stored_bytes + value * (1 + usize::from(masked)) + if sparse { 4 + value } else { 0 });
+            * (shape.stored_bytes
+                + value * (1 + usize::from(masked || shape.lists))
+                + if sparse { 4 + value + PACKED } else { 0 });
         // A consensus holds the cosines of all the starts' components twice, a band of them, and its medians.
         let pooled = settings.restarts.unwrap_or(runs) * rank;
         let pool = if settings.consensus {
@@ -123,20 +131,23 @@ impl Needs {
         } else {
             0
         };
-        let buffers = rows * (9 * widest + PATCH) * value + piece_len(features, widest) * (3 * value + 8);
+        let buffers =
+            rows * (9 * widest + PATCH + own) * value + piece_len(features, widest) * (3 * value + 8);
         Self {
-            run: (copies.0 + layouts) * w * value
+            run: (copies.0 + layouts + sample.map_or(0, |_| 3)) * w * value
+                + features * own * (value + 8)
                 + (w + (copies.0 + 5) * square) * 8
                 + usize::from(probes) * features * CANDIDATES * value,
-            partial: (w + 2 * square) * value,
+            partial: (w + 2 * square + features * own) * value,
             worker: tile + buffers + 2 * widest * widest * 8 + (256 << 10),
-            shared: 4 * square * 8
+            shared: 16 * sample.unwrap_or(0)
+                + 4 * square * 8
                 + features * 16
                 + pool
                 + if settings.fixed_w.is_some() { 16 * features * rank } else { 0 },
             markers: (0, 0),
             start: (features * sketch * (8 + 2 * value) + 6 * sketch * sketch * 8, features * sketch * value),
-            h: copies.1 * samples * rank * value,
+            h: (copies.1 * samples + sample.unwrap_or(0)) * rank * value,
             runs,
             together: runs,
             writing: 0,

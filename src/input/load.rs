@@ -193,7 +193,7 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         store.verify(0..store.directory.samples, context)?;
         return Ok(Dataset { fingerprint, ..store.dataset(context)? });
     }
-    let done = Done::of(&parts, context)?;
+    let done = Done::of(&parts, input.absent, context)?;
     let settings =
         &done.as_ref().map_or_else(|| Ok(settings.clone()), |done| done.remaining(settings, &parts))?;
     let (is_prepared_later, reading) = (preparing::is_wanted(settings), &for_reading(settings)?);
@@ -215,6 +215,7 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         names::label_sources(&mut dataset, label, &parts.locations, &counts, context)?;
     }
     if is_prepared_later {
+        context.end_stage();
         (dataset, begun) = preparing::run(dataset, settings, home, context)?;
         dataset.decoding_key = Some(key);
     }

@@ -3,7 +3,7 @@
 use super::formats::{Parts, stored};
 use super::locate::{Location, Part};
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
-use crate::config::{InputFormat, Settings};
+use crate::config::{Absent, InputFormat, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
@@ -19,12 +19,19 @@ pub struct Done {
 
 impl Done {
     /// `None` unless the parts are stores. They must agree.
-    pub fn of(parts: &Parts, context: &Context) -> Result<Option<Self>> {
+    pub fn of(parts: &Parts, absent: Absent, context: &Context) -> Result<Option<Self>> {
         if parts.format != InputFormat::Store {
             return Ok(None);
         }
         let of = |location: &Location| {
             let store = stored::open(&Part::open(location)?, context)?;
+            if (store.directory.stats.listed > 0) != (absent == Absent::Missing) {
+                let own = if absent == Absent::Missing { Absent::Zero } else { Absent::Missing };
+                return Err(Error::settings(format!(
+                    "{} was converted with `absent = \"{own}\"`.\nSet that here too, or convert the original input again.",
+                    location.path.display()
+                )));
+            }
             let (values, learned) = (
                 store.directory.provenance.preparation,
                 store.learned(context)?.filter(Learned::concerns_features),

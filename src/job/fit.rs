@@ -31,7 +31,11 @@ fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Resul
         Needs::of((&dataset).into(), job.kernel, job.settings, &[job.settings.solver], rank, specs.len()),
         &mut dataset,
     )?;
-    let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
+    let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?).with_sample(
+        &engine,
+        job.settings,
+        rank,
+    )?;
     let schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
     job.deliver(&engine, &dataset, &job.keep_best(&engine, &target, schedule)?, None, Vec::new())
 }

@@ -6,7 +6,7 @@ use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
 use super::lifecycle::{memory_needed, require_matrix_rank};
-use crate::config::{Join, Missing, Settings};
+use crate::config::{Absent, Join, Missing, Settings};
 use crate::engine::needs::{Needs, Shape};
 use crate::error::Result;
 use crate::input::ingest::Measurements;
@@ -124,14 +124,16 @@ fn needs(found: &Measurements, raw: (usize, bool), settings: &Settings, rank: us
         _ => mended.narrowest(float),
     };
     let entries = found.tally.positive + masked;
-    let sparse = suits_sparse(entries, samples, features);
+    let lists = settings.input.absent == Absent::Missing;
+    let sparse = lists || suits_sparse(entries, samples, features);
     let stored = if sparse {
         entries as usize * (dtype.size() + 4) + (samples + 1) * 8
     } else {
         samples * features * dtype.size()
     };
 
-    let shape = Shape { samples, features, sparse, masked: masked > 0, double, stored_bytes: dtype.size() };
+    let shape =
+        Shape { samples, features, sparse, lists, masked: masked > 0, double, stored_bytes: dtype.size() };
     let needs = Needs::of(
         shape,
         Kernel::choose()?,

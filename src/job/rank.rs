@@ -91,7 +91,8 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
         }
         Ok(view)
     };
-    let (target, held) = (Target::matrix(part(false)?), part(true)?);
+    let (fitted, held) = (part(false)?, part(true)?);
+    let target = Target::matrix(fitted).with_sample(&engine, settings, most)?;
     let sampled = (share < 1.0).then(|| {
         format!(
             "It worked on a random sample: {} of the samples.",
@@ -142,6 +143,7 @@ fn survey<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, ranks: &[usize]) -> 
     let results = Results {
         samples,
         input_norm: whole.norm(),
+        reads: spent.reads,
         rank: chosen.rank,
         solver: settings.solver,
 

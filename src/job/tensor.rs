@@ -25,7 +25,9 @@ use crate::runtime::Observer;
 /// of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Tensor));
-    if let Some(setting) = settings.changed(&["fixed_w", "consensus", "markers", "group_by"]).first() {
+    if let Some(setting) =
+        settings.changed(&["fixed_w", "consensus", "markers", "group_by", "absent"]).first()
+    {
         return Err(Error::settings(format!("{setting} is for matrices.\nLeave it out, or use `fit`.")));
     }
     lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
@@ -110,8 +112,12 @@ fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Opti
     let engine = job.engine(needs((&dataset).into(), !whole), &mut dataset)?;
     let unfolding =
         (!whole).then(|| Unfolding { samples: lengths[0], leading: lengths[..leading.len()].to_vec(), keys });
-    let target =
-        Target { view: View::whole::<T>(&engine, &dataset, rank)?, modes: lengths[1..].to_vec(), unfolding };
+    let target = Target {
+        modes: lengths[1..].to_vec(),
+        unfolding,
+        ..Target::matrix(View::whole::<T>(&engine, &dataset, rank)?)
+    };
+    let target = target.with_sample(&engine, settings, rank)?;
     let kept = job.keep_best(&engine, &target, job.complete::<T>(&engine, &dataset, &target, &specs)?)?;
 
     let mut places: Vec<usize> = (0..axes.len()).collect();

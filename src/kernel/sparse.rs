@@ -46,7 +46,8 @@ impl<'a, T: Real> Ahead<'a, T> {
         if let Some(&feature) = self.features.next() {
             let (row, len) =
                 (self.factor.wrapping_add(feature as usize * self.width), VECTORS * T::Vector::<S>::LEN);
-            (0..len).step_by(64 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
+            // The hardware brings the line after each.
+            (0..len).step_by(128 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
         }
     }
 }
@@ -71,16 +72,20 @@ impl<T: Real> Tile<'_, T> {
     /// `out` ← WH at the stored positions alone.
     pub(super) fn sparse_predict(&self, pattern: Pattern<'_>, out: &mut [T], h: &[T], w: &[T], width: usize) {
         assert!(h.len() >= self.rows * width && w.len() >= self.features * width);
-        let vectors = width / self.kernel.lanes::<T>();
-        // SAFETY: the sizes are asserted above, and a pattern's features are in range.
-        vectorised!(self.kernel, simd => unsafe {
-            // A constant count lets the row of H stay in registers.
-            match vectors {
-                1 => self.dots(simd, pattern, out, h, w, width, 1),
-                2 => self.dots(simd, pattern, out, h, w, width, 2),
-                _ => self.dots(simd, pattern, out, h, w, width, vectors),
-            }
-        })
+        assert!(out.len() >= self.values.len());
+        let lanes = self.kernel.lanes::<T>();
+        for (first, count) in panels(width / lanes, 4) {
+            let (h, w, adds) = (h[first * lanes..].as_ptr(), w[first * lanes..].as_ptr(), first > 0);
+            // SAFETY: the sizes are asserted above, and a pattern's features are in range.
+            vectorised!(self.kernel, simd => unsafe {
+                match count {
+                    1 => self.dots::<_, 1>(simd, pattern, out, [h, w], width, adds),
+                    2 => self.dots::<_, 2>(simd, pattern, out, [h, w], width, adds),
+                    3 => self.dots::<_, 3>(simd, pattern, out, [h, w], width, adds),
+                    _ => self.dots::<_, 4>(simd, pattern, out, [h, w], width, adds),
+                }
+            })
+        }
     }
 
     /// # Safety
@@ -148,49 +153,63 @@ impl<T: Real> Tile<'_, T> {
                 *weight = unsafe { load(simd, h.add(row * width + v * lanes)) };
             }
             let entries = pattern.entries(row);
-            for (&feature, &value) in pattern.features[entries.clone()].iter().zip(&self.values[entries]) {
-                ahead.next_row::<S, VECTORS>();
-                for (v, weight) in weights.iter().enumerate() {
-                    // SAFETY: the feature's row exists.
-                    unsafe {
-                        let out = out.add(feature as usize * width + v * lanes);
-                        store::<S, T>(weight.mul_add(splat(simd, value), load(simd, out)), out);
+            macro_rules! add {
+                ($feature:expr, $value:expr) => {
+                    for (v, weight) in weights.iter().enumerate() {
+                        // SAFETY: the feature's row exists.
+                        unsafe {
+                            let out = out.add($feature as usize * width + v * lanes);
+                            store::<S, T>(weight.mul_add(splat(simd, $value), load(simd, out)), out);
+                        }
                     }
-                }
+                };
+            }
+            // Where a load may not pass a store, as on many virtual machines, reading four features first doubles the speed.
+            let (features, last_features) = pattern.features[entries.clone()].as_chunks::<4>();
+            let (values, last_values) = self.values[entries].as_chunks::<4>();
+            for (&[a, b, c, d], values) in features.iter().zip(values) {
+                (0..4).for_each(|_| ahead.next_row::<S, VECTORS>());
+                add!(a, values[0]);
+                add!(b, values[1]);
+                add!(c, values[2]);
+                add!(d, values[3]);
+            }
+            for (&feature, &value) in last_features.iter().zip(last_values) {
+                ahead.next_row::<S, VECTORS>();
+                add!(feature, value);
             }
         }
     }
 
     /// # Safety
-    /// `h` must have a row for each sample and `w` for each feature, of `width`, which is `vectors` vectors.
+    /// `h` must have a row for each sample and `w` for each feature, `VECTORS` long and `width` apart.
     #[inline(always)]
-    #[expect(clippy::too_many_arguments)]
-    unsafe fn dots<S: Simd>(
+    unsafe fn dots<S: Simd, const VECTORS: usize>(
         &self,
         simd: S,
         pattern: Pattern<'_>,
         out: &mut [T],
-        h: &[T],
-        w: &[T],
+        [h, w]: [*const T; 2],
         width: usize,
-        vectors: usize,
+        adds: bool,
     ) {
-        let lanes = T::Vector::<S>::LEN;
+        let (lanes, mut ahead) = (T::Vector::<S>::LEN, Ahead::new(pattern, w, width));
         for row in 0..self.rows {
+            let mut weights = [splat(simd, T::ZERO); VECTORS];
+            for (v, weight) in weights.iter_mut().enumerate() {
+                // SAFETY: the sample's row exists.
+                *weight = unsafe { load(simd, h.add(row * width + v * lanes)) };
+            }
             let entries = pattern.entries(row);
             for (out, &feature) in out[entries.clone()].iter_mut().zip(&pattern.features[entries]) {
+                ahead.next_row::<S, VECTORS>();
                 let mut sum = splat(simd, T::ZERO);
-                for v in 0..vectors {
-                    // SAFETY: both rows exist.
-                    let (h, w) = unsafe {
-                        (
-                            load(simd, h.as_ptr().add(row * width + v * lanes)),
-                            load(simd, w.as_ptr().add(feature as usize * width + v * lanes)),
-                        )
-                    };
-                    sum = h.mul_add(w, sum);
+                for (v, weight) in weights.iter().enumerate() {
+                    // SAFETY: the feature's row exists.
+                    sum = weight
+                        .mul_add(unsafe { load(simd, w.add(feature as usize * width + v * lanes)) }, sum);
                 }
-                *out = sum.reduce_sum();
+                *out = if adds { *out + sum.reduce_sum() } else { sum.reduce_sum() };
             }
         }
     }

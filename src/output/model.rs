@@ -8,7 +8,7 @@ use ndarray::{Array2, ArrayView2};
 
 use super::outcome::Outcome;
 use crate::config::keys::FEATURE_STEPS;
-use crate::config::{Join, Missing, Negative, Scaling, Settings};
+use crate::config::{Absent, Join, Missing, Negative, Scaling, Settings};
 use crate::error::{Error, Result};
 use crate::output::folder::Summary;
 use crate::output::tables::Components;
@@ -168,6 +168,9 @@ impl Model {
         (input.normalize, input.scale, input.log1p) = (own.input.normalize, own.input.scale, own.input.log1p);
         if input.negative == Negative::Error {
             input.negative = own.input.negative;
+        }
+        if input.absent == Absent::Zero && !asked.assigned.0.contains(&"absent") {
+            input.absent = own.input.absent;
         }
         if input.missing == Missing::Error {
             input.missing = own.input.missing;

@@ -80,9 +80,17 @@ impl Preparation {
         }
         let wanted = wanted.min(sample.len());
         let sample = &mut sample[..wanted];
-        sample.iter_mut().for_each(|value| *value = *value / divisor * self.scale);
-        if self.log1p {
-            sample.iter_mut().filter(|value| **value > 0.0).for_each(|value| *value = value.ln_1p());
+        if !self.log1p {
+            return sample.iter_mut().for_each(|value| *value = *value / divisor * self.scale);
+        }
+        // Most counts are small, and a logarithm is slow.
+        let mut known = [(f64::NAN, 0.0); 32];
+        for value in sample.iter_mut().filter(|value| **value > 0.0) {
+            let known = &mut known[(*value as usize).min(31)];
+            if known.0 != *value {
+                *known = (*value, (*value / divisor * self.scale).ln_1p());
+            }
+            *value = known.1;
         }
     }
 }

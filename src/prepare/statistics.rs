@@ -64,9 +64,14 @@ impl Moments {
         Ok(())
     }
 
+    /// Says that every value has been added, the zeros too.
+    pub fn lacks_no_zeros(&mut self) {
+        self.masked = f64::INFINITY;
+    }
+
     /// The mean and the variance over `samples`, less the masked. The variance's divisor is `lost` less than their count.
     pub fn over(mut self, samples: usize, lost: f64) -> (f64, f64) {
-        self.merge(&Self { count: samples as f64 - self.masked - self.count, ..Self::default() });
+        self.merge(&Self { count: (samples as f64 - self.masked - self.count).max(0.0), ..Self::default() });
         (self.mean, ratio(self.spread, self.count - lost))
     }
 }

@@ -101,6 +101,13 @@ impl<'a> Context<'a> {
         )))
     }
 
+    /// In a small budget, what one stage has left resident would be missed by the next.
+    pub fn end_stage(&self) {
+        if self.budget.total <= 512 << 20 {
+            machine::release_idle_pages();
+        }
+    }
+
     pub fn check_cancelled(&self) -> Result<()> {
         if self.observer.cancelled() { Err(Error::interrupted()) } else { Ok(()) }
     }

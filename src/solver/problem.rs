@@ -32,9 +32,15 @@ impl Problem {
         self.stats.masked > 0
     }
 
-    /// The mean of the values that are not masked.
+    /// Only the stored entries exist, so each sample and each feature has a Gram matrix of its own.
+    pub fn lists(&self) -> bool {
+        self.stats.listed > 0
+    }
+
+    /// The mean of the values that are not missing.
     pub fn mean(&self) -> f64 {
-        self.stats.sum / (self.cells - self.stats.masked as f64)
+        self.stats.sum
+            / if self.lists() { self.stats.listed as f64 } else { self.cells - self.stats.masked as f64 }
     }
 
     /// The size of the terms that cancel in the objective, which rounding is relative to.

@@ -31,7 +31,8 @@ pub struct Request<T: Real> {
 #[derive(Clone)]
 pub enum Probe<T: Real> {
     /// Draw badly fitted samples, and return their residuals as candidates.
-    Draw { seed: u64 },
+    /// With `seeks_rare`, the worst fitted are favoured more.
+    Draw { seed: u64, seeks_rare: bool },
     /// Measure how much of the error each candidate (features × `CANDIDATES`) would remove.
     Measure(Arc<Aligned<T>>),
 }
@@ -51,6 +52,8 @@ pub enum Block {
     ScoredGram,
     /// VHᵀ, or (V ⊘ WH)Hᵀ under KL.
     Cross,
+    /// Where only the listed entries exist: each feature's own HHᵀ as a triangle, or under KL its own Σ h.
+    Own,
 }
 
 /// The rows of sums that a pass keeps in f64, one value a column.
@@ -76,9 +79,9 @@ pub enum Line {
 
 #[derive(Clone, Copy)]
 pub enum Scalar {
-    /// ⟨V, WH⟩ of the point that was scored.
+    /// ⟨V, WH⟩ of the point that was scored. Over listed entries, less half of ‖WH‖² there.
     Overlap,
-    /// Σ v ln(v / wh) of that point.
+    /// Σ v ln(v / wh) of that point. Over listed entries, plus Σ wh there.
     LogRatio,
     /// The sum of the values that were filled in for masked ones.
     Filled,
@@ -91,10 +94,16 @@ pub enum Scalar {
 pub struct SumLayout {
     pub features: usize,
     pub width: usize,
+    /// The length of a row of [`Block::Own`].
+    pub own: usize,
 }
 
 impl SumLayout {
     pub fn block(self, block: Block) -> Range<usize> {
+        if let Block::Own = block {
+            let start = self.block(Block::Cross).end;
+            return start..start + self.features * self.own;
+        }
         let start = block as usize * self.width * self.width;
         start..start + self.width * if let Block::Cross = block { self.features } else { self.width }
     }
@@ -106,7 +115,7 @@ impl SumLayout {
 
     /// The lengths of all the blocks, and of all the lines.
     pub fn sum_counts(self) -> (usize, usize) {
-        (self.block(Block::Cross).end, self.line(Line::Gains).end)
+        (self.block(Block::Own).end, self.line(Line::Gains).end)
     }
 }
 

@@ -45,8 +45,10 @@ pub fn advance<T: Real>(
             .for_each(|other| gram::times(&mut gram, &others[other].gram));
         let part = old[mode].problem(problem);
         let built = match problem.loss {
-            Loss::Frobenius => frobenius_w(&part, &old[mode].w, &cross, &gram, rule, &terms),
-            Loss::Kl => kl_w(&part, &old[mode].w, &cross, h_sums, &terms),
+            Loss::Frobenius => {
+                frobenius_w(&part, &old[mode].w, &cross, (&gram, totals.block(Block::Own)), rule, &terms)
+            }
+            Loss::Kl => kl_w(&part, &old[mode].w, &cross, (h_sums, totals.block(Block::Own)), &terms),
         };
         (point.bases[mode], overlap) = (Arc::new(built.basis), built.tally);
         point.weights = point.weights.times(&built.norms);
@@ -72,6 +74,13 @@ pub fn loaded_score<T: Real>(problem: &Problem, point: &Point<T>, totals: &Total
     score(problem, totals, point, totals.scalar(Scalar::Overlap), h_gram, h_sums)
 }
 
+/// The score of a matrix's W as the pass had it, with the H that the pass stored.
+pub fn halfway_score<T: Real>(problem: &Problem, point: &Point<T>, totals: &Totals<'_, T>) -> Score {
+    let overlap =
+        point.bases[0].w.iter().zip(totals.block(Block::Cross)).map(|(w, cross)| w.wide() * cross).sum();
+    score(problem, totals, point, overlap, totals.block(Block::Gram), totals.line(Line::Sums))
+}
+
 /// The penalty on the point that a pass loaded.
 pub fn penalty<T: Real>(problem: &Problem, point: &Point<T>, totals: &Totals<'_, T>) -> f64 {
     problem.penalty.value(
@@ -93,68 +102,116 @@ fn score<T: Real>(
     let squares = problem.stats.sum_of_squares + totals.scalar(Scalar::FilledSquares);
     // Unlike `max`, `clamp` lets the NaN of an overflow through.
     let nonnegative = |value: f64| value.clamp(0.0, f64::INFINITY);
-    let squared_error =
-        nonnegative(squares - 2.0 * overlap + gram::inner(&point.gram(), h_gram, problem.rank));
+    // Over listed entries, the sums already have WH's own part.
+    let unless_listed = |value: f64| if problem.lists() { 0.0 } else { value };
+    let squared_error = nonnegative(
+        squares - 2.0 * overlap + unless_listed(gram::inner(&point.gram(), h_gram, problem.rank)),
+    );
     let basis = &point.bases[0];
     let loss = match problem.loss {
         Loss::Frobenius => squared_error,
         Loss::Kl => {
             let predicted: f64 = basis.sums.iter().zip(h_sums).map(|(w, h)| w * h).sum();
             let observed = problem.stats.sum + totals.scalar(Scalar::Filled);
-            nonnegative(totals.scalar(Scalar::LogRatio) - observed + predicted)
+            nonnegative(totals.scalar(Scalar::LogRatio) - observed + unless_listed(predicted))
         }
     };
     Score { objective: loss + problem.penalty.value(basis, h_sums, &gram::diagonal(h_gram)), squared_error }
 }
 
-/// The tally is ⟨W, VHᵀ⟩.
+/// H's Gram matrix, ready to update rows of W.
+struct Normal<T> {
+    gram: Gram<T>,
+    /// Minus the rows of the known components, where these have been taken out of `gram`.
+    known_part: Option<Aligned<T>>,
+}
+
+impl<T: Real> Normal<T> {
+    fn new(&Problem { fixed, rank, width, .. }: &Problem, lower: &[f64], rule: Rule, terms: &Terms) -> Self {
+        // A step that treats each entry alone may simply be undone for the known columns. The others see a
+        // problem without them, whose cross product has lost their part.
+        if fixed == 0 || rule.solver.has(Property::Multiplicative) {
+            return Self { gram: Gram::new(lower, rank, &terms.quadratic), known_part: None };
+        }
+        let mut whole = gram::symmetric(lower, rank);
+        let known_part = Some(Aligned::from_fn(fixed * width, |at| T::of(-whole[at])));
+        whole.chunks_exact_mut(width).for_each(|row| row[..fixed].fill(0.0));
+        Self { gram: Gram::new(&whole, rank, &terms.quadratic), known_part }
+    }
+
+    fn update(
+        &self,
+        &Problem { kernel, fixed, width, .. }: &Problem,
+        rule: Rule,
+        rows: &mut [T],
+        cross: &mut [T],
+        buffer: &mut Aligned<T>,
+    ) {
+        if let Some(part) = &self.known_part {
+            kernel.multiply(
+                cross,
+                Product { depth: fixed, add: true, ..Product::plain(rows, width, part, width) },
+            );
+        }
+        rule.apply(kernel, rows, cross, &self.gram, buffer);
+    }
+}
+
+/// The tally is [`Scalar::Overlap`]. `own` is [`Block::Own`], which stands in for `gram` unless it is empty.
 fn frobenius_w<T: Real>(
     problem: &Problem,
     old: &[T],
     cross: &[f64],
-    gram: &[f64],
+    (gram, own): (&[f64], &[f64]),
     rule: Rule,
     terms: &Terms,
 ) -> Built<T> {
-    let kernel = problem.kernel;
-    // A step that treats each entry alone may simply be undone for the known columns. The others see a
-    // problem without them, whose cross product has lost their part.
-    let (fixed, width) = (problem.fixed, problem.width);
-    let known_part = (fixed > 0 && !rule.solver.has(Property::Multiplicative)).then(|| {
-        let whole = gram::symmetric(gram, problem.rank);
-        Aligned::from_fn(fixed * width, |at| T::of(-whole[at]))
-    });
-    let mut gram = gram.to_vec();
-    if known_part.is_some() {
-        gram.chunks_exact_mut(width).for_each(|row| row[..fixed].fill(0.0));
-    }
-    let gram = Gram::new(&gram, problem.rank, &terms.quadratic);
+    let &Problem { kernel, features, rank, width, .. } = problem;
+    let shared = Normal::new(problem, gram, rule, terms);
     let half_linear: Vec<T> = terms.linear.iter().map(|linear| T::of(linear / 2.0)).collect();
     Basis::build(problem, |places, rows, buffers| {
         let exact = &cross[places.clone()];
         let cross = buffers.first.resized(rows.len());
         kernel.convert(cross, exact);
         rows.copy_from_slice(&old[places.clone()]);
-        if let Some(part) = &known_part {
-            kernel.multiply(
-                cross,
-                Product { depth: fixed, add: true, ..Product::plain(rows, width, part, width) },
-            );
-        }
         if terms.linear.iter().any(|&linear| linear > 0.0) {
             for ((cross, &w), &half_linear) in cross.iter_mut().zip(&*rows).zip(half_linear.iter().cycle()) {
                 *cross -= half_linear * (T::ONE - w);
             }
         }
-        rule.apply(kernel, rows, cross, &gram, &mut buffers.second);
-        restore_fixed(problem, rows, &old[places]);
+        let mut fitted = 0.0;
+        if own.is_empty() {
+            shared.update(problem, rule, rows, cross, &mut buffers.second);
+            restore_fixed(problem, rows, &old[places]);
+        } else {
+            let (mut lower, each) =
+                (vec![0.0; width * width], rows.chunks_exact_mut(width).zip(cross.chunks_exact_mut(width)));
+            for ((row, cross), feature) in each.zip(places.start / width..) {
+                gram::unfold(&mut lower, &own[feature * (own.len() / features)..], rank, width);
+                match lower.iter().any(|&value| value > 0.0) {
+                    true => Normal::new(problem, &lower, rule, terms).update(
+                        problem,
+                        rule,
+                        row,
+                        cross,
+                        &mut buffers.second,
+                    ),
+                    false => row.fill(T::ZERO),
+                }
+                restore_fixed(problem, row, &old[feature * width..]);
+                let term = |i: usize, j: usize| lower[i * width + j] * row[i].wide() * row[j].wide();
+                fitted += (0..rank)
+                    .map(|i| term(i, i) + 2.0 * (0..i).map(|j| term(i, j)).sum::<f64>())
+                    .sum::<f64>();
+            }
+        }
         let wide = buffers.wide.resized(rows.len());
         kernel.convert(wide, rows);
-        kernel.dot(wide, exact)
+        kernel.dot(wide, exact) - fitted / 2.0
     })
 }
 
-fn restore_fixed<T: Real>(&Problem { fixed, width, .. }: &Problem, rows: &mut [T], old: &[T]) {
+pub fn restore_fixed<T: Real>(&Problem { fixed, width, .. }: &Problem, rows: &mut [T], old: &[T]) {
     if fixed > 0 {
         rows.chunks_exact_mut(width)
             .zip(old.chunks_exact(width))
@@ -162,11 +219,22 @@ fn restore_fixed<T: Real>(&Problem { fixed, width, .. }: &Problem, rows: &mut [T
     }
 }
 
-fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], terms: &Terms) -> Built<T> {
+fn kl_w<T: Real>(
+    problem: &Problem,
+    old: &[T],
+    cross: &[f64],
+    (h_sums, own): (&[f64], &[f64]),
+    terms: &Terms,
+) -> Built<T> {
     let kernel = problem.kernel;
     // linear = Σh + penalty × (1 − w), as w × slope + base.
     let slope: Vec<T> = terms.linear.iter().map(|linear| T::of(-linear)).collect();
-    let base: Vec<T> = terms.linear.iter().zip(h_sums).map(|(linear, sum)| T::of(linear + sum)).collect();
+    let base: Vec<T> = terms
+        .linear
+        .iter()
+        .zip(h_sums)
+        .map(|(linear, sum)| T::of(linear + if own.is_empty() { *sum } else { 0.0 }))
+        .collect();
     let curved = terms.quadratic.iter().any(|&quadratic| quadratic > 0.0);
     Basis::build(problem, |places, rows, buffers| {
         let (top, linear) = (buffers.first.resized(rows.len()), buffers.second.resized(rows.len()));
@@ -174,6 +242,10 @@ fn kl_w<T: Real>(problem: &Problem, old: &[T], cross: &[f64], h_sums: &[f64], te
         rows.copy_from_slice(&old[places.clone()]);
         linear.copy_from_slice(rows);
         kernel.map_columns(linear, Some(&slope), Some(&base), None);
+        linear
+            .iter_mut()
+            .zip(own.get(places.clone()).unwrap_or_default())
+            .for_each(|(linear, &sum)| *linear += T::of(sum));
         let quadratic = curved.then(|| {
             let spread = buffers.third.resized(rows.len());
             spread.chunks_exact_mut(problem.width).for_each(|row| kernel.convert(row, &terms.quadratic));

@@ -5,6 +5,7 @@ pub mod build;
 pub mod checksums;
 pub mod dtype;
 pub mod matrix;
+pub mod packing;
 pub mod region;
 pub mod scan;
 pub mod spool;

@@ -8,7 +8,7 @@ use super::dtype::{Native, with_element};
 use super::matrix::BlockBuffer;
 use super::matrix::Matrix;
 use super::tally::Tally;
-use super::values::{ValueBuffer, Values, steps};
+use super::values::{Values, steps};
 use crate::error::Result;
 use crate::runtime::Context;
 
@@ -27,13 +27,16 @@ pub struct Scan {
 /// `stage` names the work in reports of progress; without it the scan is silent.
 pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Result<Scan> {
     let mut whole = crc32fast::Hasher::new();
-    let (region, dtype) = (&matrix.values, matrix.dtype);
+    let (dtype, size, entries) = (matrix.dtype, matrix.dtype.size(), matrix.entries());
     let (mut stats, mut tally) = (Stats::default(), Tally::default());
-    for wave in steps(0..region.len(), WAVE) {
-        region.read_ahead(wave.end..region.len().min(wave.end + WAVE));
-        let units: Vec<_> = steps(wave.clone(), UNIT).collect();
-        let units = units.into_par_iter().map_init(ValueBuffer::default, |buffer, unit| {
-            let values = Values { dtype, bytes: region.read(unit, buffer)? };
+    for wave in steps(0..entries, WAVE / size) {
+        matrix.read_ahead(
+            matrix.sample_of(wave.end)?..matrix.samples.min(matrix.sample_of(wave.end + wave.len())? + 1),
+            WAVE,
+        );
+        let units: Vec<_> = steps(wave.clone(), UNIT / size).collect();
+        let units = units.into_par_iter().map_init(BlockBuffer::default, |buffer, unit| {
+            let values = Values { dtype, bytes: matrix.values_at(unit, buffer)? };
             let mut hasher = crc32fast::Hasher::new();
             hasher.update(values.bytes);
             Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values)), hasher))
@@ -45,12 +48,18 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
             stats.sum_of_squares += squares;
         }
         match stage {
-            Some(name) => context.advance(name, wave.end as u64, region.len() as u64)?,
+            Some(name) => context.advance(name, (wave.end * size) as u64, (entries * size) as u64)?,
             None => context.check_cancelled()?,
         }
     }
     matrix.check()?;
-    let stats = Stats { max: tally.max, nonzeros: tally.positive, masked: tally.missing.count, ..stats };
+    let stats = Stats {
+        max: tally.max,
+        nonzeros: tally.positive,
+        masked: tally.missing.count,
+        listed: if matrix.lists() { entries as u64 } else { 0 },
+        ..stats
+    };
     Ok(Scan { stats, tally, checksum: whole.finalize() })
 }
 
@@ -90,6 +99,9 @@ pub struct Stats {
     pub max: f64,
     pub nonzeros: u64,
     pub masked: u64,
+    /// The entries, if only they exist and the rest are missing. Otherwise 0.
+    #[serde(default)]
+    pub listed: u64,
 }
 
 /// Each feature's sum of squares, over `scale` squared. Masked values count for nothing.

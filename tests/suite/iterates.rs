@@ -10,7 +10,7 @@ use crate::plain;
 use crate::program::{Ran, Sandbox, in_repository};
 
 /// Writes a random start, and returns it with the settings that name it.
-fn given_start(
+pub fn given_start(
     sandbox: &Sandbox,
     (samples, features): (usize, usize),
     rank: usize,

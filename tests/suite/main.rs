@@ -1,6 +1,7 @@
 //! The integration tests, in one binary so that they link once.
 
 mod answers;
+mod auto;
 mod browser;
 mod cases;
 mod command_line;
@@ -9,6 +10,7 @@ mod generate;
 mod inputs;
 mod iterates;
 mod layout;
+mod listed;
 mod matrices;
 mod memory;
 mod model;

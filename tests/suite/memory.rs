@@ -26,6 +26,7 @@ fn every_command_keeps_a_budget_that_its_input_would_break() {
         format!("fit wide.parquet --rank 8 {quick} --solver acc-mu --restarts 2"),
         format!("fit vector.parquet --rank 8 {quick} --init-w model/W.parquet --init-h model/H.parquet"),
         format!("fit long.parquet --triples sample,feature,value --rank 8 {quick}"),
+        format!("fit long.parquet --triples sample,feature,value --rank 8 {quick} --absent missing"),
         format!(
             "fit vector.parquet --rank 8 {quick} --min-features 1 --variable-features 90 --weighting tfidf"
         ),

@@ -83,7 +83,10 @@ fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
     write_npy(&sandbox.path("v.npy"), &(planted(1, (9001, 12), 3) + random(5, (9001, 12))));
     write_npy(&sandbox.path("W.npy"), &random(2, (12, 3)));
     write_npy(&sandbox.path("H.npy"), &random(3, (9001, 3)));
-    assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 4", &[2]);
+    assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 6", &[2]);
+    assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 4 --loss kl", &[2]);
+    sandbox.write("v.mtx", crate::listed::matrix_market(&crate::listed::partly(&noisy((200, 30), 3), 0.5)));
+    assert_same(&sandbox, "fit v.mtx --absent missing --rank 3 --max-iterations 4", &[3]);
     assert_same(
         &sandbox,
         "fit v.npy --rank 3 --max-iterations 4 --solver mu --init-w W.npy --init-h H.npy",

@@ -210,12 +210,12 @@ fn an_input_that_shrinks_or_changes_mid_run_is_an_error() {
 }
 
 /// Cancels in the pass that follows so many iterations.
-struct CancelAfter(AtomicUsize);
+pub struct CancelAfter(pub AtomicUsize);
 
 impl Observer for CancelAfter {
     fn notify(&self, event: Event<'_>) {
         if matches!(event, Event::Iteration { .. }) {
-            self.0.fetch_sub(1, Relaxed);
+            self.0.store(self.0.load(Relaxed).saturating_sub(1), Relaxed);
         }
     }
 

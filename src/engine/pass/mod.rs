@@ -160,6 +160,7 @@ impl Engine<'_> {
         done?;
         self.context.cluster.sum(totals)?;
         self.count_passes(view.weight);
+        locked(&self.spent).reads += view.weight.floor();
 
         let (mut blocks, mut lines) = totals.split_at_mut(counts.0);
         let summed = visitors.iter().map(|visitor| {
@@ -183,10 +184,8 @@ impl<'a, T: Real> Pass<'a, T> {
             channel::bounded(if reads_ahead { READ_AHEAD.div_ceil(on_disk.div_ceil(count)) } else { count });
         let feed = move || {
             (0..count).try_for_each(|unit| {
-                if reads_ahead
-                    && let (Ok(start), Ok(end)) = (matrix.offset(units[unit]), matrix.offset(units[unit + 1]))
-                {
-                    matrix.read_ahead(start..end.min(start + READ_AHEAD));
+                if reads_ahead {
+                    matrix.read_ahead(units[unit]..units[unit + 1], READ_AHEAD);
                 }
                 sender.send(unit)
             })

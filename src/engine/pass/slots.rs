@@ -92,6 +92,12 @@ impl Slots {
                 leap.apply(self.kernel, h, first, self.load(&iterates[2], rows, second, rest)?);
                 h
             }
+            Origin::Push { iterates, push } => {
+                let [before, rest @ ..] = buffers else { unreachable!("a push is never from a push") };
+                let h = self.load(&iterates[0], rows.clone(), h, rest)?;
+                push.apply(self.kernel, h, self.load(&iterates[1], rows, before, rest)?, width);
+                h
+            }
             Origin::Stored(slot) => {
                 let (h, tall, start) =
                     (h.resized(count * width), self.tall(*slot), rows.start * rank * size_of::<T>());

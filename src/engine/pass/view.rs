@@ -9,7 +9,7 @@ use crate::config::Settings;
 use crate::dataset::Dataset;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::kernel::{Aligned, Kernel, Real, SPARSE_TILE, Tile, tile_rows};
+use crate::kernel::{Aligned, Kernel, Real, SPARSE_TILE, Tile, tile_rows, vectorised};
 use crate::runtime::Cluster;
 use crate::solver::{Penalty, Problem};
 use crate::store::matrix::damaged;
@@ -30,6 +30,8 @@ pub struct View<'a> {
     /// The edges of the units.
     pub units: Vec<usize>,
     tile_rows: usize,
+    /// A pass sees the square roots of the values.
+    is_rooted: bool,
 }
 
 /// Buffers for the tile in hand.
@@ -78,7 +80,15 @@ impl<'a> View<'a> {
         };
         let units =
             if matrix.sparse.is_some() { sparse_units(&matrix)? } else { dense_units(&matrix, tile_rows) };
-        Ok(Self { matrix, first, samples, stats, gain, weight, units, tile_rows })
+        Ok(Self { matrix, first, samples, stats, gain, weight, units, tile_rows, is_rooted: false })
+    }
+
+    /// The square roots of these values. Their `sum` is only a bound, which serves to scale a start.
+    pub fn rooted(&self) -> Self {
+        let Stats { sum, max, nonzeros, .. } = self.stats;
+        let stats =
+            Stats { sum: (sum * nonzeros as f64).sqrt(), sum_of_squares: sum, max: max.sqrt(), ..self.stats };
+        Self { matrix: self.matrix.clone(), units: self.units.clone(), stats, is_rooted: true, ..*self }
     }
 
     /// A copy of the samples that `keep` accepts by their place among all.
@@ -135,11 +145,14 @@ impl<'a> View<'a> {
     ) -> Result<(Tile<'b, T>, &'b [u8])> {
         let Matrix { dtype, features, .. } = self.matrix;
         let block = self.matrix.block(rows, &mut buffer.stored)?;
-        let values = if dtype == T::DTYPE && self.gain == 1.0 {
+        let values = if dtype == T::DTYPE && self.gain == 1.0 && !self.is_rooted {
             bytemuck::cast_slice(block.values)
         } else {
             let widened = buffer.widened.resized(block.values.len() / dtype.size());
             kernel.widen(widened, dtype, block.values, self.gain);
+            if self.is_rooted {
+                vectorised!(kernel, _ => widened.iter_mut().for_each(|value| *value = value.root()));
+            }
             &*widened
         };
         let tile = match block.sparse {
@@ -162,6 +175,7 @@ fn pooled(cluster: Cluster, samples: usize, stats: Stats) -> Result<(usize, usiz
         max: a.max.max(b.max),
         nonzeros: a.nonzeros + b.nonzeros,
         masked: a.masked + b.masked,
+        listed: a.listed + b.listed,
     });
     Ok((count(&all[..cluster.share.index]), count(&all), stats))
 }

@@ -13,8 +13,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::identity::{Identity, first_change};
-use super::run::{Run, Target};
+use super::run::Run;
 use super::stopping::History;
+use super::target::Target;
 use crate::config::Solver;
 use crate::engine::{Engine, Spent};
 use crate::error::{Error, IoContext, Result};

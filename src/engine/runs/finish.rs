@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::run::{Run, Target};
+use super::run::Run;
+use super::target::Target;
 use crate::config::Loss;
 use crate::engine::Engine;
 use crate::engine::pass::{Buffers, Slots, batches};

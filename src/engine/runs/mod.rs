@@ -5,12 +5,16 @@ pub mod checkpoint;
 pub mod consensus;
 pub mod finish;
 pub mod identity;
+mod roots;
 pub mod run;
+mod sample;
 pub mod schedule;
 pub mod starts;
 pub mod stopping;
+pub mod target;
 
 pub use finish::Factors;
-pub use run::{Spec, Target};
+pub use run::Spec;
 pub use schedule::{Checkpoints, Purpose, Schedule};
 pub use starts::{GivenStart, Starts};
+pub use target::Target;

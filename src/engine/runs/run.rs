@@ -1,62 +1,15 @@
 //! A solver with its copies of H, and the pass that moves any number of them on together.
 
 use super::stopping::History;
-use crate::config::{Loss, Settings, Solver};
-use crate::engine::pass::{PassBuffers, Slots, View, Visitor};
-use crate::engine::visitors::{Unfolding, Update};
+use super::target::Target;
+use crate::config::Solver;
+use crate::engine::pass::{PassBuffers, Slots, Visitor};
+use crate::engine::visitors::Update;
 use crate::engine::{Engine, Spent};
 use crate::error::{Error, Result};
 use crate::kernel::Real;
 use crate::runtime::Step;
 use crate::solver::{Block, Contraction, Problem, Progress, Request, Score, Slab, SolverState, Totals};
-
-/// What is factorised: a matrix, or a tensor that is stored as one.
-pub struct Target<'a> {
-    pub view: View<'a>,
-    /// The lengths of the factors that make up W.
-    pub modes: Vec<usize>,
-    /// Present where a row of the view is less than a whole sample.
-    pub unfolding: Option<Unfolding<'a>>,
-}
-
-impl<'a> Target<'a> {
-    pub fn matrix(view: View<'a>) -> Self {
-        Self { modes: vec![view.matrix.features], view, unfolding: None }
-    }
-
-    pub fn problem<T: Real>(&self, engine: &Engine, rank: usize, settings: &Settings) -> Problem {
-        let problem = Problem {
-            order: self.modes.len() + 1,
-            fixed: engine.known.map_or(0, |known| known.ncols()),
-            ..self.view.problem::<T>(engine.kernel, rank, settings)
-        };
-        let Some(Unfolding { samples, .. }) = self.unfolding else { return problem };
-        let cells = self.modes.iter().fold(samples as f64, |cells, &len| cells * len as f64);
-        Problem { samples, features: 0, cells, ..problem }
-    }
-
-    pub fn slots(&self, problem: &Problem) -> Slots {
-        if self.unfolding.is_some() {
-            Slots::new(problem, 0, problem.samples)
-        } else {
-            Slots::beside(problem, &self.view)
-        }
-    }
-
-    /// The objective and the relative error in the user's units.
-    pub fn figures(&self, loss: Loss, score: Score) -> (f64, f64) {
-        let View { gain, stats, .. } = self.view;
-        let objective = if loss == Loss::Kl { score.objective / gain } else { score.objective / gain / gain };
-        (
-            objective,
-            if stats.sum_of_squares > 0.0 {
-                (score.squared_error / stats.sum_of_squares).sqrt()
-            } else {
-                0.0
-            },
-        )
-    }
-}
 
 pub struct Run<T: Real> {
     pub problem: Problem,
@@ -66,13 +19,18 @@ pub struct Run<T: Real> {
 }
 
 impl Engine<'_> {
-    /// One pass for all the runs. If it is interrupted, they are as they were.
+    /// One pass for all the runs, unless some have an iteration that needs none. If it is interrupted, they are as they were.
     pub fn advance<T: Real>(
         &self,
         target: &Target<'_>,
         runs: &mut [&mut Run<T>],
         pass_buffers: &mut PassBuffers<T>,
     ) -> Result<Vec<Progress>> {
+        let released: Vec<_> = runs.iter_mut().map(|run| run.state.as_auto()?.release()).collect();
+        if released.iter().any(Option::is_some) {
+            return Ok(released.into_iter().map(Option::unwrap_or_default).collect());
+        }
+        target.sample.iter().try_for_each(|sample| self.descend(sample, runs, pass_buffers))?;
         let requests: Vec<Request<T>> =
             runs.iter().map(|run| run.state.request(&run.problem, run.solver)).collect();
         for (run, request) in runs.iter_mut().zip(&requests) {
@@ -142,7 +100,7 @@ impl History {
                     self.trace.len()
                 )));
             }
-            let Spent { passes, seconds } = spent;
+            let Spent { passes, seconds, .. } = spent;
             self.trace.push(Step { iteration: self.trace.len(), passes, seconds, objective, relative_error });
             let noise = Score { objective: T::ROUNDING * problem.magnitude(), ..score };
             (self.score, self.exploring, self.noise) =

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::{self, Index, Listed, Record};
 use super::identity::Identity;
-use super::run::{Run, Spec, Target};
+use super::run::{Run, Spec};
 use super::stopping::{History, Limits};
+use super::target::Target;
 use crate::config::{Settings, StopReason};
 use crate::dataset::Dataset;
 use crate::engine::pass::PassBuffers;
@@ -211,8 +212,11 @@ impl<'a, T: Real> Schedule<'a, T> {
                 if let Some(last) = entry.history.trace.last().filter(|_| self.purpose == Purpose::Comparison)
                 {
                     let now = engine.spent();
-                    entry.origin =
-                        Spent { passes: now.passes - last.passes, seconds: now.seconds - last.seconds };
+                    entry.origin = Spent {
+                        passes: now.passes - last.passes,
+                        seconds: now.seconds - last.seconds,
+                        ..now
+                    };
                 }
             }
         }
@@ -243,11 +247,11 @@ impl<'a, T: Real> Schedule<'a, T> {
         });
         let (mut runs, histories): (Vec<_>, Vec<_>) = live.unzip();
         let progress = engine.advance(target, &mut runs, pass_buffers)?;
-        let Spent { passes, seconds } = engine.spent();
+        let Spent { passes, seconds, reads } = engine.spent();
         let seconds = engine.context.cluster.largest(seconds)?;
         let mut steps = Vec::new();
         for ((run, (history, origin)), progress) in runs.iter().zip(histories).zip(&progress) {
-            let spent = Spent { passes: passes - origin.passes, seconds: seconds - origin.seconds };
+            let spent = Spent { passes: passes - origin.passes, seconds: seconds - origin.seconds, reads };
             history.record::<T>(target, &run.problem, progress, spent)?;
             steps.extend(history.trace.last().filter(|_| !progress.iterates.is_empty()).copied());
         }

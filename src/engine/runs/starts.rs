@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::run::{Run, Spec, Target};
+use super::roots::from_roots;
+use super::run::{Run, Spec};
 use super::schedule::{Purpose, Schedule};
 use super::stopping::Limits;
+use super::target::Target;
 use crate::catalogue::{Property, Scheme};
 use crate::config::{Init, Loss, Settings, Solver};
 use crate::engine::Engine;
 use crate::engine::pass::Slots;
 use crate::error::Result;
 use crate::kernel::Real;
-use crate::random::Stream;
 use crate::solver::init::start;
 use crate::solver::{Basis, Point, Problem, SolverState, Weights};
 
@@ -20,11 +21,14 @@ const WARM: Limits = Limits { tolerance: 1e-5, max_iterations: 60, max_seconds: 
 /// The iterations of `auto` that carry another solver of a tensor past the rank-1 plateau.
 const LEAD_IN: Limits = Limits { max_iterations: 5, ..WARM };
 
+/// Those on the square roots of the data, for KL.
+const ROOTS: Limits = Limits { max_iterations: 15, ..WARM };
+
 /// Reads the user's own factors.
 pub type GivenStart<'a, T> = Box<dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>> + 'a>;
 
 /// Turns a rehearsal's run into the start of the real one.
-type Carry<T> = fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
+type Carry<'c, T> = &'c dyn Fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
 
 pub struct Starts<'a, T: Real> {
     pub settings: &'a Settings,
@@ -33,53 +37,57 @@ pub struct Starts<'a, T: Real> {
     pub purpose: Purpose,
 }
 
-/// The size of a sample to begin on, where samples so outnumber features that a few fix W well.
-pub fn warm_samples(samples: usize, features: usize, rank: usize) -> Option<usize> {
-    let size = (samples / 16).min((8 * features).max(1 << 16));
-    (size >= (2 * features).max(20 * rank).max(500)).then_some(size)
-}
-
 impl<'a, T: Real> Starts<'a, T> {
     /// The job's runs, none of which has begun.
     pub fn schedule(self, engine: &'a Engine<'a>, target: &'a Target<'a>, specs: &[Spec]) -> Schedule<'a, T> {
         let (settings, purpose) = (self.settings, self.purpose);
-        let largest_rank = specs.iter().map(|spec| spec.rank).max().unwrap_or(0);
-        let begin = move |specs: &[Spec]| self.begin(engine, target, specs, largest_rank);
+        let begin = move |specs: &[Spec]| self.begin(engine, target, specs);
         Schedule::new(engine, target, settings, specs, purpose, Box::new(begin))
     }
 
-    /// `largest_rank` is that of the whole job, so that a start does not depend on its company.
-    fn begin(
-        &self,
-        engine: &Engine,
-        target: &Target<'_>,
-        specs: &[Spec],
-        largest_rank: usize,
-    ) -> Result<Vec<Run<T>>> {
-        let Settings { init, loss, seed, .. } = *self.settings;
+    fn begin(&self, engine: &Engine, target: &Target<'_>, specs: &[Spec]) -> Result<Vec<Run<T>>> {
+        let Settings { init, loss, .. } = *self.settings;
         let free = init == Init::Auto && self.given.is_none() && self.purpose == Purpose::Fit;
         let auto = specs.iter().all(|spec| spec.solver == Solver::Auto);
         if free && !auto && target.modes.len() > 1 {
             let rehearsed = self.rehearse(engine, target, specs, &LEAD_IN)?;
-            return self.continued(engine, target, specs, rehearsed, lifted);
+            return self.continued(engine, target, specs, rehearsed, &lifted);
         }
-        let view = &target.view;
-        let suits =
-            free && auto && loss == Loss::Frobenius && view.stats.masked == 0 && target.modes.len() == 1;
-        if let Some(size) = warm_samples(view.samples, view.matrix.features, largest_rank).filter(|_| suits) {
-            let share = size as f64 / view.samples as f64;
-            let sample = Target::matrix(
-                view.select(engine, |sample| Stream::WarmSample.uniform(seed, sample) < share)?,
-            );
-            if sample.view.stats.nonzeros > 0 {
-                let rehearsed = self.rehearse(engine, &sample, specs, &WARM)?;
-                return self.continued(engine, target, specs, rehearsed, |_, target, problem, run| {
+        let sample = target.sample.as_ref().map(|sample| &sample.target);
+        let is_whole = target.view.stats.masked + target.view.stats.listed == 0;
+        if free && auto && loss == Loss::Kl && is_whole && engine.known.is_none() {
+            let roots = Target::matrix(sample.unwrap_or(target).view.rooted());
+            let settings =
+                &Settings { loss: Loss::Frobenius, penalty: Default::default(), ..self.settings.clone() };
+            let rehearsed = Starts { settings, given: None, purpose: self.purpose }
+                .rehearse(engine, &roots, specs, &ROOTS)?;
+            return self.continued(engine, target, specs, rehearsed, &from_roots);
+        }
+        let Some(sample) = sample else {
+            return specs.iter().map(|spec| self.cold(engine, target, spec)).collect();
+        };
+        let (samples, is_warm) = (sample.view.samples, free && loss == Loss::Frobenius);
+        let mut runs = if is_warm {
+            // No more than about four passes' worth.
+            let affordable = 15 * target.view.samples / (4 * samples);
+            let limits = Limits { max_iterations: affordable.clamp(30, WARM.max_iterations), ..WARM };
+            self.continued(
+                engine,
+                target,
+                specs,
+                self.rehearse(engine, sample, specs, &limits)?,
+                &|_, target, problem, run| {
                     let bases = run.state.result().bases.clone();
                     Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
-                });
-            }
+                },
+            )?
+        } else {
+            specs.iter().map(|spec| self.cold(engine, target, spec)).collect::<Result<_>>()?
+        };
+        for Run { state, problem, .. } in &mut runs {
+            state.as_auto().into_iter().for_each(|auto| auto.use_sample(problem, samples, is_warm));
         }
-        specs.iter().map(|spec| self.cold(engine, target, spec)).collect()
+        Ok(runs)
     }
 
     fn run(&self, problem: Problem, spec: &Spec, point: Point<T>, slots: Slots) -> Run<T> {
@@ -166,7 +174,7 @@ impl<'a, T: Real> Starts<'a, T> {
         target: &Target<'_>,
         specs: &[Spec],
         rehearsed: Vec<Run<T>>,
-        carry: Carry<T>,
+        carry: Carry<'_, T>,
     ) -> Result<Vec<Run<T>>> {
         let each = specs.iter().zip(rehearsed).map(|(spec, run)| {
             let problem = target.problem::<T>(engine, spec.rank, self.settings);

@@ -28,7 +28,7 @@ impl<'a, T: Real> Auditor<'a, T> {
         let (problem, unseen) = (&fixed.problem, if sparse { w } else { &w[fixed.w().len()..] });
         Self {
             fixed,
-            unseen: (!unseen.is_empty())
+            unseen: (!unseen.is_empty() && !problem.lists())
                 .then(|| exact_gram(problem.kernel, unseen, problem.rank, problem.width)),
         }
     }
@@ -43,7 +43,7 @@ impl<'a, T: Real> Auditor<'a, T> {
             kernel.multiply(&mut fitted, Product::plain(&wide, width, unseen, width));
             total += kernel.dot(&wide, &fitted);
         }
-        if !tile.is_sparse() {
+        if !tile.is_sparse() || self.fixed.problem.lists() {
             tile.predictions(h, self.fixed.predictor(), patch, |at, residuals| {
                 vectorised!(kernel, _ => for (residual, &value) in residuals.iter_mut().zip(&tile.values()[at..]) {
                     *residual = if value.is_masked() { T::ZERO } else { value - *residual };

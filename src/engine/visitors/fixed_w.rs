@@ -5,9 +5,10 @@ use std::sync::Arc;
 use crate::config::Loss;
 use crate::engine::pass::Visit;
 use crate::engine::pass::slots::working;
-use crate::kernel::{Aligned, Predictor, Real, Tile, vectorised};
+use crate::kernel::{Aligned, Lookahead, Predictor, Real, Tile, vectorised};
+use crate::solver::factors::gram;
 use crate::solver::rules::kl;
-use crate::solver::{Basis, Block, Gram, Line, Point, Problem, SumLayout, Terms, modes};
+use crate::solver::{Basis, Block, Gram, Line, Point, Problem, Rule, SumLayout, Terms, modes};
 
 /// A fixed W in the forms that tiles need, with the penalties on H.
 pub struct FixedW<T: Real> {
@@ -17,9 +18,11 @@ pub struct FixedW<T: Real> {
     transposed: Aligned<T>,
     /// WᵀW, with the quadratic penalty on its diagonal.
     pub gram: Gram<T>,
-    terms: Terms,
+    pub terms: Terms,
     /// What each entry of H costs under KL.
     cost: Vec<T>,
+    /// For listed entries under the Frobenius loss, the triangle of each row's outer product.
+    pub outer: Aligned<T>,
 }
 
 enum Rows<T: Real> {
@@ -38,11 +41,21 @@ impl<T: Real> FixedW<T> {
         };
         let terms = problem.penalty.on_h(&point.bases[0]);
         let gram = Gram::new(&point.gram(), rank, &terms.quadratic);
-        let cost =
-            point.bases[0].sums.iter().zip(&terms.linear).map(|(sum, linear)| T::of(sum + linear)).collect();
+        let cost = point.bases[0]
+            .sums
+            .iter()
+            .zip(&terms.linear)
+            .map(|(sum, linear)| T::of(if problem.lists() { 0.0 } else { *sum } + linear))
+            .collect();
+        let own = match problem.loss {
+            _ if !problem.lists() => 0,
+            Loss::Frobenius => kernel.width::<T>(gram::triangle_len(rank)),
+            Loss::Kl => width,
+        };
         let mut fixed = Self {
             problem: *problem,
-            layout: SumLayout { features, width },
+            layout: SumLayout { features, width, own },
+            outer: Aligned::default(),
             w,
             transposed: Aligned::default(),
             gram,
@@ -52,7 +65,57 @@ impl<T: Real> FixedW<T> {
         if predicts {
             fixed.transposed = kernel.transposed(fixed.w(), rank, width);
         }
+        if problem.lists() && problem.loss == Loss::Frobenius {
+            let mut outer = Aligned::zeros(features * own);
+            gram::outer_products(&mut outer, own, fixed.w(), rank, width);
+            fixed.outer = outer;
+        }
         fixed
+    }
+
+    /// The tile with a 1 for each listed entry.
+    pub fn pattern<'b>(tile: Tile<'b, T>, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
+        let ones = buffer.resized(tile.values().len());
+        ones.fill(T::ONE);
+        tile.with_values(ones)
+    }
+
+    /// Σ wh and Σ (wh)² over a tile's listed entries, or zeros if all entries exist.
+    pub fn listed_sums(&self, tile: Tile<'_, T>, h: &[T], patch: &mut Aligned<T>) -> [f64; 2] {
+        let mut sums = [0.0; 2];
+        if self.problem.lists() {
+            tile.predictions(h, self.predictor(), patch, |_, predicted| {
+                sums = [
+                    predicted.iter().map(|value| value.wide()).sum(),
+                    self.problem.kernel.dot(predicted, predicted),
+                ];
+            });
+        }
+        sums
+    }
+
+    /// Applies a rule to each sample with its own Gram matrix, which is over the entries that are 1 in `pattern`.
+    pub fn update_listed(
+        &self,
+        rule: Rule,
+        pattern: Tile<'_, T>,
+        h: &mut [T],
+        cross: &[T],
+        [grams, buffer]: [&mut Aligned<T>; 2],
+    ) {
+        let (Problem { kernel, rank, width, .. }, own) = (self.problem, self.layout.own);
+        let (grams, mut lower) = (grams.resized(pattern.rows() * own), vec![0.0; width * width]);
+        pattern.times(grams, &self.outer, own, &mut Lookahead::idle(h));
+        for ((h, cross), triangle) in
+            h.chunks_exact_mut(width).zip(cross.chunks_exact(width)).zip(grams.chunks_exact(own))
+        {
+            if triangle.iter().any(|&value| value > T::ZERO) {
+                gram::unfold(&mut lower, triangle, rank, width);
+                rule.apply(kernel, h, cross, &Gram::new(&lower, rank, &self.terms.quadratic), buffer);
+            } else {
+                h.fill(T::ZERO);
+            }
+        }
     }
 
     pub fn w(&self) -> &[T] {
@@ -110,16 +173,24 @@ impl<T: Real> FixedW<T> {
     }
 
     /// The multiplicative step on H under KL, from `top` = (V ⊘ WH) W.
-    pub fn kl_step(&self, h: &mut [T], top: &[T], pass_buffers: [&mut Aligned<T>; 2]) {
+    pub fn kl_step(&self, tile: Tile<'_, T>, h: &mut [T], top: &[T], buffers: [&mut Aligned<T>; 3]) {
         fn spread<'r, T: Real>(row: &[T], len: usize, buffer: &'r mut Aligned<T>) -> &'r [T] {
             let rows = buffer.resized(len);
             rows.chunks_exact_mut(row.len()).for_each(|out| out.copy_from_slice(row));
             rows
         }
-        let [linear, quadratic] = pass_buffers;
+        let [linear, quadratic, ones] = buffers;
+        let linear = if self.problem.lists() {
+            let linear = linear.resized(h.len());
+            Self::pattern(tile, ones).times(linear, self.w(), self.problem.width, &mut Lookahead::idle(h));
+            self.problem.kernel.map_columns(linear, None, Some(&self.cost), None);
+            linear
+        } else {
+            spread(&self.cost, h.len(), linear)
+        };
         let curved = self.terms.quadratic.iter().any(|&quadratic| quadratic > 0.0);
         let quadratic = curved.then(|| spread(&working(&self.terms.quadratic), h.len(), quadratic));
-        kl::update(self.problem.kernel, h, top, spread(&self.cost, h.len(), linear), quadratic);
+        kl::update(self.problem.kernel, h, top, linear, quadratic);
     }
 
     /// Adds `h` to a Gram matrix and, where the objective needs them, to the column sums.

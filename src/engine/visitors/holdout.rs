@@ -76,15 +76,19 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
                 h,
                 &mut buffers.rule,
             );
-            visit.lines[1] += kernel.dot(h, own_gram.fitted(kernel, h, &mut buffers.spare))
-                - 2.0 * (kernel.dot(h, whole) - kernel.dot(h, others));
-            if fixed.problem.masked() {
-                let masked =
-                    entries().filter(|&(_, (_, feature, value))| value.is_masked() && !outside(feature));
-                let predicted = masked.map(|(row, (_, feature, _))| {
+            let lists = fixed.problem.lists();
+            let everywhere =
+                if lists { 0.0 } else { kernel.dot(h, own_gram.fitted(kernel, h, &mut buffers.spare)) };
+            visit.lines[1] += everywhere - 2.0 * (kernel.dot(h, whole) - kernel.dot(h, others));
+            // The predictions' squares count only where a value exists.
+            if lists || fixed.problem.masked() {
+                let singled = entries()
+                    .filter(|&(_, (_, feature, value))| (lists || value.is_masked()) && !outside(feature));
+                let predicted = singled.map(|(row, (_, feature, _))| {
                     kernel.dot(&h[row * width..][..width], &fixed.w()[feature * width..][..width])
                 });
-                visit.lines[1] -= predicted.map(|value| value * value).sum::<f64>();
+                visit.lines[1] +=
+                    if lists { 1.0 } else { -1.0 } * predicted.map(|value| value * value).sum::<f64>();
             }
         }
         Ok(())

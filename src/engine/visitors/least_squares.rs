@@ -8,7 +8,7 @@ use crate::solver::{Gram, Problem, Rule};
 
 /// The exact nonnegative least-squares weights of a tile's samples, from their cross product.
 ///
-/// A sample with masked values among the features that `counts` has a Gram matrix of its own.
+/// A sample that lists its entries, or has masked values among the features that `counts` has a Gram matrix of its own.
 pub fn least_squares<T: Real>(
     fixed: &FixedW<T>,
     gram: &Gram<T>,
@@ -20,12 +20,20 @@ pub fn least_squares<T: Real>(
 ) {
     let Problem { kernel, rank, width, .. } = fixed.problem;
     h.fill(T::ZERO);
-    if !fixed.problem.masked() {
+    if !fixed.problem.masked() && !fixed.problem.lists() {
         return Rule::of(Solver::Anls, &fixed.problem).apply(kernel, h, cross, gram, buffer);
     }
     for (row, (h, cross)) in h.chunks_exact_mut(width).zip(cross.chunks_exact(width)).enumerate() {
         let masked = tile.sample(row).filter(|&(_, feature, value)| value.is_masked() && counts(feature));
-        let own = without(kernel, &gram.exact, fixed.w(), rank, masked.map(|(_, feature, _)| feature));
+        let own = if fixed.problem.lists() {
+            let rows = tile
+                .sample(row)
+                .filter(|entry| counts(entry.1))
+                .map(|(_, feature, _)| &fixed.w()[feature * width..][..width]);
+            Gram::new(&gram::of_rows(kernel, rows, rank, width), rank, &fixed.terms.quadratic)
+        } else {
+            without(kernel, &gram.exact, fixed.w(), rank, masked.map(|(_, feature, _)| feature))
+        };
         Rule::of(Solver::Anls, &fixed.problem).apply(kernel, h, cross, &own, buffer);
     }
 }

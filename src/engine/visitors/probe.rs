@@ -14,7 +14,7 @@ use crate::solver::{CANDIDATES, Line, Probe, Slot, Weights};
 
 pub enum Prober<T: Real> {
     /// The samples with the largest keys so far: (key, place among all samples).
-    Draw { seed: u64, first: usize, drawn: Mutex<Vec<(f64, usize)>> },
+    Draw { seed: u64, power: i32, first: usize, drawn: Mutex<Vec<(f64, usize)>> },
     /// `overlaps` is Wᵀ times the candidates.
     Measure { candidates: Arc<Aligned<T>>, overlaps: Aligned<T> },
 }
@@ -27,7 +27,9 @@ fn keep_largest(drawn: &mut Vec<(f64, usize)>) {
 impl<T: Real> Prober<T> {
     pub fn new(probe: &Probe<T>, fixed: &FixedW<T>, first: usize) -> Self {
         match probe {
-            &Probe::Draw { seed } => Self::Draw { seed, first, drawn: Mutex::default() },
+            &Probe::Draw { seed, seeks_rare } => {
+                Self::Draw { seed, power: 1 + i32::from(seeks_rare), first, drawn: Mutex::default() }
+            }
             Probe::Measure(candidates) => {
                 let width = fixed.problem.width;
                 let mut overlaps = Aligned::zeros(width * CANDIDATES);
@@ -51,16 +53,17 @@ impl<T: Real> Prober<T> {
         let (kernel, width) = (fixed.problem.kernel, fixed.problem.width);
         let h = &buffers.h[..visit.rows.len() * width];
         match self {
-            Self::Draw { seed, first, drawn } => {
+            Self::Draw { seed, power, first, drawn } => {
                 let fitted = fixed.gram.fitted(kernel, h, &mut buffers.spare);
                 let least = locked(drawn).get(CANDIDATES - 1).map_or(0.0, |last| last.0);
                 let key = |(row, sample): (usize, usize)| {
                     let (values, at) = (&tile.values()[tile.entries(row)], row * width..(row + 1) * width);
                     let explained = 2.0 * kernel.dot(&h[at.clone()], &buffers.cross[at.clone()])
                         - kernel.dot(&h[at.clone()], &fitted[at]);
-                    // Dividing by an exponential number draws in proportion to the squared residual.
+                    // Dividing by an exponential number draws in proportion to that power of the squared residual.
                     (
-                        (kernel.dot(values, values) - explained) / -Stream::Draw.uniform(*seed, sample).ln(),
+                        (kernel.dot(values, values) - explained).max(0.0).powi(*power)
+                            / -Stream::Draw.uniform(*seed, sample).ln(),
                         sample,
                     )
                 };

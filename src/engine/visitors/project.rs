@@ -39,7 +39,7 @@ impl<T: Real> Projection<'_, T> {
             let (filled, _) = fixed.filled(tile, h, &mut buffers.filled, &mut buffers.patch);
             filled.ratio(RatioTimes::W(top), h, fixed.predictor(), false, &mut buffers.patch);
             next.copy_from_slice(h);
-            fixed.kl_step(next, top, [&mut buffers.spare, &mut buffers.rule]);
+            fixed.kl_step(tile, next, top, [&mut buffers.spare, &mut buffers.rule, &mut buffers.patch]);
             unconverged = 0;
             moving.retain(|row| {
                 let (h, next) = (&mut h[row * width..][..width], &next[row * width..][..width]);
@@ -90,7 +90,8 @@ impl<T: Real> Visitor<T> for Projection<'_, T> {
                 true,
                 &mut buffers.patch,
             );
-            visit.lines[Scalar::LogRatio as usize] += agreement.log_ratio;
+            visit.lines[Scalar::LogRatio as usize] +=
+                agreement.log_ratio + fixed.listed_sums(tile, &buffers.h[..len], &mut buffers.patch)[0];
             visit.lines[Scalar::Filled as usize] += sum;
         }
         let h = &buffers.h[..len];

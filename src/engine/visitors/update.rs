@@ -6,6 +6,7 @@ use crate::config::Loss;
 use crate::engine::pass::{Buffers, Slots, Visit, Visitor};
 use crate::error::Result;
 use crate::kernel::{Aligned, RatioTimes, Real, Tile, vectorised};
+use crate::solver::factors::gram;
 use crate::solver::{Block, Line, Problem, Request, Scalar};
 
 /// A solver's request, ready to be carried out.
@@ -111,17 +112,59 @@ impl<'a, T: Real> Update<'a, T> {
         Ok(())
     }
 
+    fn listed(&self, tile: Tile<'_, T>, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let (fixed, layout, mut ones) = (&self.fixed, self.fixed.layout, std::mem::take(&mut buffers.filled));
+        let (Problem { kernel, rank, width, .. }, len) = (fixed.problem, visit.rows.len() * layout.width);
+        let (h, cross, pattern) =
+            (buffers.h.resized(len), buffers.cross.resized(len), FixedW::pattern(tile, &mut ones));
+        tile.times(cross, fixed.w(), width, visit.ahead);
+        if self.request.score {
+            visit.lines[Scalar::Overlap as usize] +=
+                kernel.dot(h, cross) - fixed.listed_sums(tile, h, &mut buffers.patch)[1] / 2.0;
+        }
+        fixed.update_listed(
+            self.request.rule,
+            pattern,
+            h,
+            fixed.penalised(cross, &mut buffers.spare),
+            [&mut buffers.patch, &mut buffers.rule],
+        );
+        self.store(visit, buffers)?;
+        let (h, outer) = (&buffers.h[..len], buffers.patch.resized(tile.rows() * layout.own));
+        gram::outer_products(outer, layout.own, h, rank, width);
+        tile.add_transposed_times(&mut visit.blocks[layout.block(Block::Cross)], h, width, visit.ahead);
+        pattern.add_transposed_times(
+            &mut visit.blocks[layout.block(Block::Own)],
+            outer,
+            layout.own,
+            visit.ahead,
+        );
+        buffers.filled = ones;
+        Ok(())
+    }
+
     fn kl(&self, tile: Tile<'_, T>, visit: &mut Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
         let (fixed, len) = (&self.fixed, visit.rows.len() * self.slots.width);
         let (h, top) = (buffers.h.resized(len), buffers.cross.resized(len));
         let agreement =
             tile.ratio(RatioTimes::W(top), h, fixed.predictor(), self.request.score, &mut buffers.patch);
-        visit.lines[Scalar::Overlap as usize] += agreement.overlap;
-        visit.lines[Scalar::LogRatio as usize] += agreement.log_ratio;
-        fixed.kl_step(h, top, [&mut buffers.spare, &mut buffers.rule]);
+        let [sum, squares] =
+            if self.request.score { fixed.listed_sums(tile, h, &mut buffers.patch) } else { [0.0; 2] };
+        visit.lines[Scalar::Overlap as usize] += agreement.overlap - squares / 2.0;
+        visit.lines[Scalar::LogRatio as usize] += agreement.log_ratio + sum;
+        fixed.kl_step(tile, h, top, [&mut buffers.spare, &mut buffers.rule, &mut buffers.patch]);
         self.store(visit, buffers)?;
         let cross = &mut visit.blocks[fixed.layout.block(Block::Cross)];
         tile.ratio(RatioTimes::H(cross), &buffers.h[..len], fixed.predictor(), false, &mut buffers.patch);
+        if fixed.problem.lists() {
+            let own = &mut visit.blocks[fixed.layout.block(Block::Own)];
+            FixedW::pattern(tile, &mut buffers.patch).add_transposed_times(
+                own,
+                &buffers.h[..len],
+                self.slots.width,
+                visit.ahead,
+            );
+        }
         Ok(())
     }
 }
@@ -137,6 +180,9 @@ impl<T: Real> Visitor<T> for Update<'_, T> {
 
     fn visit(&self, tile: Tile<'_, T>, mut visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
         self.load(&mut visit, buffers)?;
+        if self.fixed.problem.lists() && self.fixed.problem.loss == Loss::Frobenius {
+            return self.listed(tile, &mut visit, buffers);
+        }
         let mut filling = std::mem::take(&mut buffers.filled);
         let (tile, [sum, squares]) = self.fixed.filled(
             tile,

@@ -24,6 +24,8 @@ pub struct SampleWriter<'c> {
     pub double: bool,
     /// For the samples of a part that is joined to others.
     pub placement: Option<Placement>,
+    /// What a sparse sample does not list is missing.
+    pub absent_is_missing: bool,
     /// Sums of duplicates are cut back to 1.
     pub is_boolean: bool,
     /// The samples that will come and their entries, where these are known.
@@ -42,6 +44,7 @@ impl<'c> SampleWriter<'c> {
             double: false,
             placement: None,
             is_boolean: false,
+            absent_is_missing: false,
             expected: (0, None),
         }
     }
@@ -49,7 +52,7 @@ impl<'c> SampleWriter<'c> {
     fn new_writer(&mut self, features: usize) -> Result<MatrixWriter<'c>> {
         let writer =
             MatrixWriter::new(features, self.double, self.context.budget.share(Use::Matrix), self.context)?;
-        let mut writer = writer.with_home(self.home.take());
+        let mut writer = writer.with_home(self.home.take()).with_absent_missing(self.absent_is_missing);
         writer.expect(self.expected.0, self.expected.1);
         Ok(writer)
     }
@@ -59,7 +62,8 @@ impl<'c> SampleWriter<'c> {
         let writer = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?;
         let writer = self.writer.insert(writer);
         for piece in samples.pieces(if self.placement.is_some() { PIECE / 4 } else { PIECE }) {
-            let placed = self.placement.as_ref().map(|placement| placement.apply(piece));
+            let placed =
+                self.placement.as_ref().map(|placement| placement.apply(piece, self.absent_is_missing));
             let mut piece = placed.as_ref().map_or(piece, |(offsets, places, values)| {
                 Lines::sparse(offsets, places, values.as_slice().into())
             });

@@ -11,7 +11,7 @@ use super::long::{LongTable, Rows};
 use super::naming::{Naming, same_names};
 use super::position::{Position, current, no_values};
 use super::screen::{Flaw, Screen, cell};
-use crate::config::{Samples, Settings};
+use crate::config::{Absent, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::locate::Portion;
@@ -290,6 +290,7 @@ impl<'c> Collector<'c> {
         let (path, samples_are) = self.first.take().ok_or_else(|| Error::data("the input has no header."))?;
         let path = if self.several_parts { Path::new("the input") } else { &path };
         let mut keys = None;
+        self.context.end_stage();
         if let Some(long) = self.long.take() {
             let names = keys.insert(long.finish(&mut self.samples_out, &mut self.naming, path)?);
             self.shape = (self.naming.labelled(), names.len());
@@ -354,6 +355,7 @@ impl Sink for Collector<'_> {
         if self.first.is_none() {
             self.first = Some((path.into(), part.samples_are));
             self.side_by_side = self.several_parts && part.parts_add_features();
+            self.samples_out.absent_is_missing = self.settings.input.absent == Absent::Missing;
             self.samples_out.double = self.settings.precision.is_double(header.dtype == Some(Dtype::F64));
             self.samples_out.expected =
                 (samples.map_or(0, |_| self.window.len()), header.entries.filter(|_| portion.is_whole()));

@@ -123,7 +123,7 @@ pub struct Placement {
 
 impl Placement {
     /// The offsets, the places and the values of the samples' nonzeros there.
-    pub fn apply(&self, samples: Lines<'_>) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
+    pub fn apply(&self, samples: Lines<'_>, keeps_zeros: bool) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
         let (all, mut entries) = (samples.values.widened(), Vec::new());
         let (mut offsets, mut places, mut values) = (vec![0], Vec::new(), Vec::new());
         for line in 0..samples.count {
@@ -134,7 +134,7 @@ impl Placement {
             entries.extend(
                 (start..samples.start(line + 1))
                     .map(placed)
-                    .filter(|&(place, value)| place != LEFT_OUT && value != 0.0),
+                    .filter(|&(place, value)| place != LEFT_OUT && (keeps_zeros || value != 0.0)),
             );
             entries.sort_unstable_by_key(|entry| entry.0);
             places.extend(entries.iter().map(|entry| entry.0));

@@ -31,7 +31,7 @@ pub struct Plan {
     pub ends_at_unit_length: bool,
 }
 
-/// One sample's values that are not zero. Those that have a place come first, and any others follow.
+/// One sample's values that are not zero, or all that it `lists`. Those that have a place come first, and any others follow.
 #[derive(Default)]
 struct Sample {
     places: Vec<u32>,
@@ -40,7 +40,7 @@ struct Sample {
 }
 
 impl Sample {
-    fn gather<E: Native>(&mut self, values: &[E], features: Option<&[u32]>, places: &[u32]) {
+    fn gather<E: Native>(&mut self, values: &[E], features: Option<&[u32]>, places: &[u32], lists: bool) {
         self.places.resize(values.len(), 0);
         self.values.resize(values.len(), 0.0);
         self.others.resize(values.len(), 0.0);
@@ -49,7 +49,7 @@ impl Sample {
         for (at, value) in values.iter().map(|value| value.as_f64()).enumerate() {
             let place = places[features.map_or(at, |features| features[at] as usize)];
             (self.places[kept], self.values[kept], self.others[counted]) = (place, value, value);
-            kept += usize::from((value != 0.0) & (place < COUNTED));
+            kept += usize::from((lists | (value != 0.0)) & (place < COUNTED));
             counted += usize::from((value != 0.0) & (place == COUNTED));
         }
         self.places.truncate(kept);
@@ -57,9 +57,9 @@ impl Sample {
         self.values.extend(&self.others[..counted]);
     }
 
-    fn prepare(&mut self, line: Lines<'_>, plan: &Plan) {
+    fn prepare(&mut self, line: Lines<'_>, plan: &Plan, lists: bool) {
         let features = line.index.map(|(_, features)| features);
-        with_element!(line.values.dtype, E => self.gather(line.values.typed::<E>(), features, &plan.places));
+        with_element!(line.values.dtype, E => self.gather(line.values.typed::<E>(), features, &plan.places, lists));
         if !plan.values.is_none() {
             plan.values.apply_to(&mut self.values, self.places.len());
         }
@@ -167,11 +167,11 @@ impl<'p> Passes<'p> {
 
     /// Of each feature that the plan keeps, over all processes, before it is weighted.
     pub fn moments(&mut self, stage: &str, plan: &Plan) -> Result<Vec<Moments>> {
-        let mut all = vec![Moments::default(); plan.weights.len()];
+        let (mut all, lists) = (vec![Moments::default(); plan.weights.len()], self.lists()?);
         let visit = |Share { sample, moments, .. }: &mut Share, line: Option<Lines<'_>>| {
             let Some(line) = line else { return };
             moments.resize(plan.weights.len(), Moments::default());
-            sample.prepare(line, plan);
+            sample.prepare(line, plan, lists);
             sample
                 .places
                 .iter()
@@ -182,7 +182,14 @@ impl<'p> Passes<'p> {
             all.iter_mut().zip(share.moments.drain(..)).for_each(|(all, own)| all.merge(&own));
             Ok(())
         })?;
-        Moments::pool(&mut all, self.context.cluster).map(|()| all)
+        Moments::pool(&mut all, self.context.cluster)?;
+        all.iter_mut().filter(|_| lists).for_each(Moments::lacks_no_zeros);
+        Ok(all)
+    }
+
+    /// Whether the matrix lists its entries, which a process with no samples cannot tell alone.
+    fn lists(&self) -> Result<bool> {
+        Ok(self.context.cluster.gather(self.matrix.lists())?.contains(&true))
     }
 
     /// The rows of `matrix` for the samples that are kept, in scratch.
@@ -203,14 +210,15 @@ impl<'p> Passes<'p> {
 
     /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.
     pub fn write(&mut self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
-        let context = self.context;
+        let (context, lists) = (self.context, self.lists()?);
         let mut writer =
             MatrixWriter::new(plan.weights.len(), double, context.budget.share(Use::Matrix), context)?
-                .with_home(home);
+                .with_home(home)
+                .with_absent_missing(lists);
         let keeps_order = plan.places.iter().filter(|&&place| place < COUNTED).is_sorted();
         let visit = |Share { sample, offsets, places, values, .. }: &mut Share, line: Option<Lines<'_>>| {
             let Some(line) = line else { return };
-            sample.prepare(line, plan);
+            sample.prepare(line, plan, lists);
             let start = values.len();
             let mut entries: Vec<_> = sample.places.iter().zip(&sample.values).collect();
             if !keeps_order {

@@ -37,8 +37,32 @@ fn every_truncation_and_every_changed_byte_is_detected() {
         assert_damaged(&bytes[..at]);
         assert_damaged(&[&bytes[..at], &[bytes[at] ^ 1 << (at % 8)], &bytes[at + 1..]].concat());
     }
-    fs::write(&path, [&bytes[..8], &[2], &bytes[9..]].concat()).unwrap();
-    assert_refused(open(&path, ""), Data, &["newer format version 2"]);
+    fs::write(&path, [&bytes[..8], &[3], &bytes[9..]].concat()).unwrap();
+    assert_refused(open(&path, ""), Data, &["newer format version 3"]);
+}
+
+/// Counts with few different values, a few long gaps and an empty sample.
+fn counts() -> Array2<f64> {
+    let count = |(row, column): (usize, usize)| match crate::random::bits(1, row as u64, column as u64) % 120
+    {
+        draw @ 0..10 if row != 3 && !(900..1400).contains(&column) => (1 + draw * draw / 20) as f64,
+        _ => 0.0,
+    };
+    Array2::from_shape_fn((12, 6000), count)
+}
+
+#[test]
+fn sparse_counts_are_packed_whether_prepared_or_not_and_version_2_still_opens() {
+    let (folder, counts) = (Folder::new(), counts());
+    let logarithms = counts.mapv(|count| f64::from(count.ln_1p() as f32));
+    let nonzeros = counts.iter().filter(|&&count| count > 0.0).count();
+    for (input, wanted) in [("", counts.clone()), ("log1p = true", logarithms.clone())] {
+        let matrix = open(&store(&folder, &counts, input), "").unwrap().matrix;
+        assert!(matrix.is_packed() && (matrix.bytes() as f64) < 2.2 * nonzeros as f64, "{}", matrix.bytes());
+        assert_eq!(values_of(&matrix), wanted);
+    }
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/sparse-v2.nmfstore");
+    assert_eq!(values_of(&open(&fixture, "").unwrap().matrix), logarithms);
 }
 
 #[test]

@@ -74,7 +74,7 @@ impl Job<'_> {
                 "`markers` needs the raw counts, and only a single block store that was converted with `markers` has them.\nConvert the raw input so, or add --markers=false.",
             ));
         }
-        if dataset.stats.masked > 0 {
+        if dataset.stats.masked > 0 || dataset.matrix.lists() {
             self.context.warn("`markers` takes a missing value as zero.".into());
         }
         Ok(needs.with_markers(dataset.counts.as_ref().unwrap_or(&dataset.matrix).into(), self.kernel, rank))

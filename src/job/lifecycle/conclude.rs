@@ -91,7 +91,7 @@ impl Job<'_> {
         let (slots, score) = if agreed.is_some() {
             drop(run);
             let Projected { slots, score, .. } = engine.project(&target.view, &problem, &point, settings)?;
-            let (last, Spent { passes, seconds }) = (trace[trace.len() - 1], engine.spent());
+            let (last, Spent { passes, seconds, .. }) = (trace[trace.len() - 1], engine.spent());
             trace.push(Step { iteration: last.iteration + 1, passes, seconds, ..last });
             (slots, score)
         } else {
@@ -154,6 +154,7 @@ impl Job<'_> {
         Results {
             samples,
             input_norm: kept.input_norm,
+            reads: spent.reads,
             rank: kept.factors.order.len(),
             solver: kept.solver,
 

@@ -25,6 +25,7 @@ pub struct Results<'a> {
     /// Those of every process.
     pub samples: usize,
     pub input_norm: f64,
+    pub reads: f64,
     pub rank: usize,
     pub solver: Solver,
 
@@ -60,6 +61,7 @@ pub fn memory_needed(rows: usize, rank: usize, double: bool) -> usize {
 /// Called by the first process alone.
 pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Result<Outcome> {
     let (began, Job { context, settings, .. }) = (Instant::now(), job);
+    context.end_stage();
     let mut summary = outline(job, dataset, &results);
     let Results { factors, trace, extras: Extras { markers, .. }, .. } = results;
     let resolved = job.resolved(dataset);
@@ -109,6 +111,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         return Ok(Outcome { summary, trace, home });
     };
 
+    context.end_stage();
     let mut texts = vec![(JOB, job_file(summary.command, &resolved)), (TRACE, trace_csv(&trace))];
     let answers = report::Answers { digests: &digests, markers: markers.as_ref(), usage: &usage };
     texts.push((REPORT, report::page(&summary, &resolved, &trace, &answers)?));
@@ -171,6 +174,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         kernel: job.kernel.name().into(),
         iterations: results.end.iteration,
         passes: results.end.passes,
+        reads: results.reads as usize,
         objective: results.end.objective,
         relative_error: results.end.relative_error,
         stop_reason: results.stop_reason,

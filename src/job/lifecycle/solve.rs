@@ -5,6 +5,7 @@ use indicatif::HumanCount;
 use super::given;
 use super::open::Job;
 use super::publish::memory_needed;
+use crate::config::{Absent, Missing};
 use crate::dataset::Dataset;
 use crate::engine::Engine;
 use crate::engine::needs::Needs;
@@ -14,11 +15,13 @@ use crate::error::{Error, Result};
 use crate::input::{self, Source};
 use crate::kernel::Real;
 use crate::output::folder::{Command, Folder};
+use crate::prepare::Preparation;
 
 impl Job<'_> {
     /// The input, and the samples of all processes.
     pub fn load<'s>(&self, source: &Source<'s>) -> Result<(Dataset<'s>, usize)> {
         let known = self.open_known()?;
+        self.context.end_stage();
         let mut dataset = input::load(source, self.settings, &self.context)?;
         let shares =
             self.context.cluster.gather((dataset.matrix.samples, dataset.matrix.features, dataset.double))?;
@@ -40,6 +43,7 @@ impl Job<'_> {
         let (dataset, samples) = self.load(source)?;
         self.require_values(&dataset)?;
         self.note_if_long(&dataset, 3);
+        self.warn_if_unlisted_are_unknown(&dataset)?;
         if self.fixed() == 0 || rank > self.fixed() {
             require_matrix_rank(rank - self.fixed(), samples, dataset.matrix.features)?;
         }
@@ -55,6 +59,24 @@ impl Job<'_> {
             self.context
                 .note("each row is read as a sample; if each is one entry with its keys, set `triples`");
         }
+    }
+
+    /// A long table with missing values, or one of ratings, seldom means zero by a pair that it leaves out.
+    fn warn_if_unlisted_are_unknown(
+        &self,
+        Dataset { matrix, stats, long_table, .. }: &Dataset<'_>,
+    ) -> Result<()> {
+        let (input, listed) = (&self.settings.input, (stats.nonzeros + stats.masked) as f64);
+        // Counts are mostly 1, and ratings lie in the upper half of a short scale.
+        let are_ratings = (3.0..=10.0).contains(&stats.max) && 2.0 * stats.sum > stats.max * listed;
+        let is_suspect = *long_table
+            && listed < matrix.samples as f64 * matrix.features as f64
+            && (input.missing == Missing::Mask || (are_ratings && Preparation::of(input).is_none()));
+        let is_chosen = input.absent == Absent::Missing || self.settings.assigned.0.contains(&"absent");
+        if self.context.cluster.gather(is_suspect)?.contains(&true) && !is_chosen {
+            self.context.warn("the pairs that the table does not list are fitted as zeros. Set `absent = \"missing\"` if they are unknown, or `absent = \"zero\"` if they are zeros.".into());
+        }
+        Ok(())
     }
 
     /// Refuses an input with nothing to factorise.
@@ -76,6 +98,7 @@ impl Job<'_> {
         let writing = memory_needed(rows, self.settings.rank.unwrap_or(1), dataset.double);
         let needs = self.with_answers(Needs { writing, ..needs }, dataset)?;
         let plan = Plan::make(&needs, dataset, &self.context)?;
+        self.context.end_stage();
         // Only now has the job proved sound enough to replace an earlier one's work.
         let replaced = self.folder.as_ref().filter(|_| !self.settings.resume);
         self.context.cluster.agree(replaced.map_or(Ok(()), Folder::discard_checkpoints))?;

@@ -48,6 +48,7 @@ fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, 
     let end = Step { iteration: 1, passes: 2.0, seconds: 0.5, objective: 1e-30, relative_error: 0.1 };
     let results = Results {
         input_norm: 1.0,
+        reads: 0.0,
         samples: SAMPLES,
         rank: RANK,
         solver: Solver::Hals,

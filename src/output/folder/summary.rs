@@ -53,6 +53,9 @@ pub struct Summary {
     pub iterations: usize,
     /// All of V that was visited, start-up included, over V's size.
     pub passes: f64,
+    /// How many of those were over all of V, and not over a sample of it. A result that lacks it has 0.
+    #[serde(default)]
+    pub reads: usize,
     /// The value being minimised, for the factors that were written.
     #[serde(deserialize_with = "null_is_infinite")]
     pub objective: f64,

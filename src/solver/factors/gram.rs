@@ -51,6 +51,27 @@ pub fn symmetric(lower: &[f64], rank: usize) -> Vec<f64> {
     whole
 }
 
+/// The values in a triangle, which has a symmetric matrix's rows as far as the diagonal.
+pub fn triangle_len(rank: usize) -> usize {
+    rank * (rank + 1) / 2
+}
+
+/// Sets each row of `out`, which are `stride` apart, to the triangle of the outer product of a row of `factor`.
+pub fn outer_products<T: Real>(out: &mut [T], stride: usize, factor: &[T], rank: usize, width: usize) {
+    for (out, row) in out.chunks_exact_mut(stride).zip(factor.chunks_exact(width)) {
+        for i in 0..rank {
+            out[triangle_len(i)..].iter_mut().zip(&row[..=i]).for_each(|(out, &value)| *out = value * row[i]);
+        }
+    }
+}
+
+/// Puts a triangle on and below the diagonal of `lower`.
+pub fn unfold<T: Real>(lower: &mut [f64], triangle: &[T], rank: usize, width: usize) {
+    for (i, row) in lower.chunks_exact_mut(width).take(rank).enumerate() {
+        row[..=i].iter_mut().zip(&triangle[triangle_len(i)..]).for_each(|(out, value)| *out = value.wide());
+    }
+}
+
 pub fn diagonal(square: &[f64]) -> Vec<f64> {
     square.iter().step_by(square.len().isqrt() + 1).copied().collect()
 }

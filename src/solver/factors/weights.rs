@@ -29,6 +29,18 @@ pub enum Origin {
         iterates: Box<[Weights; 3]>,
         leap: Leap,
     },
+    /// The later of two successive iterates, which comes first, pushed on by its ratio to the earlier.
+    Push {
+        iterates: Box<[Weights; 2]>,
+        push: Push,
+    },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Push {
+    pub beta: f64,
+    /// The least that an entry may be, as a share of the largest in its row.
+    pub floor: f64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -60,15 +72,19 @@ impl Weights {
 
     pub fn repad(&mut self, width: usize) {
         self.floor.iter_mut().chain([&mut self.scale]).for_each(|values| values.resize(width, 0.0));
-        if let Origin::Leap { iterates, .. } = &mut self.source {
-            iterates.iter_mut().for_each(|weights| weights.repad(width));
-        }
+        let iterates: &mut [Self] = match &mut self.source {
+            Origin::Leap { iterates, .. } => &mut **iterates,
+            Origin::Push { iterates, .. } => &mut **iterates,
+            _ => &mut [],
+        };
+        iterates.iter_mut().for_each(|weights| weights.repad(width));
     }
 
     pub fn slots(&self) -> Vec<Slot> {
         match &self.source {
             Origin::Ones | Origin::Random { .. } => Vec::new(),
             Origin::Stored(slot) => vec![*slot],
+            Origin::Push { iterates, .. } => iterates.iter().flat_map(Self::slots).collect(),
             Origin::Leap { iterates, .. } => iterates.iter().flat_map(Self::slots).collect(),
         }
     }

@@ -2,16 +2,20 @@
 //!
 //! Several coordinate sweeps reuse each cross product, and the next pass starts from
 //! max(0, W + β(W − W_before)), after Ang and Gillis. The best iterate is kept, so neither a bold
-//! β nor a component on trial can make the result worse.
+//! β nor a component on trial can make the result worse. On large data, `anchor` takes the place of that β.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::anchor::{Anchor, Descent, LEAST_STEPS, Sums};
+use super::momentum::Momentum;
 use super::revive::{Search, Verdict};
+use crate::config::Solver;
 use crate::error::Result;
-use crate::kernel::{Real, vectorised};
-use crate::solver::factors::basis::Basis;
+use crate::kernel::Real;
 use crate::solver::factors::point::Point;
-use crate::solver::factors::weights::Slot;
+use crate::solver::factors::weights::{Slot, Weights};
 use crate::solver::problem::{Problem, Progress, Score};
 use crate::solver::request::{Request, Totals};
 use crate::solver::rules::Rule;
@@ -23,6 +27,8 @@ const LEAST_SWEEPS: usize = 3;
 const MOST_H_SWEEPS: usize = 6;
 const MOST_W_SWEEPS: usize = 12;
 const FIRST_SWEEPS: usize = 20;
+/// Over H, after W has moved on a sample.
+const READ_SWEEPS: usize = 8;
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
@@ -36,28 +42,8 @@ pub struct Auto<T: Real> {
     /// Passes in a row that have each given the best iterate yet.
     streak: usize,
     search: Search<T>,
-}
-
-/// β grows while the objective falls, under a ceiling that remembers where it last rose.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Momentum {
-    beta: f64,
-    ceiling: f64,
-}
-
-impl Momentum {
-    const START: Self = Self { beta: 0.5, ceiling: 1.0 };
-
-    /// The β to extrapolate with, after a step that lowered the objective or did not.
-    fn after(&mut self, fell: bool) -> Option<f64> {
-        let beta = self.beta;
-        *self = if fell {
-            Self { beta: (beta * 1.05).min(self.ceiling), ceiling: (self.ceiling * 1.01).min(1.0) }
-        } else {
-            Self { beta: beta / 1.5, ceiling: beta }
-        };
-        fell.then_some(beta)
-    }
+    #[serde(default)]
+    pub anchor: Option<Anchor<T>>,
 }
 
 /// Sweeps over a factor of `rows` rows that cost a small share of a pass.
@@ -79,7 +65,43 @@ impl<T: Real> Auto<T> {
             momentum: Momentum::START,
             streak: 0,
             search,
+            anchor: None,
         }
+    }
+
+    /// From now on W moves on a sample of this many. `is_warm` says that it has been fitted to it.
+    pub fn use_sample(&mut self, problem: &Problem, samples: usize, is_warm: bool) {
+        self.anchor = Some(Anchor::new(problem, samples));
+        if is_warm {
+            self.search.begin_at_once();
+        }
+    }
+
+    /// The iteration that needs no pass, if one is waiting.
+    pub fn release(&mut self) -> Option<Progress> {
+        let score = self.anchor.as_mut()?.withheld.take()?;
+        (self.best, self.best_score) = (self.next.clone(), Some(score));
+        Some(Progress { iterates: vec![score], exploring: self.search.busy() })
+    }
+
+    /// The steps on a sample of this many, if they are due.
+    pub fn descent(&self, problem: &Problem, samples: usize) -> Option<Descent<T>> {
+        let Anchor { steps, sums, .. } = self.anchor.as_ref().filter(|anchor| anchor.is_due)?;
+        let sums = sums.clone().filter(|sums| sums.width == problem.width)?;
+        Some(Descent::new(
+            problem,
+            samples,
+            Rule::of(Solver::Auto, problem),
+            self.best.bases.clone(),
+            sums,
+            *steps,
+        ))
+    }
+
+    /// Has the next read try where those steps ended.
+    pub fn propose(&mut self, descent: Descent<T>) {
+        self.next = Point { bases: descent.end(), weights: self.best.weights.clone() };
+        self.anchor.iter_mut().for_each(|anchor| anchor.is_due = false);
     }
 
     pub fn points(&mut self) -> Vec<&mut Point<T>> {
@@ -89,7 +111,11 @@ impl<T: Real> Auto<T> {
     pub fn request(&self, problem: &Problem, mut rule: Rule, free: Slot) -> Request<T> {
         let first = self.best_score.is_none();
         // A start may bring a good W and no H at all.
-        rule.sweeps = if first { FIRST_SWEEPS } else { sweeps(problem, problem.samples, MOST_H_SWEEPS) };
+        rule.sweeps = match self.anchor {
+            _ if first => FIRST_SWEEPS,
+            Some(_) => READ_SWEEPS,
+            None => sweeps(problem, problem.samples, MOST_H_SWEEPS),
+        };
         Request { score: first, probe: self.search.probe(), ..Request::new(self.next.clone(), rule, free) }
     }
 
@@ -110,26 +136,49 @@ impl<T: Real> Auto<T> {
         // Below rounding the scores say nothing, and the later iterate is the more exact.
         let improved = fell || score.objective <= T::ROUNDING * problem.magnitude();
         let best = if fell { score } else { old_best };
-        self.best_score = Some(best);
         self.streak = if improved { self.streak + 1 } else { 0 };
+        let was_on_trial = self.search.is_on_trial();
+        let verdict = self.search.review(problem, &point, totals, old_best.objective, score.objective);
+        let before = self.before.take();
+        let is_plain = matches!(verdict, Verdict::Continue) && !self.search.is_on_trial();
+        match &mut self.anchor {
+            Some(anchor) if is_plain && fell => {
+                let halfway = step::halfway_score(problem, &request.point, totals);
+                let has_moved = halfway.objective <= old_best.objective;
+                if has_moved {
+                    self.best = Point {
+                        bases: request.point.bases.clone(),
+                        weights: Weights::stored(request.store, problem.width),
+                    };
+                }
+                self.best_score = Some(if has_moved { halfway } else { old_best });
+                anchor.sums = Some(Arc::new(Sums::of(totals, &point.weights.scale)));
+                (anchor.is_due, anchor.withheld, self.next) = (true, Some(score), point);
+                let exploring = !has_moved || was_on_trial || self.search.busy();
+                return Ok(Progress {
+                    iterates: start.into_iter().chain(self.best_score).collect(),
+                    exploring,
+                });
+            }
+            // The sample misled. It gets fewer steps from the best iterate, and soon none.
+            Some(anchor) if is_plain && !improved && anchor.sums.is_some() => {
+                (anchor.steps, anchor.is_due, self.next) = (anchor.steps / 2, true, self.best.clone());
+                self.anchor.take_if(|anchor| anchor.steps < LEAST_STEPS);
+                return Ok(Progress { iterates: vec![best], exploring: true });
+            }
+            Some(anchor) => (anchor.sums, anchor.is_due) = (None, false),
+            None => {}
+        }
+        self.best_score = Some(best);
         if improved {
             self.best = point.clone();
         }
-
-        let verdict = self.search.review(problem, &point, totals, old_best.objective, score.objective);
-        let before = self.before.take();
         self.next = match verdict {
             Verdict::Replace(changed) => changed,
             Verdict::Retreat => self.best.clone(),
             Verdict::Continue => {
                 self.before = Some((point.clone(), score.objective));
-                let push = before.and_then(|(before, objective)| {
-                    Some((before, self.momentum.after(score.objective <= objective)?))
-                });
-                match push {
-                    Some((before, beta)) => extrapolate(problem, point, &before, beta),
-                    None => point,
-                }
+                self.momentum.onward(problem, before, (point, score.objective))
             }
         };
         Ok(Progress {
@@ -137,18 +186,4 @@ impl<T: Real> Auto<T> {
             exploring: self.streak < 2 || self.search.busy(),
         })
     }
-}
-
-fn extrapolate<T: Real>(problem: &Problem, point: Point<T>, before: &Point<T>, beta: f64) -> Point<T> {
-    let beta = T::of(beta);
-    let built = point.bases.iter().zip(&before.bases).map(|(now, before)| {
-        Basis::build(&now.problem(problem), |places, rows, _| {
-            let (now, before) = (&now.w[places.clone()], &before.w[places]);
-            vectorised!(problem.kernel, _ => for ((out, &now), &before) in rows.iter_mut().zip(now).zip(before) {
-                *out = (now + beta * (now - before)).at_least(T::ZERO);
-            });
-            0.0
-        })
-    });
-    Point::normalised(built, point.weights)
 }

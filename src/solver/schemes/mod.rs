@@ -2,7 +2,10 @@
 //! them between two passes, and makes one step at a time; the loop is the engine's. Checkpoints store the
 //! names of these types' fields and variants, so pin one with `serde(rename)` before renaming it.
 
+pub mod anchor;
 mod auto;
+mod geometric;
+mod momentum;
 mod plain;
 mod revive;
 mod squarem;
@@ -28,6 +31,7 @@ pub enum SolverState<T: Real> {
     Plain(Box<plain::Plain<T>>),
     Squarem(Box<squarem::Squarem<T>>),
     Auto(Box<auto::Auto<T>>),
+    Geometric(Box<geometric::Geometric<T>>),
 }
 
 /// The most copies of (W, H) that a solver holds at once.
@@ -44,6 +48,9 @@ pub fn copies(solver: Solver, loss: Loss) -> (usize, usize) {
 impl<T: Real> SolverState<T> {
     pub fn new(problem: &Problem, solver: Solver, start: Point<T>, squarem_floor: f64, seed: u64) -> Self {
         match solver.under(problem.loss).scheme() {
+            _ if solver == Solver::Auto && problem.loss == Loss::Kl => {
+                Self::Geometric(Box::new(geometric::Geometric::new(start)))
+            }
             Scheme::Plain => Self::Plain(Box::new(plain::Plain::new(start))),
             Scheme::Squarem => Self::Squarem(Box::new(squarem::Squarem::new(start, squarem_floor))),
             Scheme::Auto => Self::Auto(Box::new(auto::Auto::new(start, seed))),
@@ -58,6 +65,7 @@ impl<T: Real> SolverState<T> {
         match self {
             Self::Plain(plain) => plain.request(problem, rule, free[0]),
             Self::Squarem(squarem) => squarem.request(rule, free),
+            Self::Geometric(geometric) => geometric.request(rule, free),
             Self::Auto(auto) => auto.request(problem, rule, free[0]),
         }
     }
@@ -73,7 +81,13 @@ impl<T: Real> SolverState<T> {
             Self::Plain(plain) => plain.absorb(problem, request, totals),
             Self::Squarem(squarem) => squarem.absorb(problem, request, totals),
             Self::Auto(auto) => auto.absorb(problem, request, totals),
+            Self::Geometric(geometric) => geometric.absorb(problem, request, totals),
         }
+    }
+
+    /// The one scheme that can work on a sample.
+    pub fn as_auto(&mut self) -> Option<&mut auto::Auto<T>> {
+        if let Self::Auto(auto) = self { Some(auto) } else { None }
     }
 
     /// The iterate whose score was reported last.
@@ -82,6 +96,7 @@ impl<T: Real> SolverState<T> {
             Self::Plain(plain) => &plain.scored,
             Self::Squarem(squarem) => &squarem.scored,
             Self::Auto(auto) => &auto.best,
+            Self::Geometric(geometric) => &geometric.best,
         }
     }
 
@@ -92,6 +107,7 @@ impl<T: Real> SolverState<T> {
             Self::Plain(plain) => vec![&mut plain.scored, &mut plain.next],
             Self::Squarem(squarem) => squarem.points(),
             Self::Auto(auto) => auto.points(),
+            Self::Geometric(geometric) => geometric.points(),
         };
         let mut distinct: Vec<Arc<Basis<T>>> = Vec::new();
         for point in points {
@@ -112,6 +128,7 @@ impl<T: Real> SolverState<T> {
             Self::Plain(plain) => plain.next.weights.slots(),
             Self::Squarem(squarem) => squarem.slots(),
             Self::Auto(auto) => auto.next.weights.slots(),
+            Self::Geometric(geometric) => geometric.next.weights.slots(),
         });
         slots.sort();
         slots.dedup();

@@ -3,7 +3,7 @@
 //! One pass draws badly fitted samples, whose residuals become candidates. A dead component takes
 //! one at once. Otherwise the next pass measures what each would gain, and the best replaces the
 //! component that would be missed least, if that pays. A swap that does not soon beat the best
-//! iterate is undone. A residual is no use as a component of a tensor, whose dead ones start afresh.
+//! iterate is undone. A residual is no use as a component of a tensor, or of listed entries, whose dead ones start afresh.
 
 use std::sync::Arc;
 
@@ -32,6 +32,8 @@ pub struct Search<T: Real> {
     stage: Stage<T>,
     draws: usize,
     occasions_used: usize,
+    #[serde(default)]
+    seeks_rare: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,7 +54,16 @@ pub enum Verdict<T: Real> {
 
 impl<T: Real> Search<T> {
     pub fn new(seed: u64) -> Self {
-        Self { seed, stage: Stage::Idle, draws: 0, occasions_used: 0 }
+        Self { seed, stage: Stage::Idle, draws: 0, occasions_used: 0, seeks_rare: false }
+    }
+
+    /// For a start that is near its end already, and may lack only what its sample did. The first pass draws.
+    pub fn begin_at_once(&mut self) {
+        (self.stage, self.occasions_used, self.seeks_rare) = (Stage::Draw, OCCASIONS.len(), true);
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        matches!(self.stage, Stage::Trial { .. })
     }
 
     pub fn busy(&self) -> bool {
@@ -61,7 +72,10 @@ impl<T: Real> Search<T> {
 
     pub fn probe(&self) -> Option<Probe<T>> {
         match &self.stage {
-            Stage::Draw => Some(Probe::Draw { seed: random::bits(self.seed, 0, self.draws as u64) }),
+            Stage::Draw => Some(Probe::Draw {
+                seed: random::bits(self.seed, 0, self.draws as u64),
+                seeks_rare: self.seeks_rare,
+            }),
             Stage::Measure(candidates) => Some(Probe::Measure(candidates.clone())),
             Stage::Idle | Stage::Trial { .. } => None,
         }
@@ -85,7 +99,7 @@ impl<T: Real> Search<T> {
             && self.draws < 6 + problem.rank / 2
             && objective > 8.0 * T::ROUNDING * problem.magnitude();
 
-        if problem.order > 2 {
+        if problem.order > 2 || problem.lists() {
             if dead.is_empty() || !may_draw {
                 return Verdict::Continue;
             }

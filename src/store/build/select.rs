@@ -13,6 +13,14 @@ use crate::store::values::{Lines, Values};
 const RUN: usize = 1 << 17;
 
 impl Matrix<'_> {
+    /// Itself if it is dense or packed, and else a packed copy in scratch.
+    pub fn compacted(&self, context: &Context) -> Result<Self> {
+        if self.sparse.is_none() || self.is_packed() {
+            Ok(self.clone())
+        } else {
+            Ok(self.select(|_| true, 0, context)?.0)
+        }
+    }
     /// The samples that `keep` accepts, in this matrix's type and form. Only they are read. The
     /// copy is in RAM if it takes at most `ram_limit` bytes, else in scratch.
     pub fn select(

@@ -23,12 +23,15 @@ struct Tile {
     rows: Range<usize>,
     columns: Range<usize>,
     dtype: Dtype,
+    slab: usize,
     start: usize,
 }
 
 pub struct Transposer<'c> {
     context: &'c Context<'c>,
-    tiles: Mutex<(Spool<'c>, Vec<Tile>)>,
+    /// The tiles, by their first rows. Each slab is freed once it is read, so the rows can take over its pages.
+    slabs: Vec<Mutex<(Spool<'c>, Vec<Tile>)>>,
+    slab_rows: usize,
 }
 
 /// Buffers for one thread to make tiles in.
@@ -40,10 +43,20 @@ pub struct TileBuffer {
 
 impl<'c> Transposer<'c> {
     pub fn new(context: &'c Context<'c>) -> Self {
-        Self {
-            context,
-            tiles: Mutex::new((Spool::new(context.budget.share(Use::Transposing), context), Vec::new())),
-        }
+        Self::of_shape(0, 0, context)
+    }
+
+    /// For a rectangle whose size is known.
+    pub fn of_shape(height: usize, width: usize, context: &'c Context<'c>) -> Self {
+        const HUGE_PAGE: usize = 2 << 20;
+        let count = (height.saturating_mul(width) >> 23).clamp(1, 8);
+        let limit = (context.budget.share(Use::Transposing) / count).saturating_sub(if count > 1 {
+            HUGE_PAGE
+        } else {
+            0
+        });
+        let slabs = (0..count).map(|_| Mutex::new((Spool::new(limit, context), Vec::new()))).collect();
+        Self { context, slabs, slab_rows: height.div_ceil(count).max(1) }
     }
 
     /// Adds equally long runs of neighbouring columns. No value is changed, bad ones included.
@@ -92,19 +105,25 @@ impl<'c> Transposer<'c> {
     }
 
     fn add(&self, rows: Range<usize>, columns: Range<usize>, dtype: Dtype, bytes: &[u8]) -> Result<()> {
-        let (spool, tiles) = &mut *locked(&self.tiles);
+        let slab = (rows.start / self.slab_rows).min(self.slabs.len() - 1);
+        let (spool, tiles) = &mut *locked(&self.slabs[slab]);
         spool.append(&[0; 8][..spool.len().next_multiple_of(8) - spool.len()])?;
-        tiles.push(Tile { rows, columns, dtype, start: spool.len() });
+        tiles.push(Tile { rows, columns, dtype, slab, start: spool.len() });
         spool.append(bytes)
     }
 
     /// Gives `take` the rows of the rectangle that the tiles cover, a few megabytes at a time.
     pub fn finish(self, take: &mut dyn FnMut(Lines<'_>) -> Result<()>) -> Result<()> {
-        let (spool, mut tiles) = unpoisoned(self.tiles.into_inner());
+        let (spools, tiles): (Vec<_>, Vec<_>) =
+            self.slabs.into_iter().map(|slab| unpoisoned(slab.into_inner())).unzip();
+        let mut tiles: Vec<Tile> = tiles.into_iter().flatten().collect();
         // From RAM, panels that stay in cache are best. From disk, the longest reads are.
-        let panel_bytes =
-            self.context.budget.share(Use::Panel).min(if spool.is_on_disk() { 8 << 20 } else { 2 << 20 });
-        let region = spool.finish()?;
+        let panel_bytes = self
+            .context
+            .budget
+            .share(Use::Panel)
+            .min(if spools.iter().any(Spool::is_on_disk) { 8 << 20 } else { 2 << 20 });
+        let mut regions = spools.into_iter().map(Spool::finish).collect::<Result<Vec<_>>>()?;
         let height = tiles.iter().map(|tile| tile.rows.end).max().unwrap_or(0);
         let width = tiles.iter().map(|tile| tile.columns.end).max().unwrap_or(0);
         let dtype = widest(tiles.iter().map(|tile| tile.dtype));
@@ -116,10 +135,11 @@ impl<'c> Transposer<'c> {
             self.context.check_cancelled()?;
             crossed.retain(|tile| tile.rows.end > rows.start);
             crossed.extend(std::iter::from_fn(|| waiting.next_if(|tile| tile.rows.start < rows.end)));
+            regions[..crossed.first().map_or(0, |tile| tile.slab)].fill(Region::Borrowed(&[]));
             let panel = buffer.bytes(rows.len() * row_bytes);
             let each = rows.len().div_ceil(rayon::current_num_threads());
             panel.par_chunks_mut(each * row_bytes).enumerate().try_for_each(|(at, part)| {
-                assemble(&region, &crossed, rows.start + at * each, dtype, row_bytes, part)
+                assemble(&regions, &crossed, rows.start + at * each, dtype, row_bytes, part)
             })?;
             take(Lines::dense(rows.len(), Values { dtype, bytes: panel }))?;
         }
@@ -142,7 +162,7 @@ fn widest(dtypes: impl Iterator<Item = Dtype>) -> Dtype {
 
 /// Fills `out` with the rows from `first_row` on.
 fn assemble(
-    region: &Region<'_>,
+    regions: &[Region<'_>],
     tiles: &[&Tile],
     first_row: usize,
     dtype: Dtype,
@@ -156,7 +176,7 @@ fn assemble(
             continue;
         }
         let at = |row: usize| tile.start + (row - tile.rows.start) * tile.columns.len() * tile.dtype.size();
-        let mut bytes = region.read(at(rows.start)..at(rows.end), &mut buffer)?;
+        let mut bytes = regions[tile.slab].read(at(rows.start)..at(rows.end), &mut buffer)?;
         let len = tile.columns.len() * dtype.size();
         if tile.dtype != dtype {
             let out = widened.bytes(rows.len() * len);

@@ -9,6 +9,7 @@ use crate::runtime::Context;
 use crate::store::checksums::Checksums;
 use crate::store::dtype::{Dtype, Native, with_element};
 use crate::store::matrix::{BlockBuffer, Matrix, SparseIndex};
+use crate::store::packing::{Packer, Word, with_word};
 use crate::store::spool::Spool;
 use crate::store::tally::Tally;
 use crate::store::values::{Lines, ValueBuffer, Values};
@@ -33,14 +34,21 @@ pub fn too_many_features(features: usize) -> Error {
 struct Form {
     dtype: Dtype,
     sparse: bool,
+    /// See [`SparseIndex::lists`].
+    lists: bool,
 }
 
-/// A matrix of a fixed form that grows by whole samples, in RAM until it outgrows its limit.
+/// A matrix of a fixed form that grows by whole samples, in RAM until it outgrows its limit. A sparse one is
+/// packed at that point, and goes to disk when it outgrows the limit again.
 pub struct Appender<'c> {
     form: Form,
     samples: usize,
     features: usize,
+    entries: usize,
+    is_packed: bool,
     ram_limit: usize,
+    home: Option<PathBuf>,
+    context: &'c Context<'c>,
     values: Spool<'c>,
     places: Spool<'c>,
     offsets: Spool<'c>,
@@ -49,24 +57,61 @@ pub struct Appender<'c> {
 impl<'c> Appender<'c> {
     /// An empty matrix of the same form as `matrix`.
     pub fn like(matrix: &Matrix<'_>, ram_limit: usize, context: &'c Context<'c>) -> Self {
-        let form = Form { dtype: matrix.dtype, sparse: matrix.sparse.is_some() };
-        Self::new(form, matrix.features, ram_limit, context)
+        let form = Form { dtype: matrix.dtype, sparse: matrix.sparse.is_some(), lists: matrix.lists() };
+        Self::new(form, matrix.features, ram_limit, None, context)
     }
 
-    fn new(form: Form, features: usize, ram_limit: usize, context: &'c Context<'c>) -> Self {
+    fn new(
+        form: Form,
+        features: usize,
+        ram_limit: usize,
+        home: Option<PathBuf>,
+        context: &'c Context<'c>,
+    ) -> Self {
         let [values, places, offsets] = [(); 3].map(|()| Spool::new(ram_limit, context));
-        Self { form, samples: 0, features, ram_limit, values, places, offsets }
+        let values = values.with_home(home.as_deref());
+        Self {
+            form,
+            samples: 0,
+            features,
+            entries: 0,
+            is_packed: false,
+            ram_limit,
+            home,
+            context,
+            values,
+            places,
+            offsets,
+        }
     }
 
-    fn entries(&self) -> usize {
-        self.values.len() / self.form.dtype.size()
+    /// Stores what it has afresh, in another form.
+    fn rewrite(&mut self, form: Form, is_packed: bool) -> Result<()> {
+        let fresh = Self {
+            is_packed,
+            ..Self::new(form, self.features, self.ram_limit, self.home.clone(), self.context)
+        };
+        let (old, _) = std::mem::replace(self, fresh).finish()?;
+        let (mut buffer, mut done) = (BlockBuffer::default(), 0);
+        while done < old.samples {
+            self.context.check_cancelled()?;
+            let run = old.run_from(done, old.samples, 4 * RUN)?;
+            done = run.end;
+            self.append_any(old.lines(run, &mut buffer)?, false)?;
+        }
+        Ok(())
     }
 
-    /// Goes to disk if `samples` more samples with `entries` values would not fit.
-    fn reserve(&mut self, samples: usize, entries: usize) -> Result<()> {
-        let index = if self.form.sparse { (self.samples + samples + 1) * 8 } else { 0 };
-        let each = self.form.dtype.size() + if self.form.sparse { 4 } else { 0 };
-        if index + (self.entries() + entries) * each > self.ram_limit {
+    /// Whether `bytes` more, and an index for `samples` more, would outgrow RAM.
+    fn is_outgrown(&self, samples: usize, bytes: usize) -> bool {
+        let index =
+            if self.form.sparse { self.places.len() + (self.samples + 2 * samples + 2) * 8 } else { 0 };
+        index + self.values.len() + bytes > self.ram_limit
+    }
+
+    /// Goes to disk if they would.
+    fn reserve(&mut self, samples: usize, bytes: usize) -> Result<()> {
+        if self.is_outgrown(samples, bytes) {
             self.values.spill()?;
             if self.form.sparse {
                 self.places.spill()?;
@@ -76,17 +121,42 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
+    fn append_packed(&mut self, lines: Lines<'_>) -> Result<()> {
+        let (dtype, pieces): (_, Vec<_>) = (self.form.dtype, lines.pieces(RUN / 2).collect());
+        let records: Vec<_> = pieces
+            .into_par_iter()
+            .map(|piece| with_word!(dtype.size(), W => records::<W>(piece, dtype)))
+            .collect();
+        for (starts, bytes) in records {
+            self.reserve(starts.len(), bytes.len())?;
+            let starts: Vec<u64> = starts.iter().map(|start| (self.values.len() + start) as u64).collect();
+            self.places.append(bytemuck::cast_slice(&starts))?;
+            self.values.append(&bytes)?;
+        }
+        Ok(())
+    }
+
     /// Adds lines that are dense or sparse as the matrix is.
     pub fn append(&mut self, lines: Lines<'_>) -> Result<()> {
         let (values, dtype) = (lines.values, self.form.dtype);
-        self.reserve(lines.count, values.count())?;
+        if !self.form.sparse {
+            self.reserve(lines.count, values.count() * dtype.size())?;
+        } else if !self.is_packed
+            && self.is_outgrown(lines.count, values.count() * (dtype.size() + 4) + self.ram_limit / 3)
+        {
+            // The last third is for the packed copy.
+            self.rewrite(self.form, true)?;
+        }
+        let before = self.entries as u64;
+        (self.samples, self.entries) = (self.samples + lines.count, self.entries + values.count());
         if let Some((offsets, places)) = lines.index {
-            let before = self.entries() as u64;
             let out = self.offsets.extend(lines.count * 8)?.as_chunks_mut().0;
             out.iter_mut().zip(offsets).for_each(|(to, at)| *to = (at - offsets[0] + before).to_ne_bytes());
+            if self.is_packed {
+                return self.append_packed(lines);
+            }
             self.places.append(bytemuck::cast_slice(places))?;
         }
-        self.samples += lines.count;
         if values.dtype == dtype && (values.count() <= RUN || self.values.is_on_disk()) {
             return self.values.append(values.bytes);
         }
@@ -96,7 +166,7 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
-    /// Adds lines of either kind. `has_zeros` says whether sparse ones spell out any zero.
+    /// Adds lines of either kind. `has_zeros` says whether sparse ones spell out any value that is not stored.
     fn append_any(&mut self, lines: Lines<'_>, has_zeros: bool) -> Result<()> {
         match (self.form.sparse, lines.index.is_some()) {
             (false, false) => self.append(lines),
@@ -108,7 +178,8 @@ impl<'c> Appender<'c> {
 
     fn append_nonzeros<E: Native>(&mut self, lines: Lines<'_>) -> Result<()> {
         let pieces: Vec<_> = lines.pieces(RUN).collect();
-        let pieces: Vec<_> = pieces.into_par_iter().map(nonzeros::<E>).collect();
+        let pieces: Vec<_> =
+            pieces.into_par_iter().map(|piece| nonzeros::<E>(piece, self.form.lists)).collect();
         pieces.iter().try_for_each(|(offsets, places, values)| {
             self.append(Lines::sparse(offsets, places, values.as_slice().into()))
         })
@@ -117,7 +188,7 @@ impl<'c> Appender<'c> {
     fn append_filled(&mut self, lines: Lines<'_>) -> Result<()> {
         let (dtype, features) = (self.form.dtype, self.features);
         let mut buffer = ValueBuffer::default();
-        self.reserve(lines.count, lines.count * features)?;
+        self.reserve(lines.count, lines.count * features * dtype.size())?;
         for line in (0..lines.count).map(|line| lines.slice(line..line + 1)) {
             let values = buffer.bytes(line.values.count() * dtype.size());
             line.values.convert_into(dtype, values);
@@ -138,8 +209,17 @@ impl<'c> Appender<'c> {
     pub fn finish(mut self) -> Result<(Matrix<'static>, Option<Checksums>)> {
         let mut sparse = None;
         if self.form.sparse {
-            self.offsets.append(&(self.entries() as u64).to_ne_bytes())?;
-            sparse = Some(SparseIndex { offsets: self.offsets.finish()?, features: self.places.finish()? });
+            self.offsets.append(&(self.entries as u64).to_ne_bytes())?;
+            if self.is_packed {
+                self.places.append(&(self.values.len() as u64).to_ne_bytes())?;
+            }
+            let (packed, lists) = (self.is_packed.then_some(self.entries), self.form.lists);
+            sparse = Some(SparseIndex {
+                offsets: self.offsets.finish()?,
+                features: self.places.finish()?,
+                packed,
+                lists,
+            });
         }
         let (values, checksums) = self.values.finish_at_home()?;
         let (samples, features, dtype) = (self.samples, self.features, self.form.dtype);
@@ -147,7 +227,22 @@ impl<'c> Appender<'c> {
     }
 }
 
-fn nonzeros<E: Native>(lines: Lines<'_>) -> (Vec<u64>, Vec<u32>, Vec<E>) {
+/// Where each sparse line's record starts, and the records.
+fn records<W: Word>(lines: Lines<'_>, dtype: Dtype) -> (Vec<usize>, Vec<u8>) {
+    let mut values = vec![W::zeroed(); lines.values.count()];
+    lines.values.convert_into(dtype, bytemuck::cast_slice_mut(&mut values));
+    let (places, mut packer, mut bytes) =
+        (lines.index.unwrap_or_default().1, Packer::new(), Vec::with_capacity(3 * values.len()));
+    let starts = (0..lines.count).map(|line| {
+        let (start, entries) = (bytes.len(), lines.start(line)..lines.start(line + 1));
+        packer.pack(&places[entries.clone()], &values[entries], &mut bytes);
+        start
+    });
+    (starts.collect(), bytes)
+}
+
+/// Or, for a matrix that `lists` its entries, all that are not masked.
+fn nonzeros<E: Native>(lines: Lines<'_>, lists: bool) -> (Vec<u64>, Vec<u32>, Vec<E>) {
     let all = lines.values.typed::<E>();
     let (mut offsets, mut places, mut values) = (vec![0], vec![0; all.len()], vec![E::zeroed(); all.len()]);
     let mut kept = 0;
@@ -157,7 +252,7 @@ fn nonzeros<E: Native>(lines: Lines<'_>) -> (Vec<u64>, Vec<u32>, Vec<E>) {
         for (at, &value) in all[start..lines.start(line + 1)].iter().enumerate() {
             places[kept] = lines.index.map_or(at as u32, |(_, given)| given[start + at]);
             values[kept] = value;
-            kept += usize::from(value.as_f64() != 0.0);
+            kept += usize::from(if lists { !value.as_f64().is_nan() } else { value.as_f64() != 0.0 });
         }
         offsets.push(kept as u64);
     }
@@ -176,7 +271,8 @@ pub struct Written {
 pub struct MatrixWriter<'c> {
     context: &'c Context<'c>,
     float: Dtype,
-    home: Option<PathBuf>,
+    /// What sparse lines do not list is missing.
+    absent_is_missing: bool,
     /// The samples that will come, and their entries if they are sparse, where these are known.
     expected: (usize, Option<u64>),
     tally: Tally,
@@ -190,13 +286,31 @@ impl<'c> MatrixWriter<'c> {
             return Err(too_many_features(features));
         }
         let float = if double { Dtype::F64 } else { Dtype::F32 };
-        let stored = Appender::new(Form { dtype: Dtype::U8, sparse: false }, features, ram_limit, context);
-        Ok(Self { context, float, home: None, expected: (0, None), tally: Tally::default(), stored })
+        let stored = Appender::new(
+            Form { dtype: Dtype::U8, sparse: false, lists: false },
+            features,
+            ram_limit,
+            None,
+            context,
+        );
+        Ok(Self {
+            context,
+            float,
+            absent_is_missing: false,
+            expected: (0, None),
+            tally: Tally::default(),
+            stored,
+        })
     }
 
     /// See [`Spool::with_home`].
-    pub fn with_home(self, home: Option<PathBuf>) -> Self {
-        Self { home, ..self }
+    pub fn with_home(mut self, home: Option<PathBuf>) -> Self {
+        self.stored.home = home;
+        self
+    }
+
+    pub fn with_absent_missing(self, absent_is_missing: bool) -> Self {
+        Self { absent_is_missing, ..self }
     }
 
     /// Announces the size of the whole, so that a lack of scratch space shows at once.
@@ -224,6 +338,14 @@ impl<'c> MatrixWriter<'c> {
         if self.float == Dtype::F32 && tally.max > f64::from(f32::MAX) {
             return Err(self.too_large(lines, tally.max));
         }
+        if self.absent_is_missing && lines.index.is_some() && !self.stored.form.lists {
+            if !first {
+                return Err(Error::data(
+                    "some parts of the input are dense and some are sparse, so `absent` has no one meaning.\nSave them all in one form.",
+                ));
+            }
+            self.stored.form.lists = true;
+        }
         self.tally = self.tally.then(tally);
         // A margin around the threshold keeps data that lies near it from being rewritten often.
         let entries = match (first, self.stored.form.sparse) {
@@ -233,16 +355,21 @@ impl<'c> MatrixWriter<'c> {
         };
         let form = self.form_for(entries, self.samples() + lines.count);
         if first || form != self.stored.form {
-            self.rewrite(form)?;
+            self.stored.rewrite(form, false)?;
             self.check_space(self.samples() + lines.count)?;
         }
-        self.stored.append_any(lines, tally.entries() < tally.count)
+        self.stored.append_any(
+            lines,
+            if form.lists { tally.missing.count > 0 } else { tally.entries() < tally.count },
+        )
     }
 
     fn form_for(&self, entries: u64, samples: usize) -> Form {
+        let lists = self.stored.form.lists;
         Form {
+            lists,
             dtype: self.tally.narrowest(self.float),
-            sparse: suits_sparse(entries, samples, self.features()),
+            sparse: lists || suits_sparse(entries, samples, self.features()),
         }
     }
 
@@ -250,7 +377,7 @@ impl<'c> MatrixWriter<'c> {
     fn check_space(&self, seen: usize) -> Result<()> {
         let ((samples, entries), form) = (self.expected, self.stored.form);
         let guess = self.tally.entries() as f64 / seen as f64 * samples as f64 / 2.0;
-        let sparse = |entries: f64| entries * (form.dtype.size() + 4) as f64 + samples as f64 * 8.0;
+        let sparse = |entries: f64| entries * 2.0 + samples as f64 * 16.0;
         let dense = samples as f64 * self.features() as f64 * form.dtype.size() as f64;
         let bytes = match entries {
             Some(entries) => dense.min(sparse(entries as f64)),
@@ -261,20 +388,6 @@ impl<'c> MatrixWriter<'c> {
             return Ok(());
         }
         self.context.require_scratch(bytes.saturating_sub(self.stored.values.len()))
-    }
-
-    fn rewrite(&mut self, form: Form) -> Result<()> {
-        let mut fresh = Appender::new(form, self.features(), self.stored.ram_limit, self.context);
-        fresh.values = fresh.values.with_home(self.home.as_deref());
-        let (old, _) = std::mem::replace(&mut self.stored, fresh).finish()?;
-        let (mut buffer, mut done) = (BlockBuffer::default(), 0);
-        while done < old.samples {
-            self.context.check_cancelled()?;
-            let run = old.run_from(done, old.samples, 4 * RUN)?;
-            done = run.end;
-            self.stored.append_any(old.lines(run, &mut buffer)?, false)?;
-        }
-        Ok(())
     }
 
     fn too_large(&self, lines: Lines<'_>, value: f64) -> Error {
@@ -291,7 +404,7 @@ impl<'c> MatrixWriter<'c> {
     pub fn finish(mut self) -> Result<Written> {
         let form = self.form_for(self.tally.entries(), self.samples());
         if form != self.stored.form {
-            self.rewrite(form)?;
+            self.stored.rewrite(form, false)?;
         }
         let (matrix, checksums) = self.stored.finish()?;
         Ok(Written { matrix, checksums })

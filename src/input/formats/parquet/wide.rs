@@ -44,7 +44,8 @@ pub fn read(
         wave.iter().try_for_each(|run| send_labels(file, table, run, label_rows, sink))?;
 
         let (bands, workers) = plan(file, features, wave, context)?;
-        let (transposer, next) = (Transposer::new(context), AtomicUsize::new(0));
+        let height = wave.iter().map(|run| run.rows.len()).sum();
+        let (transposer, next) = (Transposer::of_shape(height, features.len(), context), AtomicUsize::new(0));
         (0..workers).into_par_iter().try_for_each(|_| {
             let mut buffer = TileBuffer::default();
             let mut bands_left = std::iter::from_fn(|| bands.get(next.fetch_add(1, Relaxed)));
