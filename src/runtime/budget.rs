@@ -32,8 +32,10 @@ pub enum Use {
     /// A text table's header, which is described before anything else is held.
     ColumnNames,
     ArrowBatch,
-    /// A footer or a page.
+    /// The most for a page, or for what a footer says of one row group.
     ParquetPiece,
+    /// A whole footer, beyond which a part of it is held at a time.
+    ParquetFooter,
     /// The readers of a wide table's columns.
     OpenColumns,
 }
@@ -58,7 +60,7 @@ impl Budget {
             Labels | Panel | Line => 1,
             Gathering => 2,
             FeatureKeys | Buffer => 4,
-            Matrix | Transposing | OpenColumns => 8,
+            Matrix | Transposing | OpenColumns | ParquetFooter => 8,
             Sorting | SampleKeys | ArrowBatch => 12,
             TensorKeys | ParquetPiece => 16,
             ColumnNames => 32,

@@ -132,6 +132,15 @@ impl<'c> Pending<'c> {
         Ok((transposer, buffer))
     }
 
+    pub fn sorter(&mut self, expected: Option<u64>, context: &'c Context<'c>) -> Result<&mut Sorter<'c>> {
+        if let Self::Nothing = self {
+            let sorter = Sorter::new(context.budget.share(Use::Sorting), context);
+            sorter.expect(expected.unwrap_or(0))?;
+            *self = Self::Sparse(sorter);
+        }
+        if let Self::Sparse(sorter) = self { Ok(sorter) } else { Err(mixed()) }
+    }
+
     /// Sorts entries. `position` gives the sample and the feature of each, or `None` to drop it.
     pub fn sort(
         &mut self,
@@ -140,12 +149,7 @@ impl<'c> Pending<'c> {
         expected: Option<u64>,
         context: &'c Context<'c>,
     ) -> Result<()> {
-        if let Self::Nothing = self {
-            let sorter = Sorter::new(context.budget.share(Use::Sorting), context);
-            sorter.expect(expected.unwrap_or(0))?;
-            *self = Self::Sparse(sorter);
-        }
-        let Self::Sparse(sorter) = self else { return Err(mixed()) };
+        let sorter = self.sorter(expected, context)?;
         with_element!(values.dtype, E => values.typed::<E>().iter().enumerate().try_for_each(|(entry, value)| {
             position(entry).map_or(Ok(()), |(sample, feature)| sorter.push(sample, feature, value.as_f64()))
         }))

@@ -1,6 +1,7 @@
 //! Numbers the keys of a long table, which are integers or text.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -44,19 +45,26 @@ impl Codes {
             DataType::Dictionary(_, values) => values,
             other => other,
         };
-        let interner = || Interner { builder: StringDictionaryBuilder::new(), distinct: 0, bytes: 0 };
         Self {
             name: name.into(),
             original: original.clone(),
-            text: (!original.is_numeric()).then(interner),
+            text: (!original.is_numeric()).then(Interner::new),
             limit,
         }
     }
 
-    /// `first_row` and `path` are for messages.
-    pub fn encode(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u64>> {
-        let (name, path) = (&self.name, path.display());
-        let bad = |why: &str| Error::data(format!("the key column \"{name}\" of {path} {why}"));
+    fn refusal(&self, path: &Path, why: &str) -> Error {
+        Error::data(format!("the key column \"{}\" of {} {why}", self.name, path.display()))
+    }
+
+    fn cast(&self, keys: &ArrayRef, to: &DataType, path: &Path) -> Result<ArrayRef> {
+        cast_exactly(keys, to)
+            .map_err(|why| self.refusal(path, &format!("cannot be read: {why}.\nKeys are integers or text.")))
+    }
+
+    /// Checks some keys, and gives them if they are text. `first_row` and `path` are for messages.
+    pub fn as_text(&self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Option<StringArray>> {
+        let (name, bad) = (&self.name, |why: &str| self.refusal(path, why));
         if let Some(row) = keys.logical_nulls().and_then(|nulls| nulls.iter().position(|valid| !valid)) {
             return Err(bad(&format!(
                 "has a missing key at row {}, counting from 0.\nDrop that row.",
@@ -68,16 +76,28 @@ impl Codes {
                 format!("holds {}, and in the first part it holds {}", keys.data_type(), self.original);
             return Err(bad(&format!("{kinds}.\nSave every part's keys as one type.")));
         }
-        let exact = |to: &DataType| {
-            cast_exactly(keys, to)
-                .map_err(|why| bad(&format!("cannot be read: {why}.\nKeys are integers or text.")))
-        };
-        if let Some(interner) = &mut self.text {
-            let codes = interner.encode(exact(&DataType::Utf8)?.as_string());
-            return codes
-                .filter(|_| interner.resident() <= self.limit)
-                .ok_or_else(|| too_many(name, self.limit));
+        self.text
+            .as_ref()
+            .map(|_| Ok(self.cast(keys, &DataType::Utf8, path)?.as_string().clone()))
+            .transpose()
+    }
+
+    /// Whether the text has outgrown its limit.
+    pub fn is_full(&self) -> bool {
+        self.text.as_ref().is_some_and(|text| text.resident() > self.limit || text.bytes > 15 << 27)
+    }
+
+    /// The text so far, in the order of its codes, which begin afresh.
+    pub fn take_text(&mut self) -> Option<StringArray> {
+        let mut old = std::mem::replace(self.text.as_mut()?, Interner::new());
+        Some(old.builder.finish().values().as_string().clone())
+    }
+
+    pub fn encode(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u64>> {
+        if let Some((keys, interner)) = self.as_text(keys, first_row, path)?.zip(self.text.as_mut()) {
+            return interner.encode(&keys).ok_or_else(|| too_many(&self.name, self.limit));
         }
+        let (bad, exact) = (|why: &str| self.refusal(path, why), |to: &DataType| self.cast(keys, to, path));
         let origin = self.origin();
         if let Some(codes) = integers(keys).filter(|_| origin == SIGN) {
             return Ok(codes.into_iter().map(|key| key as u64 ^ SIGN).collect());
@@ -118,12 +138,15 @@ impl Codes {
 fn too_many(name: &str, limit: usize) -> Error {
     Error::settings(format!(
         "the distinct keys in column \"{name}\" take more than the {} that the budget leaves for them.\n\
-         Raise `memory`. Samples with integer keys take none, so put such a column first in `triples`.",
+         Raise `memory`. The samples' keys may be any number, so put the column with most first in `triples`.",
         indicatif::HumanBytes(limit as u64)
     ))
 }
 
 impl Interner {
+    fn new() -> Self {
+        Self { builder: StringDictionaryBuilder::new(), distinct: 0, bytes: 0 }
+    }
     fn encode(&mut self, keys: &StringArray) -> Option<Vec<u64>> {
         let mut previous = None;
         let codes = keys.iter().flatten().map(|key| {
@@ -198,7 +221,7 @@ impl Distinct {
     }
 
     fn is_full(&self) -> bool {
-        self.large.len() > (self.codes.limit / 64).min(1 << 31)
+        self.codes.is_full() || self.large.len() > (self.codes.limit / 64).min(1 << 31)
     }
 
     fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
@@ -249,15 +272,20 @@ impl Distinct {
     }
 }
 
-/// Counts a column's distinct keys. Integers that outgrow their limit go through a sort.
+/// Counts a column's distinct keys. Those that outgrow their limit go through a sort, text as 96 bits of its hash.
 pub struct KeyCount<'c> {
     distinct: Distinct,
     overflow: Sorter<'c>,
+    hashers: [RandomState; 2],
 }
 
 impl<'c> KeyCount<'c> {
     pub fn new(codes: Codes, context: &'c Context<'c>) -> Self {
-        Self { overflow: Sorter::new(codes.limit / 4, context), distinct: Distinct::new(codes) }
+        Self {
+            overflow: Sorter::new(codes.limit / 4, context),
+            distinct: Distinct::new(codes),
+            hashers: Default::default(),
+        }
     }
 
     pub fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<()> {
@@ -266,14 +294,19 @@ impl<'c> KeyCount<'c> {
     }
 
     fn spill(&mut self) -> Result<()> {
-        self.distinct.large.drain().try_for_each(|(code, _)| self.overflow.push(code, 0, 1.0))
+        let Some(text) = self.distinct.codes.take_text() else {
+            return self.distinct.large.drain().try_for_each(|(code, _)| self.overflow.push(code, 0, 1.0));
+        };
+        (self.distinct.small, self.distinct.large) = Default::default();
+        let mut hashes = text.iter().map(|key| self.hashers.each_ref().map(|hasher| hasher.hash_one(key)));
+        hashes.try_for_each(|[row, column]| self.overflow.push(row, column as u32, 1.0))
     }
 
     pub fn finish(mut self) -> Result<usize> {
         self.spill()?;
         let mut count = self.distinct.count();
         self.overflow.finish(&mut |rows| {
-            count += rows.keys.len();
+            count += rows.columns.len();
             Ok(())
         })?;
         Ok(count)

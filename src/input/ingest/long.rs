@@ -1,14 +1,15 @@
 //! A long table: one row for each entry, with the keys of its sample and its feature.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch, StringArray};
 
 use super::assemble::{Pending, SampleWriter, push_untidy};
-use super::keys::Decoder;
-use super::keys::{Codes, Distinct};
+use super::keys::{Codes, Decoder, Distinct};
 use super::naming::Naming;
 use super::screen::{Flaw, Screen};
+use super::spilled_keys::Piles;
 use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::input::names::warn_of_twins;
@@ -23,6 +24,8 @@ pub struct LongTable<'c> {
     samples: Codes,
     features: Distinct,
     entries: Pending<'c>,
+    /// The entries that have come since the samples' keys outgrew RAM, and the code for the next.
+    spilled: Option<(Piles<'c>, u64)>,
 }
 
 /// Rows of a long table, and where they are from.
@@ -77,19 +80,38 @@ impl<'c> LongTable<'c> {
         let key_columns = if swapped { [1, 0] } else { [0, 1] };
         let samples = first.codes(key_columns[0], context.budget.share(Use::SampleKeys));
         let features = Distinct::new(first.codes(key_columns[1], context.budget.share(Use::FeatureKeys)));
-        Self { context, key_columns, samples, features, entries: Pending::Nothing }
+        Self { context, key_columns, samples, features, entries: Pending::Nothing, spilled: None }
     }
 
     /// `expected` is the number of entries that the file declares.
     pub fn push(&mut self, rows: Rows<'_>, screen: Screen, expected: Option<u64>) -> Result<()> {
         let [samples, features] = self.key_columns.map(|column| rows.batch.column(column));
+        if let Some((piles, next)) = &mut self.spilled {
+            let keys = self.samples.as_text(samples, rows.first, rows.path)?;
+            let (features, values, mut mended) =
+                (self.features.number(features, rows.first, rows.path)?, rows.values()?, Vec::new());
+            let values = screen.pass(values.values(), &mut mended).map_err(|flaw| rows.refuse(&flaw))?;
+            for ((key, feature), value) in keys.iter().flatten().flatten().zip(features).zip(values.widened())
+            {
+                piles.push(key.as_bytes(), *next, feature, value)?;
+                *next += 1;
+            }
+            return Ok(());
+        }
         let (samples, features) = rayon::join(
             || self.samples.encode(samples, rows.first, rows.path),
             || self.features.number(features, rows.first, rows.path),
         );
         let (samples, features, values, mut mended) = (samples?, features?, rows.values()?, Vec::new());
         let values = screen.pass(values.values(), &mut mended).map_err(|flaw| rows.refuse(&flaw))?;
-        self.entries.sort(values, |entry| Some((samples[entry], features[entry])), expected, self.context)
+        self.entries.sort(values, |entry| Some((samples[entry], features[entry])), expected, self.context)?;
+        if self.samples.is_full()
+            && let Some(known) = self.samples.take_text()
+        {
+            warn_of_twins(&known, "sample", self.context);
+            self.spilled = Some((Piles::new(&known, self.context)?, known.len() as u64));
+        }
+        Ok(())
     }
 
     /// Stores a sample for each key, labelled with it, and gives the names of the features.
@@ -105,9 +127,16 @@ impl<'c> LongTable<'c> {
         if let Decoder::Text(keys) = &samples {
             warn_of_twins(keys, "sample", self.context);
         }
+        let texts = self
+            .spilled
+            .map(|(piles, _)| piles.finish(self.entries.sorter(None, self.context)?))
+            .transpose()?;
         self.entries.drain(&mut |rows| {
-            let labels =
-                RecordBatch::try_from_iter([(&name, samples.keys(&rows.keys))]).map_err(Error::data)?;
+            let keys = match &texts {
+                Some(texts) => Arc::new(texts.take_keys(rows)?),
+                None => samples.keys(&rows.keys),
+            };
+            let labels = RecordBatch::try_from_iter([(&name, keys)]).map_err(Error::data)?;
             naming.label_samples(&labels, path, self.context)?;
             rows.columns.iter_mut().for_each(|feature| *feature = features.rank_of(*feature));
             let lines = Lines::sparse(&rows.offsets, &rows.columns, rows.values.as_slice().into());

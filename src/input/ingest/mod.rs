@@ -9,7 +9,8 @@ pub mod long;
 pub mod naming;
 pub mod position;
 pub mod screen;
-pub mod survey;
+pub mod spilled_keys;
+mod survey;
 
 pub use assemble::{Pending, SampleWriter};
 pub use collector::{Collector, Wanted};

@@ -98,7 +98,27 @@ fn csv_tables() {
         InputSettings { triples: ["name", "x", "y"].map(String::from).into(), ..plain() },
         InputSettings { columns: vec!["*".into(), "".into()], delimiter: Some(",".into()), ..plain() },
     ];
+    // Its commonest row is a quote that never closes, which has no cell.
+    for settings in &settings {
+        assert!(Recorder::of_bytes(csv::read, b"\"x\" sep=;\n\" 1 2\r\n\"2\"1 3 4\r\"\n", settings).is_err());
+    }
     fuzz_reader(csv::read, &seeds.map(Vec::from), &settings);
+}
+
+/// So small a budget has the footer walked.
+#[test]
+fn parquet_footers() {
+    let folder = super::Folder::new();
+    let path = folder.parquet("v.parquet", &super::wide(&super::sample(40, 2, 1), 0), 2);
+    let whole = std::fs::read(&path).unwrap();
+    let len = bytemuck::pod_read_unaligned::<u32>(&whole[whole.len() - 8..][..4]) as usize;
+    let (values, footer) = whole[..whole.len() - 8].split_at(whole.len() - 8 - len);
+    fuzz(&[footer.to_vec()], |footer, _| {
+        std::fs::write(&path, [values, footer, &(footer.len() as u32).to_le_bytes(), b"PAR1"].concat())
+            .unwrap();
+        let context = super::context(super::TIGHT);
+        crate::input::load(&crate::Source::files(), &super::settings(&path, ""), &context).map(drop)
+    });
 }
 
 #[test]

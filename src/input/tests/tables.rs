@@ -165,6 +165,35 @@ fn text_keys_label_samples_in_the_order_that_they_come() {
 }
 
 #[test]
+fn text_keys_that_outgrow_the_budget_give_the_same_samples_and_are_counted() {
+    let (folder, entries) = (Folder::new(), 0..20_000u64);
+    let draw = |stream: u64, at: u64, below: u64| crate::random::bits(1, stream, at) % below;
+    let user =
+        |at: u64| Some(draw(0, at, 4000)).map(|user| format!("{}é{user}", "x".repeat(user as usize % 150)));
+    let batch = table(vec![
+        ("user", Arc::new(entries.clone().map(user).collect::<StringArray>())),
+        ("item", Arc::new(entries.clone().map(|at| draw(1, at, 3)).collect::<UInt64Array>())),
+        ("n", Arc::new(entries.clone().map(|at| 0.1 * draw(2, at, 99) as f64).collect::<Float64Array>())),
+    ]);
+    let (path, triples) = (folder.parquet("v.parquet", &batch, 500), "triples = ['user', 'item', 'n']");
+    let mut seen = std::collections::HashSet::new();
+    let users: Vec<_> = entries.filter_map(user).filter(|user| seen.insert(user.clone())).collect();
+    assert_eq!(labels_of(&open(&path, triples).unwrap()), users);
+    let found = crate::input::survey(&Source::files(), &settings(&path, triples), &context(TIGHT)).unwrap();
+    assert_eq!((found.samples, found.features), (users.len(), 3));
+}
+
+#[test]
+fn a_footer_that_outgrows_the_budget_is_read_a_few_row_groups_at_a_time() {
+    let (folder, values) = (Folder::new(), sample(1200, 40, 1));
+    let path = folder.parquet("v.parquet", &wide(&values, 0), 2);
+    let bytes = fs::read(&path).unwrap();
+    assert!(bytemuck::pod_read_unaligned::<u32>(&bytes[bytes.len() - 8..][..4]) > 3 << 19);
+    let dataset = open(&path, "").unwrap();
+    assert_eq!((values_of(&dataset.matrix), labels_of(&dataset)), (values, numbered("s", 0..1200)));
+}
+
+#[test]
 fn parts_are_read_in_natural_order_and_matched_by_name() {
     let (folder, values) = (Folder::new(), sample(30, 3, 1));
     let part =

@@ -142,6 +142,7 @@ impl Outline {
         if row.open_quote {
             // It counts as data, so that the reader reaches it and reports it.
             (outline.numbers, outline.used) = (outline.texts + 1, outline.used.max(1));
+            outline.cells = outline.cells.max(1);
         }
         Self { end: row.at, ..outline }
     }

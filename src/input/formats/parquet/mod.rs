@@ -1,6 +1,8 @@
 //! Apache Parquet: a column for each feature, one vector column, or a long table.
 
 mod file;
+mod footer;
+mod groups;
 mod stream;
 mod wide;
 

@@ -64,7 +64,7 @@ pub fn read(
         {
             let reader_bytes =
                 columns.iter().map(|&column| file.reader_bytes(run, column, context)).sum::<Result<_>>()?;
-            let batch_rows = label_rows.min(BATCH / file.values_per_row(run, &columns));
+            let batch_rows = label_rows.min(BATCH / file.values_per_row(run, &columns)?);
             let batches = Some(file.batches(run, &columns, batch_rows)?);
             lanes.push_back(Lane { batches, ready: Vec::new(), ready_bytes: 0, reader_bytes });
         }

@@ -40,7 +40,7 @@ pub fn read(
         let first_row = first.rows.start;
         let small =
             rest.partition_point(|run| run.rows.end - first_row < threads * LEAST_WORK / features.len());
-        let wave = rest.split_off(..rest.len().min(small + 1)).unwrap_or_default();
+        let wave = rest.split_off(..rest.len().min(small + 1).min(file.runs_together())).unwrap_or_default();
         wave.iter().try_for_each(|run| send_labels(file, table, run, label_rows, sink))?;
 
         let (bands, workers) = plan(file, features, wave, context)?;

@@ -1,0 +1,181 @@
+//! The descriptions of a file's row groups: all at once, or a window at a time where the budget cannot hold them.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use arrow::datatypes::{DataType, Schema, TimeUnit};
+use indicatif::HumanBytes;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::basic::Type;
+use parquet::errors::ParquetError;
+use parquet::file::metadata::ParquetStatisticsPolicy::SkipAll;
+use parquet::file::metadata::{
+    ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader,
+};
+
+use super::footer::Footer;
+use crate::error::{Error, Result};
+use crate::input::locate::{ByteSource, guarded};
+use crate::runtime::{BASE_MEMORY, Context, Use, locked};
+
+/// A footer takes about this many times its size while it is parsed.
+const FOOTER_GROWTH: usize = 6;
+/// The windows that stay decoded. As many again may be in use by readers.
+const KEPT: usize = 2;
+
+pub struct Groups<'p> {
+    source: &'p ByteSource,
+    /// It describes the schema, and the first window or all the groups.
+    pub opening: ArrowReaderMetadata,
+    /// The rows of each group.
+    pub rows: Vec<usize>,
+    windows: Option<Windows>,
+}
+
+struct Windows {
+    footer: Footer,
+    /// The groups in each.
+    len: usize,
+    /// By their first groups, the latest last.
+    recent: Mutex<VecDeque<(usize, ArrowReaderMetadata)>>,
+}
+
+impl<'p> Groups<'p> {
+    pub fn open(source: &'p ByteSource, context: &Context) -> Result<Self> {
+        let (path, room) = (source.name(), context.budget.share(Use::ParquetFooter));
+        let closing = source.piece(source.size().saturating_sub(8), 8).unwrap_or_default();
+        let large = closing
+            .strip_suffix(b"PAR1")
+            .and_then(|len| Some(u64::from(u32::from_le_bytes(len.try_into().ok()?))));
+        let large = large.filter(|&len| len + 8 < source.size() && len as usize * FOOTER_GROWTH > room);
+        let footer = large
+            .map(|len| {
+                guarded(path, "Parquet", || Footer::walk(source, source.size() - 8 - len..source.size() - 8))
+            })
+            .transpose()?;
+        let mut windows = None;
+        if let Some(footer) = footer {
+            let size = |range: &Range<u64>| (range.end - range.start) as usize * FOOTER_GROWTH;
+            let group = footer.groups.iter().map(|group| size(&group.0)).max().unwrap_or(0);
+            let least = group + footer.around.iter().map(size).sum::<usize>();
+            let (copies, whole) = (2 * KEPT + 1, size(&(footer.around[0].start..footer.around[1].end)));
+            require_budget(
+                whole.min(least * copies),
+                "footer",
+                "write it with one vector column",
+                path,
+                context,
+            )?;
+            let len = 1 + (room / copies).saturating_sub(least) / group.max(1);
+            windows = (least * copies < whole).then(|| Windows { footer, len, recent: Mutex::default() });
+        }
+        guarded(path, "Parquet", || {
+            let opening = match &windows {
+                Some(windows) => windows.decode(0, source)?,
+                None => described(
+                    ParquetMetaDataReader::new()
+                        .with_metadata_options(Some(options()))
+                        .parse_and_finish(source)?,
+                )?,
+            };
+            let rows: Vec<i64> = match &windows {
+                Some(windows) => windows.footer.groups.iter().map(|group| group.1).collect(),
+                None => opening.metadata().row_groups().iter().map(|group| group.num_rows()).collect(),
+            };
+            let total = rows.iter().try_fold(0i64, |sum, &rows| sum.checked_add(rows).filter(|_| rows >= 0));
+            let rows = rows.into_iter().map(|rows| rows as usize).collect();
+            total
+                .map(|_| Self { source, opening, rows, windows })
+                .ok_or(ParquetError::General("a row count is impossible".into()))
+        })
+    }
+
+    /// What describes a group, and the group's place in that.
+    pub fn find(&self, group: usize) -> Result<(ArrowReaderMetadata, usize)> {
+        let Some(windows) = self.windows.as_ref().filter(|windows| group >= windows.len) else {
+            return Ok((self.opening.clone(), group));
+        };
+        let (first, mut recent) = (group / windows.len * windows.len, locked(&windows.recent));
+        let found = recent.iter().position(|window| window.0 == first).and_then(|at| recent.remove(at));
+        if recent.len() == KEPT {
+            recent.pop_front();
+        }
+        let decode = || guarded(self.source.name(), "Parquet", || windows.decode(first, self.source));
+        let window = found.map_or_else(decode, |window| Ok(window.1))?;
+        recent.push_back((first, window.clone()));
+        Ok((window, group - first))
+    }
+
+    /// The most groups that should be worked on together.
+    pub fn together(&self) -> usize {
+        self.windows.as_ref().map_or(usize::MAX, |windows| windows.len)
+    }
+}
+
+impl Windows {
+    fn decode(&self, first: usize, source: &ByteSource) -> Result<ArrowReaderMetadata, ParquetError> {
+        let groups = first..self.footer.groups.len().min(first + self.len);
+        let bytes = self.footer.with_only(groups.clone(), source)?;
+        let metadata = ParquetMetaDataReader::decode_metadata_with_options(&bytes, Some(&options()))?;
+        if metadata.num_row_groups() != groups.len() {
+            return Err(ParquetError::General("its footer is malformed".into()));
+        }
+        described(metadata)
+    }
+}
+
+fn options() -> ParquetMetaDataOptions {
+    ParquetMetaDataOptions::new()
+        .with_column_stats_policy(SkipAll)
+        .with_size_stats_policy(SkipAll)
+        .with_encoding_stats_policy(SkipAll)
+}
+
+fn described(metadata: ParquetMetaData) -> Result<ArrowReaderMetadata, ParquetError> {
+    let start =
+        |chunk: &ColumnChunkMetaData| chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
+    if metadata
+        .row_groups()
+        .iter()
+        .flat_map(|group| group.columns())
+        .any(|chunk| start(chunk).min(chunk.compressed_size()) < 0)
+    {
+        return Err(ParquetError::General("a column's place is impossible".into()));
+    }
+    with_far_dates(ArrowReaderMetadata::try_new(metadata.into(), ArrowReaderOptions::new())?)
+}
+
+/// Reads INT96 times in microseconds, as Spark writes them. In nanoseconds those beyond 2262 would wrap.
+fn with_far_dates(metadata: ArrowReaderMetadata) -> Result<ArrowReaderMetadata, ParquetError> {
+    let (mut fields, leaves) = (metadata.schema().fields().to_vec(), metadata.parquet_schema());
+    let old: Vec<_> = (0..leaves.num_columns())
+        .filter(|&leaf| leaves.column(leaf).physical_type() == Type::INT96)
+        .collect();
+    if old.is_empty() {
+        return Ok(metadata);
+    }
+    for root in old.into_iter().map(|leaf| leaves.get_column_root_idx(leaf)) {
+        if let DataType::Timestamp(TimeUnit::Nanosecond, zone) = fields[root].data_type().clone() {
+            Arc::make_mut(&mut fields[root]).set_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone));
+        }
+    }
+    let schema = Schema::new(fields).with_metadata(metadata.schema().metadata().clone());
+    ArrowReaderMetadata::try_new(
+        metadata.metadata().clone(),
+        ArrowReaderOptions::new().with_schema(schema.into()),
+    )
+}
+
+pub fn require_budget(bytes: usize, what: &str, remedy: &str, path: &Path, context: &Context) -> Result<()> {
+    if bytes <= context.budget.share(Use::ParquetPiece).max(8 << 20) {
+        return Ok(());
+    }
+    Err(Error::settings(format!(
+        "the {what} of {} takes about {} to read, which is too much for the budget.\nRaise `memory` to {}MiB, or {remedy}.",
+        path.display(),
+        HumanBytes(bytes as u64),
+        bytes.saturating_mul(2).saturating_add(BASE_MEMORY).div_ceil(1 << 20)
+    )))
+}

@@ -1,0 +1,137 @@
+//! The text keys of a long table's samples, once they outgrow RAM.
+//!
+//! Entries wait in scratch, in piles by the hash of their key, so that each pile's keys can be coded alone. A key's
+//! code rises with its first appearance, and its entries keep their order, so the result is the same as from RAM.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+
+use arrow::array::StringArray;
+
+use crate::error::{Error, Result};
+use crate::runtime::{Context, Use};
+use crate::store::{Region, SortedRows, Sorter, Spool, ValueBuffer};
+
+const PILES: usize = 8;
+/// In place of a feature: a record that only gives a key its code, or a sorted entry that says where the key's text is.
+const KEY: u32 = u32::MAX;
+/// What a key takes in the table beside its text, as the table doubles.
+const KEY_BYTES: usize = 112;
+
+/// A record's code, value, feature and length of key. The key follows.
+type Head = [u32; 6];
+
+pub struct Piles<'c> {
+    piles: Vec<Spool<'c>>,
+    hasher: RandomState,
+    context: &'c Context<'c>,
+}
+
+impl<'c> Piles<'c> {
+    /// `known` are the keys so far, in the order of their codes.
+    pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
+        let mut piles = Self::empty(context);
+        known
+            .iter()
+            .flatten()
+            .zip(0..)
+            .try_for_each(|(key, code)| piles.push(key.as_bytes(), code, KEY, 0.0))?;
+        Ok(piles)
+    }
+
+    fn empty(context: &'c Context<'c>) -> Self {
+        Self {
+            piles: (0..PILES).map(|_| Spool::new(0, context)).collect(),
+            hasher: RandomState::new(),
+            context,
+        }
+    }
+
+    /// The key gets `code` if this is its first entry, so that must be above all codes so far.
+    pub fn push(&mut self, key: &[u8], code: u64, feature: u32, value: f64) -> Result<()> {
+        let head: Head = bytemuck::cast([code, value.to_bits(), bytemuck::cast([feature, key.len() as u32])]);
+        let pile = &mut self.piles[self.hasher.hash_one(key) as usize % PILES];
+        pile.append(bytemuck::bytes_of(&head)).and_then(|()| pile.append(key))
+    }
+
+    /// Gives `sorter` the entries under their keys' codes.
+    pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Texts> {
+        let (context, mut texts) = (self.context, Spool::new(0, self.context));
+        let mut waiting = self.into_regions()?;
+        while let Some(pile) = waiting.pop() {
+            let (mut codes, mut bytes, mut rest) =
+                (HashMap::<Box<[u8]>, u64>::new(), 0, Self::empty(context));
+            for_each_record(&pile, context, |key, own, feature, value| {
+                let code = match codes.get(key) {
+                    Some(&code) => code,
+                    None if bytes > context.budget.share(Use::SampleKeys) / 2 => {
+                        return rest.push(key, own, feature, value);
+                    }
+                    None => {
+                        bytes += key.len() + KEY_BYTES;
+                        codes.insert(key.into(), own);
+                        sorter.push(own, KEY, texts.len() as f64)?;
+                        texts.append(&(key.len() as u32).to_ne_bytes()).and_then(|()| texts.append(key))?;
+                        own
+                    }
+                };
+                if feature == KEY { Ok(()) } else { sorter.push(code, feature, value) }
+            })?;
+            waiting.extend(rest.into_regions()?);
+        }
+        texts.finish().map(Texts)
+    }
+
+    fn into_regions(self) -> Result<Vec<Region<'static>>> {
+        self.piles.into_iter().filter(|pile| pile.len() > 0).map(Spool::finish).collect()
+    }
+}
+
+fn for_each_record(
+    pile: &Region<'_>,
+    context: &Context,
+    mut take: impl FnMut(&[u8], u64, u32, f64) -> Result<()>,
+) -> Result<()> {
+    let mut held = Vec::new();
+    pile.for_each_piece(|piece| {
+        held.extend_from_slice(piece);
+        let mut rest = &held[..];
+        while let Some((head, after)) = rest.split_first_chunk::<{ size_of::<Head>() }>()
+            && let [code, value, last] = bytemuck::cast::<_, [u64; 3]>(*head)
+            && let [feature, len] = bytemuck::cast::<_, [u32; 2]>(last)
+            && let Some((key, after)) = after.split_at_checked(len as usize)
+        {
+            take(key, code, feature, f64::from_bits(value))?;
+            rest = after;
+        }
+        held.drain(..held.len() - rest.len());
+        context.check_cancelled()
+    })
+}
+
+/// Each key once, after its length.
+pub struct Texts(Region<'static>);
+
+impl Texts {
+    /// The keys of sorted rows. It takes out the entry that ends each and says where its key is.
+    pub fn take_keys(&self, rows: &mut SortedRows) -> Result<StringArray> {
+        const USUAL: usize = 128;
+        let (mut keys, mut buffer, mut start) = (Vec::new(), ValueBuffer::default(), 0);
+        for row in 0..rows.keys.len() {
+            let last = rows.offsets[row + 1] as usize - 1;
+            let at = rows.values[last] as usize;
+            let mut bytes = self.0.read(at..self.0.len().min(at + USUAL), &mut buffer)?;
+            let end = 4 + bytemuck::pod_read_unaligned::<u32>(&bytes[..4]) as usize;
+            if end > USUAL {
+                bytes = self.0.read(at..at + end, &mut buffer)?;
+            }
+            keys.push(String::from_utf8(bytes[4..end].into()).map_err(Error::system)?);
+            rows.columns.copy_within(start..last, start - row);
+            rows.values.copy_within(start..last, start - row);
+            (rows.offsets[row + 1], start) = ((last - row) as u64, last + 1);
+        }
+        rows.columns.truncate(start - keys.len());
+        rows.values.truncate(start - keys.len());
+        Ok(keys.into())
+    }
+}
