@@ -35,7 +35,8 @@ class Run:
     @property
     def iteration(self) -> float:
         """The median time of an iteration, after the first."""
-        ends = [step["seconds"] for step in self.trace[1:]]
+        # An iteration that took no pass is counted with the one before it.
+        ends = list({step["passes"]: step["seconds"] for step in self.trace[1:]}.values())
         return statistics.median(later - earlier for earlier, later in zip(ends, ends[1:], strict=False))
 
 

@@ -142,7 +142,8 @@ def store(bench: Bench) -> None:
 
 def listed(bench: Bench) -> None:
     generator = np.random.default_rng(0)
-    h, w = generator.random((100_000, 10)), generator.random((5000, 10))
+    # Half of each factor is zero. Without that, one component alone would come within 10%.
+    h, w = (generator.uniform(-1, 1, (rows, 10)).clip(0) for rows in (100_000, 5000))
     known = scipy.sparse.random_array((len(h), len(w)), density=0.02, format="csr", rng=generator).tocoo()
     known.data = np.einsum("ik,ik->i", h[known.row], w[known.col]).astype(np.float32)
     scipy.sparse.save_npz(bench.work / "listed.npz", known.tocsr(), compressed=False)
@@ -154,15 +155,13 @@ def listed(bench: Bench) -> None:
         return float(np.linalg.norm((fitted - truth)[unlisted]) / np.linalg.norm(truth[unlisted]))
 
     own, plain = bench.side_by_side(
-        *(
-            partial(lambda flag: bench.iterate(f"listed.npz --rank 10 --absent {flag}").iteration, flag)
-            for flag in ("missing", "zero")
-        )
+        lambda: bench.iterate("listed.npz --rank 10 --absent missing").iteration,
+        lambda: bench.iterate("listed.npz --rank 10 --solver hals").iteration,
     )
     row = {
         "100,000 × 5,000, rank 10, 2% listed": '`absent = "missing"`',
-        "error of the unlisted entries": f"{statistics.median(map(error, SEEDS)):.2%}",
+        "error of the unlisted entries": f"{statistics.median(map(error, SEEDS)):.3%}",
         "an iteration": duration(own),
-        "in unmasked ones": f"{own / plain:.1f}",
+        "in unmasked ones of `hals`": f"{own / plain:.1f}",
     }
     table([row])
