@@ -67,7 +67,7 @@ fn reports_render_on_a_phone_with_no_console_error_and_no_request() {
 
     sandbox.succeed("generate planted v.npy --samples 200 --features 36 --rank 3 --noise 0.05");
     sandbox.write("cube.bin", (1..=120).collect::<Vec<u8>>());
-    crate::answers::tumours(&sandbox, 6);
+    crate::solving::answers::tumours(&sandbox, 6);
     for (job, text) in [
         ("transform catalogue.tsv tumours.tsv --recipe signatures --group-by sample", "T>G"),
         ("fit v.npy --rank 3 --recipe single-cell --restarts 3", "stability: "),

@@ -3,10 +3,10 @@
 use ndarray::{Array2, Zip, s};
 use nmfstream::{Outcome, Source};
 
-use crate::iterates::least_memory;
 use crate::matrices::*;
-use crate::plain;
 use crate::program::Sandbox;
+use crate::solving::iterates::least_memory;
+use crate::solving::plain;
 
 /// `truth`, with NaN for all but about `share` of its entries.
 pub fn partly(truth: &Array2<f64>, share: f64) -> Array2<f64> {
@@ -105,7 +105,7 @@ fn every_solver_lowers_the_loss_over_the_listed_entries_and_reports_it() {
 #[test]
 fn with_every_entry_listed_the_iterates_are_the_usual_ones() {
     let (sandbox, data) = (Sandbox::new(), sparse(1, (50, 20), 0.7));
-    let (_, start) = crate::iterates::given_start(&sandbox, data.dim(), 4);
+    let (_, start) = crate::solving::iterates::given_start(&sandbox, data.dim(), 4);
     let penalised = [
         "solver=hals l1_h=0.1 l2_h=0.2",
         "solver=mu l1_w=0.1 l2_h=0.2",

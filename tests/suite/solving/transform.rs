@@ -4,8 +4,8 @@ use ndarray::{Array2, Axis, s};
 use nmfstream::{Model, Outcome, Source, StopReason};
 
 use crate::matrices::*;
-use crate::plain;
 use crate::program::Sandbox;
+use crate::solving::plain;
 
 fn transform(model: &Model, data: &Array2<impl nmfstream::Element>) -> Outcome {
     nmfstream::transform(model, &settings(""), &Source::array(data.view()), &()).unwrap()

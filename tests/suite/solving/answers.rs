@@ -4,8 +4,8 @@ use ndarray::{Array1, Array2, Axis, s};
 use nmfstream::{Model, Outcome, Source};
 
 use crate::matrices::*;
-use crate::plain::violation;
 use crate::program::Sandbox;
+use crate::solving::plain::violation;
 
 fn summing_to_one(values: &Array2<f64>, axis: usize) -> Array2<f64> {
     values

@@ -5,7 +5,7 @@ use nmfstream::{ErrorKind, Outcome, Source, StopReason};
 
 use crate::matrices::*;
 use crate::program::Sandbox;
-use crate::survival::CancelAfter;
+use crate::running::survival::CancelAfter;
 
 fn counts(shape: (usize, usize), rank: usize) -> Array2<f64> {
     (planted(1, shape, rank) * random(3, shape) * 3.0).mapv(f64::floor)

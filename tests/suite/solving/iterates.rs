@@ -6,8 +6,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::matrices::*;
-use crate::plain;
 use crate::program::{Ran, Sandbox, in_repository};
+use crate::solving::plain;
 
 /// Writes a random start, and returns it with the settings that name it.
 pub fn given_start(

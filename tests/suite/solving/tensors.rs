@@ -6,10 +6,10 @@ use arrow::array::{ArrayRef, Float64Array, Int64Array};
 use ndarray::{ArrayD, Dimension};
 use nmfstream::{Outcome, Source};
 
-use crate::iterates::least_memory;
 use crate::matrices::*;
-use crate::plain::{self, Factors};
 use crate::program::Sandbox;
+use crate::solving::iterates::least_memory;
+use crate::solving::plain::{self, Factors};
 
 fn factors(outcome: &Outcome) -> Factors {
     (1..=outcome.summary().shape.len())

@@ -1,7 +1,7 @@
 //! The headline promise: the peak resident size, as the kernel reports it, stays within `memory`.
 
-use crate::iterates::least_memory;
 use crate::program::Sandbox;
+use crate::solving::iterates::least_memory;
 
 /// Runs a job and gives its peak in MiB. The summary has it from the kernel's high-water mark.
 fn peak(sandbox: &Sandbox, job: &str) -> f64 {

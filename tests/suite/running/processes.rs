@@ -85,7 +85,10 @@ fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
     write_npy(&sandbox.path("H.npy"), &random(3, (9001, 3)));
     assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 6", &[2]);
     assert_same(&sandbox, "fit v.npy --rank 3 --max-iterations 4 --loss kl", &[2]);
-    sandbox.write("v.mtx", crate::listed::matrix_market(&crate::listed::partly(&noisy((200, 30), 3), 0.5)));
+    sandbox.write(
+        "v.mtx",
+        crate::solving::listed::matrix_market(&crate::solving::listed::partly(&noisy((200, 30), 3), 0.5)),
+    );
     assert_same(&sandbox, "fit v.mtx --absent missing --rank 3 --max-iterations 4", &[3]);
     assert_same(
         &sandbox,

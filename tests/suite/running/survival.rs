@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use nmfstream::{ErrorKind, Event, Observer, Source};
 
-use crate::iterates::least_memory;
 use crate::matrices::*;
 use crate::program::{Ran, Sandbox, in_repository};
+use crate::solving::iterates::least_memory;
 
 /// The factors, or none where there is no finished result.
 fn factors(sandbox: &Sandbox, folder: &str) -> Option<[Vec<u8>; 2]> {

@@ -1,0 +1,8 @@
+//! From files to the matrix that is fitted.
+
+mod formats;
+mod generate;
+mod inputs;
+mod names;
+mod plausible;
+mod preparation;

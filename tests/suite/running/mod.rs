@@ -1,0 +1,8 @@
+//! What a job promises, whatever it fits.
+
+mod command_line;
+mod memory;
+mod processes;
+mod reruns;
+mod result_folder;
+pub mod survival;

@@ -1,0 +1,12 @@
+//! What the solvers find.
+
+pub mod answers;
+mod auto;
+mod cases;
+pub mod iterates;
+pub mod listed;
+mod model;
+pub mod plain;
+mod real_data;
+mod tensors;
+mod transform;
