@@ -54,10 +54,9 @@ def topics(bench: Bench, matrix: Path, names: Path) -> None:
 def in_scanpy(path: Path) -> None:
     cells = anndata.AnnData(scipy.sparse.load_npz(path))
     scanpy.pp.filter_genes(cells, min_cells=3)
-    scaled = scanpy.pp.log1p(scanpy.pp.normalize_total(cells, copy=True))
-    variable = scanpy.pp.highly_variable_genes(
-        cells if scaled is None else scaled, n_top_genes=2000, inplace=False
-    )
+    scaled = scanpy.pp.normalize_total(cells, copy=True)
+    scanpy.pp.log1p(scaled)
+    variable = scanpy.pp.highly_variable_genes(scaled, n_top_genes=2000, inplace=False)
     scanpy.pp.scale(cells[:, variable.highly_variable.to_numpy()].copy(), zero_center=False)
 
 
