@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import datasets
@@ -81,20 +81,25 @@ def read_rate(path: Path) -> float:
 
 
 def small_budget(bench: Bench) -> None:
-    path = standard(bench)
+    """The system caches a file in pages whose size depends on how the file came into the cache."""
+    path = bench.generate("uniform", "written.npy", 256_000, 1000)
     job, eighth = f"{path} --rank 16 --solver inom", path.stat().st_size // 8
-    free, tight = bench.side_by_side(
-        lambda: bench.iterate(job).iteration, lambda: bench.iterate(f"{job} --memory {eighth}").iteration
-    )
-    table(
-        [
-            {
-                "no limit": duration(free),
-                "one eighth of the file": duration(tight),
-                "share of the speed": f"{free / tight:.0%}",
-            }
-        ]
-    )
+
+    def row(name: str, *steps: Callable[[Path], object]) -> dict[str, object]:
+        for step in steps:
+            step(path)
+        tight, free = bench.side_by_side(
+            lambda: bench.iterate(f"{job} --memory {eighth}").iteration, lambda: bench.iterate(job).iteration
+        )
+        return {
+            "the file was cached": name,
+            "no limit": duration(free),
+            "one eighth of the file": duration(tight),
+            "share of the speed": f"{free / tight:.0%}",
+        }
+
+    table([row("as it was written"), row("by a plain read", read_rate), row("by the job itself", _evict)])
+    path.unlink()
 
 
 def cold(bench: Bench) -> None:

@@ -26,7 +26,9 @@ def _programs(bench: Bench) -> list[Bench]:
     return [bench, dataclasses.replace(bench, program=bench.before)] if bench.before else [bench]
 
 
-def _fits(bench: Bench, name: str, path: Path, flags: str, cold: bool = False) -> dict[str, object]:
+def _fits(
+    bench: Bench, name: str, path: Path, flags: str, cold: bool = False, rounds: int = 1
+) -> dict[str, object]:
     def fit(program: Bench, seed: int) -> Run:
         job = f"fit {path} {flags} --seed {seed}"
         if not cold:
@@ -45,11 +47,11 @@ def _fits(bench: Bench, name: str, path: Path, flags: str, cold: bool = False) -
 
     if not cold:
         disk.read_rate(path)
-    rounds = [[fit(program, seed) for program in _programs(bench)] for seed in SEEDS]
+    pairs = [[fit(program, seed) for program in _programs(bench)] for seed in [*SEEDS] * rounds]
     row: dict[str, object] = {"job": name}
-    row |= dict(zip(("now", "before"), map(cell, zip(*rounds, strict=True)), strict=False))
+    row |= dict(zip(("now", "before"), map(cell, zip(*pairs, strict=True)), strict=False))
     if bench.before:
-        times = [statistics.median(run.seconds for run in runs) for runs in zip(*rounds, strict=True)]
+        times = [statistics.median(run.seconds for run in runs) for runs in zip(*pairs, strict=True)]
         row["speed"] = f"{times[1] / times[0]:.2f}×"
     return row
 
@@ -71,9 +73,9 @@ def from_disk(bench: Bench) -> None:
 def small(bench: Bench) -> None:
     def row(data: datasets.Data, more: str = "") -> dict[str, object]:
         path, _, flags = data.arguments.partition(" ")
-        return _fits(
-            bench, f"{data.name}, rank {data.rank}", bench.work / path, f"{flags} --rank {data.rank} {more}"
-        )
+        name, flags = f"{data.name}, rank {data.rank}", f"{flags} --rank {data.rank} {more}"
+        # Short runs are noisy, so each seed is run several times.
+        return _fits(bench, name, bench.work / path, flags, rounds=1 if more else 2 * bench.repeats)
 
     table(map(row, chain(datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True))))
     table(row(data, "--loss kl") for data in chain(datasets.pbmc(False), datasets.news_counts()))

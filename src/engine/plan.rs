@@ -20,7 +20,7 @@ pub struct Plan {
     pub h_in_ram: bool,
     /// V's files are read through a mapping, and may all become resident.
     pub mapped: bool,
-    /// If not, each thread maps a window of V at a time, which is faster than reading it.
+    /// If not, each thread may map a window of V at a time, where that is faster than reading it.
     pub windowed: bool,
     /// A thread has a second set of sums, so that it need not wait for a slower one.
     pub relaxed: bool,

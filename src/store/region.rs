@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use memmap2::{Mmap, UncheckedAdvice};
 
@@ -60,6 +60,16 @@ impl SteadyFile {
             "{} changed while it was being read.\nLet whatever writes it finish, then run again.",
             self.path.display()
         ))
+    }
+
+    /// Whether the byte at `at` can be read with no wait for the disk.
+    #[cfg(target_os = "linux")]
+    fn is_cached(&self, at: usize) -> bool {
+        use std::os::fd::AsRawFd;
+        let mut byte = 0u8;
+        let into = libc::iovec { iov_base: (&raw mut byte).cast(), iov_len: 1 };
+        // SAFETY: the descriptor is open, and the call writes at most that one byte.
+        unsafe { libc::preadv2(self.file.as_raw_fd(), &into, 1, at as _, libc::RWF_NOWAIT) == 1 }
     }
 
     fn active_map(&self) -> Option<&Mmap> {
@@ -153,6 +163,35 @@ impl Region<'_> {
         }
     }
 
+    /// Whether mapping a window costs less than copying it, by trying both. That depends on the size of the
+    /// pages in which the system caches the file, which it does not tell.
+    pub fn is_quicker_mapped(&self) -> bool {
+        const TRIAL: usize = WINDOW / 2;
+        const PIECE: usize = TRIAL / 16;
+        if !matches!(self, Self::File { file, len, .. } if file.map.is_some() && *len >= 2 * TRIAL) {
+            return false;
+        }
+        let (trial, mut buffer) = (self.len() / 2..self.len() / 2 + TRIAL, ValueBuffer::default());
+        let mut copy = || {
+            let began = Instant::now();
+            trial.clone().step_by(PIECE).for_each(|at| drop(self.read(at..at + PIECE, &mut buffer)));
+            began.elapsed()
+        };
+        // The bytes arrive as those of a pass will.
+        self.read_ahead(trial.clone());
+        let copying = copy().min(copy());
+        self.set_mapped(true);
+        let map = || {
+            let (began, mut window) = (Instant::now(), 0..0);
+            self.slide(&mut window, trial.clone(), trial.end);
+            self.slide(&mut window, 0..0, 0);
+            began.elapsed()
+        };
+        let mapping = map().min(map());
+        self.set_mapped(false);
+        mapping < copying
+    }
+
     /// Moves a window of mapped pages on until it holds `wanted`, but not past `limit`. With `wanted`
     /// empty it closes the window. Nothing happens unless reads go through the mapping.
     pub fn slide(&self, window: &mut Range<usize>, wanted: Range<usize>, limit: usize) {
@@ -190,9 +229,15 @@ impl Region<'_> {
             // The kernel cuts each request to the device's read-ahead size.
             const REQUEST: usize = 1 << 20;
             for from in range.clone().step_by(REQUEST) {
-                let (at, len) = ((start + from) as _, REQUEST.min(range.end - from) as _);
+                let (at, len) = (start + from, REQUEST.min(range.end - from));
+                // Advice has a cost for each page, even one that is there.
+                if file.is_cached(at + len - 1) {
+                    continue;
+                }
                 // SAFETY: the descriptor is open, and advice touches none of our memory.
-                unsafe { libc::posix_fadvise(file.file.as_raw_fd(), at, len, libc::POSIX_FADV_WILLNEED) };
+                unsafe {
+                    libc::posix_fadvise(file.file.as_raw_fd(), at as _, len as _, libc::POSIX_FADV_WILLNEED)
+                };
             }
         }
     }
@@ -205,5 +250,36 @@ impl Region<'_> {
     /// The bytes that this region keeps in a file.
     pub fn on_disk(&self) -> usize {
         if let Self::File { len, .. } = self { *len } else { 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn windows_and_copies_give_the_bytes_of_the_file() {
+        let bytes: Vec<u8> = (0..3 * WINDOW + 777).map(|at| (at % 251) as u8).collect();
+        let (mut file, path, start) = (tempfile::tempfile().unwrap(), PathBuf::from("v"), 136);
+        file.write_all(&bytes).unwrap();
+        // SAFETY: the file has no name, so nothing can shorten it.
+        let (map, stamp) = (unsafe { Mmap::map(&file) }.ok(), stamp(&file, &path).unwrap());
+        let file = Arc::new(SteadyFile { file, path, stamp, map, use_map: AtomicBool::new(false) });
+        let (len, mut buffer) = (bytes.len() - start, ValueBuffer::default());
+        let region = Region::File { file: file.clone(), start, len };
+
+        region.is_quicker_mapped();
+        assert!(file.active_map().is_none(), "the trial leaves nothing mapped");
+        for mapped in [true, false] {
+            region.set_mapped(mapped);
+            let mut window = 0..0;
+            for tile in crate::store::values::steps(0..len, 300_000) {
+                region.slide(&mut window, tile.clone(), len);
+                assert_eq!(window.contains(&(tile.end - 1)), mapped);
+                assert!(region.read(tile.clone(), &mut buffer).unwrap() == &bytes[start..][tile]);
+            }
+        }
     }
 }

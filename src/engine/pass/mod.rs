@@ -132,7 +132,8 @@ impl Engine<'_> {
         let stripes = blocks.chunks_mut(STRIPE).chain([lines]);
         let stripes =
             stripes.map(|totals| Stripe { turn: AtomicUsize::new(0), totals: Mutex::new(totals) }).collect();
-        let windowed = self.plan.windowed && view.matrix.sparse.is_none();
+        let windowed =
+            self.plan.windowed && view.matrix.sparse.is_none() && view.matrix.values.is_quicker_mapped();
         let map = |mapped: bool| windowed.then(|| view.matrix.values.set_mapped(mapped));
         map(true);
         let pass = Pass {
