@@ -46,8 +46,8 @@ impl<'a, T: Real> Ahead<'a, T> {
         if let Some(&feature) = self.features.next() {
             let (row, len) =
                 (self.factor.wrapping_add(feature as usize * self.width), VECTORS * T::Vector::<S>::LEN);
-            // The hardware brings the line after each.
-            (0..len).step_by(128 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
+            // Every line, since only some processors bring the next one unasked.
+            (0..len).step_by(64 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
         }
     }
 }
