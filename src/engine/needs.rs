@@ -4,10 +4,9 @@ use crate::config::{Init, Loss, Settings, Solver};
 use crate::dataset::Dataset;
 use crate::kernel::{Kernel, PATCH, SPARSE_TILE, tile_rows};
 use crate::runtime::BASE_MEMORY;
-use crate::solver::factors::gram;
 use crate::solver::init::nndsvd;
 use crate::solver::schemes::anchor::sample_size;
-use crate::solver::{CANDIDATES, piece_len, schemes};
+use crate::solver::{CANDIDATES, SumLayout, piece_len, schemes};
 use crate::store::Matrix;
 
 /// For checkpoints, and for what the allocator keeps of freed memory.
@@ -102,11 +101,7 @@ impl Needs {
         let probes = solvers.contains(&Solver::Auto);
         // On a sample, `auto` holds the exact sums, their shift, one more W, and the sample's places and weights.
         let sample = sample_size(samples, features, rank).filter(|_| probes && !masked && !shape.lists);
-        let own = match loss {
-            _ if !shape.lists => 0,
-            Loss::Frobenius => shape.width(kernel, gram::triangle_len(rank)),
-            Loss::Kl => width,
-        };
+        let own = if shape.lists { shape.width(kernel, SumLayout::own_len(loss, rank)) } else { 0 };
 
         let sketch = if settings.init_w.is_none() && matches!(settings.init, Init::Auto | Init::Nndsvd) {
             shape.width(kernel, nndsvd::sketch_rank(rank, usize::MAX, features))

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::config::Loss;
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, Real};
 use crate::store::Stats;
 
 /// What is being factorised, over all processes and in the engine's units.
@@ -41,6 +41,11 @@ impl Problem {
     pub fn mean(&self) -> f64 {
         self.stats.sum
             / if self.lists() { self.stats.listed as f64 } else { self.cells - self.stats.masked as f64 }
+    }
+
+    /// Whether a later iterate should replace the best. Below rounding the scores say nothing, and the later is the more exact.
+    pub fn improves<T: Real>(&self, later: Score, best: Score) -> bool {
+        later.objective <= best.objective || later.objective <= T::ROUNDING * self.magnitude()
     }
 
     /// The size of the terms that cancel in the objective, which rounding is relative to.

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::factors::gram;
 use super::factors::point::Point;
 use super::factors::weights::{Slot, Weights};
 use super::modes::Contraction;
 use super::rules::Rule;
+use crate::config::Loss;
 use crate::kernel::{Aligned, Real};
 
 /// The directions that one search for a missing component tries. It fills whole vectors.
@@ -99,6 +101,14 @@ pub struct SumLayout {
 }
 
 impl SumLayout {
+    /// The values in a row of [`Block::Own`], before padding.
+    pub fn own_len(loss: Loss, rank: usize) -> usize {
+        match loss {
+            Loss::Frobenius => gram::triangle_len(rank),
+            Loss::Kl => rank,
+        }
+    }
+
     pub fn block(self, block: Block) -> Range<usize> {
         if let Block::Own = block {
             let start = self.block(Block::Cross).end;

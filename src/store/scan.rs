@@ -104,6 +104,13 @@ pub struct Stats {
     pub listed: u64,
 }
 
+impl Stats {
+    /// No value is missing, whether masked or unlisted.
+    pub fn is_complete(&self) -> bool {
+        self.masked + self.listed == 0
+    }
+}
+
 /// Each feature's sum of squares, over `scale` squared. Masked values count for nothing.
 pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Result<Vec<f64>> {
     let (mut squares, mut buffer, mut next) = (vec![0.0; matrix.features], BlockBuffer::default(), 0);

@@ -152,9 +152,10 @@ pub fn steps(range: Range<usize>, step: usize) -> impl Iterator<Item = Range<usi
     range.clone().step_by(step).map(move |start| start..range.end.min(start.saturating_add(step)))
 }
 
+pub const HUGE_PAGE: usize = 2 << 20;
+
 /// Asks for huge pages behind a large buffer: filling small ones is mostly page faults.
 pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
-    const HUGE_PAGE: usize = 2 << 20;
     let (start, len) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
     // The start keeps small pages, so that a buffer that is barely used stays small.
     let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();

@@ -54,8 +54,7 @@ impl<'a, T: Real> Starts<'a, T> {
             return self.continued(engine, target, specs, rehearsed, &lifted);
         }
         let sample = target.sample.as_ref().map(|sample| &sample.target);
-        let is_whole = target.view.stats.masked + target.view.stats.listed == 0;
-        if free && auto && loss == Loss::Kl && is_whole && engine.known.is_none() {
+        if free && auto && loss == Loss::Kl && target.view.stats.is_complete() && engine.known.is_none() {
             let roots = Target::matrix(sample.unwrap_or(target).view.rooted());
             let settings =
                 &Settings { loss: Loss::Frobenius, penalty: Default::default(), ..self.settings.clone() };

@@ -36,8 +36,7 @@ impl<'a> Target<'a> {
     /// Draws the sample, if the job has use for one. `rank` is the largest that will be fitted.
     pub fn with_sample(mut self, engine: &Engine, settings: &Settings, rank: usize) -> Result<Self> {
         let View { samples, first, ref matrix, stats, .. } = self.view;
-        let suits =
-            settings.solver == Solver::Auto && stats.masked + stats.listed == 0 && self.modes.len() == 1;
+        let suits = settings.solver == Solver::Auto && stats.is_complete() && self.modes.len() == 1;
         if let Some(size) = sample_size(samples, matrix.features, rank).filter(|_| suits) {
             let is_drawn =
                 |sample| Stream::WarmSample.uniform(settings.seed, sample) < size as f64 / samples as f64;

@@ -47,11 +47,7 @@ impl<T: Real> FixedW<T> {
             .zip(&terms.linear)
             .map(|(sum, linear)| T::of(if problem.lists() { 0.0 } else { *sum } + linear))
             .collect();
-        let own = match problem.loss {
-            _ if !problem.lists() => 0,
-            Loss::Frobenius => kernel.width::<T>(gram::triangle_len(rank)),
-            Loss::Kl => width,
-        };
+        let own = if problem.lists() { kernel.width::<T>(SumLayout::own_len(problem.loss, rank)) } else { 0 };
         let mut fixed = Self {
             problem: *problem,
             layout: SumLayout { features, width, own },

@@ -8,7 +8,7 @@ use crate::solver::{Gram, Problem, Rule};
 
 /// The exact nonnegative least-squares weights of a tile's samples, from their cross product.
 ///
-/// A sample that lists its entries, or has masked values among the features that `counts` has a Gram matrix of its own.
+/// A sample that lists its entries, or has masked values among the features that `counts`, has a Gram matrix of its own.
 pub fn least_squares<T: Real>(
     fixed: &FixedW<T>,
     gram: &Gram<T>,

@@ -147,6 +147,7 @@ impl Interner {
     fn new() -> Self {
         Self { builder: StringDictionaryBuilder::new(), distinct: 0, bytes: 0 }
     }
+
     fn encode(&mut self, keys: &StringArray) -> Option<Vec<u64>> {
         let mut previous = None;
         let codes = keys.iter().flatten().map(|key| {

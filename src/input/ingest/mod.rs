@@ -9,8 +9,8 @@ pub mod long;
 pub mod naming;
 pub mod position;
 pub mod screen;
-pub mod spilled_keys;
-mod survey;
+mod spilled_keys;
+pub mod survey;
 
 pub use assemble::{Pending, SampleWriter};
 pub use collector::{Collector, Wanted};

@@ -133,8 +133,7 @@ impl<T: Real> Auto<T> {
             unreachable!("the first pass scores the start, and every pass scores an alternating step")
         };
         let fell = score.objective <= old_best.objective;
-        // Below rounding the scores say nothing, and the later iterate is the more exact.
-        let improved = fell || score.objective <= T::ROUNDING * problem.magnitude();
+        let improved = problem.improves::<T>(score, old_best);
         let best = if fell { score } else { old_best };
         self.streak = if improved { self.streak + 1 } else { 0 };
         let was_on_trial = self.search.is_on_trial();

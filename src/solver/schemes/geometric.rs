@@ -65,8 +65,7 @@ impl<T: Real> Geometric<T> {
         let (old_best, mut progress) = (self.best_score.unwrap_or(score), Progress::default());
         if let Some(kept) = request.keep {
             let fell = score.objective <= old_best.objective;
-            // Below rounding the scores say nothing, and the later iterate is the more exact.
-            let improved = fell || score.objective <= T::ROUNDING * problem.magnitude();
+            let improved = problem.improves::<T>(score, old_best);
             if improved {
                 self.best = Point {
                     bases: request.point.bases.clone(),

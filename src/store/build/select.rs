@@ -21,6 +21,7 @@ impl Matrix<'_> {
             Ok(self.select(|_| true, 0, context)?.0)
         }
     }
+
     /// The samples that `keep` accepts, in this matrix's type and form. Only they are read. The
     /// copy is in RAM if it takes at most `ram_limit` bytes, else in scratch.
     pub fn select(

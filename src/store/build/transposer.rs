@@ -17,7 +17,7 @@ use crate::store::dtype::{Dtype, with_element};
 use crate::store::region::Region;
 use crate::store::spool::Spool;
 use crate::store::tally::Tally;
-use crate::store::values::{Lines, ValueBuffer, Values, steps};
+use crate::store::values::{HUGE_PAGE, Lines, ValueBuffer, Values, steps};
 
 struct Tile {
     rows: Range<usize>,
@@ -48,7 +48,6 @@ impl<'c> Transposer<'c> {
 
     /// For a rectangle whose size is known.
     pub fn of_shape(height: usize, width: usize, context: &'c Context<'c>) -> Self {
-        const HUGE_PAGE: usize = 2 << 20;
         let count = (height.saturating_mul(width) >> 23).clamp(1, 8);
         let limit = (context.budget.share(Use::Transposing) / count).saturating_sub(if count > 1 {
             HUGE_PAGE
