@@ -22,7 +22,7 @@ from ._data import as_text, borrowed, paths_of
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
 from ._result import Matrix, Result
-from ._sources import Blocks, Tables, is_a, stream_of
+from ._sources import Blocks, Tables, is_a, stream_of, turned
 
 Place = str | os.PathLike[str]
 
@@ -83,6 +83,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     summary_ : dict
         What ``summary.json`` holds.
     """
+
+    # Whether the fit was of data in memory with a column for each sample, as new data then are too.
+    _is_turned = False
 
     def __init__(
         self,
@@ -294,6 +297,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _fit(self, X: Any, W: Any, H: Any) -> None:
         settings = settings_of(self.get_params())
+        samples = self.samples or ("columns" if self.recipe == "signatures" else "rows")
+        self._is_turned = samples == "columns" and not paths_of(X)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Tables | None)
         tables = [name for name in ("init_w", "init_h", "fixed_w") if is_held(settings[name])]
@@ -322,15 +327,16 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             : 2 if is_a(X, "anndata", "AnnData") else int(is_a(X, "pandas", "DataFrame"))
         ]
         if is_a(X, "pandas", "DataFrame") and not is_streamed:
-            self._saved["index"] = X.index
+            self._saved["index"] = X.select_dtypes("number").columns if self._is_turned else X.index
         _repeat_warnings(result)
 
     def _job(self, X: Any, settings: dict[str, Any], reset: bool) -> tuple[dict[str, Any], object, Any]:
         """The settings, the data unless they are in files, and the names of their features."""
         if paths := paths_of(X):
             return settings | {"input": paths}, None, None
-        stream = stream_of(X, settings, has_labels=reset)
+        X, stream = turned(X, settings, reset) if self._is_turned else (X, stream_of(X, settings, reset))
         settings = {name: value for name, value in settings.items() if name not in FOR_FILES}
+        settings["samples"] = "rows"
         if stream is None:
             X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
         shape = getattr(stream.content if stream else X, "shape", None)

@@ -76,6 +76,25 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     return None
 
 
+def turned(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[Any, Stream | None]:
+    """The same for data that have a column for each sample. An AnnData never has."""
+    if is_a(data, "pandas", "DataFrame"):
+        texts = [at for at, (_, column) in enumerate(data.items()) if not _holds_numbers(column)]
+        if len(texts) > 1:
+            raise ValueError("with a column for each sample, name the features in the DataFrame's index.")
+        data = (data.set_index(data.columns[texts[0]]) if texts else data).T
+    elif isinstance(data, np.ndarray | list | tuple) or scipy.sparse.issparse(data):
+        data = data.T if hasattr(data, "T") else np.transpose(data)
+    elif not is_a(data, "anndata", "AnnData"):
+        stream = stream_of(data, {**settings, "samples": "columns"}, has_labels)
+        if stream is None:
+            return np.transpose(data), None
+        if isinstance(blocks := stream.content, Blocks):
+            blocks.shape, blocks.by_columns = blocks.shape[::-1], not blocks.by_columns
+        return data, stream
+    return data, stream_of(data, settings, has_labels)
+
+
 def _warn_of_loading(what: str, remedy: str) -> None:
     warnings.warn(
         f"{what} cannot be streamed, so it is loaded whole, outside `memory`. {remedy}", stacklevel=6
@@ -98,7 +117,8 @@ def _tables(data: Any) -> Callable[[int], Iterator[object]] | None:
         _warn_of_loading("a LazyFrame of this Polars", "Upgrade Polars.")
         return lambda room: iter([data.collect()])
     if is_a(data, "pyarrow.dataset", "Dataset"):
-        scanner = partial(data.scanner, batch_readahead=1, fragment_readahead=1)
+        # With threads it reads far ahead of a slower reader, whatever the readahead.
+        scanner = partial(data.scanner, batch_readahead=1, fragment_readahead=1, use_threads=False)
         return lambda room: iter([scanner(batch_size=rows(room, len(data.schema))).to_reader()])
     if is_a(data, "pyarrow.dataset", "Scanner"):
         return lambda room: iter([data.to_reader()])
@@ -189,7 +209,7 @@ def _of_anndata(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Str
         matrix.tocsr() if getattr(matrix, "format", "csr") not in ("csr", "csc") else matrix, chosen
     )
     blocks.name, blocks.obs = "the AnnData", Labels(data.obs) if has_labels else None
-    own = {"samples": "rows", "id_columns": settings["id_columns"] if has_labels else None}
+    own = {"id_columns": settings["id_columns"] if has_labels else None}
     return Stream(blocks, None if names is None else list(map(str, names)), own)
 
 
@@ -244,5 +264,5 @@ def _of_frame(frame: Any, settings: Mapping[str, Any], has_labels: bool) -> Stre
     obs = Labels(frame.iloc[:, ~is_feature]) if has_labels else None
     names = list(frame.columns[is_feature])
     blocks = Blocks("the DataFrame", (len(frame), len(names)), False, read, obs)
-    own = {"samples": "rows", "id_columns": ids if has_labels else None}
+    own = {"id_columns": ids if has_labels else None}
     return Stream(blocks, names if all(isinstance(name, str) for name in names) else None, own)

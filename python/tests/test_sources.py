@@ -143,6 +143,22 @@ def test_a_frame_of_numbers_is_a_matrix_and_keeps_its_index():
     assert NMF(**JOB).fit(pl.from_pandas(frame)).n_features_in_ == 30
 
 
+@pytest.mark.parametrize("how", [{"samples": "columns"}, {"recipe": "signatures", "restarts": 2}])
+def test_samples_may_be_columns(how):
+    frame = FRAME.set_axis(CELLS).T
+    upright = NMF(**JOB | how | {"solver": "mu", "samples": "rows"}).fit(frame.T)
+    named = [frame, frame.reset_index(), pl.from_pandas(frame.reset_index())]
+    forms = [*named, X.T, sp.csr_matrix(X.T), np.ma.array(X.T), dask.array.from_array(X.T, (7, 600))]
+    for number, form in enumerate(forms):
+        model = NMF(**JOB | how | {"solver": "mu", "init": "random"}).fit(form)
+        assert model.components_.shape == upright.components_.shape == (3, 30)
+        assert model.reconstruction_err_ == pytest.approx(upright.reconstruction_err_, rel=0.2)
+        weights = model.transform(form)
+        assert np.corrcoef((weights @ model.components_).sum(axis=1), X.sum(axis=1))[0, 1] > 0.9
+        if number < len(named):
+            assert list(model.feature_names_in_) == GENES and list(model.labels_.iloc[:, 0]) == CELLS
+
+
 def test_a_mask_is_missing():
     mask = RNG.random(X.shape) < 0.1
     wanted = NMF(**JOB, missing="mask").fit_transform(np.where(mask, np.nan, X))
