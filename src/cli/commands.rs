@@ -16,7 +16,8 @@ Examples:
   nmfstream rank v.parquet --ranks 2..10 --out ranks
   nmfstream example > job.toml      then edit it, and run: nmfstream fit job.toml
 
-Exit codes: 0 finished, 1 the machine failed, 2 bad settings, 3 bad data, 130 and 143 interrupted.";
+Exit codes: 0 finished, 1 the machine failed, 2 bad settings, 3 bad data, 4 an object changed,
+130 and 143 interrupted.";
 
 /// What `transform` takes from the model, or has no use for.
 const NOT_FOR_TRANSFORM: &[&str] = &[
@@ -70,7 +71,11 @@ pub fn all() -> Command {
         ))
         .subcommand(job(
             Command::new("rank").about("Try several ranks, and suggest one"),
-            &[["rank", "solvers", "init_w", "init_h"], ANSWERS].concat(),
+            &[
+                &["rank", "solvers", "init_w", "init_h", "alpha_weights", "alpha_components", "l1_ratio"][..],
+                &ANSWERS,
+            ]
+            .concat(),
             &["v.parquet --ranks 2..10 --out ranks", "v.npy --ranks 8,16,32 --restarts 3 --out ranks"],
         ))
         .subcommand(job(

@@ -66,7 +66,7 @@ pub fn command() -> Command {
     let samples = [
         "uniform v.npy --samples 256000 --features 1000",
         "planted v.parquet --rank 7 --noise 0.05 --truth truth",
-        "sparse v.parquet --samples 1000000 --features 50000 --density 0.0002 --layout long",
+        "sparse v.parquet --samples 100000 --features 5000 --density 0.002 --layout long",
         "sources mixed.npy --noise 0.01 --truth truth",
     ];
     let command = Flags::augment_args(Command::new("generate"));

@@ -8,6 +8,7 @@ use toml::de::{DeString, DeTable, DeValue};
 
 use super::field::{RawValue, nearest};
 use super::keys::{Key, TABLES};
+use super::recipe::is_of_a_recipe;
 use super::settings::Settings;
 use crate::error::{Error, Result};
 
@@ -66,7 +67,11 @@ impl Settings {
                         text += &format!("# Values: {}.\n", key.names().join(", "));
                     }
                 }
+                // In a file that is meant to be edited, such a key would cancel the recipe.
+                let is_spare =
+                    with_help && is_of_a_recipe(key.name) && key.value(self) == key.value(&Self::default());
                 text += &match key.value(self) {
+                    Some(value) if is_spare => format!("# {} = {value}\n", key.name),
                     Some(value) => format!("{} = {value}\n", key.name),
                     None if with_help => format!("# {} = {}\n", key.name, key.example),
                     None => format!("# {} is unset\n", key.name),

@@ -29,6 +29,12 @@ fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
     }
 }
 
+/// Whether some recipe sets it.
+pub fn is_of_a_recipe(name: &str) -> bool {
+    let recipes = [Recipe::SingleCell, Recipe::Text, Recipe::Signatures];
+    recipes.into_iter().flat_map(keys_of).any(|(key, _)| *key == name)
+}
+
 impl Settings {
     /// With the recipe's value for each key that `command` has a use for, unless the user has set it.
     pub(crate) fn with_recipe(&self, command: Command) -> Self {

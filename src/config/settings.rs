@@ -93,7 +93,7 @@ table! {
     init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from this W, one row a feature";
     init_h: Option<PathBuf>, Defining, r#""H.npy""#, "Start from this H, one row a sample; needs init_w";
     fixed_w: Option<PathBuf>, Defining, r#""signatures.tsv""#, "A table of known components, which are held fixed; `rank` counts them too";
-    precision: Precision = Precision::Auto, Defining, r#""f64""#, "The arithmetic; auto is f64 where the input stores f64, else f32";
+    precision: Precision = Precision::Auto, Defining, r#""f64""#, "The arithmetic; auto is f64 where the input stores f64 or a few features dwarf the rest, else f32";
     loss: Loss = Loss::Frobenius, Defining, r#""kl""#, "What is minimised; kl suits counts";
     restarts: Option<usize>, Defining, "10", "Starts that share each pass; the best is kept. By default 1, and 5 for `rank`";
     consensus: bool, Ending, "true", "With restarts: make W the consensus of all the starts, not the best one";
@@ -124,7 +124,7 @@ table! {
     path: Vec<PathBuf>, Defining, r#""v.parquet""#, "A file, a folder, a glob or a list of them, on a disk or at a URL; - is stdin";
     anonymous: bool, Neutral, "true", "Sign no request and look for no credentials, for a public bucket";
     format: Option<InputFormat>, Defining, r#""parquet""#, "The input's format; by default from the content, then the extension";
-    samples: Option<Samples>, Defining, r#""columns""#, "Whether samples are the file's rows or columns; by default rows, except in 10x data";
+    samples: Option<Samples>, Defining, r#""columns""#, "Whether samples are the file's rows or columns; by default rows, except in 10x, loom, BIOM and h5Seurat data";
     columns: Vec<String>, Defining, r#"["px*"]"#, "Names or globs of the features; by default the one vector column, else all numeric ones";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "Labels to carry to H; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";

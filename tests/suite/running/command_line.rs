@@ -41,6 +41,18 @@ fn the_example_is_a_valid_job_and_each_of_its_settings_is_documented() {
 }
 
 #[test]
+fn the_example_leaves_a_recipe_its_keys() {
+    let sandbox = Sandbox::new();
+    sandbox.write("job.toml", sandbox.succeed("example").stdout);
+    sandbox.write("notes.csv", std::fs::read(in_repository("data/notes.csv")).unwrap());
+    let flags = "--triples note,word,count --recipe text --rank 4";
+    sandbox.succeed(&format!("fit job.toml --input notes.csv {flags} --out edited"));
+    sandbox.succeed(&format!("fit notes.csv {flags} --out plain"));
+    let w = |folder: &str| std::fs::read(sandbox.path(folder).join("W.parquet")).unwrap();
+    assert_eq!(w("edited"), w("plain"));
+}
+
+#[test]
 fn every_command_has_help_with_examples() {
     let sandbox = Sandbox::new();
     for command in ["", "fit", "transform", "rank", "compare", "tensor", "generate", "example", "completions"]
