@@ -9,10 +9,13 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import anndata
 import datasets
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import scipy.io
 from harness import MIB, Bench, duration, table, timed
 
 
@@ -158,6 +161,28 @@ def decoding(bench: Bench) -> None:
         np.save(bench.work / "fashion.npy", data.matrix.astype(np.uint8))
         cases.append((data.name, bench.work / data.arguments, bench.work / "fashion.npy"))
     table(row(*case) for case in cases)
+
+
+def reading(bench: Bench) -> None:
+    """The whole of `inspect`, against a reading call alone."""
+
+    def row(name: str, path: Path, read: Callable[[Path], object]) -> dict[str, object]:
+        command = [str(bench.program), "inspect", str(path), "--quiet"]
+        ours, theirs = bench.side_by_side(
+            lambda: timed(lambda: subprocess.run(command, check=True, capture_output=True)),
+            lambda: timed(lambda: read(path)),
+        )
+        peer = f"{duration(theirs)}, `{read.__name__}`"
+        return {"file": name, "nmfstream": duration(ours), "Python": peer}
+
+    text = bench.work / "decimals.csv"
+    np.savetxt(text, np.random.default_rng(0).random((75_000, 200)), "%.4f", ",")
+    cases = [
+        ("pbmc3k, gzip `.h5ad`", datasets.real("pbmc3k/pbmc3k.h5ad"), anndata.read_h5ad),
+        ("20 Newsgroups, `.mtx.gz`", datasets.real("news/docs_by_terms.mtx.gz"), scipy.io.mmread),
+        ("105 MB of CSV, 75,000 × 200 decimals", text, pd.read_csv),
+    ]
+    table(row(name, path, read) for name, path, read in cases if path)
 
 
 def checkpoints(bench: Bench) -> None:

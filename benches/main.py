@@ -37,6 +37,7 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "budget": disk.small_budget,
     "cold": disk.cold,
     "parquet": disk.decoding,
+    "reading": disk.reading,
     "checkpoints": disk.checkpoints,
     "memory": memory.peaks,
     "awkward": shapes.awkward,
