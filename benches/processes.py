@@ -25,8 +25,9 @@ def speed(bench: Bench) -> None:
             "share of the threads' speed": f"{threads / processes:.0%}",
         }
 
-    # With so few samples an iteration is little but the sum and W's update.
-    few = bench.generate("uniform", "sum.npy", 32, 100_000)
+    # With so few samples an iteration is little but the sum and W's update. More features, and one
+    # process would turn the matrix.
+    few = bench.generate("uniform", "few.npy", 32, 60_000)
     cases = [
         ("256,000 × 1,000, rank 32", f"{disk.standard(bench)} --rank 32", 8),
         (
@@ -34,7 +35,7 @@ def speed(bench: Bench) -> None:
             f"{bench.generate('uniform', 'quarter.npy', 64_000, 1000)} --rank 32",
             20,
         ),
-        ("32 × 100,000, rank 32", f"{few} --rank 32", 20),
+        ("32 × 60,000, rank 32", f"{few} --rank 32", 20),
     ]
     table(row(*case) for case in cases)
     _shares(bench)

@@ -3,35 +3,39 @@
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-struct Line([u64; 8]);
+const LINE: usize = 64;
 
-// SAFETY: a line is eight integers, which fill its 64 bytes and may all be zero.
-unsafe impl Zeroable for Line {}
-// SAFETY: as above; it has no padding and every bit pattern is valid.
-unsafe impl Pod for Line {}
-
-#[derive(Clone)]
+/// It takes a plain block and skips to the first line. glibc often cannot put an aligned block in the hole that
+/// another of its size has left, so the freed copies of a large W would pile up beyond the budget.
 pub struct Aligned<T> {
-    lines: Vec<Line>,
+    words: Vec<u64>,
+    skipped: usize,
     len: usize,
     element: PhantomData<T>,
 }
 
 impl<T> Default for Aligned<T> {
     fn default() -> Self {
-        Self { lines: Vec::new(), len: 0, element: PhantomData }
+        Self { words: Vec::new(), skipped: 0, len: 0, element: PhantomData }
+    }
+}
+
+impl<T: Pod> Clone for Aligned<T> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::zeros(self.len);
+        copy.copy_from_slice(self);
+        copy
     }
 }
 
 impl<T: Pod> Aligned<T> {
     pub fn zeros(len: usize) -> Self {
-        let lines = vec![Line::zeroed(); (len * size_of::<T>()).div_ceil(size_of::<Line>())];
-        Self { lines, len, element: PhantomData }
+        let words = vec![0u64; (len * size_of::<T>() + LINE).div_ceil(size_of::<u64>())];
+        let skipped = words.as_ptr().addr().wrapping_neg() % LINE / size_of::<u64>();
+        Self { words, skipped, len, element: PhantomData }
     }
 
     pub fn from_fn(len: usize, mut value: impl FnMut(usize) -> T) -> Self {
@@ -55,13 +59,13 @@ impl<T: Pod> Deref for Aligned<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        &bytemuck::cast_slice(&self.lines)[..self.len]
+        &bytemuck::cast_slice(&self.words[self.skipped..])[..self.len]
     }
 }
 
 impl<T: Pod> DerefMut for Aligned<T> {
     fn deref_mut(&mut self) -> &mut [T] {
-        &mut bytemuck::cast_slice_mut(&mut self.lines)[..self.len]
+        &mut bytemuck::cast_slice_mut(&mut self.words[self.skipped..])[..self.len]
     }
 }
 
@@ -93,5 +97,19 @@ impl<'de, T: Pod> Deserialize<'de> for Aligned<T> {
         }
 
         deserializer.deserialize_byte_buf(Bytes(PhantomData))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_length_and_its_copy_start_on_a_line() {
+        let all: Vec<_> = (1..100).map(|len| Aligned::from_fn(len, |i| i as f32)).collect();
+        for (original, copy) in all.iter().zip(&all.clone()) {
+            assert_eq!([original, copy].map(|values| values.as_ptr().addr() % LINE), [0, 0]);
+            assert_eq!(original[..], copy[..]);
+        }
     }
 }

@@ -68,6 +68,17 @@ fn random_shapes_keep_their_budget_or_advise_one_that_does() {
     assert!(kinds.iter().all(|&count| count > 0), "refused, narrow and wide: {kinds:?}");
 }
 
+#[test]
+fn freed_copies_of_a_large_w_do_not_pile_up() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .succeed("generate sparse v.parquet --samples 5000 --features 20000 --density 0.002 --layout long");
+    let job = "fit v.parquet --triples sample,feature,value --rank 100 --loss kl --tolerance 0 --max-iterations 20 --out out";
+    let least = attempt(&sandbox, job, 40).unwrap_err() + 30;
+    let peak = attempt(&sandbox, job, least).unwrap();
+    assert!(peak <= least as f64, "{peak} MiB in {least}");
+}
+
 fn factors(sandbox: &Sandbox, job: &str) -> [Vec<u8>; 2] {
     sandbox.succeed(&format!("{job} --out out --overwrite --output-format npy"));
     [sandbox.bytes("out/W.npy"), sandbox.bytes("out/H.npy")]
