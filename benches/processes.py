@@ -27,7 +27,7 @@ def speed(bench: Bench) -> None:
 
     # With so few samples an iteration is little but the sum and W's update. More features, and one
     # process would turn the matrix.
-    few = bench.generate("uniform", "few.npy", 32, 60_000)
+    few = bench.generate("uniform", "sum.npy", 32, 60_000)
     cases = [
         ("256,000 × 1,000, rank 32", f"{disk.standard(bench)} --rank 32", 8),
         (
