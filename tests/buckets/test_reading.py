@@ -268,19 +268,19 @@ def test_each_process_fetches_only_its_share(lab, name):
             np.save(f"parts/{part}.npy", rows)
     lab.upload(name)
     size = sum(file.stat().st_size for file in (Path(name), *Path(name).rglob("*")) if file.is_file())
-    pair = {"launcher": ["mpiexec", "-n", "2"]}
+    three = {"launcher": ["mpiexec", "-n", "3"]}
     job = f"fit @/{name} --rank 3 --solver hals --out @/out --resume --max-iterations"
-    lab.run(f"{job} 2", **pair)
+    lab.run(f"{job} 2", **three)
     assert lab.proxy.fetched() < 1.4 * size
-    lab.run(f"{job} 5", says="resuming after iteration 2", **pair)
-    assert lab.factors("out") == lab.fit(f"{name} --solver hals", **pair)
+    lab.run(f"{job} 5", says="resuming after iteration 2", **three)
+    assert lab.factors("out") == lab.fit(f"{name} --solver hals", **three)
     wanted = Path("out/H.parquet")
     for _ in range(2):
         lab.run(
             f"fit {name} --rank 3 --solver hals --max-iterations 5 --out @/split --split-h --overwrite",
-            **pair,
+            **three,
         )
         pieces = [
-            pq.read_table(pa.py_buffer(lab.get(f"split/H-0000{process}.parquet"))) for process in range(2)
+            pq.read_table(pa.py_buffer(lab.get(f"split/H-0000{process}.parquet"))) for process in range(3)
         ]
         assert pa.concat_tables(pieces).equals(pq.read_table(wanted))
