@@ -133,6 +133,16 @@ choice! {
 }
 
 choice! {
+    /// What it means when a long table lists a pair twice.
+    Duplicates {
+        Sum = "sum", "The values are added.";
+        Mean = "mean", "The values are averaged.";
+        Last = "last", "The value that is listed last counts.";
+        Error = "error", "Refuse the input.";
+    }
+}
+
+choice! {
     /// The norm that each sample is scaled to 1 in.
     Normalize {
         None = "none", "Leave samples as they are.";

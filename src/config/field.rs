@@ -276,6 +276,7 @@ choices_are_scalars!(
     Order,
     IfChanged,
     Absent,
+    Duplicates,
     Recipe
 );
 

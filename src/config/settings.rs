@@ -128,6 +128,9 @@ table! {
     columns: Vec<String>, Defining, r#"["px*"]"#, "Names or globs of the features; by default the one vector column, else all numeric ones";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "Labels to carry to H; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "The columns of a long table: sample, feature, value";
+    duplicates: Option<Duplicates>, Defining, r#""mean""#, "What it means when a long table lists a pair twice; by default the values are summed";
+    feature_column: Option<String>, Defining, r#""feature_name""#, "The column of AnnData's var, or of a 10x list (id or name), that names the features";
+    feature_types: Vec<String>, Defining, r#"["Gene Expression"]"#, "The 10x feature types to keep; by default all";
     feature_names: Option<PathBuf>, Defining, r#""terms.txt""#, "A text file with a feature's name on each line";
     sample_names: Option<PathBuf>, Defining, r#""ids.txt""#, "A text file with a sample's name on each line";
     join: Join = Join::Same, Defining, r#""union""#, "What to do with parts whose features differ";
