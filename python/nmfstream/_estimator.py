@@ -141,6 +141,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         columns: Sequence[str] | None = None,
         id_columns: Sequence[str] | None = None,
         triples: Sequence[str] | None = None,
+        duplicates: str | None = None,
+        feature_column: str | None = None,
+        feature_types: Sequence[str] | None = None,
         feature_names: Place | None = None,
         sample_names: Place | None = None,
         dataset: str | None = None,
@@ -218,6 +221,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.columns = columns
         self.id_columns = id_columns
         self.triples = triples
+        self.duplicates = duplicates
+        self.feature_column = feature_column
+        self.feature_types = feature_types
         self.feature_names = feature_names
         self.sample_names = sample_names
         self.dataset = dataset
