@@ -76,9 +76,10 @@ pub fn live_features(matrix: &Matrix<'_>, freedom: Freedom, context: &Context) -
             Ok(())
         })
     })?;
-    let shares = context.cluster.gather(own.words().to_vec())?;
-    let word = |at: usize| shares.iter().fold(0, |all, words| all | words[at]);
-    let live = Subset::of_words((0..own.words().len()).map(word).collect(), features);
+    let mut words = own.words().to_vec();
+    drop(own);
+    context.cluster.union(&mut words)?;
+    let live = Subset::of_words(words, features);
     Ok((least.max(1)..=features - features / WORTH_DROPPING).contains(&live.count()).then_some(live))
 }
 

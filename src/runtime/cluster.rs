@@ -21,6 +21,8 @@ pub trait Network: Send + Sync {
     fn largest(&self, value: f64) -> f64;
     /// Every process ends with the same bits.
     fn sum(&self, values: &mut [f64]);
+    /// Every process ends with the bits that are set in any.
+    fn union(&self, words: &mut [u64]);
     /// Each process's bytes, in order.
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
     fn send(&self, to: usize, bytes: &[u8]);
@@ -92,6 +94,11 @@ impl Cluster {
 
     pub fn sum(self, values: &mut [f64]) -> Result<()> {
         self.roll_call(None).map(|network| network.map_or((), |network| network.sum(values)))
+    }
+
+    /// Sets each bit that any process has set. It takes no more memory as the processes grow in number.
+    pub fn union(self, words: &mut [u64]) -> Result<()> {
+        self.roll_call(None).map(|network| network.map_or((), |network| network.union(words)))
     }
 
     pub fn largest(self, value: f64) -> Result<f64> {

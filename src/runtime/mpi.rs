@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 
 /// Values in one message. It bounds MPI's own buffers, which count against the budget.
 const MESSAGE: usize = 1 << 16;
+/// The bytes of all processes in one round of a gather.
+const GATHERED_AT_ONCE: usize = 1 << 20;
 
 pub struct World {
     share: Share,
@@ -63,20 +65,40 @@ impl Network for World {
         values.chunks_mut(MESSAGE).for_each(|values| leader.broadcast_into(values));
     }
 
+    fn union(&self, words: &mut [u64]) {
+        let world = SimpleCommunicator::world();
+        for words in words.chunks_mut(MESSAGE) {
+            world.all_reduce_into(&words.to_vec()[..], words, SystemOperation::bitwise_or());
+        }
+    }
+
+    /// MPI counts in i32, so the bytes go in rounds, each with a bounded piece from every process.
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
         let world = SimpleCommunicator::world();
-        let mut lengths = vec![0i32; self.share.count];
-        world.all_gather_into(&(bytes.len() as i32), &mut lengths[..]);
-        let starts: Vec<i32> =
-            lengths.iter().scan(0, |end, len| Some(std::mem::replace(end, *end + len))).collect();
-        let mut all = vec![0u8; lengths.iter().sum::<i32>() as usize];
-        world
-            .all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &lengths[..], &starts[..]));
-        starts
-            .iter()
-            .zip(&lengths)
-            .map(|(&start, &len)| all[start as usize..][..len as usize].to_vec())
-            .collect()
+        let mut lengths = vec![0u64; self.share.count];
+        world.all_gather_into(&(bytes.len() as u64), &mut lengths[..]);
+        let mut all: Vec<Vec<u8>> =
+            lengths.iter().map(|&length| Vec::with_capacity(length as usize)).collect();
+        let piece = (GATHERED_AT_ONCE / self.share.count).max(1);
+        let longest = lengths.iter().max().map_or(0, |&length| length as usize);
+        for done in (0..longest).step_by(piece) {
+            let counts: Vec<i32> = lengths
+                .iter()
+                .map(|&length| (length as usize).saturating_sub(done).min(piece) as i32)
+                .collect();
+            let starts: Vec<i32> =
+                counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
+            let mut round = vec![0u8; counts.iter().sum::<i32>() as usize];
+            let own = &bytes[done.min(bytes.len())..][..counts[self.share.index] as usize];
+            world.all_gather_varcount_into(
+                own,
+                &mut PartitionMut::new(&mut round[..], &counts[..], &starts[..]),
+            );
+            for ((whole, &start), &count) in all.iter_mut().zip(&starts).zip(&counts) {
+                whole.extend_from_slice(&round[start as usize..][..count as usize]);
+            }
+        }
+        all
     }
 
     fn send(&self, to: usize, bytes: &[u8]) {
