@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, UInt64Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema};
 
-use super::condition::Condition;
+use super::condition::{Condition, PASSED};
 use super::passes::Passes;
 use crate::dataset::text::pick;
 use crate::dataset::{Dataset, LabelWriter, Labels};
@@ -47,16 +47,27 @@ pub fn choose(
     if let Some(mut condition) = condition {
         let (mut marks, mut count, mut done) =
             (Spool::new(context.budget.share(Use::Labels) / 4, context), 0, 0);
-        condition.require_labels(raw)?;
+        let names = raw.label_names();
+        let is_decided = names.iter().any(|name| name == PASSED);
+        if !is_decided {
+            condition.require_labels(&names, |label| raw.in_place_of_label(label))?;
+        }
         for batch in raw.labels.iter().flat_map(Labels::batches) {
-            let passed: Vec<u8> = condition.test(&batch?)?.into_iter().map(u8::from).collect();
+            let batch = batch?;
+            let passed: Vec<u8> = if is_decided {
+                batch[PASSED].as_boolean().values().iter().map(u8::from).collect()
+            } else {
+                condition.test(&batch)?.into_iter().map(u8::from).collect()
+            };
             (count, done) = (count + passed.iter().filter(|&&mark| mark == 1).count(), done + passed.len());
             marks.append(&passed)?;
             context.advance("choosing", done as u64, raw.samples() as u64)?;
         }
         passes.kept = Some(marks.finish()?);
         let count = total(count, context)?;
-        condition.conclude(count, context)?;
+        if !is_decided {
+            condition.conclude(count > 0, context)?;
+        }
         note("where", count);
     }
     let (samples, used) = passes.count_nonzeros(min_features)?;
@@ -79,7 +90,8 @@ pub fn choose(
 pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, numbers: bool) -> Result<Option<Labels>> {
     let context = passes.context;
     let names = raw.label_names();
-    let carried: Vec<usize> = (0..names.len()).filter(|&at| !raw.uncarried.contains(&names[at])).collect();
+    let is_carried = |name: &String| name != PASSED && !raw.uncarried.contains(name);
+    let carried: Vec<usize> = (0..names.len()).filter(|&at| is_carried(&names[at])).collect();
     let first: usize = context.cluster.gather(raw.samples())?[..context.cluster.share.index].iter().sum();
     let (Some(kept), true) = (&passes.kept, numbers) else { return Ok(raw.labels.clone()) };
     let numbered = Arc::new(Schema::new(vec![Field::new("sample", DataType::Int64, true)]));
