@@ -69,14 +69,18 @@ impl Error {
     }
 }
 
-/// Spells out the characters that would steer a terminal, or hide or reorder the text around them.
-/// A URL loses its secrets.
+/// Text that is safe to show: it is [`visible`], and its URLs have lost their secrets.
 pub fn escaped(text: &str) -> String {
+    visible(&without_secrets(text))
+}
+
+/// Spells out the characters that would steer a terminal, or hide or reorder the text around them.
+pub fn visible(text: &str) -> String {
     let is_unsafe = |letter: char| {
         (letter.is_control() && !matches!(letter, '\n' | '\t'))
             || matches!(letter, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
     };
-    without_secrets(text).chars().fold(String::new(), |mut shown, letter| {
+    text.chars().fold(String::new(), |mut shown, letter| {
         if is_unsafe(letter) {
             shown.extend(letter.escape_unicode())
         } else {

@@ -1,10 +1,11 @@
 //! Pieces of a page. Every text from a user goes through [`escaped`].
 
+use crate::error::visible;
 use crate::output::words::Table;
 
 pub fn escaped(text: &str) -> String {
     let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;")];
-    entities.iter().fold(text.into(), |text: String, (letter, entity)| text.replace(*letter, entity))
+    entities.iter().fold(visible(text), |text, (letter, entity)| text.replace(*letter, entity))
 }
 
 pub fn section(heading: &str, content: &str) -> String {
@@ -42,4 +43,13 @@ pub fn bars(lines: &[(String, String, f64)]) -> String {
         )
     };
     format!("<ol class=bars>{}</ol>\n", lines.iter().map(line).collect::<String>())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_label_can_neither_add_markup_nor_steer_or_reorder_the_text() {
+        let shown = super::escaped("<é>\u{1b}[2J\u{202e}https://h/a?id=1");
+        assert_eq!(shown, r"&lt;é&gt;\u{1b}[2J\u{202e}https://h/a?id=1");
+    }
 }
