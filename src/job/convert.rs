@@ -26,7 +26,7 @@ pub fn convert(
     settings.check()?;
     let output = &files.adopt(output);
     require_writable(output)?;
-    check_destination(output, settings, &files)?;
+    files.watched(observer, || check_destination(output, settings, &files))?;
     let beside = Some(output.parent().unwrap_or(Path::new(""))).filter(|_| !is_url(output));
     let mut context = Context::open(&settings.resources, beside, files, observer)?;
     let staging = is_url(output)

@@ -92,11 +92,7 @@ impl<'a> Context<'a> {
         let pool = pool.map_err(|cause| {
             Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`."))
         })?;
-        std::thread::scope(|scope| {
-            let (_working, ended) = std::sync::mpsc::channel();
-            scope.spawn(|| self.files.watch(self.observer, ended));
-            pool.install(work).map_err(|error| self.files.explain(error))
-        })
+        self.files.watched(self.observer, || pool.install(work))
     }
 
     /// A temporary file. It has no name, so it goes with the process however that ends.

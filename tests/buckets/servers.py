@@ -6,6 +6,7 @@ import json
 import os
 import random
 import socket
+import ssl
 import subprocess
 import threading
 import time
@@ -22,6 +23,8 @@ LOOPBACK = "127.0.0.1"
 KEY, SECRET = "test-key-id", "test-secret-key"
 ACCOUNT, ACCOUNT_KEY = "testaccount", base64.b64encode(b"test-account-key").decode()
 FAULTS = ["error", "throttle", "drop", "cut", "stall"]
+# A refusal that is no reply at all.
+HANG_UP: tuple[int, dict[str, str]] = (0, {})
 
 
 def free_ports(count: int) -> list[int]:
@@ -118,6 +121,64 @@ def azurite(folder: Path) -> Iterator[int]:
         yield port
 
 
+@contextmanager
+def closed_port() -> Iterator[int]:
+    """A port that is ours, and refuses every connection."""
+    with socket.socket() as own:
+        own.bind((LOOPBACK, 0))
+        yield own.getsockname()[1]
+
+
+Reply = tuple[int, dict[str, str], bytes]
+
+
+def send(request: BaseHTTPRequestHandler, status: int, headers: dict[str, str], content: bytes) -> None:
+    if "Transfer-Encoding" in headers:
+        content = b"%x\r\n%b\r\n0\r\n\r\n" % (len(content), content)
+    else:
+        headers = headers | {"Content-Length": str(len(content))}
+    request.send_response_only(status)
+    for name, value in headers.items():
+        request.send_header(name, value)
+    request.end_headers()
+    if request.command != "HEAD":
+        request.wfile.write(content)
+
+
+def file_reply(request: BaseHTTPRequestHandler, content: bytes, headers: dict[str, str]) -> Reply:
+    """A file, as a server that heeds `If-Match` and `Range` sends it."""
+    if request.headers["If-Match"] not in (None, headers.get("ETag")):
+        return 412, {}, b""
+    if "Range" not in request.headers or "Transfer-Encoding" in headers:
+        return 200, headers, content
+    first, last = map(int, request.headers["Range"].removeprefix("bytes=").split("-"))
+    return 206, headers | {"Content-Range": f"bytes {first}-{last}/{len(content)}"}, content[first : last + 1]
+
+
+@contextmanager
+def scripted(
+    answer: Callable[[BaseHTTPRequestHandler], Reply], tls: ssl.SSLContext | None = None
+) -> Iterator[int]:
+    """A web server whose every reply comes from `answer`."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self) -> None:
+            send(self, *answer(self))
+
+        do_HEAD = do_PUT = do_GET
+
+    with ThreadingHTTPServer((LOOPBACK, 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield server.server_port
+        finally:
+            server.shutdown()
+
+
 class Proxy(ThreadingHTTPServer):
     """Passes requests on to a port. Each waits for `delay`, and one in ten meets one of `faults`."""
 
@@ -132,6 +193,8 @@ class Proxy(ThreadingHTTPServer):
         self.log: list[tuple[str, str, Any, str | None, int]] = []
         # Called with the method and the path, before a request is passed on.
         self.before: Callable[[str, str], object] = lambda method, path: None
+        # Called likewise. It may return a status and headers, with which the request is refused.
+        self.refusal: Callable[[str, str], tuple[int, dict[str, str]] | None] = lambda method, path: None
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
     def fetched(self) -> int:
@@ -153,6 +216,13 @@ class Relay(BaseHTTPRequestHandler):
     def relay(self) -> None:
         proxy, length = self.server, int(self.headers.get("Content-Length", 0))
         body = self.rfile.read(length)
+        if refusal := proxy.refusal(self.command, self.path):
+            self.close_connection = True
+            return (
+                None
+                if refusal == HANG_UP
+                else send(self, refusal[0], refusal[1] | {"Connection": "close"}, b"")
+            )
         fault = proxy.draws.choice(proxy.faults) if proxy.faults and proxy.draws.random() < 0.1 else None
         time.sleep(proxy.delay + (4 if fault == "stall" else 0))
         self.close_connection = fault is not None or len(body) < length

@@ -18,8 +18,9 @@ use super::stopping::History;
 use super::target::Target;
 use crate::config::Solver;
 use crate::engine::{Engine, Spent};
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::kernel::Real;
+use crate::runtime::files::Access;
 use crate::runtime::{Context, Draft, NewFile, Seal, fault_point};
 use crate::solver::{Problem, SolverState};
 use crate::store::steps;
@@ -151,9 +152,20 @@ fn names_in_bucket(url: &Path, context: &Context) -> Vec<PathBuf> {
     [url.to_owned(), url.with_added_extension("next")].into_iter().take(context.cluster.share.count).collect()
 }
 
-pub fn send(context: &Context, path: &Path, url: &Path, serial: u64) -> Result<()> {
+/// Returns whether the bucket has taken every process's checkpoint. If not, the job goes on, with a warning.
+pub fn send(context: &Context, path: &Path, url: &Path, serial: u64, access: Access) -> Result<bool> {
     let names = names_in_bucket(url, context);
-    context.cluster.agree(context.files.upload(path, &names[(serial as usize + 1) % names.len()]))
+    let name = &names[(serial as usize + 1) % names.len()];
+    match context.cluster.agree(context.files.upload_as(access, path, name)) {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::Interrupted => Err(error),
+        Err(error) => {
+            let cause = error.to_string();
+            let cause = cause.lines().next().unwrap_or_default();
+            context.warn(format!("a checkpoint was not saved, so `--resume` would start before it: {cause}"));
+            Ok(false)
+        }
+    }
 }
 
 /// Puts the newest checkpoint in the bucket that every process has at `path`, if there is one.

@@ -17,6 +17,7 @@ use crate::engine::pass::PassBuffers;
 use crate::engine::{Engine, Spent};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::kernel::Real;
+use crate::runtime::files::Access;
 use crate::runtime::{Event, Step};
 
 /// Where a job's checkpoints go.
@@ -145,7 +146,7 @@ impl<'a, T: Real> Schedule<'a, T> {
     /// Runs every entry to its end. Whether it ends or is interrupted, it leaves a checkpoint.
     pub fn complete(&mut self) -> Result<()> {
         match self.engine.context.cluster.agree(self.run_groups()) {
-            Ok(()) => self.save(),
+            Ok(()) => self.save(Access::Write),
             Err(error) if error.kind() == ErrorKind::Interrupted => self.save_all().and(Err(error)),
             Err(error) => Err(error),
         }
@@ -153,7 +154,7 @@ impl<'a, T: Real> Schedule<'a, T> {
 
     /// A checkpoint, and the decoded input to go on with.
     fn save_all(&mut self) -> Result<()> {
-        self.save()?;
+        self.save(Access::OptionalWrite)?;
         self.checkpoints.iter().try_for_each(|checkpoints| checkpoints.dataset.keep(self.engine.context))
     }
 
@@ -280,7 +281,7 @@ impl<'a, T: Real> Schedule<'a, T> {
     }
 
     /// Writes a checkpoint, unless the last one is still current.
-    fn save(&mut self) -> Result<()> {
+    fn save(&mut self, access: Access) -> Result<()> {
         let Some(Checkpoints { path, url, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.moved)
         else {
             return Ok(());
@@ -305,11 +306,19 @@ impl<'a, T: Real> Schedule<'a, T> {
             }
             Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
         })?;
-        url.iter().try_for_each(|url| checkpoint::send(self.engine.context, path, url, self.serial))?;
-        let has_begun = self.entries.iter().any(|entry| !entry.history.trace.is_empty());
-        self.engine.context.has_checkpoint.store(has_begun, Relaxed);
-        (self.saved_at, self.moved) =
-            (self.engine.context.cluster.largest(self.engine.spent().seconds)?, false);
+        let is_saved = match url {
+            Some(url) => checkpoint::send(self.engine.context, path, url, self.serial, access)?,
+            None => true,
+        };
+        if is_saved {
+            let has_begun = self.entries.iter().any(|entry| !entry.history.trace.is_empty());
+            self.engine.context.has_checkpoint.store(has_begun, Relaxed);
+            self.moved = false;
+        } else {
+            // The next checkpoint then takes the same name in the bucket, and spares the last whole one.
+            self.serial += 1;
+        }
+        self.saved_at = self.engine.context.cluster.largest(self.engine.spent().seconds)?;
         Ok(())
     }
 

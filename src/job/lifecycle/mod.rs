@@ -49,8 +49,8 @@ pub fn run(
         ),
         _ => error,
     };
-    let job = cluster
-        .agree(Job::open(command, settings, cluster, files.clone(), observer).map_err(in_users_terms))?;
+    let opened = files.watched(observer, || Job::open(command, settings, cluster, files.clone(), observer));
+    let job = cluster.agree(opened.map_err(in_users_terms))?;
     let outcome = cluster
         .agree(
             job.context

@@ -8,13 +8,14 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, Weak};
-use std::time::Instant;
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use object_store::GetOptions;
 
-use super::network::{POLL, Remote, changed, is_worth_retrying, status};
+use super::network::{Remote, changed, status};
+use super::retries::Retries;
+use super::traffic::POLL;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::{locked, unpoisoned};
 
@@ -35,6 +36,14 @@ pub struct Stat {
     pub is_tagged: bool,
     /// Its server sends only whole files.
     pub lacks_ranges: bool,
+    /// The stamp is a checksum, since nothing else tells one version of the file from another.
+    pub is_checksummed: bool,
+}
+
+impl Stat {
+    pub fn of_content(size: u64, crc32: u32) -> Self {
+        Self { size, stamp: crc32.to_le_bytes().into(), is_checksummed: true, ..Self::default() }
+    }
 }
 
 impl From<&object_store::ObjectMeta> for Stat {
@@ -173,7 +182,8 @@ impl Download {
 
 /// Goes on from where it was, if a reply breaks off. It stops if nobody wants the object any more.
 async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range: Range<u64>) -> Result<()> {
-    let (mut reached, mut failures, mut since) = (range.start, 0, Instant::now());
+    let mut reached = range.start;
+    let mut retries = Retries::new(remote.access);
     let tag =
         Some(String::from_utf8_lossy(&stat.stamp)).filter(|tag| stat.is_tagged && !tag.starts_with("W/"));
     while reached < range.end {
@@ -185,7 +195,8 @@ async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range
             Ok(reply) => {
                 // Not every server heeds the condition.
                 let now = Stat::from(&reply.meta);
-                if now.size != stat.size || (now.is_tagged == stat.is_tagged && now.stamp != stat.stamp) {
+                let is_comparable = now.is_tagged == stat.is_tagged;
+                if now.size != stat.size || (is_comparable && now.stamp != stat.stamp) {
                     return Err(changed(&remote.url));
                 }
                 let (mut at, mut body) = (reply.range.start, reply.into_stream());
@@ -205,19 +216,19 @@ async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range
                     at += bytes.len() as u64;
                     if at > reached {
                         remote.traffic.done.fetch_add(at - reached, Relaxed);
-                        (reached, failures, since) = (at, 0, Instant::now());
+                        reached = at;
+                        retries = Retries::new(remote.access);
                         locked(&own.pieces).entry(range.start).and_modify(|piece| piece.reached = at);
                         own.arrived.notify_all();
                     }
                 }
             }
         };
-        failures += 1;
         // It was there when it was listed, and longer.
         if matches!(status(&error), Some(404 | 416)) || error.to_string().contains("was only") {
             return Err(changed(&remote.url));
         }
-        if !is_worth_retrying(&error, failures, since).await {
+        if !remote.may_retry(&error, &mut retries).await {
             return Err(remote.failure("read", &error));
         }
     }

@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use futures_util::TryStreamExt;
-use object_store::{GetOptions, ObjectMeta, ObjectStoreExt};
+use object_store::list::PaginatedListOptions;
+use object_store::{ObjectMeta, ObjectStoreExt};
 
-use super::client::Cloud;
+use super::address::Cloud;
 use super::download::Stat;
 use super::network::{Remote, status};
+use super::retries::Access;
 use super::seen::{Listing, Seen, folder};
-use super::{Files, is_stdin};
+use super::{Files, is_stdin, web};
 use crate::config::is_url;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::locked;
@@ -21,23 +22,29 @@ fn is_marker(meta: &ObjectMeta) -> bool {
     meta.size == 0 && meta.location.extension().is_none()
 }
 
+/// Whether any object lies under a prefix, other than its own marker.
+async fn holds_anything(remote: &Remote) -> object_store::Result<bool> {
+    let Some(pages) = &remote.pages else { return Ok(false) };
+    let prefix = (!remote.key.as_ref().is_empty()).then(|| format!("{}/", remote.key));
+    let mut options = PaginatedListOptions { max_keys: Some(1), ..PaginatedListOptions::default() };
+    loop {
+        let page = pages.list_paginated(prefix.as_deref(), options.clone()).await?;
+        if page.result.objects.iter().any(|meta| meta.location != remote.key) {
+            return Ok(true);
+        }
+        options.page_token = page.page_token.filter(|token| !token.is_empty());
+        if options.page_token.is_none() {
+            return Ok(false);
+        }
+        // A server may send empty pages, as for objects that were deleted.
+        options.max_keys = None;
+    }
+}
+
 fn examine(remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
-    remote.call(false, |remote| {
+    remote.call(|remote| {
         Box::pin(async {
             let Remote { store, key, .. } = remote;
-            if remote.cloud == Cloud::Web {
-                // A signed URL allows GET alone.
-                return match store.get_opts(key, GetOptions::new().with_range(Some(0..1))).await {
-                    Err(error)
-                        if matches!(error, object_store::Error::NotSupported { .. })
-                            || status(&error) == Some(416) =>
-                    {
-                        Ok(Some(Stat { lacks_ranges: true, ..(&store.get(key).await?.meta).into() }))
-                    }
-                    Err(object_store::Error::NotFound { .. }) => Ok(None),
-                    reply => Ok(Some((&reply?.meta).into())),
-                };
-            }
             let own = match key.as_ref().is_empty() {
                 true => Ok(None),
                 false => match store.head(key).await {
@@ -48,16 +55,56 @@ fn examine(remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
                     other => other.map(|meta| Some((&meta).into())),
                 },
             };
-            match store
-                .list(Some(key))
-                .try_filter(|meta| std::future::ready(meta.location != *key))
-                .try_next()
-                .await
-            {
-                Ok(Some(_)) | Err(object_store::Error::InvalidPath { .. }) => Ok(Some(folder())),
-                Ok(None) => own,
+            match holds_anything(remote).await {
+                Ok(true) | Err(object_store::Error::InvalidPath { .. }) => Ok(Some(folder())),
+                Ok(false) => own,
                 // Only the listing's refusal has a body, which says why.
                 Err(error) => own.ok().flatten().map(Some).ok_or(error),
+            }
+        })
+    })
+}
+
+/// How far below a prefix a listing goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Depth {
+    One,
+    All,
+}
+
+/// Lists the names under a prefix that begin with `start`. Returns the listing of each folder, by its URL.
+fn list(
+    remote: &Remote,
+    start: &str,
+    depth: Depth,
+) -> Result<object_store::Result<HashMap<PathBuf, Listing>>> {
+    let prefix =
+        if remote.key.as_ref().is_empty() { start.into() } else { format!("{}/{start}", remote.key) };
+    remote.call(move |remote| {
+        let prefix = Some(prefix.clone()).filter(|prefix| !prefix.is_empty());
+        Box::pin(async move {
+            let mut folders = HashMap::from([(remote.url.clone(), Listing::new())]);
+            let Some(pages) = &remote.pages else { return Ok(folders) };
+            let delimiter = (depth == Depth::One).then_some("/".into());
+            let mut options = PaginatedListOptions { delimiter, ..PaginatedListOptions::default() };
+            loop {
+                let page = pages.list_paginated(prefix.as_deref(), options.clone()).await?;
+                let objects = page.result.objects.iter().filter(|meta| !is_marker(meta));
+                let files = objects.map(|meta| (&meta.location, Stat::from(meta)));
+                for (key, stat) in files.chain(page.result.common_prefixes.iter().map(|key| (key, folder())))
+                {
+                    let steps: Vec<_> = key.prefix_match(&remote.key).into_iter().flatten().collect();
+                    let mut above = remote.url.clone();
+                    for (at, step) in steps.iter().enumerate() {
+                        let stat = if at + 1 == steps.len() { stat.clone() } else { folder() };
+                        folders.entry(above.clone()).or_default().insert(step.as_ref().into(), stat);
+                        above.push(step.as_ref());
+                    }
+                }
+                options.page_token = page.page_token.filter(|token| !token.is_empty());
+                if options.page_token.is_none() {
+                    return Ok(folders);
+                }
             }
         })
     })
@@ -86,8 +133,13 @@ impl Files {
         if let Some(known) = locked(&self.0.seen).stat(path) {
             return Ok(known);
         }
-        let remote = self.remote(path, false)?;
-        let found = examine(&remote)?.map_err(|error| {
+        if let Some(failure) = self.traffic().failure.get() {
+            return Err(failure.clone());
+        }
+        let remote = self.remote(path, Access::Read)?;
+        let reply =
+            if remote.cloud == Cloud::Web { self.examine_on_web(&remote)? } else { examine(&remote)? };
+        let found = reply.map_err(|error| {
             let failure = remote.failure("read", &error);
             // Some callers only wonder, and would take any failure for a no. Being refused a look around is one.
             if !matches!(status(&error), Some(401 | 403 | 404)) {
@@ -99,7 +151,15 @@ impl Files {
         Ok(found)
     }
 
-    /// Of what must be there.
+    fn examine_on_web(&self, remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
+        Ok(match remote.call(|remote| Box::pin(web::probe(remote)))? {
+            Ok(None) => Ok(Some(self.download_whole(remote)?.1)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            other => other,
+        })
+    }
+
+    /// Like `stat`, but a missing path is an error.
     pub fn stat_of(&self, path: &Path) -> Result<Stat> {
         self.stat(path)?.ok_or_else(|| match is_url(path) {
             true => Error::data(format!("{} does not exist.\nCheck the URL.", path.display())),
@@ -136,15 +196,8 @@ impl Files {
             return Ok(listing.clone());
         }
         let remote = self.listable(url)?;
-        let found = remote
-            .call(false, |remote| remote.store.list_with_delimiter(Some(&remote.key)))?
-            .map_err(|error| remote.failure("list", &error))?;
-        let files =
-            found.objects.iter().filter(|meta| !is_marker(meta)).map(|meta| (&meta.location, meta.into()));
-        let all = files
-            .chain(found.common_prefixes.iter().map(|prefix| (prefix, folder())))
-            .filter(|entry| *entry.0 != remote.key);
-        let listing: Listing = all.filter_map(|(key, stat)| Some((key.filename()?.into(), stat))).collect();
+        let found = list(&remote, "", Depth::One)?;
+        let listing = found.map_err(|error| remote.failure("list", &error))?.remove(url).unwrap_or_default();
         locked(&self.0.seen).folders.insert(url.into(), listing.clone());
         Ok(listing)
     }
@@ -162,25 +215,7 @@ impl Files {
             return Ok(());
         }
         let remote = self.listable(url)?;
-        let found = remote.call(false, |remote| {
-            let root = HashMap::from([(remote.url.clone(), Listing::new())]);
-            Box::pin(remote.store.list(Some(&remote.key)).try_fold(root, |mut folders, meta| {
-                let steps: Vec<_> = meta
-                    .location
-                    .prefix_match(&remote.key)
-                    .into_iter()
-                    .flatten()
-                    .filter(|_| !is_marker(&meta))
-                    .collect();
-                let mut above = remote.url.clone();
-                for (depth, step) in steps.iter().enumerate() {
-                    let stat = if depth + 1 == steps.len() { (&meta).into() } else { folder() };
-                    folders.entry(above.clone()).or_default().insert(step.as_ref().into(), stat);
-                    above.push(step.as_ref());
-                }
-                std::future::ready(Ok(folders))
-            }))
-        })?;
+        let found = list(&remote, "", Depth::All)?;
         // One odd key fails the whole listing, and its folder may never be wanted.
         if matches!(found, Err(object_store::Error::InvalidPath { .. })) {
             return Ok(());
@@ -192,8 +227,36 @@ impl Files {
         Ok(())
     }
 
+    /// What a prefix holds under the names that begin with `start`. The server is asked for no others.
+    fn listing_from(&self, url: &Path, start: &str, depth: Depth) -> Result<Listing> {
+        {
+            let seen = locked(&self.0.seen);
+            let partial = seen.partial.get(url).filter(|(known, _)| start.starts_with(known));
+            if let Some(listing) = seen.folders.get(url).or(partial.map(|(_, listing)| listing)) {
+                return Ok(listing.clone());
+            }
+        }
+        let remote = self.listable(url)?;
+        let mut folders = match list(&remote, start, depth)? {
+            // One odd key fails a deep listing, and its folder may never be wanted.
+            Err(object_store::Error::InvalidPath { .. }) if depth == Depth::All => {
+                return self.listing_from(url, start, Depth::One);
+            }
+            found => found.map_err(|error| remote.failure("list", &error))?,
+        };
+        let listing = folders.remove(url).unwrap_or_default();
+        let mut seen = locked(&self.0.seen);
+        for (folder, listing) in folders {
+            seen.folders.entry(folder).or_insert(listing);
+        }
+        if let Some((_, earlier)) = seen.partial.insert(url.into(), (start.into(), listing.clone())) {
+            seen.single.extend(earlier.into_iter().map(|(name, stat)| (url.join(name), Some(stat))));
+        }
+        Ok(listing)
+    }
+
     fn listable(&self, url: &Path) -> Result<Remote> {
-        let remote = self.remote(url, false)?;
+        let remote = self.remote(url, Access::Read)?;
         if remote.cloud == Cloud::Web {
             return Err(Error::data(format!(
                 "{} cannot be listed, as nothing on a web server can.\nName each file, or use the bucket's own URL.",
@@ -218,7 +281,13 @@ impl Files {
             return Err(Error::settings(format!("{pattern} has a glob for its bucket.\nName the bucket.")));
         }
         let (mut found, steps) = (vec![PathBuf::from(root)], rest.split('/').filter(|step| !step.is_empty()));
-        if steps.clone().count() > 1 {
+        let first = steps.clone().next().unwrap_or_default();
+        let start = &first[..first.find(['*', '?', '[']).unwrap_or(0)];
+        let depth = if steps.clone().count() > 1 { Depth::All } else { Depth::One };
+        let mut narrowed = None;
+        if !start.is_empty() {
+            narrowed = Some(self.listing_from(&found[0], start, depth)?);
+        } else if depth == Depth::All {
             self.survey(&found[0])?;
         }
         for step in steps {
@@ -227,7 +296,7 @@ impl Files {
                 if folder != Path::new(root) && !self.is_dir(&folder) {
                     continue;
                 }
-                let names = self.listing(&folder)?.into_keys();
+                let names = narrowed.take().map_or_else(|| self.listing(&folder), Ok)?.into_keys();
                 if step == "**" {
                     folders.extend(names.map(|name| folder.join(name)));
                     found.push(folder);

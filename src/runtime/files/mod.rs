@@ -1,14 +1,21 @@
 //! Files wherever they are: on a disk, in a bucket, on a web server or on stdin. A URL is a path like any other to the
 //! rest of the program, and has lost its secrets by then. Only this folder speaks to a network.
 
+mod address;
 mod client;
 mod download;
+mod environment;
 mod listing;
 mod network;
+mod retries;
 mod seen;
+mod traffic;
+mod transport;
 mod upload;
+mod web;
 
 pub use download::{Download, Stat};
+pub use retries::Access;
 pub use seen::Listing;
 
 use std::collections::HashMap;
@@ -19,19 +26,21 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-use object_store::ObjectStore;
 use tokio::runtime::Runtime;
 
-use self::client::{Address, Cloud, Signing, connect};
-use self::network::{POLL, Remote, Traffic};
+use self::address::{Address, Cloud};
+use self::client::{Client, Signing, connect};
+use self::network::{Remote, changed};
 use self::seen::Seen;
+use self::traffic::{POLL, Traffic};
 use super::durable::Seal;
 use super::locks::locked;
 use super::machine;
 use super::progress::{Event, Observer};
 use crate::config::{Settings, is_on_the_web, is_stdin, is_url};
-use crate::error::{Error, ErrorKind, IoContext, Result, bare_url};
+use crate::error::{Error, ErrorKind, IoContext, Result, bare_url, escaped};
 
 /// The clients' code and buffers, and the parts of an upload.
 const NETWORK_MEMORY: usize = 20 << 20;
@@ -39,6 +48,9 @@ const NETWORK_MEMORY: usize = 20 << 20;
 const MOST_KEPT: usize = 128;
 /// How far ahead of the reader whole objects are fetched.
 const AHEAD: (usize, u64) = (32, 256 << 20);
+
+/// The least time between two lines about an outage.
+const REMINDER: Duration = Duration::from_secs(30);
 
 /// One job's view of the files.
 #[derive(Clone, Default)]
@@ -54,8 +66,8 @@ struct Session {
     /// The URLs as they were given, by what is left of them without their secrets.
     secrets: Mutex<HashMap<PathBuf, String>>,
     runtime: OnceLock<Result<Runtime>>,
-    /// By their roots, and whether they write.
-    clients: Mutex<HashMap<(String, bool), Arc<dyn ObjectStore>>>,
+    /// By their roots, and what they are for.
+    clients: Mutex<HashMap<(String, Access), Client>>,
     traffic: Arc<Traffic>,
     seen: Mutex<Seen>,
     downloads: Mutex<HashMap<PathBuf, Arc<Download>>>,
@@ -140,7 +152,7 @@ impl Files {
         &self.0.traffic
     }
 
-    fn remote(&self, url: &Path, writes: bool) -> Result<Remote> {
+    fn remote(&self, url: &Path, access: Access) -> Result<Remote> {
         let (address, session) = (Address::of(url)?, &self.0);
         let given =
             url.ancestors().find_map(|above| Some((above, locked(&session.secrets).get(above)?.clone())));
@@ -175,17 +187,17 @@ impl Files {
             } else {
                 format!("{}?{}", address.root, whole.split_once('?').unwrap_or_default().1)
             },
-            writes,
+            access,
         );
         let mut clients = locked(&session.clients);
-        let store = match clients.get(&name) {
-            Some(store) => store.clone(),
+        let Client { store, pages } = match clients.get(&name) {
+            Some(client) => client.clone(),
             None => {
                 // A client for each file of a long list would keep a connection each.
                 (clients.len() > MOST_KEPT).then(|| clients.clear());
                 clients
                     .entry(name)
-                    .insert_entry(connect(&address, &whole, signing, writes, &runtime)?)
+                    .insert_entry(connect(&address, &whole, signing, access, &runtime, &session.traffic)?)
                     .get()
                     .clone()
             }
@@ -202,6 +214,8 @@ impl Files {
             cloud: address.cloud,
             key,
             store,
+            pages,
+            access,
             runtime,
             traffic: session.traffic.clone(),
         })
@@ -234,7 +248,7 @@ impl Files {
                 traffic.check()?;
             }
             traffic.waiting[0].fetch_sub(1, Relaxed);
-            let stat = Stat { size, stamp: hasher.finalize().to_le_bytes().into(), ..Stat::default() };
+            let stat = Stat::of_content(size, hasher.finalize());
             Ok((Download::new(file, size, None, &scratch)?, stat))
         };
         self.0.stdin.get_or_init(copy).clone()
@@ -248,14 +262,38 @@ impl Files {
         if !is_url(path) {
             return Ok(None);
         }
+        let stat = self.stat_of(path)?;
         if let Some(download) = locked(&self.0.downloads).get(path) {
             return Ok(Some(download.clone()));
         }
-        let (stat, (file, scratch)) = (self.stat_of(path)?, self.scratch_file()?);
-        let download = Download::new(file, stat.size, Some((self.remote(path, false)?, stat)), &scratch)?;
-        let mut kept = locked(&self.0.downloads);
-        (kept.len() < MOST_KEPT).then(|| kept.insert(path.into(), download.clone()));
+        let remote = self.remote(path, Access::Read)?;
+        if stat.is_checksummed {
+            let (download, now) = self.download_whole(&remote)?;
+            if now != stat {
+                return Err(self.traffic().failure.get_or_init(|| changed(path)).clone());
+            }
+            return Ok(Some(download));
+        }
+        let (file, scratch) = self.scratch_file()?;
+        let download = Download::new(file, stat.size, Some((remote, stat)), &scratch)?;
+        self.keep(path, &download);
         Ok(Some(download))
+    }
+
+    fn download_whole(&self, remote: &Remote) -> Result<(Arc<Download>, Stat)> {
+        let (file, scratch) = self.scratch_file()?;
+        let (download, stat) = web::fetch(remote, file, &scratch).inspect_err(|failure| {
+            self.traffic().failure.get_or_init(|| failure.clone());
+        })?;
+        self.keep(&remote.url, &download);
+        Ok((download, stat))
+    }
+
+    fn keep(&self, path: &Path, download: &Arc<Download>) {
+        let mut kept = locked(&self.0.downloads);
+        if kept.len() < MOST_KEPT {
+            kept.insert(path.into(), download.clone());
+        }
     }
 
     /// Starts on the first few of the objects that will be read next, or only on their last `tail` bytes.
@@ -284,6 +322,7 @@ impl Files {
         let is_near = |other: &PathBuf| other.starts_with(url) || url.starts_with(other);
         let mut seen = locked(&self.0.seen);
         seen.folders.retain(|other, _| !is_near(other));
+        seen.partial.retain(|other, _| !is_near(other));
         seen.single.retain(|other, _| !is_near(other));
         locked(&self.0.downloads).retain(|other, _| !is_near(other));
     }
@@ -313,22 +352,39 @@ impl Files {
     }
 
     /// The failure of a transfer that lies behind a reader's error, if one does.
-    pub fn explain(&self, error: Error) -> Error {
+    fn explain(&self, error: Error) -> Error {
         match self.check() {
             Err(cause) if error.kind() != ErrorKind::Interrupted => cause,
             _ => error,
         }
     }
 
-    /// Reports the transfers that are waited for, and passes a cancellation on, until the sender is dropped.
-    pub fn watch(&self, observer: &dyn Observer, ended: Receiver<()>) {
+    /// Runs `work`. Meanwhile the observer is told of the transfers that are waited for, and can cancel them.
+    pub fn watched<T>(&self, observer: &dyn Observer, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        std::thread::scope(|scope| {
+            let (_working, ended) = std::sync::mpsc::channel();
+            scope.spawn(|| self.watch(observer, ended));
+            work().map_err(|error| self.explain(error))
+        })
+    }
+
+    /// Returns when the sender is dropped.
+    fn watch(&self, observer: &dyn Observer, ended: Receiver<()>) {
         let traffic = self.traffic();
         let mut before = 0;
+        let mut reminded_at = None::<Instant>;
         while ended.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
             if traffic.waiting.iter().any(|count| count.load(Relaxed) > 0)
                 || Arc::strong_count(&self.0.traffic) > 1
             {
                 traffic.is_cancelled.fetch_or(observer.cancelled(), Relaxed);
+            }
+            let outage = locked(&traffic.outage).take();
+            if let Some(line) = outage
+                && reminded_at.is_none_or(|time| time.elapsed() >= REMINDER)
+            {
+                observer.notify(Event::Note(&escaped(&line)));
+                reminded_at = Some(Instant::now());
             }
             let [done, total] = [&traffic.done, &traffic.total].map(|bytes| bytes.load(Relaxed));
             let name = match traffic.waiting.each_ref().map(|count| count.load(Relaxed) > 0) {

@@ -1,57 +1,21 @@
 //! Requests: where they run, which are tried again, and what their failures mean to the user.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use object_store::ObjectStore;
-use object_store::client::{HttpError, HttpErrorKind};
+use object_store::client::HttpError;
+use object_store::list::PaginatedListStore;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
-use super::client::{Cloud, PATIENCE};
+use super::address::Cloud;
+use super::retries::{Access, Retries};
+use super::traffic::{POLL, Traffic};
+use super::transport::{Hopeless, causes, is_passing};
 use crate::error::{Error, ErrorKind, Result};
-
-/// How often a wait looks whether the job has ended.
-pub const POLL: Duration = Duration::from_millis(50);
-/// The requests that may be in flight ahead of need.
-const IN_FLIGHT: usize = 16;
-/// For a connection that breaks where the library does not try again, as in the body of a reply.
-const TRIES: u32 = 8;
-
-/// What all of a job's transfers share.
-pub struct Traffic {
-    pub turns: Semaphore,
-    /// The bytes that have been asked for, and those that have come or gone.
-    pub total: AtomicU64,
-    pub done: AtomicU64,
-    /// The threads that are waiting for bytes to come, and to go.
-    pub waiting: [AtomicUsize; 2],
-    pub is_cancelled: AtomicBool,
-    /// The first that ends the job. Readers would report it as a damaged file.
-    pub failure: OnceLock<Error>,
-}
-
-impl Default for Traffic {
-    fn default() -> Self {
-        let (total, done, waiting, is_cancelled, failure) = Default::default();
-        Self { turns: Semaphore::new(IN_FLIGHT), total, done, waiting, is_cancelled, failure }
-    }
-}
-
-impl Traffic {
-    pub fn check(&self) -> Result<()> {
-        match self.failure.get() {
-            Some(failure) => Err(failure.clone()),
-            None if self.is_cancelled.load(Relaxed) => Err(Error::interrupted()),
-            None => Ok(()),
-        }
-    }
-}
 
 /// One object or prefix, and the way to it.
 #[derive(Clone)]
@@ -60,18 +24,25 @@ pub struct Remote {
     pub cloud: Cloud,
     pub key: object_store::path::Path,
     pub store: Arc<dyn ObjectStore>,
+    pub pages: Option<Arc<dyn PaginatedListStore>>,
+    pub access: Access,
     pub runtime: Handle,
     pub traffic: Arc<Traffic>,
 }
 
 pub type Reply<'f, T> = BoxFuture<'f, object_store::Result<T>>;
 
-fn causes(error: &object_store::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source())
+fn hopeless(error: &object_store::Error) -> Option<&Hopeless> {
+    causes(error).find_map(|cause| cause.downcast_ref())
 }
 
-fn broken_connection(error: &object_store::Error) -> Option<HttpErrorKind> {
-    causes(error).find_map(|cause| Some(cause.downcast_ref::<HttpError>()?.kind()))
+fn is_of_connection(error: &object_store::Error) -> bool {
+    causes(error).any(|cause| cause.is::<HttpError>())
+}
+
+/// Whether the server reported success, in a reply that the library cannot use.
+pub fn is_odd_reply(error: &object_store::Error) -> bool {
+    status(error).is_none() && !is_of_connection(error)
 }
 
 /// The library keeps the status of most failures to its words.
@@ -79,34 +50,32 @@ pub fn status(error: &object_store::Error) -> Option<u16> {
     error.to_string().split_once("status code: ")?.1.get(..3)?.parse().ok()
 }
 
-/// Sleeps and says yes, if a request that has failed this often since then is worth another try.
-pub async fn is_worth_retrying(error: &object_store::Error, failures: u32, since: Instant) -> bool {
-    let text = error.to_string();
-    // The library takes up a broken reply with a range, which not every server supports.
-    let is_passing = broken_connection(error).is_some_and(|kind| kind != HttpErrorKind::Connect)
-        || text.contains("<Code>RequestTimeout<")
-        || matches!(error, object_store::Error::NotSupported { .. });
-    let is_worth =
-        is_passing && failures < TRIES && since.elapsed() < PATIENCE && !text.contains("after 10 retries");
-    if is_worth {
-        tokio::time::sleep(Duration::from_millis(25 << failures)).await;
-    }
-    is_worth
-}
-
 impl Remote {
-    /// Waits for a request. A write is never cut short, since it may be the checkpoint of a job that is stopping.
+    /// Waits, and returns true, if a request deserves another try. The transport has seen to failures in the head
+    /// of a reply, so these are the ones in its body.
+    pub async fn may_retry(&self, error: &object_store::Error, retries: &mut Retries) -> bool {
+        let text = error.to_string();
+        let is_broken = is_of_connection(error) && hopeless(error).is_none();
+        // S3 reports some passing failures inside a 200 or a 400.
+        let is_inside =
+            text.contains("Server returned error response") || text.contains("<Code>RequestTimeout<");
+        let cause = format!("the transfer of {} broke off", self.url.display());
+        (is_broken || is_inside) && retries.pause(None, &cause, &self.traffic).await
+    }
+
+    /// Waits for a request. A write that is going well is never cut short, since it may be the checkpoint of a job
+    /// that is stopping.
     pub fn call<T: Send + 'static>(
         &self,
-        writes: bool,
         request: impl for<'r> Fn(&'r Self) -> Reply<'r, T> + Send + Sync + 'static,
     ) -> Result<object_store::Result<T>> {
-        let ((sender, receiver), remote) = (channel(), self.clone());
+        let (sender, receiver) = channel();
+        let remote = self.clone();
         let task: BoxFuture<'static, ()> = Box::pin(async move {
-            let began = Instant::now();
-            for failures in 1.. {
+            let mut retries = Retries::new(remote.access);
+            loop {
                 match request(&remote).await {
-                    Err(error) if is_worth_retrying(&error, failures, began).await => {}
+                    Err(error) if remote.may_retry(&error, &mut retries).await => {}
                     ended => return drop(sender.send(ended)),
                 }
             }
@@ -115,7 +84,7 @@ impl Remote {
         loop {
             match receiver.recv_timeout(POLL) {
                 Ok(reply) => return Ok(reply),
-                Err(RecvTimeoutError::Timeout) if writes => {}
+                Err(RecvTimeoutError::Timeout) if self.access != Access::Read => {}
                 Err(RecvTimeoutError::Timeout) => self.traffic.check()?,
                 Err(RecvTimeoutError::Disconnected) => {
                     return Err(Error::system(format!("the request for {} was lost.", self.url.display())));
@@ -138,7 +107,19 @@ impl Remote {
                 .iter()
                 .any(|place| text.contains(place));
         let is_stale = matches!(code, Some("ExpiredToken" | "InvalidToken"));
+        let why = causes(error).last().map(ToString::to_string).unwrap_or_default();
+        let why = why.lines().next().unwrap_or_default().split('<').next().unwrap_or_default();
+        let is_stopping = self.traffic.is_cancelled.load(Relaxed) && self.access != Access::OptionalWrite;
         match (status(error), error) {
+            // The request was given up early, because the job has been asked to stop.
+            (status, _) if is_stopping && status.is_none_or(is_passing) => Error::interrupted(),
+            _ if matches!(hopeless(error), Some(Hopeless::Certificate(_))) => Error::system(format!(
+                "cannot {action} {url}: {why}.\nCheck the host's name, and name the certificates of its authority with SSL_CERT_FILE or SSL_CERT_DIR{}.",
+                if self.cloud == Cloud::Amazon { ", or AWS_CA_BUNDLE" } else { "" }
+            )),
+            _ if matches!(hopeless(error), Some(Hopeless::Transcoded)) => Error::data(format!(
+                "cannot {action} {url}: it is stored with `Content-Encoding: gzip`, and {why}.\nUpload it without that header, or pipe it in."
+            )),
             _ if is_of_credentials => Error::system(format!(
                 "cannot {action} {url}: no credentials could be had.\nSet {credentials}, or add --anonymous if the bucket is public."
             )),
@@ -169,8 +150,8 @@ impl Remote {
                     reply(status)
                 ))
             }
-            (Some(status @ (408 | 429 | 500..)), _) => Error::system(format!(
-                "cannot {action} {url}: {}, after many tries.\nTry again later, with --resume.",
+            (Some(status), _) if is_passing(status) => Error::system(format!(
+                "cannot {action} {url}: {}, and has not recovered in time.\nTry again later, with --resume. NMFSTREAM_PATIENCE_SECONDS sets how long to wait.",
                 reply(status)
             )),
             (Some(status), _) => Error::system(format!(
@@ -183,13 +164,9 @@ impl Remote {
             _ if text.contains("Content-Length") && self.cloud == Cloud::Web => Error::data(format!(
                 "cannot {action} {url}: the server does not give its size.\nPipe it in, as in `curl URL | nmfstream fit -`."
             )),
-            _ => {
-                let why = causes(error).last().map(ToString::to_string).unwrap_or_default();
-                Error::system(format!(
-                    "cannot {action} {url}: {}.\nCheck the network, the endpoint and {credentials}.",
-                    why.lines().next().unwrap_or_default().split('<').next().unwrap_or_default()
-                ))
-            }
+            _ => Error::system(format!(
+                "cannot {action} {url}: {why}.\nCheck the network, the endpoint and {credentials}."
+            )),
         }
     }
 }

@@ -11,7 +11,9 @@ pub type Listing = BTreeMap<String, Stat>;
 #[derive(Default)]
 pub struct Seen {
     pub folders: HashMap<PathBuf, Listing>,
-    /// What was asked after alone.
+    /// Listings of only those names in a folder that have one start, with that start.
+    pub partial: HashMap<PathBuf, (String, Listing)>,
+    /// Cached metadata of single paths.
     pub single: HashMap<PathBuf, Option<Stat>>,
 }
 
@@ -23,6 +25,11 @@ impl Seen {
     /// `None` if only the server can tell.
     pub fn stat(&self, url: &Path) -> Option<Option<Stat>> {
         let (parent, name) = (url.parent().filter(|parent| is_url(parent)), url.file_name()?.to_str()?);
+        if let Some((start, listing)) = parent.and_then(|parent| self.partial.get(parent))
+            && name.starts_with(start)
+        {
+            return Some(listing.get(name).cloned());
+        }
         match parent.and_then(|parent| self.folders.get(parent)) {
             Some(listing) => Some(listing.get(name).cloned()),
             None if parent
@@ -31,7 +38,17 @@ impl Seen {
             {
                 Some(None)
             }
+            None if self.is_under_nothing(url) => Some(None),
             None => self.single.get(url).cloned(),
         }
+    }
+
+    /// Whether a listing shows that one of the folders above a path does not exist.
+    fn is_under_nothing(&self, url: &Path) -> bool {
+        url.ancestors().skip(1).any(|folder| {
+            let listing = folder.parent().and_then(|above| self.folders.get(above));
+            let name = folder.file_name().and_then(|name| name.to_str());
+            listing.zip(name).is_some_and(|(listing, name)| !listing.contains_key(name))
+        })
     }
 }

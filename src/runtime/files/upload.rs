@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -12,6 +13,7 @@ use object_store::{ObjectStoreExt, PutPayload};
 
 use super::Files;
 use super::network::{Remote, Reply, status};
+use super::retries::Access;
 use crate::error::{IoContext, Result};
 
 /// The least part that S3 takes, and about the most parts.
@@ -22,6 +24,8 @@ const IN_FLIGHT: u64 = 2 * PART;
 /// S3 copies no larger object in one request.
 const MOST_COPIED: u64 = 5_000_000_000;
 const RESTARTS: usize = 6;
+/// How long a failed upload may take to clear its parts away.
+const CLEARING: Duration = Duration::from_secs(2);
 
 fn piece(file: &File, at: u64, len: u64) -> object_store::Result<PutPayload> {
     let mut bytes = vec![0; len as usize];
@@ -44,7 +48,7 @@ async fn put_in_parts(remote: &Remote, file: &File, size: u64) -> object_store::
     };
     if ended.is_err() {
         // A bucket's own rules clear what this leaves.
-        let _ = upload.abort().await;
+        let _ = tokio::time::timeout(CLEARING, upload.abort()).await;
     }
     ended
 }
@@ -54,32 +58,41 @@ impl Files {
         &self,
         action: &str,
         url: &Path,
+        access: Access,
         request: impl for<'r> Fn(&'r Remote) -> Reply<'r, ()> + Send + Sync + 'static,
     ) -> Result<()> {
-        let remote = self.remote(url, true)?;
+        let remote = self.remote(url, access)?;
         self.forget(url);
         remote.traffic.waiting[1].fetch_add(1, Relaxed);
-        let reply = remote.call(true, request);
+        let reply = remote.call(request);
         remote.traffic.waiting[1].fetch_sub(1, Relaxed);
         reply?.map_err(|error| remote.failure(action, &error))
     }
 
     pub fn put(&self, url: &Path, bytes: Vec<u8>) -> Result<()> {
+        self.put_as(Access::Write, url, bytes)
+    }
+
+    fn put_as(&self, access: Access, url: &Path, bytes: Vec<u8>) -> Result<()> {
         let bytes = Bytes::from(bytes);
-        self.change("write", url, move |remote| {
+        self.change("write", url, access, move |remote| {
             let payload = bytes.clone().into();
             Box::pin(async move { remote.store.put(&remote.key, payload).await.map(drop) })
         })
     }
 
     pub fn upload(&self, local: &Path, url: &Path) -> Result<()> {
+        self.upload_as(Access::Write, local, url)
+    }
+
+    pub fn upload_as(&self, access: Access, local: &Path, url: &Path) -> Result<()> {
         let file = Arc::new(File::open(local).during("open", local)?);
         let size = file.metadata().during("examine", local)?.len();
         if size <= PART {
-            return self.put(url, std::fs::read(local).during("read", local)?);
+            return self.put_as(access, url, std::fs::read(local).during("read", local)?);
         }
         self.traffic().total.fetch_add(size, Relaxed);
-        self.change("write", url, move |remote| {
+        self.change("write", url, access, move |remote| {
             let file = file.clone();
             Box::pin(async move {
                 let mut ended = put_in_parts(remote, &file, size).await;
@@ -103,8 +116,8 @@ impl Files {
                 self.upload(&self.local(from)?.path, to)
             };
         }
-        let from = self.remote(from, true)?.key;
-        self.change("write", to, move |remote| {
+        let from = self.remote(from, Access::Write)?.key;
+        self.change("write", to, Access::Write, move |remote| {
             let from = from.clone();
             Box::pin(async move { remote.store.copy(&from, &remote.key).await })
         })
@@ -112,7 +125,7 @@ impl Files {
 
     /// It is no failure if the object is not there.
     pub fn delete(&self, url: &Path) -> Result<()> {
-        self.change("remove", url, |remote| {
+        self.change("remove", url, Access::Write, |remote| {
             Box::pin(async {
                 match remote.store.delete(&remote.key).await {
                     Err(object_store::Error::NotFound { .. }) => Ok(()),

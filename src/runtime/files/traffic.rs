@@ -1,0 +1,57 @@
+//! What all of a job's transfers share: their turns, their progress, and whether they should stop.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+use crate::error::{Error, Result};
+
+/// How often a wait looks whether the job has ended.
+pub const POLL: Duration = Duration::from_millis(50);
+/// The requests that may be in flight ahead of need.
+const IN_FLIGHT: usize = 16;
+
+pub struct Traffic {
+    pub turns: Semaphore,
+    /// The bytes that have been asked for, and those that have come or gone.
+    pub total: AtomicU64,
+    pub done: AtomicU64,
+    /// The threads that are waiting for bytes to come, and to go.
+    pub waiting: [AtomicUsize; 2],
+    pub is_cancelled: AtomicBool,
+    /// The first failure that ends the job. Readers would report it as a damaged file.
+    pub failure: OnceLock<Error>,
+    /// The hosts that have replied to this job, and so are known to exist.
+    pub known_hosts: Mutex<HashSet<String>>,
+    /// A line about an outage, which the user has not been shown yet.
+    pub outage: Mutex<Option<String>>,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self {
+            turns: Semaphore::new(IN_FLIGHT),
+            total: AtomicU64::default(),
+            done: AtomicU64::default(),
+            waiting: Default::default(),
+            is_cancelled: AtomicBool::default(),
+            failure: OnceLock::new(),
+            known_hosts: Mutex::default(),
+            outage: Mutex::default(),
+        }
+    }
+}
+
+impl Traffic {
+    pub fn check(&self) -> Result<()> {
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None if self.is_cancelled.load(Relaxed) => Err(Error::interrupted()),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Every HTTP request of every client passes through here. It is sent again while its server is failing, and the
+//! reply loses the headers that the library would choke on or wrongly trust.
+
+use std::error::Error as StdError;
+use std::sync::Weak;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    ReqwestConnector,
+};
+use object_store::{ClientOptions, HeaderMap, HeaderValue};
+use reqwest::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, DATE, ETAG, HeaderName, LAST_MODIFIED,
+    RETRY_AFTER, TRANSFER_ENCODING,
+};
+
+use super::address::Cloud;
+use super::environment::ContainerRole;
+use super::retries::{Access, Retries};
+use super::traffic::Traffic;
+use crate::runtime::locks::locked;
+
+/// A host that has never replied is more likely wrong than down, so it gets only this many more tries.
+const RETRIES_OF_UNKNOWN_HOST: u32 = 5;
+/// A file that was modified this recently could change again and keep its time.
+const RECENT_SECONDS: i64 = 2;
+
+/// A failure that no further try will mend.
+#[derive(Debug, thiserror::Error)]
+pub enum Hopeless {
+    #[error("the server's certificate is not trusted")]
+    Certificate(#[source] HttpError),
+    #[error("the server cannot be reached")]
+    Unreachable(#[source] HttpError),
+    #[error("the server unpacks the object as it sends it")]
+    Transcoded,
+    #[error("the job has ended")]
+    JobEnded,
+}
+
+impl From<Hopeless> for HttpError {
+    fn from(cause: Hopeless) -> Self {
+        Self::new(HttpErrorKind::Unknown, cause)
+    }
+}
+
+pub fn causes<'e>(error: &'e (dyn StdError + 'static)) -> impl Iterator<Item = &'e (dyn StdError + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+#[derive(Clone, Debug)]
+pub struct Connector {
+    pub cloud: Cloud,
+    pub access: Access,
+    pub container_role: Option<ContainerRole>,
+    pub traffic: Weak<Traffic>,
+}
+
+impl HttpConnector for Connector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        let plain = ReqwestConnector::default();
+        // A machine that has no store of certificates can still use http://.
+        let inner = plain
+            .connect(options)
+            .or_else(|_| plain.connect(&options.clone().with_no_system_certificates(true)))?;
+        Ok(HttpClient::new(Transport { inner, setup: self.clone() }))
+    }
+}
+
+#[derive(Debug)]
+struct Transport {
+    inner: HttpClient,
+    setup: Connector,
+}
+
+#[async_trait::async_trait]
+impl HttpService for Transport {
+    async fn call(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let traffic = self.setup.traffic.upgrade().ok_or(Hopeless::JobEnded)?;
+        self.complete(&mut request);
+        let uri = request.uri();
+        let name = uri.host().unwrap_or_default();
+        let host = uri.port().map_or(name.to_owned(), |port| format!("{name}:{port}"));
+        let mut retries = Retries::new(self.setup.access);
+        loop {
+            match self.inner.execute(request.clone()).await {
+                Ok(reply) => {
+                    locked(&traffic.known_hosts).insert(host.clone());
+                    let status = reply.status().as_u16();
+                    if !is_passing(status) {
+                        return self.tidy(reply);
+                    }
+                    let cause = format!("{host} answers {status}");
+                    if !retries.pause(asked_pause(reply.headers()), &cause, &traffic).await {
+                        return Ok(reply);
+                    }
+                }
+                Err(error) if causes(&error).any(|cause| cause.to_string().contains("peer certificate")) => {
+                    return Err(Hopeless::Certificate(error).into());
+                }
+                Err(error) => {
+                    let is_known = locked(&traffic.known_hosts).contains(&host);
+                    let is_endless = causes(&error).any(|cause| cause.to_string().contains("redirect"));
+                    let may_pass = !is_endless && (is_known || retries.failures < RETRIES_OF_UNKNOWN_HOST);
+                    if !(may_pass && retries.pause(None, &format!("{host} does not answer"), &traffic).await)
+                    {
+                        return Err(Hopeless::Unreachable(error).into());
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Transport {
+    /// Adds the headers that the library has no setting for.
+    fn complete(&self, request: &mut HttpRequest) {
+        if self.setup.cloud == Cloud::Google && !request.uri().query().is_some_and(is_listing) {
+            // Google then sends an object as it is stored, with its size and in ranges, even if that is gzipped.
+            request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+        if let Some(role) = &self.setup.container_role
+            && *request.uri() == *role.url
+        {
+            request.headers_mut().remove(AUTHORIZATION);
+            request.headers_mut().extend(role.token.clone().map(|token| (AUTHORIZATION, token)));
+        }
+    }
+
+    fn tidy(&self, mut reply: HttpResponse) -> Result<HttpResponse, HttpError> {
+        let is_framed = reply.version() >= reqwest::Version::HTTP_2;
+        let headers = reply.headers_mut();
+        let unreadable: Vec<HeaderName> = headers
+            .iter()
+            .filter(|(_, value)| value.to_str().is_err())
+            .map(|(name, _)| name.clone())
+            .collect();
+        for name in unreadable {
+            headers.remove(name);
+        }
+        if self.setup.cloud == Cloud::Web {
+            drop_weak_validators(headers);
+            // The library insists on a length. A file of length 0 is read to its end, wherever that is.
+            if is_framed || headers.contains_key(TRANSFER_ENCODING) {
+                headers.entry(CONTENT_LENGTH).or_insert(HeaderValue::from(0));
+            }
+        } else if text(headers, "x-goog-stored-content-encoding") == Some("gzip")
+            && !headers.contains_key(CONTENT_ENCODING)
+        {
+            return Err(Hopeless::Transcoded.into());
+        }
+        Ok(reply)
+    }
+}
+
+fn is_listing(query: &str) -> bool {
+    query.split('&').any(|pair| pair.starts_with("list-type="))
+}
+
+/// Whether a status says that the server is busy or broken for now.
+pub fn is_passing(status: u16) -> bool {
+    matches!(status, 408 | 429 | 500 | 502..=504 | 506..)
+}
+
+fn text(headers: &HeaderMap, name: impl reqwest::header::AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The seconds since 1970 of a header that holds a date.
+fn time(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
+    Some(chrono::DateTime::parse_from_rfc2822(text(headers, name)?).ok()?.timestamp())
+}
+
+fn server_time(headers: &HeaderMap) -> i64 {
+    time(headers, DATE)
+        .unwrap_or_else(|| SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64)
+}
+
+/// `Retry-After` is a number of seconds, or a date.
+fn asked_pause(headers: &HeaderMap) -> Option<Duration> {
+    let seconds = text(headers, RETRY_AFTER)?.trim().parse().ok();
+    let seconds = seconds.or_else(|| u64::try_from(time(headers, RETRY_AFTER)? - server_time(headers)).ok());
+    seconds.map(Duration::from_secs)
+}
+
+/// Leaves only an `ETag` or a `Last-Modified` that vouches for the bytes of a file.
+fn drop_weak_validators(headers: &mut HeaderMap) {
+    let is_strong = |tag: &str| tag.len() > 2 && tag.starts_with('"') && tag.ends_with('"');
+    if text(headers, ETAG).is_some_and(|tag| !is_strong(tag)) {
+        headers.remove(ETAG);
+        headers.remove(LAST_MODIFIED);
+    }
+    if time(headers, LAST_MODIFIED).is_none_or(|time| time + RECENT_SECONDS >= server_time(headers)) {
+        headers.remove(LAST_MODIFIED);
+    }
+}
