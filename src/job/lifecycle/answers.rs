@@ -1,24 +1,20 @@
 //! What is made of the factors beyond themselves: their scale, the markers and the groups of samples.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
 use super::open::Job;
 use crate::config::Scaling;
 use crate::dataset::Dataset;
-use crate::dataset::text::label_text;
 use crate::engine::Engine;
 use crate::engine::needs::Needs;
 use crate::engine::pass::{View, batches};
 use crate::engine::visitors::markers::Marked;
 use crate::error::{Error, Result};
+use crate::output::tables::usage::GroupSizes;
 use crate::output::tables::{Factor, feature_labels};
 use crate::prepare::learned::Learned;
 use crate::prepare::statistics::ratio;
 use crate::store::{Matrix, Stats, Subset};
-
-/// More than this are names of samples, not groups of them.
-const MOST_GROUPS: usize = 10_000;
 
 /// A value for each column of a factor.
 #[derive(Clone)]
@@ -61,8 +57,13 @@ impl Job<'_> {
     pub fn with_answers(&self, mut needs: Needs, dataset: &Dataset<'_>) -> Result<Needs> {
         let (rank, cluster) = (self.settings.rank.unwrap_or(1), self.context.cluster);
         for label in &self.settings.output.group_by {
-            let groups = cluster.gather(cluster.agree(count_groups(label, dataset))?)?;
-            needs.writing += groups.iter().sum::<usize>().min(4 * MOST_GROUPS) * (40 * rank + 256);
+            let each = cluster.gather(cluster.agree(measure_groups(label, dataset, rank))?)?;
+            let bytes = GroupSizes::memory(&each);
+            if bytes > self.context.budget.free() / 2 {
+                let size = indicatif::HumanBytes(bytes as u64);
+                self.context.warn(format!("the groups of `{label}` in `group_by` need {size} of `memory`."));
+            }
+            needs.writing += bytes;
         }
         if !self.settings.markers {
             return Ok(needs);
@@ -112,7 +113,7 @@ impl Job<'_> {
     }
 }
 
-fn count_groups(label: &str, dataset: &Dataset<'_>) -> Result<usize> {
+fn measure_groups(label: &str, dataset: &Dataset<'_>, rank: usize) -> Result<GroupSizes> {
     let Some((labels, column)) =
         dataset.labels.as_ref().zip(dataset.label_names().iter().position(|name| name == label))
     else {
@@ -121,15 +122,5 @@ fn count_groups(label: &str, dataset: &Dataset<'_>) -> Result<usize> {
             dataset.in_place_of_label(label)
         )));
     };
-    let mut groups = HashSet::new();
-    for batch in labels.batches() {
-        let batch = batch?;
-        groups.extend((0..batch.num_rows()).map(label_text(batch.column(column))));
-        if groups.len() > MOST_GROUPS {
-            return Err(Error::settings(format!(
-                "`group_by` names `{label}`, which has over {MOST_GROUPS} different values.\nChoose a label that many samples share; H has each sample's own weights."
-            )));
-        }
-    }
-    Ok(groups.len())
+    GroupSizes::of(labels, column, rank)
 }

@@ -1,13 +1,15 @@
 //! `usage.csv`: the mean proportions of the components in each group of samples.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 
-use super::writer::{defused, undefused};
+use super::writer::{defused, distinct_titles, undefused};
+use crate::dataset::Labels;
 use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::output::folder::seal::damaged;
@@ -24,6 +26,48 @@ pub struct Usage {
     pub samples: usize,
     /// The mean of their proportions of each component.
     pub proportions: Vec<f64>,
+}
+
+/// More than this are names of samples, not groups of them.
+const MOST_GROUPS: usize = 10_000;
+
+/// The groups of one label in one process, and the bytes that they take until they are written.
+#[derive(Serialize, Deserialize)]
+pub struct GroupSizes {
+    groups: usize,
+    bytes: usize,
+}
+
+impl GroupSizes {
+    /// The memory for the groups of all processes. Where those come to very many, most are the same ones.
+    pub fn memory(each: &[Self]) -> usize {
+        let groups: usize = each.iter().map(|own| own.groups).sum();
+        let bytes: usize = each.iter().map(|own| own.bytes).sum();
+        bytes.div_ceil(groups.max(1)) * groups.min(4 * MOST_GROUPS)
+    }
+
+    /// It tells the groups apart by their hashes, since their names may be too long to hold.
+    pub fn of(labels: &Labels, column: usize, rank: usize) -> Result<Self> {
+        let label = labels.schema().field(column).name().clone();
+        let hasher = RandomState::new();
+        let mut groups = HashSet::new();
+        let mut bytes = 0;
+        for batch in labels.batches() {
+            let batch = batch?;
+            for group in (0..batch.num_rows()).map(label_text(batch.column(column))) {
+                if groups.insert(hasher.hash_one(&group)) {
+                    // A name is held with its sums and in the file's text, whose buffer is copied as it grows.
+                    bytes += 3 * (label.len() + group.len()) + 40 * rank + 256;
+                }
+            }
+            if groups.len() > MOST_GROUPS {
+                return Err(Error::settings(format!(
+                    "`group_by` names `{label}`, which has over {MOST_GROUPS} different values.\nChoose a label that many samples share; H has each sample's own weights."
+                )));
+            }
+        }
+        Ok(Self { groups: groups.len(), bytes })
+    }
 }
 
 /// For each value of a label, its samples and the sums of their proportions.
@@ -95,7 +139,8 @@ impl Groups {
 
 pub fn to_csv(usage: &[Usage], columns: &[String]) -> Result<String> {
     let mut out = csv::Writer::from_writer(Vec::new());
-    let header = ["label", "group", "samples"].map(String::from).into_iter().chain(columns.iter().cloned());
+    let fixed = ["label", "group", "samples"].map(String::from);
+    let header = fixed.iter().cloned().chain(distinct_titles(columns, &fixed, "component_"));
     let lines = usage.iter().map(|Usage { label, group, samples, proportions }| {
         let numbers = proportions.iter().map(|share| format!("{share:?}"));
         [label.clone(), group.clone(), samples.to_string()].into_iter().chain(numbers).collect::<Vec<_>>()

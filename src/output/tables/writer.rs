@@ -1,5 +1,6 @@
 //! Writes a tall table of numbers, with labels, a batch of rows at a time.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -78,10 +79,10 @@ enum Sink {
 
 impl TableWriter {
     pub fn create(path: &Path, format: OutputFormat, layout: &TableShape, labels: &Schema) -> Result<Self> {
-        let label_fields = labels.fields().iter().map(|field| {
-            let taken = layout.columns.contains(field.name());
-            Field::clone(field).with_name(format!("{}{}", if taken { "label_" } else { "" }, field.name()))
-        });
+        let names: Vec<String> = labels.fields().iter().map(|field| field.name().clone()).collect();
+        let titles = distinct_titles(&names, &layout.columns, "label_");
+        let label_fields =
+            labels.fields().iter().zip(titles).map(|(field, title)| Field::clone(field).with_name(title));
         let numbers = layout.columns.iter().map(|name| Field::new(name, layout.number_type(), false));
         let schema = Schema::new(label_fields.chain(numbers).collect::<Vec<_>>());
         let sink = match format {
@@ -153,6 +154,22 @@ impl TableWriter {
             }
         }
     }
+}
+
+/// Titles for columns called `names`, in a table that also has the `fixed` ones. A name that is taken
+/// gains `prefix` until it is free, and every other name stays as it is.
+pub fn distinct_titles(names: &[String], fixed: &[String], prefix: &str) -> Vec<String> {
+    let wanted: HashSet<&String> = names.iter().collect();
+    let mut taken: HashSet<String> = fixed.iter().cloned().collect();
+    let title_for = |name: &String| {
+        let mut title = name.clone();
+        while taken.contains(&title) || (title != *name && wanted.contains(&title)) {
+            title.insert_str(0, prefix);
+        }
+        taken.insert(title.clone());
+        title
+    };
+    names.iter().map(title_for).collect()
 }
 
 /// A Parquet file that is quick to write: floats hardly compress and seldom repeat.
