@@ -1,16 +1,32 @@
 """Writes a fit into an AnnData."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
-from ._result import Matrix
-
-if TYPE_CHECKING:
-    from ._estimator import NMF
+from ._findings import Matrix
+from ._labels import in_memory
 
 _FIGURES = "version rank solver loss scaling iterations objective relative_error stop_reason".split()
+
+
+@dataclass
+class Fit:
+    """What is written of a fitted estimator, and what is needed to match it with an AnnData."""
+
+    weights: Matrix
+    labels: Any
+    components: Matrix
+    component_names: Any
+    # Those of the input, before preparation dropped any.
+    feature_names: list[str] | None
+    kept_features: Any
+    feature_column: str | None
+    feature_types: Sequence[str] | str | None
+    summary: Mapping[str, Any]
 
 
 def _aligned(rows: Matrix, known: Sequence[str], wanted: Sequence[str], fill: float, axis: str) -> Matrix:
@@ -27,21 +43,35 @@ def _aligned(rows: Matrix, known: Sequence[str], wanted: Sequence[str], fill: fl
     return np.where(found[:, None] >= 0, rows[found], rows.dtype.type(fill))
 
 
-def annotate(adata: Any, model: "NMF", weights: Matrix) -> None:
-    labels, names = model.labels_, getattr(model, "feature_names_in_", None)
-    if names is None:
+def _as_read(var: Any, fit: Fit) -> tuple[Any, list[str]]:
+    """Which rows of `var` a fit with these settings reads, and the names that it gives them."""
+    is_read = np.ones(len(var), bool)
+    types = fit.feature_types.split(",") if isinstance(fit.feature_types, str) else fit.feature_types
+    title = next((title for title in ("feature_types", "feature_type") if title in var), None)
+    if types and title:
+        is_read = var[title].isin(types).to_numpy()
+    var = var[is_read]
+    if fit.feature_column not in var:
+        return is_read, list(map(str, var.index))
+    column = var[fit.feature_column].astype("string").fillna("")
+    names = type(var.index)([name or str(usual) for name, usual in zip(column, var.index, strict=True)])
+    return is_read, list(import_module("anndata.utils").make_index_unique(names))
+
+
+def annotate(adata: Any, fit: Fit) -> None:
+    if fit.feature_names is None:
         raise ValueError("the model's features have no names to match. Fit it to the AnnData itself.")
-    samples = list(map(str, labels[next(iter(labels))]))
-    weights = _aligned(weights, samples, list(adata.obs_names), np.nan, "obs")
-    if list(names) == list(adata.var_names):
-        components: Matrix = np.zeros((len(names), model.n_components_), model.components_.dtype)
-        components[model.kept_features_] = model.components_.T
+    samples = list(map(str, fit.labels[next(iter(fit.labels))]))
+    weights = _aligned(fit.weights, samples, list(adata.obs_names), np.nan, "obs")
+    is_read, names = _as_read(in_memory(adata.var), fit)
+    components = np.zeros((len(is_read), len(fit.components)), fit.components.dtype)
+    if names == fit.feature_names:
+        components[np.flatnonzero(is_read)[fit.kept_features]] = fit.components.T
     else:
-        components = _aligned(
-            model.components_.T, list(names[model.kept_features_]), list(adata.var_names), 0, "var"
-        )
-    adata.obsm["X_nmf"], adata.varm["nmf"] = np.array(weights), np.array(components)
-    adata.uns["nmf"] = {name: model.summary_[name] for name in _FIGURES if name in model.summary_} | {
-        "names": model.get_feature_names_out(),
-        "shares": np.array([component["share"] for component in model.summary_["components"]]),
+        kept = [fit.feature_names[at] for at in fit.kept_features]
+        components[is_read] = _aligned(fit.components.T, kept, names, 0, "var")
+    adata.obsm["X_nmf"], adata.varm["nmf"] = np.array(weights), components
+    adata.uns["nmf"] = {name: fit.summary[name] for name in _FIGURES if name in fit.summary} | {
+        "names": fit.component_names,
+        "shares": np.array([component["share"] for component in fit.summary["components"]]),
     }

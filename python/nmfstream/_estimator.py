@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import json
 import math
 import os
 import tempfile
@@ -17,16 +18,16 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
-from ._annotate import annotate
+from ._annotate import Fit, annotate
 from ._data import as_text, borrowed, paths_of
+from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
-from ._result import Matrix, Result
 from ._sources import Blocks, Tables, is_a, stream_of, turned
 
 Place = str | os.PathLike[str]
 
-_PREPARATION = "negative missing absent normalize scale log1p join".split()
+_PREPARATION = "negative missing absent normalize scale log1p join feature_column feature_types".split()
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -271,10 +272,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         # This scaling takes the components as they are.
         settings |= {"rank": self.n_components_, "scaling": "unit-norm"}
         w = np.asarray(self.components_.T, np.float64)
-        preparation = getattr(self, "summary_", {}).get("preparation"), getattr(self, "_learned", None)
+        summary = getattr(self, "summary_", {})
+        origin = json.dumps(summary.get("origin", {}))
+        preparation = summary.get("preparation"), getattr(self, "_learned", None), origin
         model = w, (self._names(), names), preparation
         with _in_scikit_learn_words(), bar(self.progress) as show:
-            result = Result(_core.transform(as_text(settings), data, *model, (bool(self.verbose), show)))
+            result = Findings(_core.transform(as_text(settings), data, *model, (bool(self.verbose), show)))
         _repeat_warnings(result)
         return result.H
 
@@ -284,7 +287,18 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Both are matched by name. Features that the fit dropped get zeros, and samples NaN.
         """
         check_is_fitted(self)
-        annotate(adata, self, self._weights())
+        fit = Fit(
+            weights=self._weights(),
+            labels=self.labels_,
+            components=self.components_,
+            component_names=self.get_feature_names_out(),
+            feature_names=self._names(),
+            kept_features=self.kept_features_,
+            feature_column=self.feature_column,
+            feature_types=self.feature_types,
+            summary=self.summary_,
+        )
+        annotate(adata, fit)
 
     @property
     def labels_(self) -> Any:
@@ -303,7 +317,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _fit(self, X: Any, W: Any, H: Any) -> None:
         settings = settings_of(self.get_params())
-        samples = self.samples or ("columns" if self.recipe == "signatures" else "rows")
+        samples = _core.samples_are(as_text({"recipe": self.recipe, "samples": self.samples}))
         self._is_turned = samples == "columns" and not paths_of(X)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Tables | None)
@@ -319,7 +333,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         try:
             with _in_scikit_learn_words(), bar(self.progress) as show:
                 display = bool(self.verbose), show
-                result = Result(_core.fit(as_text(settings), data, names, bool(self.resume), display))
+                result = Findings(_core.fit(as_text(settings), data, names, bool(self.resume), display))
         except BaseException:
             if folder:
                 folder.cleanup()
@@ -352,7 +366,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return settings | stream.settings, stream.content, stream.feature_names
         return settings, borrowed(X), self._names() if reset else None
 
-    def _fitted(self, wanted: str) -> Result:
+    def _fitted(self, wanted: str) -> Findings:
         if self._result is None:
             raise AttributeError(
                 f"this copy of the model lacks the fit's {wanted}. Set `out`, and use `nmfstream.load`."
@@ -373,9 +387,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _adopt(self, result: Result) -> None:
+    def _adopt(self, result: Findings) -> None:
         self.summary_ = summary = result.summary
-        self._result: Result | None = result
+        self._result: Findings | None = result
         self._saved: dict[str, Any] = {}
         self._keeps = []
         self.components_ = np.ascontiguousarray((result.W * self._lengths()).T)
@@ -402,7 +416,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             self.feature_names_in_ = np.array(names, dtype=object)
 
     @classmethod
-    def _from_result(cls, result: Result) -> "NMF":
+    def _from_result(cls, result: Findings) -> "NMF":
         job = result.settings
         parameters = {name: job[setting] for name, setting in RENAMED.items()}
         parameters |= {name: job[name] for name in ("solver", "loss", "precision")}
@@ -475,7 +489,7 @@ def _in_scikit_learn_words() -> Iterator[None]:
         raise
 
 
-def _repeat_warnings(result: Result) -> None:
+def _repeat_warnings(result: Findings) -> None:
     for warning in result.summary["warnings"]:
         if "`max_iterations`" in warning or "`max_seconds`" in warning:
             limit = result.summary["stop_reason"].replace("max_iterations", "max_iter")

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from ._estimator import NMF
-from ._result import Matrix
+from ._findings import Matrix
 
 
 def non_negative_factorization(

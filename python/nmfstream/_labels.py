@@ -1,4 +1,4 @@
-"""The samples' labels, on their way in and out."""
+"""The samples' labels and the features' names, on their way in and out."""
 
 from collections.abc import Iterable
 from importlib.util import find_spec
@@ -7,22 +7,36 @@ from typing import Any
 import numpy as np
 
 
-class Labels:
-    """A pandas frame, laid out as `obs` is in AnnData's files, so that it is read by the same rules."""
+def in_memory(frame: Any) -> Any:
+    """A pandas frame. The tables of an AnnData that was read lazily are of another type."""
+    return frame.to_memory() if hasattr(frame, "to_memory") else frame
 
-    def __init__(self, frame: Any) -> None:
-        titles, index = list(map(str, frame.columns)), frame.index.to_flat_index()
-        self.names = [
-            "_index" if index.name is None or str(index.name) in titles else str(index.name),
-            *titles,
-        ]
+
+class Labels:
+    """Frames, laid out as `obs` and `var` are in AnnData's files, so that they are read by the same rules."""
+
+    def __init__(self, obs: Any = None, var: Any = None) -> None:
+        self._names: dict[str, list[str]] = {"obs": [], "var": []}
         self._lists: dict[str, Any] = {}
-        for name, column in zip(self.names, [index, *(column for _, column in frame.items())], strict=True):
+        for table, frame in (("obs", obs), ("var", var)):
+            if frame is not None:
+                self._add(table, in_memory(frame))
+
+    def _add(self, table: str, frame: Any) -> None:
+        titles = list(map(str, frame.columns))
+        index = frame.index.to_flat_index()
+        is_unnamed = index.name is None or str(index.name) in titles
+        self._names[table] = names = ["_index" if is_unnamed else str(index.name), *titles]
+        for name, column in zip(names, [index, *(column for _, column in frame.items())], strict=True):
             if column.dtype.name == "category":
-                self._lists[f"obs/{name}/codes"] = column.array.codes
-                self._lists[f"obs/{name}/categories"] = column.array.categories.array
+                self._lists[f"{table}/{name}/codes"] = column.array.codes
+                self._lists[f"{table}/{name}/categories"] = column.array.categories.array
             else:
-                self._lists[f"obs/{name}"] = column.array
+                self._lists[f"{table}/{name}"] = column.array
+
+    def names(self, table: str) -> list[str]:
+        """A table's columns, its index first. A table that was not given has none."""
+        return self._names[table]
 
     def describe(self, name: str) -> tuple[int, str] | None:
         """A list's length, and its kind: `i`, `f`, `b`, or `U` for anything that is read as text."""

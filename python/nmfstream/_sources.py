@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from ._data import borrowed
-from ._labels import Labels
+from ._labels import Labels, in_memory
 
 # The settings of a table that a stream of one has a use for.
 _OF_TABLES = ("samples", "columns", "id_columns", "triples")
@@ -31,7 +31,9 @@ class Blocks:
     by_columns: bool
     # Takes the bytes that a block may have.
     read: Callable[[int], Iterator[object]]
-    obs: Labels | None = None
+    labels: Labels = field(default_factory=Labels)
+    # Gives the `dataset` of another matrix of the same object that holds counts.
+    counts_beside: Callable[[], str | None] = lambda: None
 
 
 @dataclass
@@ -58,7 +60,11 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
         return _of_anndata(data, settings, has_labels)
     if is_a(data, "pandas", "DataFrame"):
         return _of_frame(data, settings, has_labels)
-    if read := _tables(data):
+    # An array may offer an Arrow stream too, which lists its entries and is not the matrix.
+    is_array = hasattr(data, "dtype") and len(getattr(data, "shape", ())) > 1
+    if is_array and is_a(data, "xarray", "DataArray"):
+        return _of_data_array(data, settings, has_labels)
+    if not is_array and (read := _tables(data)):
         chosen = {name: settings[name] for name in _OF_TABLES}
         # A table in memory that has only numbers is a matrix, whatever its columns are called.
         if (names := _numeric_names(data)) and not any(chosen.values()):
@@ -83,6 +89,8 @@ def turned(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[An
         if len(texts) > 1:
             raise ValueError("with a column for each sample, name the features in the DataFrame's index.")
         data = (data.set_index(data.columns[texts[0]]) if texts else data).T
+    elif is_a(data, "xarray", "DataArray"):
+        data = data.T
     elif isinstance(data, np.ndarray | list | tuple) or scipy.sparse.issparse(data):
         data = data.T if hasattr(data, "T") else np.transpose(data)
     elif not is_a(data, "anndata", "AnnData"):
@@ -143,6 +151,8 @@ def _numeric_names(data: Any) -> list[str] | None:
 
 def _block(values: Any) -> object:
     values = values.compute() if hasattr(values, "compute") else values
+    if is_a(values, "xarray", "Variable"):
+        values = values.data
     if scipy.sparse.issparse(values):
         return borrowed(values.tocsr())
     if isinstance(values, np.ma.MaskedArray):
@@ -189,13 +199,17 @@ def _blocks(matrix: Any, chosen: tuple[Any, Any] | None = None) -> Blocks:
 
 
 def _of_anndata(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream:
-    name, names, chosen = (settings["dataset"] or "X").removeprefix("layers/"), data.var_names, None
+    name = (settings["dataset"] or "X").removeprefix("layers/")
+    var = data.var
+    chosen = None
     if name in ("raw", "raw/X") and data.raw is not None:
-        matrix, names = data.raw.X, data.raw.var_names
+        matrix, var = data.raw.X, data.raw.var
     elif name != "X" and name in data.layers:
         matrix = data.layers[name]
     elif name.startswith("obsm/") and name[5:] in data.obsm:
-        matrix, names = np.asarray(data.obsm[name[5:]]), None
+        matrix, var = in_memory(data.obsm[name[5:]]), None
+        if not hasattr(matrix, "dtype"):
+            matrix = np.asarray(matrix)
     elif name != "X":
         offered = ["X", *filter(None, data.layers), *["raw"] * (data.raw is not None)]
         raise ValueError(f"`dataset` is {name!r}, and the AnnData has no such matrix. It has {offered}.")
@@ -208,9 +222,37 @@ def _of_anndata(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Str
     blocks = _blocks(
         matrix.tocsr() if getattr(matrix, "format", "csr") not in ("csr", "csc") else matrix, chosen
     )
-    blocks.name, blocks.obs = "the AnnData", Labels(data.obs) if has_labels else None
-    own = {"id_columns": settings["id_columns"] if has_labels else None}
-    return Stream(blocks, None if names is None else list(map(str, names)), own)
+    blocks.name = "the AnnData"
+    blocks.labels = Labels(data.obs if has_labels else None, var)
+    blocks.counts_beside = partial(_counts_beside, data, name)
+    return Stream(blocks, settings={"id_columns": settings["id_columns"] if has_labels else None})
+
+
+def _counts_beside(data: Any, name: str) -> str | None:
+    """The `dataset` of another matrix of an AnnData whose first samples hold counts."""
+    others = {} if data.raw is None or name in ("raw", "raw/X") else {"raw/X": data.raw.X}
+    others |= {f"layers/{layer}": data.layers[layer] for layer in data.layers if layer not in (None, name)}
+    for other in sorted(others, key=lambda other: "count" not in other.lower()):
+        first = others[other][:16]
+        first = first.compute() if hasattr(first, "compute") else first
+        values = first.data if scipy.sparse.issparse(first) else np.asarray(first)
+        if values.any() and (values >= 0).all() and (values % 1 == 0).all():
+            return other
+    return None
+
+
+def _of_data_array(array: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream:
+    """An array of xarray's. Its coordinates label its samples and name its features, as in a file."""
+    # Unlike `data`, slices of the variable leave what is in a file there until they are read.
+    blocks = _blocks(array.variable)
+    blocks.name = "the DataArray"
+    samples, features = (array.indexes.get(dimension) for dimension in array.dims)
+    if has_labels and samples is not None:
+        along = {name: own.values for name, own in array.coords.items() if own.dims == array.dims[:1]}
+        along.pop(array.dims[0], None)
+        blocks.labels = Labels(sys.modules["pandas"].DataFrame(along, samples))
+    names = None if features is None else list(map(str, features.to_flat_index()))
+    return Stream(blocks, names, {"id_columns": settings["id_columns"] if has_labels else None})
 
 
 def _matches(name: object, patterns: Any) -> bool:
@@ -222,11 +264,17 @@ def _matches(name: object, patterns: Any) -> bool:
 
 def _holds_numbers(column: Any) -> bool:
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    return sys.modules["pandas"].api.types.infer_dtype(column) in kinds
+    return not _is_category(column.dtype) and sys.modules["pandas"].api.types.infer_dtype(column) in kinds
+
+
+def _is_category(kind: Any) -> bool:
+    return bool(kind.name == "category")
 
 
 def _is_a_matrix(frame: Any) -> bool:
-    """As scikit-learn has it, for which text that spells numbers will do."""
+    """As scikit-learn has it, for which text that spells numbers will do. A category is always a label."""
+    if any(map(_is_category, frame.dtypes)):
+        return False
     with suppress(ValueError, TypeError):
         for at, kind in enumerate(frame.dtypes):
             if kind.kind not in "biuf":
@@ -261,8 +309,8 @@ def _of_frame(frame: Any, settings: Mapping[str, Any], has_labels: bool) -> Stre
         for start in range(0, len(frame), step):
             yield _block(frame.iloc[start : start + step, is_feature].to_numpy(dtype, na_value=np.nan))
 
-    obs = Labels(frame.iloc[:, ~is_feature]) if has_labels else None
+    labels = Labels(frame.iloc[:, ~is_feature] if has_labels else None)
     names = list(frame.columns[is_feature])
-    blocks = Blocks("the DataFrame", (len(frame), len(names)), False, read, obs)
+    blocks = Blocks("the DataFrame", (len(frame), len(names)), False, read, labels)
     own = {"id_columns": ids if has_labels else None}
     return Stream(blocks, names if all(isinstance(name, str) for name in names) else None, own)

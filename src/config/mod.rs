@@ -3,6 +3,7 @@
 
 mod check;
 mod choices;
+mod expected;
 mod field;
 mod job_file;
 pub(crate) mod keys;
@@ -11,6 +12,7 @@ mod settings;
 
 pub(crate) use check::require_writable;
 pub use choices::*;
+pub(crate) use expected::{ExpectedFeatures, NamesById};
 pub(crate) use field::nearest;
 pub(crate) use job_file::{absolute, is_on_the_web, is_stdin, is_url};
 pub use settings::{InputSettings, OutputSettings, PenaltySettings, ResourceSettings, Settings};

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::choices::*;
+use super::expected::ExpectedFeatures;
 use super::field::{Field, Patterns, Size};
 
 /// What it means for a run that is resumed when a setting has changed.
@@ -164,6 +165,9 @@ table! {
         /// Those of the model that new samples are read for.
         #[serde(skip)]
         pub(crate) model_features: Option<arrow::array::StringArray>,
+        /// How that model, or the input's other parts, named and chose their features.
+        #[serde(skip)]
+        pub(crate) expected: ExpectedFeatures,
         /// The checksum of what that model learned of them, which comes with the source.
         #[serde(skip)]
         pub(crate) learned: Option<u32>,

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Dataset;
 use super::labels::Labels;
+use super::origin::Origin;
 use crate::config::Samples;
 use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
@@ -54,6 +55,8 @@ pub struct Directory {
     pub sample_steps: Vec<String>,
     #[serde(default)]
     dropped: Vec<Dropped>,
+    #[serde(default, skip_serializing_if = "Origin::is_unknown")]
+    pub origin: Origin,
 }
 
 /// Where a matrix lies in the file.
@@ -132,6 +135,7 @@ pub fn write(
         learned,
         sample_steps: dataset.sample_steps.clone(),
         dropped: dataset.dropped.clone(),
+        origin: dataset.origin.clone(),
     })?;
     let (len, checksum) = (directory.len() as u32, crc32fast::hash(&directory));
     file.put(&[&directory[..], &len.to_le_bytes(), &checksum.to_le_bytes(), MAGIC].concat())?;
@@ -333,6 +337,7 @@ impl Store {
             learned: self.learned(context)?,
             sample_steps: self.directory.sample_steps.clone(),
             dropped: self.directory.dropped.clone(),
+            origin: self.directory.origin.clone(),
             preparation,
             decoding_key,
             remarks: self.directory.remarks.clone(),

@@ -3,6 +3,9 @@
 
 pub mod block_store;
 pub mod labels;
+pub mod mutations;
+pub mod origin;
+pub mod symbols;
 pub mod text;
 
 pub use labels::{LabelWriter, Labels, Pace};
@@ -13,6 +16,7 @@ use std::sync::Arc;
 use indicatif::HumanCount;
 use rayon::prelude::*;
 
+use self::origin::Origin;
 use crate::config::Samples;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
@@ -46,6 +50,7 @@ pub struct Dataset<'a> {
     pub checksum: Option<u32>,
     /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
     pub preparation: Preparation,
+    pub origin: Origin,
     /// What the steps that concern all the samples found, if there were any.
     pub learned: Option<Learned>,
     /// The same samples' raw values, where `markers` needs them. They are never in RAM of our own.
@@ -86,6 +91,7 @@ impl<'a> Dataset<'a> {
             passes: 1.0,
             fingerprint: String::new(),
             preparation: Preparation::NONE,
+            origin: Origin::default(),
             decoding_key: None,
             draft: None,
         }

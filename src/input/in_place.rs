@@ -6,6 +6,7 @@ use super::ingest::Screen;
 use super::locate::{Part, Portion};
 use super::reader::limits::may_turn;
 use crate::config::{Missing, Samples, Settings};
+use crate::dataset::origin::{Origin, ValueProbe};
 use crate::dataset::{Dataset, block_store::Directory};
 use crate::error::Result;
 use crate::prepare::Preparation;
@@ -36,7 +37,9 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
         matrix.values.set_mapped(false);
     }
     let samples_are = input.samples.unwrap_or(Samples::Rows);
+    let origin = Origin { values: ValueProbe::of_matrix(&matrix)?, ..Origin::default() };
     Ok(suits.then(|| Dataset {
+        origin,
         samples_are,
         checksum: Some(checksum),
         ..Dataset::bare(matrix, stats, double)

@@ -9,10 +9,10 @@ use super::ingest::join::Joined;
 use super::ingest::{Collector, Measurements, Screen, Survey, Wanted};
 use super::locate::{Part, Portion, find_parts, fingerprint};
 use super::reader::identifiers::is_counter;
-use super::reader::{Sink, selections};
+use super::reader::{Sink, features, selections};
 use super::source::{Content, Source};
 use super::stores::Done;
-use super::{in_place, names, preparing};
+use super::{doubts, in_place, names, preparing};
 use crate::config::{InputFormat, InputSettings, Join, Normalize, Samples, Settings, is_stdin};
 use crate::dataset::Dataset;
 use crate::dataset::block_store::{self, Store};
@@ -24,18 +24,24 @@ use crate::store::{Checksums, suits_sparse};
 
 /// This process's share of the samples: checked, prepared and ready for the engine.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
-    let dataset = match &source.content {
-        Content::Files => load_files(source, settings, context)?,
-        Content::Array(array) => {
-            load_held(source, settings, context, |raw| load_binary(array, raw, context))?
-        }
+    let loaded = match &source.content {
+        Content::Files => load_files(source, settings, context),
+        Content::Array(array) => load_held(source, settings, context, |raw| load_binary(array, raw, context)),
         Content::Fed(feed, _) => load_held(source, settings, context, |raw| {
             collect_one(raw, context, |sink| feed.read(&raw.input, context, sink))
-        })?,
+        }),
         Content::Csr(csr) => load_held(source, settings, context, |raw| {
             collect_one(raw, context, |sink| csr.read(context, sink))
-        })?,
+        }),
     };
+    let mut dataset =
+        loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
+    // A table of components, which stays upright, is no input of the user's choosing and has a row for each feature.
+    if !settings.input.stays_upright {
+        dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
+        doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
+        doubts::warn_if_samples_are_mutation_types(&dataset, context)?;
+    }
     if let Some(names) = &dataset.feature_names {
         names::warn_of_twins(names, "feature", context)?;
         if let Some(name) =
@@ -142,6 +148,9 @@ fn load_held<'a>(
             "`source_label` names files, and the data are in memory.\nLeave it out.",
         ));
     }
+    if !matches!(source.content, Content::Fed(..)) {
+        features::refuse_settings(&settings.input, &"an array")?;
+    }
     let reading = for_reading(settings)?;
     let mut dataset = Dataset { preparation: Preparation::of(&reading.input), ..read(&reading)? };
     names::apply(&mut dataset, source.feature_names.as_ref(), &settings.input, context)?;
@@ -193,6 +202,11 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     }
     if parts.format == InputFormat::Store && selections(&settings.input).next().is_some() {
         context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
+    }
+    if parts.format == InputFormat::Store
+        && (input.feature_column.is_some() || !input.feature_types.is_empty())
+    {
+        context.warn("a block store has the features that it was converted with, so `feature_column` and `feature_types` are ignored".into());
     }
     let fingerprint = fingerprint::of_files(&parts.locations, &context.files)?;
     let key = fingerprint::decoding_key(
@@ -276,11 +290,16 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
     }
     let joined = (several && input.join != Join::Same && input.triples.is_empty())
         .then(|| {
-            Joined::of(parts.locations.len(), input, context, |at, sink| {
+            Joined::of(parts.locations.len(), input, context, &mut |at, input, sink| {
                 read(&Part::open(&parts.locations[at], &context.files)?, input, context, sink)
             })
         })
         .transpose()?;
+    let mut input = input.clone();
+    if let Some(joined) = &joined {
+        input.expected.names_by_id.clone_from(&joined.names_by_id);
+    }
+    let input = &input;
     // Here any part may hold values of any sample, so a share can only be cut from the whole.
     let scattered =
         !input.triples.is_empty() || (several && joined.is_none() && input.samples == Some(Samples::Columns));

@@ -3,6 +3,7 @@
 //! and stores. `arrange` then lays it out for the engine. Nothing here knows of solvers or results.
 
 pub mod arrange;
+mod doubts;
 pub mod formats;
 mod in_place;
 pub mod ingest;
@@ -17,5 +18,6 @@ pub mod tensor;
 #[cfg(test)]
 mod tests;
 
+pub use doubts::advice_on_counts;
 pub use load::{fingerprint_of, load, surroundings_of, survey};
 pub use source::{Element, Source};

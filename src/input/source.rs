@@ -37,6 +37,11 @@ pub(crate) enum Content<'a> {
 /// Data that the caller gives a piece at a time, and perhaps only once.
 pub(crate) trait Feed: Send + Sync {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()>;
+
+    /// The value of `dataset` that names another matrix of the same object, if that one holds counts.
+    fn counts_beside(&self) -> Option<String> {
+        None
+    }
 }
 
 /// A number type that an array may hold: a float, an integer of up to 64 bits, or `bool`.

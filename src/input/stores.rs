@@ -5,6 +5,7 @@ use super::locate::{Location, Part};
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
 use crate::config::{Absent, InputFormat, Settings};
 use crate::dataset::Dataset;
+use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::Learned;
@@ -15,6 +16,7 @@ pub struct Done {
     values: Preparation,
     learned: Option<Learned>,
     sample_steps: Vec<String>,
+    origin: Origin,
 }
 
 impl Done {
@@ -36,12 +38,18 @@ impl Done {
                 store.directory.provenance.preparation,
                 store.learned(context)?.filter(Learned::concerns_features),
             );
-            Ok::<_, Error>(Self { values, learned, sample_steps: store.directory.sample_steps.clone() })
+            Ok::<_, Error>(Self {
+                values,
+                learned,
+                sample_steps: store.directory.sample_steps.clone(),
+                origin: store.directory.origin.clone(),
+            })
         };
         let mut first = of(&parts.locations[0])?;
         for location in &parts.locations[1..] {
             let other = of(location)?;
             first.sample_steps.retain(|step| other.sample_steps.contains(step));
+            first.origin.values = first.origin.values.max(other.origin.values);
             if (other.values, &other.learned) != (first.values, &first.learned) {
                 return Err(Error::data(format!(
                     "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`, or together if features are chosen or weighted.",
@@ -86,6 +94,10 @@ impl Done {
 
     /// Notes it in a dataset that was read from those stores.
     pub fn record(self, dataset: &mut Dataset<'_>) {
+        // Prepared values no longer show what they were made from.
+        if !self.origin.is_unknown() || !self.values.is_none() || self.learned.is_some() {
+            dataset.origin = self.origin;
+        }
         if !self.values.is_none() {
             dataset.preparation = self.values;
         }

@@ -5,7 +5,6 @@ pub mod delivery;
 pub mod folder;
 pub mod gauge;
 pub mod model;
-pub mod mutations;
 pub mod outcome;
 pub mod report;
 pub mod tables;

@@ -10,7 +10,8 @@ use ndarray::{Array2, ArrayView2, s};
 
 use super::outcome::Outcome;
 use crate::config::keys::FEATURE_STEPS;
-use crate::config::{Absent, Join, Missing, Negative, Scaling, Settings};
+use crate::config::{Absent, ExpectedFeatures, Join, Missing, Negative, Scaling, Settings};
+use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::output::folder::Summary;
 use crate::output::tables::{Components, FactorTable};
@@ -26,6 +27,8 @@ pub struct Model {
     pub(crate) names: Option<Names>,
     /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
     pub(crate) preparation: Option<Preparation>,
+    /// What its input was like before it was prepared, as far as that is known.
+    pub(crate) origin: Origin,
     /// What its preparation learned of the features, if it chose or weighted any.
     pub(crate) learned: Option<Learned>,
     /// Of each component that is known by one.
@@ -78,6 +81,7 @@ impl Model {
             w,
             names,
             preparation: None,
+            origin: Origin::default(),
             learned: None,
             component_names: Vec::new(),
             lengths: Vec::new(),
@@ -115,6 +119,7 @@ impl Model {
         context.end_stage();
         Ok(Self {
             preparation: outcome.summary.preparation,
+            origin: outcome.summary.origin.clone(),
             learned: outcome.learned(context)?.filter(Learned::concerns_features),
             component_names: outcome
                 .summary
@@ -192,6 +197,22 @@ impl Model {
         &self.settings
     }
 
+    /// What a reader needs to name and choose the features of new samples as this model's were.
+    fn expected_features(&self) -> Result<ExpectedFeatures> {
+        let mut some_names = Vec::new();
+        if let Some(names) = &self.names {
+            let step = names.count().div_ceil(1 << 10);
+            names.for_each(|at, name| some_names.extend(at.is_multiple_of(step).then(|| name.into())))?;
+        }
+        Ok(ExpectedFeatures {
+            is_for_model: true,
+            some_names,
+            column: self.settings.input.feature_column.clone(),
+            types: self.settings.input.feature_types.clone(),
+            names_by_id: self.origin.names_by_id.clone(),
+        })
+    }
+
     /// The settings for new samples: `asked`, with this model's rank, preparation, loss and
     /// penalties, and its way with negative and missing values unless `asked` has one.
     pub(crate) fn settings_for(&self, asked: &Settings) -> Result<Settings> {
@@ -223,6 +244,7 @@ impl Model {
         // Nothing is learned anew.
         settings.adopt(&FEATURE_STEPS, &Settings::default());
         let input = &mut settings.input;
+        input.expected = self.expected_features()?;
         input.learned = self.learned.as_ref().map(|learned| learned.checksum);
         // They settle which columns of a table are features. A list too long to hold leaves that to the usual signs.
         if let Some(Names::Held(names)) = self.learned.as_ref().map_or(&self.names, |learned| &learned.names)

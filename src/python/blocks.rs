@@ -1,20 +1,21 @@
-//! A matrix that Python gives a band at a time, with its samples' labels.
+//! A matrix that Python gives a band at a time, with its samples' labels and its features' names.
 
 use std::path::Path;
 
 use pyo3::prelude::*;
 
 use super::arrays::with_array;
-use super::labels::Obs;
+use super::labels::Frames;
 use super::raised::Raised;
-use crate::config::{InputSettings, Samples};
+use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::formats::binary::{Binary, Storage};
 use crate::input::reader::frames::{self, Described, Description};
+use crate::input::reader::tree::Tree;
 use crate::input::reader::{Header, Order, Sink, Values};
 use crate::input::source::{Content, Feed};
 use crate::runtime::{Context, Use};
-use crate::store::{Region, steps};
+use crate::store::{Dtype, Region, steps};
 
 const BATCH: usize = 1 << 17;
 
@@ -27,41 +28,17 @@ pub struct Blocks {
     by_columns: bool,
     /// Takes the bytes that a block may have, and yields C arrays or the parts of CSR matrices.
     read: Py<PyAny>,
-    obs: Option<Py<PyAny>>,
+    /// A `_labels.Labels`.
+    labels: Py<PyAny>,
+    /// Gives the name of another matrix of the same object that holds counts, or `None`.
+    counts_beside: Py<PyAny>,
 }
 
-impl Blocks {
-    fn begin(
-        &self,
-        content: &Content<'_>,
-        raised: &Raised,
-        settings: &InputSettings,
-        context: &Context,
-        sink: &mut dyn Sink,
-    ) -> Result<()> {
-        let dtype = match content {
-            Content::Array(array) => Some(array.encoding.dtype),
-            Content::Csr(csr) => Some(csr.values.dtype),
-            _ => None,
-        };
-        let (path, order) =
-            (Path::new(&self.name), if self.by_columns { Order::Columns } else { Order::Rows });
-        let header = Header::of_shape(self.shape, dtype, order);
-        sink.begin(path, header)?;
-        let Some(obs) = &self.obs else { return Ok(()) };
-        let matrix = Described {
-            samples: Samples::Rows,
-            shape: self.shape.into(),
-            descriptions: &[Some(Description::Frame("obs".into())), None],
-            plain: |labels| labels,
-        };
-        frames::send(
-            &Obs { table: obs, path, budget: context.budget, raised },
-            &matrix,
-            settings,
-            context,
-            sink,
-        )
+fn dtype_of(content: &Content<'_>) -> Option<Dtype> {
+    match content {
+        Content::Array(array) => Some(array.encoding.dtype),
+        Content::Csr(csr) => Some(csr.values.dtype),
+        _ => None,
     }
 }
 
@@ -95,19 +72,41 @@ impl Feed for (Blocks, &Raised) {
         let (blocks @ Blocks { shape: (rows, columns), .. }, raised) = self;
         let (lines, length) = if blocks.by_columns { (*columns, *rows) } else { (*rows, *columns) };
         let room = (context.budget.share(Use::Buffer) / 4).min(16 << 20);
-        let (each, mut done) = (raised.attach(|py| blocks.read.call1(py, (room,)))?, 0);
-        while let Some(block) = raised.next(&each)? {
-            let mut take = |content: &Content<'_>| {
-                if done == 0 {
-                    blocks.begin(content, raised, settings, context, sink)?;
-                }
-                send(content, length, sink)
-            };
-            done += raised.attach(|py| {
-                with_array(block.into_bound(py).as_any(), &mut |source| Ok(take(&source.content)))
-            })??;
-            context.advance("reading", (4 * done * length) as u64, (4 * lines * length) as u64)?;
-        }
+        let each = raised.attach(|py| blocks.read.call1(py, (room,)))?;
+        // The header needs the type of the values, which only a block shows.
+        let mut next = raised.next(&each)?;
+        let dtype = match &next {
+            Some(block) => {
+                raised.attach(|py| with_array(block.bind(py), &mut |source| Ok(dtype_of(&source.content))))?
+            }
+            None => None,
+        };
+        let frames =
+            Frames { table: &blocks.labels, path: Path::new(&blocks.name), budget: context.budget, raised };
+        let describe = |table: &str| {
+            Ok::<_, Error>(
+                (!frames.column_names(table)?.is_empty()).then(|| Description::Frame(table.into())),
+            )
+        };
+        let order = if blocks.by_columns { Order::Columns } else { Order::Rows };
+        let matrix = Described {
+            header: Header::of_shape(blocks.shape, dtype, order),
+            descriptions: &[describe("obs")?, describe("var")?],
+            plain: |labels| labels,
+        };
+        let mut done = 0;
+        frames::read(&frames, &matrix, settings, context, sink, |sink| {
+            while let Some(block) = next.take() {
+                done += raised.attach(|py| {
+                    with_array(block.into_bound(py).as_any(), &mut |source| {
+                        Ok(send(&source.content, length, sink))
+                    })
+                })??;
+                context.advance("reading", (4 * done * length) as u64, (4 * lines * length) as u64)?;
+                next = raised.next(&each)?;
+            }
+            Ok(())
+        })?;
         if done == lines {
             return Ok(());
         }
@@ -115,5 +114,10 @@ impl Feed for (Blocks, &Raised) {
             "{} gave {done} lines, and declares {lines}.\nCheck its chunks.",
             blocks.name
         )))
+    }
+
+    fn counts_beside(&self) -> Option<String> {
+        // It is only advice, so a failure to give it is no error of the job's.
+        Python::attach(|py| self.0.counts_beside.call0(py).ok()?.extract(py).ok())
     }
 }

@@ -14,25 +14,25 @@ use pyo3::prelude::*;
 use super::raised::Raised;
 use crate::dataset::text::{cast_exactly, label_text};
 use crate::error::Result;
-use crate::input::reader::frames::{LABEL_BYTES, List, Tree};
+use crate::input::reader::tree::{LABEL_BYTES, List, Tree};
 use crate::runtime::Budget;
 
-/// A `_sources.Labels`, which lays a frame out as AnnData's files do.
-pub struct Obs<'o> {
+/// A `_labels.Labels`, which lays frames out as AnnData's files do.
+pub struct Frames<'o> {
     pub table: &'o Py<PyAny>,
     pub path: &'o Path,
     pub budget: Budget,
     pub raised: &'o Raised,
 }
 
-impl Obs<'_> {
+impl Frames<'_> {
     /// Its rows and NumPy's letter for its kind.
     fn describe(&self, name: &str) -> Result<Option<(usize, char)>> {
         self.raised.attach(|py| self.table.call_method1(py, "describe", (name,))?.extract(py))
     }
 }
 
-impl Tree for Obs<'_> {
+impl Tree for Frames<'_> {
     fn path(&self) -> &Path {
         self.path
     }
@@ -46,21 +46,25 @@ impl Tree for Obs<'_> {
     }
 
     fn is_group(&self, name: &str) -> bool {
-        name == "obs" || matches!(self.describe(&format!("{name}/codes")), Ok(Some(_)))
+        ["obs", "var"].contains(&name) || matches!(self.describe(&format!("{name}/codes")), Ok(Some(_)))
     }
 
-    fn column_names(&self, _: &str) -> Result<Vec<String>> {
-        self.raised.attach(|py| self.table.getattr(py, "names")?.extract(py))
+    fn attribute(&self, _: &str, _: &str) -> serde_json::Value {
+        serde_json::Value::Null
+    }
+
+    fn column_names(&self, table: &str) -> Result<Vec<String>> {
+        self.raised.attach(|py| self.table.call_method1(py, "names", (table,))?.extract(py))
     }
 
     fn list<'t>(&'t self, name: &str, _: Option<&str>) -> Result<Box<dyn List + 't>> {
         let (rows, kind) = self.describe(name)?.ok_or_else(|| self.fault(name, &"is missing."))?;
-        Ok(Box::new(Column { obs: self, name: name.into(), rows, kind }))
+        Ok(Box::new(Column { frames: self, name: name.into(), rows, kind }))
     }
 }
 
 struct Column<'c> {
-    obs: &'c Obs<'c>,
+    frames: &'c Frames<'c>,
     name: String,
     rows: usize,
     kind: char,
@@ -88,9 +92,9 @@ impl List for Column<'_> {
     }
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        self.obs.raised.attach(|py| -> PyResult<ArrayRef> {
+        self.frames.raised.attach(|py| -> PyResult<ArrayRef> {
             let values = self
-                .obs
+                .frames
                 .table
                 .bind(py)
                 .call_method1("read", (&self.name, rows.start, rows.end, self.kind))?;

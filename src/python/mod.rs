@@ -145,11 +145,13 @@ fn transform(
     data: &Bound<'_, PyAny>,
     w: PyReadonlyArray2<'_, f64>,
     names: (Option<Vec<String>>, Option<Vec<String>>),
-    prepared: (Option<String>, Option<Vec<u8>>),
+    prepared: (Option<String>, Option<Vec<u8>>, Option<String>),
     display: Display,
 ) -> PyResult<PyOutcome> {
     // The names are those of the model's features, and of the data's.
-    let (settings, (preparation, learned), (names, own_names)) = (settings(pairs, false)?, prepared, names);
+    let (names, own_names) = names;
+    let (preparation, learned, origin) = prepared;
+    let mut settings = settings(pairs, false)?;
     let context = &Context::unbounded();
     let learned = learned.map(|stream| Learned::read(&mut &stream[..], context)).transpose()?;
     let mut model = Model::new(
@@ -161,6 +163,12 @@ fn transform(
         (model.names, model.learned) = (learned.kept_names(context)?, Some(learned));
     }
     model.preparation = preparation.map(TryInto::try_into).transpose()?;
+    if let Some(origin) = origin {
+        model.origin = serde_json::from_str(&origin).map_err(Error::data)?;
+    }
+    // These describe the data of the fit. The model applies them to new data that can honour them.
+    settings.input.feature_column = None;
+    settings.input.feature_types.clear();
     with_source(data, &mut |source| {
         let source = own_names.iter().fold(source, |source, names| source.with_feature_names(names));
         watched(data.py(), &display, &|observer| job::transform(&model, &settings, &source, observer))
@@ -189,6 +197,12 @@ fn write_components(
     Ok(writer.finish().map(drop)?)
 }
 
+/// The value of `samples` that the settings come to, with their recipe.
+#[pyfunction]
+fn samples_are(pairs: Pairs) -> PyResult<Option<String>> {
+    Ok(settings(pairs, false)?.with_recipe(Command::Fit).input.samples.map(|samples| samples.to_string()))
+}
+
 /// Where large temporary files go when the user names no place.
 #[pyfunction]
 fn system_scratch() -> PathBuf {
@@ -207,6 +221,7 @@ fn core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(fit, module)?)?;
     module.add_function(wrap_pyfunction!(transform, module)?)?;
     module.add_function(wrap_pyfunction!(write_components, module)?)?;
+    module.add_function(wrap_pyfunction!(samples_are, module)?)?;
     module.add_function(wrap_pyfunction!(system_scratch, module)?)?;
     module.add_function(wrap_pyfunction!(run_command_line, module)?)
 }

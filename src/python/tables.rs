@@ -10,6 +10,7 @@ use pyo3::types::PyCapsule;
 use super::raised::Raised;
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
+use crate::input::reader::features;
 use crate::input::reader::identifiers::{Origin, TOP_ROWS};
 use crate::input::reader::table::{LazyBatch, Outline};
 use crate::input::reader::{Roles, Sink, Table, vectors};
@@ -68,6 +69,7 @@ impl Batches<'_> {
 
 impl Feed for (Tables, &Raised) {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+        features::refuse_settings(settings, &self.0.name)?;
         let (path, raised) = (Path::new(&self.0.name), self.1);
         let room = (context.budget.share(Use::Buffer) / 4).min(16 << 20);
         let streams = raised.attach(|py| self.0.read.call1(py, (room,)))?;

@@ -74,8 +74,9 @@ def test_anndata(X, form, version, sharded):
     data = anndata.AnnData(
         form(X.to_numpy()), obs, pd.DataFrame(index=FEATURES), layers={"twice": form(2 * X.to_numpy())}
     )
-    with anndata.settings.override(zarr_write_format=version, auto_shard_zarr_v3=sharded):
-        data.write_zarr("v.zarr")
+    with anndata.settings.override(auto_shard_zarr_v3=sharded):
+        anndata.io.write_elem(zarr.open_group("v.zarr", mode="w", zarr_format=version), "/", data)
+    assert Path("v.zarr/zarr.json").exists() == (version == 3)
     reads("v.zarr", X, FEATURES, SAMPLES)
     reads("v.zarr --dataset twice", 2 * X, FEATURES, ["é", "b", None] * 4)
     reads("v.zarr --where age>=6", X[6:], FEATURES, SAMPLES[6:])

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::locate::{self, ByteSource, Part};
-use super::reader::{Format, Reader, Sink, roles};
+use super::reader::{Format, Reader, Sink, features, roles};
 use crate::catalogue;
 use crate::config::{InputFormat, InputSettings, is_url};
 use crate::error::{Error, Result};
@@ -52,7 +52,22 @@ impl Parts {
                 )));
             }
         }
+        // These readers refuse the settings themselves where a file has no table of its features. A store ignores them.
+        use InputFormat::{H5, H5ad, Store, TenX, Zarr};
+        if !matches!(format, TenX | H5 | H5ad | Zarr | Store) {
+            features::refuse_settings(settings, &format_args!("{format} input"))?;
+        }
         Ok(Self { locations, format, passed_over })
+    }
+
+    /// The value of `dataset` that names another matrix of the first part, if that one holds counts.
+    pub fn counts_beside(&self, settings: &InputSettings, context: &Context) -> Option<String> {
+        let find = match self.format {
+            InputFormat::H5 | InputFormat::H5ad => hdf5::counts_beside,
+            InputFormat::Zarr => zarr::counts_beside,
+            _ => return None,
+        };
+        find(&Part::open(&self.locations[0], &context.files).ok()?, settings, context)
     }
 
     /// Their reader, unless the settings ask for what the format does not have.

@@ -15,7 +15,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let (path, file) = (part.name(), MatrixMarket::open(part, settings, context)?);
     if settings.samples.is_none() && part.lists.is_ok() {
         context.warn(format!(
-            "{} is read with its rows as samples. To read it as 10x data, with cells as samples, give its folder.",
+            "{} is read with its rows as samples, and without the lists beside it. To read it as 10x data, with named cells as samples, set `--input-format 10x`.",
             path.display()
         ));
     }

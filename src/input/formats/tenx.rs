@@ -1,115 +1,216 @@
-//! A 10x Genomics folder: a genes × cells Matrix Market file, with its barcodes and features.
+//! A Matrix Market file of single cells with the lists of its barcodes and features, as 10x Genomics, kallisto and
+//! Parse Biosciences write them.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
-use std::path::Path;
+use std::ops::ControlFlow;
+use std::sync::Arc;
 
-use arrow::array::StringArray;
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use super::mtx::MatrixMarket;
-use crate::config::{InputSettings, Samples};
+use crate::config::InputSettings;
 use crate::error::{Error, Result};
+use crate::input::locate::tenx::{Layout, Lists};
 use crate::input::locate::{ByteSource, Part};
-use crate::input::reader::sink::{label_batch, send_names};
-use crate::input::reader::{Axis, Format, Sink, text};
+use crate::input::reader::features::{FeatureTable, Features};
+use crate::input::reader::text::list;
+use crate::input::reader::{Axis, Format, Sink, excerpt};
 use crate::runtime::Context;
-use crate::store::NamesWriter;
+use crate::store::{Names, NamesWriter};
 
 pub const FORMAT: Format = Format { read, signatures: &[], extensions: &[], has_columns: false };
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let ([features, barcodes], file) = (part.lists.clone()?, MatrixMarket::open(part, settings, context)?);
+    let lists = part.lists.clone()?;
+    let file = MatrixMarket::open(part, settings, context)?;
+    let cells_are = if lists.layout == Layout::TenX { Axis::Columns } else { Axis::Rows };
     let (rows, columns) = file.shape();
-    sink.begin(part.name(), file.header(Samples::Columns))?;
-
-    let mut genes = Genes::new(context);
-    read_list(&features, (rows, "rows"), settings, context, |lines| {
-        for line in lines {
-            let mut cells = line.split('\t');
-            let id = cells.next().unwrap_or_default();
-            genes.add(cells.next().unwrap_or(id), cells.next())?;
-        }
-        Ok(())
-    })?;
-    genes.send(features.name(), context, sink)?;
-    read_list(&barcodes, (columns, "columns"), settings, context, |lines| {
-        sink.labels(Axis::Columns, label_batch("barcode", StringArray::from_iter_values(lines))?)
-    })?;
-    file.stream(context, sink)
+    let list = |bytes, axis| List {
+        bytes,
+        is_csv: lists.layout == Layout::Parse,
+        axis,
+        length: if axis == Axis::Rows { rows } else { columns },
+        settings,
+        context,
+    };
+    let genes = GeneColumns::of(&lists, |bytes| list(bytes, cells_are.other()))?;
+    let features = Features::choose(&genes, cells_are.other(), settings, context)?;
+    let header = file.header(cells_are);
+    sink.begin(part.name(), features.narrow(header))?;
+    features.send_names("feature", sink)?;
+    send_cells(&list(&lists.barcodes, cells_are), sink)?;
+    features.send_values(&part.name().display(), header, sink, |sink| file.stream(context, sink))
 }
 
-/// Gene symbols, made unique as scanpy makes them, so that features can be matched by name.
-pub struct Genes<'c> {
-    symbols: NamesWriter<'c>,
-    types: BTreeSet<String>,
+/// A file with a line for each row of the matrix, or for each column.
+#[derive(Clone, Copy)]
+struct List<'l> {
+    bytes: &'l ByteSource,
+    /// It has commas and a header, in place of tabs and none.
+    is_csv: bool,
+    axis: Axis,
+    length: usize,
+    settings: &'l InputSettings,
+    context: &'l Context<'l>,
 }
 
-impl<'c> Genes<'c> {
-    pub fn new(context: &'c Context<'c>) -> Self {
-        Self { symbols: NamesWriter::new(context), types: BTreeSet::new() }
+impl List<'_> {
+    fn csv_cells(&self, line: &str) -> Result<Vec<String>> {
+        list::cells(line, &[',']).ok_or_else(|| {
+            let path = self.bytes.name().display();
+            Error::data(format!(
+                "{path} has a stray quote in {}.\nCorrect that line.",
+                excerpt(line.as_bytes())
+            ))
+        })
     }
 
-    pub fn add(&mut self, symbol: &str, feature_type: Option<&str>) -> Result<()> {
-        if let Some(new_type) = feature_type.filter(|&name| !self.types.contains(name)) {
-            self.types.insert(new_type.to_owned());
-        }
-        self.symbols.push(symbol)
-    }
-
-    /// A repeat is numbered, passing over any name that another gene has of its own.
-    pub fn send(self, path: &Path, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-        if self.types.len() > 1 {
-            let types: Vec<String> = self.types.into_iter().take(8).collect();
-            context.warn(format!(
-                "{} has features of several types, and all are read: {}.",
-                path.display(),
-                types.join(", ")
-            ));
-        }
-        let (symbols, mut names) = (self.symbols.finish()?, NamesWriter::new(context));
-        let (repeats, mut numbers, mut own) =
-            (symbols.repeats(context)?, HashMap::<String, usize>::new(), HashSet::new());
-        symbols.for_each(|at, symbol| numbers.extend(repeats.has(at).then(|| (symbol.into(), 0))))?;
-        let is_numbered =
-            |symbol: &str| symbol.rsplit_once('-').is_some_and(|(stem, _)| numbers.contains_key(stem));
-        symbols.for_each(|_, symbol| own.extend(is_numbered(symbol).then(|| symbol.to_owned())))?;
-        symbols.try_for_each(&mut |at, symbol| {
-            let Some(number) = numbers.get_mut(symbol).filter(|_| repeats.has(at)) else {
-                return names.push(symbol);
+    /// The titles of a CSV list.
+    fn header(&self) -> Result<Vec<String>> {
+        let mut titles = Vec::new();
+        list::for_each_raw_batch(self.bytes, self.settings, self.context, &mut |lines| {
+            let Some(line) = lines.iter().find(|line| !line.is_empty()) else {
+                return Ok(ControlFlow::Continue(()));
             };
-            loop {
-                *number += 1;
-                let name = format!("{symbol}-{number}");
-                if !own.contains(&name) {
-                    return names.push(&name);
+            titles = self.csv_cells(line)?;
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(titles)
+    }
+
+    /// The place of the first of `titles` that a CSV list has.
+    fn require(&self, titles: &[&str]) -> Result<usize> {
+        let header = self.header()?;
+        titles.iter().find_map(|title| header.iter().position(|own| own == title)).ok_or_else(|| {
+            let path = self.bytes.name().display();
+            Error::data(format!("{path} has no column {:?}.\nRestore its header.", titles[0]))
+        })
+    }
+
+    /// Hands over the lines in batches, with tabs between their cells, and checks that they are as many as the matrix needs.
+    fn for_each_batch(&self, mut take: impl FnMut(&[&str]) -> Result<()>) -> Result<()> {
+        let mut found = 0;
+        let mut count = |mut lines: Vec<&str>| {
+            lines.retain(|line| !line.is_empty());
+            found += lines.len();
+            if found <= self.length { take(&lines) } else { Ok(()) }
+        };
+        if self.is_csv {
+            let mut is_header = true;
+            list::for_each_raw_batch(self.bytes, self.settings, self.context, &mut |lines| {
+                let rows = lines.iter().filter(|line| !line.is_empty() && !std::mem::take(&mut is_header));
+                let rows: Vec<_> =
+                    rows.map(|line| Ok(self.csv_cells(line)?.join("\t"))).collect::<Result<_>>()?;
+                count(rows.iter().map(String::as_str).collect()).map(ControlFlow::Continue)
+            })?;
+        } else {
+            list::for_each_batch(self.bytes, self.settings, self.context, &mut count)?;
+        }
+        if found == self.length {
+            return Ok(());
+        }
+        Err(Error::data(format!(
+            "{} has {found} lines{}, and the matrix has {} {}.\nThe three files must come from one run{}.",
+            self.bytes.name().display(),
+            if self.is_csv { " below its header" } else { "" },
+            self.length,
+            self.axis,
+            if self.is_csv { "" } else { ", and the lists must have no header" },
+        )))
+    }
+}
+
+/// Each column's title, its list and its place in a line.
+struct GeneColumns<'g>(Vec<(String, List<'g>, usize)>);
+
+impl<'g> GeneColumns<'g> {
+    fn of(lists: &'g Lists<ByteSource>, open: impl Fn(&'g ByteSource) -> List<'g>) -> Result<Self> {
+        let genes = open(&lists.features);
+        let mut columns = Vec::new();
+        let mut add = |title: &str, list, place| columns.push((title.to_owned(), list, place));
+        match lists.layout {
+            Layout::TenX => {
+                let mut width = 0;
+                genes.for_each_batch(|lines| {
+                    width = lines.iter().map(|line| line.split('\t').count()).fold(width, usize::max);
+                    Ok(())
+                })?;
+                add("name", genes, 1);
+                add("id", genes, 0);
+                if width > 2 {
+                    add("feature_type", genes, 2);
                 }
             }
-        })?;
-        send_names(&names.finish()?, "feature", Axis::Rows, sink)
+            Layout::Kallisto => {
+                add("name", lists.symbols.as_ref().map_or(genes, &open), 0);
+                add("id", genes, 0);
+            }
+            Layout::Parse => {
+                add("name", genes, genes.require(&["gene_name"])?);
+                add("id", genes, genes.require(&["gene_id"])?);
+                for (place, title) in
+                    genes.header()?.iter().enumerate().filter(|(_, title)| !title.is_empty())
+                {
+                    add(title, genes, place);
+                }
+            }
+        }
+        Ok(Self(columns))
     }
 }
 
-/// Hands over a file's lines in batches, and checks that they are as many as the matrix needs.
-fn read_list(
-    list: &ByteSource,
-    (expected, axis): (usize, &str),
-    settings: &InputSettings,
-    context: &Context,
-    mut take: impl FnMut(&[&str]) -> Result<()>,
-) -> Result<()> {
-    let (path, mut found) = (list.name(), 0);
-    text::list::for_each_batch(list, settings, context, &mut |mut lines| {
-        lines.retain(|line| !line.is_empty());
-        found += lines.len();
-        if found <= expected { take(&lines) } else { Ok(()) }
-    })?;
-    if found == expected {
-        return Ok(());
+impl FeatureTable for GeneColumns<'_> {
+    fn place(&self) -> String {
+        self.0[0].1.bytes.name().display().to_string()
     }
-    Err(Error::data(format!(
-        "{} has {found} lines, and the matrix has {expected} {axis}.\n\
-         The three files must come from one run, and the lists must have no header.",
-        path.display()
-    )))
+
+    fn titles(&self) -> Vec<String> {
+        self.0.iter().map(|(title, ..)| title.clone()).collect()
+    }
+
+    fn is_tenx(&self) -> bool {
+        true
+    }
+
+    fn is_text(&self, _: &str) -> bool {
+        true
+    }
+
+    fn read(&self, title: &str) -> Result<Names> {
+        let (_, list, place) = self.0.iter().find(|column| column.0 == title).unwrap_or(&self.0[0]);
+        // A gene without a symbol goes by its ID.
+        let id_place = self.0[1].2;
+        let mut names = NamesWriter::new(list.context);
+        list.for_each_batch(|lines| {
+            lines.iter().try_for_each(|line| match cell(line, *place) {
+                "" if title == "name" => names.push(cell(line, id_place)),
+                name => names.push(name),
+            })
+        })?;
+        names.finish()
+    }
+}
+
+fn cell(line: &str, place: usize) -> &str {
+    line.split('\t').nth(place).unwrap_or_default()
+}
+
+/// The barcodes, and from Parse's list also each cell's sample and species.
+fn send_cells(cells: &List<'_>, sink: &mut dyn Sink) -> Result<()> {
+    let mut places = vec![("barcode", None)];
+    if cells.is_csv {
+        places[0].1 = Some(cells.require(&["bc_wells", "bc_index", "cell_barcode"])?);
+        let header = cells.header()?;
+        for title in ["sample", "species"] {
+            places.extend(header.iter().position(|own| own == title).map(|place| (title, Some(place))));
+        }
+    }
+    cells.for_each_batch(|lines| {
+        let columns = places.iter().map(|&(title, place)| {
+            let labels = lines.iter().map(|line| place.map_or(*line, |place| cell(line, place)));
+            (title, Arc::new(StringArray::from_iter_values(labels)) as ArrayRef, true)
+        });
+        sink.labels(cells.axis, RecordBatch::try_from_iter_with_nullable(columns).map_err(Error::data)?)
+    })
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::join::Placement;
+use crate::dataset::origin::ValueProbe;
 use crate::error::{Error, Result};
 use crate::input::preparing::passes::{Passes, Plan};
 use crate::prepare::Preparation;
@@ -35,6 +36,8 @@ pub struct SampleWriter<'c> {
     pub is_turned: bool,
     /// The samples that will come and their entries, where these are known.
     pub expected: (usize, Option<u64>),
+    /// It sees the values before they are prepared.
+    pub probe: ValueProbe,
 }
 
 impl<'c> SampleWriter<'c> {
@@ -52,6 +55,7 @@ impl<'c> SampleWriter<'c> {
             is_turned: false,
             absent_is_missing: false,
             expected: (0, None),
+            probe: ValueProbe::default(),
         }
     }
 
@@ -70,6 +74,7 @@ impl<'c> SampleWriter<'c> {
         let features = self.placement.as_ref().map_or(features, |placement| placement.features);
         let writer = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?;
         let writer = self.writer.insert(writer);
+        self.probe.add(samples.values);
         for piece in samples.pieces(if self.placement.is_some() { PIECE / 4 } else { PIECE }) {
             if piece.count == 1 {
                 require_whole_sample(piece.values.count(), self.context)?;

@@ -1,6 +1,6 @@
 //! The features and the labels of parts that differ in them, found before any values are stored.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,12 +9,13 @@ use arrow::datatypes::{FieldRef, Schema};
 
 use super::naming::Naming;
 use super::position::{Position, current};
-use crate::config::{InputSettings, Join, Samples};
+use crate::config::{InputSettings, Join, NamesById, Samples};
+use crate::dataset::symbols::{self, IdConflicts, without_version};
 use crate::error::{Error, Result};
 use crate::input::reader::sink::column_labels;
 use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::runtime::{Context, Use};
-use crate::store::Lines;
+use crate::store::{Lines, Names};
 
 /// A feature of a part that is not among those of the whole.
 const LEFT_OUT: u32 = u32::MAX;
@@ -36,19 +37,39 @@ pub struct Joined {
     pub names: StringArray,
     places: HashMap<Key, u32>,
     labels: Vec<FieldRef>,
+    /// The parts must be read with these names, so that each name is one gene throughout.
+    pub names_by_id: NamesById,
 }
 
-impl Joined {
-    /// `read` sends the part of that number to a sink.
-    pub fn of(
-        parts: usize,
-        settings: &InputSettings,
-        context: &Context,
-        mut read: impl FnMut(usize, &mut dyn Sink) -> Result<()>,
-    ) -> Result<Self> {
-        // Each with the place where it first came, and the parts that have it.
-        let (mut features, mut labels) =
-            (HashMap::<Key, (usize, usize)>::new(), Vec::<(FieldRef, usize)>::new());
+/// A feature of some of the parts.
+struct Found {
+    /// Its place among all that have come.
+    first: usize,
+    parts: usize,
+    /// A checksum of its ID in the first part that gives it one.
+    id: Option<u32>,
+}
+
+/// What the parts have, before any of their values.
+#[derive(Default)]
+struct Census {
+    features: HashMap<Key, Found>,
+    labels: Vec<FieldRef>,
+    /// The symbols that some part repeats.
+    shared: BTreeSet<String>,
+    names_by_id: NamesById,
+    /// Some part numbers the repeats of a symbol in another way than the others do, or lacks some of them.
+    numbers_differ: bool,
+    lacks_ids: bool,
+    conflicts: IdConflicts,
+}
+
+/// Sends the part of that number to a sink.
+type Read<'r> = &'r mut dyn FnMut(usize, &InputSettings, &mut dyn Sink) -> Result<()>;
+
+impl Census {
+    fn of(parts: usize, settings: &InputSettings, context: &Context, read: Read<'_>) -> Result<Self> {
+        let mut census = Self { names_by_id: settings.expected.names_by_id.clone(), ..Self::default() };
         for part in 0..parts {
             let mut heading = Heading {
                 settings,
@@ -57,43 +78,109 @@ impl Joined {
                 labels: Vec::new(),
                 is_enough: false,
             };
-            read(part, &mut heading).or_else(|error| if heading.is_enough { Ok(()) } else { Err(error) })?;
-            let (names, path) = (heading.naming.take_features()?, current(&mut heading.part)?.path.display());
+            read(part, settings, &mut heading)
+                .or_else(|error| if heading.is_enough { Ok(()) } else { Err(error) })?;
+            let names = heading.naming.take_features()?;
             if names.count() == 0 {
                 return Err(Error::data(format!(
-                    "`join` matches features by name, and {path} has none.\nLeave `join` out, or save the parts with names."
+                    "`join` matches features by name, and {} has none.\nLeave `join` out, or save the parts with names.",
+                    current(&mut heading.part)?.path.display()
                 )));
             }
             let mut bytes = 0;
             names.for_each(|_, name| bytes += 3 * name.len() + KEY_BYTES)?;
             // A refusal names what would do even if no name were to come twice.
-            let held = features.len() * (bytes / names.count());
+            let held = census.features.len() * (bytes / names.count());
             let require =
                 |bytes| context.require_memory(Use::Preparing, bytes, "matching the parts' features");
             require(held.max(bytes)).or_else(|_| require(held + bytes * (parts - part)))?;
-            for key in keys(&names.all()?) {
-                let next = features.len();
-                features.entry(key).or_insert((next, 0)).1 += 1;
-            }
+            let ids = heading.naming.coming_ids.take();
+            census.add_shared_symbols(&names, ids.as_ref(), part == 0, context)?;
+            census.add_features(&names, ids.as_ref())?;
             for field in heading.labels {
-                match labels.iter_mut().find(|known| known.0.name() == field.name()) {
-                    Some(known) => known.1 += 1,
-                    None => labels.push((field, 1)),
+                if census.labels.iter().all(|known| known.name() != field.name()) {
+                    census.labels.push(field);
                 }
             }
         }
+        Ok(census)
+    }
+
+    fn add_shared_symbols(
+        &mut self,
+        names: &Names,
+        ids: Option<&Names>,
+        is_first: bool,
+        context: &Context,
+    ) -> Result<()> {
+        self.shared.extend(symbols::shared(names, context)?);
+        self.lacks_ids |= ids.is_none();
+        let own = ids.map(|ids| symbols::names_by_id(names, ids, context)).transpose()?.unwrap_or_default();
+        self.numbers_differ |= !is_first && own != self.names_by_id;
+        symbols::merge(&mut self.names_by_id, &own);
+        Ok(())
+    }
+
+    fn add_features(&mut self, names: &Names, ids: Option<&Names>) -> Result<()> {
+        let mut checksums = Vec::new();
+        if let Some(ids) = ids {
+            ids.for_each(|_, id| checksums.push(crc32fast::hash(without_version(id).as_bytes())))?;
+        }
+        for (at, key) in keys(&names.all()?).enumerate() {
+            let id = checksums.get(at).copied();
+            let Some(found) = self.features.get_mut(&key) else {
+                self.features.insert(key, Found { first: self.features.len(), parts: 1, id });
+                continue;
+            };
+            if found.id.is_some() && id.is_some() {
+                self.conflicts.add(&key.0, found.id == id);
+            }
+            found.parts += 1;
+            found.id = found.id.or(id);
+        }
+        Ok(())
+    }
+
+    /// Where a part has only some of the features that share a symbol, nothing but IDs can tell which it has.
+    fn warn_of_doubts(&self, context: &Context) {
+        self.conflicts.warn(context);
+        let settled: HashSet<&str> = self.names_by_id.values().map(String::as_str).collect();
+        let doubtful = self.features.iter().filter_map(|((name, _), found)| {
+            let symbol = symbols::symbol_among(name, &self.shared)?;
+            let is_settled = settled.contains(&**name) && !self.lacks_ids;
+            (!is_settled && found.parts < self.features.get(&(symbol.into(), 0))?.parts).then_some(symbol)
+        });
+        if let Some(symbol) = doubtful.min() {
+            context.warn(format!(
+                "several features share a name, such as {symbol:?}, and some parts have fewer of them than others. They are matched in their order, which may pair different features. Give each a name of its own, such as its ID by `feature_column`."
+            ));
+        }
+    }
+}
+
+impl Joined {
+    pub fn of(parts: usize, settings: &InputSettings, context: &Context, read: Read<'_>) -> Result<Self> {
+        let mut census = Census::of(parts, settings, context, read)?;
+        if census.numbers_differ && !census.names_by_id.is_empty() {
+            let mut settings = settings.clone();
+            settings.expected.names_by_id = std::mem::take(&mut census).names_by_id;
+            census = Census::of(parts, &settings, context, read)?;
+        }
+        census.warn_of_doubts(context);
+        let Census { features, labels, names_by_id, .. } = census;
         let least = if settings.join == Join::Union { 1 } else { parts };
-        let mut kept: Vec<_> = features.into_iter().filter(|(_, (_, count))| *count >= least).collect();
+        let mut kept: Vec<_> = features.into_iter().filter(|(_, found)| found.parts >= least).collect();
         if kept.is_empty() {
             return Err(Error::data(
                 "no feature is in every part.\nCheck that the parts name them alike, or set `join = \"union\"`.",
             ));
         }
-        kept.sort_unstable_by_key(|(_, (first, _))| *first);
+        kept.sort_unstable_by_key(|(_, found)| found.first);
         Ok(Self {
             names: StringArray::from_iter_values(kept.iter().map(|(key, _)| &key.0)),
             places: kept.into_iter().map(|(key, _)| key).zip(0..).collect(),
-            labels: labels.into_iter().map(|(field, _)| field).collect(),
+            labels,
+            names_by_id,
         })
     }
 
@@ -203,6 +290,12 @@ impl Sink for Heading<'_> {
     fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()> {
         let are_samples = current(&mut self.part)?.samples_are == Samples::Columns;
         self.labels(Axis::Columns, column_labels(names, more, are_samples)?)
+    }
+
+    fn ids(&mut self, of: Axis, ids: &Names) {
+        if self.part.as_ref().is_some_and(|part| of != part.samples_are) {
+            self.naming.coming_ids = Some(ids.clone());
+        }
     }
 
     fn remark(&mut self, _: String) {}

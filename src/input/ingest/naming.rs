@@ -5,6 +5,8 @@ use std::path::Path;
 use arrow::array::{Array, RecordBatch, StringArray};
 use arrow::datatypes::Schema;
 
+use crate::config::NamesById;
+use crate::dataset::symbols::{self, IdConflicts, without_version};
 use crate::dataset::text::label_text;
 use crate::dataset::{LabelWriter, Labels};
 use crate::error::{Error, Result};
@@ -17,6 +19,9 @@ pub struct Naming<'c> {
     /// The names that are final, and those that are still coming.
     features: Option<Names>,
     coming: NamesWriter<'c>,
+    /// The IDs of the features whose names are final, and of this part's.
+    ids: Option<Names>,
+    pub coming_ids: Option<Names>,
     /// The last that were taken.
     taken: Option<Names>,
     /// Checksums of the samples' names, where parts lie side by side: the first's, and this part's.
@@ -31,6 +36,8 @@ impl<'c> Naming<'c> {
             labels: None,
             features: None,
             coming: NamesWriter::new(context),
+            ids: None,
+            coming_ids: None,
             taken: None,
             sample_names: None,
             coming_sample_names: None,
@@ -114,12 +121,37 @@ impl<'c> Naming<'c> {
     pub fn end_features(&mut self, path: &Path) -> Result<()> {
         let names = self.take_features()?;
         self.taken = None;
-        match (names, &self.features) {
-            (names, _) if names.count() == 0 => {}
-            (names, Some(first)) => same_names(first, &names, "feature", path)?,
-            (names, None) => self.features = Some(names),
+        // Parts that lie side by side each have the IDs of only some of the features.
+        let ids = self.coming_ids.take().filter(|ids| ids.count() == names.count());
+        if names.count() == 0 {
+            return Ok(());
+        }
+        let Some(first) = &self.features else {
+            self.features = Some(names);
+            self.ids = ids;
+            return Ok(());
+        };
+        same_names(first, &names, "feature", path)?;
+        if let Some((first_ids, ids)) = self.ids.as_ref().zip(ids) {
+            let mut conflicts = IdConflicts::default();
+            for ((names, first_ids), ids) in names.batches().zip(first_ids.batches()).zip(ids.batches()) {
+                let [names, first_ids, ids] = [names?, first_ids?, ids?];
+                for row in 0..names.len() {
+                    let ids_agree = without_version(first_ids.value(row)) == without_version(ids.value(row));
+                    conflicts.add(names.value(row), ids_agree);
+                }
+            }
+            conflicts.warn(self.context);
         }
         Ok(())
+    }
+
+    /// The features that share a symbol, among those whose names are final.
+    pub fn names_by_id(&self) -> Result<NamesById> {
+        match self.features.as_ref().zip(self.ids.as_ref()) {
+            Some((names, ids)) => symbols::names_by_id(names, ids, self.context),
+            None => Ok(NamesById::new()),
+        }
     }
 
     /// The names of a sample and a feature, for an error. No more labels can follow.

@@ -34,9 +34,8 @@ pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Fil
         hasher.update(
             format!("{} {partitions:?} {}", absolute(path).display(), table_columns.len()).as_bytes(),
         );
-        tenx::lists(path, files)
+        tenx::lists_to_watch(path, settings, files)
             .into_iter()
-            .flatten()
             .try_for_each(|list| add_file(&mut hasher, &list, files).map(drop))?;
     }
     let chosen = settings

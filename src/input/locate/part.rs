@@ -12,8 +12,8 @@ use crate::runtime::Files;
 pub struct Part {
     /// Of a Zarr store, its metadata, under the name of the store.
     pub bytes: ByteSource,
-    /// The features and the barcodes that lie beside a 10x matrix, or why there are none.
-    pub lists: Result<[ByteSource; 2]>,
+    /// The features and the barcodes that lie beside a matrix of single cells, or why there are none.
+    pub lists: Result<tenx::Lists<ByteSource>>,
     pub partitions: Partitions,
     pub table_columns: TableColumns,
 }
@@ -26,8 +26,7 @@ impl Part {
             true => open(&tenx::only_matrix(path, files)?)?,
             false => open(path)?,
         };
-        let lists =
-            tenx::lists(bytes.name(), files).and_then(|[genes, cells]| Ok([open(&genes)?, open(&cells)?]));
+        let lists = tenx::Lists::open(bytes.name(), files);
         Ok(Self { bytes, lists, partitions: partitions.clone(), table_columns: table_columns.clone() })
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries, name_of, natural_order};
-use super::tenx::is_tenx_folder;
+use super::tenx::{counts_of_run, is_tenx_folder};
 use super::{delta, manifest, zarr};
 use crate::config::{InputFormat, InputSettings, absolute, is_on_the_web, is_stdin, is_url};
 use crate::error::{Error, Result};
@@ -94,6 +94,11 @@ impl Finder<'_> {
 
     fn collect(&mut self, path: &Path, depth: usize) -> Result<()> {
         let files = self.files;
+        if depth <= DEEPEST_FOLDER
+            && let Some(counts) = counts_of_run(path, files)?
+        {
+            return self.collect(&counts, depth + 1);
+        }
         if !files.is_dir(path)
             || self.settings.format == Some(InputFormat::TenX)
             || is_tenx_folder(path, files)

@@ -1,23 +1,79 @@
-//! Finds the three files of a 10x Genomics matrix.
+//! Finds a matrix of single cells with the lists that name its genes and cells, as 10x Genomics, kallisto and
+//! Parse Biosciences write them, and finds that matrix in the folder of a whole run.
 
 use std::path::{Path, PathBuf};
 
+use super::bytes::ByteSource;
 use super::location::{entries, name_of};
+use crate::config::{InputFormat, InputSettings, is_on_the_web};
 use crate::error::{Error, Result};
 use crate::runtime::Files;
 
-/// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
-fn prefix(matrix: &Path) -> Option<&str> {
-    let name = matrix.file_name()?.to_str().filter(|name| !name.starts_with('.'))?;
-    name.strip_suffix(".gz").unwrap_or(name).strip_suffix("matrix.mtx")
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    /// Genes are rows. A line of their list has an ID, a symbol and a type, or only the first of these.
+    TenX,
+    /// Cells are rows. The genes' IDs and their symbols each have a list.
+    Kallisto,
+    /// Cells are rows. The lists are CSV tables with headers.
+    Parse,
 }
 
+/// How the names of each layout's lists end: those of the features, and those of the barcodes.
+const ENDINGS: [(Layout, &[&str], &str); 3] = [
+    (Layout::TenX, &["features.tsv", "genes.tsv"], "barcodes.tsv"),
+    (Layout::Kallisto, &["genes.txt"], "barcodes.txt"),
+    (Layout::Parse, &["all_genes.csv", "genes.csv"], "cell_metadata.csv"),
+];
+
+/// The lists beside a matrix, as paths or as open files.
+#[derive(Clone)]
+pub struct Lists<F> {
+    pub layout: Layout,
+    pub features: F,
+    pub barcodes: F,
+    /// kallisto's list of symbols.
+    pub symbols: Option<F>,
+}
+
+impl Lists<ByteSource> {
+    pub fn open(matrix: &Path, files: &Files) -> Result<Self> {
+        let Lists { layout, features, barcodes, symbols } = lists(matrix, files)?;
+        let open = |path: PathBuf| ByteSource::open(&path, files);
+        Ok(Self {
+            layout,
+            features: open(features)?,
+            barcodes: open(barcodes)?,
+            symbols: symbols.map(open).transpose()?,
+        })
+    }
+}
+
+/// A file's name without ".gz". A hidden file has none.
+fn plain_name(path: &Path) -> Option<&str> {
+    let name = path.file_name()?.to_str().filter(|name| !name.starts_with('.'))?;
+    Some(name.strip_suffix(".gz").unwrap_or(name))
+}
+
+fn is_matrix(path: &Path) -> bool {
+    plain_name(path).is_some_and(|name| name.ends_with(".mtx"))
+}
+
+/// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
+fn prefix(matrix: &Path) -> Option<&str> {
+    plain_name(matrix)?.strip_suffix("matrix.mtx")
+}
+
+/// The matrices that are called matrix.mtx, or else all of them.
 fn matrices(folder: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut found = entries(folder, files)?;
-    found.retain(|path| prefix(path).is_some());
+    found.retain(|path| is_matrix(path));
+    if found.iter().any(|path| prefix(path).is_some()) {
+        found.retain(|path| prefix(path).is_some());
+    }
     found.sort();
     // A matrix that was unpacked beside its archive is one matrix.
-    found.dedup_by(|later, earlier| prefix(later) == prefix(earlier));
+    found.dedup_by(|later, earlier| plain_name(later) == plain_name(earlier));
     Ok(found)
 }
 
@@ -37,30 +93,174 @@ pub fn only_matrix(folder: &Path, files: &Files) -> Result<PathBuf> {
     }
 }
 
-/// The features and the barcodes.
-pub fn lists(matrix: &Path, files: &Files) -> Result<[PathBuf; 2]> {
-    Ok([
-        companion(matrix, &["features.tsv", "genes.tsv"], files)?,
-        companion(matrix, &["barcodes.tsv"], files)?,
-    ])
+fn lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
+    own_lists(matrix, files).or_else(|absent| shared_lists(matrix, files).ok_or(absent))
 }
 
-fn companion(matrix: &Path, names: &[&str], files: &Files) -> Result<PathBuf> {
-    let absent = || {
-        Error::data(format!(
-            "{} has no {} beside it.\nRestore that file, or give the matrix file itself to read it without names.",
-            matrix.display(),
-            names.join(" or ")
-        ))
+/// The lists of a 10x matrix.mtx, which have its prefix.
+fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
+    let find = |endings: &[&str]| {
+        prefix(matrix).and_then(|prefix| beside(matrix, prefix, endings, files)).ok_or_else(|| {
+            Error::data(format!(
+                "{} has no {} beside it.\nRestore that file, or give the matrix file itself to read it without names.",
+                matrix.display(),
+                endings.join(" or ")
+            ))
+        })
     };
-    let prefix = prefix(matrix).ok_or_else(absent)?;
-    let spellings = names.iter().flat_map(|name| [format!("{prefix}{name}"), format!("{prefix}{name}.gz")]);
-    spellings.map(|name| matrix.with_file_name(name)).find(|path| files.is_file(path)).ok_or_else(absent)
+    let (layout, features, barcodes) = ENDINGS[0];
+    Ok(Lists { layout, features: find(features)?, barcodes: find(&[barcodes])?, symbols: None })
+}
+
+/// Lists that may serve several matrices, such as STAR's UniqueAndMult-EM.mtx or kallisto's cells_x_genes.mature.mtx.
+/// Their prefix is the longest that the matrix's name starts with.
+fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
+    if !is_matrix(matrix) || is_on_the_web(matrix) {
+        return None;
+    }
+    let name = plain_name(matrix)?;
+    let word_ends = name.rmatch_indices(['_', '.', '-']).map(|(at, _)| at + 1);
+    for start in word_ends.chain([0]).map(|end| &name[..end]) {
+        for (layout, features, barcodes) in ENDINGS {
+            // GSM2_matrix.mtx is another sample than the one whose barcodes have no prefix.
+            if layout == Layout::TenX && prefix(matrix).is_some() {
+                continue;
+            }
+            let find = |endings: &[&str]| beside(matrix, start, endings, files);
+            if let Some(barcodes) = find(&[barcodes])
+                && let Some(features) = find(features)
+            {
+                let symbols = if layout == Layout::Kallisto { find(&["genes.names.txt"]) } else { None };
+                return Some(Lists { layout, features, barcodes, symbols });
+            }
+        }
+    }
+    None
+}
+
+fn beside(matrix: &Path, prefix: &str, endings: &[&str], files: &Files) -> Option<PathBuf> {
+    let names =
+        endings.iter().flat_map(|ending| [format!("{prefix}{ending}"), format!("{prefix}{ending}.gz")]);
+    names.map(|name| matrix.with_file_name(name)).find(|path| files.is_file(path))
+}
+
+/// The lists that bear on how a part is read, and that the fingerprint of its own files leaves out.
+pub fn lists_to_watch(part: &Path, settings: &InputSettings, files: &Files) -> Vec<PathBuf> {
+    let found = if files.is_dir(part) {
+        // A folder's fingerprint has its .tsv files.
+        let lists = only_matrix(part, files).and_then(|matrix| lists(&matrix, files));
+        lists.ok().filter(|lists| lists.layout != Layout::TenX)
+    } else if settings.format == Some(InputFormat::TenX) {
+        lists(part, files).ok()
+    } else {
+        own_lists(part, files).ok()
+    };
+    found.map_or_else(Vec::new, |lists| {
+        [lists.features, lists.barcodes].into_iter().chain(lists.symbols).collect()
+    })
 }
 
 pub fn is_tenx_folder(path: &Path, files: &Files) -> bool {
-    let names: Vec<_> =
-        files.entries(path).iter().flatten().map(|entry| name_of(entry).to_lowercase()).collect();
+    let entries = files.entries(path).unwrap_or_default();
+    let names: Vec<_> = entries.iter().map(|entry| name_of(entry).to_lowercase()).collect();
     let has = |ending: &str| names.iter().any(|name| name.trim_end_matches(".gz").ends_with(ending));
-    has("matrix.mtx") && (has("barcodes.tsv") || has("features.tsv") || has("genes.tsv"))
+    let has_lists =
+        ENDINGS.iter().any(|(_, features, barcodes)| has(barcodes) && features.iter().any(|list| has(list)));
+    // A matrix.mtx with only one list is refused later, for the list that it lacks.
+    let has_a_list = has("barcodes.tsv") || has("features.tsv") || has("genes.tsv");
+    (has(".mtx") && has_lists) || (has("matrix.mtx") && has_a_list)
+}
+
+/// Where a pipeline puts the counts of the cells that it called, best first.
+const CALLED_CELLS: [&str; 16] = [
+    // Cell Ranger, Space Ranger and Xenium.
+    "filtered_feature_bc_matrix",
+    "filtered_feature_bc_matrix.h5",
+    "sample_filtered_feature_bc_matrix",
+    "sample_filtered_feature_bc_matrix.h5",
+    "filtered_gene_bc_matrices",
+    "filtered_gene_bc_matrices_h5.h5",
+    "cell_feature_matrix",
+    "cell_feature_matrix.h5",
+    "outs",
+    // kallisto.
+    "counts_filtered",
+    "counts_unfiltered",
+    // Parse.
+    "DGE_filtered",
+    "DGE_unfiltered",
+    "all-sample",
+    "all-well",
+    // STARsolo.
+    "filtered",
+];
+
+/// What else these pipelines write. Without one of these, a folder is the user's own collection of parts.
+const SIGNS_OF_A_RUN: [&str; 18] = [
+    "raw_feature_bc_matrix",
+    "raw_feature_bc_matrix.h5",
+    "sample_raw_feature_bc_matrix",
+    "raw_gene_bc_matrices",
+    "web_summary.html",
+    "metrics_summary.csv",
+    "molecule_info.h5",
+    "sample_molecule_info.h5",
+    "spatial",
+    "analysis",
+    "experiment.xenium",
+    "_invocation",
+    "run_info.json",
+    "kb_info.json",
+    "report",
+    "process",
+    "Features.stats",
+    "raw",
+];
+
+/// If a folder holds a pipeline's whole output, the one entry of it to read. The others hold the same cells again, or no counts.
+pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
+    if !files.is_dir(folder) {
+        return Ok(None);
+    }
+    let entries = files.entries(folder).unwrap_or_default();
+    let has = |name: &&str| entries.iter().any(|entry| name_of(entry) == *name);
+    let called: Vec<&str> = CALLED_CELLS.into_iter().filter(has).collect();
+    if called.len() < 2
+        && !SIGNS_OF_A_RUN.iter().any(has)
+        && !has(&"per_sample_outs")
+        && !has(&"binned_outputs")
+    {
+        return Ok(None);
+    }
+    for inner in called.iter().map(|name| folder.join(name)) {
+        // Names such as `filtered` and `outs` are common, so a folder must prove to hold a matrix.
+        let is_counts = match files.is_dir(&inner) {
+            true => holds_counts(&inner, files),
+            false => inner.extension().is_some(),
+        };
+        if is_counts && !is_tenx_folder(folder, files) {
+            return Ok(Some(inner));
+        }
+    }
+    for (name, holds, example) in [
+        ("binned_outputs", "the counts at several sizes of bin", "square_008um"),
+        ("per_sample_outs", "the counts of each sample apart", "*/count"),
+    ] {
+        if has(&name) {
+            return Err(Error::data(format!(
+                "{} holds {holds}.\nGive those to read, such as '{}'.",
+                folder.display(),
+                folder.join(name).join(example).display()
+            )));
+        }
+    }
+    Ok(None)
+}
+
+fn holds_counts(folder: &Path, files: &Files) -> bool {
+    // Cell Ranger 2 has a folder for each genome.
+    let is_of_genomes = name_of(folder) == "filtered_gene_bc_matrices";
+    let is_called =
+        |entry: &PathBuf| CALLED_CELLS.contains(&&*name_of(entry)) && name_of(entry).contains('_');
+    is_of_genomes || is_tenx_folder(folder, files) || files.entries(folder).iter().flatten().any(is_called)
 }

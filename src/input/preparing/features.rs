@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 
 use super::passes::{Passes, Plan};
-use super::patterns::matching;
 use super::samples::Chosen;
 use crate::config::keys::FEATURE_STEPS;
 use crate::config::{InputSettings, Join, Settings, StopWords, Weighting};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
+use crate::input::reader::patterns::matching;
 use crate::prepare::Preparation;
 use crate::prepare::learned::{BY_VARIANCE, Dropped, Learned, Statistic, Steps};
 use crate::prepare::statistics::{highest, overdispersion, ratio};

@@ -7,7 +7,6 @@
 mod condition;
 mod features;
 pub mod passes;
-mod patterns;
 mod samples;
 
 use std::path::PathBuf;
@@ -111,6 +110,7 @@ pub fn run<'a>(
         long_table: raw.long_table,
         samples_are: raw.samples_are,
         remarks: raw.remarks.clone(),
+        origin: raw.origin.clone(),
         unread_labels: raw.unread_labels.clone(),
         ..Dataset::bare(written.matrix, stats, raw.double)
     };

@@ -1,68 +1,24 @@
 //! AnnData's tables of labels, and lists like them, in whichever container holds them.
 
-use std::fmt::Display;
 use std::ops::Range;
-use std::path::Path;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::{cast, nullif, take};
 use arrow::datatypes::DataType;
 
+use super::features::{self, FeatureTable, Features};
 use super::limits;
-use super::sink::{Axis, Sink};
+use super::sink::{Axis, Header, Sink};
 use super::table::numbers::integers;
 use super::table::roles::is_named_by;
+pub use super::tree::{LABEL_BYTES, List, Tree};
+use super::tree::{inside, numbered_members, read_whole, stored_name};
 use crate::config::InputSettings;
 use crate::dataset::Pace;
-use crate::dataset::text::pick;
+use crate::dataset::text::{label_text, pick};
 use crate::error::{Error, Result};
-use crate::runtime::{Budget, Context, Use};
-
-/// About what one label takes in memory.
-pub const LABEL_BYTES: usize = 64;
-
-/// Groups and arrays, by their names from the root.
-pub trait Tree {
-    fn path(&self) -> &Path;
-    fn budget(&self) -> Budget;
-    fn has(&self, name: &str) -> bool;
-    fn is_group(&self, name: &str) -> bool;
-    /// The columns of an AnnData table, its index first.
-    fn column_names(&self, table: &str) -> Result<Vec<String>>;
-    /// An array of one dimension, or a `member` of each of its records.
-    fn list<'t>(&'t self, name: &str, member: Option<&str>) -> Result<Box<dyn List + 't>>;
-
-    /// `finding` continues a sentence that begins with the object's name.
-    fn fault(&self, name: &str, finding: &dyn Display) -> Error {
-        let object = if name.is_empty() { String::new() } else { format!("`{name}` in ") };
-        Error::data(format!("{object}{} {finding}", self.path().display()))
-    }
-
-    /// Refuses a `piece` of an object that must be held whole, and is too large for that.
-    fn require_room(&self, name: &str, piece: &str, bytes: u64) -> Result<()> {
-        let room = limits::largest_buffer_in(self.budget());
-        if bytes <= room as u64 {
-            return Ok(());
-        }
-        Err(Error::settings(format!(
-            "`{name}` in {} has {piece} of {}, and the budget has room for {}.\nRaise `memory` to {}MiB, or save the file in smaller chunks.",
-            self.path().display(),
-            indicatif::HumanBytes(bytes),
-            indicatif::HumanBytes(room as u64),
-            self.budget().giving(Use::Buffer, bytes as usize)
-        )))
-    }
-}
-
-pub trait List {
-    fn rows(&self) -> usize;
-    fn row_bytes(&self) -> usize;
-    /// The most that reading a little at a time keeps in memory.
-    fn held_bytes(&self) -> usize;
-    fn is_text(&self) -> bool;
-    fn is_integer(&self) -> bool;
-    fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef>;
-}
+use crate::runtime::{Context, Use};
+use crate::store::{Names, NamesWriter};
 
 /// What describes one axis of a matrix.
 pub enum Description {
@@ -74,15 +30,17 @@ pub enum Description {
     Coordinate(String, String),
 }
 
-/// What `dataset` may stand for. A layer and a modality go by their own names, and old files spell `raw/X` with a dot.
-pub fn spellings(name: &str) -> [String; 5] {
-    [
+/// The stored names that `dataset` may stand for. A layer and a modality go by their own names, and old files spell
+/// `raw/X` with a dot.
+pub fn spellings(tree: &dyn Tree, name: &str) -> impl Iterator<Item = String> {
+    let shown = [
         name.to_owned(),
         format!("layers/{name}"),
         name.replace("raw/", "raw."),
         format!("mod/{name}/X"),
         format!("{name}/X"),
-    ]
+    ];
+    shown.into_iter().map(|name| stored_name(tree, &name))
 }
 
 /// The tables of an AnnData matrix's rows and columns. MuData nests whole objects, so they are found relative to it.
@@ -120,9 +78,9 @@ pub struct Column<'t> {
 }
 
 impl<'t> Column<'t> {
-    /// The column `name` of the group or the array of records `table`.
+    /// The column that is stored as `name` in the group or the array of records `table`.
     pub fn open(tree: &'t dyn Tree, table: &str, name: &str) -> Result<Self> {
-        let place = if table.is_empty() { name.into() } else { format!("{table}/{name}") };
+        let place = inside(table, name);
         let inside = |member| tree.list(&format!("{place}/{member}"), None);
         let (values, categories, mask) = if !tree.is_group(table) {
             (tree.list(table, Some(name))?, format!("uns/{name}_categories"), None)
@@ -134,9 +92,13 @@ impl<'t> Column<'t> {
             (inside("values")?, format!("{place}/categories"), Some(inside("mask")?))
         };
         let categories = (values.is_integer() && tree.has(&categories))
-            .then(|| read_categories(tree, &categories))
+            .then(|| read_whole(tree, &categories, "a list of categories"))
             .transpose()?;
         Ok(Self { tree, name: name.into(), place, rows: values.rows(), values, categories, mask })
+    }
+
+    fn is_text(&self) -> bool {
+        self.categories.is_some() || self.values.is_text()
     }
 
     fn held_bytes(&self) -> usize {
@@ -165,105 +127,210 @@ impl<'t> Column<'t> {
     }
 }
 
-fn read_categories(tree: &dyn Tree, name: &str) -> Result<ArrayRef> {
-    let mut list =
-        tree.list(&if tree.is_group(name) { format!("{name}/values") } else { name.into() }, None)?;
-    tree.require_room(
-        name,
-        "a list of categories",
-        list.rows().saturating_mul(LABEL_BYTES.max(list.row_bytes())) as u64,
-    )?;
-    list.read(0..list.rows())
+/// The columns that describe one axis of a matrix. The first names its rows or columns.
+pub struct Table<'t> {
+    pub tree: &'t dyn Tree,
+    pub group: String,
+    /// Each column's title, and the key that it is stored under.
+    pub columns: Vec<(String, String)>,
+    /// That of the axis.
+    pub length: usize,
+    pub is_tenx: bool,
+    /// Undoes any escaping of the labels.
+    pub plain: fn(ArrayRef) -> ArrayRef,
+    pub context: &'t Context<'t>,
 }
 
-/// A matrix's axes, and how they are described.
+impl<'t> Table<'t> {
+    fn open(&self, title: &str) -> Result<Column<'t>> {
+        let key = self.columns.iter().find(|column| column.0 == title).map_or(title, |column| &column.1);
+        Ok(Column { name: title.into(), ..Column::open(self.tree, &self.group, key)? })
+    }
+}
+
+impl FeatureTable for Table<'_> {
+    fn place(&self) -> String {
+        let group = if self.group.is_empty() { String::new() } else { format!("`{}` in ", self.group) };
+        format!("{group}{}", self.tree.path().display())
+    }
+
+    fn titles(&self) -> Vec<String> {
+        self.columns.iter().map(|column| column.0.clone()).collect()
+    }
+
+    fn is_tenx(&self) -> bool {
+        self.is_tenx
+    }
+
+    fn is_text(&self, title: &str) -> bool {
+        self.open(title).is_ok_and(|column| column.is_text() && column.rows == self.length)
+    }
+
+    fn read(&self, title: &str) -> Result<Names> {
+        let mut names = NamesWriter::new(self.context);
+        in_batches(&self.group, &mut [self.open(title)?], self.length, self.context, &mut |mut arrays| {
+            let labels = (self.plain)(arrays.remove(0));
+            let text = label_text(&labels);
+            (0..labels.len()).try_for_each(|row| names.push(&text(row)))
+        })?;
+        names.finish()
+    }
+}
+
+/// The title and the key of each column of a description, and the group that has them.
+fn columns_of<'d>(tree: &dyn Tree, description: &'d Description) -> Result<(&'d str, Vec<(String, String)>)> {
+    // BIOM keeps its columns in a group of their own.
+    let by_key = |key: &String| (key.strip_prefix("metadata/").unwrap_or(key).to_owned(), key.clone());
+    Ok(match description {
+        Description::Lists(group, lists) => (group, lists.iter().map(by_key).collect()),
+        Description::Coordinate(group, name) => (group, vec![by_key(name)]),
+        Description::Frame(table) => match numbered_members(tree, table)? {
+            Some(columns) => (table, with_index_first(tree, table, columns)?),
+            None => (table, tree.column_names(table)?.iter().map(by_key).collect()),
+        },
+    })
+}
+
+fn with_index_first(
+    tree: &dyn Tree,
+    table: &str,
+    mut columns: Vec<(String, String)>,
+) -> Result<Vec<(String, String)>> {
+    let place = tree.attribute(table, "df:index").as_f64().map(|place| place as usize);
+    let Some(place) = place.filter(|&place| place < columns.len()) else {
+        return Err(tree
+            .fault(table, &"has no index.\nRead the file with anndata and write it again, which adds one."));
+    };
+    let (title, key) = columns.remove(place);
+    let title = if title.is_empty() { "_index".into() } else { title };
+    columns.retain(|column| column.0 != title);
+    columns.insert(0, (title, key));
+    Ok(columns)
+}
+
+/// A matrix, and how its axes are described.
 pub struct Described<'d> {
-    pub samples: Axis,
-    pub shape: [usize; 2],
+    pub header: Header,
     pub descriptions: &'d [Option<Description>; 2],
     /// Undoes any escaping of the labels.
     pub plain: fn(ArrayRef) -> ArrayRef,
 }
 
-pub fn send(
+/// Sends a matrix's header and labels, and then has `stream` send its values.
+pub fn read(
     tree: &dyn Tree,
     matrix: &Described<'_>,
     settings: &InputSettings,
     context: &Context,
     sink: &mut dyn Sink,
+    stream: impl FnOnce(&mut dyn Sink) -> Result<()>,
 ) -> Result<()> {
-    for ((axis, description), length) in
-        [Axis::Rows, Axis::Columns].into_iter().zip(matrix.descriptions).zip(matrix.shape)
-    {
-        let (table, names) = match description {
-            Some(Description::Frame(table)) => (table, tree.column_names(table)?),
-            Some(Description::Lists(group, lists)) => (group, lists.clone()),
-            Some(Description::Coordinate(group, name)) => (group, vec![name.clone()]),
-            None => continue,
-        };
-        let mut columns = vec![Column::open(tree, table, &names[0])?];
-        if matches!(description, Some(Description::Coordinate(..))) && columns[0].rows > length {
-            context.warn(format!(
-                "the variable was written for only the first {length} of the {} values of `{}`.",
-                columns[0].rows, names[0]
-            ));
-            columns[0].rows = length;
+    let Described { header, descriptions, plain } = *matrix;
+    let samples = settings.samples.unwrap_or(header.samples);
+    let axes = [(Axis::Rows, header.rows), (Axis::Columns, header.columns)];
+    let mut features = None;
+    let mut others = Vec::new();
+    for ((axis, length), description) in axes.into_iter().zip(descriptions) {
+        let Some(description) = description else { continue };
+        let (group, columns) = columns_of(tree, description)?;
+        let length = length.unwrap_or_default();
+        let table = Table { tree, group: group.into(), columns, length, is_tenx: false, plain, context };
+        let is_coordinate = matches!(description, Description::Coordinate(..));
+        if axis == samples || is_coordinate {
+            others.push((axis, table, is_coordinate));
+        } else {
+            features = Some(Features::choose(&table, axis, settings, context)?);
         }
-        if axis == matrix.samples {
-            columns.extend(annotations(tree, table, &names, &settings.id_columns, context)?);
-            for name in names.iter().filter(|_| !settings.consulted.is_empty()) {
-                if columns.iter().all(|column| column.name != *name) {
-                    let is_needed = settings.consulted.iter().any(|needed| needed == title(name));
-                    columns.extend(is_needed.then(|| Column::open(tree, table, name)).transpose()?);
-                    sink.uncarried(title(name), is_needed);
-                }
-            }
+    }
+    if features.is_none() {
+        features::refuse_settings(settings, &format_args!("the matrix in {}", tree.path().display()))?;
+    }
+    sink.begin(tree.path(), features.as_ref().map_or(header, |features| features.narrow(header)))?;
+    features.iter().try_for_each(|features| features.send_names("feature", sink))?;
+    for (axis, table, is_coordinate) in others {
+        let mut columns = vec![index(&table, is_coordinate)?];
+        if axis == samples {
+            add_annotations(&mut columns, &table, settings, sink)?;
         }
-        let is_unnamed =
-            matches!(names[0].as_str(), "_index" | "index") || (names[0] == "ids" && table == "sample");
-        if is_unnamed && !names.iter().any(|name| name == "sample") {
-            columns[0].name = "sample".into();
+        send_labels(&table, axis, columns, sink)?;
+    }
+    match features {
+        Some(features) => features.send_values(&tree.path().display(), header, sink, stream),
+        None => stream(sink),
+    }
+}
+
+fn index<'t>(table: &Table<'t>, is_coordinate: bool) -> Result<Column<'t>> {
+    let mut index = table.open(&table.columns[0].0)?;
+    if is_coordinate && index.rows > table.length {
+        table.context.warn(format!(
+            "the variable was written for only the first {} of the {} values of `{}`.",
+            table.length, index.rows, index.name
+        ));
+        index.rows = table.length;
+    }
+    Ok(index)
+}
+
+/// Adds the columns that go to H, and those that `where` and `group_by` need.
+fn add_annotations<'t>(
+    columns: &mut Vec<Column<'t>>,
+    table: &Table<'t>,
+    settings: &InputSettings,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    columns.extend(annotations(table, &settings.id_columns)?);
+    if settings.consulted.is_empty() {
+        return Ok(());
+    }
+    for title in table.titles() {
+        if columns.iter().all(|column| column.name != title) {
+            let is_needed = settings.consulted.contains(&title);
+            columns.extend(is_needed.then(|| table.open(&title)).transpose()?);
+            sink.uncarried(&title, is_needed);
         }
-        let titles: Vec<String> = columns.iter().map(|column| title(&column.name).into()).collect();
-        in_batches(table, &mut columns, length, context, &mut |arrays| {
-            let fields = titles.iter().zip(arrays).map(|(title, array)| (title, (matrix.plain)(array), true));
-            sink.labels(axis, RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)?)
-        })?;
     }
     Ok(())
 }
 
-/// BIOM keeps its columns in a group of their own.
-fn title(name: &str) -> &str {
-    name.strip_prefix("metadata/").unwrap_or(name)
+fn send_labels(
+    table: &Table<'_>,
+    axis: Axis,
+    mut columns: Vec<Column<'_>>,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let first = columns[0].name.as_str();
+    let is_unnamed = matches!(first, "_index" | "index") || (first == "ids" && table.group == "sample");
+    if is_unnamed && !table.columns.iter().any(|column| column.0 == "sample") {
+        columns[0].name = "sample".into();
+    }
+    let titles: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
+    in_batches(&table.group, &mut columns, table.length, table.context, &mut |arrays| {
+        let fields = titles.iter().zip(arrays).map(|(title, array)| (title, (table.plain)(array), true));
+        sink.labels(axis, RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)?)
+    })
 }
 
 /// The columns beside the index that go to H: those that `id_columns` names, else all that hold text.
-fn annotations<'t>(
-    tree: &'t dyn Tree,
-    table: &str,
-    names: &[String],
-    id_columns: &[String],
-    context: &Context,
-) -> Result<Vec<Column<'t>>> {
-    let matches = |pattern: &String, name: &String| is_named_by(std::slice::from_ref(pattern), title(name));
+fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Column<'t>>> {
+    let context = table.context;
+    let names = table.titles();
+    let matches = |pattern: &String, name: &String| is_named_by(std::slice::from_ref(pattern), name);
     if let Some(unknown) = id_columns.iter().find(|pattern| !names.iter().any(|name| matches(pattern, name)))
     {
         return Err(Error::settings(format!(
-            "`id_columns` names {unknown:?}, and `{table}` in {} has no such column.\nIts columns are {}.",
-            tree.path().display(),
+            "`id_columns` names {unknown:?}, and {} has no such column.\nIts columns are {}.",
+            table.place(),
             names.join(", ")
         )));
     }
     let mut columns = Vec::new();
     for name in &names[1..] {
         if id_columns.iter().any(|pattern| matches(pattern, name)) {
-            columns.push(Column::open(tree, table, name)?);
+            columns.push(table.open(name)?);
         } else if id_columns.is_empty() {
-            match Column::open(tree, table, name) {
-                Ok(column) => {
-                    columns.extend((column.categories.is_some() || column.values.is_text()).then_some(column))
-                }
+            match table.open(name) {
+                Ok(column) => columns.extend(column.is_text().then_some(column)),
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
@@ -271,8 +338,8 @@ fn annotations<'t>(
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(
-                "the label columns of `{table}` in {} do not fit in the budget together.\nChoose fewer with `id_columns`, or raise `memory` to {}MiB.",
-                tree.path().display(),
+                "the label columns of {} do not fit in the budget together.\nChoose fewer with `id_columns`, or raise `memory` to {}MiB.",
+                table.place(),
                 context.budget.giving(Use::Buffer, all / 4)
             )));
         }

@@ -3,14 +3,19 @@
 
 pub mod arrays;
 pub mod codecs;
+pub mod counts;
+pub mod features;
 pub mod foreign;
 pub mod format;
 pub mod frames;
 pub mod limits;
 pub mod npy_header;
+pub mod patterns;
+mod selection;
 pub mod sink;
 pub mod table;
 pub mod text;
+pub mod tree;
 
 pub use arrays::{Compressed, CompressedArrays, Elements};
 pub use format::{Format, Reader};

@@ -128,6 +128,9 @@ pub trait Sink {
     /// easy, so that an error can name the row.
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()>;
 
+    /// The stable IDs of all the rows or all the columns, where the file has them beside their names.
+    fn ids(&mut self, _of: Axis, _ids: &Names) {}
+
     /// Names all the columns, as a table's header does. Where they are samples, `more` labels them too.
     fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()>;
 

@@ -216,6 +216,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         rank_choice: rank_choice.clone(),
         solvers: solvers.clone(),
         preparation: (shape.len() <= 2).then_some(dataset.preparation),
+        origin: dataset.origin.clone(),
         dropped: dataset.dropped.clone(),
         input_fingerprint: dataset.fingerprint.clone(),
         identity: locked(&job.identity).iter().cloned().collect(),

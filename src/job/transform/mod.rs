@@ -3,6 +3,7 @@
 
 mod components;
 mod matching;
+mod origins;
 
 use std::path::Path;
 
@@ -59,6 +60,7 @@ pub fn transform(
             model.to_mut().names = table.feature_names(dataset.feature_names.as_ref(), &job.context)?;
         }
         let model = &*model;
+        origins::compare(model, &dataset, source, job.settings, &job.context)?;
         let format = Parts::find(&job.settings.input, &job.context.files).ok().map(|parts| parts.format);
         let w = components::lined_up(
             model,

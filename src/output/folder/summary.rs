@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::seal::{self, damaged};
 pub use crate::config::Command;
 use crate::config::{Loss, Precision, Scaling, Solver, StopReason, is_url};
+use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::Dropped;
@@ -96,6 +97,9 @@ pub struct Summary {
     /// What the values had had done to them, in a block store too. A result may lack it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) preparation: Option<Preparation>,
+    /// What the input was like before that. A result may lack it.
+    #[serde(default, skip_serializing_if = "Origin::is_unknown")]
+    pub(crate) origin: Origin,
     pub(crate) input_fingerprint: String,
     /// What else identifies the input and the start, for `resume`. A result may lack it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]

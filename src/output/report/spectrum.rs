@@ -1,6 +1,6 @@
 //! A mutational signature as its field draws it: 96 bars, in a colour for each of six substitutions.
 
-use crate::output::mutations::{SUBSTITUTIONS, TYPES, context};
+use crate::dataset::mutations::{SUBSTITUTIONS, TYPES, context};
 
 /// Those of the COSMIC catalogue's plots.
 const COLOURS: [&str; 6] = ["#03bcee", "#010101", "#e32926", "#cac9c9", "#a1ce63", "#ebc6c4"];

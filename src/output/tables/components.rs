@@ -8,8 +8,8 @@ use arrow::array::StringArray;
 
 use super::reader::{FactorTable, TOTAL, number_of};
 use crate::config::Precision;
+use crate::dataset::mutations;
 use crate::error::{Error, Result};
-use crate::output::mutations;
 use crate::runtime::Context;
 use crate::store::{Matched, Names, NamesWriter, steps};
 

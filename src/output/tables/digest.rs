@@ -4,8 +4,8 @@
 use arrow::array::ArrayRef;
 
 use crate::config::Loss;
+use crate::dataset::mutations;
 use crate::dataset::text::label_text;
-use crate::output::mutations;
 use serde::{Deserialize, Serialize};
 
 /// The components that the report draws.

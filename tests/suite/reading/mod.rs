@@ -6,3 +6,4 @@ mod inputs;
 mod names;
 mod plausible;
 mod preparation;
+mod single_cells;

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, StringArray, StringBuilder};
 use rust_hdf5::DatatypeMessage;
 use rust_hdf5::format::messages::datatype::fixed_string_content;
+use serde_json::Value;
 
 use super::array::Array;
 use super::file::{Hdf5, encoding_of};
 use super::heap;
 use crate::error::Result;
-use crate::input::reader::frames::{LABEL_BYTES, List, Tree};
+use crate::input::reader::tree::{LABEL_BYTES, List, Tree};
 use crate::input::reader::{Elements, numbers, text};
 use crate::runtime::Budget;
 
@@ -39,6 +40,13 @@ impl Tree for Hdf5<'_> {
 
     fn is_group(&self, name: &str) -> bool {
         Hdf5::is_group(self, name)
+    }
+
+    fn attribute(&self, group: &str, key: &str) -> Value {
+        match self.numbers(group, key)[..] {
+            [number] => number.into(),
+            _ => self.text_attribute(group, key).into(),
+        }
     }
 
     fn column_names(&self, table: &str) -> Result<Vec<String>> {

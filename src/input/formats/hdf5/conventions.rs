@@ -4,6 +4,7 @@ use super::file::Hdf5;
 use crate::config::Samples;
 use crate::error::{Error, Result};
 use crate::input::reader::frames::{self, Description};
+use crate::input::reader::tree::{shown_name, stored_name};
 
 pub enum Convention {
     /// The usual layout, and the descriptions of the rows and the columns.
@@ -68,10 +69,6 @@ impl Convention {
             _ => Self::Described(Samples::Rows, frames::tables_of(file, matrix)),
         }
     }
-
-    pub fn default_samples(&self) -> Samples {
-        if let Self::Described(samples, _) = self { *samples } else { Samples::Columns }
-    }
 }
 
 /// Named by the first of `names` that `group` has. `others` is the subgroup with the other lists,
@@ -117,9 +114,13 @@ fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
 pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     let path = file.path.display();
     if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
-        return frames::spellings(name).into_iter().find(|name| file.holds_matrix(name)).ok_or_else(|| {
-            match &file.shape(name)[..] {
-                [] if file.text_attribute(name, "encoding-type").is_some_and(|kind| kind == "dataframe") => {
+        return frames::spellings(file, name).find(|name| file.holds_matrix(name)).ok_or_else(|| {
+            let stored = &stored_name(file, name);
+            match &file.shape(stored)[..] {
+                [] if file
+                    .text_attribute(stored, "encoding-type")
+                    .is_some_and(|kind| kind == "dataframe") =>
+                {
                     file.error(
                         name,
                         "is a data frame.\nSave its values as an array, or the frame as Parquet.",
@@ -191,7 +192,8 @@ const RESHAPE: &str = "Reshape it to samples × features, or save it as .npy for
 
 fn offer(file: &Hdf5, matrices: &[String]) -> String {
     const SHOWN: usize = 12;
-    let names: Vec<String> = matrices.iter().take(SHOWN).map(|name| format!("{name:?}")).collect();
+    let names: Vec<String> =
+        matrices.iter().take(SHOWN).map(|name| format!("{:?}", shown_name(file, name))).collect();
     let choice = format!(
         "Set `dataset` to one of {}{}.",
         names.join(", "),

@@ -6,27 +6,28 @@ use arrow::array::{ArrayRef, AsArray, StringArray};
 
 use super::conventions::Convention;
 use super::file::Hdf5;
+use super::matrix::Contents;
 use crate::config::InputSettings;
-use crate::input::reader::frames::{self, Column, Described, in_batches};
-
 use crate::error::Result;
-use crate::input::formats::tenx::Genes;
-
+use crate::input::reader::features::Features;
+use crate::input::reader::frames::{self, Column, Described, Table, in_batches};
 use crate::input::reader::sink::label_batch;
+use crate::input::reader::tree::inside;
 use crate::input::reader::{Axis, Sink};
 use crate::runtime::Context;
 
+/// Sends a matrix with the names and labels that its convention gives it.
 pub fn send(
+    matrix: Contents<'_>,
     convention: &Convention,
     file: &Hdf5,
-    shape: [usize; 2],
     settings: &InputSettings,
     context: &Context,
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let (samples, descriptions) = match convention {
-        Convention::TenX(group) => return send_tenx(file, group, shape, context, sink),
-        Convention::Described(usual, descriptions) => (settings.samples.unwrap_or(*usual), descriptions),
+        Convention::TenX(group) => return send_tenx(matrix, file, group, settings, context, sink),
+        Convention::Described(samples, descriptions) => (*samples, descriptions),
     };
     // Before version 3, loom stored text as ASCII with XML's references.
     let plain = if file.has("row_attrs") && !file.has("attrs/LOOM_SPEC_VERSION") {
@@ -34,7 +35,8 @@ pub fn send(
     } else {
         |labels| labels
     };
-    frames::send(file, &Described { samples, shape, descriptions, plain }, settings, context, sink)
+    let described = Described { header: matrix.header(samples), descriptions, plain };
+    frames::read(file, &described, settings, context, sink, |sink| matrix.stream(context, sink))
 }
 
 fn unescaped(labels: ArrayRef) -> ArrayRef {
@@ -56,33 +58,39 @@ fn unescaped(labels: ArrayRef) -> ArrayRef {
 }
 
 fn send_tenx(
+    matrix: Contents<'_>,
     file: &Hdf5,
     group: &str,
-    shape: [usize; 2],
+    settings: &InputSettings,
     context: &Context,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let features = format!("{group}/features");
-    let mut columns = if file.is_group(&features) {
-        let present =
-            ["name", "feature_type"].into_iter().filter(|name| file.has(&format!("{features}/{name}")));
-        present.map(|name| Column::open(file, &features, name)).collect::<Result<_>>()?
-    } else {
-        vec![Column::open(file, group, "gene_names")?]
-    };
-    let not_text = || file.error(group, "has no list of names as text.");
-    let as_text = |array: Option<&ArrayRef>| array?.as_string_opt::<i32>().cloned();
-
-    let mut genes = Genes::new(context);
-    in_batches(group, &mut columns, shape[0], context, &mut |arrays| {
-        let (symbols, types) = (as_text(arrays.first()).ok_or_else(not_text)?, as_text(arrays.get(1)));
-        for (row, symbol) in symbols.iter().enumerate() {
-            genes.add(symbol.unwrap_or_default(), types.as_ref().map(|types| types.value(row)))?;
-        }
-        Ok(())
+    let header = matrix.header(Axis::Columns);
+    let genes = tenx_genes(file, group, header.rows.unwrap_or_default(), context);
+    let features = Features::choose(&genes, Axis::Rows, settings, context)?;
+    sink.begin(file.path, features.narrow(header))?;
+    features.send_names("feature", sink)?;
+    let cells = header.columns.unwrap_or_default();
+    in_batches(group, &mut [Column::open(file, group, "barcodes")?], cells, context, &mut |arrays| {
+        let barcodes = arrays[0].as_string_opt::<i32>().cloned();
+        let barcodes = barcodes.ok_or_else(|| file.error(group, "has no list of names as text."))?;
+        sink.labels(Axis::Columns, label_batch("barcode", barcodes)?)
     })?;
-    genes.send(file.path, context, sink)?;
-    in_batches(group, &mut [Column::open(file, group, "barcodes")?], shape[1], context, &mut |arrays| {
-        sink.labels(Axis::Columns, label_batch("barcode", as_text(arrays.first()).ok_or_else(not_text)?)?)
-    })
+    features.send_values(&file.path.display(), header, sink, |sink| matrix.stream(context, sink))
+}
+
+/// Cell Ranger 3 and later have a group of lists. Before that, the symbols and the IDs lie beside the matrix.
+fn tenx_genes<'t>(file: &'t Hdf5<'t>, matrix: &str, length: usize, context: &'t Context<'t>) -> Table<'t> {
+    let mut group = inside(matrix, "features");
+    let mut columns = vec![("name".to_owned(), "name".to_owned())];
+    if file.is_group(&group) {
+        let is_column = |key: &String| !key.starts_with('_') && file.shape(&inside(&group, key)).len() == 1;
+        let others = file.members(&group).into_iter().filter(|key| key != "name" && is_column(key));
+        columns.extend(others.map(|key| (key.clone(), key)));
+    } else {
+        group = matrix.into();
+        columns[0].1 = "gene_names".into();
+        columns.extend(file.has(&inside(matrix, "genes")).then(|| ("id".into(), "genes".into())));
+    }
+    Table { tree: file, group, columns, length, is_tenx: true, plain: |labels| labels, context }
 }

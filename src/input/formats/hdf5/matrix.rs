@@ -7,6 +7,7 @@ use super::packing::Packing;
 use crate::config::Samples;
 use crate::error::Result;
 use crate::input::reader::arrays::{Group, Numbers};
+use crate::input::reader::counts::FIRST_VALUES;
 use crate::input::reader::{Compressed, Elements, Header, Order, Sink, arrays};
 use crate::runtime::Context;
 use crate::store::{Lines, steps};
@@ -87,6 +88,15 @@ impl<'a> Contents<'a> {
         }
         Ok(())
     }
+}
+
+/// The first few stored values of one of AnnData's matrices.
+pub fn first_values(file: &Hdf5, name: &str) -> Result<Elements> {
+    let mut array = match file.is_group(name) {
+        true => Array::open(file, &format!("{name}/data"), 1)?,
+        false => Array::open(file, name, 2)?,
+    };
+    array.numbers(0..FIRST_VALUES.div_ceil(array.columns.max(1)).min(array.rows))
 }
 
 /// The shape of a group of compressed arrays, and whether its lines are rows.

@@ -17,7 +17,7 @@ use self::matrix::Contents;
 use crate::config::InputSettings;
 use crate::error::Result;
 use crate::input::locate::Part;
-use crate::input::reader::{Format, Sink, roles};
+use crate::input::reader::{Format, Sink, counts, roles};
 use crate::runtime::Context;
 
 pub const H5: Format =
@@ -30,9 +30,12 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let (matrix, convention) = (Contents::open(&file, &name, context)?, Convention::of(&file, &name));
     let has_labels = matches!(convention, Convention::Described(_, [Some(_), _] | [_, Some(_)]));
     roles::refuse_selections(settings, if has_labels { &["id_columns"] } else { &[] }, &path.display())?;
-    let header = matrix.header(convention.default_samples());
-    let shape = [header.rows, header.columns].map(Option::unwrap_or_default);
-    sink.begin(path, header)?;
-    labels::send(&convention, &file, shape, settings, context, sink)?;
-    matrix.stream(context, sink)
+    labels::send(matrix, &convention, &file, settings, context, sink)
+}
+
+/// See [`counts::beside`].
+pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -> Option<String> {
+    let file = Hdf5::open(&part.bytes, context).ok()?;
+    let name = choose_matrix(&file, settings.dataset.as_deref()).ok()?;
+    counts::beside(&file, &name, &|group| file.members(group), &|name| matrix::first_values(&file, name))
 }

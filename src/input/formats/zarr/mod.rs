@@ -9,15 +9,19 @@ mod store;
 use std::ops::Range;
 use std::path::Path;
 
+use serde_json::Value;
+
 use self::array::Array;
 use self::metadata::lengths;
 use self::store::{Node, Store};
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
+use crate::input::locate::location::{entries, name_of};
 use crate::input::reader::arrays::{Group, Numbers};
-use crate::input::reader::frames::{self, Described, Description, List, Tree};
-use crate::input::reader::{Compressed, Elements, Format, Header, Order, Sink, arrays, roles};
+use crate::input::reader::frames::{self, Described, Description};
+use crate::input::reader::tree::{List, Tree, shown_name};
+use crate::input::reader::{Compressed, Elements, Format, Header, Order, Sink, arrays, counts, roles};
 use crate::runtime::{Budget, Context};
 use crate::store::{Lines, Transposer, steps};
 
@@ -38,6 +42,10 @@ impl Tree for Store<'_> {
 
     fn is_group(&self, name: &str) -> bool {
         self.node(name).is_ok_and(|node| node.is_some_and(|node| node.json.get("shape").is_none()))
+    }
+
+    fn attribute(&self, group: &str, key: &str) -> Value {
+        self.node(group).ok().flatten().map_or(Value::Null, |node| node.attributes[key].clone())
     }
 
     fn column_names(&self, table: &str) -> Result<Vec<String>> {
@@ -69,27 +77,14 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         if has_labels { &["id_columns"] } else { &[] },
         &store.root.display(),
     )?;
-    let begin = |header: Header, sink: &mut dyn Sink| {
-        let (samples, shape) = (
-            settings.samples.unwrap_or(Samples::Rows),
-            [header.rows, header.columns].map(Option::unwrap_or_default),
-        );
-        sink.begin(store.root, header)?;
-        frames::send(
-            store,
-            &Described { samples, shape, descriptions: &descriptions, plain: |labels| labels },
-            settings,
-            context,
-            sink,
-        )
-    };
+    let described = |header| Described { header, descriptions: &descriptions, plain: |labels| labels };
     if !node.is_sparse_matrix() {
         let array = Array::open((store, store), &name, 2)?;
-        begin(
-            Header::of_shape(array.metadata.shape.into(), Some(array.encoding()?.dtype), Order::Rows),
-            sink,
-        )?;
-        return send_dense(array, context, sink);
+        let header =
+            Header::of_shape(array.metadata.shape.into(), Some(array.encoding()?.dtype), Order::Rows);
+        return frames::read(store, &described(header), settings, context, sink, |sink| {
+            send_dense(array, context, sink)
+        });
     }
     let [offsets, indices, values] = ["indptr", "indices", "data"]
         .map(|member| Array::open((store, store), format!("{name}/{member}").trim_start_matches('/'), 1));
@@ -106,8 +101,26 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         node.attributes["encoding-type"] == "csr_matrix",
         context,
     )?;
-    begin(matrix.header(Samples::Rows), sink)?;
-    matrix.stream(context, sink)
+    let header = matrix.header(Samples::Rows);
+    frames::read(store, &described(header), settings, context, sink, |sink| matrix.stream(context, sink))
+}
+
+/// See [`counts::beside`].
+pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -> Option<String> {
+    let store = &Store { root: part.name(), context };
+    let name = choose_matrix(store, settings.dataset.as_deref()).ok()?;
+    let members = |group: &str| {
+        let entries = entries(&store.folder(group), &context.files).unwrap_or_default();
+        entries.iter().map(|entry| name_of(entry).into_owned()).collect()
+    };
+    let first_values = |name: &str| {
+        if !store.is_group(name) {
+            return Ok(Array::open((store, store), name, 2)?.chunks(&[[0, 0]])?.remove(0));
+        }
+        let mut values = Array::open((store, store), &format!("{name}/data"), 1)?;
+        values.numbers(0..values.len().min(counts::FIRST_VALUES))
+    };
+    counts::beside(store, &name, &members, &first_values)
 }
 
 fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
@@ -117,7 +130,7 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
     if dataset.is_none() && (root.is_sparse_matrix() || root.json.get("shape").is_some()) {
         return Ok(String::new());
     }
-    for name in frames::spellings(dataset.unwrap_or("X").trim_matches('/')) {
+    for name in frames::spellings(store, dataset.unwrap_or("X").trim_matches('/')) {
         if store
             .node(&name)?
             .is_some_and(|node| node.holds_matrix() || (dataset.is_some() && node.shape().is_some()))
@@ -134,7 +147,10 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
     let offer = match &found[..] {
         [only] if dataset.is_none() && cubes == 0 && !store.has("obs") => return Ok(only.clone()),
         [] => "It holds no array of two dimensions and no sparse matrix of AnnData's.".into(),
-        _ => format!("Set `dataset` to one of {:?}.", &found[..found.len().min(12)]),
+        _ => {
+            let shown: Vec<_> = found.iter().take(12).map(|name| shown_name(store, name)).collect();
+            format!("Set `dataset` to one of {shown:?}.")
+        }
     };
     Err(match dataset {
         Some(name) => {

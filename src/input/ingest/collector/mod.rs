@@ -10,6 +10,7 @@ use arrow::array::{Array, StringArray};
 
 use crate::config::{Samples, Settings};
 use crate::dataset::Dataset;
+use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::input::ingest::assemble::{Pending, SampleWriter, push_untidy};
 use crate::input::ingest::join::Joined;
@@ -323,6 +324,11 @@ impl<'c> Collector<'c> {
                 (samples == 0) == (samples_are == Samples::Rows) || samples == features,
             ));
         }
+        let names_by_id = match &self.joined {
+            Some(joined) => joined.names_by_id.clone(),
+            None => self.naming.names_by_id()?,
+        };
+        let origin = Origin { values: self.samples_out.probe.kind(), names_by_id };
         let (labels, names) = self.naming.finish(samples, features)?;
         let double = self.samples_out.double;
         let length = if self.samples_out.is_turned { samples } else { features };
@@ -341,6 +347,7 @@ impl<'c> Collector<'c> {
                 remarks: self.remarks,
                 uncarried,
                 unread_labels,
+                origin,
                 checksum: Some(checksum),
                 passes: 2.0,
                 ..bare

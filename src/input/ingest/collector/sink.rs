@@ -13,7 +13,7 @@ use crate::input::ingest::naming::same_columns;
 use crate::input::ingest::position::{Position, current};
 use crate::input::reader::sink::{BLOCK, column_labels};
 use crate::input::reader::{Axis, Header, Sink, Values};
-use crate::store::{Dtype, Lines, too_many_features};
+use crate::store::{Dtype, Lines, Names, too_many_features};
 
 use super::{Collector, Halt, key, overlap};
 
@@ -51,6 +51,7 @@ impl Sink for Collector<'_> {
         {
             self.same(self.shape.1, features, "features", path)?;
         }
+        self.samples_out.probe.start_part();
         (self.part, self.labelled, self.stored, self.samples_out.placement) = (Some(part), 0, 0, None);
         Ok(())
     }
@@ -164,6 +165,12 @@ impl Sink for Collector<'_> {
         }
         let are_samples = part.samples_are == Samples::Columns;
         self.labels(Axis::Columns, column_labels(names, more, are_samples)?)
+    }
+
+    fn ids(&mut self, of: Axis, ids: &Names) {
+        if self.part.as_ref().is_some_and(|part| of != part.samples_are) {
+            self.naming.coming_ids = Some(ids.clone());
+        }
     }
 
     fn uncarried(&mut self, name: &str, is_sent: bool) {

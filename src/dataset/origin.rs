@@ -1,0 +1,119 @@
+//! What an input was like before it was prepared. Stores and results record it, so that new samples can be compared.
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::NamesById;
+use crate::error::Result;
+use crate::store::{BlockBuffer, Matrix, Values, steps};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Origin {
+    /// `None` where the values leave it in doubt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub values: Option<ValueKind>,
+    #[serde(skip_serializing_if = "NamesById::is_empty")]
+    pub names_by_id: NamesById,
+}
+
+impl Origin {
+    pub fn is_unknown(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// An input whose parts differ has the greater of their kinds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ValueKind {
+    /// Many values are whole. They need not all be, since aligners share out the reads that fit several genes.
+    Counts,
+    /// Normalised values, logarithms or measurements.
+    Fractions,
+}
+
+/// The positive values that are looked at in each part.
+const ENOUGH: usize = 1 << 14;
+/// Fewer values than this show nothing.
+const FEWEST: usize = 32;
+
+/// Tells the kind of an input's values from the first of each part.
+#[derive(Default)]
+pub struct ValueProbe {
+    positive: usize,
+    whole: usize,
+    /// Fractions that are log₂ of a whole number. log₂(1 + count) is itself whole for the commonest count, 1.
+    binary_logarithms: usize,
+    earlier_parts: Option<ValueKind>,
+}
+
+impl ValueProbe {
+    /// The kind of the values that a matrix starts with.
+    pub fn of_matrix(matrix: &Matrix<'_>) -> Result<Option<ValueKind>> {
+        let mut probe = Self::default();
+        let mut buffer = BlockBuffer::default();
+        let start = matrix.values_at(0..matrix.entries().min(4 * ENOUGH), &mut buffer)?;
+        probe.add(Values { dtype: matrix.dtype, bytes: start });
+        Ok(probe.kind())
+    }
+
+    pub fn add(&mut self, values: Values<'_>) {
+        for piece in steps(0..values.count(), 1 << 10) {
+            if self.positive == ENOUGH {
+                return;
+            }
+            let positive = values.slice(piece).widened().into_iter().filter(|&value| value > 0.0);
+            for value in positive.take(ENOUGH - self.positive) {
+                self.positive += 1;
+                if value.fract() == 0.0 {
+                    self.whole += 1;
+                } else if (value.exp2() - value.exp2().round()).abs() < 0.01 {
+                    self.binary_logarithms += 1;
+                }
+            }
+        }
+    }
+
+    pub fn start_part(&mut self) {
+        *self = Self { earlier_parts: self.kind(), ..Self::default() };
+    }
+
+    pub fn kind(&self) -> Option<ValueKind> {
+        self.kind_of_part().max(self.earlier_parts)
+    }
+
+    fn kind_of_part(&self) -> Option<ValueKind> {
+        let fractions = self.positive - self.whole;
+        let whole_share = self.whole as f64 / self.positive as f64;
+        let are_logarithms = fractions >= FEWEST && 10 * self.binary_logarithms >= 9 * fractions;
+        if self.positive < FEWEST {
+            None
+        } else if whole_share < 0.15 || are_logarithms {
+            Some(ValueKind::Fractions)
+        } else {
+            (whole_share > 0.3).then_some(ValueKind::Counts)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn kind_of(change: impl Fn(f64) -> f64) -> Option<ValueKind> {
+        let counts = [0.0, 1.0, 1.0, 0.0, 2.0, 1.0, 5.0, 1.0, 40.0, 2.0].repeat(20);
+        let mut probe = ValueProbe::default();
+        probe.add(counts.into_iter().map(change).collect::<Vec<_>>().as_slice().into());
+        probe.kind()
+    }
+
+    #[test]
+    fn counts_are_told_from_what_is_made_of_them() {
+        assert_eq!(kind_of(|count| count), Some(ValueKind::Counts));
+        assert_eq!(kind_of(|count| if count > 1.0 { count + 0.37 } else { count }), Some(ValueKind::Counts));
+        assert_eq!(kind_of(f64::ln_1p), Some(ValueKind::Fractions));
+        assert_eq!(kind_of(|count| (count + 1.0).log2()), Some(ValueKind::Fractions));
+        assert_eq!(kind_of(|count| count * 1e6 / 53.0), Some(ValueKind::Fractions));
+        assert_eq!(kind_of(|_| 0.0), None);
+    }
+}

@@ -1,0 +1,124 @@
+//! A container of groups and arrays, such as an HDF5 file or a Zarr store, and the names that AnnData gives to its members.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::Path;
+
+use arrow::array::ArrayRef;
+use serde_json::Value;
+
+use super::limits;
+use crate::dataset::text::label_text;
+use crate::error::{Error, Result};
+use crate::runtime::{Budget, Use};
+
+/// About what one label takes in memory.
+pub const LABEL_BYTES: usize = 64;
+
+/// Groups and arrays, by their names from the root.
+pub trait Tree {
+    fn path(&self) -> &Path;
+    fn budget(&self) -> Budget;
+    fn has(&self, name: &str) -> bool;
+    fn is_group(&self, name: &str) -> bool;
+    /// A text or a number that is attached to a group, or null. Zarr may give a list too.
+    fn attribute(&self, group: &str, key: &str) -> Value;
+    /// The columns of an AnnData table that stores them by name, its index first.
+    fn column_names(&self, table: &str) -> Result<Vec<String>>;
+    /// An array of one dimension, or a `member` of each of its records.
+    fn list<'t>(&'t self, name: &str, member: Option<&str>) -> Result<Box<dyn List + 't>>;
+
+    /// `finding` continues a sentence that begins with the object's name.
+    fn fault(&self, name: &str, finding: &dyn Display) -> Error {
+        let object = if name.is_empty() { String::new() } else { format!("`{name}` in ") };
+        Error::data(format!("{object}{} {finding}", self.path().display()))
+    }
+
+    /// Refuses a `piece` of an object that must be held whole, and is too large for that.
+    fn require_room(&self, name: &str, piece: &str, bytes: u64) -> Result<()> {
+        let room = limits::largest_buffer_in(self.budget());
+        if bytes <= room as u64 {
+            return Ok(());
+        }
+        Err(Error::settings(format!(
+            "`{name}` in {} has {piece} of {}, and the budget has room for {}.\nRaise `memory` to {}MiB, or save the file in smaller chunks.",
+            self.path().display(),
+            indicatif::HumanBytes(bytes),
+            indicatif::HumanBytes(room as u64),
+            self.budget().giving(Use::Buffer, bytes as usize)
+        )))
+    }
+}
+
+pub trait List {
+    fn rows(&self) -> usize;
+    fn row_bytes(&self) -> usize;
+    /// The most that reading a little at a time keeps in memory.
+    fn held_bytes(&self) -> usize;
+    fn is_text(&self) -> bool;
+    fn is_integer(&self) -> bool;
+    fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef>;
+}
+
+/// A whole list that is small beside the matrix. `piece` says what it is, for a refusal.
+pub fn read_whole(tree: &dyn Tree, name: &str, piece: &str) -> Result<ArrayRef> {
+    let mut list =
+        tree.list(&if tree.is_group(name) { format!("{name}/values") } else { name.into() }, None)?;
+    tree.require_room(name, piece, list.rows().saturating_mul(LABEL_BYTES.max(list.row_bytes())) as u64)?;
+    list.read(0..list.rows())
+}
+
+/// The members of a group that stores them under numbers, as AnnData does from version 0.14 to allow any name.
+/// Each is given as its name and the key that it is stored under. Any other group gives `None`.
+pub fn numbered_members(tree: &dyn Tree, group: &str) -> Result<Option<Vec<(String, String)>>> {
+    let encoding = ["encoding-type", "encoding-version"].map(|key| tree.attribute(group, key));
+    let (attribute, array, prefix) = match encoding.each_ref().map(Value::as_str) {
+        [Some("dataframe"), Some("0.3.0")] => ("df:columns", "columns", "column"),
+        [Some("dict"), Some("0.2.0")] => ("dict:keys", "keys", "item"),
+        _ => return Ok(None),
+    };
+    let names: Vec<String> = match tree.attribute(group, attribute) {
+        Value::Array(names) => names.iter().map(|name| name.as_str().unwrap_or_default().into()).collect(),
+        _ => {
+            let names = read_whole(tree, &inside(group, array), "a list of names")?;
+            (0..names.len()).map(label_text(&names)).collect()
+        }
+    };
+    Ok(Some(names.into_iter().enumerate().map(|(at, name)| (name, format!("{prefix}_{at}"))).collect()))
+}
+
+pub fn inside(group: &str, member: &str) -> String {
+    if group.is_empty() { member.into() } else { format!("{group}/{member}") }
+}
+
+/// Where an object is stored, given its name as AnnData shows it: `layers/item_0` for `layers/counts`.
+pub fn stored_name(tree: &dyn Tree, shown: &str) -> String {
+    let mut stored = String::new();
+    let mut rest = shown;
+    while !rest.is_empty() {
+        let members = numbered_members(tree, &stored).ok().flatten().unwrap_or_default();
+        let (step, below) = rest.split_once('/').unwrap_or((rest, ""));
+        let key_of =
+            |name: &str| members.iter().find(|member| member.0 == name).map(|member| member.1.as_str());
+        // The name of a numbered member may hold a slash.
+        if let Some(key) = key_of(rest) {
+            return inside(&stored, key);
+        }
+        stored = inside(&stored, key_of(step).unwrap_or(step));
+        rest = below;
+    }
+    stored
+}
+
+/// The inverse of [`stored_name`].
+pub fn shown_name(tree: &dyn Tree, stored: &str) -> String {
+    let mut group = String::new();
+    let mut shown = String::new();
+    for step in stored.split('/') {
+        let members = numbered_members(tree, &group).ok().flatten().unwrap_or_default();
+        let member = members.iter().find(|member| member.1 == step);
+        shown = inside(&shown, member.map_or(step, |member| &member.0));
+        group = inside(&group, step);
+    }
+    shown
+}
