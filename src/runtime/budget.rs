@@ -37,6 +37,8 @@ pub enum Use {
     Line,
     /// A text table's header, which is described before anything else is held.
     ColumnNames,
+    /// A file's description of itself, once it is parsed.
+    Metadata,
     ArrowBatch,
     /// The most for a page, or for what a footer says of one row group.
     ParquetPiece,
@@ -77,7 +79,8 @@ impl Use {
             Labels | Panel | Line => 1,
             Gathering => 2,
             FeatureKeys | Buffer | Matching => 4,
-            Matrix | Transposing | OpenColumns | ParquetFooter | Preparing | Sample | SampleKeys => 8,
+            Matrix | Transposing | OpenColumns | ParquetFooter | Preparing | Sample | SampleKeys
+            | Metadata => 8,
             Sorting | ArrowBatch => 12,
             TensorKeys | ParquetPiece => 16,
             ColumnNames => 32,

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::buffer::Buffer;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::ipc::reader::{read_dictionary, read_record_batch};
@@ -20,15 +20,17 @@ use memmap2::MmapMut;
 
 use crate::config::InputSettings;
 use crate::error::{Error, IoContext, Result};
-use crate::input::locate::guarded;
 use crate::input::locate::{ByteSource, Part};
+use crate::input::locate::{guarded, json};
 use crate::input::reader::identifiers::TOP_ROWS;
 use crate::input::reader::table::{LazyBatch, Outline};
-use crate::input::reader::{Format, Roles, Sink, Table, vectors};
+use crate::input::reader::{Format, Roles, Sink, Table, limits, vectors};
 use crate::runtime::{BASE_MEMORY, Context, Use};
 
 const MAGIC: &[u8] = b"ARROW1";
 const LONGEST_HEADER: usize = 64 << 20;
+/// The copies of a header that are alive while it is parsed.
+const HEADER_COPIES: usize = 2;
 
 pub const FORMAT: Format = Format {
     read,
@@ -127,6 +129,7 @@ impl<'f> IpcFile<'f> {
             )));
         }
         let schema = guarded(self.path, "Arrow", || arrow::ipc::convert::try_fb_to_schema(schema))?;
+        limits::schema_size(self.path, &schema, self.context.budget)?;
         Ok(Self { schema: Arc::new(schema), ..self })
     }
 
@@ -152,6 +155,7 @@ impl<'f> IpcFile<'f> {
         if range.end > self.size || range.len() > LONGEST_HEADER {
             return Err(self.damaged("it ends inside a message"));
         }
+        json::require_room(self.path, HEADER_COPIES * range.len(), self.context.budget)?;
         self.file.piece(range.start as u64, range.len())
     }
 
@@ -204,11 +208,15 @@ impl<'f> IpcFile<'f> {
             let message = self.message(&header)?;
             if let Some(dictionary) = message.header_as_dictionary_batch() {
                 let data = dictionary.data().ok_or_else(|| self.damaged("a dictionary is malformed"))?;
-                let body = self.body(&body, data, 0..data.buffers().map_or(0, |buffers| buffers.len()))?;
+                let all = 0..data.buffers().map_or(0, |buffers| buffers.len());
+                let body = self.body(&body, data, all, held_bytes(&dictionaries))?;
                 let read = || {
                     read_dictionary(&body, dictionary, &self.schema, &mut dictionaries, &message.version())
                 };
                 guarded(self.path, "Arrow", read)?;
+                if let Some(labels) = dictionaries.get(&dictionary.id()) {
+                    limits::label_lengths(self.path, labels, self.context.budget)?;
+                }
                 continue;
             }
             let metadata =
@@ -224,12 +232,13 @@ impl<'f> IpcFile<'f> {
         Ok(())
     }
 
-    /// A message's body, of which only the buffers in `wanted` are read.
+    /// A message's body, of which only the buffers in `wanted` are read. `held` bytes of dictionaries count with them.
     fn body(
         &self,
         body: &Range<usize>,
         metadata: arrow::ipc::RecordBatch<'_>,
         wanted: impl Iterator<Item = usize>,
+        held: usize,
     ) -> Result<Buffer> {
         let buffers = metadata.buffers().unwrap_or_default();
         let place = |at: usize| {
@@ -242,7 +251,7 @@ impl<'f> IpcFile<'f> {
             .map(place)
             .collect::<Option<Vec<_>>>()
             .ok_or_else(|| self.damaged("a buffer is misplaced"))?;
-        let mut bytes = places.iter().map(Range::len).sum::<usize>();
+        let mut bytes = held + places.iter().map(Range::len).sum::<usize>();
         for place in places.iter().filter(|place| metadata.compression().is_some() && place.len() >= 8) {
             // A compressed buffer starts with its full length, or -1 where it is stored as it is.
             let full = self.bytes(body.start + place.start..body.start + place.start + 8)?;
@@ -274,14 +283,24 @@ impl Batch<'_> {
                 &self.body,
                 self.metadata,
                 columns.iter().flat_map(|&at| firsts[at]..firsts[at + 1]),
+                0,
             )?,
-            None => file.body(&self.body, self.metadata, 0..all)?,
+            None => file.body(&self.body, self.metadata, 0..all, 0)?,
         };
         let (schema, version) = (file.schema.clone(), self.message.version());
-        guarded(file.path, "Arrow", || {
+        let batch = guarded(file.path, "Arrow", || {
             read_record_batch(&body, self.metadata, schema, self.dictionaries, Some(columns), &version)
-        })
+        })?;
+        // A dictionary's labels were measured when it was read.
+        for column in batch.columns().iter().filter(|column| column.as_any_dictionary_opt().is_none()) {
+            limits::label_lengths(file.path, column, file.context.budget)?;
+        }
+        Ok(batch)
     }
+}
+
+fn held_bytes(dictionaries: &HashMap<i64, ArrayRef>) -> usize {
+    dictionaries.values().map(|labels| labels.to_data().get_slice_memory_size().unwrap_or(0)).sum()
 }
 
 fn length(bytes: &[u8]) -> usize {

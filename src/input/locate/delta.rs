@@ -1,33 +1,36 @@
 //! The live files of a Delta table, by its log: the last whole checkpoint, and the commits since.
 
-use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader};
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, StructArray};
-use arrow::datatypes::{DataType, Int32Type, Int64Type};
+use arrow::datatypes::{DataType, Int32Type, Int64Type, TimeUnit};
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
 use parquet::errors::ParquetError;
 use serde_json::Value;
 
 use super::bytes::{ByteSource, guarded};
-use super::location::{Location, TableColumns, entries, name_of, natural_order, unescape};
-use crate::config::is_url;
-use crate::error::{Error, IoContext, Result};
+use super::deletions::DeletionVector;
+use super::json;
+use super::location::{Location, StoredAs, TableColumns, entries, name_of, natural_order};
+use super::pages::Pages;
+use super::uri::{resolved, unescape};
+use crate::error::{Error, Result};
 use crate::runtime::Files;
 
 pub const LOG: &str = "_delta_log";
 
-/// What a table may ask of its readers. The first two are refused only where they are in use.
+/// What a table may ask of its readers. While a feature is new, its name ends in `-preview`.
 const READER_FEATURES: [&str; 8] = [
     "columnMapping",
     "deletionVectors",
     "timestampNtz",
     "typeWidening",
-    "typeWidening-preview",
     "v2Checkpoint",
     "vacuumProtocolCheck",
+    "variantShredding",
     "variantType",
 ];
 
@@ -46,7 +49,8 @@ const COLUMNS: [&str; 8] = [
 struct LiveFile {
     written: i64,
     location: Location,
-    has_deleted_rows: bool,
+    /// It has a deletion vector whose description cannot be followed.
+    has_odd_deletions: bool,
 }
 
 #[derive(Default)]
@@ -71,15 +75,14 @@ pub fn live_files(table: &Path, files: &Files) -> Result<Vec<Location>> {
             table.display()
         )));
     }
-    let table_columns = snapshot.columns();
+    let schema = snapshot.metadata["schemaString"].as_str().unwrap_or_default();
+    json::require_room(&table.join(LOG), json::weight(schema.as_bytes()), files.budget())?;
+    let schema = TableSchema::of(schema, snapshot.mapping_mode());
     let mut files: Vec<_> = snapshot.files.into_values().collect();
     files.sort_by(|a, b| {
         a.written.cmp(&b.written).then_with(|| natural_order(&a.location.path, &b.location.path))
     });
-    Ok(files
-        .into_iter()
-        .map(|file| Location { table_columns: table_columns.clone(), ..file.location })
-        .collect())
+    Ok(files.into_iter().map(|file| schema.describe(file.location)).collect())
 }
 
 pub fn incomplete(table: &Path, lacking: &str) -> Error {
@@ -100,6 +103,8 @@ fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
         let Some(version) = words[0].parse::<u64>().ok().filter(|_| words[0].len() == 20) else { continue };
         match words[1..] {
             ["json"] => drop(commits.insert(version, path)),
+            // A writer that died may have left an empty checkpoint. The commits before it still tell all.
+            ["checkpoint", ..] if files.stat_of(&path)?.size == 0 => {}
             ["checkpoint", "parquet"] | ["checkpoint", _, "parquet" | "json"] => {
                 drop(checkpoints.insert((version, 1), vec![path]))
             }
@@ -109,18 +114,13 @@ fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
             _ => {}
         }
     }
-    let hint = files
-        .read(&log.join("_last_checkpoint"))
-        .ok()
-        .and_then(|text| serde_json::from_slice::<Value>(&text).ok());
+    let hint = json::read_if_any(&log.join("_last_checkpoint"), files)?;
     let whole = checkpoints.into_iter().rfind(|((_, parts), files)| *parts == files.len());
     let (first, mut files) =
         whole.map_or((0, Vec::new()), |((version, _), files)| (version.saturating_add(1), files));
 
     let reached = commits.keys().next_back().map_or(first, |last| first.max(last.saturating_add(1)));
-    if let Some(version) =
-        hint.and_then(|hint| hint["version"].as_u64()).filter(|&version| version >= reached)
-    {
+    if let Some(version) = hint["version"].as_u64().filter(|&version| version >= reached) {
         return Err(incomplete(log, &format!("version {version}")));
     }
     for (due, (version, path)) in (first..=u64::MAX).zip(commits.split_off(&first)) {
@@ -163,61 +163,111 @@ impl Snapshot {
         })
     }
 
-    fn columns(&self) -> TableColumns {
-        let schema: Value = serde_json::from_str(self.metadata["schemaString"].as_str().unwrap_or_default())
-            .unwrap_or_default();
-        let holder = |kind: &str| match kind {
-            "byte" => DataType::Int8,
-            "short" => DataType::Int16,
-            "integer" => DataType::Int32,
-            "long" => DataType::Int64,
-            "binary" => DataType::Binary,
-            "float" | "double" | "boolean" => DataType::Float64,
-            _ if kind.starts_with("decimal") => DataType::Float64,
-            _ => DataType::Utf8,
-        };
-        let column =
-            |field: &Value| Some((field["name"].as_str()?.to_owned(), field["type"].as_str().map(holder)));
-        schema["fields"].as_array().into_iter().flatten().filter_map(column).collect()
+    fn mapping_mode(&self) -> String {
+        self.metadata["configuration"]["delta.columnMapping.mode"].as_str().unwrap_or("none").to_lowercase()
     }
 
     fn unread_feature(&self) -> Option<String> {
         let mut features =
             self.protocol["readerFeatures"].as_array().into_iter().flatten().filter_map(Value::as_str);
         let version = self.protocol["minReaderVersion"].as_u64().filter(|&version| version > 3);
-        let maps = self.metadata["configuration"]["delta.columnMapping.mode"]
-            .as_str()
-            .is_some_and(|mode| mode != "none");
-        let deletes = self.files.values().any(|file| file.has_deleted_rows);
-        (features
-            .find(|feature| !READER_FEATURES.contains(feature))
-            .map(|feature| format!("the feature {feature:?}")))
-        .or(version.map(|version| format!("reader version {version}")))
-        .or(maps.then(|| "column mapping".into()))
-        .or(deletes.then(|| "deletion vectors".into()))
+        let mode = self.mapping_mode();
+        if let Some(feature) =
+            features.find(|name| !READER_FEATURES.contains(&name.trim_end_matches("-preview")))
+        {
+            Some(format!("the feature {feature:?}"))
+        } else if let Some(version) = version {
+            Some(format!("reader version {version}"))
+        } else if !matches!(&*mode, "none" | "name" | "id") {
+            Some(format!("column mapping by {mode:?}"))
+        } else if self.files.values().any(|file| file.has_odd_deletions) {
+            Some("deletion vectors of an unknown kind".into())
+        } else {
+            None
+        }
     }
+}
+
+/// The columns of the table's latest version.
+struct TableSchema {
+    columns: TableColumns,
+    mapping: Arc<[StoredAs]>,
+    /// The name of each column, by the lower case of the name that the log's partition values use for it.
+    names: HashMap<String, String>,
+}
+
+impl TableSchema {
+    fn of(text: &str, mapping_mode: String) -> Self {
+        let schema: Value = serde_json::from_str(text).unwrap_or_default();
+        let (mut columns, mut mapping, mut names) = (Vec::new(), Vec::new(), HashMap::new());
+        for field in schema["fields"].as_array().into_iter().flatten() {
+            let Some(name) = field["name"].as_str() else { continue };
+            let mut stored = name;
+            if mapping_mode != "none" {
+                stored = field["metadata"]["delta.columnMapping.physicalName"].as_str().unwrap_or(name);
+                mapping.push(match field["metadata"]["delta.columnMapping.id"].as_i64() {
+                    Some(id) if mapping_mode == "id" => StoredAs::Id(id),
+                    _ => StoredAs::Name(stored.into()),
+                });
+            }
+            names.insert(stored.to_lowercase(), name.to_owned());
+            columns.push((name.to_owned(), field["type"].as_str().and_then(holder)));
+        }
+        Self { columns: columns.into(), mapping: mapping.into(), names }
+    }
+
+    fn describe(&self, mut file: Location) -> Location {
+        for (key, _) in &mut file.partitions {
+            if let Some(name) = self.names.get(&key.to_lowercase()) {
+                key.clone_from(name);
+            }
+        }
+        file.partitions.sort();
+        file.table_columns = self.columns.clone();
+        file.reading.mapping = self.mapping.clone();
+        file
+    }
+}
+
+/// The Arrow type that holds the values of one of Delta's, unless that is nested.
+fn holder(kind: &str) -> Option<DataType> {
+    let decimal = || {
+        let (precision, scale) = kind.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
+        let (precision, scale) = (precision.trim().parse::<u8>().ok()?, scale.trim().parse::<u8>().ok()?);
+        ((1..=38).contains(&precision) && scale <= precision)
+            .then_some(DataType::Decimal128(precision, scale as i8))
+    };
+    Some(match kind {
+        "byte" => DataType::Int8,
+        "short" => DataType::Int16,
+        "integer" => DataType::Int32,
+        "long" => DataType::Int64,
+        "float" => DataType::Float32,
+        "double" | "boolean" => DataType::Float64,
+        "binary" => DataType::Binary,
+        "date" => DataType::Date32,
+        "timestamp" => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
+        "timestamp_ntz" => DataType::Timestamp(TimeUnit::Microsecond, None),
+        "variant" => return None,
+        _ if kind.starts_with("decimal") => decimal().unwrap_or(DataType::Float64),
+        _ => DataType::Utf8,
+    })
 }
 
 impl LiveFile {
     fn of(table: &Path, uri: &str, add: &Value) -> Self {
         let text = |value: &Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
         let values = add["partitionValues"].as_object().into_iter().flatten();
-        let mut partitions: Vec<_> = values.map(|(key, value)| (key.clone(), text(value))).collect();
-        partitions.sort();
+        let partitions = values.map(|(key, value)| (key.clone(), text(value))).collect();
+        let mut location = Location::new(resolved(table, uri), partitions);
+        let vector = &add["deletionVector"];
+        location.reading.deletions = DeletionVector::of(table, vector);
         Self {
             written: add["modificationTime"].as_i64().unwrap_or(0),
-            location: Location::new(resolved(table, uri), partitions),
-            has_deleted_rows: add["deletionVector"]["storageType"]
-                .as_str()
-                .is_some_and(|kind| !kind.is_empty()),
+            has_odd_deletions: text(&vector["storageType"]).is_some() && location.reading.deletions.is_none(),
+            location,
         }
     }
-}
-
-/// One file may be spelt in several ways.
-fn resolved(table: &Path, uri: &str) -> PathBuf {
-    let path = PathBuf::from(unescape(uri.strip_prefix("file:").unwrap_or(uri)));
-    if is_url(&path) { path } else { table.join(path) }
 }
 
 /// Each line of a JSON file, or each row of a Parquet one, that is an object.
@@ -226,8 +276,10 @@ pub fn for_each_action(path: &Path, files: &Files, take: &mut dyn FnMut(Value)) 
     bytes.announce(0..bytes.size());
     files.release(path);
     if path.extension().is_some_and(|extension| extension == "parquet") {
-        return guarded(path, "Parquet", || {
-            let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
+        let pages = Pages::new(&bytes, files.budget());
+        return pages.guarded(|| {
+            let metadata = ArrowReaderMetadata::load(&bytes, Default::default())?;
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(pages.clone(), metadata);
             let wanted = ProjectionMask::columns(builder.parquet_schema(), COLUMNS);
             for batch in builder.with_projection(wanted).build()? {
                 let actions = StructArray::from(batch?);
@@ -236,15 +288,14 @@ pub fn for_each_action(path: &Path, files: &Files, take: &mut dyn FnMut(Value)) 
             Ok::<_, ParquetError>(())
         });
     }
-    for line in BufReader::new(bytes).split(b'\n') {
-        let line = line.during("read", path)?;
+    json::for_each_line(bytes, files.budget(), |line| {
         // Spark's own logs open with a version.
         if !matches!(line.trim_ascii(), b"" | b"v1") {
-            let action = guarded(path, "JSON", || serde_json::from_slice(&line))?;
+            let action = guarded(path, "JSON", || serde_json::from_slice(line))?;
             take(Value::Object(action));
         }
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
 fn json_of(array: &dyn Array, row: usize) -> Value {

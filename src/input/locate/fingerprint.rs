@@ -3,18 +3,24 @@
 use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries};
-use super::{tenx, zarr};
+use super::{hdf5, tenx, zarr};
 use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, Result};
 use crate::runtime::{Files, Share};
 
-/// Of the parts' own files. Results and checkpoints hold it, so it never changes.
+/// Of the parts' own files, and those that they draw on. Results and checkpoints hold it, so it never changes.
 pub fn of_files(parts: &[Location], files: &Files) -> Result<String> {
     let (mut hasher, mut bytes) = (crc32fast::Hasher::new(), 0);
     for part in parts {
         for_each_file(&part.path, files, &mut |file| {
             add_file(&mut hasher, file, files).map(|size| bytes += size)
         })?;
+        for file in hdf5::linked_files(&part.path, files)? {
+            bytes += add_file(&mut hasher, &file, files)?;
+        }
+        if let Some(deletions) = &part.reading.deletions {
+            hasher.update(deletions.identity().as_bytes());
+        }
     }
     Ok(format!("{}:{bytes}:{:08x}", parts.len(), hasher.finalize()))
 }
@@ -30,7 +36,11 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
 /// Of all else that bears on what is read: where the parts lie, and the lists of names.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
-    for Location { path, partitions, table_columns } in parts {
+    for Location { path, partitions, table_columns, reading } in parts {
+        // Under column mapping a column can be renamed or replaced with no change to any data file.
+        for (stored, (name, _)) in reading.mapping.iter().zip(table_columns.iter()) {
+            hasher.update(format!("{stored:?} {name:?}").as_bytes());
+        }
         hasher.update(
             format!("{} {partitions:?} {}", absolute(path).display(), table_columns.len()).as_bytes(),
         );

@@ -5,6 +5,8 @@ use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::deletions::DeletionVector;
+use super::uri::unescape;
 use crate::config::InputSettings;
 use crate::error::Result;
 use crate::runtime::Files;
@@ -19,6 +21,22 @@ pub struct Location {
     pub partitions: Partitions,
     /// The columns of its table, where a log lists them. A plain one that the part lacks is null there, and any other that it has is hidden.
     pub table_columns: TableColumns,
+    pub reading: TableReading,
+}
+
+/// What else a Delta table's log says of how a part is read.
+#[derive(Clone, Debug, Default)]
+pub struct TableReading {
+    /// Under column mapping, how the files know each of the table's columns. Otherwise it is empty.
+    pub mapping: Arc<[StoredAs]>,
+    pub deletions: Option<DeletionVector>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum StoredAs {
+    Name(String),
+    /// Parquet's `field_id`.
+    Id(i64),
 }
 
 /// Each with a type that holds its values, unless it is nested.
@@ -34,7 +52,7 @@ impl Location {
     }
 
     pub fn new(path: PathBuf, partitions: Partitions) -> Self {
-        Self { path, partitions, table_columns: Arc::default() }
+        Self { path, partitions, table_columns: Arc::default(), reading: TableReading::default() }
     }
 }
 
@@ -44,20 +62,6 @@ pub fn folder_keys(path: &Path, skipped: usize) -> Partitions {
     let pairs = folders.filter_map(|folder| folder.as_os_str().to_str()?.split_once('='));
     let is_null = |value: &str| value == "__HIVE_DEFAULT_PARTITION__";
     pairs.map(|(key, value)| (unescape(key), (!is_null(value)).then(|| unescape(value)))).collect()
-}
-
-/// Writers put `%2F` for a slash, and so on.
-pub fn unescape(text: &str) -> String {
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        let digits = piece.get(..2).filter(|digits| !digits.starts_with('+'));
-        match digits.and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
-            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
-        }
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
 }
 
 pub fn natural_order(a: &Path, b: &Path) -> Ordering {

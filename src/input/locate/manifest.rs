@@ -4,10 +4,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use serde_json::Value;
-
-use super::delta;
-use super::location::{Location, entries, folder_keys, name_of, natural_order, unescape};
+use super::location::{Location, entries, folder_keys, name_of, natural_order};
+use super::uri::unescape;
+use super::{delta, json};
 use crate::error::{Error, Result};
 use crate::runtime::Files;
 
@@ -32,8 +31,11 @@ const UNREAD: [(&[&str], &str, &str); 6] = [
 pub fn live_files(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     let live = listed_files(folder, files)?;
     live.iter().try_for_each(|_| files.survey(folder))?;
-    match live.iter().flatten().find(|file| !files.is_file(&file.path)) {
-        Some(lost) => Err(delta::incomplete(folder, &lost.path.display().to_string())),
+    let data = live.iter().flatten().map(|file| &*file.path);
+    let vectors = live.iter().flatten().filter_map(|file| file.reading.deletions.as_ref()?.file());
+    let lost = data.chain(vectors).find(|path| !files.is_file(path));
+    match lost {
+        Some(lost) => Err(delta::incomplete(folder, &lost.display().to_string())),
         None => Ok(live),
     }
 }
@@ -102,18 +104,10 @@ fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
         .collect())
 }
 
-fn json(folder: &Path, name: &str, files: &Files) -> Value {
-    files
-        .read(&folder.join(name))
-        .ok()
-        .and_then(|text| serde_json::from_slice(&text).ok())
-        .unwrap_or_default()
-}
-
 /// A dataset's splits are joined only if the user names them.
 pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
-    let [saved, cached] =
-        ["dataset_dict.json", "dataset_info.json"].map(|name| json(folder, name, files)["splits"].take());
+    let saved = json::read_if_any(&folder.join("dataset_dict.json"), files)?["splits"].take();
+    let cached = json::read_if_any(&folder.join("dataset_info.json"), files)?["splits"].take();
     let splits: Vec<String> = match (saved.as_array(), cached.as_object()) {
         (Some(splits), _) => splits.iter().filter_map(|split| Some(split.as_str()?.into())).collect(),
         (_, Some(splits)) if splits.len() > 1 && !files.exists(&folder.join("state.json")) => {
@@ -131,12 +125,12 @@ pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
 
 /// What Hugging Face's `datasets` saves or caches. It keeps the results of `map` beside the data.
 fn saved_dataset(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
-    let json = |name| json(folder, name, files);
-    let paths: Vec<_> = match json("state.json")["_data_files"].as_array() {
+    let json = |name| json::read_if_any(&folder.join(name), files);
+    let paths: Vec<_> = match json("state.json")?["_data_files"].as_array() {
         Some(files) => {
             files.iter().filter_map(|file| Some(folder.join(file["filename"].as_str()?))).collect()
         }
-        None if json("dataset_info.json")["builder_name"].is_string() => {
+        None if json("dataset_info.json")?["builder_name"].is_string() => {
             let is_data = |name: &str| name.ends_with(".arrow") && !name.starts_with("cache-");
             entries(folder, files)?.into_iter().filter(|file| is_data(&name_of(file))).collect()
         }

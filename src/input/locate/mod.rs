@@ -1,15 +1,20 @@
 //! Where an input's bytes are: paths and globs to [`part::Part`]s, which of them a process reads, and whether
-//! they are what they were. No reader touches the file system but through these. Nothing here decodes.
+//! they are what they were. No reader touches the file system but through these. Nothing here decodes values.
 
 pub mod bytes;
+pub mod deletions;
 mod delta;
 pub mod fingerprint;
+pub mod hdf5;
+pub mod json;
 pub mod location;
 mod manifest;
+pub mod pages;
 pub mod part;
 pub mod parts;
 pub mod share;
 pub mod tenx;
+mod uri;
 pub mod zarr;
 
 pub use bytes::{ByteSource, guarded};

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::bytes::ByteSource;
-use super::location::{Location, Partitions, TableColumns};
+use super::location::{Location, Partitions, TableColumns, TableReading};
 use super::{tenx, zarr};
 use crate::error::Result;
 use crate::runtime::Files;
@@ -16,10 +16,14 @@ pub struct Part {
     pub lists: Result<tenx::Lists<ByteSource>>,
     pub partitions: Partitions,
     pub table_columns: TableColumns,
+    pub reading: TableReading,
 }
 
 impl Part {
-    pub fn open(Location { path, partitions, table_columns }: &Location, files: &Files) -> Result<Self> {
+    pub fn open(
+        Location { path, partitions, table_columns, reading }: &Location,
+        files: &Files,
+    ) -> Result<Self> {
         let open = |path: &Path| ByteSource::open(path, files);
         let bytes = match files.is_dir(path) {
             true if let Some(metadata) = zarr::metadata(path, files) => open(&metadata)?.called(path),
@@ -27,7 +31,13 @@ impl Part {
             false => open(path)?,
         };
         let lists = tenx::Lists::open(bytes.name(), files);
-        Ok(Self { bytes, lists, partitions: partitions.clone(), table_columns: table_columns.clone() })
+        Ok(Self {
+            bytes,
+            lists,
+            partitions: partitions.clone(),
+            table_columns: table_columns.clone(),
+            reading: reading.clone(),
+        })
     }
 
     /// For messages.

@@ -2,8 +2,13 @@
 
 use std::path::Path;
 
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::{DataType, Schema};
+use indicatif::HumanBytes;
+
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
+use crate::input::locate::json;
 use crate::runtime::{Budget, Context, Use};
 
 /// The most that one byte of a deflate stream can expand to.
@@ -31,6 +36,59 @@ pub fn largest_buffer(context: &Context) -> usize {
 pub fn largest_buffer_in(budget: Budget) -> usize {
     budget.share(Use::Buffer).max(4 << 20)
 }
+
+fn longest_label(budget: Budget) -> usize {
+    budget.share(Use::Line).max(1 << 20)
+}
+
+/// Refuses a label or a name of so many bytes that its copies would not fit. The limit is that of a line of text.
+pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
+    if bytes <= longest_label(budget) {
+        return Ok(());
+    }
+    Err(Error::settings(format!(
+        "{} has a label of {}, and the budget has room for {}.\nRaise `memory` to {}MiB, or shorten the label.",
+        path.display(),
+        HumanBytes(bytes as u64),
+        HumanBytes(longest_label(budget) as u64),
+        budget.giving(Use::Line, bytes)
+    )))
+}
+
+/// The same for each label in a column.
+pub fn label_lengths(path: &Path, column: &dyn Array, budget: Budget) -> Result<()> {
+    if column.data_type().is_primitive() || column.get_buffer_memory_size() <= longest_label(budget) {
+        return Ok(());
+    }
+    let longest = match column.data_type() {
+        DataType::Utf8 => column.as_string::<i32>().offsets().lengths().max(),
+        DataType::LargeUtf8 => column.as_string::<i64>().offsets().lengths().max(),
+        DataType::Binary => column.as_binary::<i32>().offsets().lengths().max(),
+        DataType::LargeBinary => column.as_binary::<i64>().offsets().lengths().max(),
+        DataType::Utf8View => column.as_string_view().lengths().max().map(|bytes| bytes as usize),
+        DataType::BinaryView => column.as_binary_view().lengths().max().map(|bytes| bytes as usize),
+        DataType::FixedSizeBinary(bytes) => usize::try_from(*bytes).ok(),
+        DataType::Dictionary(..) => return label_lengths(path, column.as_any_dictionary().values(), budget),
+        _ => None,
+    };
+    label_length(path, longest.unwrap_or(0), budget)
+}
+
+/// Refuses a table whose names are too long, or whose writer has left more JSON in it than can be parsed.
+pub fn schema_size(path: &Path, schema: &Schema, budget: Budget) -> Result<()> {
+    let is_json = |text: &&String| text.trim_start().starts_with(['{', '[']);
+    let weight = |text: &String| json::weight(text.as_bytes());
+    json::require_room(path, schema.metadata().values().filter(is_json).map(weight).sum(), budget)?;
+    schema.fields().iter().try_for_each(|field| {
+        label_length(path, field.name().len(), budget)?;
+        json::require_room(path, field.metadata().values().filter(is_json).map(weight).sum(), budget)
+    })
+}
+
+/// Chunks that were never written take no space, and still take time to read. An array may have this many of
+/// them, and this many bytes in them, whatever it stores.
+pub const FREE_CHUNKS: u64 = 1 << 20;
+pub const FREE_BYTES: u64 = 1 << 30;
 
 /// Empty rows cost a sparse file nothing and cost us storage, so their number is bounded.
 pub fn sparse_shape(path: &Path, rows: u64, columns: u64, entries: u64) -> Result<(usize, usize)> {

@@ -50,7 +50,7 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
         && settings.input.triples.is_empty()
         && settings.input.columns.is_empty()
     {
-        settings.input.triples = long_columns(&ParquetFile::open(&first.bytes, context)?.schema());
+        settings.input.triples = long_columns(&ParquetFile::open(&first, context)?.schema());
         if let [keys @ .., value] = &settings.input.triples[..] {
             context.note(&format!("a long table with the keys {} and the value {value}", keys.join(", ")));
         }

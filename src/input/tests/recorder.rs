@@ -67,6 +67,7 @@ impl Recorder {
                 lists: Err(Error::data("no lists")),
                 partitions: Vec::new(),
                 table_columns: [].into(),
+                reading: Default::default(),
             },
             settings,
         )

@@ -35,6 +35,7 @@ use self::client::{Client, Signing, connect};
 use self::network::{Remote, changed};
 use self::seen::Seen;
 use self::traffic::{POLL, Traffic};
+use super::budget::Budget;
 use super::durable::Seal;
 use super::locks::locked;
 use super::machine;
@@ -63,6 +64,8 @@ struct Session {
     /// The result folder, which is signed for wherever that is possible.
     out: Option<PathBuf>,
     is_remote: bool,
+    /// The job's `memory`. Outside a job there is no bound.
+    total_memory: Option<usize>,
     /// The URLs as they were given, by what is left of them without their secrets.
     secrets: Mutex<HashMap<PathBuf, String>>,
     runtime: OnceLock<Result<Runtime>>,
@@ -135,6 +138,7 @@ impl Files {
         let mut session = Session::default();
         (session.scratch, session.is_anonymous, session.out) = (scratch, settings.input.anonymous, out);
         (session.is_remote, session.secrets) = (is_remote.get().is_some(), secrets);
+        session.total_memory = Some(machine::memory_budget(&settings.resources));
         Self(session.into())
     }
 
@@ -146,6 +150,13 @@ impl Files {
     /// What the job's budget must leave for it.
     pub fn memory(&self) -> usize {
         if self.0.is_remote { NETWORK_MEMORY } else { 0 }
+    }
+
+    /// The job's budget, for the metadata that are read to find its input.
+    pub fn budget(&self) -> Budget {
+        let mut budget = Budget::new(self.0.total_memory.unwrap_or(usize::MAX / 64));
+        budget.spent += self.memory();
+        budget
     }
 
     fn traffic(&self) -> &Traffic {

@@ -13,13 +13,10 @@ use super::filters;
 use crate::error::Result;
 use crate::input::reader::frames::Tree;
 use crate::input::reader::sink::BLOCK;
-use crate::input::reader::{Elements, Encoding, MAX_DEFLATE_RATIO};
+use crate::input::reader::{Elements, Encoding, MAX_DEFLATE_RATIO, limits};
 
 /// The decoded bytes that one thread yields at a time.
 const BYTES_PER_THREAD: usize = 512 << 10;
-
-/// What a dataset may declare beyond what its file could hold, since unwritten chunks take no space.
-const UNWRITTEN_BYTES: u64 = 1 << 30;
 
 pub struct Array<'a> {
     pub file: &'a Hdf5<'a>,
@@ -46,19 +43,29 @@ struct Chunks {
 
 impl<'a> Array<'a> {
     pub fn open(file: &'a Hdf5<'a>, name: &str, axes: usize) -> Result<Self> {
+        let stored_bytes = file.bytes_behind(name)?;
         let dataset = file.dataset(name)?;
         let shape = file.at(name, dataset.shape())?;
         if shape.len() != axes {
             return Err(file.error(name, format!("has {} dimensions where {axes} belong.", shape.len())));
         }
         let size = dataset.element_size();
-        let limit = file.bytes.size().saturating_mul(MAX_DEFLATE_RATIO).saturating_add(UNWRITTEN_BYTES);
+        let limit = stored_bytes.saturating_mul(MAX_DEFLATE_RATIO).saturating_add(limits::FREE_BYTES);
         if size == 0 || product(size, &shape) > limit {
             let finding = format!("declares the shape {shape:?}, more than the file has room for.");
             return Err(file.error(name, finding + "\nThe file is truncated or damaged."));
         }
         if axes == 1 {
-            file.require_room(name, "a row", size as u64)?;
+            limits::label_length(file.path, size, file.budget)?;
+        }
+        let dims = dataset.chunk_dims().unwrap_or_default();
+        let grid: Vec<u64> =
+            shape.iter().zip(&dims).map(|(length, side)| length.div_ceil(*side.max(&1))).collect();
+        // A chunk that was written takes at least a byte.
+        if product(1, &grid) > stored_bytes.saturating_add(limits::FREE_CHUNKS) {
+            return Err(file.error(name, format!(
+                "has the shape {shape:?} in chunks of {dims:?}, and stores almost none of them.\nSave it as a sparse matrix, or in larger chunks."
+            )));
         }
         Ok(Self {
             file,

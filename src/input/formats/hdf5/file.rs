@@ -10,6 +10,8 @@ use rust_hdf5::{ByteOrder, DatatypeMessage, H5Attribute, H5Dataset, H5File, Hdf5
 use super::heap::Heap;
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
+use crate::input::locate::hdf5 as links;
+pub use crate::input::locate::hdf5::{MAGIC, superblock};
 use crate::input::reader::{Elements, Encoding, limits};
 use crate::runtime::{Budget, Context};
 use crate::store::Dtype;
@@ -34,16 +36,30 @@ impl<'a> Hdf5<'a> {
                 path.display()
             )));
         }
-        // The library reads only files. Cluster file systems often have no locks.
-        let opened = bytes.local()?.resolvable(|path| H5File::options().best_effort_locking().open(path));
+        // The library reads only files.
+        let opened = bytes.local()?.resolvable(links::open);
         let file = opened.map_err(|cause| library_error(path, "/", cause))?;
-        Ok(Self {
-            path,
-            bytes,
-            largest_buffer: limits::largest_buffer(context),
-            budget: context.budget,
-            file,
-        })
+        let largest_buffer = limits::largest_buffer(context);
+        let this = Self { path, bytes, largest_buffer, budget: context.budget, file };
+        // A table of labels behind a broken link would otherwise be left out in silence.
+        for name in this.members("") {
+            if let Some((target, _)) = links::external_link(&this.file, &name)
+                && let Err(finding) = links::link_target(&target, this.place_on_disk())
+            {
+                context.warn(this.error(&name, finding).to_string().replace('\n', " "));
+            }
+        }
+        Ok(this)
+    }
+
+    fn place_on_disk(&self) -> Option<&Path> {
+        (!self.bytes.is_elsewhere()).then_some(self.path)
+    }
+
+    /// The size of the files that hold the values of a dataset. Fails if one of them cannot be had.
+    pub fn bytes_behind(&self, name: &str) -> Result<u64> {
+        let others = links::check_sources(&self.file, self.place_on_disk(), name);
+        Ok(others.map_err(|finding| self.error(name, finding))?.saturating_add(self.bytes.size()))
     }
 
     pub fn dataset(&self, name: &str) -> Result<H5Dataset> {
@@ -92,7 +108,10 @@ impl<'a> Hdf5<'a> {
 
     /// The names of all two-dimensional datasets and sparse groups.
     pub fn matrices(&self) -> Vec<String> {
-        let datasets = self.file.dataset_names().unwrap_or_default();
+        let mut datasets = self.file.dataset_names().unwrap_or_default();
+        datasets.extend(
+            self.members("").into_iter().filter(|name| links::external_link(&self.file, name).is_some()),
+        );
         let names = datasets
             .iter()
             .map(|name| name.strip_suffix("/indptr").or(name.strip_suffix("/jc")).unwrap_or(name));
@@ -132,11 +151,12 @@ impl<'a> Hdf5<'a> {
     /// The block of variable-length strings at `address`.
     pub fn heap(&self, name: &str, address: u64) -> Result<Heap> {
         let start = address.saturating_add(self.file.userblock_size());
-        let heap = match Heap::size(&self.bytes.piece(start, 16)?) {
-            Some(size) if size <= self.largest_buffer => Heap::of(self.bytes.piece(start, size)?),
-            _ => None,
-        };
-        heap.ok_or_else(|| self.error(name, "is damaged, or has a label that is too long for the budget."))
+        let damaged = || self.error(name, "is damaged: a label is lost.");
+        let size = Heap::size(&self.bytes.piece(start, 16)?).filter(|&size| size as u64 <= self.bytes.size());
+        let size = size.ok_or_else(damaged)?;
+        // A large heap is made for one long string, and has little room beside it.
+        limits::label_length(self.path, size.saturating_sub(1 << 16), self.budget)?;
+        Heap::of(self.bytes.piece(start, size)?).ok_or_else(damaged)
     }
 
     /// Names the object in an error of the library's.
@@ -149,18 +169,6 @@ impl<'a> Hdf5<'a> {
         Error::data(format!("`{name}` in {} {finding}", self.path.display()))
     }
 }
-
-/// The start of the superblock, which may follow a block of the writer's own of 512 bytes, 1024, and so on.
-pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
-    for at in [0].into_iter().chain((9..63).map(|power| 1 << power)).take_while(|&at| at < bytes.size()) {
-        if let Some(block) = bytes.piece(at, 12)?.first_chunk().filter(|block| block.starts_with(MAGIC)) {
-            return Ok(Some(*block));
-        }
-    }
-    Ok(None)
-}
-
-pub const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
 
 fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     match cause {

@@ -1,32 +1,44 @@
 //! An open Parquet file, which any thread may read from.
 
-use std::io::{BufReader, Read};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
-use bytes::Bytes;
+use indicatif::HumanCount;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::basic::Type;
-use parquet::column::page::PageReader;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
-use parquet::file::reader::{ChunkReader, Length, SerializedPageReader};
 
-use super::groups::{Groups, require_budget};
+use super::chunk::{PageSizes, longest_in_dictionary, longest_row};
+use super::groups::Groups;
+use super::view::View;
 use crate::dataset::Pace;
 use crate::error::{Error, Result};
-use crate::input::locate::{ByteSource, guarded};
+use crate::input::locate::pages::{Pages, require_room_for_pages};
+use crate::input::locate::{ByteSource, Part, guarded};
 use crate::input::reader::identifiers::TOP_ROWS;
-use crate::runtime::Context;
+use crate::input::reader::limits;
+use crate::runtime::{Budget, Context, Use};
 
+/// A chunk of up to this many bytes is taken to be one page.
+const SMALL_CHUNK: usize = 2 << 20;
+/// The most that the labels of one batch may grow to, when a dictionary's codes are spelled out.
+const SPELLED_BYTES: usize = 4 << 20;
+/// What a value of a vector takes on its way to the store, with its levels.
+const VALUE_BYTES: usize = 32;
+
+/// Its rows are those that its table has not deleted.
 pub struct ParquetFile<'p> {
     path: &'p Path,
     source: &'p ByteSource,
+    pages: Pages,
+    budget: Budget,
     groups: Groups<'p>,
+    view: Arc<View>,
     rows: usize,
     /// The leaf columns under each top-level one.
     leaves: Vec<Vec<usize>>,
@@ -35,14 +47,17 @@ pub struct ParquetFile<'p> {
 /// Rows of one row group.
 pub struct Run {
     group: usize,
-    /// The rows of the group that come before these.
+    /// The stored rows of the group that come before these.
     skipped: usize,
+    /// Where the rows lie in the file, with any deleted ones between them.
+    stored: Range<usize>,
     /// Counted from the start of the file.
     pub rows: Range<usize>,
 }
 
 impl<'p> ParquetFile<'p> {
-    pub fn open(source: &'p ByteSource, context: &Context) -> Result<Self> {
+    pub fn open(part: &'p Part, context: &Context) -> Result<Self> {
+        let source = &part.bytes;
         let (path, groups) = (source.name(), Groups::open(source, context)?);
         let leaves = guarded(path, "Parquet", || {
             let (schema, mut leaves) =
@@ -50,11 +65,16 @@ impl<'p> ParquetFile<'p> {
             (0..schema.num_columns()).for_each(|leaf| leaves[schema.get_column_root_idx(leaf)].push(leaf));
             Ok::<_, ParquetError>(leaves)
         })?;
-        Ok(Self { path, source, rows: groups.rows.iter().sum(), groups, leaves })
+        let budget = context.budget;
+        limits::schema_size(path, groups.opening.schema(), budget)?;
+        let stored_rows = groups.rows.iter().sum();
+        let view = Arc::new(View::of(part, groups.opening.schema(), stored_rows, &context.files)?);
+        let rows = view.live_among(stored_rows);
+        Ok(Self { path, source, pages: Pages::new(source, budget), budget, groups, view, rows, leaves })
     }
 
     pub fn schema(&self) -> SchemaRef {
-        self.groups.opening.schema().clone()
+        self.view.schema.clone()
     }
 
     pub fn rows(&self) -> usize {
@@ -69,13 +89,17 @@ impl<'p> ParquetFile<'p> {
     /// Cuts `wanted` at the edges of the row groups.
     pub fn runs(&self, wanted: Range<usize>) -> Vec<Run> {
         let mut end = 0;
-        let runs = self.groups.rows.iter().enumerate().map(|(group, count)| {
+        let runs = self.groups.rows.iter().enumerate().filter_map(|(group, count)| {
             let start = end;
             end += count;
-            let rows = wanted.start.max(start)..wanted.end.min(end);
-            Run { group, skipped: rows.start - start, rows }
+            let rows =
+                wanted.start.max(self.view.live_among(start))..wanted.end.min(self.view.live_among(end));
+            (!rows.is_empty()).then(|| {
+                let stored = self.view.stored_rows(&rows, start..end);
+                Run { group, skipped: stored.start - start, stored, rows }
+            })
         });
-        runs.filter(|run| !run.rows.is_empty()).collect()
+        runs.collect()
     }
 
     /// Says which chunks will be read, so that they are fetched together if the file is elsewhere.
@@ -85,12 +109,7 @@ impl<'p> ParquetFile<'p> {
             let (metadata, group) = self.groups.find(run.group)?;
             let leaves = columns.iter().flat_map(|&column| &self.leaves[column]);
             for chunk in leaves.filter_map(|&leaf| metadata.metadata().row_group(group).columns().get(leaf)) {
-                let start = chunk
-                    .dictionary_page_offset()
-                    .filter(|&at| at > 0)
-                    .unwrap_or(chunk.data_page_offset())
-                    .max(0) as u64;
-                let len = chunk.compressed_size().max(0) as u64;
+                let (start, len) = chunk.byte_range();
                 // A gap that is small beside the chunk costs less than a request.
                 if !(waiting.end..=waiting.end.saturating_add(len / 2)).contains(&start) {
                     self.source.announce(std::mem::replace(&mut waiting, start..start));
@@ -116,30 +135,73 @@ impl<'p> ParquetFile<'p> {
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<'p>> {
         let leaves = columns.iter().flat_map(|&column| &self.leaves[column]).copied();
         let (metadata, group) = self.groups.find(run.group)?;
+        let batch_rows = batch_rows.min(self.safe_batch_rows(run, columns)?);
         let mut builder =
-            ParquetRecordBatchReaderBuilder::new_with_metadata(self.source.clone(), metadata.clone())
+            ParquetRecordBatchReaderBuilder::new_with_metadata(self.pages.clone(), metadata.clone())
                 .with_row_groups(vec![group])
                 .with_projection(ProjectionMask::leaves(metadata.parquet_schema(), leaves))
-                .with_batch_size(batch_rows.clamp(1, run.rows.len()));
-        if run.rows.len() < self.group_rows(run) {
-            builder = builder.with_offset(run.skipped).with_limit(run.rows.len());
+                .with_batch_size(batch_rows.clamp(1, run.stored.len()));
+        if run.stored.len() < self.group_rows(run) {
+            builder = builder.with_offset(run.skipped).with_limit(run.stored.len());
         }
-        let (path, mut left) = (self.path, run.rows.len());
-        let mut reader = guarded(path, "Parquet", || builder.build())?;
-        Ok(std::iter::from_fn(move || {
+        let mut reader = self.pages.guarded(|| builder.build())?;
+        let (path, budget) = (self.path, self.budget);
+        let (pages, view) = (self.pages.clone(), self.view.clone());
+        let columns = columns.to_vec();
+        let mut left = run.stored.clone();
+        let batches = std::iter::from_fn(move || {
+            // Nothing is left after a failure.
             let expected = std::mem::take(&mut left);
-            (expected > 0).then(|| {
-                guarded(path, "Parquet", || {
-                    match reader.next().transpose().map_err(|why| why.to_string())? {
-                        Some(batch) if batch.num_rows() <= expected => {
-                            left = expected - batch.num_rows();
-                            Ok(batch)
+            (!expected.is_empty()).then(|| {
+                let batch =
+                    pages.guarded(|| match reader.next().transpose().map_err(|why| why.to_string())? {
+                        Some(batch) if batch.num_rows() <= expected.len() => {
+                            left = expected.start + batch.num_rows()..expected.end;
+                            view.show(batch, &columns, expected.start).map_err(|why| why.to_string())
                         }
                         _ => Err("a row group does not have the rows that it declares".to_owned()),
-                    }
-                })
+                    })?;
+                batch.columns().iter().try_for_each(|column| limits::label_lengths(path, column, budget))?;
+                Ok(batch)
             })
-        }))
+        });
+        Ok(batches
+            .filter(|batch: &Result<RecordBatch>| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)))
+    }
+
+    /// The most rows of `columns` that may be decoded at once, however much they grow. Fails if one row is too much.
+    fn safe_batch_rows(&self, run: &Run, columns: &[usize]) -> Result<usize> {
+        let rows = self.group_rows(run);
+        let row_bytes = self.sum(run, columns, |chunk| {
+            if chunk.column_descr().max_rep_level() > 0 {
+                return self.longest_vector_bytes(chunk, rows);
+            }
+            if chunk.column_type() != Type::BYTE_ARRAY {
+                return Ok(0);
+            }
+            let longest = self.pages.guarded(|| longest_in_dictionary(&self.pages, chunk, rows))?;
+            limits::label_length(self.path, longest, self.budget).map(|()| longest)
+        })?;
+        Ok(SPELLED_BYTES.checked_div(row_bytes).unwrap_or(usize::MAX))
+    }
+
+    /// The bytes of the longest vector of a chunk, or 0 if no page and no average gives cause to look for it.
+    fn longest_vector_bytes(&self, chunk: &ColumnChunkMetaData, rows: usize) -> Result<usize> {
+        let most = self.budget.share(Use::Sample).max(8 << 20) / VALUE_BYTES;
+        let values = chunk.num_values().max(0) as usize;
+        if values <= most || (values / rows <= most && self.page_sizes(chunk)?.most_values <= most) {
+            return Ok(0);
+        }
+        let longest = self.pages.guarded(|| longest_row(&self.pages, chunk, rows))?;
+        if longest <= most {
+            return Ok(longest * size_of::<f64>());
+        }
+        Err(Error::settings(format!(
+            "{} has a vector of {} values, which is too much for the budget.\nRaise `memory` to {}MiB, or save the matrix as a sparse one.",
+            self.path.display(),
+            HumanCount(longest as u64),
+            self.budget.giving(Use::Sample, longest.saturating_mul(VALUE_BYTES))
+        )))
     }
 
     /// The first rows of a column.
@@ -179,7 +241,8 @@ impl<'p> ParquetFile<'p> {
             let bytes = self.sum(run, columns, |chunk| Ok(chunk.uncompressed_size().max(0) as usize))?;
             Ok::<_, Error>(Pace::of((bytes / self.group_rows(run)).min(u32::MAX as usize)).rows())
         };
-        let opening = self.batches(first, columns, Pace::START.rows())?.next().transpose()?;
+        let opening =
+            self.batches(first, columns, Pace::START.rows().min(stored(first)?))?.next().transpose()?;
         let decoded = opening.map_or(Pace::START, |batch| Pace::after(batch.columns()));
         runs.iter().try_fold(decoded.rows(), |least, run| Ok(least.min(stored(run)?)))
     }
@@ -195,57 +258,17 @@ impl<'p> ParquetFile<'p> {
     pub fn reader_bytes(&self, run: &Run, column: usize, context: &Context) -> Result<usize> {
         let bytes = self.sum(run, &[column], |chunk| {
             let whole = chunk.uncompressed_size().max(0) as usize;
-            let open = if whole <= 2 << 20 {
-                whole
-            } else {
-                guarded(self.path, "Parquet", || self.open_bytes(run, chunk))?
-            };
-            Ok(open.min(whole).saturating_mul(2))
+            if whole <= SMALL_CHUNK {
+                return Ok(whole);
+            }
+            // Writers differ a hundredfold in the size of a page.
+            self.page_sizes(chunk).map(|sizes| sizes.dictionary.saturating_add(sizes.largest_page))
         })?;
-        require_budget(bytes, "largest page", "write it with smaller pages", self.path, context)?;
-        Ok(bytes)
+        require_room_for_pages(bytes, self.path, context.budget)?;
+        Ok(bytes * 2)
     }
 
-    /// Walks the page headers, since writers differ a hundredfold in the size of a page.
-    fn open_bytes(&self, run: &Run, chunk: &ColumnChunkMetaData) -> Result<usize, ParquetError> {
-        let mut pages =
-            SerializedPageReader::new(Arc::new(self.source.clone()), chunk, self.group_rows(run), None)?;
-        let growth = chunk.uncompressed_size() as f64 / chunk.compressed_size().max(1) as f64;
-        let dictionary =
-            chunk.dictionary_page_offset().filter(|&at| at > 0).map_or(0, |at| chunk.data_page_offset() - at);
-        let mut most_values = 0;
-        while let Some(page) = pages.peek_next_page()? {
-            most_values = page.num_levels.unwrap_or(0).max(most_values);
-            pages.skip_next_page()?;
-        }
-        let average = chunk.uncompressed_size() as f64 / chunk.num_values().max(1) as f64;
-        let plain = if matches!(chunk.column_type(), Type::INT64 | Type::DOUBLE) { 8.0 } else { 4.0 };
-        // A page of dictionary indices is far smaller than its values, and one of text is larger.
-        let page = most_values as f64 * average.max(f64::min(plain, 2.0 * average));
-        Ok((page + dictionary.max(0) as f64 * growth.min(4.0)) as usize)
-    }
-}
-
-impl Length for ByteSource {
-    fn len(&self) -> u64 {
-        self.size()
-    }
-}
-
-impl ChunkReader for ByteSource {
-    type T = BufReader<Self>;
-
-    fn get_read(&self, at: u64) -> Result<Self::T, ParquetError> {
-        // Only page headers are read this way.
-        Ok(BufReader::with_capacity(256, self.starting_at(at)))
-    }
-
-    fn get_bytes(&self, at: u64, length: usize) -> Result<Bytes, ParquetError> {
-        if at.saturating_add(length as u64) > self.size() {
-            return Err(ParquetError::General("it ends too soon".into()));
-        }
-        let mut bytes = vec![0; length];
-        self.starting_at(at).read_exact(&mut bytes)?;
-        Ok(bytes.into())
+    fn page_sizes(&self, chunk: &ColumnChunkMetaData) -> Result<PageSizes> {
+        guarded(self.path, "Parquet", || PageSizes::of(self.source, chunk))
     }
 }

@@ -2,11 +2,9 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::{DataType, Schema, TimeUnit};
-use indicatif::HumanBytes;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type;
 use parquet::errors::ParquetError;
@@ -16,9 +14,10 @@ use parquet::file::metadata::{
 };
 
 use super::footer::Footer;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::input::locate::pages::require_budget;
 use crate::input::locate::{ByteSource, guarded};
-use crate::runtime::{BASE_MEMORY, Context, Use, locked};
+use crate::runtime::{Context, Use, locked};
 
 /// A footer takes about this many times its size while it is parsed.
 const FOOTER_GROWTH: usize = 6;
@@ -66,7 +65,7 @@ impl<'p> Groups<'p> {
                 "footer",
                 "write it with one vector column",
                 path,
-                context,
+                context.budget,
             )?;
             let len = 1 + (room / copies).saturating_sub(least) / group.max(1);
             windows = (least * copies < whole).then(|| Windows { footer, len, recent: Mutex::default() });
@@ -133,7 +132,20 @@ fn options() -> ParquetMetaDataOptions {
         .with_encoding_stats_policy(SkipAll)
 }
 
+/// Some writers give 0 for the place of a dictionary that a column lacks, where the library would look for one.
+fn without_false_dictionaries(metadata: ParquetMetaData) -> Result<ParquetMetaData, ParquetError> {
+    let mut builder = metadata.into_builder();
+    let mut groups = builder.take_row_groups();
+    for chunk in groups.iter_mut().flat_map(|group| group.columns_mut()) {
+        if chunk.dictionary_page_offset() == Some(0) {
+            *chunk = chunk.clone().into_builder().set_dictionary_page_offset(None).build()?;
+        }
+    }
+    Ok(builder.set_row_groups(groups).build())
+}
+
 fn described(metadata: ParquetMetaData) -> Result<ArrowReaderMetadata, ParquetError> {
+    let metadata = without_false_dictionaries(metadata)?;
     let start =
         |chunk: &ColumnChunkMetaData| chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
     if metadata
@@ -166,16 +178,4 @@ fn with_far_dates(metadata: ArrowReaderMetadata) -> Result<ArrowReaderMetadata, 
         metadata.metadata().clone(),
         ArrowReaderOptions::new().with_schema(schema.into()),
     )
-}
-
-pub fn require_budget(bytes: usize, what: &str, remedy: &str, path: &Path, context: &Context) -> Result<()> {
-    if bytes <= context.budget.share(Use::ParquetPiece).max(8 << 20) {
-        return Ok(());
-    }
-    Err(Error::settings(format!(
-        "the {what} of {} takes about {} to read, which is too much for the budget.\nRaise `memory` to {}MiB, or {remedy}.",
-        path.display(),
-        HumanBytes(bytes as u64),
-        bytes.saturating_mul(2).saturating_add(BASE_MEMORY).div_ceil(1 << 20)
-    )))
 }

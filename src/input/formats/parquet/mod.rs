@@ -1,9 +1,14 @@
 //! Apache Parquet: a column for each feature, one vector column, or a long table.
 
+mod chunk;
 mod file;
 mod footer;
 mod groups;
 mod stream;
+#[cfg(test)]
+mod tests;
+mod thrift;
+mod view;
 mod wide;
 
 use arrow::array::new_empty_array;
@@ -21,7 +26,7 @@ pub const FORMAT: Format =
     Format { read, signatures: &[b"PAR1\x15"], extensions: &["parquet", "parq", "pq"], has_columns: true };
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let file = ParquetFile::open(&part.bytes, context)?;
+    let file = ParquetFile::open(part, context)?;
     let outline =
         Outline { schema: file.schema(), rows: file.rows(), top: &|column| file.top(column, context) };
     let table = Table::new(part.into(), outline, settings, context, sink)?;

@@ -13,6 +13,7 @@ use super::codec::undo_all;
 use super::metadata::{Element, Metadata};
 use super::store::Store;
 use crate::error::{Error, Result};
+use crate::input::locate::location::name_of;
 use crate::input::locate::{ByteSource, zarr};
 use crate::input::reader::frames::{LABEL_BYTES, List, Tree};
 use crate::input::reader::{Elements, Encoding, limits, numbers, text};
@@ -61,6 +62,14 @@ impl<'s> Array<'s> {
             (rows * columns).saturating_mul(metadata.element.size().max(1)) as u64,
         )?;
         tree.require_room(name, "an index", (16 * per_shard[0] * per_shard[1]) as u64)?;
+        limits::label_length(store.root, metadata.element.size(), store.context.budget)?;
+        if !is_mostly_there(store, name, &metadata)? {
+            return Err(tree.fault(name, &format!(
+                "has the shape {:?} in chunks of {:?}, and stores almost none of them.\nCopy the whole store, or save the matrix as a sparse one.",
+                &metadata.shape[..axes],
+                &metadata.chunk[..axes]
+            )));
+        }
         let (wanted, texts) = (0..metadata.shape[0], (0, StringArray::new_null(0)));
         Ok(Self {
             store,
@@ -242,16 +251,21 @@ impl<'s> Array<'s> {
             if let (Element::Padded { letter: 1, .. }, Ok(bytes)) = (element, BASE64_STANDARD.decode(&text)) {
                 text = String::from_utf8_lossy(&bytes).trim_end_matches('\0').into();
             }
+            self.tree.require_room(&self.name, "a chunk", rows.saturating_mul(text.len() + 4) as u64)?;
             return Ok(StringArray::from_iter_values(std::iter::repeat_n(text, *rows)));
         };
         // Only decoding tells how long the texts are.
         let (least, most) = (
             (rows * element.size().max(32)).max(4 * stored.len()),
-            8 * limits::largest_buffer(self.store.context),
+            2 * limits::largest_buffer(self.store.context),
         );
         let mut rooms = std::iter::successors(Some(least), |&room| (room < most).then(|| most.min(4 * room)));
-        let bytes =
-            rooms.find_map(|room| undo_all(codecs, &stored, room)).ok_or_else(|| self.damaged([at, 0]))?;
+        let bytes = rooms.find_map(|room| undo_all(codecs, &stored, room)).ok_or_else(|| {
+            self.tree.fault(&self.name, &format!(
+                "has a chunk of labels, number {at}, that does not decode to {} or less.\nRaise `memory`, or save the store again with shorter labels or smaller chunks.",
+                indicatif::HumanBytes(most as u64)
+            ))
+        })?;
         let texts = match *element {
             Element::Padded { bytes: size, letter, swapped } => {
                 let code = |&bytes: &[u8; 4]| {
@@ -275,8 +289,36 @@ impl<'s> Array<'s> {
             }
             _ => texts_of_any_length(&bytes),
         };
-        texts.filter(|texts: &StringArray| texts.len() == *rows).ok_or_else(|| self.damaged([at, 0]))
+        let texts =
+            texts.filter(|texts: &StringArray| texts.len() == *rows).ok_or_else(|| self.damaged([at, 0]))?;
+        limits::label_lengths(self.store.root, &texts, self.store.context.budget).map(|()| texts)
     }
+}
+
+/// Whether the files of an array justify the time that its declared shape takes to read.
+fn is_mostly_there(store: &Store<'_>, name: &str, metadata: &Metadata) -> Result<bool> {
+    /// The chunks that may be absent for each that is stored.
+    const ABSENT_PER_STORED: u64 = 1000;
+    /// No codec makes a chunk smaller than this share of its size.
+    const BEST_COMPRESSION: u64 = 1 << 16;
+    let Metadata { shape, chunk, sharding, element, .. } = metadata;
+    let chunks = (shape[0].div_ceil(chunk[0]) * shape[1].div_ceil(chunk[1])) as u64;
+    let chunk_bytes = ((chunk[0] * chunk[1]) as u64).saturating_mul(element.size().max(1) as u64);
+    let free = limits::FREE_CHUNKS.min(limits::FREE_BYTES / chunk_bytes);
+    if chunks <= free {
+        return Ok(true);
+    }
+    let per_file = sharding.as_ref().map_or(1, |sharding| (sharding.chunks[0] * sharding.chunks[1]) as u64);
+    let files = &store.context.files;
+    let mut stored = 0u64;
+    zarr::for_each_file(&store.folder(name), files, &mut |file| {
+        if !matches!(&*name_of(file), "zarr.json" | ".zarray" | ".zattrs") {
+            let room = files.stat_of(file)?.size.saturating_mul(BEST_COMPRESSION) / chunk_bytes;
+            stored = stored.saturating_add(room.clamp(1, per_file));
+        }
+        Ok(())
+    })?;
+    Ok(chunks - free <= stored.saturating_mul(ABSENT_PER_STORED + 1))
 }
 
 /// Their count, and then each after its length.

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::metadata::lengths;
 use crate::error::Result;
 use crate::input::locate::location::{entries, name_of};
-use crate::input::locate::{guarded, zarr};
+use crate::input::locate::{guarded, json, zarr};
 use crate::runtime::Context;
 
 pub struct Store<'s> {
@@ -56,7 +56,7 @@ impl Store<'_> {
     }
 
     fn json(&self, path: &Path) -> Result<Value> {
-        let text = self.context.files.read(path)?;
+        let text = json::read(path, &self.context.files)?;
         guarded(path, "Zarr", || {
             serde_json::from_slice(&text)
                 .or_else(|_| serde_json::from_str(&quoted(&String::from_utf8_lossy(&text))))
@@ -71,11 +71,11 @@ impl Store<'_> {
 
     pub fn node(&self, name: &str) -> Result<Option<Node>> {
         let Some(file) = self.metadata(name) else { return Ok(None) };
-        let (json, beside) = (self.json(&file)?, file.with_file_name(".zattrs"));
+        let (mut json, beside) = (self.json(&file)?, file.with_file_name(".zattrs"));
         let attributes = if self.context.files.is_file(&beside) {
             self.json(&beside)?
         } else {
-            json["attributes"].clone()
+            json.get_mut("attributes").map(Value::take).unwrap_or_default()
         };
         Ok(Some(Node { json, attributes }))
     }

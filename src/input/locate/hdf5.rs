@@ -1,0 +1,246 @@
+//! The other files that an HDF5 file draws on: the targets of its external links, the sources of its virtual
+//! datasets, and raw values that it keeps outside itself. They are found as the HDF5 library finds them.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use rust_hdf5::format::messages::virtual_mapping::parse_source_name;
+use rust_hdf5::{H5Dataset, H5File, LinkClass, VirtualMapping};
+
+use super::bytes::{ByteSource, guarded};
+use crate::config::{is_stdin, is_url};
+use crate::error::Result;
+use crate::runtime::Files;
+
+pub const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
+/// The most links, or virtual datasets, that may lead one to another.
+const MOST_HOPS: usize = 16;
+/// The variables that name folders to search.
+const LINK_PREFIX: &str = "HDF5_EXT_PREFIX";
+const SOURCE_PREFIX: &str = "HDF5_VDS_PREFIX";
+const RAW_PREFIX: &str = "HDF5_EXTFILE_PREFIX";
+
+/// The start of the superblock, which may follow a block of the writer's own of 512 bytes, 1024, and so on.
+pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
+    for at in [0].into_iter().chain((9..63).map(|power| 1 << power)).take_while(|&at| at < bytes.size()) {
+        if let Some(block) = bytes.piece(at, 12)?.first_chunk().filter(|block| block.starts_with(MAGIC)) {
+            return Ok(Some(*block));
+        }
+    }
+    Ok(None)
+}
+
+/// Cluster file systems often have no locks.
+pub fn open(path: &Path) -> rust_hdf5::Result<H5File> {
+    H5File::options().best_effort_locking().open(path)
+}
+
+fn real_folder(file: &Path) -> PathBuf {
+    file.canonicalize().ok().and_then(|real| Some(real.parent()?.to_owned())).unwrap_or_default()
+}
+
+/// The folder that a variable names, in which `${ORIGIN}` is that of the file `from`.
+fn folder_in(variable: &str, from: &Path) -> Option<PathBuf> {
+    let prefix = std::env::var(variable).ok().filter(|prefix| !prefix.is_empty())?;
+    Some(match prefix.strip_prefix("${ORIGIN}") {
+        Some(rest) => real_folder(from).join(rest.trim_start_matches('/')),
+        None => prefix.into(),
+    })
+}
+
+/// The file that `from` means by `name`.
+fn find(name: &str, from: &Path, variable: &str) -> Option<PathBuf> {
+    let mut name = Path::new(name);
+    if name.is_absolute() {
+        if name.is_file() {
+            return Some(name.into());
+        }
+        name = Path::new(name.file_name()?);
+    }
+    let listed = std::env::var(variable).unwrap_or_default();
+    let mut folders: Vec<_> =
+        listed.split(':').filter(|folder| !folder.is_empty()).map(PathBuf::from).collect();
+    if variable == SOURCE_PREFIX {
+        folders.extend(folder_in(variable, from));
+    }
+    folders.extend([from.parent().unwrap_or(from).into(), PathBuf::new(), real_folder(from)]);
+    folders.into_iter().map(|folder| folder.join(name)).find(|path| path.is_file())
+}
+
+fn raw_files(dataset: &H5Dataset, from: &Path) -> Vec<PathBuf> {
+    let folder = folder_in(RAW_PREFIX, from).unwrap_or_default();
+    dataset.external_files().unwrap_or_default().into_iter().map(|part| folder.join(part.name)).collect()
+}
+
+/// A dataset that a virtual dataset takes values from.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Source {
+    /// As the virtual dataset names it.
+    file_name: String,
+    file: Option<PathBuf>,
+    dataset: String,
+}
+
+/// The sources of one mapping. A name with `%b` stands for as many as exist, and for at least one.
+fn sources(mapping: &VirtualMapping, from: &Path) -> Vec<Source> {
+    let (Ok(file_name), Ok(dataset)) =
+        (parse_source_name(&mapping.source_file_name), parse_source_name(&mapping.source_dset_name))
+    else {
+        return Vec::new();
+    };
+    let numbered = |number: u64| {
+        let file_name = file_name.build(number);
+        let file = if file_name == "." { Some(from.into()) } else { find(&file_name, from, SOURCE_PREFIX) };
+        Source { file_name, file, dataset: dataset.build(number) }
+    };
+    let mut sources = vec![numbered(0)];
+    if file_name.nsubs() > 0 {
+        sources.extend((1..).map(numbered).take_while(|source| source.file.is_some()));
+    }
+    sources
+}
+
+/// The files, other than itself, that the part at `path` draws on. There are none unless it is HDF5 on a disk.
+pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
+    let is_on_disk = !is_url(path) && !is_stdin(path) && path.is_file();
+    if !is_on_disk || superblock(&ByteSource::open(path, files)?)?.is_none() {
+        return Ok(Vec::new());
+    }
+    let mut found = vec![path.to_owned()];
+    let mut known: HashSet<PathBuf> = path.canonicalize().into_iter().collect();
+    let mut next = 0;
+    while let Some(from) = found.get(next).cloned() {
+        // The reader says what is wrong with a file that cannot be opened.
+        let named = guarded(&from, "HDF5", || open(&from).map(|file| named_files(&file, &from)));
+        let is_new = |file: &PathBuf| file.canonicalize().is_ok_and(|real| known.insert(real));
+        found.extend(named.unwrap_or_default().into_iter().filter(is_new));
+        next += 1;
+    }
+    Ok(found.split_off(1))
+}
+
+fn named_files(file: &H5File, from: &Path) -> Vec<PathBuf> {
+    // Groups may hold one another in a loop.
+    const MOST_GROUPS: usize = 1 << 16;
+    const DEEPEST: usize = 16;
+    let mut named = Vec::new();
+    let mut groups = vec![(file.root_group(), 0)];
+    let mut next = 0;
+    while let Some((group, depth)) = groups.get(next) {
+        let mut inner = Vec::new();
+        for name in group.link_names().unwrap_or_default() {
+            match group.link_class(&name) {
+                Ok(LinkClass::External { file, .. }) => named.extend(find(&file, from, LINK_PREFIX)),
+                Ok(LinkClass::Hard) if *depth < DEEPEST && groups.len() < MOST_GROUPS => {
+                    inner.extend(group.group(&name).map(|group| (group, depth + 1)));
+                }
+                _ => {}
+            }
+        }
+        groups.extend(inner);
+        next += 1;
+    }
+    for dataset in file.dataset_names().unwrap_or_default().iter().filter_map(|name| file.dataset(name).ok())
+    {
+        named.extend(raw_files(&dataset, from));
+        for mapping in dataset.virtual_mappings().unwrap_or_default() {
+            named.extend(sources(&mapping, from).into_iter().filter_map(|source| source.file));
+        }
+    }
+    named
+}
+
+/// The first external link on the way to an object: the file's name, and the rest of the way within that file.
+pub fn external_link(file: &H5File, name: &str) -> Option<(String, String)> {
+    let steps_of = |name: &str| -> Vec<String> {
+        name.split('/').filter(|step| !matches!(*step, "" | ".")).map(Into::into).collect()
+    };
+    let mut steps = steps_of(name);
+    let (mut taken, mut hops) = (0, 0);
+    while taken < steps.len() && hops < MOST_HOPS {
+        let rest = steps[taken + 1..].join("/");
+        match file.root_group().link_class(&steps[..=taken].join("/")) {
+            Ok(LinkClass::External { file, path }) => return Some((file, format!("{path}/{rest}"))),
+            Ok(LinkClass::Soft { path }) => {
+                let above = if path.starts_with('/') { String::new() } else { steps[..taken].join("/") };
+                steps = steps_of(&format!("{above}/{path}/{rest}"));
+                (taken, hops) = (0, hops + 1);
+            }
+            _ => taken += 1,
+        }
+    }
+    None
+}
+
+/// The file that an external link names, if it can be had. `from` is `None` for a file that is not on a disk.
+pub fn link_target(name: &str, from: Option<&Path>) -> Result<PathBuf, String> {
+    let from = from.ok_or_else(|| not_followed(name))?;
+    find(name, from, LINK_PREFIX).ok_or_else(|| missing(name))
+}
+
+fn not_followed(name: &str) -> String {
+    format!(
+        "draws on the file {name}, and other files are followed only from a file on a disk.\n\
+         Copy them all to a disk, or save the values in one file."
+    )
+}
+
+fn missing(name: &str) -> String {
+    format!("draws on the file {name}, which is missing.\nPut it back beside the file that names it.")
+}
+
+/// Makes sure that all the values of a dataset can be had, since the library reads a missing source as zeros.
+/// Returns the size of the other files that hold them. A failure continues a sentence about the dataset.
+pub fn check_sources(file: &H5File, from: Option<&Path>, name: &str) -> Result<u64, String> {
+    check_within(file, from, name, &mut HashSet::new(), 0)
+}
+
+fn check_within(
+    file: &H5File,
+    from: Option<&Path>,
+    name: &str,
+    checked: &mut HashSet<Source>,
+    hops: usize,
+) -> Result<u64, String> {
+    let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
+    let follow = |path: &Path, name: &str, checked: &mut HashSet<Source>| {
+        let shown = path.display();
+        let other = open(path).map_err(|why| format!("draws on {shown}, which cannot be opened: {why}."))?;
+        if other.dataset(name).is_err() {
+            return Err(format!("draws on `{name}` in {shown}, which is missing.\nRestore that file."));
+        }
+        Ok(check_within(&other, Some(path), name, checked, hops + 1)?.saturating_add(size(path)))
+    };
+    if hops > MOST_HOPS {
+        return Err("draws on files that lead to one another in a loop.".into());
+    }
+    if let Some((target, inner)) = external_link(file, name) {
+        return follow(&link_target(&target, from)?, inner.trim_end_matches('/'), checked);
+    }
+    let Ok(dataset) = file.dataset(name) else { return Ok(0) };
+    let mut bytes = 0u64;
+    for raw in raw_files(&dataset, from.unwrap_or(Path::new(""))) {
+        if from.is_none() {
+            return Err(not_followed(&raw.to_string_lossy()));
+        }
+        bytes = bytes.saturating_add(size(&raw));
+    }
+    let mappings = dataset.virtual_mappings().unwrap_or_default();
+    for source in mappings.iter().flat_map(|mapping| sources(mapping, from.unwrap_or(Path::new("")))) {
+        if !checked.insert(source.clone()) {
+            continue;
+        }
+        let Source { file_name, file: path, dataset } = source;
+        let more = match path {
+            _ if file_name == "." && file.dataset(&dataset).is_err() => {
+                return Err(format!("draws on `{dataset}`, which is missing.\nSave the file again."));
+            }
+            _ if file_name == "." => check_within(file, from, &dataset, checked, hops + 1)?,
+            _ if from.is_none() => return Err(not_followed(&file_name)),
+            None => return Err(missing(&file_name)),
+            Some(path) => follow(&path, &dataset, checked)?,
+        };
+        bytes = bytes.saturating_add(more);
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,25 @@
+//! Paths as a table's log or a partition's folder spells them.
+
+use std::path::{Path, PathBuf};
+
+use crate::config::is_url;
+
+/// Writers put `%2F` for a slash, and so on.
+pub fn unescape(text: &str) -> String {
+    let mut pieces = text.split('%');
+    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
+    for piece in pieces {
+        let digits = piece.get(..2).filter(|digits| !digits.starts_with('+'));
+        match digits.and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
+        }
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// The file that a table's log names. One file may be spelt in several ways.
+pub fn resolved(table: &Path, uri: &str) -> PathBuf {
+    let path = PathBuf::from(unescape(uri.strip_prefix("file:").unwrap_or(uri)));
+    if is_url(&path) { path } else { table.join(path) }
+}
