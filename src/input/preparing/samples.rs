@@ -116,7 +116,10 @@ pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, numbers: bool) -> Result<O
         let rows = (0..marks.len()).filter(|&row| marks[row] == 1);
         let indices = UInt64Array::from_iter_values(rows.clone().map(|row| row as u64));
         let chosen = |column: &ArrayRef| {
-            pick(column, rows.clone().map(Some)).map_or_else(|| take(column, &indices, None), Ok)
+            // `pick` is quicker, but it always gives `Utf8`, and a label keeps its type.
+            let is_utf8 = column.data_type() == &DataType::Utf8;
+            let picked = if is_utf8 { pick(column, rows.clone().map(Some)) } else { None };
+            picked.map_or_else(|| take(column, &indices, None), Ok)
         };
         let columns = batch.columns().iter().map(chosen).collect::<Result<_, _>>();
         writer.push(
