@@ -1,5 +1,6 @@
 """Preparation from the raw file: the topics that it leads to, and its time and memory against scanpy's."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -9,6 +10,7 @@ from typing import Any
 import anndata
 import datasets
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import scanpy
 import scipy.io
@@ -88,7 +90,33 @@ def cells(bench: Bench, atlas: Path) -> None:
     )
 
 
+def lists(bench: Bench) -> None:
+    """A list in `where` costs one look-up for each sample, so its length should hardly matter."""
+    samples = 1_000_000
+    values = np.random.default_rng(0).poisson(3, (4, samples)).astype("u1")
+    columns = {f"f{at}": column for at, column in enumerate(values)}
+    names = [f"s{sample}" for sample in range(samples)]
+    pq.write_table(pa.table({"name": names, **columns}), bench.work / "named.parquet")
+
+    def seconds(length: int) -> float:
+        listed = ", ".join(f"'{name}'" for name in names[:: samples // length])
+        (bench.work / "listed.toml").write_text(
+            f'[input]\npath = "named.parquet"\nwhere = "name in ({listed})"\n'
+        )
+        ran = bench.run("fit listed.toml --rank 2 --init random --max-iterations 1")
+        assert ran.summary["samples"] == length
+        return ran.seconds
+
+    lengths = (50, 5_000, 50_000)
+    times = bench.side_by_side(*(functools.partial(seconds, length) for length in lengths))
+    table(
+        {"names in `where`, of a million": f"{length:,}", "time": duration(time)}
+        for length, time in zip(lengths, times, strict=True)
+    )
+
+
 def run(bench: Bench) -> None:
+    lists(bench)
     news = Path(os.environ.get("NMFSTREAM_TEST_DATA", ""), "news").resolve()
     if news.exists():
         topics(bench, news / "docs_by_terms.mtx.gz", news / "terms.txt")

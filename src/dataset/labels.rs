@@ -96,6 +96,17 @@ impl Labels {
         writer.finish()
     }
 
+    /// A copy that lacks the labels with these names.
+    pub fn without(&self, names: &[String], context: &Context) -> Result<Self> {
+        let is_kept = |at: &usize| !names.contains(self.schema.field(*at).name());
+        let kept: Vec<usize> = (0..self.schema.fields().len()).filter(is_kept).collect();
+        let mut writer = LabelWriter::new(&self.schema.project(&kept).map_err(failed)?, context)?;
+        for batch in self.batches() {
+            writer.push(&batch?.project(&kept).map_err(failed)?)?;
+        }
+        writer.finish()
+    }
+
     /// Adds the labels to a checksum, however they are cut into batches.
     pub fn digest(&self, hasher: &mut crc32fast::Hasher) -> Result<()> {
         let mut columns = vec![(crc32fast::Hasher::new(), Vec::new()); self.schema.fields().len()];
@@ -196,8 +207,8 @@ impl<'c> LabelWriter<'c> {
 }
 
 /// A column in the type of `field`, unless that would change a label.
-fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
-    let column = cast_exactly(column, &plain(column.data_type())).map_err(failed)?;
+pub fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let column = in_plain_type(column)?;
     let (own, wanted) = (column.data_type(), field.data_type());
     if own == wanted || own.is_null() {
         return cast_exactly(&column, wanted).map_err(failed);
@@ -211,8 +222,12 @@ fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     })
 }
 
-/// Dictionaries and views share buffers between batches, which would each store them whole.
-fn plain(data_type: &DataType) -> DataType {
+pub fn in_plain_type(column: &ArrayRef) -> Result<ArrayRef> {
+    cast_exactly(column, &plain(column.data_type())).map_err(failed)
+}
+
+/// The type that a label is kept in. Dictionaries and views share buffers between batches, which would each store them whole.
+pub fn plain(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => plain(values),
         DataType::RunEndEncoded(_, values) => plain(values.data_type()),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::formats::binary::Binary;
 use super::formats::{Parts, stored};
+use super::ingest::duplicates;
 use super::ingest::join::Joined;
 use super::ingest::{Collector, Measurements, Screen, Survey, Wanted};
 use super::locate::{Part, Portion, find_parts, fingerprint};
@@ -173,7 +174,10 @@ pub(super) fn load_binary<'a>(
     context: &Context,
 ) -> Result<Dataset<'a>> {
     match in_place::array(array, settings, context)? {
-        Some(dataset) => Ok(dataset),
+        Some(dataset) => {
+            duplicates::warn_if_set(&settings.input, context);
+            Ok(dataset)
+        }
         None => collect_one(settings, context, |sink| array.read(&settings.input, context, sink)),
     }
 }
@@ -207,6 +211,9 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         && (input.feature_column.is_some() || !input.feature_types.is_empty())
     {
         context.warn("a block store has the features that it was converted with, so `feature_column` and `feature_types` are ignored".into());
+    }
+    if matches!(parts.format, InputFormat::Store | InputFormat::Npy | InputFormat::Raw) {
+        duplicates::warn_if_set(input, context);
     }
     let fingerprint = fingerprint::of_files(&parts.locations, &context.files)?;
     let key = fingerprint::decoding_key(

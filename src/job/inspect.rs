@@ -37,7 +37,7 @@ pub struct Inspection {
     pub dtype: String,
     /// The columns that label the samples.
     pub labels: Vec<String>,
-    /// The finite values that are not zero. An entry that is listed twice counts twice.
+    /// The finite values that are not zero. A pair that is listed twice may count twice, unless `duplicates` or `absent` is set.
     pub nonzeros: u64,
     /// Their share of the whole matrix.
     pub density: f64,
@@ -76,7 +76,7 @@ pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
         let (mut found, mut dropped) = (input::survey(source, settings, &context)?, Vec::new());
 let raw = (found.features, !suits_sparse(found.tally.entries(), found.samples, found.features));
         let (flaws, input, mut live) = (found.tally, &settings.input, None);
-let is_changed = preparing::is_wanted(settings) || input.join != Join::Same || input.source_label.is_some();
+let is_changed = preparing::is_wanted(settings) || input.join != Join::Same || input.source_label.is_some() || found.need_loading(input);
 // What a fit takes depends on how many features hold something.
 let may_shrink = settings.rank.is_some() && found.features > MANY_FEATURES && !raw.1;
 if is_changed || (may_shrink && Screen::new(input).first_refused(&flaws).is_none()) {
@@ -103,7 +103,7 @@ dropped = dataset.dropped;
             dtype: found.dtype.map_or("text".into(), |dtype| dtype.to_string()),
             labels: found.label_names,
             nonzeros,
-            density: nonzeros as f64 / cells.max(1.0),
+            density: (nonzeros as f64 / cells.max(1.0)).min(1.0),
             min: if tally.min < 0.0 || has_zero { tally.min } else { tally.least.min(tally.max) },
             max: tally.max,
             sum: found.sum,

@@ -3,11 +3,14 @@
 use std::path::PathBuf;
 
 use super::join::Placement;
+use crate::config::Duplicates;
 use crate::dataset::origin::ValueProbe;
 use crate::error::{Error, Result};
 use crate::input::preparing::passes::{Passes, Plan};
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
+use crate::store::build::duplicates::{Listed, Repeats};
+use crate::store::build::sorter::Merging;
 use crate::store::{
     Dtype, Lines, MatrixWriter, Native, SortedRows, Sorter, TileBuffer, Transposer, Values, Written, steps,
     with_element,
@@ -30,6 +33,9 @@ pub struct SampleWriter<'c> {
     pub placement: Option<Placement>,
     /// What a sparse sample does not list is missing.
     pub absent_is_missing: bool,
+    pub duplicates: Duplicates,
+    /// Among the samples so far.
+    pub repeats: Repeats,
     /// Sums of duplicates are cut back to 1.
     pub is_boolean: bool,
     /// What it is given as samples are features. The samples are prepared at the end.
@@ -51,6 +57,8 @@ impl<'c> SampleWriter<'c> {
             prepared: vec![],
             double: false,
             placement: None,
+            duplicates: Duplicates::Sum,
+            repeats: Repeats::default(),
             is_boolean: false,
             is_turned: false,
             absent_is_missing: false,
@@ -68,6 +76,11 @@ impl<'c> SampleWriter<'c> {
             .with_turn(self.is_turned);
         writer.expect(self.expected.0, self.expected.1);
         Ok(writer)
+    }
+
+    /// The samples that it has been given.
+    pub fn count(&self) -> usize {
+        self.writer.as_ref().map_or(0, MatrixWriter::samples)
     }
 
     pub fn push(&mut self, samples: Lines<'_>, features: usize) -> Result<()> {
@@ -98,6 +111,7 @@ impl<'c> SampleWriter<'c> {
 
     /// Adds rows whose keys are sample numbers from `next` on, and the empty samples between them.
     fn push_sorted(&mut self, rows: &SortedRows, next: &mut u64, features: usize) -> Result<()> {
+        self.repeats.absorb(rows.repeats, self.count() as u64 - *next);
         let (mut offsets, mut row) = (Vec::new(), 0);
         while row < rows.keys.len() {
             offsets.clear();
@@ -193,16 +207,23 @@ impl<'c> Pending<'c> {
             Self::Dense(transposer, _) => transposer.finish(&mut |rows| samples_out.push(rows, features)),
             Self::Sparse(sorter) => {
                 let mut next = 0;
-                sorter.finish(&mut |rows| samples_out.push_sorted(rows, &mut next, features))?;
+                let merging = Merging::of_values(samples_out.duplicates);
+                sorter.finish_merging(merging, &mut |rows| {
+                    samples_out.push_sorted(rows, &mut next, features)
+                })?;
                 samples_out.push_empty(samples - next as usize, features)
             }
         }
     }
 
     /// Gives `take` the rows that have entries.
-    pub fn drain(&mut self, take: &mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Result<()> {
+    pub fn drain(
+        &mut self,
+        merging: Merging,
+        take: &mut dyn FnMut(&mut SortedRows) -> Result<()>,
+    ) -> Result<()> {
         let Self::Sparse(sorter) = std::mem::take(self) else { return Ok(()) };
-        sorter.finish(take)
+        sorter.finish_merging(merging, take)
     }
 }
 
@@ -210,21 +231,32 @@ fn mixed() -> Error {
     Error::data("some parts of the input are dense and some are sparse.\nSave them all in one form.")
 }
 
-/// Orders the entries of each line by place, and sums those that share one.
-fn tidy(offsets: &[u64], places: &[u32], values: &[f64]) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
-    let (mut ends, mut tidy_places, mut sums) = (vec![0], Vec::new(), Vec::new());
+/// Orders the entries of each line by place, and merges those that share one.
+fn tidy(
+    offsets: &[u64],
+    places: &[u32],
+    values: &[f64],
+    samples_out: &mut SampleWriter<'_>,
+) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
+    let (mut ends, mut tidy_places, mut merged) = (vec![0], Vec::new(), Vec::new());
     let mut order = Vec::new();
-    for line in offsets.windows(2) {
+    for (line, sample) in offsets.windows(2).zip(samples_out.count() as u64..) {
         order.clear();
         order.extend((line[0] - offsets[0]) as usize..(line[1] - offsets[0]) as usize);
         order.sort_by_key(|&entry| places[entry]);
         for same in order.chunk_by(|&a, &b| places[a] == places[b]) {
             tidy_places.push(places[same[0]]);
-            sums.push(same.iter().map(|&entry| values[entry]).sum());
+            let mut value = values[same[0]];
+            if same.len() > 1 {
+                samples_out.repeats.note(sample, places[same[0]]);
+                let mut listed = Listed::new(samples_out.duplicates, value);
+                same[1..].iter().for_each(|&entry| value = listed.add(values[entry]));
+            }
+            merged.push(value);
         }
-        ends.push(sums.len() as u64);
+        ends.push(merged.len() as u64);
     }
-    (ends, tidy_places, sums)
+    (ends, tidy_places, merged)
 }
 
 /// Adds sparse samples whose features may be unsorted or repeated.
@@ -234,7 +266,7 @@ pub fn push_untidy(samples_out: &mut SampleWriter<'_>, samples: Lines<'_>, featu
     if (0..samples.count).all(rises) {
         return samples_out.push(samples, features);
     }
-    let (offsets, places, values) = tidy(offsets, places, &samples.values.widened());
+    let (offsets, places, values) = tidy(offsets, places, &samples.values.widened(), samples_out);
     samples_out.push(Lines::sparse(&offsets, &places, values.as_slice().into()), features)
 }
 

@@ -3,10 +3,14 @@
 
 pub mod assemble;
 pub mod collector;
+pub mod duplicates;
 pub mod join;
 pub mod keys;
 pub mod long;
+mod long_labels;
+mod long_plan;
 pub mod naming;
+mod notes;
 pub mod position;
 pub mod screen;
 mod spilled_keys;

@@ -8,13 +8,12 @@ use std::hash::{BuildHasher, RandomState};
 
 use arrow::array::StringArray;
 
-use crate::error::{Error, Result};
+use super::notes::{KEY, Shelf, ShelfWriter};
+use crate::error::Result;
 use crate::runtime::{Context, Use};
-use crate::store::{Region, SortedRows, Sorter, Spool, ValueBuffer};
+use crate::store::{Region, Sorter, Spool};
 
 const PILES: usize = 8;
-/// In place of a feature: a record that only gives a key its code, or a sorted entry that says where the key's text is.
-const KEY: u32 = u32::MAX;
 /// What a key takes in the table beside its text, as the table doubles.
 const KEY_BYTES: usize = 112;
 
@@ -28,7 +27,7 @@ pub struct Piles<'c> {
 }
 
 impl<'c> Piles<'c> {
-    /// `known` are the keys so far, in the order of their codes.
+    /// `known` are the keys so far, in the order of their codes. Each gets a record that only gives it its code.
     pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
         let mut piles = Self::empty(context);
         known
@@ -54,9 +53,9 @@ impl<'c> Piles<'c> {
         pile.append(bytemuck::bytes_of(&head)).and_then(|()| pile.append(key))
     }
 
-    /// Gives `sorter` the entries under their keys' codes.
-    pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Texts> {
-        let (context, mut texts) = (self.context, Spool::new(0, self.context));
+    /// Gives `sorter` the entries under their keys' codes, and a note of where on the shelf each key's text is.
+    pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Shelf> {
+        let (context, mut texts) = (self.context, ShelfWriter::new(0, self.context));
         let mut waiting = self.into_regions()?;
         while let Some(pile) = waiting.pop() {
             let (mut codes, mut bytes, mut rest) =
@@ -70,8 +69,7 @@ impl<'c> Piles<'c> {
                     None => {
                         bytes += key.len() + KEY_BYTES;
                         codes.insert(key.into(), own);
-                        sorter.push(own, KEY, texts.len() as f64)?;
-                        texts.append(&(key.len() as u32).to_ne_bytes()).and_then(|()| texts.append(key))?;
+                        sorter.push(own, KEY, texts.put(key)?)?;
                         own
                     }
                 };
@@ -79,7 +77,7 @@ impl<'c> Piles<'c> {
             })?;
             waiting.extend(rest.into_regions()?);
         }
-        texts.finish().map(Texts)
+        texts.finish()
     }
 
     fn into_regions(self) -> Result<Vec<Region<'static>>> {
@@ -107,31 +105,4 @@ fn for_each_record(
         held.drain(..held.len() - rest.len());
         context.check_cancelled()
     })
-}
-
-/// Each key once, after its length.
-pub struct Texts(Region<'static>);
-
-impl Texts {
-    /// The keys of sorted rows. It takes out the entry that ends each and says where its key is.
-    pub fn take_keys(&self, rows: &mut SortedRows) -> Result<StringArray> {
-        const USUAL: usize = 128;
-        let (mut keys, mut buffer, mut start) = (Vec::new(), ValueBuffer::default(), 0);
-        for row in 0..rows.keys.len() {
-            let last = rows.offsets[row + 1] as usize - 1;
-            let at = rows.values[last] as usize;
-            let mut bytes = self.0.read(at..self.0.len().min(at + USUAL), &mut buffer)?;
-            let end = 4 + bytemuck::pod_read_unaligned::<u32>(&bytes[..4]) as usize;
-            if end > USUAL {
-                bytes = self.0.read(at..at + end, &mut buffer)?;
-            }
-            keys.push(String::from_utf8(bytes[4..end].into()).map_err(Error::system)?);
-            rows.columns.copy_within(start..last, start - row);
-            rows.values.copy_within(start..last, start - row);
-            (rows.offsets[row + 1], start) = ((last - row) as u64, last + 1);
-        }
-        rows.columns.truncate(start - keys.len());
-        rows.values.truncate(start - keys.len());
-        Ok(keys.into())
-    }
 }

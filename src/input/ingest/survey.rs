@@ -5,12 +5,12 @@ use std::path::Path;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use super::keys::{Distinct, KeyCount};
-use super::long::Rows;
+use super::long::{Rows, without_labels};
 use super::naming::same_columns;
 use super::position::{Position, current};
-use crate::config::{InputFormat, InputSettings, Join, Samples};
+use crate::config::{Absent, InputFormat, InputSettings, Join, Samples};
 use crate::error::Result;
-use crate::input::reader::{Axis, Header, Sink, Values};
+use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::runtime::{Context, Use};
 use crate::store::{Dtype, Lines, Tally, steps};
 
@@ -34,6 +34,19 @@ pub struct Measurements {
     /// The most values that loading would hold in the sorter, and in a transposer.
     pub to_sort: u64,
     pub to_transpose: u64,
+    /// The input is sparse or long, so it may list a pair twice.
+    pub lists_pairs: bool,
+}
+
+impl Measurements {
+    /// Whether only loading can show what the input comes to: pairs that are listed twice may matter,
+    /// or a long table has labels, which may vary within a sample.
+    pub fn need_loading(&self, settings: &InputSettings) -> bool {
+        let must_repeat = u128::from(self.tally.count) > self.samples as u128 * self.features as u128;
+        let repeats_matter =
+            must_repeat || settings.duplicates.is_some() || settings.absent == Absent::Missing;
+        (self.lists_pairs && repeats_matter) || (!settings.triples.is_empty() && self.label_names.len() > 1)
+    }
 }
 
 pub struct Survey<'c> {
@@ -94,6 +107,7 @@ impl Sink for Survey<'_> {
     fn begin(&mut self, path: &Path, header: Header) -> Result<()> {
         self.end_part();
         let part = self.part.insert(Position::new(path, header, self.settings));
+        self.found.lists_pairs |= header.entries.is_some() || header.order == Order::Any;
         if self.found.samples_are.is_none() {
             (self.found.dtype, self.found.samples_are) = (header.dtype, Some(part.samples_are));
         }
@@ -137,10 +151,10 @@ impl Sink for Survey<'_> {
         self.count(values)
     }
 
-    fn triples(&mut self, batch: &RecordBatch) -> Result<()> {
+    fn triples(&mut self, table: &RecordBatch) -> Result<()> {
+        let batch = &without_labels(table, self.settings)?;
         let part = current(&mut self.part)?;
         let rows = Rows { batch, first: part.lines, path: &part.path };
-        rows.require_matrix()?;
         let limit = self.context.budget.share(Use::SampleKeys);
         let keys = self.keys.get_or_insert_with(|| {
             [0, 1].map(|column| KeyCount::new(Distinct::new(rows.codes(column, limit)), self.context))
@@ -149,6 +163,7 @@ impl Sink for Survey<'_> {
             keys.add(column, rows.first, rows.path)?;
         }
         self.found.label_names = vec![names(batch)[part.orient((0, 1)).0].clone()];
+        self.found.label_names.extend(names(table).into_iter().skip(3).cloned());
         let values = rows.values()?;
         part.lines += batch.num_rows();
         self.found.to_sort += batch.num_rows() as u64;

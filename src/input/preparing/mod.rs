@@ -4,7 +4,7 @@
 //! `samples` takes step 1, `features` learns steps 2 to 5 or takes them from a model, and `passes` does the
 //! reading and the writing. What is resident grows with the short side alone.
 
-mod condition;
+pub mod condition;
 mod features;
 pub mod passes;
 mod samples;

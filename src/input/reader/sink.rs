@@ -65,7 +65,7 @@ pub enum Order {
     Rows,
     /// Whole columns, first to last, through `dense` or `compressed`.
     Columns,
-    /// Entries in any order, through `entries`. Duplicates are summed.
+    /// Entries in any order, through `entries`. A pair may come twice.
     Any,
 }
 
@@ -116,8 +116,8 @@ pub trait Sink {
     /// Entries in any order. The sink checks their range.
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
 
-    /// The next rows of a long table, after a header with `Order::Any` and no shape. The three
-    /// columns are the sample's key, the feature's key and the value. Keys are integers or text,
+    /// The next rows of a long table, after a header with `Order::Any` and no shape. The
+    /// columns are the sample's key, the feature's key, the value and then any labels. Keys are integers or text,
     /// of one kind throughout; the sink numbers them and keeps them as labels.
     fn triples(&mut self, _rows: &RecordBatch) -> Result<()> {
         Err(Error::settings("`triples` does not apply here."))

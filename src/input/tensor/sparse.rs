@@ -6,18 +6,19 @@ use std::path::{Path, PathBuf};
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use super::unfolded::Tensor;
-use crate::config::Settings;
+use crate::config::{Duplicates, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::formats::binary::shape_text;
 use crate::input::formats::{Parts, tns};
 use crate::input::ingest::long::Rows;
-use crate::input::ingest::{Distinct, Pending, SampleWriter, Screen, no_values};
+use crate::input::ingest::{Distinct, Pending, SampleWriter, Screen, duplicates, no_values};
 use crate::input::locate::{Location, Part, fingerprint};
 use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
 use crate::store::Names;
+use crate::store::build::sorter::Merging;
 use crate::store::{Dtype, Lines, Spool, scan};
 
 pub fn from_tns(paths: &[Location], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
@@ -142,7 +143,14 @@ impl<'c> Unfolding<'c> {
             Spool::new(context.budget.share(Use::Labels), context),
         );
         samples_out.double = double;
-        self.entries.drain(&mut |rows| {
+        let rule = settings.input.duplicates.unwrap_or(Duplicates::Sum);
+        self.entries.drain(Merging::of_values(rule), &mut |rows| {
+            if let (Duplicates::Error, Some(place)) = (rule, rows.repeats.first) {
+                return Err(duplicates::refusal(
+                    Path::new("the tensor"),
+                    &shown(place, &self.shape, &axis_names),
+                ));
+            }
             keys.append(bytemuck::cast_slice(&rows.keys))?;
             samples_out.push(
                 Lines::sparse(&rows.offsets, &rows.columns, rows.values.as_slice().into()),
@@ -155,6 +163,19 @@ impl<'c> Unfolding<'c> {
         let (leading, trailing, keys) = ((0..last).collect(), vec![last], Some(keys.finish()?));
         Ok(Tensor { dataset, shape: self.shape, leading, trailing, keys, axis_names })
     }
+}
+
+/// An entry of the unfolding for a message: its keys, or its indices from 1, as a `.tns` file has them.
+fn shown((mut row, column): (u64, u32), shape: &[usize], axis_names: &[Option<Names>]) -> String {
+    let mut indices = vec![column as usize; shape.len()];
+    for axis in (0..shape.len() - 1).rev() {
+        indices[axis] = (row % shape[axis] as u64) as usize;
+        row /= shape[axis] as u64;
+    }
+    let key = |(&index, names): (&usize, &Option<Names>)| {
+        names.as_ref().map_or_else(|| (index + 1).to_string(), |names| names.shown(index))
+    };
+    format!("the entry ({})", indices.iter().zip(axis_names).map(key).collect::<Vec<_>>().join(", "))
 }
 
 /// Hands on the rows of a long table with any number of keys.

@@ -1,7 +1,10 @@
 //! Loading, tested against the plain matrix that each file was written from.
 
 mod arrays;
+mod duplicates;
 mod fuzz;
+mod identifiers;
+mod long_labels;
 mod public_files;
 pub mod recorder;
 mod shares;

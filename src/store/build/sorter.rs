@@ -5,6 +5,8 @@ use std::ops::Range;
 use bytemuck::cast;
 use rayon::prelude::*;
 
+use super::duplicates::{Listed, Repeats};
+use crate::config::Duplicates;
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::region::Region;
@@ -35,6 +37,23 @@ pub const ENTRY: usize = size_of::<Entry>();
 /// Longer runs gain little, and delay a cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 
+/// Where [`Merging::has_notes`], the columns from this one on hold notes about a row, and not its values.
+pub const FIRST_NOTE: u32 = 0xf000_0000;
+
+/// What becomes of entries that share a row and a column.
+#[derive(Clone, Copy)]
+pub struct Merging {
+    pub duplicates: Duplicates,
+    /// Notes are never negative. Of those that share a place the first is kept, and is negated if another differs.
+    pub has_notes: bool,
+}
+
+impl Merging {
+    pub fn of_values(duplicates: Duplicates) -> Self {
+        Self { duplicates, has_notes: false }
+    }
+}
+
 /// Whole rows that have entries, rising by key. Columns rise strictly within each.
 pub struct SortedRows {
     pub keys: Vec<u64>,
@@ -42,9 +61,11 @@ pub struct SortedRows {
     pub offsets: Vec<u64>,
     pub columns: Vec<u32>,
     pub values: Vec<f64>,
+    /// Among these rows, which it gives by their keys.
+    pub repeats: Repeats,
 }
 
-/// Duplicates are summed in the order that they came, so the result never depends on the memory.
+/// Duplicates are merged in the order that they came, so the result never depends on the memory.
 pub struct Sorter<'c> {
     context: &'c Context<'c>,
     /// The entries in a run. Sorting it takes as much memory again.
@@ -96,9 +117,17 @@ impl<'c> Sorter<'c> {
         self.context.check_cancelled()
     }
 
-    /// Gives every row to `take`, a few megabytes at a time.
-    pub fn finish(mut self, take: &mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Result<()> {
-        let mut rows = Grouper::new((self.capacity / 4).min(1 << 18), take);
+    /// Gives every row to `take`, a few megabytes at a time, with duplicates summed.
+    pub fn finish(self, take: &mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Result<()> {
+        self.finish_merging(Merging::of_values(Duplicates::Sum), take)
+    }
+
+    pub fn finish_merging(
+        mut self,
+        merging: Merging,
+        take: &mut dyn FnMut(&mut SortedRows) -> Result<()>,
+    ) -> Result<()> {
+        let mut rows = Grouper::new((self.capacity / 4).min(1 << 18), merging, take);
         if self.runs.is_empty() {
             sort(&mut self.entries, &mut self.spare);
             drop(self.spare);
@@ -187,14 +216,22 @@ fn merge(
 struct Grouper<'t> {
     rows: SortedRows,
     batch: usize,
+    merging: Merging,
+    /// The values of the last pair, if it has had several.
+    repeated: Option<Listed>,
     take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>,
 }
 
 impl<'t> Grouper<'t> {
-    fn new(batch: usize, take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Self {
-        let rows =
-            SortedRows { keys: Vec::new(), offsets: Vec::new(), columns: Vec::new(), values: Vec::new() };
-        Self { rows, batch, take }
+    fn new(batch: usize, merging: Merging, take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>) -> Self {
+        let rows = SortedRows {
+            keys: Vec::new(),
+            offsets: Vec::new(),
+            columns: Vec::new(),
+            values: Vec::new(),
+            repeats: Repeats::default(),
+        };
+        Self { rows, batch, merging, repeated: None, take }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Result<()> {
@@ -205,12 +242,21 @@ impl<'t> Grouper<'t> {
                 }
                 self.rows.keys.push(row);
                 self.rows.offsets.push(self.rows.values.len() as u64);
-            } else if let Some(sum) = self.rows.values.last_mut()
+            } else if let Some(merged) = self.rows.values.last_mut()
                 && self.rows.columns.last() == Some(&column)
             {
-                *sum += value;
+                if self.merging.has_notes && column >= FIRST_NOTE {
+                    *merged = if merged.abs() == value { *merged } else { -merged.abs() };
+                    continue;
+                }
+                let listed = self.repeated.get_or_insert_with(|| {
+                    self.rows.repeats.note(row, column);
+                    Listed::new(self.merging.duplicates, *merged)
+                });
+                *merged = listed.add(value);
                 continue;
             }
+            self.repeated = None;
             self.rows.columns.push(column);
             self.rows.values.push(value);
         }
@@ -227,6 +273,7 @@ impl<'t> Grouper<'t> {
         rows.offsets.clear();
         rows.columns.clear();
         rows.values.clear();
+        rows.repeats = Repeats::default();
         Ok(())
     }
 }
@@ -242,27 +289,37 @@ mod tests {
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(48))]
         #[test]
-        fn sorting_equals_summing_in_a_map(
+        fn sorting_equals_merging_in_a_map(
             entries in prop::collection::vec((0..12u64, 0..6u32, 0.0..1e9), 0..3000),
             spread in prop::sample::select(vec![1, u64::MAX / 12]),
             ram_limit in prop::sample::select(vec![0, 1 << 20]),
+            rule in prop::sample::select(vec![Duplicates::Sum, Duplicates::Mean, Duplicates::Last]),
         ) {
             let context = Context::new(1 << 30, std::env::temp_dir(), &());
             let mut sorter = Sorter::new(ram_limit, &context);
-            let mut expected = BTreeMap::<_, f64>::new();
+            let mut listed = BTreeMap::<_, Vec<f64>>::new();
             for &(row, column, value) in &entries {
                 sorter.push(row * spread, column, value).unwrap();
-                *expected.entry((row * spread, column)).or_default() += value;
+                listed.entry((row * spread, column)).or_default().push(value);
             }
+            let expected = listed.iter().map(|(&pair, values)| match rule {
+                Duplicates::Last => (pair, values[values.len() - 1]),
+                Duplicates::Mean => (pair, values.iter().sum::<f64>() / values.len() as f64),
+                _ => (pair, values.iter().sum()),
+            });
             let mut sorted = Vec::new();
-            sorter.finish(&mut |rows| {
+            let mut repeats = Repeats::default();
+            sorter.finish_merging(Merging::of_values(rule), &mut |rows| {
+                repeats.absorb(rows.repeats, 0);
                 for (&key, ends) in rows.keys.iter().zip(rows.offsets.windows(2)) {
                     let row = ends[0] as usize..ends[1] as usize;
                     sorted.extend(row.map(|at| ((key, rows.columns[at]), rows.values[at])));
                 }
                 Ok(())
             }).unwrap();
-            prop_assert_eq!(sorted, expected.into_iter().collect::<Vec<_>>());
+            prop_assert_eq!(sorted, expected.collect::<Vec<_>>());
+            let repeated: Vec<_> = listed.keys().copied().filter(|pair| listed[pair].len() > 1).collect();
+            prop_assert_eq!((repeats.pairs, repeats.first), (repeated.len() as u64, repeated.first().copied()));
         }
     }
 }

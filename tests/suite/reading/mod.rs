@@ -3,6 +3,7 @@
 mod formats;
 mod generate;
 mod inputs;
+mod labels;
 mod names;
 mod plausible;
 mod preparation;

@@ -253,3 +253,31 @@ fn each_process_may_write_its_own_rows() {
     assert_eq!(pieces.flat_map(|name| lines(&name)).collect::<Vec<_>>(), lines("whole/H.csv"));
     assert!(!sandbox.path("split/H.csv").exists());
 }
+
+/// Each share has features that no other has, and the repeated pairs lie in different shares.
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_agree_on_the_live_features_and_the_repeated_pairs() {
+    let sandbox = Sandbox::new();
+    let entries = (0..90).flat_map(|row| [(row, 0), (row, 1 + 1000 * row)]).chain([(0, 0), (89, 0)]);
+    let lines: String =
+        entries.map(|(row, column)| format!("{} {} {}\n", row + 1, column + 1, 1 + row % 7)).collect();
+    sandbox.write("v.mtx", format!("%%MatrixMarket matrix coordinate real general\n90 100000 182\n{lines}"));
+    let job = "fit v.mtx --rank 2 --solver hals --init random --precision f64 --max-iterations 3";
+    assert_same(&sandbox, job, &[3]);
+    let ran = succeed(&sandbox, 3, &format!("{job} --absent missing --out listed"));
+    assert!(ran.stderr.contains("2 pairs are listed"), "{}", ran.stderr);
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_choose_a_long_tables_entries_alike() {
+    let sandbox = Sandbox::new();
+    let line =
+        |at: usize| format!("{},{},{},t{},{}\n", at % 31, at % 7, 1 + at % 5, at % 31 % 3, at % 31 + at % 2);
+    sandbox.write("v.csv", format!("u,i,n,town,day\n{}", (0..400).map(line).collect::<String>()));
+    let job =
+        "fit v.csv --triples u,i,n --where day>8 --group-by town --rank 2 --init random --precision f64";
+    assert_same(&sandbox, &format!("{job} --solver hals --max-iterations 3"), &[3]);
+    assert_eq!(sandbox.summary("shared")["samples"], 23);
+}

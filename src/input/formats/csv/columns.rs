@@ -12,6 +12,8 @@ pub struct ColumnTally {
     pub filled: u32,
     /// Cells that are integers and would be written back the same.
     pub integers: u32,
+    /// Cells of sixteen digits or more, and nothing else.
+    pub long_integers: u32,
     pub quoted: u32,
     /// Texts such as `12 kg`.
     measures: u32,
@@ -50,6 +52,8 @@ pub fn tally(preview: &Preview, rows: &[Outline]) -> Vec<ColumnTally> {
         for (tally, cell) in tallies.iter_mut().zip(preview.cells(row)) {
             tally.filled += u32::from(!cell.bytes.is_empty());
             tally.integers += u32::from(integer_key(cell.bytes).is_some());
+            tally.long_integers +=
+                u32::from(cell.bytes.len() >= 16 && cell.bytes.iter().all(u8::is_ascii_digit));
             tally.quoted += u32::from(cell.quoted);
             match Content::of(cell.bytes) {
                 Content::Text if !number::is_decorated(cell.bytes) => tally.add_word(cell.bytes),

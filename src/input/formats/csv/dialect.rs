@@ -13,7 +13,7 @@ use super::subheader::{self, Subheaders};
 use crate::config::{InputFormat, InputSettings, Missing};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
-use crate::input::reader::identifiers::{self, TOP_ROWS};
+use crate::input::reader::identifiers::{self, Content, TOP_ROWS};
 use crate::input::reader::{
     Chunk, Kind, Roles, Sink, TextFile, error_at, excerpt, limits, line_bounds, roles,
 };
@@ -146,6 +146,7 @@ impl Dialect {
         if !subheaders.is_empty() && convention.name.is_empty() {
             sink.remark(format!("the header has {} rows", 1 + subheaders.len()));
         }
+        let settings = &*roles::respelled(settings, names.iter().map(String::as_str));
         let blank: Vec<bool> =
             names.iter().zip(&tallies).map(|(name, tally)| name.is_empty() && tally.filled == 0).collect();
 
@@ -189,7 +190,8 @@ impl Dialect {
             Ok(cells.map(|cell| Decimal::Point.parse(cell.bytes).unwrap_or(0.5)).collect())
         };
         if convention.name.is_empty() {
-            identifiers::set_aside(part.into(), &mut kinds, &top, (settings, context), sink)?;
+            let content = Content { top: &top, may_be_long: &|column| tallies[column].long_integers > 0 };
+            identifiers::set_aside(part.into(), &mut kinds, content, (settings, context), sink)?;
         }
         let mut roles = roles::choose(path, &kinds, settings)?;
         roles::consult(&mut roles, &kinds, settings, sink);
@@ -223,16 +225,23 @@ impl Dialect {
         match &self.roles {
             Roles::Wide { features, .. } => features,
             Roles::Vector { column, .. } => std::slice::from_ref(column),
-            Roles::Long(columns) => &columns[columns.len() - 1..],
+            Roles::Long { columns, .. } => &columns[columns.len() - 1..],
         }
     }
 
-    /// The labels of a wide table, or the keys of a long one.
-    pub fn label_columns(&self) -> &[usize] {
+    /// Only a long table has any.
+    pub fn key_columns(&self) -> &[usize] {
         match &self.roles {
-            Roles::Wide { labels, .. } | Roles::Vector { labels, .. } => labels,
-            Roles::Long(columns) => &columns[..columns.len() - 1],
+            Roles::Long { columns, .. } => &columns[..columns.len() - 1],
+            _ => &[],
         }
+    }
+
+    /// The keys of a long table, and then the labels.
+    pub fn label_columns(&self) -> Vec<usize> {
+        let (Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. }) =
+            &self.roles;
+        [self.key_columns(), labels].concat()
     }
 }
 

@@ -49,7 +49,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
         let columns: Vec<_> = dialect.names.iter().map(|name| (name.as_str(), Kind::Number)).collect();
         *features = follow(&known, features, &columns, path)?;
     }
-    let is_long = matches!(dialect.roles, Roles::Long(_));
+    let is_long = matches!(dialect.roles, Roles::Long { .. });
     let features = dialect.value_columns().iter().map(|&column| dialect.names[column].as_str());
     let (columns, order) = if is_long { (None, Order::Any) } else { (Some(features.len()), Order::Rows) };
     sink.begin(path, Header { columns, ..Header::unsized_text(order) })?;
@@ -63,7 +63,11 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
 
     let mut titles: Vec<String> =
         dialect.label_columns().iter().map(|&at| label_title(&dialect, at)).collect();
-    titles.extend(features.filter(|_| is_long).map(String::from));
+    // A long table's value goes between its keys and its labels.
+    let keys = dialect.key_columns().len();
+    if is_long {
+        titles.splice(keys..keys, features.map(String::from));
+    }
     let table = |columns: Vec<ArrayRef>| {
         let fields = titles.iter().zip(columns).map(|(title, column)| (title, column, true));
         RecordBatch::try_from_iter_with_nullable(fields).map_err(Error::data)
@@ -82,7 +86,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
         if values.is_empty() {
             return Ok(());
         } else if is_long {
-            labels.push(Arc::new(Float64Array::from(values)));
+            labels.insert(keys, Arc::new(Float64Array::from(values)));
             return sink.triples(&table(labels)?);
         } else if !labels.is_empty() {
             sink.labels(Axis::Rows, table(labels)?)?;

@@ -127,7 +127,7 @@ impl<'a> Parser<'a> {
 
     fn labels_for(&self, column: usize) -> LabelColumn {
         let tally = &self.dialect.tallies[column];
-        if matches!(self.dialect.roles, Roles::Long(_)) && tally.integers == tally.filled {
+        if self.dialect.key_columns().contains(&column) && tally.integers == tally.filled {
             LabelColumn::Integers(Int64Builder::with_capacity(0))
         } else {
             LabelColumn::Text(StringBuilder::with_capacity(0, 0))

@@ -8,13 +8,15 @@ use std::path::{Path, PathBuf};
 
 use arrow::array::{Array, StringArray};
 
-use crate::config::{Samples, Settings};
+use crate::config::{Duplicates, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::input::ingest::assemble::{Pending, SampleWriter, push_untidy};
+use crate::input::ingest::duplicates;
 use crate::input::ingest::join::Joined;
 use crate::input::ingest::long::LongTable;
+use crate::input::ingest::long_plan::report_varying;
 use crate::input::ingest::naming::Naming;
 use crate::input::ingest::position::{Position, current, no_values};
 use crate::input::ingest::screen::{Flaw, Screen, cell};
@@ -65,6 +67,8 @@ pub struct Collector<'c> {
     stored: usize,
     /// The parts lie side by side, each with more features of the same samples.
     side_by_side: bool,
+    /// The first part is sparse or long, so the input may list a pair twice.
+    lists_pairs: bool,
     remarks: Vec<String>,
     joined: Option<Joined>,
     /// The label columns that are read only for `where`, and those that are not read.
@@ -98,6 +102,7 @@ impl<'c> Collector<'c> {
             labelled: 0,
             stored: 0,
             side_by_side: false,
+            lists_pairs: false,
             remarks: Vec::new(),
             joined: None,
             uncarried: Default::default(),
@@ -141,7 +146,39 @@ impl<'c> Collector<'c> {
             Some(Halt::Enough) => {}
             None => outcome?,
         }
-        self.end_part().map(|()| true)
+        let stored_before = self.samples_out.count();
+        let place = self.part.as_ref().map(|part| (part.path.clone(), part.samples_are));
+        self.end_part()?;
+        if let Some((path, samples_are)) = place {
+            self.refuse_repeats(&path, samples_are, stored_before - self.stored)?;
+        }
+        Ok(true)
+    }
+
+    /// Fails if a pair was listed twice and `duplicates` forbids that. `first_line` is where the samples
+    /// of `path` begin among those that are stored.
+    fn refuse_repeats(&self, path: &Path, samples_are: Samples, first_line: usize) -> Result<()> {
+        let (Duplicates::Error, Some((line, place))) =
+            (self.samples_out.duplicates, self.samples_out.repeats.first)
+        else {
+            return Ok(());
+        };
+        let line = line + self.window.start as u64 - first_line as u64;
+        let are_lines_rows = (samples_are == Samples::Rows) != self.samples_out.is_turned;
+        let (row, column) = if are_lines_rows { (line, place.into()) } else { (place.into(), line) };
+        Err(duplicates::refusal(path, &cell((row, None), (column, None))))
+    }
+
+    /// Says what `duplicates` did or could not do. `is_whole` says that every process has read all the samples.
+    fn report_repeats(&self, is_whole: bool) -> Result<()> {
+        if !self.lists_pairs {
+            duplicates::warn_if_set(&self.settings.input, self.context);
+        } else if duplicates::are_doubtful(&self.settings.input) {
+            let own = self.samples_out.repeats.pairs;
+            let pairs = if is_whole { own } else { self.context.cluster.gather(own)?.iter().sum() };
+            duplicates::warn_of_sums(pairs, self.context);
+        }
+        Ok(())
     }
 
     pub fn is_side_by_side(&self) -> bool {
@@ -309,14 +346,19 @@ impl<'c> Collector<'c> {
         let (path, samples_are) = self.first.take().ok_or_else(|| Error::data("the input has no header."))?;
         let path = if self.several_parts { Path::new("the input") } else { &path };
         let mut keys = None;
+        let mut varying = Vec::new();
         self.context.end_stage();
         if let Some(long) = self.long.take() {
-            let names = keys.insert(long.finish(&mut self.samples_out, &mut self.naming, path)?);
-            self.shape = (self.naming.labelled(), names.count());
+            let stored = long.finish(&mut self.samples_out, &mut self.naming, path)?;
+            self.shape = (self.naming.labelled(), stored.feature_names.count());
+            keys = Some(stored.feature_names);
+            varying = stored.varying;
         } else if self.side_by_side && self.shape.1 > 0 {
             self.pending.flush(self.shape.0, self.shape.1, &mut self.samples_out)?;
+            self.refuse_repeats(path, samples_are, 0)?;
             self.naming.end_features(path)?;
         }
+        self.report_repeats(keys.is_some() || self.side_by_side)?;
         let (samples, features) = self.shape;
         if features == 0 || (samples == 0 && self.context.cluster.share.count == 1) {
             return Err(no_values(
@@ -329,7 +371,13 @@ impl<'c> Collector<'c> {
             None => self.naming.names_by_id()?,
         };
         let origin = Origin { values: self.samples_out.probe.kind(), names_by_id };
-        let (labels, names) = self.naming.finish(samples, features)?;
+        let (mut labels, names) = self.naming.finish(samples, features)?;
+        if !varying.is_empty() {
+            labels = labels.map(|labels| labels.without(&varying, self.context)).transpose()?;
+            for label in &varying {
+                report_varying(label, &self.settings.input, &mut self.remarks, self.context);
+            }
+        }
         let double = self.samples_out.double;
         let length = if self.samples_out.is_turned { samples } else { features };
         let written = self.samples_out.finish(length)?;

@@ -5,14 +5,15 @@ use std::path::Path;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
-use crate::config::{Absent, Samples};
+use crate::config::{Absent, Duplicates, Samples};
 use crate::error::Result;
 use crate::input::ingest::assemble::require_whole_sample;
-use crate::input::ingest::long::{LongTable, Rows};
+use crate::input::ingest::long::{LongTable, Rows, without_labels};
+use crate::input::ingest::long_plan::LongPlan;
 use crate::input::ingest::naming::same_columns;
 use crate::input::ingest::position::{Position, current};
 use crate::input::reader::sink::{BLOCK, column_labels};
-use crate::input::reader::{Axis, Header, Sink, Values};
+use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::store::{Dtype, Lines, Names, too_many_features};
 
 use super::{Collector, Halt, key, overlap};
@@ -36,6 +37,8 @@ impl Sink for Collector<'_> {
             self.first = Some((path.into(), part.samples_are));
             self.side_by_side = self.several_parts && part.parts_add_features();
             self.samples_out.absent_is_missing = self.settings.input.absent == Absent::Missing;
+            self.samples_out.duplicates = self.settings.input.duplicates.unwrap_or(Duplicates::Sum);
+            self.lists_pairs = header.entries.is_some() || header.order == Order::Any;
             self.samples_out.double = self.settings.precision.is_double(header.dtype == Some(Dtype::F64));
             self.samples_out.expected =
                 (samples.map_or(0, |_| self.window.len()), header.entries.filter(|_| portion.is_whole()));
@@ -127,15 +130,20 @@ impl Sink for Collector<'_> {
         self.pending.sort(values, position, expected.filter(|_| self.wanted.portion.is_whole()), self.context)
     }
 
-    fn triples(&mut self, batch: &RecordBatch) -> Result<()> {
+    fn triples(&mut self, table: &RecordBatch) -> Result<()> {
         let part = current(&mut self.part)?;
         let (path, first) = (part.path.clone(), part.lines);
-        let rows = Rows { batch, first, path: &path };
-        rows.require_matrix()?;
-        part.lines += batch.num_rows();
-        let swapped = part.samples_are == Samples::Columns;
-        let long = self.long.get_or_insert_with(|| LongTable::new(rows, swapped, self.context));
-        long.push(rows, self.screen, part.header.entries)
+        let rows = Rows { batch: &without_labels(table, &self.settings.input)?, first, path: &path };
+        part.lines += table.num_rows();
+        let long = match &mut self.long {
+            Some(long) => long,
+            None => {
+                let swapped = part.samples_are == Samples::Columns;
+                let plan = LongPlan::new(table.schema_ref(), swapped, &self.uncarried, self.settings)?;
+                self.long.insert(LongTable::new(rows, plan, self.context)?)
+            }
+        };
+        long.push(rows, table, self.screen, part.header.entries)
     }
 
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {

@@ -7,7 +7,7 @@ mod parser;
 mod times;
 mod typed;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 
@@ -33,7 +33,7 @@ pub struct Condition {
     checks: Vec<Check>,
     root: Node,
     /// For each label that it names.
-    examples: HashMap<String, Examples>,
+    examples: BTreeMap<String, Examples>,
 }
 
 #[derive(Default)]
@@ -83,8 +83,9 @@ impl Condition {
         })
     }
 
+    /// The labels that it names, each once.
     pub fn labels(&self) -> Vec<String> {
-        self.checks.iter().map(|check| check.written.label.clone()).collect()
+        self.examples.keys().cloned().collect()
     }
 
     /// Fails if it names a label that is not among `known`. `remedy` is given that name.

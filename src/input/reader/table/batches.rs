@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{DataType, SchemaRef};
 
-use super::identifiers::{self, Origin, TOP_ROWS};
+use super::identifiers::{self, Content, Origin, TOP_ROWS};
 use super::metadata::{self, Declared, RangeIndex};
 use super::numbers::{Numbers, is_number, plain_dtype};
 use super::roles::{self, Kind, Roles};
@@ -132,7 +132,21 @@ impl<'t> Table<'t> {
                 pieces.iter().filter_map(|piece| Numbers::of(&piece.slice(0, piece.len().min(TOP_ROWS))));
             Ok(numbers.flat_map(|numbers| numbers.values().widened()).take(TOP_ROWS).collect())
         };
-        identifiers::set_aside(part, &mut columns, &top, (settings, context), sink)?;
+        let holds_long_integers = |column: usize| {
+            let data_type = schema.fields().get(column).map(|field| field.data_type());
+            matches!(
+                data_type,
+                Some(
+                    DataType::Int64
+                        | DataType::UInt64
+                        | DataType::Decimal128(_, 0)
+                        | DataType::Decimal256(_, 0)
+                )
+            )
+        };
+        let settings = &*roles::respelled(settings, columns.iter().map(|column| column.0));
+        let content = Content { top: &top, may_be_long: &holds_long_integers };
+        identifiers::set_aside(part, &mut columns, content, (settings, context), sink)?;
         let mut roles = roles::choose(path, &columns, settings)?;
         if let (Roles::Wide { features, .. }, Some(known)) = (&mut roles, &known) {
             *features = follow(known, features, &columns, path)?;
@@ -180,15 +194,14 @@ impl<'t> Table<'t> {
 
     pub fn labels(&self) -> &[usize] {
         match &self.roles {
-            Roles::Wide { labels, .. } | Roles::Vector { labels, .. } => labels,
-            Roles::Long(_) => &[],
+            Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. } => labels,
         }
     }
 
     /// The columns that hold the matrix.
     pub fn data(&self) -> &[usize] {
         match &self.roles {
-            Roles::Wide { features: columns, .. } | Roles::Long(columns) => columns,
+            Roles::Wide { features: columns, .. } | Roles::Long { columns, .. } => columns,
             Roles::Vector { column, .. } => std::slice::from_ref(column),
         }
     }
@@ -203,8 +216,11 @@ impl<'t> Table<'t> {
 
     /// The widest type among the values, where a float counts as wider than any integer.
     pub fn dtype(&self) -> Option<Dtype> {
-        let columns =
-            if let Roles::Long(columns) = &self.roles { &columns[columns.len() - 1..] } else { self.data() };
+        let columns = if let Roles::Long { columns, .. } = &self.roles {
+            &columns[columns.len() - 1..]
+        } else {
+            self.data()
+        };
         let types = columns.iter().filter_map(|&at| Some(self.schema.fields().get(at)?.data_type()));
         let dtypes = types.filter_map(|outer| plain_dtype(vectors::element_type(outer).unwrap_or(outer)));
         dtypes.max_by_key(|dtype| (matches!(dtype, Dtype::F32 | Dtype::F64), dtype.size()))
@@ -215,7 +231,7 @@ impl<'t> Table<'t> {
         let header =
             Header { rows, columns: width, dtype: self.dtype(), ..Header::unsized_text(Order::Rows) };
         match &self.roles {
-            Roles::Long(_) => {
+            Roles::Long { .. } => {
                 let entries = rows.map(|rows| rows as u64);
                 return sink.begin(self.path, Header { rows: None, entries, order: Order::Any, ..header });
             }
@@ -276,7 +292,7 @@ impl<'t> Table<'t> {
     /// Sends the next rows of a long table or a vector column.
     pub fn send(&self, from: Projected<'_>, width: usize, sink: &mut dyn Sink) -> Result<()> {
         let Roles::Vector { column, .. } = self.roles else {
-            return sink.triples(&self.pick(from, self.data())?);
+            return sink.triples(&self.pick(from, &[self.data(), self.labels()].concat())?);
         };
         self.send_labels(from, sink)?;
         let place = vectors::Place { path: self.path, name: self.name(column), first: from.first, width };

@@ -1,5 +1,6 @@
 //! Decides which columns of a table are features, labels or the keys of a long table.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
@@ -34,15 +35,38 @@ pub enum Roles {
     Wide { features: Vec<usize>, labels: Vec<usize> },
     /// One column holds all the features.
     Vector { column: usize, labels: Vec<usize> },
-    /// The columns that `triples` names: the keys, then the value.
-    Long(Vec<usize>),
+    /// `columns` are those that `triples` names: the keys, then the value.
+    Long { columns: Vec<usize>, labels: Vec<usize> },
+}
+
+/// The settings, with each name in `triples`, `columns` and `id_columns` in the letter case of the table's column.
+/// A name that a column has exactly, or that several fit, is left as it is.
+pub fn respelled<'s, 'n>(
+    settings: &'s InputSettings,
+    names: impl Iterator<Item = &'n str> + Clone,
+) -> Cow<'s, InputSettings> {
+    let exact: HashSet<&str> =
+        if selections(settings).next().is_some() { names.clone().collect() } else { HashSet::new() };
+    let mut asked = settings.triples.iter().chain(&settings.columns).chain(&settings.id_columns);
+    if asked.all(|name| exact.contains(name.as_str())) {
+        return Cow::Borrowed(settings);
+    }
+    let mut by_small_letters = HashMap::<String, Vec<&str>>::new();
+    names.for_each(|name| by_small_letters.entry(name.to_lowercase()).or_default().push(name));
+    let mut own = settings.clone();
+    for name in own.triples.iter_mut().chain(&mut own.columns).chain(&mut own.id_columns) {
+        if let Some([only]) = by_small_letters.get(&name.to_lowercase()).map(Vec::as_slice) {
+            *name = (*only).into();
+        }
+    }
+    Cow::Owned(own)
 }
 
 /// Applies `triples`, `columns` and `id_columns`, and the defaults where they are absent.
 pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -> Result<Roles> {
     let table = Table { path, columns };
     if !settings.triples.is_empty() {
-        return table.long(&settings.triples);
+        return table.long(settings);
     }
     let named_labels = table.matching("id_columns", &settings.id_columns)?;
     let mut features = table.matching("columns", &settings.columns)?;
@@ -90,10 +114,11 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
 /// Adds to the labels the other columns that `where` needs, and tells the sink of all that are not carried.
 pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
     let (data, labels) = match roles {
-        _ if settings.consulted.is_empty() || settings.samples == Some(Samples::Columns) => return,
+        _ if settings.consulted.is_empty() => return,
+        Roles::Long { columns, labels } => (columns.iter().copied().collect(), labels),
+        _ if settings.samples == Some(Samples::Columns) => return,
         Roles::Wide { features, labels } => (features.iter().copied().collect::<HashSet<_>>(), labels),
         Roles::Vector { column, labels } => ([*column].into(), labels),
-        Roles::Long(_) => return,
     };
     for (at, &(name, kind)) in columns.iter().enumerate() {
         if !data.contains(&at)
@@ -153,18 +178,27 @@ impl Table<'_> {
         Ok(chosen)
     }
 
-    fn long(&self, names: &[String]) -> Result<Roles> {
+    fn long(&self, settings: &InputSettings) -> Result<Roles> {
         let find = |name: &String| {
             self.columns
                 .iter()
                 .position(|column| column.0 == name)
                 .ok_or_else(|| self.unknown("triples", name))
         };
-        let found = names.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let found = settings.triples.iter().map(find).collect::<Result<Vec<_>>>()?;
         if found.len() < 3 || (1..found.len()).any(|at| found[..at].contains(&found[at])) {
             return Err(Error::settings("`triples` needs three different columns: sample, feature, value."));
         }
-        Ok(Roles::Long(found))
+        // A tensor has no samples to label.
+        let mut labels = Vec::new();
+        if found.len() == 3 {
+            labels = self.matching("id_columns", &settings.id_columns)?;
+            let is_partition = |at: &usize| self.columns[*at].1 == Kind::Partition && !labels.contains(at);
+            let partitions: Vec<_> = (0..self.columns.len()).filter(is_partition).collect();
+            labels.extend(partitions);
+            labels.retain(|at| !found.contains(at) && self.columns[*at].1 != Kind::Other);
+        }
+        Ok(Roles::Long { columns: found, labels })
     }
 
     fn check(&self, features: &[usize]) -> Result<()> {

@@ -1,0 +1,42 @@
+//! What the user is told of pairs that are listed more than once.
+
+use std::path::Path;
+
+use indicatif::HumanCount;
+
+use crate::config::{Absent, InputSettings};
+use crate::error::Error;
+use crate::runtime::Context;
+
+/// The error under `duplicates = "error"`. `pair` says which one it is.
+pub fn refusal(path: &Path, pair: &str) -> Error {
+    Error::data(format!(
+        "{} lists a pair more than once: {pair}.\nKeep one entry for each pair, or set `duplicates` to \"sum\", \"mean\" or \"last\".",
+        path.display()
+    ))
+}
+
+/// Whether repeated pairs deserve a warning. Counts add up, but values that may be missing, such as ratings, seldom do.
+pub fn are_doubtful(settings: &InputSettings) -> bool {
+    settings.duplicates.is_none() && settings.absent == Absent::Missing
+}
+
+pub fn warn_of_sums(pairs: u64, context: &Context) {
+    let found = match pairs {
+        0 => return,
+        1 => "1 pair is listed more than once, and its values are summed".into(),
+        _ => format!(
+            "{} pairs are listed more than once, and the values of each are summed",
+            HumanCount(pairs)
+        ),
+    };
+    context
+        .warn(format!("{found}. Set `duplicates` to \"mean\" or \"last\", or to \"sum\" if that is meant."));
+}
+
+/// For an input that cannot list a pair twice.
+pub fn warn_if_set(settings: &InputSettings, context: &Context) {
+    if settings.duplicates.is_some() {
+        context.warn("`duplicates` has no effect, since this input has one value for each pair.".into());
+    }
+}

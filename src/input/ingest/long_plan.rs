@@ -1,0 +1,82 @@
+//! Decides what becomes of the columns that a long table has beyond its keys and its value.
+
+use arrow::datatypes::Schema;
+
+use super::long_labels::Label;
+use crate::config::{InputSettings, Settings, nearest};
+use crate::error::Result;
+use crate::input::preparing::condition::Condition;
+use crate::input::reader::roles::is_named_by;
+use crate::runtime::Context;
+
+pub struct LongPlan {
+    /// The positions of the sample's key and the feature's among the columns.
+    pub key_columns: [usize; 2],
+    /// Present where `where` chooses among the entries. Otherwise it is left to choose among the samples.
+    pub condition: Option<Condition>,
+    pub labels: Vec<Label>,
+}
+
+impl LongPlan {
+    /// `swapped` says that the second key is the sample's. `consulted` are the columns that were read only for
+    /// `where` or `group_by`, and `unread` those that were not read.
+    pub fn new(
+        schema: &Schema,
+        swapped: bool,
+        [consulted, unread]: &[Vec<String>; 2],
+        settings: &Settings,
+    ) -> Result<Self> {
+        let input = &settings.input;
+        let key_columns = if swapped { [1, 0] } else { [0, 1] };
+        let condition = input.r#where.as_deref().map(Condition::parse).transpose()?;
+        let named = condition.as_ref().map(Condition::labels).unwrap_or_default();
+        let is_added_later = |name: &String| {
+            input.source_label.as_ref() == Some(name) || (name == "sample" && input.sample_names.is_some())
+        };
+        let chooses_entries = !named.iter().any(is_added_later)
+            && named.iter().any(|name| name != schema.field(key_columns[0]).name());
+        let condition = if chooses_entries { condition } else { None };
+        if let Some(condition) = &condition {
+            let columns: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
+            condition.require_labels(&columns, |name| {
+                let all: Vec<&str> = columns.iter().chain(unread).map(String::as_str).collect();
+                let nearest = nearest(name, all.iter().copied());
+                format!(
+                    "The nearest is `{nearest}`. The columns are {}.",
+                    all[..all.len().min(20)].join(", ")
+                )
+            })?;
+        }
+        let mut labels = Vec::new();
+        for field in schema.fields().iter().skip(3) {
+            let name = field.name();
+            if settings.output.group_by.contains(name) {
+                labels.push(Label::new(field, true));
+            } else if !named.contains(name) {
+                // What is left without being asked for is a partition's key.
+                labels.push(Label::new(field, is_asked_for(name, input)));
+            } else if !chooses_entries || !consulted.contains(name) {
+                labels.push(Label::new(field, !chooses_entries));
+            }
+        }
+        Ok(Self { key_columns, condition, labels })
+    }
+}
+
+fn is_asked_for(label: &str, settings: &InputSettings) -> bool {
+    is_named_by(&settings.id_columns, label)
+        || settings.id_columns.iter().any(|asked| asked.to_lowercase() == label.to_lowercase())
+}
+
+/// Says that a label was left out. That is a warning unless the settings show that it was not expected in H.
+pub fn report_varying(label: &str, settings: &InputSettings, remarks: &mut Vec<String>, context: &Context) {
+    let finding = format!("{label:?} varies within a sample, so it is not carried to H");
+    if is_asked_for(label, settings) {
+        context.warn(format!("the label {finding}. `where` can use it without `id_columns`."));
+    } else if settings.id_columns.is_empty() && !settings.consulted.iter().any(|name| name == label) {
+        context
+            .warn(format!("the partition key {finding}. Name the labels with `id_columns` to silence this."));
+    } else {
+        remarks.push(finding);
+    }
+}

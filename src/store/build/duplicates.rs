@@ -1,0 +1,53 @@
+//! Makes one value of those that an input lists for one pair of a sample and a feature.
+
+use crate::config::Duplicates;
+
+/// The values of one pair so far, in the order that they were listed.
+pub struct Listed {
+    rule: Duplicates,
+    sum: f64,
+    count: u64,
+}
+
+impl Listed {
+    pub fn new(rule: Duplicates, first: f64) -> Self {
+        let mut listed = Self { rule, sum: 0.0, count: 0 };
+        listed.add(first);
+        listed
+    }
+
+    /// Takes the next value, and gives the one that stands for them all. A masked value has no part in a mean.
+    pub fn add(&mut self, value: f64) -> f64 {
+        if self.rule != Duplicates::Mean || !value.is_nan() {
+            self.sum += value;
+            self.count += 1;
+        }
+        match self.rule {
+            // Under `Error` the caller refuses the input once it sees the `Repeats`.
+            Duplicates::Sum | Duplicates::Error => self.sum,
+            Duplicates::Mean => self.sum / self.count as f64,
+            Duplicates::Last => value,
+        }
+    }
+}
+
+/// The pairs that were listed more than once.
+#[derive(Clone, Copy, Default)]
+pub struct Repeats {
+    pub pairs: u64,
+    /// The row and the column of the first.
+    pub first: Option<(u64, u32)>,
+}
+
+impl Repeats {
+    pub fn note(&mut self, row: u64, column: u32) {
+        self.pairs += 1;
+        self.first.get_or_insert((row, column));
+    }
+
+    /// Adds those of later rows, which count from `first_row`.
+    pub fn absorb(&mut self, later: Self, first_row: u64) {
+        self.pairs += later.pairs;
+        self.first = self.first.or(later.first.map(|(row, column)| (first_row + row, column)));
+    }
+}
