@@ -186,7 +186,9 @@ impl Check {
             // A word such as 'unknown' is only a value that no label has.
             let is_word =
                 self.asks_equality() && !value.text.starts_with(|first: char| first.is_ascii_digit());
-            if !is_word && !(kind == Kind::TimeOfDay && meanings.clock.is_some()) {
+            // In text the hours may be a stopwatch's, which pass 24.
+            let is_clock = kind == Kind::TimeOfDay && meanings.clock.is_some();
+            if !is_word && !is_clock {
                 self.require_suited(kind, value, meanings, condition)?;
             }
             if self.asks_equality() && !was_equalled {
