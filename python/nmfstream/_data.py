@@ -26,6 +26,16 @@ def borrowed(matrix: Any) -> object:
     return matrix.shape, offsets, indices, np.ascontiguousarray(_native(matrix.data))
 
 
+def with_repeats(matrix: Any) -> Any:
+    """A COO or CSC matrix as CSR, with every entry that it lists. SciPy would sum those of one pair."""
+    if not scipy.sparse.issparse(matrix) or matrix.format not in ("coo", "csc") or matrix.ndim != 2:
+        return matrix
+    entries = matrix.tocoo()
+    order = np.argsort(entries.row, kind="stable")
+    offsets = np.append(0, np.cumsum(np.bincount(entries.row, minlength=matrix.shape[0])))
+    return scipy.sparse.csr_array((entries.data[order], entries.col[order], offsets), matrix.shape)
+
+
 def _native(array: Any) -> Any:
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "f":

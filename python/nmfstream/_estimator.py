@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
 from ._annotate import Fit, annotate
-from ._data import as_text, borrowed, paths_of
+from ._data import as_text, borrowed, paths_of, with_repeats
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
@@ -358,6 +358,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         settings = {name: value for name, value in settings.items() if name not in FOR_FILES}
         settings["samples"] = "rows"
         if stream is None:
+            if settings["duplicates"] or settings["absent"] == "missing":
+                X = with_repeats(X)
             X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
         shape = getattr(stream.content if stream else X, "shape", None)
         if settings["rank"] in (None, "auto"):

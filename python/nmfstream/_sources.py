@@ -262,6 +262,17 @@ def _matches(name: object, patterns: Any) -> bool:
     )
 
 
+def _respelled(patterns: Any, titles: Any) -> Any:
+    """The names in the letter case of their columns, where only one column fits."""
+    if not patterns:
+        return patterns
+    fitting: dict[str, list[str]] = {}
+    for title in map(str, titles):
+        fitting.setdefault(title.lower(), []).append(title)
+    names = patterns.split(",") if isinstance(patterns, str) else list(map(str, patterns))
+    return [found[0] if len(found := fitting.get(name.lower(), [])) == 1 else name for name in names]
+
+
 def _holds_numbers(column: Any) -> bool:
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
     return not _is_category(column.dtype) and sys.modules["pandas"].api.types.infer_dtype(column) in kinds
@@ -284,9 +295,12 @@ def _is_a_matrix(frame: Any) -> bool:
 
 
 def _of_frame(frame: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream | None:
-    triples, ids, columns = (settings[name] for name in ("triples", "id_columns", "columns"))
+    triples, ids, columns = (
+        _respelled(settings[name], frame.columns) for name in ("triples", "id_columns", "columns")
+    )
     if sum(_matches(name, triples) for name in frame.columns) >= 3:
-        return Stream(Tables("the DataFrame", lambda room: iter([frame])), settings={"triples": triples})
+        long = {"triples": triples, "id_columns": ids if has_labels else None}
+        return Stream(Tables("the DataFrame", lambda room: iter([frame])), settings=long)
     wants_labels = has_labels and (settings["where"] or settings["group_by"])
     is_chosen = any(_matches(name, ids) or _matches(name, columns) for name in frame.columns)
     if not (wants_labels or is_chosen or (has_labels and ids)) and _is_a_matrix(frame):
