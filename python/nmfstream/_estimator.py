@@ -23,7 +23,7 @@ from ._data import as_text, borrowed, paths_of, with_repeats
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
-from ._sources import Blocks, Tables, is_a, stream_of, turned
+from ._sources import Blocks, Tables, is_a, names_mutation_types, stream_of, turned
 
 Place = str | os.PathLike[str]
 
@@ -318,9 +318,17 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _fit(self, X: Any, W: Any, H: Any) -> None:
         settings = settings_of(self.get_params())
         samples = _core.samples_are(as_text({"recipe": self.recipe, "samples": self.samples}))
+        # As with a file, a recipe's layout gives way to the data, and the user's own does not.
+        if samples == "columns" and self.samples is None and names_mutation_types(X, axis=1):
+            samples = "rows"
         self._is_turned = samples == "columns" and not paths_of(X)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Tables | None)
+        # A stream's labels reach the compiled module, which warns of them itself.
+        if not is_streamed and names_mutation_types(X, axis=int(self._is_turned)):
+            other = "rows" if self._is_turned else "columns"
+            remedy = f'To make the types the features, set `samples="{other}"`.'
+            warnings.warn(f"the samples are named as types of mutation. {remedy}", stacklevel=3)
         tables = [name for name in ("init_w", "init_h", "fixed_w") if is_held(settings[name])]
         folder = None
         if tables or (is_streamed and settings["out"] is None):

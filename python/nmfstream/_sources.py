@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from . import _core
 from ._data import borrowed
 from ._labels import Labels, in_memory
 
@@ -101,6 +102,21 @@ def turned(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[An
             blocks.shape, blocks.by_columns = blocks.shape[::-1], not blocks.by_columns
         return data, stream
     return data, stream_of(data, settings, has_labels)
+
+
+def names_mutation_types(data: Any, axis: int) -> bool:
+    """Whether the rows (0) or the columns (1) of a frame or a DataArray are named as types of mutation."""
+    names: Any = None
+    if is_a(data, "pandas", "DataFrame"):
+        names = data.axes[axis]
+    elif is_a(data, "xarray", "DataArray") and data.ndim == 2:
+        names = data.indexes.get(data.dims[axis])
+    elif axis == 1 and is_a(data, "polars", "DataFrame"):
+        names = data.columns
+    elif axis == 1 and is_a(data, "pyarrow", "Table"):
+        names = data.column_names
+    # The first few names show it.
+    return names is not None and _core.are_mutation_types(list(map(str, names[:100])))
 
 
 def _warn_of_loading(what: str, remedy: str) -> None:

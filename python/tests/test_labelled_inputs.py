@@ -120,6 +120,20 @@ def test_a_category_is_a_label_whatever_it_spells(categories):
     assert np.array_equal(model.transform(frame), model.transform(frame[SYMBOLS]))
 
 
+def test_types_of_mutation_show_which_way_a_frame_lies():
+    types = [f"{base}[{change}]A" for base in "ACGT" for change in ("C>A", "C>T", "T>G")]
+    tumours = pd.DataFrame(X, CELLS, types)
+    job = JOB | {"recipe": "signatures", "solver": "mu", "restarts": 2, "consensus": False}
+    wanted = NMF(**job).fit_transform(tumours.T)
+    assert wanted.shape == (40, 3)
+    for data in (tumours, xarray.DataArray(tumours)):
+        assert np.allclose(NMF(**job).fit_transform(data), wanted, rtol=1e-3, atol=1e-3)
+    with pytest.warns(UserWarning, match='samples="rows"'):
+        NMF(**job, samples="columns").fit(tumours)
+    with pytest.warns(UserWarning, match='samples="columns"'):
+        NMF(**JOB).fit(tumours.T)
+
+
 def test_no_modules_import_one_another_in_a_circle():
     imports = {
         file.stem: {

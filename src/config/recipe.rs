@@ -50,6 +50,7 @@ impl Settings {
             let is_default = Key::find(name).is_ok_and(|key| key.value(self) == key.value(&Self::default()));
             if is_default && !is_useless && !self.assigned.0.contains(&name) {
                 settings.set(name, value).expect("the recipes are valid");
+                settings.input.samples_are_presumed |= name == "samples";
             }
         }
         // So that one job file serves every command.

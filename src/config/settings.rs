@@ -171,6 +171,9 @@ table! {
         /// The checksum of what that model learned of them, which comes with the source.
         #[serde(skip)]
         pub(crate) learned: Option<u32>,
+        /// `samples` is a recipe's, not the user's, so it yields to an input that shows it to be wrong.
+        #[serde(skip)]
+        pub(crate) samples_are_presumed: bool,
         /// The matrix is not to be turned, whatever its shape.
         #[serde(skip)]
         pub(crate) stays_upright: bool,

@@ -49,6 +49,11 @@ pub fn is_type(name: &str) -> bool {
     place(name).is_some() || is_substitution(name, &words) || is_larger_change(&words)
 }
 
+/// Whether so many types among so many names make an axis of types. A table may have a line of totals too.
+pub fn are_enough(types: usize, names: usize) -> bool {
+    types >= SUBSTITUTIONS.len() && 10 * types >= 9 * names
+}
+
 fn is_substitution(name: &str, words: &[&str]) -> bool {
     let are_bases = |word: &&str| word.bytes().all(|letter| BASES.contains(&letter));
     let is_strand = |word: &&str| ["U", "B", "N", "Q", "transcribed", "untranscribed"].contains(word);

@@ -1,4 +1,4 @@
-//! Warns where an input was read as asked, and is plainly not what the settings take it for.
+//! Notices where an input is plainly not what the settings take it for.
 
 use super::formats::Parts;
 use super::source::{Content, Source};
@@ -72,23 +72,41 @@ pub fn with_advice_on_counts(
     error
 }
 
-/// Tools differ on whether a table of mutations has a row or a column for each tumour.
-pub fn warn_if_samples_are_mutation_types(dataset: &Dataset<'_>, context: &Context) -> Result<()> {
+/// Tools differ on whether a table of mutations has a row or a column for each tumour. Where the samples prove to be
+/// types of mutation, a recipe's `samples` gives way: this gives the settings to read again with. The user's own stays,
+/// with a warning.
+pub fn settings_the_other_way_round(
+    dataset: &Dataset<'_>,
+    source: &Source<'_>,
+    settings: &Settings,
+    context: &Context,
+) -> Result<Option<Settings>> {
     let counts = context.cluster.gather((dataset.samples(), count_types_among_samples(dataset)?))?;
     let samples: usize = counts.iter().map(|count| count.0).sum();
     let types: usize = counts.iter().map(|count| count.1).sum();
-    // A table may have a line of totals too.
-    if types < 6 || 10 * types < 9 * samples {
-        return Ok(());
+    if !mutations::are_enough(types, samples) {
+        return Ok(None);
     }
-    let remedy = match dataset.long_table {
-        true => "swap the first two columns in `triples`, or the value of `samples`".into(),
-        false => format!("set `samples = \"{}\"`, or transpose it", dataset.samples_are.other()),
+    let other = dataset.samples_are.other();
+    let remedy = match source.content {
+        Content::Files if settings.input.samples_are_presumed => {
+            context.note(&format!(
+                "its {} are types of mutation, so its {other} are read as the samples",
+                dataset.samples_are
+            ));
+            let mut settings = settings.clone();
+            settings.input.samples = Some(other);
+            settings.input.samples_are_presumed = false;
+            return Ok(Some(settings));
+        }
+        Content::Files => format!("set `samples = \"{other}\"`"),
+        // Data in memory may have been transposed on their way here.
+        _ => "change `samples`, or transpose it".into(),
     };
     context.warn(format!(
         "the {samples} samples are named as types of mutation, so the input seems to be read the wrong way round. To make the types its features, {remedy}."
     ));
-    Ok(())
+    Ok(None)
 }
 
 fn count_types_among_samples(dataset: &Dataset<'_>) -> Result<usize> {

@@ -37,11 +37,14 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     };
     let mut dataset =
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
-    // A table of components, which stays upright, is no input of the user's choosing and has a row for each feature.
+    // What stays upright is a table of components or a tensor, whose rows are rightly not samples.
     if !settings.input.stays_upright {
+        if let Some(settings) = doubts::settings_the_other_way_round(&dataset, source, settings, context)? {
+            drop(dataset);
+            return load(source, &settings, context);
+        }
         dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
         doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
-        doubts::warn_if_samples_are_mutation_types(&dataset, context)?;
     }
     if let Some(names) = &dataset.feature_names {
         names::warn_of_twins(names, "feature", context)?;

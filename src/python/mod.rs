@@ -20,6 +20,7 @@ use self::source::with_source;
 use self::watch::{Display, watched};
 use crate::config::keys::{Key, RawValue};
 use crate::config::{Command, OutputFormat, Settings};
+use crate::dataset::mutations;
 use crate::error::{Error, ErrorKind};
 use crate::job;
 use crate::output::tables::{Factor, TableShape, TableWriter, names_as_labels};
@@ -203,6 +204,11 @@ fn samples_are(pairs: Pairs) -> PyResult<Option<String>> {
     Ok(settings(pairs, false)?.with_recipe(Command::Fit).input.samples.map(|samples| samples.to_string()))
 }
 
+#[pyfunction]
+fn are_mutation_types(names: Vec<String>) -> bool {
+    mutations::are_enough(names.iter().filter(|name| mutations::is_type(name)).count(), names.len())
+}
+
 /// Where large temporary files go when the user names no place.
 #[pyfunction]
 fn system_scratch() -> PathBuf {
@@ -222,6 +228,7 @@ fn core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(transform, module)?)?;
     module.add_function(wrap_pyfunction!(write_components, module)?)?;
     module.add_function(wrap_pyfunction!(samples_are, module)?)?;
+    module.add_function(wrap_pyfunction!(are_mutation_types, module)?)?;
     module.add_function(wrap_pyfunction!(system_scratch, module)?)?;
     module.add_function(wrap_pyfunction!(run_command_line, module)?)
 }

@@ -52,6 +52,15 @@ def test_var_names_and_chooses_the_features(X, name, form):
     refuses(f"{name} --feature-column symbol", "feature_name, feature_types")
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_types_choose_among_so_many_features_that_the_matrix_is_transposed(form):
+    values = np.random.default_rng(0).integers(1, 9, (12, 80_000), "u1")
+    is_kept = np.arange(80_000) % 10 > 0
+    types = pd.Categorical(np.where(is_kept, "Peaks", "Expression"))
+    write(cells(values, form, [f"f{at}" for at in range(80_000)], feature_types=types), "v.h5ad")
+    reads("v.h5ad --feature-types Peaks", values[:, is_kept], labels=SAMPLES)
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_what_has_no_var_refuses_the_settings(X, name):
     data = cells(X, symbol=FEATURES)
@@ -95,6 +104,11 @@ def test_the_lists_of_10x_hdf5(X):
     write_tenx(X.to_numpy(), {"gene_names": FEATURES, "genes": IDS})
     reads("t.h5", X, FEATURES)
     reads("t.h5 --feature-column id", X, IDS)
+    # As a download of spatial data is laid out.
+    Path("visium/spatial").mkdir(parents=True)
+    Path("visium/spatial/scalefactors_json.json").write_text("{}")
+    Path("t.h5").rename("visium/Lymph_Node_filtered_feature_bc_matrix.h5")
+    reads("visium", X, FEATURES, SAMPLES)
 
 
 def test_the_row_attributes_of_loom(X):

@@ -55,7 +55,7 @@ struct List<'l> {
 
 impl List<'_> {
     fn csv_cells(&self, line: &str) -> Result<Vec<String>> {
-        list::cells(line, &[',']).ok_or_else(|| {
+        list::cells(line, &[separator_of(line)]).ok_or_else(|| {
             let path = self.bytes.name().display();
             Error::data(format!(
                 "{path} has a stray quote in {}.\nCorrect that line.",
@@ -64,14 +64,14 @@ impl List<'_> {
         })
     }
 
-    /// The titles of a CSV list.
+    /// The titles of a CSV list, in lower case.
     fn header(&self) -> Result<Vec<String>> {
         let mut titles = Vec::new();
         list::for_each_raw_batch(self.bytes, self.settings, self.context, &mut |lines| {
             let Some(line) = lines.iter().find(|line| !line.is_empty()) else {
                 return Ok(ControlFlow::Continue(()));
             };
-            titles = self.csv_cells(line)?;
+            titles = self.csv_cells(line)?.iter().map(|title| title.trim().to_lowercase()).collect();
             Ok(ControlFlow::Break(()))
         })?;
         Ok(titles)
@@ -130,10 +130,18 @@ impl<'g> GeneColumns<'g> {
         match lists.layout {
             Layout::TenX => {
                 let mut width = 0;
+                let mut all_have_commas = true;
                 genes.for_each_batch(|lines| {
                     width = lines.iter().map(|line| line.split('\t').count()).fold(width, usize::max);
+                    all_have_commas &= lines.iter().all(|line| line.contains([',', ';']));
                     Ok(())
                 })?;
+                if width == 1 && all_have_commas && genes.length > 1 {
+                    genes.context.warn(format!(
+                        "{} has commas or semicolons and no tabs, so each whole line is a name. Save it with tabs between its cells.",
+                        genes.bytes.name().display()
+                    ));
+                }
                 add("name", genes, 1);
                 add("id", genes, 0);
                 if width > 2 {
@@ -191,7 +199,12 @@ impl FeatureTable for GeneColumns<'_> {
 }
 
 fn cell(line: &str, place: usize) -> &str {
-    line.split('\t').nth(place).unwrap_or_default()
+    line.split('\t').nth(place).unwrap_or_default().trim()
+}
+
+/// A spreadsheet may have saved a CSV list with semicolons or tabs. The first cell, an ID, holds none of these.
+fn separator_of(line: &str) -> char {
+    line.chars().find(|letter| [',', ';', '\t'].contains(letter)).unwrap_or(',')
 }
 
 /// The barcodes, and from Parse's list also each cell's sample and species.

@@ -196,7 +196,7 @@ const CALLED_CELLS: [&str; 16] = [
 ];
 
 /// What else these pipelines write. Without one of these, a folder is the user's own collection of parts.
-const SIGNS_OF_A_RUN: [&str; 18] = [
+const SIGNS_OF_A_RUN: [&str; 23] = [
     "raw_feature_bc_matrix",
     "raw_feature_bc_matrix.h5",
     "sample_raw_feature_bc_matrix",
@@ -213,6 +213,11 @@ const SIGNS_OF_A_RUN: [&str; 18] = [
     "kb_info.json",
     "report",
     "process",
+    "all-sample",
+    "all-well",
+    "binned_outputs",
+    "per_sample_outs",
+    "cloupe.cloupe",
     "Features.stats",
     "raw",
 ];
@@ -224,22 +229,18 @@ pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
     }
     let entries = files.entries(folder).unwrap_or_default();
     let has = |name: &&str| entries.iter().any(|entry| name_of(entry) == *name);
-    let called: Vec<&str> = CALLED_CELLS.into_iter().filter(has).collect();
-    if called.len() < 2
-        && !SIGNS_OF_A_RUN.iter().any(has)
-        && !has(&"per_sample_outs")
-        && !has(&"binned_outputs")
-    {
+    let called: Vec<&PathBuf> = CALLED_CELLS.iter().filter_map(|name| only_entry(&entries, name)).collect();
+    if called.len() < 2 && !SIGNS_OF_A_RUN.iter().any(has) {
         return Ok(None);
     }
-    for inner in called.iter().map(|name| folder.join(name)) {
+    for inner in called {
         // Names such as `filtered` and `outs` are common, so a folder must prove to hold a matrix.
-        let is_counts = match files.is_dir(&inner) {
-            true => holds_counts(&inner, files),
+        let is_counts = match files.is_dir(inner) {
+            true => holds_counts(inner, files),
             false => inner.extension().is_some(),
         };
         if is_counts && !is_tenx_folder(folder, files) {
-            return Ok(Some(inner));
+            return Ok(Some(inner.clone()));
         }
     }
     for (name, holds, example) in [
@@ -255,6 +256,15 @@ pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
         }
     }
     Ok(None)
+}
+
+/// The entry of that name. A download puts its sample before the name of an .h5 file, so one such file will do too.
+fn only_entry<'e>(entries: &'e [PathBuf], name: &str) -> Option<&'e PathBuf> {
+    let is_file = name.ends_with(".h5");
+    let mut found =
+        entries.iter().filter(|entry| name_of(entry) == name || (is_file && name_of(entry).ends_with(name)));
+    let first = found.next();
+    if found.next().is_none() { first } else { None }
 }
 
 fn holds_counts(folder: &Path, files: &Files) -> bool {

@@ -108,9 +108,17 @@ impl<'a> Job<'a> {
     pub fn resolved(&self, dataset: &Dataset<'_>) -> Settings {
         let mut resolved = self.settings.with_absolute_paths();
         resolved.restarts = Some(self.restarts());
-        resolved.input.samples.get_or_insert(dataset.samples_are);
+        if self.has_inferred_layout(dataset) {
+            resolved.input.samples = Some(dataset.samples_are);
+        }
         resolved.resources.memory = Some(self.context.budget.total as u64);
         resolved
+    }
+
+    /// Whether the input decided which way its samples lie, and not the settings.
+    pub fn has_inferred_layout(&self, dataset: &Dataset<'_>) -> bool {
+        let input = &self.settings.input;
+        input.samples.is_none_or(|samples| input.samples_are_presumed && samples != dataset.samples_are)
     }
 
     /// Removes this process's decoded store, which only an unfinished run needs.

@@ -220,7 +220,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         dropped: dataset.dropped.clone(),
         input_fingerprint: dataset.fingerprint.clone(),
         identity: locked(&job.identity).iter().cloned().collect(),
-        layout_inferred: job.settings.input.samples.is_none(),
+        layout_inferred: job.has_inferred_layout(dataset),
         files: Default::default(),
     }
 }

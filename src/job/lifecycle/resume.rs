@@ -90,7 +90,10 @@ impl Job<'_> {
         folder.verify(summary, &self.context.files)?;
         let (earlier, mut now) = (Settings::from_file(folder.path().join(JOB))?, self.settings.clone());
         now.restarts = Some(self.restarts());
-        now.input.samples = now.input.samples.or(earlier.input.samples.filter(|_| summary.layout_inferred));
+        let is_presumed_again = now.input.samples_are_presumed && now.recipe == earlier.recipe;
+        if summary.layout_inferred && (now.input.samples.is_none() || is_presumed_again) {
+            now.input.samples = earlier.input.samples;
+        }
         let whole =
             |settings: &Settings, command: Command, fingerprint: String, more: Identity| -> Identity {
                 let input = [(INPUT.to_owned(), fingerprint)].into_iter().chain(more);

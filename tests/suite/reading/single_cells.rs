@@ -215,6 +215,8 @@ fn lists_are_read_as_r_writes_them() {
         assert_eq!(fit(&sandbox, "t", &[], &[("A", 1), ("B", 3)]), "", "{list}");
         assert!(sandbox.text("out/H.csv").contains("\nc23,"));
     }
+    sandbox.write("t/features.tsv", "E1,A\nE2,B\n");
+    assert!(run(&sandbox, "fit t --rank 1", "out", &[]).contains("Save it with tabs"));
     sandbox.write("names.txt", "\"x y\"\n\"z\"\n");
     sandbox.write("kept.txt", "\"z\"\n");
     fit(&sandbox, "t --feature-names names.txt", &[], &[("x y", 1), ("z", 3)]);
@@ -276,10 +278,11 @@ fn parse_s_folder_has_tables_for_lists() {
             format!("bc_wells,sample,species,gene_count\n{cells}"),
         );
     }
-    sandbox.write("run/process/run_proc_def.json", "{}");
     assert_eq!(fit(&sandbox, "run", &[], &[("A", 1), ("E2", 3)]), "");
     assert_exact(&sandbox, "out", CELLS);
     assert!(sandbox.text("out/H.csv").starts_with("barcode,sample,species,component_1\nw0,liver,hg38,"));
+    sandbox.write("run/liver/DGE_filtered/all_genes.csv", "Gene_ID; Gene_Name\r\nE1; A\r\nE2; B\r\n");
+    fit(&sandbox, "run/liver/DGE_filtered", &[], &[("A", 1), ("B", 3)]);
 }
 
 fn table(rows: &[String], columns: &[String], value: impl Fn(f64) -> f64) -> String {
@@ -296,7 +299,7 @@ fn numbered(pattern: &str, count: usize) -> Vec<String> {
 }
 
 #[test]
-fn types_of_mutation_as_samples_are_a_warning() {
+fn types_of_mutation_show_which_way_a_table_lies() {
     let sandbox = Sandbox::new();
     let tumours = numbered("T#", 8);
     let substitutions: Vec<_> =
@@ -305,13 +308,23 @@ fn types_of_mutation_as_samples_are_a_warning() {
         sandbox.write("by_row.csv", table(&tumours, &types, |count| count));
         sandbox.write("by_column.csv", table(&types, &tumours, |count| count));
         let job = "--recipe signatures --restarts 1 --rank 1";
-        assert!(run(&sandbox, &format!("fit by_row.csv {job}"), "out", &[]).contains("`samples = \"rows\"`"));
+        let warnings = run(&sandbox, &format!("fit by_row.csv {job} --samples columns"), "out", &[]);
+        assert!(warnings.contains("`samples = \"rows\"`"), "{warnings}");
         assert!(run(&sandbox, "fit by_column.csv --rank 1", "out", &[]).contains("`samples = \"columns\"`"));
-        assert_eq!(run(&sandbox, &format!("fit by_row.csv {job} --samples rows"), "out", &[]), "");
-        assert_eq!(run(&sandbox, &format!("fit by_column.csv {job}"), "out", &[]), "");
-        // A table of components has a row for each type.
-        std::fs::copy(sandbox.path("out/W.csv"), sandbox.path("known.csv")).unwrap();
-        assert_eq!(run(&sandbox, "transform known.csv by_column.csv --recipe signatures", "new", &[]), "");
+        for (input, layout) in [("by_row.csv", "rows"), ("by_column.csv", "columns")] {
+            assert_eq!(run(&sandbox, &format!("fit {input} {job}"), "out", &[]), "");
+            assert_exact(&sandbox, "out", tumours.len());
+            assert_eq!(sandbox.summary("out")["features"], types.len());
+            assert!(sandbox.text("out/job.toml").contains(&format!("\nsamples = \"{layout}\"")));
+            let again = sandbox.succeed(&format!("fit {input} {job} --output-format csv --out out --resume"));
+            assert!(again.stderr.contains("already finished"), "{}", again.stderr);
+            // A table of components has a row for each type, and that is no cause for a warning.
+            assert_eq!(
+                run(&sandbox, &format!("transform out/W.csv {input} --recipe signatures"), "new", &[]),
+                ""
+            );
+            assert_exact(&sandbox, "new", tumours.len());
+        }
     }
 }
 

@@ -11,8 +11,8 @@ use rust_hdf5::{Complex64, DatatypeMessage, FillValue, H5Dataset, Hdf5Error};
 use super::file::{Hdf5, encoding_of};
 use super::filters;
 use crate::error::Result;
-use crate::input::reader::frames::Tree;
 use crate::input::reader::sink::BLOCK;
+use crate::input::reader::tree::Tree;
 use crate::input::reader::{Elements, Encoding, MAX_DEFLATE_RATIO, limits};
 
 /// The decoded bytes that one thread yields at a time.

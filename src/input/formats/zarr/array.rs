@@ -15,7 +15,7 @@ use super::store::Store;
 use crate::error::{Error, Result};
 use crate::input::locate::location::name_of;
 use crate::input::locate::{ByteSource, zarr};
-use crate::input::reader::frames::{LABEL_BYTES, List, Tree};
+use crate::input::reader::tree::{LABEL_BYTES, List, Tree};
 use crate::input::reader::{Elements, Encoding, limits, numbers, text};
 use crate::store::Dtype;
 
