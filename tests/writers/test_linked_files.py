@@ -74,6 +74,19 @@ def test_raw_values_beside_the_file_are_part_of_the_input(X):
     reads("v.h5", X)
     (X + 1).to_numpy().tofile("v.bin")
     assert "has changed" in fit("v.h5 --resume").stderr
+    os.truncate("v.bin", X.size * 4)
+    refuses("v.h5", "v.bin, which is missing or too short")
+
+
+def test_a_link_is_found_among_groups_that_hold_themselves(X):
+    save("source.h5", X)
+    with h5py.File("v.h5", "w") as file:
+        file["group/inner/X"] = h5py.ExternalLink("source.h5", "X")
+        for alias in "abcde":
+            file[f"group/{alias}"] = file["group"]
+    reads("v.h5 --dataset group/inner/X", X)
+    save("source.h5", X + 1)
+    assert "has changed" in fit("v.h5 --dataset group/inner/X --resume").stderr
 
 
 def test_a_virtual_dataset_of_its_own_file_is_read_from_anywhere(X):

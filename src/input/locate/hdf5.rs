@@ -1,11 +1,11 @@
 //! The other files that an HDF5 file draws on: the targets of its external links, the sources of its virtual
 //! datasets, and raw values that it keeps outside itself. They are found as the HDF5 library finds them.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 
 use rust_hdf5::format::messages::virtual_mapping::parse_source_name;
-use rust_hdf5::{H5Dataset, H5File, LinkClass, VirtualMapping};
+use rust_hdf5::{H5File, LinkClass, VirtualMapping};
 
 use super::bytes::{ByteSource, guarded};
 use crate::config::{is_stdin, is_url};
@@ -67,9 +67,9 @@ fn find(name: &str, from: &Path, variable: &str) -> Option<PathBuf> {
     folders.into_iter().map(|folder| folder.join(name)).find(|path| path.is_file())
 }
 
-fn raw_files(dataset: &H5Dataset, from: &Path) -> Vec<PathBuf> {
-    let folder = folder_in(RAW_PREFIX, from).unwrap_or_default();
-    dataset.external_files().unwrap_or_default().into_iter().map(|part| folder.join(part.name)).collect()
+/// The file of raw values that `from` means by `name`.
+fn raw_file(name: &str, from: &Path) -> PathBuf {
+    folder_in(RAW_PREFIX, from).unwrap_or_default().join(name)
 }
 
 /// A dataset that a virtual dataset takes values from.
@@ -119,30 +119,42 @@ pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     Ok(found.split_off(1))
 }
 
-fn named_files(file: &H5File, from: &Path) -> Vec<PathBuf> {
-    // Groups may hold one another in a loop.
+/// The files that the external links in a file's groups name.
+fn link_targets(file: &H5File, from: &Path) -> Vec<PathBuf> {
+    /// Many paths may lead to one group, and each is walked.
     const MOST_GROUPS: usize = 1 << 16;
-    const DEEPEST: usize = 16;
-    let mut named = Vec::new();
-    let mut groups = vec![(file.root_group(), 0)];
-    let mut next = 0;
-    while let Some((group, depth)) = groups.get(next) {
-        let mut inner = Vec::new();
-        for name in group.link_names().unwrap_or_default() {
+    let mut targets = Vec::new();
+    // Each group comes with the checksums of the listings of those above it.
+    let mut waiting = VecDeque::from([(file.root_group(), Vec::new())]);
+    for _ in 0..MOST_GROUPS {
+        let Some((group, mut above)) = waiting.pop_front() else { break };
+        let names = group.link_names().unwrap_or_default();
+        let listing = crc32fast::hash(names.join("/").as_bytes());
+        // The library does not say which group a path reaches. A listing's third turn on one path is taken for a loop.
+        if above.iter().filter(|&&other| other == listing).count() >= 2 {
+            continue;
+        }
+        above.push(listing);
+        for name in names {
             match group.link_class(&name) {
-                Ok(LinkClass::External { file, .. }) => named.extend(find(&file, from, LINK_PREFIX)),
-                Ok(LinkClass::Hard) if *depth < DEEPEST && groups.len() < MOST_GROUPS => {
-                    inner.extend(group.group(&name).map(|group| (group, depth + 1)));
+                Ok(LinkClass::External { file, .. }) => targets.extend(find(&file, from, LINK_PREFIX)),
+                Ok(LinkClass::Hard) if waiting.len() < MOST_GROUPS => {
+                    waiting.extend(group.group(&name).map(|inner| (inner, above.clone())));
                 }
                 _ => {}
             }
         }
-        groups.extend(inner);
-        next += 1;
     }
+    targets
+}
+
+fn named_files(file: &H5File, from: &Path) -> Vec<PathBuf> {
+    let mut named = link_targets(file, from);
     for dataset in file.dataset_names().unwrap_or_default().iter().filter_map(|name| file.dataset(name).ok())
     {
-        named.extend(raw_files(&dataset, from));
+        named.extend(
+            dataset.external_files().unwrap_or_default().iter().map(|part| raw_file(&part.name, from)),
+        );
         for mapping in dataset.virtual_mappings().unwrap_or_default() {
             named.extend(sources(&mapping, from).into_iter().filter_map(|source| source.file));
         }
@@ -219,11 +231,20 @@ fn check_within(
     }
     let Ok(dataset) = file.dataset(name) else { return Ok(0) };
     let mut bytes = 0u64;
-    for raw in raw_files(&dataset, from.unwrap_or(Path::new(""))) {
-        if from.is_none() {
-            return Err(not_followed(&raw.to_string_lossy()));
+    let shape = dataset.shape().unwrap_or_default();
+    let mut left =
+        shape.iter().fold(dataset.element_size() as u64, |bytes, &length| bytes.saturating_mul(length));
+    for part in dataset.external_files().unwrap_or_default() {
+        let path = raw_file(&part.name, from.ok_or_else(|| not_followed(&part.name))?);
+        let wanted = left.min(part.size);
+        if wanted > 0 && size(&path) < part.offset.saturating_add(wanted) {
+            return Err(format!(
+                "has values in {}, which is missing or too short.\nRestore that file.",
+                path.display()
+            ));
         }
-        bytes = bytes.saturating_add(size(&raw));
+        left -= wanted;
+        bytes = bytes.saturating_add(wanted);
     }
     let mappings = dataset.virtual_mappings().unwrap_or_default();
     for source in mappings.iter().flat_map(|mapping| sources(mapping, from.unwrap_or(Path::new("")))) {

@@ -3,6 +3,7 @@
 
 use std::error::Error as StdError;
 use std::sync::Weak;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use object_store::client::{
@@ -102,7 +103,13 @@ impl HttpService for Transport {
                 Err(error) => {
                     let is_known = locked(&traffic.known_hosts).contains(&host);
                     let is_endless = causes(&error).any(|cause| cause.to_string().contains("redirect"));
-                    let may_pass = !is_endless && (is_known || retries.failures < RETRIES_OF_UNKNOWN_HOST);
+                    // Another try could be silent for as long, while the job waits to go on or to stop.
+                    let is_in_haste =
+                        self.setup.access == Access::OptionalWrite || traffic.is_cancelled.load(Relaxed);
+                    let is_too_slow = is_in_haste && error.kind() == HttpErrorKind::Timeout;
+                    let may_pass = !is_endless
+                        && !is_too_slow
+                        && (is_known || retries.failures < RETRIES_OF_UNKNOWN_HOST);
                     if !(may_pass && retries.pause(None, &format!("{host} does not answer"), &traffic).await)
                     {
                         return Err(Hopeless::Unreachable(error).into());
