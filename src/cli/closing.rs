@@ -40,21 +40,27 @@ fn top_features(summary: &Summary) -> Vec<String> {
         Some(_) => component.share >= words::LEAST_SHARE,
         None => !component.top_features.is_empty() && summary.command != Command::Transform,
     };
-    let shown = summary.components.iter().zip(1..).filter(|(component, _)| is_shown(component));
+    let mut shown: Vec<_> =
+        summary.components.iter().zip(1..).filter(|(component, _)| is_shown(component)).collect();
+    // Known components are not ordered by weight, so the heaviest may come last.
+    let left_out = shown.len().saturating_sub(COMPONENTS_SHOWN);
+    shown.sort_by(|a, b| b.0.share.total_cmp(&a.0.share));
+    shown.truncate(COMPONENTS_SHOWN);
+    shown.sort_by_key(|&(_, number)| number);
     let width = shown
-        .clone()
+        .iter()
         .filter_map(|(component, _)| Some(component.name.as_ref()?.chars().count()))
         .fold(4, usize::max);
     let mut lines: Vec<_> = shown
+        .into_iter()
         .map(|(component, number): (_, usize)| {
             let names = &component.top_features[..component.top_features.len().min(FEATURES_SHOWN)];
             let title = component.name.as_deref().map_or(number.to_string(), crate::error::escaped);
             format!("{title:>width$} {:>6}  {}", words::percent(component.share), names.join(", "))
         })
         .collect();
-    if lines.len() > COMPONENTS_SHOWN {
-        let more = format!("     and {} more components", lines.len() - COMPONENTS_SHOWN);
-        lines.splice(COMPONENTS_SHOWN.., [more]);
+    if left_out > 0 {
+        lines.push(format!("     and {left_out} more components"));
     }
     lines
 }

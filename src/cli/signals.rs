@@ -8,6 +8,7 @@ use libc::{SIGBUS, SIGINT, SIGTERM, SIGXFSZ, c_int};
 use signal_hook::low_level;
 
 use crate::error::{Error, Result};
+use crate::runtime::machine::claim_process;
 use crate::store::allow_mapping;
 
 /// `timeout` and some schedulers signal a process and then its group. That is one request, not two.
@@ -53,6 +54,7 @@ pub fn install(wants_json: bool) -> Result<()> {
         libc::signal(SIGXFSZ, libc::SIG_IGN);
     }
     allow_mapping();
+    claim_process();
     Ok(())
 }
 

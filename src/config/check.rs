@@ -2,8 +2,7 @@
 
 use std::path::Path;
 
-use super::choices::Order;
-use super::choices::{Loss, Solver};
+use super::choices::{Order, Solver};
 use super::job_file::{is_on_the_web, is_stdin, is_url};
 use super::settings::{PenaltySettings, Settings};
 use crate::catalogue::Property;
@@ -80,14 +79,18 @@ impl Settings {
 
     /// Why `solver` cannot run this job, with one that can.
     pub(crate) fn objection_to(&self, solver: Solver) -> Option<String> {
-        let demands = [
-            (self.loss == Loss::Kl, Property::Kl, "loss = \"kl\""),
-            (self.penalty != PenaltySettings::default(), Property::Penalties, "penalties"),
-        ];
-        let (_, lacking, setting) =
-            demands.into_iter().find(|&(asked, property, _)| asked && !solver.has(property))?;
-        let able: Vec<_> =
-            Solver::all().filter(|other| other.has(lacking)).map(|other| format!("\"{other}\"")).collect();
+        let lacks_loss = |solver: Solver| solver.scheme(self.loss).is_none();
+        let lacks_penalties =
+            |solver: Solver| self.penalty != PenaltySettings::default() && !solver.has(Property::Penalties);
+        let setting = if lacks_loss(solver) {
+            format!("loss = \"{}\"", self.loss)
+        } else if lacks_penalties(solver) {
+            "penalties".into()
+        } else {
+            return None;
+        };
+        let able = Solver::all().filter(|&other| !lacks_loss(other) && !lacks_penalties(other));
+        let able: Vec<_> = able.map(|other| format!("\"{other}\"")).collect();
         Some(format!(
             "the solver `{solver}` does not support {setting}.\nUse solver = {}.",
             able.join(" or ")
@@ -95,19 +98,15 @@ impl Settings {
     }
 
     /// Whether scikit-learn's penalties are set.
-    pub(crate) fn has_net(&self) -> bool {
+    pub(crate) fn has_elastic_net(&self) -> bool {
         self.penalty.alpha_weights > 0.0 || self.penalty.alpha_components > 0.0
     }
 
-    /// Of a job that learns W. `scores_fixed_w` says that it goes on to solve for H alone.
-    pub(crate) fn check_net(&self, scores_fixed_w: bool) -> Result<()> {
+    /// Refuses settings that make no sense in a job that learns W.
+    pub(crate) fn check_for_learning(&self) -> Result<()> {
         require(
             (self.penalty.alpha_weights > 0.0) == (self.penalty.alpha_components > 0.0),
             "`alpha_weights` and `alpha_components` go together: with one alone the objective has no minimum, since the other factor can take all the scale.\nSet both, or use `l1_h` and `l2_h` for the weights and `l1_w` for the components.",
-        )?;
-        require(
-            !(self.has_net() && scores_fixed_w),
-            "`alpha_weights` and `alpha_components` do not go with `consensus` or `rank`.\nUse `l1_h`, `l2_h` and `l1_w`.",
         )
     }
 

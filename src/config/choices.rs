@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalogue::{self, Property, Scheme};
+use crate::catalogue::{self, Family, Property, SchemeKind};
 
 /// Declares an enum with the names that job files, flags and summaries use for it.
 macro_rules! choice {
@@ -26,37 +26,52 @@ macro_rules! choice {
     };
 }
 
+/// What the catalogue says of a solver.
+struct SolverLine {
+    solver: Solver,
+    for_least_squares: SchemeKind,
+    for_divergences: Option<SchemeKind>,
+    properties: &'static [Property],
+}
+
 macro_rules! solver_choice {
-    ($($variant:ident, $name:literal, $_keyword:ident $_rule:ident, $scheme:ident, [$($property:ident),*], $help:literal;)+) => {
+    ($($variant:ident, $name:literal, $_rule:ident, $scheme:ident, $for_divergences:expr, [$($property:ident),*], $help:literal;)+) => {
         choice! {
             /// The update rule.
             Solver { $($variant = $name, $help;)+ }
         }
 
-        impl Solver {
-            const LINES: &[(Self, Scheme, &[Property])] =
-                &[$((Self::$variant, Scheme::$scheme, &[$(Property::$property),*])),+];
-        }
+        const SOLVER_LINES: &[SolverLine] = {
+            use SchemeKind::*;
+            &[$(SolverLine {
+                solver: Solver::$variant,
+                for_least_squares: $scheme,
+                for_divergences: $for_divergences,
+                properties: &[$(Property::$property),*],
+            }),+]
+        };
     };
 }
 catalogue::solvers!(solver_choice);
 
 impl Solver {
     pub(crate) fn all() -> impl Iterator<Item = Self> {
-        Self::LINES.iter().map(|line| line.0)
+        SOLVER_LINES.iter().map(|line| line.solver)
     }
 
-    pub(crate) fn scheme(self) -> Scheme {
-        Self::LINES[self as usize].1
+    /// The solver's scheme under `loss`, or `None` if the solver does not support that loss.
+    pub(crate) fn scheme(self, loss: Loss) -> Option<SchemeKind> {
+        let line = &SOLVER_LINES[self as usize];
+        if loss.is_least_squares() { Some(line.for_least_squares) } else { line.for_divergences }
     }
 
     pub(crate) fn has(self, property: Property) -> bool {
-        Self::LINES[self as usize].2.contains(&property)
+        SOLVER_LINES[self as usize].properties.contains(&property)
     }
 
-    /// The solver whose rule and needs it has: under KL, `auto` takes multiplicative steps, with as many copies as SQUAREM.
-    pub(crate) fn under(self, loss: Loss) -> Self {
-        if self == Self::Auto && loss == Loss::Kl { Self::AccMu } else { self }
+    /// Whether the solver's steps under `loss` are multiplicative, and so cannot move an entry off zero.
+    pub(crate) fn keeps_zeros(self, loss: Loss) -> bool {
+        self.has(Property::Multiplicative) || !loss.is_least_squares()
     }
 }
 
@@ -81,16 +96,26 @@ choice! {
     }
 }
 
-choice! {
-    /// What is minimised.
-    Loss {
-        Frobenius = "frobenius", "The sum of squared errors.";
-        Kl = "kl", "The generalised Kullback–Leibler divergence, for counts.";
+macro_rules! loss_choice {
+    ($($variant:ident, $name:literal, $_definition:path, $family:ident, $help:literal;)+) => {
+        choice! {
+            /// What is minimised.
+            Loss { $($variant = $name, $help;)+ }
+        }
+
+        const LOSS_FAMILIES: &[Family] = &[$(Family::$family),+];
+    };
+}
+catalogue::losses!(loss_choice);
+
+impl Loss {
+    pub(crate) fn is_least_squares(self) -> bool {
+        LOSS_FAMILIES[self as usize] == Family::LeastSquares
     }
 }
 
 macro_rules! format_choice {
-    ($($variant:ident, $name:literal, $_keyword:ident $_format:path, $help:literal;)+) => {
+    ($($variant:ident, $name:literal, $_format:path, $help:literal;)+) => {
         choice! {
             /// The format of the input.
             InputFormat { $($variant = $name, $help;)+ }

@@ -174,7 +174,7 @@ table! {
         /// `samples` is a recipe's, not the user's, so it yields to an input that shows it to be wrong.
         #[serde(skip)]
         pub(crate) samples_are_presumed: bool,
-        /// The matrix is not to be turned, whatever its shape.
+        /// The matrix is not to be transposed, whatever its shape.
         #[serde(skip)]
         pub(crate) stays_upright: bool,
         /// The labels that `where` and `group_by` need, which are read even if they are not carried.

@@ -72,9 +72,9 @@ struct Layout {
     packed: Option<usize>,
     #[serde(default)]
     lists: bool,
-    /// From version 3: the matrix is turned, and has this many lines.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    turned: Option<usize>,
+    /// From version 3: the matrix is transposed, and has this many rows.
+    #[serde(default, rename = "turned", skip_serializing_if = "Option::is_none")]
+    transposed: Option<usize>,
 }
 
 /// What a store remembers of the reading that made it.
@@ -165,15 +165,15 @@ impl Sections<'_> {
     /// Completes a matrix whose values have been written.
     fn add_index(&mut self, matrix: &Matrix<'_>, values: Range<usize>) -> Result<Layout> {
         let sparse = match &matrix.sparse {
-            Some(index) => Some([self.add(&index.offsets)?, self.add(&index.features)?]),
+            Some(index) => Some([self.add(&index.offsets)?, self.add(&index.columns)?]),
             None => None,
         };
         let packed = matrix.is_packed().then(|| matrix.entries());
         Ok(Layout {
             packed,
             lists: matrix.lists(),
-            turned: matrix.is_turned.then_some(matrix.samples),
-            features: matrix.features,
+            transposed: matrix.is_transposed.then_some(matrix.rows),
+            features: matrix.columns,
             dtype: matrix.dtype,
             values,
             sparse,
@@ -246,8 +246,8 @@ impl Store {
         if self.directory.double { Dtype::F64 } else { self.directory.matrix.dtype }
     }
 
-    pub fn is_turned(&self) -> bool {
-        self.directory.matrix.turned.is_some()
+    pub fn is_transposed(&self) -> bool {
+        self.directory.matrix.transposed.is_some()
     }
 
     fn region(&self, range: &Range<usize>) -> Region<'static> {
@@ -255,15 +255,15 @@ impl Store {
     }
 
     fn matrix(&self, layout: &Layout) -> Matrix<'static> {
-        let &Layout { features, dtype, ref values, ref sparse, packed, lists, turned } = layout;
-        let (samples, is_turned) = (turned.unwrap_or(self.directory.samples), turned.is_some());
+        let &Layout { features, dtype, ref values, ref sparse, packed, lists, transposed } = layout;
+        let (samples, is_transposed) = (transposed.unwrap_or(self.directory.samples), transposed.is_some());
         let sparse = sparse.as_ref().map(|[offsets, features]| SparseIndex {
             offsets: self.region(offsets),
-            features: self.region(features),
+            columns: self.region(features),
             packed,
             lists,
         });
-        Matrix { samples, features, dtype, values: self.region(values), sparse, is_turned }
+        Matrix { rows: samples, columns: features, dtype, values: self.region(values), sparse, is_transposed }
     }
 
     /// Verifies the checksums of all that reading `samples` touches.
@@ -360,11 +360,11 @@ impl Directory {
             at.start <= at.end && at.end <= body_len && at.start.is_multiple_of(ALIGNMENT)
         };
         let is_whole = |layout: &Layout| {
-            let lines = layout.turned.unwrap_or(self.samples);
+            let lines = layout.transposed.unwrap_or(self.samples);
             let has_words = |section: &Range<usize>| section.len() as u128 == (lines as u128 + 1) * 8;
             let fill = |entries: usize| entries.checked_mul(layout.dtype.size()) == Some(layout.values.len());
             layout.sparse.iter().flatten().chain([&layout.values]).all(inside)
-                && (layout.turned.is_none() || layout.features == self.samples)
+                && (layout.transposed.is_none() || layout.features == self.samples)
                 && match (&layout.sparse, layout.packed) {
                     (Some([offsets, starts]), Some(entries)) => {
                         has_words(offsets) && has_words(starts) && entries <= layout.values.len()

@@ -33,6 +33,8 @@ pub struct Dataset<'a> {
     pub live: Option<Subset>,
     /// The matrix, its statistics and its checksum, if they have been arranged anew since.
     pub loaded: Option<Box<(Matrix<'a>, Stats, Option<u32>)>>,
+    /// The features of a model that the input lacks, and that its preparation has filled with zeros.
+    pub filled_features: Option<Subset>,
     pub feature_names: Option<Names>,
     pub labels: Option<Labels>,
     /// The working precision is f64.
@@ -75,6 +77,7 @@ impl<'a> Dataset<'a> {
             stats,
             live: None,
             loaded: None,
+            filled_features: None,
             remarks: Vec::new(),
             checksum: None,
             learned: None,
@@ -97,9 +100,14 @@ impl<'a> Dataset<'a> {
         }
     }
 
-    /// This process's.
+    /// The number of samples that this process read.
     pub fn samples(&self) -> usize {
-        self.matrix.shape().0
+        self.as_loaded().0.shape().0
+    }
+
+    /// The number of features that the matrices of all processes store. It leaves out those that were dropped as empty.
+    pub fn stored_features(&self) -> usize {
+        self.live.as_ref().map_or_else(|| self.features(), Subset::count)
     }
 
     pub fn features(&self) -> usize {
@@ -137,11 +145,11 @@ impl<'a> Dataset<'a> {
             return Ok(self);
         }
         let labels = self.labels.as_ref().map(|labels| labels.slice(samples.clone(), context)).transpose()?;
-        let row = self.matrix.features * self.matrix.dtype.size();
+        let row = self.matrix.columns * self.matrix.dtype.size();
         let in_place = self.matrix.values.part(samples.start * row..samples.end * row);
         let (matrix, stats) = match in_place.filter(|_| self.matrix.sparse.is_none()) {
             Some(values) => {
-                let matrix = Matrix { samples: samples.len(), values, ..self.matrix };
+                let matrix = Matrix { rows: samples.len(), values, ..self.matrix };
                 let stats = scan(&matrix, Some("checking"), context)?.stats;
                 (matrix, stats)
             }
@@ -189,7 +197,8 @@ impl<'a> Dataset<'a> {
     pub fn digest(&self, context: &Context) -> Result<u32> {
         let values =
             self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;
-        let (mut hasher, Matrix { samples, features, .. }) = (crc32fast::Hasher::new(), &self.matrix);
+        let (mut hasher, Matrix { rows: samples, columns: features, .. }) =
+            (crc32fast::Hasher::new(), &self.matrix);
         hasher.update(format!("{samples} {features} {values} {:?}", self.label_names()).as_bytes());
         if let Some(index) = &self.matrix.sparse {
             index.offsets.for_each_piece(|bytes| {

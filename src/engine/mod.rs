@@ -1,10 +1,14 @@
-//! Runs solvers over a dataset. `pass` is one read of V, `visitors` are what a pass can compute, and `runs`
-//! is the one loop of passes. [`Engine`] is what they share. Nothing here knows of formats or result folders.
+//! Runs solvers over a matrix, within the budget. `pass` is one read of V, `visitors` are what a pass can compute, and
+//! `runs` is the one loop of passes. [`Engine`] is what they share. Nothing here knows of formats or result folders.
+//!
+//! As in `solver/`, V ≈ SRᵀ, where S is streamed with the rows of V and R stays in memory.
 
 pub mod needs;
 pub mod pass;
 pub mod plan;
 pub mod runs;
+pub mod solution;
+pub mod target;
 pub mod visitors;
 
 use std::sync::Mutex;
@@ -15,19 +19,13 @@ use serde::{Deserialize, Serialize};
 use self::plan::Plan;
 use crate::kernel::Kernel;
 use crate::runtime::{Context, locked};
-use crate::store::Sheet;
 
 pub struct Engine<'a> {
     pub context: &'a Context<'a>,
     pub kernel: Kernel,
     pub plan: Plan,
-    /// The components that every run begins with and keeps, as unit columns.
-    pub known: Option<&'a Sheet>,
-    /// A turned V makes a [turned problem](crate::solver::Problem::turned). If not, nothing in the job tells W from H,
-    /// and the transpose is fitted as any matrix is.
-    pub keeps_roles: bool,
     began: Instant,
-    /// What was spent before `began`, and the passes since.
+    /// The passes so far, and the seconds that earlier runs of a resumed job took.
     spent: Mutex<Spent>,
 }
 
@@ -35,7 +33,7 @@ pub struct Engine<'a> {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Spent {
     pub passes: f64,
-    /// Those of the passes that were over all of V.
+    /// The number of passes that were over all of V.
     #[serde(default)]
     pub reads: f64,
     pub seconds: f64,
@@ -47,8 +45,6 @@ impl<'a> Engine<'a> {
             context,
             kernel,
             plan,
-            known: None,
-            keeps_roles: false,
             began,
             spent: Mutex::new(Spent { passes, reads: passes.floor(), seconds: 0.0 }),
         }

@@ -1,263 +1,347 @@
-//! The memory that a job takes, from its shape alone.
+//! The memory that a job takes, from its shape alone. Each part of the engine states its own bytes, and this file adds
+//! them up.
 
+use super::pass::view::tile_bytes_per_entry;
+use super::runs::starts::search;
+use super::runs::{archive, consensus};
+use super::visitors::{audit, holdout, markers, probe, project, sketch, unfolded};
 use crate::config::{Init, Loss, Settings, Solver};
-use crate::dataset::Dataset;
-use crate::kernel::{Kernel, PATCH, SPARSE_TILE, tile_rows};
+use crate::kernel::{Kernel, SPARSE_TILE, tile_rows};
 use crate::runtime::BASE_MEMORY;
+use crate::solver::factors::{gram, resident};
 use crate::solver::init::{effort, nndsvd};
-use crate::solver::schemes::anchor::sample_size;
-use crate::solver::{CANDIDATES, SumLayout, piece_len, schemes};
+use crate::solver::objective::tile::buffer_values;
+use crate::solver::schemes::{self, subsample};
+use crate::solver::{CANDIDATES, Entries, Objective, Side, SumLayout, rules, step};
 use crate::store::Matrix;
 
-/// For checkpoints, and for what the allocator keeps of freed memory.
+/// The bytes that are set aside for checkpoints, and for what the allocator keeps of freed memory.
 const RESERVE: usize = 6 << 20;
-/// About the most bytes of a packed entry, which are held while it is unpacked.
-const PACKED: usize = 6;
-/// The features that a consensus reads at a time.
-pub const CONSENSUS_BAND: usize = 256;
+/// The bytes of a thread's stack and small allocations.
+const THREAD: usize = 256 << 10;
+/// The bytes of a run's many small allocations.
+const RUN: usize = 12 << 10;
 
 /// The sizes of a job, in bytes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Needs {
-    /// Held by each run that is in memory.
+    /// What each run holds while it is in memory.
     pub run: usize,
-    /// Held by each thread for each such run: the sums over its unit.
+    /// What each thread holds for each run that shares a pass: the sums over its unit.
     pub partial: usize,
-    /// Held by each thread.
+    /// What each thread holds throughout.
     pub worker: usize,
-    /// Held once.
+    /// What the job holds once, throughout.
     pub shared: usize,
-    /// What the start holds, beside `run` and `partial` of the other runs: once, and for each thread.
-    pub start: (usize, usize),
-    /// Likewise, what finding the markers holds beside the run that is kept.
-    pub markers: (usize, usize),
+    /// What finding one run's start holds, beside the other runs.
+    pub start: Stage,
+    /// What follows the runs holds: the last score, the weights of a consensus or a model, and the markers.
+    pub finish: Stage,
+    /// What stays of the runs while the job finishes.
+    pub kept: usize,
     /// What writing the result holds.
     pub writing: usize,
-    /// All the copies of H of one run.
-    pub h: usize,
-    /// The runs of the job.
+    /// All the copies of one run's streamed factor.
+    pub streamed: usize,
+    /// The number of runs in the job.
     pub runs: usize,
-    /// The most that should share a pass.
+    /// The most runs that may share a pass.
     pub together: usize,
 }
 
-/// What the sizes depend on.
+/// The bytes of a stage that comes before or after the iterations.
+#[derive(Clone, Copy, Default)]
+pub struct Stage {
+    once: usize,
+    per_thread: usize,
+}
+
+impl Stage {
+    fn new((once, per_thread): (usize, usize)) -> Self {
+        Self { once, per_thread }
+    }
+
+    /// Enough for either stage, where one follows the other.
+    fn or(self, other: Self) -> Self {
+        Self { once: self.once.max(other.once), per_thread: self.per_thread.max(other.per_thread) }
+    }
+
+    fn on(self, threads: usize) -> usize {
+        self.once + threads * self.per_thread
+    }
+}
+
+/// The facts about the stored matrix that the sizes depend on.
 #[derive(Clone, Copy)]
 pub struct Shape {
-    pub samples: usize,
-    pub features: usize,
-    pub sparse: bool,
-    pub masked: bool,
-    /// Only the stored entries exist.
-    pub lists: bool,
-    pub double: bool,
-    /// The samples and the features above are the other way round.
-    pub turned: bool,
-    /// Of one stored value.
+    pub kernel: Kernel,
+    pub rows: usize,
+    pub columns: usize,
+    pub is_sparse: bool,
+    pub entries: Entries,
+    /// The working precision is f64.
+    pub is_double: bool,
+    /// The factor that holds the components.
+    pub components: Side,
+    /// The bytes of one stored value.
     pub stored_bytes: usize,
 }
 
-impl From<&Dataset<'_>> for Shape {
-    fn from(Dataset { matrix, stats, double, .. }: &Dataset<'_>) -> Self {
-        Self { masked: stats.masked > 0, double: *double, ..matrix.into() }
-    }
-}
-
-impl From<&Matrix<'_>> for Shape {
-    fn from(matrix @ &Matrix { samples, features, dtype, .. }: &Matrix<'_>) -> Self {
-        let (sparse, lists) = (matrix.sparse.is_some(), matrix.lists());
+impl Shape {
+    /// The shape of a matrix that has no masked values, in f32.
+    pub fn of(kernel: Kernel, matrix: &Matrix<'_>, components: Side) -> Self {
         Self {
-            samples,
-            features,
-            sparse,
-            masked: false,
-            lists,
-            double: false,
-            turned: matrix.is_turned,
-            stored_bytes: dtype.size(),
+            kernel,
+            rows: matrix.rows,
+            columns: matrix.columns,
+            is_sparse: matrix.sparse.is_some(),
+            entries: if matrix.lists() { Entries::Listed } else { Entries::All },
+            is_double: false,
+            components,
+            stored_bytes: matrix.dtype.size(),
         }
     }
-}
 
-impl Shape {
-    pub fn value_bytes(self) -> usize {
-        if self.double { 8 } else { 4 }
+    fn value_bytes(self) -> usize {
+        if self.is_double { 8 } else { 4 }
     }
 
-    pub fn width(self, kernel: Kernel, rank: usize) -> usize {
-        if self.double { kernel.width::<f64>(rank) } else { kernel.width::<f32>(rank) }
+    fn width(self, rank: usize) -> usize {
+        if self.is_double { self.kernel.width::<f64>(rank) } else { self.kernel.width::<f32>(rank) }
+    }
+
+    fn sum_layout(self, objective: Objective, rank: usize) -> SumLayout {
+        let per_column = objective.per_column_len(rank).next_multiple_of(self.width(1));
+        SumLayout { columns: self.columns, width: self.width(rank), per_column }
+    }
+
+    /// What a thread holds for one tile. The tile is cut for `rank`, and worked on with the widths of `layout` in values
+    /// of `value_bytes`.
+    fn tile_bytes(self, rank: usize, layout: SumLayout, value_bytes: usize) -> usize {
+        let rows = tile_rows(self.kernel, self.columns, self.is_sparse, self.width(rank), self.value_bytes());
+        let rows = rows.min(self.rows);
+        let entries = if self.is_sparse {
+            SPARSE_TILE.max(self.columns).min(rows * self.columns)
+        } else {
+            rows * self.columns
+        };
+        entries * tile_bytes_per_entry(self.is_sparse, self.stored_bytes, value_bytes)
+            + buffer_values(rows, entries, self.is_sparse, self.entries, layout) * value_bytes
+    }
+
+    /// The stage in which the final factors are scored, in f64.
+    fn audit(self, rank: usize) -> Stage {
+        let width = self.kernel.width::<f64>(rank);
+        let layout = SumLayout { columns: self.columns, width, per_column: 0 };
+        let tile = Self { entries: Entries::All, ..self }.tile_bytes(rank, layout, 8);
+        Stage { once: audit::bytes(self.columns, width, self.is_sparse), per_thread: tile }
+    }
+
+    /// The stage in which the weights are solved for fixed components.
+    fn projection(self, settings: &Settings, rank: usize) -> Stage {
+        let is_plain = Objective { loss: settings.loss, entries: self.entries }.is_plain_least_squares();
+        let weights = if self.components == Side::Resident { Side::Streamed } else { Side::Resident };
+        let (once, per_thread) =
+            project::bytes(self.columns, self.width(rank), self.value_bytes(), weights, is_plain);
+        Stage { once, per_thread: per_thread + self.audit(rank).per_thread }
+    }
+}
+
+/// Whether a run of the job may begin with a search.
+fn searches(shape: Shape, settings: &Settings, solvers: &[Solver], rank: usize) -> bool {
+    // A job's largest rank may be too large for the short search while a smaller one is not.
+    let least_rank = settings.ranks.iter().copied().fold(rank, usize::min);
+    match settings.init {
+        Init::Auto => {
+            solvers.contains(&Solver::Auto) && effort::is_small(shape.rows, shape.columns, least_rank)
+        }
+        Init::Greedy | Init::Anneal => true,
+        Init::Uniform | Init::Random | Init::Nndsvd => false,
     }
 }
 
 impl Needs {
-    /// For runs of these solvers, at most of this rank.
-    pub fn of(
-        shape: Shape,
-        kernel: Kernel,
-        settings: &Settings,
-        solvers: &[Solver],
-        rank: usize,
-        runs: usize,
-    ) -> Self {
-        let (Shape { samples, features, sparse, masked, .. }, value, loss) =
-            (shape, shape.value_bytes(), settings.loss);
-        let width = shape.width(kernel, rank);
-        // A search takes such a run, as does the H of a consensus.
-        let searches = match settings.init {
-            // The largest rank of a job may be too large for it, and a smaller one not.
-            Init::Auto => {
-                solvers.contains(&Solver::Auto)
-                    && effort::is_small(
-                        samples,
-                        features,
-                        settings.ranks.iter().copied().fold(rank, usize::min),
-                    )
-            }
-            init => matches!(init, Init::Greedy | Init::Anneal),
-        };
-        let solving = (searches || (shape.turned && settings.consensus)).then_some(&Solver::Auto);
-        let copies = solvers
-            .iter()
-            .chain(solving)
-            .map(|&solver| schemes::copies(solver, loss))
-            .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
-        // A search holds its best point and its current one.
-        let copies = if searches { (copies.0 + 2, copies.1 + 2) } else { copies };
-        let (w, square) = (features * width, width * width);
-        // Dense tiles take W in another layout, and one more to fill masked values.
-        let layouts = if sparse { 0 } else { 1 + usize::from(masked && loss == Loss::Frobenius) };
-        let probes = solvers.contains(&Solver::Auto);
-        // On a sample, `auto` holds the exact sums, their shift, one more W, and the sample's places and weights.
-        let sample = sample_size(samples, features, rank).filter(|_| probes && !masked && !shape.lists);
-        let own = if shape.lists { shape.width(kernel, SumLayout::own_len(loss, rank)) } else { 0 };
+    /// The needs of `runs` runs of these solvers, whose largest rank is `rank`.
+    pub fn of(shape: Shape, settings: &Settings, solvers: &[Solver], rank: usize, runs: usize) -> Self {
+        let Shape { rows, columns, .. } = shape;
+        let value = shape.value_bytes();
+        let width = shape.width(rank);
+        let objective = Objective { loss: settings.loss, entries: shape.entries };
+        let layout = shape.sum_layout(objective, rank);
+        let (blocks, lines) = layout.sum_counts();
 
-        let sketch = if settings.init_w.is_none() && matches!(settings.init, Init::Auto | Init::Nndsvd) {
-            shape.width(kernel, nndsvd::sketch_rank(rank, usize::MAX, features))
+        let searches = searches(shape, settings, solvers, rank);
+        let mut abilities: Vec<_> =
+            solvers.iter().map(|&solver| schemes::abilities(solver, settings.loss)).collect();
+        if searches || (solvers.contains(&Solver::Auto) && settings.init == Init::Auto) {
+            abilities.push(schemes::abilities(Solver::Auto, Loss::Frobenius));
+        }
+        let for_search = if searches { search::COPIES } else { Default::default() };
+        let has_subsample =
+            shape.entries == Entries::All && abilities.iter().any(|able| able.steps_on_subsample);
+        let subsample_rows =
+            if has_subsample { subsample::size(rows, columns, rank).unwrap_or(0) } else { 0 };
+        let resident_copies = abilities.iter().map(|able| able.copies.resident).max().unwrap_or(0)
+            + for_search.resident
+            + if subsample_rows > 0 { subsample::COPIES.resident } else { 0 };
+        let streamed_copies =
+            abilities.iter().map(|able| able.copies.streamed).max().unwrap_or(0) + for_search.streamed;
+        let (rule_once, rule_per_thread) = solvers
+            .iter()
+            .map(|&solver| rules::bytes(solver, width))
+            .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
+        let step_values =
+            settings.loss.function().step_values(shape.entries, shape.is_sparse, width, layout.per_column);
+        let probes =
+            if abilities.iter().any(|able| able.revives) { probe::bytes(columns, width, value) } else { 0 };
+
+        let takes_sketch = settings.init_w.is_none() && matches!(settings.init, Init::Auto | Init::Nndsvd);
+        let sketch_width =
+            if takes_sketch { shape.width(nndsvd::sketch_rank(rank, usize::MAX, columns)) } else { 0 };
+        let widest = width.max(sketch_width).max(CANDIDATES);
+        let own_grams = if shape.entries == Entries::Listed {
+            gram::bytes(width, value) + 2 * width * width * 8 + rule_once
         } else {
             0
         };
-        let (rows, widest) =
-            (tile_rows(kernel, features, sparse, width, value), width.max(sketch).max(CANDIDATES));
-        let entries = if sparse {
-            SPARSE_TILE.max(features).min(rows * features)
-        } else {
-            rows.min(samples) * features
-        };
-        let tile = entries
-            * (shape.stored_bytes
-                + value * (1 + usize::from(masked || shape.lists))
-                + if sparse { 4 + value + PACKED } else { 0 });
-        // A consensus holds the cosines of all the starts' components twice, a band of them, and its medians.
-        let pooled = settings.restarts.unwrap_or(runs) * rank;
-        let pool = if settings.consensus {
-            8 * (pooled * (2 * pooled + CONSENSUS_BAND) + 2 * features * rank)
-        } else {
-            0
-        };
-        // A turned problem rescales the basis twice, and the sums once.
-        let balancing = 2 * w * value + (w + features * own) * 8;
-        let buffers =
-            rows * (9 * widest + PATCH + own) * value + piece_len(features, widest) * (3 * value + 8);
+        let tile = shape.tile_bytes(rank, SumLayout { width: widest, ..layout }, value);
+        let mut finish = shape.audit(rank);
+        let mut shared = 16 * subsample_rows
+            + columns * 16
+            + step::bytes(layout, value, shape.components == Side::Streamed)
+            + archive::bytes(runs);
+        if settings.consensus {
+            finish = finish.or(shape.projection(settings, rank));
+            shared += consensus::bytes(settings.restarts.unwrap_or(runs), rank);
+        }
+        let mut start = Stage::new(sketch::bytes(columns, sketch_width, value));
+        start.once = start.once.max(shape.audit(rank).once + 2 * columns * width * value);
+        let run = resident_copies * resident::bytes(columns, width, value)
+            + columns * step_values * value
+            + (blocks + lines) * 8
+            + gram::bytes(width, value)
+            + rule_once
+            + probes
+            + RUN;
         Self {
-            run: (copies.0 + layouts + sample.map_or(0, |_| 3)) * w * value
-                + features * own * (value + 8)
-                + (w + (copies.0 + if solvers.contains(&Solver::Admm) { 10 } else { 5 }) * square) * 8
-                + usize::from(probes) * features * CANDIDATES * value
-                + usize::from(shape.turned) * balancing,
-            partial: (w + 2 * square + features * own) * value,
-            worker: tile + buffers + 2 * widest * widest * 8 + (256 << 10),
-            shared: 16 * sample.unwrap_or(0)
-                + 4 * square * 8
-                + features * 16
-                + pool
-                + if settings.fixed_w.is_some() { 16 * features * rank } else { 0 },
-            markers: (0, 0),
-            start: (features * sketch * (8 + 2 * value) + 6 * sketch * sketch * 8, features * sketch * value),
-            h: (copies.1 * samples + sample.unwrap_or(0)) * rank * value,
+            run,
+            partial: blocks * value + lines * 8,
+            worker: tile
+                + resident::building_bytes(columns, widest, value)
+                + rule_per_thread
+                + own_grams
+                + THREAD,
+            shared,
+            start,
+            // A pass's buffers are freed before the job finishes, so the last stages can use that room.
+            finish: Stage { per_thread: finish.per_thread.saturating_sub(tile), ..finish },
+            kept: resident::bytes(columns, width, value),
+            writing: 0,
+            streamed: (streamed_copies * rows + subsample::COPIES.streamed * subsample_rows) * rank * value,
             runs,
             together: runs,
-            writing: 0,
         }
     }
 
-    /// With a last pass, in f64, over counts of this shape.
-    pub fn with_markers(self, counts: Shape, kernel: Kernel, rank: usize) -> Self {
-        let counts = Shape { double: true, masked: true, ..counts };
-        let pass = Self::of(counts, kernel, &Settings::default(), &[Solver::Hals], rank + 1, 1);
-        let sums = pass.partial + counts.features * 8;
-        Self { markers: (2 * sums + counts.features * 64, 2 * sums + pass.worker), ..self }
-    }
-
-    /// For one H against a fixed W, which is held once more in f64. Where V is turned, that is a run of its own.
-    pub fn of_projection(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize) -> Self {
-        let solver = if shape.turned && settings.loss == Loss::Kl { Solver::Auto } else { Solver::Anls };
-        let (needs, width) = (
-            Self { start: (0, 0), ..Self::of(shape, kernel, settings, &[solver], rank, 1) },
-            shape.width(kernel, rank),
-        );
-        if shape.turned {
-            return needs;
-        }
+    /// These needs, where the runs stay in memory while each of them is scored.
+    pub fn scoring_each_run(self) -> Self {
         Self {
-            partial: 2 * width * width * shape.value_bytes(),
-            h: needs.h / schemes::copies(solver, settings.loss).1,
-            ..needs
+            kept: 0,
+            shared: self.shared + self.finish.once,
+            finish: Stage { once: 0, ..self.finish },
+            worker: self.worker + self.finish.per_thread,
+            ..self
         }
     }
 
-    /// For runs that are then scored on held-out samples, with a Gram matrix or two for each fold.
-    pub fn of_holdout(shape: Shape, kernel: Kernel, settings: &Settings, rank: usize, runs: usize) -> Self {
-        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
-        let scoring = Self::of_projection(Shape { masked: true, ..shape }, kernel, settings, rank);
-        let h = needs.h + if settings.consensus { scoring.h } else { 0 };
-        Self { h, worker: needs.worker.max(scoring.worker), shared: 5 * needs.shared + scoring.run, ..needs }
+    /// These needs, with a last pass in f64 over `counts` for the markers.
+    pub fn with_markers(self, counts: Shape, rank: usize) -> Self {
+        let counts = Shape { is_double: true, entries: Entries::Unmasked, ..counts };
+        let width = counts.width(rank + 1);
+        let tile =
+            counts.tile_bytes(rank + 1, SumLayout { columns: counts.columns, width, per_column: 0 }, 8);
+        let (once, per_thread) = markers::bytes(counts.columns, width);
+        Self { finish: self.finish.or(Stage { once, per_thread: per_thread + tile }), ..self }
     }
 
-    /// For a tensor with axes of these `lengths`, the slowest first. `shape` has a sample for each
-    /// index of that axis or, if `unfolded`, for each tuple of the leading axes.
+    /// The needs of solving for the weights of fixed components, with no run.
+    pub fn of_projection(shape: Shape, settings: &Settings, rank: usize) -> Self {
+        let weights = if shape.components == Side::Resident { shape.rows } else { 0 };
+        Self {
+            worker: resident::building_bytes(shape.columns, shape.width(rank), shape.value_bytes()) + THREAD,
+            shared: shape.columns * 16,
+            finish: shape.projection(settings, rank).or(shape.audit(rank)),
+            kept: if weights > 0 { 0 } else { resident::bytes(shape.columns, shape.width(rank), 8) },
+            streamed: weights * rank * shape.value_bytes(),
+            runs: 1,
+            together: 1,
+            ..Self::default()
+        }
+    }
+
+    /// The needs of runs that are then scored on held-out rows.
+    pub fn of_holdout(shape: Shape, settings: &Settings, rank: usize, runs: usize) -> Self {
+        let mut needs = Self::of(shape, settings, &[settings.solver], rank, runs);
+        let scoring = Stage {
+            once: holdout::bytes(shape.columns, shape.width(rank), shape.value_bytes()),
+            per_thread: Shape { components: Side::Resident, ..shape }.projection(settings, rank).per_thread,
+        };
+        needs.finish = needs.finish.or(scoring);
+        if settings.consensus {
+            needs.streamed += shape.rows * rank * shape.value_bytes();
+        }
+        needs.scoring_each_run()
+    }
+
+    /// The needs of a tensor whose axes have these `lengths`, the slowest first. `shape` has a row for each index of the
+    /// first axis or, if the tensor `is_unfolded`, for each tuple of the leading axes.
     pub fn of_tensor(
         shape: Shape,
-        kernel: Kernel,
         settings: &Settings,
         rank: usize,
         runs: usize,
         lengths: &[usize],
-        unfolded: bool,
+        is_unfolded: bool,
     ) -> Self {
-        let needs = Self::of(shape, kernel, settings, &[settings.solver], rank, runs);
+        let needs = Self::of(shape, settings, &[settings.solver], rank, runs);
         if lengths.len() == 2 {
             return needs;
         }
-        let (value, width) = (shape.value_bytes(), shape.width(kernel, rank));
-        let factors = Shape { samples: lengths[0], features: lengths[1..].iter().sum(), ..shape };
-        let factors = Self::of(factors, kernel, settings, &[settings.solver, Solver::Auto], rank, runs);
-        // The Khatri–Rao product, the slab, and a part of the product in f64.
+        let value = shape.value_bytes();
+        let width = shape.width(rank);
+        let factors = Shape { rows: lengths[0], columns: lengths[1..].iter().sum(), ..shape };
+        let factors = Self::of(factors, settings, &[settings.solver, Solver::Auto], rank, runs);
+        // A run also holds the Khatri–Rao product twice, the slab, and a part of the product in f64.
         let shortest = lengths[1..].iter().copied().min().unwrap_or(1);
-        let run = factors.run + shape.features * width * (2 * value + 8 + 16usize.div_ceil(shortest));
-        let needs = Self { run, h: factors.h, start: (0, 0), ..needs };
-        if !unfolded {
+        let run = factors.run + shape.columns * width * (2 * value + 8 + 16usize.div_ceil(shortest));
+        let kept = factors.kept + lengths.iter().skip(usize::from(!is_unfolded)).sum::<usize>() * width * 8;
+        let needs = Self { run, kept, streamed: factors.streamed, start: Stage::default(), ..needs };
+        if !is_unfolded {
             return needs;
         }
-        // H and its cross product are held whole, and so is a batch of the partial contraction.
-        let held = (lengths[0] * (3 * value + 8) + shape.features * 8) * width + (4 << 20);
-        Self { run: run + held, h: factors.h + shape.samples * rank * value, together: 1, ..needs }
+        Self {
+            run: run + unfolded::bytes(lengths[0], shape.columns, width, value),
+            streamed: factors.streamed + shape.rows * rank * value,
+            together: 1,
+            ..needs
+        }
     }
 
-    /// The resident bytes with H and V on disk.
+    /// The resident bytes on `workers` threads, with `group` runs in memory, and with V and the streamed factor on disk.
     pub fn resident(&self, workers: usize, group: usize) -> usize {
         let running = group * (self.run + workers * self.partial);
-        let starting = (group - 1) * self.run + self.start.0 + workers * self.start.1;
-        let marking = self.run + self.markers.0 + workers * self.markers.1;
-        RESERVE + self.shared + workers * self.worker + running.max(starting).max(marking) + self.writing
+        let starting = (group - 1) * self.run + self.start.on(workers);
+        let finishing = self.kept + self.finish.on(workers);
+        RESERVE + self.shared + workers * self.worker + running.max(starting).max(finishing) + self.writing
     }
 
-    /// The least budget that would do, were there no labels.
+    /// The least budget that would do, if there were no labels.
     pub fn least(&self) -> usize {
         BASE_MEMORY + self.resident(1, 1)
     }
 
-    /// The budget that holds every run and its H, beside V.
+    /// The budget that holds every run and its streamed factor in memory, without V.
     pub fn ample(&self) -> usize {
-        BASE_MEMORY + self.resident(rayon::current_num_threads(), self.runs) + self.runs * self.h
+        BASE_MEMORY + self.resident(rayon::current_num_threads(), self.runs) + self.runs * self.streamed
     }
 }

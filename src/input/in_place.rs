@@ -4,7 +4,7 @@ use super::formats::binary::Binary;
 use super::formats::stored::{self, prepared_already};
 use super::ingest::Screen;
 use super::locate::{Part, Portion};
-use super::reader::limits::may_turn;
+use super::reader::limits::may_transpose;
 use crate::config::{Missing, Samples, Settings};
 use crate::dataset::origin::{Origin, ValueProbe};
 use crate::dataset::{Dataset, block_store::Directory};
@@ -22,16 +22,16 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
         return Ok(None);
     };
     let (samples, row) =
-        (Portion::of_one(context.cluster.share).among(whole.samples), whole.features * whole.dtype.size());
+        (Portion::of_one(context.cluster.share).among(whole.rows), whole.columns * whole.dtype.size());
     let Some(values) = whole.values.part(samples.start * row..samples.end * row) else { return Ok(None) };
-    let matrix = Matrix { samples: samples.len(), values, ..whole };
+    let matrix = Matrix { rows: samples.len(), values, ..whole };
     matrix.values.announce(0..matrix.bytes());
     // Mapping saves a copy, and the engine then finds the pages in place.
     matrix.values.set_mapped(matrix.bytes() <= context.budget.share(Use::Matrix));
     let Scan { stats, tally, checksum } = scan(&matrix, Some("checking"), context)?;
     let double = settings.precision.is_double(matrix.dtype == Dtype::F64);
     let suits = Screen::new(input).accepts(&tally)
-        && !suits_sparse(tally.entries(), matrix.samples, matrix.features)
+        && !suits_sparse(tally.entries(), matrix.rows, matrix.columns)
         && (double || tally.max <= f64::from(f32::MAX));
     if !suits {
         matrix.values.set_mapped(false);
@@ -53,8 +53,8 @@ pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Opti
     let (done, asked) = (store.directory.provenance.preparation, Preparation::of(&settings.input));
     let double = settings.precision.is_double(dtype == Dtype::F64);
     let mends = stats.masked > 0 && settings.input.missing != Missing::Mask;
-    let must_turn_back = store.is_turned() && !may_turn(&settings.input, context);
-    if must_turn_back
+    let must_transpose_back = store.is_transposed() && !may_transpose(&settings.input, context);
+    if must_transpose_back
         || (done.is_none() && !asked.is_none())
         || mends
         || (!double && stats.max > f64::from(f32::MAX))

@@ -4,6 +4,7 @@
 
 pub mod arrange;
 mod doubts;
+mod exchange;
 pub mod formats;
 mod in_place;
 pub mod ingest;
@@ -12,6 +13,7 @@ pub mod locate;
 mod names;
 pub mod preparing;
 pub mod reader;
+mod rewrite;
 pub mod source;
 mod stores;
 pub mod tensor;

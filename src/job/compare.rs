@@ -1,11 +1,11 @@
 //! Solvers side by side, from one start.
 
-use super::lifecycle::{self, Job};
+use super::lifecycle::factors::{Factors, place_of_weights};
+use super::lifecycle::solve::Planned;
+use super::lifecycle::{self, Task};
 use crate::config::{Settings, Solver};
-use crate::dataset::Dataset;
 use crate::engine::needs::Needs;
-use crate::engine::pass::View;
-use crate::engine::runs::{Spec, Target};
+use crate::engine::runs::{Purpose, Spec};
 use crate::error::{Error, Result};
 use crate::input::Source;
 use crate::kernel::Real;
@@ -17,7 +17,8 @@ use crate::runtime::Observer;
 ///
 /// The solvers take turns, so each one's passes and seconds are its own, counted from that start.
 pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Compare));
+    let rank = settings.required_rank()?;
+    let settings = &settings.with_recipe(Command::Compare);
     if settings.restarts.is_some_and(|restarts| restarts > 1) {
         return Err(Error::settings(
             "`compare` runs every solver from one start.\nLeave `restarts` out, and vary `seed` for other starts.",
@@ -28,35 +29,47 @@ pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
         solvers.extend(Solver::all().filter(|&solver| settings.objection_to(solver).is_none()));
         solvers.sort_by_key(|&solver| solver == Solver::Auto);
     }
-    lifecycle::run(Command::Compare, settings, (source, ""), observer, |job| {
-        let dataset = job.load_matrix(source, rank)?;
-        if dataset.double {
-            race::<f64>(job, dataset, rank, &solvers)
-        } else {
-            race::<f32>(job, dataset, rank, &solvers)
-        }
+    let task = Task {
+        purpose: Purpose::Comparison,
+        may_start_warm: true,
+        ..Task::at_rank(Command::Compare, rank, settings)
+    };
+    lifecycle::run(task, settings, source, observer, |opened| {
+        let job = opened.job;
+        let loaded = opened.load_matrix(source, rank)?;
+        let needs = Needs::of(job.shape(&loaded.dataset)?, settings, &solvers, rank, solvers.len());
+        loaded.solve(Needs { together: 1, ..needs.scoring_each_run() }, |planned| {
+            if planned.dataset.double {
+                race::<f64>(planned, rank, &solvers)
+            } else {
+                race::<f32>(planned, rank, &solvers)
+            }
+        })
     })
 }
 
-fn race<T: Real>(
-    job: &Job<'_>,
-    mut dataset: Dataset<'_>,
-    rank: usize,
-    solvers: &[Solver],
-) -> Result<Option<Outcome>> {
-    let settings = job.settings;
-    let specs: Vec<Spec> = solvers.iter().map(|&solver| Spec { rank, solver, restart: 0 }).collect();
-    let needs = Needs::of((&dataset).into(), job.kernel, settings, solvers, rank, specs.len());
-    let engine = job.engine(Needs { together: 1, ..needs }, &mut dataset)?;
-    let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?);
-    let mut schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
+fn race<T: Real>(planned: &Planned<'_, '_>, rank: usize, solvers: &[Solver]) -> Result<Option<Outcome>> {
+    let engine = &planned.engine;
+    let specs: Vec<Spec> = solvers.iter().map(|&solver| Spec::new(rank, solver, 0)).collect();
+    let target = planned.target::<T>(rank)?;
+    let carrier = place_of_weights(&target);
+    let mut schedule = planned.complete::<T>(&target, &specs)?;
 
     let mut runs = Vec::new();
     for (index, &solver) in solvers.iter().enumerate() {
-        let (entry, stop_reason) = (&schedule.entries[index], schedule.ending(index));
-        let (last, score, trace) = (entry.last(), entry.history.score, entry.history.trace.clone());
-        let (objective, relative_error) =
-            target.figures(settings.loss, engine.audited(&target, schedule.run(index)?, score)?);
+        let last = schedule.entries[index].last();
+        let score = schedule.entries[index].history.score;
+        let run = schedule.run(index)?;
+        let problem = run.problem;
+        // Each solver is scored on the factors that it would write.
+        let factors = Factors::new::<T>(
+            engine,
+            &target,
+            &problem,
+            &engine.solution(run, score)?,
+            planned.presentation(carrier, None),
+        )?;
+        let (objective, relative_error) = target.figures(&problem, factors.score());
         runs.push(SolverRun {
             solver,
             iterations: last.iteration,
@@ -64,10 +77,9 @@ fn race<T: Real>(
             seconds: last.seconds,
             objective,
             relative_error,
-            stop_reason: job.confirmed(stop_reason, relative_error),
-            trace,
+            stop_reason: planned.confirmed(schedule.ending(index), relative_error),
+            trace: schedule.trace(index)?,
         });
     }
-    let kept = job.keep_best(&engine, &target, schedule)?;
-    job.deliver(&engine, &dataset, &kept, None, runs)
+    planned.deliver(&planned.keep_best(&target, schedule, carrier)?, None, runs)
 }

@@ -22,12 +22,13 @@ pub fn convert(
 ) -> Result<()> {
     let mut settings = Settings { resume: false, ..settings.with_recipe(Command::Fit) };
     settings.output.dir = is_url(output).then(|| output.into());
-    let (files, settings) = (Files::for_job(&mut settings, None), &settings);
+    let files = Files::for_job(&mut settings, None);
+    let settings = &settings;
     settings.check()?;
     let output = &files.adopt(output);
     require_writable(output)?;
     files.watched(observer, || check_destination(output, settings, &files))?;
-    let beside = Some(output.parent().unwrap_or(Path::new(""))).filter(|_| !is_url(output));
+    let beside = if is_url(output) { None } else { Some(output.parent().unwrap_or(Path::new(""))) };
     let mut context = Context::open(&settings.resources, beside, files, observer)?;
     let staging = is_url(output)
         .then(|| tempfile::tempdir_in(&context.scratch))

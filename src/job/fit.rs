@@ -1,11 +1,10 @@
 //! The main job: V ≈ WH.
 
-use super::lifecycle::{self, Job};
+use super::lifecycle::factors::place_of_weights;
+use super::lifecycle::solve::Planned;
+use super::lifecycle::{self, Task};
 use crate::config::Settings;
-use crate::dataset::Dataset;
 use crate::engine::needs::Needs;
-use crate::engine::pass::View;
-use crate::engine::runs::Target;
 use crate::error::Result;
 use crate::input::Source;
 use crate::kernel::Real;
@@ -18,24 +17,23 @@ use crate::runtime::Observer;
 /// With `settings.output.dir`, the result is a folder and the job keeps checkpoints there.
 /// Without, the factors are returned in memory.
 pub fn fit(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Fit));
-    lifecycle::run(Command::Fit, settings, (source, ""), observer, |job| {
-        let dataset = job.load_matrix(source, rank)?;
-        if dataset.double { solve::<f64>(job, dataset, rank) } else { solve::<f32>(job, dataset, rank) }
+    let rank = settings.required_rank()?;
+    let settings = &settings.with_recipe(Command::Fit);
+    let task = Task { may_start_warm: true, ..Task::at_rank(Command::Fit, rank, settings) };
+    lifecycle::run(task, settings, source, observer, |opened| {
+        let job = opened.job;
+        let loaded = opened.load_matrix(source, rank)?;
+        let needs =
+            Needs::of(job.shape(&loaded.dataset)?, settings, &[settings.solver], rank, job.task.restarts);
+        loaded.solve(needs, |planned| {
+            if planned.dataset.double { solve::<f64>(planned, rank) } else { solve::<f32>(planned, rank) }
+        })
     })
 }
 
-fn solve<T: Real>(job: &Job<'_>, mut dataset: Dataset<'_>, rank: usize) -> Result<Option<Outcome>> {
-    let specs = job.specs(rank);
-    let engine = job.engine(
-        Needs::of((&dataset).into(), job.kernel, job.settings, &[job.settings.solver], rank, specs.len()),
-        &mut dataset,
-    )?;
-    let target = Target::matrix(View::whole::<T>(&engine, &dataset, rank)?).with_sample(
-        &engine,
-        job.settings,
-        rank,
-    )?;
-    let schedule = job.complete::<T>(&engine, &dataset, &target, &specs)?;
-    job.deliver(&engine, &dataset, &job.keep_best(&engine, &target, schedule)?, None, Vec::new())
+fn solve<T: Real>(planned: &Planned<'_, '_>, rank: usize) -> Result<Option<Outcome>> {
+    let target = planned.target::<T>(rank)?.with_subsample(&planned.engine, planned.job.settings, rank)?;
+    let schedule = planned.complete::<T>(&target, &planned.job.specs(rank))?;
+    let solved = planned.keep_best(&target, schedule, place_of_weights(&target))?;
+    planned.deliver(&solved, None, Vec::new())
 }

@@ -5,7 +5,8 @@ use std::fmt::{self, Display};
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use super::lifecycle::{freedom, memory_needed, require_matrix_rank};
+use super::lifecycle::layout::freedom;
+use super::lifecycle::{Task, memory_needed, require_matrix_rank};
 use crate::config::{Absent, Join, Missing, Settings};
 use crate::engine::needs::{Needs, Shape};
 use crate::error::Result;
@@ -18,9 +19,10 @@ use crate::kernel::Kernel;
 use crate::output::folder::Command;
 use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Files, Observer};
+use crate::solver::{Entries, Side};
 use crate::store::build::sorter::ENTRY;
 use crate::store::scan::{Scan, scan};
-use crate::store::{Dtype, MANY_FEATURES, Tally, is_wide, suits_sparse};
+use crate::store::{Dtype, MANY_FEATURES, Stats, Tally, is_wide, suits_sparse};
 
 /// An input as it is in its files. Where the settings join parts, choose samples or features, or weight
 /// them, all but the counts of bad values are of the matrix as it is then prepared. `Display` gives it as a table.
@@ -69,33 +71,19 @@ pub struct Inspection {
 pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Inspection> {
     let mut settings = settings.with_recipe(Command::Fit);
     settings.output.dir = None;
-    let (files, settings) = (Files::for_job(&mut settings, None), &settings);
+    let files = Files::for_job(&mut settings, None);
+    let settings = &settings;
     settings.check()?;
     let context = Context::open(&settings.resources, None, files, observer)?;
     context.run(|| {
-        let (mut found, mut dropped) = (input::survey(source, settings, &context)?, Vec::new());
-let raw = (found.features, !suits_sparse(found.tally.entries(), found.samples, found.features));
-        let (flaws, input, mut live) = (found.tally, &settings.input, None);
-let is_changed = preparing::is_wanted(settings) || input.join != Join::Same || input.source_label.is_some() || found.need_loading(input);
-// What a fit takes depends on how many features hold something.
-let may_shrink = settings.rank.is_some() && found.features > MANY_FEATURES && !raw.1;
-if is_changed || (may_shrink && Screen::new(input).first_refused(&flaws).is_none()) {
-    if Screen::new(input).first_refused(&flaws).is_some() {
-        context.warn("the input has values that the settings refuse, so it is shown as it is, not as prepared.".into());
-    } else {
-        let dataset = input::load(source, settings, &context)?;
-if is_changed {
-let Scan { stats, tally, .. } = scan(&dataset.matrix, None, &context)?;
-let ((samples, features), label_names) = (dataset.matrix.shape(), dataset.label_names());
-let raw = found.tally.count;
-found = Measurements { samples, features, tally, sum: stats.sum, label_names, in_place: false, prepared: tally.fractional, to_transpose: found.to_transpose.max(raw), ..found }; }
-live = live_features(&dataset.matrix, freedom(Command::Fit, settings), &context)?.map(|live| live.count());
-dropped = dataset.dropped;
-    }
-}
-        let needs = settings.rank.map(|rank| needs(&found, raw, live, settings, rank)).transpose()?;
-        let (tally, cells) = (found.tally, found.samples as f64 * found.features as f64);
-        let (nonzeros, has_zero) = (tally.positive + tally.negative.count, (tally.entries() as f64) < cells);
+        let survey = Survey::of(source, settings, &context)?;
+        let costs = settings.rank.map(|rank| survey.costs(settings, rank)).transpose()?;
+        let Survey { found, flaws, dropped, .. } = survey;
+        let tally = found.tally;
+        let cells = found.samples as f64 * found.features as f64;
+        let nonzeros = tally.positive + tally.negative.count;
+        let has_zero = (tally.entries() as f64) < cells;
+        let for_files = context.files.memory();
         Ok(Inspection {
             format: found.format.map_or("array".into(), |format| format.to_string()),
             samples: found.samples,
@@ -107,85 +95,165 @@ dropped = dataset.dropped;
             min: if tally.min < 0.0 || has_zero { tally.min } else { tally.least.min(tally.max) },
             max: tally.max,
             sum: found.sum,
-            negative: flaws.negative.count, missing: flaws.missing.count, infinite: flaws.infinite.count, dropped,
-            least_memory_bytes: needs.map(|[least, ..]| (least + context.files.memory()) as u64),
-            ample_memory_bytes: needs.map(|[_, ample, _]| (ample + context.files.memory()) as u64),
-            scratch_bytes: needs.map(|[.., scratch]| scratch as u64),
+            negative: flaws.negative.count,
+            missing: flaws.missing.count,
+            infinite: flaws.infinite.count,
+            dropped,
+            least_memory_bytes: costs.map(|costs| (costs.least_memory + for_files) as u64),
+            ample_memory_bytes: costs.map(|costs| (costs.ample_memory + for_files) as u64),
+            scratch_bytes: costs.map(|costs| costs.scratch as u64),
         })
     })
 }
 
-/// The least memory, the ample memory and the scratch, from the form that loading would choose.
-/// `raw` has the features before preparation, and whether they are dense. `live` counts those that are not dropped as empty.
-fn needs(
-    found: &Measurements,
-    raw: (usize, bool),
+/// What reading an input has shown.
+struct Survey {
+    /// The measurements of the matrix as it is prepared.
+    found: Measurements,
+    /// The tally of the raw values, which counts the bad ones.
+    flaws: Tally,
+    /// The number of features before preparation.
+    raw_features: usize,
+    raw_is_sparse: bool,
+    /// The number of features that hold something, if a fit would drop the rest.
     live: Option<usize>,
-    settings: &Settings,
-    rank: usize,
-) -> Result<[usize; 3]> {
-    let Measurements { samples, features, .. } = *found;
-    if settings.fixed_w.is_none() {
-        require_matrix_rank(rank, samples, features)?;
-    }
-    let double = settings.precision.is_double(found.dtype == Some(Dtype::F64));
-    let float = if double { Dtype::F64 } else { Dtype::F32 };
-    let masked = if settings.input.missing == Missing::Mask { found.tally.missing.count } else { 0 };
-    let mended = Tally { max: found.tally.max, fractional: found.tally.fractional, ..Tally::default() };
-    let dtype = match found.dtype {
-        Some(dtype) if found.in_place => dtype,
-        _ if found.prepared || masked > 0 => float,
-        _ => mended.narrowest(float),
-    };
-    let entries = found.tally.positive + masked;
-    let lists = settings.input.absent == Absent::Missing;
-    let sparse = lists || suits_sparse(entries, samples, features);
-    let stored = if sparse {
-        entries as usize * (dtype.size() + 4) + (samples + 1) * 8
-    } else {
-        samples * features * dtype.size()
-    };
+    dropped: Vec<Dropped>,
+}
 
-    let arranged = |features: usize| {
-        let turned = is_wide(samples, features);
-        let (samples, features) = if turned { (features, samples) } else { (samples, features) };
-        Shape {
-            samples,
-            features,
-            turned,
-            sparse,
-            lists,
-            masked: masked > 0,
-            double,
-            stored_bytes: dtype.size(),
+/// What a fit would take, in bytes.
+#[derive(Clone, Copy)]
+struct Costs {
+    least_memory: usize,
+    ample_memory: usize,
+    scratch: usize,
+}
+
+impl Survey {
+    fn of(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Self> {
+        let input = &settings.input;
+        let found = input::survey(source, settings, context)?;
+        let is_changed = preparing::is_wanted(settings)
+            || input.join != Join::Same
+            || input.source_label.is_some()
+            || found.need_loading(input);
+        let mut survey = Self {
+            flaws: found.tally,
+            raw_features: found.features,
+            raw_is_sparse: suits_sparse(found.tally.entries(), found.samples, found.features),
+            live: None,
+            dropped: Vec::new(),
+            found,
+        };
+        if Screen::new(input).first_refused(&survey.flaws).is_some() {
+            if is_changed {
+                context.warn("the input has values that the settings refuse, so it is shown as it is, not as prepared.".into());
+            }
+            return Ok(survey);
         }
-    };
-    let shape = arranged(live.unwrap_or(features));
-    let shape = Shape { sparse: lists || suits_sparse(entries, shape.samples, shape.features), ..shape };
-    let needs = Needs::of(
-        shape,
-        Kernel::choose()?,
-        settings,
-        &[settings.solver],
-        rank,
-        settings.restarts.unwrap_or(1),
-    );
-    let needs = Needs { writing: memory_needed(samples.max(features), rank, double), ..needs };
-    let counts = Shape { sparse: !raw.1, stored_bytes: 8, ..arranged(raw.0.max(features)) };
-    let needs = if settings.markers { needs.with_markers(counts, Kernel::choose()?, rank) } else { needs };
-    let (least, ample, h) = (needs.least(), needs.ample(), needs.runs * needs.h);
-    if found.in_place && !shape.turned {
-        return Ok([least, ample + stored, h]);
+        // What a fit takes depends on how many features hold something.
+        let may_shrink =
+            settings.rank.is_some() && survey.raw_features > MANY_FEATURES && survey.raw_is_sparse;
+        if !is_changed && !may_shrink {
+            return Ok(survey);
+        }
+        let dataset = input::load(source, settings, context)?;
+        if is_changed {
+            let Scan { stats, tally, .. } = scan(&dataset.matrix, None, context)?;
+            let (samples, features) = dataset.matrix.shape();
+            survey.found = Measurements {
+                samples,
+                features,
+                tally,
+                sum: stats.sum,
+                label_names: dataset.label_names(),
+                in_place: false,
+                prepared: tally.fractional,
+                to_transpose: survey.found.to_transpose.max(survey.flaws.count),
+                ..survey.found
+            };
+        }
+        let fit = Task::at_rank(Command::Fit, settings.rank.unwrap_or(1), settings);
+        survey.live =
+            live_features(&dataset.matrix, freedom(&fit, settings), context)?.map(|live| live.count());
+        survey.dropped = dataset.dropped;
+        Ok(survey)
     }
-    let staged = found.to_sort as usize * ENTRY + found.to_transpose as usize * dtype.size();
-    // Loading keeps the store in RAM only while it is a quarter of the budget.
-    Ok([least, ample + 4 * stored.max(staged), stored + staged.max(h)])
+
+    /// The costs of a fit, from the form that loading would choose.
+    fn costs(&self, settings: &Settings, rank: usize) -> Result<Costs> {
+        let found = &self.found;
+        let Measurements { samples, features, .. } = *found;
+        if settings.fixed_w.is_none() {
+            require_matrix_rank(rank, samples, features)?;
+        }
+        let is_double = settings.precision.is_double(found.dtype == Some(Dtype::F64));
+        let float = if is_double { Dtype::F64 } else { Dtype::F32 };
+        let masked = if settings.input.missing == Missing::Mask { found.tally.missing.count } else { 0 };
+        let mended = Tally { max: found.tally.max, fractional: found.tally.fractional, ..Tally::default() };
+        let dtype = match found.dtype {
+            Some(dtype) if found.in_place => dtype,
+            _ if found.prepared || masked > 0 => float,
+            _ => mended.narrowest(float),
+        };
+        let stored_entries = found.tally.positive + masked;
+        let is_listed = settings.input.absent == Absent::Missing;
+        let is_sparse = |features: usize| is_listed || suits_sparse(stored_entries, samples, features);
+        let stored = if is_sparse(features) {
+            stored_entries as usize * (dtype.size() + 4) + (samples + 1) * 8
+        } else {
+            samples * features * dtype.size()
+        };
+
+        let kernel = Kernel::choose()?;
+        let entries = Entries::of(&Stats { masked, listed: u64::from(is_listed), ..Stats::default() });
+        let arranged = |features: usize| {
+            let (rows, columns, components) = if is_wide(samples, features) {
+                (features, samples, Side::Streamed)
+            } else {
+                (samples, features, Side::Resident)
+            };
+            Shape {
+                kernel,
+                rows,
+                columns,
+                is_sparse: is_sparse(features),
+                entries,
+                is_double,
+                components,
+                stored_bytes: dtype.size(),
+            }
+        };
+        let shape = arranged(self.live.unwrap_or(features));
+        let mut needs = Needs::of(shape, settings, &[settings.solver], rank, settings.restarts.unwrap_or(1));
+        needs.writing = memory_needed(samples.max(features), rank, is_double);
+        if settings.markers {
+            let counts = Shape {
+                is_sparse: self.raw_is_sparse,
+                stored_bytes: 8,
+                ..arranged(self.raw_features.max(features))
+            };
+            needs = needs.with_markers(counts, rank);
+        }
+        let least_memory = needs.least();
+        let streamed = needs.runs * needs.streamed;
+        if found.in_place && shape.components == Side::Resident {
+            return Ok(Costs { least_memory, ample_memory: needs.ample() + stored, scratch: streamed });
+        }
+        let staged = found.to_sort as usize * ENTRY + found.to_transpose as usize * dtype.size();
+        // Loading keeps the store in RAM only while it is a quarter of the budget.
+        Ok(Costs {
+            least_memory,
+            ample_memory: needs.ample() + 4 * stored.max(staged),
+            scratch: stored + staged.max(streamed),
+        })
+    }
 }
 
 impl Display for Inspection {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut line = |name: &str, value: String| writeln!(out, "{name:<10}{value}");
-        let (samples, features) = (HumanCount(self.samples as u64), HumanCount(self.features as u64));
+        let samples = HumanCount(self.samples as u64);
+        let features = HumanCount(self.features as u64);
         line("format", self.format.clone())?;
         line("shape", format!("{samples} samples × {features} features"))?;
         Dropped::words(&self.dropped).map_or(Ok(()), |words| line("prepared", words))?;

@@ -2,60 +2,89 @@
 
 use indicatif::HumanCount;
 
-use super::lifecycle::{self, Extras, Job, publish, relay, require_matrix_rank, require_rank};
-use crate::config::{Init, Loss, Missing, PenaltySettings, Settings};
+use super::lifecycle::factors::place_of_weights;
+use super::lifecycle::load::Loaded;
+use super::lifecycle::solve::Planned;
+use super::lifecycle::{self, Extras, Task, publish, relay, require_matrix_rank, require_rank};
+use crate::config::{Init, Missing, PenaltySettings, Settings};
 use crate::engine::needs::{Needs, Shape};
-use crate::engine::pass::{View, batches};
+use crate::engine::pass::batches;
 use crate::engine::plan::Plan;
-use crate::engine::runs::Target;
-use crate::engine::visitors::Unfolding;
+use crate::engine::visitors::unfolded::Unfolding;
 use crate::error::{Error, Result};
 use crate::input::tensor::unfolded::Tensor;
 use crate::input::{Source, tensor};
-use crate::job::lifecycle::answers::Columns;
 use crate::kernel::Real;
 use crate::output::Outcome;
 use crate::output::folder::Command;
 use crate::output::tables::{Factor, names_as_labels};
 use crate::runtime::Observer;
+use crate::store::{Names, Region};
 
 /// Factorises a tensor into one factor for each axis, `factor_1` and on, in the source's order.
 ///
 /// The first carries the scale, and the others have unit columns. For a matrix they are the H and W
 /// of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
-    let (rank, settings) = (settings.required_rank()?, &settings.with_recipe(Command::Tensor));
+    let rank = settings.required_rank()?;
+    let settings = &settings.with_recipe(Command::Tensor);
     if let Some(setting) =
         settings.changed(&["fixed_w", "consensus", "markers", "group_by", "absent"]).first()
     {
         return Err(Error::settings(format!("{setting} is for matrices.\nLeave it out, or use `fit`.")));
     }
-    lifecycle::run(Command::Tensor, settings, (source, ""), observer, |job| {
-        let mut tensor = tensor::load(source, settings, &job.context)?;
-        let axes: Vec<String> = tensor.shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();
-        let (matrix, form) = (&tensor.dataset.matrix, ["dense", "sparse"]);
-        job.context.note(&format!(
-            "a {} tensor, {} {}",
-            axes.join(" × "),
-            form[usize::from(matrix.sparse.is_some())],
-            matrix.dtype
-        ));
-        job.require_values(&tensor.dataset)?;
-        match tensor.shape[..] {
-            [_, _] => {
-                job.note_if_long(&tensor.dataset, 9);
-                require_matrix_rank(rank, tensor.dataset.samples(), tensor.dataset.features())?;
-                job.arrange(&mut tensor.dataset)?
-            }
-            _ => require_supported(settings, &tensor.shape, rank)?,
+    lifecycle::run(Task::at_rank(Command::Tensor, rank, settings), settings, source, observer, |opened| {
+        let job = opened.job;
+        let Tensor { dataset, shape, leading, trailing, keys, axis_names } =
+            tensor::load(source, job.settings, &job.context)?;
+        let lengths: Vec<String> = shape.iter().map(|&len| HumanCount(len as u64).to_string()).collect();
+        let form = if dataset.matrix.sparse.is_some() { "sparse" } else { "dense" };
+        job.context.note(&format!("a {} tensor, {form} {}", lengths.join(" × "), dataset.matrix.dtype));
+        let mut loaded = opened.with_dataset(dataset)?;
+        loaded.require_values()?;
+        if shape.len() == 2 {
+            loaded.note_if_long(9);
+            require_matrix_rank(rank, loaded.dataset.samples(), loaded.dataset.features())?;
+            loaded.arrange()?;
+            loaded.find_unobserved()?;
+        } else {
+            require_supported(settings, &shape, rank)?;
         }
-        if tensor.dataset.double { solve::<f64>(job, tensor, rank) } else { solve::<f32>(job, tensor, rank) }
+        let axes = Axes {
+            shape,
+            stored: [&leading[..], &trailing].concat(),
+            leading: leading.len(),
+            names: axis_names,
+        };
+        axes.identify(&mut loaded, keys.as_ref())?;
+        let is_unfolded = axes.lay_out(&mut loaded, keys.is_some(), rank)?;
+        let needs = Needs::of_tensor(
+            job.shape(&loaded.dataset)?,
+            settings,
+            rank,
+            job.task.restarts,
+            &axes.stored_lengths(),
+            is_unfolded,
+        );
+        let unfolding =
+            is_unfolded.then(|| Unfolding { leading: axes.stored_lengths()[..axes.leading].to_vec(), keys });
+        loaded.solve(needs, |planned| {
+            if planned.dataset.double {
+                solve::<f64>(planned, &axes, unfolding, rank)
+            } else {
+                solve::<f32>(planned, &axes, unfolding, rank)
+            }
+        })
     })
 }
 
 fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Result<()> {
     let matrix_only = [
-        (settings.loss == Loss::Kl, "loss = \"kl\"", "Use loss = \"frobenius\""),
+        (
+            !settings.loss.is_least_squares(),
+            &*format!("loss = \"{}\"", settings.loss),
+            "Use loss = \"frobenius\"",
+        ),
         (settings.penalty != PenaltySettings::default(), "a penalty", "Leave the penalties out"),
         (settings.input.missing == Missing::Mask, "missing = \"mask\"", "Use missing = \"zero\""),
         (settings.init == Init::Nndsvd, "init = \"nndsvd\"", "Use init = \"auto\""),
@@ -67,89 +96,112 @@ fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Resul
             shape.len()
         )));
     }
-    // One term for each fibre along the longest axis is always an exact fit.
+    // One component for each fibre along the longest axis always gives an exact fit, so no rank need be higher.
     let mut lengths = shape.to_vec();
     lengths.sort_unstable();
     let fibres = lengths.iter().rev().skip(1).fold(1usize, |count, &len| count.saturating_mul(len));
     require_rank(rank, fibres.min(1 << 20), &format!("a tensor of shape {shape:?}"))
 }
 
-fn solve<T: Real>(job: &Job<'_>, tensor: Tensor<'_>, rank: usize) -> Result<Option<Outcome>> {
-    let Tensor { mut dataset, shape, leading, trailing, keys, axis_names } = tensor;
-    // What a resumed job compares must cover the axes too.
-    let mut axes_seen = crc32fast::Hasher::new_with_initial(dataset.digest(&job.context)?);
-    axes_seen.update(format!("{shape:?} {leading:?}").as_bytes());
-    axis_names
-        .iter()
-        .flatten()
-        .try_for_each(|names| names.for_each(|_, name| axes_seen.update(format!("{name}\n").as_bytes())))?;
-    keys.iter().try_for_each(|keys| {
-        keys.for_each_piece(|bytes| {
-            axes_seen.update(bytes);
-            Ok(())
-        })
-    })?;
-    dataset.checksum = Some(axes_seen.finalize());
-    let (settings, specs) = (job.settings, job.specs(rank));
-    let axes = [&leading[..], &trailing].concat();
-    let lengths: Vec<usize> = axes.iter().map(|&axis| shape[axis]).collect();
-    let needs = |shape: Shape, unfolded| {
-        Needs::of_tensor(shape, job.kernel, settings, rank, specs.len(), &lengths, unfolded)
-    };
+/// A tensor's axes, and how they are stored.
+struct Axes {
+    /// The length of each axis, in the source's order.
+    shape: Vec<usize>,
+    /// The axes in the order that they are stored, the slowest first.
+    stored: Vec<usize>,
+    /// The number of stored axes whose indices together name a row of the stored matrix.
+    leading: usize,
+    names: Vec<Option<Names>>,
+}
 
-    // With the slowest axis as the samples, an iteration is one pass, if the slab of the others fits.
-    let stored = Shape::from(&dataset);
-    let slabs =
-        Shape { samples: lengths[0], features: stored.samples / lengths[0] * stored.features, ..stored };
-    // A resumed job keeps the layout that it began with, whatever its threads and budget.
-    let resumed = job.samples_to_resume()?.map(|samples| samples == slabs.samples);
-    let fits = || resumed.unwrap_or_else(|| Plan::fits(&needs(slabs, false), &dataset, &job.context));
-    let whole = shape.len() == 2 || (!stored.sparse && keys.is_none() && (leading.len() == 1 || fits()));
-    if whole && shape.len() > 2 {
-        (dataset.matrix.samples, dataset.matrix.features) = (slabs.samples, slabs.features);
+impl Axes {
+    fn stored_lengths(&self) -> Vec<usize> {
+        self.stored.iter().map(|&axis| self.shape[axis]).collect()
     }
-    let engine = job.engine(needs((&dataset).into(), !whole), &mut dataset)?;
-    let unfolding =
-        (!whole).then(|| Unfolding { samples: lengths[0], leading: lengths[..leading.len()].to_vec(), keys });
-    let target = Target {
-        modes: if shape.len() == 2 { vec![dataset.matrix.features] } else { lengths[1..].to_vec() },
-        unfolding,
-        ..Target::matrix(View::whole::<T>(&engine, &dataset, rank)?)
-    };
-    let target = target.with_sample(&engine, settings, rank)?;
-    let kept = job.keep_best(&engine, &target, job.complete::<T>(&engine, &dataset, &target, &specs)?)?;
 
-    let mut places: Vec<usize> = (0..axes.len()).collect();
-    places.sort_by_key(|&place| axes[place]);
-    let (factors, shape, dataset) = (&kept.factors, &shape, &dataset);
-    let read = |axis: usize| {
-        let place = places[axis];
-        batches(shape[axis], rank).map(move |rows| match place {
-            0 => factors.weights(rows, axis > 0),
-            _ => dataset.spread(rows, rank, &|rows| factors.basis(place - 1, rows, axis > 0)),
-        })
-    };
-    let moved =
-        (1..shape.len()).map(|axis| Ok(Columns::sums(read(axis), rank)?.moved_by(settings.output.scaling)));
-    let moved = &moved.collect::<Result<Vec<_>>>()?;
-    let listed = places.iter().enumerate().map(|(axis, &place)| {
-        let names = axis_names[axis].as_ref().map(|names| names_as_labels("index", names));
-        let labels = names.or_else(|| {
-            relay::labels(job.context.cluster, dataset.labels.as_ref().filter(|_| whole && place == 0))
-        });
-        Factor::new(&format!("factor_{}", axis + 1), (shape[axis], "index"), labels, move |sink| {
-            read(axis).try_for_each(|rows| match axis {
-                0 => sink(&moved.iter().fold(rows?, |rows, moved| moved.times(rows))),
-                _ => sink(&moved[axis - 1].divides(rows?)),
+    /// Extends the checksum that a resumed job compares to the axes, their names and the rows' `keys`.
+    fn identify(&self, loaded: &mut Loaded<'_, '_>, keys: Option<&Region<'_>>) -> Result<()> {
+        let mut hasher = crc32fast::Hasher::new_with_initial(loaded.dataset.digest(&loaded.job.context)?);
+        hasher.update(format!("{:?} {:?}", self.shape, &self.stored[..self.leading]).as_bytes());
+        for names in self.names.iter().flatten() {
+            names.for_each(|_, name| hasher.update(format!("{name}\n").as_bytes()))?;
+        }
+        if let Some(keys) = keys {
+            keys.for_each_piece(|bytes| {
+                hasher.update(bytes);
+                Ok(())
+            })?;
+        }
+        loaded.dataset.checksum = Some(hasher.finalize());
+        Ok(())
+    }
+
+    /// Makes each slice along the slowest axis one row, if the budget allows that, since an iteration is then one pass.
+    /// Returns whether the tensor stays unfolded instead.
+    fn lay_out(&self, loaded: &mut Loaded<'_, '_>, has_keys: bool, rank: usize) -> Result<bool> {
+        if self.shape.len() == 2 {
+            return Ok(false);
+        }
+        let job = loaded.job;
+        let lengths = self.stored_lengths();
+        let stored = job.shape(&loaded.dataset)?;
+        let slices = Shape { rows: lengths[0], columns: stored.rows / lengths[0] * stored.columns, ..stored };
+        // A resumed job keeps the layout that it began with, whatever its threads and its budget.
+        let resumed = job.rows_to_resume()?.map(|rows| rows == slices.rows);
+        let needs = || Needs::of_tensor(slices, job.settings, rank, job.task.restarts, &lengths, false);
+        let fits = || resumed.unwrap_or_else(|| Plan::fits(&needs(), &loaded.dataset, &job.context));
+        if stored.is_sparse || has_keys || (self.leading > 1 && !fits()) {
+            return Ok(true);
+        }
+        loaded.dataset.matrix.rows = slices.rows;
+        loaded.dataset.matrix.columns = slices.columns;
+        Ok(false)
+    }
+}
+
+fn solve<'d, T: Real>(
+    planned: &Planned<'_, 'd>,
+    axes: &Axes,
+    unfolding: Option<Unfolding<'d>>,
+    rank: usize,
+) -> Result<Option<Outcome>> {
+    let Planned { job, dataset, .. } = planned;
+    let lengths = axes.stored_lengths();
+    let has_row_labels = unfolding.is_none();
+    let mut target = planned.target::<T>(rank)?;
+    if lengths.len() > 2 {
+        target.resident_lengths = lengths[1..].to_vec();
+        target.unfolding = unfolding;
+    }
+    let target = target.with_subsample(&planned.engine, job.settings, rank)?;
+    // A wide matrix is transposed, which swaps its two factors.
+    let is_swapped = place_of_weights(&target) == 1;
+    let stored_place = |axis: usize| axes.stored.iter().position(|&other| other == axis).unwrap_or(0);
+    let place = |axis: usize| stored_place(axis) ^ usize::from(is_swapped);
+    let solved = planned.keep_best(&target, planned.complete::<T>(&target, &job.specs(rank))?, place(0))?;
+
+    let factor = |axis: usize| {
+        let rows = solved.factors.factor(place(axis));
+        let is_first_stored = stored_place(axis) == 0;
+        let labels = match &axes.names[axis] {
+            Some(names) => Some(names_as_labels("index", names)),
+            None if has_row_labels && is_first_stored => {
+                relay::labels(job.context.cluster, dataset.labels.as_ref())
+            }
+            None => None,
+        };
+        Factor::new(&format!("factor_{}", axis + 1), (axes.shape[axis], "index"), labels, move |sink| {
+            batches(axes.shape[axis], rank).try_for_each(|batch| match is_first_stored {
+                true => sink(&rows.read(batch)?),
+                false => sink(&dataset.spread(batch, rank, &|batch| rows.read(batch))?),
             })
         })
-    });
-    let results = job.results(
-        &engine,
-        lengths[0],
-        &kept,
-        listed.collect(),
-        Extras { shape: shape.clone(), ..Extras::default() },
-    );
-    publish(job, dataset, results).map(Some)
+    };
+    let extras = Extras { shape: axes.shape.clone(), ..Extras::default() };
+    publish(
+        job,
+        dataset,
+        planned.results(lengths[0], &solved, (0..lengths.len()).map(factor).collect(), extras),
+    )
+    .map(Some)
 }

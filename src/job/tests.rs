@@ -1,4 +1,4 @@
-//! A wide matrix means the same turned as it does upright. Only code in the crate can keep one upright.
+//! A wide matrix means the same transposed as it does upright. Only code in the crate can keep one upright.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -69,13 +69,13 @@ impl Bench {
 }
 
 #[track_caller]
-fn assert_alike([turned, upright]: &[Outcome; 2], within: f64, what: &str) {
+fn assert_alike([transposed, upright]: &[Outcome; 2], within: f64, what: &str) {
     for name in ["W", "H", "markers"].into_iter().filter(|name| upright.factor(name).is_ok()) {
-        let off = distance(&turned.factor(name).unwrap(), &upright.factor(name).unwrap());
+        let off = distance(&transposed.factor(name).unwrap(), &upright.factor(name).unwrap());
         assert!(off < within, "{what}: {name} is off by {off}");
     }
-    let [turned, upright] = [turned, upright].map(|outcome| outcome.summary().objective);
-    assert!((turned / upright - 1.0).abs() < within, "{what}: {turned} and {upright}");
+    let [transposed, upright] = [transposed, upright].map(|outcome| outcome.summary().objective);
+    assert!((transposed / upright - 1.0).abs() < within, "{what}: {transposed} and {upright}");
 }
 
 fn matrix_market(data: &Array2<f64>, path: &Path) {
@@ -108,8 +108,8 @@ fn each_plain_rule_takes_the_same_steps_with_penalties_and_known_components() {
             for more in [String::new(), format!("{penalties} fixed_w=@known.npy markers=true")] {
                 let outcomes = bench.fits(&data, &format!("{THREE_STEPS} {rule} {more}"));
                 assert_alike(&outcomes, 1e-8, &format!("{rule} {more}"));
-                for (turned, upright) in outcomes[0].trace().iter().zip(outcomes[1].trace()) {
-                    assert!((turned.objective / upright.objective - 1.0).abs() < 1e-8, "{rule} {more}");
+                for (transposed, upright) in outcomes[0].trace().iter().zip(outcomes[1].trace()) {
+                    assert!((transposed.objective / upright.objective - 1.0).abs() < 1e-8, "{rule} {more}");
                 }
             }
         }
@@ -143,8 +143,8 @@ fn the_accelerated_solvers_a_mask_and_a_consensus_end_as_low() {
         (&data, &format!("{PENALTIES} init=greedy solver=mu fixed_w=@known.npy")),
         (&(&data * &holes), "missing=mask"),
     ] {
-        let [turned, upright] = bench.fits(data, &format!("precision=f32 max_iterations=60 {pairs}"));
-        let (w, summary) = (turned.w().unwrap(), turned.summary());
+        let [transposed, upright] = bench.fits(data, &format!("precision=f32 max_iterations=60 {pairs}"));
+        let (w, summary) = (transposed.w().unwrap(), transposed.summary());
         assert!(
             summary.objective < 1.03 * upright.summary().objective,
             "{pairs}: {summary:?}\n{:?}",
@@ -152,7 +152,7 @@ fn the_accelerated_solvers_a_mask_and_a_consensus_end_as_low() {
         );
         let known =
             |values: Array2<f64>| values.mapv(|value| if value.is_nan() { 0.0 } else { value }).pow2().sum();
-        let error = (known(turned.h().unwrap().dot(&w.t()) - data) / known(data.clone())).sqrt();
+        let error = (known(transposed.h().unwrap().dot(&w.t()) - data) / known(data.clone())).sqrt();
         assert!((summary.relative_error / error - 1.0).abs() < 1e-3, "{pairs}: {error} and {summary:?}");
         assert!(w.pow2().sum_axis(Axis(0)).iter().all(|square| (square - 1.0).abs() < 1e-4), "{pairs}");
         if pairs.contains("fixed_w") {
@@ -179,9 +179,9 @@ fn preparation_learns_the_same_and_transform_follows_it() {
             "min_samples=1 variable_features=500 markers=true",
         ] {
             let pairs = format!("rank={RANK} solver=anls tolerance=1e-12 {steps}");
-            let [turned, upright] = bench
+            let [transposed, upright] = bench
                 .both(&format!("{pairs} max_iterations=2"), |settings| crate::fit(settings, &source, &()));
-            let [ours, theirs] = [&turned, &upright].map(|outcome| {
+            let [ours, theirs] = [&transposed, &upright].map(|outcome| {
                 let summary = outcome.summary();
                 let kept = outcome
                     .learned(&crate::runtime::Context::unbounded())

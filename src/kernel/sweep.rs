@@ -57,12 +57,13 @@ impl<T: Real> Sweep<'_, T> {
     fn strip<S: Simd, const VECTORS: usize>(self, simd: S, factor: &mut [T], cross: &[T], buffer: &mut [T]) {
         let (lanes, width) = (T::Vector::<S>::LEN, self.width);
         let (rows, across) = (factor.len() / width, VECTORS * lanes);
-        let (turned_factor, turned_cross) = buffer[..2 * width * across].split_at_mut(width * across);
-        let (turned_factor, turned_cross) = (turned_factor.as_mut_ptr(), turned_cross.as_mut_ptr());
-        // SAFETY: the turned copies hold width × across values, only `rows` rows of the originals
+        let (transposed_factor, transposed_cross) = buffer[..2 * width * across].split_at_mut(width * across);
+        let (transposed_factor, transposed_cross) =
+            (transposed_factor.as_mut_ptr(), transposed_cross.as_mut_ptr());
+        // SAFETY: the transposed copies hold width × across values, only `rows` rows of the originals
         // are touched, and the width is a multiple of both the lanes and the block.
         unsafe {
-            for (from, to) in [(factor.as_ptr(), turned_factor), (cross.as_ptr(), turned_cross)] {
+            for (from, to) in [(factor.as_ptr(), transposed_factor), (cross.as_ptr(), transposed_cross)] {
                 for row in (0..across).step_by(lanes) {
                     for k in (0..width).step_by(lanes) {
                         let from = (from.wrapping_add(row * width + k), width, rows.saturating_sub(row));
@@ -72,13 +73,13 @@ impl<T: Real> Sweep<'_, T> {
             }
             for _ in 0..self.count {
                 for first in (0..self.rank).step_by(SWEEP_BLOCK) {
-                    self.block::<S, VECTORS>(simd, first, turned_factor, turned_cross);
+                    self.block::<S, VECTORS>(simd, first, transposed_factor, transposed_cross);
                 }
             }
             for row in (0..rows).step_by(lanes) {
                 for k in (0..width).step_by(lanes) {
                     let to = (factor.as_mut_ptr().add(row * width + k), width, rows - row);
-                    transpose(simd, (turned_factor.add(k * across + row), across, lanes), to);
+                    transpose(simd, (transposed_factor.add(k * across + row), across, lanes), to);
                 }
             }
         }

@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::folder::{Summary, TOTALS, piece_name};
 use super::tables::reader::TOTAL;
+use super::tables::stored::StoredForm;
 use super::tables::usage::{Groups, Usage};
 use super::tables::{Digest, Factor, Grid, TableShape, TableWriter};
 use crate::config::{OutputFormat, Precision, Settings};
 use crate::error::{Error, Result};
-use crate::prepare::statistics::ratio;
 use crate::runtime::{Context, Seal};
 
 pub struct FactorWriter<'c> {
@@ -116,13 +116,13 @@ impl<'c> FactorWriter<'c> {
         let schema = (kept.is_some() && name == "H" && rows.named()).then(|| rows.label_schema());
         let (row_bytes, mut proportions) = (rank as u64 * if double { 8 } else { 4 }, Vec::new());
         rows.for_each(rank, layout.batch_rows(), |labels, values| {
-            let totals: Vec<f64> =
-                values.chunks_exact(rank).filter(|_| has_totals).map(|row| row.iter().sum()).collect();
+            let mut totals = Vec::new();
             proportions.clear();
-            for (row, &total) in values.chunks_exact(rank).zip(&totals) {
-                proportions.extend(
-                    row.iter().map(|&value| ratio(value, total)).chain((!totals_apart).then_some(total)),
-                );
+            if has_totals {
+                for (total, shares) in values.chunks_exact(rank).map(StoredForm::split) {
+                    totals.push(total);
+                    proportions.extend(shares.chain((!totals_apart).then_some(total)));
+                }
             }
             let written = if has_totals { &proportions } else { values };
             digest.add(labels, values, written);
@@ -131,9 +131,9 @@ impl<'c> FactorWriter<'c> {
                 .iter_mut()
                 .zip([written, &totals])
                 .try_for_each(|((writer, _), values)| writer.push(labels, values))?;
-            kept.iter_mut().for_each(|kept| {
-                kept.extend(values.iter().map(|&value| if double { value } else { f64::from(value as f32) }))
-            });
+            if let Some(kept) = &mut kept {
+                kept.extend(StoredForm { is_double: double, has_totals }.read_back(values.to_vec(), rank));
+            }
             self.labels
                 .extend(schema.clone().and_then(|schema| RecordBatch::try_new(schema, labels.into()).ok()));
             self.done += values.len() / rank;

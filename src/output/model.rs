@@ -23,7 +23,7 @@ use crate::store::Names;
 /// W, the names of its features, and the preparation, loss and penalties that it was fitted with.
 #[derive(Clone)]
 pub struct Model {
-    w: Rows,
+    w: ModelRows,
     pub(crate) names: Option<Names>,
     /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
     pub(crate) preparation: Option<Preparation>,
@@ -42,10 +42,19 @@ pub struct Model {
 }
 
 #[derive(Clone)]
-enum Rows {
+enum ModelRows {
     Held(Arc<Array2<f64>>),
     /// Only in a model that the command has opened for itself.
     Streamed(Arc<FactorTable>),
+}
+
+impl ModelRows {
+    fn read(&self, rows: Range<usize>) -> Result<Vec<f64>> {
+        match self {
+            Self::Held(w) => Ok(w.slice(s![rows, ..]).iter().copied().collect()),
+            Self::Streamed(table) => table.values(rows),
+        }
+    }
 }
 
 impl std::fmt::Debug for Model {
@@ -61,22 +70,22 @@ impl Model {
     /// Opens the result folder of a fit, or a table with a row for each feature and a column for each
     /// component. A damaged file or a newer format is refused.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::streamed(path.as_ref(), &Context::unbounded())?.held()
+        Self::streamed(path.as_ref(), Negative::Error, &Context::unbounded())?.held()
     }
 
     /// The same within a budget: W and the names stay on disk.
-    pub(crate) fn streamed(path: &Path, context: &Context) -> Result<Self> {
+    pub(crate) fn streamed(path: &Path, negative: Negative, context: &Context) -> Result<Self> {
         let path = &context.files.adopt(path);
         if !context.files.is_file(path) {
             return Self::of_result(&Outcome::at(path, &context.files)?, context);
         }
-        let table = context.run(|| Components::open(path, context))?.with_distinct_names()?;
+        let table = context.run(|| Components::open(path, negative, context))?.with_distinct_names()?;
         let (names, component_names) = (table.feature_names(None, context)?, table.names.clone());
-        let model = Self::bare(Rows::Streamed(table.w.clone()), names, &Settings::default());
+        let model = Self::bare(ModelRows::Streamed(table.w.clone()), names, &Settings::default());
         Ok(Self { component_names, table: Some(table.into()), ..model })
     }
 
-    fn bare(w: Rows, names: Option<Names>, settings: &Settings) -> Self {
+    fn bare(w: ModelRows, names: Option<Names>, settings: &Settings) -> Self {
         Self {
             w,
             names,
@@ -92,7 +101,11 @@ impl Model {
     }
 
     fn held(self) -> Result<Self> {
-        let w = if let Rows::Streamed(table) = &self.w { Rows::Held(table.all()?.into()) } else { self.w };
+        let w = if let ModelRows::Streamed(table) = &self.w {
+            ModelRows::Held(table.all()?.into())
+        } else {
+            self.w
+        };
         Ok(Self { w, names: self.names.map(|names| names.all().map(Names::from)).transpose()?, ..self })
     }
 
@@ -113,8 +126,8 @@ impl Model {
 
     pub(crate) fn of_result(outcome: &Outcome, context: &Context) -> Result<Self> {
         let w = match outcome.folder().zip(outcome.summary.files_of("W").next()) {
-            Some((folder, file)) => Rows::Streamed(outcome.table(folder, file, context)?.into()),
-            None => Rows::Held(outcome.w()?.into()),
+            Some((folder, file)) => ModelRows::Streamed(outcome.table(folder, file, context)?.into()),
+            None => ModelRows::Held(outcome.w()?.into()),
         };
         context.end_stage();
         Ok(Self {
@@ -155,35 +168,38 @@ impl Model {
                 "W has {features} rows, one a feature, and there are {count} names."
             )));
         }
-        Ok(Self::bare(Rows::Held(w.as_standard_layout().into_owned().into()), names, settings))
+        Ok(Self::bare(ModelRows::Held(w.as_standard_layout().into_owned().into()), names, settings))
     }
 
     /// W, with a row for each feature and a column for each component.
     pub fn w(&self) -> ArrayView2<'_, f64> {
-        let Rows::Held(w) = &self.w else { unreachable!("a caller's model is in memory") };
+        let ModelRows::Held(w) = &self.w else { unreachable!("a caller's model is in memory") };
         w.view()
     }
 
     /// The features and the components.
     pub(crate) fn shape(&self) -> (usize, usize) {
         match &self.w {
-            Rows::Held(w) => w.dim(),
-            Rows::Streamed(table) => table.shape(),
+            ModelRows::Held(w) => w.dim(),
+            ModelRows::Streamed(table) => table.shape(),
         }
     }
 
     /// The bytes that count against a job's budget. A caller's model is its own.
     pub(crate) fn resident(&self) -> usize {
-        let Rows::Streamed(table) = &self.w else { return 0 };
+        let ModelRows::Streamed(table) = &self.w else { return 0 };
         table.resident() + self.names.as_ref().map_or(0, Names::resident)
     }
 
     /// Some rows of W, one after another.
     pub(crate) fn rows(&self, rows: Range<usize>) -> Result<Vec<f64>> {
-        match &self.w {
-            Rows::Held(w) => Ok(w.slice(s![rows, ..]).iter().copied().collect()),
-            Rows::Streamed(table) => table.values(rows),
-        }
+        self.w.read(rows)
+    }
+
+    /// A function like [`Self::rows`] that does not borrow the model.
+    pub(crate) fn reader(&self) -> impl Fn(Range<usize>) -> Result<Vec<f64>> + Send + Sync + use<> {
+        let w = self.w.clone();
+        move |rows| w.read(rows)
     }
 
     /// The name of each row of W, if the input named its features.

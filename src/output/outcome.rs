@@ -10,9 +10,11 @@ use super::folder::seal::damaged;
 use super::folder::{FEATURES, JOB, Summary, TRACE};
 use super::tables::features;
 use super::tables::{Digest, FactorTable, read_trace};
+use crate::config::Negative;
 use crate::config::Settings;
 use crate::error::{Error, IoContext, Result};
 use crate::output::folder::{MARKERS, USAGE, whole_name};
+use crate::output::tables::reader::Reading;
 use crate::output::tables::reader::TOTAL;
 use crate::output::tables::usage;
 use crate::output::tables::usage::Usage;
@@ -172,9 +174,10 @@ impl Outcome {
             self.summary.columns().into_iter().chain(self.summary.has_totals(name).then(|| TOTAL.into()));
         let titles: Vec<_> =
             titles.map(|title| if format == "csv" { defused(title) } else { title }).collect();
+        let reading = Reading { precision: self.summary.precision, negative: Negative::Error };
         context.run(|| match format {
-            "npy" => FactorTable::open(&path, self.summary.precision, context),
-            _ => FactorTable::of_columns(&path, &titles, self.summary.precision, context),
+            "npy" => FactorTable::open(&path, reading, context),
+            _ => FactorTable::of_columns(&path, &titles, reading, context),
         })
     }
 

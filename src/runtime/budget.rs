@@ -24,7 +24,7 @@ pub enum Use {
     Gathering,
     /// The sort that matches two lists of names.
     Matching,
-    /// What preparation holds for each feature, or for each sample of a turned matrix.
+    /// What preparation holds for each feature, or for each sample of a transposed matrix.
     Preparing,
     /// A sample that is held whole, in the forms that it goes through.
     Sample,

@@ -25,6 +25,8 @@ pub trait Network: Send + Sync {
     fn union(&self, words: &mut [u64]);
     /// Each process's bytes, in order.
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
+    /// Sends `outgoing[p]` to each process p, and returns what each process sent to this one.
+    fn exchange(&self, outgoing: &[Vec<u8>]) -> Vec<Vec<u8>>;
     fn send(&self, to: usize, bytes: &[u8]);
     fn receive(&self, from: usize) -> Vec<u8>;
 }
@@ -76,7 +78,7 @@ impl Cluster {
         }
         let own =
             failure.map(|error| (KINDS.iter().position(|&kind| kind == error.kind()), error.to_string()));
-        let all: Vec<Option<(Option<usize>, String)>> = exchange(network, &own)?;
+        let all: Vec<Option<(Option<usize>, String)>> = gather_values(network, &own)?;
         let (kind, message) = all.into_iter().flatten().min_by_key(|(kind, _)| *kind).unwrap_or_default();
         SHARED_FAILURE.store(true, Relaxed);
         Err(Error::new(kind.map_or(ErrorKind::System, |kind| KINDS[kind]), message))
@@ -105,10 +107,29 @@ impl Cluster {
         Ok(self.roll_call(None)?.map_or(value, |network| network.largest(value)))
     }
 
+    pub fn least(self, count: usize) -> Result<usize> {
+        Ok(-self.largest(-(count as f64))? as usize)
+    }
+
+    /// Given this process's `count` of some things, the number of its first one among all processes', and their total.
+    pub fn place(self, count: usize) -> Result<(usize, usize)> {
+        let counts = self.gather(count)?;
+        let index = if self.network.is_some() { self.share.index } else { 0 };
+        Ok((counts[..index].iter().sum(), counts.iter().sum()))
+    }
+
+    /// Sends `outgoing[p]` to each process p, and returns what each process sent to this one. The pieces must be small.
+    pub fn exchange(self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+        Ok(match self.roll_call(None)? {
+            Some(network) => network.exchange(&outgoing),
+            None => outgoing,
+        })
+    }
+
     /// Each process's value, in order.
     pub fn gather<V: Serialize + DeserializeOwned>(self, value: V) -> Result<Vec<V>> {
         match self.roll_call(None)? {
-            Some(network) => exchange(network, &value),
+            Some(network) => gather_values(network, &value),
             None => Ok(vec![value]),
         }
     }
@@ -139,7 +160,7 @@ impl Cluster {
     }
 }
 
-fn exchange<V: Serialize + DeserializeOwned>(network: &dyn Network, value: &V) -> Result<Vec<V>> {
+fn gather_values<V: Serialize + DeserializeOwned>(network: &dyn Network, value: &V) -> Result<Vec<V>> {
     network.gather(&encoded(value)?).iter().map(|bytes| decoded(bytes)).collect()
 }
 

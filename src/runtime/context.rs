@@ -14,6 +14,21 @@ use super::progress::{Event, Observer};
 use crate::config::ResourceSettings;
 use crate::error::{Error, IoContext, Result, escaped};
 
+/// The budget has this many bytes for each thread that it starts. They cover its stack, its buffers while the input is
+/// read, and what the allocator keeps for it.
+const ROOM_FOR_A_THREAD: usize = 8 << 20;
+
+fn thread_pool(threads: usize) -> Result<rayon::ThreadPool> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+    pool.map_err(|cause| Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`.")))
+}
+
+/// Runs `work` on no more than `threads` threads, which all parallel code within it then uses. The allocator keeps freed
+/// memory for each thread, so work that merely took turns on more threads would still take more memory.
+pub fn on_threads<V: Send>(threads: usize, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
+    if threads >= rayon::current_num_threads() { work() } else { thread_pool(threads)?.install(work) }
+}
+
 pub struct Context<'a> {
     pub budget: Budget,
     /// 0 is all that the process may use.
@@ -87,11 +102,8 @@ impl<'a> Context<'a> {
     pub fn run<V: Send>(&self, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
         let seats = self.cluster.gather(machine::seat())?;
         let own = machine::own_cores(machine::cores(), &seats, self.cluster.share.index);
-        let threads = if self.threads == 0 { own } else { self.threads };
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-        let pool = pool.map_err(|cause| {
-            Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`."))
-        })?;
+        let wanted = if self.threads == 0 { own } else { self.threads };
+        let pool = thread_pool(wanted.min((self.budget.free() / ROOM_FOR_A_THREAD).max(2)))?;
         self.files.watched(self.observer, || pool.install(work))
     }
 

@@ -1,6 +1,8 @@
 //! What the machine offers a job, and what the job took.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::cluster;
 use crate::config::ResourceSettings;
@@ -72,9 +74,19 @@ pub fn system_scratch() -> PathBuf {
     std::env::temp_dir()
 }
 
+static OWNS_PROCESS: AtomicBool = AtomicBool::new(false);
+
+/// Says that the process is the command's own. The library otherwise leaves its host's heap and pages alone.
+pub fn claim_process() {
+    OWNS_PROCESS.store(true, Relaxed);
+}
+
 /// Gives back what the stages so far have left resident: freed memory, and the pages of this program's code, which
 /// come back from the page cache when they are next run.
 pub fn release_idle_pages() {
+    if !OWNS_PROCESS.load(Relaxed) {
+        return;
+    }
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     // SAFETY: it only returns free memory to the system.
     unsafe {

@@ -15,7 +15,7 @@ pub mod progress;
 
 pub use budget::{BASE_MEMORY, Budget, Use};
 pub use cluster::{Cluster, Share};
-pub use context::Context;
+pub use context::{Context, on_threads};
 pub use durable::{Draft, NewFile, Seal, fault_point, sync_folder, write_whole};
 pub use files::Files;
 pub use locks::{locked, unpoisoned};

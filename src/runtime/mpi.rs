@@ -2,7 +2,7 @@
 
 use mpi::Threading;
 use mpi::collective::SystemOperation;
-use mpi::datatype::PartitionMut;
+use mpi::datatype::{Partition, PartitionMut};
 use mpi::environment::Universe;
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::*;
@@ -34,6 +34,11 @@ pub fn join() -> Result<Universe> {
     let neighbours = world.split_shared(0).size() as usize;
     super::cluster::install(World { share, neighbours });
     Ok(universe)
+}
+
+/// Where each of some pieces begins when they are laid end to end.
+fn starts_of(counts: &[i32]) -> Vec<i32> {
+    counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect()
 }
 
 impl Network for World {
@@ -86,8 +91,7 @@ impl Network for World {
                 .iter()
                 .map(|&length| (length as usize).saturating_sub(done).min(piece) as i32)
                 .collect();
-            let starts: Vec<i32> =
-                counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
+            let starts = starts_of(&counts);
             let mut round = vec![0u8; counts.iter().sum::<i32>() as usize];
             let own = &bytes[done.min(bytes.len())..][..counts[self.share.index] as usize];
             world.all_gather_varcount_into(
@@ -99,6 +103,24 @@ impl Network for World {
             }
         }
         all
+    }
+
+    fn exchange(&self, outgoing: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let world = SimpleCommunicator::world();
+        let sent: Vec<i32> = outgoing.iter().map(|bytes| bytes.len() as i32).collect();
+        let mut received = vec![0i32; self.share.count];
+        world.all_to_all_into(&sent[..], &mut received[..]);
+        let mut incoming = vec![0u8; received.iter().sum::<i32>() as usize];
+        let starts = starts_of(&received);
+        world.all_to_all_varcount_into(
+            &Partition::new(&outgoing.concat()[..], &sent[..], &starts_of(&sent)[..]),
+            &mut PartitionMut::new(&mut incoming[..], &received[..], &starts[..]),
+        );
+        starts
+            .iter()
+            .zip(&received)
+            .map(|(&start, &count)| incoming[start as usize..][..count as usize].to_vec())
+            .collect()
     }
 
     fn send(&self, to: usize, bytes: &[u8]) {

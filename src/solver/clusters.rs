@@ -1,19 +1,22 @@
 //! Groups the components of many starts, as consensus NMF does (Kotliar et al., eLife, 2019). It needs only
 //! their cosines, so the components themselves need not be in memory.
 
+use crate::error::Result;
 use crate::random::Stream;
 
 /// A component is an outlier if its nearest neighbours are on average this far off.
 const RADIUS: f64 = 0.5;
-/// Those neighbours, as a share of the starts.
+/// The number of neighbours that the test for outliers looks at, as a share of the starts.
 const NEIGHBOURS: f64 = 0.3;
-/// The tries of k-means from each kind of seed.
+/// How often k-means is tried from each of the two kinds of seeding.
 const TRIES: usize = 10;
 const MOST_ROUNDS: usize = 100;
 
-/// The inner products of unit or zero vectors: `rank` from each start in turn.
-pub struct Cosines {
-    /// Whole and symmetric, with rows `stride` apart.
+/// The cosines of all pairs of components, with `rank` components from each start in turn. A dead one has only zeros.
+pub struct Cosines<'a> {
+    /// Fails once the job has been cancelled. Clustering many starts takes long, so it asks often.
+    pub check_cancelled: &'a dyn Fn() -> Result<()>,
+    /// The whole symmetric matrix, with rows `stride` apart.
     pub values: Vec<f64>,
     pub stride: usize,
     pub starts: usize,
@@ -21,17 +24,17 @@ pub struct Cosines {
 }
 
 pub struct Clusters {
-    /// The members of each. One is empty only if there are too few different components to fill it.
+    /// The members of each cluster. A cluster is empty only if there are too few different components to fill it.
     pub members: Vec<Vec<usize>>,
-    /// The sum of each one's silhouettes.
+    /// For each cluster, the sum of its members' silhouettes.
     pub silhouettes: Vec<f64>,
-    /// The components that were no outliers.
+    /// The number of components that were not outliers.
     pub recurring: usize,
-    /// They were too few, so the outliers were clustered too.
+    /// Too few components recurred, so the outliers were clustered too.
     pub has_outliers: bool,
 }
 
-impl Cosines {
+impl Cosines<'_> {
     fn at(&self, a: usize, b: usize) -> f64 {
         self.values[a * self.stride + b]
     }
@@ -40,34 +43,42 @@ impl Cosines {
         (self.at(a, a) + self.at(b, b) - 2.0 * self.at(a, b)).max(0.0)
     }
 
-    pub fn cluster(&self) -> Clusters {
+    pub fn cluster(&self) -> Result<Clusters> {
         let alive: Vec<usize> = (0..self.starts * self.rank).filter(|&a| self.at(a, a) > 0.5).collect();
         let neighbours = ((NEIGHBOURS * self.starts as f64) as usize).max(1);
-        let recurs = |&a: &usize| {
+        let mut recurring = Vec::new();
+        for &a in &alive {
+            (self.check_cancelled)()?;
             let mut distances: Vec<f64> = alive.iter().map(|&b| self.squared_distance(a, b).sqrt()).collect();
-            distances.sort_by(f64::total_cmp);
-            distances
-                .get(1..=neighbours)
-                .is_some_and(|near| near.iter().sum::<f64>() < RADIUS * neighbours as f64)
-        };
-        let recurring: Vec<usize> = alive.iter().copied().filter(recurs).collect();
-        let mut members = self.k_means(&recurring);
+            distances.sort_unstable_by(f64::total_cmp);
+            let nearest = distances.get(1..=neighbours);
+            if nearest.is_some_and(|nearest| nearest.iter().sum::<f64>() < RADIUS * neighbours as f64) {
+                recurring.push(a);
+            }
+        }
+        let mut members = self.k_means(&recurring)?;
         let has_outliers = members.iter().any(Vec::is_empty) && recurring.len() < alive.len();
         if has_outliers {
-            members = self.k_means(&alive);
+            members = self.k_means(&alive)?;
         }
-        let silhouettes = (0..self.rank)
-            .map(|own| members[own].iter().map(|&a| self.silhouette(a, own, &members)).sum())
-            .collect();
-        Clusters { members, silhouettes, recurring: recurring.len(), has_outliers }
+        let mut silhouettes = vec![0.0; self.rank];
+        for (own, sum) in silhouettes.iter_mut().enumerate() {
+            for &a in &members[own] {
+                (self.check_cancelled)()?;
+                *sum += self.silhouette(a, own, &members);
+            }
+        }
+        Ok(Clusters { members, silhouettes, recurring: recurring.len(), has_outliers })
     }
 
-    /// The best of several tries: from the components of one start, and from random ones.
-    fn k_means(&self, points: &[usize]) -> Vec<Vec<usize>> {
+    /// The best clusters of several tries. Some are seeded with the components of one start, and some at random.
+    fn k_means(&self, points: &[usize]) -> Result<Vec<Vec<usize>>> {
         let of_start = |start: usize| points.iter().copied().filter(|a| a / self.rank == start).collect();
-        let seeds = (0..self.starts.min(TRIES)).map(of_start).chain(vec![Vec::new(); TRIES]);
-        let tries = seeds.zip(0..).map(|(seeds, seed)| self.lloyd(points, &self.spread(points, seeds, seed)));
-        tries.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1
+        let seedings = (0..self.starts.min(TRIES)).map(of_start).chain(vec![Vec::new(); TRIES]);
+        let tries =
+            seedings.zip(0..).map(|(centres, seed)| self.lloyd(points, &self.spread(points, centres, seed)));
+        let tries = tries.collect::<Result<Vec<_>>>()?;
+        Ok(tries.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1)
     }
 
     /// Adds to `centres` by k-means++, which draws a few points for each and takes the best.
@@ -99,8 +110,8 @@ impl Cosines {
         centres
     }
 
-    /// The sum of squares that Lloyd's rounds end at, and the clusters.
-    fn lloyd(&self, points: &[usize], centres: &[usize]) -> (f64, Vec<Vec<usize>>) {
+    /// Runs Lloyd's algorithm. Returns the sum of squared distances to the centres, and the clusters.
+    fn lloyd(&self, points: &[usize], centres: &[usize]) -> Result<(f64, Vec<Vec<usize>>)> {
         let mut members: Vec<Vec<usize>> =
             (0..self.rank).map(|k| centres.get(k).into_iter().copied().collect()).collect();
         let mut spread = 0.0;
@@ -114,6 +125,7 @@ impl Cosines {
             let mut next = vec![Vec::new(); self.rank];
             spread = 0.0;
             for &a in points {
+                (self.check_cancelled)()?;
                 let filled = (0..self.rank).filter(|&k| !members[k].is_empty());
                 let gaps = filled.map(|k| (k, self.at(a, a) - 2.0 * with_mean(a, &members[k]) + squares[k]));
                 let (nearest, gap) = gaps.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
@@ -124,10 +136,10 @@ impl Cosines {
                 break;
             }
         }
-        (spread, members)
+        Ok((spread, members))
     }
 
-    /// Where there is no other cluster, it is measured against a component that shares nothing with it.
+    /// The silhouette of component `a`. With no other cluster, `a` is measured against an orthogonal component.
     fn silhouette(&self, a: usize, own: usize, members: &[Vec<usize>]) -> f64 {
         let sum = |k: usize| members[k].iter().map(|&b| self.squared_distance(a, b).sqrt()).sum::<f64>();
         let others = (0..self.rank).filter(|&k| k != own && !members[k].is_empty());
@@ -142,19 +154,42 @@ impl Cosines {
     }
 }
 
+/// Pairs each of `rank` components with one of `rank` others, the closest pairs first. Returns each component's
+/// partner, and their cosine.
+pub fn partners(rank: usize, cosine: impl Fn(usize, usize) -> f64) -> Vec<(usize, f64)> {
+    let mut pairs: Vec<_> =
+        (0..rank * rank).map(|at| (cosine(at / rank, at % rank), at / rank, at % rank)).collect();
+    pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let mut matched = vec![None; rank];
+    let mut taken = vec![false; rank];
+    for (cosine, ours, theirs) in pairs {
+        if matched[ours].is_none() && !taken[theirs] {
+            matched[ours] = Some((theirs, cosine.min(1.0)));
+            taken[theirs] = true;
+        }
+    }
+    matched.into_iter().flatten().collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     /// Unit vectors in a plane, at these angles.
-    fn cosines(angles: &[f64], rank: usize) -> Cosines {
+    fn cosines(angles: &[f64], rank: usize) -> Cosines<'static> {
         let values = angles.iter().flat_map(|a| angles.iter().map(move |b| (a - b).cos())).collect();
-        Cosines { values, stride: angles.len(), starts: angles.len() / rank, rank }
+        Cosines {
+            check_cancelled: &|| Ok(()),
+            values,
+            stride: angles.len(),
+            starts: angles.len() / rank,
+            rank,
+        }
     }
 
     #[test]
     fn an_outlier_is_left_out_and_the_silhouettes_are_those_of_the_rest() {
-        let found = cosines(&[0.0, 1.5, 1.52, 0.02, 0.75, 0.04], 2).cluster();
+        let found = cosines(&[0.0, 1.5, 1.52, 0.02, 0.75, 0.04], 2).cluster().unwrap();
         let mut members = found.members.clone();
         members.sort();
         assert_eq!(
@@ -169,8 +204,23 @@ mod tests {
     }
 
     #[test]
+    fn clustering_stops_at_whichever_check_finds_the_job_cancelled() {
+        let checks = std::cell::Cell::new(0);
+        let angles: Vec<f64> = (0..40).map(|at| f64::from(at % 2) + f64::from(at) / 400.0).collect();
+        for allowed in [0, 60, 1500] {
+            checks.set(0);
+            let check_cancelled = &|| {
+                checks.set(checks.get() + 1);
+                if checks.get() > allowed { Err(crate::error::Error::interrupted()) } else { Ok(()) }
+            };
+            assert!(Cosines { check_cancelled, ..cosines(&angles, 2) }.cluster().is_err());
+            assert_eq!(checks.get(), allowed + 1);
+        }
+    }
+
+    #[test]
     fn outliers_are_kept_where_a_cluster_would_be_empty() {
-        let found = cosines(&[0.0, 0.7, 1.4, 2.1], 2).cluster();
+        let found = cosines(&[0.0, 0.7, 1.4, 2.1], 2).cluster().unwrap();
         assert!(found.has_outliers && found.recurring == 0);
         assert_eq!(found.members.iter().map(Vec::len).collect::<Vec<_>>(), [2, 2]);
     }

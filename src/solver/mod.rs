@@ -1,28 +1,36 @@
-//! The mathematics. A solver is a rule, "a factor's rows from a cross product and a Gram matrix", in a
-//! scheme; `catalogue.rs` pairs them. It asks for a pass with a [`request::Request`] and is handed the
-//! [`request::Totals`], so it never sees a file or V itself. Its state is plain data, which a checkpoint holds.
+//! The mathematics, with no I/O.
+//!
+//! The stored matrix V is approximated by S Rᵀ. S is the *streamed* factor: it has a row for each row of V, and a pass
+//! sees it a tile at a time. R is the *resident* factor: it has a row for each column of V, and stays in memory. Usually
+//! S is H and R is W, and for a transposed input it is the other way round. Nothing here needs to know which.
+//!
+//! A solver is a rule inside a scheme, and `catalogue.rs` pairs them. The scheme asks for a pass with a
+//! [`request::Request`] and is handed the [`sums::Totals`]. Its state is plain data, which a checkpoint holds.
 
 pub mod clusters;
 pub mod factors;
 pub mod init;
-pub mod matching;
 pub mod modes;
-pub mod net;
+pub mod objective;
 pub mod penalty;
 pub mod problem;
+pub mod projection;
 pub mod request;
 pub mod rules;
 pub mod schemes;
 pub mod step;
+pub mod sums;
 
-pub use factors::basis::{Basis, Built, piece_len};
 pub use factors::gram::Gram;
 pub use factors::point::Point;
-pub use factors::weights::{Origin, Slot, Weights};
-pub use matching::{paired, partners};
-pub use modes::{Contraction, Slab, khatri_rao};
-pub use penalty::Terms;
-pub use problem::{Penalty, Problem, Progress, Score};
-pub use request::{Block, CANDIDATES, Line, Probe, Request, Scalar, SumLayout, Totals};
+pub use factors::resident::Resident;
+pub use factors::streamed::{Origin, Slot, Streamed};
+pub use modes::{Contraction, Slab, khatri_rao, values_of};
+pub use objective::tile::{Buffers, HeldResident, TileStep, TileWork};
+pub use penalty::Penalty;
+pub use penalty::terms::{ColumnSums, Terms};
+pub use problem::{Entries, Factor, Objective, Problem, Progress, Score, Side};
+pub use request::{Probe, Request};
 pub use rules::Rule;
 pub use schemes::SolverState;
+pub use sums::{Block, CANDIDATES, Line, SumLayout, Totals};

@@ -1,28 +1,32 @@
-//! A tensor as a matrix. One axis gives the samples, and W is the Khatri–Rao product of the other
-//! axes' factors, each of which is updated from VHᵀ contracted with the rest.
+//! A tensor as a matrix. The first axis gives the rows, and R is the Khatri–Rao product of the other axes' factors.
+//! Each of those factors is updated from VᵀS, contracted with the rest of them.
 
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::factors::basis::Basis;
+use super::factors::resident::Resident;
 use crate::error::Result;
 use crate::kernel::{Aligned, Kernel, Real, vectorised};
 
-/// Gives the cross product of one of W's factors: the tensor contracted with H and the others.
+/// Gives the cross product of one resident factor: the tensor contracted with S and with the other resident factors.
 pub trait Contraction<T: Real> {
-    fn cross(&self, mode: usize, bases: &[Arc<Basis<T>>]) -> Result<Vec<f64>>;
+    fn cross(&self, mode: usize, factors: &[Arc<Resident<T>>]) -> Result<Vec<f64>>;
 }
 
-/// The Khatri–Rao product, whose rows run through the last factor's fastest. Of no factors it is
-/// one row of ones.
-pub fn khatri_rao<T: Real, Out: Real>(kernel: Kernel, bases: &[Arc<Basis<T>>], width: usize) -> Aligned<Out> {
+/// The Khatri–Rao product of `factors`. The last factor's index changes fastest from row to row. With no factors, the
+/// product is one row of ones.
+pub fn khatri_rao<'f, T: Real, Out: Real>(
+    kernel: Kernel,
+    factors: impl IntoIterator<Item = &'f [T]>,
+    width: usize,
+) -> Aligned<Out> {
     let mut product = Aligned::from_fn(width, |_| Out::ONE);
-    for basis in bases {
-        let mut longer = Aligned::zeros(product.len() / width * basis.w.len());
-        let blocks = longer.par_chunks_mut(basis.w.len()).zip(product.par_chunks(width));
-        blocks.with_min_len(1 + (1 << 14) / basis.w.len()).for_each(|(block, row)| {
-            kernel.convert(block, &basis.w);
+    for factor in factors {
+        let mut longer = Aligned::zeros(product.len() / width * factor.len());
+        let blocks = longer.par_chunks_mut(factor.len()).zip(product.par_chunks(width));
+        blocks.with_min_len(1 + (1 << 14) / factor.len()).for_each(|(block, row)| {
+            kernel.convert(block, factor);
             kernel.scale_columns(block, row);
         });
         product = longer;
@@ -30,18 +34,26 @@ pub fn khatri_rao<T: Real, Out: Real>(kernel: Kernel, bases: &[Arc<Basis<T>>], w
     product
 }
 
-/// VHᵀ, with a row for each row of the Khatri–Rao product.
+/// The entries of each of `factors`.
+pub fn values_of<T: Real>(factors: &[Arc<Resident<T>>]) -> impl Iterator<Item = &[T]> {
+    factors.iter().map(|factor| &*factor.values)
+}
+
+/// A tensor's VᵀS, which has a row for each row of the Khatri–Rao product.
 pub struct Slab<'a> {
     pub kernel: Kernel,
     pub values: &'a [f64],
 }
 
 impl<T: Real> Contraction<T> for Slab<'_> {
-    fn cross(&self, mode: usize, bases: &[Arc<Basis<T>>]) -> Result<Vec<f64>> {
-        let (kernel, width, len) = (self.kernel, bases[mode].sums.len(), bases[mode].w.len());
-        let [slower, faster] =
-            [&bases[..mode], &bases[mode + 1..]].map(|side| khatri_rao::<T, f64>(kernel, side, width));
-        let (mut cross, piece) = (vec![0.0; len], 16 * width);
+    fn cross(&self, mode: usize, factors: &[Arc<Resident<T>>]) -> Result<Vec<f64>> {
+        let kernel = self.kernel;
+        let width = factors[mode].width();
+        let len = factors[mode].values.len();
+        let [slower, faster] = [&factors[..mode], &factors[mode + 1..]]
+            .map(|side| khatri_rao::<T, f64>(kernel, values_of(side), width));
+        let mut cross = vec![0.0; len];
+        let piece = 16 * width;
         cross.par_chunks_mut(piece).enumerate().for_each(|(index, cross)| {
             let mut sums = vec![0.0; width];
             for (block, slow) in
@@ -49,7 +61,7 @@ impl<T: Real> Contraction<T> for Slab<'_> {
             {
                 let runs = block.chunks_exact(faster.len()).skip(index * piece / width);
                 for (out, run) in cross.chunks_exact_mut(width).zip(runs) {
-                    let sums = if mode + 1 == bases.len() {
+                    let sums = if mode + 1 == factors.len() {
                         run
                     } else {
                         sums.fill(0.0);

@@ -12,7 +12,7 @@ use crate::runtime::Context;
 /// With no more features than this, what grows with them may as well be resident.
 pub const MANY_FEATURES: usize = 1 << 16;
 
-/// Whether a matrix of this shape is better turned.
+/// Whether a matrix of this shape is better transposed.
 pub fn is_wide(samples: usize, features: usize) -> bool {
     features > MANY_FEATURES.max(samples.saturating_mul(2))
 }
@@ -20,26 +20,25 @@ pub fn is_wide(samples: usize, features: usize) -> bool {
 /// Prepared, validated values: finite and nonnegative, or NaN where a value is masked.
 #[derive(Clone)]
 pub struct Matrix<'a> {
-    pub samples: usize,
-    pub features: usize,
+    pub rows: usize,
+    pub columns: usize,
     pub dtype: Dtype,
-    /// Every value of each sample in turn, or the entries that `sparse` places, or their packed records.
+    /// Every value of each row in turn, or the entries that `sparse` places, or their packed records.
     pub values: Region<'a>,
     pub sparse: Option<SparseIndex<'a>>,
-    /// It holds the transpose, so that a pass streams the long side. What this type and the engine call
-    /// samples are then the input's features, and the other way round.
-    pub is_turned: bool,
+    /// The rows are the input's features, so that a pass streams the long side. Otherwise they are its samples.
+    pub is_transposed: bool,
 }
 
 /// Compressed sparse rows.
 #[derive(Clone)]
 pub struct SparseIndex<'a> {
-    /// `samples + 1` positions in `features` and the values, as `u64`.
+    /// `rows + 1` positions in `columns` and the values, as `u64`.
     pub offsets: Region<'a>,
-    /// The feature of each entry, as `u32`, rising strictly within a sample. If the samples are packed, `samples + 1`
+    /// The column of each entry, as `u32`, rising strictly within a row. If the rows are packed, `rows + 1`
     /// positions of their records among the values instead, as `u64`.
-    pub features: Region<'a>,
-    /// The number of entries, if the samples are packed.
+    pub columns: Region<'a>,
+    /// The number of entries, if the rows are packed.
     pub packed: Option<usize>,
     /// Only the entries exist, zeros among them. The rest of the matrix is missing.
     pub lists: bool,
@@ -65,11 +64,11 @@ pub struct BlockBuffer {
 impl<'a> Matrix<'a> {
     /// The input's samples and features, however it is held.
     pub fn shape(&self) -> (usize, usize) {
-        if self.is_turned { (self.features, self.samples) } else { (self.samples, self.features) }
+        if self.is_transposed { (self.columns, self.rows) } else { (self.rows, self.columns) }
     }
 
     pub fn regions(&self) -> impl Iterator<Item = &Region<'a>> {
-        let index = self.sparse.iter().flat_map(|index| [&index.offsets, &index.features]);
+        let index = self.sparse.iter().flat_map(|index| [&index.offsets, &index.columns]);
         index.chain([&self.values])
     }
 
@@ -92,9 +91,9 @@ impl<'a> Matrix<'a> {
         self.packed().map_or(self.values.len() / self.dtype.size(), |(entries, _)| entries)
     }
 
-    /// The number of entries and the records' positions, if the samples are packed.
+    /// The number of entries and the records' positions, if the rows are packed.
     fn packed(&self) -> Option<(usize, &Region<'a>)> {
-        self.sparse.as_ref().and_then(|index| Some((index.packed?, &index.features)))
+        self.sparse.as_ref().and_then(|index| Some((index.packed?, &index.columns)))
     }
 
     pub fn is_packed(&self) -> bool {
@@ -131,7 +130,7 @@ impl<'a> Matrix<'a> {
 
     /// The sample that holds a stored value.
     pub fn sample_of(&self, entry: usize) -> Result<usize> {
-        let (mut low, mut high) = (0, self.samples);
+        let (mut low, mut high) = (0, self.rows);
         while high - low > 1 {
             let middle = low.midpoint(high);
             *(if self.offset(middle)? <= entry { &mut low } else { &mut high }) = middle;
@@ -141,13 +140,13 @@ impl<'a> Matrix<'a> {
 
     /// The number of values stored before `sample`.
     pub fn offset(&self, sample: usize) -> Result<usize> {
-        let Some(index) = &self.sparse else { return Ok(sample * self.features) };
+        let Some(index) = &self.sparse else { return Ok(sample * self.columns) };
         word(&index.offsets, sample)
     }
 
     pub fn block<'b>(&'b self, samples: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<Block<'b>> {
         let (entries, sparse) = match &self.sparse {
-            None => (samples.start * self.features..samples.end * self.features, None),
+            None => (samples.start * self.columns..samples.end * self.columns, None),
             Some(index) => {
                 // The kernels trust an index once it is checked, so it must not be a file's live pages.
                 let offsets = index
@@ -160,7 +159,7 @@ impl<'a> Matrix<'a> {
                 }
                 if index.packed.is_some() {
                     let starts = index
-                        .features
+                        .columns
                         .read_steady(scaled(&(samples.start..samples.end + 1), 8), &mut buffer.starts)?;
                     let starts: &[u64] = bytemuck::cast_slice(starts);
                     let bytes = starts[0] as usize..starts[samples.len()] as usize;
@@ -174,7 +173,7 @@ impl<'a> Matrix<'a> {
                         .ok_or_else(damaged)?;
                     return Ok(Block { values, sparse: Some((offsets, features)) });
                 }
-                let features = index.features.read_steady(scaled(&entries, 4), &mut buffer.features)?;
+                let features = index.columns.read_steady(scaled(&entries, 4), &mut buffer.features)?;
                 (entries, Some((offsets, bytemuck::cast_slice(features))))
             }
         };
@@ -184,7 +183,7 @@ impl<'a> Matrix<'a> {
 
     /// Asks the system to start reading some samples, or at least their first `most` bytes.
     pub fn read_ahead(&self, samples: Range<usize>, most: usize) {
-        let regions = [&self.values].into_iter().chain(self.sparse.iter().map(|index| &index.features));
+        let regions = [&self.values].into_iter().chain(self.sparse.iter().map(|index| &index.columns));
         for (region, bytes) in regions.zip(self.extents(samples).unwrap_or_default()) {
             region.read_ahead(bytes.start..bytes.end.min(bytes.start + most));
         }
@@ -192,7 +191,7 @@ impl<'a> Matrix<'a> {
 
     /// Moves what is in RAM of our own to scratch.
     pub fn spill(&mut self, context: &Context) -> Result<()> {
-        let index = self.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.features]);
+        let index = self.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.columns]);
         index.chain([&mut self.values]).try_for_each(|region| region.spill(context))
     }
 

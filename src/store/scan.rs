@@ -32,7 +32,7 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
     let (mut stats, mut tally) = (Stats::default(), Tally::default());
     for wave in steps(0..entries, WAVE / size) {
         matrix.read_ahead(
-            matrix.sample_of(wave.end)?..matrix.samples.min(matrix.sample_of(wave.end + wave.len())? + 1),
+            matrix.sample_of(wave.end)?..matrix.rows.min(matrix.sample_of(wave.end + wave.len())? + 1),
             WAVE,
         );
         let units: Vec<_> = steps(wave.clone(), UNIT / size).collect();
@@ -115,11 +115,11 @@ impl Stats {
 /// Each of the input's features' sum of squares, over `scale` squared. Masked values count for nothing.
 pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Result<Sheet> {
     let sheet = Sheet::new(matrix.shape().1, 1, context)?;
-    let mut squares = vec![0.0; if matrix.is_turned { 0 } else { matrix.features }];
+    let mut squares = vec![0.0; if matrix.is_transposed { 0 } else { matrix.columns }];
     matrix.for_each_run(context, &mut |first, lines| {
         let (values, square) = (lines.values.widened(), |value: &f64| (value.max(0.0) / scale).powi(2));
         match lines.index {
-            _ if matrix.is_turned => {
+            _ if matrix.is_transposed => {
                 let sum = |line| values[lines.start(line)..lines.start(line + 1)].iter().map(square).sum();
                 sheet.write(first, &(0..lines.count).map(sum).collect::<Vec<_>>())?
             }
@@ -127,7 +127,7 @@ pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Re
                 places.iter().zip(&values).for_each(|(&at, value)| squares[at as usize] += square(value))
             }
             None => values
-                .chunks(matrix.features)
+                .chunks(matrix.columns)
                 .for_each(|row| squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += square(value))),
         }
         Ok(())

@@ -1,6 +1,5 @@
-//! One read of V, shared by any number of [`Visitor`]s: threads take units of a `view`, visit them a tile at a
-//! time, and their sums are added in order and then over the processes. `slots` holds the rows of H that
-//! visitors load and store. A pass does not know what its sums mean.
+//! One read of V, shared by any number of [`Visitor`]s. Threads take the units of a view and visit them a tile at a
+//! time. The units' sums are added in order, and then over the processes. A pass does not know what its sums mean.
 
 pub mod slots;
 pub mod view;
@@ -22,24 +21,25 @@ use super::Engine;
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Real, Tile};
 use crate::runtime::{Event, locked};
+use crate::solver::Buffers;
 
-/// The sums under one turn, so that many threads can add theirs at once, one behind another.
+/// The totals are locked in stripes of this many sums, so that several threads can add theirs at once.
 const STRIPE: usize = 1 << 13;
-/// How far the disk is asked to run ahead of the threads.
+/// The number of bytes that the disk is asked to read ahead of the threads.
 const READ_AHEAD: usize = 96 << 20;
 
-/// Work on each tile of V that ends in sums over all the samples.
+/// Work on each tile of V that ends in sums over all the rows.
 pub trait Visitor<T: Real>: Sync {
-    /// How many sums it keeps in the working precision, and how many in f64.
+    /// How many sums the visitor keeps in the working precision, and how many in f64.
     fn sum_counts(&self) -> (usize, usize);
 
-    /// The width of its two products with a tile, which paces the prefetching.
+    /// The width of the factors that the visitor multiplies a tile by. It sets the pace of prefetching.
     fn width(&self) -> usize;
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()>;
 }
 
-/// Which samples a tile holds, and one visitor's sums over the unit in hand.
+/// Which of this process's rows a tile holds, and one visitor's sums over the unit in hand.
 pub struct Visit<'a, T> {
     pub rows: Range<usize>,
     pub blocks: &'a mut [T],
@@ -47,23 +47,10 @@ pub struct Visit<'a, T> {
     pub ahead: &'a mut Lookahead,
 }
 
-/// One visitor's sums over all the samples.
+/// One visitor's sums over all the rows.
 pub struct Summed<'a> {
     pub blocks: &'a mut [f64],
     pub lines: &'a [f64],
-}
-
-/// A thread's buffers. All but `filled` and `patch` are the size of a tile of H.
-#[derive(Default)]
-pub struct Buffers<T> {
-    pub h: Aligned<T>,
-    pub loaded: Aligned<T>,
-    pub cross: Aligned<T>,
-    pub spare: Aligned<T>,
-    pub rule: Aligned<T>,
-    pub slots: [Aligned<T>; 3],
-    pub filled: Aligned<T>,
-    pub patch: Aligned<T>,
 }
 
 #[derive(Default)]
@@ -71,10 +58,11 @@ struct Worker<T> {
     tile: TileBuffer<T>,
     buffers: Buffers<T>,
     sums: UnitSums<T>,
+    /// The sums of a finished unit whose turn to be added has not come.
     held: UnitSums<T>,
 }
 
-/// Zero once they have been added to the totals.
+/// The sums over one unit. Adding them to the totals sets them back to zero.
 #[derive(Default)]
 struct UnitSums<T> {
     blocks: Aligned<T>,
@@ -98,6 +86,7 @@ struct Pass<'a, T: Real> {
     engine: &'a Engine<'a>,
     view: &'a View<'a>,
     visitors: &'a [&'a dyn Visitor<T>],
+    /// The sum counts of all the visitors together.
     counts: (usize, usize),
     stripes: Vec<Stripe<'a>>,
     /// V is mapped for this pass alone, a window at a time.
@@ -105,7 +94,7 @@ struct Pass<'a, T: Real> {
     abandoned: AtomicBool,
 }
 
-/// Releases the other threads if this one fails or panics.
+/// A guard that tells the other threads to stop waiting if its own thread fails or panics.
 struct Abandon<'a>(&'a AtomicBool);
 
 impl Drop for Abandon<'_> {
@@ -160,8 +149,8 @@ impl Engine<'_> {
         }
         done?;
         self.context.cluster.sum(totals)?;
-        self.count_passes(view.weight);
-        locked(&self.spent).reads += view.weight.floor();
+        self.count_passes(view.share);
+        locked(&self.spent).reads += view.share.floor();
 
         let (mut blocks, mut lines) = totals.split_at_mut(counts.0);
         let summed = visitors.iter().map(|visitor| {
@@ -176,9 +165,10 @@ impl Engine<'_> {
 }
 
 impl<'a, T: Real> Pass<'a, T> {
-    /// The units in order. Where V must come from disk, a thread has each one read before its turn.
+    /// A queue of the units, in order. Where V must come from disk, a thread asks for each unit before its turn.
     fn queue<'scope>(&'scope self, scope: &'scope std::thread::Scope<'scope, '_>) -> Receiver<usize> {
-        let (View { matrix, units, .. }, count) = (self.view, self.view.units.len() - 1);
+        let View { matrix, units, .. } = self.view;
+        let count = units.len() - 1;
         let on_disk = matrix.on_disk();
         let reads_ahead = on_disk > READ_AHEAD && !self.engine.plan.mapped;
         let (sender, receiver) =
@@ -202,12 +192,15 @@ impl<'a, T: Real> Pass<'a, T> {
 
     fn work(&self, worker: &mut Worker<T>, queue: &Receiver<usize>) -> Result<()> {
         let guard = Abandon(&self.abandoned);
-        let (View { matrix, units, .. }, Engine { context, plan, .. }) = (self.view, self.engine);
-        let (sample, mut window) = (matrix.features * matrix.dtype.size(), 0..0);
-        // A finished unit whose turn has not come. Its sums are in `worker.held`.
+        let View { matrix, units, .. } = self.view;
+        let Engine { context, plan, .. } = self.engine;
+        let row_bytes = matrix.columns * matrix.dtype.size();
+        let mut window = 0..0;
+        // The number of the unit whose sums are in `worker.held`.
         let mut held = None;
         for unit in queue {
-            let (mut first, end) = (units[unit], units[unit + 1]);
+            let mut first = units[unit];
+            let end = units[unit + 1];
             while first < end {
                 if self.abandoned.load(Relaxed) {
                     return Ok(());
@@ -215,25 +208,35 @@ impl<'a, T: Real> Pass<'a, T> {
                 context.check_cancelled()?;
                 let rows = self.view.tile_from(first, end)?;
                 if self.windowed {
-                    matrix.values.slide(&mut window, first * sample..rows.end * sample, end * sample);
+                    matrix.values.slide(
+                        &mut window,
+                        first * row_bytes..rows.end * row_bytes,
+                        end * row_bytes,
+                    );
                 }
                 first = rows.end;
                 self.visit(worker, rows)?;
-                held.take_if(|held| self.is_due(*held)).inspect(|&held| self.add(&mut worker.held, held));
+                if let Some(due) = held.take_if(|held| self.is_due(*held)) {
+                    self.add(&mut worker.held, due);
+                }
             }
             if self.windowed {
                 matrix.values.slide(&mut window, 0..0, 0);
             }
             matrix.check()?;
-            held.take().inspect(|&held| self.add(&mut worker.held, held));
-            if plan.relaxed && !self.is_due(unit) {
+            if let Some(earlier) = held.take() {
+                self.add(&mut worker.held, earlier);
+            }
+            if plan.has_spare_sums && !self.is_due(unit) {
                 std::mem::swap(&mut worker.sums, &mut worker.held);
                 held = Some(unit);
             } else {
                 self.add(&mut worker.sums, unit);
             }
         }
-        held.inspect(|&held| self.add(&mut worker.held, held));
+        if let Some(last) = held {
+            self.add(&mut worker.held, last);
+        }
         std::mem::forget(guard);
         Ok(())
     }
@@ -246,24 +249,22 @@ impl<'a, T: Real> Pass<'a, T> {
         let kernel = self.engine.kernel;
         let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut worker.tile)?;
         let in_place = self.engine.plan.mapped || self.windowed || self.view.matrix.values.on_disk() == 0;
-        let (mut blocks, mut lines) =
-            (worker.sums.blocks.resized(self.counts.0), worker.sums.lines.resized(self.counts.1));
+        let mut blocks = worker.sums.blocks.resized(self.counts.0);
+        let mut lines = worker.sums.lines.resized(self.counts.1);
         for (index, visitor) in self.visitors.iter().enumerate() {
             let ahead = &mut match in_place && index + 1 == self.visitors.len() {
                 true => kernel.lookahead::<T>(stored, tile.values().len(), visitor.width()),
                 false => Lookahead::idle(stored),
             };
             let counts = visitor.sum_counts();
-            let (blocks, lines) = (
-                blocks.split_off_mut(..counts.0).unwrap_or_default(),
-                lines.split_off_mut(..counts.1).unwrap_or_default(),
-            );
+            let blocks = blocks.split_off_mut(..counts.0).unwrap_or_default();
+            let lines = lines.split_off_mut(..counts.1).unwrap_or_default();
             visitor.visit(tile, Visit { rows: rows.clone(), blocks, lines, ahead }, &mut worker.buffers)?;
         }
         Ok(())
     }
 
-    /// Adds a unit's sums to the totals, each stripe after the unit before has passed it.
+    /// Adds a unit's sums to the totals. It waits at each stripe until the unit before it has added its own.
     fn add(&self, sums: &mut UnitSums<T>, unit: usize) {
         let mut blocks = sums.blocks.resized(self.counts.0).chunks_mut(STRIPE);
         for stripe in &self.stripes {
@@ -274,7 +275,8 @@ impl<'a, T: Real> Pass<'a, T> {
                 }
                 backoff.snooze();
             }
-            let (kernel, mut totals) = (self.engine.kernel, locked(&stripe.totals));
+            let kernel = self.engine.kernel;
+            let mut totals = locked(&stripe.totals);
             match blocks.next() {
                 Some(part) => kernel.drain(&mut totals, part, unit == 0),
                 None => kernel.drain(&mut totals, sums.lines.resized(self.counts.1), unit == 0),
@@ -282,7 +284,7 @@ impl<'a, T: Real> Pass<'a, T> {
             drop(totals);
             stripe.turn.store(unit + 1, Release);
         }
-        if self.view.weight > 0.0 {
+        if self.view.share > 0.0 {
             let total = self.view.matrix.bytes() as u64;
             let done = total / (self.view.units.len() as u64 - 1) * (unit as u64 + 1);
             self.engine.context.observer.notify(Event::Pass { done, total });

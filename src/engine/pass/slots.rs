@@ -1,24 +1,28 @@
-//! The stored copies of one run's H: this process's rows, without their padding.
+//! The stored copies of one run's streamed factor. They hold this process's rows, without padding.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::view::View;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::kernel::{Aligned, Kernel, Real};
 use crate::random::Stream;
-use crate::solver::{Origin, Problem, Slot, Weights};
+use crate::runtime::Context;
+use crate::solver::{Buffers, ColumnSums, Origin, Problem, Slot, Streamed};
 use crate::store::{Tall, steps};
 
+/// A clone shares the stored copies with the original.
+#[derive(Clone)]
 pub struct Slots {
     kernel: Kernel,
-    /// The place of the first row among those of all processes.
+    /// The number of this process's first row, among the rows of all processes.
     pub first: usize,
     pub rows: usize,
     pub rank: usize,
     pub width: usize,
-    copies: BTreeMap<Slot, Tall>,
+    copies: BTreeMap<Slot, Arc<Tall>>,
 }
 
 pub fn working<T: Real>(values: &[f64]) -> Vec<T> {
@@ -37,11 +41,12 @@ impl Slots {
         }
     }
 
-    /// With a row for each of the view's samples.
+    /// Slots with a row for each of this process's rows of the view.
     pub fn beside(problem: &Problem, view: &View<'_>) -> Self {
-        Self::new(problem, view.first, view.matrix.samples)
+        Self::new(problem, view.first, view.matrix.rows)
     }
 
+    /// The bytes of one copy.
     pub fn bytes<T>(&self) -> usize {
         self.rows * self.rank * size_of::<T>()
     }
@@ -49,7 +54,10 @@ impl Slots {
     /// Allocates a slot that is about to be written.
     pub fn open<T>(&mut self, slot: Slot, engine: &Engine) -> Result<&Tall> {
         if !self.copies.contains_key(&slot) {
-            self.copies.insert(slot, Tall::new(self.bytes::<T>(), engine.plan.h_in_ram, engine.context)?);
+            self.copies.insert(
+                slot,
+                Tall::new(self.bytes::<T>(), engine.plan.streamed_in_ram, engine.context)?.into(),
+            );
         }
         Ok(self.tall(slot))
     }
@@ -62,74 +70,104 @@ impl Slots {
         self.copies.retain(|slot, _| slots.contains(slot));
     }
 
-    /// Stores the rows from `first` on.
-    pub fn store<T: Real>(&self, slot: Slot, first: usize, h: &[T], buffer: &mut Aligned<T>) -> Result<()> {
-        let (count, rank, width) = (h.len() / self.width, self.rank, self.width);
+    /// Stores padded rows, the first of which is this process's row number `first`.
+    pub fn store<T: Real>(
+        &self,
+        slot: Slot,
+        first: usize,
+        rows: &[T],
+        buffer: &mut Aligned<T>,
+    ) -> Result<()> {
+        let Self { rank, width, .. } = *self;
+        let count = rows.len() / width;
         let packed = if rank == width {
-            h
+            rows
         } else {
             let packed = buffer.resized(count * rank + width);
-            self.kernel.restride(packed, rank, h, width, count);
+            self.kernel.restride(packed, rank, rows, width, count);
             &packed[..count * rank]
         };
         self.tall(slot).write(first * rank * size_of::<T>(), bytemuck::cast_slice(packed))
     }
 
-    /// The rows of the H that `weights` describes.
-    pub fn load<'h, T: Real>(
+    /// Loads some rows of the factor that `streamed` describes into `out`, with padding.
+    pub fn load<'o, T: Real>(
         &self,
-        weights: &Weights,
+        streamed: &Streamed,
         rows: Range<usize>,
-        h: &'h mut Aligned<T>,
+        out: &'o mut Aligned<T>,
         buffers: &mut [Aligned<T>],
-    ) -> Result<&'h mut [T]> {
-        let (count, rank, width) = (rows.len(), self.rank, self.width);
-        let h = match &weights.source {
-            Origin::Leap { iterates, leap } => {
-                let [first, second, rest @ ..] = buffers else { unreachable!("a leap is never from a leap") };
-                let h = self.load(&iterates[0], rows.clone(), h, rest)?;
+    ) -> Result<&'o mut [T]> {
+        let Self { rank, width, .. } = *self;
+        let count = rows.len();
+        let out = match &streamed.source {
+            Origin::Squarem { iterates, step } => {
+                let [first, second, rest @ ..] = buffers else {
+                    unreachable!("extrapolations are never nested")
+                };
+                let out = self.load(&iterates[0], rows.clone(), out, rest)?;
                 let first = self.load(&iterates[1], rows.clone(), first, rest)?;
-                leap.apply(self.kernel, h, first, self.load(&iterates[2], rows, second, rest)?);
-                h
+                step.apply(self.kernel, out, first, self.load(&iterates[2], rows, second, rest)?);
+                out
             }
-            Origin::Push { iterates, push } => {
-                let [before, rest @ ..] = buffers else { unreachable!("a push is never from a push") };
-                let h = self.load(&iterates[0], rows.clone(), h, rest)?;
-                push.apply(self.kernel, h, self.load(&iterates[1], rows, before, rest)?, width);
-                h
+            Origin::Geometric { iterates, step } => {
+                let [before, rest @ ..] = buffers else { unreachable!("extrapolations are never nested") };
+                let out = self.load(&iterates[0], rows.clone(), out, rest)?;
+                step.apply(self.kernel, out, self.load(&iterates[1], rows, before, rest)?, width);
+                out
             }
             Origin::Stored(slot) => {
-                let (h, tall, start) =
-                    (h.resized(count * width), self.tall(*slot), rows.start * rank * size_of::<T>());
+                let out = out.resized(count * width);
+                let tall = self.tall(*slot);
+                let start = rows.start * rank * size_of::<T>();
                 if rank == width {
-                    tall.read(start, bytemuck::cast_slice_mut(h))?;
+                    tall.read(start, bytemuck::cast_slice_mut(out))?;
                 } else {
                     let packed = buffers[0].resized(count * rank + width);
                     tall.read(start, bytemuck::cast_slice_mut(&mut packed[..count * rank]))?;
                     packed[count * rank..].fill(T::ZERO);
-                    self.kernel.restride(h, width, packed, rank, count);
+                    self.kernel.restride(out, width, packed, rank, count);
                 }
-                h
+                out
             }
             &Origin::Random { seed } => {
-                let h = h.resized(count * width);
-                h.fill(T::ZERO);
-                for (row, sample) in h.chunks_exact_mut(width).zip(self.first + rows.start..) {
-                    (0..rank).for_each(|k| row[k] = T::of(Stream::H.uniform(seed, sample * rank + k)));
+                let out = out.resized(count * width);
+                out.fill(T::ZERO);
+                for (row, number) in out.chunks_exact_mut(width).zip(self.first + rows.start..) {
+                    (0..rank).for_each(|k| row[k] = T::of(Stream::H.uniform(seed, number * rank + k)));
                 }
-                h
+                out
             }
             Origin::Ones => {
-                let h = h.resized(count * width);
-                h.fill(T::ONE);
-                h
+                let out = out.resized(count * width);
+                out.fill(T::ONE);
+                out
             }
         };
-        // This also clears the padding, which holds the start of the next row.
-        let mut scale = working(&weights.scale);
+        // The scaling also clears each row's padding, which so far holds the start of the next row.
+        let mut scale = working(&streamed.scale);
         scale[rank..].fill(T::ZERO);
-        self.kernel.map_columns(h, Some(&scale), None, weights.floor.as_deref().map(working).as_deref());
-        Ok(h)
+        self.kernel.map_columns(out, Some(&scale), None, streamed.floor.as_deref().map(working).as_deref());
+        Ok(out)
+    }
+
+    /// The sums of each column of the factor that `streamed` describes, over all processes.
+    pub fn column_sums<T: Real>(&self, streamed: &Streamed, context: &Context) -> Result<Vec<ColumnSums>> {
+        let mut totals = vec![0.0; 2 * self.width];
+        let (sums, squares) = totals.split_at_mut(self.width);
+        let mut buffers = Buffers::<T>::default();
+        for rows in batches(self.rows, self.rank) {
+            context.check_cancelled()?;
+            let rows = self.load(streamed, rows, &mut buffers.streamed, &mut buffers.slots)?;
+            self.kernel.add_column_sums(sums, rows, None);
+            self.kernel.add_column_sums(squares, rows, Some(rows));
+        }
+        context.cluster.sum(&mut totals)?;
+        let column = |k: usize| ColumnSums {
+            is_new: streamed.scale[k] == 0.0,
+            ..ColumnSums::new(totals[k], totals[self.width + k])
+        };
+        Ok((0..self.rank).map(column).collect())
     }
 }
 

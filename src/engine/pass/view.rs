@@ -1,33 +1,31 @@
-//! A matrix as passes see it: this process's samples, cut into units and tiles.
+//! A matrix as passes see it: this process's rows, cut into units and tiles.
 //!
 //! A unit is summed by one thread, a tile at a time. Both cuts depend on the shape alone, and the
 //! units' sums are added in order, so neither threads nor budget can change a bit of the result.
 
 use std::ops::Range;
 
-use crate::config::Settings;
-use crate::dataset::Dataset;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::kernel::{Aligned, Kernel, Real, SPARSE_TILE, Tile, tile_rows, vectorised};
 use crate::runtime::Cluster;
-use crate::solver::{Penalty, Problem};
 use crate::store::matrix::damaged;
 use crate::store::{BlockBuffer, Matrix, Region, Stats};
 
 pub struct View<'a> {
+    /// This process's rows.
     pub matrix: Matrix<'a>,
-    /// The place of this process's first sample among all of them.
+    /// The number of this process's first row, among the rows of all processes.
     pub first: usize,
-    /// The samples of all processes.
-    pub samples: usize,
-    /// Of all processes, and after the gain.
+    /// The number of rows of all processes.
+    pub rows: usize,
+    /// Statistics of the rows of all processes, after the gain.
     pub stats: Stats,
     /// A power of two that multiplies V, so that squares neither overflow nor vanish in f32.
     pub gain: f64,
-    /// The share of V that one pass visits.
-    pub weight: f64,
-    /// The edges of the units.
+    /// The share of V's rows that this view has.
+    pub share: f64,
+    /// The rows at which the units begin, and last the number of rows.
     pub units: Vec<usize>,
     tile_rows: usize,
     /// A pass sees the square roots of the values.
@@ -41,38 +39,54 @@ pub struct TileBuffer<T> {
     widened: Aligned<T>,
 }
 
+/// The bytes of a [`TileBuffer`] for each entry of a tile.
+pub fn tile_bytes_per_entry(is_sparse: bool, stored_bytes: usize, value_bytes: usize) -> usize {
+    /// About the most bytes that a packed entry takes. They are held while it is unpacked.
+    const PACKED: usize = 6;
+    stored_bytes + value_bytes + if is_sparse { size_of::<u32>() + PACKED } else { 0 }
+}
+
+/// What all processes' rows come to.
+struct Pooled {
+    first: usize,
+    rows: usize,
+    stats: Stats,
+}
+
 impl<'a> View<'a> {
-    /// All of V. `rank` is the largest that will be fitted to it.
-    pub fn whole<T: Real>(engine: &Engine, dataset: &Dataset<'a>, rank: usize) -> Result<Self> {
-        let (matrix, width) = (dataset.matrix.clone(), engine.kernel.width::<T>(rank));
-        let (first, samples, stats) = pooled(engine.context.cluster, matrix.samples, dataset.stats)?;
+    /// All of V. `stats` describes this process's rows, and `rank` is the largest rank that will be fitted.
+    pub fn whole<T: Real>(engine: &Engine, matrix: Matrix<'a>, stats: Stats, rank: usize) -> Result<Self> {
+        let pooled @ Pooled { stats, .. } = pooled(engine.context.cluster, matrix.rows, stats)?;
         if stats.nonzeros > 0 && !(stats.sum_of_squares.is_finite() && stats.max > 1e-140) {
             return Err(Error::data(format!(
                 "the values reach {:e}, and their squares are beyond double precision.\nBring them nearer to 1 with `scale`.",
                 stats.max
             )));
         }
-        let moderate = stats.nonzeros == 0 || (2f64.powi(-16)..=2f64.powi(24)).contains(&stats.max);
-        let gain = if moderate { 1.0 } else { 2f64.powi(-stats.max.log2().round() as i32) };
-        let rows = tile_rows(engine.kernel, matrix.features, matrix.sparse.is_some(), width, size_of::<T>());
-        Self::new(matrix, (first, samples, stats), gain, 1.0, rows)
+        let is_moderate = stats.nonzeros == 0 || (2f64.powi(-16)..=2f64.powi(24)).contains(&stats.max);
+        let gain = if is_moderate { 1.0 } else { 2f64.powi(-stats.max.log2().round() as i32) };
+        let width = engine.kernel.width::<T>(rank);
+        let rows = tile_rows(engine.kernel, matrix.columns, matrix.sparse.is_some(), width, size_of::<T>());
+        Self::new(matrix, pooled, gain, 1.0, rows)
     }
 
-    /// Values in memory that are none of V, one row of `width` a sample.
+    /// A view of rows in memory that are not part of V, such as a cross product. A pass over it is not counted.
     pub fn of_rows<T: Real>(values: &'a [T], width: usize) -> Result<Self> {
-        let (samples, values) = (values.len() / width, Region::Borrowed(bytemuck::cast_slice(values)));
-        let matrix =
-            Matrix { samples, features: width, dtype: T::DTYPE, values, sparse: None, is_turned: false };
-        Self::new(matrix, (0, samples, Stats::default()), 1.0, 0.0, 96)
+        let rows = values.len() / width;
+        let values = Region::Borrowed(bytemuck::cast_slice(values));
+        let matrix = Matrix {
+            rows: rows,
+            columns: width,
+            dtype: T::DTYPE,
+            values,
+            sparse: None,
+            is_transposed: false,
+        };
+        Self::new(matrix, Pooled { first: 0, rows, stats: Stats::default() }, 1.0, 0.0, 96)
     }
 
-    fn new(
-        matrix: Matrix<'a>,
-        (first, samples, stats): (usize, usize, Stats),
-        gain: f64,
-        weight: f64,
-        tile_rows: usize,
-    ) -> Result<Self> {
+    fn new(matrix: Matrix<'a>, pooled: Pooled, gain: f64, share: f64, tile_rows: usize) -> Result<Self> {
+        let Pooled { first, rows, stats } = pooled;
         let stats = Stats {
             sum: stats.sum * gain,
             sum_of_squares: stats.sum_of_squares * gain * gain,
@@ -81,10 +95,23 @@ impl<'a> View<'a> {
         };
         let units =
             if matrix.sparse.is_some() { sparse_units(&matrix)? } else { dense_units(&matrix, tile_rows) };
-        Ok(Self { matrix, first, samples, stats, gain, weight, units, tile_rows, is_rooted: false })
+        Ok(Self { matrix, first, rows, stats, gain, share, units, tile_rows, is_rooted: false })
     }
 
-    /// The square roots of these values. Their `sum` is only a bound, which serves to scale a start.
+    pub fn columns(&self) -> usize {
+        self.matrix.columns
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.matrix.sparse.is_some()
+    }
+
+    /// This process's rows, numbered among the rows of all processes.
+    pub fn own_rows(&self) -> Range<usize> {
+        self.first..self.first + self.matrix.rows
+    }
+
+    /// A view of the square roots of these values. Its `stats.sum` is only an upper bound, which serves to scale a start.
     pub fn rooted(&self) -> Self {
         let Stats { sum, max, nonzeros, .. } = self.stats;
         let stats =
@@ -92,36 +119,18 @@ impl<'a> View<'a> {
         Self { matrix: self.matrix.clone(), units: self.units.clone(), stats, is_rooted: true, ..*self }
     }
 
-    /// A copy of the samples that `keep` accepts by their place among all. It is in RAM if it fits in `room`.
+    /// A copy of the rows that `keep` accepts by their number among all rows. It is in RAM if it fits in `room` bytes.
     pub fn select(
         &self,
         engine: &Engine,
         room: usize,
         keep: impl Fn(usize) -> bool,
     ) -> Result<View<'static>> {
-        let (matrix, stats) = self.matrix.select(|sample| keep(self.first + sample), room, engine.context)?;
-        let pooled = pooled(engine.context.cluster, matrix.samples, stats)?;
-        let weight = self.weight * pooled.1 as f64 / self.samples as f64;
-        engine.count_passes(weight);
-        View::new(matrix, pooled, self.gain, weight, self.tile_rows)
-    }
-
-    pub fn problem<T: Real>(&self, kernel: Kernel, rank: usize, settings: &Settings) -> Problem {
-        let (samples, features) = (self.samples, self.matrix.features);
-        Problem {
-            kernel,
-            samples,
-            features,
-            cells: samples as f64 * features as f64,
-            order: 2,
-            fixed: 0,
-            rank,
-            width: kernel.width::<T>(rank),
-            stats: self.stats,
-            loss: settings.loss,
-            penalty: Penalty::new(&settings.penalty, settings.loss, self.gain, (samples, features)),
-            turned: false,
-        }
+        let (matrix, stats) = self.matrix.select(|row| keep(self.first + row), room, engine.context)?;
+        let pooled = pooled(engine.context.cluster, matrix.rows, stats)?;
+        let share = self.share * pooled.rows as f64 / self.rows as f64;
+        engine.count_passes(share);
+        View::new(matrix, pooled, self.gain, share, self.tile_rows)
     }
 
     /// ‖V‖ in the user's units.
@@ -139,14 +148,14 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Some samples in the working precision, and their bytes as stored.
+    /// Some rows as a tile in the working precision, and their values' bytes as they are stored.
     pub fn tile<'b, T: Real>(
         &'b self,
         kernel: Kernel,
         rows: Range<usize>,
         buffer: &'b mut TileBuffer<T>,
     ) -> Result<(Tile<'b, T>, &'b [u8])> {
-        let Matrix { dtype, features, .. } = self.matrix;
+        let Matrix { dtype, columns: features, .. } = self.matrix;
         let block = self.matrix.block(rows, &mut buffer.stored)?;
         let values = if dtype == T::DTYPE && self.gain == 1.0 && !self.is_rooted {
             bytemuck::cast_slice(block.values)
@@ -168,9 +177,8 @@ impl<'a> View<'a> {
     }
 }
 
-/// This process's first sample, the samples of all, and their statistics.
-fn pooled(cluster: Cluster, samples: usize, stats: Stats) -> Result<(usize, usize, Stats)> {
-    let all = cluster.gather((samples, stats))?;
+fn pooled(cluster: Cluster, rows: usize, stats: Stats) -> Result<Pooled> {
+    let all = cluster.gather((rows, stats))?;
     let count = |shares: &[(usize, Stats)]| shares.iter().map(|share| share.0).sum();
     let stats = all.iter().fold(Stats::default(), |a, (_, b)| Stats {
         sum: a.sum + b.sum,
@@ -180,19 +188,20 @@ fn pooled(cluster: Cluster, samples: usize, stats: Stats) -> Result<(usize, usiz
         masked: a.masked + b.masked,
         listed: a.listed + b.listed,
     });
-    Ok((count(&all[..cluster.share.index]), count(&all), stats))
+    Ok(Pooled { first: count(&all[..cluster.share.index]), rows: count(&all), stats })
 }
 
-/// A count near `wanted` that threads divide evenly.
+/// The largest power of two up to `wanted`. Most numbers of threads divide it evenly.
 fn even_count(wanted: usize) -> usize {
     1 << wanted.max(1).ilog2()
 }
 
-/// Long enough to repay the adding of its sums, and short enough for those to stay accurate in f32.
+/// Cuts a dense matrix into units. Each is long enough to repay the adding of its sums to the totals, and short enough
+/// for those sums to stay accurate in f32.
 fn dense_units(matrix: &Matrix<'_>, tile_rows: usize) -> Vec<usize> {
-    let samples = matrix.samples;
-    let repaid = 384.max(32768 / matrix.features.max(1));
-    let worth_two = usize::from(samples >= 64 && samples * matrix.features >= 1 << 18) + 1;
+    let samples = matrix.rows;
+    let repaid = 384.max(32768 / matrix.columns.max(1));
+    let worth_two = usize::from(samples >= 64 && samples * matrix.columns >= 1 << 18) + 1;
     let count = even_count(samples / repaid).clamp(worth_two, 64).max(samples / (8 * repaid));
     let tiles = samples.div_ceil(tile_rows);
     let edge = |unit: usize| {
@@ -201,19 +210,20 @@ fn dense_units(matrix: &Matrix<'_>, tile_rows: usize) -> Vec<usize> {
     (0..count).map(edge).chain([samples]).collect()
 }
 
-/// Units with equal shares of the entries and the samples together.
+/// Cuts a sparse matrix into units of equal work. The work of a row is its entries plus a fixed cost.
 fn sparse_units(matrix: &Matrix<'_>) -> Result<Vec<usize>> {
-    const SAMPLE_COST: usize = 8;
-    let work = matrix.entries() + SAMPLE_COST * matrix.samples;
-    let repaid = (16 * matrix.features).max(1 << 15);
+    const ROW_COST: usize = 8;
+    let work = matrix.entries() + ROW_COST * matrix.rows;
+    let repaid = (16 * matrix.columns).max(1 << 15);
     let worth_two = usize::from(work >= repaid / 2) + 1;
     let count = even_count(work / repaid).clamp(worth_two, 64).max(work / (32 * repaid));
     let mut edges = vec![0];
     for unit in 1..count {
-        let (mut low, mut high) = (edges[unit - 1], matrix.samples);
+        let mut low = edges[unit - 1];
+        let mut high = matrix.rows;
         while low < high {
             let middle = low.midpoint(high);
-            if matrix.offset(middle)? + SAMPLE_COST * middle < work / count * unit {
+            if matrix.offset(middle)? + ROW_COST * middle < work / count * unit {
                 low = middle + 1;
             } else {
                 high = middle;
@@ -221,6 +231,6 @@ fn sparse_units(matrix: &Matrix<'_>) -> Result<Vec<usize>> {
         }
         edges.push(low);
     }
-    edges.push(matrix.samples);
+    edges.push(matrix.rows);
     Ok(edges)
 }

@@ -1,7 +1,8 @@
 //! The checkpoint file, and the records of runs that it and scratch hold.
 //!
-//! Magic and version; a record for each run that has begun; the index, in CBOR; the index's length;
-//! a CRC-32 of all before it. A record is the solver in CBOR, then the copies of H that it names.
+//! The file has the magic bytes and the version, a record for each run that has begun, the index in CBOR, the index's
+//! length, and a CRC-32 of everything before it. A record is the solver in CBOR, and then the copies of the streamed
+//! factor that the solver names. In version 2, the early lines of a long trace follow the run's record.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
@@ -15,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use super::identity::{Identity, first_change};
 use super::run::Run;
 use super::stopping::History;
-use super::target::Target;
 use crate::config::Solver;
+use crate::engine::target::Target;
 use crate::engine::{Engine, Spent};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::kernel::Real;
@@ -26,7 +27,7 @@ use crate::solver::{Problem, SolverState};
 use crate::store::steps;
 
 const MAGIC: &[u8; 8] = b"NMFCHECK";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const HEAD: u64 = 12;
 const TAIL: u64 = 12;
 const PIECE: usize = 1 << 18;
@@ -34,7 +35,7 @@ const PIECE: usize = 1 << 18;
 #[derive(Serialize, Deserialize)]
 pub struct Index {
     pub identity: Identity,
-    /// Counts the checkpoints of a job, so that its processes can tell that theirs match.
+    /// The number of this checkpoint among the job's. It lets the processes of a job tell that their files match.
     pub serial: u64,
     pub spent: Spent,
     pub runs: Vec<Listed>,
@@ -43,11 +44,16 @@ pub struct Index {
 #[derive(Serialize, Deserialize)]
 pub struct Listed {
     pub history: History,
+    /// What the job had spent when this run's own count began.
     pub origin: Spent,
+    /// Where the run's record lies in the file, if the run has begun.
     pub record: Option<Range<u64>>,
+    /// Where the lines of the trace that `history` lacks begin in the file.
+    #[serde(default)]
+    pub early_trace: u64,
 }
 
-/// A run that is set aside on disk.
+/// Some bytes of a file, such as a run that has been set aside. Reading takes from their start, and writing adds to their end.
 #[derive(Clone)]
 pub struct Record {
     pub file: Arc<File>,
@@ -113,10 +119,11 @@ impl<T: Real> Run<T> {
             ciborium::from_reader(&mut reader).map_err(|_| damaged(&record.path))?;
         state.restore(&problem);
         let mut slots = target.slots(&problem);
-        let (len, mut buffer) = (slots.bytes::<T>(), vec![0; PIECE]);
+        let slots_len = slots.bytes::<T>();
+        let mut buffer = vec![0; PIECE];
         for slot in state.slots() {
             let tall = slots.open::<T>(slot, engine)?;
-            for place in steps(0..len, PIECE) {
+            for place in steps(0..slots_len, PIECE) {
                 let piece = &mut buffer[..place.len()];
                 reader.read_exact(piece).during("read", &record.path)?;
                 tall.write(place.start, piece)?;
@@ -130,12 +137,19 @@ fn draft_of(path: &Path) -> Draft {
     Draft::with_extension(path, "next")
 }
 
-/// Replaces the checkpoint at `path` with the records that `fill` writes and the index it returns.
-pub fn save(engine: &Engine, path: &Path, fill: impl FnOnce(&mut NewFile) -> Result<Index>) -> Result<()> {
+/// Replaces the checkpoint at `path` with the records that `fill` writes and the index that it returns. The file has the
+/// earliest version that can hold it.
+pub fn save(
+    engine: &Engine,
+    path: &Path,
+    has_early_traces: bool,
+    fill: impl FnOnce(&mut NewFile) -> Result<Index>,
+) -> Result<()> {
     let mut draft = draft_of(path);
     let written = NewFile::create(&draft.path).and_then(|mut file| {
-        file.put(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
-        let (index, start) = (fill(&mut file)?, file.seal().bytes);
+        file.put(&[&MAGIC[..], &if has_early_traces { VERSION } else { 1 }.to_le_bytes()].concat())?;
+        let index = fill(&mut file)?;
+        let start = file.seal().bytes;
         put_cbor(&index, &mut file).during("write", path)?;
         file.put(&(file.seal().bytes - start).to_le_bytes())?;
         file.put(&file.seal().crc32.to_le_bytes())?;
@@ -147,7 +161,8 @@ pub fn save(engine: &Engine, path: &Path, fill: impl FnOnce(&mut NewFile) -> Res
     engine.context.cluster.agree(draft.commit())
 }
 
-/// A bucket has no rename, so the processes of a job take turns at two names. The one that all have is then never lost.
+/// The names of a process's checkpoint in a bucket. A bucket has no rename, so the processes of an MPI job alternate
+/// between two names. A checkpoint that all of them have is then never lost.
 fn names_in_bucket(url: &Path, context: &Context) -> Vec<PathBuf> {
     [url.to_owned(), url.with_added_extension("next")].into_iter().take(context.cluster.share.count).collect()
 }
@@ -222,7 +237,8 @@ pub fn open(path: &Path) -> Result<Option<(Index, Arc<File>)>> {
     let part = |range: Range<u64>| {
         BufReader::with_capacity(PIECE, Record { file: file.clone(), path: path.into(), range })
     };
-    let (mut head, mut tail) = ([0; HEAD as usize], [0; TAIL as usize]);
+    let mut head = [0; HEAD as usize];
+    let mut tail = [0; TAIL as usize];
     if len < HEAD + TAIL {
         return Err(damaged(path));
     }
@@ -246,7 +262,7 @@ pub fn open(path: &Path) -> Result<Option<(Index, Arc<File>)>> {
 }
 
 impl Index {
-    /// Fails, naming it, if anything that matters has changed.
+    /// Fails if the job differs from the checkpoint's in anything that matters. The error names the difference.
     pub fn require(&self, identity: &Identity, path: &Path) -> Result<()> {
         let opening = format!("cannot resume in {}", path.parent().unwrap_or(path).display());
         first_change(&self.identity, identity).map_or(Ok(()), |change| {

@@ -1,49 +1,72 @@
-//! One W from those of many starts. They are pooled in scratch, and read back a band of features at a time.
+//! One set of components from those of many starts. They are pooled in scratch, and read back a band of rows at a time.
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::found::Found;
 use super::schedule::Schedule;
-use super::target::Target;
 use crate::engine::Engine;
-use crate::engine::needs::CONSENSUS_BAND as BAND;
+use crate::engine::solution::FactorRows;
+use crate::engine::target::Target;
 use crate::error::Result;
 use crate::kernel::{Aligned, Real};
 use crate::prepare::statistics::ratio;
-use crate::solver::Problem;
 use crate::solver::clusters::{Clusters, Cosines};
 use crate::solver::factors::gram;
 use crate::store::{Sheet, Tall, steps};
 
-pub struct Agreed<T: Real> {
-    pub w: Found<T>,
-    /// The share of the learned components that were no outliers.
-    pub kept: f64,
-    /// The mean silhouette of all that were clustered, and of each component's cluster.
-    pub stability: f64,
-    pub each: Vec<f64>,
+/// The number of rows that are read at a time.
+const BAND: usize = 256;
+
+/// The bytes that a consensus holds: the cosines of all the starts' components twice, and a band of those components.
+pub fn bytes(starts: usize, rank: usize) -> usize {
+    let pooled = (starts * rank).next_multiple_of(8);
+    8 * (pooled * (2 * pooled + BAND) + 2 * BAND * rank)
 }
 
-/// The learned columns of each start's W, one start after another.
+pub struct Agreed {
+    /// The components, with unit columns.
+    pub components: FactorRows,
+    /// The share of the learned components that were not outliers.
+    pub kept: f64,
+    /// The mean silhouette of all the components that were clustered.
+    pub stability: f64,
+    /// The mean silhouette of each component's own cluster.
+    pub stabilities: Vec<f64>,
+}
+
+/// The learned components of each start, one start after another.
 struct Pool {
     file: Tall,
     starts: usize,
-    features: usize,
-    rank: usize,
+    rows: usize,
+    /// The number of learned components in each start.
+    learned: usize,
 }
 
 impl Pool {
-    /// Some features' rows, with every start's columns side by side, `stride` apart.
+    fn place<T: Real>(&self, start: usize, row: usize) -> usize {
+        (start * self.rows + row) * self.learned * size_of::<T>()
+    }
+
+    fn add<T: Real>(&self, start: usize, components: &FactorRows) -> Result<()> {
+        steps(0..self.rows, BAND).try_for_each(|rows| {
+            let values = components.read(rows.clone())?;
+            let learned =
+                values.chunks_exact(components.rank).flat_map(|row| &row[row.len() - self.learned..]);
+            let learned: Vec<T> = learned.map(|&value| T::of(value)).collect();
+            self.file.write(self.place::<T>(start, rows.start), bytemuck::cast_slice(&learned))
+        })
+    }
+
+    /// Some rows, each with every start's columns side by side. The rows are `stride` apart.
     fn band<T: Real>(&self, rows: Range<usize>, stride: usize) -> Result<Aligned<f64>> {
-        let (mut band, mut part) =
-            (Aligned::zeros(rows.len() * stride), vec![T::ZERO; rows.len() * self.rank]);
+        let mut band = Aligned::zeros(rows.len() * stride);
+        let mut part = vec![T::ZERO; rows.len() * self.learned];
         for start in 0..self.starts {
-            let first = (start * self.features + rows.start) * self.rank;
-            self.file.read(first * size_of::<T>(), bytemuck::cast_slice_mut(&mut part))?;
-            for (out, row) in band.chunks_exact_mut(stride).zip(part.chunks_exact(self.rank)) {
-                out[start * self.rank..].iter_mut().zip(row).for_each(|(out, value)| *out = value.wide());
+            self.file.read(self.place::<T>(start, rows.start), bytemuck::cast_slice_mut(&mut part))?;
+            for (out, row) in band.chunks_exact_mut(stride).zip(part.chunks_exact(self.learned)) {
+                out[start * self.learned..].iter_mut().zip(row).for_each(|(out, value)| *out = value.wide());
             }
         }
         Ok(band)
@@ -57,65 +80,65 @@ impl Engine<'_> {
         target: &Target<'_>,
         schedule: &mut Schedule<'_, T>,
         runs: &[usize],
-    ) -> Result<Agreed<T>> {
-        let first = schedule.run(runs[0])?;
-        let (problem @ Problem { fixed, .. }, known) = (first.problem, self.found(target, first)?);
-        let (features, starts, rank) = (target.view.matrix.shape().1, runs.len(), problem.rank - fixed);
-        if rank == 0 {
-            return Ok(Agreed { w: known, kept: 1.0, stability: 1.0, each: vec![1.0; fixed] });
+    ) -> Result<Agreed> {
+        let rank = schedule.entries[runs[0]].spec.rank;
+        let known = target.known.as_ref().map_or(0, |known| known.columns);
+        if let Some(all) = target.known.as_ref().filter(|all| all.columns == rank) {
+            let components = FactorRows::of_sheet(all.clone());
+            return Ok(Agreed { components, kept: 1.0, stability: 1.0, stabilities: vec![1.0; rank] });
         }
-        let pool = Pool { file: Tall::new(0, false, self.context)?, starts, features, rank };
+        let file = Tall::new(0, false, self.context)?;
+        let pool = Pool { file, starts: runs.len(), rows: target.component_rows(), learned: rank - known };
         for (start, &run) in runs.iter().enumerate() {
-            let w = self.found(target, schedule.run(run)?)?;
-            for rows in steps(0..features, BAND) {
-                let values = w.rows(rows.clone(), &problem)?;
-                let learned: Vec<T> = values
-                    .chunks_exact(problem.rank)
-                    .flat_map(|row| &row[fixed..])
-                    .map(|&value| T::of(value))
-                    .collect();
-                pool.file.write(
-                    (start * features + rows.start) * rank * size_of::<T>(),
-                    bytemuck::cast_slice(&learned),
-                )?;
-            }
+            self.context.check_cancelled()?;
+            pool.add::<T>(start, &self.components(target, schedule.run(run)?)?.0[0])?;
         }
 
-        let stride = self.kernel.width::<f64>(starts * rank);
-        let mut lower = vec![0.0; stride * stride];
-        for rows in steps(0..features, BAND) {
-            self.context.advance("clustering", rows.start as u64, features as u64)?;
-            self.kernel.add_gram(&mut lower, &pool.band::<T>(rows, stride)?, starts * rank, stride);
-        }
-        let cosines = Cosines { values: gram::symmetric(&lower, starts * rank), stride, starts, rank };
-        let Clusters { members, silhouettes, recurring, has_outliers } = cosines.cluster();
+        let pooled = pool.starts * pool.learned;
+        let stride = self.kernel.width::<f64>(pooled);
+        let Clusters { members, silhouettes, recurring, has_outliers } = self.cluster::<T>(&pool, stride)?;
         if has_outliers {
             self.context.warn(format!(
-                "at rank {} too few components recur from start to start, so the consensus keeps the outliers; try more `restarts` or a lower rank",
-                problem.rank
+                "at rank {rank} too few components recur from start to start, so the consensus keeps the outliers; try more `restarts` or a lower rank"
             ));
         }
-
-        let medians = Sheet::new(features, problem.rank, self.context)?;
-        for rows in steps(0..features, BAND) {
+        let medians = Sheet::new(pool.rows, rank, self.context)?;
+        for rows in steps(0..pool.rows, BAND) {
             self.context.check_cancelled()?;
-            let (band, mut out) =
-                (pool.band::<T>(rows.clone(), stride)?, known.rows(rows.clone(), &problem)?);
-            out.par_chunks_mut(problem.rank).zip(band.par_chunks(stride)).for_each(|(out, row)| {
-                out[fixed..]
-                    .iter_mut()
-                    .zip(&members)
-                    .for_each(|(out, own)| *out = median(own.iter().map(|&at| row[at]).collect()));
-            });
+            let band = pool.band::<T>(rows.clone(), stride)?;
+            let given = target.known.as_ref().map_or(Ok(Vec::new()), |known| known.read(rows.clone()))?;
+            let mut out = vec![0.0; rows.len() * rank];
+            out.par_chunks_mut(rank).zip(band.par_chunks(stride)).enumerate().for_each(
+                |(number, (out, row))| {
+                    out[..known].copy_from_slice(&given[number * known..][..known]);
+                    for (out, cluster) in out[known..].iter_mut().zip(&members) {
+                        *out = median(cluster.iter().map(|&member| row[member]).collect());
+                    }
+                },
+            );
             medians.write(rows.start, &out)?;
         }
-        let each = silhouettes.iter().zip(&members).map(|(&sum, own)| ratio(sum, own.len() as f64));
+        medians.normalise()?;
+        let stabilities =
+            silhouettes.iter().zip(&members).map(|(&sum, cluster)| ratio(sum, cluster.len() as f64));
         Ok(Agreed {
-            w: Found::of(medians, target, &problem)?,
-            kept: recurring as f64 / (starts * rank) as f64,
+            components: FactorRows::of_sheet(medians),
+            kept: recurring as f64 / pooled as f64,
             stability: ratio(silhouettes.iter().sum(), members.iter().map(Vec::len).sum::<usize>() as f64),
-            each: std::iter::repeat_n(1.0, fixed).chain(each).collect(),
+            stabilities: std::iter::repeat_n(1.0, known).chain(stabilities).collect(),
         })
+    }
+
+    fn cluster<T: Real>(&self, pool: &Pool, stride: usize) -> Result<Clusters> {
+        let pooled = pool.starts * pool.learned;
+        let mut lower = vec![0.0; stride * stride];
+        for rows in steps(0..pool.rows, BAND) {
+            self.context.advance("clustering", rows.start as u64, pool.rows as u64)?;
+            self.kernel.add_gram(&mut lower, &pool.band::<T>(rows, stride)?, pooled, stride);
+        }
+        let values = gram::symmetric(&lower, pooled);
+        let check_cancelled = &|| self.context.check_cancelled();
+        Cosines { check_cancelled, values, stride, starts: pool.starts, rank: pool.learned }.cluster()
     }
 }
 

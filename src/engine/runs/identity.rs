@@ -1,17 +1,17 @@
 //! What makes a job the one that an earlier run began.
 //!
-//! An input is told in two ways. Names, sizes and times are the quick test. Where they differ, as after
-//! a copy, the content decides.
+//! An input is recognised in two ways. The names, sizes and times of its files are the quick test. Where those differ, as
+//! they do after a copy, the content decides.
 
 use crate::error::Error;
 
-/// The settings that define a job, by name, and then the entries below. One that an earlier identity
-/// lacks came with a later release, and is not compared.
+/// The settings that define a job, by name, and then the entries whose names are below. Only the entries that two
+/// identities both have are compared, since a later release may have added some.
 pub type Identity = Vec<(String, String)>;
 
 /// The fingerprint of the files or the array.
 pub const INPUT: &str = "the input";
-/// The parts' places and the lists beside them.
+/// A checksum of where the input's parts lie, and of the lists of names beside them.
 pub const SURROUNDINGS: &str = "the input, or what lies around it,";
 /// A checksum of what was read.
 pub const CONTENT: &str = "the content";
@@ -21,8 +21,13 @@ pub const START: &str = "the start in `init_w` or `init_h`";
 /// A checksum of `fixed_w`.
 pub const KNOWN: &str = "the table in `fixed_w`";
 
-/// Present where the matrix could be turned, and its empty features dropped. A run that began without it ends so.
+/// Present if the run was free to transpose its matrix and to drop empty features. A run that began without that
+/// freedom also ends without it.
 pub const ARRANGED: &str = "the layout";
+/// Present if the run had that freedom under MPI, with scikit-learn's penalties, and in `rank` with known components too.
+pub const ARRANGED_ALWAYS: &str = "the layout of any job";
+/// Present if the run began from an earlier result's W, and so keeps that W's order of components.
+pub const WARM: &str = "the warm start";
 
 pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
     identity.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)
@@ -31,7 +36,7 @@ pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
 /// The entries that only say where the content came from.
 const OF_THE_INPUT: [&str; 5] = [INPUT, SURROUNDINGS, "input", "feature_names", "sample_names"];
 
-/// The same job, on any input.
+/// The identity without the entries that describe the input.
 pub fn but_for_input(identity: &Identity) -> Identity {
     identity.iter().filter(|entry| !OF_THE_INPUT.contains(&&*entry.0)).cloned().collect()
 }
@@ -45,7 +50,8 @@ pub struct Change<'i> {
 /// The first difference that makes `now` another job.
 pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Change<'i>> {
     let is_same = |name| value(earlier, name).is_some_and(|before| value(now, name) == Some(before));
-    let (same_content, same_start) = (is_same(CONTENT), is_same(START));
+    let same_content = is_same(CONTENT);
+    let same_start = is_same(START);
     let matters = |name: &str| match name {
         CONTENT => false,
         _ if OF_THE_INPUT.contains(&name) => !same_content,
@@ -59,7 +65,8 @@ pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Chan
 }
 
 impl Change<'_> {
-    /// `opening` leads the message, `since` is what the earlier run left, and `afresh` is how to do without it.
+    /// The error for this change. `opening` begins it, `since` names what the earlier run left, and `afresh` says how to
+    /// start again.
     pub fn refusal(&self, opening: &str, since: &str, afresh: &str) -> Error {
         let Self { name, before, now } = self;
         if name.starts_with("the ") {

@@ -1,14 +1,17 @@
-//! A solver with its copies of H, and the pass that moves any number of them on together.
+//! A solver with its copies of the streamed factor, and the pass that moves any number of such runs on together.
 
 use super::stopping::History;
-use super::target::Target;
 use crate::config::Solver;
 use crate::engine::pass::{PassBuffers, Slots, Visitor};
-use crate::engine::visitors::Update;
+use crate::engine::solution::{Estimate, ROUNDINGS_OF_A_SCORE, Solution};
+use crate::engine::target::Target;
+use crate::engine::visitors::update::Update;
 use crate::engine::{Engine, Spent};
 use crate::error::{Error, Result};
 use crate::kernel::Real;
 use crate::runtime::Step;
+use crate::solver::factors::point::Balance;
+use crate::solver::schemes::scheme::Options;
 use crate::solver::{
     Block, Contraction, Point, Problem, Progress, Request, Score, Slab, SolverState, Totals,
 };
@@ -20,90 +23,132 @@ pub struct Run<T: Real> {
     pub slots: Slots,
 }
 
+impl<T: Real> Run<T> {
+    /// A run at its `start`, whose streamed factor is stored in `slots`.
+    pub fn new(problem: Problem, solver: Solver, start: Point<T>, slots: Slots, options: Options) -> Self {
+        Self { state: SolverState::new(&problem, solver, start, options), problem, solver, slots }
+    }
+}
+
+/// What tells one run of a job from the others.
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub rank: usize,
+    pub solver: Solver,
+    pub restart: usize,
+    /// The run once began from a subsample, which misled it. It now does without one.
+    pub was_misled: bool,
+}
+
+impl Spec {
+    pub fn new(rank: usize, solver: Solver, restart: usize) -> Self {
+        Self { rank, solver, restart, was_misled: false }
+    }
+}
+
 impl Engine<'_> {
-    fn request<T: Real>(&self, Run { problem, solver, state, slots }: &Run<T>) -> Result<Request<T>> {
-        let mut request = state.request(problem, *solver);
-        // The penalty on W is majorised at unit columns, which a leap or a simultaneous step does not leave.
-        if problem.turned && !problem.penalty.is_none() && !request.holds {
-            request.point =
-                request.point.balanced(problem, &self.weight_norms::<T>(slots, &request.point.weights)?);
+    /// Adds to a request what the penalty on S needs to know of all of S, which no single tile can tell.
+    pub(super) fn with_penalty<T: Real>(
+        &self,
+        problem: &Problem,
+        slots: &Slots,
+        mut request: Request<T>,
+    ) -> Result<Request<T>> {
+        let streamed = &problem.streamed;
+        let is_needed =
+            streamed.penalty.reads_own_factor() || (streamed.has_unit_columns && problem.is_penalised());
+        if !is_needed || request.skips_update {
+            return Ok(request);
         }
-        if !problem.penalty.net.is_none() {
-            let Point { bases, weights } = &request.point;
-            let (sums, squares) = self.weight_moments::<T>(slots, weights)?;
-            // A component that has yet to get any weight takes its first step free.
-            let each = problem.penalty.lengths(&bases[0], &sums, &squares).into_iter().zip(&weights.scale);
-            request.lengths =
-                each.map(|(length, &scale)| if scale == 0.0 { f64::INFINITY } else { length }).collect();
+        request.streamed_sums = slots.column_sums::<T>(&request.point.streamed, self.context)?;
+        if streamed.has_unit_columns {
+            // An extrapolation or a simultaneous step leaves S off unit length, and some rules' steps depend on that.
+            let squares: Vec<f64> = request.streamed_sums.iter().map(|column| column.squares).collect();
+            let balance = Balance::new::<T>(problem, &squares);
+            request.point = balance.apply(problem, &request.point);
+            request
+                .streamed_sums
+                .iter_mut()
+                .zip(balance.streamed)
+                .for_each(|(column, by)| *column = column.times(by));
         }
         Ok(request)
     }
 
-    /// One pass for all the runs, unless some have an iteration that needs none. If it is interrupted, they are as they were.
+    /// Moves all the runs on by one shared pass, unless some have an iteration to report that needs none. If this is
+    /// interrupted, the runs can go on as if it had not been called.
     pub fn advance<T: Real>(
         &self,
         target: &Target<'_>,
         runs: &mut [&mut Run<T>],
         pass_buffers: &mut PassBuffers<T>,
     ) -> Result<Vec<Progress>> {
-        let released: Vec<_> = runs.iter_mut().map(|run| run.state.as_auto()?.release()).collect();
-        if released.iter().any(Option::is_some) {
-            return Ok(released.into_iter().map(Option::unwrap_or_default).collect());
+        let reports: Vec<_> = runs.iter_mut().map(|run| run.state.scheme_mut().report()).collect();
+        if reports.iter().any(Option::is_some) {
+            return Ok(reports.into_iter().map(Option::unwrap_or_default).collect());
         }
-        target.sample.iter().try_for_each(|sample| self.descend(sample, runs, pass_buffers))?;
-        let requests = runs.iter().map(|run| self.request(run)).collect::<Result<Vec<_>>>()?;
-        for (run, request) in runs.iter_mut().zip(&requests) {
-            request
-                .keep
-                .into_iter()
-                .chain([request.store])
-                .try_for_each(|slot| run.slots.open::<T>(slot, self).map(drop))?;
+        if let Some(subsample) = &target.subsample {
+            self.step_on_subsample(subsample, runs, pass_buffers)?;
         }
+        let mut requests = Vec::new();
+        for Run { problem, solver, state, slots } in runs.iter_mut().map(|run| &mut **run) {
+            let request = self.with_penalty(problem, slots, state.request(problem, *solver))?;
+            for slot in request.keep.into_iter().chain([request.store]) {
+                slots.open::<T>(slot, self)?;
+            }
+            requests.push(request);
+        }
+        let view = &target.view;
         if let Some(unfolding) = &target.unfolding {
-            let [run] = runs else { unreachable!("such runs go one at a time") };
-            let (Run { problem, state, slots, .. }, request) = (&mut **run, &requests[0]);
-            let absorb = |totals: &Totals<'_, T>| Ok(vec![state.absorb(problem, request, totals)?]);
-            return unfolding.with_totals(
-                self,
-                &target.view,
-                (problem, slots),
-                request,
-                pass_buffers,
-                absorb,
-            );
+            let ([run], [request]) = (runs, &requests[..]) else {
+                unreachable!("runs on an unfolded tensor go one at a time")
+            };
+            let Run { problem, state, slots, .. } = &mut **run;
+            let absorb =
+                |totals: &Totals<'_, T>| Ok(vec![state.scheme_mut().absorb(problem, request, totals)?]);
+            return unfolding.with_totals(self, view, (problem, slots), request, pass_buffers, absorb);
         }
 
-        let (view, sparse) = (&target.view, target.view.matrix.sparse.is_some());
-        let updates: Vec<_> = runs
-            .iter()
-            .zip(&requests)
-            .map(|(run, request)| Update::new(&run.problem, request, &run.slots, sparse))
+        let each = runs.iter().zip(&requests);
+        let updates: Vec<_> = each
+            .map(|(run, request)| Update::new(&run.problem, request, &run.slots, view.is_sparse()))
             .collect();
         let visitors: Vec<_> = updates.iter().map(|update| update as &dyn Visitor<T>).collect();
         let summed = self.pass(view, &visitors, pass_buffers)?;
         let mut found = Vec::new();
         for ((update, run), request) in updates.into_iter().zip(runs.iter()).zip(&requests) {
-            let candidates = update
-                .prober
-                .as_ref()
-                .map(|prober| prober.candidates(self, view, &update.fixed, &run.slots, request.store));
-            found.push((update.fixed.layout, candidates.transpose()?.flatten()));
+            let candidates = match &update.prober {
+                Some(prober) => prober.candidates(self, view, &update.held, &run.slots, request.store)?,
+                None => None,
+            };
+            found.push((update.held.layout, candidates));
         }
         let each = runs.iter_mut().zip(requests).zip(summed).zip(found);
         each.map(|(((run, request), summed), (layout, candidates))| {
             let slab = Slab { kernel: self.kernel, values: &summed.blocks[layout.block(Block::Cross)] };
             let contraction = (run.problem.order > 2).then_some(&slab as &dyn Contraction<T>);
-            run.state.absorb(
-                &run.problem,
-                &request,
-                &Totals { layout, blocks: summed.blocks, lines: summed.lines, candidates, contraction },
-            )
+            let totals =
+                Totals { layout, blocks: summed.blocks, lines: summed.lines, candidates, contraction };
+            run.state.scheme_mut().absorb(&run.problem, &request, &totals)
         })
         .collect()
+    }
+
+    /// The factors of a run's result, whose score the run reported as `score`.
+    pub fn solution<T: Real>(&self, run: &Run<T>, score: Score) -> Result<Solution> {
+        let solution =
+            Solution::of_point(run.state.result(), &run.slots, run.problem.streamed.rows, self.context)?;
+        // Under a mask a run's score is only an upper bound. For other objectives no bound on its rounding is known.
+        let estimate = Estimate { score, uncertainty: ROUNDINGS_OF_A_SCORE * T::ROUNDING, unpredicted: 0 };
+        Ok(Solution {
+            estimate: run.problem.objective.is_plain_least_squares().then_some(estimate),
+            ..solution
+        })
     }
 }
 
 impl History {
+    /// Adds a line to the trace for each iterate in `progress`.
     pub fn record<T: Real>(
         &mut self,
         target: &Target<'_>,
@@ -112,27 +157,25 @@ impl History {
         spent: Spent,
     ) -> Result<()> {
         for &score in &progress.iterates {
-            let (objective, relative_error) = target.figures(problem.loss, score);
+            let iteration = self.lines();
             if !score.objective.is_finite() {
                 return Err(Error::data(format!(
-                    "the arithmetic overflowed in iteration {}.\nTry `precision = \"f64\"`, or a start and penalties nearer to the scale of the data.",
-                    self.trace.len()
+                    "the arithmetic overflowed in iteration {iteration}.\nTry `precision = \"f64\"`, or a start and penalties nearer to the scale of the data."
                 )));
             }
-            let Spent { passes, seconds, .. } = spent;
-            self.trace.push(Step { iteration: self.trace.len(), passes, seconds, objective, relative_error });
-            let noise = Score { objective: T::ROUNDING * problem.magnitude(), ..score };
-            (self.score, self.exploring, self.noise) =
-                (score, progress.exploring, target.figures(problem.loss, noise).0);
+            let (objective, relative_error) = target.figures(problem, score);
+            self.recent.push(Step {
+                iteration,
+                passes: spent.passes,
+                seconds: spent.seconds,
+                objective,
+                relative_error,
+            });
+            self.score = score;
+            self.exploring = progress.exploring;
+            self.noise =
+                target.figures(problem, Score { objective: T::ROUNDING * problem.magnitude(), ..score }).0;
         }
         Ok(())
     }
-}
-
-/// One run of a job.
-#[derive(Clone, Copy)]
-pub struct Spec {
-    pub rank: usize,
-    pub solver: Solver,
-    pub restart: usize,
 }

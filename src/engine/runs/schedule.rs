@@ -1,24 +1,26 @@
-//! The loop of a job: its runs advance together, as many at once as the budget allows, and the rest
-//! wait their turn or rest on disk.
+//! The loop of a job. Its runs advance together, as many at once as the budget allows, and the rest wait their turn or
+//! rest on disk.
 
-use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::io::{BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::archive::{Archive, LINE_BYTES, archived};
 use super::checkpoint::{self, Index, Listed, Record};
 use super::identity::Identity;
 use super::run::{Run, Spec};
 use super::stopping::{History, Limits};
-use super::target::Target;
 use crate::config::{Settings, StopReason};
 use crate::dataset::Dataset;
 use crate::engine::pass::PassBuffers;
+use crate::engine::target::Target;
 use crate::engine::{Engine, Spent};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::kernel::Real;
 use crate::runtime::files::Access;
-use crate::runtime::{Event, Step};
+use crate::runtime::{Event, NewFile, Step};
+use crate::store::steps;
 
 /// Where a job's checkpoints go.
 pub struct Checkpoints<'a> {
@@ -26,13 +28,15 @@ pub struct Checkpoints<'a> {
     /// Where a copy goes, if the result is in a bucket.
     pub url: Option<PathBuf>,
     pub identity: Identity,
-    /// Kept as it was decoded, for a resumed job.
+    /// The input. Its decoded form is kept beside a checkpoint, so that a resumed job need not decode it again.
     pub dataset: &'a Dataset<'a>,
 }
 
 enum Place<T: Real> {
+    /// The run has not begun.
     Waiting,
     Live(Box<Run<T>>),
+    /// The run is on disk, in scratch or in the checkpoint.
     Resting(Record),
 }
 
@@ -42,12 +46,29 @@ pub struct Entry<T: Real> {
     /// What the job had spent when this run's own count began.
     origin: Spent,
     place: Place<T>,
+    /// The run has used up its group's share of `max_seconds`.
+    is_out_of_time: bool,
 }
 
 impl<T: Real> Entry<T> {
+    fn new(spec: Spec) -> Self {
+        Self {
+            spec,
+            history: History::default(),
+            origin: Spent::default(),
+            place: Place::Waiting,
+            is_out_of_time: false,
+        }
+    }
+
     /// The last line of a complete run's trace.
     pub fn last(&self) -> Step {
-        self.history.trace[self.history.trace.len() - 1]
+        self.history.recent[self.history.recent.len() - 1]
+    }
+
+    /// Stops the run for lack of time, unless it has yet to complete an iteration.
+    fn run_out_of_time(&mut self) {
+        self.is_out_of_time = self.history.lines() > 1;
     }
 }
 
@@ -59,7 +80,7 @@ pub enum Purpose {
     Fit,
     /// The runs begin at one point, and each counts only its own time and passes.
     Comparison,
-    /// The runs only lead to the starts of others, so the observer is not told of their iterations.
+    /// The runs only lead to the starts of other runs, so the observer is not told of their iterations.
     Rehearsal,
 }
 
@@ -71,13 +92,15 @@ pub struct Schedule<'a, T: Real> {
     begin: Begin<'a, T>,
     pub limits: Limits,
     pub checkpoints: Option<Checkpoints<'a>>,
+    /// The number of checkpoints that the job has written.
     serial: u64,
-    /// When the last checkpoint ended.
+    /// The job's seconds when the last checkpoint was complete.
     saved_at: f64,
-    /// A run has moved since then.
-    moved: bool,
-    /// The end of the scratch file that resting runs are added to.
+    /// A run has moved since the last checkpoint.
+    has_moved: bool,
+    /// The last record in the scratch file that resting runs are added to.
     shelf: Option<Record>,
+    archive: Archive,
     pub entries: Vec<Entry<T>>,
 }
 
@@ -90,46 +113,58 @@ impl<'a, T: Real> Schedule<'a, T> {
         purpose: Purpose,
         begin: Begin<'a, T>,
     ) -> Self {
-        let entry = |&spec| Entry {
-            spec,
-            history: History::default(),
-            origin: Spent::default(),
-            place: Place::Waiting,
-        };
-        let (entries, limits) = (specs.iter().map(entry).collect(), settings.into());
         Self {
             engine,
             target,
             settings,
             purpose,
             begin,
-            limits,
+            limits: settings.into(),
             checkpoints: None,
             serial: 0,
             saved_at: 0.0,
-            moved: true,
+            has_moved: true,
             shelf: None,
-            entries,
+            archive: Archive::new(specs.len()),
+            entries: specs.iter().copied().map(Entry::new).collect(),
         }
     }
 
     /// Takes up the checkpoint, if there is one.
     pub fn resume(&mut self) -> Result<()> {
+        let context = self.engine.context;
         let Some(Checkpoints { path, identity, .. }) = &self.checkpoints else { return Ok(()) };
         let Some((index, file)) = checkpoint::find(self.engine, path)? else { return Ok(()) };
         index.require(identity, path)?;
         self.engine.carry_on_from(index.spent);
-        (self.serial, self.saved_at, self.moved) = (index.serial, index.spent.seconds, false);
-        for (entry, listed) in self.entries.iter_mut().zip(index.runs) {
-            (entry.history, entry.origin) = (listed.history, listed.origin);
-            entry.place = listed.record.map_or(Place::Waiting, |range| {
-                Place::Resting(Record { file: file.clone(), path: path.clone(), range })
-            });
+        self.serial = index.serial;
+        self.saved_at = index.spent.seconds;
+        self.has_moved = false;
+        let record = |range| Record { file: file.clone(), path: path.clone(), range };
+        for (run, (entry, listed)) in self.entries.iter_mut().zip(index.runs).enumerate() {
+            entry.history = listed.history;
+            entry.origin = listed.origin;
+            entry.place = listed.record.map_or(Place::Waiting, |range| Place::Resting(record(range)));
+            let early_lines = archived(&entry.history);
+            let mut early =
+                record(listed.early_trace..listed.early_trace + (early_lines * LINE_BYTES) as u64);
+            for lines in steps(0..early_lines, 1 << 12) {
+                let mut bytes = vec![0; lines.len() * LINE_BYTES];
+                early.read_exact(&mut bytes).during("read", path)?;
+                self.archive.write(run, lines.start, &bytes, context)?;
+            }
+            self.archive.relieve(run, &mut entry.history, context)?;
         }
-        let lasts = self.entries.iter().filter_map(|entry| entry.history.trace.last());
-        if let Some(last) = lasts.map(|step| step.iteration).max() {
-            self.engine.context.has_checkpoint.store(true, Relaxed);
-            self.engine.context.note(&format!("resuming after iteration {last}"));
+        if self
+            .shared_time_limit()
+            .is_some_and(|limit| context.cluster.largest(self.saved_at).is_ok_and(|spent| spent >= limit))
+        {
+            self.entries.iter_mut().for_each(Entry::run_out_of_time);
+        }
+        if let Some(last) = self.entries.iter().filter_map(|entry| entry.history.lines().checked_sub(1)).max()
+        {
+            context.has_checkpoint.store(true, Relaxed);
+            context.note(&format!("resuming after iteration {last}"));
         }
         Ok(())
     }
@@ -140,20 +175,26 @@ impl<'a, T: Real> Schedule<'a, T> {
     }
 
     fn stop_reason(&self, index: usize) -> Option<StopReason> {
-        self.entries[index].history.stop_reason(&self.limits)
+        let entry = &self.entries[index];
+        entry.history.stop_reason(&self.limits).or(entry.is_out_of_time.then_some(StopReason::MaxSeconds))
     }
 
-    /// Runs every entry to its end. Whether it ends or is interrupted, it leaves a checkpoint.
+    /// A run's whole trace.
+    pub fn trace(&self, index: usize) -> Result<Vec<Step>> {
+        self.archive.trace(index, &self.entries[index].history)
+    }
+
+    /// Takes every run to its end. Whether it gets there or is interrupted, it leaves a checkpoint.
     pub fn complete(&mut self) -> Result<()> {
         match self.engine.context.cluster.agree(self.run_groups()) {
             Ok(()) => self.save(Access::Write),
-            Err(error) if error.kind() == ErrorKind::Interrupted => self.save_all().and(Err(error)),
+            Err(error) if error.kind() == ErrorKind::Interrupted => self.save_with_input().and(Err(error)),
             Err(error) => Err(error),
         }
     }
 
-    /// A checkpoint, and the decoded input to go on with.
-    fn save_all(&mut self) -> Result<()> {
+    /// Writes a checkpoint, and keeps the decoded input beside it.
+    fn save_with_input(&mut self) -> Result<()> {
         self.save(Access::OptionalWrite)?;
         self.checkpoints.iter().try_for_each(|checkpoints| checkpoints.dataset.keep(self.engine.context))
     }
@@ -162,26 +203,57 @@ impl<'a, T: Real> Schedule<'a, T> {
         among.into_iter().filter(|&index| self.stop_reason(index).is_none()).collect()
     }
 
+    /// The limit on time, if it is one limit for all the runs together.
+    fn shared_time_limit(&self) -> Option<f64> {
+        if self.purpose == Purpose::Comparison { None } else { self.limits.max_seconds }
+    }
+
+    /// The job's seconds so far, which every process agrees on.
+    fn now(&self) -> Result<f64> {
+        self.engine.context.cluster.largest(self.engine.spent().seconds)
+    }
+
     fn run_groups(&mut self) -> Result<()> {
+        let group_size = self.engine.plan.group;
         loop {
             let mut group = self.unfinished(0..self.entries.len());
-            group.truncate(self.engine.plan.group);
+            let mut deadline = f64::INFINITY;
+            if let Some(limit) = self.shared_time_limit() {
+                let now = self.now()?;
+                if group.is_empty() && now < limit {
+                    // Some groups have converged early, so those that were cut short get the time that is left.
+                    self.entries.iter_mut().for_each(|entry| entry.is_out_of_time = false);
+                    group = self.unfinished(0..self.entries.len());
+                }
+                deadline = now + (limit - now) / group.len().div_ceil(group_size).max(1) as f64;
+            }
+            group.truncate(group_size);
             if group.is_empty() {
                 return Ok(());
             }
-            self.gather(&group)?;
-            let pass_buffers = &mut PassBuffers::default();
-            while !group.is_empty() {
-                let now = self.advance(&group, pass_buffers)?;
-                group = self.unfinished(group);
-                if !group.is_empty()
-                    && now - self.saved_at >= self.settings.resources.checkpoint_seconds
-                    && self.moved
-                {
-                    self.save_all()?;
-                }
+            self.run_group(group, deadline)?;
+        }
+    }
+
+    fn run_group(&mut self, mut group: Vec<usize>, deadline: f64) -> Result<()> {
+        let mut pass_buffers = PassBuffers::default();
+        while !group.is_empty() {
+            if group.iter().any(|&index| !matches!(self.entries[index].place, Place::Live(_))) {
+                // The budget has no room for a start beside the buffers of a pass.
+                pass_buffers = PassBuffers::default();
+                self.gather(&group)?;
+            }
+            let now = self.advance(&group, &mut pass_buffers)?;
+            if now >= deadline {
+                group.iter().for_each(|&index| self.entries[index].run_out_of_time());
+            }
+            group = self.unfinished(group);
+            let is_due = now - self.saved_at >= self.settings.resources.checkpoint_seconds;
+            if is_due && !self.unfinished(0..self.entries.len()).is_empty() {
+                self.save_with_input()?;
             }
         }
+        Ok(())
     }
 
     /// Brings the runs of `group` into memory, and puts the others on disk if the budget needs that.
@@ -193,11 +265,8 @@ impl<'a, T: Real> Schedule<'a, T> {
                 .try_for_each(|index| self.rest(index))?;
             engine.context.end_stage();
         }
-        let waiting: Vec<usize> = group
-            .iter()
-            .copied()
-            .filter(|&index| matches!(self.entries[index].place, Place::Waiting))
-            .collect();
+        let is_waiting = |index: &usize| matches!(self.entries[*index].place, Place::Waiting);
+        let waiting: Vec<usize> = group.iter().copied().filter(is_waiting).collect();
         if !waiting.is_empty() {
             let specs: Vec<Spec> = waiting.iter().map(|&index| self.entries[index].spec).collect();
             for (index, run) in waiting.into_iter().zip((self.begin)(&specs)?) {
@@ -208,121 +277,138 @@ impl<'a, T: Real> Schedule<'a, T> {
         }
         for &index in group {
             let entry = &mut self.entries[index];
-            if let Place::Resting(record) = &entry.place {
-                let problem = target.problem::<T>(engine, entry.spec.rank, self.settings);
-                entry.place =
-                    Place::Live(Box::new(Run::read(record, engine, target, problem, entry.spec.solver)?));
-                // A solver that is compared with others counts only its own work.
-                if let Some(last) = entry.history.trace.last().filter(|_| self.purpose == Purpose::Comparison)
-                {
-                    let now = engine.spent();
-                    entry.origin = Spent {
-                        passes: now.passes - last.passes,
-                        seconds: now.seconds - last.seconds,
-                        ..now
-                    };
-                }
+            let Place::Resting(record) = &entry.place else { continue };
+            let problem = target.problem::<T>(engine.kernel, entry.spec.rank, self.settings);
+            entry.place =
+                Place::Live(Box::new(Run::read(record, engine, target, problem, entry.spec.solver)?));
+            // A solver that is compared with others counts only its own work.
+            if let (Purpose::Comparison, Some(last)) = (self.purpose, entry.history.recent.last()) {
+                let now = engine.spent();
+                entry.origin =
+                    Spent { passes: now.passes - last.passes, seconds: now.seconds - last.seconds, ..now };
             }
         }
         Ok(())
     }
 
+    /// Moves a live run to scratch.
     fn rest(&mut self, index: usize) -> Result<()> {
         let Place::Live(run) = &self.entries[index].place else { return Ok(()) };
-        let (context, path) = (self.engine.context, &self.engine.context.scratch);
-        let shelf = match self.shelf.take() {
-            Some(shelf) => Record { range: shelf.range.end..shelf.range.end, ..shelf },
+        let context = self.engine.context;
+        let path = &context.scratch;
+        let record = match self.shelf.take() {
+            Some(last) => Record { range: last.range.end..last.range.end, ..last },
             None => Record { file: Arc::new(context.scratch_file()?), path: path.clone(), range: 0..0 },
         };
-        let mut out = BufWriter::new(shelf);
+        let mut out = BufWriter::new(record);
         run.write(&mut out, path)?;
         out.flush().during("write", path)?;
         self.entries[index].place = Place::Resting(self.shelf.insert(out.into_parts().0).clone());
         Ok(())
     }
 
-    /// One pass for `group`. Returns the time, which every process agrees on.
+    /// Makes one pass for `group`, whose numbers are in rising order. Returns the job's seconds after it.
     fn advance(&mut self, group: &[usize], pass_buffers: &mut PassBuffers<T>) -> Result<f64> {
         let Self { engine, target, .. } = *self;
-        let members = self.entries.iter_mut().enumerate().filter(|(index, _)| group.contains(index));
+        let members =
+            self.entries.iter_mut().enumerate().filter(|(index, _)| group.binary_search(index).is_ok());
         let live = members.filter_map(|(_, entry)| match &mut entry.place {
-            Place::Live(run) => Some((&mut **run, (&mut entry.history, entry.origin))),
+            Place::Live(run) => Some(&mut **run),
             _ => None,
         });
-        let (mut runs, histories): (Vec<_>, Vec<_>) = live.unzip();
-        let progress = engine.advance(target, &mut runs, pass_buffers)?;
-        let Spent { passes, seconds, reads } = engine.spent();
-        let seconds = engine.context.cluster.largest(seconds)?;
+        let progress = engine.advance(target, &mut live.collect::<Vec<_>>(), pass_buffers)?;
+        self.has_moved = true;
+        let now = Spent { seconds: self.now()?, ..engine.spent() };
         let mut steps = Vec::new();
-        for ((run, (history, origin)), progress) in runs.iter().zip(histories).zip(&progress) {
-            let spent = Spent { passes: passes - origin.passes, seconds: seconds - origin.seconds, reads };
-            history.record::<T>(target, &run.problem, progress, spent)?;
-            steps.extend(history.trace.last().filter(|_| !progress.iterates.is_empty()).copied());
+        for (&index, progress) in group.iter().zip(&progress) {
+            let entry = &mut self.entries[index];
+            if progress.rejects_start {
+                *entry = Entry::new(Spec { was_misled: true, ..entry.spec });
+            } else if let Place::Live(run) = &entry.place
+                && !progress.iterates.is_empty()
+            {
+                let Spent { passes, seconds, .. } = entry.origin;
+                let spent = Spent { passes: now.passes - passes, seconds: now.seconds - seconds, ..now };
+                entry.history.record::<T>(target, &run.problem, progress, spent)?;
+                self.archive.relieve(index, &mut entry.history, engine.context)?;
+                steps.push(entry.last());
+            }
         }
-        if let Some(step) = steps.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective))
-            && self.purpose != Purpose::Rehearsal
-        {
-            let left = |&index: &usize| self.entries[index].history.iterations_left(&self.limits);
-            let remaining = group.iter().map(left).try_fold(0, |most, left| Some(left?.max(most)));
-            let (limit, waiting) = (
-                self.limits.max_iterations,
-                self.unfinished(0..self.entries.len())
-                    .into_iter()
-                    .filter(|index| !group.contains(index))
-                    .count(),
-            );
-            // Each group that waits will take about as long as this one.
-            let remaining =
-                remaining.map(|left| left + waiting.div_ceil(engine.plan.group) * (step.iteration + left));
-            engine.context.observer.notify(Event::Iteration { step, limit, remaining });
+        if let Some(step) = steps.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective)) {
+            self.announce(step, group);
         }
-        self.moved = true;
-        Ok(seconds)
+        Ok(now.seconds)
+    }
+
+    /// Tells the observer of the best `step` that `group` has just made.
+    fn announce(&self, step: Step, group: &[usize]) {
+        if self.purpose == Purpose::Rehearsal {
+            return;
+        }
+        let left = |&index: &usize| self.entries[index].history.iterations_left(&self.limits);
+        let in_group = group.iter().map(left).try_fold(0, |most, left| Some(left?.max(most)));
+        let waiting =
+            self.unfinished(0..self.entries.len()).len() - self.unfinished(group.iter().copied()).len();
+        // Each group that waits will take about as long as this one.
+        let remaining =
+            in_group.map(|left| left + waiting.div_ceil(self.engine.plan.group) * (step.iteration + left));
+        self.engine.context.observer.notify(Event::Iteration {
+            step,
+            limit: self.limits.max_iterations,
+            remaining,
+        });
     }
 
     /// Writes a checkpoint, unless the last one is still current.
     fn save(&mut self, access: Access) -> Result<()> {
-        let Some(Checkpoints { path, url, identity, .. }) = self.checkpoints.as_ref().filter(|_| self.moved)
+        let (true, Some(Checkpoints { path, url, identity, .. })) = (self.has_moved, &self.checkpoints)
         else {
             return Ok(());
         };
+        let context = self.engine.context;
         self.serial += 1;
-        checkpoint::save(self.engine, path, |draft| {
-            let mut runs = Vec::new();
-            for Entry { history, origin, place, .. } in &self.entries {
-                let start = draft.seal().bytes;
-                match place {
-                    Place::Waiting => {}
-                    Place::Live(run) => run.write(draft, path)?,
-                    Place::Resting(record) => {
-                        _ = std::io::copy(&mut record.clone(), draft).during("write", path)?
-                    }
-                }
-                runs.push(Listed {
-                    history: history.clone(),
-                    origin: *origin,
-                    record: Some(start..draft.seal().bytes).filter(|range| !range.is_empty()),
-                });
-            }
+        let has_early_traces = self.entries.iter().any(|entry| archived(&entry.history) > 0);
+        checkpoint::save(self.engine, path, has_early_traces, |file| {
+            let runs = (0..self.entries.len())
+                .map(|index| self.write_run(index, file, path))
+                .collect::<Result<_>>()?;
             Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
         })?;
         let is_saved = match url {
-            Some(url) => checkpoint::send(self.engine.context, path, url, self.serial, access)?,
+            Some(url) => checkpoint::send(context, path, url, self.serial, access)?,
             None => true,
         };
         if is_saved {
-            let has_begun = self.entries.iter().any(|entry| !entry.history.trace.is_empty());
-            self.engine.context.has_checkpoint.store(has_begun, Relaxed);
-            self.moved = false;
+            context.has_checkpoint.store(self.entries.iter().any(|entry| entry.history.lines() > 0), Relaxed);
+            self.has_moved = false;
         } else {
             // The next checkpoint then takes the same name in the bucket, and spares the last whole one.
             self.serial += 1;
         }
-        self.saved_at = self.engine.context.cluster.largest(self.engine.spent().seconds)?;
+        self.saved_at = self.now()?;
         Ok(())
     }
 
-    /// A run that has begun. It may put the others on disk.
+    /// Adds one run to a checkpoint, and returns its entry in the index.
+    fn write_run(&self, index: usize, file: &mut NewFile, path: &Path) -> Result<Listed> {
+        let Entry { history, origin, place, .. } = &self.entries[index];
+        let start = file.seal().bytes;
+        match place {
+            Place::Waiting => {}
+            Place::Live(run) => run.write(file, path)?,
+            Place::Resting(record) => _ = std::io::copy(&mut record.clone(), file).during("write", path)?,
+        }
+        let end = file.seal().bytes;
+        self.archive.copy(index, history, |bytes| file.put(bytes))?;
+        Ok(Listed {
+            history: history.clone(),
+            origin: *origin,
+            record: (start < end).then_some(start..end),
+            early_trace: end,
+        })
+    }
+
+    /// A run that has begun. Fetching it may put the others on disk.
     pub fn run(&mut self, index: usize) -> Result<&Run<T>> {
         if !matches!(self.entries[index].place, Place::Live(_)) {
             self.gather(&[index])?;
@@ -340,7 +426,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(*run)
     }
 
-    /// Of the entries in `among`, the first with the least objective.
+    /// The first of the runs in `among` that has the least objective.
     pub fn best(&self, among: impl Iterator<Item = usize>) -> usize {
         let objective = |index: usize| self.entries[index].history.score.objective;
         among.min_by(|&a, &b| objective(a).total_cmp(&objective(b))).unwrap_or(0)

@@ -7,9 +7,9 @@ use crate::config::{Settings, StopReason};
 use crate::runtime::Step;
 use crate::solver::Score;
 
-/// The iterations over which progress is judged where one alone says too little.
+/// A run has stalled if this many iterations together have gained nothing.
 const WINDOW: usize = 12;
-/// The factors go on improving for a while after the objective has sunk below rounding.
+/// A run goes on for this many iterations after its objective has sunk below rounding, since the factors still improve.
 const POLISH: usize = 6;
 
 #[derive(Clone, Copy)]
@@ -27,11 +27,13 @@ impl From<&Settings> for Limits {
     }
 }
 
-/// What a run has done. The trace is in the user's units.
+/// What a run has done.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History {
-    pub trace: Vec<Step>,
-    /// Of the last iterate, in the engine's units.
+    /// The last lines of the trace, in the user's units. Any earlier lines are in the schedule's archive.
+    #[serde(rename = "trace")]
+    pub recent: Vec<Step>,
+    /// The score of the last iterate, in the engine's units.
     pub score: Score,
     /// The last change in the objective says nothing about convergence.
     pub exploring: bool,
@@ -39,39 +41,50 @@ pub struct History {
     pub noise: f64,
 }
 
+/// The fewest lines of a trace that [`History::stop_reason`] needs.
+pub const LINES_NEEDED: usize = WINDOW + 1;
+
 impl History {
-    /// The trace for the user. A start from a sample has no H yet, so it has no error to speak of.
-    pub fn shown(&self) -> Vec<Step> {
-        self.trace.iter().filter(|step| step.iteration > 0 || step.relative_error != 1.0).copied().collect()
+    /// The number of lines in the whole trace.
+    pub fn lines(&self) -> usize {
+        self.recent.last().map_or(0, |last| last.iteration + 1)
     }
 
-    /// An estimate from how fast the objective's changes are shrinking. `None` until they show that.
+    /// Estimates the iterations to come from how fast the objective's changes are shrinking. It is `None` until they do.
     pub fn iterations_left(&self, limits: &Limits) -> Option<usize> {
-        let (last, done) = (self.trace.last()?, self.trace.len() - 1);
+        let last = self.recent.last()?;
+        let done = last.iteration;
         let by_time = limits.max_seconds.map(|limit| ((limit / last.seconds - 1.0) * done as f64) as usize);
         let most = limits.max_iterations.saturating_sub(done).min(by_time.unwrap_or(usize::MAX));
         if limits.tolerance == 0.0 || self.stop_reason(limits).is_some() {
             return Some(if limits.tolerance == 0.0 { most } else { 0 });
         }
-        let window = Some(done / 4).filter(|&window| window > 0)?;
+        let end = self.recent.len() - 1;
+        let window = (done / 4).min(end / 2);
+        if window == 0 {
+            return None;
+        }
         let change = |end: usize| {
-            (self.trace[end - window].objective / self.trace[end].objective - 1.0) / window as f64
+            (self.recent[end - window].objective / self.recent[end].objective - 1.0) / window as f64
         };
-        let (earlier, latest) = (change(done - window), change(done));
-        // The halvings still to come, in those of the last window.
+        let earlier = change(end - window);
+        let latest = change(end);
+        // The number of windows still to come, if each shrinks the change as much as the last one did.
         let windows = ((latest / limits.tolerance).ln() / (earlier / latest).ln()).max(0.0);
         // Changes shrink geometrically at best, and as a power of the iteration at worst.
-        let (middle, window) = (done as f64 - window as f64 / 2.0, window as f64);
-        let (at_best, at_worst) =
-            (windows * window, middle * ((middle / (middle - window)).powf(windows) - 1.0));
+        let window = window as f64;
+        let middle = done as f64 - window / 2.0;
+        let at_best = windows * window;
+        let at_worst = middle * ((middle / (middle - window)).powf(windows) - 1.0);
         (latest > 0.0 && earlier > latest)
             .then(|| ((at_best * at_worst).sqrt().ceil() as usize).clamp(most.min(1), most))
     }
+
     pub fn stop_reason(&self, limits: &Limits) -> Option<StopReason> {
-        let [.., before, last] = &self.trace[..] else { return None };
+        let [.., before, last] = &self.recent[..] else { return None };
         let allowed = limits.tolerance * before.objective;
         let visible = allowed >= self.noise / 4.0;
-        let fall = self.trace.iter().nth_back(WINDOW).map(|earlier| earlier.objective - last.objective);
+        let fall = self.recent.iter().nth_back(WINDOW).map(|earlier| earlier.objective - last.objective);
         let stalled =
             limits.tolerance > 0.0 && fall.is_some_and(|fall| fall <= allowed.max(self.noise / 4.0));
         let converged =
@@ -85,7 +98,7 @@ impl History {
             ),
             (
                 StopReason::Precision,
-                self.trace.iter().nth_back(POLISH).is_some_and(vanished) || (limited && vanished(last)),
+                self.recent.iter().nth_back(POLISH).is_some_and(vanished) || (limited && vanished(last)),
             ),
             (StopReason::Tolerance, visible && (converged || stalled)),
             (StopReason::Precision, stalled),
@@ -107,9 +120,9 @@ mod tests {
         for curve in curves {
             let (mut history, mut estimates) = (History::default(), Vec::new());
             while history.stop_reason(&limits).is_none() {
-                let iteration = history.trace.len();
+                let iteration = history.recent.len();
                 let objective = curve(iteration as f64);
-                history.trace.push(Step {
+                history.recent.push(Step {
                     iteration,
                     passes: 0.0,
                     seconds: 0.0,

@@ -1,96 +1,209 @@
-//! The squared error from the residual itself, where ‖V‖² − 2⟨V, WH⟩ + ‖WH‖² would be mostly rounding.
+//! The score of some factors, entry by entry. Unlike the score from a solver's sums, it has no large terms that cancel.
 
 use std::ops::Range;
 
-use super::fixed_w::FixedW;
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, View, Visit, Visitor};
+use crate::engine::pass::{PassBuffers, View, Visit, Visitor};
+use crate::engine::solution::{Estimate, FactorRows, Solution};
+use crate::engine::target::Target;
 use crate::error::Result;
-use crate::kernel::{Aligned, Product, Real, Tile, vectorised};
-use crate::solver::Problem;
+use crate::kernel::{Aligned, Predictor, Real, Tile, vectorised};
 use crate::solver::factors::gram;
+use crate::solver::{Buffers, Entries, Problem, Score, khatri_rao};
 
-/// Measures tiles against a fixed W.
+/// The sums that an [`Auditor`] keeps over the stored entries.
+#[derive(Clone, Copy)]
+enum Sum {
+    /// Σ (v − p)², where v is not masked.
+    SquaredError,
+    /// The loss where v is not masked, unless it is the squared error.
+    Divergence,
+    /// The number of positive entries that a divergence cannot score, since they are predicted as zero.
+    Unpredicted,
+    /// Σ p, masked entries included.
+    Predicted,
+    /// Σ p², masked entries included.
+    PredictedSquares,
+}
+
+pub const AUDIT_SUMS: usize = Sum::PredictedSquares as usize + 1;
+
+/// Measures tiles against a fixed R.
 pub struct Auditor<'a, T: Real> {
-    fixed: &'a FixedW<T>,
-    /// WᵀW in f64, of the rows of W whose residuals are not formed one by one.
-    unseen: Option<Aligned<f64>>,
+    problem: &'a Problem,
+    width: usize,
+    resident: &'a [T],
+    transposed: Aligned<T>,
+    /// The prediction that stands in for zero, where the loss of a zero prediction would be infinite.
+    floor: f64,
+}
+
+/// The bytes that an audit holds: R in f64, in one or two layouts, and a few Gram matrices.
+pub fn bytes(columns: usize, width: usize, is_sparse: bool) -> usize {
+    (columns * (1 + usize::from(!is_sparse)) + 4 * width) * width * 8
 }
 
 impl<'a, T: Real> Auditor<'a, T> {
-    /// `absent` is the lower Gram matrix of any more rows of W, for features that are zero throughout.
-    pub fn new(fixed: &'a FixedW<T>, absent: Option<&[f64]>, sparse: bool) -> Self {
-        let Problem { kernel, rank, width, .. } = fixed.problem;
-        let unseen = ((sparse || absent.is_some()) && !fixed.problem.lists()).then(|| {
-            let mut lower =
-                gram::of_rows(kernel, fixed.w().chunks_exact(width).filter(|_| sparse), rank, width);
-            lower.iter_mut().zip(absent.unwrap_or_default()).for_each(|(all, rest)| *all += rest);
-            let whole = gram::symmetric(&lower, rank);
-            Aligned::from_fn(whole.len(), |at| whole[at])
-        });
-        Self { fixed, unseen }
+    /// `resident` has a padded row for each column of the view.
+    pub fn new(problem: &'a Problem, view: &View<'_>, resident: &'a [T], floor: f64) -> Self {
+        let width = problem.kernel.width::<T>(problem.rank);
+        let transposed = if view.is_sparse() {
+            Aligned::default()
+        } else {
+            problem.kernel.transposed(resident, problem.rank, width)
+        };
+        Self { problem, width, resident, transposed, floor }
     }
 
-    /// Over the values that are not masked.
-    pub fn squared_error(&self, tile: Tile<'_, T>, h: &[T], patch: &mut Aligned<T>) -> f64 {
-        let (kernel, width) = (self.fixed.problem.kernel, self.fixed.problem.width);
-        let mut total = 0.0;
-        if let Some(unseen) = &self.unseen {
-            let (mut wide, mut fitted) = (Aligned::<f64>::zeros(h.len()), Aligned::zeros(h.len()));
-            kernel.convert(&mut wide, h);
-            kernel.multiply(&mut fitted, Product::plain(&wide, width, unseen, width));
-            total += kernel.dot(&wide, &fitted);
+    /// Adds a tile's [`AUDIT_SUMS`] to `sums`. `streamed` has the tile's rows of S.
+    pub fn measure(&self, tile: Tile<'_, T>, streamed: &[T], sums: &mut [f64], patch: &mut Aligned<T>) {
+        let Self { problem, width, resident, .. } = *self;
+        let kernel = problem.kernel;
+        if tile.is_sparse() && size_of::<T>() < 8 {
+            // The zeros' part is found by subtracting these predictions from a total, so they are formed in f64.
+            let mut predicted = Vec::new();
+            for (row, own) in streamed.chunks_exact(width).enumerate() {
+                predicted.clear();
+                vectorised!(kernel, _ => predicted.extend(tile.sample(row).map(|(_, column, _)| {
+                    own.iter().zip(&resident[column * width..]).map(|(s, r)| s.wide() * r.wide()).sum::<f64>()
+                })));
+                self.compare(&tile.values()[tile.entries(row)], &mut predicted, sums);
+            }
+            return;
         }
-        if !tile.is_sparse() || self.fixed.problem.lists() {
-            tile.predictions(h, self.fixed.predictor(), patch, |at, residuals| {
-                vectorised!(kernel, _ => for (residual, &value) in residuals.iter_mut().zip(&tile.values()[at..]) {
-                    *residual = if value.is_masked() { T::ZERO } else { value - *residual };
-                });
-                total += kernel.dot(residuals, residuals);
-            });
-            return total;
-        }
-        // The Gram matrix has counted every entry as a zero, so the stored ones are put right.
-        for (row, h) in h.chunks_exact(width).enumerate() {
-            for (_, feature, value) in tile.sample(row) {
-                let predicted: f64 =
-                    h.iter().zip(&self.fixed.w()[feature * width..]).map(|(h, w)| h.wide() * w.wide()).sum();
-                total += if value.is_masked() {
-                    -predicted * predicted
-                } else {
-                    value.wide() * (value.wide() - 2.0 * predicted)
-                };
+        let predictor = Predictor { w: resident, transposed: &self.transposed, rank: problem.rank, width };
+        tile.predictions(streamed, predictor, patch, |at, predicted| {
+            self.compare(&tile.values()[at..], predicted, sums)
+        });
+    }
+
+    /// Compares `predicted` with as many of the `values`, and leaves the residuals in its place.
+    fn compare<P: Real>(&self, values: &[T], predicted: &mut [P], sums: &mut [f64]) {
+        let Problem { kernel, objective, .. } = *self.problem;
+        sums[Sum::PredictedSquares as usize] += kernel.dot(predicted, predicted);
+        if !objective.loss.is_least_squares() {
+            let loss = objective.loss.function();
+            let at_zero = loss.at_zero();
+            for (v, p) in values.iter().zip(&*predicted).map(|(v, p)| (v.wide(), p.wide())) {
+                sums[Sum::Predicted as usize] += p;
+                if v > 0.0 {
+                    let mut beyond = loss.beyond_zero(v, p).value;
+                    if !beyond.is_finite() {
+                        sums[Sum::Unpredicted as usize] += 1.0;
+                        beyond = loss.beyond_zero(v, self.floor).value;
+                    }
+                    sums[Sum::Divergence as usize] += at_zero.of(p, p * p) + beyond;
+                } else if v == 0.0 {
+                    sums[Sum::Divergence as usize] += at_zero.of(p, p * p);
+                }
             }
         }
-        total
+        vectorised!(kernel, _ => for (p, &v) in predicted.iter_mut().zip(values) {
+            *p = if v.is_masked() { P::ZERO } else { P::of(v.wide()) - *p };
+        });
+        sums[Sum::SquaredError as usize] += kernel.dot(predicted, predicted);
     }
 }
 
-/// Puts the rows of H for a tile in `buffers.h`.
-type Loader<'a, T> = &'a (dyn Fn(Range<usize>, &mut Buffers<T>) -> Result<()> + Sync);
+/// Fills a buffer with the padded rows of S for some of this process's rows of the view.
+type Loader<'a> = &'a (dyn Fn(Range<usize>, &mut [f64]) -> Result<()> + Sync);
 
-struct Audit<'a, T: Real>(Auditor<'a, T>, Loader<'a, T>);
+struct Audit<'a> {
+    auditor: Auditor<'a, f64>,
+    load: Loader<'a>,
+}
 
-impl<T: Real> Visitor<T> for Audit<'_, T> {
+impl Visitor<f64> for Audit<'_> {
     fn sum_counts(&self) -> (usize, usize) {
-        (0, 1)
+        (0, AUDIT_SUMS)
     }
 
     fn width(&self) -> usize {
-        self.0.fixed.problem.width
+        self.auditor.width
     }
 
-    fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        self.1(visit.rows.clone(), buffers)?;
-        visit.lines[0] +=
-            self.0.squared_error(tile, &buffers.h[..visit.rows.len() * self.width()], &mut buffers.patch);
+    fn visit(&self, tile: Tile<'_, f64>, visit: Visit<'_, f64>, buffers: &mut Buffers<f64>) -> Result<()> {
+        let streamed = buffers.streamed.resized(visit.rows.len() * self.width());
+        (self.load)(visit.rows, streamed)?;
+        self.auditor.measure(tile, streamed, visit.lines, &mut buffers.patch);
         Ok(())
     }
 }
 
 impl Engine<'_> {
-    pub fn residual<T: Real>(&self, view: &View<'_>, fixed: &FixedW<T>, load: Loader<'_, T>) -> Result<f64> {
-        let auditor = Auditor::new(fixed, None, view.matrix.sparse.is_some());
-        Ok(self.pass(view, &[&Audit(auditor, load)], &mut PassBuffers::default())?[0].lines[0].max(0.0))
+    /// Scores a solution in f64, by a pass of its own. `floor` stands in for a prediction of zero under a divergence.
+    pub fn audit(
+        &self,
+        target: &Target<'_>,
+        problem: &Problem,
+        solution: &Solution,
+        floor: f64,
+    ) -> Result<Estimate> {
+        let view = &target.view;
+        let width = self.kernel.width::<f64>(problem.rank);
+        let all_rows = |(factor, &len): (&FactorRows, _)| factor.padded::<f64>(0..len, width);
+        let mut trailing = solution
+            .resident
+            .iter()
+            .zip(&target.resident_lengths)
+            .map(all_rows)
+            .collect::<Result<Vec<_>>>()?;
+        let mut leading = Vec::new();
+        if let Some(unfolding) = &target.unfolding {
+            leading.push(solution.streamed.padded(0..solution.streamed.count, width)?);
+            leading.extend(trailing.drain(..unfolding.leading.len() - 1));
+        }
+        let leading: Vec<&[f64]> = leading.iter().map(|factor| &**factor).collect();
+        let resident = match trailing.len() {
+            1 => trailing.swap_remove(0),
+            _ => khatri_rao(self.kernel, trailing.iter().map(|factor| &**factor), width),
+        };
+        let load = |rows: Range<usize>, out: &mut [f64]| match &target.unfolding {
+            Some(unfolding) => unfolding.leading_product(self.kernel, rows, &leading, out),
+            None => solution.streamed.read_padded(view.first + rows.start..view.first + rows.end, out, width),
+        };
+        let audit = Audit { auditor: Auditor::new(problem, view, &resident, floor), load: &load };
+        let sums = self.pass(view, &[&audit], &mut PassBuffers::default())?[0].lines.to_vec();
+        self.complete_audit(target, problem, solution, &sums)
+    }
+
+    /// Adds the unstored zeros and the penalties to an [`Auditor`]'s sums over all of V.
+    ///
+    /// A factor may have more rows than V has room for. Those stand for rows or columns of V that are all zeros.
+    pub fn complete_audit(
+        &self,
+        target: &Target<'_>,
+        problem: &Problem,
+        solution: &Solution,
+        sums: &[f64],
+    ) -> Result<Estimate> {
+        let sum = |which: Sum| sums[which as usize];
+        let mut squared_error = sum(Sum::SquaredError);
+        let mut divergence = sum(Sum::Divergence);
+        let predicted_cells: f64 = solution.factors().map(|factor| factor.count as f64).product();
+        let is_all_stored = !target.view.is_sparse()
+            && predicted_cells == target.view.rows as f64 * target.view.columns() as f64;
+        if !is_all_stored && problem.objective.entries != Entries::Listed {
+            let mut all = solution.streamed.moments(self.kernel, self.context)?;
+            for factor in &solution.resident {
+                let moments = factor.moments(self.kernel, self.context)?;
+                gram::times(&mut all.gram, &moments.gram);
+                gram::times(&mut all.sums, &moments.sums);
+            }
+            let squares = (all.gram.iter().sum::<f64>() - sum(Sum::PredictedSquares)).max(0.0);
+            let predicted = (all.sums.iter().sum::<f64>() - sum(Sum::Predicted)).max(0.0);
+            squared_error += squares;
+            divergence += problem.objective.loss.function().at_zero().of(predicted, squares);
+        }
+        let loss =
+            if problem.objective.loss.is_least_squares() { squared_error } else { divergence.max(0.0) };
+        let mut penalty = 0.0;
+        if problem.is_penalised() {
+            let streamed = solution.streamed.column_sums(self.context)?;
+            penalty =
+                problem.streamed.penalty.value(&streamed, &solution.resident[0].column_sums(self.context)?);
+        }
+        let score = Score { objective: loss + penalty, squared_error };
+        Ok(Estimate { score, uncertainty: 0.0, unpredicted: sum(Sum::Unpredicted) as u64 })
     }
 }

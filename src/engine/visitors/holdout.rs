@@ -1,34 +1,80 @@
 //! The error on entries that a model has not seen, by bi-cross-validation (Owen and Perry).
 //!
-//! W is fitted without some samples. For each of those, and each fold of the features in turn, the
-//! weights come from the other folds and predict this one. Every entry of those samples is
+//! R is fitted without some rows of V. The columns are then cut into folds. For each held-out row and each fold, the
+//! row of S is fitted to the other folds by least squares, and predicts this fold. Every entry of those rows is
 //! therefore predicted once, by factors that it had no part in.
 
-use super::audit::Auditor;
-use super::fixed_w::FixedW;
-use super::least_squares::{least_squares, without};
+use std::sync::Arc;
+
+use super::row_solver::{FixedRows, RowSolver};
+use crate::config::{Loss, Settings};
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, View, Visit, Visitor};
+use crate::engine::pass::{PassBuffers, Visit, Visitor};
+use crate::engine::solution::{FactorRows, Solution};
+use crate::engine::target::Target;
 use crate::error::Result;
 use crate::kernel::{Lookahead, Real, Tile};
 use crate::random::Stream;
-use crate::solver::{Gram, Point, Problem};
+use crate::solver::factors::gram;
+use crate::solver::projection::FixedMoments;
+use crate::solver::{Buffers, Entries, Problem};
 
 const FOLDS: usize = 5;
 
-/// Visit of squares over the samples that were held out.
+/// Squared errors over the rows that were held out.
 pub struct Errors {
-    /// With each sample's weights fitted to all of its features.
+    /// The error where each row of S is fitted to all the row's entries.
     pub fitted: f64,
+    /// The error where each entry is predicted from the other folds.
     pub predicted: f64,
 }
 
+/// The bytes that scoring holds once: R in two precisions, and a few Gram matrices for each fold.
+pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> usize {
+    columns * (width * (value_bytes + 8) + 24)
+        + (FOLDS + 2) * (gram::bytes(width, value_bytes) + 2 * width * width * 8)
+}
+
+/// One way to fit a held-out row and to score it.
+struct Trial<T> {
+    /// The fold that is hidden from the fit, and then scored. With `None`, all columns are fitted and all are scored.
+    fold: Option<u8>,
+    solver: RowSolver<T>,
+    /// The Gram matrix of the rows of R that are scored.
+    scored_gram: Vec<f64>,
+}
+
 struct Holdout<'a, T: Real> {
-    fixed: &'a FixedW<T>,
-    auditor: Auditor<'a, T>,
-    fold_of: Vec<u8>,
-    /// For each fold, the Gram matrices of the other features and of its own.
-    grams: Vec<[Gram<T>; 2]>,
+    problem: &'a Problem,
+    resident: &'a [T],
+    fold_of: &'a [u8],
+    trials: Vec<Trial<T>>,
+    /// The known columns of S, if it has any, and the number of this process's first row.
+    known: Option<(FactorRows, usize)>,
+}
+
+impl<T: Real> Holdout<'_, T> {
+    /// The squared error of one row over the columns that a trial scores.
+    fn squared_error(&self, trial: &Trial<T>, tile: Tile<'_, T>, row: usize, own: &[T]) -> f64 {
+        let Problem { kernel, rank, width, objective, .. } = *self.problem;
+        let is_listed = objective.entries == Entries::Listed;
+        let mut total = 0.0;
+        if !is_listed {
+            // This counts every scored entry as a zero. The stored entries are put right below.
+            for (gram_row, a) in trial.scored_gram.chunks_exact(width).zip(&own[..rank]) {
+                total += a.wide() * gram_row.iter().zip(own).map(|(gram, b)| gram * b.wide()).sum::<f64>();
+            }
+        }
+        for (_, column, value) in tile.sample(row) {
+            let v = value.wide();
+            if trial.fold.is_none_or(|fold| fold == self.fold_of[column]) && (is_listed || v != 0.0) {
+                let p = kernel.dot(own, &self.resident[column * width..][..width]);
+                total +=
+                    if v.is_nan() { -p * p } else { v * (v - 2.0 * p) + if is_listed { p * p } else { 0.0 } };
+            }
+        }
+        total
+    }
 }
 
 impl<T: Real> Visitor<T> for Holdout<'_, T> {
@@ -37,99 +83,94 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
     }
 
     fn width(&self) -> usize {
-        self.fixed.problem.width
+        self.problem.width
     }
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        let (fixed, kernel, width) = (self.fixed, self.fixed.problem.kernel, self.width());
+        let width = self.width();
         let len = visit.rows.len() * width;
-        let (h, whole, others) =
-            (buffers.h.resized(len), buffers.loaded.resized(len), buffers.cross.resized(len));
-        let seen = tile.with_masked_as(T::ZERO, &mut buffers.filled);
-        seen.times(whole, fixed.w(), width, visit.ahead);
-        visit.lines[1] += kernel.dot(seen.values(), seen.values());
-        least_squares(
-            fixed,
-            &fixed.gram,
-            tile,
-            |_| true,
-            fixed.penalised(whole, &mut buffers.spare),
-            h,
-            &mut buffers.rule,
-        );
-        visit.lines[0] += self.auditor.squared_error(tile, h, &mut buffers.patch);
-
-        let entries = || (0..tile.rows()).flat_map(|row| tile.sample(row).map(move |entry| (row, entry)));
-        for (fold, [other_gram, own_gram]) in self.grams.iter().enumerate() {
-            let outside = |feature: usize| usize::from(self.fold_of[feature]) != fold;
-            let visible = buffers.filled.resized(tile.values().len());
-            entries().for_each(|(_, (at, feature, value))| {
-                visible[at] = if outside(feature) && !value.is_masked() { value } else { T::ZERO }
-            });
-            tile.with_values(visible).times(others, fixed.w(), width, &mut Lookahead::idle(h));
-            least_squares(
-                fixed,
-                other_gram,
-                tile,
-                outside,
-                fixed.penalised(others, &mut buffers.spare),
-                h,
-                &mut buffers.rule,
-            );
-            let lists = fixed.problem.lists();
-            let everywhere =
-                if lists { 0.0 } else { kernel.dot(h, own_gram.fitted(kernel, h, &mut buffers.spare)) };
-            visit.lines[1] += everywhere - 2.0 * (kernel.dot(h, whole) - kernel.dot(h, others));
-            // The predictions' squares count only where a value exists.
-            if lists || fixed.problem.masked() {
-                let singled = entries()
-                    .filter(|&(_, (_, feature, value))| (lists || value.is_masked()) && !outside(feature));
-                let predicted = singled.map(|(row, (_, feature, _))| {
-                    kernel.dot(&h[row * width..][..width], &fixed.w()[feature * width..][..width])
-                });
-                visit.lines[1] +=
-                    if lists { 1.0 } else { -1.0 } * predicted.map(|value| value * value).sum::<f64>();
+        if let Some((known, first)) = &self.known {
+            known.read_padded(
+                first + visit.rows.start..first + visit.rows.end,
+                buffers.streamed.resized(len),
+                width,
+            )?;
+        }
+        // A zero adds nothing to a fit whose Gram matrix lacks its column. A listed entry must be marked as missing.
+        let hidden =
+            if self.problem.objective.entries == Entries::Listed { T::of(f64::NAN) } else { T::ZERO };
+        let mut values = std::mem::take(&mut buffers.values);
+        for trial in &self.trials {
+            let visible = values.resized(tile.values().len());
+            for (at, column, value) in (0..tile.rows()).flat_map(|row| tile.sample(row)) {
+                visible[at] = if trial.fold == Some(self.fold_of[column]) { hidden } else { value };
+            }
+            trial.solver.solve(tile.with_values(visible), &mut Lookahead::idle(self.resident), buffers);
+            for (row, own) in buffers.streamed[..len].chunks_exact(width).enumerate() {
+                visit.lines[usize::from(trial.fold.is_some())] += self.squared_error(trial, tile, row, own);
             }
         }
+        buffers.values = values;
         Ok(())
     }
 }
 
+/// Deals the columns out to the folds at random.
+fn folds(columns: usize, seed: u64) -> Vec<u8> {
+    let mut shuffled: Vec<usize> = (0..columns).collect();
+    shuffled.sort_by_cached_key(|&column| Stream::Fold.uniform(seed, column).to_bits());
+    let mut fold_of = vec![0; columns];
+    shuffled.into_iter().enumerate().for_each(|(place, column)| fold_of[column] = (place % FOLDS) as u8);
+    fold_of
+}
+
 impl Engine<'_> {
-    /// `view` holds the samples that the point was not fitted to.
+    /// Scores a `solution` of the `fitted` rows on the `held` rows.
     pub fn holdout<T: Real>(
         &self,
-        view: &View<'_>,
-        problem: &Problem,
-        point: &Point<T>,
-        seed: u64,
+        fitted: &Target<'_>,
+        held: &Target<'_>,
+        solution: &Solution,
+        settings: &Settings,
     ) -> Result<Errors> {
-        let (&Problem { kernel, features, rank, .. }, sparse) = (problem, view.matrix.sparse.is_some());
-        let mut shuffled: Vec<usize> = (0..features).collect();
-        shuffled.sort_by_cached_key(|&feature| Stream::Fold.uniform(seed, feature).to_bits());
-        let (mut fold_of, folds) = (vec![0; features], FOLDS.min(features));
-        shuffled
-            .into_iter()
-            .enumerate()
-            .for_each(|(place, feature)| fold_of[feature] = (place % folds) as u8);
+        let resident = &solution.resident[0];
+        let rank = resident.rank;
+        let penalty = fitted.problem::<T>(self.kernel, rank, settings).streamed.penalty;
+        let mut problem = held.problem::<T>(self.kernel, rank, settings);
+        problem.objective.loss = Loss::Frobenius;
+        let streamed_sums = solution.streamed.column_sums(self.context)?;
+        let terms = penalty.terms(&streamed_sums, &resident.column_sums(self.context)?, problem.width);
+        let fixed = FixedRows::new(&problem, resident.padded::<T>(0..resident.count, problem.width)?);
+        let fold_of = Arc::new(folds(resident.count, settings.seed));
 
-        let fixed = FixedW::new(problem, point, !sparse);
-        let grams = (0..folds as u8).map(|fold| {
-            let less = |gram: &[f64], own: bool| {
-                without(
-                    kernel,
-                    gram,
-                    fixed.w(),
-                    rank,
-                    (0..features).filter(|&feature| (fold_of[feature] == fold) == own),
-                )
-            };
-            [less(&fixed.gram.exact, true), less(&point.gram(), false)]
-        });
-        let grams = grams.collect();
-        let holdout = Holdout { fixed: &fixed, auditor: Auditor::new(&fixed, None, sparse), fold_of, grams };
-        let pass_buffers = &mut PassBuffers::default();
-        let lines = self.pass(view, &[&holdout], pass_buffers)?[0].lines;
+        let moments_of = |fold: Option<u8>, is_inside: bool| -> Result<FixedMoments> {
+            let fold_of = fold_of.clone();
+            let chosen = resident.map(move |first, mut values| {
+                for (row, own) in values.chunks_exact_mut(rank).zip(&fold_of[first..]) {
+                    if fold.is_some_and(|fold| (fold == *own) != is_inside) {
+                        row.fill(0.0);
+                    }
+                }
+                values
+            });
+            chosen.moments(self.kernel, self.context)
+        };
+        let trial = |fold: Option<u8>| -> Result<Trial<T>> {
+            let solver = RowSolver::new(&problem, fixed.clone(), &moments_of(fold, false)?, &terms, (0.0, 1));
+            Ok(Trial { fold, solver, scored_gram: moments_of(fold, true)?.gram_of_width(problem.width) })
+        };
+        let each_fold = (0..FOLDS.min(resident.count) as u8).map(Some);
+        let trials = [None].into_iter().chain(each_fold).map(trial).collect::<Result<_>>()?;
+        let known = match &held.known {
+            Some(known) if problem.streamed.known > 0 => {
+                Some((FactorRows::of_sheet(known.clone()), held.view.first))
+            }
+            _ => None,
+        };
+        let holdout =
+            Holdout { problem: &problem, resident: &fixed.working, fold_of: &fold_of, trials, known };
+        let buffers = &mut PassBuffers::default();
+        let lines = self.pass(&held.view, &[&holdout], buffers)?[0].lines;
         Ok(Errors { fitted: lines[0].max(0.0), predicted: lines[1].max(0.0) })
     }
 }

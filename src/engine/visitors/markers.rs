@@ -1,144 +1,140 @@
-//! How far each component raises each feature: the least-squares fit of the features' standardised proportions
-//! by the samples' proportions of the components. One pass in f64 has all the sums that it needs.
+//! How far each component raises each feature. It is the least-squares fit of X, the features' standardised
+//! proportions, by P, the samples' proportions of the components. All sums are in f64.
 
 use std::ops::Range;
 
 use nalgebra::DMatrix;
 
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, View, Visit, Visitor, batches};
+use crate::engine::pass::{PassBuffers, View, Visit, Visitor};
+use crate::engine::solution::FactorRows;
 use crate::error::Result;
-use crate::kernel::{Aligned, Kernel, Tile};
+use crate::kernel::{Kernel, Tile};
 use crate::prepare::statistics::ratio;
+use crate::solver::projection::FixedMoments;
+use crate::solver::{Buffers, Side};
 use crate::store::{Sheet, Subset};
 
 /// The counts, and the weights that explain them.
 #[derive(Clone, Copy)]
 pub struct Marked<'a> {
     pub view: &'a View<'a>,
-    /// The view's features that count.
+    /// Whether the features are the view's rows, which are streamed, or its columns.
+    pub feature_side: Side,
+    /// The features that count.
     pub features: &'a Subset,
     /// The view holds ln(1 + v).
     pub is_logarithmic: bool,
-    pub rank: usize,
-    /// Some of this process's rows of H, for a W whose columns sum to 1.
-    pub weights: &'a (dyn Fn(Range<usize>) -> Result<Vec<f64>> + Sync),
+    /// The samples' weights on components that each sum to 1.
+    pub weights: &'a FactorRows,
+}
+
+/// The bytes that finding markers holds once, and then for each thread. `width` has room for the rank and one more.
+pub fn bytes(columns: usize, width: usize) -> (usize, usize) {
+    let sums = columns * (width + 1) * 8;
+    (2 * sums + columns * 64 + 6 * width * width * 8, 2 * sums)
 }
 
 impl Marked<'_> {
-    fn count(&self, value: f64) -> f64 {
-        // `max` reads a masked value as 0.
-        if self.is_logarithmic { value.max(0.0).exp_m1() } else { value.max(0.0) }
-    }
-}
-
-/// A sample's row of P, which ends in a 1.
-fn proportions(p: &mut [f64], h: &[f64]) {
-    let total = h.iter().sum();
-    p.iter_mut().zip(h).for_each(|(p, &h)| *p = ratio(h, total));
-    p[h.len()] = 1.0;
-}
-
-/// With P the proportions and a column of ones: XᵀP, then PᵀP; and the sums of X's squares.
-struct Sums<'a> {
-    marked: &'a Marked<'a>,
-    kernel: Kernel,
-}
-
-impl Visitor<f64> for Sums<'_> {
-    fn sum_counts(&self) -> (usize, usize) {
-        ((self.marked.features.among + self.width()) * self.width(), self.marked.features.among)
-    }
-
-    fn width(&self) -> usize {
-        self.kernel.width::<f64>(self.marked.rank + 1)
-    }
-
-    fn visit(&self, tile: Tile<'_, f64>, visit: Visit<'_, f64>, buffers: &mut Buffers<f64>) -> Result<()> {
-        let (Marked { rank, weights, .. }, width) = (*self.marked, self.width());
-        let (x, p) = (buffers.filled.resized(tile.values().len()), buffers.h.resized(tile.rows() * width));
-        for (row, (p, h)) in
-            p.chunks_exact_mut(width).zip(weights(visit.rows)?.chunks_exact(rank)).enumerate()
-        {
-            proportions(p, h);
-            for (at, feature, value) in tile.sample(row) {
-                x[at] = if self.marked.features.has(feature) { self.marked.count(value) } else { 0.0 };
-            }
-            let share = ratio(1.0, x[tile.entries(row)].iter().sum());
-            for (at, feature, _) in tile.sample(row) {
-                x[at] *= share;
-                visit.lines[feature] += x[at] * x[at];
+    /// The count of each of a tile's entries. It is 0 for a feature that does not count, or for a masked value.
+    fn counts(&self, tile: Tile<'_, f64>, rows: &Range<usize>, out: &mut [f64]) {
+        for row in 0..tile.rows() {
+            for (at, column, value) in tile.sample(row) {
+                let feature = if self.feature_side == Side::Streamed {
+                    self.view.first + rows.start + row
+                } else {
+                    column
+                };
+                let value = if self.features.has(feature) { value.max(0.0) } else { 0.0 };
+                out[at] = if self.is_logarithmic { value.exp_m1() } else { value };
             }
         }
-        let (cross, gram) = visit.blocks.split_at_mut(self.marked.features.among * width);
-        tile.with_values(x).add_transposed_times(cross, p, width, visit.ahead);
-        self.kernel.add_gram(gram, p, rank + 1, width);
-        Ok(())
     }
+}
+
+/// P, with a last column of ones.
+fn proportions(weights: &FactorRows) -> FactorRows {
+    let rank = weights.rank;
+    let mut p = weights.map(move |_, values| {
+        let row_of_p = |row: &[f64]| {
+            let total = row.iter().sum();
+            row.iter().map(|&weight| ratio(weight, total)).chain([1.0]).collect::<Vec<_>>()
+        };
+        values.chunks_exact(rank).flat_map(row_of_p).collect()
+    });
+    p.rank = rank + 1;
+    p
 }
 
 /// What turns a feature's sums into its markers.
 struct Regression {
     kernel: Kernel,
     samples: f64,
-    /// Of PᵀP.
+    /// The inverse of PᵀP, without the column of ones.
     inverse: Vec<f64>,
     /// The sums of P's columns.
     totals: Vec<f64>,
 }
 
 impl Regression {
-    /// `gram` is PᵀP, with the column of ones, on and below its diagonal.
-    fn new(kernel: Kernel, gram: &[f64], rank: usize, samples: usize) -> Self {
-        let width = gram.len().isqrt();
+    fn new(kernel: Kernel, FixedMoments { gram, sums }: &FixedMoments, rank: usize) -> Self {
         // Dead or repeated components make PᵀP singular, and then the shortest solution is taken.
-        let mut eigen =
-            DMatrix::from_fn(rank, rank, |i, j| gram[i.max(j) * width + i.min(j)]).symmetric_eigen();
+        let mut eigen = DMatrix::from_fn(rank, rank, |i, j| gram[i * sums.len() + j]).symmetric_eigen();
         let least = 1e-13 * eigen.eigenvalues.iter().copied().fold(0.0, f64::max);
         eigen
             .eigenvalues
             .iter_mut()
             .for_each(|value| *value = if *value > least { value.recip() } else { 0.0 });
-        let (vectors, inverses) = (&eigen.eigenvectors, &eigen.eigenvalues);
+        let vectors = &eigen.eigenvectors;
         let entry = |at: usize| {
-            (0..rank).map(|k| vectors[(at / rank, k)] * inverses[k] * vectors[(at % rank, k)]).sum()
+            (0..rank).map(|k| vectors[(at / rank, k)] * eigen.eigenvalues[k] * vectors[(at % rank, k)]).sum()
         };
         Self {
             kernel,
-            samples: samples as f64,
+            samples: sums[rank],
             inverse: (0..rank * rank).map(entry).collect(),
-            totals: gram[rank * width..][..rank].to_vec(),
+            totals: sums[..rank].to_vec(),
         }
     }
 
-    /// From the feature's row of XᵀP, and the sum of its squares.
+    /// Appends a feature's markers to `out`, given its row of XᵀP and the sum of its squares.
     fn add_markers(&self, cross: &[f64], squares: f64, out: &mut Vec<f64>) {
         let rank = self.totals.len();
-        let (mean, square) = (cross[rank] / self.samples, squares / self.samples);
-        // What is left of a constant feature's square is only rounding.
-        let deviation =
-            Some(square - mean * mean).filter(|&variance| variance > 1e-13 * square).map_or(0.0, f64::sqrt);
-        let centred: Vec<f64> = cross
-            .iter()
-            .zip(&self.totals)
-            .map(|(cross, total)| ratio(cross - mean * total, deviation))
-            .collect();
+        let mean = cross[rank] / self.samples;
+        let mean_square = squares / self.samples;
+        let variance = mean_square - mean * mean;
+        // A constant feature's variance comes out as rounding, and is taken as zero.
+        let deviation = if variance > 1e-13 * mean_square { variance.sqrt() } else { 0.0 };
+        let centre = |(cross, total): (&f64, &f64)| ratio(cross - mean * total, deviation);
+        let centred: Vec<f64> = cross.iter().zip(&self.totals).map(centre).collect();
         out.extend(self.inverse.chunks_exact(rank).map(|row| self.kernel.dot(row, &centred)));
     }
 }
 
-/// Over a turned view, in two passes: the samples' totals, and then each feature's markers from its own line.
-struct Turned<'a> {
-    marked: &'a Marked<'a>,
-    p: &'a [f64],
-    width: usize,
-    /// After the first: the totals, and where the markers go.
-    second: Option<(&'a [f64], &'a Regression, &'a Sheet)>,
+/// What a pass does with the counts of each tile.
+enum Stage<'a> {
+    /// The samples are rows. The pass sums XᵀP, and each feature's squares.
+    SumOverSamples { p: &'a FactorRows },
+    /// The samples are columns. The pass sums each sample's total.
+    SampleTotals,
+    /// The samples are columns, so each row has all that its feature's markers need.
+    WriteMarkers { p: &'a [f64], totals: &'a [f64], regression: &'a Regression, markers: &'a Sheet },
 }
 
-impl Visitor<f64> for Turned<'_> {
+struct MarkerPass<'a> {
+    marked: &'a Marked<'a>,
+    width: usize,
+    stage: Stage<'a>,
+}
+
+impl Visitor<f64> for MarkerPass<'_> {
     fn sum_counts(&self) -> (usize, usize) {
-        (0, if self.second.is_some() { 1 } else { self.p.len() / self.width })
+        let columns = self.marked.view.columns();
+        match self.stage {
+            Stage::SumOverSamples { .. } => (columns * self.width, columns),
+            Stage::SampleTotals => (0, columns),
+            Stage::WriteMarkers { .. } => (0, 1),
+        }
     }
 
     fn width(&self) -> usize {
@@ -146,69 +142,81 @@ impl Visitor<f64> for Turned<'_> {
     }
 
     fn visit(&self, tile: Tile<'_, f64>, visit: Visit<'_, f64>, buffers: &mut Buffers<f64>) -> Result<()> {
-        let (marked, first) = (self.marked, visit.rows.start);
-        let counted = (0..tile.rows()).filter(|row| marked.features.has(first + row));
-        let Some((totals, regression, sheet)) = self.second else {
-            counted
-                .flat_map(|row| tile.sample(row))
-                .for_each(|(_, sample, value)| visit.lines[sample] += marked.count(value));
-            return Ok(());
-        };
-        let (x, cross, mut markers) = (
-            buffers.filled.resized(tile.values().len()),
-            buffers.cross.resized(tile.rows() * self.width),
-            Vec::new(),
-        );
-        (0..tile.rows())
-            .flat_map(|row| tile.sample(row))
-            .for_each(|(at, sample, value)| x[at] = ratio(marked.count(value), totals[sample]));
-        tile.with_values(x).times(cross, self.p, self.width, visit.ahead);
-        for row in counted {
-            let own = &x[tile.entries(row)];
-            regression.add_markers(&cross[row * self.width..], regression.kernel.dot(own, own), &mut markers);
+        let Self { marked, width, .. } = *self;
+        let first = marked.view.first + visit.rows.start;
+        let entries = || (0..tile.rows()).flat_map(|row| tile.sample(row));
+        let x = buffers.values.resized(tile.values().len());
+        marked.counts(tile, &visit.rows, x);
+        match self.stage {
+            Stage::SumOverSamples { p } => {
+                for row in 0..tile.rows() {
+                    let own = &mut x[tile.entries(row)];
+                    let share = ratio(1.0, own.iter().sum());
+                    own.iter_mut().for_each(|value| *value *= share);
+                }
+                entries().for_each(|(at, feature, _)| visit.lines[feature] += x[at] * x[at]);
+                let rows_of_p = buffers.streamed.resized(tile.rows() * width);
+                p.read_padded(first..first + tile.rows(), rows_of_p, width)?;
+                tile.with_values(x).add_transposed_times(visit.blocks, rows_of_p, width, visit.ahead);
+            }
+            Stage::SampleTotals => entries().for_each(|(at, sample, _)| visit.lines[sample] += x[at]),
+            Stage::WriteMarkers { p, totals, regression, markers } => {
+                entries().for_each(|(at, sample, _)| x[at] = ratio(x[at], totals[sample]));
+                let cross = buffers.cross.resized(tile.rows() * width);
+                tile.with_values(x).times(cross, p, width, visit.ahead);
+                let mut values = Vec::new();
+                for row in (0..tile.rows()).filter(|row| marked.features.has(first + row)) {
+                    let own = &x[tile.entries(row)];
+                    regression.add_markers(
+                        &cross[row * width..],
+                        regression.kernel.dot(own, own),
+                        &mut values,
+                    );
+                }
+                markers.write(
+                    marked.features.below(first) - marked.features.below(marked.view.first),
+                    &values,
+                )?;
+            }
         }
-        sheet.write(marked.features.below(first), &markers)
+        Ok(())
     }
 }
 
 impl Engine<'_> {
-    /// In standard deviations, with a row of `rank` for each feature that counts.
-    pub fn markers(&self, marked: &Marked<'_>) -> Result<Sheet> {
-        let (Marked { view, features, rank, weights, .. }, buffers) = (*marked, &mut PassBuffers::default());
-        let (kernel, width) = (self.kernel, self.kernel.width::<f64>(rank + 1));
-        if !view.matrix.is_turned {
-            let summed = self.pass(view, &[&Sums { marked, kernel }], buffers)?.swap_remove(0);
-            let (cross, gram) = summed.blocks.split_at(features.among * width);
-            let (regression, mut counted) =
-                (Regression::new(kernel, gram, rank, view.samples), features.members());
-            return Sheet::build((features.count(), rank), self.context, &mut |rows| {
-                let mut markers = Vec::new();
-                counted.by_ref().take(rows.len()).for_each(|feature| {
-                    regression.add_markers(&cross[feature * width..], summed.lines[feature], &mut markers)
-                });
-                Ok(markers)
-            });
+    /// The markers in standard deviations, with a row for each feature that counts. Every process gets all the rows.
+    pub fn markers(&self, marked: &Marked<'_>) -> Result<FactorRows> {
+        let Marked { view, features, weights, .. } = *marked;
+        let rank = weights.rank;
+        let width = self.kernel.width::<f64>(rank + 1);
+        let p = proportions(weights);
+        let regression = Regression::new(self.kernel, &p.moments(self.kernel, self.context)?, rank);
+        let buffers = &mut PassBuffers::default();
+        if marked.feature_side == Side::Resident {
+            let visitor = MarkerPass { marked, width, stage: Stage::SumOverSamples { p: &p } };
+            let summed = self.pass(view, &[&visitor], buffers)?.swap_remove(0);
+            let mut counted = features.members();
+            let markers = Sheet::build((features.count(), rank), self.context, &mut |rows| {
+                let mut values = Vec::new();
+                for feature in counted.by_ref().take(rows.len()) {
+                    regression.add_markers(
+                        &summed.blocks[feature * width..],
+                        summed.lines[feature],
+                        &mut values,
+                    );
+                }
+                Ok(values)
+            })?;
+            return Ok(FactorRows::of_sheet(markers));
         }
-        let (samples, mut gram) = (view.matrix.features, vec![0.0; width * width]);
-        let mut p = Aligned::zeros(samples * width);
-        for rows in batches(samples, rank) {
-            p[rows.start * width..]
-                .chunks_exact_mut(width)
-                .zip(weights(rows)?.chunks_exact(rank))
-                .for_each(|(p, h)| proportions(p, h));
-        }
-        kernel.add_gram(&mut gram, &p, rank + 1, width);
-        let first = Turned { marked, p: &p, width, second: None };
-        let totals = self.pass(view, &[&first], buffers)?[0].lines.to_vec();
-        let (regression, sheet) = (
-            Regression::new(kernel, &gram, rank, samples),
-            Sheet::new(features.count(), rank, self.context)?,
-        );
-        self.pass(
-            view,
-            &[&Turned { second: Some((&totals, &regression, &sheet)), ..first }],
-            &mut PassBuffers::default(),
-        )?;
-        Ok(sheet)
+        let visitor = MarkerPass { marked, width, stage: Stage::SampleTotals };
+        let totals = self.pass(view, &[&visitor], buffers)?[0].lines.to_vec();
+        let own = features.places(view.own_rows());
+        let markers = Sheet::new(own.len(), rank, self.context)?;
+        let p = p.padded(0..p.count, width)?;
+        let stage =
+            Stage::WriteMarkers { p: &p, totals: &totals, regression: &regression, markers: &markers };
+        self.pass(view, &[&MarkerPass { marked, width, stage }], &mut PassBuffers::default())?;
+        FactorRows::of_shard(markers, own.start, features.count()).gathered(self.context)
     }
 }

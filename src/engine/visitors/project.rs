@@ -1,153 +1,333 @@
-//! H for a fixed W, in one pass: each tile is solved to the end while it is in cache.
+//! The best weights for fixed components. `solver/projection.rs` has the method, and this file brings it the entries.
+//!
+//! Where the weights are streamed, each tile is solved to the end while it is in cache, so one pass is enough. Where
+//! they are resident, a sample's entries are spread over all the tiles, so each round of the method is a pass.
 
-use super::audit::Auditor;
-use super::fixed_w::FixedW;
-use super::least_squares::least_squares;
-use crate::config::{Loss, Settings};
+use std::ops::Range;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::audit::{AUDIT_SUMS, Auditor};
+use super::row_solver::{FixedRows, RowSolver, exact_equations};
+use crate::config::Settings;
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, Slots, View, Visit, Visitor};
+use crate::engine::pass::{PassBuffers, Slots, Visit, Visitor};
+use crate::engine::solution::{Estimate, FactorRows, ROUNDINGS_OF_A_SCORE, Solution};
+use crate::engine::target::Target;
 use crate::error::Result;
-use crate::kernel::{RatioTimes, Real, Tile};
+use crate::kernel::{Real, Tile};
 use crate::solver::factors::gram;
-use crate::solver::{Block, Line, Point, Problem, Scalar, Score, Slot, SumLayout, Totals, step};
+use crate::solver::factors::resident::Piece;
+use crate::solver::projection::{self, Projector, Search};
+use crate::solver::{Buffers, ColumnSums, Problem, Resident, Score, Side, Slot, Streamed, Terms};
+use crate::store::steps;
 
-struct Projection<'a, T: Real> {
+/// How often the weights are solved for, where their penalty depends on the weights themselves.
+const PENALTY_ROUNDS: usize = 4;
+/// The fewest samples whose sums share a pass, where the weights are resident. More do if the budget has room.
+const LEAST_GROUP: usize = 64;
+
+pub struct Projected {
+    pub solution: Solution,
+    /// The number of samples that had not converged at the limit on iterations.
+    pub unconverged: usize,
+}
+
+/// The number of sums that a pass keeps for each sample, where the weights are resident.
+fn sums_per_sample(rank: usize, width: usize) -> usize {
+    2 + 2 * width + gram::triangle_len(rank)
+}
+
+/// The bytes that a projection holds once, and then those that it holds for each thread beside a tile's buffers.
+pub fn bytes(
+    problem_columns: usize,
+    width: usize,
+    value_bytes: usize,
+    weights: Side,
+    is_plain: bool,
+) -> (usize, usize) {
+    let factor = problem_columns * width;
+    let grams = 8 * width * width * 8;
+    let working = projection::working_bytes(width);
+    let group = LEAST_GROUP.min(problem_columns) * sums_per_sample(width, width) * 8;
+    match (weights, is_plain) {
+        (Side::Streamed, true) => (2 * factor * value_bytes + grams, working),
+        (Side::Streamed, false) => (factor * (2 * value_bytes + 8) + grams, working),
+        (Side::Resident, true) => (factor * (value_bytes + 8) + grams, working + factor * value_bytes),
+        (Side::Resident, false) => (
+            problem_columns * projection::search_bytes(width) + factor * 8 + grams + group,
+            working + 2 * group,
+        ),
+    }
+}
+
+impl Engine<'_> {
+    /// `components` has unit columns. It may have more rows than V has room for, which stand for features that are zero
+    /// throughout.
+    pub fn project<T: Real>(
+        &self,
+        target: &Target<'_>,
+        components: &FactorRows,
+        settings: &Settings,
+    ) -> Result<Projected> {
+        let problem = target.problem::<T>(self.kernel, components.rank, settings).without_known();
+        let (_, weights) = target.layout.swap(problem.streamed, problem.resident);
+        let component_sums = components.column_sums(self.context)?;
+        let mut weight_sums = vec![ColumnSums { is_new: true, ..ColumnSums::default() }; problem.rank];
+        let is_circular = weights.penalty.reads_own_factor() && components.held_lengths.is_empty();
+        let mut rounds_left = if is_circular { PENALTY_ROUNDS } else { 1 };
+        loop {
+            let terms = weights.penalty.terms(&weight_sums, &component_sums, problem.width);
+            let job = Projection { engine: self, target, problem: &problem, components, terms, settings };
+            let projected = match target.layout.components {
+                Side::Resident => job.by_tile::<T>()?,
+                Side::Streamed if problem.objective.is_plain_least_squares() => {
+                    job.by_cross_product::<T>()?
+                }
+                Side::Streamed => job.by_pass()?,
+            };
+            rounds_left -= 1;
+            if rounds_left == 0 {
+                return Ok(projected);
+            }
+            let Solution { streamed, resident, .. } = &projected.solution;
+            weight_sums = target.layout.swap(streamed, &resident[0]).1.column_sums(self.context)?;
+        }
+    }
+}
+
+struct Projection<'a> {
     engine: &'a Engine<'a>,
-    fixed: &'a FixedW<T>,
-    auditor: Auditor<'a, T>,
-    slots: &'a Slots,
+    target: &'a Target<'a>,
+    problem: &'a Problem,
+    components: &'a FactorRows,
+    /// The penalty on the weights.
+    terms: Terms,
     settings: &'a Settings,
 }
 
-impl<T: Real> Projection<'_, T> {
-    /// Multiplicative steps from the least-squares weights. Each sample stops on its own, and
-    /// this counts those that were far from it at the limit.
-    fn kl(&self, tile: Tile<'_, T>, buffers: &mut Buffers<T>) -> Result<usize> {
-        let (fixed, Problem { rank, width, .. }) = (self.fixed, self.fixed.problem);
-        let len = tile.rows() * width;
-        let (h, top, next) =
-            (buffers.h.resized(len), buffers.cross.resized(len), buffers.loaded.resized(len));
-        let total = |row: &[T]| row.iter().map(|value| value.wide()).sum::<f64>();
-        for (row, h) in h.chunks_exact_mut(width).enumerate() {
-            let observed = tile.sample(row).map(|(.., value)| value.wide().max(0.0)).fold(0.0, f64::max);
-            let floor = T::of(1e-2 * total(h).max(observed) / rank as f64);
-            h[..rank].iter_mut().for_each(|value| *value = value.at_least(floor));
-        }
-        let tolerance = self.settings.tolerance.max(4.0 * T::ROUNDING);
-        let (mut moving, mut unconverged): (Vec<usize>, _) = ((0..tile.rows()).collect(), 0);
-        for _ in 0..self.settings.max_iterations {
-            self.engine.context.check_cancelled()?;
-            let (filled, _) = fixed.filled(tile, h, &mut buffers.filled, &mut buffers.patch);
-            filled.ratio(RatioTimes::W(top), h, fixed.predictor(), false, &mut buffers.patch);
-            next.copy_from_slice(h);
-            fixed.kl_step(tile, next, top, [&mut buffers.spare, &mut buffers.rule, &mut buffers.patch]);
-            unconverged = 0;
-            moving.retain(|row| {
-                let (h, next) = (&mut h[row * width..][..width], &next[row * width..][..width]);
-                let change: f64 = h.iter().zip(next).map(|(&old, &new)| (new - old).wide().abs()).sum();
-                h.copy_from_slice(next);
-                // The objective moves by about the square of the weights' change.
-                unconverged += usize::from(change > tolerance.max(tolerance.sqrt()) * total(next));
-                change > tolerance * total(next)
-            });
-            if moving.is_empty() {
-                break;
-            }
-        }
-        Ok(unconverged)
+impl Projection<'_> {
+    fn by_tile<T: Real>(&self) -> Result<Projected> {
+        let Self { engine, target, problem, settings, .. } = *self;
+        let view = &target.view;
+        // The pass works with the components in its own precision, so the solution has those very values.
+        let rounded =
+            self.components.map(|_, values| values.into_iter().map(|value| T::of(value).wide()).collect());
+        let fixed = FixedRows::new(problem, rounded.padded::<T>(0..view.columns(), problem.width)?);
+        let moments = rounded.moments(engine.kernel, engine.context)?;
+        let mut slots = target.slots(problem);
+        slots.open::<T>(Slot(0), engine)?;
+        let visitor = ByTile {
+            solver: RowSolver::new(
+                problem,
+                fixed.clone(),
+                &moments,
+                &self.terms,
+                (settings.tolerance, settings.max_iterations),
+            ),
+            auditor: Auditor::new(problem, view, &fixed.working, T::TINY.wide()),
+            slots: &slots,
+        };
+        let sums = engine.pass(view, &[&visitor], &mut PassBuffers::default())?[0].lines.to_vec();
+        let stored = Streamed::stored(Slot(0), problem.width);
+        let streamed = FactorRows::of_streamed::<T>(&slots, &stored, view.rows, engine.context)?;
+        let mut solution = Solution { streamed, resident: vec![rounded], estimate: None };
+        solution.estimate = Some(engine.complete_audit(target, problem, &solution, &sums)?);
+        solution.resident = vec![self.components.clone()];
+        Ok(Projected { solution, unconverged: sums[AUDIT_SUMS] as usize })
     }
 
-    /// It sums no cross product. After its lines come the squared error and the unconverged samples.
-    fn layout(&self) -> SumLayout {
-        SumLayout { features: 0, ..self.fixed.layout }
+    /// Under plain least squares the cross product of all the samples is enough, and takes one pass.
+    fn by_cross_product<T: Real>(&self) -> Result<Projected> {
+        let Self { engine, target, components, .. } = *self;
+        let mut problem = *self.problem;
+        problem.resident.has_unit_columns = false;
+        let visitor = CrossProduct { problem: &problem, components, first: target.view.first };
+        let buffers = &mut PassBuffers::<T>::default();
+        let cross = &*engine.pass(&target.view, &[&visitor], buffers)?.swap_remove(0).blocks;
+        let moments = components.moments(engine.kernel, engine.context)?;
+        let equations = exact_equations::<T>(&problem, 0, &moments, &self.terms);
+        let weights = Resident::<T>::build(&problem, |Piece { places, rows, buffers, .. }| {
+            let own = buffers.cross.resized(rows.len());
+            problem.kernel.convert(own, &cross[places]);
+            equations.update(rows, own, &self.terms, &mut buffers.spare);
+        })
+        .factor;
+        let overlap: f64 =
+            weights.values.iter().zip(cross).map(|(weight, cross)| weight.wide() * cross).sum();
+        let predicted_squares =
+            gram::inner(&weights.gram, &moments.gram_of_width(problem.width), problem.rank);
+        let squared_error = (problem.stats.sum_of_squares - 2.0 * overlap + predicted_squares).max(0.0);
+        let penalty = problem
+            .resident
+            .penalty
+            .value(&weights.column_sums(problem.rank), &components.column_sums(engine.context)?);
+        let estimate = Estimate {
+            score: Score { objective: squared_error + penalty, squared_error },
+            uncertainty: ROUNDINGS_OF_A_SCORE * T::ROUNDING,
+            unpredicted: 0,
+        };
+        let resident = vec![FactorRows::of_resident(Arc::new(weights), problem.rank)];
+        Ok(Projected {
+            solution: Solution { streamed: components.clone(), resident, estimate: Some(estimate) },
+            unconverged: 0,
+        })
+    }
+
+    /// Each round of a group of samples takes a pass. Samples are independent, so the grouping changes no bit.
+    fn by_pass(&self) -> Result<Projected> {
+        let Self { engine, target, problem, components, settings, .. } = *self;
+        let moments = components.moments(engine.kernel, engine.context)?;
+        let projector =
+            Projector::new(engine.kernel, problem.objective, problem.rank, 0, &moments, &self.terms)
+                .with_limits(settings.tolerance, settings.max_iterations);
+        let each = sums_per_sample(problem.rank, projector.width);
+        let affordable = engine.plan.budget.free() / (each * 8 * (2 * engine.plan.workers + 1));
+        let group = engine.context.cluster.least(LEAST_GROUP + affordable)?;
+        let mut searches: Vec<Search> = (0..target.view.columns()).map(|_| projector.begin(&[])).collect();
+        for samples in steps(0..searches.len(), group) {
+            let buffers = &mut PassBuffers::default();
+            let searches = &mut searches[samples.clone()];
+            while !searches.iter().all(Search::is_over) {
+                let visitor = Expand {
+                    projector: &projector,
+                    components,
+                    first: target.view.first,
+                    samples: samples.clone(),
+                    searches,
+                };
+                let sums = &*engine.pass(&target.view, &[&visitor], buffers)?.swap_remove(0).blocks;
+                let going = searches
+                    .par_iter_mut()
+                    .zip(sums.par_chunks(each))
+                    .filter(|(search, _)| !search.is_over());
+                going.for_each(|(search, sums)| projector.advance(search, unpacked(&projector, sums)));
+            }
+        }
+        let unconverged = searches.iter().filter(|search| !search.has_converged()).count();
+        let rank = problem.rank;
+        let values: Vec<f64> = searches.iter().flat_map(|search| &search.point[..rank]).copied().collect();
+        let read = move |rows: Range<usize>| Ok(values[rows.start * rank..rows.end * rank].to_vec());
+        let resident = vec![FactorRows::whole((searches.len(), rank), read)];
+        Ok(Projected {
+            solution: Solution { streamed: components.clone(), resident, estimate: None },
+            unconverged,
+        })
     }
 }
 
-impl<T: Real> Visitor<T> for Projection<'_, T> {
+/// Solves and scores each tile. After the auditor's sums it counts the rows that did not converge.
+struct ByTile<'a, T: Real> {
+    solver: RowSolver<T>,
+    auditor: Auditor<'a, T>,
+    slots: &'a Slots,
+}
+
+impl<T: Real> Visitor<T> for ByTile<'_, T> {
     fn sum_counts(&self) -> (usize, usize) {
-        (self.layout().sum_counts().0, self.layout().sum_counts().1 + 2)
+        (0, AUDIT_SUMS + 1)
     }
 
     fn width(&self) -> usize {
         self.slots.width
     }
 
-    fn visit(&self, tile: Tile<'_, T>, mut visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        let (fixed, len) = (self.fixed, visit.rows.len() * self.width());
-        let (kl, cross) = (fixed.problem.loss == Loss::Kl, buffers.cross.resized(len));
-        let seen =
-            if fixed.problem.masked() { tile.with_masked_as(T::ZERO, &mut buffers.filled) } else { tile };
-        seen.times(cross, fixed.w(), self.width(), visit.ahead);
-        let cross = if kl { cross } else { fixed.penalised(cross, &mut buffers.spare) };
-        least_squares(fixed, &fixed.gram, tile, |_| true, cross, buffers.h.resized(len), &mut buffers.rule);
-        if kl {
-            visit.lines[self.layout().sum_counts().1 + 1] += self.kl(tile, buffers)? as f64;
-            let (filled, [sum, _]) =
-                fixed.filled(tile, &buffers.h[..len], &mut buffers.filled, &mut buffers.patch);
-            let agreement = filled.ratio(
-                RatioTimes::W(buffers.cross.resized(len)),
-                &buffers.h[..len],
-                fixed.predictor(),
-                true,
-                &mut buffers.patch,
-            );
-            visit.lines[Scalar::LogRatio as usize] +=
-                agreement.log_ratio + fixed.listed_sums(tile, &buffers.h[..len], &mut buffers.patch)[0];
-            visit.lines[Scalar::Filled as usize] += sum;
-        }
-        let h = &buffers.h[..len];
-        fixed.add_moments(&mut visit, h, Block::ScoredGram, Line::ScoredSums);
-        visit.lines[self.layout().sum_counts().1] += self.auditor.squared_error(tile, h, &mut buffers.patch);
-        self.slots.store(Slot(0), visit.rows.start, h, &mut buffers.slots[0])
+    fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        visit.lines[AUDIT_SUMS] += self.solver.solve(tile, visit.ahead, buffers) as f64;
+        let rows = &buffers.streamed[..visit.rows.len() * self.width()];
+        self.auditor.measure(tile, rows, visit.lines, &mut buffers.patch);
+        self.slots.store(Slot(0), visit.rows.start, rows, &mut buffers.slots[0])
     }
 }
 
-pub struct Projected {
-    /// The weights are in the first.
-    pub slots: Slots,
-    pub score: Score,
-    /// The samples that were far from converged at the limit on iterations.
-    pub unconverged: usize,
+/// Sums VᵀS, where S is the streamed components.
+struct CrossProduct<'a> {
+    problem: &'a Problem,
+    components: &'a FactorRows,
+    /// The number of this process's first row.
+    first: usize,
 }
 
-impl Engine<'_> {
-    /// The point's W has a row for each feature of the view. Its sums cover those in `absent` too: see [`Auditor::new`].
-    /// Under the net, its columns are held at these `lengths`.
-    pub fn project<T: Real>(
-        &self,
-        view: &View<'_>,
-        problem: &Problem,
-        point: &Point<T>,
-        absent: Option<&[f64]>,
-        lengths: &[f64],
-        settings: &Settings,
-    ) -> Result<Projected> {
-        let (sparse, mut slots) = (view.matrix.sparse.is_some(), Slots::beside(problem, view));
-        slots.open::<T>(Slot(0), self)?;
-        let fixed = FixedW::with_lengths(problem, point, !sparse, lengths);
-        let projection = Projection {
-            engine: self,
-            fixed: &fixed,
-            auditor: Auditor::new(&fixed, absent, sparse),
-            slots: &slots,
-            settings,
-        };
-        let (layout, pass_buffers) = (projection.layout(), &mut PassBuffers::default());
-        let summed = &self.pass(view, &[&projection], pass_buffers)?[0];
-        let totals = Totals::new(layout, summed.blocks, summed.lines);
-        let (rough, squared_error) =
-            (step::loaded_score(problem, point, &totals), summed.lines[layout.sum_counts().1].max(0.0));
-        let objective = if problem.loss == Loss::Kl {
-            rough.objective
-        } else {
-            step::penalty(problem, point, &totals) + squared_error
-        };
-        let (penalty, basis, sums) = (&problem.penalty, &point.bases[0], totals.line(Line::ScoredSums));
-        let squares = &gram::diagonal(totals.block(Block::ScoredGram));
-        let [held, least] = [lengths, &penalty.lengths(basis, sums, squares)]
-            .map(|lengths| penalty.net_value(lengths, basis, sums, squares));
-        let objective = objective + held - least;
-        let unconverged = summed.lines[layout.sum_counts().1 + 1] as usize;
-        Ok(Projected { slots, score: Score { objective, squared_error }, unconverged })
+impl<T: Real> Visitor<T> for CrossProduct<'_> {
+    fn sum_counts(&self) -> (usize, usize) {
+        (self.problem.resident.rows * self.problem.width, 0)
+    }
+
+    fn width(&self) -> usize {
+        self.problem.width
+    }
+
+    fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let width = self.problem.width;
+        let rows = buffers.streamed.resized(visit.rows.len() * width);
+        self.components.read_padded(
+            self.first + visit.rows.start..self.first + visit.rows.end,
+            rows,
+            width,
+        )?;
+        tile.add_transposed_times(visit.blocks, rows, width, visit.ahead);
+        Ok(())
+    }
+}
+
+/// Sums the expansion of each of some samples, which are columns of V. A sample's sums are its value, its size, its
+/// push, its pull and the triangle of its Hessian.
+struct Expand<'a> {
+    projector: &'a Projector,
+    components: &'a FactorRows,
+    /// The number of this process's first row.
+    first: usize,
+    samples: Range<usize>,
+    searches: &'a [Search],
+}
+
+fn unpacked(projector: &Projector, sums: &[f64]) -> projection::Expansion {
+    let width = projector.width;
+    let mut expansion =
+        projection::Expansion { value: sums[0], size: sums[1], ..projector.empty_expansion() };
+    expansion.push.copy_from_slice(&sums[2..][..width]);
+    expansion.pull.copy_from_slice(&sums[2 + width..][..width]);
+    gram::unfold(&mut expansion.hessian, &sums[2 + 2 * width..], projector.rank, width);
+    expansion
+}
+
+impl Visitor<f64> for Expand<'_> {
+    fn sum_counts(&self) -> (usize, usize) {
+        (self.samples.len() * sums_per_sample(self.projector.rank, self.width()), 0)
+    }
+
+    fn width(&self) -> usize {
+        self.projector.width
+    }
+
+    fn visit(&self, tile: Tile<'_, f64>, visit: Visit<'_, f64>, buffers: &mut Buffers<f64>) -> Result<()> {
+        let projector @ &Projector { rank, width, .. } = self.projector;
+        let each = sums_per_sample(rank, width);
+        let rows = buffers.streamed.resized(visit.rows.len() * width);
+        self.components.read_padded(
+            self.first + visit.rows.start..self.first + visit.rows.end,
+            rows,
+            width,
+        )?;
+        let outer = buffers.patch.resized(gram::triangle_len(rank));
+        for (row, fixed) in rows.chunks_exact(width).enumerate() {
+            gram::outer_products(outer, outer.len(), fixed, rank, width);
+            for (_, sample, value) in tile.sample(row).filter(|entry| self.samples.contains(&entry.1)) {
+                let place = sample - self.samples.start;
+                let search = &self.searches[place];
+                if !search.is_over()
+                    && let Some(part) = projector.contribution(search, value, fixed)
+                {
+                    let sums = &mut visit.blocks[place * each..][..each];
+                    sums[0] += part.value;
+                    sums[1] += part.size;
+                    projector.add_multiple(&mut sums[2..], part.push, fixed);
+                    projector.add_multiple(&mut sums[2 + width..], part.pull, fixed);
+                    projector.add_multiple(&mut sums[2 + 2 * width..], part.curvature, outer);
+                }
+            }
+        }
+        Ok(())
     }
 }

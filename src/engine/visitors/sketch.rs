@@ -1,23 +1,24 @@
 //! The passes of a randomised SVD (Halko, Martinsson and Tropp), for the NNDSVD start.
 
-use super::fixed_w::FixedW;
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, Slots, View, Visit, Visitor};
+use crate::engine::pass::{PassBuffers, Slots, Visit, Visitor};
+use crate::engine::solution::Solution;
+use crate::engine::target::Target;
 use crate::error::Result;
 use crate::kernel::{Aligned, Real, Tile, vectorised};
 use crate::random::{self, Stream};
 use crate::solver::init::nndsvd;
-use crate::solver::{Basis, Point, Problem, Slot, Weights};
+use crate::solver::{Buffers, Entries, Point, Problem, Resident, Slot, Streamed};
 
-/// Passes that sharpen the random sketch.
+/// The number of passes that sharpen the random sketch.
 const POWER_PASSES: usize = 2;
 
 enum Stage<'a, T> {
-    /// V times random numbers.
+    /// The pass sums Vᵀ times random numbers.
     Random { seed: u64, first: usize },
-    /// VVᵀ times these vectors.
+    /// The pass sums VᵀV times these vectors.
     Power(&'a [T]),
-    /// Store Vᵀ times these vectors, and sum the squares of its positive and negative parts.
+    /// The pass stores V times these vectors, and sums the squares of the positive and the negative parts of that.
     Right(&'a [T], &'a Slots),
 }
 
@@ -28,8 +29,8 @@ struct Sketch<'a, T> {
 
 impl<T: Real> Visitor<T> for Sketch<'_, T> {
     fn sum_counts(&self) -> (usize, usize) {
-        let &Problem { features, width, .. } = self.problem;
-        if let Stage::Right(..) = self.stage { (0, 2 * width) } else { (features * width, 0) }
+        let &Problem { resident, width, .. } = self.problem;
+        if let Stage::Right(..) = self.stage { (0, 2 * width) } else { (resident.rows * width, 0) }
     }
 
     fn width(&self) -> usize {
@@ -38,18 +39,18 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
         let &Problem { kernel, rank, width, .. } = self.problem;
-        let tile = if self.problem.masked() {
-            tile.with_masked_as(T::of(self.problem.mean()), &mut buffers.filled)
+        let tile = if self.problem.objective.entries == Entries::Unmasked {
+            tile.with_masked_as(T::of(self.problem.mean()), &mut buffers.values)
         } else {
             tile
         };
-        let h = buffers.h.resized(visit.rows.len() * width);
+        let rows = buffers.streamed.resized(visit.rows.len() * width);
         match self.stage {
             Stage::Random { seed, first } => {
-                h.fill(T::ZERO);
-                for (row, sample) in h.chunks_exact_mut(width).zip(first + visit.rows.start..) {
+                rows.fill(T::ZERO);
+                for (row, number) in rows.chunks_exact_mut(width).zip(first + visit.rows.start..) {
                     for (word, values) in row[..rank].chunks_mut(8).enumerate() {
-                        let bytes = random::bits(seed, Stream::Sketch as u64, (sample * rank + word) as u64)
+                        let bytes = random::bits(seed, Stream::Sketch as u64, (number * rank + word) as u64)
                             .to_le_bytes();
                         values
                             .iter_mut()
@@ -59,42 +60,56 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
                 }
             }
             Stage::Power(vectors) => {
-                tile.times(h, vectors, width, visit.ahead);
-                // Keeps the product with V near the scale of V.
-                kernel.scale_columns(h, &vec![T::of(self.problem.stats.max.recip()); width]);
+                tile.times(rows, vectors, width, visit.ahead);
+                // This scaling keeps the next product with V near the scale of V.
+                kernel.scale_columns(rows, &vec![T::of(self.problem.stats.max.recip()); width]);
             }
             Stage::Right(vectors, slots) => {
-                tile.times(h, vectors, width, visit.ahead);
-                let part = buffers.spare.resized(h.len());
+                tile.times(rows, vectors, width, visit.ahead);
+                let part = buffers.spare[0].resized(rows.len());
                 for (sign, squares) in [T::ONE, -T::ONE].into_iter().zip(visit.lines.chunks_exact_mut(width))
                 {
-                    vectorised!(kernel, _ => for (part, &value) in part.iter_mut().zip(&*h) {
+                    vectorised!(kernel, _ => for (part, &value) in part.iter_mut().zip(&*rows) {
                         *part = (sign * value).at_least(T::ZERO);
                     });
                     kernel.add_column_sums(squares, part, Some(part));
                 }
-                return slots.store(Slot(0), visit.rows.start, h, &mut buffers.slots[0]);
+                return slots.store(Slot(0), visit.rows.start, rows, &mut buffers.slots[0]);
             }
         }
-        tile.add_transposed_times(visit.blocks, h, width, visit.ahead);
+        tile.add_transposed_times(visit.blocks, rows, width, visit.ahead);
         Ok(())
     }
 }
 
+/// The bytes that the sketch holds once, and then for each thread. `width` is the sketch's own.
+pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> (usize, usize) {
+    (columns * width * (8 + 2 * value_bytes) + 8 * width * width * 8, columns * width * value_bytes)
+}
+
+/// What a solver needs of its start.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    /// No entry may be zero, unless its whole component is dead.
+    pub is_positive: bool,
+    /// Components may be dead, since the solver revives them.
+    pub may_have_dead: bool,
+}
+
 impl Engine<'_> {
-    /// With `positive`, no entry of the start is zero unless its component is dead. `None` if a
-    /// dominant direction hides others, and the solver is not one that `revives` their components.
+    /// The NNDSVD start, whose S is stored in `slots`. It is `None` if a dominant direction has hidden others, so that
+    /// components would be dead that need not be.
     pub fn nndsvd<T: Real>(
         &self,
-        view: &View<'_>,
+        target: &Target<'_>,
         problem: &Problem,
         slots: &mut Slots,
         seed: u64,
-        positive: bool,
-        revives: bool,
+        wanted: Wanted,
     ) -> Result<Option<Point<T>>> {
-        let rank = nndsvd::sketch_rank(problem.rank, problem.samples, problem.features);
-        let wide = Problem { rank, width: self.kernel.width::<T>(rank), ..*problem };
+        let view = &target.view;
+        let rank = nndsvd::sketch_rank(problem.rank, problem.streamed.rows, problem.resident.rows);
+        let wide = problem.with_rank(rank, self.kernel.width::<T>(rank));
         let mut pass_buffers = PassBuffers::default();
         let mut vectors = Aligned::<T>::default();
         for done in 0..=POWER_PASSES {
@@ -104,7 +119,7 @@ impl Engine<'_> {
             vectors = nndsvd::singular_vectors(&wide, summed[0].blocks);
         }
         let width = problem.width;
-        let left = Aligned::from_fn(problem.features * width, |at| {
+        let left = Aligned::from_fn(problem.resident.rows * width, |at| {
             if at % width < problem.rank { vectors[at / width * wide.width + at % width] } else { T::ZERO }
         });
         drop(vectors);
@@ -113,20 +128,24 @@ impl Engine<'_> {
         let squares = self.pass(view, &[&right], &mut pass_buffers)?[0].lines.to_vec();
         drop(pass_buffers);
         let lacks_some = (0..problem.rank).any(|k| squares[k] + squares[width + k] == 0.0);
-        if lacks_some && !revives && !self.spans(view, problem, &left, slots)? {
+        if lacks_some && !wanted.may_have_dead && !self.spans(target, problem, &left, slots)? {
             return Ok(None);
         }
-        Ok(Some(nndsvd::start(problem, &left, Slot(0), squares.split_at(width).into(), positive)))
+        Ok(Some(nndsvd::start(problem, &left, Slot(0), squares.split_at(width).into(), wanted.is_positive)))
     }
 
-    /// Whether V lies in the span of `left`, to rounding. The first slot holds Vᵀ`left`.
-    fn spans<T: Real>(&self, view: &View<'_>, problem: &Problem, left: &[T], slots: &Slots) -> Result<bool> {
-        let built = Basis::from_fn(problem, |feature, k| left[feature * problem.width + k].wide());
-        let projection = Point::<T>::normalised([built], Weights::stored(Slot(0), problem.width));
-        let fixed = FixedW::new(problem, &projection, view.matrix.sparse.is_none());
-        let residual = self.residual(view, &fixed, &|rows, buffers| {
-            slots.load(&projection.weights, rows, &mut buffers.h, &mut buffers.slots).map(drop)
-        })?;
+    /// Whether the rows of V lie in the span of `left`, to rounding. The first slot holds V times `left`.
+    fn spans<T: Real>(
+        &self,
+        target: &Target<'_>,
+        problem: &Problem,
+        left: &[T],
+        slots: &Slots,
+    ) -> Result<bool> {
+        let built = Resident::from_fn(problem, |row, k| left[row * problem.width + k].wide());
+        let projection = Point::<T>::new([built], Streamed::stored(Slot(0), problem.width));
+        let solution = Solution::of_point(&projection, slots, target.view.rows, self.context)?;
+        let residual = self.audit(target, problem, &solution, T::TINY.wide())?.score.squared_error;
         Ok(residual <= (16.0 * T::ROUNDING).powi(2).max(1e-14) * problem.stats.sum_of_squares)
     }
 }

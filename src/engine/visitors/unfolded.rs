@@ -1,4 +1,4 @@
-//! An iteration on a tensor whose slab VHᵀ is too large to hold, as a sparse one's always is.
+//! An iteration on a tensor whose slab VᵀS is too large to hold, as a sparse one's always is.
 //!
 //! A row of the view is one tuple of the leading axes, and its columns are the trailing axes. The
 //! first pass contracts the trailing factors, which leaves a row of `rank` values a tuple, in RAM or
@@ -11,21 +11,20 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::fixed_w::FixedW;
-use super::update::Update;
+use super::update::{Tiles, Update};
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, PassBuffers, Slots, View, Visit, Visitor, batches};
+use crate::engine::pass::{PassBuffers, Slots, View, Visit, Visitor, batches};
 use crate::error::Result;
 use crate::kernel::{Aligned, Kernel, Real, Tile, vectorised};
-use crate::solver::{Basis, Contraction, Point, Problem, Request, Slab, Slot, Totals, Weights, khatri_rao};
+use crate::solver::{
+    Buffers, Contraction, Problem, Request, Resident, Slab, Slot, Streamed, Totals, khatri_rao, values_of,
+};
 use crate::store::{Region, ValueBuffer};
 
 pub struct Unfolding<'a> {
-    /// The length of the first axis, whose factor is H.
-    pub samples: usize,
-    /// The lengths of the leading axes, the first included.
+    /// The lengths of the leading axes. The first axis's factor is the streamed one.
     pub leading: Vec<usize>,
-    /// Each row's place among all the leading tuples, as `u64`. Without them, every tuple has a row.
+    /// For each row, the number of its tuple of leading indices, as `u64`. It is `None` if every tuple has a row.
     pub keys: Option<Region<'a>>,
 }
 
@@ -60,25 +59,30 @@ impl Unfolding<'_> {
         })
     }
 
-    /// These rows of the Khatri–Rao product of the leading factors.
-    fn product<'r, T: Real>(
+    /// Sets `out` to these rows of the Khatri–Rao product of the leading `factors`.
+    pub fn leading_product<T: Real>(
         &self,
-        problem: &Problem,
+        kernel: Kernel,
         rows: Range<usize>,
         factors: &[&[T]],
-        buffer: &'r mut Aligned<T>,
-    ) -> Result<&'r [T]> {
-        let product = buffer.resized(rows.len() * problem.width);
-        product.fill(T::ONE);
-        self.multiply(problem.kernel, product, &self.keys(rows)?, factors, None);
-        Ok(product)
+        out: &mut [T],
+    ) -> Result<()> {
+        out.fill(T::ONE);
+        self.multiply(kernel, out, &self.keys(rows)?, factors, None);
+        Ok(())
     }
 
-    fn factors<'f, T: Real>(&self, h: &'f [T], bases: &'f [Arc<Basis<T>>]) -> Vec<&'f [T]> {
-        [h].into_iter().chain(bases[..self.leading.len() - 1].iter().map(|basis| &*basis.w)).collect()
+    /// The factors of the leading axes: the streamed factor, and then the first of the resident ones.
+    fn leading_factors<'f, T: Real>(
+        &self,
+        streamed: &'f [T],
+        resident: &'f [Arc<Resident<T>>],
+    ) -> Vec<&'f [T]> {
+        [streamed].into_iter().chain(values_of(&resident[..self.leading.len() - 1])).collect()
     }
 
-    /// Carries out a request, and shows its totals to `take`. They make the second pass if they are asked to.
+    /// Carries out a request, and shows its totals to `take`. The second pass is made once `take` asks the totals for a
+    /// trailing factor's cross product.
     pub fn with_totals<T: Real, Out>(
         &self,
         engine: &Engine,
@@ -88,66 +92,56 @@ impl Unfolding<'_> {
         pass_buffers: &mut PassBuffers<T>,
         take: impl FnOnce(&Totals<'_, T>) -> Result<Out>,
     ) -> Result<Out> {
-        let (bases, simultaneous) = (&request.point.bases, request.rule.simultaneous());
+        let resident = &request.point.resident;
+        let is_simultaneous = request.rule.is_simultaneous();
         let mut reduced = Slots::beside(problem, view);
         reduced.open::<T>(Slot(0), engine)?;
-        let (h, slab, pass_buffers) =
-            (whole(slots, &request.point.weights)?, OnceCell::new(), RefCell::new(pass_buffers));
-        let mut partial = Partial { unfolding: self, engine, view, problem, reduced, h, slab, pass_buffers };
-        let trailing = khatri_rao(engine.kernel, &bases[self.leading.len() - 1..], problem.width);
-        let slab = partial.pass(Some(&trailing), simultaneous.then(|| self.factors(&partial.h, bases)))?;
-        if simultaneous {
+        let mut partial = Partial {
+            unfolding: self,
+            engine,
+            view,
+            problem,
+            reduced,
+            streamed: whole(slots, &request.point.streamed)?,
+            slab: OnceCell::new(),
+            pass_buffers: RefCell::new(pass_buffers),
+        };
+        let trailing =
+            khatri_rao(engine.kernel, values_of(&resident[self.leading.len() - 1..]), problem.width);
+        let leading = is_simultaneous.then(|| self.leading_factors(&partial.streamed, resident));
+        let slab = partial.pass(Some(&trailing), leading)?;
+        if is_simultaneous {
             partial.slab = slab.into();
         }
 
-        let cross = partial.leading_cross(0, bases)?;
+        let cross = partial.leading_cross(0, resident)?;
         let cross = Aligned::from_fn(cross.len(), |at| T::of(cross[at]));
-        let (update, sums) = (Update::new(problem, request, slots, true), &mut PassBuffers::default());
+        let update = Update::new(problem, request, slots, true);
+        let sums = &mut PassBuffers::default();
         let summed = &engine.pass(&View::of_rows(&cross, problem.width)?, &[&FromCross(&update)], sums)?[0];
-        if !simultaneous {
-            partial.h = whole(slots, &Weights::stored(request.store, problem.width))?;
+        if !is_simultaneous {
+            partial.streamed = whole(slots, &Streamed::stored(request.store, problem.width))?;
         }
         take(&Totals {
             contraction: Some(&partial),
-            ..Totals::new(update.fixed.layout, summed.blocks, summed.lines)
+            ..Totals::new(update.held.layout, summed.blocks, summed.lines)
         })
-    }
-
-    /// The squared error from the residual, where every entry is stored.
-    pub fn residual<T: Real>(
-        &self,
-        engine: &Engine,
-        view: &View<'_>,
-        problem: &Problem,
-        point: &Point<T>,
-        slots: &Slots,
-    ) -> Result<Option<f64>> {
-        if view.matrix.sparse.is_some() || self.keys.is_some() {
-            return Ok(None);
-        }
-        let problem = Problem { features: view.matrix.features, ..*problem };
-        let (h, trailing) = (
-            whole(slots, &point.weights)?,
-            Point { bases: point.bases[self.leading.len() - 1..].to_vec(), ..point.clone() },
-        );
-        let factors = self.factors(&h, &point.bases);
-        engine
-            .residual(view, &FixedW::new(&problem, &trailing, true), &|rows, buffers| {
-                self.product(&problem, rows, &factors, &mut buffers.h).map(drop)
-            })
-            .map(Some)
     }
 }
 
-fn whole<T: Real>(slots: &Slots, weights: &Weights) -> Result<Aligned<T>> {
-    let (mut all, mut buffers) = (Aligned::zeros(slots.rows * slots.width), Buffers::default());
+/// The bytes that an iteration holds beside an ordinary run's: the streamed factor and its cross product whole, the
+/// slab, and a batch of the partial contraction.
+pub fn bytes(streamed_rows: usize, columns: usize, width: usize, value_bytes: usize) -> usize {
+    (streamed_rows * (3 * value_bytes + 8) + columns * 8) * width + (4 << 20)
+}
+
+/// All the rows of a streamed factor, in memory.
+fn whole<T: Real>(slots: &Slots, streamed: &Streamed) -> Result<Aligned<T>> {
+    let mut all = Aligned::zeros(slots.rows * slots.width);
+    let mut buffers = Buffers::default();
     for rows in batches(slots.rows, slots.rank) {
-        all[rows.start * slots.width..rows.end * slots.width].copy_from_slice(slots.load(
-            weights,
-            rows,
-            &mut buffers.h,
-            &mut buffers.slots,
-        )?);
+        let places = rows.start * slots.width..rows.end * slots.width;
+        all[places].copy_from_slice(slots.load(streamed, rows, &mut buffers.streamed, &mut buffers.slots)?);
     }
     Ok(all)
 }
@@ -160,7 +154,7 @@ struct Partial<'a, T: Real> {
     problem: &'a Problem,
     /// The tensor contracted with the trailing factors.
     reduced: Slots,
-    h: Aligned<T>,
+    streamed: Aligned<T>,
     /// The tensor contracted with the leading factors.
     slab: OnceCell<Vec<f64>>,
     pass_buffers: RefCell<&'a mut PassBuffers<T>>,
@@ -172,7 +166,7 @@ impl<T: Real> Partial<'_, T> {
         let contract = Contract {
             unfolding,
             problem,
-            features: view.matrix.features,
+            columns: view.columns(),
             reduced: &self.reduced,
             trailing,
             leading,
@@ -180,25 +174,28 @@ impl<T: Real> Partial<'_, T> {
         Ok(self.engine.pass(view, &[&contract], &mut self.pass_buffers.borrow_mut())?[0].blocks.to_vec())
     }
 
-    fn leading_cross(&self, axis: usize, bases: &[Arc<Basis<T>>]) -> Result<Vec<f64>> {
-        let (&Problem { kernel, rank, width, .. }, unfolding) = (self.problem, self.unfolding);
-        let (factors, reduced, stored) =
-            (unfolding.factors(&self.h, bases), &self.reduced, Weights::stored(Slot(0), width));
-        let (len, stride) =
-            (unfolding.leading[axis], unfolding.leading[axis + 1..].iter().product::<usize>());
-        let (mut cross, mut batches) = (vec![0.0; len * width], batches(reduced.rows, 4 * rank).peekable());
+    fn leading_cross(&self, axis: usize, resident: &[Arc<Resident<T>>]) -> Result<Vec<f64>> {
+        let &Problem { kernel, rank, width, .. } = self.problem;
+        let Self { unfolding, reduced, .. } = self;
+        let factors = unfolding.leading_factors(&self.streamed, resident);
+        let stored = Streamed::stored(Slot(0), width);
+        let len = unfolding.leading[axis];
+        let stride = unfolding.leading[axis + 1..].iter().product::<usize>();
+        let mut cross = vec![0.0; len * width];
+        let mut batches = batches(reduced.rows, 4 * rank).peekable();
         while batches.peek().is_some() {
             self.engine.context.check_cancelled()?;
             let terms = batches.by_ref().take(16).collect::<Vec<_>>().into_par_iter().map(|rows| {
-                let (keys, mut buffers) = (unfolding.keys(rows.clone())?, Buffers::default());
+                let keys = unfolding.keys(rows.clone())?;
+                let mut buffers = Buffers::default();
                 unfolding.multiply(
                     kernel,
-                    reduced.load(&stored, rows, &mut buffers.h, &mut buffers.slots)?,
+                    reduced.load(&stored, rows, &mut buffers.streamed, &mut buffers.slots)?,
                     &keys,
                     &factors,
                     Some(axis),
                 );
-                Ok((keys.iter().map(|&key| key as usize / stride % len).collect(), buffers.h))
+                Ok((keys.iter().map(|&key| key as usize / stride % len).collect(), buffers.streamed))
             });
             for (indices, terms) in terms.collect::<Result<Vec<(Vec<usize>, Aligned<T>)>>>()? {
                 vectorised!(kernel, _ => for (index, term) in indices.iter().zip(terms.chunks_exact(width)) {
@@ -213,18 +210,18 @@ impl<T: Real> Partial<'_, T> {
 }
 
 impl<T: Real> Contraction<T> for Partial<'_, T> {
-    fn cross(&self, mode: usize, bases: &[Arc<Basis<T>>]) -> Result<Vec<f64>> {
+    fn cross(&self, mode: usize, resident: &[Arc<Resident<T>>]) -> Result<Vec<f64>> {
         let leading = self.unfolding.leading.len() - 1;
         if mode < leading {
-            return self.leading_cross(mode + 1, bases);
+            return self.leading_cross(mode + 1, resident);
         }
         let values = match self.slab.get() {
             Some(slab) => slab,
             None => self
-                .pass(None, Some(self.unfolding.factors(&self.h, bases)))
+                .pass(None, Some(self.unfolding.leading_factors(&self.streamed, resident)))
                 .map(|slab| self.slab.get_or_init(|| slab))?,
         };
-        Slab { kernel: self.problem.kernel, values }.cross(mode - leading, &bases[leading..])
+        Slab { kernel: self.problem.kernel, values }.cross(mode - leading, &resident[leading..])
     }
 }
 
@@ -232,7 +229,7 @@ impl<T: Real> Contraction<T> for Partial<'_, T> {
 struct Contract<'a, T> {
     unfolding: &'a Unfolding<'a>,
     problem: &'a Problem,
-    features: usize,
+    columns: usize,
     reduced: &'a Slots,
     trailing: Option<&'a [T]>,
     leading: Option<Vec<&'a [T]>>,
@@ -240,7 +237,7 @@ struct Contract<'a, T> {
 
 impl<T: Real> Visitor<T> for Contract<'_, T> {
     fn sum_counts(&self) -> (usize, usize) {
-        (if self.leading.is_some() { self.features * self.width() } else { 0 }, 0)
+        (if self.leading.is_some() { self.columns * self.width() } else { 0 }, 0)
     }
 
     fn width(&self) -> usize {
@@ -254,18 +251,15 @@ impl<T: Real> Visitor<T> for Contract<'_, T> {
             self.reduced.store(Slot(0), visit.rows.start, reduced, &mut buffers.slots[0])?;
         }
         if let Some(leading) = &self.leading {
-            tile.add_transposed_times(
-                visit.blocks,
-                self.unfolding.product(self.problem, visit.rows, leading, &mut buffers.h)?,
-                self.width(),
-                visit.ahead,
-            );
+            let product = buffers.streamed.resized(visit.rows.len() * self.width());
+            self.unfolding.leading_product(self.problem.kernel, visit.rows, leading, product)?;
+            tile.add_transposed_times(visit.blocks, product, self.width(), visit.ahead);
         }
         Ok(())
     }
 }
 
-/// Updates H from a view whose visit.rows are its cross product.
+/// Updates the streamed factor from a view that holds its cross product.
 struct FromCross<'a, T: Real>(&'a Update<'a, T>);
 
 impl<T: Real> Visitor<T> for FromCross<'_, T> {
@@ -277,10 +271,7 @@ impl<T: Real> Visitor<T> for FromCross<'_, T> {
         self.0.width()
     }
 
-    fn visit(&self, cross: Tile<'_, T>, mut visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        self.0.load(&mut visit, buffers)?;
-        buffers.cross.resized(cross.values().len()).copy_from_slice(cross.values());
-        self.0.step(cross.values().len(), &mut visit, buffers);
-        self.0.store(&mut visit, buffers)
+    fn visit(&self, cross: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        self.0.carry_out(Tiles::CrossProduct, cross, visit, buffers)
     }
 }

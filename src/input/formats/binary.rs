@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use crate::config::{InputFormat, InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
-use crate::input::reader::limits::may_turn;
+use crate::input::reader::limits::may_transpose;
 use crate::input::reader::sink::BLOCK;
 use crate::input::reader::{Encoding, Format, Header, NpyHeader, Order, Sink, Values, npy_header};
 use crate::runtime::{Context, Use};
@@ -135,11 +135,20 @@ impl<'a> Binary<'a> {
         let (samples, features, contiguous) = self.layout(settings)?;
         let (Storage::Bytes(values), dtype) = (&self.storage, self.encoding.dtype) else { return Ok(None) };
         let aligned = !matches!(values, Region::File { start, .. } if !start.is_multiple_of(dtype.size()));
-        let is_turned = !contiguous && is_wide(samples, features) && may_turn(settings, context);
-        let suits =
-            (contiguous || is_turned) && aligned && !self.encoding.swapped && u32::try_from(features).is_ok();
-        let (samples, features) = if is_turned { (features, samples) } else { (samples, features) };
-        let matrix = Matrix { samples, features, dtype, values: values.clone(), sparse: None, is_turned };
+        let is_transposed = !contiguous && is_wide(samples, features) && may_transpose(settings, context);
+        let suits = (contiguous || is_transposed)
+            && aligned
+            && !self.encoding.swapped
+            && u32::try_from(features).is_ok();
+        let (samples, features) = if is_transposed { (features, samples) } else { (samples, features) };
+        let matrix = Matrix {
+            rows: samples,
+            columns: features,
+            dtype,
+            values: values.clone(),
+            sparse: None,
+            is_transposed,
+        };
         Ok((suits && values.len() > 0).then_some(matrix))
     }
 

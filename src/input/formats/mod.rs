@@ -3,6 +3,18 @@
 
 pub mod csr;
 
+pub mod binary;
+pub mod csv;
+pub mod hdf5;
+pub mod ipc;
+pub mod mtx;
+pub mod npz;
+pub mod parquet;
+pub mod stored;
+pub mod tenx;
+pub mod tns;
+pub mod zarr;
+
 use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -18,9 +30,7 @@ use crate::input::reader::foreign;
 use crate::runtime::{Context, Files};
 
 macro_rules! table {
-    ($($variant:ident, $_name:literal, $keyword:ident $file:ident :: $format:ident, $_help:literal;)+) => {
-        $(catalogue::module!($keyword $file);)+
-
+    ($($variant:ident, $_name:literal, $file:ident :: $format:ident, $_help:literal;)+) => {
         const FORMATS: &[(InputFormat, Format)] = &[$((InputFormat::$variant, $file::$format)),+];
     };
 }

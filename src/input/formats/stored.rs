@@ -31,11 +31,11 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     store.verify(0..store.directory.samples, context)?;
     let Dataset { matrix, labels, feature_names, samples_are, .. } = store.dataset(context)?;
 
-    let by_rows = (samples_are == Samples::Rows) != matrix.is_turned;
+    let by_rows = (samples_are == Samples::Rows) != matrix.is_transposed;
     let (shape, order) = if by_rows {
-        ((matrix.samples, matrix.features), Order::Rows)
+        ((matrix.rows, matrix.columns), Order::Rows)
     } else {
-        ((matrix.features, matrix.samples), Order::Columns)
+        ((matrix.columns, matrix.rows), Order::Columns)
     };
     let (header, entries) = (
         Header::of_shape(shape, Some(store.dtype()), order),
@@ -49,8 +49,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         sink.labels(samples_are, batch?)?;
     }
     let (mut next, mut buffer) = (0, BlockBuffer::default());
-    while next < matrix.samples {
-        let run = matrix.run_from(next, matrix.samples, 1 << 18)?;
+    while next < matrix.rows {
+        let run = matrix.run_from(next, matrix.rows, 1 << 18)?;
         next = run.end;
         let lines = matrix.lines(run, &mut buffer)?;
         match lines.index {

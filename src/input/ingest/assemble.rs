@@ -39,7 +39,7 @@ pub struct SampleWriter<'c> {
     /// Sums of duplicates are cut back to 1.
     pub is_boolean: bool,
     /// What it is given as samples are features. The samples are prepared at the end.
-    pub is_turned: bool,
+    pub is_transposed: bool,
     /// The samples that will come and their entries, where these are known.
     pub expected: (usize, Option<u64>),
     /// It sees the values before they are prepared.
@@ -60,7 +60,7 @@ impl<'c> SampleWriter<'c> {
             duplicates: Duplicates::Sum,
             repeats: Repeats::default(),
             is_boolean: false,
-            is_turned: false,
+            is_transposed: false,
             absent_is_missing: false,
             expected: (0, None),
             probe: ValueProbe::default(),
@@ -71,9 +71,9 @@ impl<'c> SampleWriter<'c> {
         let writer =
             MatrixWriter::new(features, self.double, self.context.budget.share(Use::Matrix), self.context)?;
         let mut writer = writer
-            .with_home(self.home.take_if(|_| self.preparation.is_none() || !self.is_turned))
+            .with_home(self.home.take_if(|_| self.preparation.is_none() || !self.is_transposed))
             .with_absent_missing(self.absent_is_missing)
-            .with_turn(self.is_turned);
+            .with_transposed(self.is_transposed);
         writer.expect(self.expected.0, self.expected.1);
         Ok(writer)
     }
@@ -100,7 +100,7 @@ impl<'c> SampleWriter<'c> {
             let truths: Option<Vec<f64>> =
                 self.is_boolean.then(|| piece.values.widened().into_iter().map(|sum| sum.min(1.0)).collect());
             piece.values = truths.as_deref().map_or(piece.values, Into::into);
-            if !self.preparation.is_none() && !self.is_turned {
+            if !self.preparation.is_none() && !self.is_transposed {
                 self.preparation.apply(piece, &mut self.prepared);
                 piece.values = self.prepared.as_slice().into();
             }
@@ -142,12 +142,12 @@ impl<'c> SampleWriter<'c> {
 
     pub fn finish(mut self, features: usize) -> Result<Written> {
         let mut written = self.writer.take().map_or_else(|| self.new_writer(features), Ok)?.finish()?;
-        if !self.is_turned || self.preparation.is_none() {
+        if !self.is_transposed || self.preparation.is_none() {
             return Ok(written);
         }
         written.matrix.spill(self.context)?;
         Passes::new(&written.matrix, self.context).write(
-            &Plan::of_values(self.preparation, written.matrix.samples),
+            &Plan::of_values(self.preparation, written.matrix.rows),
             self.double,
             self.home,
         )

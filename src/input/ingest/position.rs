@@ -96,7 +96,7 @@ impl Position {
         self.take_lines(self.in_blocks / self.line_length() - self.lines).map(drop)
     }
 
-    /// Whether it declares a shape that is better turned.
+    /// Whether it declares a shape that is better transposed.
     pub fn is_wide(&self) -> bool {
         matches!(self.declared(), (Some(samples @ 1..), Some(features)) if is_wide(samples, features))
     }

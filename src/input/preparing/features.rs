@@ -193,10 +193,10 @@ pub fn follow(
         let name = |row: usize| learned.names.as_ref().map_or(row.to_string(), |names| names.shown(row));
         format!("{:?}", rows.members().take(8).map(name).collect::<Vec<_>>())
     };
-    let (lacks_zeros, wanted) = (raw.long_table || input.join == Join::Union, learned.kept.count());
+    let (lacks_zeros, wanted) = (raw.long_table || input.join != Join::Same, learned.kept.count());
     if kept.count() == wanted || (kept.count() > 0 && !lacks_zeros) {
         let remedy = if kept.count() < wanted {
-            "If it lacks them because they are zero, set `join = \"union\"`"
+            "Set `join = \"intersection\"` if they were not measured, or `join = \"union\"` if they are zero"
         } else {
             "Check `samples`, and that the features are named alike"
         };

@@ -13,8 +13,8 @@ use std::path::PathBuf;
 
 use self::condition::Condition;
 use self::passes::Passes;
-use super::arrange::{picked, turn};
-use super::reader::limits::may_turn;
+use super::reader::limits::may_transpose;
+use super::rewrite::{picked, turn};
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
 use crate::config::{InputSettings, Settings};
 use crate::dataset::Dataset;
@@ -54,7 +54,7 @@ pub fn run<'a>(
 ) -> Result<(Dataset<'a>, Option<Checksums>)> {
     raw.uncarried.retain(|label| !settings.output.group_by.contains(label));
     let (input, mut dropped) = (&settings.input, std::mem::take(&mut raw.dropped));
-    if !raw.matrix.is_turned && may_turn(input, context) && is_wide(raw.samples(), raw.features()) {
+    if !raw.matrix.is_transposed && may_transpose(input, context) && is_wide(raw.samples(), raw.features()) {
         turn(&mut raw.matrix, context)?;
         raw.passes += 1.0;
     }
@@ -65,7 +65,7 @@ pub fn run<'a>(
         Some(learned) => (learned.clone(), features::follow(&raw, learned, input, context, &mut dropped)?),
         None => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
     };
-    let written = match plan.sources.as_ref().filter(|_| raw.matrix.is_turned) {
+    let written = match plan.sources.as_ref().filter(|_| raw.matrix.is_transposed) {
         None => passes.write(&plan, raw.double, home)?,
         Some(sources) => {
             let lines = sources.bands().flat_map(|rows| match sources.read(rows) {
@@ -97,7 +97,12 @@ pub fn run<'a>(
         if raw.preparation == Preparation::NONE { learned.steps.values } else { raw.preparation };
     let mut sample_steps = raw.sample_steps.clone();
     sample_steps.extend(settings.changed(&SAMPLE_STEPS));
+    let filled_features = match &plan.sources {
+        Some(sources) if model.is_some() => Some(sources.such_that(&|source| source[0].is_nan())?),
+        _ => None,
+    };
     let prepared = Dataset {
+        filled_features,
         feature_names: learned.kept_names(context)?,
         labels,
         learned: Some(learned),

@@ -117,7 +117,7 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether a wide matrix may be turned. The processes of a job share the samples out, so it may not be for them.
-pub fn may_turn(settings: &InputSettings, context: &Context) -> bool {
+/// Whether a wide matrix may be transposed. The processes of a job share the samples out, so it may not be for them.
+pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     !settings.stays_upright && context.cluster.share.count == 1
 }

@@ -151,7 +151,7 @@ fn a_vast_and_nearly_empty_matrix_stays_small() {
     let folder = Folder::new();
     let path = folder.write("v.tns", "70000 70000 2\n1 69999 1.5\n");
     let dataset = load(&Source::files(), &settings(&path, ""), &context(AMPLE)).unwrap();
-    assert_eq!(dataset.describe(dataset.matrix.samples), "70,000 samples × 70,000 features, sparse f32");
+    assert_eq!(dataset.describe(dataset.matrix.rows), "70,000 samples × 70,000 features, sparse f32");
     assert_eq!(dataset.matrix.bytes(), 70_001 * 8 + 2 * 8);
 }
 

@@ -48,8 +48,8 @@ fn sample(rows: usize, columns: usize, one_in: usize) -> Array2<f64> {
 }
 
 fn values_of(matrix: &Matrix<'_>) -> Array2<f64> {
-    let (mut out, mut buffer) = (Array2::zeros((matrix.samples, matrix.features)), BlockBuffer::default());
-    let lines = matrix.lines(0..matrix.samples, &mut buffer).unwrap();
+    let (mut out, mut buffer) = (Array2::zeros((matrix.rows, matrix.columns)), BlockBuffer::default());
+    let lines = matrix.lines(0..matrix.rows, &mut buffer).unwrap();
     if let Some((_, places)) = lines.index {
         assert!(
             (0..lines.count)

@@ -63,7 +63,7 @@ fn each_file_loads_or_is_refused_for_its_reason() {
         let mut settings = settings(&public(file), "");
         settings.set("dataset", inner).unwrap();
         let loaded = load(&Source::files(), &settings, &context(256 << 20));
-        match (loaded.map(|data| (data.matrix.samples, data.matrix.features, data.stats.sum)), expected) {
+        match (loaded.map(|data| (data.matrix.rows, data.matrix.columns, data.stats.sum)), expected) {
             (Ok(found), Ok(expected)) if found == *expected => {}
             (Err(why), Err(words)) if why.to_string().contains(words) => {}
             (found, _) => panic!("{name}: {found:?}"),
@@ -128,7 +128,7 @@ fn the_parquet_test_files_load_as_in_pyarrow_or_are_refused_for_a_true_reason() 
         }
         let Some((samples, features, sum)) = expected else { continue };
         let Dataset { matrix, stats, .. } = open(&path, "negative = 'clip'\nmissing = 'zero'").unwrap();
-        assert_eq!((matrix.samples, matrix.features), (samples, features), "{name}");
+        assert_eq!((matrix.rows, matrix.columns), (samples, features), "{name}");
         assert!((stats.sum - sum).abs() <= 1e-7 * sum, "{name} sums to {}, not {sum}", stats.sum);
     }
 }

@@ -13,7 +13,7 @@ fn share(path: &Path, input: &str, index: usize, count: usize) -> Result<Dataset
 
 fn assert_shares_make_the_whole(path: &Path, input: &str) {
     let whole = open(path, input).unwrap();
-    for count in [2, 3, whole.matrix.samples + 2] {
+    for count in [2, 3, whole.matrix.rows + 2] {
         let shares: Vec<_> = (0..count).map(|index| share(path, input, index, count).unwrap()).collect();
         let blocks: Vec<_> = shares.iter().map(|share| values_of(&share.matrix)).collect();
         let stacked =
@@ -25,7 +25,7 @@ fn assert_shares_make_the_whole(path: &Path, input: &str) {
         assert!(
             shares
                 .iter()
-                .all(|share| common(share) == common(&whole) && share.matrix.samples < whole.matrix.samples)
+                .all(|share| common(share) == common(&whole) && share.matrix.rows < whole.matrix.rows)
         );
     }
 }

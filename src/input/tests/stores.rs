@@ -103,7 +103,7 @@ fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
         assert_eq!(values_of(&resume("scale = 2.0").unwrap().matrix), &values * 2.0);
         folder.parquet("v.parquet", &wide(&sample(9, 20, 1), 0), 100);
         let changed = resume("").unwrap();
-        assert!(changed.matrix.samples == 9 && changed.fingerprint != first.fingerprint);
+        assert!(changed.matrix.rows == 9 && changed.fingerprint != first.fingerprint);
     }
 }
 

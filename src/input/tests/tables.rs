@@ -32,10 +32,10 @@ fn a_wide_table_keeps_its_values_names_and_labels() {
                 (labels_of(&dataset), names_of(&dataset)),
                 (numbered("s", 0..1001), numbered("f", 0..37))
             );
-            let turned = open(&path, "samples = 'columns'").unwrap();
-            assert_eq!(values_of(&turned.matrix), values.t());
+            let transposed = open(&path, "samples = 'columns'").unwrap();
+            assert_eq!(values_of(&transposed.matrix), values.t());
             assert_eq!(
-                (names_of(&turned), labels_of(&turned)),
+                (names_of(&transposed), labels_of(&transposed)),
                 (numbered("s", 0..1001), numbered("f", 0..37))
             );
         }
@@ -253,7 +253,7 @@ fn a_glob_reads_each_file_once_and_passes_over_what_a_folder_would() {
         folder.parquet(name, &part, 4);
     }
     for (glob, samples) in [("v", 4), ("v/**/*", 4), ("v/**/*.parquet", 4), ("v/_temp*/*/*.parquet", 2)] {
-        assert_eq!(open(&folder.0.path().join(glob), "").unwrap().matrix.samples, samples, "{glob}");
+        assert_eq!(open(&folder.0.path().join(glob), "").unwrap().matrix.rows, samples, "{glob}");
     }
 }
 

@@ -82,7 +82,7 @@ fn sparse_tensors_keep_only_the_rows_that_occur() {
     let rows: std::collections::HashSet<_> = entries.iter().map(|(at, _)| &at.slice()[..2]).collect();
     for path in [folder.write("v.tns.gz", text.finish().unwrap()), folder.parquet("v.parquet", &batch, 20)] {
         let tensor = open_tensor(&path, "").unwrap();
-        assert_eq!((folded(&tensor), tensor.dataset.matrix.samples), (values.clone(), rows.len()));
+        assert_eq!((folded(&tensor), tensor.dataset.matrix.rows), (values.clone(), rows.len()));
     }
     assert_eq!(
         open_tensor(&folder.path("v.parquet"), "").unwrap().axis_names[1]

@@ -1,61 +1,24 @@
-//! What is made of the factors beyond themselves: their scale, the markers and the groups of samples.
+//! What is made of the factors beyond themselves: the markers, and the groups of samples.
 
-use std::ops::Range;
-
+use super::layout::components_side;
 use super::open::Job;
-use crate::config::Scaling;
 use crate::dataset::Dataset;
 use crate::engine::Engine;
-use crate::engine::needs::Needs;
+use crate::engine::needs::{Needs, Shape};
 use crate::engine::pass::{View, batches};
+use crate::engine::solution::FactorRows;
 use crate::engine::visitors::markers::Marked;
 use crate::error::{Error, Result};
 use crate::output::tables::usage::GroupSizes;
 use crate::output::tables::{Factor, feature_labels};
 use crate::prepare::learned::Learned;
-use crate::prepare::statistics::ratio;
 use crate::store::{Matrix, Stats, Subset};
 
-/// A value for each column of a factor.
-#[derive(Clone)]
-pub struct Columns(pub Vec<f64>);
-
-impl Columns {
-    pub fn sums(batches: impl Iterator<Item = Result<Vec<f64>>>, rank: usize) -> Result<Self> {
-        let mut sums = vec![0.0; rank];
-        for rows in batches {
-            rows?
-                .chunks_exact(rank)
-                .for_each(|row| sums.iter_mut().zip(row).for_each(|(sum, value)| *sum += value));
-        }
-        Ok(Self(sums))
-    }
-
-    /// Of a factor's sums, what `scaling` moves from it to the factor that carries the scale.
-    pub fn moved_by(&self, scaling: Scaling) -> Self {
-        if scaling == Scaling::UnitNorm { Self(vec![1.0; self.0.len()]) } else { self.clone() }
-    }
-
-    pub fn times(&self, rows: Vec<f64>) -> Vec<f64> {
-        self.applied(rows, |value, own| value * own)
-    }
-
-    pub fn divides(&self, rows: Vec<f64>) -> Vec<f64> {
-        self.applied(rows, ratio)
-    }
-
-    fn applied(&self, mut rows: Vec<f64>, apply: impl Fn(f64, f64) -> f64) -> Vec<f64> {
-        for row in rows.chunks_exact_mut(self.0.len()) {
-            row.iter_mut().zip(&self.0).for_each(|(value, &own)| *value = apply(*value, own));
-        }
-        rows
-    }
-}
-
 impl Job<'_> {
-    /// Adds what the answers take, and refuses those that could not be given.
+    /// Adds the memory that the answers take, and refuses any that could not be given.
     pub fn with_answers(&self, mut needs: Needs, dataset: &Dataset<'_>) -> Result<Needs> {
-        let (rank, cluster) = (self.settings.rank.unwrap_or(1), self.context.cluster);
+        let rank = self.settings.rank.unwrap_or(1);
+        let cluster = self.context.cluster;
         for label in &self.settings.output.group_by {
             let each = cluster.gather(cluster.agree(measure_groups(label, dataset, rank))?)?;
             let bytes = GroupSizes::memory(&each);
@@ -76,40 +39,47 @@ impl Job<'_> {
         if dataset.stats.masked > 0 || dataset.matrix.lists() {
             self.context.warn("`markers` takes a missing value as zero.".into());
         }
-        Ok(needs.with_markers(dataset.counts.as_ref().unwrap_or(&dataset.matrix).into(), self.kernel, rank))
+        let counts = dataset.counts.as_ref().unwrap_or(&dataset.matrix);
+        Ok(needs.with_markers(Shape::of(self.kernel, counts, components_side(counts)), rank))
     }
 
-    /// `weights` gives this process's rows of H, for a W whose columns sum to 1.
+    /// Finds the markers. `weights` is H, for a W whose columns sum to 1.
     pub fn markers<'d>(
         &self,
         engine: &Engine,
         dataset: &'d Dataset<'d>,
-        rank: usize,
-        weights: &(dyn Fn(Range<usize>) -> Result<Vec<f64>> + Sync),
+        weights: &FactorRows,
     ) -> Result<Factor<'d>> {
+        let rank = weights.rank;
         let counts = dataset.counts.clone().unwrap_or_else(|| dataset.matrix.clone());
-        // They may share a file with V, and the budget has no room for the pages of both.
+        // The raw counts may share a file with V, and the budget has no room for the pages of both.
         dataset.counts.iter().flat_map(Matrix::regions).for_each(|region| region.set_mapped(false));
         let counted = dataset
             .learned
             .as_ref()
             .map_or_else(|| Subset::all(dataset.features()), |learned| learned.counted.clone());
-        let own = if dataset.counts.is_some() { counted.clone() } else { Subset::all(counts.shape().1) };
+        let in_view =
+            if dataset.counts.is_some() { counted.clone() } else { Subset::all(dataset.stored_features()) };
         let values = engine.markers(&Marked {
-            view: &View::whole::<f64>(engine, &Dataset::bare(counts, Stats::default(), true), rank + 1)?,
-            features: &own,
+            feature_side: components_side(&counts),
+            view: &View::whole::<f64>(engine, counts, Stats::default(), rank + 1)?,
+            features: &in_view,
             is_logarithmic: dataset.counts.is_none() && dataset.preparation.takes_logarithms(),
-            rank,
             weights,
         })?;
         let names = dataset.learned.as_ref().map_or(&dataset.feature_names, |learned| &learned.names);
-        let (labels, count) = (feature_labels(names.as_ref(), &counted), counted.count());
-        Ok(Factor::new("markers", (count, "feature"), Some(labels), move |sink| {
-            batches(count, rank).try_for_each(|rows| match dataset.counts {
-                Some(_) => sink(&values.read(rows)?),
-                None => sink(&dataset.spread(rows, rank, &|rows| values.read(rows))?),
-            })
-        }))
+        let count = counted.count();
+        Ok(Factor::new(
+            "markers",
+            (count, "feature"),
+            Some(feature_labels(names.as_ref(), &counted)),
+            move |sink| {
+                batches(count, rank).try_for_each(|rows| match dataset.counts {
+                    Some(_) => sink(&values.read(rows)?),
+                    None => sink(&dataset.spread(rows, rank, &|rows| values.read(rows))?),
+                })
+            },
+        ))
     }
 }
 

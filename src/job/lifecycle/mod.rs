@@ -1,10 +1,23 @@
-//! What the commands that write a result do alike, as methods of [`Job`]: `open` the folder and the context,
-//! `resume`, load and `solve`, `conclude`, find the `answers` and `publish`. [`run`] wraps a command's own work in the first two.
+//! What the commands that write a result do alike. A job passes through stages, and each stage is a value:
+//!
+//! | stage | what it has | made in |
+//! |---|---|---|
+//! | [`Job`] | the settings, the context and the result folder | `open.rs` |
+//! | [`Opened`] | also what an earlier run left in that folder | `resume.rs` |
+//! | [`load::Loaded`] | also the input, laid out for the engine | `load.rs` |
+//! | [`solve::Planned`] | also an engine that fits the budget | `solve.rs` |
+//! | [`conclude::Solved`] | the factors as they are written, with their score | `conclude.rs`, `factors.rs` |
+//!
+//! `deliver.rs` and `publish.rs` then write the result.
 
 pub mod answers;
-mod changed;
 pub mod conclude;
+mod coverage;
+pub mod deliver;
+pub mod factors;
 pub mod given;
+pub mod layout;
+pub mod load;
 pub mod open;
 pub mod publish;
 pub mod relay;
@@ -13,71 +26,73 @@ mod scales;
 pub mod solve;
 #[cfg(test)]
 mod tests;
+mod warm;
 
-pub use open::Job;
+pub use load::{require_matrix_rank, require_rank};
+pub use open::{Job, Task};
 pub use publish::{Extras, Results, memory_needed, publish};
-pub use solve::{freedom, require_matrix_rank, require_rank};
+pub use resume::Opened;
 
+use self::resume::Found;
 use crate::config::{Settings, is_url};
 use crate::error::{Error, Result};
 use crate::input::Source;
-use crate::output::folder::Command;
 use crate::output::{Home, Outcome};
 use crate::runtime::{Cluster, Files, Observer, cluster};
 
-/// Runs `body` on the job's threads, unless `resume` finds the job finished. Only the leading
-/// process's body has an outcome. `model` identifies whatever the job reads beside its source.
+/// Runs `body` on the job's threads, unless `resume` finds the job finished. Only the leading process's body has an
+/// outcome.
 pub fn run(
-    command: Command,
+    task: Task,
     settings: &Settings,
-    (source, model): (&Source<'_>, &str),
+    source: &Source<'_>,
     observer: &dyn Observer,
-    body: impl FnOnce(&Job<'_>) -> Result<Option<Outcome>> + Send,
+    body: impl FnOnce(Opened<'_>) -> Result<Option<Outcome>> + Send,
 ) -> Result<Outcome> {
-    let (cluster, mut settings) = (Cluster::of(cluster::share()), settings.clone());
+    let cluster = Cluster::of(cluster::share());
+    let mut settings = settings.clone();
     let files = Files::for_job(&mut settings, None);
     let settings = &settings;
-    // The user knows of the bucket, and not of its mirror.
-    let in_users_terms = |error: Error| match open::local_folder(settings, cluster)
-        .zip(settings.output.dir.as_ref().filter(|dir| is_url(dir)))
-    {
-        Some((mirror, url)) if !error.to_string().contains("Free some space") => Error::new(
-            error.kind(),
-            error
-                .to_string()
-                .replace(&*mirror.to_string_lossy(), url.to_string_lossy().trim_end_matches('/')),
-        ),
-        _ => error,
+    let in_users_terms = |error: Error| naming_the_bucket(error, settings, cluster);
+    let job =
+        cluster.agree(Job::open(task, settings, cluster, files.clone(), observer).map_err(in_users_terms))?;
+    let work = || {
+        let found = job.look_for_earlier_run(source)?;
+        let is_finished = cluster.largest(f64::from(matches!(found, Found::Finished(_))))? > 0.0;
+        match found {
+            Found::Finished(outcome) => Ok(Some(*outcome)),
+            // Only the leading process looks into the folder.
+            Found::Unfinished(_) if is_finished => Ok(None),
+            Found::Unfinished(opened) => job.reach_bucket().and_then(|()| body(opened)),
+        }
     };
-    let opened = files.watched(observer, || Job::open(command, settings, cluster, files.clone(), observer));
-    let job = cluster.agree(opened.map_err(in_users_terms))?;
     let outcome = cluster
-        .agree(
-            job.context
-                .run(|| {
-                    job.identify(source)?;
-                    let finished = job.finished(source, model)?;
-                    if cluster.largest(f64::from(u8::from(finished.is_some())))? > 0.0 {
-                        Ok(finished)
-                    } else {
-                        job.reach_bucket().and_then(|()| body(&job))
-                    }
-                })
-                .map_err(in_users_terms),
-        )
-        .map_err(|error| job.with_whats_saved(error))?;
+        .agree(job.context.run(work).map_err(in_users_terms))
+        .map_err(|error| job.with_what_is_saved(error))?;
     job.discard_kept_store();
-    let own = outcome.as_ref().map(|outcome| outcome.summary().clone()).filter(|_| cluster.share.count > 1);
-    let summary = cluster.gather(own)?.swap_remove(0);
-    let followed = || {
-        Some(Outcome {
-            summary: summary?,
-            trace: Vec::new(),
-            home: Home::Folder(settings.output.dir.clone()?),
-            files: files.clone(),
-        })
+    let shared = if cluster.share.count > 1 {
+        outcome.as_ref().map(|outcome| outcome.summary().clone())
+    } else {
+        None
     };
-    outcome.or_else(followed).ok_or_else(|| {
-        Error::settings("a job of several processes needs a result folder.\nGive one with --out.")
-    })
+    let summary = cluster.gather(shared)?.swap_remove(0);
+    match (outcome, summary, &settings.output.dir) {
+        (Some(outcome), ..) => Ok(outcome),
+        (None, Some(summary), Some(dir)) => {
+            Ok(Outcome { summary, trace: Vec::new(), home: Home::Folder(dir.clone()), files })
+        }
+        _ => Err(Error::settings("a job of several processes needs a result folder.\nGive one with --out.")),
+    }
+}
+
+/// Puts a bucket's URL in the place of its local mirror, which the user knows nothing of. A full disk is the mirror's own.
+fn naming_the_bucket(error: Error, settings: &Settings, cluster: Cluster) -> Error {
+    let message = error.to_string();
+    match (open::local_folder(settings, cluster), &settings.output.dir) {
+        (Some(mirror), Some(url)) if is_url(url) && !message.contains("Free some space") => {
+            let url = url.to_string_lossy();
+            Error::new(error.kind(), message.replace(&*mirror.to_string_lossy(), url.trim_end_matches('/')))
+        }
+        _ => error,
+    }
 }

@@ -1,78 +1,95 @@
 //! What every job sets up first: its context and its result folder.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, OnceLock};
 use std::time::Instant;
 
 use crate::config::{Settings, absolute, is_url};
 use crate::dataset::Dataset;
-use crate::engine::runs::identity::Identity;
+use crate::engine::runs::Purpose;
 use crate::error::{Error, IoContext, Result};
 use crate::kernel::Kernel;
 use crate::output::folder::{self, Command, Folder};
 use crate::runtime::{Cluster, Context, Draft, Files, Observer, machine};
-use crate::store::Sheet;
 
-/// The components of `fixed_w`.
-pub struct Known {
-    /// Unit columns, with a row for each feature.
-    pub w: Sheet,
-    pub names: Vec<Option<String>>,
+/// What a command asks of the steps that all commands share.
+pub struct Task {
+    /// The name that the result records.
+    pub command: Command,
+    /// The least and the largest rank at which components are learned. It is `None` if a model brings them.
+    pub ranks: Option<RangeInclusive<usize>>,
+    pub restarts: usize,
+    pub purpose: Purpose,
+    /// The job may begin from the W of the result that it replaces.
+    pub may_start_warm: bool,
+    /// Identifies the model that the job reads beside its input. It is empty if there is none.
+    pub model: String,
+}
+
+impl Task {
+    /// The task of learning components at one rank.
+    pub fn at_rank(command: Command, rank: usize, settings: &Settings) -> Self {
+        Self {
+            command,
+            ranks: Some(rank..=rank),
+            restarts: settings.restarts.unwrap_or(1),
+            purpose: Purpose::Fit,
+            may_start_warm: false,
+            model: String::new(),
+        }
+    }
+
+    pub fn learns_components(&self) -> bool {
+        self.ranks.is_some()
+    }
 }
 
 pub struct Job<'a> {
-    pub command: Command,
+    pub task: Task,
     pub settings: &'a Settings,
     pub context: Context<'a>,
     pub kernel: Kernel,
-    /// Held by the first process alone.
+    /// The result folder. Only the leading process holds it.
     pub folder: Option<Folder>,
-    /// Where this process writes: the result folder, or its own mirror of one in a bucket.
+    /// Where this process writes: the result folder, or its own mirror of a result folder in a bucket.
     pub dir: Option<PathBuf>,
     pub began: Instant,
-    /// Once the input is loaded.
-    pub known: OnceLock<Known>,
-    /// What identifies its input and start, as far as that is known yet.
-    pub identity: Mutex<Identity>,
-    /// The content that the folder's result was made from, and the refusal if the input proves to be another.
-    pub doubt: OnceLock<(String, Error)>,
-    /// It has, and `if_changed` expects that.
-    pub is_outdated: AtomicBool,
-    /// The earlier result's W, if the job starts from it.
-    pub warm: OnceLock<Sheet>,
 }
 
 impl<'a> Job<'a> {
-    /// Checks the settings, and on the first process locks and tidies the result folder. A result
-    /// that is there is refused unless `overwrite` or `resume` is set.
+    /// Checks the settings, and on the leading process locks and tidies the result folder. A result that is there is
+    /// refused unless `overwrite` or `resume` is set.
     pub fn open(
-        command: Command,
+        task: Task,
         settings: &'a Settings,
         cluster: Cluster,
         files: Files,
         observer: &'a dyn Observer,
     ) -> Result<Self> {
-        let (began, kernel, dir) = (Instant::now(), Kernel::choose()?, settings.output.dir.as_deref());
+        let began = Instant::now();
+        let kernel = Kernel::choose()?;
         settings.check()?;
-        if command != Command::Transform {
-            settings.check_net(settings.consensus || command == Command::Rank)?;
+        if task.learns_components() {
+            settings.check_for_learning()?;
         }
-        if settings.consensus && restarts(command, settings) == 1 {
+        if settings.consensus && task.restarts == 1 {
             return Err(Error::settings(
                 "`consensus` is that of several starts, and this job has one.\nSet `restarts`, to 20 or so, or leave `consensus` out.",
             ));
         }
+        let dir = settings.output.dir.as_deref();
         let local = local_folder(settings, cluster);
-        let folder = local
-            .as_deref()
-            .filter(|_| cluster.leads())
-            .map(|dir| Folder::open(dir, command, settings, &files))
-            .transpose()?;
-        if let Some(mirror) = local.as_ref().filter(|_| dir.is_some_and(is_url) && folder.is_none()) {
-            // Usually there is none.
-            let _ = std::fs::remove_dir_all(mirror);
-            std::fs::create_dir_all(mirror).during("create", mirror)?;
+        let mut folder = None;
+        match &local {
+            Some(local) if cluster.leads() => {
+                folder = Some(Folder::open(local, task.command, settings, &files)?)
+            }
+            Some(mirror) if dir.is_some_and(is_url) => {
+                // A mirror is only there if an earlier run was killed.
+                let _ = std::fs::remove_dir_all(mirror);
+                std::fs::create_dir_all(mirror).during("create", mirror)?;
+            }
+            _ => {}
         }
         let mut context =
             Context::open(&settings.resources, dir.filter(|dir| !is_url(dir)), files, observer)?;
@@ -84,30 +101,13 @@ impl<'a> Job<'a> {
         }
         context.cluster = cluster;
         context.kept_store = dir.map(|dir| kept_store(&context.scratch, dir, cluster.share.index));
-        Ok(Self {
-            command,
-            settings,
-            context,
-            kernel,
-            folder,
-            dir: local,
-            began,
-            is_outdated: false.into(),
-            warm: OnceLock::new(),
-            identity: Mutex::default(),
-            doubt: OnceLock::new(),
-            known: OnceLock::new(),
-        })
-    }
-
-    pub fn restarts(&self) -> usize {
-        restarts(self.command, self.settings)
+        Ok(Self { task, settings, context, kernel, folder, dir: local, began })
     }
 
     /// The settings as `job.toml` records them.
     pub fn resolved(&self, dataset: &Dataset<'_>) -> Settings {
         let mut resolved = self.settings.with_absolute_paths();
-        resolved.restarts = Some(self.restarts());
+        resolved.restarts = Some(self.task.restarts);
         if self.has_inferred_layout(dataset) {
             resolved.input.samples = Some(dataset.samples_are);
         }
@@ -124,7 +124,7 @@ impl<'a> Job<'a> {
     /// Removes this process's decoded store, which only an unfinished run needs.
     pub fn discard_kept_store(&self) {
         let Some(path) = &self.context.kept_store else { return };
-        // Usually there is none.
+        // A job whose input needed no decoding has no such file.
         let _ = std::fs::remove_file(path);
         drop(Draft::of(path));
     }
@@ -135,18 +135,16 @@ impl Drop for Job<'_> {
         if self.dir.as_ref().is_some_and(|dir| folder::checkpoints(dir).is_empty()) {
             self.discard_kept_store();
         }
-        if let Some(mirror) = self.dir.as_ref().filter(|_| self.settings.output.dir != self.dir) {
-            // The next run clears whatever is left.
+        if let Some(mirror) = &self.dir
+            && self.settings.output.dir != self.dir
+        {
+            // If the mirror cannot be removed now, the next run removes it.
             let _ = std::fs::remove_dir_all(mirror);
         }
     }
 }
 
-fn restarts(command: Command, settings: &Settings) -> usize {
-    settings.restarts.unwrap_or(if command == Command::Rank { 5 } else { 1 })
-}
-
-/// Jobs may share a scratch folder, so there the name tells whose store it is.
+/// Where a process keeps its decoded input. Jobs may share a scratch folder, so there the name tells whose it is.
 fn kept_store(scratch: &Path, dir: &Path, process: usize) -> PathBuf {
     let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| absolute(path));
     if real(scratch) == real(dir) {
@@ -156,7 +154,7 @@ fn kept_store(scratch: &Path, dir: &Path, process: usize) -> PathBuf {
     scratch.join(format!("nmfstream-{owner:08x}-decoded-{process}"))
 }
 
-/// See [`Job::dir`].
+/// The folder that this process writes to. For a result in a bucket, that is a mirror in scratch.
 pub fn local_folder(settings: &Settings, cluster: Cluster) -> Option<PathBuf> {
     let dir = settings.output.dir.clone()?;
     if !is_url(&dir) {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::open::Job;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason, is_url};
 use crate::dataset::Dataset;
+use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
 use crate::output::delivery::{FactorWriter, Written};
 use crate::output::folder::Consensus;
@@ -19,23 +20,25 @@ use crate::output::folder::{FEATURE_TABLE, Staging, USAGE};
 use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv};
 use crate::output::tables::{features, usage};
 use crate::output::{Home, Outcome, report};
-use crate::runtime::{NewFile, Step, locked, peak_memory, write_whole};
-use crate::solver::net::Net;
+use crate::runtime::{NewFile, Step, peak_memory, write_whole};
+use crate::solver::ColumnSums;
+use crate::solver::penalty::elastic_net::ElasticNet;
+use crate::solver::penalty::terms::{PenaltyKind, Setup};
 
 /// What a job has to say.
 pub struct Results<'a> {
-    /// Those of every process.
+    pub identity: &'a Identity,
+    /// The number of samples of all processes.
     pub samples: usize,
     pub input_norm: f64,
     pub reads: f64,
     pub rank: usize,
     pub solver: Solver,
-
-    /// The figures of the factors below. The time that publishing takes is added to its seconds.
+    /// The last line of the trace, which scores the factors below. Publishing adds its own time to the seconds.
     pub end: Step,
     pub stop_reason: StopReason,
     pub trace: Vec<Step>,
-    /// Final, scaled and ordered, with `rank` values in a row. They are streamed in this order.
+    /// The factors, scaled and with their components in order. They are written one after another.
     pub factors: Vec<Factor<'a>>,
     pub extras: Extras<'a>,
 }
@@ -44,14 +47,14 @@ pub struct Results<'a> {
 #[derive(Default)]
 pub struct Extras<'a> {
     pub restarts: Option<Restarts>,
-    /// With each component's own stability.
+    /// The consensus, and each component's own stability.
     pub consensus: Option<(Consensus, Vec<f64>)>,
     pub markers: Option<Factor<'a>>,
-    /// Of the first components, where they are known by one.
+    /// The names of the first components, for those that have one.
     pub names: Vec<Option<String>>,
     pub rank_choice: Option<RankChoice>,
     pub solvers: Vec<SolverRun>,
-    /// A tensor's axes.
+    /// The lengths of a tensor's axes.
     pub shape: Vec<usize>,
 }
 
@@ -60,9 +63,10 @@ pub fn memory_needed(rows: usize, rank: usize, double: bool) -> usize {
     TableShape::of_factor(rows, rank, double).memory()
 }
 
-/// Called by the first process alone.
+/// Writes the result. Only the leading process calls this.
 pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Result<Outcome> {
-    let (began, Job { context, settings, .. }) = (Instant::now(), job);
+    let began = Instant::now();
+    let Job { context, settings, .. } = job;
     context.end_stage();
     let mut summary = outline(job, dataset, &results);
     let Results { factors, trace, extras: Extras { markers, .. }, .. } = results;
@@ -77,22 +81,23 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     }
     let markers = markers.map(|markers| writer.deliver(markers, None, others, &mut summary)).transpose()?;
     let FactorWriter { held, usage, labels, .. } = writer;
-    let (shape, has_components) =
-        (&settings.input.image_shape, digests.len() > 1 && job.command != Command::Transform);
+    let shape = &settings.input.image_shape;
+    let has_components = digests.len() > 1 && job.task.learns_components();
     if has_components
         && !shape.is_empty()
         && !digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }))
     {
-        let wanted = match summary.command {
-            Command::Tensor => "length of an axis".into(),
-            _ => format!("{} features", summary.features),
+        let wanted = if summary.shape.is_empty() {
+            format!("{} features", summary.features)
+        } else {
+            "length of an axis".into()
         };
         context.warn(format!(
             "`image_shape` {shape:?} does not come to the {wanted}, so the report has no pictures."
         ));
     }
     describe_components(&mut summary, &digests, markers.as_ref());
-    if let ([w, h], true) = (&digests[..], settings.has_net() && has_components) {
+    if let ([w, h], true) = (&digests[..], settings.has_elastic_net() && has_components) {
         add_lengths(&mut summary, settings, [w, h]);
     }
     summary.warnings = context.warnings();
@@ -131,7 +136,9 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         names.write_json(&mut |bytes| file.put(bytes))?;
         summary.files.insert(FEATURES.into(), file.finish()?);
     }
-    if let Some(learned) = dataset.learned.as_ref().filter(|_| summary.command != Command::Transform) {
+    if let Some(learned) = &dataset.learned
+        && job.task.learns_components()
+    {
         summary.files.insert(FEATURE_TABLE.into(), features::write(&staging.path(FEATURE_TABLE), learned)?);
     }
     for (name, text) in texts {
@@ -147,7 +154,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     })
 }
 
-/// Called by each other process under `split_h`: writes its piece of the last factor to the `place` that the first gave.
+/// Under `split_h`, writes this process's piece of the last factor to the `place` that the leading process gave.
 pub fn publish_piece(
     job: &Job<'_>,
     dataset: &Dataset<'_>,
@@ -155,7 +162,10 @@ pub fn publish_piece(
     place: &Path,
 ) -> Result<Written> {
     let summary = outline(job, dataset, &results);
-    let local = job.dir.as_deref().filter(|_| is_url(place)).unwrap_or(place);
+    let local = match &job.dir {
+        Some(mirror) if is_url(place) => mirror,
+        _ => place,
+    };
     let mut writer = FactorWriter::new(&job.context, job.settings, Some(local), 0);
     let mut last: Option<Written> = None;
     for mut factor in results.factors {
@@ -163,13 +173,15 @@ pub fn publish_piece(
         last = Some(writer.write(factor, last.as_ref().map(|w| &w.digest), &summary)?);
     }
     let written = last.ok_or_else(|| Error::system("there is no factor to write."))?;
-    for (name, _) in written.files.iter().filter(|_| is_url(place)) {
-        job.context.files.upload(&local.join(name), &place.join(name))?;
+    if is_url(place) {
+        for (name, _) in &written.files {
+            job.context.files.upload(&local.join(name), &place.join(name))?;
+        }
     }
     Ok(written)
 }
 
-/// The summary, but for what is known only once the factors have gone by.
+/// The summary, without the parts that are known only once the factors have been written.
 fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summary {
     let Extras { restarts, consensus, names, rank_choice, solvers, shape, .. } = &results.extras;
     let component = |k: usize| Component {
@@ -184,7 +196,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
     Summary {
         format_version: FORMAT_VERSION,
         version: env!("CARGO_PKG_VERSION").into(),
-        command: job.command,
+        command: job.task.command,
         input: if axes.is_empty() {
             dataset.describe(results.samples)
         } else {
@@ -219,7 +231,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         origin: dataset.origin.clone(),
         dropped: dataset.dropped.clone(),
         input_fingerprint: dataset.fingerprint.clone(),
-        identity: locked(&job.identity).iter().cloned().collect(),
+        identity: results.identity.iter().cloned().collect(),
         layout_inferred: job.has_inferred_layout(dataset),
         files: Default::default(),
     }
@@ -237,16 +249,24 @@ fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Optio
     }
 }
 
+/// Records how scikit-learn's penalties would share each component's scale, and their value there.
 fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2]) {
-    let net = Net::new(&settings.penalty, settings.loss, 1.0, (summary.samples, summary.features));
+    let loss_ratio = settings.loss.function().ratio_to_scikit_learn();
+    let setup = Setup {
+        settings: settings.penalty,
+        samples: summary.samples,
+        features: summary.features,
+        loss_ratio,
+    };
     let penalty = summary.alpha_penalty.insert(0.0);
     for (k, component) in summary.components.iter_mut().enumerate() {
-        let length = *component.length.insert(net.best_length(w.moments(k), h.moments(k)));
-        *penalty += net.value(length, w.moments(k), h.moments(k));
+        let [w, h] = [w.moments(k), h.moments(k)].map(|[sum, squares]| ColumnSums::new(sum, squares));
+        component.length = Some(ElasticNet.stretch(&setup, w, h));
+        *penalty += ElasticNet.value(&setup, w, h);
     }
 }
 
-/// It names the folder that it lies in, so that a copy of the result never replaces the original.
+/// The text of `job.toml`. Its `dir` is the folder that it lies in, so that a copy of a result never replaces the original.
 fn job_file(command: Command, resolved: &Settings) -> String {
     let mut job = resolved.clone();
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);

@@ -1,4 +1,4 @@
-//! Whether what is in the result folder, finished or not, is this very job's.
+//! Whether what is in the result folder, finished or not, belongs to this very job.
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +8,7 @@ use crate::config::keys::Role;
 use crate::config::{IfChanged, InputSettings, Settings, is_url};
 use crate::dataset::Dataset;
 use crate::engine::runs::identity::{
-    CONTENT, INPUT, Identity, KNOWN, START, SURROUNDINGS, but_for_input, first_change, value,
+    CONTENT, INPUT, Identity, KNOWN, START, SURROUNDINGS, WARM, but_for_input, first_change, value,
 };
 use crate::engine::runs::{Checkpoints, checkpoint};
 use crate::error::{Error, ErrorKind, Result};
@@ -16,10 +16,39 @@ use crate::input::locate::find_parts;
 use crate::input::{self, Source};
 use crate::output::Outcome;
 use crate::output::folder::{self, Command, Folder, JOB};
+use crate::runtime::Files;
 
-use crate::runtime::{Files, locked};
+/// A job that has work to do, and what it knows before it reads its input.
+pub struct Opened<'j> {
+    pub job: &'j Job<'j>,
+    /// What identifies the input and the start, as far as that is known yet.
+    pub identity: Identity,
+    pub earlier: Earlier,
+}
 
-/// Identifies some tables by their content. What cannot be read here is refused when it is wanted.
+/// What a job that resumes has learned of the result in its folder.
+#[derive(Default)]
+pub struct Earlier {
+    /// Present if the input's files look different from those that the result was made from.
+    doubt: Option<Doubt>,
+    /// That result began from the W of an even earlier one.
+    pub was_warm: bool,
+}
+
+/// The input may have changed, and only its content can tell.
+struct Doubt {
+    /// The checksum of the content that the result was made from.
+    content: String,
+    /// The error to give if today's content is another.
+    refusal: Error,
+}
+
+pub enum Found<'j> {
+    Finished(Box<Outcome>),
+    Unfinished(Opened<'j>),
+}
+
+/// Identifies some tables by their content. A table that cannot be read is left out here, and refused when it is needed.
 fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, files: &Files) -> String {
     let parts = paths.into_iter().flat_map(|path| {
         find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() }, files)
@@ -29,43 +58,132 @@ fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, files: &Files) -> Str
     seals.map(|seal| format!("{}:{:08x} ", seal.bytes, seal.crc32)).collect()
 }
 
-impl Job<'_> {
-    /// Notes what can be told of the input and the start without decoding them.
-    pub fn identify(&self, source: &Source<'_>) -> Result<()> {
-        if self.settings.output.dir.is_some() {
-            let files = &self.context.files;
-            let surroundings = input::surroundings_of(source, &self.settings.input, files)?;
-            let Settings { init_w, init_h, fixed_w, .. } = self.settings;
-            let mut identity = vec![
-                (SURROUNDINGS.into(), format!("{surroundings:08x}")),
-                (START.into(), seals(init_w.iter().chain(init_h), files)),
-            ];
-            identity.extend(fixed_w.iter().map(|path| (KNOWN.into(), seals([path], files))));
-            *locked(&self.identity) = identity;
+/// The identity of a job that leaves a result.
+fn identity_of_result(
+    settings: &Settings,
+    command: Command,
+    fingerprint: String,
+    more: Identity,
+) -> Identity {
+    let mut identity = vec![("command".into(), format!("`{command}`"))];
+    identity.extend(settings.values_of(Role::Defining));
+    identity.push((INPUT.into(), fingerprint));
+    identity.extend(more);
+    identity
+}
+
+impl<'j> Job<'j> {
+    /// What can be told of the input and the start without decoding them.
+    fn identify(&self, source: &Source<'_>) -> Result<Identity> {
+        if self.settings.output.dir.is_none() {
+            return Ok(Identity::new());
         }
-        Ok(())
+        let files = &self.context.files;
+        let surroundings = input::surroundings_of(source, &self.settings.input, files)?;
+        let Settings { init_w, init_h, fixed_w, .. } = self.settings;
+        let mut identity = vec![
+            (SURROUNDINGS.into(), format!("{surroundings:08x}")),
+            (START.into(), seals(init_w.iter().chain(init_h), files)),
+        ];
+        identity.extend(fixed_w.iter().map(|path| (KNOWN.into(), seals([path], files))));
+        Ok(identity)
     }
 
-    /// Notes what was read, and refuses it if it is not what the result to be resumed was made from.
-    pub fn identify_content(&self, dataset: &Dataset<'_>) -> Result<()> {
+    /// Under `resume`, compares this job with the one whose result is in the folder. It refuses a job that differs.
+    pub fn look_for_earlier_run(&'j self, source: &Source<'_>) -> Result<Found<'j>> {
+        let mut opened = Opened { job: self, identity: self.identify(source)?, earlier: Earlier::default() };
+        let folder = match &self.folder {
+            Some(folder) if self.settings.resume && folder.has_result() => folder,
+            _ => return Ok(Found::Unfinished(opened)),
+        };
+        let Self { settings, context, task, .. } = self;
+        let outcome = Outcome::at(settings.output.dir.as_deref().unwrap_or(folder.path()), &context.files)?;
+        let summary = outcome.summary();
+        folder.verify(summary, &context.files)?;
+        let earlier = Settings::from_file(folder.path().join(JOB))?;
+        let mut current = Settings { restarts: Some(task.restarts), ..(*settings).clone() };
+        let is_presumed_again = current.input.samples_are_presumed && current.recipe == earlier.recipe;
+        if summary.layout_inferred && (current.input.samples.is_none() || is_presumed_again) {
+            current.input.samples = earlier.input.samples;
+        }
+        let recorded = summary.identity.clone().into_iter().collect();
+        let before =
+            identity_of_result(&earlier, summary.command, summary.input_fingerprint.clone(), recorded);
+        let fingerprint = input::fingerprint_of(source, settings, &context.files)? + &task.model;
+        let mut now = identity_of_result(&current, task.command, fingerprint, opened.identity.clone());
+        let refusal = |now: &Identity| {
+            let since = if task.model.is_empty() {
+                "the result was made"
+            } else {
+                "the result was made, or the model has"
+            };
+            let afresh = "run with --overwrite and without --resume to start afresh";
+            Some(first_change(&before, now)?.refusal("cannot resume", since, afresh))
+        };
+        let was_warm = value(&before, WARM).is_some();
+        let Some(at_first_sight) = refusal(&now) else {
+            if earlier.values_of(Role::Ending) == current.values_of(Role::Ending) {
+                context.note("this job has already finished");
+                return Ok(Found::Finished(Box::new(outcome)));
+            }
+            opened.earlier.was_warm = was_warm;
+            return Ok(Found::Unfinished(opened));
+        };
+        let content = value(&before, CONTENT).cloned();
+        let only_input_differs = first_change(&but_for_input(&before), &now).is_none();
+        if settings.output.if_changed == IfChanged::Error || !only_input_differs {
+            if settings.output.overwrite {
+                // This job may be one that was replacing that result. If it is not, its checkpoint will refuse it.
+                return Ok(Found::Unfinished(opened));
+            }
+            // The job can go on only if the same content would explain every difference.
+            now.push((CONTENT.into(), content.clone().ok_or_else(|| at_first_sight.clone())?));
+            refusal(&now).map_or(Ok(()), Err)?;
+        }
+        let doubt = Doubt { content: content.unwrap_or_default(), refusal: at_first_sight };
+        opened.earlier = Earlier { doubt: Some(doubt), was_warm };
+        Ok(Found::Unfinished(opened))
+    }
+
+    /// Adds the checksum of what was read to `identity`. Returns whether the input has changed since the folder's result
+    /// was made, or refuses it if `if_changed` does not allow that.
+    pub fn identify_content(
+        &self,
+        dataset: &Dataset<'_>,
+        identity: &mut Identity,
+        earlier: &Earlier,
+    ) -> Result<bool> {
         if self.settings.output.dir.is_none() {
-            return Ok(());
+            return Ok(false);
         }
         let shares =
             self.context.cluster.gather((dataset.digest(&self.context)?, dataset.stats.sum.to_bits()))?;
-        let model = dataset.fingerprint.find(" model:").map_or("", |at| &dataset.fingerprint[at..]);
-        let content = format!("{:08x}{model}", crc32fast::hash(format!("{shares:?}").as_bytes()));
-        let refusal = self.doubt.get().filter(|(earlier, _)| *earlier != content);
-        locked(&self.identity).push((CONTENT.into(), content));
-        match (refusal, self.settings.output.if_changed) {
-            (Some((_, refusal)), IfChanged::Error) => return Err(refusal.clone()),
-            _ => self.is_outdated.store(refusal.is_some(), Relaxed),
+        let content = format!("{:08x}{}", crc32fast::hash(format!("{shares:?}").as_bytes()), self.task.model);
+        let change = earlier.doubt.as_ref().filter(|doubt| doubt.content != content);
+        identity.push((CONTENT.into(), content));
+        match change {
+            Some(doubt) if self.settings.output.if_changed == IfChanged::Error => Err(doubt.refusal.clone()),
+            _ => Ok(change.is_some()),
         }
-        Ok(())
     }
 
-    /// Says of an interruption what it has left.
-    pub fn with_whats_saved(&self, error: Error) -> Error {
+    /// Whether the job takes up the folder's checkpoint, if there is one. It does not if that checkpoint is of another
+    /// input and `if_changed` allows such a change.
+    pub fn resumes(&self, dataset: &Dataset<'_>, identity: &Identity) -> Result<bool> {
+        if !self.settings.resume || self.settings.output.if_changed == IfChanged::Error {
+            return Ok(self.settings.resume);
+        }
+        let is_stale = self.identity_to_resume()?.zip(self.checkpoints(dataset, identity)).is_some_and(
+            |(earlier, now)| {
+                first_change(&earlier, &now.identity).is_some()
+                    && first_change(&but_for_input(&earlier), &now.identity).is_none()
+            },
+        );
+        Ok(!self.context.cluster.gather(is_stale)?.contains(&true))
+    }
+
+    /// Adds to the error of an interruption whether a checkpoint was saved.
+    pub fn with_what_is_saved(&self, error: Error) -> Error {
         let message = match (error.kind(), self.context.has_checkpoint.load(Relaxed)) {
             (ErrorKind::Interrupted, true) => {
                 "interrupted, with a checkpoint saved.\nRun the same command with --resume to continue."
@@ -78,73 +196,6 @@ impl Job<'_> {
         Error::new(error.kind(), message)
     }
 
-    /// The result in the folder, verified, if `resume` is set and nothing is left to do.
-    pub fn finished(&self, source: &Source<'_>, model: &str) -> Result<Option<Outcome>> {
-        let Some(folder) = self.folder.as_ref().filter(|folder| self.settings.resume && folder.has_result())
-        else {
-            return Ok(None);
-        };
-        let outcome =
-            Outcome::at(self.settings.output.dir.as_deref().unwrap_or(folder.path()), &self.context.files)?;
-        let summary = outcome.summary();
-        folder.verify(summary, &self.context.files)?;
-        let (earlier, mut now) = (Settings::from_file(folder.path().join(JOB))?, self.settings.clone());
-        now.restarts = Some(self.restarts());
-        let is_presumed_again = now.input.samples_are_presumed && now.recipe == earlier.recipe;
-        if summary.layout_inferred && (now.input.samples.is_none() || is_presumed_again) {
-            now.input.samples = earlier.input.samples;
-        }
-        let whole =
-            |settings: &Settings, command: Command, fingerprint: String, more: Identity| -> Identity {
-                let input = [(INPUT.to_owned(), fingerprint)].into_iter().chain(more);
-                [("command".into(), format!("`{command}`"))]
-                    .into_iter()
-                    .chain(settings.values_of(Role::Defining))
-                    .chain(input)
-                    .collect()
-            };
-        let before = whole(
-            &earlier,
-            summary.command,
-            summary.input_fingerprint.clone(),
-            summary.identity.clone().into_iter().collect(),
-        );
-        let mut identity = whole(
-            &now,
-            self.command,
-            input::fingerprint_of(source, self.settings, &self.context.files)? + model,
-            locked(&self.identity).clone(),
-        );
-        let refusal = |identity: &Identity| {
-            let since = if model.is_empty() {
-                "the result was made"
-            } else {
-                "the result was made, or the model has"
-            };
-            let afresh = "run with --overwrite and without --resume to start afresh";
-            Some(first_change(&before, identity)?.refusal("cannot resume", since, afresh))
-        };
-        let Some(at_first_sight) = refusal(&identity) else {
-            let is_done = earlier.values_of(Role::Ending) == now.values_of(Role::Ending);
-            is_done.then(|| self.context.note("this job has already finished"));
-            return Ok(is_done.then_some(outcome));
-        };
-        // The job may be one that was replacing that result. If not, its checkpoint refuses it.
-        let expects_changes = self.settings.output.if_changed != IfChanged::Error
-            && first_change(&but_for_input(&before), &identity).is_none();
-        if self.settings.output.overwrite && !expects_changes {
-            return Ok(None);
-        }
-        if expects_changes {
-            self.doubt.get_or_init(|| (value(&before, CONTENT).cloned().unwrap_or_default(), at_first_sight));
-            return Ok(None);
-        }
-        let Some(content) = value(&before, CONTENT) else { return Err(at_first_sight) };
-        identity.push((CONTENT.into(), content.clone()));
-        self.doubt.get_or_init(|| (content.clone(), at_first_sight));
-        refusal(&identity).map_or(Ok(None), Err)
-    }
-
     fn checkpoint_path(&self) -> Option<PathBuf> {
         let name = folder::checkpoint_name(self.context.cluster.share.index);
         self.dir.as_ref().map(|dir| dir.join(name))
@@ -155,34 +206,46 @@ impl Job<'_> {
         self.settings.output.dir.as_ref().filter(|dir| is_url(dir)).map(|dir| dir.join(name))
     }
 
-    /// Makes sure that the bucket takes a result, and brings the checkpoint that is to be resumed.
+    /// Makes sure that the bucket will take a result, and fetches the checkpoint that is to be resumed.
     pub fn reach_bucket(&self) -> Result<()> {
         let Some((url, path)) = self.checkpoint_url().zip(self.checkpoint_path()) else { return Ok(()) };
         self.folder.iter().try_for_each(Folder::try_writing)?;
         if self.settings.resume { checkpoint::fetch(&self.context, &url, &path) } else { Ok(()) }
     }
 
-    /// `None` without a result folder.
-    pub fn checkpoints<'d>(&self, dataset: &'d Dataset<'d>) -> Option<Checkpoints<'d>> {
+    /// Where this process's checkpoints go, and their identity. It is `None` without a result folder.
+    pub fn checkpoints<'d>(&self, dataset: &'d Dataset<'d>, more: &Identity) -> Option<Checkpoints<'d>> {
         let processes = self.context.cluster.share.count;
-        let mut identity =
-            vec![("command".into(), self.command.to_string()), ("processes".into(), processes.to_string())];
+        let mut identity = vec![
+            ("command".into(), self.task.command.to_string()),
+            ("processes".into(), processes.to_string()),
+        ];
         identity.extend(self.resolved(dataset).values_of(Role::Defining));
-        // A release that knows of no other layout must not take up such a run.
+        // The layout is part of the input's entry, so that a release that knows no other layout refuses the run.
         let live = dataset.live.as_ref().map_or(String::new(), |live| format!(" of {}", live.count()));
-        identity.push((INPUT.into(), format!("{}{live} {}", dataset.fingerprint, dataset.matrix.samples)));
-        identity.extend(locked(&self.identity).clone());
+        identity.push((INPUT.into(), format!("{}{live} {}", dataset.fingerprint, dataset.matrix.rows)));
+        identity.extend(more.iter().cloned());
         Some(Checkpoints { path: self.checkpoint_path()?, url: self.checkpoint_url(), identity, dataset })
     }
 
-    /// That of the checkpoint that this process will resume, if there is one.
+    /// The identity in the checkpoint that this process will resume, if there is one.
     pub fn identity_to_resume(&self) -> Result<Option<Identity>> {
-        let path = self.checkpoint_path().filter(|_| self.settings.resume);
-        Ok(path.map_or(Ok(None), |path| checkpoint::open(&path))?.map(|(index, _)| index.identity))
+        match self.checkpoint_path() {
+            Some(path) if self.settings.resume => {
+                Ok(checkpoint::open(&path)?.map(|(index, _)| index.identity))
+            }
+            _ => Ok(None),
+        }
     }
 
-    /// Its samples as they were laid out, which follow the input's fingerprint.
-    pub fn samples_to_resume(&self) -> Result<Option<usize>> {
+    /// Whether any process will resume a checkpoint whose identity lacks the entry `name`.
+    pub fn resumes_without(&self, name: &str) -> Result<bool> {
+        let lacks = self.identity_to_resume()?.is_some_and(|earlier| value(&earlier, name).is_none());
+        Ok(self.context.cluster.gather(lacks)?.contains(&true))
+    }
+
+    /// The number of rows that the matrix had in the checkpoint that will be resumed.
+    pub fn rows_to_resume(&self) -> Result<Option<usize>> {
         Ok(self
             .identity_to_resume()?
             .and_then(|identity| value(&identity, INPUT)?.rsplit(' ').next()?.parse().ok()))

@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray, TimestampSecondA
 use ndarray::Array2;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
-use super::open::Job;
+use super::open::{Job, Task};
 use super::publish::*;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
 use crate::input::{Source, load};
@@ -39,7 +39,14 @@ fn sample_labels(batch_rows: usize) -> LabelBatches<'static> {
 fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, piece: usize) -> Outcome {
     let mut settings = Settings { precision, ..Settings::default() };
     (settings.output.dir, settings.output.format) = (folder.map(Into::into), format);
-    let job = Job::open(Command::Fit, &settings, Cluster::of(Share::WHOLE), Default::default(), &()).unwrap();
+    let job = Job::open(
+        Task::at_rank(Command::Fit, RANK, &settings),
+        &settings,
+        Cluster::of(Share::WHOLE),
+        Default::default(),
+        &(),
+    )
+    .unwrap();
     let v = Array2::<f32>::ones((2, NAMES.len()));
     let source = Source::array(v.view()).with_feature_names(NAMES);
     let dataset = load(&source, &settings, &job.context).unwrap();
@@ -47,6 +54,7 @@ fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, 
     let names = dataset.feature_names.as_ref().map(|names| names_as_labels("feature", names));
     let end = Step { iteration: 1, passes: 2.0, seconds: 0.5, objective: 1e-30, relative_error: 0.1 };
     let results = Results {
+        identity: &Vec::new(),
         input_norm: 1.0,
         reads: 0.0,
         samples: SAMPLES,

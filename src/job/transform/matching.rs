@@ -9,8 +9,8 @@ use crate::output::Model;
 use crate::runtime::Context;
 use crate::store::{Matched, Names};
 
-/// The model's row for each feature of the input. `asked` is the
-/// user's own settings, before the model's took their place.
+/// Finds the model's row for each feature of the input. `asked` is the user's own settings, before the model's took
+/// their place.
 pub fn rows(
     model: &Model,
     asked: &Settings,
@@ -50,7 +50,7 @@ pub fn rows(
             .collect();
         Error::new(error.kind(), format!("{error}{hints}"))
     })?;
-    // With these two, another matrix may have features that match.
+    // With another `dataset` or `samples`, the input may be the wrong matrix even though its features match.
     let is_doubtful = |(name, _): &&(&str, String)| match *name {
         "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Zarr)),
         "samples" => dataset.feature_names.is_none() && dataset.samples() == dataset.features(),
@@ -77,14 +77,15 @@ fn value(name: &str, settings: &Settings) -> Option<String> {
 
 /// The settings that chose the model's matrix from its input, and that are not set now.
 fn unrepeated(model: &Model, asked: &Settings, dataset: &Dataset<'_>) -> Vec<(&'static str, String)> {
-    let turned = model.settings().input.samples != Some(dataset.samples_are);
-    let names =
-        ["columns", "id_columns", "triples", "dataset"].into_iter().chain(turned.then_some("samples"));
+    let is_other_layout = model.settings().input.samples != Some(dataset.samples_are);
+    let names = ["columns", "id_columns", "triples", "dataset"]
+        .into_iter()
+        .chain(is_other_layout.then_some("samples"));
     let unset = names.filter(|name| value(name, asked).is_none());
     unset.filter_map(|name| Some((name, value(name, model.settings())?))).collect()
 }
 
-/// Only a warning, since the values may have been prepared alike by other means.
+/// Warns if the input was prepared otherwise than the model's. It is no error, since other tools may have done the rest.
 fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context) {
     let Some(fitted) = model.preparation.filter(|&fitted| fitted != dataset.preparation) else { return };
     let [fitted, given] = [fitted, dataset.preparation]
@@ -94,14 +95,16 @@ fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context)
     ));
 }
 
-/// A long table lists only what is not zero, so it may lack features, and may name new ones.
+/// Matches the features by name or by position. A long table lists only what is not zero, so it may lack some features
+/// and name new ones.
 fn match_features(
     model: &Model,
     dataset: &Dataset<'_>,
     (has_columns, join): (bool, Join),
     context: &Context,
 ) -> Result<Matched> {
-    let (known, found) = (model.shape().0, dataset.features());
+    let known = model.shape().0;
+    let found = dataset.features();
     let (known_names, found_names) = match (&model.names, &dataset.feature_names) {
         (Some(known), Some(found)) => (known, found),
         (None, Some(keys)) if dataset.long_table => return by_number(keys, known, context),
@@ -120,17 +123,17 @@ fn match_features(
             )));
         }
     };
-    let lacks_zeros = dataset.long_table || join == Join::Union;
+    let may_differ = dataset.long_table || join != Join::Same;
     let matched = Matched::by_name(known_names, found_names, context)?;
     let Matched { unknown: extra, unused: missing, .. } = &matched;
-    if missing.count() > 0 && (!lacks_zeros || missing.count() == known) {
+    if missing.count() > 0 && (!may_differ || missing.count() == known) {
         let others = if extra.count() == 0 {
             String::new()
         } else {
             format!(" Only the input has {}.", found_names.listed(extra))
         };
         return Err(Error::data(format!(
-            "the input is missing {} of the model's {known} features: {}.{others}\nAdd them under those names, set `join = \"union\"` if they are zero, or fit a model on the features that both have.",
+            "the input is missing {} of the model's {known} features: {}.{others}\nAdd them under those names, or set `join = \"intersection\"` if they were not measured, or `join = \"union\"` if they are zero.",
             missing.count(),
             known_names.listed(missing)
         )));
@@ -141,7 +144,7 @@ fn match_features(
             extra.count(),
             found_names.listed(extra)
         );
-        if !lacks_zeros {
+        if !may_differ {
             let remedy = if has_columns {
                 "Leave them out with `columns`, or carry them as labels with `id_columns`"
             } else {
@@ -149,12 +152,16 @@ fn match_features(
             };
             return Err(Error::data(format!("{unknown}.\n{remedy}.")));
         }
-        context.warn(format!("{unknown}; they count towards the error, and have no part in the weights"));
+        if join == Join::Intersection {
+            context.note(&format!("{unknown}; they are left out"));
+        } else {
+            context.warn(format!("{unknown}; they count towards the error, and have no part in the weights"));
+        }
     }
     Ok(matched)
 }
 
-/// A long table's keys for a model without names: key 3 is feature 3.
+/// Matches a long table's keys to a model without names, so that key 3 is feature 3.
 fn by_number(keys: &Names, known: usize, context: &Context) -> Result<Matched> {
     let matched = Matched::by_number(known, keys, context)?;
     let Some(odd) = matched.unknown.members().next() else { return Ok(matched) };

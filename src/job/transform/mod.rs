@@ -1,5 +1,5 @@
 //! `transform`: H for new samples, with W fixed. `matching` lines their features up with the model's, and `components`
-//! its rows with theirs.
+//! lines the model's rows up with their features.
 
 mod components;
 mod matching;
@@ -7,23 +7,25 @@ mod origins;
 
 use std::path::Path;
 
-use super::lifecycle::conclude::Kept;
-use crate::input::formats::Parts;
-
-use super::lifecycle::{self, Job};
-use crate::config::{Loss, Precision, Settings, Solver, StopReason};
-use crate::dataset::Dataset;
+use super::lifecycle::conclude::Solved;
+use super::lifecycle::deliver::ModelW;
+use super::lifecycle::factors::{Components, Factors, Presentation, place_of_weights};
+use super::lifecycle::solve::Planned;
+use super::lifecycle::{self, Task};
+use crate::config::{Join, Precision, Scaling, Settings, Solver, StopReason};
 use crate::engine::needs::Needs;
-
-use crate::engine::runs::Factors;
-use crate::engine::visitors::Projected;
+use crate::engine::solution::FactorRows;
+use crate::engine::visitors::project::Projected;
 use crate::error::Result;
 use crate::input::Source;
+use crate::input::arrange::clear_features;
+use crate::input::formats::Parts;
 use crate::kernel::Real;
 use crate::output::folder::Command;
 use crate::output::{Model, Outcome};
+use crate::prepare::statistics::ratio;
 use crate::runtime::{Context, Files, Observer, Step, machine};
-use crate::store::{Sheet, steps};
+use crate::store::{Sheet, Subset, steps};
 
 /// The nonnegative weights of the source's samples on the model's components, in one pass.
 ///
@@ -38,78 +40,142 @@ pub fn transform(
     let asked = &settings.with_recipe(Command::Transform);
     let mut model = model.under(asked);
     let mut settings = model.settings_for(asked)?;
-    settings.solver = if settings.loss == Loss::Kl { Solver::Mu } else { Solver::Anls };
+    // The summary has a place for a solver's name, and these are the nearest to what `transform` does.
+    settings.solver = if settings.loss.is_least_squares() { Solver::Anls } else { Solver::Mu };
     if settings.precision == Precision::Auto && model.settings().precision == Precision::F64 {
         settings.precision = Precision::F64;
     }
+    let source = &Source { learned: model.learned.clone(), ..source.clone() };
+    let rank = model.shape().1;
+    let task = Task {
+        ranks: None,
+        model: identity_of(&model)?,
+        ..Task::at_rank(Command::Transform, rank, &settings)
+    };
+    lifecycle::run(task, &settings, source, observer, |opened| {
+        let job = opened.job;
+        let context = &job.context;
+        let mut loaded = opened.read(source)?;
+        let dataset = &mut loaded.dataset;
+        dataset.fingerprint += &job.task.model;
+        if let Some(table) = &model.table {
+            let features = dataset.feature_names.as_ref();
+            table.require_upright(features, context)?;
+            if !dataset.long_table {
+                table.warn_if_matched_by_position(features, context);
+            }
+            warn_of_unapplied_weighting(asked, context);
+            model.to_mut().names = table.feature_names(features, context)?;
+        }
+        let model = &*model;
+        origins::compare(model, dataset, source, job.settings, context)?;
+        let format = Parts::find(&job.settings.input, &context.files).ok().map(|parts| parts.format);
+        let matched = matching::rows(model, asked, (dataset, format), context)?;
+        let mut lacking = components::lacking(model, &matched, dataset)?;
+        components::warn_of_lacking(model, &lacking, dataset.long_table, job)?;
+        if job.settings.input.join != Join::Intersection {
+            lacking = Subset::of(lacking.among, |_| false);
+        } else if matched.unknown.count() > 0 {
+            clear_features(dataset, &matched.unknown, context)?;
+        }
+        loaded.arrange()?;
+        job.mind_scales(&mut loaded.dataset, loaded.samples)?;
+        let w = components::lined_up(model, &matched, &lacking, &loaded.dataset, job)?;
+        let mut needs = Needs::of_projection(job.shape(&loaded.dataset)?, job.settings, rank);
+        needs.shared += model.resident();
+        loaded.solve(needs, |planned| {
+            if planned.dataset.double {
+                solve::<f64>(planned, model, w)
+            } else {
+                solve::<f32>(planned, model, w)
+            }
+        })
+    })
+}
+
+/// A checksum of the model, by which a resumed job tells that it is the same one.
+fn identity_of(model: &Model) -> Result<String> {
     let mut checksum = crc32fast::Hasher::new();
     for rows in steps(0..model.shape().0, 1 << 10) {
         checksum.update(&model.rows(rows)?.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>());
     }
     model.component_names.iter().flatten().for_each(|name| checksum.update(name.as_bytes()));
-    for names in model.names.iter().filter(|_| model.table.is_some()) {
+    if let (Some(names), Some(_)) = (&model.names, &model.table) {
         names.for_each(|_, name| checksum.update(name.as_bytes()))?;
     }
-    let source = &Source { learned: model.learned.clone(), ..source.clone() };
-    let identity = format!(" model:{:08x}", checksum.finalize());
-    lifecycle::run(Command::Transform, &settings, (source, &identity), observer, |job| {
-        let (mut dataset, _) = job.load(source)?;
-        dataset.fingerprint += &identity;
-        if let Some(table) = &model.table {
-            table.require_upright(dataset.feature_names.as_ref(), &job.context)?;
-            model.to_mut().names = table.feature_names(dataset.feature_names.as_ref(), &job.context)?;
-        }
-        let model = &*model;
-        origins::compare(model, &dataset, source, job.settings, &job.context)?;
-        let format = Parts::find(&job.settings.input, &job.context.files).ok().map(|parts| parts.format);
-        let w = components::lined_up(
-            model,
-            &matching::rows(model, asked, (&dataset, format), &job.context)?,
-            &dataset,
-            job,
-        )?;
-        if dataset.double {
-            solve::<f64>(job, dataset, model, w)
-        } else {
-            solve::<f32>(job, dataset, model, w)
-        }
-    })
+    Ok(format!(" model:{:08x}", checksum.finalize()))
 }
 
-fn solve<T: Real>(
-    job: &Job<'_>,
-    mut dataset: Dataset<'_>,
-    model: &Model,
-    w: Sheet,
-) -> Result<Option<Outcome>> {
+/// A recipe's weights for the features are learned in a fit, and a bare table does not hold them.
+fn warn_of_unapplied_weighting(asked: &Settings, context: &Context) {
+    let by_recipe = asked.with_recipe(Command::Fit).changed(&["weighting"]);
+    if let (Some(weighting), true) = (by_recipe.first(), asked.changed(&["weighting"]).is_empty()) {
+        context.warn(format!(
+            "the recipe's `{weighting}` is not applied, since a table of components does not hold the weights that were learned. If the table comes from a fit with this recipe, give `transform` that fit's result folder instead."
+        ));
+    }
+}
+
+/// `w` is the model's W, lined up with the features.
+fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<Option<Outcome>> {
+    let Planned { job, engine, .. } = planned;
     let settings = job.settings;
-    let needs = Needs::of_projection((&dataset).into(), job.kernel, settings, w.columns);
-    let engine = job.engine(Needs { shared: needs.shared + model.resident(), ..needs }, &mut dataset)?;
-    let (target, point, Projected { slots, score, unconverged }) =
-        components::solve::<T>(&engine, &dataset, (w, &model.lengths), job)?;
+    let rank = w.columns;
+    let target = planned.target::<T>(rank)?;
+    let problem = target.problem::<T>(job.kernel, rank, settings);
+    let norms = w.normalise()?;
+    let mut components = FactorRows::of_sheet(w);
+    // scikit-learn's penalties take the model's columns at the lengths that its fit chose, or else as they are.
+    components.held_lengths = (0..rank).map(|k| norms[k] * model.lengths.get(k).unwrap_or(&1.0)).collect();
+    let Projected { solution, unconverged } = engine.project::<T>(&target, &components, settings)?;
     if unconverged > 0 {
         job.context.warn(format!(
             "the weights of {unconverged} samples reached `max_iterations` before they converged"
         ));
     }
 
-    let ((objective, relative_error), spent) = (target.figures(settings.loss, score), engine.spent());
-    let trace =
-        vec![Step { iteration: 1, passes: spent.passes, seconds: spent.seconds, objective, relative_error }];
-    let factors = Factors::unordered(point, slots, &target.view);
-    let kept = Kept {
+    let read = model.reader();
+    let whole = FactorRows::whole(model.shape(), read);
+    let scale: Vec<f64> = match settings.output.scaling {
+        Scaling::UnitNorm => vec![1.0; rank],
+        _ => whole.column_sums(&job.context)?.iter().map(|column| ratio(1.0, column.sum)).collect(),
+    };
+    let lengths = norms.iter().zip(&scale).map(|(norm, scale)| norm * scale).collect();
+    let weights = place_of_weights(&target);
+    let presentation = Presentation {
+        carrier: weights,
+        scaling: settings.output.scaling,
+        components: Components::OfModel { lengths },
+    };
+    let factors = Factors::new::<T>(engine, &target, &problem, &solution, presentation)?;
+    planned.warn_of_factors(&target, &problem, &factors)?;
+    let (objective, relative_error) = target.figures(&problem, factors.score());
+    let spent = engine.spent();
+    let solved = Solved {
         factors,
+        weights,
         input_norm: target.view.norm(),
         solver: settings.solver,
         stop_reason: if unconverged > 0 { StopReason::MaxIterations } else { StopReason::Tolerance },
-        trace,
+        trace: vec![Step {
+            iteration: 1,
+            passes: spent.passes,
+            seconds: spent.seconds,
+            objective,
+            relative_error,
+        }],
         restarts: None,
         consensus: None,
     };
-    job.deliver(&engine, &dataset, &kept, Some(model), Vec::new())
+    let model = ModelW {
+        rows: whole.times(scale),
+        feature_names: model.names.as_ref(),
+        component_names: &model.component_names,
+    };
+    planned.deliver(&solved, Some(model), Vec::new())
 }
 
-/// The same for a model on disk, which is read within the budget too.
+/// Like [`transform`], for a model on disk. The model is read within the budget too.
 pub fn transform_with_file(
     model: &Path,
     settings: &Settings,
@@ -126,7 +192,8 @@ pub fn transform_with_file(
     context.files =
         Files::for_job(&mut Settings { output: Default::default(), ..settings.clone() }, Some(model));
     context.budget.spent += context.files.memory();
-    let model = context.files.watched(observer, || Model::streamed(model, &context))?;
+    let model = Model::streamed(model, settings.input.negative, &context)
+        .map_err(|error| context.files.explain(error))?;
     context.files.forget_all();
     context.end_stage();
     transform(&model, settings, source, observer)

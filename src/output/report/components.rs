@@ -5,7 +5,6 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::chart::{Axis, Chart, svg};
 use super::html::{bars, escaped, section};
-use crate::config::Loss;
 use crate::error::{Error, Result};
 use crate::output::folder::{Component, Summary};
 use crate::output::tables::{DRAWN, Digest, Grid, Heavy};
@@ -54,7 +53,7 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
     }
     shown.truncate(DRAWN);
     let cards = shown.iter().copied().map(card).collect::<Result<String>>()?;
-    let meaning = if summary.loss == Loss::Kl {
+    let meaning = if !summary.loss.is_least_squares() {
         "its share of the counts"
     } else {
         "its squared norm over the sum of them all"

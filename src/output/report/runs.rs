@@ -2,7 +2,6 @@
 
 use super::chart::{Axis, Chart, svg};
 use super::html::{charts, escaped, section, table};
-use crate::config::Loss;
 use crate::error::Result;
 use crate::output::folder::{RankChoice, RankScore, SolverRun, Summary};
 use crate::output::words;
@@ -33,7 +32,7 @@ pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
     let steps = || worth_drawing(trace).iter();
     let by_pass = steps().map(|step| (step.passes, step.relative_error));
     let by_time = steps().map(|step| (step.seconds, step.objective));
-    let objective = if summary.loss == Loss::Kl { "objective (divergence)" } else { "objective" };
+    let objective = if summary.loss.is_least_squares() { "objective" } else { "objective (divergence)" };
     let both = [
         Chart::of_line(Axis::Linear("passes over the data"), Axis::Magnitude("relative error"), by_pass),
         Chart::of_line(Axis::Linear("seconds"), Axis::Magnitude(objective), by_time),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use arrow::array::StringArray;
 
-use super::reader::{FactorTable, TOTAL, number_of};
-use crate::config::Precision;
+use super::reader::{FactorTable, Reading, TOTAL, number_of};
+use crate::config::Negative;
 use crate::dataset::mutations;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
@@ -25,8 +25,8 @@ pub struct Components {
 }
 
 impl Components {
-    pub fn open(path: &Path, context: &Context) -> Result<Self> {
-        let table = FactorTable::open(path, Precision::F64, context)?;
+    pub fn open(path: &Path, negative: Negative, context: &Context) -> Result<Self> {
+        let table = FactorTable::open(path, Reading::of_users_table(negative), context)?;
         let mut namings = table.text_labels(context)?;
         if namings.len() > 1 {
             let mut joined = NamesWriter::new(context);
@@ -82,6 +82,19 @@ impl Components {
         let agreement = |names| Ok(((shared(names, features, context)?, types(names).is_some()), names));
         let agreements = self.namings.iter().rev().map(agreement).collect::<Result<Vec<_>>>()?;
         Ok(agreements.into_iter().max_by_key(|each| each.0).map(|each| each.1.clone()))
+    }
+
+    /// Warns if the input's `features` have names and the table's rows do not. Tools differ in the order that they use.
+    pub fn warn_if_matched_by_position(&self, features: Option<&Names>, context: &Context) {
+        if let (Some(features), true) = (features, self.namings.is_empty())
+            && features.count() == self.w.shape().0
+        {
+            context.warn(format!(
+                "the rows of {} have no names, so they are matched by position: its first row is taken to be {:?}. Add a column of names if its order may be another.",
+                self.path.display(),
+                features.shown(0)
+            ));
+        }
     }
 
     /// Refuses a table whose columns are the features.

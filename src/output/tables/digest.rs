@@ -174,8 +174,9 @@ impl Digest {
 
 /// Each component's squared norm, or under KL its sum, over that of them all. Either is the product of its factors'.
 pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
-    let size =
-        |digest: &Digest, k: usize| if loss == Loss::Kl { digest.totals[k] } else { digest.squares[k] };
+    let size = |digest: &Digest, k: usize| {
+        if loss.is_least_squares() { digest.squares[k] } else { digest.totals[k] }
+    };
     let rank = digests.first().map_or(0, |digest| digest.heaviest.len());
     let energies: Vec<f64> =
         (0..rank).map(|k| digests.iter().map(|digest| size(digest, k)).product()).collect();

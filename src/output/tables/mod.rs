@@ -9,6 +9,7 @@ pub mod features;
 pub mod labels;
 pub mod reader;
 pub mod records;
+pub mod stored;
 pub mod usage;
 pub mod writer;
 

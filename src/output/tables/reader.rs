@@ -8,7 +8,7 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use ndarray::Array2;
 
-use crate::config::{InputFormat, Precision, Settings};
+use crate::config::{InputFormat, Negative, Precision, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, ErrorKind, Result};
 use crate::input;
@@ -26,6 +26,23 @@ pub fn number_of(title: &str) -> Option<usize> {
     title.strip_prefix("component_")?.parse().ok()
 }
 
+/// The most columns that a table of a factor may have. No job could hold the Gram matrix of so many components.
+const MOST_COLUMNS: usize = 1 << 16;
+
+/// How a factor's values are read.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub precision: Precision,
+    pub negative: Negative,
+}
+
+impl Reading {
+    /// For a table from any tool, which the job's own `negative` applies to.
+    pub fn of_users_table(negative: Negative) -> Self {
+        Self { precision: Precision::F64, negative }
+    }
+}
+
 /// A row for each feature or sample, and finite nonnegative values.
 pub struct FactorTable {
     dataset: Dataset<'static>,
@@ -37,34 +54,30 @@ pub struct FactorTable {
 
 impl FactorTable {
     /// The components are `component_1` and on, or else all the numeric columns that are no index.
-    pub fn open(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
-        let Ok(numbered) = Self::of_columns(path, &["component_*".into()], precision, context) else {
-            return Self::of_numbers(path, precision, context);
+    pub fn open(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
+        let Ok(numbered) = Self::of_columns(path, &["component_*".into()], reading, context) else {
+            return Self::of_numbers(path, reading, context);
         };
         // Known components come before the numbered ones, and have other names.
         let are_in_place = |table: &Self| {
             let numbers = table.titles().into_iter().map(|title| number_of(&title?));
             numbers.zip(1..).all(|(number, place)| number.is_none_or(|number| number == place))
         };
-        let all = (!are_in_place(&numbered)).then(|| Self::of_numbers(path, precision, context).ok());
+        let all = (!are_in_place(&numbered)).then(|| Self::of_numbers(path, reading, context).ok());
         Ok(all.flatten().filter(are_in_place).unwrap_or(numbered))
     }
 
     /// An H, which may have been written as proportions.
-    pub fn of_weights(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
-        Self::of_columns(path, &["component_*".into(), TOTAL.into()], precision, context)
-            .or_else(|_| Self::open(path, precision, context))
+    pub fn of_weights(path: &Path, negative: Negative, context: &Context) -> Result<Self> {
+        let reading = Reading::of_users_table(negative);
+        Self::of_columns(path, &["component_*".into(), TOTAL.into()], reading, context)
+            .or_else(|_| Self::open(path, reading, context))
     }
 
     /// The components are those of `titles`, but for a last one that is [`TOTAL`].
-    pub fn of_columns(
-        path: &Path,
-        titles: &[String],
-        precision: Precision,
-        context: &Context,
-    ) -> Result<Self> {
-        let dataset = load(path, titles, &[("header", "true"), ("decimal", ".")], precision, context)?;
-        let mut table = Self { columns: (0..dataset.matrix.features).collect(), dataset, totals: None };
+    pub fn of_columns(path: &Path, titles: &[String], reading: Reading, context: &Context) -> Result<Self> {
+        let dataset = load(path, titles, &[("header", "true"), ("decimal", ".")], reading, context)?;
+        let mut table = Self { columns: (0..dataset.matrix.columns).collect(), dataset, totals: None };
         table.totals = table.columns.pop_if(|_| titles.last().is_some_and(|last| last == TOTAL));
         Ok(table.sorted())
     }
@@ -79,8 +92,8 @@ impl FactorTable {
         self
     }
 
-    fn of_numbers(path: &Path, precision: Precision, context: &Context) -> Result<Self> {
-        let attempt = |pairs: &[(&str, &str)]| load(path, &[], pairs, precision, context);
+    fn of_numbers(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
+        let attempt = |pairs: &[(&str, &str)]| load(path, &[], pairs, reading, context);
         // No flag can describe this file, so what detection leaves in doubt is read as programs write it.
         let dataset = attempt(&[])
             .or_else(|doubt| match doubt.to_string() {
@@ -95,7 +108,7 @@ impl FactorTable {
         let name =
             |column: usize| dataset.feature_names.as_ref().map_or("?".into(), |names| names.shown(column));
         let is_index = |column: &usize| ["feature", "sample", "index"].contains(&&*name(*column));
-        let columns: Vec<usize> = (0..dataset.matrix.features).filter(|column| !is_index(column)).collect();
+        let columns: Vec<usize> = (0..dataset.matrix.columns).filter(|column| !is_index(column)).collect();
         if columns.is_empty() {
             return Err(unreadable(&format!("{} has no numeric column but its index.", path.display())));
         }
@@ -109,14 +122,14 @@ impl FactorTable {
 
     /// The rows and the components.
     pub fn shape(&self) -> (usize, usize) {
-        (self.dataset.matrix.samples, self.columns.len())
+        (self.dataset.matrix.rows, self.columns.len())
     }
 
     pub fn rows(&self, rows: Range<usize>) -> Result<Array2<f64>> {
         let (matrix, mut buffer) = (&self.dataset.matrix, BlockBuffer::default());
         let mut values = Array2::zeros((rows.len(), self.columns.len()));
-        let mut whole = vec![0.0; matrix.features];
-        for run in steps(rows.clone(), (1 << 16) / matrix.features) {
+        let mut whole = vec![0.0; matrix.columns];
+        for run in steps(rows.clone(), (1 << 16) / matrix.columns) {
             let lines = matrix.lines(run.clone(), &mut buffer)?;
             let stored = lines.values.widened();
             for (line, row) in run.enumerate() {
@@ -171,14 +184,22 @@ fn load(
     path: &Path,
     columns: &[String],
     pairs: &[(&str, &str)],
-    precision: Precision,
+    reading: Reading,
     context: &Context,
 ) -> Result<Dataset<'static>> {
-    let mut settings = Settings { precision, ..Settings::default() };
+    let mut settings = Settings { precision: reading.precision, ..Settings::default() };
+    settings.input.negative = reading.negative;
     (settings.input.path, settings.input.columns) = (vec![path.into()], columns.into());
     settings.input.stays_upright = true;
     pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
     let mut dataset = input::load(&source_of(path, &settings, context)?, &settings, context)?;
+    if dataset.features() > MOST_COLUMNS {
+        return Err(unreadable(&format!(
+            "{} has {} columns, and a factor has at most {MOST_COLUMNS}.",
+            path.display(),
+            dataset.features()
+        )));
+    }
     // Only a caller who wants it all in memory has room for more than a little.
     if dataset.matrix.bytes() > context.budget.share(Use::Labels) / 4 {
         dataset.matrix.regions().for_each(|region| region.set_mapped(false));
@@ -199,10 +220,15 @@ fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Sour
     })
 }
 
-/// The settings that would mend an input do not apply to a factor, so their advice is left out.
+/// Of the settings that would mend an input, only `negative` applies to a factor, so the advice on others is left out.
 fn unreadable(message: &str) -> Error {
+    let clip = if message.contains("`negative") {
+        " Set `negative = \"clip\"` to read negative values as zero."
+    } else {
+        ""
+    };
     Error::data(format!(
-        "cannot read a factor: {}\nIt takes numbers from 0 up, with a row for each feature or sample and a column for each component.",
+        "cannot read a factor: {}\nIt takes numbers from 0 up, with a row for each feature or sample and a column for each component.{clip}",
         message.lines().next().unwrap_or_default()
     ))
 }
@@ -216,8 +242,12 @@ mod tests {
     fn read(content: impl AsRef<[u8]>) -> Result<Array2<f64>> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, content).unwrap();
-        FactorTable::open(file.path(), Precision::F64, &Context::new(1 << 30, std::env::temp_dir(), &()))?
-            .all()
+        FactorTable::open(
+            file.path(),
+            Reading::of_users_table(Negative::Error),
+            &Context::new(1 << 30, std::env::temp_dir(), &()),
+        )?
+        .all()
     }
 
     fn npy(shape: &[usize], values: &[u8]) -> Vec<u8> {

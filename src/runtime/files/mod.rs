@@ -363,7 +363,7 @@ impl Files {
     }
 
     /// The failure of a transfer that lies behind a reader's error, if one does.
-    fn explain(&self, error: Error) -> Error {
+    pub fn explain(&self, error: Error) -> Error {
         match self.check() {
             Err(cause) if error.kind() != ErrorKind::Interrupted => cause,
             _ => error,

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use crate::kernel::{Aligned, Kernel, Product, Real};
 
-/// Symmetric, width × width, and zero beyond the rank.
+/// The matrix is symmetric, width × width, and zero beyond the rank.
 pub struct Gram<T> {
     pub rank: usize,
     pub width: usize,
@@ -16,7 +16,7 @@ pub struct Gram<T> {
 }
 
 impl<T: Real> Gram<T> {
-    /// From the entries on and below the diagonal, with `ridge` added to the diagonal.
+    /// Makes the matrix from its entries on and below the diagonal, and adds `ridge` to the diagonal.
     pub fn new(lower: &[f64], rank: usize, ridge: &[f64]) -> Self {
         let width = lower.len().isqrt();
         let mut exact = symmetric(lower, rank);
@@ -37,7 +37,7 @@ impl<T: Real> Gram<T> {
         }
     }
 
-    /// A matrix that the rule makes from this one, once for all the rows.
+    /// A matrix that a rule derives from this one. It is made on the first call, and then kept.
     pub fn derived(&self, make: impl FnOnce() -> Self) -> &Self {
         self.derived.get_or_init(|| make().into())
     }
@@ -65,7 +65,7 @@ pub fn symmetric(lower: &[f64], rank: usize) -> Vec<f64> {
     whole
 }
 
-/// The values in a triangle, which has a symmetric matrix's rows as far as the diagonal.
+/// The number of values in a *triangle*: a symmetric matrix's rows, each cut off after the diagonal.
 pub fn triangle_len(rank: usize) -> usize {
     rank * (rank + 1) / 2
 }
@@ -107,23 +107,12 @@ pub fn rescale(square: &mut [f64], scale: &[f64]) {
     }
 }
 
-/// Multiplies entry by entry.
+/// Multiplies each of `values` by the entry of `factors` in the same place.
 pub fn times(values: &mut [f64], factors: &[f64]) {
     values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
 }
 
-/// The Gram matrix of some rows in f64, on and below the diagonal.
-pub fn of_rows<'r, T: Real>(
-    kernel: Kernel,
-    rows: impl Iterator<Item = &'r [T]>,
-    rank: usize,
-    width: usize,
-) -> Vec<f64> {
-    let (mut lower, mut block, mut rows) = (vec![0.0; width * width], Vec::new(), rows.peekable());
-    while rows.peek().is_some() {
-        block.clear();
-        rows.by_ref().take(256).for_each(|row| block.extend(row.iter().map(|value| value.wide())));
-        kernel.add_gram(&mut lower, &block, rank, width);
-    }
-    lower
+/// The bytes of one [`Gram`].
+pub fn bytes(width: usize, value_bytes: usize) -> usize {
+    width * width * (8 + 2 * value_bytes)
 }

@@ -1,7 +1,9 @@
-//! The types that hold the factors: [`basis::Basis`] is W, [`weights::Weights`] describes H without holding
-//! it, and [`point::Point`] is the two together. They know of no rule. Checkpoints store their field names.
+//! The types that hold the factors. [`resident::Resident`] is in memory, [`streamed::Streamed`] describes a factor
+//! without holding it, and [`point::Point`] is the two together.
+//!
+//! Checkpoints store the names of these types' fields, so pin a name with `serde(rename)` before you change it.
 
-pub mod basis;
 pub mod gram;
 pub mod point;
-pub mod weights;
+pub mod resident;
+pub mod streamed;

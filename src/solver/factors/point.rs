@@ -4,70 +4,98 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::basis::{Basis, Built};
 use super::gram;
-use super::weights::Weights;
+use super::resident::{Built, Resident};
+use super::streamed::Streamed;
 use crate::kernel::{Aligned, Real};
 use crate::solver::problem::Problem;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Point<T: Real> {
-    /// W. For a tensor, the factors whose Khatri–Rao product W is, the slowest axis first.
-    pub bases: Vec<Arc<Basis<T>>>,
-    pub weights: Weights,
+    /// A matrix has one resident factor. A tensor has one for each axis but the first, the slowest axis first.
+    #[serde(rename = "bases")]
+    pub resident: Vec<Arc<Resident<T>>>,
+    #[serde(rename = "weights")]
+    pub streamed: Streamed,
 }
 
 impl<T: Real> Point<T> {
-    /// Moves the norms that were taken out of the factors into the weights.
-    pub fn normalised(built: impl IntoIterator<Item = Built<T>>, mut weights: Weights) -> Self {
-        let mut bases = Vec::new();
-        for Built { basis, norms, .. } in built {
-            bases.push(Arc::new(basis));
-            weights = weights.times(&norms);
+    /// Joins factors that have just been built to a streamed factor, which takes on the norms that they lost.
+    pub fn new(built: impl IntoIterator<Item = Built<T>>, mut streamed: Streamed) -> Self {
+        let mut resident = Vec::new();
+        for Built { factor, norms, .. } in built {
+            resident.push(Arc::new(factor));
+            streamed = streamed.times(&norms);
         }
-        Self { bases, weights }
+        Self { resident, streamed }
     }
 
-    /// For a turned problem, the same product with the `norms` of the weights moved into the basis.
-    pub fn balanced(&self, problem: &Problem, norms: &[f64]) -> Self {
-        let (factors, inverses) = balancing::<T>(problem, norms);
-        Self {
-            bases: vec![self.bases[0].rescaled(problem.kernel, &factors).into()],
-            weights: self.weights.clone().times(&inverses),
-        }
+    /// The same resident factors beside another streamed factor.
+    pub fn with_streamed(&self, streamed: Streamed) -> Self {
+        Self { resident: self.resident.clone(), streamed }
     }
 
-    /// WᵀW.
+    /// The Gram matrix of the resident factor, which for a tensor is the Khatri–Rao product of several.
     pub fn gram(&self) -> Vec<f64> {
-        let mut product = self.bases[0].gram.to_vec();
-        self.bases[1..].iter().for_each(|basis| gram::times(&mut product, &basis.gram));
+        let mut product = self.resident[0].gram.to_vec();
+        self.resident[1..].iter().for_each(|factor| gram::times(&mut product, &factor.gram));
         product
     }
 
-    /// Changes the padding to the problem's width.
-    pub fn repad(&mut self, problem: &Problem) {
+    /// Adapts a point from a checkpoint to the problem. The checkpoint may come from a CPU with another vector length,
+    /// or from a release that kept the other factor at unit length.
+    pub fn adapt(&mut self, problem: &Problem) {
         let &Problem { rank, width, .. } = problem;
-        self.weights.repad(width);
-        for basis in self.bases.iter_mut().filter(|basis| basis.sums.len() != width) {
-            let (old, rows) = (basis.sums.len(), basis.problem(problem).features);
-            let place = |at: usize| (at % width < rank).then(|| at / width * old + at % width);
-            let w = Aligned::from_fn(rows * width, |at| place(at).map_or(T::ZERO, |at| basis.w[at]));
-            let gram = Aligned::from_fn(width * width, |at| {
-                *place(at).and_then(|at| basis.gram.get(at)).unwrap_or(&0.0)
-            });
-            let sums = (0..width).map(|k| place(k).map_or(0.0, |k| basis.sums[k])).collect();
-            *basis = Arc::new(Basis { w, gram, sums });
+        self.streamed.repad(width);
+        for factor in self.resident.iter_mut().filter(|factor| factor.width() != width) {
+            let old_width = factor.width();
+            let old_place = |at: usize| (at % width < rank).then(|| at / width * old_width + at % width);
+            let value = |at: usize| old_place(at).map_or(T::ZERO, |at| factor.values[at]);
+            let values = Aligned::from_fn(factor.rows() * width, value);
+            let overlap = |at: usize| *old_place(at).and_then(|at| factor.gram.get(at)).unwrap_or(&0.0);
+            let gram = Aligned::from_fn(width * width, overlap);
+            let sums = (0..width).map(|k| old_place(k).map_or(0.0, |k| factor.sums[k])).collect();
+            *factor = Arc::new(Resident { values, gram, sums });
+        }
+        let first = &self.resident[0];
+        let is_unit_or_zero = |square: f64| square == 0.0 || (square - 1.0).abs() < 1e-3;
+        if problem.resident.has_unit_columns && !gram::diagonal(&first.gram).into_iter().all(is_unit_or_zero)
+        {
+            let built = Resident::from_fn(problem, |row, k| first.values[row * width + k].wide());
+            *self = Self::new([built], self.streamed.clone());
         }
     }
 }
 
-/// What moves from each column of a turned problem's weights to its basis, and the inverse. Known columns keep their bits.
-pub fn balancing<T: Real>(problem: &Problem, norms: &[f64]) -> (Vec<f64>, Vec<f64>) {
-    let each = norms.iter().enumerate().map(|(k, &norm)| match k < problem.fixed {
-        true => (1.0, 1.0),
-        false if norm > T::TINY.wide() => (norm, norm.recip()),
-        false => (0.0, 0.0),
-    });
-    each.unzip()
+/// The column scalings that give the streamed factor unit columns and leave the product as it is.
+pub struct Balance {
+    pub resident: Vec<f64>,
+    pub streamed: Vec<f64>,
+}
+
+impl Balance {
+    /// `squares` has the squared norm of each column of the streamed factor. Known columns keep their exact bits.
+    pub fn new<T: Real>(problem: &Problem, squares: &[f64]) -> Self {
+        let scalings = squares.iter().map(|square| square.sqrt()).enumerate().map(|(k, norm)| {
+            if k < problem.streamed.known {
+                (1.0, 1.0)
+            } else if norm > T::TINY.wide() {
+                (norm, norm.recip())
+            } else {
+                (0.0, 0.0)
+            }
+        });
+        let (mut resident, mut streamed): (Vec<f64>, Vec<f64>) = scalings.unzip();
+        resident.resize(problem.width, 0.0);
+        streamed.resize(problem.width, 0.0);
+        Self { resident, streamed }
+    }
+
+    pub fn apply<T: Real>(&self, problem: &Problem, point: &Point<T>) -> Point<T> {
+        Point {
+            resident: vec![point.resident[0].rescaled(problem.kernel, &self.resident).into()],
+            streamed: point.streamed.clone().times(&self.streamed),
+        }
+    }
 }

@@ -2,8 +2,9 @@
 
 use crate::solver::problem::Problem;
 
-/// In products of an entry with a component: a few seconds of one core, and what any pass costs besides.
+/// The work of a whole search, in products of an entry with a component. It is a few seconds of one core.
 const WORK: f64 = 2e10;
+/// The fixed cost of any iteration, in the same products.
 const OVERHEAD: f64 = 7e4;
 /// The most products in a pass for which a short search takes a small part of a second.
 const SMALL: usize = 1 << 22;
@@ -11,19 +12,18 @@ const SMALL: usize = 1 << 22;
 #[derive(Clone, Copy)]
 pub struct Effort {
     pub trials: usize,
-    /// Of each trial, and of the best one at the end.
+    /// The iterations of each trial.
     pub iterations: usize,
+    /// The further iterations that the best trial gets at the end.
     pub polish: usize,
 }
 
 impl Effort {
-    /// For `init = "auto"`.
+    /// The short search that `init = "auto"` makes on small data.
     pub const SHORT: Self = Self { trials: 20, iterations: 12, polish: 1 };
 
     pub fn of(problem: &Problem) -> Self {
-        // A sparse entry costs several dense ones.
-        let entries = problem.cells.min(8.0 * problem.stats.nonzeros as f64);
-        let all = (WORK / (OVERHEAD + entries * problem.rank as f64)) as usize;
+        let all = (WORK / (OVERHEAD + problem.iteration_cost())) as usize;
         let iterations = (all.isqrt() / 5).clamp(12, 100);
         Self {
             trials: (all / iterations).max(4 * problem.rank),
@@ -33,6 +33,6 @@ impl Effort {
     }
 }
 
-pub fn is_small(samples: usize, features: usize, rank: usize) -> bool {
-    samples.saturating_mul(features).saturating_mul(rank) <= SMALL
+pub fn is_small(rows: usize, columns: usize, rank: usize) -> bool {
+    rows.saturating_mul(columns).saturating_mul(rank) <= SMALL
 }

@@ -4,14 +4,14 @@ use nalgebra::DMatrix;
 use rayon::prelude::*;
 
 use crate::kernel::{Aligned, Product, Real};
-use crate::solver::factors::basis::{Basis, piece_len, sum_over_pieces};
 use crate::solver::factors::point::Point;
-use crate::solver::factors::weights::{Origin, Slot, Weights};
+use crate::solver::factors::resident::{Piece, Resident, piece_len, sum_over_pieces};
+use crate::solver::factors::streamed::{Origin, Slot, Streamed};
 use crate::solver::problem::Problem;
 
-/// The columns of the sketch: more than the rank, so that the last vectors are good too.
-pub fn sketch_rank(rank: usize, samples: usize, features: usize) -> usize {
-    (rank + 10).min(samples).min(features).max(rank)
+/// The number of columns in the sketch. It is more than the rank, so that the last singular vectors are good too.
+pub fn sketch_rank(rank: usize, rows: usize, columns: usize) -> usize {
+    (rank + 10).min(rows).min(columns).max(rank)
 }
 
 /// The eigenvalues, largest first, and the eigenvectors as the columns of a width × width matrix.
@@ -21,19 +21,20 @@ fn eigen(lower: &[f64], rank: usize) -> (Vec<f64>, Aligned<f64>) {
     let mut order: Vec<usize> = (0..rank).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
     let vectors = Aligned::from_fn(width * width, |at| {
-        let (i, k) = (at / width, at % width);
+        let i = at / width;
+        let k = at % width;
         if i < rank && k < rank { eigen.eigenvectors[(i, order[k])] } else { 0.0 }
     });
     (order.iter().map(|&k| eigen.eigenvalues[k]).collect(), vectors)
 }
 
-/// The left singular vectors of `sketch` (features × width), the largest first. Directions that
+/// The left singular vectors of `sketch` (laid out as R is), the largest first. Directions that
 /// are only rounding come out as zero.
 pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Aligned<T> {
-    let &Problem { kernel, features, rank, width, .. } = problem;
-    let piece = piece_len(features, width);
-    let lower = sum_over_pieces(sketch, piece, width * width, &|_, rows, _, sums| {
-        kernel.add_gram(sums, rows, rank, width)
+    let &Problem { kernel, resident, rank, width, .. } = problem;
+    let piece = piece_len(resident.rows, width);
+    let lower = sum_over_pieces(sketch, piece, width * width, &|Piece { rows, tallies, .. }| {
+        kernel.add_gram(tallies, rows, rank, width)
     });
     let (values, mut rotation) = eigen(&lower, rank);
     let least = values[0] * T::ROUNDING.powi(2).max(1e-15);
@@ -59,7 +60,7 @@ pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Align
 
 /// Keeps the larger half, positive or negative, of each pair of singular vectors.
 ///
-/// `left` is features × width. `slot` holds Vᵀ`left`, and `right_squares` the squared norms of its
+/// `left` is laid out as R is. `slot` holds V times `left`, and `right_squares` the squared norms of its
 /// positive and negative parts. With `positive`, zeros are raised to a small share of their
 /// column's level, as multiplicative steps need.
 pub fn start<T: Real>(
@@ -86,14 +87,13 @@ pub fn start<T: Real>(
         let share = |k: usize| f64::from(positive) * if k == 0 { 1e-6 } else { 0.1 };
         (0..width).map(|k| share(k) * (squares[half(k)][k] / rows as f64).sqrt()).collect()
     };
-    let left_floor = floors([&left_squares[0], &left_squares[1]], problem.features);
-    let built = Basis::from_fn(problem, |feature, k| {
-        (signs[k] * left[feature * width + k].wide()).max(left_floor[k])
-    });
-    let weights = Weights {
+    let left_floor = floors([&left_squares[0], &left_squares[1]], problem.resident.rows);
+    let built =
+        Resident::from_fn(problem, |row, k| (signs[k] * left[row * width + k].wide()).max(left_floor[k]));
+    let streamed = Streamed {
         source: Origin::Stored(slot),
         scale: signs,
-        floor: Some(floors(right_squares, problem.samples)),
+        floor: Some(floors(right_squares, problem.streamed.rows)),
     };
-    Point::normalised([built], weights)
+    Point::new([built], streamed)
 }

@@ -2,20 +2,26 @@
 //!
 //! F̃ ← (cross + ρ(F + U))(gram + ρI)⁻¹, F ← max(0, F̃ − U), U ← U + F − F̃.
 //!
-//! The dual U is not stored. It starts as it would end at a solution: the gradient over ρ, where that holds an entry at
-//! zero. The rounds need not descend, so a row that they would make worse goes only as far their way as is best.
+//! The dual variable U is not stored. It starts at the value that it has at a solution: the gradient over ρ for an entry
+//! that the gradient holds at zero, and 0 elsewhere. The rounds need not lower the objective, so a row that they would
+//! make worse moves only to the best point on the way there.
 
 use nalgebra::DMatrix;
 
-use super::rows::Rows;
+use super::input::RuleInput;
 use crate::kernel::{Aligned, Real, vectorised};
 use crate::solver::factors::gram::Gram;
 
 const ROUNDS: usize = 10;
-/// The values that are worked on together.
+/// The number of values that are worked on together.
 const BAND: usize = 4096;
 
-/// ρ(gram + ρI)⁻¹.
+/// The bytes that inverting a Gram matrix takes, the result included.
+pub fn resolvent_bytes(width: usize) -> usize {
+    6 * width * width * 8
+}
+
+/// The matrix ρ(gram + ρI)⁻¹.
 fn resolvent<T: Real>(&Gram { rank, width, ref exact, .. }: &Gram<T>, rho: f64) -> Gram<T> {
     let shifted = DMatrix::from_fn(rank, rank, |i, j| exact[i * width + j] / rho + f64::from(i == j));
     let inverse = shifted.cholesky().map_or_else(|| DMatrix::identity(rank, rank), |factor| factor.inverse());
@@ -23,18 +29,20 @@ fn resolvent<T: Real>(&Gram { rank, width, ref exact, .. }: &Gram<T>, rho: f64) 
     Gram::new(&(0..width * width).map(entry).collect::<Vec<_>>(), rank, &[])
 }
 
-pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_, T>) {
-    let (width, rho) =
-        (gram.width, gram.exact.iter().step_by(gram.width + 1).sum::<f64>() / gram.rank as f64);
+pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: RuleInput<'_, T>) {
+    let width = gram.width;
+    let rho = gram.exact.iter().step_by(width + 1).sum::<f64>() / gram.rank as f64;
     if !T::of(rho.recip()).wide().is_normal() {
         return;
     }
-    let (resolvent, step) = (gram.derived(|| resolvent(gram, rho)), T::of(rho.recip()));
+    let resolvent = gram.derived(|| resolvent(gram, rho));
+    let step = T::of(rho.recip());
     // A dead column does not enter the objective, and keeps its value.
     let live: Vec<T> = (0..width).map(|k| T::of(f64::from(gram.exact[k * width + k] > 0.0))).collect();
-    let (band, mut arrays) = (BAND.next_multiple_of(width), [(); 4].map(|()| Aligned::<T>::default()));
+    let band = BAND.next_multiple_of(width);
+    let mut arrays = [(); 4].map(|()| Aligned::<T>::default());
     for (rows, cross) in factor.chunks_mut(band).zip(cross.chunks(band)) {
-        // All is reckoned from the old rows, so that nothing cancels near a solution.
+        // The rounds work on the change from the old rows, so that nothing cancels near a solution.
         let [downhill, dual, change, side] = arrays.each_mut().map(|array| array.resized(rows.len()));
         let fitted = gram.fitted(kernel, rows, buffer);
         vectorised!(kernel, _ => for at in 0..rows.len() {
@@ -53,15 +61,14 @@ pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_
                 side[at] = downhill[at] + change[at] + dual[at];
             });
         }
-        let bent = gram.fitted(kernel, change, buffer);
+        let curved = gram.fitted(kernel, change, buffer);
         for (at, row) in (0..).step_by(width).zip(rows.chunks_exact_mut(width)) {
             let change = &change[at..at + width];
-            let (gain, bend) = (
-                kernel.dot(change, &downhill[at..at + width]),
-                kernel.dot(change, &bent[at..at + width]) / rho,
-            );
-            // The whole way descends if it is less than twice the best, and only the whole way reaches zero.
-            let share = T::of(if 2.0 * gain >= bend { 1.0 } else { (gain / bend).max(0.0) });
+            let gain = kernel.dot(change, &downhill[at..at + width]);
+            let curvature = kernel.dot(change, &curved[at..at + width]) / rho;
+            // The full step is preferred, since only it makes entries exactly zero. It lowers the objective as long as
+            // it is less than twice the best step.
+            let share = T::of(if 2.0 * gain >= curvature { 1.0 } else { (gain / curvature).max(0.0) });
             for (value, &change) in row.iter_mut().zip(change) {
                 let moved = *value + share * change;
                 *value = if moved > T::TINY { moved } else { T::ZERO };

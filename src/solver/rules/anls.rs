@@ -1,145 +1,22 @@
-//! Exact nonnegative least squares for each row: minimise x·gram·x − 2 cross·x over x ≥ 0.
-//!
-//! Lawson and Hanson's active-set method, in f64. A few coordinate sweeps first guess which
-//! entries are free, so that most rows need one Cholesky factorisation.
+//! Exact nonnegative least squares for each row. A few coordinate sweeps first guess which entries are positive, so
+//! that the active-set method needs only one Cholesky factorisation for most rows.
 
-use super::rows::Rows;
+use super::active_set::ActiveSet;
+use super::input::RuleInput;
 use crate::kernel::Real;
 
-/// A pivot below this share of its diagonal marks a column that the free ones already span.
-const DEPENDENT: f64 = 1e-13;
+const GUESSING_SWEEPS: usize = 12;
 
-pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_, T>) {
-    kernel.sweep(factor, cross, &gram.working, gram.rank, 12, buffer);
+pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: RuleInput<'_, T>) {
+    kernel.sweep(factor, cross, &gram.working, gram.rank, GUESSING_SWEEPS, buffer);
     let mut solver = ActiveSet::new(&gram.exact, gram.rank, gram.width);
     for (row, cross) in factor.chunks_exact_mut(gram.width).zip(cross.chunks_exact(gram.width)) {
         solver.x.iter_mut().zip(&*row).for_each(|(x, value)| *x = value.wide());
-        solver.cross.iter_mut().zip(cross).for_each(|(b, value)| *b = value.wide());
+        solver.cross.iter_mut().zip(cross).for_each(|(out, value)| *out = value.wide());
         solver.solve();
         // A dead column does not enter the objective, and keeps its value as it does under HALS.
         for k in (0..gram.rank).filter(|k| gram.exact[k * gram.width + k] > 0.0) {
             row[k] = T::of(solver.x[k]);
         }
     }
-}
-
-struct ActiveSet<'a> {
-    gram: &'a [f64],
-    rank: usize,
-    width: usize,
-    x: Vec<f64>,
-    cross: Vec<f64>,
-    free: Vec<usize>,
-    /// The Cholesky factor of the first `factored` free columns.
-    lower: Vec<f64>,
-    factored: usize,
-    /// The unconstrained minimiser over the free columns.
-    target: Vec<f64>,
-    barred: Vec<bool>,
-}
-
-impl<'a> ActiveSet<'a> {
-    fn new(gram: &'a [f64], rank: usize, width: usize) -> Self {
-        let zeros = vec![0.0; rank];
-        let (lower, barred) = (vec![0.0; rank * rank], vec![false; rank]);
-        let (x, cross, target) = (zeros.clone(), zeros.clone(), zeros);
-        Self { gram, rank, width, x, cross, free: Vec::new(), lower, factored: 0, target, barred }
-    }
-
-    fn solve(&mut self) {
-        self.free.clear();
-        self.free.extend((0..self.rank).filter(|&k| self.x[k] > 0.0));
-        self.factored = 0;
-        self.barred.fill(false);
-        self.descend();
-        // Each round lowers the objective; the bound only guards against rounding making it cycle.
-        for _ in 0..10 * self.rank {
-            let Some(entering) = self.steepest() else { return };
-            self.free.push(entering);
-            self.descend();
-            if self.x[entering] > 0.0 {
-                self.barred.fill(false);
-            } else {
-                self.barred[entering] = true;
-            }
-        }
-    }
-
-    /// The bound entry that would lower the objective fastest.
-    fn steepest(&self) -> Option<usize> {
-        let slope = |k: usize| {
-            let row = &self.gram[k * self.width..][..self.rank];
-            let fitted = dot(row, &self.x);
-            let slope = self.cross[k] - fitted;
-            (row[k] > 0.0 && slope > 1e-13 * fitted).then(|| (slope / row[k].sqrt(), k))
-        };
-        let bound = (0..self.rank).filter(|&k| self.x[k] == 0.0 && !self.barred[k]);
-        bound.filter_map(slope).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, k)| k)
-    }
-
-    /// Moves to the minimiser over the free entries, binding those that reach zero on the way.
-    fn descend(&mut self) {
-        loop {
-            self.factorise();
-            self.aim();
-            let reach = |(at, (&k, &z)): (usize, (&usize, &f64))| {
-                (z <= 0.0).then(|| (if self.x[k] > 0.0 { self.x[k] / (self.x[k] - z) } else { 0.0 }, at))
-            };
-            let blocked = self
-                .free
-                .iter()
-                .zip(&self.target)
-                .enumerate()
-                .filter_map(reach)
-                .min_by(|a, b| a.0.total_cmp(&b.0));
-            for (&k, &z) in self.free.iter().zip(&self.target) {
-                self.x[k] = blocked.map_or(z, |(share, _)| (self.x[k] + share * (z - self.x[k])).max(0.0));
-            }
-            match blocked {
-                Some((_, at)) => self.bind(at),
-                None => return,
-            }
-        }
-    }
-
-    fn bind(&mut self, at: usize) {
-        self.x[self.free.remove(at)] = 0.0;
-        self.factored = self.factored.min(at);
-    }
-
-    fn factorise(&mut self) {
-        while self.factored < self.free.len() {
-            let (i, rank) = (self.factored, self.rank);
-            let gram = &self.gram[self.free[i] * self.width..];
-            let (above, row) = self.lower.split_at_mut(i * rank);
-            for j in 0..i {
-                row[j] = (gram[self.free[j]] - dot(&row[..j], &above[j * rank..])) / above[j * rank + j];
-            }
-            let pivot = gram[self.free[i]] - dot(&row[..i], row);
-            if pivot > DEPENDENT * gram[self.free[i]] {
-                row[i] = pivot.sqrt();
-                self.factored += 1;
-            } else {
-                self.bind(i);
-            }
-        }
-    }
-
-    fn aim(&mut self) {
-        let z = &mut self.target;
-        for (i, &k) in self.free.iter().enumerate() {
-            let row = &self.lower[i * self.rank..];
-            z[i] = (self.cross[k] - dot(&z[..i], row)) / row[i];
-        }
-        for i in (0..self.free.len()).rev() {
-            let row = &self.lower[i * self.rank..];
-            z[i] /= row[i];
-            let solved = z[i];
-            z[..i].iter_mut().zip(row).for_each(|(z, l)| *z -= solved * l);
-        }
-    }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

@@ -3,12 +3,13 @@
 //! F ← max(0, F + (cross − F·gram) / μ), where μ, the largest row sum of the Gram matrix, bounds
 //! its largest eigenvalue.
 
-use super::rows::Rows;
+use super::input::RuleInput;
 use crate::kernel::{Real, vectorised};
 
-pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_, T>) {
+pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: RuleInput<'_, T>) {
     if gram.largest_row_sum > 0.0 {
-        let (fitted, step) = (gram.fitted(kernel, factor, buffer), T::of(1.0 / gram.largest_row_sum));
+        let fitted = gram.fitted(kernel, factor, buffer);
+        let step = T::of(1.0 / gram.largest_row_sum);
         vectorised!(kernel, _ => for ((f, &cross), &fitted) in factor.iter_mut().zip(cross).zip(fitted) {
             let moved = *f + (cross - fitted) * step;
             // An entry that decays towards zero would otherwise end among the subnormals.

@@ -1,10 +1,16 @@
-//! The equations, one file a rule. Each has `update(Rows)` for the Frobenius loss, which serves W and H
-//! alike and keeps no state. The solvers' lines in `catalogue.rs` declare those files.
+//! The equations of the least-squares solvers, one file for each rule. A rule is a function `update(RuleInput)`, which
+//! serves either factor and keeps no state. The solvers' lines in `catalogue.rs` name these files.
 
-pub mod kl;
-pub mod rows;
+pub mod active_set;
+mod admm;
+mod anls;
+mod hals;
+mod inom;
+pub mod input;
+pub mod mu;
+mod parinom;
 
-use self::rows::Rows;
+use self::input::RuleInput;
 use super::factors::gram::Gram;
 use super::problem::Problem;
 use crate::catalogue::{self, Property};
@@ -14,17 +20,17 @@ use crate::kernel::{Aligned, Kernel, Real};
 #[derive(Clone, Copy)]
 pub struct Rule {
     pub solver: Solver,
+    /// The number of factors: 2 for a matrix.
     pub order: usize,
+    /// How often the rule is repeated on one cross product.
     pub sweeps: usize,
 }
 
 macro_rules! dispatch {
-    ($($variant:ident, $_name:literal, $keyword:ident $file:ident, $_scheme:ident, $_properties:tt, $_help:literal;)+) => {
-        $(catalogue::module!($keyword $file);)+
-
-        fn update<T: Real>(solver: Solver, rows: Rows<'_, T>) {
+    ($($variant:ident, $_name:literal, $file:ident, $_scheme:ident, $_for_divergences:expr, $_properties:tt, $_help:literal;)+) => {
+        fn update<T: Real>(solver: Solver, input: RuleInput<'_, T>) {
             match solver {
-                $(Solver::$variant => $file::update(rows),)+
+                $(Solver::$variant => $file::update(input),)+
             }
         }
     };
@@ -36,11 +42,11 @@ impl Rule {
         Self { solver, order: problem.order, sweeps: 1 }
     }
 
-    pub fn simultaneous(self) -> bool {
+    pub fn is_simultaneous(self) -> bool {
         self.solver.has(Property::Simultaneous)
     }
 
-    /// Updates some rows of a factor, given their cross product with V and the other's Gram matrix.
+    /// Updates some rows of a factor, given their cross product with V and the other factor's Gram matrix.
     pub fn apply<T: Real>(
         self,
         kernel: Kernel,
@@ -49,9 +55,16 @@ impl Rule {
         gram: &Gram<T>,
         buffer: &mut Aligned<T>,
     ) {
-        update(
-            self.solver,
-            Rows { kernel, factor, cross, gram, buffer, order: self.order, sweeps: self.sweeps },
-        );
+        let Self { solver, order, sweeps } = self;
+        update(solver, RuleInput { kernel, factor, cross, gram, buffer, order, sweeps });
+    }
+}
+
+/// The bytes that a solver's rule holds for each Gram matrix, and then for each thread.
+pub fn bytes(solver: Solver, width: usize) -> (usize, usize) {
+    match solver {
+        Solver::Admm => (admm::resolvent_bytes(width), 0),
+        Solver::Anls => (0, active_set::bytes(width)),
+        _ => (0, 0),
     }
 }

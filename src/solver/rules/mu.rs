@@ -1,9 +1,9 @@
 //! Lee and Seung's multiplicative update: F ← F ∘ cross ⊘ (F·gram).
 
-use super::rows::Rows;
+use super::input::RuleInput;
 use crate::kernel::{Kernel, Real, vectorised};
 
-pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, .. }: Rows<'_, T>) {
+pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: RuleInput<'_, T>) {
     multiply(kernel, factor, cross, gram.fitted(kernel, factor, buffer));
 }
 

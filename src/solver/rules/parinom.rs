@@ -3,11 +3,11 @@
 //! That root, the fourth for a matrix, is what lets every factor move from the old ones at once
 //! and still descend.
 
+use super::input::RuleInput;
 use super::mu::{kept_normal, ratio};
-use super::rows::Rows;
 use crate::kernel::{Real, vectorised};
 
-pub fn update<T: Real>(Rows { kernel, factor, cross, gram, buffer, order, .. }: Rows<'_, T>) {
+pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, order, .. }: RuleInput<'_, T>) {
     let fitted = gram.fitted(kernel, factor, buffer);
     let entries = factor.iter_mut().zip(cross).zip(fitted);
     if order == 2 {

@@ -1,30 +1,33 @@
-//! What is wrapped around a rule: nothing, SQUAREM, or `auto`'s extrapolation. A [`SolverState`] is one of
-//! them between two passes, and makes one step at a time; the loop is the engine's. Checkpoints store the
-//! names of these types' fields and variants, so pin one with `serde(rename)` before renaming it.
+//! The accelerators around a rule: none, SQUAREM, or `auto`'s extrapolations. Each implements [`Scheme`].
+//!
+//! Checkpoints store the names of these types' fields and variants, so pin a name with `serde(rename)` before you
+//! change it.
 
-pub mod anchor;
 mod auto;
 mod geometric;
 mod momentum;
 mod plain;
 mod revive;
+pub mod scheme;
 mod squarem;
+pub mod subsample;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::factors::basis::Basis;
+use self::scheme::{Copies, Options, Scheme};
 use super::factors::point::Point;
-use super::factors::weights::Slot;
-use super::problem::{Problem, Progress};
-use super::request::{Request, Totals};
+use super::factors::resident::Resident;
+use super::factors::streamed::Slot;
+use super::problem::Problem;
+use super::request::Request;
 use super::rules::Rule;
-use crate::catalogue::{Property, Scheme};
+use crate::catalogue::SchemeKind;
 use crate::config::{Loss, Solver};
-use crate::error::Result;
 use crate::kernel::Real;
 
+/// A scheme of any kind, in the form that a checkpoint stores.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub enum SolverState<T: Real> {
@@ -34,111 +37,102 @@ pub enum SolverState<T: Real> {
     Geometric(Box<geometric::Geometric<T>>),
 }
 
-/// The most copies of (W, H) that a solver holds at once.
-pub fn copies(solver: Solver, loss: Loss) -> (usize, usize) {
-    match solver.under(loss).scheme() {
-        Scheme::Auto => (5, 3),
-        Scheme::Squarem => (5, 5),
-        // The point that was scored runs one behind.
-        Scheme::Plain if loss == Loss::Kl || solver.has(Property::Simultaneous) => (3, 3),
-        Scheme::Plain => (2, 2),
-    }
+/// What the budget and the starts need to know of a solver's scheme before a run exists.
+#[derive(Clone, Copy)]
+pub struct Abilities {
+    pub copies: Copies,
+    /// The scheme takes steps on a subsample, where the data have one.
+    pub steps_on_subsample: bool,
+    /// The scheme looks for missing components. It can therefore start with dead ones, or with S at zero.
+    pub revives: bool,
+}
+
+fn kind(solver: Solver, loss: Loss) -> SchemeKind {
+    solver.scheme(loss).expect("the settings were checked, so the solver supports the loss")
+}
+
+pub fn abilities(solver: Solver, loss: Loss) -> Abilities {
+    let kind = kind(solver, loss);
+    let copies = match kind {
+        SchemeKind::Plain => plain::copies(solver, loss),
+        SchemeKind::Squarem => squarem::COPIES,
+        SchemeKind::Auto => auto::COPIES,
+        SchemeKind::Geometric => geometric::COPIES,
+    };
+    Abilities { copies, steps_on_subsample: kind == SchemeKind::Auto, revives: kind == SchemeKind::Auto }
 }
 
 impl<T: Real> SolverState<T> {
-    pub fn new(problem: &Problem, solver: Solver, start: Point<T>, squarem_floor: f64, seed: u64) -> Self {
-        match solver.under(problem.loss).scheme() {
-            _ if solver == Solver::Auto && problem.loss == Loss::Kl => {
-                Self::Geometric(Box::new(geometric::Geometric::new(start)))
+    pub fn new(problem: &Problem, solver: Solver, start: Point<T>, options: Options) -> Self {
+        match kind(solver, problem.objective.loss) {
+            SchemeKind::Plain => Self::at_rest(start),
+            SchemeKind::Squarem => {
+                Self::Squarem(Box::new(squarem::Squarem::new(start, options.squarem_floor)))
             }
-            Scheme::Plain => Self::Plain(Box::new(plain::Plain::new(start))),
-            Scheme::Squarem => Self::Squarem(Box::new(squarem::Squarem::new(start, squarem_floor))),
-            Scheme::Auto => Self::Auto(Box::new(auto::Auto::new(start, seed))),
+            SchemeKind::Auto => Self::Auto(Box::new(auto::Auto::new(problem, start, options))),
+            SchemeKind::Geometric => Self::Geometric(Box::new(geometric::Geometric::new(start))),
         }
     }
 
-    /// The next pass. It writes to no slot in [`Self::slots`], so an abandoned pass loses nothing.
+    /// A state that holds nothing but `point`.
+    pub fn at_rest(point: Point<T>) -> Self {
+        Self::Plain(Box::new(plain::Plain::new(point)))
+    }
+
+    pub fn scheme(&self) -> &dyn Scheme<T> {
+        match self {
+            Self::Plain(plain) => &**plain,
+            Self::Squarem(squarem) => &**squarem,
+            Self::Auto(auto) => &**auto,
+            Self::Geometric(geometric) => &**geometric,
+        }
+    }
+
+    pub fn scheme_mut(&mut self) -> &mut dyn Scheme<T> {
+        match self {
+            Self::Plain(plain) => &mut **plain,
+            Self::Squarem(squarem) => &mut **squarem,
+            Self::Auto(auto) => &mut **auto,
+            Self::Geometric(geometric) => &mut **geometric,
+        }
+    }
+
+    pub fn result(&self) -> &Point<T> {
+        self.scheme().result()
+    }
+
+    /// The scheme's next pass over all of V.
     pub fn request(&self, problem: &Problem, solver: Solver) -> Request<T> {
-        let (rule, taken) = (Rule::of(solver.under(problem.loss), problem), self.slots());
+        let rule = Rule::of(solver, problem);
+        let taken = self.slots();
         let mut free = (0..).map(Slot).filter(|slot| !taken.contains(slot));
         let free = [(); 2].map(|()| free.next().unwrap_or(Slot(0)));
-        let request = match self {
-            Self::Plain(plain) => plain.request(problem, rule, free[0]),
-            Self::Squarem(squarem) => squarem.request(rule, free),
-            Self::Geometric(geometric) => geometric.request(rule, free),
-            Self::Auto(auto) => auto.request(problem, rule, free[0]),
-        };
-        let has_begun = match self {
-            Self::Plain(plain) => plain.started,
-            Self::Squarem(squarem) => squarem.has_begun(),
-            Self::Geometric(geometric) => geometric.steps > 0,
-            Self::Auto(auto) => auto.best_score.is_some(),
-        };
-        // H moves first, so a turned problem's first pass leaves W as it is.
-        let holds = problem.turned && (problem.fixed == problem.rank || !(has_begun || rule.simultaneous()));
-        Request { holds, ..request }
+        // An iteration begins with the factor that carries the scale. If that is R, the first pass only gathers its sums.
+        let waits =
+            problem.streamed.has_unit_columns && !self.scheme().has_begun() && !rule.is_simultaneous();
+        let skips_update = waits || problem.streamed.known == problem.rank;
+        Request { skips_update, ..self.scheme().request(problem, rule, free) }
     }
 
-    /// A failure leaves the solver as it was.
-    pub fn absorb(
-        &mut self,
-        problem: &Problem,
-        request: &Request<T>,
-        totals: &Totals<'_, T>,
-    ) -> Result<Progress> {
-        match self {
-            Self::Plain(plain) => plain.absorb(problem, request, totals),
-            Self::Squarem(squarem) => squarem.absorb(problem, request, totals),
-            Self::Auto(auto) => auto.absorb(problem, request, totals),
-            Self::Geometric(geometric) => geometric.absorb(problem, request, totals),
-        }
-    }
-
-    /// The one scheme that can work on a sample.
-    pub fn as_auto(&mut self) -> Option<&mut auto::Auto<T>> {
-        if let Self::Auto(auto) = self { Some(auto) } else { None }
-    }
-
-    /// The iterate whose score was reported last.
-    pub fn result(&self) -> &Point<T> {
-        match self {
-            Self::Plain(plain) => &plain.scored,
-            Self::Squarem(squarem) => &squarem.scored,
-            Self::Auto(auto) => &auto.best,
-            Self::Geometric(geometric) => &geometric.best,
-        }
-    }
-
-    /// Pads a stored solver for this CPU, whose vectors may be of another length, and has its points
-    /// share a W again where they did, as [`copies`] counts on.
+    /// Adapts a state from a checkpoint to the problem. Points that shared a resident factor share it again, which the
+    /// budget counts on.
     pub fn restore(&mut self, problem: &Problem) {
-        let points = match self {
-            Self::Plain(plain) => vec![&mut plain.scored, &mut plain.next],
-            Self::Squarem(squarem) => squarem.points(),
-            Self::Auto(auto) => auto.points(),
-            Self::Geometric(geometric) => geometric.points(),
-        };
-        let mut distinct: Vec<Arc<Basis<T>>> = Vec::new();
-        for point in points {
-            point.repad(problem);
-            for basis in &mut point.bases {
-                match distinct.iter().find(|other| other.is_same(basis)) {
-                    Some(same) => *basis = same.clone(),
-                    None => distinct.push(basis.clone()),
+        let mut distinct: Vec<Arc<Resident<T>>> = Vec::new();
+        for point in self.scheme_mut().points() {
+            point.adapt(problem);
+            for factor in &mut point.resident {
+                match distinct.iter().find(|other| other.is_same(factor)) {
+                    Some(same) => *factor = same.clone(),
+                    None => distinct.push(factor.clone()),
                 }
             }
         }
     }
 
-    /// The copies of H that are in use, in order.
+    /// The stored copies of S that are in use, in order.
     pub fn slots(&self) -> Vec<Slot> {
-        let mut slots = self.result().weights.slots();
-        slots.extend(match self {
-            Self::Plain(plain) => plain.next.weights.slots(),
-            Self::Squarem(squarem) => squarem.slots(),
-            Self::Auto(auto) => auto.next.weights.slots(),
-            Self::Geometric(geometric) => geometric.next.weights.slots(),
-        });
+        let mut slots = self.result().streamed.slots();
+        slots.extend(self.scheme().next().streamed.slots());
         slots.sort();
         slots.dedup();
         slots
@@ -148,36 +142,38 @@ impl<T: Real> SolverState<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::PenaltySettings;
     use crate::kernel::Kernel;
-    use crate::solver::Penalty;
     use crate::solver::init::start;
+    use crate::solver::penalty::Penalty;
+    use crate::solver::penalty::terms::Setup;
+    use crate::solver::problem::{Entries, Factor, Objective};
     use crate::store::Stats;
 
     #[test]
-    fn a_restored_solver_holds_a_shared_w_once() {
-        let (kernel, loss) = (Kernel::choose().unwrap(), Loss::Frobenius);
+    fn a_restored_solver_holds_a_shared_resident_factor_once() {
+        let kernel = Kernel::choose().unwrap();
+        let setup = Setup { settings: Default::default(), samples: 5, features: 4, loss_ratio: 2.0 };
+        let [on_w, on_h] = Penalty::on_w_and_h(setup, 1.0, 1.0);
         let problem = Problem {
-            fixed: 0,
             kernel,
-            samples: 5,
-            features: 4,
-            cells: 20.0,
-            order: 2,
             rank: 2,
             width: kernel.width::<f32>(2),
+            streamed: Factor { rows: 5, known: 0, has_unit_columns: false, penalty: on_h },
+            resident: Factor { rows: 4, known: 0, has_unit_columns: true, penalty: on_w },
+            order: 2,
+            cells: 20.0,
             stats: Stats::default(),
-            loss,
-            penalty: Penalty::new(&PenaltySettings::default(), loss, 1.0, (5, 4)),
-            turned: false,
+            objective: Objective { loss: Loss::Frobenius, entries: Entries::All },
         };
-        let (solver, mut stored) = (
-            SolverState::<f32>::new(&problem, Solver::Hals, start::uniform(&problem, &[4], 0), 0.1, 0),
-            Vec::new(),
-        );
+        let start = start::uniform(&problem, &[4], 0);
+        let solver = SolverState::<f32>::new(&problem, Solver::Hals, start, Options::default());
+        let mut stored = Vec::new();
         ciborium::into_writer(&solver, &mut stored).unwrap();
         let mut restored: SolverState<f32> = ciborium::from_reader(&stored[..]).unwrap();
         restored.restore(&problem);
-        assert_eq!([&solver, &restored].map(|solver| Arc::strong_count(&solver.result().bases[0])), [2, 2]);
+        assert_eq!(
+            [&solver, &restored].map(|solver| Arc::strong_count(&solver.result().resident[0])),
+            [2, 2]
+        );
     }
 }

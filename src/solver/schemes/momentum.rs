@@ -3,11 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Real, vectorised};
-use crate::solver::factors::basis::Basis;
 use crate::solver::factors::point::Point;
+use crate::solver::factors::resident::{Piece, Resident};
 use crate::solver::problem::Problem;
 
-/// β grows while the objective falls, under a ceiling that remembers where it last rose.
+/// The share β of the last step that is added to it. β grows while the objective falls. Its ceiling is the β at which
+/// the objective last rose.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Momentum {
     pub beta: f64,
@@ -17,7 +18,7 @@ pub struct Momentum {
 impl Momentum {
     pub const START: Self = Self { beta: 0.5, ceiling: 1.0 };
 
-    /// The β to extrapolate with, after a step that lowered the objective or did not.
+    /// Adapts β to whether the last step lowered the objective. If it did, this returns the β to extrapolate with.
     pub fn after(&mut self, fell: bool) -> Option<f64> {
         let beta = self.beta;
         *self = if fell {
@@ -28,27 +29,23 @@ impl Momentum {
         fell.then_some(beta)
     }
 
-    /// Where the next pass starts, after a step from `before` to `now`. Each comes with its objective.
-    pub fn onward<T: Real>(
+    /// Where the next pass starts, after a step from `before` to `now`. Each point comes with its objective.
+    pub fn extrapolate<T: Real>(
         &mut self,
         problem: &Problem,
         before: Option<(Point<T>, f64)>,
-        now: (Point<T>, f64),
+        (now, objective): (Point<T>, f64),
     ) -> Point<T> {
-        let Some((before, beta)) = before.and_then(|before| Some((before.0, self.after(now.1 <= before.1)?)))
-        else {
-            return now.0;
-        };
-        let beta = T::of(beta);
-        let built = now.0.bases.iter().zip(&before.bases).map(|(now, before)| {
-            Basis::build(&now.problem(problem), |places, rows, _| {
-                let (now, before) = (&now.w[places.clone()], &before.w[places]);
-                vectorised!(problem.kernel, _ => for ((out, &now), &before) in rows.iter_mut().zip(now).zip(before) {
+        let Some((before, objective_before)) = before else { return now };
+        let Some(beta) = self.after(objective <= objective_before).map(T::of) else { return now };
+        let built = now.resident.iter().zip(&before.resident).map(|(now, before)| {
+            Resident::build(&now.problem(problem), |Piece { places, rows, .. }| {
+                let pairs = now.values[places.clone()].iter().zip(&before.values[places]);
+                vectorised!(problem.kernel, _ => for (out, (&now, &before)) in rows.iter_mut().zip(pairs) {
                     *out = (now + beta * (now - before)).at_least(T::ZERO);
                 });
-                0.0
             })
         });
-        Point::normalised(built, now.0.weights)
+        Point::new(built, now.streamed)
     }
 }

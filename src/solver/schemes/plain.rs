@@ -1,63 +1,99 @@
-//! One rule, one pass an iteration.
+//! A rule with no accelerator: one pass for each iteration.
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Loss;
+use super::scheme::{Copies, Scheme};
+use crate::catalogue::Property;
+use crate::config::{Loss, Solver};
 use crate::error::Result;
 use crate::kernel::Real;
 use crate::solver::factors::point::Point;
-use crate::solver::factors::weights::{Slot, Weights};
+use crate::solver::factors::streamed::{Slot, Streamed};
 use crate::solver::problem::{Problem, Progress};
-use crate::solver::request::{Request, Totals};
+use crate::solver::request::{Request, Scoring};
 use crate::solver::rules::Rule;
 use crate::solver::step;
+use crate::solver::sums::Totals;
 
-/// Where a pass cannot score the point that it leads to, `scored` runs one iterate behind `next`.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Plain<T: Real> {
-    pub started: bool,
+    started: bool,
+    /// The last point that was scored. Where a pass cannot score the point that it leads to, this is one behind `next`.
     #[serde(rename = "settled")]
-    pub scored: Point<T>,
-    pub next: Point<T>,
+    scored: Point<T>,
+    next: Point<T>,
+}
+
+pub fn copies(solver: Solver, loss: Loss) -> Copies {
+    let scores_late = !loss.is_least_squares() || solver.has(Property::Simultaneous);
+    let count = 2 + usize::from(scores_late);
+    Copies { resident: count, streamed: count }
 }
 
 impl<T: Real> Plain<T> {
     pub fn new(start: Point<T>) -> Self {
         Self { started: false, scored: start.clone(), next: start }
     }
+}
 
-    pub fn request(&self, problem: &Problem, rule: Rule, free: Slot) -> Request<T> {
-        let scores_halfway = self.started && ends_halfway(problem, rule);
-        let score = !scores_halfway && (!self.started || !step::scored_at_once(problem, rule));
-        Request { score, scores_halfway, ..Request::new(self.next.clone(), rule, free) }
+/// Whether an iteration ends with the update of S, in the middle of a pass, and not with the update of R.
+fn ends_with_streamed(problem: &Problem, rule: Rule) -> bool {
+    problem.streamed.has_unit_columns
+        && problem.streamed.known < problem.rank
+        && !rule.is_simultaneous()
+        && problem.objective.scores_streamed_update()
+}
+
+impl<T: Real> Scheme<T> for Plain<T> {
+    fn request(&self, problem: &Problem, rule: Rule, free: [Slot; 2]) -> Request<T> {
+        let scoring = if self.started && ends_with_streamed(problem, rule) {
+            Scoring::AfterUpdate
+        } else if self.started && problem.objective.scores_resident_update(rule) {
+            Scoring::None
+        } else {
+            Scoring::BeforeUpdate
+        };
+        Request { scoring, ..Request::new(self.next.clone(), rule, free[0]) }
     }
 
-    pub fn absorb(
+    fn absorb(
         &mut self,
         problem: &Problem,
         request: &Request<T>,
         totals: &Totals<'_, T>,
     ) -> Result<Progress> {
-        let before = (request.score || request.scores_halfway)
-            .then(|| step::loaded_score(problem, &request.point, totals));
-        let (next, after) = step::advance(problem, request, totals, request.rule)?;
-        let after = after.filter(|_| !ends_halfway(problem, request.rule));
-        self.started = true;
-        self.scored = if after.is_some() { &next } else { &request.point }.clone();
-        if request.scores_halfway {
-            self.scored.weights = Weights::stored(request.store, problem.width);
+        let in_pass =
+            (request.scoring != Scoring::None).then(|| step::score_of_pass(problem, &request.point, totals));
+        let (next, mut after_pass) = step::advance(problem, request, totals, request.rule)?;
+        if ends_with_streamed(problem, request.rule) {
+            after_pass = None;
         }
+        self.scored = if after_pass.is_some() {
+            next.clone()
+        } else if request.scoring == Scoring::AfterUpdate {
+            request.point.with_streamed(Streamed::stored(request.store, problem.width))
+        } else {
+            request.point.clone()
+        };
+        self.started = true;
         self.next = next;
-        Ok(Progress { iterates: before.into_iter().chain(after).collect(), exploring: false })
+        Ok(Progress::of(in_pass.into_iter().chain(after_pass), false))
     }
-}
 
-/// An iteration ends with the step of W, and a turned problem takes that in the pass. Under KL, values that were
-/// filled in before that step would spoil the score.
-fn ends_halfway(problem: &Problem, rule: Rule) -> bool {
-    problem.turned
-        && problem.fixed < problem.rank
-        && !rule.simultaneous()
-        && !(problem.masked() && problem.loss == Loss::Kl)
+    fn has_begun(&self) -> bool {
+        self.started
+    }
+
+    fn result(&self) -> &Point<T> {
+        &self.scored
+    }
+
+    fn next(&self) -> &Point<T> {
+        &self.next
+    }
+
+    fn points(&mut self) -> Vec<&mut Point<T>> {
+        vec![&mut self.scored, &mut self.next]
+    }
 }

@@ -1,39 +1,50 @@
-//! Finds work for components that have none, and a component for samples that have none.
+//! Finds work for components that have none, and a component for rows of V that have none.
 //!
-//! One pass draws badly fitted samples, whose residuals become candidates. A dead component takes
-//! one at once. Otherwise the next pass measures what each would gain, and the best replaces the
-//! component that would be missed least, if that pays. A swap that does not soon beat the best
-//! iterate is undone. A residual is no use as a component of a tensor, or of listed entries, whose dead ones start afresh.
+//! One pass draws badly fitted rows, whose residuals become candidates. A dead component takes a candidate at once.
+//! Otherwise the next pass measures what each candidate would gain, and the best one replaces the component that would
+//! be missed least, if that pays. A swap that does not soon beat the best iterate is undone.
+//!
+//! A row's residual is of no use as a component of a tensor, or where only listed entries count. There a dead
+//! component starts again at random.
 
 use std::sync::Arc;
 
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
+use super::scheme::Options;
 use crate::kernel::{Aligned, Real};
 use crate::random;
-use crate::solver::factors::basis::Basis;
 use crate::solver::factors::gram;
 use crate::solver::factors::point::Point;
+use crate::solver::factors::resident::Resident;
 use crate::solver::init::start;
-use crate::solver::problem::Problem;
-use crate::solver::request::{Block, CANDIDATES, Line, Probe, Totals};
+use crate::solver::problem::{Entries, Problem};
+use crate::solver::request::Probe;
+use crate::solver::sums::{Block, CANDIDATES, Line, Totals};
 
-/// A swap must promise this share of the objective.
+/// A swap must promise to remove this share of the objective.
 const WORTHWHILE: f64 = 0.005;
-/// The search runs once when the objective first changes by less than each of these.
+/// The search runs once when the objective's relative change first falls below each of these.
 const OCCASIONS: [f64; 2] = [1e-2, 1e-4];
+/// The number of passes in which a swap must beat the best iterate.
 const TRIAL_PASSES: usize = 5;
+/// The same for a swap that promised no gain. It is less than the window in which a run counts as stalled.
+const GAMBLE_PASSES: usize = 11;
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Search<T: Real> {
     seed: u64,
     stage: Stage<T>,
+    /// The number of draws so far. `usize::MAX` turns the search off.
     draws: usize,
     occasions_used: usize,
     #[serde(default)]
     seeks_rare: bool,
+    /// Near the end of the run, the search tries a swap even if it promises no gain.
+    #[serde(default)]
+    gambles: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,47 +56,54 @@ enum Stage<T: Real> {
     Trial { passes_left: usize },
 }
 
+/// Where the run goes on from.
 pub enum Verdict<T: Real> {
+    /// The run goes on from the point that the pass led to.
     Continue,
+    /// The run goes on from this point, in which some components have been replaced.
     Replace(Point<T>),
-    /// Go back to the best iterate.
+    /// The run goes back to its best iterate.
     Retreat,
 }
 
 impl<T: Real> Search<T> {
-    pub fn new(seed: u64) -> Self {
-        Self { seed, stage: Stage::Idle, draws: 0, occasions_used: 0, seeks_rare: false }
-    }
-
-    /// For a start that is near its end already, and may lack only what its sample did. The first pass draws.
-    pub fn begin_at_once(&mut self) {
-        (self.stage, self.occasions_used, self.seeks_rare) = (Stage::Draw, OCCASIONS.len(), true);
-    }
-
-    pub fn give_up(&mut self) {
-        self.draws = usize::MAX;
+    pub fn new(Options { seed, is_warm, is_uneven, keeps_components, .. }: Options) -> Self {
+        let draws = if keeps_components { usize::MAX } else { 0 };
+        // A warm start is near its end already, and may lack only what its subsample lacked. So its first pass draws.
+        if is_warm {
+            return Self {
+                seed,
+                stage: Stage::Draw,
+                draws,
+                occasions_used: OCCASIONS.len(),
+                seeks_rare: true,
+                gambles: false,
+            };
+        }
+        Self { seed, stage: Stage::Idle, draws, occasions_used: 0, seeks_rare: false, gambles: is_uneven }
     }
 
     pub fn is_on_trial(&self) -> bool {
         matches!(self.stage, Stage::Trial { .. })
     }
 
-    pub fn busy(&self) -> bool {
+    pub fn is_busy(&self) -> bool {
         !matches!(self.stage, Stage::Idle)
     }
 
     pub fn probe(&self) -> Option<Probe<T>> {
         match &self.stage {
-            Stage::Draw => Some(Probe::Draw {
-                seed: random::bits(self.seed, 0, self.draws as u64),
-                seeks_rare: self.seeks_rare,
-            }),
+            Stage::Draw => Some(Probe::Draw { seed: self.draw_seed(), seeks_rare: self.seeks_rare }),
             Stage::Measure(candidates) => Some(Probe::Measure(candidates.clone())),
             Stage::Idle | Stage::Trial { .. } => None,
         }
     }
 
-    /// Looks at the point that a pass led to; `best` is the best objective before it.
+    fn draw_seed(&self) -> u64 {
+        random::bits(self.seed, 0, self.draws as u64)
+    }
+
+    /// Looks at the `point` that a pass led to, and at its `objective`. `best` is the best objective before that pass.
     pub fn review(
         &mut self,
         problem: &Problem,
@@ -96,46 +114,43 @@ impl<T: Real> Search<T> {
     ) -> Verdict<T> {
         let squares = gram::diagonal(totals.block(Block::Gram));
         let energy: Vec<f64> =
-            (0..problem.rank).map(|k| squares[k] * point.weights.scale[k].powi(2)).collect();
-        let alive = point.bases[0].alive();
+            (0..problem.rank).map(|k| squares[k] * point.streamed.scale[k].powi(2)).collect();
+        let alive = point.resident[0].alive();
         let dead: Vec<usize> =
-            (problem.fixed..problem.rank).filter(|&k| energy[k] * alive[k] == 0.0).collect();
-        // Penalties may kill a component as often as it is revived, and an exact fit leaves none any work.
-        let may_draw = problem.fixed < problem.rank
+            (problem.known()..problem.rank).filter(|&k| energy[k] == 0.0 || !alive[k]).collect();
+        // The draws are limited because a penalty may kill a component as often as it is revived. An exact fit leaves no
+        // work for another component.
+        let may_draw = problem.known() < problem.rank
             && self.draws < 6 + problem.rank / 2
-            && objective > 8.0 * T::ROUNDING * problem.magnitude();
+            && !problem.is_exact::<T>(objective);
 
-        if problem.order > 2 || problem.lists() {
+        if problem.order > 2 || problem.objective.entries == Entries::Listed {
             if dead.is_empty() || !may_draw {
                 return Verdict::Continue;
             }
             self.draws += 1;
-            return Verdict::Replace(reseeded(
-                problem,
-                point,
-                &dead,
-                random::bits(self.seed, 0, self.draws as u64),
-            ));
+            return Verdict::Replace(reseeded(problem, point, &dead, self.draw_seed()));
         }
         match (std::mem::replace(&mut self.stage, Stage::Idle), &totals.candidates) {
             (Stage::Draw, Some(candidates)) => {
                 self.draws += 1;
                 if !dead.is_empty() {
                     self.stage = Stage::Trial { passes_left: TRIAL_PASSES };
-                    return Verdict::Replace(replaced(
-                        problem,
-                        point,
-                        candidates,
-                        &dead.into_iter().zip(0..CANDIDATES).collect::<Vec<_>>(),
-                    ));
+                    let swaps: Vec<_> = dead.into_iter().zip(0..CANDIDATES).collect();
+                    return Verdict::Replace(replaced(problem, point, candidates, &swaps));
                 }
                 self.stage = Stage::Measure(candidates.clone());
             }
             (Stage::Measure(candidates), _) => {
-                let (candidate, gain) = extreme(totals.line(Line::Gains).iter().copied(), 1.0);
-                let (weakest, loss) = extreme(removal_costs(problem, &point.bases[0], &energy), -1.0);
-                if gain > loss && gain > WORTHWHILE * objective {
-                    self.stage = Stage::Trial { passes_left: TRIAL_PASSES };
+                let gains = totals.line(Line::Gains).iter().copied().enumerate();
+                let (candidate, gain) = gains.max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
+                let costs = removal_costs(problem, &point.resident[0], &energy).into_iter().enumerate();
+                let (weakest, cost) = costs.max_by(|a, b| b.1.total_cmp(&a.1)).unwrap_or_default();
+                let pays = gain > cost;
+                let is_last_occasion = self.occasions_used == OCCASIONS.len();
+                if gain > WORTHWHILE * objective && (pays || (self.gambles && is_last_occasion)) {
+                    self.stage =
+                        Stage::Trial { passes_left: if pays { TRIAL_PASSES } else { GAMBLE_PASSES } };
                     return Verdict::Replace(replaced(problem, point, &candidates, &[(weakest, candidate)]));
                 }
             }
@@ -158,23 +173,19 @@ impl<T: Real> Search<T> {
     }
 }
 
-/// The place and value of the largest value times `sign`.
-fn extreme(values: impl Iterator<Item = f64>, sign: f64) -> (usize, f64) {
-    values.enumerate().max_by(|a, b| (sign * a.1).total_cmp(&(sign * b.1))).unwrap_or_default()
-}
-
-/// What dropping each component would add to the squared error, if the others could take over its
-/// part in their span: ‖hₖ‖² / (WᵀW)⁻¹ₖₖ.
-fn removal_costs<T: Real>(problem: &Problem, basis: &Basis<T>, energy: &[f64]) -> impl Iterator<Item = f64> {
+/// What dropping each component would add to the squared error, if the other components took over as much of its part
+/// as their span allows. That is ‖sₖ‖² / (RᵀR)⁻¹ₖₖ, and `energy` has each ‖sₖ‖².
+fn removal_costs<T: Real>(problem: &Problem, resident: &Resident<T>, energy: &[f64]) -> Vec<f64> {
     let rank = problem.rank;
     let gram = DMatrix::from_fn(rank, rank, |i, j| {
-        basis.gram[i * problem.width + j] + if i == j { 1e-9 } else { 0.0 }
+        resident.gram[i * problem.width + j] + if i == j { 1e-9 } else { 0.0 }
     });
     let inverse = gram.cholesky().map_or_else(|| DMatrix::identity(rank, rank), |factor| factor.inverse());
-    (0..rank).map(move |k| if k < problem.fixed { f64::INFINITY } else { energy[k] / inverse[(k, k)] })
+    (0..rank).map(|k| if k < problem.known() { f64::INFINITY } else { energy[k] / inverse[(k, k)] }).collect()
 }
 
-/// The point with each (component, candidate) swapped, and the component's weights zeroed.
+/// The point with a candidate in the place of each component that `swaps` pairs it with. Those components' columns of S
+/// are set to zero.
 fn replaced<T: Real>(
     problem: &Problem,
     point: &Point<T>,
@@ -183,22 +194,22 @@ fn replaced<T: Real>(
 ) -> Point<T> {
     let mut incoming = vec![None; problem.width];
     swaps.iter().for_each(|&(k, candidate)| incoming[k] = Some(candidate));
-    let built = Basis::from_fn(problem, |feature, k| match incoming[k] {
-        Some(candidate) => candidates[feature * CANDIDATES + candidate].wide(),
-        None => point.bases[0].w[feature * problem.width + k].wide(),
+    let built = Resident::from_fn(problem, |row, k| match incoming[k] {
+        Some(candidate) => candidates[row * CANDIDATES + candidate].wide(),
+        None => point.resident[0].values[row * problem.width + k].wide(),
     });
     let kept: Vec<f64> = incoming.iter().map(|swap| if swap.is_some() { 0.0 } else { 1.0 }).collect();
-    Point::normalised([built], point.weights.clone().times(&kept))
+    Point::new([built], point.streamed.clone().times(&kept))
 }
 
-/// The point with random columns and no weight for the `dead` components.
+/// The point with random resident columns for the `dead` components, whose columns of S are set to zero.
 fn reseeded<T: Real>(problem: &Problem, point: &Point<T>, dead: &[usize], seed: u64) -> Point<T> {
-    let built = point.bases.iter().enumerate().map(|(mode, basis)| {
-        Basis::from_fn(&basis.problem(problem), |row, k| match dead.contains(&k) {
+    let built = point.resident.iter().enumerate().map(|(mode, factor)| {
+        Resident::from_fn(&factor.problem(problem), |row, k| match dead.contains(&k) {
             true => start::skewed(start::entry(problem, seed, mode, row, k)),
-            false => basis.w[row * problem.width + k].wide(),
+            false => factor.values[row * problem.width + k].wide(),
         })
     });
     let kept: Vec<f64> = (0..problem.width).map(|k| if dead.contains(&k) { 0.0 } else { 1.0 }).collect();
-    Point::normalised(built, point.weights.clone().times(&kept))
+    Point::new(built, point.streamed.clone().times(&kept))
 }

@@ -1,22 +1,26 @@
 //! SQUAREM (Varadhan and Roland) around two steps of a multiplicative rule.
 //!
-//! From x₀, x₁, x₂ each factor leaps to x₀ − 2α(x₁ − x₀) + α²(x₂ − 2x₁ + x₀), with
-//! α = −‖x₁ − x₀‖ / ‖x₂ − 2x₁ + x₀‖. The pass that takes the first step from the leap also scores
-//! it. If the objective rose, α moves halfway to −1, which is x₂, and the pass is repeated.
+//! From the iterates x₀, x₁ and x₂, with r = x₁ − x₀ and v = x₂ − 2x₁ + x₀, each factor is extrapolated to
+//! x₀ − 2αr + α²v, where α = −‖r‖ / ‖v‖. The pass that takes the first step from there also scores that point. If the
+//! objective rose, α moves halfway to −1, which gives x₂, and the pass is repeated.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::scheme::{Copies, Scheme};
 use crate::error::Result;
 use crate::kernel::{Kernel, Real, vectorised};
-use crate::solver::factors::basis::{Basis, piece_len};
 use crate::solver::factors::point::Point;
-use crate::solver::factors::weights::{Leap, Origin, Slot, Weights};
+use crate::solver::factors::resident::{Piece, Resident, piece_len};
+use crate::solver::factors::streamed::{Origin, Slot, SquaremStep, Streamed};
 use crate::solver::problem::{Problem, Progress};
-use crate::solver::request::{Line, Request, Totals};
+use crate::solver::request::{Request, Scoring};
 use crate::solver::rules::Rule;
 use crate::solver::rules::mu::kept_normal;
 use crate::solver::step;
+use crate::solver::sums::{Line, Totals};
+
+pub const COPIES: Copies = Copies { resident: 5, streamed: 5 };
 
 const MOST_STEPS_BACK: usize = 4;
 
@@ -24,11 +28,11 @@ const MOST_STEPS_BACK: usize = 4;
 #[serde(bound = "")]
 pub struct Squarem<T: Real> {
     floor: f64,
-    /// x₀.
+    /// The iterate x₀.
     #[serde(rename = "settled")]
-    pub scored: Point<T>,
+    scored: Point<T>,
+    /// The objective of x₀.
     objective: f64,
-    /// The point that the next pass loads.
     next: Point<T>,
     phase: Phase<T>,
 }
@@ -40,7 +44,7 @@ enum Phase<T: Real> {
     Accept,
     /// `next` is x₁.
     Second,
-    /// `next` is a leap on trial.
+    /// `next` is an extrapolated point, which becomes x₀ only if it scores well.
     Try(Box<Trial<T>>),
 }
 
@@ -49,7 +53,7 @@ enum Phase<T: Real> {
 struct Trial<T: Real> {
     first: Point<T>,
     second: Point<T>,
-    /// One for each factor, H last.
+    /// The α of each resident factor, and last that of the streamed factor.
     alphas: Vec<f64>,
     steps_back: usize,
 }
@@ -59,133 +63,144 @@ impl<T: Real> Squarem<T> {
         Self { floor, scored: start.clone(), objective: 0.0, next: start, phase: Phase::Accept }
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.objective > 0.0 || !matches!(self.phase, Phase::Accept)
+    /// Completes the second step, and extrapolates from the three iterates.
+    fn begin_trial(&mut self, problem: &Problem, request: &Request<T>, totals: &Totals<'_, T>) -> Result<()> {
+        let first = request.point.clone();
+        let (second, _) = step::advance(problem, request, totals, request.rule)?;
+        let alpha = |mode: usize| {
+            resident_alpha(
+                problem,
+                [&self.scored, &first, &second].map(|point| &*point.resident[mode].values),
+            )
+        };
+        let mut alphas: Vec<f64> = (0..first.resident.len()).map(alpha).collect();
+        alphas.push(streamed_alpha(totals, &second.streamed.scale));
+        let trial = Box::new(Trial { first, second, alphas, steps_back: 0 });
+        self.next = trial.extrapolated(problem, &self.scored, self.floor);
+        self.phase = Phase::Try(trial);
+        Ok(())
     }
+}
 
-    /// A leap's weights name x₁ and x₂ too.
-    pub fn slots(&self) -> Vec<Slot> {
-        self.next.weights.slots()
-    }
-
-    pub fn request(&self, rule: Rule, free: [Slot; 2]) -> Request<T> {
+impl<T: Real> Scheme<T> for Squarem<T> {
+    fn request(&self, _: &Problem, rule: Rule, free: [Slot; 2]) -> Request<T> {
         let request = Request::new(self.next.clone(), rule, free[0]);
         match self.phase {
-            Phase::Second => Request { earlier: Some(self.scored.weights.clone()), ..request },
-            Phase::Accept | Phase::Try(_) => Request { keep: Some(free[1]), score: true, ..request },
+            Phase::Second => Request { earlier: Some(self.scored.streamed.clone()), ..request },
+            Phase::Accept | Phase::Try(_) => {
+                Request { keep: Some(free[1]), scoring: Scoring::BeforeUpdate, ..request }
+            }
         }
     }
 
-    pub fn points(&mut self) -> Vec<&mut Point<T>> {
-        let mut points = vec![&mut self.scored, &mut self.next];
-        if let Phase::Try(trial) = &mut self.phase {
-            points.extend([&mut trial.first, &mut trial.second]);
-        }
-        points
-    }
-
-    pub fn absorb(
+    fn absorb(
         &mut self,
         problem: &Problem,
         request: &Request<T>,
         totals: &Totals<'_, T>,
     ) -> Result<Progress> {
         let Some(kept) = request.keep else {
-            let (first, (second, _)) =
-                (request.point.clone(), step::advance(problem, request, totals, request.rule)?);
-            let length = |mode: usize| {
-                w_step_length(problem, [&self.scored, &first, &second].map(|point| &*point.bases[mode].w))
-            };
-            let alphas = (0..first.bases.len())
-                .map(length)
-                .chain([h_step_length(totals, &second.weights.scale)])
-                .collect();
-            let trial = Box::new(Trial { first, second, alphas, steps_back: 0 });
-            self.next = trial.leap(problem, &self.scored, self.floor);
-            self.phase = Phase::Try(trial);
-            return Ok(Progress::default());
+            return self.begin_trial(problem, request, totals).map(|()| Progress::default());
         };
-        let score = step::loaded_score(problem, &request.point, totals);
-        // A leap far enough to overflow scores nothing finite, and steps back too.
-        let sound = score.objective <= self.objective && totals.lines.iter().all(|sum| sum.is_finite());
+        let score = step::score_of_pass(problem, &request.point, totals);
+        // An extrapolation that overflows has no finite score, and is stepped back from too.
+        let is_sound = score.objective <= self.objective && totals.lines.iter().all(|sum| sum.is_finite());
         match &mut self.phase {
-            Phase::Try(trial) if !sound && trial.steps_back == MOST_STEPS_BACK => {
+            Phase::Try(trial) if !is_sound && trial.steps_back == MOST_STEPS_BACK => {
                 self.next = trial.second.clone();
                 self.phase = Phase::Accept;
             }
-            Phase::Try(trial) if !sound => {
+            Phase::Try(trial) if !is_sound => {
                 trial.alphas.iter_mut().for_each(|alpha| *alpha = (*alpha - 1.0) / 2.0);
                 trial.steps_back += 1;
-                self.next = trial.leap(problem, &self.scored, self.floor);
+                self.next = trial.extrapolated(problem, &self.scored, self.floor);
             }
             _ => {
                 self.next = step::advance(problem, request, totals, request.rule)?.0;
-                self.scored = Point {
-                    bases: request.point.bases.clone(),
-                    weights: Weights::stored(kept, problem.width),
-                };
+                self.scored = request.point.with_streamed(Streamed::stored(kept, problem.width));
                 self.objective = score.objective;
                 self.phase = Phase::Second;
-                return Ok(Progress { iterates: vec![score], exploring: false });
+                return Ok(Progress::of([score], false));
             }
         }
         Ok(Progress::default())
     }
-}
 
-impl<T: Real> Trial<T> {
-    fn leap(&self, problem: &Problem, origin: &Point<T>, floor: f64) -> Point<T> {
-        let points = [origin, &self.first, &self.second];
-        let leap = |factor: usize| Leap { alpha: self.alphas[factor], floor };
-        let built = origin.bases.iter().enumerate().map(|(mode, basis)| {
-            Basis::build(&basis.problem(problem), |places, rows, _| {
-                let [x0, x1, x2] = points.map(|point| &point.bases[mode].w[places.clone()]);
-                rows.copy_from_slice(x0);
-                leap(mode).apply(problem.kernel, rows, x1, x2);
-                0.0
-            })
-        });
-        let iterates = Box::new(points.map(|point| point.weights.clone()));
-        let source = Origin::Leap { iterates, leap: leap(origin.bases.len()) };
-        Point::normalised(built, Weights::new(source, vec![1.0; problem.width]))
+    fn has_begun(&self) -> bool {
+        self.objective > 0.0 || !matches!(self.phase, Phase::Accept)
+    }
+
+    fn result(&self) -> &Point<T> {
+        &self.scored
+    }
+
+    fn next(&self) -> &Point<T> {
+        &self.next
+    }
+
+    fn points(&mut self) -> Vec<&mut Point<T>> {
+        let mut points = vec![&mut self.scored, &mut self.next];
+        if let Phase::Try(trial) = &mut self.phase {
+            points.extend([&mut trial.first, &mut trial.second]);
+        }
+        points
     }
 }
 
-impl Leap {
-    /// Replaces x₀ with the leap. The floor keeps entries off zero, which they could never leave.
+impl<T: Real> Trial<T> {
+    fn extrapolated(&self, problem: &Problem, origin: &Point<T>, floor: f64) -> Point<T> {
+        let points = [origin, &self.first, &self.second];
+        let step = |factor: usize| SquaremStep { alpha: self.alphas[factor], floor };
+        let built = origin.resident.iter().enumerate().map(|(mode, factor)| {
+            Resident::build(&factor.problem(problem), |Piece { places, rows, .. }| {
+                let [x0, x1, x2] = points.map(|point| &point.resident[mode].values[places.clone()]);
+                rows.copy_from_slice(x0);
+                step(mode).apply(problem.kernel, rows, x1, x2);
+            })
+        });
+        let iterates = Box::new(points.map(|point| point.streamed.clone()));
+        let source = Origin::Squarem { iterates, step: step(origin.resident.len()) };
+        Point::new(built, Streamed::new(source, vec![1.0; problem.width]))
+    }
+}
+
+impl SquaremStep {
+    /// Replaces x₀ with the extrapolated values. The floor keeps entries off zero, which they could never leave.
     pub fn apply<T: Real>(self, kernel: Kernel, x0: &mut [T], x1: &[T], x2: &[T]) {
-        let (along, across, floor) =
-            (T::of(-2.0 * self.alpha), T::of(self.alpha * self.alpha), T::of(self.floor));
+        let along_r = T::of(-2.0 * self.alpha);
+        let along_v = T::of(self.alpha * self.alpha);
+        let floor = T::of(self.floor);
         vectorised!(kernel, _ => for ((x0, &x1), &x2) in x0.iter_mut().zip(x1).zip(x2) {
-            let stride = x1 - *x0;
-            *x0 = kept_normal((*x0 + along * stride + across * (x2 - x1 - stride)).at_least(floor * x2));
+            let r = x1 - *x0;
+            let v = x2 - x1 - r;
+            *x0 = kept_normal((*x0 + along_r * r + along_v * v).at_least(floor * x2));
         })
     }
 }
 
-/// α, from the squared norms of the first and second differences.
-fn step_length(stride: f64, bend: f64) -> f64 {
-    if bend > 0.0 { -(stride / bend).sqrt() } else { -1.0 }
+fn alpha(squares_of_r: f64, squares_of_v: f64) -> f64 {
+    if squares_of_v > 0.0 { -(squares_of_r / squares_of_v).sqrt() } else { -1.0 }
 }
 
-fn w_step_length<T: Real>(problem: &Problem, [x0, x1, x2]: [&[T]; 3]) -> f64 {
+fn resident_alpha<T: Real>(problem: &Problem, [x0, x1, x2]: [&[T]; 3]) -> f64 {
     let piece = piece_len(x0.len() / problem.width, problem.width);
     let pieces = x0.par_chunks(piece).zip(x1.par_chunks(piece)).zip(x2.par_chunks(piece));
     let parts: Vec<(f64, f64)> = pieces
         .map(|((x0, x1), x2)| {
-            let stride: Vec<T> = x1.iter().zip(x0).map(|(&x1, &x0)| x1 - x0).collect();
-            let bend: Vec<T> =
-                x2.iter().zip(x1).zip(&stride).map(|((&x2, &x1), &stride)| x2 - x1 - stride).collect();
-            (problem.kernel.dot(&stride, &stride), problem.kernel.dot(&bend, &bend))
+            let r: Vec<T> = x1.iter().zip(x0).map(|(&x1, &x0)| x1 - x0).collect();
+            let v: Vec<T> = x2.iter().zip(x1).zip(&r).map(|((&x2, &x1), &r)| x2 - x1 - r).collect();
+            (problem.kernel.dot(&r, &r), problem.kernel.dot(&v, &v))
         })
         .collect();
-    step_length(parts.iter().map(|part| part.0).sum(), parts.iter().map(|part| part.1).sum())
+    alpha(parts.iter().map(|part| part.0).sum(), parts.iter().map(|part| part.1).sum())
 }
 
-/// The pass saw h₂ before normalising W multiplied it by `scale`, so the bend is e + (scale − 1) h₂.
-fn h_step_length<T: Real>(totals: &Totals<'_, T>, scale: &[f64]) -> f64 {
-    let [bend, by_last, last] = [Line::Bend, Line::BendByLast, Line::Last].map(|line| totals.line(line));
-    let column =
-        |(k, scale): (usize, &f64)| bend[k] + (scale - 1.0) * (2.0 * by_last[k] + (scale - 1.0) * last[k]);
-    step_length(totals.line(Line::Stride).iter().sum(), scale.iter().enumerate().map(column).sum())
+/// The pass saw s₂ before the normalising of R multiplied it by `scale`. The true v is therefore v + (scale − 1) s₂.
+fn streamed_alpha<T: Real>(totals: &Totals<'_, T>, scale: &[f64]) -> f64 {
+    let [v_squares, v_times_s2, s2_squares] =
+        [Line::SquaresOfV, Line::VTimesUpdated, Line::SquaresOfUpdated].map(|line| totals.line(line));
+    let column = |(k, scale): (usize, &f64)| {
+        v_squares[k] + (scale - 1.0) * (2.0 * v_times_s2[k] + (scale - 1.0) * s2_squares[k])
+    };
+    alpha(totals.line(Line::SquaresOfR).iter().sum(), scale.iter().enumerate().map(column).sum())
 }

@@ -33,8 +33,8 @@ impl Matrix<'_> {
         let mut copy = Appender::like(self, ram_limit, context);
         let mut buffer = BlockBuffer::default();
         let mut next = 0;
-        while let Some(mut first) = (next..self.samples).find(|&sample| keep(sample)) {
-            next = (first + 1..self.samples).find(|&sample| !keep(sample)).unwrap_or(self.samples);
+        while let Some(mut first) = (next..self.rows).find(|&sample| keep(sample)) {
+            next = (first + 1..self.rows).find(|&sample| !keep(sample)).unwrap_or(self.rows);
             while first < next {
                 context.check_cancelled()?;
                 let run = self.run_from(first, next, RUN)?;
@@ -45,7 +45,7 @@ impl Matrix<'_> {
         self.check()?;
         let (copy, _) = copy.finish()?;
         let stats = scan(&copy, None, context)?.stats;
-        Ok((Matrix { is_turned: self.is_turned, ..copy }, stats))
+        Ok((Matrix { is_transposed: self.is_transposed, ..copy }, stats))
     }
 
     /// Shows all the samples, a few at a time, with the number of the first.
@@ -55,9 +55,9 @@ impl Matrix<'_> {
         see: &mut dyn FnMut(usize, Lines<'_>) -> Result<()>,
     ) -> Result<()> {
         let (mut buffer, mut next) = (BlockBuffer::default(), 0);
-        while next < self.samples {
+        while next < self.rows {
             context.check_cancelled()?;
-            let run = self.run_from(next, self.samples, RUN / 2)?;
+            let run = self.run_from(next, self.rows, RUN / 2)?;
             next = run.end;
             see(run.start, self.lines(run, &mut buffer)?)?;
         }
@@ -66,7 +66,7 @@ impl Matrix<'_> {
 
     /// Samples from `first` towards `end` with at most `entries` values, unless the first has more.
     pub fn run_from(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
-        let typical = (self.entries() / self.samples.max(1)).max(1);
+        let typical = (self.entries() / self.rows.max(1)).max(1);
         let mut count = (entries / typical).clamp(1, end - first);
         while count > 1 && self.offset(first + count)?.saturating_sub(self.offset(first)?) > entries {
             count /= 2;

@@ -39,7 +39,7 @@ pub struct Transposer<'c> {
 #[derive(Default)]
 pub struct TileBuffer {
     narrowed: ValueBuffer,
-    turned: ValueBuffer,
+    transposed: ValueBuffer,
 }
 
 impl<'c> Transposer<'c> {
@@ -88,9 +88,9 @@ impl<'c> Transposer<'c> {
                 }
                 None => column.bytes,
             });
-        let turned = buffer.turned.bytes(columns.len() * len);
-        transpose(&narrowed.collect::<Vec<_>>(), dtype, turned);
-        self.add(first_row..first_row + height, first_column..first_column + columns.len(), dtype, turned)
+        let transposed = buffer.transposed.bytes(columns.len() * len);
+        transpose(&narrowed.collect::<Vec<_>>(), dtype, transposed);
+        self.add(first_row..first_row + height, first_column..first_column + columns.len(), dtype, transposed)
     }
 
     /// Adds a tile that is already laid out by rows.
@@ -128,7 +128,7 @@ impl<'c> Transposer<'c> {
     ) -> Result<()> {
         /// Shorter reads cost more than a copy through scratch.
         const SHORTEST_READ: usize = 1 << 10;
-        let Matrix { samples, features, dtype, .. } = *matrix;
+        let Matrix { rows: samples, columns: features, dtype, .. } = *matrix;
         if samples * SHORTEST_READ * rayon::current_num_threads() <= panel_bytes(true, context) {
             let tile = |line: usize| Tile {
                 rows: 0..features,

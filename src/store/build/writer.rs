@@ -58,7 +58,7 @@ impl<'c> Appender<'c> {
     /// An empty matrix of the same form as `matrix`.
     pub fn like(matrix: &Matrix<'_>, ram_limit: usize, context: &'c Context<'c>) -> Self {
         let form = Form { dtype: matrix.dtype, sparse: matrix.sparse.is_some(), lists: matrix.lists() };
-        Self::new(form, matrix.features, ram_limit, None, context)
+        Self::new(form, matrix.columns, ram_limit, None, context)
     }
 
     fn new(
@@ -93,9 +93,9 @@ impl<'c> Appender<'c> {
         };
         let (old, _) = std::mem::replace(self, fresh).finish()?;
         let (mut buffer, mut done) = (BlockBuffer::default(), 0);
-        while done < old.samples {
+        while done < old.rows {
             self.context.check_cancelled()?;
-            let run = old.run_from(done, old.samples, 4 * RUN)?;
+            let run = old.run_from(done, old.rows, 4 * RUN)?;
             done = run.end;
             self.append_any(old.lines(run, &mut buffer)?, false)?;
         }
@@ -216,14 +216,17 @@ impl<'c> Appender<'c> {
             let (packed, lists) = (self.is_packed.then_some(self.entries), self.form.lists);
             sparse = Some(SparseIndex {
                 offsets: self.offsets.finish()?,
-                features: self.places.finish()?,
+                columns: self.places.finish()?,
                 packed,
                 lists,
             });
         }
         let (values, checksums) = self.values.finish_at_home()?;
         let (samples, features, dtype) = (self.samples, self.features, self.form.dtype);
-        Ok((Matrix { samples, features, dtype, values, sparse, is_turned: false }, checksums))
+        Ok((
+            Matrix { rows: samples, columns: features, dtype, values, sparse, is_transposed: false },
+            checksums,
+        ))
     }
 }
 
@@ -273,7 +276,7 @@ pub struct MatrixWriter<'c> {
     float: Dtype,
     /// What sparse lines do not list is missing.
     absent_is_missing: bool,
-    is_turned: bool,
+    is_transposed: bool,
     /// The samples that will come, and their entries if they are sparse, where these are known.
     expected: (usize, Option<u64>),
     tally: Tally,
@@ -298,7 +301,7 @@ impl<'c> MatrixWriter<'c> {
             context,
             float,
             absent_is_missing: false,
-            is_turned: false,
+            is_transposed: false,
             expected: (0, None),
             tally: Tally::default(),
             stored,
@@ -315,9 +318,9 @@ impl<'c> MatrixWriter<'c> {
         Self { absent_is_missing, ..self }
     }
 
-    /// See [`Matrix::is_turned`].
-    pub fn with_turn(self, is_turned: bool) -> Self {
-        Self { is_turned, ..self }
+    /// See [`Matrix::is_transposed`].
+    pub fn with_transposed(self, is_transposed: bool) -> Self {
+        Self { is_transposed, ..self }
     }
 
     /// Announces the size of the whole, so that a lack of scratch space shows at once.
@@ -401,7 +404,7 @@ impl<'c> MatrixWriter<'c> {
         let entry = lines.values.widened().iter().position(|&other| other == value).unwrap_or(0);
         let (line, place) = lines.locate(entry);
         let (sample, feature) =
-            if self.is_turned { (place, self.samples() + line) } else { (self.samples() + line, place) };
+            if self.is_transposed { (place, self.samples() + line) } else { (self.samples() + line, place) };
         Error::data(format!(
             "sample {sample}, feature {feature} (counting from 0) comes to {value:e}, which is too large for {}.\nShrink the values with `scale`{}.",
             self.float,
@@ -415,6 +418,6 @@ impl<'c> MatrixWriter<'c> {
             self.stored.rewrite(form, false)?;
         }
         let (matrix, checksums) = self.stored.finish()?;
-        Ok(Written { matrix: Matrix { is_turned: self.is_turned, ..matrix }, checksums })
+        Ok(Written { matrix: Matrix { is_transposed: self.is_transposed, ..matrix }, checksums })
     }
 }

@@ -59,10 +59,6 @@ impl Sheet {
         Ok(values)
     }
 
-    pub fn all(&self) -> Result<Vec<f64>> {
-        self.read(0..self.rows)
-    }
-
     pub fn write(&self, first: usize, values: &[f64]) -> Result<()> {
         if values.is_empty() {
             return Ok(());

@@ -1,312 +1,332 @@
 //! Where each run begins.
+//!
+//! Several starts begin with a *rehearsal*: a few least-squares iterations of the default solver, on a subsample, on the
+//! square roots of V, or on V itself.
 
-mod roots;
-mod search;
-mod streamed;
+pub mod given;
+mod lift;
+pub mod search;
 
-use std::sync::Arc;
-
-use self::roots::from_roots;
+use self::given::Given;
 use self::search::Search;
 use super::run::{Run, Spec};
 use super::schedule::{Purpose, Schedule};
 use super::stopping::Limits;
-use super::target::Target;
-use crate::catalogue::{Property, Scheme};
 use crate::config::{Init, Loss, Settings, Solver};
 use crate::engine::Engine;
-use crate::engine::pass::{Buffers, Slots, View};
+use crate::engine::pass::Slots;
+use crate::engine::solution::{FactorRows, Solution};
+use crate::engine::target::Target;
+use crate::engine::visitors::sketch::Wanted;
 use crate::error::Result;
 use crate::kernel::Real;
 use crate::random::Stream;
 use crate::solver::init::{effort, start};
-use crate::solver::{Basis, Point, Problem, SolverState, Weights};
+use crate::solver::schemes::abilities;
+use crate::solver::schemes::scheme::Options;
+use crate::solver::{Point, Problem, Score, Streamed};
 use crate::store::Sheet;
 
-/// The iterations of `auto` on a sample of the data.
-const WARM: Limits = Limits { tolerance: 1e-5, max_iterations: 60, max_seconds: None, target_error: None };
-/// The iterations of `auto` that carry another solver of a tensor past the rank-1 plateau.
-const LEAD_IN: Limits = Limits { max_iterations: 5, ..WARM };
+/// The limits of a rehearsal on a subsample.
+const ON_SUBSAMPLE: Limits =
+    Limits { tolerance: 1e-5, max_iterations: 60, max_seconds: None, target_error: None };
+/// The limits of a rehearsal that carries a tensor's run past the plateau near the rank-1 fit.
+const PAST_PLATEAU: Limits = Limits { max_iterations: 5, ..ON_SUBSAMPLE };
+/// The limits of a rehearsal on the square roots of V.
+const ON_ROOTS: Limits = Limits { max_iterations: 15, ..ON_SUBSAMPLE };
 
-/// Those on the square roots of the data, for KL.
-const ROOTS: Limits = Limits { max_iterations: 15, ..WARM };
-
-/// Reads the user's own factors.
-pub type GivenStart<'a, T> = Box<dyn Fn(&Engine, &Target<'_>, &Problem, &mut Slots) -> Result<Point<T>> + 'a>;
+/// Reads the user's own starting factors.
+pub type ReadGiven<'a> = Box<dyn Fn(&Engine, &Target<'_>, &Problem) -> Result<Given> + 'a>;
 
 /// Turns a rehearsal's run into the start of the real one.
-type Carry<'c, T> = &'c dyn Fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
+type Carry<T> = fn(&Engine, &Target<'_>, &Problem, Run<T>) -> Result<(Point<T>, Slots)>;
 
-pub struct Starts<'a, T: Real> {
+pub struct Starts<'a> {
+    pub engine: &'a Engine<'a>,
     pub settings: &'a Settings,
-    /// For the first restart.
-    pub given: Option<GivenStart<'a, T>>,
+    /// The start of the first restart, if the user gave one.
+    pub given: Option<ReadGiven<'a>>,
     pub purpose: Purpose,
 }
 
-impl<'a, T: Real> Starts<'a, T> {
+/// The settings of a least-squares rehearsal for a job under a divergence. The job's penalties would mean nothing there.
+fn for_least_squares(settings: &Settings) -> Settings {
+    let penalty = if settings.loss.is_least_squares() { settings.penalty } else { Default::default() };
+    Settings { loss: Loss::Frobenius, penalty, ..settings.clone() }
+}
+
+impl<'a> Starts<'a> {
     /// The job's runs, none of which has begun.
-    pub fn schedule(self, engine: &'a Engine<'a>, target: &'a Target<'a>, specs: &[Spec]) -> Schedule<'a, T> {
-        let (settings, purpose) = (self.settings, self.purpose);
-        let begin = move |specs: &[Spec]| self.begin(engine, target, specs);
-        Schedule::new(engine, target, settings, specs, purpose, Box::new(begin))
+    pub fn schedule<T: Real>(self, target: &'a Target<'a>, specs: &[Spec]) -> Schedule<'a, T> {
+        let Self { engine, settings, purpose, .. } = self;
+        Schedule::new(
+            engine,
+            target,
+            settings,
+            specs,
+            purpose,
+            Box::new(move |specs| self.begin(target, specs)),
+        )
     }
 
-    fn begin(&self, engine: &Engine, target: &Target<'_>, specs: &[Spec]) -> Result<Vec<Run<T>>> {
+    fn problem<T: Real>(&self, target: &Target<'_>, spec: &Spec) -> Problem {
+        target.problem::<T>(self.engine.kernel, spec.rank, self.settings)
+    }
+
+    fn seed(&self, spec: &Spec) -> u64 {
+        start::restart_seed(self.settings.seed, spec.restart)
+    }
+
+    fn begin<T: Real>(&self, target: &Target<'_>, specs: &[Spec]) -> Result<Vec<Run<T>>> {
         let Settings { init, loss, .. } = *self.settings;
+        let each = |start: &dyn Fn(&Spec) -> Result<Run<T>>| specs.iter().map(start).collect();
         if matches!(init, Init::Greedy | Init::Anneal) {
-            return specs.iter().map(|spec| self.searched(engine, target, spec)).collect();
+            return each(&|spec| self.searched(target, spec));
         }
-        let free = init == Init::Auto && self.given.is_none() && self.purpose == Purpose::Fit;
-        let auto = specs.iter().all(|spec| spec.solver == Solver::Auto);
-        if free && !auto && target.modes.len() > 1 {
-            let rehearsed = self.rehearse(engine, target, specs, &LEAD_IN)?;
-            return self.continued(engine, target, specs, rehearsed, &lifted);
+        if init != Init::Auto || self.given.is_some() || self.purpose != Purpose::Fit {
+            return each(&|spec| self.cold(target, spec));
         }
-        let sample = target.sample.as_ref().map(|sample| &sample.target);
-        if free && auto && loss == Loss::Kl && target.view.stats.is_complete() && engine.known.is_none() {
-            let roots = Target::matrix(sample.unwrap_or(target).view.rooted());
-            let settings =
-                &Settings { loss: Loss::Frobenius, penalty: Default::default(), ..self.settings.clone() };
-            let rehearsed = Starts { settings, given: None, purpose: self.purpose }
-                .rehearse(engine, &roots, specs, &ROOTS)?;
-            return self.continued(engine, target, specs, rehearsed, &from_roots);
-        }
-        let Some(sample) = sample else {
-            let may_search = free && auto && loss == Loss::Frobenius && target.modes.len() == 1;
-            let each = |spec: &Spec| match may_search
-                && spec.restart == 0
-                && spec.rank > 1
-                && effort::is_small(target.view.samples, target.modes[0], spec.rank)
-            {
-                true => self.searched(engine, target, spec),
-                false => self.cold(engine, target, spec),
-            };
-            return specs.iter().map(each).collect();
-        };
-        let (samples, is_warm) = (sample.view.samples, free && loss == Loss::Frobenius);
-        let mut runs = if is_warm {
-            // No more than about four passes' worth.
-            let affordable = 15 * target.view.samples / (4 * samples);
-            let limits = Limits { max_iterations: affordable.clamp(30, WARM.max_iterations), ..WARM };
-            self.continued(
-                engine,
+        if self.settings.solver != Solver::Auto {
+            if target.is_matrix() {
+                return each(&|spec| self.cold(target, spec));
+            }
+            return self.carried(
                 target,
                 specs,
-                self.rehearse(engine, sample, specs, &limits)?,
-                &|_, target, problem, run| {
-                    let bases = run.state.result().bases.clone();
-                    Ok((Point { bases, weights: Weights::zero(problem.width) }, target.slots(problem)))
-                },
-            )?
-        } else {
-            specs.iter().map(|spec| self.cold(engine, target, spec)).collect::<Result<_>>()?
-        };
-        for Run { state, problem, .. } in &mut runs {
-            state.as_auto().into_iter().for_each(|auto| auto.use_sample(problem, samples, is_warm));
+                self.rehearse(target, specs, PAST_PLATEAU)?,
+                lift::with_floor,
+            );
         }
-        Ok(runs)
+        let subsample = target.subsample.as_ref().map(|subsample| &subsample.target);
+        if !loss.is_least_squares() {
+            if !target.view.stats.is_complete() || target.known.is_some() {
+                return each(&|spec| self.cold(target, spec));
+            }
+            let roots = target.on(subsample.unwrap_or(target).view.rooted());
+            let settings = &for_least_squares(self.settings);
+            let rehearsed = Starts { settings, given: None, ..*self }.rehearse(&roots, specs, ON_ROOTS)?;
+            return self.carried(target, specs, rehearsed, lift::from_roots);
+        }
+        match subsample {
+            // Runs that were misled begin again by themselves, so they are never asked for beside fresh ones.
+            Some(subsample) if !specs.iter().any(|spec| spec.was_misled) => {
+                self.warm(target, subsample, specs)
+            }
+            _ => each(&|spec| {
+                let is_small = effort::is_small(target.view.rows, target.view.columns(), spec.rank);
+                let is_worth_a_search = target.is_matrix() && spec.restart == 0 && spec.rank > 1 && is_small;
+                if is_worth_a_search { self.searched(target, spec) } else { self.cold(target, spec) }
+            }),
+        }
     }
 
-    /// A search is under the Frobenius loss: for counts, on their roots where it can be.
-    fn searched(&self, engine: &Engine, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
-        let problem = target.problem::<T>(engine, spec.rank, self.settings);
-        if (self.given.is_some() && spec.restart == 0) || problem.fixed == problem.rank {
-            return self.cold(engine, target, spec);
+    /// Starts from a rehearsal on the subsample, which costs no more than about four passes.
+    fn warm<T: Real>(
+        &self,
+        target: &Target<'_>,
+        subsample: &Target<'_>,
+        specs: &[Spec],
+    ) -> Result<Vec<Run<T>>> {
+        let scale = target.view.rows as f64 / subsample.view.rows as f64;
+        let affordable = 15 * target.view.rows / (4 * subsample.view.rows);
+        let limits =
+            Limits { max_iterations: affordable.clamp(30, ON_SUBSAMPLE.max_iterations), ..ON_SUBSAMPLE };
+        let each =
+            specs.iter().zip(self.rehearse(subsample, specs, limits)?).map(|(spec, (rehearsal, score))| {
+                let problem = self.problem::<T>(target, spec);
+                let point = rehearsal.state.result().with_streamed(Streamed::zero(problem.width));
+                let options = Options {
+                    is_warm: true,
+                    expected_objective: Some(scale * score.objective),
+                    ..self.options(target, spec)
+                };
+                Run::new(problem, spec.solver, point, target.slots(&problem), options)
+            });
+        Ok(each.collect())
+    }
+
+    /// Starts from a search, which is always under least squares. For a divergence it is on the square roots of V,
+    /// where that is possible.
+    fn searched<T: Real>(&self, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
+        let engine = self.engine;
+        let problem = self.problem::<T>(target, spec);
+        if (self.given.is_some() && spec.restart == 0) || problem.known() == problem.rank {
+            return self.cold(target, spec);
         }
-        let (View { samples, matrix, .. }, is_kl) = (&target.view, problem.loss == Loss::Kl);
-        let size = (2 * matrix.features).max(200 * spec.rank).max(2000);
-        let share = Some(size as f64 / *samples as f64)
-            .filter(|&share| share <= 0.5 && problem.order == 2 && !problem.turned);
-        let taken = target.sample.as_ref().map_or(0, |sample| sample.target.view.matrix.resident());
-        let select = |share| {
-            let is_drawn = |row| Stream::SearchSample.uniform(self.settings.seed, row) < share;
-            target.view.select(engine, engine.plan.budget.free().saturating_sub(taken), is_drawn)
-        };
-        let sample =
-            share.map(select).transpose()?.filter(|view| view.stats.nonzeros > 0).map(Target::matrix);
-        let searched = sample.as_ref().unwrap_or(target);
-        let roots = (is_kl && problem.stats.is_complete() && problem.fixed == 0)
-            .then(|| Target::matrix(searched.view.rooted()));
+        let loss = problem.objective.loss;
+        let subsample = self.search_subsample(target, &problem)?;
+        let searched = subsample.as_ref().unwrap_or(target);
+        let takes_roots = !loss.is_least_squares() && problem.stats.is_complete() && problem.known() == 0;
+        let roots = takes_roots.then(|| target.on(searched.view.rooted()));
         let searched = roots.as_ref().unwrap_or(searched);
 
-        let penalty = if is_kl { Default::default() } else { self.settings.penalty };
-        let settings = &Settings { loss: Loss::Frobenius, penalty, ..self.settings.clone() };
-        let (starts, auto) = (
-            Starts::<T> { settings, given: None, purpose: self.purpose },
-            Spec { solver: Solver::Auto, ..*spec },
-        );
-        let seed = start::restart_seed(settings.seed, spec.restart);
-        let mut found = Search::run(engine, searched, settings, starts.cold(engine, searched, &auto)?, seed)?;
-        if sample.is_some() && roots.is_none() {
-            let point =
-                Point { bases: found.state.result().bases.clone(), weights: Weights::zero(problem.width) };
-            found = starts.run(
-                target.problem::<T>(engine, spec.rank, settings),
-                &auto,
+        let settings = &for_least_squares(self.settings);
+        let rehearsals = Starts { settings, given: None, ..*self };
+        let rehearsal = &Spec { solver: Solver::Auto, ..*spec };
+        let mut found =
+            Search::run(engine, searched, settings, rehearsals.cold(searched, rehearsal)?, self.seed(spec))?;
+        let is_compared = self.purpose == Purpose::Comparison;
+        if subsample.is_some() && !takes_roots {
+            let point = found.state.result().with_streamed(Streamed::zero(problem.width));
+            let options = Options { seed: self.seed(spec), ..Options::default() };
+            found = Run::new(
+                rehearsals.problem::<T>(target, spec),
+                Solver::Auto,
                 point,
                 target.slots(&problem),
+                options,
             );
-            if spec.solver != Solver::Auto || is_kl || self.purpose == Purpose::Comparison {
-                // Only `auto` can do without weights.
+            if is_compared || !abilities(spec.solver, loss).revives {
+                // The solver cannot start with S at zero, so one pass finds an S for it.
                 engine.advance(target, &mut [&mut found], &mut Default::default())?;
             }
         }
-        let is_multiplicative =
-            is_kl || spec.solver.has(Property::Multiplicative) || self.purpose == Purpose::Comparison;
-        let (point, slots) = match roots {
-            Some(_) => from_roots(engine, target, &problem, found)?,
-            None if is_multiplicative => lifted(engine, target, &problem, found)?,
-            None => (found.state.result().clone(), found.slots),
+        let (point, slots) = if takes_roots {
+            lift::from_roots(engine, target, &problem, found)?
+        } else if is_compared || spec.solver.keeps_zeros(loss) {
+            lift::with_floor(engine, target, &problem, found)?
+        } else {
+            (found.state.result().clone(), found.slots)
         };
-        let mut run = self.run(problem, spec, point, slots);
-        if let Some((auto, sample)) = run.state.as_auto().zip(target.sample.as_ref()) {
-            auto.use_sample(&problem, sample.target.view.samples, true);
-        }
-        Ok(run)
-    }
-
-    fn run(&self, problem: Problem, spec: &Spec, point: Point<T>, slots: Slots) -> Run<T> {
-        let seed = start::restart_seed(self.settings.seed, spec.restart);
-        Run {
-            solver: spec.solver,
-            state: SolverState::new(&problem, spec.solver, point, self.settings.squarem_floor, seed),
+        let options = self.options(target, spec);
+        Ok(Run::new(
             problem,
+            spec.solver,
+            point,
             slots,
+            Options { is_warm: options.subsample_rows.is_some(), ..options },
+        ))
+    }
+
+    /// The rows that a search works on, if V has many more than it needs.
+    fn search_subsample(&self, target: &Target<'_>, problem: &Problem) -> Result<Option<Target<'static>>> {
+        let size = (2 * target.view.columns()).max(200 * problem.rank).max(2000);
+        let share = size as f64 / target.view.rows as f64;
+        if share > 0.5 || !target.is_matrix() || problem.streamed.has_unit_columns {
+            return Ok(None);
+        }
+        let taken = target.subsample.as_ref().map_or(0, |subsample| subsample.target.view.matrix.resident());
+        let room = self.engine.plan.budget.free().saturating_sub(taken);
+        let view = target
+            .view
+            .select(self.engine, room, |row| Stream::SearchSample.uniform(self.settings.seed, row) < share)?;
+        Ok((view.stats.nonzeros > 0).then(|| target.on(view)))
+    }
+
+    fn options(&self, target: &Target<'_>, spec: &Spec) -> Options {
+        let subsample = if spec.was_misled { None } else { target.subsample.as_ref() };
+        Options {
+            seed: self.seed(spec),
+            squarem_floor: self.settings.squarem_floor,
+            subsample_rows: subsample.map(|subsample| subsample.target.view.rows),
+            is_uneven: spec.was_misled || target.is_uneven,
+            ..Options::default()
         }
     }
 
-    fn cold(&self, engine: &Engine, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
-        let (problem, modes) = (target.problem::<T>(engine, spec.rank, self.settings), &target.modes);
-        let (mut slots, seed) =
-            (target.slots(&problem), start::restart_seed(self.settings.seed, spec.restart));
-        let point = match (&self.given, self.settings.init) {
-            (Some(given), _) if spec.restart == 0 => given(engine, target, &problem, &mut slots)?,
-            _ if problem.fixed > 0 => self.beside_known(engine, target, &problem, spec, &mut slots)?,
-            (_, Init::Uniform) => start::uniform(&problem, modes, seed),
-            // Later restarts must differ, and the singular vectors would not.
-            (_, Init::Auto | Init::Nndsvd) if spec.restart == 0 && modes.len() == 1 => {
-                let (solver, shared) = (spec.solver.under(problem.loss), self.purpose == Purpose::Comparison);
-                let positive = shared || solver.has(Property::Multiplicative);
-                let revives = !shared && solver.scheme() == Scheme::Auto;
-                let found = engine.nndsvd(&target.view, &problem, &mut slots, seed, positive, revives)?;
-                found.unwrap_or_else(|| start::random(&problem, modes, seed))
+    /// Starts with no rehearsal: from the user's factors, from the singular vectors, or at random.
+    fn cold<T: Real>(&self, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
+        let engine = self.engine;
+        let problem = self.problem::<T>(target, spec);
+        let lengths = &target.resident_lengths;
+        let seed = self.seed(spec);
+        let mut slots = target.slots(&problem);
+        let point = match (&self.given, &target.known, self.settings.init) {
+            (Some(read), ..) if spec.restart == 0 => {
+                engine.start_from(target, &problem, &mut slots, read(engine, target, &problem)?, seed)?
             }
-            _ => start::random(&problem, modes, seed),
+            (_, Some(known), _) => {
+                let given = Given {
+                    components: self.beside_known::<T>(target, &problem, spec, known)?,
+                    weights: None,
+                };
+                engine.start_from(target, &problem, &mut slots, given, seed)?
+            }
+            (.., Init::Uniform) => start::uniform(&problem, lengths, seed),
+            // Later restarts must differ from the first, and the singular vectors would not.
+            (.., Init::Auto | Init::Nndsvd) if spec.restart == 0 && target.is_matrix() => {
+                let loss = problem.objective.loss;
+                let is_shared = self.purpose == Purpose::Comparison;
+                let wanted = Wanted {
+                    is_positive: is_shared || spec.solver.keeps_zeros(loss),
+                    may_have_dead: !is_shared && abilities(spec.solver, loss).revives,
+                };
+                let found = engine.nndsvd(target, &problem, &mut slots, seed, wanted)?;
+                found.unwrap_or_else(|| start::random(&problem, lengths, seed))
+            }
+            _ => start::random(&problem, lengths, seed),
         };
-        Ok(self.run(problem, spec, point, slots))
+        Ok(Run::new(problem, spec.solver, point, slots, self.options(target, spec)))
     }
 
-    /// The known components, and then a start for the rest. The singular vectors would mostly repeat what is
-    /// known, so they are used only if they are asked for.
-    fn beside_known(
+    /// The known components, and after them a start for the rest. The singular vectors would mostly repeat what is known,
+    /// so they are used only if the user asks for them.
+    fn beside_known<T: Real>(
         &self,
-        engine: &Engine,
         target: &Target<'_>,
         problem: &Problem,
         spec: &Spec,
-        slots: &mut Slots,
-    ) -> Result<Point<T>> {
-        let seed = start::restart_seed(self.settings.seed, spec.restart);
-        let (fixed, rank) = (problem.fixed, problem.rank - problem.fixed);
-        let rest = Problem { rank, fixed: 0, width: engine.kernel.width::<T>(rank), ..*problem };
+        known: &Sheet,
+    ) -> Result<FactorRows> {
+        let Engine { kernel, context, .. } = *self.engine;
+        let seed = self.seed(spec);
+        let learned = problem.rank - known.columns;
+        let rest = problem.without_known().with_rank(learned, kernel.width::<T>(learned));
         let mut singular = None;
-        if self.settings.init == Init::Nndsvd && spec.restart == 0 && rank > 0 {
+        if self.settings.init == Init::Nndsvd && spec.restart == 0 && learned > 0 {
             let mut slots = target.slots(&rest);
-            singular = engine
-                .nndsvd::<T>(&target.view, &rest, &mut slots, seed, true, false)?
-                .map(|point| (point, slots));
+            let wanted = Wanted { is_positive: true, may_have_dead: false };
+            if let Some(point) = self.engine.nndsvd::<T>(target, &rest, &mut slots, seed, wanted)? {
+                let Solution { streamed, mut resident, .. } =
+                    Solution::of_point(&point, &slots, target.view.rows, context)?;
+                singular = Some(target.layout.swap(streamed, resident.swap_remove(0)).0.gathered(context)?);
+            }
         }
         let shape = if self.settings.init == Init::Uniform { |value| value } else { start::skewed };
-        let mut buffers = Buffers::<T>::default();
-        let w = Sheet::build((target.view.matrix.shape().1, problem.rank), engine.context, &mut |rows| {
-            let known = engine.known.map_or(Ok(Vec::new()), |known| known.read(rows.clone()))?;
-            let singular: Option<&[T]> = match &singular {
-                Some((point, slots)) if problem.turned => {
-                    Some(slots.load(&point.weights, rows.clone(), &mut buffers.h, &mut buffers.slots)?)
-                }
-                Some((point, _)) => Some(&point.bases[0].w[rows.start * rest.width..]),
-                None => None,
-            };
-            let entry = |row: usize, k: usize| match (k.checked_sub(fixed), singular) {
-                (None, _) => known[row * fixed + k],
-                (Some(k), Some(singular)) => singular[row * rest.width + k].wide(),
+        let components = Sheet::build((known.rows, problem.rank), context, &mut |rows| {
+            let given = known.read(rows.clone())?;
+            let singular = singular.as_ref().map(|vectors| vectors.read(rows.clone())).transpose()?;
+            let entry = |row: usize, k: usize| match (k.checked_sub(known.columns), &singular) {
+                (None, _) => given[row * known.columns + k],
+                (Some(k), Some(singular)) => singular[row * learned + k],
                 (Some(k), None) => shape(start::entry(&rest, seed, 0, rows.start + row, k)),
             };
             Ok((0..rows.len() * problem.rank).map(|at| entry(at / problem.rank, at % problem.rank)).collect())
         })?;
-        if problem.turned {
-            return w.normalise().and_then(|_| engine.start_from(problem, slots, &w, None, seed));
-        }
-        let w = w.all()?;
-        let built =
-            Basis::from_fn(&Problem { fixed: 0, ..*problem }, |feature, k| w[feature * problem.rank + k]);
-        Ok(start::with_random_weights(problem, vec![built], seed))
+        components.normalise()?;
+        Ok(FactorRows::of_sheet(components))
     }
 
-    /// A few iterations of `auto` for each run, all on the same passes.
-    fn rehearse(
+    /// Rehearses each run, all on the same passes. Returns each rehearsal with its last score.
+    fn rehearse<T: Real>(
         &self,
-        engine: &Engine,
         target: &Target<'_>,
         specs: &[Spec],
-        limits: &Limits,
-    ) -> Result<Vec<Run<T>>> {
-        let cold = |spec: &Spec| self.cold(engine, target, &Spec { solver: Solver::Auto, ..*spec });
-        let begin = Box::new(|specs: &[Spec]| specs.iter().map(cold).collect());
-        let mut schedule = Schedule::new(engine, target, self.settings, specs, Purpose::Rehearsal, begin);
-        schedule.limits = *limits;
+        limits: Limits,
+    ) -> Result<Vec<(Run<T>, Score)>> {
+        let specs: Vec<Spec> = specs.iter().map(|spec| Spec { solver: Solver::Auto, ..*spec }).collect();
+        let begin = Box::new(|specs: &[Spec]| specs.iter().map(|spec| self.cold(target, spec)).collect());
+        let mut schedule =
+            Schedule::new(self.engine, target, self.settings, &specs, Purpose::Rehearsal, begin);
+        schedule.limits = limits;
         schedule.complete()?;
-        (0..specs.len()).map(|index| schedule.take_run(index)).collect()
+        (0..specs.len())
+            .map(|index| Ok((schedule.take_run(index)?, schedule.entries[index].history.score)))
+            .collect()
     }
 
-    fn continued(
+    fn carried<T: Real>(
         &self,
-        engine: &Engine,
         target: &Target<'_>,
         specs: &[Spec],
-        rehearsed: Vec<Run<T>>,
-        carry: Carry<'_, T>,
+        rehearsed: Vec<(Run<T>, Score)>,
+        carry: Carry<T>,
     ) -> Result<Vec<Run<T>>> {
-        let each = specs.iter().zip(rehearsed).map(|(spec, run)| {
-            let problem = target.problem::<T>(engine, spec.rank, self.settings);
-            carry(engine, target, &problem, run).map(|(point, slots)| self.run(problem, spec, point, slots))
+        let each = specs.iter().zip(rehearsed).map(|(spec, (rehearsal, _))| {
+            let problem = self.problem::<T>(target, spec);
+            let (point, slots) = carry(self.engine, target, &problem, rehearsal)?;
+            Ok(Run::new(problem, spec.solver, point, slots, self.options(target, spec)))
         });
         each.collect()
     }
-}
-
-/// A run's result with its zeros raised a little, since a multiplicative step could not leave them.
-fn lifted<T: Real>(
-    engine: &Engine,
-    _: &Target<'_>,
-    problem: &Problem,
-    run: Run<T>,
-) -> Result<(Point<T>, Slots)> {
-    const SHARE: f64 = 0.02;
-    let Point { bases, weights } = run.state.result();
-    let floor = engine
-        .weight_norms::<T>(&run.slots, weights)?
-        .iter()
-        .enumerate()
-        .map(|(k, norm)| {
-            f64::from(k >= problem.fixed_in_weights()) * SHARE * norm / (problem.samples as f64).sqrt()
-        })
-        .collect();
-    let lift = |basis: &Arc<Basis<T>>| {
-        let part = basis.problem(problem);
-        Basis::from_fn(&part, |row, k| {
-            // A turned problem's basis carries the scale.
-            let norm = if problem.turned {
-                basis.gram[k * (part.width + 1)].sqrt()
-            } else {
-                f64::from(k >= problem.fixed)
-            };
-            basis.w[row * part.width + k].wide().max(SHARE * norm / (part.features as f64).sqrt())
-        })
-    };
-    Ok((
-        Point::normalised(bases.iter().map(lift), Weights { floor: Some(floor), ..weights.clone() }),
-        run.slots,
-    ))
 }

@@ -1,7 +1,7 @@
 //! The sink that builds a dataset: it checks what readers send, and routes it by layout.
 
 mod sink;
-mod turned;
+mod transposed;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -164,7 +164,7 @@ impl<'c> Collector<'c> {
             return Ok(());
         };
         let line = line + self.window.start as u64 - first_line as u64;
-        let are_lines_rows = (samples_are == Samples::Rows) != self.samples_out.is_turned;
+        let are_lines_rows = (samples_are == Samples::Rows) != self.samples_out.is_transposed;
         let (row, column) = if are_lines_rows { (line, place.into()) } else { (place.into(), line) };
         Err(duplicates::refusal(path, &cell((row, None), (column, None))))
     }
@@ -208,8 +208,8 @@ impl<'c> Collector<'c> {
     fn end_part(&mut self) -> Result<()> {
         let Some(part) = self.part.take().filter(|_| self.long.is_none()) else { return Ok(()) };
         let (samples, features) = part.shape();
-        if self.samples_out.is_turned {
-            return self.end_turned(&part);
+        if self.samples_out.is_transposed {
+            return self.end_transposed(&part);
         }
         if self.side_by_side {
             if features > 0 {
@@ -295,21 +295,21 @@ impl<'c> Collector<'c> {
             }
         };
         if !are_samples
-            && !self.samples_out.is_turned
+            && !self.samples_out.is_transposed
             && lines.index.is_none()
-            && self.may_turn()
+            && self.may_transpose()
             && is_wide(length, numbers.end)
         {
-            self.turn_late(length)?;
+            self.transpose_late(length)?;
         }
-        let (first_feature, is_turned) = (self.first_feature(), self.samples_out.is_turned);
+        let (first_feature, is_transposed) = (self.first_feature(), self.samples_out.is_transposed);
         match lines.index {
-            _ if is_turned && !are_samples => {
+            _ if is_transposed && !are_samples => {
                 self.stored += lines.count;
                 push_untidy(&mut self.samples_out, lines, length)
             }
-            None if is_turned => self.hold_block((first, 0), lines),
-            _ if are_samples && !self.side_by_side && !is_turned => {
+            None if is_transposed => self.hold_block((first, 0), lines),
+            _ if are_samples && !self.side_by_side && !is_transposed => {
                 self.place_features(length)?;
                 self.stored += lines.count;
                 push_untidy(&mut self.samples_out, lines, length)
@@ -334,7 +334,7 @@ impl<'c> Collector<'c> {
                     let (sample, feature) = if are_samples { (line, place) } else { (place, line) };
                     window
                         .contains(&sample)
-                        .then(|| key(is_turned, sample - window.start, first_feature + feature))
+                        .then(|| key(is_transposed, sample - window.start, first_feature + feature))
                 };
                 self.pending.sort(lines.values, position, entries, self.context)
             }
@@ -379,7 +379,7 @@ impl<'c> Collector<'c> {
             }
         }
         let double = self.samples_out.double;
-        let length = if self.samples_out.is_turned { samples } else { features };
+        let length = if self.samples_out.is_transposed { samples } else { features };
         let written = self.samples_out.finish(length)?;
         let Scan { stats, checksum, .. } = scan(&written.matrix, None, self.context)?;
         let (long_table, feature_names) =
@@ -406,8 +406,8 @@ impl<'c> Collector<'c> {
 }
 
 /// The line that an entry is stored in, and its place there.
-fn key(is_turned: bool, sample: usize, feature: usize) -> (u64, u32) {
-    if is_turned { (feature as u64, sample as u32) } else { (sample as u64, feature as u32) }
+fn key(is_transposed: bool, sample: usize, feature: usize) -> (u64, u32) {
+    if is_transposed { (feature as u64, sample as u32) } else { (sample as u64, feature as u32) }
 }
 
 /// The items of `run` that lie in `window`, counted from the start of `run`.

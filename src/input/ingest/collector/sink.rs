@@ -42,11 +42,11 @@ impl Sink for Collector<'_> {
             self.samples_out.double = self.settings.precision.is_double(header.dtype == Some(Dtype::F64));
             self.samples_out.expected =
                 (samples.map_or(0, |_| self.window.len()), header.entries.filter(|_| portion.is_whole()));
-            if self.may_turn() && part.is_wide() {
-                (self.samples_out.is_turned, self.samples_out.expected.0) = (true, features.unwrap_or(0));
+            if self.may_transpose() && part.is_wide() {
+                (self.samples_out.is_transposed, self.samples_out.expected.0) = (true, features.unwrap_or(0));
             }
         }
-        if header.entries.is_none() && !self.samples_out.is_turned {
+        if header.entries.is_none() && !self.samples_out.is_transposed {
             require_whole_sample(features.unwrap_or(0), self.context)?;
         }
         if let Some(features) =
@@ -80,7 +80,7 @@ impl Sink for Collector<'_> {
     }
 
     fn wants_blocks(&self) -> bool {
-        self.samples_out.is_turned && self.part.as_ref().is_some_and(Position::lines_are_samples)
+        self.samples_out.is_transposed && self.part.as_ref().is_some_and(Position::lines_are_samples)
     }
 
     fn block(&mut self, corner: (usize, usize), runs: Lines<'_>) -> Result<()> {
@@ -122,10 +122,10 @@ impl Sink for Collector<'_> {
         }
         let values = self.screen.pass(values, &mut mended);
         let values = values.map_err(|flaw| self.refuse(&flaw, (rows[flaw.entry], columns[flaw.entry])))?;
-        let is_turned = self.samples_out.is_turned;
+        let is_transposed = self.samples_out.is_transposed;
         let position = |entry: usize| {
             let (sample, feature) = (samples[entry] as usize, first_feature + features[entry] as usize);
-            window.contains(&sample).then(|| key(is_turned, sample - window.start, feature))
+            window.contains(&sample).then(|| key(is_transposed, sample - window.start, feature))
         };
         self.pending.sort(values, position, expected.filter(|_| self.wanted.portion.is_whole()), self.context)
     }

@@ -1,7 +1,7 @@
 //! Passes over the raw values, on all threads, with sums that do not depend on how many there are.
-//! Those here hold something for each feature. For a `turned` matrix they hold it for each sample.
+//! Those here hold something for each feature. For a `transposed` matrix they hold it for each sample.
 
-mod turned;
+mod transposed;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -162,11 +162,11 @@ impl<'p> Passes<'p> {
             .clamp(1, 4 * rayon::current_num_threads());
         let mut shares: Vec<(Share, BlockBuffer, ValueBuffer)> =
             (0..at_once).map(|_| Default::default()).collect();
-        let (mut next, size) = (0, matrix.bytes() as f64 / matrix.samples.max(1) as f64);
-        while next < matrix.samples {
+        let (mut next, size) = (0, matrix.bytes() as f64 / matrix.rows.max(1) as f64);
+        while next < matrix.rows {
             let mut units = Vec::new();
-            while units.len() < at_once && next < matrix.samples {
-                units.push(matrix.run_from(next, matrix.samples, entries)?);
+            while units.len() < at_once && next < matrix.rows {
+                units.push(matrix.run_from(next, matrix.rows, entries)?);
                 next = units[units.len() - 1].end;
             }
             shares.par_iter_mut().zip(&units).try_for_each(|((share, block, marks), unit)| {
@@ -176,7 +176,7 @@ impl<'p> Passes<'p> {
                     first = run.end;
                     let marks = kept
                         .as_ref()
-                        .filter(|_| !matrix.is_turned)
+                        .filter(|_| !matrix.is_transposed)
                         .map(|kept| kept.read(run.clone(), marks))
                         .transpose()?;
                     let lines = matrix.lines(run.clone(), block)?;
@@ -191,7 +191,7 @@ impl<'p> Passes<'p> {
                 context.check_cancelled()
             })?;
             shares[..units.len()].iter_mut().try_for_each(|(share, ..)| take(share))?;
-            context.advance(stage, (next as f64 * size) as u64, (matrix.samples as f64 * size) as u64)?;
+            context.advance(stage, (next as f64 * size) as u64, (matrix.rows as f64 * size) as u64)?;
         }
         self.count += 1.0;
         self.matrix.check()
@@ -202,7 +202,7 @@ impl<'p> Passes<'p> {
         /// With the moments, which not every job takes. A refusal names what would do for all.
         const MOST: usize = 104;
         let (count, noun) =
-            (self.matrix.features, if self.matrix.is_turned { "samples" } else { "features" });
+            (self.matrix.columns, if self.matrix.is_transposed { "samples" } else { "features" });
         let what = format!("preparing {} {noun}", indicatif::HumanCount(count as u64));
         let require = |bytes: usize| self.context.require_memory(Use::Preparing, count * bytes, &what);
         require(bytes).or_else(|_| require(MOST))
@@ -216,11 +216,11 @@ impl<'p> Passes<'p> {
     /// Drops the samples with fewer than `least` nonzeros. Gives this process's count of the rest, and
     /// those among the rest of all processes that each feature is nonzero in.
     pub fn count_nonzeros(&mut self, least: usize) -> Result<(usize, Sheet)> {
-        if self.matrix.is_turned {
-            return self.count_turned(least);
+        if self.matrix.is_transposed {
+            return self.count_transposed(least);
         }
         self.require(24)?;
-        let (features, context) = (self.matrix.features, self.context);
+        let (features, context) = (self.matrix.columns, self.context);
         let visit = |share: &mut Share, line: Option<Lines<'_>>| {
             share.counts.resize(features, 0);
             let is_kept = line.is_some_and(|line| with_element!(line.values.dtype, E => count(line.values.typed::<E>(), line, least, &mut share.counts)));
@@ -248,10 +248,10 @@ impl<'p> Passes<'p> {
             }
             <[f64; 2]>::from(moments.over(samples, lost))
         };
-        if self.matrix.is_turned {
-            return self.moments_turned(stage, plan, &finish);
+        if self.matrix.is_transposed {
+            return self.moments_transposed(stage, plan, &finish);
         }
-        self.require(24 + 80 * plan.features() / self.matrix.features)?;
+        self.require(24 + 80 * plan.features() / self.matrix.columns)?;
         let (mut all, fates) = (vec![Moments::default(); plan.features()], plan.places()?);
         let visit = |Share { sample, moments, .. }: &mut Share, line: Option<Lines<'_>>| {
             let Some(line) = line else { return };
@@ -280,17 +280,17 @@ impl<'p> Passes<'p> {
 
     /// The rows of `matrix` for the samples that are kept, in scratch.
     pub fn kept_of(&self, matrix: &Matrix<'_>) -> Result<Matrix<'static>> {
-        if matrix.is_turned {
+        if matrix.is_transposed {
             let (mut passes, plan) = (
                 Passes { kept: self.kept.clone(), ..Passes::new(matrix, self.context) },
-                Plan::of_values(Preparation::NONE, matrix.samples),
+                Plan::of_values(Preparation::NONE, matrix.rows),
             );
             return Ok(passes.write(&plan, matrix.dtype == Dtype::F64, None)?.matrix);
         }
         let (mut copy, mut next) = (Appender::like(matrix, 0, self.context), 0);
         let (mut block, mut marks) = (BlockBuffer::default(), ValueBuffer::default());
-        while next < matrix.samples {
-            let run = matrix.run_from(next, matrix.samples, RUN)?;
+        while next < matrix.rows {
+            let run = matrix.run_from(next, matrix.rows, RUN)?;
             next = run.end;
             let marks = self.kept.as_ref().map(|kept| kept.read(run.clone(), &mut marks)).transpose()?;
             let lines = matrix.lines(run, &mut block)?;
@@ -303,8 +303,8 @@ impl<'p> Passes<'p> {
 
     /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.
     pub fn write(&mut self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
-        if self.matrix.is_turned {
-            return self.write_turned(None, plan, double, home);
+        if self.matrix.is_transposed {
+            return self.write_transposed(None, plan, double, home);
         }
         let (lists, fates, weights) = (self.lists()?, plan.places()?, plan.weights(0..plan.features())?);
         let mut writer = self.writer(plan.features(), double, home)?;
@@ -328,7 +328,7 @@ impl<'p> Passes<'p> {
         writer.finish()
     }
 
-    /// The same for a turned matrix, whose lines have been put in the order of the plan's sources.
+    /// The same for a transposed matrix, whose lines have been put in the order of the plan's sources.
     pub fn write_ordered(
         &mut self,
         ordered: &Matrix<'_>,
@@ -336,12 +336,15 @@ impl<'p> Passes<'p> {
         double: bool,
         home: Option<PathBuf>,
     ) -> Result<Written> {
-        self.write_turned(Some(ordered), plan, double, home)
+        self.write_transposed(Some(ordered), plan, double, home)
     }
 
     fn writer(&self, length: usize, double: bool, home: Option<PathBuf>) -> Result<MatrixWriter<'p>> {
         let writer = MatrixWriter::new(length, double, self.context.budget.share(Use::Matrix), self.context)?;
-        Ok(writer.with_home(home).with_absent_missing(self.lists()?).with_turn(self.matrix.is_turned))
+        Ok(writer
+            .with_home(home)
+            .with_absent_missing(self.lists()?)
+            .with_transposed(self.matrix.is_transposed))
     }
 }
 

@@ -4,20 +4,20 @@ use super::Collector;
 use crate::error::Result;
 use crate::input::ingest::assemble::Pending;
 use crate::input::ingest::position::{Position, current};
-use crate::input::reader::limits::may_turn;
+use crate::input::reader::limits::may_transpose;
 use crate::input::reader::sink::BLOCK;
 use crate::input::reader::{Order, Values};
 use crate::store::{Lines, steps};
 
 impl Collector<'_> {
     /// Only a part that is the whole input has the shape that decides.
-    pub(super) fn may_turn(&self) -> bool {
-        !self.several_parts && may_turn(&self.settings.input, self.context)
+    pub(super) fn may_transpose(&self) -> bool {
+        !self.several_parts && may_transpose(&self.settings.input, self.context)
     }
 
     /// For features that come as lines, once they prove to be many. Those so far go back to being lines.
-    pub(super) fn turn_late(&mut self, samples: usize) -> Result<()> {
-        (self.samples_out.is_turned, self.samples_out.expected) = (true, (0, None));
+    pub(super) fn transpose_late(&mut self, samples: usize) -> Result<()> {
+        (self.samples_out.is_transposed, self.samples_out.expected) = (true, (0, None));
         let Pending::Dense(upright, _) = std::mem::take(&mut self.pending) else { return Ok(()) };
         let (mut sample, mut features) = (0, 0);
         upright.finish(&mut |lines| {
@@ -60,7 +60,7 @@ impl Collector<'_> {
         transposer.push(feature, sample, &columns, buffer)
     }
 
-    pub(super) fn end_turned(&mut self, part: &Position) -> Result<()> {
+    pub(super) fn end_transposed(&mut self, part: &Position) -> Result<()> {
         let (samples, features) = part.shape();
         if part.header.order != Order::Any
             && part.lines < if part.lines_are_samples() { samples } else { features }

@@ -46,7 +46,7 @@ type Terms<'t> = &'t (dyn Fn(Lines<'_>, &mut [f64]) + Sync);
 
 impl Passes<'_> {
     fn sample_places(&self) -> Result<Vec<u32>> {
-        let (samples, mut buffer) = (self.matrix.features, ValueBuffer::default());
+        let (samples, mut buffer) = (self.matrix.columns, ValueBuffer::default());
         let marks = self.kept.as_ref().map(|kept| kept.read(0..samples, &mut buffer)).transpose()?;
         let kept = Subset::of(samples, |sample| marks.is_none_or(|marks| marks[sample] == 1));
         Ok((0..samples)
@@ -56,7 +56,7 @@ impl Passes<'_> {
 
     /// A figure for each sample. `add` is shown each of the `chosen` features, and `join` joins those of two runs of them.
     fn by_sample(&mut self, chosen: &Subset, add: Terms<'_>, join: fn(f64, f64) -> f64) -> Result<Vec<f64>> {
-        let (samples, mut all) = (self.matrix.features, vec![0.0; self.matrix.features]);
+        let (samples, mut all) = (self.matrix.columns, vec![0.0; self.matrix.columns]);
         let visit = |share: &mut Share, line: Option<Lines<'_>>| {
             share.sums.resize(samples, 0.0);
             line.into_iter().filter(|_| chosen.has(share.line)).for_each(|line| add(line, &mut share.sums));
@@ -87,9 +87,9 @@ impl Passes<'_> {
         Ok(sheet)
     }
 
-    pub(super) fn count_turned(&mut self, least: usize) -> Result<(usize, Sheet)> {
+    pub(super) fn count_transposed(&mut self, least: usize) -> Result<(usize, Sheet)> {
         self.require(48)?;
-        let (places, all) = (self.sample_places()?, Subset::all(self.matrix.samples));
+        let (places, all) = (self.sample_places()?, Subset::all(self.matrix.rows));
         let add: Terms<'_> = &|line, counts| {
             for_each_entry(line, false, |sample, value| counts[sample] += f64::from(value > 0.0))
         };
@@ -115,7 +115,7 @@ impl Passes<'_> {
 
     fn scaling(&mut self, plan: &Plan) -> Result<Scaling> {
         self.require(48)?;
-        let (values, ones) = (plan.values, vec![1.0; self.matrix.features]);
+        let (values, ones) = (plan.values, vec![1.0; self.matrix.columns]);
         let (mut largest, mut norms) = (ones.clone(), ones);
         if values.is_normalised() && self.matrix.dtype == Dtype::F64 {
             let add: Terms<'_> =
@@ -137,7 +137,7 @@ impl Passes<'_> {
         Ok(Scaling { values, places: self.sample_places()?, largest, norms, lists: self.matrix.lists() })
     }
 
-    pub(super) fn moments_turned(
+    pub(super) fn moments_transposed(
         &mut self,
         stage: &str,
         plan: &Plan,
@@ -151,7 +151,7 @@ impl Passes<'_> {
         })
     }
 
-    pub(super) fn write_turned(
+    pub(super) fn write_transposed(
         &mut self,
         ordered: Option<&Matrix<'_>>,
         plan: &Plan,
@@ -159,7 +159,7 @@ impl Passes<'_> {
         home: Option<PathBuf>,
     ) -> Result<Written> {
         let (scaling, matrix) = (self.scaling(plan)?, ordered.unwrap_or(self.matrix));
-        let kept = if ordered.is_some() { Subset::all(matrix.samples) } else { plan.kept.clone() };
+        let kept = if ordered.is_some() { Subset::all(matrix.rows) } else { plan.kept.clone() };
         let samples = scaling.places.iter().filter(|&&place| place != DROPPED).count();
         let mut passes = Passes::new(matrix, self.context);
         let visit = |Share { line: feature, offsets, places, values, .. }: &mut Share,

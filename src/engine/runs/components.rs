@@ -1,0 +1,61 @@
+//! A run's components, apart from their weights, and how alike the components of two runs are.
+
+use super::run::Run;
+use crate::engine::Engine;
+use crate::engine::solution::FactorRows;
+use crate::engine::target::Target;
+use crate::error::Result;
+use crate::kernel::{Aligned, Product, Real};
+use crate::prepare::statistics::ratio;
+use crate::solver::factors::gram;
+use crate::solver::{Side, clusters};
+
+/// Components of unit length, or of zeros. Every process has all their rows. A matrix's components are one factor, and a
+/// tensor's are the Khatri–Rao product of several.
+#[derive(Clone)]
+pub struct Components(pub Vec<FactorRows>);
+
+impl Engine<'_> {
+    pub fn components<T: Real>(&self, target: &Target<'_>, run: &Run<T>) -> Result<Components> {
+        let point = run.state.result();
+        let factors = match target.layout.components {
+            Side::Streamed => vec![FactorRows::of_streamed::<T>(
+                &run.slots,
+                &point.streamed,
+                target.view.rows,
+                self.context,
+            )?],
+            Side::Resident => point
+                .resident
+                .iter()
+                .map(|factor| FactorRows::of_resident(factor.clone(), run.problem.rank))
+                .collect(),
+        };
+        let unit = |factor: FactorRows| {
+            let inverses =
+                factor.column_sums(self.context)?.iter().map(|column| ratio(1.0, column.norm())).collect();
+            factor.times(inverses).gathered(self.context)
+        };
+        factors.into_iter().map(unit).collect::<Result<_>>().map(Components)
+    }
+
+    /// The partner among `theirs` of each of `ours`, and their cosine. No component has two partners.
+    pub fn partners(&self, ours: &Components, theirs: &Components) -> Result<Vec<(usize, f64)>> {
+        let rank = ours.0[0].rank;
+        let width = self.kernel.width::<f64>(rank);
+        let mut cosines = vec![1.0; width * width];
+        for (ours, theirs) in ours.0.iter().zip(&theirs.0) {
+            let mut overlaps = Aligned::<f64>::zeros(width * width);
+            for rows in ours.batches(0..ours.count) {
+                self.context.check_cancelled()?;
+                let left = ours.padded(rows.clone(), width)?;
+                self.kernel.multiply(
+                    &mut overlaps,
+                    Product::transposed(&left, width, &theirs.padded(rows, width)?, width),
+                );
+            }
+            gram::times(&mut cosines, &overlaps);
+        }
+        Ok(clusters::partners(rank, |i, j| cosines[i * width + j]))
+    }
+}

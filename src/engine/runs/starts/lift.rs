@@ -1,0 +1,94 @@
+//! Turns the result of a least-squares run into a start for multiplicative steps, which could not leave its zeros.
+
+use std::sync::Arc;
+
+use crate::engine::Engine;
+use crate::engine::pass::{Slots, batches};
+use crate::engine::runs::run::Run;
+use crate::engine::target::Target;
+use crate::error::Result;
+use crate::kernel::Real;
+use crate::prepare::statistics::ratio;
+use crate::solver::factors::resident::Piece;
+use crate::solver::{Buffers, ColumnSums, Factor, Origin, Point, Problem, Resident, Slot, Streamed};
+
+/// The least that each entry of a learned column is raised to, as a share of that column's root mean square.
+const FLOOR: f64 = 0.02;
+/// After a fit to square roots, each entry gains this share of its row's mean.
+const GAIN: f64 = 0.5;
+
+/// The run's result, with its zeros raised a little.
+pub fn with_floor<T: Real>(
+    engine: &Engine,
+    _: &Target<'_>,
+    problem: &Problem,
+    run: Run<T>,
+) -> Result<(Point<T>, Slots)> {
+    let Point { resident, streamed } = run.state.result();
+    let floors = |factor: Factor, sums: Vec<ColumnSums>| -> Vec<f64> {
+        // A dead component of a factor with unit columns is lifted too.
+        let norm = |k: usize| if factor.has_unit_columns { 1.0 } else { sums[k].norm() };
+        let floor = |k: usize| FLOOR * norm(k) / (factor.rows as f64).sqrt();
+        (0..problem.width)
+            .map(|k| if (factor.known..problem.rank).contains(&k) { floor(k) } else { 0.0 })
+            .collect()
+    };
+    let lift = |factor: &Arc<Resident<T>>| {
+        let problem = factor.problem(problem);
+        let floors = floors(problem.resident, factor.column_sums(problem.rank));
+        Resident::from_fn(&problem, |row, k| factor.values[row * problem.width + k].wide().max(floors[k]))
+    };
+    let sums = run.slots.column_sums::<T>(streamed, engine.context)?;
+    let floor = Some(floors(Factor { has_unit_columns: false, ..problem.streamed }, sums));
+    Ok((Point::new(resident.iter().map(lift), Streamed { floor, ..streamed.clone() }), run.slots))
+}
+
+fn lifted<T: Real>(row: &[T]) -> impl Iterator<Item = f64> {
+    let mean = row.iter().map(|value| value.wide()).sum::<f64>() / row.len() as f64;
+    row.iter().map(move |value| if mean > 0.0 { value.wide() + GAIN * mean } else { 1e-6 })
+}
+
+/// Positive factors for counts, from a fit to their square roots or to those of a subsample. Roots give counts nearly
+/// even noise, so a least-squares fit to them is quick, and lands in a good basin.
+pub fn from_roots<T: Real>(
+    engine: &Engine,
+    target: &Target<'_>,
+    problem: &Problem,
+    run: Run<T>,
+) -> Result<(Point<T>, Slots)> {
+    let &Problem { rank, width, .. } = problem;
+    let fitted = run.state.result();
+    let built = Resident::build(problem, |Piece { places, rows, .. }| {
+        for (out, row) in
+            rows.chunks_exact_mut(width).zip(fitted.resident[0].values[places].chunks_exact(width))
+        {
+            out.iter_mut().zip(lifted(&row[..rank])).for_each(|(out, value)| *out = T::of(value));
+        }
+    });
+    // Every row is predicted to have the mean total, which the first step puts right.
+    let mean_total = problem.stats.sum / problem.streamed.rows as f64;
+    let sums = built.factor.sums.clone();
+    let resident = vec![built.factor.into()];
+    let mut slots = target.slots(problem);
+    if run.problem.streamed.rows < problem.streamed.rows {
+        let even = sums.iter().map(|&sum| ratio(mean_total, sum * rank as f64)).collect();
+        return Ok((Point { resident, streamed: Streamed::new(Origin::Ones, even) }, slots));
+    }
+    let mut buffers = Buffers::<T>::default();
+    let mut values = Vec::new();
+    slots.open::<T>(Slot(0), engine)?;
+    for batch in batches(slots.rows, rank) {
+        let rows =
+            run.slots.load(&fitted.streamed, batch.clone(), &mut buffers.streamed, &mut buffers.slots)?;
+        for row in rows.chunks_exact_mut(width) {
+            values.clear();
+            values.extend(lifted(&row[..rank]).zip(&built.norms).map(|(value, norm)| value * norm));
+            let total = values.iter().zip(&sums).map(|(value, sum)| value * sum).sum();
+            row.iter_mut()
+                .zip(&values)
+                .for_each(|(out, &value)| *out = T::of(mean_total * ratio(value, total)));
+        }
+        slots.store(Slot(0), batch.start, rows, &mut buffers.spare[0])?;
+    }
+    Ok((Point { resident, streamed: Streamed::stored(Slot(0), width) }, slots))
+}

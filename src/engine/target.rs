@@ -1,0 +1,155 @@
+//! What is factorised, and the part that each factor plays in it.
+
+use super::Engine;
+use super::pass::{Slots, View};
+use super::visitors::unfolded::Unfolding;
+use crate::config::{Loss, Settings};
+use crate::error::Result;
+use crate::kernel::{Kernel, Real};
+use crate::random::Stream;
+use crate::solver::penalty::terms::Setup;
+use crate::solver::schemes::{self, subsample};
+use crate::solver::{Entries, Factor, Objective, Penalty, Problem, Score, Side};
+use crate::store::Sheet;
+
+/// How the user's model maps onto the streamed and the resident factor. The job decides it once.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    /// The factor that holds the components: those that may be known, and that are compared between runs. The other
+    /// factor holds their weights.
+    pub components: Side,
+    /// The factor whose columns are kept at unit length while a solver runs.
+    pub unit: Side,
+    /// The input's numbers of samples and of features, which the meaning of some penalties depends on.
+    pub input_shape: (usize, usize),
+}
+
+impl Layout {
+    /// Puts a pair that is ordered (components, weights) in the order (streamed, resident), or the other way round.
+    pub fn swap<V>(self, first: V, second: V) -> (V, V) {
+        match self.components {
+            Side::Streamed => (first, second),
+            Side::Resident => (second, first),
+        }
+    }
+}
+
+/// What is factorised: a matrix, or a tensor that is stored as one.
+pub struct Target<'a> {
+    pub view: View<'a>,
+    pub layout: Layout,
+    /// The components that every run begins with and keeps, as unit columns.
+    pub known: Option<Sheet>,
+    /// The number of rows of each resident factor. A matrix has one such factor.
+    pub resident_lengths: Vec<usize>,
+    /// For a tensor, how it is unfolded, if a row of the view is less than a whole slice along the first axis.
+    pub unfolding: Option<Unfolding<'a>>,
+    /// Some of the rows, if the solver does most of its work on those.
+    pub subsample: Option<Box<Subsample>>,
+    /// A subsample was drawn and then given up, because a few rows outweigh all the rest.
+    pub is_uneven: bool,
+}
+
+/// Some rows of V, chosen by its shape and the seed alone.
+pub struct Subsample {
+    pub target: Target<'static>,
+    /// The numbers of those rows among this process's rows of V.
+    pub rows: Vec<usize>,
+}
+
+impl<'a> Target<'a> {
+    pub fn matrix(view: View<'a>, layout: Layout, known: Option<Sheet>) -> Self {
+        let resident_lengths = vec![view.columns()];
+        Self { view, layout, known, resident_lengths, unfolding: None, subsample: None, is_uneven: false }
+    }
+
+    /// The same model on another view, such as some of this one's rows.
+    pub fn on<'v>(&self, view: View<'v>) -> Target<'v> {
+        Target::matrix(view, self.layout, self.known.clone())
+    }
+
+    pub fn is_matrix(&self) -> bool {
+        self.resident_lengths.len() == 1
+    }
+
+    /// The number of rows of the factor that holds the components.
+    pub fn component_rows(&self) -> usize {
+        self.layout.swap(self.view.rows, self.view.columns()).0
+    }
+
+    /// Draws a subsample, if the job's solver has a use for one. `rank` is the largest rank that will be fitted.
+    pub fn with_subsample(mut self, engine: &Engine, settings: &Settings, rank: usize) -> Result<Self> {
+        /// A subsample is given up if its sum of squares is off from the expected one by more than this factor.
+        const UNEVEN: f64 = 2.0;
+        let view = &self.view;
+        // Under a divergence the subsample serves only the start, which is a least-squares fit.
+        let is_useful = schemes::abilities(settings.solver, Loss::Frobenius).steps_on_subsample
+            && view.stats.is_complete()
+            && self.is_matrix()
+            && self.layout.unit == Side::Resident
+            && self.problem::<f64>(engine.kernel, rank, settings).streamed.penalty.allows_subsample();
+        let size = subsample::size(view.rows, view.columns(), rank);
+        let (true, Some(size)) = (is_useful, size) else { return Ok(self) };
+        let is_drawn = |row| Stream::WarmSample.uniform(settings.seed, row) < size as f64 / view.rows as f64;
+        let rows = (0..view.matrix.rows).filter(|row| is_drawn(view.first + row)).collect();
+        let drawn = view.select(engine, engine.plan.budget.free(), is_drawn)?;
+        let expected = view.stats.sum_of_squares * drawn.rows as f64 / view.rows as f64;
+        let is_like_the_whole = (expected / UNEVEN..=expected * UNEVEN).contains(&drawn.stats.sum_of_squares);
+        self.is_uneven = settings.loss.is_least_squares() && !is_like_the_whole;
+        if drawn.stats.nonzeros > 0 && !self.is_uneven {
+            self.subsample = Some(Box::new(Subsample { target: self.on(drawn), rows }));
+        }
+        Ok(self)
+    }
+
+    pub fn problem<T: Real>(&self, kernel: Kernel, rank: usize, settings: &Settings) -> Problem {
+        let Self { view, layout, .. } = self;
+        let objective = Objective { loss: settings.loss, entries: Entries::of(&view.stats) };
+        let (samples, features) = layout.input_shape;
+        let loss_ratio = settings.loss.function().ratio_to_scikit_learn();
+        let setup = Setup { settings: settings.penalty, samples, features, loss_ratio };
+        let [on_components, on_weights] = Penalty::on_w_and_h(setup, view.gain, objective.gain(view.gain));
+        let known = self.known.as_ref().map_or(0, |known| known.columns);
+        let (streamed, resident) = layout.swap((known, on_components), (0, on_weights));
+        let factor = |side: Side, rows: usize, (known, penalty)| Factor {
+            rows,
+            known,
+            has_unit_columns: layout.unit == side,
+            penalty,
+        };
+        // An unfolded tensor never forms the Khatri–Rao product that R would be.
+        let (streamed_rows, resident_rows) = self
+            .unfolding
+            .as_ref()
+            .map_or((view.rows, view.columns()), |unfolding| (unfolding.leading[0], 0));
+        let problem = Problem {
+            kernel,
+            rank,
+            width: kernel.width::<T>(rank),
+            streamed: factor(Side::Streamed, streamed_rows, streamed),
+            resident: factor(Side::Resident, resident_rows, resident),
+            order: self.resident_lengths.len() + 1,
+            cells: self.resident_lengths.iter().fold(streamed_rows as f64, |cells, &len| cells * len as f64),
+            stats: view.stats,
+            objective,
+        };
+        problem.with_penalties_for_share(view.share)
+    }
+
+    /// Empty slots for a run's streamed factor.
+    pub fn slots(&self, problem: &Problem) -> Slots {
+        if self.unfolding.is_some() {
+            Slots::new(problem, 0, problem.streamed.rows)
+        } else {
+            Slots::beside(problem, &self.view)
+        }
+    }
+
+    /// A score in the user's terms: the objective, and the relative error.
+    pub fn figures(&self, problem: &Problem, score: Score) -> (f64, f64) {
+        let View { gain, stats, .. } = self.view;
+        let relative_squares =
+            if stats.sum_of_squares > 0.0 { score.squared_error / stats.sum_of_squares } else { 0.0 };
+        (score.objective / problem.objective.gain(gain), relative_squares.sqrt())
+    }
+}

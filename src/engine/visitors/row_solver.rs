@@ -1,0 +1,115 @@
+//! The best rows of S for one tile, while R is fixed.
+
+use std::sync::Arc;
+
+use crate::config::Solver;
+use crate::kernel::{Aligned, Lookahead, Real, Tile};
+use crate::solver::objective::frobenius::NormalEquations;
+use crate::solver::projection::{FixedMoments, Projector};
+use crate::solver::{Buffers, Problem, Rule, Terms};
+
+/// A fixed R, with a padded row for each column of V.
+pub struct FixedRows<T> {
+    pub working: Aligned<T>,
+    /// The same values in f64. They are empty under plain least squares, which does not need them.
+    wide: Aligned<f64>,
+}
+
+impl<T: Real> FixedRows<T> {
+    pub fn new(problem: &Problem, working: Aligned<T>) -> Arc<Self> {
+        let wide_width = problem.kernel.width::<f64>(problem.rank);
+        let mut wide = Aligned::default();
+        if !problem.objective.is_plain_least_squares() {
+            wide = Aligned::zeros(problem.resident.rows * wide_width);
+            for (out, row) in wide.chunks_exact_mut(wide_width).zip(working.chunks_exact(problem.width)) {
+                problem.kernel.convert(out, row);
+            }
+        }
+        Arc::new(Self { working, wide })
+    }
+}
+
+pub struct RowSolver<T> {
+    fixed: Arc<FixedRows<T>>,
+    width: usize,
+    known: usize,
+    method: Method<T>,
+}
+
+enum Method<T> {
+    /// Under plain least squares all rows share one Gram matrix, and are solved together.
+    Together {
+        equations: NormalEquations<T>,
+        terms: Terms,
+    },
+    RowByRow(Projector),
+}
+
+/// The normal equations of a factor's rows under plain least squares, for the exact solver.
+pub fn exact_equations<T: Real>(
+    problem: &Problem,
+    known: usize,
+    moments: &FixedMoments,
+    terms: &Terms,
+) -> NormalEquations<T> {
+    NormalEquations::new(
+        problem,
+        known,
+        Rule::of(Solver::Anls, problem),
+        &moments.gram_of_width(problem.width),
+        terms,
+    )
+}
+
+impl<T: Real> RowSolver<T> {
+    /// `moments` are those of the rows of R that count, and `limits` are the tolerance and the most rounds.
+    pub fn new(
+        problem: &Problem,
+        fixed: Arc<FixedRows<T>>,
+        moments: &FixedMoments,
+        terms: &Terms,
+        limits: (f64, usize),
+    ) -> Self {
+        let known = problem.streamed.known;
+        let method = if problem.objective.is_plain_least_squares() {
+            Method::Together {
+                equations: exact_equations(problem, known, moments, terms),
+                terms: terms.clone(),
+            }
+        } else {
+            let projector =
+                Projector::new(problem.kernel, problem.objective, problem.rank, known, moments, terms);
+            Method::RowByRow(projector.with_limits(limits.0, limits.1))
+        };
+        Self { fixed, width: problem.width, known, method }
+    }
+
+    /// Solves the tile's rows in `buffers.streamed`, whose known columns the caller has filled in. Returns the number
+    /// of rows that did not converge.
+    pub fn solve(&self, tile: Tile<'_, T>, ahead: &mut Lookahead, buffers: &mut Buffers<T>) -> usize {
+        let Self { width, known, .. } = *self;
+        let rows = buffers.streamed.resized(tile.rows() * width);
+        rows.chunks_exact_mut(width).for_each(|row| row[known..].fill(T::ZERO));
+        let projector = match &self.method {
+            Method::Together { equations, terms } => {
+                let cross = buffers.cross.resized(rows.len());
+                tile.times(cross, &self.fixed.working, width, ahead);
+                equations.update(rows, cross, terms, &mut buffers.spare);
+                return 0;
+            }
+            Method::RowByRow(projector) => projector,
+        };
+        let fixed_row = |column: usize| &self.fixed.wide[column * projector.width..][..projector.width];
+        let mut scratch = projector.scratch();
+        let mut unconverged = 0;
+        for (number, row) in rows.chunks_exact_mut(width).enumerate() {
+            let mut search =
+                projector.begin(&row[..known].iter().map(|value| value.wide()).collect::<Vec<_>>());
+            let entries = || tile.sample(number).map(|(_, column, value)| (value.wide(), fixed_row(column)));
+            projector.solve(&mut search, entries, &mut scratch);
+            unconverged += usize::from(!search.has_converged());
+            row.iter_mut().zip(&search.point).for_each(|(out, &value)| *out = T::of(value));
+        }
+        unconverged
+    }
+}

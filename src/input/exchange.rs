@@ -1,0 +1,118 @@
+//! Transposes a matrix that is sharded over processes. Each begins with some samples, and ends with some features.
+
+use std::ops::Range;
+
+use super::rewrite::{turn, writer_like};
+use crate::error::Result;
+use crate::runtime::Context;
+use crate::store::{BlockBuffer, Lines, Matrix};
+
+/// About the most entries that a process sends in one round, and the most that it receives.
+const ROUND: usize = 1 << 16;
+
+/// One process's entries of some features.
+#[derive(Default)]
+struct Band {
+    /// The number of entries of each feature.
+    lengths: Vec<u32>,
+    samples: Vec<u32>,
+    values: Vec<f64>,
+}
+
+impl Band {
+    /// The entries of some rows of a transposed shard, whose samples are numbered from `first`.
+    fn read(shard: &Matrix<'_>, features: Range<usize>, first: usize) -> Result<Self> {
+        let mut buffer = BlockBuffer::default();
+        let lines = shard.lines(features, &mut buffer)?;
+        let each = 0..lines.count;
+        Ok(Self {
+            lengths: each.clone().map(|line| (lines.start(line + 1) - lines.start(line)) as u32).collect(),
+            samples: each.flat_map(|line| lines.places(line)).map(|sample| (first + sample) as u32).collect(),
+            values: lines.values.widened(),
+        })
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        [
+            bytemuck::cast_slice(&self.lengths),
+            bytemuck::cast_slice(&self.samples),
+            bytemuck::cast_slice(&self.values),
+        ]
+        .concat()
+    }
+
+    /// A process without samples sends nothing at all.
+    fn decode(bytes: &[u8], features: usize) -> Self {
+        let Some((lengths, entries)) = bytes.split_at_checked(4 * features) else {
+            return Self { lengths: vec![0; features], ..Self::default() };
+        };
+        let (samples, values) = entries.split_at(entries.len() / 3);
+        Self {
+            lengths: bytemuck::pod_collect_to_vec(lengths),
+            samples: bytemuck::pod_collect_to_vec(samples),
+            values: bytemuck::pod_collect_to_vec(values),
+        }
+    }
+}
+
+/// Replaces this process's samples of `matrix` with its even share of the features, each with the values of all samples.
+pub fn transpose(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
+    let cluster = context.cluster;
+    let processes = cluster.share.count;
+    let features = matrix.columns;
+    let has_samples = matrix.rows > 0;
+    let (first_sample, samples) = cluster.place(matrix.rows)?;
+    let mut writer = writer_like(matrix, context);
+    writer.is_transposed = true;
+    // Another process's values may need more precision than this one's.
+    writer.double = cluster.gather(writer.double)?.contains(&true);
+    cluster.agree(if has_samples { turn(matrix, context) } else { Ok(()) })?;
+    matrix.spill(context)?;
+
+    let share_of = |process: usize| features * process / processes..features * (process + 1) / processes;
+    let longest = features.div_ceil(processes);
+    let mut done = 0;
+    while done < longest {
+        context.advance("transposing", done as u64, longest as u64)?;
+        let next = |process: usize, most: usize| {
+            let share = share_of(process);
+            (share.start + done).min(share.end)..(share.start + done + most).min(share.end)
+        };
+        let mut count = ROUND / processes + 1;
+        for rest in (0..processes)
+            .map(|process| next(process, longest))
+            .filter(|rest| has_samples && !rest.is_empty())
+        {
+            let run = matrix.run_from(rest.start, rest.end, ROUND / processes + 1)?;
+            if run.end < rest.end {
+                count = count.min(run.len());
+            }
+        }
+        let count = cluster.least(count)?;
+        let mut outgoing = vec![Vec::new(); processes];
+        for (process, bytes) in outgoing.iter_mut().enumerate() {
+            if has_samples && !next(process, count).is_empty() {
+                *bytes = Band::read(matrix, next(process, count), first_sample)?.encode();
+            }
+        }
+        let own = next(cluster.share.index, count).len();
+        let bands: Vec<Band> =
+            cluster.exchange(outgoing)?.iter().map(|bytes| Band::decode(bytes, own)).collect();
+        let mut joined = Band::default();
+        let mut offsets = vec![0];
+        let mut taken = vec![0; processes];
+        for feature in 0..own {
+            for (band, taken) in bands.iter().zip(&mut taken) {
+                let entries = *taken..*taken + band.lengths[feature] as usize;
+                *taken = entries.end;
+                joined.samples.extend(&band.samples[entries.clone()]);
+                joined.values.extend(&band.values[entries]);
+            }
+            offsets.push(joined.values.len() as u64);
+        }
+        writer.push(Lines::sparse(&offsets, &joined.samples, joined.values.as_slice().into()), samples)?;
+        done += count;
+    }
+    *matrix = writer.finish(samples)?.matrix;
+    Ok(())
+}

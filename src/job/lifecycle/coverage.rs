@@ -1,0 +1,91 @@
+//! Finds the samples and the features that lack a kind of value, such as any observed one.
+
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::runtime::Context;
+use crate::store::{Matrix, Subset};
+
+/// Some of the rows of W or H that this process has.
+#[derive(Clone)]
+pub struct RowSet {
+    /// The number of the first row that this process has.
+    pub first: usize,
+    /// The chosen rows, counted from `first`.
+    pub own: Subset,
+    /// The number of chosen rows in all processes.
+    pub total: usize,
+    /// The number of the first chosen row in any process.
+    pub example: Option<usize>,
+}
+
+impl RowSet {
+    pub fn has(&self, row: usize) -> bool {
+        row.checked_sub(self.first).is_some_and(|row| row < self.own.among && self.own.has(row))
+    }
+}
+
+/// The features and the samples of a matrix that have none of some kind of value.
+#[derive(Clone)]
+pub struct Lacking {
+    pub features: RowSet,
+    pub samples: RowSet,
+}
+
+impl Lacking {
+    /// The features and samples in which every entry is masked or unlisted.
+    pub fn observations(dataset: &Dataset<'_>, context: &Context) -> Result<Self> {
+        if dataset.matrix.lists() {
+            return Self::find(&dataset.matrix, |_| true, |count, _| count == 0, context);
+        }
+        Self::find(&dataset.matrix, f64::is_nan, |count, length| count == length, context)
+    }
+
+    /// The features and samples that have no positive entry.
+    pub fn positive_values(dataset: &Dataset<'_>, context: &Context) -> Result<Self> {
+        Self::find(&dataset.matrix, |value| value > 0.0, |count, _| count == 0, context)
+    }
+
+    /// Counts the stored values that `is_counted` in each row and column. `lacks` judges a count beside the line's length.
+    fn find(
+        matrix: &Matrix<'_>,
+        is_counted: fn(f64) -> bool,
+        lacks: fn(usize, usize) -> bool,
+        context: &Context,
+    ) -> Result<Self> {
+        let cluster = context.cluster;
+        let mut in_column = vec![0.0; matrix.columns];
+        let rows = Subset::build(matrix.rows, |add| {
+            matrix.for_each_run(context, &mut |first, lines| {
+                let values = lines.values.widened();
+                for line in 0..lines.count {
+                    let mut count = 0;
+                    for (column, _) in lines
+                        .places(line)
+                        .zip(&values[lines.start(line)..])
+                        .filter(|entry| is_counted(*entry.1))
+                    {
+                        in_column[column] += 1.0;
+                        count += 1;
+                    }
+                    if lacks(count, matrix.columns) {
+                        add(first + line);
+                    }
+                }
+                Ok(())
+            })
+        })?;
+        cluster.sum(&mut in_column)?;
+        let (first, all_rows) = cluster.place(matrix.rows)?;
+        let shards = cluster.gather((rows.count(), rows.members().next().map(|row| first + row)))?;
+        let total = shards.iter().map(|shard| shard.0).sum();
+        let rows = RowSet { first, own: rows, total, example: shards.iter().find_map(|shard| shard.1) };
+        let columns = Subset::of(matrix.columns, |column| lacks(in_column[column] as usize, all_rows));
+        let columns =
+            RowSet { first: 0, total: columns.count(), example: columns.members().next(), own: columns };
+        Ok(if matrix.is_transposed {
+            Self { features: rows, samples: columns }
+        } else {
+            Self { features: columns, samples: rows }
+        })
+    }
+}

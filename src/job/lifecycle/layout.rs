@@ -1,0 +1,78 @@
+//! Decides which of W and H is streamed, and which of them has unit columns while a solver runs. Nothing else decides
+//! either.
+
+use super::open::{Job, Task};
+use crate::config::{Settings, Solver};
+use crate::dataset::Dataset;
+use crate::engine::needs::Shape;
+use crate::engine::runs::Purpose;
+use crate::engine::runs::identity::{ARRANGED, ARRANGED_ALWAYS, Identity};
+use crate::engine::target::Layout;
+use crate::error::Result;
+use crate::input::arrange::{Freedom, arrange};
+use crate::output::folder::Command;
+use crate::solver::{Entries, Side};
+use crate::store::{MANY_FEATURES, Matrix};
+
+/// The factor that is W.
+pub fn components_side(matrix: &Matrix<'_>) -> Side {
+    if matrix.is_transposed { Side::Streamed } else { Side::Resident }
+}
+
+/// What may be done to a job's matrix. Known components weigh on empty features too, so with them none is dropped.
+pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
+    let least_features = match &task.ranks {
+        Some(_) if settings.fixed_w.is_some() => None,
+        Some(ranks) => Some(*ranks.end()),
+        None => Some(1),
+    };
+    Freedom { may_transpose: true, least_features }
+}
+
+impl Job<'_> {
+    /// Lays a matrix with many features out so that its short side is the resident one. A resumed run keeps the layout
+    /// that its release chose.
+    pub fn arrange(&self, dataset: &mut Dataset<'_>, identity: &mut Identity) -> Result<()> {
+        if dataset.features() <= MANY_FEATURES {
+            return Ok(());
+        }
+        let Self { settings, task, context, .. } = self;
+        let mut freedom = freedom(task, settings);
+        if self.resumes_without(ARRANGED)? || settings.input.stays_upright {
+            return arrange(dataset, Freedom::NONE, context);
+        }
+        identity.push((ARRANGED.into(), "free".into()));
+        if !self.resumes_without(ARRANGED_ALWAYS)? {
+            identity.push((ARRANGED_ALWAYS.into(), "free".into()));
+        } else if settings.has_elastic_net() {
+            freedom = Freedom::NONE;
+        } else if context.cluster.share.count > 1
+            || (task.command == Command::Rank && settings.fixed_w.is_some())
+        {
+            freedom.may_transpose = false;
+        }
+        arrange(dataset, freedom, context)
+    }
+
+    /// `has_given_w` says that the job starts from a W, or holds some of its columns fixed.
+    pub fn layout(&self, dataset: &Dataset<'_>, samples: usize, has_given_w: bool) -> Layout {
+        let components = components_side(&dataset.matrix);
+        // A named solver takes the same steps in either layout, so W keeps its unit columns. `auto` promises no particular
+        // steps, and can use a subsample only if the resident factor has them.
+        let is_free =
+            self.settings.solver == Solver::Auto && self.task.purpose == Purpose::Fit && !has_given_w;
+        let unit = if is_free { Side::Resident } else { components };
+        Layout { components, unit, input_shape: (samples, dataset.features()) }
+    }
+
+    /// The facts about a dataset that its needs of memory depend on.
+    pub fn shape(&self, dataset: &Dataset<'_>) -> Result<Shape> {
+        let matrix = &dataset.matrix;
+        let mut shape =
+            Shape { is_double: dataset.double, ..Shape::of(self.kernel, matrix, components_side(matrix)) };
+        if self.context.cluster.largest(dataset.stats.masked as f64)? > 0.0 && shape.entries == Entries::All {
+            shape.entries = Entries::Unmasked;
+        }
+        Ok(shape)
+    }
+}

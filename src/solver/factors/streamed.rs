@@ -1,0 +1,101 @@
+//! The streamed factor, described and not held: where its rows are, and what to do to them as they are read.
+//!
+//! Rescaling or extrapolating it therefore costs no pass of its own.
+
+use serde::{Deserialize, Serialize};
+
+/// Names one stored copy of the streamed factor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Slot(pub usize);
+
+/// Each column of `source` is multiplied by its `scale`, and then raised to its `floor`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Streamed {
+    pub source: Origin,
+    pub scale: Vec<f64>,
+    pub floor: Option<Vec<f64>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Origin {
+    Ones,
+    /// Each entry is uniform on (0, 1), and depends only on the seed and its position.
+    Random {
+        seed: u64,
+    },
+    Stored(Slot),
+    /// SQUAREM's extrapolation from three successive iterates.
+    #[serde(rename = "Leap")]
+    Squarem {
+        iterates: Box<[Streamed; 3]>,
+        #[serde(rename = "leap")]
+        step: SquaremStep,
+    },
+    /// An extrapolation in the logarithm from two successive iterates. The later iterate comes first.
+    #[serde(rename = "Push")]
+    Geometric {
+        iterates: Box<[Streamed; 2]>,
+        #[serde(rename = "push")]
+        step: GeometricStep,
+    },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct GeometricStep {
+    pub beta: f64,
+    /// The least that an entry may be, as a share of the largest in its row.
+    pub floor: f64,
+    /// The number of leading columns that are known, and so have no floor.
+    #[serde(default)]
+    pub known: usize,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct SquaremStep {
+    pub alpha: f64,
+    /// The least that an entry may be, as a share of its value in the last iterate.
+    pub floor: f64,
+}
+
+impl Streamed {
+    pub fn new(source: Origin, scale: Vec<f64>) -> Self {
+        Self { source, scale, floor: None }
+    }
+
+    pub fn stored(slot: Slot, width: usize) -> Self {
+        Self::new(Origin::Stored(slot), vec![1.0; width])
+    }
+
+    pub fn zero(width: usize) -> Self {
+        Self::new(Origin::Ones, vec![0.0; width])
+    }
+
+    /// The same factor with each column multiplied by a nonnegative number.
+    pub fn times(mut self, factors: &[f64]) -> Self {
+        for values in self.floor.iter_mut().chain([&mut self.scale]) {
+            values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
+        }
+        self
+    }
+
+    /// Changes the padding to `width`.
+    pub fn repad(&mut self, width: usize) {
+        self.floor.iter_mut().chain([&mut self.scale]).for_each(|values| values.resize(width, 0.0));
+        let iterates: &mut [Self] = match &mut self.source {
+            Origin::Squarem { iterates, .. } => &mut **iterates,
+            Origin::Geometric { iterates, .. } => &mut **iterates,
+            Origin::Ones | Origin::Random { .. } | Origin::Stored(_) => &mut [],
+        };
+        iterates.iter_mut().for_each(|iterate| iterate.repad(width));
+    }
+
+    /// The stored copies that this description refers to.
+    pub fn slots(&self) -> Vec<Slot> {
+        match &self.source {
+            Origin::Ones | Origin::Random { .. } => Vec::new(),
+            Origin::Stored(slot) => vec![*slot],
+            Origin::Geometric { iterates, .. } => iterates.iter().flat_map(Self::slots).collect(),
+            Origin::Squarem { iterates, .. } => iterates.iter().flat_map(Self::slots).collect(),
+        }
+    }
+}

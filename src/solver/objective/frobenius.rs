@@ -1,0 +1,282 @@
+//! The sum of squared errors. A row of either factor is updated by the solver's rule, from its cross product with V and
+//! the other factor's Gram matrix. Where only listed entries count, each row has a Gram matrix of its own.
+
+use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
+use super::tile::{HeldResident, TileStep, TileWork, pattern};
+use crate::catalogue::Property;
+use crate::kernel::{Aligned, Kernel, Lookahead, Product, Real};
+use crate::solver::factors::gram::{self, Gram};
+use crate::solver::factors::resident::{Built, Piece, Resident, keeping_known};
+use crate::solver::penalty::terms::Terms;
+use crate::solver::problem::{Entries, Problem};
+use crate::solver::request::{Request, Scoring};
+use crate::solver::rules::Rule;
+use crate::solver::sums::{Block, Scalar};
+use crate::store::Stats;
+
+pub struct Frobenius;
+
+impl LossFunction for Frobenius {
+    fn degree(&self) -> f64 {
+        2.0
+    }
+
+    fn ratio_to_scikit_learn(&self) -> f64 {
+        2.0
+    }
+
+    fn magnitude(&self, stats: &Stats) -> f64 {
+        stats.sum_of_squares
+    }
+
+    fn at_zero(&self) -> ZeroLoss {
+        ZeroLoss { linear: 0.0, quadratic: 1.0 }
+    }
+
+    fn beyond_zero(&self, v: f64, p: f64) -> Taylor {
+        Taylor { value: v * (v - 2.0 * p), slope: -2.0 * v, curvature: 0.0 }
+    }
+
+    fn total(&self, sums: &EntrySums) -> f64 {
+        sums.squared_error
+    }
+
+    fn per_column_len(&self, entries: Entries, rank: usize) -> usize {
+        if entries == Entries::Listed { gram::triangle_len(rank) } else { 0 }
+    }
+
+    fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64> {
+        (0..rank).flat_map(|i| scale[..=i].iter().map(move |other| scale[i] * other)).collect()
+    }
+
+    fn step_values(&self, entries: Entries, is_sparse: bool, width: usize, per_column: usize) -> usize {
+        let layouts = if is_sparse { 0 } else { 1 + usize::from(entries == Entries::Unmasked) };
+        layouts * width + per_column
+    }
+}
+
+/// The normal equations that some rows of one factor share, ready for a rule.
+pub struct NormalEquations<T> {
+    kernel: Kernel,
+    rule: Rule,
+    known: usize,
+    gram: Gram<T>,
+    /// The known components' rows of the Gram matrix, negated, if they have been taken out of `gram`.
+    known_rows: Option<Aligned<T>>,
+}
+
+impl<T: Real> NormalEquations<T> {
+    /// `lower` is the other factor's Gram matrix, on and below its diagonal. The first `known` columns never change.
+    pub fn new(problem: &Problem, known: usize, rule: Rule, lower: &[f64], terms: &Terms) -> Self {
+        let &Problem { kernel, rank, width, .. } = problem;
+        // A multiplicative rule treats each entry alone, so its step can simply be undone for the known columns. Other
+        // rules get a problem without those columns, whose part is taken off the cross product.
+        if known == 0 || rule.solver.has(Property::Multiplicative) {
+            return Self {
+                kernel,
+                rule,
+                known,
+                gram: Gram::new(lower, rank, &terms.quadratic),
+                known_rows: None,
+            };
+        }
+        let mut whole = gram::symmetric(lower, rank);
+        let known_rows = Some(Aligned::from_fn(known * width, |at| T::of(-whole[at])));
+        whole.chunks_exact_mut(width).for_each(|row| row[..known].fill(0.0));
+        Self { kernel, rule, known, gram: Gram::new(&whole, rank, &terms.quadratic), known_rows }
+    }
+
+    /// Applies the rule to `rows`, whose cross product with V is `cross`.
+    pub fn update(
+        &self,
+        rows: &mut [T],
+        cross: &[T],
+        terms: &Terms,
+        [adjusted, buffer]: &mut [Aligned<T>; 2],
+    ) {
+        let width = self.gram.width;
+        let cross = if terms.has_linear_part() || self.known_rows.is_some() {
+            let adjusted = adjusted.resized(cross.len());
+            terms.coefficients(adjusted, rows, &vec![0.0; width]);
+            let half = T::of(0.5);
+            adjusted.iter_mut().zip(cross).for_each(|(out, &cross)| *out = cross - half * *out);
+            if let Some(known_rows) = &self.known_rows {
+                let product = Product::plain(rows, width, known_rows, width);
+                self.kernel.multiply(adjusted, Product { depth: self.known, add: true, ..product });
+            }
+            adjusted
+        } else {
+            cross
+        };
+        keeping_known(self.known, width, rows, |rows| {
+            self.rule.apply(self.kernel, rows, cross, &self.gram, buffer)
+        });
+    }
+}
+
+/// Updates rows that each have their own Gram matrix, over their listed entries.
+struct ListedRows<'a> {
+    problem: &'a Problem,
+    known: usize,
+    rule: Rule,
+    terms: &'a Terms,
+    /// The Gram matrix of the row that was updated last, on and below its diagonal.
+    lower: Vec<f64>,
+}
+
+impl<'a> ListedRows<'a> {
+    fn new(problem: &'a Problem, known: usize, rule: Rule, terms: &'a Terms) -> Self {
+        Self { problem, known, rule, terms, lower: vec![0.0; problem.width * problem.width] }
+    }
+
+    fn update<T: Real, Sum: Real>(
+        &mut self,
+        row: &mut [T],
+        cross: &[T],
+        triangle: &[Sum],
+        spare: &mut [Aligned<T>; 2],
+    ) {
+        gram::unfold(&mut self.lower, triangle, self.problem.rank, self.problem.width);
+        if self.lower.iter().any(|&value| value > 0.0) {
+            NormalEquations::new(self.problem, self.known, self.rule, &self.lower, self.terms)
+                .update(row, cross, self.terms, spare);
+        } else {
+            row[self.known..].fill(T::ZERO);
+        }
+    }
+
+    /// Σ p² over the listed entries of the row that was updated last.
+    fn predicted_squares<T: Real>(&self, row: &[T]) -> f64 {
+        let term =
+            |i: usize, j: usize| self.lower[i * self.problem.width + j] * row[i].wide() * row[j].wide();
+        (0..self.problem.rank).map(|i| term(i, i) + 2.0 * (0..i).map(|j| term(i, j)).sum::<f64>()).sum()
+    }
+}
+
+struct LeastSquaresStep<T> {
+    /// R once more, in the order in which dense tiles read it fastest. It is empty for sparse tiles.
+    packed: Aligned<T>,
+    grams: Grams<T>,
+}
+
+enum Grams<T> {
+    Shared(NormalEquations<T>),
+    /// The triangle of the outer product of each row of R. A row of V sums those of its listed entries.
+    OuterProducts(Aligned<T>),
+}
+
+impl<T: Real> Steps<T> for Frobenius {
+    fn tile_step(
+        &self,
+        held: &mut HeldResident<T>,
+        request: &Request<T>,
+        is_sparse: bool,
+    ) -> Box<dyn TileStep<T>> {
+        let problem @ Problem { kernel, rank, width, .. } = held.problem;
+        let packed = if is_sparse { Aligned::default() } else { kernel.pack(held.values(), width) };
+        let grams = if problem.objective.entries == Entries::Listed {
+            let mut outer = Aligned::zeros(held.layout.columns * held.layout.per_column);
+            gram::outer_products(&mut outer, held.layout.per_column, held.values(), rank, width);
+            Grams::OuterProducts(outer)
+        } else {
+            let lower = request.point.gram();
+            Grams::Shared(NormalEquations::new(
+                &problem,
+                problem.streamed.known,
+                request.rule,
+                &lower,
+                &held.terms,
+            ))
+        };
+        Box::new(LeastSquaresStep { packed, grams })
+    }
+
+    fn update_resident(&self, step: &ResidentStep<'_, T>) -> Built<T> {
+        let &ResidentStep { problem, rule, terms, per_column, .. } = step;
+        let &Problem { kernel, resident, width, .. } = problem;
+        let shared = NormalEquations::new(problem, resident.known, rule, step.gram, terms);
+        Resident::build(problem, |Piece { places, rows, buffers, tallies }| {
+            let exact_cross = &step.cross[places.clone()];
+            let cross = buffers.cross.resized(rows.len());
+            kernel.convert(cross, exact_cross);
+            rows.copy_from_slice(&step.old.values[places.clone()]);
+            if per_column.is_empty() {
+                shared.update(rows, cross, terms, &mut buffers.spare);
+            } else {
+                let mut listed = ListedRows::new(problem, resident.known, rule, terms);
+                let triangles =
+                    per_column.chunks_exact(per_column.len() / resident.rows).skip(places.start / width);
+                for ((row, cross), triangle) in
+                    rows.chunks_exact_mut(width).zip(cross.chunks_exact(width)).zip(triangles)
+                {
+                    listed.update(row, cross, triangle, &mut buffers.spare);
+                    tallies[1] += listed.predicted_squares(row);
+                }
+            }
+            let wide = buffers.wide.resized(rows.len());
+            kernel.convert(wide, rows);
+            tallies[0] = kernel.dot(wide, exact_cross);
+        })
+    }
+}
+
+fn score_overlap<T: Real>(work: &mut TileWork<'_, T>, when: Scoring) {
+    if work.request.scoring == when {
+        let len = work.len();
+        let overlap = work.held.problem.kernel.dot(&work.buffers.streamed[..len], &work.buffers.cross[..len]);
+        work.add(Scalar::Overlap, overlap);
+    }
+}
+
+impl<T: Real> TileStep<T> for LeastSquaresStep<T> {
+    fn cross(&self, work: &mut TileWork<'_, T>) {
+        let len = work.len();
+        let cross = work.buffers.cross.resized(len);
+        work.tile.times_packed(cross, work.held.values(), &self.packed, work.held.problem.width, work.ahead);
+    }
+
+    fn update(&self, work: &mut TileWork<'_, T>) {
+        score_overlap(work, Scoring::BeforeUpdate);
+        let HeldResident { problem, layout, terms, .. } = work.held;
+        let len = work.len();
+        let rows = &mut work.buffers.streamed[..len];
+        let cross = &work.buffers.cross[..len];
+        match &self.grams {
+            _ if work.request.skips_update => {}
+            Grams::Shared(equations) => equations.update(rows, cross, terms, &mut work.buffers.spare),
+            Grams::OuterProducts(outer) => {
+                let triangles = work.buffers.patch.resized(work.tile.rows() * layout.per_column);
+                let ones = pattern(work.tile, &mut work.buffers.values);
+                ones.times(triangles, outer, layout.per_column, &mut Lookahead::idle(rows));
+                let mut listed = ListedRows::new(problem, problem.streamed.known, work.request.rule, terms);
+                let each = rows.chunks_exact_mut(layout.width).zip(cross.chunks_exact(layout.width));
+                for ((row, cross), triangle) in each.zip(triangles.chunks_exact(layout.per_column)) {
+                    listed.update(row, cross, triangle, &mut work.buffers.spare);
+                }
+            }
+        }
+        score_overlap(work, Scoring::AfterUpdate);
+    }
+
+    fn add_sums(&self, work: &mut TileWork<'_, T>) {
+        let HeldResident { problem, layout, .. } = work.held;
+        let rows = &work.buffers.streamed[..work.len()];
+        work.tile.add_transposed_times(
+            &mut work.blocks[layout.block(Block::Cross)],
+            rows,
+            layout.width,
+            work.ahead,
+        );
+        if layout.per_column > 0 {
+            let outer = work.buffers.patch.resized(work.tile.rows() * layout.per_column);
+            gram::outer_products(outer, layout.per_column, rows, problem.rank, problem.width);
+            let sums = &mut work.blocks[layout.block(Block::PerColumn)];
+            pattern(work.tile, &mut work.buffers.values).add_transposed_times(
+                sums,
+                outer,
+                layout.per_column,
+                work.ahead,
+            );
+        }
+    }
+}

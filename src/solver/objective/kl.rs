@@ -1,0 +1,164 @@
+//! The generalised Kullback–Leibler divergence, Σ v ln(v / p) − v + p, with Lee and Seung's multiplicative step.
+//!
+//! That step multiplies an entry by pull / cost. Its *pull* is the ratio V ⊘ SRᵀ times the other factor. Its *cost* is
+//! the other factor's column sum, over the entries that count.
+
+use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
+use super::tile::{HeldResident, TileStep, TileWork, pattern};
+use crate::kernel::{Agreement, Aligned, Kernel, Lookahead, RatioTimes, Real};
+use crate::solver::factors::resident::{Built, Piece, Resident, keeping_known};
+use crate::solver::penalty::terms::Terms;
+use crate::solver::problem::{Entries, Problem};
+use crate::solver::request::{Request, Scoring};
+use crate::solver::rules::mu::{kept_normal, multiply, ratio};
+use crate::solver::sums::{Block, Scalar};
+use crate::store::Stats;
+
+pub struct KullbackLeibler;
+
+impl LossFunction for KullbackLeibler {
+    fn degree(&self) -> f64 {
+        1.0
+    }
+
+    fn ratio_to_scikit_learn(&self) -> f64 {
+        1.0
+    }
+
+    fn magnitude(&self, stats: &Stats) -> f64 {
+        stats.sum
+    }
+
+    fn at_zero(&self) -> ZeroLoss {
+        ZeroLoss { linear: 1.0, quadratic: 0.0 }
+    }
+
+    fn beyond_zero(&self, v: f64, p: f64) -> Taylor {
+        let ratio = v / p;
+        Taylor { value: v * (ratio.ln() - 1.0), slope: -ratio, curvature: ratio / p }
+    }
+
+    fn total(&self, sums: &EntrySums) -> f64 {
+        sums.divergence - sums.observed + sums.predicted
+    }
+
+    fn per_column_len(&self, entries: Entries, rank: usize) -> usize {
+        if entries == Entries::Listed { rank } else { 0 }
+    }
+
+    fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64> {
+        scale[..rank].to_vec()
+    }
+
+    fn step_values(&self, _: Entries, is_sparse: bool, width: usize, _: usize) -> usize {
+        if is_sparse { 0 } else { width }
+    }
+}
+
+/// The step for some rows of either factor. `cost` includes the linear penalty.
+///
+/// With a quadratic penalty q, an entry f moves to the x that minimises −f × pull × ln x + cost × x + q × x².
+fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost: &[T], terms: &Terms) {
+    keeping_known(known, terms.quadratic.len(), rows, |rows| {
+        if !terms.has_quadratic_part() {
+            return multiply(kernel, rows, pull, cost);
+        }
+        for (((f, pull), cost), q) in rows.iter_mut().zip(pull).zip(cost).zip(terms.quadratic.iter().cycle())
+        {
+            let drawn = f.wide() * pull.wide();
+            let cost = cost.wide();
+            *f = kept_normal(T::of(ratio(2.0 * drawn, cost + (cost * cost + 8.0 * q * drawn).sqrt())));
+        }
+    });
+}
+
+/// The part of the cost that all rows share: the other factor's column sums, unless only listed entries count.
+fn shared_cost(problem: &Problem, sums: &[f64]) -> Vec<f64> {
+    if problem.objective.entries == Entries::Listed { vec![0.0; sums.len()] } else { sums.to_vec() }
+}
+
+struct KlStep {
+    shared_cost: Vec<f64>,
+}
+
+impl<T: Real> Steps<T> for KullbackLeibler {
+    fn tile_step(
+        &self,
+        held: &mut HeldResident<T>,
+        request: &Request<T>,
+        is_sparse: bool,
+    ) -> Box<dyn TileStep<T>> {
+        held.prepare_predictions(is_sparse);
+        Box::new(KlStep { shared_cost: shared_cost(&held.problem, &request.point.resident[0].sums) })
+    }
+
+    fn update_resident(&self, sums: &ResidentStep<'_, T>) -> Built<T> {
+        let Problem { kernel, resident, .. } = *sums.problem;
+        let shared_cost = shared_cost(sums.problem, sums.sums);
+        Resident::build(sums.problem, |Piece { places, rows, buffers, .. }| {
+            let pull = buffers.cross.resized(rows.len());
+            kernel.convert(pull, &sums.cross[places.clone()]);
+            rows.copy_from_slice(&sums.old.values[places.clone()]);
+            let cost = buffers.spare[0].resized(rows.len());
+            sums.terms.coefficients(cost, rows, &shared_cost);
+            let own_costs = sums.per_column.get(places).unwrap_or_default();
+            cost.iter_mut().zip(own_costs).for_each(|(cost, &own)| *cost += T::of(own));
+            step(kernel, resident.known, rows, pull, cost, sums.terms);
+        })
+    }
+}
+
+fn add_score<T: Real>(work: &mut TileWork<'_, T>, agreement: Agreement) {
+    work.add(Scalar::Overlap, agreement.overlap);
+    work.add(Scalar::Divergence, agreement.log_ratio);
+}
+
+impl<T: Real> TileStep<T> for KlStep {
+    fn cross(&self, work: &mut TileWork<'_, T>) {
+        let len = work.len();
+        let pull = RatioTimes::W(work.buffers.cross.resized(len));
+        let is_scored = work.request.scoring == Scoring::BeforeUpdate;
+        let rows = &work.buffers.streamed[..len];
+        let agreement =
+            work.tile.ratio(pull, rows, work.held.predictor(), is_scored, &mut work.buffers.patch);
+        add_score(work, agreement);
+    }
+
+    fn update(&self, work: &mut TileWork<'_, T>) {
+        if work.request.skips_update {
+            return;
+        }
+        let HeldResident { problem, terms, .. } = work.held;
+        let len = work.len();
+        let rows = &mut work.buffers.streamed[..len];
+        let [cost, own_costs]: &mut [Aligned<T>; 2] = &mut work.buffers.spare;
+        let cost = cost.resized(len);
+        terms.coefficients(cost, rows, &self.shared_cost);
+        if problem.objective.entries == Entries::Listed {
+            let own_costs = own_costs.resized(len);
+            let ones = pattern(work.tile, &mut work.buffers.patch);
+            ones.times(own_costs, work.held.values(), problem.width, &mut Lookahead::idle(rows));
+            cost.iter_mut().zip(own_costs).for_each(|(cost, own)| *cost += *own);
+        }
+        step(problem.kernel, problem.streamed.known, rows, &work.buffers.cross[..len], cost, terms);
+    }
+
+    fn add_sums(&self, work: &mut TileWork<'_, T>) {
+        let layout = work.held.layout;
+        let rows = &work.buffers.streamed[..work.len()];
+        let pull = RatioTimes::H(&mut work.blocks[layout.block(Block::Cross)]);
+        let is_scored = work.request.scoring == Scoring::AfterUpdate;
+        let agreement =
+            work.tile.ratio(pull, rows, work.held.predictor(), is_scored, &mut work.buffers.patch);
+        if layout.per_column > 0 {
+            let costs = &mut work.blocks[layout.block(Block::PerColumn)];
+            pattern(work.tile, &mut work.buffers.patch).add_transposed_times(
+                costs,
+                rows,
+                layout.width,
+                work.ahead,
+            );
+        }
+        add_score(work, agreement);
+    }
+}

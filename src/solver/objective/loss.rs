@@ -1,0 +1,104 @@
+//! What a loss must provide. Throughout, v is an entry of V and p is its prediction.
+
+use super::tile::{HeldResident, TileStep};
+use crate::kernel::Real;
+use crate::solver::factors::resident::{Built, Resident};
+use crate::solver::penalty::terms::Terms;
+use crate::solver::problem::{Entries, Problem};
+use crate::solver::request::Request;
+use crate::solver::rules::Rule;
+use crate::store::Stats;
+
+/// The loss as a function. The loss of one entry is `at_zero(p) + beyond_zero(v, p)`.
+pub trait LossFunction: Sync {
+    /// The power of c that the loss is multiplied by when v and p are multiplied by c.
+    fn degree(&self) -> f64;
+
+    /// This loss divided by scikit-learn's loss of the same name.
+    fn ratio_to_scikit_learn(&self) -> f64;
+
+    /// The size of the terms that cancel in the total loss.
+    fn magnitude(&self, stats: &Stats) -> f64;
+
+    /// The loss where v is 0. It is a polynomial, so the zeros of a sparse V need not be visited.
+    fn at_zero(&self) -> ZeroLoss;
+
+    /// The rest of the loss where v is positive, with its derivatives by p.
+    fn beyond_zero(&self, v: f64, p: f64) -> Taylor;
+
+    /// The total loss, from the sums of a pass.
+    fn total(&self, sums: &EntrySums) -> f64;
+
+    /// The number of sums that a pass keeps for each column of V, beside its cross product.
+    fn per_column_len(&self, entries: Entries, rank: usize) -> usize;
+
+    /// What those sums are multiplied by when each column of S is multiplied by its `scale` and SRᵀ stays the same.
+    fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64>;
+
+    /// The number of values that its [`TileStep`] holds for each row of R.
+    fn step_values(&self, entries: Entries, is_sparse: bool, width: usize, per_column: usize) -> usize;
+}
+
+/// The loss's steps, in one precision.
+pub trait Steps<T: Real>: Sync {
+    /// Prepares the work of a pass on each tile.
+    fn tile_step(
+        &self,
+        held: &mut HeldResident<T>,
+        request: &Request<T>,
+        is_sparse: bool,
+    ) -> Box<dyn TileStep<T>>;
+
+    /// Updates R after the pass. A least-squares loss also tallies Σ v p, and Σ p² over listed entries.
+    fn update_resident(&self, step: &ResidentStep<'_, T>) -> Built<T>;
+}
+
+/// The loss of an entry that is zero: linear × p + quadratic × p².
+#[derive(Clone, Copy)]
+pub struct ZeroLoss {
+    pub linear: f64,
+    pub quadratic: f64,
+}
+
+impl ZeroLoss {
+    /// The loss of some zeros, from the sum of their predictions and the sum of the squares of those.
+    pub fn of(self, sum: f64, squares: f64) -> f64 {
+        self.linear * sum + self.quadratic * squares
+    }
+}
+
+/// A function's value and its first two derivatives.
+#[derive(Clone, Copy, Default)]
+pub struct Taylor {
+    pub value: f64,
+    pub slope: f64,
+    pub curvature: f64,
+}
+
+/// Sums over the entries that count. A masked entry counts with the value that was filled in for it.
+pub struct EntrySums {
+    /// Σ v.
+    pub observed: f64,
+    /// Σ p.
+    pub predicted: f64,
+    /// Σ (v − p)².
+    pub squared_error: f64,
+    /// What the loss's tile step added to [`Scalar::Divergence`](crate::solver::sums::Scalar::Divergence).
+    pub divergence: f64,
+}
+
+/// Everything that the update of one resident factor is made from.
+pub struct ResidentStep<'a, T: Real> {
+    pub problem: &'a Problem,
+    pub rule: Rule,
+    pub old: &'a Resident<T>,
+    pub terms: &'a Terms,
+    /// The pass's cross product, laid out as the factor is.
+    pub cross: &'a [f64],
+    /// The Gram matrix of the other factors, on and below its diagonal.
+    pub gram: &'a [f64],
+    /// The column sums of S.
+    pub sums: &'a [f64],
+    /// The loss's own sums for each column of V. It is empty if the loss asked for none.
+    pub per_column: &'a [f64],
+}

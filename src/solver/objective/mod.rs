@@ -1,0 +1,97 @@
+//! Everything that depends on the loss, or on which entries count.
+//!
+//! A loss is one file that implements the two traits in `loss.rs`, and a line of `losses!` in `catalogue.rs`.
+
+pub mod frobenius;
+mod kl;
+pub mod loss;
+pub mod tile;
+
+use self::loss::{LossFunction, Steps};
+use super::problem::{Entries, Objective, Problem, Score};
+use super::rules::Rule;
+use crate::catalogue;
+use crate::config::Loss;
+use crate::kernel::Real;
+
+macro_rules! dispatch {
+    ($($variant:ident, $_name:literal, $definition:path, $_family:ident, $_help:literal;)+) => {
+        impl Loss {
+            pub(crate) fn function(self) -> &'static dyn LossFunction {
+                match self {
+                    $(Self::$variant => &$definition,)+
+                }
+            }
+
+            pub(crate) fn steps<T: Real>(self) -> &'static dyn Steps<T> {
+                match self {
+                    $(Self::$variant => &$definition,)+
+                }
+            }
+        }
+    };
+}
+catalogue::losses!(dispatch);
+
+impl Objective {
+    /// What multiplying V and its prediction by `gain` multiplies the objective by.
+    pub fn gain(self, gain: f64) -> f64 {
+        gain.powf(self.loss.function().degree())
+    }
+
+    /// The number of values, before padding, in a row of [`Block::PerColumn`](super::sums::Block::PerColumn).
+    pub fn per_column_len(self, rank: usize) -> usize {
+        self.loss.function().per_column_len(self.entries, rank)
+    }
+
+    /// Whether the objective is ‖V − SRᵀ‖² over every entry. All rows of a factor then share one Gram matrix, and a
+    /// small change in SRᵀ is sure to change the objective little.
+    pub fn is_plain_least_squares(self) -> bool {
+        self.loss.is_least_squares() && self.entries == Entries::All
+    }
+
+    /// Whether the sums of a pass are enough to score the update of R that follows it.
+    pub fn scores_resident_update(self, rule: Rule) -> bool {
+        self.loss.is_least_squares() && !rule.is_simultaneous()
+    }
+
+    /// Whether a pass can score S after it has updated it. Under a divergence, masked values that were filled in before
+    /// the update would spoil that score.
+    pub fn scores_streamed_update(self) -> bool {
+        self.loss.is_least_squares() || self.entries != Entries::Unmasked
+    }
+}
+
+impl Problem {
+    /// The size of the terms that cancel in the objective. Its rounding error is in proportion to this.
+    pub fn magnitude(&self) -> f64 {
+        self.objective.loss.function().magnitude(&self.stats)
+    }
+
+    /// Whether a later iterate should replace the best one. Scores below rounding say nothing, and there the later
+    /// iterate is the more exact.
+    pub fn improves<T: Real>(&self, later: Score, best: Score) -> bool {
+        later.objective <= best.objective || later.objective <= T::ROUNDING * self.magnitude()
+    }
+
+    /// Whether an objective is so near zero that the fit is exact to rounding.
+    pub fn is_exact<T: Real>(&self, objective: f64) -> bool {
+        objective <= 8.0 * T::ROUNDING * self.magnitude()
+    }
+
+    /// The time of one iteration, counted in products of a dense entry with a component.
+    pub fn iteration_cost(&self) -> f64 {
+        /// The cost of setting up and solving the small problem of a row that has a Gram matrix of its own.
+        const OWN_GRAM: f64 = 2e4;
+        let rank = self.rank as f64;
+        let products = self.dense_equivalent() * rank;
+        match self.objective.entries {
+            Entries::All => products,
+            Entries::Unmasked => 2.0 * products,
+            Entries::Listed => {
+                let rows = (self.streamed.rows + self.resident.rows) as f64;
+                products * (1.0 + rank / 2.0) + rows * (OWN_GRAM + 100.0 * rank * rank)
+            }
+        }
+    }
+}

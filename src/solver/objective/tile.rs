@@ -1,0 +1,189 @@
+//! What a loss's work on one tile is given, and the parts of that work that all losses share.
+
+use std::sync::Arc;
+
+use crate::kernel::{Aligned, Lookahead, PATCH, Predictor, Real, Tile, vectorised};
+use crate::solver::factors::point::Point;
+use crate::solver::factors::resident::Resident;
+use crate::solver::modes::{khatri_rao, values_of};
+use crate::solver::penalty::terms::Terms;
+use crate::solver::problem::{Entries, Problem};
+use crate::solver::request::Request;
+use crate::solver::sums::{Block, Line, Scalar, SumLayout};
+
+/// A loss's work on one tile of V. A pass calls the three methods in order, while the tile is in cache.
+pub trait TileStep<T: Real>: Sync {
+    /// Sets `buffers.cross` to what draws each entry of S upwards. Under least squares it is the tile times R.
+    fn cross(&self, work: &mut TileWork<'_, T>);
+
+    /// Updates `buffers.streamed` from `buffers.cross`, unless the request skips that.
+    fn update(&self, work: &mut TileWork<'_, T>);
+
+    /// Adds the tile's part to the sums that R will be updated from.
+    fn add_sums(&self, work: &mut TileWork<'_, T>);
+}
+
+/// One tile, and everything that goes with it. The three steps between them also score it as the request says.
+pub struct TileWork<'a, T: Real> {
+    pub held: &'a HeldResident<T>,
+    pub request: &'a Request<T>,
+    /// The tile, with its masked values filled in.
+    pub tile: Tile<'a, T>,
+    pub blocks: &'a mut [T],
+    pub lines: &'a mut [f64],
+    pub ahead: &'a mut Lookahead,
+    pub buffers: &'a mut Buffers<T>,
+}
+
+/// A thread's buffers. All but `values` and `patch` have a padded row for each row of the tile.
+#[derive(Default)]
+pub struct Buffers<T> {
+    /// The tile's rows of S.
+    pub streamed: Aligned<T>,
+    /// Those rows as they were before the update, where a scheme needs both.
+    pub loaded: Aligned<T>,
+    pub cross: Aligned<T>,
+    pub spare: [Aligned<T>; 2],
+    /// Room for reading and writing the stored copies of S.
+    pub slots: [Aligned<T>; 3],
+    /// Other values for the tile's positions.
+    pub values: Aligned<T>,
+    /// Predictions of some of the tile's entries.
+    pub patch: Aligned<T>,
+}
+
+/// The number of values in a thread's [`Buffers`], for a tile with these `rows` and stored `entries`.
+pub fn buffer_values(
+    rows: usize,
+    entries: usize,
+    is_sparse: bool,
+    which: Entries,
+    layout: SumLayout,
+) -> usize {
+    let copies_of_entries = usize::from(is_sparse) + usize::from(which != Entries::All);
+    rows * (9 * layout.width + PATCH + layout.per_column) + copies_of_entries * entries
+}
+
+/// R while it stands still for a pass, in the forms that tiles need.
+pub struct HeldResident<T: Real> {
+    pub problem: Problem,
+    pub layout: SumLayout,
+    rows: HeldRows<T>,
+    /// Rᵀ, from which dense tiles are predicted. It is empty until [`Self::prepare_predictions`].
+    transposed: Aligned<T>,
+    /// The penalty on S.
+    pub terms: Terms,
+}
+
+enum HeldRows<T: Real> {
+    Single(Arc<Resident<T>>),
+    KhatriRao(Aligned<T>),
+}
+
+impl<T: Real> HeldResident<T> {
+    pub fn new(problem: &Problem, point: &Point<T>, terms: Terms) -> Self {
+        let &Problem { kernel, resident, rank, width, objective, .. } = problem;
+        let rows = match &point.resident[..] {
+            [single] => HeldRows::Single(single.clone()),
+            _ if resident.rows == 0 => HeldRows::KhatriRao(Aligned::default()),
+            several => HeldRows::KhatriRao(khatri_rao(kernel, values_of(several), width)),
+        };
+        let per_column = objective.per_column_len(rank).next_multiple_of(kernel.lanes::<T>());
+        let layout = SumLayout { columns: resident.rows, width, per_column };
+        Self { problem: *problem, layout, rows, transposed: Aligned::default(), terms }
+    }
+
+    /// The entries of R, rows × width.
+    pub fn values(&self) -> &[T] {
+        match &self.rows {
+            HeldRows::Single(single) => &single.values,
+            HeldRows::KhatriRao(product) => product,
+        }
+    }
+
+    pub fn row(&self, row: usize) -> &[T] {
+        &self.values()[row * self.problem.width..][..self.problem.width]
+    }
+
+    /// Makes [`Self::predictor`] usable. Sparse tiles need nothing more for that.
+    pub fn prepare_predictions(&mut self, is_sparse: bool) {
+        if !is_sparse && self.transposed.is_empty() {
+            self.transposed =
+                self.problem.kernel.transposed(self.values(), self.problem.rank, self.problem.width);
+        }
+    }
+
+    pub fn predictor(&self) -> Predictor<'_, T> {
+        let Problem { rank, width, .. } = self.problem;
+        Predictor { w: self.values(), transposed: &self.transposed, rank, width }
+    }
+
+    /// The tile with each masked value replaced by its prediction from `streamed`. It adds those values to `lines`.
+    pub fn fill_masked<'b>(
+        &self,
+        tile: Tile<'b, T>,
+        streamed: &[T],
+        lines: &mut [f64],
+        buffer: &'b mut Aligned<T>,
+        patch: &mut Aligned<T>,
+    ) -> Tile<'b, T> {
+        let Problem { kernel, objective, .. } = self.problem;
+        if objective.entries != Entries::Unmasked {
+            return tile;
+        }
+        let values = tile.values();
+        let filled = buffer.resized(values.len());
+        tile.predictions(streamed, self.predictor(), patch, |at, predicted| {
+            vectorised!(kernel, _ => for ((out, &value), predicted) in filled[at..].iter_mut().zip(&values[at..]).zip(&mut *predicted) {
+                (*out, *predicted) = if value.is_masked() { (*predicted, *predicted) } else { (value, T::ZERO) };
+            });
+            if !objective.loss.is_least_squares() {
+                lines[Scalar::Filled as usize] += predicted.iter().map(|value| value.wide()).sum::<f64>();
+            }
+            lines[Scalar::FilledSquares as usize] += kernel.dot(predicted, predicted);
+        });
+        tile.with_values(filled)
+    }
+}
+
+/// The tile with a 1 for each stored entry.
+pub fn pattern<'b, T: Real>(tile: Tile<'b, T>, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
+    let ones = buffer.resized(tile.values().len());
+    ones.fill(T::ONE);
+    tile.with_values(ones)
+}
+
+impl<T: Real> TileWork<'_, T> {
+    /// The number of values in the tile's rows of S.
+    pub fn len(&self) -> usize {
+        self.tile.rows() * self.held.problem.width
+    }
+
+    pub fn add(&mut self, scalar: Scalar, value: f64) {
+        self.lines[scalar as usize] += value;
+    }
+
+    /// Adds the tile's rows of S to a Gram matrix and, where the objective needs them, to the column sums.
+    pub fn add_moments(&mut self, gram: Block, sums: Line) {
+        let HeldResident { problem, layout, .. } = self.held;
+        let rows = &self.buffers.streamed[..self.len()];
+        problem.kernel.add_gram(&mut self.blocks[layout.block(gram)], rows, problem.rank, problem.width);
+        if !problem.objective.loss.is_least_squares() || problem.is_penalised() {
+            problem.kernel.add_column_sums(&mut self.lines[layout.line(sums)], rows, None);
+        }
+    }
+
+    /// Adds those parts of a score that depend on the predictions alone.
+    pub fn score_predictions(&mut self) {
+        self.add_moments(Block::ScoredGram, Line::ScoredSums);
+        if self.held.problem.objective.entries == Entries::Listed {
+            let rows = &self.buffers.streamed[..self.len()];
+            self.tile.predictions(rows, self.held.predictor(), &mut self.buffers.patch, |_, predicted| {
+                self.lines[Scalar::Listed as usize] +=
+                    predicted.iter().map(|value| value.wide()).sum::<f64>();
+                self.lines[Scalar::ListedSquares as usize] +=
+                    self.held.problem.kernel.dot(predicted, predicted);
+            });
+        }
+    }
+}

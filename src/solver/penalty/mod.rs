@@ -1,0 +1,107 @@
+//! The penalties. Each kind is a file that implements [`PenaltyKind`] in the user's units, and has a place in `KINDS`.
+//!
+//! While one factor is updated, all penalties together are replaced by linear and quadratic [`Terms`] that bound them
+//! from above. Every rule can handle such terms, and keeps its descent.
+
+pub mod elastic_net;
+mod norms;
+pub mod terms;
+
+use self::terms::{ColumnSums, PenaltyKind, Setup, Terms};
+
+const KINDS: &[&dyn PenaltyKind] = &[&norms::Norms, &elastic_net::ElasticNet];
+
+/// The largest coefficient that a term may have. It stands for infinity, and leaves room in f32.
+const LARGEST: f64 = 1e30;
+
+/// The penalties as one of the two factors sees them, in the engine's units.
+#[derive(Clone, Copy)]
+pub struct Penalty {
+    setup: Setup,
+    is_on_w: bool,
+    /// The engine multiplies V by this number, and takes H to be multiplied by it.
+    gain: f64,
+    /// What the gain multiplies the objective by.
+    objective_gain: f64,
+    /// The share of this factor's rows that the problem has. It is below 1 for a subsample.
+    pub own_share: f64,
+    /// The share of the other factor's rows that the problem has.
+    pub other_share: f64,
+}
+
+impl Penalty {
+    /// The penalty on W, and the penalty on H.
+    pub fn on_w_and_h(setup: Setup, gain: f64, objective_gain: f64) -> [Self; 2] {
+        [true, false].map(|is_on_w| Self {
+            setup,
+            is_on_w,
+            gain,
+            objective_gain,
+            own_share: 1.0,
+            other_share: 1.0,
+        })
+    }
+
+    fn kinds(&self) -> impl Iterator<Item = &'static dyn PenaltyKind> {
+        KINDS.iter().copied().filter(|kind| kind.is_set(&self.setup.settings))
+    }
+
+    pub fn is_none(&self) -> bool {
+        self.kinds().next().is_none()
+    }
+
+    pub fn allows_subsample(&self) -> bool {
+        self.kinds().all(|kind| kind.allows_subsample())
+    }
+
+    /// Whether [`Self::terms`] needs the sums of the factor itself.
+    pub fn reads_own_factor(&self) -> bool {
+        self.kinds().any(|kind| {
+            if self.is_on_w { kind.on_w_reads_w(&self.setup.settings) } else { kind.on_h_reads_h() }
+        })
+    }
+
+    /// One component's w and h, as they would be on all the data and in the user's units.
+    fn w_and_h(&self, own: ColumnSums, other: ColumnSums) -> (ColumnSums, ColumnSums) {
+        let extrapolated = |column: ColumnSums, share: f64| ColumnSums {
+            sum: column.sum / share,
+            squares: column.squares / share,
+            ..column
+        };
+        let own = extrapolated(own, self.own_share);
+        let other = extrapolated(other, self.other_share);
+        let (w, h) = if self.is_on_w { (own, other) } else { (other, own) };
+        (w, h.times(self.gain.recip()))
+    }
+
+    /// The terms for an update of this factor. `own` may be empty unless [`Self::reads_own_factor`].
+    pub fn terms(&self, own: &[ColumnSums], other: &[ColumnSums], width: usize) -> Terms {
+        let own_gain = if self.is_on_w { 1.0 } else { self.gain };
+        let linear_gain = self.other_share * self.objective_gain / own_gain;
+        let quadratic_gain = linear_gain / own_gain;
+        let mut terms = Terms::zero(width);
+        for kind in self.kinds() {
+            for (k, &other) in other.iter().enumerate() {
+                let (w, h) = self.w_and_h(own.get(k).copied().unwrap_or_default(), other);
+                let term =
+                    if self.is_on_w { kind.on_w(&self.setup, w, h) } else { kind.on_h(&self.setup, w, h) };
+                terms.linear[k] = (terms.linear[k] + term.linear * linear_gain).min(LARGEST);
+                terms.slope[k] = (terms.slope[k] + term.slope * quadratic_gain).max(-LARGEST);
+                terms.quadratic[k] = (terms.quadratic[k] + term.quadratic * quadratic_gain).min(LARGEST);
+            }
+        }
+        terms
+    }
+
+    /// The value of all the penalties. Either factor's `Penalty` gives the same.
+    pub fn value(&self, own: &[ColumnSums], other: &[ColumnSums]) -> f64 {
+        let mut total = 0.0;
+        for kind in self.kinds() {
+            for (&own, &other) in own.iter().zip(other) {
+                let (w, h) = self.w_and_h(own, other);
+                total += kind.value(&self.setup, w, h);
+            }
+        }
+        total * self.own_share * self.other_share * self.objective_gain
+    }
+}

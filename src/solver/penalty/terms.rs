@@ -1,0 +1,117 @@
+//! What a penalty is given, and what it gives back.
+
+use crate::config::PenaltySettings;
+use crate::kernel::Real;
+
+/// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H.
+///
+/// Moving scale from w to h must not change that function. All values are in the user's units.
+pub trait PenaltyKind: Sync {
+    fn is_set(&self, settings: &PenaltySettings) -> bool;
+
+    fn value(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> f64;
+
+    /// A bound from above on the penalty as a function of w, which touches it at the present w.
+    fn on_w(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term;
+
+    /// A bound from above on the penalty as a function of h, which touches it at the present h.
+    fn on_h(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term;
+
+    /// Whether [`Self::on_w`] looks at w. For a streamed factor that costs a sweep over it before each pass.
+    fn on_w_reads_w(&self, settings: &PenaltySettings) -> bool;
+
+    /// Whether [`Self::on_h`] looks at h.
+    fn on_h_reads_h(&self) -> bool;
+
+    /// Whether `auto` may take steps on a subsample under this penalty.
+    fn allows_subsample(&self) -> bool {
+        true
+    }
+}
+
+/// The settings of the penalties, and the facts about the job that their meaning depends on.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub settings: PenaltySettings,
+    pub samples: usize,
+    pub features: usize,
+    /// Our loss divided by scikit-learn's loss of the same name.
+    pub loss_ratio: f64,
+}
+
+/// What a penalty may know of one column of a factor.
+#[derive(Clone, Copy, Default)]
+pub struct ColumnSums {
+    pub sum: f64,
+    pub squares: f64,
+    /// The column is zero only because it has not been updated yet.
+    pub is_new: bool,
+    /// The length at which a column of a fixed W is penalised, where the model prescribes one.
+    pub held_length: Option<f64>,
+}
+
+impl ColumnSums {
+    pub fn new(sum: f64, squares: f64) -> Self {
+        Self { sum, squares, ..Self::default() }
+    }
+
+    pub fn of_each(sums: &[f64], squares: &[f64]) -> Vec<Self> {
+        sums.iter().zip(squares).map(|(&sum, &squares)| Self::new(sum, squares)).collect()
+    }
+
+    pub fn norm(self) -> f64 {
+        self.squares.sqrt()
+    }
+
+    /// The sums of the column once it is multiplied by `factor`.
+    pub fn times(self, factor: f64) -> Self {
+        Self { sum: self.sum * factor, squares: self.squares * factor * factor, ..self }
+    }
+}
+
+/// A penalty on each entry x of a column: (linear + slope × the entry's old value) × x + quadratic × x².
+#[derive(Clone, Copy, Default)]
+pub struct Term {
+    pub linear: f64,
+    pub slope: f64,
+    pub quadratic: f64,
+}
+
+impl Term {
+    /// The term that holds a column at zero.
+    pub const PROHIBITIVE: Self = Self { linear: f64::INFINITY, slope: 0.0, quadratic: 0.0 };
+}
+
+/// A [`Term`] for each column of a factor, padded to its width.
+#[derive(Clone)]
+pub struct Terms {
+    pub linear: Vec<f64>,
+    pub slope: Vec<f64>,
+    pub quadratic: Vec<f64>,
+}
+
+impl Terms {
+    pub fn zero(width: usize) -> Self {
+        Self { linear: vec![0.0; width], slope: vec![0.0; width], quadratic: vec![0.0; width] }
+    }
+
+    pub fn has_linear_part(&self) -> bool {
+        self.linear.iter().any(|&linear| linear > 0.0)
+    }
+
+    pub fn has_quadratic_part(&self) -> bool {
+        self.quadratic.iter().any(|&quadratic| quadratic > 0.0)
+    }
+
+    /// Sets `out` to the coefficient of x for each entry of `rows`, plus that column's `extra`.
+    pub fn coefficients<T: Real>(&self, out: &mut [T], rows: &[T], extra: &[f64]) {
+        let base: Vec<T> =
+            self.linear.iter().zip(extra).map(|(linear, extra)| T::of(linear + extra)).collect();
+        let slope: Vec<T> = self.slope.iter().map(|&slope| T::of(slope)).collect();
+        for (out, row) in out.chunks_exact_mut(base.len()).zip(rows.chunks_exact(base.len())) {
+            for (((out, &old), &base), &slope) in out.iter_mut().zip(row).zip(&base).zip(&slope) {
+                *out = base + slope * old;
+            }
+        }
+    }
+}

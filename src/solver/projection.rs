@@ -1,0 +1,378 @@
+//! The best row of one factor while the other factor is fixed, for any loss and any missing entries.
+//!
+//! It is Newton's method. Each round expands the row's objective to second order, and minimises that over the
+//! nonnegative rows by an active set. Least squares is exact after one round. The caller gathers each [`Expansion`], so
+//! the row's entries may lie in one tile or be spread over a whole pass.
+
+use super::factors::gram;
+use super::objective::loss::{LossFunction, Taylor, ZeroLoss};
+use super::penalty::terms::Terms;
+use super::problem::{Entries, Objective};
+use super::rules::active_set::{self, ActiveSet, dot};
+use crate::kernel::{Aligned, Kernel, Product, vectorised};
+
+/// Under a divergence, this many multiplicative steps first give the row its scale and its rough shape.
+const MULTIPLICATIVE_STEPS: usize = 3;
+/// The share by which the Hessian's diagonal is raised, so that a row with few entries still has one best step.
+const DAMPING: f64 = 1e-10;
+/// A step that goes only this share of the way cannot take a prediction to zero, where a divergence is infinite.
+const CAUTIOUS_STEP: f64 = 0.9;
+/// Full steps are tried once a step promises less than this share of the row's size.
+const NEAR: f64 = 1e-3;
+/// The number of entries whose outer products are added to a Hessian at once.
+const BATCH: usize = 128;
+
+/// What the projections of all rows share.
+pub struct Projector {
+    kernel: Kernel,
+    pub rank: usize,
+    /// The rank, padded to whole vectors of f64.
+    pub width: usize,
+    objective: Objective,
+    loss: &'static dyn LossFunction,
+    zero_loss: ZeroLoss,
+    /// The number of leading columns that keep the values that they start with.
+    known: usize,
+    /// The objective of a row of V that is all zeros is linear · x + x · quadratic · x. The penalties are included.
+    linear: Vec<f64>,
+    quadratic: Vec<f64>,
+    tolerance: f64,
+    max_rounds: usize,
+}
+
+/// The fixed factor's Gram matrix, whole and `width` wide, and its column sums.
+pub struct FixedMoments {
+    pub gram: Vec<f64>,
+    pub sums: Vec<f64>,
+}
+
+impl FixedMoments {
+    /// The Gram matrix, padded to another width.
+    pub fn gram_of_width(&self, width: usize) -> Vec<f64> {
+        let mut padded = vec![0.0; width * width];
+        for (out, row) in padded.chunks_exact_mut(width).zip(self.gram.chunks_exact(self.sums.len())) {
+            out.iter_mut().zip(row).for_each(|(out, &value)| *out = value);
+        }
+        padded
+    }
+}
+
+/// What one stored entry adds to an [`Expansion`], as multiples of its row f of the fixed factor.
+#[derive(Clone, Copy, Default)]
+pub struct Contribution {
+    pub value: f64,
+    pub size: f64,
+    /// The multiple of f that is added to `push`.
+    pub push: f64,
+    /// The multiple of f that is added to `pull`.
+    pub pull: f64,
+    /// The multiple of f fᵀ that is added to the Hessian.
+    pub curvature: f64,
+}
+
+/// What a row's stored entries add to its objective, to second order around [`Search::point`].
+pub struct Expansion {
+    pub value: f64,
+    /// The sum of the row's entries, each to the power of the loss's degree. Tolerances are shares of it.
+    pub size: f64,
+    /// The gradient is `push` − `pull`.
+    pub push: Vec<f64>,
+    pub pull: Vec<f64>,
+    /// The Hessian, on and below its diagonal.
+    pub hessian: Vec<f64>,
+}
+
+/// The state of one row's projection.
+pub struct Search {
+    /// Where the next expansion is wanted. Once the search is over, this is the answer.
+    pub point: Vec<f64>,
+    stage: Stage,
+    /// The best point so far, and its objective.
+    accepted: Vec<f64>,
+    accepted_value: f64,
+    /// The minimum of the last expansion. `point` lies `step` of the way from `accepted` to it.
+    target: Vec<f64>,
+    step: f64,
+    rounds: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Multiplicative {
+        steps_left: usize,
+    },
+    Newton,
+    /// The step on trial promises less than the tolerance, so the search ends with it.
+    LastStep,
+    Converged,
+    OutOfRounds,
+}
+
+impl Search {
+    pub fn is_over(&self) -> bool {
+        matches!(self.stage, Stage::Converged | Stage::OutOfRounds)
+    }
+
+    pub fn has_converged(&self) -> bool {
+        self.stage == Stage::Converged
+    }
+
+    pub fn needs_hessian(&self) -> bool {
+        self.stage == Stage::Newton
+    }
+
+    fn try_step(&mut self, step: f64) {
+        self.step = step;
+        for ((point, from), to) in self.point.iter_mut().zip(&self.accepted).zip(&self.target) {
+            *point = if step == 1.0 { *to } else { from + step * (to - from) };
+        }
+    }
+
+    fn end(&mut self, stage: Stage) {
+        self.point.copy_from_slice(&self.accepted);
+        self.stage = stage;
+    }
+}
+
+/// The bytes of one [`Search`].
+pub fn search_bytes(width: usize) -> usize {
+    3 * width * 8 + 192
+}
+
+/// The bytes that a thread holds while it projects a row.
+pub fn working_bytes(width: usize) -> usize {
+    (2 * width * width + 2 * BATCH * width) * 8 + active_set::bytes(width)
+}
+
+impl Projector {
+    pub fn new(
+        kernel: Kernel,
+        objective: Objective,
+        rank: usize,
+        known: usize,
+        fixed: &FixedMoments,
+        terms: &Terms,
+    ) -> Self {
+        let width = kernel.width::<f64>(rank);
+        let loss = objective.loss.function();
+        let zero_loss = loss.at_zero();
+        let zeros_count = f64::from(objective.entries != Entries::Listed);
+        let mut linear = vec![0.0; width];
+        let mut quadratic: Vec<f64> =
+            fixed.gram.iter().map(|value| zeros_count * zero_loss.quadratic * value).collect();
+        for k in 0..rank {
+            linear[k] = zeros_count * zero_loss.linear * fixed.sums[k] + terms.linear[k];
+            quadratic[k * width + k] += terms.quadratic[k];
+        }
+        Self {
+            kernel,
+            rank,
+            width,
+            objective,
+            loss,
+            zero_loss,
+            known,
+            linear,
+            quadratic,
+            tolerance: 0.0,
+            max_rounds: 1,
+        }
+    }
+
+    /// Sets when a search under a divergence ends. The row is found to about `tolerance` of its size.
+    pub fn with_limits(self, tolerance: f64, max_rounds: usize) -> Self {
+        Self { tolerance, max_rounds, ..self }
+    }
+
+    /// Begins a row's search. `known` has the values of its known columns.
+    pub fn begin(&self, known: &[f64]) -> Search {
+        let mut point = vec![0.0; self.width];
+        let mut stage = Stage::Newton;
+        if !self.objective.loss.is_least_squares() {
+            point[..self.rank].fill(1.0);
+            stage = Stage::Multiplicative { steps_left: MULTIPLICATIVE_STEPS };
+        }
+        point[..self.known].copy_from_slice(known);
+        let zeros = vec![0.0; self.width];
+        Search {
+            point,
+            stage,
+            accepted: zeros.clone(),
+            accepted_value: f64::INFINITY,
+            target: zeros,
+            step: 1.0,
+            rounds: 0,
+        }
+    }
+
+    pub fn empty_expansion(&self) -> Expansion {
+        let zeros = vec![0.0; self.width];
+        Expansion {
+            value: 0.0,
+            size: 0.0,
+            push: zeros.clone(),
+            pull: zeros,
+            hessian: vec![0.0; self.width * self.width],
+        }
+    }
+
+    /// What a stored entry adds, if anything. A `value` of NaN is missing. `fixed` is its padded row of the fixed factor.
+    pub fn contribution(&self, search: &Search, value: f64, fixed: &[f64]) -> Option<Contribution> {
+        // The objective already counts each entry as a zero, unless only listed entries count.
+        let zeros = match self.objective.entries {
+            Entries::Listed if value.is_nan() => return None,
+            Entries::Listed => 1.0,
+            _ if value.is_nan() => -1.0,
+            _ if value == 0.0 => return None,
+            _ => 0.0,
+        };
+        let predicted = self.kernel.dot(&search.point, fixed);
+        // No row can predict an entry whose row of the fixed factor is zero.
+        if predicted == 0.0 && fixed.iter().all(|&entry| entry == 0.0) {
+            return None;
+        }
+        let (beyond, size) = if value > 0.0 {
+            let degree = self.loss.degree();
+            (self.loss.beyond_zero(value, predicted), if degree == 1.0 { value } else { value.powf(degree) })
+        } else {
+            (Taylor::default(), 0.0)
+        };
+        let ZeroLoss { linear, quadratic } = self.zero_loss;
+        Some(Contribution {
+            value: beyond.value + zeros * self.zero_loss.of(predicted, predicted * predicted),
+            size,
+            push: zeros * (linear + 2.0 * quadratic * predicted),
+            pull: -beyond.slope,
+            curvature: if search.needs_hessian() { beyond.curvature + zeros * 2.0 * quadratic } else { 0.0 },
+        })
+    }
+
+    /// Adds `weight` times `row` to `sums`.
+    pub fn add_multiple(&self, sums: &mut [f64], weight: f64, row: &[f64]) {
+        if weight != 0.0 {
+            vectorised!(self.kernel, _ => for (sum, value) in sums.iter_mut().zip(row) {
+                *sum += weight * value;
+            });
+        }
+    }
+
+    /// The buffers that [`Self::solve`] needs.
+    pub fn scratch(&self) -> [Aligned<f64>; 2] {
+        [(); 2].map(|()| Aligned::zeros(BATCH * self.width))
+    }
+
+    /// Takes a search to its end, where all the row's `entries` are at hand. Each is a value and its row of the fixed
+    /// factor.
+    pub fn solve<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
+        &self,
+        search: &mut Search,
+        entries: impl Fn() -> Stored,
+        [plain, weighted]: &mut [Aligned<f64>; 2],
+    ) {
+        let Self { kernel, width, .. } = *self;
+        while !search.is_over() {
+            let mut expansion = self.empty_expansion();
+            let mut held = 0;
+            let add_held = |hessian: &mut [f64], weighted: &[f64], plain: &[f64]| {
+                kernel.multiply(hessian, Product::transposed(weighted, width, plain, width));
+            };
+            for (value, fixed) in entries() {
+                let Some(part) = self.contribution(search, value, fixed) else { continue };
+                expansion.value += part.value;
+                expansion.size += part.size;
+                self.add_multiple(&mut expansion.push, part.push, fixed);
+                self.add_multiple(&mut expansion.pull, part.pull, fixed);
+                if part.curvature != 0.0 {
+                    plain[held..held + width].copy_from_slice(fixed);
+                    let scaled = weighted[held..].iter_mut().zip(fixed);
+                    scaled.for_each(|(out, value)| *out = part.curvature * value);
+                    held += width;
+                }
+                if held == plain.len() {
+                    add_held(&mut expansion.hessian, weighted, plain);
+                    held = 0;
+                }
+            }
+            if held > 0 {
+                add_held(&mut expansion.hessian, &weighted[..held], &plain[..held]);
+            }
+            self.advance(search, expansion);
+        }
+    }
+
+    /// Takes one round of a search, given the expansion at its point.
+    pub fn advance(&self, search: &mut Search, mut expansion: Expansion) {
+        for (k, row) in self.quadratic.chunks_exact(self.width).take(self.rank).enumerate() {
+            let curved = self.kernel.dot(row, &search.point);
+            expansion.value += (self.linear[k] + curved) * search.point[k];
+            expansion.push[k] += self.linear[k] + 2.0 * curved;
+        }
+        if let Stage::Multiplicative { steps_left } = search.stage {
+            for k in self.known..self.rank {
+                search.point[k] *=
+                    if expansion.push[k] > 0.0 { expansion.pull[k] / expansion.push[k] } else { 0.0 };
+            }
+            search.accepted.copy_from_slice(&search.point);
+            search.stage = if steps_left > 1 {
+                Stage::Multiplicative { steps_left: steps_left - 1 }
+            } else {
+                Stage::Newton
+            };
+            return;
+        }
+        search.rounds += 1;
+        let is_better = expansion.value <= search.accepted_value + 1e-14 * expansion.size;
+        if is_better {
+            search.accepted.copy_from_slice(&search.point);
+            search.accepted_value = expansion.value;
+        }
+        // Where even a tiny step does not help, rounding hides whatever is left to gain.
+        if search.stage == Stage::LastStep || (!is_better && search.step < 1e-6) {
+            return search.end(Stage::Converged);
+        }
+        if !is_better {
+            search.try_step(if search.step == 1.0 { CAUTIOUS_STEP } else { search.step / 2.0 });
+        } else {
+            let gain = self.aim(search, &expansion);
+            search.try_step(if gain <= NEAR * expansion.size { 1.0 } else { CAUTIOUS_STEP });
+            if self.objective.loss.is_least_squares() {
+                search.accepted.copy_from_slice(&search.target);
+                return search.end(Stage::Converged);
+            }
+            if gain <= self.tolerance.powi(2).max(1e-14) * expansion.size {
+                search.stage = Stage::LastStep;
+            }
+        }
+        if search.rounds >= self.max_rounds && search.stage != Stage::LastStep {
+            search.end(Stage::OutOfRounds);
+        }
+    }
+
+    /// Sets the search's target to the minimum of the expansion, and returns the gain that it promises.
+    fn aim(&self, search: &mut Search, expansion: &Expansion) -> f64 {
+        let Self { rank, width, known, .. } = *self;
+        let mut hessian = gram::symmetric(&expansion.hessian, rank);
+        hessian.iter_mut().zip(&self.quadratic).for_each(|(entry, quadratic)| *entry += 2.0 * quadratic);
+        for k in 0..rank {
+            let diagonal = k * width + k;
+            // A component that lies wholly in masked entries leaves only rounding on the diagonal.
+            if k < known || hessian[diagonal] <= 1e-13 * self.quadratic[diagonal] {
+                hessian[k * width..][..width].fill(0.0);
+                hessian[k..].iter_mut().step_by(width).for_each(|entry| *entry = 0.0);
+            } else if !self.objective.loss.is_least_squares() {
+                hessian[diagonal] *= 1.0 + DAMPING;
+            }
+        }
+        let row = |k: usize| &hessian[k * width..][..rank];
+        let gradient: Vec<f64> =
+            expansion.push.iter().zip(&expansion.pull).map(|(push, pull)| push - pull).collect();
+        let mut solver = ActiveSet::new(&hessian, rank, width);
+        solver.x.copy_from_slice(&search.target[..rank]);
+        (0..rank).for_each(|k| solver.cross[k] = dot(row(k), &search.point) - gradient[k]);
+        solver.solve();
+        search.target[..known].copy_from_slice(&search.point[..known]);
+        search.target[known..rank].copy_from_slice(&solver.x[known..]);
+        let change: Vec<f64> = search.target.iter().zip(&search.point).map(|(to, from)| to - from).collect();
+        -(0..rank).map(|k| change[k] * (gradient[k] + dot(row(k), &change) / 2.0)).sum::<f64>()
+    }
+}
