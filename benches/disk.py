@@ -11,6 +11,7 @@ from pathlib import Path
 
 import anndata
 import datasets
+import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -183,6 +184,39 @@ def reading(bench: Bench) -> None:
         ("105 MB of CSV, 75,000 × 200 decimals", text, pd.read_csv),
     ]
     table(row(name, path, read) for name, path, read in cases if path)
+
+
+def hdf5_filters(bench: Bench) -> None:
+    """Times all of `inspect` against h5py's read alone. The target is a ratio of 2 or less."""
+    counts = np.random.default_rng(0).poisson(20, (50_000, 1000))
+    cases: dict[str, tuple[str, dict[str, object]]] = {
+        "scale-offset, i32": ("i4", {"scaleoffset": 0}),
+        "scale-offset, f32": ("f4", {"scaleoffset": 2}),
+        "szip, u16": ("u2", {"compression": "szip"}),
+        "szip, f32": ("f4", {"compression": "szip"}),
+        "shuffle, gzip and Fletcher-32, f32": (
+            "f4",
+            {"shuffle": True, "compression": "gzip", "fletcher32": True},
+        ),
+    }
+    path = bench.work / "filtered.h5"
+    command = [str(bench.program), "inspect", str(path), "--quiet"]
+
+    def read_with_h5py() -> None:
+        with h5py.File(path) as file:
+            file["X"][:]
+
+    def row(name: str, dtype: str, filters: dict[str, object]) -> dict[str, object]:
+        with h5py.File(path, "w") as file:
+            file.create_dataset("X", data=counts.astype(dtype), chunks=True, **filters)
+        ours, theirs = bench.side_by_side(
+            lambda: timed(lambda: subprocess.run(command, check=True, capture_output=True)),
+            lambda: timed(read_with_h5py),
+        )
+        times = {"nmfstream": duration(ours), "h5py": duration(theirs), "ratio": f"{ours / theirs:.2f}"}
+        return {"50,000 × 1,000 counts": name, **times}
+
+    table(row(name, *case) for name, case in cases.items())
 
 
 def checkpoints(bench: Bench) -> None:

@@ -38,6 +38,7 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "cold": disk.cold,
     "parquet": disk.decoding,
     "reading": disk.reading,
+    "hdf5": disk.hdf5_filters,
     "checkpoints": disk.checkpoints,
     "memory": memory.peaks,
     "awkward": shapes.awkward,

@@ -31,6 +31,9 @@ COMPRESSIONS = {
     "lzf": {"compression": "lzf", "shuffle": True},
     "gzip": {"compression": "gzip", "shuffle": True, "fletcher32": True},
     "scaleoffset": {"scaleoffset": 0, **hdf5plugin.Zstd()},
+    "scaleoffset-alone": {"scaleoffset": 0},
+    "szip": {"compression": "szip"},
+    "zstd-between-shuffle-and-checksum": {"shuffle": True, "fletcher32": True, **hdf5plugin.Zstd()},
 }
 
 

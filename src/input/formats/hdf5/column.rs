@@ -1,4 +1,4 @@
-//! An HDF5 file as a tree of lists of labels.
+//! Reads lists of labels from an HDF5 file, by implementing [`Tree`] and [`List`].
 
 use std::ops::Range;
 use std::path::Path;
@@ -17,11 +17,11 @@ use crate::input::reader::tree::{LABEL_BYTES, List, Tree};
 use crate::input::reader::{Elements, numbers, text};
 use crate::runtime::Budget;
 
-/// A dataset of one dimension, or one member of a compound one.
+/// A list of labels: a one-dimensional dataset, or one member of every record in a compound dataset.
 struct Field<'a> {
     array: Array<'a>,
     datatype: DatatypeMessage,
-    /// The member's place in each record.
+    /// The member's byte offset in each record, or `None` if the list is the whole dataset.
     offset: Option<usize>,
 }
 
@@ -59,7 +59,7 @@ impl Tree for Hdf5<'_> {
             };
         }
         let index = self.text_attribute(table, "_index").unwrap_or_else(|| "_index".into());
-        // An empty list of columns is stored as floats.
+        // AnnData stores an empty `column-order` as an array of floats, so failing to read strings means no columns.
         let others = self.attribute(table, "column-order").and_then(|order| order.read_strings_lossy().ok());
         let others = others.into_iter().flatten().filter(|name| *name != index);
         Ok([index.clone()].into_iter().chain(others).collect())
@@ -114,13 +114,18 @@ impl List for Field<'_> {
     }
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        let is_referred = matches!(self.datatype, DatatypeMessage::VarLenString { .. });
-        if is_referred && self.offset.is_none() && self.array.row_bytes() == heap::HEADER && !rows.is_empty()
+        let is_variable_length = matches!(self.datatype, DatatypeMessage::VarLenString { .. });
+        // References are followed here, because rust-hdf5's partial reads refuse mislabelled encodings and do not
+        // bound a string's length.
+        if is_variable_length
+            && self.offset.is_none()
+            && self.array.row_bytes() == heap::REFERENCE_BYTES
+            && !rows.is_empty()
         {
             let references = self.array.references(rows)?;
-            return self.follow_addresses(&mut references.chunks(heap::HEADER));
+            return self.follow_addresses(&mut references.chunks(heap::REFERENCE_BYTES));
         }
-        if self.offset.is_some() || (self.is_text() && !is_referred && self.array.is_chunked()) {
+        if self.offset.is_some() || (self.is_text() && !is_variable_length && self.array.is_chunked()) {
             return self.read_stored(rows);
         }
         if self.is_text() {
@@ -135,7 +140,8 @@ impl Field<'_> {
     fn read_through_library(&self, rows: Range<usize>) -> Result<ArrayRef> {
         let Array { file, name, dataset, .. } = &self.array;
         let labels = match dataset.read_strings_slice(&[rows.start as u64], &[rows.len() as u64]) {
-            // h5py marks bytes as ASCII whatever they are, and only a whole read forgives that.
+            // h5py marks byte strings as ASCII whatever they hold. rust-hdf5 tolerates that only when it reads the
+            // whole dataset.
             Err(_) if self.array.rows * LABEL_BYTES.max(self.array.row_bytes()) <= file.largest_buffer => {
                 dataset
                     .read_strings_lossy()
@@ -146,9 +152,10 @@ impl Field<'_> {
         Ok(Arc::new(StringArray::from(file.at(name, labels)?)))
     }
 
-    /// Picks this field out of the records as the file stores them.
+    /// Reads this field of some rows by cutting it out of the raw bytes of each record.
     fn read_stored(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        let (offset, size) = (self.offset.unwrap_or(0), self.datatype.element_size() as usize);
+        let offset = self.offset.unwrap_or(0);
+        let size = self.datatype.element_size() as usize;
         let record_bytes = self.array.row_bytes();
         let mut elements = Vec::new();
         let mut record = vec![0; record_bytes];
@@ -181,10 +188,12 @@ impl Field<'_> {
         }
     }
 
+    /// Looks up the string that each of `elements` refers to in the file's heaps.
     fn follow_addresses(&self, elements: &mut dyn Iterator<Item = &[u8]>) -> Result<ArrayRef> {
         let Array { file, name, .. } = &self.array;
         let mut labels = StringBuilder::new();
-        let (mut heap, lost) = (None, || file.error(name, "is damaged: a label is lost."));
+        let mut heap = None;
+        let lost = || file.error(name, "is damaged: a label is lost.");
         for element in elements {
             let (length, address, index) = heap::reference(element).ok_or_else(lost)?;
             if length == 0 {

@@ -7,7 +7,7 @@ use std::path::Path;
 use rust_hdf5::format::messages::datatype::IeeeFormat;
 use rust_hdf5::{ByteOrder, DatatypeMessage, H5Attribute, H5Dataset, H5File, Hdf5Error};
 
-use super::heap::Heap;
+use super::heap::{self, Heap};
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
 use crate::input::locate::hdf5 as links;
@@ -19,7 +19,7 @@ use crate::store::Dtype;
 pub struct Hdf5<'a> {
     pub path: &'a Path,
     pub bytes: &'a ByteSource,
-    /// The most that one chunk, or one band of chunks, may take in memory.
+    /// The most bytes that one chunk, or one band of chunks, may take in memory.
     pub largest_buffer: usize,
     pub budget: Budget,
     file: H5File,
@@ -28,7 +28,7 @@ pub struct Hdf5<'a> {
 impl<'a> Hdf5<'a> {
     pub fn open(bytes: &'a ByteSource, context: &Context) -> Result<Self> {
         let path = bytes.name();
-        // From version 3, a superblock's flags say that a writer has the file, or died with it.
+        // From version 3 of the superblock, its flags show that a writer has the file open, or died before closing it.
         let is_flagged = superblock(bytes)?.is_some_and(|block| block[8] >= 3 && block[11] & 0b101 != 0);
         if bytes.is_locked() || is_flagged {
             return Err(Error::data(format!(
@@ -36,12 +36,12 @@ impl<'a> Hdf5<'a> {
                 path.display()
             )));
         }
-        // The library reads only files.
+        // rust-hdf5 reads only local files, so a remote input is copied to disk first.
         let opened = bytes.local()?.resolvable(links::open);
         let file = opened.map_err(|cause| library_error(path, "/", cause))?;
         let largest_buffer = limits::largest_buffer(context);
         let this = Self { path, bytes, largest_buffer, budget: context.budget, file };
-        // A table of labels behind a broken link would otherwise be left out in silence.
+        // Without this warning, a table of labels behind a broken external link would be left out silently.
         for name in this.members("") {
             if let Some((target, _)) = links::external_link(&this.file, &name)
                 && let Err(finding) = links::link_target(&target, this.place_on_disk())
@@ -52,11 +52,13 @@ impl<'a> Hdf5<'a> {
         Ok(this)
     }
 
+    /// The file's path if it is on a local disk, against which links to other files are resolved.
     fn place_on_disk(&self) -> Option<&Path> {
         (!self.bytes.is_elsewhere()).then_some(self.path)
     }
 
-    /// The size of the files that hold the values of a dataset. Fails if one of them cannot be had.
+    /// The total size of this file and of the other files that hold a dataset's values. Fails if one of those files
+    /// cannot be opened.
     pub fn bytes_behind(&self, name: &str) -> Result<u64> {
         let others = links::check_sources(&self.file, self.place_on_disk(), name);
         Ok(others.map_err(|finding| self.error(name, finding))?.saturating_add(self.bytes.size()))
@@ -70,7 +72,7 @@ impl<'a> Hdf5<'a> {
         name.is_empty() || self.file.root_group().group(name).is_ok()
     }
 
-    /// The names in a group, sorted.
+    /// The sorted names of a group's members.
     pub fn members(&self, group: &str) -> Vec<String> {
         let root = self.file.root_group();
         let names = if group.is_empty() {
@@ -83,7 +85,7 @@ impl<'a> Hdf5<'a> {
         names
     }
 
-    /// Empty for what is no dataset.
+    /// The shape of a dataset. The shape is empty if `name` is not a dataset.
     pub fn shape(&self, name: &str) -> Vec<u64> {
         self.file.dataset(name).and_then(|dataset| dataset.shape()).unwrap_or_default()
     }
@@ -96,7 +98,7 @@ impl<'a> Hdf5<'a> {
         self.has(&format!("{name}/indptr")) || self.has(&format!("{name}/jc")) || self.shape(name).len() == 2
     }
 
-    /// A dataset of more than two dimensions.
+    /// The name of the file's first dataset that has more than two dimensions, if there is one.
     pub fn cube(&self) -> Option<String> {
         self.file.dataset_names().ok()?.into_iter().find(|name| self.shape(name).len() > 2)
     }
@@ -121,7 +123,7 @@ impl<'a> Hdf5<'a> {
         names
     }
 
-    /// Of a group or a dataset. The root's name is empty.
+    /// An attribute of the group or dataset called `object`. The root group's name is empty.
     pub fn attribute(&self, object: &str, name: &str) -> Option<H5Attribute> {
         match self.file.root_group().group(object) {
             _ if object.is_empty() => self.file.attr(name).ok(),
@@ -130,7 +132,7 @@ impl<'a> Hdf5<'a> {
         }
     }
 
-    /// The numbers in an attribute, if it has any.
+    /// The numbers in an attribute of `object`. The list is empty if the attribute is absent or not numeric.
     pub fn numbers(&self, object: &str, name: &str) -> Vec<f64> {
         let Some(attribute) = self.attribute(object, name) else { return Vec::new() };
         let Some(encoding) = attribute.datatype().ok().as_ref().and_then(encoding_of) else {
@@ -143,28 +145,29 @@ impl<'a> Hdf5<'a> {
         numbers.values().widened()
     }
 
-    /// A text attribute, whether a scalar or, as R writes it, an array of one.
+    /// The text in an attribute, which may be a scalar or, as R writes it, an array of one string.
     pub fn text_attribute(&self, group: &str, name: &str) -> Option<String> {
         self.attribute(group, name)?.read_strings_lossy().ok()?.into_iter().next()
     }
 
-    /// The block of variable-length strings at `address`.
+    /// Reads the heap of variable-length strings at `address`. Errors name the dataset `name`.
     pub fn heap(&self, name: &str, address: u64) -> Result<Heap> {
         let start = address.saturating_add(self.file.userblock_size());
         let damaged = || self.error(name, "is damaged: a label is lost.");
-        let size = Heap::size(&self.bytes.piece(start, 16)?).filter(|&size| size as u64 <= self.bytes.size());
-        let size = size.ok_or_else(damaged)?;
-        // A large heap is made for one long string, and has little room beside it.
+        let size = Heap::size(&self.bytes.piece(start, heap::HEADER_BYTES)?);
+        let size = size.filter(|&size| size as u64 <= self.bytes.size()).ok_or_else(damaged)?;
+        // HDF5 makes a heap larger than 64 KiB only to hold one long string, so the excess is about that string's
+        // length.
         limits::label_length(self.path, size.saturating_sub(1 << 16), self.budget)?;
-        Heap::of(self.bytes.piece(start, size)?).ok_or_else(damaged)
+        Heap::of(&self.bytes.piece(start, size)?).ok_or_else(damaged)
     }
 
-    /// Names the object in an error of the library's.
+    /// Converts an error from rust-hdf5 into one that names the file and the object `name`.
     pub fn at<T>(&self, name: &str, result: Result<T, impl Into<Hdf5Error>>) -> Result<T> {
         result.map_err(|cause| library_error(self.path, name, cause.into()))
     }
 
-    /// `finding` continues a sentence that begins with the object's name.
+    /// An error about the object `name`. `finding` continues a sentence that begins with that name.
     pub fn error(&self, name: &str, finding: impl Display) -> Error {
         Error::data(format!("`{name}` in {} {finding}", self.path.display()))
     }
@@ -196,7 +199,8 @@ fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     }
 }
 
-/// The type of plain integers and IEEE floats. A boolean is an enumeration of 0 and 1.
+/// The encoding of a plain integer or IEEE float type, or `None` for any other type. HDF5 stores a boolean as an
+/// enumeration of two members, which is read as its base integer.
 pub fn encoding_of(datatype: &DatatypeMessage) -> Option<Encoding> {
     let dtype = match *datatype {
         DatatypeMessage::Enum { ref base, ref members } if members.len() == 2 => return encoding_of(base),
@@ -216,6 +220,6 @@ pub fn encoding_of(datatype: &DatatypeMessage) -> Option<Encoding> {
             IeeeFormat::Binary64 => Dtype::F64,
         },
     };
-    // The library builds only for little-endian machines.
+    // rust-hdf5 builds only for little-endian machines, so big-endian values are the ones to swap.
     Some(Encoding { dtype, swapped: datatype.scalar_byte_order() == Some(ByteOrder::BigEndian) })
 }

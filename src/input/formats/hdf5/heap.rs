@@ -1,47 +1,39 @@
-//! HDF5's global heap, where strings of any length are kept. Every label goes through here, and the
-//! library is built without optimisation.
+//! HDF5's global heaps, which hold variable-length strings. A dataset of such strings stores references into them.
 
-use std::ops::Range;
+use rust_hdf5::format::FormatContext;
+use rust_hdf5::format::global_heap::{GlobalHeapCollection, GlobalHeapObject, decode_vlen_reference};
 
-/// A reference, and a heap's and an object's header, in a file whose addresses have 8 bytes.
-pub const HEADER: usize = 16;
+/// The widths of addresses and lengths that this module assumes, which are HDF5's defaults.
+const WIDTHS: FormatContext = FormatContext { sizeof_addr: 8, sizeof_size: 8 };
 
-fn number(bytes: &[u8], at: Range<usize>) -> Option<u64> {
-    Some(bytes.get(at)?.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)))
+/// The size of a reference to a string.
+pub const REFERENCE_BYTES: usize = 16;
+
+/// The size of the header with which a heap begins.
+pub const HEADER_BYTES: usize = 16;
+
+/// Decodes a reference into the string's length, the address of its heap and its index in that heap.
+pub fn reference(element: &[u8]) -> Option<(u32, u64, u32)> {
+    decode_vlen_reference(element, &WIDTHS).ok()
 }
 
-/// A string's length, its heap's address and its number there.
-pub fn reference(element: &[u8]) -> Option<(u64, u64, usize)> {
-    Some((number(element, 0..4)?, number(element, 4..12)?, number(element, 12..HEADER)? as usize))
-}
-
-pub struct Heap {
-    bytes: Vec<u8>,
-    objects: Vec<Option<Range<usize>>>,
-}
+/// The objects of one heap, sorted by index. rust-hdf5's own look-up scans the whole heap for every string.
+pub struct Heap(Vec<GlobalHeapObject>);
 
 impl Heap {
-    /// From its header.
+    /// The size in bytes of the heap that begins with `header`.
     pub fn size(header: &[u8]) -> Option<usize> {
-        number(header, 8..HEADER).filter(|_| header.starts_with(b"GCOL\x01"))?.try_into().ok()
+        GlobalHeapCollection::decode_size(header, &WIDTHS).ok()
     }
 
-    pub fn of(bytes: Vec<u8>) -> Option<Self> {
-        let (mut objects, mut at) = (Vec::new(), HEADER);
-        // Object 0 is the free space at the end.
-        while let Some(index @ 1..) = number(&bytes, at..at + 2).filter(|_| at + HEADER <= bytes.len()) {
-            let (index, start) = (index as usize, at + HEADER);
-            let length = usize::try_from(number(&bytes, at + 8..start)?)
-                .ok()
-                .filter(|&length| length <= bytes.len() - start)?;
-            objects.resize(objects.len().max(index + 1), None);
-            objects[index] = Some(start..start + length);
-            at = start + length.next_multiple_of(8);
-        }
-        Some(Self { bytes, objects })
+    pub fn of(bytes: &[u8]) -> Option<Self> {
+        let mut objects = GlobalHeapCollection::decode(bytes, &WIDTHS).ok()?.0.objects;
+        objects.sort_by_key(|object| object.index);
+        Some(Self(objects))
     }
 
-    pub fn object(&self, index: usize) -> Option<&[u8]> {
-        Some(&self.bytes[self.objects.get(index)?.clone()?])
+    pub fn object(&self, index: u32) -> Option<&[u8]> {
+        let at = self.0.binary_search_by_key(&index, |object| object.index.into()).ok()?;
+        Some(&self.0[at].data)
     }
 }
