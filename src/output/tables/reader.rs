@@ -53,25 +53,61 @@ pub struct FactorTable {
 }
 
 impl FactorTable {
-    /// The components are `component_1` and on, or else all the numeric columns that are no index.
+    /// Opens a table of components. If its columns `component_1` and on are the only ones with such titles, they are
+    /// the components. If some components have names, every numeric column but an index is a component.
     pub fn open(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
-        let Ok(numbered) = Self::of_columns(path, &["component_*".into()], reading, context) else {
-            return Self::of_numbers(path, reading, context);
+        let numbered = match Self::of_columns(path, &["component_*".into()], reading, context) {
+            // A title such as `component_x` is a name, and other components may have names of any form.
+            Ok(table) if table.numbers().all(|number| number.is_some()) => table,
+            _ => return Self::of_numbers(path, reading, context),
         };
-        // Known components come before the numbered ones, and have other names.
-        let are_in_place = |table: &Self| {
-            let numbers = table.titles().into_iter().map(|title| number_of(&title?));
-            numbers.zip(1..).all(|(number, place)| number.is_none_or(|number| number == place))
-        };
-        let all = (!are_in_place(&numbered)).then(|| Self::of_numbers(path, reading, context).ok());
-        Ok(all.flatten().filter(are_in_place).unwrap_or(numbered))
+        if numbered.has_numbers_in_place() {
+            return Ok(numbered);
+        }
+        // Known components come before the numbered ones, which then do not start at 1.
+        let Ok(all) = Self::of_numbers(path, reading, context) else { return Ok(numbered) };
+        if all.has_numbers_in_place() {
+            return Ok(all);
+        }
+        let mut left_out = all.titles().into_iter().flatten().filter(|title| number_of(title).is_none());
+        if let Some(title) = left_out.find(|title| title != TOTAL) {
+            context.warn(format!(
+"only the numbered columns of {} are read as components, and not others such as {title:?}. To use those too, give every component a name.",
+path.display()
+));
+        }
+        Ok(numbered)
     }
 
-    /// An H, which may have been written as proportions.
+    /// The number in each component's title, or `None` for a component that has a name.
+    fn numbers(&self) -> impl Iterator<Item = Option<usize>> {
+        self.titles().into_iter().map(|title| number_of(&title?))
+    }
+
+    /// Whether each numbered component stands at the position that its title gives, counting from 1.
+    fn has_numbers_in_place(&self) -> bool {
+        self.numbers().zip(1..).all(|(number, place)| number.is_none_or(|number| number == place))
+    }
+
+    /// Opens an H, which may have been written as proportions with a column of totals.
     pub fn of_weights(path: &Path, negative: Negative, context: &Context) -> Result<Self> {
         let reading = Reading::of_users_table(negative);
-        Self::of_columns(path, &["component_*".into(), TOTAL.into()], reading, context)
-            .or_else(|_| Self::open(path, reading, context))
+        let with_totals =
+            Self::of_columns(path, &["component_*".into(), TOTAL.into()], reading, context).ok();
+        let with_totals = match with_totals {
+            Some(table) if table.numbers().all(|number| number.is_some()) && table.has_numbers_in_place() => {
+                return Ok(table);
+            }
+            other => other,
+        };
+        let mut table = Self::open(path, reading, context)?;
+        match table.titles().iter().position(|title| title.as_deref() == Some(TOTAL)) {
+            Some(at) if table.columns.len() > 1 => {
+                table.totals = Some(table.columns.remove(at));
+                Ok(table)
+            }
+            _ => Ok(with_totals.unwrap_or(table)),
+        }
     }
 
     /// The components are those of `titles`, but for a last one that is [`TOTAL`].
@@ -83,7 +119,7 @@ impl FactorTable {
     }
 
     fn sorted(mut self) -> Self {
-        let numbers: Vec<_> = self.titles().into_iter().map(|title| number_of(&title?)).collect();
+        let numbers: Vec<_> = self.numbers().collect();
         if numbers.iter().all(Option::is_some) {
             let mut pairs: Vec<_> = numbers.into_iter().zip(self.columns).collect();
             pairs.sort();
@@ -265,6 +301,30 @@ mod tests {
         assert_eq!(read(npy(&[2], &[0, 1, 0, 3])).unwrap(), array![[1.0], [3.0]]);
         assert_eq!(read("0,1,2\n3,0,4\n").unwrap(), array![[0.0, 1.0, 2.0], [3.0, 0.0, 4.0]]);
         assert_eq!(read("1.234,200\n3,4\n").unwrap(), array![[1.234, 200.0], [3.0, 4.0]]);
+    }
+
+    #[test]
+    fn a_component_whose_name_starts_like_a_number_hides_no_other() {
+        for header in
+            ["component_xyz,b,c", "a,component_,c", "a,component_x,component_3", "component_1,component_x,c"]
+        {
+            assert_eq!(
+                read(format!("{header}\n1,2,3\n4,5,6\n")).unwrap(),
+                array![[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]],
+                "{header}"
+            );
+        }
+        let context = Context::new(1 << 30, std::env::temp_dir(), &());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for header in ["component_xyz,b", "a,component_2", "a,b", "component_1,component_2"] {
+            std::fs::write(&file, format!("{header},total\n0.25,0.75,8\n")).unwrap();
+            let weights = FactorTable::of_weights(file.path(), Negative::Error, &context).unwrap();
+            assert_eq!(weights.all().unwrap(), array![[2.0, 6.0]], "{header}");
+        }
+        assert!(context.warnings().is_empty());
+        std::fs::write(&file, "a,component_7\n1,2\n").unwrap();
+        FactorTable::of_weights(file.path(), Negative::Error, &context).unwrap();
+        assert!(context.warnings()[0].contains("others such as \"a\""));
     }
 
     #[test]
