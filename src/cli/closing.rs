@@ -40,13 +40,10 @@ fn top_features(summary: &Summary) -> Vec<String> {
         Some(_) => component.share >= words::LEAST_SHARE,
         None => !component.top_features.is_empty() && summary.command != Command::Transform,
     };
-    let mut shown: Vec<_> =
-        summary.components.iter().zip(1..).filter(|(component, _)| is_shown(component)).collect();
-    // Known components are not ordered by weight, so the heaviest may come last.
-    let left_out = shown.len().saturating_sub(COMPONENTS_SHOWN);
-    shown.sort_by(|a, b| b.0.share.total_cmp(&a.0.share));
-    shown.truncate(COMPONENTS_SHOWN);
-    shown.sort_by_key(|&(_, number)| number);
+    let candidates = (0..summary.components.len()).filter(|&index| is_shown(&summary.components[index]));
+    let heaviest = summary.heaviest(candidates.clone(), COMPONENTS_SHOWN);
+    let left_out = candidates.count() - heaviest.len();
+    let shown: Vec<_> = heaviest.into_iter().map(|index| (&summary.components[index], index + 1)).collect();
     let width = shown
         .iter()
         .filter_map(|(component, _)| Some(component.name.as_ref()?.chars().count()))

@@ -91,8 +91,13 @@ impl<'c> FactorWriter<'c> {
         let among = piece.map_or(count, |piece| piece.among);
         let named = |file: &str| piece.map_or(file.into(), |piece| piece_name(file, piece.process));
         // Pixels are the features of a set of pictures, and the samples of a hyperspectral one.
-        let mut digest =
-            Digest::new(&name, among, rank, rows.named(), Grid::new(among, &self.settings.input.image_shape));
+        let mut digest = Digest::new(
+            &name,
+            among,
+            rank,
+            rows.named(),
+            Grid::new(among, rank, &self.settings.input.image_shape),
+        );
         digest.seen = piece.map_or(0, |piece| piece.first);
         let group_by = &self.settings.output.group_by;
         let mut groups =

@@ -50,10 +50,34 @@ fn components_take_the_form_that_suits_them_in_a_page_that_stays_small() {
     sandbox.succeed(fit);
     let curves = sandbox.text("out/report.html");
     assert_eq!((curves.matches("<svg").count(), curves.matches("<img").count()), (2 + 2 * 48, 0));
-    assert!(curves.contains("the first 48 of 60") && curves.len() < 1 << 20, "{}", curves.len());
+    assert!(curves.contains("the heaviest 48 of 60") && curves.len() < 1 << 20, "{}", curves.len());
     sandbox.succeed(&format!("{fit} --image-shape 10x20x3"));
     assert_eq!(sandbox.text("out/report.html").matches("<img").count(), 48);
     assert!(sandbox.succeed(&format!("{fit} --image-shape 8,8")).stderr.contains("warning: `image_shape`"));
+}
+
+/// Each sample is a mixture of the last two of 60 components, with a trace of all the others.
+#[test]
+fn the_heaviest_components_are_drawn_wherever_they_stand() {
+    let sandbox = Sandbox::new();
+    let row = |value: &dyn Fn(usize) -> usize| {
+        (0..60).map(|at| value(at).to_string()).collect::<Vec<_>>().join(",")
+    };
+    let titles =
+        |prefix: &str| (1..=60).map(|number| format!("{prefix}{number}")).collect::<Vec<_>>().join(",");
+    let identity: Vec<_> = (0..60).map(|feature| row(&|at| usize::from(at == feature))).collect();
+    let sample = row(&|at| if at < 58 { 10 } else { 30 });
+    sandbox.write("v.csv", format!("kind,{}\n{}", titles("f"), format!("a,{sample}\n").repeat(70)));
+    for (prefix, card, column) in [("known", "known60", "known60"), ("component_", "Component 60", "60")] {
+        sandbox.write("w.csv", format!("{}\n{}\n", titles(prefix), identity.join("\n")));
+        sandbox.succeed("transform w.csv v.csv --group-by kind --image-shape 6x10 --out out --overwrite");
+        let page = sandbox.text("out/report.html");
+        assert!(
+            page.contains(&format!("<span>{card}</span>")) && page.contains(&format!("<th>{column}</th>")),
+            "{prefix}"
+        );
+        assert_eq!(page.matches("<img").count(), 48, "{prefix}");
+    }
 }
 
 #[test]

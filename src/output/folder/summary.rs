@@ -271,6 +271,15 @@ impl Summary {
             .collect()
     }
 
+    /// The `most` components among `candidates` that have the largest shares, in the factors' order.
+    pub(crate) fn heaviest(&self, candidates: impl Iterator<Item = usize>, most: usize) -> Vec<usize> {
+        let mut chosen: Vec<usize> = candidates.collect();
+        chosen.sort_by(|&a, &b| self.components[b].share.total_cmp(&self.components[a].share));
+        chosen.truncate(most);
+        chosen.sort_unstable();
+        chosen
+    }
+
     /// Whether the rows of the factor called `name` are written as proportions, with their totals.
     pub(crate) fn has_totals(&self, name: &str) -> bool {
         self.scaling == Scaling::Proportions && matches!(name, "H" | "factor_1")

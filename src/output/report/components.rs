@@ -46,12 +46,12 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
         ))
     };
     // Of a catalogue of known components, most may be unused.
-    let mut shown: Vec<_> = all.iter().enumerate().collect();
+    let is_used = |&index: &usize| all[index].name.is_none() || all[index].share >= words::LEAST_SHARE;
+    let heaviest = summary.heaviest((0..all.len()).filter(is_used), DRAWN);
+    let mut shown: Vec<_> = heaviest.into_iter().map(|index| (index, &all[index])).collect();
     if all.iter().any(|component| component.name.is_some()) {
-        shown.retain(|(_, component)| component.name.is_none() || component.share >= words::LEAST_SHARE);
         shown.sort_by(|a, b| b.1.share.total_cmp(&a.1.share));
     }
-    shown.truncate(DRAWN);
     let cards = shown.iter().copied().map(card).collect::<Result<String>>()?;
     let meaning = if !summary.loss.is_least_squares() {
         "its share of the counts"
@@ -66,7 +66,7 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
         let rest =
             words::percent((1.0 - shown.iter().map(|(_, component)| component.share).sum::<f64>()).max(0.0));
         note += &format!(
-            " These are the first {} of {}; the rest have {rest} between them.",
+            " These are the heaviest {} of {}; the rest have {rest} between them.",
             shown.len(),
             all.len()
         );
@@ -99,7 +99,6 @@ fn view(digest: &Digest, component: usize) -> Result<String> {
         ));
     }
     let drawing = match digest.grid {
-        _ if component >= digest.drawn => String::new(),
         Grid::Picture { height, width, channels, step } => {
             picture(&digest.pooled(component), (width.div_ceil(step), height.div_ceil(step)), channels)?
         }

@@ -8,11 +8,14 @@ use crate::dataset::mutations;
 use crate::dataset::text::label_text;
 use serde::{Deserialize, Serialize};
 
-/// The components that the report draws.
+/// The most components that the report draws.
 pub const DRAWN: usize = 48;
 const HEAVIEST: usize = 10;
 const CURVE_POINTS: usize = 300;
 const LONGEST_SIDE: usize = 96;
+/// The most sums that the pictures of one factor keep. Which components are drawn is known only after the
+/// last row, so all of them are pooled, and a high rank gets coarser pictures.
+const MOST_PICTURE_SUMS: usize = DRAWN * LONGEST_SIDE * LONGEST_SIDE * 3;
 const LONGEST_LABEL: usize = 60;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,7 +28,7 @@ pub struct Digest {
     pub heaviest: Vec<Vec<Heavy>>,
     /// The rows in each cell of the grid.
     counts: Vec<usize>,
-    /// For each cell, the sum of each drawn component.
+    /// For each cell, the sum of each component.
     sums: Vec<f64>,
     /// What a value must exceed to be among its column's heaviest.
     thresholds: Vec<f64>,
@@ -34,8 +37,7 @@ pub struct Digest {
     pub totals: Vec<f64>,
     /// The labels of all the rows, if these are as many as the types of mutation.
     types: Option<Vec<String>>,
-    /// The components that are pooled.
-    pub drawn: usize,
+
     /// The number of the next row.
     pub seen: usize,
 }
@@ -58,13 +60,18 @@ pub enum Grid {
 
 impl Grid {
     /// A picture if `image_shape` accounts for exactly these rows.
-    pub fn new(rows: usize, image_shape: &[usize]) -> Self {
+    pub fn new(rows: usize, rank: usize, image_shape: &[usize]) -> Self {
         match *image_shape {
             [height, width, ..]
                 if image_shape.iter().try_fold(1usize, |all, &side| all.checked_mul(side)) == Some(rows) =>
             {
-                let step = height.max(width).div_ceil(LONGEST_SIDE);
-                Self::Picture { height, width, channels: rows / height / width, step }
+                let channels = rows / height / width;
+                let sums = |step: usize| height.div_ceil(step) * width.div_ceil(step) * channels * rank;
+                let mut step = height.max(width).div_ceil(LONGEST_SIDE);
+                while step < height.max(width) && sums(step) > MOST_PICTURE_SUMS {
+                    step += 1;
+                }
+                Self::Picture { height, width, channels, step }
             }
             _ => Self::Curve { step: rows.div_ceil(CURVE_POINTS).max(1) },
         }
@@ -85,17 +92,16 @@ impl Digest {
     pub fn new(name: &str, rows: usize, rank: usize, named: bool, grid: Grid) -> Self {
         let cells = grid.cell(rows.saturating_sub(1)) + 1;
         let types = (rows == mutations::TYPES).then(Vec::new);
-        let drawn = if types.is_some() { rank } else { rank.min(DRAWN) };
+
         Self {
             totals: vec![0.0; rank],
             types,
-            drawn,
             name: name.into(),
             named,
             grid,
             heaviest: vec![Vec::new(); rank],
             counts: vec![0; cells],
-            sums: vec![0.0; cells * drawn],
+            sums: vec![0.0; cells * rank],
             thresholds: vec![0.0; rank],
             squares: vec![0.0; rank],
             seen: 0,
@@ -104,7 +110,7 @@ impl Digest {
 
     /// `written` has the same rows as they go to the file, which may be as proportions.
     pub fn add(&mut self, labels: &[ArrayRef], values: &[f64], written: &[f64]) {
-        let (rank, drawn) = (self.heaviest.len(), self.drawn);
+        let rank = self.heaviest.len();
         for row in values.chunks_exact(rank) {
             self.squares.iter_mut().zip(row).for_each(|(sum, value)| *sum += value * value);
             self.totals.iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
@@ -114,7 +120,7 @@ impl Digest {
             let cell = self.grid.cell(self.seen);
             self.seen += 1;
             self.counts[cell] += 1;
-            self.sums[cell * drawn..][..drawn].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
+            self.sums[cell * rank..][..rank].iter_mut().zip(row).for_each(|(sum, value)| *sum += value);
             if row
                 .iter()
                 .zip(&self.thresholds)
@@ -160,9 +166,9 @@ impl Digest {
         [self.totals[component], self.squares[component]]
     }
 
-    /// The mean of a drawn component in each cell of the grid.
+    /// The mean of a component in each cell of the grid.
     pub fn pooled(&self, component: usize) -> Vec<f64> {
-        let sums = self.sums.iter().skip(component).step_by(self.drawn);
+        let sums = self.sums.iter().skip(component).step_by(self.heaviest.len());
         sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
     }
 
@@ -202,7 +208,7 @@ mod tests {
 
     fn digest(values: &[f64], rank: usize, image_shape: &[usize]) -> Digest {
         let rows = values.len() / rank;
-        let mut digest = Digest::new("W", rows, rank, false, Grid::new(rows, image_shape));
+        let mut digest = Digest::new("W", rows, rank, false, Grid::new(rows, rank, image_shape));
         values.chunks(7 * rank).for_each(|batch| digest.add(&[], batch, batch));
         digest
     }
