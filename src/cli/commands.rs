@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use super::flags::{self, examples, switch};
 use super::{generate, inputs};
 use crate::config::Settings;
-use crate::config::keys::{ANSWERS, FEATURE_STEPS, Key};
+use crate::config::keys::{ANSWERS, FEATURE_STEPS, Key, MATRIX_ONLY};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -85,7 +85,7 @@ pub fn all() -> Command {
         ))
         .subcommand(job(
             Command::new("tensor").about("Factorise a tensor into nonnegative CP factors"),
-            &["ranks", "solvers", "fixed_w", "consensus", "markers", "group_by", "absent"],
+            &[&["ranks", "solvers"][..], &MATRIX_ONLY].concat(),
             &[
                 "cube.npy --rank 10 --out out",
                 "events.parquet --triples user,item,day,count --rank 8 --out out",

@@ -22,6 +22,9 @@ pub const FEATURE_STEPS: [&str; 7] = [
 /// The keys that say what is written of the factors.
 pub const ANSWERS: [&str; 4] = ["markers", "scaling", "order", "group_by"];
 
+/// The keys that apply only to matrices, so the `tensor` command refuses them.
+pub const MATRIX_ONLY: [&str; 5] = ["fixed_w", "consensus", "markers", "group_by", "absent"];
+
 pub const TABLES: [&str; 5] = ["", "input", "penalty", "output", "resources"];
 
 impl Key {

@@ -6,6 +6,7 @@ use super::lifecycle::factors::place_of_weights;
 use super::lifecycle::load::Loaded;
 use super::lifecycle::solve::Planned;
 use super::lifecycle::{self, Extras, Task, publish, relay, require_matrix_rank, require_rank};
+use crate::config::keys::MATRIX_ONLY;
 use crate::config::{Init, Missing, PenaltySettings, Settings};
 use crate::engine::needs::{Needs, Shape};
 use crate::engine::pass::batches;
@@ -28,9 +29,7 @@ use crate::store::{Names, Region};
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     let settings = &settings.with_recipe(Command::Tensor);
-    if let Some(setting) =
-        settings.changed(&["fixed_w", "consensus", "markers", "group_by", "absent"]).first()
-    {
+    if let Some(setting) = settings.changed(&MATRIX_ONLY).first() {
         return Err(Error::settings(format!("{setting} is for matrices.\nLeave it out, or use `fit`.")));
     }
     lifecycle::run(Task::at_rank(Command::Tensor, rank, settings), settings, source, observer, |opened| {

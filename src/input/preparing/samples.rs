@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 
 use super::condition::{Condition, PASSED};
 use super::passes::Passes;
-use crate::dataset::text::pick;
+
 use crate::dataset::{Dataset, LabelWriter, Labels};
 use crate::error::{Error, Result};
 use crate::prepare::learned::Dropped;
@@ -114,13 +114,8 @@ pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, numbers: bool) -> Result<O
         let batch = batch?;
         let marks = kept.read(done..done + batch.num_rows(), &mut buffer)?;
         let rows = (0..marks.len()).filter(|&row| marks[row] == 1);
-        let indices = UInt64Array::from_iter_values(rows.clone().map(|row| row as u64));
-        let chosen = |column: &ArrayRef| {
-            // `pick` is quicker, but it always gives `Utf8`, and a label keeps its type.
-            let is_utf8 = column.data_type() == &DataType::Utf8;
-            let picked = if is_utf8 { pick(column, rows.clone().map(Some)) } else { None };
-            picked.map_or_else(|| take(column, &indices, None), Ok)
-        };
+        let indices = UInt64Array::from_iter_values(rows.map(|row| row as u64));
+        let chosen = |column: &ArrayRef| take(column, &indices, None);
         let columns = batch.columns().iter().map(chosen).collect::<Result<_, _>>();
         writer.push(
             &columns

@@ -14,7 +14,7 @@ use super::table::roles::is_named_by;
 use super::tree::{List, Tree, inside, numbered_members, read_whole, stored_name};
 use crate::config::InputSettings;
 use crate::dataset::Pace;
-use crate::dataset::text::{label_text, pick};
+use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter};
@@ -113,10 +113,8 @@ impl<'t> Column<'t> {
             if let Some(code) = codes.iter().find(|&&code| code >= categories.len() as i64) {
                 return Err(fault(format!("has the code {code}, and only {} categories.", categories.len())));
             }
-            let rows = codes.iter().map(|&code| usize::try_from(code).ok());
-            let indices = || rows.clone().map(|row| Some(row? as u64)).collect::<UInt64Array>();
-            let text = pick(categories, rows.clone());
-            labels = text.map_or_else(|| take(categories, &indices(), None), Ok).map_err(damaged)?;
+            let indices: UInt64Array = codes.iter().map(|&code| u64::try_from(code).ok()).collect();
+            labels = take(categories, &indices, None).map_err(damaged)?;
         }
         if let Some(mask) = &mut self.mask {
             let mask = cast(&mask.read(rows)?, &DataType::Boolean).map_err(damaged)?;
