@@ -9,6 +9,7 @@ use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 
+use super::sizes::{BATCH_BYTES, RowSizes};
 use super::text::{cast_exactly, label_text};
 use crate::store::region::RegionReader;
 
@@ -16,8 +17,11 @@ use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
 use crate::store::{Region, Spool};
 
-/// How many rows of labels to handle at a time. A label may be a whole document, so it starts with
-/// few and goes by their size.
+/// The most rows in a batch of labels.
+const BATCH_ROWS: usize = 1 << 13;
+
+/// How many rows of labels to decode at a time, where their size is unknown until they are decoded.
+/// A label may be a whole document, so the count starts low and then follows the size of the last rows.
 #[derive(Clone, Copy)]
 pub struct Pace(usize);
 
@@ -26,16 +30,14 @@ impl Pace {
 
     /// For rows that have about this many bytes each.
     pub fn of(row_bytes: usize) -> Self {
-        Self(((1 << 20) / row_bytes.max(1).next_power_of_two()).clamp(1, 1 << 13))
+        Self((BATCH_BYTES / row_bytes.max(1).next_power_of_two()).clamp(1, BATCH_ROWS))
     }
 
     /// For rows like those of `columns`.
     pub fn after(columns: &[ArrayRef]) -> Self {
-        let row_bytes = |column: &ArrayRef| {
-            let column = cast_exactly(column, &plain(column.data_type())).unwrap_or_else(|_| column.clone());
-            column.to_data().get_slice_memory_size().unwrap_or(0) / column.len().max(1)
-        };
-        Self::of(columns.iter().map(row_bytes).sum())
+        let rows = columns.first().map_or(0, |column| column.len());
+        let sizes = RowSizes::of(columns);
+        Self::of((0..rows).map(|row| sizes.bytes(row)).sum::<usize>() / rows.max(1))
     }
 
     pub fn rows(self) -> usize {
@@ -157,7 +159,6 @@ pub struct LabelWriter<'c> {
     encoder: StreamWriter<Vec<u8>>,
     spool: Spool<'c>,
     rows: usize,
-    pace: Pace,
 }
 
 impl<'c> LabelWriter<'c> {
@@ -166,13 +167,7 @@ impl<'c> LabelWriter<'c> {
             schema.fields().iter().map(|field| Field::new(field.name(), plain(field.data_type()), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let encoder = StreamWriter::try_new(Vec::new(), &schema).map_err(failed)?;
-        Ok(Self {
-            schema,
-            encoder,
-            spool: Spool::new(context.budget.share(Use::Labels), context),
-            rows: 0,
-            pace: Pace::START,
-        })
+        Ok(Self { schema, encoder, spool: Spool::new(context.budget.share(Use::Labels), context), rows: 0 })
     }
 
     pub fn schema(&self) -> &Schema {
@@ -185,17 +180,20 @@ impl<'c> LabelWriter<'c> {
 
     /// Adds rows, whose columns are cast to the types that the writer began with.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
-        self.pace.cover(batch.num_rows(), |rows| {
+        let sizes = RowSizes::of(batch.columns());
+        let mut first = 0;
+        while first < batch.num_rows() {
+            let mut room = BATCH_BYTES;
+            let count = sizes.fill(first..batch.num_rows().min(first + BATCH_ROWS), &mut room);
             let columns = batch.columns().iter().zip(self.schema.fields());
-            let columns =
-                columns.map(|(column, field)| conformed(&column.slice(rows.start, rows.len()), field));
+            let columns = columns.map(|(column, field)| conformed(&column.slice(first, count), field));
             let piece =
                 RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?).map_err(failed)?;
             self.encoder.write(&piece).map_err(failed)?;
             self.spool.append(self.encoder.get_ref())?;
             self.encoder.get_mut().clear();
-            Ok(piece.columns().to_vec())
-        })?;
+            first += count;
+        }
         self.rows += batch.num_rows();
         Ok(())
     }

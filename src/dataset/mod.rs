@@ -5,6 +5,7 @@ pub mod block_store;
 pub mod labels;
 pub mod mutations;
 pub mod origin;
+pub mod sizes;
 pub mod symbols;
 pub mod text;
 

@@ -77,8 +77,9 @@ pub fn for_each_pair(
     others: &Names,
     see: &mut dyn FnMut(&str, &str) -> Result<()>,
 ) -> Result<()> {
-    for (names, others) in names.batches().zip(others.batches()) {
-        for (name, other) in names?.iter().zip(&others?) {
+    for rows in Names::batch_ranges(&[names, others], 0..names.count().min(others.count())) {
+        let rows = rows?;
+        for (name, other) in names.slice(rows.clone())?.iter().zip(&others.slice(rows)?) {
             see(name.unwrap_or_default(), other.unwrap_or_default())?;
         }
     }

@@ -218,7 +218,12 @@ impl Model {
         let mut some_names = Vec::new();
         if let Some(names) = &self.names {
             let step = names.count().div_ceil(1 << 10);
-            names.for_each(|at, name| some_names.extend(at.is_multiple_of(step).then(|| name.into())))?;
+            // A very long name is no better a sign than a short one, and a thousand would break the budget.
+            names.for_each(|at, name| {
+                if at.is_multiple_of(step) && name.len() <= 1 << 10 {
+                    some_names.push(name.into());
+                }
+            })?;
         }
         Ok(ExpectedFeatures {
             is_for_model: true,

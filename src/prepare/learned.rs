@@ -145,7 +145,8 @@ impl Learned {
             let schema = Schema::clone(table.schema_ref()).with_metadata(metadata.clone());
             table.with_schema(schema.into()).map_err(Error::system)
         };
-        Self::of_batches(&mut crate::store::steps(0..used.rows, BATCH).map(batch), context)
+        let ranges = Names::batch_ranges(names.as_slice(), 0..used.rows);
+        Self::of_batches(&mut ranges.map(|rows| batch(rows?)), context)
     }
 
     pub fn of_batches(

@@ -2,6 +2,7 @@
 
 mod browser;
 mod layout;
+mod long_labels;
 mod matrices;
 mod program;
 mod reading;

@@ -134,7 +134,11 @@ impl<'c> Naming<'c> {
         same_names(first, &names, "feature", path)?;
         if let Some((first_ids, ids)) = self.ids.as_ref().zip(ids) {
             let mut conflicts = IdConflicts::default();
-            for ((names, first_ids), ids) in names.batches().zip(first_ids.batches()).zip(ids.batches()) {
+            let lists = [&names, first_ids, &ids];
+            for rows in Names::batch_ranges(&lists, 0..lists.map(Names::count).into_iter().min().unwrap_or(0))
+            {
+                let rows = rows?;
+                let [names, first_ids, ids] = lists.map(|list| list.slice(rows.clone()));
                 let [names, first_ids, ids] = [names?, first_ids?, ids?];
                 for row in 0..names.len() {
                     let ids_agree = without_version(first_ids.value(row)) == without_version(ids.value(row));

@@ -4,14 +4,14 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arrow::array::StringArray;
+use arrow::array::{Array, StringArray};
 
 use super::reader::{FactorTable, Reading, TOTAL, number_of};
 use crate::config::Negative;
 use crate::dataset::mutations;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
-use crate::store::{Matched, Names, NamesWriter, steps};
+use crate::store::{Matched, Names, NamesWriter};
 
 #[derive(Clone)]
 pub struct Components {
@@ -30,7 +30,8 @@ impl Components {
         let mut namings = table.text_labels(context)?;
         if namings.len() > 1 {
             let mut joined = NamesWriter::new(context);
-            for rows in steps(0..table.shape().0, 1 << 12) {
+            for rows in Names::batch_ranges(&namings.iter().collect::<Vec<_>>(), 0..table.shape().0) {
+                let rows = rows?;
                 let columns =
                     namings.iter().map(|names| names.slice(rows.clone())).collect::<Result<Vec<_>>>()?;
                 (0..rows.len()).try_for_each(|row| {
@@ -68,7 +69,12 @@ impl Components {
     /// The rows' names, by the naming that agrees best with `features`, and spelled as those are.
     pub fn feature_names(&self, features: Option<&Names>, context: &Context) -> Result<Option<Names>> {
         let types = |names: &Names| {
-            let names = (names.count() == mutations::TYPES).then(|| names.all().ok())??;
+            let count = names.count();
+            // The names of the types are short, so they all lie in the first batch.
+            let names = names.batches().next()?.ok()?;
+            if names.len() != count {
+                return None;
+            }
             mutations::places(names.iter().map(Option::unwrap_or_default))
         };
         if let Some((features, theirs)) = features.zip(features.and_then(types))

@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
-use crate::dataset::Pace;
+use crate::dataset::sizes::{BATCH_BYTES, RowSizes};
 use crate::error::{Error, Result};
 use crate::store::{Names, Subset, steps};
 
@@ -61,13 +61,13 @@ impl<'a> Factor<'a> {
         }
     }
 
-    pub fn open(self) -> Result<Rows<'a>> {
+    pub fn open(self) -> Result<LabelledRows<'a>> {
         let mut batches = self.labels.unwrap_or_else(|| Box::new(std::iter::empty()));
         let pending = batches.next().transpose()?;
         let numbered = || Arc::new(Schema::new(vec![Field::new(self.index_name, DataType::Int64, false)]));
         let schema = pending.as_ref().map_or_else(numbered, RecordBatch::schema);
         let first = self.piece.map_or(0, |piece| piece.first);
-        Ok(Rows {
+        Ok(LabelledRows {
             total: first + self.rows,
             source: self.source,
             labels: LabelQueue { schema, batches, pending, taken: first },
@@ -86,24 +86,30 @@ pub fn names_as_labels(title: &'static str, names: &Names) -> LabelBatches<'stat
 
 /// Some features, by name if they have any and else by number.
 pub fn feature_labels(names: Option<&Names>, chosen: &Subset) -> LabelBatches<'static> {
-    let (names, chosen) = (names.cloned(), chosen.clone());
-    Box::new(steps(0..chosen.among, 1 << 12).map(move |rows| {
-        let own = rows.clone().filter(|&row| chosen.has(row));
-        let Some(names) = &names else {
-            return one_column("feature", Int64Array::from_iter_values(own.map(|row| row as i64)));
-        };
-        let (first, names) = (rows.start, names.slice(rows)?);
-        one_column("feature", own.map(|row| Some(names.value(row - first))).collect::<StringArray>())
+    let chosen = chosen.clone();
+    let Some(names) = names else {
+        return Box::new(steps(0..chosen.among, 1 << 12).map(move |rows| {
+            let numbers = rows.filter(|&row| chosen.has(row)).map(|row| row as i64);
+            one_column("feature", Int64Array::from_iter_values(numbers))
+        }));
+    };
+    let mut first = 0;
+    Box::new(names.batches().map(move |batch| {
+        let batch = batch?;
+        let kept = batch.iter().zip(first..).filter(|&(_, row)| chosen.has(row));
+        first += batch.len();
+        one_column("feature", kept.map(|(name, _)| Some(name.unwrap_or_default())).collect::<StringArray>())
     }))
 }
 
-pub struct Rows<'a> {
+/// An opened factor, which yields its rows together with their labels.
+pub struct LabelledRows<'a> {
     total: usize,
     source: RowSource<'a>,
     labels: LabelQueue<'a>,
 }
 
-impl Rows<'_> {
+impl LabelledRows<'_> {
     pub fn label_schema(&self) -> SchemaRef {
         self.labels.schema.clone()
     }
@@ -121,12 +127,14 @@ impl Rows<'_> {
     ) -> Result<()> {
         let Self { total, source, mut labels } = self;
         let (full, mut held) = (batch_rows * rank, Vec::new());
-        let mut pace = Pace::START;
-        let mut pass_on = |values: &[f64]| {
-            pace.cover(values.len() / rank, |rows| {
-                let labels = labels.take(rows.len())?;
-                visit(&labels, &values[rows.start * rank..rows.end * rank]).map(|()| labels)
-            })
+        let mut pass_on = |mut values: &[f64]| -> Result<()> {
+            while !values.is_empty() {
+                let (count, columns) = labels.take(values.len() / rank)?;
+                let (labelled, rest) = values.split_at(count * rank);
+                visit(&columns, labelled)?;
+                values = rest;
+            }
+            Ok(())
         };
         source(&mut |mut values| {
             while !values.is_empty() {
@@ -159,26 +167,31 @@ struct LabelQueue<'a> {
 }
 
 impl LabelQueue<'_> {
-    fn take(&mut self, count: usize) -> Result<Vec<ArrayRef>> {
+    /// Takes the labels of the next `most` rows, or of fewer once they come to [`BATCH_BYTES`].
+    /// Returns the number of rows and the columns. The cut does not depend on how the labels were batched.
+    fn take(&mut self, most: usize) -> Result<(usize, Vec<ArrayRef>)> {
         let first = self.taken;
-        self.taken += count;
+        let end = first + most;
         let Some(pending) = &mut self.pending else {
-            return Ok(vec![Arc::new(Int64Array::from_iter_values(first as i64..self.taken as i64))]);
+            self.taken = end;
+            return Ok((most, vec![Arc::new(Int64Array::from_iter_values(first as i64..end as i64))]));
         };
-        let (mut pieces, mut wanted) = (Vec::new(), count);
-        while wanted > 0 {
+        let mut pieces = Vec::new();
+        let mut room = BATCH_BYTES;
+        while self.taken < end && room > 0 {
             if pending.num_rows() == 0 {
-                let ended = || Error::system(format!("the labels ended after {} rows.", self.taken - wanted));
+                let ended = || Error::system(format!("the labels ended after {} rows.", self.taken));
                 *pending = self.batches.next().ok_or_else(ended)??;
             }
-            let piece = wanted.min(pending.num_rows());
-            pieces.push(pending.slice(0, piece));
-            *pending = pending.slice(piece, pending.num_rows() - piece);
-            wanted -= piece;
+            let offered = pending.num_rows().min(end - self.taken);
+            let count = RowSizes::of(pending.columns()).fill(0..offered, &mut room);
+            pieces.push(pending.slice(0, count));
+            *pending = pending.slice(count, pending.num_rows() - count);
+            self.taken += count;
         }
         let joined = concat_batches(&self.schema, &pieces).map_err(|cause| {
             Error::data(format!("cannot join the labels: {cause}\nChoose others with `id_columns`."))
         })?;
-        Ok(joined.columns().to_vec())
+        Ok((self.taken - first, joined.columns().to_vec()))
     }
 }

@@ -5,8 +5,7 @@ use std::path::Path;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Float64Type, Schema};
 use ndarray::Array2;
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-use parquet::errors::ParquetError;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
 
 use super::writer::ParquetFile;
 use crate::dataset::text::cast_exactly;
@@ -30,34 +29,47 @@ pub fn write(path: &Path, learned: &Learned) -> Result<Seal> {
 }
 
 pub fn read(path: &Path, context: &Context) -> Result<Learned> {
-    Learned::of_batches(&mut batches(path, BATCH, &context.files)?, context)
+    Learned::of_batches(&mut batches(path, &context.files)?, context)
 }
 
 /// Markers may be negative, so they cannot be read as a factor is.
 pub fn read_markers(path: &Path, files: &Files) -> Result<Array2<f64>> {
-    let table =
-        batches(path, usize::MAX, files)?.next().unwrap_or_else(|| Err(damaged(path, "it has no rows")))?;
-    let columns = table.columns()[1..].iter().map(|column| cast_exactly(column, &DataType::Float64));
-    let columns: Vec<_> = columns.collect::<Result<_, _>>().map_err(|cause| damaged(path, cause))?;
-    Ok(Array2::from_shape_fn((table.num_rows(), columns.len()), |(row, k)| {
-        columns[k].as_primitive::<Float64Type>().value(row)
-    }))
+    let mut values = Vec::new();
+    let mut rank = 0;
+    for batch in batches(path, files)? {
+        let batch = batch?;
+        let columns = batch.columns()[1..].iter().map(|column| cast_exactly(column, &DataType::Float64));
+        let columns: Vec<_> = columns.collect::<Result<_, _>>().map_err(|cause| damaged(path, cause))?;
+        rank = columns.len();
+        for row in 0..batch.num_rows() {
+            values.extend(columns.iter().map(|column| column.as_primitive::<Float64Type>().value(row)));
+        }
+    }
+    if values.is_empty() {
+        return Err(damaged(path, "it has no rows"));
+    }
+    Array2::from_shape_vec((values.len() / rank, rank), values).map_err(|cause| damaged(path, cause))
 }
 
-/// With the file's own metadata.
-fn batches<'p>(
-    path: &'p Path,
-    most_rows: usize,
-    files: &Files,
-) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'p>> {
+/// Reads a Parquet file in batches whose schema keeps the file's metadata.
+/// No batch spans two row groups, since the writer closes a row group once its names are large.
+fn batches<'p>(path: &'p Path, files: &Files) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'p>> {
     let bytes = ByteSource::open(path, files)?;
-    let (schema, mut reader) = guarded(path, "Parquet", || {
-        let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
-        let (schema, rows) = (builder.schema().clone(), builder.metadata().file_metadata().num_rows());
-        Ok::<_, ParquetError>((schema, builder.with_batch_size(most_rows.min(rows as usize)).build()?))
-    })?;
+    let metadata = guarded(path, "Parquet", || ArrowReaderMetadata::load(&bytes, Default::default()))?;
+    let schema = metadata.schema().clone();
+    let mut batches = (0..metadata.metadata().num_row_groups()).flat_map(move |group| {
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata.clone());
+        let reader = builder.with_row_groups(vec![group]).with_batch_size(BATCH).build();
+        let batches: Box<dyn Iterator<Item = _>> = match reader {
+            Ok(reader) => Box::new(reader),
+            Err(cause) => Box::new(std::iter::once(Err(cause.into()))),
+        };
+        batches
+    });
     Ok(std::iter::from_fn(move || {
-        guarded(path, "Parquet", || reader.next().map(|batch| batch?.with_schema(schema.clone())).transpose())
-            .transpose()
+        guarded(path, "Parquet", || {
+            batches.next().map(|batch| batch?.with_schema(schema.clone())).transpose()
+        })
+        .transpose()
     }))
 }

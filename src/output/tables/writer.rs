@@ -13,6 +13,7 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use crate::config::OutputFormat;
+use crate::dataset::sizes::RowSizes;
 use crate::dataset::text::label_text;
 use crate::error::{Error, IoContext, Result};
 use crate::input::reader::NpyHeader;
@@ -177,6 +178,8 @@ pub struct ParquetFile {
     writer: ArrowWriter<NewFile>,
     schema: SchemaRef,
     path: PathBuf,
+    /// The uncompressed size of the long rows of labels in the open row group.
+    long_label_bytes: usize,
 }
 
 impl ParquetFile {
@@ -191,29 +194,50 @@ impl ParquetFile {
         }
         let schema = Arc::new(schema);
         let writer = ArrowWriter::try_new(NewFile::create(path)?, schema.clone(), Some(properties.build()));
-        Ok(Self { writer: writer.map_err(|cause| parquet_failure(path, cause))?, schema, path: path.into() })
+        Ok(Self {
+            writer: writer.map_err(|cause| parquet_failure(path, cause))?,
+            schema,
+            path: path.into(),
+            long_label_bytes: 0,
+        })
     }
 
+    /// Adds rows, and closes the row group early if its labels have grown large.
     pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
-        // Labels can be long, and the count of rows alone does not bound them.
         const MOST_LABEL_BYTES: usize = 4 << 20;
-        let fixed: usize =
-            self.schema.fields().iter().filter_map(|field| field.data_type().primitive_width()).sum();
-        let has_text = self
-            .schema
-            .fields()
-            .iter()
-            .any(|field| !field.data_type().is_primitive() && !field.data_type().is_nested());
-        let write = || {
-            self.writer.write(&RecordBatch::try_new(self.schema.clone(), columns)?)?;
-            let limit = fixed * self.writer.in_progress_rows() + MOST_LABEL_BYTES;
-            if has_text && self.writer.in_progress_size() > limit { self.writer.flush() } else { Ok(()) }
+        /// Rows of labels above this size are counted uncompressed, as a reader of the row group must hold them.
+        const LONG_ROW: usize = 1 << 10;
+        let number_bytes: usize =
+            columns.iter().filter_map(|column| column.data_type().primitive_width()).sum();
+        let labels: Vec<_> =
+            columns.iter().filter(|column| !holds_only_numbers(column.data_type())).collect();
+        let label_rows = labels.first().map_or(0, |column| column.len());
+        let sizes = RowSizes::of(labels);
+        self.long_label_bytes +=
+            (0..label_rows).map(|row| sizes.bytes(row)).filter(|&bytes| bytes > LONG_ROW).sum::<usize>();
+        let mut write = || -> Result<(), ParquetError> {
+            self.writer.write(&RecordBatch::try_new(self.schema.clone(), columns.clone())?)?;
+            let limit = number_bytes * self.writer.in_progress_rows() + MOST_LABEL_BYTES;
+            let is_large = self.long_label_bytes > MOST_LABEL_BYTES || self.writer.in_progress_size() > limit;
+            if label_rows > 0 && is_large {
+                self.long_label_bytes = 0;
+                self.writer.flush()?;
+            }
+            Ok(())
         };
         write().map_err(|cause| parquet_failure(&self.path, cause))
     }
 
     pub fn finish(self) -> Result<Seal> {
         self.writer.into_inner().map_err(|cause| parquet_failure(&self.path, cause))?.finish()
+    }
+}
+
+/// Whether a column holds numbers or vectors of numbers, which the count of rows in a row group bounds.
+fn holds_only_numbers(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::List(item) | DataType::FixedSizeList(item, _) => item.data_type().is_primitive(),
+        other => other.is_primitive(),
     }
 }
 

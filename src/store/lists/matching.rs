@@ -54,7 +54,11 @@ impl Matched {
             Some(row as f64)
         };
         let places = Sheet::build((keys.count(), 1), context, &mut |rows| {
-            Ok(keys.slice(rows)?.iter().map(|key| place(key).unwrap_or(f64::NAN)).collect())
+            let mut places = Vec::with_capacity(rows.len());
+            for batch in Names::batch_ranges(&[keys], rows) {
+                places.extend(keys.slice(batch?)?.iter().map(|key| place(key).unwrap_or(f64::NAN)));
+            }
+            Ok(places)
         })?;
         Self::of_places(places, known)
     }

@@ -9,10 +9,12 @@ use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
 use crate::store::region::Region;
 use crate::store::spool::Spool;
-use crate::store::values::{ValueBuffer, steps};
+use crate::store::values::ValueBuffer;
 
-/// The names that are read at a time.
+/// The most names that are read at a time.
 const BATCH: usize = 1 << 12;
+/// A batch ends with the name that brings it to this many bytes.
+const BATCH_BYTES: usize = 1 << 20;
 /// Any budget has room for this much.
 const LEAST_LIMIT: usize = 1 << 18;
 /// A message lists no more names.
@@ -74,15 +76,54 @@ impl Names {
         self.slice(0..self.count())
     }
 
-    pub fn batches(&self) -> impl Iterator<Item = Result<StringArray>> + Send + use<> {
-        let own = self.clone();
-        steps(0..self.count(), BATCH).map(move |rows| own.slice(rows))
+    /// How many names from `first` on make a batch. At least one does, and none lies at or beyond `end`.
+    fn batch_len(&self, first: usize, end: usize) -> Result<usize> {
+        let end = end.min(first + BATCH);
+        Ok(match self {
+            Self::Held(names) => {
+                let starts = &names.value_offsets()[first..end];
+                starts.partition_point(|start| ((start - starts[0]) as usize) < BATCH_BYTES)
+            }
+            Self::Spilled { starts, .. } => {
+                let mut buffer = ValueBuffer::default();
+                let starts: &[u64] = bytemuck::cast_slice(starts.read(first * 8..end * 8, &mut buffer)?);
+                starts.partition_point(|start| ((start - starts[0]) as usize) < BATCH_BYTES)
+            }
+        })
     }
 
-    /// Shows each name, with its place.
+    /// Cuts `rows` into ranges that are small enough to [`slice`](Self::slice) from each of `lists`.
+    pub fn batch_ranges(
+        lists: &[&Self],
+        mut rows: Range<usize>,
+    ) -> impl Iterator<Item = Result<Range<usize>>> + Send + use<> {
+        let lists: Vec<Self> = lists.iter().copied().cloned().collect();
+        std::iter::from_fn(move || {
+            if rows.is_empty() {
+                return None;
+            }
+            let first = rows.start;
+            let longest = rows.len().min(BATCH);
+            let len = lists.iter().try_fold(longest, |len, names| names.batch_len(first, first + len));
+            rows.start = len.as_ref().map_or(rows.end, |len| first + len);
+            Some(len.map(|len| first..first + len))
+        })
+    }
+
+    /// The names in order, in batches of a few thousand names or about a megabyte.
+    /// Two lists are cut in different places, so use [`Self::batch_ranges`] to read them side by side.
+    pub fn batches(&self) -> impl Iterator<Item = Result<StringArray>> + Send + use<> {
+        let own = self.clone();
+        Self::batch_ranges(&[self], 0..self.count()).map(move |rows| own.slice(rows?))
+    }
+
+    /// Calls `see` with the index and the text of each name.
     pub fn try_for_each(&self, see: &mut dyn FnMut(usize, &str) -> Result<()>) -> Result<()> {
-        for (batch, first) in self.batches().zip((0..).step_by(BATCH)) {
-            batch?.iter().zip(first..).try_for_each(|(name, at)| see(at, name.unwrap_or_default()))?;
+        let mut first = 0;
+        for batch in self.batches() {
+            let batch = batch?;
+            batch.iter().zip(first..).try_for_each(|(name, at)| see(at, name.unwrap_or_default()))?;
+            first += batch.len();
         }
         Ok(())
     }
@@ -107,9 +148,12 @@ impl Names {
 
     /// The first place where two lists differ, as far as both go.
     pub fn first_difference(&self, other: &Self) -> Result<Option<usize>> {
-        for ((ours, theirs), first) in self.batches().zip(other.batches()).zip((0..).step_by(BATCH)) {
-            if let Some(at) = ours?.iter().zip(&theirs?).position(|(a, b)| a != b) {
-                return Ok(Some(first + at));
+        for rows in Self::batch_ranges(&[self, other], 0..self.count().min(other.count())) {
+            let rows = rows?;
+            let ours = self.slice(rows.clone())?;
+            let theirs = other.slice(rows.clone())?;
+            if let Some(at) = ours.iter().zip(&theirs).position(|(a, b)| a != b) {
+                return Ok(Some(rows.start + at));
             }
         }
         Ok(None)
@@ -135,9 +179,12 @@ impl Names {
 
     /// The name most like `typed`.
     pub fn nearest(&self, typed: &str) -> String {
-        let best_of = |batch: StringArray| crate::config::nearest(typed, batch.iter().flatten()).to_owned();
-        let best: Vec<String> = self.batches().flatten().map(best_of).collect();
-        crate::config::nearest(typed, best.iter().map(String::as_str)).into()
+        let mut best: Option<String> = None;
+        for batch in self.batches().flatten() {
+            let candidates = best.as_deref().into_iter().chain(batch.iter().flatten());
+            best = Some(crate::config::nearest(typed, candidates).to_owned());
+        }
+        best.unwrap_or_default()
     }
 
     pub fn resident(&self) -> usize {
