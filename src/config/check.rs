@@ -1,4 +1,4 @@
-//! The ranges of settings, and which settings go together.
+//! Checks that settings are in range and that they go together.
 
 use std::path::Path;
 
@@ -50,7 +50,9 @@ impl Settings {
                 within(name, amount, (0.0..f64::INFINITY).contains(&amount), "0 or more")
             })?;
         }
-        let (floor, scale, threads) = (self.squarem_floor, self.input.scale, self.resources.threads);
+        let floor = self.squarem_floor;
+        let scale = self.input.scale;
+        let threads = self.resources.threads;
         within("squarem_floor", floor, (0.0..1.0).contains(&floor), "at least 0 and below 1")?;
         within(
             "l1_ratio",
@@ -77,7 +79,7 @@ impl Settings {
         )
     }
 
-    /// Why `solver` cannot run this job, with one that can.
+    /// If `solver` cannot run this job, returns a message that says why and names the solvers that can.
     pub(crate) fn objection_to(&self, solver: Solver) -> Option<String> {
         let lacks_loss = |solver: Solver| solver.scheme(self.loss).is_none();
         let lacks_penalties =
@@ -117,7 +119,7 @@ impl Settings {
     }
 }
 
-/// Refuses a place to write to that is neither a path nor in a bucket.
+/// Fails if `path` cannot be written to because it is `-` or is on a web server.
 pub fn require_writable(path: &Path) -> Result<()> {
     let name = path.display();
     require(

@@ -26,7 +26,7 @@ macro_rules! choice {
     };
 }
 
-/// What the catalogue says of a solver.
+/// A solver's entry in the catalogue.
 struct SolverLine {
     solver: Solver,
     for_least_squares: SchemeKind,
@@ -76,19 +76,19 @@ impl Solver {
 }
 
 choice! {
-    /// How the factors start.
+    /// How the starting factors are chosen.
     Init {
-        Auto = "auto", "What suits the solver and the data.";
-        Uniform = "uniform", "Uniform from 0 to 1.";
-        Random = "random", "Random, scaled to the data.";
-        Nndsvd = "nndsvd", "From the leading singular vectors.";
+        Auto = "auto", "Chosen to suit the solver and the data.";
+        Uniform = "uniform", "Random values drawn uniformly between 0 and 1.";
+        Random = "random", "Random values, scaled to the size of the data.";
+        Nndsvd = "nndsvd", "Built from the leading singular vectors of the data.";
         Greedy = "greedy", "A search that adds one component at a time.";
         Anneal = "anneal", "A search by simulated annealing.";
     }
 }
 
 choice! {
-    /// The arithmetic.
+    /// The floating-point precision of the arithmetic.
     Precision {
         Auto = "auto", "f64 where the input stores f64, else f32.";
         F32 = "f32", "Single precision.";
@@ -99,7 +99,7 @@ choice! {
 macro_rules! loss_choice {
     ($($variant:ident, $name:literal, $_definition:path, $family:ident, $help:literal;)+) => {
         choice! {
-            /// What is minimised.
+            /// The loss that is minimised.
             Loss { $($variant = $name, $help;)+ }
         }
 
@@ -125,7 +125,7 @@ macro_rules! format_choice {
 catalogue::formats!(format_choice);
 
 choice! {
-    /// Which way the input is laid out.
+    /// Whether the samples are the file's rows or its columns.
     Samples {
         Rows = "rows", "A row of the file is a sample.";
         Columns = "columns", "A column of the file is a sample.";
@@ -136,7 +136,7 @@ choice! {
     /// What to do with a negative value.
     Negative {
         Error = "error", "Refuse the input.";
-        Clip = "clip", "Read it as zero.";
+        Clip = "clip", "Read a negative value as zero.";
     }
 }
 
@@ -144,21 +144,21 @@ choice! {
     /// What to do with a missing value.
     Missing {
         Error = "error", "Refuse the input.";
-        Zero = "zero", "Read it as zero.";
-        Mask = "mask", "Leave it out of the loss.";
+        Zero = "zero", "Read a missing value as zero.";
+        Mask = "mask", "Leave a missing value out of the loss.";
     }
 }
 
 choice! {
-    /// What a pair means that a long table or a sparse file does not list.
+    /// How to treat an entry that a long table or a sparse file does not list.
     Absent {
-        Zero = "zero", "It is zero.";
-        Missing = "missing", "It is left out of the loss.";
+        Zero = "zero", "An unlisted entry is zero.";
+        Missing = "missing", "An unlisted entry is missing, and is left out of the loss.";
     }
 }
 
 choice! {
-    /// What it means when a long table lists a pair twice.
+    /// What to do when a long table lists the same sample and feature more than once.
     Duplicates {
         Sum = "sum", "The values are added.";
         Mean = "mean", "The values are averaged.";
@@ -168,16 +168,16 @@ choice! {
 }
 
 choice! {
-    /// The norm that each sample is scaled to 1 in.
+    /// The norm in which each sample is scaled to length 1.
     Normalize {
         None = "none", "Leave samples as they are.";
-        L1 = "l1", "The sum.";
-        L2 = "l2", "The Euclidean norm.";
+        L1 = "l1", "Divide each sample by the sum of its values.";
+        L2 = "l2", "Divide each sample by its Euclidean norm.";
     }
 }
 
 choice! {
-    /// The format of the factors.
+    /// The file format that the factors are written in.
     #[derive(Default)]
     OutputFormat {
         #[default]
@@ -201,18 +201,18 @@ choice! {
 choice! {
     /// The jobs that write a result folder.
     Command {
-        Fit = "fit", "W and H.";
-        Transform = "transform", "H for a model's W.";
-        Rank = "rank", "The evidence for a rank.";
-        Compare = "compare", "Solvers side by side.";
-        Tensor = "tensor", "A factor for each axis.";
+        Fit = "fit", "Finds W and H.";
+        Transform = "transform", "Finds H for new samples, with a model's W.";
+        Rank = "rank", "Tries several ranks, and suggests one.";
+        Compare = "compare", "Runs several solvers from one start.";
+        Tensor = "tensor", "Finds a factor for each axis of a tensor.";
     }
 }
 
 choice! {
-    /// What to do with parts whose features differ.
+    /// What to do when the input's files have different features.
     Join {
-        Same = "same", "Refuse them.";
+        Same = "same", "Refuse the input.";
         Union = "union", "Keep all the features, as zeros where a part lacks one.";
         Intersection = "intersection", "Keep the features that all parts have.";
     }
@@ -221,17 +221,17 @@ choice! {
 choice! {
     /// A list of words to drop from the features.
     StopWords {
-        None = "none", "Drop none.";
-        English = "english", "The list that scikit-learn has.";
+        None = "none", "Drop no words.";
+        English = "english", "Drop the words in scikit-learn's list of English stop words.";
     }
 }
 
 choice! {
     /// How the features are weighted, as the last step of preparation.
     Weighting {
-        None = "none", "They are left as they are.";
-        UnitVariance = "unit-variance", "Each is divided by its standard deviation.";
-        TfIdf = "tfidf", "Each is multiplied by its smoothed inverse document frequency, and each sample scaled to unit length.";
+        None = "none", "The features are left as they are.";
+        UnitVariance = "unit-variance", "Each feature is divided by its standard deviation.";
+        TfIdf = "tfidf", "Each feature is multiplied by its smoothed inverse document frequency, and each sample is then scaled to unit length.";
     }
 }
 
@@ -251,7 +251,7 @@ choice! {
         #[default]
         UnitNorm = "unit-norm", "W's columns have unit length.";
         UnitSum = "unit-sum", "W's columns sum to 1, and H carries the counts.";
-        Proportions = "proportions", "H's rows sum to 1 too, and its column `total` holds what they summed to.";
+        Proportions = "proportions", "W's columns sum to 1 and so do H's rows. H's column `total` holds each row's original sum.";
     }
 }
 
@@ -260,18 +260,18 @@ choice! {
     #[derive(Default)]
     Order {
         #[default]
-        Weight = "weight", "The heaviest first.";
-        Given = "given", "That of `init_w`.";
+        Weight = "weight", "The heaviest component comes first.";
+        Given = "given", "The components keep the order that they have in `init_w`.";
     }
 }
 
 choice! {
-    /// What `resume` does where the input has changed.
+    /// What `resume` does if the input has changed.
     #[derive(Default)]
     IfChanged {
         #[default]
-        Error = "error", "Refuse it.";
-        Restart = "restart", "Fit it afresh.";
+        Error = "error", "Refuse to resume.";
+        Restart = "restart", "Fit the changed input from a fresh start.";
         Warm = "warm", "Start from the earlier W, matched by name, and keep its order.";
     }
 }

@@ -1,20 +1,22 @@
-//! What a reader should know of features that were read elsewhere: by a model, or from the input's other parts.
+//! Hints for a reader about the features to expect, taken from a model or from the input's other parts.
 
 use std::collections::BTreeMap;
 
 /// The name of each feature that shares its symbol with another, by the feature's ID.
 pub type NamesById = BTreeMap<String, String>;
 
-/// Unlike the user's own settings, none of this is refused by an input that cannot honour it.
+/// Hints on how to name and choose an input's features. Unlike the user's own settings, a hint that an input cannot
+/// follow is ignored.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ExpectedFeatures {
-    /// The input is read for `transform`.
+    /// Whether the input is being read for `transform`.
     pub is_for_model: bool,
-    /// Some of the model's names. The column that has most of them names the input's features.
+    /// Some of the model's feature names. Of the input's columns of names, the one that holds most of these is
+    /// used.
     pub some_names: Vec<String>,
-    /// The model's `feature_column`, which is tried first.
+    /// The model's `feature_column` setting, which is the first column of names to try.
     pub column: Option<String>,
-    /// The model's `feature_types`.
+    /// The model's `feature_types` setting.
     pub types: Vec<String>,
     pub names_by_id: NamesById,
 }

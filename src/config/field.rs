@@ -7,7 +7,8 @@ use serde::de::value::StrDeserializer;
 
 use super::choices::*;
 
-/// A failure says what was wrong with the value. The caller knows where it stood.
+/// The result of parsing a value. The error says what is wrong with the value, and the caller adds where it was
+/// given.
 pub type Parsed<T> = Result<T, String>;
 
 /// A value as the user gave it.
@@ -17,7 +18,7 @@ pub enum RawValue {
     List(Vec<String>),
 }
 
-/// The shape of a setting, which decides the shape of its flag.
+/// Whether a setting is a switch, a single value or a list, which decides how its flag is parsed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Switch,
@@ -25,20 +26,20 @@ pub enum Form {
     List,
 }
 
-/// A place in [`Settings`](super::Settings).
+/// A field of [`Settings`](super::Settings), which can be set from text and written as TOML.
 pub trait Field {
     fn assign(&mut self, given: RawValue) -> Parsed<()>;
 
-    /// `None` where the setting is unset.
+    /// The value as TOML, or `None` if the setting is unset.
     fn to_toml(&self) -> Option<String>;
 
-    /// Its form, and the names that it takes if it is a choice.
+    /// The setting's form, and the names of its values if it is a choice.
     fn describe(&self) -> (Form, &'static [&'static str]);
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf);
 }
 
-/// A type that one piece of text stands for.
+/// A type whose value is parsed from one piece of text.
 pub trait Scalar: Sized {
     const NAMES: &'static [&'static str] = &[];
     const FORM: Form = Form::Single;
@@ -47,7 +48,7 @@ pub trait Scalar: Sized {
 
     fn toml(&self) -> String;
 
-    /// The items of a list that was typed as one piece of text.
+    /// Parses a list that was typed as one piece of text, with commas between its items.
     fn parse_list(text: &str) -> Parsed<Vec<Self>> {
         text.split(',').map(|item| Self::parse(item.trim())).collect()
     }
@@ -198,7 +199,8 @@ impl Scalar for usize {
                 numbers.push(Self::parse(item)?);
                 continue;
             };
-            let (first, last) = (Self::parse(first)?, Self::parse(last)?);
+            let first = Self::parse(first)?;
+            let last = Self::parse(last)?;
             if last < first || last - first >= LONGEST_RANGE {
                 return Err(format!("`{item}` must rise, by less than {LONGEST_RANGE}, as 2..10 does."));
             }
@@ -220,7 +222,7 @@ impl Scalar for String {
 
 impl Scalar for PathBuf {
     fn parse(text: &str) -> Parsed<Self> {
-        // No shell stands between a job file and us.
+        // Expand `~/` here, since no shell does that for a job file.
         let at_home = text.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
         Ok(at_home.unwrap_or_else(|| text.into()))
     }
@@ -229,7 +231,7 @@ impl Scalar for PathBuf {
         quoted(&self.to_string_lossy())
     }
 
-    /// A comma may be part of a file's name.
+    /// Takes the whole text as one path, since a comma may be part of a file's name.
     fn parse_list(text: &str) -> Parsed<Vec<Self>> {
         Ok(vec![Self::parse(text)?])
     }
@@ -247,7 +249,8 @@ macro_rules! choices_are_scalars {
             fn parse(text: &str) -> Parsed<Self> {
                 let name = text.trim().to_lowercase().replace('_', "-");
                 Self::deserialize(StrDeserializer::<serde::de::value::Error>::new(&name)).map_err(|_| {
-                    let (nearest, all) = (nearest(&name, Self::NAMES.iter().copied()), Self::NAMES.join(", "));
+                    let nearest = nearest(&name, Self::NAMES.iter().copied());
+                    let all = Self::NAMES.join(", ");
                     format!("unknown value `{text}`. Did you mean `{nearest}`?\nIt takes: {all}.")
                 })
             }
@@ -280,7 +283,7 @@ choices_are_scalars!(
     Recipe
 );
 
-/// Names and globs, among which `@file` stands for the lines of a file.
+/// A setting that lists names and globs. An item `@file` stands for the lines of that file.
 pub struct Patterns<'p>(pub &'p mut Vec<String>);
 
 impl Field for Patterns<'_> {
@@ -308,7 +311,8 @@ impl Field for Patterns<'_> {
 /// A number of bytes, which is typed with a unit.
 pub struct Size<'s>(pub &'s mut Option<u64>);
 
-/// A bare letter is binary, as it is for Slurm and Docker.
+/// The spellings of each unit of size: binary, a bare letter, and decimal. A bare letter means the binary unit, as
+/// in Slurm and Docker.
 const UNITS: [(&str, &str, &str); 4] =
     [("KiB", "K", "kB"), ("MiB", "M", "MB"), ("GiB", "G", "GB"), ("TiB", "T", "TB")];
 

@@ -1,4 +1,4 @@
-//! Job files: TOML to settings, and back.
+//! Reads settings from a TOML job file, and writes them as one.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -51,7 +51,7 @@ impl Settings {
         settings
     }
 
-    /// A job file with every setting. Those that are unset appear as comments.
+    /// The text of a job file with every setting. Unset settings appear as comments.
     pub(crate) fn to_job_file(&self, with_help: bool) -> String {
         let mut text = String::new();
         for table in TABLES {
@@ -67,7 +67,8 @@ impl Settings {
                         text += &format!("# Values: {}.\n", key.names().join(", "));
                     }
                 }
-                // In a file that is meant to be edited, such a key would cancel the recipe.
+                // In the example file, comment out a default that a recipe may set. Left in, it would override the
+                // recipe.
                 let is_spare =
                     with_help && is_of_a_recipe(key.name) && key.value(self) == key.value(&Self::default());
                 text += &match key.value(self) {
@@ -95,7 +96,8 @@ pub fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// One spelling for each place. The last name is kept, since a link's own extension may tell the format.
+/// Makes a path absolute and resolves the links among its folders, so that each place has one spelling. A link in
+/// the last component is kept, since its own extension may tell the format.
 pub fn absolute(path: &Path) -> PathBuf {
     if is_url(path) || is_stdin(path) {
         return path.into();
@@ -140,7 +142,8 @@ impl JobFile<'_> {
                         .try_for_each(|(name, value)| self.assign(&mut settings, table, name, value))?;
                 }
                 (DeValue::Table(_), None) => {
-                    let (place, name) = (self.place(&name.span()), name.get_ref());
+                    let place = self.place(&name.span());
+                    let name = name.get_ref();
                     let nearest = nearest(name, TABLES[1..].iter().copied());
                     return Err(Error::settings(format!(
                         "{place}: unknown table [{name}]. Did you mean [{nearest}]?"
@@ -159,7 +162,8 @@ impl JobFile<'_> {
         name: &Spanned<DeString<'_>>,
         value: &Spanned<DeValue<'_>>,
     ) -> Result<()> {
-        let (place, name) = (self.place(&name.span()), name.get_ref());
+        let place = self.place(&name.span());
+        let name = name.get_ref();
         let Some(key) = Key::all().find(|key| key.table == table && key.name == name) else {
             return Err(Error::settings(format!("{place}: {}", unknown_key(table, name))));
         };
@@ -199,7 +203,7 @@ fn text_of(value: &DeValue<'_>) -> Option<String> {
 }
 
 fn unknown_key(table: &str, name: &str) -> String {
-    // The last of equals wins, so the keys of this table come last.
+    // `nearest` picks the last of equally good names, so put this table's keys last to prefer them.
     let mut keys: Vec<&Key> = Key::all().collect();
     keys.sort_by_key(|key| key.table == table);
     let meant = nearest(name, keys.iter().flat_map(|key| [key.flat_name(), key.name]));

@@ -6,9 +6,11 @@ use super::settings::*;
 pub use super::settings::{Key, Role};
 use crate::error::{Error, Result};
 
-/// The keys of preparation that choose samples, that change each sample alone, and that choose or weight features.
+/// The keys of the preparation steps that choose samples.
 pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
+/// The keys of the preparation steps that change each sample's values independently of the other samples.
 pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
+/// The keys of the preparation steps that choose or weight features.
 pub const FEATURE_STEPS: [&str; 7] = [
     "keep_features",
     "drop_features",
@@ -19,7 +21,7 @@ pub const FEATURE_STEPS: [&str; 7] = [
     "weighting",
 ];
 
-/// The keys that say what is written of the factors.
+/// The keys that control how the factors are presented, and which tables are derived from them.
 pub const ANSWERS: [&str; 4] = ["markers", "scaling", "order", "group_by"];
 
 /// The keys that apply only to matrices, so the `tensor` command refuses them.
@@ -34,7 +36,7 @@ impl Key {
         Settings::KEYS.iter().chain(tables.into_iter().flatten())
     }
 
-    /// The name that is unique without its table: the flag's, with underscores.
+    /// The setting's name without its table, made unique. It is the flag's name with underscores.
     pub fn flat_name(&self) -> &'static str {
         match (self.table, self.name) {
             ("input", "path") => "input",
@@ -49,7 +51,7 @@ impl Key {
         self.flat_name().replace('_', "-")
     }
 
-    /// By its flag, or as `table.name`.
+    /// Finds a setting by the name of its flag, or by `table.name`.
     pub fn find(name: &str) -> Result<&'static Self> {
         let flat = name.replace('-', "_");
         let matches =
@@ -70,7 +72,7 @@ impl Key {
         result.expect("every key visits its field")
     }
 
-    /// `place` says where the value stood, for the message.
+    /// Sets this setting to `given`. `place` says where the value was given, for an error message.
     pub fn assign(&self, settings: &mut Settings, given: &RawValue, place: &str) -> Result<()> {
         settings.assigned.0.push(self.flat_name());
         let assigned = self.with_field(settings, |field| field.assign(given.clone()));
@@ -107,9 +109,10 @@ impl Settings {
         Key::find(name)?.assign(self, &RawValue::One(text.into()), &format!("`{name}`"))
     }
 
-    /// Those of `names` that are not at their defaults, as a job file has them.
+    /// Lines of the form `name = value` for the settings in `names` that differ from their defaults.
     pub(crate) fn changed(&self, names: &[&str]) -> Vec<String> {
-        let (keys, defaults) = (Key::all().filter(|key| names.contains(&key.flat_name())), Self::default());
+        let keys = Key::all().filter(|key| names.contains(&key.flat_name()));
+        let defaults = Self::default();
         let changed = keys.filter_map(|key| {
             Some((key.name, key.value(self).filter(|own| Some(own) != key.value(&defaults).as_ref())?))
         });
@@ -159,7 +162,8 @@ mod tests {
 
     #[test]
     fn only_a_defining_change_makes_another_job() {
-        let (earlier, mut now) = (Settings::default(), Settings::default());
+        let earlier = Settings::default();
+        let mut now = Settings::default();
         let change = |now: &Settings| {
             let mut pairs = earlier.values_of(Role::Defining).into_iter().zip(now.values_of(Role::Defining));
             pairs.find(|(before, now)| before != now).map(|(_, now)| now)

@@ -1,5 +1,5 @@
-//! The settings of a job. The one table in `settings.rs` gives each its field in [`Settings`], its
-//! place in a job file, its flag and its help. Nothing here reads data.
+//! The settings of a job. One table in `settings.rs` gives each setting its field in [`Settings`], its key in a job
+//! file, its flag and its help. Nothing here reads data.
 
 mod check;
 mod choices;

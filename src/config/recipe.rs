@@ -29,14 +29,15 @@ fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
     }
 }
 
-/// Whether some recipe sets it.
+/// Whether any recipe sets the setting called `name`.
 pub fn is_of_a_recipe(name: &str) -> bool {
     let recipes = [Recipe::SingleCell, Recipe::Text, Recipe::Signatures];
     recipes.into_iter().flat_map(keys_of).any(|(key, _)| *key == name)
 }
 
 impl Settings {
-    /// With the recipe's value for each key that `command` has a use for, unless the user has set it.
+    /// A copy of the settings with their recipe applied. The recipe sets only the keys that `command` uses and that
+    /// the user has not set.
     pub(crate) fn with_recipe(&self, command: Command) -> Self {
         let mut settings = self.clone();
         for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
@@ -53,7 +54,7 @@ impl Settings {
                 settings.input.samples_are_presumed |= name == "samples";
             }
         }
-        // So that one job file serves every command.
+        // Reset the settings that this command does not use, so that one job file can serve every command.
         let ignored: &[&str] = match command {
             Command::Transform => &["fixed_w", "consensus", "markers", "order"],
             Command::Rank => &ANSWERS,
