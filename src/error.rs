@@ -1,4 +1,4 @@
-//! What can go wrong, sorted by who can mend it.
+//! The crate's errors, classed by who can mend them.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -10,7 +10,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The machine failed us: a full disk, a permission. Exit code 1.
+    /// The system failed, for example with a full disk or a denied permission. Exit code 1.
     System,
     /// A setting is wrong, or the settings do not go together. Exit code 2.
     Settings,
@@ -22,7 +22,7 @@ pub enum ErrorKind {
     Changed,
 }
 
-/// A few plain lines that say what is wrong, where, and what mends it.
+/// An error whose message says in a few lines what is wrong, where, and how to mend it.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -56,7 +56,7 @@ impl Error {
         Self::new(ErrorKind::Interrupted, "interrupted")
     }
 
-    /// A failed file operation; `action` completes "cannot …".
+    /// The error for a failed file operation. `action` completes the phrase "cannot …".
     pub(crate) fn io(action: &str, path: &Path, cause: &std::io::Error) -> Self {
         use std::io::ErrorKind::{QuotaExceeded, StorageFull};
         let remedy = match cause.kind() {
@@ -69,7 +69,7 @@ impl Error {
     }
 }
 
-/// Text that is safe to show: it is [`visible`], and its URLs have lost their secrets.
+/// Makes text safe to show: control characters are made [`visible`], and secrets are removed from URLs.
 pub fn escaped(text: &str) -> String {
     visible(&without_secrets(text))
 }
@@ -96,7 +96,7 @@ pub fn without_secrets(mut text: &str) -> String {
     while let Some(at) = text.find("://") {
         let start = text[..at].trim_end_matches(|letter: char| letter.is_ascii_alphanumeric()).len();
         let line = text[at + 3..].split(['\n', '"', '`']).next().unwrap_or_default();
-        // A path may have spaces, and a query has none.
+        // A URL's path may contain spaces but its query cannot, so the URL ends at the first space after the `?`.
         let query = line.find('?').unwrap_or(line.len());
         let end = match line.find("://") {
             Some(next) if next < query => line[..next].rfind(' ').unwrap_or(next),
@@ -109,11 +109,13 @@ pub fn without_secrets(mut text: &str) -> String {
     shown + text
 }
 
-/// One URL without its query and its password. In a bucket, a `?` that opens no query is a glob.
+/// Removes the query and the password from one URL. In a bucket's URL, a `?` that does not start a query is a
+/// wildcard, and is kept.
 pub fn bare_url(url: &str) -> String {
     let Some((scheme, rest)) = url.split_once("://") else { return url.into() };
     let (place, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
-    let (is_web, words) = (scheme.to_lowercase().starts_with("http"), query.to_lowercase());
+    let is_web = scheme.to_lowercase().starts_with("http");
+    let words = query.to_lowercase();
     let is_secret = match &*scheme.to_lowercase() {
         "s3" | "s3a" | "gs" => ["x-amz-", "x-goog-", "signature=", "versionid=", "generation="]
             .iter()
@@ -121,10 +123,11 @@ pub fn bare_url(url: &str) -> String {
         _ => is_web || query.split_once('=').is_some_and(|(key, _)| !key.contains('/')),
     };
     let host = place.find(['/', ' ']).unwrap_or(place.len());
-    // A bucket has no port, so a colon there opens a key, which may have slashes.
+    // A bucket's name has no port, so a colon there starts a secret key, which may contain slashes.
     let user = match place[..host].contains(':') {
         true if !is_web => place.find('@'),
-        _ => place[..host].rfind('@').filter(|_| is_web),
+        _ if is_web => place[..host].rfind('@'),
+        _ => None,
     };
     format!("{scheme}://{}{}", &place[user.map_or(0, |at| at + 1)..], if is_secret { "" } else { query })
 }

@@ -1,4 +1,5 @@
-//! Random numbers keyed by (seed, stream, position), so that no result depends on who draws first.
+//! Random numbers that are a function of a seed, a stream and a position, so that no result depends on the order in
+//! which threads draw them.
 
 /// The SplitMix64 finaliser.
 fn mix(mut x: u64) -> u64 {
@@ -13,18 +14,19 @@ pub fn bits(seed: u64, stream: u64, position: u64) -> u64 {
     mix(key.wrapping_add(position.wrapping_mul(GOLDEN)))
 }
 
-/// Uniform on (0, 1), both ends excluded.
+/// A random number that is uniform on (0, 1), with both ends excluded.
 pub fn uniform(seed: u64, stream: u64, position: u64) -> f64 {
     ((bits(seed, stream, position) >> 12) as f64 + 0.5) / (1u64 << 52) as f64
 }
 
-/// Standard normal, by the Box–Muller transform.
+/// A random number from the standard normal distribution, by the Box–Muller transform.
 pub fn normal(seed: u64, stream: u64, position: u64) -> f64 {
     let radius = (-2.0 * uniform(seed, stream, position).ln()).sqrt();
     radius * (std::f64::consts::TAU * uniform(seed, !stream, position)).cos()
 }
 
-/// Streams of random numbers, so that no two uses of a seed coincide.
+/// The independent streams of random numbers. Each use of the seed has its own stream, so that no two uses draw the
+/// same numbers.
 #[derive(Clone, Copy)]
 pub enum Stream {
     W = 1,

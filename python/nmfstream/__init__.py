@@ -21,7 +21,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    # The command would otherwise spend a second, and much of a small budget, on scikit-learn.
+    # Import on first use. Otherwise the command would spend a second and much memory on importing
+    # scikit-learn.
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_HOMES[name], __name__), name)

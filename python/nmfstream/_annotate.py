@@ -15,13 +15,13 @@ _FIGURES = "version rank solver loss scaling iterations objective relative_error
 
 @dataclass
 class Fit:
-    """What is written of a fitted estimator, and what is needed to match it with an AnnData."""
+    """The results of a fit that go into an AnnData, and the names needed to match them with it."""
 
     weights: Matrix
     labels: Any
     components: Matrix
     component_names: Any
-    # Those of the input, before preparation dropped any.
+    # The names of the input's features, before preparation dropped any.
     feature_names: list[str] | None
     kept_features: Any
     feature_column: str | None
@@ -30,7 +30,7 @@ class Fit:
 
 
 def _aligned(rows: Matrix, known: Sequence[str], wanted: Sequence[str], fill: float, axis: str) -> Matrix:
-    """The rows of the `known` names, in the order of the `wanted`."""
+    """Reorders `rows`, which are named by `known`, to follow `wanted`. Unknown names get rows of `fill`."""
     if list(known) == list(wanted):
         return rows
     places = {name: place for place, name in enumerate(known)}

@@ -11,14 +11,17 @@ Pairs = list[tuple[str, str | list[str]]]
 
 
 def paths_of(data: object) -> list[str] | None:
-    """The paths, if the data are a path or a list of them."""
+    """Returns the paths if `data` is a path or a list of paths, and otherwise `None`."""
     items = list(data) if isinstance(data, list | tuple) else [data]
     paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
     return paths if paths and len(paths) == len(items) else None
 
 
 def borrowed(matrix: Any) -> object:
-    """An array, or the parts of a CSR matrix, copied only if Rust cannot read it as it is."""
+    """Returns an array, or the parts of a CSR matrix, in a form that Rust can borrow.
+
+    It copies only if it must.
+    """
     if not scipy.sparse.issparse(matrix):
         return _native(matrix)
     index = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
@@ -27,7 +30,7 @@ def borrowed(matrix: Any) -> object:
 
 
 def with_repeats(matrix: Any) -> Any:
-    """A COO or CSC matrix as CSR, with every entry that it lists. SciPy would sum those of one pair."""
+    """Converts a COO or CSC matrix to CSR and keeps repeated entries, which SciPy would sum."""
     if not scipy.sparse.issparse(matrix) or matrix.format not in ("coo", "csc") or matrix.ndim != 2:
         return matrix
     entries = matrix.tocoo()
@@ -44,7 +47,7 @@ def _native(array: Any) -> Any:
 
 
 def as_text(settings: Mapping[str, object]) -> Pairs:
-    """Those that are set."""
+    """Converts the settings that are not `None` to pairs of a name and text."""
     return [
         (name, [_text(item) for item in value] if isinstance(value, list | tuple) else _text(value))
         for name, value in settings.items()

@@ -23,7 +23,7 @@ from ._data import as_text, borrowed, paths_of, with_repeats
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
-from ._sources import Blocks, Tables, is_a, names_mutation_types, stream_of, turned
+from ._sources import Blocks, Tables, is_a, names_mutation_types, stream_of, transposed
 
 Place = str | os.PathLike[str]
 
@@ -85,7 +85,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         What ``summary.json`` holds.
     """
 
-    # Whether the fit was of data in memory with a column for each sample, as new data then are too.
+    # Whether the fit's data were in memory with a column for each sample. New data are then read the same
+    # way.
     _is_turned = False
 
     def __init__(
@@ -269,7 +270,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         settings, data, names = self._job(X, settings_of(self.get_params()), reset=False)
         settings = {name: value for name, value in settings.items() if name not in FOR_FITTING}
-        # This scaling takes the components as they are.
+        # The "unit-norm" scaling uses the components as they are, whichever scaling the fit had.
         settings |= {"rank": self.n_components_, "scaling": "unit-norm"}
         w = np.asarray(self.components_.T, np.float64)
         summary = getattr(self, "summary_", {})
@@ -311,20 +312,21 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return labels
 
     def inverse_transform(self, X: Any) -> Matrix:
-        """The samples, as prepared, that these weights stand for."""
+        """Reconstructs samples from their weights. The result is on the scale of the prepared data."""
         check_is_fitted(self)
         return np.asarray(check_array(X, accept_sparse=True) @ self.components_)
 
     def _fit(self, X: Any, W: Any, H: Any) -> None:
         settings = settings_of(self.get_params())
         samples = _core.samples_are(as_text({"recipe": self.recipe, "samples": self.samples}))
-        # As with a file, a recipe's layout gives way to the data, and the user's own does not.
+        # A recipe's `samples` is overridden if the data contradict it, as it is for files. The user's own is
+        # not.
         if samples == "columns" and self.samples is None and names_mutation_types(X, axis=1):
             samples = "rows"
         self._is_turned = samples == "columns" and not paths_of(X)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Tables | None)
-        # A stream's labels reach the compiled module, which warns of them itself.
+        # For a stream the compiled module sees the labels and gives this warning itself.
         if not is_streamed and names_mutation_types(X, axis=int(self._is_turned)):
             other = "rows" if self._is_turned else "columns"
             remedy = f'To make the types the features, set `samples="{other}"`.'
@@ -350,7 +352,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if folder:
             Path(folder.name, "out", "checkpoint.nmf").unlink(missing_ok=True)
             weakref.finalize(result, folder.cleanup)
-        # What a pickle keeps of the samples goes by what the user held of them.
+        # A pickle keeps the labels of a DataFrame or an AnnData, and the weights too for an AnnData. The user
+        # holds data of that size in memory anyway.
         self._keeps = ["labels", "weights"][
             : 2 if is_a(X, "anndata", "AnnData") else int(is_a(X, "pandas", "DataFrame"))
         ]
@@ -359,10 +362,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         _repeat_warnings(result)
 
     def _job(self, X: Any, settings: dict[str, Any], reset: bool) -> tuple[dict[str, Any], object, Any]:
-        """The settings, the data unless they are in files, and the names of their features."""
+        """Returns the job's settings, its data (`None` for files), and the names of the data's features."""
         if paths := paths_of(X):
             return settings | {"input": paths}, None, None
-        X, stream = turned(X, settings, reset) if self._is_turned else (X, stream_of(X, settings, reset))
+        X, stream = transposed(X, settings, reset) if self._is_turned else (X, stream_of(X, settings, reset))
         settings = {name: value for name, value in settings.items() if name not in FOR_FILES}
         settings["samples"] = "rows"
         if stream is None:
@@ -437,7 +440,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return model
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """The names of the known components, and then ``nmf`` with each other's number."""
+        """The components' names.
+
+        A known component keeps its name, and any other is ``nmf`` and its number.
+        """
         numbered = super().get_feature_names_out(input_features)
         for number, component in enumerate(getattr(self, "summary_", {}).get("components", ())):
             numbered[number] = component.get("name", numbered[number])
@@ -462,7 +468,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         state = dict(super().__getstate__())
         if state.get("_result"):
             state["_result"], state["_saved"] = None, {}
-            # The result's folder may have been replaced since.
+            # The result's folder may have been replaced since the fit. The pickle then goes without these
+            # parts.
             with suppress(ValueError, OSError):
                 state["_saved"]["report"] = self._report()
                 state["_saved"] |= {
@@ -471,7 +478,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # An earlier release had fewer parameters.
+        # A pickle from an earlier release lacks the newer parameters, so they get their defaults.
         fitted: dict[str, Any] = {"_result": None, "_saved": {}} if "components_" in state else {}
         super().__setstate__(vars(NMF()) | fitted | state)
 
@@ -486,7 +493,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
 @contextmanager
 def _in_scikit_learn_words() -> Iterator[None]:
-    """Opens the message for a negative value with the words that scikit-learn's users catch."""
+    """Rewords errors with scikit-learn's phrase for negative values, and its names for the alphas."""
     try:
         yield
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""What a job found, from Python."""
+"""Python's view of what a job found."""
 
 import json
 from functools import cached_property
@@ -15,7 +15,7 @@ Matrix = NDArray[np.floating[Any]]
 
 
 class Findings:
-    """All of a `Result` but its model. The estimator is built from this."""
+    """The base of `Result`, with everything except `model`. The estimator is built from this class."""
 
     def __init__(self, outcome: _core.Outcome) -> None:
         self._outcome = outcome
@@ -28,12 +28,18 @@ class Findings:
 
     @cached_property
     def W(self) -> Matrix:
-        """A row for each feature, and columns of unit length or, by ``scaling``, of unit sum."""
+        """The components, with a row for each feature.
+
+        The columns have unit length or unit sum, by ``scaling``.
+        """
         return self.factor("W")
 
     @cached_property
     def H(self) -> Matrix:
-        """A row for each sample. Proportions are multiplied by their totals, so that ``X ≈ H @ W.T``."""
+        """The weights, with a row for each sample.
+
+        Proportions are multiplied by their totals, so that ``X ≈ H @ W.T``.
+        """
         return self.factor("H")
 
     @cached_property
@@ -43,7 +49,7 @@ class Findings:
 
     @cached_property
     def proportions(self) -> Matrix:
-        """Each sample's use of the components, summing to 1, for a W whose columns sum to 1."""
+        """Each sample's use of the components as fractions of 1, with W's columns scaled to sum to 1."""
         is_unit_sum = self.summary["scaling"] != "unit-norm"
         counts = self.H if is_unit_sum else self.H * self.W.sum(axis=0)
         totals = counts.sum(axis=1, keepdims=True)
@@ -82,7 +88,7 @@ class Findings:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The job, laid out as ``job.toml`` is."""
+        """The job's settings, in the same tables as in ``job.toml``."""
         return dict(json.loads(self._outcome.settings_json()))
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""scikit-learn's function for NMF."""
+"""The counterpart of scikit-learn's function `non_negative_factorization`."""
 
 import warnings
 from typing import Any

@@ -1,4 +1,4 @@
-"""The samples' labels and the features' names, on their way in and out."""
+"""Converts the samples' labels and the features' names for the compiled module, and back."""
 
 from collections.abc import Iterable
 from importlib.util import find_spec
@@ -8,12 +8,12 @@ import numpy as np
 
 
 def in_memory(frame: Any) -> Any:
-    """A pandas frame. The tables of an AnnData that was read lazily are of another type."""
+    """Returns a pandas frame, loading it first if it is a table of an AnnData that was read lazily."""
     return frame.to_memory() if hasattr(frame, "to_memory") else frame
 
 
 class Labels:
-    """Frames, laid out as `obs` and `var` are in AnnData's files, so that they are read by the same rules."""
+    """Presents frames as `obs` and `var` are laid out in AnnData's files, so that one reader serves both."""
 
     def __init__(self, obs: Any = None, var: Any = None) -> None:
         self._names: dict[str, list[str]] = {"obs": [], "var": []}
@@ -35,7 +35,10 @@ class Labels:
                 self._lists[f"{table}/{name}"] = column.array
 
     def names(self, table: str) -> list[str]:
-        """A table's columns, its index first. A table that was not given has none."""
+        """The names of a table's columns, with its index first.
+
+        The list is empty if the table was not given.
+        """
         return self._names[table]
 
     def describe(self, name: str) -> tuple[int, str] | None:
@@ -60,7 +63,7 @@ class Labels:
 
 
 def as_frame(columns: Iterable[tuple[str, Any]]) -> Any:
-    """A pandas frame, or without pandas a dict of arrays."""
+    """Builds a pandas frame from named columns, or a dict of arrays if pandas is not installed."""
     arrays = {
         name: np.array(values, object) if isinstance(values, list) else values for name, values in columns
     }

@@ -1,4 +1,4 @@
-"""From the estimator's parameters, scikit-learn's among them, to a job's settings."""
+"""Translates the estimator's parameters, including scikit-learn's, into a job's settings."""
 
 import os
 import warnings
@@ -12,10 +12,10 @@ from sklearn.utils import check_array, check_random_state
 
 from . import _core
 
-# Parameters that have another name as settings.
+# The parameters whose settings have different names.
 RENAMED = {"n_components": "rank", "tol": "tolerance", "max_iter": "max_iterations", "random_state": "seed"}
 ALPHAS = {"alpha_W": "alpha_weights", "alpha_H": "alpha_components"}
-# scikit-learn's names for values.
+# Maps scikit-learn's names for solvers, starts and losses to ours.
 _ALIASES = {"cd": "hals", "nndsvda": "nndsvd", "nndsvdar": "nndsvd", "kullback-leibler": "kl"}
 _BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
 FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype".split()
@@ -23,7 +23,7 @@ FOR_FILES += "delimiter decimal header header_rows skip_lines encoding anonymous
 FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
 FOR_FITTING += "sample_names source_label where min_features".split()
 FOR_FITTING += "fixed_w consensus markers order group_by if_changed split_h".split()
-# A recipe sets these unless they have been changed.
+# The estimator's defaults that a recipe may override. A parameter with any other value is kept.
 _DEFAULTS = {"loss": "frobenius", "restarts": 1}
 
 
@@ -37,7 +37,7 @@ def settings_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 f'there is no `beta_loss` of {beta_loss!r}. The nearest is `loss="kl"` or "frobenius".'
             )
-    # scikit-learn's multiplicative solver has no coordinates to shuffle either.
+    # With "mu", `shuffle` is accepted and ignored, as it is in scikit-learn.
     if settings.pop("shuffle") and settings["solver"] != "mu":
         raise ValueError(
             "`shuffle` is not offered: coordinates go in order. For other optima, set `restarts`."
@@ -75,7 +75,10 @@ def is_held(table: object) -> bool:
 
 
 def saved(table: Any, path: Path) -> Path:
-    """Writes an array or a frame of components. A frame's index, or else its text, names the rows."""
+    """Writes an array or a frame of components to `path`.
+
+    A frame's rows are named by its index if that is text, and otherwise by its first column of text.
+    """
     names, titles = None, getattr(table, "column_names", None) or list(getattr(table, "columns", ()))
     if titles:
         columns = {title: np.asarray(table[title]) for title in titles}

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 Bar = Callable[[str, float, str], None]
-# Seconds before a bar that nobody asked for appears, and between two drawings of one.
+# The seconds before an unrequested bar appears, and the seconds between two redraws.
 _DELAY, _REDRAW = 1.0, 0.2
 
 
@@ -20,7 +20,10 @@ def _is_in_a_notebook() -> bool:
 
 @contextmanager
 def bar(is_wanted: bool | None) -> Iterator[Bar | None]:
-    """`None` wants one where someone is likely to be watching. It goes when the job ends."""
+    """Yields a function that draws a progress bar, or `None` for no bar.
+
+    If `is_wanted` is `None`, a bar is shown in a notebook or on a terminal. It is erased when the job ends.
+    """
     is_in_a_notebook = _is_in_a_notebook()
     if not (is_in_a_notebook or (sys.stderr and sys.stderr.isatty()) if is_wanted is None else is_wanted):
         yield None
@@ -60,5 +63,5 @@ def bar(is_wanted: bool | None) -> Iterator[Bar | None]:
 
 
 def framed(page: str) -> str:
-    """A whole page, kept apart from the notebook's own styles."""
+    """Wraps a whole HTML page in an iframe, which keeps it apart from the notebook's own styles."""
     return f'<iframe sandbox srcdoc="{html.escape(page)}" style="width:100%;height:640px;border:0"></iframe>'

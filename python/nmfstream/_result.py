@@ -1,4 +1,4 @@
-"""A result folder, from Python."""
+"""Opens a result folder from Python."""
 
 import os
 from functools import cached_property
@@ -23,7 +23,7 @@ class Result(Findings):
     @cached_property
     def model(self) -> "NMF":
         """The fitted estimator, for new samples."""
-        # Importing scikit-learn takes a second, which those who only read factors are spared.
+        # Import late, so that a user who only reads the factors does not wait a second for scikit-learn.
         from ._estimator import NMF
 
         return NMF._from_result(self)

@@ -21,7 +21,7 @@ from . import _core
 from ._data import borrowed
 from ._labels import Labels, in_memory
 
-# The settings of a table that a stream of one has a use for.
+# The settings for table files that also apply to a table that is streamed from Python.
 _OF_TABLES = ("samples", "columns", "id_columns", "triples")
 
 
@@ -30,10 +30,10 @@ class Blocks:
     name: str
     shape: tuple[int, int]
     by_columns: bool
-    # Takes the bytes that a block may have.
+    # A function that takes the most bytes that a block may have, and yields the blocks.
     read: Callable[[int], Iterator[object]]
     labels: Labels = field(default_factory=Labels)
-    # Gives the `dataset` of another matrix of the same object that holds counts.
+    # A function that returns the `dataset` name of another matrix in the same object that holds counts.
     counts_beside: Callable[[], str | None] = lambda: None
 
 
@@ -47,7 +47,7 @@ class Tables:
 class Stream:
     content: Blocks | Tables
     feature_names: list[str] | None = None
-    # What it adds to the settings of data in memory.
+    # The settings that this stream adds to the usual ones for data in memory.
     settings: dict[str, Any] = field(default_factory=dict)
 
 
@@ -56,12 +56,16 @@ def is_a(data: object, module: str, *names: str) -> bool:
 
 
 def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream | None:
-    """`None` for what is simply an array in memory. Without `has_labels`, only the values are wanted."""
+    """Wraps `data` as a stream, or returns `None` for a plain array in memory.
+
+    Without `has_labels`, the samples' labels are not read.
+    """
     if is_a(data, "anndata", "AnnData"):
         return _of_anndata(data, settings, has_labels)
     if is_a(data, "pandas", "DataFrame"):
         return _of_frame(data, settings, has_labels)
-    # An array may offer an Arrow stream too, which lists its entries and is not the matrix.
+    # Test for an array first. It may offer an Arrow stream too, but that lists its entries and is not the
+    # matrix.
     is_array = hasattr(data, "dtype") and len(getattr(data, "shape", ())) > 1
     if is_array and is_a(data, "xarray", "DataArray"):
         return _of_data_array(data, settings, has_labels)
@@ -83,8 +87,12 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     return None
 
 
-def turned(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[Any, Stream | None]:
-    """The same for data that have a column for each sample. An AnnData never has."""
+def transposed(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[Any, Stream | None]:
+    """Like `stream_of`, for data with a column for each sample.
+
+    Returns the data, transposed if possible, and its stream. An AnnData always has a row for each sample, and
+    is left as it is.
+    """
     if is_a(data, "pandas", "DataFrame"):
         texts = [at for at, (_, column) in enumerate(data.items()) if not _holds_numbers(column)]
         if len(texts) > 1:
@@ -115,7 +123,7 @@ def names_mutation_types(data: Any, axis: int) -> bool:
         names = data.columns
     elif axis == 1 and is_a(data, "pyarrow", "Table"):
         names = data.column_names
-    # The first few names show it.
+    # The first hundred names are enough to tell.
     return names is not None and _core.are_mutation_types(list(map(str, names[:100])))
 
 
@@ -130,7 +138,10 @@ def _rank(settings: Mapping[str, Any], shape: tuple[int, int]) -> Any:
 
 
 def _tables(data: Any) -> Callable[[int], Iterator[object]] | None:
-    """Each library is asked for batches of about the bytes that are given."""
+    """Returns a function that yields `data` as Arrow streams, or `None` if it is not a table.
+
+    The function takes the preferred size of a batch, in bytes.
+    """
 
     def rows(room: int, columns: int) -> int:
         return max(room // (8 * columns), 256)
@@ -141,14 +152,14 @@ def _tables(data: Any) -> Callable[[int], Iterator[object]] | None:
         _warn_of_loading("a LazyFrame of this Polars", "Upgrade Polars.")
         return lambda room: iter([data.collect()])
     if is_a(data, "pyarrow.dataset", "Dataset"):
-        # With threads it reads far ahead of a slower reader, whatever the readahead.
+        # With threads the scanner reads far ahead of a slow consumer, whatever its readahead settings are.
         scanner = partial(data.scanner, batch_readahead=1, fragment_readahead=1, use_threads=False)
         return lambda room: iter([scanner(batch_size=rows(room, len(data.schema))).to_reader()])
     if is_a(data, "pyarrow.dataset", "Scanner"):
         return lambda room: iter([data.to_reader()])
     if is_a(data, "dask.dataframe", "DataFrame"):
         return lambda room: (part.compute() for part in data.to_delayed())
-    # Its own stream comes in batches of a million rows.
+    # Ask DuckDB for a reader, since a relation's own Arrow stream comes in batches of a million rows.
     if is_a(data, "duckdb", "DuckDBPyRelation") and find_spec("pyarrow"):
         reader = getattr(data, "to_arrow_reader", None) or data.fetch_arrow_reader
         return lambda room: iter([reader(rows(room, len(data.columns)))])
@@ -172,13 +183,16 @@ def _block(values: Any) -> object:
     if scipy.sparse.issparse(values):
         return borrowed(values.tocsr())
     if isinstance(values, np.ma.MaskedArray):
-        # Integers are fitted in f32.
+        # Masked integers become f32, which can hold NaN and is the precision that integers are fitted in.
         values = np.ma.filled(values.astype(np.float32) if values.dtype.kind in "biu" else values, np.nan)
     return borrowed(np.ascontiguousarray(values))
 
 
 def _blocks(matrix: Any, chosen: tuple[Any, Any] | None = None) -> Blocks:
-    """Bands of whole chunks, along the axis that makes them small. `chosen` has a view's rows and columns."""
+    """Reads a matrix in bands of whole chunks, along the axis that keeps the bands small.
+
+    For a view of the matrix, `chosen` holds the indices of its rows and of its columns.
+    """
     name, shape = f"the {type(matrix).__name__}", tuple(map(len, chosen)) if chosen else matrix.shape
     if len(shape) != 2 or not all(length > 0 for length in shape):
         remedy = " Call `compute_chunk_sizes()` on it." if np.isnan(shape).any() else ""
@@ -203,7 +217,8 @@ def _blocks(matrix: Any, chosen: tuple[Any, Any] | None = None) -> Blocks:
     def read(room: int) -> Iterator[object]:
         step = max(int(room * matrix.shape[axis] // (12 * entries + 1)), 1)
         if isinstance(chunks[axis], tuple):
-            # Part of a chunk of Dask's costs as much as all of it.
+            # Cut only at the edges of Dask's chunks, since part of a chunk costs as much to compute as all of
+            # it.
             ends = np.cumsum(chunks[axis])
             edges = [0, *np.unique(ends[np.append(np.diff(ends // step) > 0, True)]).tolist()]
         else:
@@ -230,7 +245,7 @@ def _of_anndata(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Str
         offered = ["X", *filter(None, data.layers), *["raw"] * (data.raw is not None)]
         raise ValueError(f"`dataset` is {name!r}, and the AnnData has no such matrix. It has {offered}.")
     elif data.isbacked and data.is_view and hasattr(data, "_oidx"):
-        # Its own X would read all of the view.
+        # Index the parent's X, since the view's own X would read the whole view into memory.
         matrix = data._adata_ref.X
         chosen = np.arange(matrix.shape[0])[data._oidx], np.arange(matrix.shape[1])[data._vidx]
     elif (matrix := data.X) is None:
@@ -258,8 +273,8 @@ def _counts_beside(data: Any, name: str) -> str | None:
 
 
 def _of_data_array(array: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream:
-    """An array of xarray's. Its coordinates label its samples and name its features, as in a file."""
-    # Unlike `data`, slices of the variable leave what is in a file there until they are read.
+    """Streams an xarray DataArray. Its coordinates label the samples and name the features, as in a file."""
+    # Use `variable` and not `data`: its slices leave the values in their file until they are read.
     blocks = _blocks(array.variable)
     blocks.name = "the DataArray"
     samples, features = (array.indexes.get(dimension) for dimension in array.dims)
@@ -279,7 +294,7 @@ def _matches(name: object, patterns: Any) -> bool:
 
 
 def _respelled(patterns: Any, titles: Any) -> Any:
-    """The names in the letter case of their columns, where only one column fits."""
+    """Changes each name in `patterns` to the letter case of its column, if exactly one column matches it."""
     if not patterns:
         return patterns
     fitting: dict[str, list[str]] = {}
@@ -299,7 +314,10 @@ def _is_category(kind: Any) -> bool:
 
 
 def _is_a_matrix(frame: Any) -> bool:
-    """As scikit-learn has it, for which text that spells numbers will do. A category is always a label."""
+    """Whether scikit-learn would read the whole frame as numbers.
+
+    Text that spells numbers counts, but a categorical column is always a label.
+    """
     if any(map(_is_category, frame.dtypes)):
         return False
     with suppress(ValueError, TypeError):

@@ -1,4 +1,4 @@
-//! The few lines that end a run.
+//! The few lines that are printed at the end of a run.
 
 use std::path::Path;
 
@@ -21,7 +21,8 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
         None => [vec![format!("{error}. {}", words::ending(summary))], top_features(summary)].concat(),
     };
     lines.extend(words::consensus(summary));
-    let (seconds, passes) = (words::seconds(summary.seconds), words::passes(summary.passes));
+    let seconds = words::seconds(summary.seconds);
+    let passes = words::passes(summary.passes);
     let noun = if passes == "1" { "pass" } else { "passes" };
     lines.push(format!(
         "It took {seconds}, {passes} {noun} over the data and {} of memory.",

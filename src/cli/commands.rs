@@ -19,7 +19,7 @@ Examples:
 Exit codes: 0 finished, 1 the machine failed, 2 bad settings, 3 bad data, 4 an object changed,
 130 and 143 interrupted.";
 
-/// What `transform` takes from the model, or has no use for.
+/// The settings that `transform` has no flags for, since it takes them from the model or does not use them.
 const NOT_FOR_TRANSFORM: &[&str] = &[
     "rank",
     "ranks",
@@ -126,7 +126,8 @@ fn job(command: Command, left_out: &[&str], samples: &[&str]) -> Command {
 
 pub fn example_job() -> String {
     let mut settings = Settings { rank: Some(16), ..Settings::default() };
-    (settings.input.path, settings.output.dir) = (vec!["v.parquet".into()], Some("out".into()));
+    settings.input.path = vec!["v.parquet".into()];
+    settings.output.dir = Some("out".into());
     let opening = "# Run this with `nmfstream fit job.toml`. Only `rank`, `path` and `dir` are required.\n\
                    # Each key is also a flag, which wins. Paths are relative to this file.";
     format!("{opening}\n\n{}", settings.to_job_file(true))

@@ -1,4 +1,4 @@
-//! A flag for each setting, and the settings that a command line comes to.
+//! Makes a flag for each setting, and turns a command line into settings.
 
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
@@ -35,7 +35,7 @@ fn flag(key: &Key) -> Arg {
         "resources" => "Resources",
         _ => "Factorisation",
     };
-    let default = key.value(&Settings::default()).filter(|_| key.form() != Form::Switch);
+    let default = if key.form() == Form::Switch { None } else { key.value(&Settings::default()) };
     let default = default.map(|value| format!(" [default: {}]", value.trim_matches('"'))).unwrap_or_default();
     let flag = Arg::new(key.flat_name())
         .long(key.flag())
@@ -61,7 +61,8 @@ fn flag(key: &Key) -> Arg {
     }
 }
 
-/// Lists a choice's names for help and completion. The setting judges the value, as in a job file.
+/// A value parser that accepts any text, but lists a choice's names in the help and in completions. The setting
+/// itself validates the value, as it does in a job file.
 #[derive(Clone)]
 struct Suggested(&'static [&'static str]);
 
@@ -77,7 +78,8 @@ impl TypedValueParser for Suggested {
     }
 }
 
-/// Makes `--header false` into `--header=false`. A switch takes no other word, which may be the input.
+/// Joins `--header false` into `--header=false`. Only true, false, yes and no are joined, since any other word
+/// after a switch may be the input.
 pub fn join_switch_values(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
     let is_switch = |word: &OsString| {
         let name = word.to_str().and_then(|word| word.strip_prefix("--"));
@@ -102,7 +104,7 @@ pub fn settings(matches: &ArgMatches) -> Result<Settings> {
     settings_for(paths(matches), matches)
 }
 
-/// The job file if there is one, then the flags.
+/// Builds the settings from the job file, if `inputs` is one, and then applies the flags on top.
 pub fn settings_for(inputs: Vec<PathBuf>, matches: &ArgMatches) -> Result<Settings> {
     let is_job =
         |path: &PathBuf| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));

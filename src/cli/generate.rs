@@ -13,15 +13,15 @@ use crate::job::generate::{Destination, ParquetLayout, generate};
 
 #[derive(Args)]
 struct Flags {
-    /// What to make
+    /// The kind of data to make
     #[arg(ignore_case = true)]
     kind: KindName,
-    /// A .npy or .parquet file
+    /// The file to write, ending in .npy or .parquet
     output: PathBuf,
-    /// Rows [default: 1000; 2000 for sources]
+    /// The number of rows [default: 1000; 2000 for sources]
     #[arg(long, value_name = "N", alias = "rows")]
     samples: Option<usize>,
-    /// Columns [default: 100; 200 for sources]
+    /// The number of columns [default: 100; 200 for sources]
     #[arg(long, value_name = "N", alias = "columns")]
     features: Option<usize>,
     /// For planted: the number of components [default: 5]
@@ -33,7 +33,7 @@ struct Flags {
     /// For sparse: the share of the entries that are not zero [default: 0.01]
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     density: Option<f64>,
-    /// Seeds every random choice
+    /// The seed for every random choice
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
     /// The type of the values
@@ -52,9 +52,9 @@ struct Flags {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum KindName {
-    /// Uniform on (0, 1)
+    /// Values drawn uniformly between 0 and 1
     Uniform,
-    /// Uniform values among zeros
+    /// Mostly zeros, with some values drawn uniformly
     Sparse,
     /// The product of two sparse random factors, with noise
     Planted,
@@ -86,7 +86,8 @@ pub fn run(matches: &ArgMatches, console: &Console) -> Result<()> {
         overwrite: flags.overwrite,
     };
     generate(&data, &destination, console)?;
-    let (samples, features) = (HumanCount(data.samples as u64), HumanCount(data.features as u64));
+    let samples = HumanCount(data.samples as u64);
+    let features = HumanCount(data.features as u64);
     let hint = if layout == Some(ParquetLayout::Long) {
         " Read it with --triples sample,feature,value."
     } else {

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::input::Source;
 use crate::job;
 
-/// A flag for each setting that shapes the reading, and for those in `more`.
+/// The flags for the settings that affect how the input is read, and for the settings named in `more`.
 fn reading_flags(more: &[&str]) -> Vec<Arg> {
     flags::of_settings(|key: &Key| match key.flat_name() {
         "image_shape" => false,
@@ -30,7 +30,7 @@ pub fn inspect_command() -> Command {
 }
 
 pub fn convert_command() -> Command {
-    // One list, so that flags may stand anywhere among the paths.
+    // The inputs and the output are one argument, so that flags may stand anywhere among the paths.
     let paths = Arg::new("inputs")
         .value_name("PATH")
         .help("A .toml job file or the data, and last the block store to write");
@@ -47,7 +47,7 @@ pub fn convert_command() -> Command {
         ))
 }
 
-/// What to print.
+/// Runs `inspect`, and returns the text to print.
 pub fn inspect(matches: &ArgMatches, console: &Console) -> Result<String> {
     let inspection = job::inspect(&flags::settings(matches)?, &Source::files(), console)?;
     if !matches.get_flag("json") {
@@ -58,12 +58,12 @@ pub fn inspect(matches: &ArgMatches, console: &Console) -> Result<String> {
 
 pub fn convert(matches: &ArgMatches, console: &Console) -> Result<()> {
     let mut inputs = flags::paths(matches);
-    let output =
-        inputs.pop().filter(|_| !inputs.is_empty() || matches.contains_id("input")).ok_or_else(|| {
-            Error::settings(
-                "`convert` needs an input and an output.\nName the block store last, as in v.csv v.nmfstore.",
-            )
-        })?;
+    let has_input = inputs.len() > 1 || matches.contains_id("input");
+    let (Some(output), true) = (inputs.pop(), has_input) else {
+        return Err(Error::settings(
+            "`convert` needs an input and an output.\nName the block store last, as in v.csv v.nmfstore.",
+        ));
+    };
     job::convert(&flags::settings_for(inputs, matches)?, &Source::files(), &output, console)?;
     console.say(&crate::error::escaped(&format!("Wrote {}.", output.display())));
     Ok(())

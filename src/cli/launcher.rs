@@ -7,7 +7,7 @@ fn launcher_count(variables: &[&str]) -> usize {
     variables.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).unwrap_or(1).max(1)
 }
 
-/// The processes that were started together.
+/// The number of processes that the launcher started together, or 1 without a launcher.
 fn count() -> usize {
     let under_pmix = std::env::var_os("PMIX_RANK").is_some();
     let slurm = if under_pmix { launcher_count(&["SLURM_STEP_NUM_TASKS"]) } else { 1 };
@@ -17,10 +17,11 @@ fn count() -> usize {
 /// Joins the other processes, if there are any, until the result is dropped.
 #[cfg(feature = "mpi")]
 pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
-    // A PMIx launcher need not say how many it started.
+    // A PMIx launcher may not say how many processes it started, so its presence is enough.
     let launched = count() > 1 || std::env::var_os("PMIX_RANK").is_some();
     let joined = launched.then(crate::runtime::mpi::join).transpose()?;
-    let (started, together) = (count(), crate::runtime::cluster::share().count);
+    let started = count();
+    let together = crate::runtime::cluster::share().count;
     if started > 1 && together == 1 {
         return Err(Error::settings(format!(
             "a launcher started {started} processes, and MPI did not join them.\nUse the launcher of the MPI library that this was built with."
@@ -34,7 +35,8 @@ pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
     }
 }
 
-/// Without MPI each process would do the whole job, and all would want one folder.
+/// Fails if a launcher started several processes. Without MPI each would do the whole job, and all would write to
+/// one folder.
 #[cfg(not(feature = "mpi"))]
 pub fn join(_command: Option<&str>) -> Result<()> {
     match count() {

@@ -1,5 +1,5 @@
-//! The command line: flags, progress, signals and exit codes. It turns arguments into `Settings`, calls a
-//! job and prints what came of it. Only it may print, or handle a signal.
+//! The command line: flags, progress, signals and exit codes. It turns arguments into `Settings`, runs a job and
+//! prints the result. Only this module may print or handle a signal.
 
 mod closing;
 mod commands;
@@ -49,7 +49,7 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    // Only the leader of several processes speaks, and it has any other's error.
+    // With several processes, only the leading one prints. `agree` passes it the error of any other process.
     let joined = launcher::join(matches.subcommand_name());
     let Err(error) = joined
         .as_ref()
@@ -73,7 +73,7 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
 }
 
 fn print_failure(code: u8, message: &str) {
-    // The exit code says it too.
+    // A failure to print is ignored, since the exit code reports the error too.
     let _ = print(&format!("{}\n", serde_json::json!({"error": {"code": code, "message": message}})));
 }
 
@@ -129,7 +129,7 @@ fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &
     }
 }
 
-/// Writes to stdout. A reader that has seen enough, as `head` does, is no failure.
+/// Writes to stdout. A broken pipe is not an error, since a reader such as `head` may stop early.
 fn print(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {

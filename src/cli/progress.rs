@@ -15,14 +15,14 @@ const FIRST_LOG_LINE: Duration = Duration::from_secs(5);
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BAR_STEPS: u64 = 1000;
 
-/// Of several processes, only the first speaks.
+/// Whether this is the first process of the job, which is the only one that prints.
 fn leads() -> bool {
     crate::runtime::cluster::share().index == 0
 }
 
 pub struct Console {
     quiet: bool,
-    /// It is hidden unless stderr is a terminal.
+    /// The progress bar, which is hidden unless stderr is a terminal.
     bar: ProgressBar,
     state: Mutex<State>,
 }
@@ -102,8 +102,8 @@ impl Observer for Console {
     }
 }
 
-/// Writes lines to stderr. Names from a file may be among them, and must not steer the terminal.
+/// Writes lines to stderr. Control characters are escaped, since the lines may quote names from a file.
 pub fn tell(lines: &str) {
-    // A job outlives its log.
+    // The job should go on even if stderr has been closed.
     let _ = io::stderr().write_all(format!("{}\n", escaped(lines)).as_bytes());
 }

@@ -11,10 +11,11 @@ use crate::error::{Error, Result};
 use crate::runtime::machine::claim_process;
 use crate::store::allow_mapping;
 
-/// `timeout` and some schedulers signal a process and then its group. That is one request, not two.
+/// Signals that arrive within this time of the first count as one. `timeout` and some schedulers signal a process
+/// and then its whole group.
 const ECHO_MILLISECONDS: u64 = 100;
 
-/// What `--json` prints, made beforehand since a handler may not allocate.
+/// The error that `--json` prints, as a constant, since a signal handler may not allocate.
 macro_rules! failure {
     ($code:literal, $message:literal) => {
         concat!("{\"error\":{\"code\":", $code, ",\"message\":\"", $message, "\"}}\n")
@@ -26,7 +27,7 @@ static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
 
 static WANTS_JSON: AtomicBool = AtomicBool::new(false);
 
-/// The first SIGINT or SIGTERM asks the job to stop, and a second ends the process.
+/// Installs the signal handlers. The first SIGINT or SIGTERM asks the job to stop, and a second ends the process.
 pub fn install(wants_json: bool) -> Result<()> {
     WANTS_JSON.store(wants_json, SeqCst);
     let began = Instant::now();
@@ -80,7 +81,7 @@ pub fn received() -> bool {
     RECEIVED.load(SeqCst) != 0
 }
 
-/// The code of a process that a signal has stopped, by the shell's convention.
+/// The exit code for a job that a signal has stopped: 128 plus the signal's number, as shells report it.
 pub fn exit_code() -> u8 {
     128 + if RECEIVED.load(SeqCst) == SIGTERM { SIGTERM } else { SIGINT } as u8
 }

@@ -22,17 +22,18 @@ use crate::store::{
     first_damaged,
 };
 
-/// The directory's length as a u32, its checksum, and the magic again.
+/// The size of a store's trailer: the directory's length as a u32, the directory's checksum, and the magic again.
 const CLOSING: usize = 16;
 const LONGEST_DIRECTORY: usize = 64 << 20;
 
-/// All that is known once the sections are written, so it comes last.
+/// The description of a store's content, kept as JSON. It comes last in the file, since it is complete only once
+/// the sections are written.
 #[derive(Serialize, Deserialize)]
 pub struct Directory {
     pub samples: usize,
     #[serde(flatten)]
     matrix: Layout,
-    /// See [`Dataset::counts`].
+    /// The layout of the raw values that `markers` needs. See [`Dataset::counts`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     counts: Option<Layout>,
     pub stats: Stats,
@@ -46,7 +47,7 @@ pub struct Directory {
     checksums: Vec<u32>,
     #[serde(default)]
     remarks: Vec<String>,
-    /// Of the values alone.
+    /// The checksum of the matrix's values alone, without its index and labels.
     #[serde(default)]
     checksum: Option<u32>,
     #[serde(default)]
@@ -65,34 +66,36 @@ struct Layout {
     features: usize,
     dtype: Dtype,
     values: Range<usize>,
-    /// The offsets and the features.
+    /// For a sparse matrix, the byte ranges of its row offsets and of its column indices.
     sparse: Option<[Range<usize>; 2]>,
-    /// As in [`SparseIndex`], from version 2.
+    /// The number of entries, if the rows are packed. See [`SparseIndex::packed`]. Stores have this from version 2.
     #[serde(default)]
     packed: Option<usize>,
     #[serde(default)]
     lists: bool,
-    /// From version 3: the matrix is transposed, and has this many rows.
+    /// The number of stored rows, if the matrix is transposed. Stores have this from version 3.
     #[serde(default, rename = "turned", skip_serializing_if = "Option::is_none")]
     transposed: Option<usize>,
 }
 
-/// What a store remembers of the reading that made it.
+/// How the input was read and prepared when the store was made.
 #[derive(Serialize, Deserialize)]
 pub struct Provenance {
-    /// See [`Dataset::decoding_key`].
+    /// The key that identifies the input and its settings. See [`Dataset::decoding_key`].
     pub key: String,
     pub preparation: Preparation,
 }
 
-/// Writes a whole store to `draft`. `begun` says that the draft already holds the values.
+/// Writes a whole store to `draft`. If the draft already holds the values, `begun` has the checksums of those
+/// bytes.
 pub fn write(
     dataset: &Dataset<'_>,
     draft: &Draft,
     begun: Option<Checksums>,
     context: &Context,
 ) -> Result<()> {
-    let (has_values, (matrix, stats, checksum)) = (begun.is_some(), dataset.as_loaded());
+    let has_values = begun.is_some();
+    let (matrix, stats, checksum) = dataset.as_loaded();
     let matrix = &if has_values { matrix.clone() } else { matrix.compacted(context)? };
     let file = if has_values { NewFile::append(&draft.path)? } else { NewFile::create(&draft.path)? };
     let mut out = Sections { file, checksums: begun.unwrap_or_default(), total: matrix.bytes(), context };
@@ -137,7 +140,8 @@ pub fn write(
         dropped: dataset.dropped.clone(),
         origin: dataset.origin.clone(),
     })?;
-    let (len, checksum) = (directory.len() as u32, crc32fast::hash(&directory));
+    let len = directory.len() as u32;
+    let checksum = crc32fast::hash(&directory);
     file.put(&[&directory[..], &len.to_le_bytes(), &checksum.to_le_bytes(), MAGIC].concat())?;
     file.flush().during("write", &draft.path)
 }
@@ -162,7 +166,7 @@ impl Sections<'_> {
         self.context.advance("storing", self.checksums.position().min(self.total) as u64, self.total as u64)
     }
 
-    /// Completes a matrix whose values have been written.
+    /// Writes the sparse index of a matrix whose `values` are already in the file, and returns the matrix's layout.
     fn add_index(&mut self, matrix: &Matrix<'_>, values: Range<usize>) -> Result<Layout> {
         let sparse = match &matrix.sparse {
             Some(index) => Some([self.add(&index.offsets)?, self.add(&index.columns)?]),
@@ -206,9 +210,10 @@ impl Store {
         Self::read(SteadyFile::adopt(File::open(path).during("open", path)?, path)?, path)
     }
 
-    /// `path` is for messages.
+    /// Reads and verifies the directory of an open store. `path` is used only in messages.
     pub fn read(file: Arc<SteadyFile>, path: &Path) -> Result<Self> {
-        let (size, mut buffer) = (file.size(), ValueBuffer::default());
+        let size = file.size();
+        let mut buffer = ValueBuffer::default();
         let whole = Region::File { file: file.clone(), start: 0, len: size };
         let word =
             |bytes: &[u8], at: usize| u32::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[at..at + 4]));
@@ -227,7 +232,8 @@ impl Store {
             )));
         }
         let closing = whole.read(size - CLOSING..size, &mut buffer)?;
-        let (len, checksum) = (word(closing, 0) as usize, word(closing, 4));
+        let len = word(closing, 0) as usize;
+        let checksum = word(closing, 4);
         if !closing.ends_with(MAGIC) || len > LONGEST_DIRECTORY.min(size - CLOSING) {
             return Err(damaged(path, "it is cut short, or its end has changed"));
         }
@@ -241,7 +247,8 @@ impl Store {
         }
     }
 
-    /// A type that calls for the store's precision.
+    /// The element type to choose the working precision by: f64 if the store was made for f64, and otherwise the
+    /// stored type.
     pub fn dtype(&self) -> Dtype {
         if self.directory.double { Dtype::F64 } else { self.directory.matrix.dtype }
     }
@@ -255,20 +262,22 @@ impl Store {
     }
 
     fn matrix(&self, layout: &Layout) -> Matrix<'static> {
-        let &Layout { features, dtype, ref values, ref sparse, packed, lists, transposed } = layout;
-        let (samples, is_transposed) = (transposed.unwrap_or(self.directory.samples), transposed.is_some());
-        let sparse = sparse.as_ref().map(|[offsets, features]| SparseIndex {
+        let &Layout { features: columns, dtype, ref values, ref sparse, packed, lists, transposed } = layout;
+        let rows = transposed.unwrap_or(self.directory.samples);
+        let is_transposed = transposed.is_some();
+        let sparse = sparse.as_ref().map(|[offsets, indices]| SparseIndex {
             offsets: self.region(offsets),
-            columns: self.region(features),
+            columns: self.region(indices),
             packed,
             lists,
         });
-        Matrix { rows: samples, columns: features, dtype, values: self.region(values), sparse, is_transposed }
+        Matrix { rows, columns, dtype, values: self.region(values), sparse, is_transposed }
     }
 
-    /// Verifies the checksums of all that reading `samples` touches.
+    /// Verifies the checksums of every block that is read to get these `samples`.
     pub fn verify(&self, samples: Range<usize>, context: &Context) -> Result<()> {
-        let (directory, body) = (&self.directory, self.region(&(0..self.body_len)));
+        let directory = &self.directory;
+        let body = self.region(&(0..self.body_len));
         let verify = |range: Range<usize>| match first_damaged(&body, &directory.checksums, range, context)? {
             Some(block) => {
                 Err(damaged(&self.path, &format!("the block at byte {} fails its checksum", block * BLOCK)))
@@ -318,15 +327,15 @@ impl Store {
         Learned::read(&mut self.region(&range).reader(), context).map(Some)
     }
 
-    /// The whole dataset, read in place.
+    /// The store's content as a dataset, whose values and labels are read from the file on demand.
     pub fn dataset(&self, context: &Context) -> Result<Dataset<'static>> {
         let Directory { stats, double, long_table, samples_are, .. } = self.directory;
         let labels =
             self.directory.labels.as_ref().map(|range| Labels::open(self.region(range))).transpose()?;
         let feature_names =
             self.directory.feature_names.as_ref().map(|range| self.names(range, context)).transpose()?;
-        let (preparation, decoding_key) =
-            (self.directory.provenance.preparation, Some(self.directory.provenance.key.clone()));
+        let preparation = self.directory.provenance.preparation;
+        let decoding_key = Some(self.directory.provenance.key.clone());
         let bare = Dataset::bare(self.matrix(&self.directory.matrix), stats, double);
         Ok(Dataset {
             counts: self.directory.counts.as_ref().map(|counts| self.matrix(counts)),
@@ -387,7 +396,8 @@ fn damaged(path: &Path, why: &str) -> Error {
 }
 
 impl Dataset<'_> {
-    /// Leaves a decoded input at `context.kept_store`, unless it is there already.
+    /// Saves a decoded input as a block store at `context.kept_store`, for a resumed run, unless that store is
+    /// already there.
     pub fn keep(&self, context: &Context) -> Result<()> {
         let (Some(path), Some(key)) = (&context.kept_store, &self.decoding_key) else { return Ok(()) };
         let is_kept = self.waiting_draft().is_none()

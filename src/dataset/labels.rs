@@ -28,12 +28,12 @@ pub struct Pace(usize);
 impl Pace {
     pub const START: Self = Self(64);
 
-    /// For rows that have about this many bytes each.
+    /// The pace for rows that have about `row_bytes` bytes of labels each.
     pub fn of(row_bytes: usize) -> Self {
         Self((BATCH_BYTES / row_bytes.max(1).next_power_of_two()).clamp(1, BATCH_ROWS))
     }
 
-    /// For rows like those of `columns`.
+    /// The pace for rows whose labels are about as large as those in `columns`.
     pub fn after(columns: &[ArrayRef]) -> Self {
         let rows = columns.first().map_or(0, |column| column.len());
         let sizes = RowSizes::of(columns);
@@ -44,7 +44,8 @@ impl Pace {
         self.0
     }
 
-    /// Gives runs of `0..rows` to `take`, which returns their labels.
+    /// Cuts `0..rows` into consecutive ranges and calls `take` with each. `take` returns the labels of the range,
+    /// and their size sets the length of the next range.
     pub fn cover(
         &mut self,
         rows: usize,
@@ -60,7 +61,7 @@ impl Pace {
     }
 }
 
-/// A row for each sample, in order.
+/// A table of labels with a row for each sample, in the samples' order.
 #[derive(Clone)]
 pub struct Labels {
     schema: SchemaRef,
@@ -77,7 +78,7 @@ impl Labels {
         self.schema.clone()
     }
 
-    /// The rows in order, in batches of a few thousand at most.
+    /// Reads the rows in order, in batches of at most a few thousand.
     pub fn batches(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send + '_ {
         let (reader, failure) = match read_stream(&self.stream) {
             Ok(reader) => (Some(reader), None),
@@ -109,13 +110,14 @@ impl Labels {
         writer.finish()
     }
 
-    /// Adds the labels to a checksum, however they are cut into batches.
+    /// Adds the labels to a checksum. The checksum does not depend on how they are cut into batches.
     pub fn digest(&self, hasher: &mut crc32fast::Hasher) -> Result<()> {
         let mut columns = vec![(crc32fast::Hasher::new(), Vec::new()); self.schema.fields().len()];
         for batch in self.batches() {
             for (column, (hasher, bytes)) in batch?.columns().iter().zip(&mut columns) {
                 bytes.clear();
-                let (data, text) = (column.to_data(), label_text(column));
+                let data = column.to_data();
+                let text = label_text(column);
                 match (column.as_string_opt::<i32>(), column.data_type().primitive_width()) {
                     (Some(cells), _) => {
                         cells.iter().for_each(|cell| bytes.extend(cell.unwrap_or("\0").bytes().chain([0xff])))
@@ -204,10 +206,11 @@ impl<'c> LabelWriter<'c> {
     }
 }
 
-/// A column in the type of `field`, unless that would change a label.
+/// Casts a column to the type of `field`. Fails if the cast would change any label.
 pub fn conformed(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     let column = in_plain_type(column)?;
-    let (own, wanted) = (column.data_type(), field.data_type());
+    let own = column.data_type();
+    let wanted = field.data_type();
     if own == wanted || own.is_null() {
         return cast_exactly(&column, wanted).map_err(failed);
     }
@@ -224,12 +227,13 @@ pub fn in_plain_type(column: &ArrayRef) -> Result<ArrayRef> {
     cast_exactly(column, &plain(column.data_type())).map_err(failed)
 }
 
-/// The type that a label is kept in. Dictionaries and views share buffers between batches, which would each store them whole.
+/// The type that labels of `data_type` are stored in. Dictionaries and views are expanded, because their batches
+/// share buffers, and the stream would store a whole shared buffer with every batch.
 pub fn plain(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => plain(values),
         DataType::RunEndEncoded(_, values) => plain(values.data_type()),
-        // Parquet cannot store it.
+        // Parquet cannot store this kind of interval.
         DataType::Interval(IntervalUnit::MonthDayNano) => DataType::Utf8,
         DataType::Utf8View => DataType::Utf8,
         DataType::BinaryView => DataType::Binary,

@@ -1,5 +1,5 @@
-//! A [`Dataset`] is a prepared matrix with its labels and statistics: what loading makes and the engine
-//! takes. `block_store` keeps one in a file. Neither knows what format it came from.
+//! A [`Dataset`] is a prepared matrix with its labels and statistics. Loading makes one, and the engine works on
+//! it. `block_store` saves one in a file. Nothing here knows which format the data came from.
 
 pub mod block_store;
 pub mod labels;
@@ -25,53 +25,59 @@ use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, Use};
 use crate::store::{BlockBuffer, Matrix, Names, Stats, Subset, scan, steps};
 
-/// An input that is ready for the engine: this process's share of the samples, prepared.
+/// An input that is ready for the engine: this process's shard of the samples, prepared.
 #[derive(Clone)]
 pub struct Dataset<'a> {
     pub matrix: Matrix<'a>,
     pub stats: Stats,
-    /// The features that `matrix` has, if it leaves out those that hold nothing.
+    /// The features that `matrix` stores, if empty features have been dropped from it.
     pub live: Option<Subset>,
-    /// The matrix, its statistics and its checksum, if they have been arranged anew since.
+    /// The matrix, statistics and checksum as they were loaded, if the matrix has since been transposed or has lost
+    /// its empty features.
     pub loaded: Option<Box<(Matrix<'a>, Stats, Option<u32>)>>,
-    /// The features of a model that the input lacks, and that its preparation has filled with zeros.
+    /// In `transform`, the model's features that the input lacks, which preparation has filled with zeros.
     pub filled_features: Option<Subset>,
     pub feature_names: Option<Names>,
     pub labels: Option<Labels>,
-    /// The working precision is f64.
+    /// Whether the working precision is f64.
     pub double: bool,
-    /// The input listed entries by key, so a feature that it never names is zero.
+    /// Whether the input was a long table. Such a table lists entries by key, so a feature that it never names is
+    /// zero.
     pub long_table: bool,
     pub samples_are: Samples,
-    /// The visits of V that loading took.
+    /// The number of passes over V that loading took.
     pub passes: f64,
-    /// The reader's choices that the user should see at once.
+    /// Notes on how the reader interpreted the input, which are shown in the line that describes it.
     pub remarks: Vec<String>,
-    /// Identifies the input quickly, and is the same for every share.
+    /// A cheap identifier of the input, which is the same in every process.
     pub fingerprint: String,
     /// A checksum of the stored values, from the scan that took their sums.
     pub checksum: Option<u32>,
-    /// The `normalize`, `scale` and `log1p` that the values have had, here or in `convert`.
+    /// The `normalize`, `scale` and `log1p` that were applied to the values, by this job or by `convert`.
     pub preparation: Preparation,
     pub origin: Origin,
-    /// What the steps that concern all the samples found, if there were any.
+    /// The features that preparation kept and their weights, if any step needed statistics of all the samples.
     pub learned: Option<Learned>,
-    /// The same samples' raw values, where `markers` needs them. They are never in RAM of our own.
+    /// The unprepared values of the same samples, if `markers` needs them. They are in a file or in the caller's
+    /// array, and never in RAM that the budget counts.
     pub counts: Option<Matrix<'a>>,
-    /// The settings that chose its samples, as a job file has them.
+    /// The settings that chose the samples, as lines of a job file.
     pub sample_steps: Vec<String>,
     pub dropped: Vec<Dropped>,
-    /// The labels that were read only for `where`, and the columns that it could have had too.
+    /// The names of the labels that were read only for `where`, and are not written to H.
     pub uncarried: Vec<String>,
+    /// The names of the input's other columns that could have been labels, for suggestions in messages.
     pub unread_labels: Vec<String>,
-    /// Identifies the input, the settings and the share that it was decoded for, if it was decoded.
+    /// Identifies the input, the settings and the shard that this dataset was decoded for. `None` if it was not
+    /// decoded.
     pub decoding_key: Option<String>,
-    /// The whole store that loading left beside `context.kept_store`, until it is kept.
+    /// A complete block store that loading wrote under a temporary name. [`Self::keep`] renames it to
+    /// `context.kept_store`.
     pub draft: Option<Arc<Draft>>,
 }
 
 impl<'a> Dataset<'a> {
-    /// A matrix of which nothing more is known.
+    /// A dataset with only a matrix and its statistics: no names, labels or history.
     pub fn bare(matrix: Matrix<'a>, stats: Stats, double: bool) -> Self {
         Self {
             matrix,
@@ -123,7 +129,8 @@ impl<'a> Dataset<'a> {
             })
     }
 
-    /// The rows of a table for a run of the features, given the rows for a run of those that `matrix` has.
+    /// Returns a row of `columns` values for each of the input's `features`, with zeros for features that were
+    /// dropped as empty. `read` gives the rows for a range of the features that `matrix` stores.
     pub fn spread(
         &self,
         features: Range<usize>,
@@ -134,13 +141,14 @@ impl<'a> Dataset<'a> {
         Ok(live.spread(features.clone(), &read(live.places(features))?, columns, 0.0))
     }
 
-    /// One of the features that `matrix` has, for a message.
+    /// The name or number to show in a message for the stored feature at index `place`.
     pub fn show_feature(&self, place: usize) -> String {
         let feature = self.live.as_ref().and_then(|live| live.members().nth(place)).unwrap_or(place);
         self.feature_names.as_ref().map_or(feature.to_string(), |names| format!("{:?}", names.shown(feature)))
     }
 
-    /// A run of the samples. Dense values stay where they are, and sparse ones are copied.
+    /// The dataset of a range of the samples. Dense values in a file or a borrowed array stay where they are, and
+    /// other values are copied.
     pub fn slice(self, samples: Range<usize>, context: &Context) -> Result<Self> {
         if samples.len() == self.samples() {
             return Ok(self);
@@ -148,7 +156,8 @@ impl<'a> Dataset<'a> {
         let labels = self.labels.as_ref().map(|labels| labels.slice(samples.clone(), context)).transpose()?;
         let row = self.matrix.columns * self.matrix.dtype.size();
         let in_place = self.matrix.values.part(samples.start * row..samples.end * row);
-        let (matrix, stats) = match in_place.filter(|_| self.matrix.sparse.is_none()) {
+        let in_place = if self.matrix.sparse.is_none() { in_place } else { None };
+        let (matrix, stats) = match in_place {
             Some(values) => {
                 let matrix = Matrix { rows: samples.len(), values, ..self.matrix };
                 let stats = scan(&matrix, Some("checking"), context)?.stats;
@@ -166,9 +175,10 @@ impl<'a> Dataset<'a> {
         Ok(Self { matrix, stats, labels, counts, checksum: None, passes: self.passes + 1.0, ..self })
     }
 
-    /// How the input was read, in one line. `total_samples` counts those of every share.
+    /// Describes the input in one line. `total_samples` is the number of samples in all processes.
     pub fn describe(&self, total_samples: usize) -> String {
-        let (matrix, features) = (self.as_loaded().0, self.features());
+        let matrix = self.as_loaded().0;
+        let features = self.features();
         let count = |count: usize, noun: &str| {
             format!("{} {noun}{}", HumanCount(count as u64), if count == 1 { "" } else { "s" })
         };
@@ -198,17 +208,19 @@ impl<'a> Dataset<'a> {
     pub fn digest(&self, context: &Context) -> Result<u32> {
         let values =
             self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;
-        let (mut hasher, Matrix { rows: samples, columns: features, .. }) =
-            (crc32fast::Hasher::new(), &self.matrix);
+        let mut hasher = crc32fast::Hasher::new();
+        let Matrix { rows: samples, columns: features, .. } = &self.matrix;
         hasher.update(format!("{samples} {features} {values} {:?}", self.label_names()).as_bytes());
         if let Some(index) = &self.matrix.sparse {
             index.offsets.for_each_piece(|bytes| {
                 hasher.update(bytes);
                 context.check_cancelled()
             })?;
-            // The features as they are unpacked, since the budget decides whether they are packed.
+            // Hash the column indices as unpacked, so that the checksum does not depend on whether the budget had
+            // them packed.
             let piece = |buffer: &mut BlockBuffer, samples: Range<usize>| {
-                let (mut own, mut next) = (crc32fast::Hasher::new(), samples.start);
+                let mut own = crc32fast::Hasher::new();
+                let mut next = samples.start;
                 while next < samples.end {
                     let run = self.matrix.run_from(next, samples.end, 1 << 15)?;
                     next = run.end;
@@ -238,7 +250,7 @@ impl<'a> Dataset<'a> {
         schema.iter().flat_map(|schema| schema.fields()).map(|field| field.name().clone()).collect()
     }
 
-    /// What to tell a user who has asked for a label that is not there.
+    /// The advice for a user who has asked for a `label` that the input does not have.
     pub fn in_place_of_label(&self, label: &str) -> String {
         let own = self.label_names();
         let all: Vec<&str> = own.iter().chain(&self.unread_labels).map(String::as_str).collect();

@@ -1,11 +1,13 @@
-//! Types of mutation, above all the 96 of single-base substitution, in the spellings that the field's tools write.
+//! Recognises the names of mutation types, above all the 96 single-base substitutions, in the spellings of the
+//! usual tools.
 
 pub const TYPES: usize = 96;
 pub const SUBSTITUTIONS: [&str; 6] = ["C>A", "C>G", "C>T", "T>A", "T>C", "T>G"];
 const BASES: &[u8; 4] = b"ACGT";
 
-/// The place of a type in the usual order: by substitution, then by the base before, then by the one after.
-/// It reads `A[C>T]G`, `ACG>ATG`, `ACG>T`, and `C>T` with `ACG` on either side of it.
+/// The position of a mutation type in the usual order of the 96: by substitution, then by the base before, then by
+/// the base after. The name may be spelled `A[C>T]G`, `ACG>ATG`, `ACG>T`, or as `C>T` with `ACG` before or after
+/// it.
 pub fn place(name: &str) -> Option<usize> {
     let words = || name.split(|letter| !"ACGT>[]".contains(letter)).map(str::as_bytes);
     let whole = words().find_map(|word| match *word {
@@ -27,13 +29,13 @@ pub fn place(name: &str) -> Option<usize> {
     Some(16 * substitution + 4 * base(before)? + base(after)?)
 }
 
-/// The place of each name, if the names are the 96 types once each.
+/// The position of each name in the usual order, or `None` unless the names are the 96 types, each once.
 pub fn places<'n>(names: impl Iterator<Item = &'n str>) -> Option<Vec<usize>> {
     let places: Vec<usize> = names.take(TYPES + 1).map(place).collect::<Option<_>>()?;
     (places.len() == TYPES && (0..TYPES).all(|at| places.contains(&at))).then_some(places)
 }
 
-/// The three bases before the change, such as `ACG`.
+/// The trinucleotide of the type at position `place`, before the substitution, such as `ACG`.
 pub fn context(place: usize) -> String {
     [BASES[place / 4 % 4], SUBSTITUTIONS[place / 16].as_bytes()[0], BASES[place % 4]]
         .map(char::from)
@@ -49,7 +51,8 @@ pub fn is_type(name: &str) -> bool {
     place(name).is_some() || is_substitution(name, &words) || is_larger_change(&words)
 }
 
-/// Whether so many types among so many names make an axis of types. A table may have a line of totals too.
+/// Whether an axis with `names` names, of which `types` are mutation types, counts as an axis of mutation types. A
+/// few other names are allowed, such as a line of totals.
 pub fn are_enough(types: usize, names: usize) -> bool {
     types >= SUBSTITUTIONS.len() && 10 * types >= 9 * names
 }

@@ -9,7 +9,7 @@ use crate::store::{BlockBuffer, Matrix, Values, steps};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Origin {
-    /// `None` where the values leave it in doubt.
+    /// Whether the values were counts, or `None` if they leave that in doubt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub values: Option<ValueKind>,
     #[serde(skip_serializing_if = "NamesById::is_empty")]
@@ -22,33 +22,35 @@ impl Origin {
     }
 }
 
-/// An input whose parts differ has the greater of their kinds.
+/// Whether an input's values are counts. If its parts differ, the input has the later of their variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ValueKind {
-    /// Many values are whole. They need not all be, since aligners share out the reads that fit several genes.
+    /// Many of the values are whole numbers. Not all need be, since aligners split a read among the genes that it
+    /// fits.
     Counts,
     /// Normalised values, logarithms or measurements.
     Fractions,
 }
 
-/// The positive values that are looked at in each part.
+/// The number of positive values that are examined in each part.
 const ENOUGH: usize = 1 << 14;
-/// Fewer values than this show nothing.
+/// The fewest values from which a conclusion is drawn.
 const FEWEST: usize = 32;
 
-/// Tells the kind of an input's values from the first of each part.
+/// Tells whether an input holds counts, from the first values of each of its parts.
 #[derive(Default)]
 pub struct ValueProbe {
     positive: usize,
     whole: usize,
-    /// Fractions that are log₂ of a whole number. log₂(1 + count) is itself whole for the commonest count, 1.
+    /// The number of fractional values that are log₂ of a whole number. They reveal log₂(1 + count), which would
+    /// otherwise pass for counts, since it is whole for the commonest count, 1.
     binary_logarithms: usize,
     earlier_parts: Option<ValueKind>,
 }
 
 impl ValueProbe {
-    /// The kind of the values that a matrix starts with.
+    /// The kind of a matrix's values, judged by the first of them.
     pub fn of_matrix(matrix: &Matrix<'_>) -> Result<Option<ValueKind>> {
         let mut probe = Self::default();
         let mut buffer = BlockBuffer::default();

@@ -8,10 +8,11 @@ use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter};
 
-/// No more shared symbols, or features that have one, are held. A human genome has about 2,000 such features.
+/// The most shared symbols, and the most features with a shared symbol, that are tracked. A human genome has about
+/// 2,000 such features.
 const MOST: usize = 1 << 12;
 
-/// A name without the number that a repeat has.
+/// Strips the number that marks a repeated symbol: `TBCE-1` gives `TBCE`.
 pub fn symbol_of(name: &str) -> &str {
     match name.rsplit_once('-') {
         Some((symbol, number)) if number.parse::<u32>().is_ok() => symbol,
@@ -19,12 +20,12 @@ pub fn symbol_of(name: &str) -> &str {
     }
 }
 
-/// The one of `symbols` that a name is, or is a numbered repeat of.
+/// Returns `name` if it is in `symbols`, or else the symbol in `symbols` that `name` is a numbered repeat of.
 pub fn symbol_among<'n>(name: &'n str, symbols: &BTreeSet<String>) -> Option<&'n str> {
     [name, symbol_of(name)].into_iter().find(|symbol| symbols.contains(*symbol))
 }
 
-/// The first numbered repeat of a symbol that is free.
+/// The first name `symbol-N` that is not taken, with N above `last_number`. `last_number` is set to that N.
 fn next_repeat(symbol: &str, last_number: &mut usize, is_taken: impl Fn(&str) -> bool) -> String {
     loop {
         *last_number += 1;
@@ -35,7 +36,8 @@ fn next_repeat(symbol: &str, last_number: &mut usize, is_taken: impl Fn(&str) ->
     }
 }
 
-/// Numbers the repeats as scanpy does, passing over any name that another feature has of its own.
+/// Makes symbols unique by numbering the repeats, as scanpy does. A number is skipped if another feature already
+/// has that name.
 pub fn numbered(symbols: &Names, context: &Context) -> Result<Names> {
     let repeats = symbols.repeats(context)?;
     let mut numbers = HashMap::<String, usize>::new();
@@ -53,7 +55,7 @@ pub fn numbered(symbols: &Names, context: &Context) -> Result<Names> {
     names.finish()
 }
 
-/// The symbols that are repeated, with a number or without.
+/// The symbols that several features share, whether the repeats are spelled alike or already numbered.
 pub fn shared(names: &Names, context: &Context) -> Result<BTreeSet<String>> {
     let mut before_a_one = HashSet::new();
     names.for_each(|_, name| {
@@ -71,7 +73,7 @@ pub fn shared(names: &Names, context: &Context) -> Result<BTreeSet<String>> {
     Ok(shared)
 }
 
-/// Shows each feature's name with its entry in another list of the same length.
+/// Calls `see` with each name and the entry at the same index in `others`.
 pub fn for_each_pair(
     names: &Names,
     others: &Names,
@@ -86,7 +88,8 @@ pub fn for_each_pair(
     Ok(())
 }
 
-/// An Ensembl ID keeps its meaning when the version after its dot changes.
+/// Strips the version from an Ensembl ID, since the ID means the same gene in every version. Other IDs are
+/// unchanged.
 pub fn without_version(id: &str) -> &str {
     match id.rsplit_once('.') {
         Some((gene, version)) if id.starts_with("ENS") && version.parse::<u32>().is_ok() => gene,
@@ -94,7 +97,8 @@ pub fn without_version(id: &str) -> &str {
     }
 }
 
-/// The features that share a symbol, where each of them has a name and an ID of its own.
+/// Maps ID to name for the features that share a symbol. A symbol is left out unless its features all have distinct
+/// names and distinct IDs.
 pub fn names_by_id(names: &Names, ids: &Names, context: &Context) -> Result<NamesById> {
     let symbols = shared(names, context)?;
     let mut groups = BTreeMap::<String, Vec<(String, String)>>::new();
@@ -116,7 +120,8 @@ pub fn names_by_id(names: &Names, ids: &Names, context: &Context) -> Result<Name
     Ok(groups.into_values().flatten().collect())
 }
 
-/// Adds the IDs that `all` lacks. One whose name another ID has there gets the next number.
+/// Adds the entries of `more` whose IDs `all` lacks. If another ID already has an entry's name, the entry gets the
+/// next free number for its symbol.
 pub fn merge(all: &mut NamesById, more: &NamesById) {
     let mut taken: HashSet<String> = all.values().cloned().collect();
     for (id, name) in more {
@@ -133,7 +138,8 @@ pub fn merge(all: &mut NamesById, more: &NamesById) {
     }
 }
 
-/// Gives each feature the number that its ID has in `known`. A feature that had that name gets a new number.
+/// Renames the features that share a symbol, so that each has the name that `known` gives to its ID. Another
+/// feature that had one of those names gets a new number.
 pub fn renumbered(names: &Names, ids: &Names, known: &NamesById, context: &Context) -> Result<Names> {
     let known_name = |name: &str, id: &str| {
         let own = known.get(without_version(id))?;
@@ -160,7 +166,7 @@ pub fn renumbered(names: &Names, ids: &Names, known: &NamesById, context: &Conte
     renamed.finish()
 }
 
-/// Counts the features that were matched by name, by whether their IDs agree.
+/// Counts how many of the features that were matched by name have the same ID in both parts, and how many do not.
 #[derive(Default)]
 pub struct IdConflicts {
     agreeing: usize,
@@ -178,7 +184,8 @@ impl IdConflicts {
         }
     }
 
-    /// Where most IDs differ, the parts have IDs of different kinds, which prove nothing.
+    /// Warns of features that were matched by name although their IDs differ. If most IDs differ there is no
+    /// warning, since the parts then use different kinds of ID.
     pub fn warn(&self, context: &Context) {
         if let Some(name) = &self.first
             && self.differing <= self.agreeing

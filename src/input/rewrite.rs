@@ -75,7 +75,7 @@ pub fn turn(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
         (!matrix.is_transposed, (height, matrix.sparse.as_ref().map(|_| matrix.entries() as u64)));
     if matrix.sparse.is_none() {
         let (mut done, total) = (0, matrix.bytes() as u64);
-        Transposer::turn(matrix, context, &mut |lines| {
+        Transposer::transpose_matrix(matrix, context, &mut |lines| {
             done += (lines.values.count() * matrix.dtype.size()) as u64;
             writer.push(lines, width).and_then(|()| context.advance("transposing", done, total))
         })?;

@@ -8,8 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 const LINE: usize = 64;
 
-/// It takes a plain block and skips to the first line. glibc often cannot put an aligned block in the hole that
-/// another of its size has left, so the freed copies of a large W would pile up beyond the budget.
+/// A vector whose first element lies on a cache line. It allocates an ordinary block and skips to the first line in
+/// it. It avoids aligned allocation, because glibc often cannot reuse a freed aligned block, so that freed copies
+/// of a large W would pile up beyond the budget.
 pub struct Aligned<T> {
     words: Vec<u64>,
     skipped: usize,
@@ -44,10 +45,10 @@ impl<T: Pod> Aligned<T> {
         all
     }
 
-    /// The first `len` values as scratch space, whatever they hold.
+    /// Returns `len` values as scratch space, growing the vector if necessary. Their content is unspecified.
     pub fn resized(&mut self, len: usize) -> &mut [T] {
         if self.len < len {
-            // Freed first, so that the two never count against the budget together.
+            // Free the old block first, so that the two blocks never count against the budget together.
             *self = Self::default();
             *self = Self::zeros(len);
         }

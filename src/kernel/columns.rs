@@ -1,4 +1,5 @@
-//! Sums, scalings and conversions. Long sums are short runs in the working precision, added in f64.
+//! Sums, scalings and conversions. A long sum is cut into short runs, which are summed in the working precision and
+//! then added in f64.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -7,7 +8,7 @@ use super::instructions::{Kernel, vectorised};
 use super::real::{Real, splat};
 use crate::store::{Dtype, Native, with_element};
 
-/// Values in one run of a sum.
+/// The number of values that are summed in the working precision before the sum is added in f64.
 const RUN: usize = 512;
 
 impl Kernel {
@@ -17,7 +18,8 @@ impl Kernel {
             let lanes = T::Vector::<S>::LEN;
             let mut total = 0.0;
             for (a, b) in a.chunks(RUN).zip(b.chunks(RUN)) {
-                let (a, b) = (a.chunks_exact(lanes), b.chunks_exact(lanes));
+                let a = a.chunks_exact(lanes);
+                let b = b.chunks_exact(lanes);
                 let rest: f64 =
                     a.remainder().iter().zip(b.remainder()).map(|(a, b)| a.wide() * b.wide()).sum();
                 let mut sum = splat(simd, T::ZERO);
@@ -33,11 +35,13 @@ impl Kernel {
         vectorised!(self, simd => run(simd, a, b))
     }
 
-    /// Adds each column's sum of `a`, or of `a` times `b`, to `sums`, which is as long as a row.
+    /// Adds the sum of each column of `a` to `sums`. If `b` is given, it sums the elementwise product of `a` and
+    /// `b`. The length of `sums` is the width of a row.
     pub fn add_column_sums<T: Real>(self, sums: &mut [f64], a: &[T], b: Option<&[T]>) {
         #[inline(always)]
         fn run<S: Simd, T: Real>(simd: S, sums: &mut [f64], a: &[T], b: Option<&[T]>) {
-            let (lanes, width) = (T::Vector::<S>::LEN, sums.len());
+            let lanes = T::Vector::<S>::LEN;
+            let width = sums.len();
             for start in (0..a.len()).step_by(64 * width) {
                 for (v, sums) in sums.chunks_exact_mut(lanes).enumerate() {
                     let mut sum = splat(simd, T::ZERO);
@@ -92,8 +96,9 @@ impl Kernel {
         self.map_columns(rows, Some(scale), None, None);
     }
 
-    /// Copies `count` rows a vector at a time, each `from_stride` and `to_stride` after the last.
-    /// A row carries along what follows it, up to the longer stride, so both sides must be that long.
+    /// Copies `count` rows from a matrix with the row stride `from_stride` to one with `to_stride`. Each row is
+    /// copied in whole vectors, up to the longer of the two strides, so both slices need that much room after the
+    /// start of their last row.
     pub fn restride<T: Real>(
         self,
         to: &mut [T],
@@ -111,9 +116,11 @@ impl Kernel {
             from_stride: usize,
             count: usize,
         ) {
-            let (lanes, width) = (T::Vector::<S>::LEN, to_stride.max(from_stride));
+            let lanes = T::Vector::<S>::LEN;
+            let width = to_stride.max(from_stride);
             for row in 0..count {
-                let (to, from) = (&mut to[row * to_stride..][..width], &from[row * from_stride..][..width]);
+                let to = &mut to[row * to_stride..][..width];
+                let from = &from[row * from_stride..][..width];
                 for (to, from) in to.chunks_exact_mut(lanes).zip(from.chunks_exact(lanes)) {
                     // The maximum keeps the loop from becoming a call to `memcpy`.
                     T::Vector::<S>::from_slice(simd, from).max(T::of(f64::NEG_INFINITY)).store_slice(to);
@@ -123,7 +130,7 @@ impl Kernel {
         vectorised!(self, simd => run(simd, to, to_stride, from, from_stride, count))
     }
 
-    /// Adds `part` to `totals`, or with `replace` puts it there, and zeroes `part`.
+    /// Adds `part` to `totals`, or overwrites `totals` with it if `replace` is set. Then it sets `part` to zero.
     pub fn drain<T: Real>(self, totals: &mut [f64], part: &mut [T], replace: bool) {
         vectorised!(self, _ => for (total, part) in totals.iter_mut().zip(part) {
             *total = if replace { part.wide() } else { *total + part.wide() };
@@ -137,7 +144,8 @@ impl Kernel {
         })
     }
 
-    /// `out` ← the stored values times `gain`.
+    /// Converts `stored` values of type `dtype` to the working precision, multiplies them by `gain`, and writes
+    /// them to `out`.
     pub fn widen<T: Real>(self, out: &mut [T], dtype: Dtype, stored: &[u8], gain: f64) {
         with_element!(dtype, Element => {
             let stored: &[Element] = bytemuck::cast_slice(stored);

@@ -7,41 +7,47 @@ use super::instructions::{Kernel, cut, panels, vectorised};
 use super::real::Real;
 use super::strip::{GROUP, Lookahead, Strip};
 
-/// The part of the right matrix in use stays in the first-level cache.
+/// The most bytes of the right matrix that are used at a time, so that they stay in the L1 cache.
 const PANEL_BYTES: usize = 32 << 10;
 
-/// Each span reads the left matrix again, so that is taken in bands that stay in the second.
+/// The size of a band of rows of the left matrix. The band is read again for each span of columns, so it should
+/// stay in the L2 cache.
 const BAND_BYTES: usize = 192 << 10;
-/// A larger tile does not stay in that cache, so prefetching the next one would only evict it.
+/// The largest tile that stays in the L2 cache. With a larger one, prefetching the next tile would only evict the
+/// current one.
 const FAR_BYTES: usize = 1 << 20;
 
 #[repr(align(64))]
 struct Panel([MaybeUninit<u8>; PANEL_BYTES]);
 
-/// `left` (rows × depth) times `right` (depth × width). Strides are those of rows as stored.
+/// A matrix product: `left` (rows × depth) times `right` (depth × width). A stride is the distance between rows as
+/// they are stored.
 #[derive(Clone, Copy)]
 pub struct Product<'a, T> {
     pub rows: usize,
     pub depth: usize,
-    /// A whole number of vectors.
+    /// The number of columns of `right` and of the output, which must be a whole number of SIMD vectors.
     pub width: usize,
     pub left: &'a [T],
     pub left_stride: usize,
-    /// `left` is stored as depth × rows.
+    /// Whether `left` is stored transposed, as depth × rows.
     pub transposed: bool,
     pub right: &'a [T],
     pub right_stride: usize,
-    /// `right` comes from [`Kernel::pack`], and its stride is the depth that was packed.
+    /// Whether `right` comes from [`Kernel::pack`]. `right_stride` is then the depth of the packed matrix.
     pub packed: bool,
     pub out_stride: usize,
-    /// Add to the output rather than replace it.
+    /// Whether to add the product to the output, and not overwrite the output.
     pub add: bool,
 }
 
 impl<'a, T> Product<'a, T> {
     /// `left` × `right`, both without gaps between their rows.
     pub fn plain(left: &'a [T], depth: usize, right: &'a [T], width: usize) -> Self {
-        let (rows, left_stride, right_stride, out_stride) = (left.len() / depth, depth, width, width);
+        let rows = left.len() / depth;
+        let left_stride = depth;
+        let right_stride = width;
+        let out_stride = width;
         Self {
             rows,
             depth,
@@ -57,7 +63,8 @@ impl<'a, T> Product<'a, T> {
         }
     }
 
-    /// The same with `right` as [`Kernel::pack`] gave it, unless that is empty.
+    /// This product with `packed`, the result of [`Kernel::pack`], in place of `right`. If `packed` is empty, the
+    /// product is unchanged.
     pub fn or_packed(self, packed: &'a [T]) -> Self {
         if packed.is_empty() {
             self
@@ -74,13 +81,14 @@ impl<'a, T> Product<'a, T> {
 }
 
 impl Kernel {
-    /// Cuts a width into the runs of vectors that a register block spans: (first, count).
+    /// Cuts a row of `vectors` SIMD vectors into spans, each as wide as one register block. Yields each span's
+    /// first vector and its number of vectors.
     fn spans(self, vectors: usize) -> impl Iterator<Item = (usize, usize)> {
-        // With 16 registers, pairs are fastest, and an odd vector joins one of them.
+        // With 16 registers, spans of two vectors are fastest. If the count is odd, one span has three.
         cut(vectors, if self.has_many_registers() { vectors.div_ceil(4) } else { (vectors / 2).max(1) })
     }
 
-    /// The rows in a register block that is `vectors` wide.
+    /// The number of rows in a register block that is `vectors` wide.
     fn block_rows(self, vectors: usize, transposed: bool) -> usize {
         match (vectors, self.has_many_registers(), transposed) {
             (1, _, true) | (2, true, true) => 12,
@@ -90,8 +98,8 @@ impl Kernel {
         }
     }
 
-    /// Paces a walk over the bytes that follow `stored`, a tile of `entries` values, so that it
-    /// lasts through the tile's two products.
+    /// Plans the prefetching of the bytes that follow `stored`, a tile of `entries` values. The step is chosen so
+    /// that prefetching the next tile is spread over this tile's two products.
     pub fn lookahead<T: Real>(self, stored: &[u8], entries: usize, width: usize) -> Lookahead {
         if stored.len() > FAR_BYTES {
             return Lookahead::idle(stored);
@@ -104,10 +112,11 @@ impl Kernel {
         Lookahead { address: stored.as_ptr_range().end as usize, step }
     }
 
-    /// A right matrix with each span's columns together, for one that many products will share.
-    /// It is empty where there is only one span.
+    /// Rearranges a right matrix so that each span's columns are contiguous, which pays if many products share the
+    /// matrix. The result is empty if there is only one span, since nothing would change.
     pub fn pack<T: Real>(self, right: &[T], width: usize) -> Aligned<T> {
-        let (lanes, depth) = (self.lanes::<T>(), right.len() / width);
+        let lanes = self.lanes::<T>();
+        let depth = right.len() / width;
         if self.spans(width / lanes).nth(1).is_none() {
             return Aligned::default();
         }
@@ -140,7 +149,8 @@ impl Kernel {
         assert!(right_len <= product.right.len());
         assert!((rows - 1) * out_stride + width <= out.len());
 
-        let (vectors, mut panel) = (width / lanes, Panel([MaybeUninit::uninit(); PANEL_BYTES]));
+        let vectors = width / lanes;
+        let mut panel = Panel([MaybeUninit::uninit(); PANEL_BYTES]);
         let widest = self.spans(vectors).map(|(_, count)| count).max().unwrap_or(1);
         let far = size_of_val(product.left) > FAR_BYTES;
         let deepest = depth.min(PANEL_BYTES / (widest * lanes * size_of::<T>()));
@@ -151,13 +161,14 @@ impl Kernel {
         };
         let blocks =
             panels(depth, deepest).flat_map(|part| (0..rows).step_by(band).map(move |row| (part, row)));
-        // Many spans repay a copy that puts what a block reads of a transposed matrix in one place.
-        let (regroups, mut grouped) = (transposed && self.spans(vectors).nth(7).is_some(), Vec::new());
+        // With many spans, it pays to copy a transposed left matrix so that each register block reads contiguous
+        // memory.
+        let regroups = transposed && self.spans(vectors).nth(7).is_some();
+        let mut grouped = Vec::new();
         for ((from, depth), row) in blocks {
-            let (rows, left) = (
-                band.min(rows - row),
-                &product.left[if transposed { from * left_stride + row } else { row * left_stride + from }..],
-            );
+            let rows = band.min(rows - row);
+            let left =
+                &product.left[if transposed { from * left_stride + row } else { row * left_stride + from }..];
             let (left, left_stride, group_stride) = match (regroups, transposed) {
                 (true, _) => {
                     (self.regroup(&mut grouped, left, left_stride, rows, depth), GROUP, GROUP * depth)
@@ -208,7 +219,8 @@ impl Kernel {
         }
     }
 
-    /// A transposed left matrix, with each `GROUP` of its rows stored as depth × `GROUP`.
+    /// Copies a transposed left matrix into `grouped`, so that each `GROUP` of its rows is contiguous and stored as
+    /// depth × `GROUP`.
     fn regroup<'g, T: Real>(
         self,
         grouped: &'g mut Vec<T>,

@@ -1,7 +1,8 @@
-//! Work that needs WH itself: the ratio V ⊘ WH of the KL loss, residuals and filled values.
+//! Operations that need the entries of WH itself: the ratio V ⊘ WH of the KL loss, residuals, and predictions of
+//! missing values.
 //!
-//! WH is made a patch at a time, used while it is in cache and dropped. On a sparse tile it is made
-//! at the stored positions alone.
+//! WH is computed a patch at a time, used while it is in cache, and then dropped. For a sparse tile it is computed
+//! only at the stored positions.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -12,15 +13,15 @@ use super::instructions::{Kernel, vectorised};
 use super::real::{Real, splat};
 use super::tile::Tile;
 
-/// Features in a patch of WH.
+/// The number of columns of V in one patch of WH.
 pub const PATCH: usize = 192;
 
-/// W in both layouts.
+/// W in the two layouts that computing WH needs.
 #[derive(Clone, Copy)]
 pub struct Predictor<'a, T> {
-    /// features × width.
+    /// W with a row for each column of V, padded to `width`.
     pub w: &'a [T],
-    /// rank × padded features. Sparse tiles do not need it.
+    /// The transpose of W, with `rank` rows that are padded to whole vectors. Sparse tiles do not need it.
     pub transposed: &'a [T],
     pub rank: usize,
     pub width: usize,
@@ -37,9 +38,9 @@ pub struct Agreement {
 
 /// Which product of the ratio V ⊘ WH to take.
 pub enum RatioTimes<'a, T> {
-    /// Replace rows × width values with the ratio times W.
+    /// Overwrite this rows × width matrix with the ratio times W.
     W(&'a mut [T]),
-    /// Add the ratio's transpose times H to features × width values.
+    /// Add the ratio's transpose times H to this columns × width matrix.
     H(&'a mut [T]),
 }
 
@@ -48,15 +49,16 @@ impl Kernel {
     pub fn transposed<T: Real>(self, w: &[T], rank: usize, width: usize) -> Aligned<T> {
         let padded = self.width::<T>(w.len() / width);
         let mut transposed = Aligned::zeros(rank * padded);
-        for (feature, row) in w.chunks_exact(width).enumerate() {
-            transposed[feature..].iter_mut().step_by(padded).zip(row).for_each(|(out, &value)| *out = value);
+        for (column, row) in w.chunks_exact(width).enumerate() {
+            transposed[column..].iter_mut().step_by(padded).zip(row).for_each(|(out, &value)| *out = value);
         }
         transposed
     }
 }
 
 impl<T: Real> Tile<'_, T> {
-    /// Calls `each(first feature, features, stride, patch)` for the patches of a dense tile.
+    /// Computes WH for a dense tile in patches of columns, and calls `each(first column, column count, row stride,
+    /// patch)` for each patch.
     fn patches(
         &self,
         h: &[T],
@@ -65,16 +67,17 @@ impl<T: Real> Tile<'_, T> {
         mut each: impl FnMut(usize, usize, usize, &mut [T]),
     ) {
         let padded = model.transposed.len() / model.rank;
-        for first in (0..self.features).step_by(PATCH) {
+        for first in (0..self.columns).step_by(PATCH) {
             let stride = PATCH.min(padded - first);
             let patch = buffer.resized(self.rows * stride);
             let product = Product::plain(h, model.width, &model.transposed[first..], stride);
             self.kernel.multiply(patch, Product { depth: model.rank, right_stride: padded, ..product });
-            each(first, PATCH.min(self.features - first), stride, patch);
+            each(first, PATCH.min(self.columns - first), stride, patch);
         }
     }
 
-    /// Calls `each(place in the values, predictions)` until every stored value has been covered.
+    /// Computes WH at every stored position, and calls `each(index of the first value, predictions)` for
+    /// consecutive runs of the tile's values.
     pub fn predictions(
         &self,
         h: &[T],
@@ -89,12 +92,13 @@ impl<T: Real> Tile<'_, T> {
         }
         self.patches(h, model, buffer, |first, count, stride, patch| {
             for (row, predicted) in patch.chunks_exact_mut(stride).enumerate() {
-                each(row * self.features + first, &mut predicted[..count]);
+                each(row * self.columns + first, &mut predicted[..count]);
             }
         });
     }
 
-    /// Takes one product of V ⊘ WH and, if `scored`, measures how well WH agrees with V.
+    /// Computes the product of V ⊘ WH that `times` asks for. If `scored` is set, it also returns the sums that the
+    /// KL objective needs.
     pub fn ratio(
         &self,
         mut times: RatioTimes<'_, T>,
@@ -103,7 +107,8 @@ impl<T: Real> Tile<'_, T> {
         scored: bool,
         buffer: &mut Aligned<T>,
     ) -> Agreement {
-        let (kernel, width) = (self.kernel, model.width);
+        let kernel = self.kernel;
+        let width = model.width;
         let mut agreement = Agreement::default();
         if let Some(pattern) = self.pattern {
             let ratios = buffer.resized(self.values.len());
@@ -120,7 +125,7 @@ impl<T: Real> Tile<'_, T> {
             return agreement;
         }
         self.patches(h, model, buffer, |first, count, stride, patch| {
-            vectorised!(kernel, simd => for (ratios, values) in patch.chunks_exact_mut(stride).zip(self.values.chunks_exact(self.features)) {
+            vectorised!(kernel, simd => for (ratios, values) in patch.chunks_exact_mut(stride).zip(self.values.chunks_exact(self.columns)) {
                 divide(simd, &mut ratios[..count], &values[first..first + count], scored, &mut agreement);
             });
             match &mut times {
@@ -138,7 +143,8 @@ impl<T: Real> Tile<'_, T> {
     }
 }
 
-/// Turns predictions into values ⊘ predictions.
+/// Overwrites each prediction p with v / p, where v is its value. If `scored` is set, it adds their terms to
+/// `agreement`.
 #[inline(always)]
 fn divide<S: Simd, T: Real>(
     simd: S,
@@ -148,11 +154,14 @@ fn divide<S: Simd, T: Real>(
     agreement: &mut Agreement,
 ) {
     let lanes = T::Vector::<S>::LEN;
-    let (mut log_ratio, mut overlap) = (splat(simd, T::ZERO), splat(simd, T::ZERO));
-    let (mut predicted, values) = (predicted.chunks_exact_mut(lanes), values.chunks_exact(lanes));
+    let mut log_ratio = splat(simd, T::ZERO);
+    let mut overlap = splat(simd, T::ZERO);
+    let mut predicted = predicted.chunks_exact_mut(lanes);
+    let values = values.chunks_exact(lanes);
     let last_values = values.remainder();
     for (predicted, values) in predicted.by_ref().zip(values) {
-        let (p, v) = (T::Vector::<S>::from_slice(simd, predicted), T::Vector::<S>::from_slice(simd, values));
+        let p = T::Vector::<S>::from_slice(simd, predicted);
+        let v = T::Vector::<S>::from_slice(simd, values);
         let ratio = v / p.max(T::TINY);
         if scored {
             log_ratio = T::logarithm::<S>(ratio.max(T::TINY)).mul_add(v, log_ratio);

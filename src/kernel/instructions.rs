@@ -17,9 +17,10 @@ pub enum Kernel {
     Portable(Fallback),
 }
 
-/// Compiles `$body` for each instruction set, with `$simd` as its token. Plain loops in the body
-/// are vectorised too; whatever it calls must be inlined to share in that. `$many` is
-/// [`Kernel::has_many_registers`] as a constant, so that code for other instruction sets is never generated.
+/// Compiles `$body` once for each instruction set and runs the version for `$kernel`, with `$simd` bound to its
+/// token. Plain loops in the body are vectorised too, but functions that it calls only if they are inlined. `$many`
+/// names a constant with the value of [`Kernel::has_many_registers`], so that the body can leave out code that an
+/// instruction set never runs.
 macro_rules! vectorised {
     ($kernel:expr, $simd:pat $(, $many:ident)? => $body:expr) => {
         match $kernel {
@@ -42,7 +43,7 @@ macro_rules! vectorised {
 }
 pub(crate) use vectorised;
 
-/// Coordinates that share one trip over the others in a sweep.
+/// The number of coordinates that a sweep updates together, sharing one loop over the other coordinates.
 pub(super) const SWEEP_BLOCK: usize = 4;
 const FORCE: &str = "NMFSTREAM_KERNEL";
 
@@ -98,7 +99,7 @@ impl Kernel {
         columns.next_multiple_of(self.lanes::<T>().max(SWEEP_BLOCK))
     }
 
-    /// The size of a tile of V that suits the second-level cache of such CPUs.
+    /// The size in bytes of a tile of V that fits the L2 cache of typical CPUs with this instruction set.
     pub fn tile_bytes(self) -> usize {
         if self.has_many_registers() { 384 << 10 } else { 192 << 10 }
     }
@@ -109,7 +110,7 @@ impl Kernel {
     }
 }
 
-/// Cuts `vectors` into runs of at most `most`, as even as can be: (first, count).
+/// Cuts `0..vectors` into runs of at most `most`, as equal as possible. Yields each run's start and length.
 pub(super) fn panels(vectors: usize, most: usize) -> impl Iterator<Item = (usize, usize)> {
     cut(vectors, vectors.div_ceil(most))
 }

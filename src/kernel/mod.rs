@@ -1,9 +1,9 @@
-//! Tile arithmetic, written once and compiled for each instruction set. [`Kernel`] is the set in use and
-//! [`Tile`] a few samples of V. Nothing here reads a file or starts a thread.
+//! Arithmetic on tiles, written once and compiled for each instruction set. [`Kernel`] is the instruction set in
+//! use, and a [`Tile`] is a few rows of V. Nothing here reads a file or starts a thread.
 //!
-//! A factor is stored tall, one row a sample or a feature, and each row is padded with zeros to a
-//! whole number of vectors: its `width`. Vectors therefore run across the rank, and V is only ever
-//! broadcast one element at a time, so it needs no packing and no transposed copy.
+//! A factor is stored with a row for each row or column of V, and each of its rows is padded with zeros to a whole
+//! number of SIMD vectors, its `width`. Vectors therefore run across the rank. V is only ever broadcast one element
+//! at a time, so it needs no packing and no transposed copy.
 
 mod aligned;
 mod columns;

@@ -13,8 +13,8 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
     const ZERO: Self;
     const ONE: Self;
     const ROUNDING: f64;
-    /// The least positive value that a factor keeps. Its square is still a normal number, and
-    /// arithmetic on subnormal ones is very slow.
+    /// The least positive value that a factor keeps. Its square is still a normal number, which matters because
+    /// arithmetic on subnormal numbers is very slow.
     const TINY: Self;
 
     fn of(value: f64) -> Self;
@@ -91,7 +91,8 @@ real!(f64, f64s, u64s, F64, tiny: 1e-100, terms: 11);
 /// A whole vector must be readable at `at`.
 #[inline(always)]
 pub(super) unsafe fn load<S: Simd, T: Real>(simd: S, at: *const T) -> T::Vector<S> {
-    // SAFETY: the caller's promise. The hint keeps a test for null out of the inner loops.
+    // SAFETY: the caller guarantees that a vector is readable at `at`. The hint keeps a null check out of the inner
+    // loops.
     unsafe {
         std::hint::assert_unchecked(!at.is_null());
         T::Vector::<S>::from_slice(simd, std::slice::from_raw_parts(at, T::Vector::<S>::LEN))
@@ -102,7 +103,7 @@ pub(super) unsafe fn load<S: Simd, T: Real>(simd: S, at: *const T) -> T::Vector<
 /// A whole vector must be writable at `at`.
 #[inline(always)]
 pub(super) unsafe fn store<S: Simd, T: Real>(vector: T::Vector<S>, at: *mut T) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that a vector is writable at `at`.
     unsafe {
         std::hint::assert_unchecked(!at.is_null());
         vector.store_slice(std::slice::from_raw_parts_mut(at, T::Vector::<S>::LEN));
@@ -114,7 +115,7 @@ pub(super) fn splat<S: Simd, T: Real>(simd: S, value: T) -> T::Vector<S> {
     T::Vector::<S>::splat(simd, value)
 }
 
-/// Asks for the cache line at `at`.
+/// Prefetches the cache line that holds `at`.
 #[inline(always)]
 pub(super) fn prefetch<T>(at: *const T) {
     #[cfg(target_arch = "x86_64")]

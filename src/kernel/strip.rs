@@ -6,10 +6,11 @@ use fearless_simd::prelude::*;
 
 use super::real::{Real, load, prefetch, splat, store};
 
-/// Rows that every register block divides.
+/// A number of rows that is a multiple of the height of every register block.
 pub const GROUP: usize = 24;
 
-/// Walks through the next tile while this one is multiplied, so that memory is never idle.
+/// A cursor that prefetches the next tile while the current one is multiplied, so that the memory bus is never
+/// idle.
 #[derive(Clone, Copy)]
 pub struct Lookahead {
     pub(super) address: usize,
@@ -17,7 +18,8 @@ pub struct Lookahead {
 }
 
 impl Lookahead {
-    /// Stays on `values`, since prefetching an address that is not mapped is slow.
+    /// A cursor that stays at the start of `values` and so prefetches nothing new. It needs a real address, since
+    /// prefetching an unmapped one is slow.
     pub fn idle<T>(values: &[T]) -> Self {
         Self { address: values.as_ptr() as usize, step: 0 }
     }
@@ -34,14 +36,15 @@ impl Lookahead {
     }
 }
 
-/// All the rows of a product, for a few vectors of its width and a part of its depth.
+/// A part of a matrix product that the microkernel computes in one call: a band of rows, a few vectors of the
+/// width, and a part of the depth.
 #[derive(Clone, Copy)]
 pub struct Strip<T> {
     pub out: *mut T,
     pub out_stride: usize,
     pub left: *const T,
     pub left_stride: usize,
-    /// From one `GROUP` of rows to the next.
+    /// The distance in `left` from one `GROUP` of rows to the next.
     pub group_stride: usize,
     pub right: *const T,
     pub right_stride: usize,
@@ -49,7 +52,7 @@ pub struct Strip<T> {
     pub rows: usize,
     pub depth: usize,
     pub add: bool,
-    /// The left matrix is too large to be in cache.
+    /// Whether the left matrix is too large to be in cache, so that it must be prefetched.
     pub far: bool,
 }
 
@@ -78,7 +81,8 @@ impl<T: Real> Strip<T> {
             let mut row = 0;
             while row + ROWS <= self.rows {
                 if TRANSPOSED && self.far {
-                    // Too many streams for the hardware to follow. Blocks take turns at odd and even ones.
+                    // The hardware cannot prefetch this many stored rows of `left` at once. Blocks take turns to
+                    // prefetch the odd and the even rows.
                     let start = self.left.wrapping_add(row + row / ROWS % 2 * self.left_stride);
                     cursor = Lookahead {
                         address: start as usize + 256,
@@ -116,10 +120,10 @@ impl<T: Real> Strip<T> {
         let mut sums = [[zero; VECTORS]; ROWS];
         // SAFETY: every offset that is read or written stays inside the strip.
         unsafe {
-            let (mut left, mut right) =
-                (self.left.add(row / GROUP * self.group_stride + row % GROUP * row_step), self.right);
+            let mut left = self.left.add(row / GROUP * self.group_stride + row % GROUP * row_step);
+            let mut right = self.right;
             if self.out_stride > VECTORS * lanes {
-                // Rows this far apart are beyond the hardware's own prefetching.
+                // Prefetch the output's rows, which lie too far apart for the hardware to prefetch.
                 (row..row + ROWS)
                     .for_each(|row| prefetch(self.out.add(row * self.out_stride + VECTORS * lanes - 1)));
             }

@@ -1,5 +1,5 @@
-//! Coordinate sweeps. One coordinate depends on the last, but rows are independent, so a strip of
-//! rows is transposed and the vectors run across it.
+//! Coordinate descent sweeps. Within a row each coordinate depends on the one before, but rows are independent. So
+//! a strip of rows is transposed, and each SIMD lane works on its own row.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -19,8 +19,8 @@ struct Sweep<'a, T> {
 }
 
 impl Kernel {
-    /// `count` times, for each k in turn with gramₖₖ > 0, sets every row's
-    /// fₖ ← max(0, (crossₖ − Σⱼ≠ₖ fⱼ gramⱼₖ) / gramₖₖ).
+    /// Runs `count` sweeps of coordinate descent on every row f of `factor`. For each k in turn with gramₖₖ > 0, a
+    /// sweep sets fₖ ← max(0, (crossₖ − Σⱼ≠ₖ fⱼ gramⱼₖ) / gramₖₖ).
     pub fn sweep<T: Real>(
         self,
         factor: &mut [T],
@@ -30,7 +30,8 @@ impl Kernel {
         count: usize,
         buffer: &mut Aligned<T>,
     ) {
-        let (width, lanes) = (gram.len().isqrt(), self.lanes::<T>());
+        let width = gram.len().isqrt();
+        let lanes = self.lanes::<T>();
         assert!(
             width == self.width::<T>(rank)
                 && cross.len() == factor.len()
@@ -55,11 +56,13 @@ impl Kernel {
 impl<T: Real> Sweep<'_, T> {
     #[inline(always)]
     fn strip<S: Simd, const VECTORS: usize>(self, simd: S, factor: &mut [T], cross: &[T], buffer: &mut [T]) {
-        let (lanes, width) = (T::Vector::<S>::LEN, self.width);
-        let (rows, across) = (factor.len() / width, VECTORS * lanes);
+        let lanes = T::Vector::<S>::LEN;
+        let width = self.width;
+        let rows = factor.len() / width;
+        let across = VECTORS * lanes;
         let (transposed_factor, transposed_cross) = buffer[..2 * width * across].split_at_mut(width * across);
-        let (transposed_factor, transposed_cross) =
-            (transposed_factor.as_mut_ptr(), transposed_cross.as_mut_ptr());
+        let transposed_factor = transposed_factor.as_mut_ptr();
+        let transposed_cross = transposed_cross.as_mut_ptr();
         // SAFETY: the transposed copies hold width × across values, only `rows` rows of the originals
         // are touched, and the width is a multiple of both the lanes and the block.
         unsafe {
@@ -118,7 +121,8 @@ impl<T: Real> Sweep<'_, T> {
             }
             macro_rules! update {
                 ($($b:literal: $rest:expr;)+) => {$(
-                    let (k, row) = (first + $b, gram.add((first + $b) * self.width));
+                    let k = first + $b;
+                    let row = gram.add((first + $b) * self.width);
                     if *row.add(k) > T::ZERO {
                         let inverse = T::ONE / *row.add(k);
                         for v in 0..VECTORS {
@@ -133,13 +137,15 @@ impl<T: Real> Sweep<'_, T> {
                     }
                 )+};
             }
-            // The coordinate that was set last is added last, to keep the chain of waits short.
+            // Each sum takes the most recently updated coordinate last, which keeps the chain of dependent
+            // operations short.
             update! { 0: [1, 2, 3]; 1: [2, 3, 0]; 2: [3, 0, 1]; 3: [0, 1, 2]; }
         }
     }
 }
 
-/// Transposes a square of vectors. Each side is (start, stride, rows that exist).
+/// Transposes a square block with as many rows as a vector has lanes. `from` and `to` are each a pointer, a row
+/// stride and the number of rows that exist there.
 ///
 /// # Safety
 /// A vector must be readable, or writable, at each row that exists.
@@ -150,7 +156,7 @@ unsafe fn transpose<S: Simd, T: Real>(simd: S, from: (*const T, usize, usize), t
     let mut square = [splat(simd, T::ZERO); MOST_LANES];
     for i in 0..lanes {
         if i < from.2 {
-            // SAFETY: the row exists.
+            // SAFETY: `from` has this row, and the caller guarantees that a vector is readable there.
             square[i] = unsafe { load(simd, from.0.add(i * from.1)) };
         }
     }
@@ -167,7 +173,7 @@ unsafe fn transpose<S: Simd, T: Real>(simd: S, from: (*const T, usize, usize), t
     shuffle_if_wider_than!(1 2 4 8);
     for i in 0..lanes {
         if i < to.2 {
-            // SAFETY: the row exists.
+            // SAFETY: `to` has this row, and the caller guarantees that a vector is writable there.
             unsafe { store::<S, T>(square[i], to.0.add(i * to.1)) };
         }
     }

@@ -1,4 +1,4 @@
-//! Every kernel that this CPU can run, against plain loops.
+//! Tests every kernel that this CPU can run against plain loops.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -6,7 +6,8 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::random::uniform;
 
-/// Random rows of `columns` values, padded to `width`; about `zeros` of them are zero.
+/// Random rows of `columns` values, padded to `width`. `zeros` is the approximate fraction of the values that are
+/// zero.
 fn rows<T: Real>(seed: u64, count: usize, columns: usize, width: usize, zeros: f64) -> Aligned<T> {
     Aligned::from_fn(count * width, |i| {
         let kept = i % width < columns && uniform(seed, 1, i as u64) >= zeros;
@@ -21,8 +22,9 @@ fn assert_near<T: Real>(got: f64, wanted: f64, scale: f64) {
 
 fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), sparse: bool) {
     let width = kernel.width::<T>(rank);
-    let (v, w, h) =
-        (rows::<T>(1, m, n, n, 0.6), rows::<T>(2, n, rank, width, 0.0), rows::<T>(3, m, rank, width, 0.0));
+    let v = rows::<T>(1, m, n, n, 0.6);
+    let w = rows::<T>(2, n, rank, width, 0.0);
+    let h = rows::<T>(3, m, rank, width, 0.0);
     let stored: Vec<usize> = (0..m * n).filter(|&i| v[i] > T::ZERO).collect();
     let offsets: Vec<u64> = (0..=m).map(|row| 7 + stored.partition_point(|&i| i < row * n) as u64).collect();
     let indices: Vec<u32> = stored.iter().map(|i| (i % n) as u32).collect();
@@ -38,34 +40,35 @@ fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), spar
         .map(|i| (0..rank).map(|k| h[i / n * width + k].wide() * w[i % n * width + k].wide()).sum())
         .collect();
     let ratios: Vec<f64> = plain.iter().zip(&predicted).map(|(v, p)| v / p).collect();
-    let check = |left: &[f64], by_sample: &[T], by_feature: &[T]| {
-        for (at, got) in by_sample.iter().enumerate() {
+    let check = |left: &[f64], by_row: &[T], by_column: &[T]| {
+        for (at, got) in by_row.iter().enumerate() {
             let wanted = (0..n).map(|j| left[at / width * n + j] * w[j * width + at % width].wide()).sum();
             assert_near::<T>(got.wide(), wanted, 0.0);
         }
-        for (at, got) in by_feature.iter().enumerate() {
+        for (at, got) in by_column.iter().enumerate() {
             let wanted: f64 =
                 (0..m).map(|i| left[i * n + at / width] * h[i * width + at % width].wide()).sum();
             assert_near::<T>(got.wide(), wanted + 1.0, 0.0);
         }
     };
 
-    let (mut by_sample, mut by_feature) = (vec![T::ONE; m * width], vec![T::ONE; n * width]);
-    tile.times(&mut by_sample, &w, width, &mut Lookahead::idle(&v));
-    tile.add_transposed_times(&mut by_feature, &h, width, &mut Lookahead::idle(&v));
-    check(&plain, &by_sample, &by_feature);
+    let mut by_row = vec![T::ONE; m * width];
+    let mut by_column = vec![T::ONE; n * width];
+    tile.times(&mut by_row, &w, width, &mut Lookahead::idle(&v));
+    tile.add_transposed_times(&mut by_column, &h, width, &mut Lookahead::idle(&v));
+    check(&plain, &by_row, &by_column);
 
-    by_sample.fill(T::ONE);
-    tile.times_packed(&mut by_sample, &w, &kernel.pack(&w, width), width, &mut Lookahead::idle(&v));
-    check(&plain, &by_sample, &by_feature);
+    by_row.fill(T::ONE);
+    tile.times_packed(&mut by_row, &w, &kernel.pack(&w, width), width, &mut Lookahead::idle(&v));
+    check(&plain, &by_row, &by_column);
 
     let transposed = kernel.transposed(&w, rank, width);
-    let (model, buffer) =
-        (Predictor { w: &w, transposed: &transposed, rank, width }, &mut Aligned::default());
-    by_feature.fill(T::ONE);
-    let agreement = tile.ratio(RatioTimes::W(&mut by_sample), &h, model, true, buffer);
-    tile.ratio(RatioTimes::H(&mut by_feature), &h, model, false, buffer);
-    check(&ratios, &by_sample, &by_feature);
+    let model = Predictor { w: &w, transposed: &transposed, rank, width };
+    let buffer = &mut Aligned::default();
+    by_column.fill(T::ONE);
+    let agreement = tile.ratio(RatioTimes::W(&mut by_row), &h, model, true, buffer);
+    tile.ratio(RatioTimes::H(&mut by_column), &h, model, false, buffer);
+    check(&ratios, &by_row, &by_column);
     assert_near::<T>(
         agreement.log_ratio,
         stored.iter().map(|&i| plain[i] * ratios[i].ln()).sum(),
@@ -87,7 +90,8 @@ fn check_sweep<T: Real>(kernel: Kernel, count: usize, rank: usize) {
         gram[j * width + i] = gram[i * width + j];
     }
 
-    let (mut factor, cross) = (rows::<T>(5, count, rank, width, 0.9), rows::<T>(6, count, rank, width, 0.0));
+    let mut factor = rows::<T>(5, count, rank, width, 0.9);
+    let cross = rows::<T>(6, count, rank, width, 0.0);
     let mut wanted: Vec<f64> = factor.iter().map(|value| value.wide()).collect();
     for (row, cross) in wanted.chunks_mut(width).zip(cross.chunks(width)) {
         for k in (0..rank).chain(0..rank).filter(|k| gram[k * width + k] > T::ZERO) {

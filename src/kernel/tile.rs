@@ -1,4 +1,4 @@
-//! A few samples of V in the working precision, and their products with the factors.
+//! A few rows of V in the working precision, and their products with the factors.
 
 use std::ops::Range;
 
@@ -8,12 +8,12 @@ use super::instructions::{Kernel, vectorised};
 use super::real::Real;
 use super::strip::Lookahead;
 
-/// Sparse rows whose offsets and features are known to be in range. They are in this process's own
-/// memory, never in a mapped file, so they stay as they were checked.
+/// The index of a sparse tile, whose offsets and columns have been checked to be in range. They are in this
+/// process's own memory and never in a mapped file, so they cannot change after the check.
 #[derive(Clone, Copy)]
 pub(super) struct Pattern<'a> {
     offsets: &'a [u64],
-    pub features: &'a [u32],
+    pub columns: &'a [u32],
 }
 
 impl Pattern<'_> {
@@ -27,21 +27,22 @@ impl Pattern<'_> {
 pub struct Tile<'a, T> {
     pub(super) kernel: Kernel,
     pub(super) rows: usize,
-    pub(super) features: usize,
+    pub(super) columns: usize,
     pub(super) values: &'a [T],
     pub(super) pattern: Option<Pattern<'a>>,
 }
 
 impl<'a, T: Real> Tile<'a, T> {
-    pub fn dense(kernel: Kernel, values: &'a [T], features: usize) -> Self {
-        Self { kernel, rows: values.len() / features, features, values, pattern: None }
+    pub fn dense(kernel: Kernel, values: &'a [T], columns: usize) -> Self {
+        Self { kernel, rows: values.len() / columns, columns, values, pattern: None }
     }
 
-    /// `None` if the index does not fit the values or the number of features.
+    /// A tile of compressed sparse rows. Returns `None` if the index does not fit the values or the number of
+    /// columns.
     pub fn sparse(
         kernel: Kernel,
         values: &'a [T],
-        features: usize,
+        columns: usize,
         offsets: &'a [u64],
         indices: &'a [u32],
     ) -> Option<Self> {
@@ -56,13 +57,13 @@ impl<'a, T: Real> Tile<'a, T> {
         let fits = offsets.is_sorted()
             && offsets[rows] - offsets[0] == values.len() as u64
             && indices.len() == values.len()
-            && (largest as usize) < features;
+            && (largest as usize) < columns;
         fits.then_some(Self {
             kernel,
             rows,
-            features,
+            columns,
             values,
-            pattern: Some(Pattern { offsets, features: indices }),
+            pattern: Some(Pattern { offsets, columns: indices }),
         })
     }
 
@@ -74,12 +75,12 @@ impl<'a, T: Real> Tile<'a, T> {
         self.pattern.is_some()
     }
 
-    /// The stored values, one sample after another.
+    /// The stored values, one row after another.
     pub fn values(&self) -> &'a [T] {
         self.values
     }
 
-    /// The same positions with other values.
+    /// A tile with the same shape and stored positions as this one, but with other `values`.
     pub fn with_values<'b>(&self, values: &'b [T]) -> Tile<'b, T>
     where
         'a: 'b,
@@ -100,17 +101,18 @@ impl<'a, T: Real> Tile<'a, T> {
         self.with_values(filled)
     }
 
-    /// Where a sample's values are in [`Self::values`].
+    /// The range of [`Self::values`] that holds `row`.
     pub fn entries(&self, row: usize) -> Range<usize> {
-        self.pattern.map_or(row * self.features..(row + 1) * self.features, |pattern| pattern.entries(row))
+        self.pattern.map_or(row * self.columns..(row + 1) * self.columns, |pattern| pattern.entries(row))
     }
 
-    /// A sample's stored values: (place in [`Self::values`], feature, value).
+    /// The stored entries of `row`, each as its index in [`Self::values`], its column and its value.
     pub fn sample(&self, row: usize) -> impl Iterator<Item = (usize, usize, T)> + use<'a, T> {
-        let (entries, Self { values, pattern, .. }) = (self.entries(row), *self);
+        let entries = self.entries(row);
+        let Self { values, pattern, .. } = *self;
         let first = entries.start;
         entries.map(move |at| {
-            (at, pattern.map_or(at - first, |pattern| pattern.features[at] as usize), values[at])
+            (at, pattern.map_or(at - first, |pattern| pattern.columns[at] as usize), values[at])
         })
     }
 
@@ -119,13 +121,14 @@ impl<'a, T: Real> Tile<'a, T> {
         self.times_packed(out, w, &[], width, ahead);
     }
 
-    /// The same, with `packed` from [`Kernel::pack`].
+    /// Like [`Self::times`], but a dense tile uses `packed`, the copy of `w` from [`Kernel::pack`], unless that is
+    /// empty.
     pub fn times_packed(&self, out: &mut [T], w: &[T], packed: &[T], width: usize, ahead: &mut Lookahead) {
         match self.pattern {
             Some(pattern) => self.sparse_times(pattern, out, w, width),
             None => self.kernel.multiply_ahead(
                 out,
-                Product::plain(self.values, self.features, w, width).or_packed(packed),
+                Product::plain(self.values, self.columns, w, width).or_packed(packed),
                 ahead,
             ),
         }
@@ -138,7 +141,7 @@ impl<'a, T: Real> Tile<'a, T> {
             None => {
                 self.kernel.multiply_ahead(
                     out,
-                    Product::transposed(self.values, self.features, h, width),
+                    Product::transposed(self.values, self.columns, h, width),
                     ahead,
                 );
             }
@@ -146,20 +149,21 @@ impl<'a, T: Real> Tile<'a, T> {
     }
 }
 
-/// The entries in a sparse tile, unless one sample has more.
+/// The most entries in a sparse tile. A single row with more entries is a tile by itself.
 pub const SPARSE_TILE: usize = 1 << 16;
 
-/// The samples in a tile: whole register blocks that stay in cache between the two products.
-pub fn tile_rows(kernel: Kernel, features: usize, sparse: bool, width: usize, value_bytes: usize) -> usize {
+/// The number of rows in a tile: a whole number of register blocks that stay in cache between the tile's two
+/// products.
+pub fn tile_rows(kernel: Kernel, columns: usize, sparse: bool, width: usize, value_bytes: usize) -> usize {
     const BLOCKS: usize = 48;
     let by_h = ((32 << 10) / (width * value_bytes) / BLOCKS).clamp(2, 10) * BLOCKS;
     if sparse {
         return by_h;
     }
-    let sample = features.max(1) * value_bytes;
-    // At high rank it is the reading of W that a tile has to repay.
+    let row_bytes = columns.max(1) * value_bytes;
+    // At a high rank, reading W dominates the cost of a tile, so a tile needs more rows to repay it.
     let least = BLOCKS * (width * value_bytes / 256).clamp(1, 2);
-    let rows = (kernel.tile_bytes() / sample / BLOCKS * BLOCKS).min(by_h).max(least);
-    // A tile of long samples should at least stay in the last cache.
-    rows.min(((5 << 19) * least / BLOCKS / sample / 12 * 12).max(if sample < 1 << 19 { 12 } else { 4 }))
+    let rows = (kernel.tile_bytes() / row_bytes / BLOCKS * BLOCKS).min(by_h).max(least);
+    // A tile of very long rows should at least stay in the last-level cache.
+    rows.min(((5 << 19) * least / BLOCKS / row_bytes / 12 * 12).max(if row_bytes < 1 << 19 { 12 } else { 4 }))
 }

@@ -1,4 +1,4 @@
-//! Takes factors to their files, or into memory where there is no folder.
+//! Writes factors to their files, or keeps them in memory if the job has no result folder.
 
 use std::path::Path;
 
@@ -19,18 +19,21 @@ use crate::runtime::{Context, Seal};
 pub struct FactorWriter<'c> {
     pub context: &'c Context<'c>,
     pub settings: &'c Settings,
-    /// Where the files go.
+    /// The folder that the files are written to, or `None` to keep the factors in memory.
     pub staging: Option<&'c Path>,
+    /// The factors that are kept in memory, with their names.
     pub held: Vec<(String, Array2<f64>)>,
     pub usage: Vec<Usage>,
-    /// Those of an H that is held, if it has any.
+    /// The labels of H's rows, if H is kept in memory and has labels.
     pub labels: Vec<RecordBatch>,
-    /// Rows delivered, and rows in all the factors.
+    /// The number of rows written so far, for the progress bar.
     pub done: usize,
+    /// The number of rows in all the factors together.
     pub total: usize,
 }
 
-/// What is kept of some rows once they have gone by.
+/// What remains of a factor, or of one process's piece of it, once its rows are written: statistics and file
+/// checksums.
 #[derive(Serialize, Deserialize)]
 pub struct Written {
     pub digest: Digest,
@@ -57,7 +60,8 @@ impl<'c> FactorWriter<'c> {
         }
     }
 
-    /// Writes a factor, and enters it in the summary with the pieces of it that `others` have written.
+    /// Writes a factor and lists its files in the summary. If the factor is split among processes, `others` yields
+    /// what the other processes wrote, and the returned digest covers their rows too.
     pub fn deliver(
         &mut self,
         factor: Factor<'_>,
@@ -78,19 +82,26 @@ impl<'c> FactorWriter<'c> {
         Ok(digest)
     }
 
-    /// H needs the digest of `w`, whose sums turn its weights into counts.
+    /// Writes this process's rows of a factor. For H, `w` is the digest of W, whose column sums turn H's weights
+    /// into the counts that `usage.csv` is made from.
     pub fn write(&mut self, factor: Factor<'_>, w: Option<&Digest>, summary: &Summary) -> Result<Written> {
-        let (name, is_new, rank, count) = (factor.name.clone(), factor.is_new, summary.rank, factor.rows);
+        let name = factor.name.clone();
+        let is_new = factor.is_new;
+        let rank = summary.rank;
+        let count = factor.rows;
         let format = if name == "markers" { OutputFormat::Parquet } else { self.settings.output.format };
-        let (double, has_totals) = (summary.precision == Precision::F64, summary.has_totals(&name));
+        let double = summary.precision == Precision::F64;
+        let has_totals = summary.has_totals(&name);
         let totals_apart = has_totals && format == OutputFormat::Npy;
         let mut layout = TableShape { rows: count, columns: summary.columns(), double };
         layout.columns.extend((has_totals && !totals_apart).then(|| TOTAL.into()));
 
-        let (piece, rows) = (factor.piece, factor.open()?);
+        let piece = factor.piece;
+        let rows = factor.open()?;
         let among = piece.map_or(count, |piece| piece.among);
         let named = |file: &str| piece.map_or(file.into(), |piece| piece_name(file, piece.process));
-        // Pixels are the features of a set of pictures, and the samples of a hyperspectral one.
+        // `image_shape` may fit either factor: pixels are the features of a set of pictures, but the samples of a
+        // hyperspectral image.
         let mut digest = Digest::new(
             &name,
             among,
@@ -100,10 +111,15 @@ impl<'c> FactorWriter<'c> {
         );
         digest.seen = piece.map_or(0, |piece| piece.first);
         let group_by = &self.settings.output.group_by;
-        let mut groups =
-            w.filter(|_| name == "H").map(|w| Groups::new(group_by, &rows.label_schema(), w.totals.clone()));
+        let mut groups = match w {
+            Some(w) if name == "H" => Some(Groups::new(group_by, &rows.label_schema(), w.totals.clone())),
+            _ => None,
+        };
         let mut files = Vec::new();
-        if let Some(staging) = self.staging.filter(|_| is_new && (count > 0 || piece.is_none())) {
+        let needs_file = is_new && (count > 0 || piece.is_none());
+        if let Some(staging) = self.staging
+            && needs_file
+        {
             let file = named(&format!("{name}.{format}"));
             files.push((
                 TableWriter::create(&staging.join(&file), format, &layout, &rows.label_schema())?,
@@ -119,7 +135,8 @@ impl<'c> FactorWriter<'c> {
         }
         let mut kept = (is_new && self.staging.is_none()).then(|| Vec::with_capacity(count * rank));
         let schema = (kept.is_some() && name == "H" && rows.named()).then(|| rows.label_schema());
-        let (row_bytes, mut proportions) = (rank as u64 * if double { 8 } else { 4 }, Vec::new());
+        let row_bytes = rank as u64 * if double { 8 } else { 4 };
+        let mut proportions = Vec::new();
         rows.for_each(rank, layout.batch_rows(), |labels, values| {
             let mut totals = Vec::new();
             proportions.clear();

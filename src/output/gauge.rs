@@ -14,29 +14,37 @@ const SEARCHING: &str = "searching";
 pub struct Gauge {
     pub activity: String,
     activity_began: Instant,
-    /// Bytes done and in all, of the stage or of the pass.
+    /// The bytes done and the bytes in all, for the current stage or pass.
     bytes: (u64, u64),
-    /// The size of V. A pass over a sample of it is smaller.
+    /// The bytes in the largest pass so far, which is the size of V. A pass over a subsample is smaller.
     largest_pass: u64,
-    /// The first and the latest iteration of the current run, and its limit.
+    /// The first and the latest iteration of the current run, and the run's limit on iterations.
     run: Option<(Step, Step, usize)>,
     /// The latest estimate of the iterations to come.
     remaining: Option<usize>,
-    /// Of a search that is under way: its trials, done and in all, and its least error.
+    /// While a search for a start is under way: the trials done, the trials planned, and the lowest error so far.
     search: Option<(usize, usize, f64)>,
 }
 
 impl Default for Gauge {
     fn default() -> Self {
-        let (activity, bytes, largest_pass, run, remaining, search) = Default::default();
-        Self { activity, activity_began: Instant::now(), bytes, largest_pass, run, remaining, search }
+        Self {
+            activity: String::new(),
+            activity_began: Instant::now(),
+            bytes: (0, 0),
+            largest_pass: 0,
+            run: None,
+            remaining: None,
+            search: None,
+        }
     }
 }
 
 impl Gauge {
     fn enter(&mut self, activity: &str) {
         if self.activity != activity {
-            (self.activity, self.activity_began) = (activity.into(), Instant::now());
+            self.activity = activity.into();
+            self.activity_began = Instant::now();
         }
     }
 
@@ -50,7 +58,8 @@ impl Gauge {
             }
             Event::Pass { done, total } => {
                 self.enter(FITTING);
-                (self.bytes, self.largest_pass) = ((done, total), self.largest_pass.max(total));
+                self.bytes = (done, total);
+                self.largest_pass = self.largest_pass.max(total);
             }
             Event::Search { done, total, relative_error } => {
                 self.enter(if done < total { SEARCHING } else { FITTING });
@@ -65,7 +74,7 @@ impl Gauge {
         }
     }
 
-    /// The share of the activity that is done, and the words beside the bar.
+    /// Returns the fraction of the current activity that is done, and the text to show beside the bar.
     pub fn reading(&self) -> (f64, String) {
         match self.search {
             Some((done, total, error)) => {
@@ -77,7 +86,8 @@ impl Gauge {
     }
 
     fn byte_progress(&self) -> (f64, String) {
-        let ((done, total), seconds) = (self.bytes, self.activity_began.elapsed().as_secs_f64());
+        let (done, total) = self.bytes;
+        let seconds = self.activity_began.elapsed().as_secs_f64();
         let known = total > 0;
         let mut parts = vec![HumanBytes(done).to_string()];
         if known {

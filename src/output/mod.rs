@@ -1,5 +1,5 @@
-//! What a job leaves: a result folder with its tables and report, or factors in memory. [`outcome`] and
-//! [`model`] are the public ways to read either back. Nothing here runs a pass.
+//! What a job produces: a result folder with its tables and report, or factors in memory. [`outcome`] and [`model`]
+//! are the public ways to read a result back. Nothing here runs a pass over V.
 
 pub mod delivery;
 pub mod folder;

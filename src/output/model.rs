@@ -1,4 +1,4 @@
-//! A fitted W, with what it takes to apply it to new samples.
+//! A fitted W, with everything that is needed to apply it to new samples.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -25,17 +25,19 @@ use crate::store::Names;
 pub struct Model {
     w: ModelRows,
     pub(crate) names: Option<Names>,
-    /// That of the values it was fitted to, if known. `settings` lacks one that `convert` applied.
+    /// The `normalize`, `scale` and `log1p` of the values that the model was fitted to, if known. Unlike
+    /// `settings`, this includes steps that `convert` applied.
     pub(crate) preparation: Option<Preparation>,
-    /// What its input was like before it was prepared, as far as that is known.
+    /// What the model's input was like before it was prepared, as far as that is known.
     pub(crate) origin: Origin,
-    /// What its preparation learned of the features, if it chose or weighted any.
+    /// The features that preparation kept and their weights, if it chose or weighted any.
     pub(crate) learned: Option<Learned>,
-    /// Of each component that is known by one.
+    /// The name of each component, or `None` for a component that is only numbered.
     pub(crate) component_names: Vec<Option<String>>,
-    /// What scikit-learn's penalties take each column of W times, if not 1.
+    /// The scale of each column of W at which scikit-learn's penalties are evaluated. Empty if every scale is 1.
     pub(crate) lengths: Vec<f64>,
-    /// Present if it came from a table, which has no settings of its own.
+    /// The table of components that the model was read from, if it did not come from a result. A table has no
+    /// settings.
     pub(crate) table: Option<Box<Components>>,
     settings: Settings,
     folder: Option<PathBuf>,
@@ -44,7 +46,7 @@ pub struct Model {
 #[derive(Clone)]
 enum ModelRows {
     Held(Arc<Array2<f64>>),
-    /// Only in a model that the command has opened for itself.
+    /// W is read from its file on demand. A model that a library caller holds is never of this kind.
     Streamed(Arc<FactorTable>),
 }
 
@@ -73,14 +75,15 @@ impl Model {
         Self::streamed(path.as_ref(), Negative::Error, &Context::unbounded())?.held()
     }
 
-    /// The same within a budget: W and the names stay on disk.
+    /// Like [`Self::open`], but within the memory budget: a large W and a long list of names stay on disk.
     pub(crate) fn streamed(path: &Path, negative: Negative, context: &Context) -> Result<Self> {
         let path = &context.files.adopt(path);
         if !context.files.is_file(path) {
             return Self::of_result(&Outcome::at(path, &context.files)?, context);
         }
         let table = context.run(|| Components::open(path, negative, context))?.with_distinct_names()?;
-        let (names, component_names) = (table.feature_names(None, context)?, table.names.clone());
+        let names = table.feature_names(None, context)?;
+        let component_names = table.names.clone();
         let model = Self::bare(ModelRows::Streamed(table.w.clone()), names, &Settings::default());
         Ok(Self { component_names, table: Some(table.into()), ..model })
     }
@@ -100,6 +103,7 @@ impl Model {
         }
     }
 
+    /// Reads W and the names into memory.
     fn held(self) -> Result<Self> {
         let w = if let ModelRows::Streamed(table) = &self.w {
             ModelRows::Held(table.all()?.into())
@@ -109,7 +113,8 @@ impl Model {
         Ok(Self { w, names: self.names.map(|names| names.all().map(Names::from)).transpose()?, ..self })
     }
 
-    /// A table takes its loss, its penalties and the preparation of each sample from the job.
+    /// The model to use in a job with the settings `asked`. A model from a table has no settings of its own, so it
+    /// takes the job's loss, penalties and per-sample preparation. Any other model is returned as it is.
     pub(crate) fn under(&self, asked: &Settings) -> Cow<'_, Self> {
         if self.table.is_none() {
             return Cow::Borrowed(self);
@@ -177,7 +182,7 @@ impl Model {
         w.view()
     }
 
-    /// The features and the components.
+    /// The number of features and the number of components.
     pub(crate) fn shape(&self) -> (usize, usize) {
         match &self.w {
             ModelRows::Held(w) => w.dim(),
@@ -185,13 +190,14 @@ impl Model {
         }
     }
 
-    /// The bytes that count against a job's budget. A caller's model is its own.
+    /// The bytes of the model that count against a job's budget. A model that the caller holds in memory counts as
+    /// 0.
     pub(crate) fn resident(&self) -> usize {
         let ModelRows::Streamed(table) = &self.w else { return 0 };
         table.resident() + self.names.as_ref().map_or(0, Names::resident)
     }
 
-    /// Some rows of W, one after another.
+    /// The values of the given rows of W, in row-major order.
     pub(crate) fn rows(&self, rows: Range<usize>) -> Result<Vec<f64>> {
         self.w.read(rows)
     }
@@ -213,7 +219,8 @@ impl Model {
         &self.settings
     }
 
-    /// What a reader needs to name and choose the features of new samples as this model's were.
+    /// The hints that a reader needs to name and choose the features of new samples in the way that the model's
+    /// were.
     fn expected_features(&self) -> Result<ExpectedFeatures> {
         let mut some_names = Vec::new();
         if let Some(names) = &self.names {
@@ -234,12 +241,12 @@ impl Model {
         })
     }
 
-    /// The settings for new samples: `asked`, with this model's rank, preparation, loss and
-    /// penalties, and its way with negative and missing values unless `asked` has one.
+    /// The settings for transforming new samples. They are `asked`, with the model's rank, preparation, loss and
+    /// penalties. Negative and missing values are treated as in the model's fit, unless `asked` says otherwise.
     pub(crate) fn settings_for(&self, asked: &Settings) -> Result<Settings> {
         let in_result = self.table.as_ref().and_then(|table| {
-            let (path, out) =
-                (table.path.canonicalize().ok()?, asked.output.dir.as_ref().filter(|dir| dir.is_dir())?);
+            let path = table.path.canonicalize().ok()?;
+            let out = asked.output.dir.as_ref().filter(|dir| dir.is_dir())?;
             Summary::read(out, &Files::default()).ok()?.files.get(path.file_name()?.to_str()?)?;
             Some(path.parent()?.to_owned())
         });
@@ -252,8 +259,11 @@ impl Model {
                 "{out} holds the model, which the result would replace.\nChoose another folder with --out."
             )));
         }
-        let (own, mut settings) = (&self.settings, asked.clone());
-        (settings.rank, settings.loss, settings.penalty) = (Some(self.shape().1), own.loss, own.penalty);
+        let own = &self.settings;
+        let mut settings = asked.clone();
+        settings.rank = Some(self.shape().1);
+        settings.loss = own.loss;
+        settings.penalty = own.penalty;
         if self.learned.is_none() && !own.changed(&FEATURE_STEPS).is_empty() {
             return Err(Error::settings(
                 "the model's settings choose or weight features, and it does not hold what they learned.\nOpen it from its result.",
@@ -262,12 +272,14 @@ impl Model {
         if asked.output.scaling == Scaling::default() && !asked.assigned.0.contains(&"scaling") {
             settings.output.scaling = own.output.scaling;
         }
-        // Nothing is learned anew.
+        // The features are chosen and weighted as the model learned, so the steps that would learn them again are
+        // off.
         settings.adopt(&FEATURE_STEPS, &Settings::default());
         let input = &mut settings.input;
         input.expected = self.expected_features()?;
         input.learned = self.learned.as_ref().map(|learned| learned.checksum);
-        // They settle which columns of a table are features. A list too long to hold leaves that to the usual signs.
+        // The model's names decide which columns of a table are features. If the list is too long to hold in
+        // memory, the reader decides by its usual rules.
         if let Some(Names::Held(names)) = self.learned.as_ref().map_or(&self.names, |learned| &learned.names)
         {
             input.model_features = Some(names.clone());
@@ -279,7 +291,9 @@ impl Model {
         {
             input.join = Join::Union;
         }
-        (input.normalize, input.scale, input.log1p) = (own.input.normalize, own.input.scale, own.input.log1p);
+        input.normalize = own.input.normalize;
+        input.scale = own.input.scale;
+        input.log1p = own.input.log1p;
         if input.negative == Negative::Error {
             input.negative = own.input.negative;
         }

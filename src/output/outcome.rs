@@ -34,6 +34,7 @@ pub struct Outcome {
     pub(crate) files: Files,
 }
 
+/// Where a finished job's result is kept.
 #[derive(Clone, Debug)]
 #[cfg_attr(
     not(feature = "python"),
@@ -48,7 +49,7 @@ pub enum Home {
         usage: Vec<Usage>,
         settings: Box<Settings>,
         labels: Vec<arrow::array::RecordBatch>,
-        /// The factors' and the markers'.
+        /// The digests of the factors, and the digest of the markers.
         digests: std::sync::Arc<(Vec<Digest>, Option<Digest>)>,
     },
 }
@@ -67,23 +68,24 @@ impl Outcome {
         Ok(Self { summary, trace, home: Home::Folder(folder), files: files.clone() })
     }
 
-    /// For reading its tables whole.
+    /// A context with no memory limit, for reading the result's tables whole.
     pub(crate) fn context(&self) -> Context<'static> {
         let mut context = Context::unbounded();
         context.files = self.files.clone();
         context
     }
 
+    /// Checks the file `name` against its checksum, and returns its path.
     fn verified(&self, folder: &Path, name: &str) -> Result<PathBuf> {
         self.summary.verify(folder, name, &self.files)
     }
 
-    /// The figures of the run.
+    /// The job's summary, which is the content of `summary.json`.
     pub fn summary(&self) -> &Summary {
         &self.summary
     }
 
-    /// A line for each iteration.
+    /// The objective and the error after each iteration.
     pub fn trace(&self) -> &[Step] {
         &self.trace
     }
@@ -142,9 +144,11 @@ impl Outcome {
         }
     }
 
-    /// With `markers`: the features, by name or else by number, and how far each component raises each.
+    /// Returns the features and how far each component raises each of them, if the job had `markers` set. A feature
+    /// is given by its name, or by its number if it has no name.
     pub fn markers(&self) -> Result<(Vec<String>, Array2<f64>)> {
-        let (markers, context) = (self.factor("markers")?, &self.context());
+        let markers = self.factor("markers")?;
+        let context = &self.context();
         let (names, features): (_, Vec<usize>) = match self.learned(context)? {
             Some(learned) => (learned.names, learned.counted.members().collect()),
             None => (self.feature_names(context)?, (0..markers.nrows()).collect()),
@@ -155,7 +159,7 @@ impl Outcome {
         Ok((features.into_iter().map(name).collect(), markers))
     }
 
-    /// A line for each group of each label in `group_by`.
+    /// The mean use of the components in each group of samples, for each label in `group_by`.
     pub fn usage(&self) -> Result<Vec<Usage>> {
         match &self.home {
             Home::Memory { usage, .. } => Ok(usage.clone()),
@@ -223,14 +227,15 @@ impl Outcome {
 
 #[cfg(feature = "python")]
 impl Outcome {
-    /// The labels of H's rows. An array holds none, and in memory they may be only their numbers.
+    /// The labels of H's rows. The list is empty if H was written as `.npy`, or is in memory and has no labels.
     pub(crate) fn labels(&self) -> Result<Vec<arrow::array::RecordBatch>> {
         use super::tables::labels::{of_csv, of_parquet};
         let folder = match &self.home {
             Home::Memory { labels, .. } => return Ok(labels.clone()),
             Home::Folder(folder) => folder,
         };
-        let (numbers, mut all) = (self.summary.rank + usize::from(self.summary.has_totals("H")), Vec::new());
+        let numbers = self.summary.rank + usize::from(self.summary.has_totals("H"));
+        let mut all = Vec::new();
         for file in self.summary.files_of("H").filter(|file| !file.ends_with("npy")) {
             let read = if file.ends_with("csv") { of_csv } else { of_parquet };
             all.extend(read(&self.files.local(&self.verified(folder, file)?)?.path, numbers)?);

@@ -1,4 +1,4 @@
-//! Figures and facts in words, for the terminal and the report.
+//! Formats numbers and results as text, for the terminal and the report.
 
 use indicatif::HumanCount;
 
@@ -6,7 +6,7 @@ use super::folder::{RankChoice, Summary};
 use crate::config::StopReason;
 use crate::output::folder::Consensus;
 
-/// A number to four significant digits.
+/// Formats a number to four significant digits.
 pub fn figure(value: f64) -> String {
     match value.abs() {
         0.0 => "0".into(),
@@ -32,7 +32,7 @@ pub fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }
 
-/// Such as "Stopped after 12 iterations: the error reached its target."
+/// A sentence that says why the run ended, such as "Stopped after 12 iterations: the error reached its target."
 pub fn ending(summary: &Summary) -> String {
     let reason = match summary.stop_reason {
         StopReason::Tolerance => "the objective changed by no more than the tolerance",
@@ -49,8 +49,8 @@ pub fn ending(summary: &Summary) -> String {
 pub const LEAST_SHARE: f64 = 0.0005;
 
 pub fn consensus(summary: &Summary) -> Option<String> {
-    let (Consensus { kept, stability }, starts) =
-        (summary.consensus?, summary.restarts.as_ref()?.objectives.len());
+    let Consensus { kept, stability } = summary.consensus?;
+    let starts = summary.restarts.as_ref()?.objectives.len();
     Some(format!(
         "W is the consensus of {starts} starts: {} of their components recurred, with a stability of {stability:.2}.",
         percent(kept)
@@ -61,7 +61,7 @@ pub fn verdict(choice: &RankChoice) -> String {
     choice.suggested_rank.map_or("No clear rank".into(), |rank| format!("Suggested rank: {rank}"))
 }
 
-/// Rows of cells, the header first.
+/// A table of text, as rows of cells. The first row is the header.
 pub type Table = Vec<Vec<String>>;
 
 pub fn rank_table(choice: &RankChoice) -> Table {
@@ -74,8 +74,9 @@ pub fn rank_table(choice: &RankChoice) -> Table {
 
 pub fn solver_table(summary: &Summary) -> Table {
     let rows = summary.solvers.iter().map(|run| {
-        let (solver, iterations, stop) =
-            (run.solver.to_string(), run.iterations.to_string(), run.stop_reason.to_string());
+        let solver = run.solver.to_string();
+        let iterations = run.iterations.to_string();
+        let stop = run.stop_reason.to_string();
         [
             solver,
             iterations,

@@ -8,7 +8,8 @@ use crate::input::{Element, Source};
 
 pub type Job<'j, R> = &'j mut dyn FnMut(Source<'_>) -> PyResult<R>;
 
-/// `data` is an array, or a CSR matrix as (shape, offsets, indices, values).
+/// Runs `job` on a source that borrows `data`. `data` is a NumPy array, or a CSR matrix as (shape, offsets,
+/// indices, values).
 pub fn with_array<R>(data: &Bound<'_, PyAny>, job: Job<'_, R>) -> PyResult<R> {
     let attempts = [
         of::<f32, R>,
@@ -27,7 +28,7 @@ pub fn with_array<R>(data: &Bound<'_, PyAny>, job: Job<'_, R>) -> PyResult<R> {
     outcome.unwrap_or_else(|| Err(PyTypeError::new_err("the data must hold floats, integers or booleans.")))
 }
 
-/// `None` if the values are of another type.
+/// Runs `job` on `data` if its values have the type `E`, and returns `None` if they have another type.
 fn of<E: Element + numpy::Element, R>(data: &Bound<'_, PyAny>, job: Job<'_, R>) -> Option<PyResult<R>> {
     match data.extract::<PyReadonlyArrayDyn<'_, E>>() {
         Ok(array) => Some(job(Source::array(array.as_array()))),

@@ -1,4 +1,5 @@
-//! A matrix that Python gives a band at a time, with its samples' labels and its features' names.
+//! Reads a matrix that Python supplies in blocks of rows or columns, with its samples' labels and its features'
+//! names.
 
 use std::path::Path;
 
@@ -19,18 +20,19 @@ use crate::store::{Dtype, Region, steps};
 
 const BATCH: usize = 1 << 17;
 
-/// `_sources.Blocks`.
+/// The Rust view of Python's `_sources.Blocks`: a matrix that is read block by block.
 #[derive(FromPyObject)]
 pub struct Blocks {
     name: String,
     shape: (usize, usize),
-    /// Each block has whole columns, as its rows.
+    /// Whether each block holds whole columns of the matrix, transposed so that they are the block's rows.
     by_columns: bool,
-    /// Takes the bytes that a block may have, and yields C arrays or the parts of CSR matrices.
+    /// A Python function that takes the most bytes that a block may have, and yields C-ordered arrays or the parts
+    /// of CSR matrices.
     read: Py<PyAny>,
-    /// A `_labels.Labels`.
+    /// The labels of the samples and the features, as a Python `_labels.Labels`.
     labels: Py<PyAny>,
-    /// Gives the name of another matrix of the same object that holds counts, or `None`.
+    /// A Python function that returns the name of another matrix in the same object that holds counts, or `None`.
     counts_beside: Py<PyAny>,
 }
 
@@ -42,7 +44,7 @@ fn dtype_of(content: &Content<'_>) -> Option<Dtype> {
     }
 }
 
-/// Gives the lines that it held.
+/// Sends one block, whose rows must have `length` values, to the sink. Returns the block's number of rows.
 fn send(content: &Content<'_>, length: usize, sink: &mut dyn Sink) -> Result<usize> {
     match content {
         Content::Csr(csr) if csr.shape.1 == length => {
@@ -73,7 +75,7 @@ impl Feed for (Blocks, &Raised) {
         let (lines, length) = if blocks.by_columns { (*columns, *rows) } else { (*rows, *columns) };
         let room = (context.budget.share(Use::Buffer) / 4).min(16 << 20);
         let each = raised.attach(|py| blocks.read.call1(py, (room,)))?;
-        // The header needs the type of the values, which only a block shows.
+        // Fetch the first block now, since the header needs the type of the values.
         let mut next = raised.next(&each)?;
         let dtype = match &next {
             Some(block) => {
@@ -117,7 +119,7 @@ impl Feed for (Blocks, &Raised) {
     }
 
     fn counts_beside(&self) -> Option<String> {
-        // It is only advice, so a failure to give it is no error of the job's.
+        // The answer is used only for advice in a message, so a Python error is ignored.
         Python::attach(|py| self.0.counts_beside.call0(py).ok()?.extract(py).ok())
     }
 }

@@ -1,4 +1,4 @@
-//! The samples' labels, from Python and back to it.
+//! Converts the samples' labels from Python's types to Arrow's, and back.
 
 use std::ops::Range;
 use std::path::Path;
@@ -17,7 +17,8 @@ use crate::error::Result;
 use crate::input::reader::tree::{LABEL_BYTES, List, Tree};
 use crate::runtime::Budget;
 
-/// A `_labels.Labels`, which lays frames out as AnnData's files do.
+/// Wraps Python's `_labels.Labels`, which presents data frames in the layout of an AnnData file, so that the same
+/// reader serves both.
 pub struct Frames<'o> {
     pub table: &'o Py<PyAny>,
     pub path: &'o Path,
@@ -26,7 +27,7 @@ pub struct Frames<'o> {
 }
 
 impl Frames<'_> {
-    /// Its rows and NumPy's letter for its kind.
+    /// The length of the column `name` and NumPy's letter for its kind, or `None` if there is no such column.
     fn describe(&self, name: &str) -> Result<Option<(usize, char)>> {
         self.raised.attach(|py| self.table.call_method1(py, "describe", (name,))?.extract(py))
     }
@@ -114,7 +115,8 @@ impl List for Column<'_> {
     }
 }
 
-/// Each column as an array of numbers, or as a list of texts.
+/// Converts each column of labels to a NumPy array if it is numeric, and otherwise to a list. Returns them with
+/// their names.
 pub fn columns<'py>(py: Python<'py>, batches: &[RecordBatch]) -> PyResult<Vec<(String, Bound<'py, PyAny>)>> {
     let Some(schema) = batches.first().map(RecordBatch::schema) else { return Ok(Vec::new()) };
     let column = |at: usize, kind: &DataType| {

@@ -45,7 +45,7 @@ enum Text {
     List(Vec<String>),
 }
 
-/// Settings by their flags' names, as text.
+/// Settings as pairs of a flag's name and a value in text.
 type Pairs = Vec<(String, Text)>;
 
 fn settings(pairs: Pairs, resume: bool) -> PyResult<Settings> {
@@ -88,7 +88,8 @@ impl PyOutcome {
         Ok(py.detach(|| self.0.factor(name))?.into_pyarray(py))
     }
 
-    /// What preparation learned, for `transform`; the names and the count of the input's features; and those that W has.
+    /// What preparation learned about the features, if anything. The parts are the encoded table that `transform`
+    /// takes, the names of the input's features, their number, and the indices of those that W has rows for.
     fn learned(&self) -> PyResult<Option<LearnedParts>> {
         let Some(learned) = self.0.learned(&self.0.context())?.filter(Learned::concerns_features) else {
             return Ok(None);
@@ -149,7 +150,7 @@ fn transform(
     prepared: (Option<String>, Option<Vec<u8>>, Option<String>),
     display: Display,
 ) -> PyResult<PyOutcome> {
-    // The names are those of the model's features, and of the data's.
+    // `names` holds the names of the model's features, and then those of the new data's features.
     let (names, own_names) = names;
     let (preparation, learned, origin) = prepared;
     let mut settings = settings(pairs, false)?;
@@ -157,17 +158,19 @@ fn transform(
     let learned = learned.map(|stream| Learned::read(&mut &stream[..], context)).transpose()?;
     let mut model = Model::new(
         w.as_array().to_owned(),
-        names.filter(|_| learned.is_none()),
+        if learned.is_none() { names } else { None },
         &settings.with_recipe(Command::Fit),
     )?;
     if let Some(learned) = learned {
-        (model.names, model.learned) = (learned.kept_names(context)?, Some(learned));
+        model.names = learned.kept_names(context)?;
+        model.learned = Some(learned);
     }
     model.preparation = preparation.map(TryInto::try_into).transpose()?;
     if let Some(origin) = origin {
         model.origin = serde_json::from_str(&origin).map_err(Error::data)?;
     }
-    // These describe the data of the fit. The model applies them to new data that can honour them.
+    // These two settings described the data of the fit. Clear them, so that the model applies them only as hints to
+    // the new data.
     settings.input.feature_column = None;
     settings.input.feature_types.clear();
     with_source(data, &mut |source| {
@@ -177,7 +180,8 @@ fn transform(
     .map(PyOutcome)
 }
 
-/// Writes a table of components as a result has it, with its rows' names if it has any.
+/// Writes a table of components in the Parquet layout of a result's W, with the rows' `names` and the columns'
+/// `titles` if they are given.
 #[pyfunction]
 fn write_components(
     path: PathBuf,
@@ -185,7 +189,8 @@ fn write_components(
     names: Option<Vec<String>>,
     titles: Option<Vec<String>>,
 ) -> PyResult<()> {
-    let (w, names) = (w.as_array(), names.map(|names| Names::from(StringArray::from(names))));
+    let w = w.as_array();
+    let names = names.map(|names| Names::from(StringArray::from(names)));
     let mut layout = TableShape::of_factor(w.nrows(), w.ncols(), true);
     layout.columns = titles.unwrap_or(layout.columns);
     let labels = names.as_ref().map(|names| names_as_labels("feature", names));
@@ -198,7 +203,7 @@ fn write_components(
     Ok(writer.finish().map(drop)?)
 }
 
-/// The value of `samples` that the settings come to, with their recipe.
+/// The value of the `samples` setting once the recipe has been applied.
 #[pyfunction]
 fn samples_are(pairs: Pairs) -> PyResult<Option<String>> {
     Ok(settings(pairs, false)?.with_recipe(Command::Fit).input.samples.map(|samples| samples.to_string()))

@@ -1,4 +1,4 @@
-//! Calls into Python from a job.
+//! Calls into Python from a job, and keeps any exception that a call raises.
 
 use std::sync::Mutex;
 
@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use crate::error::{Error, Result};
 use crate::runtime::locked;
 
-/// What Python raised while it was feeding a job, which is raised again once the job has ended.
+/// The first exception that Python raised while it was feeding a job. It is raised again once the job has ended.
 #[derive(Default)]
 pub struct Raised(Mutex<Option<PyErr>>);
 

@@ -1,4 +1,4 @@
-//! Makes a job's source of what Python gives.
+//! Turns the data that Python passes into a job's [`Source`].
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use super::tables::Tables;
 use crate::input::source::{Content, Feed, Source};
 use crate::output::Outcome;
 
-/// `data` is `None` for files, blocks, tables, or what [`with_array`] takes.
+/// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Tables`,
+/// or anything that [`with_array`] takes.
 pub fn with_source(data: &Bound<'_, PyAny>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
     let raised = &Raised::default();
     let feed: Arc<dyn Feed> = match data {

@@ -1,4 +1,4 @@
-//! A table that Python gives as Arrow streams, one after another.
+//! Reads a table that Python supplies as a sequence of Arrow streams.
 
 use std::path::Path;
 
@@ -18,11 +18,12 @@ use crate::input::source::Feed;
 use crate::runtime::{Context, Use};
 use crate::store::steps;
 
-/// `_sources.Tables`.
+/// The Rust view of Python's `_sources.Tables`: a table that is read as Arrow streams.
 #[derive(FromPyObject)]
 pub struct Tables {
     name: String,
-    /// Takes the bytes that a batch should have, and yields objects with `__arrow_c_stream__`.
+    /// A Python function that takes the preferred size of a batch in bytes, and yields objects with
+    /// `__arrow_c_stream__`.
     read: Py<PyAny>,
 }
 
@@ -70,11 +71,12 @@ impl Batches<'_> {
 impl Feed for (Tables, &Raised) {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         features::refuse_settings(settings, &self.0.name)?;
-        let (path, raised) = (Path::new(&self.0.name), self.1);
+        let path = Path::new(&self.0.name);
+        let raised = self.1;
         let room = (context.budget.share(Use::Buffer) / 4).min(16 << 20);
         let streams = raised.attach(|py| self.0.read.call1(py, (room,)))?;
-        let (mut batches, mut first) =
-            (Batches { path, streams, raised, reader: None }, Vec::<RecordBatch>::new());
+        let mut batches = Batches { path, streams, raised, reader: None };
+        let mut first = Vec::<RecordBatch>::new();
         while first.iter().map(RecordBatch::num_rows).sum::<usize>() < TOP_ROWS
             && let Some(batch) = batches.next()?
         {
@@ -102,7 +104,9 @@ impl Feed for (Tables, &Raised) {
             _ => None,
         };
         table.begin(None, width, sink)?;
-        let (mut first, mut start, mut bytes) = (first.into_iter(), 0, 0);
+        let mut first = first.into_iter();
+        let mut start = 0;
+        let mut bytes = 0;
         let row_bytes = 8 * width.unwrap_or(table.data().len()).max(1);
         while let Some(batch) = first.next().map_or_else(|| batches.next(), |batch| Ok(Some(batch)))? {
             for rows in steps(0..batch.num_rows(), (room / row_bytes).max(64)) {
@@ -110,7 +114,8 @@ impl Feed for (Tables, &Raised) {
                 let decode = |columns: &[usize]| piece.project(columns).map_err(Error::data);
                 let lazy = LazyBatch { start, rows: rows.len(), decode: &decode };
                 table.send_batch(&lazy, 0..rows.len(), width.unwrap_or(0), context, sink)?;
-                (start, bytes) = (start + rows.len(), bytes + rows.len() * row_bytes / 2);
+                start += rows.len();
+                bytes += rows.len() * row_bytes / 2;
                 context.advance("reading", bytes as u64, 0)?;
             }
         }

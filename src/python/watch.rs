@@ -15,11 +15,13 @@ use crate::runtime::{Event, Observer, locked};
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// Whether to print lines, and the bar.
+/// How to show progress: whether to print a line for each iteration, and the Python function that draws the bar, if
+/// any.
 pub type Display = (bool, Option<Py<PyAny>>);
 
 struct Relay<'a> {
-    /// Closing it says that the job has ended.
+    /// The channel for lines to print. The calling thread learns that the job has ended when this sender is
+    /// dropped.
     lines: Sender<String>,
     verbose: bool,
     cancelled: &'a AtomicBool,
@@ -39,7 +41,7 @@ impl Observer for Relay<'_> {
             }
             _ => return,
         };
-        // The listener outlives the job.
+        // Sending cannot fail, since the receiver outlives the job.
         let _ = self.lines.send(line);
     }
 
@@ -48,14 +50,17 @@ impl Observer for Relay<'_> {
     }
 }
 
-/// `bar` is called now and then with the activity, the share of it that is done, and some words.
+/// Runs `job` on another thread, and cancels it on Ctrl-C. Meanwhile `bar` is called regularly with the current
+/// activity, the fraction of it that is done, and a line of text.
 pub fn watched(
     py: Python<'_>,
     (verbose, bar): &Display,
     job: &(dyn Fn(&dyn Observer) -> Result<Outcome> + Sync),
 ) -> PyResult<Outcome> {
-    let (cancelled, (lines, heard)) = (&AtomicBool::new(false), channel::unbounded());
-    let (gauge, verbose) = (&Mutex::<Gauge>::default(), *verbose);
+    let cancelled = &AtomicBool::new(false);
+    let (lines, heard) = channel::unbounded();
+    let gauge = &Mutex::<Gauge>::default();
+    let verbose = *verbose;
     std::thread::scope(|scope| {
         let worker = scope.spawn(move || job(&Relay { lines, verbose, cancelled, gauge }));
         let mut raised = Ok(());

@@ -1,32 +1,33 @@
 //! The bound on resident memory. Loading takes fixed shares of it, and the engine's plan spends the rest.
 
-/// The program's own pages, thread stacks and the allocator's slack.
+/// The memory that is set aside for the program's code, the threads' stacks and the allocator's overhead.
 pub const BASE_MEMORY: usize = 20 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Budget {
-    /// The `memory` setting.
+    /// The `memory` setting, in bytes.
     pub total: usize,
     pub spent: usize,
 }
 
-/// What loading holds. Those that are alive together stay within the whole.
+/// The things that loading holds in memory, each of which gets a fixed share of the budget. The shares of those
+/// that are held at the same time add up to no more than the whole.
 #[derive(Clone, Copy)]
 pub enum Use {
-    /// The decoded matrix, beyond which it goes to scratch.
+    /// The decoded matrix. A matrix that outgrows this share goes to scratch.
     Matrix,
     Labels,
     Sorting,
     Transposing,
-    /// The rows that transposing hands on at a time.
+    /// The batch of rows that the transposer assembles at a time.
     Panel,
-    /// The runs of features that are read to make whole samples.
+    /// The buffers that gather whole samples from an input that is stored feature by feature.
     Gathering,
     /// The sort that matches two lists of names.
     Matching,
     /// What preparation holds for each feature, or for each sample of a transposed matrix.
     Preparing,
-    /// A sample that is held whole, in the forms that it goes through.
+    /// One whole sample, with the copies that are made while it is converted.
     Sample,
     SampleKeys,
     FeatureKeys,
@@ -35,14 +36,14 @@ pub enum Use {
     Buffer,
     /// A line of text.
     Line,
-    /// A text table's header, which is described before anything else is held.
+    /// The parsed header of a text table. It may take the whole budget, since nothing else is held yet.
     ColumnNames,
-    /// A file's description of itself, once it is parsed.
+    /// A file's metadata, once parsed.
     Metadata,
     ArrowBatch,
-    /// The most for a page, or for what a footer says of one row group.
+    /// One Parquet page, or the footer's metadata for one row group.
     ParquetPiece,
-    /// A whole footer, beyond which a part of it is held at a time.
+    /// A whole Parquet footer. A footer that outgrows this share is read in pieces.
     ParquetFooter,
     /// The readers of a wide table's columns.
     OpenColumns,
@@ -57,7 +58,7 @@ impl Budget {
         self.total.saturating_sub(self.spent)
     }
 
-    /// Spends `bytes` if they are free.
+    /// Spends `bytes` if that many are free, and returns whether it did.
     pub fn afford(&mut self, bytes: usize) -> bool {
         (bytes <= self.free()).then(|| self.spent += bytes).is_some()
     }
@@ -66,7 +67,7 @@ impl Budget {
         self.free() / 32 * of.thirty_seconds()
     }
 
-    /// The least `memory`, in MiB, whose share for this use is `bytes`.
+    /// The least `memory` setting, in MiB, at which the share for the use `of` would be at least `bytes`.
     pub fn giving(self, of: Use, bytes: usize) -> usize {
         (self.spent + bytes.div_ceil(of.thirty_seconds()).saturating_mul(32)).div_ceil(1 << 20)
     }

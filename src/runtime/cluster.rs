@@ -1,4 +1,4 @@
-//! The one seam between the processes of a job. Alone, every call here returns at once.
+//! All communication between the processes of a job. In a job with one process, every call here returns at once.
 //!
 //! Each exchange opens with a roll call. A process that has failed answers the next roll call with
 //! its error instead of taking part, so all of them learn of it and none is left waiting.
@@ -13,17 +13,17 @@ use serde::de::DeserializeOwned;
 use super::locks::locked;
 use crate::error::{Error, ErrorKind, Result};
 
-/// What a job needs of a message-passing library.
+/// The operations that a job needs from a message-passing library.
 pub trait Network: Send + Sync {
     fn share(&self) -> Share;
-    /// The processes on this machine, this one included.
+    /// The number of the job's processes on this machine, including this one.
     fn neighbours(&self) -> usize;
     fn largest(&self, value: f64) -> f64;
-    /// Every process ends with the same bits.
+    /// Replaces `values` with their elementwise sum over all processes. Every process gets the same bits.
     fn sum(&self, values: &mut [f64]);
-    /// Every process ends with the bits that are set in any.
+    /// Replaces `words` with their bitwise OR over all processes.
     fn union(&self, words: &mut [u64]);
-    /// Each process's bytes, in order.
+    /// Returns the bytes that each process passed, in the order of the processes.
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
     /// Sends `outgoing[p]` to each process p, and returns what each process sent to this one.
     fn exchange(&self, outgoing: &[Vec<u8>]) -> Vec<Vec<u8>>;
@@ -32,21 +32,21 @@ pub trait Network: Send + Sync {
 }
 
 static NETWORK: OnceLock<Box<dyn Network>> = OnceLock::new();
-/// The last roll call ended in an error, which every process therefore has.
+/// Whether the last roll call ended in an error, which every process has then received.
 static SHARED_FAILURE: AtomicBool = AtomicBool::new(false);
 
-/// Makes every later job of this process one of several.
+/// Installs the network, so that every later job in this process runs together with the other processes.
 #[cfg(feature = "mpi")]
 pub fn install(network: impl Network + 'static) {
     NETWORK.get_or_init(|| Box::new(network));
 }
 
-/// This process's place in the job.
+/// This process's index, and the number of processes in the job.
 pub fn share() -> Share {
     NETWORK.get().map_or(Share::WHOLE, |network| network.share())
 }
 
-/// The job's processes that share this machine's memory.
+/// The number of the job's processes that share this machine's memory.
 pub fn neighbours() -> usize {
     NETWORK.get().map_or(1, |network| network.neighbours())
 }
@@ -62,7 +62,8 @@ const KINDS: [ErrorKind; 5] =
 
 impl Cluster {
     pub fn of(share: Share) -> Self {
-        Self { share, network: NETWORK.get().map(Box::as_ref).filter(|_| share.count > 1) }
+        let network = if share.count > 1 { NETWORK.get().map(Box::as_ref) } else { None };
+        Self { share, network }
     }
 
     /// Whether this is the process that speaks to the user and writes the result.
@@ -70,7 +71,8 @@ impl Cluster {
         self.share.index == 0
     }
 
-    /// The network, unless some process has failed.
+    /// Asks all processes whether any has failed, passing this one's `failure`. Returns the agreed error if one
+    /// has, and otherwise the network, or `None` in a job with one process.
     fn roll_call(self, failure: Option<&Error>) -> Result<Option<&'static dyn Network>> {
         let Some(network) = self.network else { return Ok(None) };
         if network.largest(f64::from(u8::from(failure.is_some()))) == 0.0 {
@@ -98,7 +100,8 @@ impl Cluster {
         self.roll_call(None).map(|network| network.map_or((), |network| network.sum(values)))
     }
 
-    /// Sets each bit that any process has set. It takes no more memory as the processes grow in number.
+    /// Replaces `words` with their bitwise OR over all processes. Its memory does not grow with the number of
+    /// processes.
     pub fn union(self, words: &mut [u64]) -> Result<()> {
         self.roll_call(None).map(|network| network.map_or((), |network| network.union(words)))
     }
@@ -111,7 +114,8 @@ impl Cluster {
         Ok(-self.largest(-(count as f64))? as usize)
     }
 
-    /// Given this process's `count` of some things, the number of its first one among all processes', and their total.
+    /// Numbers items across processes. Given that this process has `count` items, returns the index of its first
+    /// item and the total in all processes.
     pub fn place(self, count: usize) -> Result<(usize, usize)> {
         let counts = self.gather(count)?;
         let index = if self.network.is_some() { self.share.index } else { 0 };
@@ -126,7 +130,7 @@ impl Cluster {
         })
     }
 
-    /// Each process's value, in order.
+    /// Returns the `value` that each process passed, in the order of the processes.
     pub fn gather<V: Serialize + DeserializeOwned>(self, value: V) -> Result<Vec<V>> {
         match self.roll_call(None)? {
             Some(network) => gather_values(network, &value),
@@ -134,7 +138,8 @@ impl Cluster {
         }
     }
 
-    /// The leader puts a question to another process, which is in [`Self::serve`].
+    /// Sends a numbered question from the leading process to `process`, which must be in [`Self::serve`], and
+    /// returns its answer.
     pub fn ask(self, process: usize, question: usize) -> Result<Vec<u8>> {
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
         let _turn = locked(&ONE_AT_A_TIME);
@@ -179,7 +184,7 @@ fn garbled() -> Error {
     )
 }
 
-/// Which part of the samples this process takes, among the processes of a job.
+/// Which shard of the samples this process takes: shard `index` of `count`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Share {
     pub index: usize,

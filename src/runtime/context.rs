@@ -1,4 +1,4 @@
-//! What a job may use, and who hears from it.
+//! The resources that a job may use, and the observer that it reports to.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use super::progress::{Event, Observer};
 use crate::config::ResourceSettings;
 use crate::error::{Error, IoContext, Result, escaped};
 
-/// The budget has this many bytes for each thread that it starts. They cover its stack, its buffers while the input is
-/// read, and what the allocator keeps for it.
+/// The bytes of free budget that are needed for each thread that is started. They cover the thread's stack, its
+/// buffers while the input is read, and what the allocator keeps for it.
 const ROOM_FOR_A_THREAD: usize = 8 << 20;
 
 fn thread_pool(threads: usize) -> Result<rayon::ThreadPool> {
@@ -23,17 +23,17 @@ fn thread_pool(threads: usize) -> Result<rayon::ThreadPool> {
     pool.map_err(|cause| Error::system(format!("cannot start {threads} threads: {cause}\nLower `threads`.")))
 }
 
-/// Runs `work` on no more than `threads` threads, which all parallel code within it then uses. The allocator keeps freed
-/// memory for each thread, so work that merely took turns on more threads would still take more memory.
+/// Runs `work` in a pool of at most `threads` threads, which all parallel code within it uses. A smaller pool is
+/// needed to save memory, since the allocator keeps freed memory for every thread that has run.
 pub fn on_threads<V: Send>(threads: usize, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
     if threads >= rayon::current_num_threads() { work() } else { thread_pool(threads)?.install(work) }
 }
 
 pub struct Context<'a> {
     pub budget: Budget,
-    /// 0 is all that the process may use.
+    /// The `threads` setting. 0 means every core that the process may use.
     threads: usize,
-    /// A checkpoint holds some of this job's iterations.
+    /// Whether a checkpoint with some of this job's iterations exists.
     pub has_checkpoint: AtomicBool,
     /// A folder for temporary files.
     pub scratch: PathBuf,
@@ -46,9 +46,11 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    /// For one process, on all of its cores.
+    /// A context for a single process that uses all of its cores.
     pub fn new(memory: usize, scratch: PathBuf, observer: &'a dyn Observer) -> Self {
-        let (budget, cluster, warnings) = (Budget::new(memory), Cluster::of(Share::WHOLE), Arc::default());
+        let budget = Budget::new(memory);
+        let cluster = Cluster::of(Share::WHOLE);
+        let warnings = Arc::default();
         Self {
             budget,
             threads: 0,
@@ -62,12 +64,13 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// For a caller who wants things whole, in memory of its own.
+    /// A context with no memory limit, for a caller that wants whole tables in memory.
     pub fn unbounded() -> Self {
         Self::new(usize::MAX / 64, std::env::temp_dir(), &())
     }
 
-    /// What the settings allow. Scratch is `default_scratch` unless they name a folder.
+    /// A context with the resources that the settings allow. Temporary files go to `default_scratch` unless the
+    /// settings name a folder.
     pub fn open(
         resources: &ResourceSettings,
         default_scratch: Option<&Path>,
@@ -89,7 +92,7 @@ impl<'a> Context<'a> {
         context.scratch_file().map(|_| context)
     }
 
-    /// For a side task of this process alone, which may take `bytes`.
+    /// A context for a side task that this process runs alone, with a budget of `bytes`.
     pub fn aside(&self, bytes: usize) -> Self {
         Self {
             warnings: self.warnings.clone(),
@@ -107,7 +110,7 @@ impl<'a> Context<'a> {
         self.files.watched(self.observer, || pool.install(work))
     }
 
-    /// A temporary file. It has no name, so it goes with the process however that ends.
+    /// Creates a temporary file. It is unlinked, so it disappears however the process ends.
     pub fn scratch_file(&self) -> Result<File> {
         tempfile::tempfile_in(&self.scratch).during("create a scratch file in", &self.scratch)
     }
@@ -126,9 +129,11 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// Refuses to hold more than the budget's share for a use. `what` takes the bytes.
+    /// Fails if `bytes` exceed the budget's share for the use `of`. `what` names the thing that needs them, for the
+    /// message.
     pub fn require_memory(&self, of: Use, bytes: usize, what: &str) -> Result<()> {
-        // What the engine sets aside is not yet in use.
+        // This much can be used under any budget, since the memory that the engine will need is still unused during
+        // loading.
         const ALWAYS_FREE: usize = 6 << 20;
         if bytes <= self.budget.share(of).max(ALWAYS_FREE) {
             return Ok(());
@@ -140,7 +145,8 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// In a small budget, what one stage has left resident would be missed by the next.
+    /// Under a small budget, gives back the pages that the last stage left resident, since the next stage needs the
+    /// room.
     pub fn end_stage(&self) {
         if self.budget.total <= 512 << 20 {
             machine::release_idle_pages();
@@ -162,7 +168,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn warn(&self, warning: String) {
-        let (warning, mut given) = (escaped(&warning), locked(&self.warnings));
+        let warning = escaped(&warning);
+        let mut given = locked(&self.warnings);
         if !given.contains(&warning) {
             self.observer.notify(Event::Warning(&warning));
             given.push(warning);

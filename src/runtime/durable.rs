@@ -38,7 +38,7 @@ impl Write for Faulty {
     }
 }
 
-/// What a file was when it was written, so that damage shows when it is read.
+/// A file's size and checksum when it was written, so that damage shows when it is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seal {
     pub bytes: u64,
@@ -66,7 +66,7 @@ impl NewFile {
         Self::open(path, File::options().write(true).create(true).truncate(true))
     }
 
-    /// Continues a file that was begun elsewhere.
+    /// Opens an existing file to write more at its end.
     pub fn append(path: &Path) -> Result<Self> {
         Self::open(path, File::options().append(true))
     }
@@ -81,7 +81,7 @@ impl NewFile {
         self.write_all(bytes).during("write", &self.path)
     }
 
-    /// Of what has been written so far.
+    /// The size and checksum of the bytes that have been written so far.
     pub fn seal(&self) -> Seal {
         Seal { bytes: self.bytes, crc32: self.hasher.clone().finalize() }
     }
@@ -111,11 +111,12 @@ pub fn write_whole(path: &Path, bytes: &[u8]) -> Result<Seal> {
     file.put(bytes).and_then(|()| file.finish())
 }
 
-/// The name that a file has until it is whole. Whatever is left there goes when this is dropped.
+/// The temporary name that a file is written under until it is complete. Dropping the draft deletes a file that was
+/// not committed.
 pub struct Draft {
     pub path: PathBuf,
     target: PathBuf,
-    /// Leave it, since a later run may still need to commit it.
+    /// Whether to leave the file in place on drop, because a later run may still need to commit it.
     pub is_kept: bool,
 }
 
@@ -139,7 +140,7 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if !self.is_kept {
-            // Usually it has been renamed, or was never made.
+            // Failure is normal here: usually the draft has been renamed, or was never created.
             let _ = fs::remove_file(&self.path);
         }
     }
@@ -153,7 +154,7 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 pub fn sync_folder(folder: &Path) -> Result<()> {
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
     match fault_point().and_then(|()| File::open(folder)?.sync_all()) {
-        // Some network file systems cannot sync a folder. Their servers order its changes.
+        // Some network file systems cannot sync a folder. Their servers keep a folder's changes in order anyway.
         Err(cause)
             if matches!(
                 cause.raw_os_error(),

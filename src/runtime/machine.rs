@@ -1,4 +1,4 @@
-//! What the machine offers a job, and what the job took.
+//! The memory, cores and scratch space that the machine offers, and the memory that the process has used.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
@@ -9,8 +9,8 @@ use crate::config::ResourceSettings;
 
 const MIB: usize = 1 << 20;
 
-/// The `memory` setting, else half of what the machine or its cgroup allows. The processes that an
-/// MPI launcher put on this machine divide that half among them.
+/// The memory budget in bytes: the `memory` setting, or else half of what the machine or its cgroup allows.
+/// Processes that an MPI launcher put on one machine divide that half among them.
 pub fn memory_budget(resources: &ResourceSettings) -> usize {
     let default = || {
         let memberships = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
@@ -27,7 +27,7 @@ fn physical_memory() -> usize {
     (pages.max(0) as usize).saturating_mul(page_size.max(0) as usize)
 }
 
-/// The least limit of our cgroup and those above it, in either version of the hierarchy.
+/// The lowest memory limit of this process's cgroup and its ancestors, under cgroups v1 or v2.
 fn cgroup_limit(memberships: &str, root: &Path) -> Option<usize> {
     let limits = memberships.lines().filter_map(|line| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
@@ -50,22 +50,23 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// The processes that have one [`seat`] divide its cores.
+/// The number of cores for `process` to use. Processes with the same [`seat`] divide its `cores` equally.
 pub fn own_cores(cores: usize, seats: &[String], process: usize) -> usize {
     (cores / seats.iter().filter(|&seat| *seat == seats[process]).count()).max(1)
 }
 
-/// This machine's name, and the cores that this process may run on.
+/// A text that identifies where this process runs: the machine's name and the set of cores that it may use.
 pub fn seat() -> String {
     let mut name = [0u8; 256];
-    // SAFETY: it writes at most the length that it is given.
+    // SAFETY: `gethostname` writes at most `name.len()` bytes to `name`.
     unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let cores = status.lines().find(|line| line.starts_with("Cpus_allowed:")).unwrap_or_default();
     format!("{} {cores}", String::from_utf8_lossy(&name).trim_end_matches('\0'))
 }
 
-/// Scratch for a job that names no folder. `/tmp` comes last, since it is often RAM.
+/// The scratch folder for a job that names none: `TMPDIR`, else `/var/tmp`, else `/tmp`. `/tmp` is last because it
+/// is often in RAM.
 pub fn system_scratch() -> PathBuf {
     let on_disk = Path::new("/var/tmp");
     if std::env::var_os("TMPDIR").is_none() && tempfile::tempfile_in(on_disk).is_ok() {
@@ -76,19 +77,20 @@ pub fn system_scratch() -> PathBuf {
 
 static OWNS_PROCESS: AtomicBool = AtomicBool::new(false);
 
-/// Says that the process is the command's own. The library otherwise leaves its host's heap and pages alone.
+/// Declares that this process is the `nmfstream` command, which allows [`release_idle_pages`] to act. As a library,
+/// the code leaves its host's memory alone.
 pub fn claim_process() {
     OWNS_PROCESS.store(true, Relaxed);
 }
 
-/// Gives back what the stages so far have left resident: freed memory, and the pages of this program's code, which
-/// come back from the page cache when they are next run.
+/// Gives resident memory back to the system: freed heap memory, and the pages of this program's code, which are
+/// reloaded from the page cache when they next run.
 pub fn release_idle_pages() {
     if !OWNS_PROCESS.load(Relaxed) {
         return;
     }
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it only returns free memory to the system.
+    // SAFETY: `malloc_trim` only returns free memory to the system.
     unsafe {
         libc::malloc_trim(0);
     }
@@ -100,22 +102,23 @@ pub fn release_idle_pages() {
     };
     let is_ours =
         |line: &&str| pages(line).is_some_and(|pages| pages.contains(&(release_idle_pages as fn() as usize)));
-    // A debugger writes its breakpoints into the code.
-    let Some(code) = maps.lines().find(is_ours).filter(|_| read("status").contains("TracerPid:\t0\n")) else {
+    // A debugger writes breakpoints into the code's pages, and dropping the pages would lose them.
+    if !read("status").contains("TracerPid:\t0\n") {
         return;
-    };
-    // The file's first pages hold its relocations, which the loader has read.
+    }
+    let Some(code) = maps.lines().find(is_ours) else { return };
+    // Drop the executable's first pages too. They hold its relocations, which only the loader needed.
     let file = |line: &str| line.find('/').map(|at| line[at..].to_owned());
     let first = maps.lines().find(|line| line.contains(" r--p 00000000 ") && file(line) == file(code));
     for pages in first.into_iter().chain([code]).filter(|line| file(line).is_some()).filter_map(pages) {
-        // SAFETY: the pages are a file's, and were never written, so they come back the same.
+        // SAFETY: the pages map a file and were never written, so they are reloaded unchanged.
         unsafe { libc::madvise(pages.start as *mut _, pages.len(), libc::MADV_DONTNEED) };
     }
 }
 
 /// The most memory that this process has had resident, in bytes.
 pub fn peak_memory() -> u64 {
-    // On Linux `getrusage` also counts what the parent held when it forked.
+    // Prefer `VmHWM`, since on Linux `getrusage` also counts what the parent process held when it forked.
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let peak =
         status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());

@@ -1,6 +1,6 @@
-//! What a job may use. One [`context::Context`] holds it all: the memory budget, the threads, the
-//! scratch folder, the other processes and the observer. Every file that must survive a crash is
-//! written through [`durable`]. Nothing here knows of matrices.
+//! The resources of a job. One [`context::Context`] holds the memory budget, the threads, the scratch folder, the
+//! other processes and the observer. Every file that must survive a crash is written through [`durable`]. Nothing
+//! here knows about matrices.
 
 pub mod budget;
 pub mod cluster;

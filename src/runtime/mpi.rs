@@ -1,4 +1,4 @@
-//! The seam between processes, over MPI.
+//! The MPI implementation of [`Network`].
 
 use mpi::Threading;
 use mpi::collective::SystemOperation;
@@ -10,9 +10,9 @@ use mpi::traits::*;
 use super::cluster::{Network, Share};
 use crate::error::{Error, Result};
 
-/// Values in one message. It bounds MPI's own buffers, which count against the budget.
+/// The most values in one message. The limit keeps MPI's own buffers small, since they count against the budget.
 const MESSAGE: usize = 1 << 16;
-/// The bytes of all processes in one round of a gather.
+/// The most bytes that all processes together send in one round of a gather.
 const GATHERED_AT_ONCE: usize = 1 << 20;
 
 pub struct World {
@@ -36,7 +36,7 @@ pub fn join() -> Result<Universe> {
     Ok(universe)
 }
 
-/// Where each of some pieces begins when they are laid end to end.
+/// The offset of each piece when pieces of these lengths are laid end to end.
 fn starts_of(counts: &[i32]) -> Vec<i32> {
     counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect()
 }
@@ -56,7 +56,8 @@ impl Network for World {
         largest
     }
 
-    /// An all-reduce may round differently in each process, and they would then decide differently.
+    /// Reduces to the first process and broadcasts the result. An all-reduce may round differently in each process,
+    /// and the processes would then make different decisions.
     fn sum(&self, values: &mut [f64]) {
         let world = SimpleCommunicator::world();
         let leader = world.process_at_rank(0);

@@ -1,14 +1,14 @@
-//! How a job tells its caller what it is doing, and hears that it should stop.
+//! The observer through which a job reports its progress and learns that it should stop.
 
 use serde::{Deserialize, Serialize};
 
 /// Receives a job's events, from any of its threads.
 pub trait Observer: Sync {
-    /// Called as the job advances. It should return quickly.
+    /// Receives one event. It should return quickly, since the job waits for it.
     fn notify(&self, _event: Event<'_>) {}
 
-    /// Polled often. Once it is true, the job saves what it can and returns
-    /// [`ErrorKind::Interrupted`](crate::ErrorKind::Interrupted).
+    /// Whether the job should stop. The job asks often. Once the answer is true, the job saves what it can and
+    /// returns [`ErrorKind::Interrupted`](crate::ErrorKind::Interrupted).
     fn cancelled(&self) -> bool {
         false
     }
@@ -23,44 +23,44 @@ impl Observer for () {}
 pub enum Event<'a> {
     /// A line for the user, such as how the input was read.
     Note(&'a str),
-    /// Something the user should know. The summary repeats it.
+    /// A warning for the user. It also appears in the summary.
     Warning(&'a str),
-    /// A stage such as decoding or writing has come this far.
+    /// The progress of a stage, such as decoding or writing.
     #[non_exhaustive]
     Stage {
-        /// What is being done, in a word or two.
+        /// The name of the stage, in a word or two.
         name: &'a str,
-        /// Bytes handled.
+        /// The number of bytes handled so far.
         done: u64,
-        /// Bytes in all, or 0 where that is unknown.
+        /// The number of bytes in the whole stage, or 0 if that is unknown.
         total: u64,
     },
-    /// The pass over V that is under way has come this far.
+    /// The progress of the current pass over V.
     #[non_exhaustive]
     Pass {
-        /// Bytes visited.
+        /// The number of bytes visited so far.
         done: u64,
-        /// Bytes in the pass.
+        /// The number of bytes in the whole pass.
         total: u64,
     },
-    /// The search for a start has come this far. Its passes are over by the time that `done` is `total`.
+    /// The progress of the search for a starting point. The search is over when `done` equals `total`.
     #[non_exhaustive]
     Search {
-        /// Trials made.
+        /// The number of trials made so far.
         done: usize,
-        /// Trials planned.
+        /// The number of trials planned.
         total: usize,
-        /// That of the best start so far, on what is searched.
+        /// The relative error of the best start so far, on the data that the search uses, which may be a subsample.
         relative_error: f64,
     },
     /// An iteration has ended.
     #[non_exhaustive]
     Iteration {
-        /// Its line of the trace.
+        /// The iteration's line of the trace.
         step: Step,
         /// The most iterations that will run.
         limit: usize,
-        /// About how many are still to come, once the rate of convergence shows that.
+        /// An estimate of the iterations still to come, or `None` until the rate of convergence allows one.
         remaining: Option<usize>,
     },
 }
@@ -69,9 +69,9 @@ pub enum Event<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Step {
-    /// Iterations done.
+    /// The number of iterations done.
     pub iteration: usize,
-    /// All of V that has been visited, start-up included, over V's size.
+    /// How much data has been visited, start-up included, in multiples of V's size.
     pub passes: f64,
     /// Seconds since the run began.
     pub seconds: f64,

@@ -33,7 +33,7 @@ impl Checksums {
         }
     }
 
-    /// The bytes seen so far.
+    /// The number of bytes seen so far.
     pub fn position(&self) -> usize {
         self.len
     }
@@ -77,7 +77,7 @@ pub const MAGIC: &[u8; 8] = b"NMFSTORE";
 pub const VERSION: u32 = 3;
 /// Sections start at multiples of a cache line.
 pub const ALIGNMENT: usize = 64;
-/// The magic, the version and zeros. The values follow it.
+/// The header of a block store: the magic, the version, and zeros for padding. The values follow it.
 pub const OPENING: [u8; ALIGNMENT] = {
     let mut opening = [0; ALIGNMENT];
     let (magic, rest) = opening.split_at_mut(MAGIC.len());

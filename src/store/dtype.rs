@@ -57,11 +57,12 @@ pub trait Native: Pod + Send + Sync {
     fn as_f64(self) -> f64;
     fn as_f32(self) -> f32;
     fn as_i64(self) -> i64;
-    /// The value in the low 16 bits, if it is a whole number that fits there.
+    /// A word whose low 16 bits hold the value, if the value is a whole number that fits in them.
     fn low_bits(self) -> u32;
 }
 
-/// Adding these leaves a small number's whole part in the low bits, and unlike a cast it vectorises.
+/// Adding a rounder to a small float leaves its whole part in the low bits of the sum. Unlike a cast, the addition
+/// vectorises.
 pub const F32_ROUNDER: f32 = (1u32 << 23) as f32;
 pub const F64_ROUNDER: f64 = (1u64 << 52) as f64;
 

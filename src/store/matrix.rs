@@ -1,4 +1,4 @@
-//! V as the engine reads it: one sample after another, dense or sparse.
+//! V as the engine reads it: one row after another, dense or sparse.
 
 use std::ops::Range;
 
@@ -9,7 +9,8 @@ use super::values::ValueBuffer;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
 
-/// With no more features than this, what grows with them may as well be resident.
+/// A matrix is transposed only if it has more features than this. With fewer, a factor with a row for each feature
+/// is small enough to keep in RAM.
 pub const MANY_FEATURES: usize = 1 << 16;
 
 /// Whether a matrix of this shape is better transposed.
@@ -17,16 +18,18 @@ pub fn is_wide(samples: usize, features: usize) -> bool {
     features > MANY_FEATURES.max(samples.saturating_mul(2))
 }
 
-/// Prepared, validated values: finite and nonnegative, or NaN where a value is masked.
+/// A matrix of prepared and validated values, which are finite and nonnegative, or NaN if masked.
 #[derive(Clone)]
 pub struct Matrix<'a> {
     pub rows: usize,
     pub columns: usize,
     pub dtype: Dtype,
-    /// Every value of each row in turn, or the entries that `sparse` places, or their packed records.
+    /// The stored values, row by row: every value if the matrix is dense, the entries if it is sparse, or the rows'
+    /// records if it is packed.
     pub values: Region<'a>,
     pub sparse: Option<SparseIndex<'a>>,
-    /// The rows are the input's features, so that a pass streams the long side. Otherwise they are its samples.
+    /// Whether the rows are the input's features, so that a pass streams the long side. Otherwise the rows are its
+    /// samples.
     pub is_transposed: bool,
 }
 
@@ -40,29 +43,30 @@ pub struct SparseIndex<'a> {
     pub columns: Region<'a>,
     /// The number of entries, if the rows are packed.
     pub packed: Option<usize>,
-    /// Only the entries exist, zeros among them. The rest of the matrix is missing.
+    /// Whether the entries that are not listed are missing, and not zero. The listed entries may then include
+    /// zeros.
     pub lists: bool,
 }
 
-/// A run of samples as it is stored.
+/// A range of rows, with the values in their stored type.
 pub struct Block<'a> {
     pub values: &'a [u8],
-    /// Offsets, which count from the matrix's first entry, and features.
+    /// For sparse rows: their offsets, which count from the matrix's first entry, and the column of each entry.
     pub sparse: Option<(&'a [u64], &'a [u32])>,
 }
 
-/// Buffers for one block.
+/// Reusable buffers for reading one [`Block`] at a time.
 #[derive(Default)]
 pub struct BlockBuffer {
     values: ValueBuffer,
     offsets: ValueBuffer,
-    features: ValueBuffer,
+    columns: ValueBuffer,
     records: ValueBuffer,
     starts: ValueBuffer,
 }
 
 impl<'a> Matrix<'a> {
-    /// The input's samples and features, however it is held.
+    /// The input's numbers of samples and features, whether or not the matrix is transposed.
     pub fn shape(&self) -> (usize, usize) {
         if self.is_transposed { (self.columns, self.rows) } else { (self.rows, self.columns) }
     }
@@ -76,7 +80,7 @@ impl<'a> Matrix<'a> {
         self.regions().map(Region::len).sum()
     }
 
-    /// The bytes that are in RAM of our own, and could be moved to scratch.
+    /// The bytes that the matrix holds in RAM and could move to scratch. A borrowed array does not count.
     pub fn resident(&self) -> usize {
         self.regions().map(Region::resident).sum()
     }
@@ -100,37 +104,38 @@ impl<'a> Matrix<'a> {
         self.packed().is_some()
     }
 
-    /// See [`SparseIndex::lists`].
+    /// Whether the entries that are not listed are missing. See [`SparseIndex::lists`].
     pub fn lists(&self) -> bool {
         self.sparse.as_ref().is_some_and(|index| index.lists)
     }
 
-    /// The bytes that some samples take in the values, and in a sparse index's `features`.
-    pub fn extents(&self, samples: Range<usize>) -> Result<[Range<usize>; 2]> {
+    /// The byte ranges that `rows` take in `values` and in the sparse index's `columns`.
+    pub fn extents(&self, rows: Range<usize>) -> Result<[Range<usize>; 2]> {
         if let Some((_, starts)) = self.packed() {
             return Ok([
-                word(starts, samples.start)?..word(starts, samples.end)?,
-                scaled(&(samples.start..samples.end + 1), 8),
+                word(starts, rows.start)?..word(starts, rows.end)?,
+                scaled(&(rows.start..rows.end + 1), 8),
             ]);
         }
-        let entries = self.offset(samples.start)?..self.offset(samples.end)?;
+        let entries = self.offset(rows.start)?..self.offset(rows.end)?;
         Ok([scaled(&entries, self.dtype.size()), scaled(&entries, 4)])
     }
 
-    /// Some of the stored values, whichever samples they are in.
+    /// The bytes of a range of the stored values. The range need not start or end at the edge of a row.
     pub fn values_at<'b>(&'b self, entries: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<&'b [u8]> {
         if !self.is_packed() {
             return self.values.read(scaled(&entries, self.dtype.size()), &mut buffer.values);
         }
-        let samples = self.sample_of(entries.start)?..self.sample_of(entries.end - 1)? + 1;
-        let first = self.offset(samples.start)?;
+        let rows = self.row_of(entries.start)?..self.row_of(entries.end - 1)? + 1;
+        let first = self.offset(rows.start)?;
         let within = entries.start.wrapping_sub(first)..entries.end.wrapping_sub(first);
-        self.block(samples, buffer)?.values.get(scaled(&within, self.dtype.size())).ok_or_else(damaged)
+        self.block(rows, buffer)?.values.get(scaled(&within, self.dtype.size())).ok_or_else(damaged)
     }
 
-    /// The sample that holds a stored value.
-    pub fn sample_of(&self, entry: usize) -> Result<usize> {
-        let (mut low, mut high) = (0, self.rows);
+    /// The row that holds the stored value at index `entry`.
+    pub fn row_of(&self, entry: usize) -> Result<usize> {
+        let mut low = 0;
+        let mut high = self.rows;
         while high - low > 1 {
             let middle = low.midpoint(high);
             *(if self.offset(middle)? <= entry { &mut low } else { &mut high }) = middle;
@@ -138,58 +143,58 @@ impl<'a> Matrix<'a> {
         Ok(low)
     }
 
-    /// The number of values stored before `sample`.
-    pub fn offset(&self, sample: usize) -> Result<usize> {
-        let Some(index) = &self.sparse else { return Ok(sample * self.columns) };
-        word(&index.offsets, sample)
+    /// The number of values stored before `row`.
+    pub fn offset(&self, row: usize) -> Result<usize> {
+        let Some(index) = &self.sparse else { return Ok(row * self.columns) };
+        word(&index.offsets, row)
     }
 
-    pub fn block<'b>(&'b self, samples: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<Block<'b>> {
+    pub fn block<'b>(&'b self, rows: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<Block<'b>> {
         let (entries, sparse) = match &self.sparse {
-            None => (samples.start * self.columns..samples.end * self.columns, None),
+            None => (rows.start * self.columns..rows.end * self.columns, None),
             Some(index) => {
-                // The kernels trust an index once it is checked, so it must not be a file's live pages.
-                let offsets = index
-                    .offsets
-                    .read_steady(scaled(&(samples.start..samples.end + 1), 8), &mut buffer.offsets)?;
+                // The kernels trust an index once it is checked, so it is copied out of any mapped file, which
+                // could still change.
+                let offsets =
+                    index.offsets.read_steady(scaled(&(rows.start..rows.end + 1), 8), &mut buffer.offsets)?;
                 let offsets: &[u64] = bytemuck::cast_slice(offsets);
-                let entries = offsets[0] as usize..offsets[samples.len()] as usize;
+                let entries = offsets[0] as usize..offsets[rows.len()] as usize;
                 if !offsets.is_sorted() || entries.end > self.entries() {
                     return Err(damaged());
                 }
                 if index.packed.is_some() {
                     let starts = index
                         .columns
-                        .read_steady(scaled(&(samples.start..samples.end + 1), 8), &mut buffer.starts)?;
+                        .read_steady(scaled(&(rows.start..rows.end + 1), 8), &mut buffer.starts)?;
                     let starts: &[u64] = bytemuck::cast_slice(starts);
-                    let bytes = starts[0] as usize..starts[samples.len()] as usize;
+                    let bytes = starts[0] as usize..starts[rows.len()] as usize;
                     if !starts.is_sorted() || bytes.end > self.values.len() || entries.len() > bytes.len() {
                         return Err(damaged());
                     }
                     let records = self.values.read(bytes, &mut buffer.records)?;
-                    let features = bytemuck::cast_slice_mut(buffer.features.bytes(4 * entries.len()));
+                    let columns = bytemuck::cast_slice_mut(buffer.columns.bytes(4 * entries.len()));
                     let values = buffer.values.bytes(entries.len() * self.dtype.size());
-                    with_word!(self.dtype.size(), W => unpack_all::<W>(records, starts, offsets, features, bytemuck::cast_slice_mut(values)))
+                    with_word!(self.dtype.size(), W => unpack_all::<W>(records, starts, offsets, columns, bytemuck::cast_slice_mut(values)))
                         .ok_or_else(damaged)?;
-                    return Ok(Block { values, sparse: Some((offsets, features)) });
+                    return Ok(Block { values, sparse: Some((offsets, columns)) });
                 }
-                let features = index.columns.read_steady(scaled(&entries, 4), &mut buffer.features)?;
-                (entries, Some((offsets, bytemuck::cast_slice(features))))
+                let columns = index.columns.read_steady(scaled(&entries, 4), &mut buffer.columns)?;
+                (entries, Some((offsets, bytemuck::cast_slice(columns))))
             }
         };
         let values = self.values.read(scaled(&entries, self.dtype.size()), &mut buffer.values)?;
         Ok(Block { values, sparse })
     }
 
-    /// Asks the system to start reading some samples, or at least their first `most` bytes.
-    pub fn read_ahead(&self, samples: Range<usize>, most: usize) {
+    /// Asks the system to start reading `rows` from disk, up to `most` bytes of each region.
+    pub fn read_ahead(&self, rows: Range<usize>, most: usize) {
         let regions = [&self.values].into_iter().chain(self.sparse.iter().map(|index| &index.columns));
-        for (region, bytes) in regions.zip(self.extents(samples).unwrap_or_default()) {
+        for (region, bytes) in regions.zip(self.extents(rows).unwrap_or_default()) {
             region.read_ahead(bytes.start..bytes.end.min(bytes.start + most));
         }
     }
 
-    /// Moves what is in RAM of our own to scratch.
+    /// Moves the regions that are held in RAM to scratch. A borrowed array stays where it is.
     pub fn spill(&mut self, context: &Context) -> Result<()> {
         let index = self.sparse.iter_mut().flat_map(|index| [&mut index.offsets, &mut index.columns]);
         index.chain([&mut self.values]).try_for_each(|region| region.spill(context))
@@ -210,7 +215,7 @@ fn unpack_all<W: Word>(
     mut records: &[u8],
     starts: &[u64],
     offsets: &[u64],
-    mut features: &mut [u32],
+    mut columns: &mut [u32],
     mut values: &mut [W],
 ) -> Option<()> {
     let mut dictionary = [W::zeroed(); 256];
@@ -218,7 +223,7 @@ fn unpack_all<W: Word>(
         let [bytes, entries] = [bytes, entries].map(|ends| ..(ends[1] - ends[0]) as usize);
         unpack(
             records.split_off(bytes)?,
-            features.split_off_mut(entries)?,
+            columns.split_off_mut(entries)?,
             values.split_off_mut(entries)?,
             &mut dictionary,
         )

@@ -1,6 +1,6 @@
-//! Numbers in RAM or on disk. A [`matrix::Matrix`] is V, one sample after another, over [`region::Region`]s
-//! of bytes; a [`tall::Tall`] is one copy of H. `lists` has what grows with the features. Nothing here
-//! knows of labels, formats or solvers.
+//! Stores numbers in RAM or on disk. A [`matrix::Matrix`] is V, row by row, in [`region::Region`]s of bytes. A
+//! [`tall::Tall`] holds one copy of the streamed factor. `lists` has the lists with an entry for each feature.
+//! Nothing here knows about labels, formats or solvers.
 
 pub mod build;
 pub mod checksums;

@@ -1,17 +1,19 @@
-//! A sparse sample as a short record, which can be unpacked alone. `docs/formats.md` has the layout.
+//! Packs a sparse row into a short record that can be unpacked on its own. `docs/formats.md` has the layout.
 //!
-//! Features become the gaps between them, and values become places in the sample's own dictionary. Counts have
-//! few different values in a sample, and still do once they are normalised. Whole bytes unpack fastest.
+//! Column indices become the gaps between them, and values become indices into the row's own dictionary. A row of
+//! counts has few distinct values, even after it is normalised. Everything takes whole bytes, which unpack fastest.
 
 use bytemuck::Pod;
 
-/// In a record's first byte.
+/// The flag, in a record's first byte, that says that each gap takes two bytes and not one.
 const WIDE_GAPS: u8 = 1;
+/// The flag, in a record's first byte, that says that the values are indices into a dictionary.
 const HAS_DICTIONARY: u8 = 2;
-/// A gap that is too long: its place among the entries and what it lacks, as two u32.
+/// The size of a patch, which corrects a gap that is too long for its bytes. A patch is two u32: the entry's index,
+/// and the amount to add to its gap.
 const PATCH: usize = 8;
 
-/// A value's bits.
+/// An unsigned integer that holds the bits of a stored value.
 pub trait Word: Pod + Eq + Into<u64> {}
 impl<W: Pod + Eq + Into<u64>> Word for W {}
 
@@ -26,9 +28,9 @@ macro_rules! with_word {
 }
 pub(crate) use with_word;
 
-/// Finds a sample's different values, by open addressing.
+/// Packs rows. It finds each row's distinct values with a hash table that uses open addressing.
 pub struct Packer<W> {
-    /// One more than a place in the dictionary, or 0.
+    /// The hash table. A slot holds an index into `dictionary` plus one, or 0 if it is empty.
     slots: [u16; 1024],
     dictionary: Vec<W>,
     codes: Vec<u8>,
@@ -47,7 +49,8 @@ impl<W: Word> Packer<W> {
         slot
     }
 
-    /// Whether a dictionary is shorter than the values themselves.
+    /// Builds the dictionary and the codes for `values`. Returns false if they would be no shorter than the values
+    /// themselves.
     fn encode(&mut self, values: &[W]) -> bool {
         let most = (values.len() * (size_of::<W>() - 1) / size_of::<W>()).saturating_sub(1).min(256);
         while let Some(&last) = self.dictionary.last() {
@@ -69,13 +72,14 @@ impl<W: Word> Packer<W> {
         true
     }
 
-    /// Adds the record of a sample, which is empty if the sample is.
-    pub fn pack(&mut self, features: &[u32], values: &[W], out: &mut Vec<u8>) {
-        let Some(&first) = features.first() else { return };
-        let later = || features[1..].iter().zip(features).map(|(next, last)| next.wrapping_sub(*last));
+    /// Appends the record of one row to `out`. An empty row has an empty record.
+    pub fn pack(&mut self, columns: &[u32], values: &[W], out: &mut Vec<u8>) {
+        let Some(&first) = columns.first() else { return };
+        let later = || columns[1..].iter().zip(columns).map(|(next, last)| next.wrapping_sub(*last));
         let gaps = || [first].into_iter().chain(later());
         let long = gaps().filter(|&gap| gap > 0xff).count();
-        let (is_wide, has_dictionary) = (long * PATCH > features.len(), self.encode(values));
+        let is_wide = long * PATCH > columns.len();
+        let has_dictionary = self.encode(values);
         out.push(if is_wide { WIDE_GAPS } else { 0 } | if has_dictionary { HAS_DICTIONARY } else { 0 });
         if has_dictionary {
             out.push((self.dictionary.len() - 1) as u8);
@@ -99,14 +103,15 @@ impl<W: Word> Packer<W> {
     }
 }
 
-/// Fills `features` and `values`, which are as long as the sample. `None` if the record is of no such sample.
+/// Unpacks a record into `columns` and `values`, whose length is the row's number of entries. Returns `None` if the
+/// record does not fit that length.
 pub fn unpack<W: Word>(
     mut record: &[u8],
-    features: &mut [u32],
+    columns: &mut [u32],
     values: &mut [W],
     dictionary: &mut [W; 256],
 ) -> Option<()> {
-    if features.is_empty() {
+    if columns.is_empty() {
         return record.is_empty().then_some(());
     }
     let flags = *record.split_off_first()?;
@@ -120,26 +125,30 @@ pub fn unpack<W: Word>(
         look_up(values, record.split_off(..values.len())?, dictionary);
     }
     let width = 1 + usize::from(flags & WIDE_GAPS);
-    let gaps = record.split_off(..features.len() * width)?;
+    let gaps = record.split_off(..columns.len() * width)?;
     let (patches, []) = record.as_chunks::<PATCH>() else { return None };
     let patches = patches.iter().map(|&patch| bytemuck::cast::<_, [u32; 2]>(patch).map(u32::from_le));
-    let (mut done, mut feature) = (0, 0);
-    for (at, rest) in patches.map(|[at, rest]| (at as usize, rest)).chain([(features.len(), 0)]) {
-        let (out, gaps) = (features.get_mut(done..at)?, &gaps[done * width..at * width]);
-        feature = match width {
-            1 => add_up(out, gaps, feature),
-            _ => gaps.as_chunks().0.iter().zip(out).fold(feature, |feature, (&gap, out)| {
-                *out = feature.wrapping_add(u16::from_le_bytes(gap).into());
+    let mut done = 0;
+    let mut column = 0;
+    for (at, rest) in patches.map(|[at, rest]| (at as usize, rest)).chain([(columns.len(), 0)]) {
+        let out = columns.get_mut(done..at)?;
+        let gaps = &gaps[done * width..at * width];
+        column = match width {
+            1 => add_up(out, gaps, column),
+            _ => gaps.as_chunks().0.iter().zip(out).fold(column, |column, (&gap, out)| {
+                *out = column.wrapping_add(u16::from_le_bytes(gap).into());
                 *out
             }),
         };
-        (done, feature) = (at, feature.wrapping_add(rest));
+        done = at;
+        column = column.wrapping_add(rest);
     }
     Some(())
 }
 
 fn look_up<W: Word>(values: &mut [W], codes: &[u8], dictionary: &[W; 256]) {
-    let ((groups, rest), (codes, last)) = (values.as_chunks_mut::<8>(), codes.as_chunks::<8>());
+    let (groups, rest) = values.as_chunks_mut::<8>();
+    let (codes, last) = codes.as_chunks::<8>();
     groups
         .iter_mut()
         .zip(codes)
@@ -147,16 +156,17 @@ fn look_up<W: Word>(values: &mut [W], codes: &[u8], dictionary: &[W; 256]) {
     rest.iter_mut().zip(last).for_each(|(value, &code)| *value = dictionary[usize::from(code)]);
 }
 
-/// The running sums of `gaps` from `feature`, and the last of them.
-fn add_up(out: &mut [u32], gaps: &[u8], mut feature: u32) -> u32 {
-    let ((groups, rest), (gaps, last)) = (out.as_chunks_mut::<8>(), gaps.as_chunks::<8>());
+/// Writes the running sums of `gaps`, starting from `column`, to `out`, and returns the last sum.
+fn add_up(out: &mut [u32], gaps: &[u8], mut column: u32) -> u32 {
+    let (groups, rest) = out.as_chunks_mut::<8>();
+    let (gaps, last) = gaps.as_chunks::<8>();
     let mut step = |gap: u8| {
-        feature = feature.wrapping_add(gap.into());
-        feature
+        column = column.wrapping_add(gap.into());
+        column
     };
     groups.iter_mut().zip(gaps).for_each(|(group, gaps)| *group = gaps.map(&mut step));
     rest.iter_mut().zip(last).for_each(|(out, &gap)| *out = step(gap));
-    feature
+    column
 }
 
 #[cfg(test)]
@@ -166,22 +176,24 @@ mod tests {
 
     #[test]
     fn every_kind_of_sample_comes_back_and_no_damage_panics() {
-        let (mut packer, mut kinds) = (Packer::new(), [0; 4]);
+        let mut packer = Packer::new();
+        let mut kinds = [0; 4];
         for seed in 0..600 {
             let draw = |stream: u64, at: usize, below: u64| bits(seed, stream, at as u64) % below;
-            let (len, longest, different) =
-                (draw(0, 0, 700) as usize, 1 << draw(0, 1, 21), 1 << draw(0, 2, 11));
+            let len = draw(0, 0, 700) as usize;
+            let longest = 1 << draw(0, 1, 21);
+            let different = 1 << draw(0, 2, 11);
             let gap =
                 |at: usize| 1 + draw(1, at, if draw(2, at, 1 + seed % 20) == 0 { longest } else { 9 }) as u32;
-            let features: Vec<u32> =
+            let columns: Vec<u32> =
                 (0..len).scan(0, |last, at| Some(std::mem::replace(last, *last + gap(at)))).collect();
             let values: Vec<u32> =
                 (0..len).map(|at| (draw(3, at, different) as f32).ln_1p().to_bits()).collect();
             let mut record = Vec::new();
-            packer.pack(&features, &values, &mut record);
+            packer.pack(&columns, &values, &mut record);
             let mut back = (vec![0; len], vec![0; len]);
             assert!(unpack(&record, &mut back.0, &mut back.1, &mut [0; 256]).is_some());
-            assert_eq!(back, (features, values));
+            assert_eq!(back, (columns, values));
             if let Some(&flags) = record.first() {
                 kinds[usize::from(flags)] += 1;
                 assert!(

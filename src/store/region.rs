@@ -19,7 +19,7 @@ use super::values::ValueBuffer;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::files::Download;
 
-/// The bytes that a sliding reader maps at a time.
+/// The number of bytes that [`Region::slide`] keeps mapped at a time.
 pub const WINDOW: usize = 4 << 20;
 
 static MAPPING_ALLOWED: AtomicBool = AtomicBool::new(false);
@@ -29,24 +29,25 @@ pub fn allow_mapping() {
     MAPPING_ALLOWED.store(true, Relaxed);
 }
 
-/// A file that must stay as it was when it was opened.
+/// A file that must not change while it is open. Its size and modification time are recorded so that a change is
+/// detected.
 pub struct SteadyFile {
     file: File,
     path: PathBuf,
     stamp: (u64, Option<SystemTime>),
     map: Option<Mmap>,
     use_map: AtomicBool,
-    /// Present where the file is still being filled, by us alone.
+    /// The download that is still filling the file, if there is one. Nothing else writes to such a file.
     download: Option<Arc<Download>>,
 }
 
 impl SteadyFile {
-    /// Takes over a finished file, which may have no name; `path` is for messages.
+    /// Takes over a file that is complete. The file may be unlinked, and `path` is used only in messages.
     pub fn adopt(file: File, path: &Path) -> Result<Arc<Self>> {
         Self::new(file, path, None)
     }
 
-    /// What is read of it is fetched first.
+    /// Wraps a file that is still being downloaded. Each read first waits for its bytes to arrive.
     pub fn of_download(download: Arc<Download>, path: &Path) -> Result<Arc<Self>> {
         Self::new(download.file.try_clone().during("open", path)?, path, Some(download))
     }
@@ -102,7 +103,7 @@ impl SteadyFile {
     }
 
     fn active_map(&self) -> Option<&Mmap> {
-        self.map.as_ref().filter(|_| self.use_map.load(Relaxed))
+        if self.use_map.load(Relaxed) { self.map.as_ref() } else { None }
     }
 }
 
@@ -111,10 +112,10 @@ fn stamp(file: &File, path: &Path) -> Result<(u64, Option<SystemTime>)> {
     Ok((metadata.len(), metadata.modified().ok()))
 }
 
-/// Where a region's bytes are. Each kind starts at a multiple of its element's size.
+/// A range of bytes in RAM, in the caller's array or in a file. It is aligned for the elements that it holds.
 #[derive(Clone)]
 pub enum Region<'a> {
-    /// Whole words keep the bytes aligned; `len` counts bytes.
+    /// Bytes in RAM that the region owns. They are stored as words to keep them aligned, and `len` counts bytes.
     Ram {
         words: Arc<Vec<u64>>,
         len: usize,
@@ -135,7 +136,8 @@ impl Region<'_> {
         }
     }
 
-    /// The bytes in `range`: in place where they are in memory or mapped, else in `buffer`.
+    /// Returns the bytes in `range`. They are borrowed in place if they are in RAM or mapped, and otherwise read
+    /// into `buffer`.
     pub fn read<'b>(&'b self, range: Range<usize>, buffer: &'b mut ValueBuffer) -> Result<&'b [u8]> {
         match self {
             Self::Ram { words, .. } => Ok(&bytemuck::cast_slice(words)[range]),
@@ -161,7 +163,8 @@ impl Region<'_> {
         Ok(copy)
     }
 
-    /// The bytes in `range` as a region, unless that would keep the rest of them in our RAM.
+    /// The bytes in `range` as a region of their own. Returns `None` for a region in RAM, since the part would keep
+    /// the whole allocation alive.
     pub fn part(&self, range: Range<usize>) -> Option<Self> {
         match self {
             Self::Ram { .. } => None,
@@ -189,26 +192,28 @@ impl Region<'_> {
         }
     }
 
-    /// Whether mapping a window costs less than copying it, by trying both. That depends on the size of the
-    /// pages in which the system caches the file, which it does not tell.
+    /// Whether mapping a window of the file is quicker than copying it. Both are timed, because the answer depends
+    /// on the size of the pages in the system's cache, which the system does not report.
     pub fn is_quicker_mapped(&self) -> bool {
         const TRIAL: usize = WINDOW / 2;
         const PIECE: usize = TRIAL / 16;
         if !matches!(self, Self::File { file, len, .. } if file.map.is_some() && *len >= 2 * TRIAL) {
             return false;
         }
-        let (trial, mut buffer) = (self.len() / 2..self.len() / 2 + TRIAL, ValueBuffer::default());
+        let trial = self.len() / 2..self.len() / 2 + TRIAL;
+        let mut buffer = ValueBuffer::default();
         let mut copy = || {
             let began = Instant::now();
             trial.clone().step_by(PIECE).for_each(|at| drop(self.read(at..at + PIECE, &mut buffer)));
             began.elapsed()
         };
-        // The bytes arrive as those of a pass will.
+        // Read ahead first, as a pass does, so that the trial sees the same kind of cached pages.
         self.read_ahead(trial.clone());
         let copying = copy().min(copy());
         self.set_mapped(true);
         let map = || {
-            let (began, mut window) = (Instant::now(), 0..0);
+            let began = Instant::now();
+            let mut window = 0..0;
             self.slide(&mut window, trial.clone(), trial.end);
             self.slide(&mut window, 0..0, 0);
             began.elapsed()
@@ -218,19 +223,19 @@ impl Region<'_> {
         mapping < copying
     }
 
-    /// Moves a window of mapped pages on until it holds `wanted`, but not past `limit`. With `wanted`
-    /// empty it closes the window. Nothing happens unless reads go through the mapping.
+    /// Moves `window`, the range of mapped pages that is kept resident, forward until it covers `wanted`. It never
+    /// extends past `limit`. An empty `wanted` releases the window. Nothing happens unless reads go through the
+    /// mapping.
     pub fn slide(&self, window: &mut Range<usize>, wanted: Range<usize>, limit: usize) {
         let Self::File { file, start, .. } = self else { return };
-        let Some(map) = file.active_map().filter(|_| wanted.is_empty() || wanted.end > window.end) else {
+        let Some(map) = file.active_map() else { return };
+        if !wanted.is_empty() && wanted.end <= window.end {
             return;
-        };
+        }
         if window.start < window.end {
-            // The system maps up to a huge page around each one that is touched.
-            let (from, to) = (
-                (start + window.start).saturating_sub(WINDOW / 2),
-                if wanted.is_empty() { window.end + WINDOW / 2 } else { wanted.start },
-            );
+            // Touching one page may map up to a huge page around it, so release a margin beyond the window too.
+            let from = (start + window.start).saturating_sub(WINDOW / 2);
+            let to = if wanted.is_empty() { window.end + WINDOW / 2 } else { wanted.start };
             // SAFETY: the mapping is shared and read-only, so dropped pages come back unchanged.
             let _ = unsafe {
                 map.unchecked_advise_range(UncheckedAdvice::DontNeed, from, map.len().min(start + to) - from)
@@ -247,7 +252,7 @@ impl Region<'_> {
         }
     }
 
-    /// Says that all of `range` will be read, so that it is fetched if it is elsewhere.
+    /// Declares that all of `range` will be read, so that a remote file starts to download it.
     pub fn announce(&self, range: Range<usize>) {
         if let Self::File { file, start, .. } = self {
             file.download.iter().for_each(|download| {
@@ -264,8 +269,9 @@ impl Region<'_> {
             // The kernel cuts each request to the device's read-ahead size.
             const REQUEST: usize = 1 << 20;
             for from in range.clone().step_by(REQUEST) {
-                let (at, len) = (start + from, REQUEST.min(range.end - from));
-                // Advice has a cost for each page, even one that is there.
+                let at = start + from;
+                let len = REQUEST.min(range.end - from);
+                // Skip what is cached already, since `posix_fadvise` takes time for each page even then.
                 if file.is_cached(at + len - 1) {
                     continue;
                 }
@@ -277,18 +283,19 @@ impl Region<'_> {
         }
     }
 
-    /// The bytes that this region keeps in RAM of our own.
+    /// The bytes that this region holds in RAM. A borrowed array counts as 0.
     pub fn resident(&self) -> usize {
         if let Self::Ram { len, .. } = self { *len } else { 0 }
     }
 
-    /// The bytes that this region keeps in a file.
+    /// The number of this region's bytes that are in a file.
     pub fn on_disk(&self) -> usize {
         if let Self::File { len, .. } = self { *len } else { 0 }
     }
 }
 
-/// Reads a region from its start. It maps nothing, since no budget counts the pages of what lies beside V in its file.
+/// Reads a region sequentially. It copies and never maps, since the budget counts mapped pages only for V, and not
+/// for the labels and names that share V's file.
 pub struct RegionReader<'a> {
     region: Region<'a>,
     position: usize,
@@ -302,7 +309,8 @@ impl<'a> Region<'a> {
 
 impl std::io::Read for RegionReader<'_> {
     fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
-        let (at, count) = (self.position, out.len().min(self.region.len() - self.position));
+        let at = self.position;
+        let count = out.len().min(self.region.len() - self.position);
         let out = &mut out[..count];
         match &self.region {
             Region::File { file, start, .. } => file.copy(start + at, out).map(drop),
@@ -325,13 +333,17 @@ mod tests {
     #[test]
     fn windows_and_copies_give_the_bytes_of_the_file() {
         let bytes: Vec<u8> = (0..3 * WINDOW + 777).map(|at| (at % 251) as u8).collect();
-        let (mut file, path, start) = (tempfile::tempfile().unwrap(), PathBuf::from("v"), 136);
+        let mut file = tempfile::tempfile().unwrap();
+        let path = PathBuf::from("v");
+        let start = 136;
         file.write_all(&bytes).unwrap();
         // SAFETY: the file has no name, so nothing can shorten it.
-        let (map, stamp) = (unsafe { Mmap::map(&file) }.ok(), stamp(&file, &path).unwrap());
+        let map = unsafe { Mmap::map(&file) }.ok();
+        let stamp = stamp(&file, &path).unwrap();
         let file =
             Arc::new(SteadyFile { file, path, stamp, map, use_map: AtomicBool::new(false), download: None });
-        let (len, mut buffer) = (bytes.len() - start, ValueBuffer::default());
+        let len = bytes.len() - start;
+        let mut buffer = ValueBuffer::default();
         let region = Region::File { file: file.clone(), start, len };
 
         region.is_quicker_mapped();

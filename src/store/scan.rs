@@ -1,4 +1,4 @@
-//! One parallel pass over a matrix's values, for its sums and its flaws.
+//! One parallel pass over a matrix's values, which sums them and counts the bad ones.
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
@@ -13,7 +13,8 @@ use super::values::{Values, steps};
 use crate::error::Result;
 use crate::runtime::Context;
 
-/// The unit of summation, in bytes. It is fixed, so that the sums are the same bits everywhere.
+/// The bytes that one thread sums at a time. The size is fixed, so that the sums do not depend on the number of
+/// threads.
 const UNIT: usize = 1 << 17;
 /// The bytes between two reports of progress.
 const WAVE: usize = 256 * UNIT;
@@ -25,14 +26,17 @@ pub struct Scan {
     pub checksum: u32,
 }
 
-/// `stage` names the work in reports of progress; without it the scan is silent.
+/// Scans all of a matrix's values. Progress is reported under the name `stage`, or not at all if `stage` is `None`.
 pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Result<Scan> {
     let mut whole = crc32fast::Hasher::new();
-    let (dtype, size, entries) = (matrix.dtype, matrix.dtype.size(), matrix.entries());
-    let (mut stats, mut tally) = (Stats::default(), Tally::default());
+    let dtype = matrix.dtype;
+    let size = matrix.dtype.size();
+    let entries = matrix.entries();
+    let mut stats = Stats::default();
+    let mut tally = Tally::default();
     for wave in steps(0..entries, WAVE / size) {
         matrix.read_ahead(
-            matrix.sample_of(wave.end)?..matrix.rows.min(matrix.sample_of(wave.end + wave.len())? + 1),
+            matrix.row_of(wave.end)?..matrix.rows.min(matrix.row_of(wave.end + wave.len())? + 1),
             WAVE,
         );
         let units: Vec<_> = steps(wave.clone(), UNIT / size).collect();
@@ -74,7 +78,8 @@ fn sums(values: Values<'_>) -> (f64, f64) {
 #[inline(always)]
 fn sums_in_lanes<E: Native>(values: &[E]) -> (f64, f64) {
     const LANES: usize = 32;
-    let (mut sum, mut squares) = ([0.0; LANES], [0.0; LANES]);
+    let mut sum = [0.0; LANES];
+    let mut squares = [0.0; LANES];
     let (groups, rest) = values.as_chunks::<LANES>();
     let mut last = [E::zeroed(); LANES];
     last[..rest.len()].copy_from_slice(rest);
@@ -100,24 +105,25 @@ pub struct Stats {
     pub max: f64,
     pub nonzeros: u64,
     pub masked: u64,
-    /// The entries, if only they exist and the rest are missing. Otherwise 0.
+    /// The number of listed entries, if the unlisted ones are missing. Otherwise it is 0.
     #[serde(default)]
     pub listed: u64,
 }
 
 impl Stats {
-    /// No value is missing, whether masked or unlisted.
+    /// Whether the matrix has no missing values, either masked or unlisted.
     pub fn is_complete(&self) -> bool {
         self.masked + self.listed == 0
     }
 }
 
-/// Each of the input's features' sum of squares, over `scale` squared. Masked values count for nothing.
+/// For each of the input's features, the sum over all processes of (value / `scale`)². Masked values are left out.
 pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Result<Sheet> {
     let sheet = Sheet::new(matrix.shape().1, 1, context)?;
     let mut squares = vec![0.0; if matrix.is_transposed { 0 } else { matrix.columns }];
     matrix.for_each_run(context, &mut |first, lines| {
-        let (values, square) = (lines.values.widened(), |value: &f64| (value.max(0.0) / scale).powi(2));
+        let values = lines.values.widened();
+        let square = |value: &f64| (value.max(0.0) / scale).powi(2);
         match lines.index {
             _ if matrix.is_transposed => {
                 let sum = |line| values[lines.start(line)..lines.start(line + 1)].iter().map(square).sum();

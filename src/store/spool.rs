@@ -1,4 +1,4 @@
-//! Bytes that are appended in RAM while they fit, and then on disk.
+//! A growing buffer of bytes, which is kept in RAM while it fits and then moves to disk.
 
 use std::fs::File;
 use std::io::Write;
@@ -11,8 +11,8 @@ use super::values::{ValueBuffer, prefer_huge_pages, steps};
 use crate::error::{IoContext, Result};
 use crate::runtime::{Context, fault_point};
 
-/// Address space is claimed in steps so large that the allocator maps fresh pages, which cost
-/// nothing until they are written.
+/// The least memory that a spool reserves. For so large a block the allocator maps fresh pages, which cost nothing
+/// until they are written.
 const LEAST_CLAIM: usize = 64 << 20;
 const LARGEST_FIRST_CLAIM: usize = 4 << 30;
 const WRITE_SIZE: usize = 1 << 18;
@@ -20,7 +20,7 @@ const WRITE_SIZE: usize = 1 << 18;
 pub struct Spool<'c> {
     context: &'c Context<'c>,
     ram_limit: usize,
-    /// Everything while there is no file, then what waits to be written to it.
+    /// All the bytes while the spool is in RAM. Once it is on disk, the bytes that have not been written yet.
     words: Vec<u64>,
     held: usize,
     len: usize,
@@ -30,7 +30,7 @@ pub struct Spool<'c> {
 
 struct Disk {
     file: File,
-    /// For messages.
+    /// The path to name in error messages.
     path: PathBuf,
     checksums: Option<Checksums>,
 }
@@ -47,7 +47,8 @@ impl<'c> Spool<'c> {
         Self { context, ram_limit, words: Vec::new(), held: 0, len: 0, disk: None, home: None }
     }
 
-    /// If these bytes go to disk, they open a block store at `home`, which saves copying them there.
+    /// Makes the spool spill to a new block store at `home`, and not to scratch. That saves copying the bytes there
+    /// later.
     pub fn with_home(self, home: Option<&Path>) -> Self {
         Self { home: home.map(Path::to_owned), ..self }
     }
@@ -99,7 +100,7 @@ impl<'c> Spool<'c> {
         Ok(())
     }
 
-    /// Moves to disk for good.
+    /// Moves the bytes to disk, where all later bytes go too.
     pub fn spill(&mut self) -> Result<()> {
         if self.is_on_disk() {
             return Ok(());
@@ -111,7 +112,7 @@ impl<'c> Spool<'c> {
                 checksums: None,
             },
             Some(path) => {
-                // An earlier spool may still be read from the old file, so that is unlinked, not emptied.
+                // An earlier spool may still be reading the old file, so unlink that file and do not truncate it.
                 let _ = std::fs::remove_file(path);
                 let file = fault_point().and_then(|()| File::create_new(path)).during("create", path)?;
                 let mut disk = Disk { file, path: path.clone(), checksums: Some(Checksums::default()) };
@@ -125,7 +126,10 @@ impl<'c> Spool<'c> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let Some(disk) = self.disk.as_mut().filter(|_| self.held > 0) else { return Ok(()) };
+        let Some(disk) = &mut self.disk else { return Ok(()) };
+        if self.held == 0 {
+            return Ok(());
+        }
         disk.write(&bytemuck::cast_slice(&self.words)[..std::mem::take(&mut self.held)])
     }
 
@@ -133,7 +137,7 @@ impl<'c> Spool<'c> {
         Ok(self.finish_at_home()?.0)
     }
 
-    /// Also gives the checksums of the file at `home`, if the bytes went there.
+    /// Like [`Self::finish`], but also returns the checksums of the file at `home` if the bytes were written there.
     pub fn finish_at_home(mut self) -> Result<(Region<'static>, Option<Checksums>)> {
         self.flush()?;
         let len = self.len;
@@ -154,7 +158,7 @@ impl<'a> Region<'a> {
         steps(0..self.len(), 1 << 20).try_for_each(|piece| take(self.read(piece, &mut buffer)?))
     }
 
-    /// Moves the bytes to scratch if they are in RAM of our own.
+    /// Moves the bytes to scratch if the region holds them in RAM.
     pub fn spill(&mut self, context: &Context) -> Result<()> {
         if self.resident() > 0 {
             let mut spool = Spool::new(0, context);

@@ -1,4 +1,4 @@
-//! One copy of a factor that grows with the samples, in RAM or in scratch.
+//! Storage for one copy of the streamed factor, in RAM or in scratch.
 
 use std::fs::File;
 use std::ops::Range;
@@ -9,10 +9,10 @@ use std::sync::RwLock;
 use crate::error::{IoContext, Result};
 use crate::runtime::{Context, fault_point, unpoisoned};
 
-/// The bytes under one lock, so that threads at work on different rows seldom meet.
+/// The number of bytes that one lock guards. It is small, so that threads working on different rows seldom wait.
 const CHUNK: usize = 1 << 18;
 
-/// Bytes that many threads read and write at once, each in its own place.
+/// A block of bytes that many threads read and write at once, each at different offsets.
 pub enum Tall {
     Ram(Vec<RwLock<Vec<u8>>>),
     Disk { file: File, folder: PathBuf },
@@ -28,7 +28,7 @@ impl Tall {
         Ok(Self::Disk { file: context.scratch_file()?, folder: context.scratch.clone() })
     }
 
-    /// Reads bytes that have been written.
+    /// Fills `out` with the bytes from offset `start`. They must have been written before.
     pub fn read(&self, start: usize, out: &mut [u8]) -> Result<()> {
         match self {
             Self::Disk { file, folder } => {
@@ -59,7 +59,7 @@ impl Tall {
         }
     }
 
-    /// Hands over the bytes in `range`, a piece at a time.
+    /// Passes the bytes in `range` to `take`, a piece at a time.
     pub fn copy(&self, range: Range<usize>, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut buffer = vec![0; CHUNK.min(range.len())];
         pieces(range.clone()).try_for_each(|(_, within, place)| {
@@ -69,10 +69,12 @@ impl Tall {
     }
 }
 
-/// Cuts a range at the chunks' edges: (chunk, place in the chunk, place in the range).
+/// Cuts a range at the edges of the chunks. Yields each chunk's index, the bytes within the chunk, and the same
+/// bytes counted from the start of `range`.
 fn pieces(range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
     (range.start / CHUNK..range.end.div_ceil(CHUNK)).map(move |chunk| {
-        let (start, end) = (range.start.max(chunk * CHUNK), range.end.min((chunk + 1) * CHUNK));
+        let start = range.start.max(chunk * CHUNK);
+        let end = range.end.min((chunk + 1) * CHUNK);
         (chunk, start - chunk * CHUNK..end - chunk * CHUNK, start - range.start..end - range.start)
     })
 }

@@ -1,4 +1,4 @@
-//! What a run of values holds: its range, its zeros and its flaws.
+//! Counts what a run of values holds: its range, its zeros, and its bad values (NaN, negative or infinite).
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
@@ -6,26 +6,28 @@ use rayon::prelude::*;
 use super::dtype::{Dtype, F32_ROUNDER, F64_ROUNDER, Native, with_element};
 use super::values::Values;
 
-/// Values of one bad kind.
+/// The occurrences of one kind of bad value.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Flaws {
     pub count: u64,
-    /// The position of the first.
+    /// The index of the first such value.
     pub first: u64,
 }
 
-/// Merging tallies is exact, so the result does not depend on how the values were cut up.
+/// Counts and extremes of some values. Merging tallies is exact, so the result does not depend on how the values
+/// were cut up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tally {
     pub count: u64,
-    /// Finite values above zero.
+    /// The number of finite values above zero.
     pub positive: u64,
-    /// The least and the greatest of those.
+    /// The smallest finite value above zero, or infinity if there is none.
     pub least: f64,
+    /// The largest finite value, or 0 if none is positive.
     pub max: f64,
-    /// The least negative value, or 0.
+    /// The most negative finite value, or 0 if none is negative.
     pub min: f64,
-    /// Some value is not a whole number. Reliable while `max` fits in 16 bits.
+    /// Whether some positive value is not a whole number. The answer is reliable only if `max` fits in 16 bits.
     pub fractional: bool,
     pub missing: Flaws,
     pub negative: Flaws,
@@ -35,7 +37,9 @@ pub struct Tally {
 impl Default for Tally {
     fn default() -> Self {
         let none = Flaws::default();
-        let (missing, negative, infinite) = (none, none, none);
+        let missing = none;
+        let negative = none;
+        let infinite = none;
         let least = f64::INFINITY;
         Self {
             count: 0,
@@ -51,14 +55,18 @@ impl Default for Tally {
     }
 }
 
-/// Small enough for 32-bit counts, and to stay in cache if it must be read twice.
+/// The number of values tallied at a time. It is small enough for 32-bit counts, and to stay in cache if the values
+/// must be read twice.
 const RUN: usize = 1 << 16;
 
-/// The tally of values that have no flaws, else `None`. Nonnegative numbers order as their bits
-/// do, and integer reductions vectorise where float ones may not be reordered.
+/// Tallies values quickly, or gives `None` if any is bad. It compares their bits as integers: nonnegative floats
+/// order as their bits do, and integer reductions vectorise where float reductions do not.
 macro_rules! flawless {
     ($values:expr, $native:ty, $bits:ty, $first_flaw:expr, $is_fractional:expr) => {{
-        let (mut top, mut below_least, mut positive, mut fractional) = (0, <$bits>::MAX, 0u32, false);
+        let mut top = 0;
+        let mut below_least = <$bits>::MAX;
+        let mut positive = 0u32;
+        let mut fractional = false;
         for &value in $values.typed::<$native>() {
             let bits: $bits = bytemuck::cast(value);
             top = bits.max(top);
@@ -159,7 +167,7 @@ impl Tally {
         self.missing.count + self.negative.count + self.infinite.count
     }
 
-    /// The values that sparse storage would have to keep.
+    /// The number of values that sparse storage would have to keep.
     pub fn entries(&self) -> u64 {
         self.positive + self.flaws()
     }
@@ -189,7 +197,8 @@ mod tests {
     use super::*;
 
     fn agree<E: Native>(values: &[E], cut: usize) {
-        let (values, cut) = (Values::from(values), cut.min(values.len()));
+        let cut = cut.min(values.len());
+        let values = Values::from(values);
         let halves = Tally::of(values.slice(0..cut)).then(Tally::of(values.slice(cut..values.count())));
         assert_eq!(halves, Tally::one_by_one(values));
     }

@@ -38,7 +38,7 @@ impl<'a> Values<'a> {
         with_element!(self.dtype, E => self.typed::<E>().iter().map(|value| value.as_f64()).collect())
     }
 
-    /// The values as positions, or why they are none.
+    /// Converts the values to indices. The error is a phrase that says why they cannot be indices.
     pub fn indices(self) -> Result<Vec<u64>, &'static str> {
         if matches!(self.dtype, Dtype::F16 | Dtype::F32 | Dtype::F64) {
             return Err("does not hold integers");
@@ -52,7 +52,8 @@ impl<'a> Values<'a> {
         }
     }
 
-    /// Writes the values as `dtype`: their own type, a float, or `U8` or `U16` if these hold them.
+    /// Converts the values to `dtype` and writes them to `out`. `dtype` must be their own type, a float, or a `U8`
+    /// or `U16` that holds them all.
     pub fn convert_into(self, dtype: Dtype, out: &mut [u8]) {
         fn map<E: Copy, T: Pod>(values: &[E], out: &mut [u8], convert: impl Fn(E) -> T) {
             bytemuck::cast_slice_mut(out).iter_mut().zip(values).for_each(|(to, &from)| *to = convert(from));
@@ -70,12 +71,12 @@ impl<'a> Values<'a> {
     }
 }
 
-/// A buffer for values of any type.
+/// A reusable buffer that is aligned for values of any type.
 #[derive(Default)]
 pub struct ValueBuffer(Vec<u64>);
 
 impl ValueBuffer {
-    /// `len` aligned bytes, whose content is left over from earlier use.
+    /// Returns `len` aligned bytes. They are not cleared, and may hold data from an earlier use.
     pub fn bytes(&mut self, len: usize) -> &mut [u8] {
         if self.0.len() * 8 < len {
             self.0 = Vec::new();
@@ -86,12 +87,13 @@ impl ValueBuffer {
     }
 }
 
-/// Whole rows or columns, one after another.
+/// Whole rows of a matrix, or whole columns, one after another. A *line* is one such row or column.
 #[derive(Clone, Copy)]
 pub struct Lines<'a> {
     pub count: usize,
     pub values: Values<'a>,
-    /// For sparse lines, `count + 1` offsets from any base, and each value's place in its line.
+    /// For sparse lines: `count + 1` offsets, which need not start at 0, and the index of each value within its
+    /// line.
     pub index: Option<(&'a [u64], &'a [u32])>,
 }
 
@@ -104,7 +106,7 @@ impl<'a> Lines<'a> {
         Self { count: offsets.len() - 1, values, index: Some((offsets, places)) }
     }
 
-    /// Where `line` starts among the values.
+    /// The index in `values` at which `line` starts.
     pub fn start(self, line: usize) -> usize {
         match self.index {
             Some((offsets, _)) => (offsets[line] - offsets[0]) as usize,
@@ -119,14 +121,14 @@ impl<'a> Lines<'a> {
         Self { count: lines.len(), values: self.values.slice(entries), index }
     }
 
-    /// The place in `line` of each of its values.
+    /// For each stored value of `line`, its index within the line.
     pub fn places(self, line: usize) -> impl Iterator<Item = usize> {
         let start = self.start(line);
         (start..self.start(line + 1))
             .map(move |at| self.index.map_or(at - start, |(_, places)| places[at] as usize))
     }
 
-    /// The line of the value at `entry`, and its place there.
+    /// The line that holds the stored value `entry`, and the value's index within that line.
     pub fn locate(self, entry: usize) -> (usize, usize) {
         match self.index {
             Some((offsets, places)) => {
@@ -136,7 +138,8 @@ impl<'a> Lines<'a> {
         }
     }
 
-    /// Runs of lines with at most `entries` values and lines each, unless one line is longer.
+    /// Cuts the lines into pieces of at most `entries` values and at most `entries` lines. A longer line is a piece
+    /// by itself.
     pub fn pieces(self, entries: usize) -> impl Iterator<Item = Self> {
         let mut done = 0;
         std::iter::from_fn(move || {
@@ -161,9 +164,11 @@ pub fn steps(range: Range<usize>, step: usize) -> impl Iterator<Item = Range<usi
 
 pub const HUGE_PAGE: usize = 2 << 20;
 
-/// Asks for huge pages behind a large buffer: filling small ones is mostly page faults.
+/// Asks the system to back a large buffer with huge pages. With small pages, most of the time spent filling it goes
+/// to page faults.
 pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
-    let (start, len) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
+    let start = buffer.as_mut_ptr().cast::<u8>();
+    let len = size_of_val(buffer);
     // The start keeps small pages, so that a buffer that is barely used stays small.
     let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();
     let advised = len.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;

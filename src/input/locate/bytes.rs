@@ -1,4 +1,4 @@
-//! The bytes that a reader decodes, wherever they are.
+//! The bytes of a file that a reader decodes, whether the file is local or remote.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -17,7 +17,7 @@ enum Place {
     Elsewhere(Arc<Download>),
 }
 
-/// Each clone is a stream with a position of its own.
+/// A readable and seekable file, local or remote. Each clone has a position of its own.
 #[derive(Clone)]
 pub struct ByteSource {
     name: Arc<Path>,
@@ -38,12 +38,12 @@ impl ByteSource {
         Ok(Self { name: path.into(), place, size, position: 0 })
     }
 
-    /// Under another name in messages.
+    /// The same source, but called `name` in messages.
     pub fn called(self, name: &Path) -> Self {
         Self { name: name.into(), ..self }
     }
 
-    /// Says that all of `range` will be read, so that it is fetched if it is elsewhere.
+    /// Declares that all of `range` will be read, so that a remote file starts to download it.
     pub fn announce(&self, range: Range<u64>) {
         if let Place::Elsewhere(download) = &self.place {
             download.announce(range);
@@ -54,7 +54,7 @@ impl ByteSource {
         matches!(self.place, Place::Elsewhere(_))
     }
 
-    /// For messages.
+    /// The path to name in messages.
     pub fn name(&self) -> &Path {
         &self.name
     }
@@ -67,13 +67,14 @@ impl ByteSource {
         Self { position, ..self.clone() }
     }
 
-    /// Up to `len` bytes: fewer only where they end.
+    /// Reads `len` bytes from offset `at`, or fewer if the file ends first.
     pub fn piece(&self, at: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; (len as u64).min(self.size.saturating_sub(at)) as usize];
         self.starting_at(at).read_exact(&mut bytes).during("read", &self.name).map(|()| bytes)
     }
 
-    /// A file with these bytes, for what can read nothing else.
+    /// A local path to these bytes, for a library that can only open paths. A remote file is downloaded whole
+    /// first.
     pub fn local(&self) -> Result<Local> {
         match &self.place {
             Place::Disk(_, path) => Ok(Local::at(path)),
@@ -87,7 +88,7 @@ impl ByteSource {
         !self.is_elsewhere() && File::open(&self.name).is_ok_and(is_held)
     }
 
-    /// The bytes as the engine can read them in place.
+    /// The source as a [`SteadyFile`], from which the engine can read values in place.
     pub fn steady_file(&self) -> Result<Arc<SteadyFile>> {
         match &self.place {
             Place::Disk(file, _) => {
@@ -124,7 +125,8 @@ impl Seek for ByteSource {
     }
 }
 
-/// Runs a library's decoder, which may panic on a damaged file where it should fail.
+/// Runs a library's decoder, and turns its errors and panics into an error about the file. Some decoders panic on
+/// damaged files.
 pub fn guarded<T, E: std::fmt::Display>(
     path: &Path,
     format: &str,
@@ -148,8 +150,8 @@ fn undecodable(path: &Path, format: &str, why: &str) -> Error {
         "disabled feature",
     ];
     let is_unread = signs.iter().any(|sign| why.to_lowercase().contains(sign));
-    let (path, why) =
-        (path.display(), why.rsplit("error: ").next().unwrap_or_default().trim_end_matches('.'));
+    let path = path.display();
+    let why = why.rsplit("error: ").next().unwrap_or_default().trim_end_matches('.');
     Error::data(if is_unread {
         format!(
             "{path} uses a part of {format} that is not read: {why}.\nSave it again without that: unencrypted, with numbers of up to 64 bits, and with zstd or no compression."

@@ -11,22 +11,22 @@ use super::uri::resolved;
 use crate::error::{Error, Result};
 use crate::runtime::Files;
 
-/// What the bytes of a vector open with, before a bitmap in Roaring's portable form.
+/// The first bytes of a deletion vector. A bitmap in Roaring's portable format follows them.
 const MAGIC: [u8; 4] = 1_681_511_377u32.to_le_bytes();
-/// The letters of a UUID in Z85.
+/// The length of a UUID in the Z85 encoding.
 const UUID_LETTERS: usize = 20;
-/// The most times its stored size that a bitmap takes in memory.
+/// A bitmap takes at most this many times its stored size in memory.
 const GROWTH: usize = 8;
 
 #[derive(Clone, Debug)]
 enum Place {
-    /// In the log itself, in Z85.
+    /// The vector is in the log itself, encoded in Z85.
     Inline(String),
-    /// In a file, at an offset.
+    /// The vector is in this file, at this offset.
     Stored(PathBuf, u64),
 }
 
-/// What the log says of one vector.
+/// The log's description of one deletion vector: where it is, its size, and how many rows it deletes.
 #[derive(Clone, Debug)]
 pub struct DeletionVector {
     place: Place,
@@ -35,10 +35,11 @@ pub struct DeletionVector {
 }
 
 impl DeletionVector {
-    /// `None` if the description is incomplete, or of a kind that the protocol lacks.
+    /// Parses a vector's description from the log. Returns `None` if it is incomplete, or has a storage type that
+    /// the protocol does not define.
     pub fn of(table: &Path, description: &Value) -> Option<Self> {
         let text = description["pathOrInlineDv"].as_str()?;
-        // A file opens with one byte, its version.
+        // The default offset is 1, since a file of vectors starts with one byte for its version.
         let offset = description["offset"].as_u64().unwrap_or(1);
         let place = match description["storageType"].as_str()? {
             "i" => Place::Inline(text.into()),
@@ -62,7 +63,8 @@ impl DeletionVector {
         }
     }
 
-    /// Tells this vector from any other of the same data file, wherever the table is.
+    /// A text that tells this vector from any other vector of the same data file. It stays the same if the table is
+    /// moved.
     pub fn identity(&self) -> String {
         match &self.place {
             Place::Inline(text) => text.clone(),
@@ -96,13 +98,15 @@ pub fn damaged(data: &Path) -> Error {
     ))
 }
 
-/// The library takes `#` for a padding of its own, which Z85 lacks, and may panic on it.
+/// Decodes Z85. Text whose last word starts with `#` is refused, since the `z85` crate takes that for its own
+/// padding and may panic.
 fn decoded(text: &str) -> Option<Vec<u8>> {
     let last_word = text.as_bytes().rchunks(5).next()?;
     if last_word.starts_with(b"#") { None } else { z85::decode(text).ok() }
 }
 
-/// In a file, a vector lies between its length and its CRC-32, both big-endian.
+/// Checks and strips the frame of a vector in a file: its length before it and its CRC-32 after it, both
+/// big-endian.
 fn unframed(framed: &[u8]) -> Option<&[u8]> {
     let (length, rest) = framed.split_first_chunk()?;
     let (bytes, checksum) = rest.split_last_chunk()?;

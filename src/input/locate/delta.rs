@@ -1,4 +1,5 @@
-//! The live files of a Delta table, by its log: the last whole checkpoint, and the commits since.
+//! Finds the live files of a Delta table by replaying its log: the last complete checkpoint, and the commits after
+//! it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -22,7 +23,7 @@ use crate::runtime::Files;
 
 pub const LOG: &str = "_delta_log";
 
-/// What a table may ask of its readers. While a feature is new, its name ends in `-preview`.
+/// The Delta reader features that this program supports. A table may name one with the suffix `-preview`.
 const READER_FEATURES: [&str; 8] = [
     "columnMapping",
     "deletionVectors",
@@ -34,7 +35,7 @@ const READER_FEATURES: [&str; 8] = [
     "variantType",
 ];
 
-/// What is read of a checkpoint.
+/// The columns that are read from a checkpoint.
 const COLUMNS: [&str; 8] = [
     "metaData.schemaString",
     "add.path",
@@ -49,7 +50,7 @@ const COLUMNS: [&str; 8] = [
 struct LiveFile {
     written: i64,
     location: Location,
-    /// It has a deletion vector whose description cannot be followed.
+    /// Whether the file has a deletion vector whose description cannot be understood.
     has_odd_deletions: bool,
 }
 
@@ -60,7 +61,7 @@ struct Snapshot {
     metadata: Value,
 }
 
-/// In the order that they were written.
+/// The data files of the table's latest version, in the order that they were written.
 pub fn live_files(table: &Path, files: &Files) -> Result<Vec<Location>> {
     let mut snapshot = Snapshot::default();
     let log = segment(&table.join(LOG), files)?;
@@ -95,15 +96,19 @@ pub fn incomplete(table: &Path, lacking: &str) -> Error {
 /// The files of the log that make up its latest version, in order.
 fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut commits = BTreeMap::new();
-    // By version and by the number of parts that it should have.
+    // The files of each checkpoint, keyed by its version and by the number of files that it should have.
     let mut checkpoints = BTreeMap::<(u64, usize), Vec<PathBuf>>::new();
     for path in entries(log, files)? {
         let name = name_of(&path).into_owned();
         let words: Vec<_> = name.split('.').collect();
-        let Some(version) = words[0].parse::<u64>().ok().filter(|_| words[0].len() == 20) else { continue };
+        let Ok(version) = words[0].parse::<u64>() else { continue };
+        if words[0].len() != 20 {
+            continue;
+        }
         match words[1..] {
             ["json"] => drop(commits.insert(version, path)),
-            // A writer that died may have left an empty checkpoint. The commits before it still tell all.
+            // Skip an empty checkpoint, which a writer that died may have left. The commits before it hold the same
+            // information.
             ["checkpoint", ..] if files.stat_of(&path)?.size == 0 => {}
             ["checkpoint", "parquet"] | ["checkpoint", _, "parquet" | "json"] => {
                 drop(checkpoints.insert((version, 1), vec![path]))
@@ -134,11 +139,15 @@ fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
 
 impl Snapshot {
     fn replay(&mut self, table: &Path, file: &Path, may_have_sidecars: bool, files: &Files) -> Result<()> {
-        // A commit may add a file and remove its earlier state, in either order.
-        let (mut added, mut sidecars) = (Vec::new(), Vec::new());
+        // Apply additions after removals, since a commit may add a file and remove its earlier state in either
+        // order.
+        let mut added = Vec::new();
+        let mut sidecars = Vec::new();
         let is_commit = !name_of(file).contains("checkpoint");
         for_each_action(file, files, &mut |mut action| {
-            if let Some(path) = action["remove"]["path"].as_str().filter(|_| is_commit) {
+            if let Some(path) = action["remove"]["path"].as_str()
+                && is_commit
+            {
                 self.files.remove(&resolved(table, path));
             }
             if let Some(path) = action["add"]["path"].as_str() {
@@ -153,7 +162,10 @@ impl Snapshot {
             }
         })?;
         self.files.extend(added);
-        sidecars.iter().filter(|_| may_have_sidecars).try_for_each(|path| {
+        if !may_have_sidecars {
+            return Ok(());
+        }
+        sidecars.iter().try_for_each(|path| {
             let sidecar = table.join(LOG).join("_sidecars").join(&*name_of(Path::new(path)));
             if files.is_file(&sidecar) {
                 self.replay(table, &sidecar, false, files)
@@ -192,14 +204,17 @@ impl Snapshot {
 struct TableSchema {
     columns: TableColumns,
     mapping: Arc<[StoredAs]>,
-    /// The name of each column, by the lower case of the name that the log's partition values use for it.
+    /// Maps the name that the log's partition values use for a column, in lower case, to the column's name in the
+    /// table.
     names: HashMap<String, String>,
 }
 
 impl TableSchema {
     fn of(text: &str, mapping_mode: String) -> Self {
         let schema: Value = serde_json::from_str(text).unwrap_or_default();
-        let (mut columns, mut mapping, mut names) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut columns = Vec::new();
+        let mut mapping = Vec::new();
+        let mut names = HashMap::new();
         for field in schema["fields"].as_array().into_iter().flatten() {
             let Some(name) = field["name"].as_str() else { continue };
             let mut stored = name;
@@ -229,11 +244,12 @@ impl TableSchema {
     }
 }
 
-/// The Arrow type that holds the values of one of Delta's, unless that is nested.
+/// The Arrow type that holds the values of the Delta type `kind`, or `None` for the nested type `variant`.
 fn holder(kind: &str) -> Option<DataType> {
     let decimal = || {
         let (precision, scale) = kind.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
-        let (precision, scale) = (precision.trim().parse::<u8>().ok()?, scale.trim().parse::<u8>().ok()?);
+        let precision = precision.trim().parse::<u8>().ok()?;
+        let scale = scale.trim().parse::<u8>().ok()?;
         ((1..=38).contains(&precision) && scale <= precision)
             .then_some(DataType::Decimal128(precision, scale as i8))
     };
@@ -270,7 +286,8 @@ impl LiveFile {
     }
 }
 
-/// Each line of a JSON file, or each row of a Parquet one, that is an object.
+/// Calls `take` with each action in a log file: each line of a JSON file, or each row of a Parquet file, as a JSON
+/// object.
 pub fn for_each_action(path: &Path, files: &Files, take: &mut dyn FnMut(Value)) -> Result<()> {
     let bytes = ByteSource::open(path, files)?;
     bytes.announce(0..bytes.size());
@@ -289,7 +306,7 @@ pub fn for_each_action(path: &Path, files: &Files, take: &mut dyn FnMut(Value)) 
         });
     }
     json::for_each_line(bytes, files.budget(), |line| {
-        // Spark's own logs open with a version.
+        // The logs of Spark's structured streaming start with a line that gives their version.
         if !matches!(line.trim_ascii(), b"" | b"v1") {
             let action = guarded(path, "JSON", || serde_json::from_slice(line))?;
             take(Value::Object(action));

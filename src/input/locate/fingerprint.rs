@@ -1,4 +1,4 @@
-//! Tells quickly, from names, sizes and times, whether an input and the way it is read are what they were.
+//! Fingerprints that tell quickly, from names, sizes and times, whether an input or the way it is read has changed.
 
 use std::path::{Path, PathBuf};
 
@@ -8,9 +8,11 @@ use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, Result};
 use crate::runtime::{Files, Share};
 
-/// Of the parts' own files, and those that they draw on. Results and checkpoints hold it, so it never changes.
+/// The fingerprint of the parts' own files and of the files that they link to. Results and checkpoints store it, so
+/// the way it is computed must never change.
 pub fn of_files(parts: &[Location], files: &Files) -> Result<String> {
-    let (mut hasher, mut bytes) = (crc32fast::Hasher::new(), 0);
+    let mut hasher = crc32fast::Hasher::new();
+    let mut bytes = 0;
     for part in parts {
         for_each_file(&part.path, files, &mut |file| {
             add_file(&mut hasher, file, files).map(|size| bytes += size)
@@ -33,7 +35,8 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
     Ok(stat.size)
 }
 
-/// Of all else that bears on what is read: where the parts lie, and the lists of names.
+/// A checksum of the other things that affect what is read: the parts' paths and partitions, and the files that
+/// list names.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
@@ -74,7 +77,8 @@ pub fn size_of_part(part: &Location, files: &Files) -> Result<u64> {
     Ok(size)
 }
 
-/// A part that is a folder is a Zarr store, or a 10x matrix and its lists. Other things may come and go beside those.
+/// Calls `see` with each file of a part. A part that is a folder is a Zarr store or a 10x folder. In a 10x folder
+/// only the matrix and its lists count, so other files may come and go.
 fn for_each_file(part: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Result<()>) -> Result<()> {
     if !files.is_dir(part) {
         return see(part);
@@ -90,7 +94,8 @@ fn for_each_file(part: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Resul
     own.iter().try_for_each(|file| see(file))
 }
 
-/// Identifies a decoded store: the input, the settings that shape its values, and the share.
+/// The key that identifies a decoded store. It covers the input, the settings that affect its values, and this
+/// process's shard.
 pub fn decoding_key(fingerprint: &str, surroundings: u32, settings: &Settings, share: Share) -> String {
     let reading = InputSettings { path: Vec::new(), image_shape: Vec::new(), ..settings.input.clone() };
     let others = (settings.precision, settings.markers, &settings.output.group_by);

@@ -15,12 +15,14 @@ use crate::runtime::Files;
 pub const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
 /// The most links, or virtual datasets, that may lead one to another.
 const MOST_HOPS: usize = 16;
-/// The variables that name folders to search.
+/// The environment variables that name folders to search: for external links, for the sources of virtual datasets,
+/// and for raw files.
 const LINK_PREFIX: &str = "HDF5_EXT_PREFIX";
 const SOURCE_PREFIX: &str = "HDF5_VDS_PREFIX";
 const RAW_PREFIX: &str = "HDF5_EXTFILE_PREFIX";
 
-/// The start of the superblock, which may follow a block of the writer's own of 512 bytes, 1024, and so on.
+/// The first bytes of an HDF5 file's superblock, or `None` if the file is not HDF5. The superblock is at offset 0,
+/// or after a user block of 512, 1024, 2048 … bytes.
 pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
     for at in [0].into_iter().chain((9..63).map(|power| 1 << power)).take_while(|&at| at < bytes.size()) {
         if let Some(block) = bytes.piece(at, 12)?.first_chunk().filter(|block| block.starts_with(MAGIC)) {
@@ -30,7 +32,7 @@ pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
     Ok(None)
 }
 
-/// Cluster file systems often have no locks.
+/// Opens an HDF5 file, without a lock if the file system has none, as is common on clusters.
 pub fn open(path: &Path) -> rust_hdf5::Result<H5File> {
     H5File::options().best_effort_locking().open(path)
 }
@@ -39,7 +41,7 @@ fn real_folder(file: &Path) -> PathBuf {
     file.canonicalize().ok().and_then(|real| Some(real.parent()?.to_owned())).unwrap_or_default()
 }
 
-/// The folder that a variable names, in which `${ORIGIN}` is that of the file `from`.
+/// The folder that an environment variable names. A leading `${ORIGIN}` stands for the folder of the file `from`.
 fn folder_in(variable: &str, from: &Path) -> Option<PathBuf> {
     let prefix = std::env::var(variable).ok().filter(|prefix| !prefix.is_empty())?;
     Some(match prefix.strip_prefix("${ORIGIN}") {
@@ -48,7 +50,8 @@ fn folder_in(variable: &str, from: &Path) -> Option<PathBuf> {
     })
 }
 
-/// The file that `from` means by `name`.
+/// Finds the file that the HDF5 file `from` refers to as `name`, searching the folders in the environment
+/// `variable` too.
 fn find(name: &str, from: &Path, variable: &str) -> Option<PathBuf> {
     let mut name = Path::new(name);
     if name.is_absolute() {
@@ -67,7 +70,7 @@ fn find(name: &str, from: &Path, variable: &str) -> Option<PathBuf> {
     folders.into_iter().map(|folder| folder.join(name)).find(|path| path.is_file())
 }
 
-/// The file of raw values that `from` means by `name`.
+/// The path of the file of raw values that the HDF5 file `from` refers to as `name`.
 fn raw_file(name: &str, from: &Path) -> PathBuf {
     folder_in(RAW_PREFIX, from).unwrap_or_default().join(name)
 }
@@ -75,13 +78,14 @@ fn raw_file(name: &str, from: &Path) -> PathBuf {
 /// A dataset that a virtual dataset takes values from.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Source {
-    /// As the virtual dataset names it.
+    /// The name of the source's file, as the virtual dataset spells it.
     file_name: String,
     file: Option<PathBuf>,
     dataset: String,
 }
 
-/// The sources of one mapping. A name with `%b` stands for as many as exist, and for at least one.
+/// The sources of one mapping of a virtual dataset. A name with `%b` stands for a numbered series: all the files
+/// that exist, and always the first.
 fn sources(mapping: &VirtualMapping, from: &Path) -> Vec<Source> {
     let (Ok(file_name), Ok(dataset)) =
         (parse_source_name(&mapping.source_file_name), parse_source_name(&mapping.source_dset_name))
@@ -110,7 +114,7 @@ pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut known: HashSet<PathBuf> = path.canonicalize().into_iter().collect();
     let mut next = 0;
     while let Some(from) = found.get(next).cloned() {
-        // The reader says what is wrong with a file that cannot be opened.
+        // A file that cannot be opened is skipped here, since the reader will report it.
         let named = guarded(&from, "HDF5", || open(&from).map(|file| named_files(&file, &from)));
         let is_new = |file: &PathBuf| file.canonicalize().is_ok_and(|real| known.insert(real));
         found.extend(named.unwrap_or_default().into_iter().filter(is_new));
@@ -121,16 +125,18 @@ pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
 
 /// The files that the external links in a file's groups name.
 fn link_targets(file: &H5File, from: &Path) -> Vec<PathBuf> {
-    /// Many paths may lead to one group, and each is walked.
+    /// The most groups that are visited. A group is visited once for each path to it, and there may be very many
+    /// paths.
     const MOST_GROUPS: usize = 1 << 16;
     let mut targets = Vec::new();
-    // Each group comes with the checksums of the listings of those above it.
+    // Each waiting group comes with a checksum of the link names in each of its ancestors.
     let mut waiting = VecDeque::from([(file.root_group(), Vec::new())]);
     for _ in 0..MOST_GROUPS {
         let Some((group, mut above)) = waiting.pop_front() else { break };
         let names = group.link_names().unwrap_or_default();
         let listing = crc32fast::hash(names.join("/").as_bytes());
-        // The library does not say which group a path reaches. A listing's third turn on one path is taken for a loop.
+        // The library gives no identity for a group, so detect loops by content. If the same link names occur a
+        // third time on one path, take that for a loop.
         if above.iter().filter(|&&other| other == listing).count() >= 2 {
             continue;
         }
@@ -162,13 +168,15 @@ fn named_files(file: &H5File, from: &Path) -> Vec<PathBuf> {
     named
 }
 
-/// The first external link on the way to an object: the file's name, and the rest of the way within that file.
+/// Finds the first external link on the path `name`. Returns the name of the file that it leads to, and the rest of
+/// the path within that file.
 pub fn external_link(file: &H5File, name: &str) -> Option<(String, String)> {
     let steps_of = |name: &str| -> Vec<String> {
         name.split('/').filter(|step| !matches!(*step, "" | ".")).map(Into::into).collect()
     };
     let mut steps = steps_of(name);
-    let (mut taken, mut hops) = (0, 0);
+    let mut taken = 0;
+    let mut hops = 0;
     while taken < steps.len() && hops < MOST_HOPS {
         let rest = steps[taken + 1..].join("/");
         match file.root_group().link_class(&steps[..=taken].join("/")) {
@@ -176,7 +184,8 @@ pub fn external_link(file: &H5File, name: &str) -> Option<(String, String)> {
             Ok(LinkClass::Soft { path }) => {
                 let above = if path.starts_with('/') { String::new() } else { steps[..taken].join("/") };
                 steps = steps_of(&format!("{above}/{path}/{rest}"));
-                (taken, hops) = (0, hops + 1);
+                taken = 0;
+                hops += 1;
             }
             _ => taken += 1,
         }
@@ -184,7 +193,8 @@ pub fn external_link(file: &H5File, name: &str) -> Option<(String, String)> {
     None
 }
 
-/// The file that an external link names, if it can be had. `from` is `None` for a file that is not on a disk.
+/// The path of the file that an external link names, or a phrase that says why it is unavailable. `from` is the
+/// linking file, or `None` if that is not on a disk.
 pub fn link_target(name: &str, from: Option<&Path>) -> Result<PathBuf, String> {
     let from = from.ok_or_else(|| not_followed(name))?;
     find(name, from, LINK_PREFIX).ok_or_else(|| missing(name))
@@ -201,8 +211,9 @@ fn missing(name: &str) -> String {
     format!("draws on the file {name}, which is missing.\nPut it back beside the file that names it.")
 }
 
-/// Makes sure that all the values of a dataset can be had, since the library reads a missing source as zeros.
-/// Returns the size of the other files that hold them. A failure continues a sentence about the dataset.
+/// Checks that every file that a dataset takes values from exists, since the library reads a missing source as
+/// zeros. Returns the total size of those other files. The error is the rest of a sentence whose subject is the
+/// dataset.
 pub fn check_sources(file: &H5File, from: Option<&Path>, name: &str) -> Result<u64, String> {
     check_within(file, from, name, &mut HashSet::new(), 0)
 }

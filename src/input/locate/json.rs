@@ -1,4 +1,5 @@
-//! Metadata in JSON. Once parsed it can take a hundred times its length, so it is weighed first.
+//! Reads JSON metadata within the budget. Parsed JSON can take a hundred times its length, so its size is estimated
+//! before it is parsed.
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -10,13 +11,14 @@ use super::bytes::ByteSource;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::{Budget, Files, Use};
 
-/// The copies of a text that are alive while it is parsed.
+/// The number of copies of a text that exist while it is parsed.
 const COPIES: usize = 3;
 
-/// About the memory that a text takes as a [`Value`].
+/// Estimates the bytes that a JSON text takes once it is parsed into a [`Value`].
 pub fn weight(text: &[u8]) -> usize {
     let mut weight = COPIES * text.len();
-    let (mut is_quoted, mut is_escaped) = (false, false);
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     for &byte in text {
         match byte {
             _ if is_escaped => is_escaped = false,
@@ -36,7 +38,7 @@ fn room(budget: Budget) -> usize {
     budget.share(Use::Metadata).max(8 << 20)
 }
 
-/// Refuses metadata of the file at `path` that would take `bytes` in memory, if the budget lacks them.
+/// Fails if the metadata of the file at `path`, which would take `bytes` in memory, does not fit the budget.
 pub fn require_room(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     if bytes <= room(budget) {
         return Ok(());
@@ -50,14 +52,14 @@ pub fn require_room(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     )))
 }
 
-/// The text of a file, if the budget has room to parse it.
+/// Reads a JSON file's text. Fails if the budget has no room to parse it.
 pub fn read(path: &Path, files: &Files) -> Result<Vec<u8>> {
     require_room(path, (files.stat_of(path)?.size as usize).saturating_mul(COPIES), files.budget())?;
     let text = files.read(path)?;
     require_room(path, weight(&text), files.budget()).map(|()| text)
 }
 
-/// Null where the file is missing or is not JSON.
+/// Parses a JSON file. Returns `Null` if the file is missing or is not JSON.
 pub fn read_if_any(path: &Path, files: &Files) -> Result<Value> {
     if !files.is_file(path) {
         return Ok(Value::Null);
@@ -65,7 +67,7 @@ pub fn read_if_any(path: &Path, files: &Files) -> Result<Value> {
     Ok(serde_json::from_slice(&read(path, files)?).unwrap_or_default())
 }
 
-/// Gives `take` each line of a file, if the budget has room to parse it.
+/// Calls `take` with each line of a file. Fails at a line that the budget has no room to parse.
 pub fn for_each_line(
     bytes: ByteSource,
     budget: Budget,

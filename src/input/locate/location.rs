@@ -1,4 +1,4 @@
-//! Where a part is, and what its place says of its rows.
+//! The location of one part of an input, and what its folders or its table's log say about its rows.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
@@ -11,7 +11,7 @@ use crate::config::InputSettings;
 use crate::error::Result;
 use crate::runtime::Files;
 
-/// Keys with the value, perhaps null, that every row of a part has for them.
+/// The partition columns of a part: each one's name, and the value (or null) that all the part's rows have in it.
 pub type Partitions = Vec<(String, Option<String>)>;
 
 #[derive(Clone, Debug)]
@@ -19,15 +19,17 @@ pub struct Location {
     /// A file, a 10x folder or a Zarr store.
     pub path: PathBuf,
     pub partitions: Partitions,
-    /// The columns of its table, where a log lists them. A plain one that the part lacks is null there, and any other that it has is hidden.
+    /// The columns of the part's table, if a Delta log lists them. A column that is not nested and that the part
+    /// lacks is read as null. A column of the part that is not listed is hidden.
     pub table_columns: TableColumns,
     pub reading: TableReading,
 }
 
-/// What else a Delta table's log says of how a part is read.
+/// What a Delta table's log says about reading a part, beyond its columns and partitions.
 #[derive(Clone, Debug, Default)]
 pub struct TableReading {
-    /// Under column mapping, how the files know each of the table's columns. Otherwise it is empty.
+    /// With column mapping, the name or ID under which the files store each of the table's columns. Otherwise it is
+    /// empty.
     pub mapping: Arc<[StoredAs]>,
     pub deletions: Option<DeletionVector>,
 }
@@ -35,15 +37,17 @@ pub struct TableReading {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum StoredAs {
     Name(String),
-    /// Parquet's `field_id`.
+    /// The column is identified by its Parquet `field_id`.
     Id(i64),
 }
 
-/// Each with a type that holds its values, unless it is nested.
+/// The name of each of a table's columns, with an Arrow type that holds its values, or `None` if the column is
+/// nested.
 pub type TableColumns = Arc<[(String, Option<arrow::datatypes::DataType>)]>;
 
 impl Location {
-    /// With the `key=value` folders between the input that the user named and this part of it.
+    /// The location of the part at `path`. Its partitions are the `key=value` folders between the input that the
+    /// user named and the part.
     pub fn of(path: &Path, settings: &InputSettings) -> Self {
         let shared =
             |root: &Path| root.components().zip(path.components()).take_while(|(a, b)| a == b).count();
@@ -77,7 +81,7 @@ pub fn natural_runs(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     })
 }
 
-/// What a folder holds, in natural order.
+/// The paths of a folder's entries, in natural order, so that `part-2` comes before `part-10`.
 pub fn entries(folder: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut entries = files.entries(folder)?;
     entries.sort_by(|a, b| natural_order(a, b));

@@ -1,5 +1,5 @@
-//! Folders that say which of their files are the data. Those whose word we cannot read are refused,
-//! since their loose files may hold deleted rows.
+//! Folders with a manifest that lists which of their files are the data. A folder whose kind of manifest is not
+//! supported is refused, since reading all its files could include deleted rows.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -13,7 +13,8 @@ use crate::runtime::Files;
 const EXPORT: &str = "Export it as plain Parquet with the engine that wrote it, or with DuckDB or Spark.";
 const SAVE: &str = "Save the matrix as .h5ad, .npy or Parquet.";
 
-/// What such a folder holds, what it is, and the way out.
+/// The kinds of folder that are refused. Each has the entries that identify it, its name for the message, and the
+/// advice to give.
 const UNREAD: [(&[&str], &str, &str); 6] = [
     (&[".hoodie"], "an Apache Hudi table", EXPORT),
     (&["snapshot", "manifest", "schema"], "an Apache Paimon table", EXPORT),
@@ -27,7 +28,7 @@ const UNREAD: [(&[&str], &str, &str); 6] = [
     (&["idxptr", "storage_order"], "a BPCells matrix", SAVE),
 ];
 
-/// The data of `folder`, if it is a table that lists them.
+/// The data files of `folder`, or `None` if it has no manifest. Fails if a listed file is missing.
 pub fn live_files(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     let live = listed_files(folder, files)?;
     live.iter().try_for_each(|_| files.survey(folder))?;
@@ -62,7 +63,8 @@ fn listed_files(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     saved_dataset(folder, files)
 }
 
-/// A file that says by its name alone that a catalogue elsewhere decides which of its rows are live.
+/// Refuses a file of a DuckLake table, which its name gives away. An external catalogue decides which of its rows
+/// are live.
 pub fn refuse_catalogued(file: &Path) -> Result<()> {
     if !name_of(file).starts_with("ducklake-") {
         return Ok(());
@@ -73,13 +75,14 @@ pub fn refuse_catalogued(file: &Path) -> Result<()> {
     )))
 }
 
-/// What Spark's structured streaming has committed. Its log has paths as they were then.
+/// The files that Spark's structured streaming has committed to `folder`. The log has the paths from when they were
+/// written, so they are rebased onto `folder`.
 fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
     let mut paths = BTreeSet::new();
     let number = |file: &Path| name_of(file).trim_end_matches(".compact").parse::<u64>().ok();
     let mut batches = entries(&folder.join("_spark_metadata"), files)?;
     batches.retain(|file| number(file).is_some());
-    // A compacted batch stands for all before it.
+    // A compacted batch includes all the batches before it.
     let compacted = batches.iter().rposition(|file| name_of(file).ends_with(".compact"));
     let first = compacted.and_then(|at| number(&batches[at])).unwrap_or(0);
     for (due, batch) in (first..=u64::MAX).zip(&batches[compacted.unwrap_or(0)..]) {
@@ -104,7 +107,8 @@ fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
         .collect())
 }
 
-/// A dataset's splits are joined only if the user names them.
+/// Refuses a Hugging Face dataset that has several splits, such as train and test. The user must name the splits to
+/// read.
 pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
     let saved = json::read_if_any(&folder.join("dataset_dict.json"), files)?["splits"].take();
     let cached = json::read_if_any(&folder.join("dataset_info.json"), files)?["splits"].take();
@@ -123,7 +127,8 @@ pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
     )))
 }
 
-/// What Hugging Face's `datasets` saves or caches. It keeps the results of `map` beside the data.
+/// The data files of a dataset that Hugging Face's `datasets` has saved or cached in `folder`. The cached results
+/// of `map`, which lie beside them, are left out.
 fn saved_dataset(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     let json = |name| json::read_if_any(&folder.join(name), files);
     let paths: Vec<_> = match json("state.json")?["_data_files"].as_array() {

@@ -1,5 +1,6 @@
-//! Where an input's bytes are: paths and globs to [`part::Part`]s, which of them a process reads, and whether
-//! they are what they were. No reader touches the file system but through these. Nothing here decodes values.
+//! Finds an input's bytes. It turns paths and globs into [`part::Part`]s, decides which of them each process reads,
+//! and detects whether they have changed. Readers reach the file system only through this module. Nothing here
+//! decodes values.
 
 pub mod bytes;
 pub mod deletions;

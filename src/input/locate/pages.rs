@@ -1,4 +1,4 @@
-//! A Parquet file as the library reads it, with no page let through that the budget cannot hold.
+//! Gives the `parquet` crate access to a file, and refuses any page that is too large for the budget.
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -26,18 +26,21 @@ pub fn require_budget(bytes: usize, what: &str, remedy: &str, path: &Path, budge
     )))
 }
 
-/// A page is held both before and after it is decoded.
+/// Fails if the budget cannot hold pages of `bytes` bytes twice over, since a page is held both before and after it
+/// is decoded.
 pub fn require_room_for_pages(bytes: usize, path: &Path, budget: Budget) -> Result<()> {
     let remedy = "write it with smaller pages and shorter labels";
     require_budget(bytes.saturating_mul(2), "largest page", remedy, path, budget)
 }
 
-/// For reading pages. A footer is read from the [`ByteSource`] itself.
+/// A source of Parquet pages that checks each page's size against the budget. The footer is read from the
+/// [`ByteSource`] directly.
 #[derive(Clone)]
 pub struct Pages {
     source: ByteSource,
     budget: Budget,
-    /// The library would pass a refusal on only as text.
+    /// The error for a page that was too large. It is kept here because the `parquet` crate would pass on only its
+    /// text.
     refusal: Arc<OnceLock<Error>>,
 }
 
@@ -53,7 +56,8 @@ impl Pages {
     }
 }
 
-/// A page's header opens with two numbers in Thrift's compact protocol: its type, and its size once decompressed.
+/// The decompressed size that a page's header declares. The header starts with the page's type and that size, in
+/// Thrift's compact protocol.
 fn declared_size(header: &[u8]) -> Option<usize> {
     const NEXT_I32: u8 = 0x15;
     let [NEXT_I32, 0..0x80, NEXT_I32, size @ ..] = header else { return None };
@@ -71,7 +75,7 @@ impl Length for Pages {
 impl ChunkReader for Pages {
     type T = BufReader<ByteSource>;
 
-    /// The library reads only the headers of pages this way.
+    /// The `parquet` crate calls this only to read a page's header, so the page's size is checked here.
     fn get_read(&self, at: u64) -> Result<Self::T, ParquetError> {
         let mut header = self.source.get_read(at)?;
         let size = declared_size(header.fill_buf()?).unwrap_or(0);
@@ -96,7 +100,7 @@ impl ChunkReader for ByteSource {
     type T = BufReader<Self>;
 
     fn get_read(&self, at: u64) -> Result<Self::T, ParquetError> {
-        // Only headers are read this way, and they are short.
+        // A small buffer is enough, since only the headers of pages are read this way.
         Ok(BufReader::with_capacity(256, self.starting_at(at)))
     }
 

@@ -8,11 +8,12 @@ use super::{tenx, zarr};
 use crate::error::Result;
 use crate::runtime::Files;
 
-/// All that a reader may know of a file.
+/// Everything that a reader is given about one part of the input.
 pub struct Part {
-    /// Of a Zarr store, its metadata, under the name of the store.
+    /// The part's bytes. For a Zarr store they are its metadata file, under the name of the store.
     pub bytes: ByteSource,
-    /// The features and the barcodes that lie beside a matrix of single cells, or why there are none.
+    /// The lists of features and barcodes that lie beside a single-cell matrix, or the error that says which is
+    /// missing.
     pub lists: Result<tenx::Lists<ByteSource>>,
     pub partitions: Partitions,
     pub table_columns: TableColumns,
@@ -40,7 +41,7 @@ impl Part {
         })
     }
 
-    /// For messages.
+    /// The path to name in messages.
     pub fn name(&self) -> &Path {
         self.bytes.name()
     }

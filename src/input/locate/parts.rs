@@ -10,7 +10,7 @@ use crate::config::{InputFormat, InputSettings, absolute, is_on_the_web, is_stdi
 use crate::error::{Error, Result};
 use crate::runtime::Files;
 
-/// Deeper than any partitioning, so only a loop of links gets here.
+/// The deepest that folders are searched. No partitioning is this deep, so only a loop of links reaches the limit.
 const DEEPEST_FOLDER: usize = 32;
 
 /// The parts of an input, in reading order. A 10x folder is one part, and so is a Zarr store.
@@ -18,7 +18,8 @@ pub fn find_parts(settings: &InputSettings, files: &Files) -> Result<Vec<Locatio
     Ok(find_live_parts(settings, files)?.0)
 }
 
-/// The same, and the first file that was named itself and that its table does not list.
+/// Like [`find_parts`], but also returns the first file that the user named explicitly and that was skipped because
+/// its table does not list it.
 pub fn find_live_parts(settings: &InputSettings, files: &Files) -> Result<(Vec<Location>, Option<PathBuf>)> {
     if settings.path.is_empty() {
         return Err(Error::settings("no input is given.\nName a file, or set `path` under [input]."));
@@ -57,19 +58,22 @@ struct Finder<'s> {
     settings: &'s InputSettings,
     files: &'s Files,
     parts: Vec<Location>,
-    /// The folders that have been looked at, with their live files if they are tables.
+    /// The folders that have been examined, each with its live files if it is a table with a manifest.
     tables: HashMap<PathBuf, Option<BTreeMap<PathBuf, Location>>>,
 }
 
 impl Finder<'_> {
-    /// Takes what is live of `path`, if that lies inside a table: a glob may have led past its log.
+    /// If `path` lies inside a table with a manifest, adds the table's live files at or under `path` and returns
+    /// true. A glob can lead into a table without passing its log.
     fn collect_from_table(&mut self, path: &Path) -> Result<bool> {
-        let (path, mut is_near) = (absolute(path), true);
+        let path = absolute(path);
+        let mut is_near = true;
         let above = path.ancestors().skip(1).take_while(|folder| {
             is_url(folder) == is_url(&path) && !is_stdin(&path) && !is_on_the_web(&path)
         });
         for (inner, folder) in path.ancestors().zip(above) {
-            // Only Delta keeps files in folders of any name.
+            // Only Delta keeps files in folders of any name. Other tables are looked for only above `key=value` and
+            // `data` folders.
             is_near &= inner == path || name_of(inner).contains('=') || name_of(inner) == "data";
             if self.files.exists(&inner.join(delta::LOG)) {
                 break;
@@ -126,7 +130,7 @@ impl Finder<'_> {
     }
 }
 
-/// A folder that a run is writing, or has written.
+/// Whether `path` is a result folder that a run is writing or has written.
 fn is_result_folder(path: &Path, files: &Files) -> bool {
     let has = |name: &str| files.exists(&path.join(name));
     files.is_dir(path)
@@ -157,7 +161,7 @@ fn matches(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     Ok(found)
 }
 
-/// `_SUCCESS`, `.part-0.crc` and the like, which writers leave beside the data.
+/// Whether `path` is a file such as `_SUCCESS` or `.part-0.crc`, which writers leave beside the data.
 fn is_bookkeeping(path: &Path, files: &Files) -> bool {
     let name = name_of(path).to_lowercase();
     let is_readme = name.starts_with("readme")
@@ -167,7 +171,8 @@ fn is_bookkeeping(path: &Path, files: &Files) -> bool {
     is_odd && !(name.contains('=') && files.is_dir(path))
 }
 
-/// Whether a wildcard alone led into a folder such as `_temporary`.
+/// Whether `part` lies in a bookkeeping folder, such as `_temporary`, that the glob `pattern` reached only through
+/// a wildcard.
 fn strays_into_bookkeeping(part: &Path, pattern: &Path, files: &Files) -> bool {
     let is_named = |folder: &Path| {
         let name = folder.file_name().unwrap_or_default().to_string_lossy();

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use crate::runtime::Share;
 
-/// A stretch of a part, as fractions of it. Neighbouring processes agree on where theirs meet.
+/// The range of a part that one process reads, from the fraction `from / of` to `to / of`. The fractions are exact,
+/// so neighbouring processes agree on their boundary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Portion {
     from: u128,
@@ -19,10 +20,12 @@ impl Portion {
         Self { from: share.index as u128, to: share.index as u128 + 1, of: share.count as u128 }
     }
 
-    /// Lays the parts end to end and cuts them into equal lengths, so only their sizes are needed.
+    /// This process's portion of each part. The parts are laid end to end and cut into equal numbers of bytes, so
+    /// only their `sizes` are needed.
     pub fn of_each(sizes: &[u64], share: Share) -> Vec<Self> {
         let weights = sizes.iter().map(|&size| u128::from(size.max(1)));
-        let (total, mut start) = (weights.clone().sum::<u128>(), 0);
+        let total = weights.clone().sum::<u128>();
+        let mut start = 0;
         let portions = weights.map(|weight| {
             let of = weight * share.count as u128;
             let inside = |index: usize| (index as u128 * total).saturating_sub(start).min(of);
@@ -41,7 +44,7 @@ impl Portion {
         self.from == self.to
     }
 
-    /// The stretch of a part that has this many samples.
+    /// The range of samples that this portion covers in a part with `samples` samples.
     pub fn among(self, samples: usize) -> Range<usize> {
         let at = |point: u128| (point.saturating_mul(samples as u128) / self.of) as usize;
         at(self.from)..at(self.to)

@@ -11,15 +11,17 @@ use crate::runtime::Files;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
-    /// Genes are rows. A line of their list has an ID, a symbol and a type, or only the first of these.
+    /// The layout of 10x Genomics. Genes are rows, and each line of their list has an ID, optionally followed by a
+    /// symbol and a type.
     TenX,
-    /// Cells are rows. The genes' IDs and their symbols each have a list.
+    /// The layout of kallisto. Cells are rows, and the genes' IDs and symbols are in separate lists.
     Kallisto,
-    /// Cells are rows. The lists are CSV tables with headers.
+    /// The layout of Parse Biosciences. Cells are rows, and the lists are CSV tables with headers.
     Parse,
 }
 
-/// How the names of each layout's lists end: those of the features, and those of the barcodes.
+/// For each layout, the possible endings of the name of its list of features, and the ending for its list of
+/// barcodes.
 const ENDINGS: [(Layout, &[&str], &str); 3] = [
     (Layout::TenX, &["features.tsv", "genes.tsv"], "barcodes.tsv"),
     (Layout::Kallisto, &["genes.txt"], "barcodes.txt"),
@@ -49,7 +51,7 @@ impl Lists<ByteSource> {
     }
 }
 
-/// A file's name without ".gz". A hidden file has none.
+/// A file's name without ".gz", or `None` for a hidden file.
 fn plain_name(path: &Path) -> Option<&str> {
     let name = path.file_name()?.to_str().filter(|name| !name.starts_with('.'))?;
     Some(name.strip_suffix(".gz").unwrap_or(name))
@@ -59,12 +61,12 @@ fn is_matrix(path: &Path) -> bool {
     plain_name(path).is_some_and(|name| name.ends_with(".mtx"))
 }
 
-/// What precedes "matrix.mtx" in a file's name. GEO puts the sample there.
+/// The text before "matrix.mtx" in a file's name. GEO puts the sample's name there.
 fn prefix(matrix: &Path) -> Option<&str> {
     plain_name(matrix)?.strip_suffix("matrix.mtx")
 }
 
-/// The matrices that are called matrix.mtx, or else all of them.
+/// The files in a folder whose names end in "matrix.mtx", or all its `.mtx` files if there are none of those.
 fn matrices(folder: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut found = entries(folder, files)?;
     found.retain(|path| is_matrix(path));
@@ -97,7 +99,7 @@ fn lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     own_lists(matrix, files).or_else(|absent| shared_lists(matrix, files).ok_or(absent))
 }
 
-/// The lists of a 10x matrix.mtx, which have its prefix.
+/// Finds the lists of a 10x matrix, whose names start with the same prefix as the matrix's.
 fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     let find = |endings: &[&str]| {
         prefix(matrix).and_then(|prefix| beside(matrix, prefix, endings, files)).ok_or_else(|| {
@@ -112,8 +114,8 @@ fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     Ok(Lists { layout, features: find(features)?, barcodes: find(&[barcodes])?, symbols: None })
 }
 
-/// Lists that may serve several matrices, such as STAR's UniqueAndMult-EM.mtx or kallisto's cells_x_genes.mature.mtx.
-/// Their prefix is the longest that the matrix's name starts with.
+/// Finds lists that may serve several matrices, such as STAR's UniqueAndMult-EM.mtx or kallisto's
+/// cells_x_genes.mature.mtx. It takes the lists whose prefix is the longest start of the matrix's name.
 fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     if !is_matrix(matrix) || is_on_the_web(matrix) {
         return None;
@@ -122,7 +124,8 @@ fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     let word_ends = name.rmatch_indices(['_', '.', '-']).map(|(at, _)| at + 1);
     for start in word_ends.chain([0]).map(|end| &name[..end]) {
         for (layout, features, barcodes) in ENDINGS {
-            // GSM2_matrix.mtx is another sample than the one whose barcodes have no prefix.
+            // A 10x matrix takes only lists with its own prefix: GSM2_matrix.mtx is not the sample that a bare
+            // barcodes.tsv describes.
             if layout == Layout::TenX && prefix(matrix).is_some() {
                 continue;
             }
@@ -144,10 +147,11 @@ fn beside(matrix: &Path, prefix: &str, endings: &[&str], files: &Files) -> Optio
     names.map(|name| matrix.with_file_name(name)).find(|path| files.is_file(path))
 }
 
-/// The lists that bear on how a part is read, and that the fingerprint of its own files leaves out.
+/// The lists of genes and barcodes that affect how a part is read, but that the fingerprint of the part's own files
+/// leaves out.
 pub fn lists_to_watch(part: &Path, settings: &InputSettings, files: &Files) -> Vec<PathBuf> {
     let found = if files.is_dir(part) {
-        // A folder's fingerprint has its .tsv files.
+        // The fingerprint of a folder already covers its .tsv files, which are the 10x lists.
         let lists = only_matrix(part, files).and_then(|matrix| lists(&matrix, files));
         lists.ok().filter(|lists| lists.layout != Layout::TenX)
     } else if settings.format == Some(InputFormat::TenX) {
@@ -171,9 +175,9 @@ pub fn is_tenx_folder(path: &Path, files: &Files) -> bool {
     (has(".mtx") && has_lists) || (has("matrix.mtx") && has_a_list)
 }
 
-/// Where a pipeline puts the counts of the cells that it called, best first.
+/// The names under which pipelines write the counts of the cells that they called, in order of preference.
 const CALLED_CELLS: [&str; 16] = [
-    // Cell Ranger, Space Ranger and Xenium.
+    // The names that Cell Ranger, Space Ranger and Xenium use.
     "filtered_feature_bc_matrix",
     "filtered_feature_bc_matrix.h5",
     "sample_filtered_feature_bc_matrix",
@@ -183,19 +187,20 @@ const CALLED_CELLS: [&str; 16] = [
     "cell_feature_matrix",
     "cell_feature_matrix.h5",
     "outs",
-    // kallisto.
+    // The names that kallisto uses.
     "counts_filtered",
     "counts_unfiltered",
-    // Parse.
+    // The names that Parse Biosciences uses.
     "DGE_filtered",
     "DGE_unfiltered",
     "all-sample",
     "all-well",
-    // STARsolo.
+    // The name that STARsolo uses.
     "filtered",
 ];
 
-/// What else these pipelines write. Without one of these, a folder is the user's own collection of parts.
+/// Other entries that mark a folder as the output of a single-cell pipeline. A folder with none of them is taken to
+/// be the user's own collection of parts.
 const SIGNS_OF_A_RUN: [&str; 23] = [
     "raw_feature_bc_matrix",
     "raw_feature_bc_matrix.h5",
@@ -222,7 +227,8 @@ const SIGNS_OF_A_RUN: [&str; 23] = [
     "raw",
 ];
 
-/// If a folder holds a pipeline's whole output, the one entry of it to read. The others hold the same cells again, or no counts.
+/// If `folder` is the whole output of a single-cell pipeline, returns the one entry in it to read. The other
+/// entries hold the same cells again, or no counts.
 pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
     if !files.is_dir(folder) {
         return Ok(None);
@@ -258,7 +264,8 @@ pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
     Ok(None)
 }
 
-/// The entry of that name. A download puts its sample before the name of an .h5 file, so one such file will do too.
+/// The entry called `name`, if there is exactly one. An .h5 file may have a prefix, since downloads put the
+/// sample's name first.
 fn only_entry<'e>(entries: &'e [PathBuf], name: &str) -> Option<&'e PathBuf> {
     let is_file = name.ends_with(".h5");
     let mut found =

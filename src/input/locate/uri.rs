@@ -1,10 +1,10 @@
-//! Paths as a table's log or a partition's folder spells them.
+//! Decodes paths as they are spelled in a table's log or in the name of a partition's folder.
 
 use std::path::{Path, PathBuf};
 
 use crate::config::is_url;
 
-/// Writers put `%2F` for a slash, and so on.
+/// Decodes percent escapes, such as `%2F` for a slash.
 pub fn unescape(text: &str) -> String {
     let mut pieces = text.split('%');
     let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
@@ -18,7 +18,7 @@ pub fn unescape(text: &str) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// The file that a table's log names. One file may be spelt in several ways.
+/// The path of the file that a table's log names by `uri`. Different spellings of one file give the same path.
 pub fn resolved(table: &Path, uri: &str) -> PathBuf {
     let path = PathBuf::from(unescape(uri.strip_prefix("file:").unwrap_or(uri)));
     if is_url(&path) { path } else { table.join(path) }

@@ -7,7 +7,7 @@ use super::location::entries;
 use crate::error::Result;
 use crate::runtime::Files;
 
-/// The file that says what a folder is, if it is an array or a group.
+/// The metadata file of a Zarr array or group, or `None` if `folder` is neither.
 pub fn metadata(folder: &Path, files: &Files) -> Option<PathBuf> {
     ["zarr.json", ".zarray", ".zgroup"]
         .into_iter()
@@ -15,12 +15,12 @@ pub fn metadata(folder: &Path, files: &Files) -> Option<PathBuf> {
         .find(|file| files.is_file(file))
 }
 
-/// `None` if there is no such file, as for a chunk that was never written.
+/// Opens a file of a store. Returns `None` if it does not exist, as with a chunk that was never written.
 pub fn member(path: &Path, files: &Files) -> Result<Option<ByteSource>> {
     files.stat(path)?.filter(|stat| !stat.is_folder).map(|_| ByteSource::open(path, files)).transpose()
 }
 
-/// Shows each file of a store, in one order.
+/// Calls `see` with each file of a store, always in the same order.
 pub fn for_each_file(folder: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Result<()>) -> Result<()> {
     files.survey(folder)?;
     entries(folder, files)?

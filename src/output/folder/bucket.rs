@@ -1,8 +1,9 @@
-//! A result in a bucket, which has no rename and no lock. The job works in a local folder, and this carries that over.
+//! A result folder in a bucket, where there are no renames and no locks. The job works in a local mirror folder,
+//! and this module uploads the mirror.
 //!
-//! The summary is written last and removed first, so one that is there describes the objects beside it. A result that
-//! replaces another goes up whole under the staging prefix first. While it is being copied into place it is read from
-//! there, and the next run finishes a copy that was cut short.
+//! The summary is written last and removed first, so a summary in the bucket always describes the objects beside
+//! it. A result that replaces another is first uploaded whole under the staging prefix. While it is being copied
+//! into place, readers use the staged copy. If the copying is cut short, the next run finishes it.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -16,10 +17,11 @@ use crate::error::{Error, IoContext, Result};
 use crate::runtime::files::{Files, Listing};
 
 const INTENT: &str = "intent.json";
-/// The server makes the copies, so many can be asked for at once.
+/// The number of copies that are requested at once. The server does the copying, so the number can be high.
 const COPIES: usize = 32;
 
-/// Written before anything else, so that what a killed run has left is known to be ours.
+/// A list of the files that a run is about to write and to replace. It is uploaded before any of them, so that the
+/// next run can recognise and clean up what a killed run left.
 #[derive(Default, Serialize, Deserialize)]
 struct Intent {
     names: Vec<String>,
@@ -29,11 +31,12 @@ struct Intent {
 pub struct Bucket {
     pub url: PathBuf,
     files: Files,
-    /// What was there when the run began.
+    /// The objects that were under `url` when the run began.
     pub listing: Listing,
 }
 
-/// Where the whole result of a folder is just now.
+/// The folder that holds the complete result of `folder` right now. That is `folder` itself, unless a result in a
+/// bucket is still being copied out of the staging prefix.
 pub fn standing(folder: &Path, files: &Files) -> PathBuf {
     let staged = folder.join(STAGING);
     let is_moving =
@@ -56,7 +59,8 @@ impl Bucket {
         self.files.listing(url)
     }
 
-    /// Gives `mirror` a file for each object. Those that are not `wanted` are empty, and only hold their names.
+    /// Creates a file in the local folder `mirror` for each of the objects `names`. Only the `wanted` objects are
+    /// downloaded; the other files are empty placeholders.
     pub fn mirror(&self, mirror: &Path, names: impl Iterator<Item = String>, wanted: &[&str]) -> Result<()> {
         for name in names {
             let bytes =
@@ -70,7 +74,7 @@ impl Bucket {
         names.into_iter().try_for_each(|name| self.files.delete(&self.url.join(name)))
     }
 
-    /// Finds out whether the result could be written, before the long work.
+    /// Writes and removes a small object, so that a lack of permission shows before the long work starts.
     pub fn try_writing(&self) -> Result<()> {
         self.declare(&Intent::default()).and_then(|()| self.remove([Path::new(STAGING).join(INTENT)]))
     }
@@ -80,17 +84,19 @@ impl Bucket {
             .put(&self.url.join(STAGING).join(INTENT), serde_json::to_vec(intent).map_err(Error::system)?)
     }
 
-    /// Where the files of a new result go up.
+    /// The prefix that a new result's files are uploaded to: the staging prefix if it `replaces` an earlier result.
     fn place(&self, replaces: bool) -> PathBuf {
         if replaces { self.url.join(STAGING) } else { self.url.clone() }
     }
 
-    /// Says that other processes will send these files, and gives the place for them.
+    /// Records that other processes will upload the files `names`, and returns the prefix that they should upload
+    /// to.
     pub fn expect(&self, names: Vec<String>, replaces: bool) -> Result<PathBuf> {
         self.declare(&Intent { names, ..Intent::default() }).map(|()| self.place(replaces))
     }
 
-    /// Sends the result that is in `mirror`, in place of one with the `replaced` files. What is not there was expected.
+    /// Uploads the result in `mirror`. `replaced` lists the files of the earlier result, if there is one. A file
+    /// that the summary lists and `mirror` lacks has already been uploaded by another process.
     pub fn commit(&self, mirror: &Path, summary: &Summary, replaced: Option<&[String]>) -> Result<()> {
         let intent = Intent {
             names: summary.files.keys().cloned().collect(),
@@ -127,6 +133,7 @@ impl Bucket {
         self.clear()
     }
 
+    /// Copies the staged result into place, the summary last, and removes the files of the result that it replaces.
     fn move_in(&self, intent: &Intent, mirror: &Path) -> Result<()> {
         let staged = self.url.join(STAGING);
         let sizes = self.list(&staged)?;
@@ -162,11 +169,13 @@ impl Bucket {
         copy(SUMMARY)
     }
 
+    /// Finishes or cleans up the upload that a killed run left under the staging prefix.
     fn recover(&self) -> Result<()> {
-        let (staged, names) = (self.url.join(STAGING), self.list(&self.url.join(STAGING))?);
+        let staged = self.url.join(STAGING);
+        let names = self.list(&self.url.join(STAGING))?;
         let text = names.contains_key(INTENT).then(|| self.files.read(&staged.join(INTENT))).transpose()?;
         let mut intent: Intent = text.and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default();
-        // These names are removed, so none may lead out of the folder.
+        // Files with these names will be deleted, so ignore any name that leads out of the folder.
         [&mut intent.names, &mut intent.replaced]
             .into_iter()
             .for_each(|names| names.retain(|name| Path::new(name).file_name() == Some(name.as_ref())));
@@ -178,7 +187,7 @@ impl Bucket {
         self.clear()
     }
 
-    /// Empties the staging prefix: its summary first, and the intent last.
+    /// Empties the staging prefix. The staged summary is removed first, and the intent file last.
     fn clear(&self) -> Result<()> {
         let mut names: Vec<String> = self.list(&self.url.join(STAGING))?.into_keys().collect();
         names.sort_by_key(|name| (name != SUMMARY, name == INTENT));

@@ -1,5 +1,6 @@
-//! The result folder. [`Folder`] locks it and knows which of its files are ours, `staging` replaces
-//! them whole or not at all, `bucket` carries them to an object store, and the summary lists them. It does not look inside a table.
+//! The result folder. [`Folder`] locks the folder and knows which of its files belong to a result. `staging`
+//! replaces those files all at once or not at all, `bucket` uploads them to an object store, and the summary lists
+//! them. Nothing in this module looks inside a table.
 
 pub mod bucket;
 pub mod seal;
@@ -29,31 +30,32 @@ pub const REPORT: &str = "report.html";
 pub const RANKS: &str = "ranks.csv";
 pub const COMPARE: &str = "compare.csv";
 pub const COMPARE_PLOT: &str = "compare.svg";
-/// The features' exact names, where the format of W cannot hold them.
+/// The file with the features' exact names, written when W's format cannot hold them.
 pub const FEATURES: &str = "features.json";
 pub const FEATURE_TABLE: &str = "features.parquet";
 pub const MARKERS: &str = "markers.parquet";
 pub const USAGE: &str = "usage.csv";
-/// The totals of proportions, which an array of them has no column for.
+/// The file with each row's total, written when H is saved as proportions in `.npy`, which has no column for
+/// totals.
 pub const TOTALS: &str = "total.npy";
-/// Followed by the number of the process.
+/// The prefix of the name of a decoded block store that is kept for a resumed run. The process's number follows it.
 pub const KEPT_STORE: &str = ".nmfstream-decoded-";
 const LOCK: &str = ".nmfstream-lock";
 
 /// A folder that this run alone may write to.
 pub struct Folder {
     lock: Lock,
-    /// Present where the folder only mirrors one in a bucket.
+    /// The bucket that the result goes to, if the local folder is only its mirror.
     bucket: Option<Bucket>,
-    /// The files of the result that is there, but for its summary.
+    /// The files of the result that the folder already holds, without the summary. `None` if it holds no result.
     earlier: Option<Vec<String>>,
-    /// Its summary cannot be read.
+    /// Whether the earlier result's summary is unreadable.
     is_damaged: bool,
 }
 
 impl Folder {
-    /// Finds every reason that the result could not be written, before the long work starts.
-    /// `path` is the folder itself, or the mirror of one in a bucket.
+    /// Locks the result folder, and fails now if anything would keep the result from being written later. `path` is
+    /// the folder itself, or the local mirror of a folder in a bucket.
     pub fn open(path: &Path, command: Command, settings: &Settings, files: &Files) -> Result<Self> {
         let lock = Lock::take(path)?;
         Staging::recover(path)?;
@@ -133,7 +135,8 @@ impl Folder {
         self.bucket.iter().try_for_each(Bucket::try_writing)
     }
 
-    /// Fails unless the result's files are as its summary says. In a bucket their sizes must do.
+    /// Fails unless the result's files match the checksums in its summary. In a bucket only the sizes are compared,
+    /// so that nothing has to be downloaded.
     pub fn verify(&self, summary: &Summary, files: &Files) -> Result<()> {
         let Some(Bucket { url, listing, .. }) = &self.bucket else {
             return summary
@@ -152,7 +155,7 @@ impl Folder {
         Staging::begin(self.path())
     }
 
-    /// Makes ready for files that other processes write, and says where they are to go.
+    /// Prepares for files called `names` that other processes will write, and returns the folder to write them to.
     pub fn expect(&self, staging: &Staging, names: Vec<String>) -> Result<PathBuf> {
         self.require_free(names.iter().cloned())?;
         match &self.bucket {
@@ -168,7 +171,7 @@ impl Folder {
         self.bucket
             .iter()
             .try_for_each(|bucket| bucket.commit(self.path(), summary, self.earlier.as_deref()))?;
-        // The result stands whether or not the decoded stores can be removed.
+        // The result is complete by now, so a failure to remove the decoded stores is ignored.
         let stores = names_in(self.path()).filter(|name| name.starts_with(KEPT_STORE));
         let _ = remove(stores.map(|name| self.path().join(name)));
         Ok(())
@@ -189,7 +192,7 @@ impl Folder {
             *real == home || real.parent() == Some(&home) && name.is_some_and(|name| self.owns(name))
         };
         for input in inputs {
-            // A glob passes over a result folder.
+            // Folders that a glob matches are left out, since reading skips a result folder that a glob finds.
             let matches = glob::glob(&input.to_string_lossy())
                 .into_iter()
                 .flatten()
@@ -210,6 +213,7 @@ impl Folder {
         Ok(())
     }
 
+    /// Fails if one of `names` exists in the folder and is not part of the earlier result.
     fn require_free(&self, names: impl Iterator<Item = String>) -> Result<()> {
         let mut paths = names.filter(|name| !self.owns(name)).map(|name| self.path().join(name));
         paths.find(|path| path.symlink_metadata().is_ok()).map_or(Ok(()), |path| {
@@ -221,7 +225,8 @@ impl Folder {
     }
 }
 
-/// Another program's `summary.json` is never replaced, and nor is a whole one of a later release.
+/// Whether a folder with an unreadable `summary.json` holds a damaged result of this program, which may be
+/// overwritten. Another program's summary does not count, and nor does an intact summary from a later release.
 fn is_our_damaged_result(folder: &Path) -> bool {
     let text =
         |name: &str| String::from_utf8_lossy(&fs::read(folder.join(name)).unwrap_or_default()).into_owned();
@@ -233,7 +238,8 @@ fn is_our_damaged_result(folder: &Path) -> bool {
             && serde_json::from_str::<serde::de::IgnoredAny>(&summary).is_err())
 }
 
-/// What the job in the folder's job file wrote, or else what this job would.
+/// Guesses the files of a result whose summary is unreadable: the files that the folder's `job.toml` would write
+/// or, if that is unreadable too, the files that the current job would write.
 fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings) -> Vec<String> {
     let job = fs::read_to_string(folder.join(JOB)).unwrap_or_default();
     let commands = [Command::Fit, Command::Transform, Command::Rank, Command::Compare, Command::Tensor];
@@ -244,6 +250,7 @@ fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings)
     names_in(folder).filter(|name| is_written_by(command, settings, name)).collect()
 }
 
+/// Whether `command`, run with `settings`, writes a file called `name`.
 fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
     let name = &*if settings.output.split_h { whole_name(name) } else { name.into() };
     let factor = name.strip_suffix(&format!(".{}", settings.output.format)).unwrap_or_default();
@@ -267,7 +274,7 @@ pub fn checkpoint_name(process: usize) -> String {
     if process == 0 { "checkpoint.nmf".into() } else { format!("checkpoint-{process}.nmf") }
 }
 
-/// Only the names that we give, and not a user's `checkpoint-copy.nmf`.
+/// Whether `name` is one that this program gives to checkpoints. A user's `checkpoint-copy.nmf` is not.
 fn is_checkpoint(name: &str) -> bool {
     let mut parts =
         name.strip_suffix(".next").unwrap_or(name).strip_suffix(".nmf").unwrap_or_default().split('-');
@@ -290,18 +297,20 @@ fn remove(paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
     paths.into_iter().try_for_each(|path| fs::remove_file(&path).during("remove", &path))
 }
 
-/// The system releases the lock however the process ends, so a lock file that is left means nothing.
+/// An exclusive lock on a result folder. The system releases it however the process ends, so a leftover lock file
+/// does not block the next run.
 struct Lock {
     folder: PathBuf,
     made_folder: bool,
-    /// Some clusters' file systems have no locks.
+    /// Whether the lock was really taken. Some clusters' file systems have no locks.
     is_held: bool,
     _file: File,
 }
 
 impl Lock {
     fn take(folder: &Path) -> Result<Self> {
-        let (path, made_folder) = (folder.join(LOCK), !folder.exists());
+        let path = folder.join(LOCK);
+        let made_folder = !folder.exists();
         if folder.is_file() {
             let folder = folder.display();
             return Err(Error::settings(format!(
@@ -336,7 +345,7 @@ impl Drop for Lock {
     fn drop(&mut self) {
         let _ = fs::remove_file(self.folder.join(LOCK));
         if self.made_folder {
-            // This succeeds only if the run failed and left it empty.
+            // Removing the folder succeeds only if it is empty, as it is after a failed run.
             let _ = fs::remove_dir(&self.folder);
         }
     }

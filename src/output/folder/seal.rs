@@ -1,4 +1,4 @@
-//! Checks a result's files against the seals in its summary.
+//! Checks a result's files against the sizes and checksums in its summary.
 
 use std::fmt::Display;
 

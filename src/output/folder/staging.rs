@@ -15,7 +15,7 @@ use crate::runtime::{Draft, Files, sync_folder, write_whole};
 
 pub const STAGING: &str = ".nmfstream-staging";
 
-/// Dropping it undoes whatever was not committed.
+/// The staging folder that a new result is written to. Dropping this value undoes whatever was not committed.
 pub struct Staging {
     folder: PathBuf,
     new: PathBuf,
@@ -68,8 +68,10 @@ impl Staging {
         move_files([SUMMARY], &self.new, &self.folder)
     }
 
+    /// Removes the staging folder. If a commit was cut short, it first moves the earlier result back.
     fn clear(&self) -> Result<()> {
-        let (staging, marker) = (self.folder.join(STAGING), self.new.join(SUMMARY));
+        let staging = self.folder.join(STAGING);
+        let marker = self.new.join(SUMMARY);
         if marker.exists() {
             let moved_in = Summary::read(&self.new, &Files::default())?
                 .files
@@ -85,7 +87,8 @@ impl Staging {
                 )?;
                 move_files([SUMMARY], &self.old, &self.folder)?;
             }
-            // It goes first, or a file that has been removed would pass for one that had moved in.
+            // Remove the staged summary first. Otherwise, after a crash, a staged file that was deleted would look
+            // like one that had been moved into the result folder.
             fs::remove_file(&marker).during("remove", &marker)?;
             sync_folder(&self.new)?;
         }
@@ -95,12 +98,12 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        // If this fails too, the next run recovers.
+        // If clearing fails, the next run cleans up.
         let _ = self.clear();
     }
 }
 
-/// Moves those of the files that exist, and syncs before anything later can move.
+/// Moves each of the named files that exists, then syncs both folders so that no later move can overtake these.
 fn move_files(names: impl IntoIterator<Item = impl AsRef<Path>>, from: &Path, to: &Path) -> Result<()> {
     for name in names.into_iter().filter(|name| from.join(name).symlink_metadata().is_ok()) {
         rename(&from.join(&name), &to.join(&name))?;

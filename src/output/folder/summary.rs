@@ -31,36 +31,39 @@ pub struct Summary {
     pub(crate) command: Command,
     /// How the input was read, in one line.
     pub input: String,
-    /// The columns of V.
+    /// The number of samples.
     pub samples: usize,
-    /// The rows of V.
+    /// The number of features.
     pub features: usize,
     /// The lengths of a tensor's axes, in the file's order. Empty for a matrix.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shape: Vec<usize>,
-    /// ‖V‖, as prepared.
+    /// The Frobenius norm of V, after preparation.
     pub input_norm: f64,
     /// The number of components.
     pub rank: usize,
     /// The update rule.
     pub solver: Solver,
-    /// What was minimised.
+    /// The loss that was minimised.
     pub loss: Loss,
     /// The arithmetic that ran: f32 or f64.
     pub precision: Precision,
     /// The instruction set that ran.
     pub kernel: String,
-    /// Iterations done.
+    /// The number of iterations that ran.
     pub iterations: usize,
-    /// All of V that was visited, start-up included, over V's size.
+    /// How much data was visited, start-up included, in multiples of V's size. A pass over a subsample counts as a
+    /// fraction.
     pub passes: f64,
-    /// How many of those were over all of V, and not over a sample of it. A result that lacks it has 0.
+    /// The number of passes that read all of V, and not a subsample. It is 0 in older results, which did not record
+    /// it.
     #[serde(default)]
     pub reads: usize,
     /// The value being minimised, for the factors that were written.
     #[serde(deserialize_with = "null_is_infinite")]
     pub objective: f64,
-    /// The part of that which is from `alpha_weights` and `alpha_components`, where a fit has them.
+    /// The part of `objective` that comes from the penalties `alpha_weights` and `alpha_components`, if they are
+    /// set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alpha_penalty: Option<f64>,
     /// ‖V − WH‖ / ‖V‖ for the factors that were written.
@@ -68,18 +71,18 @@ pub struct Summary {
     pub relative_error: f64,
     /// Why the run ended.
     pub stop_reason: StopReason,
-    /// The time that the job took.
+    /// The time that the job took, in seconds.
     pub seconds: f64,
     /// The most memory that the process had resident.
     pub peak_memory_bytes: u64,
-    /// What the user should know.
+    /// The warnings that the job gave.
     pub warnings: Vec<String>,
-    /// One entry a component, in the factors' order.
+    /// An entry for each component, in the order of the factors' columns.
     pub components: Vec<Component>,
-    /// How the starts compared, where there were several.
+    /// How the starts compared, if there were several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restarts: Option<Restarts>,
-    /// How well the starts agreed, where W is their consensus.
+    /// How well the starts agreed, if W is their consensus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub consensus: Option<Consensus>,
     /// How the scale is shared between the factors.
@@ -94,19 +97,21 @@ pub struct Summary {
     /// What each step of preparation dropped.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped: Vec<Dropped>,
-    /// What the values had had done to them, in a block store too. A result may lack it.
+    /// The `normalize`, `scale` and `log1p` that were applied to the values, by this job or by `convert`. Older
+    /// results lack this field.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) preparation: Option<Preparation>,
-    /// What the input was like before that. A result may lack it.
+    /// What the input was like before it was prepared. Older results lack this field.
     #[serde(default, skip_serializing_if = "Origin::is_unknown")]
     pub(crate) origin: Origin,
     pub(crate) input_fingerprint: String,
-    /// What else identifies the input and the start, for `resume`. A result may lack it.
+    /// Facts beyond the fingerprint that identify the input and the start, which `resume` compares. Older results
+    /// lack this field.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) identity: BTreeMap<String, String>,
-    /// The `samples` of `job.toml` came from the input's format, not from the user.
+    /// Whether the `samples` setting in `job.toml` was inferred from the input's format, and not set by the user.
     pub(crate) layout_inferred: bool,
-    /// The other files of the result.
+    /// The size and checksum of each file of the result, other than the summary.
     pub(crate) files: BTreeMap<String, Seal>,
 }
 
@@ -114,21 +119,24 @@ pub struct Summary {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Component {
-    /// The name of a known component.
+    /// The component's name, if it came from a table of known components.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// Its squared norm over the sum of all the components' squared norms. Under KL, its share of the counts.
+    /// The component's squared norm, divided by the sum of all the components' squared norms. Under the KL loss,
+    /// the component's share of the counts.
     pub share: f64,
-    /// In a consensus, the mean silhouette of its cluster: 1 where every start found the same.
+    /// In a consensus, the mean silhouette of the component's cluster. It is 1 if every start found the same
+    /// component.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stability: Option<f64>,
-    /// Under `alpha_weights`: its column of W times this, with its weights over this, is where the penalty is least.
+    /// With `alpha_weights`, the scale at which the component's penalty is least: multiply its column of W by this
+    /// number and divide its column of H by it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub length: Option<f64>,
-    /// With `markers`, the features that it raises most.
+    /// With the `markers` setting, the names of the features that the component raises most.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub markers: Vec<String>,
-    /// The features that weigh most in it, where features have names.
+    /// The names of the features with the largest weights in the component. Empty if the features have no names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub top_features: Vec<String>,
 }
@@ -137,17 +145,17 @@ pub struct Component {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Consensus {
-    /// The share of their components that were no outliers.
+    /// The share of all the starts' components that were kept for clustering, and not dropped as outliers.
     pub kept: f64,
-    /// The mean silhouette of those, from −1 to 1.
+    /// The mean silhouette of the kept components in their clusters, from −1 to 1.
     pub stability: f64,
 }
 
-/// Several starts at one rank.
+/// How several starts at one rank compared.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Restarts {
-    /// Where each start ended. Without `consensus`, the least was kept.
+    /// The final objective of each start. Without `consensus`, the start with the lowest was kept.
     pub objectives: Vec<f64>,
     /// For each component that was kept, its mean cosine with its match in the other starts.
     pub recurrence: Vec<f64>,
@@ -157,15 +165,15 @@ pub struct Restarts {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RankChoice {
-    /// `None` where the data show no clear rank.
+    /// The rank that the job suggests, or `None` if the data show no clear rank.
     pub suggested_rank: Option<usize>,
-    /// Why, in words.
+    /// The reason for the suggestion, or for the lack of one, in words.
     pub reason: String,
     /// The lines of `ranks.csv`.
     pub ranks: Vec<RankScore>,
 }
 
-/// How one rank did.
+/// The scores of one of the ranks that the `rank` job tried.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RankScore {
@@ -181,30 +189,30 @@ pub struct RankScore {
     pub stability: Option<f64>,
 }
 
-/// How one solver did.
+/// The result of one of the solvers that the `compare` job ran.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SolverRun {
     /// The update rule.
     pub solver: Solver,
-    /// Iterations done.
+    /// The number of iterations that the solver ran.
     pub iterations: usize,
-    /// All of V that it visited, over V's size.
+    /// How much data the solver visited, in multiples of V's size.
     pub passes: f64,
-    /// The time that it took.
+    /// The time that the solver took, in seconds.
     pub seconds: f64,
-    /// Where it ended.
+    /// The solver's final objective.
     #[serde(deserialize_with = "null_is_infinite")]
     pub objective: f64,
-    /// ‖V − WH‖ / ‖V‖ at its end.
+    /// The solver's final ‖V − WH‖ / ‖V‖.
     pub relative_error: f64,
-    /// Why it ended.
+    /// Why the solver stopped.
     pub stop_reason: StopReason,
-    /// Each of its iterations.
+    /// A line for each of the solver's iterations.
     pub trace: Vec<Step>,
 }
 
-/// JSON has no infinity, and the squares of very large values overflow.
+/// Reads `null` as infinity. An objective overflows for very large values, and JSON writes infinity as `null`.
 fn null_is_infinite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
     Ok(Option::deserialize(deserializer)?.unwrap_or(f64::INFINITY))
 }
@@ -245,14 +253,14 @@ impl Summary {
             return Err(damaged(&path, "its checksum does not match"));
         }
         let summary: Self = serde_json::from_value(value).map_err(|cause| damaged(&path, cause))?;
-        // These names are moved and removed, so none may lead out of the folder.
+        // Files with these names will be moved and deleted, so refuse any name that leads out of the folder.
         match summary.files.keys().find(|name| Path::new(name).file_name() != Some(name.as_ref())) {
             Some(name) => Err(damaged(&path, format!("it lists `{name}`, which is not a file's name"))),
             None => Ok(summary),
         }
     }
 
-    /// The path of one of the result's files, once it has proved to be as it was written.
+    /// Checks the result's file `name` against its recorded size and checksum, and returns its path.
     pub(crate) fn verify(&self, folder: &Path, name: &str, files: &Files) -> Result<PathBuf> {
         let path = folder.join(name);
         seal::verify(
@@ -297,7 +305,7 @@ pub fn piece_name(file: &str, process: usize) -> String {
     file.replacen('.', &format!("-{process:05}."), 1)
 }
 
-/// The name of the file that this is a piece of, or else its own.
+/// The inverse of [`piece_name`]: `H-00003.parquet` gives `H.parquet`. Any other name is returned unchanged.
 pub fn whole_name(file: &str) -> String {
     let parts = file.split_once('-').and_then(|(stem, rest)| Some((stem, rest.split_once('.')?)));
     match parts {

@@ -50,7 +50,8 @@ fn heat_map(summary: &Summary, all: &[Usage]) -> String {
         columns.iter().map(|&k| format!("<th>{}</th>", name(k).map_or((k + 1).to_string(), escaped)));
     let row = |usage: &Usage| {
         let cell = |&k: &usize| {
-            let (share, depth) = (usage.proportions[k], usage.proportions[k] / largest);
+            let share = usage.proportions[k];
+            let depth = usage.proportions[k] / largest;
             let class = if depth > 0.7 { " class=dark" } else { "" };
             format!("<td{class} style=\"--heat:{depth:.2}\">{:.0}</td>", 100.0 * share)
         };

@@ -1,4 +1,4 @@
-//! Line charts as SVG. Their text is all our own.
+//! Line charts as SVG. No text in them comes from the user, so nothing is escaped.
 
 use std::ops::Range;
 
@@ -20,31 +20,32 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(153, 153, 153),
 ];
 const MOST_POINTS: usize = 300;
-/// Beyond this ratio of its ends, an axis that may be logarithmic is.
+/// A [`Axis::Magnitude`] axis is logarithmic if its highest value is more than this many times its lowest.
 const WIDE_RATIO: f64 = 100.0;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
+/// The kind of a chart's axis, with its title.
 #[derive(Clone, Copy)]
 pub enum Axis<'a> {
     Linear(&'a str),
-    /// Linear from zero.
+    /// A linear axis that starts at zero.
     Amount(&'a str),
-    /// Linear, with ticks at whole numbers.
+    /// A linear axis with ticks at whole numbers.
     Count(&'a str),
-    /// Logarithmic where the values span orders of magnitude.
+    /// An axis that is logarithmic if the values span orders of magnitude, and linear otherwise.
     Magnitude(&'a str),
 }
 
 pub struct Chart<'a> {
     pub x: Axis<'a>,
     pub y: Axis<'a>,
-    /// Several lines get a legend of their names.
+    /// The name and the points of each line. A chart with several lines gets a legend of their names.
     pub lines: Vec<(String, Vec<(f64, f64)>)>,
 }
 
-/// Charts of `size` each, side by side in one picture.
+/// Draws the charts side by side in one SVG picture. `size` is the size of each chart.
 pub fn svg(charts: &[Chart<'_>], size: (u32, u32)) -> Result<String> {
     let mut text = String::new();
     let mut draw = || -> Drawn {
@@ -68,8 +69,10 @@ impl<'a> Chart<'a> {
 
     fn draw(&self, area: &Area<'_>) -> Drawn {
         let points = || self.lines.iter().flat_map(|(_, points)| drawable(points));
-        let (x, y) = (self.x.fit(points().map(|point| point.0)), self.y.fit(points().map(|point| point.1)));
-        let (across, up) = (x.range.clone(), y.range.clone());
+        let x = self.x.fit(points().map(|point| point.0));
+        let y = self.y.fit(points().map(|point| point.1));
+        let across = x.range.clone();
+        let up = y.range.clone();
         match (x.logarithmic, y.logarithmic) {
             (false, false) => self.draw_on(area, (across, &x), (up, &y)),
             (false, true) => self.draw_on(area, (across, &x), (up.log_scale(), &y)),
@@ -145,7 +148,7 @@ impl Axis<'_> {
         let (Self::Linear(title) | Self::Amount(title) | Self::Count(title) | Self::Magnitude(title)) = self;
         let low = if matches!(self, Self::Amount(_)) { 0.0 } else { low.min(high) };
         let logarithmic = matches!(self, Self::Magnitude(_)) && low > 0.0 && high > WIDE_RATIO * low;
-        // An axis needs a length, even under a flat line.
+        // The margin gives the axis a range even when all the values are equal.
         let margin = if high > 0.0 { (0.04 * (high - low)).max(1e-3 * high) } else { 1.0 };
         let range = match self {
             _ if logarithmic => low / 1.2..high * 1.2,
@@ -157,13 +160,14 @@ impl Axis<'_> {
     }
 }
 
-/// Ticks cannot be found for values at the very ends of f64, and those too small to tell from 0 are 0.
+/// Drops points that are huge or NaN and rounds tiny coordinates to 0, since the plotting library cannot place
+/// ticks near the limits of f64.
 fn drawable(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
     let flushed = |value: f64| if value < 1e-100 { 0.0 } else { value };
     points.iter().filter(|(x, y)| *x < 1e100 && *y < 1e100).map(move |&(x, y)| (flushed(x), flushed(y)))
 }
 
-/// Keeps the early points, where a trace moves most, and ever fewer of the later ones.
+/// Thins a long line. It keeps the early points, where a trace moves most, and ever fewer of the later ones.
 fn thinned(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
     if points.len() <= MOST_POINTS {
         return points.into();
@@ -175,7 +179,7 @@ fn thinned(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
     indices.into_iter().map(|index| points[index]).collect()
 }
 
-/// A tick's value, without the digits that rounding left.
+/// Formats a tick's value without the stray digits that floating-point rounding leaves.
 fn tick(value: f64) -> String {
     let value: f64 = format!("{value:.5e}").parse().unwrap_or(value);
     if value == 0.0 || (1e-3..1e5).contains(&value.abs()) { value.to_string() } else { format!("{value:e}") }

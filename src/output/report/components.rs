@@ -1,4 +1,4 @@
-//! The part of the report that shows each component, in the form that suits it.
+//! The part of the report that shows each component: as a picture, a spectrum, a curve or a list of its top rows.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -38,14 +38,14 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
                 .collect::<Result<String>>()?,
         };
         let title = component.name.as_deref().map_or(format!("Component {}", index + 1), escaped);
-        let (share, bar) =
-            (words::percent(component.share), 100.0 * component.share / largest.max(f64::MIN_POSITIVE));
+        let share = words::percent(component.share);
+        let bar = 100.0 * component.share / largest.max(f64::MIN_POSITIVE);
         Ok(format!(
             "<article><h3 style=\"--bar:{bar:.0}%\"><span>{title}</span><span>{share}</span></h3>{}\n{views}</article>\n",
             recurrence.unwrap_or_default()
         ))
     };
-    // Of a catalogue of known components, most may be unused.
+    // A catalogue of known components may have many that the data do not use, and those get no card.
     let is_used = |&index: &usize| all[index].name.is_none() || all[index].share >= words::LEAST_SHARE;
     let heaviest = summary.heaviest((0..all.len()).filter(is_used), DRAWN);
     let mut shown: Vec<_> = heaviest.into_iter().map(|index| (index, &all[index])).collect();
@@ -80,12 +80,13 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
     Ok(section("Components", &format!("<p class=note>{note}</p><div class=\"cards{width}\">{cards}</div>")))
 }
 
-/// Rows without labels are likely to be in an order that means something, such as time or wavelength.
+/// Whether a factor's columns are drawn as curves. Rows without labels are likely to be in a meaningful order, such
+/// as time or wavelength.
 fn has_curve(digest: &Digest) -> bool {
     !digest.named && matches!(digest.grid, Grid::Curve { .. })
 }
 
-/// One component's column of one factor.
+/// The HTML that shows one component's column of one factor.
 fn view(digest: &Digest, component: usize) -> Result<String> {
     let noun = match digest.name.as_str() {
         "W" => "feature".into(),
@@ -131,7 +132,7 @@ fn view(digest: &Digest, component: usize) -> Result<String> {
     Ok(format!("{drawing}<h4>{title}</h4>{}", bars(&listed.iter().map(line).collect::<Vec<_>>())))
 }
 
-/// Black is zero, and the largest weight is as bright as can be.
+/// Draws values as an inline PNG image, in which zero is black and the largest value is fully bright.
 fn picture(values: &[f64], (width, height): (usize, usize), channels: usize) -> Result<String> {
     let largest = values.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
     let pixels: Vec<u8> = values.iter().map(|value| (255.0 * (value / largest)).round() as u8).collect();

@@ -1,4 +1,4 @@
-//! Pieces of a page. Every text from a user goes through [`escaped`].
+//! Pieces of HTML for the report. Every text that comes from a user goes through [`escaped`].
 
 use crate::error::visible;
 use crate::output::words::Table;
@@ -12,12 +12,12 @@ pub fn section(heading: &str, content: &str) -> String {
     format!("<section>\n<h2>{heading}</h2>\n{content}\n</section>\n")
 }
 
-/// Charts side by side, or one below another on a phone.
+/// Lays charts out side by side, or one below another on a narrow screen.
 pub fn charts(charts: &[String]) -> String {
     format!("<div class=charts>{}</div>", charts.concat())
 }
 
-/// `marked` counts the rows below the header.
+/// An HTML table whose first row is the header. `marked` is the row to highlight, counting from 0 below the header.
 pub fn table(rows: &Table, marked: Option<usize>) -> String {
     let row = |(index, cells): (usize, &Vec<String>)| {
         let tag = if index == 0 { "th" } else { "td" };
@@ -33,7 +33,8 @@ pub fn table(rows: &Table, marked: Option<usize>) -> String {
     )
 }
 
-/// Lines of label and figure, each on a bar as long as its size. Labels are HTML already.
+/// A bar list. Each line is a label, a figure to print, and the size that sets the bar's length. The labels must
+/// already be escaped as HTML.
 pub fn bars(lines: &[(String, String, f64)]) -> String {
     let largest = lines.iter().map(|(.., size)| *size).fold(f64::MIN_POSITIVE, f64::max);
     let line = |(label, figure, size): &(String, String, f64)| {

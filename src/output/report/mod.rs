@@ -22,7 +22,7 @@ pub use runs::compare_plot;
 
 const STYLE: &str = include_str!("style.css");
 
-/// What was gathered as the factors went by.
+/// The statistics that were gathered while the factors were written, which the report draws on.
 pub struct Answers<'a> {
     pub digests: &'a [Digest],
     pub markers: Option<&'a Digest>,
@@ -80,7 +80,7 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
     ))
 }
 
-/// What was read, and what was done to it.
+/// A few sentences that say what input was read and how it was prepared.
 fn reading(summary: &Summary, settings: &Settings) -> String {
     let input = &settings.input;
     let steps = [

@@ -1,4 +1,5 @@
-//! The parts of the report about how runs went: one fit, several ranks, several solvers.
+//! The parts of the report that show how the solving went: one fit's convergence, and the results of `rank` and
+//! `compare`.
 
 use super::chart::{Axis, Chart, svg};
 use super::html::{charts, escaped, section, table};
@@ -14,8 +15,9 @@ fn side_by_side(all: impl IntoIterator<Item = Chart<'static>>, size: (u32, u32))
     Ok(charts(&all.into_iter().map(|chart| svg(&[chart], size)).collect::<Result<Vec<_>>>()?))
 }
 
-/// Leaves out a start so far off that it would flatten all that follows, and one that was measured in
-/// the first iteration's own pass, from which the line would drop straight down.
+/// The part of a trace to plot. The starting point is left out if its objective is so high that it would flatten
+/// the rest of the curve. It is also left out if it was measured in the first iteration's pass, since the line
+/// would then drop straight down.
 fn worth_drawing(trace: &[Step]) -> &[Step] {
     match trace {
         [start, first, _, ..] if start.objective > 3.0 * first.objective || start.passes == first.passes => {
@@ -68,13 +70,15 @@ pub fn rank_choice(choice: &RankChoice) -> Result<String> {
         line("fitted", |score| Some(score.relative_error)),
         line("held out", |score| Some(score.holdout_error)),
     ];
-    let (x, stability) = (Axis::Count("rank"), line("", |score| score.stability));
+    let x = Axis::Count("rank");
+    let stability = line("", |score| score.stability);
     let mut all = vec![Chart { x, y: Axis::Magnitude("relative error"), lines: errors }];
     if !stability.1.is_empty() {
         all.push(Chart { x, y: Axis::Linear("stability across starts"), lines: vec![stability] });
     }
     let suggested = choice.ranks.iter().position(|score| Some(score.rank) == choice.suggested_rank);
-    let (reason, scores) = (escaped(&choice.reason), table(&words::rank_table(choice), suggested));
+    let reason = escaped(&choice.reason);
+    let scores = table(&words::rank_table(choice), suggested);
     Ok(section(&words::verdict(choice), &format!("<p>{reason}</p>{}{scores}", side_by_side(all, SIZE)?)))
 }
 
@@ -83,22 +87,20 @@ pub fn comparison(summary: &Summary) -> Result<String> {
     let Some((best, _)) = runs.min_by(|(_, a), (_, b)| a.objective.total_cmp(&b.objective)) else {
         return Ok(String::new());
     };
-    let (plots, ends) = (
-        side_by_side(races(&summary.solvers), SIZE_WITH_LEGEND)?,
-        table(&words::solver_table(summary), Some(best)),
-    );
+    let plots = side_by_side(races(&summary.solvers), SIZE_WITH_LEGEND)?;
+    let ends = table(&words::solver_table(summary), Some(best));
     Ok(section(
         "Solvers",
         &format!("<p>All began from the same factors. The least objective is marked.</p>{plots}{ends}"),
     ))
 }
 
-/// `compare.svg`.
+/// The content of `compare.svg`.
 pub fn compare_plot(runs: &[SolverRun]) -> Result<String> {
     svg(&races(runs), SIZE_WITH_LEGEND)
 }
 
-/// The objective against time, and against passes.
+/// Two charts with a line for each solver: the objective against time, and against passes.
 fn races(runs: &[SolverRun]) -> [Chart<'static>; 2] {
     let race = |title, cost: fn(&Step) -> f64| {
         let line = |run: &SolverRun| {

@@ -1,21 +1,22 @@
-//! A mutational signature as its field draws it: 96 bars, in a colour for each of six substitutions.
+//! Draws a mutational signature in the conventional way: 96 bars, with a colour for each of the six substitutions.
 
 use crate::dataset::mutations::{SUBSTITUTIONS, TYPES, context};
 
-/// Those of the COSMIC catalogue's plots.
+/// The colour of each substitution, as in the COSMIC catalogue's plots.
 const COLOURS: [&str; 6] = ["#03bcee", "#010101", "#e32926", "#cac9c9", "#a1ce63", "#ebc6c4"];
 const LEFT: usize = 44;
 const PITCH: usize = 10;
 const TOP: f64 = 34.0;
 const BASE: f64 = 154.0;
 
-/// `places` has the place among the types of each of `weights`.
+/// Draws a signature. `places[i]` is the position of `weights[i]` in the usual order of the 96 mutation types.
 pub fn svg(weights: &[f64], places: &[usize]) -> String {
     let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
     let highest = 100.0 * weights.iter().copied().fold(0.0, f64::max) / total;
     let step =
         [0.5, 1.0, 2.0, 5.0, 10.0, 20.0].into_iter().find(|step| 4.0 * step >= highest).unwrap_or(25.0);
-    let (ticks, right) = ((highest / step).ceil().max(1.0), LEFT + TYPES * PITCH);
+    let ticks = (highest / step).ceil().max(1.0);
+    let right = LEFT + TYPES * PITCH;
     let level = |percent: f64| BASE - (BASE - TOP) * percent / (ticks * step);
 
     let mut out = format!(
@@ -31,7 +32,8 @@ pub fn svg(weights: &[f64], places: &[usize]) -> String {
         );
     }
     for (group, (name, colour)) in SUBSTITUTIONS.iter().zip(COLOURS).enumerate() {
-        let (x, width) = (LEFT + 16 * group * PITCH, 16 * PITCH);
+        let x = LEFT + 16 * group * PITCH;
+        let width = 16 * PITCH;
         out += &format!(
             "<text class=title x={} y=14>{}</text><g fill=\"{colour}\"><rect x={} y=19 width={} height=8 />",
             x + width / 2,

@@ -1,4 +1,4 @@
-//! A table of components as people get one, and which of its rows is which feature.
+//! Reads a table of components that a user supplies, and works out which feature each of its rows stands for.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -18,9 +18,9 @@ pub struct Components {
     pub path: PathBuf,
     /// A row for each feature, in the table's order.
     pub w: Arc<FactorTable>,
-    /// For each component, unless it is only numbered.
+    /// The name of each component, or `None` for a component that is only numbered.
     pub names: Vec<Option<String>>,
-    /// The ways in which the rows may be named: by each column of text, and by all of them together.
+    /// The candidate lists of names for the rows: each column of text, and all of those columns joined.
     namings: Vec<Names>,
 }
 
@@ -40,7 +40,8 @@ impl Components {
             }
             namings.push(joined.finish()?);
         }
-        // Our own CSV files guard some names from spreadsheets.
+        // Our CSV files put an apostrophe before names that a spreadsheet would run as formulas, so try the names
+        // without it too.
         if let Some(names) = namings.first()
             && names.such_that(&|name| name.starts_with('\''))?.count() > 0
         {
@@ -54,7 +55,8 @@ impl Components {
         Ok(Self { path: path.into(), w: table.into(), names, namings })
     }
 
-    /// For components that keep their names, which must then tell H's columns apart.
+    /// Fails if two components have one name, or if one is called `total`. The names become the titles of H's
+    /// columns.
     pub fn with_distinct_names(self) -> Result<Self> {
         let mut seen = HashSet::from([TOTAL]);
         match self.names.iter().flatten().find(|name| !seen.insert(name)) {
@@ -66,7 +68,8 @@ impl Components {
         }
     }
 
-    /// The rows' names, by the naming that agrees best with `features`, and spelled as those are.
+    /// Chooses the names of the table's rows: the candidate list that shares most names with the input's
+    /// `features`. Mutation types are respelled as the input spells them.
     pub fn feature_names(&self, features: Option<&Names>, context: &Context) -> Result<Option<Names>> {
         let types = |names: &Names| {
             let count = names.count();
@@ -84,13 +87,14 @@ impl Components {
                 |place: &usize| theirs.iter().position(|other| other == place).map(|at| features.shown(at));
             return Ok(Some(ours.iter().map(name).collect::<StringArray>().into()));
         }
-        let features = features.filter(|_| self.namings.len() > 1);
+        let features = if self.namings.len() > 1 { features } else { None };
         let agreement = |names| Ok(((shared(names, features, context)?, types(names).is_some()), names));
         let agreements = self.namings.iter().rev().map(agreement).collect::<Result<Vec<_>>>()?;
         Ok(agreements.into_iter().max_by_key(|each| each.0).map(|each| each.1.clone()))
     }
 
-    /// Warns if the input's `features` have names and the table's rows do not. Tools differ in the order that they use.
+    /// Warns if the input's `features` have names and the table's rows do not. The rows are then matched by
+    /// position, and other tools may order features differently.
     pub fn warn_if_matched_by_position(&self, features: Option<&Names>, context: &Context) {
         if let (Some(features), true) = (features, self.namings.is_empty())
             && features.count() == self.w.shape().0
@@ -103,7 +107,8 @@ impl Components {
         }
     }
 
-    /// Refuses a table whose columns are the features.
+    /// Refuses a table that is transposed, so that its columns, and not its rows, are named after the input's
+    /// `features`.
     pub fn require_upright(&self, features: Option<&Names>, context: &Context) -> Result<()> {
         let Some(wanted) = features.filter(|names| names.count() != self.w.shape().0) else { return Ok(()) };
         let titles: HashSet<&str> = self.names.iter().flatten().map(String::as_str).collect();
@@ -122,7 +127,7 @@ impl Components {
     }
 }
 
-/// How many of `names` are features.
+/// The number of `names` that are also among the `features`.
 fn shared(names: &Names, features: Option<&Names>, context: &Context) -> Result<usize> {
     features.map_or(Ok(0), |features| {
         Ok(names.count() - Matched::by_name(features, names, context)?.unknown.count())

@@ -1,5 +1,5 @@
-//! What the summary and the report need of a factor, gathered as its rows go by. Its size does not
-//! depend on their number.
+//! The statistics of a factor that the summary and the report need, gathered while its rows are written. Their size
+//! does not depend on the number of rows.
 
 use arrow::array::ArrayRef;
 
@@ -21,21 +21,22 @@ const LONGEST_LABEL: usize = 60;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Digest {
     pub name: String,
-    /// The rows have labels of their own, not just numbers.
+    /// Whether the rows have labels of their own, and not only numbers.
     pub named: bool,
     pub grid: Grid,
     /// For each component, the rows that weigh most, the heaviest first.
     pub heaviest: Vec<Vec<Heavy>>,
-    /// The rows in each cell of the grid.
+    /// The number of rows pooled in each cell of the grid.
     counts: Vec<usize>,
     /// For each cell, the sum of each component.
     sums: Vec<f64>,
-    /// What a value must exceed to be among its column's heaviest.
+    /// For each component, the weight that a row must exceed to enter `heaviest`.
     thresholds: Vec<f64>,
+    /// The sum of squares of each column.
     squares: Vec<f64>,
     /// The sum of each column.
     pub totals: Vec<f64>,
-    /// The labels of all the rows, if these are as many as the types of mutation.
+    /// The labels of all the rows. They are kept only if there are 96 rows, which may be the mutation types.
     types: Option<Vec<String>>,
 
     /// The number of the next row.
@@ -54,12 +55,14 @@ pub struct Heavy {
 pub enum Grid {
     /// Each point pools `step` rows.
     Curve { step: usize },
-    /// Rows are the channels of the pixels of a picture, and each cell pools `step` × `step` pixels.
+    /// The rows are the pixels of a picture, with a row for each colour channel. Each cell pools `step` × `step`
+    /// pixels.
     Picture { height: usize, width: usize, channels: usize, step: usize },
 }
 
 impl Grid {
-    /// A picture if `image_shape` accounts for exactly these rows.
+    /// The grid for a factor with this many rows: a picture if `image_shape` multiplies to exactly `rows`, and
+    /// otherwise a curve.
     pub fn new(rows: usize, rank: usize, image_shape: &[usize]) -> Self {
         match *image_shape {
             [height, width, ..]
@@ -81,7 +84,8 @@ impl Grid {
         match self {
             Self::Curve { step } => row / step,
             Self::Picture { width, channels, step, .. } => {
-                let (y, x) = (row / channels / width, row / channels % width);
+                let y = row / channels / width;
+                let x = row / channels % width;
                 (y / step * width.div_ceil(step) + x / step) * channels + row % channels
             }
         }
@@ -108,7 +112,8 @@ impl Digest {
         }
     }
 
-    /// `written` has the same rows as they go to the file, which may be as proportions.
+    /// Adds a batch of rows. `values` holds the factor's own values. `written` holds the same rows as they go to
+    /// the file, where they may be proportions with a total.
     pub fn add(&mut self, labels: &[ArrayRef], values: &[f64], written: &[f64]) {
         let rank = self.heaviest.len();
         for row in values.chunks_exact(rank) {
@@ -131,6 +136,7 @@ impl Digest {
         }
     }
 
+    /// Enters the row that was just seen in `heaviest`, for each component in which it is heavy enough.
     fn admit(&mut self, row: &[f64], label: &str) {
         for ((&value, threshold), heaviest) in row.iter().zip(&mut self.thresholds).zip(&mut self.heaviest) {
             if value > *threshold {
@@ -142,7 +148,7 @@ impl Digest {
         }
     }
 
-    /// Takes in the digest of later rows.
+    /// Merges in the digest of the rows that follow this digest's rows.
     pub fn absorb(&mut self, later: Self) {
         for (own, more) in [
             (&mut self.sums, later.sums),
@@ -172,13 +178,15 @@ impl Digest {
         sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
     }
 
-    /// The place of each row among the types of mutation, if the rows are those.
+    /// Each row's position in the usual order of mutation types, or `None` unless the rows' labels are the 96
+    /// types.
     pub fn mutation_types(&self) -> Option<Vec<usize>> {
         mutations::places(self.types.as_ref()?.iter().map(String::as_str))
     }
 }
 
-/// Each component's squared norm, or under KL its sum, over that of them all. Either is the product of its factors'.
+/// Each component's share of the model: its squared norm over the total of all components, or under KL its sum over
+/// the total. A component's squared norm, or sum, is the product of those of its columns in the factors.
 pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
     let size = |digest: &Digest, k: usize| {
         if loss.is_least_squares() { digest.squares[k] } else { digest.totals[k] }
@@ -194,7 +202,7 @@ pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
         .collect()
 }
 
-/// A row's first few labels, on one short line that is safe to print.
+/// Joins a row's first three labels into one short line that is safe to print.
 fn label(labels: &[ArrayRef], row: usize) -> String {
     let text = labels.iter().take(3).map(|column| label_text(column)(row)).collect::<Vec<_>>().join(" · ");
     let mut letters = text.chars().map(|letter| if letter.is_control() { ' ' } else { letter });
@@ -215,7 +223,8 @@ mod tests {
 
     #[test]
     fn a_large_picture_is_averaged_a_channel_at_a_time() {
-        let (height, width) = (3, 2 * LONGEST_SIDE - 1);
+        let height = 3;
+        let width = 2 * LONGEST_SIDE - 1;
         let pixel = |at: usize| [(at / width) as f64, (at % width) as f64, 5.0];
         let pooled = digest(&(0..height * width).flat_map(pixel).collect::<Vec<_>>(), 1, &[height, width, 3])
             .pooled(0);

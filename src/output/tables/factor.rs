@@ -1,4 +1,4 @@
-//! A factor on its way out: its rows, joined with their labels in batches.
+//! A factor that is about to be written: a source of rows, joined with their labels in batches.
 
 use std::sync::Arc;
 
@@ -10,32 +10,35 @@ use crate::dataset::sizes::{BATCH_BYTES, RowSizes};
 use crate::error::{Error, Result};
 use crate::store::{Names, Subset, steps};
 
-/// Takes the next whole rows, one after another, any number at a time.
+/// A function that receives the next rows of a factor, in row-major order. It takes any number of whole rows at a
+/// time.
 pub type RowSink<'s> = &'s mut dyn FnMut(&[f64]) -> Result<()>;
 
-/// The labels of a factor's rows, in order, with one schema throughout. Each batch is asked for
-/// only once rows that need it have arrived, except that the first is asked for at the start.
+/// The labels of a factor's rows, in order, with one schema throughout. The first batch is read when the factor is
+/// opened, and each later one only when the rows that need it have arrived.
 pub type LabelBatches<'a> = Box<dyn Iterator<Item = Result<RecordBatch>> + 'a>;
 
-/// Gives all of a factor's rows to the sink, in order.
+/// A function that sends all of a factor's rows to a sink, in order.
 type RowSource<'a> = Box<dyn FnOnce(RowSink<'_>) -> Result<()> + 'a>;
 
-/// The rows that one process writes, to a file of their own.
+/// The rows of a factor that one process writes to a file of its own.
 #[derive(Clone, Copy)]
 pub struct Piece {
     pub process: usize,
-    /// The number of its first row, and the rows of every process.
+    /// The index of the piece's first row in the whole factor.
     pub first: usize,
+    /// The number of rows in the whole factor.
     pub among: usize,
 }
 
 pub struct Factor<'a> {
-    /// The stem of its file.
+    /// The factor's name, such as `W`, which is also the stem of its file's name.
     pub name: String,
     pub rows: usize,
-    /// If not, it is the model's, and serves only the summary and the report.
+    /// Whether this job computed the factor. A model's W in `transform` is not new: it gets no file, and is read
+    /// only for the summary and the report.
     pub is_new: bool,
-    /// Present where the rows are only some of the factor's.
+    /// Which piece of the factor these rows are, or `None` if they are the whole factor.
     pub piece: Option<Piece>,
     /// The name of the column that numbers the rows where they have no labels.
     index_name: &'static str,
@@ -79,12 +82,12 @@ fn one_column(title: &str, values: impl Array + 'static) -> Result<RecordBatch> 
     RecordBatch::try_from_iter([(title, Arc::new(values) as ArrayRef)]).map_err(Error::system)
 }
 
-/// Names as one column of labels.
+/// Turns a list of names into batches of labels with one column, called `title`.
 pub fn names_as_labels(title: &'static str, names: &Names) -> LabelBatches<'static> {
     Box::new(names.batches().map(|names| one_column(title, names?)))
 }
 
-/// Some features, by name if they have any and else by number.
+/// Labels for the `chosen` features: their names, or their numbers if they have no names.
 pub fn feature_labels(names: Option<&Names>, chosen: &Subset) -> LabelBatches<'static> {
     let chosen = chosen.clone();
     let Some(names) = names else {
@@ -118,7 +121,8 @@ impl LabelledRows<'_> {
         self.labels.pending.is_some()
     }
 
-    /// Visits `batch_rows` rows at a time, or fewer if their labels are long, however the source and the labels were cut.
+    /// Calls `visit` with the labels and the values of `batch_rows` rows at a time, or of fewer if the labels are
+    /// long. The batches do not depend on how the source and the labels were cut.
     pub fn for_each(
         self,
         rank: usize,
@@ -126,7 +130,8 @@ impl LabelledRows<'_> {
         mut visit: impl FnMut(&[ArrayRef], &[f64]) -> Result<()>,
     ) -> Result<()> {
         let Self { total, source, mut labels } = self;
-        let (full, mut held) = (batch_rows * rank, Vec::new());
+        let full = batch_rows * rank;
+        let mut held = Vec::new();
         let mut pass_on = |mut values: &[f64]| -> Result<()> {
             while !values.is_empty() {
                 let (count, columns) = labels.take(values.len() / rank)?;
@@ -161,7 +166,7 @@ impl LabelledRows<'_> {
 struct LabelQueue<'a> {
     schema: SchemaRef,
     batches: LabelBatches<'a>,
-    /// The rest of the current batch, or `None` where rows are numbered.
+    /// The unused rest of the current batch, or `None` if the rows have no labels and are numbered.
     pending: Option<RecordBatch>,
     taken: usize,
 }

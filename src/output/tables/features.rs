@@ -1,4 +1,4 @@
-//! The tables with a row for each feature that are no factors: `features.parquet` and `markers.parquet`.
+//! `features.parquet` and `markers.parquet`: tables that have a row for each feature but are not factors.
 
 use std::path::Path;
 
@@ -32,7 +32,7 @@ pub fn read(path: &Path, context: &Context) -> Result<Learned> {
     Learned::of_batches(&mut batches(path, &context.files)?, context)
 }
 
-/// Markers may be negative, so they cannot be read as a factor is.
+/// Reads the values of `markers.parquet`. They may be negative, so the reader of factors would refuse them.
 pub fn read_markers(path: &Path, files: &Files) -> Result<Array2<f64>> {
     let mut values = Vec::new();
     let mut rank = 0;

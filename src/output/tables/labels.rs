@@ -1,4 +1,4 @@
-//! The labels in a file of H: the columns before its numbers.
+//! Reads the labels back from a file of H. They are the columns that come before the weights.
 
 use std::fs::File;
 use std::path::Path;
@@ -13,6 +13,7 @@ use super::writer::undefused;
 use crate::error::{IoContext, Result};
 use crate::input::locate::guarded;
 
+/// Reads all but the last `numbers` columns of a Parquet file.
 pub fn of_parquet(path: &Path, numbers: usize) -> Result<Vec<RecordBatch>> {
     let file = File::open(path).during("open", path)?;
     guarded(path, "Parquet", || {
@@ -25,7 +26,7 @@ pub fn of_parquet(path: &Path, numbers: usize) -> Result<Vec<RecordBatch>> {
     })
 }
 
-/// All are text.
+/// Reads all but the last `numbers` columns of a CSV file, as text.
 pub fn of_csv(path: &Path, numbers: usize) -> Result<Vec<RecordBatch>> {
     guarded(path, "CSV", || -> Result<_, Box<dyn std::error::Error>> {
         let mut reader = csv::Reader::from_path(path)?;

@@ -1,5 +1,5 @@
-//! Factors as tables, on their way out and back in, and the small CSV files. Rows go by in batches,
-//! so nothing here holds a whole H unless the caller asks for one.
+//! Writes factors as tables and reads them back, and writes the small CSV files. Rows are handled in batches, so
+//! nothing here holds a whole H unless the caller asks for it.
 
 pub mod components;
 pub mod digest;

@@ -1,4 +1,4 @@
-//! A factor in a file. It is loaded as any input is, so every format serves.
+//! Reads a factor from a file. The file is loaded as any input is, so it may be in any input format.
 
 use std::ops::Range;
 use std::path::Path;
@@ -18,10 +18,10 @@ use crate::input::source::{Content, Source};
 use crate::runtime::{Context, Use};
 use crate::store::{BlockBuffer, Names, NamesWriter, steps};
 
-/// The column that holds what a row of proportions summed to.
+/// The title of the column that holds each row's total, when H is written as proportions.
 pub const TOTAL: &str = "total";
 
-/// The number in `component_3`.
+/// The number in a title such as `component_3`, or `None` for any other title.
 pub fn number_of(title: &str) -> Option<usize> {
     title.strip_prefix("component_")?.parse().ok()
 }
@@ -37,18 +37,19 @@ pub struct Reading {
 }
 
 impl Reading {
-    /// For a table from any tool, which the job's own `negative` applies to.
+    /// The reading for a table that the user supplies: in f64, with the job's own `negative` setting.
     pub fn of_users_table(negative: Negative) -> Self {
         Self { precision: Precision::F64, negative }
     }
 }
 
-/// A row for each feature or sample, and finite nonnegative values.
+/// A factor that was read from a file. It has a row for each feature or sample, and finite nonnegative values.
 pub struct FactorTable {
     dataset: Dataset<'static>,
-    /// The table's column for each component.
+    /// The index of each component's column in the table.
     columns: Vec<usize>,
-    /// That of the totals, which multiply the rows that sum to 1.
+    /// The index of the column of totals, if there is one. A row that sums to 1 is multiplied by its total when it
+    /// is read.
     totals: Option<usize>,
 }
 
@@ -110,14 +111,18 @@ path.display()
         }
     }
 
-    /// The components are those of `titles`, but for a last one that is [`TOTAL`].
+    /// Opens the columns called `titles` as the components. If the last title is [`TOTAL`], that column holds the
+    /// totals.
     pub fn of_columns(path: &Path, titles: &[String], reading: Reading, context: &Context) -> Result<Self> {
         let dataset = load(path, titles, &[("header", "true"), ("decimal", ".")], reading, context)?;
         let mut table = Self { columns: (0..dataset.matrix.columns).collect(), dataset, totals: None };
-        table.totals = table.columns.pop_if(|_| titles.last().is_some_and(|last| last == TOTAL));
+        if titles.last().is_some_and(|last| last == TOTAL) {
+            table.totals = table.columns.pop();
+        }
         Ok(table.sorted())
     }
 
+    /// Puts the components in the order of their numbers, if all of them are numbered.
     fn sorted(mut self) -> Self {
         let numbers: Vec<_> = self.numbers().collect();
         if numbers.iter().all(Option::is_some) {
@@ -128,9 +133,11 @@ path.display()
         self
     }
 
+    /// Opens every numeric column as a component, except a column that is titled as an index.
     fn of_numbers(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
         let attempt = |pairs: &[(&str, &str)]| load(path, &[], pairs, reading, context);
-        // No flag can describe this file, so what detection leaves in doubt is read as programs write it.
+        // The user has no settings for this file's layout. Where detection is in doubt, assume what programs write:
+        // no header, and a decimal point.
         let dataset = attempt(&[])
             .or_else(|doubt| match doubt.to_string() {
                 text if text.contains("Set `header`") => attempt(&[("header", "false"), ("decimal", ".")]),
@@ -151,18 +158,19 @@ path.display()
         Ok(Self { dataset, columns, totals: None }.sorted())
     }
 
-    /// Of each component's column, if it has one.
+    /// The title of each component's column, or `None` if the file has no titles.
     pub fn titles(&self) -> Vec<Option<String>> {
         self.columns.iter().map(|&column| Some(self.dataset.feature_names.as_ref()?.shown(column))).collect()
     }
 
-    /// The rows and the components.
+    /// The number of rows and the number of components.
     pub fn shape(&self) -> (usize, usize) {
         (self.dataset.matrix.rows, self.columns.len())
     }
 
     pub fn rows(&self, rows: Range<usize>) -> Result<Array2<f64>> {
-        let (matrix, mut buffer) = (&self.dataset.matrix, BlockBuffer::default());
+        let matrix = &self.dataset.matrix;
+        let mut buffer = BlockBuffer::default();
         let mut values = Array2::zeros((rows.len(), self.columns.len()));
         let mut whole = vec![0.0; matrix.columns];
         for run in steps(rows.clone(), (1 << 16) / matrix.columns) {
@@ -176,7 +184,9 @@ path.display()
                     .for_each(|(at, &value)| whole[at] = value);
                 let mut row = values.row_mut(row - rows.start);
                 row.iter_mut().zip(&self.columns).for_each(|(to, &at)| *to = whole[at]);
-                if let Some(totals) = self.totals.filter(|_| (row.sum() - 1.0).abs() < 1e-4) {
+                if let Some(totals) = self.totals
+                    && (row.sum() - 1.0).abs() < 1e-4
+                {
                     row *= whole[totals];
                 }
             }
@@ -184,7 +194,7 @@ path.display()
         Ok(values)
     }
 
-    /// The same, one after another.
+    /// Like [`Self::rows`], but as a flat vector in row-major order.
     pub fn values(&self, rows: Range<usize>) -> Result<Vec<f64>> {
         Ok(self.rows(rows)?.into_raw_vec_and_offset().0)
     }
@@ -197,7 +207,7 @@ path.display()
         self.rows(0..self.shape().0)
     }
 
-    /// The rows' labels that are text.
+    /// Each column of the rows' labels that holds text, as a list of names.
     pub fn text_labels(&self, context: &Context) -> Result<Vec<Names>> {
         let Some(labels) = &self.dataset.labels else { return Ok(Vec::new()) };
         let schema = labels.schema();
@@ -225,7 +235,8 @@ fn load(
 ) -> Result<Dataset<'static>> {
     let mut settings = Settings { precision: reading.precision, ..Settings::default() };
     settings.input.negative = reading.negative;
-    (settings.input.path, settings.input.columns) = (vec![path.into()], columns.into());
+    settings.input.path = vec![path.into()];
+    settings.input.columns = columns.into();
     settings.input.stays_upright = true;
     pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
     let mut dataset = input::load(&source_of(path, &settings, context)?, &settings, context)?;
@@ -236,7 +247,8 @@ fn load(
             dataset.features()
         )));
     }
-    // Only a caller who wants it all in memory has room for more than a little.
+    // The budget has little room for a factor, so all but a small one goes to scratch. An unbounded context keeps
+    // it in RAM.
     if dataset.matrix.bytes() > context.budget.share(Use::Labels) / 4 {
         dataset.matrix.regions().for_each(|region| region.set_mapped(false));
         dataset.spill(context)?;
@@ -244,7 +256,7 @@ fn load(
     Ok(dataset)
 }
 
-/// A `.npy` file of one axis is one component.
+/// The source to load a factor's file from. A `.npy` array with one axis is read as a single component.
 fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Source<'static>> {
     let part = Part::open(&Location::of(path, &settings.input), &context.files);
     Ok(match part.and_then(|part| Binary::open(&part, InputFormat::Npy, &settings.input)) {
@@ -256,7 +268,8 @@ fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Sour
     })
 }
 
-/// Of the settings that would mend an input, only `negative` applies to a factor, so the advice on others is left out.
+/// Rewords an input error for a factor's file. Of the input settings only `negative` applies to a factor, so the
+/// advice on other settings is dropped.
 fn unreadable(message: &str) -> Error {
     let clip = if message.contains("`negative") {
         " Set `negative = \"clip\"` to read negative values as zero."

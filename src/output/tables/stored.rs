@@ -1,12 +1,13 @@
-//! What writing does to a factor's values. The writer and the score both go by this, so they cannot disagree.
+//! How writing changes a factor's values: rounding, and splitting rows into proportions. The writer and the final
+//! score both use this, so the score is that of the written values.
 
 use crate::prepare::statistics::ratio;
 
 #[derive(Clone, Copy)]
 pub struct StoredForm {
-    /// The values are written as f64, and otherwise as f32.
+    /// Whether the values are written as f64. Otherwise they are rounded to f32.
     pub is_double: bool,
-    /// Each row is written as proportions that sum to 1, beside its total.
+    /// Whether each row is written as proportions that sum to 1, beside its total.
     pub has_totals: bool,
 }
 
@@ -15,13 +16,13 @@ impl StoredForm {
         if self.is_double { value } else { f64::from(value as f32) }
     }
 
-    /// A row's total, and its proportions.
+    /// Splits a row into its total and its proportions.
     pub fn split(row: &[f64]) -> (f64, impl Iterator<Item = f64>) {
         let total: f64 = row.iter().sum();
         (total, row.iter().map(move |&value| ratio(value, total)))
     }
 
-    /// What a reader of the files gets for some rows of `rank` values.
+    /// The values that a reader would get back after these rows, of `rank` values each, had been written.
     pub fn read_back(self, mut values: Vec<f64>, rank: usize) -> Vec<f64> {
         if !self.has_totals {
             values.iter_mut().for_each(|value| *value = self.rounded(*value));

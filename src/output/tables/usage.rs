@@ -18,20 +18,21 @@ use crate::output::folder::seal::damaged;
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Usage {
-    /// One of `group_by`.
+    /// The name of the label that the samples are grouped by, from `group_by`.
     pub label: String,
-    /// The value of that label, which is empty where it is missing.
+    /// The label's value in this group. It is empty for the samples that lack the label.
     pub group: String,
-    /// The samples that have it.
+    /// The number of samples in the group.
     pub samples: usize,
-    /// The mean of their proportions of each component.
+    /// For each component, its mean proportion in the group's samples.
     pub proportions: Vec<f64>,
 }
 
-/// More than this are names of samples, not groups of them.
+/// The most groups that a label may have. A label with more values names samples, and does not group them.
 const MOST_GROUPS: usize = 10_000;
 
-/// The groups of one label in one process, and the bytes that they take until they are written.
+/// The number of groups that one label has in one process, and the bytes that they take until `usage.csv` is
+/// written.
 #[derive(Serialize, Deserialize)]
 pub struct GroupSizes {
     groups: usize,
@@ -39,14 +40,16 @@ pub struct GroupSizes {
 }
 
 impl GroupSizes {
-    /// The memory for the groups of all processes. Where those come to very many, most are the same ones.
+    /// Estimates the memory for the groups of all processes. The count of groups is capped, since with very many of
+    /// them the processes mostly have the same ones.
     pub fn memory(each: &[Self]) -> usize {
         let groups: usize = each.iter().map(|own| own.groups).sum();
         let bytes: usize = each.iter().map(|own| own.bytes).sum();
         bytes.div_ceil(groups.max(1)) * groups.min(4 * MOST_GROUPS)
     }
 
-    /// It tells the groups apart by their hashes, since their names may be too long to hold.
+    /// Measures the groups of the label in `column`. Groups are told apart by hash, since their names may be too
+    /// long to hold.
     pub fn of(labels: &Labels, column: usize, rank: usize) -> Result<Self> {
         let label = labels.schema().field(column).name().clone();
         let hasher = RandomState::new();
@@ -56,7 +59,8 @@ impl GroupSizes {
             let batch = batch?;
             for group in (0..batch.num_rows()).map(label_text(batch.column(column))) {
                 if groups.insert(hasher.hash_one(&group)) {
-                    // A name is held with its sums and in the file's text, whose buffer is copied as it grows.
+                    // A name is held three times: beside its sums, in the file's text, and in the copy made when
+                    // that text grows.
                     bytes += 3 * (label.len() + group.len()) + 40 * rank + 256;
                 }
             }
@@ -70,15 +74,15 @@ impl GroupSizes {
     }
 }
 
-/// For each value of a label, its samples and the sums of their proportions.
+/// For each value of a label, the number of samples that have it and the sums of their proportions.
 type Sums = HashMap<String, (usize, Vec<f64>)>;
 
-/// Sums proportions by group, as the rows of H go by.
+/// Sums the samples' proportions by group while the rows of H are written.
 #[derive(Serialize, Deserialize)]
 pub struct Groups {
-    /// Each label's name and column.
+    /// For each label in `group_by`: its name, the index of its column, and its groups.
     labels: Vec<(String, usize, Sums)>,
-    /// What W's columns sum to.
+    /// The sum of each column of W.
     sums: Vec<f64>,
 }
 
@@ -105,7 +109,8 @@ impl Groups {
         }
     }
 
-    /// Takes in the groups of other rows. Where there were none, there are no labels either.
+    /// Merges in the groups from another process's rows. A process that had no rows has no labels either, and takes
+    /// the other's.
     pub fn absorb(&mut self, other: Self) {
         if self.labels.is_empty() {
             return *self = other;
@@ -119,7 +124,8 @@ impl Groups {
         }
     }
 
-    /// A label's groups are in the order of their numbers, or else of their text.
+    /// Turns the sums into means. Each label's groups are sorted by numeric value if they are numbers, and
+    /// otherwise as text.
     pub fn finish(self) -> Vec<Usage> {
         let mut all = Vec::new();
         for (label, _, groups) in self.labels {

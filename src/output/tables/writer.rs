@@ -19,15 +19,15 @@ use crate::error::{Error, IoContext, Result};
 use crate::input::reader::NpyHeader;
 use crate::runtime::{NewFile, Seal};
 
-/// What a Parquet writer remembers of one column of one row group until the file closes.
+/// The bytes that a Parquet writer keeps for each column of each row group until the file is closed.
 const FOOTER_BYTES_A_CHUNK: usize = 800;
 
-/// The numbers of a table.
+/// The size, the column titles and the precision of a table's numeric part.
 #[derive(Clone)]
 pub struct TableShape {
     pub rows: usize,
     pub columns: Vec<String>,
-    /// They are f64, not f32.
+    /// Whether the numbers are written as f64, and not as f32.
     pub double: bool,
 }
 
@@ -36,14 +36,15 @@ impl TableShape {
         Self { rows, columns: (1..=rank).map(|number| format!("component_{number}")).collect(), double }
     }
 
-    /// The rows to push at a time. It depends on the shape alone, so the file's bytes do too.
+    /// The number of rows to push at a time. It depends only on the shape, so the file's bytes do not depend on the
+    /// budget.
     pub fn batch_rows(&self) -> usize {
         ((1 << 15) / self.columns.len()).clamp(64, 4096)
     }
 
     /// The memory that writing this table takes, whatever its format.
     pub fn memory(&self) -> usize {
-        // The footer is as large as a row group, whose buffers may double as they grow.
+        // The footer takes about as much as one row group, and a row group's buffers may double as they grow.
         3 * self.group_rows().min(self.rows) * self.row_bytes()
             + 3 * self.batch_rows() * self.columns.len() * 8
     }
@@ -53,8 +54,8 @@ impl TableShape {
         LABELS + self.columns.len() * if self.double { 8 } else { 4 }
     }
 
-    /// A row group is held until it is whole and the footer grows with each one, so the least memory
-    /// is where the two are equal.
+    /// The number of rows in a Parquet row group. The writer holds a whole row group, and its footer grows with the
+    /// number of groups, so memory is least when the two are of equal size.
     pub fn group_rows(&self) -> usize {
         let footer_row = FOOTER_BYTES_A_CHUNK * (self.columns.len() + 1);
         let balanced = (self.rows.saturating_mul(footer_row) / self.row_bytes()).isqrt();
@@ -107,7 +108,8 @@ impl TableWriter {
 
     /// Adds whole rows. Each of `labels` has an entry for each row.
     pub fn push(&mut self, labels: &[ArrayRef], values: &[f64]) -> Result<()> {
-        let (width, double) = (self.layout.columns.len(), self.layout.double);
+        let width = self.layout.columns.len();
+        let double = self.layout.double;
         match &mut self.sink {
             Sink::Parquet(file) => {
                 let column = |index: usize| -> ArrayRef {
@@ -173,7 +175,8 @@ pub fn distinct_titles(names: &[String], fixed: &[String], prefix: &str) -> Vec<
     names.iter().map(title_for).collect()
 }
 
-/// A Parquet file that is quick to write: floats hardly compress and seldom repeat.
+/// A Parquet file that is quick to write. It uses no dictionaries and compresses only the columns that are not
+/// floats, since floats seldom repeat and hardly compress.
 pub struct ParquetFile {
     writer: ArrowWriter<NewFile>,
     schema: SchemaRef,
@@ -261,12 +264,13 @@ fn npy_header(layout: &TableShape) -> Vec<u8> {
     NpyHeader::bytes(&descr, &[layout.rows, layout.columns.len()], false)
 }
 
-/// An apostrophe keeps a spreadsheet from running text as a formula.
+/// Puts an apostrophe before text that a spreadsheet would otherwise run as a formula.
 pub fn defused(text: String) -> String {
     let opens_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
     if opens_formula && !text.parse::<f64>().is_ok_and(f64::is_finite) { format!("'{text}") } else { text }
 }
 
+/// Removes the apostrophe that [`defused`] added.
 pub fn undefused(text: &str) -> &str {
     text.strip_prefix('\'').filter(|&rest| defused(rest.into()) == text).unwrap_or(text)
 }

@@ -12,7 +12,7 @@ pub enum Cloud {
     Web,
 }
 
-/// The parts of a URL that has no secret.
+/// The parts of a URL whose query and password have been removed.
 pub struct Address<'u> {
     pub cloud: Cloud,
     /// The scheme, and the bucket or the host.
@@ -45,7 +45,7 @@ impl<'u> Address<'u> {
 }
 
 impl Cloud {
-    /// The variables that a user is told to set.
+    /// The credentials to mention in an error message, usually the names of environment variables.
     pub fn usual_credentials(self) -> &'static str {
         match self {
             Self::Amazon => "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",

@@ -1,4 +1,4 @@
-//! A client for a bucket or a web server, from its URL and the environment.
+//! Builds a client for a bucket or a web server, from its URL and the environment variables.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use super::traffic::Traffic;
 use super::transport::Connector;
 use crate::error::{Error, IoContext, Result, bare_url};
 
-/// What an object is said to hold, by its extension, so that a browser shows it.
+/// The content type that an uploaded object gets, by its extension, so that a browser can show it.
 const CONTENT_TYPES: [(&str, &str); 8] = [
     ("html", "text/html; charset=utf-8"),
     ("svg", "image/svg+xml"),
@@ -43,11 +43,12 @@ pub enum Signing {
 #[derive(Clone)]
 pub struct Client {
     pub store: Arc<dyn ObjectStore>,
-    /// The same store, for listings that start within a name. A web server has none.
+    /// The same store, for listing the keys that start with any given text. It is `None` for a web server, which
+    /// cannot be listed.
     pub pages: Option<Arc<dyn PaginatedListStore>>,
 }
 
-/// The library sends no user and password that are in a URL.
+/// The `Authorization` header for a user and password in a URL, which `object_store` would not send by itself.
 fn password_header(url: &str) -> Option<HeaderMap> {
     let (user, _) = url.split_once("://")?.1.split(['/', '?']).next()?.rsplit_once('@')?;
     let plain: Vec<u8> = percent_encoding::percent_decode_str(user).collect();
@@ -56,7 +57,8 @@ fn password_header(url: &str) -> Option<HeaderMap> {
     Some(HeaderMap::from_iter([(reqwest::header::AUTHORIZATION, header)]))
 }
 
-/// `whole` is the URL as the user gave it, with any secret. On the web a client is for that one file.
+/// Builds a client for `address`. `whole` is the URL as the user gave it, with any secret. A client for a web
+/// server serves only that one file.
 pub fn connect(
     address: &Address<'_>,
     whole: &str,
@@ -65,12 +67,13 @@ pub fn connect(
     runtime: &Handle,
     traffic: &Arc<Traffic>,
 ) -> Result<Client> {
-    // It fails only where the program has chosen a provider already.
+    // Installing fails only if the host program has already chosen a crypto provider, which is then used.
     #[allow(deprecated, reason = "the other provider takes minutes to build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let cloud = address.cloud;
     let mut environment = Environment::read(cloud);
-    match (whole.split_once('?').filter(|_| bare_url(whole) != whole), cloud) {
+    let secret_query = if bare_url(whole) == whole { None } else { whole.split_once('?') };
+    match (secret_query, cloud) {
         (Some((_, query)), Cloud::Azure) => {
             environment.drop_credentials();
             environment.set("azure_storage_sas_key", query);
@@ -99,7 +102,7 @@ pub fn connect(
     }
     let container_role = environment.take_container_role();
     let connector = Connector { cloud, access, container_role, traffic: Arc::downgrade(traffic) };
-    // The transport tries again instead, since the library heeds neither `Retry-After` nor a signal.
+    // Retries are left to our transport, since `object_store` heeds neither `Retry-After` nor a request to stop.
     let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     macro_rules! bucket {
         ($builder:expr) => {{
@@ -115,7 +118,7 @@ pub fn connect(
     let client = match cloud {
         Cloud::Amazon => bucket!(AmazonS3Builder::new()),
         Cloud::Google if is_anonymous => {
-            // Given no credential at all, the library would read gcloud's file.
+            // Without any credential `object_store` would read gcloud's file, so give it an empty one.
             let none = StaticCredentialProvider::new(GcpCredential { bearer: String::new() });
             bucket!(GoogleCloudStorageBuilder::new().with_credentials(Arc::new(none)))
         }
@@ -130,7 +133,7 @@ pub fn connect(
             .map(|store| Client { store: Arc::new(store), pages: None }),
     };
     client.map_err(|cause| {
-        // The library quotes a value that it cannot read, and that may be a key.
+        // The error may quote a value that could not be parsed, and that value may be a secret key.
         let secrets = environment.pairs.iter().filter(|pair| {
             pair.1.len() > 5
                 && (pair.1.contains('{')
@@ -150,7 +153,7 @@ fn options(cloud: Cloud, whole: &str, access: Access, environment: &Environment)
     let is_plain = environment.endpoint().unwrap_or(whole).starts_with("http://");
     let mut options = ClientOptions::new()
         .with_allow_http(is_plain)
-        // A web server may send us on to another, which has a certificate.
+        // A plain web server may redirect to an https:// one, so it needs the certificates too.
         .with_no_system_certificates(is_plain && cloud != Cloud::Web)
         .with_timeout_disabled()
         .with_read_timeout(access.longest_silence())
@@ -176,9 +179,10 @@ fn adapt_to_amazon(
     options: &ClientOptions,
     runtime: &Handle,
 ) {
-    // Not every server takes a delete of several, and a refusal would come inside a 200.
+    // Not every S3 server supports bulk deletes, and one that refuses may say so inside a 200 reply.
     environment.set("aws_disable_bulk_delete", "true");
-    // The library follows no redirect to a bucket's own region, and a job may use buckets in several.
+    // Look up the bucket's region, since `object_store` does not follow a redirect to it, and a job may use buckets
+    // in several regions.
     let is_apart = environment.pairs.iter().any(|(name, value)| {
         name.ends_with("region") && ["cn-", "us-gov", "us-iso"].iter().any(|start| value.starts_with(start))
     });

@@ -1,5 +1,5 @@
-//! An object on its way into a scratch file. Each byte is fetched once, when it is announced or else when it is read,
-//! and all come from the version that was listed.
+//! Downloads an object into a scratch file. Each byte is fetched once: when a reader announces it, or else when it
+//! is read. All the bytes come from the version of the object that was listed.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -19,24 +19,26 @@ use super::traffic::POLL;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::{locked, unpoisoned};
 
-/// The least that a read fetches, and the most in one request.
+/// The fewest bytes that a read fetches.
 const LEAST: u64 = 1 << 16;
+/// The most bytes that one request fetches.
 const MOST: u64 = 8 << 20;
-/// What is announced is cut into this many requests, if they would not be tiny.
+/// The number of requests that an announced range is cut into, unless they would be tiny.
 const WAYS: u64 = 16;
 
-/// Of a file or a folder.
+/// The metadata of a file or a folder, local or remote.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stat {
     pub is_folder: bool,
     pub size: u64,
-    /// Changes whenever the content does.
+    /// A version marker that changes whenever the content does: an ETag, a modification time or a checksum.
     pub stamp: Vec<u8>,
-    /// The stamp is an ETag.
+    /// Whether `stamp` is an ETag.
     pub is_tagged: bool,
-    /// Its server sends only whole files.
+    /// Whether the server ignores range requests and sends only whole files.
     pub lacks_ranges: bool,
-    /// The stamp is a checksum, since nothing else tells one version of the file from another.
+    /// Whether `stamp` is a checksum of the content, because the server gives nothing else that identifies the
+    /// version.
     pub is_checksummed: bool,
 }
 
@@ -48,30 +50,30 @@ impl Stat {
 
 impl From<&object_store::ObjectMeta> for Stat {
     fn from(meta: &object_store::ObjectMeta) -> Self {
-        // Azure quotes a tag in a header, and not in a listing.
+        // Azure puts quotes around an ETag in a header but not in a listing, so remove them.
         let tag =
             meta.e_tag.as_ref().map(|tag| tag.trim_matches('"').to_owned()).filter(|tag| !tag.is_empty());
-        let (is_tagged, stamp) =
-            (tag.is_some(), tag.unwrap_or_else(|| meta.last_modified.timestamp().to_string()));
+        let is_tagged = tag.is_some();
+        let stamp = tag.unwrap_or_else(|| meta.last_modified.timestamp().to_string());
         Self { size: meta.size, stamp: stamp.into(), is_tagged, ..Self::default() }
     }
 }
 
 struct Piece {
-    /// It has come as far as `reached`.
+    /// The offset in the object up to which this piece has arrived.
     reached: u64,
     end: u64,
     is_begun: bool,
 }
 
 pub struct Download {
-    /// As long as the object, with holes for what has not come.
+    /// A file as long as the object, with holes where bytes have not arrived.
     pub file: File,
     pub size: u64,
-    /// `None` once there is nothing to fetch, as for stdin.
+    /// The object to fetch from, and its version. `None` if the file is already complete, as a copy of stdin is.
     source: Option<(Remote, Stat)>,
     scratch: PathBuf,
-    /// By their starts.
+    /// The ranges that have been requested, keyed by their first offset.
     pieces: Mutex<BTreeMap<u64, Piece>>,
     arrived: Condvar,
 }
@@ -89,7 +91,7 @@ impl Download {
         }))
     }
 
-    /// Starts to fetch what will be read.
+    /// Starts fetching `range` in the background, because it will be read.
     pub fn announce(self: &Arc<Self>, range: Range<u64>) {
         let step = (range.end.saturating_sub(range.start) / WAYS).clamp(16 * LEAST, MOST);
         for start in self.add_pieces(&mut locked(&self.pieces), range, step) {
@@ -97,17 +99,18 @@ impl Download {
         }
     }
 
-    /// Returns once the file has these bytes.
+    /// Waits until the bytes in `range` are in the file, fetching them if necessary.
     pub fn require(self: &Arc<Self>, range: Range<u64>) -> Result<()> {
         let (Some((remote, _)), range) = (&self.source, range.start..range.end.min(self.size)) else {
             return Ok(());
         };
-        let (mut pieces, mut at) = (locked(&self.pieces), range.start);
+        let mut pieces = locked(&self.pieces);
+        let mut at = range.start;
         while at < range.end {
             let Some((&start, piece)) =
                 pieces.range_mut(..=at).next_back().filter(|(_, piece)| piece.end > at)
             else {
-                // Reads that follow one another fetch twice as much each time.
+                // For sequential reads, fetch twice as much each time.
                 let first = at / LEAST * LEAST;
                 let before = pieces.range(..=at).next_back().filter(|(_, piece)| piece.end >= first);
                 let ahead = before.map_or(0, |(start, piece)| (2 * (piece.end - start)).min(MOST));
@@ -123,7 +126,7 @@ impl Download {
                 at = piece.end;
                 continue;
             }
-            // What is waited for does not queue behind what is only announced.
+            // A reader is waiting for this piece, so fetch it now, ahead of the pieces that were only announced.
             if !std::mem::replace(&mut piece.is_begun, true) {
                 self.spawn(start, false);
             }
@@ -135,7 +138,8 @@ impl Download {
         Ok(())
     }
 
-    /// Covers the gaps in `range`, and gives the new pieces' starts.
+    /// Adds pieces of at most `step` bytes for the parts of `range` that have none, and returns the offsets at
+    /// which the new pieces start.
     fn add_pieces(&self, pieces: &mut BTreeMap<u64, Piece>, range: Range<u64>, step: u64) -> Vec<u64> {
         let Some((remote, stat)) = &self.source else { return Vec::new() };
         let (range, step) = if stat.lacks_ranges {
@@ -143,7 +147,8 @@ impl Download {
         } else {
             (range.start..range.end.min(self.size), step)
         };
-        let (mut at, mut added) = (range.start, Vec::new());
+        let mut at = range.start;
+        let mut added = Vec::new();
         while at < range.end {
             if let Some((_, piece)) = pieces.range(..=at).next_back().filter(|(_, piece)| piece.end > at) {
                 at = piece.end;
@@ -158,10 +163,12 @@ impl Download {
         added
     }
 
-    /// If it `queues`, it takes the piece only if nothing else has by its turn.
+    /// Starts a task that fetches the piece at `start`. With `queues`, the task waits for its turn, and does
+    /// nothing if another task has begun the piece by then.
     fn spawn(self: &Arc<Self>, start: u64, queues: bool) {
         let Some((remote, _)) = &self.source else { return };
-        let (weak, traffic) = (Arc::downgrade(self), remote.traffic.clone());
+        let weak = Arc::downgrade(self);
+        let traffic = remote.traffic.clone();
         let task: BoxFuture<'static, ()> = Box::pin(async move {
             let _turn = if queues { traffic.turns.acquire().await.ok() } else { None };
             let claim = |own: Arc<Self>| {
@@ -170,7 +177,8 @@ impl Download {
                 piece.is_begun = true;
                 Some((own.source.clone()?, start..piece.end))
             };
-            if let Some((source, range)) = weak.upgrade().and_then(claim).filter(|_| traffic.check().is_ok())
+            if let Some((source, range)) = weak.upgrade().and_then(claim)
+                && traffic.check().is_ok()
                 && let Err(failure) = fetch(&weak, &source, range).await
             {
                 traffic.failure.get_or_init(|| failure);
@@ -180,7 +188,8 @@ impl Download {
     }
 }
 
-/// Goes on from where it was, if a reply breaks off. It stops if nobody wants the object any more.
+/// Fetches `range` into the download's file. If a reply breaks off, it resumes from the last byte received. It
+/// stops early if the download has been dropped.
 async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range: Range<u64>) -> Result<()> {
     let mut reached = range.start;
     let mut retries = Retries::new(remote.access);
@@ -193,13 +202,14 @@ async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range
         let error = match remote.store.get_opts(&remote.key, options).await {
             Err(error) => error,
             Ok(reply) => {
-                // Not every server heeds the condition.
+                // Check the version here too, since not every server heeds `If-Match`.
                 let now = Stat::from(&reply.meta);
                 let is_comparable = now.is_tagged == stat.is_tagged;
                 if now.size != stat.size || (is_comparable && now.stamp != stat.stamp) {
                     return Err(changed(&remote.url));
                 }
-                let (mut at, mut body) = (reply.range.start, reply.into_stream());
+                let mut at = reply.range.start;
+                let mut body = reply.into_stream();
                 loop {
                     let (bytes, own) = match (body.next().await, download.upgrade()) {
                         (Some(Ok(bytes)), Some(own)) => (bytes, own),
@@ -224,7 +234,7 @@ async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range
                 }
             }
         };
-        // It was there when it was listed, and longer.
+        // The object has vanished or shrunk since it was listed.
         if matches!(status(&error), Some(404 | 416)) || error.to_string().contains("was only") {
             return Err(changed(&remote.url));
         }

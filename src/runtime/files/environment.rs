@@ -1,4 +1,4 @@
-//! What the environment says of a cloud: its endpoint and its credentials.
+//! Reads a cloud's endpoint and credentials from environment variables.
 
 use object_store::HeaderValue;
 
@@ -16,7 +16,7 @@ struct Naming {
     /// Words in the names of the variables that give credentials.
     credentials: &'static [&'static str],
     endpoints: &'static [&'static str],
-    /// What the cloud's own hosts end in.
+    /// The ending of the names of the cloud's own hosts.
     hosts: &'static str,
 }
 
@@ -49,7 +49,8 @@ impl Naming {
     }
 }
 
-/// Where a container gets its AWS credentials, if no file holds the token for that.
+/// The URL from which a container fetches its AWS credentials, with the token for that request. It is used when the
+/// token is not in a file.
 #[derive(Clone, Debug)]
 pub struct ContainerRole {
     pub url: String,
@@ -59,7 +60,7 @@ pub struct ContainerRole {
 pub struct Environment {
     cloud: Cloud,
     naming: Naming,
-    /// The settings, by the library's names for them. A later one overrides an earlier one.
+    /// The settings, under the names that `object_store` uses. A later one overrides an earlier one.
     pub pairs: Vec<(String, String)>,
 }
 
@@ -73,7 +74,8 @@ impl Environment {
     fn of(cloud: Cloud, variables: impl Iterator<Item = (String, String)>) -> Self {
         let mut this = Self { cloud, naming: Naming::of(cloud), pairs: Vec::new() };
         for (name, value) in variables {
-            let (name, value) = (name.to_lowercase(), value.trim());
+            let name = name.to_lowercase();
+            let value = value.trim();
             let name = match &*name {
                 "identity_endpoint" => "azure_msi_endpoint",
                 // Azure's own command uses these two names.
@@ -144,7 +146,8 @@ impl Environment {
         if self.cloud != Cloud::Amazon {
             return self.pairs.iter().any(|pair| self.naming.gives_credentials(&pair.0));
         }
-        // The library passes over half of a pair, and asks the machine's metadata service.
+        // A web identity needs both of its variables. With only one, `object_store` would ask the machine's
+        // metadata service.
         let has = |word: &str| self.pairs.iter().any(|pair| pair.0.contains(word));
         ["access_key", "container_credentials_relative_uri", CONTAINER_URL, "metadata_endpoint"]
             .into_iter()
@@ -162,8 +165,9 @@ impl Environment {
         })
     }
 
-    /// With no credentials the library asks the machine's metadata service, which knows only its own cloud and no
-    /// profile. Fails where that cannot be what the user wants.
+    /// Fails if there are no credentials and the user evidently does not want those of the machine's metadata
+    /// service, which `object_store` would fall back on. The signs are an AWS profile, a disabled service, or an
+    /// endpoint outside the cloud.
     pub fn require_credentials(&self, address: &Address<'_>) -> Result<()> {
         let has_profile = self.value("aws_profile").is_some();
         let shuns_metadata = has_profile
@@ -183,8 +187,8 @@ impl Environment {
         )))
     }
 
-    /// The library takes a container's token only from a file. It is given an empty one, and the transport
-    /// puts the token in the request.
+    /// Returns the container's credentials URL and token, if no file holds the token. `object_store` reads a token
+    /// only from a file, so it is pointed at an empty one, and our transport adds the token to the request.
     pub fn take_container_role(&mut self) -> Option<ContainerRole> {
         if self.value(CONTAINER_TOKEN_FILE).is_some() {
             return None;
@@ -196,8 +200,8 @@ impl Environment {
         Some(ContainerRole { url, token })
     }
 
-    /// Takes Azure's account from the endpoint if nothing else names it. Fails if the URL names one account, and
-    /// the endpoint or the key is another's.
+    /// Works out the Azure account, from the endpoint if no variable names it. Fails if the URL names one account
+    /// while the endpoint or the key belongs to another.
     pub fn settle_azure_account(&mut self, address: &Address<'_>) -> Result<()> {
         let of_endpoint = self.endpoint().and_then(account_of_endpoint).map(str::to_owned);
         let of_url = address.root.split_once('@').and_then(|(_, host)| host.split('.').next());
@@ -213,7 +217,8 @@ impl Environment {
                 address.root
             )));
         }
-        // Only a key signs with the account's name, so a custom domain needs none.
+        // The account's name is needed only to sign with a key. Without a key, an endpoint on a custom domain can
+        // do without it.
         let is_nameless = self.endpoint().is_some() && self.value("azure_storage_account_key").is_none();
         if self.value(AZURE_ACCOUNT).is_none()
             && let Some(account) = of_endpoint.or(is_nameless.then(String::new))

@@ -1,4 +1,4 @@
-//! What is in a folder or under a prefix. A job asks a server once, so all its steps see the same objects.
+//! Lists folders and prefixes. A job caches each answer from a server, so all of its steps see the same objects.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,8 @@ use crate::config::is_url;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::locked;
 
-/// Consoles mark a folder with an empty object, which the library lists as a file.
+/// Whether an object only marks a folder. Cloud consoles create such empty objects, and `object_store` lists them
+/// as files.
 fn is_marker(meta: &ObjectMeta) -> bool {
     meta.size == 0 && meta.location.extension().is_none()
 }
@@ -36,7 +37,7 @@ async fn holds_anything(remote: &Remote) -> object_store::Result<bool> {
         if options.page_token.is_none() {
             return Ok(false);
         }
-        // A server may send empty pages, as for objects that were deleted.
+        // A server may send empty pages, for example after deletions, so ask for full pages from now on.
         options.max_keys = None;
     }
 }
@@ -51,14 +52,15 @@ fn examine(remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
                     Ok(meta) if meta.size > 0 => return Ok(Some((&meta).into())),
                     Err(object_store::Error::NotFound { .. }) => Ok(None),
                     Err(error) if status(&error).is_none() => return Err(error),
-                    // One who may list a prefix may still be refused an object of its name.
+                    // A user who may list a prefix can still be refused the object of the same name, so keep the
+                    // error and try a listing.
                     other => other.map(|meta| Some((&meta).into())),
                 },
             };
             match holds_anything(remote).await {
                 Ok(true) | Err(object_store::Error::InvalidPath { .. }) => Ok(Some(folder())),
                 Ok(false) => own,
-                // Only the listing's refusal has a body, which says why.
+                // Report the listing's error. Unlike the reply to a HEAD request, it has a body that says why.
                 Err(error) => own.ok().flatten().map(Some).ok_or(error),
             }
         })
@@ -111,7 +113,7 @@ fn list(
 }
 
 impl Files {
-    /// `None` if nothing is there.
+    /// The metadata of a file or a folder, or `None` if nothing exists at `path`.
     pub fn stat(&self, path: &Path) -> Result<Option<Stat>> {
         if is_stdin(path) {
             return self.stdin().map(|(_, stat)| Some(stat));
@@ -141,7 +143,8 @@ impl Files {
             if remote.cloud == Cloud::Web { self.examine_on_web(&remote)? } else { examine(&remote)? };
         let found = reply.map_err(|error| {
             let failure = remote.failure("read", &error);
-            // Some callers only wonder, and would take any failure for a no. Being refused a look around is one.
+            // Callers such as `exists` take any failure to mean "no", so record the failure to end the job. A
+            // refusal or a missing object really does mean "no".
             if !matches!(status(&error), Some(401 | 403 | 404)) {
                 remote.traffic.failure.get_or_init(|| failure.clone());
             }
@@ -175,12 +178,12 @@ impl Files {
         self.stat(path).is_ok_and(|found| found.is_some_and(|found| found.is_folder))
     }
 
-    /// A pipe is none.
+    /// Whether `path` is a regular file, an object or stdin. A named pipe does not count.
     pub fn is_file(&self, path: &Path) -> bool {
         if is_url(path) || is_stdin(path) { self.exists(path) && !self.is_dir(path) } else { path.is_file() }
     }
 
-    /// What a folder holds, in no order.
+    /// The paths of a folder's entries, in no particular order.
     pub fn entries(&self, path: &Path) -> Result<Vec<PathBuf>> {
         if !is_url(path) {
             let entries =
@@ -190,7 +193,7 @@ impl Files {
         Ok(self.listing(path)?.into_keys().map(|name| path.join(name)).collect())
     }
 
-    /// Of a prefix.
+    /// The names and metadata of the objects and folders directly under a prefix in a bucket.
     pub fn listing(&self, url: &Path) -> Result<Listing> {
         if let Some(listing) = locked(&self.0.seen).folders.get(url) {
             return Ok(listing.clone());
@@ -202,7 +205,7 @@ impl Files {
         Ok(listing)
     }
 
-    /// Lists all that is under a prefix at once, which spares a request for each folder.
+    /// Lists everything under a prefix at once and caches it, which saves a request for each folder.
     pub fn survey(&self, url: &Path) -> Result<()> {
         let is_known = |seen: &Seen| {
             seen.folders.get(url).is_some_and(|listing| {
@@ -216,7 +219,8 @@ impl Files {
         }
         let remote = self.listable(url)?;
         let found = list(&remote, "", Depth::All)?;
-        // One odd key fails the whole listing, and its folder may never be wanted.
+        // A single invalid key fails the whole listing. Its folder may never be needed, so leave the folders to be
+        // listed one by one.
         if matches!(found, Err(object_store::Error::InvalidPath { .. })) {
             return Ok(());
         }
@@ -227,7 +231,8 @@ impl Files {
         Ok(())
     }
 
-    /// What a prefix holds under the names that begin with `start`. The server is asked for no others.
+    /// Lists the entries under a prefix whose names begin with `start`. The server is asked only for those, but a
+    /// cached listing may hold more.
     fn listing_from(&self, url: &Path, start: &str, depth: Depth) -> Result<Listing> {
         {
             let seen = locked(&self.0.seen);
@@ -238,7 +243,7 @@ impl Files {
         }
         let remote = self.listable(url)?;
         let mut folders = match list(&remote, start, depth)? {
-            // One odd key fails a deep listing, and its folder may never be wanted.
+            // A single invalid key fails a deep listing. Its folder may never be needed, so list only one level.
             Err(object_store::Error::InvalidPath { .. }) if depth == Depth::All => {
                 return self.listing_from(url, start, Depth::One);
             }
@@ -266,7 +271,7 @@ impl Files {
         Ok(remote)
     }
 
-    /// What a glob matches, in no order.
+    /// The paths that a glob matches, in no particular order.
     pub fn glob(&self, pattern: &str) -> Result<Vec<PathBuf>> {
         let bad = |why| Error::settings(format!("{pattern} is a bad glob: {why}"));
         if !is_url(Path::new(pattern)) {
@@ -280,7 +285,8 @@ impl Files {
         if !is_url(Path::new(root)) {
             return Err(Error::settings(format!("{pattern} has a glob for its bucket.\nName the bucket.")));
         }
-        let (mut found, steps) = (vec![PathBuf::from(root)], rest.split('/').filter(|step| !step.is_empty()));
+        let mut found = vec![PathBuf::from(root)];
+        let steps = rest.split('/').filter(|step| !step.is_empty());
         let first = steps.clone().next().unwrap_or_default();
         let start = &first[..first.find(['*', '?', '[']).unwrap_or(0)];
         let depth = if steps.clone().count() > 1 { Depth::All } else { Depth::One };
@@ -291,7 +297,8 @@ impl Files {
             self.survey(&found[0])?;
         }
         for step in steps {
-            let (wanted, mut folders) = (glob::Pattern::new(step).map_err(bad)?, std::mem::take(&mut found));
+            let wanted = glob::Pattern::new(step).map_err(bad)?;
+            let mut folders = std::mem::take(&mut found);
             while let Some(folder) = folders.pop() {
                 if folder != Path::new(root) && !self.is_dir(&folder) {
                     continue;

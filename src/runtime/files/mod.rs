@@ -1,5 +1,5 @@
-//! Files wherever they are: on a disk, in a bucket, on a web server or on stdin. A URL is a path like any other to the
-//! rest of the program, and has lost its secrets by then. Only this folder speaks to a network.
+//! Access to files on a disk, in a bucket, on a web server or on stdin. The rest of the program treats a URL as an
+//! ordinary path, from which the secrets have been removed. Only this module uses the network.
 
 mod address;
 mod client;
@@ -43,17 +43,17 @@ use super::progress::{Event, Observer};
 use crate::config::{Settings, is_on_the_web, is_stdin, is_url};
 use crate::error::{Error, ErrorKind, IoContext, Result, bare_url, escaped};
 
-/// The clients' code and buffers, and the parts of an upload.
+/// The memory that is set aside for the network clients' code and buffers, and for the parts of an upload.
 const NETWORK_MEMORY: usize = 20 << 20;
-/// Each download that is kept holds a file open.
+/// The most downloads, and about the most clients, that are cached. Each one holds a file or a connection open.
 const MOST_KEPT: usize = 128;
-/// How far ahead of the reader whole objects are fetched.
+/// The most objects, and the most bytes, that are prefetched ahead of the reader.
 const AHEAD: (usize, u64) = (32, 256 << 20);
 
-/// The least time between two lines about an outage.
+/// The least time between two messages to the user about an outage.
 const REMINDER: Duration = Duration::from_secs(30);
 
-/// One job's view of the files.
+/// One job's access to files, with its clients, secrets and cached listings.
 #[derive(Clone, Default)]
 pub struct Files(Arc<Session>);
 
@@ -61,15 +61,15 @@ pub struct Files(Arc<Session>);
 struct Session {
     scratch: Option<PathBuf>,
     is_anonymous: bool,
-    /// The result folder, which is signed for wherever that is possible.
+    /// The result folder. Requests to its bucket are signed if there are credentials, even with `anonymous`.
     out: Option<PathBuf>,
     is_remote: bool,
-    /// The job's `memory`. Outside a job there is no bound.
+    /// The job's `memory` setting, or `None` outside a job, where there is no limit.
     total_memory: Option<usize>,
-    /// The URLs as they were given, by what is left of them without their secrets.
+    /// The URLs as the user gave them, keyed by the same URLs without their secrets.
     secrets: Mutex<HashMap<PathBuf, String>>,
     runtime: OnceLock<Result<Runtime>>,
-    /// By their roots, and what they are for.
+    /// The cached clients, keyed by the bucket's or file's URL and the kind of access.
     clients: Mutex<HashMap<(String, Access), Client>>,
     traffic: Arc<Traffic>,
     seen: Mutex<Seen>,
@@ -90,7 +90,7 @@ impl std::fmt::Debug for Files {
     }
 }
 
-/// A path by which a library can read a file, while this lasts.
+/// A local path from which a library can read a file. For a remote file it is valid only while this value lives.
 pub struct Local {
     pub path: PathBuf,
     download: Option<Arc<Download>>,
@@ -103,7 +103,8 @@ impl Local {
         Ok(Self { path: format!("/dev/fd/{}", download.file.as_raw_fd()).into(), download: Some(download) })
     }
 
-    /// For a library that resolves the path, which leads to a file that has no name: an empty one stands in for it meanwhile.
+    /// Calls `open` with the path, for a library that resolves symbolic links. A download's path links to an
+    /// unlinked file, so an empty file is created at the link's target for the duration of the call.
     pub fn resolvable<T>(&self, open: impl FnOnce(&Path) -> T) -> T {
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
         let _turn = locked(&ONE_AT_A_TIME);
@@ -123,9 +124,11 @@ impl Local {
 }
 
 impl Files {
-    /// For a job, whose settings it takes the secrets out of. `beside` is any other place that the job uses.
+    /// Sets up file access for a job, and removes the secrets from the URLs in `settings`. `beside` is a further
+    /// path or URL that the job uses.
     pub fn for_job(settings: &mut Settings, beside: Option<&Path>) -> Self {
-        let (secrets, is_remote) = (Mutex::<HashMap<_, _>>::default(), OnceLock::new());
+        let secrets = Mutex::<HashMap<_, _>>::default();
+        let is_remote = OnceLock::new();
         let bare = |path: &Path| {
             is_url(path).then(|| is_remote.set(()));
             take_secrets(path, &secrets)
@@ -136,23 +139,26 @@ impl Files {
         let scratch =
             settings.resources.scratch.clone().or(settings.output.dir.clone().filter(|dir| !is_url(dir)));
         let mut session = Session::default();
-        (session.scratch, session.is_anonymous, session.out) = (scratch, settings.input.anonymous, out);
-        (session.is_remote, session.secrets) = (is_remote.get().is_some(), secrets);
+        session.scratch = scratch;
+        session.is_anonymous = settings.input.anonymous;
+        session.out = out;
+        session.is_remote = is_remote.get().is_some();
+        session.secrets = secrets;
         session.total_memory = Some(machine::memory_budget(&settings.resources));
         Self(session.into())
     }
 
-    /// The path by which to know a URL that may have secrets.
+    /// Remembers any secrets in a URL, and returns the URL without them, which is the path to use from then on.
     pub fn adopt(&self, path: &Path) -> PathBuf {
         take_secrets(path, &self.0.secrets)
     }
 
-    /// What the job's budget must leave for it.
+    /// The memory that the job's budget must set aside for network access.
     pub fn memory(&self) -> usize {
         if self.0.is_remote { NETWORK_MEMORY } else { 0 }
     }
 
-    /// The job's budget, for the metadata that are read to find its input.
+    /// The job's memory budget, which limits the metadata that is read while the input is being found.
     pub fn budget(&self) -> Budget {
         let mut budget = Budget::new(self.0.total_memory.unwrap_or(usize::MAX / 64));
         budget.spent += self.memory();
@@ -164,14 +170,13 @@ impl Files {
     }
 
     fn remote(&self, url: &Path, access: Access) -> Result<Remote> {
-        let (address, session) = (Address::of(url)?, &self.0);
+        let address = Address::of(url)?;
+        let session = &self.0;
         let given =
             url.ancestors().find_map(|above| Some((above, locked(&session.secrets).get(above)?.clone())));
         let whole = given.map_or(url.to_string_lossy().into(), |(above, given)| {
-            let ((head, query), below) = (
-                given.split_at(given.find('?').unwrap_or(given.len())),
-                url.strip_prefix(above).unwrap_or(url),
-            );
+            let (head, query) = given.split_at(given.find('?').unwrap_or(given.len()));
+            let below = url.strip_prefix(above).unwrap_or(url);
             if below.as_os_str().is_empty() {
                 given.clone()
             } else {
@@ -204,7 +209,8 @@ impl Files {
         let Client { store, pages } = match clients.get(&name) {
             Some(client) => client.clone(),
             None => {
-                // A client for each file of a long list would keep a connection each.
+                // Limit the cache. Each web file has its own client, and a long list of files would keep a
+                // connection open for each.
                 (clients.len() > MOST_KEPT).then(|| clients.clear());
                 clients
                     .entry(name)
@@ -238,7 +244,7 @@ impl Files {
         Ok((tempfile::tempfile_in(&folder).during("create a scratch file in", &folder)?, folder))
     }
 
-    /// All of it is copied to scratch, since readers go back and forth.
+    /// Copies all of stdin to a scratch file, on the first call only, since readers need to seek.
     fn stdin(&self) -> Result<(Arc<Download>, Stat)> {
         let copy = || {
             if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
@@ -246,9 +252,12 @@ impl Files {
                     "the input is `-`, and stdin is a terminal.\nPipe the data in, or name a file.",
                 ));
             }
-            let ((mut file, scratch), mut buffer) = (self.scratch_file()?, vec![0; 1 << 18]);
-            let (mut stdin, mut hasher, mut size, traffic) =
-                (std::io::stdin().lock(), crc32fast::Hasher::new(), 0, self.traffic());
+            let (mut file, scratch) = self.scratch_file()?;
+            let mut buffer = vec![0; 1 << 18];
+            let mut stdin = std::io::stdin().lock();
+            let mut hasher = crc32fast::Hasher::new();
+            let mut size = 0;
+            let traffic = self.traffic();
             traffic.waiting[0].fetch_add(1, Relaxed);
             while let count @ 1.. = stdin.read(&mut buffer).during("read", Path::new("stdin"))? {
                 std::io::Write::write_all(&mut file, &buffer[..count])
@@ -265,7 +274,8 @@ impl Files {
         self.0.stdin.get_or_init(copy).clone()
     }
 
-    /// `None` for a file on a disk. What has come is kept for the next reader, until it is released.
+    /// The download of a URL or of stdin, or `None` for a file on a disk. It is cached for later readers until
+    /// [`Self::release`] is called.
     pub fn download(&self, path: &Path) -> Result<Option<Arc<Download>>> {
         if is_stdin(path) {
             return Ok(Some(self.stdin()?.0));
@@ -307,17 +317,19 @@ impl Files {
         }
     }
 
-    /// Starts on the first few of the objects that will be read next, or only on their last `tail` bytes.
+    /// Starts downloading the last `tail` bytes of the first few of `paths`, which will be read next. A `tail` of
+    /// `u64::MAX` fetches whole objects.
     pub fn prefetch<'p>(&self, paths: impl IntoIterator<Item = &'p Path>, tail: u64) {
         let mut room = AHEAD.1;
         for path in
             paths.into_iter().take(AHEAD.0).take_while(|path| is_url(path)).filter(|path| self.is_file(path))
         {
             let is_kept = || locked(&self.0.downloads).contains_key(path);
-            // Whatever fails here fails again when the object is read.
-            let Some(download) = self.download(path).ok().flatten().filter(|_| is_kept() && room > 0) else {
+            // Errors are ignored here, since they will occur again when the object is read.
+            let Ok(Some(download)) = self.download(path) else { return };
+            if !is_kept() || room == 0 {
                 return;
-            };
+            }
             download.announce(download.size.saturating_sub(tail)..download.size);
             room = room.saturating_sub(download.size.min(tail));
         }
@@ -328,7 +340,7 @@ impl Files {
         locked(&self.0.downloads).remove(path);
     }
 
-    /// Has the next question about an object or a prefix put to the server.
+    /// Drops what is cached about an object or a prefix, so that the next query goes to the server.
     pub fn forget(&self, url: &Path) {
         let is_near = |other: &PathBuf| other.starts_with(url) || url.starts_with(other);
         let mut seen = locked(&self.0.seen);
@@ -340,7 +352,8 @@ impl Files {
 
     /// Frees the listings and the downloads, once the input is loaded.
     pub fn forget_all(&self) {
-        (*locked(&self.0.seen), *locked(&self.0.downloads)) = Default::default();
+        *locked(&self.0.seen) = Seen::default();
+        *locked(&self.0.downloads) = HashMap::new();
     }
 
     pub fn local(&self, path: &Path) -> Result<Local> {
@@ -357,12 +370,12 @@ impl Files {
         File::open(&self.local(path)?.path).and_then(Seal::of).during("read", path)
     }
 
-    /// Fails if a request has, even one whose caller went on without its answer.
+    /// Fails if any request has failed for good, even one whose caller ignored the error.
     pub fn check(&self) -> Result<()> {
         self.traffic().check()
     }
 
-    /// The failure of a transfer that lies behind a reader's error, if one does.
+    /// Replaces a reader's error with the failure of a transfer, if there was one, since that is the real cause.
     pub fn explain(&self, error: Error) -> Error {
         match self.check() {
             Err(cause) if error.kind() != ErrorKind::Interrupted => cause,
@@ -370,7 +383,8 @@ impl Files {
         }
     }
 
-    /// Runs `work`. Meanwhile the observer is told of the transfers that are waited for, and can cancel them.
+    /// Runs `work` while another thread reports the progress of transfers to the observer, and cancels them if the
+    /// observer asks.
     pub fn watched<T>(&self, observer: &dyn Observer, work: impl FnOnce() -> Result<T>) -> Result<T> {
         std::thread::scope(|scope| {
             let (_working, ended) = std::sync::mpsc::channel();
@@ -379,7 +393,7 @@ impl Files {
         })
     }
 
-    /// Returns when the sender is dropped.
+    /// Reports transfers to the observer until the sender of `ended` is dropped.
     fn watch(&self, observer: &dyn Observer, ended: Receiver<()>) {
         let traffic = self.traffic();
         let mut before = 0;
@@ -402,7 +416,7 @@ impl Files {
                 [true, _] if total == 0 => "receiving",
                 [true, _] => "downloading",
                 [_, true] if total > before => "uploading",
-                // The next transfer counts from 0.
+                // All transfers are complete, so the next one's progress starts from 0.
                 _ if done >= total => {
                     before = done;
                     continue;
@@ -419,12 +433,16 @@ impl Files {
 }
 
 fn take_secrets(path: &Path, secrets: &Mutex<HashMap<PathBuf, String>>) -> PathBuf {
-    let Some(given) = path.to_str().filter(|_| is_url(path)) else { return path.into() };
-    let (bare, mut secrets) = (bare_url(given), locked(secrets));
+    let given = match path.to_str() {
+        Some(given) if is_url(path) => given,
+        _ => return path.into(),
+    };
+    let bare = bare_url(given);
+    let mut secrets = locked(secrets);
     if !is_on_the_web(path) && bare == given {
         return path.into();
     }
-    // On the web a query may be all that tells two files apart.
+    // Two web URLs may differ only in their queries, so a name that is taken gets a number.
     let is_free =
         |name: &PathBuf| !is_on_the_web(path) || secrets.get(name).is_none_or(|other| other == given);
     let numbered = (2..).map(|number| format!("{bare}#{number}"));

@@ -1,4 +1,4 @@
-//! Requests: where they run, which are tried again, and what their failures mean to the user.
+//! Runs requests, retries those whose replies break off, and turns their failures into messages for the user.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::traffic::{POLL, Traffic};
 use super::transport::{Hopeless, causes, is_passing};
 use crate::error::{Error, ErrorKind, Result};
 
-/// One object or prefix, and the way to it.
+/// One object or prefix, with the client that reaches it.
 #[derive(Clone)]
 pub struct Remote {
     pub url: PathBuf,
@@ -40,31 +40,31 @@ fn is_of_connection(error: &object_store::Error) -> bool {
     causes(error).any(|cause| cause.is::<HttpError>())
 }
 
-/// Whether the server reported success, in a reply that the library cannot use.
+/// Whether the server reported success in a reply that `object_store` cannot use.
 pub fn is_odd_reply(error: &object_store::Error) -> bool {
     status(error).is_none() && !is_of_connection(error)
 }
 
-/// The library keeps the status of most failures to its words.
+/// The HTTP status of a failure. For most failures `object_store` gives it only in the error's text.
 pub fn status(error: &object_store::Error) -> Option<u16> {
     error.to_string().split_once("status code: ")?.1.get(..3)?.parse().ok()
 }
 
 impl Remote {
-    /// Waits, and returns true, if a request deserves another try. The transport has seen to failures in the head
-    /// of a reply, so these are the ones in its body.
+    /// Decides whether a failed request should be retried, and if so waits before returning true. It handles only
+    /// failures in the body of a reply, since the transport has already retried those in the head.
     pub async fn may_retry(&self, error: &object_store::Error, retries: &mut Retries) -> bool {
         let text = error.to_string();
         let is_broken = is_of_connection(error) && hopeless(error).is_none();
-        // S3 reports some passing failures inside a 200 or a 400.
+        // S3 reports some temporary failures in the body of a 200 or a 400 reply.
         let is_inside =
             text.contains("Server returned error response") || text.contains("<Code>RequestTimeout<");
         let cause = format!("the transfer of {} broke off", self.url.display());
         (is_broken || is_inside) && retries.pause(None, &cause, &self.traffic).await
     }
 
-    /// Waits for a request. A write that is going well is never cut short, since it may be the checkpoint of a job
-    /// that is stopping.
+    /// Runs a request and waits for its result. A read is abandoned if the job is cancelled. A write is not, since
+    /// it may be the checkpoint of a job that is stopping.
     pub fn call<T: Send + 'static>(
         &self,
         request: impl for<'r> Fn(&'r Self) -> Reply<'r, T> + Send + Sync + 'static,
@@ -93,10 +93,12 @@ impl Remote {
         }
     }
 
-    /// `action` completes "cannot …". Of the server's reply only its code is repeated, since the rest may quote the credentials.
+    /// Turns a failed request into an error for the user. `action` completes "cannot …". Only the error code of the
+    /// server's reply is shown, since the rest may quote the credentials.
     pub fn failure(&self, action: &str, error: &object_store::Error) -> Error {
-        let (url, text, credentials) =
-            (self.url.display(), error.to_string(), self.cloud.usual_credentials());
+        let url = self.url.display();
+        let text = error.to_string();
+        let credentials = self.cloud.usual_credentials();
         let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|found| found.0);
         let code = code.filter(|code| code.len() < 64 && code.bytes().all(|byte| byte.is_ascii_alphabetic()));
         let reply = |status: u16| {

@@ -9,20 +9,21 @@ use crate::runtime::locks::locked;
 
 /// How long a request may go on failing. `NMFSTREAM_PATIENCE_SECONDS` changes it.
 const PATIENCE: Duration = Duration::from_secs(300);
-/// The same for a write that the job can do without, since the job stands still meanwhile.
+/// How long a write that the job can do without may go on failing. It is short, because the job waits meanwhile.
 const OPTIONAL_PATIENCE: Duration = Duration::from_secs(5);
-/// What is left of the patience once the job has been asked to stop.
+/// How much longer a request may go on failing once the job has been asked to stop.
 const STOPPING_PATIENCE: Duration = Duration::from_secs(2);
 /// A read that is silent for this long is sent again. `NMFSTREAM_STALL_SECONDS` changes it.
 const STALL: Duration = Duration::from_secs(20);
-/// A write is silent while its body goes up, so it may be silent this many times as long.
+/// A write may be silent this many times as long as a read, since the server sends nothing while the body is
+/// uploaded.
 const WRITE_STALLS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 /// The user is told of a wait that is longer than this.
 const QUIET_WAIT: Duration = Duration::from_secs(5);
 
-/// What a request is for.
+/// The purpose of a request, which decides how patiently it is retried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Access {
     Read,
@@ -53,7 +54,7 @@ pub struct Retries {
     access: Access,
     pub failures: u32,
     first_failure: Option<Instant>,
-    /// No try begins after this.
+    /// The time after which no new attempt begins.
     deadline: Option<Instant>,
 }
 
@@ -62,8 +63,8 @@ impl Retries {
         Self { access, failures: 0, first_failure: None, deadline: None }
     }
 
-    /// Counts a failure, and waits for the next try. Returns false if there is to be none.
-    /// `asked` is the server's `Retry-After`, and `cause` says what failed.
+    /// Counts a failure and waits until the next attempt is due. Returns false if the request should be given up.
+    /// `asked` is the server's `Retry-After`, and `cause` describes the failure for the user.
     pub async fn pause(&mut self, asked: Option<Duration>, cause: &str, traffic: &Traffic) -> bool {
         let now = Instant::now();
         let began = *self.first_failure.get_or_insert(now);

@@ -1,4 +1,4 @@
-//! What a job has been told of the objects so far.
+//! The cache of what servers have told a job about objects and prefixes.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ pub type Listing = BTreeMap<String, Stat>;
 #[derive(Default)]
 pub struct Seen {
     pub folders: HashMap<PathBuf, Listing>,
-    /// Listings of only those names in a folder that have one start, with that start.
+    /// For a folder that was listed only in part: the text that the listed names begin with, and their listing.
     pub partial: HashMap<PathBuf, (String, Listing)>,
     /// Cached metadata of single paths.
     pub single: HashMap<PathBuf, Option<Stat>>,
@@ -22,9 +22,11 @@ pub fn folder() -> Stat {
 }
 
 impl Seen {
-    /// `None` if only the server can tell.
+    /// Answers from the cache: `Some(None)` if the path is known not to exist, and `None` if the server must be
+    /// asked.
     pub fn stat(&self, url: &Path) -> Option<Option<Stat>> {
-        let (parent, name) = (url.parent().filter(|parent| is_url(parent)), url.file_name()?.to_str()?);
+        let parent = url.parent().filter(|parent| is_url(parent));
+        let name = url.file_name()?.to_str()?;
         if let Some((start, listing)) = parent.and_then(|parent| self.partial.get(parent))
             && name.starts_with(start)
         {

@@ -1,4 +1,5 @@
-//! What all of a job's transfers share: their turns, their progress, and whether they should stop.
+//! The state that all of a job's transfers share: the limit on concurrent requests, their progress, and whether to
+//! stop.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,20 +11,21 @@ use tokio::sync::Semaphore;
 
 use crate::error::{Error, Result};
 
-/// How often a wait looks whether the job has ended.
+/// How often a waiting thread checks whether the job has failed or been cancelled.
 pub const POLL: Duration = Duration::from_millis(50);
-/// The requests that may be in flight ahead of need.
+/// The most prefetch requests that may be in flight at once.
 const IN_FLIGHT: usize = 16;
 
 pub struct Traffic {
     pub turns: Semaphore,
-    /// The bytes that have been asked for, and those that have come or gone.
+    /// The number of bytes that have been scheduled for transfer.
     pub total: AtomicU64,
+    /// The number of bytes that have been transferred.
     pub done: AtomicU64,
-    /// The threads that are waiting for bytes to come, and to go.
+    /// The number of threads that are waiting for a download, and the number waiting for an upload.
     pub waiting: [AtomicUsize; 2],
     pub is_cancelled: AtomicBool,
-    /// The first failure that ends the job. Readers would report it as a damaged file.
+    /// The first failure that ends the job. It is kept here because a reader would misreport it as a damaged file.
     pub failure: OnceLock<Error>,
     /// The hosts that have replied to this job, and so are known to exist.
     pub known_hosts: Mutex<HashSet<String>>,

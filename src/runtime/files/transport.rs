@@ -1,5 +1,5 @@
-//! Every HTTP request of every client passes through here. It is sent again while its server is failing, and the
-//! reply loses the headers that the library would choke on or wrongly trust.
+//! The HTTP transport under every client. It retries a request while the server is failing, and removes the headers
+//! of a reply that `object_store` would reject or wrongly trust.
 
 use std::error::Error as StdError;
 use std::sync::Weak;
@@ -22,12 +22,13 @@ use super::retries::{Access, Retries};
 use super::traffic::Traffic;
 use crate::runtime::locks::locked;
 
-/// A host that has never replied is more likely wrong than down, so it gets only this many more tries.
+/// The most retries for a host that has never replied, whose name is more likely wrong than its server down.
 const RETRIES_OF_UNKNOWN_HOST: u32 = 5;
-/// A file that was modified this recently could change again and keep its time.
+/// A `Last-Modified` within this many seconds of now is not trusted, since the file could change again and keep the
+/// same time.
 const RECENT_SECONDS: i64 = 2;
 
-/// A failure that no further try will mend.
+/// A failure that retrying cannot mend.
 #[derive(Debug, thiserror::Error)]
 pub enum Hopeless {
     #[error("the server's certificate is not trusted")]
@@ -61,7 +62,7 @@ pub struct Connector {
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let plain = ReqwestConnector::default();
-        // A machine that has no store of certificates can still use http://.
+        // If the system's certificates cannot be loaded, connect without them, so that http:// still works.
         let inner = plain
             .connect(options)
             .or_else(|_| plain.connect(&options.clone().with_no_system_certificates(true)))?;
@@ -103,7 +104,8 @@ impl HttpService for Transport {
                 Err(error) => {
                     let is_known = locked(&traffic.known_hosts).contains(&host);
                     let is_endless = causes(&error).any(|cause| cause.to_string().contains("redirect"));
-                    // Another try could be silent for as long, while the job waits to go on or to stop.
+                    // After a timeout, a retry could take as long again. That is too long for an optional write or
+                    // a job that is stopping.
                     let is_in_haste =
                         self.setup.access == Access::OptionalWrite || traffic.is_cancelled.load(Relaxed);
                     let is_too_slow = is_in_haste && error.kind() == HttpErrorKind::Timeout;
@@ -121,10 +123,11 @@ impl HttpService for Transport {
 }
 
 impl Transport {
-    /// Adds the headers that the library has no setting for.
+    /// Adds the headers that `object_store` has no setting for.
     fn complete(&self, request: &mut HttpRequest) {
         if self.setup.cloud == Cloud::Google && !request.uri().query().is_some_and(is_listing) {
-            // Google then sends an object as it is stored, with its size and in ranges, even if that is gzipped.
+            // With this header Google sends a gzipped object as it is stored, with its size and with support for
+            // ranges.
             request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         }
         if let Some(role) = &self.setup.container_role
@@ -148,7 +151,8 @@ impl Transport {
         }
         if self.setup.cloud == Cloud::Web {
             drop_weak_validators(headers);
-            // The library insists on a length. A file of length 0 is read to its end, wherever that is.
+            // `object_store` requires a length. A length of 0 makes our reader fetch the file to its end, however
+            // long it is.
             if is_framed || headers.contains_key(TRANSFER_ENCODING) {
                 headers.entry(CONTENT_LENGTH).or_insert(HeaderValue::from(0));
             }
@@ -165,7 +169,7 @@ fn is_listing(query: &str) -> bool {
     query.split('&').any(|pair| pair.starts_with("list-type="))
 }
 
-/// Whether a status says that the server is busy or broken for now.
+/// Whether an HTTP status means a temporary failure, which is worth retrying.
 pub fn is_passing(status: u16) -> bool {
     matches!(status, 408 | 429 | 500 | 502..=504 | 506..)
 }
@@ -174,7 +178,7 @@ fn text(headers: &HeaderMap, name: impl reqwest::header::AsHeaderName) -> Option
     headers.get(name)?.to_str().ok()
 }
 
-/// The seconds since 1970 of a header that holds a date.
+/// The date in a header, as seconds since 1970.
 fn time(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
     Some(chrono::DateTime::parse_from_rfc2822(text(headers, name)?).ok()?.timestamp())
 }
@@ -184,14 +188,14 @@ fn server_time(headers: &HeaderMap) -> i64 {
         .unwrap_or_else(|| SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64)
 }
 
-/// `Retry-After` is a number of seconds, or a date.
+/// The pause that the server asks for in `Retry-After`, which holds either a number of seconds or a date.
 fn asked_pause(headers: &HeaderMap) -> Option<Duration> {
     let seconds = text(headers, RETRY_AFTER)?.trim().parse().ok();
     let seconds = seconds.or_else(|| u64::try_from(time(headers, RETRY_AFTER)? - server_time(headers)).ok());
     seconds.map(Duration::from_secs)
 }
 
-/// Leaves only an `ETag` or a `Last-Modified` that vouches for the bytes of a file.
+/// Removes an `ETag` or a `Last-Modified` that could stay the same while the file's bytes change.
 fn drop_weak_validators(headers: &mut HeaderMap) {
     let is_strong = |tag: &str| tag.len() > 2 && tag.starts_with('"') && tag.ends_with('"');
     if text(headers, ETAG).is_some_and(|tag| !is_strong(tag)) {

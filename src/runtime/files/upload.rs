@@ -1,4 +1,4 @@
-//! Changes to a bucket. Each object appears whole or not at all.
+//! Uploads, copies and deletes objects in a bucket. Each object appears whole or not at all.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -16,15 +16,16 @@ use super::network::{Remote, Reply, status};
 use super::retries::Access;
 use crate::error::{IoContext, Result};
 
-/// The least part that S3 takes, and about the most parts.
+/// The smallest part of a multipart upload that S3 accepts.
 const PART: u64 = 5 << 20;
+/// The most parts that an upload is cut into, a little below the limit of S3.
 const MOST_PARTS: u64 = 9_000;
-/// The bytes of the parts that are in flight together, unless one is larger.
+/// The most bytes of parts that are in flight at once. A single larger part is sent alone.
 const IN_FLIGHT: u64 = 2 * PART;
-/// S3 copies no larger object in one request.
+/// The largest object that S3 copies in one request.
 const MOST_COPIED: u64 = 5_000_000_000;
 const RESTARTS: usize = 6;
-/// How long a failed upload may take to clear its parts away.
+/// How long to wait for the server to delete the parts of a failed upload.
 const CLEARING: Duration = Duration::from_secs(2);
 
 fn piece(file: &File, at: u64, len: u64) -> object_store::Result<PutPayload> {
@@ -35,10 +36,11 @@ fn piece(file: &File, at: u64, len: u64) -> object_store::Result<PutPayload> {
 }
 
 async fn put_in_parts(remote: &Remote, file: &File, size: u64) -> object_store::Result<()> {
-    let (mut upload, part) =
-        (remote.store.put_multipart(&remote.key).await?, PART.max(size.div_ceil(MOST_PARTS)));
+    let mut upload = remote.store.put_multipart(&remote.key).await?;
+    let part = PART.max(size.div_ceil(MOST_PARTS));
     let parts = futures_util::stream::iter((0..size).step_by(part as usize)).map(|at| {
-        let (len, traffic) = (part.min(size - at), remote.traffic.clone());
+        let len = part.min(size - at);
+        let traffic = remote.traffic.clone();
         let sent = piece(file, at, len).map(|payload| upload.put_part(payload));
         async move { sent?.await.inspect(|()| _ = traffic.done.fetch_add(len, Relaxed)) }
     });
@@ -47,7 +49,7 @@ async fn put_in_parts(remote: &Remote, file: &File, size: u64) -> object_store::
         failed => failed,
     };
     if ended.is_err() {
-        // A bucket's own rules clear what this leaves.
+        // If the abort fails, the leftover parts are for the bucket's lifecycle rules to delete.
         let _ = tokio::time::timeout(CLEARING, upload.abort()).await;
     }
     ended
@@ -96,7 +98,8 @@ impl Files {
             let file = file.clone();
             Box::pin(async move {
                 let mut ended = put_in_parts(remote, &file, size).await;
-                // The upload was cleared away, or the reply to its last request was lost. Nothing tells which.
+                // A 404 means that the upload was aborted, or that it completed and the reply was lost. The two
+                // look alike, so upload again.
                 for _ in 0..RESTARTS {
                     if ended.as_ref().is_err_and(|error| status(error) == Some(404)) {
                         ended = put_in_parts(remote, &file, size).await;
@@ -107,7 +110,8 @@ impl Files {
         })
     }
 
-    /// Within one bucket. One that is too large for that is sent again, from `local` or else through scratch.
+    /// Copies an object of `size` bytes within one bucket. An object that is too large for the server to copy is
+    /// uploaded again, from the file `local` if that exists, and otherwise from a download.
     pub fn copy(&self, from: &Path, to: &Path, size: u64, local: &Path) -> Result<()> {
         if size > MOST_COPIED {
             return if local.is_file() {
@@ -123,7 +127,7 @@ impl Files {
         })
     }
 
-    /// It is no failure if the object is not there.
+    /// Deletes an object. An object that does not exist is not an error.
     pub fn delete(&self, url: &Path) -> Result<()> {
         self.change("remove", url, Access::Write, |remote| {
             Box::pin(async {

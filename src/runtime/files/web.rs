@@ -14,14 +14,15 @@ use super::download::{Download, Stat};
 use super::network::{Remote, is_odd_reply, status};
 use crate::error::{IoContext, Result};
 
-/// What the headers say of a file, if they identify its version.
+/// The file's metadata from the headers of a reply, or `None` if they do not identify its version.
 fn identified(meta: &ObjectMeta) -> Option<Stat> {
-    // The library supplies 1970 for a time that is missing.
+    // `object_store` gives the time 0 if there is no `Last-Modified`.
     let has_version = meta.e_tag.is_some() || meta.last_modified.timestamp() != 0;
     (has_version && meta.size > 0).then(|| meta.into())
 }
 
-/// `None` if only its content can identify the file. A signed URL allows no HEAD, so this asks for one byte.
+/// Asks a web server for a file's size and version. Returns `None` if only a checksum of the content can identify
+/// the version. It requests one byte, since a signed URL does not allow HEAD.
 pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     let Remote { store, key, .. } = remote;
     let one_byte = || GetOptions::new().with_range(Some(0..1));
@@ -33,7 +34,8 @@ pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     };
     let Some(stat) = identified(&first) else { return Ok(None) };
     let lacks_ranges = options.range.is_none();
-    // Mirrors behind one name may each have their own tag, and some servers do not know their own.
+    // Ask again with the ETag as a condition. Mirrors behind one name may have different tags, and some servers
+    // reject their own.
     match store.get_opts(key, options.with_if_match(first.e_tag)).await {
         Ok(again) if Stat::from(&again.meta) == stat => Ok(Some(Stat { lacks_ranges, ..stat })),
         Ok(_) | Err(object_store::Error::NotSupported { .. }) => Ok(None),

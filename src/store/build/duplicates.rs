@@ -1,8 +1,8 @@
-//! Makes one value of those that an input lists for one pair of a sample and a feature.
+//! Merges the values that an input lists for the same pair of a sample and a feature.
 
 use crate::config::Duplicates;
 
-/// The values of one pair so far, in the order that they were listed.
+/// The running merge of the values listed for one pair, in the order that they were listed.
 pub struct Listed {
     rule: Duplicates,
     sum: f64,
@@ -16,7 +16,7 @@ impl Listed {
         listed
     }
 
-    /// Takes the next value, and gives the one that stands for them all. A masked value has no part in a mean.
+    /// Adds the next value, and returns the merged value so far. A mean leaves out masked values.
     pub fn add(&mut self, value: f64) -> f64 {
         if self.rule != Duplicates::Mean || !value.is_nan() {
             self.sum += value;
@@ -35,7 +35,7 @@ impl Listed {
 #[derive(Clone, Copy, Default)]
 pub struct Repeats {
     pub pairs: u64,
-    /// The row and the column of the first.
+    /// The row and the column of the first repeated pair.
     pub first: Option<(u64, u32)>,
 }
 
@@ -45,7 +45,7 @@ impl Repeats {
         self.first.get_or_insert((row, column));
     }
 
-    /// Adds those of later rows, which count from `first_row`.
+    /// Adds the repeats found in later rows. The row numbers in `later` count from `first_row`.
     pub fn absorb(&mut self, later: Self, first_row: u64) {
         self.pairs += later.pairs;
         self.first = self.first.or(later.first.map(|(row, column)| (first_row + row, column)));

@@ -1,5 +1,6 @@
-//! Makes a matrix from values that come in any order, through scratch where they exceed the budget.
-//! The sorter and the transposer put them in sample order, and the writer stores them. None checks a value.
+//! Builds a matrix from values that come in any order, using scratch files if they exceed the budget. The sorter
+//! and the transposer put the values in row order, and the writer stores them. Validating values is the caller's
+//! job.
 
 pub mod duplicates;
 pub mod select;

@@ -1,4 +1,4 @@
-//! Copies some of a matrix's samples.
+//! Reads and copies ranges of a matrix's rows.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ use crate::store::values::{Lines, Values};
 const RUN: usize = 1 << 17;
 
 impl Matrix<'_> {
-    /// Itself if it is dense or packed, and else a packed copy in scratch.
+    /// This matrix if it is dense or already packed, and otherwise a packed copy of it in scratch.
     pub fn compacted(&self, context: &Context) -> Result<Self> {
         if self.sparse.is_none() || self.is_packed() {
             Ok(self.clone())
@@ -22,8 +22,8 @@ impl Matrix<'_> {
         }
     }
 
-    /// The samples that `keep` accepts, in this matrix's type and form. Only they are read. The
-    /// copy is in RAM if it takes at most `ram_limit` bytes, else in scratch.
+    /// Copies the rows that `keep` accepts into a matrix of the same type and form, and reads no other rows. The
+    /// copy is in RAM if it takes at most `ram_limit` bytes, and otherwise in scratch.
     pub fn select(
         &self,
         keep: impl Fn(usize) -> bool,
@@ -33,8 +33,8 @@ impl Matrix<'_> {
         let mut copy = Appender::like(self, ram_limit, context);
         let mut buffer = BlockBuffer::default();
         let mut next = 0;
-        while let Some(mut first) = (next..self.rows).find(|&sample| keep(sample)) {
-            next = (first + 1..self.rows).find(|&sample| !keep(sample)).unwrap_or(self.rows);
+        while let Some(mut first) = (next..self.rows).find(|&row| keep(row)) {
+            next = (first + 1..self.rows).find(|&row| !keep(row)).unwrap_or(self.rows);
             while first < next {
                 context.check_cancelled()?;
                 let run = self.run_from(first, next, RUN)?;
@@ -48,13 +48,14 @@ impl Matrix<'_> {
         Ok((Matrix { is_transposed: self.is_transposed, ..copy }, stats))
     }
 
-    /// Shows all the samples, a few at a time, with the number of the first.
+    /// Calls `see` with all the rows, a few at a time, and with the index of the first row of each batch.
     pub fn for_each_run(
         &self,
         context: &Context,
         see: &mut dyn FnMut(usize, Lines<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (mut buffer, mut next) = (BlockBuffer::default(), 0);
+        let mut buffer = BlockBuffer::default();
+        let mut next = 0;
         while next < self.rows {
             context.check_cancelled()?;
             let run = self.run_from(next, self.rows, RUN / 2)?;
@@ -64,7 +65,8 @@ impl Matrix<'_> {
         self.check()
     }
 
-    /// Samples from `first` towards `end` with at most `entries` values, unless the first has more.
+    /// A range of rows that starts at `first`, ends by `end`, and holds at most `entries` values. It has at least
+    /// one row, however long that is.
     pub fn run_from(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
         let typical = (self.entries() / self.rows.max(1)).max(1);
         let mut count = (entries / typical).clamp(1, end - first);
@@ -74,9 +76,9 @@ impl Matrix<'_> {
         Ok(first..first + count)
     }
 
-    pub fn lines<'b>(&'b self, samples: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<Lines<'b>> {
-        let block = self.block(samples.clone(), buffer)?;
+    pub fn lines<'b>(&'b self, rows: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<Lines<'b>> {
+        let block = self.block(rows.clone(), buffer)?;
         let values = Values { dtype: self.dtype, bytes: block.values };
-        Ok(Lines { count: samples.len(), values, index: block.sparse })
+        Ok(Lines { count: rows.len(), values, index: block.sparse })
     }
 }

@@ -13,12 +13,13 @@ use crate::store::region::Region;
 use crate::store::spool::Spool;
 use crate::store::values::{ValueBuffer, prefer_huge_pages, steps};
 
-/// The row, the column and the value, in 20 bytes.
+/// An entry's row (two words), column (one word) and value (two words), packed into 20 bytes.
 type Entry = [u32; 5];
 
 #[inline]
 fn pack(row: u64, column: u32, value: f64) -> Entry {
-    let ([a, b], [c, d]): ([u32; 2], [u32; 2]) = (cast(row), cast(value));
+    let [a, b]: [u32; 2] = cast(row);
+    let [c, d]: [u32; 2] = cast(value);
     [a, b, column, c, d]
 }
 
@@ -34,17 +35,19 @@ fn value(entry: &Entry) -> f64 {
 
 /// The bytes that an entry takes while it is sorted.
 pub const ENTRY: usize = size_of::<Entry>();
-/// Longer runs gain little, and delay a cancellation.
+/// The most entries in a sorted run. Longer runs gain little speed, and would delay a cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 
-/// Where [`Merging::has_notes`], the columns from this one on hold notes about a row, and not its values.
+/// With [`Merging::has_notes`], entries in this column and beyond are notes about a row, and not values of the
+/// matrix.
 pub const FIRST_NOTE: u32 = 0xf000_0000;
 
-/// What becomes of entries that share a row and a column.
+/// How entries with the same row and column are merged.
 #[derive(Clone, Copy)]
 pub struct Merging {
     pub duplicates: Duplicates,
-    /// Notes are never negative. Of those that share a place the first is kept, and is negated if another differs.
+    /// Whether columns from [`FIRST_NOTE`] on hold notes, which are never negative. Of repeated notes the first is
+    /// kept, and it is negated to mark a conflict if a later one differs.
     pub has_notes: bool,
 }
 
@@ -54,21 +57,24 @@ impl Merging {
     }
 }
 
-/// Whole rows that have entries, rising by key. Columns rise strictly within each.
+/// A batch of whole sparse rows, in rising order of their keys. Empty rows are left out, and the columns rise
+/// strictly within a row.
 pub struct SortedRows {
     pub keys: Vec<u64>,
-    /// One more than the keys, from 0.
+    /// The index in `columns` and `values` at which each row starts, followed by their length.
     pub offsets: Vec<u64>,
     pub columns: Vec<u32>,
     pub values: Vec<f64>,
-    /// Among these rows, which it gives by their keys.
+    /// The repeated pairs in these rows. A row is identified by its key.
     pub repeats: Repeats,
 }
 
-/// Duplicates are merged in the order that they came, so the result never depends on the memory.
+/// An external sort of sparse entries. Duplicates are merged in the order that they came, so the result does not
+/// depend on the memory limit.
 pub struct Sorter<'c> {
     context: &'c Context<'c>,
-    /// The entries in a run. Sorting it takes as much memory again.
+    /// The number of entries that are held before a sorted run is written to scratch. Sorting a run takes as much
+    /// memory again.
     capacity: usize,
     entries: Vec<Entry>,
     spare: Vec<Entry>,
@@ -144,7 +150,8 @@ impl<'c> Sorter<'c> {
     }
 }
 
-/// A stable sort. Where rows are few beside the entries, counting places each entry in its row.
+/// Sorts entries stably by row and column. If the rows span no more than the number of entries, a counting sort
+/// groups them by row first.
 fn sort(entries: &mut Vec<Entry>, spare: &mut Vec<Entry>) {
     if entries.is_sorted_by_key(key) {
         return;
@@ -174,7 +181,8 @@ fn sort(entries: &mut Vec<Entry>, spare: &mut Vec<Entry>) {
         .for_each(|row| row.sort_by_key(|entry| key(entry).1));
 }
 
-/// Holds a window on each run. A round takes all that sorts before the end of any open window.
+/// Merges the sorted runs in `file`. A window of each run is held in memory. Each round emits the entries that sort
+/// no later than the last entry of every window whose run has more to read.
 fn merge(
     file: &Region<'_>,
     mut unread: Vec<Range<usize>>,
@@ -184,8 +192,10 @@ fn merge(
 ) -> Result<()> {
     let window_len = (limit / unread.len()).max(16);
     let mut windows: Vec<Vec<Entry>> = unread.iter().map(|_| Vec::with_capacity(window_len)).collect();
-    let (mut round, mut spare) = (Vec::with_capacity(window_len * unread.len()), Vec::new());
-    let (mut buffer, mut done) = (ValueBuffer::default(), 0);
+    let mut round = Vec::with_capacity(window_len * unread.len());
+    let mut spare = Vec::new();
+    let mut buffer = ValueBuffer::default();
+    let mut done = 0;
     while done < file.len() {
         for (window, run) in windows.iter_mut().zip(&mut unread) {
             let end = run.end.min(run.start + window_len - window.len());
@@ -217,7 +227,7 @@ struct Grouper<'t> {
     rows: SortedRows,
     batch: usize,
     merging: Merging,
-    /// The values of the last pair, if it has had several.
+    /// The merged values of the latest pair, if that pair has been listed more than once.
     repeated: Option<Listed>,
     take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>,
 }

@@ -1,4 +1,4 @@
-//! Turns dense columns into rows, through scratch where they exceed RAM.
+//! Transposes dense columns into rows, using scratch files if they exceed RAM.
 //!
 //! Columns come as tiles, in any order and from any thread. A tile is narrowed and transposed
 //! as it arrives, so a run of rows is later one read from each tile that it crosses.
@@ -30,7 +30,8 @@ struct Tile {
 
 pub struct Transposer<'c> {
     context: &'c Context<'c>,
-    /// The tiles, by their first rows. Each slab is freed once it is read, so the rows can take over its pages.
+    /// The tiles, grouped into slabs by their first row. Each slab is freed once it has been read, so that the
+    /// finished rows can reuse its memory.
     slabs: Vec<Mutex<(Spool<'c>, Vec<Tile>)>>,
     slab_rows: usize,
 }
@@ -47,7 +48,7 @@ impl<'c> Transposer<'c> {
         Self::of_shape(0, 0, context)
     }
 
-    /// For a rectangle whose size is known.
+    /// A transposer for a matrix whose height and width are known in advance.
     pub fn of_shape(height: usize, width: usize, context: &'c Context<'c>) -> Self {
         let count = (height.saturating_mul(width) >> 23).clamp(1, 8);
         let limit = (context.budget.share(Use::Transposing) / count).saturating_sub(if count > 1 {
@@ -59,7 +60,8 @@ impl<'c> Transposer<'c> {
         Self { context, slabs, slab_rows: height.div_ceil(count).max(1) }
     }
 
-    /// Adds equally long runs of neighbouring columns. No value is changed, bad ones included.
+    /// Adds a tile: equally long pieces of neighbouring columns, whose corner is at `first_row` and `first_column`.
+    /// Values are stored exactly, even negative ones and NaN.
     pub fn push(
         &self,
         first_row: usize,
@@ -72,7 +74,8 @@ impl<'c> Transposer<'c> {
         };
         let mut dtype = Dtype::U8;
         for &column in columns {
-            // A column can call for nothing wider than the float that holds its type.
+            // A column never needs a type wider than the float that holds its own type, so skip its scan once
+            // `dtype` is that wide.
             if dtype.size() < exact_float(column.dtype).size() {
                 dtype = widest([dtype, narrowest(column)].into_iter());
             }
@@ -98,7 +101,8 @@ impl<'c> Transposer<'c> {
         if rows.values.bytes.is_empty() {
             return Ok(());
         }
-        let (dtype, mut buffer) = (narrowest(rows.values), ValueBuffer::default());
+        let dtype = narrowest(rows.values);
+        let mut buffer = ValueBuffer::default();
         let bytes = buffer.bytes(rows.values.count() * dtype.size());
         rows.values.convert_into(dtype, bytes);
         self.add(first_row..first_row + rows.count, first_column..first_column + rows.start(1), dtype, bytes)
@@ -120,34 +124,37 @@ impl<'c> Transposer<'c> {
         rows_of(regions, tiles.into_iter().flatten().collect(), self.context, take)
     }
 
-    /// Gives `take` the rows of a dense matrix's transpose.
-    pub fn turn(
+    /// Calls `take` with the rows of a dense matrix's transpose, a batch at a time.
+    pub fn transpose_matrix(
         matrix: &Matrix<'_>,
         context: &'c Context<'c>,
         take: &mut dyn FnMut(Lines<'_>) -> Result<()>,
     ) -> Result<()> {
-        /// Shorter reads cost more than a copy through scratch.
+        /// The fewest bytes worth reading from a row in place. With shorter reads, copying the matrix through
+        /// scratch is faster.
         const SHORTEST_READ: usize = 1 << 10;
-        let Matrix { rows: samples, columns: features, dtype, .. } = *matrix;
-        if samples * SHORTEST_READ * rayon::current_num_threads() <= panel_bytes(true, context) {
+        let Matrix { rows: height, columns: width, dtype, .. } = *matrix;
+        if height * SHORTEST_READ * rayon::current_num_threads() <= panel_bytes(true, context) {
             let tile = |line: usize| Tile {
-                rows: 0..features,
+                rows: 0..width,
                 columns: line..line + 1,
                 dtype,
                 slab: 0,
-                start: line * features * dtype.size(),
+                start: line * width * dtype.size(),
             };
-            return rows_of(vec![matrix.values.clone()], (0..samples).map(tile).collect(), context, take);
+            return rows_of(vec![matrix.values.clone()], (0..height).map(tile).collect(), context, take);
         }
-        let (transposer, band) = (Self::new(context), features.min(1 << 12));
-        let (mut buffers, mut tile) = (Vec::new(), TileBuffer::default());
-        for lines in steps(0..samples, (1 << 18) / band) {
+        let transposer = Self::new(context);
+        let band = width.min(1 << 12);
+        let mut buffers = Vec::new();
+        let mut tile = TileBuffer::default();
+        for lines in steps(0..height, (1 << 18) / band) {
             buffers.resize_with(lines.len(), ValueBuffer::default);
-            for places in steps(0..features, band) {
+            for places in steps(0..width, band) {
                 context.check_cancelled()?;
                 let columns = lines.clone().zip(&mut buffers).map(|(line, buffer)| {
                     let [start, end] =
-                        [places.start, places.end].map(|at| (line * features + at) * dtype.size());
+                        [places.start, places.end].map(|at| (line * width + at) * dtype.size());
                     Ok(Values { dtype, bytes: matrix.values.read(start..end, buffer)? })
                 });
                 transposer.push(
@@ -162,11 +169,13 @@ impl<'c> Transposer<'c> {
     }
 }
 
-/// From RAM, panels that stay in cache are best. From disk, the longest reads are.
+/// The size of the batch of rows that is assembled at a time. From RAM a batch should stay in cache, and from disk
+/// it should be large, for long reads.
 fn panel_bytes(is_on_disk: bool, context: &Context) -> usize {
     context.budget.share(Use::Panel).min(if is_on_disk { 8 << 20 } else { 2 << 20 })
 }
 
+/// Assembles the rows that `tiles` cover and passes them to `take`, a batch at a time.
 fn rows_of(
     mut regions: Vec<Region<'_>>,
     mut tiles: Vec<Tile>,
@@ -179,7 +188,8 @@ fn rows_of(
     let dtype = widest(tiles.iter().map(|tile| tile.dtype));
     let row_bytes = width * dtype.size();
     tiles.sort_by_key(|tile| (tile.rows.start, tile.columns.start));
-    let (mut waiting, mut crossed) = (tiles.iter().peekable(), Vec::<&Tile>::new());
+    let mut waiting = tiles.iter().peekable();
+    let mut crossed = Vec::<&Tile>::new();
     let mut buffer = ValueBuffer::default();
     for rows in steps(0..height, panel_bytes / row_bytes.max(1)) {
         context.check_cancelled()?;
@@ -196,6 +206,7 @@ fn rows_of(
     Ok(())
 }
 
+/// The float type that values of `dtype` are converted to: f32 if that holds them exactly, and otherwise f64.
 pub fn exact_float(dtype: Dtype) -> Dtype {
     if dtype == Dtype::F32 || dtype.size() <= 2 { Dtype::F32 } else { Dtype::F64 }
 }
@@ -204,12 +215,13 @@ fn narrowest(values: Values<'_>) -> Dtype {
     if values.dtype == Dtype::U8 { Dtype::U8 } else { Tally::of(values).narrowest(exact_float(values.dtype)) }
 }
 
-/// Among `U8`, `U16`, `F32` and `F64`, each holds all that the smaller ones do.
+/// The widest of `dtypes`. They are among `U8`, `U16`, `F32` and `F64`, each of which holds every value of the
+/// smaller ones.
 fn widest(dtypes: impl Iterator<Item = Dtype>) -> Dtype {
     dtypes.max_by_key(|dtype| dtype.size()).unwrap_or(Dtype::U8)
 }
 
-/// Fills `out` with the rows from `first_row` on.
+/// Fills `out` with the rows from `first_row` on, copied from the tiles that cross them.
 fn assemble(
     regions: &[Region<'_>],
     tiles: &[&Tile],
@@ -219,9 +231,10 @@ fn assemble(
     out: &mut [u8],
 ) -> Result<()> {
     let [mut buffer, mut widened, mut whole] = std::array::from_fn(|_| ValueBuffer::default());
-    // Single columns are put end to end and transposed together, since placing each would be a copy for each value.
-    let (are_single, column_bytes) =
-        (tiles.iter().all(|tile| tile.columns.len() == 1), out.len() / row_bytes * dtype.size());
+    // Tiles of one column are laid end to end and transposed together, since placing them one by one would copy
+    // each value separately.
+    let are_single = tiles.iter().all(|tile| tile.columns.len() == 1);
+    let column_bytes = out.len() / row_bytes * dtype.size();
     let columns = whole.bytes(if are_single { out.len() } else { 0 });
     for tile in tiles {
         let rows = tile.rows.start.max(first_row)..tile.rows.end.min(first_row + out.len() / row_bytes);
@@ -253,7 +266,8 @@ fn assemble(
 }
 
 fn transpose(columns: &[&[u8]], dtype: Dtype, out: &mut [u8]) {
-    let (height, width) = (columns[0].len() / dtype.size(), columns.len());
+    let height = columns[0].len() / dtype.size();
+    let width = columns.len();
     let mut done = (0, 0);
     if dtype == Dtype::U8 {
         dispatch!(Level::new(), simd => transpose_byte_squares(simd, columns, out));
@@ -266,7 +280,8 @@ fn transpose(columns: &[&[u8]], dtype: Dtype, out: &mut [u8]) {
 }
 
 fn transpose_plainly<E: Pod>(columns: &[&[u8]], rows: Range<usize>, first_column: usize, out: &mut [u8]) {
-    let (out, width): (&mut [E], _) = (bytemuck::cast_slice_mut(out), columns.len());
+    let out: &mut [E] = bytemuck::cast_slice_mut(out);
+    let width = columns.len();
     for rows in steps(rows, 64) {
         let out = &mut out[rows.start * width..rows.end * width];
         for (at, column) in columns.iter().enumerate().skip(first_column) {

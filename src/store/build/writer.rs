@@ -1,4 +1,4 @@
-//! Builds a matrix from samples that come in order, in the smallest form that holds it.
+//! Builds a matrix from rows that come in order, in the smallest form that holds it.
 
 use std::path::PathBuf;
 
@@ -19,8 +19,8 @@ const SPARSE_ONE_IN: u128 = 10;
 /// The values that one thread converts at a time.
 const RUN: usize = 1 << 16;
 
-pub fn suits_sparse(entries: u64, samples: usize, features: usize) -> bool {
-    u128::from(entries) * SPARSE_ONE_IN < samples as u128 * features as u128
+pub fn suits_sparse(entries: u64, rows: usize, columns: usize) -> bool {
+    u128::from(entries) * SPARSE_ONE_IN < rows as u128 * columns as u128
 }
 
 pub fn too_many_features(features: usize) -> Error {
@@ -34,16 +34,16 @@ pub fn too_many_features(features: usize) -> Error {
 struct Form {
     dtype: Dtype,
     sparse: bool,
-    /// See [`SparseIndex::lists`].
+    /// Whether entries that are not listed are missing. See [`SparseIndex::lists`].
     lists: bool,
 }
 
-/// A matrix of a fixed form that grows by whole samples, in RAM until it outgrows its limit. A sparse one is
-/// packed at that point, and goes to disk when it outgrows the limit again.
+/// A matrix of a fixed form that grows by whole rows. It stays in RAM until it outgrows `ram_limit`, and then goes
+/// to disk. A sparse matrix is packed first, and goes to disk only if it outgrows the limit again.
 pub struct Appender<'c> {
     form: Form,
-    samples: usize,
-    features: usize,
+    rows: usize,
+    columns: usize,
     entries: usize,
     is_packed: bool,
     ram_limit: usize,
@@ -63,7 +63,7 @@ impl<'c> Appender<'c> {
 
     fn new(
         form: Form,
-        features: usize,
+        columns: usize,
         ram_limit: usize,
         home: Option<PathBuf>,
         context: &'c Context<'c>,
@@ -72,8 +72,8 @@ impl<'c> Appender<'c> {
         let values = values.with_home(home.as_deref());
         Self {
             form,
-            samples: 0,
-            features,
+            rows: 0,
+            columns,
             entries: 0,
             is_packed: false,
             ram_limit,
@@ -85,14 +85,15 @@ impl<'c> Appender<'c> {
         }
     }
 
-    /// Stores what it has afresh, in another form.
+    /// Rewrites the rows that are stored so far in another form.
     fn rewrite(&mut self, form: Form, is_packed: bool) -> Result<()> {
         let fresh = Self {
             is_packed,
-            ..Self::new(form, self.features, self.ram_limit, self.home.clone(), self.context)
+            ..Self::new(form, self.columns, self.ram_limit, self.home.clone(), self.context)
         };
         let (old, _) = std::mem::replace(self, fresh).finish()?;
-        let (mut buffer, mut done) = (BlockBuffer::default(), 0);
+        let mut buffer = BlockBuffer::default();
+        let mut done = 0;
         while done < old.rows {
             self.context.check_cancelled()?;
             let run = old.run_from(done, old.rows, 4 * RUN)?;
@@ -102,16 +103,15 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
-    /// Whether `bytes` more, and an index for `samples` more, would outgrow RAM.
-    fn is_outgrown(&self, samples: usize, bytes: usize) -> bool {
-        let index =
-            if self.form.sparse { self.places.len() + (self.samples + 2 * samples + 2) * 8 } else { 0 };
+    /// Whether adding `rows` rows with `bytes` bytes of values would exceed the RAM limit.
+    fn is_outgrown(&self, rows: usize, bytes: usize) -> bool {
+        let index = if self.form.sparse { self.places.len() + (self.rows + 2 * rows + 2) * 8 } else { 0 };
         index + self.values.len() + bytes > self.ram_limit
     }
 
-    /// Goes to disk if they would.
-    fn reserve(&mut self, samples: usize, bytes: usize) -> Result<()> {
-        if self.is_outgrown(samples, bytes) {
+    /// Moves the matrix to disk if adding `rows` rows with `bytes` bytes of values would exceed the RAM limit.
+    fn reserve(&mut self, rows: usize, bytes: usize) -> Result<()> {
+        if self.is_outgrown(rows, bytes) {
             self.values.spill()?;
             if self.form.sparse {
                 self.places.spill()?;
@@ -122,7 +122,8 @@ impl<'c> Appender<'c> {
     }
 
     fn append_packed(&mut self, lines: Lines<'_>) -> Result<()> {
-        let (dtype, pieces): (_, Vec<_>) = (self.form.dtype, lines.pieces(RUN / 2).collect());
+        let dtype = self.form.dtype;
+        let pieces: Vec<_> = lines.pieces(RUN / 2).collect();
         let records: Vec<_> = pieces
             .into_par_iter()
             .map(|piece| with_word!(dtype.size(), W => records::<W>(piece, dtype)))
@@ -136,19 +137,21 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
-    /// Adds lines that are dense or sparse as the matrix is.
+    /// Adds rows, which must be dense if the matrix is dense and sparse if it is sparse.
     pub fn append(&mut self, lines: Lines<'_>) -> Result<()> {
-        let (values, dtype) = (lines.values, self.form.dtype);
+        let values = lines.values;
+        let dtype = self.form.dtype;
         if !self.form.sparse {
             self.reserve(lines.count, values.count() * dtype.size())?;
         } else if !self.is_packed
             && self.is_outgrown(lines.count, values.count() * (dtype.size() + 4) + self.ram_limit / 3)
         {
-            // The last third is for the packed copy.
+            // Packing starts at two thirds of the limit, which leaves room for the packed copy.
             self.rewrite(self.form, true)?;
         }
         let before = self.entries as u64;
-        (self.samples, self.entries) = (self.samples + lines.count, self.entries + values.count());
+        self.rows += lines.count;
+        self.entries += values.count();
         if let Some((offsets, places)) = lines.index {
             let out = self.offsets.extend(lines.count * 8)?.as_chunks_mut().0;
             out.iter_mut().zip(offsets).for_each(|(to, at)| *to = (at - offsets[0] + before).to_ne_bytes());
@@ -166,7 +169,8 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
-    /// Adds lines of either kind. `has_zeros` says whether sparse ones spell out any value that is not stored.
+    /// Adds rows that may be dense or sparse, and converts them to the matrix's form. `has_zeros` says whether
+    /// sparse rows list any value that the matrix does not store.
     fn append_any(&mut self, lines: Lines<'_>, has_zeros: bool) -> Result<()> {
         match (self.form.sparse, lines.index.is_some()) {
             (false, false) => self.append(lines),
@@ -186,14 +190,15 @@ impl<'c> Appender<'c> {
     }
 
     fn append_filled(&mut self, lines: Lines<'_>) -> Result<()> {
-        let (dtype, features) = (self.form.dtype, self.features);
+        let dtype = self.form.dtype;
+        let columns = self.columns;
         let mut buffer = ValueBuffer::default();
-        self.reserve(lines.count, lines.count * features * dtype.size())?;
+        self.reserve(lines.count, lines.count * columns * dtype.size())?;
         for line in (0..lines.count).map(|line| lines.slice(line..line + 1)) {
             let values = buffer.bytes(line.values.count() * dtype.size());
             line.values.convert_into(dtype, values);
             let places = line.index.map_or(&[][..], |(_, places)| places);
-            let out = self.values.extend(features * dtype.size())?;
+            let out = self.values.extend(columns * dtype.size())?;
             out.fill(0);
             with_element!(dtype, E => {
                 let out: &mut [E] = bytemuck::cast_slice_mut(out);
@@ -201,11 +206,11 @@ impl<'c> Appender<'c> {
                 places.iter().zip(values).for_each(|(&place, &value)| out[place as usize] = value);
             });
         }
-        self.samples += lines.count;
+        self.rows += lines.count;
         Ok(())
     }
 
-    /// The matrix, and the checksums of its values' file if they went to their home.
+    /// Returns the matrix, and the checksums of its values if they were written to the `home` file.
     pub fn finish(mut self) -> Result<(Matrix<'static>, Option<Checksums>)> {
         let mut sparse = None;
         if self.form.sparse {
@@ -213,7 +218,8 @@ impl<'c> Appender<'c> {
             if self.is_packed {
                 self.places.append(&(self.values.len() as u64).to_ne_bytes())?;
             }
-            let (packed, lists) = (self.is_packed.then_some(self.entries), self.form.lists);
+            let packed = self.is_packed.then_some(self.entries);
+            let lists = self.form.lists;
             sparse = Some(SparseIndex {
                 offsets: self.offsets.finish()?,
                 columns: self.places.finish()?,
@@ -222,32 +228,41 @@ impl<'c> Appender<'c> {
             });
         }
         let (values, checksums) = self.values.finish_at_home()?;
-        let (samples, features, dtype) = (self.samples, self.features, self.form.dtype);
-        Ok((
-            Matrix { rows: samples, columns: features, dtype, values, sparse, is_transposed: false },
-            checksums,
-        ))
+        let matrix = Matrix {
+            rows: self.rows,
+            columns: self.columns,
+            dtype: self.form.dtype,
+            values,
+            sparse,
+            is_transposed: false,
+        };
+        Ok((matrix, checksums))
     }
 }
 
-/// Where each sparse line's record starts, and the records.
+/// Packs sparse rows. Returns the offset of each row's record, and the bytes of the records.
 fn records<W: Word>(lines: Lines<'_>, dtype: Dtype) -> (Vec<usize>, Vec<u8>) {
     let mut values = vec![W::zeroed(); lines.values.count()];
     lines.values.convert_into(dtype, bytemuck::cast_slice_mut(&mut values));
-    let (places, mut packer, mut bytes) =
-        (lines.index.unwrap_or_default().1, Packer::new(), Vec::with_capacity(3 * values.len()));
+    let places = lines.index.unwrap_or_default().1;
+    let mut packer = Packer::new();
+    let mut bytes = Vec::with_capacity(3 * values.len());
     let starts = (0..lines.count).map(|line| {
-        let (start, entries) = (bytes.len(), lines.start(line)..lines.start(line + 1));
+        let start = bytes.len();
+        let entries = lines.start(line)..lines.start(line + 1);
         packer.pack(&places[entries.clone()], &values[entries], &mut bytes);
         start
     });
     (starts.collect(), bytes)
 }
 
-/// Or, for a matrix that `lists` its entries, all that are not masked.
+/// The offsets, columns and values of the nonzero entries of `lines`. With `lists`, zeros are kept and the masked
+/// entries are dropped instead.
 fn nonzeros<E: Native>(lines: Lines<'_>, lists: bool) -> (Vec<u64>, Vec<u32>, Vec<E>) {
     let all = lines.values.typed::<E>();
-    let (mut offsets, mut places, mut values) = (vec![0], vec![0; all.len()], vec![E::zeroed(); all.len()]);
+    let mut offsets = vec![0];
+    let mut places = vec![0; all.len()];
+    let mut values = vec![E::zeroed(); all.len()];
     let mut kept = 0;
     for line in 0..lines.count {
         let start = lines.start(line);
@@ -265,34 +280,36 @@ fn nonzeros<E: Native>(lines: Lines<'_>, lists: bool) -> (Vec<u64>, Vec<u32>, Ve
 /// A finished matrix.
 pub struct Written {
     pub matrix: Matrix<'static>,
-    /// Present if the values went to the home that the writer was given.
+    /// The checksums of the values, if they were written to the file that [`MatrixWriter::with_home`] named.
     pub checksums: Option<Checksums>,
 }
 
-/// Takes finite nonnegative values, and NaN for masked ones. The result's type and form depend
-/// on those values alone: what is already stored is rewritten when later samples call for it.
+/// Builds a matrix from finite nonnegative values, with NaN for masked ones. The matrix's type and form depend only
+/// on those values: earlier rows are rewritten when later rows need a wider type or another form.
 pub struct MatrixWriter<'c> {
     context: &'c Context<'c>,
     float: Dtype,
-    /// What sparse lines do not list is missing.
+    /// Whether the entries that sparse rows do not list are missing, and not zero.
     absent_is_missing: bool,
     is_transposed: bool,
-    /// The samples that will come, and their entries if they are sparse, where these are known.
+    /// The expected number of rows, or 0 if it is unknown, and the expected number of entries if the rows are
+    /// sparse.
     expected: (usize, Option<u64>),
     tally: Tally,
     stored: Appender<'c>,
 }
 
 impl<'c> MatrixWriter<'c> {
-    /// Values that are not small whole numbers are kept as f64 if `double`, else as f32.
-    pub fn new(features: usize, double: bool, ram_limit: usize, context: &'c Context<'c>) -> Result<Self> {
-        if u32::try_from(features).is_err() {
-            return Err(too_many_features(features));
+    /// Small whole numbers are stored as integers. Other values are stored as f64 if `double`, and otherwise as
+    /// f32.
+    pub fn new(columns: usize, double: bool, ram_limit: usize, context: &'c Context<'c>) -> Result<Self> {
+        if u32::try_from(columns).is_err() {
+            return Err(too_many_features(columns));
         }
         let float = if double { Dtype::F64 } else { Dtype::F32 };
         let stored = Appender::new(
             Form { dtype: Dtype::U8, sparse: false, lists: false },
-            features,
+            columns,
             ram_limit,
             None,
             context,
@@ -308,7 +325,7 @@ impl<'c> MatrixWriter<'c> {
         })
     }
 
-    /// See [`Spool::with_home`].
+    /// Names the block store that the values are written to if they go to disk. See [`Spool::with_home`].
     pub fn with_home(mut self, home: Option<PathBuf>) -> Self {
         self.stored.home = home;
         self
@@ -318,30 +335,31 @@ impl<'c> MatrixWriter<'c> {
         Self { absent_is_missing, ..self }
     }
 
-    /// See [`Matrix::is_transposed`].
+    /// Marks the matrix's rows as the input's features. See [`Matrix::is_transposed`].
     pub fn with_transposed(self, is_transposed: bool) -> Self {
         Self { is_transposed, ..self }
     }
 
-    /// Announces the size of the whole, so that a lack of scratch space shows at once.
-    pub fn expect(&mut self, samples: usize, entries: Option<u64>) {
-        self.expected = (samples, entries);
+    /// Announces the size of the finished matrix, so that a lack of scratch space is reported at once.
+    pub fn expect(&mut self, rows: usize, entries: Option<u64>) {
+        self.expected = (rows, entries);
     }
 
     pub fn samples(&self) -> usize {
-        self.stored.samples
+        self.stored.rows
     }
 
     pub fn features(&self) -> usize {
-        self.stored.features
+        self.stored.columns
     }
 
-    /// Adds samples; within a sparse one the features rise strictly.
+    /// Adds rows. Within a sparse row the columns must rise strictly.
     pub fn push(&mut self, lines: Lines<'_>) -> Result<()> {
         if lines.count == 0 {
             return Ok(());
         }
-        let (tally, first) = (Tally::in_parallel(lines.values), self.samples() == 0);
+        let tally = Tally::in_parallel(lines.values);
+        let first = self.samples() == 0;
         if tally.infinite.count > 0 {
             return Err(self.too_large(lines, f64::INFINITY));
         }
@@ -374,21 +392,23 @@ impl<'c> MatrixWriter<'c> {
         )
     }
 
-    fn form_for(&self, entries: u64, samples: usize) -> Form {
+    fn form_for(&self, entries: u64, rows: usize) -> Form {
         let lists = self.stored.form.lists;
         Form {
             lists,
             dtype: self.tally.narrowest(self.float),
-            sparse: lists || suits_sparse(entries, samples, self.features()),
+            sparse: lists || suits_sparse(entries, rows, self.features()),
         }
     }
 
-    /// Projects the size from the `seen` samples, erring low where the density is still a guess.
+    /// Fails if scratch cannot hold the finished matrix. Its size is projected from the `seen` rows, and errs low
+    /// if the density is still a guess.
     fn check_space(&self, seen: usize) -> Result<()> {
-        let ((samples, entries), form) = (self.expected, self.stored.form);
-        let guess = self.tally.entries() as f64 / seen as f64 * samples as f64 / 2.0;
-        let sparse = |entries: f64| entries * 2.0 + samples as f64 * 16.0;
-        let dense = samples as f64 * self.features() as f64 * form.dtype.size() as f64;
+        let (rows, entries) = self.expected;
+        let form = self.stored.form;
+        let guess = self.tally.entries() as f64 / seen as f64 * rows as f64 / 2.0;
+        let sparse = |entries: f64| entries * 2.0 + rows as f64 * 16.0;
+        let dense = rows as f64 * self.features() as f64 * form.dtype.size() as f64;
         let bytes = match entries {
             Some(entries) => dense.min(sparse(entries as f64)),
             None if form.sparse => sparse(guess),

@@ -1,4 +1,5 @@
-//! Which entry of one list each entry of another is. Names are matched through a sort, so neither list is held.
+//! Matches the entries of one list to those of another. Names are matched by an external sort, so neither list is
+//! held in memory.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -11,13 +12,16 @@ use crate::runtime::{Context, Use};
 use crate::store::build::sorter::Sorter;
 use crate::store::values::steps;
 
+/// A match between a list of entries that were *found*, such as an input's features, and a list that is *known*,
+/// such as a model's.
 #[derive(Clone)]
 pub struct Matched {
-    /// The known entry of each that was found, or NaN. `None` where the lists are the same.
+    /// For each found entry, its index in the known list, or NaN if it has none. `None` if the two lists are the
+    /// same.
     places: Option<Sheet>,
-    /// Those that were found and are not known.
+    /// The found entries that are not in the known list.
     pub unknown: Subset,
-    /// Those that are known and were not found.
+    /// The known entries that were not found.
     pub unused: Subset,
 }
 
@@ -27,7 +31,8 @@ impl Matched {
         Self { places: None, unknown: none.clone(), unused: none }
     }
 
-    /// A name that is repeated is matched in order.
+    /// Matches equal names. If a name is repeated, its first occurrences are matched with each other, then its
+    /// second, and so on.
     pub fn by_name(known: &Names, found: &Names, context: &Context) -> Result<Self> {
         if known.count() == found.count() && known.first_difference(found)?.is_none() {
             return Ok(Self::in_order(known.count()));
@@ -42,7 +47,8 @@ impl Matched {
         Self::of_places(places, known.count())
     }
 
-    /// Keys that are the numbers of `known` entries. Of two that are one number, the first is matched.
+    /// Matches `keys` that are indices into a known list of `known` entries. If two keys give the same index, only
+    /// the first is matched.
     pub fn by_number(known: usize, keys: &Names, context: &Context) -> Result<Self> {
         let mut seen = vec![0u64; known.div_ceil(64)];
         let mut place = |key: Option<&str>| {
@@ -75,13 +81,13 @@ impl Matched {
         Ok(Self { places: Some(places), unknown, unused: Subset::of(known, |at| !used.has(at)) })
     }
 
-    /// The known entry of each of these.
+    /// For each found entry in the range, its index in the known list.
     pub fn places(&self, found: Range<usize>) -> Result<Vec<Option<usize>>> {
         let Some(places) = &self.places else { return Ok(found.map(Some).collect()) };
         Ok(places.read(found)?.into_iter().map(|place| (!place.is_nan()).then_some(place as usize)).collect())
     }
 
-    /// Shows each that was found and is known, with its known entry.
+    /// Calls `see` with the index in the found list and the index in the known list of each matched entry.
     pub fn try_for_each(&self, see: &mut dyn FnMut(usize, usize) -> Result<()>) -> Result<()> {
         steps(0..self.unknown.among, 1 << 12).try_for_each(|found| {
             self.places(found.clone())?
@@ -91,7 +97,8 @@ impl Matched {
         })
     }
 
-    /// Their rows of a table that `read` gives, with zeros for those that are not known.
+    /// Returns a row of `columns` values for each found entry in the range, with zeros for unknown entries. `read`
+    /// gives the rows for a range of the known entries.
     pub fn gather(
         &self,
         found: Range<usize>,
@@ -110,7 +117,7 @@ impl Matched {
 }
 
 impl Names {
-    /// The places of the names that came before too.
+    /// The indices of the names that repeat an earlier name in the list.
     pub fn repeats(&self, context: &Context) -> Result<Subset> {
         Subset::build(self.count(), |add| {
             for_each_name(&[self], context, &mut |same| {
@@ -121,15 +128,16 @@ impl Names {
     }
 }
 
-/// Shows the rising places of each distinct name, counting on from one list to the next.
+/// Calls `see` once for each distinct name, with the indices at which it occurs, in rising order. The indices run
+/// on from one list into the next.
 fn for_each_name(
     lists: &[&Names],
     context: &Context,
     see: &mut dyn FnMut(&[usize]) -> Result<()>,
 ) -> Result<()> {
-    // A name is told by 116 bits of its hash: its row in the sort, and its value.
-    let (mut sorter, hashers) =
-        (Sorter::new(context.budget.share(Use::Matching), context), [(); 2].map(|()| RandomState::new()));
+    // A name is identified by 116 bits of hash: 64 serve as the sorter's row, and 52 as its value.
+    let mut sorter = Sorter::new(context.budget.share(Use::Matching), context);
+    let hashers = [(); 2].map(|()| RandomState::new());
     let mut first = 0;
     for names in lists {
         names.try_for_each(&mut |at, name| {

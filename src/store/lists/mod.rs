@@ -1,5 +1,5 @@
-//! What has an entry for each feature, of which there may be millions: [`Names`], a [`Sheet`] of numbers, a
-//! [`Subset`], and the [`Matched`] places of one list's names in another. Each is read a band at a time.
+//! Lists with an entry for each feature, of which there may be millions: [`Names`], a [`Sheet`] of numbers, a
+//! [`Subset`], and the [`Matched`] positions of one list's names in another. Large lists are read in batches.
 
 mod matching;
 mod names;

@@ -15,15 +15,16 @@ use crate::store::values::ValueBuffer;
 const BATCH: usize = 1 << 12;
 /// A batch ends with the name that brings it to this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
-/// Any budget has room for this much.
+/// The bytes of names that may stay in RAM however small the budget is.
 const LEAST_LIMIT: usize = 1 << 18;
-/// A message lists no more names.
+/// The most names that a message lists.
 const SHOWN: usize = 20;
 
 #[derive(Clone)]
 pub enum Names {
     Held(StringArray),
-    /// The text, and where each name starts in it and the last ends, as `u64`.
+    /// Names in scratch. `text` holds them end to end, and `starts` holds the offset of each and then the total
+    /// length, as `u64`.
     Spilled {
         text: Region<'static>,
         starts: Region<'static>,
@@ -43,7 +44,7 @@ impl std::fmt::Debug for Names {
 }
 
 impl Names {
-    /// 0, 1, 2 and on.
+    /// The names "0", "1", "2" and so on.
     pub fn numbers(count: usize, context: &Context) -> Result<Self> {
         let mut writer = NamesWriter::new(context);
         (0..count).try_for_each(|number| writer.push(&number.to_string()))?;
@@ -71,7 +72,7 @@ impl Names {
         Ok(StringArray::from_iter_values(starts.windows(2).map(name)))
     }
 
-    /// All of them in RAM, whatever the budget.
+    /// Reads all the names into RAM, regardless of the budget.
     pub fn all(&self) -> Result<StringArray> {
         self.slice(0..self.count())
     }
@@ -135,7 +136,7 @@ impl Names {
         })
     }
 
-    /// The places of the names that pass a test.
+    /// The indices of the names for which `passes` is true.
     pub fn such_that(&self, passes: &dyn Fn(&str) -> bool) -> Result<Subset> {
         Subset::build(self.count(), |add| {
             self.for_each(|at, name| {
@@ -146,7 +147,7 @@ impl Names {
         })
     }
 
-    /// The first place where two lists differ, as far as both go.
+    /// The first index at which two lists differ. Names beyond the end of the shorter list are not compared.
     pub fn first_difference(&self, other: &Self) -> Result<Option<usize>> {
         for rows in Self::batch_ranges(&[self, other], 0..self.count().min(other.count())) {
             let rows = rows?;
@@ -165,12 +166,12 @@ impl Names {
         writer.finish()
     }
 
-    /// One name for a message, which has its number if it cannot be read.
+    /// The name at index `at`, for a message. If the name cannot be read, the index is returned as text.
     pub fn shown(&self, at: usize) -> String {
         self.slice(at..at + 1).map_or(at.to_string(), |name| name.value(0).into())
     }
 
-    /// Some names for a message.
+    /// Lists the first few `chosen` names for a message, and says how many more there are.
     pub fn listed(&self, chosen: &Subset) -> String {
         let shown: Vec<_> = chosen.members().take(SHOWN).map(|at| format!("{:?}", self.shown(at))).collect();
         let more = chosen.count().checked_sub(SHOWN + 1).map(|more| format!(" and {} more", more + 1));
@@ -191,7 +192,7 @@ impl Names {
         if let Self::Held(names) = self { names.get_buffer_memory_size() } else { 0 }
     }
 
-    /// Moves all but a short list to scratch.
+    /// Moves the names to scratch, unless the list is short.
     pub fn spill(&mut self, context: &Context) -> Result<()> {
         if self.resident() > 2 * LEAST_LIMIT {
             let mut writer = NamesWriter { limit: 0, ..NamesWriter::new(context) };
@@ -201,7 +202,7 @@ impl Names {
         Ok(())
     }
 
-    /// A JSON array, a piece at a time.
+    /// Writes the names as a JSON array, passing the text to `put` in pieces.
     pub fn write_json(&self, put: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut opening = b'[';
         for batch in self.batches() {
@@ -212,7 +213,7 @@ impl Names {
         put(if self.count() == 0 { b"[]" } else { b"]" })
     }
 
-    /// `None` if the text is no JSON array of strings.
+    /// Reads names from a JSON array of strings. Returns `None` if the text is not such an array.
     pub fn read_json(text: &mut dyn std::io::Read, context: &Context) -> Result<Option<Self>> {
         struct Each<'w, 'c>(&'w mut NamesWriter<'c>);
         impl<'de> serde::de::Visitor<'de> for Each<'_, '_> {
@@ -239,7 +240,7 @@ pub struct NamesWriter<'c> {
     context: &'c Context<'c>,
     limit: usize,
     held: StringBuilder,
-    /// The text and the starts.
+    /// Once the list has outgrown RAM: the names' text, and the offset of each name in it.
     spilled: Option<[Spool<'c>; 2]>,
 }
 

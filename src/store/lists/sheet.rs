@@ -1,4 +1,4 @@
-//! A table of numbers with any number of rows. All but a small one is in scratch.
+//! A table of f64 values with any number of rows. It is kept in scratch unless it is small.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,9 +9,9 @@ use crate::runtime::Context;
 use crate::store::tall::Tall;
 use crate::store::values::steps;
 
-/// No budget counts a sheet of this many bytes.
+/// The largest sheet, in bytes, that is kept in RAM. The budget does not count a sheet this small.
 const MOST_IN_RAM: usize = 1 << 19;
-/// The values in a band.
+/// The number of values in a band, which is the batch of rows that is read or written at a time.
 const BAND: usize = 1 << 15;
 
 #[derive(Clone)]
@@ -22,13 +22,13 @@ pub struct Sheet {
 }
 
 impl Sheet {
-    /// Its rows must be written before they are read.
+    /// An empty sheet, whose rows must be written before they are read.
     pub fn new(rows: usize, columns: usize, context: &Context) -> Result<Self> {
         let bytes = rows * columns * 8;
         Ok(Self { values: Tall::new(bytes, bytes <= MOST_IN_RAM, context)?.into(), rows, columns })
     }
 
-    /// `band` is asked for the rows in order.
+    /// Builds a sheet by calling `band` with consecutive ranges of rows. `band` returns their values.
     pub fn build(
         (rows, columns): (usize, usize),
         context: &Context,
@@ -66,12 +66,12 @@ impl Sheet {
         self.values.write(first * self.columns * 8, bytemuck::cast_slice(values))
     }
 
-    /// Shows each row, with its number.
+    /// Calls `see` with the index and the values of each row.
     pub fn for_each(&self, mut see: impl FnMut(usize, &[f64])) -> Result<()> {
         self.update_if(false, |at, row| see(at, row))
     }
 
-    /// Changes each row, here and in every clone.
+    /// Changes each row in place. Clones of the sheet share its storage, so they change too.
     pub fn update(&self, change: impl FnMut(usize, &mut [f64])) -> Result<()> {
         self.update_if(true, change)
     }
@@ -87,14 +87,14 @@ impl Sheet {
         Ok(())
     }
 
-    /// A sheet of one column, with a value from each of these rows.
+    /// A new sheet with one column, which holds `value` of each row of this sheet.
     pub fn map(&self, context: &Context, value: &dyn Fn(&[f64]) -> f64) -> Result<Self> {
         Self::build((self.rows, 1), context, &mut |rows| {
             Ok(self.read(rows)?.chunks_exact(self.columns).map(value).collect())
         })
     }
 
-    /// The rows that pass a test.
+    /// The indices of the rows for which `passes` is true.
     pub fn such_that(&self, passes: &dyn Fn(&[f64]) -> bool) -> Result<Subset> {
         Subset::build(self.rows, |add| {
             self.for_each(|at, row| {
@@ -116,14 +116,14 @@ impl Sheet {
         Ok(picked)
     }
 
-    /// Each column's values, folded from 0.
+    /// Folds each column into one value with `step`, starting from 0.
     pub fn fold(&self, step: impl Fn(f64, f64) -> f64) -> Result<Vec<f64>> {
         let mut all = vec![0.0; self.columns];
         self.for_each(|_, row| all.iter_mut().zip(row).for_each(|(all, &value)| *all = step(*all, value)))?;
         Ok(all)
     }
 
-    /// Scales nonnegative columns of any size to unit norm, and gives the norms that they had.
+    /// Scales each nonnegative column to unit norm without overflow, and returns the norms that the columns had.
     pub fn normalise(&self) -> Result<Vec<f64>> {
         let divide = |by: &[f64]| {
             self.update(|_, row| {

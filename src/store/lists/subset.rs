@@ -1,4 +1,4 @@
-//! Some of the numbers below a length, at a bit for each.
+//! A subset of the indices below some length, stored as one bit for each index.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,14 +8,14 @@ use crate::error::Result;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Subset {
     words: Arc<Vec<u64>>,
-    /// The members before each word, and then all of them.
+    /// The number of members before each word of bits, followed by the total number of members.
     before: Arc<Vec<u32>>,
-    /// The length.
+    /// The number of indices that the members are chosen from.
     pub among: usize,
 }
 
 impl Subset {
-    /// `fill` is given a function that adds a member.
+    /// Builds a subset of `0..among`. `fill` is called with a function that adds one member.
     pub fn build(among: usize, fill: impl FnOnce(&mut dyn FnMut(usize)) -> Result<()>) -> Result<Self> {
         let mut words = vec![0; among.div_ceil(64)];
         fill(&mut |member| words[member / 64] |= 1 << (member % 64))?;
@@ -51,14 +51,14 @@ impl Subset {
         self.words[at / 64] >> (at % 64) & 1 == 1
     }
 
-    /// The members below `at`, which is a member's place among them.
+    /// The number of members below `at`. For a member, this is its position in the list of members.
     #[inline]
     pub fn below(&self, at: usize) -> usize {
         let within = self.words.get(at / 64).map_or(0, |word| (word & ((1 << (at % 64)) - 1)).count_ones());
         (self.before[at / 64] + within) as usize
     }
 
-    /// The places of the members that lie in `range`.
+    /// The positions, in the list of members, of the members that lie in `range`.
     pub fn places(&self, range: Range<usize>) -> Range<usize> {
         self.below(range.start)..self.below(range.end)
     }
@@ -68,7 +68,8 @@ impl Subset {
         (0..self.among).filter(move |&at| own.has(at))
     }
 
-    /// Given the rows of the members in `range`, a row for each of its numbers. The others have `absent`.
+    /// Expands `rows`, which has a row for each member in `range`, to a row for every index in `range`. The rows of
+    /// other indices are filled with `absent`.
     pub fn spread(&self, range: Range<usize>, rows: &[f64], columns: usize, absent: f64) -> Vec<f64> {
         let mut all = vec![absent; range.len() * columns];
         let own = all.chunks_exact_mut(columns).zip(range).filter(|(_, at)| self.has(*at));
@@ -76,7 +77,7 @@ impl Subset {
         all
     }
 
-    /// Given a row for each number in `range`, those of the members.
+    /// Selects the members' rows from `rows`, which has a row for every index in `range`.
     pub fn pick(&self, range: Range<usize>, rows: &[f64], columns: usize) -> Vec<f64> {
         let own = rows.chunks_exact(columns).zip(range).filter(|(_, at)| self.has(*at));
         own.flat_map(|(row, _)| row).copied().collect()
