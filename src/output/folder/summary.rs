@@ -26,7 +26,7 @@ const CHECKSUM: &str = "checksum";
 pub struct Summary {
     /// The version of the result folder's layout.
     pub format_version: u32,
-    /// The version of the program.
+    /// The version of nmfstream that wrote the result.
     pub version: String,
     pub(crate) command: Command,
     /// How the input was read, in one line.
@@ -42,13 +42,13 @@ pub struct Summary {
     pub input_norm: f64,
     /// The number of components.
     pub rank: usize,
-    /// The update rule.
+    /// The solver that ran.
     pub solver: Solver,
     /// The loss that was minimised.
     pub loss: Loss,
-    /// The arithmetic that ran: f32 or f64.
+    /// The precision that the arithmetic ran in: f32 or f64.
     pub precision: Precision,
-    /// The instruction set that ran.
+    /// The name of the CPU instruction set that the arithmetic ran on.
     pub kernel: String,
     /// The number of iterations that ran.
     pub iterations: usize,
@@ -94,7 +94,7 @@ pub struct Summary {
     /// What the `compare` job found.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub solvers: Vec<SolverRun>,
-    /// What each step of preparation dropped.
+    /// How many samples or features each step of preparation dropped.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped: Vec<Dropped>,
     /// The `normalize`, `scale` and `log1p` that were applied to the values, by this job or by `convert`. Older
@@ -115,7 +115,7 @@ pub struct Summary {
     pub(crate) files: BTreeMap<String, Seal>,
 }
 
-/// One component in brief.
+/// The summary's entry for one component.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Component {
@@ -157,11 +157,12 @@ pub struct Consensus {
 pub struct Restarts {
     /// The final objective of each start. Without `consensus`, the start with the lowest was kept.
     pub objectives: Vec<f64>,
-    /// For each component that was kept, its mean cosine with its match in the other starts.
+    /// For each component of the start that was kept, its mean cosine similarity with its match in the other
+    /// starts.
     pub recurrence: Vec<f64>,
 }
 
-/// The evidence for a rank.
+/// The result of the `rank` job: a suggested rank, and the scores that it rests on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RankChoice {
@@ -193,7 +194,7 @@ pub struct RankScore {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SolverRun {
-    /// The update rule.
+    /// The solver that these figures belong to.
     pub solver: Solver,
     /// The number of iterations that the solver ran.
     pub iterations: usize,
@@ -286,6 +287,15 @@ impl Summary {
         chosen.truncate(most);
         chosen.sort_unstable();
         chosen
+    }
+
+    /// Orders some components for the report. With known components, whose order says nothing of their weight,
+    /// the heaviest come first. Otherwise the order is unchanged.
+    pub(crate) fn in_order_shown(&self, mut indices: Vec<usize>) -> Vec<usize> {
+        if self.components.iter().any(|component| component.name.is_some()) {
+            indices.sort_by(|&a, &b| self.components[b].share.total_cmp(&self.components[a].share));
+        }
+        indices
     }
 
     /// Whether the rows of the factor called `name` are written as proportions, with their totals.

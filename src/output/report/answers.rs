@@ -43,7 +43,7 @@ fn heat_map(summary: &Summary, all: &[Usage]) -> String {
     let groups = || shown.iter().map(|&at| &all[at]);
     let name = |k: usize| summary.components[k].name.as_deref();
     let is_used = |&k: &usize| name(k).is_none() || groups().any(|group| group.proportions[k] >= 0.005);
-    let columns = summary.heaviest((0..summary.rank).filter(is_used), DRAWN);
+    let columns = summary.in_order_shown(summary.heaviest((0..summary.rank).filter(is_used), DRAWN));
     let largest = groups().flat_map(|group| &group.proportions).copied().fold(f64::MIN_POSITIVE, f64::max);
 
     let titles =

@@ -48,10 +48,8 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
     // A catalogue of known components may have many that the data do not use, and those get no card.
     let is_used = |&index: &usize| all[index].name.is_none() || all[index].share >= words::LEAST_SHARE;
     let heaviest = summary.heaviest((0..all.len()).filter(is_used), DRAWN);
-    let mut shown: Vec<_> = heaviest.into_iter().map(|index| (index, &all[index])).collect();
-    if all.iter().any(|component| component.name.is_some()) {
-        shown.sort_by(|a, b| b.1.share.total_cmp(&a.1.share));
-    }
+    let shown: Vec<_> =
+        summary.in_order_shown(heaviest).into_iter().map(|index| (index, &all[index])).collect();
     let cards = shown.iter().copied().map(card).collect::<Result<String>>()?;
     let meaning = if !summary.loss.is_least_squares() {
         "its share of the counts"
