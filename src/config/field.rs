@@ -175,7 +175,7 @@ impl Scalar for u64 {
     }
 
     fn toml(&self) -> String {
-        // TOML's integers are signed.
+        // TOML's integers are signed, so a number beyond i64 is written as a string.
         if i64::try_from(*self).is_ok() { self.to_string() } else { quoted(&self.to_string()) }
     }
 }

@@ -104,7 +104,7 @@ table! {
     ranks: Vec<usize>, Defining, r#""2..10""#, "The ranks that `rank` tries, such as 2..10 (both ends included) or 4,8,16";
     solvers: Vec<Solver>, Defining, r#"["inom", "hals"]"#, "The solvers that `compare` runs; by default all that suit the job";
     {
-        /// Continue from the checkpoint in the output folder.
+        /// Whether to continue from the checkpoint in the result folder.
         #[serde(skip_serializing)]
         pub resume: bool,
         /// Where V is and how to read it.
@@ -121,7 +121,7 @@ table! {
 }
 
 table! {
-    /// The `[input]` table.
+    /// The settings for finding, reading and preparing the input: the job file's `[input]` table.
     InputSettings, "input", |settings| settings.input;
     path: Vec<PathBuf>, Defining, r#""v.parquet""#, "The input: a file, a folder, a glob or a list of them, on a disk or at a URL; - is stdin";
     anonymous: bool, Neutral, "true", "Read a public bucket without looking for credentials or signing requests";
@@ -188,7 +188,7 @@ table! {
 }
 
 table! {
-    /// The `[penalty]` table.
+    /// The penalties on the factors: the job file's `[penalty]` table.
     #[derive(Copy)]
     PenaltySettings, "penalty", |settings| settings.penalty;
     l1_w: f64, Defining, "0.1", "The weight of an L1 penalty that makes W sparser";

@@ -201,7 +201,7 @@ pub struct Store {
     file: Arc<SteadyFile>,
     path: PathBuf,
     pub directory: Directory,
-    /// The bytes before the directory, which the block checksums cover.
+    /// The number of bytes before the directory, which are the bytes that the block checksums cover.
     body_len: usize,
 }
 

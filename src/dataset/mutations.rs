@@ -73,12 +73,13 @@ fn is_larger_change(words: &[&str]) -> bool {
         words.iter().any(|word| wanted.iter().any(|wanted| word.eq_ignore_ascii_case(wanted)))
     };
     let is_short = words.iter().all(|word| word.len() < 5 || word.parse::<u64>().is_err());
-    // As in `1:Del:C:0`, `DEL_repeats_2_1` and `2bp_deletion_with_microhomology_1`.
+    // Small insertions and deletions have names like `1:Del:C:0`, `DEL_repeats_2_1` and
+    // `2bp_deletion_with_microhomology_1`.
     let is_indel = has(&["del", "ins", "deletion", "insertion"])
         && has(&["C", "T", "R", "M", "MH", "repeats", "1bp", "2bp", "3bp", "4bp", "5bp", "bp"]);
-    // As in `2:LOH:0-100kb`.
+    // Changes of copy number have names like `2:LOH:0-100kb`.
     let is_copy_number = has(&["homdel", "LOH", "het"]) && has(&["100kb", "1Mb", "10Mb", "40Mb"]);
-    // As in `non-clustered_del_1-10Kb`.
+    // Rearrangements have names like `non-clustered_del_1-10Kb`.
     let is_rearrangement = has(&["clustered"]) && has(&["del", "tds", "inv", "trans"]);
     is_short && (is_indel || is_copy_number || is_rearrangement)
 }

@@ -29,7 +29,7 @@ pub enum ValueKind {
     /// Many of the values are whole numbers. Not all need be, since aligners split a read among the genes that it
     /// fits.
     Counts,
-    /// Normalised values, logarithms or measurements.
+    /// Few of the values are whole numbers: they are normalised values, logarithms or measurements.
     Fractions,
 }
 

@@ -122,7 +122,8 @@ impl Kernel {
                 let to = &mut to[row * to_stride..][..width];
                 let from = &from[row * from_stride..][..width];
                 for (to, from) in to.chunks_exact_mut(lanes).zip(from.chunks_exact(lanes)) {
-                    // The maximum keeps the loop from becoming a call to `memcpy`.
+                    // Taking the maximum with −∞ changes no number, but keeps the compiler from turning the loop
+                    // into a call to `memcpy`.
                     T::Vector::<S>::from_slice(simd, from).max(T::of(f64::NEG_INFINITY)).store_slice(to);
                 }
             }

@@ -30,9 +30,9 @@ pub struct Predictor<'a, T> {
 /// Sums over the stored values v and their predictions p.
 #[derive(Clone, Copy, Default)]
 pub struct Agreement {
-    /// Σ v ln(v / p).
+    /// The sum of v ln(v / p), for each stored value v and its prediction p.
     pub log_ratio: f64,
-    /// Σ v p.
+    /// The sum of v p, for each stored value v and its prediction p.
     pub overlap: f64,
 }
 

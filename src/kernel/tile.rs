@@ -116,7 +116,7 @@ impl<'a, T: Real> Tile<'a, T> {
         })
     }
 
-    /// `out` (rows × width) ← this tile times `w` (features × width).
+    /// Writes this tile times `w` (columns × width) to `out` (rows × width).
     pub fn times(&self, out: &mut [T], w: &[T], width: usize, ahead: &mut Lookahead) {
         self.times_packed(out, w, &[], width, ahead);
     }
@@ -134,7 +134,7 @@ impl<'a, T: Real> Tile<'a, T> {
         }
     }
 
-    /// Adds this tile's transpose times `h` (rows × width) to `out` (features × width).
+    /// Adds this tile's transpose times `h` (rows × width) to `out` (columns × width).
     pub fn add_transposed_times(&self, out: &mut [T], h: &[T], width: usize, ahead: &mut Lookahead) {
         match self.pattern {
             Some(pattern) => self.sparse_add_transposed_times(pattern, out, h, width),

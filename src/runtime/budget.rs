@@ -32,9 +32,9 @@ pub enum Use {
     SampleKeys,
     FeatureKeys,
     TensorKeys,
-    /// A buffer whose size the file decides.
+    /// A read buffer whose size is dictated by the file, such as a chunk of an array.
     Buffer,
-    /// A line of text.
+    /// One line of a text file.
     Line,
     /// The parsed header of a text table. It may take the whole budget, since nothing else is held yet.
     ColumnNames,

@@ -75,8 +75,8 @@ pub struct Step {
     pub passes: f64,
     /// Seconds since the run began.
     pub seconds: f64,
-    /// The value being minimised.
+    /// The value of the objective that is being minimised.
     pub objective: f64,
-    /// ‖V − WH‖ / ‖V‖.
+    /// The relative error, ‖V − WH‖ / ‖V‖.
     pub relative_error: f64,
 }

@@ -13,7 +13,7 @@ use crate::runtime::Context;
 /// is small enough to keep in RAM.
 pub const MANY_FEATURES: usize = 1 << 16;
 
-/// Whether a matrix of this shape is better transposed.
+/// Whether a matrix has so many more features than samples that it is better stored transposed.
 pub fn is_wide(samples: usize, features: usize) -> bool {
     features > MANY_FEATURES.max(samples.saturating_mul(2))
 }
@@ -33,10 +33,10 @@ pub struct Matrix<'a> {
     pub is_transposed: bool,
 }
 
-/// Compressed sparse rows.
+/// The index of a sparse matrix, in compressed sparse row (CSR) form.
 #[derive(Clone)]
 pub struct SparseIndex<'a> {
-    /// `rows + 1` positions in `columns` and the values, as `u64`.
+    /// The index of each row's first entry, followed by the number of entries, as `u64`.
     pub offsets: Region<'a>,
     /// The column of each entry, as `u32`, rising strictly within a row. If the rows are packed, `rows + 1`
     /// positions of their records among the values instead, as `u64`.
@@ -85,7 +85,7 @@ impl<'a> Matrix<'a> {
         self.regions().map(Region::resident).sum()
     }
 
-    /// The bytes that are in files.
+    /// The number of the matrix's bytes that are in files, and not in RAM.
     pub fn on_disk(&self) -> usize {
         self.regions().map(Region::on_disk).sum()
     }

@@ -266,7 +266,8 @@ impl Region<'_> {
         #[cfg(target_os = "linux")]
         if let Self::File { file, start, .. } = self {
             use std::os::fd::AsRawFd;
-            // The kernel cuts each request to the device's read-ahead size.
+            // The size of one read-ahead request. Linux would cut a larger one down to the device's read-ahead
+            // size.
             const REQUEST: usize = 1 << 20;
             for from in range.clone().step_by(REQUEST) {
                 let at = start + from;

@@ -169,7 +169,7 @@ pub const HUGE_PAGE: usize = 2 << 20;
 pub fn prefer_huge_pages<T>(buffer: &mut [T]) {
     let start = buffer.as_mut_ptr().cast::<u8>();
     let len = size_of_val(buffer);
-    // The start keeps small pages, so that a buffer that is barely used stays small.
+    // The start of the buffer keeps small pages, so that a buffer that is barely used takes little memory.
     let skipped = (start.addr() + HUGE_PAGE / 8).next_multiple_of(HUGE_PAGE) - start.addr();
     let advised = len.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
     if advised > 0 {

@@ -40,7 +40,8 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
-        // Under column mapping a column can be renamed or replaced with no change to any data file.
+        // Include the column mapping, since it lets a column be renamed or replaced with no change to any data
+        // file.
         for (stored, (name, _)) in reading.mapping.iter().zip(table_columns.iter()) {
             hasher.update(format!("{stored:?} {name:?}").as_bytes());
         }

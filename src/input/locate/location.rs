@@ -16,7 +16,7 @@ pub type Partitions = Vec<(String, Option<String>)>;
 
 #[derive(Clone, Debug)]
 pub struct Location {
-    /// A file, a 10x folder or a Zarr store.
+    /// The path of the part, which is a file, a 10x folder or a Zarr store.
     pub path: PathBuf,
     pub partitions: Partitions,
     /// The columns of the part's table, if a Delta log lists them. A column that is not nested and that the part

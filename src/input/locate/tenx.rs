@@ -28,13 +28,13 @@ const ENDINGS: [(Layout, &[&str], &str); 3] = [
     (Layout::Parse, &["all_genes.csv", "genes.csv"], "cell_metadata.csv"),
 ];
 
-/// The lists beside a matrix, as paths or as open files.
+/// The lists of features and barcodes that lie beside a matrix, as paths or as open files.
 #[derive(Clone)]
 pub struct Lists<F> {
     pub layout: Layout,
     pub features: F,
     pub barcodes: F,
-    /// kallisto's list of symbols.
+    /// The list of gene symbols, which only kallisto's layout keeps in a separate file.
     pub symbols: Option<F>,
 }
 

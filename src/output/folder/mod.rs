@@ -327,7 +327,8 @@ impl Lock {
                     folder.display()
                 )));
             }
-            // The last holder may have removed this file between our opening and locking it.
+            // The previous holder may have deleted the lock file after it was opened here, so check that the path
+            // still names it.
             let locked = file.metadata().during("examine", &path)?;
             if path.metadata().is_ok_and(|named| named.ino() == locked.ino()) {
                 return Ok(Self {

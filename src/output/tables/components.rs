@@ -16,7 +16,7 @@ use crate::store::{Matched, Names, NamesWriter};
 #[derive(Clone)]
 pub struct Components {
     pub path: PathBuf,
-    /// A row for each feature, in the table's order.
+    /// The components' values, with a row for each feature in the table's order.
     pub w: Arc<FactorTable>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub names: Vec<Option<String>>,

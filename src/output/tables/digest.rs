@@ -39,7 +39,7 @@ pub struct Digest {
     /// The labels of all the rows. They are kept only if there are 96 rows, which may be the mutation types.
     types: Option<Vec<String>>,
 
-    /// The number of the next row.
+    /// The index in the whole factor of the next row to be added.
     pub seen: usize,
 }
 
@@ -53,7 +53,7 @@ pub struct Heavy {
 /// How rows are pooled for drawing.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Grid {
-    /// Each point pools `step` rows.
+    /// The rows are drawn as a curve, each point of which pools `step` rows.
     Curve { step: usize },
     /// The rows are the pixels of a picture, with a row for each colour channel. Each cell pools `step` × `step`
     /// pixels.

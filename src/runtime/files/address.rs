@@ -15,7 +15,7 @@ pub enum Cloud {
 /// The parts of a URL whose query and password have been removed.
 pub struct Address<'u> {
     pub cloud: Cloud,
-    /// The scheme, and the bucket or the host.
+    /// The start of the URL, up to the end of the bucket's or the host's name.
     pub root: &'u str,
     pub key: &'u str,
 }

@@ -78,7 +78,7 @@ impl Environment {
             let value = value.trim();
             let name = match &*name {
                 "identity_endpoint" => "azure_msi_endpoint",
-                // Azure's own command uses these two names.
+                // The Azure command line uses these two other names for the account and its key.
                 "azure_storage_account" => AZURE_ACCOUNT,
                 "azure_storage_key" => "azure_storage_account_key",
                 other => other,

@@ -375,7 +375,8 @@ impl<'c> MatrixWriter<'c> {
             self.stored.form.lists = true;
         }
         self.tally = self.tally.then(tally);
-        // A margin around the threshold keeps data that lies near it from being rewritten often.
+        // The sparse form is kept until the density is twice the threshold, and the dense form until it is half, so
+        // that data near the threshold are not rewritten again and again.
         let entries = match (first, self.stored.form.sparse) {
             (true, _) => self.tally.entries(),
             (false, true) => self.tally.entries() / 2,

@@ -246,7 +246,7 @@ pub struct NamesWriter<'c> {
 
 impl<'c> NamesWriter<'c> {
     pub fn new(context: &'c Context<'c>) -> Self {
-        // A builder's buffers double, and its offsets are 32 bits wide.
+        // Use half the share, since a builder's buffers double as they grow, and stay within its 32-bit offsets.
         let limit = (context.budget.share(Use::Labels) / 2).clamp(LEAST_LIMIT, 1 << 30);
         Self { context, limit, held: StringBuilder::new(), spilled: None }
     }
