@@ -5,7 +5,7 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayRef, AsArray, downcast_run_array};
 use arrow::datatypes::DataType;
 
-/// A batch of labels ends with the row that brings it to this many bytes.
+/// The most bytes in a batch of labels, unless the batch is a single longer row.
 pub const BATCH_BYTES: usize = 1 << 20;
 
 /// Gives the number of bytes in a row of one column.
@@ -23,13 +23,17 @@ impl<'a> RowSizes<'a> {
         self.0.iter().map(|size| size(row)).sum()
     }
 
-    /// Takes leading `rows` until they have used up `room` bytes, and returns how many it took.
-    /// The row that exhausts `room` is taken too, so a row of any size makes progress.
+    /// Adds leading `rows` to a batch that has `room` bytes left of [`BATCH_BYTES`], and returns how many fit.
+    /// An empty batch takes one row of any size. `room` becomes 0 once the batch is full.
     pub fn fill(&self, rows: Range<usize>, room: &mut usize) -> usize {
         let mut taken = 0;
         while taken < rows.len() && *room > 0 {
-            *room = room.saturating_sub(self.bytes(rows.start + taken));
-            taken += 1;
+            let bytes = self.bytes(rows.start + taken);
+            let is_empty = *room == BATCH_BYTES;
+            if bytes <= *room || is_empty {
+                taken += 1;
+            }
+            *room = room.saturating_sub(bytes);
         }
         taken
     }
@@ -140,7 +144,10 @@ mod tests {
             let column = column.slice(1, 3);
             let sizes = RowSizes::of([&column]);
             assert_eq!([0, 1, 2].map(|row| sizes.bytes(row)), [5, 16, 16], "{}", column.data_type());
-            assert_eq!([1, 5, 6, 99].map(|mut room| sizes.fill(0..3, &mut room)), [1, 1, 2, 3]);
+            assert_eq!([4, 5, 22, 99].map(|mut room| sizes.fill(0..3, &mut room)), [0, 1, 2, 3]);
         }
+        let huge: ArrayRef = Arc::new(StringArray::from(vec!["x".repeat(2 * BATCH_BYTES); 2]));
+        let mut room = BATCH_BYTES;
+        assert_eq!(RowSizes::of([&huge]).fill(0..2, &mut room), 1);
     }
 }

@@ -172,7 +172,7 @@ struct LabelQueue<'a> {
 }
 
 impl LabelQueue<'_> {
-    /// Takes the labels of the next `most` rows, or of fewer once they come to [`BATCH_BYTES`].
+    /// Takes the labels of the next `most` rows, or of fewer if they would exceed [`BATCH_BYTES`].
     /// Returns the number of rows and the columns. The cut does not depend on how the labels were batched.
     fn take(&mut self, most: usize) -> Result<(usize, Vec<ArrayRef>)> {
         let first = self.taken;

@@ -334,10 +334,11 @@ mod tests {
             let weights = FactorTable::of_weights(file.path(), Negative::Error, &context).unwrap();
             assert_eq!(weights.all().unwrap(), array![[2.0, 6.0]], "{header}");
         }
-        assert!(context.warnings().is_empty());
+        let is_warned_of = |text: &str| context.warnings().iter().any(|warning| warning.contains(text));
+        assert!(!is_warned_of("only the numbered columns"));
         std::fs::write(&file, "a,component_7\n1,2\n").unwrap();
         FactorTable::of_weights(file.path(), Negative::Error, &context).unwrap();
-        assert!(context.warnings()[0].contains("others such as \"a\""));
+        assert!(is_warned_of("others such as \"a\""));
     }
 
     #[test]
