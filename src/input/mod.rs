@@ -3,6 +3,7 @@
 //! and stores. `arrange` then lays it out for the engine. Nothing here knows of solvers or results.
 
 pub mod arrange;
+mod chunked;
 mod doubts;
 mod exchange;
 pub mod formats;

@@ -91,7 +91,48 @@ def test_xarray(X, version):
     reads("v.zarr", X, FEATURES, SAMPLES)
     packing = {"counts": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}}
     cube.to_zarr("packed.zarr", zarr_format=version, encoding=packing)
-    refuses("packed.zarr", "scale_factor")
+    reads("packed.zarr", X, FEATURES, SAMPLES)
+
+
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"dtype": "i2", "scale_factor": 0.25, "add_offset": 40.0, "_FillValue": -999},
+        {"dtype": "u2", "scale_factor": 0.5, "add_offset": 0.5, "_FillValue": 0},
+        {"dtype": "i1", "scale_factor": 0.5, "_Unsigned": "true", "_FillValue": -1},
+        {"dtype": "u2", "_FillValue": 65535},
+        {"dtype": "f4", "_FillValue": 1e20},
+        {"dtype": "f4", "_FillValue": None, "missing_value": 1e20},
+    ],
+)
+@pytest.mark.parametrize("version", [2, 3])
+def test_packed_values_are_unpacked_and_marked_ones_are_missing(X, version, encoding):
+    X.iloc[3, 1] = np.nan
+    data = xarray.DataArray(X.to_numpy(), {"cell": SAMPLES, "gene": FEATURES}).to_dataset(name="counts")
+    data["counts"].encoding = {**encoding, "chunks": (5, 3)}
+    data.to_zarr("v.zarr", zarr_format=version)
+    assert not np.isnan(zarr.open_array("v.zarr/counts")[3, 1])
+    reads("v.zarr --missing zero", X.fillna(0), FEATURES, SAMPLES)
+    refuses("v.zarr", "missing")
+
+
+def test_many_packed_features():
+    stored = np.random.default_rng(0).integers(1, 9, (12, 70_000), "u1")
+    zarr.create_array("v.zarr", data=stored, chunks=(5, 9000), attributes={"scale_factor": 0.5})
+    reads("v.zarr", stored / 2)
+
+
+def test_a_scale_that_is_no_number_is_refused(X):
+    zarr.create_array("v.zarr", data=X.to_numpy(), attributes={"scale_factor": "half"})
+    refuses("v.zarr", "scale_factor")
+
+
+def test_an_absent_chunk_of_a_big_endian_array(X):
+    array = zarr.create_array(
+        "v.zarr", shape=X.shape, dtype=">i4", chunks=(5, 3), fill_value=7, zarr_format=2
+    )
+    array[:5, :3] = X.to_numpy()[:5, :3]
+    reads("v.zarr", array[:])
 
 
 def test_what_is_not_understood_is_refused_by_name(X):
@@ -128,8 +169,8 @@ def test_what_xarray_encodes_is_never_taken_as_it_is_stored(X, version):
     data = xarray.DataArray(X.to_numpy(), {"day": days, "gene": FEATURES}).to_dataset(name="counts")
     data["counts"].attrs = {"comment": 'gaps are NaN \\" here', "valid_max": np.nan, "least": -np.inf}
     reads(saved(data), X, FEATURES, range(12), says='"day" is stored as')
-    refuses(saved(data, counts={"_FillValue": 1e20}), "_FillValue")
-    refuses(saved(data, counts={"dtype": "u2", "_FillValue": 65535}), "_FillValue")
+    reads(saved(data, counts={"_FillValue": 1e20}), X, says='"day" is stored as')
+    reads(saved(data, counts={"dtype": "u2", "_FillValue": 65535}), X, says='"day" is stored as')
     refuses(saved(data.assign(cube=data["counts"].expand_dims(level=2))), "dataset")
 
 

@@ -1,4 +1,4 @@
-//! Compressed sparse rows that the caller holds.
+//! Reads a CSR (compressed sparse row) matrix whose arrays the caller holds in memory.
 
 use std::ops::Range;
 use std::path::Path;
@@ -8,7 +8,7 @@ use crate::input::reader::{Header, Order, Sink, Values};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// The rows or entries in a batch.
+/// The most rows, and usually the most entries, that are sent to the sink at once.
 const BATCH: usize = 1 << 17;
 
 #[derive(Clone)]
@@ -21,7 +21,8 @@ pub struct Csr<'a> {
 
 impl Csr<'_> {
     pub fn read(&self, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-        let (rows, entries) = (self.shape.0, self.values.count());
+        let rows = self.shape.0;
+        let entries = self.values.count();
         let header =
             Header::of_shape(self.shape, Some(self.values.dtype), Order::Rows).with_entries(entries as u64);
         sink.begin(Path::new("the sparse matrix"), header)?;
@@ -29,14 +30,16 @@ impl Csr<'_> {
         self.send(sink.wanted_lines().unwrap_or(0..rows), sink, &progress)
     }
 
-    /// `progress` hears of the entries that have gone.
+    /// Sends the `wanted` rows to the sink. After each batch, `progress` is called with the offset of the entry
+    /// reached.
     pub fn send(
         &self,
         wanted: Range<usize>,
         sink: &mut dyn Sink,
         progress: &dyn Fn(usize) -> Result<()>,
     ) -> Result<()> {
-        let (rows, entries) = (self.shape.0, self.values.count());
+        let rows = self.shape.0;
+        let entries = self.values.count();
         if self.offsets.count().checked_sub(1) != Some(rows) || self.indices.count() != entries {
             return Err(malformed(&format!(
                 "it has {rows} rows, {} offsets, {} indices and {entries} values",
@@ -65,7 +68,7 @@ impl Csr<'_> {
         Ok(())
     }
 
-    /// A checksum of the content.
+    /// A CRC-32 of the matrix's offsets, indices and values.
     pub fn checksum(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         [self.offsets, self.indices, self.values].iter().for_each(|array| hasher.update(array.bytes));

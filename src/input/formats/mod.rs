@@ -1,5 +1,6 @@
-//! One file or folder a format, each declared by its line in `catalogue.rs`, and telling them apart. A reader
-//! gets a part's bytes and speaks to a sink. It opens no file, and leaves checking and ordering to the sink.
+//! The input formats, and the detection of which one a file has. Each format is one file or folder here, and one line
+//! in `catalogue.rs`. A format's reader is given the bytes of one part and sends their content to a sink. It opens no
+//! file itself, and leaves it to the sink to check and order the values.
 
 pub mod csr;
 
@@ -36,11 +37,11 @@ macro_rules! table {
 }
 catalogue::formats!(table);
 
-/// The parts of an input, which share one format.
+/// The files or folders that make up one input. All of them have the same format.
 pub struct Parts {
     pub locations: Vec<Location>,
     pub format: InputFormat,
-    /// A file that was named, and that its table does not list.
+    /// A file that the input's path matched, but that is skipped because its Delta table's log does not list it.
     pub passed_over: Option<PathBuf>,
 }
 
@@ -48,7 +49,8 @@ impl Parts {
     pub fn find(settings: &InputSettings, files: &Files) -> Result<Self> {
         let (locations, passed_over) = find_live_parts(settings, files)?;
         let format = detect(&locations[0].path, settings, files)?;
-        // A look inside each object would take a request. Its reader refuses one that is not what its name says.
+        // Detecting the format of a remote object costs a request, so one with the first part's extension is trusted.
+        // The reader still refuses it if it has another format.
         let is_named_alike = |path: &Path| {
             is_url(path) && path.extension() == locations[0].path.extension() && files.is_file(path)
         };
@@ -62,7 +64,8 @@ impl Parts {
                 )));
             }
         }
-        // These readers refuse the settings themselves where a file has no table of its features. A store ignores them.
+        // The formats listed here may have a table of features, so their readers decide whether the settings that use
+        // one apply. A block store ignores those settings.
         use InputFormat::{H5, H5ad, Store, TenX, Zarr};
         if !matches!(format, TenX | H5 | H5ad | Zarr | Store) {
             features::refuse_settings(settings, &format_args!("{format} input"))?;
@@ -70,7 +73,7 @@ impl Parts {
         Ok(Self { locations, format, passed_over })
     }
 
-    /// The value of `dataset` that names another matrix of the first part, if that one holds counts.
+    /// If the first part has another matrix that holds raw counts, the value of `dataset` that would choose it.
     pub fn counts_beside(&self, settings: &InputSettings, context: &Context) -> Option<String> {
         let find = match self.format {
             InputFormat::H5 | InputFormat::H5ad => hdf5::counts_beside,
@@ -80,7 +83,7 @@ impl Parts {
         find(&Part::open(&self.locations[0], &context.files).ok()?, settings, context)
     }
 
-    /// Their reader, unless the settings ask for what the format does not have.
+    /// The reader for the parts' format. Fails if the settings choose columns and the format has none to choose among.
     pub fn reader(&self, settings: &InputSettings) -> Result<Reader> {
         let (name, format) = &FORMATS[self.format as usize];
         if !format.has_columns {
@@ -97,13 +100,14 @@ impl Parts {
         Ok(())
     }
 
-    /// The first of the parts that will be read in turn. Those that are elsewhere start on their way.
+    /// Opens the first of `parts`, which the caller will read in order, and starts prefetching the remote ones.
     pub fn open(&self, parts: Range<usize>, settings: &InputSettings, context: &Context) -> Result<Part> {
         const FOOTER: u64 = 1 << 16;
-        let (files, parts) = (&context.files, &self.locations[parts]);
+        let files = &context.files;
+        let parts = &self.locations[parts];
         let picks_columns = matches!(self.format, InputFormat::Parquet | InputFormat::Arrow)
             && !(settings.columns.is_empty() && settings.triples.is_empty());
-        // A process may have only some of its first part, and of its last.
+        // Under MPI, a process may need only some of its first and last parts, so those two are not prefetched.
         let whole = if context.cluster.share.count == 1 {
             parts
         } else {
@@ -114,7 +118,7 @@ impl Parts {
     }
 }
 
-/// The format of one part: from the setting, else the content, else the extension.
+/// The format of one part. The `format` setting decides, or else the file's content, or else its extension.
 fn detect(path: &Path, settings: &InputSettings, files: &Files) -> Result<InputFormat> {
     let is_folder = files.is_dir(path);
     if !is_folder && !files.is_file(path) {
@@ -184,10 +188,11 @@ fn detect(path: &Path, settings: &InputSettings, files: &Files) -> Result<InputF
     })
 }
 
-/// The first bytes of a file, or of what it holds if it is gzipped, and whether it is.
+/// A file's first bytes, decompressed if the file is gzipped, and whether it is gzipped.
 fn opening(source: &ByteSource) -> Result<(Vec<u8>, bool)> {
-    let (bytes, mut inner) = (source.piece(0, 4096)?, Vec::new());
-    // Only the start of the stream is here, so running out of it is expected.
+    let bytes = source.piece(0, 4096)?;
+    let mut inner = Vec::new();
+    // `bytes` is only the start of the gzip stream, so the error at its end is expected.
     let _ = flate2::read::GzDecoder::new(&bytes[..]).take(512).read_to_end(&mut inner);
     Ok(if inner.is_empty() { (bytes, false) } else { (inner, true) })
 }

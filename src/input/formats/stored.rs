@@ -1,4 +1,4 @@
-//! A block store as an input.
+//! Reads a block store, the file that `convert` writes, as an input.
 
 use std::path::Path;
 
@@ -21,7 +21,8 @@ pub fn open(part: &Part) -> Result<Store> {
     Store::read(part.bytes.steady_file()?, part.name())
 }
 
-/// Reads a store as the matrix that it was made from, with the rows and columns that that had.
+/// Sends a store's matrix with the rows and columns of the input that it was converted from, even if the store is
+/// transposed.
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let (path, store) = (part.name(), open(part)?);
     let done = store.directory.provenance.preparation;
@@ -37,10 +38,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     } else {
         ((matrix.columns, matrix.rows), Order::Columns)
     };
-    let (header, entries) = (
-        Header::of_shape(shape, Some(store.dtype()), order),
-        matrix.sparse.as_ref().map(|_| matrix.entries() as u64),
-    );
+    let header = Header::of_shape(shape, Some(store.dtype()), order);
+    let entries = matrix.sparse.as_ref().map(|_| matrix.entries() as u64);
     sink.begin(path, Header { entries, samples: samples_are, ..header })?;
     if let Some(names) = feature_names {
         send_names(&names, "feature", samples_are.other(), sink)?;
@@ -48,7 +47,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     for batch in labels.iter().flat_map(|labels| labels.batches()) {
         sink.labels(samples_are, batch?)?;
     }
-    let (mut next, mut buffer) = (0, BlockBuffer::default());
+    let mut next = 0;
+    let mut buffer = BlockBuffer::default();
     while next < matrix.rows {
         let run = matrix.run_from(next, matrix.rows, 1 << 18)?;
         next = run.end;

@@ -66,9 +66,12 @@ impl Tree for Hdf5<'_> {
     }
 
     fn list<'t>(&'t self, name: &str, member: Option<&str>) -> Result<Box<dyn List + 't>> {
-        Ok(Box::new(
-            member.map_or_else(|| Field::whole(self, name), |member| Field::member(self, name, member))?,
-        ))
+        let mut field =
+            member.map_or_else(|| Field::whole(self, name), |member| Field::member(self, name, member))?;
+        if let Some(chunks) = &mut field.array.chunks {
+            chunks.limit_read_ahead();
+        }
+        Ok(Box::new(field))
     }
 }
 

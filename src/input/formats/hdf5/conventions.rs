@@ -1,4 +1,5 @@
-//! Where each kind of HDF5 file keeps its matrix, and the names of its rows and columns.
+//! Where each kind of HDF5 file (AnnData, 10x, loom, BIOM, Seurat, GCTX, netCDF) keeps its matrix and the names of its
+//! rows and columns.
 
 use super::file::Hdf5;
 use crate::config::Samples;
@@ -7,9 +8,10 @@ use crate::input::reader::frames::{self, Description};
 use crate::input::reader::tree::{shown_name, stored_name};
 
 pub enum Convention {
-    /// The usual layout, and the descriptions of the rows and the columns.
+    /// Any file but 10x's. The fields say which axis holds the samples by default, and where the labels of the rows and
+    /// of the columns are.
     Described(Samples, [Option<Description>; 2]),
-    /// The group that holds the matrix, its barcodes and its features.
+    /// A 10x Genomics file, with the name of the group that holds the matrix, its barcodes and its features.
     TenX(String),
 }
 
@@ -17,7 +19,7 @@ pub fn is_biom(file: &Hdf5) -> bool {
     file.has("observation/ids") && file.has("sample/ids")
 }
 
-/// False for MATLAB's text, cells and objects, which it stores as numbers too.
+/// Whether the dataset `name` really holds numbers. MATLAB also stores its text, cells and objects as numbers.
 pub fn is_numeric(file: &Hdf5, name: &str) -> bool {
     let is_text =
         file.text_attribute(name, "MATLAB_class").is_some_and(|class| class == "char" || class == "cell");
@@ -28,6 +30,7 @@ fn is_loom(file: &Hdf5) -> bool {
     file.has("row_attrs") && file.has("col_attrs")
 }
 
+/// Where a GCTX file keeps its matrix.
 const GCTX: &str = "0/DATA/0/matrix";
 
 impl Convention {
@@ -71,8 +74,9 @@ impl Convention {
     }
 }
 
-/// Named by the first of `names` that `group` has. `others` is the subgroup with the other lists,
-/// empty or with its slash.
+/// Describes one axis by the one-dimensional datasets in `group`. The first of `names` that exists gives the axis its
+/// names, or else the first list of text does. `others` says where further label lists are: `""` for `group` itself, or
+/// a subgroup's name with a trailing slash.
 fn named_lists(file: &Hdf5, group: &str, names: &[&str], others: Option<&str>) -> Option<Description> {
     let is_list = |name: &String| file.shape(format!("{group}/{name}").trim_start_matches('/')).len() == 1;
     let others = others.into_iter().flat_map(|inner| {
@@ -91,10 +95,11 @@ fn named_lists(file: &Hdf5, group: &str, names: &[&str], others: Option<&str>) -
     Some(Description::Lists(group.into(), lists))
 }
 
-/// The variable that has the name of a netCDF variable's dimension, in its group or one above.
+/// The netCDF coordinate variable that labels one `axis` of `variable`. It is looked for in the variable's own group
+/// and then in each group above.
 fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
-    let (dimension, length) =
-        (*file.numbers(variable, "_Netcdf4Coordinates").get(axis)?, *file.shape(variable).get(axis)?);
+    let dimension = *file.numbers(variable, "_Netcdf4Coordinates").get(axis)?;
+    let length = *file.shape(variable).get(axis)?;
     let groups = variable.rmatch_indices('/').map(|(at, _)| &variable[..at]).chain([""]);
     groups.into_iter().find_map(|group| {
         let name = file.members(group).into_iter().find(|name| {
@@ -111,6 +116,7 @@ fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
     })
 }
 
+/// The stored name of the matrix to read: the one that the `dataset` setting names, or else the file's only candidate.
 pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     let path = file.path.display();
     if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
@@ -161,7 +167,7 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
             )));
         }
         found = file.matrices();
-        // The edges of a netCDF coordinate's cells, and MATLAB's text.
+        // The cell bounds of a netCDF coordinate and MATLAB's text are two-dimensional too, but are not candidates.
         let edges: Vec<_> =
             file.members("").iter().filter_map(|name| file.text_attribute(name, "bounds")).collect();
         found.retain(|name| !edges.contains(name) && is_numeric(file, name));
@@ -171,7 +177,8 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
         found.retain(is_tenx);
     }
     match found.as_slice() {
-        // Beside a cube, a matrix is more often its latitudes than the data.
+        // If a netCDF file also has a variable of three or more dimensions, its only matrix is more often a grid of
+        // latitudes than the data, so the user must choose.
         [only]
             if file.cube().is_none()
                 || is_tenx(only)
@@ -190,6 +197,7 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
 
 const RESHAPE: &str = "Reshape it to samples × features, or save it as .npy for `tensor`.";
 
+/// The advice for an error: which `matrices` the `dataset` setting could name.
 fn offer(file: &Hdf5, matrices: &[String]) -> String {
     const SHOWN: usize = 12;
     let names: Vec<String> =

@@ -173,7 +173,8 @@ impl<'a> Hdf5<'a> {
     }
 }
 
-fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
+/// Words an error from rust-hdf5 about the object `name`, with a remedy.
+pub fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     match cause {
         Hdf5Error::Io(cause)
             if cause.raw_os_error().is_some() || cause.kind() == io::ErrorKind::WouldBlock =>

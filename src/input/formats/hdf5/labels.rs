@@ -16,7 +16,7 @@ use crate::input::reader::tree::inside;
 use crate::input::reader::{Axis, Sink};
 use crate::runtime::Context;
 
-/// Sends a matrix with the names and labels that its convention gives it.
+/// Sends a matrix to the sink, with the names and labels that the file's convention gives it.
 pub fn send(
     matrix: Contents<'_>,
     convention: &Convention,
@@ -29,7 +29,7 @@ pub fn send(
         Convention::TenX(group) => return send_tenx(matrix, file, group, settings, context, sink),
         Convention::Described(samples, descriptions) => (*samples, descriptions),
     };
-    // Before version 3, loom stored text as ASCII with XML's references.
+    // Before version 3, loom stored text as ASCII, with XML character references such as `&#233;` for other letters.
     let plain = if file.has("row_attrs") && !file.has("attrs/LOOM_SPEC_VERSION") {
         unescaped
     } else {
@@ -39,6 +39,7 @@ pub fn send(
     frames::read(file, &described, settings, context, sink, |sink| matrix.stream(context, sink))
 }
 
+/// Replaces each decimal XML character reference in text labels by its character.
 fn unescaped(labels: ArrayRef) -> ArrayRef {
     let unescape = |text: &str| {
         let mut pieces = text.split("&#");
@@ -79,7 +80,8 @@ fn send_tenx(
     features.send_values(&file.path.display(), header, sink, |sink| matrix.stream(context, sink))
 }
 
-/// Cell Ranger 3 and later have a group of lists. Before that, the symbols and the IDs lie beside the matrix.
+/// The table of features of a 10x file. Cell Ranger 3 and later write a `features` group of lists. Earlier versions put
+/// the gene symbols and IDs beside the matrix.
 fn tenx_genes<'t>(file: &'t Hdf5<'t>, matrix: &str, length: usize, context: &'t Context<'t>) -> Table<'t> {
     let mut group = inside(matrix, "features");
     let mut columns = vec![("name".to_owned(), "name".to_owned())];

@@ -3,11 +3,13 @@
 use super::array::Array;
 use super::conventions::{is_biom, is_numeric};
 use super::file::Hdf5;
-use super::packing::Packing;
+use super::packing::packing_of;
 use crate::config::Samples;
 use crate::error::Result;
+use crate::input::chunked::{DenseSender, Packing};
 use crate::input::reader::arrays::{Group, Numbers};
 use crate::input::reader::counts::FIRST_VALUES;
+use crate::input::reader::sink::BLOCK;
 use crate::input::reader::{Compressed, Elements, Header, Order, Sink, arrays};
 use crate::runtime::Context;
 use crate::store::{Lines, steps};
@@ -22,15 +24,18 @@ pub enum Contents<'a> {
 impl<'a> Contents<'a> {
     pub fn open(file: &'a Hdf5<'a>, name: &str, context: &Context) -> Result<Self> {
         let class = file.text_attribute(name, "MATLAB_class");
-        if let Some(class) = class.as_ref().filter(|_| !is_numeric(file, name)) {
+        if let Some(class) = &class
+            && !is_numeric(file, name)
+        {
             return Err(
                 file.error(name, format!("is a MATLAB {class}.\nName a numeric matrix with `dataset`."))
             );
         }
         if !file.is_group(name) {
             let array = Array::open(file, name, 2)?;
-            let (dtype, packing) = (Some(array.encoding()?.dtype), Packing::of(&array)?);
-            // MATLAB and R store a column at a time.
+            let dtype = Some(array.encoding()?.dtype);
+            let packing = packing_of(&array)?;
+            // MATLAB and R are column-major, so each row of their datasets is a column of the matrix.
             let header = match class.is_some() || (name.starts_with("assays/") && file.has("cell.names")) {
                 true => Header::of_shape((array.columns, array.rows), dtype, Order::Columns),
                 false => Header::of_shape((array.rows, array.columns), dtype, Order::Rows),
@@ -41,7 +46,8 @@ impl<'a> Contents<'a> {
         let [offsets, indices, values] =
             members.map(|member| Array::open(file, &format!("{name}/{member}"), 1));
         let (offsets, indices, values) = (offsets?, indices?, values?);
-        let (dtype, (shape, by_rows)) = (values.encoding()?.dtype, sparse_layout(file, name, offsets.rows)?);
+        let dtype = values.encoding()?.dtype;
+        let (shape, by_rows) = sparse_layout(file, name, offsets.rows)?;
         let group = Group::new(dtype, [offsets, indices, values]);
         Ok(Self::Sparse(Box::new(Compressed::open(file.path, group, shape, by_rows, context)?)))
     }
@@ -59,38 +65,36 @@ impl<'a> Contents<'a> {
             Self::Dense(array, ..) if array.columns == 0 => return Ok(()),
             Self::Dense(array, _, packing) => (array, packing),
         };
-        let dtype = array.encoding()?.dtype;
-        let widest = if packing.is_some() { 8 * array.columns } else { array.row_bytes() };
-        let (rows, columns) = (array.rows, array.columns);
-        if sink.wants_blocks() {
-            let (height, width) = array.block_shape();
-            for (down, across) in steps(0..rows, height)
-                .flat_map(|down| steps(0..columns, width).map(move |across| (down.clone(), across)))
-            {
-                let stored = array.block(down.clone(), across.clone())?;
-                let unpacked = packing.as_ref().map(|packing| packing.unpack(stored.values()));
-                sink.block(
-                    (down.start, across.start),
-                    Lines::dense(down.len(), unpacked.as_deref().map_or(stored.values(), Into::into)),
-                )?;
-                let done = down.start * columns + down.len() * across.end;
-                arrays::report_progress(context, dtype, done as u64, (rows * columns) as u64)?;
+        let encoding = array.encoding()?;
+        let wants_blocks = sink.wants_blocks();
+        let mut sender = DenseSender { sink, packing: packing.as_ref(), context };
+        if let Some(chunks) = &mut array.chunks {
+            return sender.chunks(chunks, encoding);
+        }
+        let rows = array.rows;
+        let columns = array.columns;
+        let report = |done: usize| {
+            arrays::report_progress(context, encoding.dtype, done as u64, (rows * columns) as u64)
+        };
+        if wants_blocks {
+            for row in 0..rows {
+                for run in steps(0..columns, BLOCK) {
+                    let stored = array.contiguous_block(row..row + 1, run.clone())?;
+                    sender.block((row, run.start), Lines::dense(1, stored.values()))?;
+                    report(row * columns + run.end)?;
+                }
             }
             return Ok(());
         }
-        for batch in steps(0..rows, DENSE_BATCH_BYTES / widest) {
-            let stored = array.numbers(batch.clone())?;
-            match &packing {
-                Some(packing) => sink.dense(packing.unpack(stored.values()).as_slice().into())?,
-                None => sink.dense(stored.values())?,
-            }
-            arrays::report_progress(context, dtype, (batch.end * columns) as u64, (rows * columns) as u64)?;
+        for batch in steps(0..rows, DENSE_BATCH_BYTES / array.row_bytes()) {
+            sender.lines(Lines::dense(batch.len(), array.numbers(batch.clone())?.values()))?;
+            report(batch.end * columns)?;
         }
         Ok(())
     }
 }
 
-/// The first few stored values of one of AnnData's matrices.
+/// The first few stored values of the dense or sparse AnnData matrix `name`.
 pub fn first_values(file: &Hdf5, name: &str) -> Result<Elements> {
     let mut array = match file.is_group(name) {
         true => Array::open(file, &format!("{name}/data"), 1)?,
@@ -99,14 +103,15 @@ pub fn first_values(file: &Hdf5, name: &str) -> Result<Elements> {
     array.numbers(0..FIRST_VALUES.div_ceil(array.columns.max(1)).min(array.rows))
 }
 
-/// The shape of a group of compressed arrays, and whether its lines are rows.
+/// The shape of the sparse matrix in the group `name`, and whether it is CSR rather than CSC. `offsets` is the length
+/// of its array of offsets.
 fn sparse_layout(file: &Hdf5, name: &str, offsets: usize) -> Result<([u64; 2], bool)> {
     let lines = offsets.saturating_sub(1) as f64;
     let whole = |shape: [f64; 2], by_rows| Ok((shape.map(|length| length as u64), by_rows));
     let of_biom = if is_biom(file) { file.numbers("", "shape") } else { Vec::new() };
     match (&file.numbers(name, "MATLAB_sparse")[..], &file.numbers(name, "dims")[..], &of_biom[..]) {
         (&[rows], ..) => whole([rows, lines], false),
-        // Seurat's.
+        // Seurat gives the shape in `dims`, and always stores CSC.
         (_, &[rows, columns], _) => whole([rows, columns], false),
         (.., &[rows, columns]) => whole([rows, columns], name.starts_with("observation")),
         _ => {
@@ -116,7 +121,7 @@ fn sparse_layout(file: &Hdf5, name: &str, offsets: usize) -> Result<([u64; 2], b
     }
 }
 
-/// AnnData keeps the shape in an attribute, and 10x in a dataset.
+/// The shape of a sparse matrix, which AnnData keeps in an attribute and 10x in a dataset.
 fn sparse_shape(file: &Hdf5, name: &str) -> Result<[u64; 2]> {
     let shape = match file.attribute(name, "shape").or_else(|| file.attribute(name, "h5sparse_shape")) {
         Some(attribute) => file.at(name, attribute.read_numeric_as::<u64>())?,

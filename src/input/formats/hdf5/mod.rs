@@ -1,4 +1,4 @@
-//! HDF5 files: AnnData and the other `conventions`, or any dense or compressed matrix in one.
+//! HDF5 files: AnnData and the other layouts in `conventions`, or any dense, CSR or CSC matrix in a plain file.
 
 mod array;
 mod column;
@@ -25,15 +25,17 @@ pub const H5: Format =
 pub const H5AD: Format = Format { extensions: &["h5ad"], ..H5 };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, file) = (part.name(), Hdf5::open(&part.bytes, context)?);
+    let path = part.name();
+    let file = Hdf5::open(&part.bytes, context)?;
     let name = choose_matrix(&file, settings.dataset.as_deref())?;
-    let (matrix, convention) = (Contents::open(&file, &name, context)?, Convention::of(&file, &name));
+    let matrix = Contents::open(&file, &name, context)?;
+    let convention = Convention::of(&file, &name);
     let has_labels = matches!(convention, Convention::Described(_, [Some(_), _] | [_, Some(_)]));
     roles::refuse_selections(settings, if has_labels { &["id_columns"] } else { &[] }, &path.display())?;
     labels::send(matrix, &convention, &file, settings, context, sink)
 }
 
-/// See [`counts::beside`].
+/// The `dataset` value of another matrix in this HDF5 file that holds raw counts, if [`counts::beside`] finds one.
 pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -> Option<String> {
     let file = Hdf5::open(&part.bytes, context).ok()?;
     let name = choose_matrix(&file, settings.dataset.as_deref()).ok()?;

@@ -1,4 +1,4 @@
-//! Undoes what Zarr's codecs did to a chunk's bytes.
+//! Undoes the Zarr codecs that turn bytes into other bytes: compression, shuffling and checksums.
 
 use std::io::Read;
 
@@ -31,6 +31,7 @@ impl Codec {
         })
     }
 
+    /// Decodes `input` into the start of `out`, and returns the decoded length.
     fn undo(self, input: &[u8], out: &mut [u8]) -> Option<usize> {
         match self {
             Self::Blosc => codecs::blosc(input, out),
@@ -42,14 +43,14 @@ impl Codec {
                 )
             }
             Self::Gzip => {
-                let (mut stream, room) =
-                    (flate2::read::MultiGzDecoder::new(input).take(out.len() as u64 + 1), out.len());
+                let room = out.len();
+                let mut stream = flate2::read::MultiGzDecoder::new(input).take(room as u64 + 1);
                 std::io::copy(&mut stream, &mut &mut *out)
                     .ok()
                     .map(|length| length as usize)
                     .filter(|&length| length <= room)
             }
-            // Its length comes first.
+            // numcodecs puts the decoded length, in four bytes, before an LZ4 block.
             Self::Lz4 => codecs::lz4(input.get(4..)?, out),
             Self::Shuffle(size) => codecs::unshuffle(input, out, size),
             Self::Zlib => codecs::zlib(input, out),
@@ -58,11 +59,11 @@ impl Codec {
     }
 }
 
-/// `None` if the bytes are damaged, or come to more than `most`.
+/// Undoes `codecs`, last first. Returns `None` if the bytes are damaged, or decode to much more than `most` bytes.
 pub fn undo_all(codecs: &[Codec], stored: &[u8], most: usize) -> Option<Vec<u8>> {
     let mut bytes: Option<Vec<u8>> = None;
     for codec in codecs.iter().rev() {
-        // A checksum or another codec's header may lie under the compression.
+        // One codec's output may exceed `most`, by the checksum or header of a codec still to be undone.
         let input = bytes.as_deref().unwrap_or(stored);
         let mut out = vec![0; input.len().max(most + 64)];
         let length = codec.undo(input, &mut out)?;

@@ -1,4 +1,4 @@
-//! What the JSON of Zarr 2 or 3 says of an array. Whatever is not understood is refused by name.
+//! Parses an array's JSON metadata, in Zarr 2 or 3. A feature that is not supported is refused by name.
 
 use serde_json::Value;
 
@@ -9,43 +9,50 @@ use crate::store::Dtype;
 #[derive(Clone, Copy)]
 pub enum Element {
     Number(Encoding),
-    /// Padded to this many bytes, with this many to a letter: 1, or 4 for UTF-32.
+    /// Text of a fixed width: `bytes` bytes for each element, padded with zeros. A character takes `letter` bytes,
+    /// which is 1, or 4 for UTF-32.
     Padded {
         bytes: usize,
         letter: usize,
         swapped: bool,
     },
-    /// Of any length.
+    /// UTF-8 text of any length.
     Text,
 }
 
-/// Several chunks in one file, with an index of their places.
+/// The layout of a shard, which is one file that holds several chunks and an index of their positions.
 pub struct Sharding {
-    /// The chunks along each axis.
-    pub chunks: [usize; 2],
+    /// The number of chunks in a shard along each axis.
+    pub chunks: Vec<usize>,
     pub index_at_end: bool,
     pub index_codecs: Vec<Codec>,
     pub index_swapped: bool,
 }
 
-/// An array of one dimension has one column.
+impl Sharding {
+    /// The number of chunks in one shard.
+    pub fn chunk_count(&self) -> usize {
+        self.chunks.iter().product()
+    }
+}
+
 pub struct Metadata {
-    pub axes: usize,
-    pub shape: [usize; 2],
-    pub chunk: [usize; 2],
+    pub shape: Vec<usize>,
+    /// The shape of one chunk. In a sharded array, these are the chunks inside the shards.
+    pub chunk: Vec<usize>,
     pub sharding: Option<Sharding>,
     pub element: Element,
-    /// A chunk lies a column at a time.
-    pub is_transposed: bool,
-    /// In the order that they were applied.
+    /// The axes of a stored chunk, from the one that varies slowest to the one that varies fastest.
+    pub axis_order: Vec<usize>,
+    /// The codecs of each chunk's bytes, in the order in which the writer applied them.
     pub codecs: Vec<Codec>,
-    /// What a chunk that was never written holds.
+    /// The value of every element of a chunk that was never written.
     pub fill: Value,
-    /// What leads a chunk's key, and what separates its numbers.
+    /// The prefix of a chunk's file name, and the separator between the chunk's indices in that name.
     pub key: (&'static str, String),
 }
 
-/// It continues a sentence that begins with the array's name.
+/// What is wrong with an array, worded to continue a sentence that begins with the array's name.
 type Finding = String;
 
 fn unread(what: &str, name: impl std::fmt::Display) -> Finding {
@@ -62,21 +69,24 @@ pub fn lengths(value: &Value) -> Option<Vec<usize>> {
     value.as_array()?.iter().map(|length| usize::try_from(length.as_u64()?).ok()).collect()
 }
 
-fn sides(value: &Value, axes: usize, key: &str) -> Result<[usize; 2], Finding> {
-    let lengths =
-        lengths(value).filter(|lengths| lengths.len() == axes && (key == "shape" || !lengths.contains(&0)));
-    let sides = lengths.map(|lengths| [lengths[0], *lengths.get(1).unwrap_or(&1)]);
-    sides
-        .filter(|[rows, columns]| rows.max(&1).checked_mul(*columns.max(&1)).is_some_and(|all| all < 1 << 56))
-        .ok_or_else(|| malformed(key))
+/// Parses the shape of an array or of a chunk, which must have `axes` lengths. `key` is the metadata's name for it.
+fn sides(value: &Value, axes: usize, key: &str) -> Result<Vec<usize>, Finding> {
+    let sides = lengths(value).ok_or_else(|| malformed(key))?;
+    let elements = sides.iter().try_fold(1usize, |count, &side| count.checked_mul(side.max(1)));
+    let is_empty_chunk = key != "shape" && sides.contains(&0);
+    if sides.len() != axes || is_empty_chunk || elements.is_none_or(|elements| elements >= 1 << 56) {
+        return Err(malformed(key));
+    }
+    Ok(sides)
 }
 
-/// An extension of version 3 is an object with a name, or that name alone.
+/// The name of a Zarr 3 extension, such as a codec. An extension is either an object with a `name`, or just that name.
 fn name_of(extension: &Value) -> &str {
     extension.as_str().or(extension["name"].as_str()).unwrap_or_default()
 }
 
 impl Element {
+    /// The bytes in one element, or 0 for text of any length.
     pub fn size(self) -> usize {
         match self {
             Self::Number(encoding) => encoding.dtype.size(),
@@ -98,10 +108,9 @@ impl Element {
     }
 
     fn of_version_3(kind: &Value, swapped: bool) -> Option<Self> {
-        let (name, bytes) = (
-            name_of(kind),
-            kind["configuration"]["length_bytes"].as_u64().filter(|bytes| (1..1 << 32).contains(bytes)),
-        );
+        let name = name_of(kind);
+        let bytes =
+            kind["configuration"]["length_bytes"].as_u64().filter(|bytes| (1..1 << 32).contains(bytes));
         let short = name.replace("uint", "u").replace("int", "i").replace("float", "f");
         match name {
             "string" => Some(Self::Text),
@@ -139,12 +148,11 @@ impl Metadata {
                 .ok_or_else(|| unread("codec", &step["id"]))
         };
         Ok(Self {
-            axes,
             shape: sides(&json["shape"], axes, "shape")?,
             chunk: sides(&json["chunks"], axes, "chunks")?,
             sharding: None,
             element: element.ok_or_else(|| unread("type", &json["dtype"]))?,
-            is_transposed: json["order"] == "F",
+            axis_order: if json["order"] == "F" { (0..axes).rev().collect() } else { (0..axes).collect() },
             codecs: steps.map(codec).collect::<Result<_, _>>()?,
             fill: json["fill_value"].clone(),
             key: ("", json["dimension_separator"].as_str().unwrap_or(".").into()),
@@ -171,7 +179,8 @@ impl Metadata {
         {
             return Err(unread("extension", key));
         }
-        let (grid, keys) = (&json["chunk_grid"], &json["chunk_key_encoding"]);
+        let grid = &json["chunk_grid"];
+        let keys = &json["chunk_key_encoding"];
         if let Some(other) =
             json["storage_transformers"].get(0).or((name_of(grid) != "regular").then_some(grid))
         {
@@ -182,48 +191,63 @@ impl Metadata {
             "v2" => ("", "."),
             other => return Err(unread("naming of chunks", other)),
         };
-        let (mut chunk, mut codecs, mut sharding) =
-            (sides(&grid["configuration"]["chunk_shape"], axes, "chunk_shape")?, &json["codecs"], None);
+        let mut chunk = sides(&grid["configuration"]["chunk_shape"], axes, "chunk_shape")?;
+        let mut codecs = &json["codecs"];
+        let mut sharding = None;
         if let Some([only]) = codecs
             .as_array()
             .map(Vec::as_slice)
             .filter(|all| all.iter().all(|codec| name_of(codec) == "sharding_indexed"))
         {
-            let (own, shard) = (&only["configuration"], chunk);
-            (chunk, codecs) = (sides(&own["chunk_shape"], axes, "chunk_shape")?, &own["codecs"]);
-            let index = Pipeline::of(&own["index_codecs"])?;
-            if shard[0] % chunk[0] + shard[1] % chunk[1] > 0
-                || index.is_transposed
+            let own = &only["configuration"];
+            let shard = chunk;
+            chunk = sides(&own["chunk_shape"], axes, "chunk_shape")?;
+            codecs = &own["codecs"];
+            // A shard's index has one more axis than the array, for each chunk's offset and length.
+            let index = Pipeline::of(&own["index_codecs"], axes + 1)?;
+            if shard.iter().zip(&chunk).any(|(outer, inner)| outer % inner > 0)
+                || !index.axis_order.is_sorted()
                 || index.codecs.iter().any(|codec| *codec != Codec::Crc32c)
             {
                 return Err(malformed("sharding_indexed"));
             }
-            let (chunks, index_at_end) =
-                ([shard[0] / chunk[0], shard[1] / chunk[1]], own["index_location"] != "start");
             sharding = Some(Sharding {
-                chunks,
-                index_at_end,
+                chunks: shard.iter().zip(&chunk).map(|(outer, inner)| outer / inner).collect(),
+                index_at_end: own["index_location"] != "start",
                 index_codecs: index.codecs,
                 index_swapped: index.swapped,
             });
         }
-        let Pipeline { is_transposed, swapped, codecs } = Pipeline::of(codecs)?;
+        let Pipeline { axis_order, swapped, codecs } = Pipeline::of(codecs, axes)?;
         Ok(Self {
-            axes,
             shape: sides(&json["shape"], axes, "shape")?,
             chunk,
             sharding,
             element: Element::of_version_3(&json["data_type"], swapped)
                 .ok_or_else(|| unread("type", name_of(&json["data_type"])))?,
-            is_transposed,
+            axis_order,
             codecs,
             fill: json["fill_value"].clone(),
             key: (prefix, keys["configuration"]["separator"].as_str().unwrap_or(separator).into()),
         })
     }
 
-    /// One element of a chunk that was never written, in this machine's byte order.
-    pub fn fill_of(&self, dtype: Dtype) -> Option<Vec<u8>> {
+    /// The size of one decoded chunk. Text of any length is counted at one byte for each element.
+    pub fn chunk_bytes(&self) -> u64 {
+        (self.chunk.iter().product::<usize>() as u64).saturating_mul(self.element.size().max(1) as u64)
+    }
+
+    /// The fill value as one element in the store's byte order, or `None` if the value cannot be parsed.
+    pub fn stored_fill(&self, encoding: Encoding) -> Option<Vec<u8>> {
+        let mut fill = self.native_fill(encoding.dtype)?;
+        if encoding.swapped {
+            fill.reverse();
+        }
+        Some(fill)
+    }
+
+    /// The fill value as one element in this machine's byte order.
+    fn native_fill(&self, dtype: Dtype) -> Option<Vec<u8>> {
         let is_float = matches!(dtype, Dtype::F16 | Dtype::F32 | Dtype::F64);
         let low_bytes = |bits: u64| bits.to_le_bytes()[..dtype.size()].to_vec();
         let number = match &self.fill {
@@ -253,20 +277,23 @@ impl Metadata {
     }
 }
 
-/// The codecs of version 3, which has the layout and the byte order among them.
+/// A Zarr 3 list of codecs, split into the order of the axes, the byte order and the codecs that work on bytes.
 struct Pipeline {
-    is_transposed: bool,
+    axis_order: Vec<usize>,
     swapped: bool,
     codecs: Vec<Codec>,
 }
 
 impl Pipeline {
-    fn of(codecs: &Value) -> Result<Self, Finding> {
-        let mut pipeline = Self { is_transposed: false, swapped: false, codecs: Vec::new() };
+    fn of(codecs: &Value, axes: usize) -> Result<Self, Finding> {
+        let mut pipeline = Self { axis_order: (0..axes).collect(), swapped: false, codecs: Vec::new() };
         for codec in codecs.as_array().ok_or_else(|| malformed("codecs"))? {
             let own = &codec["configuration"];
             match name_of(codec) {
-                "transpose" => pipeline.is_transposed ^= own["order"][0] == 1 || own["order"] == "F",
+                "transpose" => {
+                    let order = permutation(&own["order"], axes).ok_or_else(|| malformed("transpose"))?;
+                    pipeline.axis_order = order.iter().map(|&axis| pipeline.axis_order[axis]).collect();
+                }
                 "bytes" | "endian" => pipeline.swapped = own["endian"] == "big",
                 "vlen-utf8" => {}
                 name => pipeline.codecs.push(
@@ -276,5 +303,16 @@ impl Pipeline {
             }
         }
         Ok(pipeline)
+    }
+}
+
+/// Parses the `order` of a transpose codec. It is a permutation of the axes, or "C" or "F" in early Zarr 3 stores.
+fn permutation(order: &Value, axes: usize) -> Option<Vec<usize>> {
+    match order.as_str() {
+        Some("C") => Some((0..axes).collect()),
+        Some("F") => Some((0..axes).rev().collect()),
+        _ => {
+            lengths(order).filter(|order| order.len() == axes && (0..axes).all(|axis| order.contains(&axis)))
+        }
     }
 }

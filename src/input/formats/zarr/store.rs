@@ -15,7 +15,7 @@ pub struct Store<'s> {
     pub context: &'s Context<'s>,
 }
 
-/// An array or a group.
+/// The metadata and the attributes of an array or a group.
 #[derive(Default)]
 pub struct Node {
     pub json: Value,
@@ -25,20 +25,6 @@ pub struct Node {
 impl Node {
     pub fn shape(&self) -> Option<Vec<usize>> {
         lengths(&self.json["shape"])
-    }
-
-    /// The key by which xarray says that the stored numbers are not the values, if it does.
-    pub fn packing(&self) -> Option<&'static str> {
-        const NAN: &str = "AAAAAAAA+H8=";
-        let is_set =
-            |key: &&str| self.attributes.get(key).is_some_and(|value| value != NAN && value != "NaN");
-        // Under Zarr 2 it keeps its mark for a missing value in the fill value, whose default is zero.
-        let has_mark = self.attributes.get("_ARRAY_DIMENSIONS").is_some()
-            && self.json["fill_value"].as_f64().is_some_and(|fill| fill != 0.0);
-        ["scale_factor", "add_offset", "missing_value", "_FillValue"]
-            .into_iter()
-            .find(is_set)
-            .or(has_mark.then_some("_FillValue"))
     }
 
     pub fn is_sparse_matrix(&self) -> bool {
@@ -63,15 +49,19 @@ impl Store<'_> {
         })
     }
 
-    /// The file that describes a node, if there is one.
+    /// The path of the metadata file of the array or group `name`, if that file exists inside the store.
     pub fn metadata(&self, name: &str) -> Option<PathBuf> {
         let leads_out = name.split('/').any(|step| step == "..") || name.starts_with('/');
-        zarr::metadata(&self.folder(name), &self.context.files).filter(|_| !leads_out)
+        if leads_out {
+            return None;
+        }
+        zarr::metadata(&self.folder(name), &self.context.files)
     }
 
     pub fn node(&self, name: &str) -> Result<Option<Node>> {
         let Some(file) = self.metadata(name) else { return Ok(None) };
-        let (mut json, beside) = (self.json(&file)?, file.with_file_name(".zattrs"));
+        let mut json = self.json(&file)?;
+        let beside = file.with_file_name(".zattrs");
         let attributes = if self.context.files.is_file(&beside) {
             self.json(&beside)?
         } else {
@@ -80,7 +70,8 @@ impl Store<'_> {
         Ok(Some(Node { json, attributes }))
     }
 
-    /// The names of the matrices in a group and below it. Arrays of more dimensions are only counted.
+    /// The names of the matrices in `group` and its subgroups. Adds to `cubes` the number of arrays that have three or
+    /// more dimensions.
     pub fn matrices(&self, group: &str, cubes: &mut usize) -> Result<Vec<String>> {
         let mut found = Vec::new();
         for entry in entries(&self.folder(group), &self.context.files)? {
@@ -100,9 +91,10 @@ impl Store<'_> {
     }
 }
 
-/// Python writes the numbers that JSON lacks without quotes.
+/// Puts quotes around `NaN`, `Infinity` and `-Infinity`, which Python writes bare although JSON does not allow them.
 fn quoted(json: &str) -> String {
-    let (mut out, mut is_text) = (String::new(), false);
+    let mut out = String::new();
+    let mut is_text = false;
     for piece in json.split_inclusive('"') {
         if is_text {
             out += piece;

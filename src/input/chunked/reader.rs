@@ -1,0 +1,172 @@
+//! Reads regions of a chunked array. Chunks are fetched on the calling thread and decoded on all threads.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::grid::Grid;
+use crate::error::{Error, Result};
+
+/// The decoded bytes that are worth giving one thread at a time.
+const BYTES_PER_THREAD: usize = 512 << 10;
+
+/// How one format fetches and decodes a chunk. A `place` is a chunk's index along each axis of the grid.
+pub trait ChunkSource {
+    /// A chunk as the file stores it.
+    type Stored: Send;
+    /// Why a chunk could not be decoded.
+    type Fault: Send;
+
+    /// Fetches the chunk at `place`, or returns `None` if that chunk was never written.
+    fn fetch(&mut self, place: &[usize]) -> Result<Option<Self::Stored>>;
+
+    /// A function that decodes a chunk on any thread. The function must return all of the chunk's elements, in C
+    /// order and in the file's byte order.
+    fn decoder(&self) -> impl Fn(Self::Stored) -> Result<Vec<u8>, Self::Fault> + Sync;
+
+    /// The error to show when the chunk at `place` does not decode.
+    fn error(&self, place: &[usize], fault: Self::Fault) -> Error;
+
+    /// Tells a source that prefetches that no row from `end` onwards will be read.
+    fn stop_prefetching_at(&mut self, _end: usize) {}
+}
+
+/// Reads one chunked array. A row is everything at one index of the first axis. All bytes that the reader returns are
+/// in the file's byte order.
+pub struct ChunkReader<S> {
+    pub source: S,
+    pub grid: Grid,
+    /// One element of a chunk that was never written.
+    fill: Vec<u8>,
+    /// The most bytes that a band of decoded rows may take.
+    pub(super) largest_buffer: usize,
+    /// The number of chunks that are fetched and then decoded together.
+    chunks_at_once: usize,
+    /// [`Self::copy_rows`] does not read ahead past this row.
+    wanted_end: usize,
+    /// The rows that [`Self::copy_rows`] decoded last, which `band_rows` numbers.
+    band: Vec<u8>,
+    band_rows: Range<usize>,
+}
+
+impl<S: ChunkSource> ChunkReader<S> {
+    /// `fill` is one element of a chunk that was never written, so its length is the size of every element. The caller
+    /// has checked that one chunk fits in `largest_buffer` bytes.
+    pub fn new(source: S, grid: Grid, fill: Vec<u8>, largest_buffer: usize) -> Self {
+        let chunk_bytes = grid.chunk_elements() * fill.len().max(1);
+        let threads = rayon::current_num_threads();
+        let keeping_threads_busy = threads.max(threads * BYTES_PER_THREAD / chunk_bytes);
+        let chunks_at_once = keeping_threads_busy.min(largest_buffer / 4 / chunk_bytes).clamp(1, 4096);
+        let wanted_end = grid.shape[0];
+        Self {
+            source,
+            grid,
+            fill,
+            largest_buffer,
+            chunks_at_once,
+            wanted_end,
+            band: Vec::new(),
+            band_rows: 0..0,
+        }
+    }
+
+    /// Makes the reader decode only a little at a time. Label columns need this, because many are open at once.
+    pub fn limit_read_ahead(&mut self) {
+        self.chunks_at_once = (BYTES_PER_THREAD / self.chunk_bytes().max(1)).clamp(1, 64);
+    }
+
+    /// Promises that no row from `end` onwards will be read, so that those chunks are not fetched ahead.
+    pub fn stop_at(&mut self, end: usize) {
+        self.wanted_end = end;
+        self.source.stop_prefetching_at(end);
+    }
+
+    fn chunk_bytes(&self) -> usize {
+        self.grid.chunk_elements() * self.fill.len()
+    }
+
+    pub(super) fn row_bytes(&self) -> usize {
+        self.grid.row_elements() * self.fill.len()
+    }
+
+    /// The most bytes that [`Self::copy_rows`] keeps in memory between calls.
+    pub fn held_bytes(&self) -> usize {
+        self.band_height().min(self.grid.shape[0]) * self.row_bytes()
+    }
+
+    /// The rows in a band of whole chunks that holds about as many chunks as are decoded together.
+    fn band_height(&self) -> usize {
+        let sides = self.grid.shape.iter().zip(&self.grid.chunk).skip(1);
+        let chunks_across: usize = sides.map(|(length, side)| length.div_ceil(*side)).product();
+        self.grid.chunk[0] * (self.chunks_at_once / chunks_across.max(1)).max(1)
+    }
+
+    /// Decodes every chunk that overlaps `region`, and gives `visit` the grid, the chunk's place and its elements.
+    /// Chunks are visited in C order.
+    pub(super) fn for_each_chunk(
+        &mut self,
+        region: &[Range<usize>],
+        mut visit: impl FnMut(&Grid, &[usize], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut places = self.grid.places_in(region).peekable();
+        while places.peek().is_some() {
+            let group: Vec<_> = places.by_ref().take(self.chunks_at_once).collect();
+            let stored = group.iter().map(|place| self.source.fetch(place)).collect::<Result<Vec<_>>>()?;
+            let decode = self.source.decoder();
+            let fill = &self.fill;
+            let elements = self.grid.chunk_elements();
+            let decode_or_fill =
+                |stored: Option<S::Stored>| stored.map_or_else(|| Ok(fill.repeat(elements)), &decode);
+            let decoded: Vec<_> = stored.into_par_iter().map(decode_or_fill).collect();
+            for (place, chunk) in group.iter().zip(decoded) {
+                visit(&self.grid, place, &chunk.map_err(|fault| self.source.error(place, fault))?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills `out` with the elements of `region`, which must lie within the array.
+    pub fn copy_region(&mut self, region: &[Range<usize>], out: &mut [u8]) -> Result<()> {
+        self.for_each_chunk(region, |grid, place, chunk| {
+            grid.paste(chunk, place, region, out);
+            Ok(())
+        })
+    }
+
+    /// Fills `out` with whole rows, which must lie within the array. The reader decodes ahead and keeps what it has
+    /// decoded, so reading a few rows at a time from first to last is cheap.
+    pub fn copy_rows(&mut self, mut rows: Range<usize>, mut out: &mut [u8]) -> Result<()> {
+        let row_bytes = self.row_bytes();
+        while !out.is_empty() {
+            if !self.band_rows.contains(&rows.start) {
+                self.load_band(rows.start, self.wanted_end.max(rows.end))?;
+            }
+            let count = rows.end.min(self.band_rows.end) - rows.start;
+            let (filled, rest) = out.split_at_mut(count * row_bytes);
+            filled.copy_from_slice(
+                &self.band[(rows.start - self.band_rows.start) * row_bytes..][..filled.len()],
+            );
+            out = rest;
+            rows.start += count;
+        }
+        Ok(())
+    }
+
+    /// Decodes a band of rows that starts at row `first` and does not pass the chunks that hold row `limit - 1`.
+    fn load_band(&mut self, first: usize, limit: usize) -> Result<()> {
+        assert!(first < self.grid.shape[0], "a row past the end of a chunked array was asked for");
+        let height = self.grid.chunk[0];
+        let at_chunk_edge =
+            (first / height * height + self.band_height()).min(limit.next_multiple_of(height));
+        // If whole chunks do not fit, the band ends inside them, and the next band decodes them again.
+        let fitting = (self.largest_buffer / self.row_bytes()).max(1);
+        let rows = first..at_chunk_edge.min(self.grid.shape[0]).min(first + fitting);
+        let mut band = std::mem::take(&mut self.band);
+        self.band_rows = 0..0;
+        band.resize(rows.len() * self.row_bytes(), 0);
+        self.copy_region(&self.grid.band(rows.clone()), &mut band)?;
+        self.band = band;
+        self.band_rows = rows;
+        Ok(())
+    }
+}

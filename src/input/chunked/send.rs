@@ -1,0 +1,121 @@
+//! Sends a dense array to a sink as a matrix. The first axis gives the matrix's lines, and the other axes are
+//! flattened in C order.
+
+use std::ops::Range;
+
+use super::grid::elements_in;
+use super::packing::Packing;
+use super::reader::{ChunkReader, ChunkSource};
+use crate::error::Result;
+use crate::input::reader::sink::BLOCK;
+use crate::input::reader::{Elements, Encoding, Sink, arrays};
+use crate::runtime::Context;
+use crate::store::{Lines, Transposer};
+
+/// Passes an array's stored values to a sink, and unpacks them on the way if the array has a packing.
+pub struct DenseSender<'a> {
+    pub sink: &'a mut dyn Sink,
+    pub packing: Option<&'a Packing>,
+    pub context: &'a Context<'a>,
+}
+
+impl DenseSender<'_> {
+    /// Sends the next whole lines.
+    pub fn lines(&mut self, stored: Lines<'_>) -> Result<()> {
+        stored.pieces(BLOCK).try_for_each(|piece| match self.packing {
+            Some(packing) => self.sink.dense(packing.unpack(piece.values).as_slice().into()),
+            None => self.sink.dense(piece.values),
+        })
+    }
+
+    /// Sends a rectangle of the matrix, whose first value is in line `line` at position `column`.
+    pub fn block(&mut self, (mut line, column): (usize, usize), stored: Lines<'_>) -> Result<()> {
+        let Some(packing) = self.packing else { return self.sink.block((line, column), stored) };
+        // Unpacking widens every value to f64, so a large block is unpacked in pieces.
+        for piece in stored.pieces(BLOCK) {
+            let unpacked = packing.unpack(piece.values);
+            self.sink.block((line, column), Lines::dense(piece.count, unpacked.as_slice().into()))?;
+            line += piece.count;
+        }
+        Ok(())
+    }
+
+    /// Sends a chunked array of two or more axes, decoding each chunk once. Chunks that hold none of the lines that the
+    /// sink keeps are not fetched.
+    pub fn chunks<S: ChunkSource>(&mut self, reader: &mut ChunkReader<S>, encoding: Encoding) -> Result<()> {
+        let total_rows = reader.grid.shape[0];
+        let chunk_height = reader.grid.chunk[0];
+        let kept = self.sink.kept_lines().unwrap_or(0..total_rows);
+        if reader.grid.row_elements() == 0 || kept.is_empty() {
+            return Ok(());
+        }
+        let end = kept.end.min(total_rows).next_multiple_of(chunk_height).min(total_rows);
+        let region = reader.grid.band(kept.start / chunk_height * chunk_height..end);
+        reader.stop_at(end);
+        self.sink.skip_lines(region[0].start)?;
+
+        let wants_blocks = self.sink.wants_blocks();
+        let [height, width] = block_sides(reader, wants_blocks);
+        // One step along the second axis passes this many columns of the matrix.
+        let columns_per_step = elements_in(&region[2..]);
+        let mut buffer =
+            Elements::zeroed(encoding.dtype, height.min(region[0].len()) * width * columns_per_step);
+        // Whole lines that are too long to assemble in `buffer` are assembled here, through scratch if need be.
+        let mut assembly = None;
+        let mut sent = 0;
+        let mut block = region.clone();
+        reader.for_each_chunk(&region, |grid, place, chunk| {
+            block[0] = step_around(place[0] * grid.chunk[0], height, &region[0]);
+            block[1] = step_around(place[1] * grid.chunk[1], width, &region[1]);
+            let count = elements_in(&block);
+            let bytes = &mut buffer.bytes_mut()[..count * encoding.dtype.size()];
+            grid.paste(chunk, place, &block, bytes);
+            let completes_block =
+                (0..place.len()).all(|axis| (place[axis] + 1) * grid.chunk[axis] >= block[axis].end);
+            if !completes_block {
+                return Ok(());
+            }
+            encoding.make_native(bytes);
+            let lines = Lines::dense(block[0].len(), buffer.values().slice(0..count));
+            let first_column = block[1].start * columns_per_step;
+            if wants_blocks {
+                self.block((block[0].start, first_column), lines)?;
+            } else if block[1] == region[1] {
+                self.lines(lines)?;
+            } else {
+                assembly.get_or_insert_with(|| Transposer::new(self.context)).push_rows(
+                    0,
+                    first_column,
+                    lines,
+                )?;
+                if block[1].end == region[1].end
+                    && let Some(complete) = assembly.take()
+                {
+                    complete.finish(&mut |lines| self.lines(lines))?;
+                }
+            }
+            sent += count;
+            arrays::report_progress(self.context, encoding.dtype, sent as u64, elements_in(&region) as u64)
+        })
+    }
+}
+
+/// The lengths, along the first two axes, of the blocks in which chunks are gathered before they are sent. A block is
+/// made of whole chunks and spans all of any later axis, so its chunks follow one another in C order.
+fn block_sides<S: ChunkSource>(reader: &ChunkReader<S>, wants_blocks: bool) -> [usize; 2] {
+    let grid = &reader.grid;
+    let height = grid.chunk[0];
+    let band_bytes = height.min(grid.shape[0]).saturating_mul(reader.row_bytes());
+    if !wants_blocks && band_bytes <= reader.largest_buffer {
+        let chunks_down = BLOCK / height.saturating_mul(grid.row_elements());
+        return [height * chunks_down.max(1), grid.shape[1]];
+    }
+    let chunks_across = BLOCK / (height * grid.chunk[1] * grid.shape[2..].iter().product::<usize>());
+    [height, grid.shape[1].min(grid.chunk[1] * chunks_across.max(1))]
+}
+
+/// Cuts `span` into steps of `length`, and returns the step that holds `index`.
+fn step_around(index: usize, length: usize, span: &Range<usize>) -> Range<usize> {
+    let start = index - (index - span.start) % length;
+    start..(start + length).min(span.end)
+}
