@@ -1,4 +1,4 @@
-"""Conventions on HDF5, and its compression."""
+"""The file conventions that are built on HDF5, and HDF5's compression filters, as real writers produce them."""
 
 import subprocess
 import sys
@@ -39,7 +39,8 @@ COMPRESSIONS = {
 
 @pytest.mark.parametrize("name", COMPRESSIONS)
 def test_compression(name):
-    # Noise, runs and far repeats, in chunks of several blocks with an odd end.
+    # The values mix noise, constant runs and distant repeats, to exercise each codec's kinds of match.
+    # The larger chunks span several of a codec's blocks, and end in a partial one.
     noise = np.random.default_rng(0).integers(0, 250, (170, 101))
     values = np.concatenate([noise, np.full((500, 101), 7), noise, noise[:, ::-1], noise])
     for dtype, chunks in (("u1", (1180, 101)), ("u2", (64, 32)), ("i8", (1001, 101))):

@@ -181,7 +181,7 @@ def test_a_delta_table_has_the_columns_and_the_types_of_its_schema(X):
         "t", frame[6:].assign(key=2**53 + 1, raw=b"x"), mode="append", schema_mode="merge"
     )
     reads("t --id-columns id,key,raw", X, FEATURES, [None] * 6 + [2**53 + 1] * 6)
-    # As row tracking and the change feed do.
+    # Add columns that the schema lacks to a data file, as Delta's row tracking and change feed do.
     file = max(Path("t").glob("*.parquet"), key=lambda file: file.stat().st_mtime_ns)
     pd.read_parquet(file).assign(_row=10**6, _change_type="insert").to_parquet(file, index=False)
     for log in Path("t/_delta_log").glob("*.json"):

@@ -1,4 +1,5 @@
-//! Dense arrays as plain bytes: `.npy`, headerless binary, and the caller's own.
+//! Reads dense arrays that are stored as plain bytes: `.npy` files, headerless binary files, and arrays in the caller's
+//! memory.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -17,16 +18,16 @@ use crate::store::{Lines, Matrix, Region, TileBuffer, Transposer, ValueBuffer, i
 
 #[derive(Clone)]
 pub struct Binary<'a> {
-    /// For messages.
+    /// The name by which messages refer to the array.
     pub name: PathBuf,
     pub shape: Vec<usize>,
-    /// The first axis is the fastest.
+    /// Whether the first axis varies fastest in storage, rather than the last.
     pub fortran_order: bool,
     pub encoding: Encoding,
     pub storage: Storage<'a>,
 }
 
-/// Copies a run of elements, counted in C order, into a buffer.
+/// A function that copies a range of a strided array's elements, counted in C order, into a buffer.
 type Gather<'a> = dyn Fn(Range<usize>, &mut [u8]) + Send + Sync + 'a;
 
 #[derive(Clone)]
@@ -91,9 +92,9 @@ impl Binary<'static> {
     }
 }
 
-/// The header that the settings give to a file that has none.
+/// Builds the header and the encoding of a headerless file from the `shape` and `dtype` settings.
 fn described(path: &Path, settings: &InputSettings) -> Result<(NpyHeader, Encoding)> {
-    let Some(dtype) = settings.dtype.as_ref().filter(|_| !settings.shape.is_empty()) else {
+    let (Some(dtype), [_, ..]) = (&settings.dtype, &settings.shape[..]) else {
         return Err(Error::settings(format!(
             "{} has no header.\nDescribe it with `shape` and `dtype`, such as `shape = [70000, 784]` and `dtype = \"f32\"`.",
             path.display()
@@ -114,7 +115,7 @@ pub fn shape_text(shape: &[usize]) -> String {
 }
 
 impl<'a> Binary<'a> {
-    /// The samples, the features, and whether each sample is contiguous.
+    /// The number of samples, the number of features, and whether each sample's values are contiguous in storage.
     fn layout(&self, settings: &InputSettings) -> Result<(usize, usize, bool)> {
         let [rows, columns] = self.shape[..] else {
             return Err(Error::data(format!(
@@ -130,29 +131,23 @@ impl<'a> Binary<'a> {
         })
     }
 
-    /// The unchecked values as a matrix, if the engine can read them where they are.
+    /// The array as a matrix, if the engine can read it in place without a copy. The values have not been checked yet.
     pub fn as_matrix(&self, settings: &InputSettings, context: &Context) -> Result<Option<Matrix<'a>>> {
         let (samples, features, contiguous) = self.layout(settings)?;
-        let (Storage::Bytes(values), dtype) = (&self.storage, self.encoding.dtype) else { return Ok(None) };
+        let Storage::Bytes(values) = &self.storage else { return Ok(None) };
+        let dtype = self.encoding.dtype;
         let aligned = !matches!(values, Region::File { start, .. } if !start.is_multiple_of(dtype.size()));
         let is_transposed = !contiguous && is_wide(samples, features) && may_transpose(settings, context);
         let suits = (contiguous || is_transposed)
             && aligned
             && !self.encoding.swapped
             && u32::try_from(features).is_ok();
-        let (samples, features) = if is_transposed { (features, samples) } else { (samples, features) };
-        let matrix = Matrix {
-            rows: samples,
-            columns: features,
-            dtype,
-            values: values.clone(),
-            sparse: None,
-            is_transposed,
-        };
+        let (rows, columns) = if is_transposed { (features, samples) } else { (samples, features) };
+        let matrix = Matrix { rows, columns, dtype, values: values.clone(), sparse: None, is_transposed };
         Ok((suits && values.len() > 0).then_some(matrix))
     }
 
-    /// A run of the values, in the order that they are stored in.
+    /// Reads a range of the array's values, counted in storage order, and returns them in this machine's byte order.
     pub fn values<'r>(&'r self, range: Range<usize>, buffer: &'r mut RunBuffers) -> Result<Values<'r>> {
         let dtype = self.encoding.dtype;
         let span = range.start * dtype.size()..range.end * dtype.size();
@@ -173,10 +168,12 @@ impl<'a> Binary<'a> {
         Ok(Values { dtype, bytes })
     }
 
-    /// Sends whole samples, whichever way they are stored, unless they are too long.
+    /// Sends the array to the sink one sample after another, however it is stored. A wide array that is stored by
+    /// features is sent by features instead, and very long lines are sent in blocks.
     pub fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         let (samples, features, contiguous) = self.layout(settings)?;
-        let (dtype, by_features) = (self.encoding.dtype, !contiguous && is_wide(samples, features));
+        let dtype = self.encoding.dtype;
+        let by_features = !contiguous && is_wide(samples, features);
         let (lines, length) = if by_features { (features, samples) } else { (samples, features) };
         let order = if (settings.samples == Some(Samples::Columns)) != by_features {
             Order::Columns
@@ -188,8 +185,9 @@ impl<'a> Binary<'a> {
         if length == 0 || wanted.is_empty() {
             return Ok(());
         }
-        let (row_bytes, mut buffer, is_as_stored) =
-            (length * dtype.size(), RunBuffers::default(), contiguous || by_features);
+        let row_bytes = length * dtype.size();
+        let mut buffer = RunBuffers::default();
+        let is_as_stored = contiguous || by_features;
         if let Storage::Bytes(region) = &self.storage {
             region.announce(if is_as_stored {
                 wanted.start * row_bytes..wanted.end * row_bytes
@@ -197,7 +195,8 @@ impl<'a> Binary<'a> {
                 0..region.len()
             });
         }
-        // Gathering samples takes a read from every feature, so it does many at once.
+        // If the array is stored by features, gathering samples takes one read for each feature, so many samples are
+        // gathered at once.
         let step = if is_as_stored { (2 << 20) / row_bytes } else { ((8 << 20) / row_bytes).max(4096) };
         for run in steps(wanted.clone(), step) {
             if length > BLOCK && sink.wants_blocks() {
@@ -249,9 +248,10 @@ impl<'a> Binary<'a> {
         transposer.finish(&mut |rows| sink.dense(rows.values))
     }
 
-    /// A checksum of the content.
+    /// A CRC-32 of the array's values, in storage order.
     pub fn checksum(&self) -> Result<u32> {
-        let (mut hasher, mut buffer) = (crc32fast::Hasher::new(), RunBuffers::default());
+        let mut hasher = crc32fast::Hasher::new();
+        let mut buffer = RunBuffers::default();
         for run in steps(0..self.shape.iter().product(), 1 << 16) {
             hasher.update(self.values(run, &mut buffer)?.bytes);
         }

@@ -1,8 +1,8 @@
-//! Arrow IPC, as a file (Feather version 2) or as a stream.
+//! Reads Arrow IPC, as a file (Feather version 2) or as a stream.
 //!
-//! One record batch may be the whole file, and Arrow's readers load a batch whole. So messages
-//! are framed here, and a wide batch is decoded a band of columns at a time: the band's buffers
-//! are read into their places in a zeroed body, whose other pages are never touched.
+//! One record batch may be the whole file, and the `arrow` crate's readers load a batch whole. So this module finds the
+//! messages itself, and decodes a wide batch one band of columns at a time. Only that band's buffers are read, into a
+//! zeroed mapping of the body's size whose other pages are never touched and so take no memory.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -29,7 +29,7 @@ use crate::runtime::{BASE_MEMORY, Context, Use};
 
 const MAGIC: &[u8] = b"ARROW1";
 const LONGEST_HEADER: usize = 64 << 20;
-/// The copies of a header that are alive while it is parsed.
+/// The number of copies of a message's header that are in memory while it is parsed.
 const HEADER_COPIES: usize = 2;
 
 pub const FORMAT: Format = Format {
@@ -41,7 +41,8 @@ pub const FORMAT: Format = Format {
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let file = IpcFile::open(&part.bytes, context)?;
-    let (mut rows, mut width) = (0usize, None);
+    let mut rows = 0usize;
+    let mut width = None;
     file.for_each_batch(|batch| {
         rows = rows.saturating_add(batch.rows);
         Ok(true)
@@ -55,7 +56,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         })?;
     }
     table.begin(Some(rows), width, sink)?;
-    let (wanted, mut end) = (sink.wanted_lines().unwrap_or(0..rows), 0);
+    let wanted = sink.wanted_lines().unwrap_or(0..rows);
+    let mut end = 0;
     file.for_each_batch(|batch| {
         let start = end;
         end += batch.rows;
@@ -72,13 +74,14 @@ struct IpcFile<'f> {
     file: &'f ByteSource,
     size: usize,
     schema: SchemaRef,
-    /// Where the messages after the schema lie.
+    /// The byte range of the messages that follow the schema.
     messages: Range<usize>,
-    /// Where a file's footer says that they start, the dictionaries first. A stream's follow one another.
+    /// The offsets of the messages, dictionaries first, as an IPC file's footer lists them. A stream has no footer, so
+    /// this is `None` and its messages are read in turn.
     listed: Option<Vec<usize>>,
 }
 
-/// A record batch that has not been read yet.
+/// A record batch whose header has been read, but whose body has not.
 struct Batch<'b> {
     file: &'b IpcFile<'b>,
     message: Message<'b>,
@@ -86,13 +89,15 @@ struct Batch<'b> {
     dictionaries: &'b HashMap<i64, ArrayRef>,
     body: Range<usize>,
     rows: usize,
-    /// The first buffer of each column, and the end of the last.
+    /// The index of each column's first buffer, followed by the total number of buffers. `None` if those indices cannot
+    /// be worked out.
     first_buffers: Option<Vec<usize>>,
 }
 
 impl<'f> IpcFile<'f> {
     fn open(file: &'f ByteSource, context: &'f Context<'f>) -> Result<Self> {
-        let (path, size) = (file.name(), file.size() as usize);
+        let path = file.name();
+        let size = file.size() as usize;
         let schema = Arc::new(arrow::datatypes::Schema::empty());
         let mut this = Self { context, path, file, size, schema, messages: 0..size, listed: None };
         let opening = this.bytes(0..size.min(256))?;
@@ -107,7 +112,8 @@ impl<'f> IpcFile<'f> {
             let footer = (closing.len() == 10 && closing.ends_with(MAGIC)).then(|| length(&closing));
             let end = footer.and_then(|footer| size.checked_sub(footer + 10));
             this.messages.end = end.ok_or_else(|| this.damaged("its footer is missing"))?;
-            // The footer is what counts: Polars does not frame the schema that follows the magic.
+            // The schema is taken from the footer, because Polars writes the copy after the magic bytes without its
+            // length prefix.
             let footer = this.bytes(this.messages.end..size - 10)?;
             let footer = root_as_footer(&footer).map_err(|_| this.damaged("its footer is malformed"))?;
             let blocks = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();
@@ -133,9 +139,10 @@ impl<'f> IpcFile<'f> {
         Ok(Self { schema: Arc::new(schema), ..self })
     }
 
-    /// The first rows of a column.
+    /// The first batches of a column, enough to hold [`TOP_ROWS`] rows, from which the column's role is guessed.
     fn top(&self, column: usize) -> Result<Vec<ArrayRef>> {
-        let (mut pieces, mut rows) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut rows = 0;
         self.for_each_batch(|batch| {
             pieces.push(batch.decode(&[column])?.column(0).clone());
             rows += batch.rows.min(TOP_ROWS);
@@ -163,10 +170,12 @@ impl<'f> IpcFile<'f> {
         root_as_message(header).map_err(|_| self.damaged("a message is malformed"))
     }
 
-    /// The header of the message at `at` and the place of its body, or `None` at the end.
+    /// Reads the header of the message at offset `at`, and returns it with the byte range of the message's body.
+    /// Returns `None` at the end of the stream.
     fn header(&self, mut at: usize) -> Result<Option<(Vec<u8>, Range<usize>)>> {
-        let (start, mut len) = (at, u32::MAX as usize);
-        // Since Arrow 0.15 a marker of all ones precedes the length.
+        let start = at;
+        let mut len = u32::MAX as usize;
+        // Since Arrow 0.15, a continuation marker of four 0xFF bytes precedes the header's length.
         while len == u32::MAX as usize && at < self.messages.end {
             len = length(&self.bytes(at..at + 4)?);
             at += 4;
@@ -196,9 +205,11 @@ impl<'f> IpcFile<'f> {
         Ok(Some((header, at + len..end)))
     }
 
-    /// `take` says whether to go on.
+    /// Calls `take` with each record batch in order, until `take` returns false. Dictionaries are loaded as they are
+    /// met.
     fn for_each_batch(&self, mut take: impl FnMut(&Batch<'_>) -> Result<bool>) -> Result<()> {
-        let (mut at, mut dictionaries) = (self.messages.start, HashMap::new());
+        let mut at = self.messages.start;
+        let mut dictionaries = HashMap::new();
         let mut listed = self.listed.as_ref().map(|starts| starts.iter().copied());
         while let Some(start) = listed.as_mut().map_or(Some(at), Iterator::next) {
             let Some((header, body)) = self.header(start)? else {
@@ -232,7 +243,8 @@ impl<'f> IpcFile<'f> {
         Ok(())
     }
 
-    /// A message's body, of which only the buffers in `wanted` are read. `held` bytes of dictionaries count with them.
+    /// Reads a message's body, filling in only the buffers whose indices are in `wanted`. Fails if those buffers, plus
+    /// `held` bytes of dictionaries already in memory, exceed the budget.
     fn body(
         &self,
         body: &Range<usize>,
@@ -243,8 +255,8 @@ impl<'f> IpcFile<'f> {
         let buffers = metadata.buffers().unwrap_or_default();
         let place = |at: usize| {
             let buffer = (at < buffers.len()).then(|| buffers.get(at))?;
-            let (start, len) =
-                (usize::try_from(buffer.offset()).ok()?, usize::try_from(buffer.length()).ok()?);
+            let start = usize::try_from(buffer.offset()).ok()?;
+            let len = usize::try_from(buffer.length()).ok()?;
             Some(start..start.checked_add(len).filter(|&end| end <= body.len())?)
         };
         let places = wanted
@@ -253,7 +265,7 @@ impl<'f> IpcFile<'f> {
             .ok_or_else(|| self.damaged("a buffer is misplaced"))?;
         let mut bytes = held + places.iter().map(Range::len).sum::<usize>();
         for place in places.iter().filter(|place| metadata.compression().is_some() && place.len() >= 8) {
-            // A compressed buffer starts with its full length, or -1 where it is stored as it is.
+            // A compressed buffer starts with its decompressed length, or with -1 if it was left uncompressed.
             let full = self.bytes(body.start + place.start..body.start + place.start + 8)?;
             bytes = bytes.saturating_add(i64::from_le(bytemuck::pod_read_unaligned(&full)).max(0) as usize);
         }
@@ -275,9 +287,10 @@ impl<'f> IpcFile<'f> {
 }
 
 impl Batch<'_> {
-    /// `columns` rise.
+    /// Reads and decodes `columns` of this batch, which must be in ascending order.
     fn decode(&self, columns: &[usize]) -> Result<RecordBatch> {
-        let (file, all) = (self.file, self.metadata.buffers().map_or(0, |buffers| buffers.len()));
+        let file = self.file;
+        let all = self.metadata.buffers().map_or(0, |buffers| buffers.len());
         let body = match self.first_buffers.as_ref().filter(|firsts| firsts.last() == Some(&all)) {
             Some(firsts) => file.body(
                 &self.body,
@@ -287,11 +300,13 @@ impl Batch<'_> {
             )?,
             None => file.body(&self.body, self.metadata, 0..all, 0)?,
         };
-        let (schema, version) = (file.schema.clone(), self.message.version());
+        let schema = file.schema.clone();
+        let version = self.message.version();
         let batch = guarded(file.path, "Arrow", || {
             read_record_batch(&body, self.metadata, schema, self.dictionaries, Some(columns), &version)
         })?;
-        // A dictionary's labels were measured when it was read.
+        // Dictionary columns are skipped, because the lengths of their labels were checked when the dictionary was
+        // read.
         for column in batch.columns().iter().filter(|column| column.as_any_dictionary_opt().is_none()) {
             limits::label_lengths(file.path, column, file.context.budget)?;
         }
@@ -307,7 +322,8 @@ fn length(bytes: &[u8]) -> usize {
     u32::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[..4])) as usize
 }
 
-/// `None` where a column has a layout that is not listed here. The batch is then read whole.
+/// The index of each column's first buffer in a batch, followed by the total number of buffers. Returns `None` if a
+/// column has a type whose buffers are not counted here, and the batch is then read whole.
 fn first_buffers(schema: &SchemaRef, metadata: arrow::ipc::RecordBatch<'_>) -> Option<Vec<usize>> {
     fn count(data_type: &DataType, variadic: &mut dyn Iterator<Item = i64>) -> Option<usize> {
         Some(match data_type {

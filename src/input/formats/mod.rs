@@ -41,7 +41,7 @@ catalogue::formats!(table);
 pub struct Parts {
     pub locations: Vec<Location>,
     pub format: InputFormat,
-    /// A file that the input's path matched, but that is skipped because its Delta table's log does not list it.
+    /// A file that the user named, but that is skipped because the table that it belongs to does not list it.
     pub passed_over: Option<PathBuf>,
 }
 

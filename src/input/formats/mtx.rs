@@ -1,4 +1,5 @@
-//! Matrix Market: coordinates or an array; real, integer or pattern; general or symmetric.
+//! Reads Matrix Market files: coordinate or array layout; real, integer or pattern values; general or symmetric
+//! storage.
 
 use std::path::Path;
 
@@ -12,7 +13,8 @@ pub const FORMAT: Format =
     Format { read, signatures: &[b"%%MatrixMarket"], extensions: &["mtx", "mm"], has_columns: false };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, file) = (part.name(), MatrixMarket::open(part, settings, context)?);
+    let path = part.name();
+    let file = MatrixMarket::open(part, settings, context)?;
     if settings.samples.is_none() && part.lists.is_ok() {
         context.warn(format!(
             "{} is read with its rows as samples, and without the lists beside it. To read it as 10x data, with named cells as samples, set `--input-format 10x`.",
@@ -23,13 +25,13 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     file.stream(context, sink)
 }
 
-/// A file whose banner and size line have been read.
+/// A Matrix Market file whose banner and size line have been read, and whose entries have not.
 pub struct MatrixMarket<'a> {
     source: TextFile,
     body: Body<'a>,
 }
 
-/// What the lines below the size line hold.
+/// What the banner and the size line declare about the entries that follow them.
 struct Body<'a> {
     path: &'a Path,
     kind: Kind,
@@ -42,7 +44,8 @@ struct Body<'a> {
 struct Kind {
     has_indices: bool,
     has_values: bool,
-    /// The factor between an entry and its mirror image, where one triangle is stored.
+    /// If only one triangle is stored, the factor that gives an entry's mirror image: 1 if symmetric, and -1 if
+    /// skew-symmetric.
     mirror: Option<f64>,
 }
 
@@ -55,7 +58,8 @@ struct Entries {
 
 impl<'a> MatrixMarket<'a> {
     pub fn open(part: &'a Part, settings: &InputSettings, context: &Context) -> Result<Self> {
-        let (path, mut source) = (part.name(), TextFile::open(&part.bytes, settings, context)?);
+        let path = part.name();
+        let mut source = TextFile::open(&part.bytes, settings, context)?;
         let ends_early = |what| Error::data(format!("{} ends before its {what}.", path.display()));
 
         source.skip_lines(context, |line| line.trim_ascii().is_empty())?;
@@ -65,7 +69,8 @@ impl<'a> MatrixMarket<'a> {
         source.skip_lines(context, |line| matches!(line.trim_ascii().first(), None | Some(b'%')))?;
         let (sizes, line) = source.next_line()?.ok_or_else(|| ends_early("size line"))?;
         let (rows, columns, entries) = kind.sizes(&sizes).map_err(|message| error_at(path, line, message))?;
-        // A token takes at least a digit and a separator.
+        // Each number takes at least two bytes, a digit and a separator, which bounds how many entries the file can
+        // hold.
         if entries.saturating_mul(2 * kind.tokens() as u64) > source.most_bytes() {
             let message = format!(
                 "{entries} entries are declared, more than the file has room for.\n\
@@ -153,7 +158,7 @@ impl Kind {
         Ok(Self { has_indices, has_values, mirror })
     }
 
-    /// The rows, columns and stored entries that a size line declares.
+    /// Parses the size line into the numbers of rows, columns and stored entries.
     fn sizes(self, line: &[u8]) -> Result<(u64, u64, u64), String> {
         let tokens = line.split(u8::is_ascii_whitespace).filter(|token| !token.is_empty());
         let numbers: Option<Vec<u64>> = tokens.take(4).map(whole_number).collect();
@@ -179,7 +184,8 @@ impl Kind {
         2 * usize::from(self.has_indices) + usize::from(self.has_values)
     }
 
-    /// A symmetric array stores its lower triangle; a skew one leaves out the diagonal too.
+    /// The first row that the array layout stores for `column`. A symmetric matrix stores only its lower triangle, and
+    /// a skew-symmetric one also leaves out the diagonal.
     fn first_stored_row(self, column: u64) -> u64 {
         self.mirror.map_or(0, |factor| column + u64::from(factor < 0.0))
     }
@@ -204,7 +210,8 @@ impl Body<'_> {
         Ok(entries)
     }
 
-    /// The fast path, for a valid "row column value" with single spaces. Gives the next line's start.
+    /// The fast path, which parses a valid "row column value" line that has single spaces. Returns the offset of the
+    /// next line, or `None` if the line needs the general parser.
     #[inline]
     fn parse_plain_line(&self, text: &[u8], start: usize, entries: &mut Entries) -> Option<usize> {
         if self.kind.tokens() != 3 {
@@ -219,7 +226,8 @@ impl Body<'_> {
                 matches!(text.get(at + length)?, b'\n' | b'\r').then_some((value, at + length + 1))?
             }
         };
-        let (row, column) = (row.wrapping_sub(1), column.wrapping_sub(1));
+        let row = row.wrapping_sub(1);
+        let column = column.wrapping_sub(1);
         (row < self.rows as u64 && column < self.columns as u64).then(|| {
             entries.push(row, column, value);
             next
@@ -236,7 +244,9 @@ impl Body<'_> {
         };
         let mut tokens = line.split(u8::is_ascii_whitespace).filter(|token| !token.is_empty());
         let mut next = || tokens.next().ok_or_else(wrong_form);
-        let (mut row, mut column, mut value) = (0, 0, 1.0);
+        let mut row = 0;
+        let mut column = 0;
+        let mut value = 1.0;
         if self.kind.has_indices {
             row = index(next()?, "row", self.rows)?;
             column = index(next()?, "column", self.columns)?;
@@ -252,10 +262,12 @@ impl Body<'_> {
         Ok(())
     }
 
-    /// An array lists its values down each column in turn.
+    /// Gives rows and columns to values from the array layout, which lists them down each column in turn. `(row,
+    /// column)` is the next position, and is advanced.
     fn place_array_values(&self, entries: &mut Entries, (row, column): &mut (u64, u64)) {
         for position in entries.rows.iter_mut().zip(&mut entries.columns) {
-            (*position.0, *position.1) = (*row, *column);
+            *position.0 = *row;
+            *position.1 = *column;
             *row += 1;
             if *row == self.rows as u64 {
                 *column += 1;
@@ -264,7 +276,8 @@ impl Body<'_> {
         }
     }
 
-    /// A full matrix under a symmetric banner would otherwise be doubled.
+    /// Fails if a symmetric file has entries on both sides of the diagonal, since mirroring would then double them.
+    /// `sides_used` records the sides seen so far.
     fn check_one_triangle(&self, entries: &Entries, sides_used: &mut [bool; 2]) -> Result<()> {
         for (row, column) in entries.rows.iter().zip(&entries.columns) {
             sides_used[usize::from(row < column)] |= row != column;
@@ -313,10 +326,12 @@ impl Entries {
     }
 }
 
-/// The digits from `start` up to `stop`, and the position after that byte.
+/// Parses up to 18 digits at offset `start` that are followed by the byte `stop`. Returns their value and the offset
+/// after `stop`.
 #[inline]
 fn digits_before(stop: u8, text: &[u8], start: usize) -> Option<(u64, usize)> {
-    let (mut sum, mut at) = (0_u64, start);
+    let mut sum = 0_u64;
+    let mut at = start;
     while let digit @ 0..=9 = text.get(at)?.wrapping_sub(b'0') {
         sum = sum.wrapping_mul(10).wrapping_add(digit.into());
         at += 1;
@@ -324,12 +339,12 @@ fn digits_before(stop: u8, text: &[u8], start: usize) -> Option<(u64, usize)> {
     (text[at] == stop && (1..=18).contains(&(at - start))).then_some((sum, at + 1))
 }
 
-/// Fortran writes the exponent of a double with a D.
+/// Parses a value, and accepts the D that Fortran writes in place of E in an exponent.
 fn number(token: &[u8]) -> Option<f64> {
     text::parse_number(token).or_else(|| text::decode(token).replace(['D', 'd'], "e").parse().ok())
 }
 
-/// R writes the index 100000 as 1e+05.
+/// Parses an index or a size, and accepts an exponent, because R writes 100000 as 1e+05.
 fn whole_number(token: &[u8]) -> Option<u64> {
     text::parse_digits(token).or_else(|| {
         let value = text::parse_number(token)?;

@@ -1,4 +1,5 @@
-//! `.npz`: a zip archive of NumPy's arrays, or of those that make one of SciPy's CSR, CSC or COO matrices.
+//! Reads `.npz` files. Such a file is a zip archive of NumPy arrays, which hold either a dense matrix or a SciPy CSR,
+//! CSC or COO matrix.
 
 use std::io::{self, BufReader, Read};
 use std::path::Path;
@@ -26,7 +27,8 @@ pub const FORMAT: Format =
     Format { read, signatures: &[b"PK\x03\x04"], extensions: &["npz"], has_columns: false };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, mut archive) = (part.name(), Archive::open(&part.bytes)?);
+    let path = part.name();
+    let mut archive = Archive::open(&part.bytes)?;
     if ["format.npy", "shape.npy"].iter().any(|name| archive.zip.index_for_name(name).is_none()) {
         let name = archive.dense_array(settings.dataset.as_deref())?;
         return read_dense(&mut archive, &name, context, sink);
@@ -34,7 +36,8 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let format = archive.format()?;
     let mut shape = archive.vector("shape")?;
     if shape.length != 2 {
-        let (path, axes) = (path.display(), shape.length);
+        let path = path.display();
+        let axes = shape.length;
         return Err(Error::data(format!("{path} has {axes} dimensions, and a matrix has 2.")));
     }
     let shape = shape.next(2)?.indices(path, "shape")?;
@@ -57,8 +60,10 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
 }
 
 fn read_dense(archive: &mut Archive, name: &str, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, (member, header)) = (archive.path, archive.member(name)?);
-    let (encoding, elements) = (header.encoding(path)?, header.elements().unwrap_or(usize::MAX));
+    let path = archive.path;
+    let (member, header) = archive.member(name)?;
+    let encoding = header.encoding(path)?;
+    let elements = header.elements().unwrap_or(usize::MAX);
     let [rows, columns] = header.shape[..] else {
         return Err(Error::data(format!(
             "`{name}` in {} has the shape {:?}, and a matrix has two axes.\nReshape it to samples × features.",
@@ -107,9 +112,11 @@ fn read_coordinates(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let path = archive.path;
-    let (mut rows, mut columns, mut values) =
-        (archive.vector("row")?, archive.vector("col")?, archive.vector("data")?);
-    let (entries, dtype) = (values.length, values.encoding.dtype);
+    let mut rows = archive.vector("row")?;
+    let mut columns = archive.vector("col")?;
+    let mut values = archive.vector("data")?;
+    let entries = values.length;
+    let dtype = values.encoding.dtype;
     if rows.length != entries || columns.length != entries {
         return Err(damaged(path, "`row`, `col` and `data` differ in length"));
     }
@@ -136,17 +143,17 @@ struct Archive<'a> {
     zip: ZipArchive<BufReader<ByteSource>>,
 }
 
-/// The bytes of one array, as a stream of their own so that arrays can be read side by side.
+/// One array in the archive. Each has its own stream of bytes, so that several arrays can be read in parallel.
 struct Member<'a> {
     path: &'a Path,
     name: String,
     stream: CrcReader<Box<dyn Read + Send>>,
     checksum: u32,
-    /// The bytes after the header that have not been read.
+    /// The number of bytes of the array's values that have not been read yet.
     unread: u64,
 }
 
-/// A numeric array of one dimension.
+/// A numeric array in the archive, which is read from first element to last.
 struct Vector<'a> {
     member: Member<'a>,
     encoding: Encoding,
@@ -167,7 +174,7 @@ impl<'a> Archive<'a> {
         Ok(Self { path, bytes, zip })
     }
 
-    /// The array that `dataset` names, or the only one.
+    /// The name of the dense array to read: the one that `dataset` names, or else the archive's only array.
     fn dense_array(&self, dataset: Option<&str>) -> Result<String> {
         let names: Vec<String> = self.zip.file_names().flatten().map(Into::into).collect();
         let arrays: Vec<_> = names.iter().filter_map(|name| name.strip_suffix(".npy")).collect();
@@ -181,7 +188,8 @@ impl<'a> Archive<'a> {
             ([], _) if has(".biom") => ("a QIIME 2 artefact", "Unzip it, and give its .biom file."),
             ([], _) => ("a zip archive", "Unzip it, and give the data inside."),
             _ => {
-                let (path, shown) = (self.path.display(), &arrays[..arrays.len().min(12)]);
+                let path = self.path.display();
+                let shown = &arrays[..arrays.len().min(12)];
                 return Err(Error::settings(format!(
                     "{path} holds the arrays {shown:?}.\nSet `dataset` to one of them."
                 )));
@@ -190,12 +198,13 @@ impl<'a> Archive<'a> {
         Err(Error::data(format!("{} is {kind}, which is not read.\n{remedy}", self.path.display())))
     }
 
-    /// SciPy's name for the layout, such as "csr".
+    /// SciPy's name for the sparse matrix's layout, such as "csr".
     fn format(&mut self) -> Result<String> {
         let (mut member, _) = self.member("format")?;
         let mut text = vec![0; member.unread.min(64) as usize];
         member.fill(&mut text)?;
-        // The letters are bytes or UTF-32, by the version of SciPy.
+        // The name is stored as bytes or as UTF-32, depending on SciPy's version. Dropping the zero bytes handles
+        // both.
         Ok(text.into_iter().filter(|&byte| byte != 0).map(char::from).collect())
     }
 
@@ -220,9 +229,11 @@ impl<'a> Archive<'a> {
         let entry = self.zip.by_index_raw(index).map_err(|cause| zip_error(path, cause))?;
         let stored = entry.compressed_size();
         let start = entry.data_start().filter(|start| start.saturating_add(stored) <= self.bytes.size());
-        let start = start.filter(|_| entry.size() <= stored.saturating_mul(MAX_DEFLATE_RATIO));
-        let start = start
-            .ok_or_else(|| damaged(path, &format!("`{name}` declares more bytes than there is room for")))?;
+        let is_plausible = entry.size() <= stored.saturating_mul(MAX_DEFLATE_RATIO);
+        let start = match start {
+            Some(start) if is_plausible => start,
+            _ => return Err(damaged(path, &format!("`{name}` declares more bytes than there is room for"))),
+        };
 
         let bytes = BufReader::with_capacity(64 << 10, self.bytes.starting_at(start).take(stored));
         let stream: Box<dyn Read + Send> = match entry.compression() {
@@ -293,7 +304,8 @@ fn zip_error(path: &Path, cause: ZipError) -> Error {
     }
 }
 
-/// A damaged offset makes a seek fail with the system's "invalid argument".
+/// Reports a failed read as an I/O error or as a damaged file. The system's "invalid argument" counts as damage,
+/// because a corrupt offset makes a seek fail that way.
 fn read_error(path: &Path, cause: &io::Error) -> Error {
     if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::InvalidInput {
         return Error::io("read", path, cause);
@@ -308,7 +320,7 @@ mod tests {
     use super::*;
     use crate::input::tests::recorder::{Recorder, fixture, fixture_counts};
 
-    /// A CSR archive with these arrays, which need not agree with one another.
+    /// Writes a CSR archive with these arrays, which need not agree with one another, and reads it back.
     fn csr(shape: [i64; 2], offsets: &[i64], indices: &[i64], values: &[i64]) -> Result<Recorder> {
         let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
         let mut add = |name: &str, descr: &str, shape: &[usize], bytes: &[u8]| {
@@ -334,7 +346,8 @@ mod tests {
 
     #[test]
     fn rows_longer_than_a_batch_keep_their_place() {
-        // The first length still goes as a whole row; the second outgrows the budget's buffer.
+        // A row of the first length is still sent whole. A row of the second is too large for the budget's buffer, and
+        // is sent as single entries.
         for length in [140_000, 300_000] {
             let indices: Vec<i64> = [5].into_iter().chain(0..length).chain([7]).collect();
             let file = csr([4, length], &[0, 1, 1, length + 1, length + 2], &indices, &indices).unwrap();
@@ -361,7 +374,8 @@ mod tests {
     #[test]
     fn a_changed_value_fails_the_checksum() {
         let mut bytes = std::fs::read(fixture("csc.npz")).unwrap();
-        // The archive is not compressed, so the values follow their name and two short headers.
+        // The archive is not compressed, so byte 170 after the member's name is past the zip and NumPy headers, among
+        // the values.
         let values = memchr::memmem::find(&bytes, b"data.npy").unwrap();
         bytes[values + 170] ^= 1;
         let error = Recorder::of_bytes(read, bytes, &InputSettings::default()).unwrap_err();

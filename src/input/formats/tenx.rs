@@ -1,5 +1,5 @@
-//! A Matrix Market file of single cells with the lists of its barcodes and features, as 10x Genomics, kallisto and
-//! Parse Biosciences write them.
+//! Reads a Matrix Market file of single-cell counts together with its lists of barcodes and features, as 10x Genomics,
+//! kallisto and Parse Biosciences write them.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -41,11 +41,11 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     features.send_values(&part.name().display(), header, sink, |sink| file.stream(context, sink))
 }
 
-/// A file with a line for each row of the matrix, or for each column.
+/// A text file that has one line for each row of the matrix, or one for each column.
 #[derive(Clone, Copy)]
 struct List<'l> {
     bytes: &'l ByteSource,
-    /// It has commas and a header, in place of tabs and none.
+    /// Whether the list is CSV with a header, as Parse writes it, rather than tab-separated with no header.
     is_csv: bool,
     axis: Axis,
     length: usize,
@@ -64,7 +64,7 @@ impl List<'_> {
         })
     }
 
-    /// The titles of a CSV list, in lower case.
+    /// The column titles in the header of a CSV list, in lower case.
     fn header(&self) -> Result<Vec<String>> {
         let mut titles = Vec::new();
         list::for_each_raw_batch(self.bytes, self.settings, self.context, &mut |lines| {
@@ -77,7 +77,7 @@ impl List<'_> {
         Ok(titles)
     }
 
-    /// The place of the first of `titles` that a CSV list has.
+    /// The column index of the first of `titles` that a CSV list has. Fails if the list has none of them.
     fn require(&self, titles: &[&str]) -> Result<usize> {
         let header = self.header()?;
         titles.iter().find_map(|title| header.iter().position(|own| own == title)).ok_or_else(|| {
@@ -86,7 +86,8 @@ impl List<'_> {
         })
     }
 
-    /// Hands over the lines in batches, with tabs between their cells, and checks that they are as many as the matrix needs.
+    /// Gives `take` the list's lines in batches, with tabs between their cells. Fails if the number of lines does not
+    /// match the matrix.
     fn for_each_batch(&self, mut take: impl FnMut(&[&str]) -> Result<()>) -> Result<()> {
         let mut found = 0;
         let mut count = |mut lines: Vec<&str>| {
@@ -119,7 +120,8 @@ impl List<'_> {
     }
 }
 
-/// Each column's title, its list and its place in a line.
+/// The columns that describe the genes. Each has a title, the list file that holds it, and its index within a line of
+/// that file.
 struct GeneColumns<'g>(Vec<(String, List<'g>, usize)>);
 
 impl<'g> GeneColumns<'g> {
@@ -185,7 +187,7 @@ impl FeatureTable for GeneColumns<'_> {
 
     fn read(&self, title: &str) -> Result<Names> {
         let (_, list, place) = self.0.iter().find(|column| column.0 == title).unwrap_or(&self.0[0]);
-        // A gene without a symbol goes by its ID.
+        // A gene that has no symbol is named by its ID.
         let id_place = self.0[1].2;
         let mut names = NamesWriter::new(list.context);
         list.for_each_batch(|lines| {
@@ -202,12 +204,13 @@ fn cell(line: &str, place: usize) -> &str {
     line.split('\t').nth(place).unwrap_or_default().trim()
 }
 
-/// A spreadsheet may have saved a CSV list with semicolons or tabs. The first cell, an ID, holds none of these.
+/// The separator of a CSV list's line, which a spreadsheet may have changed to a semicolon or a tab. The first such
+/// character in the line decides, because the first cell is an ID and contains none.
 fn separator_of(line: &str) -> char {
     line.chars().find(|letter| [',', ';', '\t'].contains(letter)).unwrap_or(',')
 }
 
-/// The barcodes, and from Parse's list also each cell's sample and species.
+/// Sends the cells' labels to the sink: their barcodes and, if the list is from Parse, their sample and species.
 fn send_cells(cells: &List<'_>, sink: &mut dyn Sink) -> Result<()> {
     let mut places = vec![("barcode", None)];
     if cells.is_csv {

@@ -1,4 +1,5 @@
-//! FROSTT's sparse tensors: a line for each entry, with its indices from 1 and then its value.
+//! Reads FROSTT's `.tns` format for sparse tensors. Each line has one entry's indices, counted from 1, and then its
+//! value.
 
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
@@ -9,22 +10,23 @@ use crate::input::reader::{
 use crate::runtime::Context;
 
 const MOST_AXES: usize = 1 << 15;
-/// Every index up to the largest gets a row of a factor, so one typo could ask for billions.
+/// The largest index allowed. A factor has a row for every index up to the largest, so without a limit one typo could
+/// ask for billions of rows.
 const LONGEST_AXIS: u64 = 1 << 28;
 
-/// A run of entries.
+/// A batch of a tensor's entries, stored as parallel lists.
 #[derive(Default)]
 pub struct Entries {
-    /// For each axis, counting from 0.
+    /// One list for each axis, with every entry's index along that axis, counted from 0.
     pub indices: Vec<Vec<u64>>,
     pub values: Vec<f64>,
-    /// The line of each, counting from 1.
+    /// The line number of each entry in the file, counted from 1.
     pub lines: Vec<u64>,
 }
 
 pub const FORMAT: Format = Format { read, signatures: &[], extensions: &["tns"], has_columns: false };
 
-/// Reads a tensor of order 2 as a matrix.
+/// Reads a `.tns` file that has two axes as a sparse matrix.
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     sink.begin(part.name(), Header::unsized_text(Order::Any))?;
     for_each_batch(part, settings, context, |entries| match &entries.indices[..] {
@@ -37,9 +39,10 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     })
 }
 
-/// The number of indices on the first line that has any.
+/// The tensor's number of axes, which is the number of indices on the file's first entry.
 pub fn order(part: &Part, settings: &InputSettings, context: &Context) -> Result<usize> {
-    let (mut file, mut entries) = (TextFile::open(&part.bytes, settings, context)?, Entries::default());
+    let mut file = TextFile::open(&part.bytes, settings, context)?;
+    let mut entries = Entries::default();
     file.skip_lines(context, is_filler)?;
     if let Some((text, line)) = file.next_line()? {
         entries.add(&text, line).map_err(|why| error_at(part.name(), line, why))?;
@@ -53,16 +56,19 @@ pub fn for_each_batch(
     context: &Context,
     mut take: impl FnMut(&Entries) -> Result<()>,
 ) -> Result<()> {
-    let (mut file, mut entries) = (TextFile::open(&part.bytes, settings, context)?, Entries::default());
+    let mut file = TextFile::open(&part.bytes, settings, context)?;
+    let mut entries = Entries::default();
     while let Some(chunk) = file.next_chunk(last_line_end)? {
         entries.clear();
-        let (mut start, mut line) = (0, chunk.line_at(0));
+        let mut start = 0;
+        let mut line = chunk.line_at(0);
         while start < chunk.text.len() {
             let (end, next) = line_bounds(&chunk.text, start);
             if !is_filler(&chunk.text[start..end]) {
                 entries.add(&chunk.text[start..end], line).map_err(|why| error_at(part.name(), line, why))?;
             }
-            (start, line) = (next, line + 1);
+            start = next;
+            line += 1;
         }
         if !entries.values.is_empty() {
             take(&entries)?;
@@ -76,13 +82,15 @@ fn is_filler(text: &[u8]) -> bool {
     matches!(content(text).first(), None | Some(b'#' | b'%'))
 }
 
-/// Files that were joined may each have brought a byte-order mark.
+/// A line without its surrounding whitespace and byte-order mark. Any line may start with such a mark if files were
+/// concatenated.
 fn content(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).trim_ascii()
 }
 
 impl Entries {
-    /// The order stays known.
+    /// Removes the entries, but keeps one list for each axis, so that later lines are checked against the same number
+    /// of axes.
     fn clear(&mut self) {
         self.indices.iter_mut().for_each(Vec::clear);
         self.values.clear();
@@ -91,7 +99,8 @@ impl Entries {
 
     fn add(&mut self, text: &[u8], line: u64) -> Result<(), String> {
         let mut tokens = content(text).split(u8::is_ascii_whitespace).filter(|token| !token.is_empty());
-        let (value, order) = (tokens.next_back().unwrap_or_default(), tokens.clone().count());
+        let value = tokens.next_back().unwrap_or_default();
+        let order = tokens.clone().count();
         if order > MOST_AXES {
             return Err(format!("it has {order} indices, and the limit is {MOST_AXES}."));
         }

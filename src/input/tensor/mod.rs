@@ -1,5 +1,5 @@
-//! Loads a tensor, unfolded to a matrix that the engine can stream. It goes through the same readers and
-//! the same writer as a matrix does.
+//! Loads a tensor and unfolds it into a matrix that the engine can stream. It uses the same format readers and the same
+//! sample writer as a matrix does.
 
 mod sparse;
 pub mod unfolded;
@@ -21,14 +21,15 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// Rows shorter than this are slow to stream, so they take in another axis.
+/// Rows shorter than this are slow to stream, so the unfolding moves another axis into the columns.
 const SHORTEST_ROW: usize = 128;
-/// Unless that would make them longer than this.
+/// The unfolding does not move another axis into the columns if rows would then be longer than this.
 const LONGEST_ROW: usize = 1 << 16;
-/// A table with more integer columns than this is more likely a matrix of counts.
+/// A table with more key columns than this is not guessed to be a long table, since it is more likely a matrix of
+/// counts.
 const MOST_GUESSED_KEYS: usize = 8;
 
-/// At order 2 the dataset is exactly that of [`load::load`].
+/// Loads the input as a tensor. If it has only two axes, its dataset is exactly the one that [`load::load`] gives.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     match &source.content {
         Content::Array(array) if array.shape.len() > 2 => {
@@ -42,10 +43,11 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
 }
 
 fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
-    let (parts, mut settings) = (Parts::find(&settings.input, &context.files)?, settings.clone());
+    let parts = Parts::find(&settings.input, &context.files)?;
+    let mut settings = settings.clone();
     let Parts { locations: paths, format, .. } = &parts;
-    let (fingerprint, first) =
-        (fingerprint::of_files(paths, &context.files)?, Part::open(&paths[0], &context.files)?);
+    let fingerprint = fingerprint::of_files(paths, &context.files)?;
+    let first = Part::open(&paths[0], &context.files)?;
     if *format == InputFormat::Parquet
         && settings.input.triples.is_empty()
         && settings.input.columns.is_empty()
@@ -76,10 +78,12 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
     Ok(tensor)
 }
 
-/// The keys and the value of a table that looks long, else nothing.
+/// The names of a table's key columns and then of its value column, if the schema looks like a long table's. Otherwise
+/// the list is empty.
 fn long_columns(schema: &SchemaRef) -> Vec<String> {
     let index = Declared::of(schema, 0).index;
-    // A named pandas index holds keys, which come first. An unnamed one only numbers the rows.
+    // The columns of a named pandas index are keys, and are put first. An unnamed index only numbers the rows, and is
+    // dropped.
     let mut fields: Vec<_> =
         schema.fields().iter().filter(|field| !field.name().starts_with("__index_level_")).collect();
     fields.sort_by_key(|field| !index.contains(field.name()));
@@ -94,12 +98,15 @@ fn long_columns(schema: &SchemaRef) -> Vec<String> {
 fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     let dataset = load::load(source, settings, context)?;
     let (leading, trailing) = if dataset.samples_are == Samples::Rows { (0, 1) } else { (1, 0) };
-    let (mut shape, mut axis_names) = (vec![dataset.samples(); 2], vec![None; 2]);
-    (shape[trailing], axis_names[trailing]) = (dataset.features(), dataset.feature_names.clone());
+    let mut shape = vec![dataset.samples(); 2];
+    shape[trailing] = dataset.features();
+    let mut axis_names = vec![None; 2];
+    axis_names[trailing] = dataset.feature_names.clone();
     Ok(Tensor { dataset, shape, leading: vec![leading], trailing: vec![trailing], keys: None, axis_names })
 }
 
-/// The settings for reading an unfolding, whose rows are not samples.
+/// The settings with which to read an unfolded tensor. Its rows are not samples, so settings about samples or features
+/// are refused, and it is never transposed.
 fn unfolded(settings: &Settings) -> Result<Settings> {
     let input = &settings.input;
     if input.normalize != Normalize::None
@@ -120,7 +127,8 @@ fn unfolded(settings: &Settings) -> Result<Settings> {
 }
 
 fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
-    let (shape, settings) = (array.shape.clone(), unfolded(settings)?);
+    let shape = array.shape.clone();
+    let settings = unfolded(settings)?;
     if shape.contains(&0) {
         return Err(Error::data(format!(
             "{} is {}, so it has no values.",
@@ -150,16 +158,20 @@ fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Resu
     Ok(Tensor { dataset, axis_names: vec![None; shape.len()], shape, leading, trailing, keys: None })
 }
 
-/// The first refused value, at its index in the tensor. `axes` are in the order of storage.
+/// Finds the first value that the settings refuse, and returns an error that gives its index in the tensor. `axes`
+/// lists the axes from slowest to fastest in storage.
 fn refusal(array: &Binary<'_>, axes: &[usize], settings: &Settings) -> Option<Error> {
-    let (screen, mut buffer) = (Screen::new(&settings.input), RunBuffers::default());
+    let screen = Screen::new(&settings.input);
+    let mut buffer = RunBuffers::default();
     for run in steps(0..array.shape.iter().product(), 1 << 18) {
         let Err(flaw) = screen.pass(array.values(run.clone(), &mut buffer).ok()?, &mut Vec::new()) else {
             continue;
         };
-        let (mut index, mut rest) = (vec![0; axes.len()], run.start + flaw.entry);
+        let mut index = vec![0; axes.len()];
+        let mut rest = run.start + flaw.entry;
         for &axis in axes.iter().rev() {
-            (index[axis], rest) = (rest % array.shape[axis], rest / array.shape[axis]);
+            index[axis] = rest % array.shape[axis];
+            rest /= array.shape[axis];
         }
         return Some(flaw.at(&array.name, &format!("index {index:?}, counting from 0")));
     }

@@ -1,5 +1,5 @@
-//! Sparse tensors. A row's number depends on the lengths of the axes, so the input is read twice:
-//! once for those, and once for the entries.
+//! Loads sparse tensors. An entry's row in the unfolded matrix depends on the lengths of the axes, so the input is read
+//! twice: once to find those lengths, and once for the entries.
 
 use std::path::{Path, PathBuf};
 
@@ -23,7 +23,8 @@ use crate::store::{Dtype, Lines, Spool, scan};
 
 pub fn from_tns(paths: &[Location], settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
     let open = |path| Part::open(path, &context.files);
-    let (mut shape, mut count) = (vec![0; tns::order(&open(&paths[0])?, &settings.input, context)?], 0);
+    let mut shape = vec![0; tns::order(&open(&paths[0])?, &settings.input, context)?];
+    let mut count = 0;
     for path in paths {
         tns::for_each_batch(&open(path)?, &settings.input, context, |entries| {
             if entries.indices.len() != shape.len() {
@@ -40,7 +41,8 @@ pub fn from_tns(paths: &[Location], settings: &Settings, context: &Context) -> R
             Ok(())
         })?;
     }
-    let (mut unfolding, screen) = (Unfolding::new(shape, count, context)?, Screen::new(&settings.input));
+    let mut unfolding = Unfolding::new(shape, count, context)?;
+    let screen = Screen::new(&settings.input);
     for path in paths {
         tns::for_each_batch(&open(path)?, &settings.input, context, |entries| {
             let mut mended = Vec::new();
@@ -60,7 +62,8 @@ pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Resu
         parts.read_all(&settings.input, context, &mut sink).map(|()| sink.dtype)
     };
     let order = settings.input.triples.len() - 1;
-    let (mut axes, mut count) = (Vec::new(), 0);
+    let mut axes = Vec::new();
+    let mut count = 0;
     let dtype =
         visit(&mut |rows| {
             if axes.is_empty() {
@@ -84,15 +87,16 @@ pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Resu
                 let numbers = keys.number(column, rows.first, rows.path)?;
                 Ok(numbers.into_iter().map(|number| ranked.rank_of(number).into()).collect())
             });
-        let (indices, values, mut mended) =
-            (indices.collect::<Result<Vec<_>>>()?, rows.values()?, Vec::new());
+        let indices = indices.collect::<Result<Vec<_>>>()?;
+        let values = rows.values()?;
+        let mut mended = Vec::new();
         let values = Screen::new(&settings.input).pass(values.values(), &mut mended);
         unfolding.push(&indices, values.map_err(|flaw| rows.refuse(&flaw))?)
     })?;
     unfolding.finish(dtype, ranked.into_iter().map(|keys| Some(keys.names)).collect(), settings)
 }
 
-/// Entries on their way to a matrix whose columns are the last axis.
+/// Collects a sparse tensor's entries, and sorts them into a matrix whose columns are the tensor's last axis.
 struct Unfolding<'c> {
     context: &'c Context<'c>,
     shape: Vec<usize>,
@@ -119,7 +123,10 @@ impl<'c> Unfolding<'c> {
         let fits =
             |(indices, &length): (&Vec<u64>, &usize)| indices.iter().all(|&index| index < length as u64);
         let whole = indices.len() == self.shape.len() && indices.iter().zip(&self.shape).all(fits);
-        let (last, leading) = indices.split_last().filter(|_| whole).ok_or_else(fingerprint::changed)?;
+        let (last, leading) = match indices.split_last() {
+            Some(split) if whole => split,
+            _ => return Err(fingerprint::changed()),
+        };
         let position = |entry: usize| {
             let axes = leading.iter().zip(&self.shape);
             Some((
@@ -136,12 +143,11 @@ impl<'c> Unfolding<'c> {
         axis_names: Vec<Option<Names>>,
         settings: &Settings,
     ) -> Result<Tensor<'static>> {
-        let (context, last) = (self.context, self.shape.len() - 1);
+        let context = self.context;
+        let last = self.shape.len() - 1;
         let mut samples_out = SampleWriter::new(Preparation::of(&settings.input), None, context);
-        let (double, mut keys) = (
-            settings.precision.is_double(dtype == Some(Dtype::F64)),
-            Spool::new(context.budget.share(Use::Labels), context),
-        );
+        let double = settings.precision.is_double(dtype == Some(Dtype::F64));
+        let mut keys = Spool::new(context.budget.share(Use::Labels), context);
         samples_out.double = double;
         let rule = settings.input.duplicates.unwrap_or(Duplicates::Sum);
         self.entries.drain(Merging::of_values(rule), &mut |rows| {
@@ -160,12 +166,15 @@ impl<'c> Unfolding<'c> {
         let matrix = samples_out.finish(self.shape[last])?.matrix;
         let stats = scan(&matrix, None, context)?.stats;
         let dataset = Dataset { long_table: true, passes: 3.0, ..Dataset::bare(matrix, stats, double) };
-        let (leading, trailing, keys) = ((0..last).collect(), vec![last], Some(keys.finish()?));
+        let leading = (0..last).collect();
+        let trailing = vec![last];
+        let keys = Some(keys.finish()?);
         Ok(Tensor { dataset, shape: self.shape, leading, trailing, keys, axis_names })
     }
 }
 
-/// An entry of the unfolding for a message: its keys, or its indices from 1, as a `.tns` file has them.
+/// Describes an entry of the unfolded matrix for an error message, by its keys or else by its indices. Indices count
+/// from 1, as in a `.tns` file.
 fn shown((mut row, column): (u64, u32), shape: &[usize], axis_names: &[Option<Names>]) -> String {
     let mut indices = vec![column as usize; shape.len()];
     for axis in (0..shape.len() - 1).rev() {
@@ -178,10 +187,10 @@ fn shown((mut row, column): (u64, u32), shape: &[usize], axis_names: &[Option<Na
     format!("the entry ({})", indices.iter().zip(axis_names).map(key).collect::<Vec<_>>().join(", "))
 }
 
-/// Hands on the rows of a long table with any number of keys.
+/// A sink that passes the rows of a long table, with any number of key columns, to the function `take`.
 struct LongRows<'t> {
     take: &'t mut dyn FnMut(Rows<'_>) -> Result<()>,
-    /// The part, and its rows so far.
+    /// The path of the part that is being read, and the number of its rows seen so far.
     place: Option<(PathBuf, usize)>,
     dtype: Option<Dtype>,
 }
@@ -192,7 +201,8 @@ fn not_long<T>() -> Result<T> {
 
 impl Sink for LongRows<'_> {
     fn begin(&mut self, path: &Path, header: Header) -> Result<()> {
-        (self.place, self.dtype) = (Some((path.into(), 0)), self.dtype.or(header.dtype));
+        self.place = Some((path.into(), 0));
+        self.dtype = self.dtype.or(header.dtype);
         Ok(())
     }
 

@@ -1,18 +1,20 @@
-//! A tensor as the engine takes it.
+//! A tensor unfolded into a matrix, which is the form in which the engine reads it.
 
 use crate::dataset::Dataset;
 use crate::store::{Names, Region};
 
 pub struct Tensor<'a> {
     pub dataset: Dataset<'a>,
-    /// In the file's axis order.
+    /// The length of each axis, in the input's order of axes.
     pub shape: Vec<usize>,
-    /// The axes that make up a row's number, slowest first.
+    /// The axes that are flattened into the matrix's rows, from slowest to fastest.
     pub leading: Vec<usize>,
-    /// The axes that make up a column's number, slowest first.
+    /// The axes that are flattened into the matrix's columns, from slowest to fastest.
     pub trailing: Vec<usize>,
-    /// Each row's number as a u64, rising, where only the rows that have entries are stored.
+    /// A sparse tensor stores only the rows that have entries. This holds each stored row's number in the full
+    /// unfolding, as ascending u64 values.
     pub keys: Option<Region<'static>>,
-    /// At order 2, the names along the leading axis are the dataset's labels instead.
+    /// The names along each axis, where there are any. With only two axes, the names along the leading axis are in the
+    /// dataset's labels instead.
     pub axis_names: Vec<Option<Names>>,
 }

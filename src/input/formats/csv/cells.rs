@@ -1,31 +1,31 @@
-//! Cuts a text table into rows and cells.
+//! Splits a text table into rows and cells.
 //!
-//! The `csv` crate cannot split at runs of spaces, allow a space before a quote, or say where a
-//! chunk may end so that threads can share a file.
+//! The `csv` crate is not used, because it cannot split at runs of spaces, allow a space before a quote, or find a row
+//! boundary at which to divide a file among threads.
 
 use std::borrow::Cow;
 
 use crate::input::reader::{line_bounds, text};
 
-/// What separates cells. A space stands for any run of spaces and tabs.
+/// The byte that separates cells. A space stands for any run of spaces and tabs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delimiter(pub u8);
 
-/// A cell without its padding and its quotes.
+/// The content of one cell, without its surrounding spaces and quotes.
 #[derive(Clone, Copy)]
 pub struct Cell<'t> {
     pub bytes: &'t [u8],
     pub quoted: bool,
 }
 
-/// A position in one row.
+/// An iterator over the cells of one row.
 pub struct Row<'t> {
     text: &'t [u8],
     delimiter: Delimiter,
-    /// The start of the next cell; once the row has ended, of the next row.
+    /// The offset in `text` of the next cell, or of the next row once this row has ended.
     pub at: usize,
     pub ended: bool,
-    /// The row ended at a quote that is not properly closed.
+    /// Whether the row ended at a quote that is never properly closed.
     pub open_quote: bool,
 }
 
@@ -53,10 +53,12 @@ impl Delimiter {
         byte == b' ' || (byte == b'\t' && self.0 != b'\t')
     }
 
-    /// The length of the whole rows in `text`. A line break inside quotes ends no row.
+    /// The offset just past the last complete row in `text`, or `None` if no row is complete. A line break inside
+    /// quotes does not end a row.
     pub fn last_row_end(self, text: &[u8]) -> Option<usize> {
         let text = &text[..text::last_line_end(text)?];
-        let (mut whole_rows, mut at) = (None, 0);
+        let mut whole_rows = None;
+        let mut at = 0;
         while let Some(quote) = memchr::memchr(b'"', &text[at..]).map(|distance| at + distance) {
             whole_rows =
                 memchr::memrchr2(b'\n', b'\r', &text[at..quote]).map(|end| at + end + 1).or(whole_rows);
@@ -82,8 +84,8 @@ fn closing_quote(text: &[u8], mut at: usize) -> Option<usize> {
 }
 
 impl<'t> Row<'t> {
-    /// The fast path: takes the next cell if it is a bare number, as `parse` reads one from the
-    /// start of some text.
+    /// Takes the next cell if it is an unquoted number with no padding, which is the fast path. `parse` reads a number
+    /// from the start of some text, and returns its value and length.
     #[inline]
     pub fn number(&mut self, parse: impl Fn(&[u8]) -> Option<(f64, usize)>) -> Option<f64> {
         let (value, length) = parse(&self.text[self.at..])?;
@@ -105,13 +107,16 @@ impl<'t> Row<'t> {
         at + self.text[at..].iter().take_while(is_inside).count()
     }
 
-    /// Moves past the delimiter or the line end at `end`.
+    /// Moves past the delimiter or the line break that is at offset `end`.
     #[inline(always)]
     fn step_past(&mut self, end: usize) {
         let spaced = self.delimiter == Delimiter::SPACES;
         let end = if spaced { self.after_padding(end) } else { end };
         match self.text.get(end) {
-            None | Some(b'\n' | b'\r') => (self.at, self.ended) = (line_bounds(self.text, end).1, true),
+            None | Some(b'\n' | b'\r') => {
+                self.at = line_bounds(self.text, end).1;
+                self.ended = true;
+            }
             Some(_) => self.at = end + usize::from(!spaced),
         }
     }
@@ -124,7 +129,8 @@ impl<'t> Iterator for Row<'t> {
         if self.ended {
             return None;
         }
-        let (text, start) = (self.text, self.after_padding(self.at));
+        let text = self.text;
+        let start = self.after_padding(self.at);
         let mut unquoted_from = start;
         if text.get(start) == Some(&b'"') {
             let closing = closing_quote(text, start + 1);
@@ -135,9 +141,12 @@ impl<'t> Iterator for Row<'t> {
                 self.step_past(end);
                 return Some(Cell { bytes: inside.trim_ascii(), quoted: true });
             }
-            // On one line, `"big" data` is plain text. Across lines, a stray quote has swallowed rows.
+            // A cell such as `"big" data`, with text after its closing quote, is read as plain text. If the quotes
+            // span a line break, though, a stray quote has swallowed rows, and that is a fault.
             if closing.is_none() || memchr::memchr2(b'\n', b'\r', inside).is_some() {
-                (self.at, self.ended, self.open_quote) = (line_bounds(text, start).1, true, true);
+                self.at = line_bounds(text, start).1;
+                self.ended = true;
+                self.open_quote = true;
                 return None;
             }
         }

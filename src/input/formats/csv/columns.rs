@@ -1,4 +1,4 @@
-//! What each column holds in the first rows of a table.
+//! Counts the kinds of cell in each column of a table's first rows, in order to guess the column's role.
 
 use super::number::{self, Content, Decimal};
 use super::preview::{Outline, Preview};
@@ -8,28 +8,28 @@ use crate::input::reader::parse_digits;
 pub struct ColumnTally {
     pub numbers: u32,
     pub texts: u32,
-    /// Cells that are not empty.
+    /// The number of cells that are not empty.
     pub filled: u32,
-    /// Cells that are integers and would be written back the same.
+    /// The number of cells that are integers in plain form, so 7 counts and 007 does not.
     pub integers: u32,
-    /// Cells of sixteen digits or more, and nothing else.
+    /// The number of cells that consist of sixteen or more digits.
     pub long_integers: u32,
     pub quoted: u32,
-    /// Texts such as `12 kg`.
+    /// The number of text cells that are a number with a unit, such as `12 kg`.
     measures: u32,
-    /// The checksums of the first two different words.
+    /// The checksums of the first two different texts in the column.
     words: [Option<u32>; 2],
     has_more_words: bool,
 }
 
 impl ColumnTally {
-    /// Numbers with a typo, or among a word or two such as "ND", are still numbers: the reader
-    /// then refuses the word, and does not turn the column into a label.
+    /// Whether the column is taken to hold numbers. A column of numbers with a typo, or with one or two words such as
+    /// "ND", still counts. The reader then reports the word, instead of silently making the column a label.
     pub fn is_numeric(&self) -> bool {
         self.numbers >= self.texts || (self.numbers > 0 && !self.has_more_words)
     }
 
-    /// Whether a column of text has so many numbers in it that it may be meant as a feature.
+    /// Whether a text column has so many numbers in it that the user may have meant it as a feature.
     pub fn is_mixed(&self) -> bool {
         !self.is_numeric() && 4 * (self.numbers + self.measures) > self.texts
     }
@@ -45,7 +45,8 @@ impl ColumnTally {
     }
 }
 
-/// Ragged rows are left out, since their cells may be in the wrong columns.
+/// Tallies each column over `rows`. Comments are left out, and so are rows of the wrong length, whose cells may be in
+/// the wrong columns.
 pub fn tally(preview: &Preview, rows: &[Outline]) -> Vec<ColumnTally> {
     let mut tallies = vec![ColumnTally::default(); preview.width];
     for row in rows.iter().filter(|row| row.cells == preview.width && !preview.is_comment(row)) {
@@ -65,10 +66,13 @@ pub fn tally(preview: &Preview, rows: &[Outline]) -> Vec<ColumnTally> {
     tallies
 }
 
-/// The decimal mark that the cells of the columns that are `wanted` point to.
+/// Guesses the table's decimal mark from the cells in `rows`, using only the columns for which `wanted` is true.
 pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) -> bool) -> Decimal {
-    let (mut points, mut commas, mut largest_integer) = (0, 0, 0);
-    let (mut has_doubtful_point, mut has_doubtful_comma) = (false, false);
+    let mut points = 0;
+    let mut commas = 0;
+    let mut largest_integer = 0;
+    let mut has_doubtful_point = false;
+    let mut has_doubtful_comma = false;
     let cells =
         rows.iter().filter(|row| !preview.is_comment(row)).flat_map(|row| preview.cells(row).enumerate());
     for (_, cell) in cells.filter(|(column, _)| wanted(*column)) {
@@ -83,7 +87,8 @@ pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) 
             _ => has_doubtful_point |= cell.bytes.contains(&b'.'),
         }
     }
-    // 1.234 may well be a whole number between semicolons, or where plain counts stop short of 1000.
+    // A cell such as 1.234 may mean 1234 if the delimiter is a semicolon, or if the table's plain integers reach the
+    // hundreds but never 1000.
     let may_be_grouped = has_doubtful_point && (100..1000).contains(&largest_integer);
     let is_doubtful = has_doubtful_comma || preview.delimiter.0 == b';' || may_be_grouped;
     match (points, commas) {
@@ -94,8 +99,10 @@ pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) 
     }
 }
 
-/// The integer in a cell, unless that would lose something, as it would from 007.
+/// Parses a cell as an integer, unless writing the integer back would give other text, as it would for 007.
 pub fn integer_key(cell: &[u8]) -> Option<i64> {
     let (sign, digits) = cell.strip_prefix(b"-").map_or((1, cell), |digits| (-1, digits));
-    parse_digits(digits).filter(|_| digits[0] != b'0' || cell == b"0").map(|key| sign * key as i64)
+    let key = parse_digits(digits)?;
+    let has_leading_zero = digits[0] == b'0' && cell != b"0";
+    (!has_leading_zero).then(|| sign * key as i64)
 }

@@ -1,4 +1,4 @@
-//! The tables that genomics tools write, told by their first lines.
+//! Recognises the tables that genomics tools write (GCT, GEO and featureCounts) by their first lines.
 
 use super::cells::Delimiter;
 use crate::input::reader::text::parse_digits;
@@ -6,39 +6,40 @@ use crate::input::reader::text::parse_digits;
 #[derive(Clone, Copy, Default)]
 pub struct Convention {
     pub name: &'static str,
-    /// The columns at the left that describe a row.
+    /// The number of leading columns that describe a row and hold no values.
     pub described_by: usize,
-    /// The first of those is its name, and the others are left out.
+    /// Whether only the first of the descriptive columns is kept, as the row's name.
     pub first_alone: bool,
-    /// The rows below the header that describe the columns.
+    /// The number of rows below the header that describe the columns and hold no values.
     pub further_headers: usize,
     pub declared_rows: Option<u64>,
     pub declared_columns: Option<u64>,
-    /// A line that starts with `!` closes the table.
+    /// Whether the table must be closed by a line that starts with `!`, as in GEO files.
     pub has_closing_line: bool,
-    /// What the name of each column of values starts with.
+    /// The prefix that a column's name must have for the column to hold values.
     pub value_prefix: &'static str,
     pub delimiter: Option<Delimiter>,
 }
 
-/// Follows the lines above a table's header.
+/// A state machine that reads the lines above a table's header, and recognises the table's convention from them.
 #[derive(Default)]
 pub enum Preamble {
     #[default]
     Opening,
-    /// GCT's version has come, and its shape is next. In 1.3 it counts the annotations too.
-    Shape {
-        is_annotated: bool,
-    },
-    /// featureCounts has given its command, which asks for this many further columns.
+    /// GCT's version line has been read, and the line with the table's shape is next. `is_annotated` is true for GCT
+    /// 1.3, whose shape line also counts the annotations of rows and columns.
+    Shape { is_annotated: bool },
+    /// featureCounts' command line has been read. The number is that of the extra attribute columns that the command
+    /// asked for.
     Command(usize),
-    /// Among the notes of a GEO file.
+    /// The lines being read are the notes that precede the table in a GEO file.
     Notes,
+    /// The preamble has ended, and has shown that the table follows this convention.
     Over(Convention),
 }
 
 impl Preamble {
-    /// Whether this line, which is not empty, lies above the table.
+    /// Takes the file's next non-empty line, and returns whether that line lies above the table and should be skipped.
     pub fn skips(&mut self, line: &[u8]) -> bool {
         let words: Vec<&[u8]> = line.splitn(8, |byte| b"\t,; ".contains(byte)).map(unquoted).collect();
         match self {
@@ -76,7 +77,8 @@ impl Preamble {
             }
             &mut Self::Shape { is_annotated } => {
                 let number = |at: usize| words.get(at).and_then(|word| parse_digits(word));
-                let count = |at: usize| number(at).filter(|_| is_annotated).map(|count| count as usize);
+                let count =
+                    |at: usize| if is_annotated { number(at).map(|count| count as usize) } else { None };
                 *self = Self::Over(Convention {
                     name: "GCT",
                     described_by: 1 + count(2).unwrap_or(1),

@@ -1,4 +1,4 @@
-//! Works out how a table is written, from its first rows and the settings.
+//! Works out a text table's delimiter, decimal mark, header and column roles, from its first rows and the settings.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -22,33 +22,33 @@ use crate::runtime::Context;
 pub struct Dialect {
     pub delimiter: Delimiter,
     pub decimal: Decimal,
-    /// `column_1` and so on, where the file gives none.
+    /// The name of each column. Without a header, the names are `column_1`, `column_2` and so on.
     pub names: Vec<String>,
     pub has_header: bool,
     pub tallies: Vec<ColumnTally>,
     pub roles: Roles,
-    /// Columns with neither a name nor a value, such as a trailing delimiter makes.
+    /// For each column, whether it has neither a name nor any value, like the column that a trailing delimiter makes.
     pub blank: Vec<bool>,
-    /// False where a name had to be read as Windows-1252.
+    /// False if the header is not valid UTF-8, and so was read as Windows-1252.
     pub is_utf8: bool,
-    /// Each further row of the header: its title, and its cell for each column.
+    /// The header's rows after the first, each as a title and one cell for each column.
     pub subheaders: Vec<(String, Vec<String>)>,
     pub convention: Convention,
 }
 
-/// The rows at the top of a table, each in its part.
+/// The first rows of a table, divided into header rows and data.
 #[derive(Clone, Copy)]
 struct Layout<'l> {
     header: Option<Outline>,
     subheaders: &'l [Outline],
-    /// It names the columns of labels.
+    /// The row below the header in which pandas names the index columns, if there is one.
     index_row: Option<Outline>,
     data: &'l [Outline],
     convention: Convention,
 }
 
 impl Dialect {
-    /// Leaves `source` at the first row of data.
+    /// Detects the dialect from the top of `source`, and leaves `source` at the first row of data.
     pub fn read(
         source: &mut TextFile,
         part: &Part,
@@ -56,12 +56,13 @@ impl Dialect {
         context: &Context,
         sink: &mut dyn Sink,
     ) -> Result<Self> {
-        let (path, mut preamble) = (part.name(), Preamble::default());
+        let path = part.name();
+        let mut preamble = Preamble::default();
         let mut delimiter = settings.delimiter.as_deref().map(delimiter_named).transpose()?;
         let decimal = settings.decimal.as_deref().map(decimal_named).transpose()?;
         let mut to_skip = settings.skip_lines.unwrap_or(0);
         source.skip_lines(context, |line| {
-            // Excel's way of stating the delimiter.
+            // Excel states the delimiter in a first line such as `sep=;`.
             if let (0, [b's', b'e', b'p', b'=', stated]) = (to_skip, line)
                 && is_delimiter(*stated)
             {
@@ -108,11 +109,19 @@ impl Dialect {
         dialect.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
         dialect.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&preview, data, wanted));
-        // Where a row may lack all its values and has no label, one of bare delimiters may be such a row.
+        // If missing values are allowed and rows have no labels, a row of bare delimiters may be a sample whose values
+        // are all missing. Parsing then starts right below the header, so that such a row gets its warning.
         let minds_bare_rows = settings.missing != Missing::Error && dialect.label_columns().is_empty();
-        let above = layout.header.filter(|_| minds_bare_rows && layout.subheaders.is_empty());
-        let start =
-            above.filter(|row| !head.text[row.end..start].contains(&b'#')).map_or(start, |row| row.end);
+        let start = match layout.header {
+            Some(header)
+                if minds_bare_rows
+                    && layout.subheaders.is_empty()
+                    && !head.text[header.end..start].contains(&b'#') =>
+            {
+                header.end
+            }
+            _ => start,
+        };
         source.put_back(head, start);
         Ok(dialect)
     }
@@ -124,14 +133,15 @@ impl Dialect {
         (settings, context): (&InputSettings, &Context),
         sink: &mut dyn Sink,
     ) -> Result<Self> {
-        let (path, Layout { header, data, convention, .. }) = (part.name(), *layout);
+        let path = part.name();
+        let Layout { header, data, convention, .. } = *layout;
         let tallies = columns::tally(preview, data);
         let used = tallies.iter().rposition(|tally| tally.filled > 0).map_or(0, |last| last + 1);
         let mut names: Vec<String> = match header {
             Some(row) => preview.cells(&row).take(row.used).map(|cell| cell.text().into()).collect(),
             None => (1..=used).map(|number| format!("column_{number}")).collect(),
         };
-        // R gives the column of row names no cell in the header.
+        // R writes no header cell for the column of row names, so its header is one cell short.
         if header.is_some_and(|row| row.cells < preview.width) && names.len() < used {
             names.insert(0, String::new());
             if tallies[0].is_numeric() && tallies[0].quoted == 0 {
@@ -151,7 +161,8 @@ impl Dialect {
             names.iter().zip(&tallies).map(|(name, tally)| name.is_empty() && tally.filled == 0).collect();
 
         let first_used = blank.iter().position(|blank| !blank);
-        // The levels of pandas' index, or what htseq-count adds to each gene's name.
+        // Unnamed leading columns are labels: the levels of a pandas index, or the attributes that htseq-count writes
+        // after each gene's name.
         let unnamed = names.iter().position(|name| !name.is_empty()).unwrap_or(0);
         let has_counters = data.iter().any(|row| preview.is_counter(row));
         if header.is_none()
@@ -174,7 +185,7 @@ impl Dialect {
                 Kind::Index
             }
             _ if !names[column].starts_with(convention.value_prefix) => Kind::Aside,
-            // What featureCounts' --extraAttributes adds.
+            // A text column in featureCounts' table comes from `--extraAttributes`, and is left out.
             tally if convention.first_alone && !tally.is_numeric() && tally.numbers == 0 => Kind::Other,
             tally if tally.is_numeric() || settings.columns.contains(&names[column]) => Kind::Number,
             _ => Kind::Text,
@@ -205,7 +216,8 @@ impl Dialect {
                 path.display()
             ));
         }
-        let (delimiter, has_header) = (preview.delimiter, header.is_some());
+        let delimiter = preview.delimiter;
+        let has_header = header.is_some();
         let is_utf8 = header.is_none_or(|row| str::from_utf8(&preview.text[row.start..row.end]).is_ok());
         Ok(Self {
             delimiter,
@@ -229,7 +241,7 @@ impl Dialect {
         }
     }
 
-    /// Only a long table has any.
+    /// The columns that hold a long table's keys. Other tables have none.
     pub fn key_columns(&self) -> &[usize] {
         match &self.roles {
             Roles::Long { columns, .. } => &columns[..columns.len() - 1],
@@ -237,7 +249,7 @@ impl Dialect {
         }
     }
 
-    /// The keys of a long table, and then the labels.
+    /// The columns that are read as labels: a long table's keys first, and then the label columns proper.
     pub fn label_columns(&self) -> Vec<usize> {
         let (Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. }) =
             &self.roles;
@@ -270,7 +282,7 @@ impl<'l> Layout<'l> {
             _ => Subheaders::default(),
         };
         let mut convention = convention.unwrap_or_default();
-        // Some writers leave out GCT's descriptions.
+        // Some writers leave out GCT's Description column, so that only the name describes a row.
         if convention.declared_columns.is_some_and(|columns| columns + 1 == preview.width as u64) {
             convention.described_by = 1;
         }
@@ -285,7 +297,8 @@ impl<'l> Layout<'l> {
         Ok(Self { header: top.header, subheaders, index_row: index_row.first().copied(), data, convention })
     }
 
-    /// The further rows of the header. Where `names` do not tell the columns apart, they take those rows in.
+    /// Returns the header's rows after the first, each with a title. If `names` has blanks or repeats, those rows'
+    /// cells are joined onto the names. Names given in pandas' index row replace those in `names`.
     fn subheaders(
         &self,
         preview: &Preview,
@@ -328,7 +341,8 @@ impl<'l> Layout<'l> {
     }
 }
 
-/// Comments ask to be skipped, but that other lines are titles is only a guess.
+/// Warns if lines above the table are skipped as a title, because that is a guess. Lines that start with `#` are
+/// plainly comments, and get no warning.
 fn warn_of_titles(preview: &Preview, table_start: usize, head: &Chunk, path: &Path, context: &Context) {
     let mut titles = preview.rows.iter().filter(|row| row.start < table_start && !row.starts_with_hash);
     if let Some(title) = titles.next() {
@@ -356,7 +370,8 @@ fn delimiter_named(name: &str) -> Result<Delimiter> {
     }))
 }
 
-/// Whether a byte can separate cells without being part of a number.
+/// Whether a byte may be used as a delimiter. Letters, digits, quotes, line breaks and the punctuation of numbers may
+/// not.
 fn is_delimiter(byte: u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"\".+-\r\n".contains(&byte)
 }

@@ -1,11 +1,11 @@
-//! Tells the title, the header and the data of a table apart.
+//! Finds which of a table's first rows is the header, and where the data begin.
 
 use super::columns::{self, ColumnTally};
 use super::number::{Content, Decimal};
 use super::preview::{Outline, Preview};
 use crate::input::reader::{excerpt, names_an_index, text};
 
-/// Words that head a column of labels, and that are hardly ever a label themselves.
+/// Words that often name a column of labels, and that are hardly ever a label themselves.
 const LABEL_TITLES: [&str; 12] = [
     "name",
     "sample",
@@ -21,19 +21,20 @@ const LABEL_TITLES: [&str; 12] = [
     "barcode",
 ];
 
-/// So many numbers in order are an axis, such as wavelengths, more often than chance.
+/// A row with at least this many numbers in sorted order is more likely an axis, such as wavelengths, than data.
 const AXIS_LENGTH: usize = 8;
 
 pub struct Top {
     pub header: Option<Outline>,
-    /// The place in the preview of the first row of data.
+    /// The index, among the preview's rows, of the first row of data.
     pub first_data: usize,
 }
 
-/// Why a row cannot be placed, and where it starts.
+/// The offset of a row that could be either a header or data, and the message that explains the doubt.
 pub type Doubt = (usize, String);
 
-/// `stated` is the `header` setting.
+/// Finds the header and the first row of data. `stated` says whether the settings declare a header, if they say
+/// anything.
 pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     let rows = preview.rows.as_slice();
     let with_values = rows.iter().position(|row| preview.has_values(row));
@@ -44,7 +45,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     }
     let tallies = columns::tally(preview, &rows[first..]);
     let titles = || rows[..first].iter().enumerate().filter(|(_, row)| !preview.is_comment(row));
-    // The fullest line wins, and the earliest of those, so that a row of units is not taken for names.
+    // The row with the most text cells is the header. A tie goes to the earliest row, so that a row of units is not
+    // taken for the names.
     let fullest = titles().filter(|(_, row)| names_the_columns(preview, row, &tallies)).rev();
     if let Some((at, row)) = fullest.max_by_key(|(_, row)| row.texts) {
         return Ok(Top { header: Some(*row), first_data: at + 1 });
@@ -52,7 +54,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     if let Some(row) = with_values.map(|at| &rows[at])
         && (stated == Some(true) || is_numeric_header(preview, row, &rows[first + 1..])?)
     {
-        let commented = commented_header(preview, &rows[..first], &tallies).filter(|_| stated.is_some());
+        let commented =
+            if stated.is_some() { commented_header(preview, &rows[..first], &tallies) } else { None };
         return Ok(Top {
             header: commented.or(Some(*row)),
             first_data: first + usize::from(commented.is_none()),
@@ -71,7 +74,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     Ok(Top { header: commented_header(preview, &rows[..first], &tallies), first_data: first })
 }
 
-/// Whether a row has the length of a header, and a word for at least half of the numeric columns.
+/// Whether a row could be the header: it has about the table's width, and its filled cells number at least half of the
+/// numeric columns.
 fn names_the_columns(preview: &Preview, row: &Outline, tallies: &[ColumnTally]) -> bool {
     let fits = row.used <= preview.width && row.cells + 1 >= preview.width;
     let numeric = tallies.iter().filter(|tally| tally.numbers > 0 && tally.is_numeric()).count();
@@ -79,7 +83,7 @@ fn names_the_columns(preview: &Preview, row: &Outline, tallies: &[ColumnTally]) 
     fits && !is_lone_title && 2 * (row.texts + row.missing + row.numbers) >= numeric.max(1)
 }
 
-/// NumPy and BIOM write their headers as the last comment.
+/// The header, if it is written as the last comment among the rows `above` the data, as NumPy and BIOM write it.
 fn commented_header(preview: &Preview, above: &[Outline], tallies: &[ColumnTally]) -> Option<Outline> {
     let comment = above.last().filter(|row| preview.is_comment(row))?;
     let row = Outline::of(&preview.text[..comment.end], comment.start + 1, preview.delimiter);
@@ -87,9 +91,13 @@ fn commented_header(preview: &Preview, above: &[Outline], tallies: &[ColumnTally
     (is_whole && names_the_columns(preview, &row, tallies)).then_some(row)
 }
 
-/// Whether the first row with numbers holds names all the same: years, or pandas' 0, 1, 2.
+/// Whether `row`, the first row that has numbers, is nevertheless a header, such as one of years or pandas' 0, 1, 2.
+/// Returns a [`Doubt`] if it could be either.
 fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Result<bool, Doubt> {
-    let Some(corner) = preview.cells(row).next().filter(|_| !below.is_empty()) else { return Ok(false) };
+    if below.is_empty() {
+        return Ok(false);
+    }
+    let Some(corner) = preview.cells(row).next() else { return Ok(false) };
     let tallies = columns::tally(preview, below);
     let has_row_names = tallies.first().is_some_and(|tally| !tally.is_numeric());
     if row.cells != preview.width {
@@ -127,7 +135,8 @@ fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Res
         return doubt("it alone starts with #".into());
     }
 
-    let (values, next) = (axis(preview, row), axis(preview, &below[0]));
+    let values = axis(preview, row);
+    let next = axis(preview, &below[0]);
     let is_plain = over_numbers().all(|(cell, _)| text::parse_digits(cell.bytes).is_some());
     if is_plain && values.len() > 1 && values[0] == 0.0 && is_count(&values) {
         if over_numbers().all(|(_, tally)| tally.integers == 0) {
@@ -142,7 +151,8 @@ fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Res
     Ok(false)
 }
 
-/// The numbers in a row. Only their order matters, so any reading will do.
+/// The numbers in a row, for testing whether they are sorted. Only their order matters, so an ambiguous number is read
+/// with a decimal point.
 pub fn axis(preview: &Preview, row: &Outline) -> Vec<f64> {
     let read = |cell| Decimal::Unknown.parse(cell).or_else(|| Decimal::Point.parse(cell));
     preview.cells(row).filter_map(|cell| read(cell.bytes)).filter(|value| !value.is_nan()).collect()
@@ -153,6 +163,7 @@ fn is_count(values: &[f64]) -> bool {
         && values.windows(2).all(|pair| pair[1] == pair[0] + 1.0)
 }
 
+/// Whether a row's numbers look like an axis: they are sorted, and are either years or many.
 pub fn is_axis(values: &[f64]) -> bool {
     let are_years = values.iter().all(|value| value.fract() == 0.0 && (1900.0..2100.0).contains(value));
     let in_order = values.is_sorted_by(|a, b| a < b) || values.is_sorted_by(|a, b| a > b);

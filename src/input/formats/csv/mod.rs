@@ -1,4 +1,4 @@
-//! CSV and TSV, as people and their programs save them.
+//! CSV and TSV files, in the many dialects that people and programs write.
 
 mod cells;
 mod columns;
@@ -27,13 +27,15 @@ use crate::input::reader::table::follow;
 use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
 use crate::runtime::Context;
 
+/// The number that marks a missing value in a GCT file.
 const GCT_MISSING: f64 = -666.0;
 
 pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "txt"], has_columns: true };
 pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, mut source) = (part.name(), TextFile::open(&part.bytes, settings, context)?);
+    let path = part.name();
+    let mut source = TextFile::open(&part.bytes, settings, context)?;
     let mut dialect = Dialect::read(&mut source, part, settings, context, sink)?;
     if !dialect.convention.name.is_empty() && settings.samples.is_none() {
         let kind = dialect.convention.name;
@@ -51,7 +53,8 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     }
     let is_long = matches!(dialect.roles, Roles::Long { .. });
     let features = dialect.value_columns().iter().map(|&column| dialect.names[column].as_str());
-    let (columns, order) = if is_long { (None, Order::Any) } else { (Some(features.len()), Order::Rows) };
+    let columns = if is_long { None } else { Some(features.len()) };
+    let order = if is_long { Order::Any } else { Order::Rows };
     sink.begin(path, Header { columns, ..Header::unsized_text(order) })?;
     if !is_long && (dialect.has_header || !settings.columns.is_empty()) {
         let row = |cells: &[String]| {
@@ -63,7 +66,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
 
     let mut titles: Vec<String> =
         dialect.label_columns().iter().map(|&at| label_title(&dialect, at)).collect();
-    // A long table's value goes between its keys and its labels.
+    // The sink expects a long table's value column after the keys and before the labels.
     let keys = dialect.key_columns().len();
     if is_long {
         titles.splice(keys..keys, features.map(String::from));
@@ -101,7 +104,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     Ok(())
 }
 
-/// The name that a label column has in H.
+/// The name under which a label column is written to H. An unnamed column is called `sample` or `column_N`.
 fn label_title(dialect: &Dialect, column: usize) -> String {
     match dialect.names[column].as_str() {
         "" if dialect.label_columns()[0] == column && !dialect.names.iter().any(|name| name == "sample") => {
@@ -112,15 +115,16 @@ fn label_title(dialect: &Dialect, column: usize) -> String {
     }
 }
 
-/// What can be read, though perhaps not as the user means it.
+/// Observations about a table, collected while it is parsed, which lead to a warning or an error at its end.
 #[derive(Default)]
 struct Oddities {
     is_guessed_encoding: bool,
+    /// The line number of the first row that has only delimiters.
     bare_row: Option<u64>,
     data_below_bare_row: bool,
     ends_with_total: bool,
     values: usize,
-    /// The values above the line that closes the table.
+    /// The number of values that came before the line that closes a GEO table, once that line has been seen.
     closed_after: Option<usize>,
 }
 
@@ -168,7 +172,9 @@ impl Oddities {
                 "the text is not UTF-8, so it is read as Windows-1252. If names look wrong, set `encoding`.",
             );
         }
-        if let Some(line) = self.bare_row.filter(|_| self.data_below_bare_row) {
+        if let Some(line) = self.bare_row
+            && self.data_below_bare_row
+        {
             warn(&format!("rows with nothing but delimiters are skipped, the first at line {line}."));
         }
         if let Roles::Wide { features, .. } = &dialect.roles {

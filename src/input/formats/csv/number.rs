@@ -1,4 +1,4 @@
-//! Numbers as people write them: with either decimal mark, and with thousands set apart.
+//! Parses numbers as people write them: with a decimal point or comma, and with or without thousands separators.
 
 use crate::input::reader::text;
 
@@ -7,10 +7,10 @@ const MISSING: [&str; 15] = [
     "null", "None", "\\N",
 ];
 
-/// Characters that can only set thousands apart: apostrophes and the no-break spaces.
+/// Characters that are always thousands separators and never decimal marks: apostrophes, and thin or no-break spaces.
 const GROUPERS: [char; 5] = ['\'', '’', '\u{a0}', '\u{2009}', '\u{202f}'];
 
-/// Longer than any f64 written out in full.
+/// A cell longer than this is not a number, since no f64 written out in full is so long.
 const LONGEST_NUMBER: usize = 1100;
 
 /// The decimal mark of a table.
@@ -18,17 +18,18 @@ const LONGEST_NUMBER: usize = 1100;
 pub enum Decimal {
     Point,
     Comma,
-    /// The top of the file did not tell, so a point is decimal and a comma is refused.
+    /// The top of the file did not show the mark. A point is read as decimal, and a number with a comma is refused.
     LikelyPoint,
-    /// The top of the file left it in doubt, so only a number with one reading is accepted.
+    /// The top of the file suggests that either mark is possible, so a number is accepted only if its value does not
+    /// depend on the mark.
     Unknown,
 }
 
-/// What a cell holds, before the decimal mark is known.
+/// The kind of content in a cell, judged without knowing the decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     Empty,
-    /// A word such as NA.
+    /// A word that marks a missing value, such as NA.
     Missing,
     Number,
     Text,
@@ -49,19 +50,21 @@ impl Content {
 }
 
 impl Decimal {
-    /// The value of a cell, NaN if it is missing, or `None` if it has no single reading.
+    /// Parses a cell under this decimal mark. Returns NaN for a missing value, and `None` if the cell is not a number
+    /// or is ambiguous.
     pub fn parse(self, cell: &[u8]) -> Option<f64> {
         let value = match self {
             Self::Point => with_point(cell),
             Self::Comma => with_comma(cell),
-            Self::LikelyPoint => with_point(cell).filter(|_| !cell.contains(&b',')),
+            Self::LikelyPoint if cell.contains(&b',') => None,
+            Self::LikelyPoint => with_point(cell),
             Self::Unknown if is_ambiguous(cell) => None,
             Self::Unknown => with_point(cell).or_else(|| with_comma(cell)),
         };
         value.or_else(|| is_missing(cell).then_some(f64::NAN))
     }
 
-    /// The mark that a cell proves, as 1,5 does and 1,500 does not.
+    /// The decimal mark that one cell proves, or `Unknown`. For example, 1,5 proves a comma, and 1,500 proves nothing.
     pub fn shown_by(cell: &[u8]) -> Self {
         match (with_point(cell), with_comma(cell)) {
             (Some(_), None) => Self::Point,
@@ -70,14 +73,16 @@ impl Decimal {
         }
     }
 
-    /// The plain number at the start of `text`, and its length.
+    /// Parses a plain number at the start of `text`, and returns its value and its length in bytes.
     #[inline]
     pub fn parse_start(self, text: &[u8]) -> Option<(f64, usize)> {
-        let (mut whole, mut length) = (0_i64, 0);
+        let mut whole = 0_i64;
+        let mut length = 0;
         while length < 18
             && let Some(digit @ b'0'..=b'9') = text.get(length)
         {
-            (whole, length) = (whole * 10 + i64::from(digit - b'0'), length + 1);
+            whole = whole * 10 + i64::from(digit - b'0');
+            length += 1;
         }
         match text.get(length) {
             Some(b'.' | b'e' | b'E' | b'0'..=b'9') if matches!(self, Self::Point | Self::LikelyPoint) => {
@@ -88,22 +93,22 @@ impl Decimal {
     }
 }
 
-/// Whether the value depends on the decimal mark, as that of 1,234 does.
+/// Whether a cell's value depends on which decimal mark is used, as the value of 1,234 does.
 pub fn is_ambiguous(cell: &[u8]) -> bool {
     matches!((with_point(cell), with_comma(cell)), (Some(one), Some(other)) if one.to_bits() != other.to_bits())
 }
 
-/// Whether a cell is a number but for a currency or percent sign.
+/// Whether a cell would be a number if its currency or percent sign were removed.
 pub fn is_decorated(cell: &[u8]) -> bool {
     let text = text::decode(cell);
     Content::of(text.trim_matches(['$', '€', '£', '¥', '%', ' ', '\u{a0}']).as_bytes()) == Content::Number
 }
 
-/// Whether a cell is a number and then a short word, as `12 kg` and `1.5mm` are.
+/// Whether a cell is a number followed by a short unit, such as `12 kg` or `1.5mm`.
 pub fn has_unit(cell: &[u8]) -> bool {
     let text = text::decode(cell);
     let number = text.trim_end_matches(|letter: char| letter.is_alphabetic() || "°/²³".contains(letter));
-    // Names such as 12A have neither a space nor a fraction.
+    // A space or a decimal mark is required, so that a name such as 12A is not taken for a measurement.
     text.len() - number.len() <= 6
         && number.contains([' ', '\u{a0}', '.', ','])
         && Content::of(number.trim_end().as_bytes()) == Content::Number
@@ -119,14 +124,20 @@ fn with_point(cell: &[u8]) -> Option<f64> {
 
 fn with_comma(cell: &[u8]) -> Option<f64> {
     let mut buffer = [0; 32];
-    let plain = buffer.get_mut(..cell.len()).filter(|_| !cell.contains(&b'.')).and_then(|copy| {
+    if let Some(copy) = buffer.get_mut(..cell.len())
+        && !cell.contains(&b'.')
+        && !cell.ends_with(b",")
+    {
         copy.iter_mut().zip(cell).for_each(|(to, &byte)| *to = if byte == b',' { b'.' } else { byte });
-        text::parse_number(copy).filter(|_| !cell.ends_with(b","))
-    });
-    plain.or_else(|| unusual(cell, ',', '.'))
+        if let Some(value) = text::parse_number(copy) {
+            return Some(value);
+        }
+    }
+    unusual(cell, ',', '.')
 }
 
-/// Booleans, the typographic minus, and thousands in groups of exactly three.
+/// Parses the rarer forms of number: booleans, a typographic minus, and thousands in groups of exactly three. `mark` is
+/// the decimal mark, and `grouper` is the thousands separator.
 fn unusual(cell: &[u8], mark: char, grouper: char) -> Option<f64> {
     if let Some(value) = ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
     {

@@ -1,4 +1,4 @@
-//! Takes the measure of the first rows of a table, and finds their delimiter.
+//! Counts the cells in the first rows of a table, and finds the delimiter from those counts.
 
 use std::collections::BTreeMap;
 
@@ -9,43 +9,46 @@ use crate::input::reader::line_bounds;
 
 const MOST_ROWS: usize = 2000;
 
-/// In order of precedence: a cell is more likely to contain the later ones.
+/// The delimiters that are tried. A tie goes to the earlier one, because the later ones are more likely to occur inside
+/// a cell.
 const DELIMITERS: [u8; 5] = *b"\t;,| ";
 
-/// The rows at the top of a file that are not blank, as one delimiter splits them.
+/// The non-blank rows at the top of a file, split with one candidate delimiter.
 pub struct Preview<'t> {
     pub text: &'t [u8],
     pub delimiter: Delimiter,
     pub rows: Vec<Outline>,
-    /// The commonest number of cells, among rows with numbers where there are any.
+    /// The commonest number of cells in a row. Only rows that hold numbers are counted, if there are any.
     pub width: usize,
-    /// The commonest count of numbers in those rows.
+    /// The commonest number of numeric cells in a row, among the rows that decide `width`.
     numbers: usize,
 }
 
-/// Where a row is, and how many cells of each kind it has.
+/// A row's byte range in the text, and how many cells of each kind the row has.
 #[derive(Clone, Copy, Default)]
 pub struct Outline {
     pub start: usize,
     pub end: usize,
     pub cells: usize,
-    /// The cells up to the last that is not empty.
+    /// The number of cells up to and including the last one that is not empty.
     pub used: usize,
     pub numbers: usize,
     pub texts: usize,
     pub missing: usize,
-    /// Cells such as `5;2`, which suggest the wrong delimiter.
+    /// The number of cells such as `5;2`, which hold several numbers and so suggest that the delimiter is wrong.
     fused: usize,
     pub starts_with_hash: bool,
 }
 
 impl<'t> Preview<'t> {
-    /// With the delimiter that yields the most numbers; `usual` if none splits the rows.
+    /// Previews `text` with the delimiter that yields the most numeric cells, or with `usual` if no delimiter splits
+    /// the rows.
     pub fn detect(text: &'t [u8], usual: Delimiter) -> Self {
         let mut best: Option<Self> = None;
         for delimiter in DELIMITERS.map(Delimiter) {
             let occurs = |byte| memchr::memchr(byte, text).is_some();
-            // Labels such as "Sample 1" would give spaces an unfair share of numbers.
+            // Spaces are not tried once another delimiter fits well, because splitting labels such as "Sample 1" would
+            // yield extra numbers and win.
             let is_decided = delimiter == Delimiter::SPACES && best.as_ref().is_some_and(Self::is_clean);
             if is_decided || !occurs(delimiter.0) {
                 continue;
@@ -59,7 +62,8 @@ impl<'t> Preview<'t> {
     }
 
     pub fn new(text: &'t [u8], delimiter: Delimiter) -> Self {
-        let (mut rows, mut start) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut start = 0;
         while start < text.len() && rows.len() < MOST_ROWS {
             let outline = Outline::of(text, start, delimiter);
             rows.extend((outline.used > 0).then_some(outline));
@@ -77,7 +81,8 @@ impl<'t> Preview<'t> {
             });
             winner.map_or(0, |(value, _)| value)
         };
-        let (width, numbers) = (commonest(|row| row.cells), commonest(|row| row.numbers));
+        let width = commonest(|row| row.cells);
+        let numbers = commonest(|row| row.numbers);
         Self { text, delimiter, width, numbers, rows }
     }
 
@@ -85,7 +90,8 @@ impl<'t> Preview<'t> {
         self.delimiter.row(&self.text[..row.end], row.start)
     }
 
-    /// A label may start with # too, so a row that is otherwise like the rest is no comment.
+    /// Whether a row is a comment. A label may start with `#` too, so such a row is data if it otherwise looks like the
+    /// other rows.
     pub fn is_comment(&self, row: &Outline) -> bool {
         let is_wordy = if self.text[row.start..].starts_with(b"# ") {
             self.delimiter == Delimiter::SPACES || row.numbers < row.texts
@@ -95,11 +101,12 @@ impl<'t> Preview<'t> {
         row.starts_with_hash && (is_wordy || row.cells != self.width)
     }
 
+    /// Whether a row is one of htseq-count's or STAR's totals of unassigned reads.
     pub fn is_counter(&self, row: &Outline) -> bool {
         self.cells(row).next().is_some_and(|cell| is_counter(cell.bytes))
     }
 
-    /// Whether a row could be data, even ragged data, and so must not be skipped as a title.
+    /// Whether a row could be data, even of the wrong length, and so must not be skipped as a title.
     pub fn has_values(&self, row: &Outline) -> bool {
         let is_like_the_rest = row.cells == self.width && row.numbers > 0;
         !self.is_comment(row) && (is_like_the_rest || row.numbers + row.missing > row.texts)
@@ -122,7 +129,8 @@ impl<'t> Preview<'t> {
 impl Outline {
     pub fn of(text: &[u8], start: usize, delimiter: Delimiter) -> Self {
         let starts_with_hash = text.get(start) == Some(&b'#');
-        // A quote in a comment opens nothing.
+        // A row that starts with `#` is cut at its line break, so that a quote in a comment cannot swallow the next
+        // lines.
         let text = if starts_with_hash { &text[..line_bounds(text, start).1] } else { text };
         let mut outline = Self { start, starts_with_hash, ..Self::default() };
         let mut row = delimiter.row(text, start);
@@ -140,8 +148,10 @@ impl Outline {
             outline.used = outline.cells;
         }
         if row.open_quote {
-            // It counts as data, so that the reader reaches it and reports it.
-            (outline.numbers, outline.used) = (outline.texts + 1, outline.used.max(1));
+            // A row with an unclosed quote is made to look like data, so that the parser reaches it and reports the
+            // quote.
+            outline.numbers = outline.texts + 1;
+            outline.used = outline.used.max(1);
             outline.cells = outline.cells.max(1);
         }
         Self { end: row.at, ..outline }

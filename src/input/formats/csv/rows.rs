@@ -13,13 +13,13 @@ use crate::error::Result;
 use crate::input::reader::identifiers::is_counter;
 use crate::input::reader::{Chunk, Roles, error_at, excerpt, line_bounds};
 
-/// Where the cells of a column go.
+/// Where the parser puts the cells of one column. The numbers are positions among the values or among the labels.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Target {
     Value(usize),
     Label(usize),
     Nowhere,
-    /// The column is blank at the top of the file, and must stay so.
+    /// The column is empty at the top of the file, so a value in it further down is an error.
     Blank,
 }
 
@@ -27,22 +27,22 @@ pub struct Parser<'a> {
     path: &'a Path,
     dialect: &'a Dialect,
     targets: Vec<Target>,
-    /// The cells that every row must have.
+    /// The number of cells that every row must have.
     width: usize,
 }
 
 #[derive(Default)]
 pub struct Batch {
-    /// Row after row.
+    /// The values of the chunk's rows, one row after another.
     pub values: Vec<f64>,
     pub labels: Vec<ArrayRef>,
-    /// The line of the first row that has delimiters and nothing else.
+    /// The line number of the chunk's first row that has only delimiters.
     pub bare_row: Option<u64>,
-    /// Whether a row of data follows that row.
+    /// Whether a row of data follows `bare_row` in this chunk.
     pub data_below_bare_row: bool,
     pub is_utf8: bool,
     pub has_counters: bool,
-    /// The line that closes the table is here, after this many values.
+    /// If this chunk has the line that closes a GEO table, the number of values in the chunk before that line.
     pub closed_after: Option<usize>,
 }
 
@@ -71,7 +71,8 @@ impl<'a> Parser<'a> {
         let mut batch = Batch { is_utf8: str::from_utf8(text).is_ok(), ..Batch::default() };
         let mut labels: Vec<LabelColumn> =
             self.dialect.label_columns().iter().map(|&at| self.labels_for(at)).collect();
-        let (mut start, per_row) = (0, self.dialect.value_columns().len());
+        let mut start = 0;
+        let per_row = self.dialect.value_columns().len();
         let has_row_names =
             matches!(&self.dialect.roles, Roles::Wide { features, .. } if !features.contains(&0));
         let mut follows_counter = false;
@@ -83,7 +84,8 @@ impl<'a> Parser<'a> {
             }
             follows_counter = has_row_names && self.is_counter(text, start, follows_counter);
             if follows_counter {
-                (batch.has_counters, start) = (true, line_bounds(text, start).1);
+                batch.has_counters = true;
+                start = line_bounds(text, start).1;
                 continue;
             }
             if let Some(next) = self.skip_filler(text, start) {
@@ -101,7 +103,8 @@ impl<'a> Parser<'a> {
             batch.values.resize(filled + per_row, 0.0);
             let mut row = self.dialect.delimiter.row(text, start);
             if let Err(finding) = self.parse_row(&mut row, &mut batch.values[filled..], &mut labels) {
-                // A cell too many or too few explains whatever else is wrong with the row.
+                // If the row has too many or too few cells, that is reported, because it probably caused the other
+                // fault.
                 let message = self.wrong_length(self.dialect.delimiter.row(text, start)).unwrap_or(finding);
                 return Err(error_at(self.path, chunk.line_at(start), message));
             }
@@ -111,6 +114,8 @@ impl<'a> Parser<'a> {
         Ok(batch)
     }
 
+    /// Whether the row at `start` is one of htseq-count's or STAR's totals of unassigned reads. `follows_counter` says
+    /// whether the row above was one.
     #[inline]
     fn is_counter(&self, text: &[u8], start: usize, follows_counter: bool) -> bool {
         let name =
@@ -119,7 +124,8 @@ impl<'a> Parser<'a> {
             return false;
         }
         match name(start) {
-            // Early versions of htseq-count wrote this one bare, and it may be a term of a text.
+            // Early versions of htseq-count wrote `ambiguous` without leading underscores. It is also an ordinary
+            // word, so it counts only next to another counter.
             b"ambiguous" => follows_counter || name(line_bounds(text, start).1) == b"too_low_aQual",
             other => is_counter(other),
         }
@@ -134,17 +140,19 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Where the next line starts, if the one at `start` is empty or a comment.
+    /// If the line at offset `start` is a comment or has only empty cells, returns the offset of the next line.
     #[inline]
     fn skip_filler(&self, text: &[u8], start: usize) -> Option<usize> {
         if text[start].is_ascii_alphanumeric() {
             return None;
         }
-        let (delimiter, (end, next)) = (self.dialect.delimiter, line_bounds(text, start));
+        let delimiter = self.dialect.delimiter;
+        let (end, next) = line_bounds(text, start);
         let line = &text[start..end];
         let mut row = delimiter.row(line, 0);
         let is_filler = if line.starts_with(b"#") {
-            let (cells, stands_alone) = (row.count(), line.starts_with(b"# "));
+            let cells = row.count();
+            let stands_alone = line.starts_with(b"# ");
             let is_unlike_a_row = cells != self.width && cells != self.dialect.names.len();
             (is_unlike_a_row && (stands_alone || cells == 1))
                 || (stands_alone && delimiter == Delimiter::SPACES)
@@ -186,7 +194,8 @@ impl<'a> Parser<'a> {
     }
 
     fn wrong_length(&self, mut row: Row) -> Option<String> {
-        let (mut cells, mut used) = (0, 0);
+        let mut cells = 0;
+        let mut used = 0;
         for cell in row.by_ref() {
             cells += 1;
             used = if cell.bytes.is_empty() { used } else { cells };

@@ -1,4 +1,4 @@
-//! Rows below the header that describe the columns too: units, wavelengths, the levels of pandas' columns.
+//! Finds further header rows below the first, such as units, wavelengths, or the levels of pandas' multi-level columns.
 
 use std::collections::HashSet;
 
@@ -9,7 +9,7 @@ use super::preview::{Outline, Preview};
 use crate::input::reader::identifiers::names_an_identifier;
 use crate::input::reader::roles::names_an_index;
 
-/// What the first cell of such a row may say.
+/// Words in a row's first cell that mark the row as a further header.
 const TITLES: [&str; 18] = [
     "unit",
     "units",
@@ -31,21 +31,23 @@ const TITLES: [&str; 18] = [
     "composite",
 ];
 
-/// Words that stand for a value.
+/// Words that stand in for a failed measurement. A row with these in it is data, not a header.
 const FAULTS: [&str; 11] = ["nd", "n.d.", "n.d", "bdl", "lod", "loq", "-", "--", "?", "err", "error"];
 
 #[derive(Default)]
 pub struct Subheaders {
+    /// The number of further header rows.
     pub count: usize,
-    /// The next row names the columns of labels and has nothing else, as pandas writes it.
+    /// Whether those rows are followed by the row in which pandas writes only the names of the index columns.
     pub has_index_row: bool,
-    /// The next row is read as data, and may be none.
+    /// Whether the first row that is read as data might be one more header row.
     pub is_doubtful: bool,
 }
 
 enum Verdict {
     Header,
-    /// A header only if pandas' row of index names follows.
+    /// The row may be a level of pandas' multi-level columns. It is a header only if pandas' row of index names
+    /// follows.
     Level {
         is_doubtful: bool,
     },
@@ -71,22 +73,22 @@ pub fn find(preview: &Preview, header: &Outline, rows: &[Outline]) -> Subheaders
 
 fn judge(preview: &Preview, header: &Outline, row: &Outline, below: &[Outline]) -> Verdict {
     let cells: Vec<_> = preview.cells(row).collect();
-    let Some(corner) =
-        cells.first().map(|cell| cell.text().to_lowercase()).filter(|_| row.cells == preview.width)
-    else {
-        return Verdict::Data;
+    let corner = match cells.first() {
+        Some(cell) if row.cells == preview.width => cell.text().to_lowercase(),
+        _ => return Verdict::Data,
     };
     let is_titled = TITLES.contains(&corner.split([' ', '_']).next().unwrap_or_default())
         || corner.starts_with(['[', '(']);
     let values = axis(preview, row);
     let stands_out = is_axis(&values) && !is_axis(&axis(preview, &below[0]));
     if row.numbers > 0 && !corner.is_empty() && !is_titled && !stands_out {
-        // The outer level of pandas' columns repeats itself.
+        // Repeated names in the header suggest the outer level of pandas' multi-level columns, so this row may be an
+        // inner level.
         let mut names = HashSet::new();
         let repeats = !preview.cells(header).all(|cell| names.insert(cell.bytes));
         return if repeats { Verdict::Level { is_doubtful: false } } else { Verdict::Data };
     }
-    // The rows straight below may be headers too.
+    // The rows directly below may be headers too, so the columns are tallied from the first row that has numbers.
     let plain = below.iter().position(|row| row.numbers > 0).unwrap_or(0);
     let tallies = columns::tally(preview, &below[plain..]);
     let title = preview.cells(header).next().map(|cell| cell.text()).unwrap_or_default();

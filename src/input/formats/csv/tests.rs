@@ -35,7 +35,8 @@ fn assert_refused(text: impl AsRef<[u8]>, words: &[&str]) {
 
 #[track_caller]
 fn assert_clean(text: impl AsRef<[u8]>) {
-    let (table, text) = (read(&text), String::from_utf8_lossy(text.as_ref()));
+    let table = read(&text);
+    let text = String::from_utf8_lossy(text.as_ref());
     assert_eq!(table.rows(), [[1.5, 2.0], [3.0, 4000.0]], "{text:?}");
     assert_eq!([table.row_labels, table.column_labels], [["a", "b"], ["x", "y"]], "{text:?}");
 }
@@ -225,8 +226,10 @@ fn guesses_that_could_change_the_result_are_said() {
 
 #[test]
 fn settings_choose_the_columns() {
-    let chosen =
-        with(|input| (input.columns, input.id_columns) = (vec!["z".into(), "x".into()], vec!["y".into()]));
+    let chosen = with(|input| {
+        input.columns = vec!["z".into(), "x".into()];
+        input.id_columns = vec!["y".into()];
+    });
     let table = read_with("x,y,z,note\n1,2,3,a\n", &chosen);
     assert_eq!((table.rows(), table.row_labels), (vec![vec![3.0, 1.0]], vec!["2".to_owned()]));
 

@@ -1,4 +1,5 @@
-//! What a column chunk will take to decode. The footer gives only sums, and compression can hide any size.
+//! Measures how much memory a Parquet column chunk will take to decode. The footer gives only totals, and a small
+//! compressed chunk can hold a huge page, row or string.
 
 use std::io;
 use std::sync::Arc;
@@ -12,18 +13,21 @@ use super::thrift::{I32, STRUCT, Walk, malformed};
 use crate::input::locate::ByteSource;
 use crate::input::locate::pages::Pages;
 
-/// What the headers of a chunk's pages declare.
+/// The sizes that the page headers of one column chunk declare.
 #[derive(Default)]
 pub struct PageSizes {
-    /// Bytes, once decompressed.
+    /// The decompressed bytes of the dictionary page.
     pub dictionary: usize,
+    /// The decompressed bytes of the largest data page.
     pub largest_page: usize,
+    /// The most values in any one data page.
     pub most_values: usize,
 }
 
 impl PageSizes {
     pub fn of(source: &ByteSource, chunk: &ColumnChunkMetaData) -> io::Result<Self> {
-        // The fields of a `PageHeader`. The two kinds of data page both give their number of values first.
+        // These are field numbers in Thrift's `PageHeader`. In both kinds of data page header, field 1 is the number
+        // of values.
         const DECOMPRESSED: i64 = 2;
         const STORED: i64 = 3;
         const DATA: i64 = 5;
@@ -34,7 +38,9 @@ impl PageSizes {
         let mut sizes = Self::default();
         let count = |walk: &mut Walk| usize::try_from(walk.signed()?).map_err(|_| malformed());
         while !walk.is_over() {
-            let (mut decompressed, mut stored, mut is_dictionary) = (0, 0, false);
+            let mut decompressed = 0;
+            let mut stored = 0;
+            let mut is_dictionary = false;
             walk.fields(&mut |walk, number, kind| match (number, kind) {
                 (DECOMPRESSED, I32) => count(walk).map(|bytes| decompressed = bytes),
                 (STORED, I32) => count(walk).map(|bytes| stored = bytes),
@@ -55,7 +61,7 @@ impl PageSizes {
     }
 }
 
-/// The length of the longest text in a chunk's dictionary, which every row may repeat.
+/// The length of the longest string in a column chunk's dictionary. Every row could decode to that string.
 pub fn longest_in_dictionary(
     pages: &Pages,
     chunk: &ColumnChunkMetaData,
@@ -77,14 +83,16 @@ pub fn longest_in_dictionary(
     Ok(longest)
 }
 
-/// The most values in one row of a chunk of lists. A repetition level of 0 begins a row.
+/// The most values in any one row of a list column's chunk. Rows are found from the repetition levels, where 0 begins a
+/// row.
 pub fn longest_row(pages: &Pages, chunk: &ColumnChunkMetaData, rows: usize) -> Result<usize, ParquetError> {
     let bits = (i16::BITS - chunk.column_descr().max_rep_level().leading_zeros()) as usize;
-    let (mut current, mut longest) = (0usize, 0);
+    let mut current = 0usize;
+    let mut longest = 0;
     for page in SerializedPageReader::new(Arc::new(pages.clone()), chunk, rows, None)? {
         let page = page?;
         let levels = match &page {
-            // In version 1 the levels follow their length.
+            // In a version 1 page, the repetition levels follow their own length, which takes four bytes.
             Page::DataPage { buf, .. } => buf.get(4..).unwrap_or_default(),
             Page::DataPageV2 { buf, .. } => buf,
             Page::DictionaryPage { .. } => continue,
@@ -97,15 +105,17 @@ pub fn longest_row(pages: &Pages, chunk: &ColumnChunkMetaData, rows: usize) -> R
     Ok(longest)
 }
 
-/// Decodes `count` levels from Parquet's mix of runs and packed bits. `take` is told whether a level is 0, and how
-/// often it repeats. Damaged levels end the walk, and the library then reports them.
+/// Decodes `count` levels of `bits` bits each from Parquet's hybrid of run-length encoding and bit packing. For each
+/// run, `take` is told whether the level is 0 and how often it repeats. Damaged input just ends the decoding, since the
+/// `parquet` crate reports it later.
 fn for_each_run(mut bytes: &[u8], bits: usize, mut count: usize, mut take: impl FnMut(bool, usize)) {
     while count > 0
         && let Some(last) = bytes.iter().take(5).position(|&byte| byte < 0x80)
     {
         let (head, rest) = bytes.split_at(last + 1);
         let head = head.iter().rev().fold(0, |number, &byte| number << 7 | usize::from(byte & 0x7f));
-        let (is_packed, length) = (head & 1 == 1, head >> 1);
+        let is_packed = head & 1 == 1;
+        let length = head >> 1;
         let size = if is_packed { length * bits } else { bits.div_ceil(8) };
         let (body, rest) = rest.split_at(size.min(rest.len()));
         let levels = count.min(if is_packed { 8 * body.len() / bits } else { length });

@@ -24,14 +24,14 @@ use crate::input::reader::identifiers::TOP_ROWS;
 use crate::input::reader::limits;
 use crate::runtime::{Budget, Context, Use};
 
-/// A chunk of up to this many bytes is taken to be one page.
+/// A column chunk of up to this many bytes is assumed to be one page, so its page headers are not read.
 const SMALL_CHUNK: usize = 2 << 20;
-/// The most that the labels of one batch may grow to, when a dictionary's codes are spelled out.
+/// The most bytes that one batch may take once its dictionary codes are expanded into strings.
 const SPELLED_BYTES: usize = 4 << 20;
-/// What a value of a vector takes on its way to the store, with its levels.
+/// The bytes of memory that one value of a vector column takes while it is read, including its Parquet levels.
 const VALUE_BYTES: usize = 32;
 
-/// Its rows are those that its table has not deleted.
+/// An open Parquet file. Rows that its Delta table has deleted are neither counted nor returned.
 pub struct ParquetFile<'p> {
     path: &'p Path,
     source: &'p ByteSource,
@@ -40,28 +40,29 @@ pub struct ParquetFile<'p> {
     groups: Groups<'p>,
     view: Arc<View>,
     rows: usize,
-    /// The leaf columns under each top-level one.
+    /// For each top-level column, the indices of the Parquet leaf columns that it consists of.
     leaves: Vec<Vec<usize>>,
 }
 
-/// Rows of one row group.
+/// A range of rows that lies within one row group.
 pub struct Run {
     group: usize,
-    /// The stored rows of the group that come before these.
+    /// The number of stored rows in the group that come before this run.
     skipped: usize,
-    /// Where the rows lie in the file, with any deleted ones between them.
+    /// The run's range among the file's stored rows, which include deleted ones.
     stored: Range<usize>,
-    /// Counted from the start of the file.
+    /// The run's range among the file's rows that are not deleted.
     pub rows: Range<usize>,
 }
 
 impl<'p> ParquetFile<'p> {
     pub fn open(part: &'p Part, context: &Context) -> Result<Self> {
         let source = &part.bytes;
-        let (path, groups) = (source.name(), Groups::open(source, context)?);
+        let path = source.name();
+        let groups = Groups::open(source, context)?;
         let leaves = guarded(path, "Parquet", || {
-            let (schema, mut leaves) =
-                (groups.opening.parquet_schema(), vec![Vec::new(); groups.opening.schema().fields().len()]);
+            let schema = groups.opening.parquet_schema();
+            let mut leaves = vec![Vec::new(); groups.opening.schema().fields().len()];
             (0..schema.num_columns()).for_each(|leaf| leaves[schema.get_column_root_idx(leaf)].push(leaf));
             Ok::<_, ParquetError>(leaves)
         })?;
@@ -81,12 +82,12 @@ impl<'p> ParquetFile<'p> {
         self.rows
     }
 
-    /// See [`Groups::together`].
+    /// The most runs that should be decoded at once, so that the metadata of their row groups fit in memory.
     pub fn runs_together(&self) -> usize {
         self.groups.together()
     }
 
-    /// Cuts `wanted` at the edges of the row groups.
+    /// Splits the `wanted` rows into one run for each row group that they touch.
     pub fn runs(&self, wanted: Range<usize>) -> Vec<Run> {
         let mut end = 0;
         let runs = self.groups.rows.iter().enumerate().filter_map(|(group, count)| {
@@ -102,15 +103,17 @@ impl<'p> ParquetFile<'p> {
         runs.collect()
     }
 
-    /// Says which chunks will be read, so that they are fetched together if the file is elsewhere.
+    /// Tells a remote file which column chunks will be read, so that neighbouring ones are fetched in one request.
     pub fn announce(&self, runs: &[Run], columns: &[usize]) -> Result<()> {
         let mut waiting = 0..0u64;
-        for run in runs.iter().filter(|_| self.source.is_elsewhere()) {
+        let remote_runs = if self.source.is_elsewhere() { runs } else { &[] };
+        for run in remote_runs {
             let (metadata, group) = self.groups.find(run.group)?;
             let leaves = columns.iter().flat_map(|&column| &self.leaves[column]);
             for chunk in leaves.filter_map(|&leaf| metadata.metadata().row_group(group).columns().get(leaf)) {
                 let (start, len) = chunk.byte_range();
-                // A gap that is small beside the chunk costs less than a request.
+                // A gap of up to half this chunk's length is fetched too, because that is cheaper than another
+                // request.
                 if !(waiting.end..=waiting.end.saturating_add(len / 2)).contains(&start) {
                     self.source.announce(std::mem::replace(&mut waiting, start..start));
                 }
@@ -121,12 +124,13 @@ impl<'p> ParquetFile<'p> {
         Ok(())
     }
 
-    /// The size of a row in the file, on average, for reports of progress.
+    /// An estimate of the file's bytes that `rows` rows take, for reporting progress.
     pub fn bytes_for(&self, rows: usize) -> u64 {
         (self.source.size() as f64 * rows as f64 / self.rows().max(1) as f64) as u64
     }
 
-    /// Decodes exactly the rows of `run`, or fails. `columns` rise.
+    /// Decodes exactly the rows of `run`, in batches of at most `batch_rows` rows. `columns` must be in ascending
+    /// order.
     pub fn batches(
         &self,
         run: &Run,
@@ -145,12 +149,14 @@ impl<'p> ParquetFile<'p> {
             builder = builder.with_offset(run.skipped).with_limit(run.stored.len());
         }
         let mut reader = self.pages.guarded(|| builder.build())?;
-        let (path, budget) = (self.path, self.budget);
-        let (pages, view) = (self.pages.clone(), self.view.clone());
+        let path = self.path;
+        let budget = self.budget;
+        let pages = self.pages.clone();
+        let view = self.view.clone();
         let columns = columns.to_vec();
         let mut left = run.stored.clone();
         let batches = std::iter::from_fn(move || {
-            // Nothing is left after a failure.
+            // `left` is emptied here and restored only on success, so the iterator ends after an error.
             let expected = std::mem::take(&mut left);
             (!expected.is_empty()).then(|| {
                 let batch =
@@ -169,7 +175,8 @@ impl<'p> ParquetFile<'p> {
             .filter(|batch: &Result<RecordBatch>| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)))
     }
 
-    /// The most rows of `columns` that may be decoded at once, however much they grow. Fails if one row is too much.
+    /// The most rows of `columns` that can be decoded at once, even if every row has the longest string or vector.
+    /// Fails if a single row is too large for the budget.
     fn safe_batch_rows(&self, run: &Run, columns: &[usize]) -> Result<usize> {
         let rows = self.group_rows(run);
         let row_bytes = self.sum(run, columns, |chunk| {
@@ -185,7 +192,8 @@ impl<'p> ParquetFile<'p> {
         Ok(SPELLED_BYTES.checked_div(row_bytes).unwrap_or(usize::MAX))
     }
 
-    /// The bytes of the longest vector of a chunk, or 0 if no page and no average gives cause to look for it.
+    /// The decoded bytes of the longest vector in a column chunk. Returns 0 without searching if the chunk's value
+    /// counts show no sign of a vector that is too long.
     fn longest_vector_bytes(&self, chunk: &ColumnChunkMetaData, rows: usize) -> Result<usize> {
         let most = self.budget.share(Use::Sample).max(8 << 20) / VALUE_BYTES;
         let values = chunk.num_values().max(0) as usize;
@@ -204,7 +212,7 @@ impl<'p> ParquetFile<'p> {
         )))
     }
 
-    /// The first rows of a column.
+    /// The first [`TOP_ROWS`] rows of a column, from which the column's role is guessed.
     pub fn top(&self, column: usize, context: &Context) -> Result<Vec<ArrayRef>> {
         let mut pieces = Vec::new();
         for run in self.runs(0..TOP_ROWS) {
@@ -220,7 +228,7 @@ impl<'p> ParquetFile<'p> {
         self.groups.rows[run.group]
     }
 
-    /// The sum of `measure` over the chunks of `columns`.
+    /// The sum of `measure` over the column chunks of `columns` in the row group of `run`.
     fn sum(
         &self,
         run: &Run,
@@ -233,10 +241,13 @@ impl<'p> ParquetFile<'p> {
         chunks.try_fold(0usize, |sum, chunk| Ok(sum.saturating_add(measure(chunk)?)))
     }
 
-    /// The rows of the label `columns` to decode at a time. The footer gives their mean size as
-    /// stored, and only decoding a few shows what a dictionary's codes stand for.
+    /// How many rows of the label `columns` to decode at a time. The footer gives only the labels' stored size, so a
+    /// few rows are also decoded to see how far dictionary codes expand.
     pub fn label_rows(&self, runs: &[Run], columns: &[usize]) -> Result<usize> {
-        let Some(first) = runs.first().filter(|_| !columns.is_empty()) else { return Ok(usize::MAX) };
+        if runs.is_empty() || columns.is_empty() {
+            return Ok(usize::MAX);
+        }
+        let first = &runs[0];
         let stored = |run: &Run| {
             let bytes = self.sum(run, columns, |chunk| Ok(chunk.uncompressed_size().max(0) as usize))?;
             Ok::<_, Error>(Pace::of((bytes / self.group_rows(run)).min(u32::MAX as usize)).rows())
@@ -247,21 +258,21 @@ impl<'p> ParquetFile<'p> {
         runs.iter().try_fold(decoded.rows(), |least, run| Ok(least.min(stored(run)?)))
     }
 
-    /// The values in a row of `columns`, on average.
+    /// The mean number of values that one row has in `columns`, in the row group of `run`.
     pub fn values_per_row(&self, run: &Run, columns: &[usize]) -> Result<usize> {
         let values = self.sum(run, columns, |chunk| Ok(chunk.num_values().max(0) as usize))?;
         Ok(values.div_ceil(self.group_rows(run)).max(1))
     }
 
-    /// About the most that an open reader of `column` holds: a dictionary and a page, each both
-    /// before and after decoding. Fails if the budget cannot hold that.
+    /// An estimate of the most bytes that an open reader of `column` holds: a dictionary and one page, each both before
+    /// and after decoding. Fails if the budget cannot hold that much.
     pub fn reader_bytes(&self, run: &Run, column: usize, context: &Context) -> Result<usize> {
         let bytes = self.sum(run, &[column], |chunk| {
             let whole = chunk.uncompressed_size().max(0) as usize;
             if whole <= SMALL_CHUNK {
                 return Ok(whole);
             }
-            // Writers differ a hundredfold in the size of a page.
+            // The page headers are read, because page sizes differ a hundredfold between writers.
             self.page_sizes(chunk).map(|sizes| sizes.dictionary.saturating_add(sizes.largest_page))
         })?;
         require_room_for_pages(bytes, self.path, context.budget)?;

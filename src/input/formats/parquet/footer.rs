@@ -1,6 +1,8 @@
-//! Finds the row groups in a footer without holding it, so that a few at a time can be decoded.
+//! Locates the row groups in a Parquet footer without loading it, so that their metadata can be decoded a few at a
+//! time.
 //!
-//! A footer is a `FileMetaData` in Thrift's compact protocol. Only its structure is followed here.
+//! A footer is a `FileMetaData` struct in Thrift's compact protocol. This module only walks its structure, and the
+//! `parquet` crate decodes it.
 
 use std::io::{self, Read};
 use std::ops::Range;
@@ -8,21 +10,23 @@ use std::ops::Range;
 use super::thrift::{I64, LIST, STRUCT, Walk, malformed};
 use crate::input::locate::ByteSource;
 
-/// The fields `row_groups` of a footer, and `num_rows` of a group.
+/// The Thrift field number of `row_groups` in `FileMetaData`.
 const GROUPS: i64 = 4;
+/// The Thrift field number of `num_rows` in `RowGroup`.
 const ROWS: i64 = 3;
 
-/// Places in the file.
+/// The byte ranges, in the file, of the parts of a Parquet footer.
 pub struct Footer {
-    /// The bytes before the list of row groups, and after it.
+    /// The footer's bytes before the list of row groups, and its bytes after that list.
     pub around: [Range<u64>; 2],
-    /// The bytes of each group's description, and its rows.
+    /// For each row group, the byte range of its metadata and its number of rows.
     pub groups: Vec<(Range<u64>, i64)>,
 }
 
-/// The bytes that describe the next row group, and its rows.
+/// Walks past the next row group's metadata, and returns their byte range and the group's number of rows.
 fn group(walk: &mut Walk) -> io::Result<(Range<u64>, i64)> {
-    let (start, mut rows) = (walk.at, None);
+    let start = walk.at;
+    let mut rows = None;
     walk.fields(&mut |walk, number, kind| match (number, kind) {
         (ROWS, I64) => walk.signed().map(|count| rows = Some(count)),
         _ => walk.skip(kind, 2),
@@ -46,12 +50,13 @@ impl Footer {
         found.ok_or_else(malformed)
     }
 
-    /// The footer of a file that had only these groups, of which there must be some.
+    /// Builds the footer that the file would have if it held only the row groups in `groups`, which must not be empty.
     pub fn with_only(&self, groups: Range<usize>, source: &ByteSource) -> io::Result<Vec<u8>> {
         let copy = |range: &Range<u64>, out: &mut Vec<u8>| {
             source.starting_at(range.start).take(range.end - range.start).read_to_end(out)
         };
-        let (mut bytes, mut count) = (Vec::new(), groups.len());
+        let mut bytes = Vec::new();
+        let mut count = groups.len();
         copy(&self.around[0], &mut bytes)?;
         bytes.push(0xf0 | STRUCT);
         while count > 0x7f {

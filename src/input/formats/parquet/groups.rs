@@ -1,4 +1,5 @@
-//! The descriptions of a file's row groups: all at once, or a window at a time where the budget cannot hold them.
+//! The metadata of a Parquet file's row groups. They are decoded all at once, or, if the budget is too small for that,
+//! in windows of a few row groups.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,31 +20,32 @@ use crate::input::locate::pages::require_budget;
 use crate::input::locate::{ByteSource, guarded};
 use crate::runtime::{Context, Use, locked};
 
-/// A footer takes about this many times its size while it is parsed.
+/// Parsing a footer takes about this many times the footer's size in memory.
 const FOOTER_GROWTH: usize = 6;
-/// The windows that stay decoded. As many again may be in use by readers.
+/// The number of decoded windows of row groups that are cached. Readers may hold as many again.
 const KEPT: usize = 2;
 
 pub struct Groups<'p> {
     source: &'p ByteSource,
-    /// It describes the schema, and the first window or all the groups.
+    /// The metadata decoded on opening: the schema, and either all the row groups or the first window of them.
     pub opening: ArrowReaderMetadata,
-    /// The rows of each group.
+    /// The number of rows in each row group.
     pub rows: Vec<usize>,
     windows: Option<Windows>,
 }
 
 struct Windows {
     footer: Footer,
-    /// The groups in each.
+    /// The number of row groups in each window.
     len: usize,
-    /// By their first groups, the latest last.
+    /// The cached windows, each with the index of its first row group. The most recently used is last.
     recent: Mutex<VecDeque<(usize, ArrowReaderMetadata)>>,
 }
 
 impl<'p> Groups<'p> {
     pub fn open(source: &'p ByteSource, context: &Context) -> Result<Self> {
-        let (path, room) = (source.name(), context.budget.share(Use::ParquetFooter));
+        let path = source.name();
+        let room = context.budget.share(Use::ParquetFooter);
         let closing = source.piece(source.size().saturating_sub(8), 8).unwrap_or_default();
         let large = closing
             .strip_suffix(b"PAR1")
@@ -59,7 +61,8 @@ impl<'p> Groups<'p> {
             let size = |range: &Range<u64>| (range.end - range.start) as usize * FOOTER_GROWTH;
             let group = footer.groups.iter().map(|group| size(&group.0)).max().unwrap_or(0);
             let least = group + footer.around.iter().map(size).sum::<usize>();
-            let (copies, whole) = (2 * KEPT + 1, size(&(footer.around[0].start..footer.around[1].end)));
+            let copies = 2 * KEPT + 1;
+            let whole = size(&(footer.around[0].start..footer.around[1].end));
             require_budget(
                 whole.min(least * copies),
                 "footer",
@@ -83,7 +86,8 @@ impl<'p> Groups<'p> {
                 Some(windows) => windows.footer.groups.iter().map(|group| group.1).collect(),
                 None => opening.metadata().row_groups().iter().map(|group| group.num_rows()).collect(),
             };
-            let total = rows.iter().try_fold(0i64, |sum, &rows| sum.checked_add(rows).filter(|_| rows >= 0));
+            let total =
+                rows.iter().try_fold(0i64, |sum, &rows| if rows >= 0 { sum.checked_add(rows) } else { None });
             let rows = rows.into_iter().map(|rows| rows as usize).collect();
             total
                 .map(|_| Self { source, opening, rows, windows })
@@ -91,12 +95,13 @@ impl<'p> Groups<'p> {
         })
     }
 
-    /// What describes a group, and the group's place in that.
+    /// The decoded metadata that cover row group `group`, and that group's index within them.
     pub fn find(&self, group: usize) -> Result<(ArrowReaderMetadata, usize)> {
         let Some(windows) = self.windows.as_ref().filter(|windows| group >= windows.len) else {
             return Ok((self.opening.clone(), group));
         };
-        let (first, mut recent) = (group / windows.len * windows.len, locked(&windows.recent));
+        let first = group / windows.len * windows.len;
+        let mut recent = locked(&windows.recent);
         let found = recent.iter().position(|window| window.0 == first).and_then(|at| recent.remove(at));
         if recent.len() == KEPT {
             recent.pop_front();
@@ -107,7 +112,7 @@ impl<'p> Groups<'p> {
         Ok((window, group - first))
     }
 
-    /// The most groups that should be worked on together.
+    /// The most row groups that should be read at once, which is one window's worth.
     pub fn together(&self) -> usize {
         self.windows.as_ref().map_or(usize::MAX, |windows| windows.len)
     }
@@ -132,7 +137,8 @@ fn options() -> ParquetMetaDataOptions {
         .with_encoding_stats_policy(SkipAll)
 }
 
-/// Some writers give 0 for the place of a dictionary that a column lacks, where the library would look for one.
+/// Removes dictionary offsets of 0. Some writers use 0 to mean "no dictionary", but the `parquet` crate would look for
+/// a dictionary there.
 fn without_false_dictionaries(metadata: ParquetMetaData) -> Result<ParquetMetaData, ParquetError> {
     let mut builder = metadata.into_builder();
     let mut groups = builder.take_row_groups();
@@ -159,9 +165,11 @@ fn described(metadata: ParquetMetaData) -> Result<ArrowReaderMetadata, ParquetEr
     with_far_dates(ArrowReaderMetadata::try_new(metadata.into(), ArrowReaderOptions::new())?)
 }
 
-/// Reads INT96 times in microseconds, as Spark writes them. In nanoseconds those beyond 2262 would wrap.
+/// Makes INT96 timestamps decode to microseconds, which is Spark's precision. In nanoseconds, dates after the year 2262
+/// would overflow.
 fn with_far_dates(metadata: ArrowReaderMetadata) -> Result<ArrowReaderMetadata, ParquetError> {
-    let (mut fields, leaves) = (metadata.schema().fields().to_vec(), metadata.parquet_schema());
+    let mut fields = metadata.schema().fields().to_vec();
+    let leaves = metadata.parquet_schema();
     let old: Vec<_> = (0..leaves.num_columns())
         .filter(|&leaf| leaves.column(leaf).physical_type() == Type::INT96)
         .collect();

@@ -1,4 +1,4 @@
-//! Apache Parquet: a column for each feature, one vector column, or a long table.
+//! Reads Apache Parquet files that have a column for each feature, one vector column, or a long table.
 
 mod chunk;
 mod file;
@@ -41,7 +41,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     }
 }
 
-/// The length of the vectors, unless there are no rows to tell it from.
+/// The length of the vectors in `column`, or `None` if the type does not declare it and the file has no rows.
 fn width(file: &ParquetFile<'_>, table: &Table<'_>, column: usize) -> Result<Option<usize>> {
     let declared = vectors::width(&new_empty_array(table.schema.field(column).data_type()));
     if declared.is_some() || file.rows() == 0 {

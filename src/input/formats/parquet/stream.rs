@@ -1,5 +1,5 @@
-//! A vector column or a long table. These have few columns, so row groups are decoded side by
-//! side, ahead of the sink, which takes their batches in order.
+//! Reads a Parquet file that has a vector column or a long table. Such a file has few columns, so several row groups
+//! are decoded in parallel, ahead of the sink, which receives their batches in order.
 
 use std::collections::VecDeque;
 
@@ -10,12 +10,13 @@ use crate::error::Result;
 use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 
-/// The most bytes that a row group decodes between two turns of the sink. A batch has an eighth as many values.
+/// The most bytes that each row group decodes before the sink is given more batches. One batch has at most an eighth as
+/// many values as that.
 const STEP: usize = 2 << 20;
 
-/// A row group that is being decoded.
+/// A row group that is being decoded, with its batches that the sink has not yet taken.
 struct Lane<Batches> {
-    /// `None` once all are decoded.
+    /// The batches still to be decoded, or `None` once there are no more.
     batches: Option<Batches>,
     ready: Vec<Result<RecordBatch>>,
     ready_bytes: usize,
@@ -45,9 +46,10 @@ pub fn read(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
-    let (mut row, total) = (first.rows.start, file.bytes_for(last.rows.end - first.rows.start));
+    let mut row = first.rows.start;
+    let total = file.bytes_for(last.rows.end - first.rows.start);
     let columns = table.projection(table.data().iter().chain(table.labels()));
-    // A long table's keys of text are as large as labels.
+    // A long table's text keys can be as large as labels, so they count towards the size of a batch too.
     let is_text = |&&column: &&usize| {
         !table.schema.field(column).data_type().is_numeric()
             && !table.schema.field(column).data_type().is_nested()
@@ -56,7 +58,8 @@ pub fn read(
         file.label_rows(runs, &table.projection(table.data().iter().filter(is_text).chain(table.labels())))?;
     let limit = context.budget.share(Use::Buffer).min(256 << 20);
     let step = (limit / 2).clamp(STEP / 8, STEP);
-    let (mut waiting, mut lanes) = (runs.iter(), VecDeque::<Lane<_>>::new());
+    let mut waiting = runs.iter();
+    let mut lanes = VecDeque::<Lane<_>>::new();
     let mut taken = Vec::<Result<RecordBatch>>::new();
     loop {
         let held = |lanes: &VecDeque<Lane<_>>| {
@@ -87,7 +90,8 @@ pub fn read(
             })
         })?;
         if let Some(front) = lanes.front_mut() {
-            (taken, front.ready_bytes) = (std::mem::take(&mut front.ready), 0);
+            taken = std::mem::take(&mut front.ready);
+            front.ready_bytes = 0;
             lanes.pop_front_if(|front| front.batches.is_none());
         }
     }

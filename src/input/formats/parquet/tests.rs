@@ -16,7 +16,8 @@ use crate::runtime::Context;
 
 const ROWS: usize = 20;
 
-/// A file whose one column numbers its rows, in groups of five, with this place for the dictionaries that it lacks.
+/// Writes a file whose one column holds the row numbers, in row groups of five. It has no dictionaries, but its footer
+/// gives `dictionary_offset` as their offset.
 fn numbered(dictionary_offset: Option<i64>) -> tempfile::NamedTempFile {
     let numbers: ArrayRef = Arc::new(Int64Array::from_iter_values(0..ROWS as i64));
     let batch = RecordBatch::try_from_iter([("row", numbers)]).unwrap();
@@ -30,7 +31,7 @@ fn numbered(dictionary_offset: Option<i64>) -> tempfile::NamedTempFile {
     for chunk in groups.iter_mut().flat_map(|group| group.columns_mut()) {
         *chunk = chunk.clone().into_builder().set_dictionary_page_offset(dictionary_offset).build().unwrap();
     }
-    // A reader takes the last footer.
+    // The edited footer is appended after the original one, since a reader uses the last footer in a file.
     ParquetMetaDataWriter::new(&mut bytes, &builder.set_row_groups(groups).build()).finish().unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();

@@ -1,15 +1,16 @@
-//! Follows the structure of Thrift's compact protocol, in which footers and the headers of pages are written.
+//! Walks the structure of Thrift's compact protocol, in which Parquet's footers and page headers are written.
 
 use std::io::{self, BufReader, Read, Seek};
 use std::ops::Range;
 
 use crate::input::locate::ByteSource;
 
-/// The protocol's types that are told apart outside `skip`.
+/// The compact protocol's type code for a 32-bit integer. The codes for a 64-bit integer, a list and a struct follow.
 pub const I32: u8 = 5;
 pub const I64: u8 = 6;
 pub const LIST: u8 = 9;
 pub const STRUCT: u8 = 12;
+/// Values that are nested more deeply than this are treated as malformed.
 const DEEPEST: usize = 32;
 
 pub fn malformed() -> io::Error {
@@ -18,13 +19,13 @@ pub fn malformed() -> io::Error {
 
 pub struct Walk {
     bytes: BufReader<ByteSource>,
-    /// The place in the file of the next byte.
+    /// The offset in the file of the next byte to be read.
     pub at: u64,
     end: u64,
 }
 
 impl Walk {
-    /// Over these bytes of a file, of which it reads `step` at a time.
+    /// Starts a walk over the range `bytes` of a file, which is read `step` bytes at a time.
     pub fn new(source: &ByteSource, bytes: Range<u64>, step: usize) -> Self {
         Self {
             bytes: BufReader::with_capacity(step, source.starting_at(bytes.start)),
@@ -67,19 +68,20 @@ impl Walk {
         self.unsigned().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 
-    /// The count and the type of a list's elements.
+    /// Reads the header of a list, and returns the number of its elements and their type code.
     pub fn list(&mut self) -> io::Result<(u64, u8)> {
         let head = self.byte()?;
         Ok((if head >> 4 == 15 { self.unsigned()? } else { u64::from(head >> 4) }, head & 15))
     }
 
-    /// Calls `each` with every field's number and type. It must read or skip the value.
+    /// Walks a struct, calling `each` with the number and the type code of every field that is not a boolean. `each`
+    /// must read or skip the field's value.
     pub fn fields(&mut self, each: &mut dyn FnMut(&mut Self, i64, u8) -> io::Result<()>) -> io::Result<()> {
         let mut number = 0i64;
         while let head @ 1.. = self.byte()? {
             number =
                 if head >> 4 == 0 { self.signed()? } else { number.saturating_add(i64::from(head >> 4)) };
-            // A boolean field has its value in its type.
+            // The type codes 1 and 2 are the booleans true and false, which have no further bytes to read.
             if !matches!(head & 15, 1 | 2) {
                 each(self, number, head & 15)?;
             }

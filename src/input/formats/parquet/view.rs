@@ -1,4 +1,5 @@
-//! A data file as its Delta table sees it: with the table's names and types, and without the rows that it has deleted.
+//! Presents a Parquet file as its Delta table sees it: with the table's column names and types, and without the rows
+//! that the table has deleted.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -17,15 +18,15 @@ use crate::input::locate::{Part, deletions};
 use crate::runtime::Files;
 
 pub struct View {
-    /// A field for each of the file's columns.
+    /// The file's columns, under the names and types that the Delta table gives them.
     pub schema: SchemaRef,
-    /// Whether that differs from the file's own schema.
+    /// Whether `schema` differs from the schema that is stored in the file.
     is_changed: bool,
     deleted: RoaringTreemap,
 }
 
 impl View {
-    /// `stored` is the schema of the file, which has this many `rows`.
+    /// The view of a part whose file has the schema `stored` and holds `rows` rows, counting deleted ones.
     pub fn of(part: &Part, stored: &SchemaRef, rows: usize, files: &Files) -> Result<Self> {
         let vector = part.reading.deletions.as_ref();
         let deleted = vector.map(|vector| vector.read(part.name(), files)).transpose()?.unwrap_or_default();
@@ -37,15 +38,17 @@ impl View {
         Ok(Self { is_changed: schema != *stored, schema, deleted })
     }
 
-    /// The rows that are left of the file's first `stored`.
+    /// How many of the file's first `stored` rows are not deleted.
     pub fn live_among(&self, stored: usize) -> usize {
         stored - stored.checked_sub(1).map_or(0, |last| self.deleted.rank(last as u64) as usize)
     }
 
-    /// The stretch of the file, within `group`, that holds these live rows.
+    /// Converts `live`, a range counted among the rows that are not deleted, to the range of stored rows that holds it.
+    /// `group` is the range of stored rows to search.
     pub fn stored_rows(&self, live: &Range<usize>, group: Range<usize>) -> Range<usize> {
         let place = |row: usize| {
-            let (mut low, mut high) = (group.start, group.end);
+            let mut low = group.start;
+            let mut high = group.end;
             while low < high {
                 let middle = low.midpoint(high);
                 if self.live_among(middle + 1) > row {
@@ -59,7 +62,8 @@ impl View {
         if self.deleted.is_empty() { live.clone() } else { place(live.start)..place(live.end - 1) + 1 }
     }
 
-    /// `batch` has the file's `columns`, from its row `first` on.
+    /// Drops a decoded batch's deleted rows, and gives its columns the table's names and types. The batch holds the
+    /// file's `columns`, starting at stored row `first`.
     pub fn show(
         &self,
         mut batch: RecordBatch,
@@ -85,14 +89,15 @@ impl View {
     }
 }
 
-/// The file's schema, with each column under the name and the type that the table gives it now.
+/// The file's schema, with each column under the name and the type that its Delta table now gives it.
 fn conformed(part: &Part, stored: &Schema) -> Schema {
     let mapping = &part.reading.mapping;
     let keys: Vec<StoredAs> = match mapping.is_empty() {
         true => part.table_columns.iter().map(|(name, _)| StoredAs::Name(name.clone())).collect(),
         false => mapping.to_vec(),
     };
-    let (mut exact, mut folded) = (HashMap::new(), HashMap::new());
+    let mut exact = HashMap::new();
+    let mut folded = HashMap::new();
     for (at, field) in stored.fields().iter().enumerate() {
         let id = field.metadata().get(PARQUET_FIELD_ID_META_KEY).and_then(|id| id.parse().ok());
         exact.extend(id.map(|id| (StoredAs::Id(id), at)));
@@ -101,7 +106,7 @@ fn conformed(part: &Part, stored: &Schema) -> Schema {
     }
     let mut fields: Vec<Option<Field>> = vec![None; stored.fields().len()];
     for (key, (name, holder)) in keys.iter().zip(part.table_columns.iter()) {
-        // Delta's names are the same in any letter case.
+        // Delta's column names are case-insensitive, so a match in another letter case is the fallback.
         let found = exact.get(key).or_else(|| match key {
             StoredAs::Name(name) => folded.get(&name.to_lowercase()),
             StoredAs::Id(_) => None,
@@ -113,7 +118,8 @@ fn conformed(part: &Part, stored: &Schema) -> Schema {
         }
         fields[at] = Some(field);
     }
-    // A column that the table has dropped may have the name of one that it has now.
+    // A column that the table has dropped may share its name with a current column, so it is renamed until it does
+    // not.
     let taken: HashSet<String> = part.table_columns.iter().map(|(name, _)| name.to_lowercase()).collect();
     let dropped = |field: &Field| {
         let mut name = field.name().clone();
@@ -127,12 +133,14 @@ fn conformed(part: &Part, stored: &Schema) -> Schema {
         .zip(stored.fields())
         .map(|(live, own)| live.unwrap_or_else(|| dropped(own)))
         .collect();
-    // The writer's metadata speak of the names that were stored.
+    // The schema's metadata, such as pandas', refer to the stored column names, so they are dropped if columns are
+    // mapped.
     let metadata = if mapping.is_empty() { stored.metadata().clone() } else { Default::default() };
     Schema::new(fields).with_metadata(metadata)
 }
 
-/// Whether the protocol lets a column that was written as `stored` have the type `declared` now.
+/// Whether the Delta protocol allows a column that was written with the type `stored` to be read as the type
+/// `declared`.
 fn widens_to(stored: &DataType, declared: &DataType) -> bool {
     use DataType::*;
     match (stored, declared) {
@@ -143,7 +151,7 @@ fn widens_to(stored: &DataType, declared: &DataType) -> bool {
         (Int8 | Int16 | Int32 | Int64 | Decimal32(..) | Decimal64(..) | Decimal128(..), Decimal128(..)) => {
             true
         }
-        // Writers also differ in a timestamp's unit, and in whether they mark it as UTC.
+        // Any timestamp converts to any other, because writers differ in its unit and in whether they mark it as UTC.
         (Date32, Timestamp(_, None)) | (Timestamp(..), Timestamp(..)) => true,
         _ => false,
     }

@@ -1,6 +1,6 @@
-//! A column for each feature. One row group may be the whole file, and each open column holds a
-//! page and a dictionary, so a thread decodes a band of columns at a time and the tiles that
-//! result are put together as rows afterwards.
+//! Reads a Parquet file that has a column for each feature. One row group may be the whole file, and each open column
+//! holds a page and a dictionary in memory. So each thread decodes only a band of columns at a time, and the resulting
+//! tiles are then assembled into rows.
 
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
@@ -14,9 +14,9 @@ use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The values in a tile, which stays in cache while it is transposed.
+/// The number of values in a tile, which is small enough to stay in cache while it is transposed.
 const TILE: usize = 1 << 17;
-/// Small row groups are decoded together until each thread has this many values.
+/// Small row groups are decoded together, until there are this many values for each thread.
 const LEAST_WORK: usize = 1 << 20;
 
 pub fn read(
@@ -26,10 +26,11 @@ pub fn read(
     context: &Context,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let (features, threads) = (table.data(), rayon::current_num_threads());
+    let features = table.data();
+    let threads = rayon::current_num_threads();
     let total = file.bytes_for(runs.iter().map(|run| run.rows.len()).sum());
-    let (values_done, bytes_per_value) =
-        (AtomicUsize::new(0), file.bytes_for(1 << 20) as f64 / (features.len() << 20) as f64);
+    let values_done = AtomicUsize::new(0);
+    let bytes_per_value = file.bytes_for(1 << 20) as f64 / (features.len() << 20) as f64;
     let advance = |values: usize| {
         let done = (values_done.fetch_add(values, Relaxed) + values) as f64 * bytes_per_value;
         context.advance("decoding", total.min(done.ceil() as u64), total)
@@ -45,13 +46,14 @@ pub fn read(
 
         let (bands, workers) = plan(file, features, wave, context)?;
         let height = wave.iter().map(|run| run.rows.len()).sum();
-        let (transposer, next) = (Transposer::of_shape(height, features.len(), context), AtomicUsize::new(0));
+        let transposer = Transposer::of_shape(height, features.len(), context);
+        let next = AtomicUsize::new(0);
         (0..workers).into_par_iter().try_for_each(|_| {
             let mut buffer = TileBuffer::default();
             let mut bands_left = std::iter::from_fn(|| bands.get(next.fetch_add(1, Relaxed)));
             let outcome = bands_left.try_for_each(|(run, band)| {
-                let (columns, mut row) =
-                    (table.projection(&features[band.clone()]), run.rows.start - first_row);
+                let columns = table.projection(&features[band.clone()]);
+                let mut row = run.rows.start - first_row;
                 file.batches(run, &columns, TILE / band.len().max(8))?.try_for_each(|batch| {
                     let from = Projected { batch: &batch?, columns: &columns, first: first_row + row };
                     table.push_tile(
@@ -92,22 +94,24 @@ fn send_labels(
     Ok(())
 }
 
-/// A run of rows, and the features to decode together there.
+/// One thread's task: a run of rows, and the range of features to decode for those rows.
 type Band<'r> = (&'r Run, Range<usize>);
 
-/// The bands, and how many may be open at once.
+/// Splits the runs in `wave` into bands of columns. Also returns how many bands the budget allows to be decoded at
+/// once.
 fn plan<'r>(
     file: &ParquetFile<'_>,
     features: &[usize],
     wave: &'r [Run],
     context: &Context,
 ) -> Result<(Vec<Band<'r>>, usize)> {
-    // A tile as decoded, as narrowed and as transposed.
+    // A tile is held three times, as decoded, narrowed and transposed, at up to 8 bytes for each value.
     const TILE_BYTES: usize = 3 * 8 * TILE;
-    // What a reader holds however small its column is.
+    // An open column reader takes about this many bytes even if its column is tiny.
     const READER_BYTES: usize = 16 << 10;
     let limit = context.budget.share(Use::OpenColumns);
-    let (mut bands, mut fewest_workers) = (Vec::new(), usize::MAX);
+    let mut bands = Vec::new();
+    let mut fewest_workers = usize::MAX;
     for run in wave {
         let costs = features.par_iter().map(|&column| file.reader_bytes(run, column, context));
         let cost = costs.try_reduce(|| 0, |a, b| Ok(a.max(b)))? + READER_BYTES;
