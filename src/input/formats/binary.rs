@@ -94,7 +94,8 @@ impl Binary<'static> {
 
 /// Builds the header and the encoding of a headerless file from the `shape` and `dtype` settings.
 fn described(path: &Path, settings: &InputSettings) -> Result<(NpyHeader, Encoding)> {
-    let (Some(dtype), [_, ..]) = (&settings.dtype, &settings.shape[..]) else {
+    let dtype = if settings.shape.is_empty() { None } else { settings.dtype.as_ref() };
+    let Some(dtype) = dtype else {
         return Err(Error::settings(format!(
             "{} has no header.\nDescribe it with `shape` and `dtype`, such as `shape = [70000, 784]` and `dtype = \"f32\"`.",
             path.display()

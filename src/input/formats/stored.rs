@@ -24,7 +24,8 @@ pub fn open(part: &Part) -> Result<Store> {
 /// Sends a store's matrix with the rows and columns of the input that it was converted from, even if the store is
 /// transposed.
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    let (path, store) = (part.name(), open(part)?);
+    let path = part.name();
+    let store = open(part)?;
     let done = store.directory.provenance.preparation;
     if !done.is_none() && !Preparation::of(settings).is_none() {
         return Err(prepared_already(path, done));

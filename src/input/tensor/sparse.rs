@@ -151,7 +151,9 @@ impl<'c> Unfolding<'c> {
         samples_out.double = double;
         let rule = settings.input.duplicates.unwrap_or(Duplicates::Sum);
         self.entries.drain(Merging::of_values(rule), &mut |rows| {
-            if let (Duplicates::Error, Some(place)) = (rule, rows.repeats.first) {
+            if rule == Duplicates::Error
+                && let Some(place) = rows.repeats.first
+            {
                 return Err(duplicates::refusal(
                     Path::new("the tensor"),
                     &shown(place, &self.shape, &axis_names),

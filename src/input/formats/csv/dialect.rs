@@ -63,7 +63,8 @@ impl Dialect {
         let mut to_skip = settings.skip_lines.unwrap_or(0);
         source.skip_lines(context, |line| {
             // Excel states the delimiter in a first line such as `sep=;`.
-            if let (0, [b's', b'e', b'p', b'=', stated]) = (to_skip, line)
+            if to_skip == 0
+                && let [b's', b'e', b'p', b'=', stated] = line
                 && is_delimiter(*stated)
             {
                 delimiter.get_or_insert(Delimiter(*stated));
@@ -370,7 +371,7 @@ fn delimiter_named(name: &str) -> Result<Delimiter> {
     }))
 }
 
-/// Whether a byte may be used as a delimiter. Letters, digits, quotes, line breaks and the punctuation of numbers may
+/// Whether a byte may be used as a delimiter. Letters, digits, quotes, line breaks and the signs `.`, `+` and `-` may
 /// not.
 fn is_delimiter(byte: u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"\".+-\r\n".contains(&byte)

@@ -165,7 +165,8 @@ impl<'a> Parser<'a> {
     fn parse_row(&self, row: &mut Row, values: &mut [f64], labels: &mut [LabelColumn]) -> Result<(), String> {
         let decimal = self.dialect.decimal;
         for (column, &target) in self.targets.iter().enumerate() {
-            if let (Target::Value(place), false) = (target, row.ended)
+            if let Target::Value(place) = target
+                && !row.ended
                 && let Some(value) = row.number(|text| decimal.parse_start(text))
             {
                 values[place] = value;

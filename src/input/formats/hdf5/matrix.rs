@@ -45,7 +45,7 @@ impl<'a> Contents<'a> {
         let members = if class.is_some() { ["jc", "ir", "data"] } else { ["indptr", "indices", "data"] };
         let [offsets, indices, values] =
             members.map(|member| Array::open(file, &format!("{name}/{member}"), 1));
-        let (offsets, indices, values) = (offsets?, indices?, values?);
+        let [offsets, indices, values] = [offsets?, indices?, values?];
         let dtype = values.encoding()?.dtype;
         let (shape, by_rows) = sparse_layout(file, name, offsets.rows)?;
         let group = Group::new(dtype, [offsets, indices, values]);

@@ -57,7 +57,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     }
     let [offsets, indices, values] = ["indptr", "indices", "data"]
         .map(|member| Array::open(store, format!("{name}/{member}").trim_start_matches('/'), 1));
-    let (offsets, indices, values) = (offsets?, indices?, values?);
+    let [offsets, indices, values] = [offsets?, indices?, values?];
     let shape = lengths(&node.attributes["shape"]).and_then(|shape| <[usize; 2]>::try_from(shape).ok());
     let shape = shape
         .ok_or_else(|| store.fault(&name, &"has a shape that is not two numbers."))?
