@@ -1,4 +1,4 @@
-"""The file conventions that are built on HDF5, and HDF5's compression filters, as real writers produce them."""
+"""The file conventions that are built on HDF5, and HDF5's compression filters."""
 
 import subprocess
 import sys

@@ -3,11 +3,13 @@ use std::path::Path;
 use ndarray::{Array3, s};
 
 use super::{ChunkReader, ChunkSource, DenseSender, Grid, in_c_order};
+use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::input::reader::{Encoding, Header, Order, Sink};
 use crate::input::tests::recorder::Recorder;
-use crate::runtime::Context;
-use crate::store::Dtype;
+use crate::input::{Source, load};
+use crate::runtime::{Cluster, Context, Share};
+use crate::store::{BlockBuffer, Dtype};
 
 const FILL: u16 = 9;
 
@@ -90,5 +92,29 @@ fn a_cube_is_sent_as_flattened_rows_and_each_chunk_is_fetched_once() {
         sender.chunks(&mut reader, Encoding { dtype: Dtype::U16, swapped: false }).unwrap();
         assert!(sink.rows().concat().into_iter().eq(values.iter().map(|&value| f64::from(value))));
         assert_eq!(reader.source.fetched, 8);
+    }
+}
+
+#[test]
+fn a_process_loads_exactly_its_share_of_a_chunked_dataset() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("v.h5");
+    let values: Vec<f64> = (1..=13 * 11).map(f64::from).collect();
+    let file = rust_hdf5::H5File::create(&path).unwrap();
+    file.new_dataset::<f64>().shape([13, 11]).chunk(&[3, 4]).create("X").unwrap().write_raw(&values).unwrap();
+    file.close().unwrap();
+    let mut settings = Settings::default();
+    settings.input.path = vec![path];
+    for count in [2, 3, 5] {
+        let mut stacked = Vec::new();
+        for index in 0..count {
+            let mut context = Context::new(64 << 20, std::env::temp_dir(), &());
+            context.cluster = Cluster::of(Share { index, count });
+            let matrix = load(&Source::files(), &settings, &context).unwrap().matrix;
+            assert!(matrix.rows < 13);
+            stacked
+                .extend(matrix.lines(0..matrix.rows, &mut BlockBuffer::default()).unwrap().values.widened());
+        }
+        assert_eq!(stacked, values, "{count} processes");
     }
 }
