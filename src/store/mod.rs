@@ -8,6 +8,7 @@ pub mod dtype;
 pub mod lists;
 pub mod matrix;
 pub mod packing;
+pub mod pass;
 pub mod region;
 pub mod scan;
 pub mod spool;

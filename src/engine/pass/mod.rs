@@ -9,12 +9,6 @@ pub use view::View;
 
 use std::ops::Range;
 use std::sync::Mutex;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-
-use crossbeam::channel::{self, Receiver};
-use crossbeam::utils::Backoff;
-use rayon::prelude::*;
 
 use self::view::TileBuffer;
 use super::Engine;
@@ -22,11 +16,10 @@ use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Real, Tile};
 use crate::runtime::{Event, locked};
 use crate::solver::Buffers;
+use crate::store::pass::{RowLoop, RowWork, Worker};
 
 /// The totals are locked in stripes of this many sums, so that several threads can add theirs at once.
 const STRIPE: usize = 1 << 13;
-/// The number of bytes that the disk is asked to read ahead of the threads.
-const READ_AHEAD: usize = 96 << 20;
 
 /// Work on each tile of V that ends in sums over all the rows.
 pub trait Visitor<T: Real>: Sync {
@@ -54,12 +47,9 @@ pub struct Summed<'a> {
 }
 
 #[derive(Default)]
-struct Worker<T> {
+struct ThreadBuffers<T> {
     tile: TileBuffer<T>,
-    buffers: Buffers<T>,
-    sums: UnitSums<T>,
-    /// The sums of a finished unit whose turn to be added has not come.
-    held: UnitSums<T>,
+    visitors: Buffers<T>,
 }
 
 /// The sums over one unit. Adding them to the totals sets them back to zero.
@@ -72,14 +62,8 @@ struct UnitSums<T> {
 /// The buffers of a pass, kept for the next one.
 #[derive(Default)]
 pub struct PassBuffers<T> {
-    workers: Vec<Worker<T>>,
+    workers: Vec<Worker<ThreadBuffers<T>, UnitSums<T>>>,
     totals: Aligned<f64>,
-}
-
-struct Stripe<'a> {
-    /// The unit whose sums are added next.
-    turn: AtomicUsize,
-    totals: Mutex<&'a mut [f64]>,
 }
 
 struct Pass<'a, T: Real> {
@@ -88,19 +72,10 @@ struct Pass<'a, T: Real> {
     visitors: &'a [&'a dyn Visitor<T>],
     /// The sum counts of all the visitors together.
     counts: (usize, usize),
-    stripes: Vec<Stripe<'a>>,
+    /// The totals of the visitors' `blocks` in stripes, and last the totals of their `lines`.
+    stripes: Vec<Mutex<&'a mut [f64]>>,
     /// V is mapped for this pass alone, a window at a time.
     windowed: bool,
-    abandoned: AtomicBool,
-}
-
-/// A guard that tells the other threads to stop waiting if its own thread fails or panics.
-struct Abandon<'a>(&'a AtomicBool);
-
-impl Drop for Abandon<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
 }
 
 impl Engine<'_> {
@@ -118,32 +93,20 @@ impl Engine<'_> {
         pass_buffers.workers.resize_with(self.plan.workers.min(units), Worker::default);
         let totals = pass_buffers.totals.resized(counts.0 + counts.1);
         let (blocks, lines) = totals.split_at_mut(counts.0);
-        let stripes = blocks.chunks_mut(STRIPE).chain([lines]);
-        let stripes =
-            stripes.map(|totals| Stripe { turn: AtomicUsize::new(0), totals: Mutex::new(totals) }).collect();
+        let stripes = blocks.chunks_mut(STRIPE).chain([lines]).map(Mutex::new).collect();
         let windowed =
             self.plan.windowed && view.matrix.sparse.is_none() && view.matrix.values.is_quicker_mapped();
-        let map = |mapped: bool| windowed.then(|| view.matrix.values.set_mapped(mapped));
-        map(true);
-        let pass = Pass {
-            engine: self,
-            view,
-            visitors,
-            counts,
-            stripes,
+        let pass = Pass { engine: self, view, visitors, counts, stripes, windowed };
+        let rows = RowLoop {
+            matrix: &view.matrix,
+            units: &view.units,
+            may_read_ahead: !self.plan.mapped,
             windowed,
-            abandoned: AtomicBool::new(false),
+            has_spare_sums: self.plan.has_spare_sums,
+            context: self.context,
         };
-        let done = std::thread::scope(|scope| {
-            let queue = pass.queue(scope);
-            pass_buffers
-                .workers
-                .par_iter_mut()
-                .with_max_len(1)
-                .try_for_each(|worker| pass.work(worker, &queue))
-        });
+        let done = rows.run(&pass, &mut pass_buffers.workers);
         drop(pass);
-        map(false);
         if done.is_err() {
             pass_buffers.workers.clear();
         }
@@ -164,93 +127,30 @@ impl Engine<'_> {
     }
 }
 
-impl<'a, T: Real> Pass<'a, T> {
-    /// A queue of the units, in order. Where V must come from disk, a thread asks for each unit before its turn.
-    fn queue<'scope>(&'scope self, scope: &'scope std::thread::Scope<'scope, '_>) -> Receiver<usize> {
-        let View { matrix, units, .. } = self.view;
-        let count = units.len() - 1;
-        let on_disk = matrix.on_disk();
-        let reads_ahead = on_disk > READ_AHEAD && !self.engine.plan.mapped;
-        let (sender, receiver) =
-            channel::bounded(if reads_ahead { READ_AHEAD.div_ceil(on_disk.div_ceil(count)) } else { count });
-        let feed = move || {
-            (0..count).try_for_each(|unit| {
-                if reads_ahead {
-                    matrix.read_ahead(units[unit]..units[unit + 1], READ_AHEAD);
-                }
-                sender.send(unit)
-            })
-        };
-        if reads_ahead {
-            scope.spawn(feed);
-        } else {
-            // The receiver is alive and the channel holds every unit.
-            let _ = feed();
-        }
-        receiver
+impl<T: Real> RowWork for Pass<'_, T> {
+    type Buffers = ThreadBuffers<T>;
+    type Sums = UnitSums<T>;
+
+    fn stripes(&self) -> usize {
+        self.stripes.len()
     }
 
-    fn work(&self, worker: &mut Worker<T>, queue: &Receiver<usize>) -> Result<()> {
-        let guard = Abandon(&self.abandoned);
-        let View { matrix, units, .. } = self.view;
-        let Engine { context, plan, .. } = self.engine;
-        let row_bytes = matrix.columns * matrix.dtype.size();
-        let mut window = 0..0;
-        // The number of the unit whose sums are in `worker.held`.
-        let mut held = None;
-        for unit in queue {
-            let mut first = units[unit];
-            let end = units[unit + 1];
-            while first < end {
-                if self.abandoned.load(Relaxed) {
-                    return Ok(());
-                }
-                context.check_cancelled()?;
-                let rows = self.view.tile_from(first, end)?;
-                if self.windowed {
-                    matrix.values.slide(
-                        &mut window,
-                        first * row_bytes..rows.end * row_bytes,
-                        end * row_bytes,
-                    );
-                }
-                first = rows.end;
-                self.visit(worker, rows)?;
-                if let Some(due) = held.take_if(|held| self.is_due(*held)) {
-                    self.add(&mut worker.held, due);
-                }
-            }
-            if self.windowed {
-                matrix.values.slide(&mut window, 0..0, 0);
-            }
-            matrix.check()?;
-            if let Some(earlier) = held.take() {
-                self.add(&mut worker.held, earlier);
-            }
-            if plan.has_spare_sums && !self.is_due(unit) {
-                std::mem::swap(&mut worker.sums, &mut worker.held);
-                held = Some(unit);
-            } else {
-                self.add(&mut worker.sums, unit);
-            }
-        }
-        if let Some(last) = held {
-            self.add(&mut worker.held, last);
-        }
-        std::mem::forget(guard);
-        Ok(())
+    fn run_from(&self, first: usize, end: usize) -> Result<Range<usize>> {
+        self.view.tile_from(first, end)
     }
 
-    fn is_due(&self, unit: usize) -> bool {
-        self.stripes[0].turn.load(Acquire) == unit
-    }
-
-    fn visit(&self, worker: &mut Worker<T>, rows: Range<usize>) -> Result<()> {
+    fn visit(
+        &self,
+        _unit: usize,
+        rows: Range<usize>,
+        buffers: &mut ThreadBuffers<T>,
+        sums: &mut UnitSums<T>,
+    ) -> Result<()> {
         let kernel = self.engine.kernel;
-        let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut worker.tile)?;
+        let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut buffers.tile)?;
         let in_place = self.engine.plan.mapped || self.windowed || self.view.matrix.values.on_disk() == 0;
-        let mut blocks = worker.sums.blocks.resized(self.counts.0);
-        let mut lines = worker.sums.lines.resized(self.counts.1);
+        let mut blocks = sums.blocks.resized(self.counts.0);
+        let mut lines = sums.lines.resized(self.counts.1);
         for (index, visitor) in self.visitors.iter().enumerate() {
             let ahead = &mut match in_place && index + 1 == self.visitors.len() {
                 true => kernel.lookahead::<T>(stored, tile.values().len(), visitor.width()),
@@ -259,31 +159,22 @@ impl<'a, T: Real> Pass<'a, T> {
             let counts = visitor.sum_counts();
             let blocks = blocks.split_off_mut(..counts.0).unwrap_or_default();
             let lines = lines.split_off_mut(..counts.1).unwrap_or_default();
-            visitor.visit(tile, Visit { rows: rows.clone(), blocks, lines, ahead }, &mut worker.buffers)?;
+            visitor.visit(tile, Visit { rows: rows.clone(), blocks, lines, ahead }, &mut buffers.visitors)?;
         }
         Ok(())
     }
 
-    /// Adds a unit's sums to the totals. It waits at each stripe until the unit before it has added its own.
-    fn add(&self, sums: &mut UnitSums<T>, unit: usize) {
-        let mut blocks = sums.blocks.resized(self.counts.0).chunks_mut(STRIPE);
-        for stripe in &self.stripes {
-            let backoff = Backoff::new();
-            while stripe.turn.load(Acquire) != unit {
-                if self.abandoned.load(Relaxed) {
-                    return;
-                }
-                backoff.snooze();
-            }
-            let kernel = self.engine.kernel;
-            let mut totals = locked(&stripe.totals);
-            match blocks.next() {
-                Some(part) => kernel.drain(&mut totals, part, unit == 0),
-                None => kernel.drain(&mut totals, sums.lines.resized(self.counts.1), unit == 0),
-            }
-            drop(totals);
-            stripe.turn.store(unit + 1, Release);
+    fn add(&self, sums: &mut UnitSums<T>, unit: usize, stripe: usize) -> Result<()> {
+        let kernel = self.engine.kernel;
+        let mut totals = locked(&self.stripes[stripe]);
+        match sums.blocks.resized(self.counts.0).chunks_mut(STRIPE).nth(stripe) {
+            Some(part) => kernel.drain(&mut totals, part, unit == 0),
+            None => kernel.drain(&mut totals, sums.lines.resized(self.counts.1), unit == 0),
         }
+        Ok(())
+    }
+
+    fn report(&self, unit: usize) {
         if self.view.share > 0.0 {
             let total = self.view.matrix.bytes() as u64;
             let done = total / (self.view.units.len() as u64 - 1) * (unit as u64 + 1);

@@ -64,7 +64,7 @@ pub fn learn(
     let counted = fates.kept.clone();
     if input.variable_features > 0 {
         let plan = Plan::new(Preparation::PER_MILLION, counted.clone(), counted.clone());
-        let moments = passes.moments("scoring", &plan, (chosen.samples, 0.0))?;
+        let moments = passes.moments("scoring", &plan, chosen.samples, 0.0)?;
         let scores = overdispersion(&moments, context)?;
         let best = highest(&scores, input.variable_features)?;
         let (means, variances) = (moments.map(context, &|row| row[0])?, moments.map(context, &|row| row[1])?);
@@ -79,7 +79,7 @@ pub fn learn(
         Weighting::None => Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?,
         Weighting::UnitVariance => {
             let deviations = passes
-                .moments("weighting", &plan, (chosen.samples, 1.0))?
+                .moments("weighting", &plan, chosen.samples, 1.0)?
                 .map(context, &|row| row[1].sqrt())?;
             statistics.push(("standard_deviation", kept.clone(), deviations.clone()));
             deviations.map(context, &|deviation| ratio(1.0, deviation[0]))?

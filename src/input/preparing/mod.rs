@@ -23,7 +23,7 @@ use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
-use crate::store::{Checksums, is_wide};
+use crate::store::{Checksums, Matrix, Sheet, is_wide};
 
 /// Whether the settings ask for any of these steps.
 pub fn is_wanted(settings: &Settings) -> bool {
@@ -65,19 +65,12 @@ pub fn run<'a>(
         Some(learned) => (learned.clone(), features::follow(&raw, learned, input, context, &mut dropped)?),
         None => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
     };
-    let written = match plan.sources.as_ref().filter(|_| raw.matrix.is_transposed) {
-        None => passes.write(&plan, raw.double, home)?,
-        Some(sources) => {
-            let lines = sources.bands().flat_map(|rows| match sources.read(rows) {
-                Ok(lines) => {
-                    lines.into_iter().map(|line| Ok((!line.is_nan()).then_some(line as usize))).collect()
-                }
-                Err(error) => vec![Err(error)],
-            });
-            let mut ordered = picked(&raw.matrix, &mut { lines }, context)?;
-            ordered.spill(context)?;
+    let written = match &plan.sources {
+        Some(sources) if raw.matrix.is_transposed => {
+            let ordered = rows_in_order(&raw.matrix, sources, context)?;
             passes.write_ordered(&ordered, &plan, raw.double, home)?
         }
+        _ => passes.write(&plan, raw.double, home)?,
     };
     let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
@@ -111,7 +104,7 @@ pub fn run<'a>(
         sample_steps,
         dropped: merged(dropped),
         checksum: Some(checksum),
-        passes: raw.passes + passes.count,
+        passes: raw.passes + passes.count(),
         long_table: raw.long_table,
         samples_are: raw.samples_are,
         remarks: raw.remarks.clone(),
@@ -120,6 +113,17 @@ pub fn run<'a>(
         ..Dataset::bare(written.matrix, stats, raw.double)
     };
     Ok((prepared, written.checksums))
+}
+
+/// A copy of `matrix` in scratch, with the rows that `sources` numbers. A source of NaN gives an empty row.
+fn rows_in_order(matrix: &Matrix<'_>, sources: &Sheet, context: &Context) -> Result<Matrix<'static>> {
+    let mut rows = sources.bands().flat_map(|band| match sources.read(band) {
+        Ok(rows) => rows.into_iter().map(|row| Ok((!row.is_nan()).then_some(row as usize))).collect(),
+        Err(error) => vec![Err(error)],
+    });
+    let mut ordered = picked(matrix, &mut rows, context)?;
+    ordered.spill(context)?;
+    Ok(ordered)
 }
 
 /// One entry a step, where a store has had it already.

@@ -1,294 +1,291 @@
-//! Passes over the raw values, on all threads, with sums that do not depend on how many there are.
-//! Those here hold something for each feature. For a `transposed` matrix they hold it for each sample.
+//! The passes that preparation makes over the raw values: counting, means and variances, and writing.
+//!
+//! A stored row is a sample, or a feature if the matrix is transposed. Each pass works on either. A figure for each
+//! column is summed over the rows and held in memory. A figure for each row needs only that row, and is streamed.
 
-mod transposed;
+mod plan;
+mod reading;
+mod row;
 
-use std::ops::Range;
+use std::cell::Cell;
 use std::path::PathBuf;
 
-use rayon::prelude::*;
-
+pub use self::plan::Plan;
+use self::plan::{COUNTED, DROPPED};
+use self::reading::{RUN, Reading, RowChoice};
+use self::row::{Divisors, Entries, RowSteps, add_positive, count_positive, for_each_nonzero};
 use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::prepare::statistics::Moments;
 use crate::runtime::{Context, Use};
 use crate::store::build::writer::Appender;
 use crate::store::{
-    BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Native, Region, Sheet, Spool, Subset, ValueBuffer,
-    Written, with_element,
+    BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Region, Sheet, Spool, Subset, ValueBuffer, Written,
 };
 
-/// The values that a thread reads at once, and that it prepares before they are stored.
-const RUN: usize = 1 << 16;
-/// The values in a unit that is written, and the bytes that they then take.
-const FOR_WRITING: (usize, usize) = (4 * RUN, 96 * RUN);
-
-/// What becomes of a feature that is not kept: it counts towards its sample's norm, or it does not.
-const COUNTED: u32 = u32::MAX - 1;
-const DROPPED: u32 = u32::MAX;
-
-/// How a raw sample becomes a prepared one.
-pub struct Plan {
-    pub values: Preparation,
-    /// The raw features that are kept, and those that count towards their sample's norm.
-    pub kept: Subset,
-    pub counted: Subset,
-    /// The raw feature for each prepared one, or NaN. Without them, they are the kept in their order.
-    pub sources: Option<Sheet>,
-    /// For each prepared feature. Without them, all are 1.
-    pub weights: Option<Sheet>,
-    pub ends_at_unit_length: bool,
-}
-
-impl Plan {
-    pub fn new(values: Preparation, kept: Subset, counted: Subset) -> Self {
-        let counted = if values.is_normalised() { counted } else { kept.clone() };
-        Self { values, kept, counted, sources: None, weights: None, ends_at_unit_length: false }
-    }
-
-    /// Keeps all the features.
-    pub fn of_values(values: Preparation, features: usize) -> Self {
-        Self::new(values, Subset::all(features), Subset::all(features))
-    }
-
-    fn features(&self) -> usize {
-        self.sources.as_ref().map_or(self.kept.count(), |sources| sources.rows)
-    }
-
-    /// For each raw feature, its place among the prepared, or [`COUNTED`] or [`DROPPED`].
-    fn places(&self) -> Result<Vec<u32>> {
-        let place = |feature| match (self.kept.has(feature), self.counted.has(feature)) {
-            (true, _) => self.kept.below(feature) as u32,
-            (_, true) => COUNTED,
-            _ => DROPPED,
-        };
-        let mut places: Vec<u32> = (0..self.kept.among).map(place).collect();
-        if let Some(sources) = &self.sources {
-            sources.for_each(|place, source| {
-                if !source[0].is_nan() {
-                    places[source[0] as usize] = place as u32;
-                }
-            })?;
-        }
-        Ok(places)
-    }
-
-    fn weights(&self, features: Range<usize>) -> Result<Vec<f64>> {
-        self.weights
-            .as_ref()
-            .map_or_else(|| Ok(vec![1.0; features.len()]), |weights| weights.read(features.clone()))
-    }
-}
-
-/// One sample's values that are not zero, or all that it `lists`. Those that have a place come first, and any others follow.
-#[derive(Default)]
-struct Sample {
-    places: Vec<u32>,
-    values: Vec<f64>,
-    others: Vec<f64>,
-}
-
-impl Sample {
-    fn gather<E: Native>(&mut self, values: &[E], features: Option<&[u32]>, places: &[u32], lists: bool) {
-        self.places.resize(values.len(), 0);
-        self.values.resize(values.len(), 0.0);
-        self.others.resize(values.len(), 0.0);
-        let (mut kept, mut counted) = (0, 0);
-        // Writing every value to both lists avoids a branch that cannot be predicted.
-        for (at, value) in values.iter().map(|value| value.as_f64()).enumerate() {
-            let place = places[features.map_or(at, |features| features[at] as usize)];
-            (self.places[kept], self.values[kept], self.others[counted]) = (place, value, value);
-            kept += usize::from((lists | (value != 0.0)) & (place < COUNTED));
-            counted += usize::from((value != 0.0) & (place == COUNTED));
-        }
-        self.places.truncate(kept);
-        self.values.truncate(kept);
-        self.values.extend(&self.others[..counted]);
-    }
-
-    fn prepare(&mut self, line: Lines<'_>, plan: &Plan, places: &[u32], lists: bool) {
-        let features = line.index.map(|(_, features)| features);
-        with_element!(line.values.dtype, E => self.gather(line.values.typed::<E>(), features, places, lists));
-        if !plan.values.is_none() {
-            plan.values.apply_to(&mut self.values, self.places.len());
-        }
-        self.values.truncate(self.places.len());
-    }
-}
-
+/// Makes passes over one raw matrix, and remembers which of its samples are kept.
 pub struct Passes<'p> {
     matrix: &'p Matrix<'p>,
     pub context: &'p Context<'p>,
-    /// A byte for each sample, 1 if it is kept. Without it all are.
+    /// A byte for each sample, which is 1 if the sample is kept. If this is `None`, every sample is kept.
     pub kept: Option<Region<'static>>,
-    /// The passes that have been made.
-    pub count: f64,
+    count: Cell<usize>,
 }
 
-/// What one thread makes of a run of samples.
+/// The prepared rows of one unit, in sparse form.
 #[derive(Default)]
-struct Share {
-    /// The line in hand.
-    line: usize,
-    sums: Vec<f64>,
-    sample: Sample,
-    kept: Vec<u8>,
-    counts: Vec<u32>,
-    moments: Vec<Moments>,
-    offsets: Vec<u64>,
+struct Batch {
+    /// Where each row's entries end.
+    ends: Vec<u64>,
     places: Vec<u32>,
     values: Vec<f64>,
 }
 
-/// It gets `None` for a sample that is not kept.
-type Visit<'v> = &'v (dyn Fn(&mut Share, Option<Lines<'_>>) + Sync);
-
 impl<'p> Passes<'p> {
     pub fn new(matrix: &'p Matrix<'p>, context: &'p Context<'p>) -> Self {
-        Self { matrix, context, kept: None, count: 0.0 }
+        Self { matrix, context, kept: None, count: Cell::new(0) }
     }
 
-    /// Cuts the samples by the matrix alone into units of about `entries` values, and gives each
-    /// unit's share to `take`, in order. A share takes about `bytes`.
-    fn pass(
-        &mut self,
-        stage: &str,
-        (entries, bytes): (usize, usize),
-        visit: Visit<'_>,
-        take: &mut dyn FnMut(&mut Share) -> Result<()>,
-    ) -> Result<()> {
-        let Self { matrix, context, kept, .. } = &*self;
-        let at_once = (context.budget.share(Use::Buffer) / (bytes + 40 * RUN))
-            .clamp(1, 4 * rayon::current_num_threads());
-        let mut shares: Vec<(Share, BlockBuffer, ValueBuffer)> =
-            (0..at_once).map(|_| Default::default()).collect();
-        let (mut next, size) = (0, matrix.bytes() as f64 / matrix.rows.max(1) as f64);
-        while next < matrix.rows {
-            let mut units = Vec::new();
-            while units.len() < at_once && next < matrix.rows {
-                units.push(matrix.run_from(next, matrix.rows, entries)?);
-                next = units[units.len() - 1].end;
-            }
-            shares.par_iter_mut().zip(&units).try_for_each(|((share, block, marks), unit)| {
-                let mut first = unit.start;
-                while first < unit.end {
-                    let run = matrix.run_from(first, unit.end, RUN)?;
-                    first = run.end;
-                    let marks = kept
-                        .as_ref()
-                        .filter(|_| !matrix.is_transposed)
-                        .map(|kept| kept.read(run.clone(), marks))
-                        .transpose()?;
-                    let lines = matrix.lines(run.clone(), block)?;
-                    (0..lines.count).for_each(|at| {
-                        share.line = run.start + at;
-                        visit(
-                            share,
-                            marks.is_none_or(|marks| marks[at] == 1).then(|| lines.slice(at..at + 1)),
-                        )
-                    });
-                }
-                context.check_cancelled()
-            })?;
-            shares[..units.len()].iter_mut().try_for_each(|(share, ..)| take(share))?;
-            context.advance(stage, (next as f64 * size) as u64, (matrix.rows as f64 * size) as u64)?;
+    /// The number of passes made so far.
+    pub fn count(&self) -> f64 {
+        self.count.get() as f64
+    }
+
+    /// Begins a pass, and counts it. If the rows are samples, the pass uses the kept samples. If the rows are
+    /// features, it uses the `features`, or all rows if that is `None`.
+    fn reading<'r>(&'r self, stage: &'r str, features: Option<&'r Subset>) -> Reading<'r> {
+        self.count.set(self.count.get() + 1);
+        let chosen = if self.matrix.is_transposed {
+            features.map(RowChoice::Members)
+        } else {
+            self.kept.as_ref().map(RowChoice::Marked)
+        };
+        Reading {
+            matrix: self.matrix,
+            chosen: chosen.unwrap_or(RowChoice::All),
+            stage,
+            context: self.context,
         }
-        self.count += 1.0;
-        self.matrix.check()
     }
 
-    /// Refuses to hold `bytes` for each place in a line, if the budget has no room.
+    /// Fails unless the budget has room for `bytes` for each column.
     fn require(&self, bytes: usize) -> Result<()> {
-        /// With the moments, which not every job takes. A refusal names what would do for all.
+        /// The most bytes that any pass needs for each column. A refusal names this much, so that its budget suffices.
         const MOST: usize = 104;
-        let (count, noun) =
-            (self.matrix.columns, if self.matrix.is_transposed { "samples" } else { "features" });
-        let what = format!("preparing {} {noun}", indicatif::HumanCount(count as u64));
-        let require = |bytes: usize| self.context.require_memory(Use::Preparing, count * bytes, &what);
+        let columns = self.matrix.columns;
+        let noun = if self.matrix.is_transposed { "samples" } else { "features" };
+        let what = format!("preparing {} {noun}", indicatif::HumanCount(columns as u64));
+        let require = |bytes: usize| self.context.require_memory(Use::Preparing, columns * bytes, &what);
         require(bytes).or_else(|_| require(MOST))
     }
 
-    /// Units that are long enough to repay the adding of `features` sums.
-    fn for_sums(features: usize, bytes_each: usize) -> (usize, usize) {
-        ((16 * features).clamp(1 << 20, 1 << 31), features * bytes_each)
+    /// Whether absent values are missing. A process that has no samples cannot tell without asking the others.
+    fn lists(&self) -> Result<bool> {
+        Ok(self.context.cluster.gather(self.matrix.lists())?.contains(&true))
     }
 
-    /// Drops the samples with fewer than `least` nonzeros. Gives this process's count of the rest, and
-    /// those among the rest of all processes that each feature is nonzero in.
+    /// Drops the samples with fewer than `least` nonzeros. Returns the number of samples left in this process and, for
+    /// each feature, the number of samples left in all processes in which it is nonzero.
     pub fn count_nonzeros(&mut self, least: usize) -> Result<(usize, Sheet)> {
-        if self.matrix.is_transposed {
-            return self.count_transposed(least);
+        let context = self.context;
+        if !self.matrix.is_transposed {
+            self.require(24)?;
+            let mut marks = Spool::new(context.budget.share(Use::Labels) / 4, context);
+            let mut samples = 0;
+            let mut used = self.count_by_column("counting", least, &mut |counted| {
+                samples += counted.iter().filter(|&&mark| mark == 1).count();
+                marks.append(counted)
+            })?;
+            self.kept = Some(marks.finish()?);
+            context.cluster.sum(&mut used)?;
+            return Ok((samples, Sheet::of(&used, 1, context)?));
         }
-        self.require(24)?;
-        let (features, context) = (self.matrix.columns, self.context);
-        let visit = |share: &mut Share, line: Option<Lines<'_>>| {
-            share.counts.resize(features, 0);
-            let is_kept = line.is_some_and(|line| with_element!(line.values.dtype, E => count(line.values.typed::<E>(), line, least, &mut share.counts)));
-            share.kept.push(is_kept.into());
-        };
-        let (mut marks, mut samples, mut used) =
-            (Spool::new(context.budget.share(Use::Labels) / 4, context), 0, vec![0.0; features]);
-        self.pass("counting", Self::for_sums(features, 4), &visit, &mut |share| {
-            used.iter_mut().zip(share.counts.drain(..)).for_each(|(all, own)| *all += f64::from(own));
-            samples += share.kept.iter().filter(|&&mark| mark == 1).count();
-            marks.append(&std::mem::take(&mut share.kept))
+        // Here the samples are columns, so they must be counted and dropped before any feature is counted.
+        self.require(48)?;
+        let mut marks = self.column_marks()?;
+        if least > 0 {
+            let counts = self.count_by_column("measuring", 0, &mut |_| Ok(()))?;
+            marks.iter_mut().zip(counts).for_each(|(mark, count)| *mark &= u8::from(count >= least as f64));
+        }
+        let mut spool = Spool::new(marks.len(), context);
+        spool.append(&marks)?;
+        self.kept = Some(spool.finish()?);
+        let used = self.by_feature_row("counting", None, &|row, _| {
+            let mut count = 0;
+            for_each_nonzero(row, |sample, value| count += u32::from(marks[sample] & u8::from(value > 0.0)));
+            [count.into()]
         })?;
-        self.kept = Some(marks.finish()?);
-        context.cluster.sum(&mut used)?;
-        Ok((samples, Sheet::of(&used, 1, context)?))
+        Ok((marks.iter().filter(|&&mark| mark == 1).count(), used))
     }
 
-    /// The mean and the variance of each feature that the plan keeps, over all processes, before it is weighted.
-    /// See [`Moments::over`] for the rest.
-    pub fn moments(&mut self, stage: &str, plan: &Plan, (samples, lost): (usize, f64)) -> Result<Sheet> {
-        let lists = self.lists()?;
-        let finish = move |mut moments: Moments| {
-            if lists {
+    /// Counts the nonzeros of each column, in the rows that have at least `least`. `take_marks` is given a byte for
+    /// each row in order, which is 1 if the row was counted.
+    fn count_by_column(
+        &self,
+        stage: &str,
+        least: usize,
+        take_marks: &mut (dyn FnMut(&[u8]) -> Result<()> + Send),
+    ) -> Result<Vec<f64>> {
+        #[derive(Default)]
+        struct Counts {
+            of_columns: Vec<u32>,
+            marks: Vec<u8>,
+        }
+        let columns = self.matrix.columns;
+        let visit = |counts: &mut Counts, row: Option<Lines<'_>>, _: &mut Entries| {
+            counts.of_columns.resize(columns, 0);
+            let counted = row.filter(|&row| least == 0 || count_positive(row) >= least);
+            if let Some(row) = counted {
+                add_positive(row, &mut counts.of_columns);
+            }
+            counts.marks.push(counted.is_some().into());
+        };
+        let mut totals = vec![0.0; columns];
+        self.reading(stage, None).sum(columns, size_of::<u32>(), &visit, &mut |counts| {
+            totals
+                .iter_mut()
+                .zip(counts.of_columns.drain(..))
+                .for_each(|(total, own)| *total += f64::from(own));
+            take_marks(&std::mem::take(&mut counts.marks))
+        })?;
+        Ok(totals)
+    }
+
+    /// The mean and the variance of each feature that the plan keeps, before it is weighted. They are taken over the
+    /// kept `samples` of all processes, and the variance's divisor is `lost` less than their number.
+    pub fn moments(&self, stage: &str, plan: &Plan, samples: usize, lost: f64) -> Result<Sheet> {
+        if !self.matrix.is_transposed {
+            self.require(24 + 80 * plan.features() / self.matrix.columns)?;
+        }
+        let steps = self.row_steps(plan)?;
+        let finish = |mut moments: Moments| {
+            if steps.keeps_zeros {
                 moments.lacks_no_zeros();
             }
             <[f64; 2]>::from(moments.over(samples, lost))
         };
         if self.matrix.is_transposed {
-            return self.moments_transposed(stage, plan, &finish);
+            return self.by_feature_row(stage, Some(&plan.kept), &|row, entries| {
+                steps.apply(row, entries);
+                let mut moments = Moments::default();
+                entries.values.iter().for_each(|&value| moments.add(value));
+                finish(moments)
+            });
         }
-        self.require(24 + 80 * plan.features() / self.matrix.columns)?;
-        let (mut all, fates) = (vec![Moments::default(); plan.features()], plan.places()?);
-        let visit = |Share { sample, moments, .. }: &mut Share, line: Option<Lines<'_>>| {
-            let Some(line) = line else { return };
-            moments.resize(plan.features(), Moments::default());
-            sample.prepare(line, plan, &fates, lists);
-            sample
-                .places
-                .iter()
-                .zip(&sample.values)
-                .for_each(|(&place, &value)| moments[place as usize].add(value));
+        let add = |row: Lines<'_>, entries: &mut Entries, moments: &mut [Moments]| {
+            steps.apply(row, entries);
+            entries.iter().for_each(|(feature, value)| moments[feature].add(value));
         };
-        self.pass(stage, Self::for_sums(all.len(), size_of::<Moments>()), &visit, &mut |share| {
-            all.iter_mut().zip(share.moments.drain(..)).for_each(|(all, own)| all.merge(&own));
-            Ok(())
-        })?;
+        let mut all = by_column(self.reading(stage, None), steps.columns, &add, |all, own| all.merge(&own))?;
         Moments::pool(&mut all, self.context.cluster)?;
         Sheet::build((all.len(), 2), self.context, &mut |rows| {
             Ok(all[rows].iter().copied().flat_map(finish).collect())
         })
     }
 
-    /// Whether the matrix lists its entries, which a process with no samples cannot tell alone.
-    fn lists(&self) -> Result<bool> {
-        Ok(self.context.cluster.gather(self.matrix.lists())?.contains(&true))
+    /// `N` figures for each of the `features` of a transposed matrix, or for all its features if that is `None`.
+    fn by_feature_row<const N: usize>(
+        &self,
+        stage: &str,
+        features: Option<&Subset>,
+        figures_of: &(impl Fn(Lines<'_>, &mut Entries) -> [f64; N] + Sync),
+    ) -> Result<Sheet> {
+        let sheet = Sheet::new(features.map_or(self.matrix.rows, Subset::count), N, self.context)?;
+        let visit = |figures: &mut Vec<f64>, row: Option<Lines<'_>>, entries: &mut Entries| {
+            if let Some(row) = row {
+                figures.extend(figures_of(row, entries));
+            }
+        };
+        let mut done = 0;
+        self.reading(stage, features).map(&visit, &mut |figures| {
+            sheet.write(done, figures)?;
+            done += figures.len() / N;
+            figures.clear();
+            Ok(())
+        })?;
+        Ok(sheet)
     }
 
-    /// The rows of `matrix` for the samples that are kept, in scratch.
+    /// A byte for each column of a transposed matrix, which is 1 if that sample is kept.
+    fn column_marks(&self) -> Result<Vec<u8>> {
+        match &self.kept {
+            Some(kept) => Ok(kept.read(0..self.matrix.columns, &mut ValueBuffer::default())?.to_vec()),
+            None => Ok(vec![1; self.matrix.columns]),
+        }
+    }
+
+    /// Expresses the plan as steps on each stored row. For a transposed matrix, the samples' norms take a pass or two.
+    fn row_steps(&self, plan: &Plan) -> Result<RowSteps> {
+        let values = plan.values;
+        let keeps_zeros = self.lists()?;
+        if !self.matrix.is_transposed {
+            return Ok(RowSteps {
+                values,
+                places: plan.places()?,
+                columns: plan.features(),
+                divisors: None,
+                keeps_zeros,
+            });
+        }
+        self.require(48)?;
+        let all = self.divisors(plan)?;
+        let mut places = vec![DROPPED; all.len()];
+        let mut divisors = Vec::with_capacity(all.len());
+        for (sample, mark) in self.column_marks()?.into_iter().enumerate() {
+            if mark == 1 {
+                places[sample] = divisors.len() as u32;
+                divisors.push(all[sample]);
+            }
+        }
+        Ok(RowSteps { values, places, columns: divisors.len(), divisors: Some(divisors), keeps_zeros })
+    }
+
+    /// The divisors that normalise each raw sample of a transposed matrix.
+    fn divisors(&self, plan: &Plan) -> Result<Vec<Divisors>> {
+        let samples = self.matrix.columns;
+        let values = plan.values;
+        let mut divisors = vec![Divisors { largest: 1.0, norm: 1.0 }; samples];
+        if !values.is_normalised() {
+            return Ok(divisors);
+        }
+        let measuring = || self.reading("measuring", Some(&plan.counted));
+        // Only the squares of f64 values can overflow or vanish in f64.
+        if self.matrix.dtype == Dtype::F64 {
+            let add = |row: Lines<'_>, _: &mut Entries, largest: &mut [f64]| {
+                for_each_nonzero(row, |sample, value| largest[sample] = value.max(largest[sample]))
+            };
+            let largest = by_column(measuring(), samples, &add, |all, own| *all = all.max(own))?;
+            for (divisors, largest) in divisors.iter_mut().zip(largest) {
+                if largest != 0.0 && !(1e-130..1e130).contains(&largest) {
+                    divisors.largest = largest;
+                }
+            }
+        }
+        let add = |row: Lines<'_>, _: &mut Entries, sums: &mut [f64]| {
+            for_each_nonzero(row, |sample, value| {
+                sums[sample] += values.term(value / divisors[sample].largest)
+            })
+        };
+        let sums = by_column(measuring(), samples, &add, |all, own| *all += own)?;
+        for (divisors, sum) in divisors.iter_mut().zip(sums) {
+            if sum > 0.0 {
+                divisors.norm = values.norm(sum);
+            }
+        }
+        Ok(divisors)
+    }
+
+    /// A copy of the kept samples of `matrix`, which has the same samples as the raw matrix.
     pub fn kept_of(&self, matrix: &Matrix<'_>) -> Result<Matrix<'static>> {
         if matrix.is_transposed {
-            let (mut passes, plan) = (
-                Passes { kept: self.kept.clone(), ..Passes::new(matrix, self.context) },
-                Plan::of_values(Preparation::NONE, matrix.rows),
-            );
+            let passes = Passes { kept: self.kept.clone(), ..Passes::new(matrix, self.context) };
+            let plan = Plan::of_values(Preparation::NONE, matrix.rows);
             return Ok(passes.write(&plan, matrix.dtype == Dtype::F64, None)?.matrix);
         }
-        let (mut copy, mut next) = (Appender::like(matrix, 0, self.context), 0);
-        let (mut block, mut marks) = (BlockBuffer::default(), ValueBuffer::default());
+        let mut copy = Appender::like(matrix, 0, self.context);
+        let mut block = BlockBuffer::default();
+        let mut marks = ValueBuffer::default();
+        let mut next = 0;
         while next < matrix.rows {
             let run = matrix.run_from(next, matrix.rows, RUN)?;
             next = run.end;
@@ -301,75 +298,134 @@ impl<'p> Passes<'p> {
         Ok(copy.finish()?.0)
     }
 
-    /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.
-    pub fn write(&mut self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
-        if self.matrix.is_transposed {
-            return self.write_transposed(None, plan, double, home);
-        }
-        let (lists, fates, weights) = (self.lists()?, plan.places()?, plan.weights(0..plan.features())?);
-        let mut writer = self.writer(plan.features(), double, home)?;
-        let keeps_order = fates.iter().filter(|&&place| place < COUNTED).is_sorted();
-        let visit = |Share { sample, offsets, places, values, .. }: &mut Share, line: Option<Lines<'_>>| {
-            let Some(line) = line else { return };
-            sample.prepare(line, plan, &fates, lists);
-            let start = values.len();
-            let mut entries: Vec<_> = sample.places.iter().zip(&sample.values).collect();
-            if !keeps_order {
-                entries.sort_unstable_by_key(|entry| entry.0);
-            }
-            places.extend(entries.iter().map(|entry| entry.0));
-            values.extend(entries.iter().map(|&(&place, value)| value * weights[place as usize]));
-            if plan.ends_at_unit_length {
-                Preparation::UNIT_LENGTH.apply_to(&mut values[start..], usize::MAX);
-            }
-            offsets.push(values.len() as u64);
-        };
-        self.pass("preparing", FOR_WRITING, &visit, &mut |share| share.store(&mut writer))?;
-        writer.finish()
+    /// Writes the prepared matrix. Values that outgrow RAM go to the file `home`, as the start of a block store, or
+    /// else to scratch.
+    pub fn write(&self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
+        self.write_rows(&|| self.reading("preparing", Some(&plan.kept)), plan, double, home)
     }
 
-    /// The same for a transposed matrix, whose lines have been put in the order of the plan's sources.
+    /// Like [`Self::write`], for a transposed matrix whose plan has `sources`. `ordered` has the raw features in the
+    /// order of those sources.
     pub fn write_ordered(
-        &mut self,
+        &self,
         ordered: &Matrix<'_>,
         plan: &Plan,
         double: bool,
         home: Option<PathBuf>,
     ) -> Result<Written> {
-        self.write_transposed(Some(ordered), plan, double, home)
+        self.write_rows(
+            &|| Reading { matrix: ordered, ..self.reading("preparing", None) },
+            plan,
+            double,
+            home,
+        )
     }
 
-    fn writer(&self, length: usize, double: bool, home: Option<PathBuf>) -> Result<MatrixWriter<'p>> {
-        let writer = MatrixWriter::new(length, double, self.context.budget.share(Use::Matrix), self.context)?;
-        Ok(writer
-            .with_home(home)
-            .with_absent_missing(self.lists()?)
-            .with_transposed(self.matrix.is_transposed))
-    }
-}
-
-impl Share {
-    /// Stores the sparse lines that it has, and forgets them.
-    fn store(&mut self, writer: &mut MatrixWriter<'_>) -> Result<()> {
-        self.offsets.insert(0, 0);
-        writer.push(Lines::sparse(&self.offsets, &self.places, self.values.as_slice().into()))?;
-        self.offsets.clear();
-        self.places.clear();
-        self.values.clear();
-        Ok(())
-    }
-}
-
-/// Adds a sample's nonzeros to `counts`, if it has at least `least`.
-fn count<E: Native>(values: &[E], line: Lines<'_>, least: usize, counts: &mut [u32]) -> bool {
-    let nonzeros = || values.iter().map(|value| u32::from(value.as_f64() > 0.0));
-    let is_kept = least == 0 || nonzeros().sum::<u32>() as usize >= least;
-    match line.index {
-        Some((_, features)) if is_kept => {
-            features.iter().zip(nonzeros()).for_each(|(&feature, one)| counts[feature as usize] += one)
+    fn write_rows<'r>(
+        &self,
+        begin: &dyn Fn() -> Reading<'r>,
+        plan: &Plan,
+        double: bool,
+        home: Option<PathBuf>,
+    ) -> Result<Written> {
+        let steps = self.row_steps(plan)?;
+        // In a transposed matrix no row holds a whole sample, so the samples' lengths take a pass of their own.
+        let mut lengths = None;
+        if plan.ends_at_unit_length && self.matrix.is_transposed {
+            let lengths = lengths.insert(vec![0.0f64; steps.columns]);
+            for_each_weighted(begin(), &steps, plan, &mut |batch| {
+                for (&sample, value) in batch.places.iter().zip(&batch.values) {
+                    // Unlike a sum of squares, `hypot` cannot overflow.
+                    lengths[sample as usize] = lengths[sample as usize].hypot(value.max(0.0));
+                }
+                Ok(())
+            })?;
         }
-        None if is_kept => counts.iter_mut().zip(nonzeros()).for_each(|(count, one)| *count += one),
-        _ => {}
+        let room = self.context.budget.share(Use::Matrix);
+        let mut writer = MatrixWriter::new(steps.columns, double, room, self.context)?
+            .with_home(home)
+            .with_absent_missing(steps.keeps_zeros)
+            .with_transposed(self.matrix.is_transposed);
+        for_each_weighted(begin(), &steps, plan, &mut |batch| {
+            if let Some(lengths) = &lengths {
+                for (value, &sample) in batch.values.iter_mut().zip(&batch.places) {
+                    let length = lengths[sample as usize].max(f64::MIN_POSITIVE);
+                    *value = Preparation::UNIT_LENGTH.apply_to_one(*value, length);
+                }
+            }
+            batch.ends.insert(0, 0);
+            writer.push(Lines::sparse(&batch.ends, &batch.places, batch.values.as_slice().into()))
+        })?;
+        writer.finish()
     }
-    is_kept
+}
+
+/// A figure for each of `columns` columns. `add` adds a row to the figures of its unit, and `join` adds one of a unit's
+/// figures to the total.
+fn by_column<Figure: Clone + Default + Send>(
+    reading: Reading<'_>,
+    columns: usize,
+    add: &(impl Fn(Lines<'_>, &mut Entries, &mut [Figure]) + Sync),
+    join: impl Fn(&mut Figure, Figure) + Sync,
+) -> Result<Vec<Figure>> {
+    let visit = |figures: &mut Vec<Figure>, row: Option<Lines<'_>>, entries: &mut Entries| {
+        if let Some(row) = row {
+            figures.resize(columns, Figure::default());
+            add(row, entries, figures);
+        }
+    };
+    let mut totals = vec![Figure::default(); columns];
+    reading.sum(columns, size_of::<Figure>(), &visit, &mut |figures| {
+        totals.iter_mut().zip(figures.drain(..)).for_each(|(total, own)| join(total, own));
+        Ok(())
+    })?;
+    Ok(totals)
+}
+
+/// Gives `take` the prepared and weighted rows, in order. Rows that are samples are also scaled to unit length, if the
+/// plan says so.
+fn for_each_weighted(
+    reading: Reading<'_>,
+    steps: &RowSteps,
+    plan: &Plan,
+    take: &mut dyn FnMut(&mut Batch) -> Result<()>,
+) -> Result<()> {
+    let is_transposed = reading.matrix.is_transposed;
+    let column_weights = if is_transposed { None } else { Some(plan.weights(0..steps.columns)?) };
+    let keeps_order = steps.places.iter().filter(|&&place| place < COUNTED).is_sorted();
+    let visit = |batch: &mut Batch, row: Option<Lines<'_>>, entries: &mut Entries| {
+        let Some(row) = row else { return };
+        steps.apply(row, entries);
+        if !keeps_order {
+            entries.sort_by_place();
+        }
+        if let Some(weights) = &column_weights {
+            for (value, &feature) in entries.values.iter_mut().zip(&entries.places) {
+                *value *= weights[feature as usize];
+            }
+            if plan.ends_at_unit_length {
+                Preparation::UNIT_LENGTH.apply_to(&mut entries.values, usize::MAX);
+            }
+        }
+        batch.places.extend(&entries.places);
+        batch.values.extend(&entries.values);
+        batch.ends.push(batch.values.len() as u64);
+    };
+    let mut done = 0;
+    reading.map(&visit, &mut |batch| {
+        // The weights of rows may be too many for memory, so they are read a batch at a time.
+        if is_transposed {
+            let mut start = 0;
+            for (&end, weight) in batch.ends.iter().zip(plan.weights(done..done + batch.ends.len())?) {
+                batch.values[start..end as usize].iter_mut().for_each(|value| *value *= weight);
+                start = end as usize;
+            }
+            done += batch.ends.len();
+        }
+        take(batch)?;
+        batch.ends.clear();
+        batch.places.clear();
+        batch.values.clear();
+        Ok(())
+    })
 }

@@ -1,0 +1,71 @@
+//! What preparation is to do to each sample, whichever way the matrix is stored.
+
+use std::ops::Range;
+
+use crate::error::Result;
+use crate::prepare::Preparation;
+use crate::store::{Sheet, Subset};
+
+/// The place of a column that is not kept, but whose values count towards their sample's norm.
+pub const COUNTED: u32 = u32::MAX - 1;
+/// The place of a column that is ignored altogether.
+pub const DROPPED: u32 = u32::MAX;
+
+/// How a raw sample becomes a prepared one.
+pub struct Plan {
+    pub values: Preparation,
+    /// The raw features that are kept.
+    pub kept: Subset,
+    /// The raw features that count towards their sample's norm.
+    pub counted: Subset,
+    /// For each prepared feature, the number of its raw feature, or NaN if the input lacks it. If this is `None`, the
+    /// prepared features are the kept ones, in their raw order.
+    pub sources: Option<Sheet>,
+    /// The weight of each prepared feature. If this is `None`, every weight is 1.
+    pub weights: Option<Sheet>,
+    /// Whether each sample is scaled to unit length after it is weighted, as TF-IDF requires.
+    pub ends_at_unit_length: bool,
+}
+
+impl Plan {
+    pub fn new(values: Preparation, kept: Subset, counted: Subset) -> Self {
+        let counted = if values.is_normalised() { counted } else { kept.clone() };
+        Self { values, kept, counted, sources: None, weights: None, ends_at_unit_length: false }
+    }
+
+    /// A plan that keeps all the features, and only applies `values` to each sample.
+    pub fn of_values(values: Preparation, features: usize) -> Self {
+        Self::new(values, Subset::all(features), Subset::all(features))
+    }
+
+    /// The number of prepared features.
+    pub(super) fn features(&self) -> usize {
+        self.sources.as_ref().map_or(self.kept.count(), |sources| sources.rows)
+    }
+
+    /// For each raw feature, its position among the prepared features, or [`COUNTED`] or [`DROPPED`].
+    pub(super) fn places(&self) -> Result<Vec<u32>> {
+        let place = |feature| match (self.kept.has(feature), self.counted.has(feature)) {
+            (true, _) => self.kept.below(feature) as u32,
+            (_, true) => COUNTED,
+            _ => DROPPED,
+        };
+        let mut places: Vec<u32> = (0..self.kept.among).map(place).collect();
+        if let Some(sources) = &self.sources {
+            sources.for_each(|place, source| {
+                if !source[0].is_nan() {
+                    places[source[0] as usize] = place as u32;
+                }
+            })?;
+        }
+        Ok(places)
+    }
+
+    /// The weights of a range of the prepared features.
+    pub(super) fn weights(&self, features: Range<usize>) -> Result<Vec<f64>> {
+        match &self.weights {
+            Some(weights) => weights.read(features),
+            None => Ok(vec![1.0; features.len()]),
+        }
+    }
+}
