@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type, UInt32Type, UInt64Type}
 use crate::dataset::text::{cast_exactly, label_text};
 use crate::error::{Error, Result};
 use crate::input::locate::natural_runs;
-use crate::input::reader::numbers::integers;
+
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter, Sorter};
 
@@ -100,10 +100,7 @@ impl Codes {
             return interner.encode(&keys).ok_or_else(|| too_many(&self.name, self.limit));
         }
         let (bad, exact) = (|why: &str| self.refusal(path, why), |to: &DataType| self.cast(keys, to, path));
-        let origin = self.origin();
-        if let Some(codes) = integers(keys).filter(|_| origin == SIGN) {
-            return Ok(codes.into_iter().map(|key| key as u64 ^ SIGN).collect());
-        }
+
         if !self.original.is_integer() || !keys.data_type().is_integer() {
             let numbers = exact(&DataType::Float64)?;
             if let Some(key) =

@@ -24,8 +24,7 @@ pub struct Table<'t> {
     pub schema: SchemaRef,
     /// Columns that follow the file's own, and that it does not store.
     added: Vec<(String, Added)>,
-    /// The integer columns whose type the table has widened since the part was written.
-    widened: HashMap<usize, DataType>,
+
     pub roles: Roles,
 }
 
@@ -75,8 +74,7 @@ impl<'t> Table<'t> {
         let gained =
             part.table_columns.iter().filter(|(name, _)| part.partitions.iter().all(|key| key.0 != *name));
         let gained = gained.filter_map(|(name, holder)| Some((name.clone(), Added::Null(holder.clone()?))));
-        let declared: HashMap<_, _> =
-            part.table_columns.iter().map(|(name, holder)| (name.to_lowercase(), holder)).collect();
+        let declared: HashSet<_> = part.table_columns.iter().map(|(name, _)| name.to_lowercase()).collect();
         let stored: HashSet<_> = schema.fields().iter().map(|field| field.name()).collect();
         let added: Vec<_> = range
             .into_iter()
@@ -96,7 +94,7 @@ impl<'t> Table<'t> {
         let own = schema.fields().iter().map(|field| {
             let (name, is_label) = (field.name().as_str(), labels.contains(field.name()));
             let kind = match field.data_type() {
-                _ if !declared.is_empty() && !declared.contains_key(&name.to_lowercase()) => Kind::Aside,
+                _ if !declared.is_empty() && !declared.contains(&name.to_lowercase()) => Kind::Aside,
                 DataType::Null if !is_known(name) => Kind::Text,
                 // Integers in a dictionary are categories.
                 DataType::Dictionary(_, values) if values.is_integer() => Kind::Index,
@@ -165,13 +163,8 @@ impl<'t> Table<'t> {
         roles::consult(&mut roles, &columns, settings, sink);
         let nested: Vec<_> =
             (0..columns.len()).filter(|&at| matches!(columns[at].1, Kind::Other | Kind::Grid)).collect();
-        let widened = schema.fields().iter().enumerate().filter_map(|(at, field)| {
-            let holder = declared.get(&field.name().to_lowercase())?.as_ref()?;
-            let are_whole = holder.is_integer() && field.data_type().is_signed_integer();
-            (are_whole && holder.primitive_width() > field.data_type().primitive_width())
-                .then(|| (at, holder.clone()))
-        });
-        let table = Self { path, widened: widened.collect(), schema, added, roles };
+
+        let table = Self { path, schema, added, roles };
         if known.is_none() && roles::selections(settings).next().is_none() {
             nested
                 .into_iter()
@@ -273,11 +266,7 @@ impl<'t> Table<'t> {
     }
 
     fn pick(&self, from: Projected<'_>, columns: &[usize]) -> Result<RecordBatch> {
-        let columns = columns.iter().map(|&at| {
-            let own = self.column(from, at);
-            let wider = self.widened.get(&at).and_then(|holder| arrow::compute::cast(&own, holder).ok());
-            (self.name(at), wider.unwrap_or(own), true)
-        });
+        let columns = columns.iter().map(|&at| (self.name(at), self.column(from, at), true));
         RecordBatch::try_from_iter_with_nullable(columns).map_err(Error::data)
     }
 

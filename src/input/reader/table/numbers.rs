@@ -1,13 +1,14 @@
-//! Arrow columns as plain numbers. The usual types are converted here, since Arrow's casts are built
-//! without optimisation.
+//! Arrow columns as the plain numbers that a sink takes. A column keeps its own number type where it can, so that
+//! it is not copied.
 
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
-use arrow::compute::{cast, single_decimal_to_float_lossy};
-use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type};
+use arrow::compute::cast;
+use arrow::datatypes::{ArrowNativeType, DataType, Int64Type};
 use arrow::error::ArrowError;
 
-use crate::store::{Dtype, Native, Values, with_element};
+use crate::dataset::text::cast_exactly;
+use crate::store::{Dtype, Native, Values};
 
 /// A column's values, with NaN for each null.
 pub struct Numbers {
@@ -57,17 +58,7 @@ impl Numbers {
     pub fn of(column: &ArrayRef) -> Option<Self> {
         let nulls = column.logical_nulls().filter(|nulls| nulls.null_count() > 0);
         let plain = match column.data_type() {
-            DataType::Boolean => Self::from(column.as_boolean().values().iter().map(u8::from).collect()),
-            DataType::Decimal128(_, scale) => {
-                let exact = |&units: &i128| {
-                    single_decimal_to_float_lossy::<Decimal128Type, _>(
-                        &|units| units as f64,
-                        units,
-                        (*scale).into(),
-                    )
-                };
-                Self::from(column.as_primitive::<Decimal128Type>().values().iter().map(exact).collect())
-            }
+            DataType::Boolean => Self::stored(&cast(column, &DataType::UInt8).ok()?)?,
             other if plain_dtype(other).is_none() && is_number(other) => {
                 return Self::of(&cast(column, &DataType::Float64).ok()?);
             }
@@ -108,9 +99,8 @@ impl Numbers {
 
 /// A column of plain integers, unless one is beyond `i64`.
 pub fn integers(column: &ArrayRef) -> Option<Vec<i64>> {
-    let numbers = Numbers::stored(column).filter(|_| column.data_type().is_integer())?;
-    let values = numbers.values();
-    let signed: Vec<_> =
-        with_element!(values.dtype, E => values.typed::<E>().iter().map(|at| at.as_i64()).collect());
-    (values.dtype != Dtype::U64 || signed.iter().all(|&value| value >= 0)).then_some(signed)
+    if !column.data_type().is_integer() {
+        return None;
+    }
+    Some(cast_exactly(column, &DataType::Int64).ok()?.as_primitive::<Int64Type>().values().to_vec())
 }
