@@ -1,16 +1,14 @@
 //! Notices where an input is plainly not what the settings take it for.
 
 use super::formats::Parts;
+use super::ingest::type_count::TypeCount;
 use super::source::{Content, Source};
-use crate::config::{Recipe, Settings};
+use crate::config::{Recipe, Samples, Settings};
 use crate::dataset::origin::ValueKind;
-use crate::dataset::text::label_text;
-use crate::dataset::{Dataset, mutations};
-use crate::error::{Error, Result};
-use crate::runtime::Context;
 
-/// The largest classification in use, of substitutions with two bases on each side and a strand, has 6,144 types.
-const MOST_TYPES: usize = 1 << 13;
+use crate::dataset::{Dataset, mutations};
+use crate::error::Error;
+use crate::runtime::Context;
 
 /// Every recipe is for counts.
 pub fn warn_if_recipe_lacks_counts(
@@ -72,32 +70,30 @@ pub fn with_advice_on_counts(
     error
 }
 
-/// Tools differ on whether a table of mutations has a row or a column for each tumour. Where the samples prove to be
-/// types of mutation, a recipe's `samples` gives way: this gives the settings to read again with. The user's own stays,
-/// with a warning.
+/// The settings to read the input again with, if its samples prove to be types of mutation and a recipe chose them.
+///
+/// Tools differ on whether a table of mutations has a row or a column for each tumour, so a recipe's `samples` is only
+/// a guess. If the user set `samples`, the setting stays and this function warns.
 pub fn settings_the_other_way_round(
-    dataset: &Dataset<'_>,
+    TypeCount { samples, types }: TypeCount,
+    samples_are: Samples,
     source: &Source<'_>,
     settings: &Settings,
     context: &Context,
-) -> Result<Option<Settings>> {
-    let counts = context.cluster.gather((dataset.samples(), count_types_among_samples(dataset)?))?;
-    let samples: usize = counts.iter().map(|count| count.0).sum();
-    let types: usize = counts.iter().map(|count| count.1).sum();
+) -> Option<Settings> {
     if !mutations::are_enough(types, samples) {
-        return Ok(None);
+        return None;
     }
-    let other = dataset.samples_are.other();
+    let other = samples_are.other();
     let remedy = match source.content {
         Content::Files if settings.input.samples_are_presumed => {
             context.note(&format!(
-                "its {} are types of mutation, so its {other} are read as the samples",
-                dataset.samples_are
+                "its {samples_are} are types of mutation, so its {other} are read as the samples"
             ));
             let mut settings = settings.clone();
             settings.input.samples = Some(other);
             settings.input.samples_are_presumed = false;
-            return Ok(Some(settings));
+            return Some(settings);
         }
         Content::Files => format!("set `samples = \"{other}\"`"),
         // Data in memory may have been transposed on their way here.
@@ -106,22 +102,5 @@ pub fn settings_the_other_way_round(
     context.warn(format!(
         "the {samples} samples are named as types of mutation, so the input seems to be read the wrong way round. To make the types its features, {remedy}."
     ));
-    Ok(None)
-}
-
-fn count_types_among_samples(dataset: &Dataset<'_>) -> Result<usize> {
-    let mut count = 0;
-    let Some(labels) = &dataset.labels else { return Ok(0) };
-    if dataset.samples() > MOST_TYPES {
-        return Ok(0);
-    }
-    for batch in labels.batches() {
-        let batch = batch?;
-        // A type may be split over two columns, as in `C>A` and `ACA`. The first is then a type itself.
-        let columns: Vec<_> = batch.columns().iter().take(2).map(label_text).collect();
-        count += (0..batch.num_rows())
-            .filter(|&row| columns.iter().any(|text| mutations::is_type(&text(row))))
-            .count();
-    }
-    Ok(count)
+    None
 }

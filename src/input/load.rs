@@ -7,6 +7,7 @@ use super::formats::binary::Binary;
 use super::formats::{Parts, stored};
 use super::ingest::duplicates;
 use super::ingest::join::Joined;
+use super::ingest::type_count::TypeCount;
 use super::ingest::{Collector, Measurements, Screen, Survey, Wanted};
 use super::locate::{Part, Portion, find_parts, fingerprint};
 use super::reader::identifiers::is_counter;
@@ -39,7 +40,10 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
     // What stays upright is a table of components or a tensor, whose rows are rightly not samples.
     if !settings.input.stays_upright {
-        if let Some(settings) = doubts::settings_the_other_way_round(&dataset, source, settings, context)? {
+        let count = TypeCount::of(&dataset, context)?;
+        if let Some(settings) =
+            doubts::settings_the_other_way_round(count, dataset.samples_are, source, settings, context)
+        {
             drop(dataset);
             return load(source, &settings, context);
         }
@@ -96,23 +100,32 @@ pub fn fingerprint_of(source: &Source<'_>, settings: &Settings, files: &Files) -
 
 /// Measures the whole input without storing it. Bad values are counted, not refused.
 pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Measurements> {
-    let (input, mut survey) = (&settings.input, Survey::new(&settings.input, context));
+    let input = &settings.input;
+    let mut sink = Survey::new(input, context);
     let (format, laid_out) = match &source.content {
         Content::Files => {
             let (parts, mut unprepared) = (Parts::find(input, &context.files)?, input.clone());
             (unprepared.normalize, unprepared.scale, unprepared.log1p) = (Normalize::None, 1.0, false);
-            parts.read_all(&unprepared, context, &mut survey)?;
+            parts.read_all(&unprepared, context, &mut sink)?;
             let matrix = single_array(&parts, input, context)?.map(|array| array.as_matrix(input, context));
             (Some(parts.format), matrix.transpose()?.flatten().is_some())
         }
         Content::Array(array) => {
-            array.read(input, context, &mut survey)?;
+            array.read(input, context, &mut sink)?;
             (None, array.as_matrix(input, context)?.is_some())
         }
-        Content::Fed(feed, _) => feed.read(input, context, &mut survey).map(|()| (None, false))?,
-        Content::Csr(csr) => csr.read(context, &mut survey).map(|()| (None, false))?,
+        Content::Fed(feed, _) => feed.read(input, context, &mut sink).map(|()| (None, false))?,
+        Content::Csr(csr) => csr.read(context, &mut sink).map(|()| (None, false))?,
     };
-    let (mut found, prepared) = (survey.finish()?, !Preparation::of(input).is_none());
+    let mut found = sink.finish()?;
+    if let Some(samples_are) = found.samples_are
+        && !input.stays_upright
+        && let Some(settings) =
+            doubts::settings_the_other_way_round(found.type_count, samples_are, source, settings, context)
+    {
+        return survey(source, &settings, context);
+    }
+    let prepared = !Preparation::of(input).is_none();
     found.remarks.iter().for_each(|remark| context.note(remark));
     for (list, axis) in [
         (&input.feature_names, (found.features, "feature")),

@@ -15,6 +15,7 @@ pub mod position;
 pub mod screen;
 mod spilled_keys;
 pub mod survey;
+pub mod type_count;
 
 pub use assemble::{Pending, SampleWriter};
 pub use collector::{Collector, Wanted};

@@ -1,6 +1,7 @@
 //! The sink that stores nothing: it measures an input and counts its flaws.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
@@ -8,6 +9,7 @@ use super::keys::{Distinct, KeyCount};
 use super::long::{Rows, without_labels};
 use super::naming::same_columns;
 use super::position::{Position, current};
+use super::type_count::TypeCount;
 use crate::config::{Absent, InputFormat, InputSettings, Join, Samples};
 use crate::error::Result;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
@@ -36,16 +38,20 @@ pub struct Measurements {
     pub to_transpose: u64,
     /// The input is sparse or long, so it may list a pair twice.
     pub lists_pairs: bool,
+    /// The samples that are named as types of mutation. The keys of a long table are not counted.
+    pub type_count: TypeCount,
 }
 
 impl Measurements {
-    /// Whether only loading can show what the input comes to: pairs that are listed twice may matter,
-    /// or a long table has labels, which may vary within a sample.
+    /// Whether only loading can show what matrix the input gives. That is so if repeated pairs may matter, or if a long
+    /// table has labels, which may vary within a sample, or if a recipe has guessed which of its keys names the samples.
     pub fn need_loading(&self, settings: &InputSettings) -> bool {
         let must_repeat = u128::from(self.tally.count) > self.samples as u128 * self.features as u128;
         let repeats_matter =
             must_repeat || settings.duplicates.is_some() || settings.absent == Absent::Missing;
-        (self.lists_pairs && repeats_matter) || (!settings.triples.is_empty() && self.label_names.len() > 1)
+        let is_long = !settings.triples.is_empty();
+        (self.lists_pairs && repeats_matter)
+            || (is_long && (self.label_names.len() > 1 || settings.samples_are_presumed))
     }
 }
 
@@ -171,6 +177,9 @@ impl Sink for Survey<'_> {
     }
 
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {
+        if current(&mut self.part)?.samples_are == of {
+            self.found.type_count.add(labels.columns());
+        }
         self.note_labels(&names(&labels), of)
     }
 
@@ -184,6 +193,9 @@ impl Sink for Survey<'_> {
         let path = &current(&mut self.part)?.path;
         if self.settings.join == Join::Same {
             same_columns(&mut self.first_columns, &names, path)?;
+        }
+        if current(&mut self.part)?.samples_are == Samples::Columns {
+            self.found.type_count.add(&[Arc::new(names)]);
         }
         let first = String::from("sample");
         self.note_labels(

@@ -295,3 +295,47 @@ fn the_shipped_notes_fall_into_their_subjects() {
     .collect();
     assert!(lines.len() == 4 && subject("today").is_none(), "{}", ran.stderr);
 }
+
+#[test]
+fn inspect_reads_a_table_of_mutations_whichever_way_it_lies() {
+    let sandbox = Sandbox::new();
+    let types: Vec<_> = (0..6).map(|number| format!("1:Del:C:{number}")).collect();
+    let tumours: Vec<_> = (0..9).map(|number| format!("T{number}")).collect();
+    let table = |rows: &[String], columns: &[String], cell: &str| {
+        let cells = format!(",{cell}").repeat(columns.len());
+        let lines: String = rows.iter().map(|row| format!("{row}{cells}\n")).collect();
+        format!("name,{}\n{lines}", columns.join(","))
+    };
+    sandbox.write("by_row.csv", table(&tumours, &types, "2"));
+    sandbox.write("by_column.csv", table(&types, &tumours, "2"));
+    sandbox.write("negative.csv", table(&tumours, &types, "-2"));
+    let entries =
+        tumours.iter().flat_map(|tumour| types.iter().map(move |kind| format!("{tumour},{kind},2\n")));
+    sandbox.write("long.csv", format!("tumour,kind,count\n{}", entries.collect::<String>()));
+    for input in ["by_row.csv", "by_column.csv", "negative.csv", "long.csv --triples tumour,kind,count"] {
+        let ran = sandbox.succeed(&format!("inspect {input} --recipe signatures"));
+        assert!(ran.stdout.contains("9 samples × 6 features"), "{input}: {ran:?}");
+        assert!(!ran.stderr.contains("wrong way round"), "{input}: {ran:?}");
+    }
+    // The user's own setting is followed, with a warning.
+    let ran = sandbox.succeed("inspect by_row.csv --recipe signatures --samples columns");
+    assert!(ran.stdout.contains("6 samples × 9 features"), "{ran:?}");
+    assert!(ran.stderr.contains("`samples = \"rows\"`"), "{ran:?}");
+}
+
+#[test]
+fn a_transposed_matrix_is_prepared_as_plain_loops_prepare_it() {
+    let raw = counts((12, 66_000), 0.15);
+    let mut nonzeros: Vec<_> =
+        raw.rows().into_iter().map(|sample| sample.iter().filter(|&&value| value > 0.0).count()).collect();
+    nonzeros.sort_unstable();
+    let job = "rank=2 solver=hals init=random tolerance=0 max_iterations=2";
+    for weighting in ["unit-variance", "tfidf"] {
+        let pairs = format!(
+            "min_features={} min_samples=4 normalize=l1 scale=100 log1p=true weighting={weighting}",
+            nonzeros[3]
+        );
+        let ours = product(&fit(&raw, &format!("{job} {pairs}")));
+        assert!(distance(&ours, &product(&fit(&plainly_prepared(&raw, &pairs), job))) < 1e-9, "{pairs}");
+    }
+}

@@ -1,0 +1,52 @@
+//! Counts the samples that are named as types of mutation. Many such samples show that a table was read the wrong way round.
+
+use arrow::array::ArrayRef;
+
+use crate::dataset::text::label_text;
+use crate::dataset::{Dataset, mutations};
+use crate::error::Result;
+use crate::runtime::Context;
+
+/// An input with more samples than this is not a list of types. The largest classification in use, of substitutions with
+/// two bases on each side and a strand, has 6,144 types.
+const MOST_TYPES: usize = 1 << 13;
+
+/// The number of samples seen, and how many of them are named as types of mutation.
+#[derive(Clone, Copy, Default)]
+pub struct TypeCount {
+    pub samples: usize,
+    pub types: usize,
+}
+
+impl TypeCount {
+    /// The count over a dataset's samples in all processes.
+    pub fn of(dataset: &Dataset<'_>, context: &Context) -> Result<Self> {
+        let mut own = Self::default();
+        if let Some(labels) = &dataset.labels
+            && dataset.samples() <= MOST_TYPES
+        {
+            for batch in labels.batches() {
+                own.add(batch?.columns());
+            }
+        }
+        let counts = context.cluster.gather((dataset.samples(), own.types))?;
+        Ok(Self {
+            samples: counts.iter().map(|count| count.0).sum(),
+            types: counts.iter().map(|count| count.1).sum(),
+        })
+    }
+
+    /// Counts the next samples, given their label columns.
+    pub fn add(&mut self, labels: &[ArrayRef]) {
+        let rows = labels.first().map_or(0, |column| column.len());
+        self.samples += rows;
+        if self.samples > MOST_TYPES {
+            self.types = 0;
+            return;
+        }
+        // A type may be split over two columns, as in `C>A` and `ACA`. One of the two is then a type by itself.
+        let columns: Vec<_> = labels.iter().take(2).map(label_text).collect();
+        self.types +=
+            (0..rows).filter(|&row| columns.iter().any(|text| mutations::is_type(&text(row)))).count();
+    }
+}
