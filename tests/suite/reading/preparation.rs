@@ -329,13 +329,14 @@ fn a_transposed_matrix_is_prepared_as_plain_loops_prepare_it() {
     let mut nonzeros: Vec<_> =
         raw.rows().into_iter().map(|sample| sample.iter().filter(|&&value| value > 0.0).count()).collect();
     nonzeros.sort_unstable();
-    let job = "rank=2 solver=hals init=random tolerance=0 max_iterations=2";
+    // A random start depends on the layout, so both fits run to the one optimum at rank 1.
+    let job = "rank=1 solver=hals init=random tolerance=0 max_iterations=40";
     for weighting in ["unit-variance", "tfidf"] {
         let pairs = format!(
             "min_features={} min_samples=4 normalize=l1 scale=100 log1p=true weighting={weighting}",
             nonzeros[3]
         );
         let ours = product(&fit(&raw, &format!("{job} {pairs}")));
-        assert!(distance(&ours, &product(&fit(&plainly_prepared(&raw, &pairs), job))) < 1e-9, "{pairs}");
+        assert!(distance(&ours, &product(&fit(&plainly_prepared(&raw, &pairs), job))) < 1e-7, "{pairs}");
     }
 }
