@@ -1,27 +1,28 @@
-//! Lays a matrix out so that what stays in memory is its short side: features that hold nothing are left out,
-//! and where the rest far outnumber the samples it is transposed. Only the matrix decides, never the budget.
+//! Lays a matrix out so that the side which stays in memory is the short one. Empty features are left out, and the
+//! matrix is transposed if the other features far outnumber the samples. The layout depends on the matrix, never on
+//! the budget.
 
 use super::exchange;
-use super::rewrite::{narrowed, picked, set_aside, turn, writer_like};
+use super::rewrite::{narrowed, picked, set_aside, transpose, writer_like};
 use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
 use crate::store::{Lines, MANY_FEATURES, Matrix, Subset, is_wide};
 
-/// Fewer empty features than one in this many do not repay a copy.
+/// Empty features are dropped only if they are at least one in this many. Fewer do not repay a copy of the matrix.
 const WORTH_DROPPING: usize = 8;
 
-/// What a job can do without.
+/// The changes of layout that a job allows.
 #[derive(Clone, Copy)]
 pub struct Freedom {
     pub may_transpose: bool,
-    /// The fewest features that may be left, if any may be dropped.
+    /// The fewest features that must remain when empty ones are dropped, or `None` if none may be dropped.
     pub least_features: Option<usize>,
 }
 
 impl Freedom {
-    /// The matrix has a row for each sample and a column for each feature.
+    /// Allows no change: the matrix keeps a row for each sample and a column for each feature.
     pub const NONE: Self = Self { may_transpose: false, least_features: None };
 }
 
@@ -50,7 +51,7 @@ pub fn arrange(dataset: &mut Dataset<'_>, freedom: Freedom, context: &Context) -
     if transposes && is_sharded {
         exchange::transpose(&mut dataset.matrix, context)?;
     } else if transposes != dataset.matrix.is_transposed {
-        turn(&mut dataset.matrix, context)?;
+        transpose(&mut dataset.matrix, context)?;
     }
     dataset.live = live;
     describe_again(dataset, context)
@@ -87,7 +88,7 @@ fn set_loaded_aside<'a>(dataset: &mut Dataset<'a>, context: &Context) -> Result<
     Ok(dataset.matrix.clone())
 }
 
-/// Takes the statistics of the matrix that has replaced the loaded one.
+/// Recomputes the dataset's statistics and checksum, after its matrix has been replaced.
 fn describe_again(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
     let Scan { stats, checksum, .. } = scan(&dataset.matrix, None, context)?;
     dataset.stats = stats;
@@ -97,10 +98,13 @@ fn describe_again(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// Those with an entry in any process's share, if the rest are to be dropped.
+/// The features that have an entry in any process's shard, or `None` if the empty features are not to be dropped.
 pub fn live_features(matrix: &Matrix<'_>, freedom: Freedom, context: &Context) -> Result<Option<Subset>> {
     let features = matrix.shape().1;
-    let Some(least) = freedom.least_features.filter(|_| features > MANY_FEATURES) else { return Ok(None) };
+    let Some(least) = freedom.least_features else { return Ok(None) };
+    if features <= MANY_FEATURES {
+        return Ok(None);
+    }
     if context.cluster.gather(matrix.sparse.is_none() && matrix.rows > 0)?.contains(&true) {
         return Ok(None);
     }

@@ -1,4 +1,5 @@
-//! Notices where an input is plainly not what the settings take it for.
+//! Warnings and advice for an input that does not suit the settings, such as normalised values where counts are
+//! expected.
 
 use super::formats::Parts;
 use super::ingest::type_count::TypeCount;
@@ -10,7 +11,7 @@ use crate::dataset::{Dataset, mutations};
 use crate::error::Error;
 use crate::runtime::Context;
 
-/// Every recipe is for counts.
+/// Warns if a recipe is set and the values are not counts. Every recipe is meant for raw counts.
 pub fn warn_if_recipe_lacks_counts(
     dataset: &Dataset<'_>,
     source: &Source<'_>,
@@ -19,7 +20,7 @@ pub fn warn_if_recipe_lacks_counts(
 ) {
     let is_for_counts =
         matches!(settings.recipe, Some(Recipe::SingleCell | Recipe::Text | Recipe::Signatures));
-    // `transform` compares its input with the model's instead.
+    // `transform` gets no warning here, since it compares its input with the model's training data instead.
     if let Some(recipe) = settings.recipe
         && is_for_counts
         && !settings.input.expected.is_for_model
@@ -50,7 +51,8 @@ fn counts_beside(source: &Source<'_>, settings: &Settings, context: &Context) ->
     Some(format!("The input also has counts: to read those, set `dataset = {name:?}`."))
 }
 
-/// Centred values are refused for being negative. Clipping them is a poor remedy where the counts are at hand.
+/// Adds advice to an error about a negative value, if the input also has a matrix of counts. Such values are probably
+/// centred, and reading the counts is a better remedy than clipping.
 pub fn with_advice_on_counts(
     error: Error,
     source: &Source<'_>,
@@ -96,7 +98,7 @@ pub fn settings_the_other_way_round(
             return Some(settings);
         }
         Content::Files => format!("set `samples = \"{other}\"`"),
-        // Data in memory may have been transposed on their way here.
+        // The caller may have transposed data in memory, so the right value of `samples` is not known.
         _ => "change `samples`, or transpose it".into(),
     };
     context.warn(format!(

@@ -1,8 +1,9 @@
-//! Transposes a matrix that is sharded over processes. Each begins with some samples, and ends with some features.
+//! Transposes a matrix that is sharded over processes. Each process begins with some of the samples, and ends with
+//! some of the features.
 
 use std::ops::Range;
 
-use super::rewrite::{turn, writer_like};
+use super::rewrite::{self, writer_like};
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{BlockBuffer, Lines, Matrix};
@@ -10,7 +11,7 @@ use crate::store::{BlockBuffer, Lines, Matrix};
 /// About the most entries that a process sends in one round, and the most that it receives.
 const ROUND: usize = 1 << 16;
 
-/// One process's entries of some features.
+/// The entries that one process holds for a range of features.
 #[derive(Default)]
 struct Band {
     /// The number of entries of each feature.
@@ -41,7 +42,7 @@ impl Band {
         .concat()
     }
 
-    /// A process without samples sends nothing at all.
+    /// Reverses [`Self::encode`]. Empty `bytes` come from a process without samples, and give a band without entries.
     fn decode(bytes: &[u8], features: usize) -> Self {
         let Some((lengths, entries)) = bytes.split_at_checked(4 * features) else {
             return Self { lengths: vec![0; features], ..Self::default() };
@@ -66,7 +67,7 @@ pub fn transpose(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     writer.is_transposed = true;
     // Another process's values may need more precision than this one's.
     writer.double = cluster.gather(writer.double)?.contains(&true);
-    cluster.agree(if has_samples { turn(matrix, context) } else { Ok(()) })?;
+    cluster.agree(if has_samples { rewrite::transpose(matrix, context) } else { Ok(()) })?;
     matrix.spill(context)?;
 
     let share_of = |process: usize| features * process / processes..features * (process + 1) / processes;

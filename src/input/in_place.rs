@@ -1,4 +1,4 @@
-//! Inputs that the engine can read where they lie.
+//! Inputs that the engine can read directly, without decoding them into a copy.
 
 use super::formats::binary::Binary;
 use super::formats::stored::{self, prepared_already};
@@ -14,19 +14,20 @@ use crate::runtime::{Context, Use};
 use crate::store::scan::Scan;
 use crate::store::{Dtype, Matrix, scan, suits_sparse};
 
-/// The array as it is, unless its layout or its values call for a copy. A refused value does
-/// too: decoding then finds it and says where it is.
+/// A dataset that reads `array` in place, or `None` if its layout or its values require a copy. A refused value also
+/// gives `None`, so that decoding finds that value and reports its position.
 pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Option<Dataset<'a>>> {
     let input = &settings.input;
-    let Some(whole) = array.as_matrix(input, context)?.filter(|_| Preparation::of(input).is_none()) else {
+    let Some(whole) = array.as_matrix(input, context)? else { return Ok(None) };
+    if !Preparation::of(input).is_none() {
         return Ok(None);
-    };
-    let (samples, row) =
-        (Portion::of_one(context.cluster.share).among(whole.rows), whole.columns * whole.dtype.size());
+    }
+    let samples = Portion::of_one(context.cluster.share).among(whole.rows);
+    let row = whole.columns * whole.dtype.size();
     let Some(values) = whole.values.part(samples.start * row..samples.end * row) else { return Ok(None) };
     let matrix = Matrix { rows: samples.len(), values, ..whole };
     matrix.values.announce(0..matrix.bytes());
-    // Mapping saves a copy, and the engine then finds the pages in place.
+    // Mapping the file saves a copy in the scan below, and the engine then finds the pages already mapped.
     matrix.values.set_mapped(matrix.bytes() <= context.budget.share(Use::Matrix));
     let Scan { stats, tally, checksum } = scan(&matrix, Some("checking"), context)?;
     let double = settings.precision.is_double(matrix.dtype == Dtype::F64);
@@ -46,11 +47,15 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     }))
 }
 
-/// This process's share of a store, read in place, unless the settings call for other values.
+/// This process's shard of a block store, read in place, or `None` if the settings require its values to be
+/// rewritten.
 pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
-    let (path, store) = (part.name(), stored::open(part)?);
-    let (Directory { stats, samples_are, .. }, dtype) = (&store.directory, store.dtype());
-    let (done, asked) = (store.directory.provenance.preparation, Preparation::of(&settings.input));
+    let path = part.name();
+    let store = stored::open(part)?;
+    let Directory { stats, samples_are, .. } = &store.directory;
+    let dtype = store.dtype();
+    let done = store.directory.provenance.preparation;
+    let asked = Preparation::of(&settings.input);
     let double = settings.precision.is_double(dtype == Dtype::F64);
     let mends = stats.masked > 0 && settings.input.missing != Missing::Mask;
     let must_transpose_back = store.is_transposed() && !may_transpose(&settings.input, context);

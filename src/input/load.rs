@@ -1,4 +1,4 @@
-//! Chooses how an input becomes a dataset: in place, from a kept store, or by decoding.
+//! Chooses how an input becomes a dataset: in place, from a store that an earlier run left, or by decoding.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::prepare::Preparation;
 use crate::runtime::{Context, Draft, Files, Share};
 use crate::store::{Checksums, suits_sparse};
 
-/// This process's share of the samples: checked, prepared and ready for the engine.
+/// Loads this process's shard of the samples, checked and prepared.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
     let loaded = match &source.content {
         Content::Files => load_files(source, settings, context),
@@ -38,7 +38,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     };
     let mut dataset =
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
-    // What stays upright is a table of components or a tensor, whose rows are rightly not samples.
+    // `stays_upright` marks a table of components or a tensor. Its rows are not meant to be samples, so these checks
+    // do not apply.
     if !settings.input.stays_upright {
         let count = TypeCount::of(&dataset, context)?;
         if let Some(settings) =
@@ -61,7 +62,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     Ok(dataset)
 }
 
-/// Identifies what [`fingerprint_of`] leaves out: the parts' places, the lists of names, an array's layout.
+/// A checksum of what [`fingerprint_of`] leaves out: the paths of the parts, the lists of names, and an array's
+/// layout.
 pub fn surroundings_of(source: &Source<'_>, settings: &InputSettings, files: &Files) -> Result<u32> {
     let parts = if let Content::Files = source.content { find_parts(settings, files)? } else { Vec::new() };
     surroundings(source, &parts, settings, files)
@@ -84,9 +86,10 @@ fn surroundings(
     ))
 }
 
-/// Identifies a source quickly.
+/// A text that identifies the source's content and is quick to compute. A resumed job uses it to detect a changed
+/// input.
 pub fn fingerprint_of(source: &Source<'_>, settings: &Settings, files: &Files) -> Result<String> {
-    // Only a job with a folder can be resumed, so only then is a pass for a checksum worth making.
+    // Only a job with a result folder can be resumed, so only such a job spends a pass on a checksum of its array.
     let resumable = settings.output.dir.is_some();
     Ok(match &source.content {
         Content::Files => fingerprint::of_files(&find_parts(&settings.input, files)?, files)?,
@@ -104,8 +107,11 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     let mut sink = Survey::new(input, context);
     let (format, laid_out) = match &source.content {
         Content::Files => {
-            let (parts, mut unprepared) = (Parts::find(input, &context.files)?, input.clone());
-            (unprepared.normalize, unprepared.scale, unprepared.log1p) = (Normalize::None, 1.0, false);
+            let parts = Parts::find(input, &context.files)?;
+            let mut unprepared = input.clone();
+            unprepared.normalize = Normalize::None;
+            unprepared.scale = 1.0;
+            unprepared.log1p = false;
             parts.read_all(&unprepared, context, &mut sink)?;
             let matrix = single_array(&parts, input, context)?.map(|array| array.as_matrix(input, context));
             (Some(parts.format), matrix.transpose()?.flatten().is_some())
@@ -131,9 +137,11 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         (&input.feature_names, (found.features, "feature")),
         (&input.sample_names, (found.samples, "sample")),
     ] {
-        list.iter()
-            .filter(|_| input.join == Join::Same)
-            .try_for_each(|path| names::NameList::open(path, axis, input, context).map(drop))?;
+        if let Some(path) = list
+            && input.join == Join::Same
+        {
+            names::NameList::open(path, axis, input, context)?;
+        }
     }
     if input.sample_names.is_some() {
         found.label_names.retain(|name| name != "sample");
@@ -145,7 +153,8 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     Ok(Measurements { format, in_place, prepared, ..found })
 }
 
-/// The settings to read with. Steps that need all the samples come afterwards, and so then do the others.
+/// The settings with which to decode the input. If a step of preparation needs all the samples, the values are
+/// decoded raw and every step is applied afterwards.
 fn for_reading(settings: &Settings) -> Result<Settings> {
     let mut reading =
         if preparing::is_wanted(settings) { preparing::for_raw_values(settings)? } else { settings.clone() };
@@ -153,7 +162,8 @@ fn for_reading(settings: &Settings) -> Result<Settings> {
     Ok(reading)
 }
 
-/// Data that the caller holds.
+/// Loads and prepares data that the caller holds in memory. `read` makes the dataset from the settings that it is
+/// given.
 fn load_held<'a>(
     source: &Source<'a>,
     settings: &Settings,
@@ -178,9 +188,10 @@ fn load_held<'a>(
 }
 
 fn single_array(parts: &Parts, input: &InputSettings, context: &Context) -> Result<Option<Binary<'static>>> {
-    let ([path], InputFormat::Npy | InputFormat::Raw) = (&parts.locations[..], parts.format) else {
+    let [path] = &parts.locations[..] else { return Ok(None) };
+    if !matches!(parts.format, InputFormat::Npy | InputFormat::Raw) {
         return Ok(None);
-    };
+    }
     Binary::open(&Part::open(path, &context.files)?, parts.format, input).map(Some)
 }
 
@@ -212,7 +223,8 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     if context.cluster.share.count > 1 && settings.input.path.iter().any(|path| is_stdin(path)) {
         return Err(Error::settings("the processes of a job cannot share stdin.\nSave the input to a file."));
     }
-    let (input, parts) = (&settings.input, Parts::find(&settings.input, &context.files)?);
+    let input = &settings.input;
+    let parts = Parts::find(&settings.input, &context.files)?;
     parts.reader(input)?;
     if let Some(file) = &parts.passed_over {
         context.warn(format!(
@@ -239,8 +251,11 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         context.cluster.share,
     );
     let kept = kept_store(&key, settings, context)?;
-    // Preparing takes every process, so one may skip it only if all do.
-    if let (Some(store), 0.0) = (&kept, context.cluster.largest(f64::from(u8::from(kept.is_none())))?) {
+    // All processes must take part in preparation, so a process reuses its store only if every process has one.
+    let any_lacks_one = context.cluster.largest(f64::from(u8::from(kept.is_none())))? != 0.0;
+    if let Some(store) = &kept
+        && !any_lacks_one
+    {
         context.note("reusing the input as it was decoded earlier");
         store.verify(0..store.directory.samples, context)?;
         return Ok(Dataset { fingerprint, ..store.dataset(context)? });
@@ -248,13 +263,15 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     let done = Done::of(&parts, input.absent, context)?;
     let settings =
         &done.as_ref().map_or_else(|| Ok(settings.clone()), |done| done.remaining(settings, &parts))?;
-    let (is_prepared_later, reading) = (preparing::is_wanted(settings), &for_reading(settings)?);
+    let is_prepared_later = preparing::is_wanted(settings);
+    let reading = &for_reading(settings)?;
     let draft = context.kept_store.as_deref().map(Draft::of);
     let home = draft.as_ref().map(|draft| draft.path.clone());
     let Decoded { mut dataset, mut begun, counts } = match read_in_place(&parts, reading, context)? {
         Some(dataset) => Decoded { counts: vec![dataset.samples()], dataset, begun: None },
         None => {
-            let mut decoded = decode(&parts, home.clone().filter(|_| !is_prepared_later), reading, context)?;
+            let home = if is_prepared_later { None } else { home.clone() };
+            let mut decoded = decode(&parts, home, reading, context)?;
             fingerprint::require_unchanged(&parts.locations, &fingerprint, &context.files)?;
             decoded.dataset.decoding_key = Some(key.clone());
             decoded
@@ -272,14 +289,19 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         dataset.decoding_key = Some(key);
     }
     dataset.fingerprint = fingerprint.clone();
-    let (Some(draft), Some(_)) = (draft, &begun) else { return Ok(dataset) };
-    // The values are in the draft already, so finishing it costs little, and keeping it is a rename.
+    let Some(draft) = draft else { return Ok(dataset) };
+    if begun.is_none() {
+        return Ok(dataset);
+    }
+    // The values are already in the draft file, so finishing the store costs little, and keeping it needs only a
+    // rename.
     block_store::write(&dataset, &draft, begun, context)?;
     let stored = Store::open(&draft.path)?.dataset(context)?;
     Ok(Dataset { fingerprint, passes: dataset.passes, draft: Some(Arc::new(draft)), ..stored })
 }
 
-/// The store that an earlier run of this job left, if it was made from this input in this way.
+/// The store that an earlier run of this job left, if its `key` shows that it was made from the same input and
+/// settings.
 fn kept_store(key: &str, settings: &Settings, context: &Context) -> Result<Option<Store>> {
     let path = context.kept_store.as_deref().filter(|path| settings.resume && path.exists());
     Ok(path.map(Store::open).transpose()?.filter(|store| store.directory.provenance.key == key))
@@ -297,14 +319,15 @@ fn read_in_place(parts: &Parts, settings: &Settings, context: &Context) -> Resul
 
 struct Decoded {
     dataset: Dataset<'static>,
-    /// Of the values, if they went to their home.
+    /// The checksums of the values, if they were written to the start of a block store.
     begun: Option<Checksums>,
-    /// The samples from each part. Empty where a sample may be from several.
+    /// The number of this process's samples that came from each part. It is empty if a sample may span several parts.
     counts: Vec<usize>,
 }
 
 fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &Context) -> Result<Decoded> {
-    let (input, read) = (&settings.input, parts.reader(&settings.input)?);
+    let input = &settings.input;
+    let read = parts.reader(&settings.input)?;
     let several = parts.locations.len() > 1;
     if several && input.join == Join::Intersection && !input.triples.is_empty() {
         return Err(Error::settings(
@@ -323,7 +346,8 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
         input.expected.names_by_id.clone_from(&joined.names_by_id);
     }
     let input = &input;
-    // Here any part may hold values of any sample, so a share can only be cut from the whole.
+    // In a long table, or in parts that each add features, any part may hold values of any sample. Each process then
+    // reads the whole input and cuts out its shard afterwards.
     let scattered =
         !input.triples.is_empty() || (several && joined.is_none() && input.samples == Some(Samples::Columns));
     let (share, cut_later) = if scattered {
@@ -336,14 +360,15 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
         .iter()
         .map(|part| fingerprint::size_of_part(part, &context.files))
         .collect::<Result<Vec<_>>>()?;
-    let mut collector = Collector::new(parts.locations.len(), home.filter(|_| !cut_later), settings, context)
-        .with_joined(joined);
+    let home = if cut_later { None } else { home };
+    let mut collector = Collector::new(parts.locations.len(), home, settings, context).with_joined(joined);
     let mut counts = vec![0; parts.locations.len()];
     let portions = Portion::of_each(&sizes, share);
     let end = portions.iter().rposition(|portion| !portion.is_empty()).map_or(0, |last| last + 1);
     for (at, (&portion, count)) in portions.iter().zip(&mut counts).enumerate() {
         let before = collector.samples();
-        // Every share takes the features, their names and the precision from the first part.
+        // A part with none of this process's samples is skipped, unless the features, their names and the precision
+        // have yet to be read from the first part.
         if portion.is_empty() && collector.knows_features() {
             continue;
         }
@@ -361,7 +386,9 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
     }
     let spans_parts = !input.triples.is_empty() || collector.is_side_by_side();
     let (mut dataset, begun) = collector.finish()?;
-    if let ([store], InputFormat::Store) = (&parts.locations[..], parts.format) {
+    if let [store] = &parts.locations[..]
+        && parts.format == InputFormat::Store
+    {
         let source = stored::open(&Part::open(store, &context.files)?)?.directory;
         dataset.long_table = source.long_table && source.samples_are == dataset.samples_are;
     }
@@ -370,7 +397,8 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
     let mut first = 0;
     for count in &mut counts {
         let part = first..first + *count;
-        (first, *count) = (part.end, part.end.min(samples.end).saturating_sub(part.start.max(samples.start)));
+        first = part.end;
+        *count = part.end.min(samples.end).saturating_sub(part.start.max(samples.start));
     }
     let counts = if !several {
         vec![samples.len()]

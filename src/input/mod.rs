@@ -1,6 +1,6 @@
-//! From files and arrays to a prepared [`Dataset`](crate::dataset::Dataset), by [`load`]. `locate` finds the
-//! files, a reader in `formats` decodes each into a sink, and `ingest` is that sink: it checks, prepares
-//! and stores. `arrange` then lays it out for the engine. Nothing here knows of solvers or results.
+//! From files and arrays to a prepared [`Dataset`](crate::dataset::Dataset), by [`load`]. `locate` finds the files,
+//! and a reader in `formats` decodes each file into a sink. The sink, in `ingest`, checks, prepares and stores the
+//! values. `arrange` then lays the matrix out for the engine. Nothing here knows of solvers or results.
 
 pub mod arrange;
 mod chunked;

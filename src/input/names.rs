@@ -1,4 +1,4 @@
-//! The names that the user gives to an input's features and samples, and doubts about any names.
+//! Applies the names that the user gives to an input's features and samples, and warns of names that look alike.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -17,17 +17,17 @@ use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter, steps};
 
-/// A list that is known to have as many names as its axis.
+/// A file of names, checked to have one name for each feature or for each sample.
 pub struct NameList<'l> {
     bytes: ByteSource,
     settings: &'l InputSettings,
     context: &'l Context<'l>,
-    /// Its empty lines are no names.
+    /// Whether the file's empty lines are skipped. Otherwise each is an empty name.
     skips_empty: bool,
 }
 
 impl<'l> NameList<'l> {
-    /// `axis` is "feature" or "sample".
+    /// Opens a list, and fails unless it has `count` names. `axis` is "feature" or "sample", for messages.
     pub fn open(
         path: &Path,
         (count, axis): (usize, &str),
@@ -40,12 +40,17 @@ impl<'l> NameList<'l> {
                 path.display()
             )));
         }
-        let (bytes, mut lines, mut named, mut last_named) =
-            (ByteSource::open(path, &context.files)?, 0, 0, 0);
+        let bytes = ByteSource::open(path, &context.files)?;
+        let mut lines = 0;
+        let mut named = 0;
+        let mut last_named = 0;
         list::for_each_batch(&bytes, settings, context, &mut |batch| {
             for name in batch {
                 lines += 1;
-                (named, last_named) = if name.is_empty() { (named, last_named) } else { (named + 1, lines) };
+                if !name.is_empty() {
+                    named += 1;
+                    last_named = lines;
+                }
             }
             Ok(())
         })?;
@@ -78,8 +83,8 @@ impl<'l> NameList<'l> {
     }
 }
 
-/// Gives a dataset the names that came with its source, then those in `feature_names` and `sample_names`,
-/// in place of its own.
+/// Replaces a dataset's names: first with the feature names `given` by the caller, and then with the lists that
+/// `feature_names` and `sample_names` point to.
 pub fn apply(
     dataset: &mut Dataset<'_>,
     given: Option<&StringArray>,
@@ -87,7 +92,8 @@ pub fn apply(
     context: &Context,
 ) -> Result<()> {
     if let Some(names) = given {
-        let (count, features) = (names.len(), dataset.features());
+        let count = names.len();
+        let features = dataset.features();
         if count != features {
             return Err(Error::settings(format!(
                 "{count} feature names are given, and the input has {features} features."
@@ -96,7 +102,8 @@ pub fn apply(
         dataset.feature_names = Some(names.clone().into());
     }
     if let Some(path) = &settings.feature_names {
-        let (count, mut names) = (dataset.features(), NamesWriter::new(context));
+        let count = dataset.features();
+        let mut names = NamesWriter::new(context);
         NameList::open(path, (count, "feature"), settings, context)?
             .for_each_batch(0..count, |batch| batch.iter().try_for_each(|name| names.push(name)))?;
         dataset.feature_names = Some(names.finish()?);
@@ -116,7 +123,8 @@ pub fn apply(
     Ok(())
 }
 
-/// Adds a label that says which part each sample is from, by its path below the folder that holds them all.
+/// Adds a label named `title` with each sample's file, as a path below the folder that holds all the `parts`.
+/// `counts` has the number of samples from each part.
 pub fn label_sources(
     dataset: &mut Dataset<'_>,
     title: &str,
@@ -143,7 +151,7 @@ pub fn label_sources(
         .unwrap_or(Path::new(""));
     let mut first: usize =
         context.cluster.gather(dataset.samples())?[..context.cluster.share.index].iter().sum();
-    // Where it would be the only label, each sample keeps its number too.
+    // If the dataset has no other label, a `sample` column with each sample's number is added too.
     let batch = |name: &str, rows: Range<usize>| {
         let numbers = Arc::new(Int64Array::from_iter_values(rows.clone().map(|row| row as i64))) as ArrayRef;
         let names = Arc::new(StringArray::from_iter_values(rows.map(|_| name))) as ArrayRef;
@@ -165,7 +173,8 @@ pub fn label_sources(
     Ok(())
 }
 
-/// The columns of `names`, and then those of `labels` that have other titles.
+/// Joins two tables of labels side by side: the columns of `names`, and then the columns of `labels` that have other
+/// titles.
 fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> {
     let join = |names: RecordBatch, labels: RecordBatch| {
         let columns = |batch: &RecordBatch| -> Vec<_> {
@@ -182,8 +191,8 @@ fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> 
             .map_err(Error::data)
     };
     let [empty_names, mut waiting] = [names, labels].map(|labels| RecordBatch::new_empty(labels.schema()));
-    let (mut writer, mut coming) =
-        (LabelWriter::new(join(empty_names, waiting.clone())?.schema_ref(), context)?, labels.batches());
+    let mut writer = LabelWriter::new(join(empty_names, waiting.clone())?.schema_ref(), context)?;
+    let mut coming = labels.batches();
     for names in names.batches() {
         let mut names = names?;
         while names.num_rows() > 0 {
@@ -200,11 +209,12 @@ fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> 
     writer.finish()
 }
 
-/// Warns of two names that are one text in two of Unicode's spellings, as `é` has.
+/// Warns if two names are the same text in different Unicode forms, such as `é` as one code point and as two.
 pub fn warn_of_twins(names: &Names, noun: &str, context: &Context) -> Result<()> {
-    /// It looks for the twins of no more names, so that a long list is not held.
+    /// The most unnormalised names that are remembered, so that a long list is not held in memory.
     const MOST: usize = 1 << 13;
-    let (mut spellings, mut twins) = (HashMap::<String, String>::new(), None);
+    let mut spellings = HashMap::<String, String>::new();
+    let mut twins = None;
     names.for_each(|_, name| {
         if !name.is_ascii()
             && spellings.len() < MOST

@@ -7,21 +7,22 @@ use crate::runtime::Context;
 use crate::store::build::transposer::exact_float;
 use crate::store::{BlockBuffer, Dtype, Lines, Matrix, Subset, Transposer, Values};
 
-/// Leaves the memory to the matrix that will take its place.
+/// Unmaps a matrix and moves it to scratch, to free memory for the matrix that will replace it.
 pub fn set_aside(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     matrix.regions().for_each(|region| region.set_mapped(false));
     matrix.spill(context)
 }
 
-/// For the very values of `matrix`.
+/// A writer that stores values unchanged, with the precision, orientation and treatment of absent values of `matrix`.
 pub fn writer_like<'c>(matrix: &Matrix<'_>, context: &'c Context<'c>) -> SampleWriter<'c> {
     let mut writer = SampleWriter::new(Preparation::NONE, None, context);
     writer.double = exact_float(matrix.dtype) == Dtype::F64;
-    (writer.absent_is_missing, writer.is_transposed) = (matrix.lists(), matrix.is_transposed);
+    writer.absent_is_missing = matrix.lists();
+    writer.is_transposed = matrix.is_transposed;
     writer
 }
 
-/// A sparse matrix whose entries are all in `live` features, with only those.
+/// A copy of a sparse matrix with only its `live` features. The other features must have no entries.
 pub fn narrowed(matrix: &Matrix<'_>, live: &Subset, context: &Context) -> Result<Matrix<'static>> {
     let mut writer = writer_like(matrix, context);
     matrix.for_each_run(context, &mut |_, lines| {
@@ -32,17 +33,23 @@ pub fn narrowed(matrix: &Matrix<'_>, live: &Subset, context: &Context) -> Result
     Ok(writer.finish(live.count())?.matrix)
 }
 
-/// The lines of `matrix` that `lines` numbers, with an empty one for each `None`.
+/// A copy of the rows of `matrix` whose numbers `lines` yields, in that order. Each `None` gives an empty row.
 pub fn picked(
     matrix: &Matrix<'_>,
     lines: &mut dyn Iterator<Item = Result<Option<usize>>>,
     context: &Context,
 ) -> Result<Matrix<'static>> {
     const BATCH: usize = 1 << 16;
-    let (mut writer, mut buffer, mut held) = (writer_like(matrix, context), BlockBuffer::default(), 0..0);
-    let (mut offsets, mut places, mut values) = (vec![0], Vec::<u32>::new(), Vec::<f64>::new());
-    // A run is read once for all the lines that are wanted of it, but only while they come in order.
-    let (mut run, mut last) = (Lines::dense(0, Values { dtype: matrix.dtype, bytes: &[] }), 0);
+    let mut writer = writer_like(matrix, context);
+    let mut buffer = BlockBuffer::default();
+    let mut held = 0..0;
+    let mut offsets = vec![0];
+    let mut places = Vec::<u32>::new();
+    let mut values = Vec::<f64>::new();
+    // While the wanted rows rise in small steps, a whole run of rows is read at once. Otherwise each row is read
+    // alone.
+    let mut run = Lines::dense(0, Values { dtype: matrix.dtype, bytes: &[] });
+    let mut last = 0;
     let mut lines = lines.peekable();
     while let Some(line) = lines.next().transpose()? {
         if let Some(line) = line {
@@ -60,21 +67,26 @@ pub fn picked(
         if offsets.len() + values.len() >= BATCH || lines.peek().is_none() {
             context.check_cancelled()?;
             writer.push(Lines::sparse(&offsets, &places, values.as_slice().into()), matrix.columns)?;
-            (offsets, places, values) = (vec![0], Vec::new(), Vec::new());
+            offsets = vec![0];
+            places = Vec::new();
+            values = Vec::new();
         }
     }
     Ok(writer.finish(matrix.columns)?.matrix)
 }
 
 /// Replaces a matrix with its transpose.
-pub fn turn(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
+pub fn transpose(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     set_aside(matrix, context)?;
     context.end_stage();
-    let (width, height, mut writer) = (matrix.rows, matrix.columns, writer_like(matrix, context));
-    (writer.is_transposed, writer.expected) =
-        (!matrix.is_transposed, (height, matrix.sparse.as_ref().map(|_| matrix.entries() as u64)));
+    let width = matrix.rows;
+    let height = matrix.columns;
+    let mut writer = writer_like(matrix, context);
+    writer.is_transposed = !matrix.is_transposed;
+    writer.expected = (height, matrix.sparse.as_ref().map(|_| matrix.entries() as u64));
     if matrix.sparse.is_none() {
-        let (mut done, total) = (0, matrix.bytes() as u64);
+        let mut done = 0;
+        let total = matrix.bytes() as u64;
         Transposer::transpose_matrix(matrix, context, &mut |lines| {
             done += (lines.values.count() * matrix.dtype.size()) as u64;
             writer.push(lines, width).and_then(|()| context.advance("transposing", done, total))

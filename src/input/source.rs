@@ -20,7 +20,7 @@ use crate::store::{Dtype, Region, Values};
 pub struct Source<'a> {
     pub(crate) content: Content<'a>,
     pub(crate) feature_names: Option<StringArray>,
-    /// What the model that it is read for learned of the features.
+    /// The preparation that a model learned, if this source is read for `transform`.
     pub(crate) learned: Option<Learned>,
 }
 
@@ -29,16 +29,17 @@ pub(crate) enum Content<'a> {
     Files,
     Array(Binary<'a>),
     Csr(Csr<'a>),
-    /// With a fingerprint that no other has, since only reading it can tell what it holds.
+    /// A stream from the caller, and its fingerprint. The fingerprint is unique, since a stream's content is unknown
+    /// until it is read.
     #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python has any"))]
     Fed(Arc<dyn Feed + 'a>, String),
 }
 
-/// Data that the caller gives a piece at a time, and perhaps only once.
+/// Data that the caller supplies a piece at a time. It may be readable only once.
 pub(crate) trait Feed: Send + Sync {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()>;
 
-    /// The value of `dataset` that names another matrix of the same object, if that one holds counts.
+    /// If the same object has another matrix that holds counts, the value of `dataset` that names that matrix.
     fn counts_beside(&self) -> Option<String> {
         None
     }
@@ -128,13 +129,15 @@ fn erase<E: Element>(values: &[E]) -> Values<'_> {
     Values { dtype: E::DTYPE, bytes: bytemuck::cast_slice(values) }
 }
 
-/// Copies a run of the elements, counted in C order, a lane of the last axis at a time.
+/// Copies the elements in `range`, numbered in C order, to `out`. It copies one lane of the last axis at a time.
 fn gather<E: Element>(view: &ArrayViewD<'_, E>, mut range: Range<usize>, out: &mut [u8]) {
     let last = view.ndim() - 1;
     let mut outs = out.chunks_exact_mut(size_of::<E>());
     while !range.is_empty() {
-        let (mut lane, length) = (view.view(), view.shape()[last]);
-        let (mut rest, first) = (range.start / length, range.start % length);
+        let mut lane = view.view();
+        let length = view.shape()[last];
+        let mut rest = range.start / length;
+        let first = range.start % length;
         for axis in (0..last).rev() {
             lane.index_axis_inplace(Axis(axis), rest % view.shape()[axis]);
             rest /= view.shape()[axis];

@@ -1,4 +1,4 @@
-//! What the block stores among an input have had done to them already.
+//! Tracks the preparation that an input's block stores have already had, so that no step is applied twice.
 
 use super::formats::{Parts, stored};
 use super::locate::{Location, Part};
@@ -11,6 +11,7 @@ use crate::prepare::Preparation;
 use crate::prepare::learned::Learned;
 use crate::runtime::Context;
 
+/// The steps of preparation that were applied to the input's block stores when they were converted.
 #[derive(PartialEq)]
 pub struct Done {
     values: Preparation,
@@ -20,7 +21,8 @@ pub struct Done {
 }
 
 impl Done {
-    /// `None` unless the parts are stores. They must agree.
+    /// The steps that the parts have had, or `None` if the parts are not block stores. It fails if they were prepared
+    /// differently.
     pub fn of(parts: &Parts, absent: Absent, context: &Context) -> Result<Option<Self>> {
         if parts.format != InputFormat::Store {
             return Ok(None);
@@ -34,10 +36,8 @@ impl Done {
                     location.path.display()
                 )));
             }
-            let (values, learned) = (
-                store.directory.provenance.preparation,
-                store.learned(context)?.filter(Learned::concerns_features),
-            );
+            let values = store.directory.provenance.preparation;
+            let learned = store.learned(context)?.filter(Learned::concerns_features);
             Ok::<_, Error>(Self {
                 values,
                 learned,
@@ -61,9 +61,11 @@ impl Done {
         Ok(Some(first))
     }
 
-    /// The settings less what is done. A step is never taken twice, nor after one that should follow it.
+    /// The settings without the steps that are already done. It fails if a step would be applied twice, or after a
+    /// step that should follow it.
     pub fn remaining(&self, settings: &Settings, parts: &Parts) -> Result<Settings> {
-        let (mut left, defaults) = (settings.clone(), Settings::default());
+        let mut left = settings.clone();
+        let defaults = Settings::default();
         for step in SAMPLE_STEPS {
             if settings.changed(&[step]).iter().all(|asked| self.sample_steps.contains(asked)) {
                 left.adopt(&[step], &defaults);
@@ -73,8 +75,8 @@ impl Done {
             return Ok(left);
         }
         let done = self.learned.as_ref().map_or(&[][..], |learned| &learned.steps.settings);
-        let (features, values) =
-            (settings.with_absolute_paths().changed(&FEATURE_STEPS), Preparation::of(&settings.input));
+        let features = settings.with_absolute_paths().changed(&FEATURE_STEPS);
+        let values = Preparation::of(&settings.input);
         let model = settings.input.learned.as_ref();
         let agrees = (features.is_empty() || features == done)
             && (values.is_none() || values == self.values)
@@ -92,9 +94,10 @@ impl Done {
         Ok(left)
     }
 
-    /// Notes it in a dataset that was read from those stores.
+    /// Records these steps in a dataset that was read from the stores.
     pub fn record(self, dataset: &mut Dataset<'_>) {
-        // Prepared values no longer show what they were made from.
+        // Prepared values no longer show whether they began as counts, so the stores' own record of their origin is
+        // used.
         if !self.origin.is_unknown() || !self.values.is_none() || self.learned.is_some() {
             dataset.origin = self.origin;
         }

@@ -74,14 +74,8 @@ impl<'a> View<'a> {
     pub fn of_rows<T: Real>(values: &'a [T], width: usize) -> Result<Self> {
         let rows = values.len() / width;
         let values = Region::Borrowed(bytemuck::cast_slice(values));
-        let matrix = Matrix {
-            rows: rows,
-            columns: width,
-            dtype: T::DTYPE,
-            values,
-            sparse: None,
-            is_transposed: false,
-        };
+        let matrix =
+            Matrix { rows, columns: width, dtype: T::DTYPE, values, sparse: None, is_transposed: false };
         Self::new(matrix, Pooled { first: 0, rows, stats: Stats::default() }, 1.0, 0.0, 96)
     }
 

@@ -18,10 +18,10 @@ use crate::store::{
 
 /// The most values or samples that are prepared and stored at once.
 const PIECE: usize = 1 << 19;
-/// About what a value of a sample takes, in all the forms that it has on its way to the store.
+/// About the bytes that one value of a sample takes, counting all its copies on the way to the store.
 const VALUE_BYTES: usize = 32;
 
-/// Takes whole samples in order.
+/// Takes whole samples in order, prepares them and writes them to a matrix.
 pub struct SampleWriter<'c> {
     context: &'c Context<'c>,
     preparation: Preparation,
@@ -29,25 +29,27 @@ pub struct SampleWriter<'c> {
     writer: Option<MatrixWriter<'c>>,
     prepared: Vec<f64>,
     pub double: bool,
-    /// For the samples of a part that is joined to others.
+    /// Where the current part's features go in the joined matrix, if `join` matches the parts by name.
     pub placement: Option<Placement>,
-    /// What a sparse sample does not list is missing.
+    /// Whether a value that a sparse sample does not list is missing. Otherwise it is zero.
     pub absent_is_missing: bool,
     pub duplicates: Duplicates,
-    /// Among the samples so far.
+    /// The pairs of a sample and a feature that have been listed more than once so far.
     pub repeats: Repeats,
-    /// Sums of duplicates are cut back to 1.
+    /// Whether the values are booleans, so that a sum of repeated entries is cut back to 1.
     pub is_boolean: bool,
-    /// What it is given as samples are features. The samples are prepared at the end.
+    /// Whether the rows that this writer is given are features. The samples are then prepared at the end, by
+    /// `finish`.
     pub is_transposed: bool,
-    /// The samples that will come and their entries, where these are known.
+    /// The number of rows that will come, or 0 if it is unknown, and the number of their entries if that is known.
     pub expected: (usize, Option<u64>),
-    /// It sees the values before they are prepared.
+    /// Judges whether the values are counts. It sees them before they are prepared.
     pub probe: ValueProbe,
 }
 
 impl<'c> SampleWriter<'c> {
-    /// Values that outgrow RAM go to `home`, as the start of a block store, or else to scratch.
+    /// A writer whose values, if they outgrow RAM, go to the file `home` as the start of a block store, or else to
+    /// scratch.
     pub fn new(preparation: Preparation, home: Option<PathBuf>, context: &'c Context<'c>) -> Self {
         Self {
             context,
@@ -70,15 +72,18 @@ impl<'c> SampleWriter<'c> {
     fn new_writer(&mut self, features: usize) -> Result<MatrixWriter<'c>> {
         let writer =
             MatrixWriter::new(features, self.double, self.context.budget.share(Use::Matrix), self.context)?;
+        // Transposed values that still need preparing are written again by `finish`, and only that copy goes to `home`.
+        let is_final = self.preparation.is_none() || !self.is_transposed;
+        let home = if is_final { self.home.take() } else { None };
         let mut writer = writer
-            .with_home(self.home.take_if(|_| self.preparation.is_none() || !self.is_transposed))
+            .with_home(home)
             .with_absent_missing(self.absent_is_missing)
             .with_transposed(self.is_transposed);
         writer.expect(self.expected.0, self.expected.1);
         Ok(writer)
     }
 
-    /// The samples that it has been given.
+    /// The number of rows written so far.
     pub fn count(&self) -> usize {
         self.writer.as_ref().map_or(0, MatrixWriter::samples)
     }
@@ -109,10 +114,12 @@ impl<'c> SampleWriter<'c> {
         Ok(())
     }
 
-    /// Adds rows whose keys are sample numbers from `next` on, and the empty samples between them.
+    /// Writes sorted rows, whose keys are sample numbers from `next` on, with an empty sample for each number that
+    /// they skip.
     fn push_sorted(&mut self, rows: &SortedRows, next: &mut u64, features: usize) -> Result<()> {
         self.repeats.absorb(rows.repeats, self.count() as u64 - *next);
-        let (mut offsets, mut row) = (Vec::new(), 0);
+        let mut offsets = Vec::new();
+        let mut row = 0;
         while row < rows.keys.len() {
             offsets.clear();
             offsets.push(rows.offsets[row]);
@@ -154,7 +161,8 @@ impl<'c> SampleWriter<'c> {
     }
 }
 
-/// Values that wait until their samples are whole. Samples count from the first that waits.
+/// Values that arrived out of sample order, and wait until their samples are whole. The first waiting sample has the
+/// number 0.
 #[derive(Default)]
 pub enum Pending<'c> {
     #[default]
@@ -181,7 +189,8 @@ impl<'c> Pending<'c> {
         if let Self::Sparse(sorter) = self { Ok(sorter) } else { Err(mixed()) }
     }
 
-    /// Sorts entries. `position` gives the sample and the feature of each, or `None` to drop it.
+    /// Adds `values` to the sorter. `position` gives the sample and the feature of each entry, or `None` to drop the
+    /// entry.
     pub fn sort(
         &mut self,
         values: Values<'_>,
@@ -195,7 +204,7 @@ impl<'c> Pending<'c> {
         }))
     }
 
-    /// Passes on what waits, as a matrix of this shape.
+    /// Writes the waiting values to `samples_out`, as a matrix of `samples` rows and `features` columns.
     pub fn flush(
         &mut self,
         samples: usize,
@@ -216,7 +225,7 @@ impl<'c> Pending<'c> {
         }
     }
 
-    /// Gives `take` the rows that have entries.
+    /// Finishes the sort, and gives `take` the sorted rows in batches. Rows without entries are left out.
     pub fn drain(
         &mut self,
         merging: Merging,
@@ -231,14 +240,17 @@ fn mixed() -> Error {
     Error::data("some parts of the input are dense and some are sparse.\nSave them all in one form.")
 }
 
-/// Orders the entries of each line by place, and merges those that share one.
+/// Sorts the entries of each sparse row by column, and merges those in the same column. Returns the new offsets,
+/// columns and values.
 fn tidy(
     offsets: &[u64],
     places: &[u32],
     values: &[f64],
     samples_out: &mut SampleWriter<'_>,
 ) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
-    let (mut ends, mut tidy_places, mut merged) = (vec![0], Vec::new(), Vec::new());
+    let mut ends = vec![0];
+    let mut tidy_places = Vec::new();
+    let mut merged = Vec::new();
     let mut order = Vec::new();
     for (line, sample) in offsets.windows(2).zip(samples_out.count() as u64..) {
         order.clear();
@@ -259,7 +271,7 @@ fn tidy(
     (ends, tidy_places, merged)
 }
 
-/// Adds sparse samples whose features may be unsorted or repeated.
+/// Writes samples whose sparse entries may be unsorted or repeated.
 pub fn push_untidy(samples_out: &mut SampleWriter<'_>, samples: Lines<'_>, features: usize) -> Result<()> {
     let Some((offsets, places)) = samples.index else { return samples_out.push(samples, features) };
     let rises = |line| places[samples.start(line)..samples.start(line + 1)].is_sorted_by(|a, b| a < b);
@@ -270,7 +282,7 @@ pub fn push_untidy(samples_out: &mut SampleWriter<'_>, samples: Lines<'_>, featu
     samples_out.push(Lines::sparse(&offsets, &places, values.as_slice().into()), features)
 }
 
-/// Refuses a sample of so many values that it cannot be held.
+/// Fails if the budget cannot hold one sample with this many values.
 pub fn require_whole_sample(values: usize, context: &Context) -> Result<()> {
     let what = format!("a sample of {} values", indicatif::HumanCount(values as u64));
     context.require_memory(Use::Sample, values * VALUE_BYTES, &what)

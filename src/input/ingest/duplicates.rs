@@ -1,4 +1,4 @@
-//! What the user is told of pairs that are listed more than once.
+//! The errors and warnings for a pair of sample and feature that an input lists more than once.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use crate::config::{Absent, InputSettings};
 use crate::error::Error;
 use crate::runtime::Context;
 
-/// The error under `duplicates = "error"`. `pair` says which one it is.
+/// The error for a repeated pair under `duplicates = "error"`. `pair` describes the pair for the user.
 pub fn refusal(path: &Path, pair: &str) -> Error {
     Error::data(format!(
         "{} lists a pair more than once: {pair}.\nKeep one entry for each pair, or set `duplicates` to \"sum\", \"mean\" or \"last\".",
@@ -34,7 +34,7 @@ pub fn warn_of_sums(pairs: u64, context: &Context) {
         .warn(format!("{found}. Set `duplicates` to \"mean\" or \"last\", or to \"sum\" if that is meant."));
 }
 
-/// For an input that cannot list a pair twice.
+/// Warns that `duplicates` has no effect, if it is set. This is called for inputs that cannot list a pair twice.
 pub fn warn_if_set(settings: &InputSettings, context: &Context) {
     if settings.duplicates.is_some() {
         context.warn("`duplicates` has no effect, since this input has one value for each pair.".into());

@@ -1,4 +1,5 @@
-//! The features and the labels of parts that differ in them, found before any values are stored.
+//! Implements `join`: finds the features and label columns of all the parts before any values are stored, and maps
+//! each part onto them.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::Path;
@@ -17,12 +18,12 @@ use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::runtime::{Context, Use};
 use crate::store::{Lines, Names};
 
-/// A feature of a part that is not among those of the whole.
+/// The place given to a part's feature that the joined matrix leaves out.
 const LEFT_OUT: u32 = u32::MAX;
 
-/// A name, and how often it has come before in its part.
+/// Identifies a feature across parts: its name, and the number of earlier features in its part with the same name.
 type Key = (Box<str>, u32);
-/// What one takes beside its text, in the tables that are alive together.
+/// The bytes that a [`Key`] takes beside its text, over all the hash tables that exist at once.
 const KEY_BYTES: usize = 160;
 
 fn keys(names: &StringArray) -> impl Iterator<Item = Key> {
@@ -37,34 +38,35 @@ pub struct Joined {
     pub names: StringArray,
     places: HashMap<Key, u32>,
     labels: Vec<FieldRef>,
-    /// The parts must be read with these names, so that each name is one gene throughout.
+    /// The name for each ID among features that share a symbol. Every part must be read with these names, so that a
+    /// name means the same gene in all parts.
     pub names_by_id: NamesById,
 }
 
-/// A feature of some of the parts.
+/// What the census knows of one feature, which some or all of the parts have.
 struct Found {
-    /// Its place among all that have come.
+    /// The feature's position in order of first appearance.
     first: usize,
     parts: usize,
-    /// A checksum of its ID in the first part that gives it one.
+    /// A checksum of the feature's ID, from the first part that gives it an ID.
     id: Option<u32>,
 }
 
-/// What the parts have, before any of their values.
+/// The features and label columns of all the parts, found without storing their values.
 #[derive(Default)]
 struct Census {
     features: HashMap<Key, Found>,
     labels: Vec<FieldRef>,
-    /// The symbols that some part repeats.
+    /// The gene symbols that occur more than once within some part.
     shared: BTreeSet<String>,
     names_by_id: NamesById,
-    /// Some part numbers the repeats of a symbol in another way than the others do, or lacks some of them.
+    /// Whether the parts disagree on the numbered names of a repeated symbol, or some part lacks one of the repeats.
     numbers_differ: bool,
     lacks_ids: bool,
     conflicts: IdConflicts,
 }
 
-/// Sends the part of that number to a sink.
+/// A function that reads the part with the given number into a sink.
 type Read<'r> = &'r mut dyn FnMut(usize, &InputSettings, &mut dyn Sink) -> Result<()>;
 
 impl Census {
@@ -89,7 +91,7 @@ impl Census {
             }
             let mut bytes = 0;
             names.for_each(|_, name| bytes += 3 * name.len() + KEY_BYTES)?;
-            // A refusal names what would do even if no name were to come twice.
+            // A refusal names a budget that would suffice even if the remaining parts shared no names.
             let held = census.features.len() * (bytes / names.count());
             let require =
                 |bytes| context.require_memory(Use::Preparing, bytes, "matching the parts' features");
@@ -141,7 +143,8 @@ impl Census {
         Ok(())
     }
 
-    /// Where a part has only some of the features that share a symbol, nothing but IDs can tell which it has.
+    /// Warns of features that may be matched wrongly: a name with different IDs in different parts, or a repeated
+    /// symbol that some part has fewer of and that no IDs settle.
     fn warn_of_doubts(&self, context: &Context) {
         self.conflicts.warn(context);
         let settled: HashSet<&str> = self.names_by_id.values().map(String::as_str).collect();
@@ -191,7 +194,7 @@ impl Joined {
         }
     }
 
-    /// With every part's label columns, as nulls where these lack one.
+    /// Returns `labels` with the label columns of all the parts. A column that `labels` lacks is filled with nulls.
     pub fn padded(&self, labels: &RecordBatch) -> Result<RecordBatch> {
         let column = |field: &FieldRef| {
             labels
@@ -205,7 +208,7 @@ impl Joined {
         .map_err(Error::data)
     }
 
-    /// The labels of samples that have none, or `None` if no part has any.
+    /// Null labels for `rows` samples of a part without labels, or `None` if no part has any label column.
     pub fn nulls(&self, rows: usize) -> Option<RecordBatch> {
         let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(rows));
         self.padded(&RecordBatch::try_new_with_options(Arc::new(Schema::empty()), Vec::new(), &options).ok()?)
@@ -213,17 +216,20 @@ impl Joined {
     }
 }
 
-/// Where each feature of a part goes among those of the whole.
+/// The column of the joined matrix that each feature of one part goes to.
 pub struct Placement {
     places: Vec<u32>,
     pub features: usize,
 }
 
 impl Placement {
-    /// The offsets, the places and the values of the samples' nonzeros there.
+    /// Moves the samples' values to the joined matrix's columns. Returns sparse offsets, columns and values.
     pub fn apply(&self, samples: Lines<'_>, keeps_zeros: bool) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
-        let (all, mut entries) = (samples.values.widened(), Vec::new());
-        let (mut offsets, mut places, mut values) = (vec![0], Vec::new(), Vec::new());
+        let all = samples.values.widened();
+        let mut entries = Vec::new();
+        let mut offsets = vec![0];
+        let mut places = Vec::new();
+        let mut values = Vec::new();
         for line in 0..samples.count {
             let start = samples.start(line);
             let placed = |at: usize| {
@@ -243,7 +249,7 @@ impl Placement {
     }
 }
 
-/// A sink that wants only a part's names, and stops its reader once it has them.
+/// A sink that collects only a part's feature names and label columns, and stops the reader once it has them.
 struct Heading<'h> {
     settings: &'h InputSettings,
     part: Option<Position>,
@@ -253,7 +259,8 @@ struct Heading<'h> {
 }
 
 impl Heading<'_> {
-    /// The names of features that are rows come with their values.
+    /// Stops the reader when values arrive, unless more names are due. If the features are the file's lines, their
+    /// names arrive with their values.
     fn values_begin(&mut self) -> Result<()> {
         let part = current(&mut self.part)?;
         self.is_enough = part.lines_are_samples() || part.declared().1 == Some(self.naming.features_named());

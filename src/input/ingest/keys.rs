@@ -17,15 +17,15 @@ use crate::input::locate::natural_runs;
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter, Sorter};
 
-/// Makes the order of signed integers that of their bits.
+/// Flipping this bit turns a signed integer into an unsigned code that sorts in the same order.
 const SIGN: u64 = 1 << 63;
-/// Integers below this are their own provisional numbers, so they need no hashing.
+/// An integer key below this limit is its own provisional number, so it needs no hash table.
 const SMALL: u64 = 1 << 22;
-/// What a key takes while it is ranked, or as one value of a sample that has them all.
+/// The bytes needed for each key while the keys are ranked, or while a sample with a value for every key is stored.
 const RANKING_BYTES: usize = 32;
 
-/// Turns one column's keys into codes, and back. Integers' codes rise with them and take no
-/// memory; text is coded in order of first appearance.
+/// Converts one column's keys to 64-bit codes, and back. An integer's code keeps its order and needs no memory. Text
+/// keys are numbered in order of first appearance.
 pub struct Codes {
     pub name: String,
     /// The column's type in the first part.
@@ -41,7 +41,7 @@ struct Interner {
 }
 
 impl Codes {
-    /// Text keys may take `limit` bytes.
+    /// A coder for the column `name`. The table of its text keys may take `limit` bytes.
     pub fn new(name: &str, data_type: &DataType, limit: usize) -> Self {
         let original = match data_type {
             DataType::Dictionary(_, values) => values,
@@ -64,9 +64,11 @@ impl Codes {
             .map_err(|why| self.refusal(path, &format!("cannot be read: {why}.\nKeys are integers or text.")))
     }
 
-    /// Checks some keys, and gives them if they are text. `first_row` and `path` are for messages.
+    /// Checks that `keys` has no nulls and is of the first part's kind. Returns the keys if they are text.
+    /// `first_row` and `path` are for messages.
     pub fn as_text(&self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Option<StringArray>> {
-        let (name, bad) = (&self.name, |why: &str| self.refusal(path, why));
+        let name = &self.name;
+        let bad = |why: &str| self.refusal(path, why);
         if let Some(row) = keys.logical_nulls().and_then(|nulls| nulls.iter().position(|valid| !valid)) {
             return Err(bad(&format!(
                 "has a missing key at row {}, counting from 0.\nDrop that row.",
@@ -84,12 +86,12 @@ impl Codes {
             .transpose()
     }
 
-    /// Whether the text has outgrown its limit.
+    /// Whether the table of text keys has outgrown its limit.
     pub fn is_full(&self) -> bool {
         self.text.as_ref().is_some_and(|text| text.resident() > self.limit || text.bytes > 15 << 27)
     }
 
-    /// The text so far, in the order of its codes, which begin afresh.
+    /// Removes and returns the text keys seen so far, in the order of their codes. Later keys are coded from 0 again.
     pub fn take_text(&mut self) -> Option<StringArray> {
         let mut old = std::mem::replace(self.text.as_mut()?, Interner::new());
         Some(old.builder.finish().values().as_string().clone())
@@ -99,7 +101,8 @@ impl Codes {
         if let Some((keys, interner)) = self.as_text(keys, first_row, path)?.zip(self.text.as_mut()) {
             return interner.encode(&keys).ok_or_else(|| too_many(&self.name, self.limit));
         }
-        let (bad, exact) = (|why: &str| self.refusal(path, why), |to: &DataType| self.cast(keys, to, path));
+        let bad = |why: &str| self.refusal(path, why);
+        let exact = |to: &DataType| self.cast(keys, to, path);
 
         if !self.original.is_integer() || !keys.data_type().is_integer() {
             let numbers = exact(&DataType::Float64)?;
@@ -119,7 +122,7 @@ impl Codes {
         })
     }
 
-    /// The code of the integer 0, or of the first text.
+    /// The code of the integer key 0, or of the first text key.
     fn origin(&self) -> u64 {
         if self.text.is_some() || self.original == DataType::UInt64 { 0 } else { SIGN }
     }
@@ -153,7 +156,7 @@ impl Interner {
             if let Some((_, code)) = previous.filter(|&(text, _)| text == key) {
                 return Some(code);
             }
-            // The builder's offsets are 32 bits wide.
+            // The builder's offsets are 32 bits wide, so it cannot hold 2 GiB of text.
             let code = (self.bytes + key.len() < 1 << 31).then(|| self.builder.append(key).ok())??;
             if code as usize == self.distinct {
                 self.distinct += 1;
@@ -163,14 +166,16 @@ impl Interner {
             Some(u64::from(code))
         });
         let codes = codes.collect();
-        // The builder also lists every key that it is given, which we do not need.
+        // The builder also keeps a code for every row that it is given. That list is not needed, so it is emptied
+        // when it grows.
         if self.builder.len() > (self.bytes / 4).max(1 << 18) {
             self.builder.finish_preserve_values();
         }
         codes
     }
 
-    /// At the peak: the text, a copy, that list, and the hash table as it doubles.
+    /// The peak memory in bytes: the keys' text, a copy of it, the builder's list of rows, and its hash table while
+    /// that doubles.
     fn resident(&self) -> usize {
         3 * self.bytes + 36 * self.distinct
     }
@@ -195,17 +200,18 @@ impl Decoder {
     }
 }
 
-/// The distinct keys of a column. Each has a provisional number at once, and a rank at the end.
+/// The distinct keys of a column. Each key gets a provisional number when it is first seen, and a rank in sorted
+/// order at the end.
 pub struct Distinct {
     codes: Codes,
     small: Vec<bool>,
     large: HashMap<u64, u32>,
 }
 
-/// Keys in rising order, with text in natural order.
+/// A column's distinct keys in rising order. Text is in natural order, so "g2" comes before "g10".
 pub struct Ranked {
     pub names: Names,
-    /// The ranks of the small provisional numbers, and of the large.
+    /// The rank for each provisional number: one list for the numbers below [`SMALL`], and one for the rest.
     ranks: [Vec<u32>; 2],
 }
 
@@ -214,7 +220,7 @@ impl Distinct {
         Self { codes, small: Vec::new(), large: HashMap::new() }
     }
 
-    /// The provisional number of each key.
+    /// Returns the provisional number of each key. It fails if the distinct keys outgrow their memory limit.
     pub fn number(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
         let numbers = self.add(keys, first_row, path)?;
         if self.is_full() { Err(too_many(&self.codes.name, self.codes.limit)) } else { Ok(numbers) }
@@ -224,9 +230,10 @@ impl Distinct {
         self.codes.is_full() || self.large.len() > (self.codes.limit / 64).min(1 << 31)
     }
 
-    /// As [`Self::number`], but it may leave itself full.
+    /// Like [`Self::number`], but outgrowing the limit is not an error. The caller checks [`Self::is_full`].
     pub fn add(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
-        let (codes, origin) = (self.codes.encode(keys, first_row, path)?, self.codes.origin());
+        let codes = self.codes.encode(keys, first_row, path)?;
+        let origin = self.codes.origin();
         let numbers = codes.into_iter().map(|code| match code.wrapping_sub(origin) {
             small @ ..SMALL => {
                 if self.small.len() <= small as usize {
@@ -278,12 +285,13 @@ impl Distinct {
     }
 }
 
-/// Counts a column's distinct keys. Those that outgrow their limit go through a sort, text as 96 bits of its hash.
+/// Counts a column's distinct keys. Keys that outgrow the memory limit are counted by an external sort, in which a
+/// text key is represented by 96 bits of its hash.
 pub struct KeyCount<'c> {
     distinct: Distinct,
     overflow: Sorter<'c>,
     hashers: [RandomState; 2],
-    /// Of the text keys that have gone through the sort.
+    /// The length in bytes of the longest text key that has gone to the sort.
     longest: usize,
 }
 
@@ -312,10 +320,12 @@ impl<'c> KeyCount<'c> {
         hashes.try_for_each(|[row, column]| self.overflow.push(row, column as u32, 1.0))
     }
 
-    /// For features' keys that have outgrown their share: names the budget that has room for them all.
+    /// The error for feature keys that have outgrown their memory limit. It names a budget that has room for all of
+    /// them.
     pub fn refusal(mut self, context: &Context) -> Result<Error> {
         self.spill()?;
-        let (name, each) = (self.distinct.codes.name.clone(), (3 * self.longest + 36).max(64));
+        let name = self.distinct.codes.name.clone();
+        let each = (3 * self.longest + 36).max(64);
         let count = self.finish()?;
         Ok(Error::settings(format!(
             "the {} distinct keys in column \"{name}\" are too many for the budget.\nRaise `memory` to {}MiB. The samples' keys may be any number, so put the column with most first in `triples`.",
@@ -336,7 +346,7 @@ impl<'c> KeyCount<'c> {
 }
 
 impl Ranked {
-    /// A key that was not ranked lies beyond all that were.
+    /// The rank of the key with this provisional number. A key that was first seen after ranking gets `u32::MAX`.
     pub fn rank_of(&self, number: u32) -> u32 {
         let (kind, at) = slot(number);
         self.ranks[kind].get(at).copied().unwrap_or(u32::MAX)

@@ -30,22 +30,25 @@ use crate::store::{Lines, Names};
 
 pub struct LongTable<'c> {
     context: &'c Context<'c>,
-    /// The positions of the sample's key and the feature's among the columns.
+    /// The positions of two of the table's columns: the samples' keys, and then the features' keys.
     key_columns: [usize; 2],
     samples: Codes,
     features: Distinct,
     feature_key: String,
     entries: Pending<'c>,
-    /// The entries that have come since the samples' keys outgrew RAM, and the code for the next.
+    /// Set once the samples' keys have outgrown RAM: the entries that have arrived since then, and the code for the
+    /// next entry.
     spilled: Option<(Piles<'c>, u64)>,
-    /// Tells those samples apart until they have codes.
+    /// Hashes the samples' keys after they have outgrown RAM, so that samples can be told apart before they have
+    /// codes.
     hasher: RandomState,
-    /// Once the features' keys have outgrown RAM they are only counted, so that the refusal can name a budget.
+    /// Set once the features' keys have outgrown RAM. The keys are then only counted, so that the error can name a
+    /// sufficient budget.
     excess: Option<KeyCount<'c>>,
     details: Details<'c>,
 }
 
-/// What is done with the table's other columns.
+/// Handles the columns of a long table that `where` tests or that label the samples.
 struct Details<'c> {
     condition: Option<Condition>,
     has_passed: bool,
@@ -53,23 +56,23 @@ struct Details<'c> {
     pace: Pace,
 }
 
-/// What is known of a long table once it is stored.
+/// The feature names and other findings from a long table, once its values are stored.
 pub struct Stored {
     pub feature_names: Names,
-    /// The labels that vary within a sample, and so are not to be carried.
+    /// The names of the labels that vary within a sample, and so cannot be written to H.
     pub varying: Vec<String>,
 }
 
-/// Rows of a long table, and where they are from.
+/// A batch of a long table's keys and values, with the file and the row number that it starts at.
 #[derive(Clone, Copy)]
-pub struct Rows<'r> {
+pub struct LongBatch<'r> {
     pub batch: &'r RecordBatch,
     pub first: usize,
     pub path: &'r Path,
 }
 
-impl Rows<'_> {
-    /// The last column.
+impl LongBatch<'_> {
+    /// The values, which are the batch's last column. It fails if that column is not numeric.
     pub fn values(self) -> Result<Numbers> {
         let last = self.batch.num_columns() - 1;
         Numbers::of(self.batch.column(last)).ok_or_else(|| {
@@ -97,7 +100,7 @@ impl Rows<'_> {
     }
 }
 
-/// The two keys and the value, without the labels that follow them.
+/// The first three columns of `table`, which are the two keys and the value. Any later columns are labels.
 pub fn without_labels(table: &RecordBatch, settings: &InputSettings) -> Result<RecordBatch> {
     if settings.triples.len() > 3 {
         return Err(Error::settings(
@@ -107,7 +110,7 @@ pub fn without_labels(table: &RecordBatch, settings: &InputSettings) -> Result<R
     table.project(&[0, 1, 2]).map_err(Error::data)
 }
 
-/// A sample for a message, such as `user = 17`.
+/// Describes a sample by its key, such as `user = 17`, for a message.
 fn show_key(name: &str, keys: &ArrayRef, row: usize) -> String {
     format!("{name} = {}", label_text(keys)(row))
 }
@@ -115,7 +118,7 @@ fn show_key(name: &str, keys: &ArrayRef, row: usize) -> String {
 /// Rows whose keys have been numbered and whose values have been screened.
 struct Coded<'r> {
     table: &'r RecordBatch,
-    /// The column of the samples' keys.
+    /// The position of the column with the samples' keys.
     key_column: usize,
     samples: &'r [u64],
     features: &'r [u32],
@@ -128,7 +131,8 @@ impl Details<'_> {
         self.condition.is_none() && self.labels.is_none()
     }
 
-    /// Gives `store` the row, the column and the value of each entry that passes, and of each note.
+    /// Applies `where` and gathers the labels. For each entry that passes, and for each [note](super::notes), it
+    /// calls `store` with the row in the batch, the feature or the note's column, and the value.
     fn store(
         &mut self,
         coded: Coded<'_>,
@@ -170,7 +174,7 @@ impl Details<'_> {
     }
 }
 
-/// The columns that `condition` names, as it wants them.
+/// The columns of `table` that `condition` names, decoded to plain types so that the condition can test them.
 fn consulted_columns(table: &RecordBatch, condition: &Condition, path: &Path) -> Result<RecordBatch> {
     let names: Vec<String> = table.schema_ref().fields().iter().map(|field| field.name().clone()).collect();
     condition.require_labels(&names, |_| format!("{} has no such column.", path.display()))?;
@@ -180,7 +184,7 @@ fn consulted_columns(table: &RecordBatch, condition: &Condition, path: &Path) ->
 }
 
 impl<'c> LongTable<'c> {
-    pub fn new(first: Rows<'_>, plan: LongPlan, context: &'c Context<'c>) -> Result<Self> {
+    pub fn new(first: LongBatch<'_>, plan: LongPlan, context: &'c Context<'c>) -> Result<Self> {
         let LongPlan { key_columns, condition, labels } = plan;
         let samples = first.codes(key_columns[0], context.budget.share(Use::SampleKeys));
         let features = first.codes(key_columns[1], context.budget.share(Use::FeatureKeys));
@@ -199,10 +203,11 @@ impl<'c> LongTable<'c> {
         })
     }
 
-    /// `table` has the same rows with their labels. `expected` is the number of entries that the file declares.
+    /// Adds the next entries. `rows` has their keys and values, and `table` has the same rows with their labels too.
+    /// `expected` is the number of entries that the file declares.
     pub fn push(
         &mut self,
-        rows: Rows<'_>,
+        rows: LongBatch<'_>,
         table: &RecordBatch,
         screen: Screen,
         expected: Option<u64>,
@@ -211,7 +216,8 @@ impl<'c> LongTable<'c> {
         if self.features.is_full() {
             let full =
                 std::mem::replace(&mut self.features, Distinct::new(rows.codes(self.key_columns[1], 0)));
-            (self.excess, self.entries) = (Some(KeyCount::new(full, self.context)), Pending::Nothing);
+            self.excess = Some(KeyCount::new(full, self.context));
+            self.entries = Pending::Nothing;
         }
         if let Some(excess) = &mut self.excess {
             return excess.add(features, rows.first, rows.path);
@@ -223,7 +229,10 @@ impl<'c> LongTable<'c> {
             || self.samples.encode(samples, rows.first, rows.path),
             || self.features.add(features, rows.first, rows.path),
         );
-        let (samples, features, values, mut mended) = (samples?, features?, rows.values()?, Vec::new());
+        let samples = samples?;
+        let features = features?;
+        let values = rows.values()?;
+        let mut mended = Vec::new();
         let values = screen.pass(values.values(), &mut mended).map_err(|flaw| rows.refuse(&flaw))?;
         if self.details.is_empty() {
             self.entries.sort(
@@ -254,13 +263,12 @@ impl<'c> LongTable<'c> {
         Ok(())
     }
 
-    /// For entries that come after the samples' keys have outgrown RAM.
-    fn push_to_piles(&mut self, rows: Rows<'_>, table: &RecordBatch, screen: Screen) -> Result<()> {
+    /// Like [`Self::push`], for entries that arrive after the samples' keys have outgrown RAM. They wait in scratch.
+    fn push_to_piles(&mut self, rows: LongBatch<'_>, table: &RecordBatch, screen: Screen) -> Result<()> {
         let [samples, features] = self.key_columns.map(|column| rows.batch.column(column));
         let keys = self.samples.as_text(samples, rows.first, rows.path)?;
-        let (Some(keys), Some((piles, next))) = (keys, &mut self.spilled) else {
-            unreachable!("only keys of text are spilled")
-        };
+        let keys = keys.expect("only keys of text are spilled");
+        let (piles, next) = self.spilled.as_mut().expect("the keys have been spilled");
         let features = self.features.add(features, rows.first, rows.path)?;
         let values = rows.values()?;
         let mut mended = Vec::new();
@@ -284,7 +292,8 @@ impl<'c> LongTable<'c> {
         self.details.store(coded, &mut store)
     }
 
-    /// Stores a sample for each key, labelled with it and with the table's labels.
+    /// Sorts the entries and writes one sample for each distinct sample key. Each sample is labelled with its key and
+    /// with the table's label columns.
     pub fn finish(
         mut self,
         samples_out: &mut SampleWriter<'c>,
@@ -299,7 +308,8 @@ impl<'c> LongTable<'c> {
             condition.conclude(has_passed, self.context)?;
         }
         let mut labels = labels.map(LabelGatherer::finish).transpose()?;
-        let (features, name) = (self.features.rank(self.context)?, self.samples.name.clone());
+        let features = self.features.rank(self.context)?;
+        let name = self.samples.name.clone();
         let samples = self.samples.decoder();
         drop((self.samples, self.features));
         if let Decoder::Text(keys) = &samples {

@@ -1,8 +1,9 @@
 //! The labels of a long table. Every entry repeats them, and each sample keeps one copy.
 //!
-//! A sample's labels are put on a shelf, and [notes](super::notes) give their place and the hash of each. The sorter
-//! brings a sample's notes together, and so shows whether its entries agree. A table of recent samples spares most
-//! entries their notes. It changes only the cost, so the budget has no bearing on the result.
+//! A sample's labels are written to a [`Shelf`], and [notes](super::notes) record their position there and the hash
+//! of each label. The sorter brings a sample's notes together, which shows whether its entries agree. A cache of
+//! recent samples lets most entries skip the notes. The cache changes only the cost, so the budget does not affect
+//! the result.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -22,7 +23,7 @@ use crate::runtime::{Context, Use};
 
 pub struct Label {
     field: Field,
-    /// If the label varies within a sample, the input is refused. Any other that varies is only left out.
+    /// Whether the input is refused if this label varies within a sample. Otherwise such a label is only left out.
     is_required: bool,
     varies: bool,
 }
@@ -32,7 +33,8 @@ impl Label {
         Self { field: Field::new(field.name(), plain(field.data_type()), true), is_required, varies: false }
     }
 
-    /// `sample` names the one whose entries disagree.
+    /// Records that the label varies within a sample, and fails if the label is required. `sample` describes that
+    /// sample for the error.
     fn note_variation(&mut self, sample: impl FnOnce() -> String, path: &Path) -> Result<()> {
         self.varies = true;
         if !self.is_required {
@@ -64,13 +66,13 @@ fn failed(cause: ArrowError) -> Error {
     Error::data(format!("cannot carry the long table's labels: {cause}\nChoose others with `id_columns`."))
 }
 
-/// Some rows of a long table.
+/// A batch of a long table's rows, with each row's sample and whether the row passed `where`.
 pub struct Entries<'e> {
     pub table: &'e RecordBatch,
-    /// For each row, a number that tells its sample from the others.
+    /// For each row, a number that identifies its sample.
     pub samples: &'e [u64],
     pub passed: &'e [bool],
-    /// Names the sample of a row, for a message.
+    /// A function that describes the sample of a given row, for a message.
     pub show_sample: &'e dyn Fn(usize) -> String,
     pub path: &'e Path,
 }
@@ -80,7 +82,8 @@ pub struct LabelGatherer<'c> {
     converter: RowConverter,
     shelf: ShelfWriter<'c>,
     hasher: RandomState,
-    /// Slots that each hold a sample's number and then the hashes of its labels, or only zeros.
+    /// The cache of recent samples. Each slot holds a sample's number and then the hashes of its labels. An empty
+    /// slot is all zeros.
     recent: Vec<u64>,
 }
 
@@ -98,12 +101,13 @@ impl<'c> LabelGatherer<'c> {
         })
     }
 
-    /// For when the samples begin to be numbered in another way.
+    /// Empties the cache of recent samples. This must be called when the samples start to be numbered in another way.
     pub fn forget_samples(&mut self) {
         self.recent.fill(0);
     }
 
-    /// Gives `note` the row, the column and the value of each note that these entries need. It returns their labels.
+    /// Records the labels of `entries`, and returns their label columns. For each note that the sorter needs, it
+    /// calls `note` with the row, the note's column and its value.
     pub fn add(
         &mut self,
         entries: Entries<'_>,
@@ -158,7 +162,7 @@ impl<'c> LabelGatherer<'c> {
     }
 }
 
-/// A hash of each cell, which is never 0 and which an f64 holds exactly.
+/// A hash of each cell of `column`. A hash is never 0, and fits exactly in an f64.
 fn hashes(column: &ArrayRef, hasher: &RandomState) -> Vec<u64> {
     let hash = |cell: Option<&[u8]>| (hasher.hash_one(cell) >> 12) + 1;
     let data = column.to_data();
@@ -186,12 +190,13 @@ pub struct GatheredLabels {
     labels: Vec<Label>,
     converter: RowConverter,
     shelf: Shelf,
-    /// The labels of a sample that has no entries left, encoded.
+    /// A row of null labels in encoded form, for a sample none of whose entries passed `where`.
     nulls: Vec<u8>,
 }
 
 impl GatheredLabels {
-    /// The labels of some sorted rows, with their names. `show_sample` counts from the first of `rows`.
+    /// The label columns, with their names, for a range of the sorted samples. `show_sample` describes a sample by
+    /// its offset in `rows`.
     pub fn of_rows(
         &mut self,
         notes: &Notes,
@@ -217,7 +222,7 @@ impl GatheredLabels {
         Ok(self.labels.iter().map(|label| label.field.name().clone()).zip(columns).collect())
     }
 
-    /// The labels that proved to vary within a sample.
+    /// The names of the labels that were found to vary within a sample.
     pub fn varying(&self) -> Vec<String> {
         self.labels.iter().filter(|label| label.varies).map(|label| label.field.name().clone()).collect()
     }

@@ -10,16 +10,17 @@ use crate::input::reader::roles::is_named_by;
 use crate::runtime::Context;
 
 pub struct LongPlan {
-    /// The positions of the sample's key and the feature's among the columns.
+    /// The positions of two of the table's columns: the samples' keys, and then the features' keys.
     pub key_columns: [usize; 2],
-    /// Present where `where` chooses among the entries. Otherwise it is left to choose among the samples.
+    /// The `where` condition, if it must be applied to single entries. If this is `None`, any condition is applied
+    /// later to whole samples.
     pub condition: Option<Condition>,
     pub labels: Vec<Label>,
 }
 
 impl LongPlan {
-    /// `swapped` says that the second key is the sample's. `consulted` are the columns that were read only for
-    /// `where` or `group_by`, and `unread` those that were not read.
+    /// Makes the plan for a table's schema. `swapped` says that the second key is the sample's. `consulted` names the
+    /// columns that were read only for `where` or `group_by`, and `unread` names those that were not read.
     pub fn new(
         schema: &Schema,
         swapped: bool,
@@ -53,7 +54,8 @@ impl LongPlan {
             if settings.output.group_by.contains(name) {
                 labels.push(Label::new(field, true));
             } else if !named.contains(name) {
-                // What is left without being asked for is a partition's key.
+                // A column here that `id_columns` did not ask for is a partition key, and is not required to be
+                // constant in a sample.
                 labels.push(Label::new(field, is_asked_for(name, input)));
             } else if !chooses_entries || !consulted.contains(name) {
                 labels.push(Label::new(field, !chooses_entries));
@@ -68,7 +70,8 @@ fn is_asked_for(label: &str, settings: &InputSettings) -> bool {
         || settings.id_columns.iter().any(|asked| asked.to_lowercase() == label.to_lowercase())
 }
 
-/// Says that a label was left out. That is a warning unless the settings show that it was not expected in H.
+/// Reports that a label was left out because it varies within a sample. This is a warning if the user would expect
+/// the label in H, and otherwise a remark.
 pub fn report_varying(label: &str, settings: &InputSettings, remarks: &mut Vec<String>, context: &Context) {
     let finding = format!("{label:?} varies within a sample, so it is not carried to H");
     if is_asked_for(label, settings) {

@@ -1,5 +1,6 @@
-//! The sinks. [`collector::Collector`] checks what a reader sends, puts it in sample order, prepares it and
-//! stores it; [`survey::Survey`] only measures. They know a file's layout from its header, not its format.
+//! The sinks that readers send to. [`collector::Collector`] checks the values, puts them in sample order, prepares
+//! them and stores them. [`survey::Survey`] only measures them. Both learn a file's layout from its header, and know
+//! nothing of its format.
 
 pub mod assemble;
 pub mod collector;

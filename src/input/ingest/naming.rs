@@ -16,16 +16,19 @@ use crate::store::{Names, NamesWriter};
 pub struct Naming<'c> {
     context: &'c Context<'c>,
     labels: Option<LabelWriter<'c>>,
-    /// The names that are final, and those that are still coming.
+    /// The names of all the features, once a part has given them.
     features: Option<Names>,
+    /// The feature names that the current part has sent so far.
     coming: NamesWriter<'c>,
-    /// The IDs of the features whose names are final, and of this part's.
+    /// The IDs of the features in `features`, if their part had IDs.
     ids: Option<Names>,
+    /// The IDs of the current part's features.
     pub coming_ids: Option<Names>,
-    /// The last that were taken.
+    /// The names that `take_features` last returned, kept so that an error can name a feature.
     taken: Option<Names>,
-    /// Checksums of the samples' names, where parts lie side by side: the first's, and this part's.
+    /// A checksum of the first part's sample names, for an input whose parts each add features to the same samples.
     sample_names: Option<u32>,
+    /// The running checksum of the current part's sample names.
     coming_sample_names: Option<crc32fast::Hasher>,
 }
 
@@ -48,7 +51,8 @@ impl<'c> Naming<'c> {
         self.labels.as_ref().map_or(0, LabelWriter::rows)
     }
 
-    /// Later parts have the first one's label columns, in any order.
+    /// Appends the labels of the next samples. A later part must have the same label columns as the first, in any
+    /// order.
     pub fn label_samples(&mut self, labels: &RecordBatch, path: &Path) -> Result<()> {
         if labels.num_columns() == 0 {
             return Ok(());
@@ -58,14 +62,19 @@ impl<'c> Naming<'c> {
         let writer = self.labels.insert(writer);
         let names =
             |schema: &Schema| schema.fields().iter().map(|field| field.name().clone()).collect::<Vec<_>>();
-        let (wanted, given) = (names(writer.schema()), names(labels.schema_ref()));
+        let wanted = names(writer.schema());
+        let given = names(labels.schema_ref());
         let in_part = |error: Error| Error::new(error.kind(), format!("{}: {error}", path.display()));
         if wanted == given {
             return writer.push(labels).map_err(in_part);
         }
         let order: Option<Vec<_>> =
             wanted.iter().map(|name| given.iter().position(|other| other == name)).collect();
-        match order.filter(|_| wanted.len() == given.len()).and_then(|order| labels.project(&order).ok()) {
+        let reordered = match order {
+            Some(order) if wanted.len() == given.len() => labels.project(&order).ok(),
+            _ => None,
+        };
+        match reordered {
             Some(labels) => writer.push(&labels).map_err(in_part),
             None => Err(Error::data(format!(
                 "{} has the label columns {given:?}, and the first part has {wanted:?}.\nChoose those that all parts have with `id_columns`.",
@@ -84,7 +93,7 @@ impl<'c> Naming<'c> {
         Ok(())
     }
 
-    /// Fails unless the names that were noted are those of the first part that had any.
+    /// Fails unless the current part's sample names equal those of the first part that had sample names.
     pub fn end_sample_names(&mut self, path: &Path) -> Result<()> {
         match self.coming_sample_names.take().map(crc32fast::Hasher::finalize) {
             Some(names) if names != *self.sample_names.get_or_insert(names) => Err(Error::data(format!(
@@ -110,18 +119,19 @@ impl<'c> Naming<'c> {
         self.coming.count()
     }
 
-    /// The names that have come since this was last called.
+    /// Removes and returns the feature names that have arrived since the last call.
     pub fn take_features(&mut self) -> Result<Names> {
         let names = std::mem::replace(&mut self.coming, NamesWriter::new(self.context)).finish()?;
         self.taken = Some(names.clone());
         Ok(names)
     }
 
-    /// Takes the names that have come as those of all the features, as earlier parts must have too.
+    /// Accepts the feature names that have arrived as the names of all the features. It fails if an earlier part
+    /// named them differently.
     pub fn end_features(&mut self, path: &Path) -> Result<()> {
         let names = self.take_features()?;
         self.taken = None;
-        // Parts that lie side by side each have the IDs of only some of the features.
+        // If each part adds features, a part's IDs cover only some of the features, and are not used.
         let ids = self.coming_ids.take().filter(|ids| ids.count() == names.count());
         if names.count() == 0 {
             return Ok(());
@@ -150,7 +160,7 @@ impl<'c> Naming<'c> {
         Ok(())
     }
 
-    /// The features that share a symbol, among those whose names are final.
+    /// The name of each feature that shares its symbol with another, keyed by the feature's ID.
     pub fn names_by_id(&self) -> Result<NamesById> {
         match self.features.as_ref().zip(self.ids.as_ref()) {
             Some((names, ids)) => symbols::names_by_id(names, ids, self.context),
@@ -158,7 +168,8 @@ impl<'c> Naming<'c> {
         }
     }
 
-    /// The names of a sample and a feature, for an error. No more labels can follow.
+    /// The names of a sample and of a feature, for an error message. This consumes the labels, so no more can be
+    /// added.
     pub fn last_look(&mut self, sample: Option<usize>, feature: usize) -> (Option<String>, Option<String>) {
         let labels = self.labels.take().and_then(|labels| labels.finish().ok());
         let names =
@@ -181,7 +192,7 @@ impl<'c> Naming<'c> {
     }
 }
 
-/// Fails unless a later part names its rows or columns as the first did.
+/// Fails unless a later part has the same names as the first part. `noun` says what they name, for the error.
 fn same_names(first: &Names, later: &Names, noun: &str, path: &Path) -> Result<()> {
     let difference = match first.first_difference(later)? {
         Some(at) => format!(
@@ -198,7 +209,8 @@ fn same_names(first: &Names, later: &Names, noun: &str, path: &Path) -> Result<(
     )))
 }
 
-/// Notes the first part's columns, or fails unless a later part has the same.
+/// Stores `names` in `first` if this is the first part, and otherwise fails unless they equal the first part's column
+/// names.
 pub fn same_columns(first: &mut Option<StringArray>, names: &StringArray, path: &Path) -> Result<()> {
     same_names(
         &first.get_or_insert_with(|| names.clone()).clone().into(),

@@ -1,31 +1,32 @@
-//! What must be known of each sample of a long table, beside its values.
+//! Notes: facts about each sample of a long table other than its values, such as its key and its labels.
 //!
-//! The samples may be too many for RAM, so these notes go through the sorter with the entries, in columns that no
-//! feature has. A note is a number. Anything longer goes on a [`Shelf`], and the note says where.
+//! The samples may be too many for RAM, so the notes go through the sorter with the entries, in columns that no
+//! feature has. A note is one number. Anything longer is written to a [`Shelf`], and the note holds its position
+//! there.
 
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::build::sorter::FIRST_NOTE;
 use crate::store::{Region, SortedRows, Spool, ValueBuffer};
 
-/// Where the text of the sample's key is.
+/// The column of the note that gives the position on the shelf of the sample's text key.
 pub const KEY: u32 = FIRST_NOTE;
-/// Where the sample's labels are.
+/// The column of the note that gives the position on the shelf of the sample's labels.
 pub const LABELS: u32 = FIRST_NOTE + 1;
-/// Stands in for entries that `where` refused, so that their sample is still counted.
+/// The column of a note that stands for entries that failed `where`, so that their sample is still counted.
 pub const REFUSED: u32 = FIRST_NOTE + 2;
-/// The hash of the first label. Those of the others follow it.
+/// The column of the note with the hash of the first label. The hashes of the other labels are in the next columns.
 pub const FIRST_HASH: u32 = FIRST_NOTE + 3;
 
-/// The notes of some sorted rows.
+/// The notes of a batch of sorted samples.
 pub struct Notes {
-    /// One more than the rows, from 0.
+    /// Where each sample's notes start in `notes`, and then where the last sample's end.
     offsets: Vec<usize>,
     notes: Vec<(u32, f64)>,
 }
 
 impl Notes {
-    /// Leaves `rows` with only their values.
+    /// Removes the notes from `rows` and returns them, so that `rows` is left with only the matrix's values.
     pub fn take_from(rows: &mut SortedRows) -> Self {
         let mut taken = Self { offsets: vec![0], notes: Vec::new() };
         let mut start = 0;
@@ -46,7 +47,7 @@ impl Notes {
         taken
     }
 
-    /// The first note that was made in this column, and whether a later one differed.
+    /// The first note that sample `row` has in `column`, and whether a later note in that column differed from it.
     pub fn get(&self, row: usize, column: u32) -> Option<(u64, bool)> {
         let own = &self.notes[self.offsets[row]..self.offsets[row + 1]];
         let value = own[own.binary_search_by_key(&column, |note| note.0).ok()?].1;
@@ -54,7 +55,7 @@ impl Notes {
     }
 }
 
-/// Runs of bytes, each after its length.
+/// Writes a [`Shelf`]: a store of byte strings, each preceded by its length, that are read back by position.
 pub struct ShelfWriter<'c>(Spool<'c>);
 
 impl<'c> ShelfWriter<'c> {
@@ -62,7 +63,7 @@ impl<'c> ShelfWriter<'c> {
         Self(Spool::new(ram_limit, context))
     }
 
-    /// Gives the note that says where the bytes are.
+    /// Appends `bytes` and returns their position, as the value for a note.
     pub fn put(&mut self, bytes: &[u8]) -> Result<f64> {
         let place = self.0.len();
         self.0.append(&(bytes.len() as u32).to_ne_bytes())?;
@@ -82,7 +83,7 @@ pub struct Shelf {
 
 impl Shelf {
     pub fn get(&mut self, place: u64) -> Result<Vec<u8>> {
-        /// One read of this many bytes finds the length and, most often, all that follows it.
+        /// One read of this many bytes gets the length and, most often, the whole string too.
         const USUAL: usize = 128;
         let start = place as usize;
         let mut bytes = self.region.read(start..self.region.len().min(start + USUAL), &mut self.buffer)?;

@@ -12,13 +12,14 @@ pub struct Position {
     pub path: PathBuf,
     pub header: Header,
     pub samples_are: Samples,
-    /// The whole rows or columns that have come, or were skipped.
+    /// The number of whole rows or columns that have arrived or been skipped.
     pub lines: usize,
-    /// Parts are matched by their features' names, so each adds samples whichever way they lie.
+    /// Whether `join` matches the parts by feature name. Each part then adds samples, whether they are its rows or
+    /// its columns.
     is_joined: bool,
-    /// The rows and the columns that entries have reached.
+    /// The numbers of rows and of columns needed to hold the entries so far.
     reach: (usize, usize),
-    /// The values that have come in blocks.
+    /// The number of values that have arrived in blocks.
     in_blocks: usize,
 }
 
@@ -36,12 +37,12 @@ impl Position {
         }
     }
 
-    /// Turns a row and a column into a sample and a feature, or back.
+    /// Converts (row, column) to (sample, feature). The same call converts back.
     pub fn orient<T>(&self, (first, second): (T, T)) -> (T, T) {
         if self.samples_are == Samples::Rows { (first, second) } else { (second, first) }
     }
 
-    /// Turns a line and a place in it into a row and a column, or back.
+    /// Converts (line, position in the line) to (row, column). The same call converts back.
     pub fn along<T>(&self, (first, second): (T, T)) -> (T, T) {
         if self.header.order == Order::Columns { (second, first) } else { (first, second) }
     }
@@ -50,28 +51,31 @@ impl Position {
         self.header.order != Order::Any && self.orient(self.along((true, false))).0
     }
 
-    /// Parts add rows. Those are features unless the format itself keeps its samples in columns.
+    /// Whether each part adds features instead of samples. Parts add rows, and the rows are features if the user says
+    /// that the samples are columns. A format that always keeps samples in columns, or `join`, makes the parts add
+    /// samples.
     pub fn parts_add_features(&self) -> bool {
         self.samples_are == Samples::Columns && self.header.samples == Samples::Rows && !self.is_joined
     }
 
-    /// The samples and the features that the header declares.
+    /// The numbers of samples and of features that the header declares, where it does.
     pub fn declared(&self) -> (Option<usize>, Option<usize>) {
         self.orient((self.header.rows, self.header.columns))
     }
 
-    /// The samples and the features, once all is read.
+    /// The numbers of samples and of features. They are final only when the whole part has been read.
     pub fn shape(&self) -> (usize, usize) {
         let reach = if self.header.order == Order::Any { self.reach } else { self.along((self.lines, 0)) };
         self.orient((self.header.rows.unwrap_or(reach.0), self.header.columns.unwrap_or(reach.1)))
     }
 
-    /// The length of a whole line.
+    /// The number of values in one whole row or column, whichever the file sends.
     pub fn line_length(&self) -> usize {
         self.along((self.header.rows, self.header.columns)).1.unwrap_or(0)
     }
 
-    /// Counts `count` more lines, and gives their numbers.
+    /// Records that `count` more lines have arrived, and returns their numbers. It fails if they exceed the declared
+    /// shape.
     pub fn take_lines(&mut self, count: usize) -> Result<Range<usize>> {
         self.lines += count;
         match self.along((self.header.rows, self.header.columns)).0 {
@@ -82,7 +86,7 @@ impl Position {
         }
     }
 
-    /// Counts the lines in `values` dense values.
+    /// Records that `values` dense values have arrived, and returns the numbers of the lines that they make up.
     pub fn take_dense(&mut self, values: usize) -> Result<Range<usize>> {
         if !values.is_multiple_of(self.line_length()) {
             return Err(self.damaged("its values do not make whole rows"));
@@ -90,18 +94,19 @@ impl Position {
         self.take_lines(values.checked_div(self.line_length()).unwrap_or(0))
     }
 
-    /// Counts the lines that a block of `values` completes.
+    /// Records that a block of `values` values has arrived, and advances the count of lines by the whole lines that
+    /// the blocks add up to.
     pub fn take_block(&mut self, values: usize) -> Result<()> {
         self.in_blocks += values;
         self.take_lines(self.in_blocks / self.line_length() - self.lines).map(drop)
     }
 
-    /// Whether it declares a shape that is better transposed.
+    /// Whether the part's declared shape is so wide that the matrix should be transposed.
     pub fn is_wide(&self) -> bool {
         matches!(self.declared(), (Some(samples @ 1..), Some(features)) if is_wide(samples, features))
     }
 
-    /// Checks the index of compressed lines, and counts them.
+    /// Checks the offsets and indices of sparse lines, records their arrival, and returns the lines' numbers.
     pub fn take_compressed(
         &mut self,
         offsets: &[u64],
@@ -112,14 +117,15 @@ impl Position {
             return Err(self.damaged("its sparse offsets do not rise, or pass the number of values"));
         }
         let lines = self.take_lines(offsets.len() - 1)?;
-        let (first, length) = (offsets[0] as usize, self.line_length() as u64);
+        let first = offsets[0] as usize;
+        let length = self.line_length() as u64;
         let used = &indices[first..offsets[lines.len()] as usize];
         let Some(entry) = used.iter().position(|&index| index >= length) else { return Ok(lines) };
         let line = lines.start + offsets.partition_point(|&at| at <= (first + entry) as u64) - 1;
         Err(self.outside(self.along((line as u64, used[entry]))))
     }
 
-    /// Checks the positions of entries.
+    /// Checks that entries lie within the declared shape, and records how far they reach.
     pub fn take_entries(&mut self, rows: &[u64], columns: &[u64], values: usize) -> Result<()> {
         if rows.len() != values || columns.len() != values {
             return Err(self.damaged("it has more indices than values, or fewer"));
@@ -145,12 +151,12 @@ impl Position {
     }
 }
 
-/// Where a sink keeps the part that `begin` opened.
+/// The part that a sink's `begin` opened. It fails if no part is open.
 pub fn current(part: &mut Option<Position>) -> Result<&mut Position> {
     part.as_mut().ok_or_else(|| Error::data("the input has values before its header."))
 }
 
-/// The error for an input that has no rows, or else no columns.
+/// The error for an input that has no rows, if `no_rows` is true, or otherwise no columns.
 pub fn no_values(path: &Path, no_rows: bool) -> Error {
     Error::data(format!(
         "{} has no {}, so there is nothing to factorise.",

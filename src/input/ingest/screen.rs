@@ -23,7 +23,7 @@ impl Screen {
         Self { negative: settings.negative, missing: settings.missing }
     }
 
-    /// The position of the first value that is refused.
+    /// The position of the first tallied value that the settings refuse, if there is one.
     pub fn first_refused(self, tally: &Tally) -> Option<usize> {
         let negative = (self.negative == Negative::Error).then_some(tally.negative);
         let missing = (self.missing == Missing::Error).then_some(tally.missing);
@@ -31,12 +31,12 @@ impl Screen {
         refused.filter(|flaws| flaws.count > 0).map(|flaws| flaws.first as usize).min()
     }
 
-    /// Whether the values can be used as they are.
+    /// Whether the tallied values can be used unchanged, with nothing to refuse or to mend.
     pub fn accepts(self, tally: &Tally) -> bool {
         tally.flaws() == if self.missing == Missing::Mask { tally.missing.count } else { 0 }
     }
 
-    /// The values themselves, or a mended copy in `buffer`.
+    /// Returns `values` if they are acceptable, or a mended copy in `buffer`. The error is the first refused value.
     pub fn pass<'v>(self, values: Values<'v>, buffer: &'v mut Vec<f64>) -> Result<Values<'v>, Flaw> {
         let tally = Tally::in_parallel(values);
         if self.accepts(&tally) {
@@ -55,9 +55,9 @@ impl Screen {
 }
 
 impl Flaw {
-    /// `place` says where in the file the value is.
+    /// The error for this refused value. `place` says where the value is in the file `path`.
     pub fn at(&self, path: &Path, place: &str) -> Error {
-        // Widening an f32 adds digits that the file never had.
+        // A value that was an f32 is printed as an f32, since widening it adds digits that the file never had.
         let short = self.value as f32;
         let value =
             if f64::from(short) == self.value { format!("{short:?}") } else { format!("{:?}", self.value) };
@@ -81,7 +81,7 @@ impl Flaw {
     }
 }
 
-/// A position in a file, with the names of its row and column where they are known.
+/// Describes a position in a file for a message, with the names of its row and column if they are known.
 pub fn cell(row: (u64, Option<String>), column: (u64, Option<String>)) -> String {
     let [row, column] = [row, column].map(|(at, name)| match name {
         Some(name) => format!("{at} (\"{name}\")"),

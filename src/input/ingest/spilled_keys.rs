@@ -1,4 +1,4 @@
-//! The text keys of a long table's samples, once they outgrow RAM.
+//! Handles the text keys of a long table's samples when they are too many for RAM.
 //!
 //! Entries wait in scratch, in piles by the hash of their key, so that each pile's keys can be coded alone. A key's
 //! code rises with its first appearance, and its entries keep their order, so the result is the same as from RAM.
@@ -14,10 +14,11 @@ use crate::runtime::{Context, Use};
 use crate::store::{Region, Sorter, Spool};
 
 const PILES: usize = 8;
-/// What a key takes in the table beside its text, as the table doubles.
+/// The bytes that a key takes in the hash table beside its text, at the moment when the table doubles.
 const KEY_BYTES: usize = 112;
 
-/// A record's code, value, feature and length of key. The key follows.
+/// The fixed start of a record in a pile: the code, the value, the feature and the key's length. The key's bytes
+/// follow it.
 type Head = [u32; 6];
 
 pub struct Piles<'c> {
@@ -27,7 +28,8 @@ pub struct Piles<'c> {
 }
 
 impl<'c> Piles<'c> {
-    /// `known` are the keys so far, in the order of their codes. Each gets a record that only gives it its code.
+    /// Starts the piles with the `known` keys, which are in the order of their codes. Each known key gets a record
+    /// without a value, so that it keeps its code.
     pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
         let mut piles = Self::empty(context);
         known
@@ -46,20 +48,23 @@ impl<'c> Piles<'c> {
         }
     }
 
-    /// The key gets `code` if this is its first entry, so that must be above all codes so far.
+    /// Adds an entry. If this is the key's first entry, the key gets `code`, so `code` must exceed all earlier codes.
     pub fn push(&mut self, key: &[u8], code: u64, feature: u32, value: f64) -> Result<()> {
         let head: Head = bytemuck::cast([code, value.to_bits(), bytemuck::cast([feature, key.len() as u32])]);
         let pile = &mut self.piles[self.hasher.hash_one(key) as usize % PILES];
         pile.append(bytemuck::bytes_of(&head)).and_then(|()| pile.append(key))
     }
 
-    /// Gives `sorter` the entries under their keys' codes, and a note of where on the shelf each key's text is.
+    /// Gives `sorter` every entry under its key's code. Returns a shelf with the keys' text, and gives `sorter` a
+    /// note of each key's position on it.
     pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Shelf> {
-        let (context, mut texts) = (self.context, ShelfWriter::new(0, self.context));
+        let context = self.context;
+        let mut texts = ShelfWriter::new(0, self.context);
         let mut waiting = self.into_regions()?;
         while let Some(pile) = waiting.pop() {
-            let (mut codes, mut bytes, mut rest) =
-                (HashMap::<Box<[u8]>, u64>::new(), 0, Self::empty(context));
+            let mut codes = HashMap::<Box<[u8]>, u64>::new();
+            let mut bytes = 0;
+            let mut rest = Self::empty(context);
             for_each_record(&pile, context, |key, own, feature, value| {
                 let code = match codes.get(key) {
                     Some(&code) => code,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use super::keys::{Distinct, KeyCount};
-use super::long::{Rows, without_labels};
+use super::long::{LongBatch, without_labels};
 use super::naming::same_columns;
 use super::position::{Position, current};
 use super::type_count::TypeCount;
@@ -16,27 +16,29 @@ use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::runtime::{Context, Use};
 use crate::store::{Dtype, Lines, Tally, steps};
 
-/// An input as it is in its files, before any preparation.
+/// The shape, type and statistics of an input as it is in its files, before any preparation.
 #[derive(Default)]
 pub struct Measurements {
     pub format: Option<InputFormat>,
     pub samples: usize,
     pub features: usize,
-    /// The first part's.
+    /// The type of the first part's values, or `None` for text.
     pub dtype: Option<Dtype>,
     pub samples_are: Option<Samples>,
     pub label_names: Vec<String>,
     pub remarks: Vec<String>,
-    /// Of the values that are spelled out. Duplicates count apart.
+    /// The tally of the values that the input lists. A repeated pair is counted each time that it is listed.
     pub tally: Tally,
     pub sum: f64,
-    /// Loading would leave the values where they are, or would prepare them.
+    /// Whether loading would read the values in place, without a copy.
     pub in_place: bool,
+    /// Whether loading would change the values by `normalize`, `scale` or `log1p`.
     pub prepared: bool,
-    /// The most values that loading would hold in the sorter, and in a transposer.
+    /// The most values that loading would hold in the sorter.
     pub to_sort: u64,
+    /// The most values that loading would hold in a transposer.
     pub to_transpose: u64,
-    /// The input is sparse or long, so it may list a pair twice.
+    /// Whether the input is sparse or a long table, so that it may list a pair of sample and feature twice.
     pub lists_pairs: bool,
     /// The samples that are named as types of mutation. The keys of a long table are not counted.
     pub type_count: TypeCount,
@@ -73,7 +75,8 @@ impl<'c> Survey<'c> {
     pub fn finish(mut self) -> Result<Measurements> {
         self.end_part();
         if let Some([first, second]) = self.keys.map(|keys| keys.map(KeyCount::finish)) {
-            let (first, second) = (first?, second?);
+            let first = first?;
+            let second = second?;
             let swapped = self.found.samples_are == Some(Samples::Columns);
             (self.found.samples, self.found.features) =
                 if swapped { (second, first) } else { (first, second) };
@@ -83,7 +86,8 @@ impl<'c> Survey<'c> {
 
     fn end_part(&mut self) {
         let Some(part) = self.part.take() else { return };
-        let ((samples, features), all) = (part.shape(), &mut self.found);
+        let (samples, features) = part.shape();
+        let all = &mut self.found;
         (all.samples, all.features) = match part.parts_add_features() {
             true => (all.samples.max(samples), all.features + features),
             false => (all.samples + samples, all.features.max(features)),
@@ -115,7 +119,8 @@ impl Sink for Survey<'_> {
         let part = self.part.insert(Position::new(path, header, self.settings));
         self.found.lists_pairs |= header.entries.is_some() || header.order == Order::Any;
         if self.found.samples_are.is_none() {
-            (self.found.dtype, self.found.samples_are) = (header.dtype, Some(part.samples_are));
+            self.found.dtype = header.dtype;
+            self.found.samples_are = Some(part.samples_are);
         }
         Ok(())
     }
@@ -127,7 +132,8 @@ impl Sink for Survey<'_> {
     fn dense(&mut self, values: Values<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
         part.take_dense(values.count())?;
-        // A table that stores numbers stores them by column, and one row group may be all of it.
+        // A binary table stores its numbers by column, and one row group may be the whole table. So its values may
+        // all need transposing too.
         if !part.lines_are_samples() || (self.first_columns.is_some() && part.header.dtype.is_some()) {
             self.found.to_transpose += values.count() as u64;
         }
@@ -160,7 +166,7 @@ impl Sink for Survey<'_> {
     fn triples(&mut self, table: &RecordBatch) -> Result<()> {
         let batch = &without_labels(table, self.settings)?;
         let part = current(&mut self.part)?;
-        let rows = Rows { batch, first: part.lines, path: &part.path };
+        let rows = LongBatch { batch, first: part.lines, path: &part.path };
         let limit = self.context.budget.share(Use::SampleKeys);
         let keys = self.keys.get_or_insert_with(|| {
             [0, 1].map(|column| KeyCount::new(Distinct::new(rows.codes(column, limit)), self.context))

@@ -1,4 +1,5 @@
-//! Steps 2 to 5: which features are kept and how they are weighted, learned from the samples or taken from a model.
+//! Steps 2 to 5 of `docs/preparation.md`: which features are kept and how they are weighted. The choices are learned
+//! from the samples, or taken from a model.
 
 use std::collections::HashSet;
 
@@ -17,7 +18,7 @@ use crate::store::{Matched, Names, Sheet, Subset};
 
 const ENGLISH: &str = include_str!("../../prepare/english.txt");
 
-/// The features that each step so far has left.
+/// Records which features remain after each step of preparation.
 struct Fates<'f> {
     left: Vec<(&'static str, Subset)>,
     kept: Subset,
@@ -25,17 +26,16 @@ struct Fates<'f> {
 }
 
 impl Fates<'_> {
-    /// `remedy` is for when nothing is left.
+    /// Applies one step, which keeps the features that `stays` accepts. If none is left, it fails with the advice
+    /// from `remedy`.
     fn keep(
         &mut self,
         step: &'static str,
         stays: &dyn Fn(usize) -> bool,
         remedy: &dyn Fn() -> String,
     ) -> Result<()> {
-        let (before, kept) = (
-            self.kept.count(),
-            Subset::of(self.kept.among, |feature| self.kept.has(feature) && stays(feature)),
-        );
+        let before = self.kept.count();
+        let kept = Subset::of(self.kept.among, |feature| self.kept.has(feature) && stays(feature));
         if kept.count() == 0 {
             return Err(Error::data(format!(
                 "`{step}` leaves none of the {before} features that reach it.\n{}",
@@ -56,9 +56,11 @@ pub fn learn(
     passes: &mut Passes<'_>,
     dropped: &mut Vec<Dropped>,
 ) -> Result<(Learned, Plan)> {
-    let (input, values, context) = (&settings.input, Preparation::of(&settings.input), passes.context);
-    let (mut fates, mut statistics) =
-        (Fates { left: Vec::new(), kept: Subset::all(raw.features()), dropped }, Vec::<Statistic>::new());
+    let input = &settings.input;
+    let values = Preparation::of(&settings.input);
+    let context = passes.context;
+    let mut fates = Fates { left: Vec::new(), kept: Subset::all(raw.features()), dropped };
+    let mut statistics = Vec::<Statistic>::new();
     by_name(raw, input, &mut fates, context)?;
     by_use(chosen, input, &mut fates)?;
     let counted = fates.kept.clone();
@@ -67,14 +69,16 @@ pub fn learn(
         let moments = passes.moments("scoring", &plan, chosen.samples, 0.0)?;
         let scores = overdispersion(&moments, context)?;
         let best = highest(&scores, input.variable_features)?;
-        let (means, variances) = (moments.map(context, &|row| row[0])?, moments.map(context, &|row| row[1])?);
+        let means = moments.map(context, &|row| row[0])?;
+        let variances = moments.map(context, &|row| row[1])?;
         statistics.extend(
             [("mean", means), ("variance", variances), ("overdispersion", scores)]
                 .map(|(title, own)| (title, counted.clone(), own)),
         );
         fates.keep(BY_VARIANCE, &|feature| best.has(counted.below(feature)), &String::new)?;
     }
-    let (kept, mut plan) = (&fates.kept, Plan::new(values, fates.kept.clone(), counted));
+    let kept = &fates.kept;
+    let mut plan = Plan::new(values, fates.kept.clone(), counted);
     let weights = match input.weighting {
         Weighting::None => Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?,
         Weighting::UnitVariance => {
@@ -100,7 +104,7 @@ pub fn learn(
 }
 
 fn by_name(raw: &Dataset<'_>, input: &InputSettings, fates: &mut Fates<'_>, context: &Context) -> Result<()> {
-    // Features without names go by their numbers.
+    // If the features have no names, the patterns are matched against their numbers.
     let has_lists = !input.keep_features.is_empty() || !input.drop_features.is_empty();
     let numbers = || Names::numbers(if has_lists { raw.features() } else { 0 }, context);
     let names = raw.feature_names.clone().map_or_else(numbers, Ok)?;
@@ -143,17 +147,19 @@ fn by_name(raw: &Dataset<'_>, input: &InputSettings, fates: &mut Fates<'_>, cont
 
 fn by_use(Chosen { samples, used, .. }: &Chosen, input: &InputSettings, fates: &mut Fates<'_>) -> Result<()> {
     let range = |kept: &Subset| {
-        let (mut least, mut most) = (f64::INFINITY, 0.0f64);
+        let mut least = f64::INFINITY;
+        let mut most = 0.0f64;
         used.for_each(|feature, used| {
             if kept.has(feature) {
-                (least, most) = (least.min(used[0]), most.max(used[0]));
+                least = least.min(used[0]);
+                most = most.max(used[0]);
             }
         })
         .map(|()| (least, most))
     };
     if input.min_samples > 0 {
-        let (most, common) =
-            (range(&fates.kept)?.1, used.such_that(&|used| used[0] >= input.min_samples as f64)?);
+        let most = range(&fates.kept)?.1;
+        let common = used.such_that(&|used| used[0] >= input.min_samples as f64)?;
         let remedy = || {
             format!(
                 "The commonest is nonzero in {most} of the {samples} samples, so lower it to that or less."
@@ -162,8 +168,8 @@ fn by_use(Chosen { samples, used, .. }: &Chosen, input: &InputSettings, fates: &
         fates.keep("min_samples", &|feature| common.has(feature), &remedy)?;
     }
     if input.max_share < 1.0 {
-        let (least, rare) =
-            (range(&fates.kept)?.0, used.such_that(&|used| used[0] <= input.max_share * *samples as f64)?);
+        let least = range(&fates.kept)?.0;
+        let rare = used.such_that(&|used| used[0] <= input.max_share * *samples as f64)?;
         let remedy = || {
             format!(
                 "The rarest is nonzero in {least} of the {samples} samples, so raise it to {} or more.",
@@ -175,7 +181,7 @@ fn by_use(Chosen { samples, used, .. }: &Chosen, input: &InputSettings, fates: &
     Ok(())
 }
 
-/// The model's plan for the features of `raw`, which may come in any order.
+/// The plan that prepares `raw` as a model's training data were prepared. The features of `raw` may be in any order.
 pub fn follow(
     raw: &Dataset<'_>,
     learned: &Learned,
@@ -183,7 +189,8 @@ pub fn follow(
     context: &Context,
     dropped: &mut Vec<Dropped>,
 ) -> Result<Plan> {
-    let (matched, is_normalised) = (model_rows(raw, learned, context)?, learned.steps.values.is_normalised());
+    let matched = model_rows(raw, learned, context)?;
+    let is_normalised = learned.steps.values.is_normalised();
     let lacking = |counts: &dyn Fn(usize) -> bool| {
         Subset::of(learned.kept.among, |row| matched.unused.has(row) && counts(row))
     };
@@ -193,7 +200,8 @@ pub fn follow(
         let name = |row: usize| learned.names.as_ref().map_or(row.to_string(), |names| names.shown(row));
         format!("{:?}", rows.members().take(8).map(name).collect::<Vec<_>>())
     };
-    let (lacks_zeros, wanted) = (raw.long_table || input.join != Join::Same, learned.kept.count());
+    let lacks_zeros = raw.long_table || input.join != Join::Same;
+    let wanted = learned.kept.count();
     if kept.count() == wanted || (kept.count() > 0 && !lacks_zeros) {
         let remedy = if kept.count() < wanted {
             "Set `join = \"intersection\"` if they were not measured, or `join = \"union\"` if they are zero"
@@ -232,9 +240,10 @@ pub fn follow(
     })
 }
 
-/// The row of the model's table for each feature of the input.
+/// Matches each feature of `raw` to its row in the model's table of features.
 fn model_rows(raw: &Dataset<'_>, learned: &Learned, context: &Context) -> Result<Matched> {
-    let (known, found) = (learned.kept.among, raw.features());
+    let known = learned.kept.among;
+    let found = raw.features();
     match (&learned.names, &raw.feature_names) {
         (Some(known), Some(found)) => Matched::by_name(known, found, context),
         (None, Some(keys)) if raw.long_table => Matched::by_number(known, keys, context),

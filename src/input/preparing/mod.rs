@@ -1,8 +1,8 @@
 //! The steps of preparation that need more than one sample at a time. They make a few passes over the
 //! raw values as they were decoded, and write what is kept once.
 //!
-//! `samples` takes step 1, `features` learns steps 2 to 5 or takes them from a model, and `passes` does the
-//! reading and the writing. What is resident grows with the short side alone.
+//! `samples` chooses the samples. `features` chooses and weights the features, or takes those choices from a model.
+//! `passes` reads and writes the values. The memory needed grows only with the matrix's shorter side.
 
 pub mod condition;
 mod features;
@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use self::condition::Condition;
 use self::passes::Passes;
 use super::reader::limits::may_transpose;
-use super::rewrite::{picked, turn};
+use super::rewrite::{picked, transpose};
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
 use crate::config::{InputSettings, Settings};
 use crate::dataset::Dataset;
@@ -25,14 +25,15 @@ use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
 use crate::store::{Checksums, Matrix, Sheet, is_wide};
 
-/// Whether the settings ask for any of these steps.
+/// Whether the settings ask for any step that chooses samples, or that chooses or weights features.
 pub fn is_wanted(settings: &Settings) -> bool {
     settings.input.learned.is_some()
         || !settings.changed(&SAMPLE_STEPS).is_empty()
         || !settings.changed(&FEATURE_STEPS).is_empty()
 }
 
-/// The settings that read the raw values for them.
+/// The settings with which to read the raw values: without `normalize`, `scale` and `log1p`, and with the labels that
+/// `where` needs.
 pub fn for_raw_values(settings: &Settings) -> Result<Settings> {
     let mut raw = settings.clone();
     raw.adopt(&VALUE_STEPS, &Settings::default());
@@ -44,7 +45,8 @@ fn condition(settings: &InputSettings) -> Result<Option<Condition>> {
     settings.r#where.as_deref().map(Condition::parse).transpose()
 }
 
-/// The prepared dataset, and the checksums of its values if they went to `home`. With a `model`, nothing is learned.
+/// Prepares `raw`. Returns the prepared dataset, and the checksums of its values if they were written to the file
+/// `home`. With a `model`, the model's features and weights are used instead of being learned.
 pub fn run<'a>(
     mut raw: Dataset<'a>,
     model: Option<&Learned>,
@@ -53,17 +55,20 @@ pub fn run<'a>(
     context: &Context,
 ) -> Result<(Dataset<'a>, Option<Checksums>)> {
     raw.uncarried.retain(|label| !settings.output.group_by.contains(label));
-    let (input, mut dropped) = (&settings.input, std::mem::take(&mut raw.dropped));
+    let input = &settings.input;
+    let mut dropped = std::mem::take(&mut raw.dropped);
     if !raw.matrix.is_transposed && may_transpose(input, context) && is_wide(raw.samples(), raw.features()) {
-        turn(&mut raw.matrix, context)?;
+        transpose(&mut raw.matrix, context)?;
         raw.passes += 1.0;
     }
     context.end_stage();
     let mut passes = Passes::new(&raw.matrix, context);
     let chosen = samples::choose(&raw, condition(input)?, input.min_features, &mut passes, &mut dropped)?;
-    let (learned, plan) = match model.filter(|_| input.learned.is_some()) {
-        Some(learned) => (learned.clone(), features::follow(&raw, learned, input, context, &mut dropped)?),
-        None => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
+    let (learned, plan) = match model {
+        Some(learned) if input.learned.is_some() => {
+            (learned.clone(), features::follow(&raw, learned, input, context, &mut dropped)?)
+        }
+        _ => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
     };
     let written = match &plan.sources {
         Some(sources) if raw.matrix.is_transposed => {
@@ -74,17 +79,18 @@ pub fn run<'a>(
     };
     let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
-    let mut counts = match if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() } {
-        Some(counts) if settings.markers && counts.shape().0 > written.matrix.shape().0 => {
-            Some(passes.kept_of(counts)?)
-        }
-        counts => counts.filter(|_| settings.markers).cloned(),
+    // Markers are found from the counts. If preparation hides them, the raw values are kept for that.
+    let raw_counts = if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() };
+    let mut counts = match raw_counts {
+        _ if !settings.markers => None,
+        Some(counts) if counts.shape().0 > written.matrix.shape().0 => Some(passes.kept_of(counts)?),
+        counts => counts.cloned(),
     };
     if let Some(counts) = &mut counts {
         counts.regions().for_each(|region| region.set_mapped(false));
         counts.spill(context)?;
     }
-    // The steps that a store has had still hold for what is taken from it.
+    // If the input is a store whose features were already chosen or weighted, its record of those steps is kept.
     let learned = raw.learned.take().filter(Learned::concerns_features).unwrap_or(learned);
     let preparation =
         if raw.preparation == Preparation::NONE { learned.steps.values } else { raw.preparation };
@@ -126,13 +132,13 @@ fn rows_in_order(matrix: &Matrix<'_>, sources: &Sheet, context: &Context) -> Res
     Ok(ordered)
 }
 
-/// One entry a step, where a store has had it already.
+/// Adds together the entries for the same step. A step appears twice if the input is a store that has already had it.
 fn merged(dropped: Vec<Dropped>) -> Vec<Dropped> {
     dropped.into_iter().fold(Vec::new(), |mut all: Vec<Dropped>, one| {
         match all.iter_mut().find(|earlier| earlier.step == one.step) {
             Some(earlier) => {
-                (earlier.samples, earlier.features) =
-                    (earlier.samples + one.samples, earlier.features + one.features)
+                earlier.samples += one.samples;
+                earlier.features += one.features;
             }
             None => all.push(one),
         }

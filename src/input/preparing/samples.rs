@@ -1,4 +1,4 @@
-//! Step 1: the samples that are kept, and their labels.
+//! Step 1 of `docs/preparation.md`: chooses the samples by `where` and `min_features`, and keeps their labels.
 
 use std::sync::Arc;
 
@@ -15,12 +15,12 @@ use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Use};
 use crate::store::{Sheet, Spool, ValueBuffer, steps};
 
-/// Over all processes.
+/// Counts of the samples that were kept, over all processes.
 pub struct Chosen {
     pub samples: usize,
-    /// For each feature, the samples among them that it is nonzero in.
+    /// For each feature, the number of kept samples in which it is nonzero.
     pub used: Sheet,
-    /// A step was asked for that could drop some.
+    /// Whether `where` or `min_features` was set, so that samples may have been dropped.
     pub may_lack_some: bool,
 }
 
@@ -35,7 +35,8 @@ pub fn choose(
     passes: &mut Passes<'_>,
     dropped: &mut Vec<Dropped>,
 ) -> Result<Chosen> {
-    let (context, may_lack_some) = (passes.context, condition.is_some() || min_features > 0);
+    let context = passes.context;
+    let may_lack_some = condition.is_some() || min_features > 0;
     let mut left = total(raw.samples(), context)?;
     let mut note = |step: &str, now: usize| {
         dropped.push(Dropped {
@@ -45,8 +46,9 @@ pub fn choose(
         })
     };
     if let Some(mut condition) = condition {
-        let (mut marks, mut count, mut done) =
-            (Spool::new(context.budget.share(Use::Labels) / 4, context), 0, 0);
+        let mut marks = Spool::new(context.budget.share(Use::Labels) / 4, context);
+        let mut count = 0;
+        let mut done = 0;
         let names = raw.label_names();
         let is_decided = names.iter().any(|name| name == PASSED);
         if !is_decided {
@@ -59,7 +61,8 @@ pub fn choose(
             } else {
                 condition.test(&batch)?.into_iter().map(u8::from).collect()
             };
-            (count, done) = (count + passed.iter().filter(|&&mark| mark == 1).count(), done + passed.len());
+            count += passed.iter().filter(|&&mark| mark == 1).count();
+            done += passed.len();
             marks.append(&passed)?;
             context.advance("choosing", done as u64, raw.samples() as u64)?;
         }
@@ -85,31 +88,36 @@ pub fn choose(
     Ok(Chosen { samples, used, may_lack_some })
 }
 
-/// Those of the kept samples, less any that only `where` needed. With none left, `numbers` gives each
-/// its row in the input.
-pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, numbers: bool) -> Result<Option<Labels>> {
+/// The labels of the kept samples, without the columns that only `where` needed. If no column remains, each sample is
+/// labelled with its row number in the input. If `may_lack_some` is false, no sample was dropped and the raw labels are
+/// returned.
+pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, may_lack_some: bool) -> Result<Option<Labels>> {
     let context = passes.context;
     let names = raw.label_names();
     let is_carried = |name: &String| name != PASSED && !raw.uncarried.contains(name);
     let carried: Vec<usize> = (0..names.len()).filter(|&at| is_carried(&names[at])).collect();
     let first: usize = context.cluster.gather(raw.samples())?[..context.cluster.share.index].iter().sum();
-    let (Some(kept), true) = (&passes.kept, numbers) else { return Ok(raw.labels.clone()) };
+    let kept = match &passes.kept {
+        Some(kept) if may_lack_some => kept,
+        _ => return Ok(raw.labels.clone()),
+    };
     let numbered = Arc::new(Schema::new(vec![Field::new("sample", DataType::Int64, true)]));
-    let (schema, batches): (_, Box<dyn Iterator<Item = Result<RecordBatch>>>) =
-        match raw.labels.as_ref().filter(|_| !carried.is_empty()) {
-            Some(labels) => (
-                Arc::new(labels.schema().project(&carried).map_err(Error::data)?),
-                Box::new(labels.batches().map(|batch| batch?.project(&carried).map_err(Error::data))),
-            ),
-            None => (
-                numbered.clone(),
-                Box::new(steps(first..first + raw.samples(), 1 << 13).map(|rows| {
-                    let rows = Int64Array::from_iter_values(rows.map(|row| row as i64));
-                    RecordBatch::try_new(numbered.clone(), vec![Arc::new(rows)]).map_err(Error::data)
-                })),
-            ),
-        };
-    let (mut writer, mut buffer, mut done) = (LabelWriter::new(&schema, context)?, ValueBuffer::default(), 0);
+    let (schema, batches): (_, Box<dyn Iterator<Item = Result<RecordBatch>>>) = match &raw.labels {
+        Some(labels) if !carried.is_empty() => (
+            Arc::new(labels.schema().project(&carried).map_err(Error::data)?),
+            Box::new(labels.batches().map(|batch| batch?.project(&carried).map_err(Error::data))),
+        ),
+        _ => (
+            numbered.clone(),
+            Box::new(steps(first..first + raw.samples(), 1 << 13).map(|rows| {
+                let rows = Int64Array::from_iter_values(rows.map(|row| row as i64));
+                RecordBatch::try_new(numbered.clone(), vec![Arc::new(rows)]).map_err(Error::data)
+            })),
+        ),
+    };
+    let mut writer = LabelWriter::new(&schema, context)?;
+    let mut buffer = ValueBuffer::default();
+    let mut done = 0;
     for batch in batches {
         let batch = batch?;
         let marks = kept.read(done..done + batch.num_rows(), &mut buffer)?;

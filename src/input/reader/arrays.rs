@@ -10,10 +10,10 @@ use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::Dtype;
 
-/// The entries, or the offsets, that are read at a time.
+/// The number of entries, or of offsets, that are read at a time.
 pub const BATCH: usize = 1 << 17;
 
-/// Elements of one type, aligned for it.
+/// An owned buffer of numbers of one type, aligned for that type.
 pub struct Elements {
     dtype: Dtype,
     count: usize,
@@ -36,7 +36,7 @@ impl Elements {
         }
     }
 
-    /// The elements as positions. `array` names them in an error.
+    /// The elements as nonnegative indices. `path` and `array` name their source in an error.
     pub fn indices(&self, path: &Path, array: &str) -> Result<Vec<u64>> {
         self.values().indices().map_err(|why| damaged(path, &format!("`{array}` {why}")))
     }
@@ -53,26 +53,27 @@ pub trait CompressedArrays {
     fn dtype(&self) -> Dtype;
     fn next_offsets(&mut self, count: usize) -> Result<Elements>;
     fn rewind_offsets(&mut self) -> Result<()>;
-    /// The next indices and their values.
+    /// Reads the next `count` elements of `indices` and of `data`.
     fn next_entries(&mut self, count: usize) -> Result<(Elements, Elements)>;
-    /// If it can seek: goes to the first of the only entries that will be read.
+    /// Seeks to the start of `entries`, which are the only entries that will be read. Returns false if the arrays
+    /// cannot seek.
     fn narrow(&mut self, _entries: Range<usize>) -> bool {
         false
     }
 }
 
-/// An array of one dimension, which can be read from anywhere.
+/// A one-dimensional array of numbers, any range of which can be read.
 pub trait Numbers {
     fn len(&self) -> usize;
     fn numbers(&mut self, rows: Range<usize>) -> Result<Elements>;
-    /// Says that only these rows will be read.
+    /// Tells the array that only these rows will be read, so that it can avoid fetching the others.
     fn narrow(&mut self, _rows: Range<usize>) {}
 }
 
-/// A group of three such arrays.
+/// A CSR or CSC matrix stored as three [`Numbers`] arrays.
 pub struct Group<A> {
     dtype: Dtype,
-    /// `indptr`, `indices` and `data`.
+    /// The arrays `indptr`, `indices` and `data`, in that order.
     arrays: [A; 3],
     offsets_read: usize,
     entries_read: usize,
@@ -116,14 +117,15 @@ impl<A: Numbers> CompressedArrays for Group<A> {
     }
 }
 
-/// A CSR or CSC matrix whose offsets have been checked. A line is a row of one, a column of the other.
+/// A CSR or CSC matrix whose offsets have been checked. A line is a row of a CSR matrix, or a column of a CSC matrix.
 pub struct Compressed<'a, A> {
     path: &'a Path,
     arrays: A,
     shape: (usize, usize),
     by_rows: bool,
     entries: u64,
-    /// False where a line is too long to hand over whole, so that entries go singly.
+    /// Whether lines are sent to the sink whole. If some line is too long for that, the entries are sent with their
+    /// own coordinates.
     whole_lines: bool,
 }
 
@@ -148,7 +150,8 @@ impl<'a, A: CompressedArrays> Compressed<'a, A> {
         if arrays.next_offsets(1)?.indices(path, "indptr")? != [0] {
             return Err(damaged(path, "`indptr` does not start at 0"));
         }
-        let (mut end, mut longest) = (0, 0);
+        let mut end = 0;
+        let mut longest = 0;
         for count in batches(lines) {
             for offset in arrays.next_offsets(count)?.indices(path, "indptr")? {
                 let falls = || damaged(path, &format!("`indptr` falls from {end} to {offset}"));
@@ -161,7 +164,7 @@ impl<'a, A: CompressedArrays> Compressed<'a, A> {
             return Err(damaged(path, &format!("`indptr` ends at {end} and `data` has {values} elements")));
         }
         arrays.rewind_offsets()?;
-        // An entry in flight takes its index twice, as stored and as widened, and its value.
+        // An entry being sent takes up to 24 bytes: its index as stored, its index widened, and its value.
         let whole_lines = longest <= (limits::largest_buffer(context) / 24) as u64;
         Ok(Self { path, arrays, shape, by_rows, entries: values, whole_lines })
     }
@@ -188,7 +191,8 @@ impl<'a, A: CompressedArrays> Compressed<'a, A> {
             .filter(|(entries, _)| self.arrays.narrow(entries.start as usize..entries.end as usize))
             .map_or(0..lines, |(_, kept)| kept);
         sink.skip_lines(kept.start)?;
-        let (mut line, mut start) = (kept.start as u64, self.offset_of(kept.start)?);
+        let mut line = kept.start as u64;
+        let mut start = self.offset_of(kept.start)?;
         for count in batches(kept.len() as u64) {
             let ends = self.arrays.next_offsets(count)?.indices(self.path, "indptr")?;
             let mut ends = ends.as_slice();
@@ -197,21 +201,25 @@ impl<'a, A: CompressedArrays> Compressed<'a, A> {
                 let offsets: Vec<u64> =
                     [start].iter().chain(&ends[..fitting]).map(|end| end - start).collect();
                 self.send(line, &offsets, sink)?;
-                (line, start, ends) = (line + fitting as u64, ends[fitting - 1], &ends[fitting..]);
+                line += fitting as u64;
+                start = ends[fitting - 1];
+                ends = &ends[fitting..];
                 report_progress(context, self.arrays.dtype(), start, self.entries)?;
             }
         }
         Ok(())
     }
 
-    /// Where a line starts. The next offset is then where it ends.
+    /// The offset at which `line` starts. After this call, the next offset to be read is the one at which the line
+    /// ends.
     fn offset_of(&mut self, line: usize) -> Result<u64> {
         self.arrays.rewind_offsets()?;
         batches(line as u64).try_for_each(|count| self.arrays.next_offsets(count).map(drop))?;
         Ok(self.arrays.next_offsets(1)?.indices(self.path, "indptr")?[0])
     }
 
-    /// Sends the lines from `first_line` on, which `offsets` bound.
+    /// Sends the next lines to the sink. The first has the number `first_line`, and `offsets` marks where each starts
+    /// and ends.
     fn send(&mut self, first_line: u64, offsets: &[u64], sink: &mut dyn Sink) -> Result<()> {
         let total = offsets[offsets.len() - 1];
         if self.whole_lines {

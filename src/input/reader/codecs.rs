@@ -1,5 +1,5 @@
-//! The compression of chunked arrays. Each decoder fills the start of `out` and gives the length,
-//! or `None` where its input is malformed or would not fit.
+//! Decompressors for chunked arrays. Each decoder writes to the start of `out` and returns the number of bytes
+//! written, or `None` if its input is malformed or the output would not fit.
 
 pub fn zlib(input: &[u8], out: &mut [u8]) -> Option<usize> {
     let mut stream = flate2::Decompress::new(true);
@@ -30,26 +30,30 @@ pub fn lzf(input: &[u8], out: &mut [u8]) -> Option<usize> {
     lempel_ziv::<false>(input, out)
 }
 
-/// LZF, or BloscLZ, which gives it longer and farther matches.
+/// Decompresses LZF or, if `BLOSC` is true, BloscLZ. BloscLZ is LZF with longer and more distant matches.
 fn lempel_ziv<const BLOSC: bool>(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
     let next = |input: &mut &[u8]| input.split_off_first().map(|&byte| usize::from(byte));
-    let (mut at, mut mask) = (0, if BLOSC { 31 } else { 255 });
+    let mut at = 0;
+    let mut mask = if BLOSC { 31 } else { 255 };
     while let Some(control) = next(&mut input).map(|control| control & std::mem::replace(&mut mask, 255)) {
         if control < 32 {
             at += copy(input.split_off(..=control)?, &mut out[at..])?;
             continue;
         }
-        let (mut length, mut goes_on) = ((control >> 5) + 2, control >> 5 == 7);
+        let mut length = (control >> 5) + 2;
+        let mut goes_on = control >> 5 == 7;
         while goes_on {
             let more = next(&mut input)?;
-            (length, goes_on) = (length + more, BLOSC && more == 255);
+            length += more;
+            goes_on = BLOSC && more == 255;
         }
         let mut distance = ((control & 31) << 8) + next(&mut input)?;
         if BLOSC && distance == 8191 {
             distance += (next(&mut input)? << 8) + next(&mut input)?;
         }
-        let (from, end) = (at.checked_sub(distance + 1)?, Some(at + length).filter(|&end| end <= out.len())?);
-        // A match may run into what it writes, so each copy takes only what is there.
+        let from = at.checked_sub(distance + 1)?;
+        let end = Some(at + length).filter(|&end| end <= out.len())?;
+        // A match may overlap its own output, so each copy takes only the bytes that are already written.
         while at < end {
             let run = (at - from).min(end - at);
             out.copy_within(from..from + run, at);
@@ -59,7 +63,8 @@ fn lempel_ziv<const BLOSC: bool>(mut input: &[u8], out: &mut [u8]) -> Option<usi
     Some(at)
 }
 
-/// Undoes the shuffle that puts the elements' first bytes together, then their second, and so on.
+/// Undoes the byte shuffle, which stores the first bytes of all elements, then their second bytes, and so on. An
+/// element has `size` bytes.
 pub fn unshuffle(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
     fn interleave<const SIZE: usize>(input: &[u8], out: &mut [u8]) {
         let elements = out.as_chunks_mut::<SIZE>().0;
@@ -67,7 +72,8 @@ pub fn unshuffle(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
         let planes: [&[u8]; SIZE] = std::array::from_fn(|byte| &input[byte * count..][..count]);
         (0..count).for_each(|at| elements[at] = std::array::from_fn(|byte| planes[byte][at]));
     }
-    let (out, count) = (out.get_mut(..input.len())?, input.len().checked_div(size)?);
+    let out = out.get_mut(..input.len())?;
+    let count = input.len().checked_div(size)?;
     match size {
         2 => interleave::<2>(input, out),
         4 => interleave::<4>(input, out),
@@ -78,9 +84,11 @@ pub fn unshuffle(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
     Some(input.len())
 }
 
-/// The same for bits. Elements go in eights, and any that are left over lie at the end as they were.
+/// Undoes the bit shuffle, which stores the first bits of all elements, then their second bits, and so on. Elements
+/// are shuffled in groups of eight, and any left over are stored unchanged at the end.
 pub fn unshuffle_bits(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
-    let (out, eights) = (out.get_mut(..input.len())?, input.len().checked_div(size)? / 8);
+    let out = out.get_mut(..input.len())?;
+    let eights = input.len().checked_div(size)? / 8;
     for (eight, elements) in out.chunks_exact_mut(8 * size).enumerate() {
         for byte in 0..size {
             let mut bits =
@@ -100,20 +108,28 @@ pub fn unshuffle_bits(input: &[u8], out: &mut [u8], size: usize) -> Option<usize
     Some(input.len())
 }
 
-/// A chunk in version 1 of Blosc's format: a header, the places of its blocks, and the blocks.
+/// Decompresses a chunk in version 1 of Blosc's format, which has a header, the offsets of its blocks, and then the
+/// blocks.
 pub fn blosc(input: &[u8], out: &mut [u8]) -> Option<usize> {
     let word = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) as usize);
-    let (&[version, _, flags, size], length, block) = (input.first_chunk()?, word(4)?, word(8)?);
-    let (out, size) = (out.get_mut(..length)?, usize::from(size));
+    let &[version, _, flags, size] = input.first_chunk()?;
+    let length = word(4)?;
+    let block = word(8)?;
+    let out = out.get_mut(..length)?;
+    let size = usize::from(size);
     if flags & 2 != 0 {
         return copy(input.get(16..16 + length)?, out);
     }
     let decoders: [Decoder; 5] = [lempel_ziv::<true>, lz4, snappy, zlib, zstd];
-    let decode = decoders.get(usize::from(flags >> 5)).filter(|_| version <= 2 && size > 0 && block > 0)?;
+    let decode = decoders.get(usize::from(flags >> 5))?;
+    if version > 2 || size == 0 || block == 0 {
+        return None;
+    }
     let mut shuffled = vec![0; block.min(length)];
     for (index, out) in out.chunks_mut(block).enumerate() {
         let is_split = flags & 16 == 0 && out.len() == block && size <= 16 && block / size >= 128;
-        let (shuffled, mut at) = (&mut shuffled[..out.len()], word(16 + 4 * index)?);
+        let shuffled = &mut shuffled[..out.len()];
+        let mut at = word(16 + 4 * index)?;
         for split in shuffled.chunks_mut(if is_split { block / size } else { block }) {
             let stored = input.get(at + 4..at + 4 + word(at)?)?;
             fill(if stored.len() == split.len() { copy } else { *decode }, stored, split)?;
@@ -130,7 +146,7 @@ pub fn blosc(input: &[u8], out: &mut [u8]) -> Option<usize> {
     Some(length)
 }
 
-/// Decodes what must come to exactly `out`.
+/// Decodes `input` into `out`, and returns `None` unless the result fills `out` exactly.
 pub fn fill(decode: Decoder, input: &[u8], out: &mut [u8]) -> Option<()> {
     (decode(input, out)? == out.len()).then_some(())
 }

@@ -5,7 +5,7 @@ use super::tree::{Tree, inside, shown_name};
 use crate::dataset::origin::{ValueKind, ValueProbe};
 use crate::error::Result;
 
-/// About how many of a matrix's first values are looked at.
+/// About how many values at the start of a matrix are read to judge whether it holds counts.
 pub const FIRST_VALUES: usize = 1 << 16;
 
 /// The value of `dataset` that names a matrix of counts other than `matrix`, if there is one.
@@ -22,7 +22,8 @@ pub fn beside(
     };
     let layers = inside(&root, "layers");
     let mut others: Vec<String> = members(&layers).iter().map(|layer| inside(&layers, layer)).collect();
-    // `raw` often holds logarithms, and layers such as `spliced` hold only some of the counts.
+    // Names that contain "count" are tried first, since `raw` often holds logarithms and layers such as `spliced`
+    // hold only some of the counts.
     others.splice(0..0, ["raw/X", "raw.X", "X"].map(|name| inside(&root, name)));
     others.sort_by_cached_key(|name| !shown_name(tree, name).to_lowercase().contains("count"));
     let holds_counts = |name: &String| {

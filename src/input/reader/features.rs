@@ -12,23 +12,24 @@ use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter, Subset};
 
-/// The titles that writers give to the column of stable IDs, and to that of 10x's feature types.
+/// The titles that writers give to the column of stable feature IDs.
 const ID_TITLES: [&str; 7] =
     ["id", "gene_ids", "gene_id", "feature_id", "ensembl_id", "ensembl_gene_id", "Accession"];
+/// The titles that writers give to the column of 10x's feature types.
 const TYPE_TITLES: [&str; 2] = ["feature_types", "feature_type"];
 const GENES: &str = "Gene Expression";
-/// A message lists no more types.
+/// The most feature types that a message lists.
 const MOST_TYPES: usize = 12;
 
 pub trait FeatureTable {
-    /// Where the table is, for messages.
+    /// Describes where the table is, for messages.
     fn place(&self) -> String;
-    /// Its columns. The first names the features by default.
+    /// The titles of the table's columns. By default, the first column names the features.
     fn titles(&self) -> Vec<String>;
-    /// Whether it is one of 10x's lists, whose repeated symbols are always numbered.
+    /// Whether the table is a 10x feature list. Repeated symbols in such a list always get a numbered suffix.
     fn is_tenx(&self) -> bool;
     fn is_text(&self, title: &str) -> bool;
-    /// A column as text, with an entry for each feature of the matrix.
+    /// Reads the column `title` as text, with an entry for each feature of the matrix.
     fn read(&self, title: &str) -> Result<Names>;
 }
 
@@ -37,13 +38,13 @@ pub struct Features {
     axis: Axis,
     names: Names,
     ids: Option<Names>,
-    /// Present if some are left out.
+    /// The features that are kept, or `None` if all are.
     kept: Option<Subset>,
     remark: Option<String>,
 }
 
 impl Features {
-    /// `axis` is the matrix's axis that the table describes.
+    /// Chooses and names the features as the settings ask. `axis` is the axis of the matrix that `table` describes.
     pub fn choose(
         table: &dyn FeatureTable,
         axis: Axis,
@@ -77,7 +78,7 @@ impl Features {
         }
         let ids = match ID_TITLES.into_iter().find(|wanted| titles.iter().any(|title| title == wanted)) {
             Some(id_title) if id_title == title => None,
-            // A column that was not asked for need not be readable.
+            // The user did not ask for the ID column, so a failure to read it is ignored.
             Some(id_title) => read(id_title).ok(),
             None if title != usual => Some(read(usual)?),
             None => None,
@@ -99,7 +100,8 @@ impl Features {
         self.kept.as_ref().map_or(header, |kept| Selection::narrow(header, self.axis, kept))
     }
 
-    /// `title` is that of the label, should the axis be read as the samples.
+    /// Sends the features' names and IDs to the sink. `title` is the name of the label column if this axis is read as
+    /// the samples.
     pub fn send_names(&self, title: &str, sink: &mut dyn Sink) -> Result<()> {
         send_names(&self.names, title, self.axis, sink)?;
         if let Some(ids) = &self.ids {
@@ -111,7 +113,8 @@ impl Features {
         Ok(())
     }
 
-    /// Has `stream` send the whole matrix, whose header is `whole`, and passes on the features that are kept.
+    /// Calls `stream`, which sends the whole matrix, and passes only the kept features on to `sink`. `whole` is the
+    /// header of the whole matrix.
     pub fn send_values(
         &self,
         place: &dyn Display,
@@ -126,7 +129,8 @@ impl Features {
     }
 }
 
-/// For an input that has no table of its features. The settings would be ignored, which the result would not show.
+/// Fails if `feature_column` or `feature_types` is set. This is for an input without a table of features, where those
+/// settings would be silently ignored.
 pub fn refuse_settings(settings: &InputSettings, input: &dyn Display) -> Result<()> {
     if settings.feature_column.is_some() {
         return Err(Error::settings(format!(
@@ -179,7 +183,8 @@ fn of_wanted_types(
         }
         context.warn(format!("{finding} Its types are {listed}."));
     }
-    // Atlases use the same title for the biotypes of genes, which belong together.
+    // Cell atlases use the same column title for gene biotypes. Those belong in one matrix, so only a mix of assays
+    // gets a warning.
     let are_assays = table.is_tenx() || present.contains(GENES);
     if kept.count() == 0 && present.len() > 1 && are_assays && !settings.expected.is_for_model {
         let example = present.get(GENES).or(present.first()).map_or(GENES, String::as_str);
@@ -191,7 +196,8 @@ fn of_wanted_types(
     Ok((1..kept.among).contains(&kept.count()).then_some(kept))
 }
 
-/// The column that has most of a model's names. Without a model, it is the usual one.
+/// The title of the column that contains most of the model's feature names. Without a model, this is the first
+/// column.
 fn most_like_the_model<'t>(
     table: &dyn FeatureTable,
     titles: &'t [String],
@@ -210,7 +216,8 @@ fn most_like_the_model<'t>(
         if found.len() > best.0 {
             best = (found.len(), title);
         }
-        // Numbered repeats are in no column, so a few names are always missing.
+        // A match of 90% is enough. Repeated symbols got numbered suffixes that no column has, so a few names are
+        // always missing.
         if 10 * best.0 >= 9 * wanted.len() {
             break;
         }
@@ -218,7 +225,7 @@ fn most_like_the_model<'t>(
     Ok(best.1)
 }
 
-/// A feature that has no entry in the chosen column keeps its usual name.
+/// The `chosen` names, with each empty name replaced by that feature's `usual` name.
 fn filled(chosen: &Names, usual: &Names, context: &Context) -> Result<Names> {
     let mut names = NamesWriter::new(context);
     symbols::for_each_pair(chosen, usual, &mut |name, usual| {
@@ -227,7 +234,8 @@ fn filled(chosen: &Names, usual: &Names, context: &Context) -> Result<Names> {
     names.finish()
 }
 
-/// Patterns such as `MT-*` match nothing where the features are named by their IDs.
+/// Warns if `keep_features` or `drop_features` matches another column better than the features' names. For example,
+/// `MT-*` matches nothing if the features are named by their IDs.
 fn warn_if_patterns_fit_another_column(
     table: &dyn FeatureTable,
     titles: &[String],

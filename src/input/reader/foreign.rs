@@ -1,4 +1,4 @@
-//! Files that are not read, known by their first bytes, each with the way out.
+//! Recognises unsupported kinds of file by their first bytes, and tells the user how to convert each.
 
 use std::path::Path;
 
@@ -16,7 +16,8 @@ const COUNT: &str = "Count or export it as a table of samples and features first
 const UTF8: &str = "Save it as UTF-8 text.";
 const WRONG: &str = "If it should be data, download it again.";
 
-/// A signature's place and bytes, what it marks, and the way out.
+/// A kind of file: the offset of its signature, the signature's bytes, a description of the kind, and advice for the
+/// user.
 type Kind = (usize, &'static [u8], &'static str, &'static str);
 
 #[rustfmt::skip]
@@ -87,15 +88,16 @@ const TEXT: &[Kind] = &[
     (0, b"%PDF-", "a PDF document", WRONG),
 ];
 
-/// Fails if `opening`, the start of a file or of what its gzip holds, is of a binary kind that is not read.
+/// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any gzip is undone.
 pub fn refuse_binary(path: &Path, opening: &[u8]) -> Result<()> {
-    // A table's first name may be spelled as a short signature is.
+    // A text table's first name could spell a short printable signature, so such a signature counts only if the file
+    // also has a zero byte.
     let is_meant =
         |kind: &&Kind| opening.contains(&0) || kind.1.len() > 5 || !kind.1.iter().all(u8::is_ascii_graphic);
     refuse(path, BINARY.iter().filter(is_meant).find(|kind| marks(kind, opening)))
 }
 
-/// The same for text that is no table.
+/// Fails if `opening`, the start of a file, shows a kind of text that is not a table, such as JSON or HTML.
 pub fn refuse_text(path: &Path, opening: &[u8]) -> Result<()> {
     const SVMLIGHT: Kind = (
         0,

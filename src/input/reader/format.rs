@@ -1,4 +1,4 @@
-//! What a format's file declares.
+//! The description that each module in `formats` gives of its format.
 
 use super::sink::Sink;
 use crate::config::InputSettings;
@@ -6,14 +6,14 @@ use crate::error::Result;
 use crate::input::locate::Part;
 use crate::runtime::Context;
 
-/// Reads one part from start to end.
+/// A function that reads one part from start to end, and sends its content to a sink.
 pub type Reader = fn(&Part, &InputSettings, &Context, &mut dyn Sink) -> Result<()>;
 
 pub struct Format {
     pub read: Reader,
-    /// What its files open with, once any gzip is undone.
+    /// The bytes that a file of this format may start with, after any gzip is undone.
     pub signatures: &'static [&'static [u8]],
     pub extensions: &'static [&'static str],
-    /// `columns`, `id_columns` and `triples` may apply. If not, they are refused.
+    /// Whether `columns`, `id_columns` and `triples` can apply to this format. If not, those settings are refused.
     pub has_columns: bool,
 }

@@ -1,4 +1,4 @@
-//! AnnData's tables of labels, and lists like them, in whichever container holds them.
+//! Reads AnnData's `obs` and `var` tables, and similar lists of labels, from HDF5 or Zarr.
 
 use std::ops::Range;
 
@@ -19,18 +19,19 @@ use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter};
 
-/// What describes one axis of a matrix.
+/// Where the labels of one axis of a matrix are stored.
 pub enum Description {
-    /// An AnnData table.
+    /// The path of an AnnData table, such as `obs`.
     Frame(String),
-    /// Arrays of one dimension in a group, the names first.
+    /// The path of a group, and the one-dimensional arrays in it. The first array holds the names.
     Lists(String, Vec<String>),
-    /// A netCDF or xarray coordinate in its group. Along an unlimited dimension it may run past the matrix.
+    /// The path of a group, and the name of a netCDF or xarray coordinate in it. Along an unlimited dimension, the
+    /// coordinate may be longer than the matrix.
     Coordinate(String, String),
 }
 
-/// The stored names that `dataset` may stand for. A layer and a modality go by their own names, and old files spell
-/// `raw/X` with a dot.
+/// The stored paths that a value of `dataset` may mean. A layer or a modality may be given by its name alone, and old
+/// files spell `raw/X` with a dot.
 pub fn spellings(tree: &dyn Tree, name: &str) -> impl Iterator<Item = String> {
     let shown = [
         name.to_owned(),
@@ -42,7 +43,8 @@ pub fn spellings(tree: &dyn Tree, name: &str) -> impl Iterator<Item = String> {
     shown.into_iter().map(|name| stored_name(tree, &name))
 }
 
-/// The tables of an AnnData matrix's rows and columns. MuData nests whole objects, so they are found relative to it.
+/// The tables that describe the rows and the columns of an AnnData matrix. MuData nests whole AnnData objects, so the
+/// tables are looked for relative to the path `matrix`.
 pub fn tables_of(tree: &dyn Tree, matrix: &str) -> [Option<Description>; 2] {
     let parts: Vec<&str> = matrix.split('/').collect();
     let (root, rows, columns) = match parts.as_slice() {
@@ -62,22 +64,22 @@ pub fn tables_of(tree: &dyn Tree, matrix: &str) -> [Option<Description>; 2] {
     [rows, columns].map(|name| table(name).map(Description::Frame))
 }
 
-/// One column of labels, in each way that AnnData has stored them.
+/// One column of labels, in any of the encodings that AnnData's versions have used.
 pub struct Column<'t> {
     tree: &'t dyn Tree,
     name: String,
-    /// Of its values, for messages.
+    /// The column's path in the file, for messages.
     place: String,
     rows: usize,
     values: Box<dyn List + 't>,
-    /// What the values stand for, where they are codes.
+    /// The categories that the values index, if the column is categorical.
     categories: Option<ArrayRef>,
-    /// True where a value is missing.
+    /// For a nullable column, an array that is true where a value is missing.
     mask: Option<Box<dyn List + 't>>,
 }
 
 impl<'t> Column<'t> {
-    /// The column that is stored as `name` in the group or the array of records `table`.
+    /// Opens the column `name` of `table`, which is the path of a group or of an array of records.
     pub fn open(tree: &'t dyn Tree, table: &str, name: &str) -> Result<Self> {
         let place = inside(table, name);
         let inside = |member| tree.list(&format!("{place}/{member}"), None);
@@ -105,8 +107,8 @@ impl<'t> Column<'t> {
     }
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
-        let (mut labels, fault) =
-            (self.values.read(rows.clone())?, |finding: String| self.tree.fault(&self.place, &finding));
+        let mut labels = self.values.read(rows.clone())?;
+        let fault = |finding: String| self.tree.fault(&self.place, &finding);
         let damaged = |why| fault(format!("is damaged: {why}."));
         if let Some(categories) = &self.categories {
             let codes = integers(&labels).ok_or_else(|| fault("has codes that are not integers.".into()))?;
@@ -130,10 +132,10 @@ pub struct Table<'t> {
     pub group: String,
     /// Each column's title, and the key that it is stored under.
     pub columns: Vec<(String, String)>,
-    /// That of the axis.
+    /// The number of rows or columns that the matrix has along this axis.
     pub length: usize,
     pub is_tenx: bool,
-    /// Undoes any escaping of the labels.
+    /// A function that undoes any escaping in the labels' text.
     pub plain: fn(ArrayRef) -> ArrayRef,
     pub context: &'t Context<'t>,
 }
@@ -174,9 +176,9 @@ impl FeatureTable for Table<'_> {
     }
 }
 
-/// The title and the key of each column of a description, and the group that has them.
+/// The path of a description's group, and the title and the stored key of each of its columns.
 fn columns_of<'d>(tree: &dyn Tree, description: &'d Description) -> Result<(&'d str, Vec<(String, String)>)> {
-    // BIOM keeps its columns in a group of their own.
+    // BIOM keeps its columns in the group `metadata`, which is not part of their titles.
     let by_key = |key: &String| (key.strip_prefix("metadata/").unwrap_or(key).to_owned(), key.clone());
     Ok(match description {
         Description::Lists(group, lists) => (group, lists.iter().map(by_key).collect()),
@@ -205,11 +207,11 @@ fn with_index_first(
     Ok(columns)
 }
 
-/// A matrix, and how its axes are described.
+/// A matrix's header, and where the labels of its rows and its columns are stored.
 pub struct Described<'d> {
     pub header: Header,
     pub descriptions: &'d [Option<Description>; 2],
-    /// Undoes any escaping of the labels.
+    /// A function that undoes any escaping in the labels' text.
     pub plain: fn(ArrayRef) -> ArrayRef,
 }
 
@@ -269,7 +271,7 @@ fn index<'t>(table: &Table<'t>, is_coordinate: bool) -> Result<Column<'t>> {
     Ok(index)
 }
 
-/// Adds the columns that go to H, and those that `where` and `group_by` need.
+/// Adds to `columns` the label columns that go to H, and those that `where` and `group_by` need.
 fn add_annotations<'t>(
     columns: &mut Vec<Column<'t>>,
     table: &Table<'t>,
@@ -308,7 +310,8 @@ fn send_labels(
     })
 }
 
-/// The columns beside the index that go to H: those that `id_columns` names, else all that hold text.
+/// The columns other than the index that go to H: those that `id_columns` names or, if it is empty, all that hold
+/// text.
 fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Column<'t>>> {
     let context = table.context;
     let names = table.titles();
@@ -331,7 +334,7 @@ fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Colum
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
-        // Labels are read before any value is stored, so they may take half of the allowance.
+        // Labels are read before any value is stored, so they may take several times the usual limit for one buffer.
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(

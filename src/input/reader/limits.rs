@@ -17,18 +17,18 @@ pub const MAX_DEFLATE_RATIO: u64 = 1032;
 /// A sparse matrix may have this many rows or columns however few its entries.
 const FREE_SIDE: u64 = 50_000_000;
 
-/// Beyond [`FREE_SIDE`], the rows or columns that each entry justifies.
+/// Beyond [`FREE_SIDE`], a sparse matrix may have this many rows or columns for each of its entries.
 const LINES_PER_ENTRY: u64 = 16;
 
-/// The longest line of text, whatever the budget.
+/// The most bytes that a line of text may have, whatever the budget.
 pub const MAX_LINE: usize = 64 << 20;
 
-/// The longest line of text that the budget can parse.
+/// The most bytes that a line of text may have within the budget.
 pub fn longest_line(context: &Context) -> usize {
     context.budget.share(Use::Line).clamp(1 << 20, MAX_LINE)
 }
 
-/// The largest buffer that a reader may hold where the file leaves it no choice.
+/// The most bytes that a reader may hold in one buffer, for a piece of a file that must be read whole.
 pub fn largest_buffer(context: &Context) -> usize {
     largest_buffer_in(context.budget)
 }
@@ -41,7 +41,8 @@ fn longest_label(budget: Budget) -> usize {
     budget.share(Use::Line).max(1 << 20)
 }
 
-/// Refuses a label or a name of so many bytes that its copies would not fit. The limit is that of a line of text.
+/// Fails if a label or a name of `bytes` bytes is too long for the budget. The limit is the budget's share for a line
+/// of text.
 pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     if bytes <= longest_label(budget) {
         return Ok(());
@@ -55,7 +56,7 @@ pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     )))
 }
 
-/// The same for each label in a column.
+/// Fails if any label in `column` is too long for the budget, by the rule of [`label_length`].
 pub fn label_lengths(path: &Path, column: &dyn Array, budget: Budget) -> Result<()> {
     if column.data_type().is_primitive() || column.get_buffer_memory_size() <= longest_label(budget) {
         return Ok(());
@@ -74,7 +75,8 @@ pub fn label_lengths(path: &Path, column: &dyn Array, budget: Budget) -> Result<
     label_length(path, longest.unwrap_or(0), budget)
 }
 
-/// Refuses a table whose names are too long, or whose writer has left more JSON in it than can be parsed.
+/// Fails if a table's column names are too long for the budget, or if the JSON in its metadata is too large to parse
+/// within it.
 pub fn schema_size(path: &Path, schema: &Schema, budget: Budget) -> Result<()> {
     let is_json = |text: &&String| text.trim_start().starts_with(['{', '[']);
     let weight = |text: &String| json::weight(text.as_bytes());
@@ -85,12 +87,14 @@ pub fn schema_size(path: &Path, schema: &Schema, budget: Budget) -> Result<()> {
     })
 }
 
-/// Chunks that were never written take no space, and still take time to read. An array may have this many of
-/// them, and this many bytes in them, whatever it stores.
+/// The number of unwritten chunks that any array may have, however little it stores. Such chunks take no space in the
+/// file, but take time to read.
 pub const FREE_CHUNKS: u64 = 1 << 20;
+/// The number of bytes that any array's unwritten chunks may stand for, however little it stores.
 pub const FREE_BYTES: u64 = 1 << 30;
 
-/// Empty rows cost a sparse file nothing and cost us storage, so their number is bounded.
+/// Returns a sparse matrix's shape, or fails if the shape is far too large for its entries. Empty rows cost the file
+/// nothing but take space once loaded.
 pub fn sparse_shape(path: &Path, rows: u64, columns: u64, entries: u64) -> Result<(usize, usize)> {
     let limit = FREE_SIDE.max(entries.saturating_mul(LINES_PER_ENTRY));
     match (usize::try_from(rows), usize::try_from(columns)) {
@@ -117,7 +121,8 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether a wide matrix may be transposed. The processes of a job share the samples out, so it may not be for them.
+/// Whether a wide matrix may be transposed while it is loaded. With several processes it may not, since each reads a
+/// shard of the samples. `arrange` transposes it for them afterwards.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     !settings.stays_upright && context.cluster.share.count == 1
 }

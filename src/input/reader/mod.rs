@@ -1,5 +1,5 @@
-//! What readers are made of: the [`format::Format`] that each declares, the [`sink::Sink`] that it speaks
-//! to, and the pieces that several share. Nothing here names a format or stores a value.
+//! The building blocks of readers: the [`format::Format`] that each reader declares, the [`sink::Sink`] that it sends
+//! to, and the code that several readers share. Nothing here stores a value.
 
 pub mod arrays;
 pub mod codecs;

@@ -7,17 +7,17 @@ use crate::error::{Error, Result};
 use crate::store::Dtype;
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
-/// NumPy's own headers for numeric arrays take about a hundred bytes.
+/// The most bytes that a header may have. NumPy's own headers for numeric arrays take about a hundred.
 const LONGEST_HEADER: usize = 1 << 16;
 
-/// What a header says.
+/// The parsed header of a `.npy` file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NpyHeader {
     /// NumPy's name for the element type, such as `<f4`.
     pub descr: String,
     pub fortran_order: bool,
     pub shape: Vec<usize>,
-    /// Where the values start.
+    /// The offset in bytes at which the values start.
     pub data_start: usize,
 }
 
@@ -25,12 +25,12 @@ pub struct NpyHeader {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Encoding {
     pub dtype: Dtype,
-    /// The byte order is not this machine's.
+    /// Whether the file's byte order is the opposite of this machine's.
     pub swapped: bool,
 }
 
 impl NpyHeader {
-    /// Leaves `reader` at the first value; `path` is for messages.
+    /// Reads a header, and leaves `reader` at the first value. `path` is for messages.
     pub fn read(reader: &mut dyn Read, path: &Path) -> Result<Self> {
         let bad = |why: &str| Error::data(format!("{} is not a readable .npy file: {why}.", path.display()));
         let mut fill =
@@ -65,7 +65,7 @@ impl NpyHeader {
         let fortran_order = order.starts_with("True");
         let lengths = value_of(text, "shape")?.strip_prefix('(')?.split_once(')')?.0;
         let lengths = lengths.split(',').map(str::trim).filter(|length| !length.is_empty());
-        // Python 2 wrote long integers with a suffix.
+        // Python 2 wrote long integers with the suffix `L`.
         let shape = lengths.map(|length| length.trim_end_matches('L').parse().ok()).collect::<Option<_>>()?;
         (fortran_order || order.starts_with("False")).then_some(Self {
             descr,
@@ -75,7 +75,7 @@ impl NpyHeader {
         })
     }
 
-    /// The start of a file, padded so that its values begin at a multiple of 64.
+    /// The bytes of a `.npy` header, padded so that the values begin at a multiple of 64 bytes.
     pub fn bytes(descr: &str, shape: &[usize], fortran_order: bool) -> Vec<u8> {
         let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
         let shape = lengths.join(", ") + if shape.len() == 1 { "," } else { "" };
@@ -85,12 +85,12 @@ impl NpyHeader {
         [MAGIC, &[1, 0], &(width as u16 + 1).to_le_bytes(), format!("{text:width$}\n").as_bytes()].concat()
     }
 
-    /// The number of elements, unless it overflows.
+    /// The number of elements in the array, or `None` if that number overflows.
     pub fn elements(&self) -> Option<usize> {
         self.shape.iter().try_fold(1usize, |product, &length| product.checked_mul(length))
     }
 
-    /// The element type, if it is a real number.
+    /// The type and byte order of the elements. It fails unless they are real numbers or booleans.
     pub fn encoding(&self, path: &Path) -> Result<Encoding> {
         Encoding::from_descr(&self.descr).ok_or_else(|| {
             let kind = match self.descr.trim_start_matches(BYTE_ORDERS).chars().next() {
@@ -119,7 +119,7 @@ fn value_of<'t>(text: &'t str, key: &str) -> Option<&'t str> {
 }
 
 impl Encoding {
-    /// From NumPy's short form, such as `<f4`.
+    /// Parses NumPy's short name for a type, such as `<f4`.
     pub fn from_descr(descr: &str) -> Option<Self> {
         let dtype = match descr.strip_prefix(BYTE_ORDERS).unwrap_or(descr) {
             "b1" | "?" | "u1" => Dtype::U8,
@@ -139,7 +139,8 @@ impl Encoding {
         Some(Self { dtype, swapped: descr.starts_with(foreign) && dtype.size() > 1 })
     }
 
-    /// From the `dtype` setting: `f32`, `float32`, or NumPy's short form with its byte order.
+    /// Parses the `dtype` setting, which is a name such as `f32` or `float32`, or NumPy's short name with its byte
+    /// order.
     pub fn from_setting(name: &str) -> Option<Self> {
         let name = name.to_ascii_lowercase();
         if name.starts_with(BYTE_ORDERS) {

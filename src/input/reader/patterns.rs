@@ -1,4 +1,4 @@
-//! The features that a list of names, globs and files stands for.
+//! Finds the features that a list of names, globs and `@file` lists matches, for `keep_features` and `drop_features`.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -10,18 +10,19 @@ use crate::input::locate::ByteSource;
 use crate::runtime::Context;
 use crate::store::{Names, Subset};
 
-/// The lines of a list that are looked for at once.
+/// The number of lines of a list file that are matched against the names at once.
 const LINES: usize = 1 << 14;
 
-/// A pattern that matches no feature, or the lines of a list that match none.
+/// A pattern that matches no feature, or all the lines of one list file that match no feature.
 struct Miss<'m> {
-    /// The pattern, or the first of those lines.
+    /// The unmatched pattern, or the first unmatched line of the list file.
     pattern: String,
     list: Option<&'m Path>,
     count: usize,
 }
 
-/// Those of `names` that are in `patterns`, the value of `setting`. What matches nothing is a warning.
+/// The `names` that `patterns` match. `setting` is the name of the setting that holds the patterns. A pattern that
+/// matches nothing causes a warning.
 pub fn matching(
     setting: &str,
     patterns: &[String],
@@ -49,7 +50,7 @@ pub fn matching(
     })
 }
 
-/// How many of the patterns, and of the lines of their lists, match none of `names`.
+/// The number of patterns, and of lines in their list files, that match none of `names`.
 pub fn count_misses(
     setting: &str,
     patterns: &[String],
@@ -60,7 +61,8 @@ pub fn count_misses(
     Ok(search(setting, patterns, names, &mut |_| (), settings, context)?.iter().map(|miss| miss.count).sum())
 }
 
-/// Adds the names that the patterns and their lists match.
+/// Calls `add` with the position of each name that the patterns or their list files match. Returns what matched
+/// nothing.
 fn search<'p>(
     setting: &str,
     patterns: &'p [String],
@@ -102,7 +104,7 @@ fn search<'p>(
     Ok(misses)
 }
 
-/// Adds the names that the patterns match, and gives those that match none.
+/// Calls `add` with the position of each name that a pattern matches. Returns the patterns that matched no name.
 fn unmatched<'p>(
     patterns: &'p [impl AsRef<str>],
     names: &Names,
@@ -115,7 +117,7 @@ fn unmatched<'p>(
             add(at);
         }
     })?;
-    // A name that is a feature's is never taken for a glob, or for a file.
+    // A pattern that equals a feature's name is never treated as a glob or as a list file.
     let open = found.iter_mut().filter(|(pattern, found)| !**found && pattern.contains(['*', '?', '[']));
     let mut globs: Vec<_> =
         open.filter_map(|(pattern, found)| Some((glob::Pattern::new(pattern).ok()?, found))).collect();

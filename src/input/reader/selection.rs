@@ -10,14 +10,15 @@ use super::sink::{Axis, Header, Order, Sink, Values};
 use crate::error::{Error, Result};
 use crate::store::Subset;
 
-/// It takes values alone. The narrowed header and the labels go straight to the inner sink.
+/// A sink that forwards only the kept rows or columns to an inner sink. It accepts values alone: the caller sends the
+/// narrowed header and the labels straight to the inner sink.
 pub struct Selection<'s> {
-    /// The input, for messages.
+    /// A description of the input, for messages.
     place: String,
     whole: Header,
     axis: Axis,
     kept: &'s Subset,
-    /// The whole rows or columns that have come.
+    /// The number of whole rows or columns that have arrived.
     lines: usize,
     inner: &'s mut dyn Sink,
 }
@@ -27,7 +28,8 @@ impl<'s> Selection<'s> {
         Self { place, whole, axis, kept, lines: 0, inner }
     }
 
-    /// The header that the inner sink must have begun with. Its count of entries is an upper bound.
+    /// The header with only the kept rows or columns, which the inner sink must be given. Its count of entries is
+    /// unchanged, and so is an upper bound.
     pub fn narrow(mut header: Header, axis: Axis, kept: &Subset) -> Header {
         match axis {
             Axis::Rows => header.rows = Some(kept.count()),
@@ -36,12 +38,12 @@ impl<'s> Selection<'s> {
         header
     }
 
-    /// Whether it leaves out whole lines, as opposed to places in every line.
+    /// Whether the selection leaves out whole lines, as opposed to some positions within every line.
     fn drops_lines(&self) -> bool {
         (self.whole.order == Order::Rows) == (self.axis == Axis::Rows)
     }
 
-    /// The new number of a row or column, if it is kept.
+    /// The number that row or column `index` has among the kept ones, or `None` if it is not kept.
     fn place_of(&self, index: u64) -> Result<Option<u64>> {
         if index >= self.kept.among as u64 {
             let finding = format!("it has the index {index} among {} {}", self.kept.among, self.axis);
@@ -56,7 +58,7 @@ impl<'s> Selection<'s> {
     }
 }
 
-/// The values at some positions, in their own type.
+/// A copy of the values at `positions`, in the same number type.
 fn picked(values: Values<'_>, positions: &[usize]) -> Elements {
     let size = values.dtype.size();
     let mut picked = Elements::zeroed(values.dtype, positions.len());
@@ -106,13 +108,13 @@ impl Sink for Selection<'_> {
                 continue;
             }
             let entries = ends[0] as usize..ends[1] as usize;
-            let Some(line) = indices.get(entries.clone()).filter(|_| entries.end <= values.count()) else {
+            if entries.start > entries.end || entries.end > indices.len().min(values.count()) {
                 return Err(damaged(
                     Path::new(&self.place),
                     "its sparse offsets do not rise, or pass its values",
                 ));
-            };
-            for (position, &index) in entries.zip(line) {
+            }
+            for (position, &index) in entries.clone().zip(&indices[entries]) {
                 if let Some(index) = if self.drops_lines() { Some(index) } else { self.place_of(index)? } {
                     kept_indices.push(index);
                     positions.push(position);

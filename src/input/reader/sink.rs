@@ -1,7 +1,7 @@
-//! What a format's reader says to the rest of the program.
+//! The interface through which a format's reader sends a file's content to the rest of the program.
 //!
-//! A reader speaks of the file's own rows and columns, counted from 0. The sink validates,
-//! prepares, sorts and transposes, so no reader does.
+//! A reader uses the file's own rows and columns, counted from 0. A line is a whole row or a whole column, whichever
+//! the file stores together. The sink validates, prepares, sorts and transposes, so no reader has to.
 
 use std::ops::Range;
 use std::path::Path;
@@ -15,29 +15,30 @@ use crate::store::{Dtype, Lines, Names};
 
 pub use crate::store::values::Values;
 
-/// The file's rows, or its columns.
+/// One of a file's two axes: its rows or its columns.
 pub type Axis = Samples;
 
-/// What a reader knows before its first value.
+/// The shape, type and layout of a file, as far as its reader knows them before the first value.
 #[derive(Clone, Copy)]
 pub struct Header {
     pub rows: Option<usize>,
-    /// Needed for dense rows. Where entries come without it, the largest index decides.
+    /// The number of columns. Dense rows require it. If entries arrive without it, their largest column index
+    /// decides.
     pub columns: Option<usize>,
     /// The type that the file stores, or `None` for text, whose values arrive as f64.
     pub dtype: Option<Dtype>,
     /// The number of entries that a sparse file declares.
     pub entries: Option<u64>,
-    /// The layout where the `samples` setting is absent.
+    /// Whether the samples are rows or columns when the `samples` setting is absent.
     pub samples: Samples,
     /// The order that values will arrive in.
     pub order: Order,
-    /// The values are booleans, so an entry that is listed twice is still 1.
+    /// Whether the values are booleans, so that an entry that is listed twice is still 1.
     pub is_boolean: bool,
 }
 
 impl Header {
-    /// Text, of a size that only reading it will show.
+    /// The header of a text file whose shape will be known only after it is read.
     pub fn unsized_text(order: Order) -> Self {
         Self {
             rows: None,
@@ -61,94 +62,101 @@ impl Header {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// Whole rows, first to last, through `dense` or `compressed`.
+    /// Whole rows arrive, first to last, through `dense` or `compressed`.
     Rows,
-    /// Whole columns, first to last, through `dense` or `compressed`.
+    /// Whole columns arrive, first to last, through `dense` or `compressed`.
     Columns,
-    /// Entries in any order, through `entries`. A pair may come twice.
+    /// Entries arrive in any order, through `entries`. The same position may come twice.
     Any,
 }
 
-/// Takes a file's content in batches of a few megabytes at most.
+/// Receives a file's content from its reader, in batches of a few megabytes at most.
 pub trait Sink {
-    /// Opens a file, before anything else is said of it. Later parts add rows below the first.
+    /// Starts a file. A reader calls this before any other method. The rows of a later part go below those of the
+    /// earlier parts.
     fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
 
-    /// A reader that can seek may ask, straight after `begin`, which of its rows or columns are
-    /// wanted. If it gets a range, it sends only those and their labels.
+    /// The range of rows or columns that the sink wants, or `None` for all. A reader that can seek may ask straight
+    /// after `begin`. If it gets a range, it must send only those lines and their labels.
     fn wanted_lines(&mut self) -> Option<Range<usize>> {
         None
     }
 
-    /// For a reader that sends all the labels: the lines whose values are wanted, if it need send no others.
+    /// The range of lines whose values the sink wants, or `None` for all. Unlike [`Self::wanted_lines`], this is for
+    /// a reader that sends the labels of every line.
     fn kept_lines(&self) -> Option<Range<usize>> {
         None
     }
 
-    /// Passes over lines that come before those.
+    /// Tells the sink that the reader skips `count` lines, which come before the range from [`Self::kept_lines`].
     fn skip_lines(&mut self, _count: usize) -> Result<()> {
         Ok(())
     }
 
-    /// The names that an earlier part gave the columns. A reader that can should follow their order.
+    /// The names that an earlier part gave to the columns. A reader that can reorder its columns should follow their
+    /// order.
     fn known_columns(&self) -> Option<StringArray> {
         None
     }
 
-    /// The next whole rows or columns, one after another.
+    /// Receives the next whole rows or columns, one after another.
     fn dense(&mut self, values: Values<'_>) -> Result<()>;
 
-    /// Whether the lines are so long that a reader that can should send them by [`Self::block`].
+    /// Whether the lines are so long that the reader should send them in pieces by [`Self::block`], if it can.
     fn wants_blocks(&self) -> bool {
         false
     }
 
-    /// In place of [`Self::dense`]: a run of each of some neighbouring lines. `corner` is the first line, and the
-    /// place in it where the runs start. Blocks come in any order.
+    /// Receives a rectangle of dense values, in place of [`Self::dense`]. `runs` has one run from each of some
+    /// consecutive lines. `corner` is the first of those lines, and the position in it where the runs start. Blocks
+    /// may come in any order.
     fn block(&mut self, _corner: (usize, usize), _runs: Lines<'_>) -> Result<()> {
         unreachable!("it wanted none")
     }
 
-    /// The next whole rows or columns; line `i` has entries `offsets[i]..offsets[i + 1]` of these
-    /// slices. Indices may be unsorted or repeated, and the sink checks their range.
+    /// Receives the next whole rows or columns in sparse form. Line `i` has the entries `offsets[i]..offsets[i + 1]`
+    /// of `indices` and `values`. Indices may be unsorted or repeated, and the sink checks their range.
     fn compressed(&mut self, offsets: &[u64], indices: &[u64], values: Values<'_>) -> Result<()>;
 
-    /// Entries in any order. The sink checks their range.
+    /// Receives entries in any order, each with its row and column. The sink checks their range.
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
 
-    /// The next rows of a long table, after a header with `Order::Any` and no shape. The
-    /// columns are the sample's key, the feature's key, the value and then any labels. Keys are integers or text,
-    /// of one kind throughout; the sink numbers them and keeps them as labels.
+    /// Receives the next rows of a long table, after a header with `Order::Any` and no shape. The columns are the
+    /// sample's key, the feature's key, the value, and then any labels. A key column holds integers throughout or
+    /// text throughout. The sink numbers the keys and keeps them as labels.
     fn triples(&mut self, _rows: &RecordBatch) -> Result<()> {
         Err(Error::settings("`triples` does not apply here."))
     }
 
-    /// Labels of the next rows or columns, with one schema throughout. Where those are features, the
-    /// labels of each are joined by ":" into its name. Send them before their values where that is
-    /// easy, so that an error can name the row.
+    /// Receives the labels of the next rows or columns, with one schema throughout. If that axis is the features, a
+    /// feature's labels are joined by ":" to make its name. A reader should send labels before their values if it
+    /// can, so that an error can name the row.
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()>;
 
-    /// The stable IDs of all the rows or all the columns, where the file has them beside their names.
+    /// Receives the stable IDs of all the rows or all the columns, if the file has IDs as well as names.
     fn ids(&mut self, _of: Axis, _ids: &Names) {}
 
-    /// Names all the columns, as a table's header does. Where they are samples, `more` labels them too.
+    /// Receives the names of all the columns, as in a table's header. If the columns are samples, `more` has further
+    /// labels for them.
     fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()>;
 
-    /// A few words on a choice that the reader made, for the line that says how the input was read.
+    /// Receives a few words on a choice that the reader made. They are shown in the line that says how the input was
+    /// read.
     fn remark(&mut self, words: String);
 
-    /// Names a column that could label the samples and is not carried. If `is_sent`, its labels come all
-    /// the same, since `where` needs them.
+    /// Receives the name of a column that could label the samples but does not go to H. If `is_sent` is true, the
+    /// reader still sends that column, since `where` needs it.
     fn uncarried(&mut self, _name: &str, _is_sent: bool) {}
 }
 
-/// One column of labels.
+/// A batch with one column of labels, titled `name`.
 pub fn label_batch(name: &str, labels: StringArray) -> Result<RecordBatch> {
     RecordBatch::try_from_iter_with_nullable([(name, Arc::new(labels) as ArrayRef, true)])
         .map_err(Error::data)
 }
 
-/// What [`Sink::column_names`] is given, as labels.
+/// Converts the arguments of [`Sink::column_names`] to a batch of labels. `more` is included only if the columns are
+/// samples.
 pub fn column_labels(
     names: StringArray,
     mut more: Vec<(String, ArrayRef)>,
@@ -160,10 +168,10 @@ pub fn column_labels(
         .map_err(Error::data)
 }
 
-/// Sends a list as one column of labels.
+/// Sends `names` to the sink as one column of labels, titled `title`.
 pub fn send_names(names: &Names, title: &str, of: Axis, sink: &mut dyn Sink) -> Result<()> {
     names.batches().try_for_each(|batch| sink.labels(of, label_batch(title, batch?)?))
 }
 
-/// The most values in a block.
+/// The most values that a reader sends in one call of [`Sink::block`].
 pub const BLOCK: usize = 1 << 18;

@@ -12,29 +12,32 @@ use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::runtime::{Budget, Use};
 
-/// About what one label takes in memory.
+/// About the bytes that one label takes in memory.
 pub const LABEL_BYTES: usize = 64;
 
-/// Groups and arrays, by their names from the root.
+/// A container of groups and arrays, each named by its path from the root.
 pub trait Tree {
     fn path(&self) -> &Path;
     fn budget(&self) -> Budget;
     fn has(&self, name: &str) -> bool;
     fn is_group(&self, name: &str) -> bool;
-    /// A text or a number that is attached to a group, or null. Zarr may give a list too.
+    /// The attribute `key` of a group, which is a text or a number, or null if it is absent. A Zarr attribute may
+    /// also be a list.
     fn attribute(&self, group: &str, key: &str) -> Value;
-    /// The columns of an AnnData table that stores them by name, its index first.
+    /// The names of the columns of an AnnData table that stores them by name. The index comes first.
     fn column_names(&self, table: &str) -> Result<Vec<String>>;
-    /// An array of one dimension, or a `member` of each of its records.
+    /// Opens the one-dimensional array `name`. If it is an array of records, `member` selects one field of each
+    /// record.
     fn list<'t>(&'t self, name: &str, member: Option<&str>) -> Result<Box<dyn List + 't>>;
 
-    /// `finding` continues a sentence that begins with the object's name.
+    /// An error about the object `name`. `finding` continues a sentence that begins with the object's name and file.
     fn fault(&self, name: &str, finding: &dyn Display) -> Error {
         let object = if name.is_empty() { String::new() } else { format!("`{name}` in ") };
         Error::data(format!("{object}{} {finding}", self.path().display()))
     }
 
-    /// Refuses a `piece` of an object that must be held whole, and is too large for that.
+    /// Fails if the budget has no room for `bytes`, which the object `name` must hold at once. `piece` says what
+    /// those bytes are, for the error.
     fn require_room(&self, name: &str, piece: &str, bytes: u64) -> Result<()> {
         let room = limits::largest_buffer_in(self.budget());
         if bytes <= room as u64 {
@@ -53,14 +56,15 @@ pub trait Tree {
 pub trait List {
     fn rows(&self) -> usize;
     fn row_bytes(&self) -> usize;
-    /// The most that reading a little at a time keeps in memory.
+    /// The most bytes that the list keeps in memory while it is read a few rows at a time.
     fn held_bytes(&self) -> usize;
     fn is_text(&self) -> bool;
     fn is_integer(&self) -> bool;
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef>;
 }
 
-/// A whole list that is small beside the matrix. `piece` says what it is, for a refusal.
+/// Reads the whole of a short list, such as a column's categories. `piece` says what the list is, for the error if it
+/// is too large.
 pub fn read_whole(tree: &dyn Tree, name: &str, piece: &str) -> Result<ArrayRef> {
     let mut list =
         tree.list(&if tree.is_group(name) { format!("{name}/values") } else { name.into() }, None)?;
@@ -68,8 +72,8 @@ pub fn read_whole(tree: &dyn Tree, name: &str, piece: &str) -> Result<ArrayRef> 
     list.read(0..list.rows())
 }
 
-/// The members of a group that stores them under numbers, as AnnData does from version 0.14 to allow any name.
-/// Each is given as its name and the key that it is stored under. Any other group gives `None`.
+/// The members of a group that stores them under numbers, as AnnData does from version 0.14 to allow any name. Each
+/// member is given as its name and the key that it is stored under. Any other group gives `None`.
 pub fn numbered_members(tree: &dyn Tree, group: &str) -> Result<Option<Vec<(String, String)>>> {
     let encoding = ["encoding-type", "encoding-version"].map(|key| tree.attribute(group, key));
     let (attribute, array, prefix) = match encoding.each_ref().map(Value::as_str) {
@@ -91,7 +95,8 @@ pub fn inside(group: &str, member: &str) -> String {
     if group.is_empty() { member.into() } else { format!("{group}/{member}") }
 }
 
-/// Where an object is stored, given its name as AnnData shows it: `layers/item_0` for `layers/counts`.
+/// The stored path of an object, given the path that AnnData shows. For example, `layers/counts` may be stored as
+/// `layers/item_0`.
 pub fn stored_name(tree: &dyn Tree, shown: &str) -> String {
     let mut stored = String::new();
     let mut rest = shown;
@@ -100,7 +105,7 @@ pub fn stored_name(tree: &dyn Tree, shown: &str) -> String {
         let (step, below) = rest.split_once('/').unwrap_or((rest, ""));
         let key_of =
             |name: &str| members.iter().find(|member| member.0 == name).map(|member| member.1.as_str());
-        // The name of a numbered member may hold a slash.
+        // A numbered member's name may contain a slash, so the whole remaining path is tried as a name first.
         if let Some(key) = key_of(rest) {
             return inside(&stored, key);
         }
@@ -110,7 +115,7 @@ pub fn stored_name(tree: &dyn Tree, shown: &str) -> String {
     stored
 }
 
-/// The inverse of [`stored_name`].
+/// The path that AnnData shows for an object, given its stored path. This is the inverse of [`stored_name`].
 pub fn shown_name(tree: &dyn Tree, stored: &str) -> String {
     let mut group = String::new();
     let mut shown = String::new();

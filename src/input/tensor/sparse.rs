@@ -11,7 +11,7 @@ use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::formats::binary::shape_text;
 use crate::input::formats::{Parts, tns};
-use crate::input::ingest::long::Rows;
+use crate::input::ingest::long::LongBatch;
 use crate::input::ingest::{Distinct, Pending, SampleWriter, Screen, duplicates, no_values};
 use crate::input::locate::{Location, Part, fingerprint};
 use crate::input::reader::{Axis, Header, Sink, Values};
@@ -57,7 +57,7 @@ pub fn from_tns(paths: &[Location], settings: &Settings, context: &Context) -> R
 }
 
 pub fn from_table(parts: &Parts, settings: &Settings, context: &Context) -> Result<Tensor<'static>> {
-    let visit = |take: &mut dyn FnMut(Rows<'_>) -> Result<()>| -> Result<Option<Dtype>> {
+    let visit = |take: &mut dyn FnMut(LongBatch<'_>) -> Result<()>| -> Result<Option<Dtype>> {
         let mut sink = LongRows { take, place: None, dtype: None };
         parts.read_all(&settings.input, context, &mut sink).map(|()| sink.dtype)
     };
@@ -191,7 +191,7 @@ fn shown((mut row, column): (u64, u32), shape: &[usize], axis_names: &[Option<Na
 
 /// A sink that passes the rows of a long table, with any number of key columns, to the function `take`.
 struct LongRows<'t> {
-    take: &'t mut dyn FnMut(Rows<'_>) -> Result<()>,
+    take: &'t mut dyn FnMut(LongBatch<'_>) -> Result<()>,
     /// The path of the part that is being read, and the number of its rows seen so far.
     place: Option<(PathBuf, usize)>,
     dtype: Option<Dtype>,
@@ -211,7 +211,7 @@ impl Sink for LongRows<'_> {
     fn triples(&mut self, batch: &RecordBatch) -> Result<()> {
         let Some((path, rows)) = &mut self.place else { return not_long() };
         *rows += batch.num_rows();
-        (self.take)(Rows { batch, first: *rows - batch.num_rows(), path })
+        (self.take)(LongBatch { batch, first: *rows - batch.num_rows(), path })
     }
 
     fn dense(&mut self, _: Values<'_>) -> Result<()> {

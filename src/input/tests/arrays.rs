@@ -21,7 +21,9 @@ proptest! {
     ) {
         let values = sample(rows, columns, one_in).mapv(|value| if whole { value.ceil() } else { value });
         let stored = if fortran { values.t() } else { values.view() };
-        let (folder, shape, order) = (Folder::new(), [rows, columns], if swapped { '>' } else { '<' });
+let folder = Folder::new();
+let shape = [rows, columns];
+let order = if swapped { '>' } else { '<' };
         let path = match whole {
             true => folder.npy("v.npy", &format!("{order}i2"), &shape, fortran, stored.iter().map(|&v| v as i16)),
             false => folder.npy("v.npy", &format!("{order}f8"), &shape, fortran, stored.iter().copied()),
@@ -46,7 +48,8 @@ fn long_fortran_columns_are_gathered_in_several_runs() {
 
 #[test]
 fn a_contiguous_view_is_not_copied_and_a_strided_one_is_read() {
-    let (values, mut settings) = (sample(20, 30, 1), Settings::default());
+    let values = sample(20, 30, 1);
+    let mut settings = Settings::default();
     let borrowed = |dataset: &Dataset| matches!(dataset.matrix.values, Region::Borrowed(_));
     assert!(borrowed(&load(&values.view().into(), &settings, &context(AMPLE)).unwrap()));
     for view in [values.slice(s![..;-2, 1..;3]), values.t()] {
@@ -158,7 +161,8 @@ fn a_vast_and_nearly_empty_matrix_stays_small() {
 #[test]
 fn selected_samples_are_copied_with_their_sums() {
     for (one_in, buffer) in [(1, 0), (1, AMPLE), (30, 0), (30, AMPLE)] {
-        let (values, context) = (sample(90, 40, one_in), context(AMPLE));
+        let values = sample(90, 40, one_in);
+        let context = context(AMPLE);
         let dataset = load(&values.view().into(), &Settings::default(), &context).unwrap();
         let (copy, stats) = dataset.matrix.select(|sample| sample % 7 > 3, buffer, &context).unwrap();
         let expected = values.select(ndarray::Axis(0), &(0..90).filter(|at| at % 7 > 3).collect::<Vec<_>>());

@@ -1,11 +1,12 @@
-//! Pairs that an input lists more than once.
+//! Tests of inputs that list a pair of sample and feature more than once.
 
 use ndarray::array;
 
 use super::*;
 use crate::error::ErrorKind::Data;
 
-/// Rows and columns from 1. Two pairs are repeated, and neither's last value is its largest.
+/// Entries as row, column and value, counted from 1. Two pairs are repeated, and in neither is the last value the
+/// largest.
 const ENTRIES: [(u32, u32, u32); 7] =
     [(2, 3, 9), (1, 1, 5), (2, 3, 4), (1, 2, 7), (2, 1, 6), (1, 1, 4), (2, 3, 2)];
 
@@ -24,7 +25,8 @@ fn lines(entries: &[(u32, u32, u32)], separator: &str) -> String {
         .collect()
 }
 
-/// The entries in each form of text, with the settings that read it and the way its first repeated pair is named.
+/// Writes the entries in three text formats. Returns each file with the settings that read it, and the words by which
+/// an error names its first repeated pair.
 fn files(folder: &Folder) -> [(PathBuf, &'static str, &'static str); 3] {
     let banner = "%%MatrixMarket matrix coordinate integer general\n2 3 7\n";
     folder.write("parts/2.csv", format!("u,i,r\n{}", lines(&ENTRIES[..4], ",")));

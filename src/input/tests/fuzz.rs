@@ -42,12 +42,13 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut TestRng) {
     }
 }
 
-/// `attempt` gets a damaged copy of one of `seeds`, and the number of the round.
+/// Calls `attempt` many times, each time with a damaged copy of one of `seeds` and the number of the round.
 fn fuzz(seeds: &[Vec<u8>], attempt: impl Fn(&[u8], usize) -> Result<()>) {
     let seconds = std::env::var("NMFSTREAM_FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
     let deadline = Instant::now() + Duration::from_secs(seconds);
     let mut random = TestRng::from_seed(RngAlgorithm::ChaCha, &[0; 32]);
-    let (mut rounds, mut accepted) = (0, 0);
+    let mut rounds = 0;
+    let mut accepted = 0;
     while rounds < QUICK_ROUNDS || Instant::now() < deadline {
         let mut bytes = seeds[random.random_range(0..seeds.len())].clone();
         (0..random.random_range(1..5)).for_each(|_| mutate(&mut bytes, &mut random));
@@ -98,14 +99,14 @@ fn csv_tables() {
         InputSettings { triples: ["name", "x", "y"].map(String::from).into(), ..plain() },
         InputSettings { columns: vec!["*".into(), "".into()], delimiter: Some(",".into()), ..plain() },
     ];
-    // Its commonest row is a quote that never closes, which has no cell.
+    // In this file the commonest kind of row is a quote that never closes, and such a row has no cells.
     for settings in &settings {
         assert!(Recorder::of_bytes(csv::read, b"\"x\" sep=;\n\" 1 2\r\n\"2\"1 3 4\r\"\n", settings).is_err());
     }
     fuzz_reader(csv::read, &seeds.map(Vec::from), &settings);
 }
 
-/// So small a budget has the footer walked.
+/// Fuzzes Parquet under a budget so small that the footer is read piece by piece instead of being parsed whole.
 #[test]
 fn parquet_footers() {
     let folder = super::Folder::new();
@@ -129,7 +130,7 @@ fn matrix_market() {
         "array integer skew-symmetric\n3 3\n1\n2\n3\n",
         "array real general\n2 1\n1\n2\n",
     ];
-    // Damage to the fixed opening would end most rounds there.
+    // The file's fixed opening is left intact, since damage there would end most rounds at once.
     fuzz(&seeds.map(Vec::from), |rest, _| {
         Recorder::of_bytes(mtx::read, [b"%%MatrixMarket matrix ", rest].concat(), &InputSettings::default())
             .map(drop)
@@ -163,7 +164,7 @@ fn chunk_codecs() {
         file.dataset_names().unwrap().iter().map(|name| file.dataset(name).unwrap()).collect();
     let pipelines: Vec<_> =
         datasets.iter().map(|dataset| FilterPipeline { filters: dataset.filters().unwrap() }).collect();
-    // A seed's first byte says which pipeline it has been through.
+    // The first byte of a seed says which pipeline of filters encoded the rest.
     let seed = |(dataset, at): (&rust_hdf5::H5Dataset, u8)| {
         [vec![at], dataset.read_chunk_raw_at(&[0, 0]).unwrap().0].concat()
     };
@@ -211,7 +212,7 @@ fn zarr_metadata_and_shards() {
 "index_codecs":[{"name":"bytes","configuration":{"endian":"little"}}]}}]}"#,
     ];
     let shard = [&[1; 8], bytemuck::cast_slice(&[0u64, 4, 4, 4])].concat();
-    // A seed is the metadata and then the first chunk.
+    // A seed holds the array's metadata and then its first chunk.
     let seeds =
         [[arrays[0].as_bytes(), b"@", &[1; 8]].concat(), [arrays[1].as_bytes(), b"@", &shard].concat()];
     let folder = super::Folder::new();
@@ -221,7 +222,7 @@ fn zarr_metadata_and_shards() {
             if metadata.len() < 200 { ("2.zarr", ".zarray") } else { ("3.zarr", "zarr.json") };
         folder.write(&format!("{store}/{name}"), metadata);
         folder.write(&format!("{store}/0.0"), chunk.get(1..).unwrap_or_default());
-        // Chunks that are absent are valid, so a damaged shape may only make the work long.
+        // Absent chunks are valid, so a damaged shape can make the read very long without being an error.
         let shape =
             serde_json::from_slice::<serde_json::Value>(metadata).map(|json| json["shape"].to_string());
         if shape.is_ok_and(|shape| shape.len() > 10) {

@@ -1,11 +1,11 @@
-//! Columns of numbers that name the samples, and names of columns in another letter case.
+//! Tests of numeric columns that identify the samples, and of column names given in another letter case.
 
 use arrow::array::{Float64Array, UInt64Array};
 
 use super::*;
 use crate::error::ErrorKind;
 
-/// A table of 300 rows: the columns that `leading` gives, and then six of counts.
+/// Writes a table of 300 rows, with the columns that `leading` gives and then six columns of counts.
 fn text_table(folder: &Folder, titles: &str, leading: impl Fn(usize) -> String) -> PathBuf {
     let counts = sample(300, 6, 2);
     let row = |row: usize| {

@@ -1,4 +1,4 @@
-//! Loading, tested against the plain matrix that each file was written from.
+//! Tests of loading, which compare each loaded file with the plain matrix that it was written from.
 
 mod arrays;
 mod duplicates;
@@ -31,14 +31,14 @@ use crate::runtime::{BASE_MEMORY, Context};
 use crate::store::{BlockBuffer, Matrix, Native};
 
 const AMPLE: usize = 1 << 30;
-/// So little that everything goes through scratch.
+/// A budget so small that everything goes through scratch.
 const TIGHT: usize = BASE_MEMORY + 4096;
 
 fn context(memory: usize) -> Context<'static> {
     Context::new(memory, std::env::temp_dir(), &())
 }
 
-/// Quarters below 250, of which about one in `one_in` is nonzero.
+/// A matrix of multiples of 0.25 below 250, in which about one value in `one_in` is nonzero.
 fn sample(rows: usize, columns: usize, one_in: usize) -> Array2<f64> {
     Array2::from_shape_fn((rows, columns), |(row, column)| {
         let bits =
@@ -48,7 +48,8 @@ fn sample(rows: usize, columns: usize, one_in: usize) -> Array2<f64> {
 }
 
 fn values_of(matrix: &Matrix<'_>) -> Array2<f64> {
-    let (mut out, mut buffer) = (Array2::zeros((matrix.rows, matrix.columns)), BlockBuffer::default());
+    let mut out = Array2::zeros((matrix.rows, matrix.columns));
+    let mut buffer = BlockBuffer::default();
     let lines = matrix.lines(0..matrix.rows, &mut buffer).unwrap();
     if let Some((_, places)) = lines.index {
         assert!(
@@ -91,7 +92,7 @@ fn settings(path: &Path, input: &str) -> Settings {
     settings
 }
 
-/// Loads under both budgets, which must agree.
+/// Loads `path` under an ample and a tight budget, and asserts that the results agree.
 fn open(path: &Path, input: &str) -> Result<Dataset<'static>> {
     let ample = load(&Source::files(), &settings(path, input), &context(AMPLE))?;
     let tight = load(&Source::files(), &settings(path, input), &context(TIGHT + (1 << 17)))?;
@@ -117,7 +118,7 @@ fn table(columns: Vec<(&str, ArrayRef)>) -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-/// Columns `f0`, `f1` … and a label `name`, whose rows count from `first`.
+/// A table with the feature columns `f0`, `f1` and so on, and a label `name` that numbers the rows from `first`.
 fn wide(values: &Array2<f64>, first: usize) -> RecordBatch {
     let names = Arc::new(StringArray::from(numbered("s", first..first + values.nrows()))) as ArrayRef;
     let features = values.columns().into_iter().enumerate().map(|(at, column)| {
@@ -147,7 +148,7 @@ impl Folder {
         self.path(name)
     }
 
-    /// `values` are in the order of storage, and `descr` may ask for them to be swapped.
+    /// Writes a `.npy` file. `values` are in storage order, and their bytes are swapped if `descr` asks for that.
     fn npy<E: Native>(
         &self,
         name: &str,
@@ -174,7 +175,7 @@ impl Folder {
         self.path(name)
     }
 
-    /// The table as Parquet, as an Arrow file and as a compressed Arrow stream.
+    /// Writes `batch` as Parquet, as an Arrow file and as a compressed Arrow stream, and returns the three paths.
     fn every_table(&self, batch: &RecordBatch, batch_rows: usize) -> [PathBuf; 3] {
         use arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
         let compressed =

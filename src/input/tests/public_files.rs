@@ -1,4 +1,5 @@
-//! Public data files, against the shapes and sums that SciPy, anndata, h5py, pandas and pyarrow give.
+//! Loads public data files, and compares their shapes and sums with those that SciPy, anndata, h5py, pandas and
+//! pyarrow give.
 
 use super::*;
 
@@ -6,10 +7,10 @@ fn public(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("NMFSTREAM_TEST_DATA").expect("NMFSTREAM_TEST_DATA is not set")).join(name)
 }
 
-/// Samples, features and sum; or words of the refusal.
+/// The expected numbers of samples and features and the sum of the values, or words that the expected error contains.
 type Expected = Result<(usize, usize, f64), &'static str>;
 
-/// A `dataset` follows its file's name after a colon.
+/// Each file with its expected result. A name after a colon is the value of the `dataset` setting.
 const FILES: &[(&str, Expected)] = &[
     ("10x/v2", Ok((12, 343, 12.0))),
     ("10x/v3", Ok((1107, 507, 41_549.0))),
@@ -71,8 +72,8 @@ fn each_file_loads_or_is_refused_for_its_reason() {
     }
 }
 
-/// A file; why it is refused as it is, if it is; and what pyarrow gives as the shape and the sum of
-/// its numeric columns but `id`, with negative and missing values as zeros.
+/// A file's name, the words of its error under default settings if it has one, and its shape and sum by pyarrow. The
+/// shape and sum are of the numeric columns other than `id`, with negative and missing values as zeros.
 type Case = (&'static str, &'static str, Option<(usize, usize, f64)>);
 
 const CASES: [Case; 38] = [

@@ -1,4 +1,4 @@
-//! A sink that keeps what it is told, for testing readers on their own.
+//! A sink that records everything that a reader sends, for testing readers on their own.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -17,12 +17,12 @@ use crate::runtime::Files;
 pub struct Recorder {
     pub shape: [usize; 2],
     by_columns: bool,
-    /// The header gave no shape, so any index is in range.
+    /// Whether the header gave no shape, so that any index is in range.
     is_unbounded: bool,
     lines: u64,
-    /// The values that are not zero.
+    /// The nonzero values, by row and column.
     pub entries: BTreeMap<(u64, u64), f64>,
-    /// Each with its cells joined by ":".
+    /// The labels of each row, joined by ":".
     pub row_labels: Vec<String>,
     pub column_labels: Vec<String>,
     pub triples: Vec<String>,
@@ -42,7 +42,8 @@ pub fn fixture_counts() -> Vec<Vec<f64>> {
 
 impl Recorder {
     fn of_part(reader: Reader, part: &Part, settings: &InputSettings) -> Result<Self> {
-        let (context, mut recorder) = (Context::new(64 << 20, std::env::temp_dir(), &()), Self::default());
+        let context = Context::new(64 << 20, std::env::temp_dir(), &());
+        let mut recorder = Self::default();
         reader(part, settings, &context, &mut recorder)?;
         Ok(Self { warnings: context.warnings(), ..recorder })
     }
@@ -55,7 +56,8 @@ impl Recorder {
         )
     }
 
-    /// No file has these bytes, so a reader that opened its part by name would fail.
+    /// Runs a reader on bytes in memory. No file has these bytes, so a reader that opened its part by name would
+    /// fail.
     pub fn of_bytes(reader: Reader, bytes: impl AsRef<[u8]>, settings: &InputSettings) -> Result<Self> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
@@ -90,7 +92,8 @@ impl Recorder {
     }
 
     fn add_line(&mut self, entries: impl Iterator<Item = (u64, f64)>) -> Result<()> {
-        let (line, axis) = (self.lines, usize::from(self.by_columns));
+        let line = self.lines;
+        let axis = usize::from(self.by_columns);
         self.lines += 1;
         self.shape[axis] = self.shape[axis].max(self.lines as usize);
         for (place, value) in entries {
@@ -116,7 +119,8 @@ impl Sink for Recorder {
     }
 
     fn dense(&mut self, values: Values<'_>) -> Result<()> {
-        let (values, length) = (values.widened(), self.shape[usize::from(!self.by_columns)]);
+        let values = values.widened();
+        let length = self.shape[usize::from(!self.by_columns)];
         assert_eq!(values.len() % length, 0, "a reader must send whole lines");
         values.chunks(length).try_for_each(|line| self.add_line((0..).zip(line.iter().copied())))
     }

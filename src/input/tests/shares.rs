@@ -33,7 +33,8 @@ fn assert_shares_make_the_whole(path: &Path, input: &str) {
 #[test]
 fn the_shares_of_every_kind_of_input_make_the_whole() {
     for one_in in [1, 14] {
-        let (folder, values) = (Folder::new(), sample(13, 11, one_in));
+        let folder = Folder::new();
+        let values = sample(13, 11, one_in);
         let mut paths = folder.every_table(&wide(&values, 0), 5).to_vec();
         paths.push(folder.npy("c.npy", "<f8", &[13, 11], false, values.iter().copied()));
         paths.push(folder.npy("f.npy", "<f8", &[13, 11], true, values.t().iter().copied()));
@@ -75,7 +76,8 @@ fn the_shares_of_a_long_table_make_the_whole() {
 
 #[test]
 fn a_share_reads_no_values_but_its_own() {
-    let (folder, mut values) = (Folder::new(), sample(10, 2, 1));
+    let folder = Folder::new();
+    let mut values = sample(10, 2, 1);
     values[[8, 1]] = -1.0;
     let path = folder.parquet("v.parquet", &wide(&values, 0), 10);
     assert!(share(&path, "", 0, 2).is_ok());

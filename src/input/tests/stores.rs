@@ -41,7 +41,7 @@ fn every_truncation_and_every_changed_byte_is_detected() {
     assert_refused(open(&path, ""), Data, &["newer format version 4"]);
 }
 
-/// Counts with few different values, a few long gaps and an empty sample.
+/// A matrix of counts that has few distinct values, a few long runs of zeros and an empty sample.
 fn counts() -> Array2<f64> {
     let count = |(row, column): (usize, usize)| match crate::random::bits(1, row as u64, column as u64) % 120
     {
@@ -53,7 +53,8 @@ fn counts() -> Array2<f64> {
 
 #[test]
 fn sparse_counts_are_packed_whether_prepared_or_not_and_version_2_still_opens() {
-    let (folder, counts) = (Folder::new(), counts());
+    let folder = Folder::new();
+    let counts = counts();
     let logarithms = counts.mapv(|count| f64::from(count.ln_1p() as f32));
     let nonzeros = counts.iter().filter(|&&count| count > 0.0).count();
     for (input, wanted) in [("", counts.clone()), ("log1p = true", logarithms.clone())] {
@@ -67,7 +68,8 @@ fn sparse_counts_are_packed_whether_prepared_or_not_and_version_2_still_opens() 
 
 #[test]
 fn a_store_is_prepared_once() {
-    let (folder, values) = (Folder::new(), array![[1., 3.], [2., 2.]]);
+    let folder = Folder::new();
+    let values = array![[1., 3.], [2., 2.]];
     let expected = array![[0.5, 1.5], [1., 1.]];
     let recipe = "normalize = 'l1'\nscale = 2.0";
     assert_eq!(values_of(&open(&store(&folder, &values, ""), recipe).unwrap().matrix), expected);
@@ -82,8 +84,10 @@ fn a_store_is_prepared_once() {
 #[test]
 fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
     for memory in [AMPLE, TIGHT] {
-        let (folder, values) = (Folder::new(), sample(300, 20, 1));
-        let (path, kept) = (folder.parquet("v.parquet", &wide(&values, 0), 100), folder.path("kept"));
+        let folder = Folder::new();
+        let values = sample(300, 20, 1);
+        let path = folder.parquet("v.parquet", &wide(&values, 0), 100);
+        let kept = folder.path("kept");
         let mut context = context(memory);
         context.kept_store = Some(kept.clone());
         let resume =
@@ -107,7 +111,7 @@ fn a_resumed_job_reuses_its_store_only_for_the_same_input_and_settings() {
     }
 }
 
-/// Converts a CSV file.
+/// Writes `text` as a CSV file, converts it to a block store with the `input` settings, and returns the store's path.
 fn converted(folder: &Folder, name: &str, text: &str, input: &str) -> PathBuf {
     let dataset = open(&folder.write("v.csv", text), input).unwrap();
     dataset.save(&folder.path(name), &context(AMPLE)).unwrap();

@@ -24,7 +24,8 @@ fn floats(cells: &[f64]) -> ArrayRef {
 #[test]
 fn a_wide_table_keeps_its_values_names_and_labels() {
     for (one_in, batch_rows) in [(1, 2000), (2, 1000), (30, 77)] {
-        let (folder, values) = (Folder::new(), sample(1001, 37, one_in));
+        let folder = Folder::new();
+        let values = sample(1001, 37, one_in);
         for path in folder.every_table(&wide(&values, 0), batch_rows) {
             let dataset = open(&path, "").unwrap();
             assert_eq!(values_of(&dataset.matrix), values);
@@ -82,7 +83,8 @@ fn tables_without_numbers_are_refused() {
 
 #[test]
 fn vector_columns_of_every_kind_give_their_matrix() {
-    let (folder, values) = (Folder::new(), sample(50, 9, 3));
+    let folder = Folder::new();
+    let values = sample(50, 9, 3);
     let rows = || values.rows().into_iter().map(|row| row.to_vec());
     let fixed = rows().map(|row| Some(row.into_iter().map(Some)));
     let is_dense = |row: usize| row.is_multiple_of(3);
@@ -126,7 +128,8 @@ fn a_short_vector_is_refused_and_a_null_one_is_missing() {
 
 #[test]
 fn a_shuffled_long_table_is_sorted_and_its_duplicates_are_summed() {
-    let (folder, values) = (Folder::new(), sample(90, 70, 1));
+    let folder = Folder::new();
+    let values = sample(90, 70, 1);
     let cells = || (0..2 * values.len()).map(|at| at * 4099 % values.len()).map(|at| (at / 70, at % 70));
     let key = |at: usize| (at as i64 - 5) * if at.is_multiple_of(2) || at > 30 { 1 << 40 } else { 1 };
     let mut order: Vec<_> = (0..70).collect();
@@ -166,7 +169,8 @@ fn text_keys_label_samples_in_the_order_that_they_come() {
 
 #[test]
 fn text_keys_that_outgrow_the_budget_give_the_same_samples_and_are_counted() {
-    let (folder, entries) = (Folder::new(), 0..20_000u64);
+    let folder = Folder::new();
+    let entries = 0..20_000u64;
     let draw = |stream: u64, at: u64, below: u64| crate::random::bits(1, stream, at) % below;
     let user =
         |at: u64| Some(draw(0, at, 4000)).map(|user| format!("{}é{user}", "x".repeat(user as usize % 150)));
@@ -175,7 +179,8 @@ fn text_keys_that_outgrow_the_budget_give_the_same_samples_and_are_counted() {
         ("item", Arc::new(entries.clone().map(|at| draw(1, at, 3)).collect::<UInt64Array>())),
         ("n", Arc::new(entries.clone().map(|at| 0.1 * draw(2, at, 99) as f64).collect::<Float64Array>())),
     ]);
-    let (path, triples) = (folder.parquet("v.parquet", &batch, 500), "triples = ['user', 'item', 'n']");
+    let path = folder.parquet("v.parquet", &batch, 500);
+    let triples = "triples = ['user', 'item', 'n']";
     let mut seen = std::collections::HashSet::new();
     let users: Vec<_> = entries.filter_map(user).filter(|user| seen.insert(user.clone())).collect();
     assert_eq!(labels_of(&open(&path, triples).unwrap()), users);
@@ -185,7 +190,8 @@ fn text_keys_that_outgrow_the_budget_give_the_same_samples_and_are_counted() {
 
 #[test]
 fn a_footer_that_outgrows_the_budget_is_read_a_few_row_groups_at_a_time() {
-    let (folder, values) = (Folder::new(), sample(1200, 40, 1));
+    let folder = Folder::new();
+    let values = sample(1200, 40, 1);
     let path = folder.parquet("v.parquet", &wide(&values, 0), 2);
     let bytes = fs::read(&path).unwrap();
     assert!(bytemuck::pod_read_unaligned::<u32>(&bytes[bytes.len() - 8..][..4]) > 3 << 19);
@@ -195,7 +201,8 @@ fn a_footer_that_outgrows_the_budget_is_read_a_few_row_groups_at_a_time() {
 
 #[test]
 fn parts_are_read_in_natural_order_and_matched_by_name() {
-    let (folder, values) = (Folder::new(), sample(30, 3, 1));
+    let folder = Folder::new();
+    let values = sample(30, 3, 1);
     let part =
         |rows: std::ops::Range<usize>| wide(&values.slice(s![rows.clone(), ..]).to_owned(), rows.start);
     folder.parquet("v/day=a%2Fb/part-2.parquet", &part(0..10), 4);
@@ -248,7 +255,8 @@ fn no_changed_byte_brings_a_table_reader_down() {
 
 #[test]
 fn a_glob_reads_each_file_once_and_passes_over_what_a_folder_would() {
-    let (folder, part) = (Folder::new(), wide(&sample(2, 3, 1), 0));
+    let folder = Folder::new();
+    let part = wide(&sample(2, 3, 1), 0);
     for name in ["v/a/p.parquet", "v/b/p.parquet", "v/_temporary/0/p.parquet"] {
         folder.parquet(name, &part, 4);
     }
@@ -274,7 +282,8 @@ fn a_later_parts_labels_take_the_first_ones_type_only_if_none_changes() {
 
 #[test]
 fn long_labels_are_kept_in_small_batches() {
-    let (folder, documents) = (Folder::new(), numbered(&"word ".repeat(1000), 0..1000));
+    let folder = Folder::new();
+    let documents = numbered(&"word ".repeat(1000), 0..1000);
     let values = floats(&[1.; 1000]);
     let batch = table(vec![("text", Arc::new(StringArray::from(documents.clone()))), ("x", values)]);
     for path in folder.every_table(&batch, 1000) {

@@ -14,16 +14,19 @@ fn open_tensor(path: &Path, input: &str) -> Result<Tensor<'static>> {
 }
 
 fn folded(tensor: &Tensor<'_>) -> ArrayD<f64> {
-    let (mut out, mut buffer) = (ArrayD::zeros(tensor.shape.clone()), ValueBuffer::default());
+    let mut out = ArrayD::zeros(tensor.shape.clone());
+    let mut buffer = ValueBuffer::default();
     let keys = tensor
         .keys
         .as_ref()
         .map(|keys| bytemuck::cast_slice::<u8, u64>(keys.read(0..keys.len(), &mut buffer).unwrap()));
     for ((row, column), &value) in values_of(&tensor.dataset.matrix).indexed_iter() {
-        let (mut index, row) = (vec![0; tensor.shape.len()], keys.map_or(row, |keys| keys[row] as usize));
+        let mut index = vec![0; tensor.shape.len()];
+        let row = keys.map_or(row, |keys| keys[row] as usize);
         for (axes, mut rest) in [(&tensor.leading, row), (&tensor.trailing, column)] {
             axes.iter().rev().for_each(|&axis| {
-                (index[axis], rest) = (rest % tensor.shape[axis], rest / tensor.shape[axis])
+                index[axis] = rest % tensor.shape[axis];
+                rest /= tensor.shape[axis];
             });
         }
         out[&index[..]] = value;
@@ -37,7 +40,8 @@ fn block(shape: &[usize], one_in: usize) -> ArrayD<f64> {
 
 #[test]
 fn a_dense_tensor_unfolds_along_its_fastest_axes() {
-    let (folder, values) = (Folder::new(), block(&[130, 3, 20, 7], 1));
+    let folder = Folder::new();
+    let values = block(&[130, 3, 20, 7], 1);
     let by_rows =
         open_tensor(&folder.npy("c.npy", "<f8", values.shape(), false, values.iter().copied()), "").unwrap();
     assert_eq!(
@@ -60,7 +64,8 @@ fn a_dense_tensor_unfolds_along_its_fastest_axes() {
 
 #[test]
 fn a_bad_value_is_named_by_its_index_in_the_tensor() {
-    let (folder, mut values) = (Folder::new(), block(&[4, 5, 6], 1));
+    let folder = Folder::new();
+    let mut values = block(&[4, 5, 6], 1);
     values[[3, 1, 2]] = -1.0;
     let path = folder.npy("f.npy", "<f8", values.shape(), true, values.t().iter().copied());
     assert_refused(open_tensor(&path, ""), Data, &["index [3, 1, 2]", "clip"]);
@@ -68,7 +73,8 @@ fn a_bad_value_is_named_by_its_index_in_the_tensor() {
 
 #[test]
 fn sparse_tensors_keep_only_the_rows_that_occur() {
-    let (folder, values) = (Folder::new(), block(&[9, 8, 7], 8));
+    let folder = Folder::new();
+    let values = block(&[9, 8, 7], 8);
     let mut entries: Vec<_> = values.indexed_iter().filter(|(_, value)| **value > 0.0).collect();
     entries.reverse();
     let mut text = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
@@ -94,7 +100,8 @@ fn sparse_tensors_keep_only_the_rows_that_occur() {
 
 #[test]
 fn a_matrix_is_a_tensor_of_order_2() {
-    let (folder, values) = (Folder::new(), block(&[5, 6], 1));
+    let folder = Folder::new();
+    let values = block(&[5, 6], 1);
     let path = folder.npy("f.npy", "<f8", values.shape(), true, values.t().iter().copied());
     for input in ["", "samples = 'columns'"] {
         let tensor = open_tensor(&path, input).unwrap();
@@ -105,7 +112,8 @@ fn a_matrix_is_a_tensor_of_order_2() {
 
 #[test]
 fn a_wide_table_is_not_taken_for_a_long_one() {
-    let (folder, values) = (Folder::new(), sample(5, 3, 1));
+    let folder = Folder::new();
+    let values = sample(5, 3, 1);
     let path = folder.parquet("v.parquet", &wide(&values, 0), 5);
     assert_eq!(folded(&open_tensor(&path, "").unwrap()), values.into_dyn());
 }
@@ -130,7 +138,8 @@ fn a_bad_line_of_a_tns_file_is_named() {
 
 #[test]
 fn a_tns_file_may_have_any_line_ends_and_encoding() {
-    let (folder, text) = (Folder::new(), "# made by hand\n1 1 1 5\n2 2 2 3\n");
+    let folder = Folder::new();
+    let text = "# made by hand\n1 1 1 5\n2 2 2 3\n";
     let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [text.replace('\n', "\r").into(), text.replace('\n', "\r\n").into(), utf16] {
         let tensor = open_tensor(&folder.write("v.tns", bytes), "").unwrap();

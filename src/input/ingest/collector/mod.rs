@@ -1,4 +1,5 @@
-//! The sink that builds a dataset: it checks what readers send, and routes it by layout.
+//! The sink that builds a dataset. It checks the values that readers send, and writes, sorts or transposes them as
+//! their layout requires.
 
 mod sink;
 mod transposed;
@@ -31,16 +32,16 @@ use crate::store::{Checksums, Lines, is_wide, scan, steps};
 #[derive(Clone, Copy)]
 pub struct Wanted {
     pub portion: Portion,
-    /// The part's samples, where they were counted beforehand.
+    /// The number of samples in the part, if a first reading has counted them.
     pub counted: Option<usize>,
 }
 
-/// Why the collector ended a reading early.
+/// Why the collector stopped a reader early.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Halt {
-    /// Only the header and the names were wanted.
+    /// Only the part's header and names were wanted, and they have arrived.
     Enough,
-    /// A portion is wanted, and the header does not say of how many samples.
+    /// Only a portion of the part's samples is wanted, and the header does not say how many samples there are.
     Uncounted,
 }
 
@@ -54,29 +55,33 @@ pub struct Collector<'c> {
     naming: Naming<'c>,
     long: Option<LongTable<'c>>,
     first_columns: Option<StringArray>,
-    /// The first part's path and layout.
+    /// The first part's path, and whether its samples are rows or columns.
     first: Option<(PathBuf, Samples)>,
-    /// The samples and the features of the parts that have ended.
+    /// The numbers of samples and of features in the parts that have ended.
     shape: (usize, usize),
     part: Option<Position>,
     wanted: Wanted,
     halt: Option<Halt>,
-    /// The part's samples that are kept, those whose labels have come, and those that are stored.
+    /// The samples of the current part that this process keeps.
     window: Range<usize>,
+    /// The number of the current part's samples whose labels have arrived.
     labelled: usize,
+    /// The number of the current part's rows that have been written to `samples_out`.
     stored: usize,
-    /// The parts lie side by side, each with more features of the same samples.
+    /// Whether each part adds features to the same samples, instead of adding samples.
     side_by_side: bool,
-    /// The first part is sparse or long, so the input may list a pair twice.
+    /// Whether the first part is sparse or a long table, so that the input may list a pair of sample and feature
+    /// twice.
     lists_pairs: bool,
     remarks: Vec<String>,
     joined: Option<Joined>,
-    /// The label columns that are read only for `where`, and those that are not read.
+    /// The names of two kinds of label column that do not go to H: those read only for `where`, and those not read at
+    /// all.
     uncarried: [Vec<String>; 2],
 }
 
 impl<'c> Collector<'c> {
-    /// See [`SampleWriter::new`] for `home`.
+    /// A collector for an input of `parts` parts. Values that outgrow RAM go to the file `home`, or else to scratch.
     pub fn new(
         parts: usize,
         home: Option<PathBuf>,
@@ -113,14 +118,17 @@ impl<'c> Collector<'c> {
         Self { joined, ..self }
     }
 
-    /// Of the parts that have ended.
+    /// The number of samples kept from the parts that have ended.
     pub fn samples(&self) -> usize {
         self.shape.0
     }
 
-    /// Finds the places of a joined part's features, whose names have all come.
+    /// Under `join`, finds where the current part's features go in the joined matrix. All their names must have
+    /// arrived.
     fn place_features(&mut self, features: usize) -> Result<()> {
-        if let Some(joined) = self.joined.as_ref().filter(|_| self.samples_out.placement.is_none()) {
+        if let Some(joined) = &self.joined
+            && self.samples_out.placement.is_none()
+        {
             let names = self.naming.take_features()?.all()?;
             if names.len() != features {
                 return Err(Error::data(format!(
@@ -133,7 +141,8 @@ impl<'c> Collector<'c> {
         Ok(())
     }
 
-    /// Runs a reader over one part. `Ok(false)` asks for it to be counted and read again.
+    /// Runs a reader over one part. `Ok(false)` means that the caller must count the part's samples and call this
+    /// again.
     pub fn collect(
         &mut self,
         wanted: Wanted,
@@ -155,21 +164,21 @@ impl<'c> Collector<'c> {
         Ok(true)
     }
 
-    /// Fails if a pair was listed twice and `duplicates` forbids that. `first_line` is where the samples
-    /// of `path` begin among those that are stored.
+    /// Fails if a pair was listed twice and `duplicates` forbids that. `first_line` is the stored row at which the
+    /// samples of `path` begin.
     fn refuse_repeats(&self, path: &Path, samples_are: Samples, first_line: usize) -> Result<()> {
-        let (Duplicates::Error, Some((line, place))) =
-            (self.samples_out.duplicates, self.samples_out.repeats.first)
-        else {
+        if self.samples_out.duplicates != Duplicates::Error {
             return Ok(());
-        };
+        }
+        let Some((line, place)) = self.samples_out.repeats.first else { return Ok(()) };
         let line = line + self.window.start as u64 - first_line as u64;
         let are_lines_rows = (samples_are == Samples::Rows) != self.samples_out.is_transposed;
         let (row, column) = if are_lines_rows { (line, place.into()) } else { (place.into(), line) };
         Err(duplicates::refusal(path, &cell((row, None), (column, None))))
     }
 
-    /// Says what `duplicates` did or could not do. `is_whole` says that every process has read all the samples.
+    /// Warns that repeated pairs were summed, or that `duplicates` had no effect. `is_whole` says that every process
+    /// has read all the samples.
     fn report_repeats(&self, is_whole: bool) -> Result<()> {
         if !self.lists_pairs {
             duplicates::warn_if_set(&self.settings.input, self.context);
@@ -194,10 +203,11 @@ impl<'c> Collector<'c> {
         Err(Error::interrupted())
     }
 
-    /// The part that values belong to, unless none of them is wanted.
+    /// The current part, for values that have just arrived. If only its header and names are wanted, this stops the
+    /// reader.
     fn open_part(&mut self) -> Result<&mut Position> {
         let part = current(&mut self.part)?;
-        // Where the lines are features, their names are still coming.
+        // If the lines are features, their names arrive with their values, so the reader must go on.
         let named = part.lines_are_samples() || part.header.order == Order::Any;
         if self.window.is_empty() && named && part.declared().0 != Some(0) && part.declared().1.is_some() {
             return self.halt(Halt::Enough);
@@ -206,15 +216,18 @@ impl<'c> Collector<'c> {
     }
 
     fn end_part(&mut self) -> Result<()> {
-        let Some(part) = self.part.take().filter(|_| self.long.is_none()) else { return Ok(()) };
+        let Some(part) = self.part.take() else { return Ok(()) };
+        if self.long.is_some() {
+            return Ok(());
+        }
         let (samples, features) = part.shape();
         if self.samples_out.is_transposed {
             return self.end_transposed(&part);
         }
         if self.side_by_side {
             if features > 0 {
-                self.shape =
-                    (self.same(self.shape.0, samples, "samples", &part.path)?, self.shape.1 + features);
+                self.shape.0 = self.same(self.shape.0, samples, "samples", &part.path)?;
+                self.shape.1 += features;
             }
             self.naming.end_sample_names(&part.path)?;
             return Ok(());
@@ -259,7 +272,7 @@ impl<'c> Collector<'c> {
         )))
     }
 
-    /// The feature of the whole that the part's first one is.
+    /// The number, in the whole matrix, of the current part's first feature.
     fn first_feature(&self) -> usize {
         if self.side_by_side { self.shape.1 } else { 0 }
     }
@@ -274,15 +287,18 @@ impl<'c> Collector<'c> {
         flaw.at(&part.path, &cell((position.0, names.0), (position.1, names.1)))
     }
 
-    /// Screens whole lines, and passes on those parts of them that are wanted.
+    /// Checks the values of whole rows or columns, whose numbers in the part are `numbers`. It then writes, sorts or
+    /// transposes the values of the wanted samples.
     fn route(&mut self, numbers: Range<usize>, lines: Lines<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
-        let (are_samples, length, entries) =
-            (part.lines_are_samples(), part.line_length(), part.header.entries);
+        let are_samples = part.lines_are_samples();
+        let length = part.line_length();
+        let entries = part.header.entries;
         let window = self.window.clone();
         let kept = if are_samples { overlap(&numbers, &window) } else { 0..lines.count };
-        let (mut lines, first, mut mended) =
-            (lines.slice(kept.clone()), numbers.start + kept.start, Vec::new());
+        let mut lines = lines.slice(kept.clone());
+        let first = numbers.start + kept.start;
+        let mut mended = Vec::new();
         if lines.count == 0 {
             return Ok(());
         }
@@ -302,7 +318,8 @@ impl<'c> Collector<'c> {
         {
             self.transpose_late(length)?;
         }
-        let (first_feature, is_transposed) = (self.first_feature(), self.samples_out.is_transposed);
+        let first_feature = self.first_feature();
+        let is_transposed = self.samples_out.is_transposed;
         match lines.index {
             _ if is_transposed && !are_samples => {
                 self.stored += lines.count;
@@ -330,7 +347,8 @@ impl<'c> Collector<'c> {
                     while lines.start(line + 1) <= entry {
                         line += 1;
                     }
-                    let (line, place) = (first + line, places[entry] as usize);
+                    let line = first + line;
+                    let place = places[entry] as usize;
                     let (sample, feature) = if are_samples { (line, place) } else { (place, line) };
                     window
                         .contains(&sample)
@@ -341,7 +359,7 @@ impl<'c> Collector<'c> {
         }
     }
 
-    /// The dataset, and the checksums of its values if they went to their home.
+    /// Returns the dataset, and the checksums of its values if they were written to the file `home`.
     pub fn finish(mut self) -> Result<(Dataset<'static>, Option<Checksums>)> {
         let (path, samples_are) = self.first.take().ok_or_else(|| Error::data("the input has no header."))?;
         let path = if self.several_parts { Path::new("the input") } else { &path };
@@ -382,8 +400,8 @@ impl<'c> Collector<'c> {
         let length = if self.samples_out.is_transposed { samples } else { features };
         let written = self.samples_out.finish(length)?;
         let Scan { stats, checksum, .. } = scan(&written.matrix, None, self.context)?;
-        let (long_table, feature_names) =
-            (keys.is_some(), keys.or(names).or(self.joined.map(|joined| joined.names.into())));
+        let long_table = keys.is_some();
+        let feature_names = keys.or(names).or(self.joined.map(|joined| joined.names.into()));
         let [uncarried, unread_labels] = self.uncarried;
         let bare = Dataset::bare(written.matrix, stats, double);
         Ok((
@@ -405,7 +423,7 @@ impl<'c> Collector<'c> {
     }
 }
 
-/// The line that an entry is stored in, and its place there.
+/// The row and the column of the stored matrix that hold the value of this sample and feature.
 fn key(is_transposed: bool, sample: usize, feature: usize) -> (u64, u32) {
     if is_transposed { (feature as u64, sample as u32) } else { (sample as u64, feature as u32) }
 }

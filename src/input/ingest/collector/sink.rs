@@ -1,4 +1,4 @@
-//! What the collector does with each thing that a reader says.
+//! The collector's implementation of [`Sink`]: how it handles each call from a reader.
 
 use std::ops::Range;
 use std::path::Path;
@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use crate::config::{Absent, Duplicates, Samples};
 use crate::error::Result;
 use crate::input::ingest::assemble::require_whole_sample;
-use crate::input::ingest::long::{LongTable, Rows, without_labels};
+use crate::input::ingest::long::{LongBatch, LongTable, without_labels};
 use crate::input::ingest::long_plan::LongPlan;
 use crate::input::ingest::naming::same_columns;
 use crate::input::ingest::position::{Position, current};
@@ -21,7 +21,8 @@ use super::{Collector, Halt, key, overlap};
 impl Sink for Collector<'_> {
     fn begin(&mut self, path: &Path, header: Header) -> Result<()> {
         let part = Position::new(path, header, &self.settings.input);
-        let ((samples, features), portion) = (part.declared(), self.wanted.portion);
+        let (samples, features) = part.declared();
+        let portion = self.wanted.portion;
         self.window = match samples.or(self.wanted.counted) {
             _ if portion.is_whole() => 0..samples.unwrap_or(usize::MAX),
             Some(samples) => portion.among(samples),
@@ -40,29 +41,37 @@ impl Sink for Collector<'_> {
             self.samples_out.duplicates = self.settings.input.duplicates.unwrap_or(Duplicates::Sum);
             self.lists_pairs = header.entries.is_some() || header.order == Order::Any;
             self.samples_out.double = self.settings.precision.is_double(header.dtype == Some(Dtype::F64));
-            self.samples_out.expected =
-                (samples.map_or(0, |_| self.window.len()), header.entries.filter(|_| portion.is_whole()));
+            let expected_samples = if samples.is_some() { self.window.len() } else { 0 };
+            let expected_entries = if portion.is_whole() { header.entries } else { None };
+            self.samples_out.expected = (expected_samples, expected_entries);
             if self.may_transpose() && part.is_wide() {
-                (self.samples_out.is_transposed, self.samples_out.expected.0) = (true, features.unwrap_or(0));
+                self.samples_out.is_transposed = true;
+                self.samples_out.expected.0 = features.unwrap_or(0);
             }
         }
         if header.entries.is_none() && !self.samples_out.is_transposed {
             require_whole_sample(features.unwrap_or(0), self.context)?;
         }
-        if let Some(features) =
-            features.filter(|_| !self.side_by_side && self.joined.is_none() && samples != Some(0))
+        if let Some(features) = features
+            && !self.side_by_side
+            && self.joined.is_none()
+            && samples != Some(0)
         {
             self.same(self.shape.1, features, "features", path)?;
         }
         self.samples_out.probe.start_part();
-        (self.part, self.labelled, self.stored, self.samples_out.placement) = (Some(part), 0, 0, None);
+        self.part = Some(part);
+        self.labelled = 0;
+        self.stored = 0;
+        self.samples_out.placement = None;
         Ok(())
     }
 
     fn wanted_lines(&mut self) -> Option<Range<usize>> {
         let part =
             self.part.as_mut().filter(|part| part.lines_are_samples() && part.declared().0.is_some())?;
-        (part.lines, self.labelled) = (self.window.start, self.window.start);
+        part.lines = self.window.start;
+        self.labelled = self.window.start;
         Some(self.window.clone())
     }
 
@@ -100,7 +109,8 @@ impl Sink for Collector<'_> {
         let numbers = part.take_compressed(offsets, indices, values.count())?;
         let used = offsets[0] as usize..offsets[numbers.len()] as usize;
         if u32::try_from(part.line_length()).is_err() {
-            // These places are samples, and too many for a narrow index.
+            // Lines this long run along the samples, whose numbers do not fit in 32 bits. So the entries are passed
+            // on one by one.
             let lines = numbers.zip(offsets.windows(2));
             let lines: Vec<_> =
                 lines.flat_map(|(line, ends)| (ends[0]..ends[1]).map(move |_| line as u64)).collect();
@@ -114,9 +124,12 @@ impl Sink for Collector<'_> {
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()> {
         let part = self.open_part()?;
         part.take_entries(rows, columns, values.count())?;
-        let ((samples, features), expected, width) =
-            (part.orient((rows, columns)), part.header.entries, part.shape().1);
-        let (window, first_feature, mut mended) = (self.window.clone(), self.first_feature(), Vec::new());
+        let (samples, features) = part.orient((rows, columns));
+        let expected = part.header.entries;
+        let width = part.shape().1;
+        let window = self.window.clone();
+        let first_feature = self.first_feature();
+        let mut mended = Vec::new();
         if u32::try_from(first_feature.saturating_add(width)).is_err() {
             return Err(too_many_features(first_feature.saturating_add(width)));
         }
@@ -124,16 +137,19 @@ impl Sink for Collector<'_> {
         let values = values.map_err(|flaw| self.refuse(&flaw, (rows[flaw.entry], columns[flaw.entry])))?;
         let is_transposed = self.samples_out.is_transposed;
         let position = |entry: usize| {
-            let (sample, feature) = (samples[entry] as usize, first_feature + features[entry] as usize);
+            let sample = samples[entry] as usize;
+            let feature = first_feature + features[entry] as usize;
             window.contains(&sample).then(|| key(is_transposed, sample - window.start, feature))
         };
-        self.pending.sort(values, position, expected.filter(|_| self.wanted.portion.is_whole()), self.context)
+        let expected = if self.wanted.portion.is_whole() { expected } else { None };
+        self.pending.sort(values, position, expected, self.context)
     }
 
     fn triples(&mut self, table: &RecordBatch) -> Result<()> {
         let part = current(&mut self.part)?;
-        let (path, first) = (part.path.clone(), part.lines);
-        let rows = Rows { batch: &without_labels(table, &self.settings.input)?, first, path: &path };
+        let path = part.path.clone();
+        let first = part.lines;
+        let rows = LongBatch { batch: &without_labels(table, &self.settings.input)?, first, path: &path };
         part.lines += table.num_rows();
         let long = match &mut self.long {
             Some(long) => long,
@@ -153,7 +169,7 @@ impl Sink for Collector<'_> {
         }
         let numbers = self.labelled..self.labelled + labels.num_rows();
         self.labelled = numbers.end;
-        // Parts that lie side by side each label the same samples.
+        // Parts that each add features all label the same samples, so only the first copy of the labels is kept.
         if self.side_by_side {
             self.naming.note_sample_names(&labels)?;
             if self.naming.labelled() > numbers.start {

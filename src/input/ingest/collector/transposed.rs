@@ -1,4 +1,4 @@
-//! Stores a wide part a feature at a time as it is read, so that no sample is ever whole in memory.
+//! Stores a wide part transposed while it is being read, so that no sample is ever whole in memory.
 
 use super::Collector;
 use crate::error::Result;
@@ -10,28 +10,34 @@ use crate::input::reader::{Order, Values};
 use crate::store::{Lines, steps};
 
 impl Collector<'_> {
-    /// Only a part that is the whole input has the shape that decides.
+    /// Whether the matrix may be transposed while it is read. That needs an input of one part, since only then is the
+    /// whole shape known.
     pub(super) fn may_transpose(&self) -> bool {
         !self.several_parts && may_transpose(&self.settings.input, self.context)
     }
 
-    /// For features that come as lines, once they prove to be many. Those so far go back to being lines.
+    /// Switches to transposed storage midway, when a file whose lines are features proves to be wide. The features
+    /// read so far are taken back from the transposer and written as rows.
     pub(super) fn transpose_late(&mut self, samples: usize) -> Result<()> {
-        (self.samples_out.is_transposed, self.samples_out.expected) = (true, (0, None));
-        let Pending::Dense(upright, _) = std::mem::take(&mut self.pending) else { return Ok(()) };
-        let (mut sample, mut features) = (0, 0);
-        upright.finish(&mut |lines| {
-            (sample, features) = (sample + lines.count, lines.start(1));
+        self.samples_out.is_transposed = true;
+        self.samples_out.expected = (0, None);
+        let Pending::Dense(transposer, _) = std::mem::take(&mut self.pending) else { return Ok(()) };
+        let mut sample = 0;
+        let mut features = 0;
+        transposer.finish(&mut |lines| {
+            sample += lines.count;
+            features = lines.start(1);
             self.hold_block((sample - lines.count, 0), lines)
         })?;
         self.stored = features;
         self.pending.flush(features, samples, &mut self.samples_out)
     }
 
-    /// Whole dense samples, as blocks.
+    /// Cuts whole dense samples into blocks of bounded size, and takes each block.
     pub(super) fn take_long_lines(&mut self, values: Values<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
-        let (first, length) = (part.lines, part.line_length());
+        let first = part.lines;
+        let length = part.line_length();
         for (line, whole) in (first..).zip(steps(0..values.count(), length)) {
             let values = values.slice(whole);
             steps(0..values.count(), BLOCK)
@@ -41,7 +47,8 @@ impl Collector<'_> {
     }
 
     pub(super) fn take_block(&mut self, corner: (usize, usize), runs: Lines<'_>) -> Result<()> {
-        let (part, mut mended) = (current(&mut self.part)?, Vec::new());
+        let part = current(&mut self.part)?;
+        let mut mended = Vec::new();
         part.take_block(runs.values.count())?;
         match self.screen.pass(runs.values, &mut mended) {
             Ok(values) => self.hold_block(corner, Lines { values, ..runs }),
@@ -53,7 +60,8 @@ impl Collector<'_> {
         }
     }
 
-    /// Screened runs of samples.
+    /// Puts a block of checked values in the transposer. The block has a run of features for each of some samples,
+    /// and starts at `sample` and `feature`.
     pub(super) fn hold_block(&mut self, (sample, feature): (usize, usize), runs: Lines<'_>) -> Result<()> {
         let (transposer, buffer) = self.pending.transposer(self.context)?;
         let columns: Vec<_> = (0..runs.count).map(|line| runs.slice(line..line + 1).values).collect();

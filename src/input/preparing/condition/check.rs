@@ -1,4 +1,4 @@
-//! One comparison at work: it tests labels, and remembers what they showed of its values.
+//! Tests labels against one comparison of a `where` condition, and records which of its values the labels matched.
 
 use std::collections::HashMap;
 
@@ -11,7 +11,7 @@ use super::typed::{Key, Kind, Meanings, temporal};
 use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 
-/// The letters of a label or a value that a message shows.
+/// The most characters of a label or a value that a message shows.
 const SHOWN: usize = 60;
 
 pub fn shortened(text: &str) -> String {
@@ -23,19 +23,20 @@ pub fn shortened(text: &str) -> String {
 
 pub struct Check {
     pub written: Comparison,
-    /// One for each value.
+    /// The possible meanings of each of the comparison's values.
     meanings: Vec<Meanings>,
-    /// The values by their text and by their keys, each with whether a label has equalled it.
+    /// The comparison's quoted values, each with whether any label has equalled it.
     texts: HashMap<String, bool>,
+    /// The typed meanings of the comparison's values, each with whether any label has equalled it.
     keys: HashMap<Key, bool>,
-    /// Some value is a number or a time, so a label such as "NA" is missing.
+    /// Whether any value is a number or a time. If so, a label such as "NA" counts as missing.
     has_typed_value: bool,
-    /// The type of the labels that the values were last found to suit.
+    /// The label type that the values were last checked against, so that the check is not repeated for each batch.
     suited: Option<DataType>,
     found_in_text: FoundInText,
 }
 
-/// What the labels of text have been.
+/// Which kinds of content the text labels have held so far: dates, times of day, or anything else.
 #[derive(Clone, Copy, Default)]
 struct FoundInText {
     moment: bool,
@@ -67,7 +68,7 @@ impl Check {
         }
     }
 
-    /// Whether it is one of `==`, `!=`, `in` and `not in`.
+    /// Whether the comparison is `==`, `!=`, `in` or `not in`.
     fn asks_equality(&self) -> bool {
         self.written.passes[0] == self.written.passes[2]
     }
@@ -86,7 +87,8 @@ impl Check {
         Err(pointing(condition, &value.place, &finding, remedy))
     }
 
-    /// Whether each label passes. `condition` is for messages.
+    /// Whether each label in `column` passes the comparison. `condition` is the whole `where` text, for error
+    /// messages.
     pub fn test(&mut self, column: &ArrayRef, condition: &str) -> Result<Vec<bool>> {
         let kind = Kind::of(column.data_type());
         if self.suited.as_ref() != Some(column.data_type()) {
@@ -98,7 +100,7 @@ impl Check {
         let text_of = label_text(column);
         let time_of = temporal(column);
         let mut passed = Vec::with_capacity(column.len());
-        // Labels come in runs, above all those of partitions.
+        // Equal labels often come in runs, above all partition keys, so the previous label's result is reused.
         let mut previous: Option<(String, bool)> = None;
         for row in 0..column.len() {
             if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
@@ -130,7 +132,7 @@ impl Check {
         self.passes(text, &label, kind)
     }
 
-    /// `None` if the label is neither less than, equal to nor greater than the value.
+    /// Whether one label passes the comparison, or `None` if the label and the value cannot be put in order.
     fn passes(&mut self, text: &str, label: &Meanings, kind: Kind) -> Option<bool> {
         if self.asks_equality() {
             let mut is_equal = false;
@@ -163,7 +165,8 @@ impl Check {
         pointing(condition, &self.written.place, &finding, remedy)
     }
 
-    /// What this process has seen, as flags that are joined to those of the others by OR.
+    /// Flags for what this process has seen: the kinds of text label, and then whether each value was matched. The
+    /// processes combine their flags with OR.
     pub fn findings(&self) -> Vec<bool> {
         let FoundInText { moment, clock, other } = self.found_in_text;
         let was_equalled = |(value, meanings): (&Value, &Meanings)| {
@@ -172,8 +175,8 @@ impl Check {
         [moment, clock, other].into_iter().chain(self.values().map(was_equalled)).collect()
     }
 
-    /// Takes the findings of all processes, and gives the values that no label equalled. Where all the labels
-    /// were dates or times in text, it refuses a value that is none.
+    /// Returns the values that no label equalled, given the combined [`Self::findings`] of all processes. It fails if
+    /// all the text labels were dates or times and a value is not.
     pub fn unmet(&self, findings: &mut dyn Iterator<Item = bool>, condition: &str) -> Result<Vec<&Value>> {
         let [moment, clock, other] = [(); 3].map(|()| findings.next() == Some(true));
         let kind = match (moment, clock, other) {
@@ -183,10 +186,10 @@ impl Check {
         };
         let mut unmet = Vec::new();
         for ((value, meanings), was_equalled) in self.values().zip(findings) {
-            // A word such as 'unknown' is only a value that no label has.
+            // A word such as 'unknown' is not a malformed date. It is just a value that no label has.
             let is_word =
                 self.asks_equality() && !value.text.starts_with(|first: char| first.is_ascii_digit());
-            // In text the hours may be a stopwatch's, which pass 24.
+            // A text label may be an elapsed time, so hours beyond 24 are allowed.
             let is_clock = kind == Kind::TimeOfDay && meanings.clock.is_some();
             if !is_word && !is_clock {
                 self.require_suited(kind, value, meanings, condition)?;
@@ -198,7 +201,7 @@ impl Check {
         Ok(unmet)
     }
 
-    /// A warning, if a time without a zone was read in UTC though the labels' own zone differs.
+    /// A warning if the labels have a named time zone and a value without a zone was read as UTC.
     pub fn doubt_of_zone(&self) -> Option<String> {
         let Some(DataType::Timestamp(_, Some(zone))) = &self.suited else { return None };
         if parse_offset(zone).is_some() {

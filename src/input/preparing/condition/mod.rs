@@ -1,6 +1,7 @@
 //! `where`: a condition on labels. As in SQL, a missing label passes no comparison.
 //!
-//! `parser` reads it, `typed` and `times` say what its values and the labels mean, and `check` tests one comparison.
+//! `parser` reads the condition, `typed` and `times` interpret its values and the labels, and `check` tests one
+//! comparison.
 
 mod check;
 mod parser;
@@ -18,21 +19,22 @@ use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
 
-/// The different values of a label that are kept to suggest one, and the rows that they are taken from.
+/// The most distinct values of a label that are kept, so that a message can suggest one.
 const REMEMBERED: usize = 500;
+/// The most rows that are searched for such values.
 const ROWS_SEARCHED: usize = 1 << 18;
-/// The values that a message lists.
+/// The most values that a message lists.
 const LISTED: usize = 6;
 
-/// The title of a label of booleans that says which samples pass. A long table has it where the condition
-/// chose among its entries, and it is never carried to H.
+/// The name of an internal boolean label that says which samples pass `where`. A long table gets this label when the
+/// condition is applied to its entries. It is never written to H.
 pub const PASSED: &str = "\0passed";
 
 pub struct Condition {
     text: String,
     checks: Vec<Check>,
     root: Node,
-    /// For each label that it names.
+    /// Example values of each label that the condition names, for suggestions in messages.
     examples: BTreeMap<String, Examples>,
 }
 
@@ -83,12 +85,13 @@ impl Condition {
         })
     }
 
-    /// The labels that it names, each once.
+    /// The names of the labels that the condition uses, without repeats.
     pub fn labels(&self) -> Vec<String> {
         self.examples.keys().cloned().collect()
     }
 
-    /// Fails if it names a label that is not among `known`. `remedy` is given that name.
+    /// Fails if the condition names a label that is not among `known`. `remedy` makes the error's advice from that
+    /// name.
     pub fn require_labels(&self, known: &[String], remedy: impl Fn(&str) -> String) -> Result<()> {
         let mut comparisons = self.checks.iter().map(|check| &check.written);
         let Some(unknown) = comparisons.find(|comparison| !known.contains(&comparison.label)) else {
@@ -98,7 +101,7 @@ impl Condition {
         Err(pointing(&self.text, &unknown.place, &finding, &remedy(&unknown.label)))
     }
 
-    /// Whether each row passes. The labels are in plain types, not in dictionaries.
+    /// Whether each row of `labels` passes the condition. The columns must not be dictionary-encoded.
     pub fn test(&mut self, labels: &RecordBatch) -> Result<Vec<bool>> {
         self.examples.iter_mut().for_each(|(label, examples)| examples.add(&labels[label]));
         self.root.test(labels.num_rows(), &mut |comparison| {
@@ -108,7 +111,8 @@ impl Condition {
         })
     }
 
-    /// Fails unless something has passed in some process, and warns of the values that no label had.
+    /// Fails if no sample passed in any process, which `has_passed` says. It also warns of values that matched no
+    /// label.
     pub fn conclude(&self, has_passed: bool, context: &Context) -> Result<()> {
         let mut findings: Vec<u64> = self.checks.iter().flat_map(Check::findings).map(u64::from).collect();
         context.cluster.union(&mut findings)?;
@@ -207,7 +211,7 @@ mod tests {
         assert!(Condition::parse(&"(".repeat(100_000)).is_err());
     }
 
-    /// The rows of one label `t` that pass, and the warnings.
+    /// Applies a condition to a single label named `t`, and returns the rows that pass and the warnings.
     fn chosen(column: impl Array + 'static, text: &str) -> Result<(Vec<usize>, Vec<String>)> {
         let context = Context::unbounded();
         let mut condition = Condition::parse(text)?;
@@ -224,8 +228,9 @@ mod tests {
         }
     }
 
-    /// 2024-03-01, in days and in seconds.
+    /// The date 2024-03-01, in days since 1970.
     const MARCH: i32 = 19_783;
+    /// The start of that day, in seconds since 1970.
     const MIDNIGHT: i64 = 86_400 * MARCH as i64;
 
     fn hours(hours: [i64; 3]) -> TimestampMillisecondArray {

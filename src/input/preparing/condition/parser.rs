@@ -4,41 +4,41 @@ use std::ops::Range;
 
 use crate::error::{Error, Result};
 
-/// The most brackets that may be open at once. It bounds the depth of the recursion.
+/// The most brackets that may be open at once. This limit bounds the depth of the parser's recursion.
 const DEEPEST: usize = 64;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Token {
-    /// A label's name or a word of the language, unless it had backticks.
+    /// A label's name or a keyword. The flag is true if the word was in backticks, and so cannot be a keyword.
     Word(String, bool),
     Value(Value),
     Sign(&'static str),
     End,
 }
 
-/// A value as it is written.
+/// A value in a comparison, as the user wrote it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Value {
     pub text: String,
-    /// It is a number without quotes.
+    /// Whether the value is a number written without quotes.
     pub is_number: bool,
     pub place: Range<usize>,
 }
 
 pub struct Comparison {
     pub label: String,
-    /// Where the label's name is in the condition.
+    /// The bytes of the condition's text that hold the label's name.
     pub place: Range<usize>,
-    /// Whether a label that is less than, equal to or greater than a value passes.
+    /// Whether a label passes when it is less than the value, equal to it, and greater than it.
     pub passes: [bool; 3],
-    /// There are several only for `in` and `not in`.
+    /// The values that the label is compared with. Only `in` and `not in` have more than one.
     pub values: Vec<Value>,
 }
 
 pub enum Node {
-    /// All of these, or any.
+    /// Conditions joined by `and` if the flag is true, and by `or` if it is false.
     Joined(bool, Vec<Node>),
-    /// A comparison, by its position among them all.
+    /// One comparison, given as its index in the list that [`parse`] returns.
     Test(usize),
 }
 
@@ -51,7 +51,8 @@ pub fn parse(text: &str) -> Result<(Node, Vec<Comparison>)> {
     Ok((root, parser.comparisons))
 }
 
-/// An error that points at a place in the condition. Of a long condition it shows only what is near.
+/// An error that quotes the condition `text` and marks `place` with carets. A long condition is cut to the part near
+/// `place`.
 pub fn pointing(text: &str, place: &Range<usize>, finding: &str, remedy: &str) -> Error {
     const NEAR: usize = 100;
     let [before, marked] = [&text[..place.start], &text[place.clone()]].map(|part| part.chars().count());
@@ -66,7 +67,8 @@ pub fn pointing(text: &str, place: &Range<usize>, finding: &str, remedy: &str) -
 }
 
 fn tokens(text: &str) -> Result<Vec<(Token, Range<usize>)>> {
-    let (mut tokens, mut at) = (Vec::new(), 0);
+    let mut tokens = Vec::new();
+    let mut at = 0;
     loop {
         at = text.len() - text[at..].trim_start().len();
         let rest = &text[at..];
@@ -122,9 +124,10 @@ fn tokens(text: &str) -> Result<Vec<(Token, Range<usize>)>> {
     }
 }
 
-/// What is between the quotes that `text` starts with, and the length with them.
+/// Reads the quoted string at the start of `text`. Returns its content, and its length in bytes including the quotes.
 fn quoted(text: &str, quote: char) -> Option<(String, usize)> {
-    let (mut inside, mut at) = (String::new(), 1);
+    let mut inside = String::new();
+    let mut at = 1;
     loop {
         let length = text[at..].find(quote)?;
         inside += &text[at..at + length];
@@ -145,7 +148,7 @@ struct Parser<'t> {
 }
 
 impl Parser<'_> {
-    /// Takes the next token if it is one of these words or signs.
+    /// Consumes the next token and returns true, if that token is one of the `wanted` keywords or signs.
     fn takes(&mut self, wanted: &[&str]) -> bool {
         let is_wanted = match &self.tokens[self.at].0 {
             Token::Word(word, false) => wanted.iter().any(|other| word.eq_ignore_ascii_case(other)),
@@ -160,7 +163,7 @@ impl Parser<'_> {
         pointing(self.text, &self.tokens[self.at].1, &format!("needs {what} here"), remedy)
     }
 
-    /// `and` binds more tightly than `or`.
+    /// Parses parts joined by `and` if `all` is true, and otherwise by `or`. `and` binds more tightly than `or`.
     fn joined(&mut self, all: bool, depth: usize) -> Result<Node> {
         let mut parts = Vec::new();
         while parts.is_empty() || self.takes(&[if all { "and" } else { "or" }]) {
@@ -193,7 +196,8 @@ impl Parser<'_> {
             ));
         };
         self.at += 1;
-        let (yes, no) = (true, false);
+        let yes = true;
+        let no = false;
         let signs: [(&[&str], _); 6] = [
             (&["==", "="], [no, yes, no]),
             (&["!=", "<>"], [yes, no, yes]),

@@ -1,7 +1,8 @@
 //! Dates, times of day and durations, read from text. All are counted in nanoseconds.
 //!
-//! The forms are those of ISO 8601 and what databases write: a field need not be padded, and a space may
-//! stand for the `T`. `jiff` accepts only the strict forms, so it is left the calendar and the zones.
+//! The accepted forms are those of ISO 8601 and those that databases write: a field need not be padded, and a space
+//! may stand for the `T`. `jiff` parses only the strict forms, so it is used here for the calendar, time zones and
+//! durations.
 
 use std::cmp::Ordering;
 
@@ -17,15 +18,15 @@ pub const DAY: i128 = 24 * HOUR;
 /// A date, or a date and a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Moment {
-    /// What a clock in its own zone shows, counted from 1970.
+    /// The time on a clock in the moment's own zone, in nanoseconds since 1970.
     pub local: i128,
-    /// How far that zone is ahead of UTC, if it is known.
+    /// How far the moment's zone is ahead of UTC, in nanoseconds, if that is known.
     pub offset: Option<i128>,
-    /// Only a year or a month was written, and this is its start.
+    /// Whether only a year or a month was written. The moment is then the start of that period.
     pub lacks_day: bool,
 }
 
-/// Why some text is no [`Moment`].
+/// Why a text could not be parsed as a [`Moment`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoMoment {
     Malformed,
@@ -35,7 +36,7 @@ pub enum NoMoment {
 }
 
 impl Moment {
-    /// As a condition may write it: anything from a year on, and then perhaps a zone.
+    /// Parses a value in a condition: a year, optionally followed by a month, a day, a time and a zone.
     pub fn parse(text: &str) -> Result<Self, NoMoment> {
         let mut rest = Rest(text.trim());
         let (date, lacks_day) = rest.date().ok_or(NoMoment::Malformed)?;
@@ -44,7 +45,7 @@ impl Moment {
         let time = time.ok_or(NoMoment::Malformed)?;
         let start = date.duration_since(Date::constant(1970, 1, 1)).as_nanos();
         let mut moment = Self { local: start + time, offset: None, lacks_day };
-        // Straight after a date, "-01" is more likely the rest of a name than an offset.
+        // Straight after a date, a suffix such as "-01" is more likely part of a name than a zone's offset.
         if !has_time && !rest.0.is_empty() && !rest.0.starts_with([' ', '[', 'Z']) {
             return Err(NoMoment::Malformed);
         }
@@ -52,7 +53,7 @@ impl Moment {
             "" => None,
             "Z" | "z" | "UTC" => Some(0),
             zone if zone.starts_with(['+', '-']) => {
-                // Where a name follows in square brackets, the offset has said all.
+                // A zone's name in square brackets after an offset adds nothing, so it is ignored.
                 let offset = zone.strip_suffix(']').and_then(|zone| zone.split_once('['));
                 Some(parse_offset(offset.map_or(zone, |both| both.0)).ok_or(NoMoment::Malformed)?)
             }
@@ -61,8 +62,8 @@ impl Moment {
         Ok(moment)
     }
 
-    /// As a label of text may be one. Names often start with a year or a date, so this asks for more:
-    /// a whole date, and nothing after it but a time.
+    /// Parses a text label as a moment. Names often start with a year or a date, so this is stricter than
+    /// [`Self::parse`]: the label must be a whole date, with nothing after it but a time.
     pub fn of_label(text: &str) -> Option<Self> {
         if text.trim().len() > "2024-03-01".len() && !text.contains(':') {
             return None;
@@ -81,12 +82,13 @@ impl Moment {
         }
     }
 
-    /// A moment without a zone is taken to be in UTC, as Delta's partitions are.
+    /// The moment in nanoseconds since 1970 in UTC. A moment without a zone is taken to be in UTC, as Delta's
+    /// partition values are.
     pub fn in_utc(self) -> i128 {
         self.local - self.offset.unwrap_or(0)
     }
 
-    /// How this label stands to a value. A value without a zone is in the label's.
+    /// Compares this label with a condition's `value`. A value without a zone is read in the label's zone.
     pub fn compare(self, value: Self) -> Ordering {
         match value.offset {
             Some(_) => self.in_utc().cmp(&value.in_utc()),
@@ -95,7 +97,7 @@ impl Moment {
     }
 }
 
-/// `+02:00`, `+0200` or `+02`.
+/// Parses a zone's offset, such as `+02:00`, `+0200` or `+02`, into nanoseconds.
 pub fn parse_offset(text: &str) -> Option<i128> {
     let mut rest = Rest(text.strip_prefix(['+', '-'])?);
     let hours = rest.number(1, 2).filter(|&hours| hours < 24)?;
@@ -105,13 +107,14 @@ pub fn parse_offset(text: &str) -> Option<i128> {
     rest.0.is_empty().then_some(sign * (hours * HOUR + minutes * MINUTE))
 }
 
-/// Hours and minutes, and perhaps seconds. The hours may pass 24, as those of a stopwatch do.
+/// Parses `H:MM` or `H:MM:SS` into nanoseconds. The hours may exceed 24, as in an elapsed time.
 pub fn parse_clock(text: &str) -> Option<i128> {
     let mut rest = Rest(text.trim());
-    rest.time().filter(|_| rest.0.is_empty() && text.contains(':'))
+    let time = rest.time()?;
+    if rest.0.is_empty() && text.contains(':') { Some(time) } else { None }
 }
 
-/// `1h 30m`, `2 days`, `PT90M` or `01:30`.
+/// Parses a duration, such as `1h 30m`, `2 days`, `PT90M` or `01:30`, into nanoseconds.
 pub fn parse_duration(text: &str) -> Option<i128> {
     parse_clock(text).or_else(|| {
         let span: Span = text.trim().parse().ok()?;
@@ -123,7 +126,7 @@ pub fn parse_duration(text: &str) -> Option<i128> {
 struct Rest<'t>(&'t str);
 
 impl Rest<'_> {
-    /// Takes one of these separators, if a digit follows it.
+    /// Consumes one of the `separators` and returns true, if a digit follows that separator.
     fn takes_before_digit(&mut self, separators: &[char]) -> bool {
         match self.0.strip_prefix(separators) {
             Some(after) if after.starts_with(|letter: char| letter.is_ascii_digit()) => {
@@ -144,7 +147,7 @@ impl Rest<'_> {
         digits.parse().ok()
     }
 
-    /// A date, and whether its day was left out.
+    /// Consumes a date. Returns the date, and whether the text left out its day.
     fn date(&mut self) -> Option<(Date, bool)> {
         let year = self.number(4, 4)?;
         let mut next = || if self.takes_before_digit(&['-', '/']) { self.number(1, 2) } else { None };

@@ -1,7 +1,7 @@
-//! What a label or a value means, and how the two compare.
+//! The ways to interpret a label and a condition's value, and how the two are compared.
 //!
-//! A typed label has one meaning. Text, which is all that a CSV file or a partition has, takes the meaning
-//! of the value that it is compared with.
+//! A typed label has one meaning. CSV files and partition keys give only text, and a text label is interpreted as the
+//! type of the value that it is compared with.
 
 use std::cmp::Ordering;
 
@@ -11,7 +11,8 @@ use arrow::datatypes::{DataType, TimeUnit};
 use super::parser::Value;
 use super::times::{DAY, Moment, NoMoment, SECOND, parse_clock, parse_duration, parse_offset};
 
-/// Whole numbers are kept exactly, since identifiers have more digits than a float.
+/// A number in a label or a condition. Integers are kept exactly, since identifiers can have more digits than a float
+/// holds.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Number {
     Whole(i128),
@@ -67,7 +68,8 @@ impl Kind {
         }
     }
 
-    /// If labels of this kind cannot be compared with `value`: what they are, and how to write the value.
+    /// If labels of this kind cannot be compared with `value`, returns a description of the labels and advice on
+    /// writing the value.
     pub fn objection(self, value: &Value, meanings: &Meanings) -> Option<(&'static str, &'static str)> {
         match self {
             Self::Number if meanings.number.is_none() => Some(("numbers", "Compare numbers with numbers.")),
@@ -101,7 +103,8 @@ impl Kind {
 #[derive(Clone, Copy, Default)]
 pub struct Meanings {
     pub number: Option<Number>,
-    /// A number that is written in a label of text. Only a value without quotes is compared with it.
+    /// The number that a text label spells, or that a value without quotes is. A quoted value has none, so '7' does
+    /// not equal the text "007".
     pub numeral: Option<Number>,
     pub truth: Option<bool>,
     pub moment: Option<Moment>,
@@ -109,7 +112,8 @@ pub struct Meanings {
     pub duration: Option<i128>,
 }
 
-/// A label equals a value if they share one of these, or their text.
+/// One meaning of a label or a value, in hashable form. A label equals a value if they share a key or have the same
+/// text.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Key {
     Number(Number),
@@ -117,7 +121,8 @@ pub enum Key {
     Truth(bool),
     Local(i128),
     Utc(i128),
-    /// The start of a year or a month. No date equals it, since its first day is not what was meant.
+    /// The start of a year or a month that was written without a day. A timestamp can equal it, but a date cannot,
+    /// since the user did not mean the period's first day.
     Start(i128),
     Clock(i128),
     Duration(i128),
@@ -144,7 +149,7 @@ impl Meanings {
         }
     }
 
-    /// Of a label that is not a date or a time by its type.
+    /// The meanings of a label, from its text. Labels whose type is a date or a time use [`temporal`] instead.
     pub fn of_label(text: &str, kind: Kind) -> Self {
         match kind {
             Kind::Number => Self { number: Number::parse(text), ..Self::default() },
@@ -186,7 +191,7 @@ impl Meanings {
         self.plain_keys().chain(self.moment.into_iter().flat_map(of_moment))
     }
 
-    /// How this label stands to a value, if they have a meaning in common.
+    /// Compares this label with `value`, or returns `None` if they have no meaning in common.
     pub fn compare(&self, value: &Self) -> Option<Ordering> {
         fn both<T: Ord>(label: Option<T>, value: Option<T>) -> Option<Ordering> {
             Some(label?.cmp(&value?))
@@ -200,7 +205,7 @@ impl Meanings {
             .or_else(|| both(self.truth, value.truth))
     }
 
-    /// Whether the order of text is the right one for this value and a label that shares no meaning with it.
+    /// Whether this value may be compared as plain text with a `label` that shares no typed meaning with it.
     pub fn sorts_as_text_with(&self, label: &str) -> bool {
         if self.moment.is_some_and(|moment| !moment.lacks_day) {
             // Labels such as "2024-03" and "2024-03-01_b" sort as their dates do.
@@ -211,7 +216,7 @@ impl Meanings {
     }
 }
 
-/// Gives the meaning of each row, if the column holds dates, times or durations.
+/// A function from a row's number to the meaning of its label, if `column` holds dates, times or durations.
 pub fn temporal(column: &ArrayRef) -> Option<impl Fn(usize) -> Meanings + use<>> {
     let nanoseconds = |unit: &TimeUnit| match unit {
         TimeUnit::Second => SECOND,
@@ -222,7 +227,7 @@ pub fn temporal(column: &ArrayRef) -> Option<impl Fn(usize) -> Meanings + use<>>
     let (tick, offset) = match column.data_type() {
         DataType::Date32 => (DAY, None),
         DataType::Date64 => (nanoseconds(&TimeUnit::Millisecond), None),
-        // Times in a named zone are shown in UTC, in messages and in CSV files, and are compared as shown.
+        // Messages and CSV files show the times of a named zone in UTC, so such times are compared in UTC too.
         DataType::Timestamp(unit, zone) => (nanoseconds(unit), zone.as_deref().and_then(parse_offset)),
         DataType::Time32(unit) | DataType::Time64(unit) | DataType::Duration(unit) => {
             (nanoseconds(unit), None)

@@ -1,4 +1,5 @@
-//! Tables in Arrow's form, as Parquet and Arrow IPC files give them.
+//! Reads a table of Arrow record batches, as Parquet and Arrow IPC files give them, and sends its columns to a sink
+//! by their roles.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -22,7 +23,7 @@ use crate::store::{Dtype, TileBuffer, Transposer};
 pub struct Table<'t> {
     pub path: &'t Path,
     pub schema: SchemaRef,
-    /// Columns that follow the file's own, and that it does not store.
+    /// Columns that the file does not store, such as partition keys. They are numbered after the file's own columns.
     added: Vec<(String, Added)>,
 
     pub roles: Roles,
@@ -31,30 +32,32 @@ pub struct Table<'t> {
 enum Added {
     Partition(Option<String>),
     Range(RangeIndex),
-    /// The table gained this column after the part was written.
+    /// A column of nulls, which the Delta table gained after this part was written.
     Null(DataType),
 }
 
-/// What a format knows of a table before it reads its rows.
+/// The schema and size of a table, which a format knows before it reads the rows.
 pub struct Outline<'o> {
     pub schema: SchemaRef,
     pub rows: usize,
-    /// The first [`TOP_ROWS`](identifiers::TOP_ROWS) of a column or more, in pieces.
+    /// A function that reads at least the first [`TOP_ROWS`](identifiers::TOP_ROWS) rows of a column, in one or more
+    /// pieces.
     pub top: &'o dyn Fn(usize) -> Result<Vec<ArrayRef>>,
 }
 
-/// A batch with some of a file's columns.
+/// A record batch that has only some of a file's columns.
 #[derive(Clone, Copy)]
 pub struct Projected<'b> {
     pub batch: &'b RecordBatch,
-    /// Their positions in the file, rising.
+    /// The positions in the file of the batch's columns, in rising order.
     pub columns: &'b [usize],
-    /// The file's row that it starts at.
+    /// The number in the file of the batch's first row.
     pub first: usize,
 }
 
 impl<'t> Table<'t> {
-    /// A later part's features follow the order of the first's.
+    /// Decides the role of each column of a part. The features of a later part are put in the order of the first
+    /// part's.
     pub fn new(
         part: Origin<'t>,
         outline: Outline<'_>,
@@ -62,9 +65,12 @@ impl<'t> Table<'t> {
         context: &Context,
         sink: &mut dyn Sink,
     ) -> Result<Self> {
-        let (path, known, Outline { schema, rows, top }) = (part.path, sink.known_columns(), outline);
+        let path = part.path;
+        let known = sink.known_columns();
+        let Outline { schema, rows, top } = outline;
         let Declared { labels, range, .. } = Declared::of(&schema, rows);
-        // The parts of one table each have a range of their own, and only the first's would be pandas' default.
+        // An unnamed range index is kept only for an input of one file, and only if it is not pandas' default. The
+        // parts of a table each have their own range, and only the first part's would look like the default.
         let is_alone = settings.path == [path];
         let range =
             range.filter(|range| range.name.is_some() || (is_alone && (range.start, range.step) != (0, 1)));
@@ -92,11 +98,12 @@ impl<'t> Table<'t> {
         let is_known =
             |name: &str| known.as_ref().is_none_or(|known| known.iter().any(|other| other == Some(name)));
         let own = schema.fields().iter().map(|field| {
-            let (name, is_label) = (field.name().as_str(), labels.contains(field.name()));
+            let name = field.name().as_str();
+            let is_label = labels.contains(field.name());
             let kind = match field.data_type() {
                 _ if !declared.is_empty() && !declared.contains(&name.to_lowercase()) => Kind::Aside,
                 DataType::Null if !is_known(name) => Kind::Text,
-                // Integers in a dictionary are categories.
+                // Dictionary-encoded integers are categories, not measurements.
                 DataType::Dictionary(_, values) if values.is_integer() => Kind::Index,
                 other if is_number(other) => {
                     if is_label {
@@ -191,7 +198,8 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// The columns that hold the matrix.
+    /// The positions of the columns that hold the matrix: the features, the vector column, or a long table's keys and
+    /// value.
     pub fn data(&self) -> &[usize] {
         match &self.roles {
             Roles::Wide { features: columns, .. } | Roles::Long { columns, .. } => columns,
@@ -199,7 +207,7 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// Those of `columns` that are in the file, in its order.
+    /// Those of `columns` that the file stores, in the file's order.
     pub fn projection<'c>(&self, columns: impl IntoIterator<Item = &'c usize>) -> Vec<usize> {
         let mut own: Vec<_> =
             columns.into_iter().copied().filter(|&at| at < self.schema.fields().len()).collect();
@@ -207,7 +215,7 @@ impl<'t> Table<'t> {
         own
     }
 
-    /// The widest type among the values, where a float counts as wider than any integer.
+    /// The widest type among the columns of values. An f32 or an f64 counts as wider than any integer.
     pub fn dtype(&self) -> Option<Dtype> {
         let columns = if let Roles::Long { columns, .. } = &self.roles {
             &columns[columns.len() - 1..]
@@ -219,7 +227,8 @@ impl<'t> Table<'t> {
         dtypes.max_by_key(|dtype| (matches!(dtype, Dtype::F32 | Dtype::F64), dtype.size()))
     }
 
-    /// Opens the part. `width` is the length of the vectors, if the table has any.
+    /// Sends the part's header and column names to the sink. `width` is the length of the vectors, if the table has a
+    /// vector column.
     pub fn begin(&self, rows: Option<usize>, width: Option<usize>, sink: &mut dyn Sink) -> Result<()> {
         let header =
             Header { rows, columns: width, dtype: self.dtype(), ..Header::unsized_text(Order::Rows) };
@@ -237,7 +246,7 @@ impl<'t> Table<'t> {
                 )?;
             }
         }
-        // A share that has no rows still needs to know the label columns.
+        // An empty batch is sent, since a process whose shard has no rows still needs to know the label columns.
         let columns = self.projection(self.labels());
         let empty = RecordBatch::new_empty(Arc::new(self.schema.project(&columns).map_err(Error::data)?));
         self.send_labels(Projected { batch: &empty, columns: &columns, first: 0 }, sink)
@@ -288,7 +297,8 @@ impl<'t> Table<'t> {
         vectors::send(&self.column(from, column), place, sink)
     }
 
-    /// Makes a tile of a wide table's features from `first_feature` on, whose columns are `band`.
+    /// Puts one tile of a wide table in the transposer. The tile has the columns `band`, and starts at `first_row`
+    /// and `first_feature`.
     pub fn push_tile(
         &self,
         from: Projected<'_>,
@@ -316,7 +326,8 @@ impl<'t> Table<'t> {
     }
 }
 
-/// Puts a part's features in the order of the first part's.
+/// Returns a part's feature columns in the order of the first part's names, `known`. It fails if the two parts have
+/// different features.
 pub fn follow(
     known: &StringArray,
     features: &[usize],

@@ -1,7 +1,8 @@
-//! Numeric columns that are no data: identifiers, partition keys, genomic places and counters.
+//! Finds the numeric columns that are not measurements: identifiers, partition keys, genomic positions and counters
+//! of unassigned reads.
 //!
-//! A column is taken for an identifier where its name and its first rows both say so. One sign alone
-//! brings a warning. Integers that are too long to be counts need no name.
+//! A column is taken for an identifier if both its name and its first rows suggest one. One sign alone causes a
+//! warning. Integers that are too long to be counts are identifiers whatever their column's name.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -16,16 +17,17 @@ use crate::input::locate::location::folder_keys;
 use crate::input::reader::sink::Sink;
 use crate::runtime::Context;
 
-/// The rows whose content is judged.
+/// The number of rows at the top of a column that are examined.
 pub const TOP_ROWS: usize = 256;
 
-/// Last words that mark an identifier in any column.
+/// Words that mark an identifier when they end a column's name, wherever the column is in the table.
 const STRONG_WORDS: [&str; 20] = [
     "id", "uid", "eid", "fid", "iid", "geneid", "entrezid", "userid", "itemid", "sampleid", "rowid", "taxid",
     "pmid", "objectid", "zipcode", "postcode", "rownames", "idx", "fips", "geoid",
 ];
 
-/// Those that do so only in a table's first columns, since they are terms of a text too.
+/// Words that mark an identifier when they end the name of one of a table's first columns. Elsewhere they may be
+/// terms of a text.
 const WEAK_WORDS: [&str; 26] = [
     "key",
     "code",
@@ -55,7 +57,8 @@ const WEAK_WORDS: [&str; 26] = [
     "timestamp",
 ];
 
-/// Names of a first or last column that is more often known of a sample than measured on it.
+/// Names that cause a warning on a table's first or last numeric columns, since such a column is more often a label
+/// than a measurement.
 const DOUBTFUL_NAMES: [&str; 12] = [
     "label",
     "class",
@@ -71,20 +74,22 @@ const DOUBTFUL_NAMES: [&str; 12] = [
     "length",
 ];
 
-/// Names that mark an identifier in a table's first columns, though as last words they do not: "T cell" is a feature.
+/// Whole names that mark an identifier in a table's first columns. They do not count as the last word of a name,
+/// since "T cell" is a feature.
 const WEAK_NAMES: [&str; 3] = ["cell", "spot", "nucleus"];
 
-/// Last words for the group that a sample is numbered within, such as a microscope's field of view.
+/// Words that end the name of a column of groups within which the samples are numbered, such as a microscope's field
+/// of view.
 const GROUP_WORDS: [&str; 11] =
     ["fov", "view", "field", "tile", "slide", "section", "roi", "plate", "well", "lane", "run"];
 
-/// The columns at the left among which the parts of a key are looked for.
+/// The number of columns at the left of a table that are searched for the parts of a compound key.
 const KEY_COLUMNS: usize = 4;
 
 const PLACES: [&str; 8] = ["start", "end", "stop", "chromstart", "chromend", "length", "width", "pos"];
 const CHROMOSOMES: [&str; 6] = ["chr", "chrom", "#chrom", "#chr", "chromosome", "seqnames"];
 
-/// The lines with which htseq-count and STAR account for the reads that they gave to no gene.
+/// Whether `name` is one of the rows in which htseq-count or STAR counts the reads that it assigned to no gene.
 pub fn is_counter(name: &[u8]) -> bool {
     matches!(
         name.strip_prefix(b"__").unwrap_or(name),
@@ -94,16 +99,17 @@ pub fn is_counter(name: &[u8]) -> bool {
 
 pub const COUNTERS_LEFT_OUT: &str = "the counters of unassigned reads are left out";
 
-/// What can be learned of a column before the table is read.
+/// Functions that examine a column, given its position, before the table is read.
 #[derive(Clone, Copy)]
 pub struct Content<'t> {
-    /// Its first values, with NaN for the missing.
+    /// Returns the column's first values, with NaN for a missing value.
     pub top: &'t dyn Fn(usize) -> Result<Vec<f64>>,
-    /// Whether it may hold integers of sixteen digits or more. A float of that size is a measurement.
+    /// Says whether the column's type can hold integers of sixteen digits or more. A float of that size is a
+    /// measurement.
     pub may_be_long: &'t dyn Fn(usize) -> bool,
 }
 
-/// Where a table is from.
+/// A table's file, with its partition keys and the columns that its Delta table declares.
 #[derive(Clone, Copy)]
 pub struct Origin<'o> {
     pub path: &'o Path,
@@ -117,7 +123,8 @@ impl<'o> From<&'o Part> for Origin<'o> {
     }
 }
 
-/// Changes the kind of each numeric column that is no data, and says so.
+/// Changes the [`Kind`] of each numeric column that is not a measurement, so that it is not read as a feature. It
+/// reports each such column, and warns of doubtful ones.
 pub fn set_aside(
     part: Origin<'_>,
     columns: &mut [(&str, Kind)],
@@ -126,8 +133,10 @@ pub fn set_aside(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let top = content.top;
-    // Later parts follow the first, and new samples follow the model.
-    let model = settings.model_features.clone().filter(|_| settings.samples != Some(Samples::Columns));
+    // The features of a later part are those of the first part, and the features of new samples are those of the
+    // model.
+    let model =
+        if settings.samples == Some(Samples::Columns) { None } else { settings.model_features.clone() };
     let settled: Option<StringArray> = sink.known_columns().or(model);
     let is_settled = |name: &str| settled.as_ref().map(|names| names.iter().any(|other| other == Some(name)));
     let mut keys = folder_keys(part.path, 0);
@@ -144,7 +153,9 @@ pub fn set_aside(
         long_integers(&numeric, content, &|at| is_settled(columns[at].0))?
     };
     let key_end = end_of_key(columns, &numeric);
-    let (mut left, mut doubts, mut asked) = (numeric.len(), Vec::new(), 0);
+    let mut left = numeric.len();
+    let mut doubts = Vec::new();
+    let mut asked = 0;
     for (place, &at) in numeric.iter().enumerate() {
         let name = columns[at].0;
         if let Some((_, value)) = keys.iter().rfind(|key| key.0 == name) {
@@ -160,8 +171,8 @@ pub fn set_aside(
             continue;
         }
         let is_place = is_genomic && at < 8 && (is_one_of(name, &PLACES) || is_one_of(name, &CHROMOSOMES));
-        let (is_named, is_at_an_end) =
-            (names_an_identifier(at, name), place < 2 || place + 1 == numeric.len());
+        let is_named = names_an_identifier(at, name);
+        let is_at_an_end = place < 2 || place + 1 == numeric.len();
         asked += usize::from(is_named);
         let names_a_group = at < KEY_COLUMNS && is_one_of(last_word(name), &GROUP_WORDS);
         let leads_key = at < key_end;
@@ -193,7 +204,8 @@ pub fn set_aside(
                 columns[at].1 = Kind::Index;
             }
         } else if is_place || (left > 1 && (long.contains(&at) || identifies()?)) {
-            (columns[at].1, left) = (Kind::Index, left - 1);
+            columns[at].1 = Kind::Index;
+            left -= 1;
             sink.remark(format!("{name:?} is taken for an identifier"));
         } else if is_named || (is_at_an_end && numeric.len() > 1 && is_one_of(name, &DOUBTFUL_NAMES)) {
             doubts.push((name, "its name is that of a label"));
@@ -203,7 +215,8 @@ pub fn set_aside(
             doubts.push((name, BY_CONTENT));
         }
     }
-    // Where every column rises, as running totals do, none stands out.
+    // If all the examined columns look like identifiers, as running totals do, then none stands out and there is no
+    // warning.
     if doubts.iter().filter(|doubt| doubt.1 == BY_CONTENT).count() == numeric.len().min(3) {
         doubts.retain(|doubt| doubt.1 != BY_CONTENT);
     }
@@ -224,7 +237,7 @@ fn is_one_of(name: &str, words: &[&str]) -> bool {
     words.iter().any(|word| name.eq_ignore_ascii_case(word))
 }
 
-/// It starts after a separator, or where a capital follows a small letter.
+/// The last word of a column's name. A word starts after a separator, or where a capital follows a small letter.
 fn last_word(name: &str) -> &str {
     let pairs = name.char_indices().skip(1).zip(name.chars());
     let starts = pairs.filter(|&((_, letter), before)| {
@@ -243,8 +256,8 @@ pub fn names_an_identifier(position: usize, name: &str) -> bool {
         || (position < 3 && (is_one_of(word, &WEAK_WORDS) || is_one_of(name, &WEAK_NAMES)))
 }
 
-/// The position of the last of the first few columns whose name is an identifier's, if most of the numbers follow
-/// it, and else 0. What stands before it may be the rest of a key, as `fov` does before `cell_ID`.
+/// The position of the last of the first few columns that is named like an identifier, or 0 unless most numeric
+/// columns follow it. The columns before it may be the rest of a compound key, as `fov` is before `cell_ID`.
 fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     let is_identifier = |at: usize| {
         let name = columns[at].0;
@@ -257,8 +270,9 @@ fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     if numeric.len() > 2 * before { last } else { 0 }
 }
 
-/// The columns near either end that hold integers of sixteen digits or more, unless so many do that they are the data.
-/// `is_feature` says whether an earlier part or a model has settled that a column is one.
+/// The numeric columns near either end of the table that hold integers of sixteen digits or more. It returns none if
+/// so many do that they must be the data. `is_feature` says whether an earlier part or a model has a column as a
+/// feature.
 fn long_integers(
     numeric: &[usize],
     content: Content<'_>,
@@ -279,20 +293,23 @@ fn long_integers(
     Ok(if long.len() < numeric.len().min(KEY_COLUMNS) { long } else { Vec::new() })
 }
 
-/// Values that never fall, and that mostly repeat the one before. Zeros alone are more likely a rare feature.
+/// Whether the values never fall and mostly repeat the previous value, as group numbers do. All zeros do not count,
+/// since they are more likely a rare feature.
 fn comes_in_runs(top: &[f64]) -> bool {
     let runs = top.chunk_by(|one, next| one == next).count();
     top.len() >= 8 && top.is_sorted() && 2 * runs <= top.len() && top[top.len() - 1] > 0.0
 }
 
-/// Whether whole numbers that may repeat never do so within a group.
+/// Whether `numbers` are whole and never repeat within one of the `groups`, so that the two columns together identify
+/// a row.
 fn identify_together(groups: &[f64], numbers: &[f64]) -> bool {
     let pairs: HashSet<_> =
         groups.iter().zip(numbers).map(|(group, number)| (group.to_bits(), number.to_bits())).collect();
     distinct(numbers).is_some() && pairs.len() == numbers.len()
 }
 
-/// The values that are not missing, sorted and without repeats, if all are whole.
+/// The distinct values in sorted order, and the number of values that are not missing. It returns `None` unless all
+/// are whole numbers.
 fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     let mut values: Vec<f64> = top.iter().copied().filter(|value| !value.is_nan()).collect();
     let count = values.len();
@@ -301,13 +318,14 @@ fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     (count > 0 && values.iter().all(|value| value.fract() == 0.0)).then_some((values, count))
 }
 
-/// Whole numbers that seldom repeat, or that are all too large to be small counts.
+/// Whether the values are whole numbers that seldom repeat, or that are all too large to be small counts.
 fn may_identify(top: &[f64]) -> bool {
     distinct(top)
         .is_some_and(|(values, count)| (count > 2 && 10 * values.len() >= 9 * count) || values[0] >= 1000.0)
 }
 
-/// Whole numbers that never repeat, and that rise or all have one length of six digits or more.
+/// Whether the values are whole numbers that never repeat, and that either rise or all have the same length of six
+/// digits or more.
 fn looks_like_identifiers(top: &[f64]) -> bool {
     distinct(top).filter(|(values, _)| values.len() == top.len() && top.len() >= 8).is_some_and(
         |(values, _)| {

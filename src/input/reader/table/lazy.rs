@@ -1,4 +1,5 @@
-//! Sends record batches, whether they lie in a file or come one at a time from the caller.
+//! Sends record batches to a sink, decoding a few columns at a time. The batches may be in a file or come from the
+//! caller.
 
 use std::ops::Range;
 
@@ -11,20 +12,21 @@ use crate::input::reader::sink::Sink;
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The values that go to the sink, or into a tile, at once.
+/// The number of values that are sent to the sink, or put in a tile, at once.
 const BATCH: usize = 1 << 17;
 
-/// A batch whose columns are decoded as they are wanted.
+/// A record batch whose columns are decoded on demand.
 pub struct LazyBatch<'b> {
-    /// The table's row that it starts at.
+    /// The number in the table of the batch's first row.
     pub start: usize,
     pub rows: usize,
-    /// Takes rising columns.
+    /// A function that decodes the columns at the given positions, which must be in rising order.
     pub decode: &'b dyn Fn(&[usize]) -> Result<RecordBatch>,
 }
 
 impl Table<'_> {
-    /// `rows` count from the batch's first. `width` is that of the vectors, if the table has any.
+    /// Sends some `rows` of a batch to the sink, counted from the batch's first row. `width` is the length of the
+    /// vectors, if the table has a vector column.
     pub fn send_batch(
         &self,
         batch: &LazyBatch<'_>,
@@ -62,11 +64,13 @@ impl Table<'_> {
         let columns = self.projection(self.labels());
         let labels = decode(&columns)?.slice(rows.start, rows.len());
         self.send_labels(Projected { batch: &labels, columns: &columns, first: start + rows.start }, sink)?;
-        let (transposer, mut buffer) = (Transposer::new(context), TileBuffer::default());
+        let transposer = Transposer::new(context);
+        let mut buffer = TileBuffer::default();
         let width = (context.budget.share(Use::Buffer).min(8 << 20) / 16 / all).max(1);
         for band in steps(0..self.data().len(), width) {
             context.check_cancelled()?;
-            let (first, band) = (band.start, &self.data()[band]);
+            let first = band.start;
+            let band = &self.data()[band];
             let columns = self.projection(band);
             let whole = decode(&columns)?;
             for tile in steps(rows.clone(), BATCH / band.len()) {

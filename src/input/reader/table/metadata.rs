@@ -1,4 +1,4 @@
-//! What pandas, Spark and Hugging Face's `datasets` record of a table's columns, beyond their types.
+//! Reads the metadata that pandas, Spark and Hugging Face's `datasets` record about a table's columns.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
 
-/// An index that pandas describes and does not store.
+/// A pandas `RangeIndex`, which the metadata describe and the file does not store as a column.
 pub struct RangeIndex {
     pub name: Option<String>,
     pub start: i64,
@@ -27,9 +27,10 @@ pub struct RangeIndex {
 
 #[derive(Default)]
 pub struct Declared {
-    /// The stored columns of pandas' index.
+    /// The names of the stored columns that make up pandas' index.
     pub index: Vec<String>,
-    /// Those, and the columns whose numbers stand for classes or times.
+    /// The names of the columns that are labels even if they are numeric: the index, and those whose numbers stand
+    /// for classes or times.
     pub labels: HashSet<String>,
     pub range: Option<RangeIndex>,
 }
@@ -71,17 +72,19 @@ impl Declared {
 }
 
 impl RangeIndex {
-    /// As in pandas, a range of another length is passed over: the table was cut after it was described.
+    /// Parses pandas' description of a range index. As in pandas, a range whose length is not `rows` is ignored,
+    /// since the table was cut after it was described.
     fn of(index: &Value, rows: usize) -> Option<Self> {
-        let (start, stop, step) =
-            (index["start"].as_i64()?, index["stop"].as_i64()?, index["step"].as_i64()?);
+        let start = index["start"].as_i64()?;
+        let stop = index["stop"].as_i64()?;
+        let step = index["step"].as_i64()?;
         let [first, end, stride] = [start, stop, step].map(i128::from);
         let length = (end - first + stride - stride.signum()).checked_div(stride)?.max(0);
         (length == rows as i128).then(|| Self { name: index["name"].as_str().map(Into::into), start, step })
     }
 }
 
-/// The settings of a column's extension type, if it has the one called `name`.
+/// The parameters of a column's Arrow extension type, if that type is called `name`.
 fn extension(field: &Field, name: &str) -> Option<Value> {
     field.metadata().get("ARROW:extension:name").filter(|own| *own == name)?;
     Some(json(field.metadata().get("ARROW:extension:metadata")))
@@ -91,7 +94,8 @@ fn frequency(field: &Field) -> Option<String> {
     Some(extension(field, "pandas.period")?["freq"].as_str().unwrap_or_default().into())
 }
 
-/// What the user should know of a column whose extension type is not followed.
+/// A warning for a column whose Arrow extension type is not fully interpreted. The text continues a sentence that
+/// starts with the column's name.
 pub fn caveat(field: &Field) -> Option<String> {
     let is_permuted = |tensor: Value| items(&tensor["permutation"]).zip(0..).any(|(axis, at)| *axis != at);
     if extension(field, "arrow.fixed_shape_tensor").is_some_and(is_permuted) {
@@ -105,7 +109,7 @@ pub fn caveat(field: &Field) -> Option<String> {
     ))
 }
 
-/// A column as its extension type means it, where that is not as it is stored.
+/// Converts a `bool8` or pandas period column to the booleans or times that it stands for. Other columns give `None`.
 pub fn decoded(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
     match extension(field, "arrow.bool8") {
         Some(_) => {
@@ -115,9 +119,11 @@ pub fn decoded(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
     }
 }
 
-/// A column of pandas' periods, which count from 1970, as the times that they stand for.
+/// Converts a column of pandas' periods, which are counted from 1970, to the dates, times or text that they stand
+/// for.
 fn periods(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
-    let (frequency, counts) = (frequency(field)?, column.as_primitive_opt::<Int64Type>()?);
+    let frequency = frequency(field)?;
+    let counts = column.as_primitive_opt::<Int64Type>()?;
     let text = |write: fn(i64) -> String| {
         Arc::new(counts.iter().map(|count| count.map(write)).collect::<StringArray>()) as ArrayRef
     };
@@ -138,7 +144,7 @@ fn periods(field: &Field, column: &ArrayRef) -> Option<ArrayRef> {
         "Y" | "A" => text(|years| years.saturating_add(1970).to_string()),
         "Q" => text(|quarters| format!("{}Q{}", 1970 + quarters.div_euclid(4), 1 + quarters.rem_euclid(4))),
         "M" => text(|months| format!("{}-{:02}", 1970 + months.div_euclid(12), 1 + months.rem_euclid(12))),
-        // A week goes by its first day.
+        // A week is represented by its first day.
         "W" => days(&|weeks| 7 * weeks - 10 + weekday.unwrap_or(0) as i64),
         "B" => days(&|worked| (worked + 3).div_euclid(5) * 7 + (worked + 3).rem_euclid(5) - 3),
         "D" => days(&|days| days),

@@ -1,4 +1,5 @@
-//! What tables share, whatever their format: the `roles` of their columns, and how Arrow's become values.
+//! The code that all table formats share: it decides the `roles` of the columns, and converts Arrow columns to
+//! values.
 
 mod batches;
 pub mod identifiers;

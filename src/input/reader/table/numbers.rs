@@ -16,7 +16,7 @@ pub struct Numbers {
     buffer: Buffer,
 }
 
-/// Arrow's types, in the order of `Dtype`'s.
+/// Arrow's number types, each with its [`Dtype`], in the order of that enum's variants.
 static PLAIN: [(DataType, Dtype); 11] = {
     use {DataType::*, Dtype::*};
     [
@@ -34,7 +34,7 @@ static PLAIN: [(DataType, Dtype); 11] = {
     ]
 };
 
-/// The type of a column that holds its numbers as they are.
+/// The [`Dtype`] of an Arrow type that is a plain integer or float, or `None` for any other type.
 pub fn plain_dtype(data_type: &DataType) -> Option<Dtype> {
     PLAIN.iter().find(|(arrow, _)| arrow == data_type).map(|&(_, dtype)| dtype)
 }
@@ -44,7 +44,8 @@ pub fn to_arrow(values: Values<'_>) -> Result<ArrayRef, ArrowError> {
     data.add_buffer(Buffer::from_slice_ref(values.bytes)).build().map(make_array)
 }
 
-/// A column of nulls alone counts, so that it is reported as missing and not passed over.
+/// Whether a column of this type is numeric. A column of only nulls counts as numeric, so that its values are
+/// reported as missing instead of being ignored.
 pub fn is_number(data_type: &DataType) -> bool {
     match data_type {
         DataType::Dictionary(_, values) => values.is_numeric(),
@@ -54,7 +55,7 @@ pub fn is_number(data_type: &DataType) -> bool {
 }
 
 impl Numbers {
-    /// `None` if the column is not numeric. Plain numbers without nulls are not copied.
+    /// The values of `column`, or `None` if it is not numeric. Plain numbers without nulls are not copied.
     pub fn of(column: &ArrayRef) -> Option<Self> {
         let nulls = column.logical_nulls().filter(|nulls| nulls.null_count() > 0);
         let plain = match column.data_type() {
@@ -73,9 +74,10 @@ impl Numbers {
         })
     }
 
-    /// The column's own buffer, whatever lies under its nulls.
+    /// The buffer of a column of plain numbers, without a copy. The values at the column's nulls are arbitrary.
     fn stored(column: &ArrayRef) -> Option<Self> {
-        let (data, dtype) = (column.to_data(), plain_dtype(column.data_type())?);
+        let data = column.to_data();
+        let dtype = plain_dtype(column.data_type())?;
         let buffer = data
             .buffers()
             .first()?
@@ -97,7 +99,7 @@ impl Numbers {
     }
 }
 
-/// A column of plain integers, unless one is beyond `i64`.
+/// The values of an integer column as `i64`, or `None` if the column has another type or a value does not fit.
 pub fn integers(column: &ArrayRef) -> Option<Vec<i64>> {
     if !column.data_type().is_integer() {
         return None;

@@ -8,19 +8,19 @@ use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::reader::sink::Sink;
 
-/// What a column holds.
+/// The kind of content that a column holds, which decides its default role.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Number,
     /// A list of numbers in each row.
     Vector,
-    /// Text, dates and the like.
+    /// Text, dates and other single values that are not numbers.
     Text,
-    /// Numbers that name or class the rows.
+    /// Numbers that identify or classify the rows.
     Index,
     /// A key that the table is partitioned by, which is always a label.
     Partition,
-    /// A tool's counters and annotations, which are left out unless they are named.
+    /// A column that is left out unless the user names it, such as a tool's counter of unassigned reads.
     Aside,
     /// Lists of lists of numbers, such as a picture in each row.
     Grid,
@@ -28,19 +28,19 @@ pub enum Kind {
     Other,
 }
 
-/// Positions among a table's columns.
+/// The layout of a table, and the positions of the columns that have each role.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Roles {
-    /// A column for each feature.
+    /// The table has a column for each feature.
     Wide { features: Vec<usize>, labels: Vec<usize> },
-    /// One column holds all the features.
+    /// One column holds a vector of all the features in each row.
     Vector { column: usize, labels: Vec<usize> },
-    /// `columns` are those that `triples` names: the keys, then the value.
+    /// The table has a row for each entry. `columns` are those that `triples` names: the keys, and then the value.
     Long { columns: Vec<usize>, labels: Vec<usize> },
 }
 
-/// The settings, with each name in `triples`, `columns` and `id_columns` in the letter case of the table's column.
-/// A name that a column has exactly, or that several fit, is left as it is.
+/// The settings, with each name in `triples`, `columns` and `id_columns` changed to the letter case of the table's
+/// column. A name is left unchanged if a column matches it exactly, or if several columns match it apart from case.
 pub fn respelled<'s, 'n>(
     settings: &'s InputSettings,
     names: impl Iterator<Item = &'n str> + Clone,
@@ -62,7 +62,7 @@ pub fn respelled<'s, 'n>(
     Cow::Owned(own)
 }
 
-/// Applies `triples`, `columns` and `id_columns`, and the defaults where they are absent.
+/// Assigns the columns their roles by `triples`, `columns` and `id_columns`, or by default where those are not set.
 pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -> Result<Roles> {
     let table = Table { path, columns };
     if !settings.triples.is_empty() {
@@ -72,7 +72,8 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     let mut features = table.matching("columns", &settings.columns)?;
     let mut taken = vec![false; columns.len()];
     named_labels.iter().for_each(|&at| taken[at] = true);
-    // A glob such as `*` means the columns that can be features; a plain name means that column.
+    // A glob such as `*` selects only the columns that can be features. A plain name selects its column whatever that
+    // holds.
     let spelled_out = |at: usize| settings.columns.iter().any(|name| name == columns[at].0);
     let is_list = |at: usize| matches!(columns[at].1, Kind::Vector | Kind::Grid);
     let is_feature = |at: usize, kind| columns[at].1 == kind && !names_an_index(at, columns[at].0);
@@ -83,8 +84,10 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
         let all = |kind| (0..columns.len()).filter(|&at| !taken[at] && is_feature(at, kind)).collect();
         features = all(Kind::Vector);
         if features.is_empty() {
-            let (numbers, grids): (Vec<_>, Vec<_>) = (all(Kind::Number), all(Kind::Grid));
-            // Beside a picture, a few numbers describe it. Beside many, a nested column is the odd one out.
+            let numbers: Vec<_> = all(Kind::Number);
+            let grids: Vec<_> = all(Kind::Grid);
+            // If a nested column such as a picture has only a few numeric columns beside it, they describe it and it
+            // is the data. If there are many, they are the data.
             features = if numbers.len() <= 3 && !grids.is_empty() { grids } else { numbers };
         }
     }
@@ -111,7 +114,8 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     })
 }
 
-/// Adds to the labels the other columns that `where` needs, and tells the sink of all that are not carried.
+/// Adds to the labels any other columns that `where` or `group_by` needs. It also tells the sink of each column that
+/// does not go to H.
 pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
     let (data, labels) = match roles {
         _ if settings.consulted.is_empty() => return,
@@ -139,7 +143,8 @@ pub fn is_named_by(patterns: &[String], name: &str) -> bool {
         .any(|pattern| pattern == name || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name)))
 }
 
-/// Whether a column is a row index by its name alone: `id`, or what pandas and R write.
+/// Whether a column's name alone shows that it is a row index: `id`, or a name that pandas, Dask or R gives to an
+/// index.
 pub fn names_an_index(position: usize, name: &str) -> bool {
     name.eq_ignore_ascii_case("id")
         || name.starts_with("__index_level_")
@@ -189,7 +194,7 @@ impl Table<'_> {
         if found.len() < 3 || (1..found.len()).any(|at| found[..at].contains(&found[at])) {
             return Err(Error::settings("`triples` needs three different columns: sample, feature, value."));
         }
-        // A tensor has no samples to label.
+        // With more than three columns the table is a tensor, which has no samples to label.
         let mut labels = Vec::new();
         if found.len() == 3 {
             labels = self.matching("id_columns", &settings.id_columns)?;
@@ -245,7 +250,7 @@ impl Table<'_> {
     }
 }
 
-/// The settings that choose among a table's columns, of those that are given.
+/// The names of those of `columns`, `id_columns` and `triples` that are set.
 pub fn selections(settings: &InputSettings) -> impl Iterator<Item = &'static str> {
     let all = [
         ("columns", &settings.columns),
@@ -255,7 +260,8 @@ pub fn selections(settings: &InputSettings) -> impl Iterator<Item = &'static str
     all.into_iter().filter(|(_, names)| !names.is_empty()).map(|(key, _)| key)
 }
 
-/// For an `input` that is no table. They would be ignored, which the user could not tell from the result.
+/// Fails if `columns`, `id_columns` or `triples` is set, unless it is listed in `except`. This is for an `input` that
+/// is not a table, where those settings would be silently ignored.
 pub fn refuse_selections(
     settings: &InputSettings,
     except: &[&str],

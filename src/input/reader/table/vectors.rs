@@ -10,7 +10,7 @@ use super::numbers::{Numbers, integers, is_number};
 use crate::error::{Error, Result};
 use crate::input::reader::sink::Sink;
 
-/// Where a run of vectors is from, and how long each must be.
+/// The file, column and first row of a batch of vectors, for messages, and the length that each vector must have.
 #[derive(Clone, Copy)]
 pub struct Place<'p> {
     pub path: &'p Path,
@@ -63,7 +63,7 @@ pub fn width(column: &ArrayRef) -> Option<usize> {
     }
 }
 
-/// Sends each vector as a row. Every value of a null vector is missing.
+/// Sends each vector to the sink as a row. A null vector becomes a row of missing values.
 pub fn send(column: &ArrayRef, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
     let malformed = || place.error(0, "starts a run of vectors that are not numeric");
     match column.as_struct_opt() {
@@ -94,7 +94,7 @@ struct Lists {
     lists: ArrayRef,
     offsets: Vec<usize>,
     items: Numbers,
-    /// The first row whose inner lists are null, or of another length than those before.
+    /// The first row with an inner list that is null, or whose length differs from that of the first inner list.
     uneven: Option<usize>,
 }
 
@@ -122,7 +122,7 @@ impl Lists {
                     )
                 }
             };
-        // A slice of a column still holds the items of all its rows.
+        // A slice of a list column still holds the items of all the original rows, so the items are sliced too.
         let used = items.slice(offsets[0], offsets[column.len()] - offsets[0]);
         if item_type(used.data_type()).is_none() {
             return Some(Self { items: Numbers::of(&used)?, lists: column.clone(), offsets, uneven: None });
@@ -142,7 +142,8 @@ impl Lists {
     }
 
     fn send(&self, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
-        let (rows, items) = (0..self.lists.len(), self.items.values());
+        let rows = 0..self.lists.len();
+        let items = self.items.values();
         if let Some(row) =
             rows.clone().find(|&row| self.lists.is_valid(row) && self.entries(row).len() != place.width)
         {
@@ -162,7 +163,8 @@ impl Lists {
                 true => items.slice(self.entries(row)).widened(),
                 false => vec![f64::NAN; place.width],
             });
-            // Nulls take no space in a batch, so a batch may hold very many.
+            // Null vectors take no space in a batch, so a batch may expand to very many values. They are sent in
+            // pieces.
             if filled.len() >= 1 << 18 || row + 1 == self.lists.len() {
                 sink.dense(std::mem::take(&mut filled).as_slice().into())?;
             }
@@ -171,11 +173,12 @@ impl Lists {
     }
 }
 
-/// Spark's `VectorUDT`: type 0 is sparse, with a size and indices, and type 1 is dense.
+/// A column of Spark's `VectorUDT`. A vector of type 0 is sparse, with a size and indices, and one of type 1 is
+/// dense.
 struct Spark<'v> {
     vectors: &'v StructArray,
     types: Vec<i64>,
-    /// NaN for a dense vector.
+    /// The length of each sparse vector, or NaN for a dense vector.
     sizes: Vec<f64>,
     indices: Lists,
     values: Lists,
@@ -183,7 +186,8 @@ struct Spark<'v> {
 
 impl<'v> Spark<'v> {
     fn new(vectors: &'v StructArray) -> Option<Self> {
-        let (indices, values) = (Lists::new(vectors.column(2))?, Lists::new(vectors.column(3))?);
+        let indices = Lists::new(vectors.column(2))?;
+        let values = Lists::new(vectors.column(3))?;
         Some(Self {
             vectors,
             types: integers(vectors.column(0))?,
@@ -202,11 +206,14 @@ impl<'v> Spark<'v> {
     }
 
     fn send(&self, place: Place<'_>, sink: &mut dyn Sink) -> Result<()> {
-        let (all_indices, all_values) =
-            (self.indices.items.values().widened(), self.values.items.values().widened());
-        let (mut offsets, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        let all_indices = self.indices.items.values().widened();
+        let all_values = self.values.items.values().widened();
+        let mut offsets = vec![0];
+        let mut indices = Vec::new();
+        let mut values = Vec::new();
         for row in 0..self.vectors.len() {
-            let (given, entries) = (&all_indices[self.indices.entries(row)], self.values.entries(row));
+            let given = &all_indices[self.indices.entries(row)];
+            let entries = self.values.entries(row);
             match self.length(row) {
                 _ if self.vectors.is_null(row) => values.resize(values.len() + place.width, f64::NAN),
                 Some(length) if length != place.width => return Err(place.ragged(row, length)),

@@ -1,4 +1,4 @@
-//! A text file, unpacked and transcoded, in chunks of whole lines.
+//! Reads a text file in chunks of whole lines, undoing any gzip and converting the text to UTF-8.
 
 use std::io::{self, BufReader, Cursor, Read};
 use std::path::{Path, PathBuf};
@@ -18,25 +18,26 @@ use crate::input::reader::foreign;
 use crate::input::reader::limits::{self, MAX_DEFLATE_RATIO, MAX_LINE};
 use crate::runtime::{Budget, Context, Use};
 
-/// Small enough that a chunk and what it parses to stay in a core's cache.
+/// The usual size of a chunk. It is small enough that a chunk and its parsed values stay in a core's cache.
 const CHUNK_BYTES: usize = 128 << 10;
 
 type Stream = Box<dyn Read + Send>;
 
-/// Whole lines of a file.
+/// Some consecutive whole lines of a file.
 pub struct Chunk {
     pub text: Vec<u8>,
     first_line: u64,
 }
 
 impl Chunk {
-    /// The number in the file, from 1, of the line that holds byte `at`.
+    /// The line number in the file, counted from 1, of byte `at` of this chunk.
     pub fn line_at(&self, at: usize) -> u64 {
         self.first_line + count_line_ends(&self.text[..at])
     }
 }
 
-/// The length of the whole lines in `text`. Its last byte may be half of a CRLF, so it ends none.
+/// The length of the whole lines at the start of `text`. The last byte is not taken as a line's end, since it may be
+/// the first half of a CRLF.
 pub fn last_line_end(text: &[u8]) -> Option<usize> {
     let at = memchr::memrchr2(b'\n', b'\r', &text[..text.len().checked_sub(1)?])?;
     Some(line_bounds(text, at).1)
@@ -45,7 +46,7 @@ pub fn last_line_end(text: &[u8]) -> Option<usize> {
 pub struct TextFile {
     path: PathBuf,
     stream: Stream,
-    /// Text that was read and not yet handed out.
+    /// Text that has been read from the stream and not yet returned in a chunk.
     pending: Vec<u8>,
     next_line: u64,
     exhausted: bool,
@@ -57,9 +58,11 @@ pub struct TextFile {
 }
 
 impl TextFile {
-    /// A byte-order mark outranks `encoding`. With neither, bytes pass through unless they are UTF-16.
+    /// Opens a text file. A byte-order mark overrides the `encoding` setting. With neither, the bytes are left as
+    /// they are unless they look like UTF-16.
     pub fn open(bytes: &ByteSource, settings: &InputSettings, context: &Context) -> Result<Self> {
-        let (path, file) = (bytes.name(), bytes.clone());
+        let path = bytes.name();
+        let file = bytes.clone();
         bytes.announce(0..bytes.size());
         let named = settings.encoding.as_deref().map(encoding_named).transpose()?;
         let bytes_read = Arc::<AtomicU64>::default();
@@ -93,7 +96,7 @@ impl TextFile {
         })
     }
 
-    /// An upper bound on the ASCII text that the file holds.
+    /// An upper bound on the number of ASCII characters in the file, after any gzip is undone.
     pub fn most_bytes(&self) -> u64 {
         self.file_bytes.saturating_mul(if self.gzipped { MAX_DEFLATE_RATIO } else { 1 })
     }
@@ -102,7 +105,8 @@ impl TextFile {
         context.advance("decoding", self.bytes_read.load(Ordering::Relaxed), self.file_bytes)
     }
 
-    /// The next chunk. `cut` gives the length of the whole records at the start of some text.
+    /// Reads the next chunk, or `None` at the end of the file. `cut` gives the length of the whole records at the
+    /// start of a text.
     pub fn next_chunk(&mut self, cut: impl Fn(&[u8]) -> Option<usize>) -> Result<Option<Chunk>> {
         let mut wanted = CHUNK_BYTES;
         let length = loop {
@@ -125,7 +129,7 @@ impl TextFile {
         Ok(Some(chunk))
     }
 
-    /// The next chunks as one, with enough lines to show how a table is laid out.
+    /// Reads the next chunks and joins them, until they have enough lines to show how a table is laid out.
     pub fn head(&mut self) -> Result<Chunk> {
         let mut head = Chunk { text: Vec::new(), first_line: self.next_line };
         let limits = [(1000, 2 * CHUNK_BYTES), (12, 2 * self.longest_line)];
@@ -137,7 +141,7 @@ impl TextFile {
         Ok(head)
     }
 
-    /// Returns the latest chunk, from byte `start` on, to be read again.
+    /// Puts back the latest chunk from byte `start` on, so that the next read returns that text again.
     pub fn put_back(&mut self, mut chunk: Chunk, start: usize) {
         self.next_line = chunk.line_at(start);
         chunk.text.drain(..start);
@@ -145,7 +149,7 @@ impl TextFile {
         self.pending = chunk.text;
     }
 
-    /// Drops lines from the top for as long as `unwanted` says so.
+    /// Skips lines until it reaches one for which `unwanted` is false.
     pub fn skip_lines(&mut self, context: &Context, mut unwanted: impl FnMut(&[u8]) -> bool) -> Result<()> {
         while let Some(chunk) = self.next_chunk(last_line_end)? {
             let mut start = 0;
@@ -162,7 +166,7 @@ impl TextFile {
         Ok(())
     }
 
-    /// The next line without its end, and its number.
+    /// Reads the next line. Returns its text without the line ending, and its line number.
     pub fn next_line(&mut self) -> Result<Option<(Vec<u8>, u64)>> {
         let Some(chunk) = self.next_chunk(last_line_end)? else { return Ok(None) };
         let (end, next) = line_bounds(&chunk.text, 0);
@@ -182,8 +186,9 @@ impl TextFile {
     }
 
     fn line_too_long(&mut self) -> Error {
-        // It reads on, holding nothing, to learn what budget the line would need.
-        let (mut rest, mut buffer) = (0, [0; 1 << 14]);
+        // The rest of the line is read and discarded, to learn what budget the line would need.
+        let mut rest = 0;
+        let mut buffer = [0; 1 << 14];
         while let Ok(count @ 1..) = self.stream.read(&mut buffer)
             && rest < MAX_LINE
         {
@@ -193,7 +198,7 @@ impl TextFile {
                 break;
             }
         }
-        // Later lines may be longer.
+        // The advice allows for twice this line's length, since later lines may be longer.
         let wanted = (2 * (self.pending.len() + rest)).min(MAX_LINE);
         let remedy = if self.longest_line < MAX_LINE {
             format!(", or raise `memory` to {}MiB", self.budget.giving(Use::Line, wanted))
@@ -209,7 +214,7 @@ impl TextFile {
     }
 }
 
-/// A file that counts what is read from it, beneath any decoders.
+/// A file that counts the raw bytes read from it, before any decompression, for progress reports.
 struct Counted {
     file: ByteSource,
     bytes_read: Arc<AtomicU64>,
@@ -223,7 +228,7 @@ impl Read for Counted {
     }
 }
 
-/// The first bytes of a stream, which stay in it.
+/// Returns the first bytes of a stream without consuming them.
 fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
     let mut start = Vec::new();
     stream.by_ref().take(512).read_to_end(&mut start).map_err(|cause| read_error(path, &cause))?;
@@ -232,7 +237,8 @@ fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
     Ok(start)
 }
 
-/// An error with no code from the system comes from the decompressor.
+/// The error for a failed read. A cause without an OS error code comes from the decompressor, so the file is reported
+/// as damaged.
 fn read_error(path: &Path, cause: &io::Error) -> Error {
     if cause.raw_os_error().is_some() {
         return Error::io("read", path, cause);
@@ -244,7 +250,7 @@ fn read_error(path: &Path, cause: &io::Error) -> Error {
 }
 
 fn encoding_named(name: &str) -> Result<&'static Encoding> {
-    // Python's and Windows's names, where the WHATWG labels lack them.
+    // Python's and Windows's names for encodings are translated to the WHATWG labels that `encoding_rs` knows.
     let label = match name.to_ascii_lowercase().replace(['_', '-'], "").as_str() {
         "utf8sig" => "utf-8",
         "utf16" | "utf16le" => "utf-16le",
@@ -265,7 +271,7 @@ fn encoding_named(name: &str) -> Result<&'static Encoding> {
     })
 }
 
-/// Digits and separators in UTF-16 have a zero in every other byte.
+/// Detects UTF-16 that has no byte-order mark. Digits and separators in UTF-16 have a zero in every other byte.
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |parity| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     match (zeros(0), zeros(1)) {

@@ -1,4 +1,4 @@
-//! Lines and numbers in text.
+//! Finds the lines in text, and parses numbers from it.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -11,7 +11,8 @@ pub fn error_at(path: &Path, line: u64, message: impl Display) -> Error {
     Error::data(format!("{}, line {line}: {message}", path.display()))
 }
 
-/// Reads UTF-8, and any byte that is not part of it as Windows-1252, in which case the text is owned.
+/// Decodes UTF-8, reading any invalid byte as Windows-1252. The result is borrowed only if all the bytes were valid
+/// UTF-8.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     if let Ok(text) = str::from_utf8(bytes) {
         return Cow::Borrowed(text);
@@ -35,7 +36,7 @@ pub fn excerpt(bytes: &[u8]) -> String {
     format!("{shown:?}")
 }
 
-/// Where the line that holds `start` ends, and where the next begins.
+/// The offset at which the line that holds byte `start` ends, and the offset at which the next line begins.
 pub fn line_bounds(text: &[u8], start: usize) -> (usize, usize) {
     match memchr::memchr2(b'\n', b'\r', &text[start..]).map(|length| start + length) {
         Some(end) if text[end..].starts_with(b"\r\n") => (end, end + 2),
@@ -44,13 +45,13 @@ pub fn line_bounds(text: &[u8], start: usize) -> (usize, usize) {
     }
 }
 
-/// Counts LF, CRLF and lone CR.
+/// Counts the line endings in `text`, which may be LF, CRLF or a lone CR.
 pub(super) fn count_line_ends(text: &[u8]) -> u64 {
     let lone_returns = memchr::memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n'));
     (memchr::memchr_iter(b'\n', text).count() + lone_returns.count()) as u64
 }
 
-/// Parses a short run of digits, the commonest token in counts, without the cost of a float.
+/// Parses up to 18 digits as an integer. Counts are mostly such tokens, and this is quicker than parsing a float.
 #[inline]
 pub fn parse_digits(token: &[u8]) -> Option<u64> {
     if token.is_empty() || token.len() > 18 {
@@ -59,7 +60,7 @@ pub fn parse_digits(token: &[u8]) -> Option<u64> {
     token.iter().try_fold(0, |sum, byte| byte.is_ascii_digit().then(|| sum * 10 + u64::from(byte - b'0')))
 }
 
-/// Parses a number with a decimal point and nothing around it.
+/// Parses a number whose decimal mark is a point. The token must have no spaces or quotes around it.
 #[inline]
 pub fn parse_number(token: &[u8]) -> Option<f64> {
     parse_digits(token).map(|whole| whole as i64 as f64).or_else(|| fast_float2::parse(token).ok())

@@ -1,4 +1,4 @@
-//! A text file with a name on each line, or a few names with tabs between them.
+//! Reads a list file, which has one name on each line, or a few names with tabs between them.
 
 use std::ops::ControlFlow;
 
@@ -9,8 +9,9 @@ use crate::error::Result;
 use crate::input::locate::ByteSource;
 use crate::runtime::Context;
 
-/// Hands over the lines in batches, without the spaces around them. A list that has quotes on every line, as R writes
-/// it, comes without its quotes and with tabs between its cells. If R numbered its rows, the numbers and the header go too.
+/// Gives `take` the lines in batches, with the spaces around them trimmed. If every line is quoted, as R writes a
+/// list, the quotes are removed and the cells are joined by tabs. If R numbered the rows, the numbers and the header
+/// are removed too.
 pub fn for_each_batch(
     list: &ByteSource,
     settings: &InputSettings,
@@ -36,7 +37,7 @@ pub fn for_each_batch(
     })
 }
 
-/// Hands over the lines as they are written, less the spaces around them, until `take` has had enough.
+/// Gives `take` the lines in batches, trimmed of spaces but otherwise unchanged, until `take` returns `Break`.
 pub fn for_each_raw_batch(
     list: &ByteSource,
     settings: &InputSettings,
@@ -61,7 +62,7 @@ pub fn for_each_raw_batch(
     Ok(())
 }
 
-/// A list that has a quoted cell on every line.
+/// The layout of a list that has a quoted cell on every line.
 struct Quoted {
     has_row_numbers: bool,
     has_header: bool,
@@ -71,7 +72,8 @@ impl Quoted {
     fn of(list: &ByteSource, settings: &InputSettings, context: &Context) -> Result<Option<Self>> {
         let mut is_quoted = true;
         let mut count = 0usize;
-        // Whether the rows count up from 1, starting on the first line or on the second.
+        // These two flags say whether the lines start with row numbers that count up from 1, beginning on the first
+        // line or on the second.
         let mut from_first = true;
         let mut from_second = true;
         for_each_raw_batch(list, settings, context, &mut |lines| {
@@ -92,7 +94,8 @@ impl Quoted {
     }
 }
 
-/// The cells of a line that has a quoted one. Tabs part them, or else commas or spaces.
+/// The cells of a line that has a quoted cell, or `None` for any other line. Cells are separated by tabs if the line
+/// has any, and otherwise by commas or spaces.
 fn quoted_cells(line: &str) -> Option<Vec<String>> {
     let separators: &[char] = if line.contains('\t') { &['\t'] } else { &[',', ' '] };
     let starts_with_a_number = line.split(separators).next()?.parse::<u64>().is_ok();
@@ -104,7 +107,8 @@ fn quoted_cells(line: &str) -> Option<Vec<String>> {
     cells(line, separators)
 }
 
-/// The cells of a line, or `None` if a quote is left open or is followed by more of its cell.
+/// Splits a line into cells. It returns `None` if a quote is not closed, or if more of a cell follows its closing
+/// quote.
 pub fn cells(line: &str, separators: &[char]) -> Option<Vec<String>> {
     let mut cells = Vec::new();
     let mut letters = line.chars().peekable();
@@ -112,7 +116,7 @@ pub fn cells(line: &str, separators: &[char]) -> Option<Vec<String>> {
         let mut cell = String::new();
         if letters.next_if_eq(&'"').is_some() {
             loop {
-                // `write.table` escapes a quote with a backslash, and `write.csv` doubles it.
+                // R's `write.table` escapes a quote with a backslash, and its `write.csv` doubles the quote.
                 match letters.next()? {
                     '"' | '\\' if letters.next_if_eq(&'"').is_some() => cell.push('"'),
                     '"' => break,

@@ -1,4 +1,4 @@
-//! What the text formats share: bytes from a file, cut into whole lines and parsed in parallel.
+//! The code that the text formats share: it reads a file, cuts it into whole lines and parses them in parallel.
 
 mod file;
 mod lines;

@@ -1,4 +1,4 @@
-//! Overlaps decompression, parsing and storing.
+//! Parses a text file in a pipeline, so that decompressing, parsing and storing run at the same time.
 
 use rayon::prelude::*;
 
@@ -6,13 +6,13 @@ use super::file::{Chunk, TextFile};
 use crate::error::Result;
 use crate::runtime::{Context, Use};
 
-/// The text that one thread parses in a round.
+/// The number of bytes of text that one thread parses in a round.
 const BYTES_PER_THREAD: usize = 256 << 10;
 
 /// Parses the rest of `source` on all threads, and hands the results to `consume` in file order.
 ///
-/// Each round reads some chunks, parses those of the round before and consumes those of the round
-/// before that. The error returned is the first in the file, whatever the thread count.
+/// Each round reads some chunks, parses the chunks of the previous round, and consumes the results of the round
+/// before that. The error returned is the first in the file, whatever the number of threads.
 pub fn parse_in_order<T: Send>(
     source: &mut TextFile,
     context: &Context,
@@ -20,14 +20,15 @@ pub fn parse_in_order<T: Send>(
     parse: impl Fn(&Chunk) -> Result<T> + Sync,
     mut consume: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
-    // Text can parse to ten times its size, and two rounds of that are alive at once.
+    // Parsed values can take ten times the size of their text, and the values of two rounds are in memory at once.
     let round_bytes =
         (rayon::current_num_threads() * BYTES_PER_THREAD).min(context.budget.share(Use::Line) / 5);
     let mut unparsed: Vec<Result<Chunk>> = Vec::new();
     let mut parsed: Vec<Result<T>> = Vec::new();
     let mut more = true;
     while more || !unparsed.is_empty() || !parsed.is_empty() {
-        let (to_parse, to_consume) = (std::mem::take(&mut unparsed), std::mem::take(&mut parsed));
+        let to_parse = std::mem::take(&mut unparsed);
+        let to_consume = std::mem::take(&mut parsed);
         rayon::in_place_scope(|scope| {
             if more {
                 scope.spawn(|_| more = read_round(source, &cut, round_bytes, &mut unparsed));
@@ -40,7 +41,7 @@ pub fn parse_in_order<T: Send>(
     Ok(())
 }
 
-/// Reads at least one chunk, and says whether there may be more.
+/// Reads about `round_bytes` of text into `chunks`. Returns false once the file has ended or a read has failed.
 fn read_round(
     source: &mut TextFile,
     cut: impl Fn(&[u8]) -> Option<usize>,
