@@ -63,12 +63,13 @@ fn plainly_prepared(raw: &Array2<f64>, pairs: &str) -> Array2<f64> {
             count >= input.min_samples as f64 && count <= input.max_share * samples
         }),
     );
-    let scores = overdispersion(v.clone());
+    let unscaled = v.clone();
     if input.normalize == nmfstream::Normalize::L1 {
         rescale_rows(&mut v, 1);
     }
     v.mapv_inplace(|value| if input.log1p { (input.scale * value).ln_1p() } else { input.scale * value });
     if input.variable_features > 0 {
+        let scores = overdispersion(unscaled);
         let higher =
             scores.iter().map(|own| scores.iter().filter(|other| *other > own).count() as f64).collect();
         v = v.select(Axis(1), &places(higher, &|higher| higher < input.variable_features as f64));
