@@ -76,3 +76,21 @@ fn nothing_of_size_nonzeros_by_rank_or_samples_by_samples_is_held() {
         assert!(sandbox.summary("out")["peak_memory_bytes"].as_u64().unwrap() < 256 << 20, "{job}");
     }
 }
+
+#[test]
+fn high_ranks_on_many_threads_and_the_traces_of_many_restarts_keep_the_budget() {
+    let sandbox = Sandbox::new();
+    sandbox.succeed("generate uniform v.npy --samples 1200 --features 1000");
+    sandbox.succeed("generate uniform tiny.npy --samples 12 --features 6");
+    for job in [
+        "fit v.npy --rank 400 --threads 16 --max-iterations 2",
+        "fit v.npy --rank 300 --threads 64 --solver admm --init random --max-iterations 1",
+        "fit tiny.npy --rank 2 --restarts 1000 --solver mu --tolerance 0 --threads 1",
+    ] {
+        let least = least_memory(&sandbox, job);
+        let least: f64 = least.trim_end_matches("MiB").parse().unwrap();
+        let memory = least.max(40.0) + 8.0;
+        let peak = peak(&sandbox, &format!("{job} --memory {memory}MiB"));
+        assert!(peak <= memory, "{job}: {peak} MiB in {memory}");
+    }
+}

@@ -281,3 +281,19 @@ fn the_processes_choose_a_long_tables_entries_alike() {
     assert_same(&sandbox, &format!("{job} --solver hals --max-iterations 3"), &[3]);
     assert_eq!(sandbox.summary("shared")["samples"], 23);
 }
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_transpose_a_wide_input_between_them() {
+    let sandbox = Sandbox::new();
+    write_npy(&sandbox.path("v.npy"), &noisy((12, 200_000), 3));
+    for variant in [
+        "--solver hals",
+        "--solver mu --loss kl",
+        "--solver hals --alpha-weights 1e-4 --alpha-components 1e-4",
+    ] {
+        // W and its sums would not fit in this budget if they were resident.
+        let job = format!("fit v.npy --rank 8 --max-iterations 4 --init random --memory 48MiB {variant}");
+        assert_same(&sandbox, &job, &[2, 3]);
+    }
+}

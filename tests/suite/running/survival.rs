@@ -147,8 +147,8 @@ fn a_damaged_or_newer_checkpoint_is_refused() {
             sandbox.refuse(job, 3, &["checkpoint.nmf is damaged"]);
         }
     }
-    sandbox.write("out/checkpoint.nmf", [&whole[..8], &[2], &whole[9..]].concat());
-    sandbox.refuse(job, 3, &["format version 2", "Upgrade"]);
+    sandbox.write("out/checkpoint.nmf", [&whole[..8], &[3], &whole[9..]].concat());
+    sandbox.refuse(job, 3, &["format version 3", "Upgrade"]);
 }
 
 /// A run that will not end by itself, once it has a checkpoint.

@@ -81,3 +81,29 @@ fn under_kl_it_ends_below_the_plain_steps_and_reaches_an_exact_fit() {
     assert!((terms.sum::<f64>() / ours.summary().objective - 1.0).abs() < 1e-9);
     assert!(fit(&planted(1, (100, 40), 3), "rank=3 loss=kl").summary().relative_error < 1e-4);
 }
+
+/// A subsample is likely to lack the few rows that matter most in these.
+#[test]
+fn rare_features_and_huge_samples_leave_auto_near_hals() {
+    for seed in 0..2 {
+        let shape = (20_000, 40);
+        let smooth = random(seed, (shape.0, 8)).powi(4).dot(&random(seed + 10, (8, 40)).powi(4));
+        let base = 5.0 * smooth * (0.9 + 0.2 * random(seed + 20, shape));
+        let mut rows = random(seed + 30, 30).into_iter().map(|draw| (draw * shape.0 as f64) as usize);
+        let mut rare = base.clone();
+        for feature in 0..6 {
+            rare.column_mut(feature).fill(0.0);
+            rows.by_ref().take(3).for_each(|row| rare[(row, feature)] = 400.0);
+        }
+        let mut huge = base;
+        for (row, values) in rows.zip(random(seed + 40, (4, 40)).powi(4).rows()) {
+            huge.row_mut(row).assign(&(6e3 * &values));
+        }
+        for (data, rank) in [(rare, 12), (huge, 8)] {
+            let [auto, hals] = ["auto", "hals"].map(|solver| {
+                fit(&data, &format!("rank={rank} solver={solver} precision=f32")).summary().relative_error
+            });
+            assert!(auto <= 1.05 * hals, "seed {seed}, rank {rank}: {auto} and {hals}");
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! What the solvers find.
 
+mod alphas;
 pub mod answers;
 mod auto;
 mod cases;
@@ -8,6 +9,8 @@ pub mod listed;
 mod model;
 pub mod plain;
 mod real_data;
+mod references;
+mod scores;
 mod searches;
 mod tensors;
 mod transform;

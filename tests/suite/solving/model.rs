@@ -22,23 +22,26 @@ fn the_penalised_objective_is_the_documented_one_and_never_rises() {
     let frobenius =
         ["auto", "inom", "mu", "acc-mu", "hals", "anls", "admm"].map(|solver| (solver, "frobenius"));
     for (solver, loss) in frobenius.into_iter().chain([("mu", "kl"), ("auto", "kl")]) {
-        let outcome = fit(
-            &data,
-            &format!(
-                "rank=4 solver={solver} loss={loss} l1_w=0.05 l1_h=0.1 l2_h=0.03 max_iterations=25 tolerance=0"
-            ),
+        let job = format!(
+            "rank=4 solver={solver} loss={loss} l1_w=0.05 l1_h=0.1 l2_h=0.03 tolerance=0 init=nndsvd"
         );
-        let (w, h, fitted) = (outcome.w().unwrap(), outcome.h().unwrap(), product(&outcome));
-        let penalty = 0.1 * h.sum()
-            + 0.03 * norm(&h).powi(2)
-            + 0.05 * (w.sum_axis(Axis(0)) - 1.0).dot(&h.sum_axis(Axis(0)));
-        let wanted = penalty
-            + if loss == "kl" { divergence(&data, &fitted) } else { norm(&(&data - &fitted)).powi(2) };
-        assert!((outcome.summary().objective / wanted - 1.0).abs() < 1e-9, "{solver} {loss}");
-        assert!(
-            outcome.trace().windows(2).all(|pair| pair[1].objective <= pair[0].objective * (1.0 + 1e-10)),
-            "{solver} {loss}"
-        );
+        // The objective is worked out from the factors after each number of iterations, and not taken from a trace.
+        let objectives = (1..=25).map(|iterations| {
+            let outcome = fit(&data, &format!("{job} max_iterations={iterations}"));
+            let w = outcome.w().unwrap();
+            let h = outcome.h().unwrap();
+            let fitted = product(&outcome);
+            let penalty = 0.1 * h.sum()
+                + 0.03 * norm(&h).powi(2)
+                + 0.05 * (w.sum_axis(Axis(0)) - 1.0).dot(&h.sum_axis(Axis(0)));
+            let wanted = penalty
+                + if loss == "kl" { divergence(&data, &fitted) } else { norm(&(&data - &fitted)).powi(2) };
+            assert!((outcome.summary().objective / wanted - 1.0).abs() < 1e-9, "{solver} {loss}");
+            wanted
+        });
+        let objectives: Vec<f64> = objectives.collect();
+        assert!(objectives.windows(2).all(|pair| pair[1] <= pair[0] * (1.0 + 1e-10)), "{solver} {loss}");
+        assert!(objectives[24] < 0.99 * objectives[0], "{solver} {loss}");
     }
 }
 
