@@ -3,7 +3,10 @@
 import contextlib
 import io
 import re
+import shutil
+import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -65,3 +68,18 @@ def run(bench: Bench) -> None:
         figures = {"time": duration(ran.seconds), "peak": f"{ran.peak / MIB:.0f} MiB"}
         counts = {name: f"{ran.summary[name]:.1f}" for name in ("reads", "passes")}
         table([{"the atlas, rank 20, 20 starts": "in 512 MiB"} | figures | counts])
+
+
+def stopping_a_consensus(bench: Bench) -> None:
+    """How soon SIGTERM ends a job that is clustering the components of 1,000 starts."""
+    bench.generate("uniform", "100x30.npy", 100, 30)
+    shutil.rmtree(bench.work / "out", ignore_errors=True)
+    flags = "fit 100x30.npy --rank 6 --restarts 1000 --consensus --max-iterations 2 --init random --quiet --out out"
+    with subprocess.Popen([bench.program, *flags.split()], cwd=bench.work, stderr=subprocess.DEVNULL) as job:
+        # The checkpoint is written when the runs end, just before the clustering begins.
+        while job.poll() is None and not (bench.work / "out" / "checkpoint.nmf").exists():
+            time.sleep(0.01)
+        time.sleep(0.3)
+        job.terminate()
+        seconds = timed(job.wait)
+    table([{"from SIGTERM to the exit": duration(seconds), "exit code": job.returncode}])

@@ -43,14 +43,17 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "memory": memory.peaks,
     "awkward": shapes.awkward,
     "wide": shapes.against_the_transpose,
+    "wide-penalties": shapes.wide_with_penalties,
     "shapes": shapes.at_random,
     "admm": searches.admm,
     "starts": searches.starts,
+    "listed-starts": searches.listed_entries,
     "streams": streams.memory,
     "buckets": remote.buckets,
     "nightly": remote.nightly,
     "preparation": preparation.run,
     "answers": answers.run,
+    "stopping": answers.stopping_a_consensus,
     "huge": disk.larger_than_memory,
 }
 OTHERS: dict[str, Callable[[Bench], None]] = {

@@ -5,6 +5,8 @@ import statistics
 import datasets
 import numpy as np
 import pandas as pd
+import scipy.io
+import scipy.sparse
 from harness import ROOT, Bench, Run, duration, table
 from sklearn.decomposition import NMF
 
@@ -64,3 +66,15 @@ def starts(bench: Bench) -> None:
         for seed in range(4)
     ]
     print(f"\nscikit-learn on the digits: {min(theirs):.5f} to {max(theirs):.5f}")
+
+
+def listed_entries(bench: Bench) -> None:
+    """A search should take about as long on listed entries, whose iterations are dearer, as on a whole matrix."""
+    rng = np.random.default_rng(0)
+    values = rng.random((85, 4)) @ rng.random((4, 43)) + 0.1 * rng.random((85, 43))
+    scipy.io.mmwrite(bench.work / "85x43.mtx", scipy.sparse.coo_matrix(values * (rng.random((85, 43)) < 0.8)))
+    job = "fit 85x43.mtx --rank 4 --init anneal --absent"
+    whole, listed = bench.side_by_side(
+        lambda: bench.run(f"{job} zero").seconds, lambda: bench.run(f"{job} missing").seconds
+    )
+    table([{"`anneal` on 85 × 43, whole": duration(whole), "on its listed entries": duration(listed)}])

@@ -72,6 +72,15 @@ def write_parts(path: Path, matrix: Any) -> None:
         write_h5ad(path / f"{number}.h5ad", matrix[rows])
 
 
+def write_long_labels(path: Path, matrix: Any) -> None:
+    """Labels of 200 MB in all, or 1 MB each at most. They lie in the second half, where no first rows foretell them."""
+    samples = matrix.shape[0]
+    length = min(400_000_000 // samples, 1_000_000)
+    labels = pa.array(f"s{row}".ljust(length if 2 * row > samples else 0, "x") for row in range(samples))
+    table = vectors(matrix).add_column(0, "label", labels)
+    pq.write_table(table, path, compression="zstd", row_group_size=max(1, 4_000_000 // length))
+
+
 @dataclass
 class Format:
     file: str
@@ -98,6 +107,8 @@ FORMATS = [
     Format("long.parquet", write_long, LONG, is_sparse=True),
     Format("keys.parquet", lambda path, v: write_long(path, v, as_text=True), LONG, is_sparse=True),
     Format("vectors.parquet", lambda path, v: pq.write_table(vectors(v), path)),
+    Format("labels.parquet", write_long_labels),
+    Format("more-labels.parquet", write_long_labels, "--id-columns label", most=(2e3, np.inf)),
     Format("vectors.arrow", lambda path, v: pyarrow.feather.write_feather(vectors(v), path)),
     Format("columns.parquet", lambda path, v: pq.write_table(columns(v), path), most=(np.inf, 2e4)),
     Format(
@@ -154,14 +165,30 @@ def attempt(bench: Bench, arguments: str, memory: int, out: str = "out") -> Atte
     return Attempt(int(peak.read_text().split()[-1]) / 1024, int(advice[1]) if advice else None, factors)
 
 
-def draw_input(rng: np.random.Generator, folder: Path) -> tuple[str, tuple[int, int]]:
-    """Writes one, and gives its flags and its shape."""
+def draw_size(rng: np.random.Generator) -> tuple[int, int, tuple[int, int] | None]:
+    """A rank, a number of restarts and perhaps a shape. High ranks and many restarts get a shape that keeps them quick."""
+    match rng.integers(5):
+        case 0:
+            rank = int(rng.integers(64, 501))
+            return rank, 1, (int(rng.integers(2 * rank, 1500)), int(rng.integers(rank + 1, 1500)))
+        case 1:
+            shape = (int(10 ** rng.uniform(1.3, 3)), int(10 ** rng.uniform(1.3, 3)))
+            return int(rng.integers(2, 6)), int(rng.choice([50, 300, 1000])), shape
+        case _:
+            return int(rng.integers(2, 33)), 1, None
+
+
+def draw_input(
+    rng: np.random.Generator, folder: Path, shape: tuple[int, int] | None
+) -> tuple[str, tuple[int, int]]:
+    """Writes an input of that shape, or of a random one. Returns its flags and its shape."""
     form = FORMATS[rng.integers(len(FORMATS))]
-    while True:
+    while shape is None:
         samples, features = (int(10 ** rng.uniform(1.2, 6.5)) for _ in range(2))
         most = 2e10 if form.is_sparse else 5e6 if form.file.endswith("csv") else 5e7
         if most / 300 < samples * features < most and samples < form.most[0] and features < form.most[1]:
-            break
+            shape = (samples, features)
+    samples, features = shape
     if form.is_sparse:
         entries = int(min(samples * features / 4, 10 ** rng.uniform(5.5, 6.7)))
         matrix = scattered(
@@ -181,9 +208,11 @@ def at_random(bench: Bench, first: int = 0, jobs: int = JOBS) -> None:
     fullest, seed = 0.0, first
     while counts["jobs"] < jobs:
         rng, seed = np.random.default_rng(seed), seed + 1
-        source, shape = draw_input(rng, bench.work / "drawn")
-        rank = int(rng.integers(2, 12 if min(shape) < 100 else 33))
-        options = f"{rng.choice(OPTIONS)}"
+        rank, restarts, small_shape = draw_size(rng)
+        source, shape = draw_input(rng, bench.work / "drawn", small_shape)
+        rank = min(rank, 11) if min(shape) < 64 else rank
+        threads = rng.choice([2, 2, 4, 16, 64])
+        options = f"{rng.choice(OPTIONS)}" + (f" --restarts {restarts} --init random" if restarts > 1 else "")
         solver = "" if "--solver" in options else f"--solver {rng.choice(SOLVERS)}"
         others = [
             f"fit {source} --rank {rank} --init-w model/W.parquet",
@@ -197,7 +226,8 @@ def at_random(bench: Bench, first: int = 0, jobs: int = JOBS) -> None:
             (f"transform model {source}", "out"),
             (others[rng.integers(0 if has_plain_w else 2, len(others))], "out"),
         ]:
-            job, memory = f"{arguments} --max-iterations 3", int(rng.choice([48, 64, 96, 128, 256]))
+            job = f"{arguments} --max-iterations 3 --threads {threads}"
+            memory = int(rng.choice([40, 48, 64, 96, 128, 256]))
             place = f"seed {seed - 1}, {shape}: {job}"
             counts["jobs"] += 1
             for tries in range(9):
@@ -256,20 +286,20 @@ def awkward(bench: Bench) -> None:
     table(rows())
 
 
-def write_bytes(path: Path, samples: int, features: int, turned: bool) -> None:
+def write_bytes(path: Path, samples: int, features: int, is_transposed: bool) -> None:
     """Sixteen components and noise as `u8`, a band of features at a time."""
     if path.exists():
         return
     rng = np.random.default_rng(0)
     out = np.lib.format.open_memmap(
-        path, "w+", np.uint8, (features, samples) if turned else (samples, features)
+        path, "w+", np.uint8, (features, samples) if is_transposed else (samples, features)
     )
     h = rng.random((samples, 16), np.float32) ** 3
     for first in range(0, features, 50_000):
         band = 60 * h @ rng.random((16, 50_000), np.float32) ** 3 + 20 * rng.random(
             (samples, 50_000), np.float32
         )
-        (out.T if turned else out)[:, first : first + 50_000] = band.clip(0, 255)
+        (out.T if is_transposed else out)[:, first : first + 50_000] = band.clip(0, 255)
     out.flush()
 
 
@@ -277,7 +307,8 @@ def against_the_transpose(bench: Bench) -> None:
     shapes = {"1,000,000 × 1,000": (1_000_000, True), "1,000 × 1,000,000": (1_000_000, False)}
     shapes |= {"1,000 × 100,000": (100_000, False), "1,000 × 10,000,000": (10_000_000, False)}
     files = {
-        title: bench.work / f"bytes-{features}-{turned}.npy" for title, (features, turned) in shapes.items()
+        title: bench.work / f"bytes-{features}-{is_transposed}.npy"
+        for title, (features, is_transposed) in shapes.items()
     }
     for title, shape in shapes.items():
         write_bytes(files[title], 1000, *shape)
@@ -294,4 +325,20 @@ def against_the_transpose(bench: Bench) -> None:
             "peak": f"{max(run.peak for run in runs) / MIB:.0f} MiB",
         }
         for title, runs in zip(files, zip(*rounds, strict=True), strict=True)
+    )
+
+
+def wide_with_penalties(bench: Bench) -> None:
+    bench.generate("planted", "36x500k.npy", 36, 500_000, "--rank 6 --noise 0.1")
+    alphas = "--alpha-weights 1e-4 --alpha-components 1e-4"
+    penalties = ["", "--l2-h 1e-12", alphas, f"{alphas} --restarts 3 --consensus"]
+    runs = {flags: bench.run(f"fit 36x500k.npy --rank 6 --memory 96MiB {flags}") for flags in penalties}
+    table(
+        {
+            "36 × 500,000, rank 6, 96 MiB": f"`{flags}`" if flags else "no penalty",
+            "reads": run.summary["reads"],
+            "time": duration(run.seconds),
+            "peak": f"{run.peak / MIB:.0f} MiB",
+        }
+        for flags, run in runs.items()
     )

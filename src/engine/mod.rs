@@ -6,6 +6,7 @@
 pub mod needs;
 pub mod pass;
 pub mod plan;
+mod planning;
 pub mod runs;
 pub mod solution;
 pub mod target;

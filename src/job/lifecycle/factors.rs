@@ -205,8 +205,8 @@ impl Factors {
 /// Whether a score from before the presenting is sure to hold for the written factors too.
 fn holds<T: Real>(estimate: &Estimate, problem: &Problem, dead: usize) -> bool {
     let Estimate { score, uncertainty, .. } = *estimate;
-    // On small data one more pass costs nothing, and gives the score to every digit.
-    if uncertainty > 0.0
+    // On small data one more pass costs nothing, so there the score is made right to nine digits.
+    if uncertainty * problem.magnitude() > 1e-9 * score.objective
         && problem.order == 2
         && is_small(problem.streamed.rows, problem.resident.rows, problem.rank)
     {

@@ -111,6 +111,7 @@ impl Job<'_> {
 
     /// Lines that table up with the input's features.
     pub fn adopt_known(&self, table: Components, dataset: &Dataset<'_>) -> Result<Known> {
+        table.require_upright(dataset.feature_names.as_ref(), &self.context)?;
         let count = table.w.shape().1;
         if let Some(rank) = self.task.ranks.as_ref().map(|ranks| *ranks.start()).filter(|&rank| rank < count)
         {

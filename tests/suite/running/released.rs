@@ -67,7 +67,7 @@ fn a_prepared_store_and_a_transposed_one_fit_as_their_inputs_do() {
 }
 
 #[test]
-fn a_prepared_consensus_opens_transforms_and_counts_as_finished() {
+fn a_prepared_consensus_opens_transforms_and_resumes() {
     let sandbox = Sandbox::new();
     write_npy(&sandbox.path("v.npy"), &pattern((60, 19)));
     for entry in std::fs::read_dir(in_repository("tests/fixtures/c829c2e/result")).unwrap() {
@@ -82,6 +82,7 @@ fn a_prepared_consensus_opens_transforms_and_counts_as_finished() {
     assert!(distance(&weights, &old.h().unwrap()) < 1e-6);
 
     let job = format!("fit v.npy {PREPARATION} --rank 3 --restarts 4 --consensus --resume --out old");
-    assert!(sandbox.succeed(&job).stderr.contains("already finished"));
-    assert!(sandbox.succeed(&format!("{job} --tolerance 1e-6")).stderr.contains("resuming after"));
+    let w = old.w().unwrap();
+    assert!(sandbox.succeed(&job).stderr.contains("resuming after iteration 26"));
+    assert!(distance(&Outcome::open(sandbox.path("old")).unwrap().w().unwrap(), &w) < 1e-9);
 }

@@ -41,8 +41,8 @@ fn a_wide_input_reaches_the_optimum_of_its_transpose() {
 
 #[test]
 fn rank_finds_the_planted_one_under_the_alphas() {
-    let data = planted(1, (400, 60), 4) + 0.05 * random(5, (400, 60));
+    let data = planted(1, (400, 60), 4) * (0.9 + 0.2 * random(5, (400, 60)));
     let job = settings("ranks=2..6 restarts=2 tolerance=1e-4 alpha_weights=1e-4 alpha_components=1e-4");
     let outcome = nmfstream::rank(&job, &Source::array(data.view()), &()).unwrap();
-    assert_eq!(serde_json::to_value(outcome.summary()).unwrap()["suggested_rank"], 4);
+    assert_eq!(outcome.summary().rank_choice.as_ref().unwrap().suggested_rank, Some(4));
 }
