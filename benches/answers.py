@@ -74,7 +74,8 @@ def stopping_a_consensus(bench: Bench) -> None:
     """How soon SIGTERM ends a job that is clustering the components of 1,000 starts."""
     bench.generate("uniform", "100x30.npy", 100, 30)
     shutil.rmtree(bench.work / "out", ignore_errors=True)
-    flags = "fit 100x30.npy --rank 6 --restarts 1000 --consensus --max-iterations 2 --init random --quiet --out out"
+    starts = "--restarts 1000 --consensus --max-iterations 2 --init random"
+    flags = f"fit 100x30.npy --rank 6 {starts} --quiet --out out"
     with subprocess.Popen([bench.program, *flags.split()], cwd=bench.work, stderr=subprocess.DEVNULL) as job:
         # The checkpoint is written when the runs end, just before the clustering begins.
         while job.poll() is None and not (bench.work / "out" / "checkpoint.nmf").exists():

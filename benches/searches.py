@@ -69,7 +69,7 @@ def starts(bench: Bench) -> None:
 
 
 def listed_entries(bench: Bench) -> None:
-    """A search should take about as long on listed entries, whose iterations are dearer, as on a whole matrix."""
+    """A search should take about as long on listed entries as on a whole matrix."""
     rng = np.random.default_rng(0)
     values = rng.random((85, 4)) @ rng.random((4, 43)) + 0.1 * rng.random((85, 43))
     scipy.io.mmwrite(bench.work / "85x43.mtx", scipy.sparse.coo_matrix(values * (rng.random((85, 43)) < 0.8)))

@@ -73,7 +73,7 @@ def write_parts(path: Path, matrix: Any) -> None:
 
 
 def write_long_labels(path: Path, matrix: Any) -> None:
-    """Labels of 200 MB in all, or 1 MB each at most. They lie in the second half, where no first rows foretell them."""
+    """Up to 200 MB of labels. The long ones are in the second half, so the first rows give no warning."""
     samples = matrix.shape[0]
     length = min(400_000_000 // samples, 1_000_000)
     labels = pa.array(f"s{row}".ljust(length if 2 * row > samples else 0, "x") for row in range(samples))
@@ -166,7 +166,7 @@ def attempt(bench: Bench, arguments: str, memory: int, out: str = "out") -> Atte
 
 
 def draw_size(rng: np.random.Generator) -> tuple[int, int, tuple[int, int] | None]:
-    """A rank, a number of restarts and perhaps a shape. High ranks and many restarts get a shape that keeps them quick."""
+    """A rank and a number of restarts. Where either is large, also a shape that keeps the job quick."""
     match rng.integers(5):
         case 0:
             rank = int(rng.integers(64, 501))

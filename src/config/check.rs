@@ -38,14 +38,14 @@ impl Settings {
             ("tolerance", Some(self.tolerance)),
             ("max_seconds", self.max_seconds),
             ("target_error", self.target_error),
-            ("l1_w", Some(self.penalty.l1_w)),
-            ("l1_h", Some(self.penalty.l1_h)),
-            ("l2_h", Some(self.penalty.l2_h)),
-            ("alpha_weights", Some(self.penalty.alpha_weights)),
-            ("alpha_components", Some(self.penalty.alpha_components)),
             ("checkpoint_seconds", Some(self.resources.checkpoint_seconds)),
         ];
-        for (name, amount) in amounts {
+        let l1_ratio = self.penalty.l1_ratio;
+        within("l1_ratio", l1_ratio, (0.0..=1.0).contains(&l1_ratio), "from 0 to 1")?;
+        let penalties = PenaltySettings::KEYS
+            .iter()
+            .map(|key| (key.flat_name(), key.value(self).and_then(|text| text.parse::<f64>().ok())));
+        for (name, amount) in amounts.into_iter().chain(penalties) {
             amount.map_or(Ok(()), |amount| {
                 within(name, amount, (0.0..f64::INFINITY).contains(&amount), "0 or more")
             })?;
@@ -54,12 +54,6 @@ impl Settings {
         let scale = self.input.scale;
         let threads = self.resources.threads;
         within("squarem_floor", floor, (0.0..1.0).contains(&floor), "at least 0 and below 1")?;
-        within(
-            "l1_ratio",
-            self.penalty.l1_ratio,
-            (0.0..=1.0).contains(&self.penalty.l1_ratio),
-            "from 0 to 1",
-        )?;
         let share = self.input.max_share;
         within("max_share", share, share > 0.0 && share <= 1.0, "above 0 and at most 1")?;
         within("scale", scale, scale > 0.0 && scale.is_finite(), "above 0")?;

@@ -70,7 +70,7 @@ macro_rules! table {
         }
 
         impl $name {
-            pub(super) const KEYS: &[Key] = &[$(Key {
+            pub(crate) const KEYS: &[Key] = &[$(Key {
                 table: $table, name: without_raw_mark(stringify!($field)), role: Role::$role, example: $example, help: $help,
                 visit: |$settings, visit| visit($(&mut $wrapper)?(&mut $place.$field)),
             }),+];

@@ -1,7 +1,7 @@
 //! Whether new samples are like those that a model was fitted to, and which feature is which.
 
 use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
-use crate::config::{InputFormat, Join, Samples, Settings};
+use crate::config::{InputFormat, Join, PenaltySettings, Samples, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 
@@ -57,7 +57,8 @@ pub fn rows(
         _ => false,
     };
     unrepeated.iter().filter(is_doubtful).for_each(|setting| context.warn(hint(setting)));
-    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss", "l1_w", "l1_h", "l2_h"]) {
+    let penalties = PenaltySettings::KEYS.iter().map(Key::flat_name);
+    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss"]).chain(penalties) {
         let [given, own, default] =
             [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
         if given != own && given != default {
