@@ -4,7 +4,7 @@ use super::needs::Needs;
 use super::plan::Plan;
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
-use crate::runtime::Context;
+use crate::runtime::{Context, machine};
 use crate::store::region::WINDOW;
 
 /// The most runs that share a pass while their streamed factors are in scratch. Each holds a few open files.
@@ -31,8 +31,10 @@ impl Plan {
             dataset.spill_labels(context)?;
         }
         if !budget.afford(dataset.resident_labels()) || needs.resident(1, 1) > budget.free() {
-            return Err(refusal(needs.least() + dataset.resident_labels() + context.files.memory(), dataset));
+            let least = needs.least() + dataset.resident_labels() + context.files.memory();
+            return Err(refusal(least.max(machine::least_memory()), dataset));
         }
+        context.require_least_memory()?;
         let most = |limit: usize, fits: &dyn Fn(usize) -> bool| {
             (1..=limit).rev().find(|&count| fits(count)).unwrap_or(1)
         };

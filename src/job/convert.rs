@@ -30,6 +30,7 @@ pub fn convert(
     files.watched(observer, || check_destination(output, settings, &files))?;
     let beside = if is_url(output) { None } else { Some(output.parent().unwrap_or(Path::new(""))) };
     let mut context = Context::open(&settings.resources, beside, files, observer)?;
+    context.require_least_memory()?;
     let staging = is_url(output)
         .then(|| tempfile::tempdir_in(&context.scratch))
         .transpose()

@@ -18,7 +18,7 @@ use crate::input::{self, Source};
 use crate::kernel::Kernel;
 use crate::output::folder::Command;
 use crate::prepare::learned::Dropped;
-use crate::runtime::{Context, Files, Observer};
+use crate::runtime::{Context, Files, Observer, machine};
 use crate::solver::{Entries, Side};
 use crate::store::build::sorter::ENTRY;
 use crate::store::scan::{Scan, scan};
@@ -75,6 +75,7 @@ pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer
     let settings = &settings;
     settings.check()?;
     let context = Context::open(&settings.resources, None, files, observer)?;
+    context.require_least_memory()?;
     context.run(|| {
         let survey = Survey::of(source, settings, &context)?;
         let costs = settings.rank.map(|rank| survey.costs(settings, rank)).transpose()?;
@@ -234,7 +235,7 @@ impl Survey {
             };
             needs = needs.with_markers(counts, rank);
         }
-        let least_memory = needs.least();
+        let least_memory = needs.least().max(machine::least_memory());
         let streamed = needs.runs * needs.streamed;
         if found.in_place && shape.components == Side::Resident {
             return Ok(Costs { least_memory, ample_memory: needs.ample() + stored, scratch: streamed });

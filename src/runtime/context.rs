@@ -92,6 +92,18 @@ impl<'a> Context<'a> {
         context.scratch_file().map(|_| context)
     }
 
+    /// Refuses a budget that is too small to be kept by any job.
+    pub fn require_least_memory(&self) -> Result<()> {
+        let least = machine::least_memory();
+        if self.budget.total >= least {
+            return Ok(());
+        }
+        Err(Error::settings(format!(
+            "every job needs `memory` of at least {}MiB, most of it for the program itself.\nRaise `memory`.",
+            least >> 20
+        )))
+    }
+
     /// A context for a side task that this process runs alone, with a budget of `bytes`.
     pub fn aside(&self, bytes: usize) -> Self {
         Self {

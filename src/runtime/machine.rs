@@ -83,6 +83,14 @@ pub fn claim_process() {
     OWNS_PROCESS.store(true, Relaxed);
 }
 
+/// The least `memory` that is accepted, in bytes. Below it, the command's own code and its smallest buffers can pass the
+/// budget. The library shares its pages with its host, so it has no such floor.
+pub fn least_memory() -> usize {
+    // Tests lift the floor, so that small inputs go to scratch.
+    let is_lifted = cfg!(debug_assertions) && std::env::var_os("NMFSTREAM_ANY_MEMORY").is_some();
+    if OWNS_PROCESS.load(Relaxed) && !is_lifted { 40 * MIB } else { 0 }
+}
+
 /// Gives resident memory back to the system: freed heap memory, and the pages of this program's code, which are
 /// reloaded from the page cache when they next run.
 pub fn release_idle_pages() {

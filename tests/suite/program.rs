@@ -12,7 +12,10 @@ pub fn in_repository(path: &str) -> PathBuf {
 }
 
 /// A temporary working folder, which goes when this is dropped.
-pub struct Sandbox(tempfile::TempDir);
+pub struct Sandbox {
+    folder: tempfile::TempDir,
+    takes_any_memory: bool,
+}
 
 /// How a run ended. `code` is `None` if a signal killed it.
 #[derive(Debug)]
@@ -31,11 +34,16 @@ impl From<Output> for Ran {
 
 impl Sandbox {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self { folder: tempfile::tempdir().unwrap(), takes_any_memory: false }
+    }
+
+    /// A sandbox whose jobs accept less than the least `memory`, so that even small inputs go to scratch.
+    pub fn with_any_memory() -> Self {
+        Self { takes_any_memory: true, ..Self::new() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -67,7 +75,10 @@ impl Sandbox {
     /// The program with `arguments`, split at spaces, ready to start in this folder.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_nmfstream"));
-        command.current_dir(self.0.path()).args(arguments.split_whitespace());
+        command.current_dir(self.folder.path()).args(arguments.split_whitespace());
+        if self.takes_any_memory {
+            command.env("NMFSTREAM_ANY_MEMORY", "1");
+        }
         command
     }
 

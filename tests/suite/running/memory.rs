@@ -46,18 +46,12 @@ fn every_command_keeps_a_budget_that_its_input_would_break() {
 fn the_least_budget_that_a_refusal_names_is_kept() {
     let sandbox = Sandbox::new();
     sandbox.succeed("generate uniform v.npy --samples 200 --features 20000");
-    // The budget allows 20 MiB for the program itself, and one that is built for tests is larger.
-    sandbox.succeed("generate uniform tiny.npy --samples 9 --features 9");
-    let larger_by = (peak(&sandbox, "fit tiny.npy --rank 2") - 20.0).max(0.0);
     for variant in ["--solver auto", "--solver acc-parinom", "--solver inom", "--loss kl", "--precision f64"]
     {
         let job = format!("fit v.npy --rank 32 --max-iterations 3 {variant}");
         let least = least_memory(&sandbox, &job);
         let peak = peak(&sandbox, &format!("{job} --memory {least}"));
-        assert!(
-            peak - larger_by <= least.trim_end_matches("MiB").parse().unwrap(),
-            "{job}: {peak} MiB in {least}"
-        );
+        assert!(peak <= least.trim_end_matches("MiB").parse().unwrap(), "{job}: {peak} MiB in {least}");
     }
 }
 
@@ -89,8 +83,18 @@ fn high_ranks_on_many_threads_and_the_traces_of_many_restarts_keep_the_budget() 
     ] {
         let least = least_memory(&sandbox, job);
         let least: f64 = least.trim_end_matches("MiB").parse().unwrap();
-        let memory = least.max(40.0) + 8.0;
+        let memory = least + 8.0;
         let peak = peak(&sandbox, &format!("{job} --memory {memory}MiB"));
         assert!(peak <= memory, "{job}: {peak} MiB in {memory}");
+    }
+}
+
+#[test]
+fn a_budget_that_is_too_small_to_be_kept_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.succeed("generate uniform v.npy --samples 9 --features 9");
+    for job in ["fit v.npy --rank 2 --out out", "convert v.npy v.nmfstore", "inspect v.npy"] {
+        sandbox.refuse(&format!("{job} --memory 39MiB"), 2, &["`memory` of at least 40MiB"]);
+        sandbox.succeed(&format!("{job} --memory 40MiB"));
     }
 }

@@ -25,9 +25,6 @@ fn attempt(sandbox: &Sandbox, job: &str, memory: usize) -> Result<f64, usize> {
 #[test]
 fn random_shapes_keep_their_budget_or_advise_one_that_does() {
     let sandbox = Sandbox::new();
-    // The budget allows 20 MiB for the program itself, and one that is built for tests is larger.
-    sandbox.succeed("generate uniform tiny.npy --samples 9 --features 9");
-    let larger_by = (attempt(&sandbox, "fit tiny.npy --rank 2 --out out", 99).unwrap() - 20.0).max(0.0);
     let mut kinds = [0; 3];
     for (seed, draws) in random(11, (10, 6)).rows().into_iter().enumerate() {
         let pick = |draw: usize, among: &[&'static str]| among[(draws[draw] * among.len() as f64) as usize];
@@ -60,8 +57,7 @@ fn random_shapes_keep_their_budget_or_advise_one_that_does() {
                     (attempt(&sandbox, &job, advised).expect(&job), advised)
                 }
             };
-            // Below 40 MiB no promise is made.
-            assert!(peak - larger_by <= memory.max(40) as f64, "{job}: {peak} MiB in {memory}");
+            assert!(peak <= memory as f64, "{job}: {peak} MiB in {memory}");
         }
         kinds[1 + usize::from(sandbox.summary("model")["features"].as_u64().unwrap() > 1 << 16)] += 1;
     }

@@ -24,7 +24,7 @@ fn factors(sandbox: &Sandbox, folder: &str) -> Option<[Vec<u8>; 2]> {
 /// `NMFSTREAM_TEST_KILLS` raises the number of kills, for a longer trial.
 #[test]
 fn a_run_that_is_killed_and_resumed_gives_the_same_bits() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::with_any_memory();
     sandbox.succeed("generate planted v.parquet --samples 20000 --features 12 --rank 8 --noise 0.1");
     let wanted_kills = std::env::var("NMFSTREAM_TEST_KILLS").map_or(1, |count| count.parse().unwrap());
     let (mut moments, mut kills) = (random(1, 100_000).into_iter(), 0);

@@ -93,7 +93,7 @@ pub fn least_memory(sandbox: &Sandbox, job: &str) -> String {
 
 #[test]
 fn threads_and_budget_change_no_bit() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::with_any_memory();
     sandbox.succeed("generate planted dense.npy --samples 30000 --features 24 --rank 9 --noise 0.1");
     sandbox.succeed(
         "generate sparse sparse.parquet --samples 30000 --features 300 --density 0.02 --layout vector",

@@ -154,7 +154,7 @@ fn transform_solves_each_sample_over_its_own_entries() {
 
 #[test]
 fn rank_finds_the_planted_rank_and_no_budget_changes_a_bit() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::with_any_memory();
     sandbox.write(
         "v.mtx",
         matrix_market(&partly(&(planted(1, (1500, 120), 3) * (0.9 + 0.2 * random(4, (1500, 120)))), 0.4)),

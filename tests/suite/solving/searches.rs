@@ -66,7 +66,8 @@ fn a_search_of_a_sample_reports_its_trials_and_keeps_its_bits() {
             }
         }
     }
-    let (sandbox, data, trials) = (Sandbox::new(), planted(1, (40_000, 10), 3), Trials(Mutex::default()));
+    let (sandbox, data, trials) =
+        (Sandbox::with_any_memory(), planted(1, (40_000, 10), 3), Trials(Mutex::default()));
     let whole =
         nmfstream::fit(&settings("rank=3 init=greedy precision=f32"), &data.view().into(), &trials).unwrap();
     let trials = trials.0.into_inner().unwrap();

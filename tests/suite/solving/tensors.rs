@@ -132,7 +132,7 @@ fn planted_factors_come_back_in_the_order_of_the_axes() {
 
 #[test]
 fn a_slab_that_does_not_fit_costs_a_second_pass_and_resumes() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::with_any_memory();
     write_npy(&sandbox.path("t.npy"), &random(1, (4, 300, 300)));
     let job = "tensor t.npy --rank 8 --solver hals --init random --tolerance 0 --resume";
     let least = least_memory(&sandbox, job);
