@@ -1,4 +1,4 @@
-//! The library's entry points: one file or folder a command, which wires input, engine and output together.
+//! The library's entry points: a file or folder for each command, which wires input, engine and output together.
 //! `lifecycle` has the steps that they share. Nothing here prints, or handles a signal.
 
 pub mod compare;

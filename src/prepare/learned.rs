@@ -22,7 +22,7 @@ use crate::store::{Names, NamesWriter, Region, Sheet, Spool, Subset};
 /// The key in the table's metadata that holds the [`Steps`].
 const KEY: &str = "nmfstream";
 const VERSION: u32 = 1;
-/// The rows in a batch of the table.
+/// The number of rows in each Arrow batch of the table of features.
 pub const BATCH: usize = 1 << 12;
 
 /// The one step that drops a feature after it has counted towards its sample's norm.
@@ -32,16 +32,16 @@ pub const BY_VARIANCE: &str = "variable_features";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Dropped {
-    /// The name of its setting, or `model` for the features that a model does not use.
+    /// The name of the step's setting, or `model` for the features that a model does not use.
     pub step: String,
-    /// The samples that it dropped.
+    /// The number of samples that the step dropped.
     pub samples: usize,
-    /// The features that it dropped.
+    /// The number of features that the step dropped.
     pub features: usize,
 }
 
 impl Dropped {
-    /// For the opening line.
+    /// Describes what the steps dropped, for the line that a job prints first. It is `None` if they dropped nothing.
     pub(crate) fn words(all: &[Self]) -> Option<String> {
         let each = all.iter().map(|Self { step, samples, features }| {
             let (count, noun) = if crate::config::keys::SAMPLE_STEPS.contains(&step.as_str()) {
@@ -70,18 +70,19 @@ impl Steps {
     }
 }
 
-/// A row for each feature of the input.
+/// What preparation learned: a table with a row for each feature of the input.
 #[derive(Clone)]
 pub struct Learned {
     /// The table, as an Arrow stream.
     pub stream: Region<'static>,
     pub steps: Steps,
-    /// Of all the input's features.
+    /// The names of all the input's features, the dropped ones too.
     pub names: Option<Names>,
-    /// The features that W has rows for, and those that step 2 left.
+    /// The features that W has rows for.
     pub kept: Subset,
+    /// The features that count towards each sample's norm: the kept ones, and those that only `variable_features` dropped.
     pub counted: Subset,
-    /// Of all that `transform` uses.
+    /// A checksum of every part of the table that `transform` uses.
     pub checksum: u32,
 }
 
@@ -101,7 +102,7 @@ impl std::fmt::Debug for Learned {
 pub type Statistic = (&'static str, Subset, Sheet);
 
 impl Learned {
-    /// `left` has the features that each step left. `weight` must be among the statistics.
+    /// Builds the table. `left` has the features that each step left. `weight` must be among the statistics.
     pub fn new(
         names: Option<&Names>,
         left: &[(&str, Subset)],
@@ -164,15 +165,17 @@ impl Learned {
             )
         })?;
         let mut encoder = StreamWriter::try_new(Vec::new(), first.schema_ref()).map_err(Error::system)?;
-        let (mut stream, mut names) =
-            (Spool::new(context.budget.share(Use::Labels) / 4, context), NamesWriter::new(context));
-        let (mut words, mut features, mut hasher) = ([Vec::new(), Vec::new()], 0, crc32fast::Hasher::new());
+        let mut stream = Spool::new(context.budget.share(Use::Labels) / 4, context);
+        let mut names = NamesWriter::new(context);
+        let mut words = [Vec::new(), Vec::new()];
+        let mut features = 0;
+        let mut hasher = crc32fast::Hasher::new();
         for batch in [Ok(first)].into_iter().chain(batches) {
             let batch = batch?;
             encoder.write(&batch).map_err(Error::system)?;
             stream.append(&std::mem::take(encoder.get_mut()))?;
-            let (own, weights) =
-                (batch.column(0).as_string_opt::<i32>(), batch["weight"].as_primitive::<Float64Type>());
+            let own = batch.column(0).as_string_opt::<i32>();
+            let weights = batch["weight"].as_primitive::<Float64Type>();
             for (row, (step, weight)) in
                 batch["dropped_by"].as_string::<i32>().iter().zip(weights).enumerate()
             {
@@ -199,7 +202,7 @@ impl Learned {
         Ok(Self { stream: stream.finish()?, steps, names, kept, counted, checksum: hasher.finalize() })
     }
 
-    /// From the bytes of [`Self::stream`].
+    /// Reads the table back from the bytes of [`Self::stream`].
     pub fn read(stream: &mut dyn std::io::Read, context: &Context) -> Result<Self> {
         let batches = StreamReader::try_new(stream, None).map_err(Error::data)?;
         Self::of_batches(&mut batches.map(|batch| batch.map_err(Error::data)), context)
@@ -215,7 +218,7 @@ impl Learned {
         !self.steps.settings.is_empty()
     }
 
-    /// Whether the proportions of step 2's values cannot be had back from the prepared ones.
+    /// Whether preparation has changed the values so far that each sample's proportions of its raw counts are lost.
     pub fn hides_counts(&self) -> bool {
         self.steps.weighting != Weighting::None || self.kept != self.counted
     }
@@ -224,9 +227,10 @@ impl Learned {
         self.names.as_ref().map(|names| names.select(&self.kept, context)).transpose()
     }
 
-    /// For each row of W.
+    /// The weight of each feature that W has a row for.
     pub fn weights(&self, context: &Context) -> Result<Sheet> {
-        let (weights, mut first) = (Sheet::new(self.kept.count(), 1, context)?, 0);
+        let weights = Sheet::new(self.kept.count(), 1, context)?;
+        let mut first = 0;
         for batch in self.batches()? {
             let all: Vec<f64> = batch?["weight"]
                 .as_primitive::<Float64Type>()

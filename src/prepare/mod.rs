@@ -14,7 +14,7 @@ use crate::config::{InputSettings, Normalize, Settings};
 use crate::error::{Error, Result};
 use crate::store::{Dtype, Lines};
 
-/// It is stored as the text that `Display` gives.
+/// The steps that change each sample alone. They are stored as the text that `Display` gives.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Preparation {
@@ -27,7 +27,7 @@ impl Preparation {
     pub const NONE: Self = Self { normalize: Normalize::None, scale: 1.0, log1p: false };
 
     pub const UNIT_LENGTH: Self = Self { normalize: Normalize::L2, ..Self::NONE };
-    /// What overdispersion is scored on.
+    /// Counts per million, which are the values that overdispersion is scored on.
     pub const PER_MILLION: Self = Self { normalize: Normalize::L1, scale: 1e6, log1p: false };
 
     pub fn takes_logarithms(self) -> bool {
@@ -69,7 +69,7 @@ impl Preparation {
         if self.normalize == Normalize::L2 { terms.sqrt() } else { terms }
     }
 
-    /// One value, of a sample that has this norm.
+    /// Prepares one value of a sample that has this norm.
     pub fn apply_to_one(self, value: f64, norm: f64) -> f64 {
         let scaled = value / norm * self.scale;
         if self.log1p { scaled.ln_1p() } else { scaled }
@@ -98,7 +98,7 @@ impl Preparation {
         if !self.log1p {
             return sample.iter_mut().for_each(|value| *value = *value / divisor * self.scale);
         }
-        // Most counts are small, and a logarithm is slow.
+        // Most counts are small and a logarithm is slow, so recent results are cached.
         let mut known = [(f64::NAN, 0.0); 32];
         for value in sample.iter_mut().filter(|value| **value > 0.0) {
             let known = &mut known[(*value as usize).min(31)];
@@ -110,7 +110,7 @@ impl Preparation {
     }
 }
 
-/// The settings as a job file has them, on one line, or nothing.
+/// Writes the settings as a job file has them, on one line. It writes nothing if there is no preparation.
 impl Display for Preparation {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { normalize, scale, log1p } = self;

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::runtime::{Cluster, Context};
 use crate::store::{Sheet, Subset};
 
-/// Of one feature's nonzero values, by Welford's method. Its zeros are added at the end.
+/// The running count, mean and spread of one feature's nonzero values, by Welford's method. The zeros are added at the end.
 #[derive(Clone, Copy, Default)]
 pub struct Moments {
     count: f64,
@@ -27,9 +27,10 @@ impl Moments {
         self.spread += distance * (value - self.mean);
     }
 
-    /// Chan's formula.
+    /// Adds another set's values to these, by Chan's formula.
     pub fn merge(&mut self, other: &Self) {
-        let (count, distance) = (self.count + other.count, other.mean - self.mean);
+        let count = self.count + other.count;
+        let distance = other.mean - self.mean;
         if other.count > 0.0 {
             self.spread += other.spread + distance * distance * (self.count * other.count / count);
             self.mean += distance * (other.count / count);
@@ -37,7 +38,7 @@ impl Moments {
         (self.count, self.masked) = (count, self.masked + other.masked);
     }
 
-    /// Makes each process's moments those of all.
+    /// Replaces each process's moments with those of all the processes' samples together.
     pub fn pool(moments: &mut [Self], cluster: Cluster) -> Result<()> {
         if cluster.share.count == 1 {
             return Ok(());
@@ -65,12 +66,12 @@ impl Moments {
         Ok(())
     }
 
-    /// Says that every value has been added, the zeros too.
+    /// Records that the zeros have been added like any other value, so that none is added at the end.
     pub fn lacks_no_zeros(&mut self) {
         self.masked = f64::INFINITY;
     }
 
-    /// The mean and the variance over `samples`, less the masked. The variance's divisor is `lost` less than their count.
+    /// The mean and the variance over the `samples` that are not masked. The variance has `lost` fewer degrees of freedom than values.
     pub fn over(mut self, samples: usize, lost: f64) -> (f64, f64) {
         self.merge(&Self { count: (samples as f64 - self.masked - self.count).max(0.0), ..Self::default() });
         (self.mean, ratio(self.spread, self.count - lost))
@@ -81,16 +82,16 @@ pub fn ratio(top: f64, bottom: f64) -> f64 {
     if bottom > 0.0 { top / bottom } else { 0.0 }
 }
 
-/// Shows some values, as often as it is called.
+/// A sequence of values that can be read many times. Each call hands every value to the given function.
 type Source<'s> = &'s dyn Fn(&mut dyn FnMut(f64)) -> Result<()>;
 
-/// Rises with the value, and NaN is lowest.
+/// An integer that sorts as `value` does, with NaN lowest.
 fn key(value: f64) -> u64 {
     let bits = if value.is_nan() { f64::NEG_INFINITY } else { value }.to_bits();
     if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
 }
 
-/// The value with this many below it, found 16 bits at a time, so that the values need not be held.
+/// The value that has `below` values below it. It is found 16 bits at a time, so that the values need not be held.
 fn nth(values: Source<'_>, mut below: usize) -> Result<f64> {
     let mut found = 0;
     for shift in [48, 32, 16, 0] {
@@ -107,7 +108,7 @@ fn nth(values: Source<'_>, mut below: usize) -> Result<f64> {
     Ok(f64::from_bits(if found >> 63 == 1 { found ^ 1 << 63 } else { !found }))
 }
 
-/// The rows with the highest first values. Of equals the first are taken, and NaN is lowest.
+/// The `count` rows whose first column is highest. Ties go to the earlier row, and NaN is lowest.
 pub fn highest(scores: &Sheet, count: usize) -> Result<Subset> {
     let least = key(nth(&|see| scores.for_each(|_, row| see(row[0])), scores.rows.saturating_sub(count))?);
     let mut equals = count;
@@ -122,7 +123,7 @@ pub fn highest(scores: &Sheet, count: usize) -> Result<Subset> {
     })
 }
 
-/// With linear interpolation. `None` if there are no values.
+/// The quantile at `share`, with linear interpolation. It is `None` if there are no values.
 fn quantile(values: Source<'_>, share: f64) -> Result<Option<f64>> {
     let mut count = 0usize;
     values(&mut |_| count += 1)?;
@@ -136,7 +137,8 @@ fn quantile(values: Source<'_>, share: f64) -> Result<Option<f64>> {
 pub fn overdispersion(moments: &Sheet, context: &Context) -> Result<Sheet> {
     type Measure = fn(&[f64]) -> f64;
     let (mean, fano): (Measure, Measure) = (|row| row[0], |row| ratio(row[1], row[0]));
-    let (commonest, mut slope) = (highest(moments, 20)?, f64::INFINITY);
+    let commonest = highest(moments, 20)?;
+    let mut slope = f64::INFINITY;
     moments.for_each(|at, row| {
         if commonest.has(at) {
             slope = slope.min(ratio(row[1], row[0] * row[0]));

@@ -129,7 +129,7 @@ impl Writer<'_> {
         file.finish().map(drop)
     }
 
-    /// Each batch takes samples from the whole range, and is shuffled.
+    /// Writes an unsorted long table: each batch takes samples from the whole range, and is shuffled.
     fn long_table(&self, path: &Path, density: f64) -> Result<()> {
         let Synthetic { samples, features, seed, .. } = *self.data;
         let key = |name| Field::new(name, DataType::Int64, false);
@@ -165,7 +165,8 @@ impl Writer<'_> {
         rows: usize,
         entry: fn(&Synthetic, usize, usize) -> f64,
     ) -> Result<()> {
-        let (rank, labels) = (self.data.rank, Schema::new(vec![Field::new(index, DataType::Int64, false)]));
+        let rank = self.data.rank;
+        let labels = Schema::new(vec![Field::new(index, DataType::Int64, false)]);
         let layout = TableShape::of_factor(rows, rank, self.double);
         let mut table = TableWriter::create(path, self.format, &layout, &labels)?;
         for batch in steps(0..rows, layout.batch_rows()) {

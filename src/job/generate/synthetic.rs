@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use crate::error::{Error, Result};
 use crate::random::{normal, uniform};
 
-/// Streams of random numbers, far from those that a fit with the same seed starts from.
+/// The number of a random stream. The generator's streams lie far from those of a fit with the same seed.
 const VALUES: u64 = 0x6765_6e00;
 const GAPS: u64 = VALUES + 1;
 const W: u64 = VALUES + 2;
@@ -14,7 +14,7 @@ const NOISE: u64 = VALUES + 4;
 
 const SOURCES: usize = 5;
 const SOURCE_SECONDS: f64 = 10.0;
-/// A row and W are held in memory.
+/// The most values that a row and the true W may have, since both are held in memory.
 const MOST_HELD_VALUES: usize = 1 << 30;
 
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub enum Kind {
     Sparse {
         density: f64,
     },
-    /// `noise` is the noise's standard deviation over the clean data's root mean square.
+    /// A product of random factors, plus noise. `noise` is the noise's standard deviation over the clean data's root mean square.
     Planted {
         rank: usize,
         noise: f64,
@@ -41,7 +41,7 @@ pub struct Synthetic {
     pub seed: u64,
     /// The number of true components, or 0.
     pub rank: usize,
-    /// The true W, a component after another.
+    /// The true W, one component after another.
     components: Vec<f64>,
     /// The standard deviation of the noise on V.
     deviation: f64,
@@ -97,16 +97,18 @@ impl Synthetic {
         (source(component, time).max(0.0) + noise).max(0.0)
     }
 
-    /// Zeros make the factors unique. Each row keeps one sure component, so that none is empty.
+    /// One entry of a true factor. Many are zero, which makes the factors unique, but no row is all zero.
     fn planted(&self, stream: u64, row: usize, component: usize) -> f64 {
         const DENSITY: f64 = 0.3;
         let draw = uniform(self.seed, stream, (row * self.rank + component) as u64);
         if row % self.rank == component { draw } else { ((draw - 1.0) / DENSITY + 1.0).max(0.0) }
     }
 
-    /// Of the first rows, which are like the rest.
+    /// The root mean square of the clean data, estimated from its first rows.
     fn root_mean_square(&self) -> f64 {
-        let (rows, mut row, mut squares) = (self.samples.min(1000), vec![0.0; self.features], 0.0);
+        let rows = self.samples.min(1000);
+        let mut row = vec![0.0; self.features];
+        let mut squares = 0.0;
         for sample in 0..rows {
             self.fill(sample, &mut row);
             squares += row.iter().map(|value| value * value).sum::<f64>();
@@ -142,7 +144,9 @@ impl Synthetic {
 
     /// A sparse row's features and values. Geometric gaps make the zeros cost nothing.
     pub fn nonzeros(&self, sample: usize, density: f64) -> impl Iterator<Item = (usize, f64)> {
-        let (start, log_of_zero_share, mut next) = (sample * self.features, (-density).ln_1p(), 0);
+        let start = sample * self.features;
+        let log_of_zero_share = (-density).ln_1p();
+        let mut next = 0;
         std::iter::from_fn(move || {
             let gap = uniform(self.seed, GAPS, (start + next) as u64).ln() / log_of_zero_share;
             let feature =
@@ -153,7 +157,7 @@ impl Synthetic {
     }
 }
 
-/// The paper gives the sines' frequencies and the chirp, which passes 30 Hz at 5 s. The periods of
+/// One source signal at one time. The paper gives the sines' frequencies and the chirp, which passes 30 Hz at 5 s. The periods of
 /// the two pulse trains are ours.
 fn source(index: usize, time: f64) -> f64 {
     let pulses = |hertz: f64, duty: f64| f64::from((hertz * time).fract() < duty);

@@ -1,5 +1,5 @@
-//! Brings every process's rows of H, and their labels, to the one that writes them: in order, a
-//! batch at a time. Where each writes its own, it brings only what they have to say of them.
+//! Brings every process's rows of H, with their labels, to the process that writes them, in order and a batch at a time.
+//! Where each process writes its own rows, only their sums for the report are brought.
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
@@ -16,7 +16,7 @@ use crate::runtime::cluster::{decoded, encoded};
 const ROWS: usize = 0;
 const LABELS: usize = 1;
 
-/// The other processes' answers to one question, each until it has no more.
+/// Puts one question to each other process in turn, again and again until that process has no more answers.
 fn answers(cluster: Cluster, question: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
     let from = move |process| std::iter::repeat_with(move || cluster.ask(process, question));
     (1..cluster.share.count)
