@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-/// The name of each feature that shares its symbol with another, by the feature's ID.
+/// Maps gene ID to feature name, for the genes that have the same gene symbol as another. Their names are
+/// numbered to differ, as in `TBCE` and `TBCE-1`.
 pub type NamesById = BTreeMap<String, String>;
 
 /// Hints on how to name and choose an input's features. Unlike the user's own settings, a hint that an input cannot

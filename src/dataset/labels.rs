@@ -28,12 +28,12 @@ pub struct Pace(usize);
 impl Pace {
     pub const START: Self = Self(64);
 
-    /// The pace for rows that have about `row_bytes` bytes of labels each.
+    /// The batch size for rows that have about `row_bytes` bytes of labels each.
     pub fn of(row_bytes: usize) -> Self {
         Self((BATCH_BYTES / row_bytes.max(1).next_power_of_two()).clamp(1, BATCH_ROWS))
     }
 
-    /// The pace for rows whose labels are about as large as those in `columns`.
+    /// The batch size for rows whose labels are about as large as those in `columns`.
     pub fn after(columns: &[ArrayRef]) -> Self {
         let rows = columns.first().map_or(0, |column| column.len());
         let sizes = RowSizes::of(columns);

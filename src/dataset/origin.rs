@@ -22,12 +22,12 @@ impl Origin {
     }
 }
 
-/// Whether an input's values are counts. If its parts differ, the input has the later of their variants.
+/// Whether an input's values are counts. If any part of the input is `Fractions`, the whole input is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ValueKind {
-    /// Many of the values are whole numbers. Not all need be, since aligners split a read among the genes that it
-    /// fits.
+    /// Many of the values are whole numbers. Not all need be, since some sequencing tools divide the count of
+    /// one read among several genes.
     Counts,
     /// Few of the values are whole numbers: they are normalised values, logarithms or measurements.
     Fractions,
@@ -43,14 +43,15 @@ const FEWEST: usize = 32;
 pub struct ValueProbe {
     positive: usize,
     whole: usize,
-    /// The number of fractional values that are log₂ of a whole number. They reveal log₂(1 + count), which would
-    /// otherwise pass for counts, since it is whole for the commonest count, 1.
+    /// The number of fractional values that are log₂ of a whole number. This detects data stored as log₂(1 +
+    /// count). Such data would otherwise be taken for counts, because the commonest count, 1, becomes the
+    /// whole number 1.
     binary_logarithms: usize,
     earlier_parts: Option<ValueKind>,
 }
 
 impl ValueProbe {
-    /// The kind of a matrix's values, judged by the first of them.
+    /// Whether a matrix holds counts, judged by its first values. `None` if they leave that in doubt.
     pub fn of_matrix(matrix: &Matrix<'_>) -> Result<Option<ValueKind>> {
         let mut probe = Self::default();
         let mut buffer = BlockBuffer::default();

@@ -23,8 +23,9 @@ impl<'a> RowSizes<'a> {
         self.0.iter().map(|size| size(row)).sum()
     }
 
-    /// Adds leading `rows` to a batch that has `room` bytes left of [`BATCH_BYTES`], and returns how many fit.
-    /// An empty batch takes one row of any size. `room` becomes 0 once the batch is full.
+    /// Counts how many rows from the start of `rows` fit in a batch that has `room` bytes left of
+    /// [`BATCH_BYTES`], and takes their size from `room`. An empty batch accepts one row of any size. `room`
+    /// becomes 0 once the batch is full.
     pub fn fill(&self, rows: Range<usize>, room: &mut usize) -> usize {
         let mut taken = 0;
         while taken < rows.len() && *room > 0 {

@@ -1,5 +1,6 @@
-//! Gene symbols that several features share. Repeats are numbered in a file's own order, as in `TBCE` and `TBCE-1`,
-//! so two files may give one name to different genes. The genes' IDs tell them apart.
+//! Handles different genes that have the same gene symbol, which is a short name such as `TBCE`. To make the
+//! names unique, repeats are numbered in a file's own order, as in `TBCE` and `TBCE-1`. So two files may give
+//! one name to different genes, and only the genes' IDs tell them apart.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -8,8 +9,8 @@ use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter};
 
-/// The most shared symbols, and the most features with a shared symbol, that are tracked. A human genome has about
-/// 2,000 such features.
+/// The most gene symbols that are tracked as repeated, and the most features that are tracked as having one.
+/// A human genome has about 2,000 features whose symbol is repeated.
 const MOST: usize = 1 << 12;
 
 /// Strips the number that marks a repeated symbol: `TBCE-1` gives `TBCE`.
@@ -55,7 +56,8 @@ pub fn numbered(symbols: &Names, context: &Context) -> Result<Names> {
     names.finish()
 }
 
-/// The symbols that several features share, whether the repeats are spelled alike or already numbered.
+/// The gene symbols that belong to more than one feature. `names` may list such a symbol twice, or may
+/// already have numbered it, as in `TBCE` and `TBCE-1`.
 pub fn shared(names: &Names, context: &Context) -> Result<BTreeSet<String>> {
     let mut before_a_one = HashSet::new();
     names.for_each(|_, name| {
@@ -97,8 +99,9 @@ pub fn without_version(id: &str) -> &str {
     }
 }
 
-/// Maps ID to name for the features that share a symbol. A symbol is left out unless its features all have distinct
-/// names and distinct IDs.
+/// Maps gene ID to feature name, for the genes that have the same gene symbol as another, such as `TBCE` and
+/// `TBCE-1`. The genes of one symbol are all left out if two of them have the same name or the same ID, since
+/// the map could not tell them apart.
 pub fn names_by_id(names: &Names, ids: &Names, context: &Context) -> Result<NamesById> {
     let symbols = shared(names, context)?;
     let mut groups = BTreeMap::<String, Vec<(String, String)>>::new();
@@ -120,8 +123,8 @@ pub fn names_by_id(names: &Names, ids: &Names, context: &Context) -> Result<Name
     Ok(groups.into_values().flatten().collect())
 }
 
-/// Adds the entries of `more` whose IDs `all` lacks. If another ID already has an entry's name, the entry gets the
-/// next free number for its symbol.
+/// Adds the entries of `more` whose gene IDs `all` lacks. If another ID already has an entry's name, such as
+/// `TBCE`, the entry gets the next free numbered name, such as `TBCE-1`.
 pub fn merge(all: &mut NamesById, more: &NamesById) {
     let mut taken: HashSet<String> = all.values().cloned().collect();
     for (id, name) in more {
@@ -138,8 +141,9 @@ pub fn merge(all: &mut NamesById, more: &NamesById) {
     }
 }
 
-/// Renames the features that share a symbol, so that each has the name that `known` gives to its ID. Another
-/// feature that had one of those names gets a new number.
+/// Makes numbered gene names, such as `TBCE` and `TBCE-1`, agree with those of another file. A feature whose
+/// ID is in `known` gets the name that `known` gives it, if both names are of the same gene symbol. Another
+/// feature that had one of the known names gets a new number.
 pub fn renumbered(names: &Names, ids: &Names, known: &NamesById, context: &Context) -> Result<Names> {
     let known_name = |name: &str, id: &str| {
         let own = known.get(without_version(id))?;

@@ -72,7 +72,8 @@ pub fn with_advice_on_counts(
     error
 }
 
-/// The settings to read the input again with, if its samples prove to be types of mutation and a recipe chose them.
+/// Returns settings with `samples` flipped, to read the input again with, if the samples prove to be named as
+/// mutation types and it was a recipe that set `samples`. Mutation types should be the features.
 ///
 /// Tools differ on whether a table of mutations has a row or a column for each tumour, so a recipe's `samples` is only
 /// a guess. If the user set `samples`, the setting stays and this function warns.
@@ -98,7 +99,8 @@ pub fn settings_the_other_way_round(
             return Some(settings);
         }
         Content::Files => format!("set `samples = \"{other}\"`"),
-        // The caller may have transposed data in memory, so the right value of `samples` is not known.
+        // The caller may already have transposed an array in memory, so the advice cannot name the right
+        // value of `samples`.
         _ => "change `samples`, or transpose it".into(),
     };
     context.warn(format!(

@@ -56,7 +56,8 @@ impl Band {
     }
 }
 
-/// Replaces this process's samples of `matrix` with its even share of the features, each with the values of all samples.
+/// Redistributes `matrix` among the processes. Before, each process has all the features of some samples.
+/// Afterwards it has an equal range of the features, as rows, with the values of all the samples.
 pub fn transpose(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     let cluster = context.cluster;
     let processes = cluster.share.count;

@@ -14,8 +14,9 @@ use crate::runtime::{Context, Use};
 use crate::store::scan::Scan;
 use crate::store::{Dtype, Matrix, scan, suits_sparse};
 
-/// A dataset that reads `array` in place, or `None` if its layout or its values require a copy. A refused value also
-/// gives `None`, so that decoding finds that value and reports its position.
+/// A dataset that reads `array` in place, or `None` if its layout or its values require a copy. It is also
+/// `None` if the settings refuse one of the values. The caller then decodes the array, which reports that
+/// value's position.
 pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Option<Dataset<'a>>> {
     let input = &settings.input;
     let Some(whole) = array.as_matrix(input, context)? else { return Ok(None) };
@@ -27,7 +28,8 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     let Some(values) = whole.values.part(samples.start * row..samples.end * row) else { return Ok(None) };
     let matrix = Matrix { rows: samples.len(), values, ..whole };
     matrix.values.announce(0..matrix.bytes());
-    // Mapping the file saves a copy in the scan below, and the engine then finds the pages already mapped.
+    // The file is about to be scanned to check its values. Mapping it saves a copy in that scan, and the
+    // engine then finds the pages already mapped.
     matrix.values.set_mapped(matrix.bytes() <= context.budget.share(Use::Matrix));
     let Scan { stats, tally, checksum } = scan(&matrix, Some("checking"), context)?;
     let double = settings.precision.is_double(matrix.dtype == Dtype::F64);

@@ -211,7 +211,8 @@ fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> 
 
 /// Warns if two names are the same text in different Unicode forms, such as `é` as one code point and as two.
 pub fn warn_of_twins(names: &Names, noun: &str, context: &Context) -> Result<()> {
-    /// The most unnormalised names that are remembered, so that a long list is not held in memory.
+    /// The most names that are remembered from those not in Unicode's normal form, NFC. The limit keeps a
+    /// long list out of memory.
     const MOST: usize = 1 << 13;
     let mut spellings = HashMap::<String, String>::new();
     let mut twins = None;

@@ -29,8 +29,9 @@ pub(crate) enum Content<'a> {
     Files,
     Array(Binary<'a>),
     Csr(Csr<'a>),
-    /// A stream from the caller, and its fingerprint. The fingerprint is unique, since a stream's content is unknown
-    /// until it is read.
+    /// Data that the caller supplies a piece at a time, and the fingerprint that identifies it as an input.
+    /// The content is unknown until it is read, so each such input gets a new fingerprint that matches no
+    /// other.
     #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python has any"))]
     Fed(Arc<dyn Feed + 'a>, String),
 }
@@ -39,7 +40,8 @@ pub(crate) enum Content<'a> {
 pub(crate) trait Feed: Send + Sync {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()>;
 
-    /// If the same object has another matrix that holds counts, the value of `dataset` that names that matrix.
+    /// If the caller's object, such as an AnnData, also has a matrix of raw counts, the value of `dataset`
+    /// that names that matrix.
     fn counts_beside(&self) -> Option<String> {
         None
     }
@@ -129,7 +131,8 @@ fn erase<E: Element>(values: &[E]) -> Values<'_> {
     Values { dtype: E::DTYPE, bytes: bytemuck::cast_slice(values) }
 }
 
-/// Copies the elements in `range`, numbered in C order, to `out`. It copies one lane of the last axis at a time.
+/// Copies the elements in `range`, numbered in C order, to `out`. It copies one run along the last axis at a
+/// time.
 fn gather<E: Element>(view: &ArrayViewD<'_, E>, mut range: Range<usize>, out: &mut [u8]) {
     let last = view.ndim() - 1;
     let mut outs = out.chunks_exact_mut(size_of::<E>());

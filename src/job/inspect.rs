@@ -24,8 +24,10 @@ use crate::store::build::sorter::ENTRY;
 use crate::store::scan::{Scan, scan};
 use crate::store::{Dtype, MANY_FEATURES, Stats, Tally, is_wide, suits_sparse};
 
-/// An input as it is in its files. Where the settings join parts, choose samples or features, or weight
-/// them, all but the counts of bad values are of the matrix as it is then prepared. `Display` gives it as a table.
+/// What [`inspect`] found in an input. It describes the input as it is in its files, unless the settings join
+/// parts, choose samples or features, or weight them. It then describes the prepared matrix, except that the
+/// counts of negative, missing and infinite values are still those of the files. `Display` gives it as a
+/// table.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {
@@ -39,9 +41,10 @@ pub struct Inspection {
     pub dtype: String,
     /// The columns that label the samples.
     pub labels: Vec<String>,
-    /// The finite values that are not zero. A pair that is listed twice may count twice, unless `duplicates` or `absent` is set.
+    /// The number of finite values that are not zero. A pair of sample and feature that is listed twice may
+    /// count twice, unless `duplicates` or `absent` is set.
     pub nonzeros: u64,
-    /// Their share of the whole matrix.
+    /// The fraction of the matrix's entries that are finite and not zero.
     pub density: f64,
     /// The least finite value.
     pub min: f64,
@@ -55,11 +58,12 @@ pub struct Inspection {
     pub missing: u64,
     /// The number of infinite values.
     pub infinite: u64,
-    /// With a rank: the least `memory` that a fit accepts.
+    /// The least `memory` that a fit accepts, or `None` if no rank was given.
     pub least_memory_bytes: Option<u64>,
-    /// With a rank: the `memory` at which nothing goes to scratch.
+    /// The `memory` at which a fit sends nothing to scratch, or `None` if no rank was given.
     pub ample_memory_bytes: Option<u64>,
-    /// With a rank: about the most scratch space that a fit takes under the least memory.
+    /// About the most scratch space that a fit takes under the least `memory`, or `None` if no rank was
+    /// given.
     pub scratch_bytes: Option<u64>,
     /// What each step of preparation dropped.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -116,7 +120,7 @@ struct Survey {
     /// The number of features before preparation.
     raw_features: usize,
     raw_is_sparse: bool,
-    /// The number of features that hold something, if a fit would drop the rest.
+    /// The number of features that are not empty, if a fit would drop the empty ones.
     live: Option<usize>,
     dropped: Vec<Dropped>,
 }
@@ -151,7 +155,8 @@ impl Survey {
             }
             return Ok(survey);
         }
-        // What a fit takes depends on how many features hold something.
+        // A fit of a sparse matrix with many features may drop the empty ones, which lowers its costs.
+        // Counting them needs the matrix to be loaded.
         let may_shrink =
             settings.rank.is_some() && survey.raw_features > MANY_FEATURES && survey.raw_is_sparse;
         if !is_changed && !may_shrink {
@@ -180,7 +185,8 @@ impl Survey {
         Ok(survey)
     }
 
-    /// The costs of a fit, from the form that loading would choose.
+    /// The memory and scratch space that a fit would need, given the type and layout that loading would store
+    /// the matrix in.
     fn costs(&self, settings: &Settings, rank: usize) -> Result<Costs> {
         let found = &self.found;
         let Measurements { samples, features, .. } = *found;
@@ -241,7 +247,8 @@ impl Survey {
             return Ok(Costs { least_memory, ample_memory: needs.ample() + stored, scratch: streamed });
         }
         let staged = found.to_sort as usize * ENTRY + found.to_transpose as usize * dtype.size();
-        // Loading keeps the store in RAM only while it is a quarter of the budget.
+        // Loading keeps the matrix in RAM only while it takes at most a quarter of the budget, hence the
+        // factor of 4.
         Ok(Costs {
             least_memory,
             ample_memory: needs.ample() + 4 * stored.max(staged),
@@ -282,7 +289,7 @@ impl Display for Inspection {
     }
 }
 
-/// A whole number in full, and any other to six significant digits.
+/// Formats a whole number in full, and any other number to six significant digits.
 fn number(value: f64) -> String {
     if value.fract() == 0.0 && value.abs() < 1e15 {
         return value.to_string();

@@ -24,8 +24,8 @@ use crate::store::{Names, Region};
 
 /// Factorises a tensor into one factor for each axis, `factor_1` and on, in the source's order.
 ///
-/// The first carries the scale, and the others have unit columns. For a matrix they are the H and W
-/// of [`fit`](crate::fit).
+/// The first factor carries each component's magnitude, and the other factors have columns of unit length.
+/// For a matrix, the two factors are the H and W of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     let settings = &settings.with_recipe(Command::Tensor);
@@ -95,7 +95,8 @@ fn require_supported(settings: &Settings, shape: &[usize], rank: usize) -> Resul
             shape.len()
         )));
     }
-    // One component for each fibre along the longest axis always gives an exact fit, so no rank need be higher.
+    // A fibre is a vector along one axis, with the other indices fixed. One component for each fibre along
+    // the longest axis always gives an exact fit, so no rank need be higher.
     let mut lengths = shape.to_vec();
     lengths.sort_unstable();
     let fibres = lengths.iter().rev().skip(1).fold(1usize, |count, &len| count.saturating_mul(len));
@@ -118,7 +119,8 @@ impl Axes {
         self.stored.iter().map(|&axis| self.shape[axis]).collect()
     }
 
-    /// Extends the checksum that a resumed job compares to the axes, their names and the rows' `keys`.
+    /// Adds the axes' lengths, their names and the stored rows' `keys` to the input's checksum. A resumed job
+    /// compares that checksum to tell whether its input has changed.
     fn identify(&self, loaded: &mut Loaded<'_, '_>, keys: Option<&Region<'_>>) -> Result<()> {
         let mut hasher = crc32fast::Hasher::new_with_initial(loaded.dataset.digest(&loaded.job.context)?);
         hasher.update(format!("{:?} {:?}", self.shape, &self.stored[..self.leading]).as_bytes());
@@ -135,8 +137,9 @@ impl Axes {
         Ok(())
     }
 
-    /// Makes each slice along the slowest axis one row, if the budget allows that, since an iteration is then one pass.
-    /// Returns whether the tensor stays unfolded instead.
+    /// Reshapes the stored matrix so that each row holds all the entries with one index on the slowest axis,
+    /// since an iteration then takes only one pass. Returns true if the matrix is left as it was loaded
+    /// instead, because it is sparse or such long rows do not fit the budget.
     fn lay_out(&self, loaded: &mut Loaded<'_, '_>, has_keys: bool, rank: usize) -> Result<bool> {
         if self.shape.len() == 2 {
             return Ok(false);

@@ -82,8 +82,8 @@ impl<'c> FactorWriter<'c> {
         Ok(digest)
     }
 
-    /// Writes this process's rows of a factor. For H, `w` is the digest of W, whose column sums turn H's weights
-    /// into the counts that `usage.csv` is made from.
+    /// Writes this process's rows of a factor. For H, `w` holds the statistics of W. `usage.csv` needs them,
+    /// because a component's contribution to a sample is its weight in H times the sum of its column of W.
     pub fn write(&mut self, factor: Factor<'_>, w: Option<&Digest>, summary: &Summary) -> Result<Written> {
         let name = factor.name.clone();
         let is_new = factor.is_new;
@@ -100,8 +100,8 @@ impl<'c> FactorWriter<'c> {
         let rows = factor.open()?;
         let among = piece.map_or(count, |piece| piece.among);
         let named = |file: &str| piece.map_or(file.into(), |piece| piece_name(file, piece.process));
-        // `image_shape` may fit either factor: pixels are the features of a set of pictures, but the samples of a
-        // hyperspectral image.
+        // `image_shape` may describe the rows of either factor. In a set of pictures the pixels are the
+        // features, and in a hyperspectral image they are the samples.
         let mut digest = Digest::new(
             &name,
             among,

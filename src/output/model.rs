@@ -34,7 +34,8 @@ pub struct Model {
     pub(crate) learned: Option<Learned>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub(crate) component_names: Vec<Option<String>>,
-    /// The scale of each column of W at which scikit-learn's penalties are evaluated. Empty if every scale is 1.
+    /// For each column of W, the number to multiply it by before the `alpha_*` penalties, which follow
+    /// scikit-learn's, are evaluated. Empty if every number is 1.
     pub(crate) lengths: Vec<f64>,
     /// The table of components that the model was read from, if it did not come from a result. A table has no
     /// settings.
@@ -225,7 +226,8 @@ impl Model {
         let mut some_names = Vec::new();
         if let Some(names) = &self.names {
             let step = names.count().div_ceil(1 << 10);
-            // A very long name is no better a sign than a short one, and a thousand would break the budget.
+            // Keep about a thousand evenly spaced names, by which a reader can recognise the column of
+            // feature names. Very long names are skipped, since a thousand of them could exceed the budget.
             names.for_each(|at, name| {
                 if at.is_multiple_of(step) && name.len() <= 1 << 10 {
                     some_names.push(name.into());
@@ -272,8 +274,8 @@ impl Model {
         if asked.output.scaling == Scaling::default() && !asked.assigned.0.contains(&"scaling") {
             settings.output.scaling = own.output.scaling;
         }
-        // The features are chosen and weighted as the model learned, so the steps that would learn them again are
-        // off.
+        // New samples must keep the features and weights that the model learned. So turn off the steps of
+        // preparation that would choose and weight features afresh.
         settings.adopt(&FEATURE_STEPS, &Settings::default());
         let input = &mut settings.input;
         input.expected = self.expected_features()?;

@@ -49,7 +49,7 @@ pub enum Home {
         usage: Vec<Usage>,
         settings: Box<Settings>,
         labels: Vec<arrow::array::RecordBatch>,
-        /// The digests of the factors, and the digest of the markers.
+        /// The statistics that the report draws: those of each factor, and those of the markers.
         digests: std::sync::Arc<(Vec<Digest>, Option<Digest>)>,
     },
 }
@@ -103,8 +103,9 @@ impl Outcome {
         self.factor("W")
     }
 
-    /// H, with a row for each sample. All of it is read into memory, whatever the job's budget was.
-    /// Rows that were written as proportions are multiplied by their totals, so the product is the same under every `scaling`.
+    /// H, with a row for each sample. All of it is read into memory, whatever the job's budget was. Rows that
+    /// were written as proportions are multiplied by their totals, so `h · wᵀ` approximates the input under
+    /// every `scaling`.
     pub fn h(&self) -> Result<Array2<f64>> {
         self.factor("H")
     }

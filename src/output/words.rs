@@ -45,7 +45,8 @@ pub fn ending(summary: &Summary) -> String {
     format!("Stopped after {} iteration{plural}: {reason}.", HumanCount(summary.iterations as u64))
 }
 
-/// A known component with less than this share counts as unused.
+/// A component from a table of known components counts as unused if it accounts for less than this fraction
+/// of the model.
 pub const LEAST_SHARE: f64 = 0.0005;
 
 pub fn consensus(summary: &Summary) -> Option<String> {

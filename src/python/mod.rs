@@ -88,8 +88,9 @@ impl PyOutcome {
         Ok(py.detach(|| self.0.factor(name))?.into_pyarray(py))
     }
 
-    /// What preparation learned about the features, if anything. The parts are the encoded table that `transform`
-    /// takes, the names of the input's features, their number, and the indices of those that W has rows for.
+    /// What preparation learned about the features, if anything. The tuple holds the encoded table that
+    /// `transform` takes, the names of the input's features, their number, and the indices of the features
+    /// that W has rows for.
     fn learned(&self) -> PyResult<Option<LearnedParts>> {
         let Some(learned) = self.0.learned(&self.0.context())?.filter(Learned::concerns_features) else {
             return Ok(None);
@@ -169,8 +170,9 @@ fn transform(
     if let Some(origin) = origin {
         model.origin = serde_json::from_str(&origin).map_err(Error::data)?;
     }
-    // These two settings described the data of the fit. Clear them, so that the model applies them only as hints to
-    // the new data.
+    // `feature_column` and `feature_types` describe the data that the model was fitted to, and the new data
+    // may lack that column or those types. The model has its own copy of both, which it passes on as optional
+    // hints, so clear them here.
     settings.input.feature_column = None;
     settings.input.feature_types.clear();
     with_source(data, &mut |source| {

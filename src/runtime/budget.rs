@@ -1,4 +1,4 @@
-//! The bound on resident memory. Loading takes fixed shares of it, and the engine's plan spends the rest.
+//! The bound on resident memory. Loading takes fixed fractions of it, and the engine's plan spends the rest.
 
 /// The memory that is set aside for the program's code, the threads' stacks and the allocator's overhead.
 pub const BASE_MEMORY: usize = 20 << 20;
@@ -10,11 +10,11 @@ pub struct Budget {
     pub spent: usize,
 }
 
-/// The things that loading holds in memory, each of which gets a fixed share of the budget. The shares of those
-/// that are held at the same time add up to no more than the whole.
+/// The things that loading holds in memory, each of which may take a fixed fraction of the budget. The
+/// fractions of the things that are held at the same time add up to no more than 1.
 #[derive(Clone, Copy)]
 pub enum Use {
-    /// The decoded matrix. A matrix that outgrows this share goes to scratch.
+    /// The decoded matrix. A matrix that outgrows its fraction of the budget goes to scratch.
     Matrix,
     Labels,
     Sorting,
@@ -43,7 +43,7 @@ pub enum Use {
     ArrowBatch,
     /// One Parquet page, or the footer's metadata for one row group.
     ParquetPiece,
-    /// A whole Parquet footer. A footer that outgrows this share is read in pieces.
+    /// A whole Parquet footer. A footer that outgrows its fraction of the budget is read in pieces.
     ParquetFooter,
     /// The readers of a wide table's columns.
     OpenColumns,
@@ -67,7 +67,8 @@ impl Budget {
         self.free() / 32 * of.thirty_seconds()
     }
 
-    /// The least `memory` setting, in MiB, at which the share for the use `of` would be at least `bytes`.
+    /// The least `memory` setting, in MiB, at which the fraction of the budget for `of` would be at least
+    /// `bytes`.
     pub fn giving(self, of: Use, bytes: usize) -> usize {
         (self.spent + bytes.div_ceil(of.thirty_seconds()).saturating_mul(32)).div_ceil(1 << 20)
     }

@@ -1,7 +1,7 @@
 //! All communication between the processes of a job. In a job with one process, every call here returns at once.
 //!
-//! Each exchange opens with a roll call. A process that has failed answers the next roll call with
-//! its error instead of taking part, so all of them learn of it and none is left waiting.
+//! Each exchange opens with a roll call, in which every process says whether it has failed. A process that
+//! has failed answers the next roll call with its error, so all of them learn of it and none is left waiting.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,7 +32,8 @@ pub trait Network: Send + Sync {
 }
 
 static NETWORK: OnceLock<Box<dyn Network>> = OnceLock::new();
-/// Whether the last roll call ended in an error, which every process has then received.
+/// Whether the processes' last check for failures found one. Every process has then received that error, so
+/// it need not be sent again.
 static SHARED_FAILURE: AtomicBool = AtomicBool::new(false);
 
 /// Installs the network, so that every later job in this process runs together with the other processes.
@@ -138,8 +139,8 @@ impl Cluster {
         }
     }
 
-    /// Sends a numbered question from the leading process to `process`, which must be in [`Self::serve`], and
-    /// returns its answer.
+    /// Asks `process` for some data, and returns its answer. Only the leading process calls this, and
+    /// `process` must be in [`Self::serve`], whose `answer` function is called with the number `question`.
     pub fn ask(self, process: usize, question: usize) -> Result<Vec<u8>> {
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
         let _turn = locked(&ONE_AT_A_TIME);
@@ -147,7 +148,8 @@ impl Cluster {
         Ok(self.roll_call(None)?.map_or_else(Vec::new, |network| network.receive(process)))
     }
 
-    /// Answers the leader's questions until it calls [`Self::dismiss`].
+    /// Answers the requests that the leading process makes with [`Self::ask`], until it calls
+    /// [`Self::dismiss`].
     pub fn serve(self, mut answer: impl FnMut(usize) -> Result<Vec<u8>>) -> Result<()> {
         while let Some(asked) = (self.largest(0.0)? as usize).checked_sub(1) {
             let own = (asked % self.share.count == self.share.index)

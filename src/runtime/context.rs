@@ -37,7 +37,8 @@ pub struct Context<'a> {
     pub has_checkpoint: AtomicBool,
     /// A folder for temporary files.
     pub scratch: PathBuf,
-    /// Where a decoded store may be left for a resumed run to find.
+    /// The path at which the decoded input may be kept as a block store, so that a resumed run need not
+    /// decode it again.
     pub kept_store: Option<PathBuf>,
     pub cluster: Cluster,
     pub files: Files,
@@ -92,7 +93,7 @@ impl<'a> Context<'a> {
         context.scratch_file().map(|_| context)
     }
 
-    /// Refuses a budget that is too small to be kept by any job.
+    /// Refuses a `memory` setting so small that no job could stay within it.
     pub fn require_least_memory(&self) -> Result<()> {
         let least = machine::least_memory();
         if self.budget.total >= least {
@@ -141,8 +142,8 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// Fails if `bytes` exceed the budget's share for the use `of`. `what` names the thing that needs them, for the
-    /// message.
+    /// Fails if `bytes` exceed the fraction of the budget that is reserved for `of`. `what` names the thing
+    /// that needs them, for the message.
     pub fn require_memory(&self, of: Use, bytes: usize, what: &str) -> Result<()> {
         // This much can be used under any budget, since the memory that the engine will need is still unused during
         // loading.

@@ -1,5 +1,5 @@
-//! Every write, sync and rename of a stored file, in one place so that tests can fail each. A file
-//! that must appear whole or not at all is written as a [`Draft`].
+//! The writes, syncs and renames of files that must survive a crash. They are all here so that tests can make
+//! each one fail. A file that must appear whole or not at all is written as a [`Draft`].
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufReader, BufWriter, Read, Write};
@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
 
-/// In a debug build, `NMFSTREAM_FAIL_AT=n` makes the n-th operation, from 0, find the disk full.
+/// Called before each file operation, so that tests can make it fail. In a debug build, `NMFSTREAM_FAIL_AT=n`
+/// makes the n-th call, counting from 0, report a full disk.
 pub fn fault_point() -> io::Result<()> {
     #[cfg(debug_assertions)]
     {

@@ -1,4 +1,5 @@
-//! Locks that ignore poisoning: a panic in another thread is on its way to the caller anyway.
+//! Locks that ignore poisoning. A lock is poisoned only if another thread has panicked, and that panic will
+//! reach the caller anyway.
 
 use std::sync::{LockResult, Mutex, MutexGuard, PoisonError};
 

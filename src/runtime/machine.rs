@@ -50,7 +50,8 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// The number of cores for `process` to use. Processes with the same [`seat`] divide its `cores` equally.
+/// The number of cores for `process` to use. `seats` has each process's [`seat`], which names its machine and
+/// its set of cores. Processes with the same seat divide those `cores` equally.
 pub fn own_cores(cores: usize, seats: &[String], process: usize) -> usize {
     (cores / seats.iter().filter(|&seat| *seat == seats[process]).count()).max(1)
 }
@@ -83,10 +84,11 @@ pub fn claim_process() {
     OWNS_PROCESS.store(true, Relaxed);
 }
 
-/// The least `memory` that is accepted, in bytes. Below it, the command's own code and its smallest buffers can pass the
-/// budget. The library shares its pages with its host, so it has no such floor.
+/// The least `memory` that is accepted, in bytes. The command's own code and its smallest buffers could
+/// exceed a smaller budget. For the library it is 0, since the memory of the whole process is then the host
+/// program's concern.
 pub fn least_memory() -> usize {
-    // Tests lift the floor, so that small inputs go to scratch.
+    // Tests turn the minimum off, so that a tiny budget can send small inputs to scratch.
     let is_lifted = cfg!(debug_assertions) && std::env::var_os("NMFSTREAM_ANY_MEMORY").is_some();
     if OWNS_PROCESS.load(Relaxed) && !is_lifted { 40 * MIB } else { 0 }
 }

@@ -78,7 +78,8 @@ impl Network for World {
         }
     }
 
-    /// MPI counts in i32, so the bytes go in rounds, each with a bounded piece from every process.
+    /// MPI's message lengths are i32, which a large gather would overflow. So the bytes go in rounds, each
+    /// with a bounded piece from every process.
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
         let world = SimpleCommunicator::world();
         let mut lengths = vec![0u64; self.share.count];

@@ -1,4 +1,4 @@
-//! A CRC-32 for each block of a file, so that any part can be verified alone and in parallel.
+//! A CRC-32 for each block of a file, so that any range of the file can be verified alone and in parallel.
 
 use std::ops::Range;
 
@@ -75,7 +75,7 @@ pub fn first_damaged(
 
 pub const MAGIC: &[u8; 8] = b"NMFSTORE";
 pub const VERSION: u32 = 3;
-/// Sections start at multiples of a cache line.
+/// Each section of a block store starts at a multiple of this many bytes, which is a cache line.
 pub const ALIGNMENT: usize = 64;
 /// The header of a block store: the magic, the version, and zeros for padding. The values follow it.
 pub const OPENING: [u8; ALIGNMENT] = {

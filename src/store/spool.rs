@@ -71,7 +71,8 @@ impl<'c> Spool<'c> {
         self.extend(bytes.len()).map(|out| out.copy_from_slice(bytes))
     }
 
-    /// Adds `len` bytes for the caller to fill. They are aligned if earlier additions kept them so.
+    /// Adds `len` bytes for the caller to fill. They are aligned for a number type if every earlier addition
+    /// was a multiple of that type's size.
     pub fn extend(&mut self, len: usize) -> Result<&mut [u8]> {
         self.reserve(len)?;
         if self.is_on_disk() {
@@ -137,7 +138,8 @@ impl<'c> Spool<'c> {
         Ok(self.finish_at_home()?.0)
     }
 
-    /// Like [`Self::finish`], but also returns the checksums of the file at `home` if the bytes were written there.
+    /// Like [`Self::finish`], but if the bytes went to the file given to [`Self::with_home`], also returns
+    /// that file's checksums.
     pub fn finish_at_home(mut self) -> Result<(Region<'static>, Option<Checksums>)> {
         self.flush()?;
         let len = self.len;

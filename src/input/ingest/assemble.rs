@@ -38,8 +38,8 @@ pub struct SampleWriter<'c> {
     pub repeats: Repeats,
     /// Whether the values are booleans, so that a sum of repeated entries is cut back to 1.
     pub is_boolean: bool,
-    /// Whether the rows that this writer is given are features. The samples are then prepared at the end, by
-    /// `finish`.
+    /// Whether the rows that this writer is given are features. No sample is then whole until all the rows
+    /// have arrived, so `finish` prepares the samples.
     pub is_transposed: bool,
     /// The number of rows that will come, or 0 if it is unknown, and the number of their entries if that is known.
     pub expected: (usize, Option<u64>),
@@ -48,8 +48,8 @@ pub struct SampleWriter<'c> {
 }
 
 impl<'c> SampleWriter<'c> {
-    /// A writer whose values, if they outgrow RAM, go to the file `home` as the start of a block store, or else to
-    /// scratch.
+    /// A new writer. If its values outgrow RAM, they go to the file `home`, which later becomes a block
+    /// store. Without a `home` they go to scratch.
     pub fn new(preparation: Preparation, home: Option<PathBuf>, context: &'c Context<'c>) -> Self {
         Self {
             context,
@@ -114,8 +114,8 @@ impl<'c> SampleWriter<'c> {
         Ok(())
     }
 
-    /// Writes sorted rows, whose keys are sample numbers from `next` on, with an empty sample for each number that
-    /// they skip.
+    /// Writes sorted rows, whose keys are sample numbers. `next` is the number of the next sample to write,
+    /// and is advanced. A sample that `rows` skips has no entries, and is written as an empty row.
     fn push_sorted(&mut self, rows: &SortedRows, next: &mut u64, features: usize) -> Result<()> {
         self.repeats.absorb(rows.repeats, self.count() as u64 - *next);
         let mut offsets = Vec::new();

@@ -16,7 +16,9 @@ pub fn refusal(path: &Path, pair: &str) -> Error {
     ))
 }
 
-/// Whether repeated pairs deserve a warning. Counts add up, but values that may be missing, such as ratings, seldom do.
+/// Whether to warn when a pair of sample and feature is listed twice and its values are summed by default. A
+/// sum is right for counts. But `absent = "missing"` suggests data such as ratings, for which a sum is seldom
+/// right.
 pub fn are_doubtful(settings: &InputSettings) -> bool {
     settings.duplicates.is_none() && settings.absent == Absent::Missing
 }
@@ -34,7 +36,8 @@ pub fn warn_of_sums(pairs: u64, context: &Context) {
         .warn(format!("{found}. Set `duplicates` to \"mean\" or \"last\", or to \"sum\" if that is meant."));
 }
 
-/// Warns that `duplicates` has no effect, if it is set. This is called for inputs that cannot list a pair twice.
+/// Warns that the `duplicates` setting has no effect, if it is set. This is called for inputs that cannot
+/// list a pair of sample and feature twice.
 pub fn warn_if_set(settings: &InputSettings, context: &Context) {
     if settings.duplicates.is_some() {
         context.warn("`duplicates` has no effect, since this input has one value for each pair.".into());

@@ -21,7 +21,8 @@ use crate::store::{Lines, Names};
 /// The place given to a part's feature that the joined matrix leaves out.
 const LEFT_OUT: u32 = u32::MAX;
 
-/// Identifies a feature across parts: its name, and the number of earlier features in its part with the same name.
+/// Identifies a feature across parts: its name, and how many features before it in its own part have that
+/// name.
 type Key = (Box<str>, u32);
 /// The bytes that a [`Key`] takes beside its text, over all the hash tables that exist at once.
 const KEY_BYTES: usize = 160;
@@ -38,12 +39,12 @@ pub struct Joined {
     pub names: StringArray,
     places: HashMap<Key, u32>,
     labels: Vec<FieldRef>,
-    /// The name for each ID among features that share a symbol. Every part must be read with these names, so that a
-    /// name means the same gene in all parts.
+    /// For genes that have the same gene symbol as another, the numbered name (such as `TBCE-1`) for each
+    /// gene ID. Every part must be read with these names, so that a name means the same gene in all parts.
     pub names_by_id: NamesById,
 }
 
-/// What the census knows of one feature, which some or all of the parts have.
+/// What is known of one feature from the names in the parts. Some or all of the parts have the feature.
 struct Found {
     /// The feature's position in order of first appearance.
     first: usize,
@@ -60,7 +61,8 @@ struct Census {
     /// The gene symbols that occur more than once within some part.
     shared: BTreeSet<String>,
     names_by_id: NamesById,
-    /// Whether the parts disagree on the numbered names of a repeated symbol, or some part lacks one of the repeats.
+    /// Whether the parts disagree on which gene has which numbered name, such as `TBCE` and `TBCE-1`, or some
+    /// part lacks one of those genes.
     numbers_differ: bool,
     lacks_ids: bool,
     conflicts: IdConflicts,
@@ -91,7 +93,8 @@ impl Census {
             }
             let mut bytes = 0;
             names.for_each(|_, name| bytes += 3 * name.len() + KEY_BYTES)?;
-            // A refusal names a budget that would suffice even if the remaining parts shared no names.
+            // If the names do not fit, the error suggests a budget that would suffice even if every remaining
+            // part had only new names.
             let held = census.features.len() * (bytes / names.count());
             let require =
                 |bytes| context.require_memory(Use::Preparing, bytes, "matching the parts' features");
@@ -143,8 +146,9 @@ impl Census {
         Ok(())
     }
 
-    /// Warns of features that may be matched wrongly: a name with different IDs in different parts, or a repeated
-    /// symbol that some part has fewer of and that no IDs settle.
+    /// Warns of features that may be matched wrongly between parts. One case is a name that has different IDs
+    /// in different parts. The other is a gene symbol that occurs more often in one part than in another,
+    /// with no IDs to show which gene is which.
     fn warn_of_doubts(&self, context: &Context) {
         self.conflicts.warn(context);
         let settled: HashSet<&str> = self.names_by_id.values().map(String::as_str).collect();
@@ -194,7 +198,8 @@ impl Joined {
         }
     }
 
-    /// Returns `labels` with the label columns of all the parts. A column that `labels` lacks is filled with nulls.
+    /// Returns `labels` with every label column that any part has. A column that `labels` lacks is filled
+    /// with nulls.
     pub fn padded(&self, labels: &RecordBatch) -> Result<RecordBatch> {
         let column = |field: &FieldRef| {
             labels
@@ -259,8 +264,8 @@ struct Heading<'h> {
 }
 
 impl Heading<'_> {
-    /// Stops the reader when values arrive, unless more names are due. If the features are the file's lines, their
-    /// names arrive with their values.
+    /// Called when values arrive. It stops the reader if all the feature names are known. In a file that is
+    /// stored feature by feature, the names arrive along with the values, so the reader may have to go on.
     fn values_begin(&mut self) -> Result<()> {
         let part = current(&mut self.part)?;
         self.is_enough = part.lines_are_samples() || part.declared().1 == Some(self.naming.features_named());

@@ -19,9 +19,11 @@ use crate::store::{Names, NamesWriter, Sorter};
 
 /// Flipping this bit turns a signed integer into an unsigned code that sorts in the same order.
 const SIGN: u64 = 1 << 63;
-/// An integer key below this limit is its own provisional number, so it needs no hash table.
+/// An integer key from 0 up to this limit serves as its own number until the keys are sorted, so it needs no
+/// hash table.
 const SMALL: u64 = 1 << 22;
-/// The bytes needed for each key while the keys are ranked, or while a sample with a value for every key is stored.
+/// The bytes needed for each distinct key while the keys are sorted, or while a sample with a value for every
+/// key is stored.
 const RANKING_BYTES: usize = 32;
 
 /// Converts one column's keys to 64-bit codes, and back. An integer's code keeps its order and needs no memory. Text
@@ -41,7 +43,7 @@ struct Interner {
 }
 
 impl Codes {
-    /// A coder for the column `name`. The table of its text keys may take `limit` bytes.
+    /// Makes the converter for the column `name`. Its table of text keys may take `limit` bytes.
     pub fn new(name: &str, data_type: &DataType, limit: usize) -> Self {
         let original = match data_type {
             DataType::Dictionary(_, values) => values,
@@ -64,8 +66,8 @@ impl Codes {
             .map_err(|why| self.refusal(path, &format!("cannot be read: {why}.\nKeys are integers or text.")))
     }
 
-    /// Checks that `keys` has no nulls and is of the first part's kind. Returns the keys if they are text.
-    /// `first_row` and `path` are for messages.
+    /// Checks that `keys` has no nulls, and that it holds text or integers as this column did in the first
+    /// part. Returns the keys if they are text. `first_row` and `path` are for messages.
     pub fn as_text(&self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Option<StringArray>> {
         let name = &self.name;
         let bad = |why: &str| self.refusal(path, why);
@@ -211,7 +213,8 @@ pub struct Distinct {
 /// A column's distinct keys in rising order. Text is in natural order, so "g2" comes before "g10".
 pub struct Ranked {
     pub names: Names,
-    /// The rank for each provisional number: one list for the numbers below [`SMALL`], and one for the rest.
+    /// Each key's position in sorted order, indexed by the number that [`Distinct`] gave it. One list is for
+    /// the numbers below [`SMALL`], and the other is for the rest.
     ranks: [Vec<u32>; 2],
 }
 
@@ -220,7 +223,8 @@ impl Distinct {
         Self { codes, small: Vec::new(), large: HashMap::new() }
     }
 
-    /// Returns the provisional number of each key. It fails if the distinct keys outgrow their memory limit.
+    /// Returns a number for each key, which stands for the key until all the keys are sorted. It fails if the
+    /// distinct keys outgrow their memory limit.
     pub fn number(&mut self, keys: &ArrayRef, first_row: usize, path: &Path) -> Result<Vec<u32>> {
         let numbers = self.add(keys, first_row, path)?;
         if self.is_full() { Err(too_many(&self.codes.name, self.codes.limit)) } else { Ok(numbers) }
@@ -346,7 +350,8 @@ impl<'c> KeyCount<'c> {
 }
 
 impl Ranked {
-    /// The rank of the key with this provisional number. A key that was first seen after ranking gets `u32::MAX`.
+    /// The position in sorted order of the key to which [`Distinct`] gave this number. A key that was first
+    /// seen after the sort gets `u32::MAX`.
     pub fn rank_of(&self, number: u32) -> u32 {
         let (kind, at) = slot(number);
         self.ranks[kind].get(at).copied().unwrap_or(u32::MAX)

@@ -36,11 +36,11 @@ pub struct LongTable<'c> {
     features: Distinct,
     feature_key: String,
     entries: Pending<'c>,
-    /// Set once the samples' keys have outgrown RAM: the entries that have arrived since then, and the code for the
-    /// next entry.
+    /// Set once the samples' keys have outgrown RAM. It holds the entries that have arrived since then, in
+    /// scratch, and the code that the next entry's key gets if that key is new.
     spilled: Option<(Piles<'c>, u64)>,
-    /// Hashes the samples' keys after they have outgrown RAM, so that samples can be told apart before they have
-    /// codes.
+    /// Hashes the samples' keys after they have outgrown RAM. The keys then get their integer codes only at
+    /// the end, and until then the hashes tell the samples apart.
     hasher: RandomState,
     /// Set once the features' keys have outgrown RAM. The keys are then only counted, so that the error can name a
     /// sufficient budget.
@@ -93,7 +93,7 @@ impl LongBatch<'_> {
         flaw.at(self.path, &format!("row {} ({}), counting from 0", self.first + flaw.entry, keys.join(", ")))
     }
 
-    /// A coder for the keys in one column.
+    /// A converter from the keys in `column` to integer codes. Its table of text keys may take `limit` bytes.
     pub fn codes(self, column: usize, limit: usize) -> Codes {
         let field = self.batch.schema_ref().field(column);
         Codes::new(field.name(), field.data_type(), limit)
@@ -115,7 +115,7 @@ fn show_key(name: &str, keys: &ArrayRef, row: usize) -> String {
     format!("{name} = {}", label_text(keys)(row))
 }
 
-/// Rows whose keys have been numbered and whose values have been screened.
+/// Rows of a long table whose keys have been converted to numbers and whose values have been checked.
 struct Coded<'r> {
     table: &'r RecordBatch,
     /// The position of the column with the samples' keys.

@@ -1,9 +1,10 @@
-//! The labels of a long table. Every entry repeats them, and each sample keeps one copy.
+//! The labels of a long table. The table repeats a sample's labels in each of its entries, and one copy is
+//! kept.
 //!
-//! A sample's labels are written to a [`Shelf`], and [notes](super::notes) record their position there and the hash
-//! of each label. The sorter brings a sample's notes together, which shows whether its entries agree. A cache of
-//! recent samples lets most entries skip the notes. The cache changes only the cost, so the budget does not affect
-//! the result.
+//! A sample's labels are written to a [`Shelf`], and [notes](super::notes) record their position there and
+//! the hash of each label. The sorter brings a sample's notes together, which shows whether all its entries
+//! have the same labels. An entry needs no notes if its sample is in a cache of recent samples. The size of
+//! that cache affects only the speed, and never the result.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -82,8 +83,8 @@ pub struct LabelGatherer<'c> {
     converter: RowConverter,
     shelf: ShelfWriter<'c>,
     hasher: RandomState,
-    /// The cache of recent samples. Each slot holds a sample's number and then the hashes of its labels. An empty
-    /// slot is all zeros.
+    /// The cache of recent samples. Each record in it is a sample's number followed by the hashes of its
+    /// labels. An unused record is all zeros.
     recent: Vec<u64>,
 }
 
@@ -101,13 +102,15 @@ impl<'c> LabelGatherer<'c> {
         })
     }
 
-    /// Empties the cache of recent samples. This must be called when the samples start to be numbered in another way.
+    /// Empties the cache of recent samples. The cache is keyed by sample number, so the caller must empty it
+    /// whenever it changes how it numbers the samples.
     pub fn forget_samples(&mut self) {
         self.recent.fill(0);
     }
 
-    /// Records the labels of `entries`, and returns their label columns. For each note that the sorter needs, it
-    /// calls `note` with the row, the note's column and its value.
+    /// Records the labels of `entries`, and returns their label columns. It calls `note` for each
+    /// [note](super::notes) that must be sorted along with the entries, with the row in `entries`, the note's
+    /// column and the note's value.
     pub fn add(
         &mut self,
         entries: Entries<'_>,

@@ -19,8 +19,9 @@ pub struct LongPlan {
 }
 
 impl LongPlan {
-    /// Makes the plan for a table's schema. `swapped` says that the second key is the sample's. `consulted` names the
-    /// columns that were read only for `where` or `group_by`, and `unread` names those that were not read.
+    /// Makes the plan for a table's schema. `swapped` says that the second key column names the samples, and
+    /// the first the features. `consulted` names the columns that were read only for `where` or `group_by`,
+    /// and `unread` names those that were not read.
     pub fn new(
         schema: &Schema,
         swapped: bool,
@@ -54,8 +55,8 @@ impl LongPlan {
             if settings.output.group_by.contains(name) {
                 labels.push(Label::new(field, true));
             } else if !named.contains(name) {
-                // A column here that `id_columns` did not ask for is a partition key, and is not required to be
-                // constant in a sample.
+                // This column is not for `where` or `group_by`. Unless `id_columns` asks for it, it is a
+                // partition key, which may vary within a sample without an error.
                 labels.push(Label::new(field, is_asked_for(name, input)));
             } else if !chooses_entries || !consulted.contains(name) {
                 labels.push(Label::new(field, !chooses_entries));

@@ -131,7 +131,8 @@ impl<'c> Naming<'c> {
     pub fn end_features(&mut self, path: &Path) -> Result<()> {
         let names = self.take_features()?;
         self.taken = None;
-        // If each part adds features, a part's IDs cover only some of the features, and are not used.
+        // When each part adds features, `names` covers all the parts and the IDs cover only one. IDs that do
+        // not match the names in number are dropped.
         let ids = self.coming_ids.take().filter(|ids| ids.count() == names.count());
         if names.count() == 0 {
             return Ok(());
@@ -160,7 +161,8 @@ impl<'c> Naming<'c> {
         Ok(())
     }
 
-    /// The name of each feature that shares its symbol with another, keyed by the feature's ID.
+    /// Maps gene ID to feature name, for the genes that have the same gene symbol as another, such as `TBCE`
+    /// and `TBCE-1`.
     pub fn names_by_id(&self) -> Result<NamesById> {
         match self.features.as_ref().zip(self.ids.as_ref()) {
             Some((names, ids)) => symbols::names_by_id(names, ids, self.context),

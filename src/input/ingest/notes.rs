@@ -1,21 +1,23 @@
 //! Notes: facts about each sample of a long table other than its values, such as its key and its labels.
 //!
-//! The samples may be too many for RAM, so the notes go through the sorter with the entries, in columns that no
-//! feature has. A note is one number. Anything longer is written to a [`Shelf`], and the note holds its position
-//! there.
+//! The samples may be too many for RAM, so the notes are sorted along with the matrix's entries. A note is an
+//! extra entry in its sample's row, in a column beyond those of the features, and so it holds one number.
+//! Anything longer is written to a [`Shelf`], and the note holds its position there.
 
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::build::sorter::FIRST_NOTE;
 use crate::store::{Region, SortedRows, Spool, ValueBuffer};
 
-/// The column of the note that gives the position on the shelf of the sample's text key.
+/// The sorter's column for the note that says where on a [`Shelf`] the sample's text key lies.
 pub const KEY: u32 = FIRST_NOTE;
-/// The column of the note that gives the position on the shelf of the sample's labels.
+/// The sorter's column for the note that says where on a [`Shelf`] the sample's labels lie.
 pub const LABELS: u32 = FIRST_NOTE + 1;
-/// The column of a note that stands for entries that failed `where`, so that their sample is still counted.
+/// The sorter's column for a note that replaces entries that failed `where`. It keeps a row for a sample even
+/// if all its entries failed, so that the sample is still counted.
 pub const REFUSED: u32 = FIRST_NOTE + 2;
-/// The column of the note with the hash of the first label. The hashes of the other labels are in the next columns.
+/// The sorter's column for the note with the hash of a sample's first label. The hashes of its other labels
+/// are in the next columns.
 pub const FIRST_HASH: u32 = FIRST_NOTE + 3;
 
 /// The notes of a batch of sorted samples.
@@ -63,7 +65,8 @@ impl<'c> ShelfWriter<'c> {
         Self(Spool::new(ram_limit, context))
     }
 
-    /// Appends `bytes` and returns their position, as the value for a note.
+    /// Appends `bytes` and returns their position. The position is an f64, because it is sorted as the value
+    /// of a matrix entry.
     pub fn put(&mut self, bytes: &[u8]) -> Result<f64> {
         let place = self.0.len();
         self.0.append(&(bytes.len() as u32).to_ne_bytes())?;
@@ -83,7 +86,8 @@ pub struct Shelf {
 
 impl Shelf {
     pub fn get(&mut self, place: u64) -> Result<Vec<u8>> {
-        /// One read of this many bytes gets the length and, most often, the whole string too.
+        /// The size of the first read. It covers the string's 4-byte length and, most often, the whole string
+        /// too.
         const USUAL: usize = 128;
         let start = place as usize;
         let mut bytes = self.region.read(start..self.region.len().min(start + USUAL), &mut self.buffer)?;

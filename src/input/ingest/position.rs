@@ -51,9 +51,9 @@ impl Position {
         self.header.order != Order::Any && self.orient(self.along((true, false))).0
     }
 
-    /// Whether each part adds features instead of samples. Parts add rows, and the rows are features if the user says
-    /// that the samples are columns. A format that always keeps samples in columns, or `join`, makes the parts add
-    /// samples.
+    /// Whether each part adds features instead of samples. Parts are stacked by rows, so they add features if
+    /// the user says that the samples are the columns. There are two exceptions, in which parts still add
+    /// samples: a format that always keeps its samples in columns, and parts that are matched by `join`.
     pub fn parts_add_features(&self) -> bool {
         self.samples_are == Samples::Columns && self.header.samples == Samples::Rows && !self.is_joined
     }
@@ -94,14 +94,14 @@ impl Position {
         self.take_lines(values.checked_div(self.line_length()).unwrap_or(0))
     }
 
-    /// Records that a block of `values` values has arrived, and advances the count of lines by the whole lines that
-    /// the blocks add up to.
+    /// Records that a rectangular block of `values` values has arrived. A block may hold only a piece of each
+    /// line, so the count of lines becomes the number of whole lines that all the blocks so far would fill.
     pub fn take_block(&mut self, values: usize) -> Result<()> {
         self.in_blocks += values;
         self.take_lines(self.in_blocks / self.line_length() - self.lines).map(drop)
     }
 
-    /// Whether the part's declared shape is so wide that the matrix should be transposed.
+    /// Whether the header declares so many features that the matrix should be stored transposed.
     pub fn is_wide(&self) -> bool {
         matches!(self.declared(), (Some(samples @ 1..), Some(features)) if is_wide(samples, features))
     }

@@ -12,7 +12,7 @@ pub struct Screen {
     missing: Missing,
 }
 
-/// A refused value, and its position in the run that was screened.
+/// A value that the settings refuse, and its index among the values that were checked together.
 pub struct Flaw {
     pub entry: usize,
     value: f64,
@@ -23,7 +23,7 @@ impl Screen {
         Self { negative: settings.negative, missing: settings.missing }
     }
 
-    /// The position of the first tallied value that the settings refuse, if there is one.
+    /// The position of the first value that the settings refuse, among the values that `tally` counted.
     pub fn first_refused(self, tally: &Tally) -> Option<usize> {
         let negative = (self.negative == Negative::Error).then_some(tally.negative);
         let missing = (self.missing == Missing::Error).then_some(tally.missing);
@@ -31,7 +31,7 @@ impl Screen {
         refused.filter(|flaws| flaws.count > 0).map(|flaws| flaws.first as usize).min()
     }
 
-    /// Whether the tallied values can be used unchanged, with nothing to refuse or to mend.
+    /// Whether the values that `tally` counted can be used unchanged, with nothing to refuse or to replace.
     pub fn accepts(self, tally: &Tally) -> bool {
         tally.flaws() == if self.missing == Missing::Mask { tally.missing.count } else { 0 }
     }

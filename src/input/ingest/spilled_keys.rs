@@ -1,7 +1,9 @@
 //! Handles the text keys of a long table's samples when they are too many for RAM.
 //!
-//! Entries wait in scratch, in piles by the hash of their key, so that each pile's keys can be coded alone. A key's
-//! code rises with its first appearance, and its entries keep their order, so the result is the same as from RAM.
+//! The sorter needs an integer code for each key. Entries wait in scratch files, called piles, and the hash
+//! of an entry's key chooses its pile. All the entries of one key are then in one pile, so the piles can be
+//! given codes one at a time. Codes rise in the order in which the keys first appear, and a key's entries
+//! keep their order, so the result is the same as if the keys had fitted in RAM.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -17,8 +19,8 @@ const PILES: usize = 8;
 /// The bytes that a key takes in the hash table beside its text, at the moment when the table doubles.
 const KEY_BYTES: usize = 112;
 
-/// The fixed start of a record in a pile: the code, the value, the feature and the key's length. The key's bytes
-/// follow it.
+/// The fixed-size start of an entry's record in scratch: the code, the value, the feature and the key's
+/// length. The key's bytes follow it.
 type Head = [u32; 6];
 
 pub struct Piles<'c> {
@@ -28,8 +30,9 @@ pub struct Piles<'c> {
 }
 
 impl<'c> Piles<'c> {
-    /// Starts the piles with the `known` keys, which are in the order of their codes. Each known key gets a record
-    /// without a value, so that it keeps its code.
+    /// Starts with the `known` keys, which were given codes while they still fitted in RAM and are in the
+    /// order of those codes. Each known key is written as a record without a value, so that it keeps its
+    /// code.
     pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
         let mut piles = Self::empty(context);
         known
@@ -55,8 +58,8 @@ impl<'c> Piles<'c> {
         pile.append(bytemuck::bytes_of(&head)).and_then(|()| pile.append(key))
     }
 
-    /// Gives `sorter` every entry under its key's code. Returns a shelf with the keys' text, and gives `sorter` a
-    /// note of each key's position on it.
+    /// Gives `sorter` every entry, with the code of its key as the row. Returns a [`Shelf`] with the keys'
+    /// text. For each key, `sorter` also gets a [note](super::notes) of where its text lies on that shelf.
     pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Shelf> {
         let context = self.context;
         let mut texts = ShelfWriter::new(0, self.context);

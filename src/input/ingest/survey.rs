@@ -1,4 +1,4 @@
-//! The sink that stores nothing: it measures an input and counts its flaws.
+//! The sink that stores nothing: it measures an input and counts its negative, missing and infinite values.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -27,7 +27,8 @@ pub struct Measurements {
     pub samples_are: Option<Samples>,
     pub label_names: Vec<String>,
     pub remarks: Vec<String>,
-    /// The tally of the values that the input lists. A repeated pair is counted each time that it is listed.
+    /// The counts and range of the values that the input lists. If a pair of sample and feature is listed
+    /// twice, both values are counted.
     pub tally: Tally,
     pub sum: f64,
     /// Whether loading would read the values in place, without a copy.
@@ -40,13 +41,16 @@ pub struct Measurements {
     pub to_transpose: u64,
     /// Whether the input is sparse or a long table, so that it may list a pair of sample and feature twice.
     pub lists_pairs: bool,
-    /// The samples that are named as types of mutation. The keys of a long table are not counted.
+    /// How many samples have the name of a mutation type, such as `A[C>T]G`. The samples of a long table are
+    /// not examined.
     pub type_count: TypeCount,
 }
 
 impl Measurements {
-    /// Whether only loading can show what matrix the input gives. That is so if repeated pairs may matter, or if a long
-    /// table has labels, which may vary within a sample, or if a recipe has guessed which of its keys names the samples.
+    /// Whether these measurements may differ from the loaded matrix, so that the input must be loaded to
+    /// describe it. There are three cases. Repeated pairs of sample and feature may be merged. A long table's
+    /// labels may be dropped because they vary within a sample. A recipe may have guessed wrongly which key
+    /// of a long table names the samples.
     pub fn need_loading(&self, settings: &InputSettings) -> bool {
         let must_repeat = u128::from(self.tally.count) > self.samples as u128 * self.features as u128;
         let repeats_matter =
@@ -132,8 +136,9 @@ impl Sink for Survey<'_> {
     fn dense(&mut self, values: Values<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
         part.take_dense(values.count())?;
-        // A binary table stores its numbers by column, and one row group may be the whole table. So its values may
-        // all need transposing too.
+        // A binary table such as Parquet stores its numbers by column within each row group, and one row
+        // group may be the whole table. So all its values may need transposing, even if its rows are the
+        // samples.
         if !part.lines_are_samples() || (self.first_columns.is_some() && part.header.dtype.is_some()) {
             self.found.to_transpose += values.count() as u64;
         }

@@ -1,4 +1,5 @@
-//! Counts the samples that are named as types of mutation. Many such samples show that a table was read the wrong way round.
+//! Counts the samples whose names are mutation types, such as `A[C>T]G`. Mutation types should be the
+//! features, so many such samples show that a table's rows and columns were mixed up.
 
 use arrow::array::ArrayRef;
 
@@ -7,11 +8,11 @@ use crate::dataset::{Dataset, mutations};
 use crate::error::Result;
 use crate::runtime::Context;
 
-/// An input with more samples than this is not a list of types. The largest classification in use, of substitutions with
-/// two bases on each side and a strand, has 6,144 types.
+/// If an input has more samples than this, its samples cannot be mutation types. The largest classification
+/// in use, of substitutions with two bases on each side and a strand, has 6,144 types.
 const MOST_TYPES: usize = 1 << 13;
 
-/// The number of samples seen, and how many of them are named as types of mutation.
+/// The number of samples seen, and how many of them have the name of a mutation type, such as `A[C>T]G`.
 #[derive(Clone, Copy, Default)]
 pub struct TypeCount {
     pub samples: usize,
@@ -44,7 +45,8 @@ impl TypeCount {
             self.types = 0;
             return;
         }
-        // A type may be split over two columns, as in `C>A` and `ACA`. One of the two is then a type by itself.
+        // A type's name may be split over two columns, as in `C>A` and `ACA`. `C>A` alone is a type too, so
+        // it is enough to test each column by itself.
         let columns: Vec<_> = labels.iter().take(2).map(label_text).collect();
         self.types +=
             (0..rows).filter(|&row| columns.iter().any(|text| mutations::is_type(&text(row)))).count();

@@ -21,9 +21,10 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// Rows shorter than this are slow to stream, so the unfolding moves another axis into the columns.
+/// Rows shorter than this are slow to stream. If the unfolded matrix would have such rows, one more of the
+/// tensor's axes is flattened into its columns.
 const SHORTEST_ROW: usize = 128;
-/// The unfolding does not move another axis into the columns if rows would then be longer than this.
+/// No further axis of the tensor is flattened into the columns if that would make the rows longer than this.
 const LONGEST_ROW: usize = 1 << 16;
 /// A table with more key columns than this is not guessed to be a long table, since it is more likely a matrix of
 /// counts.

@@ -99,7 +99,8 @@ fn csv_tables() {
         InputSettings { triples: ["name", "x", "y"].map(String::from).into(), ..plain() },
         InputSettings { columns: vec!["*".into(), "".into()], delimiter: Some(",".into()), ..plain() },
     ];
-    // In this file the commonest kind of row is a quote that never closes, and such a row has no cells.
+    // A regression case: most rows of this file open a quote that never closes, and so have no cells. The
+    // reader must refuse the file without a panic.
     for settings in &settings {
         assert!(Recorder::of_bytes(csv::read, b"\"x\" sep=;\n\" 1 2\r\n\"2\"1 3 4\r\"\n", settings).is_err());
     }

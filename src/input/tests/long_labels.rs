@@ -72,8 +72,8 @@ fn the_keys_of_partitions_are_labels_unless_they_vary() {
     assert_eq!(labels_of(&early)[1], "2 south 2024-03-01 09:00:00");
 }
 
-/// Under the tight budget, the keys spill to scratch, the sort has many runs, and the cache of recent samples hardly
-/// ever hits.
+/// Under the tight budget, the samples' keys go to scratch and the sort merges many pieces. The cache of
+/// recently seen samples' labels hardly ever hits.
 #[test]
 fn many_shuffled_samples_keep_their_typed_labels_under_any_budget() {
     let folder = Folder::new();

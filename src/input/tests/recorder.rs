@@ -56,8 +56,8 @@ impl Recorder {
         )
     }
 
-    /// Runs a reader on bytes in memory. No file has these bytes, so a reader that opened its part by name would
-    /// fail.
+    /// Runs a reader on `bytes`. The part is given a name that no file has, so a reader that tried to open it
+    /// by name would fail.
     pub fn of_bytes(reader: Reader, bytes: impl AsRef<[u8]>, settings: &InputSettings) -> Result<Self> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();

@@ -5,7 +5,8 @@ use std::f64::consts::TAU;
 use crate::error::{Error, Result};
 use crate::random::{normal, uniform};
 
-/// The number of a random stream. The generator's streams lie far from those of a fit with the same seed.
+/// The number of the random stream for the matrix's values. It is large so that the generator's streams
+/// differ from those that a fit with the same seed uses.
 const VALUES: u64 = 0x6765_6e00;
 const GAPS: u64 = VALUES + 1;
 const W: u64 = VALUES + 2;
@@ -28,7 +29,8 @@ pub enum Kind {
         rank: usize,
         noise: f64,
     },
-    /// The blind separation of Jyothi, Babu and Bahl. Noise joins the sources before they are mixed.
+    /// The blind source separation experiment of Jyothi, Babu and Bahl: random mixtures of five signals.
+    /// Noise of this `variance` is added to the signals before they are mixed.
     Sources {
         variance: f64,
     },
@@ -39,7 +41,7 @@ pub struct Synthetic {
     pub samples: usize,
     pub features: usize,
     pub seed: u64,
-    /// The number of true components, or 0.
+    /// The number of true components, or 0 if the data are not made from factors.
     pub rank: usize,
     /// The true W, one component after another.
     components: Vec<f64>,
@@ -97,7 +99,8 @@ impl Synthetic {
         (source(component, time).max(0.0) + noise).max(0.0)
     }
 
-    /// One entry of a true factor. Many are zero, which makes the factors unique, but no row is all zero.
+    /// One entry of a true factor. Many entries are zero, so that the data have only one factorisation, but
+    /// no row is all zero.
     fn planted(&self, stream: u64, row: usize, component: usize) -> f64 {
         const DENSITY: f64 = 0.3;
         let draw = uniform(self.seed, stream, (row * self.rank + component) as u64);
@@ -142,7 +145,8 @@ impl Synthetic {
         }
     }
 
-    /// A sparse row's features and values. Geometric gaps make the zeros cost nothing.
+    /// A sparse row's features and values. The gap to the next nonzero is drawn from a geometric
+    /// distribution, so no time is spent on the zeros.
     pub fn nonzeros(&self, sample: usize, density: f64) -> impl Iterator<Item = (usize, f64)> {
         let start = sample * self.features;
         let log_of_zero_share = (-density).ln_1p();
@@ -157,8 +161,8 @@ impl Synthetic {
     }
 }
 
-/// One source signal at one time. The paper gives the sines' frequencies and the chirp, which passes 30 Hz at 5 s. The periods of
-/// the two pulse trains are ours.
+/// The value of source signal `index` at `time`, in seconds. The paper by Jyothi, Babu and Bahl gives the
+/// sines' frequencies and the chirp, which passes 30 Hz at 5 s. The periods of the two pulse trains are ours.
 fn source(index: usize, time: f64) -> f64 {
     let pulses = |hertz: f64, duty: f64| f64::from((hertz * time).fract() < duty);
     match index {

@@ -144,7 +144,8 @@ impl Bucket {
             let place = self.url.join(name);
             self.files.delete(&place)?;
             self.files.copy(&staged.join(name), &place, size, &mirror.join(name))?;
-            // Azure may finish a copy later, and S3 may report a failure inside a 200.
+            // Check that the copy exists with the right size. Azure may finish a copy after it has replied,
+            // and S3 may report a failure in the body of a 200 reply.
             for pause in (0..14).map(|tries| Duration::from_millis(50 << tries)) {
                 match self.files.stat(&place)? {
                     Some(stat) if stat.size == size => return Ok(()),
@@ -187,7 +188,8 @@ impl Bucket {
         self.clear()
     }
 
-    /// Empties the staging prefix. The staged summary is removed first, and the intent file last.
+    /// Empties the staging prefix. The staged summary is removed first, so that it never describes missing
+    /// files. The [`Intent`] file is removed last, so that the next run can still clean up after a crash.
     fn clear(&self) -> Result<()> {
         let mut names: Vec<String> = self.list(&self.url.join(STAGING))?.into_keys().collect();
         names.sort_by_key(|name| (name != SUMMARY, name == INTENT));

@@ -171,7 +171,8 @@ impl Folder {
         self.bucket
             .iter()
             .try_for_each(|bucket| bucket.commit(self.path(), summary, self.earlier.as_deref()))?;
-        // The result is complete by now, so a failure to remove the decoded stores is ignored.
+        // Remove the decoded copies of the input that were kept for resuming. The result is complete by now,
+        // so a failure is ignored.
         let stores = names_in(self.path()).filter(|name| name.starts_with(KEPT_STORE));
         let _ = remove(stores.map(|name| self.path().join(name)));
         Ok(())
@@ -181,7 +182,8 @@ impl Folder {
         self.earlier.iter().flatten().any(|own| own == name)
     }
 
-    /// Refuses to replace a file that the job reads, or to add files to a folder of parts.
+    /// Fails if writing the result would replace one of the `inputs`, or add files to a folder that is itself
+    /// an input.
     fn protect<'p>(&self, inputs: impl Iterator<Item = &'p PathBuf>) -> Result<()> {
         let home = match &self.bucket {
             Some(bucket) => bucket.url.clone(),
@@ -192,7 +194,8 @@ impl Folder {
             *real == home || real.parent() == Some(&home) && name.is_some_and(|name| self.owns(name))
         };
         for input in inputs {
-            // Folders that a glob matches are left out, since reading skips a result folder that a glob finds.
+            // A glob may match the result folder itself. That is harmless, since the loader skips a result
+            // folder that a glob finds, so only files are checked.
             let matches = glob::glob(&input.to_string_lossy())
                 .into_iter()
                 .flatten()

@@ -1,8 +1,9 @@
 //! Replaces a folder's result, whole or not at all.
 //!
-//! The new files gather in `new/`, the summary last. The old files then move to `old/`, their
-//! summary first, and the new ones move in, their summary last. So a summary in the folder always
-//! describes the files beside it, and while one is still in `new/` every move can be undone.
+//! The new files are written to `new/` in the staging folder, with the summary last. The old files then move
+//! to `old/`, their summary first, and the new ones move into the result folder, their summary last. So a
+//! summary in the result folder always describes the files beside it. As long as the new summary is still in
+//! `new/`, every move can be undone.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -103,7 +104,8 @@ impl Drop for Staging {
     }
 }
 
-/// Moves each of the named files that exists, then syncs both folders so that no later move can overtake these.
+/// Moves each of the named files that exists. It then syncs both folders, so that a crash cannot keep a later
+/// move and lose these.
 fn move_files(names: impl IntoIterator<Item = impl AsRef<Path>>, from: &Path, to: &Path) -> Result<()> {
     for name in names.into_iter().filter(|name| from.join(name).symlink_metadata().is_ok()) {
         rename(&from.join(&name), &to.join(&name))?;

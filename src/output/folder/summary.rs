@@ -85,7 +85,8 @@ pub struct Summary {
     /// How well the starts agreed, if W is their consensus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub consensus: Option<Consensus>,
-    /// How the scale is shared between the factors.
+    /// How each component's magnitude is divided between its columns in the factors, from the `scaling`
+    /// setting.
     #[serde(default)]
     pub scaling: Scaling,
     /// What the `rank` job found.
@@ -105,8 +106,8 @@ pub struct Summary {
     #[serde(default, skip_serializing_if = "Origin::is_unknown")]
     pub(crate) origin: Origin,
     pub(crate) input_fingerprint: String,
-    /// Facts beyond the fingerprint that identify the input and the start, which `resume` compares. Older results
-    /// lack this field.
+    /// Further facts that identify the job's input and starting factors, beyond `input_fingerprint`. `resume`
+    /// compares them to tell whether this result is of the same job. Older results lack this field.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) identity: BTreeMap<String, String>,
     /// Whether the `samples` setting in `job.toml` was inferred from the input's format, and not set by the user.
@@ -129,8 +130,8 @@ pub struct Component {
     /// component.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stability: Option<f64>,
-    /// With `alpha_weights`, the scale at which the component's penalty is least: multiply its column of W by this
-    /// number and divide its column of H by it.
+    /// With `alpha_weights`, the rescaling of this component that makes its penalty smallest: multiply its
+    /// column of W by this number and divide its column of H by it. The product of the factors is unchanged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub length: Option<f64>,
     /// With the `markers` setting, the names of the features that the component raises most.
@@ -145,7 +146,7 @@ pub struct Component {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Consensus {
-    /// The share of all the starts' components that were kept for clustering, and not dropped as outliers.
+    /// The fraction of all the starts' components that were kept for clustering, and not dropped as outliers.
     pub kept: f64,
     /// The mean silhouette of the kept components in their clusters, from −1 to 1.
     pub stability: f64,
@@ -280,7 +281,8 @@ impl Summary {
             .collect()
     }
 
-    /// The `most` components among `candidates` that have the largest shares, in the factors' order.
+    /// Of the components in `candidates`, the `most` that account for the largest fractions of the model, in
+    /// the factors' order.
     pub(crate) fn heaviest(&self, candidates: impl Iterator<Item = usize>, most: usize) -> Vec<usize> {
         let mut chosen: Vec<usize> = candidates.collect();
         chosen.sort_by(|&a, &b| self.components[b].share.total_cmp(&self.components[a].share));
@@ -289,8 +291,9 @@ impl Summary {
         chosen
     }
 
-    /// Orders some components for the report. With known components, whose order says nothing of their weight,
-    /// the heaviest come first. Otherwise the order is unchanged.
+    /// Orders the components at `indices` for the report. Named components come from a user's table, whose
+    /// order says nothing of their importance, so if there are any, the largest components are put first.
+    /// Otherwise the order is unchanged.
     pub(crate) fn in_order_shown(&self, mut indices: Vec<usize>) -> Vec<usize> {
         if self.components.iter().any(|component| component.name.is_some()) {
             indices.sort_by(|&a, &b| self.components[b].share.total_cmp(&self.components[a].share));

@@ -45,7 +45,8 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
             recurrence.unwrap_or_default()
         ))
     };
-    // A catalogue of known components may have many that the data do not use, and those get no card.
+    // A named component comes from a table of known components, many of which the data may not use. The
+    // report leaves out the unused ones.
     let is_used = |&index: &usize| all[index].name.is_none() || all[index].share >= words::LEAST_SHARE;
     let heaviest = summary.heaviest((0..all.len()).filter(is_used), DRAWN);
     let shown: Vec<_> =

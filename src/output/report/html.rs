@@ -33,8 +33,8 @@ pub fn table(rows: &Table, marked: Option<usize>) -> String {
     )
 }
 
-/// A bar list. Each line is a label, a figure to print, and the size that sets the bar's length. The labels must
-/// already be escaped as HTML.
+/// An HTML list with a horizontal bar behind each item. Each of `lines` is a label, a figure to print, and
+/// the size that sets the bar's length. The labels must already be escaped as HTML.
 pub fn bars(lines: &[(String, String, f64)]) -> String {
     let largest = lines.iter().map(|(.., size)| *size).fold(f64::MIN_POSITIVE, f64::max);
     let line = |(label, figure, size): &(String, String, f64)| {

@@ -15,9 +15,9 @@ fn side_by_side(all: impl IntoIterator<Item = Chart<'static>>, size: (u32, u32))
     Ok(charts(&all.into_iter().map(|chart| svg(&[chart], size)).collect::<Result<Vec<_>>>()?))
 }
 
-/// The part of a trace to plot. The starting point is left out if its objective is so high that it would flatten
-/// the rest of the curve. It is also left out if it was measured in the first iteration's pass, since the line
-/// would then drop straight down.
+/// The steps of a trace to plot. The starting point is left out if its objective is so high that it would
+/// flatten the rest of the curve. It is also left out if it was measured in the same pass as the first
+/// iteration, since the two points would have the same x and the line would drop straight down.
 fn worth_drawing(trace: &[Step]) -> &[Step] {
     match trace {
         [start, first, _, ..] if start.objective > 3.0 * first.objective || start.passes == first.passes => {

@@ -20,7 +20,8 @@ pub struct Components {
     pub w: Arc<FactorTable>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub names: Vec<Option<String>>,
-    /// The candidate lists of names for the rows: each column of text, and all of those columns joined.
+    /// The lists that could serve as the rows' names: each of the table's text columns, and all of those
+    /// columns joined into one name for each row.
     namings: Vec<Names>,
 }
 
@@ -55,8 +56,8 @@ impl Components {
         Ok(Self { path: path.into(), w: table.into(), names, namings })
     }
 
-    /// Fails if two components have one name, or if one is called `total`. The names become the titles of H's
-    /// columns.
+    /// Fails if two components have the same name, or if one is called `total`. The names become the titles
+    /// of H's columns, and `total` is reserved for the column of row totals.
     pub fn with_distinct_names(self) -> Result<Self> {
         let mut seen = HashSet::from([TOTAL]);
         match self.names.iter().flatten().find(|name| !seen.insert(name)) {
@@ -68,12 +69,14 @@ impl Components {
         }
     }
 
-    /// Chooses the names of the table's rows: the candidate list that shares most names with the input's
-    /// `features`. Mutation types are respelled as the input spells them.
+    /// Chooses the names of the table's rows. The table may have several columns of text, and the one that
+    /// has most names in common with the input's `features` is used. Mutation types are respelled as the
+    /// input spells them.
     pub fn feature_names(&self, features: Option<&Names>, context: &Context) -> Result<Option<Names>> {
         let types = |names: &Names| {
             let count = names.count();
-            // The names of the types are short, so they all lie in the first batch.
+            // The names of the 96 mutation types are short enough to fit in one batch, so a list that needs
+            // more batches is something else.
             let names = names.batches().next()?.ok()?;
             if names.len() != count {
                 return None;

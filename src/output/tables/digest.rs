@@ -13,8 +13,9 @@ pub const DRAWN: usize = 48;
 const HEAVIEST: usize = 10;
 const CURVE_POINTS: usize = 300;
 const LONGEST_SIDE: usize = 96;
-/// The most sums that the pictures of one factor keep. Which components are drawn is known only after the
-/// last row, so all of them are pooled, and a high rank gets coarser pictures.
+/// The most sums that are kept to draw one factor's components as pictures. Each pixel of a picture needs a
+/// sum. Which components are drawn is known only after the last row, so sums are kept for all of them, and a
+/// high rank gets coarser pictures.
 const MOST_PICTURE_SUMS: usize = DRAWN * LONGEST_SIDE * LONGEST_SIDE * 3;
 const LONGEST_LABEL: usize = 60;
 
@@ -26,7 +27,7 @@ pub struct Digest {
     pub grid: Grid,
     /// For each component, the rows that weigh most, the heaviest first.
     pub heaviest: Vec<Vec<Heavy>>,
-    /// The number of rows pooled in each cell of the grid.
+    /// For each cell of `grid`, the number of the factor's rows that have been summed into it.
     counts: Vec<usize>,
     /// For each cell, the sum of each component.
     sums: Vec<f64>,
@@ -36,7 +37,8 @@ pub struct Digest {
     squares: Vec<f64>,
     /// The sum of each column.
     pub totals: Vec<f64>,
-    /// The labels of all the rows. They are kept only if there are 96 rows, which may be the mutation types.
+    /// The labels of all the rows. They are kept only if there are 96 rows, since the rows may then be the 96
+    /// single-base mutation types.
     types: Option<Vec<String>>,
 
     /// The index in the whole factor of the next row to be added.
@@ -50,13 +52,13 @@ pub struct Heavy {
     pub weight: f64,
 }
 
-/// How rows are pooled for drawing.
+/// How a factor's rows are averaged in groups, so that a column of any length can be drawn at a small size.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Grid {
-    /// The rows are drawn as a curve, each point of which pools `step` rows.
+    /// The rows are drawn as a curve, each point of which is the mean of `step` rows.
     Curve { step: usize },
-    /// The rows are the pixels of a picture, with a row for each colour channel. Each cell pools `step` × `step`
-    /// pixels.
+    /// The rows are the pixels of a picture, with a row for each colour channel of each pixel. Each drawn
+    /// pixel is the mean of `step` × `step` of the original pixels.
     Picture { height: usize, width: usize, channels: usize, step: usize },
 }
 
@@ -136,7 +138,7 @@ impl Digest {
         }
     }
 
-    /// Enters the row that was just seen in `heaviest`, for each component in which it is heavy enough.
+    /// Adds the latest row to `heaviest`, for each component in which its weight is among the largest so far.
     fn admit(&mut self, row: &[f64], label: &str) {
         for ((&value, threshold), heaviest) in row.iter().zip(&mut self.thresholds).zip(&mut self.heaviest) {
             if value > *threshold {
@@ -185,8 +187,10 @@ impl Digest {
     }
 }
 
-/// Each component's share of the model: its squared norm over the total of all components, or under KL its sum over
-/// the total. A component's squared norm, or sum, is the product of those of its columns in the factors.
+/// The fraction of the model that each component accounts for. Under least squares, that is the squared norm
+/// of the component's rank-one term, over the total for all components. Under other losses, the sum of the
+/// term's entries is used instead. Either is the product of the same measure of the component's column in
+/// each factor.
 pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
     let size = |digest: &Digest, k: usize| {
         if loss.is_least_squares() { digest.squares[k] } else { digest.totals[k] }

@@ -121,8 +121,8 @@ impl LabelledRows<'_> {
         self.labels.pending.is_some()
     }
 
-    /// Calls `visit` with the labels and the values of `batch_rows` rows at a time, or of fewer if the labels are
-    /// long. The batches do not depend on how the source and the labels were cut.
+    /// Calls `visit` with the labels and the values of `batch_rows` rows at a time, or of fewer if the labels
+    /// are long. The batches are the same however many rows or labels arrive at a time.
     pub fn for_each(
         self,
         rank: usize,

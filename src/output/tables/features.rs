@@ -51,8 +51,8 @@ pub fn read_markers(path: &Path, files: &Files) -> Result<Array2<f64>> {
     Array2::from_shape_vec((values.len() / rank, rank), values).map_err(|cause| damaged(path, cause))
 }
 
-/// Reads a Parquet file in batches whose schema keeps the file's metadata.
-/// No batch spans two row groups, since the writer closes a row group once its names are large.
+/// Reads a Parquet file in batches whose schema keeps the file's metadata. No batch spans two row groups. The
+/// writer ends a row group early when its feature names are long, so this bounds the bytes in a batch.
 fn batches<'p>(path: &'p Path, files: &Files) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'p>> {
     let bytes = ByteSource::open(path, files)?;
     let metadata = guarded(path, "Parquet", || ArrowReaderMetadata::load(&bytes, Default::default()))?;

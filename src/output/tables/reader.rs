@@ -37,7 +37,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    /// The reading for a table that the user supplies: in f64, with the job's own `negative` setting.
+    /// How to read a table that the user supplies: in f64, with the job's own `negative` setting.
     pub fn of_users_table(negative: Negative) -> Self {
         Self { precision: Precision::F64, negative }
     }
@@ -54,18 +54,21 @@ pub struct FactorTable {
 }
 
 impl FactorTable {
-    /// Opens a table of components. If its columns `component_1` and on are the only ones with such titles, they are
-    /// the components. If some components have names, every numeric column but an index is a component.
+    /// Opens a table of components. If the columns titled `component_1`, `component_2` and so on are numbered
+    /// from 1 without gaps, they alone are the components. Otherwise, if some components have names, every
+    /// numeric column except an index is a component.
     pub fn open(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
         let numbered = match Self::of_columns(path, &["component_*".into()], reading, context) {
-            // A title such as `component_x` is a name, and other components may have names of any form.
+            // A title such as `component_x` is a name and not a number. The table may then have components
+            // with any other title too, so read all its numeric columns.
             Ok(table) if table.numbers().all(|number| number.is_some()) => table,
             _ => return Self::of_numbers(path, reading, context),
         };
         if numbered.has_numbers_in_place() {
             return Ok(numbered);
         }
-        // Known components come before the numbered ones, which then do not start at 1.
+        // The numbers do not run from 1. That is expected if named components come first, as in `SBS1`,
+        // `component_2`, so try reading all the numeric columns.
         let Ok(all) = Self::of_numbers(path, reading, context) else { return Ok(numbered) };
         if all.has_numbers_in_place() {
             return Ok(all);
@@ -136,8 +139,8 @@ path.display()
     /// Opens every numeric column as a component, except a column that is titled as an index.
     fn of_numbers(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
         let attempt = |pairs: &[(&str, &str)]| load(path, &[], pairs, reading, context);
-        // The user has no settings for this file's layout. Where detection is in doubt, assume what programs write:
-        // no header, and a decimal point.
+        // The user's `header` and `decimal` settings do not apply to a factor's file. If the reader cannot
+        // detect them, assume what programs usually write: no header, and a decimal point.
         let dataset = attempt(&[])
             .or_else(|doubt| match doubt.to_string() {
                 text if text.contains("Set `header`") => attempt(&[("header", "false"), ("decimal", ".")]),
@@ -247,8 +250,8 @@ fn load(
             dataset.features()
         )));
     }
-    // The budget has little room for a factor, so all but a small one goes to scratch. An unbounded context keeps
-    // it in RAM.
+    // The budget reserves little for a factor that is read from a file, so the factor goes to scratch unless
+    // it is small.
     if dataset.matrix.bytes() > context.budget.share(Use::Labels) / 4 {
         dataset.matrix.regions().for_each(|region| region.set_mapped(false));
         dataset.spill(context)?;

@@ -28,7 +28,8 @@ pub struct Usage {
     pub proportions: Vec<f64>,
 }
 
-/// The most groups that a label may have. A label with more values names samples, and does not group them.
+/// The most groups that a `group_by` label may have. A label with more distinct values is probably an
+/// identifier of the samples, and is refused.
 const MOST_GROUPS: usize = 10_000;
 
 /// The number of groups that one label has in one process, and the bytes that they take until `usage.csv` is
@@ -40,8 +41,8 @@ pub struct GroupSizes {
 }
 
 impl GroupSizes {
-    /// Estimates the memory for the groups of all processes. The count of groups is capped, since with very many of
-    /// them the processes mostly have the same ones.
+    /// Estimates the memory for the groups of all processes, given the sizes in `each` process. A group that
+    /// several processes have is counted once for each, so the count is capped to limit the overestimate.
     pub fn memory(each: &[Self]) -> usize {
         let groups: usize = each.iter().map(|own| own.groups).sum();
         let bytes: usize = each.iter().map(|own| own.bytes).sum();

@@ -44,7 +44,8 @@ impl TableShape {
 
     /// The memory that writing this table takes, whatever its format.
     pub fn memory(&self) -> usize {
-        // The footer takes about as much as one row group, and a row group's buffers may double as they grow.
+        // A Parquet row group is sized to be about as large as the footer, and its buffers may double as they
+        // grow. That makes three times the size of a row group.
         3 * self.group_rows().min(self.rows) * self.row_bytes()
             + 3 * self.batch_rows() * self.columns.len() * 8
     }
@@ -159,8 +160,9 @@ impl TableWriter {
     }
 }
 
-/// Titles for columns called `names`, in a table that also has the `fixed` ones. A name that is taken
-/// gains `prefix` until it is free, and every other name stays as it is.
+/// Makes a unique column title from each of `names`, for a table that also has columns titled `fixed`. A name
+/// that is already in use gets `prefix` put before it, repeatedly if necessary. Every other name stays as it
+/// is.
 pub fn distinct_titles(names: &[String], fixed: &[String], prefix: &str) -> Vec<String> {
     let wanted: HashSet<&String> = names.iter().collect();
     let mut taken: HashSet<String> = fixed.iter().cloned().collect();
@@ -181,7 +183,8 @@ pub struct ParquetFile {
     writer: ArrowWriter<NewFile>,
     schema: SchemaRef,
     path: PathBuf,
-    /// The uncompressed size of the long rows of labels in the open row group.
+    /// The uncompressed bytes of the labels in the current row group, counting only rows whose labels are
+    /// unusually long.
     long_label_bytes: usize,
 }
 
@@ -208,7 +211,8 @@ impl ParquetFile {
     /// Adds rows, and closes the row group early if its labels have grown large.
     pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
         const MOST_LABEL_BYTES: usize = 4 << 20;
-        /// Rows of labels above this size are counted uncompressed, as a reader of the row group must hold them.
+        /// A row whose labels exceed this many bytes is counted at its uncompressed size. Such labels may
+        /// compress well, but a reader of the row group must hold them uncompressed.
         const LONG_ROW: usize = 1 << 10;
         let number_bytes: usize =
             columns.iter().filter_map(|column| column.data_type().primitive_width()).sum();
@@ -236,7 +240,8 @@ impl ParquetFile {
     }
 }
 
-/// Whether a column holds numbers or vectors of numbers, which the count of rows in a row group bounds.
+/// Whether a column holds numbers or vectors of numbers. The size of such a column follows from its number of
+/// rows, unlike that of text.
 fn holds_only_numbers(data_type: &DataType) -> bool {
     match data_type {
         DataType::List(item) | DataType::FixedSizeList(item, _) => item.data_type().is_primitive(),

@@ -43,8 +43,8 @@ pub enum Signing {
 #[derive(Clone)]
 pub struct Client {
     pub store: Arc<dyn ObjectStore>,
-    /// The same store, for listing the keys that start with any given text. It is `None` for a web server, which
-    /// cannot be listed.
+    /// The client again, through the interface that lists the keys that start with any given text. It is
+    /// `None` for a web server, which cannot be listed.
     pub pages: Option<Arc<dyn PaginatedListStore>>,
 }
 
@@ -153,7 +153,8 @@ fn options(cloud: Cloud, whole: &str, access: Access, environment: &Environment)
     let is_plain = environment.endpoint().unwrap_or(whole).starts_with("http://");
     let mut options = ClientOptions::new()
         .with_allow_http(is_plain)
-        // A plain web server may redirect to an https:// one, so it needs the certificates too.
+        // The system's certificates are not loaded for a bucket at an http:// endpoint. A web server at
+        // http:// may redirect to https://, so it does need them.
         .with_no_system_certificates(is_plain && cloud != Cloud::Web)
         .with_timeout_disabled()
         .with_read_timeout(access.longest_silence())

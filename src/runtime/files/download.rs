@@ -1,5 +1,5 @@
-//! Downloads an object into a scratch file. Each byte is fetched once: when a reader announces it, or else when it
-//! is read. All the bytes come from the version of the object that was listed.
+//! Downloads an object into a scratch file. Each byte is fetched once: when a reader says that it will need
+//! the byte, or else when it is read. All the bytes come from the version of the object that was listed.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -23,7 +23,7 @@ use crate::runtime::locks::{locked, unpoisoned};
 const LEAST: u64 = 1 << 16;
 /// The most bytes that one request fetches.
 const MOST: u64 = 8 << 20;
-/// The number of requests that an announced range is cut into, unless they would be tiny.
+/// The number of parallel requests that a prefetched range is cut into, unless they would be tiny.
 const WAYS: u64 = 16;
 
 /// The metadata of a file or a folder, local or remote.
@@ -126,7 +126,8 @@ impl Download {
                 at = piece.end;
                 continue;
             }
-            // A reader is waiting for this piece, so fetch it now, ahead of the pieces that were only announced.
+            // A reader is waiting for this piece, so fetch it now, ahead of the pieces that are queued for
+            // prefetching.
             if !std::mem::replace(&mut piece.is_begun, true) {
                 self.spawn(start, false);
             }
@@ -138,8 +139,8 @@ impl Download {
         Ok(())
     }
 
-    /// Adds pieces of at most `step` bytes for the parts of `range` that have none, and returns the offsets at
-    /// which the new pieces start.
+    /// Covers the gaps that `pieces` leaves in `range` with new pieces of at most `step` bytes. Returns the
+    /// offsets at which the new pieces start.
     fn add_pieces(&self, pieces: &mut BTreeMap<u64, Piece>, range: Range<u64>, step: u64) -> Vec<u64> {
         let Some((remote, stat)) = &self.source else { return Vec::new() };
         let (range, step) = if stat.lacks_ranges {

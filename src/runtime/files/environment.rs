@@ -187,8 +187,9 @@ impl Environment {
         )))
     }
 
-    /// Returns the container's credentials URL and token, if no file holds the token. `object_store` reads a token
-    /// only from a file, so it is pointed at an empty one, and our transport adds the token to the request.
+    /// Returns the URL and token with which a container fetches its AWS credentials, unless a file holds the
+    /// token. `object_store` can read a token only from a file, so this points it at `/dev/null`, and our
+    /// HTTP transport adds the real token to the request.
     pub fn take_container_role(&mut self) -> Option<ContainerRole> {
         if self.value(CONTAINER_TOKEN_FILE).is_some() {
             return None;
@@ -229,7 +230,8 @@ impl Environment {
     }
 }
 
-/// Azure has the account before `.blob.` in the host, and an emulator has it in the path.
+/// The storage account that an Azure endpoint names. Azure has it before `.blob.` in the host, and an
+/// emulator has it in the path.
 fn account_of_endpoint(endpoint: &str) -> Option<&str> {
     let mut steps = endpoint.split_once("://")?.1.split('/');
     let host = steps.next()?;

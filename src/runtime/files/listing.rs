@@ -23,7 +23,7 @@ fn is_marker(meta: &ObjectMeta) -> bool {
     meta.size == 0 && meta.location.extension().is_none()
 }
 
-/// Whether any object lies under a prefix, other than its own marker.
+/// Whether any object lies under a prefix, other than an empty object that only marks the prefix as a folder.
 async fn holds_anything(remote: &Remote) -> object_store::Result<bool> {
     let Some(pages) = &remote.pages else { return Ok(false) };
     let prefix = (!remote.key.as_ref().is_empty()).then(|| format!("{}/", remote.key));
@@ -52,8 +52,8 @@ fn examine(remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
                     Ok(meta) if meta.size > 0 => return Ok(Some((&meta).into())),
                     Err(object_store::Error::NotFound { .. }) => Ok(None),
                     Err(error) if status(&error).is_none() => return Err(error),
-                    // A user who may list a prefix can still be refused the object of the same name, so keep the
-                    // error and try a listing.
+                    // A user who may list the folder `x/` can still be refused access to an object called
+                    // `x`. So keep the error, and see whether the path can be listed as a folder.
                     other => other.map(|meta| Some((&meta).into())),
                 },
             };
@@ -143,8 +143,9 @@ impl Files {
             if remote.cloud == Cloud::Web { self.examine_on_web(&remote)? } else { examine(&remote)? };
         let found = reply.map_err(|error| {
             let failure = remote.failure("read", &error);
-            // Callers such as `exists` take any failure to mean "no", so record the failure to end the job. A
-            // refusal or a missing object really does mean "no".
+            // Callers such as `exists` treat any error as "the path does not exist". That is right for a
+            // denied request or a missing object. Any other failure is recorded here, so that it ends the
+            // job.
             if !matches!(status(&error), Some(401 | 403 | 404)) {
                 remote.traffic.failure.get_or_init(|| failure.clone());
             }
@@ -219,8 +220,8 @@ impl Files {
         }
         let remote = self.listable(url)?;
         let found = list(&remote, "", Depth::All)?;
-        // A single invalid key fails the whole listing. Its folder may never be needed, so leave the folders to be
-        // listed one by one.
+        // One key that `object_store` cannot parse fails the whole listing. The job may never need that key's
+        // folder, so cache nothing, and let each folder be listed when it is needed.
         if matches!(found, Err(object_store::Error::InvalidPath { .. })) {
             return Ok(());
         }
@@ -243,7 +244,8 @@ impl Files {
         }
         let remote = self.listable(url)?;
         let mut folders = match list(&remote, start, depth)? {
-            // A single invalid key fails a deep listing. Its folder may never be needed, so list only one level.
+            // One key that `object_store` cannot parse fails a listing of all levels. The job may never need
+            // that key's folder, so list only one level.
             Err(object_store::Error::InvalidPath { .. }) if depth == Depth::All => {
                 return self.listing_from(url, start, Depth::One);
             }

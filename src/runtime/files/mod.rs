@@ -43,7 +43,8 @@ use super::progress::{Event, Observer};
 use crate::config::{Settings, is_on_the_web, is_stdin, is_url};
 use crate::error::{Error, ErrorKind, IoContext, Result, bare_url, escaped};
 
-/// The memory that is set aside for the network clients' code and buffers, and for the parts of an upload.
+/// The memory that is set aside for the network clients' code and buffers, and for the pieces of a multipart
+/// upload.
 const NETWORK_MEMORY: usize = 20 << 20;
 /// The most downloads, and about the most clients, that are cached. Each one holds a file or a connection open.
 const MOST_KEPT: usize = 128;
@@ -103,8 +104,9 @@ impl Local {
         Ok(Self { path: format!("/dev/fd/{}", download.file.as_raw_fd()).into(), download: Some(download) })
     }
 
-    /// Calls `open` with the path, for a library that resolves symbolic links. A download's path links to an
-    /// unlinked file, so an empty file is created at the link's target for the duration of the call.
+    /// Calls `open` with the path, for a library that resolves symbolic links before it opens a file. A
+    /// download's path is a link to a scratch file that has been deleted, so resolving it would fail. An
+    /// empty file is therefore created at the link's target for the duration of the call.
     pub fn resolvable<T>(&self, open: impl FnOnce(&Path) -> T) -> T {
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
         let _turn = locked(&ONE_AT_A_TIME);
@@ -124,8 +126,8 @@ impl Local {
 }
 
 impl Files {
-    /// Sets up file access for a job, and removes the secrets from the URLs in `settings`. `beside` is a further
-    /// path or URL that the job uses.
+    /// Sets up file access for a job, and removes the secrets from the URLs in `settings`. `beside` is a path
+    /// or URL that the job uses and that is not in `settings`.
     pub fn for_job(settings: &mut Settings, beside: Option<&Path>) -> Self {
         let secrets = Mutex::<HashMap<_, _>>::default();
         let is_remote = OnceLock::new();
@@ -442,7 +444,8 @@ fn take_secrets(path: &Path, secrets: &Mutex<HashMap<PathBuf, String>>) -> PathB
     if !is_on_the_web(path) && bare == given {
         return path.into();
     }
-    // Two web URLs may differ only in their queries, so a name that is taken gets a number.
+    // Two web URLs that differ only in their queries look the same once the queries are removed. The later
+    // one gets a suffix such as `#2`.
     let is_free =
         |name: &PathBuf| !is_on_the_web(path) || secrets.get(name).is_none_or(|other| other == given);
     let numbered = (2..).map(|number| format!("{bare}#{number}"));

@@ -51,8 +51,9 @@ pub fn status(error: &object_store::Error) -> Option<u16> {
 }
 
 impl Remote {
-    /// Decides whether a failed request should be retried, and if so waits before returning true. It handles only
-    /// failures in the body of a reply, since the transport has already retried those in the head.
+    /// Decides whether a failed request should be retried, and if so waits before returning true. It handles
+    /// only failures in the body of a reply. The HTTP transport has already retried a failed connection or a
+    /// bad status.
     pub async fn may_retry(&self, error: &object_store::Error, retries: &mut Retries) -> bool {
         let text = error.to_string();
         let is_broken = is_of_connection(error) && hopeless(error).is_none();

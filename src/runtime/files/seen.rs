@@ -11,7 +11,7 @@ pub type Listing = BTreeMap<String, Stat>;
 #[derive(Default)]
 pub struct Seen {
     pub folders: HashMap<PathBuf, Listing>,
-    /// For a folder that was listed only in part: the text that the listed names begin with, and their listing.
+    /// For a folder that was listed only for names with some prefix: that prefix, and the listing.
     pub partial: HashMap<PathBuf, (String, Listing)>,
     /// Cached metadata of single paths.
     pub single: HashMap<PathBuf, Option<Stat>>,

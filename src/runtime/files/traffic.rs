@@ -25,7 +25,8 @@ pub struct Traffic {
     /// The number of threads that are waiting for a download, and the number waiting for an upload.
     pub waiting: [AtomicUsize; 2],
     pub is_cancelled: AtomicBool,
-    /// The first failure that ends the job. It is kept here because a reader would misreport it as a damaged file.
+    /// The first failure of a transfer that ends the job. It is kept here because a format's reader sees only
+    /// a failed read, and would report it as a damaged file.
     pub failure: OnceLock<Error>,
     /// The hosts that have replied to this job, and so are known to exist.
     pub known_hosts: Mutex<HashSet<String>>,

@@ -22,7 +22,8 @@ use super::retries::{Access, Retries};
 use super::traffic::Traffic;
 use crate::runtime::locks::locked;
 
-/// The most retries for a host that has never replied, whose name is more likely wrong than its server down.
+/// The most retries for a host that has never replied. It is more likely that such a host's name is wrong
+/// than that its server is down.
 const RETRIES_OF_UNKNOWN_HOST: u32 = 5;
 /// A `Last-Modified` within this many seconds of now is not trusted, since the file could change again and keep the
 /// same time.
@@ -151,8 +152,8 @@ impl Transport {
         }
         if self.setup.cloud == Cloud::Web {
             drop_weak_validators(headers);
-            // `object_store` requires a length. A length of 0 makes our reader fetch the file to its end, however
-            // long it is.
+            // `object_store` requires a `Content-Length`, which a streamed reply may lack. Supply 0, which
+            // this module takes to mean an unknown size: the file is then fetched to its end in one request.
             if is_framed || headers.contains_key(TRANSFER_ENCODING) {
                 headers.entry(CONTENT_LENGTH).or_insert(HeaderValue::from(0));
             }

@@ -34,8 +34,8 @@ pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     };
     let Some(stat) = identified(&first) else { return Ok(None) };
     let lacks_ranges = options.range.is_none();
-    // Ask again with the ETag as a condition. Mirrors behind one name may have different tags, and some servers
-    // reject their own.
+    // Ask again with the ETag as a condition, to check that the ETag can be relied on. Mirrors behind one
+    // host name may give different ETags, and some servers reject the ETag that they have just sent.
     match store.get_opts(key, options.with_if_match(first.e_tag)).await {
         Ok(again) if Stat::from(&again.meta) == stat => Ok(Some(Stat { lacks_ranges, ..stat })),
         Ok(_) | Err(object_store::Error::NotSupported { .. }) => Ok(None),

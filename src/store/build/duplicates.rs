@@ -23,7 +23,8 @@ impl Listed {
             self.count += 1;
         }
         match self.rule {
-            // Under `Error` the caller refuses the input once it sees the `Repeats`.
+            // With `Duplicates::Error` this value is never used. The caller finds that a pair was repeated,
+            // and refuses the input.
             Duplicates::Sum | Duplicates::Error => self.sum,
             Duplicates::Mean => self.sum / self.count as f64,
             Duplicates::Last => value,
@@ -31,7 +32,7 @@ impl Listed {
     }
 }
 
-/// The pairs that were listed more than once.
+/// The pairs of a sample and a feature that an input listed more than once.
 #[derive(Clone, Copy, Default)]
 pub struct Repeats {
     pub pairs: u64,

@@ -38,16 +38,18 @@ pub const ENTRY: usize = size_of::<Entry>();
 /// The most entries in a sorted run. Longer runs gain little speed, and would delay a cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 
-/// With [`Merging::has_notes`], entries in this column and beyond are notes about a row, and not values of the
-/// matrix.
+/// With [`Merging::has_notes`], entries in this column and beyond are not values of the matrix. They are
+/// notes: other facts about a row, such as where its labels are stored, that are sorted along with its
+/// values.
 pub const FIRST_NOTE: u32 = 0xf000_0000;
 
 /// How entries with the same row and column are merged.
 #[derive(Clone, Copy)]
 pub struct Merging {
     pub duplicates: Duplicates,
-    /// Whether columns from [`FIRST_NOTE`] on hold notes, which are never negative. Of repeated notes the first is
-    /// kept, and it is negated to mark a conflict if a later one differs.
+    /// Whether columns from [`FIRST_NOTE`] on hold notes, which are nonnegative facts about a row and not
+    /// values of the matrix. If a row has several notes in one column, the first is kept. It is negated if a
+    /// later one differs, to mark the conflict.
     pub has_notes: bool,
 }
 
@@ -65,7 +67,8 @@ pub struct SortedRows {
     pub offsets: Vec<u64>,
     pub columns: Vec<u32>,
     pub values: Vec<f64>,
-    /// The repeated pairs in these rows. A row is identified by its key.
+    /// The pairs of row and column that were listed more than once in these rows. A row is identified by its
+    /// key.
     pub repeats: Repeats,
 }
 
@@ -150,8 +153,8 @@ impl<'c> Sorter<'c> {
     }
 }
 
-/// Sorts entries stably by row and column. If the rows span no more than the number of entries, a counting sort
-/// groups them by row first.
+/// Sorts entries stably by row and column. If the range of row numbers is no larger than the number of
+/// entries, a counting sort groups them by row first.
 fn sort(entries: &mut Vec<Entry>, spare: &mut Vec<Entry>) {
     if entries.is_sorted_by_key(key) {
         return;
@@ -181,8 +184,9 @@ fn sort(entries: &mut Vec<Entry>, spare: &mut Vec<Entry>) {
         .for_each(|row| row.sort_by_key(|entry| key(entry).1));
 }
 
-/// Merges the sorted runs in `file`. A window of each run is held in memory. Each round emits the entries that sort
-/// no later than the last entry of every window whose run has more to read.
+/// Merges the sorted sequences of entries that lie at the `unread` ranges of `file`. A window of each
+/// sequence is held in memory. Each round emits the entries that no unread entry can precede: those that sort
+/// no later than the last entry of every window whose sequence has more to read.
 fn merge(
     file: &Region<'_>,
     mut unread: Vec<Range<usize>>,

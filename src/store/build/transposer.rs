@@ -1,7 +1,8 @@
 //! Transposes dense columns into rows, using scratch files if they exceed RAM.
 //!
-//! Columns come as tiles, in any order and from any thread. A tile is narrowed and transposed
-//! as it arrives, so a run of rows is later one read from each tile that it crosses.
+//! Columns arrive as rectangular pieces, each a [`Tile`], in any order and from any thread. A piece is
+//! converted to the narrowest type that holds it, and is transposed at once. A range of rows can then be
+//! assembled with one read from each piece that it crosses.
 
 use std::ops::Range;
 use std::sync::Mutex;
@@ -30,13 +31,14 @@ struct Tile {
 
 pub struct Transposer<'c> {
     context: &'c Context<'c>,
-    /// The tiles, grouped into slabs by their first row. Each slab is freed once it has been read, so that the
-    /// finished rows can reuse its memory.
+    /// The rectangular pieces of the matrix that have arrived, in groups by their first row. Each group
+    /// covers `slab_rows` rows and is freed once it has been read, so that the finished rows can reuse its
+    /// memory.
     slabs: Vec<Mutex<(Spool<'c>, Vec<Tile>)>>,
     slab_rows: usize,
 }
 
-/// Buffers for one thread to make tiles in.
+/// Buffers in which one thread converts and transposes a piece of the matrix.
 #[derive(Default)]
 pub struct TileBuffer {
     narrowed: ValueBuffer,
@@ -60,8 +62,8 @@ impl<'c> Transposer<'c> {
         Self { context, slabs, slab_rows: height.div_ceil(count).max(1) }
     }
 
-    /// Adds a tile: equally long pieces of neighbouring columns, whose corner is at `first_row` and `first_column`.
-    /// Values are stored exactly, even negative ones and NaN.
+    /// Adds a rectangle of the matrix, given as equally long pieces of neighbouring columns. Its corner is at
+    /// `first_row` and `first_column`. Values are stored exactly, even negative ones and NaN.
     pub fn push(
         &self,
         first_row: usize,
@@ -74,8 +76,8 @@ impl<'c> Transposer<'c> {
         };
         let mut dtype = Dtype::U8;
         for &column in columns {
-            // A column never needs a type wider than the float that holds its own type, so skip its scan once
-            // `dtype` is that wide.
+            // Scanning a column finds the narrowest type that holds its values, which is never wider than
+            // `exact_float` gives. If `dtype` is already that wide, the scan cannot change it.
             if dtype.size() < exact_float(column.dtype).size() {
                 dtype = widest([dtype, narrowest(column)].into_iter());
             }
@@ -96,7 +98,7 @@ impl<'c> Transposer<'c> {
         self.add(first_row..first_row + height, first_column..first_column + columns.len(), dtype, transposed)
     }
 
-    /// Adds a tile that is already laid out by rows.
+    /// Adds a rectangle of the matrix that is already laid out by rows, and so needs no transposing.
     pub fn push_rows(&self, first_row: usize, first_column: usize, rows: Lines<'_>) -> Result<()> {
         if rows.values.bytes.is_empty() {
             return Ok(());
@@ -116,7 +118,7 @@ impl<'c> Transposer<'c> {
         spool.append(bytes)
     }
 
-    /// Gives `take` the rows of the rectangle that the tiles cover, a few megabytes at a time.
+    /// Gives `take` the rows of the whole matrix that has been pushed, a few megabytes at a time.
     pub fn finish(self, take: &mut dyn FnMut(Lines<'_>) -> Result<()>) -> Result<()> {
         let (spools, tiles): (Vec<_>, Vec<_>) =
             self.slabs.into_iter().map(|slab| unpoisoned(slab.into_inner())).unzip();
@@ -130,8 +132,8 @@ impl<'c> Transposer<'c> {
         context: &'c Context<'c>,
         take: &mut dyn FnMut(Lines<'_>) -> Result<()>,
     ) -> Result<()> {
-        /// The fewest bytes worth reading from a row in place. With shorter reads, copying the matrix through
-        /// scratch is faster.
+        /// The shortest read, in bytes, for which it pays to gather the columns straight from the matrix's
+        /// rows. With shorter reads, copying the matrix through scratch is faster.
         const SHORTEST_READ: usize = 1 << 10;
         let Matrix { rows: height, columns: width, dtype, .. } = *matrix;
         if height * SHORTEST_READ * rayon::current_num_threads() <= panel_bytes(true, context) {

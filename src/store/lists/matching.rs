@@ -16,8 +16,8 @@ use crate::store::values::steps;
 /// such as a model's.
 #[derive(Clone)]
 pub struct Matched {
-    /// For each found entry, its index in the known list, or NaN if it has none. `None` if the two lists are the
-    /// same.
+    /// For each entry of the found list, its index in the known list, or NaN if it has none. `None` if the
+    /// two lists are the same.
     places: Option<Sheet>,
     /// The found entries that are not in the known list.
     pub unknown: Subset,
@@ -31,8 +31,8 @@ impl Matched {
         Self { places: None, unknown: none.clone(), unused: none }
     }
 
-    /// Matches equal names. If a name is repeated, its first occurrences are matched with each other, then its
-    /// second, and so on.
+    /// Matches equal names. If a name is repeated, its first occurrence in `found` is matched with its first
+    /// in `known`, the second with the second, and so on.
     pub fn by_name(known: &Names, found: &Names, context: &Context) -> Result<Self> {
         if known.count() == found.count() && known.first_difference(found)?.is_none() {
             return Ok(Self::in_order(known.count()));
@@ -47,8 +47,8 @@ impl Matched {
         Self::of_places(places, known.count())
     }
 
-    /// Matches `keys` that are indices into a known list of `known` entries. If two keys give the same index, only
-    /// the first is matched.
+    /// Matches by position: each of `keys` is an index, written as text, into a list of `known` entries. If
+    /// two keys give the same index, only the first is matched.
     pub fn by_number(known: usize, keys: &Names, context: &Context) -> Result<Self> {
         let mut seen = vec![0u64; known.div_ceil(64)];
         let mut place = |key: Option<&str>| {
@@ -97,8 +97,9 @@ impl Matched {
         })
     }
 
-    /// Returns a row of `columns` values for each found entry in the range, with zeros for unknown entries. `read`
-    /// gives the rows for a range of the known entries.
+    /// Reorders a table from the order of the known list to that of the found list. `read` gives the table's
+    /// rows, of `columns` values each, for a range of known entries. The result has a row for each entry in
+    /// the range `found`, with zeros for an entry that has no match.
     pub fn gather(
         &self,
         found: Range<usize>,

@@ -1,4 +1,4 @@
-//! A list of names, in RAM until it outgrows its share of the budget.
+//! A list of names, in RAM until it outgrows its fraction of the budget.
 
 use std::ops::Range;
 
@@ -77,7 +77,8 @@ impl Names {
         self.slice(0..self.count())
     }
 
-    /// How many names from `first` on make a batch. At least one does, and none lies at or beyond `end`.
+    /// The number of names in the batch that starts at index `first`. A batch has at least one name, and
+    /// stops before index `end`.
     fn batch_len(&self, first: usize, end: usize) -> Result<usize> {
         let end = end.min(first + BATCH);
         Ok(match self {
@@ -111,8 +112,8 @@ impl Names {
         })
     }
 
-    /// The names in order, in batches of a few thousand names or about a megabyte.
-    /// Two lists are cut in different places, so use [`Self::batch_ranges`] to read them side by side.
+    /// The names in order, in batches of a few thousand names or about a megabyte. Where a batch ends depends
+    /// on the names' lengths, so use [`Self::batch_ranges`] to read two lists side by side.
     pub fn batches(&self) -> impl Iterator<Item = Result<StringArray>> + Send + use<> {
         let own = self.clone();
         Self::batch_ranges(&[self], 0..self.count()).map(move |rows| own.slice(rows?))
@@ -246,7 +247,8 @@ pub struct NamesWriter<'c> {
 
 impl<'c> NamesWriter<'c> {
     pub fn new(context: &'c Context<'c>) -> Self {
-        // Use half the share, since a builder's buffers double as they grow, and stay within its 32-bit offsets.
+        // A builder's buffers double as they grow, so allow only half of the budget for labels. The upper
+        // limit keeps within the builder's 32-bit offsets.
         let limit = (context.budget.share(Use::Labels) / 2).clamp(LEAST_LIMIT, 1 << 30);
         Self { context, limit, held: StringBuilder::new(), spilled: None }
     }

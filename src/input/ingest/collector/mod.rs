@@ -32,7 +32,7 @@ use crate::store::{Checksums, Lines, is_wide, scan, steps};
 #[derive(Clone, Copy)]
 pub struct Wanted {
     pub portion: Portion,
-    /// The number of samples in the part, if a first reading has counted them.
+    /// The number of samples in the part, if the part has already been read once to count them.
     pub counted: Option<usize>,
 }
 
@@ -81,7 +81,8 @@ pub struct Collector<'c> {
 }
 
 impl<'c> Collector<'c> {
-    /// A collector for an input of `parts` parts. Values that outgrow RAM go to the file `home`, or else to scratch.
+    /// A collector for an input of `parts` parts. Values that outgrow RAM go to the file `home` if one is
+    /// given, and otherwise to scratch.
     pub fn new(
         parts: usize,
         home: Option<PathBuf>,
@@ -123,8 +124,8 @@ impl<'c> Collector<'c> {
         self.shape.0
     }
 
-    /// Under `join`, finds where the current part's features go in the joined matrix. All their names must have
-    /// arrived.
+    /// If the `join` setting matches parts by feature name, finds the column of the joined matrix for each of
+    /// the current part's features. All their names must have arrived.
     fn place_features(&mut self, features: usize) -> Result<()> {
         if let Some(joined) = &self.joined
             && self.samples_out.placement.is_none()
@@ -141,8 +142,9 @@ impl<'c> Collector<'c> {
         Ok(())
     }
 
-    /// Runs a reader over one part. `Ok(false)` means that the caller must count the part's samples and call this
-    /// again.
+    /// Runs a reader over one part, and keeps the `wanted` samples. It returns `Ok(false)` if choosing those
+    /// samples needs the part's number of samples, which its header does not give. The caller must then count
+    /// them and call this again.
     pub fn collect(
         &mut self,
         wanted: Wanted,
@@ -164,8 +166,8 @@ impl<'c> Collector<'c> {
         Ok(true)
     }
 
-    /// Fails if a pair was listed twice and `duplicates` forbids that. `first_line` is the stored row at which the
-    /// samples of `path` begin.
+    /// Fails if a pair of sample and feature was listed twice and `duplicates` forbids that. `first_line` is
+    /// the stored row at which the samples of `path` begin.
     fn refuse_repeats(&self, path: &Path, samples_are: Samples, first_line: usize) -> Result<()> {
         if self.samples_out.duplicates != Duplicates::Error {
             return Ok(());
@@ -177,8 +179,9 @@ impl<'c> Collector<'c> {
         Err(duplicates::refusal(path, &cell((row, None), (column, None))))
     }
 
-    /// Warns that repeated pairs were summed, or that `duplicates` had no effect. `is_whole` says that every process
-    /// has read all the samples.
+    /// Warns that the values of a repeated pair of sample and feature were summed, or that `duplicates` had
+    /// no effect. `is_whole` says that every process has read all the samples, so their counts of repeats
+    /// must not be added up.
     fn report_repeats(&self, is_whole: bool) -> Result<()> {
         if !self.lists_pairs {
             duplicates::warn_if_set(&self.settings.input, self.context);
@@ -207,7 +210,8 @@ impl<'c> Collector<'c> {
     /// reader.
     fn open_part(&mut self) -> Result<&mut Position> {
         let part = current(&mut self.part)?;
-        // If the lines are features, their names arrive with their values, so the reader must go on.
+        // In a file that is stored feature by feature, the features' names arrive along with their values.
+        // The reader cannot be stopped yet, or names would be lost.
         let named = part.lines_are_samples() || part.header.order == Order::Any;
         if self.window.is_empty() && named && part.declared().0 != Some(0) && part.declared().1.is_some() {
             return self.halt(Halt::Enough);
@@ -359,7 +363,8 @@ impl<'c> Collector<'c> {
         }
     }
 
-    /// Returns the dataset, and the checksums of its values if they were written to the file `home`.
+    /// Returns the dataset. If its values were written to the `home` file given to [`Self::new`], it also
+    /// returns that file's checksums.
     pub fn finish(mut self) -> Result<(Dataset<'static>, Option<Checksums>)> {
         let (path, samples_are) = self.first.take().ok_or_else(|| Error::data("the input has no header."))?;
         let path = if self.several_parts { Path::new("the input") } else { &path };

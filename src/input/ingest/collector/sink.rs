@@ -109,8 +109,8 @@ impl Sink for Collector<'_> {
         let numbers = part.take_compressed(offsets, indices, values.count())?;
         let used = offsets[0] as usize..offsets[numbers.len()] as usize;
         if u32::try_from(part.line_length()).is_err() {
-            // Lines this long run along the samples, whose numbers do not fit in 32 bits. So the entries are passed
-            // on one by one.
+            // A line this long is a feature with more samples than a 32-bit index can number. `Lines` has
+            // 32-bit indices, so send the values as (row, column, value) entries instead.
             let lines = numbers.zip(offsets.windows(2));
             let lines: Vec<_> =
                 lines.flat_map(|(line, ends)| (ends[0]..ends[1]).map(move |_| line as u64)).collect();
@@ -169,7 +169,8 @@ impl Sink for Collector<'_> {
         }
         let numbers = self.labelled..self.labelled + labels.num_rows();
         self.labelled = numbers.end;
-        // Parts that each add features all label the same samples, so only the first copy of the labels is kept.
+        // When each part adds features to the same samples, every part repeats those samples' labels. Only
+        // the first copy is kept.
         if self.side_by_side {
             self.naming.note_sample_names(&labels)?;
             if self.naming.labelled() > numbers.start {

@@ -1,4 +1,5 @@
-//! Stores a wide part transposed while it is being read, so that no sample is ever whole in memory.
+//! Stores a part that has very many features transposed while it is being read, so that no sample is ever
+//! whole in memory.
 
 use super::Collector;
 use crate::error::Result;
@@ -16,8 +17,9 @@ impl Collector<'_> {
         !self.several_parts && may_transpose(&self.settings.input, self.context)
     }
 
-    /// Switches to transposed storage midway, when a file whose lines are features proves to be wide. The features
-    /// read so far are taken back from the transposer and written as rows.
+    /// Switches to transposed storage midway, when a file that is stored feature by feature proves to have
+    /// very many features. The features read so far were waiting in the transposer. They are taken out and
+    /// written as rows.
     pub(super) fn transpose_late(&mut self, samples: usize) -> Result<()> {
         self.samples_out.is_transposed = true;
         self.samples_out.expected = (0, None);
@@ -33,7 +35,8 @@ impl Collector<'_> {
         self.pending.flush(features, samples, &mut self.samples_out)
     }
 
-    /// Cuts whole dense samples into blocks of bounded size, and takes each block.
+    /// Cuts whole dense samples into blocks of at most [`BLOCK`] values, and passes each block to
+    /// `take_block`.
     pub(super) fn take_long_lines(&mut self, values: Values<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
         let first = part.lines;
@@ -60,8 +63,8 @@ impl Collector<'_> {
         }
     }
 
-    /// Puts a block of checked values in the transposer. The block has a run of features for each of some samples,
-    /// and starts at `sample` and `feature`.
+    /// Puts a rectangular block of checked values in the transposer. Each line of `runs` holds consecutive
+    /// features of one sample. The block's first value is that of `sample` and `feature`.
     pub(super) fn hold_block(&mut self, (sample, feature): (usize, usize), runs: Lines<'_>) -> Result<()> {
         let (transposer, buffer) = self.pending.transposer(self.context)?;
         let columns: Vec<_> = (0..runs.count).map(|line| runs.slice(line..line + 1).values).collect();

@@ -23,11 +23,12 @@ pub fn shortened(text: &str) -> String {
 
 pub struct Check {
     pub written: Comparison,
-    /// The possible meanings of each of the comparison's values.
+    /// Each of the comparison's values, read as every type that it can be, such as a number or a date.
     meanings: Vec<Meanings>,
     /// The comparison's quoted values, each with whether any label has equalled it.
     texts: HashMap<String, bool>,
-    /// The typed meanings of the comparison's values, each with whether any label has equalled it.
+    /// The comparison's values as numbers, dates and other types, each with whether any label has equalled
+    /// it.
     keys: HashMap<Key, bool>,
     /// Whether any value is a number or a time. If so, a label such as "NA" counts as missing.
     has_typed_value: bool,
@@ -165,8 +166,9 @@ impl Check {
         pointing(condition, &self.written.place, &finding, remedy)
     }
 
-    /// Flags for what this process has seen: the kinds of text label, and then whether each value was matched. The
-    /// processes combine their flags with OR.
+    /// Flags for what this process has seen. The first three say whether text labels held dates, times of day
+    /// and anything else. Then one flag for each value says whether a label equalled it. The processes
+    /// combine their flags with OR.
     pub fn findings(&self) -> Vec<bool> {
         let FoundInText { moment, clock, other } = self.found_in_text;
         let was_equalled = |(value, meanings): (&Value, &Meanings)| {

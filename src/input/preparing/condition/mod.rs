@@ -21,7 +21,7 @@ use crate::runtime::Context;
 
 /// The most distinct values of a label that are kept, so that a message can suggest one.
 const REMEMBERED: usize = 500;
-/// The most rows that are searched for such values.
+/// The most rows that are searched for example values of a label, which a message can suggest.
 const ROWS_SEARCHED: usize = 1 << 18;
 /// The most values that a message lists.
 const LISTED: usize = 6;
@@ -111,8 +111,8 @@ impl Condition {
         })
     }
 
-    /// Fails if no sample passed in any process, which `has_passed` says. It also warns of values that matched no
-    /// label.
+    /// Ends the use of the condition. `has_passed` says whether any sample in any process passed, and it is
+    /// an error if none did. It also warns of values in the condition that matched no label.
     pub fn conclude(&self, has_passed: bool, context: &Context) -> Result<()> {
         let mut findings: Vec<u64> = self.checks.iter().flat_map(Check::findings).map(u64::from).collect();
         context.cluster.union(&mut findings)?;

@@ -163,7 +163,8 @@ impl Parser<'_> {
         pointing(self.text, &self.tokens[self.at].1, &format!("needs {what} here"), remedy)
     }
 
-    /// Parses parts joined by `and` if `all` is true, and otherwise by `or`. `and` binds more tightly than `or`.
+    /// Parses a list of conditions joined by `and` if `all` is true, and otherwise by `or`. `and` binds more
+    /// tightly than `or`.
     fn joined(&mut self, all: bool, depth: usize) -> Result<Node> {
         let mut parts = Vec::new();
         while parts.is_empty() || self.takes(&[if all { "and" } else { "or" }]) {

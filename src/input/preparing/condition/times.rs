@@ -82,13 +82,14 @@ impl Moment {
         }
     }
 
-    /// The moment in nanoseconds since 1970 in UTC. A moment without a zone is taken to be in UTC, as Delta's
-    /// partition values are.
+    /// The moment in nanoseconds since 1970 in UTC. A moment without a zone is taken to be in UTC, as the
+    /// partition values of a Delta Lake table are.
     pub fn in_utc(self) -> i128 {
         self.local - self.offset.unwrap_or(0)
     }
 
-    /// Compares this label with a condition's `value`. A value without a zone is read in the label's zone.
+    /// Compares this moment, which is a label, with a condition's `value`. A value without a zone is read in
+    /// the label's zone.
     pub fn compare(self, value: Self) -> Ordering {
         match value.offset {
             Some(_) => self.in_utc().cmp(&value.in_utc()),

@@ -1,7 +1,7 @@
 //! The ways to interpret a label and a condition's value, and how the two are compared.
 //!
-//! A typed label has one meaning. CSV files and partition keys give only text, and a text label is interpreted as the
-//! type of the value that it is compared with.
+//! A label from a typed column, such as a date column, is read only as that type. CSV files and partition
+//! keys give only text, and a text label is interpreted as the type of the value that it is compared with.
 
 use std::cmp::Ordering;
 
@@ -103,8 +103,9 @@ impl Kind {
 #[derive(Clone, Copy, Default)]
 pub struct Meanings {
     pub number: Option<Number>,
-    /// The number that a text label spells, or that a value without quotes is. A quoted value has none, so '7' does
-    /// not equal the text "007".
+    /// The number to use when a text label is compared with a value. A text label has one if it spells a
+    /// number, and a value has one if it is a number without quotes. So the text "007" equals 7, but does not
+    /// equal '7'.
     pub numeral: Option<Number>,
     pub truth: Option<bool>,
     pub moment: Option<Moment>,
@@ -112,8 +113,8 @@ pub struct Meanings {
     pub duration: Option<i128>,
 }
 
-/// One meaning of a label or a value, in hashable form. A label equals a value if they share a key or have the same
-/// text.
+/// One way to read a label or a condition's value, such as a number or a time, in hashable form. A label
+/// equals a value if they have a `Key` in common or have the same text.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Key {
     Number(Number),
@@ -121,8 +122,9 @@ pub enum Key {
     Truth(bool),
     Local(i128),
     Utc(i128),
-    /// The start of a year or a month that was written without a day. A timestamp can equal it, but a date cannot,
-    /// since the user did not mean the period's first day.
+    /// The start of a year or a month that a condition names without a day, such as `2024-03`. A timestamp
+    /// label at that instant equals it. A date label does not, since the user did not mean the period's first
+    /// day.
     Start(i128),
     Clock(i128),
     Duration(i128),
@@ -149,7 +151,8 @@ impl Meanings {
         }
     }
 
-    /// The meanings of a label, from its text. Labels whose type is a date or a time use [`temporal`] instead.
+    /// Each way in which a label can be read, given its text and the type of its column. Labels whose type is
+    /// a date or a time use [`temporal`] instead.
     pub fn of_label(text: &str, kind: Kind) -> Self {
         match kind {
             Kind::Number => Self { number: Number::parse(text), ..Self::default() },
@@ -191,7 +194,8 @@ impl Meanings {
         self.plain_keys().chain(self.moment.into_iter().flat_map(of_moment))
     }
 
-    /// Compares this label with `value`, or returns `None` if they have no meaning in common.
+    /// Compares this label with a condition's `value`. Returns `None` if there is no type, such as number or
+    /// date, that both can be read as.
     pub fn compare(&self, value: &Self) -> Option<Ordering> {
         fn both<T: Ord>(label: Option<T>, value: Option<T>) -> Option<Ordering> {
             Some(label?.cmp(&value?))
@@ -205,7 +209,8 @@ impl Meanings {
             .or_else(|| both(self.truth, value.truth))
     }
 
-    /// Whether this value may be compared as plain text with a `label` that shares no typed meaning with it.
+    /// Whether this value of a condition may be compared with `label` as plain text. This is asked when there
+    /// is no type, such as number or date, that both can be read as.
     pub fn sorts_as_text_with(&self, label: &str) -> bool {
         if self.moment.is_some_and(|moment| !moment.lacks_day) {
             // Labels such as "2024-03" and "2024-03-01_b" sort as their dates do.
@@ -216,7 +221,8 @@ impl Meanings {
     }
 }
 
-/// A function from a row's number to the meaning of its label, if `column` holds dates, times or durations.
+/// If `column` holds dates, times or durations, returns a function that gives a row's label in a form that
+/// can be compared.
 pub fn temporal(column: &ArrayRef) -> Option<impl Fn(usize) -> Meanings + use<>> {
     let nanoseconds = |unit: &TimeUnit| match unit {
         TimeUnit::Second => SECOND,
