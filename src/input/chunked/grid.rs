@@ -42,7 +42,8 @@ impl Grid {
         })
     }
 
-    /// Copies the part of the decoded `chunk` at `place` that lies in `region` into `out`, which holds that region.
+    /// Copies the elements that the decoded `chunk` has within `region` into `out`, which holds that whole
+    /// region. `place` is the chunk's coordinates in the grid.
     pub fn paste(&self, chunk: &[u8], place: &[usize], region: &[Range<usize>], out: &mut [u8]) {
         paste(&self.chunk, chunk, place, region, out);
     }
@@ -53,8 +54,8 @@ pub fn elements_in(region: &[Range<usize>]) -> usize {
     region.iter().map(Range::len).product()
 }
 
-/// Does [`Grid::paste`] along the first of the remaining axes, and recurses into the others. `sides` is the chunk's
-/// shape along those axes.
+/// The recursive body of [`Grid::paste`]. `sides` is the chunk's shape. Each call handles the first axis of
+/// `sides`, `place` and `region`, and calls itself with the other axes.
 fn paste(sides: &[usize], chunk: &[u8], place: &[usize], region: &[Range<usize>], out: &mut [u8]) {
     let chunk_stride = chunk.len() / sides[0];
     let out_stride = out.len() / region[0].len();
@@ -68,7 +69,8 @@ fn paste(sides: &[usize], chunk: &[u8], place: &[usize], region: &[Range<usize>]
     }
     let slices = out.chunks_exact_mut(out_stride).zip(chunk.chunks_exact(chunk_stride));
     if let [_, width] = *sides {
-        // The last axis is handled without recursion, because rows of a chunk can be very short.
+        // When only two axes are left, a loop copies each row. A chunk's rows can be so short that a
+        // recursive call for each would be slow.
         let size = chunk_stride / width;
         let (in_chunk, in_region) = overlap(place[1], width, &region[1]);
         for (out, row) in slices {

@@ -1,5 +1,5 @@
-//! The attributes of the CF conventions, by which netCDF and xarray scale values into small integers and mark the
-//! missing ones.
+//! Undoes the packing of the CF (Climate and Forecast) conventions. netCDF and xarray use it to store values
+//! as small integers, with attributes that give a scale, an offset and the marks of missing values.
 
 use crate::store::{Dtype, Values};
 
@@ -39,7 +39,8 @@ impl Packing {
         let scale = first("scale_factor").unwrap_or(1.0);
         let offset = first("add_offset").unwrap_or(0.0);
         let is_scaled = scale != 1.0 || offset != 0.0;
-        // An attribute is compared with stored numbers, so it is rounded and wrapped as they are.
+        // Fill values and valid bounds are compared with stored numbers. So they get the same treatment:
+        // rounding to f32, or the `wrap` that makes a negative integer unsigned.
         let as_stored = |value: f64| match dtype {
             Dtype::F32 => f64::from(value as f32),
             _ if value < 0.0 => value + wrap,
@@ -48,7 +49,8 @@ impl Packing {
         let fill = first("_FillValue").or_else(|| attributes.implied_fill());
         let markers = attributes.numbers("missing_value").into_iter().chain(fill);
         let missing: Vec<_> = markers.filter(|value| !value.is_nan()).map(as_stored).collect();
-        // On scaled integers, bounds given as floats are in the units of the unpacked values, and are ignored.
+        // If the array holds scaled integers and its valid range is given in floats, that range describes the
+        // unpacked values. It cannot be compared with stored numbers, so it is ignored.
         let is_float = matches!(dtype, Dtype::F16 | Dtype::F32 | Dtype::F64);
         let bounds = |key: &str| {
             if !is_scaled || is_float || attributes.holds_integers(key) {

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::grid::Grid;
 use crate::error::{Error, Result};
 
-/// The decoded bytes that are worth giving one thread at a time.
+/// About how many bytes one thread should decode at a time, so that handing it the work is worth the cost.
 const BYTES_PER_THREAD: usize = 512 << 10;
 
 /// How one format fetches and decodes a chunk. A `place` is a chunk's index along each axis of the grid.
@@ -36,22 +36,22 @@ pub trait ChunkSource {
 pub struct ChunkReader<S> {
     pub source: S,
     pub grid: Grid,
-    /// One element of a chunk that was never written.
+    /// The bytes of the fill value, which every element of an unwritten chunk has.
     fill: Vec<u8>,
-    /// The most bytes that a band of decoded rows may take.
+    /// The most bytes that the reader may use to hold decoded rows.
     pub(super) largest_buffer: usize,
     /// The number of chunks that are fetched and then decoded together.
     chunks_at_once: usize,
     /// [`Self::copy_rows`] does not read ahead past this row.
     wanted_end: usize,
-    /// The rows that [`Self::copy_rows`] decoded last, which `band_rows` numbers.
+    /// The bytes of the rows that [`Self::copy_rows`] decoded last. `band_rows` says which rows they are.
     band: Vec<u8>,
     band_rows: Range<usize>,
 }
 
 impl<S: ChunkSource> ChunkReader<S> {
-    /// `fill` is one element of a chunk that was never written, so its length is the size of every element. The caller
-    /// has checked that one chunk fits in `largest_buffer` bytes.
+    /// `fill` is the bytes of the value that every element of an unwritten chunk has. Its length gives the
+    /// size of an element. The caller has checked that one chunk fits in `largest_buffer` bytes.
     pub fn new(source: S, grid: Grid, fill: Vec<u8>, largest_buffer: usize) -> Self {
         let chunk_bytes = grid.chunk_elements() * fill.len().max(1);
         let threads = rayon::current_num_threads();
@@ -94,7 +94,8 @@ impl<S: ChunkSource> ChunkReader<S> {
         self.band_height().min(self.grid.shape[0]) * self.row_bytes()
     }
 
-    /// The rows in a band of whole chunks that holds about as many chunks as are decoded together.
+    /// The number of rows to decode at a time. It is a multiple of a chunk's height, chosen so that the rows
+    /// cover about `chunks_at_once` chunks.
     fn band_height(&self) -> usize {
         let sides = self.grid.shape.iter().zip(&self.grid.chunk).skip(1);
         let chunks_across: usize = sides.map(|(length, side)| length.div_ceil(*side)).product();
@@ -152,13 +153,15 @@ impl<S: ChunkSource> ChunkReader<S> {
         Ok(())
     }
 
-    /// Decodes a band of rows that starts at row `first` and does not pass the chunks that hold row `limit - 1`.
+    /// Decodes consecutive rows into `self.band`, starting at row `first`. It reads ahead, but no further
+    /// than the end of the chunks that hold row `limit - 1`.
     fn load_band(&mut self, first: usize, limit: usize) -> Result<()> {
         assert!(first < self.grid.shape[0], "a row past the end of a chunked array was asked for");
         let height = self.grid.chunk[0];
         let at_chunk_edge =
             (first / height * height + self.band_height()).min(limit.next_multiple_of(height));
-        // If whole chunks do not fit, the band ends inside them, and the next band decodes them again.
+        // If the buffer cannot hold all the rows of these chunks, fewer rows are kept. The next call then
+        // decodes the same chunks again for the remaining rows.
         let fitting = (self.largest_buffer / self.row_bytes()).max(1);
         let rows = first..at_chunk_edge.min(self.grid.shape[0]).min(first + fitting);
         let mut band = std::mem::take(&mut self.band);

@@ -60,7 +60,8 @@ impl DenseSender<'_> {
         let columns_per_step = elements_in(&region[2..]);
         let mut buffer =
             Elements::zeroed(encoding.dtype, height.min(region[0].len()) * width * columns_per_step);
-        // Whole lines that are too long to assemble in `buffer` are assembled here, through scratch if need be.
+        // If the sink wants whole lines and `buffer` holds only some of their columns, the lines are put
+        // together in this transposer, which uses scratch if it must.
         let mut assembly = None;
         let mut sent = 0;
         let mut block = region.clone();
@@ -100,8 +101,9 @@ impl DenseSender<'_> {
     }
 }
 
-/// The lengths, along the first two axes, of the blocks in which chunks are gathered before they are sent. A block is
-/// made of whole chunks and spans all of any later axis, so its chunks follow one another in C order.
+/// Chunks are gathered into blocks before they are sent. This returns a block's length along the first two
+/// axes. A block consists of whole chunks and covers all of any further axis, so a walk over the chunks in C
+/// order completes one block before it starts the next.
 fn block_sides<S: ChunkSource>(reader: &ChunkReader<S>, wants_blocks: bool) -> [usize; 2] {
     let grid = &reader.grid;
     let height = grid.chunk[0];

@@ -82,7 +82,8 @@ fn rows_are_read_in_turn_whether_or_not_a_band_of_chunks_fits() {
 #[test]
 fn a_cube_is_sent_as_flattened_rows_and_each_chunk_is_fetched_once() {
     let context = Context::new(64 << 20, std::env::temp_dir(), &());
-    // Under the smaller limit, a band of chunks is gathered from two blocks.
+    // With the smaller buffer, whole rows of one chunk's height do not fit, so they are put together from two
+    // blocks.
     for largest_buffer in [1 << 22, 1 << 19] {
         let (mut reader, values) = cube([5, 700, 101], [4, 400, 60], largest_buffer);
         let mut sink = Recorder::default();

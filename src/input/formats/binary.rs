@@ -169,8 +169,9 @@ impl<'a> Binary<'a> {
         Ok(Values { dtype, bytes })
     }
 
-    /// Sends the array to the sink one sample after another, however it is stored. A wide array that is stored by
-    /// features is sent by features instead, and very long lines are sent in blocks.
+    /// Sends the array to the sink one sample after another, however it is stored. There are two exceptions.
+    /// An array with very many features, each stored contiguously, is sent one feature after another. Very
+    /// long lines are sent in blocks if the sink wants that.
     pub fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         let (samples, features, contiguous) = self.layout(settings)?;
         let dtype = self.encoding.dtype;
@@ -196,8 +197,8 @@ impl<'a> Binary<'a> {
                 0..region.len()
             });
         }
-        // If the array is stored by features, gathering samples takes one read for each feature, so many samples are
-        // gathered at once.
+        // If each feature is contiguous in storage, collecting any range of samples costs one disk access for
+        // each feature. So the range is made long, to keep the accesses few.
         let step = if is_as_stored { (2 << 20) / row_bytes } else { ((8 << 20) / row_bytes).max(4096) };
         for run in steps(wanted.clone(), step) {
             if length > BLOCK && sink.wants_blocks() {

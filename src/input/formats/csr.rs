@@ -8,7 +8,8 @@ use crate::input::reader::{Header, Order, Sink, Values};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// The most rows, and usually the most entries, that are sent to the sink at once.
+/// The most rows, and the most entries, that are sent to the sink at once. A single row with more entries is
+/// still sent whole.
 const BATCH: usize = 1 << 17;
 
 #[derive(Clone)]
@@ -30,8 +31,8 @@ impl Csr<'_> {
         self.send(sink.wanted_lines().unwrap_or(0..rows), sink, &progress)
     }
 
-    /// Sends the `wanted` rows to the sink. After each batch, `progress` is called with the offset of the entry
-    /// reached.
+    /// Sends the `wanted` rows to the sink. After each batch, `progress` is called with the position in
+    /// `values` at which that batch ends.
     pub fn send(
         &self,
         wanted: Range<usize>,

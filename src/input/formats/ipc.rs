@@ -1,8 +1,9 @@
 //! Reads Arrow IPC, as a file (Feather version 2) or as a stream.
 //!
-//! One record batch may be the whole file, and the `arrow` crate's readers load a batch whole. So this module finds the
-//! messages itself, and decodes a wide batch one band of columns at a time. Only that band's buffers are read, into a
-//! zeroed mapping of the body's size whose other pages are never touched and so take no memory.
+//! One record batch may be the whole file, and the `arrow` crate's readers load a batch whole. So this module
+//! finds the messages itself, and decodes a wide batch a few columns at a time. The decoder expects the whole
+//! body of a message, so it is given an anonymous memory mapping of that size. Only the wanted columns'
+//! buffers are read into the mapping. Its other pages are never touched, and so take no memory.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -112,8 +113,8 @@ impl<'f> IpcFile<'f> {
             let footer = (closing.len() == 10 && closing.ends_with(MAGIC)).then(|| length(&closing));
             let end = footer.and_then(|footer| size.checked_sub(footer + 10));
             this.messages.end = end.ok_or_else(|| this.damaged("its footer is missing"))?;
-            // The schema is taken from the footer, because Polars writes the copy after the magic bytes without its
-            // length prefix.
+            // An IPC file has its schema twice: after the opening magic bytes, and in the footer. The
+            // footer's copy is used, because Polars writes the first copy without its length prefix.
             let footer = this.bytes(this.messages.end..size - 10)?;
             let footer = root_as_footer(&footer).map_err(|_| this.damaged("its footer is malformed"))?;
             let blocks = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();

@@ -41,7 +41,8 @@ catalogue::formats!(table);
 pub struct Parts {
     pub locations: Vec<Location>,
     pub format: InputFormat,
-    /// A file that the user named, but that is skipped because the table that it belongs to does not list it.
+    /// A file that the user named, but that is skipped because it lies in a table, such as a Delta table,
+    /// whose log or manifest does not list it.
     pub passed_over: Option<PathBuf>,
 }
 
@@ -49,8 +50,9 @@ impl Parts {
     pub fn find(settings: &InputSettings, files: &Files) -> Result<Self> {
         let (locations, passed_over) = find_live_parts(settings, files)?;
         let format = detect(&locations[0].path, settings, files)?;
-        // Detecting the format of a remote object costs a request, so one with the first part's extension is trusted.
-        // The reader still refuses it if it has another format.
+        // Detecting the format of a remote object costs a request, so an object with the same extension as
+        // the first part is assumed to have the same format. The reader still refuses it if it has another
+        // format.
         let is_named_alike = |path: &Path| {
             is_url(path) && path.extension() == locations[0].path.extension() && files.is_file(path)
         };
@@ -64,8 +66,9 @@ impl Parts {
                 )));
             }
         }
-        // The formats listed here may have a table of features, so their readers decide whether the settings that use
-        // one apply. A block store ignores those settings.
+        // `feature_column` and `feature_types` need a table that describes the features. 10x, HDF5 and Zarr
+        // inputs may have one, so their readers check those settings themselves. A block store ignores them,
+        // and every other format refuses them here.
         use InputFormat::{H5, H5ad, Store, TenX, Zarr};
         if !matches!(format, TenX | H5 | H5ad | Zarr | Store) {
             features::refuse_settings(settings, &format_args!("{format} input"))?;
@@ -107,7 +110,8 @@ impl Parts {
         let parts = &self.locations[parts];
         let picks_columns = matches!(self.format, InputFormat::Parquet | InputFormat::Arrow)
             && !(settings.columns.is_empty() && settings.triples.is_empty());
-        // Under MPI, a process may need only some of its first and last parts, so those two are not prefetched.
+        // Under MPI, a process may need only some rows of its first part and of its last part, so those two
+        // parts are not prefetched.
         let whole = if context.cluster.share.count == 1 {
             parts
         } else {

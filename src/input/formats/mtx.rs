@@ -44,8 +44,8 @@ struct Body<'a> {
 struct Kind {
     has_indices: bool,
     has_values: bool,
-    /// If only one triangle is stored, the factor that gives an entry's mirror image: 1 if symmetric, and -1 if
-    /// skew-symmetric.
+    /// If only one triangle is stored, the number that an entry is multiplied by to give its mirror image
+    /// across the diagonal: 1 if symmetric, and -1 if skew-symmetric.
     mirror: Option<f64>,
 }
 

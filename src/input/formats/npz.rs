@@ -346,8 +346,8 @@ mod tests {
 
     #[test]
     fn rows_longer_than_a_batch_keep_their_place() {
-        // A row of the first length is still sent whole. A row of the second is too large for the budget's buffer, and
-        // is sent as single entries.
+        // A row of 140,000 entries is longer than a batch, but is still sent whole. A row of 300,000 is too
+        // large for the buffer that the budget allows, and is sent as entries with their own coordinates.
         for length in [140_000, 300_000] {
             let indices: Vec<i64> = [5].into_iter().chain(0..length).chain([7]).collect();
             let file = csr([4, length], &[0, 1, 1, length + 1, length + 2], &indices, &indices).unwrap();

@@ -21,8 +21,8 @@ pub fn open(part: &Part) -> Result<Store> {
     Store::read(part.bytes.steady_file()?, part.name())
 }
 
-/// Sends a store's matrix with the rows and columns of the input that it was converted from, even if the store is
-/// transposed.
+/// Sends a block store's matrix to the sink. Its rows and columns are those of the input that it was
+/// converted from, even if the block store holds the matrix transposed.
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let path = part.name();
     let store = open(part)?;

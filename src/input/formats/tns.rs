@@ -10,8 +10,8 @@ use crate::input::reader::{
 use crate::runtime::Context;
 
 const MOST_AXES: usize = 1 << 15;
-/// The largest index allowed. A factor has a row for every index up to the largest, so without a limit one typo could
-/// ask for billions of rows.
+/// The largest index allowed. The factor of an axis has a row for every index up to the largest in the file,
+/// so without a limit one typo could ask for billions of rows.
 const LONGEST_AXIS: u64 = 1 << 28;
 
 /// A batch of a tensor's entries, stored as parallel lists.
@@ -82,8 +82,8 @@ fn is_filler(text: &[u8]) -> bool {
     matches!(content(text).first(), None | Some(b'#' | b'%'))
 }
 
-/// A line without its surrounding whitespace and byte-order mark. Any line may start with such a mark if files were
-/// concatenated.
+/// A line without its surrounding whitespace and byte-order mark. If files were concatenated, any line may
+/// start with a byte-order mark.
 fn content(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).trim_ascii()
 }

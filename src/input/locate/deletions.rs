@@ -20,9 +20,9 @@ const GROWTH: usize = 8;
 
 #[derive(Clone, Debug)]
 enum Place {
-    /// The vector is in the log itself, encoded in Z85.
+    /// The deletion vector is in the Delta log itself, as text in the Z85 encoding.
     Inline(String),
-    /// The vector is in this file, at this offset.
+    /// The deletion vector is in this file, at this offset.
     Stored(PathBuf, u64),
 }
 
@@ -98,15 +98,15 @@ pub fn damaged(data: &Path) -> Error {
     ))
 }
 
-/// Decodes Z85. Text whose last word starts with `#` is refused, since the `z85` crate takes that for its own
-/// padding and may panic.
+/// Decodes Z85, which writes four bytes as five characters. Text whose last five characters start with `#` is
+/// refused, since the `z85` crate takes that for its own padding and may panic.
 fn decoded(text: &str) -> Option<Vec<u8>> {
     let last_word = text.as_bytes().rchunks(5).next()?;
     if last_word.starts_with(b"#") { None } else { z85::decode(text).ok() }
 }
 
-/// Checks and strips the frame of a vector in a file: its length before it and its CRC-32 after it, both
-/// big-endian.
+/// Returns a deletion vector's own bytes. In a file, they have their length before them and their CRC-32
+/// after them, both big-endian. Returns `None` if either does not match.
 fn unframed(framed: &[u8]) -> Option<&[u8]> {
     let (length, rest) = framed.split_first_chunk()?;
     let (bytes, checksum) = rest.split_last_chunk()?;

@@ -1,5 +1,5 @@
-//! Finds the live files of a Delta table by replaying its log: the last complete checkpoint, and the commits after
-//! it.
+//! Finds the live files of a Delta table, which are the data files of its latest version. It does so by
+//! replaying its log: the last complete checkpoint, and the commits after it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -139,8 +139,8 @@ fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
 
 impl Snapshot {
     fn replay(&mut self, table: &Path, file: &Path, may_have_sidecars: bool, files: &Files) -> Result<()> {
-        // Apply additions after removals, since a commit may add a file and remove its earlier state in either
-        // order.
+        // A commit may both remove and add the same file, as when its deletion vector changes, and may list
+        // the two actions in either order. So additions are applied after removals, and the file stays.
         let mut added = Vec::new();
         let mut sidecars = Vec::new();
         let is_commit = !name_of(file).contains("checkpoint");

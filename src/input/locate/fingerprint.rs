@@ -35,13 +35,13 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
     Ok(stat.size)
 }
 
-/// A checksum of the other things that affect what is read: the parts' paths and partitions, and the files that
-/// list names.
+/// A checksum of what affects the loaded data but is left out of [`of_files`]: the parts' paths, partitions
+/// and column mappings, and the list files that name or choose features and samples.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
-        // Include the column mapping, since it lets a column be renamed or replaced with no change to any data
-        // file.
+        // Include Delta's column mapping, since it lets a column be renamed or replaced with no change to any
+        // data file.
         for (stored, (name, _)) in reading.mapping.iter().zip(table_columns.iter()) {
             hasher.update(format!("{stored:?} {name:?}").as_bytes());
         }
@@ -95,8 +95,8 @@ fn for_each_file(part: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Resul
     own.iter().try_for_each(|file| see(file))
 }
 
-/// The key that identifies a decoded store. It covers the input, the settings that affect its values, and this
-/// process's shard.
+/// The key that says what a block store was decoded from, so that one is reused only for the same data. It
+/// covers the input, the settings that affect its values, and this process's shard.
 pub fn decoding_key(fingerprint: &str, surroundings: u32, settings: &Settings, share: Share) -> String {
     let reading = InputSettings { path: Vec::new(), image_shape: Vec::new(), ..settings.input.clone() };
     let others = (settings.precision, settings.markers, &settings.output.group_by);

@@ -13,12 +13,13 @@ use crate::error::Result;
 use crate::runtime::Files;
 
 pub const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
-/// The most links, or virtual datasets, that may lead one to another.
+/// The longest chain of links or virtual datasets that is followed. A longer chain is taken for a loop.
 const MOST_HOPS: usize = 16;
-/// The environment variables that name folders to search: for external links, for the sources of virtual datasets,
-/// and for raw files.
+/// The environment variable that names the folders to search for the targets of external links.
 const LINK_PREFIX: &str = "HDF5_EXT_PREFIX";
+/// The environment variable that names the folders to search for the sources of virtual datasets.
 const SOURCE_PREFIX: &str = "HDF5_VDS_PREFIX";
+/// The environment variable that names the folder of the raw files in which datasets keep their values.
 const RAW_PREFIX: &str = "HDF5_EXTFILE_PREFIX";
 
 /// The first bytes of an HDF5 file's superblock, or `None` if the file is not HDF5. The superblock is at offset 0,
@@ -84,8 +85,9 @@ struct Source {
     dataset: String,
 }
 
-/// The sources of one mapping of a virtual dataset. A name with `%b` stands for a numbered series: all the files
-/// that exist, and always the first.
+/// The sources of one mapping of a virtual dataset. A file name with `%b` stands for files numbered 0, 1, 2
+/// and so on, up to the first that is missing. Number 0 is returned even if it is missing, so that the caller
+/// can report it.
 fn sources(mapping: &VirtualMapping, from: &Path) -> Vec<Source> {
     let (Ok(file_name), Ok(dataset)) =
         (parse_source_name(&mapping.source_file_name), parse_source_name(&mapping.source_dset_name))
@@ -104,7 +106,8 @@ fn sources(mapping: &VirtualMapping, from: &Path) -> Vec<Source> {
     sources
 }
 
-/// The files, other than itself, that the part at `path` draws on. There are none unless it is HDF5 on a disk.
+/// The other files that the part at `path` links to or takes values from, directly or through further files.
+/// The list is empty unless the part is an HDF5 file on a local disk.
 pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let is_on_disk = !is_url(path) && !is_stdin(path) && path.is_file();
     if !is_on_disk || superblock(&ByteSource::open(path, files)?)?.is_none() {
@@ -129,14 +132,15 @@ fn link_targets(file: &H5File, from: &Path) -> Vec<PathBuf> {
     /// paths.
     const MOST_GROUPS: usize = 1 << 16;
     let mut targets = Vec::new();
-    // Each waiting group comes with a checksum of the link names in each of its ancestors.
+    // The queue holds the groups still to visit. Each comes with one checksum for each of its ancestors, made
+    // from the names of that ancestor's links.
     let mut waiting = VecDeque::from([(file.root_group(), Vec::new())]);
     for _ in 0..MOST_GROUPS {
         let Some((group, mut above)) = waiting.pop_front() else { break };
         let names = group.link_names().unwrap_or_default();
         let listing = crc32fast::hash(names.join("/").as_bytes());
-        // The library gives no identity for a group, so detect loops by content. If the same link names occur a
-        // third time on one path, take that for a loop.
+        // Hard links can form a loop, and rust-hdf5 cannot say whether two paths lead to the same group. So a
+        // group is taken to close a loop if two of its ancestors have exactly the same link names as it has.
         if above.iter().filter(|&&other| other == listing).count() >= 2 {
             continue;
         }

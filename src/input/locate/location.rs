@@ -19,8 +19,8 @@ pub struct Location {
     /// The path of the part, which is a file, a 10x folder or a Zarr store.
     pub path: PathBuf,
     pub partitions: Partitions,
-    /// The columns of the part's table, if a Delta log lists them. A column that is not nested and that the part
-    /// lacks is read as null. A column of the part that is not listed is hidden.
+    /// The columns of the part's table, if a Delta log lists them. If the part lacks a listed column, that
+    /// column is read as null, unless it is nested. A column of the part that is not listed is hidden.
     pub table_columns: TableColumns,
     pub reading: TableReading,
 }
@@ -28,8 +28,8 @@ pub struct Location {
 /// What a Delta table's log says about reading a part, beyond its columns and partitions.
 #[derive(Clone, Debug, Default)]
 pub struct TableReading {
-    /// With column mapping, the name or ID under which the files store each of the table's columns. Otherwise it is
-    /// empty.
+    /// The name or ID under which the files store each of the table's columns. The list is empty unless the
+    /// table uses Delta's column mapping, which lets stored names differ from the table's.
     pub mapping: Arc<[StoredAs]>,
     pub deletions: Option<DeletionVector>,
 }
@@ -60,7 +60,7 @@ impl Location {
     }
 }
 
-/// The `key=value` folders above `path`, after its first `skipped` steps.
+/// The `key=value` folders above `path`, leaving out the first `skipped` components of the path.
 pub fn folder_keys(path: &Path, skipped: usize) -> Partitions {
     let folders = path.parent().into_iter().flat_map(Path::components).skip(skipped);
     let pairs = folders.filter_map(|folder| folder.as_os_str().to_str()?.split_once('='));

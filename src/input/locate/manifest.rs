@@ -63,8 +63,8 @@ fn listed_files(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     saved_dataset(folder, files)
 }
 
-/// Refuses a file of a DuckLake table, which its name gives away. An external catalogue decides which of its rows
-/// are live.
+/// Refuses a file of a DuckLake table, which is recognised by its name. The file may hold deleted rows, and
+/// only the table's catalogue, which this program does not read, says which they are.
 pub fn refuse_catalogued(file: &Path) -> Result<()> {
     if !name_of(file).starts_with("ducklake-") {
         return Ok(());
@@ -75,8 +75,9 @@ pub fn refuse_catalogued(file: &Path) -> Result<()> {
     )))
 }
 
-/// The files that Spark's structured streaming has committed to `folder`. The log has the paths from when they were
-/// written, so they are rebased onto `folder`.
+/// The files that Spark's structured streaming has committed to `folder`. Its log gives each file's full path
+/// at the time of writing, and the folder may have moved since. So only the file's name and its `key=value`
+/// folders are kept, and joined to `folder`.
 fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
     let mut paths = BTreeSet::new();
     let number = |file: &Path| name_of(file).trim_end_matches(".compact").parse::<u64>().ok();

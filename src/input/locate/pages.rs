@@ -13,7 +13,8 @@ use super::bytes::{ByteSource, guarded};
 use crate::error::{Error, Result};
 use crate::runtime::{Budget, Use};
 
-/// Refuses a piece of a Parquet file that takes more than its share of the budget.
+/// Fails if a piece of a Parquet file, such as a page or the footer, needs more `bytes` of memory than the
+/// budget allows for one piece. `what` and `remedy` go into the message.
 pub fn require_budget(bytes: usize, what: &str, remedy: &str, path: &Path, budget: Budget) -> Result<()> {
     if bytes <= budget.share(Use::ParquetPiece).max(8 << 20) {
         return Ok(());

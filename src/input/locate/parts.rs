@@ -18,8 +18,8 @@ pub fn find_parts(settings: &InputSettings, files: &Files) -> Result<Vec<Locatio
     Ok(find_live_parts(settings, files)?.0)
 }
 
-/// Like [`find_parts`], but also returns the first file that the user named explicitly and that was skipped because
-/// its table does not list it.
+/// Like [`find_parts`], but also returns the first file that the user named explicitly and that was skipped
+/// because it lies in a table, such as a Delta table, whose log or manifest does not list it.
 pub fn find_live_parts(settings: &InputSettings, files: &Files) -> Result<(Vec<Location>, Option<PathBuf>)> {
     if settings.path.is_empty() {
         return Err(Error::settings("no input is given.\nName a file, or set `path` under [input]."));
@@ -58,13 +58,15 @@ struct Finder<'s> {
     settings: &'s InputSettings,
     files: &'s Files,
     parts: Vec<Location>,
-    /// The folders that have been examined, each with its live files if it is a table with a manifest.
+    /// The folders that have been examined, each with the data files that its manifest lists, or `None` if it
+    /// has no manifest.
     tables: HashMap<PathBuf, Option<BTreeMap<PathBuf, Location>>>,
 }
 
 impl Finder<'_> {
-    /// If `path` lies inside a table with a manifest, adds the table's live files at or under `path` and returns
-    /// true. A glob can lead into a table without passing its log.
+    /// If `path` lies inside a table that has a manifest, such as a Delta table, adds the files at or under
+    /// `path` that the manifest lists, and returns true. The folders above `path` are searched, because a
+    /// glob can match files inside a table without matching the table's own folder.
     fn collect_from_table(&mut self, path: &Path) -> Result<bool> {
         let path = absolute(path);
         let mut is_near = true;
@@ -72,8 +74,9 @@ impl Finder<'_> {
             is_url(folder) == is_url(&path) && !is_stdin(&path) && !is_on_the_web(&path)
         });
         for (inner, folder) in path.ancestors().zip(above) {
-            // Only Delta keeps files in folders of any name. Other tables are looked for only above `key=value` and
-            // `data` folders.
+            // A Delta table may keep its files in subfolders of any name, so every ancestor is checked for a
+            // Delta log. Other tables use only subfolders named `key=value` or `data`, so the search for them
+            // stops at the first folder with another name.
             is_near &= inner == path || name_of(inner).contains('=') || name_of(inner) == "data";
             if self.files.exists(&inner.join(delta::LOG)) {
                 break;
@@ -130,7 +133,7 @@ impl Finder<'_> {
     }
 }
 
-/// Whether `path` is a result folder that a run is writing or has written.
+/// Whether `path` is a result folder that a job is writing or has written.
 fn is_result_folder(path: &Path, files: &Files) -> bool {
     let has = |name: &str| files.exists(&path.join(name));
     files.is_dir(path)

@@ -1,5 +1,5 @@
 //! Finds a matrix of single cells with the lists that name its genes and cells, as 10x Genomics, kallisto and
-//! Parse Biosciences write them, and finds that matrix in the folder of a whole run.
+//! Parse Biosciences write them, and finds that matrix among all the output of a single-cell pipeline.
 
 use std::path::{Path, PathBuf};
 
@@ -74,7 +74,7 @@ fn matrices(folder: &Path, files: &Files) -> Result<Vec<PathBuf>> {
         found.retain(|path| prefix(path).is_some());
     }
     found.sort();
-    // A matrix that was unpacked beside its archive is one matrix.
+    // A file and its gzipped copy, such as matrix.mtx and matrix.mtx.gz, count as one matrix.
     found.dedup_by(|later, earlier| plain_name(later) == plain_name(earlier));
     Ok(found)
 }
@@ -124,8 +124,8 @@ fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     let word_ends = name.rmatch_indices(['_', '.', '-']).map(|(at, _)| at + 1);
     for start in word_ends.chain([0]).map(|end| &name[..end]) {
         for (layout, features, barcodes) in ENDINGS {
-            // A 10x matrix takes only lists with its own prefix: GSM2_matrix.mtx is not the sample that a bare
-            // barcodes.tsv describes.
+            // A 10x matrix must use lists with exactly its own prefix. For example, a plain barcodes.tsv
+            // beside GSM2_matrix.mtx belongs to some other matrix.
             if layout == Layout::TenX && prefix(matrix).is_some() {
                 continue;
             }
@@ -170,12 +170,14 @@ pub fn is_tenx_folder(path: &Path, files: &Files) -> bool {
     let has = |ending: &str| names.iter().any(|name| name.trim_end_matches(".gz").ends_with(ending));
     let has_lists =
         ENDINGS.iter().any(|(_, features, barcodes)| has(barcodes) && features.iter().any(|list| has(list)));
-    // A matrix.mtx with only one list is refused later, for the list that it lacks.
+    // A matrix.mtx with only one of its two lists still makes a 10x folder, so that reading it fails with an
+    // error that names the missing list.
     let has_a_list = has("barcodes.tsv") || has("features.tsv") || has("genes.tsv");
     (has(".mtx") && has_lists) || (has("matrix.mtx") && has_a_list)
 }
 
-/// The names under which pipelines write the counts of the cells that they called, in order of preference.
+/// The names of the files and folders in which single-cell pipelines put their counts, in order of
+/// preference. Most hold only the called cells: the barcodes that the pipeline judged to be real cells.
 const CALLED_CELLS: [&str; 16] = [
     // The names that Cell Ranger, Space Ranger and Xenium use.
     "filtered_feature_bc_matrix",
@@ -199,8 +201,9 @@ const CALLED_CELLS: [&str; 16] = [
     "filtered",
 ];
 
-/// Other entries that mark a folder as the output of a single-cell pipeline. A folder with none of them is taken to
-/// be the user's own collection of parts.
+/// Names of files and folders that mark the folder around them as the output of a single-cell pipeline. A
+/// folder with none of these, and fewer than two of [`CALLED_CELLS`], is taken to be the user's own
+/// collection of parts.
 const SIGNS_OF_A_RUN: [&str; 23] = [
     "raw_feature_bc_matrix",
     "raw_feature_bc_matrix.h5",
@@ -240,7 +243,8 @@ pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
         return Ok(None);
     }
     for inner in called {
-        // Names such as `filtered` and `outs` are common, so a folder must prove to hold a matrix.
+        // Names such as `filtered` and `outs` are common, so a folder with such a name is used only if a
+        // matrix is found in it.
         let is_counts = match files.is_dir(inner) {
             true => holds_counts(inner, files),
             false => inner.extension().is_some(),

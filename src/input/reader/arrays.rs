@@ -55,8 +55,8 @@ pub trait CompressedArrays {
     fn rewind_offsets(&mut self) -> Result<()>;
     /// Reads the next `count` elements of `indices` and of `data`.
     fn next_entries(&mut self, count: usize) -> Result<(Elements, Elements)>;
-    /// Seeks to the start of `entries`, which are the only entries that will be read. Returns false if the arrays
-    /// cannot seek.
+    /// Seeks to the start of `entries`. The caller promises to read no entries outside that range. Returns
+    /// false if the arrays cannot seek.
     fn narrow(&mut self, _entries: Range<usize>) -> bool {
         false
     }

@@ -22,8 +22,8 @@ pub fn beside(
     };
     let layers = inside(&root, "layers");
     let mut others: Vec<String> = members(&layers).iter().map(|layer| inside(&layers, layer)).collect();
-    // Names that contain "count" are tried first, since `raw` often holds logarithms and layers such as `spliced`
-    // hold only some of the counts.
+    // Matrices whose names contain "count" are moved to the front of the list, since `raw` often holds
+    // logarithms and layers such as `spliced` hold only some of the counts.
     others.splice(0..0, ["raw/X", "raw.X", "X"].map(|name| inside(&root, name)));
     others.sort_by_cached_key(|name| !shown_name(tree, name).to_lowercase().contains("count"));
     let holds_counts = |name: &String| {

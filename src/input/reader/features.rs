@@ -26,7 +26,8 @@ pub trait FeatureTable {
     fn place(&self) -> String;
     /// The titles of the table's columns. By default, the first column names the features.
     fn titles(&self) -> Vec<String>;
-    /// Whether the table is a 10x feature list. Repeated symbols in such a list always get a numbered suffix.
+    /// Whether the table is a 10x feature list. If several features in such a list have the same name, the
+    /// repeats always get a numbered suffix, as in `TBCE-1`.
     fn is_tenx(&self) -> bool;
     fn is_text(&self, title: &str) -> bool;
     /// Reads the column `title` as text, with an entry for each feature of the matrix.
@@ -149,7 +150,8 @@ fn no_types(place: &dyn Display) -> Error {
     ))
 }
 
-/// The features of the types that the user or the model chose, or `None` for all.
+/// The features whose type, such as "Gene Expression", is named in `feature_types`. If that setting is empty,
+/// a model that is being applied supplies the types. Returns `None` if every feature is kept.
 fn of_wanted_types(
     table: &dyn FeatureTable,
     titles: &[String],
@@ -183,8 +185,8 @@ fn of_wanted_types(
         }
         context.warn(format!("{finding} Its types are {listed}."));
     }
-    // Cell atlases use the same column title for gene biotypes. Those belong in one matrix, so only a mix of assays
-    // gets a warning.
+    // A mix of assays, such as gene expression and antibody capture, gets a warning. But cell atlases use the
+    // `feature_type` column for gene biotypes, such as protein-coding, and a mix of biotypes is normal.
     let are_assays = table.is_tenx() || present.contains(GENES);
     if kept.count() == 0 && present.len() > 1 && are_assays && !settings.expected.is_for_model {
         let example = present.get(GENES).or(present.first()).map_or(GENES, String::as_str);
@@ -196,8 +198,8 @@ fn of_wanted_types(
     Ok((1..kept.among).contains(&kept.count()).then_some(kept))
 }
 
-/// The title of the column that contains most of the model's feature names. Without a model, this is the first
-/// column.
+/// When a fitted model is applied to this input, the title of the column that contains the most of that
+/// model's feature names. Without a model, this is the first column.
 fn most_like_the_model<'t>(
     table: &dyn FeatureTable,
     titles: &'t [String],
@@ -216,8 +218,8 @@ fn most_like_the_model<'t>(
         if found.len() > best.0 {
             best = (found.len(), title);
         }
-        // A match of 90% is enough. Repeated symbols got numbered suffixes that no column has, so a few names are
-        // always missing.
+        // A column with 90% of the model's names is good enough. A full match cannot be expected: the model's
+        // repeated names were given numbered suffixes, as in `TBCE-1`, and no column has those.
         if 10 * best.0 >= 9 * wanted.len() {
             break;
         }

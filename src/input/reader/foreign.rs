@@ -90,8 +90,8 @@ const TEXT: &[Kind] = &[
 
 /// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any gzip is undone.
 pub fn refuse_binary(path: &Path, opening: &[u8]) -> Result<()> {
-    // A text table's first name could spell a short printable signature, so such a signature counts only if the file
-    // also has a zero byte.
+    // A text table could begin with the same letters as a short printable signature, such as `ORC`. So such a
+    // signature counts only if the file's start also has a zero byte, which ordinary text does not.
     let is_meant =
         |kind: &&Kind| opening.contains(&0) || kind.1.len() > 5 || !kind.1.iter().all(u8::is_ascii_graphic);
     refuse(path, BINARY.iter().filter(is_meant).find(|kind| marks(kind, opening)))

@@ -25,8 +25,9 @@ pub enum Description {
     Frame(String),
     /// The path of a group, and the one-dimensional arrays in it. The first array holds the names.
     Lists(String, Vec<String>),
-    /// The path of a group, and the name of a netCDF or xarray coordinate in it. Along an unlimited dimension, the
-    /// coordinate may be longer than the matrix.
+    /// The path of a group, and the name of a netCDF or xarray coordinate in it. The coordinate may be longer
+    /// than the matrix along one of netCDF's unlimited dimensions, on which each variable grows as it is
+    /// written.
     Coordinate(String, String),
 }
 
@@ -334,7 +335,8 @@ fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Colum
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
-        // Labels are read before any value is stored, so they may take several times the usual limit for one buffer.
+        // Labels are read before any value of the matrix is stored, so most of the budget is still free. They
+        // may take several times the usual limit for one buffer.
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(

@@ -41,8 +41,8 @@ fn longest_label(budget: Budget) -> usize {
     budget.share(Use::Line).max(1 << 20)
 }
 
-/// Fails if a label or a name of `bytes` bytes is too long for the budget. The limit is the budget's share for a line
-/// of text.
+/// Fails if a label or a name of `bytes` bytes is too long for the budget. A label may take as much of the
+/// budget as a line of text may.
 pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     if bytes <= longest_label(budget) {
         return Ok(());
@@ -90,7 +90,8 @@ pub fn schema_size(path: &Path, schema: &Schema, budget: Budget) -> Result<()> {
 /// The number of unwritten chunks that any array may have, however little it stores. Such chunks take no space in the
 /// file, but take time to read.
 pub const FREE_CHUNKS: u64 = 1 << 20;
-/// The number of bytes that any array's unwritten chunks may stand for, however little it stores.
+/// The decoded size that an array may declare however few of its chunks were written. Unwritten chunks take
+/// no space in the file, but take time to read.
 pub const FREE_BYTES: u64 = 1 << 30;
 
 /// Returns a sparse matrix's shape, or fails if the shape is far too large for its entries. Empty rows cost the file
@@ -107,7 +108,7 @@ pub fn sparse_shape(path: &Path, rows: u64, columns: u64, entries: u64) -> Resul
     }
 }
 
-/// Refuses a text table with more columns than the budget can name and describe.
+/// Refuses a text table that has so many columns that their names and tallies would not fit in the budget.
 pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()> {
     const BYTES_PER_COLUMN: usize = 256;
     let limit = (context.budget.share(Use::ColumnNames) / BYTES_PER_COLUMN).max(1 << 16);
@@ -121,8 +122,8 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether a wide matrix may be transposed while it is loaded. With several processes it may not, since each reads a
-/// shard of the samples. `arrange` transposes it for them afterwards.
+/// Whether a matrix with many features may be transposed while it is loaded. Under MPI it may not, since each
+/// process loads only its shard of the samples. `arrange` transposes the matrix after loading instead.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     !settings.stays_upright && context.cluster.share.count == 1
 }

@@ -10,8 +10,8 @@ use super::sink::{Axis, Header, Order, Sink, Values};
 use crate::error::{Error, Result};
 use crate::store::Subset;
 
-/// A sink that forwards only the kept rows or columns to an inner sink. It accepts values alone: the caller sends the
-/// narrowed header and the labels straight to the inner sink.
+/// A sink that forwards only the kept rows or columns to an inner sink. It accepts values alone: the caller
+/// sends the header from [`Selection::narrow`], and the labels, straight to the inner sink.
 pub struct Selection<'s> {
     /// A description of the input, for messages.
     place: String,
@@ -28,8 +28,8 @@ impl<'s> Selection<'s> {
         Self { place, whole, axis, kept, lines: 0, inner }
     }
 
-    /// The header with only the kept rows or columns, which the inner sink must be given. Its count of entries is
-    /// unchanged, and so is an upper bound.
+    /// The header with only the kept rows or columns, which the inner sink must be given. Its count of
+    /// entries still includes the dropped ones, so it is only an upper bound.
     pub fn narrow(mut header: Header, axis: Axis, kept: &Subset) -> Header {
         match axis {
             Axis::Rows => header.rows = Some(kept.count()),

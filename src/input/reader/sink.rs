@@ -22,8 +22,8 @@ pub type Axis = Samples;
 #[derive(Clone, Copy)]
 pub struct Header {
     pub rows: Option<usize>,
-    /// The number of columns. Dense rows require it. If entries arrive without it, their largest column index
-    /// decides.
+    /// The number of columns. Dense rows require it. If it is `None` and sparse entries arrive, the largest
+    /// column index among them sets the number.
     pub columns: Option<usize>,
     /// The type that the file stores, or `None` for text, whose values arrive as f64.
     pub dtype: Option<Dtype>,
@@ -107,9 +107,9 @@ pub trait Sink {
         false
     }
 
-    /// Receives a rectangle of dense values, in place of [`Self::dense`]. `runs` has one run from each of some
-    /// consecutive lines. `corner` is the first of those lines, and the position in it where the runs start. Blocks
-    /// may come in any order.
+    /// Receives a rectangle of dense values, in place of [`Self::dense`]. `runs` holds the same range of
+    /// positions from each of some consecutive lines. `corner` is the number of the first of those lines, and
+    /// the first position of the range. Blocks may come in any order.
     fn block(&mut self, _corner: (usize, usize), _runs: Lines<'_>) -> Result<()> {
         unreachable!("it wanted none")
     }
@@ -140,12 +140,12 @@ pub trait Sink {
     /// labels for them.
     fn column_names(&mut self, names: StringArray, more: Vec<(String, ArrayRef)>) -> Result<()>;
 
-    /// Receives a few words on a choice that the reader made. They are shown in the line that says how the input was
-    /// read.
+    /// Receives a few words on a choice that the reader made. They are added to the message that tells the
+    /// user how the input was read.
     fn remark(&mut self, words: String);
 
-    /// Receives the name of a column that could label the samples but does not go to H. If `is_sent` is true, the
-    /// reader still sends that column, since `where` needs it.
+    /// Receives the name of a column that could label the samples but does not go to H. If `is_sent` is true,
+    /// the reader still sends that column, since the `where` or `group_by` setting needs it.
     fn uncarried(&mut self, _name: &str, _is_sent: bool) {}
 }
 

@@ -72,8 +72,9 @@ pub fn read_whole(tree: &dyn Tree, name: &str, piece: &str) -> Result<ArrayRef> 
     list.read(0..list.rows())
 }
 
-/// The members of a group that stores them under numbers, as AnnData does from version 0.14 to allow any name. Each
-/// member is given as its name and the key that it is stored under. Any other group gives `None`.
+/// The members of a group that stores them under numbered keys, such as `column_0`. AnnData does that from
+/// version 0.14, so that a member's name may contain any character. Each member is given as its name and the
+/// key that it is stored under. Any other group gives `None`.
 pub fn numbered_members(tree: &dyn Tree, group: &str) -> Result<Option<Vec<(String, String)>>> {
     let encoding = ["encoding-type", "encoding-version"].map(|key| tree.attribute(group, key));
     let (attribute, array, prefix) = match encoding.each_ref().map(Value::as_str) {
@@ -105,7 +106,8 @@ pub fn stored_name(tree: &dyn Tree, shown: &str) -> String {
         let (step, below) = rest.split_once('/').unwrap_or((rest, ""));
         let key_of =
             |name: &str| members.iter().find(|member| member.0 == name).map(|member| member.1.as_str());
-        // A numbered member's name may contain a slash, so the whole remaining path is tried as a name first.
+        // A member that is stored under a numbered key may have a slash in its name, so the whole remaining
+        // path is tried as a name first.
         if let Some(key) = key_of(rest) {
             return inside(&stored, key);
         }

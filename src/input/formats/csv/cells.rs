@@ -141,8 +141,9 @@ impl<'t> Iterator for Row<'t> {
                 self.step_past(end);
                 return Some(Cell { bytes: inside.trim_ascii(), quoted: true });
             }
-            // A cell such as `"big" data`, with text after its closing quote, is read as plain text. If the quotes
-            // span a line break, though, a stray quote has swallowed rows, and that is a fault.
+            // A cell such as `"big" data`, with text after its closing quote, is read as plain text. But if
+            // the quote is never closed, or such a cell has a line break between its quotes, the opening
+            // quote is probably a stray one. The row is then marked as faulty.
             if closing.is_none() || memchr::memchr2(b'\n', b'\r', inside).is_some() {
                 self.at = line_bounds(text, start).1;
                 self.ended = true;

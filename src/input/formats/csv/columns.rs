@@ -17,7 +17,7 @@ pub struct ColumnTally {
     pub quoted: u32,
     /// The number of text cells that are a number with a unit, such as `12 kg`.
     measures: u32,
-    /// The checksums of the first two different texts in the column.
+    /// The checksums of the first two different non-numeric cells in the column.
     words: [Option<u32>; 2],
     has_more_words: bool,
 }
@@ -87,8 +87,9 @@ pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) 
             _ => has_doubtful_point |= cell.bytes.contains(&b'.'),
         }
     }
-    // A cell such as 1.234 may mean 1234 if the delimiter is a semicolon, or if the table's plain integers reach the
-    // hundreds but never 1000.
+    // The point in a cell such as 1.234 may separate thousands. Two things suggest so: a semicolon as the
+    // delimiter, which is usual where the decimal mark is a comma; or plain integers that reach the hundreds
+    // but never 1000, as if every larger one had been written with a point.
     let may_be_grouped = has_doubtful_point && (100..1000).contains(&largest_integer);
     let is_doubtful = has_doubtful_comma || preview.delimiter.0 == b';' || may_be_grouped;
     match (points, commas) {

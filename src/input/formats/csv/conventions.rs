@@ -8,7 +8,8 @@ pub struct Convention {
     pub name: &'static str,
     /// The number of leading columns that describe a row and hold no values.
     pub described_by: usize,
-    /// Whether only the first of the descriptive columns is kept, as the row's name.
+    /// Whether, of the `described_by` leading columns, only the first is kept. That column gives the row's
+    /// name.
     pub first_alone: bool,
     /// The number of rows below the header that describe the columns and hold no values.
     pub further_headers: usize,

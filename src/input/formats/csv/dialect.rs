@@ -110,8 +110,9 @@ impl Dialect {
         dialect.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
         dialect.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&preview, data, wanted));
-        // If missing values are allowed and rows have no labels, a row of bare delimiters may be a sample whose values
-        // are all missing. Parsing then starts right below the header, so that such a row gets its warning.
+        // If missing values are allowed and rows have no labels, a row of bare delimiters may be a sample
+        // whose values are all missing. The parser skips such rows with a warning. So it must start right
+        // below the header, to see any that precede the first row of numbers.
         let minds_bare_rows = settings.missing != Missing::Error && dialect.label_columns().is_empty();
         let start = match layout.header {
             Some(header)
@@ -283,7 +284,8 @@ impl<'l> Layout<'l> {
             _ => Subheaders::default(),
         };
         let mut convention = convention.unwrap_or_default();
-        // Some writers leave out GCT's Description column, so that only the name describes a row.
+        // A GCT table usually starts with the columns Name and Description. If it has only one column more
+        // than its declared columns of values, its writer left out Description.
         if convention.declared_columns.is_some_and(|columns| columns + 1 == preview.width as u64) {
             convention.described_by = 1;
         }
@@ -298,8 +300,10 @@ impl<'l> Layout<'l> {
         Ok(Self { header: top.header, subheaders, index_row: index_row.first().copied(), data, convention })
     }
 
-    /// Returns the header's rows after the first, each with a title. If `names` has blanks or repeats, those rows'
-    /// cells are joined onto the names. Names given in pandas' index row replace those in `names`.
+    /// Returns the header's rows after the first, each with a title. It may also change the column `names`.
+    /// If they have blanks or repeats, each numeric column's cells in the further header rows are appended to
+    /// its name. If pandas wrote a row with the names of the index columns, those columns take their names
+    /// from it.
     fn subheaders(
         &self,
         preview: &Preview,

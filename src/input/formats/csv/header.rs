@@ -21,7 +21,8 @@ const LABEL_TITLES: [&str; 12] = [
     "barcode",
 ];
 
-/// A row with at least this many numbers in sorted order is more likely an axis, such as wavelengths, than data.
+/// A row with at least this many numbers in sorted order is more likely to hold column headings, such as
+/// wavelengths, than data.
 const AXIS_LENGTH: usize = 8;
 
 pub struct Top {
@@ -33,8 +34,8 @@ pub struct Top {
 /// The offset of a row that could be either a header or data, and the message that explains the doubt.
 pub type Doubt = (usize, String);
 
-/// Finds the header and the first row of data. `stated` says whether the settings declare a header, if they say
-/// anything.
+/// Finds the header and the first row of data. `stated` is whether the table has a header according to the
+/// settings, or `None` if that must be guessed.
 pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     let rows = preview.rows.as_slice();
     let with_values = rows.iter().position(|row| preview.has_values(row));
@@ -74,8 +75,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     Ok(Top { header: commented_header(preview, &rows[..first], &tallies), first_data: first })
 }
 
-/// Whether a row could be the header: it has about the table's width, and its filled cells number at least half of the
-/// numeric columns.
+/// Whether a row could be the header: it has about the table's width, and it has at least half as many filled
+/// cells as the table has numeric columns.
 fn names_the_columns(preview: &Preview, row: &Outline, tallies: &[ColumnTally]) -> bool {
     let fits = row.used <= preview.width && row.cells + 1 >= preview.width;
     let numeric = tallies.iter().filter(|tally| tally.numbers > 0 && tally.is_numeric()).count();
@@ -163,7 +164,8 @@ fn is_count(values: &[f64]) -> bool {
         && values.windows(2).all(|pair| pair[1] == pair[0] + 1.0)
 }
 
-/// Whether a row's numbers look like an axis: they are sorted, and are either years or many.
+/// Whether a row's numbers look like column headings, such as years or wavelengths. They must strictly rise
+/// or fall. There must be at least two if they are years, and otherwise at least [`AXIS_LENGTH`].
 pub fn is_axis(values: &[f64]) -> bool {
     let are_years = values.iter().all(|value| value.fract() == 0.0 && (1900.0..2100.0).contains(value));
     let in_order = values.is_sorted_by(|a, b| a < b) || values.is_sorted_by(|a, b| a > b);

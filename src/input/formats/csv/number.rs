@@ -18,10 +18,11 @@ const LONGEST_NUMBER: usize = 1100;
 pub enum Decimal {
     Point,
     Comma,
-    /// The top of the file did not show the mark. A point is read as decimal, and a number with a comma is refused.
+    /// No number in the file's first rows proves which decimal mark is used. A point is read as decimal, and
+    /// a number with a comma is refused.
     LikelyPoint,
-    /// The top of the file suggests that either mark is possible, so a number is accepted only if its value does not
-    /// depend on the mark.
+    /// The file's first rows could be read with a decimal point or with a decimal comma, so a number is
+    /// accepted only if its value does not depend on the mark.
     Unknown,
 }
 

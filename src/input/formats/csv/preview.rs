@@ -20,7 +20,8 @@ pub struct Preview<'t> {
     pub rows: Vec<Outline>,
     /// The commonest number of cells in a row. Only rows that hold numbers are counted, if there are any.
     pub width: usize,
-    /// The commonest number of numeric cells in a row, among the rows that decide `width`.
+    /// The commonest number of numeric cells in a row. Only rows that hold numbers are counted, if there are
+    /// any.
     numbers: usize,
 }
 
@@ -47,8 +48,9 @@ impl<'t> Preview<'t> {
         let mut best: Option<Self> = None;
         for delimiter in DELIMITERS.map(Delimiter) {
             let occurs = |byte| memchr::memchr(byte, text).is_some();
-            // Spaces are not tried once another delimiter fits well, because splitting labels such as "Sample 1" would
-            // yield extra numbers and win.
+            // The space is not tried as a delimiter once another delimiter fits well. It would split a label
+            // such as "Sample 1" into a word and a number, and the delimiter that yields the most numbers is
+            // the one chosen.
             let is_decided = delimiter == Delimiter::SPACES && best.as_ref().is_some_and(Self::is_clean);
             if is_decided || !occurs(delimiter.0) {
                 continue;
@@ -90,8 +92,8 @@ impl<'t> Preview<'t> {
         self.delimiter.row(&self.text[..row.end], row.start)
     }
 
-    /// Whether a row is a comment. A label may start with `#` too, so such a row is data if it otherwise looks like the
-    /// other rows.
+    /// Whether a row is a comment. A label may start with `#` too, so a row that starts with `#` is data if
+    /// it has as many cells as the other rows and is not mostly words.
     pub fn is_comment(&self, row: &Outline) -> bool {
         let is_wordy = if self.text[row.start..].starts_with(b"# ") {
             self.delimiter == Delimiter::SPACES || row.numbers < row.texts
@@ -106,7 +108,8 @@ impl<'t> Preview<'t> {
         self.cells(row).next().is_some_and(|cell| is_counter(cell.bytes))
     }
 
-    /// Whether a row could be data, even of the wrong length, and so must not be skipped as a title.
+    /// Whether a row could be data, even if it has the wrong number of cells. Such a row must not be skipped
+    /// as if it were a title above the table.
     pub fn has_values(&self, row: &Outline) -> bool {
         let is_like_the_rest = row.cells == self.width && row.numbers > 0;
         !self.is_comment(row) && (is_like_the_rest || row.numbers + row.missing > row.texts)

@@ -103,8 +103,8 @@ impl<'a> Parser<'a> {
             batch.values.resize(filled + per_row, 0.0);
             let mut row = self.dialect.delimiter.row(text, start);
             if let Err(finding) = self.parse_row(&mut row, &mut batch.values[filled..], &mut labels) {
-                // If the row has too many or too few cells, that is reported, because it probably caused the other
-                // fault.
+                // If the row has too many or too few cells, the error says that instead of `finding`, because
+                // the wrong length probably caused `finding`.
                 let message = self.wrong_length(self.dialect.delimiter.row(text, start)).unwrap_or(finding);
                 return Err(error_at(self.path, chunk.line_at(start), message));
             }
@@ -124,8 +124,9 @@ impl<'a> Parser<'a> {
             return false;
         }
         match name(start) {
-            // Early versions of htseq-count wrote `ambiguous` without leading underscores. It is also an ordinary
-            // word, so it counts only next to another counter.
+            // Early versions of htseq-count wrote `ambiguous` without leading underscores. It is also an
+            // ordinary word, so the row is taken for a total only if it is next to another of htseq-count's
+            // totals.
             b"ambiguous" => follows_counter || name(line_bounds(text, start).1) == b"too_low_aQual",
             other => is_counter(other),
         }

@@ -38,7 +38,8 @@ const FAULTS: [&str; 11] = ["nd", "n.d.", "n.d", "bdl", "lod", "loq", "-", "--",
 pub struct Subheaders {
     /// The number of further header rows.
     pub count: usize,
-    /// Whether those rows are followed by the row in which pandas writes only the names of the index columns.
+    /// Whether the further header rows are followed by the row in which pandas writes only the names of the
+    /// index columns.
     pub has_index_row: bool,
     /// Whether the first row that is read as data might be one more header row.
     pub is_doubtful: bool,
@@ -82,8 +83,8 @@ fn judge(preview: &Preview, header: &Outline, row: &Outline, below: &[Outline]) 
     let values = axis(preview, row);
     let stands_out = is_axis(&values) && !is_axis(&axis(preview, &below[0]));
     if row.numbers > 0 && !corner.is_empty() && !is_titled && !stands_out {
-        // Repeated names in the header suggest the outer level of pandas' multi-level columns, so this row may be an
-        // inner level.
+        // pandas writes multi-level column names as one row for each level, and the top row repeats its
+        // names. So if the header has repeats, this row may be a lower level.
         let mut names = HashSet::new();
         let repeats = !preview.cells(header).all(|cell| names.insert(cell.bytes));
         return if repeats { Verdict::Level { is_doubtful: false } } else { Verdict::Data };

@@ -29,8 +29,8 @@ pub struct Array<'a> {
     whole: Option<Vec<u8>>,
 }
 
-/// The chunks of a dataset. rust-hdf5's handles cannot be shared between threads, so each chunk is fetched as it is
-/// stored, and its filters are undone separately.
+/// The chunks of an HDF5 dataset. rust-hdf5's handles cannot be shared between threads. So one thread fetches
+/// each chunk still compressed, and the chunk's filters are undone afterwards on any thread.
 pub struct FilteredChunks<'a> {
     file: &'a Hdf5<'a>,
     name: String,
@@ -61,7 +61,8 @@ impl<'a> Array<'a> {
         let dims = dataset.chunk_dims().unwrap_or_default();
         let grid: Vec<u64> =
             shape.iter().zip(&dims).map(|(length, side)| length.div_ceil(*side.max(&1))).collect();
-        // Every chunk that was written takes at least one byte, so the file's size bounds their number.
+        // Every chunk that was written takes at least one byte. So if the grid has far more chunks than the
+        // file has bytes, almost none of them were written.
         if product(1, &grid) > stored_bytes.saturating_add(limits::FREE_CHUNKS) {
             return Err(file.error(name, format!(
                 "has the shape {shape:?} in chunks of {dims:?}, and stores almost none of them.\nSave it as a sparse matrix, or in larger chunks."
@@ -144,7 +145,8 @@ impl<'a> Array<'a> {
             let mut bytes = vec![0; rows.len() * self.row_bytes()];
             return self.copy_rows(rows, &mut bytes).map(|()| bytes);
         }
-        // `Complex64` stands in for a reference, since it is rust-hdf5's only element type of 16 bytes.
+        // A heap reference takes 16 bytes. It is read as a `Complex64`, since that is rust-hdf5's only
+        // element type of that size.
         let mut pairs = vec![Complex64 { re: 0.0, im: 0.0 }; rows.len()];
         self.file.at(
             &self.name,
@@ -247,8 +249,8 @@ impl ChunkSource for FilteredChunks<'_> {
     }
 }
 
-/// `size` times all of `lengths`, saturating on overflow. A length of zero counts as one, so that an empty axis
-/// cannot hide a huge one.
+/// `size` times all of `lengths`, saturating on overflow. A length of zero counts as one. Otherwise a shape
+/// with one empty axis and one huge axis would have a product of zero, and pass every check on its size.
 fn product(size: usize, lengths: &[u64]) -> u64 {
     lengths.iter().fold(size as u64, |bytes, &length| bytes.saturating_mul(length.max(1)))
 }

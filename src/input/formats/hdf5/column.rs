@@ -59,7 +59,8 @@ impl Tree for Hdf5<'_> {
             };
         }
         let index = self.text_attribute(table, "_index").unwrap_or_else(|| "_index".into());
-        // AnnData stores an empty `column-order` as an array of floats, so failing to read strings means no columns.
+        // AnnData stores an empty `column-order` as an array of floats, so an attribute that cannot be read
+        // as strings means that the table has only its index.
         let others = self.attribute(table, "column-order").and_then(|order| order.read_strings_lossy().ok());
         let others = others.into_iter().flatten().filter(|name| *name != index);
         Ok([index.clone()].into_iter().chain(others).collect())
@@ -118,8 +119,9 @@ impl List for Field<'_> {
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
         let is_variable_length = matches!(self.datatype, DatatypeMessage::VarLenString { .. });
-        // References are followed here, because rust-hdf5's partial reads refuse mislabelled encodings and do not
-        // bound a string's length.
+        // Each element is a reference to a string in one of the file's heaps. This code looks the strings up
+        // itself. When rust-hdf5 reads a range of rows, it refuses text whose declared encoding is wrong, and
+        // it puts no limit on a string's length.
         if is_variable_length
             && self.offset.is_none()
             && self.array.row_bytes() == heap::REFERENCE_BYTES

@@ -167,7 +167,8 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
             )));
         }
         found = file.matrices();
-        // The cell bounds of a netCDF coordinate and MATLAB's text are two-dimensional too, but are not candidates.
+        // Two kinds of two-dimensional dataset are never the data: the edges of a netCDF coordinate's
+        // intervals, which its `bounds` attribute names, and MATLAB's text.
         let edges: Vec<_> =
             file.members("").iter().filter_map(|name| file.text_attribute(name, "bounds")).collect();
         found.retain(|name| !edges.contains(name) && is_numeric(file, name));

@@ -19,7 +19,8 @@ use crate::store::Dtype;
 pub struct Hdf5<'a> {
     pub path: &'a Path,
     pub bytes: &'a ByteSource,
-    /// The most bytes that one chunk, or one band of chunks, may take in memory.
+    /// The most bytes that a reader may hold in one buffer, such as a decoded chunk or the rows of several
+    /// chunks.
     pub largest_buffer: usize,
     pub budget: Budget,
     file: H5File,
@@ -156,8 +157,8 @@ impl<'a> Hdf5<'a> {
         let damaged = || self.error(name, "is damaged: a label is lost.");
         let size = Heap::size(&self.bytes.piece(start, heap::HEADER_BYTES)?);
         let size = size.filter(|&size| size as u64 <= self.bytes.size()).ok_or_else(damaged)?;
-        // HDF5 makes a heap larger than 64 KiB only to hold one long string, so the excess is about that string's
-        // length.
+        // HDF5 makes a heap larger than 64 KiB only to hold one long string, so the heap's size beyond 64 KiB
+        // serves as an estimate of that string's length.
         limits::label_length(self.path, size.saturating_sub(1 << 16), self.budget)?;
         Heap::of(&self.bytes.piece(start, size)?).ok_or_else(damaged)
     }
@@ -173,7 +174,7 @@ impl<'a> Hdf5<'a> {
     }
 }
 
-/// Words an error from rust-hdf5 about the object `name`, with a remedy.
+/// Turns an error from rust-hdf5 about the object `name` into a message for the user, with a remedy.
 pub fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     match cause {
         Hdf5Error::Io(cause)

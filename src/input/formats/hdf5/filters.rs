@@ -1,8 +1,9 @@
 //! Undoes the filters (compression, shuffling and checksums) that HDF5 applied to a chunk.
 //!
-//! rust-hdf5 undoes most filters. Its zstd, LZ4 and Blosc features are off, because they would add second copies of
-//! decoders that Parquet and Zarr already need. Those three filters, and bitshuffle, which wraps zstd or LZ4, use the
-//! shared `codecs`. So does LZF, whose matches rust-hdf5 copies one byte at a time.
+//! rust-hdf5 undoes most filters. Its zstd, LZ4 and Blosc features are off, because they would add second
+//! copies of decoders that Parquet and Zarr already need. This module undoes those three filters with the
+//! shared `codecs`, and also bitshuffle, which wraps zstd or LZ4. It undoes LZF too, because rust-hdf5's LZF
+//! decoder copies one byte at a time and is slow.
 
 use rust_hdf5::Hdf5Error;
 use rust_hdf5::format::messages::filter::{self, Filter, FilterPipeline};
@@ -49,7 +50,8 @@ pub fn undo(
     }
     let applied = pipeline.filters.iter().zip(0..32).filter(|(_, bit)| skipped >> bit & 1 == 0);
     for (filter, _) in applied.rev() {
-        // One filter's output may exceed the chunk's size, by the checksum or header of a filter still to be undone.
+        // The buffer is a little larger than a decoded chunk, because the output of this step may still
+        // include the checksum or header of a filter that is undone later.
         let room = stored.len().max(bytes + 64);
         stored = if UNDONE_HERE.contains(&filter.id) {
             let mut out = vec![0; room];

@@ -61,7 +61,8 @@ impl PageSizes {
     }
 }
 
-/// The length of the longest string in a column chunk's dictionary. Every row could decode to that string.
+/// The length of the longest string in a column chunk's dictionary. It bounds the decoded size of a row,
+/// since any row may refer to that string.
 pub fn longest_in_dictionary(
     pages: &Pages,
     chunk: &ColumnChunkMetaData,
@@ -92,7 +93,7 @@ pub fn longest_row(pages: &Pages, chunk: &ColumnChunkMetaData, rows: usize) -> R
     for page in SerializedPageReader::new(Arc::new(pages.clone()), chunk, rows, None)? {
         let page = page?;
         let levels = match &page {
-            // In a version 1 page, the repetition levels follow their own length, which takes four bytes.
+            // In a version 1 page, the repetition levels start after four bytes that give their length.
             Page::DataPage { buf, .. } => buf.get(4..).unwrap_or_default(),
             Page::DataPageV2 { buf, .. } => buf,
             Page::DictionaryPage { .. } => continue,

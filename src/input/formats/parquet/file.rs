@@ -28,7 +28,8 @@ use crate::runtime::{Budget, Context, Use};
 const SMALL_CHUNK: usize = 2 << 20;
 /// The most bytes that one batch may take once its dictionary codes are expanded into strings.
 const SPELLED_BYTES: usize = 4 << 20;
-/// The bytes of memory that one value of a vector column takes while it is read, including its Parquet levels.
+/// The bytes of memory that one value of a vector column takes while it is read, including its repetition and
+/// definition levels.
 const VALUE_BYTES: usize = 32;
 
 /// An open Parquet file. Rows that its Delta table has deleted are neither counted nor returned.
@@ -47,11 +48,11 @@ pub struct ParquetFile<'p> {
 /// A range of rows that lies within one row group.
 pub struct Run {
     group: usize,
-    /// The number of stored rows in the group that come before this run.
+    /// The number of rows in the row group, deleted ones included, that come before this range.
     skipped: usize,
-    /// The run's range among the file's stored rows, which include deleted ones.
+    /// The rows' numbers in the file, if deleted rows are counted too.
     stored: Range<usize>,
-    /// The run's range among the file's rows that are not deleted.
+    /// The rows' numbers in the file, if deleted rows are not counted.
     pub rows: Range<usize>,
 }
 
@@ -82,12 +83,12 @@ impl<'p> ParquetFile<'p> {
         self.rows
     }
 
-    /// The most runs that should be decoded at once, so that the metadata of their row groups fit in memory.
+    /// The most [`Run`]s that should be decoded at once. Each needs the metadata of its row group in memory.
     pub fn runs_together(&self) -> usize {
         self.groups.together()
     }
 
-    /// Splits the `wanted` rows into one run for each row group that they touch.
+    /// Splits the `wanted` rows into one [`Run`] for each row group that they touch.
     pub fn runs(&self, wanted: Range<usize>) -> Vec<Run> {
         let mut end = 0;
         let runs = self.groups.rows.iter().enumerate().filter_map(|(group, count)| {
@@ -112,8 +113,8 @@ impl<'p> ParquetFile<'p> {
             let leaves = columns.iter().flat_map(|&column| &self.leaves[column]);
             for chunk in leaves.filter_map(|&leaf| metadata.metadata().row_group(group).columns().get(leaf)) {
                 let (start, len) = chunk.byte_range();
-                // A gap of up to half this chunk's length is fetched too, because that is cheaper than another
-                // request.
+                // If the gap between the previous column chunk and this one is at most half this chunk's
+                // length, one request fetches both chunks and the gap. That is cheaper than a second request.
                 if !(waiting.end..=waiting.end.saturating_add(len / 2)).contains(&start) {
                     self.source.announce(std::mem::replace(&mut waiting, start..start));
                 }
@@ -192,8 +193,9 @@ impl<'p> ParquetFile<'p> {
         Ok(SPELLED_BYTES.checked_div(row_bytes).unwrap_or(usize::MAX))
     }
 
-    /// The decoded bytes of the longest vector in a column chunk. Returns 0 without searching if the chunk's value
-    /// counts show no sign of a vector that is too long.
+    /// The decoded bytes of the longest vector in a column chunk. Finding it means decompressing every page.
+    /// So this returns 0 at once if the mean row and the largest page both have few enough values for the
+    /// budget. Fails if a vector is too long for the budget.
     fn longest_vector_bytes(&self, chunk: &ColumnChunkMetaData, rows: usize) -> Result<usize> {
         let most = self.budget.share(Use::Sample).max(8 << 20) / VALUE_BYTES;
         let values = chunk.num_values().max(0) as usize;
@@ -272,7 +274,8 @@ impl<'p> ParquetFile<'p> {
             if whole <= SMALL_CHUNK {
                 return Ok(whole);
             }
-            // The page headers are read, because page sizes differ a hundredfold between writers.
+            // The size of a page cannot be assumed, because it differs a hundredfold between writers. So it
+            // is read from the page headers.
             self.page_sizes(chunk).map(|sizes| sizes.dictionary.saturating_add(sizes.largest_page))
         })?;
         require_room_for_pages(bytes, self.path, context.budget)?;

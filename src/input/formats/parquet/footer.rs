@@ -15,7 +15,7 @@ const GROUPS: i64 = 4;
 /// The Thrift field number of `num_rows` in `RowGroup`.
 const ROWS: i64 = 3;
 
-/// The byte ranges, in the file, of the parts of a Parquet footer.
+/// The byte ranges, in the file, of the sections of a Parquet footer.
 pub struct Footer {
     /// The footer's bytes before the list of row groups, and its bytes after that list.
     pub around: [Range<u64>; 2],
@@ -23,7 +23,8 @@ pub struct Footer {
     pub groups: Vec<(Range<u64>, i64)>,
 }
 
-/// Walks past the next row group's metadata, and returns their byte range and the group's number of rows.
+/// Walks past the next row group's metadata, and returns the byte range of that metadata and the group's
+/// number of rows.
 fn group(walk: &mut Walk) -> io::Result<(Range<u64>, i64)> {
     let start = walk.at;
     let mut rows = None;

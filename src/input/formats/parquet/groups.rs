@@ -22,12 +22,14 @@ use crate::runtime::{Context, Use, locked};
 
 /// Parsing a footer takes about this many times the footer's size in memory.
 const FOOTER_GROWTH: usize = 6;
-/// The number of decoded windows of row groups that are cached. Readers may hold as many again.
+/// The number of windows that are cached. A window is the decoded metadata of a few consecutive row groups.
+/// Open readers may keep this many further windows in memory after the cache has dropped them.
 const KEPT: usize = 2;
 
 pub struct Groups<'p> {
     source: &'p ByteSource,
-    /// The metadata decoded on opening: the schema, and either all the row groups or the first window of them.
+    /// The metadata decoded on opening: the schema, and either all the row groups or, if they do not fit in
+    /// the budget, only the first few.
     pub opening: ArrowReaderMetadata,
     /// The number of rows in each row group.
     pub rows: Vec<usize>,
@@ -112,7 +114,8 @@ impl<'p> Groups<'p> {
         Ok((window, group - first))
     }
 
-    /// The most row groups that should be read at once, which is one window's worth.
+    /// The most row groups that should be read at once, which is the number whose metadata are decoded
+    /// together.
     pub fn together(&self) -> usize {
         self.windows.as_ref().map_or(usize::MAX, |windows| windows.len)
     }

@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 
-/// The most bytes that each row group decodes before the sink is given more batches. One batch has at most an eighth as
-/// many values as that.
+/// The most bytes to decode from each open row group in one round, after which the sink is given the batches
+/// that are ready. A batch has at most `STEP / 8` values, so that it fits in a round at 8 bytes a value.
 const STEP: usize = 2 << 20;
 
 /// A row group that is being decoded, with its batches that the sink has not yet taken.

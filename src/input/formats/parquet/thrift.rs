@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::input::locate::ByteSource;
 
-/// The compact protocol's type code for a 32-bit integer. The codes for a 64-bit integer, a list and a struct follow.
+/// The compact protocol's type code for a 32-bit integer.
 pub const I32: u8 = 5;
 pub const I64: u8 = 6;
 pub const LIST: u8 = 9;

@@ -133,8 +133,8 @@ fn conformed(part: &Part, stored: &Schema) -> Schema {
         .zip(stored.fields())
         .map(|(live, own)| live.unwrap_or_else(|| dropped(own)))
         .collect();
-    // The schema's metadata, such as pandas', refer to the stored column names, so they are dropped if columns are
-    // mapped.
+    // The schema's metadata, such as pandas', refer to columns by the names that the file stores. Delta's
+    // column mapping replaces those names, so the metadata are dropped when it is in use.
     let metadata = if mapping.is_empty() { stored.metadata().clone() } else { Default::default() };
     Schema::new(fields).with_metadata(metadata)
 }

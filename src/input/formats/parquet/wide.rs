@@ -1,6 +1,6 @@
-//! Reads a Parquet file that has a column for each feature. One row group may be the whole file, and each open column
-//! holds a page and a dictionary in memory. So each thread decodes only a band of columns at a time, and the resulting
-//! tiles are then assembled into rows.
+//! Reads a Parquet file that has a column for each feature. One row group may be the whole file, and each
+//! open column holds a page and a dictionary in memory. So each thread decodes only a band of adjacent
+//! columns at a time. The decoded rectangles, called tiles here, are then assembled into whole rows.
 
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
@@ -14,7 +14,8 @@ use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The number of values in a tile, which is small enough to stay in cache while it is transposed.
+/// The number of values that a thread decodes at once from its columns. So few values stay in cache while
+/// they are transposed into rows.
 const TILE: usize = 1 << 17;
 /// Small row groups are decoded together, until there are this many values for each thread.
 const LEAST_WORK: usize = 1 << 20;
@@ -94,18 +95,20 @@ fn send_labels(
     Ok(())
 }
 
-/// One thread's task: a run of rows, and the range of features to decode for those rows.
+/// One thread's task: a range of rows within one row group, and the range of features to decode for those
+/// rows.
 type Band<'r> = (&'r Run, Range<usize>);
 
-/// Splits the runs in `wave` into bands of columns. Also returns how many bands the budget allows to be decoded at
-/// once.
+/// Divides the work on `wave`, the row ranges that are decoded together, into [`Band`]s that each cover some
+/// of the features. Also returns how many bands the budget allows to be decoded at once.
 fn plan<'r>(
     file: &ParquetFile<'_>,
     features: &[usize],
     wave: &'r [Run],
     context: &Context,
 ) -> Result<(Vec<Band<'r>>, usize)> {
-    // A tile is held three times, as decoded, narrowed and transposed, at up to 8 bytes for each value.
+    // A thread holds up to three copies of its `TILE` values, at up to 8 bytes each: as decoded, as converted
+    // to a narrower type, and as transposed.
     const TILE_BYTES: usize = 3 * 8 * TILE;
     // An open column reader takes about this many bytes even if its column is tiny.
     const READER_BYTES: usize = 16 << 10;

@@ -54,7 +54,8 @@ impl<'s> Array<'s> {
             Element::Number(encoding) => metadata
                 .stored_fill(encoding)
                 .ok_or_else(|| store.fault(name, &"is damaged: its `fill_value` cannot be read."))?,
-            // `text_chunk` decodes and fills chunks of text, so the reader's fill is never used for them.
+            // An array of text needs no fill value here. Its chunks are decoded by `text_chunk`, which fills
+            // the unwritten ones itself.
             _ => Vec::new(),
         };
         let grid = Grid { shape: metadata.shape.clone(), chunk: metadata.chunk.clone() };

@@ -1,4 +1,5 @@
-//! Finds and fetches the chunks of a Zarr array. Each chunk is a file of its own, or a part of a shard's file.
+//! Finds and fetches the chunks of a Zarr array. Each chunk is a file of its own, or lies in a Zarr shard,
+//! which is one file that holds several chunks.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -23,14 +24,15 @@ pub struct ChunkFiles<'s> {
     pub metadata: Metadata,
     /// Files that hold only rows from this one onwards are not prefetched.
     prefetch_end: usize,
-    /// The open shards, by their places in the grid of shards. Only shards with one index along the first axis are
-    /// kept. `None` stands for a shard that was never written.
+    /// The open Zarr shards (files of several chunks), by their places in the grid of shards. All have the
+    /// same index along the first axis: opening a shard with another index closes them. `None` stands for a
+    /// shard that was never written.
     shards: HashMap<Vec<usize>, Option<Shard>>,
 }
 
 struct Shard {
     bytes: ByteSource,
-    /// The byte offset and then the length of each of the shard's chunks, in C order.
+    /// The byte offset and then the length of each chunk in this file, in C order.
     index: Vec<u64>,
 }
 
@@ -45,7 +47,8 @@ impl<'s> ChunkFiles<'s> {
         self.store.fault(&self.name, &(finding + "\nCopy or save the store again."))
     }
 
-    /// The path of the file at `place` in the grid of files, which are shards if the array has them and else chunks.
+    /// The path of the array's file at the coordinates `place`. If the array has Zarr shards, each file is a
+    /// shard and `place` counts shards. Otherwise each file is one chunk.
     fn path_of(&self, place: &[usize]) -> PathBuf {
         let (prefix, separator) = &self.metadata.key;
         let mut steps: Vec<_> = place.iter().map(usize::to_string).collect();
@@ -86,12 +89,14 @@ impl<'s> ChunkFiles<'s> {
 
     /// Reads one stored chunk out of a file, unless the chunk is too large for the budget.
     fn read_chunk(&self, file: &ByteSource, offset: u64, length: u64) -> Result<Vec<u8>> {
-        // A codec can make incompressible data a little larger, so an eighth of the length is not counted.
+        // A codec can make incompressible data a little larger, so a stored chunk may exceed the limit
+        // slightly: only seven eighths of its length are checked.
         self.store.require_room(&self.name, "a chunk", length - length / 8)?;
         file.piece(offset, length as usize)
     }
 
-    /// Reads a shard's index. `place` is that of the chunk being fetched, and is used only in an error.
+    /// Reads the index of a Zarr shard, which says where each chunk lies in the shard's file. `place` is the
+    /// coordinates of the chunk being fetched, and is used only in an error.
     fn read_index(&self, bytes: ByteSource, sharding: &Sharding, place: &[usize]) -> Result<Shard> {
         let decoded_length = 16 * sharding.chunk_count();
         // The only codec allowed on an index is CRC-32C, which adds four bytes.

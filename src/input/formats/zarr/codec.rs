@@ -63,7 +63,8 @@ impl Codec {
 pub fn undo_all(codecs: &[Codec], stored: &[u8], most: usize) -> Option<Vec<u8>> {
     let mut bytes: Option<Vec<u8>> = None;
     for codec in codecs.iter().rev() {
-        // One codec's output may exceed `most`, by the checksum or header of a codec still to be undone.
+        // The buffer is a little larger than `most`, because the output of this step may still include the
+        // checksum or header of a codec that is undone later.
         let input = bytes.as_deref().unwrap_or(stored);
         let mut out = vec![0; input.len().max(most + 64)];
         let length = codec.undo(input, &mut out)?;

@@ -20,9 +20,9 @@ pub enum Element {
     Text,
 }
 
-/// The layout of a shard, which is one file that holds several chunks and an index of their positions.
+/// The layout of a Zarr shard, which is one file that holds several chunks and an index of their positions.
 pub struct Sharding {
-    /// The number of chunks in a shard along each axis.
+    /// The number of chunks in a Zarr shard along each axis.
     pub chunks: Vec<usize>,
     pub index_at_end: bool,
     pub index_codecs: Vec<Codec>,
@@ -30,7 +30,7 @@ pub struct Sharding {
 }
 
 impl Sharding {
-    /// The number of chunks in one shard.
+    /// The number of chunks in one Zarr shard.
     pub fn chunk_count(&self) -> usize {
         self.chunks.iter().product()
     }
@@ -38,7 +38,8 @@ impl Sharding {
 
 pub struct Metadata {
     pub shape: Vec<usize>,
-    /// The shape of one chunk. In a sharded array, these are the chunks inside the shards.
+    /// The shape of one chunk. If the array groups its chunks into Zarr shards, this is the shape of a chunk
+    /// inside a shard.
     pub chunk: Vec<usize>,
     pub sharding: Option<Sharding>,
     pub element: Element,
@@ -203,7 +204,8 @@ impl Metadata {
             let shard = chunk;
             chunk = sides(&own["chunk_shape"], axes, "chunk_shape")?;
             codecs = &own["codecs"];
-            // A shard's index has one more axis than the array, for each chunk's offset and length.
+            // The index of a Zarr shard has one more axis than the array. That axis holds each chunk's offset
+            // and length.
             let index = Pipeline::of(&own["index_codecs"], axes + 1)?;
             if shard.iter().zip(&chunk).any(|(outer, inner)| outer % inner > 0)
                 || !index.axis_order.is_sorted()

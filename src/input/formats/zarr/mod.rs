@@ -1,5 +1,5 @@
-//! Zarr 2 and 3 stores: a plain array, AnnData, or an xarray variable. Chunks are decoded by the reader and the codecs
-//! that HDF5 needs anyway, so the large `zarrs` crate is not used.
+//! Zarr 2 and 3 stores: a plain array, AnnData, or an xarray variable. The chunk reader and the codecs that
+//! HDF5 needs can decode Zarr's chunks too, so the large `zarrs` crate is not used.
 
 mod array;
 mod chunks;
@@ -109,8 +109,9 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
             return Ok(name);
         }
     }
-    // If the store also has an array of three or more dimensions, its only matrix is most often a list of cell bounds,
-    // so the user must choose.
+    // A store's only matrix is chosen without asking, unless the store also has an array of three or more
+    // dimensions. That array is then most often the data, and the matrix only gives the edges of a
+    // coordinate's intervals.
     let mut cubes = 0;
     let found = if root.shape().is_none() { store.matrices("", &mut cubes)? } else { Vec::new() };
     let path = store.root.display();

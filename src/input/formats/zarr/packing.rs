@@ -51,8 +51,9 @@ impl Attributes for Node {
         value == true || value.as_str().is_some_and(|text| text.eq_ignore_ascii_case("true"))
     }
 
-    /// Under Zarr 2, xarray keeps `_FillValue` in the array's own `fill_value`. Zero is also Zarr's default there, so it
-    /// marks missing values only in an array that is scaled.
+    /// Under Zarr 2, xarray keeps `_FillValue` in the array's own `fill_value`. But zero is Zarr's default
+    /// `fill_value`, and may be real data. So zero is taken to mark missing values only if the array has
+    /// `scale_factor` or `add_offset`.
     fn implied_fill(&self) -> Option<f64> {
         let is_from_xarray = self.json["zarr_format"] == 2 && !self.attributes["_ARRAY_DIMENSIONS"].is_null();
         let is_scaled = ["scale_factor", "add_offset"].iter().any(|key| !self.attributes[key].is_null());

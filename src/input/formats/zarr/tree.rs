@@ -40,7 +40,8 @@ impl Tree for Store<'_> {
     }
 
     fn list<'t>(&'t self, name: &str, _member: Option<&str>) -> Result<Box<dyn List + 't>> {
-        // `_member` is not needed, because opening an array of records fails as an unsupported type.
+        // `_member` would select a field of an array of records. It is unused, because `Array::open` refuses
+        // Zarr arrays of records.
         let mut array = Array::open(self, name, 1)?;
         array.chunks.limit_read_ahead();
         Ok(Box::new(array))

@@ -69,8 +69,10 @@ impl<'t> Table<'t> {
         let known = sink.known_columns();
         let Outline { schema, rows, top } = outline;
         let Declared { labels, range, .. } = Declared::of(&schema, rows);
-        // An unnamed range index is kept only for an input of one file, and only if it is not pandas' default. The
-        // parts of a table each have their own range, and only the first part's would look like the default.
+        // pandas may describe a range index in the metadata. If it has no name, it becomes a label only if
+        // the input is one file and the range is not the default 0, 1, 2 and so on. With several parts,
+        // usually only the first part's range would be the default, and the parts would then disagree about
+        // their label columns.
         let is_alone = settings.path == [path];
         let range =
             range.filter(|range| range.name.is_some() || (is_alone && (range.start, range.step) != (0, 1)));
@@ -297,8 +299,9 @@ impl<'t> Table<'t> {
         vectors::send(&self.column(from, column), place, sink)
     }
 
-    /// Puts one tile of a wide table in the transposer. The tile has the columns `band`, and starts at `first_row`
-    /// and `first_feature`.
+    /// Puts a rectangle of values, from a table with a column for each feature, in the transposer. The
+    /// rectangle has the rows of `from` and the table's columns `band`. It goes at row `first_row` and
+    /// feature `first_feature` of the transposer.
     pub fn push_tile(
         &self,
         from: Projected<'_>,

@@ -1,8 +1,9 @@
 //! Finds the numeric columns that are not measurements: identifiers, partition keys, genomic positions and counters
 //! of unassigned reads.
 //!
-//! A column is taken for an identifier if both its name and its first rows suggest one. One sign alone causes a
-//! warning. Integers that are too long to be counts are identifiers whatever their column's name.
+//! A column is taken for an identifier if both its name and its first rows suggest one. If only the name or
+//! only the rows do, the column is read as data, with a warning. Integers that are too long to be counts are
+//! identifiers whatever their column's name.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -26,8 +27,8 @@ const STRONG_WORDS: [&str; 20] = [
     "pmid", "objectid", "zipcode", "postcode", "rownames", "idx", "fips", "geoid",
 ];
 
-/// Words that mark an identifier when they end the name of one of a table's first columns. Elsewhere they may be
-/// terms of a text.
+/// Words that mark an identifier when they end the name of one of a table's first columns. Further right they
+/// do not count, because a table of word counts may have a feature with such a name.
 const WEAK_WORDS: [&str; 26] = [
     "key",
     "code",
@@ -83,7 +84,8 @@ const WEAK_NAMES: [&str; 3] = ["cell", "spot", "nucleus"];
 const GROUP_WORDS: [&str; 11] =
     ["fov", "view", "field", "tile", "slide", "section", "roi", "plate", "well", "lane", "run"];
 
-/// The number of columns at the left of a table that are searched for the parts of a compound key.
+/// The number of columns at the left of a table that are searched for a compound key, in which several
+/// columns together identify a row.
 const KEY_COLUMNS: usize = 4;
 
 const PLACES: [&str; 8] = ["start", "end", "stop", "chromstart", "chromend", "length", "width", "pos"];
@@ -104,8 +106,8 @@ pub const COUNTERS_LEFT_OUT: &str = "the counters of unassigned reads are left o
 pub struct Content<'t> {
     /// Returns the column's first values, with NaN for a missing value.
     pub top: &'t dyn Fn(usize) -> Result<Vec<f64>>,
-    /// Says whether the column's type can hold integers of sixteen digits or more. A float of that size is a
-    /// measurement.
+    /// Says whether the column's type can hold integers of sixteen digits or more. It is false for floats,
+    /// because a float that large is taken for a measurement and not an identifier.
     pub may_be_long: &'t dyn Fn(usize) -> bool,
 }
 
@@ -133,8 +135,8 @@ pub fn set_aside(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let top = content.top;
-    // The features of a later part are those of the first part, and the features of new samples are those of the
-    // model.
+    // The features may be settled already, and then nothing is guessed. A later part must have the features
+    // of the first part, and samples given to a fitted model must have the model's.
     let model =
         if settings.samples == Some(Samples::Columns) { None } else { settings.model_features.clone() };
     let settled: Option<StringArray> = sink.known_columns().or(model);
@@ -215,8 +217,9 @@ pub fn set_aside(
             doubts.push((name, BY_CONTENT));
         }
     }
-    // If all the examined columns look like identifiers, as running totals do, then none stands out and there is no
-    // warning.
+    // Only the first two numeric columns and the last were checked for values that look like identifiers. If
+    // all of them do, the table probably holds rising data such as running totals, so those warnings are
+    // dropped.
     if doubts.iter().filter(|doubt| doubt.1 == BY_CONTENT).count() == numeric.len().min(3) {
         doubts.retain(|doubt| doubt.1 != BY_CONTENT);
     }
@@ -256,8 +259,9 @@ pub fn names_an_identifier(position: usize, name: &str) -> bool {
         || (position < 3 && (is_one_of(word, &WEAK_WORDS) || is_one_of(name, &WEAK_NAMES)))
 }
 
-/// The position of the last of the first few columns that is named like an identifier, or 0 unless most numeric
-/// columns follow it. The columns before it may be the rest of a compound key, as `fov` is before `cell_ID`.
+/// The position at which a compound key may end: the last of the first [`KEY_COLUMNS`] columns that is named
+/// like an identifier. The columns before it may be the rest of the key, as `fov` is before `cell_ID`.
+/// Returns 0 if there is no such column, or if at least half of the numeric columns would be in the key.
 fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     let is_identifier = |at: usize| {
         let name = columns[at].0;
@@ -270,9 +274,9 @@ fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     if numeric.len() > 2 * before { last } else { 0 }
 }
 
-/// The numeric columns near either end of the table that hold integers of sixteen digits or more. It returns none if
-/// so many do that they must be the data. `is_feature` says whether an earlier part or a model has a column as a
-/// feature.
+/// The numeric columns near either end of the table that hold integers of sixteen digits or more. If it finds
+/// [`KEY_COLUMNS`] or more, or finds that every numeric column does, long integers must be the data, and it
+/// returns none. `is_feature` says whether an earlier part or a model has a column as a feature.
 fn long_integers(
     numeric: &[usize],
     content: Content<'_>,
@@ -295,8 +299,8 @@ fn long_integers(
     Ok(if long.len() < numeric.len().min(KEY_COLUMNS) { long } else { Vec::new() })
 }
 
-/// Whether the values never fall and mostly repeat the previous value, as group numbers do. All zeros do not count,
-/// since they are more likely a rare feature.
+/// Whether the values never fall and mostly repeat the previous value, as group numbers do. A column of only
+/// zeros gives false, since it is more likely a feature that is seldom present.
 fn comes_in_runs(top: &[f64]) -> bool {
     let runs = top.chunk_by(|one, next| one == next).count();
     top.len() >= 8 && top.is_sorted() && 2 * runs <= top.len() && top[top.len() - 1] > 0.0
@@ -320,7 +324,8 @@ fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     (count > 0 && values.iter().all(|value| value.fract() == 0.0)).then_some((values, count))
 }
 
-/// Whether the values are whole numbers that seldom repeat, or that are all too large to be small counts.
+/// Whether the values could be identifiers: they are whole numbers that either seldom repeat or are all 1000
+/// or more.
 fn may_identify(top: &[f64]) -> bool {
     distinct(top)
         .is_some_and(|(values, count)| (count > 2 && 10 * values.len() >= 9 * count) || values[0] >= 1000.0)

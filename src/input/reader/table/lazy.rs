@@ -12,7 +12,7 @@ use crate::input::reader::sink::Sink;
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The number of values that are sent to the sink, or put in a tile, at once.
+/// The number of values that are sent to the sink, or given to the transposer, at once.
 const BATCH: usize = 1 << 17;
 
 /// A record batch whose columns are decoded on demand.

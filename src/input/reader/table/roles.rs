@@ -86,8 +86,9 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
         if features.is_empty() {
             let numbers: Vec<_> = all(Kind::Number);
             let grids: Vec<_> = all(Kind::Grid);
-            // If a nested column such as a picture has only a few numeric columns beside it, they describe it and it
-            // is the data. If there are many, they are the data.
+            // The table may have both a column of nested lists, such as a picture in each row, and plain
+            // numeric columns. Up to three numeric columns are taken to describe the picture, which is then
+            // the data. If there are more, the numeric columns are the data.
             features = if numbers.len() <= 3 && !grids.is_empty() { grids } else { numbers };
         }
     }
@@ -194,7 +195,7 @@ impl Table<'_> {
         if found.len() < 3 || (1..found.len()).any(|at| found[..at].contains(&found[at])) {
             return Err(Error::settings("`triples` needs three different columns: sample, feature, value."));
         }
-        // With more than three columns the table is a tensor, which has no samples to label.
+        // If `triples` names more than three columns, the table is a tensor, which has no samples to label.
         let mut labels = Vec::new();
         if found.len() == 3 {
             labels = self.matching("id_columns", &settings.id_columns)?;

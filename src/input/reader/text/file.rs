@@ -105,8 +105,8 @@ impl TextFile {
         context.advance("decoding", self.bytes_read.load(Ordering::Relaxed), self.file_bytes)
     }
 
-    /// Reads the next chunk, or `None` at the end of the file. `cut` gives the length of the whole records at the
-    /// start of a text.
+    /// Reads the next chunk, or `None` at the end of the file. `cut` says where the chunk may end: given some
+    /// text, it returns the offset just past the last complete record, or `None` if there is none.
     pub fn next_chunk(&mut self, cut: impl Fn(&[u8]) -> Option<usize>) -> Result<Option<Chunk>> {
         let mut wanted = CHUNK_BYTES;
         let length = loop {

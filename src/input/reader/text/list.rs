@@ -72,8 +72,8 @@ impl Quoted {
     fn of(list: &ByteSource, settings: &InputSettings, context: &Context) -> Result<Option<Self>> {
         let mut is_quoted = true;
         let mut count = 0usize;
-        // These two flags say whether the lines start with row numbers that count up from 1, beginning on the first
-        // line or on the second.
+        // `from_first` says whether the lines start with row numbers that count up from 1. `from_second` says
+        // the same of the lines below the first, which is then a header.
         let mut from_first = true;
         let mut from_second = true;
         for_each_raw_batch(list, settings, context, &mut |lines| {

@@ -6,7 +6,7 @@ use super::file::{Chunk, TextFile};
 use crate::error::Result;
 use crate::runtime::{Context, Use};
 
-/// The number of bytes of text that one thread parses in a round.
+/// The number of bytes of text that are read ahead at a time for each parsing thread.
 const BYTES_PER_THREAD: usize = 256 << 10;
 
 /// Parses the rest of `source` on all threads, and hands the results to `consume` in file order.
