@@ -201,7 +201,7 @@ impl<'a> Binary<'a> {
         // each feature. So the range is made long, to keep the accesses few.
         let step = if is_as_stored { (2 << 20) / row_bytes } else { ((8 << 20) / row_bytes).max(4096) };
         for run in steps(wanted.clone(), step) {
-            if length > BLOCK && sink.wants_blocks() {
+            if is_as_stored && length > BLOCK && sink.wants_blocks() {
                 for (line, places) in
                     run.clone().flat_map(|line| steps(0..length, BLOCK).map(move |places| (line, places)))
                 {
