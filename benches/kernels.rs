@@ -11,8 +11,11 @@ mod error;
 mod kernel;
 #[path = "../src/random.rs"]
 mod random;
+#[path = "../src/store/tiles/index.rs"]
+pub mod tiles;
 mod store {
     pub(crate) use super::dtype::{self, Dtype, Native, with_element};
+    pub(crate) use super::tiles;
 }
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -30,6 +33,17 @@ fn tile_kernels(criterion: &mut Criterion) {
     let offsets: Vec<u64> = (0..=SAMPLES).map(|row| (row * FEATURES / 20) as u64).collect();
     let indices: Vec<u32> =
         (0..SAMPLES * FEATURES / 20).map(|at| (at * 20 % FEATURES + at / 50 % 20) as u32).collect();
+    // The same entries as runs, one for each column.
+    let mut entries: Vec<(u32, u8)> =
+        indices.iter().enumerate().map(|(at, &column)| (column, (at / (FEATURES / 20)) as u8)).collect();
+    entries.sort_unstable();
+    let (mut columns, mut ends) = (Vec::new(), Vec::new());
+    for run in entries.chunk_by(|one, next| one.0 == next.0) {
+        columns.push(run[0].0);
+        ends.push(ends.last().unwrap_or(&0) + run.len() as u32);
+    }
+    let rows: Vec<u8> = entries.iter().map(|entry| entry.1).collect();
+    let runs = tiles::ColumnIndex { columns: &columns, ends: &ends, rows: &rows };
     for (kernel, rank) in Kernel::available().into_iter().flat_map(|kernel| [(kernel, 16), (kernel, 128)]) {
         let mut group = criterion.benchmark_group(format!("{}/rank {rank}", kernel.name()));
         let (w, mut h) = (values(FEATURES * rank), values(SAMPLES * rank));
@@ -38,7 +52,9 @@ fn tile_kernels(criterion: &mut Criterion) {
         let model = Predictor { w: &w, transposed: &transposed, rank, width: rank };
         let sparse =
             Tile::sparse(kernel, &v[..indices.len()], FEATURES, &offsets, &indices).expect("the index fits");
-        for (form, tile) in [("dense", Tile::dense(kernel, &v, FEATURES)), ("sparse", sparse)] {
+        let by_column = Tile::by_column(kernel, &v[..rows.len()], (SAMPLES, FEATURES), runs);
+        let dense = Tile::dense(kernel, &v, FEATURES);
+        for (form, tile) in [("dense", dense), ("sparse by row", sparse), ("sparse by column", by_column)] {
             group.throughput(Throughput::Elements((2 * tile.values().len() * rank) as u64));
             group.bench_function(format!("{form} products"), |bencher| {
                 bencher.iter(|| {

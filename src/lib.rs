@@ -49,15 +49,15 @@ mod store;
 
 pub use cli::run_command_line;
 pub use config::{
-    Absent, Duplicates, IfChanged, Init, InputFormat, InputSettings, Join, Loss, Missing, Negative,
-    Normalize, Order, OutputFormat, OutputSettings, PenaltySettings, Precision, Recipe, ResourceSettings,
-    Samples, Scaling, Settings, Solver, StopReason, StopWords, Weighting,
+    Absent, Assignment, CapTotal, Duplicates, IfChanged, Init, InputFormat, InputSettings, Join, Loss,
+    Missing, Negative, Normalize, Order, OutputFormat, OutputSettings, PenaltySettings, Precision, Recipe,
+    ResourceSettings, Samples, Scaling, Settings, Solver, StopReason, StopWords, Weighting,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};
 pub use job::inspect::Inspection;
 pub use job::{compare, convert, fit, inspect, rank, tensor, transform};
-pub use output::folder::{Component, Consensus, RankChoice, RankScore, Restarts, SolverRun, Summary};
+pub use output::folder::{Component, Consensus, Match, RankChoice, RankScore, Restarts, SolverRun, Summary};
 pub use output::tables::usage::Usage;
 pub use output::{Model, Outcome};
 pub use prepare::learned::Dropped;

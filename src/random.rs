@@ -42,6 +42,8 @@ pub enum Stream {
     Search,
     Trial,
     SearchSample,
+    StartSample,
+    BatchSample,
 }
 
 impl Stream {

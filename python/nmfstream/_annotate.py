@@ -71,6 +71,9 @@ def annotate(adata: Any, fit: Fit) -> None:
         kept = [fit.feature_names[at] for at in fit.kept_features]
         components[is_read] = _aligned(fit.components.T, kept, names, 0, "var")
     adata.obsm["X_nmf"], adata.varm["nmf"] = np.array(weights), components
+    counts = weights * fit.components.sum(axis=1)
+    totals = counts.sum(axis=1, keepdims=True)
+    adata.obsm["X_nmf_proportions"] = counts / np.where(totals == 0, 1, totals)
     adata.uns["nmf"] = {name: fit.summary[name] for name in _FIGURES if name in fit.summary} | {
         "names": fit.component_names,
         "shares": np.array([component["share"] for component in fit.summary["components"]]),

@@ -34,7 +34,7 @@ def transform(
     data: object,
     w: NDArray[np.float64],
     names: tuple[list[str] | None, list[str] | None],
-    prepared: tuple[str | None, bytes | None, str | None],
+    fitted: tuple[str | None, bytes | None, str | None, int | None],
     display: _Display,
 ) -> Outcome: ...
 def write_components(

@@ -27,7 +27,7 @@ from ._sources import Blocks, Tables, is_a, names_mutation_types, stream_of, tra
 
 Place = str | os.PathLike[str]
 
-_PREPARATION = "negative missing absent normalize scale log1p join feature_column feature_types".split()
+_PREPARATION = "negative missing absent normalize scale log1p join feature_column feature_types batch".split()
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -72,6 +72,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The labels of the samples that were kept, in the order of their weights.
     markers_, marker_features_ : ndarray of shape (n_components, n_marker_features), ndarray of str
         With ``markers``: how far each component raises each of those features.
+    sample_fit_ : DataFrame
+        With ``sample_fit``: the ``total``, ``relative_error`` and ``cosine`` of each sample of the fit.
     usage_ : list of dict
         With ``group_by``: the lines of ``usage.csv``.
     kept_features_ : ndarray of int
@@ -108,6 +110,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         init_w: Any = None,
         init_h: Any = None,
         fixed_w: Any = None,
+        assignment: str | None = None,
+        assignment_threshold: float | None = None,
+        cap_total: float | str | None = None,
+        match_to: Any = None,
+        sample_fit: bool | None = None,
         consensus: bool | None = None,
         markers: bool | None = None,
         scaling: str | None = None,
@@ -135,6 +142,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         min_samples: int | None = None,
         max_share: float | None = None,
         variable_features: int | None = None,
+        batch: Sequence[str] | str | None = None,
         weighting: str | None = None,
         join: str | None = None,
         source_label: str | None = None,
@@ -188,6 +196,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.init_w = init_w
         self.init_h = init_h
         self.fixed_w = fixed_w
+        self.assignment = assignment
+        self.assignment_threshold = assignment_threshold
+        self.cap_total = cap_total
+        self.match_to = match_to
+        self.sample_fit = sample_fit
         self.consensus = consensus
         self.markers = markers
         self.scaling = scaling
@@ -215,6 +228,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.min_samples = min_samples
         self.max_share = max_share
         self.variable_features = variable_features
+        self.batch = batch
         self.weighting = weighting
         self.join = join
         self.source_label = source_label
@@ -275,8 +289,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         w = np.asarray(self.components_.T, np.float64)
         summary = getattr(self, "summary_", {})
         origin = json.dumps(summary.get("origin", {}))
-        preparation = summary.get("preparation"), getattr(self, "_learned", None), origin
-        model = w, (self._names(), names), preparation
+        learned = getattr(self, "_learned", None)
+        fitted = summary.get("preparation"), learned, origin, summary.get("known_components")
+        model = w, (self._names(), names), fitted
         with _in_scikit_learn_words(), bar(self.progress) as show:
             result = Findings(_core.transform(as_text(settings), data, *model, (bool(self.verbose), show)))
         _repeat_warnings(result)
@@ -285,7 +300,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def annotate(self, adata: Any) -> None:
         """Writes the weights to ``obsm["X_nmf"]``, the components to ``varm["nmf"]``, and ``uns["nmf"]``.
 
-        Both are matched by name. Features that the fit dropped get zeros, and samples NaN.
+        ``obsm["X_nmf_proportions"]`` gets each sample's use of the components as fractions of 1. Cluster on
+        those, since the weights also follow each sample's depth.
+
+        Both axes are matched by name. Features that the fit dropped get zeros, and samples NaN.
         """
         check_is_fitted(self)
         fit = Fit(
@@ -331,7 +349,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             other = "rows" if self._is_turned else "columns"
             remedy = f'To make the types the features, set `samples="{other}"`.'
             warnings.warn(f"the samples are named as types of mutation. {remedy}", stacklevel=3)
-        tables = [name for name in ("init_w", "init_h", "fixed_w") if is_held(settings[name])]
+        tables = [name for name in ("init_w", "init_h", "fixed_w", "match_to") if is_held(settings[name])]
         folder = None
         if tables or (is_streamed and settings["out"] is None):
             scratch = Path(self.scratch or _core.system_scratch())
@@ -420,8 +438,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             else frobenius
         )
         self.usage_ = result.usage
-        for name in ("feature_names_in_", "markers_", "marker_features_"):
+        for name in ("feature_names_in_", "markers_", "marker_features_", "sample_fit_"):
             self.__dict__.pop(name, None)
+        if result.settings["output"]["sample_fit"]:
+            self.sample_fit_ = result.sample_fit
         if result.settings["markers"]:
             self.markers_ = result.markers.T
             self.marker_features_ = np.array(result.marker_features, dtype=object)
@@ -435,6 +455,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         parameters |= {name: job[name] for name in ("solver", "loss", "precision")}
         renamed = {setting: name for name, setting in ALPHAS.items()}
         parameters |= {renamed.get(name, name): value for name, value in job["penalty"].items()}
+        if job["assignment"] == "sparse" and job["fixed_w"]:
+            parameters |= {name: job[name] for name in ("assignment", "assignment_threshold")}
         model = cls(**parameters, **{name: job["input"][name] for name in _PREPARATION})
         model._adopt(result)
         return model

@@ -72,6 +72,12 @@ class Findings:
         return self._outcome.markers()[0]
 
     @cached_property
+    def sample_fit(self) -> Any:
+        """With ``sample_fit``: each sample's ``total``, ``relative_error`` and ``cosine``, in H's order."""
+        figures = self._outcome.factor("samples").T
+        return as_frame(list(zip(("total", "relative_error", "cosine"), figures, strict=True)))
+
+    @cached_property
     def usage(self) -> list[dict[str, Any]]:
         """With ``group_by``: each group's ``label``, ``group``, ``samples`` and mean ``proportions``."""
         return list(json.loads(self._outcome.usage_json()))

@@ -22,7 +22,7 @@ FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype
 FOR_FILES += "delimiter decimal header header_rows skip_lines encoding anonymous".split()
 FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
 FOR_FITTING += "sample_names source_label where min_features".split()
-FOR_FITTING += "fixed_w consensus markers order group_by if_changed split_h".split()
+FOR_FITTING += "fixed_w consensus markers order group_by if_changed split_h cap_total match_to batch".split()
 # The estimator's defaults that a recipe may override. A parameter with any other value is kept.
 _DEFAULTS = {"loss": "frobenius", "restarts": 1}
 

@@ -335,7 +335,7 @@ def _of_frame(frame: Any, settings: Mapping[str, Any], has_labels: bool) -> Stre
     if sum(_matches(name, triples) for name in frame.columns) >= 3:
         long = {"triples": triples, "id_columns": ids if has_labels else None}
         return Stream(Tables("the DataFrame", lambda room: iter([frame])), settings=long)
-    wants_labels = has_labels and (settings["where"] or settings["group_by"])
+    wants_labels = has_labels and (settings["where"] or settings["group_by"] or settings["batch"])
     is_chosen = any(_matches(name, ids) or _matches(name, columns) for name in frame.columns)
     if not (wants_labels or is_chosen or (has_labels and ids)) and _is_a_matrix(frame):
         return None

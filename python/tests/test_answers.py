@@ -43,3 +43,19 @@ def test_known_components_keep_their_names_and_groups_are_counted(counts, tmp_pa
     assert list(model.get_feature_names_out()) == ["first", "second", "nmf2"]
     np.testing.assert_allclose(model.components_[0], counts.iloc[0] / np.linalg.norm(counts.iloc[0]))
     assert [(line["group"], line["samples"]) for line in model.usage_] == [("a", 50), ("b", 100)]
+
+
+def test_a_sparse_assignment_and_each_samples_fit_reach_the_estimator(tmp_path):
+    generator = np.random.default_rng(0)
+    known = generator.random((60, 6)) ** 6
+    weights = generator.uniform(50, 100, (80, 6)) * [1, 1, 1, 0, 0, 0]
+    data = generator.poisson(weights @ known.T).astype(float)
+    model = NMF(6, loss="kl", fixed_w=known, assignment="sparse", sample_fit=True, out=tmp_path)
+    fitted = model.fit_transform(data)
+    assert fitted[:, :3].all() and not fitted[:, 3:].any()
+    for each in (model, nmfstream.load(tmp_path).model):
+        np.testing.assert_allclose(each.transform(data), fitted, rtol=1e-3)
+    np.testing.assert_allclose(model.sample_fit_["total"], data.sum(axis=1))
+    catalogue = pd.DataFrame(known, columns=list("abcdef"))
+    learned = NMF(1, loss="kl", match_to=catalogue, cap_total="auto").fit(np.outer([90, 70], known[:, 4]))
+    assert learned.summary_["components"][0]["match"] == {"name": "e", "cosine": pytest.approx(1)}

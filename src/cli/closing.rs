@@ -39,7 +39,10 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
 fn top_features(summary: &Summary) -> Vec<String> {
     let is_shown = |component: &Component| match component.name {
         Some(_) => component.share >= words::LEAST_SHARE,
-        None => !component.top_features.is_empty() && summary.command != Command::Transform,
+        None => {
+            (!component.top_features.is_empty() || component.closest.is_some())
+                && summary.command != Command::Transform
+        }
     };
     let candidates = (0..summary.components.len()).filter(|&index| is_shown(&summary.components[index]));
     let heaviest = summary.heaviest(candidates.clone(), COMPONENTS_SHOWN);
@@ -54,7 +57,16 @@ fn top_features(summary: &Summary) -> Vec<String> {
         .map(|(component, number): (_, usize)| {
             let names = &component.top_features[..component.top_features.len().min(FEATURES_SHOWN)];
             let title = component.name.as_deref().map_or(number.to_string(), crate::error::escaped);
-            format!("{title:>width$} {:>6}  {}", words::percent(component.share), names.join(", "))
+            let closest = component
+                .closest
+                .as_ref()
+                .map(|closest| crate::error::escaped(&words::closest(closest)) + "  ");
+            format!(
+                "{title:>width$} {:>6}  {}{}",
+                words::percent(component.share),
+                closest.unwrap_or_default(),
+                names.join(", ")
+            )
         })
         .collect();
     if left_out > 0 {

@@ -34,6 +34,8 @@ const NOT_FOR_TRANSFORM: &[&str] = &[
     "markers",
     "order",
     "squarem_floor",
+    "cap_total",
+    "match_to",
 ];
 
 pub fn all() -> Command {
@@ -63,7 +65,12 @@ pub fn all() -> Command {
             Command::new("transform")
                 .about("Find H for new samples, with the W of an earlier fit or of a table")
                 .arg(model.required(true).value_parser(value_parser!(PathBuf))),
-            &[NOT_FOR_TRANSFORM, &FEATURE_STEPS].concat(),
+            // `batch` stays, to name the new samples' own labels.
+            &[NOT_FOR_TRANSFORM, &FEATURE_STEPS]
+                .concat()
+                .into_iter()
+                .filter(|&name| name != "batch")
+                .collect::<Vec<_>>(),
             &[
                 "out new.parquet --out weights",
                 "signatures.tsv tumours.tsv --recipe signatures --out exposures",

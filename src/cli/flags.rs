@@ -43,9 +43,9 @@ fn flag(key: &Key) -> Arg {
         .help_heading(heading);
     let flag = if key.flat_name().contains('_') { flag.alias(key.flat_name()) } else { flag };
     let flag = match key.flat_name() {
-        "input" | "out" | "init_w" | "init_h" | "fixed_w" | "scratch" | "feature_names" | "sample_names" => {
-            flag.value_name("PATH").value_hint(ValueHint::AnyPath)
-        }
+        "input" | "out" | "init_w" | "init_h" | "fixed_w" | "match_to" | "scratch" | "feature_names"
+        | "sample_names" => flag.value_name("PATH").value_hint(ValueHint::AnyPath),
+        "cap_total" => flag.value_name("N|auto"),
         "memory" => flag.value_name("SIZE"),
         "where" => flag.value_name("CONDITION"),
         _ if key.form() == Form::List => flag.value_name("LIST"),

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::cap_total::CapTotal;
 use super::choices::{Order, Solver};
 use super::job_file::{is_on_the_web, is_stdin, is_url};
 use super::settings::{PenaltySettings, Settings};
@@ -36,6 +37,7 @@ impl Settings {
     fn check_ranges(&self) -> Result<()> {
         let amounts = [
             ("tolerance", Some(self.tolerance)),
+            ("assignment_threshold", Some(self.assignment_threshold)),
             ("max_seconds", self.max_seconds),
             ("target_error", self.target_error),
             ("checkpoint_seconds", Some(self.resources.checkpoint_seconds)),
@@ -57,6 +59,9 @@ impl Settings {
         let share = self.input.max_share;
         within("max_share", share, share > 0.0 && share <= 1.0, "above 0 and at most 1")?;
         within("scale", scale, scale > 0.0 && scale.is_finite(), "above 0")?;
+        if let CapTotal::At(cap) = self.input.cap_total {
+            within("cap_total", cap, cap > 0.0 && cap.is_finite(), "above 0")?;
+        }
         within("threads", threads, threads <= MOST_THREADS, &format!("at most {MOST_THREADS}"))?;
         let restarts = self.restarts.unwrap_or(1);
         within(
@@ -153,6 +158,8 @@ mod tests {
             ("tolerance", "-1"),
             ("l2_h", "-0.5"),
             ("scale", "0"),
+            ("cap_total", "0"),
+            ("assignment_threshold", "-1"),
             ("restarts", "0"),
             ("squarem_floor", "1"),
             ("image_shape", "64"),

@@ -88,6 +88,14 @@ choice! {
 }
 
 choice! {
+    /// How H is found for known components.
+    Assignment {
+        All = "all", "Every component may have a weight in every sample.";
+        Sparse = "sparse", "A sample gets only the known components that its data need.";
+    }
+}
+
+choice! {
     /// The floating-point precision of the arithmetic.
     Precision {
         Auto = "auto", "f64 where the input stores f64, else f32.";

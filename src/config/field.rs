@@ -280,6 +280,7 @@ choices_are_scalars!(
     IfChanged,
     Absent,
     Duplicates,
+    Assignment,
     Recipe
 );
 

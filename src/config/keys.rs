@@ -11,21 +11,43 @@ pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
 /// The keys of the preparation steps that change each sample's values independently of the other samples.
 pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
 /// The keys of the preparation steps that choose or weight features.
-pub const FEATURE_STEPS: [&str; 7] = [
+pub const FEATURE_STEPS: [&str; 8] = [
     "keep_features",
     "drop_features",
     "stop_words",
     "min_samples",
     "max_share",
     "variable_features",
+    "batch",
     "weighting",
 ];
 
-/// The keys that control how the factors are presented, and which tables are derived from them.
-pub const ANSWERS: [&str; 4] = ["markers", "scaling", "order", "group_by"];
+/// The keys that control how the final factors are made and presented, and which tables are derived from them.
+pub const ANSWERS: [&str; 8] = [
+    "markers",
+    "scaling",
+    "order",
+    "group_by",
+    "assignment",
+    "assignment_threshold",
+    "match_to",
+    "sample_fit",
+];
 
 /// The keys that apply only to matrices, so the `tensor` command refuses them.
-pub const MATRIX_ONLY: [&str; 5] = ["fixed_w", "consensus", "markers", "group_by", "absent"];
+pub const MATRIX_ONLY: [&str; 11] = [
+    "fixed_w",
+    "consensus",
+    "markers",
+    "group_by",
+    "absent",
+    "batch",
+    "assignment",
+    "assignment_threshold",
+    "cap_total",
+    "match_to",
+    "sample_fit",
+];
 
 pub const TABLES: [&str; 5] = ["", "input", "penalty", "output", "resources"];
 

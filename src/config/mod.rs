@@ -1,6 +1,7 @@
 //! The settings of a job. One table in `settings.rs` gives each setting its field in [`Settings`], its key in a job
 //! file, its flag and its help. Nothing here reads data.
 
+mod cap_total;
 mod check;
 mod choices;
 mod expected;
@@ -10,6 +11,7 @@ pub(crate) mod keys;
 mod recipe;
 mod settings;
 
+pub use cap_total::CapTotal;
 pub(crate) use check::require_writable;
 pub use choices::*;
 pub(crate) use expected::{ExpectedFeatures, NamesById};

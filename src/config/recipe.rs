@@ -1,9 +1,8 @@
 //! Named sets of defaults.
 
 use super::choices::{Command, Recipe};
-use super::keys::{FEATURE_STEPS, Key};
+use super::keys::{ANSWERS, FEATURE_STEPS, Key, MATRIX_ONLY};
 use super::settings::Settings;
-use crate::config::keys::ANSWERS;
 
 fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
     match recipe {
@@ -25,6 +24,9 @@ fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
             ("restarts", "20"),
             ("consensus", "true"),
             ("scaling", "unit-sum"),
+            ("assignment", "sparse"),
+            ("cap_total", "auto"),
+            ("sample_fit", "true"),
         ],
     }
 }
@@ -43,8 +45,10 @@ impl Settings {
         for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
             let is_useless = match command {
                 _ if name == "consensus" && settings.restarts.is_none_or(|restarts| restarts == 1) => true,
-                Command::Transform => !["samples", "loss", "scaling"].contains(&name),
-                Command::Tensor => FEATURE_STEPS.contains(&name) || ["consensus", "markers"].contains(&name),
+                Command::Transform => {
+                    !["samples", "loss", "scaling", "assignment", "sample_fit"].contains(&name)
+                }
+                Command::Tensor => FEATURE_STEPS.contains(&name) || MATRIX_ONLY.contains(&name),
                 Command::Compare => name == "restarts" || name == "consensus",
                 Command::Fit | Command::Rank => false,
             };
@@ -52,11 +56,13 @@ impl Settings {
             if is_default && !is_useless && !self.assigned.0.contains(&name) {
                 settings.set(name, value).expect("the recipes are valid");
                 settings.input.samples_are_presumed |= name == "samples";
+                settings.restarts_may_grow |= name == "restarts" && command == Command::Fit;
             }
         }
+        settings.restarts_may_grow &= settings.consensus;
         // Reset the settings that this command does not use, so that one job file can serve every command.
         let ignored: &[&str] = match command {
-            Command::Transform => &["fixed_w", "consensus", "markers", "order"],
+            Command::Transform => &["fixed_w", "consensus", "markers", "order", "cap_total", "match_to"],
             Command::Rank => &ANSWERS,
             _ => &[],
         };

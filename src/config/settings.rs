@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::cap_total::CapTotal;
 use super::choices::*;
 use super::expected::ExpectedFeatures;
 use super::field::{Field, Patterns, Size};
@@ -95,6 +96,8 @@ table! {
     init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from the W in this file, which has a row for each feature";
     init_h: Option<PathBuf>, Defining, r#""H.npy""#, "Start from the H in this file, which has a row for each sample; needs init_w";
     fixed_w: Option<PathBuf>, Defining, r#""signatures.tsv""#, "A table of known components to hold fixed; they count towards `rank`";
+    assignment: Assignment = Assignment::All, Ending, r#""sparse""#, "How H is found for known components: with all of them, or sparse, with only those that each sample's data need";
+    assignment_threshold: f64 = 15.0, Ending, "25", "The evidence that a sparse assignment asks for each component; higher is sparser";
     precision: Precision = Precision::Auto, Defining, r#""f64""#, "The precision of the arithmetic; auto is f64 if the input stores f64 or a few features dwarf the rest, and otherwise f32";
     loss: Loss = Loss::Frobenius, Defining, r#""kl""#, "The loss to minimise; kl suits counts";
     restarts: Option<usize>, Defining, "10", "The number of starts to fit, of which the best is kept; by default 1, or 5 for `rank`";
@@ -117,6 +120,9 @@ table! {
         pub resources: ResourceSettings,
         #[serde(skip)]
         pub(crate) assigned: Assigned,
+        /// Whether `restarts` was set by a recipe for a consensus, so that the job may take more starts.
+        #[serde(skip)]
+        pub(crate) restarts_may_grow: bool,
     }
 }
 
@@ -160,7 +166,9 @@ table! {
     scale: f64 = 1.0, Defining, "10000.0", "Multiply every value by this, after `normalize`";
     log1p: bool, Defining, "true", "Replace every value v with ln(1 + v), after `normalize` and `scale`";
     variable_features: usize, Defining, "2000", "Keep this many of the most overdispersed features, chosen after `log1p`; 0 keeps all";
+    batch: Vec<String>, Defining, r#"["donor"]"#, "Correct for batches, which are the combinations of these labels' values, by rescaling each feature in each batch";
     weighting: Weighting = Weighting::None, Defining, r#""tfidf""#, "How to weight the features, as the last step of preparation";
+    cap_total: CapTotal, Defining, r#""auto""#, "While W is learned, scale any sample whose values sum to more than this down to it; auto is the lower quartile of the sums";
     image_shape: Vec<usize>, Ending, "[28, 28]", "The height and width of the images in the data, so that the report draws components as pictures";
     {
         /// In `transform`, the names of the model's features, if they are few enough to hold in memory.
@@ -181,9 +189,12 @@ table! {
         /// Whether the matrix must keep a row for each sample, and never be transposed, however wide it is.
         #[serde(skip)]
         pub(crate) stays_upright: bool,
-        /// The labels that `where` and `group_by` need, which are read even if they are not written to H.
+        /// The labels that `where`, `batch` and `group_by` need, which are read even if they are not written to H.
         #[serde(skip)]
         pub(crate) consulted: Vec<String>,
+        /// In `transform`, the labels that named the model's batches. They apply unless `batch` names others.
+        #[serde(skip)]
+        pub(crate) model_batch: Vec<String>,
     }
 }
 
@@ -207,6 +218,8 @@ table! {
     scaling: Scaling, Ending, r#""unit-sum""#, "How the scale is shared between W and H";
     order: Order, Ending, r#""given""#, "The order of the components: by weight, or as in init_w";
     group_by: Vec<String>, Ending, r#"["tissue"]"#, "Group the samples by each of these labels, and write each group's mean use of the components to usage.csv";
+    match_to: Option<PathBuf>, Ending, r#""cosmic.tsv""#, "A table of known components; each learned component is reported with the closest one's name and their cosine";
+    sample_fit: bool, Ending, "true", "Write samples.parquet, with each sample's total, relative error and cosine with its fit";
     split_h: bool, Ending, "true", "Have each process write its own rows of H, as H-00000.parquet and so on";
     if_changed: IfChanged, Neutral, r#""warm""#, "What --resume does if the input has changed";
     overwrite: bool, Neutral, "true", "Replace an earlier result, once the new one is complete";
@@ -219,4 +232,11 @@ table! {
     threads: usize, Neutral, "4", "The number of threads to compute on; 0 uses every core that the process may use";
     scratch: Option<PathBuf>, Neutral, r#""/fast/disk""#, "The folder for large temporary files; by default the result folder";
     checkpoint_seconds: f64 = 60.0, Neutral, "600", "The time between checkpoints, in seconds; 0 writes one after every iteration";
+}
+
+impl InputSettings {
+    /// The labels that name the samples' batches. It is empty if the job corrects for none.
+    pub(crate) fn batch_labels(&self) -> &[String] {
+        if self.batch.is_empty() && self.learned.is_some() { &self.model_batch } else { &self.batch }
+    }
 }

@@ -17,9 +17,10 @@ use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, NewFile};
 use crate::store::checksums::{BLOCK, MAGIC, OPENING, VERSION};
+use crate::store::tiles::TILE_ROWS;
 use crate::store::{
-    ALIGNMENT, Checksums, Dtype, Matrix, Names, Region, SparseIndex, Stats, SteadyFile, ValueBuffer,
-    first_damaged,
+    ALIGNMENT, Checksums, Dtype, Matrix, Names, Region, RowForm, SparseIndex, Stats, SteadyFile, Tiling,
+    ValueBuffer, first_damaged,
 };
 
 /// The size of a store's trailer: the directory's length as a u32, the directory's checksum, and the magic again.
@@ -68,9 +69,12 @@ struct Layout {
     values: Range<usize>,
     /// For a sparse matrix, the byte ranges of its row offsets and of its column indices.
     sparse: Option<[Range<usize>; 2]>,
-    /// The number of entries, if the rows are packed. See [`SparseIndex::packed`]. Stores have this from version 2.
+    /// The number of entries, if the rows are packed or tiled. Stores have this from version 2.
     #[serde(default)]
     packed: Option<usize>,
+    /// The checksum of the entries' columns, if the rows are tiled. Stores have this from version 4.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tiled: Option<u32>,
     #[serde(default)]
     lists: bool,
     /// The number of stored rows, if the matrix is transposed. Stores have this from version 3.
@@ -96,7 +100,13 @@ pub fn write(
 ) -> Result<()> {
     let has_values = begun.is_some();
     let (matrix, stats, checksum) = dataset.as_loaded();
-    let matrix = &if has_values { matrix.clone() } else { matrix.compacted(context)? };
+    let matrix = &match has_values {
+        true => matrix.clone(),
+        false if matrix.wants_tiles() => {
+            matrix.tiled(Tiling { ram_limit: 0, ..Tiling::while_loading(context) }, context)?.matrix
+        }
+        false => matrix.compacted(context)?,
+    };
     let file = if has_values { NewFile::append(&draft.path)? } else { NewFile::create(&draft.path)? };
     let mut out = Sections { file, checksums: begun.unwrap_or_default(), total: matrix.bytes(), context };
     if !has_values {
@@ -172,9 +182,14 @@ impl Sections<'_> {
             Some(index) => Some([self.add(&index.offsets)?, self.add(&index.columns)?]),
             None => None,
         };
-        let packed = matrix.is_packed().then(|| matrix.entries());
+        let (packed, tiled) = match matrix.sparse.as_ref().map(|index| index.form) {
+            None | Some(RowForm::Plain) => (None, None),
+            Some(RowForm::Packed { entries }) => (Some(entries), None),
+            Some(RowForm::Tiled { entries, columns_checksum }) => (Some(entries), Some(columns_checksum)),
+        };
         Ok(Layout {
             packed,
+            tiled,
             lists: matrix.lists(),
             transposed: matrix.is_transposed.then_some(matrix.rows),
             features: matrix.columns,
@@ -262,13 +277,19 @@ impl Store {
     }
 
     fn matrix(&self, layout: &Layout) -> Matrix<'static> {
-        let &Layout { features: columns, dtype, ref values, ref sparse, packed, lists, transposed } = layout;
+        let &Layout { features: columns, dtype, ref values, ref sparse, packed, tiled, lists, transposed } =
+            layout;
         let rows = transposed.unwrap_or(self.directory.samples);
         let is_transposed = transposed.is_some();
+        let form = match (packed, tiled) {
+            (None, _) => RowForm::Plain,
+            (Some(entries), None) => RowForm::Packed { entries },
+            (Some(entries), Some(columns_checksum)) => RowForm::Tiled { entries, columns_checksum },
+        };
         let sparse = sparse.as_ref().map(|[offsets, indices]| SparseIndex {
             offsets: self.region(offsets),
             columns: self.region(indices),
-            packed,
+            form,
             lists,
         });
         Matrix { rows, columns, dtype, values: self.region(values), sparse, is_transposed }
@@ -292,7 +313,8 @@ impl Store {
         };
         for layout in directory.counts.iter().chain([&directory.matrix]) {
             if let Some([offsets, features]) = &layout.sparse {
-                let words = samples.start * 8..(samples.end + 1) * 8;
+                // A tile may reach beyond the samples at either end.
+                let words = samples.start.saturating_sub(TILE_ROWS) * 8..(samples.end + TILE_ROWS + 1) * 8;
                 [offsets]
                     .into_iter()
                     .chain(layout.packed.map(|_| features))

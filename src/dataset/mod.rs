@@ -1,6 +1,7 @@
 //! A [`Dataset`] is a prepared matrix with its labels and statistics. Loading makes one, and the engine works on
 //! it. `block_store` saves one in a file. Nothing here knows which format the data came from.
 
+pub mod batches;
 pub mod block_store;
 pub mod labels;
 pub mod mutations;
@@ -15,7 +16,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use indicatif::HumanCount;
-use rayon::prelude::*;
 
 use self::origin::Origin;
 use crate::config::Samples;
@@ -23,7 +23,8 @@ use crate::error::{Error, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, Use};
-use crate::store::{BlockBuffer, Matrix, Names, Stats, Subset, scan, steps};
+use crate::store::scan::Scan;
+use crate::store::{Matrix, Names, Stats, Subset, Tiling, is_very_sparse, scan};
 
 /// An input that is ready for the engine: this process's shard of the samples, prepared.
 #[derive(Clone)]
@@ -216,24 +217,7 @@ impl<'a> Dataset<'a> {
                 hasher.update(bytes);
                 context.check_cancelled()
             })?;
-            // Hash the column indices as unpacked, so that the checksum does not depend on whether the budget had
-            // them packed.
-            let piece = |buffer: &mut BlockBuffer, samples: Range<usize>| {
-                let mut own = crc32fast::Hasher::new();
-                let mut next = samples.start;
-                while next < samples.end {
-                    let run = self.matrix.run_from(next, samples.end, 1 << 15)?;
-                    next = run.end;
-                    own.update(bytemuck::cast_slice(
-                        self.matrix.block(run, buffer)?.sparse.unwrap_or_default().1,
-                    ));
-                }
-                context.check_cancelled().map(|()| own)
-            };
-            let pieces: Vec<_> = steps(0..*samples, samples.div_ceil(256)).collect();
-            let pieces: Vec<_> =
-                pieces.into_par_iter().map_init(BlockBuffer::default, piece).collect::<Result<_>>()?;
-            pieces.iter().for_each(|piece| hasher.combine(piece));
+            hasher.combine(&self.matrix.columns_checksum(context)?);
         }
         if let Some(names) = &self.feature_names {
             names.for_each(|_, name| {
@@ -243,6 +227,28 @@ impl<'a> Dataset<'a> {
         self.live.iter().for_each(|live| hasher.update(bytemuck::cast_slice(live.words())));
         self.labels.iter().try_for_each(|labels| labels.digest(&mut hasher))?;
         Ok(hasher.finalize())
+    }
+
+    /// The digest and the sum of the values, as they are if the matrix is stored dense unless it is very sparse. Releases
+    /// up to block store 3 stored it so, and their results and checkpoints record these figures.
+    pub fn digest_if_dense(&self, context: &Context) -> Result<(u32, f64)> {
+        let Matrix { rows, columns, .. } = self.matrix;
+        let entries = self.matrix.entries() as u64;
+        if self.matrix.sparse.is_none() || self.matrix.lists() || is_very_sparse(entries, rows, columns) {
+            return Ok((self.digest(context)?, self.stats.sum));
+        }
+        let matrix = self.matrix.densified(context)?;
+        let Scan { stats, checksum, .. } = scan(&matrix, None, context)?;
+        Ok((Self { matrix, checksum: Some(checksum), ..self.clone() }.digest(context)?, stats.sum))
+    }
+
+    /// Tiles the matrix, if that makes passes faster.
+    pub fn tile(&mut self, context: &Context) -> Result<()> {
+        if self.matrix.wants_tiles() {
+            self.matrix = self.matrix.tiled(Tiling::while_loading(context), context)?.matrix;
+            context.end_stage();
+        }
+        Ok(())
     }
 
     pub fn label_names(&self) -> Vec<String> {

@@ -28,6 +28,8 @@ pub struct Engine<'a> {
     began: Instant,
     /// The passes so far, and the seconds that earlier runs of a resumed job took.
     spent: Mutex<Spent>,
+    /// The bytes that the plan left free, and that no subsample has taken since.
+    room: Mutex<usize>,
 }
 
 /// The cost of a job so far.
@@ -47,6 +49,7 @@ impl<'a> Engine<'a> {
             kernel,
             plan,
             began,
+            room: Mutex::new(plan.budget.free()),
             spent: Mutex::new(Spent { passes, reads: passes.floor(), seconds: 0.0 }),
         }
     }
@@ -54,6 +57,15 @@ impl<'a> Engine<'a> {
     pub fn spent(&self) -> Spent {
         let before = *locked(&self.spent);
         Spent { seconds: before.seconds + self.began.elapsed().as_secs_f64(), ..before }
+    }
+
+    pub fn room(&self) -> usize {
+        *locked(&self.room)
+    }
+
+    fn take_room(&self, bytes: usize) {
+        let mut room = locked(&self.room);
+        *room = room.saturating_sub(bytes);
     }
 
     fn count_passes(&self, passes: f64) {

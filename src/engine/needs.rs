@@ -4,8 +4,8 @@
 use super::pass::view::tile_bytes_per_entry;
 use super::runs::starts::search;
 use super::runs::{archive, consensus};
-use super::visitors::{audit, holdout, markers, probe, project, sketch, unfolded};
-use crate::config::{Init, Loss, Settings, Solver};
+use super::visitors::{audit, bundle, holdout, markers, probe, project, sample_fit, sketch, unfolded};
+use crate::config::{Assignment, CapTotal, Init, Loss, Settings, Solver};
 use crate::kernel::{Kernel, SPARSE_TILE, tile_rows};
 use crate::runtime::BASE_MEMORY;
 use crate::solver::factors::{gram, resident};
@@ -13,7 +13,7 @@ use crate::solver::init::{effort, nndsvd};
 use crate::solver::objective::tile::buffer_values;
 use crate::solver::schemes::{self, subsample};
 use crate::solver::{CANDIDATES, Entries, Objective, Side, SumLayout, rules, step};
-use crate::store::Matrix;
+use crate::store::{Matrix, tiles};
 
 /// The bytes that are set aside for checkpoints, and for what the allocator keeps of freed memory.
 const RESERVE: usize = 6 << 20;
@@ -78,6 +78,7 @@ pub struct Shape {
     pub rows: usize,
     pub columns: usize,
     pub is_sparse: bool,
+    pub is_tiled: bool,
     pub entries: Entries,
     /// The working precision is f64.
     pub is_double: bool,
@@ -95,6 +96,7 @@ impl Shape {
             rows: matrix.rows,
             columns: matrix.columns,
             is_sparse: matrix.sparse.is_some(),
+            is_tiled: matrix.is_tiled(),
             entries: if matrix.lists() { Entries::Listed } else { Entries::All },
             is_double: false,
             components,
@@ -120,6 +122,12 @@ impl Shape {
     fn tile_bytes(self, rank: usize, layout: SumLayout, value_bytes: usize) -> usize {
         let rows = tile_rows(self.kernel, self.columns, self.is_sparse, self.width(rank), self.value_bytes());
         let rows = rows.min(self.rows);
+        if self.is_tiled {
+            let entries = tiles::most_entries(self.columns);
+            let rows = rows.max(tiles::TILE_ROWS);
+            let values = entries + buffer_values(rows, entries, true, self.entries, layout);
+            return tiles::reading_bytes(self.columns, self.stored_bytes) + values * value_bytes;
+        }
         let entries = if self.is_sparse {
             SPARSE_TILE.max(self.columns).min(rows * self.columns)
         } else {
@@ -139,7 +147,8 @@ impl Shape {
 
     /// The stage in which the weights are solved for fixed components.
     fn projection(self, settings: &Settings, rank: usize) -> Stage {
-        let is_plain = Objective { loss: settings.loss, entries: self.entries }.is_plain_least_squares();
+        let is_plain = Objective { loss: settings.loss, entries: self.entries }.is_plain_least_squares()
+            && settings.assignment == Assignment::All;
         let weights = if self.components == Side::Resident { Side::Streamed } else { Side::Resident };
         let (once, per_thread) =
             project::bytes(self.columns, self.width(rank), self.value_bytes(), weights, is_plain);
@@ -205,19 +214,28 @@ impl Needs {
             0
         };
         let tile = shape.tile_bytes(rank, SumLayout { width: widest, ..layout }, value);
+        // Runs that share the walk over a tile have R once more, and their sums are copied out one run at a time.
+        let bundles = usize::from(shape.is_sparse && runs > 1 && objective.is_plain_least_squares());
+        let bundled_rows = tile_rows(shape.kernel, columns, true, width, value).max(tiles::TILE_ROWS);
         let mut finish = shape.audit(rank);
         let mut shared = 16 * subsample_rows
             + columns * 16
+            + bundles * blocks * 8
             + step::bytes(layout, value, shape.components == Side::Streamed)
             + archive::bytes(runs);
-        if settings.consensus {
+        if settings.consensus
+            || settings.assignment != Assignment::All
+            || settings.input.cap_total != CapTotal::None
+        {
             finish = finish.or(shape.projection(settings, rank));
-            shared += consensus::bytes(settings.restarts.unwrap_or(runs), rank);
+        }
+        if settings.consensus {
+            shared += consensus::bytes(runs.min(consensus::most_starts(settings, rank)), rank);
         }
         let mut start = Stage::new(sketch::bytes(columns, sketch_width, value));
         start.once = start.once.max(shape.audit(rank).once + 2 * columns * width * value);
         let run = resident_copies * resident::bytes(columns, width, value)
-            + columns * step_values * value
+            + columns * (step_values + bundles * width) * value
             + (blocks + lines) * 8
             + gram::bytes(width, value)
             + rule_once
@@ -230,6 +248,7 @@ impl Needs {
                 + resident::building_bytes(columns, widest, value)
                 + rule_per_thread
                 + own_grams
+                + bundles * bundled_rows * bundle::MOST_COMPONENTS * value
                 + THREAD,
             shared,
             start,
@@ -264,6 +283,16 @@ impl Needs {
         Self { finish: self.finish.or(Stage { once, per_thread: per_thread + tile }), ..self }
     }
 
+    /// These needs, with a last pass in f64 that measures each sample's fit.
+    pub fn with_sample_fit(self, shape: Shape, rank: usize) -> Self {
+        let width = shape.kernel.width::<f64>(rank);
+        let layout = SumLayout { columns: shape.columns, width, per_column: 0 };
+        let tile = Shape { entries: Entries::Unmasked, ..shape }.tile_bytes(rank, layout, 8);
+        let (once, per_thread) = sample_fit::bytes(shape.columns);
+        let stage = Stage { once: once + shape.audit(rank).once, per_thread: per_thread + tile };
+        Self { finish: self.finish.or(stage), ..self }
+    }
+
     /// The needs of solving for the weights of fixed components, with no run.
     pub fn of_projection(shape: Shape, settings: &Settings, rank: usize) -> Self {
         let weights = if shape.components == Side::Resident { shape.rows } else { 0 };
@@ -287,9 +316,6 @@ impl Needs {
             per_thread: Shape { components: Side::Resident, ..shape }.projection(settings, rank).per_thread,
         };
         needs.finish = needs.finish.or(scoring);
-        if settings.consensus {
-            needs.streamed += shape.rows * rank * shape.value_bytes();
-        }
         needs.scoring_each_run()
     }
 

@@ -79,10 +79,8 @@ impl<'a> Target<'a> {
 
     /// Draws a subsample, if the job's solver has a use for one. `rank` is the largest rank that will be fitted.
     pub fn with_subsample(mut self, engine: &Engine, settings: &Settings, rank: usize) -> Result<Self> {
-        /// A subsample is given up if its sum of squares is off from the expected one by more than this factor.
-        const UNEVEN: f64 = 2.0;
         let view = &self.view;
-        // Under a divergence the subsample serves only the start, which is a least-squares fit.
+        // Under a divergence the subsample serves only the start, which begins with a least-squares fit.
         let is_useful = schemes::abilities(settings.solver, Loss::Frobenius).steps_on_subsample
             && view.stats.is_complete()
             && self.is_matrix()
@@ -92,14 +90,22 @@ impl<'a> Target<'a> {
         let (true, Some(size)) = (is_useful, size) else { return Ok(self) };
         let is_drawn = |row| Stream::WarmSample.uniform(settings.seed, row) < size as f64 / view.rows as f64;
         let rows = (0..view.matrix.rows).filter(|row| is_drawn(view.first + row)).collect();
-        let drawn = view.select(engine, engine.plan.budget.free(), is_drawn)?;
-        let expected = view.stats.sum_of_squares * drawn.rows as f64 / view.rows as f64;
-        let is_like_the_whole = (expected / UNEVEN..=expected * UNEVEN).contains(&drawn.stats.sum_of_squares);
+        let drawn = view.select(engine, is_drawn)?;
+        let is_like_the_whole = self.is_represented_by(&drawn, settings.loss);
         self.is_uneven = settings.loss.is_least_squares() && !is_like_the_whole;
-        if drawn.stats.nonzeros > 0 && !self.is_uneven {
+        if is_like_the_whole {
             self.subsample = Some(Box::new(Subsample { target: self.on(drawn), rows }));
         }
         Ok(self)
+    }
+
+    /// Whether some rows that were `drawn` at random can stand for all. Under least squares they cannot if a few rows
+    /// outweigh the rest, which shows in their sum of squares.
+    pub fn is_represented_by(&self, drawn: &View<'_>, loss: Loss) -> bool {
+        const UNEVEN: f64 = 2.0;
+        let expected = self.view.stats.sum_of_squares * drawn.rows as f64 / self.view.rows as f64;
+        let is_even = (expected / UNEVEN..=expected * UNEVEN).contains(&drawn.stats.sum_of_squares);
+        drawn.stats.nonzeros > 0 && (is_even || !loss.is_least_squares())
     }
 
     pub fn problem<T: Real>(&self, kernel: Kernel, rank: usize, settings: &Settings) -> Problem {

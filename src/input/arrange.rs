@@ -8,7 +8,7 @@ use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
-use crate::store::{Lines, MANY_FEATURES, Matrix, Subset, is_wide};
+use crate::store::{Lines, MANY_FEATURES, Matrix, Subset, is_very_sparse, is_wide};
 
 /// Empty features are dropped only if they are at least one in this many. Fewer do not repay a copy of the matrix.
 const WORTH_DROPPING: usize = 8;
@@ -105,7 +105,8 @@ pub fn live_features(matrix: &Matrix<'_>, freedom: Freedom, context: &Context) -
     if features <= MANY_FEATURES {
         return Ok(None);
     }
-    if context.cluster.gather(matrix.sparse.is_none() && matrix.rows > 0)?.contains(&true) {
+    let is_thin = matrix.lists() || is_very_sparse(matrix.entries() as u64, matrix.rows, matrix.columns);
+    if context.cluster.gather(!is_thin && matrix.rows > 0)?.contains(&true) {
         return Ok(None);
     }
     let own = Subset::build(features, |add| {

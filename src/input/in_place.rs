@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Use};
 use crate::store::scan::Scan;
-use crate::store::{Dtype, Matrix, scan, suits_sparse};
+use crate::store::{Dtype, Matrix, is_very_sparse, scan};
 
 /// A dataset that reads `array` in place, or `None` if its layout or its values require a copy. It is also
 /// `None` if the settings refuse one of the values. The caller then decodes the array, which reports that
@@ -34,7 +34,7 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     let Scan { stats, tally, checksum } = scan(&matrix, Some("checking"), context)?;
     let double = settings.precision.is_double(matrix.dtype == Dtype::F64);
     let suits = Screen::new(input).accepts(&tally)
-        && !suits_sparse(tally.entries(), matrix.rows, matrix.columns)
+        && !is_very_sparse(tally.entries(), matrix.rows, matrix.columns)
         && (double || tally.max <= f64::from(f32::MAX));
     if !suits {
         matrix.values.set_mapped(false);

@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::input::locate::Location;
 use crate::prepare::Preparation;
 use crate::runtime::{Context, Draft, Files, Share};
-use crate::store::{Checksums, suits_sparse};
+use crate::store::{Checksums, Tiling, Written, is_very_sparse};
 
 /// Loads this process's shard of the samples, checked and prepared.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
@@ -147,7 +147,7 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         found.label_names.retain(|name| name != "sample");
         found.label_names.insert(0, "sample".into());
     }
-    let dense = !suits_sparse(found.tally.entries(), found.samples, found.features);
+    let dense = !is_very_sparse(found.tally.entries(), found.samples, found.features);
     let usable = (laid_out && dense) || format == Some(InputFormat::Store);
     let in_place = usable && !prepared && Screen::new(input).accepts(&found.tally);
     Ok(Measurements { format, in_place, prepared, ..found })
@@ -158,7 +158,10 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
 fn for_reading(settings: &Settings) -> Result<Settings> {
     let mut reading =
         if preparing::is_wanted(settings) { preparing::for_raw_values(settings)? } else { settings.clone() };
-    reading.input.consulted.extend_from_slice(&settings.output.group_by);
+    reading
+        .input
+        .consulted
+        .extend(settings.output.group_by.iter().chain(settings.input.batch_labels()).cloned());
     Ok(reading)
 }
 
@@ -285,13 +288,17 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     }
     if is_prepared_later {
         context.end_stage();
-        (dataset, begun) = preparing::run(dataset, source.learned.as_ref(), settings, home, context)?;
+        (dataset, begun) = preparing::run(dataset, source.learned.as_ref(), settings, home.clone(), context)?;
         dataset.decoding_key = Some(key);
     }
     dataset.fingerprint = fingerprint.clone();
     let Some(draft) = draft else { return Ok(dataset) };
     if begun.is_none() {
         return Ok(dataset);
+    }
+    if dataset.matrix.wants_tiles() {
+        let tiling = Tiling { ram_limit: 0, home: home.as_deref(), ..Tiling::while_loading(context) };
+        Written { matrix: dataset.matrix, checksums: begun } = dataset.matrix.tiled(tiling, context)?;
     }
     // The values are already in the draft file, so finishing the store costs little, and keeping it needs only a
     // rename.

@@ -5,6 +5,7 @@ use super::lifecycle::solve::Planned;
 use super::lifecycle::{self, Task};
 use crate::config::Settings;
 use crate::engine::needs::Needs;
+use crate::engine::runs::consensus::most_starts;
 use crate::error::Result;
 use crate::input::Source;
 use crate::kernel::Real;
@@ -23,17 +24,18 @@ pub fn fit(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) ->
     lifecycle::run(task, settings, source, observer, |opened| {
         let job = opened.job;
         let loaded = opened.load_matrix(source, rank)?;
-        let needs =
-            Needs::of(job.shape(&loaded.dataset)?, settings, &[settings.solver], rank, job.task.restarts);
+        let runs = if settings.restarts_may_grow { most_starts(settings, rank) } else { job.task.restarts };
+        let needs = Needs::of(job.shape(&loaded.dataset)?, settings, &[settings.solver], rank, runs);
         loaded.solve(needs, |planned| {
             if planned.dataset.double { solve::<f64>(planned, rank) } else { solve::<f32>(planned, rank) }
         })
     })
 }
 
-fn solve<T: Real>(planned: &Planned<'_, '_>, rank: usize) -> Result<Option<Outcome>> {
+fn solve<T: Real>(planned: &mut Planned<'_, '_>, rank: usize) -> Result<Option<Outcome>> {
     let target = planned.target::<T>(rank)?.with_subsample(&planned.engine, planned.job.settings, rank)?;
-    let schedule = planned.complete::<T>(&target, &planned.job.specs(rank))?;
+    let subsample = planned.subsample_for_starts(&target, rank)?;
+    let schedule = planned.complete::<T>(subsample.as_ref().unwrap_or(&target), &planned.job.specs(rank))?;
     let solved = planned.keep_best(&target, schedule, place_of_weights(&target))?;
     planned.deliver(&solved, None, Vec::new())
 }

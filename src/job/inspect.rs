@@ -22,7 +22,8 @@ use crate::runtime::{Context, Files, Observer, machine};
 use crate::solver::{Entries, Side};
 use crate::store::build::sorter::ENTRY;
 use crate::store::scan::{Scan, scan};
-use crate::store::{Dtype, MANY_FEATURES, Stats, Tally, is_wide, suits_sparse};
+use crate::store::tiles::suits_tiles;
+use crate::store::{Dtype, MANY_FEATURES, Stats, Tally, is_very_sparse, is_wide, suits_sparse};
 
 /// What [`inspect`] found in an input. It describes the input as it is in its files, unless the settings join
 /// parts, choose samples or features, or weight them. It then describes the prepared matrix, except that the
@@ -144,7 +145,7 @@ impl Survey {
         let mut survey = Self {
             flaws: found.tally,
             raw_features: found.features,
-            raw_is_sparse: suits_sparse(found.tally.entries(), found.samples, found.features),
+            raw_is_sparse: suits_sparse(found.tally.entries(), found.samples, found.features, Dtype::F32),
             live: None,
             dropped: Vec::new(),
             found,
@@ -204,7 +205,11 @@ impl Survey {
         };
         let stored_entries = found.tally.positive + masked;
         let is_listed = settings.input.absent == Absent::Missing;
-        let is_sparse = |features: usize| is_listed || suits_sparse(stored_entries, samples, features);
+        let is_sparse = |features: usize| {
+            is_listed
+                || (!found.in_place && suits_sparse(stored_entries, samples, features, dtype))
+                || is_very_sparse(stored_entries, samples, features)
+        };
         let stored = if is_sparse(features) {
             stored_entries as usize * (dtype.size() + 4) + (samples + 1) * 8
         } else {
@@ -224,6 +229,7 @@ impl Survey {
                 rows,
                 columns,
                 is_sparse: is_sparse(features),
+                is_tiled: is_sparse(features) && suits_tiles(stored_entries as usize, rows, columns),
                 entries,
                 is_double,
                 components,

@@ -11,12 +11,14 @@ use super::aligned::Aligned;
 use super::dense::Product;
 use super::instructions::{Kernel, vectorised};
 use super::real::{Real, splat};
+use super::strip::Lookahead;
 use super::tile::Tile;
 
 /// The number of columns of V in one patch of WH.
 pub const PATCH: usize = 192;
 
-/// W in the two layouts that computing WH needs.
+/// The resident factor R, in the two layouts needed to predict entries of V. The kernels call it W, though it is the
+/// user's H when V is stored transposed.
 #[derive(Clone, Copy)]
 pub struct Predictor<'a, T> {
     /// W with a row for each column of V, padded to `width`.
@@ -85,9 +87,9 @@ impl<T: Real> Tile<'_, T> {
         buffer: &mut Aligned<T>,
         mut each: impl FnMut(usize, &mut [T]),
     ) {
-        if let Some(pattern) = self.pattern {
+        if self.is_sparse() {
             let predicted = buffer.resized(self.values.len());
-            self.sparse_predict(pattern, predicted, h, model.w, model.width);
+            self.sparse_predict(predicted, h, model.w, model.width);
             return each(0, predicted);
         }
         self.patches(h, model, buffer, |first, count, stride, patch| {
@@ -110,17 +112,16 @@ impl<T: Real> Tile<'_, T> {
         let kernel = self.kernel;
         let width = model.width;
         let mut agreement = Agreement::default();
-        if let Some(pattern) = self.pattern {
+        if self.is_sparse() {
             let ratios = buffer.resized(self.values.len());
-            self.sparse_predict(pattern, ratios, h, model.w, width);
+            self.sparse_predict(ratios, h, model.w, width);
             vectorised!(kernel, simd => for (ratios, values) in ratios.chunks_mut(512).zip(self.values.chunks(512)) {
                 divide(simd, ratios, values, scored, &mut agreement);
             });
+            let idle = &mut Lookahead::idle(h);
             match times {
-                RatioTimes::W(out) => self.with_values(ratios).sparse_times(pattern, out, model.w, width),
-                RatioTimes::H(out) => {
-                    self.with_values(ratios).sparse_add_transposed_times(pattern, out, h, width)
-                }
+                RatioTimes::W(out) => self.with_values(ratios).times(out, model.w, width, idle),
+                RatioTimes::H(out) => self.with_values(ratios).add_transposed_times(out, h, width, idle),
             }
             return agreement;
         }

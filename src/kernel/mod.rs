@@ -6,12 +6,13 @@
 //! at a time, so it needs no packing and no transposed copy.
 
 mod aligned;
+mod by_column;
+mod by_row;
 mod columns;
 mod dense;
 mod divergence;
 pub mod instructions;
 mod real;
-mod sparse;
 mod strip;
 mod sweep;
 #[cfg(test)]

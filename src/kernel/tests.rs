@@ -5,6 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::random::uniform;
+use crate::store::tiles::ColumnIndex;
 
 /// Random rows of `columns` values, padded to `width`. `zeros` is the approximate fraction of the values that are
 /// zero.
@@ -20,20 +21,41 @@ fn assert_near<T: Real>(got: f64, wanted: f64, scale: f64) {
     assert!((got - wanted).abs() <= 200.0 * T::ROUNDING * (scale + wanted.abs()), "{got} is not {wanted}");
 }
 
-fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), sparse: bool) {
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Form {
+    Dense,
+    ByRow,
+    ByColumn,
+}
+
+fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), form: Form) {
     let width = kernel.width::<T>(rank);
     let v = rows::<T>(1, m, n, n, 0.6);
     let w = rows::<T>(2, n, rank, width, 0.0);
     let h = rows::<T>(3, m, rank, width, 0.0);
-    let stored: Vec<usize> = (0..m * n).filter(|&i| v[i] > T::ZERO).collect();
+    let mut stored: Vec<usize> = (0..m * n).filter(|&i| v[i] > T::ZERO).collect();
     let offsets: Vec<u64> = (0..=m).map(|row| 7 + stored.partition_point(|&i| i < row * n) as u64).collect();
     let indices: Vec<u32> = stored.iter().map(|i| (i % n) as u32).collect();
+    if form == Form::ByColumn {
+        stored.sort_by_key(|i| i % n);
+    }
     let values: Vec<T> = stored.iter().map(|&i| v[i]).collect();
-    let tile = if sparse {
-        Tile::sparse(kernel, &values, n, &offsets, &indices).unwrap()
-    } else {
-        Tile::dense(kernel, &v, n)
+    let columns: Vec<u32> = (0..n as u32).collect();
+    let ends: Vec<u32> = (0..n).map(|column| stored.partition_point(|i| i % n <= column) as u32).collect();
+    let rows: Vec<u8> = stored.iter().map(|i| (i / n) as u8).collect();
+    let tile = match form {
+        Form::Dense => Tile::dense(kernel, &v, n),
+        Form::ByRow => Tile::sparse(kernel, &values, n, &offsets, &indices).unwrap(),
+        Form::ByColumn => Tile::by_column(
+            kernel,
+            &values,
+            (m, n),
+            ColumnIndex { columns: &columns, ends: &ends, rows: &rows },
+        ),
     };
+    for (got, row) in tile.row_squares().into_iter().zip(v.chunks(n)) {
+        assert_near::<T>(got, row.iter().map(|value| value.wide().powi(2)).sum(), 0.0);
+    }
 
     let plain: Vec<f64> = v.iter().map(|v| v.wide()).collect();
     let predicted: Vec<f64> = (0..m * n)
@@ -104,13 +126,14 @@ fn check_sweep<T: Real>(kernel: Kernel, count: usize, rank: usize) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 36, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn products_match_plain_loops(m in 1..150usize, n in 1..600usize, rank in 1..100usize, sparse: bool) {
+    fn products_match_plain_loops(m in 1..150usize, n in 1..600usize, rank in 1..100usize, form in 0..3usize) {
+        let form = [Form::Dense, Form::ByRow, Form::ByColumn][form];
         for kernel in Kernel::available() {
-            check_tile::<f32>(kernel, (m, n, rank), sparse);
-            check_tile::<f64>(kernel, (m, n, rank), sparse);
+            check_tile::<f32>(kernel, (m, n, rank), form);
+            check_tile::<f64>(kernel, (m, n, rank), form);
         }
     }
 
@@ -125,13 +148,14 @@ proptest! {
 
 #[test]
 fn a_tile_too_large_for_the_cache_matches_plain_loops() {
-    Kernel::available().into_iter().for_each(|kernel| check_tile::<f64>(kernel, (200, 700, 19), false));
+    Kernel::available().into_iter().for_each(|kernel| check_tile::<f64>(kernel, (200, 700, 19), Form::Dense));
 }
 
 #[test]
 fn high_ranks_match_plain_loops() {
     for kernel in Kernel::available() {
-        check_tile::<f64>(kernel, (50, 530, 270), false);
+        check_tile::<f64>(kernel, (50, 530, 270), Form::Dense);
+        check_tile::<f32>(kernel, (256, 40, 270), Form::ByColumn);
         check_sweep::<f64>(kernel, 30, 270);
     }
 }

@@ -3,24 +3,34 @@
 use std::ops::Range;
 
 use super::aligned::Aligned;
+use super::by_column;
 use super::dense::Product;
 use super::instructions::{Kernel, vectorised};
 use super::real::Real;
 use super::strip::Lookahead;
+use crate::store::tiles::ColumnIndex;
 
 /// The index of a sparse tile, whose offsets and columns have been checked to be in range. They are in this
 /// process's own memory and never in a mapped file, so they cannot change after the check.
 #[derive(Clone, Copy)]
-pub(super) struct Pattern<'a> {
+pub(super) struct RowIndex<'a> {
     offsets: &'a [u64],
     pub columns: &'a [u32],
 }
 
-impl Pattern<'_> {
+impl RowIndex<'_> {
     #[inline(always)]
     pub fn entries(&self, row: usize) -> Range<usize> {
         (self.offsets[row] - self.offsets[0]) as usize..(self.offsets[row + 1] - self.offsets[0]) as usize
     }
+}
+
+/// Where a tile's values lie.
+#[derive(Clone, Copy)]
+enum Pattern<'a> {
+    Dense,
+    ByRow(RowIndex<'a>),
+    ByColumn(ColumnIndex<'a>),
 }
 
 #[derive(Clone, Copy)]
@@ -29,12 +39,12 @@ pub struct Tile<'a, T> {
     pub(super) rows: usize,
     pub(super) columns: usize,
     pub(super) values: &'a [T],
-    pub(super) pattern: Option<Pattern<'a>>,
+    pattern: Pattern<'a>,
 }
 
 impl<'a, T: Real> Tile<'a, T> {
     pub fn dense(kernel: Kernel, values: &'a [T], columns: usize) -> Self {
-        Self { kernel, rows: values.len() / columns, columns, values, pattern: None }
+        Self { kernel, rows: values.len() / columns, columns, values, pattern: Pattern::Dense }
     }
 
     /// A tile of compressed sparse rows. Returns `None` if the index does not fit the values or the number of
@@ -63,8 +73,18 @@ impl<'a, T: Real> Tile<'a, T> {
             rows,
             columns,
             values,
-            pattern: Some(Pattern { offsets, columns: indices }),
+            pattern: Pattern::ByRow(RowIndex { offsets, columns: indices }),
         })
+    }
+
+    /// A sparse tile whose `values` are in the order of the runs of `index`.
+    pub fn by_column(
+        kernel: Kernel,
+        values: &'a [T],
+        (rows, columns): (usize, usize),
+        index: ColumnIndex<'a>,
+    ) -> Self {
+        Self { kernel, rows, columns, values, pattern: Pattern::ByColumn(index) }
     }
 
     pub fn rows(&self) -> usize {
@@ -72,10 +92,10 @@ impl<'a, T: Real> Tile<'a, T> {
     }
 
     pub fn is_sparse(&self) -> bool {
-        self.pattern.is_some()
+        !matches!(self.pattern, Pattern::Dense)
     }
 
-    /// The stored values, one row after another.
+    /// The stored values. They are one row after another, unless the tile was made by [`Self::by_column`].
     pub fn values(&self) -> &'a [T] {
         self.values
     }
@@ -101,19 +121,51 @@ impl<'a, T: Real> Tile<'a, T> {
         self.with_values(filled)
     }
 
+    /// The index of a sparse tile, or `None` for a dense one. The values must be in the order of the rows.
+    fn row_index(&self) -> Option<RowIndex<'a>> {
+        match self.pattern {
+            Pattern::Dense => None,
+            Pattern::ByRow(index) => Some(index),
+            Pattern::ByColumn(_) => {
+                unreachable!("a visitor that looks at single rows is given its tiles by row")
+            }
+        }
+    }
+
     /// The range of [`Self::values`] that holds `row`.
     pub fn entries(&self, row: usize) -> Range<usize> {
-        self.pattern.map_or(row * self.columns..(row + 1) * self.columns, |pattern| pattern.entries(row))
+        self.row_index().map_or(row * self.columns..(row + 1) * self.columns, |index| index.entries(row))
     }
 
     /// The stored entries of `row`, each as its index in [`Self::values`], its column and its value.
-    pub fn sample(&self, row: usize) -> impl Iterator<Item = (usize, usize, T)> + use<'a, T> {
+    pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, usize, T)> + use<'a, T> {
         let entries = self.entries(row);
-        let Self { values, pattern, .. } = *self;
+        let index = self.row_index();
+        let values = self.values;
         let first = entries.start;
-        entries.map(move |at| {
-            (at, pattern.map_or(at - first, |pattern| pattern.columns[at] as usize), values[at])
-        })
+        entries.map(move |at| (at, index.map_or(at - first, |index| index.columns[at] as usize), values[at]))
+    }
+
+    /// The sum of the squares of each row's values.
+    pub fn row_squares(&self) -> Vec<f64> {
+        let Pattern::ByColumn(index) = self.pattern else {
+            let rows = (0..self.rows).map(|row| &self.values[self.entries(row)]);
+            return rows.map(|values| self.kernel.dot(values, values)).collect();
+        };
+        let mut squares = vec![0.0; self.rows];
+        for (&row, value) in index.rows.iter().zip(self.values) {
+            squares[usize::from(row)] += value.wide() * value.wide();
+        }
+        squares
+    }
+
+    /// Writes to `out` the entries of `h` times `w`ᵀ at a sparse tile's stored positions.
+    pub(super) fn sparse_predict(&self, out: &mut [T], h: &[T], w: &[T], width: usize) {
+        match self.pattern {
+            Pattern::Dense => unreachable!("a dense tile is predicted in patches"),
+            Pattern::ByRow(index) => self.predict_by_row(index, out, h, w, width),
+            Pattern::ByColumn(index) => by_column::predict(self.kernel, index, out, h, w, width),
+        }
     }
 
     /// Writes this tile times `w` (columns × width) to `out` (rows × width).
@@ -125,8 +177,11 @@ impl<'a, T: Real> Tile<'a, T> {
     /// empty.
     pub fn times_packed(&self, out: &mut [T], w: &[T], packed: &[T], width: usize, ahead: &mut Lookahead) {
         match self.pattern {
-            Some(pattern) => self.sparse_times(pattern, out, w, width),
-            None => self.kernel.multiply_ahead(
+            Pattern::ByRow(index) => self.times_by_row(index, out, w, width),
+            Pattern::ByColumn(index) => {
+                by_column::times(self.kernel, index, self.values, &mut out[..self.rows * width], w, width)
+            }
+            Pattern::Dense => self.kernel.multiply_ahead(
                 out,
                 Product::plain(self.values, self.columns, w, width).or_packed(packed),
                 ahead,
@@ -137,8 +192,11 @@ impl<'a, T: Real> Tile<'a, T> {
     /// Adds this tile's transpose times `h` (rows × width) to `out` (columns × width).
     pub fn add_transposed_times(&self, out: &mut [T], h: &[T], width: usize, ahead: &mut Lookahead) {
         match self.pattern {
-            Some(pattern) => self.sparse_add_transposed_times(pattern, out, h, width),
-            None => {
+            Pattern::ByRow(index) => self.add_transposed_times_by_row(index, out, h, width),
+            Pattern::ByColumn(index) => {
+                by_column::add_transposed_times(self.kernel, index, self.values, out, h, width)
+            }
+            Pattern::Dense => {
                 self.kernel.multiply_ahead(
                     out,
                     Product::transposed(self.values, self.columns, h, width),
@@ -149,7 +207,7 @@ impl<'a, T: Real> Tile<'a, T> {
     }
 }
 
-/// The most entries in a sparse tile. A single row with more entries is a tile by itself.
+/// The most entries in a sparse tile that is read by rows. A single row with more entries is a tile by itself.
 pub const SPARSE_TILE: usize = 1 << 16;
 
 /// The number of rows in a tile: a whole number of register blocks that stay in cache between the tile's two

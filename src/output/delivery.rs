@@ -78,6 +78,7 @@ impl<'c> FactorWriter<'c> {
             groups.iter_mut().zip(other.groups).for_each(|(groups, more)| groups.absorb(more));
             summary.files.extend(other.files);
         }
+        summary.label_effects.extend(groups.iter().flat_map(Groups::effects));
         self.usage.extend(groups.into_iter().flat_map(Groups::finish));
         Ok(digest)
     }
@@ -87,13 +88,20 @@ impl<'c> FactorWriter<'c> {
     pub fn write(&mut self, factor: Factor<'_>, w: Option<&Digest>, summary: &Summary) -> Result<Written> {
         let name = factor.name.clone();
         let is_new = factor.is_new;
-        let rank = summary.rank;
+        let columns = factor
+            .titles
+            .map_or_else(|| summary.columns(), |titles| titles.iter().map(|&title| title.into()).collect());
+        let rank = columns.len();
         let count = factor.rows;
-        let format = if name == "markers" { OutputFormat::Parquet } else { self.settings.output.format };
-        let double = summary.precision == Precision::F64;
+        let format = if name == "markers" || factor.titles.is_some() {
+            OutputFormat::Parquet
+        } else {
+            self.settings.output.format
+        };
+        let double = summary.precision == Precision::F64 || factor.titles.is_some();
         let has_totals = summary.has_totals(&name);
         let totals_apart = has_totals && format == OutputFormat::Npy;
-        let mut layout = TableShape { rows: count, columns: summary.columns(), double };
+        let mut layout = TableShape { rows: count, columns, double };
         layout.columns.extend((has_totals && !totals_apart).then(|| TOTAL.into()));
 
         let piece = factor.piece;
@@ -110,9 +118,10 @@ impl<'c> FactorWriter<'c> {
             Grid::new(among, rank, &self.settings.input.image_shape),
         );
         digest.seen = piece.map_or(0, |piece| piece.first);
-        let group_by = &self.settings.output.group_by;
         let mut groups = match w {
-            Some(w) if name == "H" => Some(Groups::new(group_by, &rows.label_schema(), w.totals.clone())),
+            Some(w) if name == "H" => {
+                Some(Groups::new(self.settings, &rows.label_schema(), w.totals.clone()))
+            }
             _ => None,
         };
         let mut files = Vec::new();

@@ -34,6 +34,8 @@ pub struct Model {
     pub(crate) learned: Option<Learned>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub(crate) component_names: Vec<Option<String>>,
+    /// The number of leading components that the fit held fixed, if it held any.
+    pub(crate) known_components: Option<usize>,
     /// For each column of W, the number to multiply it by before the `alpha_*` penalties, which follow
     /// scikit-learn's, are evaluated. Empty if every number is 1.
     pub(crate) lengths: Vec<f64>,
@@ -97,6 +99,7 @@ impl Model {
             origin: Origin::default(),
             learned: None,
             component_names: Vec::new(),
+            known_components: None,
             lengths: Vec::new(),
             table: None,
             settings: settings.clone(),
@@ -146,6 +149,7 @@ impl Model {
                 .iter()
                 .map(|component| component.name.clone())
                 .collect(),
+            known_components: outcome.summary.known_components,
             lengths: outcome.summary.components.iter().filter_map(|component| component.length).collect(),
             folder: outcome.folder().map(Path::to_path_buf),
             ..Self::bare(w, outcome.feature_names(context)?, &outcome.settings()?)
@@ -201,6 +205,11 @@ impl Model {
     /// The values of the given rows of W, in row-major order.
     pub(crate) fn rows(&self, rows: Range<usize>) -> Result<Vec<f64>> {
         self.w.read(rows)
+    }
+
+    /// The number of leading components that a sparse assignment applies to: those that the fit held fixed, or else all.
+    pub(crate) fn known_count(&self) -> usize {
+        self.known_components.unwrap_or(self.shape().1)
     }
 
     /// A function like [`Self::rows`] that does not borrow the model.
@@ -277,7 +286,25 @@ impl Model {
         // New samples must keep the features and weights that the model learned. So turn off the steps of
         // preparation that would choose and weight features afresh.
         settings.adopt(&FEATURE_STEPS, &Settings::default());
+        // The known components of a fit are assigned as they were in that fit, unless the user says otherwise.
+        if own.fixed_w.is_some() {
+            let is_left = |name: &&str| !asked.assigned.0.contains(name) && asked.changed(&[name]).is_empty();
+            settings.adopt(
+                &["assignment", "assignment_threshold"].into_iter().filter(is_left).collect::<Vec<_>>(),
+                own,
+            );
+        }
         let input = &mut settings.input;
+        if let Some(batches) = self.learned.as_ref().and_then(|learned| learned.batches.as_ref()) {
+            input.batch.clone_from(&asked.input.batch);
+            input.model_batch.clone_from(&batches.outline.labels);
+            // Where files named the model's batches, the new files name theirs.
+            let named_batches =
+                own.input.source_label.clone().filter(|label| input.model_batch.contains(label));
+            if input.source_label.is_none() && input.batch.is_empty() && !input.path.is_empty() {
+                input.source_label = named_batches;
+            }
+        }
         input.expected = self.expected_features()?;
         input.learned = self.learned.as_ref().map(|learned| learned.checksum);
         // The model's names decide which columns of a table are features. If the list is too long to hold in

@@ -8,12 +8,13 @@ use super::folder::FEATURE_TABLE;
 use super::folder::bucket::standing;
 use super::folder::seal::damaged;
 use super::folder::{FEATURES, JOB, Summary, TRACE};
-use super::tables::features;
 use super::tables::{Digest, FactorTable, read_trace};
+use super::tables::{batches, features};
 use crate::config::Negative;
 use crate::config::Settings;
+use crate::engine::visitors::sample_fit::FIGURES;
 use crate::error::{Error, IoContext, Result};
-use crate::output::folder::{MARKERS, USAGE, whole_name};
+use crate::output::folder::{BATCH_REFERENCE, BATCHES, MARKERS, SAMPLES, USAGE, whole_name};
 use crate::output::tables::reader::Reading;
 use crate::output::tables::reader::TOTAL;
 use crate::output::tables::usage;
@@ -135,7 +136,14 @@ impl Outcome {
                     })
                 };
                 match self.summary.files_of(name).next() {
-                    Some(MARKERS) => features::read_markers(&self.verified(folder, MARKERS)?, &self.files),
+                    Some(MARKERS) => features::read_figures(
+                        &self.verified(folder, MARKERS)?,
+                        self.summary.rank,
+                        &self.files,
+                    ),
+                    Some(SAMPLES) => {
+                        features::read_figures(&self.verified(folder, SAMPLES)?, FIGURES.len(), &self.files)
+                    }
                     _ if self.summary.has_totals(name) && self.summary.files_of(TOTAL).next().is_some() => {
                         Ok(whole(name)? * whole(TOTAL)?)
                     }
@@ -158,6 +166,12 @@ impl Outcome {
         let name =
             |feature: usize| names.as_ref().map_or(feature.to_string(), |names| names.value(feature).into());
         Ok((features.into_iter().map(name).collect(), markers))
+    }
+
+    /// How well each sample is fitted, if the job had `sample_fit` set. A row has a sample's total, its relative error,
+    /// and the cosine between the sample and its prediction.
+    pub fn sample_fit(&self) -> Result<Array2<f64>> {
+        self.factor("samples")
     }
 
     /// The mean use of the components in each group of samples, for each label in `group_by`.
@@ -203,7 +217,12 @@ impl Outcome {
             }
             Home::Folder(_) => return Ok(None),
         };
-        features::read(&path, context).map(Some)
+        let learned = features::read(&path, context)?;
+        let Some(folder) = self.folder().filter(|_| learned.steps.has_batches()) else {
+            return Ok(Some(learned));
+        };
+        let paths = [self.verified(folder, BATCHES)?, self.verified(folder, BATCH_REFERENCE)?];
+        learned.with_batches(batches::read([&paths[0], &paths[1]], context)?, context).map(Some)
     }
 
     pub(crate) fn feature_names(&self, context: &Context) -> Result<Option<Names>> {

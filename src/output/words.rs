@@ -4,7 +4,7 @@ use indicatif::HumanCount;
 
 use super::folder::{RankChoice, Summary};
 use crate::config::StopReason;
-use crate::output::folder::Consensus;
+use crate::output::folder::{Consensus, Match};
 
 /// Formats a number to four significant digits.
 pub fn figure(value: f64) -> String {
@@ -49,13 +49,30 @@ pub fn ending(summary: &Summary) -> String {
 /// of the model.
 pub const LEAST_SHARE: f64 = 0.0005;
 
+/// The number of samples that the starts of a consensus were fitted to, if that was not all of them.
+pub fn subsample_of_starts(summary: &Summary) -> Option<usize> {
+    summary.consensus?.samples.filter(|&samples| samples < summary.samples)
+}
+
 pub fn consensus(summary: &Summary) -> Option<String> {
-    let Consensus { kept, stability } = summary.consensus?;
+    let Consensus { kept, stability, .. } = summary.consensus?;
     let starts = summary.restarts.as_ref()?.objectives.len();
+    let opening = match subsample_of_starts(summary) {
+        Some(samples) => format!(
+            "W was finished on all the samples, from the consensus of {starts} starts on a subsample of {}",
+            indicatif::HumanCount(samples as u64)
+        ),
+        None => format!("W is the consensus of {starts} starts"),
+    };
     Some(format!(
-        "W is the consensus of {starts} starts: {} of their components recurred, with a stability of {stability:.2}.",
+        "{opening}: {} of their components recurred, with a stability of {stability:.2}.",
         percent(kept)
     ))
+}
+
+/// Says which known component a learned one is closest to. The name is the user's text.
+pub fn closest(Match { name, cosine }: &Match) -> String {
+    format!("like {name} (cosine {cosine:.2})")
 }
 
 pub fn verdict(choice: &RankChoice) -> String {
@@ -68,9 +85,16 @@ pub type Table = Vec<Vec<String>>;
 pub fn rank_table(choice: &RankChoice) -> Table {
     let rows = choice.ranks.iter().map(|score| {
         let stability = score.stability.map_or("-".into(), |stability| format!("{stability:.3}"));
-        [score.rank.to_string(), figure(score.relative_error), figure(score.holdout_error), stability]
+        let uncertainty = score.uncertainty.map_or("-".into(), |uncertainty| format!("± {uncertainty:.1e}"));
+        [
+            score.rank.to_string(),
+            figure(score.relative_error),
+            figure(score.holdout_error),
+            uncertainty,
+            stability,
+        ]
     });
-    table(["rank", "error", "held-out error", "stability"], rows)
+    table(["rank", "error", "held-out error", "uncertainty", "stability"], rows)
 }
 
 pub fn solver_table(summary: &Summary) -> Table {

@@ -14,6 +14,7 @@ use indicatif::HumanCount;
 use serde::{Deserialize, Serialize};
 
 use super::Preparation;
+use super::batches::Batches;
 use crate::config::Weighting;
 use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
@@ -21,7 +22,8 @@ use crate::store::{Names, NamesWriter, Region, Sheet, Spool, Subset};
 
 /// The key in the table's metadata that holds the [`Steps`].
 const KEY: &str = "nmfstream";
-const VERSION: u32 = 1;
+/// The latest version of the table. A table without batches is written as version 1.
+const VERSION: u32 = 2;
 /// The number of rows in each Arrow batch of the table of features.
 pub const BATCH: usize = 1 << 12;
 
@@ -65,15 +67,19 @@ pub struct Steps {
 }
 
 impl Steps {
-    pub fn new(settings: Vec<String>, values: Preparation, weighting: Weighting) -> Self {
-        Self { version: VERSION, settings, values, weighting }
+    pub fn new(settings: Vec<String>, values: Preparation, weighting: Weighting, has_batches: bool) -> Self {
+        Self { version: if has_batches { VERSION } else { 1 }, settings, values, weighting }
+    }
+
+    pub fn has_batches(&self) -> bool {
+        self.version >= 2
     }
 }
 
 /// What preparation learned: a table with a row for each feature of the input.
 #[derive(Clone)]
 pub struct Learned {
-    /// The table, as an Arrow stream.
+    /// The table, as an Arrow stream. The bytes of any `batches` follow it.
     pub stream: Region<'static>,
     pub steps: Steps,
     /// The names of all the input's features, the dropped ones too.
@@ -82,6 +88,7 @@ pub struct Learned {
     pub kept: Subset,
     /// The features that count towards each sample's norm: the kept ones, and those that only `variable_features` dropped.
     pub counted: Subset,
+    pub batches: Option<Batches>,
     /// A checksum of every part of the table that `transform` uses.
     pub checksum: u32,
 }
@@ -147,10 +154,10 @@ impl Learned {
             table.with_schema(schema.into()).map_err(Error::system)
         };
         let ranges = Names::batch_ranges(names.as_slice(), 0..used.rows);
-        Self::of_batches(&mut ranges.map(|rows| batch(rows?)), context)
+        Self::of_tables(&mut ranges.map(|rows| batch(rows?)), context)
     }
 
-    pub fn of_batches(
+    pub fn of_tables(
         batches: &mut dyn Iterator<Item = Result<RecordBatch>>,
         context: &Context,
     ) -> Result<Self> {
@@ -199,16 +206,41 @@ impl Learned {
         stream.append(&encoder.into_inner().map_err(Error::system)?)?;
         let [kept, counted] = words.map(|words| Subset::of_words(words, features));
         let names = (names.count() > 0).then(|| names.finish()).transpose()?;
-        Ok(Self { stream: stream.finish()?, steps, names, kept, counted, checksum: hasher.finalize() })
+        Ok(Self {
+            stream: stream.finish()?,
+            steps,
+            names,
+            kept,
+            counted,
+            batches: None,
+            checksum: hasher.finalize(),
+        })
     }
 
     /// Reads the table back from the bytes of [`Self::stream`].
     pub fn read(stream: &mut dyn std::io::Read, context: &Context) -> Result<Self> {
-        let batches = StreamReader::try_new(stream, None).map_err(Error::data)?;
-        Self::of_batches(&mut batches.map(|batch| batch.map_err(Error::data)), context)
+        let tables = StreamReader::try_new(&mut *stream, None).map_err(Error::data)?;
+        let learned = Self::of_tables(&mut tables.map(|table| table.map_err(Error::data)), context)?;
+        if learned.steps.has_batches() {
+            learned.with_batches(Batches::read(stream, context)?, context)
+        } else {
+            Ok(learned)
+        }
     }
 
-    pub fn batches(&self) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+    /// Adds the factors of the batches to a table that has none yet.
+    pub fn with_batches(self, batches: Batches, context: &Context) -> Result<Self> {
+        let mut stream = Spool::new(context.budget.share(Use::Labels) / 4, context);
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.checksum);
+        self.stream.for_each_piece(|bytes| stream.append(bytes))?;
+        batches.write(&mut |bytes| {
+            hasher.update(bytes);
+            stream.append(bytes)
+        })?;
+        Ok(Self { stream: stream.finish()?, batches: Some(batches), checksum: hasher.finalize(), ..self })
+    }
+
+    pub fn tables(&self) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let batches = StreamReader::try_new(self.stream.reader(), None).map_err(Error::system)?;
         Ok(batches.map(|batch| batch.map_err(Error::system)))
     }
@@ -220,7 +252,7 @@ impl Learned {
 
     /// Whether preparation has changed the values so far that each sample's proportions of its raw counts are lost.
     pub fn hides_counts(&self) -> bool {
-        self.steps.weighting != Weighting::None || self.kept != self.counted
+        self.steps.weighting != Weighting::None || self.kept != self.counted || self.batches.is_some()
     }
 
     pub fn kept_names(&self, context: &Context) -> Result<Option<Names>> {
@@ -231,7 +263,7 @@ impl Learned {
     pub fn weights(&self, context: &Context) -> Result<Sheet> {
         let weights = Sheet::new(self.kept.count(), 1, context)?;
         let mut first = 0;
-        for batch in self.batches()? {
+        for batch in self.tables()? {
             let all: Vec<f64> = batch?["weight"]
                 .as_primitive::<Float64Type>()
                 .iter()

@@ -2,6 +2,7 @@
 //! `normalize`, then `scale`, then `log1p`. The other steps need `statistics` of all the samples, and what
 //! they find is `learned`. Stores, summaries and models record both. `input/preparing/` makes the passes.
 
+pub mod batches;
 pub mod learned;
 pub mod statistics;
 

@@ -148,12 +148,12 @@ fn transform(
     data: &Bound<'_, PyAny>,
     w: PyReadonlyArray2<'_, f64>,
     names: (Option<Vec<String>>, Option<Vec<String>>),
-    prepared: (Option<String>, Option<Vec<u8>>, Option<String>),
+    fitted: (Option<String>, Option<Vec<u8>>, Option<String>, Option<usize>),
     display: Display,
 ) -> PyResult<PyOutcome> {
     // `names` holds the names of the model's features, and then those of the new data's features.
     let (names, own_names) = names;
-    let (preparation, learned, origin) = prepared;
+    let (preparation, learned, origin, known_components) = fitted;
     let mut settings = settings(pairs, false)?;
     let context = &Context::unbounded();
     let learned = learned.map(|stream| Learned::read(&mut &stream[..], context)).transpose()?;
@@ -166,6 +166,7 @@ fn transform(
         model.names = learned.kept_names(context)?;
         model.learned = Some(learned);
     }
+    model.known_components = known_components;
     model.preparation = preparation.map(TryInto::try_into).transpose()?;
     if let Some(origin) = origin {
         model.origin = serde_json::from_str(&origin).map_err(Error::data)?;

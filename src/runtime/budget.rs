@@ -27,6 +27,8 @@ pub enum Use {
     Matching,
     /// What preparation holds for each feature, or for each sample of a transposed matrix.
     Preparing,
+    /// The clusters and the subsample that batches are corrected by.
+    Correcting,
     /// One whole sample, with the copies that are made while it is converted.
     Sample,
     SampleKeys,
@@ -84,7 +86,7 @@ impl Use {
             Matrix | Transposing | OpenColumns | ParquetFooter | Preparing | Sample | SampleKeys
             | Metadata => 8,
             Sorting | ArrowBatch => 12,
-            TensorKeys | ParquetPiece => 16,
+            TensorKeys | ParquetPiece | Correcting => 16,
             ColumnNames => 32,
         }
     }

@@ -7,6 +7,7 @@
 //! A solver is a rule inside a scheme, and `catalogue.rs` pairs them. The scheme asks for a pass with a
 //! [`request::Request`] and is handed the [`sums::Totals`]. Its state is plain data, which a checkpoint holds.
 
+pub mod assignment;
 pub mod clusters;
 pub mod factors;
 pub mod init;

@@ -7,7 +7,8 @@ use crate::config::Loss;
 use crate::kernel::Kernel;
 use crate::store::Stats;
 
-/// The model that is fitted. Its figures cover all processes, and are in the engine's units.
+/// The model that is fitted. Its sizes and statistics cover all MPI processes, and describe V after it is multiplied
+/// by the gain, the power of two that keeps f32 in range.
 #[derive(Clone, Copy)]
 pub struct Problem {
     pub kernel: Kernel,

@@ -4,6 +4,7 @@
 //! nonnegative rows by an active set. Least squares is exact after one round. The caller gathers each [`Expansion`], so
 //! the row's entries may lie in one tile or be spread over a whole pass.
 
+use super::assignment::{self, Assignment, Quadratic};
 use super::factors::gram;
 use super::objective::loss::{LossFunction, Taylor, ZeroLoss};
 use super::penalty::terms::Terms;
@@ -38,6 +39,8 @@ pub struct Projector {
     quadratic: Vec<f64>,
     tolerance: f64,
     max_rounds: usize,
+    /// The columns of the fixed factor that are fitted, if that is not all of them.
+    columns: Option<Vec<usize>>,
 }
 
 /// The fixed factor's Gram matrix, whole and `width` wide, and its column sums.
@@ -141,7 +144,7 @@ pub fn search_bytes(width: usize) -> usize {
 
 /// The bytes that a thread holds while it projects a row.
 pub fn working_bytes(width: usize) -> usize {
-    (2 * width * width + 2 * BATCH * width) * 8 + active_set::bytes(width)
+    (2 * width * width + 2 * BATCH * width) * 8 + active_set::bytes(width).max(assignment::bytes(width))
 }
 
 impl Projector {
@@ -176,6 +179,7 @@ impl Projector {
             quadratic,
             tolerance: 0.0,
             max_rounds: 1,
+            columns: None,
         }
     }
 
@@ -267,46 +271,179 @@ impl Projector {
         &self,
         search: &mut Search,
         entries: impl Fn() -> Stored,
-        [plain, weighted]: &mut [Aligned<f64>; 2],
+        scratch: &mut [Aligned<f64>; 2],
     ) {
-        let Self { kernel, width, .. } = *self;
         while !search.is_over() {
-            let mut expansion = self.empty_expansion();
-            let mut held = 0;
-            let add_held = |hessian: &mut [f64], weighted: &[f64], plain: &[f64]| {
-                kernel.multiply(hessian, Product::transposed(weighted, width, plain, width));
-            };
-            for (value, fixed) in entries() {
-                let Some(part) = self.contribution(search, value, fixed) else { continue };
-                expansion.value += part.value;
-                expansion.size += part.size;
-                self.add_multiple(&mut expansion.push, part.push, fixed);
-                self.add_multiple(&mut expansion.pull, part.pull, fixed);
-                if part.curvature != 0.0 {
-                    plain[held..held + width].copy_from_slice(fixed);
-                    let scaled = weighted[held..].iter_mut().zip(fixed);
-                    scaled.for_each(|(out, value)| *out = part.curvature * value);
-                    held += width;
-                }
-                if held == plain.len() {
-                    add_held(&mut expansion.hessian, weighted, plain);
-                    held = 0;
-                }
-            }
-            if held > 0 {
-                add_held(&mut expansion.hessian, &weighted[..held], &plain[..held]);
-            }
+            let expansion =
+                self.expand(entries(), &|value, fixed| self.contribution(search, value, fixed), scratch);
             self.advance(search, expansion);
         }
     }
 
-    /// Takes one round of a search, given the expansion at its point.
-    pub fn advance(&self, search: &mut Search, mut expansion: Expansion) {
+    /// Sums the `contribution` of each of a row's `entries`.
+    fn expand<'f>(
+        &self,
+        entries: impl Iterator<Item = (f64, &'f [f64])>,
+        contribution: &impl Fn(f64, &[f64]) -> Option<Contribution>,
+        [plain, weighted]: &mut [Aligned<f64>; 2],
+    ) -> Expansion {
+        let Self { kernel, width, .. } = *self;
+        let mut expansion = self.empty_expansion();
+        let mut held = 0;
+        let add_held = |hessian: &mut [f64], weighted: &[f64], plain: &[f64]| {
+            kernel.multiply(hessian, Product::transposed(weighted, width, plain, width));
+        };
+        for (value, whole_row) in entries {
+            let fixed = &mut plain[held..held + width];
+            match &self.columns {
+                None => fixed.copy_from_slice(whole_row),
+                Some(columns) => {
+                    fixed[columns.len()..].fill(0.0);
+                    fixed.iter_mut().zip(columns).for_each(|(out, &k)| *out = whole_row[k]);
+                }
+            }
+            let Some(part) = contribution(value, fixed) else { continue };
+            expansion.value += part.value;
+            expansion.size += part.size;
+            self.add_multiple(&mut expansion.push, part.push, fixed);
+            self.add_multiple(&mut expansion.pull, part.pull, fixed);
+            if part.curvature != 0.0 {
+                vectorised!(kernel, _ => for (out, value) in weighted[held..].iter_mut().zip(&*fixed) {
+                    *out = part.curvature * value;
+                });
+                held += width;
+            }
+            if held == BATCH * width {
+                add_held(&mut expansion.hessian, &weighted[..held], &plain[..held]);
+                held = 0;
+            }
+        }
+        if held > 0 {
+            add_held(&mut expansion.hessian, &weighted[..held], &plain[..held]);
+        }
+        expansion
+    }
+
+    /// Adds the part of the objective that does not depend on the row's entries to an expansion at `point`.
+    fn add_zeros(&self, expansion: &mut Expansion, point: &[f64]) {
         for (k, row) in self.quadratic.chunks_exact(self.width).take(self.rank).enumerate() {
-            let curved = self.kernel.dot(row, &search.point);
-            expansion.value += (self.linear[k] + curved) * search.point[k];
+            let curved = self.kernel.dot(row, point);
+            expansion.value += (self.linear[k] + curved) * point[k];
             expansion.push[k] += self.linear[k] + 2.0 * curved;
         }
+    }
+
+    /// The whole Hessian of an expansion.
+    fn hessian(&self, expansion: &Expansion) -> Vec<f64> {
+        let mut hessian = gram::symmetric(&expansion.hessian, self.rank);
+        hessian.iter_mut().zip(&self.quadratic).for_each(|(entry, quadratic)| *entry += 2.0 * quadratic);
+        hessian
+    }
+
+    /// The projector that uses only these `columns` of the fixed factor.
+    fn restricted(&self, columns: &[usize]) -> Self {
+        let rank = columns.len();
+        let width = self.kernel.width::<f64>(rank);
+        let mut linear = vec![0.0; width];
+        let mut quadratic = vec![0.0; width * width];
+        for (i, &k) in columns.iter().enumerate() {
+            linear[i] = self.linear[k];
+            columns
+                .iter()
+                .enumerate()
+                .for_each(|(j, &other)| quadratic[i * width + j] = self.quadratic[k * self.width + other]);
+        }
+        Self { rank, width, linear, quadratic, columns: Some(columns.into()), ..*self }
+    }
+
+    /// The loss near the row's fit with all the components, and the noise in one of its entries. `features` is the number
+    /// of entries that a row has if none is missing.
+    fn quadratic_model<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
+        &self,
+        search: &Search,
+        entries: impl Fn() -> Stored,
+        features: usize,
+        scratch: &mut [Aligned<f64>; 2],
+    ) -> (Quadratic, f64) {
+        let are_counts = entries().all(|(value, _)| value.is_nan() || value.fract() == 0.0);
+        let least_noise = if are_counts { self.loss.counting_noise() } else { 0.0 };
+        // The curvature is the one that is expected at the prediction, so that one odd count does not weigh too much.
+        let with_expected_curvature = |value: f64, fixed: &[f64]| {
+            let mut part = self.contribution(search, value, fixed)?;
+            let expected = self.kernel.dot(&search.point, fixed) + least_noise;
+            if value > 0.0 && expected > 0.0 {
+                part.curvature += self.loss.beyond_zero(expected, expected).curvature;
+            }
+            let zeros =
+                if value.is_nan() { -1.0 } else { f64::from(self.objective.entries == Entries::Listed) };
+            part.curvature += zeros * 2.0 * self.zero_loss.quadratic;
+            Some(part)
+        };
+        let mut expansion = self.expand(entries(), &with_expected_curvature, scratch);
+        self.add_zeros(&mut expansion, &search.point);
+        let hessian = self.hessian(&expansion);
+        let pull_of = |(k, row): (usize, &[f64])| {
+            self.kernel.dot(row, &search.point) - expansion.push[k] + expansion.pull[k]
+        };
+        let pull = hessian.chunks_exact(self.width).enumerate().map(pull_of).collect();
+
+        let missing = entries().filter(|entry| entry.0.is_nan()).count();
+        let observed =
+            if self.objective.entries == Entries::Listed { entries().count() } else { features } - missing;
+        let used = search.point.iter().filter(|&&weight| weight > 0.0).count();
+        let noise = expansion.value / observed.saturating_sub(used).max(1) as f64;
+        // An exact fit still has its rounding, and a component that only fits that is not needed.
+        (Quadratic { hessian, width: self.width, pull }, noise.max(least_noise).max(1e-12 * expansion.size))
+    }
+
+    /// Fits a row with only the components that it needs. `features` is the number of entries that a row has if none is
+    /// missing.
+    pub fn solve_sparsely<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
+        &self,
+        Assignment { priced, threshold }: Assignment,
+        entries: impl Fn() -> Stored,
+        features: usize,
+        scratch: &mut [Aligned<f64>; 2],
+    ) -> Search {
+        /// The tolerance of the fit with all the components, which only says where to look.
+        const ROUGH: f64 = 1e-2;
+        let rough = Self {
+            tolerance: self.tolerance.max(ROUGH),
+            linear: self.linear.clone(),
+            quadratic: self.quadratic.clone(),
+            columns: None,
+            ..*self
+        };
+        let mut search = self.begin(&[]);
+        rough.solve(&mut search, &entries, scratch);
+        let (model, noise) = self.quadratic_model(&search, &entries, features, scratch);
+        let prices: Vec<f64> =
+            (0..self.rank).map(|k| if k < priced { threshold * noise } else { 0.0 }).collect();
+        let mut chosen = assignment::select(self.kernel, &model, &search.point, &prices);
+        // A divergence is infinite where a positive entry is predicted as zero, which the model cannot see.
+        for (_, fixed) in entries().filter(|entry| entry.0 > 0.0 && !self.objective.loss.is_least_squares()) {
+            if chosen.iter().all(|&k| fixed[k] == 0.0) {
+                let part = |k: &usize| search.point[*k] * fixed[*k];
+                chosen.extend(
+                    (0..self.rank).filter(|k| part(k) > 0.0).max_by(|a, b| part(a).total_cmp(&part(b))),
+                );
+            }
+        }
+        chosen.extend((priced..self.rank).filter(|k| !chosen.contains(k)).collect::<Vec<_>>());
+        if chosen.is_empty() {
+            return search;
+        }
+        let restricted = self.restricted(&chosen);
+        let mut refit = restricted.begin(&[]);
+        restricted.solve(&mut refit, &entries, scratch);
+        search.point.fill(0.0);
+        chosen.iter().zip(&refit.point).for_each(|(&k, &weight)| search.point[k] = weight);
+        Search { stage: refit.stage, ..search }
+    }
+
+    /// Takes one round of a search, given the expansion at its point.
+    pub fn advance(&self, search: &mut Search, mut expansion: Expansion) {
+        self.add_zeros(&mut expansion, &search.point);
         if let Stage::Multiplicative { steps_left } = search.stage {
             for k in self.known..self.rank {
                 search.point[k] *=
@@ -351,8 +488,7 @@ impl Projector {
     /// Sets the search's target to the minimum of the expansion, and returns the gain that it promises.
     fn aim(&self, search: &mut Search, expansion: &Expansion) -> f64 {
         let Self { rank, width, known, .. } = *self;
-        let mut hessian = gram::symmetric(&expansion.hessian, rank);
-        hessian.iter_mut().zip(&self.quadratic).for_each(|(entry, quadratic)| *entry += 2.0 * quadratic);
+        let mut hessian = self.hessian(expansion);
         for k in 0..rank {
             let diagonal = k * width + k;
             // A component that lies wholly in masked entries leaves only rounding on the diagonal.

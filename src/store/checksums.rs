@@ -74,7 +74,7 @@ pub fn first_damaged(
 }
 
 pub const MAGIC: &[u8; 8] = b"NMFSTORE";
-pub const VERSION: u32 = 3;
+pub const VERSION: u32 = 4;
 /// Each section of a block store starts at a multiple of this many bytes, which is a cache line.
 pub const ALIGNMENT: usize = 64;
 /// The header of a block store: the magic, the version, and zeros for padding. The values follow it.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::dtype::Dtype;
 use super::packing::{Word, unpack, with_word};
 use super::region::Region;
+use super::tiles::{self, TileBuffers};
 use super::values::ValueBuffer;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
@@ -24,8 +25,8 @@ pub struct Matrix<'a> {
     pub rows: usize,
     pub columns: usize,
     pub dtype: Dtype,
-    /// The stored values, row by row: every value if the matrix is dense, the entries if it is sparse, or the rows'
-    /// records if it is packed.
+    /// The stored values, row by row: every value if the matrix is dense, the entries if it is sparse, or the
+    /// records if it is packed or tiled.
     pub values: Region<'a>,
     pub sparse: Option<SparseIndex<'a>>,
     /// Whether the rows are the input's features, so that a pass streams the long side. Otherwise the rows are its
@@ -38,14 +39,29 @@ pub struct Matrix<'a> {
 pub struct SparseIndex<'a> {
     /// The index of each row's first entry, followed by the number of entries, as `u64`.
     pub offsets: Region<'a>,
-    /// The column of each entry, as `u32`, rising strictly within a row. If the rows are packed, `rows + 1`
-    /// positions of their records among the values instead, as `u64`.
+    /// The column of each entry, as `u32`, rising strictly within a row. If the rows are packed or tiled, this
+    /// has instead the byte at which each row's record begins, and then the records' total length, as `u64`.
     pub columns: Region<'a>,
-    /// The number of entries, if the rows are packed.
-    pub packed: Option<usize>,
+    pub form: RowForm,
     /// Whether the entries that are not listed are missing, and not zero. The listed entries may then include
     /// zeros.
     pub lists: bool,
+}
+
+/// How the rows of a sparse matrix are stored.
+#[derive(Clone, Copy)]
+pub enum RowForm {
+    Plain,
+    /// Each row is a short record, which `packing.rs` reads.
+    Packed {
+        entries: usize,
+    },
+    /// Each tile of rows is a record, which `tiles/` reads.
+    Tiled {
+        entries: usize,
+        /// The CRC-32 that the entries' columns would have in the plain form.
+        columns_checksum: u32,
+    },
 }
 
 /// A range of rows, with the values in their stored type.
@@ -63,6 +79,7 @@ pub struct BlockBuffer {
     columns: ValueBuffer,
     records: ValueBuffer,
     starts: ValueBuffer,
+    pub tiles: TileBuffers,
 }
 
 impl<'a> Matrix<'a> {
@@ -92,16 +109,30 @@ impl<'a> Matrix<'a> {
 
     /// The number of stored values.
     pub fn entries(&self) -> usize {
-        self.packed().map_or(self.values.len() / self.dtype.size(), |(entries, _)| entries)
+        self.records().map_or(self.values.len() / self.dtype.size(), |(entries, _)| entries)
     }
 
-    /// The number of entries and the records' positions, if the rows are packed.
-    fn packed(&self) -> Option<(usize, &Region<'a>)> {
-        self.sparse.as_ref().and_then(|index| Some((index.packed?, &index.columns)))
+    /// The number of entries and the records' positions, if the rows are packed or tiled.
+    fn records(&self) -> Option<(usize, &Region<'a>)> {
+        let index = self.sparse.as_ref()?;
+        match index.form {
+            RowForm::Plain => None,
+            RowForm::Packed { entries } | RowForm::Tiled { entries, .. } => Some((entries, &index.columns)),
+        }
     }
 
-    pub fn is_packed(&self) -> bool {
-        self.packed().is_some()
+    /// Whether the rows are packed or tiled.
+    pub fn is_compact(&self) -> bool {
+        self.records().is_some()
+    }
+
+    pub fn is_tiled(&self) -> bool {
+        self.sparse.as_ref().is_some_and(|index| matches!(index.form, RowForm::Tiled { .. }))
+    }
+
+    /// The bytes that a reader of rows holds, beyond those of the rows that it asks for.
+    pub fn reading_bytes(&self) -> usize {
+        if self.is_tiled() { tiles::reading_bytes(self.columns, self.dtype.size()) } else { 0 }
     }
 
     /// Whether the entries that are not listed are missing. See [`SparseIndex::lists`].
@@ -111,9 +142,14 @@ impl<'a> Matrix<'a> {
 
     /// The byte ranges that `rows` take in `values` and in the sparse index's `columns`.
     pub fn extents(&self, rows: Range<usize>) -> Result<[Range<usize>; 2]> {
-        if let Some((_, starts)) = self.packed() {
+        if let Some((_, starts)) = self.records() {
+            let end = if self.is_tiled() && !rows.is_empty() {
+                self.tile_around(rows.end - 1)?.end
+            } else {
+                rows.end
+            };
             return Ok([
-                word(starts, rows.start)?..word(starts, rows.end)?,
+                word(starts, rows.start)?..word(starts, end)?,
                 scaled(&(rows.start..rows.end + 1), 8),
             ]);
         }
@@ -123,7 +159,7 @@ impl<'a> Matrix<'a> {
 
     /// The bytes of a range of the stored values. The range need not start or end at the edge of a row.
     pub fn values_at<'b>(&'b self, entries: Range<usize>, buffer: &'b mut BlockBuffer) -> Result<&'b [u8]> {
-        if !self.is_packed() {
+        if !self.is_compact() {
             return self.values.read(scaled(&entries, self.dtype.size()), &mut buffer.values);
         }
         let rows = self.row_of(entries.start)?..self.row_of(entries.end - 1)? + 1;
@@ -162,7 +198,10 @@ impl<'a> Matrix<'a> {
                 if !offsets.is_sorted() || entries.end > self.entries() {
                     return Err(damaged());
                 }
-                if index.packed.is_some() {
+                if self.is_tiled() {
+                    return self.rows_of_tiles(rows, offsets, &mut buffer.tiles);
+                }
+                if self.is_compact() {
                     let starts = index
                         .columns
                         .read_steady(scaled(&(rows.start..rows.end + 1), 8), &mut buffer.starts)?;
@@ -236,6 +275,6 @@ pub fn damaged() -> Error {
     )
 }
 
-fn scaled(range: &Range<usize>, size: usize) -> Range<usize> {
+pub(super) fn scaled(range: &Range<usize>, size: usize) -> Range<usize> {
     range.start.saturating_mul(size)..range.end.saturating_mul(size)
 }

@@ -4,6 +4,7 @@
 
 pub mod build;
 pub mod checksums;
+mod density;
 pub mod dtype;
 pub mod lists;
 pub mod matrix;
@@ -14,16 +15,19 @@ pub mod scan;
 pub mod spool;
 pub mod tall;
 pub mod tally;
+pub mod tiles;
 pub mod values;
 
 pub use build::sorter::{SortedRows, Sorter};
+pub use build::tiling::Tiling;
 pub use build::transposer::{TileBuffer, Transposer};
-pub use build::writer::{MatrixWriter, Written, suits_sparse, too_many_features};
+pub use build::writer::{MatrixWriter, Written, too_many_features};
 pub use checksums::{ALIGNMENT, Checksums, first_damaged};
+pub use density::{is_very_sparse, suits_sparse};
 pub(crate) use dtype::with_element;
 pub use dtype::{Dtype, Native};
 pub use lists::{Matched, Names, NamesWriter, Sheet, Subset};
-pub use matrix::{BlockBuffer, MANY_FEATURES, Matrix, SparseIndex, is_wide};
+pub use matrix::{BlockBuffer, MANY_FEATURES, Matrix, RowForm, SparseIndex, is_wide};
 pub use region::{Region, SteadyFile, allow_mapping};
 pub use scan::{Stats, scan};
 pub use spool::Spool;

@@ -28,17 +28,27 @@ macro_rules! with_word {
 }
 pub(crate) use with_word;
 
-/// Packs rows. It finds each row's distinct values with a hash table that uses open addressing.
-pub struct Packer<W> {
+/// Finds the different values of one row after another, with a hash table that uses open addressing.
+pub struct Dictionary<W> {
     /// The hash table. A slot holds an index into `dictionary` plus one, or 0 if it is empty.
     slots: [u16; 1024],
     dictionary: Vec<W>,
     codes: Vec<u8>,
 }
 
-impl<W: Word> Packer<W> {
+impl<W: Word> Dictionary<W> {
     pub fn new() -> Self {
         Self { slots: [0; _], dictionary: Vec::new(), codes: Vec::new() }
+    }
+
+    /// The different values of the row that was encoded last.
+    pub fn words(&self) -> &[W] {
+        &self.dictionary
+    }
+
+    /// For each value of the row that was encoded last, its place among [`Self::words`].
+    pub fn codes(&self) -> &[u8] {
+        &self.codes
     }
 
     fn slot_of(&self, value: W) -> usize {
@@ -49,10 +59,8 @@ impl<W: Word> Packer<W> {
         slot
     }
 
-    /// Builds the dictionary and the codes for `values`. Returns false if they would be no shorter than the values
-    /// themselves.
-    fn encode(&mut self, values: &[W]) -> bool {
-        let most = (values.len() * (size_of::<W>() - 1) / size_of::<W>()).saturating_sub(1).min(256);
+    /// Builds the dictionary and the codes for `values`. Returns false if they have more than `most` different values.
+    pub fn encode(&mut self, values: &[W], most: usize) -> bool {
         while let Some(&last) = self.dictionary.last() {
             self.slots[self.slot_of(last)] = 0;
             self.dictionary.pop();
@@ -79,7 +87,9 @@ impl<W: Word> Packer<W> {
         let gaps = || [first].into_iter().chain(later());
         let long = gaps().filter(|&gap| gap > 0xff).count();
         let is_wide = long * PATCH > columns.len();
-        let has_dictionary = self.encode(values);
+        // With more different values than this, the dictionary and the codes would be no shorter than the values.
+        let most = (values.len() * (size_of::<W>() - 1) / size_of::<W>()).saturating_sub(1).min(256);
+        let has_dictionary = self.encode(values, most);
         out.push(if is_wide { WIDE_GAPS } else { 0 } | if has_dictionary { HAS_DICTIONARY } else { 0 });
         if has_dictionary {
             out.push((self.dictionary.len() - 1) as u8);
@@ -176,7 +186,7 @@ mod tests {
 
     #[test]
     fn every_kind_of_sample_comes_back_and_no_damage_panics() {
-        let mut packer = Packer::new();
+        let mut packer = Dictionary::new();
         let mut kinds = [0; 4];
         for seed in 0..600 {
             let draw = |stream: u64, at: usize, below: u64| bits(seed, stream, at as u64) % below;

@@ -175,6 +175,15 @@ impl Region<'_> {
         }
     }
 
+    /// A number that tells this region from any other that exists at the same time.
+    pub fn identity(&self) -> usize {
+        match self {
+            Self::Ram { words, .. } => Arc::as_ptr(words).addr(),
+            Self::Borrowed(bytes) => bytes.as_ptr().addr(),
+            Self::File { file, start, .. } => Arc::as_ptr(file).addr().rotate_left(20) ^ start,
+        }
+    }
+
     /// Fails if the file behind the region has changed since it was opened.
     pub fn check(&self) -> Result<()> {
         match self {

@@ -1,17 +1,18 @@
 //! One parallel pass over a matrix's values, which sums them and counts the bad ones.
 
+use std::ops::Range;
+
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::dtype::{Native, with_element};
 use super::lists::Sheet;
-use super::matrix::BlockBuffer;
-use super::matrix::Matrix;
+use super::matrix::{BlockBuffer, Matrix, RowForm};
 use super::tally::Tally;
 use super::values::{Values, steps};
 use crate::error::Result;
-use crate::runtime::Context;
+use crate::runtime::{Context, Use};
 
 /// The bytes that one thread sums at a time. The size is fixed, so that the sums do not depend on the number of
 /// threads.
@@ -40,12 +41,15 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
             WAVE,
         );
         let units: Vec<_> = steps(wave.clone(), UNIT / size).collect();
-        let units = units.into_par_iter().map_init(BlockBuffer::default, |buffer, unit| {
-            let values = Values { dtype, bytes: matrix.values_at(unit, buffer)? };
-            let mut hasher = crc32fast::Hasher::new();
-            hasher.update(values.bytes);
-            Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values)), hasher))
-        });
+        let readers = (context.budget.share(Use::Buffer) / (matrix.reading_bytes() + 1)).max(1);
+        let least = units.len().div_ceil(readers.min(2 * rayon::current_num_threads()));
+        let units =
+            units.into_par_iter().with_min_len(least).map_init(BlockBuffer::default, |buffer, unit| {
+                let values = Values { dtype, bytes: matrix.values_at(unit, buffer)? };
+                let mut hasher = crc32fast::Hasher::new();
+                hasher.update(values.bytes);
+                Ok((Tally::of(values), dispatch!(Level::new(), _ => sums(values)), hasher))
+            });
         for (unit, (sum, squares), hasher) in units.collect::<Result<Vec<_>>>()? {
             whole.combine(&hasher);
             tally = tally.then(unit);
@@ -66,6 +70,33 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
         ..stats
     };
     Ok(Scan { stats, tally, checksum: whole.finalize() })
+}
+
+impl Matrix<'_> {
+    /// The checksum of a sparse matrix's columns as the plain form has them, whichever form the matrix is in.
+    pub fn columns_checksum(&self, context: &Context) -> Result<crc32fast::Hasher> {
+        if let Some(RowForm::Tiled { entries, columns_checksum }) =
+            self.sparse.as_ref().map(|index| index.form)
+        {
+            return Ok(crc32fast::Hasher::new_with_initial_len(columns_checksum, 4 * entries as u64));
+        }
+        let piece = |buffer: &mut BlockBuffer, rows: Range<usize>| {
+            let mut own = crc32fast::Hasher::new();
+            let mut next = rows.start;
+            while next < rows.end {
+                let run = self.run_from(next, rows.end, 1 << 15)?;
+                next = run.end;
+                own.update(bytemuck::cast_slice(self.block(run, buffer)?.sparse.unwrap_or_default().1));
+            }
+            context.check_cancelled().map(|()| own)
+        };
+        let pieces: Vec<_> = steps(0..self.rows, self.rows.div_ceil(256)).collect();
+        let pieces: Vec<_> =
+            pieces.into_par_iter().map_init(BlockBuffer::default, piece).collect::<Result<_>>()?;
+        let mut whole = crc32fast::Hasher::new();
+        pieces.iter().for_each(|piece| whole.combine(piece));
+        Ok(whole)
+    }
 }
 
 #[inline(always)]

@@ -38,6 +38,33 @@ pub fn noisy(shape: (usize, usize), rank: usize) -> Array2<f64> {
     planted(1, shape, rank) + 0.2 * random(7, shape)
 }
 
+/// A Poisson count for each of the `means`, which must be below about 700.
+pub fn poisson(seed: u64, means: &Array2<f64>) -> Array2<f64> {
+    ndarray::Zip::from(means).and(&random(seed, means.dim())).map_collect(|&mean, &draw| {
+        let mut count = 0.0;
+        let mut chance = (-mean).exp();
+        let mut left = draw - chance;
+        while left > 0.0 && chance > 0.0 {
+            count += 1.0;
+            chance *= mean / count;
+            left -= chance;
+        }
+        count
+    })
+}
+
+/// The cosine of each column of `wanted` with the closest column of `found`.
+pub fn closest_cosines(wanted: &Array2<f64>, found: &Array2<f64>) -> Vec<f64> {
+    let closest = |one: ndarray::ArrayView1<'_, f64>| {
+        found
+            .columns()
+            .into_iter()
+            .map(|other| one.dot(&other) / norm(&one) / norm(&other))
+            .fold(0.0, f64::max)
+    };
+    wanted.columns().into_iter().map(closest).collect()
+}
+
 pub fn norm<D: Dimension>(values: &ArrayBase<impl Data<Elem = f64>, D>) -> f64 {
     values.iter().map(|value| value * value).sum::<f64>().sqrt()
 }

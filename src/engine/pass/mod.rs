@@ -5,7 +5,7 @@ pub mod slots;
 pub mod view;
 
 pub use slots::{Slots, batches};
-pub use view::View;
+pub use view::{Order, View};
 
 use std::ops::Range;
 use std::sync::Mutex;
@@ -28,6 +28,11 @@ pub trait Visitor<T: Real>: Sync {
 
     /// The width of the factors that the visitor multiplies a tile by. It sets the pace of prefetching.
     fn width(&self) -> usize;
+
+    /// The order in which the visitor needs a sparse tile's entries.
+    fn order(&self) -> Order {
+        Order::ByRow
+    }
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()>;
 }
@@ -76,6 +81,7 @@ struct Pass<'a, T: Real> {
     stripes: Vec<Mutex<&'a mut [f64]>>,
     /// V is mapped for this pass alone, a window at a time.
     windowed: bool,
+    order: Order,
 }
 
 impl Engine<'_> {
@@ -96,7 +102,12 @@ impl Engine<'_> {
         let stripes = blocks.chunks_mut(STRIPE).chain([lines]).map(Mutex::new).collect();
         let windowed =
             self.plan.windowed && view.matrix.sparse.is_none() && view.matrix.values.is_quicker_mapped();
-        let pass = Pass { engine: self, view, visitors, counts, stripes, windowed };
+        let order = if visitors.iter().all(|visitor| visitor.order() == Order::Any) {
+            Order::Any
+        } else {
+            Order::ByRow
+        };
+        let pass = Pass { engine: self, view, visitors, counts, stripes, windowed, order };
         let rows = RowLoop {
             matrix: &view.matrix,
             units: &view.units,
@@ -136,7 +147,7 @@ impl<T: Real> RowWork for Pass<'_, T> {
     }
 
     fn run_from(&self, first: usize, end: usize) -> Result<Range<usize>> {
-        self.view.tile_from(first, end)
+        self.view.tile_from(first, end, self.order)
     }
 
     fn visit(
@@ -147,7 +158,7 @@ impl<T: Real> RowWork for Pass<'_, T> {
         sums: &mut UnitSums<T>,
     ) -> Result<()> {
         let kernel = self.engine.kernel;
-        let (tile, stored) = self.view.tile(kernel, rows.clone(), &mut buffers.tile)?;
+        let (tile, stored) = self.view.tile(kernel, rows.clone(), self.order, &mut buffers.tile)?;
         let in_place = self.engine.plan.mapped || self.windowed || self.view.matrix.values.on_disk() == 0;
         let mut blocks = sums.blocks.resized(self.counts.0);
         let mut lines = sums.lines.resized(self.counts.1);

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::kernel::{Aligned, Kernel, Real, SPARSE_TILE, Tile, tile_rows, vectorised};
 use crate::runtime::Cluster;
 use crate::store::matrix::damaged;
-use crate::store::{BlockBuffer, Matrix, Region, Stats};
+use crate::store::{BlockBuffer, Matrix, Region, Stats, Tiling, Values};
 
 pub struct View<'a> {
     /// This process's rows.
@@ -30,6 +30,15 @@ pub struct View<'a> {
     tile_rows: usize,
     /// A pass sees the square roots of the values.
     is_rooted: bool,
+}
+
+/// The order of a sparse tile's entries.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// The entries come a row at a time.
+    ByRow,
+    /// The entries come as they are stored, which is by column if the matrix is tiled.
+    Any,
 }
 
 /// Buffers for the tile in hand.
@@ -113,14 +122,19 @@ impl<'a> View<'a> {
         Self { matrix: self.matrix.clone(), units: self.units.clone(), stats, is_rooted: true, ..*self }
     }
 
-    /// A copy of the rows that `keep` accepts by their number among all rows. It is in RAM if it fits in `room` bytes.
-    pub fn select(
-        &self,
-        engine: &Engine,
-        room: usize,
-        keep: impl Fn(usize) -> bool,
-    ) -> Result<View<'static>> {
-        let (matrix, stats) = self.matrix.select(|row| keep(self.first + row), room, engine.context)?;
+    /// A copy of the rows that `keep` accepts by their number among all rows. It is in RAM if the budget has room for it.
+    pub fn select(&self, engine: &Engine, keep: impl Fn(usize) -> bool) -> Result<View<'static>> {
+        let room = engine.room() / if self.matrix.is_tiled() { 2 } else { 1 };
+        let (mut matrix, stats) = self.matrix.select(|row| keep(self.first + row), room, engine.context)?;
+        if self.matrix.is_tiled() && matrix.wants_tiles() {
+            // The buffers that the plan set aside for passes are not in use now.
+            let buffer_limit = engine.plan.workers * self.matrix.reading_bytes();
+            matrix = matrix
+                .tiled(Tiling { ram_limit: room, buffer_limit, ..Tiling::default() }, engine.context)?
+                .matrix;
+            engine.context.end_stage();
+        }
+        engine.take_room(matrix.resident());
         let pooled = pooled(engine.context.cluster, matrix.rows, stats)?;
         let share = self.share * pooled.rows as f64 / self.rows as f64;
         engine.count_passes(share);
@@ -132,8 +146,15 @@ impl<'a> View<'a> {
         self.stats.sum_of_squares.sqrt() / self.gain
     }
 
+    fn is_by_column(&self, order: Order) -> bool {
+        order == Order::Any && self.matrix.is_tiled()
+    }
+
     /// The tile that begins at `first`, in a unit that ends at `end`.
-    pub fn tile_from(&self, first: usize, end: usize) -> Result<Range<usize>> {
+    pub fn tile_from(&self, first: usize, end: usize, order: Order) -> Result<Range<usize>> {
+        if self.is_by_column(order) {
+            return self.matrix.tile_around(first);
+        }
         let end = end.min(first + self.tile_rows);
         if self.matrix.sparse.is_some() {
             self.matrix.run_from(first, end, SPARSE_TILE)
@@ -147,27 +168,47 @@ impl<'a> View<'a> {
         &'b self,
         kernel: Kernel,
         rows: Range<usize>,
+        order: Order,
         buffer: &'b mut TileBuffer<T>,
     ) -> Result<(Tile<'b, T>, &'b [u8])> {
-        let Matrix { dtype, columns: features, .. } = self.matrix;
+        let Matrix { dtype, columns, .. } = self.matrix;
+        if self.is_by_column(order) {
+            let block = self.matrix.column_block(rows.clone(), &mut buffer.stored.tiles)?;
+            let values = self.working(kernel, block.values, &mut buffer.widened);
+            return Ok((
+                Tile::by_column(kernel, values, (rows.len(), columns), block.index),
+                block.values.bytes,
+            ));
+        }
         let block = self.matrix.block(rows, &mut buffer.stored)?;
-        let values = if dtype == T::DTYPE && self.gain == 1.0 && !self.is_rooted {
-            bytemuck::cast_slice(block.values)
-        } else {
-            let widened = buffer.widened.resized(block.values.len() / dtype.size());
-            kernel.widen(widened, dtype, block.values, self.gain);
-            if self.is_rooted {
-                vectorised!(kernel, _ => widened.iter_mut().for_each(|value| *value = value.root()));
-            }
-            &*widened
-        };
+        let values = self.working(kernel, Values { dtype, bytes: block.values }, &mut buffer.widened);
         let tile = match block.sparse {
             Some((offsets, indices)) => {
-                Tile::sparse(kernel, values, features, offsets, indices).ok_or_else(damaged)?
+                Tile::sparse(kernel, values, columns, offsets, indices).ok_or_else(damaged)?
             }
-            None => Tile::dense(kernel, values, features),
+            None => Tile::dense(kernel, values, columns),
         };
         Ok((tile, block.values))
+    }
+
+    /// The `stored` values as a pass sees them.
+    fn working<'b, T: Real>(
+        &self,
+        kernel: Kernel,
+        stored: Values<'b>,
+        buffer: &'b mut Aligned<T>,
+    ) -> &'b [T] {
+        if stored.dtype == T::DTYPE && self.gain == 1.0 && !self.is_rooted && !stored.bytes.is_empty() {
+            return bytemuck::cast_slice(stored.bytes);
+        }
+        let widened = buffer.resized(stored.count());
+        if !widened.is_empty() {
+            kernel.widen(widened, stored.dtype, stored.bytes, self.gain);
+        }
+        if self.is_rooted {
+            vectorised!(kernel, _ => widened.iter_mut().for_each(|value| *value = value.root()));
+        }
+        widened
     }
 }
 
@@ -204,6 +245,11 @@ fn dense_units(matrix: &Matrix<'_>, tile_rows: usize) -> Vec<usize> {
     (0..count).map(edge).chain([samples]).collect()
 }
 
+fn nearest_tile_edge(matrix: &Matrix<'_>, row: usize) -> Result<usize> {
+    let tile = matrix.tile_around(row)?;
+    Ok(if row - tile.start < tile.end - row { tile.start } else { tile.end })
+}
+
 /// Cuts a sparse matrix into units of equal work. The work of a row is its entries plus a fixed cost.
 fn sparse_units(matrix: &Matrix<'_>) -> Result<Vec<usize>> {
     const ROW_COST: usize = 8;
@@ -223,7 +269,11 @@ fn sparse_units(matrix: &Matrix<'_>) -> Result<Vec<usize>> {
                 high = middle;
             }
         }
-        edges.push(low);
+        edges.push(if matrix.is_tiled() && low < matrix.rows {
+            nearest_tile_edge(matrix, low)?
+        } else {
+            low
+        });
     }
     edges.push(matrix.rows);
     Ok(edges)

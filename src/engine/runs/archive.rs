@@ -49,6 +49,11 @@ impl Archive {
         Self { file: None, end: 0, extents: vec![Vec::new(); runs] }
     }
 
+    /// Makes room for the trace of one more run.
+    pub fn add_run(&mut self) {
+        self.extents.push(Vec::new());
+    }
+
     /// Moves the early lines of a run's trace here, if it holds more than its share.
     pub fn relieve(&mut self, run: usize, history: &mut History, context: &Context) -> Result<()> {
         let most = (IN_MEMORY / size_of::<Step>() / self.extents.len()).max(2 * LINES_NEEDED);

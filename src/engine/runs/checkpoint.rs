@@ -2,7 +2,8 @@
 //!
 //! The file has the magic bytes and the version, a record for each run that has begun, the index in CBOR, the index's
 //! length, and a CRC-32 of everything before it. A record is the solver in CBOR, and then the copies of the streamed
-//! factor that the solver names. In version 2, the early lines of a long trace follow the run's record.
+//! factor that the solver names. In version 2, the early lines of a long trace follow the run's record. In
+//! version 3, the runs may be of a subsample, and a finishing run on all the data may follow them.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
@@ -27,7 +28,7 @@ use crate::solver::{Problem, SolverState};
 use crate::store::steps;
 
 const MAGIC: &[u8; 8] = b"NMFCHECK";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const HEAD: u64 = 12;
 const TAIL: u64 = 12;
 const PIECE: usize = 1 << 18;
@@ -39,6 +40,9 @@ pub struct Index {
     pub serial: u64,
     pub spent: Spent,
     pub runs: Vec<Listed>,
+    /// The run that finishes the others' answer, with the checksum of the components that it began from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finishing: Option<(u32, Listed)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -137,17 +141,11 @@ fn draft_of(path: &Path) -> Draft {
     Draft::with_extension(path, "next")
 }
 
-/// Replaces the checkpoint at `path` with the records that `fill` writes and the index that it returns. The file has the
-/// earliest version that can hold it.
-pub fn save(
-    engine: &Engine,
-    path: &Path,
-    has_early_traces: bool,
-    fill: impl FnOnce(&mut NewFile) -> Result<Index>,
-) -> Result<()> {
+/// Replaces the checkpoint at `path` with the records that `fill` writes and the index that it returns.
+pub fn save(engine: &Engine, path: &Path, fill: impl FnOnce(&mut NewFile) -> Result<Index>) -> Result<()> {
     let mut draft = draft_of(path);
     let written = NewFile::create(&draft.path).and_then(|mut file| {
-        file.put(&[&MAGIC[..], &if has_early_traces { VERSION } else { 1 }.to_le_bytes()].concat())?;
+        file.put(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
         let index = fill(&mut file)?;
         let start = file.seal().bytes;
         put_cbor(&index, &mut file).during("write", path)?;

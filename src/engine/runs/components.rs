@@ -41,6 +41,18 @@ impl Engine<'_> {
 
     /// The partner among `theirs` of each of `ours`, and their cosine. No component has two partners.
     pub fn partners(&self, ours: &Components, theirs: &Components) -> Result<Vec<(usize, f64)>> {
+        let cosines = self.cosines(ours, theirs)?;
+        let width = cosines.len().isqrt();
+        Ok(clusters::partners(ours.0[0].rank, |i, j| cosines[i * width + j]))
+    }
+
+    /// The cosine of each of `ours` with the one of `theirs` that has the same place.
+    pub fn cosines_in_place(&self, ours: &Components, theirs: &Components) -> Result<Vec<f64>> {
+        Ok(gram::diagonal(&self.cosines(ours, theirs)?)[..ours.0[0].rank].to_vec())
+    }
+
+    /// The cosines of all pairs, as a padded square with a row for each of `ours`.
+    fn cosines(&self, ours: &Components, theirs: &Components) -> Result<Vec<f64>> {
         let rank = ours.0[0].rank;
         let width = self.kernel.width::<f64>(rank);
         let mut cosines = vec![1.0; width * width];
@@ -56,6 +68,6 @@ impl Engine<'_> {
             }
             gram::times(&mut cosines, &overlaps);
         }
-        Ok(clusters::partners(rank, |i, j| cosines[i * width + j]))
+        Ok(cosines)
     }
 }

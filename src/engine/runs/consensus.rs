@@ -5,6 +5,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::schedule::Schedule;
+use crate::config::Settings;
 use crate::engine::Engine;
 use crate::engine::solution::FactorRows;
 use crate::engine::target::Target;
@@ -12,16 +13,24 @@ use crate::error::Result;
 use crate::kernel::{Aligned, Real};
 use crate::prepare::statistics::ratio;
 use crate::solver::clusters::{Clusters, Cosines};
-use crate::solver::factors::gram;
 use crate::store::{Sheet, Tall, steps};
 
 /// The number of rows that are read at a time.
 const BAND: usize = 256;
 
-/// The bytes that a consensus holds: the cosines of all the starts' components twice, and a band of those components.
+/// The most starts that a consensus may come to have. A recipe's starts may be doubled twice, as long as their
+/// components are few enough to cluster quickly.
+pub fn most_starts(settings: &Settings, rank: usize) -> usize {
+    const MOST_POOLED: usize = 800;
+    let first = settings.restarts.unwrap_or(usize::MAX);
+    let mut doubled = [4, 2].into_iter().filter(|_| settings.restarts_may_grow).map(|times| times * first);
+    doubled.find(|starts| starts * rank <= MOST_POOLED).unwrap_or(first)
+}
+
+/// The bytes that a consensus holds: the cosines of all the starts' components, and a band of those components.
 pub fn bytes(starts: usize, rank: usize) -> usize {
     let pooled = (starts * rank).next_multiple_of(8);
-    8 * (pooled * (2 * pooled + BAND) + 2 * BAND * rank)
+    8 * (pooled * (pooled + BAND) + 2 * BAND * rank)
 }
 
 pub struct Agreed {
@@ -131,12 +140,14 @@ impl Engine<'_> {
 
     fn cluster<T: Real>(&self, pool: &Pool, stride: usize) -> Result<Clusters> {
         let pooled = pool.starts * pool.learned;
-        let mut lower = vec![0.0; stride * stride];
+        let mut values = vec![0.0; stride * stride];
         for rows in steps(0..pool.rows, BAND) {
             self.context.advance("clustering", rows.start as u64, pool.rows as u64)?;
-            self.kernel.add_gram(&mut lower, &pool.band::<T>(rows, stride)?, pooled, stride);
+            self.kernel.add_gram(&mut values, &pool.band::<T>(rows, stride)?, pooled, stride);
         }
-        let values = gram::symmetric(&lower, pooled);
+        for (a, b) in (0..pooled).flat_map(|a| (0..a).map(move |b| (a, b))) {
+            values[b * stride + a] = values[a * stride + b];
+        }
         let check_cancelled = &|| self.context.check_cancelled();
         Cosines { check_cancelled, values, stride, starts: pool.starts, rank: pool.learned }.cluster()
     }

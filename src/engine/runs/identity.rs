@@ -28,6 +28,8 @@ pub const ARRANGED: &str = "the layout";
 pub const ARRANGED_ALWAYS: &str = "the layout of any job";
 /// Present if the run began from an earlier result's W, and so keeps that W's order of components.
 pub const WARM: &str = "the warm start";
+/// Present if the starts of a consensus, or the runs of `rank`, are fitted to a subsample of large data.
+pub const STARTS_ON_SUBSAMPLE: &str = "the subsample of the starts";
 
 pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
     identity.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)

@@ -2,7 +2,7 @@
 
 use super::stopping::History;
 use crate::config::Solver;
-use crate::engine::pass::{PassBuffers, Slots, Visitor};
+use crate::engine::pass::{PassBuffers, Slots, Summed};
 use crate::engine::solution::{Estimate, ROUNDINGS_OF_A_SCORE, Solution};
 use crate::engine::target::Target;
 use crate::engine::visitors::update::Update;
@@ -13,7 +13,7 @@ use crate::runtime::Step;
 use crate::solver::factors::point::Balance;
 use crate::solver::schemes::scheme::Options;
 use crate::solver::{
-    Block, Contraction, Point, Problem, Progress, Request, Score, Slab, SolverState, Totals,
+    Block, Contraction, Entries, Point, Problem, Progress, Request, Score, Slab, SolverState, Totals,
 };
 
 pub struct Run<T: Real> {
@@ -113,37 +113,39 @@ impl Engine<'_> {
         let updates: Vec<_> = each
             .map(|(run, request)| Update::new(&run.problem, request, &run.slots, view.is_sparse()))
             .collect();
-        let visitors: Vec<_> = updates.iter().map(|update| update as &dyn Visitor<T>).collect();
-        let summed = self.pass(view, &visitors, pass_buffers)?;
+        let sums = self.update_pass(view, &updates, pass_buffers)?;
         let mut found = Vec::new();
         for ((update, run), request) in updates.into_iter().zip(runs.iter()).zip(&requests) {
-            let candidates = match &update.prober {
+            found.push(match &update.prober {
                 Some(prober) => prober.candidates(self, view, &update.held, &run.slots, request.store)?,
                 None => None,
-            };
-            found.push((update.held.layout, candidates));
+            });
         }
-        let each = runs.iter_mut().zip(requests).zip(summed).zip(found);
-        each.map(|(((run, request), summed), (layout, candidates))| {
-            let slab = Slab { kernel: self.kernel, values: &summed.blocks[layout.block(Block::Cross)] };
+        let mut progress = Vec::new();
+        // Each request is dropped once it is absorbed, which frees the R that it holds.
+        let mut each = requests.into_iter().zip(found);
+        sums.try_for_each(|number, layout, Summed { blocks, lines }| {
+            let (request, candidates) = each.next().expect("every run has made a request");
+            let run = &mut *runs[number];
+            let slab = Slab { kernel: self.kernel, values: &blocks[layout.block(Block::Cross)] };
             let contraction = (run.problem.order > 2).then_some(&slab as &dyn Contraction<T>);
-            let totals =
-                Totals { layout, blocks: summed.blocks, lines: summed.lines, candidates, contraction };
-            run.state.scheme_mut().absorb(&run.problem, &request, &totals)
-        })
-        .collect()
+            let totals = Totals { layout, blocks, lines, candidates, contraction };
+            run.state.scheme_mut().absorb(&run.problem, &request, &totals).map(|own| progress.push(own))
+        })?;
+        Ok(progress)
     }
 
     /// The factors of a run's result, whose score the run reported as `score`.
     pub fn solution<T: Real>(&self, run: &Run<T>, score: Score) -> Result<Solution> {
         let solution =
             Solution::of_point(run.state.result(), &run.slots, run.problem.streamed.rows, self.context)?;
-        // Under a mask a run's score is only an upper bound. For other objectives no bound on its rounding is known.
         let estimate = Estimate { score, uncertainty: ROUNDINGS_OF_A_SCORE * T::ROUNDING, unpredicted: 0 };
-        Ok(Solution {
-            estimate: run.problem.objective.is_plain_least_squares().then_some(estimate),
-            ..solution
-        })
+        // With missing entries, a run's score is an upper bound, or its rounding is not known. Under a divergence, a
+        // known zero can make a prediction zero, and only an audit counts those.
+        let objective = run.problem.objective;
+        let is_sure = objective.entries == Entries::All
+            && (objective.loss.is_least_squares() || run.problem.known() == 0);
+        Ok(Solution { estimate: is_sure.then_some(estimate), ..solution })
     }
 }
 

@@ -80,13 +80,14 @@ pub enum Purpose {
     Fit,
     /// The runs begin at one point, and each counts only its own time and passes.
     Comparison,
-    /// The runs only lead to the starts of other runs, so the observer is not told of their iterations.
+    /// The runs are short fits that only find the starting points of other runs. The observer is not told of them.
     Rehearsal,
 }
 
 pub struct Schedule<'a, T: Real> {
     engine: &'a Engine<'a>,
-    target: &'a Target<'a>,
+    /// What the runs are fitted to, apart from a finishing run.
+    pub target: &'a Target<'a>,
     settings: &'a Settings,
     purpose: Purpose,
     begin: Begin<'a, T>,
@@ -102,6 +103,16 @@ pub struct Schedule<'a, T: Real> {
     shelf: Option<Record>,
     archive: Archive,
     pub entries: Vec<Entry<T>>,
+    /// Present once the last entry is a run that finishes the others' answer.
+    finishing: Option<Finishing<'a>>,
+    /// The checkpoint that was resumed, with those of its runs that the schedule does not have yet.
+    resumed: Option<(Index, Record)>,
+}
+
+struct Finishing<'a> {
+    target: &'a Target<'a>,
+    /// The checksum of the components that the run begins from.
+    start: u32,
 }
 
 impl<'a, T: Real> Schedule<'a, T> {
@@ -127,6 +138,8 @@ impl<'a, T: Real> Schedule<'a, T> {
             shelf: None,
             archive: Archive::new(specs.len()),
             entries: specs.iter().copied().map(Entry::new).collect(),
+            finishing: None,
+            resumed: None,
         }
     }
 
@@ -134,39 +147,93 @@ impl<'a, T: Real> Schedule<'a, T> {
     pub fn resume(&mut self) -> Result<()> {
         let context = self.engine.context;
         let Some(Checkpoints { path, identity, .. }) = &self.checkpoints else { return Ok(()) };
-        let Some((index, file)) = checkpoint::find(self.engine, path)? else { return Ok(()) };
+        let Some((mut index, file)) = checkpoint::find(self.engine, path)? else { return Ok(()) };
         index.require(identity, path)?;
         self.engine.carry_on_from(index.spent);
         self.serial = index.serial;
         self.saved_at = index.spent.seconds;
         self.has_moved = false;
-        let record = |range| Record { file: file.clone(), path: path.clone(), range };
-        for (run, (entry, listed)) in self.entries.iter_mut().zip(index.runs).enumerate() {
-            entry.history = listed.history;
-            entry.origin = listed.origin;
-            entry.place = listed.record.map_or(Place::Waiting, |range| Place::Resting(record(range)));
-            let early_lines = archived(&entry.history);
-            let mut early =
-                record(listed.early_trace..listed.early_trace + (early_lines * LINE_BYTES) as u64);
-            for lines in steps(0..early_lines, 1 << 12) {
-                let mut bytes = vec![0; lines.len() * LINE_BYTES];
-                early.read_exact(&mut bytes).during("read", path)?;
-                self.archive.write(run, lines.start, &bytes, context)?;
-            }
-            self.archive.relieve(run, &mut entry.history, context)?;
+        let latest =
+            index.finishing.as_ref().map_or(&index.runs[..], |(_, listed)| std::slice::from_ref(listed));
+        let last_iteration = latest.iter().filter_map(|listed| listed.history.lines().checked_sub(1)).max();
+        let file = Record { file, path: path.clone(), range: 0..0 };
+        for (run, listed) in index.runs.drain(..self.entries.len().min(index.runs.len())).enumerate() {
+            self.restore(run, listed, &file)?;
         }
+        self.resumed = Some((index, file));
         if self
             .shared_time_limit()
             .is_some_and(|limit| context.cluster.largest(self.saved_at).is_ok_and(|spent| spent >= limit))
         {
             self.entries.iter_mut().for_each(Entry::run_out_of_time);
         }
-        if let Some(last) = self.entries.iter().filter_map(|entry| entry.history.lines().checked_sub(1)).max()
-        {
+        if let Some(last) = last_iteration {
             context.has_checkpoint.store(true, Relaxed);
             context.note(&format!("resuming after iteration {last}"));
         }
         Ok(())
+    }
+
+    /// Puts a run back as the resumed checkpoint lists it. `file` is that checkpoint.
+    fn restore(&mut self, run: usize, listed: Listed, file: &Record) -> Result<()> {
+        let context = self.engine.context;
+        let record = |range| Record { range, ..file.clone() };
+        let entry = &mut self.entries[run];
+        entry.history = listed.history;
+        entry.origin = listed.origin;
+        entry.place = listed.record.map_or(Place::Waiting, |range| Place::Resting(record(range)));
+        let early_lines = archived(&entry.history);
+        let mut early = record(listed.early_trace..listed.early_trace + (early_lines * LINE_BYTES) as u64);
+        for lines in steps(0..early_lines, 1 << 12) {
+            let mut bytes = vec![0; lines.len() * LINE_BYTES];
+            early.read_exact(&mut bytes).during("read", &file.path)?;
+            self.archive.write(run, lines.start, &bytes, context)?;
+        }
+        self.archive.relieve(run, &mut entry.history, context)
+    }
+
+    /// Adds a run. `listed` takes its entry out of the resumed checkpoint's index, if that has one.
+    fn add(&mut self, spec: Spec, listed: impl FnOnce(&mut Index) -> Option<Listed>) -> Result<()> {
+        self.entries.push(Entry::new(spec));
+        self.archive.add_run();
+        match self.resumed.as_mut().and_then(|(index, file)| Some((listed(index)?, file.clone()))) {
+            Some((listed, file)) => self.restore(self.entries.len() - 1, listed, &file),
+            None => Ok(()),
+        }
+    }
+
+    /// Adds `count` more restarts like the first.
+    pub fn add_restarts(&mut self, count: usize) -> Result<()> {
+        let Spec { rank, solver, .. } = self.entries[0].spec;
+        (self.entries.len()..self.entries.len() + count).try_for_each(|restart| {
+            self.add(Spec::new(rank, solver, restart), |index| {
+                (!index.runs.is_empty()).then(|| index.runs.remove(0))
+            })
+        })
+    }
+
+    /// Adds a last run on another `target`, which `begin` starts from components whose checksum is `start`. The other
+    /// runs move no further. Returns the new run's number.
+    pub fn add_finishing_run(
+        &mut self,
+        target: &'a Target<'a>,
+        start: u32,
+        begin: Begin<'a, T>,
+    ) -> Result<usize> {
+        let Spec { rank, solver, .. } = self.entries[0].spec;
+        // If wider limits have moved the other runs on, the checkpoint's finishing run began from another answer.
+        let listed = |index: &mut Index| index.finishing.take().filter(|own| own.0 == start).map(|own| own.1);
+        self.add(Spec::new(rank, solver, 0), listed)?;
+        self.finishing = Some(Finishing { target, start });
+        self.begin = begin;
+        Ok(self.entries.len() - 1)
+    }
+
+    fn target_of(&self, index: usize) -> &'a Target<'a> {
+        match &self.finishing {
+            Some(finishing) if index + 1 == self.entries.len() => finishing.target,
+            _ => self.target,
+        }
     }
 
     /// Why a run ended, once all are complete.
@@ -200,7 +267,8 @@ impl<'a, T: Real> Schedule<'a, T> {
     }
 
     fn unfinished(&self, among: impl IntoIterator<Item = usize>) -> Vec<usize> {
-        among.into_iter().filter(|&index| self.stop_reason(index).is_none()).collect()
+        let first = if self.finishing.is_some() { self.entries.len() - 1 } else { 0 };
+        among.into_iter().filter(|&index| index >= first && self.stop_reason(index).is_none()).collect()
     }
 
     /// The limit on time, if it is one limit for all the runs together.
@@ -258,7 +326,8 @@ impl<'a, T: Real> Schedule<'a, T> {
 
     /// Brings the runs of `group` into memory, and puts the others on disk if the budget needs that.
     fn gather(&mut self, group: &[usize]) -> Result<()> {
-        let Self { engine, target, .. } = *self;
+        let engine = self.engine;
+        let target = self.target_of(group[0]);
         if self.entries.len() > engine.plan.group {
             (0..self.entries.len())
                 .filter(|index| !group.contains(index))
@@ -291,6 +360,11 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(())
     }
 
+    /// Moves all the live runs to scratch, so that other runs can have their memory.
+    pub fn rest_all(&mut self) -> Result<()> {
+        (0..self.entries.len()).try_for_each(|index| self.rest(index))
+    }
+
     /// Moves a live run to scratch.
     fn rest(&mut self, index: usize) -> Result<()> {
         let Place::Live(run) = &self.entries[index].place else { return Ok(()) };
@@ -309,7 +383,8 @@ impl<'a, T: Real> Schedule<'a, T> {
 
     /// Makes one pass for `group`, whose numbers are in rising order. Returns the job's seconds after it.
     fn advance(&mut self, group: &[usize], pass_buffers: &mut PassBuffers<T>) -> Result<f64> {
-        let Self { engine, target, .. } = *self;
+        let engine = self.engine;
+        let target = self.target_of(group[0]);
         let members =
             self.entries.iter_mut().enumerate().filter(|(index, _)| group.binary_search(index).is_ok());
         let live = members.filter_map(|(_, entry)| match &mut entry.place {
@@ -367,12 +442,19 @@ impl<'a, T: Real> Schedule<'a, T> {
         };
         let context = self.engine.context;
         self.serial += 1;
-        let has_early_traces = self.entries.iter().any(|entry| archived(&entry.history) > 0);
-        checkpoint::save(self.engine, path, has_early_traces, |file| {
-            let runs = (0..self.entries.len())
+        checkpoint::save(self.engine, path, |file| {
+            let mut runs: Vec<Listed> = (0..self.entries.len())
                 .map(|index| self.write_run(index, file, path))
                 .collect::<Result<_>>()?;
-            Ok(Index { identity: identity.clone(), serial: self.serial, spent: self.engine.spent(), runs })
+            let finishing =
+                self.finishing.as_ref().and_then(|finishing| Some((finishing.start, runs.pop()?)));
+            Ok(Index {
+                identity: identity.clone(),
+                serial: self.serial,
+                spent: self.engine.spent(),
+                runs,
+                finishing,
+            })
         })?;
         let is_saved = match url {
             Some(url) => checkpoint::send(context, path, url, self.serial, access)?,

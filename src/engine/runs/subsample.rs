@@ -2,7 +2,7 @@
 
 use super::run::Run;
 use crate::engine::Engine;
-use crate::engine::pass::{PassBuffers, Slots, Visitor};
+use crate::engine::pass::{PassBuffers, Slots};
 use crate::engine::target::Subsample;
 use crate::engine::visitors::update::Update;
 use crate::error::Result;
@@ -62,12 +62,13 @@ impl Engine<'_> {
                     Update::new(stepping.steps.problem(), request, &stepping.slots, view.is_sparse())
                 })
                 .collect();
-            let visitors: Vec<_> = updates.iter().map(|update| update as &dyn Visitor<T>).collect();
-            let summed = self.pass(view, &visitors, pass_buffers)?;
-            let layouts: Vec<_> = updates.into_iter().map(|update| update.held.layout).collect();
-            for (((stepping, request), summed), layout) in going.into_iter().zip(summed).zip(layouts) {
-                stepping.steps.absorb(&request, layout, summed.blocks, summed.lines)?;
-            }
+            let sums = self.update_pass(view, &updates, pass_buffers)?;
+            drop(updates);
+            let mut going = going.into_iter();
+            sums.try_for_each(|_, layout, summed| {
+                let (stepping, request) = going.next().expect("every run has made a request");
+                stepping.steps.absorb(&request, layout, summed.blocks, summed.lines)
+            })?;
         }
         for Stepping { run, steps, .. } in all {
             runs[run].state.scheme_mut().absorb_subsample(steps.end());

@@ -64,7 +64,7 @@ impl<'a, T: Real> Auditor<'a, T> {
             let mut predicted = Vec::new();
             for (row, own) in streamed.chunks_exact(width).enumerate() {
                 predicted.clear();
-                vectorised!(kernel, _ => predicted.extend(tile.sample(row).map(|(_, column, _)| {
+                vectorised!(kernel, _ => predicted.extend(tile.row(row).map(|(_, column, _)| {
                     own.iter().zip(&resident[column * width..]).map(|(s, r)| s.wide() * r.wide()).sum::<f64>()
                 })));
                 self.compare(&tile.values()[tile.entries(row)], &mut predicted, sums);

@@ -1,7 +1,7 @@
 //! The error on entries that a model has not seen, by bi-cross-validation (Owen and Perry).
 //!
 //! R is fitted without some rows of V. The columns are then cut into folds. For each held-out row and each fold, the
-//! row of S is fitted to the other folds by least squares, and predicts this fold. Every entry of those rows is
+//! row of S is fitted to the other folds, and predicts this fold. Every entry of those rows is
 //! therefore predicted once, by factors that it had no part in.
 
 use std::sync::Arc;
@@ -20,18 +20,33 @@ use crate::solver::projection::FixedMoments;
 use crate::solver::{Buffers, Entries, Problem};
 
 const FOLDS: usize = 5;
+/// The held-out rows are scored in this many groups, whose differences show how uncertain the total is.
+const GROUPS: usize = 16;
+/// Under a divergence, a prediction counts as at least this share of its value. One entry then cannot make the loss
+/// infinite.
+const LEAST_PREDICTION: f64 = 1e-3;
+/// The tolerance and the most rounds for the weights of a held-out row.
+const LIMITS: (f64, usize) = (1e-3, 30);
 
-/// Squared errors over the rows that were held out.
+/// How well some held-out entries are predicted.
+#[derive(Clone, Copy)]
+pub struct HeldOut {
+    pub loss: f64,
+    /// The sum of the entries, each to the power of the loss's degree.
+    pub size: f64,
+}
+
+/// The errors on the rows that were held out.
 pub struct Errors {
-    /// The error where each row of S is fitted to all the row's entries.
+    /// The squared error where each row of S is fitted to all the row's entries.
     pub fitted: f64,
-    /// The error where each entry is predicted from the other folds.
-    pub predicted: f64,
+    /// For each group of rows, the job's loss where each entry is predicted from the other folds.
+    pub groups: Vec<HeldOut>,
 }
 
 /// The bytes that scoring holds once: R in two precisions, and a few Gram matrices for each fold.
 pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> usize {
-    columns * (width * (value_bytes + 8) + 24)
+    columns * (width * (value_bytes + 16) + 24)
         + (FOLDS + 2) * (gram::bytes(width, value_bytes) + 2 * width * width * 8)
 }
 
@@ -42,6 +57,8 @@ struct Trial<T> {
     solver: RowSolver<T>,
     /// The Gram matrix of the rows of R that are scored.
     scored_gram: Vec<f64>,
+    /// The column sums of those rows.
+    scored_sums: Vec<f64>,
 }
 
 struct Holdout<'a, T: Real> {
@@ -49,28 +66,43 @@ struct Holdout<'a, T: Real> {
     resident: &'a [T],
     fold_of: &'a [u8],
     trials: Vec<Trial<T>>,
-    /// The known columns of S, if it has any, and the number of this process's first row.
-    known: Option<(FactorRows, usize)>,
+    /// The known columns of S, if it has any.
+    known: Option<FactorRows>,
+    /// The number of this process's first row.
+    first: usize,
 }
 
 impl<T: Real> Holdout<'_, T> {
-    /// The squared error of one row over the columns that a trial scores.
-    fn squared_error(&self, trial: &Trial<T>, tile: Tile<'_, T>, row: usize, own: &[T]) -> f64 {
+    /// The `loss` of one row over the columns that a trial scores.
+    fn score(&self, loss: Loss, trial: &Trial<T>, tile: Tile<'_, T>, row: usize, own: &[T]) -> HeldOut {
         let Problem { kernel, rank, width, objective, .. } = *self.problem;
+        let function = loss.function();
+        let at_zero = |p: f64| function.at_zero().of(p, p * p);
+        let least_share = if loss.is_least_squares() { 0.0 } else { LEAST_PREDICTION };
+        let degree = function.degree();
         let is_listed = objective.entries == Entries::Listed;
-        let mut total = 0.0;
+        let mut total = HeldOut { loss: 0.0, size: 0.0 };
         if !is_listed {
             // This counts every scored entry as a zero. The stored entries are put right below.
-            for (gram_row, a) in trial.scored_gram.chunks_exact(width).zip(&own[..rank]) {
-                total += a.wide() * gram_row.iter().zip(own).map(|(gram, b)| gram * b.wide()).sum::<f64>();
-            }
+            let times_own =
+                |others: &[f64]| others.iter().zip(own).map(|(other, own)| other * own.wide()).sum::<f64>();
+            let squares = trial
+                .scored_gram
+                .chunks_exact(width)
+                .zip(&own[..rank])
+                .map(|(row, own)| own.wide() * times_own(row));
+            total.loss += function.at_zero().of(times_own(&trial.scored_sums), squares.sum());
         }
-        for (_, column, value) in tile.sample(row) {
+        for (_, column, value) in tile.row(row) {
             let v = value.wide();
-            if trial.fold.is_none_or(|fold| fold == self.fold_of[column]) && (is_listed || v != 0.0) {
-                let p = kernel.dot(own, &self.resident[column * width..][..width]);
-                total +=
-                    if v.is_nan() { -p * p } else { v * (v - 2.0 * p) + if is_listed { p * p } else { 0.0 } };
+            if trial.fold.is_some_and(|fold| fold != self.fold_of[column]) || (v == 0.0 && !is_listed) {
+                continue;
+            }
+            let p = kernel.dot(own, &self.resident[column * width..][..width]);
+            total.loss += if v.is_nan() { -at_zero(p) } else { f64::from(is_listed) * at_zero(p) };
+            if v > 0.0 {
+                total.loss += function.beyond_zero(v, p.max(least_share * v)).value;
+                total.size += if degree == 2.0 { v * v } else { v.powf(degree) };
             }
         }
         total
@@ -79,7 +111,7 @@ impl<T: Real> Holdout<'_, T> {
 
 impl<T: Real> Visitor<T> for Holdout<'_, T> {
     fn sum_counts(&self) -> (usize, usize) {
-        (0, 2)
+        (0, 1 + 2 * GROUPS)
     }
 
     fn width(&self) -> usize {
@@ -89,7 +121,8 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
         let width = self.width();
         let len = visit.rows.len() * width;
-        if let Some((known, first)) = &self.known {
+        let first = self.first;
+        if let Some(known) = &self.known {
             known.read_padded(
                 first + visit.rows.start..first + visit.rows.end,
                 buffers.streamed.resized(len),
@@ -102,12 +135,19 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
         let mut values = std::mem::take(&mut buffers.values);
         for trial in &self.trials {
             let visible = values.resized(tile.values().len());
-            for (at, column, value) in (0..tile.rows()).flat_map(|row| tile.sample(row)) {
+            for (at, column, value) in (0..tile.rows()).flat_map(|row| tile.row(row)) {
                 visible[at] = if trial.fold == Some(self.fold_of[column]) { hidden } else { value };
             }
             trial.solver.solve(tile.with_values(visible), &mut Lookahead::idle(self.resident), buffers);
             for (row, own) in buffers.streamed[..len].chunks_exact(width).enumerate() {
-                visit.lines[usize::from(trial.fold.is_some())] += self.squared_error(trial, tile, row, own);
+                if trial.fold.is_none() {
+                    visit.lines[0] += self.score(Loss::Frobenius, trial, tile, row, own).loss;
+                    continue;
+                }
+                let HeldOut { loss, size } = self.score(self.problem.objective.loss, trial, tile, row, own);
+                let group = (first + visit.rows.start + row) % GROUPS;
+                visit.lines[1 + 2 * group] += loss;
+                visit.lines[2 + 2 * group] += size;
             }
         }
         buffers.values = values;
@@ -136,11 +176,10 @@ impl Engine<'_> {
         let resident = &solution.resident[0];
         let rank = resident.rank;
         let penalty = fitted.problem::<T>(self.kernel, rank, settings).streamed.penalty;
-        let mut problem = held.problem::<T>(self.kernel, rank, settings);
-        problem.objective.loss = Loss::Frobenius;
+        let problem = held.problem::<T>(self.kernel, rank, settings);
         let streamed_sums = solution.streamed.column_sums(self.context)?;
         let terms = penalty.terms(&streamed_sums, &resident.column_sums(self.context)?, problem.width);
-        let fixed = FixedRows::new(&problem, resident.padded::<T>(0..resident.count, problem.width)?);
+        let fixed = FixedRows::new(&problem, resident.padded::<T>(0..resident.count, problem.width)?, None);
         let fold_of = Arc::new(folds(resident.count, settings.seed));
 
         let moments_of = |fold: Option<u8>, is_inside: bool| -> Result<FixedMoments> {
@@ -156,21 +195,29 @@ impl Engine<'_> {
             chosen.moments(self.kernel, self.context)
         };
         let trial = |fold: Option<u8>| -> Result<Trial<T>> {
-            let solver = RowSolver::new(&problem, fixed.clone(), &moments_of(fold, false)?, &terms, (0.0, 1));
-            Ok(Trial { fold, solver, scored_gram: moments_of(fold, true)?.gram_of_width(problem.width) })
+            let solver = RowSolver::new(&problem, fixed.clone(), &moments_of(fold, false)?, &terms, LIMITS);
+            let scored = moments_of(fold, true)?;
+            Ok(Trial {
+                fold,
+                solver,
+                scored_gram: scored.gram_of_width(problem.width),
+                scored_sums: scored.sums,
+            })
         };
         let each_fold = (0..FOLDS.min(resident.count) as u8).map(Some);
         let trials = [None].into_iter().chain(each_fold).map(trial).collect::<Result<_>>()?;
-        let known = match &held.known {
-            Some(known) if problem.streamed.known > 0 => {
-                Some((FactorRows::of_sheet(known.clone()), held.view.first))
-            }
-            _ => None,
+        let known = held.known.clone().filter(|_| problem.streamed.known > 0).map(FactorRows::of_sheet);
+        let holdout = Holdout {
+            problem: &problem,
+            resident: &fixed.working,
+            fold_of: &fold_of,
+            trials,
+            known,
+            first: held.view.first,
         };
-        let holdout =
-            Holdout { problem: &problem, resident: &fixed.working, fold_of: &fold_of, trials, known };
         let buffers = &mut PassBuffers::default();
         let lines = self.pass(&held.view, &[&holdout], buffers)?[0].lines;
-        Ok(Errors { fitted: lines[0].max(0.0), predicted: lines[1].max(0.0) })
+        let groups = lines[1..].as_chunks().0.iter().map(|&[loss, size]| HeldOut { loss, size });
+        Ok(Errors { fitted: lines[0].max(0.0), groups: groups.collect() })
     }
 }

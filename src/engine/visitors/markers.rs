@@ -25,7 +25,8 @@ pub struct Marked<'a> {
     pub features: &'a Subset,
     /// The view holds ln(1 + v).
     pub is_logarithmic: bool,
-    /// The samples' weights on components that each sum to 1.
+    /// H, scaled for a W whose columns each sum to 1. With batches, each row holds the sample's proportions instead,
+    /// shifted so that all batches have the same mean.
     pub weights: &'a FactorRows,
 }
 
@@ -39,7 +40,7 @@ impl Marked<'_> {
     /// The count of each of a tile's entries. It is 0 for a feature that does not count, or for a masked value.
     fn counts(&self, tile: Tile<'_, f64>, rows: &Range<usize>, out: &mut [f64]) {
         for row in 0..tile.rows() {
-            for (at, column, value) in tile.sample(row) {
+            for (at, column, value) in tile.row(row) {
                 let feature = if self.feature_side == Side::Streamed {
                     self.view.first + rows.start + row
                 } else {
@@ -144,7 +145,7 @@ impl Visitor<f64> for MarkerPass<'_> {
     fn visit(&self, tile: Tile<'_, f64>, visit: Visit<'_, f64>, buffers: &mut Buffers<f64>) -> Result<()> {
         let Self { marked, width, .. } = *self;
         let first = marked.view.first + visit.rows.start;
-        let entries = || (0..tile.rows()).flat_map(|row| tile.sample(row));
+        let entries = || (0..tile.rows()).flat_map(|row| tile.row(row));
         let x = buffers.values.resized(tile.values().len());
         marked.counts(tile, &visit.rows, x);
         match self.stage {

@@ -2,11 +2,13 @@
 //! that makes an iteration. A visitor decides nothing: `runs` decides when to make a pass, and when to stop.
 
 pub mod audit;
+pub mod bundle;
 pub mod holdout;
 pub mod markers;
 pub mod probe;
 pub mod project;
 pub mod row_solver;
+pub mod sample_fit;
 pub mod sketch;
 pub mod unfolded;
 pub mod update;

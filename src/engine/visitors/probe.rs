@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::engine::Engine;
 use crate::engine::pass::view::TileBuffer;
-use crate::engine::pass::{Slots, View};
+use crate::engine::pass::{Order, Slots, View};
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Product, Real};
 use crate::random::Stream;
@@ -77,12 +77,12 @@ impl<T: Real> Prober<T> {
             Self::Draw(draw) => {
                 let fitted = draw.gram.fitted(kernel, streamed, &mut spare[0]);
                 let least = locked(&draw.drawn).get(CANDIDATES - 1).map_or(0.0, |last| last.0);
+                let squares = work.tile.row_squares();
                 let key = |(row, number): (usize, usize)| {
-                    let values = &work.tile.values()[work.tile.entries(row)];
                     let at = row * problem.width..(row + 1) * problem.width;
                     let own = &streamed[at.clone()];
                     let explained = 2.0 * kernel.dot(own, &cross[at.clone()]) - kernel.dot(own, &fitted[at]);
-                    let residual = (kernel.dot(values, values) - explained).max(0.0);
+                    let residual = (squares[row] - explained).max(0.0);
                     // The largest of these keys are a draw in proportion to their numerators.
                     (residual.powi(draw.power) / -Stream::Draw.uniform(draw.seed, number).ln(), number)
                 };
@@ -126,12 +126,12 @@ impl<T: Real> Prober<T> {
             drawn.iter().enumerate().filter(|(_, row)| view.own_rows().contains(&row.1))
         {
             let row = number - view.first;
-            let (tile, _) = view.tile::<T>(kernel, row..row + 1, &mut tile_buffer)?;
+            let (tile, _) = view.tile::<T>(kernel, row..row + 1, Order::ByRow, &mut tile_buffer)?;
             let own = &*slots.load(&streamed, row..row + 1, &mut buffers.streamed, &mut buffers.slots)?;
             let residual = |(_, column, value): (usize, usize, T)| {
                 (column, (value.wide() - kernel.dot(own, held.row(column))).max(0.0))
             };
-            let residuals: Vec<(usize, f64)> = tile.sample(0).map(residual).collect();
+            let residuals: Vec<(usize, f64)> = tile.row(0).map(residual).collect();
             let norm =
                 residuals.iter().map(|(_, value)| value * value).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
             for (column, value) in residuals {

@@ -10,13 +10,14 @@ use rayon::prelude::*;
 
 use super::audit::{AUDIT_SUMS, Auditor};
 use super::row_solver::{FixedRows, RowSolver, exact_equations};
-use crate::config::Settings;
+use crate::config::{self, Settings};
 use crate::engine::Engine;
 use crate::engine::pass::{PassBuffers, Slots, Visit, Visitor};
 use crate::engine::solution::{Estimate, FactorRows, ROUNDINGS_OF_A_SCORE, Solution};
 use crate::engine::target::Target;
 use crate::error::Result;
 use crate::kernel::{Real, Tile};
+use crate::solver::assignment::Assignment;
 use crate::solver::factors::gram;
 use crate::solver::factors::resident::Piece;
 use crate::solver::projection::{self, Projector, Search};
@@ -64,13 +65,17 @@ pub fn bytes(
 
 impl Engine<'_> {
     /// `components` has unit columns. It may have more rows than V has room for, which stand for features that are zero
-    /// throughout.
+    /// throughout. The first `known` of them are assigned as the settings say.
     pub fn project<T: Real>(
         &self,
         target: &Target<'_>,
         components: &FactorRows,
+        known: usize,
         settings: &Settings,
     ) -> Result<Projected> {
+        let is_sparse = settings.assignment == config::Assignment::Sparse && known > 0;
+        let assignment =
+            is_sparse.then_some(Assignment { priced: known, threshold: settings.assignment_threshold });
         let problem = target.problem::<T>(self.kernel, components.rank, settings).without_known();
         let (_, weights) = target.layout.swap(problem.streamed, problem.resident);
         let component_sums = components.column_sums(self.context)?;
@@ -79,7 +84,15 @@ impl Engine<'_> {
         let mut rounds_left = if is_circular { PENALTY_ROUNDS } else { 1 };
         loop {
             let terms = weights.penalty.terms(&weight_sums, &component_sums, problem.width);
-            let job = Projection { engine: self, target, problem: &problem, components, terms, settings };
+            let job = Projection {
+                engine: self,
+                target,
+                problem: &problem,
+                components,
+                terms,
+                assignment,
+                settings,
+            };
             let projected = match target.layout.components {
                 Side::Resident => job.by_tile::<T>()?,
                 Side::Streamed if problem.objective.is_plain_least_squares() => {
@@ -104,6 +117,8 @@ struct Projection<'a> {
     components: &'a FactorRows,
     /// The penalty on the weights.
     terms: Terms,
+    /// Present if the assignment is sparse. The job then keeps a row for each sample, so the weights are streamed.
+    assignment: Option<Assignment>,
     settings: &'a Settings,
 }
 
@@ -114,7 +129,8 @@ impl Projection<'_> {
         // The pass works with the components in its own precision, so the solution has those very values.
         let rounded =
             self.components.map(|_, values| values.into_iter().map(|value| T::of(value).wide()).collect());
-        let fixed = FixedRows::new(problem, rounded.padded::<T>(0..view.columns(), problem.width)?);
+        let fixed =
+            FixedRows::new(problem, rounded.padded::<T>(0..view.columns(), problem.width)?, self.assignment);
         let moments = rounded.moments(engine.kernel, engine.context)?;
         let mut slots = target.slots(problem);
         slots.open::<T>(Slot(0), engine)?;
@@ -183,7 +199,7 @@ impl Projection<'_> {
             Projector::new(engine.kernel, problem.objective, problem.rank, 0, &moments, &self.terms)
                 .with_limits(settings.tolerance, settings.max_iterations);
         let each = sums_per_sample(problem.rank, projector.width);
-        let affordable = engine.plan.budget.free() / (each * 8 * (2 * engine.plan.workers + 1));
+        let affordable = engine.room() / (each * 8 * (2 * engine.plan.workers + 1));
         let group = engine.context.cluster.least(LEAST_GROUP + affordable)?;
         let mut searches: Vec<Search> = (0..target.view.columns()).map(|_| projector.begin(&[])).collect();
         for samples in steps(0..searches.len(), group) {
@@ -313,7 +329,7 @@ impl Visitor<f64> for Expand<'_> {
         let outer = buffers.patch.resized(gram::triangle_len(rank));
         for (row, fixed) in rows.chunks_exact(width).enumerate() {
             gram::outer_products(outer, outer.len(), fixed, rank, width);
-            for (_, sample, value) in tile.sample(row).filter(|entry| self.samples.contains(&entry.1)) {
+            for (_, sample, value) in tile.row(row).filter(|entry| self.samples.contains(&entry.1)) {
                 let place = sample - self.samples.start;
                 let search = &self.searches[place];
                 if !search.is_over()

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::config::Solver;
 use crate::kernel::{Aligned, Lookahead, Real, Tile};
+use crate::solver::assignment::Assignment;
 use crate::solver::objective::frobenius::NormalEquations;
 use crate::solver::projection::{FixedMoments, Projector};
 use crate::solver::{Buffers, Problem, Rule, Terms};
@@ -11,21 +12,23 @@ use crate::solver::{Buffers, Problem, Rule, Terms};
 /// A fixed R, with a padded row for each column of V.
 pub struct FixedRows<T> {
     pub working: Aligned<T>,
-    /// The same values in f64. They are empty under plain least squares, which does not need them.
+    /// The same values in f64. They are empty where the rows are solved together, which does not need them.
     wide: Aligned<f64>,
+    /// Present if a row is to get only the components that it needs.
+    assignment: Option<Assignment>,
 }
 
 impl<T: Real> FixedRows<T> {
-    pub fn new(problem: &Problem, working: Aligned<T>) -> Arc<Self> {
+    pub fn new(problem: &Problem, working: Aligned<T>, assignment: Option<Assignment>) -> Arc<Self> {
         let wide_width = problem.kernel.width::<f64>(problem.rank);
         let mut wide = Aligned::default();
-        if !problem.objective.is_plain_least_squares() {
+        if !problem.objective.is_plain_least_squares() || assignment.is_some() {
             wide = Aligned::zeros(problem.resident.rows * wide_width);
             for (out, row) in wide.chunks_exact_mut(wide_width).zip(working.chunks_exact(problem.width)) {
                 problem.kernel.convert(out, row);
             }
         }
-        Arc::new(Self { working, wide })
+        Arc::new(Self { working, wide, assignment })
     }
 }
 
@@ -62,7 +65,8 @@ pub fn exact_equations<T: Real>(
 }
 
 impl<T: Real> RowSolver<T> {
-    /// `moments` are those of the rows of R that count, and `limits` are the tolerance and the most rounds.
+    /// `moments` has the Gram matrix and column sums of the rows of R that the fit uses: all of them, unless a fold
+    /// of V's columns is held out. `limits` is the tolerance and the most rounds for a row that is solved on its own.
     pub fn new(
         problem: &Problem,
         fixed: Arc<FixedRows<T>>,
@@ -71,7 +75,7 @@ impl<T: Real> RowSolver<T> {
         limits: (f64, usize),
     ) -> Self {
         let known = problem.streamed.known;
-        let method = if problem.objective.is_plain_least_squares() {
+        let method = if fixed.wide.is_empty() && problem.objective.is_plain_least_squares() {
             Method::Together {
                 equations: exact_equations(problem, known, moments, terms),
                 terms: terms.clone(),
@@ -103,10 +107,21 @@ impl<T: Real> RowSolver<T> {
         let mut scratch = projector.scratch();
         let mut unconverged = 0;
         for (number, row) in rows.chunks_exact_mut(width).enumerate() {
-            let mut search =
-                projector.begin(&row[..known].iter().map(|value| value.wide()).collect::<Vec<_>>());
-            let entries = || tile.sample(number).map(|(_, column, value)| (value.wide(), fixed_row(column)));
-            projector.solve(&mut search, entries, &mut scratch);
+            let entries = || tile.row(number).map(|(_, column, value)| (value.wide(), fixed_row(column)));
+            let search = match self.fixed.assignment {
+                Some(assignment) => projector.solve_sparsely(
+                    assignment,
+                    entries,
+                    self.fixed.working.len() / width,
+                    &mut scratch,
+                ),
+                None => {
+                    let mut search =
+                        projector.begin(&row[..known].iter().map(|value| value.wide()).collect::<Vec<_>>());
+                    projector.solve(&mut search, entries, &mut scratch);
+                    search
+                }
+            };
             unconverged += usize::from(!search.has_converged());
             row.iter_mut().zip(&search.point).for_each(|(out, &value)| *out = T::of(value));
         }

@@ -1,7 +1,7 @@
 //! The passes of a randomised SVD (Halko, Martinsson and Tropp), for the NNDSVD start.
 
 use crate::engine::Engine;
-use crate::engine::pass::{PassBuffers, Slots, Visit, Visitor};
+use crate::engine::pass::{Order, PassBuffers, Slots, Visit, Visitor};
 use crate::engine::solution::Solution;
 use crate::engine::target::Target;
 use crate::error::Result;
@@ -35,6 +35,10 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
 
     fn width(&self) -> usize {
         self.problem.width
+    }
+
+    fn order(&self) -> Order {
+        Order::Any
     }
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::update::{Tiles, Update};
+use super::update::{Products, Update};
 use crate::engine::Engine;
 use crate::engine::pass::{PassBuffers, Slots, View, Visit, Visitor, batches};
 use crate::error::Result;
@@ -272,6 +272,7 @@ impl<T: Real> Visitor<T> for FromCross<'_, T> {
     }
 
     fn visit(&self, cross: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        self.0.carry_out(Tiles::CrossProduct, cross, visit, buffers)
+        buffers.cross.resized(cross.values().len()).copy_from_slice(cross.values());
+        self.0.carry_out(Products::Given, cross, visit, buffers)
     }
 }

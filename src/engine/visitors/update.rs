@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::probe::Prober;
-use crate::engine::pass::{Slots, Visit, Visitor};
+use crate::engine::pass::{Order, Slots, Visit, Visitor};
 use crate::error::Result;
 use crate::kernel::{Real, Tile, vectorised};
 use crate::solver::request::Scoring;
@@ -21,13 +21,13 @@ pub struct Update<'a, T: Real> {
     pub prober: Option<Prober<T>>,
 }
 
-/// What the tiles of a pass hold.
+/// Who takes the products of a tile with the factors.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Tiles {
-    /// The tiles are rows of V.
-    Data,
-    /// The tiles are rows of the cross product VR, which an earlier pass has formed. No sums for R are gathered.
-    CrossProduct,
+pub enum Products {
+    /// The run's own step takes both.
+    Own,
+    /// The caller has put the cross product VR in `buffers.cross`, and gathers VᵀS itself.
+    Given,
 }
 
 impl<'a, T: Real> Update<'a, T> {
@@ -44,9 +44,13 @@ impl<'a, T: Real> Update<'a, T> {
         Self { held, step, request, slots, prober }
     }
 
+    pub fn rank(&self) -> usize {
+        self.held.problem.rank
+    }
+
     pub fn carry_out(
         &self,
-        tiles: Tiles,
+        products: Products,
         tile: Tile<'_, T>,
         visit: Visit<'_, T>,
         buffers: &mut Buffers<T>,
@@ -74,9 +78,8 @@ impl<'a, T: Real> Update<'a, T> {
         if request.scoring == Scoring::BeforeUpdate {
             work.score_predictions();
         }
-        match tiles {
-            Tiles::Data => self.step.cross(work),
-            Tiles::CrossProduct => work.buffers.cross.resized(len).copy_from_slice(tile.values()),
+        if products == Products::Own {
+            self.step.cross(work);
         }
         self.step.update(work);
         if request.scoring == Scoring::AfterUpdate {
@@ -94,7 +97,7 @@ impl<'a, T: Real> Update<'a, T> {
             std::mem::swap(&mut work.buffers.streamed, &mut work.buffers.loaded);
         }
         work.add_moments(Block::Gram, Line::Sums);
-        if tiles == Tiles::Data {
+        if products == Products::Own {
             self.step.add_sums(work);
         }
         if is_masked {
@@ -141,7 +144,11 @@ impl<T: Real> Visitor<T> for Update<'_, T> {
         self.slots.width
     }
 
+    fn order(&self) -> Order {
+        Order::Any
+    }
+
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
-        self.carry_out(Tiles::Data, tile, visit, buffers)
+        self.carry_out(Products::Own, tile, visit, buffers)
     }
 }

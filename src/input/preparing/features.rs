@@ -1,8 +1,10 @@
-//! Steps 2 to 5 of `docs/preparation.md`: which features are kept and how they are weighted. The choices are learned
+//! Decides which features are kept and how they are weighted. The choices are learned
 //! from the samples, or taken from a model.
 
 use std::collections::HashSet;
 
+use super::batches::Batched;
+use super::batches::variance::remove_between;
 use super::passes::{Passes, Plan};
 use super::samples::Chosen;
 use crate::config::keys::FEATURE_STEPS;
@@ -14,7 +16,8 @@ use crate::prepare::Preparation;
 use crate::prepare::learned::{BY_VARIANCE, Dropped, Learned, Statistic, Steps};
 use crate::prepare::statistics::{highest, overdispersion, ratio};
 use crate::runtime::Context;
-use crate::store::{Matched, Names, Sheet, Subset};
+use crate::store::tiles::suits_tiles;
+use crate::store::{Dtype, Matched, Names, Sheet, Subset, suits_sparse};
 
 const ENGLISH: &str = include_str!("../../prepare/english.txt");
 
@@ -49,15 +52,24 @@ impl Fates<'_> {
     }
 }
 
-pub fn learn(
+/// The features that were chosen, and the evidence for that choice.
+pub struct Selection {
+    /// The features that each step left.
+    left: Vec<(&'static str, Subset)>,
+    statistics: Vec<Statistic>,
+    kept: Subset,
+}
+
+/// Chooses the features. The plan prepares them but for their weights. `batched` has the raw samples' batches, if the job
+/// corrects for any.
+pub fn choose(
     raw: &Dataset<'_>,
     chosen: &Chosen,
-    settings: &Settings,
-    passes: &mut Passes<'_>,
+    input: &InputSettings,
+    passes: &Passes<'_>,
+    batched: Option<Batched<'_>>,
     dropped: &mut Vec<Dropped>,
-) -> Result<(Learned, Plan)> {
-    let input = &settings.input;
-    let values = Preparation::of(&settings.input);
+) -> Result<(Selection, Plan)> {
     let context = passes.context;
     let mut fates = Fates { left: Vec::new(), kept: Subset::all(raw.features()), dropped };
     let mut statistics = Vec::<Statistic>::new();
@@ -67,7 +79,13 @@ pub fn learn(
     if input.variable_features > 0 {
         let plan = Plan::new(Preparation::PER_MILLION, counted.clone(), counted.clone());
         let moments = passes.moments("scoring", &plan, chosen.samples, 0.0)?;
+        let unmeasured =
+            batched.map(|raw| remove_between(raw, &counted, &chosen.used, &moments)).transpose()?;
         let scores = overdispersion(&moments, context)?;
+        // `join` has put zeros for the features that a part lacks. No factor can correct those.
+        if let Some(unmeasured) = unmeasured.filter(|_| input.join == Join::Union) {
+            scores.update(|row, score| score[0] *= f64::from(!unmeasured.has(row)))?;
+        }
         let best = highest(&scores, input.variable_features)?;
         let means = moments.map(context, &|row| row[0])?;
         let variances = moments.map(context, &|row| row[1])?;
@@ -77,30 +95,53 @@ pub fn learn(
         );
         fates.keep(BY_VARIANCE, &|feature| best.has(counted.below(feature)), &String::new)?;
     }
-    let kept = &fates.kept;
-    let mut plan = Plan::new(values, fates.kept.clone(), counted);
-    let weights = match input.weighting {
-        Weighting::None => Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?,
-        Weighting::UnitVariance => {
-            let deviations = passes
-                .moments("weighting", &plan, chosen.samples, 1.0)?
-                .map(context, &|row| row[1].sqrt())?;
-            statistics.push(("standard_deviation", kept.clone(), deviations.clone()));
-            deviations.map(context, &|deviation| ratio(1.0, deviation[0]))?
-        }
-        Weighting::TfIdf => {
-            plan.ends_at_unit_length = true;
-            chosen
-                .used
-                .pick(kept, context)?
-                .map(context, &|used| 1.0 + ((1.0 + chosen.samples as f64) / (1.0 + used[0])).ln())?
-        }
-    };
-    statistics.push(("weight", kept.clone(), weights.clone()));
-    let steps = Steps::new(settings.with_absolute_paths().changed(&FEATURE_STEPS), values, input.weighting);
-    let learned =
-        Learned::new(raw.feature_names.as_ref(), &fates.left, &chosen.used, &statistics, &steps, context)?;
-    Ok((learned, Plan { weights: Some(weights), ..plan }))
+    let Fates { left, kept, .. } = fates;
+    let entries = chosen.used.pick(&kept, context)?.fold(|sum, used| sum + used)?[0] as u64;
+    let suits_tiles = !raw.matrix.is_transposed
+        && (input.weighting != Weighting::None || batched.is_some())
+        && suits_tiles(entries as usize, chosen.samples, kept.count())
+        && suits_sparse(entries, chosen.samples, kept.count(), Dtype::F32);
+    let plan = Plan { suits_tiles, ..Plan::new(Preparation::of(input), kept.clone(), counted) };
+    Ok((Selection { left, statistics, kept }, plan))
+}
+
+impl Selection {
+    /// Learns the weights of the features that `plan` makes of the matrix of `passes`, and adds them to that plan.
+    /// Returns the record of all that was learned.
+    pub fn weigh(
+        self,
+        raw: &Dataset<'_>,
+        chosen: &Chosen,
+        settings: &Settings,
+        passes: &Passes<'_>,
+        plan: &mut Plan,
+    ) -> Result<Learned> {
+        let Self { left, mut statistics, kept } = self;
+        let input = &settings.input;
+        let context = passes.context;
+        let weights = match input.weighting {
+            Weighting::None => {
+                Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?
+            }
+            Weighting::UnitVariance => {
+                let deviations = passes
+                    .moments("weighting", plan, chosen.samples, 1.0)?
+                    .map(context, &|row| row[1].sqrt())?;
+                statistics.push(("standard_deviation", kept.clone(), deviations.clone()));
+                deviations.map(context, &|deviation| ratio(1.0, deviation[0]))?
+            }
+            Weighting::TfIdf => {
+                plan.ends_at_unit_length = true;
+                let used = chosen.used.pick(&kept, context)?;
+                used.map(context, &|used| 1.0 + ((1.0 + chosen.samples as f64) / (1.0 + used[0])).ln())?
+            }
+        };
+        statistics.push(("weight", kept, weights.clone()));
+        plan.weights = Some(weights);
+        let changed = settings.with_absolute_paths().changed(&FEATURE_STEPS);
+        let steps = Steps::new(changed, Preparation::of(input), input.weighting, !input.batch.is_empty());
+        Learned::new(raw.feature_names.as_ref(), &left, &chosen.used, &statistics, &steps, context)
+    }
 }
 
 fn by_name(raw: &Dataset<'_>, input: &InputSettings, fates: &mut Fates<'_>, context: &Context) -> Result<()> {

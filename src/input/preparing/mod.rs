@@ -2,8 +2,9 @@
 //! raw values as they were decoded, and write what is kept once.
 //!
 //! `samples` chooses the samples. `features` chooses and weights the features, or takes those choices from a model.
-//! `passes` reads and writes the values. The memory needed grows only with the matrix's shorter side.
+//! `batches` corrects for batches. `passes` reads and writes the values. The memory needed grows only with the matrix's shorter side.
 
+mod batches;
 pub mod condition;
 mod features;
 pub mod passes;
@@ -11,19 +12,22 @@ mod samples;
 
 use std::path::PathBuf;
 
+use self::batches::Batched;
 use self::condition::Condition;
-use self::passes::Passes;
+use self::features::Selection;
+use self::passes::{Passes, Plan};
 use super::reader::limits::may_transpose;
 use super::rewrite::{picked, transpose};
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
 use crate::config::{InputSettings, Settings};
-use crate::dataset::Dataset;
+use crate::dataset::batches::SampleBatches;
+use crate::dataset::{Dataset, Labels};
 use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
-use crate::store::{Checksums, Matrix, Sheet, is_wide};
+use crate::store::{Checksums, Matrix, Region, Sheet, is_wide};
 
 /// Whether the settings ask for any step that chooses samples, or that chooses or weights features.
 pub fn is_wanted(settings: &Settings) -> bool {
@@ -41,6 +45,12 @@ pub fn for_raw_values(settings: &Settings) -> Result<Settings> {
     Ok(raw)
 }
 
+/// Where the choice of features and their weights come from.
+enum Decided<'m> {
+    ByModel(&'m Learned),
+    Afresh(Selection),
+}
+
 fn condition(settings: &InputSettings) -> Result<Option<Condition>> {
     settings.r#where.as_deref().map(Condition::parse).transpose()
 }
@@ -54,30 +64,75 @@ pub fn run<'a>(
     home: Option<PathBuf>,
     context: &Context,
 ) -> Result<(Dataset<'a>, Option<Checksums>)> {
-    raw.uncarried.retain(|label| !settings.output.group_by.contains(label));
     let input = &settings.input;
+    raw.uncarried
+        .retain(|label| !settings.output.group_by.contains(label) && !input.batch_labels().contains(label));
     let mut dropped = std::mem::take(&mut raw.dropped);
-    if !raw.matrix.is_transposed && may_transpose(input, context) && is_wide(raw.samples(), raw.features()) {
+    let has_batches = !input.batch_labels().is_empty();
+    let is_wide = may_transpose(input, context) && is_wide(raw.samples(), raw.features());
+    // Batches are corrected a sample at a time, so with them the rows must be samples.
+    if raw.matrix.is_transposed != (!has_batches && (raw.matrix.is_transposed || is_wide)) {
         transpose(&mut raw.matrix, context)?;
         raw.passes += 1.0;
     }
     context.end_stage();
     let mut passes = Passes::new(&raw.matrix, context);
     let chosen = samples::choose(&raw, condition(input)?, input.min_features, &mut passes, &mut dropped)?;
-    let (learned, plan) = match model {
-        Some(learned) if input.learned.is_some() => {
-            (learned.clone(), features::follow(&raw, learned, input, context, &mut dropped)?)
-        }
-        _ => features::learn(&raw, &chosen, settings, &mut passes, &mut dropped)?,
+    let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
+    let titles = batches::titles(&raw, input, context)?;
+    let batches_of = |labels: &Option<Labels>, kept: Option<&Region<'_>>, samples: usize| match titles {
+        [] => SampleBatches::single(samples, context),
+        titles => SampleBatches::of(labels.as_ref(), titles, kept, context),
     };
+    let raw_batches =
+        has_batches.then(|| batches_of(&raw.labels, passes.kept.as_ref(), raw.samples())).transpose()?;
+    let (decided, mut plan) = match model {
+        Some(learned) if input.learned.is_some() => {
+            (Decided::ByModel(learned), features::follow(&raw, learned, input, context, &mut dropped)?)
+        }
+        _ => {
+            let batched =
+                raw_batches.as_ref().map(|batches| Batched { matrix: &raw.matrix, batches, context });
+            let (selection, plan) = features::choose(&raw, &chosen, input, &passes, batched, &mut dropped)?;
+            (Decided::Afresh(selection), plan)
+        }
+    };
+    let filled_features =
+        plan.sources.as_ref().map(|sources| sources.such_that(&|source| source[0].is_nan())).transpose()?;
+
+    let mut corrected = None;
+    let mut learned_batches = None;
+    if has_batches {
+        let unweighted = Plan { weights: None, ends_at_unit_length: false, ..plan.clone() };
+        let mut matrix = passes.write(&unweighted, raw.double, None)?.matrix;
+        matrix.spill(context)?;
+        context.end_stage();
+        let batched = Batched { matrix: &matrix, batches: &batches_of(&labels, None, matrix.rows)?, context };
+        let factors = match &decided {
+            Decided::ByModel(Learned { batches: Some(known), .. }) => batches::follow(batched, known)?,
+            _ => learned_batches.insert(batches::learn(batched, titles)?).factors.clone(),
+        };
+        corrected = Some(batches::corrected(batched, &factors, raw.double)?);
+        plan = plan.weighting_only();
+        context.end_stage();
+    }
+    // The weights are learned from the corrected values, and applied to those.
+    let of_corrected = corrected.as_ref().map(|matrix| Passes::new(matrix, context));
+    let last_passes = of_corrected.as_ref().unwrap_or(&passes);
+    let mut learned = match decided {
+        Decided::ByModel(learned) => learned.clone(),
+        Decided::Afresh(selection) => selection.weigh(&raw, &chosen, settings, last_passes, &mut plan)?,
+    };
+    if let Some(batches) = learned_batches {
+        learned = learned.with_batches(batches, context)?;
+    }
     let written = match &plan.sources {
         Some(sources) if raw.matrix.is_transposed => {
             let ordered = rows_in_order(&raw.matrix, sources, context)?;
             passes.write_ordered(&ordered, &plan, raw.double, home)?
         }
-        _ => passes.write(&plan, raw.double, home)?,
+        _ => last_passes.write(&plan, raw.double, home)?,
     };
-    let labels = samples::labels(&raw, &passes, chosen.may_lack_some)?;
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
     // Markers are found from the counts. If preparation hides them, the raw values are kept for that.
     let raw_counts = if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() };
@@ -96,10 +151,6 @@ pub fn run<'a>(
         if raw.preparation == Preparation::NONE { learned.steps.values } else { raw.preparation };
     let mut sample_steps = raw.sample_steps.clone();
     sample_steps.extend(settings.changed(&SAMPLE_STEPS));
-    let filled_features = match &plan.sources {
-        Some(sources) if model.is_some() => Some(sources.such_that(&|source| source[0].is_nan())?),
-        _ => None,
-    };
     let prepared = Dataset {
         filled_features,
         feature_names: learned.kept_names(context)?,
@@ -110,7 +161,9 @@ pub fn run<'a>(
         sample_steps,
         dropped: merged(dropped),
         checksum: Some(checksum),
-        passes: raw.passes + passes.count(),
+        passes: raw.passes
+            + passes.count()
+            + of_corrected.map_or(0.0, |later| later.count() + batches::PASSES),
         long_table: raw.long_table,
         samples_are: raw.samples_are,
         remarks: raw.remarks.clone(),

@@ -37,8 +37,8 @@ fn every_truncation_and_every_changed_byte_is_detected() {
         assert_damaged(&bytes[..at]);
         assert_damaged(&[&bytes[..at], &[bytes[at] ^ 1 << (at % 8)], &bytes[at + 1..]].concat());
     }
-    fs::write(&path, [&bytes[..8], &[4], &bytes[9..]].concat()).unwrap();
-    assert_refused(open(&path, ""), Data, &["newer format version 4"]);
+    fs::write(&path, [&bytes[..8], &[5], &bytes[9..]].concat()).unwrap();
+    assert_refused(open(&path, ""), Data, &["newer format version 5"]);
 }
 
 /// A matrix of counts that has few distinct values, a few long runs of zeros and an empty sample.
@@ -59,7 +59,7 @@ fn sparse_counts_are_packed_whether_prepared_or_not_and_version_2_still_opens() 
     let nonzeros = counts.iter().filter(|&&count| count > 0.0).count();
     for (input, wanted) in [("", counts.clone()), ("log1p = true", logarithms.clone())] {
         let matrix = open(&store(&folder, &counts, input), "").unwrap().matrix;
-        assert!(matrix.is_packed() && (matrix.bytes() as f64) < 2.2 * nonzeros as f64, "{}", matrix.bytes());
+        assert!(matrix.is_compact() && (matrix.bytes() as f64) < 2.2 * nonzeros as f64, "{}", matrix.bytes());
         assert_eq!(values_of(&matrix), wanted);
     }
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/sparse-v2.nmfstore");

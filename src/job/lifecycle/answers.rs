@@ -1,18 +1,24 @@
-//! What is made of the factors beyond themselves: the markers, and the groups of samples.
+//! What is made of the factors beyond themselves: the markers, the groups of samples, and each sample's fit.
 
 use super::layout::components_side;
 use super::open::Job;
-use crate::dataset::Dataset;
+use crate::dataset::batches::SampleBatches;
+use crate::dataset::{Dataset, Labels};
 use crate::engine::Engine;
 use crate::engine::needs::{Needs, Shape};
 use crate::engine::pass::{View, batches};
 use crate::engine::solution::FactorRows;
 use crate::engine::visitors::markers::Marked;
+use crate::engine::visitors::sample_fit::FIGURES;
 use crate::error::{Error, Result};
 use crate::output::tables::usage::GroupSizes;
-use crate::output::tables::{Factor, feature_labels};
+use crate::output::tables::{Factor, LabelBatches, feature_labels};
 use crate::prepare::learned::Learned;
-use crate::store::{Matrix, Stats, Subset};
+use crate::prepare::statistics::ratio;
+use crate::store::{Matrix, Sheet, Stats, Subset};
+
+/// A sample whose cosine with its prediction is below this is fitted poorly.
+const POOR_COSINE: f64 = 0.9;
 
 impl Job<'_> {
     /// Adds the memory that the answers take, and refuses any that could not be given.
@@ -28,6 +34,9 @@ impl Job<'_> {
             }
             needs.writing += bytes;
         }
+        if self.settings.output.sample_fit {
+            needs = needs.with_sample_fit(self.shape(dataset)?, rank);
+        }
         if !self.settings.markers {
             return Ok(needs);
         }
@@ -39,8 +48,83 @@ impl Job<'_> {
         if dataset.stats.masked > 0 || dataset.matrix.lists() {
             self.context.warn("`markers` takes a missing value as zero.".into());
         }
+        let batches = dataset.learned.as_ref().and_then(|learned| learned.batches.as_ref());
+        needs.writing += batches.map_or(0, |batches| batches.factors.rows * (8 * rank + 512));
         let counts = dataset.counts.as_ref().unwrap_or(&dataset.matrix);
         Ok(needs.with_markers(Shape::of(self.kernel, counts, components_side(counts)), rank))
+    }
+
+    /// The samples' proportions of the components, shifted so that every batch has the same mean. A feature that only
+    /// differs between the batches is then no marker. Without batches the `weights` are returned as they are.
+    fn without_batch_means(&self, dataset: &Dataset<'_>, weights: &FactorRows) -> Result<FactorRows> {
+        let context = &self.context;
+        let Some(known) = dataset.learned.as_ref().and_then(|learned| learned.batches.as_ref()) else {
+            return Ok(weights.clone());
+        };
+        let batches = SampleBatches::of(dataset.labels.as_ref(), &known.outline.labels, None, context)?;
+        let rank = weights.rank;
+        let first = context.cluster.place(dataset.samples())?.0;
+        let shifted = Sheet::new(dataset.samples(), rank, context)?;
+        // For each batch, and last for all together: the sums of the proportions.
+        let mut sums = vec![0.0; (batches.count() + 1) * rank];
+        let all = batches.count() * rank;
+        for samples in weights.batches(0..dataset.samples()) {
+            let mut rows = weights.read(first + samples.start..first + samples.end)?;
+            for (row, batch) in rows.chunks_exact_mut(rank).zip(batches.numbers(samples.clone())?) {
+                let total = row.iter().sum();
+                for (k, value) in row.iter_mut().enumerate() {
+                    *value = ratio(*value, total);
+                    sums[batch as usize * rank + k] += *value;
+                    sums[all + k] += *value;
+                }
+            }
+            shifted.write(samples.start, &rows)?;
+        }
+        context.cluster.sum(&mut sums)?;
+        for own in sums.chunks_exact_mut(rank) {
+            let samples = own.iter().sum();
+            own.iter_mut().for_each(|sum| *sum = ratio(*sum, samples));
+        }
+        for samples in shifted.bands() {
+            let mut rows = shifted.read(samples.clone())?;
+            let each = rows.chunks_exact_mut(rank).zip(batches.numbers(samples.clone())?);
+            for (row, batch) in each.filter(|(row, _)| row.iter().any(|&value| value > 0.0)) {
+                row.iter_mut()
+                    .enumerate()
+                    .for_each(|(k, value)| *value += sums[all + k] - sums[batch as usize * rank + k]);
+            }
+            shifted.write(samples.start, &rows)?;
+        }
+        FactorRows::of_shard(shifted, first, weights.count).gathered(context)
+    }
+
+    /// `samples.parquet`, from the `figures` and the `labels` of the samples of all processes. It warns of poor fits.
+    pub fn sample_table<'f>(
+        &self,
+        figures: &'f FactorRows,
+        labels: Option<&'f Labels>,
+    ) -> Result<Factor<'f>> {
+        let mut poor = 0;
+        for rows in figures.batches(0..figures.count) {
+            poor += figures
+                .read(rows)?
+                .as_chunks()
+                .0
+                .iter()
+                .filter(|[_, _, cosine]| *cosine < POOR_COSINE)
+                .count();
+        }
+        if poor > 0 {
+            self.context.warn(format!(
+                "{poor} of the {} samples fit below a cosine of {POOR_COSINE}, so the components do not explain them well; samples.parquet has each one's fit",
+                figures.count
+            ));
+        }
+        let labels = labels.map(|labels| Box::new(labels.batches()) as LabelBatches<'f>);
+        let table = Factor::new("samples", (figures.count, "sample"), labels, |sink| {
+            figures.batches(0..figures.count).try_for_each(|rows| sink(&figures.read(rows)?))
+        });
+        Ok(table.with_titles(&FIGURES))
     }
 
     /// Finds the markers. `weights` is H, for a W whose columns sum to 1.
@@ -65,7 +149,7 @@ impl Job<'_> {
             view: &View::whole::<f64>(engine, counts, Stats::default(), rank + 1)?,
             features: &in_view,
             is_logarithmic: dataset.counts.is_none() && dataset.preparation.takes_logarithms(),
-            weights,
+            weights: &self.without_batch_means(dataset, weights)?,
         })?;
         let names = dataset.learned.as_ref().map_or(&dataset.feature_names, |learned| &learned.names);
         let count = counted.count();

@@ -3,10 +3,11 @@
 
 use super::factors::{Components, Factors, Presentation, place_of_weights};
 use super::solve::Planned;
-use crate::config::{Order, Solver, StopReason};
+use crate::config::{Assignment, Order, Solver, StopReason};
 use crate::engine::runs::components::Components as RunComponents;
 use crate::engine::runs::consensus::Agreed;
-use crate::engine::runs::{Purpose, Schedule};
+use crate::engine::runs::run::Run;
+use crate::engine::runs::{Purpose, Schedule, Starts};
 use crate::engine::solution::{FactorRows, ROUNDINGS_OF_A_SCORE};
 use crate::engine::target::Target;
 use crate::engine::{Engine, Spent};
@@ -18,6 +19,8 @@ use crate::solver::{Entries, Problem};
 
 /// A prediction of this many times the largest value of the input is taken to be wild.
 const WILD: f64 = 20.0;
+/// A component that ends a run with less than this cosine with its own start has become another component.
+const SAME_COMPONENT: f64 = 0.5;
 
 /// The factors that a job keeps, and how they were found.
 pub struct Solved {
@@ -32,6 +35,25 @@ pub struct Solved {
     pub restarts: Option<Restarts>,
     /// The consensus, and each component's own stability.
     pub consensus: Option<(Consensus, Vec<f64>)>,
+}
+
+/// What a job has made of its starts.
+struct Choice {
+    /// The start with the least objective.
+    best: usize,
+    agreed: Option<Agreed>,
+    /// The order of the components, unless the heaviest is to come first.
+    order: Option<Vec<usize>>,
+    restarts: Option<Restarts>,
+}
+
+impl Choice {
+    fn components<T: Real>(&self, engine: &Engine, schedule: &mut Schedule<'_, T>) -> Result<RunComponents> {
+        match &self.agreed {
+            Some(agreed) => Ok(RunComponents(vec![agreed.components.clone()])),
+            None => engine.components(schedule.target, schedule.run(self.best)?),
+        }
+    }
 }
 
 /// For each of some `components`, its mean cosine with its partner in each of the `others` runs.
@@ -86,60 +108,110 @@ impl Planned<'_, '_> {
         Presentation { carrier, scaling: self.job.settings.output.scaling, components }
     }
 
-    /// Keeps the best run, or the consensus of them all. The other runs are compared with it if they are restarts.
-    pub fn keep_best<T: Real>(
-        &self,
-        target: &Target<'_>,
-        mut schedule: Schedule<'_, T>,
+    /// Compares the starts, and chooses the best or takes their consensus.
+    fn choose<T: Real>(&self, schedule: &mut Schedule<'_, T>) -> Result<Choice> {
+        let engine = &self.engine;
+        let settings = self.job.settings;
+        let target = schedule.target;
+        let agreed = settings.consensus.then(|| self.agree(schedule)).transpose()?;
+        if agreed.is_some() {
+            self.warn_of_hurried_starts(schedule);
+        }
+        let all = 0..schedule.entries.len();
+        let best = schedule.best(all.clone());
+        let is_other = |&index: &usize| {
+            self.job.task.purpose != Purpose::Comparison && (index != best || agreed.is_some())
+        };
+        let others: Vec<usize> = all.filter(is_other).collect();
+        let keeps_order = self.is_warm || settings.output.order == Order::Given;
+        let order = keeps_order.then(|| (0..schedule.entries[best].spec.rank).collect());
+        let mut choice = Choice { best, agreed, order, restarts: None };
+        if others.is_empty() {
+            return Ok(choice);
+        }
+        let kept = choice.components(engine, schedule)?;
+        let recurrence = recurrence(engine, target, schedule, &kept, &others)?;
+        // Only the first start is the given one, so another's components take the places of their partners in it.
+        if keeps_order && others.contains(&0) {
+            let first = engine.components(target, schedule.run(0)?)?;
+            choice.order = Some(engine.partners(&first, &kept)?.iter().map(|pair| pair.0).collect());
+        }
+        let objectives = schedule.entries.iter().map(|entry| entry.last().objective).collect();
+        Ok(Choice { restarts: Some(Restarts { objectives, recurrence }), ..choice })
+    }
+
+    /// Takes the answer of starts on a subsample on to all of `target`. Returns the number of the run that does so.
+    fn finish<'s, T: Real>(
+        &'s self,
+        target: &'s Target<'s>,
+        schedule: &mut Schedule<'s, T>,
+        choice: &mut Choice,
+    ) -> Result<usize> {
+        let engine = &self.engine;
+        let settings = self.job.settings;
+        let start = choice.components(engine, schedule)?;
+        let starts = Starts { engine, settings, given: None, purpose: Purpose::Fit };
+        let last = starts.finish(schedule, target, start.0[0].clone())?;
+        schedule.limits = settings.into();
+        schedule.complete()?;
+        // The run may have put a missing component in the place of a weak one. No start found that component.
+        let cosines = engine.cosines_in_place(&start, &engine.components(target, schedule.run(last)?)?)?;
+        for k in (0..cosines.len()).filter(|&k| cosines[k] < SAME_COMPONENT) {
+            choice.agreed.iter_mut().for_each(|agreed| agreed.stabilities[k] = 0.0);
+            choice.restarts.iter_mut().for_each(|restarts| restarts.recurrence[k] *= cosines[k]);
+        }
+        Ok(last)
+    }
+
+    /// Keeps the best run, or the consensus of them all. The runs may be of a subsample of `target`.
+    pub fn keep_best<'s, T: Real>(
+        &'s self,
+        target: &'s Target<'s>,
+        mut schedule: Schedule<'s, T>,
         carrier: usize,
     ) -> Result<Solved> {
         let engine = &self.engine;
-        let settings = self.job.settings;
-        let all: Vec<usize> = (0..schedule.entries.len()).collect();
-        let best = schedule.best(all.iter().copied());
-        let problem = schedule.run(best)?.problem;
-        let agreed = settings.consensus.then(|| engine.consensus(target, &mut schedule, &all)).transpose()?;
-        if agreed.is_some() {
-            self.warn_of_hurried_starts(&schedule);
-        }
-        let mut others = if self.job.task.purpose == Purpose::Comparison { Vec::new() } else { all };
-        others.retain(|&index| index != best || agreed.is_some());
+        let mut choice = self.choose(&mut schedule)?;
+        let is_finished = schedule.target.view.rows == target.view.rows;
+        let samples = target.layout.swap(schedule.target.view.rows, target.view.columns()).1;
+        let kept = if is_finished { choice.best } else { self.finish(target, &mut schedule, &mut choice)? };
+        let Choice { best, agreed, order, mut restarts } = choice;
 
-        let keeps_order = self.is_warm || settings.output.order == Order::Given;
-        let mut order = keeps_order.then(|| (0..problem.rank).collect());
-        let mut cosines = Vec::new();
-        if !others.is_empty() {
-            let kept = match &agreed {
-                Some(agreed) => RunComponents(vec![agreed.components.clone()]),
-                None => engine.components(target, schedule.run(best)?)?,
-            };
-            cosines = recurrence(engine, target, &mut schedule, &kept, &others)?;
-            // Only the first start is the given one, so another's components take the places of their partners in it.
-            if keeps_order && others.contains(&0) {
-                let first = engine.components(target, schedule.run(0)?)?;
-                order = Some(engine.partners(&first, &kept)?.iter().map(|pair| pair.0).collect());
-            }
-        }
-
-        let mut objectives: Vec<f64> = schedule.entries.iter().map(|entry| entry.last().objective).collect();
-        let solver = schedule.entries[best].spec.solver;
-        let ending = schedule.ending(best);
-        let mut trace = shown(schedule.trace(best)?);
-        let score = schedule.entries[best].history.score;
-        let run = schedule.take_run(best)?;
+        let ending = schedule.ending(kept);
+        let mut trace = shown(schedule.trace(kept)?);
+        let score = schedule.entries[kept].history.score;
+        let run = schedule.take_run(kept)?;
+        let Run { mut problem, solver, .. } = run;
         drop(schedule);
-        let solution = match &agreed {
-            Some(agreed) => {
+        // The run's own H will not do if W is a consensus, if samples were capped, or if the assignment is to be sparse.
+        let is_assigned = self.job.settings.assignment == Assignment::Sparse && problem.known() > 0;
+        let fixed = match &agreed {
+            Some(agreed) if is_finished => Some(agreed.components.clone()),
+            _ if is_assigned || self.capped.is_some() => {
+                Some(engine.components(target, &run)?.0.swap_remove(0))
+            }
+            _ => None,
+        };
+        let input = self.capped.is_some().then(|| self.input::<T>(problem.rank)).transpose()?;
+        let target = input.as_ref().unwrap_or(target);
+        let solution = match fixed {
+            Some(components) => {
                 drop(run);
-                let solution = engine.project::<T>(target, &agreed.components, settings)?.solution;
+                problem = target.problem::<T>(engine.kernel, problem.rank, self.job.settings);
+                let solution =
+                    engine.project::<T>(target, &components, problem.known(), self.job.settings)?.solution;
                 let last = trace[trace.len() - 1];
                 let Spent { passes, seconds, .. } = engine.spent();
                 trace.push(Step { iteration: last.iteration + 1, passes, seconds, ..last });
                 solution
             }
             None => {
-                let solution = engine.solution(&run, score)?;
+                let mut solution = engine.solution(&run, score)?;
                 drop(run);
+                // A given start may have zeros that multiplicative steps never leave.
+                solution.estimate.take_if(|_| {
+                    self.job.settings.init_w.is_some() && !problem.objective.loss.is_least_squares()
+                });
                 solution
             }
         };
@@ -148,22 +220,24 @@ impl Planned<'_, '_> {
             Factors::new::<T>(engine, target, &problem, &solution, self.presentation(carrier, order))?;
         let figures @ (objective, relative_error) = target.figures(&problem, factors.score());
         settle::<T>(&mut trace, target, &problem, figures);
-        if agreed.is_none() {
-            objectives[best] = objective;
-        }
         let stop_reason = self.confirmed(ending, relative_error);
         self.warn_of_ending(stop_reason);
         self.warn_of_factors(target, &problem, &factors)?;
         let in_order = |values: &[f64]| factors.order().iter().map(|&k| values[k]).collect();
+        if let Some(restarts) = &mut restarts {
+            restarts.recurrence = in_order(&restarts.recurrence);
+            if agreed.is_none() && is_finished && !is_assigned && input.is_none() {
+                restarts.objectives[best] = objective;
+            }
+        }
         let consensus = agreed.map(|Agreed { kept, stability, stabilities, .. }| {
-            (Consensus { kept, stability }, in_order(&stabilities))
+            (Consensus { kept, stability, samples: Some(samples) }, in_order(&stabilities))
         });
-        let restarts = (!others.is_empty()).then(|| Restarts { objectives, recurrence: in_order(&cosines) });
-        let input_norm = target.view.norm();
+        let weights = place_of_weights(target);
         Ok(Solved {
             factors,
-            weights: place_of_weights(target),
-            input_norm,
+            weights,
+            input_norm: target.view.norm(),
             solver,
             stop_reason,
             trace,

@@ -72,6 +72,14 @@ impl Planned<'_, '_> {
             markers = Some(job.markers(&self.engine, dataset, &weights.times(sums))?);
         }
 
+        let mut sample_fits = None;
+        if job.settings.output.sample_fit {
+            let input = if dataset.double { self.input::<f64>(rank)? } else { self.input::<f32>(rank)? };
+            let figures =
+                self.engine.sample_fits(&input, solved.factors.factor(0), solved.factors.factor(1))?;
+            sample_fits = Some((figures, relay::gathered_labels(dataset.labels.as_ref(), &job.context)?));
+        }
+
         let rows_of_h = weights.batches(own_samples.clone()).map(|rows| weights.read(rows));
         let is_split = job.settings.output.split_h && job.dir.is_some();
         if !cluster.leads() && !is_split {
@@ -107,8 +115,25 @@ impl Planned<'_, '_> {
             .as_ref()
             .map(|model| model.component_names)
             .or(self.known.as_ref().map(|known| &known.names[..]));
-        let extras =
-            Extras { markers, solvers, names: names.unwrap_or_default().to_vec(), ..Extras::default() };
+        let mut matches = self
+            .catalogue
+            .as_ref()
+            .map_or(Ok(Vec::new()), |catalogue| catalogue.matches(&components, dataset))?;
+        matches
+            .iter_mut()
+            .take(self.known.as_ref().map_or(0, |known| known.w.columns))
+            .for_each(|known| *known = None);
+        let sample_table =
+            sample_fits.as_ref().map(|(figures, labels)| job.sample_table(figures, labels.as_ref()));
+        let extras = Extras {
+            markers,
+            samples: sample_table.transpose()?,
+            matches,
+            known_components: self.known.as_ref().map(|known| known.w.columns),
+            solvers,
+            names: names.unwrap_or_default().to_vec(),
+            ..Extras::default()
+        };
         let results = self.results(samples, solved, vec![w, h], extras);
         if is_split {
             return self.publish_in_pieces(results);

@@ -160,7 +160,7 @@ pub fn reader<'a>(
         specs.iter().map(|spec| spec.solver).find(|solver| solver.keeps_zeros(settings.loss));
     Some(Box::new(move |engine, target, problem| {
         // The runs' own memory is not yet in use, and covers the least buffers of a reader.
-        let aside = &engine.context.aside(engine.plan.budget.free() + (8 << 20));
+        let aside = &engine.context.aside(engine.room() + (8 << 20));
         let start =
             Start { settings, dataset, target, problem, context: engine.context, aside, multiplicative };
         let w = match warm {

@@ -2,7 +2,7 @@
 //! either.
 
 use super::open::{Job, Task};
-use crate::config::{Settings, Solver};
+use crate::config::{Assignment, CapTotal, Settings, Solver};
 use crate::dataset::Dataset;
 use crate::engine::needs::Shape;
 use crate::engine::runs::Purpose;
@@ -26,7 +26,11 @@ pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
         Some(ranks) => Some(*ranks.end()),
         None => Some(1),
     };
-    Freedom { may_transpose: true, least_features }
+    // Both a cap and a sparse assignment work on one whole sample at a time.
+    let assigns = settings.assignment == Assignment::Sparse
+        && (settings.fixed_w.is_some() || !task.learns_components());
+    let needs_whole_samples = assigns || settings.input.cap_total != CapTotal::None;
+    Freedom { may_transpose: !needs_whole_samples, least_features }
 }
 
 impl Job<'_> {
@@ -70,6 +74,10 @@ impl Job<'_> {
         let matrix = &dataset.matrix;
         let mut shape =
             Shape { is_double: dataset.double, ..Shape::of(self.kernel, matrix, components_side(matrix)) };
+        // A capped copy of the matrix has fractions where the matrix may have counts.
+        if self.settings.input.cap_total != CapTotal::None {
+            shape.stored_bytes = shape.stored_bytes.max(if dataset.double { 8 } else { 4 });
+        }
         if self.context.cluster.largest(dataset.stats.masked as f64)? > 0.0 && shape.entries == Entries::All {
             shape.entries = Entries::Unmasked;
         }

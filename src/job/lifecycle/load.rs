@@ -2,6 +2,8 @@
 
 use indicatif::HumanCount;
 
+use super::capping::Capped;
+use super::catalogue::Catalogue;
 use super::coverage::Lacking;
 use super::given::Known;
 use super::open::Job;
@@ -20,6 +22,9 @@ pub struct Loaded<'j, 'd> {
     /// The number of samples of all processes.
     pub samples: usize,
     pub known: Option<Known>,
+    pub catalogue: Option<Catalogue>,
+    /// The matrix that W is learned from, if that is not the dataset's own.
+    pub capped: Option<Capped>,
     /// The features and samples that have no observed value, if any values are missing.
     pub unobserved: Option<Lacking>,
     pub identity: Identity,
@@ -38,7 +43,17 @@ impl<'j> Opened<'j> {
             )));
         }
         let samples = shares.iter().map(|share| share.0).sum();
-        Ok(Loaded { job, dataset, samples, known: None, unobserved: None, identity, earlier })
+        Ok(Loaded {
+            job,
+            dataset,
+            samples,
+            known: None,
+            catalogue: None,
+            capped: None,
+            unobserved: None,
+            identity,
+            earlier,
+        })
     }
 
     /// Reads the input, and leaves it laid out as the reader stored it.
@@ -53,14 +68,20 @@ impl<'j> Opened<'j> {
     /// Reads an input that components are to be learned from, and any known components.
     pub fn load<'d>(self, source: &Source<'d>) -> Result<Loaded<'j, 'd>> {
         let job = self.job;
-        // A fault in this table is found before the long work of loading.
+        // A fault in these tables is found before the long work of loading.
         let table = job.open_known()?;
+        let catalogue = job.open_catalogue()?;
         let mut loaded = self.read(source)?;
         loaded.arrange()?;
         job.mind_scales(&mut loaded.dataset, loaded.samples)?;
         loaded.known = table.map(|table| job.adopt_known(table, &loaded.dataset)).transpose()?;
+        loaded.catalogue = catalogue.map(|table| job.adopt_catalogue(table, &loaded.dataset)).transpose()?;
         loaded.require_values()?;
         loaded.find_unobserved()?;
+        if job.task.ranks.as_ref().is_some_and(|ranks| *ranks.end() > loaded.known_count()) {
+            loaded.capped = job.capped(&mut loaded.dataset)?;
+        }
+        loaded.dataset.tile(&job.context)?;
         Ok(loaded)
     }
 

@@ -11,6 +11,8 @@
 //! `deliver.rs` and `publish.rs` then write the result.
 
 pub mod answers;
+mod capping;
+mod catalogue;
 pub mod conclude;
 mod coverage;
 pub mod deliver;
@@ -24,6 +26,7 @@ pub mod relay;
 mod resume;
 mod scales;
 pub mod solve;
+pub mod starts;
 #[cfg(test)]
 mod tests;
 mod warm;

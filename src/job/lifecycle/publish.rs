@@ -5,20 +5,20 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::open::Job;
-use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason, is_url};
+use crate::config::{OutputFormat, Precision, Recipe, Settings, Solver, StopReason, is_url};
 use crate::dataset::Dataset;
 use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
 use crate::output::delivery::{FactorWriter, Written};
 use crate::output::folder::Consensus;
 use crate::output::folder::summary::FORMAT_VERSION;
+use crate::output::folder::{BATCH_REFERENCE, BATCHES, FEATURE_TABLE, Match, Staging, USAGE};
 use crate::output::folder::{
     COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
     Restarts, SolverRun, Summary, TRACE,
 };
-use crate::output::folder::{FEATURE_TABLE, Staging, USAGE};
 use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv};
-use crate::output::tables::{features, usage};
+use crate::output::tables::{batches, features, usage};
 use crate::output::{Home, Outcome, report};
 use crate::runtime::{NewFile, Step, peak_memory, write_whole};
 use crate::solver::ColumnSums;
@@ -50,8 +50,14 @@ pub struct Extras<'a> {
     /// The consensus, and each component's own stability.
     pub consensus: Option<(Consensus, Vec<f64>)>,
     pub markers: Option<Factor<'a>>,
+    /// The rows of `samples.parquet`.
+    pub samples: Option<Factor<'a>>,
+    /// The closest known component to each component, if the job looked for those.
+    pub matches: Vec<Option<Match>>,
     /// The names of the first components, for those that have one.
     pub names: Vec<Option<String>>,
+    /// The number of leading components that a fit held fixed.
+    pub known_components: Option<usize>,
     pub rank_choice: Option<RankChoice>,
     pub solvers: Vec<SolverRun>,
     /// The lengths of a tensor's axes.
@@ -69,10 +75,14 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     let Job { context, settings, .. } = job;
     context.end_stage();
     let mut summary = outline(job, dataset, &results);
-    let Results { factors, trace, extras: Extras { markers, .. }, .. } = results;
-    let resolved = job.resolved(dataset);
+    let Results { factors, trace, extras: Extras { markers, samples, .. }, .. } = results;
+    let mut resolved = job.resolved(dataset);
+    if summary.restarts.as_ref().is_some_and(|restarts| restarts.objectives.len() > job.task.restarts) {
+        // The recipe has taken more starts than it began with. It does so again only if `restarts` is left to it.
+        resolved.restarts = None;
+    }
     let staging = job.folder.as_ref().map(|folder| folder.stage()).transpose()?;
-    let total = factors.iter().chain(&markers).map(|factor| factor.rows).sum();
+    let total = factors.iter().chain(&markers).chain(&samples).map(|factor| factor.rows).sum();
     let mut writer = FactorWriter::new(context, settings, staging.as_ref().map(Staging::place), total);
     let others = &mut super::relay::written(context.cluster);
     let mut digests = Vec::new();
@@ -80,6 +90,9 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         digests.push(writer.deliver(factor, digests.first(), others, &mut summary)?);
     }
     let markers = markers.map(|markers| writer.deliver(markers, None, others, &mut summary)).transpose()?;
+    samples
+        .into_iter()
+        .try_for_each(|samples| writer.deliver(samples, None, others, &mut summary).map(drop))?;
     let FactorWriter { held, usage, labels, .. } = writer;
     let shape = &settings.input.image_shape;
     let has_components = digests.len() > 1 && job.task.learns_components();
@@ -100,6 +113,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     if let ([w, h], true) = (&digests[..], settings.has_elastic_net() && has_components) {
         add_lengths(&mut summary, settings, [w, h]);
     }
+    warn_if_split_by_source(job, dataset, &summary);
     summary.warnings = context.warnings();
     summary.seconds += began.elapsed().as_secs_f64();
     summary.peak_memory_bytes = peak_memory();
@@ -140,6 +154,15 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         && job.task.learns_components()
     {
         summary.files.insert(FEATURE_TABLE.into(), features::write(&staging.path(FEATURE_TABLE), learned)?);
+        if let Some(own) = &learned.batches {
+            let seals = batches::write(
+                [&staging.path(BATCHES), &staging.path(BATCH_REFERENCE)],
+                learned,
+                own,
+                context,
+            )?;
+            summary.files.extend([BATCHES, BATCH_REFERENCE].map(String::from).into_iter().zip(seals));
+        }
     }
     for (name, text) in texts {
         summary.files.insert(name.into(), write_whole(&staging.path(name), text.as_bytes())?);
@@ -183,11 +206,12 @@ pub fn publish_piece(
 
 /// The summary, without the parts that are known only once the factors have been written.
 fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summary {
-    let Extras { restarts, consensus, names, rank_choice, solvers, shape, .. } = &results.extras;
+    let Extras { restarts, consensus, names, matches, rank_choice, solvers, shape, .. } = &results.extras;
     let component = |k: usize| Component {
         name: names.get(k).cloned().flatten(),
         share: 0.0,
         length: None,
+        closest: matches.get(k).cloned().flatten(),
         stability: consensus.as_ref().map(|(_, each)| each[k]),
         markers: Vec::new(),
         top_features: Vec::new(),
@@ -223,6 +247,8 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         warnings: Vec::new(),
         components: (0..if results.factors.is_empty() { 0 } else { results.rank }).map(component).collect(),
         consensus: consensus.as_ref().map(|(all, _)| *all),
+        known_components: results.extras.known_components,
+        label_effects: Vec::new(),
         scaling: job.settings.output.scaling,
         restarts: restarts.clone(),
         rank_choice: rank_choice.clone(),
@@ -234,6 +260,29 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         identity: results.identity.iter().cloned().collect(),
         layout_inferred: job.has_inferred_layout(dataset),
         files: Default::default(),
+    }
+}
+
+/// Warns if cells from several files were fitted without `batch`, and some components follow the files.
+fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summary) {
+    const FOLLOWS: f64 = 0.25;
+    let settings = job.settings;
+    let is_corrected = dataset.learned.as_ref().is_some_and(|learned| learned.batches.is_some());
+    if is_corrected || settings.recipe != Some(Recipe::SingleCell) || !job.task.learns_components() {
+        return;
+    }
+    for effect in summary
+        .label_effects
+        .iter()
+        .filter(|effect| Some(&effect.label) == settings.input.source_label.as_ref())
+    {
+        let count = effect.explained.iter().filter(|&&explained| explained > FOLLOWS).count();
+        let label = &effect.label;
+        if count > 0 {
+            job.context.warn(format!(
+                "`{label}` explains over a quarter of {count} of the components. If it is a batch and not a treatment, add --batch {label}."
+            ));
+        }
     }
 }
 

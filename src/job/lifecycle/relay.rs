@@ -6,12 +6,12 @@ use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 
-use crate::dataset::Labels;
+use crate::dataset::{LabelWriter, Labels};
 use crate::error::{Error, Result};
 use crate::output::delivery::Written;
 use crate::output::tables::LabelBatches;
-use crate::runtime::Cluster;
 use crate::runtime::cluster::{decoded, encoded};
+use crate::runtime::{Cluster, Context};
 
 const ROWS: usize = 0;
 const LABELS: usize = 1;
@@ -38,6 +38,28 @@ pub fn labels(cluster: Cluster, own: Option<&Labels>) -> Option<LabelBatches<'_>
     };
     let others = answers(cluster, LABELS).map(move |bytes| decode(bytes?).map_err(lost));
     Some(Box::new(own.into_iter().flat_map(Labels::batches).chain(others)))
+}
+
+/// The labels of the samples of all processes. All must call this together, and only the leading one gets them.
+pub fn gathered_labels(own: Option<&Labels>, context: &Context) -> Result<Option<Labels>> {
+    let cluster = context.cluster;
+    if cluster.share.count == 1 {
+        return Ok(own.cloned());
+    }
+    if !cluster.leads() {
+        return serve(cluster, std::iter::empty(), own).map(|()| None);
+    }
+    let mut writer = None;
+    for batch in labels(cluster, own).into_iter().flatten() {
+        let batch = batch?;
+        match &mut writer {
+            Some(writer) => writer,
+            none => none.insert(LabelWriter::new(batch.schema_ref(), context)?),
+        }
+        .push(&batch)?;
+    }
+    cluster.dismiss()?;
+    writer.map(LabelWriter::finish).transpose()
 }
 
 pub fn serve(

@@ -100,7 +100,9 @@ impl<'j> Job<'j> {
         let outcome = Outcome::at(settings.output.dir.as_deref().unwrap_or(folder.path()), &context.files)?;
         let summary = outcome.summary();
         folder.verify(summary, &context.files)?;
-        let earlier = Settings::from_file(folder.path().join(JOB))?;
+        // A job file leaves some keys to its recipe: those that its release did not have, and `restarts` if the recipe
+        // took more starts than it began with.
+        let earlier = Settings::from_file(folder.path().join(JOB))?.with_recipe(summary.command);
         let mut current = Settings { restarts: Some(task.restarts), ..(*settings).clone() };
         let is_presumed_again = current.input.samples_are_presumed && current.recipe == earlier.recipe;
         if summary.layout_inferred && (current.input.samples.is_none() || is_presumed_again) {
@@ -156,9 +158,25 @@ impl<'j> Job<'j> {
         if self.settings.output.dir.is_none() {
             return Ok(false);
         }
-        let shares =
-            self.context.cluster.gather((dataset.digest(&self.context)?, dataset.stats.sum.to_bits()))?;
-        let content = format!("{:08x}{}", crc32fast::hash(format!("{shares:?}").as_bytes()), self.task.model);
+        let content_of = |(digest, sum): (u32, f64)| {
+            let shards = self.context.cluster.gather((digest, sum.to_bits()))?;
+            Ok::<_, Error>(format!(
+                "{:08x}{}",
+                crc32fast::hash(format!("{shards:?}").as_bytes()),
+                self.task.model
+            ))
+        };
+        let mut content = content_of((dataset.digest(&self.context)?, dataset.stats.sum))?;
+        let in_checkpoint = self.identity_to_resume()?.and_then(|earlier| value(&earlier, CONTENT).cloned());
+        let recorded: Vec<String> =
+            earlier.doubt.iter().map(|doubt| doubt.content.clone()).chain(in_checkpoint).collect();
+        let recorded = self.context.cluster.gather(recorded)?.concat();
+        if !recorded.is_empty() && !recorded.contains(&content) {
+            let if_dense = content_of(dataset.digest_if_dense(&self.context)?)?;
+            if recorded.contains(&if_dense) {
+                content = if_dense;
+            }
+        }
         let change = earlier.doubt.as_ref().filter(|doubt| doubt.content != content);
         identity.push((CONTENT.into(), content));
         match change {

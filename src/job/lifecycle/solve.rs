@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use indicatif::{HumanBytes, HumanCount};
 
+use super::capping::Capped;
+use super::catalogue::Catalogue;
 use super::coverage::Lacking;
 use super::given::{self, Known};
 use super::load::Loaded;
@@ -15,14 +17,14 @@ use crate::engine::Engine;
 use crate::engine::needs::Needs;
 use crate::engine::pass::View;
 use crate::engine::plan::Plan;
-use crate::engine::runs::identity::{Identity, WARM, value};
+use crate::engine::runs::identity::{Identity, STARTS_ON_SUBSAMPLE, WARM, value};
 use crate::engine::runs::{Checkpoints, Schedule, Spec, Starts};
 use crate::engine::target::{Layout, Target};
 use crate::error::{Error, Result};
 use crate::kernel::Real;
-use crate::output::folder::Folder;
+use crate::output::folder::{Command, Folder};
 use crate::runtime::{Context, on_threads};
-use crate::store::Sheet;
+use crate::store::{Matrix, Sheet, Stats};
 
 /// A job that is ready to compute.
 pub struct Planned<'j, 'd> {
@@ -33,11 +35,16 @@ pub struct Planned<'j, 'd> {
     /// This process's samples, numbered among those of all processes.
     pub own_samples: Range<usize>,
     pub known: Option<Known>,
+    pub catalogue: Option<Catalogue>,
+    /// The matrix that W is learned from, if that is not the dataset's own.
+    pub capped: Option<Capped>,
     pub unobserved: Option<Lacking>,
     /// The earlier result's W, if the job is to start from it.
     warm: Option<Sheet>,
     /// The run began from an earlier result's W, now or before it was resumed.
     pub is_warm: bool,
+    /// The job takes up a checkpoint.
+    pub is_resumed: bool,
     pub identity: Identity,
 }
 
@@ -53,7 +60,8 @@ impl<'j, 'd> Loaded<'j, 'd> {
     }
 
     fn plan(self, needs: Needs) -> Result<Planned<'j, 'd>> {
-        let Self { job, mut dataset, samples, known, unobserved, mut identity, earlier } = self;
+        let Self { job, mut dataset, samples, known, catalogue, capped, unobserved, mut identity, earlier } =
+            self;
         let Job { settings, context, .. } = job;
         let cluster = context.cluster;
         let has_changed = cluster.agree(job.identify_content(&dataset, &mut identity, &earlier))?;
@@ -91,7 +99,22 @@ impl<'j, 'd> Loaded<'j, 'd> {
         let layout = job.layout(&dataset, samples, settings.init_w.is_some() || is_warm || known.is_some());
         let first = cluster.place(dataset.samples())?.0;
         let own_samples = first..first + dataset.samples();
-        Ok(Planned { job, dataset, engine, layout, own_samples, known, unobserved, warm, is_warm, identity })
+        let is_resumed = cluster.gather(resumed.is_some())?.contains(&true);
+        Ok(Planned {
+            job,
+            dataset,
+            engine,
+            layout,
+            own_samples,
+            known,
+            catalogue,
+            capped,
+            unobserved,
+            warm,
+            is_warm,
+            is_resumed,
+            identity,
+        })
     }
 }
 
@@ -123,9 +146,21 @@ impl Job<'_> {
 }
 
 impl<'d> Planned<'_, 'd> {
-    /// All of the input, as a matrix. `rank` is the largest rank that will be fitted to it.
+    /// The matrix that W is learned from. `rank` is the largest rank that will be fitted to it.
     pub fn target<T: Real>(&self, rank: usize) -> Result<Target<'d>> {
-        let view = View::whole::<T>(&self.engine, self.dataset.matrix.clone(), self.dataset.stats, rank)?;
+        match &self.capped {
+            Some((matrix, stats)) => self.target_of::<T>(matrix.clone(), *stats, rank),
+            None => self.input::<T>(rank),
+        }
+    }
+
+    /// The input as it is, which the written factors fit.
+    pub fn input<T: Real>(&self, rank: usize) -> Result<Target<'d>> {
+        self.target_of::<T>(self.dataset.matrix.clone(), self.dataset.stats, rank)
+    }
+
+    fn target_of<T: Real>(&self, matrix: Matrix<'d>, stats: Stats, rank: usize) -> Result<Target<'d>> {
+        let view = View::whole::<T>(&self.engine, matrix, stats, rank)?;
         Ok(Target::matrix(view, self.layout, self.known.as_ref().map(|known| known.w.clone())))
     }
 
@@ -140,6 +175,10 @@ impl<'d> Planned<'_, 'd> {
         let mut schedule =
             Starts { engine: &self.engine, settings, given, purpose: task.purpose }.schedule(target, specs);
         schedule.checkpoints = self.job.checkpoints(&self.dataset, &self.identity);
+        if task.command == Command::Fit && value(&self.identity, STARTS_ON_SUBSAMPLE).is_some() {
+            // The run that finishes the starts' answer needs some of the time too.
+            schedule.limits.max_seconds = settings.max_seconds.map(|seconds| seconds / 2.0);
+        }
         if settings.resume {
             context.cluster.agree(schedule.resume())?;
         }

@@ -61,7 +61,9 @@ pub fn rows(
     for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss"]).chain(penalties) {
         let [given, own, default] =
             [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
-        if given != own && given != default {
+        let names_own_labels =
+            name == "batch" && model.learned.as_ref().is_some_and(|learned| learned.batches.is_some());
+        if given != own && given != default && !names_own_labels {
             context.warn(format!(
                 "`{name}` is ignored, since the model's own, {}, applies",
                 own.unwrap_or_default()

@@ -127,7 +127,8 @@ fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<
     let mut components = FactorRows::of_sheet(w);
     // scikit-learn's penalties take the model's columns at the lengths that its fit chose, or else as they are.
     components.held_lengths = (0..rank).map(|k| norms[k] * model.lengths.get(k).unwrap_or(&1.0)).collect();
-    let Projected { solution, unconverged } = engine.project::<T>(&target, &components, settings)?;
+    let Projected { solution, unconverged } =
+        engine.project::<T>(&target, &components, model.known_count(), settings)?;
     if unconverged > 0 {
         job.context.warn(format!(
             "the weights of {unconverged} samples reached `max_iterations` before they converged"

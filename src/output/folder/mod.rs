@@ -9,8 +9,8 @@ pub mod summary;
 
 pub use staging::Staging;
 pub use summary::{
-    Command, Component, Consensus, RankChoice, RankScore, Restarts, SolverRun, Summary, piece_name,
-    whole_name,
+    Command, Component, Consensus, LabelEffect, Match, RankChoice, RankScore, Restarts, SolverRun, Summary,
+    piece_name, whole_name,
 };
 
 use std::fs::{self, File, TryLockError};
@@ -33,6 +33,9 @@ pub const COMPARE_PLOT: &str = "compare.svg";
 /// The file with the features' exact names, written when W's format cannot hold them.
 pub const FEATURES: &str = "features.json";
 pub const FEATURE_TABLE: &str = "features.parquet";
+pub const BATCHES: &str = "batches.parquet";
+pub const BATCH_REFERENCE: &str = "batch_reference.parquet";
+pub const SAMPLES: &str = "samples.parquet";
 pub const MARKERS: &str = "markers.parquet";
 pub const USAGE: &str = "usage.csv";
 /// The file with each row's total, written when H is saved as proportions in `.npy`, which has no column for
@@ -99,7 +102,8 @@ impl Folder {
                 .iter()
                 .chain(&settings.init_w)
                 .chain(&settings.init_h)
-                .chain(&settings.fixed_w),
+                .chain(&settings.fixed_w)
+                .chain(&settings.output.match_to),
         )?;
         if folder.has_result() && !settings.output.overwrite && !settings.resume {
             return Err(Error::settings(format!(
@@ -130,7 +134,8 @@ impl Folder {
         remove(checkpoints(self.path()))
     }
 
-    /// Fails if the result could not be sent to its bucket.
+    /// If the result goes to a bucket, writes and removes a small object there, so that a lack of permission shows
+    /// before the long work starts.
     pub fn try_writing(&self) -> Result<()> {
         self.bucket.iter().try_for_each(Bucket::try_writing)
     }
@@ -263,6 +268,8 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
         }
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
         (MARKERS, _) => settings.markers,
+        (SAMPLES, _) => settings.output.sample_fit,
+        (BATCHES | BATCH_REFERENCE, _) => command != Command::Transform && !settings.input.batch.is_empty(),
         (USAGE, _) => !settings.output.group_by.is_empty(),
         (TOTALS, _) => factor == "total" && settings.output.scaling == crate::config::Scaling::Proportions,
         (FEATURE_TABLE, _) => command != Command::Transform && crate::input::preparing::is_wanted(settings),

@@ -82,6 +82,11 @@ pub struct Summary {
     /// How the starts compared, if there were several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restarts: Option<Restarts>,
+    /// With `fixed_w`, the number of leading components that were held fixed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) known_components: Option<usize>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) label_effects: Vec<LabelEffect>,
     /// How well the starts agreed, if W is their consensus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub consensus: Option<Consensus>,
@@ -134,12 +139,33 @@ pub struct Component {
     /// column of W by this number and divide its column of H by it. The product of the factors is unchanged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub length: Option<f64>,
+    /// With `match_to`, the known component that is closest to this one.
+    #[serde(default, rename = "match", skip_serializing_if = "Option::is_none")]
+    pub closest: Option<Match>,
     /// With the `markers` setting, the names of the features that the component raises most.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub markers: Vec<String>,
     /// The names of the features with the largest weights in the component. Empty if the features have no names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub top_features: Vec<String>,
+}
+
+/// A component of the table in `match_to`, and how close a learned component is to it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Match {
+    /// The title of its column in the table.
+    pub name: String,
+    /// The cosine similarity of the two components, from 0 to 1.
+    pub cosine: f64,
+}
+
+/// How far the components follow one label of the samples.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LabelEffect {
+    pub label: String,
+    /// For each component, the share of the variance of its proportions that the label explains.
+    pub explained: Vec<f64>,
 }
 
 /// How well several starts agreed.
@@ -150,6 +176,10 @@ pub struct Consensus {
     pub kept: f64,
     /// The mean silhouette of the kept components in their clusters, from −1 to 1.
     pub stability: f64,
+    /// The number of samples that the starts were fitted to, and so that their stability was measured on. On large
+    /// data it is the size of a random subsample. It is `None` in a result from a release that did not record it.
+    #[serde(default)]
+    pub samples: Option<usize>,
 }
 
 /// How several starts at one rank compared.
@@ -171,6 +201,12 @@ pub struct RankChoice {
     pub suggested_rank: Option<usize>,
     /// The reason for the suggestion, or for the lack of one, in words.
     pub reason: String,
+    /// The ranks that predict held-out entries about as well as the best one, which is among them.
+    #[serde(default)]
+    pub equally_good: Vec<usize>,
+    /// How many sets of samples were held out in turn. It is `None` in a result from a release that did not record it.
+    #[serde(default)]
+    pub holdouts: Option<usize>,
     /// The lines of `ranks.csv`.
     pub ranks: Vec<RankScore>,
 }
@@ -183,9 +219,14 @@ pub struct RankScore {
     pub rank: usize,
     /// The relative error on the entries that were fitted.
     pub relative_error: f64,
-    /// The relative error on the entries that were held out.
+    /// The relative error on the entries that were held out. Under a divergence it is the square root of their loss
+    /// over their sum.
     #[serde(deserialize_with = "null_is_infinite")]
     pub holdout_error: f64,
+    /// The standard error of the difference between `holdout_error` and that of the neighbouring ranks. It is `None` in a
+    /// result from a release that did not record it.
+    #[serde(default)]
+    pub uncertainty: Option<f64>,
     /// How well the components recur across starts, from 0 to 1; with `consensus`, their mean silhouette.
     /// `None` with one start.
     pub stability: Option<f64>,

@@ -3,7 +3,7 @@
 use indicatif::HumanCount;
 
 use super::html::{escaped, section, table};
-use crate::output::folder::Summary;
+use crate::output::folder::{LabelEffect, Summary};
 use crate::output::tables::DRAWN;
 use crate::output::tables::usage::Usage;
 use crate::output::words;
@@ -31,6 +31,43 @@ pub fn preparation(summary: &Summary) -> String {
     section("Preparation", &table(&rows, None))
 }
 
+/// A table of how much of each component each label explains.
+pub fn label_effects(summary: &Summary) -> String {
+    if summary.label_effects.is_empty() {
+        return String::new();
+    }
+    let name = |k: usize| summary.components[k].name.as_deref();
+    let is_used = |&k: &usize| name(k).is_none() || summary.components[k].share >= words::LEAST_SHARE;
+    let columns = summary.in_order_shown(summary.heaviest((0..summary.rank).filter(is_used), DRAWN));
+    let row = |effect: &LabelEffect| {
+        let cells = columns.iter().map(|&k| heat_cell(effect.explained[k], effect.explained[k]));
+        format!("<tr><th>{}</th>{}</tr>\n", escaped(&effect.label), cells.collect::<String>())
+    };
+    let note = "How much of each component each label explains, in per cent of the variance of its proportions. If a label \
+                is a donor or a run, a high figure marks an effect of batches, which the setting <code>batch</code> corrects.";
+    section(
+        "Explained by labels",
+        &heat_table(summary, note, &columns, summary.label_effects.iter().map(row).collect()),
+    )
+}
+
+/// A cell that shows a `share` in per cent. Its `depth` of colour is from 0 to 1.
+fn heat_cell(share: f64, depth: f64) -> String {
+    let class = if depth > 0.7 { " class=dark" } else { "" };
+    format!("<td{class} style=\"--heat:{depth:.2}\">{:.0}</td>", 100.0 * share)
+}
+
+/// A note and a table with these components as its `columns`.
+fn heat_table(summary: &Summary, note: &str, columns: &[usize], rows: String) -> String {
+    let title = |&k: &usize| {
+        format!("<th>{}</th>", summary.components[k].name.as_deref().map_or((k + 1).to_string(), escaped))
+    };
+    let titles: String = columns.iter().map(title).collect();
+    format!(
+        "<p class=note>{note}</p><div class=scrolls><table class=heat><tr><th></th>{titles}</tr>\n{rows}</table></div>"
+    )
+}
+
 pub fn heat_maps(summary: &Summary, usage: &[Usage]) -> String {
     usage.chunk_by(|a, b| a.label == b.label).map(|groups| heat_map(summary, groups)).collect()
 }
@@ -46,15 +83,8 @@ fn heat_map(summary: &Summary, all: &[Usage]) -> String {
     let columns = summary.in_order_shown(summary.heaviest((0..summary.rank).filter(is_used), DRAWN));
     let largest = groups().flat_map(|group| &group.proportions).copied().fold(f64::MIN_POSITIVE, f64::max);
 
-    let titles =
-        columns.iter().map(|&k| format!("<th>{}</th>", name(k).map_or((k + 1).to_string(), escaped)));
     let row = |usage: &Usage| {
-        let cell = |&k: &usize| {
-            let share = usage.proportions[k];
-            let depth = usage.proportions[k] / largest;
-            let class = if depth > 0.7 { " class=dark" } else { "" };
-            format!("<td{class} style=\"--heat:{depth:.2}\">{:.0}</td>", 100.0 * share)
-        };
+        let cell = |&k: &usize| heat_cell(usage.proportions[k], usage.proportions[k] / largest);
         let group: String = if usage.group.is_empty() {
             "(missing)".into()
         } else {
@@ -80,10 +110,6 @@ fn heat_map(summary: &Summary, all: &[Usage]) -> String {
     }
     section(
         &format!("Use by {}", escaped(&all[0].label)),
-        &format!(
-            "<p class=note>{note}</p><div class=scrolls><table class=heat><tr><th></th>{}</tr>\n{}</table></div>",
-            titles.collect::<String>(),
-            groups().map(row).collect::<String>()
-        ),
+        &heat_table(summary, &note, &columns, groups().map(row).collect()),
     )
 }

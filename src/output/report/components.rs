@@ -38,6 +38,10 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
                 .collect::<Result<String>>()?,
         };
         let title = component.name.as_deref().map_or(format!("Component {}", index + 1), escaped);
+        let title = component
+            .closest
+            .iter()
+            .fold(title, |title, closest| format!("{title}, {}", escaped(&words::closest(closest))));
         let share = words::percent(component.share);
         let bar = 100.0 * component.share / largest.max(f64::MIN_POSITIVE);
         Ok(format!(

@@ -3,6 +3,7 @@
 mod answers;
 mod chart;
 mod components;
+mod exposures;
 mod html;
 mod runs;
 mod spectrum;
@@ -48,6 +49,8 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
         summary.rank_choice.as_ref().map(runs::rank_choice).transpose()?.unwrap_or_default(),
         runs::comparison(summary)?,
         runs::convergence(summary, trace)?,
+        exposures::stacked_bars(summary, found.digests),
+        answers::label_effects(summary),
         answers::heat_maps(summary, found.usage),
         components::cards(summary, found.digests, found.markers)?,
         section(
@@ -92,6 +95,7 @@ fn reading(summary: &Summary, settings: &Settings) -> String {
         (input.normalize != Normalize::None).then(|| format!("Scaled to unit {} norm", input.normalize)),
         (input.scale != 1.0).then(|| format!("Multiplied by {}", input.scale)),
         input.log1p.then(|| "Taken to ln(1 + v)".into()),
+        (!input.batch.is_empty()).then(|| format!("Corrected for batches by {}", input.batch.join(" and "))),
         (input.weighting != Weighting::None).then(|| format!("Weighted by {}", input.weighting)),
     ];
     steps

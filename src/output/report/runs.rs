@@ -46,8 +46,11 @@ pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
             " This is the best of {} starts, whose objectives ran from {best} to {worst}.",
             ends.len()
         );
-        words::consensus(summary)
-            .map_or(kept.clone(), |consensus| format!("{kept} {consensus} It is the last point."))
+        match words::consensus(summary) {
+            Some(consensus) if words::subsample_of_starts(summary).is_some() => format!(" {consensus}"),
+            Some(consensus) => format!("{kept} {consensus} It is the last point."),
+            None => kept,
+        }
     });
     Ok(section(
         "Convergence",

@@ -17,6 +17,8 @@ const LONGEST_SIDE: usize = 96;
 /// sum. Which components are drawn is known only after the last row, so sums are kept for all of them, and a
 /// high rank gets coarser pictures.
 const MOST_PICTURE_SUMS: usize = DRAWN * LONGEST_SIDE * LONGEST_SIDE * 3;
+/// The most rows that are kept whole, to be drawn one by one.
+const EXAMPLES: usize = 120;
 const LONGEST_LABEL: usize = 60;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -40,7 +42,9 @@ pub struct Digest {
     /// The labels of all the rows. They are kept only if there are 96 rows, since the rows may then be the 96
     /// single-base mutation types.
     types: Option<Vec<String>>,
-
+    /// The label and the values of every `example_step`th row.
+    pub examples: Vec<(String, Vec<f64>)>,
+    example_step: usize,
     /// The index in the whole factor of the next row to be added.
     pub seen: usize,
 }
@@ -102,6 +106,8 @@ impl Digest {
         Self {
             totals: vec![0.0; rank],
             types,
+            examples: Vec::new(),
+            example_step: rows.div_ceil(EXAMPLES).max(1),
             name: name.into(),
             named,
             grid,
@@ -124,6 +130,9 @@ impl Digest {
         }
         for (index, row) in written.chunks_exact(written.len() / (values.len() / rank)).enumerate() {
             self.types.iter_mut().for_each(|types| types.push(label(labels, index)));
+            if self.seen.is_multiple_of(self.example_step) {
+                self.examples.push((label(labels, index), row[..rank].to_vec()));
+            }
             let cell = self.grid.cell(self.seen);
             self.seen += 1;
             self.counts[cell] += 1;
@@ -161,6 +170,7 @@ impl Digest {
         }
         self.counts.iter_mut().zip(later.counts).for_each(|(count, more)| *count += more);
         self.types.iter_mut().zip(later.types).for_each(|(types, more)| types.extend(more));
+        self.examples.extend(later.examples);
         self.named |= later.named;
         for (heaviest, more) in self.heaviest.iter_mut().zip(later.heaviest) {
             heaviest.extend(more);

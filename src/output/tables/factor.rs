@@ -40,6 +40,8 @@ pub struct Factor<'a> {
     pub is_new: bool,
     /// Which piece of the factor these rows are, or `None` if they are the whole factor.
     pub piece: Option<Piece>,
+    /// The titles of the columns, if they are figures of each row and not components.
+    pub titles: Option<&'static [&'static str]>,
     /// The name of the column that numbers the rows where they have no labels.
     index_name: &'static str,
     labels: Option<LabelBatches<'a>>,
@@ -58,10 +60,15 @@ impl<'a> Factor<'a> {
             rows,
             is_new: true,
             piece: None,
+            titles: None,
             index_name,
             labels,
             source: Box::new(source),
         }
+    }
+
+    pub fn with_titles(self, titles: &'static [&'static str]) -> Self {
+        Self { titles: Some(titles), ..self }
     }
 
     pub fn open(self) -> Result<LabelledRows<'a>> {

@@ -17,7 +17,7 @@ use crate::runtime::durable::Seal;
 use crate::runtime::{Context, Files};
 
 pub fn write(path: &Path, learned: &Learned) -> Result<Seal> {
-    let mut batches = learned.batches()?;
+    let mut batches = learned.tables()?;
     let first = batches.next().unwrap_or_else(|| Err(Error::system("the table of features is empty.")))?;
     let mut file = ParquetFile::create(
         path,
@@ -29,16 +29,18 @@ pub fn write(path: &Path, learned: &Learned) -> Result<Seal> {
 }
 
 pub fn read(path: &Path, context: &Context) -> Result<Learned> {
-    Learned::of_batches(&mut batches(path, &context.files)?, context)
+    Learned::of_tables(&mut batches(path, &context.files)?, context)
 }
 
-/// Reads the values of `markers.parquet`. They may be negative, so the reader of factors would refuse them.
-pub fn read_markers(path: &Path, files: &Files) -> Result<Array2<f64>> {
+/// Reads the last `count` columns of a Parquet file. Unlike a factor's, their values may be negative.
+pub fn read_figures(path: &Path, count: usize, files: &Files) -> Result<Array2<f64>> {
     let mut values = Vec::new();
     let mut rank = 0;
     for batch in batches(path, files)? {
         let batch = batch?;
-        let columns = batch.columns()[1..].iter().map(|column| cast_exactly(column, &DataType::Float64));
+        let columns = batch.columns()[batch.num_columns().saturating_sub(count)..]
+            .iter()
+            .map(|column| cast_exactly(column, &DataType::Float64));
         let columns: Vec<_> = columns.collect::<Result<_, _>>().map_err(|cause| damaged(path, cause))?;
         rank = columns.len();
         for row in 0..batch.num_rows() {
@@ -53,7 +55,10 @@ pub fn read_markers(path: &Path, files: &Files) -> Result<Array2<f64>> {
 
 /// Reads a Parquet file in batches whose schema keeps the file's metadata. No batch spans two row groups. The
 /// writer ends a row group early when its feature names are long, so this bounds the bytes in a batch.
-fn batches<'p>(path: &'p Path, files: &Files) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'p>> {
+pub(super) fn batches<'p>(
+    path: &'p Path,
+    files: &Files,
+) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'p>> {
     let bytes = ByteSource::open(path, files)?;
     let metadata = guarded(path, "Parquet", || ArrowReaderMetadata::load(&bytes, Default::default()))?;
     let schema = metadata.schema().clone();

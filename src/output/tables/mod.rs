@@ -1,6 +1,7 @@
 //! Writes factors as tables and reads them back, and writes the small CSV files. Rows are handled in batches, so
 //! nothing here holds a whole H unless the caller asks for it.
 
+pub mod batches;
 pub mod components;
 pub mod digest;
 pub mod factor;

@@ -9,10 +9,13 @@ use arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 
 use super::writer::{defused, distinct_titles, undefused};
+use crate::config::Settings;
 use crate::dataset::Labels;
 use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
+use crate::output::folder::LabelEffect;
 use crate::output::folder::seal::damaged;
+use crate::prepare::statistics::ratio;
 
 /// How one group of samples uses the components: a line of `usage.csv`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -78,34 +81,70 @@ impl GroupSizes {
 /// For each value of a label, the number of samples that have it and the sums of their proportions.
 type Sums = HashMap<String, (usize, Vec<f64>)>;
 
+/// The most sums that are kept for a label that `group_by` does not name. Past that, its effect is not measured.
+const MOST_UNLISTED_SUMS: usize = 1 << 16;
+
+#[derive(Serialize, Deserialize)]
+struct Grouping {
+    label: String,
+    column: usize,
+    /// Whether `group_by` names the label, so that `usage.csv` lists its groups.
+    is_listed: bool,
+    groups: Sums,
+}
+
 /// Sums the samples' proportions by group while the rows of H are written.
 #[derive(Serialize, Deserialize)]
 pub struct Groups {
-    /// For each label in `group_by`: its name, the index of its column, and its groups.
-    labels: Vec<(String, usize, Sums)>,
+    labels: Vec<Grouping>,
     /// The sum of each column of W.
     sums: Vec<f64>,
+    /// For each component, the sum of the squares of its proportions in all the samples.
+    squares: Vec<f64>,
+    samples: usize,
 }
 
 impl Groups {
-    pub fn new(group_by: &[String], schema: &Schema, sums: Vec<f64>) -> Self {
-        let firsts = group_by.iter().enumerate().filter(|(at, name)| !group_by[..*at].contains(name));
-        let label =
-            |(_, name): (usize, &String)| Some((name.clone(), schema.index_of(name).ok()?, HashMap::new()));
-        Self { labels: firsts.filter_map(label).collect(), sums }
+    /// The groups by each label in `group_by`, and by `source_label`.
+    pub fn new(settings: &Settings, schema: &Schema, sums: Vec<f64>) -> Self {
+        let group_by = &settings.output.group_by;
+        let mut labels: Vec<Grouping> = Vec::new();
+        for label in group_by.iter().chain(&settings.input.source_label) {
+            if let (Ok(column), false) =
+                (schema.index_of(label), labels.iter().any(|own| own.label == *label))
+            {
+                labels.push(Grouping {
+                    label: label.clone(),
+                    column,
+                    is_listed: group_by.contains(label),
+                    groups: Sums::new(),
+                });
+            }
+        }
+        Self { labels, squares: vec![0.0; sums.len()], sums, samples: 0 }
     }
 
     pub fn add(&mut self, labels: &[ArrayRef], h: &[f64]) {
-        for (_, column, groups) in &mut self.labels {
+        let rank = self.sums.len();
+        if self.labels.is_empty() {
+            return;
+        }
+        let mut proportions = Vec::with_capacity(h.len());
+        for row in h.chunks_exact(rank) {
+            let counts = row.iter().zip(&self.sums).map(|(h, sum)| h * sum);
+            let total: f64 = counts.clone().sum();
+            proportions.extend(counts.map(|count| ratio(count, total)));
+        }
+        proportions.iter().enumerate().for_each(|(at, share)| self.squares[at % rank] += share * share);
+        self.samples += h.len() / rank;
+        for Grouping { column, is_listed, groups, .. } in &mut self.labels {
             let text = label_text(&labels[*column]);
-            for (row, h) in h.chunks_exact(self.sums.len()).enumerate() {
-                let (samples, sums) = groups.entry(text(row)).or_insert_with(|| (0, vec![0.0; h.len()]));
-                let counts = h.iter().zip(&self.sums).map(|(h, sum)| h * sum);
-                let total: f64 = counts.clone().sum();
-                *samples += 1;
-                sums.iter_mut()
-                    .zip(counts)
-                    .for_each(|(sum, count)| *sum += crate::prepare::statistics::ratio(count, total));
+            for (row, proportions) in proportions.chunks_exact(rank).enumerate() {
+                if *is_listed || groups.len() * rank <= MOST_UNLISTED_SUMS {
+                    let (samples, sums) = groups.entry(text(row)).or_insert_with(|| (0, vec![0.0; rank]));
+                    *samples += 1;
+                    sums.iter_mut().zip(proportions).for_each(|(sum, share)| *sum += share);
+                }
             }
         }
     }
@@ -116,20 +155,44 @@ impl Groups {
         if self.labels.is_empty() {
             return *self = other;
         }
-        for ((_, _, groups), (_, _, more)) in self.labels.iter_mut().zip(other.labels) {
-            for (group, (count, more)) in more {
-                let (samples, sums) = groups.entry(group).or_insert_with(|| (0, vec![0.0; more.len()]));
+        self.samples += other.samples;
+        self.squares.iter_mut().zip(other.squares).for_each(|(sum, more)| *sum += more);
+        for (own, more) in self.labels.iter_mut().zip(other.labels) {
+            for (group, (count, more)) in more.groups {
+                let (samples, sums) = own.groups.entry(group).or_insert_with(|| (0, vec![0.0; more.len()]));
                 *samples += count;
                 sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
             }
         }
     }
 
+    /// For each label, the share of each component's variance that lies between its groups, beyond what chance gives.
+    pub fn effects(&self) -> Vec<LabelEffect> {
+        let samples = self.samples as f64;
+        let is_measured = |own: &&Grouping| {
+            let counted: usize = own.groups.values().map(|group| group.0).sum();
+            counted == self.samples && (2..self.samples).contains(&own.groups.len())
+        };
+        let effect = |Grouping { label, groups, .. }: &Grouping| {
+            let mut groups: Vec<_> = groups.iter().collect();
+            groups.sort_by_key(|group| group.0);
+            let explained = self.squares.iter().enumerate().map(|(k, squares)| {
+                let sum: f64 = groups.iter().map(|(_, group)| group.1[k]).sum();
+                let of_means: f64 = groups.iter().map(|(_, group)| group.1[k].powi(2) / group.0 as f64).sum();
+                let within = (squares - of_means) / (samples - groups.len() as f64);
+                let in_all = (squares - sum * sum / samples) / (samples - 1.0);
+                if in_all > 1e-12 { (1.0 - within / in_all).clamp(0.0, 1.0) } else { 0.0 }
+            });
+            LabelEffect { label: label.clone(), explained: explained.collect() }
+        };
+        self.labels.iter().filter(is_measured).map(effect).collect()
+    }
+
     /// Turns the sums into means. Each label's groups are sorted by numeric value if they are numbers, and
     /// otherwise as text.
     pub fn finish(self) -> Vec<Usage> {
         let mut all = Vec::new();
-        for (label, _, groups) in self.labels {
+        for Grouping { label, groups, .. } in self.labels.into_iter().filter(|own| own.is_listed) {
             let first = all.len();
             all.extend(groups.into_iter().map(|(group, (samples, sums))| Usage {
                 label: label.clone(),

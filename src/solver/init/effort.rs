@@ -1,4 +1,5 @@
-//! How long a search for a start goes on. The shape alone decides, so that results repeat.
+//! How long a search for a start goes on. It is set from the estimated cost of an iteration, never from a clock, so
+//! that results repeat.
 
 use crate::solver::problem::Problem;
 

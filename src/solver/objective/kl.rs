@@ -5,7 +5,7 @@
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
 use super::tile::{HeldResident, TileStep, TileWork, pattern};
-use crate::kernel::{Agreement, Aligned, Kernel, Lookahead, RatioTimes, Real};
+use crate::kernel::{Agreement, Aligned, Kernel, Lookahead, RatioTimes, Real, vectorised};
 use crate::solver::factors::resident::{Built, Piece, Resident, keeping_known};
 use crate::solver::penalty::terms::Terms;
 use crate::solver::problem::{Entries, Problem};
@@ -36,6 +36,10 @@ impl LossFunction for KullbackLeibler {
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor {
         let ratio = v / p;
         Taylor { value: v * (ratio.ln() - 1.0), slope: -ratio, curvature: ratio / p }
+    }
+
+    fn counting_noise(&self) -> f64 {
+        0.5
     }
 
     fn total(&self, sums: &EntrySums) -> f64 {
@@ -113,21 +117,33 @@ fn add_score<T: Real>(work: &mut TileWork<'_, T>, agreement: Agreement) {
     work.add(Scalar::Divergence, agreement.log_ratio);
 }
 
-impl<T: Real> TileStep<T> for KlStep {
-    fn cross(&self, work: &mut TileWork<'_, T>) {
-        let len = work.len();
-        let pull = RatioTimes::W(work.buffers.cross.resized(len));
-        let is_scored = work.request.scoring == Scoring::BeforeUpdate;
-        let rows = &work.buffers.streamed[..len];
-        let agreement =
-            work.tile.ratio(pull, rows, work.held.predictor(), is_scored, &mut work.buffers.patch);
-        add_score(work, agreement);
-    }
+/// Makes a step go 2^`doublings` times as far in the logarithm, by raising pull / cost to that power. The longer step
+/// changes an entry by no more than `LONGEST`, unless the plain step does.
+fn lengthen<T: Real>(kernel: Kernel, pull: &mut [T], cost: &[T], doublings: usize) {
+    const LONGEST: f64 = 4.0;
+    let smaller = |a: T, b: T| -(-a).at_least(-b);
+    vectorised!(kernel, _ => for (pull, &cost) in pull.iter_mut().zip(cost) {
+        let plain = ratio(*pull, cost);
+        let bounded = smaller(plain, T::of(LONGEST)).at_least(T::of(1.0 / LONGEST));
+        let squared = bounded * bounded;
+        let raised = if doublings > 1 { squared * squared } else { squared };
+        let least = smaller(plain, T::of(1.0 / LONGEST));
+        *pull = cost * if plain < T::of(1.0 / LONGEST) { plain } else { smaller(raised, plain.at_least(T::of(LONGEST))).at_least(least) };
+    });
+}
 
-    fn update(&self, work: &mut TileWork<'_, T>) {
-        if work.request.skips_update {
-            return;
-        }
+/// Sets `buffers.cross` to the pull on the tile's rows of S.
+fn pull<T: Real>(work: &mut TileWork<'_, T>, is_scored: bool) {
+    let len = work.len();
+    let pull = RatioTimes::W(work.buffers.cross.resized(len));
+    let rows = &work.buffers.streamed[..len];
+    let agreement = work.tile.ratio(pull, rows, work.held.predictor(), is_scored, &mut work.buffers.patch);
+    add_score(work, agreement);
+}
+
+impl KlStep {
+    /// Takes one step on the tile's rows of S, from the pull in `buffers.cross`. See [`lengthen`] for `doublings`.
+    fn step_rows<T: Real>(&self, work: &mut TileWork<'_, T>, doublings: usize) {
         let HeldResident { problem, terms, .. } = work.held;
         let len = work.len();
         let rows = &mut work.buffers.streamed[..len];
@@ -140,7 +156,30 @@ impl<T: Real> TileStep<T> for KlStep {
             ones.times(own_costs, work.held.values(), problem.width, &mut Lookahead::idle(rows));
             cost.iter_mut().zip(own_costs).for_each(|(cost, own)| *cost += *own);
         }
-        step(problem.kernel, problem.streamed.known, rows, &work.buffers.cross[..len], cost, terms);
+        let pull = &mut work.buffers.cross[..len];
+        // With a quadratic penalty, pull and cost are not equal at the minimum, so a longer step would miss it.
+        if doublings > 0 && !terms.has_quadratic_part() {
+            lengthen(problem.kernel, pull, cost, doublings);
+        }
+        step(problem.kernel, problem.streamed.known, rows, pull, cost, terms);
+    }
+}
+
+impl<T: Real> TileStep<T> for KlStep {
+    fn cross(&self, work: &mut TileWork<'_, T>) {
+        pull(work, work.request.scoring == Scoring::BeforeUpdate);
+    }
+
+    /// Repeated steps go 4, 2 and 1 times as far as a plain one, in turn. Near the minimum such a cycle shrinks the error
+    /// in every direction, and in the slow directions by as much as seven plain steps.
+    fn update(&self, work: &mut TileWork<'_, T>) {
+        let sweeps = if work.request.skips_update { 0 } else { work.request.rule.sweeps };
+        for left in (0..sweeps).rev() {
+            self.step_rows(work, left % 3);
+            if left > 0 {
+                pull(work, false);
+            }
+        }
     }
 
     fn add_sums(&self, work: &mut TileWork<'_, T>) {

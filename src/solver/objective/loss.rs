@@ -26,6 +26,11 @@ pub trait LossFunction: Sync {
     /// The rest of the loss where v is positive, with its derivatives by p.
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor;
 
+    /// The least mean loss of an entry that is a count, which the noise of counting alone gives.
+    fn counting_noise(&self) -> f64 {
+        0.0
+    }
+
     /// The total loss, from the sums of a pass.
     fn total(&self, sums: &EntrySums) -> f64;
 

@@ -35,7 +35,7 @@ pub struct TileWork<'a, T: Real> {
     pub buffers: &'a mut Buffers<T>,
 }
 
-/// A thread's buffers. All but `values` and `patch` have a padded row for each row of the tile.
+/// A thread's buffers. All but `values`, `patch` and `bundled` have a padded row for each row of the tile.
 #[derive(Default)]
 pub struct Buffers<T> {
     /// The tile's rows of S.
@@ -50,6 +50,8 @@ pub struct Buffers<T> {
     pub values: Aligned<T>,
     /// Predictions of some of the tile's entries.
     pub patch: Aligned<T>,
+    /// The rows of several runs side by side, where they share the walk over the tile.
+    pub bundled: Aligned<T>,
 }
 
 /// The number of values in a thread's [`Buffers`], for a tile with these `rows` and stored `entries`.

@@ -25,6 +25,10 @@ pub const COPIES: Copies = Copies { resident: 5, streamed: 5 };
 const STEPS: usize = 3;
 /// The floor begins at this share of a row's largest entry.
 const FIRST_FLOOR: f64 = 1e-3;
+/// The floor begins lower in a warm run, whose components are nearly right already.
+const WARM_FLOOR: f64 = 1e-5;
+/// The steps that S takes in each read of a warm run. It starts far from the answer, and the last number repeats.
+const WARM_STEPS: [usize; 6] = [7, 3, 3, 3, 3, 2];
 /// Each step multiplies the floor by this.
 const FLOOR_DECAY: f64 = 0.9;
 /// The floor stops sinking at this share times the relative objective, so that an exact fit can still be reached.
@@ -43,18 +47,24 @@ pub struct Geometric<T: Real> {
     before: Option<(Point<T>, f64)>,
     momentum: Momentum,
     steps: usize,
+    /// The run began from components that fit a subsample. Reads are then dear, so each does more work on S.
+    #[serde(default)]
+    is_warm: bool,
 }
 
 impl<T: Real> Geometric<T> {
-    pub fn new(start: Point<T>) -> Self {
+    pub fn new(start: Point<T>, is_warm: bool) -> Self {
         let momentum = Momentum { beta: 0.7, ..Momentum::START };
-        Self { best: start.clone(), best_score: None, next: start, before: None, momentum, steps: 0 }
+        Self { best: start.clone(), best_score: None, next: start, before: None, momentum, steps: 0, is_warm }
     }
 }
 
 impl<T: Real> Scheme<T> for Geometric<T> {
-    fn request(&self, _: &Problem, rule: Rule, free: [Slot; 2]) -> Request<T> {
-        let keep = self.steps.is_multiple_of(STEPS).then_some(free[1]);
+    fn request(&self, _: &Problem, mut rule: Rule, free: [Slot; 2]) -> Request<T> {
+        if self.is_warm {
+            rule.sweeps = WARM_STEPS[self.steps.min(WARM_STEPS.len() - 1)];
+        }
+        let keep = (self.is_warm || self.steps.is_multiple_of(STEPS)).then_some(free[1]);
         Request { keep, scoring: Scoring::BeforeUpdate, ..Request::new(self.next.clone(), rule, free[0]) }
     }
 
@@ -84,7 +94,8 @@ impl<T: Real> Scheme<T> for Geometric<T> {
             Some((before, objective))
                 if let Some(beta) = self.momentum.after(score.objective <= objective) =>
             {
-                let sinking = FIRST_FLOOR * FLOOR_DECAY.powf(self.steps as f64);
+                let sinking =
+                    if self.is_warm { WARM_FLOOR } else { FIRST_FLOOR } * FLOOR_DECAY.powf(self.steps as f64);
                 let floor = sinking.max(LAST_FLOOR * (score.objective / problem.magnitude()).min(1.0));
                 extrapolated(problem, stepped, before, beta, floor)
             }

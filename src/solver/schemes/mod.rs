@@ -70,7 +70,9 @@ impl<T: Real> SolverState<T> {
                 Self::Squarem(Box::new(squarem::Squarem::new(start, options.squarem_floor)))
             }
             SchemeKind::Auto => Self::Auto(Box::new(auto::Auto::new(problem, start, options))),
-            SchemeKind::Geometric => Self::Geometric(Box::new(geometric::Geometric::new(start))),
+            SchemeKind::Geometric => {
+                Self::Geometric(Box::new(geometric::Geometric::new(start, options.is_warm)))
+            }
         }
     }
 

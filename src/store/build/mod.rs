@@ -5,5 +5,6 @@
 pub mod duplicates;
 pub mod select;
 pub mod sorter;
+pub mod tiling;
 pub mod transposer;
 pub mod writer;

@@ -13,9 +13,9 @@ use crate::store::values::{Lines, Values};
 const RUN: usize = 1 << 17;
 
 impl Matrix<'_> {
-    /// This matrix if it is dense or already packed, and otherwise a packed copy of it in scratch.
+    /// This matrix if it is dense, packed or tiled, and otherwise a packed copy of it in scratch.
     pub fn compacted(&self, context: &Context) -> Result<Self> {
-        if self.sparse.is_none() || self.is_packed() {
+        if self.sparse.is_none() || self.is_compact() {
             Ok(self.clone())
         } else {
             Ok(self.select(|_| true, 0, context)?.0)
@@ -68,6 +68,13 @@ impl Matrix<'_> {
     /// A range of rows that starts at `first`, ends by `end`, and holds at most `entries` values. It has at least
     /// one row, however long that is.
     pub fn run_from(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
+        // The rows of one stored tile can be read without a further copy.
+        let end = if self.is_tiled() { end.min(self.tile_around(first)?.end) } else { end };
+        self.rows_holding(first, end, entries)
+    }
+
+    /// Like [`Self::run_from`], but the range is the same in whichever form the matrix is stored.
+    pub fn rows_holding(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
         let typical = (self.entries() / self.rows.max(1)).max(1);
         let mut count = (entries / typical).clamp(1, end - first);
         while count > 1 && self.offset(first + count)?.saturating_sub(self.offset(first)?) > entries {

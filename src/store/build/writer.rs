@@ -7,21 +7,16 @@ use rayon::prelude::*;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::checksums::Checksums;
+use crate::store::density::suits_sparse;
 use crate::store::dtype::{Dtype, Native, with_element};
-use crate::store::matrix::{BlockBuffer, Matrix, SparseIndex};
-use crate::store::packing::{Packer, Word, with_word};
+use crate::store::matrix::{BlockBuffer, Matrix, RowForm, SparseIndex};
+use crate::store::packing::{Dictionary, Word, with_word};
 use crate::store::spool::Spool;
 use crate::store::tally::Tally;
 use crate::store::values::{Lines, ValueBuffer, Values};
 
-/// A matrix is stored sparse if fewer than one value in this many is nonzero or masked.
-const SPARSE_ONE_IN: u128 = 10;
 /// The values that one thread converts at a time.
 const RUN: usize = 1 << 16;
-
-pub fn suits_sparse(entries: u64, rows: usize, columns: usize) -> bool {
-    u128::from(entries) * SPARSE_ONE_IN < rows as u128 * columns as u128
-}
 
 pub fn too_many_features(features: usize) -> Error {
     Error::data(format!(
@@ -218,12 +213,13 @@ impl<'c> Appender<'c> {
             if self.is_packed {
                 self.places.append(&(self.values.len() as u64).to_ne_bytes())?;
             }
-            let packed = self.is_packed.then_some(self.entries);
+            let form =
+                if self.is_packed { RowForm::Packed { entries: self.entries } } else { RowForm::Plain };
             let lists = self.form.lists;
             sparse = Some(SparseIndex {
                 offsets: self.offsets.finish()?,
                 columns: self.places.finish()?,
-                packed,
+                form,
                 lists,
             });
         }
@@ -240,17 +236,27 @@ impl<'c> Appender<'c> {
     }
 }
 
+impl Matrix<'_> {
+    /// A dense copy of this sparse matrix, in scratch.
+    pub fn densified(&self, context: &Context) -> Result<Matrix<'static>> {
+        let form = Form { dtype: self.dtype, sparse: false, lists: false };
+        let mut copy = Appender::new(form, self.columns, 0, None, context);
+        self.for_each_run(context, &mut |_, lines| copy.append_filled(lines))?;
+        Ok(Matrix { is_transposed: self.is_transposed, ..copy.finish()?.0 })
+    }
+}
+
 /// Packs sparse rows. Returns the offset of each row's record, and the bytes of the records.
 fn records<W: Word>(lines: Lines<'_>, dtype: Dtype) -> (Vec<usize>, Vec<u8>) {
     let mut values = vec![W::zeroed(); lines.values.count()];
     lines.values.convert_into(dtype, bytemuck::cast_slice_mut(&mut values));
     let places = lines.index.unwrap_or_default().1;
-    let mut packer = Packer::new();
+    let mut dictionary = Dictionary::new();
     let mut bytes = Vec::with_capacity(3 * values.len());
     let starts = (0..lines.count).map(|line| {
         let start = bytes.len();
         let entries = lines.start(line)..lines.start(line + 1);
-        packer.pack(&places[entries.clone()], &values[entries], &mut bytes);
+        dictionary.pack(&places[entries.clone()], &values[entries], &mut bytes);
         start
     });
     (starts.collect(), bytes)
@@ -292,6 +298,7 @@ pub struct MatrixWriter<'c> {
     /// Whether the entries that sparse rows do not list are missing, and not zero.
     absent_is_missing: bool,
     is_transposed: bool,
+    stays_sparse: bool,
     /// The expected number of rows, or 0 if it is unknown, and the expected number of entries if the rows are
     /// sparse.
     expected: (usize, Option<u64>),
@@ -319,6 +326,7 @@ impl<'c> MatrixWriter<'c> {
             float,
             absent_is_missing: false,
             is_transposed: false,
+            stays_sparse: false,
             expected: (0, None),
             tally: Tally::default(),
             stored,
@@ -338,6 +346,11 @@ impl<'c> MatrixWriter<'c> {
     /// Marks the matrix's rows as the input's features. See [`Matrix::is_transposed`].
     pub fn with_transposed(self, is_transposed: bool) -> Self {
         Self { is_transposed, ..self }
+    }
+
+    /// Makes the matrix sparse, however many of its values are nonzero.
+    pub fn staying_sparse(self, stays_sparse: bool) -> Self {
+        Self { stays_sparse, ..self }
     }
 
     /// Announces the size of the finished matrix, so that a lack of scratch space is reported at once.
@@ -395,11 +408,9 @@ impl<'c> MatrixWriter<'c> {
 
     fn form_for(&self, entries: u64, rows: usize) -> Form {
         let lists = self.stored.form.lists;
-        Form {
-            lists,
-            dtype: self.tally.narrowest(self.float),
-            sparse: lists || suits_sparse(entries, rows, self.features()),
-        }
+        let dtype = self.tally.narrowest(self.float);
+        let suits_sparse = suits_sparse(entries, rows, self.features(), dtype);
+        Form { lists, dtype, sparse: lists || self.stays_sparse || suits_sparse }
     }
 
     /// Fails if scratch cannot hold the finished matrix. Its size is projected from the `seen` rows, and errs low

@@ -1,5 +1,6 @@
 //! From files to the matrix that is fitted.
 
+pub mod batches;
 mod formats;
 mod generate;
 mod inputs;

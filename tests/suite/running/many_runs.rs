@@ -53,7 +53,10 @@ fn traces_that_rest_on_disk_come_back_whole_after_a_resume() {
     write_npy(&sandbox.path("v.npy"), &random(1, (12, 6)));
     let job = "fit v.npy --rank 2 --restarts 200 --solver parinom --tolerance 0 --resume --threads 1";
     sandbox.succeed(&format!("{job} --max-iterations 200 --out resumed"));
-    assert_eq!(sandbox.bytes("resumed/checkpoint.nmf")[8], 2, "a checkpoint with such traces has version 2");
+    assert!(
+        sandbox.bytes("resumed/checkpoint.nmf").len() > 1 << 20,
+        "the traces are too short to go to disk"
+    );
     let [resumed, unbroken] = ["resumed", "unbroken"].map(|folder| {
         sandbox.succeed(&format!("{job} --max-iterations 260 --out {folder}"));
         let outcome = Outcome::open(sandbox.path(folder)).unwrap();

@@ -198,6 +198,31 @@ fn the_processes_prepare_together() {
 
 #[test]
 #[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_correct_batches_together() {
+    let sandbox = Sandbox::new();
+    crate::reading::batches::write_donors(&sandbox, &[200, 150]);
+    let job = "fit v --rank 3 --max-iterations 5 --batch donor --variable-features 60 --markers";
+    assert_same(&sandbox, job, &[2, 3]);
+    sandbox.succeed(&format!("{job} --out model"));
+    crate::reading::batches::write_donors(&sandbox, &[200, 150, 100]);
+    assert_same(&sandbox, "transform model v", &[2]);
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_cap_assign_and_score_samples_as_one_does() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &poisson(1, &(planted(1, (230, 30), 3) * 40.0)));
+    write_npy(&sandbox.path("known.npy"), &sparse(2, (3, 30), 0.5).t().slice(s![.., ..2]).to_owned());
+    let known = "--fixed-w known.npy --assignment sparse --cap-total 500 --sample-fit";
+    assert_same(&sandbox, &format!("fit v --rank 3 --loss kl --max-iterations 8 {known}"), &[3]);
+    let [alone, shared] =
+        ["alone", "shared"].map(|name| Outcome::open(sandbox.path(name)).unwrap().sample_fit().unwrap());
+    assert!(distance(&shared, &alone) < 1e-6);
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
 fn the_answers_are_those_of_one_process() {
     let sandbox = Sandbox::new();
     write_parts(&sandbox, &(noisy((230, 30), 3) * 5.0).mapv(f64::floor));

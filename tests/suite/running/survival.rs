@@ -21,6 +21,41 @@ fn factors(sandbox: &Sandbox, folder: &str) -> Option<[Vec<u8>; 2]> {
         .then(|| ["W", "H"].map(|name| sandbox.bytes(&format!("{folder}/{name}.parquet"))))
 }
 
+/// Asserts that a job writes the same `files` on three threads, on one thread in the least budget, and when it is
+/// killed three times and resumed. The unbroken job's result is left in `unbroken`.
+#[track_caller]
+pub fn assert_repeats(sandbox: &Sandbox, job: &str, files: &[&str]) {
+    let began = Instant::now();
+    sandbox.succeed(&format!("{job} --threads 3 --out unbroken --overwrite"));
+    let took = began.elapsed();
+    let mut memory = "28MiB".to_owned();
+    // Each stage of a job may refuse the budget in turn.
+    loop {
+        let ran = sandbox.run(&format!("{job} --threads 1 --memory {memory} --out small --overwrite"));
+        if ran.code == Some(0) {
+            break;
+        }
+        let advice = ran.stderr.split("at least ").nth(1).unwrap_or_else(|| panic!("{}", ran.stderr));
+        let advised = format!("{}MiB", advice.split("MiB").next().unwrap());
+        assert_ne!(std::mem::replace(&mut memory, advised.clone()), advised);
+    }
+    let resumed = format!("{job} --checkpoint-seconds 0 --resume --out broken");
+    for share in [0.3, 0.5, 0.6] {
+        let mut child = sandbox.command(&resumed).stderr(Stdio::null()).spawn().unwrap();
+        std::thread::sleep(took.mul_f64(share));
+        child.kill().unwrap();
+        child.wait().unwrap();
+    }
+    sandbox.succeed(&resumed);
+    for folder in ["small", "broken"] {
+        for file in files {
+            let [own, wanted] = [folder, "unbroken"].map(|folder| sandbox.bytes(&format!("{folder}/{file}")));
+            assert!(own == wanted, "{job}: {folder}/{file} differs");
+        }
+        fs::remove_dir_all(sandbox.path(folder)).unwrap();
+    }
+}
+
 /// `NMFSTREAM_TEST_KILLS` raises the number of kills, for a longer trial.
 #[test]
 fn a_run_that_is_killed_and_resumed_gives_the_same_bits() {
@@ -147,8 +182,8 @@ fn a_damaged_or_newer_checkpoint_is_refused() {
             sandbox.refuse(job, 3, &["checkpoint.nmf is damaged"]);
         }
     }
-    sandbox.write("out/checkpoint.nmf", [&whole[..8], &[3], &whole[9..]].concat());
-    sandbox.refuse(job, 3, &["format version 3", "Upgrade"]);
+    sandbox.write("out/checkpoint.nmf", [&whole[..8], &[4], &whole[9..]].concat());
+    sandbox.refuse(job, 3, &["format version 4", "Upgrade"]);
 }
 
 /// A run that will not end by itself, once it has a checkpoint.

@@ -28,7 +28,12 @@ pub fn mutation_types() -> Vec<String> {
 }
 
 /// Tab-separated, with its rows in the order of `rows`.
-fn table(names: &[String], title: &str, values: &Array2<f64>, rows: impl Iterator<Item = usize>) -> String {
+pub fn table(
+    names: &[String],
+    title: &str,
+    values: &Array2<f64>,
+    rows: impl Iterator<Item = usize>,
+) -> String {
     let header: String = (1..=values.ncols()).map(|number| format!("\t{title}{number}")).collect();
     let line = |row: usize| {
         format!(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::engine::Engine;
 use crate::engine::pass::{Slots, batches};
 use crate::engine::runs::run::Run;
+use crate::engine::solution::FactorRows;
 use crate::engine::target::Target;
 use crate::error::Result;
 use crate::kernel::Real;
@@ -43,9 +44,35 @@ pub fn with_floor<T: Real>(
     Ok((Point::new(resident.iter().map(lift), Streamed { floor, ..streamed.clone() }), run.slots))
 }
 
-fn lifted<T: Real>(row: &[T]) -> impl Iterator<Item = f64> {
+/// An S that predicts the mean total for every row, with an equal part from each component. `sums` are R's column sums.
+pub fn even(problem: &Problem, sums: &[f64]) -> Streamed {
+    let mean_total = problem.stats.sum / problem.streamed.rows as f64;
+    Streamed::new(
+        Origin::Ones,
+        sums.iter().map(|&sum| ratio(mean_total, sum * problem.rank as f64)).collect(),
+    )
+}
+
+/// Each entry of a subsample's components is raised by this fraction of its row's mean.
+const LIFT_FOR_NEW_ROWS: f64 = 0.02;
+
+/// Components from a subsample, with the small entries of all but the `known` ones raised. The rows that the subsample
+/// lacks may need those entries.
+pub fn for_new_rows(components: &FactorRows, known: usize) -> FactorRows {
+    let rank = components.rank;
+    components.map(move |_, mut values| {
+        for row in values.chunks_exact_mut(rank) {
+            let raised: Vec<f64> = lifted(&row[known..], LIFT_FOR_NEW_ROWS).collect();
+            row[known..].copy_from_slice(&raised);
+        }
+        values
+    })
+}
+
+/// The entries of `row`, each raised by `gain` times their mean.
+fn lifted<T: Real>(row: &[T], gain: f64) -> impl Iterator<Item = f64> {
     let mean = row.iter().map(|value| value.wide()).sum::<f64>() / row.len() as f64;
-    row.iter().map(move |value| if mean > 0.0 { value.wide() + GAIN * mean } else { 1e-6 })
+    row.iter().map(move |value| if mean > 0.0 { value.wide() + gain * mean } else { 1e-6 })
 }
 
 /// Positive factors for counts, from a fit to their square roots or to those of a subsample. Roots give counts nearly
@@ -62,7 +89,7 @@ pub fn from_roots<T: Real>(
         for (out, row) in
             rows.chunks_exact_mut(width).zip(fitted.resident[0].values[places].chunks_exact(width))
         {
-            out.iter_mut().zip(lifted(&row[..rank])).for_each(|(out, value)| *out = T::of(value));
+            out.iter_mut().zip(lifted(&row[..rank], GAIN)).for_each(|(out, value)| *out = T::of(value));
         }
     });
     // Every row is predicted to have the mean total, which the first step puts right.
@@ -71,8 +98,7 @@ pub fn from_roots<T: Real>(
     let resident = vec![built.factor.into()];
     let mut slots = target.slots(problem);
     if run.problem.streamed.rows < problem.streamed.rows {
-        let even = sums.iter().map(|&sum| ratio(mean_total, sum * rank as f64)).collect();
-        return Ok((Point { resident, streamed: Streamed::new(Origin::Ones, even) }, slots));
+        return Ok((Point { resident, streamed: even(problem, &sums) }, slots));
     }
     let mut buffers = Buffers::<T>::default();
     let mut values = Vec::new();
@@ -82,7 +108,7 @@ pub fn from_roots<T: Real>(
             run.slots.load(&fitted.streamed, batch.clone(), &mut buffers.streamed, &mut buffers.slots)?;
         for row in rows.chunks_exact_mut(width) {
             values.clear();
-            values.extend(lifted(&row[..rank]).zip(&built.norms).map(|(value, norm)| value * norm));
+            values.extend(lifted(&row[..rank], GAIN).zip(&built.norms).map(|(value, norm)| value * norm));
             let total = values.iter().zip(&sums).map(|(value, sum)| value * sum).sum();
             row.iter_mut()
                 .zip(&values)

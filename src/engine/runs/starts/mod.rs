@@ -1,16 +1,18 @@
 //! Where each run begins.
 //!
-//! Several starts begin with a *rehearsal*: a few least-squares iterations of the default solver, on a subsample, on the
-//! square roots of V, or on V itself.
+//! Several starts begin with a *rehearsal*: a short fit whose only purpose is to find the starting point. It is made on a
+//! subsample, on the square roots of V, or on V itself.
 
 pub mod given;
 mod lift;
 pub mod search;
 
+use std::cell::Cell;
+
 use self::given::Given;
 use self::search::Search;
 use super::run::{Run, Spec};
-use super::schedule::{Purpose, Schedule};
+use super::schedule::{Begin, Purpose, Schedule};
 use super::stopping::Limits;
 use crate::config::{Init, Loss, Settings, Solver};
 use crate::engine::Engine;
@@ -24,7 +26,7 @@ use crate::random::Stream;
 use crate::solver::init::{effort, start};
 use crate::solver::schemes::abilities;
 use crate::solver::schemes::scheme::Options;
-use crate::solver::{Point, Problem, Score, Streamed};
+use crate::solver::{Point, Problem, Resident, Score, Streamed};
 use crate::store::Sheet;
 
 /// The limits of a rehearsal on a subsample.
@@ -34,6 +36,12 @@ const ON_SUBSAMPLE: Limits =
 const PAST_PLATEAU: Limits = Limits { max_iterations: 5, ..ON_SUBSAMPLE };
 /// The limits of a rehearsal on the square roots of V.
 const ON_ROOTS: Limits = Limits { max_iterations: 15, ..ON_SUBSAMPLE };
+
+/// The limits of a subsample's fit under a divergence, which follows the least-squares fit to its roots.
+const UNDER_DIVERGENCE: Limits = Limits { max_iterations: 20, ..ON_SUBSAMPLE };
+
+/// The limits of the plain iterations that begin a run on uneven data.
+const GENTLY: Limits = Limits { max_iterations: 6, ..ON_SUBSAMPLE };
 
 /// Reads the user's own starting factors.
 pub type ReadGiven<'a> = Box<dyn Fn(&Engine, &Target<'_>, &Problem) -> Result<Given> + 'a>;
@@ -105,19 +113,46 @@ impl<'a> Starts<'a> {
             let roots = target.on(subsample.unwrap_or(target).view.rooted());
             let settings = &for_least_squares(self.settings);
             let rehearsed = Starts { settings, given: None, ..*self }.rehearse(&roots, specs, ON_ROOTS)?;
-            return self.carried(target, specs, rehearsed, lift::from_roots);
+            let Some(subsample) = subsample else {
+                return self.carried(target, specs, rehearsed, lift::from_roots);
+            };
+            let fitted = self.go_on(
+                subsample,
+                self.carried(subsample, specs, rehearsed, lift::from_roots)?,
+                UNDER_DIVERGENCE,
+            )?;
+            let each = specs.iter().zip(fitted).map(|(spec, (run, _))| {
+                self.near(
+                    target,
+                    spec,
+                    &FactorRows::of_resident(run.state.result().resident[0].clone(), spec.rank),
+                )
+            });
+            return each.collect();
         }
         match subsample {
-            // Runs that were misled begin again by themselves, so they are never asked for beside fresh ones.
+            // A run `was_misled` if a pass over all of V rejected the start that it got from the subsample. If any of
+            // `specs` was, none of them starts from the subsample.
             Some(subsample) if !specs.iter().any(|spec| spec.was_misled) => {
                 self.warm(target, subsample, specs)
             }
             _ => each(&|spec| {
+                if spec.restart == 0 && target.is_matrix() && (spec.was_misled || target.is_uneven) {
+                    return self.gentle(target, spec);
+                }
                 let is_small = effort::is_small(target.view.rows, target.view.columns(), spec.rank);
                 let is_worth_a_search = target.is_matrix() && spec.restart == 0 && spec.rank > 1 && is_small;
                 if is_worth_a_search { self.searched(target, spec) } else { self.cold(target, spec) }
             }),
         }
+    }
+
+    /// Starts with a few plain iterations of `hals`. Where a few rows outweigh the rest, the long first steps of `auto`
+    /// often let those rows take more components than they need.
+    fn gentle<T: Real>(&self, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
+        let plain = self.cold(target, &Spec { solver: Solver::Hals, ..*spec })?;
+        let (Run { problem, state, slots, .. }, _) = self.go_on(target, vec![plain], GENTLY)?.swap_remove(0);
+        Ok(Run::new(problem, spec.solver, state.result().clone(), slots, self.options(target, spec)))
     }
 
     /// Starts from a rehearsal on the subsample, which costs no more than about four passes.
@@ -143,6 +178,39 @@ impl<'a> Starts<'a> {
                 Run::new(problem, spec.solver, point, target.slots(&problem), options)
             });
         Ok(each.collect())
+    }
+
+    /// Adds a run to `schedule` that takes `components`, which fit a subsample, on to all of `target`. Returns its number.
+    pub fn finish<T: Real>(
+        self,
+        schedule: &mut Schedule<'a, T>,
+        target: &'a Target<'a>,
+        components: FactorRows,
+    ) -> Result<usize> {
+        let mut checksum = crc32fast::Hasher::new();
+        for rows in components.batches(0..components.count) {
+            checksum.update(bytemuck::cast_slice(&components.read(rows)?));
+        }
+        let begin =
+            move |specs: &[Spec]| specs.iter().map(|spec| self.near(target, spec, &components)).collect();
+        schedule.add_finishing_run(target, checksum.finalize(), Box::new(begin))
+    }
+
+    /// Starts from `components` that are near the answer already, since they fit a subsample. They must be resident.
+    fn near<T: Real>(&self, target: &Target<'_>, spec: &Spec, components: &FactorRows) -> Result<Run<T>> {
+        let problem = self.problem::<T>(target, spec);
+        let loss = problem.objective.loss;
+        let lifted = spec.solver.keeps_zeros(loss).then(|| lift::for_new_rows(components, problem.known()));
+        let values =
+            lifted.as_ref().unwrap_or(components).padded::<T>(0..problem.resident.rows, problem.width)?;
+        let built = Resident::build(&problem, |piece| piece.rows.copy_from_slice(&values[piece.places]));
+        let streamed = match abilities(spec.solver, loss).revives {
+            true => Streamed::zero(problem.width),
+            false => lift::even(&problem, &built.factor.sums),
+        };
+        let point = Point { resident: vec![built.factor.into()], streamed };
+        let options = Options { is_warm: true, ..self.options(target, spec) };
+        Ok(Run::new(problem, spec.solver, point, target.slots(&problem), options))
     }
 
     /// Starts from a search, which is always under least squares. For a divergence it is on the square roots of V,
@@ -205,11 +273,9 @@ impl<'a> Starts<'a> {
         if share > 0.5 || !target.is_matrix() || problem.streamed.has_unit_columns {
             return Ok(None);
         }
-        let taken = target.subsample.as_ref().map_or(0, |subsample| subsample.target.view.matrix.resident());
-        let room = self.engine.plan.budget.free().saturating_sub(taken);
         let view = target
             .view
-            .select(self.engine, room, |row| Stream::SearchSample.uniform(self.settings.seed, row) < share)?;
+            .select(self.engine, |row| Stream::SearchSample.uniform(self.settings.seed, row) < share)?;
         Ok((view.stats.nonzeros > 0).then(|| target.on(view)))
     }
 
@@ -306,8 +372,30 @@ impl<'a> Starts<'a> {
     ) -> Result<Vec<(Run<T>, Score)>> {
         let specs: Vec<Spec> = specs.iter().map(|spec| Spec { solver: Solver::Auto, ..*spec }).collect();
         let begin = Box::new(|specs: &[Spec]| specs.iter().map(|spec| self.cold(target, spec)).collect());
+        self.complete(target, &specs, begin, limits)
+    }
+
+    /// Takes runs that have begun on to the `limits`, as rehearsals.
+    fn go_on<T: Real>(
+        &self,
+        target: &Target<'_>,
+        runs: Vec<Run<T>>,
+        limits: Limits,
+    ) -> Result<Vec<(Run<T>, Score)>> {
+        let specs: Vec<Spec> = runs.iter().map(|run| Spec::new(run.problem.rank, run.solver, 0)).collect();
+        let runs = Cell::new(runs);
+        self.complete(target, &specs, Box::new(|_: &[Spec]| Ok(runs.take())), limits)
+    }
+
+    fn complete<'s, T: Real>(
+        &'s self,
+        target: &'s Target<'s>,
+        specs: &[Spec],
+        begin: Begin<'s, T>,
+        limits: Limits,
+    ) -> Result<Vec<(Run<T>, Score)>> {
         let mut schedule =
-            Schedule::new(self.engine, target, self.settings, &specs, Purpose::Rehearsal, begin);
+            Schedule::new(self.engine, target, self.settings, specs, Purpose::Rehearsal, begin);
         schedule.limits = limits;
         schedule.complete()?;
         (0..specs.len())

@@ -20,7 +20,8 @@ use crate::prepare::statistics::Moments;
 use crate::runtime::{Context, Use};
 use crate::store::build::writer::Appender;
 use crate::store::{
-    BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Region, Sheet, Spool, Subset, ValueBuffer, Written,
+    BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Region, Sheet, Spool, Subset, Tiling, ValueBuffer,
+    Written,
 };
 
 /// Makes passes over one raw matrix, and remembers which of its samples are kept.
@@ -301,7 +302,19 @@ impl<'p> Passes<'p> {
     /// Writes the prepared matrix. Values that outgrow RAM go to the file `home`, as the start of a block store, or
     /// else to scratch.
     pub fn write(&self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
-        self.write_rows(&|| self.reading("preparing", Some(&plan.kept)), plan, double, home)
+        let begin = &|| self.reading("preparing", Some(&plan.kept));
+        let has_counts = matches!(self.matrix.dtype, Dtype::U8 | Dtype::U16) && plan.values.is_none();
+        if !plan.suits_tiles || !has_counts || plan.weights.is_none() || plan.ends_at_unit_length {
+            return self.write_rows(begin, plan, double, home);
+        }
+        // Counts stay small integers, and their weights are applied as a tile is read.
+        let weights = plan.weights(0..plan.features())?;
+        let counts = self.write_rows(begin, &Plan { weights: None, ..plan.clone() }, double, None)?.matrix;
+        let weights = Some((&weights[..], if double { Dtype::F64 } else { Dtype::F32 }));
+        counts.tiled(
+            Tiling { weights, home: home.as_deref(), ..Tiling::while_loading(self.context) },
+            self.context,
+        )
     }
 
     /// Like [`Self::write`], for a transposed matrix whose plan has `sources`. `ordered` has the raw features in the
@@ -344,6 +357,7 @@ impl<'p> Passes<'p> {
         let room = self.context.budget.share(Use::Matrix);
         let mut writer = MatrixWriter::new(steps.columns, double, room, self.context)?
             .with_home(home)
+            .staying_sparse(plan.suits_tiles)
             .with_absent_missing(steps.keeps_zeros)
             .with_transposed(self.matrix.is_transposed);
         for_each_weighted(begin(), &steps, plan, &mut |batch| {

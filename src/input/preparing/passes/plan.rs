@@ -12,6 +12,7 @@ pub const COUNTED: u32 = u32::MAX - 1;
 pub const DROPPED: u32 = u32::MAX;
 
 /// How a raw sample becomes a prepared one.
+#[derive(Clone)]
 pub struct Plan {
     pub values: Preparation,
     /// The raw features that are kept.
@@ -25,17 +26,34 @@ pub struct Plan {
     pub weights: Option<Sheet>,
     /// Whether each sample is scaled to unit length after it is weighted, as TF-IDF requires.
     pub ends_at_unit_length: bool,
+    /// Whether the prepared matrix is known to be stored best as sparse tiles. Otherwise its writer finds the best form.
+    pub suits_tiles: bool,
 }
 
 impl Plan {
     pub fn new(values: Preparation, kept: Subset, counted: Subset) -> Self {
         let counted = if values.is_normalised() { counted } else { kept.clone() };
-        Self { values, kept, counted, sources: None, weights: None, ends_at_unit_length: false }
+        Self {
+            values,
+            kept,
+            counted,
+            sources: None,
+            weights: None,
+            ends_at_unit_length: false,
+            suits_tiles: false,
+        }
     }
 
     /// A plan that keeps all the features, and only applies `values` to each sample.
     pub fn of_values(values: Preparation, features: usize) -> Self {
         Self::new(values, Subset::all(features), Subset::all(features))
+    }
+
+    /// The steps of this plan that are left for a matrix that has had all but the weighting.
+    pub fn weighting_only(self) -> Self {
+        let features = self.features();
+        let Self { weights, ends_at_unit_length, suits_tiles, .. } = self;
+        Self { weights, ends_at_unit_length, suits_tiles, ..Self::of_values(Preparation::NONE, features) }
     }
 
     /// The number of prepared features.

@@ -97,7 +97,7 @@ impl Reading<'_> {
         let mut edges = vec![0];
         let mut next = 0;
         while next < self.matrix.rows {
-            next = self.matrix.run_from(next, self.matrix.rows, values)?.end;
+            next = self.matrix.rows_holding(next, self.matrix.rows, values)?.end;
             edges.push(next);
         }
         Ok(edges)
@@ -105,7 +105,7 @@ impl Reading<'_> {
 
     /// How many units the budget can hold at once, if the output of each takes `bytes`.
     fn affordable(self, bytes: usize) -> usize {
-        (self.context.budget.share(Use::Buffer) / (bytes + BUFFER_BYTES)).max(1)
+        (self.context.budget.share(Use::Buffer) / (bytes + BUFFER_BYTES + self.matrix.reading_bytes())).max(1)
     }
 
     fn row_loop<'a>(&'a self, units: &'a [usize]) -> RowLoop<'a> {

@@ -289,9 +289,7 @@ fn long_integers(
             let top = (content.top)(at)?;
             let large = top.iter().filter(|value| value.abs() >= 1e15).count();
             let present = top.iter().filter(|value| !value.is_nan()).count();
-            // A column that never varies identifies nothing.
-            let varies = top.len() == 1 || top.iter().any(|&value| value != top[0]);
-            if large > 0 && 10 * large >= 9 * present && varies {
+            if large > 0 && 10 * large >= 9 * present {
                 long.push(at);
             }
         }

@@ -1,11 +1,11 @@
-//! Products with sparse tiles, whose cost is proportional to the number of stored entries.
+//! Products with a sparse tile whose entries are in the order of its rows. Each entry fetches its own row of W.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
 
 use super::instructions::{panels, vectorised};
 use super::real::{Real, load, prefetch, splat, store};
-use super::tile::{Pattern, Tile};
+use super::tile::{RowIndex, Tile};
 
 /// Cuts the factors' width into panels of up to four vectors, and calls a method for each, with the panel's number
 /// of vectors as a constant.
@@ -39,7 +39,7 @@ struct Ahead<'a, T> {
 
 impl<'a, T: Real> Ahead<'a, T> {
     #[inline(always)]
-    fn new(pattern: Pattern<'a>, factor: *const T, width: usize) -> Self {
+    fn new(pattern: RowIndex<'a>, factor: *const T, width: usize) -> Self {
         const DISTANCE: usize = 24;
         Self { columns: pattern.columns.get(DISTANCE..).unwrap_or_default().iter(), factor, width }
     }
@@ -56,14 +56,14 @@ impl<'a, T: Real> Ahead<'a, T> {
 }
 
 impl<T: Real> Tile<'_, T> {
-    pub(super) fn sparse_times(&self, pattern: Pattern<'_>, out: &mut [T], w: &[T], width: usize) {
+    pub(super) fn times_by_row(&self, pattern: RowIndex<'_>, out: &mut [T], w: &[T], width: usize) {
         assert!(out.len() >= self.rows * width && w.len() >= self.columns * width);
         each_panel!(self.gather(pattern, out, w, width));
     }
 
-    pub(super) fn sparse_add_transposed_times(
+    pub(super) fn add_transposed_times_by_row(
         &self,
-        pattern: Pattern<'_>,
+        pattern: RowIndex<'_>,
         out: &mut [T],
         h: &[T],
         width: usize,
@@ -73,7 +73,14 @@ impl<T: Real> Tile<'_, T> {
     }
 
     /// Writes to `out` the entries of WH at the tile's stored positions.
-    pub(super) fn sparse_predict(&self, pattern: Pattern<'_>, out: &mut [T], h: &[T], w: &[T], width: usize) {
+    pub(super) fn predict_by_row(
+        &self,
+        pattern: RowIndex<'_>,
+        out: &mut [T],
+        h: &[T],
+        w: &[T],
+        width: usize,
+    ) {
         assert!(h.len() >= self.rows * width && w.len() >= self.columns * width);
         assert!(out.len() >= self.values.len());
         let lanes = self.kernel.lanes::<T>();
@@ -99,7 +106,7 @@ impl<T: Real> Tile<'_, T> {
     unsafe fn gather<S: Simd, const VECTORS: usize>(
         &self,
         simd: S,
-        pattern: Pattern<'_>,
+        pattern: RowIndex<'_>,
         out: *mut T,
         w: *const T,
         width: usize,
@@ -146,7 +153,7 @@ impl<T: Real> Tile<'_, T> {
     unsafe fn scatter<S: Simd, const VECTORS: usize>(
         &self,
         simd: S,
-        pattern: Pattern<'_>,
+        pattern: RowIndex<'_>,
         out: *mut T,
         h: *const T,
         width: usize,
@@ -195,7 +202,7 @@ impl<T: Real> Tile<'_, T> {
     unsafe fn dots<S: Simd, const VECTORS: usize>(
         &self,
         simd: S,
-        pattern: Pattern<'_>,
+        pattern: RowIndex<'_>,
         out: &mut [T],
         [h, w]: [*const T; 2],
         width: usize,

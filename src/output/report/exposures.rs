@@ -1,0 +1,96 @@
+//! The part of the report that shows, as stacked bars, how samples are made up of known components.
+
+use indicatif::HumanCount;
+
+use super::html::{escaped, section};
+use crate::output::folder::Summary;
+use crate::output::tables::Digest;
+use crate::output::words;
+use crate::prepare::statistics::ratio;
+
+/// Paul Tol's muted colours and three of his bright ones, which stay apart with each kind of colour blindness.
+const COLOURS: [&str; 12] = [
+    "#332288", "#88ccee", "#117733", "#ddcc77", "#cc6677", "#44aa99", "#882255", "#999933", "#aa4499",
+    "#ee7733", "#0077bb", "#000000",
+];
+const COLOUR_OF_THE_REST: &str = "#d0d0d0";
+const WIDTH: f64 = 960.0;
+const HEIGHT: f64 = 240.0;
+const WIDEST_BAR: f64 = 40.0;
+
+/// One sample's label, and the share of each component in it.
+type Bar<'a> = (&'a str, Vec<f64>);
+
+fn bars<'a>(w: &Digest, h: &'a Digest) -> Vec<Bar<'a>> {
+    let bar = |(label, weights): &'a (String, Vec<f64>)| {
+        let parts = weights.iter().zip(&w.totals).map(|(weight, total)| weight * total);
+        let total = parts.clone().sum();
+        (label.as_str(), parts.map(|part| ratio(part, total)).collect())
+    };
+    h.examples.iter().map(bar).collect()
+}
+
+pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
+    let [w, h] = digests else { return String::new() };
+    if h.examples.is_empty() || summary.components.iter().all(|component| component.name.is_none()) {
+        return String::new();
+    }
+    let mut bars = bars(w, h);
+    let in_all: Vec<f64> = (0..summary.rank).map(|k| bars.iter().map(|bar| bar.1[k]).sum()).collect();
+    let mut used: Vec<usize> =
+        (0..summary.rank).filter(|&k| in_all[k] >= words::LEAST_SHARE * bars.len() as f64).collect();
+    used.sort_by(|&a, &b| in_all[b].total_cmp(&in_all[a]));
+    let coloured = &used[..used.len().min(COLOURS.len())];
+    // Samples that are led by the same component stand together, and the purest of them comes first.
+    let leader = |bar: &Bar<'_>| {
+        used.iter().map(|&k| bar.1[k]).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
+    };
+    bars.sort_by(|a, b| leader(a).0.cmp(&leader(b).0).then(leader(b).1.total_cmp(&leader(a).1)));
+
+    let titles: Vec<String> = summary.columns().iter().map(|title| escaped(title)).collect();
+    let step = (WIDTH / bars.len() as f64).min(WIDEST_BAR);
+    let mut drawn = String::new();
+    for (place, (label, shares)) in bars.iter().enumerate() {
+        let rest = shares.iter().sum::<f64>() - coloured.iter().map(|&k| shares[k]).sum::<f64>();
+        let parts = coloured
+            .iter()
+            .zip(COLOURS)
+            .map(|(&k, colour)| (shares[k], colour))
+            .chain([(rest, COLOUR_OF_THE_REST)]);
+        let largest = used
+            .iter()
+            .filter(|&&k| shares[k] >= 0.05)
+            .map(|&k| format!(" {} {}", titles[k], words::percent(shares[k])));
+        drawn += &format!("<g><title>{}:{}</title>", escaped(label), largest.collect::<String>());
+        let mut top = HEIGHT;
+        for (share, colour) in parts.filter(|part| part.0 >= 0.002) {
+            top -= share * HEIGHT;
+            let (x, width, height) = (place as f64 * step, 0.9 * step, share * HEIGHT);
+            drawn += &format!(
+                r#"<rect x="{x:.1}" y="{top:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}"/>"#
+            );
+        }
+        drawn += "</g>";
+    }
+    let key = |title: &str, colour: &str| format!("<li><i style=\"background:{colour}\"></i>{title}</li>");
+    let mut legend: String =
+        coloured.iter().zip(COLOURS).map(|(&k, colour)| key(&titles[k], colour)).collect();
+    if used.len() > coloured.len() {
+        legend += &key(&format!("{} others", used.len() - coloured.len()), COLOUR_OF_THE_REST);
+    }
+    let mut note =
+        "Each bar is a sample, and its colours are the shares of the components that it uses.".to_owned();
+    if bars.len() < summary.samples {
+        note += &format!(
+            " These are {} evenly spaced samples of the {}.",
+            bars.len(),
+            HumanCount(summary.samples as u64)
+        );
+    }
+    section(
+        "Exposures",
+        &format!(
+            r#"<p class=note>{note}</p><svg class=stacked role="img" aria-label="Stacked bars" viewBox="0 0 {WIDTH} {HEIGHT}">{drawn}</svg><ul class=legend>{legend}</ul>"#
+        ),
+    )
+}

@@ -1,0 +1,136 @@
+//! Soft clusters that each hold every batch in about its overall proportion, after Harmony (Korsunsky et al., Nature
+//! Methods, 2019). Every matrix here has a column for each sample, cluster or batch.
+
+use nalgebra::DMatrix;
+
+use crate::error::Result;
+use crate::random::Stream;
+
+/// How strongly a cluster is pushed to mix the batches.
+const DIVERSITY: f32 = 2.0;
+/// The squared distance between unit vectors at which a sample's membership falls by a factor of e.
+const WIDTH: f32 = 0.1;
+/// The number of rounds of clustering. Each round after the first begins by subtracting each batch's offset from each
+/// cluster's mean.
+const ROUNDS: usize = 10;
+/// The steps of k-means in each round.
+const STEPS: usize = 10;
+/// The share of the way that a step moves each boost towards its target. Whole steps would oscillate.
+const DAMPING: f32 = 0.3;
+
+/// The number of clusters for this many samples.
+pub fn count_for(samples: usize) -> usize {
+    (samples / 30).clamp(1, 100)
+}
+
+fn with_unit_columns(mut vectors: DMatrix<f32>) -> DMatrix<f32> {
+    for mut column in vectors.column_iter_mut() {
+        column /= column.norm() + 1e-12;
+    }
+    vectors
+}
+
+struct Clustering<'a> {
+    /// The samples of each batch.
+    members: Vec<Vec<usize>>,
+    batch_of: &'a [u32],
+    centres: DMatrix<f32>,
+    /// The logarithm of how much each cluster favours each batch.
+    boosts: DMatrix<f32>,
+    /// Each sample's share in each cluster.
+    memberships: DMatrix<f32>,
+    /// The sum of each batch's memberships in each cluster.
+    counts: DMatrix<f32>,
+}
+
+impl Clustering<'_> {
+    fn step(&mut self, points: &DMatrix<f32>) {
+        self.memberships.gemm(2.0 / WIDTH, &self.centres.transpose(), points, 0.0);
+        self.counts.fill(0.0);
+        for (mut own, &batch) in self.memberships.column_iter_mut().zip(self.batch_of) {
+            own += self.boosts.column(batch as usize);
+            let highest = own.max();
+            own.apply(|score| *score = if *score > highest - 20.0 { (*score - highest).exp() } else { 0.0 });
+            own /= own.sum();
+            self.counts.column_mut(batch as usize).axpy(1.0, &own, 1.0);
+        }
+        self.centres = with_unit_columns((&self.memberships * points.transpose()).transpose());
+        let sizes = self.counts.column_sum();
+        for (batch, members) in self.members.iter().enumerate() {
+            let share = members.len() as f32 / self.batch_of.len() as f32;
+            for (cluster, size) in sizes.iter().enumerate() {
+                let target = DIVERSITY * ((share * size + 1.0) / (self.counts[(cluster, batch)] + 1.0)).ln();
+                self.boosts[(cluster, batch)] += DAMPING * (target - self.boosts[(cluster, batch)]);
+            }
+        }
+    }
+
+    /// The `embedded` samples without each batch's offset from each cluster's mean. An offset that rests on few samples
+    /// is shrunk.
+    fn without_offsets(&self, embedded: &DMatrix<f32>) -> DMatrix<f32> {
+        let trust = self.counts.map(|count| 1.0 / (count + 1.0));
+        // The sums of one batch's samples in each cluster, each times the trust in it.
+        let sums_of = |batch: usize| {
+            let members = &self.members[batch];
+            let mut sums =
+                embedded.select_columns(members) * self.memberships.select_columns(members).transpose();
+            sums.column_iter_mut().zip(trust.column(batch).iter()).for_each(|(mut sum, &trust)| sum *= trust);
+            sums
+        };
+        let present = || (0..self.members.len()).filter(|&batch| !self.members[batch].is_empty());
+        let weights = self.counts.component_mul(&trust);
+        let mut means = present().map(sums_of).reduce(|all, one| all + one).unwrap_or_default();
+        means
+            .column_iter_mut()
+            .zip(weights.column_sum().iter())
+            .for_each(|(mut mean, weight)| mean /= weight + 1e-12);
+        let mut moved = embedded.clone();
+        for batch in present() {
+            let mut offsets = sums_of(batch);
+            for (cluster, mut offset) in offsets.column_iter_mut().enumerate() {
+                offset.axpy(-weights[(cluster, batch)], &means.column(cluster), 1.0);
+            }
+            let members = &self.members[batch];
+            let shifts = offsets * self.memberships.select_columns(members);
+            for (&sample, shift) in members.iter().zip(shifts.column_iter()) {
+                moved.column_mut(sample).axpy(-1.0, &shift, 1.0);
+            }
+        }
+        moved
+    }
+}
+
+/// Each sample's share in each cluster. `embedded` has the samples' principal components.
+pub fn memberships(
+    embedded: &DMatrix<f32>,
+    batch_of: &[u32],
+    batches: usize,
+    check_cancelled: &dyn Fn() -> Result<()>,
+) -> Result<DMatrix<f32>> {
+    let samples = batch_of.len();
+    let clusters = count_for(samples);
+    let mut shuffled: Vec<usize> = (0..samples).collect();
+    shuffled.sort_by_cached_key(|&sample| Stream::Cluster.uniform(0, sample).to_bits());
+    let mut members = vec![Vec::new(); batches];
+    batch_of.iter().enumerate().for_each(|(sample, &batch)| members[batch as usize].push(sample));
+    let mut clustering = Clustering {
+        members,
+        batch_of,
+        centres: with_unit_columns(embedded.select_columns(&shuffled[..clusters])),
+        boosts: DMatrix::zeros(clusters, batches),
+        memberships: DMatrix::zeros(clusters, samples),
+        counts: DMatrix::zeros(clusters, batches),
+    };
+    for round in 0..ROUNDS {
+        let points = with_unit_columns(if round == 0 {
+            embedded.clone()
+        } else {
+            clustering.without_offsets(embedded)
+        });
+        for _ in 0..STEPS {
+            check_cancelled()?;
+            clustering.step(&points);
+        }
+    }
+    Ok(clustering.memberships)
+}

@@ -1,0 +1,28 @@
+//! The positions of a tile's entries, as the kernels read them.
+
+use std::ops::Range;
+
+/// The most rows in a tile, so that a byte can number them.
+pub const TILE_ROWS: usize = 256;
+
+/// Where a tile's entries lie.
+#[derive(Clone, Copy)]
+pub struct ColumnIndex<'a> {
+    /// The column of each run.
+    pub columns: &'a [u32],
+    /// For each run, the number of entries in it and in all the runs before it.
+    pub ends: &'a [u32],
+    /// The row of each entry, counted from the tile's first row.
+    pub rows: &'a [u8],
+}
+
+impl ColumnIndex<'_> {
+    /// Each run's column, and the places of its entries.
+    #[inline(always)]
+    pub fn runs(self) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let mut start = 0;
+        self.columns.iter().zip(self.ends).map(move |(&column, &end)| {
+            (column as usize, std::mem::replace(&mut start, end as usize)..end as usize)
+        })
+    }
+}
