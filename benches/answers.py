@@ -1,7 +1,8 @@
-"""The single-cell recipe from the raw file to its programmes: against cNMF, and on an atlas."""
+"""The single-cell recipe from the raw file to its programmes, against cNMF and across seeds."""
 
 import contextlib
 import io
+import itertools
 import re
 import shutil
 import subprocess
@@ -15,7 +16,7 @@ import datasets
 import numpy as np
 import pyarrow.parquet as pq
 from cnmf import cNMF
-from harness import MIB, Bench, duration, table, timed
+from harness import Bench, duration, table, timed
 from sklearn.metrics import normalized_mutual_info_score
 
 RANK, STARTS = 10, 20
@@ -48,7 +49,7 @@ def against_cnmf(bench: Bench, path: Path) -> None:
         usage, markers, genes = found[name]
         top = np.argsort(-markers, axis=0)[:10].ravel()
         return {
-            f"pbmc3k, rank {RANK}, {STARTS} starts": name,
+            f"pbmc3k, rank {RANK}": name,
             "time": duration(seconds),
             "speed": f"{times[0] / seconds:.1f}×",
             "NMI with the cell types": f"{normalized_mutual_info_score(types, usage.argmax(axis=1)):.3f}",
@@ -60,14 +61,29 @@ def against_cnmf(bench: Bench, path: Path) -> None:
     table(map(row, ("cNMF", "nmfstream"), times))
 
 
+def across_seeds(bench: Bench, path: Path) -> None:
+    def row(name: str, program: Bench) -> dict[str, object]:
+        found, times, starts = [], [], []
+        for seed in range(16):
+            ran = program.run(f"fit {path} --recipe single-cell --rank {RANK} --seed {seed}")
+            found.append(datasets.factor(ran.folder, "W"))
+            times.append(ran.seconds)
+            starts.append(len(ran.summary["restarts"]["objectives"]))
+        least = min(datasets.matched_cosines(*pair).min() for pair in itertools.combinations(found, 2))
+        return {
+            "pbmc3k, seeds 0 to 15": name,
+            "least cosine between two seeds' programmes": f"{least:.3f}",
+            "starts": f"{min(starts)} to {max(starts)}",
+            "time": f"{duration(min(times))} to {duration(max(times))}",
+        }
+
+    table(map(row, ("now", "before"), bench.programs))
+
+
 def run(bench: Bench) -> None:
     if path := datasets.real("pbmc3k/pbmc3k.h5ad"):
         against_cnmf(bench, path)
-    for atlas in datasets.atlas(bench):
-        ran = bench.run(f"fit {atlas} --recipe single-cell --rank 20 --memory 512MiB")
-        figures = {"time": duration(ran.seconds), "peak": f"{ran.peak / MIB:.0f} MiB"}
-        counts = {name: f"{ran.summary[name]:.1f}" for name in ("reads", "passes")}
-        table([{"the atlas, rank 20, 20 starts": "in 512 MiB"} | figures | counts])
+        across_seeds(bench, path)
 
 
 def stopping_a_consensus(bench: Bench) -> None:

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import scipy.io
 import scipy.sparse
 from harness import Bench
+from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.neighbors import kneighbors_graph
@@ -112,6 +113,12 @@ def atlas(bench: Bench) -> Iterator[Path]:
             blocks.append(block)
         scipy.sparse.save_npz(path, scipy.sparse.vstack(blocks, "csr"), compressed=False)
     return iter([path] if path.exists() else [])
+
+
+def matched_cosines(wanted: Any, found: Any) -> Any:
+    """For each column of `wanted`, its cosine with a partner of its own among the columns of `found`."""
+    cosines = normalize(wanted.T) @ normalize(found.T).T
+    return cosines[linear_sum_assignment(-cosines)]
 
 
 def relative_error(matrix: Any, h: Any, w: Any) -> float:

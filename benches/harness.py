@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,11 @@ class Bench:
         summary = json.loads((folder / "summary.json").read_text())
         return Run(seconds, int(peak.read_text()) * 1024, summary, trace, folder)
 
+    @property
+    def programs(self) -> list["Bench"]:
+        """This program, and then the earlier one if there is one."""
+        return [self, replace(self, program=self.before)] if self.before else [self]
+
     def iterate(self, arguments: str, count: int = 8, launcher: Sequence[str] = ()) -> Run:
         return self.run(f"fit {arguments} --init random --tolerance 0 --max-iterations {count}", launcher)
 
@@ -103,6 +108,15 @@ class Bench:
         figure.savefig(self.work / name, dpi=90, bbox_inches="tight")
         plt.close(figure)
         print(f"\nPlot: {self.work / name}")
+
+
+def python_of(peer: str) -> Path | None:
+    """The Python of the environment that `benches/run` made for a peer alone, if it could be installed."""
+    python = Path(os.environ.get("NMFSTREAM_BENCH_PEERS", "")).absolute() / peer / "bin/python"
+    if python.exists():
+        return python
+    print(f"\nLeft out: {peer}, which is not installed.")
+    return None
 
 
 def timed(action: Callable[[], object]) -> float:

@@ -1,4 +1,4 @@
-"""One iteration against NumPy's two bare products, and against the machine's limits."""
+"""One iteration against NumPy's bare products, and against the machine's limits."""
 
 import functools
 import os
@@ -13,11 +13,17 @@ import numpy as np
 from harness import THREADS, Bench, duration, table, typical
 from threadpoolctl import threadpool_limits
 
+# From this rank on, the products with H alone are a large part of an iteration, so NumPy computes them too.
+FOUR_PRODUCTS = 500
+
 
 def _products(matrix: Any, rank: int) -> float:
     generator = np.random.default_rng(0)
     w, h = (generator.random((rows, rank), matrix.dtype) for rows in matrix.shape[::-1])
-    return typical(lambda: (matrix @ w, h.T @ matrix), 3 if rank < 100 else 1)
+    if rank < FOUR_PRODUCTS:
+        return typical(lambda: (matrix @ w, h.T @ matrix), 3 if rank < 100 else 1)
+    gram = w.T @ w
+    return typical(lambda: (matrix @ w, h @ gram, h.T @ matrix, h.T @ h), 1)
 
 
 def _gemm(threads: int) -> float:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import answers
+import atlas
+import batches
 import disk
 import iterations
 import memory
@@ -17,6 +19,7 @@ import remote
 import scale
 import searches
 import shapes
+import signatures
 import streams
 from harness import Bench
 
@@ -28,6 +31,7 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "small": scale.small,
     "rare": scale.rare_group,
     "store": scale.store,
+    "sparse": scale.sparse_passes,
     "listed": scale.listed,
     "tensor": peers.tensor,
     "limits": iterations.limits,
@@ -53,6 +57,16 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "nightly": remote.nightly,
     "preparation": preparation.run,
     "answers": answers.run,
+    "atlas": atlas.recipe,
+    "atlas-kl": atlas.kl,
+    "more-cells": atlas.more_cells,
+    "rare-cells": atlas.rare_cells,
+    "batches": batches.against_liger,
+    "new-batch": batches.new_batch,
+    "many-batches": batches.many_batches,
+    "refits": signatures.refits,
+    "million-tumours": signatures.million_tumours,
+    "ranks": signatures.steady_ranks,
     "stopping": answers.stopping_a_consensus,
     "huge": disk.larger_than_memory,
 }

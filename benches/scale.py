@@ -3,7 +3,6 @@
 With `--before`, an earlier program is run beside this one.
 """
 
-import dataclasses
 import statistics
 import subprocess
 from collections.abc import Iterator
@@ -16,18 +15,14 @@ import disk
 import iterations
 import numpy as np
 import scipy.sparse
-from harness import Bench, Run, duration, table
+from harness import MIB, Bench, Run, duration, table
 
 SEEDS = range(5)
 LOG = "--normalize l1 --scale 1e4 --log1p"
 
 
-def _programs(bench: Bench) -> list[Bench]:
-    return [bench, dataclasses.replace(bench, program=bench.before)] if bench.before else [bench]
-
-
-def _fits(
-    bench: Bench, name: str, path: Path, flags: str, cold: bool = False, rounds: int = 1
+def fits(
+    bench: Bench, name: str, path: Path, flags: str, cold: bool = False, rounds: int = 1, seeds: range = SEEDS
 ) -> dict[str, object]:
     def fit(program: Bench, seed: int) -> Run:
         job = f"fit {path} {flags} --seed {seed}"
@@ -43,11 +38,12 @@ def _fits(
         end = f"{median('objective'):,.0f}" if "kl" in flags else f"{median('relative_error'):.5f}"
         reads = f"{median('reads'):.0f} reads, " if "reads" in runs[0].summary else ""
         seconds = statistics.median(run.seconds for run in runs)
-        return f"{end}; {reads}{median('passes'):.1f} passes; {duration(seconds)}"
+        peak = f"; {max(run.peak for run in runs) / MIB:.0f} MiB" if "--memory" in flags else ""
+        return f"{end}; {reads}{median('passes'):.1f} passes; {duration(seconds)}{peak}"
 
     if not cold:
         disk.read_rate(path)
-    pairs = [[fit(program, seed) for program in _programs(bench)] for seed in [*SEEDS] * rounds]
+    pairs = [[fit(program, seed) for program in bench.programs] for seed in [*seeds] * rounds]
     row: dict[str, object] = {"job": name}
     row |= dict(zip(("now", "before"), map(cell, zip(*pairs, strict=True)), strict=False))
     if bench.before:
@@ -62,12 +58,12 @@ def _large(bench: Bench) -> Iterator[tuple[str, Path, str]]:
 
 
 def large(bench: Bench) -> None:
-    table(_fits(bench, *job) for job in _large(bench))
+    table(fits(bench, *job) for job in _large(bench))
 
 
 def from_disk(bench: Bench) -> None:
     if disk.can_limit_cache():
-        table(_fits(bench, *job, cold=True) for job in _large(bench))
+        table(fits(bench, *job, cold=True) for job in _large(bench))
 
 
 def small(bench: Bench) -> None:
@@ -75,7 +71,7 @@ def small(bench: Bench) -> None:
         path, _, flags = data.arguments.partition(" ")
         name, flags = f"{data.name}, rank {data.rank}", f"{flags} --rank {data.rank} {more}"
         # Short runs are noisy, so each seed is run several times.
-        return _fits(bench, name, bench.work / path, flags, rounds=1 if more else 2 * bench.repeats)
+        return fits(bench, name, bench.work / path, flags, rounds=1 if more else 2 * bench.repeats)
 
     table(map(row, chain(datasets.fashion(bench), datasets.news(bench), datasets.pbmc(True))))
     table(row(data, "--loss kl") for data in chain(datasets.pbmc(False), datasets.news_counts()))
@@ -98,7 +94,7 @@ def rare_group(bench: Bench) -> None:
             "program": name,
             "seeds of 5 that give the group a component": sum(finds(program, seed) for seed in SEEDS),
         }
-        for name, program in zip(("now", "before"), _programs(bench), strict=False)
+        for name, program in zip(("now", "before"), bench.programs, strict=False)
     )
     path.unlink()
 
@@ -119,7 +115,7 @@ def store(bench: Bench) -> None:
             return program.iterate(f"{job} --memory 128MiB", 4, launcher).iteration
 
     for atlas in datasets.atlas(bench):
-        programs, nonzeros = _programs(bench), int(np.load(atlas)["indptr"][-1])
+        programs, nonzeros = bench.programs, int(np.load(atlas)["indptr"][-1])
         sizes = [_convert(program, atlas, "counts.nmfstore", "").stat().st_size for program in programs]
         paths = [_convert(program, atlas, f"log{at}.nmfstore", LOG) for at, program in enumerate(programs)]
         cached, cold = (
@@ -140,6 +136,27 @@ def store(bench: Bench) -> None:
         )
         for path in [*paths, bench.work / "counts.nmfstore"]:
             path.unlink()
+
+
+def sparse_passes(bench: Bench) -> None:
+    """One pass at rank 20 on one thread, with the matrix in memory."""
+
+    def row(name: str, path: Path, nonzeros: int, flags: str) -> dict[str, object]:
+        def one_pass(program: Bench) -> float:
+            return program.iterate(f"{path} --rank 20 --precision f32 --threads 1 {flags}", count).iteration
+
+        count = 4 if nonzeros > 1e7 else 30
+        times = bench.side_by_side(*(partial(one_pass, program) for program in bench.programs))
+        each = [f"{seconds / nonzeros * 1e9:.2f} ns" for seconds in times]
+        speed = {"speed": f"{times[1] / times[0]:.2f}×"} if bench.before else {}
+        cells = dict(zip(("a nonzero", "before"), each, strict=False))
+        return {"data": name, "solver": f"`{flags}`", **cells, **speed}
+
+    inputs = [("`atlas`", path, int(np.load(path)["indptr"][-1])) for path in datasets.atlas(bench)]
+    inputs += [
+        (news.name, Path(news.arguments.split()[0]), news.matrix.nnz) for news in datasets.news_counts()
+    ]
+    table(row(*one, flags) for one in inputs for flags in ("--solver hals", "--solver mu --loss kl"))
 
 
 def listed(bench: Bench) -> None:
