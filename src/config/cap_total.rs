@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::field::{Parsed, Scalar};
 
-/// The most that a sample's values may sum to while W is learned.
+/// A limit on the sum of a sample's values. While W is learned, a sample with a larger sum is scaled down to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -12,7 +12,7 @@ pub enum CapTotal {
     /// No sample is scaled down.
     #[default]
     None,
-    /// The cap is three times the median of the samples' sums.
+    /// The cap is about the lower quartile of the samples' sums, leaving out sums of zero.
     Auto,
     /// The cap is this number.
     #[serde(untagged)]

@@ -98,7 +98,7 @@ impl Settings {
         ))
     }
 
-    /// Whether scikit-learn's penalties are set.
+    /// Whether `alpha_weights` or `alpha_components` is set. They are the elastic net penalties of scikit-learn.
     pub(crate) fn has_elastic_net(&self) -> bool {
         self.penalty.alpha_weights > 0.0 || self.penalty.alpha_components > 0.0
     }

@@ -253,7 +253,8 @@ choice! {
 }
 
 choice! {
-    /// How the scale is shared between the factors that are written.
+    /// How each component's magnitude is divided between its column of W and its column of H, in the files that are
+    /// written.
     #[derive(Default)]
     Scaling {
         #[default]
@@ -285,7 +286,7 @@ choice! {
 }
 
 impl Precision {
-    /// Whether the arithmetic is f64, for an input that does or does not store f64.
+    /// Whether the arithmetic is done in f64 under this setting. `stores_double` says whether the input stores f64.
     pub(crate) fn is_double(self, stores_double: bool) -> bool {
         self == Self::F64 || (self == Self::Auto && stores_double)
     }

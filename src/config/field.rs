@@ -33,7 +33,8 @@ pub trait Field {
     /// The value as TOML, or `None` if the setting is unset.
     fn to_toml(&self) -> Option<String>;
 
-    /// The setting's form, and the names of its values if it is a choice.
+    /// Whether the setting is a switch, a single value or a list, and the names of its allowed values if it is a
+    /// choice.
     fn describe(&self) -> (Form, &'static [&'static str]);
 
     fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf);

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
 /// The keys of the preparation steps that change each sample's values independently of the other samples.
 pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
-/// The keys of the preparation steps that choose or weight features.
+/// The keys of the preparation steps that choose features, correct them for batches, or weight them.
 pub const FEATURE_STEPS: [&str; 8] = [
     "keep_features",
     "drop_features",
@@ -58,7 +58,8 @@ impl Key {
         Settings::KEYS.iter().chain(tables.into_iter().flatten())
     }
 
-    /// The setting's name without its table, made unique. It is the flag's name with underscores.
+    /// A name for the setting that is unique without its table's name. It is the flag's name, with underscores for
+    /// hyphens.
     pub fn flat_name(&self) -> &'static str {
         match (self.table, self.name) {
             ("input", "path") => "input",
@@ -110,7 +111,7 @@ impl Key {
         self.with_field(&mut Settings::default(), |field| field.describe().0)
     }
 
-    /// The names that the setting takes, if it is a choice.
+    /// The names of the values that the setting allows, if it is a choice. Otherwise the list is empty.
     pub fn names(&self) -> &'static [&'static str] {
         self.with_field(&mut Settings::default(), |field| field.describe().1)
     }

@@ -1,4 +1,4 @@
-//! Named sets of defaults.
+//! Recipes, which are named sets of defaults for one kind of data, such as `single-cell`.
 
 use super::choices::{Command, Recipe};
 use super::keys::{ANSWERS, FEATURE_STEPS, Key, MATRIX_ONLY};

@@ -24,7 +24,7 @@ pub enum Role {
 type Visitor<'v> = &'v mut dyn FnMut(&mut dyn Field);
 
 pub struct Key {
-    /// The table of the job file, or "" for the top.
+    /// The name of the job file's table that holds the setting, or "" if the setting comes before any table.
     pub table: &'static str,
     pub name: &'static str,
     pub role: Role,
@@ -120,7 +120,8 @@ table! {
         pub resources: ResourceSettings,
         #[serde(skip)]
         pub(crate) assigned: Assigned,
-        /// Whether `restarts` was set by a recipe for a consensus, so that the job may take more starts.
+        /// Whether `restarts` came from a recipe in a `fit` with `consensus`. The job may then run more starts than
+        /// `restarts` says.
         #[serde(skip)]
         pub(crate) restarts_may_grow: bool,
     }
@@ -178,8 +179,8 @@ table! {
         /// parts.
         #[serde(skip)]
         pub(crate) expected: ExpectedFeatures,
-        /// In `transform`, the checksum of the model's table of kept and weighted features. The table itself comes
-        /// with the source.
+        /// In `transform`, the checksum of the model's table of kept and weighted features. The table itself is passed
+        /// to the loader in the `Source`.
         #[serde(skip)]
         pub(crate) learned: Option<u32>,
         /// Whether `samples` was set by a recipe and not by the user. It is then overridden if the input shows it
@@ -192,7 +193,8 @@ table! {
         /// The labels that `where`, `batch` and `group_by` need, which are read even if they are not written to H.
         #[serde(skip)]
         pub(crate) consulted: Vec<String>,
-        /// In `transform`, the labels that named the model's batches. They apply unless `batch` names others.
+        /// In `transform`, the names of the label columns that defined the model's batches. They are used for the new
+        /// samples too, unless `batch` is set.
         #[serde(skip)]
         pub(crate) model_batch: Vec<String>,
     }
@@ -235,7 +237,8 @@ table! {
 }
 
 impl InputSettings {
-    /// The labels that name the samples' batches. It is empty if the job corrects for none.
+    /// The names of the label columns that define the samples' batches. The list is empty if the job does not correct
+    /// for batches.
     pub(crate) fn batch_labels(&self) -> &[String] {
         if self.batch.is_empty() && self.learned.is_some() { &self.model_batch } else { &self.batch }
     }

@@ -17,11 +17,12 @@ const LONGEST_NAME: usize = 512;
 
 #[derive(Clone)]
 pub struct SampleBatches {
-    /// Each batch's value of each label. The batches of all processes are here, in the order of these values.
+    /// For each batch, its value of each label that defines the batches. The list has the batches of all processes,
+    /// sorted by these values.
     pub names: Vec<Vec<String>>,
     /// The number of samples in each batch, over all processes.
     pub sizes: Vec<f64>,
-    /// The number of each of this process's samples' batch, as `u32`.
+    /// For each of this process's samples, the index of its batch, as `u32`.
     numbers: Region<'static>,
 }
 
@@ -67,8 +68,8 @@ fn for_each_name(
 }
 
 impl SampleBatches {
-    /// The batches by the labels called `titles`, which must exist. If `kept` is given, it has a byte for each sample,
-    /// and a sample whose byte is 0 is in no batch.
+    /// Groups the samples into batches by their values of the labels called `titles`, which must exist. If `kept` is
+    /// given, it has a byte for each sample, and a sample whose byte is 0 is in no batch.
     pub fn of(
         labels: Option<&Labels>,
         titles: &[String],
@@ -104,7 +105,8 @@ impl SampleBatches {
         Ok(Self { names: names.into_iter().collect(), sizes, numbers: numbers.finish()? })
     }
 
-    /// One batch, whose name is empty, of this process's `samples` and those of all the others.
+    /// Puts the samples of all processes in one batch, whose name is empty. `samples` is the number that this process
+    /// has.
     pub fn single(samples: usize, context: &Context) -> Result<Self> {
         let mut numbers = Spool::new(context.budget.share(Use::Labels) / 4, context);
         steps(0..4 * samples, 1 << 16).try_for_each(|bytes| numbers.append(&vec![0; bytes.len()]))?;
@@ -116,14 +118,15 @@ impl SampleBatches {
         self.sizes.len()
     }
 
-    /// The number of the batch of each of some of this process's samples.
+    /// The index of the batch of each sample in the range `samples`, which counts this process's samples.
     pub fn numbers(&self, samples: Range<usize>) -> Result<Vec<u32>> {
         Ok(bytemuck::pod_collect_to_vec(
             self.numbers.read(4 * samples.start..4 * samples.end, &mut ValueBuffer::default())?,
         ))
     }
 
-    /// The same batches, for other samples whose batches have these `numbers`.
+    /// The batches of another set of samples, such as a subsample. `numbers` has the index of each sample's batch. The
+    /// sizes are counted again, and the result has no `names`.
     pub fn with_numbers(&self, numbers: &[u32], context: &Context) -> Result<Self> {
         let mut spool = Spool::new(size_of_val(numbers), context);
         spool.append(bytemuck::cast_slice(numbers))?;

@@ -34,7 +34,7 @@ pub struct Directory {
     pub samples: usize,
     #[serde(flatten)]
     matrix: Layout,
-    /// The layout of the raw values that `markers` needs. See [`Dataset::counts`].
+    /// Where the file holds the raw values that `markers` needs, if it has them. See [`Dataset::counts`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     counts: Option<Layout>,
     pub stats: Stats,
@@ -61,23 +61,23 @@ pub struct Directory {
     pub origin: Origin,
 }
 
-/// Where a matrix lies in the file.
+/// The shape and form of one matrix in a store, and the byte ranges that hold it.
 #[derive(Serialize, Deserialize)]
 struct Layout {
     features: usize,
     dtype: Dtype,
     values: Range<usize>,
-    /// For a sparse matrix, the byte ranges of its row offsets and of its column indices.
+    /// For a sparse matrix, the byte ranges of [`SparseIndex::offsets`] and of [`SparseIndex::columns`].
     sparse: Option<[Range<usize>; 2]>,
-    /// The number of entries, if the rows are packed or tiled. Stores have this from version 2.
+    /// The number of entries, if the rows are packed or tiled. This field was added in format version 2.
     #[serde(default)]
     packed: Option<usize>,
-    /// The checksum of the entries' columns, if the rows are tiled. Stores have this from version 4.
+    /// The checksum of the entries' column indices, if the rows are tiled. This field was added in format version 4.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     tiled: Option<u32>,
     #[serde(default)]
     lists: bool,
-    /// The number of stored rows, if the matrix is transposed. Stores have this from version 3.
+    /// The number of stored rows, if the matrix is transposed. This field was added in format version 3.
     #[serde(default, rename = "turned", skip_serializing_if = "Option::is_none")]
     transposed: Option<usize>,
 }
@@ -90,8 +90,8 @@ pub struct Provenance {
     pub preparation: Preparation,
 }
 
-/// Writes a whole store to `draft`. If the draft already holds the values, `begun` has the checksums of those
-/// bytes.
+/// Writes a whole store to `draft`. If the draft already holds the header and the matrix's values, `begun` has the
+/// checksums of those bytes, and only the rest is appended.
 pub fn write(
     dataset: &Dataset<'_>,
     draft: &Draft,
@@ -313,7 +313,8 @@ impl Store {
         };
         for layout in directory.counts.iter().chain([&directory.matrix]) {
             if let Some([offsets, features]) = &layout.sparse {
-                // A tile may reach beyond the samples at either end.
+                // A tile may include rows before and after `samples`, so verify the index for a tile's worth of rows on
+                // each side.
                 let words = samples.start.saturating_sub(TILE_ROWS) * 8..(samples.end + TILE_ROWS + 1) * 8;
                 [offsets]
                     .into_iter()
@@ -418,8 +419,8 @@ fn damaged(path: &Path, why: &str) -> Error {
 }
 
 impl Dataset<'_> {
-    /// Saves a decoded input as a block store at `context.kept_store`, for a resumed run, unless that store is
-    /// already there.
+    /// Saves the decoded input as a block store at `context.kept_store`, so that a resumed run need not decode it
+    /// again. It does nothing if there is no such path, or if the same store is already there.
     pub fn keep(&self, context: &Context) -> Result<()> {
         let (Some(path), Some(key)) = (&context.kept_store, &self.decoding_key) else { return Ok(()) };
         let is_kept = self.waiting_draft().is_none()
@@ -427,7 +428,8 @@ impl Dataset<'_> {
         if is_kept { Ok(()) } else { self.save(path, context) }
     }
 
-    /// Writes a block store, whole or not at all.
+    /// Writes the dataset to `path` as a block store, whole or not at all. If loading already wrote a [`Self::draft`],
+    /// that draft is moved to its own destination instead.
     pub fn save(&self, path: &Path, context: &Context) -> Result<()> {
         if let Some(draft) = self.waiting_draft() {
             return draft.commit();

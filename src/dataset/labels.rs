@@ -20,8 +20,8 @@ use crate::store::{Region, Spool};
 /// The most rows in a batch of labels.
 const BATCH_ROWS: usize = 1 << 13;
 
-/// How many rows of labels to decode at a time, where their size is unknown until they are decoded.
-/// A label may be a whole document, so the count starts low and then follows the size of the last rows.
+/// How many rows of labels to decode at a time, when their size is unknown until they are decoded. A label may be a
+/// whole document, so the number starts low, and is then set from the size of the rows that were decoded last.
 #[derive(Clone, Copy)]
 pub struct Pace(usize);
 
@@ -135,7 +135,7 @@ impl Labels {
         Ok(())
     }
 
-    /// The first label of a row, as text for a message.
+    /// The value of the first label column in this `row`, as text for a message.
     pub fn name_of(&self, mut row: usize) -> Option<String> {
         for batch in self.batches() {
             let batch = batch.ok()?;

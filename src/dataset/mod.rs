@@ -31,7 +31,7 @@ use crate::store::{Matrix, Names, Stats, Subset, Tiling, is_very_sparse, scan};
 pub struct Dataset<'a> {
     pub matrix: Matrix<'a>,
     pub stats: Stats,
-    /// The features that `matrix` stores, if empty features have been dropped from it.
+    /// The input's features that `matrix` still stores, if features with no nonzero value have been dropped from it.
     pub live: Option<Subset>,
     /// The matrix, statistics and checksum as they were loaded, if the matrix has since been transposed or has lost
     /// its empty features.
@@ -50,27 +50,27 @@ pub struct Dataset<'a> {
     pub passes: f64,
     /// Notes on how the reader interpreted the input, which are shown in the line that describes it.
     pub remarks: Vec<String>,
-    /// A cheap identifier of the input, which is the same in every process.
+    /// A text that identifies the input and is cheap to compute. It is the same in every process.
     pub fingerprint: String,
-    /// A checksum of the stored values, from the scan that took their sums.
+    /// The CRC-32 of the bytes of the stored values, if it is known.
     pub checksum: Option<u32>,
     /// The `normalize`, `scale` and `log1p` that were applied to the values, by this job or by `convert`.
     pub preparation: Preparation,
     pub origin: Origin,
     /// The features that preparation kept and their weights, if any step needed statistics of all the samples.
     pub learned: Option<Learned>,
-    /// The unprepared values of the same samples, if `markers` needs them. They are in a file or in the caller's
-    /// array, and never in RAM that the budget counts.
+    /// The raw values of the same samples, if `markers` needs them and they cannot be recovered from `matrix`. They are
+    /// in a file or in the caller's array, so they take none of the memory budget.
     pub counts: Option<Matrix<'a>>,
     /// The settings that chose the samples, as lines of a job file.
     pub sample_steps: Vec<String>,
     pub dropped: Vec<Dropped>,
     /// The names of the labels that were read only for `where`, and are not written to H.
     pub uncarried: Vec<String>,
-    /// The names of the input's other columns that could have been labels, for suggestions in messages.
+    /// The names of the input's columns that were not read as labels but could have been. Messages suggest them.
     pub unread_labels: Vec<String>,
-    /// Identifies the input, the settings and the shard that this dataset was decoded for. `None` if it was not
-    /// decoded.
+    /// Identifies the input, the settings and the shard that this dataset was decoded for. It is `None` if the input
+    /// needed no decoding.
     pub decoding_key: Option<String>,
     /// A complete block store that loading wrote under a temporary name. [`Self::keep`] renames it to
     /// `context.kept_store`.
@@ -113,7 +113,8 @@ impl<'a> Dataset<'a> {
         self.as_loaded().0.shape().0
     }
 
-    /// The number of features that the matrices of all processes store. It leaves out those that were dropped as empty.
+    /// The number of features that `matrix` stores, which is the same in every process. It leaves out those that were
+    /// dropped as empty.
     pub fn stored_features(&self) -> usize {
         self.live.as_ref().map_or_else(|| self.features(), Subset::count)
     }
@@ -229,8 +230,9 @@ impl<'a> Dataset<'a> {
         Ok(hasher.finalize())
     }
 
-    /// The digest and the sum of the values, as they are if the matrix is stored dense unless it is very sparse. Releases
-    /// up to block store 3 stored it so, and their results and checkpoints record these figures.
+    /// The [`Self::digest`] and the sum of the values that the dataset would have in an older release. Releases up to
+    /// block store version 3 stored a matrix dense unless it was very sparse. `resume` needs these two numbers to
+    /// recognise their results and checkpoints.
     pub fn digest_if_dense(&self, context: &Context) -> Result<(u32, f64)> {
         let Matrix { rows, columns, .. } = self.matrix;
         let entries = self.matrix.entries() as u64;
@@ -288,7 +290,7 @@ impl<'a> Dataset<'a> {
         self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))
     }
 
-    /// Moves the labels and all but short lists of names to scratch.
+    /// Moves the labels, the table of features and any long list of names from RAM to scratch.
     pub fn spill_labels(&mut self, context: &Context) -> Result<()> {
         let learned = self
             .learned

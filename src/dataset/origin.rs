@@ -1,4 +1,5 @@
-//! What an input was like before it was prepared. Stores and results record it, so that new samples can be compared.
+//! Facts about an input before it was prepared. Stores and results record them, so that `transform` can check that new
+//! samples are of the same kind.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +10,7 @@ use crate::store::{BlockBuffer, Matrix, Values, steps};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Origin {
-    /// Whether the values were counts, or `None` if they leave that in doubt.
+    /// Whether the values were counts, or `None` if that could not be told from them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub values: Option<ValueKind>,
     #[serde(skip_serializing_if = "NamesById::is_empty")]
@@ -35,7 +36,7 @@ pub enum ValueKind {
 
 /// The number of positive values that are examined in each part.
 const ENOUGH: usize = 1 << 14;
-/// The fewest values from which a conclusion is drawn.
+/// The fewest positive values that are needed to judge whether a part holds counts.
 const FEWEST: usize = 32;
 
 /// Tells whether an input holds counts, from the first values of each of its parts.
@@ -51,7 +52,7 @@ pub struct ValueProbe {
 }
 
 impl ValueProbe {
-    /// Whether a matrix holds counts, judged by its first values. `None` if they leave that in doubt.
+    /// Whether a matrix holds counts, judged by its first values. It is `None` if they do not settle the question.
     pub fn of_matrix(matrix: &Matrix<'_>) -> Result<Option<ValueKind>> {
         let mut probe = Self::default();
         let mut buffer = BlockBuffer::default();

@@ -108,7 +108,8 @@ fn column_sizes(column: &dyn Array) -> ColumnSizes<'_> {
     }
 }
 
-/// The sizes of lists. `start` gives the index in `items` at which a row's list begins.
+/// Measures a column of lists: a row's size is the sum of the sizes of its items. `start` gives the index in `items` at
+/// which a row's list begins.
 fn list_sizes<'a>(items: &'a dyn Array, start: impl Fn(usize) -> usize + 'a) -> ColumnSizes<'a> {
     let item_size = column_sizes(items);
     Box::new(move |row| (start(row)..start(row + 1)).map(&item_size).sum())

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter};
 
-/// The most gene symbols that are tracked as repeated, and the most features that are tracked as having one.
+/// A limit on both the number of repeated gene symbols that are tracked, and the number of features with such a symbol.
 /// A human genome has about 2,000 features whose symbol is repeated.
 const MOST: usize = 1 << 12;
 

@@ -26,7 +26,7 @@ pub struct Engine<'a> {
     pub kernel: Kernel,
     pub plan: Plan,
     began: Instant,
-    /// The passes so far, and the seconds that earlier runs of a resumed job took.
+    /// The passes made so far. Its `seconds` holds only the time that the job took before it was resumed.
     spent: Mutex<Spent>,
     /// The bytes that the plan left free, and that no subsample has taken since.
     room: Mutex<usize>,
@@ -72,7 +72,7 @@ impl<'a> Engine<'a> {
         locked(&self.spent).passes += passes;
     }
 
-    /// Counts on from where a checkpoint left off.
+    /// Replaces the counts of passes and seconds with those that a checkpoint recorded.
     fn carry_on_from(&self, spent: Spent) {
         *locked(&self.spent) = spent;
     }

@@ -1,5 +1,5 @@
-//! The memory that a job takes, from its shape alone. Each part of the engine states its own bytes, and this file adds
-//! them up.
+//! Estimates the memory that a job takes, from the matrix's shape and the settings. Each part of the engine states its
+//! own bytes, and this file adds them up.
 
 use super::pass::view::tile_bytes_per_entry;
 use super::runs::starts::search;
@@ -22,26 +22,26 @@ const THREAD: usize = 256 << 10;
 /// The bytes of a run's many small allocations.
 const RUN: usize = 12 << 10;
 
-/// The sizes of a job, in bytes.
+/// The memory that each part of a job needs, in bytes, and the job's numbers of runs.
 #[derive(Clone, Copy, Default)]
 pub struct Needs {
-    /// What each run holds while it is in memory.
+    /// The bytes that each run holds while it is in memory, without its streamed factor.
     pub run: usize,
-    /// What each thread holds for each run that shares a pass: the sums over its unit.
+    /// The bytes of one run's sums over a unit. Each thread holds them for each run in a pass.
     pub partial: usize,
-    /// What each thread holds throughout.
+    /// The bytes that each thread holds for the whole job.
     pub worker: usize,
-    /// What the job holds once, throughout.
+    /// The bytes that are held for the whole job, whatever the number of threads.
     pub shared: usize,
-    /// What finding one run's start holds, beside the other runs.
+    /// The memory needed to find one run's starting point, while the other runs of its group stay in memory.
     pub start: Stage,
-    /// What follows the runs holds: the last score, the weights of a consensus or a model, and the markers.
+    /// The memory for the work after the runs end: scoring the factors, solving H for a fixed W, and finding markers.
     pub finish: Stage,
-    /// What stays of the runs while the job finishes.
+    /// The bytes of the resident factors that stay in memory during the `finish` stage.
     pub kept: usize,
-    /// What writing the result holds.
+    /// The bytes needed to write the result.
     pub writing: usize,
-    /// All the copies of one run's streamed factor.
+    /// The bytes of all the copies of one run's streamed factor.
     pub streamed: usize,
     /// The number of runs in the job.
     pub runs: usize,
@@ -61,7 +61,7 @@ impl Stage {
         Self { once, per_thread }
     }
 
-    /// Enough for either stage, where one follows the other.
+    /// A stage with enough memory for either `self` or `other`. The two must not run at the same time.
     fn or(self, other: Self) -> Self {
         Self { once: self.once.max(other.once), per_thread: self.per_thread.max(other.per_thread) }
     }
@@ -71,7 +71,7 @@ impl Stage {
     }
 }
 
-/// The facts about the stored matrix that the sizes depend on.
+/// The properties of the stored matrix that determine how much memory a job needs.
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub kernel: Kernel,
@@ -89,7 +89,7 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// The shape of a matrix that has no masked values, in f32.
+    /// The shape of `matrix`, assuming that no value is masked and that the working precision is f32.
     pub fn of(kernel: Kernel, matrix: &Matrix<'_>, components: Side) -> Self {
         Self {
             kernel,
@@ -117,8 +117,8 @@ impl Shape {
         SumLayout { columns: self.columns, width: self.width(rank), per_column }
     }
 
-    /// What a thread holds for one tile. The tile is cut for `rank`, and worked on with the widths of `layout` in values
-    /// of `value_bytes`.
+    /// The bytes that a thread needs to work on one tile. `rank` determines the tile's number of rows, `layout` gives
+    /// the widths of its buffers, and `value_bytes` is the size of a value in them.
     fn tile_bytes(self, rank: usize, layout: SumLayout, value_bytes: usize) -> usize {
         let rows = tile_rows(self.kernel, self.columns, self.is_sparse, self.width(rank), self.value_bytes());
         let rows = rows.min(self.rows);
@@ -137,7 +137,7 @@ impl Shape {
             + buffer_values(rows, entries, self.is_sparse, self.entries, layout) * value_bytes
     }
 
-    /// The stage in which the final factors are scored, in f64.
+    /// The memory needed to score the final factors in f64.
     fn audit(self, rank: usize) -> Stage {
         let width = self.kernel.width::<f64>(rank);
         let layout = SumLayout { columns: self.columns, width, per_column: 0 };
@@ -145,7 +145,7 @@ impl Shape {
         Stage { once: audit::bytes(self.columns, width, self.is_sparse), per_thread: tile }
     }
 
-    /// The stage in which the weights are solved for fixed components.
+    /// The memory needed to solve for the weights when the components are fixed.
     fn projection(self, settings: &Settings, rank: usize) -> Stage {
         let is_plain = Objective { loss: settings.loss, entries: self.entries }.is_plain_least_squares()
             && settings.assignment == Assignment::All;
@@ -156,9 +156,9 @@ impl Shape {
     }
 }
 
-/// Whether a run of the job may begin with a search.
+/// Whether any run of the job may find its start by a greedy or an annealing search.
 fn searches(shape: Shape, settings: &Settings, solvers: &[Solver], rank: usize) -> bool {
-    // A job's largest rank may be too large for the short search while a smaller one is not.
+    // `init = "auto"` searches only on small problems, so the job's smallest rank is the one to test.
     let least_rank = settings.ranks.iter().copied().fold(rank, usize::min);
     match settings.init {
         Init::Auto => {
@@ -214,7 +214,8 @@ impl Needs {
             0
         };
         let tile = shape.tile_bytes(rank, SumLayout { width: widest, ..layout }, value);
-        // Runs that share the walk over a tile have R once more, and their sums are copied out one run at a time.
+        // Runs that are bundled on a sparse tile each need one more copy of R. Their sums also need a buffer, into
+        // which they are copied one run at a time.
         let bundles = usize::from(shape.is_sparse && runs > 1 && objective.is_plain_least_squares());
         let bundled_rows = tile_rows(shape.kernel, columns, true, width, value).max(tiles::TILE_ROWS);
         let mut finish = shape.audit(rank);
@@ -262,7 +263,7 @@ impl Needs {
         }
     }
 
-    /// These needs, where the runs stay in memory while each of them is scored.
+    /// Adjusts the needs for a job that scores each run while its other runs are still in memory.
     pub fn scoring_each_run(self) -> Self {
         Self {
             kept: 0,
@@ -273,7 +274,7 @@ impl Needs {
         }
     }
 
-    /// These needs, with a last pass in f64 over `counts` for the markers.
+    /// Adds the memory for finding the markers, in f64, from a matrix of the shape `counts`.
     pub fn with_markers(self, counts: Shape, rank: usize) -> Self {
         let counts = Shape { is_double: true, entries: Entries::Unmasked, ..counts };
         let width = counts.width(rank + 1);
@@ -283,7 +284,7 @@ impl Needs {
         Self { finish: self.finish.or(Stage { once, per_thread: per_thread + tile }), ..self }
     }
 
-    /// These needs, with a last pass in f64 that measures each sample's fit.
+    /// Adds the memory for the pass in f64 that measures how well each sample is fitted.
     pub fn with_sample_fit(self, shape: Shape, rank: usize) -> Self {
         let width = shape.kernel.width::<f64>(rank);
         let layout = SumLayout { columns: shape.columns, width, per_column: 0 };
@@ -319,8 +320,8 @@ impl Needs {
         needs.scoring_each_run()
     }
 
-    /// The needs of a tensor whose axes have these `lengths`, the slowest first. `shape` has a row for each index of the
-    /// first axis or, if the tensor `is_unfolded`, for each tuple of the leading axes.
+    /// The needs of a tensor whose axes have these `lengths`, the slowest first. `shape` has a row for each index of
+    /// the first axis or, if the tensor `is_unfolded`, for each tuple of the leading axes.
     pub fn of_tensor(
         shape: Shape,
         settings: &Settings,
@@ -353,7 +354,8 @@ impl Needs {
         }
     }
 
-    /// The resident bytes on `workers` threads, with `group` runs in memory, and with V and the streamed factor on disk.
+    /// The job's peak bytes with `workers` threads and `group` runs in memory. V and the streamed factors are not
+    /// counted.
     pub fn resident(&self, workers: usize, group: usize) -> usize {
         let running = group * (self.run + workers * self.partial);
         let starting = (group - 1) * self.run + self.start.on(workers);
@@ -361,7 +363,7 @@ impl Needs {
         RESERVE + self.shared + workers * self.worker + running.max(starting).max(finishing) + self.writing
     }
 
-    /// The least budget that would do, if there were no labels.
+    /// The smallest budget that the job fits in, with one thread and one run at a time. Labels are not counted.
     pub fn least(&self) -> usize {
         BASE_MEMORY + self.resident(1, 1)
     }

@@ -15,6 +15,6 @@ pub struct Plan {
     pub windowed: bool,
     /// Each thread has a second set of sums, so that it need not wait for a slower thread.
     pub has_spare_sums: bool,
-    /// The budget once all of this is spent. What is still free may hold a subsample of V.
+    /// The budget after this plan's memory is taken from it. What is still free may hold a subsample of V.
     pub budget: Budget,
 }

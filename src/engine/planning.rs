@@ -11,7 +11,7 @@ use crate::store::region::WINDOW;
 const MOST_RUNS_ON_DISK: usize = 64;
 
 impl Plan {
-    /// Whether one run fits on all the threads.
+    /// Whether the budget has room for one run that uses all the threads.
     pub fn fits(needs: &Needs, dataset: &Dataset<'_>, context: &Context) -> bool {
         const WRITING: usize = 8 << 20;
         dataset.resident_labels() + needs.resident(rayon::current_num_threads(), 1) + WRITING

@@ -1,4 +1,4 @@
-//! Factors apart from the solver that found them. They are read as rows of f64, whatever the working precision.
+//! Factors in a form that does not depend on the solver. They are read as rows of f64, whatever the working precision.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::store::Sheet;
 /// A score from the sums of a pass may be off by this many rounding errors of ‖V‖², since its terms cancel.
 pub const ROUNDINGS_OF_A_SCORE: f64 = 40.0;
 
-/// The share by which a reported figure may be off. Where that is not sure, a pass of its own measures the figure.
+/// The largest relative error allowed in a reported score. If a score may be further off, an extra pass measures it.
 pub const ACCURACY: f64 = 1e-3;
 
 type Reader = dyn Fn(Range<usize>) -> Result<Vec<f64>> + Send + Sync;
@@ -50,15 +50,15 @@ pub struct Solution {
 #[derive(Clone, Copy)]
 pub struct Estimate {
     pub score: Score,
-    /// A bound on the error of `score.squared_error`, as a share of ‖V‖².
+    /// A bound on the error of `score.squared_error`, as a fraction of ‖V‖².
     pub uncertainty: f64,
     /// The number of positive entries that are predicted as zero, where the loss of those is infinite.
     pub unpredicted: u64,
 }
 
 impl Estimate {
-    /// Whether the relative error is sure to be right to `ACCURACY`, even once the product of the factors has moved by a
-    /// share `drift` of its norm.
+    /// Whether the fit's relative error is sure to be within a fraction [`ACCURACY`] of its true value. It allows for
+    /// the product of the factors changing afterwards by up to `drift` times its norm.
     pub fn is_accurate(&self, problem: &Problem, drift: f64) -> bool {
         let error = (self.score.squared_error / problem.stats.sum_of_squares).sqrt();
         self.uncertainty / (2.0 * error) + drift * (1.0 + error) <= ACCURACY * error
@@ -159,14 +159,15 @@ impl FactorRows {
         self.read_padded(rows, &mut out, width).map(|()| out)
     }
 
-    /// The factor whose rows are these after `change`, which is given the number of the first row and the values.
+    /// A factor that applies `change` to this one's rows as they are read. `change` is given the number of the first
+    /// row read, and the values.
     pub fn map(&self, change: impl Fn(usize, Vec<f64>) -> Vec<f64> + Send + Sync + 'static) -> Self {
         let read = self.read.clone();
         let read = Arc::new(move |rows: Range<usize>| Ok(change(rows.start, read(rows)?)));
         Self { read, sums: None, ..self.clone() }
     }
 
-    /// The factor with each column multiplied by its own number.
+    /// This factor with column k multiplied by `factors[k]`.
     pub fn times(&self, factors: Vec<f64>) -> Self {
         let scaled =
             |sums: &Vec<ColumnSums>| sums.iter().zip(&factors).map(|(sums, &by)| sums.times(by)).collect();
@@ -221,7 +222,7 @@ impl FactorRows {
         Ok(FixedMoments { gram: gram::symmetric(&totals, self.rank), sums })
     }
 
-    /// The same factor, of which every process has all the rows. All processes must call this together.
+    /// Returns this factor in a form that lets every process read all the rows. All processes must call this together.
     pub fn gathered(&self, context: &Context) -> Result<Self> {
         if !self.is_sharded || context.cluster.share.count == 1 {
             return Ok(Self { is_sharded: false, ..self.clone() });

@@ -44,7 +44,7 @@ pub struct Target<'a> {
     pub resident_lengths: Vec<usize>,
     /// For a tensor, how it is unfolded, if a row of the view is less than a whole slice along the first axis.
     pub unfolding: Option<Unfolding<'a>>,
-    /// Some of the rows, if the solver does most of its work on those.
+    /// A random subset of the rows, if the solver uses one for cheap steps or for its start.
     pub subsample: Option<Box<Subsample>>,
     /// A subsample was drawn and then given up, because a few rows outweigh all the rest.
     pub is_uneven: bool,
@@ -63,7 +63,7 @@ impl<'a> Target<'a> {
         Self { view, layout, known, resident_lengths, unfolding: None, subsample: None, is_uneven: false }
     }
 
-    /// The same model on another view, such as some of this one's rows.
+    /// A matrix target for `view`, with this target's layout and known components.
     pub fn on<'v>(&self, view: View<'v>) -> Target<'v> {
         Target::matrix(view, self.layout, self.known.clone())
     }
@@ -151,7 +151,7 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// A score in the user's terms: the objective, and the relative error.
+    /// Converts `score` from the engine's units. Returns the objective in the user's units, and the relative error.
     pub fn figures(&self, problem: &Problem, score: Score) -> (f64, f64) {
         let View { gain, stats, .. } = self.view;
         let relative_squares =

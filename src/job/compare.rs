@@ -1,4 +1,4 @@
-//! Solvers side by side, from one start.
+//! `compare`: runs several solvers from the same start.
 
 use super::lifecycle::factors::{Factors, place_of_weights};
 use super::lifecycle::solve::Planned;

@@ -61,7 +61,7 @@ pub struct Inspection {
     pub infinite: u64,
     /// The least `memory` that a fit accepts, or `None` if no rank was given.
     pub least_memory_bytes: Option<u64>,
-    /// The `memory` at which a fit sends nothing to scratch, or `None` if no rank was given.
+    /// The `memory` with which a fit needs no scratch space, or `None` if no rank was given.
     pub ample_memory_bytes: Option<u64>,
     /// About the most scratch space that a fit takes under the least `memory`, or `None` if no rank was
     /// given.

@@ -1,4 +1,5 @@
-//! A wide matrix means the same transposed as it does upright. Only code in the crate can keep one upright.
+//! Tests that a wide matrix gives the same results whether or not it is stored transposed. They are here because only
+//! code in the crate can turn the transposing off.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -19,7 +20,8 @@ fn random(seed: u64, shape: (usize, usize)) -> Array2<f64> {
     Array2::from_shape_fn(shape, |(row, column)| uniform(seed, row as u64, column as u64))
 }
 
-/// Three components and noise. Of the sparse one, a fifth of the features are empty and the rest still many.
+/// A matrix of three components plus noise, with about `density` of its entries nonzero. At a density of 0.065, a fifth
+/// of the features are empty, and the rest are still enough for it to be transposed.
 fn data(density: f64) -> Array2<f64> {
     let planted = random(1, (SHAPE.0, RANK)).powi(4).dot(&random(2, (RANK, SHAPE.1)).powi(3));
     (planted + 0.05 * random(3, SHAPE)) * random(4, SHAPE).mapv(|draw| f64::from(draw < density))
@@ -29,7 +31,8 @@ fn distance(got: &Array2<f64>, wanted: &Array2<f64>) -> f64 {
     ((got - wanted).pow2().sum() / wanted.pow2().sum()).sqrt()
 }
 
-/// A folder with a start that is zero for the empty features, `W0` and `H0`, and `known`, its first component.
+/// A folder with three tables: the start `W0` and `H0`, and `known`, the first column of `W0`. `W0` is zero for the
+/// empty features.
 struct Bench(TempDir);
 
 impl Bench {
@@ -51,7 +54,8 @@ impl Bench {
         std::fs::write(self.0.path().join(name).with_extension("npy"), bytes).unwrap();
     }
 
-    /// The job as it is, and upright. `@` stands for the folder.
+    /// Runs `job` twice with the settings in `pairs`: first as usual, then with transposing turned off. `@` in a value
+    /// stands for the folder.
     fn both(&self, pairs: &str, job: impl Fn(&Settings) -> crate::Result<Outcome>) -> [Outcome; 2] {
         [false, true].map(|stays_upright| {
             let mut settings = Settings::default();
@@ -190,7 +194,7 @@ fn preparation_learns_the_same_and_transform_follows_it() {
                 (kept, summary.dropped.clone(), summary.samples, summary.input_norm as f32)
             });
             assert!(ours == theirs, "{steps}");
-            // The weights on one model show every prepared value.
+            // Both layouts are transformed with the same model, so a difference in any prepared value would show in H.
             let model = Model::from_outcome(&upright).unwrap();
             for source in [&source, &reversed] {
                 assert_alike(

@@ -8,9 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 const LINE: usize = 64;
 
-/// A vector whose first element lies on a cache line. It allocates an ordinary block and skips to the first line in
-/// it. It avoids aligned allocation, because glibc often cannot reuse a freed aligned block, so that freed copies
-/// of a large W would pile up beyond the budget.
+/// A vector whose first element is at the start of a cache line. It makes an ordinary allocation, and skips to the
+/// first such boundary in it. An aligned allocation is avoided because glibc often cannot reuse one that has been
+/// freed. Freed copies of a large W would then pile up beyond the memory budget.
 pub struct Aligned<T> {
     words: Vec<u64>,
     skipped: usize,

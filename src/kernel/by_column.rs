@@ -26,7 +26,8 @@ struct Panel {
     width: usize,
 }
 
-/// Walks the tile once for each panel of the factors, with the panel's number of vectors as a constant.
+/// Cuts the factors' columns into [`Panel`]s, and calls `$method` on each. The panel's number of SIMD vectors is passed
+/// as a const generic.
 macro_rules! each_panel {
     ($kernel:ident, $width:ident, $method:ident($($argument:expr),+)) => {
         let lanes = $kernel.lanes::<T>();
@@ -68,7 +69,7 @@ pub fn add_transposed_times<T: Real>(
     each_panel!(kernel, width, gather(index, values, out, h));
 }
 
-/// Writes to `out` the entries of WH at the tile's stored positions.
+/// Writes to `out` the entries of `h` times `w`ᵀ at the tile's stored positions.
 pub fn predict<T: Real>(
     kernel: Kernel,
     index: ColumnIndex<'_>,
@@ -147,7 +148,7 @@ impl Panel {
                     }
                 };
             }
-            // Four rows are read before anything is stored. That doubles the speed on CPUs where a load may not
+            // Four row indices are read before anything is stored. That doubles the speed on CPUs where a load may not
             // overtake a store, as in many virtual machines.
             let (rows, last_rows) = index.rows[entries.clone()].as_chunks::<4>();
             let (values, last_values) = values[entries].as_chunks::<4>();
@@ -166,7 +167,7 @@ impl Panel {
         }
     }
 
-    /// The panel's part of the tile's rows of `h`, side by side.
+    /// Copies this panel's columns of each row of `h` into the contiguous buffer `near`.
     #[inline(always)]
     fn copy_rows<S: Simd, T: Real, const VECTORS: usize>(
         self,

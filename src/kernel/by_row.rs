@@ -16,7 +16,7 @@ macro_rules! each_panel {
         for (first, count) in panels($width / lanes, 4) {
             let out = $out[first * lanes..].as_mut_ptr();
             let factor = $factor[first * lanes..].as_ptr();
-            // SAFETY: the caller asserted the sizes, and a pattern's features are in range.
+            // SAFETY: the caller asserted the sizes, and the pattern's columns were checked when the tile was made.
             vectorised!($tile.kernel, simd => unsafe {
                 match count {
                     1 => $tile.$method::<_, 1>(simd, $pattern, out, factor, $width),
@@ -29,8 +29,8 @@ macro_rules! each_panel {
     };
 }
 
-/// Prefetches the factor's row that an entry further on will need, since the hardware cannot predict which row that
-/// is.
+/// Prefetches the factor's row for a stored entry a fixed distance ahead of the current one. The hardware cannot
+/// predict which row that is.
 struct Ahead<'a, T> {
     columns: std::slice::Iter<'a, u32>,
     factor: *const T,
@@ -49,7 +49,8 @@ impl<'a, T: Real> Ahead<'a, T> {
         if let Some(&column) = self.columns.next() {
             let row = self.factor.wrapping_add(column as usize * self.width);
             let len = VECTORS * T::Vector::<S>::LEN;
-            // Prefetch every cache line of the row, since only some processors fetch the next line by themselves.
+            // Prefetch every cache line of the row, since only some processors prefetch the adjacent line
+            // automatically.
             (0..len).step_by(64 / size_of::<T>()).for_each(|at| prefetch(row.wrapping_add(at)));
         }
     }
@@ -72,7 +73,7 @@ impl<T: Real> Tile<'_, T> {
         each_panel!(self.scatter(pattern, out, h, width));
     }
 
-    /// Writes to `out` the entries of WH at the tile's stored positions.
+    /// Writes to `out` the entries of `h` times `w`ᵀ at the tile's stored positions.
     pub(super) fn predict_by_row(
         &self,
         pattern: RowIndex<'_>,
@@ -88,7 +89,7 @@ impl<T: Real> Tile<'_, T> {
             let h = h[first * lanes..].as_ptr();
             let w = w[first * lanes..].as_ptr();
             let adds = first > 0;
-            // SAFETY: the sizes are asserted above, and a pattern's features are in range.
+            // SAFETY: the sizes are asserted above, and the pattern's columns were checked when the tile was made.
             vectorised!(self.kernel, simd => unsafe {
                 match count {
                     1 => self.dots::<_, 1>(simd, pattern, out, [h, w], width, adds),

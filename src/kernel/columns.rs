@@ -61,7 +61,8 @@ impl Kernel {
         vectorised!(self, simd => run(simd, sums, a, b))
     }
 
-    /// Sets each entry x of column k to max(floorₖ, x × scaleₖ + shiftₖ); an absent step is skipped.
+    /// Sets each entry x of column k to max(floorₖ, x × scaleₖ + shiftₖ). Each of `scale`, `shift` and `floor` is left
+    /// out if it is `None`.
     pub fn map_columns<T: Real>(
         self,
         rows: &mut [T],

@@ -10,11 +10,11 @@ use super::strip::{GROUP, Lookahead, Strip};
 /// The most bytes of the right matrix that are used at a time, so that they stay in the L1 cache.
 const PANEL_BYTES: usize = 32 << 10;
 
-/// The size of a band of rows of the left matrix. The band is read again for each span of columns, so it should
-/// stay in the L2 cache.
+/// The size in bytes of a band of rows of the left matrix. The band is read again for each span of columns, so it
+/// should stay in the L2 cache.
 const BAND_BYTES: usize = 192 << 10;
-/// The largest tile that stays in the L2 cache. With a larger one, prefetching the next tile would only evict the
-/// current one.
+/// The size in bytes of the largest tile that stays in the L2 cache. With a larger one, prefetching the next tile would
+/// only evict the current one.
 const FAR_BYTES: usize = 1 << 20;
 
 #[repr(align(64))]
@@ -243,8 +243,8 @@ impl Kernel {
         grouped
     }
 
-    /// Adds `factor`ᵀ`factor` to `gram` (width × width). Only the entries on and below the
-    /// diagonal are kept complete.
+    /// Adds `factor`ᵀ`factor` to `gram` (width × width). Only the entries on and below the diagonal are valid
+    /// afterwards.
     pub fn add_gram<T: Real>(self, gram: &mut [T], factor: &[T], rank: usize, width: usize) {
         let lanes = self.lanes::<T>();
         let whole = Product::transposed(factor, width, factor, width);

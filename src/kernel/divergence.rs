@@ -1,8 +1,8 @@
-//! Operations that need the entries of WH itself: the ratio V ⊘ WH of the KL loss, residuals, and predictions of
-//! missing values.
+//! Operations that need the entries of the prediction HWᵀ: the ratio V ⊘ HWᵀ of the KL loss, residuals, and predictions
+//! of missing values.
 //!
-//! WH is computed a patch at a time, used while it is in cache, and then dropped. For a sparse tile it is computed
-//! only at the stored positions.
+//! HWᵀ is computed a patch (a few columns) at a time, used while it is in cache, and then dropped. For a sparse tile it
+//! is computed only at the stored positions.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -14,7 +14,7 @@ use super::real::{Real, splat};
 use super::strip::Lookahead;
 use super::tile::Tile;
 
-/// The number of columns of V in one patch of WH.
+/// The number of columns of V whose predictions a dense tile computes at a time.
 pub const PATCH: usize = 192;
 
 /// The resident factor R, in the two layouts needed to predict entries of V. The kernels call it W, though it is the
@@ -38,7 +38,7 @@ pub struct Agreement {
     pub overlap: f64,
 }
 
-/// Which product of the ratio V ⊘ WH to take.
+/// Which product of the ratio V ⊘ HWᵀ to take.
 pub enum RatioTimes<'a, T> {
     /// Overwrite this rows × width matrix with the ratio times W.
     W(&'a mut [T]),
@@ -59,8 +59,8 @@ impl Kernel {
 }
 
 impl<T: Real> Tile<'_, T> {
-    /// Computes WH for a dense tile in patches of columns, and calls `each(first column, column count, row stride,
-    /// patch)` for each patch.
+    /// Computes HWᵀ for a dense tile in patches of columns, and calls
+    /// `each(first column, column count, row stride, patch)` for each patch.
     fn patches(
         &self,
         h: &[T],
@@ -78,8 +78,8 @@ impl<T: Real> Tile<'_, T> {
         }
     }
 
-    /// Computes WH at every stored position, and calls `each(index of the first value, predictions)` for
-    /// consecutive runs of the tile's values.
+    /// Computes HWᵀ at every stored position, and calls `each(index of the first value, predictions)` for consecutive
+    /// runs of the tile's values.
     pub fn predictions(
         &self,
         h: &[T],
@@ -99,8 +99,8 @@ impl<T: Real> Tile<'_, T> {
         });
     }
 
-    /// Computes the product of V ⊘ WH that `times` asks for. If `scored` is set, it also returns the sums that the
-    /// KL objective needs.
+    /// Computes the product of V ⊘ HWᵀ that `times` asks for. If `scored` is set, it also returns the sums that the KL
+    /// objective needs.
     pub fn ratio(
         &self,
         mut times: RatioTimes<'_, T>,
@@ -144,8 +144,8 @@ impl<T: Real> Tile<'_, T> {
     }
 }
 
-/// Overwrites each prediction p with v / p, where v is its value. If `scored` is set, it adds their terms to
-/// `agreement`.
+/// Overwrites each prediction p with v / p, where v is the matching entry of `values`. If `scored` is set, it also adds
+/// v ln(v / p) and v p to the sums in `agreement`.
 #[inline(always)]
 fn divide<S: Simd, T: Real>(
     simd: S,

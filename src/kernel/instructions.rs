@@ -17,10 +17,10 @@ pub enum Kernel {
     Portable(Fallback),
 }
 
-/// Compiles `$body` once for each instruction set and runs the version for `$kernel`, with `$simd` bound to its
-/// token. Plain loops in the body are vectorised too, but functions that it calls only if they are inlined. `$many`
-/// names a constant with the value of [`Kernel::has_many_registers`], so that the body can leave out code that an
-/// instruction set never runs.
+/// Compiles `$body` once for each instruction set and runs the version for `$kernel`, with `$simd` bound to its token.
+/// Plain loops in the body are vectorised too. A function that the body calls is vectorised only if it is inlined.
+/// `$many` names a constant with the value of [`Kernel::has_many_registers`], so that the body can leave out code that
+/// an instruction set never runs.
 macro_rules! vectorised {
     ($kernel:expr, $simd:pat $(, $many:ident)? => $body:expr) => {
         match $kernel {
@@ -61,7 +61,8 @@ impl Kernel {
         kernels
     }
 
-    /// The fastest kernel, or the one that the environment names.
+    /// The kernel that `NMFSTREAM_KERNEL` names, or else the fastest. It is an error if this CPU cannot run the named
+    /// one.
     pub fn choose() -> Result<Self> {
         let kernels = Self::available();
         let forced = std::env::var(FORCE).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! The two working precisions.
+//! The two working precisions, f32 and f64, behind the trait [`Real`].
 
 use bytemuck::Pod;
 use fearless_simd::prelude::*;
@@ -13,8 +13,8 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
     const ZERO: Self;
     const ONE: Self;
     const ROUNDING: f64;
-    /// The least positive value that a factor keeps. Its square is still a normal number, which matters because
-    /// arithmetic on subnormal numbers is very slow.
+    /// The threshold at which the update rules stop a shrinking entry of a factor, or set it to zero. Its square is
+    /// still a normal number, which matters because arithmetic on subnormal numbers is very slow.
     const TINY: Self;
 
     fn of(value: f64) -> Self;
@@ -68,7 +68,8 @@ macro_rules! real {
                 use std::$float::consts::{FRAC_1_SQRT_2, LN_2};
                 const FRACTION: u32 = $float::MANTISSA_DIGITS - 1;
                 const INTEGERS: $float = (1u64 << FRACTION) as $float;
-                // Split x into 2^e × m with m in [√½, √2), then sum the series of 2 artanh s.
+                // Split x into 2^e × m with m in [√½, √2), then sum the series of ln m = 2 artanh s, where s = (m − 1)
+                // / (m + 1).
                 let bits = x.bitcast::<S::$bits>() + ($float::to_bits(1.0) - FRAC_1_SQRT_2.to_bits());
                 let biased: S::$vector = ((bits >> FRACTION) | INTEGERS.to_bits()).bitcast();
                 let exponent = biased - (INTEGERS + ($float::MAX_EXP - 1) as $float);

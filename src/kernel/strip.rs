@@ -1,5 +1,5 @@
-//! The microkernel: broadcast an element of the left matrix and multiply it into a few vectors of
-//! the right one, for a block of rows held in registers.
+//! The microkernel of the dense product. It broadcasts each element of the left matrix, and multiplies it by a few
+//! vectors of the right matrix. The sums for a block of output rows stay in registers.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -52,7 +52,8 @@ pub struct Strip<T> {
     pub rows: usize,
     pub depth: usize,
     pub add: bool,
-    /// Whether the left matrix is too large to be in cache, so that it must be prefetched.
+    /// Whether this strip prefetches its own left matrix in place of the next tile. That is done for a transposed left
+    /// matrix that is too large for the cache.
     pub far: bool,
 }
 

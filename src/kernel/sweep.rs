@@ -1,5 +1,5 @@
-//! Coordinate descent sweeps. Within a row each coordinate depends on the one before, but rows are independent. So
-//! a strip of rows is transposed, and each SIMD lane works on its own row.
+//! Coordinate descent sweeps. Within a row each coordinate depends on the one before, but rows are independent. So a
+//! few rows at a time are transposed, and each SIMD lane works on its own row.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;

@@ -10,7 +10,7 @@ use super::real::Real;
 use super::strip::Lookahead;
 use crate::store::tiles::ColumnIndex;
 
-/// The index of a sparse tile, whose offsets and columns have been checked to be in range. They are in this
+/// The index of a sparse tile, whose offsets and columns have been checked to be in range. Both arrays are in this
 /// process's own memory and never in a mapped file, so they cannot change after the check.
 #[derive(Clone, Copy)]
 pub(super) struct RowIndex<'a> {
@@ -25,7 +25,7 @@ impl RowIndex<'_> {
     }
 }
 
-/// Where a tile's values lie.
+/// How a tile's values are laid out: densely, or sparsely in the order of the rows or of the columns.
 #[derive(Clone, Copy)]
 enum Pattern<'a> {
     Dense,
@@ -77,7 +77,7 @@ impl<'a, T: Real> Tile<'a, T> {
         })
     }
 
-    /// A sparse tile whose `values` are in the order of the runs of `index`.
+    /// A sparse tile whose `values` are grouped by column, in the order in which `index` lists the columns.
     pub fn by_column(
         kernel: Kernel,
         values: &'a [T],
@@ -109,7 +109,7 @@ impl<'a, T: Real> Tile<'a, T> {
         Tile { values, ..*self }
     }
 
-    /// This tile with `stand_in` for each masked value.
+    /// A copy of this tile, held in `buffer`, in which `stand_in` replaces each masked (NaN) value.
     pub fn with_masked_as<'b>(&self, stand_in: T, buffer: &'b mut Aligned<T>) -> Tile<'b, T>
     where
         'a: 'b,
@@ -121,7 +121,7 @@ impl<'a, T: Real> Tile<'a, T> {
         self.with_values(filled)
     }
 
-    /// The index of a sparse tile, or `None` for a dense one. The values must be in the order of the rows.
+    /// The index of a sparse tile, or `None` for a dense one. It panics if the tile's values are grouped by column.
     fn row_index(&self) -> Option<RowIndex<'a>> {
         match self.pattern {
             Pattern::Dense => None,
@@ -210,8 +210,8 @@ impl<'a, T: Real> Tile<'a, T> {
 /// The most entries in a sparse tile that is read by rows. A single row with more entries is a tile by itself.
 pub const SPARSE_TILE: usize = 1 << 16;
 
-/// The number of rows in a tile: a whole number of register blocks that stay in cache between the tile's two
-/// products.
+/// The number of rows in a tile. It is a whole number of the microkernel's blocks of rows, and is chosen so that the
+/// tile stays in cache between its product with W and its product with H.
 pub fn tile_rows(kernel: Kernel, columns: usize, sparse: bool, width: usize, value_bytes: usize) -> usize {
     const BLOCKS: usize = 48;
     let by_h = ((32 << 10) / (width * value_bytes) / BLOCKS).clamp(2, 10) * BLOCKS;
@@ -219,7 +219,7 @@ pub fn tile_rows(kernel: Kernel, columns: usize, sparse: bool, width: usize, val
         return by_h;
     }
     let row_bytes = columns.max(1) * value_bytes;
-    // At a high rank, reading W dominates the cost of a tile, so a tile needs more rows to repay it.
+    // At a high rank, reading W dominates the cost of a tile, so a tile gets more rows to spread that cost over.
     let least = BLOCKS * (width * value_bytes / 256).clamp(1, 2);
     let rows = (kernel.tile_bytes() / row_bytes / BLOCKS * BLOCKS).min(by_h).max(least);
     // A tile of very long rows should at least stay in the last-level cache.

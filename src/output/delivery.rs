@@ -32,8 +32,7 @@ pub struct FactorWriter<'c> {
     pub total: usize,
 }
 
-/// What remains of a factor, or of one process's piece of it, once its rows are written: statistics and file
-/// checksums.
+/// The statistics and the file checksums that were gathered while a factor, or one process's piece of it, was written.
 #[derive(Serialize, Deserialize)]
 pub struct Written {
     pub digest: Digest,

@@ -14,11 +14,11 @@ const SEARCHING: &str = "searching";
 pub struct Gauge {
     pub activity: String,
     activity_began: Instant,
-    /// The bytes done and the bytes in all, for the current stage or pass.
+    /// The number of bytes done and the total number of bytes, for the current stage or pass.
     bytes: (u64, u64),
     /// The bytes in the largest pass so far, which is the size of V. A pass over a subsample is smaller.
     largest_pass: u64,
-    /// The first and the latest iteration of the current run, and the run's limit on iterations.
+    /// The first and the latest iteration that were reported for the current run, and the run's limit on iterations.
     run: Option<(Step, Step, usize)>,
     /// The latest estimate of the iterations to come.
     remaining: Option<usize>,

@@ -34,7 +34,7 @@ pub struct Model {
     pub(crate) learned: Option<Learned>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub(crate) component_names: Vec<Option<String>>,
-    /// The number of leading components that the fit held fixed, if it held any.
+    /// The number of components that the fit held fixed, if it held any. They are the first columns of W.
     pub(crate) known_components: Option<usize>,
     /// For each column of W, the number to multiply it by before the `alpha_*` penalties, which follow
     /// scikit-learn's, are evaluated. Empty if every number is 1.
@@ -207,7 +207,8 @@ impl Model {
         self.w.read(rows)
     }
 
-    /// The number of leading components that a sparse assignment applies to: those that the fit held fixed, or else all.
+    /// The number of components, counted from the first, that `assignment = "sparse"` may leave out of a sample. They
+    /// are those that the fit held fixed, or all the components if it held none.
     pub(crate) fn known_count(&self) -> usize {
         self.known_components.unwrap_or(self.shape().1)
     }
@@ -286,7 +287,8 @@ impl Model {
         // New samples must keep the features and weights that the model learned. So turn off the steps of
         // preparation that would choose and weight features afresh.
         settings.adopt(&FEATURE_STEPS, &Settings::default());
-        // The known components of a fit are assigned as they were in that fit, unless the user says otherwise.
+        // If the model was fitted with `fixed_w`, use its `assignment` and `assignment_threshold`, unless the user has
+        // set them.
         if own.fixed_w.is_some() {
             let is_left = |name: &&str| !asked.assigned.0.contains(name) && asked.changed(&[name]).is_empty();
             settings.adopt(
@@ -298,7 +300,8 @@ impl Model {
         if let Some(batches) = self.learned.as_ref().and_then(|learned| learned.batches.as_ref()) {
             input.batch.clone_from(&asked.input.batch);
             input.model_batch.clone_from(&batches.outline.labels);
-            // Where files named the model's batches, the new files name theirs.
+            // If the model's batches were defined by its `source_label`, give the new samples that label too. Their
+            // batches then also depend on the file that they came from.
             let named_batches =
                 own.input.source_label.clone().filter(|label| input.model_batch.contains(label));
             if input.source_label.is_none() && input.batch.is_empty() && !input.path.is_empty() {

@@ -174,7 +174,7 @@ impl Outcome {
         self.factor("samples")
     }
 
-    /// The mean use of the components in each group of samples, for each label in `group_by`.
+    /// The mean proportion of each component in each group of samples, for each label in `group_by`.
     pub fn usage(&self) -> Result<Vec<Usage>> {
         match &self.home {
             Home::Memory { usage, .. } => Ok(usage.clone()),

@@ -70,7 +70,8 @@ pub fn consensus(summary: &Summary) -> Option<String> {
     ))
 }
 
-/// Says which known component a learned one is closest to. The name is the user's text.
+/// A phrase that says which known component a learned one is closest to. The name comes from the user's table and is
+/// not escaped, so the caller must escape it for HTML.
 pub fn closest(Match { name, cosine }: &Match) -> String {
     format!("like {name} (cosine {cosine:.2})")
 }

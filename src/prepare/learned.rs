@@ -1,4 +1,5 @@
-//! What preparation found of each feature: the content of `features.parquet`, and all that `transform` needs.
+//! The record of what preparation learned about each feature. It is written to `features.parquet`, and `transform` uses
+//! it to prepare new samples in the same way.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -22,12 +23,13 @@ use crate::store::{Names, NamesWriter, Region, Sheet, Spool, Subset};
 
 /// The key in the table's metadata that holds the [`Steps`].
 const KEY: &str = "nmfstream";
-/// The latest version of the table. A table without batches is written as version 1.
+/// The latest format version of the table of features. A table without batch correction is written as version 1.
 const VERSION: u32 = 2;
 /// The number of rows in each Arrow batch of the table of features.
 pub const BATCH: usize = 1 << 12;
 
-/// The one step that drops a feature after it has counted towards its sample's norm.
+/// The name of the step that keeps the most variable features. Unlike those of other steps, the features that it drops
+/// are still included in each sample's norm.
 pub const BY_VARIANCE: &str = "variable_features";
 
 /// What one step of preparation dropped.
@@ -105,11 +107,12 @@ impl std::fmt::Debug for Learned {
     }
 }
 
-/// A column of the table: its title, the features that it was taken for, and their values.
+/// A column of the table of features: its title, the features that it was computed for, and a value for each of those.
 pub type Statistic = (&'static str, Subset, Sheet);
 
 impl Learned {
-    /// Builds the table. `left` has the features that each step left. `weight` must be among the statistics.
+    /// Builds the table of features. `left` has each step's name and the features that remained after it. `used` has
+    /// the number of samples in which each feature is nonzero. One of the `statistics` must be titled `weight`.
     pub fn new(
         names: Option<&Names>,
         left: &[(&str, Subset)],
@@ -245,12 +248,13 @@ impl Learned {
         Ok(batches.map(|batch| batch.map_err(Error::system)))
     }
 
-    /// Whether any step went beyond choosing samples and changing each one alone.
+    /// Whether the settings had any step that chooses, corrects or weights features.
     pub fn concerns_features(&self) -> bool {
         !self.steps.settings.is_empty()
     }
 
-    /// Whether preparation has changed the values so far that each sample's proportions of its raw counts are lost.
+    /// Whether the proportions among a sample's raw counts cannot be recovered from its prepared values. That is so if
+    /// features were weighted, batches were corrected, or features in the norm were then dropped.
     pub fn hides_counts(&self) -> bool {
         self.steps.weighting != Weighting::None || self.kept != self.counted || self.batches.is_some()
     }

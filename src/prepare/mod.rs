@@ -1,6 +1,8 @@
-//! What is done to the values between the input and the solver. A [`Preparation`] needs each sample alone:
-//! `normalize`, then `scale`, then `log1p`. The other steps need `statistics` of all the samples, and what
-//! they find is `learned`. Stores, summaries and models record both. `input/preparing/` makes the passes.
+//! The changes that are made to the values between the input and the solver.
+//!
+//! A [`Preparation`] has the steps that need only one sample at a time: `normalize`, then `scale`, then `log1p`. The
+//! other steps need `statistics` of all the samples, and `learned` records their results. Stores, summaries and models
+//! record both kinds of step. `input/preparing/` makes the passes over the data.
 
 pub mod batches;
 pub mod learned;
@@ -15,7 +17,8 @@ use crate::config::{InputSettings, Normalize, Settings};
 use crate::error::{Error, Result};
 use crate::store::{Dtype, Lines};
 
-/// The steps that change each sample alone. They are stored as the text that `Display` gives.
+/// The steps that need only one sample at a time: `normalize`, `scale` and `log1p`. They are serialised as the text
+/// that `Display` gives.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Preparation {
@@ -61,7 +64,8 @@ impl Preparation {
         });
     }
 
-    /// What a value adds to its sample's norm, before [`Self::norm`].
+    /// One value's term in the sum from which [`Self::norm`] gives its sample's norm. It is the square for the L2 norm,
+    /// and otherwise the value itself. A masked value gives 0.
     pub fn term(self, value: f64) -> f64 {
         if self.normalize == Normalize::L2 { value.max(0.0).powi(2) } else { value.max(0.0) }
     }
@@ -76,7 +80,8 @@ impl Preparation {
         if self.log1p { scaled.ln_1p() } else { scaled }
     }
 
-    /// Prepares the first `wanted` values of a sample. The rest only count towards its norm.
+    /// Prepares the first `wanted` values of a sample, in place. Any later values are only included in the sample's
+    /// norm.
     pub fn apply_to(self, sample: &mut [f64], wanted: usize) {
         // `max` reads a masked value as 0.
         let norm = |sample: &[f64]| match self.normalize {

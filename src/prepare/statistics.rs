@@ -38,7 +38,8 @@ impl Moments {
         (self.count, self.masked) = (count, self.masked + other.masked);
     }
 
-    /// Replaces each process's moments with those of all the processes' samples together.
+    /// Merges each feature's count, mean and spread over all processes, so that every process has those of all the
+    /// samples.
     pub fn pool(moments: &mut [Self], cluster: Cluster) -> Result<()> {
         if cluster.share.count == 1 {
             return Ok(());
@@ -59,19 +60,23 @@ impl Moments {
             .collect();
         cluster.sum(&mut spreads)?;
         for ((own, all), spread) in moments.iter_mut().zip(pooled).zip(spreads) {
-            // The mean of equal values may be off by a rounding here, which must not pass for a spread.
+            // If all the values are equal, rounding in the pooled mean can still give a tiny spread. Such a spread is
+            // set to zero.
             let is_rounding = spread <= all.count * (8.0 * f64::EPSILON * all.mean).powi(2);
             *own = Self { spread: if is_rounding { 0.0 } else { spread }, ..all };
         }
         Ok(())
     }
 
-    /// Records that the zeros have been added like any other value, so that none is added at the end.
+    /// Declares that any zeros were passed to [`Self::add`] like other values, so that [`Self::over`] adds no more
+    /// zeros.
     pub fn lacks_no_zeros(&mut self) {
         self.masked = f64::INFINITY;
     }
 
-    /// The mean and the variance over the `samples` that are not masked. The variance has `lost` fewer degrees of freedom than values.
+    /// The mean and the variance of the feature, given the total number of `samples`. Samples for which no value was
+    /// added count as zeros, and masked values are left out. The variance is divided by the number of values minus
+    /// `lost`.
     pub fn over(mut self, samples: usize, lost: f64) -> (f64, f64) {
         self.merge(&Self { count: (samples as f64 - self.masked - self.count).max(0.0), ..Self::default() });
         (self.mean, ratio(self.spread, self.count - lost))
@@ -91,7 +96,8 @@ fn key(value: f64) -> u64 {
     if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
 }
 
-/// The value that has `below` values below it. It is found 16 bits at a time, so that the values need not be held.
+/// The value at index `below` if the values were sorted in rising order. It is found 16 bits at a time, in four reads,
+/// so that the values need not be held in memory.
 fn nth(values: Source<'_>, mut below: usize) -> Result<f64> {
     let mut found = 0;
     for shift in [48, 32, 16, 0] {
@@ -123,7 +129,7 @@ pub fn highest(scores: &Sheet, count: usize) -> Result<Subset> {
     })
 }
 
-/// The quantile at `share`, with linear interpolation. It is `None` if there are no values.
+/// The quantile of the values at the fraction `share`, with linear interpolation. It is `None` if there are no values.
 fn quantile(values: Source<'_>, share: f64) -> Result<Option<f64>> {
     let mut count = 0usize;
     values(&mut |_| count += 1)?;
@@ -132,8 +138,8 @@ fn quantile(values: Source<'_>, share: f64) -> Result<Option<f64>> {
     Ok(Some(low + at.fract() * (high - low)))
 }
 
-/// Each feature's Fano factor over the one that is expected at its mean, after Kotliar et al. (eLife, 2019).
-/// `moments` has their means and variances.
+/// Each feature's Fano factor (variance / mean) divided by the Fano factor that is expected at its mean, after Kotliar
+/// et al. (eLife, 2019). `moments` has a row for each feature, with its mean and its variance.
 pub fn overdispersion(moments: &Sheet, context: &Context) -> Result<Sheet> {
     type Measure = fn(&[f64]) -> f64;
     let (mean, fano): (Measure, Measure) = (|row| row[0], |row| ratio(row[1], row[0]));

@@ -1,23 +1,25 @@
 //! Sparse assignment: which components one sample needs.
 //!
-//! Each component has a price, and the search looks for the set with the least loss plus prices. It works on a quadratic
-//! model of the loss around the fit with all the components. From that fit it drops, adds and swaps components while
-//! that pays. The sweep operator (Goodnight, 1979) keeps the model solved for the current set, and shows what each move
-//! would gain.
+//! Using a component adds a fixed *price* to the loss, and the search looks for the set of components with the least
+//! total. It works on a quadratic model of the loss around the fit with all the components. From that fit it drops,
+//! adds and swaps components for as long as the total falls. The sweep operator (Goodnight, 1979) keeps the model
+//! solved for the current set, and shows what each move would gain.
 
 use crate::kernel::{Kernel, vectorised};
 
-/// A component whose pivot is below this share of its diagonal entry is already spanned by the set.
+/// A component counts as a linear combination of the chosen ones if its pivot is at most this fraction of its diagonal
+/// entry in the Hessian.
 const DEPENDENT: f64 = 1e-9;
-/// The most promising moves that are tried, before the search gives up.
+/// The number of moves that each round of the search tries, the best first. If none lowers the objective, the search
+/// ends.
 const MOVES_TRIED: usize = 4;
 
 /// What `assignment = "sparse"` asks of a projection.
 #[derive(Clone, Copy)]
 pub struct Assignment {
-    /// The number of leading components that have a price. The rest may always be used.
+    /// The number of leading components whose use adds a price to the loss. The other components are free to use.
     pub priced: usize,
-    /// The price, as a multiple of the noise in one entry.
+    /// The amount that using one component adds to the loss, as a multiple of the estimated noise in one entry.
     pub threshold: f64,
 }
 
@@ -34,10 +36,11 @@ pub fn bytes(width: usize) -> usize {
     4 * (width + 1) * (width + 1) * 8
 }
 
-/// The Hessian bordered by the pull, swept on the components in the set.
+/// The quadratic model's Hessian, with its `pull` vector as an extra row and column. The sweep operator has been
+/// applied for each component in the chosen set.
 ///
-/// The last column has the weight of each component in the set, and the remaining pull of each one outside it. The last
-/// entry is twice the model's least value.
+/// The last column has the weight of each component in the set, and the negated gradient for each one outside it. The
+/// last entry is twice the model's least value.
 #[derive(Clone)]
 struct Tableau {
     kernel: Kernel,
@@ -50,7 +53,7 @@ struct Tableau {
 struct Move {
     dropped: Option<usize>,
     added: Option<usize>,
-    /// What the move would take off the loss plus the prices, if no weight became negative.
+    /// The amount by which the move would lower the loss plus the prices, if no weight became negative.
     gain: f64,
 }
 
@@ -83,12 +86,12 @@ impl Tableau {
         self.is_in[k] = !self.is_in[k];
     }
 
-    /// What the model would rise by without component `k`, which is in the set.
+    /// The rise in the modelled loss if component `k` were dropped from the chosen set.
     fn cost_of_dropping(&self, k: usize) -> f64 {
         -self.at(k, self.rank).powi(2) / self.at(k, k) / 2.0
     }
 
-    /// Drops components until no weight is negative.
+    /// Drops components from the chosen set until every weight is positive.
     fn make_nonnegative(&mut self) {
         loop {
             let negative = self.members().filter(|&k| self.at(k, self.rank) <= 0.0);
@@ -123,7 +126,8 @@ impl Tableau {
         (0..self.rank).filter(|&k| !self.is_in[k]).filter_map(gain).max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
-    /// The moves that promise a gain, the best first. Drops come before all others, so that the set first shrinks.
+    /// The moves that are predicted to lower the objective, the best first. Additions and swaps are offered only if no
+    /// drop would lower it.
     fn moves(&self, prices: &[f64], least_pivots: &[f64]) -> Vec<Move> {
         let drop =
             |k: usize| Move { dropped: Some(k), added: None, gain: prices[k] - self.cost_of_dropping(k) };
@@ -147,7 +151,8 @@ impl Tableau {
     }
 }
 
-/// The components that a row needs, in order. `weights` is its fit with all of them, and `prices` has the price of each.
+/// The components that a row needs, in ascending order. `weights` is the row's fit with all the components, and
+/// `prices` has the amount that using each one adds to the loss.
 pub fn select(kernel: Kernel, model: &Quadratic, weights: &[f64], prices: &[f64]) -> Vec<usize> {
     let rank = prices.len();
     let rows = model.hessian.chunks_exact(model.width).zip(&model.pull).take(rank);

@@ -1,20 +1,22 @@
-//! Groups the components of many starts, as consensus NMF does (Kotliar et al., eLife, 2019). It needs only
-//! their cosines, so the components themselves need not be in memory.
+//! Groups the components of many starts, as consensus NMF does (Kotliar et al., eLife, 2019). It needs only the cosines
+//! between the components, so the components themselves need not be in memory.
 
 use crate::error::Result;
 use crate::random::Stream;
 
-/// A component is an outlier if its nearest neighbours are on average this far off.
+/// A component is an outlier if the mean Euclidean distance to its nearest neighbours is at least this. Components have
+/// unit length.
 const RADIUS: f64 = 0.5;
-/// The number of neighbours that the test for outliers looks at, as a share of the starts.
+/// The number of neighbours that the test for outliers looks at, as a fraction of the number of starts.
 const NEIGHBOURS: f64 = 0.3;
-/// How often k-means is tried from each of the two kinds of seeding.
+/// The most tries of k-means for each kind of seeding: from the components of one start, and at random.
 const TRIES: usize = 10;
 const MOST_ROUNDS: usize = 100;
 
-/// The cosines of all pairs of components, with `rank` components from each start in turn. A dead one has only zeros.
+/// The cosines of all pairs of components, with `rank` components from each start in turn. All the cosines of a dead
+/// (all-zero) component are 0.
 pub struct Cosines<'a> {
-    /// Fails once the job has been cancelled. Clustering many starts takes long, so it asks often.
+    /// Returns an error once the job has been cancelled. Clustering many starts is slow, so it calls this often.
     pub check_cancelled: &'a dyn Fn() -> Result<()>,
     /// The whole symmetric matrix, with rows `stride` apart.
     pub values: Vec<f64>,
@@ -30,7 +32,7 @@ pub struct Clusters {
     pub silhouettes: Vec<f64>,
     /// The number of components that were not outliers.
     pub recurring: usize,
-    /// Too few components recurred, so the outliers were clustered too.
+    /// Whether the outliers were clustered too. That happens if leaving them out would leave a cluster empty.
     pub has_outliers: bool,
 }
 
@@ -71,7 +73,8 @@ impl Cosines<'_> {
         Ok(Clusters { members, silhouettes, recurring: recurring.len(), has_outliers })
     }
 
-    /// The best clusters of several tries. Some are seeded with the components of one start, and some at random.
+    /// Runs k-means several times, and returns the clusters with the least sum of squared distances. Some tries are
+    /// seeded with the components of one start, and the others at random.
     fn k_means(&self, points: &[usize]) -> Result<Vec<Vec<usize>>> {
         let of_start = |start: usize| points.iter().copied().filter(|a| a / self.rank == start).collect();
         let seedings = (0..self.starts.min(TRIES)).map(of_start).chain(vec![Vec::new(); TRIES]);
@@ -81,7 +84,8 @@ impl Cosines<'_> {
         Ok(tries.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1)
     }
 
-    /// Adds to `centres` by k-means++, which draws a few points for each and takes the best.
+    /// Extends `centres` to at most `rank` centres by greedy k-means++. For each new centre it draws a few of the
+    /// `points`, and takes the one that most lowers the sum of squared distances.
     fn spread(&self, points: &[usize], mut centres: Vec<usize>, seed: u64) -> Vec<usize> {
         let nearer = |gaps: &[f64], centre: usize| -> Vec<f64> {
             points.iter().zip(gaps).map(|(&a, gap)| gap.min(self.squared_distance(a, centre))).collect()

@@ -1,11 +1,13 @@
 //! The mathematics, with no I/O.
 //!
 //! The stored matrix V is approximated by S Rᵀ. S is the *streamed* factor: it has a row for each row of V, and a pass
-//! sees it a tile at a time. R is the *resident* factor: it has a row for each column of V, and stays in memory. Usually
-//! S is H and R is W, and for a transposed input it is the other way round. Nothing here needs to know which.
+//! sees it a tile at a time. R is the *resident* factor: it has a row for each column of V, and stays in memory.
+//! Usually S is H and R is W, and for a transposed input it is the other way round. Only the penalties need to know
+//! which.
 //!
-//! A solver is a rule inside a scheme, and `catalogue.rs` pairs them. The scheme asks for a pass with a
-//! [`request::Request`] and is handed the [`sums::Totals`]. Its state is plain data, which a checkpoint holds.
+//! A solver is an update rule inside a scheme, which may accelerate it. `catalogue.rs` pairs them. The scheme asks for
+//! a pass with a [`request::Request`], and receives the pass's sums as [`sums::Totals`]. A scheme's state is plain
+//! data, so a checkpoint can store it.
 
 pub mod assignment;
 pub mod clusters;

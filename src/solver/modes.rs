@@ -1,5 +1,5 @@
-//! A tensor as a matrix. The first axis gives the rows, and R is the Khatri–Rao product of the other axes' factors.
-//! Each of those factors is updated from VᵀS, contracted with the rest of them.
+//! Treats a tensor as a matrix V. The first axis gives the rows, and R is the Khatri–Rao product of the other axes'
+//! factors. Each of those factors is updated from VᵀS, contracted with the other resident factors.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What is being factorised, and how good a point is.
+//! The description of a factorisation problem, and the scores that a solver reports for it.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ pub struct Problem {
     /// The rank, padded to whole vectors.
     pub width: usize,
     pub streamed: Factor,
-    /// For a tensor, this is the Khatri–Rao product of the factors of all axes but the first.
+    /// The factor R. For a tensor, R is the Khatri–Rao product of the factors of all axes but the first.
     pub resident: Factor,
     /// The number of factors: 2 for a matrix.
     pub order: usize,
@@ -33,14 +33,14 @@ pub enum Side {
     Resident,
 }
 
-/// What the model says of one factor.
+/// The size, the constraints and the penalty of one factor.
 #[derive(Clone, Copy)]
 pub struct Factor {
     pub rows: usize,
     /// The number of leading columns that are given, and never change.
     pub known: usize,
-    /// This factor's columns are kept at unit length, and the other factor carries the scale. An iteration updates the
-    /// factor that carries the scale first.
+    /// Whether this factor's columns are kept at unit length, so that the other factor carries the scale. An iteration
+    /// first updates the factor that carries the scale.
     pub has_unit_columns: bool,
     pub penalty: Penalty,
 }
@@ -52,13 +52,15 @@ pub struct Objective {
     pub entries: Entries,
 }
 
-/// Which entries of V count in the loss.
+/// Which entries of V the loss is summed over.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Entries {
     All,
-    /// All entries count but those that are stored as NaN. A pass fills those in from the current factors.
+    /// The loss covers all entries except the masked ones, which are stored as NaN. A pass replaces each masked entry
+    /// with its prediction from the current factors.
     Unmasked,
-    /// Only the stored entries count, so each row and each column of V has a Gram matrix of its own.
+    /// The loss covers only the stored entries. Under least squares, each row and each column of V then has its own
+    /// Gram matrix.
     Listed,
 }
 
@@ -75,7 +77,7 @@ impl Entries {
 }
 
 impl Problem {
-    /// The number of known components, whichever factor holds them.
+    /// The number of components that the user gave and that stay fixed. Their fixed columns may be in either factor.
     pub fn known(&self) -> usize {
         self.streamed.known.max(self.resident.known)
     }
@@ -84,14 +86,14 @@ impl Problem {
         !self.streamed.penalty.is_none()
     }
 
-    /// The same problem at another rank. `width` is that rank, padded.
+    /// The same problem at another rank. `width` is that rank, padded to whole SIMD vectors.
     pub fn with_rank(mut self, rank: usize, width: usize) -> Self {
         self.rank = rank;
         self.width = width;
         self
     }
 
-    /// The same problem with another number of rows in the resident factor, as one axis of a tensor has.
+    /// The same problem with `rows` rows in the resident factor. This is used for the factor of one axis of a tensor.
     pub fn with_resident_rows(mut self, rows: usize) -> Self {
         self.resident.rows = rows;
         self
@@ -103,7 +105,8 @@ impl Problem {
         self
     }
 
-    /// The problem of `rows` rows of V that were drawn at random. It is expected to be that share of this one.
+    /// The problem for a random subsample of `rows` rows of V. The sum of squares and the penalties are scaled by the
+    /// fraction of the rows that the subsample has.
     pub fn subsampled(mut self, rows: usize) -> Self {
         let share = rows as f64 / self.streamed.rows as f64;
         self.streamed.rows = rows;
@@ -111,14 +114,15 @@ impl Problem {
         self.with_penalties_for_share(share)
     }
 
-    /// Adapts the penalties to a streamed factor that has only `share` of its rows.
+    /// Adapts the penalties to a subsample. `share` is the fraction of the streamed factor's rows that the subsample
+    /// has.
     pub fn with_penalties_for_share(mut self, share: f64) -> Self {
         self.streamed.penalty.own_share *= share;
         self.resident.penalty.other_share *= share;
         self
     }
 
-    /// The mean of the entries that count.
+    /// The mean of the entries of V that the loss covers. Missing entries are left out.
     pub fn mean(&self) -> f64 {
         let count = match self.objective.entries {
             Entries::Listed => self.stats.listed as f64,
@@ -127,29 +131,30 @@ impl Problem {
         self.stats.sum / count
     }
 
-    /// The number of dense entries that would take as long to multiply as V does.
+    /// The estimated cost of a product with V, as the number of entries in a dense matrix that would cost the same.
     pub fn dense_equivalent(&self) -> f64 {
         const SPARSE_ENTRY_COST: f64 = 8.0;
         self.cells.min(SPARSE_ENTRY_COST * self.stats.nonzeros as f64)
     }
 }
 
-/// How good a point is.
+/// The objective (the loss plus the penalties) and the sum of squared errors at one value of the factors.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Score {
     pub objective: f64,
     pub squared_error: f64,
 }
 
-/// What a solver has established since it last reported.
+/// What a solver tells the engine after a step.
 #[derive(Default)]
 pub struct Progress {
-    /// The scores of the iterates that it has completed. The starting point counts as the first iterate.
+    /// The scores of the iterates completed since the last report. The starting point counts as the first iterate.
     pub iterates: Vec<Score>,
-    /// The solver is trying something out, so a small change in the objective does not mean that it has converged.
+    /// Whether the solver is trying a move that it may undo, or has just had one fail. A small change in the objective
+    /// then does not mean that the run has converged.
     pub exploring: bool,
-    /// The start came from a subsample, and all of V has shown that subsample to be misleading. The run should begin
-    /// again without it.
+    /// Whether the run should begin again without its subsample. It is set if the start was fitted to the subsample,
+    /// and fits all of V much worse than the subsample predicted.
     pub rejects_start: bool,
 }
 

@@ -1,6 +1,6 @@
-//! The best row of one factor while the other factor is fixed, for any loss and any missing entries.
+//! Projection: finds the best row of one factor while the other factor is fixed, for any loss and any missing entries.
 //!
-//! It is Newton's method. Each round expands the row's objective to second order, and minimises that over the
+//! The search uses Newton's method. Each round expands the row's objective to second order, and minimises that over the
 //! nonnegative rows by an active set. Least squares is exact after one round. The caller gathers each [`Expansion`], so
 //! the row's entries may lie in one tile or be spread over a whole pass.
 
@@ -12,18 +12,22 @@ use super::problem::{Entries, Objective};
 use super::rules::active_set::{self, ActiveSet, dot};
 use crate::kernel::{Aligned, Kernel, Product, vectorised};
 
-/// Under a divergence, this many multiplicative steps first give the row its scale and its rough shape.
+/// The number of multiplicative steps that come before Newton's method under a divergence. They give the row its scale
+/// and its rough shape.
 const MULTIPLICATIVE_STEPS: usize = 3;
-/// The share by which the Hessian's diagonal is raised, so that a row with few entries still has one best step.
+/// The fraction by which the Hessian's diagonal is raised, so that a row with few entries still has one best step.
 const DAMPING: f64 = 1e-10;
-/// A step that goes only this share of the way cannot take a prediction to zero, where a divergence is infinite.
+/// The length of a shortened step, as a fraction of the full Newton step. Such a step cannot take a prediction to zero,
+/// where a divergence is infinite.
 const CAUTIOUS_STEP: f64 = 0.9;
-/// Full steps are tried once a step promises less than this share of the row's size.
+/// A full Newton step is tried once the predicted fall in the objective is at most this fraction of
+/// [`Expansion::size`].
 const NEAR: f64 = 1e-3;
 /// The number of entries whose outer products are added to a Hessian at once.
 const BATCH: usize = 128;
 
-/// What the projections of all rows share.
+/// Fits rows of one factor while the other factor is fixed. It holds the data and the settings that are the same for
+/// every row.
 pub struct Projector {
     kernel: Kernel,
     pub rank: usize,
@@ -34,16 +38,18 @@ pub struct Projector {
     zero_loss: ZeroLoss,
     /// The number of leading columns that keep the values that they start with.
     known: usize,
-    /// The objective of a row of V that is all zeros is linear · x + x · quadratic · x. The penalties are included.
+    /// With `quadratic`, this gives the objective of a fitted row x if its row of V is all zeros: linear · x + x ·
+    /// quadratic · x. The penalties are included.
     linear: Vec<f64>,
     quadratic: Vec<f64>,
     tolerance: f64,
     max_rounds: usize,
-    /// The columns of the fixed factor that are fitted, if that is not all of them.
+    /// The columns of the fixed factor that the fit may use. `None` means all of them.
     columns: Option<Vec<usize>>,
 }
 
-/// The fixed factor's Gram matrix, whole and `width` wide, and its column sums.
+/// The Gram matrix and the column sums of the factor that a projection holds fixed. The matrix has both triangles, and
+/// as many columns as `sums` has values.
 pub struct FixedMoments {
     pub gram: Vec<f64>,
     pub sums: Vec<f64>,
@@ -60,7 +66,7 @@ impl FixedMoments {
     }
 }
 
-/// What one stored entry adds to an [`Expansion`], as multiples of its row f of the fixed factor.
+/// What one stored entry of V adds to an [`Expansion`]. Below, f is the fixed factor's row for that entry.
 #[derive(Clone, Copy, Default)]
 pub struct Contribution {
     pub value: f64,
@@ -76,7 +82,8 @@ pub struct Contribution {
 /// What a row's stored entries add to its objective, to second order around [`Search::point`].
 pub struct Expansion {
     pub value: f64,
-    /// The sum of the row's entries, each to the power of the loss's degree. Tolerances are shares of it.
+    /// The sum of the row's entries, each raised to the power of the loss's degree. Tolerances are fractions of this
+    /// sum.
     pub size: f64,
     /// The gradient is `push` − `pull`.
     pub push: Vec<f64>,
@@ -87,13 +94,14 @@ pub struct Expansion {
 
 /// The state of one row's projection.
 pub struct Search {
-    /// Where the next expansion is wanted. Once the search is over, this is the answer.
+    /// The fitted row at which the caller must compute the next expansion. Once the search is over, this is the answer.
     pub point: Vec<f64>,
     stage: Stage,
     /// The best point so far, and its objective.
     accepted: Vec<f64>,
     accepted_value: f64,
-    /// The minimum of the last expansion. `point` lies `step` of the way from `accepted` to it.
+    /// The nonnegative minimiser of the last expansion. `point` lies the fraction `step` of the way from `accepted` to
+    /// it.
     target: Vec<f64>,
     step: f64,
     rounds: usize,
@@ -105,7 +113,7 @@ enum Stage {
         steps_left: usize,
     },
     Newton,
-    /// The step on trial promises less than the tolerance, so the search ends with it.
+    /// The step being tried is predicted to gain less than the tolerance, so the search ends after it.
     LastStep,
     Converged,
     OutOfRounds,
@@ -183,7 +191,8 @@ impl Projector {
         }
     }
 
-    /// Sets when a search under a divergence ends. The row is found to about `tolerance` of its size.
+    /// Sets when a search under a divergence ends: once the row's relative error is about `tolerance`, or after
+    /// `max_rounds` rounds.
     pub fn with_limits(self, tolerance: f64, max_rounds: usize) -> Self {
         Self { tolerance, max_rounds, ..self }
     }
@@ -220,9 +229,11 @@ impl Projector {
         }
     }
 
-    /// What a stored entry adds, if anything. A `value` of NaN is missing. `fixed` is its padded row of the fixed factor.
+    /// What a stored entry of V adds to the expansion at the search's point, or `None` if it adds nothing. A `value` of
+    /// NaN marks a missing entry. `fixed` is the fixed factor's padded row for that entry.
     pub fn contribution(&self, search: &Search, value: f64, fixed: &[f64]) -> Option<Contribution> {
-        // The objective already counts each entry as a zero, unless only listed entries count.
+        // `linear` and `quadratic` already include each entry's loss as if the entry were zero, unless the loss covers
+        // only listed entries. `zeros` is the multiple of that loss which must still be added.
         let zeros = match self.objective.entries {
             Entries::Listed if value.is_nan() => return None,
             Entries::Listed => 1.0,
@@ -231,7 +242,7 @@ impl Projector {
             _ => 0.0,
         };
         let predicted = self.kernel.dot(&search.point, fixed);
-        // No row can predict an entry whose row of the fixed factor is zero.
+        // If the entry's row of the fixed factor is zero, its prediction is always zero, so the entry is skipped.
         if predicted == 0.0 && fixed.iter().all(|&entry| entry == 0.0) {
             return None;
         }
@@ -265,8 +276,8 @@ impl Projector {
         [(); 2].map(|()| Aligned::zeros(BATCH * self.width))
     }
 
-    /// Takes a search to its end, where all the row's `entries` are at hand. Each is a value and its row of the fixed
-    /// factor.
+    /// Runs a search to its end, for a row whose stored entries are all in memory. `entries` yields each entry's value
+    /// with the fixed factor's row for that entry.
     pub fn solve<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
         &self,
         search: &mut Search,
@@ -333,7 +344,7 @@ impl Projector {
         }
     }
 
-    /// The whole Hessian of an expansion.
+    /// The full symmetric Hessian of the row's objective: the expansion's Hessian plus twice `self.quadratic`.
     fn hessian(&self, expansion: &Expansion) -> Vec<f64> {
         let mut hessian = gram::symmetric(&expansion.hessian, self.rank);
         hessian.iter_mut().zip(&self.quadratic).for_each(|(entry, quadratic)| *entry += 2.0 * quadratic);
@@ -356,8 +367,9 @@ impl Projector {
         Self { rank, width, linear, quadratic, columns: Some(columns.into()), ..*self }
     }
 
-    /// The loss near the row's fit with all the components, and the noise in one of its entries. `features` is the number
-    /// of entries that a row has if none is missing.
+    /// Returns a quadratic model of the row's loss around `search.point`, its fit with all the components. Also returns
+    /// the noise, estimated as the loss per degree of freedom. `features` is the number of entries that a row has if
+    /// none is missing.
     fn quadratic_model<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
         &self,
         search: &Search,
@@ -367,7 +379,8 @@ impl Projector {
     ) -> (Quadratic, f64) {
         let are_counts = entries().all(|(value, _)| value.is_nan() || value.fract() == 0.0);
         let least_noise = if are_counts { self.loss.counting_noise() } else { 0.0 };
-        // The curvature is the one that is expected at the prediction, so that one odd count does not weigh too much.
+        // The curvature is computed as if each entry equalled its prediction, so that one outlying count does not get
+        // too much weight.
         let with_expected_curvature = |value: f64, fixed: &[f64]| {
             let mut part = self.contribution(search, value, fixed)?;
             let expected = self.kernel.dot(&search.point, fixed) + least_noise;
@@ -392,7 +405,7 @@ impl Projector {
             if self.objective.entries == Entries::Listed { entries().count() } else { features } - missing;
         let used = search.point.iter().filter(|&&weight| weight > 0.0).count();
         let noise = expansion.value / observed.saturating_sub(used).max(1) as f64;
-        // An exact fit still has its rounding, and a component that only fits that is not needed.
+        // The noise has a floor, so that no component is chosen just to fit the rounding error of an exact fit.
         (Quadratic { hessian, width: self.width, pull }, noise.max(least_noise).max(1e-12 * expansion.size))
     }
 
@@ -405,7 +418,7 @@ impl Projector {
         features: usize,
         scratch: &mut [Aligned<f64>; 2],
     ) -> Search {
-        /// The tolerance of the fit with all the components, which only says where to look.
+        /// The tolerance of the fit with all the components, which is only the starting point for choosing among them.
         const ROUGH: f64 = 1e-2;
         let rough = Self {
             tolerance: self.tolerance.max(ROUGH),
@@ -420,7 +433,8 @@ impl Projector {
         let prices: Vec<f64> =
             (0..self.rank).map(|k| if k < priced { threshold * noise } else { 0.0 }).collect();
         let mut chosen = assignment::select(self.kernel, &model, &search.point, &prices);
-        // A divergence is infinite where a positive entry is predicted as zero, which the model cannot see.
+        // A divergence is infinite where a positive entry is predicted as zero, and the quadratic model misses that. So
+        // for each such entry, add the component that contributed most to its prediction.
         for (_, fixed) in entries().filter(|entry| entry.0 > 0.0 && !self.objective.loss.is_least_squares()) {
             if chosen.iter().all(|&k| fixed[k] == 0.0) {
                 let part = |k: &usize| search.point[*k] * fixed[*k];
@@ -463,7 +477,7 @@ impl Projector {
             search.accepted.copy_from_slice(&search.point);
             search.accepted_value = expansion.value;
         }
-        // Where even a tiny step does not help, rounding hides whatever is left to gain.
+        // If even a tiny step does not lower the objective, any remaining gain is below the rounding error.
         if search.stage == Stage::LastStep || (!is_better && search.step < 1e-6) {
             return search.end(Stage::Converged);
         }
@@ -485,13 +499,14 @@ impl Projector {
         }
     }
 
-    /// Sets the search's target to the minimum of the expansion, and returns the gain that it promises.
+    /// Sets the search's target to the minimum of the expansion, and returns the predicted fall in the objective.
     fn aim(&self, search: &mut Search, expansion: &Expansion) -> f64 {
         let Self { rank, width, known, .. } = *self;
         let mut hessian = self.hessian(expansion);
         for k in 0..rank {
             let diagonal = k * width + k;
-            // A component that lies wholly in masked entries leaves only rounding on the diagonal.
+            // Leave out known components, and those that are nonzero only at masked entries. The diagonal entry of such
+            // a masked component is only rounding error.
             if k < known || hessian[diagonal] <= 1e-13 * self.quadratic[diagonal] {
                 hessian[k * width..][..width].fill(0.0);
                 hessian[k..].iter_mut().step_by(width).for_each(|entry| *entry = 0.0);

@@ -8,25 +8,27 @@ use super::penalty::terms::ColumnSums;
 use super::rules::Rule;
 use crate::kernel::{Aligned, Real};
 
-/// For each tile of V, a pass loads those rows of S, updates them, stores them, and adds to VᵀS and SᵀS.
+/// A solver's instructions for one pass. For each tile of V, the pass loads the tile's rows of S, updates them, stores
+/// them, and adds to the sums for the update of R, such as VᵀS and SᵀS.
 pub struct Request<T: Real> {
     pub point: Point<T>,
     pub rule: Rule,
     /// The slot that the updated S goes to.
     pub store: Slot,
-    /// A slot for a copy of S as it was loaded.
+    /// If set, the pass also stores S in this slot as it was before the update.
     pub keep: Option<Slot>,
     pub scoring: Scoring,
-    /// The pass stores S just as it was loaded, and only gathers the sums.
+    /// If set, the pass does not update S. It still stores S and gathers the sums.
     pub skips_update: bool,
     /// The iterate of S before the one that is loaded. SQUAREM's step length needs sums over both.
     pub earlier: Option<Streamed>,
     pub probe: Option<Probe<T>>,
-    /// The sums of the columns of S. The engine fills them in if the penalty on S reads them.
+    /// The sum and the sum of squares of each column of S. The engine fills them in if the penalty on S needs them.
     pub streamed_sums: Vec<ColumnSums>,
 }
 
-/// Which value of S the pass scores, together with the request's R.
+/// Whether a pass computes the objective, and if so, whether before or after it updates S. R is the request's in both
+/// cases.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scoring {
     None,
@@ -34,7 +36,7 @@ pub enum Scoring {
     AfterUpdate,
 }
 
-/// A look at what the model leaves unexplained.
+/// Extra work in a pass that examines the residual V − SRᵀ, to find a component that the model lacks.
 #[derive(Clone)]
 pub enum Probe<T: Real> {
     /// Draws badly fitted rows of V, and returns their residuals as candidates for a new component.

@@ -16,7 +16,8 @@ use super::sums::{Block, Line, Scalar, SumLayout, Totals};
 use crate::error::Result;
 use crate::kernel::Real;
 
-/// The point that a pass leads to, with its score where the pass's sums already give that.
+/// Updates R from the sums of a pass, and returns the new point. It also returns that point's score, if the sums are
+/// enough to compute it.
 pub fn advance<T: Real>(
     problem: &Problem,
     request: &Request<T>,
@@ -26,7 +27,8 @@ pub fn advance<T: Real>(
     if !problem.streamed.has_unit_columns {
         return update_resident(problem, &request.point.resident, request.store, totals, rule);
     }
-    // The pass has moved S off unit length. The sums are rescaled to what a normalised S would have given.
+    // The pass's update has changed the lengths of S's columns. The sums are rescaled to those that S would have given
+    // with unit columns.
     let layout = totals.layout;
     let balance = Balance::new::<T>(problem, &gram::diagonal(totals.block(Block::Gram)));
     let scale = &balance.streamed;
@@ -80,7 +82,8 @@ fn update_resident<T: Real>(
         };
         let mut gram = streamed_gram.to_vec();
         if mode > 0 && !rule.is_simultaneous() {
-            // The pass saw S before it took on the norms of the factors that have just been updated.
+            // The pass's sums predate the scaling of S by the norms of the factors just updated, so they are scaled
+            // here.
             problem.kernel.scale_columns(cross.to_mut(), &point.streamed.scale);
             gram::rescale(&mut gram, &point.streamed.scale);
         }
@@ -113,7 +116,8 @@ fn update_resident<T: Real>(
     Ok((point, Some(score)))
 }
 
-/// The score that the request asked the pass for. `point` has the request's R.
+/// The score that a pass measured, before or after its update of S as the request's `scoring` said. `point` must have
+/// the request's R.
 pub fn score_of_pass<T: Real>(problem: &Problem, point: &Point<T>, totals: &Totals<'_, T>) -> Score {
     let scored = Scored {
         gram: totals.block(Block::ScoredGram),
@@ -124,7 +128,8 @@ pub fn score_of_pass<T: Real>(problem: &Problem, point: &Point<T>, totals: &Tota
     score(problem, totals, point, scored)
 }
 
-/// The score of the request's R with the S that the pass stored. It holds for plain least squares on a matrix.
+/// The score of the request's R with the S that the pass stored. It is valid only for least squares on a matrix with no
+/// missing entries.
 pub fn score_after_update<T: Real>(problem: &Problem, point: &Point<T>, totals: &Totals<'_, T>) -> Score {
     let products = point.resident[0].values.iter().zip(totals.block(Block::Cross));
     let overlap = products.map(|(value, cross)| value.wide() * cross).sum();
@@ -137,7 +142,8 @@ pub fn score_after_update<T: Real>(problem: &Problem, point: &Point<T>, totals: 
     score(problem, totals, point, scored)
 }
 
-/// What a score needs to know of S.
+/// The sums from which a score is computed: SᵀS, the column sums of S, and two sums over the entries v of V and their
+/// predictions p.
 struct Scored<'a> {
     gram: &'a [f64],
     sums: &'a [f64],
@@ -151,7 +157,8 @@ fn column_sums(problem: &Problem, gram: &[f64], sums: &[f64]) -> Vec<ColumnSums>
     ColumnSums::of_each(&sums[..problem.rank], &gram::diagonal(gram))
 }
 
-/// The squared error is Σ v² − 2 Σ v p + Σ p². Unless only listed entries count, the last sum is ⟨RᵀR, SᵀS⟩.
+/// Scores `point` from sums. For entries v and predictions p, the squared error is Σ v² − 2 Σ v p + Σ p². The last sum
+/// is ⟨RᵀR, SᵀS⟩, unless the loss covers only the listed entries.
 fn score<T: Real>(problem: &Problem, totals: &Totals<'_, T>, point: &Point<T>, scored: Scored<'_>) -> Score {
     let resident = &point.resident[0];
     let (predicted, predicted_squares) = match problem.objective.entries {

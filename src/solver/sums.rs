@@ -1,4 +1,4 @@
-//! The sums that a pass gathers for a solver. Each has one meaning, and is left at zero where it does not apply.
+//! The sums that a pass gathers for a solver. A sum that the solver does not need is left at zero.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::modes::Contraction;
 use crate::kernel::{Aligned, Real};
 
-/// The number of directions that one search for a missing component tries. It fills whole vectors.
+/// The number of candidates that one search for a missing component tries. It is a whole number of SIMD vectors.
 pub const CANDIDATES: usize = 16;
 
 /// The matrices that a pass sums in the working precision.
@@ -16,9 +16,11 @@ pub enum Block {
     Gram,
     /// SᵀS for the S that was scored.
     ScoredGram,
-    /// What draws each entry of R upwards. Under least squares it is VᵀS.
+    /// The cross product for the update of R. Under least squares it is VᵀS, and under KL it is (V ⊘ SRᵀ)ᵀS.
     Cross,
-    /// What holds each row of R back, where the loss needs that for each column of V separately.
+    /// Further sums for each column of V, needed when the loss covers only the listed entries. They run over the rows
+    /// of S at which the column has an entry: the Gram matrix of those rows under least squares, and their sum under
+    /// KL.
     PerColumn,
 }
 
@@ -39,7 +41,7 @@ pub enum Line {
     VTimesUpdated,
     /// Σ s₂².
     SquaresOfUpdated,
-    /// What each candidate would take off the squared error.
+    /// For each candidate for a new component, the amount by which it would lower the squared error.
     Gains,
 }
 
@@ -60,7 +62,7 @@ pub enum Scalar {
     ListedSquares,
 }
 
-/// Where each sum lies in the two arrays of a pass.
+/// Where each sum lies in a pass's two arrays of sums. One array holds the [`Block`]s, and the other the [`Line`]s.
 #[derive(Clone, Copy)]
 pub struct SumLayout {
     /// The number of columns of V.
@@ -98,9 +100,10 @@ pub struct Totals<'a, T: Real> {
     pub layout: SumLayout,
     pub blocks: &'a [f64],
     pub lines: &'a [f64],
-    /// The answer to a draw: `CANDIDATES` columns of unit length, or of zeros, with a row for each column of V.
+    /// The candidates for a new component, if the request had a `Probe::Draw`. The matrix has a row for each column of
+    /// V, and `CANDIDATES` columns. Each column has unit length or is zero.
     pub candidates: Option<Arc<Aligned<T>>>,
-    /// For a tensor, this takes the place of [`Block::Cross`].
+    /// For a tensor, this gives each resident factor's cross product, and [`Block::Cross`] is not used.
     pub contraction: Option<&'a dyn Contraction<T>>,
 }
 

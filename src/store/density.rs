@@ -1,15 +1,18 @@
-//! Whether a matrix is better stored dense or sparse. The choice depends on the matrix alone, so that results repeat.
+//! Decides whether a matrix is better stored dense or sparse. The choice depends on the matrix alone, and not on the
+//! machine, so that results are reproducible.
 
 use super::dtype::Dtype;
 use super::tiles::suits_tiles;
 
-/// The arithmetic of a pass on one entry of a tiled matrix, as a multiple of that on one value of a dense matrix.
+/// The time that a pass spends computing on one entry of a tiled matrix. The unit is the time that it spends computing
+/// on one value of a dense matrix.
 const TILED_ENTRY: f64 = 4.0;
-/// The time to fetch one byte, in the same unit. It lies between the times from memory and from a disk.
+/// The time to fetch one byte, in the unit of [`TILED_ENTRY`]. It is a compromise between the speeds of RAM and of a
+/// disk.
 const BYTE: f64 = 0.25;
 
-/// Whether fewer than one value in ten is stored. Passes are then faster on the sparse form even if it is not tiled, by
-/// enough to repay copying a dense file that could have been read in place.
+/// Whether the `entries` fill less than a tenth of a matrix of this shape. Passes are then faster on the sparse form,
+/// even if it is not tiled. The gain repays copying a dense file that could have been read in place.
 pub fn is_very_sparse(entries: u64, rows: usize, columns: usize) -> bool {
     u128::from(entries) * 10 < rows as u128 * columns as u128
 }

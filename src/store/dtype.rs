@@ -61,8 +61,8 @@ pub trait Native: Pod + Send + Sync {
     fn low_bits(self) -> u32;
 }
 
-/// Adding a rounder to a small float leaves its whole part in the low bits of the sum. Unlike a cast, the addition
-/// vectorises.
+/// Adding this constant to a small nonnegative f32 leaves the nearest whole number in the low bits of the sum. Unlike a
+/// cast, the addition vectorises. `F64_ROUNDER` does the same for f64.
 pub const F32_ROUNDER: f32 = (1u32 << 23) as f32;
 pub const F64_ROUNDER: f64 = (1u64 << 52) as f64;
 

@@ -29,8 +29,7 @@ pub struct Matrix<'a> {
     /// records if it is packed or tiled.
     pub values: Region<'a>,
     pub sparse: Option<SparseIndex<'a>>,
-    /// Whether the rows are the input's features, so that a pass streams the long side. Otherwise the rows are its
-    /// samples.
+    /// Whether the stored rows are the input's features. Otherwise they are its samples.
     pub is_transposed: bool,
 }
 
@@ -39,8 +38,10 @@ pub struct Matrix<'a> {
 pub struct SparseIndex<'a> {
     /// The index of each row's first entry, followed by the number of entries, as `u64`.
     pub offsets: Region<'a>,
-    /// The column of each entry, as `u32`, rising strictly within a row. If the rows are packed or tiled, this
-    /// has instead the byte at which each row's record begins, and then the records' total length, as `u64`.
+    /// The column of each entry, as `u32`, rising strictly within a row.
+    ///
+    /// If the rows are packed or tiled, this region holds `u64` byte offsets instead: where each row's record begins in
+    /// the matrix's `values`, and then the total length of the records.
     pub columns: Region<'a>,
     pub form: RowForm,
     /// Whether the entries that are not listed are missing, and not zero. The listed entries may then include
@@ -59,7 +60,7 @@ pub enum RowForm {
     /// Each tile of rows is a record, which `tiles/` reads.
     Tiled {
         entries: usize,
-        /// The CRC-32 that the entries' columns would have in the plain form.
+        /// The CRC-32 of the entries' column indices, as [`RowForm::Plain`] would store them.
         columns_checksum: u32,
     },
 }
@@ -112,7 +113,8 @@ impl<'a> Matrix<'a> {
         self.records().map_or(self.values.len() / self.dtype.size(), |(entries, _)| entries)
     }
 
-    /// The number of entries and the records' positions, if the rows are packed or tiled.
+    /// If the rows are packed or tiled: the number of entries, and the region that has the byte offset of each row's
+    /// record.
     fn records(&self) -> Option<(usize, &Region<'a>)> {
         let index = self.sparse.as_ref()?;
         match index.form {
@@ -130,12 +132,13 @@ impl<'a> Matrix<'a> {
         self.sparse.as_ref().is_some_and(|index| matches!(index.form, RowForm::Tiled { .. }))
     }
 
-    /// The bytes that a reader of rows holds, beyond those of the rows that it asks for.
+    /// The extra bytes of buffers that a thread needs to decode tiles into rows. It is 0 if the matrix is not tiled.
     pub fn reading_bytes(&self) -> usize {
         if self.is_tiled() { tiles::reading_bytes(self.columns, self.dtype.size()) } else { 0 }
     }
 
-    /// Whether the entries that are not listed are missing. See [`SparseIndex::lists`].
+    /// Whether this is a sparse matrix whose unlisted entries are missing values, and not zeros. See
+    /// [`SparseIndex::lists`].
     pub fn lists(&self) -> bool {
         self.sparse.as_ref().is_some_and(|index| index.lists)
     }

@@ -28,7 +28,7 @@ macro_rules! with_word {
 }
 pub(crate) use with_word;
 
-/// Finds the different values of one row after another, with a hash table that uses open addressing.
+/// Finds the distinct values of a row, with a hash table that uses open addressing. It is reused from row to row.
 pub struct Dictionary<W> {
     /// The hash table. A slot holds an index into `dictionary` plus one, or 0 if it is empty.
     slots: [u16; 1024],
@@ -41,7 +41,7 @@ impl<W: Word> Dictionary<W> {
         Self { slots: [0; _], dictionary: Vec::new(), codes: Vec::new() }
     }
 
-    /// The different values of the row that was encoded last.
+    /// The distinct values of the row that was encoded last.
     pub fn words(&self) -> &[W] {
         &self.dictionary
     }
@@ -59,7 +59,7 @@ impl<W: Word> Dictionary<W> {
         slot
     }
 
-    /// Builds the dictionary and the codes for `values`. Returns false if they have more than `most` different values.
+    /// Builds the dictionary and the codes for `values`. Returns false if there are more than `most` distinct values.
     pub fn encode(&mut self, values: &[W], most: usize) -> bool {
         while let Some(&last) = self.dictionary.last() {
             self.slots[self.slot_of(last)] = 0;
@@ -87,7 +87,7 @@ impl<W: Word> Dictionary<W> {
         let gaps = || [first].into_iter().chain(later());
         let long = gaps().filter(|&gap| gap > 0xff).count();
         let is_wide = long * PATCH > columns.len();
-        // With more different values than this, the dictionary and the codes would be no shorter than the values.
+        // With more distinct values than this, a dictionary would save no bytes, or its codes would not fit in a byte.
         let most = (values.len() * (size_of::<W>() - 1) / size_of::<W>()).saturating_sub(1).min(256);
         let has_dictionary = self.encode(values, most);
         out.push(if is_wide { WIDE_GAPS } else { 0 } | if has_dictionary { HAS_DICTIONARY } else { 0 });

@@ -24,18 +24,19 @@ const READ_AHEAD: usize = 96 << 20;
 /// These methods must not start parallel work of their own. A thread that waits for such work may be handed a later
 /// unit of this loop, and would then wait for itself.
 pub trait RowWork: Sync {
-    /// The buffers that one thread reuses from run to run.
+    /// The buffers that one thread reuses from one call of [`Self::visit`] to the next.
     type Buffers: Send;
-    /// The sums over one unit.
+    /// What a thread accumulates over the rows of one unit, before it is added to the totals.
     type Sums: Send;
 
     /// The number of stripes that the totals are cut into. Threads can add to different stripes at once.
     fn stripes(&self) -> usize;
 
-    /// The run of rows that begins at `first`, in a unit that ends at `end`.
+    /// The range of rows to pass to the next call of [`Self::visit`]. It begins at `first` and must not go beyond
+    /// `end`, where the unit ends.
     fn run_from(&self, first: usize, end: usize) -> Result<Range<usize>>;
 
-    /// Adds a run of rows to the sums of their unit.
+    /// Adds the contribution of `rows`, which lie in this `unit`, to the unit's `sums`.
     fn visit(
         &self,
         unit: usize,
@@ -47,7 +48,7 @@ pub trait RowWork: Sync {
     /// Moves one stripe of a unit's sums into the totals. For each stripe, the units come in order.
     fn add(&self, sums: &mut Self::Sums, unit: usize, stripe: usize) -> Result<()>;
 
-    /// Reports that all of a unit's sums have been added.
+    /// The loop calls this once all of a unit's sums have been added to the totals, so that progress can be reported.
     fn report(&self, _unit: usize) {}
 }
 
@@ -56,7 +57,7 @@ pub trait RowWork: Sync {
 pub struct Worker<Buffers, Sums> {
     buffers: Buffers,
     sums: Sums,
-    /// The sums of a finished unit whose turn to be added has not come.
+    /// The sums of a finished unit, which wait here until all earlier units have been added to the totals.
     held: Sums,
 }
 
@@ -65,11 +66,14 @@ pub struct RowLoop<'a> {
     pub matrix: &'a Matrix<'a>,
     /// The rows at which the units begin, and then the row at which the last unit ends.
     pub units: &'a [usize],
-    /// Whether a thread asks the disk for each unit before its turn, if the matrix is large and on disk.
+    /// Whether an extra thread may ask the system to read each unit before a worker needs it. That is done only if the
+    /// matrix is large and on disk.
     pub may_read_ahead: bool,
-    /// Whether a dense matrix is mapped for this loop alone, a window at a time.
+    /// Whether the values of a dense matrix are memory-mapped for the duration of this loop. Each thread then keeps
+    /// only a small window of them resident.
     pub windowed: bool,
-    /// Whether a thread may hold one finished unit's sums and begin the next unit, instead of waiting for its turn.
+    /// Whether a thread may set aside one finished unit's sums and begin the next unit. Otherwise it waits until all
+    /// earlier units have been added to the totals.
     pub has_spare_sums: bool,
     pub context: &'a Context<'a>,
 }
@@ -114,7 +118,8 @@ impl RowLoop<'_> {
         done
     }
 
-    /// A queue of the units, in order. Where the rows must come from disk, a thread asks for each unit before its turn.
+    /// A queue of the units' numbers, in order. If reading ahead is allowed and the matrix is large and on disk, an
+    /// extra thread fills the queue, and asks the system to read each unit before it queues that unit.
     fn queue<'scope>(&'scope self, scope: &'scope std::thread::Scope<'scope, '_>) -> Receiver<usize> {
         let Self { matrix, units, .. } = *self;
         let count = units.len() - 1;

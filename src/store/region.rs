@@ -24,7 +24,8 @@ pub const WINDOW: usize = 4 << 20;
 
 static MAPPING_ALLOWED: AtomicBool = AtomicBool::new(false);
 
-/// Declares that this process turns SIGBUS into an error message.
+/// Allows the library to memory-map files. Call it only if the process handles SIGBUS, which is raised when a mapped
+/// file shrinks.
 pub fn allow_mapping() {
     MAPPING_ALLOWED.store(true, Relaxed);
 }
@@ -275,7 +276,7 @@ impl Region<'_> {
         #[cfg(target_os = "linux")]
         if let Self::File { file, start, .. } = self {
             use std::os::fd::AsRawFd;
-            // The size of one read-ahead request. Linux would cut a larger one down to the device's read-ahead
+            // The size in bytes of one read-ahead request. Linux would cut a larger one down to the device's read-ahead
             // size.
             const REQUEST: usize = 1 << 20;
             for from in range.clone().step_by(REQUEST) {

@@ -73,7 +73,8 @@ pub fn scan(matrix: &Matrix<'_>, stage: Option<&str>, context: &Context) -> Resu
 }
 
 impl Matrix<'_> {
-    /// The checksum of a sparse matrix's columns as the plain form has them, whichever form the matrix is in.
+    /// The checksum of a sparse matrix's column indices, as [`RowForm::Plain`] would store them. It is the same whether
+    /// the matrix is plain, packed or tiled.
     pub fn columns_checksum(&self, context: &Context) -> Result<crc32fast::Hasher> {
         if let Some(RowForm::Tiled { entries, columns_checksum }) =
             self.sparse.as_ref().map(|index| index.form)
@@ -104,8 +105,8 @@ fn sums(values: Values<'_>) -> (f64, f64) {
     with_element!(values.dtype, E => sums_in_lanes(values.typed::<E>()))
 }
 
-/// The sum and the sum of squares of the positive values. The lanes are spelled out, so every
-/// instruction set adds in one order.
+/// The sum and the sum of squares of the positive values. A fixed number of partial sums is kept, so that the order of
+/// the additions is the same on every instruction set.
 #[inline(always)]
 fn sums_in_lanes<E: Native>(values: &[E]) -> (f64, f64) {
     const LANES: usize = 32;
@@ -127,8 +128,8 @@ fn sums_in_lanes<E: Native>(values: &[E]) -> (f64, f64) {
     (sum.iter().sum(), squares.iter().sum())
 }
 
-/// Sums over the prepared values that are not masked. They are the same bits whatever the thread
-/// count and the budget.
+/// Sums and counts of a matrix's prepared values. The sums leave out masked values, and do not depend on the number of
+/// threads or on the budget.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stats {
     pub sum: f64,
@@ -136,7 +137,7 @@ pub struct Stats {
     pub max: f64,
     pub nonzeros: u64,
     pub masked: u64,
-    /// The number of listed entries, if the unlisted ones are missing. Otherwise it is 0.
+    /// The number of stored entries, if the matrix is sparse and treats unlisted entries as missing. Otherwise it is 0.
     #[serde(default)]
     pub listed: u64,
 }

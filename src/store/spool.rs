@@ -11,8 +11,8 @@ use super::values::{ValueBuffer, prefer_huge_pages, steps};
 use crate::error::{IoContext, Result};
 use crate::runtime::{Context, fault_point};
 
-/// The least memory that a spool reserves. For so large a block the allocator maps fresh pages, which cost nothing
-/// until they are written.
+/// The fewest bytes that a spool allocates when it grows in RAM. For so large a block the allocator maps fresh pages,
+/// which cost nothing until they are written.
 const LEAST_CLAIM: usize = 64 << 20;
 const LARGEST_FIRST_CLAIM: usize = 4 << 30;
 const WRITE_SIZE: usize = 1 << 18;
@@ -47,8 +47,8 @@ impl<'c> Spool<'c> {
         Self { context, ram_limit, words: Vec::new(), held: 0, len: 0, disk: None, home: None }
     }
 
-    /// Makes the spool spill to a new block store at `home`, and not to scratch. That saves copying the bytes there
-    /// later.
+    /// If `home` is given, the spool spills to a new block store at that path, and not to scratch. That saves copying
+    /// the bytes into the block store later.
     pub fn with_home(self, home: Option<&Path>) -> Self {
         Self { home: home.map(Path::to_owned), ..self }
     }

@@ -148,7 +148,7 @@ impl Tally {
         self.count += 1;
     }
 
-    /// The tally of these values followed by `next`.
+    /// The tally of this tally's values followed by the values that `next` counted.
     pub fn then(self, next: Self) -> Self {
         Self {
             count: self.count + next.count,
@@ -172,7 +172,8 @@ impl Tally {
         self.positive + self.flaws()
     }
 
-    /// The narrowest integer type that holds every value exactly, else `float`.
+    /// `U8` or `U16`, whichever is the narrowest that holds every value exactly. If neither does, the result is
+    /// `float`.
     pub fn narrowest(&self, float: Dtype) -> Dtype {
         match self.max {
             _ if self.fractional || self.flaws() > 0 => float,

@@ -138,8 +138,8 @@ impl<'a> Lines<'a> {
         }
     }
 
-    /// Cuts the lines into pieces of at most `entries` values and at most `entries` lines. A longer line is a piece
-    /// by itself.
+    /// Cuts the lines into pieces of at most `entries` values and at most `entries` lines. A line with more than
+    /// `entries` values is a piece of its own.
     pub fn pieces(self, entries: usize) -> impl Iterator<Item = Self> {
         let mut done = 0;
         std::iter::from_fn(move || {

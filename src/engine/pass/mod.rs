@@ -23,7 +23,7 @@ const STRIPE: usize = 1 << 13;
 
 /// Work on each tile of V that ends in sums over all the rows.
 pub trait Visitor<T: Real>: Sync {
-    /// How many sums the visitor keeps in the working precision, and how many in f64.
+    /// The lengths of the visitor's `blocks` (sums in the working precision) and of its `lines` (sums in f64).
     fn sum_counts(&self) -> (usize, usize);
 
     /// The width of the factors that the visitor multiplies a tile by. It sets the pace of prefetching.
@@ -37,7 +37,8 @@ pub trait Visitor<T: Real>: Sync {
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()>;
 }
 
-/// Which of this process's rows a tile holds, and one visitor's sums over the unit in hand.
+/// What a visitor gets with a tile: the tile's range among this process's rows, and the visitor's sums for the current
+/// unit.
 pub struct Visit<'a, T> {
     pub rows: Range<usize>,
     pub blocks: &'a mut [T],
@@ -77,7 +78,8 @@ struct Pass<'a, T: Real> {
     visitors: &'a [&'a dyn Visitor<T>],
     /// The sum counts of all the visitors together.
     counts: (usize, usize),
-    /// The totals of the visitors' `blocks` in stripes, and last the totals of their `lines`.
+    /// The totals, each part under its own lock. The visitors' `blocks` are cut into stripes of [`STRIPE`] sums. The
+    /// last part holds all their `lines`.
     stripes: Vec<Mutex<&'a mut [f64]>>,
     /// V is mapped for this pass alone, a window at a time.
     windowed: bool,

@@ -51,7 +51,7 @@ impl Slots {
         self.rows * self.rank * size_of::<T>()
     }
 
-    /// Allocates a slot that is about to be written.
+    /// Returns the storage of `slot`, and first allocates it if the slot is new.
     pub fn open<T>(&mut self, slot: Slot, engine: &Engine) -> Result<&Tall> {
         if !self.copies.contains_key(&slot) {
             self.copies.insert(
@@ -70,7 +70,8 @@ impl Slots {
         self.copies.retain(|slot, _| slots.contains(slot));
     }
 
-    /// Stores padded rows, the first of which is this process's row number `first`.
+    /// Writes `rows` to `slot`, without their padding. `first` is the number of the first of them among this process's
+    /// rows.
     pub fn store<T: Real>(
         &self,
         slot: Slot,
@@ -171,7 +172,7 @@ impl Slots {
     }
 }
 
-/// Cuts rows of `rank` values into batches of a size that is always affordable.
+/// Cuts `0..rows` into batches of about 65,536 values, at `rank` values a row. A full batch has 16 to 4,096 rows.
 pub fn batches(rows: usize, rank: usize) -> impl Iterator<Item = Range<usize>> + Send {
     steps(0..rows, ((1 << 16) / rank).clamp(16, 4096))
 }

@@ -1,7 +1,7 @@
 //! A matrix as passes see it: this process's rows, cut into units and tiles.
 //!
-//! A unit is summed by one thread, a tile at a time. Both cuts depend on the shape alone, and the
-//! units' sums are added in order, so neither threads nor budget can change a bit of the result.
+//! A unit is summed by one thread, a tile at a time. The cuts into units and tiles do not depend on the threads or the
+//! budget, and the units' sums are added in order, so the result does not depend on them either.
 
 use std::ops::Range;
 
@@ -19,13 +19,13 @@ pub struct View<'a> {
     pub first: usize,
     /// The number of rows of all processes.
     pub rows: usize,
-    /// Statistics of the rows of all processes, after the gain.
+    /// Statistics of the rows of all processes, after the values are multiplied by `gain`.
     pub stats: Stats,
     /// A power of two that multiplies V, so that squares neither overflow nor vanish in f32.
     pub gain: f64,
-    /// The share of V's rows that this view has.
+    /// The fraction of V's rows that this view has.
     pub share: f64,
-    /// The rows at which the units begin, and last the number of rows.
+    /// The first row of each unit, followed by this process's number of rows.
     pub units: Vec<usize>,
     tile_rows: usize,
     /// A pass sees the square roots of the values.
@@ -41,7 +41,7 @@ pub enum Order {
     Any,
 }
 
-/// Buffers for the tile in hand.
+/// Buffers for reading one tile and converting it to the working precision.
 #[derive(Default)]
 pub struct TileBuffer<T> {
     stored: BlockBuffer,
@@ -55,7 +55,7 @@ pub fn tile_bytes_per_entry(is_sparse: bool, stored_bytes: usize, value_bytes: u
     stored_bytes + value_bytes + if is_sparse { size_of::<u32>() + PACKED } else { 0 }
 }
 
-/// What all processes' rows come to.
+/// The row count and the statistics of all processes together. `first` is the number of this process's first row.
 struct Pooled {
     first: usize,
     rows: usize,
@@ -79,7 +79,8 @@ impl<'a> View<'a> {
         Self::new(matrix, pooled, gain, 1.0, rows)
     }
 
-    /// A view of rows in memory that are not part of V, such as a cross product. A pass over it is not counted.
+    /// A view of rows in memory that are not part of V, such as a cross product. A pass over it does not add to the
+    /// job's count of passes.
     pub fn of_rows<T: Real>(values: &'a [T], width: usize) -> Result<Self> {
         let rows = values.len() / width;
         let values = Region::Borrowed(bytemuck::cast_slice(values));
@@ -114,7 +115,8 @@ impl<'a> View<'a> {
         self.first..self.first + self.matrix.rows
     }
 
-    /// A view of the square roots of these values. Its `stats.sum` is only an upper bound, which serves to scale a start.
+    /// A view of the square roots of these values. Its `stats.sum` is only an upper bound, which serves to scale a
+    /// start.
     pub fn rooted(&self) -> Self {
         let Stats { sum, max, nonzeros, .. } = self.stats;
         let stats =
@@ -122,7 +124,8 @@ impl<'a> View<'a> {
         Self { matrix: self.matrix.clone(), units: self.units.clone(), stats, is_rooted: true, ..*self }
     }
 
-    /// A copy of the rows that `keep` accepts by their number among all rows. It is in RAM if the budget has room for it.
+    /// Copies the rows that `keep` accepts into a new view. `keep` is given a row's number among the rows of all
+    /// processes. The copy is in RAM if the budget has room for it.
     pub fn select(&self, engine: &Engine, keep: impl Fn(usize) -> bool) -> Result<View<'static>> {
         let room = engine.room() / if self.matrix.is_tiled() { 2 } else { 1 };
         let (mut matrix, stats) = self.matrix.select(|row| keep(self.first + row), room, engine.context)?;
@@ -150,7 +153,7 @@ impl<'a> View<'a> {
         order == Order::Any && self.matrix.is_tiled()
     }
 
-    /// The tile that begins at `first`, in a unit that ends at `end`.
+    /// The rows of the tile that begins at row `first`, in a unit that ends at row `end`.
     pub fn tile_from(&self, first: usize, end: usize, order: Order) -> Result<Range<usize>> {
         if self.is_by_column(order) {
             return self.matrix.tile_around(first);
@@ -163,7 +166,7 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Some rows as a tile in the working precision, and their values' bytes as they are stored.
+    /// Reads `rows` as a tile in the working precision. Also returns the stored bytes of the tile's values.
     pub fn tile<'b, T: Real>(
         &'b self,
         kernel: Kernel,
@@ -191,7 +194,8 @@ impl<'a> View<'a> {
         Ok((tile, block.values))
     }
 
-    /// The `stored` values as a pass sees them.
+    /// Converts `stored` to the working precision, multiplies by the gain, and takes square roots if the view is
+    /// rooted.
     fn working<'b, T: Real>(
         &self,
         kernel: Kernel,
@@ -226,7 +230,8 @@ fn pooled(cluster: Cluster, rows: usize, stats: Stats) -> Result<Pooled> {
     Ok(Pooled { first: count(&all[..cluster.share.index]), rows: count(&all), stats })
 }
 
-/// The largest power of two up to `wanted`. Most numbers of threads divide it evenly.
+/// The largest power of two up to `wanted`, and at least 1. That many units can usually be split evenly among the
+/// threads.
 fn even_count(wanted: usize) -> usize {
     1 << wanted.max(1).ilog2()
 }

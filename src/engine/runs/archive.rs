@@ -1,4 +1,4 @@
-//! The early lines of long traces. They go to scratch, so that many runs of many iterations keep the budget.
+//! Keeps the early lines of long traces in scratch, so that a job with many long runs stays within its budget.
 
 use std::ops::Range;
 
@@ -33,7 +33,8 @@ pub fn archived(history: &History) -> usize {
     history.lines() - history.recent.len()
 }
 
-/// Cuts some of a run's lines at the edges of its extents. Gives each extent's number, and the piece's place in it.
+/// Splits a range of a run's trace lines where its extents end. Yields each extent's number, and the range of lines
+/// within that extent.
 fn pieces(lines: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     let start_of = |extent: usize| FIRST_EXTENT * ((1 << extent) - 1);
     let reached = (0..).take_while(move |&extent| start_of(extent) < lines.end);
@@ -54,7 +55,7 @@ impl Archive {
         self.extents.push(Vec::new());
     }
 
-    /// Moves the early lines of a run's trace here, if it holds more than its share.
+    /// Moves the early lines of `history` to the archive, once the run holds as many lines in memory as it is allowed.
     pub fn relieve(&mut self, run: usize, history: &mut History, context: &Context) -> Result<()> {
         let most = (IN_MEMORY / size_of::<Step>() / self.extents.len()).max(2 * LINES_NEEDED);
         if history.recent.len() < most {

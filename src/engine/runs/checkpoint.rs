@@ -1,9 +1,9 @@
-//! The checkpoint file, and the records of runs that it and scratch hold.
+//! Reads and writes the checkpoint file, and the records of runs that are stored in it or in scratch.
 //!
 //! The file has the magic bytes and the version, a record for each run that has begun, the index in CBOR, the index's
-//! length, and a CRC-32 of everything before it. A record is the solver in CBOR, and then the copies of the streamed
-//! factor that the solver names. In version 2, the early lines of a long trace follow the run's record. In
-//! version 3, the runs may be of a subsample, and a finishing run on all the data may follow them.
+//! length, and a CRC-32 of everything before it. A record is the solver's state in CBOR, and then the copies of the
+//! streamed factor that the state refers to. Since version 2, the early lines of a long trace follow the run's record.
+//! Since version 3, the runs may be of a subsample, and a finishing run on all the data may follow them.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
@@ -36,11 +36,12 @@ const PIECE: usize = 1 << 18;
 #[derive(Serialize, Deserialize)]
 pub struct Index {
     pub identity: Identity,
-    /// The number of this checkpoint among the job's. It lets the processes of a job tell that their files match.
+    /// A number that rises with each checkpoint of the job. The processes compare it to check that their files match.
     pub serial: u64,
     pub spent: Spent,
     pub runs: Vec<Listed>,
-    /// The run that finishes the others' answer, with the checksum of the components that it began from.
+    /// The run on all the data that continues from the runs on a subsample, if there is one. The `u32` is the checksum
+    /// of the components that it began from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub finishing: Option<(u32, Listed)>,
 }
@@ -48,16 +49,17 @@ pub struct Index {
 #[derive(Serialize, Deserialize)]
 pub struct Listed {
     pub history: History,
-    /// What the job had spent when this run's own count began.
+    /// The job's passes and seconds at the point from which this run's trace counts. They are zero except in `compare`.
     pub origin: Spent,
     /// Where the run's record lies in the file, if the run has begun.
     pub record: Option<Range<u64>>,
-    /// Where the lines of the trace that `history` lacks begin in the file.
+    /// The offset in the file of the trace's early lines, which `history` no longer holds.
     #[serde(default)]
     pub early_trace: u64,
 }
 
-/// Some bytes of a file, such as a run that has been set aside. Reading takes from their start, and writing adds to their end.
+/// A range of bytes in a file, such as a stored run. Reading consumes the start of the range, and writing extends its
+/// end.
 #[derive(Clone)]
 pub struct Record {
     pub file: Arc<File>,
@@ -165,7 +167,8 @@ fn names_in_bucket(url: &Path, context: &Context) -> Vec<PathBuf> {
     [url.to_owned(), url.with_added_extension("next")].into_iter().take(context.cluster.share.count).collect()
 }
 
-/// Returns whether the bucket has taken every process's checkpoint. If not, the job goes on, with a warning.
+/// Uploads the checkpoint at `path` to the bucket. Returns whether every process's upload succeeded. A failed upload
+/// gives a warning and no error, unless the job was interrupted.
 pub fn send(context: &Context, path: &Path, url: &Path, serial: u64, access: Access) -> Result<bool> {
     let names = names_in_bucket(url, context);
     let name = &names[(serial as usize + 1) % names.len()];
@@ -181,7 +184,8 @@ pub fn send(context: &Context, path: &Path, url: &Path, serial: u64, access: Acc
     }
 }
 
-/// Puts the newest checkpoint in the bucket that every process has at `path`, if there is one.
+/// Downloads this process's checkpoint from the bucket to `path`. It takes the newest one that all processes have, and
+/// does nothing if there is none.
 pub fn fetch(context: &Context, url: &Path, path: &Path) -> Result<()> {
     let mut found = Vec::new();
     for name in names_in_bucket(url, context) {
@@ -213,7 +217,7 @@ pub fn find(engine: &Engine, path: &Path) -> Result<Option<(Index, Arc<File>)>> 
     if serial(&own) == newest {
         return Ok(own);
     }
-    // The job was killed between one process's rename and this one's.
+    // Another process has a newer checkpoint. The job may have been killed before this process renamed its draft.
     let mut draft = draft_of(path);
     draft.is_kept = true;
     let next = open(&draft.path)?;

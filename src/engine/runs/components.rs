@@ -1,4 +1,4 @@
-//! A run's components, apart from their weights, and how alike the components of two runs are.
+//! Extracts a run's components, without their weights, and measures how alike the components of two runs are.
 
 use super::run::Run;
 use crate::engine::Engine;
@@ -10,8 +10,8 @@ use crate::prepare::statistics::ratio;
 use crate::solver::factors::gram;
 use crate::solver::{Side, clusters};
 
-/// Components of unit length, or of zeros. Every process has all their rows. A matrix's components are one factor, and a
-/// tensor's are the Khatri–Rao product of several.
+/// Components of unit length, or of zeros. Every process has all their rows. A matrix's components are one factor, and
+/// a tensor's are the Khatri–Rao product of several.
 #[derive(Clone)]
 pub struct Components(pub Vec<FactorRows>);
 
@@ -39,14 +39,15 @@ impl Engine<'_> {
         factors.into_iter().map(unit).collect::<Result<_>>().map(Components)
     }
 
-    /// The partner among `theirs` of each of `ours`, and their cosine. No component has two partners.
+    /// Pairs each component of `ours` with a different one of `theirs`, by their cosines. Returns the partner's index
+    /// and the cosine for each of `ours`.
     pub fn partners(&self, ours: &Components, theirs: &Components) -> Result<Vec<(usize, f64)>> {
         let cosines = self.cosines(ours, theirs)?;
         let width = cosines.len().isqrt();
         Ok(clusters::partners(ours.0[0].rank, |i, j| cosines[i * width + j]))
     }
 
-    /// The cosine of each of `ours` with the one of `theirs` that has the same place.
+    /// For each k, the cosine between component k of `ours` and component k of `theirs`.
     pub fn cosines_in_place(&self, ours: &Components, theirs: &Components) -> Result<Vec<f64>> {
         Ok(gram::diagonal(&self.cosines(ours, theirs)?)[..ours.0[0].rank].to_vec())
     }

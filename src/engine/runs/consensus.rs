@@ -1,4 +1,5 @@
-//! One set of components from those of many starts. They are pooled in scratch, and read back a band of rows at a time.
+//! Makes one set of components from the results of many starts. The starts' components are written to scratch, and read
+//! back a band of rows at a time.
 
 use std::ops::Range;
 
@@ -18,8 +19,8 @@ use crate::store::{Sheet, Tall, steps};
 /// The number of rows that are read at a time.
 const BAND: usize = 256;
 
-/// The most starts that a consensus may come to have. A recipe's starts may be doubled twice, as long as their
-/// components are few enough to cluster quickly.
+/// The largest number of starts that a consensus can reach. If a recipe chose `restarts`, that number may be doubled up
+/// to twice, as long as the starts have at most 800 components in all.
 pub fn most_starts(settings: &Settings, rank: usize) -> usize {
     const MOST_POOLED: usize = 800;
     let first = settings.restarts.unwrap_or(usize::MAX);
@@ -36,7 +37,7 @@ pub fn bytes(starts: usize, rank: usize) -> usize {
 pub struct Agreed {
     /// The components, with unit columns.
     pub components: FactorRows,
-    /// The share of the learned components that were not outliers.
+    /// The fraction of all the starts' learned components that were not outliers.
     pub kept: f64,
     /// The mean silhouette of all the components that were clustered.
     pub stability: f64,
@@ -68,7 +69,8 @@ impl Pool {
         })
     }
 
-    /// Some rows, each with every start's columns side by side. The rows are `stride` apart.
+    /// Reads `rows` of the pool. Each output row has `stride` values, and holds the columns of all the starts side by
+    /// side.
     fn band<T: Real>(&self, rows: Range<usize>, stride: usize) -> Result<Aligned<f64>> {
         let mut band = Aligned::zeros(rows.len() * stride);
         let mut part = vec![T::ZERO; rows.len() * self.learned];

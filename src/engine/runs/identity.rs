@@ -1,34 +1,36 @@
-//! What makes a job the one that an earlier run began.
+//! Decides whether a job is the same one that wrote an earlier checkpoint or result.
 //!
-//! An input is recognised in two ways. The names, sizes and times of its files are the quick test. Where those differ, as
-//! they do after a copy, the content decides.
+//! An input is recognised in two ways. The names, sizes and times of its files are the quick test. Where those differ,
+//! as they do after a copy, the content decides.
 
 use crate::error::Error;
 
-/// The settings that define a job, by name, and then the entries whose names are below. Only the entries that two
-/// identities both have are compared, since a later release may have added some.
+/// Pairs of a name and a value: the settings that define a job, and then entries named by this module's constants. Only
+/// the entries that two identities both have are compared, since a later release may have added some.
 pub type Identity = Vec<(String, String)>;
 
-/// The fingerprint of the files or the array.
+/// Names the entry that holds the fingerprint of the input's files or array.
 pub const INPUT: &str = "the input";
-/// A checksum of where the input's parts lie, and of the lists of names beside them.
+/// Names the entry that holds a checksum of the locations of the input's parts, and of the lists of names beside them.
 pub const SURROUNDINGS: &str = "the input, or what lies around it,";
-/// A checksum of what was read.
+/// Names the entry that holds a checksum of the data that was read from the input.
 pub const CONTENT: &str = "the content";
-/// A checksum of `init_w` and `init_h`.
+/// Names the entry that holds the checksums of the files in `init_w` and `init_h`.
 pub const START: &str = "the start in `init_w` or `init_h`";
 
-/// A checksum of `fixed_w`.
+/// Names the entry that holds the checksum of the table in `fixed_w`.
 pub const KNOWN: &str = "the table in `fixed_w`";
 
-/// Present if the run was free to transpose its matrix and to drop empty features. A run that began without that
-/// freedom also ends without it.
+/// An identity has this entry if the job was allowed to transpose its matrix and to drop empty features. A job that
+/// resumes a checkpoint without the entry does neither.
 pub const ARRANGED: &str = "the layout";
-/// Present if the run had that freedom under MPI, with scikit-learn's penalties, and in `rank` with known components too.
+/// An identity has this entry if the job was allowed to transpose its matrix even in the cases that earlier releases
+/// excluded: under MPI, with scikit-learn's penalties, and in `rank` with known components.
 pub const ARRANGED_ALWAYS: &str = "the layout of any job";
-/// Present if the run began from an earlier result's W, and so keeps that W's order of components.
+/// An identity has this entry if the run began from an earlier result's W, and so keeps that W's order of components.
 pub const WARM: &str = "the warm start";
-/// Present if the starts of a consensus, or the runs of `rank`, are fitted to a subsample of large data.
+/// An identity has this entry if the starts of a consensus, or the runs of `rank`, are fitted to a subsample of large
+/// data.
 pub const STARTS_ON_SUBSAMPLE: &str = "the subsample of the starts";
 
 pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
@@ -67,8 +69,8 @@ pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Chan
 }
 
 impl Change<'_> {
-    /// The error for this change. `opening` begins it, `since` names what the earlier run left, and `afresh` says how to
-    /// start again.
+    /// The error that refuses to resume because of this change. `opening` is the start of the message, `since` names
+    /// the earlier checkpoint or result, and `afresh` tells the user how to start again.
     pub fn refusal(&self, opening: &str, since: &str, afresh: &str) -> Error {
         let Self { name, before, now } = self;
         if name.starts_with("the ") {

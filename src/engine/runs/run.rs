@@ -1,4 +1,5 @@
-//! A solver with its copies of the streamed factor, and the pass that moves any number of such runs on together.
+//! Defines a [`Run`], which is a solver's state with its copies of the streamed factor, and the pass that advances
+//! several runs together.
 
 use super::stopping::History;
 use crate::config::Solver;
@@ -36,7 +37,8 @@ pub struct Spec {
     pub rank: usize,
     pub solver: Solver,
     pub restart: usize,
-    /// The run once began from a subsample, which misled it. It now does without one.
+    /// The run first began from a fit to the subsample, and a pass over all of V rejected that start. The run has begun
+    /// again, and does not use the subsample.
     pub was_misled: bool,
 }
 
@@ -47,7 +49,8 @@ impl Spec {
 }
 
 impl Engine<'_> {
-    /// Adds to a request what the penalty on S needs to know of all of S, which no single tile can tell.
+    /// Adds the column sums of the whole of S to `request`, if the penalty needs them, since one tile cannot supply
+    /// them. If S is to have unit columns, this also rescales the request's factors to restore that.
     pub(super) fn with_penalty<T: Real>(
         &self,
         problem: &Problem,
@@ -75,8 +78,8 @@ impl Engine<'_> {
         Ok(request)
     }
 
-    /// Moves all the runs on by one shared pass, unless some have an iteration to report that needs none. If this is
-    /// interrupted, the runs can go on as if it had not been called.
+    /// Advances all the runs by one shared pass over V. If any run can report an iteration without a pass, this returns
+    /// those reports and makes no pass. After an interruption, the runs can go on as if this had not been called.
     pub fn advance<T: Real>(
         &self,
         target: &Target<'_>,
@@ -140,8 +143,9 @@ impl Engine<'_> {
         let solution =
             Solution::of_point(run.state.result(), &run.slots, run.problem.streamed.rows, self.context)?;
         let estimate = Estimate { score, uncertainty: ROUNDINGS_OF_A_SCORE * T::ROUNDING, unpredicted: 0 };
-        // With missing entries, a run's score is an upper bound, or its rounding is not known. Under a divergence, a
-        // known zero can make a prediction zero, and only an audit counts those.
+        // The run's score is dropped in two cases. With missing entries, it is only an upper bound, or its rounding
+        // error is unknown. Under a divergence, zeros in known components can make a prediction zero, and only an audit
+        // counts such predictions.
         let objective = run.problem.objective;
         let is_sure = objective.entries == Entries::All
             && (objective.loss.is_least_squares() || run.problem.known() == 0);

@@ -1,5 +1,5 @@
-//! The loop of a job. Its runs advance together, as many at once as the budget allows, and the rest wait their turn or
-//! rest on disk.
+//! The main loop of a job. As many runs as the budget allows advance together. The others have not begun yet, or wait
+//! on disk.
 
 use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
@@ -43,10 +43,10 @@ enum Place<T: Real> {
 pub struct Entry<T: Real> {
     pub spec: Spec,
     pub history: History,
-    /// What the job had spent when this run's own count began.
+    /// The job's passes and seconds at the point from which this run's trace counts. They are zero except in `compare`.
     origin: Spent,
     place: Place<T>,
-    /// The run has used up its group's share of `max_seconds`.
+    /// The run has used up the part of `max_seconds` that its group was given.
     is_out_of_time: bool,
 }
 
@@ -86,24 +86,25 @@ pub enum Purpose {
 
 pub struct Schedule<'a, T: Real> {
     engine: &'a Engine<'a>,
-    /// What the runs are fitted to, apart from a finishing run.
+    /// The target of every run, except the one that [`Self::add_finishing_run`] adds.
     pub target: &'a Target<'a>,
     settings: &'a Settings,
     purpose: Purpose,
     begin: Begin<'a, T>,
     pub limits: Limits,
     pub checkpoints: Option<Checkpoints<'a>>,
-    /// The number of checkpoints that the job has written.
+    /// The serial number of the job's latest checkpoint, or 0 before the first.
     serial: u64,
     /// The job's seconds when the last checkpoint was complete.
     saved_at: f64,
-    /// A run has moved since the last checkpoint.
+    /// There is no checkpoint yet, or a run has advanced since the last one.
     has_moved: bool,
-    /// The last record in the scratch file that resting runs are added to.
+    /// The record that was last appended to the scratch file of resting runs. The next record goes after it.
     shelf: Option<Record>,
     archive: Archive,
     pub entries: Vec<Entry<T>>,
-    /// Present once the last entry is a run that finishes the others' answer.
+    /// Set once the last entry is a finishing run, which continues on all the data from the other runs' fit to a
+    /// subsample.
     finishing: Option<Finishing<'a>>,
     /// The checkpoint that was resumed, with those of its runs that the schedule does not have yet.
     resumed: Option<(Index, Record)>,
@@ -143,7 +144,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         }
     }
 
-    /// Takes up the checkpoint, if there is one.
+    /// Restores the runs from the job's checkpoint, if there is one. Fails if that checkpoint is of a different job.
     pub fn resume(&mut self) -> Result<()> {
         let context = self.engine.context;
         let Some(Checkpoints { path, identity, .. }) = &self.checkpoints else { return Ok(()) };
@@ -202,7 +203,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         }
     }
 
-    /// Adds `count` more restarts like the first.
+    /// Adds `count` more restarts, with the rank and the solver of the first run.
     pub fn add_restarts(&mut self, count: usize) -> Result<()> {
         let Spec { rank, solver, .. } = self.entries[0].spec;
         (self.entries.len()..self.entries.len() + count).try_for_each(|restart| {
@@ -221,7 +222,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         begin: Begin<'a, T>,
     ) -> Result<usize> {
         let Spec { rank, solver, .. } = self.entries[0].spec;
-        // If wider limits have moved the other runs on, the checkpoint's finishing run began from another answer.
+        // The checkpoint's finishing run is reused only if it began from the same components. They can differ if the
+        // job was resumed with wider limits, so that the other runs went further.
         let listed = |index: &mut Index| index.finishing.take().filter(|own| own.0 == start).map(|own| own.1);
         self.add(Spec::new(rank, solver, 0), listed)?;
         self.finishing = Some(Finishing { target, start });
@@ -251,7 +253,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         self.archive.trace(index, &self.entries[index].history)
     }
 
-    /// Takes every run to its end. Whether it gets there or is interrupted, it leaves a checkpoint.
+    /// Advances every run until it stops. If the job keeps checkpoints, one is written at the end or on an
+    /// interruption.
     pub fn complete(&mut self) -> Result<()> {
         match self.engine.context.cluster.agree(self.run_groups()) {
             Ok(()) => self.save(Access::Write),
@@ -276,7 +279,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         if self.purpose == Purpose::Comparison { None } else { self.limits.max_seconds }
     }
 
-    /// The job's seconds so far, which every process agrees on.
+    /// The job's seconds so far. It is the largest value among the processes, so that all decide alike.
     fn now(&self) -> Result<f64> {
         self.engine.context.cluster.largest(self.engine.spent().seconds)
     }
@@ -307,7 +310,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         let mut pass_buffers = PassBuffers::default();
         while !group.is_empty() {
             if group.iter().any(|&index| !matches!(self.entries[index].place, Place::Live(_))) {
-                // The budget has no room for a start beside the buffers of a pass.
+                // The buffers are freed first, since the budget cannot hold them while a run's start is being found.
                 pass_buffers = PassBuffers::default();
                 self.gather(&group)?;
             }
@@ -415,7 +418,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(now.seconds)
     }
 
-    /// Tells the observer of the best `step` that `group` has just made.
+    /// Reports `step`, the best of `group`'s latest iterations, to the observer, with an estimate of the iterations
+    /// left.
     fn announce(&self, step: Step, group: &[usize]) {
         if self.purpose == Purpose::Rehearsal {
             return;
@@ -464,7 +468,8 @@ impl<'a, T: Real> Schedule<'a, T> {
             context.has_checkpoint.store(self.entries.iter().any(|entry| entry.history.lines() > 0), Relaxed);
             self.has_moved = false;
         } else {
-            // The next checkpoint then takes the same name in the bucket, and spares the last whole one.
+            // The upload failed. Skipping a serial number makes the next upload use the same name in the bucket, so
+            // that it does not overwrite the last complete checkpoint.
             self.serial += 1;
         }
         self.saved_at = self.now()?;
@@ -490,7 +495,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         })
     }
 
-    /// A run that has begun. Fetching it may put the others on disk.
+    /// Returns run `index`, and first brings it into memory if need be. That may move other runs to disk.
     pub fn run(&mut self, index: usize) -> Result<&Run<T>> {
         if !matches!(self.entries[index].place, Place::Live(_)) {
             self.gather(&[index])?;
@@ -499,7 +504,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(run)
     }
 
-    /// Hands a run over for good.
+    /// Takes run `index` out of the schedule. Its history stays.
     pub fn take_run(&mut self, index: usize) -> Result<Run<T>> {
         self.run(index)?;
         let Place::Live(run) = std::mem::replace(&mut self.entries[index].place, Place::Waiting) else {

@@ -7,7 +7,7 @@ use crate::config::{Settings, StopReason};
 use crate::runtime::Step;
 use crate::solver::Score;
 
-/// A run has stalled if this many iterations together have gained nothing.
+/// A run has stalled if its objective falls by no more than the tolerance, or than rounding, over this many iterations.
 const WINDOW: usize = 12;
 /// A run goes on for this many iterations after its objective has sunk below rounding, since the factors still improve.
 const POLISH: usize = 6;
@@ -35,9 +35,9 @@ pub struct History {
     pub recent: Vec<Step>,
     /// The score of the last iterate, in the engine's units.
     pub score: Score,
-    /// The last change in the objective says nothing about convergence.
+    /// The solver is trying something out, so a small last change in the objective does not mean convergence.
     pub exploring: bool,
-    /// One rounding error of the terms that cancel in the objective.
+    /// The size of one rounding error in the objective, in the user's units. It comes from the large terms that cancel.
     pub noise: f64,
 }
 
@@ -50,7 +50,8 @@ impl History {
         self.recent.last().map_or(0, |last| last.iteration + 1)
     }
 
-    /// Estimates the iterations to come from how fast the objective's changes are shrinking. It is `None` until they do.
+    /// Estimates the iterations to come from how fast the objective's changes are shrinking. It is `None` while they
+    /// are not shrinking.
     pub fn iterations_left(&self, limits: &Limits) -> Option<usize> {
         let last = self.recent.last()?;
         let done = last.iteration;

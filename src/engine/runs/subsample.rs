@@ -18,7 +18,7 @@ struct Stepping<T: Real> {
 }
 
 impl Engine<'_> {
-    /// The subsample's rows of a run's best S, in the first of some new slots.
+    /// Copies the subsample's rows of the run's best S to slot 0 of new slots.
     fn subsample_slots<T: Real>(&self, subsample: &Subsample, run: &Run<T>) -> Result<Slots> {
         let mut slots = Slots::beside(&run.problem, &subsample.target.view);
         slots.open::<T>(Slot(0), self)?;

@@ -60,7 +60,8 @@ impl<'a, T: Real> Auditor<'a, T> {
         let Self { problem, width, resident, .. } = *self;
         let kernel = problem.kernel;
         if tile.is_sparse() && size_of::<T>() < 8 {
-            // The zeros' part is found by subtracting these predictions from a total, so they are formed in f64.
+            // The loss at the unstored zeros is found by subtracting sums of these predictions from a total. That
+            // cancels digits, so the predictions are formed in f64.
             let mut predicted = Vec::new();
             for (row, own) in streamed.chunks_exact(width).enumerate() {
                 predicted.clear();
@@ -77,7 +78,8 @@ impl<'a, T: Real> Auditor<'a, T> {
         });
     }
 
-    /// Compares `predicted` with as many of the `values`, and leaves the residuals in its place.
+    /// Adds to `sums` the errors of `predicted` against the first `predicted.len()` of `values`. Overwrites `predicted`
+    /// with the residuals.
     fn compare<P: Real>(&self, values: &[T], predicted: &mut [P], sums: &mut [f64]) {
         let Problem { kernel, objective, .. } = *self.problem;
         sums[Sum::PredictedSquares as usize] += kernel.dot(predicted, predicted);
@@ -169,7 +171,8 @@ impl Engine<'_> {
 
     /// Adds the unstored zeros and the penalties to an [`Auditor`]'s sums over all of V.
     ///
-    /// A factor may have more rows than V has room for. Those stand for rows or columns of V that are all zeros.
+    /// A factor may have more rows than the stored matrix has rows or columns. The extra ones stand for rows or columns
+    /// of V that are all zeros.
     pub fn complete_audit(
         &self,
         target: &Target<'_>,

@@ -1,7 +1,8 @@
 //! Lets several runs share the walk over a sparse tile.
 //!
 //! The runs' resident factors are put side by side without padding, so one product with the tile serves them all. Each
-//! column of a sparse product is summed by itself, so a run gets the same bits in any bundle as it does alone.
+//! column of a sparse product is summed independently of the other columns, so a run gets the same bits in any bundle
+//! as it does alone.
 
 use std::ops::Range;
 
@@ -24,12 +25,14 @@ struct Bundle<'a, T: Real> {
     resident: Aligned<T>,
 }
 
-/// The numbers of sums that a run keeps for itself in a bundle: all but its cross product.
+/// The lengths of the `blocks` and the `lines` that one run keeps in a bundle. They leave out its cross product, which
+/// the bundle keeps.
 fn own_counts(layout: SumLayout) -> (usize, usize) {
     (layout.block(Block::Cross).start, layout.sum_counts().1)
 }
 
-/// Copies `count` columns from each row of one matrix to another. Each matrix comes with its width and its first column.
+/// Copies `count` columns from each row of one matrix to another. Each matrix comes with its width and its first
+/// column.
 fn copy_columns<T: Copy>(to: (&mut [T], usize, usize), from: (&[T], usize, usize), count: usize) {
     for (out, row) in to.0.chunks_exact_mut(to.1).zip(from.0.chunks_exact(from.1)) {
         out[to.2..][..count].copy_from_slice(&row[from.2..][..count]);
@@ -54,7 +57,7 @@ impl<'a, T: Real> Bundle<'a, T> {
 }
 
 impl<T: Real> Visitor<T> for Bundle<'_, T> {
-    /// The blocks are the shared cross product, and then each run's own.
+    /// The `blocks` hold the cross product of all the runs together, followed by each run's other sums.
     fn sum_counts(&self) -> (usize, usize) {
         let own = self.updates.iter().map(|update| own_counts(update.held.layout));
         own.fold((self.resident.len(), 0), |all, one| (all.0 + one.0, all.1 + one.1))
@@ -131,7 +134,7 @@ pub struct RunSums<'w> {
 }
 
 impl RunSums<'_> {
-    /// Shows each run's layout and sums to `take` in turn, with the run's number.
+    /// Calls `take` for each run in order, with the run's number, the layout of its sums, and the sums.
     pub fn try_for_each(
         self,
         mut take: impl FnMut(usize, SumLayout, Summed<'_>) -> Result<()>,

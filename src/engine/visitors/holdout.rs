@@ -22,8 +22,8 @@ use crate::solver::{Buffers, Entries, Problem};
 const FOLDS: usize = 5;
 /// The held-out rows are scored in this many groups, whose differences show how uncertain the total is.
 const GROUPS: usize = 16;
-/// Under a divergence, a prediction counts as at least this share of its value. One entry then cannot make the loss
-/// infinite.
+/// Under a divergence, a prediction is raised to at least this fraction of the true value, so that one entry cannot
+/// make the loss infinite.
 const LEAST_PREDICTION: f64 = 1e-3;
 /// The tolerance and the most rounds for the weights of a held-out row.
 const LIMITS: (f64, usize) = (1e-3, 30);
@@ -129,7 +129,8 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
                 width,
             )?;
         }
-        // A zero adds nothing to a fit whose Gram matrix lacks its column. A listed entry must be marked as missing.
+        // The value that hides an entry from the fit. Zero is enough where the trial's Gram matrix leaves the fold's
+        // columns out. Where only listed entries are fitted, zero would be an observation, so NaN is used.
         let hidden =
             if self.problem.objective.entries == Entries::Listed { T::of(f64::NAN) } else { T::ZERO };
         let mut values = std::mem::take(&mut buffers.values);

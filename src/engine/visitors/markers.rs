@@ -1,5 +1,6 @@
-//! How far each component raises each feature. It is the least-squares fit of X, the features' standardised
-//! proportions, by P, the samples' proportions of the components. All sums are in f64.
+//! Finds the markers, which say how much each component raises each feature. They are the coefficients of a
+//! least-squares regression of X on P. X holds each feature's standardised proportion of each sample's total, and P
+//! holds each sample's proportions of the components. All sums are in f64.
 
 use std::ops::Range;
 
@@ -15,13 +16,13 @@ use crate::solver::projection::FixedMoments;
 use crate::solver::{Buffers, Side};
 use crate::store::{Sheet, Subset};
 
-/// The counts, and the weights that explain them.
+/// The inputs for finding markers: a matrix of counts, and the samples' weights on the components.
 #[derive(Clone, Copy)]
 pub struct Marked<'a> {
     pub view: &'a View<'a>,
     /// Whether the features are the view's rows, which are streamed, or its columns.
     pub feature_side: Side,
-    /// The features that count.
+    /// The features that get markers. Only these add to a sample's total.
     pub features: &'a Subset,
     /// The view holds ln(1 + v).
     pub is_logarithmic: bool,
@@ -37,7 +38,8 @@ pub fn bytes(columns: usize, width: usize) -> (usize, usize) {
 }
 
 impl Marked<'_> {
-    /// The count of each of a tile's entries. It is 0 for a feature that does not count, or for a masked value.
+    /// Writes the count of each of the tile's entries to `out`, undoing any logarithm. A masked value, or a feature
+    /// outside `features`, gives 0.
     fn counts(&self, tile: Tile<'_, f64>, rows: &Range<usize>, out: &mut [f64]) {
         for row in 0..tile.rows() {
             for (at, column, value) in tile.row(row) {
@@ -53,7 +55,7 @@ impl Marked<'_> {
     }
 }
 
-/// P, with a last column of ones.
+/// Divides each row of `weights` by its sum, which gives the matrix P, and appends a column of ones.
 fn proportions(weights: &FactorRows) -> FactorRows {
     let rank = weights.rank;
     let mut p = weights.map(move |_, values| {
@@ -185,7 +187,7 @@ impl Visitor<f64> for MarkerPass<'_> {
 }
 
 impl Engine<'_> {
-    /// The markers in standard deviations, with a row for each feature that counts. Every process gets all the rows.
+    /// The markers in standard deviations, with a row for each of `marked.features`. Every process gets all the rows.
     pub fn markers(&self, marked: &Marked<'_>) -> Result<FactorRows> {
         let Marked { view, features, weights, .. } = *marked;
         let rank = weights.rank;

@@ -1,4 +1,4 @@
-//! Looks, in the course of an ordinary pass, at what the model leaves unexplained.
+//! Samples and measures the residual V − SRᵀ during an ordinary pass, to find candidates for new components.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -83,7 +83,8 @@ impl<T: Real> Prober<T> {
                     let own = &streamed[at.clone()];
                     let explained = 2.0 * kernel.dot(own, &cross[at.clone()]) - kernel.dot(own, &fitted[at]);
                     let residual = (squares[row] - explained).max(0.0);
-                    // The largest of these keys are a draw in proportion to their numerators.
+                    // Keeping the rows with the largest keys draws rows at random, with weights of `residual` to the
+                    // given power.
                     (residual.powi(draw.power) / -Stream::Draw.uniform(draw.seed, number).ln(), number)
                 };
                 let keys = (draw.first + rows.start..draw.first + rows.end).enumerate().map(key);
@@ -105,7 +106,8 @@ impl<T: Real> Prober<T> {
         }
     }
 
-    /// After a draw, the positive parts of the drawn rows' residuals, as unit columns. The pass has put S in `stored`.
+    /// The candidates for new components: the positive part of each drawn row's residual, as a unit column. It is
+    /// `None` unless this probe is a draw. `stored` is the slot to which the pass wrote S.
     pub fn candidates(
         &self,
         engine: &Engine,

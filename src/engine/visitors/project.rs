@@ -24,7 +24,7 @@ use crate::solver::projection::{self, Projector, Search};
 use crate::solver::{Buffers, ColumnSums, Problem, Resident, Score, Side, Slot, Streamed, Terms};
 use crate::store::steps;
 
-/// How often the weights are solved for, where their penalty depends on the weights themselves.
+/// The number of times that the weights are solved for, where their penalty depends on the weights themselves.
 const PENALTY_ROUNDS: usize = 4;
 /// The fewest samples whose sums share a pass, where the weights are resident. More do if the budget has room.
 const LEAST_GROUP: usize = 64;
@@ -64,8 +64,9 @@ pub fn bytes(
 }
 
 impl Engine<'_> {
-    /// `components` has unit columns. It may have more rows than V has room for, which stand for features that are zero
-    /// throughout. The first `known` of them are assigned as the settings say.
+    /// Solves for the best weights, with `components` fixed. `components` has unit columns. It may have extra rows for
+    /// features that are zero throughout and so are not stored. Under a sparse `assignment`, a sample gets only those
+    /// of the first `known` components that it needs.
     pub fn project<T: Real>(
         &self,
         target: &Target<'_>,
@@ -154,7 +155,8 @@ impl Projection<'_> {
         Ok(Projected { solution, unconverged: sums[AUDIT_SUMS] as usize })
     }
 
-    /// Under plain least squares the cross product of all the samples is enough, and takes one pass.
+    /// Solves for resident weights under plain least squares. That needs only the cross product VᵀS, which takes one
+    /// pass.
     fn by_cross_product<T: Real>(&self) -> Result<Projected> {
         let Self { engine, target, components, .. } = *self;
         let mut problem = *self.problem;
@@ -191,7 +193,8 @@ impl Projection<'_> {
         })
     }
 
-    /// Each round of a group of samples takes a pass. Samples are independent, so the grouping changes no bit.
+    /// Solves for resident weights a group of samples at a time, with one pass for each round of the method. Samples
+    /// are independent, so the size of the groups does not change the result.
     fn by_pass(&self) -> Result<Projected> {
         let Self { engine, target, problem, components, settings, .. } = *self;
         let moments = components.moments(engine.kernel, engine.context)?;
@@ -233,7 +236,8 @@ impl Projection<'_> {
     }
 }
 
-/// Solves and scores each tile. After the auditor's sums it counts the rows that did not converge.
+/// Solves for each tile's weights and scores them. Its sums are the auditor's, followed by the number of rows that did
+/// not converge.
 struct ByTile<'a, T: Real> {
     solver: RowSolver<T>,
     auditor: Auditor<'a, T>,
@@ -287,8 +291,8 @@ impl<T: Real> Visitor<T> for CrossProduct<'_> {
     }
 }
 
-/// Sums the expansion of each of some samples, which are columns of V. A sample's sums are its value, its size, its
-/// push, its pull and the triangle of its Hessian.
+/// Sums the second-order expansion of the loss for each of `samples`, which are columns of V. A sample's sums are the
+/// fields of a [`projection::Expansion`] in order, with only one triangle of the Hessian.
 struct Expand<'a> {
     projector: &'a Projector,
     components: &'a FactorRows,

@@ -12,7 +12,8 @@ use crate::solver::{Buffers, Problem, Rule, Terms};
 /// A fixed R, with a padded row for each column of V.
 pub struct FixedRows<T> {
     pub working: Aligned<T>,
-    /// The same values in f64. They are empty where the rows are solved together, which does not need them.
+    /// The same values in f64. It is empty when all rows of S are solved together from one Gram matrix, which needs no
+    /// f64 copy.
     wide: Aligned<f64>,
     /// Present if a row is to get only the components that it needs.
     assignment: Option<Assignment>,

@@ -10,11 +10,11 @@ use crate::prepare::statistics::ratio;
 use crate::solver::{Buffers, Entries, Side};
 use crate::store::Sheet;
 
-/// A sample's sums over its stored values v and their predictions p: Σ v, Σ v², Σ v p, and a part of Σ p². That part is
-/// the sum over the listed entries, or minus the sum over the masked ones.
+/// A sample's sums over its stored values v and their predictions p: Σ v, Σ v², Σ v p, and a fourth sum. Where only
+/// listed entries are fitted, the fourth is Σ p² over them. Otherwise it is −Σ p² over the masked entries.
 type Sums = [f64; SUMS];
 const SUMS: usize = 4;
-/// The figures of a sample, in order.
+/// The names of the three measures of a sample's fit, in the order that they are stored.
 pub const FIGURES: [&str; 3] = ["total", "relative_error", "cosine"];
 
 /// The bytes that the pass holds beside an audit's: once, and then for each thread.
@@ -71,7 +71,8 @@ impl Visitor<f64> for SampleFit<'_> {
     }
 }
 
-/// A sample's [`FIGURES`]. `predicted_squares` is Σ p² over all its features, or 0 if only listed entries count.
+/// A sample's total, relative error and cosine, from its sums. `predicted_squares` is the sum of its squared
+/// predictions over all features, or 0 where only listed entries are fitted.
 fn figures([total, squares, overlap, part]: Sums, predicted_squares: f64) -> [f64; 3] {
     let predicted_squares = (predicted_squares + part).max(0.0);
     // An empty sample has weights of zero, which fit it exactly.
@@ -83,7 +84,8 @@ fn figures([total, squares, overlap, part]: Sums, predicted_squares: f64) -> [f6
 }
 
 impl Engine<'_> {
-    /// The [`FIGURES`] of every sample of all processes, for two factors in the user's units.
+    /// The total, the relative error and the cosine of every sample of all processes. The two factors are in the user's
+    /// units.
     pub fn sample_fits(
         &self,
         target: &Target<'_>,

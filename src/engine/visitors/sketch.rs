@@ -101,8 +101,8 @@ pub struct Wanted {
 }
 
 impl Engine<'_> {
-    /// The NNDSVD start, whose S is stored in `slots`. It is `None` if a dominant direction has hidden others, so that
-    /// components would be dead that need not be.
+    /// The NNDSVD start, whose S is stored in `slots`. It is `None` if the sketch found too few directions to span V,
+    /// and `wanted` allows no dead components. That happens when one direction dwarfs the others.
     pub fn nndsvd<T: Real>(
         &self,
         target: &Target<'_>,

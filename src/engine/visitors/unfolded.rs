@@ -1,9 +1,9 @@
-//! An iteration on a tensor whose slab VᵀS is too large to hold, as a sparse one's always is.
+//! An iteration on a tensor for which VᵀS, called the slab, is too large to hold. Sparse tensors always take this path.
 //!
-//! A row of the view is one tuple of the leading axes, and its columns are the trailing axes. The
-//! first pass contracts the trailing factors, which leaves a row of `rank` values a tuple, in RAM or
-//! in scratch; each leading factor is updated from those. The second contracts the leading factors,
-//! one tile of their Khatri–Rao product at a time. A simultaneous rule does both in one pass.
+//! A row of the view is one tuple of the leading axes, and its columns are the trailing axes. The first pass contracts
+//! the trailing factors, which leaves `rank` values for each tuple, in RAM or in scratch; each leading factor is
+//! updated from those. The second contracts the leading factors, one tile of their Khatri–Rao product at a time. A
+//! simultaneous rule does both in one pass.
 
 use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
@@ -81,8 +81,8 @@ impl Unfolding<'_> {
         [streamed].into_iter().chain(values_of(&resident[..self.leading.len() - 1])).collect()
     }
 
-    /// Carries out a request, and shows its totals to `take`. The second pass is made once `take` asks the totals for a
-    /// trailing factor's cross product.
+    /// Carries out `request`, and calls `take` with the resulting totals. Unless the rule is simultaneous, a second
+    /// pass is made when `take` first asks them for a trailing factor's cross product.
     pub fn with_totals<T: Real, Out>(
         &self,
         engine: &Engine,

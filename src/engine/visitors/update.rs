@@ -21,10 +21,10 @@ pub struct Update<'a, T: Real> {
     pub prober: Option<Prober<T>>,
 }
 
-/// Who takes the products of a tile with the factors.
+/// Which code computes a tile's two products with the factors, VR and VᵀS.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Products {
-    /// The run's own step takes both.
+    /// The run's own step computes both VR and VᵀS.
     Own,
     /// The caller has put the cross product VR in `buffers.cross`, and gathers VᵀS itself.
     Given,
@@ -66,7 +66,8 @@ impl<'a, T: Real> Update<'a, T> {
         if let Some(slot) = request.keep {
             slots.store(slot, rows.start, loaded, &mut buffers.slots[0])?;
         }
-        // Filled values get a buffer that the steps cannot touch. Without a mask the steps may need that buffer.
+        // With a mask, `buffers.values` is taken out to hold the tile with its masked entries filled in, so that the
+        // step cannot overwrite it. Without a mask it stays, since the step may need it.
         let mut filled = Default::default();
         let is_masked = held.problem.objective.entries == Entries::Unmasked;
         if is_masked {
@@ -106,7 +107,8 @@ impl<'a, T: Real> Update<'a, T> {
         Ok(())
     }
 
-    /// Adds the sums over SQUAREM's r and v that its step length is made from.
+    /// Adds the sums that SQUAREM's step length needs. r is the first difference of three successive iterates of S, and
+    /// v is their second difference.
     fn add_squarem_sums(
         &self,
         earlier: &Streamed,

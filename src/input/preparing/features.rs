@@ -21,7 +21,7 @@ use crate::store::{Dtype, Matched, Names, Sheet, Subset, suits_sparse};
 
 const ENGLISH: &str = include_str!("../../prepare/english.txt");
 
-/// Records which features remain after each step of preparation.
+/// Records which features remain after each step that drops features.
 struct Fates<'f> {
     left: Vec<(&'static str, Subset)>,
     kept: Subset,
@@ -54,14 +54,14 @@ impl Fates<'_> {
 
 /// The features that were chosen, and the evidence for that choice.
 pub struct Selection {
-    /// The features that each step left.
+    /// The name of each step that ran, and the features that remained after it.
     left: Vec<(&'static str, Subset)>,
     statistics: Vec<Statistic>,
     kept: Subset,
 }
 
-/// Chooses the features. The plan prepares them but for their weights. `batched` has the raw samples' batches, if the job
-/// corrects for any.
+/// Chooses the features to keep. Returns the choice, and a plan that has every step of preparation except batch
+/// correction and weighting. `batched` has the raw samples with their batches, if the job corrects for batches.
 pub fn choose(
     raw: &Dataset<'_>,
     chosen: &Chosen,
@@ -82,7 +82,8 @@ pub fn choose(
         let unmeasured =
             batched.map(|raw| remove_between(raw, &counted, &chosen.used, &moments)).transpose()?;
         let scores = overdispersion(&moments, context)?;
-        // `join` has put zeros for the features that a part lacks. No factor can correct those.
+        // With `join = "union"`, a feature that a part lacks was filled with zeros. No batch factor can correct those
+        // zeros, so such a feature gets a score of 0.
         if let Some(unmeasured) = unmeasured.filter(|_| input.join == Join::Union) {
             scores.update(|row, score| score[0] *= f64::from(!unmeasured.has(row)))?;
         }
@@ -106,8 +107,8 @@ pub fn choose(
 }
 
 impl Selection {
-    /// Learns the weights of the features that `plan` makes of the matrix of `passes`, and adds them to that plan.
-    /// Returns the record of all that was learned.
+    /// Learns a weight for each kept feature, from the matrix of `passes` as `plan` prepares it, and stores the weights
+    /// in `plan`. Returns the record of which features were kept and how they are weighted.
     pub fn weigh(
         self,
         raw: &Dataset<'_>,

@@ -45,7 +45,7 @@ pub fn for_raw_values(settings: &Settings) -> Result<Settings> {
     Ok(raw)
 }
 
-/// Where the choice of features and their weights come from.
+/// The source of the kept features and their weights: a model, or a choice that was just made from the data.
 enum Decided<'m> {
     ByModel(&'m Learned),
     Afresh(Selection),
@@ -116,7 +116,7 @@ pub fn run<'a>(
         plan = plan.weighting_only();
         context.end_stage();
     }
-    // The weights are learned from the corrected values, and applied to those.
+    // If batches were corrected, the weights are learned from the corrected matrix and applied to it.
     let of_corrected = corrected.as_ref().map(|matrix| Passes::new(matrix, context));
     let last_passes = of_corrected.as_ref().unwrap_or(&passes);
     let mut learned = match decided {
@@ -134,7 +134,8 @@ pub fn run<'a>(
         _ => last_passes.write(&plan, raw.double, home)?,
     };
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
-    // Markers are found from the counts. If preparation hides them, the raw values are kept for that.
+    // Markers are found from the raw counts. If those cannot be recovered from the prepared values, the raw matrix is
+    // kept too.
     let raw_counts = if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() };
     let mut counts = match raw_counts {
         _ if !settings.markers => None,
@@ -174,7 +175,8 @@ pub fn run<'a>(
     Ok((prepared, written.checksums))
 }
 
-/// A copy of `matrix` in scratch, with the rows that `sources` numbers. A source of NaN gives an empty row.
+/// A copy of `matrix` in scratch, whose row i is the row of `matrix` with the index in row i of `sources`. An index of
+/// NaN gives an empty row.
 fn rows_in_order(matrix: &Matrix<'_>, sources: &Sheet, context: &Context) -> Result<Matrix<'static>> {
     let mut rows = sources.bands().flat_map(|band| match sources.read(band) {
         Ok(rows) => rows.into_iter().map(|row| Ok((!row.is_nan()).then_some(row as usize))).collect(),

@@ -15,7 +15,8 @@ const NOISE: u64 = VALUES + 4;
 
 const SOURCES: usize = 5;
 const SOURCE_SECONDS: f64 = 10.0;
-/// The most values that a row and the true W may have, since both are held in memory.
+/// The limit on the number of features times the rank (or times 1, with no rank). A row and the true W are held in
+/// memory.
 const MOST_HELD_VALUES: usize = 1 << 30;
 
 #[derive(Clone, Copy)]
@@ -24,7 +25,8 @@ pub enum Kind {
     Sparse {
         density: f64,
     },
-    /// A product of random factors, plus noise. `noise` is the noise's standard deviation over the clean data's root mean square.
+    /// A product of random factors, plus noise. `noise` is the noise's standard deviation over the clean data's root
+    /// mean square.
     Planted {
         rank: usize,
         noise: f64,

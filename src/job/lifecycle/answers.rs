@@ -1,4 +1,4 @@
-//! What is made of the factors beyond themselves: the markers, the groups of samples, and each sample's fit.
+//! The results that are derived from the factors: the markers, the sums for `group_by`, and each sample's fit.
 
 use super::layout::components_side;
 use super::open::Job;
@@ -21,7 +21,8 @@ use crate::store::{Matrix, Sheet, Stats, Subset};
 const POOR_COSINE: f64 = 0.9;
 
 impl Job<'_> {
-    /// Adds the memory that the answers take, and refuses any that could not be given.
+    /// Adds to `needs` the memory for `group_by`, `sample_fit` and `markers`. Fails if the input lacks a label or the
+    /// raw counts that they need.
     pub fn with_answers(&self, mut needs: Needs, dataset: &Dataset<'_>) -> Result<Needs> {
         let rank = self.settings.rank.unwrap_or(1);
         let cluster = self.context.cluster;
@@ -65,7 +66,7 @@ impl Job<'_> {
         let rank = weights.rank;
         let first = context.cluster.place(dataset.samples())?.0;
         let shifted = Sheet::new(dataset.samples(), rank, context)?;
-        // For each batch, and last for all together: the sums of the proportions.
+        // The sums of the proportions: `rank` values for each batch, and then `rank` values for all batches together.
         let mut sums = vec![0.0; (batches.count() + 1) * rank];
         let all = batches.count() * rank;
         for samples in weights.batches(0..dataset.samples()) {
@@ -98,7 +99,8 @@ impl Job<'_> {
         FactorRows::of_shard(shifted, first, weights.count).gathered(context)
     }
 
-    /// `samples.parquet`, from the `figures` and the `labels` of the samples of all processes. It warns of poor fits.
+    /// Makes the table for `samples.parquet`, and warns if any sample is fitted poorly. `figures` has the total, the
+    /// relative error and the cosine of every sample of all processes.
     pub fn sample_table<'f>(
         &self,
         figures: &'f FactorRows,

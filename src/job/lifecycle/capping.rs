@@ -8,10 +8,11 @@ use crate::output::words::figure;
 use crate::runtime::Context;
 use crate::store::{Lines, Matrix, MatrixWriter, Stats, Tiling, scan};
 
-/// `auto` puts the cap at this quantile of the samples' totals. Most samples then count alike, and those with few counts,
-/// which are noisy, count less.
+/// `cap_total = "auto"` puts the cap at this quantile of the samples' totals. Most samples then have equal weight in
+/// the fit. Those with smaller totals, which are noisy, have less.
 const QUANTILE: f64 = 0.25;
-/// The totals are counted in bins by the leading bits of their floats, which gives 16 bins to each power of two.
+/// A total's bin in the histogram is its f64 bit pattern without this many low bits. That gives 16 bins to each power
+/// of two.
 const DROPPED_BITS: u32 = 48;
 
 /// The capped matrix, with its statistics.
@@ -53,7 +54,8 @@ fn automatic_cap(matrix: &Matrix<'_>, context: &Context) -> Result<f64> {
 }
 
 impl Job<'_> {
-    /// The matrix that W is learned from, if `cap_total` changes any sample. It is in scratch.
+    /// A copy of the matrix, in scratch, in which each sample whose total is above the cap is scaled down to it. It is
+    /// `None` if `cap_total` changes no sample.
     pub fn capped(&self, dataset: &mut Dataset<'_>) -> Result<Option<Capped>> {
         let context = &self.context;
         let matrix = &dataset.matrix;

@@ -24,7 +24,8 @@ impl Job<'_> {
         Components::open(path, self.settings.input.negative, &context)?.with_distinct_names().map(Some)
     }
 
-    /// Lines that table up with the input's features. It may have features that the input lacks.
+    /// Matches the rows of `table`, which `match_to` names, to the input's features. The table may have features that
+    /// the input lacks, and may lack some of the input's.
     pub fn adopt_catalogue(&self, table: Components, dataset: &Dataset<'_>) -> Result<Catalogue> {
         let context = &self.context;
         let path = table.path.display();

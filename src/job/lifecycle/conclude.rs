@@ -17,7 +17,7 @@ use crate::output::folder::{Consensus, Restarts};
 use crate::runtime::Step;
 use crate::solver::{Entries, Problem};
 
-/// A prediction of this many times the largest value of the input is taken to be wild.
+/// The job warns if a missing value may be predicted as more than this many times the largest observed value.
 const WILD: f64 = 20.0;
 /// A component that ends a run with less than this cosine with its own start has become another component.
 const SAME_COMPONENT: f64 = 0.5;
@@ -25,7 +25,7 @@ const SAME_COMPONENT: f64 = 0.5;
 /// The factors that a job keeps, and how they were found.
 pub struct Solved {
     pub factors: Factors,
-    /// The place of H among the factors.
+    /// The index of H in `factors`: 0 if H is streamed, and 1 if it is resident.
     pub weights: usize,
     pub input_norm: f64,
     pub solver: Solver,
@@ -37,7 +37,7 @@ pub struct Solved {
     pub consensus: Option<(Consensus, Vec<f64>)>,
 }
 
-/// What a job has made of its starts.
+/// The outcome of comparing a job's starts: the best one, and their consensus if one was asked for.
 struct Choice {
     /// The start with the least objective.
     best: usize,
@@ -56,7 +56,8 @@ impl Choice {
     }
 }
 
-/// For each of some `components`, its mean cosine with its partner in each of the `others` runs.
+/// For each of `components`, the mean over the runs in `others` of its cosine with the component that it is paired
+/// with.
 pub fn recurrence<T: Real>(
     engine: &Engine,
     target: &Target<'_>,
@@ -78,8 +79,8 @@ pub fn shown(mut trace: Vec<Step>) -> Vec<Step> {
     trace
 }
 
-/// Puts the exact `figures` of a run's result on the last line of its trace. An earlier line that lies below them by no
-/// more than its rounding is raised to them, since it shows only that rounding.
+/// Writes a run's exact objective and relative error on the last line of its trace. An earlier value that is lower only
+/// by rounding error is raised to match, so that the trace does not seem to rise at the end.
 pub fn settle<T: Real>(
     trace: &mut [Step],
     target: &Target<'_>,
@@ -102,7 +103,8 @@ pub fn settle<T: Real>(
 }
 
 impl Planned<'_, '_> {
-    /// How the components that a job has learned are presented. `carrier` is the place of the factor with the scale.
+    /// How to order and scale learned factors for writing. `carrier` is the index of the factor that takes each
+    /// component's magnitude.
     pub fn presentation(&self, carrier: usize, order: Option<Vec<usize>>) -> Presentation<'_> {
         let components = Components::Learned { order, unobserved: self.unobserved.as_ref() };
         Presentation { carrier, scaling: self.job.settings.output.scaling, components }
@@ -131,7 +133,8 @@ impl Planned<'_, '_> {
         }
         let kept = choice.components(engine, schedule)?;
         let recurrence = recurrence(engine, target, schedule, &kept, &others)?;
-        // Only the first start is the given one, so another's components take the places of their partners in it.
+        // Only start 0 began from the given W. So the kept components are put in the order of their partners in start
+        // 0.
         if keeps_order && others.contains(&0) {
             let first = engine.components(target, schedule.run(0)?)?;
             choice.order = Some(engine.partners(&first, &kept)?.iter().map(|pair| pair.0).collect());
@@ -140,7 +143,8 @@ impl Planned<'_, '_> {
         Ok(Choice { restarts: Some(Restarts { objectives, recurrence }), ..choice })
     }
 
-    /// Takes the answer of starts on a subsample on to all of `target`. Returns the number of the run that does so.
+    /// Fits all of `target`, starting from the components that were chosen from the starts on a subsample. Returns the
+    /// number of the new run.
     fn finish<'s, T: Real>(
         &'s self,
         target: &'s Target<'s>,
@@ -154,7 +158,8 @@ impl Planned<'_, '_> {
         let last = starts.finish(schedule, target, start.0[0].clone())?;
         schedule.limits = settings.into();
         schedule.complete()?;
-        // The run may have put a missing component in the place of a weak one. No start found that component.
+        // The run may have replaced a weak component with one that no start found. Such a component's stability becomes
+        // 0, and its recurrence is scaled down.
         let cosines = engine.cosines_in_place(&start, &engine.components(target, schedule.run(last)?)?)?;
         for k in (0..cosines.len()).filter(|&k| cosines[k] < SAME_COMPONENT) {
             choice.agreed.iter_mut().for_each(|agreed| agreed.stabilities[k] = 0.0);
@@ -183,7 +188,8 @@ impl Planned<'_, '_> {
         let run = schedule.take_run(kept)?;
         let Run { mut problem, solver, .. } = run;
         drop(schedule);
-        // The run's own H will not do if W is a consensus, if samples were capped, or if the assignment is to be sparse.
+        // The run's own H will not do if W is a consensus, if samples were capped, or if the assignment is to be
+        // sparse.
         let is_assigned = self.job.settings.assignment == Assignment::Sparse && problem.known() > 0;
         let fixed = match &agreed {
             Some(agreed) if is_finished => Some(agreed.components.clone()),
@@ -208,7 +214,8 @@ impl Planned<'_, '_> {
             None => {
                 let mut solution = engine.solution(&run, score)?;
                 drop(run);
-                // A given start may have zeros that multiplicative steps never leave.
+                // A given start may have zeros that multiplicative steps never leave, and those can make predictions
+                // zero. Only an audit counts them, so the run's own score is dropped.
                 solution.estimate.take_if(|_| {
                     self.job.settings.init_w.is_some() && !problem.objective.loss.is_least_squares()
                 });

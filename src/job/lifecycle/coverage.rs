@@ -45,7 +45,8 @@ impl Lacking {
         Self::find(&dataset.matrix, |value| value > 0.0, |count, _| count == 0, context)
     }
 
-    /// Counts the stored values that `is_counted` in each row and column. `lacks` judges a count beside the line's length.
+    /// Counts, in each row and each column, the stored values that `is_counted` accepts. A row or column is in the
+    /// result if `lacks(count, length)` is true.
     fn find(
         matrix: &Matrix<'_>,
         is_counted: fn(f64) -> bool,

@@ -1,4 +1,5 @@
-//! Brings a matrix's W and H from all the processes to the result, with their labels and the answers made from them.
+//! Brings a matrix's W and H from all the processes to the result, with their labels, the markers and the samples'
+//! fits.
 
 use super::conclude::Solved;
 use super::publish::{Extras, Results, publish, publish_piece};
@@ -22,7 +23,8 @@ pub struct ModelW<'m> {
 }
 
 impl Planned<'_, '_> {
-    /// What a job has to say of the run that it kept. `factors` streams that run's factors.
+    /// Collects what [`publish`] needs about the run that the job kept. `factors` supplies the rows of that run's
+    /// factors.
     pub fn results<'f>(
         &'f self,
         samples: usize,
@@ -51,7 +53,8 @@ impl Planned<'_, '_> {
         }
     }
 
-    /// Publishes W, unless it is a `model`'s, and then H. Only the leading process gets the outcome.
+    /// Writes the result, with W and H. If `model` is given, W is that model's and is not written again. Only the
+    /// leading process gets the outcome.
     pub fn deliver(
         &self,
         solved: &Solved,

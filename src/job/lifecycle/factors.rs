@@ -15,10 +15,11 @@ use crate::prepare::statistics::ratio;
 use crate::solver::init::effort::is_small;
 use crate::solver::{Problem, Score, Side};
 
-/// An entry is negligible below this many rounding errors, both of the largest part in its row and of its own column.
+/// An entry is negligible if it is within this many rounding errors of zero on two scales: the norm of its column, and
+/// the largest contribution of any component to its row.
 const NEGLIGIBLE: f64 = 16.0;
-/// The negligible entries of a row become zero only if together they are below this many rounding errors of its largest
-/// part. That bounds how far the product of the factors can move.
+/// A row's negligible entries are set to zero only if their contributions add up to at most this many rounding errors
+/// of the row's largest contribution. That bounds the change in the product of the factors.
 const FLUSHED: f64 = 64.0;
 
 /// The factors as they are written, in the user's units. The first is the streamed one, and the rest are resident.
@@ -32,7 +33,8 @@ pub struct Factors {
 
 /// How a solution is to be presented.
 pub struct Presentation<'a> {
-    /// The factor that carries the scale, as its place among the streamed and the resident factors.
+    /// The index of the factor that takes each component's magnitude. The streamed factor is 0, and the resident ones
+    /// follow.
     pub carrier: usize,
     pub scaling: Scaling,
     pub components: Components<'a>,
@@ -48,7 +50,7 @@ pub enum Components<'a> {
     OfModel { lengths: Vec<f64> },
 }
 
-/// The place of the weights among a matrix's streamed and resident factor.
+/// The index of H among a matrix's two factors: 0 if H is streamed, and 1 if it is resident.
 pub fn place_of_weights(target: &Target<'_>) -> usize {
     usize::from(target.layout.components == Side::Streamed)
 }
@@ -60,7 +62,8 @@ struct Column {
     source: usize,
     /// What its entries are multiplied by.
     scale: f64,
-    /// The norm of the component in all the other factors, which an entry's part in its row is in proportion to.
+    /// The product of the component's norms in all the other factors. An entry times this is its contribution to its
+    /// row.
     weight: f64,
     /// An entry above this is never negligible.
     small: f64,
@@ -93,7 +96,7 @@ impl Factors {
 
         let mut norms = Vec::new();
         for factor in &factors {
-            // A column of unit length keeps its exact bits.
+            // A norm within rounding of 1 is taken as exactly 1, so that normalising does not change the column's bits.
             let exact = |norm: f64| if (norm - 1.0).abs() < 4.0 * T::ROUNDING { 1.0 } else { norm };
             norms.push(
                 factor.column_sums(context)?.iter().map(|column| exact(column.norm())).collect::<Vec<_>>(),
@@ -118,7 +121,7 @@ impl Factors {
             }
         }
 
-        // The carrier comes last, since it takes on whatever scale the others give up.
+        // The carrier is scaled last, since it is multiplied by whatever the other factors are divided by.
         let mut given_up = vec![target.view.gain.recip(); rank];
         for place in (0..factors.len()).filter(|&place| place != carrier).chain([carrier]) {
             let holds_known = place != carrier;
@@ -202,7 +205,7 @@ impl Factors {
     }
 }
 
-/// Whether a score from before the presenting is sure to hold for the written factors too.
+/// Whether `estimate`, made before the factors were scaled and rounded, is sure to be accurate for the written factors.
 fn holds<T: Real>(estimate: &Estimate, problem: &Problem, dead: usize) -> bool {
     let Estimate { score, uncertainty, .. } = *estimate;
     // On small data one more pass costs nothing, so there the score is made right to nine digits.
@@ -212,7 +215,8 @@ fn holds<T: Real>(estimate: &Estimate, problem: &Problem, dead: usize) -> bool {
     {
         return false;
     }
-    // The product moves by at most this share of its norm. Each factor is flushed and rounded, and dead components go.
+    // The product of the factors changes by at most this fraction of its norm. The change comes from zeroing negligible
+    // entries, rounding each factor, and zeroing dead components.
     let drift = (problem.order as f64 * (FLUSHED + 2.0) + dead as f64) * T::ROUNDING;
     let objective_holds = problem.objective.loss.is_least_squares()
         || 8.0 * T::ROUNDING * problem.magnitude() <= ACCURACY * score.objective;

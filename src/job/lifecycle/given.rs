@@ -18,7 +18,7 @@ use crate::runtime::Context;
 use crate::solver::Problem;
 use crate::store::{Matched, Names, Sheet, Subset};
 
-/// An entry that is moved off zero gets this share of its factor's usual size.
+/// An entry that is moved off zero gets this fraction of its factor's usual size.
 const LIFT: f64 = 0.1;
 
 /// The components of `fixed_w`.
@@ -37,8 +37,8 @@ fn in_order(table: &Components, dataset: &Dataset<'_>, is_start: bool, context: 
     })
 }
 
-/// Matches a table's rows to the features: by name if both have names, and otherwise by position. A start that has other
-/// names and the right length is matched by position too, since it is only a start.
+/// Matches a table's rows to the features: by name if both have names, and otherwise by position. A start that has
+/// other names and the right length is matched by position too, since it is only a start.
 fn matched_rows(
     table: &Components,
     dataset: &Dataset<'_>,
@@ -57,7 +57,7 @@ fn matched_rows(
     let matched = Matched::by_name(&given, names, context)?;
     let lacking = &matched.unknown;
     let mut spare = matched.unused.clone();
-    // Rows for features that preparation has dropped are not spare.
+    // A row for a feature that preparation has dropped is not a mismatch, so it is taken out of `spare`.
     if spare.count() > 0
         && let Some(raw) = dataset.learned.as_ref().and_then(|learned| learned.names.as_ref())
     {
@@ -109,7 +109,8 @@ impl Job<'_> {
         Components::open(path, self.settings.input.negative, &context)?.with_distinct_names().map(Some)
     }
 
-    /// Lines that table up with the input's features.
+    /// Matches the rows of `table`, which `fixed_w` names, to the input's features, and scales its columns to unit
+    /// length.
     pub fn adopt_known(&self, table: Components, dataset: &Dataset<'_>) -> Result<Known> {
         table.require_upright(dataset.feature_names.as_ref(), &self.context)?;
         let count = table.w.shape().1;
@@ -147,7 +148,8 @@ fn require_shape(path: &Path, found: (usize, usize), wanted: (usize, usize), row
     )))
 }
 
-/// What reads the starting factors, if the settings name any. A `warm` W takes their place.
+/// A function that reads the starting factors, or `None` if the job has none. If `warm`, an earlier result's W, is
+/// given, it replaces `init_w` and `init_h`.
 pub fn reader<'a>(
     settings: &'a Settings,
     warm: Option<&'a Sheet>,
@@ -181,7 +183,7 @@ struct Start<'a> {
     target: &'a Target<'a>,
     problem: &'a Problem,
     context: &'a Context<'a>,
-    /// The context in which this process reads the tables by itself.
+    /// The context for reading the tables, which each process does without the others.
     aside: &'a Context<'a>,
     /// A solver of the job whose steps cannot leave zero, if there is one.
     multiplicative: Option<Solver>,
@@ -192,7 +194,7 @@ impl Start<'_> {
     fn components(&self, mut w: Sheet, path: &Path) -> Result<Sheet> {
         let rank = self.problem.rank;
         let known_count = self.problem.known();
-        // Beside known components, the table may have columns only for the rest.
+        // The table may have a column for every component, or only for those that are not known.
         if (w.rows, w.columns) != (self.dataset.features(), rank - known_count) {
             require_shape(path, (w.rows, w.columns), (self.dataset.features(), rank), "feature")?;
         }
@@ -234,7 +236,8 @@ impl Start<'_> {
         ));
     }
 
-    /// Moves each component that is all zeros off zero, and likewise each feature that has values.
+    /// Puts small positive values in each column of `w` that is all zeros. Does the same for each row of zeros whose
+    /// feature has a positive value in V.
     fn lift_components(&self, w: &Sheet, path: &Path) -> Result<()> {
         let mut stuck = w.such_that(&|row| row.iter().all(|&value| value == 0.0))?;
         if stuck.count() > 0 {
@@ -269,7 +272,8 @@ impl Start<'_> {
         Ok(())
     }
 
-    /// The starting H in the engine's units, for a W whose columns have lost these `norms`.
+    /// Reads the starting H, in the engine's units. Its columns are multiplied by `norms`, which W's columns were
+    /// divided by.
     fn weights(&self, path: &Path, norms: &[f64]) -> Result<FactorRows> {
         let table = FactorTable::of_weights(path, self.settings.input.negative, self.aside)?;
         let shape @ (samples, rank) = (self.target.layout.input_shape.0, self.problem.rank);

@@ -14,12 +14,13 @@ use crate::output::folder::Command;
 use crate::solver::{Entries, Side};
 use crate::store::{MANY_FEATURES, Matrix};
 
-/// The factor that is W.
+/// Whether W is the streamed or the resident factor.
 pub fn components_side(matrix: &Matrix<'_>) -> Side {
     if matrix.is_transposed { Side::Streamed } else { Side::Resident }
 }
 
-/// What may be done to a job's matrix. Known components weigh on empty features too, so with them none is dropped.
+/// Whether the job's matrix may be transposed, and whether its empty features may be dropped. With `fixed_w` none is
+/// dropped, since the known components may be positive there.
 pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
     let least_features = match &task.ranks {
         Some(_) if settings.fixed_w.is_some() => None,
@@ -58,11 +59,13 @@ impl Job<'_> {
         arrange(dataset, freedom, context)
     }
 
-    /// `has_given_w` says that the job starts from a W, or holds some of its columns fixed.
+    /// Decides which factor is W, and which has unit columns. `has_given_w` says that the job starts from a given W, or
+    /// holds some of W's columns fixed.
     pub fn layout(&self, dataset: &Dataset<'_>, samples: usize, has_given_w: bool) -> Layout {
         let components = components_side(&dataset.matrix);
-        // A named solver takes the same steps in either layout, so W keeps its unit columns. `auto` promises no particular
-        // steps, and can use a subsample only if the resident factor has them.
+        // A solver other than `auto` must take the same steps whether or not V is transposed, so W has the unit
+        // columns. `auto` promises no particular steps, and can use a subsample only if the resident factor has the
+        // unit columns.
         let is_free =
             self.settings.solver == Solver::Auto && self.task.purpose == Purpose::Fit && !has_given_w;
         let unit = if is_free { Side::Resident } else { components };

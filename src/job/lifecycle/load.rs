@@ -32,7 +32,8 @@ pub struct Loaded<'j, 'd> {
 }
 
 impl<'j> Opened<'j> {
-    /// Takes a dataset as it is.
+    /// Makes a [`Loaded`] from a dataset that is already read. Fails if the processes differ in its features or its
+    /// precision.
     pub fn with_dataset<'d>(self, dataset: Dataset<'d>) -> Result<Loaded<'j, 'd>> {
         let Self { job, identity, earlier } = self;
         let shares = job.context.cluster.gather((dataset.samples(), dataset.features(), dataset.double))?;
@@ -107,7 +108,8 @@ impl Loaded<'_, '_> {
         self.job.arrange(&mut self.dataset, &mut self.identity)
     }
 
-    /// Nothing constrains the row of a sample or a feature that is never observed, so it will be written as zeros.
+    /// Finds the samples and the features that have no observed value. Nothing constrains their rows of H and W, so
+    /// those will be written as zeros.
     pub fn find_unobserved(&mut self) -> Result<()> {
         let context = &self.job.context;
         let is_masked = context.cluster.largest(self.dataset.stats.masked as f64)? > 0.0;
@@ -132,7 +134,8 @@ impl Loaded<'_, '_> {
         Ok(())
     }
 
-    /// Notes that a table of 3 to `most` columns may well be a long table, which lists entries by their keys.
+    /// Tells the user about `triples` if the input is a table of 3 to `most` columns, and no setting chose its columns.
+    /// Such a table may well list one entry in each row.
     pub fn note_if_long(&self, most: usize) {
         let dataset = &self.dataset;
         let input = &self.job.settings.input;
@@ -145,7 +148,8 @@ impl Loaded<'_, '_> {
         }
     }
 
-    /// A long table with missing values, or one of ratings, seldom means zero by a pair that it leaves out.
+    /// Warns that a long table's unlisted pairs are fitted as zeros, if `missing` is "mask" or the values look like
+    /// ratings. There an unlisted pair is usually unknown. Setting `absent` silences the warning.
     fn warn_if_unlisted_are_unknown(&self) -> Result<()> {
         let Job { settings, context, .. } = self.job;
         let Dataset { stats, long_table, matrix, .. } = &self.dataset;

@@ -43,8 +43,8 @@ use crate::input::Source;
 use crate::output::{Home, Outcome};
 use crate::runtime::{Cluster, Files, Observer, cluster};
 
-/// Runs `body` on the job's threads, unless `resume` finds the job finished. Only the leading process's body has an
-/// outcome.
+/// Runs `body` on the job's threads, unless `resume` finds the job finished. `body` returns an outcome only on the
+/// leading process.
 pub fn run(
     task: Task,
     settings: &Settings,
@@ -88,7 +88,8 @@ pub fn run(
     }
 }
 
-/// Puts a bucket's URL in the place of its local mirror, which the user knows nothing of. A full disk is the mirror's own.
+/// Replaces the path of the local mirror with the bucket's URL in `error`, since the user does not know of the mirror.
+/// An error about a full disk keeps the local path.
 fn naming_the_bucket(error: Error, settings: &Settings, cluster: Cluster) -> Error {
     let message = error.to_string();
     match (open::local_folder(settings, cluster), &settings.output.dir) {

@@ -144,7 +144,8 @@ impl Drop for Job<'_> {
     }
 }
 
-/// Where a process keeps its decoded input. Jobs may share a scratch folder, so there the name tells whose it is.
+/// The path at which a process keeps its decoded input. Jobs may share a scratch folder, so a name there includes a
+/// hash of the result folder.
 fn kept_store(scratch: &Path, dir: &Path, process: usize) -> PathBuf {
     let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| absolute(path));
     if real(scratch) == real(dir) {

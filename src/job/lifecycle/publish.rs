@@ -25,7 +25,7 @@ use crate::solver::ColumnSums;
 use crate::solver::penalty::elastic_net::ElasticNet;
 use crate::solver::penalty::terms::{PenaltyKind, Setup};
 
-/// What a job has to say.
+/// Everything that a job hands to [`publish`].
 pub struct Results<'a> {
     pub identity: &'a Identity,
     /// The number of samples of all processes.
@@ -34,7 +34,7 @@ pub struct Results<'a> {
     pub reads: f64,
     pub rank: usize,
     pub solver: Solver,
-    /// The last line of the trace, which scores the factors below. Publishing adds its own time to the seconds.
+    /// The last line of the trace, which has the score of `factors`. Publishing adds its own time to the seconds.
     pub end: Step,
     pub stop_reason: StopReason,
     pub trace: Vec<Step>,
@@ -43,7 +43,7 @@ pub struct Results<'a> {
     pub extras: Extras<'a>,
 }
 
-/// What only some jobs have to say.
+/// The parts of a result that only some jobs have.
 #[derive(Default)]
 pub struct Extras<'a> {
     pub restarts: Option<Restarts>,
@@ -78,7 +78,8 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     let Results { factors, trace, extras: Extras { markers, samples, .. }, .. } = results;
     let mut resolved = job.resolved(dataset);
     if summary.restarts.as_ref().is_some_and(|restarts| restarts.objectives.len() > job.task.restarts) {
-        // The recipe has taken more starts than it began with. It does so again only if `restarts` is left to it.
+        // The job added starts to the recipe's number. A rerun does so only if `restarts` is unset, so `job.toml` omits
+        // it.
         resolved.restarts = None;
     }
     let staging = job.folder.as_ref().map(|folder| folder.stage()).transpose()?;
@@ -263,7 +264,8 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
     }
 }
 
-/// Warns if cells from several files were fitted without `batch`, and some components follow the files.
+/// Under the single-cell recipe, warns if `batch` is not set and a cell's source file explains over a quarter of any
+/// component.
 fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summary) {
     const FOLLOWS: f64 = 0.25;
     let settings = job.settings;
@@ -298,7 +300,8 @@ fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Optio
     }
 }
 
-/// Records how scikit-learn's penalties would share each component's scale, and their value there.
+/// Records the length of each column of W that minimises scikit-learn's penalties, and the penalties' value at those
+/// lengths.
 fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2]) {
     let loss_ratio = settings.loss.function().ratio_to_scikit_learn();
     let setup = Setup {
@@ -315,7 +318,8 @@ fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2])
     }
 }
 
-/// The text of `job.toml`. Its `dir` is the folder that it lies in, so that a copy of a result never replaces the original.
+/// The text of `job.toml`. Its `dir` is the folder that it lies in, so that a copy of a result never replaces the
+/// original.
 fn job_file(command: Command, resolved: &Settings) -> String {
     let mut job = resolved.clone();
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);

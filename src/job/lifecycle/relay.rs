@@ -1,5 +1,5 @@
-//! Brings every process's rows of H, with their labels, to the process that writes them, in order and a batch at a time.
-//! Where each process writes its own rows, only their sums for the report are brought.
+//! Brings every process's rows of H, with their labels, to the process that writes them, in order and a batch at a
+//! time. Where each process writes its own rows, only their sums for the report are brought.
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
@@ -16,7 +16,8 @@ use crate::runtime::{Cluster, Context};
 const ROWS: usize = 0;
 const LABELS: usize = 1;
 
-/// Puts one question to each other process in turn, again and again until that process has no more answers.
+/// Yields the answers of the other processes to `question`, in the order of the processes. Each is asked repeatedly
+/// until it gives an empty answer.
 fn answers(cluster: Cluster, question: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
     let from = move |process| std::iter::repeat_with(move || cluster.ask(process, question));
     (1..cluster.share.count)

@@ -31,7 +31,7 @@ pub struct Opened<'j> {
 pub struct Earlier {
     /// Present if the input's files look different from those that the result was made from.
     doubt: Option<Doubt>,
-    /// That result began from the W of an even earlier one.
+    /// The result in the folder began from the W of an even earlier result.
     pub was_warm: bool,
 }
 
@@ -39,7 +39,7 @@ pub struct Earlier {
 struct Doubt {
     /// The checksum of the content that the result was made from.
     content: String,
-    /// The error to give if today's content is another.
+    /// The error to give if the input's content now has another checksum.
     refusal: Error,
 }
 
@@ -48,7 +48,8 @@ pub enum Found<'j> {
     Unfinished(Opened<'j>),
 }
 
-/// Identifies some tables by their content. A table that cannot be read is left out here, and refused when it is needed.
+/// Identifies some tables by their content. A table that cannot be read is left out here, and refused when it is
+/// needed.
 fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, files: &Files) -> String {
     let parts = paths.into_iter().flat_map(|path| {
         find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() }, files)
@@ -73,7 +74,8 @@ fn identity_of_result(
 }
 
 impl<'j> Job<'j> {
-    /// What can be told of the input and the start without decoding them.
+    /// The entries of the job's identity that need no decoding: checksums of the input's location, the start and
+    /// `fixed_w`. It is empty without a result folder.
     fn identify(&self, source: &Source<'_>) -> Result<Identity> {
         if self.settings.output.dir.is_none() {
             return Ok(Identity::new());
@@ -135,10 +137,12 @@ impl<'j> Job<'j> {
         let only_input_differs = first_change(&but_for_input(&before), &now).is_none();
         if settings.output.if_changed == IfChanged::Error || !only_input_differs {
             if settings.output.overwrite {
-                // This job may be one that was replacing that result. If it is not, its checkpoint will refuse it.
+                // This may be an interrupted job that was overwriting the folder's result. If so, it can resume from
+                // its checkpoint. The checkpoint of any other job is refused later.
                 return Ok(Found::Unfinished(opened));
             }
-            // The job can go on only if the same content would explain every difference.
+            // Refuse now if the jobs would differ even with the same content. The content itself is compared after
+            // loading.
             now.push((CONTENT.into(), content.clone().ok_or_else(|| at_first_sight.clone())?));
             refusal(&now).map_or(Ok(()), Err)?;
         }
@@ -147,8 +151,8 @@ impl<'j> Job<'j> {
         Ok(Found::Unfinished(opened))
     }
 
-    /// Adds the checksum of what was read to `identity`. Returns whether the input has changed since the folder's result
-    /// was made, or refuses it if `if_changed` does not allow that.
+    /// Adds the checksum of what was read to `identity`. Returns whether the input has changed since the folder's
+    /// result was made, or refuses it if `if_changed` does not allow that.
     pub fn identify_content(
         &self,
         dataset: &Dataset<'_>,
@@ -239,7 +243,8 @@ impl<'j> Job<'j> {
             ("processes".into(), processes.to_string()),
         ];
         identity.extend(self.resolved(dataset).values_of(Role::Defining));
-        // The layout is part of the input's entry, so that a release that knows no other layout refuses the run.
+        // The stored shape is part of the input's entry. So an older release, which cannot transpose or drop features,
+        // refuses to resume a run that did.
         let live = dataset.live.as_ref().map_or(String::new(), |live| format!(" of {}", live.count()));
         identity.push((INPUT.into(), format!("{}{live} {}", dataset.fingerprint, dataset.matrix.rows)));
         identity.extend(more.iter().cloned());

@@ -1,4 +1,4 @@
-//! Features that dwarf the rest, as a total or an income does among counts.
+//! Detects features whose values dwarf the rest, such as a column of totals among columns of counts.
 
 use super::open::Job;
 use crate::config::Precision;
@@ -7,7 +7,7 @@ use crate::engine::runs::identity::CONTENT;
 use crate::error::Result;
 use crate::store::scan::feature_squares;
 
-/// Where the other features have less than this share of ‖V‖², f32 sees too little of them.
+/// If all but a few large features together have less than this fraction of ‖V‖², f32 is too coarse to fit them.
 const HIDDEN: f64 = 1e-4;
 /// With more large features than this, none of them stands out.
 const MOST_DOMINANT: usize = 8;
@@ -20,7 +20,8 @@ impl Job<'_> {
         let mut totals = [stats.sum, stats.sum_of_squares, stats.nonzeros as f64];
         cluster.sum(&mut totals)?;
         let [sum, squares, nonzeros] = totals;
-        // This many equal values would have the same sum and sum of squares. The test spares most inputs the pass below.
+        // `effective` is the number of equal values that would have the same sum and sum of squares. It is small if a
+        // few features dominate, so testing it spares most inputs the pass below.
         let effective = sum / squares * sum;
         let is_suspect = effective <= (4 * MOST_DOMINANT * samples) as f64 && 1.5 * effective <= nonzeros;
         if !self.settings.loss.is_least_squares() || !is_suspect {

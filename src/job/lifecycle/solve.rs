@@ -68,7 +68,8 @@ impl<'j, 'd> Loaded<'j, 'd> {
         let resumes = job.resumes(&dataset, &identity)?;
         let resumed = if resumes { job.identity_to_resume()? } else { None };
         let resumes_warm_run = resumed.as_ref().is_some_and(|resumed| value(resumed, WARM).is_some());
-        // A warm result that has lost its checkpoint goes on from its own W, which keeps its order too.
+        // If the folder's result had a warm start and its checkpoint is gone, the job starts from that result's W. This
+        // keeps the order of the components.
         let wants_warm_start = (has_changed && settings.output.if_changed == IfChanged::Warm)
             || (earlier.was_warm && resumed.is_none());
         let starts_warm = cluster.gather(job.task.may_start_warm && wants_warm_start)?.contains(&true);
@@ -85,7 +86,8 @@ impl<'j, 'd> Loaded<'j, 'd> {
         let plan =
             Plan::make(&needs, &mut dataset, context, |least, dataset| refusal(least, dataset, context))?;
         context.end_stage();
-        // Only now has the job proved sound enough to replace an earlier one's work.
+        // An earlier job's checkpoints are discarded only now, after this job's input and budget have passed their
+        // checks.
         let discarded =
             if resumes { Ok(()) } else { job.folder.iter().try_for_each(Folder::discard_checkpoints) };
         cluster.agree(discarded)?;
@@ -154,7 +156,7 @@ impl<'d> Planned<'_, 'd> {
         }
     }
 
-    /// The input as it is, which the written factors fit.
+    /// The target for the input without `cap_total` applied. The written factors are scored against it.
     pub fn input<T: Real>(&self, rank: usize) -> Result<Target<'d>> {
         self.target_of::<T>(self.dataset.matrix.clone(), self.dataset.stats, rank)
     }
@@ -176,7 +178,7 @@ impl<'d> Planned<'_, 'd> {
             Starts { engine: &self.engine, settings, given, purpose: task.purpose }.schedule(target, specs);
         schedule.checkpoints = self.job.checkpoints(&self.dataset, &self.identity);
         if task.command == Command::Fit && value(&self.identity, STARTS_ON_SUBSAMPLE).is_some() {
-            // The run that finishes the starts' answer needs some of the time too.
+            // The starts on the subsample get half of the time. The rest is for the final run on all the data.
             schedule.limits.max_seconds = settings.max_seconds.map(|seconds| seconds / 2.0);
         }
         if settings.resume {

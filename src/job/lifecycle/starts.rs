@@ -15,7 +15,8 @@ use crate::solver::Side;
 
 /// A start has found a component of the consensus if one of its own has at least this cosine with it.
 const FOUND: f64 = 0.9;
-/// Starts are added only while an iteration of all of them costs at most this many products of an entry with a component.
+/// Starts are added only if one iteration of all of them, the new ones included, costs at most this much. The unit is
+/// that of `Problem::iteration_cost`.
 const CHEAP: f64 = 5e9;
 
 /// The number of rows that are enough to tell which components recur.
@@ -24,8 +25,8 @@ pub fn rows_for_starts(columns: usize, rank: usize) -> usize {
 }
 
 impl Planned<'_, '_> {
-    /// The subsample that the starts are fitted to, if the job is a consensus of many more samples than its starts need.
-    /// A resumed job does as its checkpoint did.
+    /// The subsample that the starts are fitted to, if the job is a consensus of many more samples than its starts
+    /// need. A resumed job does as its checkpoint did.
     pub fn subsample_for_starts(
         &mut self,
         whole: &Target<'_>,
@@ -81,8 +82,8 @@ impl Planned<'_, '_> {
         }
     }
 
-    /// Whether so few starts found some component that another could have taken its place by chance. That is so unless
-    /// the starts that found it outnumber the rest by three standard deviations of a fair vote.
+    /// Whether some component of the consensus was found by too few starts to rule out chance. A component is safe if
+    /// the starts that found it outnumber the others by at least 3√n, where n is the number of starts.
     fn is_in_doubt<T: Real>(&self, agreed: &Agreed, schedule: &mut Schedule<'_, T>) -> Result<bool> {
         let target = schedule.target;
         let consensus = Components(vec![agreed.components.clone()]);

@@ -1,4 +1,4 @@
-//! Publishing, with known factors.
+//! Tests that publish made-up factors and read them back.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ fn sample_labels(batch_rows: usize) -> LabelBatches<'static> {
     }))
 }
 
-/// Publishes known factors, whose rows and labels arrive in pieces of about `piece` rows.
+/// Publishes made-up factors, whose rows and labels arrive in pieces of about `piece` rows.
 fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, piece: usize) -> Outcome {
     let mut settings = Settings { precision, ..Settings::default() };
     (settings.output.dir, settings.output.format) = (folder.map(Into::into), format);

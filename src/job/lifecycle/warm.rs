@@ -8,8 +8,8 @@ use crate::prepare::learned::Learned;
 use crate::store::{Matched, Names, Sheet};
 
 impl Job<'_> {
-    /// The earlier result's W, with a row for each of today's features. A new feature gets zeros. It is `None` if no
-    /// feature can be matched.
+    /// The earlier result's W, with a row for each feature of the current input. A new feature gets zeros. It is `None`
+    /// if no feature can be matched.
     pub fn warm_start(&self, dataset: &Dataset<'_>) -> Result<Option<Sheet>> {
         let context = &self.context;
         let Some(dir) = &self.settings.output.dir else { return Ok(None) };

@@ -22,10 +22,10 @@ use crate::runtime::Observer;
 
 const DEFAULT_RESTARTS: usize = 5;
 
-/// The share of the rows that the job works on. `most` is its largest rank.
+/// The fraction of the rows that the job works on. `most` is its largest rank.
 fn share_of_rows(loaded: &mut Loaded<'_, '_>, most: usize) -> Result<f64> {
     let matrix = &loaded.dataset.matrix;
-    // The checkpoint of an earlier release has runs on the larger subsample that such a release drew.
+    // Earlier releases drew a larger subsample. A job that resumes one of their checkpoints must draw the same rows.
     if loaded.job.resumes_without(STARTS_ON_SUBSAMPLE)? {
         let by_values = f64::from(1 << 27) / matrix.entries() as f64;
         return Ok(by_values.max(50_000.max(20 * most) as f64 / matrix.rows as f64).min(1.0));
@@ -36,7 +36,8 @@ fn share_of_rows(loaded: &mut Loaded<'_, '_>, most: usize) -> Result<f64> {
     Ok(if rows >= 2 * wanted { wanted as f64 / rows as f64 } else { 1.0 })
 }
 
-/// Fits each of `settings.ranks` from several starts, all sharing their passes, and suggests one.
+/// Fits each of `settings.ranks` from several starts, and suggests one rank. The runs share passes as far as the budget
+/// allows.
 ///
 /// The evidence is in the summary's `rank_choice`. No factors are kept.
 pub fn rank(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
@@ -75,7 +76,8 @@ pub fn rank(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -
 
         let share = share_of_rows(&mut loaded, most)?;
         let matrix = &loaded.dataset.matrix;
-        // One component, or the known ones alone, is the yardstick for whether there is any structure to find.
+        // The baseline is a fit with one component, or with only the known ones. If no rank beats it, there is no
+        // structure to find.
         let base = known.max(1);
         let yardstick = (least > base).then_some(Spec::new(base, settings.solver, 0));
         let specs: Vec<Spec> =

@@ -23,16 +23,18 @@ use crate::store::Subset;
 /// surveyed row once.
 pub const HELD_OUT: usize = 5;
 const MOST_ROUNDS: usize = 4 * HELD_OUT;
-/// The starts of each rank in the rounds after the first, which need only a good fit and not its stability.
+/// The most starts for each rank in the rounds after the first. Those rounds do not measure stability, so few are
+/// enough.
 const LATER_STARTS: usize = 3;
 /// The most that one iteration of all the later rounds' runs may cost, in products of an entry with a component.
 const LATER_COST: f64 = 2e10;
 
 pub struct Survey<'a> {
     pub ranks: &'a [usize],
-    /// The runs of every rank, in rising order. The first may be a yardstick that the user did not ask for.
+    /// The runs of every rank, in rising order of rank. The first may be a baseline that the user did not ask for: one
+    /// component, or only the known ones.
     pub specs: Vec<Spec>,
-    /// The share of the rows that the job works on.
+    /// The fraction of the rows that the job works on.
     pub share: f64,
 }
 
@@ -176,7 +178,8 @@ impl Survey<'_> {
         self.surveyed().into_iter().map(score).collect()
     }
 
-    /// The most rounds that the job takes. The shape alone decides, so that results repeat.
+    /// The most rounds that the job may take. It depends on an estimate of their cost and not on a clock, so that
+    /// results repeat.
     fn most_rounds<T: Real>(&self, planned: &Planned<'_, '_>, fitted: &Target<'_>) -> usize {
         let settings = planned.job.settings;
         let later = self.specs.iter().filter(|spec| spec.restart < LATER_STARTS);

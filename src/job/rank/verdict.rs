@@ -3,7 +3,7 @@
 use crate::engine::visitors::holdout::HeldOut;
 use crate::prepare::statistics::ratio;
 
-/// A gain in the held-out error that is smaller than this share of it counts as none.
+/// A fall in the held-out error that is smaller than this fraction of the error is treated as no improvement.
 const SLIGHT: f64 = 0.005;
 /// With a mean silhouette below this, the starts of a consensus do not agree on the components.
 const STABLE: f64 = 0.5;
@@ -34,7 +34,7 @@ impl Errors {
         self.groups[0].iter().map(|group| group.size).sum()
     }
 
-    /// The root of the held-out loss over the size of the held-out values.
+    /// The held-out error of the surveyed rank at index `place`: √(total loss / total [`HeldOut::size`]).
     pub fn error(&self, place: usize) -> f64 {
         ratio(self.groups[place].iter().map(|group| group.loss).sum::<f64>().max(0.0), self.size()).sqrt()
     }
@@ -61,7 +61,8 @@ impl Errors {
 
 /// What the suggestion is made from, beside the errors.
 pub struct Evidence<'a> {
-    /// The ranks that were surveyed, in rising order. The first is the yardstick: one component, or the known ones alone.
+    /// The ranks that were surveyed, in rising order. The first is the baseline: one component, or the known ones
+    /// alone.
     pub surveyed: &'a [usize],
     /// The place in `surveyed` of the first rank that the user asked for.
     pub first_asked: usize,
@@ -73,7 +74,7 @@ pub struct Evidence<'a> {
 }
 
 pub struct Verdict {
-    /// The place among the surveyed ranks of the best one.
+    /// The index of the chosen rank among the surveyed ranks.
     pub place: usize,
     pub is_clear: bool,
     /// The ranks that predict about as well as the best.
@@ -95,7 +96,7 @@ impl Evidence<'_> {
             .collect()
     }
 
-    /// The lowest rank that predicts about as well as any.
+    /// The index in `surveyed` of the lowest requested rank that predicts about as well as any.
     pub fn lowest_good(&self, errors: &Errors) -> usize {
         self.as_good_as_any(errors).first().copied().unwrap_or(self.first_asked)
     }
@@ -111,8 +112,8 @@ impl Evidence<'_> {
         if let Some(reason) = self.why_unclear(errors, lowest) {
             return Verdict { place: lowest, is_clear: false, equally_good, reason };
         }
-        // Components that do not recur cannot be reported. A stable rank that predicts as well comes first, and then the
-        // highest stable rank below.
+        // A rank whose components recur across starts is preferred. Take the lowest such rank among the equally good
+        // ones, or else the highest such rank below them.
         let mut candidates = good.iter().copied().chain((self.first_asked..lowest).rev());
         let place = candidates.find(|&place| self.is_stable(place)).unwrap_or(lowest);
         let rank = self.surveyed[place];

@@ -78,7 +78,8 @@ fn value(name: &str, settings: &Settings) -> Option<String> {
     Key::find(name).ok()?.value(settings)
 }
 
-/// The settings that chose the model's matrix from its input, and that are not set now.
+/// The settings that selected the model's matrix from its input and that `asked` does not set, each with the model's
+/// value.
 fn unrepeated(model: &Model, asked: &Settings, dataset: &Dataset<'_>) -> Vec<(&'static str, String)> {
     let is_other_layout = model.settings().input.samples != Some(dataset.samples_are);
     let names = ["columns", "id_columns", "triples", "dataset"]
@@ -88,7 +89,8 @@ fn unrepeated(model: &Model, asked: &Settings, dataset: &Dataset<'_>) -> Vec<(&'
     unset.filter_map(|name| Some((name, value(name, model.settings())?))).collect()
 }
 
-/// Warns if the input was prepared otherwise than the model's. It is no error, since other tools may have done the rest.
+/// Warns if the input was prepared otherwise than the model's. It is no error, since other tools may have done the
+/// rest.
 fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context) {
     let Some(fitted) = model.preparation.filter(|&fitted| fitted != dataset.preparation) else { return };
     let [fitted, given] = [fitted, dataset.preparation]

@@ -27,10 +27,10 @@ use crate::prepare::statistics::ratio;
 use crate::runtime::{Context, Files, Observer, Step, machine};
 use crate::store::{Sheet, Subset, steps};
 
-/// The nonnegative weights of the source's samples on the model's components, in one pass.
+/// Solves for the nonnegative weights of the source's samples on the model's components.
 ///
-/// The model's own preparation, loss and penalties apply, whatever `settings` says of them, unless it is a bare table.
-/// Features are matched by name where both sides have names, and by position otherwise.
+/// The model's own preparation, loss and penalties apply, whatever `settings` says of them, unless the model is only a
+/// table of components. Features are matched by name where both sides have names, and by position otherwise.
 pub fn transform(
     model: &Model,
     settings: &Settings,
@@ -106,7 +106,8 @@ fn identity_of(model: &Model) -> Result<String> {
     Ok(format!(" model:{:08x}", checksum.finalize()))
 }
 
-/// A recipe's weights for the features are learned in a fit, and a bare table does not hold them.
+/// Warns that the recipe's `weighting` is not applied. A fit learns those weights, and a table of components does not
+/// hold them.
 fn warn_of_unapplied_weighting(asked: &Settings, context: &Context) {
     let by_recipe = asked.with_recipe(Command::Fit).changed(&["weighting"]);
     if let (Some(weighting), true) = (by_recipe.first(), asked.changed(&["weighting"]).is_empty()) {
@@ -116,7 +117,7 @@ fn warn_of_unapplied_weighting(asked: &Settings, context: &Context) {
     }
 }
 
-/// `w` is the model's W, lined up with the features.
+/// Solves for H and delivers the result. `w` is the model's W, with its rows in the order of the stored features.
 fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<Option<Outcome>> {
     let Planned { job, engine, .. } = planned;
     let settings = job.settings;

@@ -31,7 +31,8 @@ pub fn compare(
     warn_if_symbol_is_ambiguous(model, dataset, context)
 }
 
-/// Where several of the input's features share a symbol that the model has only once, it is not known which one the model has.
+/// Warns if several of the input's features have the same symbol and the model has that symbol only once. It is then
+/// unknown which of them the model means.
 fn warn_if_symbol_is_ambiguous(model: &Model, dataset: &Dataset<'_>, context: &Context) -> Result<()> {
     let Some(names) = &model.names else { return Ok(()) };
     let settled: BTreeSet<&str> = model.origin.names_by_id.values().map(|name| symbol_of(name)).collect();

@@ -17,7 +17,8 @@ use crate::error::{Error, IoContext, Result};
 use crate::runtime::files::{Files, Listing};
 
 const INTENT: &str = "intent.json";
-/// The number of copies that are requested at once. The server does the copying, so the number can be high.
+/// The number of objects that the server is asked to copy at once. The copying costs this process nothing, so the
+/// number can be high.
 const COPIES: usize = 32;
 
 /// A list of the files that a run is about to write and to replace. It is uploaded before any of them, so that the
@@ -35,8 +36,8 @@ pub struct Bucket {
     pub listing: Listing,
 }
 
-/// The folder that holds the complete result of `folder` right now. That is `folder` itself, unless a result in a
-/// bucket is still being copied out of the staging prefix.
+/// The folder to read the result of `folder` from. That is `folder` itself, unless it is in a bucket and a new result
+/// is still being copied out of its staging prefix. It is then the staging prefix.
 pub fn standing(folder: &Path, files: &Files) -> PathBuf {
     let staged = folder.join(STAGING);
     let is_moving =

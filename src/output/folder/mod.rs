@@ -160,7 +160,8 @@ impl Folder {
         Staging::begin(self.path())
     }
 
-    /// Prepares for files called `names` that other processes will write, and returns the folder to write them to.
+    /// Gets ready for other processes to write the files called `names`, and returns the folder that they should write
+    /// to. It fails if a file that is not part of the earlier result is in the way.
     pub fn expect(&self, staging: &Staging, names: Vec<String>) -> Result<PathBuf> {
         self.require_free(names.iter().cloned())?;
         match &self.bucket {

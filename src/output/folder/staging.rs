@@ -104,8 +104,8 @@ impl Drop for Staging {
     }
 }
 
-/// Moves each of the named files that exists. It then syncs both folders, so that a crash cannot keep a later
-/// move and lose these.
+/// Moves each of the named files that exists from the folder `from` to the folder `to`. It then syncs both folders, so
+/// that these moves are on disk before any later move.
 fn move_files(names: impl IntoIterator<Item = impl AsRef<Path>>, from: &Path, to: &Path) -> Result<()> {
     for name in names.into_iter().filter(|name| from.join(name).symlink_metadata().is_ok()) {
         rename(&from.join(&name), &to.join(&name))?;

@@ -17,7 +17,7 @@ use crate::runtime::{Files, Seal, Step};
 
 pub const SUMMARY: &str = "summary.json";
 pub const FORMAT_VERSION: u32 = 1;
-/// The key that holds the CRC-32 of the rest of the summary, as compact JSON.
+/// The JSON key of the summary's own checksum. That is the CRC-32 of the rest of the summary, written as compact JSON.
 const CHECKSUM: &str = "checksum";
 
 /// What a job found. It is the content of `summary.json`.
@@ -29,7 +29,7 @@ pub struct Summary {
     /// The version of nmfstream that wrote the result.
     pub version: String,
     pub(crate) command: Command,
-    /// How the input was read, in one line.
+    /// One line that describes the input as it was read: its shape, its type, its labels and what was dropped.
     pub input: String,
     /// The number of samples.
     pub samples: usize,
@@ -82,7 +82,7 @@ pub struct Summary {
     /// How the starts compared, if there were several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restarts: Option<Restarts>,
-    /// With `fixed_w`, the number of leading components that were held fixed.
+    /// With `fixed_w`, the number of components that were held fixed. They are the first columns of W.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) known_components: Option<usize>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -128,8 +128,9 @@ pub struct Component {
     /// The component's name, if it came from a table of known components.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// The component's squared norm, divided by the sum of all the components' squared norms. Under the KL loss,
-    /// the component's share of the counts.
+    /// The fraction of the model that the component accounts for. Under least squares, it is the component's squared
+    /// norm divided by the sum of all the components' squared norms. Under other losses, it is the component's fraction
+    /// of the sum of all the fitted values.
     pub share: f64,
     /// In a consensus, the mean silhouette of the component's cluster. It is 1 if every start found the same
     /// component.
@@ -154,17 +155,18 @@ pub struct Component {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Match {
-    /// The title of its column in the table.
+    /// The title of the known component's column in the `match_to` table.
     pub name: String,
     /// The cosine similarity of the two components, from 0 to 1.
     pub cosine: f64,
 }
 
-/// How far the components follow one label of the samples.
+/// How much of the variation in each component's use is explained by one label of the samples.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LabelEffect {
     pub label: String,
-    /// For each component, the share of the variance of its proportions that the label explains.
+    /// For each component, the fraction of the variance of its proportion across samples that the label explains, from
+    /// 0 to 1.
     pub explained: Vec<f64>,
 }
 
@@ -176,8 +178,8 @@ pub struct Consensus {
     pub kept: f64,
     /// The mean silhouette of the kept components in their clusters, from −1 to 1.
     pub stability: f64,
-    /// The number of samples that the starts were fitted to, and so that their stability was measured on. On large
-    /// data it is the size of a random subsample. It is `None` in a result from a release that did not record it.
+    /// The number of samples that the starts were fitted to. `stability` was measured on those fits. On large data the
+    /// samples are a random subsample. It is `None` in a result from a release that did not record it.
     #[serde(default)]
     pub samples: Option<usize>,
 }
@@ -201,7 +203,7 @@ pub struct RankChoice {
     pub suggested_rank: Option<usize>,
     /// The reason for the suggestion, or for the lack of one, in words.
     pub reason: String,
-    /// The ranks that predict held-out entries about as well as the best one, which is among them.
+    /// The ranks that predict held-out entries about as well as the best rank does. The list includes the best rank.
     #[serde(default)]
     pub equally_good: Vec<usize>,
     /// How many sets of samples were held out in turn. It is `None` in a result from a release that did not record it.
@@ -219,16 +221,16 @@ pub struct RankScore {
     pub rank: usize,
     /// The relative error on the entries that were fitted.
     pub relative_error: f64,
-    /// The relative error on the entries that were held out. Under a divergence it is the square root of their loss
-    /// over their sum.
+    /// The relative error on the entries that were held out. Under a divergence, it is the square root of this ratio:
+    /// the loss on those entries, divided by the sum of their values.
     #[serde(deserialize_with = "null_is_infinite")]
     pub holdout_error: f64,
     /// The standard error of the difference between `holdout_error` and that of the neighbouring ranks. It is `None` in a
     /// result from a release that did not record it.
     #[serde(default)]
     pub uncertainty: Option<f64>,
-    /// How well the components recur across starts, from 0 to 1; with `consensus`, their mean silhouette.
-    /// `None` with one start.
+    /// How well the components recur across starts, from 0 to 1. With `consensus`, it is their mean silhouette. It is
+    /// `None` if there was only one start.
     pub stability: Option<f64>,
 }
 
@@ -236,7 +238,7 @@ pub struct RankScore {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SolverRun {
-    /// The solver that these figures belong to.
+    /// The solver that ran.
     pub solver: Solver,
     /// The number of iterations that the solver ran.
     pub iterations: usize,
@@ -251,7 +253,7 @@ pub struct SolverRun {
     pub relative_error: f64,
     /// Why the solver stopped.
     pub stop_reason: StopReason,
-    /// A line for each of the solver's iterations.
+    /// The objective and the error after each of the solver's iterations.
     pub trace: Vec<Step>,
 }
 
@@ -354,7 +356,7 @@ impl Summary {
     }
 }
 
-/// The name of one process's piece of a file.
+/// The name of one process's piece of a file: `H.parquet` and process 3 give `H-00003.parquet`.
 pub fn piece_name(file: &str, process: usize) -> String {
     file.replacen('.', &format!("-{process:05}."), 1)
 }

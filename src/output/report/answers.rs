@@ -31,7 +31,7 @@ pub fn preparation(summary: &Summary) -> String {
     section("Preparation", &table(&rows, None))
 }
 
-/// A table of how much of each component each label explains.
+/// The report's table of the percentage of each component's variance that each label explains.
 pub fn label_effects(summary: &Summary) -> String {
     if summary.label_effects.is_empty() {
         return String::new();
@@ -51,13 +51,15 @@ pub fn label_effects(summary: &Summary) -> String {
     )
 }
 
-/// A cell that shows a `share` in per cent. Its `depth` of colour is from 0 to 1.
+/// An HTML table cell that shows the fraction `share` as a percentage. `depth` is the strength of its colour, from 0 to
+/// 1.
 fn heat_cell(share: f64, depth: f64) -> String {
     let class = if depth > 0.7 { " class=dark" } else { "" };
     format!("<td{class} style=\"--heat:{depth:.2}\">{:.0}</td>", 100.0 * share)
 }
 
-/// A note and a table with these components as its `columns`.
+/// The HTML for a `note` and a heat map below it. `columns` has the indices of the components to show, and `rows` has
+/// the HTML of the table's rows.
 fn heat_table(summary: &Summary, note: &str, columns: &[usize], rows: String) -> String {
     let title = |&k: &usize| {
         format!("<th>{}</th>", summary.components[k].name.as_deref().map_or((k + 1).to_string(), escaped))

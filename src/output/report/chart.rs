@@ -8,7 +8,7 @@ use plotters::prelude::*;
 
 use crate::error::{Error, Result};
 
-/// Okabe and Ito's colours, which stay apart with each kind of colour blindness.
+/// Okabe and Ito's colours, which people with any common kind of colour blindness can tell apart.
 const COLOURS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),

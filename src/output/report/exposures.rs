@@ -8,7 +8,7 @@ use crate::output::tables::Digest;
 use crate::output::words;
 use crate::prepare::statistics::ratio;
 
-/// Paul Tol's muted colours and three of his bright ones, which stay apart with each kind of colour blindness.
+/// Paul Tol's muted colours and three further ones, chosen so that colour-blind readers can tell them apart.
 const COLOURS: [&str; 12] = [
     "#332288", "#88ccee", "#117733", "#ddcc77", "#cc6677", "#44aa99", "#882255", "#999933", "#aa4499",
     "#ee7733", "#0077bb", "#000000",
@@ -18,7 +18,7 @@ const WIDTH: f64 = 960.0;
 const HEIGHT: f64 = 240.0;
 const WIDEST_BAR: f64 = 40.0;
 
-/// One sample's label, and the share of each component in it.
+/// One sample's label, and the fraction of the sample's fitted total that each component accounts for.
 type Bar<'a> = (&'a str, Vec<f64>);
 
 fn bars<'a>(w: &Digest, h: &'a Digest) -> Vec<Bar<'a>> {
@@ -41,7 +41,8 @@ pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
         (0..summary.rank).filter(|&k| in_all[k] >= words::LEAST_SHARE * bars.len() as f64).collect();
     used.sort_by(|&a, &b| in_all[b].total_cmp(&in_all[a]));
     let coloured = &used[..used.len().min(COLOURS.len())];
-    // Samples that are led by the same component stand together, and the purest of them comes first.
+    // Group the samples by their largest component. Within a group, the sample with the highest fraction of that
+    // component comes first.
     let leader = |bar: &Bar<'_>| {
         used.iter().map(|&k| bar.1[k]).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
     };

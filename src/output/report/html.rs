@@ -33,7 +33,7 @@ pub fn table(rows: &Table, marked: Option<usize>) -> String {
     )
 }
 
-/// An HTML list with a horizontal bar behind each item. Each of `lines` is a label, a figure to print, and
+/// An HTML list with a horizontal bar behind each item. Each of `lines` is a label, a formatted number to print, and
 /// the size that sets the bar's length. The labels must already be escaped as HTML.
 pub fn bars(lines: &[(String, String, f64)]) -> String {
     let largest = lines.iter().map(|(.., size)| *size).fold(f64::MIN_POSITIVE, f64::max);

@@ -1,4 +1,4 @@
-//! `report.html`: one small page with no script, which asks the network for nothing.
+//! `report.html`: one small, self-contained page. It has no scripts and makes no network requests.
 
 mod answers;
 mod chart;

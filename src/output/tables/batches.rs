@@ -20,15 +20,16 @@ use crate::store::{Sheet, steps};
 /// The key in the metadata of `batch_reference.parquet` that holds the [`Outline`].
 const KEY: &str = "nmfstream";
 
-/// A long table's columns.
+/// The column titles and the metadata of a table that `write_long` writes.
 struct Titles<'a> {
-    /// The columns that name a row of the sheet.
+    /// The titles of the columns that identify a batch or a cluster.
     keys: &'a [String],
     value: &'a str,
     metadata: HashMap<String, String>,
 }
 
-/// Writes each entry of `sheet`, after the `keys_of` its row and the feature of its column.
+/// Writes `sheet` to Parquet with one row for each of its values. A row holds the texts that `keys_of` gives for the
+/// value's row in the sheet, then the entry of `features` for the value's column, and then the value.
 fn write_long(
     path: &Path,
     titles: Titles<'_>,
@@ -63,7 +64,7 @@ fn write_long(
     file.finish()
 }
 
-/// Writes the factors to the first of the `paths`, and the reference to the second.
+/// Writes the batches' correction factors to the first of the `paths`, and the clusters' rates to the second.
 pub fn write(
     paths: [&Path; 2],
     learned: &Learned,
@@ -104,7 +105,7 @@ fn read_long(path: &Path, (rows, columns): (usize, usize), context: &Context) ->
     Ok(sheet)
 }
 
-/// Reads what [`write`] wrote.
+/// Reads a model's batch correction back from the two files that [`write`] wrote.
 pub fn read([factors, reference]: [&Path; 2], context: &Context) -> Result<Batches> {
     let first = record_batches(reference, &context.files)?.next().transpose()?;
     let outline =

@@ -17,7 +17,7 @@ const LONGEST_SIDE: usize = 96;
 /// sum. Which components are drawn is known only after the last row, so sums are kept for all of them, and a
 /// high rank gets coarser pictures.
 const MOST_PICTURE_SUMS: usize = DRAWN * LONGEST_SIDE * LONGEST_SIDE * 3;
-/// The most rows that are kept whole, to be drawn one by one.
+/// The most rows of a factor that are kept with all their values, so that the report can draw a bar for each.
 const EXAMPLES: usize = 120;
 const LONGEST_LABEL: usize = 60;
 
@@ -27,11 +27,11 @@ pub struct Digest {
     /// Whether the rows have labels of their own, and not only numbers.
     pub named: bool,
     pub grid: Grid,
-    /// For each component, the rows that weigh most, the heaviest first.
+    /// For each component, the factor's rows with the largest values in its column, the largest first.
     pub heaviest: Vec<Vec<Heavy>>,
     /// For each cell of `grid`, the number of the factor's rows that have been summed into it.
     counts: Vec<usize>,
-    /// For each cell, the sum of each component.
+    /// For each cell of `grid`, the sum of each component's values in the rows that fall in the cell.
     sums: Vec<f64>,
     /// For each component, the weight that a row must exceed to enter `heaviest`.
     thresholds: Vec<f64>,
@@ -179,7 +179,7 @@ impl Digest {
         }
     }
 
-    /// A column's sum, and its sum of squares.
+    /// The sum and the sum of squares of one component's column.
     pub fn moments(&self, component: usize) -> [f64; 2] {
         [self.totals[component], self.squares[component]]
     }
@@ -197,10 +197,9 @@ impl Digest {
     }
 }
 
-/// The fraction of the model that each component accounts for. Under least squares, that is the squared norm
-/// of the component's rank-one term, over the total for all components. Under other losses, the sum of the
-/// term's entries is used instead. Either is the product of the same measure of the component's column in
-/// each factor.
+/// The fraction of the model that each component accounts for. It is the size of the component's rank-one term, divided
+/// by the total for all components. Under least squares, the size is the squared norm. Under other losses, it is the
+/// sum of the entries. Both are found by measuring the component's column in each factor, and multiplying the results.
 pub fn shares(digests: &[Digest], loss: Loss) -> Vec<f64> {
     let size = |digest: &Digest, k: usize| {
         if loss.is_least_squares() { digest.squares[k] } else { digest.totals[k] }

@@ -40,7 +40,8 @@ pub struct Factor<'a> {
     pub is_new: bool,
     /// Which piece of the factor these rows are, or `None` if they are the whole factor.
     pub piece: Option<Piece>,
-    /// The titles of the columns, if they are figures of each row and not components.
+    /// The titles of the columns, if the table holds statistics of each row, as `samples.parquet` does. It is `None` if
+    /// the columns are components.
     pub titles: Option<&'static [&'static str]>,
     /// The name of the column that numbers the rows where they have no labels.
     index_name: &'static str,

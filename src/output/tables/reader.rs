@@ -48,8 +48,8 @@ pub struct FactorTable {
     dataset: Dataset<'static>,
     /// The index of each component's column in the table.
     columns: Vec<usize>,
-    /// The index of the column of totals, if there is one. A row that sums to 1 is multiplied by its total when it
-    /// is read.
+    /// The index of the column of totals, if there is one. When a row is read, it is multiplied by its total if its
+    /// components sum to 1.
     totals: Option<usize>,
 }
 

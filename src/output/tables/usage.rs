@@ -17,7 +17,7 @@ use crate::output::folder::LabelEffect;
 use crate::output::folder::seal::damaged;
 use crate::prepare::statistics::ratio;
 
-/// How one group of samples uses the components: a line of `usage.csv`.
+/// The mean proportions of the components in one group of samples. It is one line of `usage.csv`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Usage {
@@ -63,8 +63,8 @@ impl GroupSizes {
             let batch = batch?;
             for group in (0..batch.num_rows()).map(label_text(batch.column(column))) {
                 if groups.insert(hasher.hash_one(&group)) {
-                    // A name is held three times: beside its sums, in the file's text, and in the copy made when
-                    // that text grows.
+                    // A group's name is held three times: beside its sums, in the text of `usage.csv`, and in the copy
+                    // made when that text grows.
                     bytes += 3 * (label.len() + group.len()) + 40 * rank + 256;
                 }
             }
@@ -81,7 +81,8 @@ impl GroupSizes {
 /// For each value of a label, the number of samples that have it and the sums of their proportions.
 type Sums = HashMap<String, (usize, Vec<f64>)>;
 
-/// The most sums that are kept for a label that `group_by` does not name. Past that, its effect is not measured.
+/// The limit on groups × components for a label that `group_by` does not name. If such a label has more groups than
+/// this allows, [`Groups::effects`] leaves it out.
 const MOST_UNLISTED_SUMS: usize = 1 << 16;
 
 #[derive(Serialize, Deserialize)]
@@ -99,13 +100,14 @@ pub struct Groups {
     labels: Vec<Grouping>,
     /// The sum of each column of W.
     sums: Vec<f64>,
-    /// For each component, the sum of the squares of its proportions in all the samples.
+    /// For each component, the sum over the samples of the square of its proportion.
     squares: Vec<f64>,
     samples: usize,
 }
 
 impl Groups {
-    /// The groups by each label in `group_by`, and by `source_label`.
+    /// Empty sums for grouping the samples by each label in `group_by`, and by `source_label`. `schema` describes the
+    /// samples' labels, and `sums` has the sum of each column of W.
     pub fn new(settings: &Settings, schema: &Schema, sums: Vec<f64>) -> Self {
         let group_by = &settings.output.group_by;
         let mut labels: Vec<Grouping> = Vec::new();
@@ -149,8 +151,8 @@ impl Groups {
         }
     }
 
-    /// Merges in the groups from another process's rows. A process that had no rows has no labels either, and takes
-    /// the other's.
+    /// Merges in the groups from another process's rows. If `self` has no labels, as in a process that had no rows, it
+    /// is replaced by `other`.
     pub fn absorb(&mut self, other: Self) {
         if self.labels.is_empty() {
             return *self = other;
@@ -166,7 +168,8 @@ impl Groups {
         }
     }
 
-    /// For each label, the share of each component's variance that lies between its groups, beyond what chance gives.
+    /// For each label, the fraction of the variance of each component's proportion that the label's groups explain. It
+    /// is the adjusted R², clamped to lie from 0 to 1, so a label with many groups gets no credit for chance.
     pub fn effects(&self) -> Vec<LabelEffect> {
         let samples = self.samples as f64;
         let is_measured = |own: &&Grouping| {

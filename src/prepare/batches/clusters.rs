@@ -6,16 +6,18 @@ use nalgebra::DMatrix;
 use crate::error::Result;
 use crate::random::Stream;
 
-/// How strongly a cluster is pushed to mix the batches.
+/// How strongly each cluster is pushed to hold the batches in their overall proportions.
 const DIVERSITY: f32 = 2.0;
-/// The squared distance between unit vectors at which a sample's membership falls by a factor of e.
+/// The softness of the clusters. A sample's unnormalised membership of a cluster falls by a factor of e each time its
+/// squared distance from the centre grows by this much.
 const WIDTH: f32 = 0.1;
-/// The number of rounds of clustering. Each round after the first begins by subtracting each batch's offset from each
-/// cluster's mean.
+/// The number of rounds of clustering. Before each round but the first, the samples are shifted to remove their batch's
+/// offset within each cluster.
 const ROUNDS: usize = 10;
 /// The steps of k-means in each round.
 const STEPS: usize = 10;
-/// The share of the way that a step moves each boost towards its target. Whole steps would oscillate.
+/// The fraction of the way to its target that each of `Clustering::boosts` moves in one step. Moving all the way would
+/// oscillate.
 const DAMPING: f32 = 0.3;
 
 /// The number of clusters for this many samples.
@@ -31,13 +33,14 @@ fn with_unit_columns(mut vectors: DMatrix<f32>) -> DMatrix<f32> {
 }
 
 struct Clustering<'a> {
-    /// The samples of each batch.
+    /// For each batch, the indices of its samples.
     members: Vec<Vec<usize>>,
     batch_of: &'a [u32],
     centres: DMatrix<f32>,
-    /// The logarithm of how much each cluster favours each batch.
+    /// For each cluster and batch, a term that is added to the log membership of the batch's samples. It is positive
+    /// where the cluster has too few of them.
     boosts: DMatrix<f32>,
-    /// Each sample's share in each cluster.
+    /// The fraction of each sample that belongs to each cluster. Each column is a sample, and sums to 1.
     memberships: DMatrix<f32>,
     /// The sum of each batch's memberships in each cluster.
     counts: DMatrix<f32>,
@@ -65,11 +68,13 @@ impl Clustering<'_> {
         }
     }
 
-    /// The `embedded` samples without each batch's offset from each cluster's mean. An offset that rests on few samples
-    /// is shrunk.
+    /// The `embedded` samples, shifted to remove the effect of their batch. Within each cluster, that effect is the
+    /// offset of the batch's mean from the cluster's mean. An offset that is estimated from few samples is shrunk
+    /// towards zero.
     fn without_offsets(&self, embedded: &DMatrix<f32>) -> DMatrix<f32> {
         let trust = self.counts.map(|count| 1.0 / (count + 1.0));
-        // The sums of one batch's samples in each cluster, each times the trust in it.
+        // For each cluster, the sum of one batch's samples weighted by their memberships, times `trust`. That is their
+        // mean, shrunk towards zero.
         let sums_of = |batch: usize| {
             let members = &self.members[batch];
             let mut sums =
@@ -100,7 +105,8 @@ impl Clustering<'_> {
     }
 }
 
-/// Each sample's share in each cluster. `embedded` has the samples' principal components.
+/// Clusters the samples, and returns the fraction of each sample that belongs to each cluster. `embedded` has the
+/// samples' principal components. Both matrices have a column for each sample.
 pub fn memberships(
     embedded: &DMatrix<f32>,
     batch_of: &[u32],

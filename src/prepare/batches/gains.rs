@@ -1,8 +1,10 @@
-//! The gain of each feature in each batch, by a Poisson model of clusters of samples.
+//! Estimates the *gain* of each feature in each batch, which is the factor by which the batch inflates the feature. It
+//! uses a Poisson model of clusters of samples.
 //!
-//! A sample of batch b and cluster k is expected to have total × rate[g, k] × gain[g, b] of feature g. A batch's
-//! *exposure* to a cluster is the sum of its samples' totals, each times its share in that cluster. Values are measured
-//! in a *unit*, the value that stands for one count, so that data which were rescaled are treated as their counts would be.
+//! In a sample of batch b and cluster k, the expected value of feature g is `total × rate[g, k] × gain[g, b]`, where
+//! `total` is the sum of the sample's values. A batch's *exposure* to a cluster is the sum of its samples' totals, each
+//! times the fraction of the sample that belongs to that cluster. Values are divided by a *unit*, the value of one raw
+//! count, so that rescaled data are treated as their counts would be.
 
 use std::ops::Range;
 
@@ -13,33 +15,37 @@ use crate::prepare::statistics::ratio;
 use crate::runtime::Context;
 use crate::store::Sheet;
 
-/// Each gain is estimated as if this many more units had been both seen and expected. That shrinks a gain that rests on
-/// little towards 1.
+/// A pseudocount. A gain is the ratio of an observed count to an expected count, and this is added to both. So a gain
+/// that is estimated from few counts is shrunk towards 1.
 const PRIOR: f64 = 5.0;
 /// The logarithms of a batch's factors are shrunk as if it had this many more samples that need no correction.
 const PRIOR_SAMPLES: f64 = 2.0;
-/// A feature that a batch never has, where this many units are expected, is taken as not measured there.
+/// If a feature is zero throughout a batch in which at least this many counts were expected, the batch is taken not to
+/// have measured it.
 pub const SURELY_SEEN: f64 = 20.0;
-/// The share of its mean rate that a feature is given in every cluster, when samples are assigned to clusters.
+/// When samples are assigned to clusters, this fraction of a feature's mean rate is added to its rate in every cluster.
 const SMOOTHING: f64 = 0.05;
 const FITTING_STEPS: usize = 20;
 
-/// The kinds of sample, without the effects of batches.
+/// The clusters of samples that batches are compared with, described by each feature's rate without batch effects.
 pub struct Reference {
     pub unit: f64,
-    /// A row for each feature and a column for each cluster.
+    /// The expected fraction of a sample's total that falls in each feature. It has a row for each feature and a column
+    /// for each cluster.
     pub rates: DMatrix<f64>,
 }
 
-/// What some batches have of each feature, and how they are made up.
+/// What was measured of each batch: the sum of each feature, and how the batch's total is divided among the clusters.
 pub struct Observed<'a> {
     /// The sums of the values, with a row for each batch and a column for each feature.
     pub sums: &'a Sheet,
-    /// A row for each cluster and a column for each batch.
+    /// The part of each batch's total count that belongs to each cluster. It has a row for each cluster and a column
+    /// for each batch.
     pub exposures: DMatrix<f64>,
 }
 
-/// A few batches' sums in units, as they were seen and as they would be with gains of 1. Each batch is a column.
+/// The counts of each feature in a few batches: those observed, and those expected if every gain were 1. Each batch is
+/// a column.
 struct Band {
     batches: Range<usize>,
     seen: DMatrix<f64>,
@@ -53,7 +59,8 @@ impl Band {
 }
 
 impl Reference {
-    /// Fits the rates. `by_cluster` has the sum of each feature's units in each cluster.
+    /// Fits each feature's rate in each cluster, alternating with estimates of the batches' gains. `by_cluster` has the
+    /// sum of the values divided by `unit`, with a row for each feature and a column for each cluster.
     pub fn fit(
         unit: f64,
         by_cluster: &DMatrix<f64>,
@@ -99,8 +106,8 @@ impl Reference {
         Ok(())
     }
 
-    /// Scales each feature's rates so that all the batches together have what is expected of them. That removes the
-    /// noise of rates that were fitted to a subsample.
+    /// Scales each feature's rates so that its expected count, summed over all batches, about equals its observed
+    /// count. That removes the noise of rates that were fitted to a subsample.
     pub fn recentre(&mut self, observed: &Observed<'_>) -> Result<()> {
         let seen = observed.sums.fold(|all, sum| all + sum)?;
         let expected = &self.rates * observed.exposures.column_sum();
@@ -110,7 +117,8 @@ impl Reference {
         Ok(())
     }
 
-    /// The rates that samples are assigned to clusters by. None is zero, so no single value rules a cluster out.
+    /// The rates, each raised by a small fraction of its feature's mean rate, for assigning samples to clusters. None
+    /// is zero, so no single value rules a cluster out.
     pub fn smoothed_rates(&self) -> DMatrix<f64> {
         let means = self.rates.column_mean();
         DMatrix::from_fn(means.len(), self.rates.ncols(), |g, k| {
@@ -118,8 +126,8 @@ impl Reference {
         })
     }
 
-    /// For each cluster and batch, the logarithm of the sum of the smoothed rates times the batch's gains. That sum
-    /// turns them into the probabilities of the features.
+    /// For each cluster and batch, the logarithm of the sum over the features of smoothed rate × gain. Dividing each
+    /// such product by the sum gives the probability of its feature.
     pub fn log_normalisers(&self, observed: &Observed<'_>, context: &Context) -> Result<DMatrix<f64>> {
         let rates = self.smoothed_rates().transpose();
         let mut all = DMatrix::zeros(rates.nrows(), observed.sums.rows);
@@ -131,8 +139,9 @@ impl Reference {
         Ok(all)
     }
 
-    /// What each batch's values are multiplied by, with a row for each batch. It undoes the gains, and also brings the
-    /// batch's mean total to `mean_total`. `sizes` has the number of samples in each batch.
+    /// The factors that correct each batch's values, with a row for each batch and a column for each feature. A factor
+    /// undoes the gain, and brings the mean of the batch's sample totals towards `mean_total`. The factors of a small
+    /// batch are shrunk towards 1. `sizes` has the number of samples in each batch.
     pub fn factors(
         &self,
         observed: &Observed<'_>,
@@ -171,8 +180,9 @@ impl Reference {
     }
 }
 
-/// Adds a sample to its batch's `exposures`, shared among the clusters by their likelihoods. `fits` has the sum of its
-/// units times the logarithm of each cluster's smoothed rates.
+/// Adds one sample's `total` to its batch's `exposures`, divided among the clusters in proportion to their likelihoods.
+/// For each cluster, `fits` has the sum over the features of the sample's count times the log of the smoothed rate.
+/// `scores` is a buffer.
 pub fn add_exposure(
     exposures: &mut [f64],
     total: f64,

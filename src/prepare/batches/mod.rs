@@ -1,7 +1,7 @@
-//! The correction of batches: a factor for each batch and feature, estimated between samples of the same kind.
+//! Batch correction. It finds a factor for each batch and feature, by comparing similar samples across batches.
 //!
-//! `clusters` finds the kinds in a way that mixes the batches, and `gains` fits the factors to them.
-//! `input/preparing/batches/` makes the passes over the data.
+//! `clusters` groups similar samples so that each cluster mixes the batches, and `gains` fits the factors within those
+//! clusters. `input/preparing/batches/` makes the passes over the data.
 
 pub mod clusters;
 pub mod gains;
@@ -15,28 +15,29 @@ use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::Sheet;
 
-/// What a model keeps of its batches.
+/// The batch correction that a model stores, so that `transform` can correct new samples.
 #[derive(Clone)]
 pub struct Batches {
     pub outline: Arc<Outline>,
-    /// What a value is multiplied by. It has a row for each batch, and a column for each feature of W.
+    /// The correction factors that values are multiplied by, with a row for each batch and a column for each feature of
+    /// W.
     pub factors: Sheet,
-    /// What a new batch is compared with, which is the rates of a [`gains::Reference`]. It has a row for each cluster
-    /// and a column for each feature.
+    /// The rates of the [`gains::Reference`], which a new batch is compared with to estimate its factors. It has a row
+    /// for each cluster and a column for each feature.
     pub reference: Sheet,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Outline {
-    /// The labels whose values name a batch.
+    /// The names of the label columns that define the batches.
     pub labels: Vec<String>,
-    /// Each batch's value of each label, in rising order.
+    /// For each batch, its value of each of the `labels`. The batches are sorted by these values.
     pub names: Vec<Vec<String>>,
     pub features: usize,
     pub clusters: usize,
-    /// The value that stands for one count.
+    /// The value that one raw count has in the data, after any rescaling.
     pub unit: f64,
-    /// The mean of the samples' totals, in that unit.
+    /// The mean over the samples of the sum of a sample's values, divided by `unit`.
     pub mean_total: f64,
 }
 

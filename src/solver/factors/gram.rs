@@ -4,7 +4,8 @@ use std::sync::OnceLock;
 
 use crate::kernel::{Aligned, Kernel, Product, Real};
 
-/// The matrix is symmetric, width × width, and zero beyond the rank.
+/// The Gram matrix FᵀF of a factor F, in f64 and in the working precision. It is symmetric and width × width, and its
+/// rows and columns beyond the rank are zero.
 pub struct Gram<T> {
     pub rank: usize,
     pub width: usize,
@@ -21,7 +22,7 @@ impl<T: Real> Gram<T> {
         let width = lower.len().isqrt();
         let mut exact = symmetric(lower, rank);
         ridge.iter().take(rank).enumerate().for_each(|(k, ridge)| exact[k * width + k] += ridge);
-        // Entries too small to matter would only breed subnormals.
+        // Negligible entries are set to zero, because their products would be subnormal numbers, which are slow.
         let least = T::TINY.wide().powi(2);
         let working =
             Aligned::from_fn(exact.len(), |i| T::of(if exact[i].abs() < least { 0.0 } else { exact[i] }));
@@ -42,7 +43,7 @@ impl<T: Real> Gram<T> {
         self.derived.get_or_init(|| make().into())
     }
 
-    /// `factor` times this matrix.
+    /// Writes `factor` times this matrix to `buffer`, and returns the product.
     pub fn fitted<'a>(&self, kernel: Kernel, factor: &[T], buffer: &'a mut Aligned<T>) -> &'a [T] {
         let fitted = buffer.resized(factor.len());
         let product = Product::plain(factor, self.width, &self.working, self.width)
@@ -70,7 +71,8 @@ pub fn triangle_len(rank: usize) -> usize {
     rank * (rank + 1) / 2
 }
 
-/// Sets each row of `out`, which are `stride` apart, to the triangle of the outer product of a row of `factor`.
+/// For each row f of `factor`, writes the lower triangle of f fᵀ, packed row by row, to one row of `out`. The rows of
+/// `out` are `stride` apart.
 pub fn outer_products<T: Real>(out: &mut [T], stride: usize, factor: &[T], rank: usize, width: usize) {
     for (out, row) in out.chunks_exact_mut(stride).zip(factor.chunks_exact(width)) {
         for i in 0..rank {
@@ -79,7 +81,7 @@ pub fn outer_products<T: Real>(out: &mut [T], stride: usize, factor: &[T], rank:
     }
 }
 
-/// Puts a triangle on and below the diagonal of `lower`.
+/// Unpacks `triangle`, a lower triangle packed row by row, into the entries on and below the diagonal of `lower`.
 pub fn unfold<T: Real>(lower: &mut [f64], triangle: &[T], rank: usize, width: usize) {
     for (i, row) in lower.chunks_exact_mut(width).take(rank).enumerate() {
         row[..=i].iter_mut().zip(&triangle[triangle_len(i)..]).for_each(|(out, value)| *out = value.wide());

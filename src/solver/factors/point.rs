@@ -1,4 +1,4 @@
-//! One value of all the factors.
+//! A point of the optimisation: one value for each of the factors.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ pub struct Point<T: Real> {
 }
 
 impl<T: Real> Point<T> {
-    /// Joins factors that have just been built to a streamed factor, which takes on the norms that they lost.
+    /// Makes a point from newly built resident factors and a streamed factor. Each column of the streamed factor is
+    /// multiplied by the norms that the resident columns were divided by, so the product is unchanged.
     pub fn new(built: impl IntoIterator<Item = Built<T>>, mut streamed: Streamed) -> Self {
         let mut resident = Vec::new();
         for Built { factor, norms, .. } in built {
@@ -31,12 +32,12 @@ impl<T: Real> Point<T> {
         Self { resident, streamed }
     }
 
-    /// The same resident factors beside another streamed factor.
+    /// A copy of this point with `streamed` as its streamed factor.
     pub fn with_streamed(&self, streamed: Streamed) -> Self {
         Self { resident: self.resident.clone(), streamed }
     }
 
-    /// The Gram matrix of the resident factor, which for a tensor is the Khatri–Rao product of several.
+    /// RᵀR. For a tensor, it is the elementwise product of the Gram matrices of the resident factors.
     pub fn gram(&self) -> Vec<f64> {
         let mut product = self.resident[0].gram.to_vec();
         self.resident[1..].iter().for_each(|factor| gram::times(&mut product, &factor.gram));
@@ -44,7 +45,7 @@ impl<T: Real> Point<T> {
     }
 
     /// Adapts a point from a checkpoint to the problem. The checkpoint may come from a CPU with another vector length,
-    /// or from a release that kept the other factor at unit length.
+    /// or from a release that kept the columns of S at unit length where this one keeps those of R.
     pub fn adapt(&mut self, problem: &Problem) {
         let &Problem { rank, width, .. } = problem;
         self.streamed.repad(width);
@@ -75,7 +76,8 @@ pub struct Balance {
 }
 
 impl Balance {
-    /// `squares` has the squared norm of each column of the streamed factor. Known columns keep their exact bits.
+    /// Computes the scalings from `squares`, the squared norm of each column of the streamed factor. Known (fixed)
+    /// columns are scaled by exactly 1, and columns that are nearly zero by 0.
     pub fn new<T: Real>(problem: &Problem, squares: &[f64]) -> Self {
         let scalings = squares.iter().map(|square| square.sqrt()).enumerate().map(|(k, norm)| {
             if k < problem.streamed.known {

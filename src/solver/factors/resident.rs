@@ -1,4 +1,5 @@
-//! The factor that stays in memory, and the parallel, repeatable way that one is built.
+//! The resident factor R, which stays in memory. It is built in parallel, with the same result for any number of
+//! threads.
 
 use std::ops::Range;
 
@@ -27,17 +28,18 @@ pub struct Built<T: Real> {
     pub factor: Resident<T>,
     /// The number that each column was divided by: its former norm, or 1 if it was left alone.
     pub norms: Vec<f64>,
-    /// The total of the two sums that the builder kept, such as those of a score.
+    /// The two sums in [`Piece::tallies`], each added over all the pieces.
     pub tallies: [f64; 2],
 }
 
 /// Some rows of a factor that one thread fills.
 pub struct Piece<'a, T> {
-    /// The places of these rows' entries among all the factor's.
+    /// The range of indices that these rows occupy in the whole factor's values.
     pub places: Range<usize>,
     pub rows: &'a mut [T],
     pub buffers: &'a mut PieceBuffers<T>,
-    /// Two sums of the builder's own, which are added over all the pieces.
+    /// Sums that the code which fills the piece may add to. They are then added over all the pieces.
+    /// [`Resident::build`] provides two.
     pub tallies: &'a mut [f64],
 }
 
@@ -49,13 +51,15 @@ pub struct PieceBuffers<T> {
     pub wide: Aligned<f64>,
 }
 
-/// The number of entries in one thread's piece of a factor. It depends on the shape alone, so that sums repeat.
+/// The number of entries in one thread's piece of a factor. It depends only on the factor's shape, so that sums are
+/// rounded alike for any number of threads.
 pub fn piece_len(rows: usize, width: usize) -> usize {
     (rows / 64).next_multiple_of(64).clamp(64, 512).max(8192 / width / 64 * 64) * width
 }
 
 impl<T: Real> Resident<T> {
-    /// Has `fill` write each piece of the factor, and then gives it unit columns if the problem asks for those.
+    /// Builds a factor by calling `fill` on each piece of it in parallel. The columns are then scaled to unit length,
+    /// if the problem asks for that.
     pub fn build(problem: &Problem, fill: impl Fn(Piece<'_, T>) + Sync) -> Built<T> {
         Self::build_with(problem, &fill)
     }
@@ -70,7 +74,8 @@ impl<T: Real> Resident<T> {
             let (gram, rest) = tallies.split_at_mut(square);
             let (sums, tallies) = rest.split_at_mut(width);
             fill(Piece { places, rows, buffers, tallies });
-            // The objective cancels against the Gram matrix, so that is summed in f64.
+            // The Gram matrix is summed in f64, because the objective is a small difference of large terms, and one of
+            // those terms comes from this matrix.
             let wide = buffers.wide.resized(rows.len());
             kernel.convert(wide, rows);
             kernel.add_gram(gram, wide, rank, width);
@@ -80,7 +85,7 @@ impl<T: Real> Resident<T> {
         let mut gram = gram::symmetric(&totals[..square], rank);
         let norm = |square: f64| if square > T::TINY.wide().powi(2) { square.sqrt() } else { 0.0 };
         let mut norms: Vec<f64> = gram::diagonal(&gram).into_iter().map(norm).collect();
-        // Known columns keep their exact bits, since extrapolation would magnify any rounding of them.
+        // Known (fixed) columns are not rescaled, since extrapolation would magnify any rounding error in them.
         let untouched = if resident.has_unit_columns { resident.known } else { rank };
         norms[..untouched].fill(1.0);
         let inverses: Vec<f64> =
@@ -122,7 +127,7 @@ impl<T: Real> Resident<T> {
         ColumnSums::of_each(&self.sums[..rank], &gram::diagonal(&self.gram))
     }
 
-    /// A copy with each column multiplied by its own factor.
+    /// A copy in which column k is multiplied by `factors[k]`.
     pub fn rescaled(&self, kernel: Kernel, factors: &[f64]) -> Self {
         let mut copy = self.clone();
         let working: Vec<T> = factors.iter().map(|&factor| T::of(factor)).collect();
@@ -152,7 +157,8 @@ pub fn building_bytes(rows: usize, width: usize, value_bytes: usize) -> usize {
     piece_len(rows, width) * (3 * value_bytes + 8) + width * width * 8
 }
 
-/// Calls `each` on the pieces of `values` in parallel. Each piece gets `len` tallies, which are added up in order.
+/// Calls `each` on the pieces of `values` in parallel. Each piece gets its own `len` sums to add to. Returns their
+/// totals, which are added in the order of the pieces.
 pub fn sum_over_pieces<T: Real>(
     values: &mut [T],
     piece: usize,

@@ -1,6 +1,7 @@
-//! The streamed factor, described and not held: where its rows are, and what to do to them as they are read.
+//! A description of the streamed factor S that holds none of its rows. It says where the rows come from, and how to
+//! transform them as they are read.
 //!
-//! Rescaling or extrapolating it therefore costs no pass of its own.
+//! Rescaling or extrapolating S therefore needs no extra pass.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Slot(pub usize);
 
-/// Each column of `source` is multiplied by its `scale`, and then raised to its `floor`.
+/// A description of the streamed factor. Entry x in column k of `source` is read as x × `scale[k]`, or as `floor[k]` if
+/// there is a floor and that is larger.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Streamed {
     pub source: Origin,
@@ -43,9 +45,9 @@ pub enum Origin {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct GeometricStep {
     pub beta: f64,
-    /// The least that an entry may be, as a share of the largest in its row.
+    /// The least that an entry may be, as a fraction of the largest entry in its row.
     pub floor: f64,
-    /// The number of leading columns that are known, and so have no floor.
+    /// The number of leading columns that are given and fixed. The floor does not apply to them.
     #[serde(default)]
     pub known: usize,
 }
@@ -53,7 +55,7 @@ pub struct GeometricStep {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct SquaremStep {
     pub alpha: f64,
-    /// The least that an entry may be, as a share of its value in the last iterate.
+    /// The least that an entry may be, as a fraction of its value in the last iterate.
     pub floor: f64,
 }
 
@@ -78,7 +80,8 @@ impl Streamed {
         self
     }
 
-    /// Changes the padding to `width`.
+    /// Resizes the scales and floors to `width` columns, here and in any iterates that this factor is extrapolated
+    /// from.
     pub fn repad(&mut self, width: usize) {
         self.floor.iter_mut().chain([&mut self.scale]).for_each(|values| values.resize(width, 0.0));
         let iterates: &mut [Self] = match &mut self.source {

@@ -1,13 +1,15 @@
-//! How long a search for a start goes on. It is set from the estimated cost of an iteration, never from a clock, so
-//! that results repeat.
+//! The amount of work in a search for a good starting point. It is set from the estimated cost of an iteration and
+//! never from a clock, so that results are reproducible.
 
 use crate::solver::problem::Problem;
 
-/// The work of a whole search, in products of an entry with a component. It is a few seconds of one core.
+/// The work allowed for a whole search, counted in multiplications of an entry of V by an entry of a factor. It takes
+/// one core a few seconds.
 const WORK: f64 = 2e10;
-/// The fixed cost of any iteration, in the same products.
+/// The fixed cost of an iteration, in the same unit as [`WORK`].
 const OVERHEAD: f64 = 7e4;
-/// The most products in a pass for which a short search takes a small part of a second.
+/// The largest rows × columns × rank that counts as small data. Up to this size, a short search takes well under a
+/// second.
 const SMALL: usize = 1 << 22;
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! Starting points: random ones, and NNDSVD. The passes that a start needs are the engine's.
+//! Starting points: random ones, and NNDSVD. The engine makes any passes over V that a start needs.
 
 pub mod effort;
 pub mod nndsvd;

@@ -1,4 +1,4 @@
-//! The small algebra of a randomised SVD, and NNDSVD (Boutsidis and Gallopoulos) from its result.
+//! The in-memory steps of a randomised SVD, and the NNDSVD start (Boutsidis and Gallopoulos) that is made from it.
 
 use nalgebra::DMatrix;
 use rayon::prelude::*;
@@ -9,12 +9,14 @@ use crate::solver::factors::resident::{Piece, Resident, piece_len, sum_over_piec
 use crate::solver::factors::streamed::{Origin, Slot, Streamed};
 use crate::solver::problem::Problem;
 
-/// The number of columns in the sketch. It is more than the rank, so that the last singular vectors are good too.
+/// The number of columns in the randomised SVD's sketch. It exceeds the rank by up to 10, as the shape of V allows, so
+/// that the last singular vectors are accurate too.
 pub fn sketch_rank(rank: usize, rows: usize, columns: usize) -> usize {
     (rank + 10).min(rows).min(columns).max(rank)
 }
 
-/// The eigenvalues, largest first, and the eigenvectors as the columns of a width × width matrix.
+/// Decomposes the symmetric matrix whose lower triangle is in `lower`. Returns the eigenvalues, largest first, and the
+/// eigenvectors as the columns of a width × width matrix.
 fn eigen(lower: &[f64], rank: usize) -> (Vec<f64>, Aligned<f64>) {
     let width = lower.len().isqrt();
     let eigen = DMatrix::from_fn(rank, rank, |i, j| lower[i.max(j) * width + i.min(j)]).symmetric_eigen();
@@ -28,8 +30,8 @@ fn eigen(lower: &[f64], rank: usize) -> (Vec<f64>, Aligned<f64>) {
     (order.iter().map(|&k| eigen.eigenvalues[k]).collect(), vectors)
 }
 
-/// The left singular vectors of `sketch` (laid out as R is), the largest first. Directions that
-/// are only rounding come out as zero.
+/// The left singular vectors of `sketch`, which has the layout of R, in order of decreasing singular value. A vector
+/// whose singular value is only rounding error is returned as zeros.
 pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Aligned<T> {
     let &Problem { kernel, resident, rank, width, .. } = problem;
     let piece = piece_len(resident.rows, width);
@@ -58,11 +60,12 @@ pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Align
     vectors
 }
 
-/// Keeps the larger half, positive or negative, of each pair of singular vectors.
+/// Makes the NNDSVD start. From each pair of singular vectors it keeps either both positive parts or both negative
+/// parts, whichever have the larger product of norms.
 ///
-/// `left` is laid out as R is. `slot` holds V times `left`, and `right_squares` the squared norms of its
-/// positive and negative parts. With `positive`, zeros are raised to a small share of their
-/// column's level, as multiplicative steps need.
+/// `left` has the layout of R. `slot` holds V times `left`, and `right_squares` has the squared norms of the positive
+/// and of the negative part of each column of that product. With `positive`, each entry is raised to at least a small
+/// fraction of its column's root mean square, because multiplicative steps cannot move a zero.
 pub fn start<T: Real>(
     problem: &Problem,
     left: &[T],
@@ -83,7 +86,7 @@ pub fn start<T: Real>(
     };
     let signs: Vec<f64> = (0..width).map(|k| [1.0, -1.0][half(k)]).collect();
     let floors = |squares: [&[f64]; 2], rows: usize| -> Vec<f64> {
-        // The first pair has one sign throughout, so its zeros are true ones.
+        // The first pair of singular vectors has no mixed signs, so none of it was cut off. Its floor is much lower.
         let share = |k: usize| f64::from(positive) * if k == 0 { 1e-6 } else { 0.1 };
         (0..width).map(|k| share(k) * (squares[half(k)][k] / rows as f64).sqrt()).collect()
     };

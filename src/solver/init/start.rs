@@ -7,7 +7,8 @@ use crate::solver::factors::resident::{Built, Resident};
 use crate::solver::factors::streamed::{Origin, Streamed};
 use crate::solver::problem::Problem;
 
-/// The first restart has the job's own seed, so it is the run that the job would make without restarts.
+/// The seed of restart number `restart`. Restart 0 uses the job's own seed, so it is the run that the job would make
+/// without restarts.
 pub fn restart_seed(seed: u64, restart: usize) -> u64 {
     if restart == 0 { seed } else { random::bits(seed, Stream::Restart as u64, restart as u64) }
 }
@@ -39,12 +40,13 @@ pub fn uniform<T: Real>(problem: &Problem, lengths: &[usize], seed: u64) -> Poin
     Point::new(drawn(problem, lengths, seed, |value| value), streamed)
 }
 
-/// Random factors whose product has the mean of V.
+/// Random factors, scaled so that the expected mean of their product is the mean of V.
 pub fn random<T: Real>(problem: &Problem, lengths: &[usize], seed: u64) -> Point<T> {
     with_random_streamed(problem, drawn(problem, lengths, seed, skewed), seed)
 }
 
-/// The given resident factors, and a random S that gives the product the mean of V.
+/// A start with the resident factors `built` and a random S. S is scaled so that the expected mean of SRᵀ is the mean
+/// of V.
 pub fn with_random_streamed<T: Real>(problem: &Problem, built: Vec<Built<T>>, seed: u64) -> Point<T> {
     let point = Point::new(built, Streamed::zero(problem.width));
     let column_sum = |k: usize| point.resident.iter().map(|factor| factor.sums[k]).product();

@@ -1,5 +1,5 @@
 //! The sum of squared errors. A row of either factor is updated by the solver's rule, from its cross product with V and
-//! the other factor's Gram matrix. Where only listed entries count, each row has a Gram matrix of its own.
+//! the other factor's Gram matrix. If the loss covers only the listed entries, each row has a Gram matrix of its own.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
 use super::tile::{HeldResident, TileStep, TileWork, pattern};
@@ -61,7 +61,8 @@ pub struct NormalEquations<T> {
     rule: Rule,
     known: usize,
     gram: Gram<T>,
-    /// The known components' rows of the Gram matrix, negated, if they have been taken out of `gram`.
+    /// The negated rows of the Gram matrix for the known (fixed) components. It is `None` unless those components have
+    /// been removed from `gram`.
     known_rows: Option<Aligned<T>>,
 }
 
@@ -69,8 +70,9 @@ impl<T: Real> NormalEquations<T> {
     /// `lower` is the other factor's Gram matrix, on and below its diagonal. The first `known` columns never change.
     pub fn new(problem: &Problem, known: usize, rule: Rule, lower: &[f64], terms: &Terms) -> Self {
         let &Problem { kernel, rank, width, .. } = problem;
-        // A multiplicative rule treats each entry alone, so its step can simply be undone for the known columns. Other
-        // rules get a problem without those columns, whose part is taken off the cross product.
+        // A multiplicative rule treats each entry alone, so its step can simply be undone for the known columns. For
+        // other rules, the known columns are zeroed in the Gram matrix, and their contribution is subtracted from the
+        // cross product.
         if known == 0 || rule.solver.has(Property::Multiplicative) {
             return Self {
                 kernel,
@@ -154,14 +156,16 @@ impl<'a> ListedRows<'a> {
 }
 
 struct LeastSquaresStep<T> {
-    /// R once more, in the order in which dense tiles read it fastest. It is empty for sparse tiles.
+    /// A copy of R, in the order in which dense products read it fastest. It is empty for sparse tiles, and if R is
+    /// already in that order.
     packed: Aligned<T>,
     grams: Grams<T>,
 }
 
 enum Grams<T> {
     Shared(NormalEquations<T>),
-    /// The triangle of the outer product of each row of R. A row of V sums those of its listed entries.
+    /// For each row r of R, the packed lower triangle of r rᵀ. The Gram matrix for a row of V is the sum of these over
+    /// the row's listed entries.
     OuterProducts(Aligned<T>),
 }
 

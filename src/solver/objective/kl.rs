@@ -1,7 +1,7 @@
 //! The generalised Kullback–Leibler divergence, Σ v ln(v / p) − v + p, with Lee and Seung's multiplicative step.
 //!
 //! That step multiplies an entry by pull / cost. Its *pull* is the ratio V ⊘ SRᵀ times the other factor. Its *cost* is
-//! the other factor's column sum, over the entries that count.
+//! the other factor's column sum, over the entries that the loss covers.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
 use super::tile::{HeldResident, TileStep, TileWork, pattern};
@@ -59,7 +59,8 @@ impl LossFunction for KullbackLeibler {
     }
 }
 
-/// The step for some rows of either factor. `cost` includes the linear penalty.
+/// Applies the multiplicative step f ← f × pull / cost to each entry f of `rows`, which may be from either factor.
+/// `cost` includes the linear penalty. The first `known` columns do not change.
 ///
 /// With a quadratic penalty q, an entry f moves to the x that minimises −f × pull × ln x + cost × x + q × x².
 fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost: &[T], terms: &Terms) {
@@ -76,7 +77,8 @@ fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost:
     });
 }
 
-/// The part of the cost that all rows share: the other factor's column sums, unless only listed entries count.
+/// The part of the multiplicative step's denominator that is the same for all rows. It is `sums`, the other factor's
+/// column sums, or zero if the loss covers only listed entries.
 fn shared_cost(problem: &Problem, sums: &[f64]) -> Vec<f64> {
     if problem.objective.entries == Entries::Listed { vec![0.0; sums.len()] } else { sums.to_vec() }
 }
@@ -117,8 +119,9 @@ fn add_score<T: Real>(work: &mut TileWork<'_, T>, agreement: Agreement) {
     work.add(Scalar::Divergence, agreement.log_ratio);
 }
 
-/// Makes a step go 2^`doublings` times as far in the logarithm, by raising pull / cost to that power. The longer step
-/// changes an entry by no more than `LONGEST`, unless the plain step does.
+/// Changes `pull` so that the step's multiplier, pull / cost, is raised to the power 2^`doublings`. The argument
+/// `doublings` must be 1 or 2. The new multiplier stays between 1 / `LONGEST` and `LONGEST`, and one that was already
+/// outside that range is kept.
 fn lengthen<T: Real>(kernel: Kernel, pull: &mut [T], cost: &[T], doublings: usize) {
     const LONGEST: f64 = 4.0;
     let smaller = |a: T, b: T| -(-a).at_least(-b);
@@ -132,7 +135,8 @@ fn lengthen<T: Real>(kernel: Kernel, pull: &mut [T], cost: &[T], doublings: usiz
     });
 }
 
-/// Sets `buffers.cross` to the pull on the tile's rows of S.
+/// Sets `buffers.cross` to (V ⊘ SRᵀ) R for the tile's rows, the numerator of the multiplicative step on S. With
+/// `is_scored`, it also adds the tile's terms to the score.
 fn pull<T: Real>(work: &mut TileWork<'_, T>, is_scored: bool) {
     let len = work.len();
     let pull = RatioTimes::W(work.buffers.cross.resized(len));
@@ -142,7 +146,8 @@ fn pull<T: Real>(work: &mut TileWork<'_, T>, is_scored: bool) {
 }
 
 impl KlStep {
-    /// Takes one step on the tile's rows of S, from the pull in `buffers.cross`. See [`lengthen`] for `doublings`.
+    /// Takes one multiplicative step on the tile's rows of S, with the numerator in `buffers.cross`. See [`lengthen`]
+    /// for `doublings`.
     fn step_rows<T: Real>(&self, work: &mut TileWork<'_, T>, doublings: usize) {
         let HeldResident { problem, terms, .. } = work.held;
         let len = work.len();
@@ -170,8 +175,9 @@ impl<T: Real> TileStep<T> for KlStep {
         pull(work, work.request.scoring == Scoring::BeforeUpdate);
     }
 
-    /// Repeated steps go 4, 2 and 1 times as far as a plain one, in turn. Near the minimum such a cycle shrinks the error
-    /// in every direction, and in the slow directions by as much as seven plain steps.
+    /// Takes `rule.sweeps` multiplicative steps. Their lengths in the logarithm cycle through 4, 2 and 1 times that of
+    /// a plain step, and the last step is plain. Near the minimum such a cycle shrinks the error in every direction,
+    /// and in the slow directions by as much as seven plain steps.
     fn update(&self, work: &mut TileWork<'_, T>) {
         let sweeps = if work.request.skips_update { 0 } else { work.request.rule.sweeps };
         for left in (0..sweeps).rev() {

@@ -11,22 +11,24 @@ use crate::store::Stats;
 
 /// The loss as a function. The loss of one entry is `at_zero(p) + beyond_zero(v, p)`.
 pub trait LossFunction: Sync {
-    /// The power of c that the loss is multiplied by when v and p are multiplied by c.
+    /// The degree d of the loss: multiplying both an entry and its prediction by c multiplies their loss by cᵈ.
     fn degree(&self) -> f64;
 
     /// This loss divided by scikit-learn's loss of the same name.
     fn ratio_to_scikit_learn(&self) -> f64;
 
-    /// The size of the terms that cancel in the total loss.
+    /// The size of the large terms whose difference is the total loss, such as Σ v² under least squares.
     fn magnitude(&self, stats: &Stats) -> f64;
 
     /// The loss where v is 0. It is a polynomial, so the zeros of a sparse V need not be visited.
     fn at_zero(&self) -> ZeroLoss;
 
-    /// The rest of the loss where v is positive, with its derivatives by p.
+    /// The loss of a positive entry v with the prediction p, minus the loss of a zero with that prediction. It comes
+    /// with its first two derivatives with respect to p.
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor;
 
-    /// The least mean loss of an entry that is a count, which the noise of counting alone gives.
+    /// The mean loss per entry that Poisson noise alone causes, if the entries are counts. It is a floor for the
+    /// estimated noise.
     fn counting_noise(&self) -> f64 {
         0.0
     }
@@ -34,17 +36,19 @@ pub trait LossFunction: Sync {
     /// The total loss, from the sums of a pass.
     fn total(&self, sums: &EntrySums) -> f64;
 
-    /// The number of sums that a pass keeps for each column of V, beside its cross product.
+    /// The number of sums that a pass keeps for each column of V in `Block::PerColumn`. The cross product is not
+    /// counted.
     fn per_column_len(&self, entries: Entries, rank: usize) -> usize;
 
-    /// What those sums are multiplied by when each column of S is multiplied by its `scale` and SRᵀ stays the same.
+    /// The factor by which each of a column's sums in `Block::PerColumn` grows when column k of S is multiplied by
+    /// `scale[k]` and SRᵀ stays the same.
     fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64>;
 
-    /// The number of values that its [`TileStep`] holds for each row of R.
+    /// The number of values that this loss's [`TileStep`] holds for each row of R.
     fn step_values(&self, entries: Entries, is_sparse: bool, width: usize, per_column: usize) -> usize;
 }
 
-/// The loss's steps, in one precision.
+/// A loss's updates of S and of R, in the precision `T`.
 pub trait Steps<T: Real>: Sync {
     /// Prepares the work of a pass on each tile.
     fn tile_step(
@@ -54,7 +58,8 @@ pub trait Steps<T: Real>: Sync {
         is_sparse: bool,
     ) -> Box<dyn TileStep<T>>;
 
-    /// Updates R after the pass. A least-squares loss also tallies Σ v p, and Σ p² over listed entries.
+    /// Updates R after the pass. Under least squares, the result's `tallies` are Σ v p and, if the loss covers only
+    /// listed entries, Σ p² over those. Here v is an entry of V and p is its prediction.
     fn update_resident(&self, step: &ResidentStep<'_, T>) -> Built<T>;
 }
 
@@ -66,7 +71,7 @@ pub struct ZeroLoss {
 }
 
 impl ZeroLoss {
-    /// The loss of some zeros, from the sum of their predictions and the sum of the squares of those.
+    /// The total loss of some entries that are zero, given the sum and the sum of squares of their predictions.
     pub fn of(self, sum: f64, squares: f64) -> f64 {
         self.linear * sum + self.quadratic * squares
     }
@@ -80,7 +85,8 @@ pub struct Taylor {
     pub curvature: f64,
 }
 
-/// Sums over the entries that count. A masked entry counts with the value that was filled in for it.
+/// Sums over the entries v of V that the loss covers, and their predictions p. A masked entry is included with the
+/// value that was filled in for it.
 pub struct EntrySums {
     /// Σ v.
     pub observed: f64,

@@ -1,4 +1,4 @@
-//! Everything that depends on the loss, or on which entries count.
+//! Everything that depends on the loss, or on which entries of V it covers.
 //!
 //! A loss is one file that implements the two traits in `loss.rs`, and a line of `losses!` in `catalogue.rs`.
 
@@ -34,7 +34,7 @@ macro_rules! dispatch {
 catalogue::losses!(dispatch);
 
 impl Objective {
-    /// What multiplying V and its prediction by `gain` multiplies the objective by.
+    /// The factor by which the objective grows when V and its prediction are both multiplied by `gain`.
     pub fn gain(self, gain: f64) -> f64 {
         gain.powf(self.loss.function().degree())
     }
@@ -55,21 +55,22 @@ impl Objective {
         self.loss.is_least_squares() && !rule.is_simultaneous()
     }
 
-    /// Whether a pass can score S after it has updated it. Under a divergence, masked values that were filled in before
-    /// the update would spoil that score.
+    /// Whether a pass can compute the objective after it has updated S. It cannot under a divergence with masked
+    /// entries, because those were filled in from the S before the update.
     pub fn scores_streamed_update(self) -> bool {
         self.loss.is_least_squares() || self.entries != Entries::Unmasked
     }
 }
 
 impl Problem {
-    /// The size of the terms that cancel in the objective. Its rounding error is in proportion to this.
+    /// The size of the large terms whose difference is the objective, such as Σ v² under least squares. The objective's
+    /// rounding error is proportional to this.
     pub fn magnitude(&self) -> f64 {
         self.objective.loss.function().magnitude(&self.stats)
     }
 
-    /// Whether a later iterate should replace the best one. Scores below rounding say nothing, and there the later
-    /// iterate is the more exact.
+    /// Whether a later iterate should replace the best one. It should if its objective is no higher. It also should if
+    /// its objective is below the rounding error, where scores cannot be compared.
     pub fn improves<T: Real>(&self, later: Score, best: Score) -> bool {
         later.objective <= best.objective || later.objective <= T::ROUNDING * self.magnitude()
     }
@@ -79,7 +80,8 @@ impl Problem {
         objective <= 8.0 * T::ROUNDING * self.magnitude()
     }
 
-    /// The time of one iteration, counted in products of a dense entry with a component.
+    /// The estimated cost of one iteration, counted in multiplications of an entry of a dense V by an entry of a
+    /// factor.
     pub fn iteration_cost(&self) -> f64 {
         /// The cost of setting up and solving the small problem of a row that has a Gram matrix of its own.
         const OWN_GRAM: f64 = 2e4;

@@ -1,4 +1,4 @@
-//! What a loss's work on one tile is given, and the parts of that work that all losses share.
+//! The inputs and buffers for a loss's work on one tile, and the parts of that work that are the same for all losses.
 
 use std::sync::Arc;
 
@@ -13,7 +13,8 @@ use crate::solver::sums::{Block, Line, Scalar, SumLayout};
 
 /// A loss's work on one tile of V. A pass calls the three methods in order, while the tile is in cache.
 pub trait TileStep<T: Real>: Sync {
-    /// Sets `buffers.cross` to what draws each entry of S upwards. Under least squares it is the tile times R.
+    /// Sets `buffers.cross` to the cross product for the update of the tile's rows of S. Under least squares it is V R,
+    /// and under KL it is (V ⊘ SRᵀ) R.
     fn cross(&self, work: &mut TileWork<'_, T>);
 
     /// Updates `buffers.streamed` from `buffers.cross`, unless the request skips that.
@@ -23,7 +24,8 @@ pub trait TileStep<T: Real>: Sync {
     fn add_sums(&self, work: &mut TileWork<'_, T>);
 }
 
-/// One tile, and everything that goes with it. The three steps between them also score it as the request says.
+/// What the methods of a [`TileStep`] work on: one tile of V, the request, R, the sums to add to, and a thread's
+/// buffers.
 pub struct TileWork<'a, T: Real> {
     pub held: &'a HeldResident<T>,
     pub request: &'a Request<T>,
@@ -40,17 +42,18 @@ pub struct TileWork<'a, T: Real> {
 pub struct Buffers<T> {
     /// The tile's rows of S.
     pub streamed: Aligned<T>,
-    /// Those rows as they were before the update, where a scheme needs both.
+    /// The tile's rows of S as they were before the update, if the scheme needs both versions.
     pub loaded: Aligned<T>,
     pub cross: Aligned<T>,
     pub spare: [Aligned<T>; 2],
     /// Room for reading and writing the stored copies of S.
     pub slots: [Aligned<T>; 3],
-    /// Other values for the tile's positions.
+    /// Room for one value for each stored entry of the tile, such as a copy of the tile with its masked entries filled
+    /// in.
     pub values: Aligned<T>,
     /// Predictions of some of the tile's entries.
     pub patch: Aligned<T>,
-    /// The rows of several runs side by side, where they share the walk over the tile.
+    /// The tile's rows of S for several runs, side by side, so that one product with the tile serves all those runs.
     pub bundled: Aligned<T>,
 }
 
@@ -66,7 +69,7 @@ pub fn buffer_values(
     rows * (9 * layout.width + PATCH + layout.per_column) + copies_of_entries * entries
 }
 
-/// R while it stands still for a pass, in the forms that tiles need.
+/// The resident factor R, which is constant during a pass, in the layouts that the work on a tile needs.
 pub struct HeldResident<T: Real> {
     pub problem: Problem,
     pub layout: SumLayout,
@@ -107,7 +110,7 @@ impl<T: Real> HeldResident<T> {
         &self.values()[row * self.problem.width..][..self.problem.width]
     }
 
-    /// Makes [`Self::predictor`] usable. Sparse tiles need nothing more for that.
+    /// Computes Rᵀ, which [`Self::predictor`] needs for dense tiles. It does nothing if the tiles are sparse.
     pub fn prepare_predictions(&mut self, is_sparse: bool) {
         if !is_sparse && self.transposed.is_empty() {
             self.transposed =
@@ -120,7 +123,8 @@ impl<T: Real> HeldResident<T> {
         Predictor { w: self.values(), transposed: &self.transposed, rank, width }
     }
 
-    /// The tile with each masked value replaced by its prediction from `streamed`. It adds those values to `lines`.
+    /// The tile with each masked value replaced by its prediction from `streamed`. It adds the squares of the filled-in
+    /// values to `Scalar::FilledSquares` in `lines`. Under a divergence it also adds the values to `Scalar::Filled`.
     pub fn fill_masked<'b>(
         &self,
         tile: Tile<'b, T>,
@@ -148,7 +152,7 @@ impl<T: Real> HeldResident<T> {
     }
 }
 
-/// The tile with a 1 for each stored entry.
+/// A tile with the same stored positions as `tile`, and the value 1 at each.
 pub fn pattern<'b, T: Real>(tile: Tile<'b, T>, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
     let ones = buffer.resized(tile.values().len());
     ones.fill(T::ONE);
@@ -165,7 +169,8 @@ impl<T: Real> TileWork<'_, T> {
         self.lines[scalar as usize] += value;
     }
 
-    /// Adds the tile's rows of S to a Gram matrix and, where the objective needs them, to the column sums.
+    /// Adds SᵀS for the tile's rows to the block `gram`. Under a divergence or a penalty, it also adds those rows'
+    /// column sums to the line `sums`.
     pub fn add_moments(&mut self, gram: Block, sums: Line) {
         let HeldResident { problem, layout, .. } = self.held;
         let rows = &self.buffers.streamed[..self.len()];
@@ -175,7 +180,8 @@ impl<T: Real> TileWork<'_, T> {
         }
     }
 
-    /// Adds those parts of a score that depend on the predictions alone.
+    /// Adds the tile's part of the sums that a score needs and that do not involve V's values: SᵀS, the column sums of
+    /// S, and the sums of the predictions of listed entries and of their squares.
     pub fn score_predictions(&mut self) {
         self.add_moments(Block::ScoredGram, Line::ScoredSums);
         if self.held.problem.objective.entries == Entries::Listed {

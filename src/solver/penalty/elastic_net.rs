@@ -1,8 +1,8 @@
 //! scikit-learn's penalties, `alpha_weights` and `alpha_components`: an elastic net on each factor.
 //!
-//! Their value depends on how a component's scale is shared between w and h. We therefore take w times a *stretch* and
-//! h divided by it, and choose the stretch that makes the penalty least. With the stretch held, the penalty is linear
-//! plus quadratic in either column.
+//! Their value depends on how a component's scale is split between its columns w in W and h in H. So w is multiplied by
+//! a number, the *stretch*, and h is divided by it. The stretch is chosen to minimise the penalty. For a fixed stretch,
+//! the penalty is linear plus quadratic in either column.
 
 use super::terms::{ColumnSums, PenaltyKind, Setup, Term};
 use crate::config::PenaltySettings;
@@ -20,7 +20,7 @@ fn term(setup: &Setup, alpha: f64, stretch: f64) -> Term {
     }
 }
 
-/// The penalties on w and on h at one stretch.
+/// The penalties on a component's columns w and h, when w is multiplied by `stretch` and h is divided by it.
 fn terms(setup: &Setup, stretch: f64) -> [Term; 2] {
     let PenaltySettings { alpha_weights, alpha_components, .. } = setup.settings;
     [
@@ -30,7 +30,8 @@ fn terms(setup: &Setup, stretch: f64) -> [Term; 2] {
 }
 
 impl ElasticNet {
-    /// The number to multiply w by and to divide h by. It is 0 for a dead component.
+    /// The number to multiply a component's column w by, and to divide its column h by, so that the penalty is least.
+    /// If w has a `held_length`, the number gives w that length instead. It is 0 for a dead component.
     pub fn stretch(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> f64 {
         if w.sum <= 0.0 {
             return 0.0;
@@ -78,7 +79,7 @@ impl PenaltyKind for ElasticNet {
 
     fn on_h(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term {
         match self.stretch(setup, w, h) {
-            // The stretch is not defined until h has a value, so a new column takes its first step free.
+            // The stretch is not defined until h has a value, so the first update of a new column has no penalty.
             0.0 if h.is_new => Term::default(),
             0.0 => Term::PROHIBITIVE,
             stretch => terms(setup, stretch)[1],
@@ -93,7 +94,8 @@ impl PenaltyKind for ElasticNet {
         true
     }
 
-    /// The steps on a subsample are corrected for its bias in the loss, but not for its bias in the stretch.
+    /// A subsample is not allowed. The steps on it correct for its bias in the loss, but not for its bias in how each
+    /// component's scale is split between W and H.
     fn allows_subsample(&self) -> bool {
         false
     }

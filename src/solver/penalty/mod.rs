@@ -1,7 +1,7 @@
 //! The penalties. Each kind is a file that implements [`PenaltyKind`] in the user's units, and has a place in `KINDS`.
 //!
 //! While one factor is updated, all penalties together are replaced by linear and quadratic [`Terms`] that bound them
-//! from above. Every rule can handle such terms, and keeps its descent.
+//! from above. Every rule can handle such terms, and a step that lowers the bound also lowers the objective.
 
 pub mod elastic_net;
 mod norms;
@@ -14,18 +14,18 @@ const KINDS: &[&dyn PenaltyKind] = &[&norms::Norms, &elastic_net::ElasticNet];
 /// The largest coefficient that a term may have. It stands for infinity, and leaves room in f32.
 const LARGEST: f64 = 1e30;
 
-/// The penalties as one of the two factors sees them, in the engine's units.
+/// All the penalties, set up for the update of one of the two factors, in the engine's units.
 #[derive(Clone, Copy)]
 pub struct Penalty {
     setup: Setup,
     is_on_w: bool,
-    /// The engine multiplies V by this number, and takes H to be multiplied by it.
+    /// The power of two that the engine multiplies V by. The penalties treat H as scaled by it, and W as unscaled.
     gain: f64,
-    /// What the gain multiplies the objective by.
+    /// The factor by which the objective grows when V is multiplied by `gain`.
     objective_gain: f64,
-    /// The share of this factor's rows that the problem has. It is below 1 for a subsample.
+    /// The fraction of this factor's rows that the problem has. It is below 1 for a subsample.
     pub own_share: f64,
-    /// The share of the other factor's rows that the problem has.
+    /// The fraction of the other factor's rows that the problem has.
     pub other_share: f64,
 }
 
@@ -54,14 +54,15 @@ impl Penalty {
         self.kinds().all(|kind| kind.allows_subsample())
     }
 
-    /// Whether [`Self::terms`] needs the sums of the factor itself.
+    /// Whether [`Self::terms`] needs `own`, the column sums of the factor that is being updated.
     pub fn reads_own_factor(&self) -> bool {
         self.kinds().any(|kind| {
             if self.is_on_w { kind.on_w_reads_w(&self.setup.settings) } else { kind.on_h_reads_h() }
         })
     }
 
-    /// One component's w and h, as they would be on all the data and in the user's units.
+    /// The sums of one component's columns in W and in H, in that order. They are converted to the user's units, and
+    /// scaled up from a subsample to all the rows.
     fn w_and_h(&self, own: ColumnSums, other: ColumnSums) -> (ColumnSums, ColumnSums) {
         let extrapolated = |column: ColumnSums, share: f64| ColumnSums {
             sum: column.sum / share,
@@ -74,7 +75,8 @@ impl Penalty {
         (w, h.times(self.gain.recip()))
     }
 
-    /// The terms for an update of this factor. `own` may be empty unless [`Self::reads_own_factor`].
+    /// The linear and quadratic terms that stand for the penalties in an update of this factor. `own` has this factor's
+    /// column sums, and `other` the other factor's. `own` may be empty unless [`Self::reads_own_factor`].
     pub fn terms(&self, own: &[ColumnSums], other: &[ColumnSums], width: usize) -> Terms {
         let own_gain = if self.is_on_w { 1.0 } else { self.gain };
         let linear_gain = self.other_share * self.objective_gain / own_gain;
@@ -93,7 +95,8 @@ impl Penalty {
         terms
     }
 
-    /// The value of all the penalties. Either factor's `Penalty` gives the same.
+    /// The value of all the penalties. `own` has this factor's column sums, and `other` the other factor's. Either
+    /// factor's `Penalty` gives the same value.
     pub fn value(&self, own: &[ColumnSums], other: &[ColumnSums]) -> f64 {
         let mut total = 0.0;
         for kind in self.kinds() {

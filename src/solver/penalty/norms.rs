@@ -1,8 +1,8 @@
-//! `l1_h`, `l2_h` and `l1_w`. Each is a product of a norm of w and a norm of h:
+//! The penalties `l1_h`, `l2_h` and `l1_w`. For a component with the column w in W and h in H, they add up to:
 //!
 //! l1_h ‖w‖₂ ‖h‖₁ + l2_h ‖w‖₂² ‖h‖₂² + l1_w (‖w‖₁ − ‖w‖₂) ‖h‖₁
 //!
-//! They grow with the number of samples as the loss does, so their useful values do not depend on it.
+//! These penalties grow with the number of samples as the loss does, so a good setting does not depend on that number.
 
 use super::terms::{ColumnSums, PenaltyKind, Setup, Term};
 use crate::config::PenaltySettings;
@@ -19,7 +19,8 @@ impl PenaltyKind for Norms {
         term.linear * h.sum + term.quadratic * h.squares
     }
 
-    /// With n the present length of w, ‖w‖₂ is at most (‖w‖₂² / n + n) / 2, and at least w · (the present w) / n.
+    /// Bounds the penalty from above by bounding ‖w‖₂ on both sides. If w₀ is the current w and n = ‖w₀‖₂, then w · w₀
+    /// / n ≤ ‖w‖₂ ≤ (‖w‖₂² / n + n) / 2.
     fn on_w(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term {
         let PenaltySettings { l1_w, l1_h, l2_h, .. } = setup.settings;
         let ridge = l2_h * h.squares;

@@ -1,26 +1,27 @@
-//! What a penalty is given, and what it gives back.
+//! The trait that each kind of penalty implements, and the types of its arguments and results.
 
 use crate::config::PenaltySettings;
 use crate::kernel::Real;
 
 /// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H.
 ///
-/// Moving scale from w to h must not change that function. All values are in the user's units.
+/// Multiplying w by a number and dividing h by it must not change that function. All values are in the user's units.
 pub trait PenaltyKind: Sync {
     fn is_set(&self, settings: &PenaltySettings) -> bool;
 
     fn value(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> f64;
 
-    /// A bound from above on the penalty as a function of w, which touches it at the present w.
+    /// An upper bound on the penalty as a function of w. Up to a constant, it equals the penalty at the current w.
     fn on_w(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term;
 
-    /// A bound from above on the penalty as a function of h, which touches it at the present h.
+    /// An upper bound on the penalty as a function of h. Up to a constant, it equals the penalty at the current h.
     fn on_h(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term;
 
-    /// Whether [`Self::on_w`] looks at w. For a streamed factor that costs a sweep over it before each pass.
+    /// Whether [`Self::on_w`] uses its argument `w`. If it does and W is streamed, W must be read once more before each
+    /// pass.
     fn on_w_reads_w(&self, settings: &PenaltySettings) -> bool;
 
-    /// Whether [`Self::on_h`] looks at h.
+    /// Whether [`Self::on_h`] uses its argument `h`.
     fn on_h_reads_h(&self) -> bool;
 
     /// Whether `auto` may take steps on a subsample under this penalty.
@@ -39,14 +40,14 @@ pub struct Setup {
     pub loss_ratio: f64,
 }
 
-/// What a penalty may know of one column of a factor.
+/// The sum and the sum of squares of one column of a factor. A penalty never sees the column's entries.
 #[derive(Clone, Copy, Default)]
 pub struct ColumnSums {
     pub sum: f64,
     pub squares: f64,
-    /// The column is zero only because it has not been updated yet.
+    /// Whether the column is zero only because it has not been updated yet.
     pub is_new: bool,
-    /// The length at which a column of a fixed W is penalised, where the model prescribes one.
+    /// If set, the elastic net penalises this column of W as if it had this length. `transform` sets it from the model.
     pub held_length: Option<f64>,
 }
 
@@ -103,7 +104,8 @@ impl Terms {
         self.quadratic.iter().any(|&quadratic| quadratic > 0.0)
     }
 
-    /// Sets `out` to the coefficient of x for each entry of `rows`, plus that column's `extra`.
+    /// Sets `out` to the linear coefficient of the penalty on each entry of `rows`, plus `extra`. For an entry in
+    /// column k, that is `linear[k] + slope[k] × entry + extra[k]`.
     pub fn coefficients<T: Real>(&self, out: &mut [T], rows: &[T], extra: &[f64]) {
         let base: Vec<T> =
             self.linear.iter().zip(extra).map(|(linear, extra)| T::of(linear + extra)).collect();

@@ -1,6 +1,6 @@
 //! Lawson and Hanson's active-set method, in f64. It minimises x·gram·x − 2 cross·x over x ≥ 0.
 
-/// A Cholesky pivot below this share of its diagonal entry marks a column that the free columns already span.
+/// A Cholesky pivot below this fraction of its diagonal entry marks a column that the free columns already span.
 const DEPENDENT: f64 = 1e-13;
 
 /// The bytes that one [`ActiveSet`] holds.
@@ -15,19 +15,20 @@ pub struct ActiveSet<'a> {
     /// The starting guess before [`Self::solve`], and the solution after it.
     pub x: Vec<f64>,
     pub cross: Vec<f64>,
-    /// The entries that are not bound at zero.
+    /// The indices of the entries of `x` that are not held at zero.
     free: Vec<usize>,
     /// The Cholesky factor of the first `factored` free columns.
     lower: Vec<f64>,
     factored: usize,
     /// The unconstrained minimiser over the free columns.
     target: Vec<f64>,
-    /// The entries that were freed to no effect. They are not tried again until another one has helped.
+    /// Marks the entries of `x` that were freed but went straight back to zero. They are not tried again until freeing
+    /// another entry has succeeded.
     barred: Vec<bool>,
 }
 
 impl<'a> ActiveSet<'a> {
-    /// `gram` is whole and symmetric, with rows `width` apart.
+    /// `gram` is a symmetric matrix with both triangles filled in, and with rows `width` apart.
     pub fn new(gram: &'a [f64], rank: usize, width: usize) -> Self {
         Self {
             gram,
@@ -62,7 +63,7 @@ impl<'a> ActiveSet<'a> {
         }
     }
 
-    /// The bound entry that would lower the objective fastest.
+    /// Among the entries of `x` that are held at zero, the one whose increase would lower the objective fastest.
     fn steepest(&self) -> Option<usize> {
         let slope = |k: usize| {
             let row = &self.gram[k * self.width..][..self.rank];
@@ -74,7 +75,7 @@ impl<'a> ActiveSet<'a> {
         bound.filter_map(slope).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, k)| k)
     }
 
-    /// Moves to the minimiser over the free entries, binding those that reach zero on the way.
+    /// Moves `x` to the minimiser over the free entries. An entry that reaches zero on the way is held there.
     fn descend(&mut self) {
         loop {
             self.factorise();

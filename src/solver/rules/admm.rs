@@ -1,10 +1,10 @@
-//! ADMM (Huang, Sidiropoulos and Liavas), with ρ = trace(gram) / rank. A few rounds of
+//! ADMM (Huang, Sidiropoulos and Liavas), with ρ = trace(gram) / rank. It updates the factor F by a few rounds of
 //!
 //! F̃ ← (cross + ρ(F + U))(gram + ρI)⁻¹, F ← max(0, F̃ − U), U ← U + F − F̃.
 //!
-//! The dual variable U is not stored. It starts at the value that it has at a solution: the gradient over ρ for an entry
-//! that the gradient holds at zero, and 0 elsewhere. The rounds need not lower the objective, so a row that they would
-//! make worse moves only to the best point on the way there.
+//! The dual variable U is not stored. It starts at the value that it has at a solution: the gradient divided by ρ for
+//! an entry that the gradient holds at zero, and 0 elsewhere. The rounds need not lower the objective, so a row that
+//! they would make worse moves only to the best point between its old value and their result.
 
 use nalgebra::DMatrix;
 
@@ -13,7 +13,8 @@ use crate::kernel::{Aligned, Real, vectorised};
 use crate::solver::factors::gram::Gram;
 
 const ROUNDS: usize = 10;
-/// The number of values that are worked on together.
+/// The approximate number of the factor's values that go through all the rounds together. It is rounded up to whole
+/// rows.
 const BAND: usize = 4096;
 
 /// The bytes that inverting a Gram matrix takes, the result included.
@@ -37,12 +38,13 @@ pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: Ru
     }
     let resolvent = gram.derived(|| resolvent(gram, rho));
     let step = T::of(rho.recip());
-    // A dead column does not enter the objective, and keeps its value.
+    // A column that is zero in the other factor does not affect the loss, so it keeps its value in this one.
     let live: Vec<T> = (0..width).map(|k| T::of(f64::from(gram.exact[k * width + k] > 0.0))).collect();
     let band = BAND.next_multiple_of(width);
     let mut arrays = [(); 4].map(|()| Aligned::<T>::default());
     for (rows, cross) in factor.chunks_mut(band).zip(cross.chunks(band)) {
-        // The rounds work on the change from the old rows, so that nothing cancels near a solution.
+        // The rounds work on the change from the old rows, which avoids subtracting nearly equal numbers near a
+        // solution.
         let [downhill, dual, change, side] = arrays.each_mut().map(|array| array.resized(rows.len()));
         let fitted = gram.fitted(kernel, rows, buffer);
         vectorised!(kernel, _ => for at in 0..rows.len() {

@@ -14,7 +14,7 @@ pub fn update<T: Real>(RuleInput { kernel, factor, cross, gram, buffer, .. }: Ru
         solver.x.iter_mut().zip(&*row).for_each(|(x, value)| *x = value.wide());
         solver.cross.iter_mut().zip(cross).for_each(|(out, value)| *out = value.wide());
         solver.solve();
-        // A dead column does not enter the objective, and keeps its value as it does under HALS.
+        // A column that is zero in the other factor does not affect the loss, so it keeps its value, as under HALS.
         for k in (0..gram.rank).filter(|k| gram.exact[k * gram.width + k] > 0.0) {
             row[k] = T::of(solver.x[k]);
         }

@@ -7,13 +7,13 @@ use crate::solver::factors::gram::Gram;
 pub struct RuleInput<'a, T> {
     pub kernel: Kernel,
     pub factor: &'a mut [T],
-    /// The same rows of V times the other factor.
+    /// The matching rows of the cross product: V R when S is updated, and VᵀS when R is.
     pub cross: &'a [T],
     /// The other factor's Gram matrix.
     pub gram: &'a Gram<T>,
     pub buffer: &'a mut Aligned<T>,
     /// The number of factors: 2 for a matrix.
     pub order: usize,
-    /// How often a scheme wants the rule repeated on one cross product.
+    /// The number of coordinate sweeps to make with this cross product. Only the HALS rule reads it.
     pub sweeps: usize,
 }

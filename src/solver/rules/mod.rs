@@ -22,7 +22,7 @@ pub struct Rule {
     pub solver: Solver,
     /// The number of factors: 2 for a matrix.
     pub order: usize,
-    /// How often the rule is repeated on one cross product.
+    /// The number of sweeps in one update of a factor. Only the HALS rule and the KL step on S use it.
     pub sweeps: usize,
 }
 
@@ -60,7 +60,7 @@ impl Rule {
     }
 }
 
-/// The bytes that a solver's rule holds for each Gram matrix, and then for each thread.
+/// The extra memory that a solver's rule needs, as (bytes for each Gram matrix, bytes for each thread).
 pub fn bytes(solver: Solver, width: usize) -> (usize, usize) {
     match solver {
         Solver::Admm => (admm::resolvent_bytes(width), 0),

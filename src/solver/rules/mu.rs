@@ -18,7 +18,8 @@ pub fn ratio<T: Real>(top: T, bottom: T) -> T {
     if bottom > T::ZERO { top / bottom } else { T::ZERO }
 }
 
-/// Holds a shrinking entry clear of the subnormals, and of zero, which it could never leave.
+/// Raises a positive `value` to at least `T::TINY`, and returns 0 for any other. A shrinking entry thus never becomes
+/// subnormal, which is slow, or zero, which multiplicative steps cannot change.
 #[inline(always)]
 pub fn kept_normal<T: Real>(value: T) -> T {
     if value > T::ZERO { value.at_least(T::TINY) } else { T::ZERO }

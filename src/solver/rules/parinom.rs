@@ -1,7 +1,7 @@
 //! PARINOM (Jyothi, Babu and Bahl): F ← F ∘ (cross ⊘ (F·gram))^(1/2N), for N factors.
 //!
-//! That root, the fourth for a matrix, is what lets every factor move from the old ones at once
-//! and still descend.
+//! The root is the fourth for a matrix. It guarantees that the objective does not rise, although all the factors are
+//! updated at once from their old values.
 
 use super::input::RuleInput;
 use super::mu::{kept_normal, ratio};

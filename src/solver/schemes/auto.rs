@@ -1,8 +1,8 @@
-//! The default solver under least squares: as much progress as one pass can give.
+//! `auto`, the default solver, under least squares. It aims to need as few passes over V as possible.
 //!
 //! Several coordinate sweeps reuse each cross product, and the next pass starts from max(0, R + β(R − R_before)), after
 //! Ang and Gillis. On large data, steps on a subsample take the place of that extrapolation. The best iterate is kept,
-//! so neither a bold β nor a component on trial can make the result worse.
+//! so neither too large a β nor a trial swap of a component can make the result worse.
 
 use std::sync::Arc;
 
@@ -25,14 +25,15 @@ use crate::solver::sums::Totals;
 
 pub const COPIES: Copies = Copies { resident: 5, streamed: 3 };
 
-/// The share of a pass's arithmetic that the sweeps over one factor may add.
+/// The arithmetic that the sweeps over one factor may add to a pass, as a fraction of the pass's own.
 const SWEEP_SHARE: f64 = 0.3;
 const LEAST_SWEEPS: usize = 3;
 const MOST_STREAMED_SWEEPS: usize = 6;
 const MOST_RESIDENT_SWEEPS: usize = 12;
-/// The sweeps over S in the first pass. A start may bring a good R and no S at all.
+/// The number of sweeps over S in the first pass. It is high because a start may have a good R but an S of zeros.
 const FIRST_SWEEPS: usize = 20;
-/// The sweeps over S in a read that follows steps on the subsample, which have moved R far.
+/// The number of sweeps over S in a pass over all of V that follows steps on the subsample. Those steps move R far, so
+/// S needs more sweeps than usual.
 const SWEEPS_AFTER_SUBSAMPLE: usize = 8;
 
 #[derive(Serialize, Deserialize)]
@@ -41,17 +42,19 @@ pub struct Auto<T: Real> {
     best: Point<T>,
     best_score: Option<Score>,
     next: Point<T>,
-    /// The last iterate and its objective. It is `None` after a jump, when there is no direction to extrapolate in.
+    /// The last iterate and its objective. It is `None` if there is no step to extrapolate along, as after a swap of
+    /// components or a return to the best iterate.
     before: Option<(Point<T>, f64)>,
     momentum: Momentum,
-    /// The number of passes in a row that have each given the best iterate yet.
+    /// The number of consecutive passes, up to the latest, that have each given a new best iterate.
     streak: usize,
     search: Search<T>,
     #[serde(default, rename = "anchor")]
     subsampling: Option<Subsampling<T>>,
 }
 
-/// The number of sweeps over a factor of `rows` rows that costs a small share of a pass.
+/// The number of sweeps over a factor of `rows` rows that cost about `SWEEP_SHARE` of a pass, kept between
+/// `LEAST_SWEEPS` and `most`.
 fn sweeps(problem: &Problem, rows: usize, most: usize) -> usize {
     let affordable = SWEEP_SHARE * problem.dense_equivalent() / (rows * problem.rank) as f64;
     (affordable as usize).clamp(LEAST_SWEEPS, most)
@@ -72,12 +75,12 @@ impl<T: Real> Auto<T> {
         }
     }
 
-    /// Whether the first read's objective is far above what the subsample predicted. Then V has rows or columns that
-    /// matter and that the subsample lacks, and a start that was fitted to it leads to a poor minimum.
+    /// Whether the objective after the first pass over all of V is far above what the subsample predicted. If so, the
+    /// subsample lacks important rows or columns of V, and a start that was fitted to it leads to a poor minimum.
     fn subsample_misled(&mut self, problem: &Problem, objective: f64) -> bool {
         let expected =
             self.subsampling.as_mut().and_then(|subsampling| subsampling.expected_objective.take());
-        // A nearly exact fit is a good start, however unlike the two small objectives are.
+        // A nearly exact fit is a good start, even if its objective is many times the predicted one.
         let negligible = (32.0 * T::ROUNDING).max(1e-5) * problem.magnitude();
         expected.is_some_and(|expected| objective > MISLEADING * expected + negligible)
     }
@@ -119,7 +122,7 @@ impl<T: Real> Scheme<T> for Auto<T> {
         let before = self.before.take();
         let is_ordinary_step = matches!(verdict, Verdict::Continue) && !self.search.is_on_trial();
         match &mut self.subsampling {
-            // A read completes two iterations: the steps on the subsample, and then an exact update of R.
+            // This pass over V completes two iterations: the steps on the subsample, and then an exact update of R.
             Some(subsampling) if is_ordinary_step && fell => {
                 let after_steps = step::score_after_update(problem, &request.point, totals);
                 let steps_paid = after_steps.objective <= old_best.objective;
@@ -134,7 +137,8 @@ impl<T: Real> Scheme<T> for Auto<T> {
                 let exploring = !steps_paid || was_on_trial || self.search.is_busy();
                 return Ok(Progress::of(start.into_iter().chain(self.best_score), exploring));
             }
-            // The steps made things worse. Half as many are tried from the best iterate, and soon none at all.
+            // The steps on the subsample raised the objective. Half as many are tried from the best iterate. If that is
+            // fewer than `LEAST_STEPS`, the subsample is given up.
             Some(subsampling) if is_ordinary_step && !improved && subsampling.sums.is_some() => {
                 subsampling.steps /= 2;
                 subsampling.is_due = true;
@@ -188,7 +192,7 @@ impl<T: Real> Scheme<T> for Auto<T> {
 
     fn subsample_steps(&self, problem: &Problem, rows: usize) -> Option<Box<dyn SubsampleSteps<T>>> {
         let subsampling = self.subsampling.as_ref().filter(|subsampling| subsampling.is_due)?;
-        // Sums from a checkpoint of a CPU with another vector length are of no use.
+        // Sums from a checkpoint that was written with another SIMD width have the wrong padding, so they are ignored.
         let sums = subsampling.sums.clone().filter(|sums| sums.width == problem.width)?;
         let rule = Rule::of(Solver::Auto, problem);
         Some(Box::new(Descent::new(problem, rows, rule, &self.best, sums, subsampling.steps)))

@@ -1,7 +1,8 @@
 //! `auto` under a divergence: multiplicative steps, with both factors extrapolated in the logarithm.
 //!
-//! Such steps move an entry by a steady ratio, which a straight line follows badly. They also take long to bring back
-//! an entry that has become tiny, so a floor holds entries within their reach. The floor sinks as the run goes on.
+//! Multiplicative steps change an entry by a nearly constant ratio, which linear extrapolation follows badly. They are
+//! also slow to bring back an entry that has become tiny, so positive entries are kept above a floor. The floor is
+//! lowered as the run goes on.
 
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +24,7 @@ pub const COPIES: Copies = Copies { resident: 5, streamed: 5 };
 
 /// The number of steps in an iteration, as in SQUAREM. One step alone says little about convergence.
 const STEPS: usize = 3;
-/// The floor begins at this share of a row's largest entry.
+/// The initial floor under the positive entries of a factor, as a fraction of the largest entry in the same row.
 const FIRST_FLOOR: f64 = 1e-3;
 /// The floor begins lower in a warm run, whose components are nearly right already.
 const WARM_FLOOR: f64 = 1e-5;
@@ -31,7 +32,9 @@ const WARM_FLOOR: f64 = 1e-5;
 const WARM_STEPS: [usize; 6] = [7, 3, 3, 3, 3, 2];
 /// Each step multiplies the floor by this.
 const FLOOR_DECAY: f64 = 0.9;
-/// The floor stops sinking at this share times the relative objective, so that an exact fit can still be reached.
+/// The floor under the factors' entries never falls below this number times the relative objective, which is the
+/// objective divided by `Problem::magnitude`. The limit vanishes with the objective, so an exact fit can still be
+/// reached.
 const LAST_FLOOR: f64 = 1e-6;
 /// The most that one extrapolation may multiply or divide an entry by.
 const LARGEST_RATIO: f64 = 4.0;
@@ -47,7 +50,8 @@ pub struct Geometric<T: Real> {
     before: Option<(Point<T>, f64)>,
     momentum: Momentum,
     steps: usize,
-    /// The run began from components that fit a subsample. Reads are then dear, so each does more work on S.
+    /// Whether the run began from components that were already fitted, usually to a subsample. If so, each pass takes
+    /// several steps on S and counts as a whole iteration, so that fewer passes are needed.
     #[serde(default)]
     is_warm: bool,
 }

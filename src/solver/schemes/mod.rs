@@ -37,13 +37,13 @@ pub enum SolverState<T: Real> {
     Geometric(Box<geometric::Geometric<T>>),
 }
 
-/// What the budget and the starts need to know of a solver's scheme before a run exists.
+/// The properties of a solver's scheme that are needed before a run exists, to plan the memory and to choose a start.
 #[derive(Clone, Copy)]
 pub struct Abilities {
     pub copies: Copies,
-    /// The scheme takes steps on a subsample, where the data have one.
+    /// Whether the scheme takes steps on a subsample of V's rows, if one has been drawn.
     pub steps_on_subsample: bool,
-    /// The scheme looks for missing components. It can therefore start with dead ones, or with S at zero.
+    /// Whether the scheme looks for missing components. If so, a start may have all-zero components, or an S of zeros.
     pub revives: bool,
 }
 
@@ -76,7 +76,7 @@ impl<T: Real> SolverState<T> {
         }
     }
 
-    /// A state that holds nothing but `point`.
+    /// A state of the plain scheme, with `point` as both its result and its next point.
     pub fn at_rest(point: Point<T>) -> Self {
         Self::Plain(Box::new(plain::Plain::new(point)))
     }
@@ -109,15 +109,16 @@ impl<T: Real> SolverState<T> {
         let taken = self.slots();
         let mut free = (0..).map(Slot).filter(|slot| !taken.contains(slot));
         let free = [(); 2].map(|()| free.next().unwrap_or(Slot(0)));
-        // An iteration begins with the factor that carries the scale. If that is R, the first pass only gathers its sums.
+        // An iteration begins with the factor that carries the scale. If that is R, the first pass only gathers its
+        // sums.
         let waits =
             problem.streamed.has_unit_columns && !self.scheme().has_begun() && !rule.is_simultaneous();
         let skips_update = waits || problem.streamed.known == problem.rank;
         Request { skips_update, ..self.scheme().request(problem, rule, free) }
     }
 
-    /// Adapts a state from a checkpoint to the problem. Points that shared a resident factor share it again, which the
-    /// budget counts on.
+    /// Adapts a state from a checkpoint to the problem. Equal resident factors are merged into one allocation, as
+    /// before the checkpoint, because the memory plan assumes that.
     pub fn restore(&mut self, problem: &Problem) {
         let mut distinct: Vec<Arc<Resident<T>>> = Vec::new();
         for point in self.scheme_mut().points() {
@@ -131,7 +132,7 @@ impl<T: Real> SolverState<T> {
         }
     }
 
-    /// The stored copies of S that are in use, in order.
+    /// The sorted slots of S that the scheme's result and its next point refer to.
     pub fn slots(&self) -> Vec<Slot> {
         let mut slots = self.result().streamed.slots();
         slots.extend(self.scheme().next().streamed.slots());

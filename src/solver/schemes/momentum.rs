@@ -1,4 +1,4 @@
-//! How far to go on in the direction of the last step, after Ang and Gillis.
+//! Extrapolation in the direction of the last step, with the adaptive step length of Ang and Gillis.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,8 +7,8 @@ use crate::solver::factors::point::Point;
 use crate::solver::factors::resident::{Piece, Resident};
 use crate::solver::problem::Problem;
 
-/// The share β of the last step that is added to it. β grows while the objective falls. Its ceiling is the β at which
-/// the objective last rose.
+/// The fraction β of the last step by which a point is extrapolated. While the objective falls, β grows up to
+/// `ceiling`, and the ceiling grows slowly up to 1. When the objective rises, the ceiling drops to β, and β shrinks.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Momentum {
     pub beta: f64,
@@ -29,7 +29,8 @@ impl Momentum {
         fell.then_some(beta)
     }
 
-    /// Where the next pass starts, after a step from `before` to `now`. Each point comes with its objective.
+    /// The point at which the next pass starts: `now`, with R extrapolated along the step from `before`. Each point
+    /// comes with its objective. If there is no `before`, or the objective rose, this returns `now` unchanged.
     pub fn extrapolate<T: Real>(
         &mut self,
         problem: &Problem,

@@ -19,7 +19,8 @@ use crate::solver::sums::Totals;
 #[serde(bound = "")]
 pub struct Plain<T: Real> {
     started: bool,
-    /// The last point that was scored. Where a pass cannot score the point that it leads to, this is one behind `next`.
+    /// The last point that was scored. If a pass cannot score the point that it leads to, this point is earlier than
+    /// `next`.
     #[serde(rename = "settled")]
     scored: Point<T>,
     next: Point<T>,

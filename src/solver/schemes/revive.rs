@@ -1,11 +1,11 @@
-//! Finds work for components that have none, and a component for rows of V that have none.
+//! Replaces components that are dead (all zero) or of little use with ones that fit badly explained rows of V.
 //!
 //! One pass draws badly fitted rows, whose residuals become candidates. A dead component takes a candidate at once.
 //! Otherwise the next pass measures what each candidate would gain, and the best one replaces the component that would
-//! be missed least, if that pays. A swap that does not soon beat the best iterate is undone.
+//! be missed least, if the gain exceeds the loss. A swap that does not soon beat the best iterate is undone.
 //!
-//! A row's residual is of no use as a component of a tensor, or where only listed entries count. There a dead
-//! component starts again at random.
+//! A row's residual is of no use as a component of a tensor, or if the loss covers only listed entries. In those cases
+//! a dead component gets new random values.
 
 use std::sync::Arc;
 
@@ -23,13 +23,16 @@ use crate::solver::problem::{Entries, Problem};
 use crate::solver::request::Probe;
 use crate::solver::sums::{Block, CANDIDATES, Line, Totals};
 
-/// A swap must promise to remove this share of the objective.
+/// A component is swapped for a candidate only if the candidate's measured gain exceeds this fraction of the objective.
 const WORTHWHILE: f64 = 0.005;
-/// The search runs once when the objective's relative change first falls below each of these.
+/// A search for a better component starts when the objective's relative change in a pass first falls below each of
+/// these.
 const OCCASIONS: [f64; 2] = [1e-2, 1e-4];
-/// The number of passes in which a swap must beat the best iterate.
+/// The number of passes that a run has, after a swap of components, to beat its best iterate. Otherwise the swap is
+/// undone.
 const TRIAL_PASSES: usize = 5;
-/// The same for a swap that promised no gain. It is less than the window in which a run counts as stalled.
+/// Replaces [`TRIAL_PASSES`] for a swap that is not predicted to lower the objective. It is less than the number of
+/// iterations after which a run counts as stalled.
 const GAMBLE_PASSES: usize = 11;
 
 #[derive(Serialize, Deserialize)]
@@ -37,12 +40,13 @@ const GAMBLE_PASSES: usize = 11;
 pub struct Search<T: Real> {
     seed: u64,
     stage: Stage<T>,
-    /// The number of draws so far. `usize::MAX` turns the search off.
+    /// The number of times that new components have been drawn. `usize::MAX` stops further draws from being scheduled.
     draws: usize,
     occasions_used: usize,
     #[serde(default)]
     seeks_rare: bool,
-    /// Near the end of the run, the search tries a swap even if it promises no gain.
+    /// Whether, once the run has nearly converged, to try a swap even if the candidate gains less than the removed
+    /// component loses.
     #[serde(default)]
     gambles: bool,
 }
@@ -56,7 +60,7 @@ enum Stage<T: Real> {
     Trial { passes_left: usize },
 }
 
-/// Where the run goes on from.
+/// The point from which a run continues, after the search for better components has reviewed a pass.
 pub enum Verdict<T: Real> {
     /// The run goes on from the point that the pass led to.
     Continue,
@@ -69,7 +73,8 @@ pub enum Verdict<T: Real> {
 impl<T: Real> Search<T> {
     pub fn new(Options { seed, is_warm, is_uneven, keeps_components, .. }: Options) -> Self {
         let draws = if keeps_components { usize::MAX } else { 0 };
-        // A warm start is near its end already, and may lack only what its subsample lacked. So its first pass draws.
+        // A warm start has nearly converged, but may lack a component for rare rows that its earlier fit did not see.
+        // So its first pass draws candidates.
         if is_warm {
             return Self {
                 seed,
@@ -103,7 +108,8 @@ impl<T: Real> Search<T> {
         random::bits(self.seed, 0, self.draws as u64)
     }
 
-    /// Looks at the `point` that a pass led to, and at its `objective`. `best` is the best objective before that pass.
+    /// Advances the search after a pass, and decides where the run continues. `point` is the point that the pass led
+    /// to, and `objective` is its objective. `best` is the best objective before that pass.
     pub fn review(
         &mut self,
         problem: &Problem,
@@ -118,8 +124,8 @@ impl<T: Real> Search<T> {
         let alive = point.resident[0].alive();
         let dead: Vec<usize> =
             (problem.known()..problem.rank).filter(|&k| energy[k] == 0.0 || !alive[k]).collect();
-        // The draws are limited because a penalty may kill a component as often as it is revived. An exact fit leaves no
-        // work for another component.
+        // The draws are limited because a penalty may kill a component as often as it is revived. An exact fit needs no
+        // other component.
         let may_draw = problem.known() < problem.rank
             && self.draws < 6 + problem.rank / 2
             && !problem.is_exact::<T>(objective);
@@ -154,7 +160,7 @@ impl<T: Real> Search<T> {
                     return Verdict::Replace(replaced(problem, point, &candidates, &[(weakest, candidate)]));
                 }
             }
-            // Where one swap paid, another may.
+            // The swap lowered the objective, so look for another.
             (Stage::Trial { .. }, _) if objective < best => {
                 self.stage = if may_draw { Stage::Draw } else { Stage::Idle }
             }
@@ -173,8 +179,9 @@ impl<T: Real> Search<T> {
     }
 }
 
-/// What dropping each component would add to the squared error, if the other components took over as much of its part
-/// as their span allows. That is ‖sₖ‖² / (RᵀR)⁻¹ₖₖ, and `energy` has each ‖sₖ‖².
+/// For each component, the rise in the squared error if it were dropped and the others were refitted to replace it as
+/// far as their span allows. That is ‖sₖ‖² / (RᵀR)⁻¹ₖₖ, where sₖ is column k of S and `energy[k]` is ‖sₖ‖². Known
+/// components get infinity.
 fn removal_costs<T: Real>(problem: &Problem, resident: &Resident<T>, energy: &[f64]) -> Vec<f64> {
     let rank = problem.rank;
     let gram = DMatrix::from_fn(rank, rank, |i, j| {
@@ -184,8 +191,8 @@ fn removal_costs<T: Real>(problem: &Problem, resident: &Resident<T>, energy: &[f
     (0..rank).map(|k| if k < problem.known() { f64::INFINITY } else { energy[k] / inverse[(k, k)] }).collect()
 }
 
-/// The point with a candidate in the place of each component that `swaps` pairs it with. Those components' columns of S
-/// are set to zero.
+/// A copy of `point` in which, for each (component, candidate) in `swaps`, the candidate replaces the component's
+/// column of R. Those components' columns of S are set to zero.
 fn replaced<T: Real>(
     problem: &Problem,
     point: &Point<T>,

@@ -1,8 +1,8 @@
 //! SQUAREM (Varadhan and Roland) around two steps of a multiplicative rule.
 //!
-//! From the iterates x₀, x₁ and x₂, with r = x₁ − x₀ and v = x₂ − 2x₁ + x₀, each factor is extrapolated to
-//! x₀ − 2αr + α²v, where α = −‖r‖ / ‖v‖. The pass that takes the first step from there also scores that point. If the
-//! objective rose, α moves halfway to −1, which gives x₂, and the pass is repeated.
+//! From the iterates x₀, x₁ and x₂, with r = x₁ − x₀ and v = x₂ − 2x₁ + x₀, each factor is extrapolated to x₀ − 2αr +
+//! α²v, where α = −‖r‖ / ‖v‖. The pass that takes the first step from there also scores that point. If the objective
+//! rose, α moves halfway to −1 and the pass is repeated. At α = −1 the extrapolated point would be x₂.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -44,7 +44,8 @@ enum Phase<T: Real> {
     Accept,
     /// `next` is x₁.
     Second,
-    /// `next` is an extrapolated point, which becomes x₀ only if it scores well.
+    /// `next` is an extrapolated point, which becomes x₀ only if its objective is no higher than that of the current
+    /// x₀.
     Try(Box<Trial<T>>),
 }
 
@@ -103,7 +104,8 @@ impl<T: Real> Scheme<T> for Squarem<T> {
             return self.begin_trial(problem, request, totals).map(|()| Progress::default());
         };
         let score = step::score_of_pass(problem, &request.point, totals);
-        // An extrapolation that overflows has no finite score, and is stepped back from too.
+        // An extrapolation that overflows gives sums that are not finite. It is rejected like one that raises the
+        // objective.
         let is_sound = score.objective <= self.objective && totals.lines.iter().all(|sum| sum.is_finite());
         match &mut self.phase {
             Phase::Try(trial) if !is_sound && trial.steps_back == MOST_STEPS_BACK => {
@@ -165,7 +167,8 @@ impl<T: Real> Trial<T> {
 }
 
 impl SquaremStep {
-    /// Replaces x₀ with the extrapolated values. The floor keeps entries off zero, which they could never leave.
+    /// Replaces x₀ with the extrapolated values. Each is at least `floor` times its value in x₂, because multiplicative
+    /// steps cannot move an entry that has reached zero.
     pub fn apply<T: Real>(self, kernel: Kernel, x0: &mut [T], x1: &[T], x2: &[T]) {
         let along_r = T::of(-2.0 * self.alpha);
         let along_v = T::of(self.alpha * self.alpha);
@@ -195,7 +198,8 @@ fn resident_alpha<T: Real>(problem: &Problem, [x0, x1, x2]: [&[T]; 3]) -> f64 {
     alpha(parts.iter().map(|part| part.0).sum(), parts.iter().map(|part| part.1).sum())
 }
 
-/// The pass saw s₂ before the normalising of R multiplied it by `scale`. The true v is therefore v + (scale − 1) s₂.
+/// SQUAREM's α for the streamed factor, from the pass's sums over its iterates s₀, s₁ and s₂. The pass summed v = s₂ −
+/// 2s₁ + s₀ before normalising R multiplied s₂ by `scale`. So v is corrected to v + (scale − 1) s₂.
 fn streamed_alpha<T: Real>(totals: &Totals<'_, T>, scale: &[f64]) -> f64 {
     let [v_squares, v_times_s2, s2_squares] =
         [Line::SquaresOfV, Line::VTimesUpdated, Line::SquaresOfUpdated].map(|line| totals.line(line));

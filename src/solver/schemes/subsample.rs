@@ -1,7 +1,8 @@
-//! Many steps of R for each read of V. They are taken on a subsample of V's rows, whose bias the read has measured.
+//! Takes many steps of R between two reads, which are passes over all of V. The steps use a subsample of V's rows, and
+//! are corrected for the subsample's bias as the last read measured it.
 //!
 //! A read gives the exact gradient of R. Its difference from the subsample's own gradient at that point is added to the
-//! subsample's gradient at every later point, through VᵀS. The next read shows whether the steps paid.
+//! subsample's gradient at every later point, through VᵀS. The next read shows whether the steps lowered the objective.
 
 use std::sync::Arc;
 
@@ -20,28 +21,31 @@ use crate::solver::rules::Rule;
 use crate::solver::step;
 use crate::solver::sums::{Block, Line, SumLayout, Totals};
 
-/// The steps hold the exact sums, their correction and one more R. They also hold the subsample's rows of S.
+/// The extra copies of the factors that steps on a subsample need. Three arrays have the size of R: the sums over all
+/// of V, the correction for the subsample's bias, and one more R. The copy of S is for the subsample's rows.
 pub const COPIES: Copies = Copies { resident: 3, streamed: 1 };
 
-/// With fewer steps on the subsample than this between two reads, extrapolating between the reads does better.
+/// The fewest steps on the subsample that are worth taking between two passes over all of V. With fewer, plain
+/// extrapolation does better.
 pub const LEAST_STEPS: usize = 4;
-/// The sweeps over S in each step on the subsample.
+/// The number of sweeps over S in each step on the subsample.
 const STREAMED_SWEEPS: usize = 3;
-/// The sweeps over R in each step on the subsample.
+/// The number of sweeps over R in each step on the subsample.
 const RESIDENT_SWEEPS: usize = 9;
-/// A component may weigh this much more in V than in the subsample before its steps are damped to match.
+/// The fraction by which a diagonal entry of SᵀS over all of V, scaled to the subsample's size, may exceed the
+/// subsample's own. Any further excess is added to the subsample's entry, which damps that component's steps.
 const SLACK: f64 = 0.25;
 /// A subsample misleads if a sum over all of V is more than this many times what the subsample predicts for it.
 pub const MISLEADING: f64 = 1.25;
 
-/// The number of rows in a subsample that determines R well, if V has enough rows for one.
+/// The number of rows that a subsample should have to determine R well. It is `None` if V has too few rows for that.
 pub fn size(rows: usize, columns: usize, rank: usize) -> Option<usize> {
     let wanted = (rows / 32).min((8 * columns).max(1 << 16)).max((rows / 16).min(1000 * rank));
     let size = wanted.max((2 * columns).min(rows / 8));
     (size >= (3 * columns / 2).max(20 * rank).max(500)).then_some(size)
 }
 
-/// What `auto` keeps between reads while it uses a subsample.
+/// The state that `auto` keeps between passes over all of V while it uses a subsample.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Subsampling<T: Real> {
@@ -49,17 +53,19 @@ pub struct Subsampling<T: Real> {
     pub steps: usize,
     /// The sums over all of V with the best iterate's S.
     pub sums: Option<Arc<ExactSums<T>>>,
-    /// The steps that come before the next read have not been taken yet.
+    /// Whether steps on the subsample must still be taken before the next pass over all of V.
     pub is_due: bool,
-    /// The score of the exact update of R that followed the last read. It is an iteration that is not yet reported.
+    /// The score of the update of R that followed the last pass over all of V, until it has been reported as an
+    /// iteration.
     #[serde(rename = "withheld")]
     pub unreported: Option<Score>,
-    /// The objective that the subsample predicts for the first read, if the start was fitted to it.
+    /// The objective that the subsample predicts for the first pass over all of V, if the start was fitted to the
+    /// subsample.
     #[serde(default)]
     pub expected_objective: Option<f64>,
 }
 
-/// A read's blocks of sums, followed by its [`Line::Sums`].
+/// The sums from a pass over all of V: its [`Block`]s, followed by its [`Line::Sums`].
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct ExactSums<T: Real> {
@@ -68,8 +74,8 @@ pub struct ExactSums<T: Real> {
 }
 
 impl<T: Real> Subsampling<T> {
-    /// The steps together cost about as much as a read. There are fewer of them where the subsample has barely more
-    /// rows than columns, since they would then follow its noise.
+    /// Chooses the number of steps on a subsample of `rows` rows, so that together they cost about one pass over all of
+    /// V. It chooses fewer if the subsample has barely more rows than columns, since more steps would fit its noise.
     pub fn new(whole: &Problem, rows: usize, expected_objective: Option<f64>) -> Self {
         let affordable = (0.7 * whole.streamed.rows as f64 / rows as f64).clamp(8.0, 24.0) as usize;
         let steps = (2 * rows / whole.resident.rows).clamp(LEAST_STEPS, affordable);
@@ -98,13 +104,14 @@ pub struct Descent<T: Real> {
     /// The subsample's problem.
     problem: Problem,
     exact: Arc<ExactSums<T>>,
-    /// The subsample's share of the rows of V.
+    /// The fraction of V's rows that the subsample has.
     share: f64,
     /// What is added to the subsample's sums to remove their bias. The first pass measures it.
     correction: Option<Vec<T>>,
     rule: Rule,
     next: Point<T>,
-    /// The last sound iterate, and its objective.
+    /// The last accepted iterate, and its objective. A step is rejected if its objective is not finite, or if it
+    /// changes which columns of R are zero.
     last: Option<(Point<T>, f64)>,
     momentum: Momentum,
     steps_left: usize,
@@ -132,8 +139,9 @@ impl<T: Real> Descent<T> {
         }
     }
 
-    /// What makes the subsample's sums give the exact gradient at the request's R. Correcting all of SᵀS could leave it
-    /// indefinite, so only its diagonal is raised, and VᵀS takes up the rest.
+    /// The correction to add to the subsample's sums, so that at the request's R they give the gradient over all of V,
+    /// scaled to the subsample's size. Correcting all of SᵀS could leave it indefinite. So only its diagonal is raised,
+    /// and the rest of the correction goes into VᵀS.
     fn measure_correction(
         &self,
         request: &Request<T>,
@@ -163,7 +171,8 @@ impl<T: Real> SubsampleSteps<T> for Descent<T> {
     }
 
     fn request(&self) -> Option<Request<T>> {
-        // The bias is measured at the very S of the last read, so the first pass leaves S alone.
+        // The subsample's bias must be measured with the same S as in the last pass over all of V. So the first pass
+        // over the subsample does not update S.
         let sweeps = if self.correction.is_some() { STREAMED_SWEEPS } else { 0 };
         (self.steps_left > 0).then(|| Request::new(self.next.clone(), Rule { sweeps, ..self.rule }, Slot(0)))
     }

@@ -9,7 +9,7 @@ use crate::store::matrix::{BlockBuffer, Matrix};
 use crate::store::scan::{Stats, scan};
 use crate::store::values::{Lines, Values};
 
-/// The most values that are read at once.
+/// The most values that [`Matrix::select`] reads at once, unless a single row has more.
 const RUN: usize = 1 << 17;
 
 impl Matrix<'_> {
@@ -48,7 +48,8 @@ impl Matrix<'_> {
         Ok((Matrix { is_transposed: self.is_transposed, ..copy }, stats))
     }
 
-    /// Calls `see` with all the rows, a few at a time, and with the index of the first row of each batch.
+    /// Reads all the rows in order, a few at a time. Each call of `see` gets the index of a group's first row, and its
+    /// rows.
     pub fn for_each_run(
         &self,
         context: &Context,
@@ -65,15 +66,15 @@ impl Matrix<'_> {
         self.check()
     }
 
-    /// A range of rows that starts at `first`, ends by `end`, and holds at most `entries` values. It has at least
-    /// one row, however long that is.
+    /// A range of rows that starts at `first`, ends by `end`, and holds at most `entries` values. It has at least one
+    /// row, however long that row is. In a tiled matrix the range stays within one tile.
     pub fn run_from(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
         // The rows of one stored tile can be read without a further copy.
         let end = if self.is_tiled() { end.min(self.tile_around(first)?.end) } else { end };
         self.rows_holding(first, end, entries)
     }
 
-    /// Like [`Self::run_from`], but the range is the same in whichever form the matrix is stored.
+    /// Like [`Self::run_from`], but the range may cross tiles. So it does not depend on whether the matrix is tiled.
     pub fn rows_holding(&self, first: usize, end: usize, entries: usize) -> Result<Range<usize>> {
         let typical = (self.entries() / self.rows.max(1)).max(1);
         let mut count = (entries / typical).clamp(1, end - first);

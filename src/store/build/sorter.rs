@@ -35,7 +35,8 @@ fn value(entry: &Entry) -> f64 {
 
 /// The bytes that an entry takes while it is sorted.
 pub const ENTRY: usize = size_of::<Entry>();
-/// The most entries in a sorted run. Longer runs gain little speed, and would delay a cancellation.
+/// The most entries that are sorted in memory at once. Sorting more would gain little speed, and would delay a
+/// cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 
 /// With [`Merging::has_notes`], entries in this column and beyond are not values of the matrix. They are
@@ -59,11 +60,11 @@ impl Merging {
     }
 }
 
-/// A batch of whole sparse rows, in rising order of their keys. Empty rows are left out, and the columns rise
-/// strictly within a row.
+/// A batch of whole sparse rows, in rising order of their row numbers, which are in `keys`. Empty rows are left out,
+/// and the columns rise strictly within a row.
 pub struct SortedRows {
     pub keys: Vec<u64>,
-    /// The index in `columns` and `values` at which each row starts, followed by their length.
+    /// The index in `columns` and `values` at which each row starts, followed by the total number of entries.
     pub offsets: Vec<u64>,
     pub columns: Vec<u32>,
     pub values: Vec<f64>,
@@ -100,7 +101,7 @@ impl<'c> Sorter<'c> {
         }
     }
 
-    /// Fails if `entries` would need more scratch space than there is.
+    /// Fails if this many `entries` would not fit in memory, and scratch has too little space for them.
     pub fn expect(&self, entries: u64) -> Result<()> {
         if entries <= self.capacity as u64 {
             return Ok(());
@@ -210,7 +211,8 @@ fn merge(
                 run.start = end;
             }
         }
-        // The run's number breaks ties, which keeps duplicates in the order that they came.
+        // Entries with equal keys are ordered by the index of their sequence. That keeps duplicates in the order that
+        // they came.
         let open = (0..windows.len()).filter(|&run| !unread[run].is_empty());
         let bound = open.filter_map(|run| Some((key(windows[run].last()?), run))).min();
         round.clear();
@@ -231,7 +233,7 @@ struct Grouper<'t> {
     rows: SortedRows,
     batch: usize,
     merging: Merging,
-    /// The merged values of the latest pair, if that pair has been listed more than once.
+    /// The running merge of the values for the latest row and column, if that pair has been listed more than once.
     repeated: Option<Listed>,
     take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>,
 }

@@ -27,7 +27,7 @@ pub struct Tiling<'a> {
 }
 
 impl Tiling<'_> {
-    /// The limits that apply while an input is loaded.
+    /// The default tiling, with the fractions of the memory budget that apply while an input is loaded.
     pub fn while_loading(context: &Context) -> Self {
         let budget = context.budget;
         Self {
@@ -114,7 +114,8 @@ impl Matrix<'_> {
         })
     }
 
-    /// The rows of the tile that begins at `first`: as many as a tile may have.
+    /// The rows of a new tile that begins at `first`. It takes as many rows as `TILE_ROWS` and `TILE_ENTRIES` allow,
+    /// and at least one.
     fn tile_to_cut(&self, first: usize) -> Result<Range<usize>> {
         let limit = self.offset(first)? + TILE_ENTRIES;
         let end = self.rows.min(first + TILE_ROWS);

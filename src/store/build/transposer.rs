@@ -171,8 +171,8 @@ impl<'c> Transposer<'c> {
     }
 }
 
-/// The size of the batch of rows that is assembled at a time. From RAM a batch should stay in cache, and from disk
-/// it should be large, for long reads.
+/// The size in bytes of the batch of rows that is assembled at a time. If the source is in RAM, a batch should stay in
+/// cache. If the source is on disk, a batch should be large, so that reads are long.
 fn panel_bytes(is_on_disk: bool, context: &Context) -> usize {
     context.budget.share(Use::Panel).min(if is_on_disk { 8 << 20 } else { 2 << 20 })
 }

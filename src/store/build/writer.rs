@@ -29,12 +29,14 @@ pub fn too_many_features(features: usize) -> Error {
 struct Form {
     dtype: Dtype,
     sparse: bool,
-    /// Whether entries that are not listed are missing. See [`SparseIndex::lists`].
+    /// Whether the entries that a sparse row does not list are missing values, and not zeros. See
+    /// [`SparseIndex::lists`].
     lists: bool,
 }
 
-/// A matrix of a fixed form that grows by whole rows. It stays in RAM until it outgrows `ram_limit`, and then goes
-/// to disk. A sparse matrix is packed first, and goes to disk only if it outgrows the limit again.
+/// A dense or sparse matrix of one element type, which grows by whole rows. It stays in RAM until it outgrows
+/// `ram_limit`, and then goes to disk. A sparse matrix is packed first, and goes to disk only if the packed rows
+/// outgrow the limit too.
 pub struct Appender<'c> {
     form: Form,
     rows: usize,
@@ -80,7 +82,7 @@ impl<'c> Appender<'c> {
         }
     }
 
-    /// Rewrites the rows that are stored so far in another form.
+    /// Rewrites the rows that are stored so far in the given `form`, and packs them if `is_packed`.
     fn rewrite(&mut self, form: Form, is_packed: bool) -> Result<()> {
         let fresh = Self {
             is_packed,
@@ -164,8 +166,8 @@ impl<'c> Appender<'c> {
         Ok(())
     }
 
-    /// Adds rows that may be dense or sparse, and converts them to the matrix's form. `has_zeros` says whether
-    /// sparse rows list any value that the matrix does not store.
+    /// Adds rows that may be dense or sparse, and converts them to the matrix's form. `has_zeros` says whether sparse
+    /// rows list values that must be left out: zeros, or NaNs if the matrix treats unlisted entries as missing.
     fn append_any(&mut self, lines: Lines<'_>, has_zeros: bool) -> Result<()> {
         match (self.form.sparse, lines.index.is_some()) {
             (false, false) => self.append(lines),
@@ -307,8 +309,8 @@ pub struct MatrixWriter<'c> {
 }
 
 impl<'c> MatrixWriter<'c> {
-    /// Small whole numbers are stored as integers. Other values are stored as f64 if `double`, and otherwise as
-    /// f32.
+    /// A writer for a matrix with this many `columns`. If all its values are whole numbers below 65,536, they are
+    /// stored as integers. Otherwise they are stored as f64 if `double`, or else as f32.
     pub fn new(columns: usize, double: bool, ram_limit: usize, context: &'c Context<'c>) -> Result<Self> {
         if u32::try_from(columns).is_err() {
             return Err(too_many_features(columns));
@@ -348,7 +350,7 @@ impl<'c> MatrixWriter<'c> {
         Self { is_transposed, ..self }
     }
 
-    /// Makes the matrix sparse, however many of its values are nonzero.
+    /// If `stays_sparse` is true, the matrix is stored sparse however many of its values are nonzero.
     pub fn staying_sparse(self, stays_sparse: bool) -> Self {
         Self { stays_sparse, ..self }
     }
@@ -388,8 +390,9 @@ impl<'c> MatrixWriter<'c> {
             self.stored.form.lists = true;
         }
         self.tally = self.tally.then(tally);
-        // The sparse form is kept until the density is twice the threshold, and the dense form until it is half, so
-        // that data near the threshold are not rewritten again and again.
+        // A sparse matrix stays sparse until its density is twice the threshold between the two forms. A dense matrix
+        // stays dense until its density is half the threshold. So data near the threshold are not rewritten again and
+        // again.
         let entries = match (first, self.stored.form.sparse) {
             (true, _) => self.tally.entries(),
             (false, true) => self.tally.entries() / 2,
@@ -413,8 +416,8 @@ impl<'c> MatrixWriter<'c> {
         Form { lists, dtype, sparse: lists || self.stays_sparse || suits_sparse }
     }
 
-    /// Fails if scratch cannot hold the finished matrix. Its size is projected from the `seen` rows, and errs low
-    /// if the density is still a guess.
+    /// Fails if the finished matrix would fit neither in RAM nor in scratch. Its size is estimated from the first
+    /// `seen` rows. The estimate is deliberately low if the number of entries was not announced.
     fn check_space(&self, seen: usize) -> Result<()> {
         let (rows, entries) = self.expected;
         let form = self.stored.form;

@@ -16,8 +16,8 @@ use crate::store::values::steps;
 /// such as a model's.
 #[derive(Clone)]
 pub struct Matched {
-    /// For each entry of the found list, its index in the known list, or NaN if it has none. `None` if the
-    /// two lists are the same.
+    /// For each entry of the found list, its index in the known list, or NaN if it has none. The field may be `None` if
+    /// the two lists are the same.
     places: Option<Sheet>,
     /// The found entries that are not in the known list.
     pub unknown: Subset,
@@ -47,8 +47,8 @@ impl Matched {
         Self::of_places(places, known.count())
     }
 
-    /// Matches by position: each of `keys` is an index, written as text, into a list of `known` entries. If
-    /// two keys give the same index, only the first is matched.
+    /// Matches by position. Each of `keys` is an index, written as text, into a list whose length is `known`. If two
+    /// keys give the same index, only the first is matched.
     pub fn by_number(known: usize, keys: &Names, context: &Context) -> Result<Self> {
         let mut seen = vec![0u64; known.div_ceil(64)];
         let mut place = |key: Option<&str>| {
@@ -129,8 +129,8 @@ impl Names {
     }
 }
 
-/// Calls `see` once for each distinct name, with the indices at which it occurs, in rising order. The indices run
-/// on from one list into the next.
+/// Calls `see` once for each distinct name, with the indices at which it occurs, in rising order. The indices count
+/// through all the `lists` as if they were joined end to end.
 fn for_each_name(
     lists: &[&Names],
     context: &Context,

@@ -13,7 +13,7 @@ use crate::store::values::ValueBuffer;
 
 /// The most names that are read at a time.
 const BATCH: usize = 1 << 12;
-/// A batch ends with the name that brings it to this many bytes.
+/// A batch of names is ended as soon as its text reaches this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
 /// The bytes of names that may stay in RAM however small the budget is.
 const LEAST_LIMIT: usize = 1 << 18;

@@ -11,7 +11,8 @@ use crate::store::values::steps;
 
 /// The largest sheet, in bytes, that is kept in RAM. The budget does not count a sheet this small.
 const MOST_IN_RAM: usize = 1 << 19;
-/// The number of values in a band, which is the batch of rows that is read or written at a time.
+/// The most values in a band, which is the group of rows that is read or written at a time. A band has at least one
+/// row.
 const BAND: usize = 1 << 15;
 
 #[derive(Clone)]
@@ -22,7 +23,7 @@ pub struct Sheet {
 }
 
 impl Sheet {
-    /// An empty sheet, whose rows must be written before they are read.
+    /// A sheet of this shape with no values yet. Each row must be written before it is read.
     pub fn new(rows: usize, columns: usize, context: &Context) -> Result<Self> {
         let bytes = rows * columns * 8;
         Ok(Self { values: Tall::new(bytes, bytes <= MOST_IN_RAM, context)?.into(), rows, columns })
@@ -87,7 +88,7 @@ impl Sheet {
         Ok(())
     }
 
-    /// A new sheet with one column, which holds `value` of each row of this sheet.
+    /// A new sheet with one column. Each of its rows holds the result of calling `value` on the same row of this sheet.
     pub fn map(&self, context: &Context, value: &dyn Fn(&[f64]) -> f64) -> Result<Self> {
         Self::build((self.rows, 1), context, &mut |rows| {
             Ok(self.read(rows)?.chunks_exact(self.columns).map(value).collect())

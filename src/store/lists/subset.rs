@@ -8,7 +8,8 @@ use crate::error::Result;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Subset {
     words: Arc<Vec<u64>>,
-    /// The number of members before each word of bits, followed by the total number of members.
+    /// For each 64-bit word of `words`, the number of members in the earlier words. The total number of members comes
+    /// last.
     before: Arc<Vec<u32>>,
     /// The number of indices that the members are chosen from.
     pub among: usize,

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::decode::{ColumnBuffer, RowBuffer};
 use crate::store::values::ValueBuffer;
 
-/// Reusable buffers for reading a tiled matrix. They keep the last tile that was sorted into rows, since readers of
-/// rows often take a tile in several pieces.
+/// Reusable buffers for reading a tiled matrix. They keep the last tile that was sorted into rows, since callers often
+/// ask for a tile's rows a few at a time.
 #[derive(Default)]
 pub struct TileBuffers {
     pub(super) words: ValueBuffer,
@@ -20,9 +20,9 @@ pub struct TileBuffers {
 
 /// Which tile a [`RowBuffer`] holds.
 pub(super) struct Held {
-    /// The identity of the region that has the tile's record.
+    /// The `Region::identity` of the region that holds the tile's record. It tells one matrix from another.
     pub(super) region: usize,
     pub(super) rows: Range<usize>,
-    /// The tile's entries, numbered among those of the whole matrix.
+    /// The indices of the tile's entries, counted from the first entry of the whole matrix.
     pub(super) entries: Range<usize>,
 }

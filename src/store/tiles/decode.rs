@@ -1,5 +1,5 @@
-//! Reads the record of a tile, in the order of its runs or a row at a time. A record that does not fit its tile gives
-//! `None`, and never an index that is out of range.
+//! Decodes the record of a tile, into entries grouped by column or into rows. A damaged record that does not match the
+//! tile's shape gives `None`, and never an index that is out of range.
 
 use bytemuck::Pod;
 use fearless_simd::{Level, dispatch};
@@ -10,7 +10,7 @@ use crate::store::dtype::Dtype;
 use crate::store::packing::{Word, with_word};
 use crate::store::values::{ValueBuffer, Values};
 
-/// A tile's entries in the order of its runs.
+/// A tile's entries as they are stored, grouped by column.
 pub struct ColumnBlock<'a> {
     pub index: ColumnIndex<'a>,
     /// The values have the matrix's type, or a narrower type that holds them exactly.
@@ -92,7 +92,8 @@ fn largest<E: Copy + Ord + Default>(values: &[E]) -> E {
     largest
 }
 
-/// Fills in where each run ends, from the lengths that `groups` lists.
+/// Fills `ends` with the index at which each run ends. A run is the entries of one column. Each of `groups` is a length
+/// and the number of consecutive runs that have it. Returns `None` unless the runs hold exactly `entries` entries.
 fn fill_ends(mut ends: &mut [u32], groups: &[[u32; 2]], entries: usize) -> Option<()> {
     let mut end = 0u32;
     for &[length, count] in groups {
@@ -105,7 +106,8 @@ fn fill_ends(mut ends: &mut [u32], groups: &[[u32; 2]], entries: usize) -> Optio
     (ends.is_empty() && end as usize == entries).then_some(())
 }
 
-/// Reads the bytes of some counts and their patches. Without patches the bytes are used in place.
+/// Reads `entries` counts from `record`. Each count is one byte, and a patch gives the index and the value of a count
+/// above 255. If there are no patches, the bytes are used in place.
 fn counts<'b>(
     record: &mut &'b [u8],
     entries: usize,
@@ -143,7 +145,8 @@ fn weigh_any(
     Some(())
 }
 
-/// Multiplies each count by its run's weight, in f64, and writes the `rounded` product.
+/// Multiplies each count by the weight of its column, in f64, and writes the `rounded` product to `out`. `weights` is
+/// in the order of the columns in `index`.
 #[inline(always)]
 fn weigh<E: Copy + Into<f64>, Out: Pod>(
     out: &mut [u8],
@@ -155,7 +158,8 @@ fn weigh<E: Copy + Into<f64>, Out: Pod>(
     const CHUNK: usize = 8;
     let out: &mut [Out] = bytemuck::cast_slice_mut(out);
     for ((_, entries), &weight) in index.runs().zip(weights) {
-        // Whole chunks vectorise. What they write beyond the run is overwritten by the runs that follow.
+        // Chunks of a fixed length vectorise. The last chunk may write past this column's entries, and later columns
+        // overwrite those values.
         let chunks = entries.start..entries.start + entries.len().next_multiple_of(CHUNK);
         if chunks.end <= counts.len() {
             let counts = counts[chunks.clone()].as_chunks::<CHUNK>().0;
@@ -171,7 +175,8 @@ fn weigh<E: Copy + Into<f64>, Out: Pod>(
     }
 }
 
-/// Reads the codes and the dictionaries, and writes each entry's value to `out`.
+/// Decodes values that are stored as one-byte codes into a dictionary for each row, and writes them to `out`. `rows`
+/// has each entry's row, and `len` is the total length of the dictionaries.
 fn look_up<W: Word>(
     out: &mut [W],
     record: &mut &[u8],
@@ -207,12 +212,13 @@ pub struct RowBuffer {
     columns: Vec<u32>,
     values: ValueBuffer,
     converted: ValueBuffer,
-    /// For each column, the places of its run's entries.
+    /// For each column, the start and the end of its entries in the [`ColumnBlock`] that is being sorted.
     run_of_column: Vec<[u32; 2]>,
 }
 
 impl RowBuffer {
-    /// Sorts a tile's entries into rows. `offsets` has the number of entries before each row, and after the last.
+    /// Sorts a tile's entries into rows. `offsets` has the index of each row's first entry, followed by the index at
+    /// which the last row ends.
     pub fn fill(&mut self, block: ColumnBlock<'_>, shape: TileShape, offsets: &[u64]) -> Option<()> {
         let ColumnBlock { index, mut values } = block;
         let len = shape.entries * shape.dtype.size();
@@ -243,7 +249,7 @@ impl RowBuffer {
             .then_some(())
     }
 
-    /// The columns and the values' bytes of some entries of the tile that was filled in last.
+    /// The column indices and the value bytes of a range of entries, in the tile that [`Self::fill`] sorted last.
     pub fn entries(&mut self, entries: std::ops::Range<usize>, dtype: Dtype) -> (&[u32], &[u8]) {
         let values = &self.values.bytes(entries.end * dtype.size())[entries.start * dtype.size()..];
         (&self.columns[entries], values)

@@ -11,13 +11,15 @@ use crate::store::values::{Lines, ValueBuffer};
 /// The buffers that one thread reuses from tile to tile.
 #[derive(Default)]
 pub struct Encoder {
-    /// For each column, first the number of its entries, and then the place at which its next entry goes.
+    /// For each column, a counter. It first holds the number of the column's entries, and later the index at which the
+    /// column's next entry is stored.
     next: Vec<u32>,
-    /// The column of each run.
+    /// The columns that have entries in the tile, in the order that they are stored.
     columns: Vec<u32>,
-    /// Each length that runs have, and how many runs have it. The longest comes first.
+    /// Pairs of a number of entries and how many columns have exactly that many. The largest number of entries comes
+    /// first.
     groups: Vec<[u32; 2]>,
-    /// For each entry in the order of the rows, its place in the order of the runs.
+    /// For each entry, taken row by row, its index once the entries are grouped by column.
     places: Vec<u32>,
     rows: Vec<u8>,
     values: ValueBuffer,
@@ -29,7 +31,7 @@ fn put<E: Pod>(record: &mut Vec<u8>, section: &[E]) {
 }
 
 impl Encoder {
-    /// About the most bytes that an encoder and its record hold, for a tile with this many entries.
+    /// An estimate of the peak bytes that an encoder and its output take, for a tile with this many entries.
     pub fn bytes(entries: usize, columns: usize, value_bytes: usize) -> usize {
         entries * (7 + 2 * value_bytes) + 8 * columns
     }
@@ -67,7 +69,8 @@ impl Encoder {
         record
     }
 
-    /// Sorts the entries into runs, by counting.
+    /// Works out where each entry goes when the entries are grouped by column, with the fullest columns first. It is a
+    /// counting sort.
     fn arrange(&mut self, lines: Lines<'_>, columns: usize) {
         let (_, entries) = lines.index.unwrap_or_default();
         self.next.clear();
@@ -76,7 +79,8 @@ impl Encoder {
         let mut runs_of_length = [0u32; TILE_ROWS + 1];
         self.next.iter().for_each(|&length| runs_of_length[length as usize] += 1);
 
-        // For each length, the number of the next run of that length, and the place of its first entry.
+        // A run is the entries of one column. For each length of run, this holds the index of the next run of that
+        // length, and the index of that run's first entry.
         let mut cursors = [(0, 0); TILE_ROWS + 1];
         let mut runs = 0;
         let mut start = 0;
@@ -108,7 +112,8 @@ impl Encoder {
         }
     }
 
-    /// Writes the counts' bytes and their patches. Returns the number of patches.
+    /// Appends the low byte of each count to `record`, and then a patch for each count above 255. A patch is the
+    /// count's index and its full value. Returns the number of patches.
     fn put_counts<E: Copy + Into<u32>>(&mut self, counts: &[E], record: &mut Vec<u8>) -> usize {
         let bytes = self.values.bytes(counts.len());
         let mut patches = Vec::new();
@@ -124,8 +129,8 @@ impl Encoder {
         patches.len()
     }
 
-    /// Writes the values through dictionaries if that is shorter, and otherwise as they are. Returns the coding, and the
-    /// total length of the dictionaries.
+    /// Appends the values to `record`. They are stored as codes into a dictionary for each row if that saves over a
+    /// quarter of the bytes, and otherwise as they are. Returns the coding, and the total length of the dictionaries.
     fn put_words<W: Word>(&mut self, lines: Lines<'_>, record: &mut Vec<u8>) -> (Coding, usize) {
         let values: &[W] =
             if lines.values.bytes.is_empty() { &[] } else { bytemuck::cast_slice(lines.values.bytes) };
@@ -159,7 +164,8 @@ impl Encoder {
     }
 }
 
-/// Whether so few of the counts need a patch that bytes and patches are shorter than the counts themselves.
+/// Whether fewer than one count in eight exceeds 255. A byte for each count, plus an 8-byte patch for each large one,
+/// is then shorter than two bytes for each count.
 fn mostly_fit_bytes(counts: &[u16]) -> bool {
     counts.iter().filter(|&&count| count > 0xff).count() * 8 < counts.len()
 }

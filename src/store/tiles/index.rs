@@ -5,10 +5,10 @@ use std::ops::Range;
 /// The most rows in a tile, so that a byte can number them.
 pub const TILE_ROWS: usize = 256;
 
-/// Where a tile's entries lie.
+/// The rows and columns of a tile's entries. The entries are grouped in *runs*, one for each column that has any.
 #[derive(Clone, Copy)]
 pub struct ColumnIndex<'a> {
-    /// The column of each run.
+    /// The column of each run, which is a group of entries that are all in one column.
     pub columns: &'a [u32],
     /// For each run, the number of entries in it and in all the runs before it.
     pub ends: &'a [u32],
@@ -17,7 +17,7 @@ pub struct ColumnIndex<'a> {
 }
 
 impl ColumnIndex<'_> {
-    /// Each run's column, and the places of its entries.
+    /// Yields each column that has entries in the tile, with the range of indices of those entries.
     #[inline(always)]
     pub fn runs(self) -> impl Iterator<Item = (usize, Range<usize>)> {
         let mut start = 0;

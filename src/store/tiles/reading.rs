@@ -15,7 +15,8 @@ impl Matrix<'_> {
         self.sparse.as_ref().expect("a tiled matrix is sparse")
     }
 
-    /// The rows of the stored tile that has `row`. They are the rows whose records begin at the same byte.
+    /// The rows of the stored tile that contains `row`. All the rows of a tile have the same record offset in the
+    /// index, which is how they are found.
     pub fn tile_around(&self, row: usize) -> Result<Range<usize>> {
         let near = (row + 1).saturating_sub(TILE_ROWS)..self.rows.min(row + TILE_ROWS);
         let buffer = &mut ValueBuffer::default();
@@ -43,7 +44,7 @@ impl Matrix<'_> {
         Ok((self.values.read_steady(bytes, buffer)?, shape))
     }
 
-    /// The stored tile that has these `rows`, in the order of its runs.
+    /// Reads the stored tile whose rows are exactly `rows`, with its entries grouped by column.
     pub fn column_block<'b>(
         &'b self,
         rows: Range<usize>,
@@ -53,7 +54,8 @@ impl Matrix<'_> {
         buffers.by_column.read(record, shape).ok_or_else(damaged)
     }
 
-    /// Sorts the tile that has `row` into rows, unless the buffers hold it already. Returns its rows and its entries.
+    /// Decodes the tile that contains `row` into `buffers.by_row`, unless it is there already. Returns the tile's range
+    /// of rows and its range of entries in the whole matrix.
     fn hold(&self, row: usize, buffers: &mut TileBuffers) -> Result<(Range<usize>, Range<usize>)> {
         let region = self.values.identity();
         if let Some(held) =
@@ -76,7 +78,8 @@ impl Matrix<'_> {
         Ok((rows, entries))
     }
 
-    /// Any range of rows of a tiled matrix. `offsets` has their offsets, which have been checked to rise.
+    /// Reads any range of rows of a tiled matrix. `offsets` has the index of each row's first entry, followed by the
+    /// end of the last row. The caller must have checked that the offsets never decrease.
     pub(in crate::store) fn rows_of_tiles<'b>(
         &self,
         rows: Range<usize>,

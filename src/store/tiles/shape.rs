@@ -3,7 +3,7 @@
 use super::index::TILE_ROWS;
 use crate::store::dtype::Dtype;
 
-/// The most entries in a tile. A single row with more entries is a tile by itself.
+/// The most entries in a tile of several rows. A single row with more entries is a tile of its own.
 pub const TILE_ENTRIES: usize = 1 << 18;
 
 /// What a reader must know of a tile before it opens the tile's record.
@@ -27,11 +27,12 @@ impl TileShape {
 pub enum Coding {
     /// Each value is stored in the matrix's type.
     Plain,
-    /// Each value is a whole number, stored as a byte. A list of patches has those that do not fit.
+    /// Each value is a whole number, stored as a byte. Values above 255 are given in full in a separate list of
+    /// patches.
     Counts,
-    /// Each value is such a whole number times the weight of its run.
+    /// Each value is a whole number, stored as in [`Self::Counts`], times a weight that is stored for its column.
     WeightedCounts,
-    /// Each value is stored as a byte, which is its place in a dictionary of its row's different values.
+    /// Each value is stored as a byte, which is its index in a dictionary of its row's distinct values.
     Dictionaries,
 }
 
@@ -46,7 +47,8 @@ pub fn suits_tiles(entries: usize, rows: usize, columns: usize) -> bool {
     let in_row = entries as f64 / rows as f64;
     let rows_in_tile = (TILE_ENTRIES as f64 / in_row).min(TILE_ROWS as f64);
     let is_large = rows >= 4 * TILE_ROWS && entries >= TILE_ENTRIES;
-    // With few columns, all of W is in the first-level cache anyway. With very many, most runs would have one entry.
+    // With few columns, all of W is in the first-level cache anyway. With very many, most columns would have at most
+    // one entry in a tile, so grouping by column would gain nothing.
     is_large && columns > TILE_ROWS && rows_in_tile >= 64.0 && in_row * rows_in_tile >= columns as f64 / 2.0
 }
 
@@ -55,7 +57,7 @@ pub fn most_entries(columns: usize) -> usize {
     TILE_ENTRIES.max(columns).min(TILE_ROWS * columns)
 }
 
-/// About the most bytes that reading one tile holds, by rows or by columns.
+/// An estimate of the peak bytes of the buffers that decode one tile, whether into rows or into columns.
 pub fn reading_bytes(columns: usize, value_bytes: usize) -> usize {
     let entries = most_entries(columns);
     entries * (6 + 3 * value_bytes.max(4)) + 16 * entries.min(columns)

@@ -1,4 +1,4 @@
-//! Every coding of a tile comes back as it was written, and no damage to a record panics.
+//! Tests that a tile decodes to what was encoded, in every coding, and that a damaged record never causes a panic.
 
 use super::decode::{ColumnBuffer, RowBuffer};
 use super::shape::SECTION;

@@ -15,7 +15,8 @@ use crate::solver::{Buffers, Point, Problem, Resident, Side, Slot, Streamed};
 pub struct Given {
     /// The components, with unit columns.
     pub components: FactorRows,
-    /// Without these, the weights are random and give the product the mean of V.
+    /// The starting weights. If `None`, they are drawn at random, and scaled so that the product has about the mean of
+    /// V.
     pub weights: Option<FactorRows>,
 }
 

@@ -1,4 +1,5 @@
-//! Turns the result of a least-squares run into a start for multiplicative steps, which could not leave its zeros.
+//! Turns the result of a least-squares run into a start for multiplicative steps. Those cannot move an entry off zero,
+//! so the zeros are raised.
 
 use std::sync::Arc;
 
@@ -13,9 +14,9 @@ use crate::prepare::statistics::ratio;
 use crate::solver::factors::resident::Piece;
 use crate::solver::{Buffers, ColumnSums, Factor, Origin, Point, Problem, Resident, Slot, Streamed};
 
-/// The least that each entry of a learned column is raised to, as a share of that column's root mean square.
+/// The least that each entry of a learned column is raised to, as a fraction of that column's root mean square.
 const FLOOR: f64 = 0.02;
-/// After a fit to square roots, each entry gains this share of its row's mean.
+/// After a fit to square roots, this fraction of each row's mean is added to every entry of the row.
 const GAIN: f64 = 0.5;
 
 /// The run's result, with its zeros raised a little.
@@ -69,14 +70,14 @@ pub fn for_new_rows(components: &FactorRows, known: usize) -> FactorRows {
     })
 }
 
-/// The entries of `row`, each raised by `gain` times their mean.
+/// The entries of `row`, each raised by `gain` times their mean. A row of zeros gives 1e-6 for each entry.
 fn lifted<T: Real>(row: &[T], gain: f64) -> impl Iterator<Item = f64> {
     let mean = row.iter().map(|value| value.wide()).sum::<f64>() / row.len() as f64;
     row.iter().map(move |value| if mean > 0.0 { value.wide() + gain * mean } else { 1e-6 })
 }
 
-/// Positive factors for counts, from a fit to their square roots or to those of a subsample. Roots give counts nearly
-/// even noise, so a least-squares fit to them is quick, and lands in a good basin.
+/// Makes a positive start for a matrix of counts. `run` is a least-squares fit to the square roots of the counts, or of
+/// a subsample of them. Square roots of counts have nearly equal variance, so that quick fit gives a good start.
 pub fn from_roots<T: Real>(
     engine: &Engine,
     target: &Target<'_>,
@@ -92,7 +93,7 @@ pub fn from_roots<T: Real>(
             out.iter_mut().zip(lifted(&row[..rank], GAIN)).for_each(|(out, value)| *out = T::of(value));
         }
     });
-    // Every row is predicted to have the mean total, which the first step puts right.
+    // S is scaled so that each row's prediction sums to the mean row total of V. The first step corrects that.
     let mean_total = problem.stats.sum / problem.streamed.rows as f64;
     let sums = built.factor.sums.clone();
     let resident = vec![built.factor.into()];

@@ -1,7 +1,7 @@
 //! Where each run begins.
 //!
-//! Several starts begin with a *rehearsal*: a short fit whose only purpose is to find the starting point. It is made on a
-//! subsample, on the square roots of V, or on V itself.
+//! Several kinds of start begin with a *rehearsal*: a short fit whose only purpose is to find the starting point. It is
+//! made on a subsample, on the square roots of V, or on V itself.
 
 pub mod given;
 mod lift;
@@ -57,14 +57,15 @@ pub struct Starts<'a> {
     pub purpose: Purpose,
 }
 
-/// The settings of a least-squares rehearsal for a job under a divergence. The job's penalties would mean nothing there.
+/// `settings` with the loss changed to least squares, for a rehearsal. If the job's loss is a divergence, its penalties
+/// are dropped, since they were chosen for that loss.
 fn for_least_squares(settings: &Settings) -> Settings {
     let penalty = if settings.loss.is_least_squares() { settings.penalty } else { Default::default() };
     Settings { loss: Loss::Frobenius, penalty, ..settings.clone() }
 }
 
 impl<'a> Starts<'a> {
-    /// The job's runs, none of which has begun.
+    /// Makes a schedule with a run for each of `specs`. No run has begun yet.
     pub fn schedule<T: Real>(self, target: &'a Target<'a>, specs: &[Spec]) -> Schedule<'a, T> {
         let Self { engine, settings, purpose, .. } = self;
         Schedule::new(
@@ -155,7 +156,8 @@ impl<'a> Starts<'a> {
         Ok(Run::new(problem, spec.solver, state.result().clone(), slots, self.options(target, spec)))
     }
 
-    /// Starts from a rehearsal on the subsample, which costs no more than about four passes.
+    /// Starts each run from a rehearsal on the subsample. The rehearsal's limit is what about four passes over V would
+    /// cost, but always 30 to 60 iterations.
     fn warm<T: Real>(
         &self,
         target: &Target<'_>,
@@ -180,7 +182,8 @@ impl<'a> Starts<'a> {
         Ok(each.collect())
     }
 
-    /// Adds a run to `schedule` that takes `components`, which fit a subsample, on to all of `target`. Returns its number.
+    /// Adds a run to `schedule` that fits all of `target`, starting from `components` that were fitted to a subsample.
+    /// Returns the run's number.
     pub fn finish<T: Real>(
         self,
         schedule: &mut Schedule<'a, T>,
@@ -196,7 +199,8 @@ impl<'a> Starts<'a> {
         schedule.add_finishing_run(target, checksum.finalize(), Box::new(begin))
     }
 
-    /// Starts from `components` that are near the answer already, since they fit a subsample. They must be resident.
+    /// Starts a run from `components` that were fitted to a subsample, and so are already near the answer. The target's
+    /// components must be its resident factor.
     fn near<T: Real>(&self, target: &Target<'_>, spec: &Spec, components: &FactorRows) -> Result<Run<T>> {
         let problem = self.problem::<T>(target, spec);
         let loss = problem.objective.loss;
@@ -266,7 +270,7 @@ impl<'a> Starts<'a> {
         ))
     }
 
-    /// The rows that a search works on, if V has many more than it needs.
+    /// A random subsample of V for a search to work on. It is `None` if the search is to use all the rows.
     fn search_subsample(&self, target: &Target<'_>, problem: &Problem) -> Result<Option<Target<'static>>> {
         let size = (2 * target.view.columns()).max(200 * problem.rank).max(2000);
         let share = size as f64 / target.view.rows as f64;
@@ -309,7 +313,7 @@ impl<'a> Starts<'a> {
                 engine.start_from(target, &problem, &mut slots, given, seed)?
             }
             (.., Init::Uniform) => start::uniform(&problem, lengths, seed),
-            // Later restarts must differ from the first, and the singular vectors would not.
+            // Only the first restart uses the singular vectors, since they would give every restart the same start.
             (.., Init::Auto | Init::Nndsvd) if spec.restart == 0 && target.is_matrix() => {
                 let loss = problem.objective.loss;
                 let is_shared = self.purpose == Purpose::Comparison;
@@ -325,8 +329,8 @@ impl<'a> Starts<'a> {
         Ok(Run::new(problem, spec.solver, point, slots, self.options(target, spec)))
     }
 
-    /// The known components, and after them a start for the rest. The singular vectors would mostly repeat what is known,
-    /// so they are used only if the user asks for them.
+    /// The known components, and after them a start for the rest. The singular vectors would mostly repeat what is
+    /// known, so they are used only if the user asks for them.
     fn beside_known<T: Real>(
         &self,
         target: &Target<'_>,
@@ -375,7 +379,7 @@ impl<'a> Starts<'a> {
         self.complete(target, &specs, begin, limits)
     }
 
-    /// Takes runs that have begun on to the `limits`, as rehearsals.
+    /// Continues `runs` as rehearsals until `limits` stop them. Returns each run with its last score.
     fn go_on<T: Real>(
         &self,
         target: &Target<'_>,

@@ -18,10 +18,11 @@ use crate::solver::init::effort::Effort;
 use crate::solver::schemes::scheme::{Copies, Options};
 use crate::solver::{Buffers, Point, Problem, Resident, Score, Slot, SolverState, Streamed};
 
-/// Beside the trial under way, a search holds its best point and its current one.
+/// The extra copies of the factors that a search holds: its best point and its current point.
 pub const COPIES: Copies = Copies { resident: 2, streamed: 2 };
 
-/// Annealing's first and last temperature. A rise in the relative error of this size is accepted one time in e.
+/// Annealing's first and last temperature. A trial that raises the relative error by the temperature is accepted with
+/// probability 1/e.
 const TEMPERATURES: (f64, f64) = (1e-3, 1e-4);
 
 /// What becomes of a component when a trial begins.
@@ -68,8 +69,8 @@ impl<'s> Search<'s> {
         Ok(polished.run)
     }
 
-    /// Grows the rank by one at a time, keeping the best of several new components. The other half of the trials
-    /// draws each component again in turn, and keeps what is better.
+    /// Adds one component at a time, and keeps the best of several random draws for it. That takes about half of the
+    /// trials. Each remaining trial redraws one component, in turn, and is kept if it lowers the objective.
     fn greedy<T: Real>(&mut self, start: Run<T>) -> Result<Tried<T>> {
         let rank = self.problem.rank;
         let known = self.problem.known();
@@ -203,7 +204,8 @@ impl<'s> Search<'s> {
                 Fate::Absent => 0.0,
             })
         });
-        // Where R is updated first, it is S that says where a drawn component begins. Otherwise S begins at zero.
+        // If S has unit columns, R is updated first, from S, so a drawn component needs random values in S. Otherwise
+        // its column of S begins at zero.
         let draws_streamed = problem.streamed.has_unit_columns;
         let scale: Vec<f64> =
             (0..width).map(|k| f64::from(draws_streamed || fate(k) == Fate::Kept)).collect();

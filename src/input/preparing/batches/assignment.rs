@@ -1,4 +1,5 @@
-//! Assigns every sample to the clusters of a reference, in turn with the estimate of its batch's gains.
+//! Assigns every sample to the clusters of a [`Reference`]. The caller alternates this with estimating each batch's
+//! gains, which are the factors by which the batch inflates each feature.
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
@@ -8,12 +9,13 @@ use crate::error::Result;
 use crate::prepare::batches::gains::{Reference, add_exposure};
 use crate::store::{Tall, steps};
 
-/// How well each sample fits each cluster, apart from the gains. The gains change only a term that all the samples of a
-/// batch share, so the data are read once however often the samples are assigned.
+/// The log-likelihood of each sample in each cluster, without the terms that depend on its batch's gains. Those terms
+/// can be added without the sample's values, so the data are read once however often the samples are assigned.
 pub struct Fits<'a> {
     rows: Batched<'a>,
     clusters: usize,
-    /// For each sample, its fit to each cluster and then its total, as `f32`.
+    /// For each sample, as `f32`: its log-likelihood term for each cluster, and then the sum of its values in the
+    /// reference's unit.
     values: Tall,
 }
 
@@ -21,7 +23,8 @@ impl<'a> Fits<'a> {
     pub fn new(rows: Batched<'a>, reference: &Reference) -> Result<Self> {
         let clusters = reference.rates.ncols();
         let smoothed = reference.smoothed_rates();
-        // Each feature's logarithms are taken relative to its first, which keeps the sums small enough for f32.
+        // Each feature's log rates are taken relative to its rate in the first cluster, which keeps the sums small
+        // enough for f32.
         let per_unit = DMatrix::from_fn(clusters + 1, smoothed.nrows(), |k, g| {
             let term = if k < clusters { (smoothed[(g, k)] / smoothed[(g, 0)]).ln() } else { 1.0 };
             term as f32
@@ -41,7 +44,9 @@ impl<'a> Fits<'a> {
         Ok(Self { rows, clusters, values })
     }
 
-    /// Each batch's exposure to each cluster, over all processes.
+    /// Assigns the samples to the clusters, and returns the exposures, with a row for each cluster and a column for
+    /// each batch. An exposure is the sum of the totals of a batch's samples in all processes, each times the
+    /// probability that the sample is in the cluster.
     pub fn exposures(&self, log_normalisers: &DMatrix<f64>) -> Result<DMatrix<f64>> {
         let Self { rows, clusters, .. } = *self;
         let mut exposures = DMatrix::zeros(clusters, rows.batches.count());

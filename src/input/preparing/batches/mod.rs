@@ -19,14 +19,18 @@ use crate::prepare::statistics::ratio;
 use crate::runtime::{Context, Use};
 use crate::store::{Dtype, Lines, Matrix, MatrixWriter, Sheet};
 
-/// How often all the samples are assigned to the clusters, starting from the gains of the subsample.
+/// The number of rounds in which all the samples are assigned to the clusters and the batches' gains are estimated
+/// again. The first round uses the gains that were estimated from the subsample.
 const ASSIGNMENTS: usize = 4;
-/// The same for a new batch, whose gains start at 1.
+/// The number of rounds of assigning samples to clusters and estimating gains, for a batch that the model does not
+/// know. Its gains start at 1.
 const ASSIGNMENTS_OF_NEW_BATCH: usize = 12;
-/// About the passes that the correction makes over the chosen features.
+/// The approximate number of passes that batch correction makes over the values of the kept features.
 pub const PASSES: f64 = 3.0;
 
-/// The labels that name the batches of `raw`. New samples may lack a model's labels, and are then one batch.
+/// The names of the label columns that define the batches of `raw`. If the names came from a model and `raw` lacks one,
+/// the list is empty, and all the samples form one batch. If the user's `batch` setting names a missing label, that is
+/// an error.
 pub fn titles<'s>(raw: &Dataset<'_>, input: &'s InputSettings, context: &Context) -> Result<&'s [String]> {
     let titles = input.batch_labels();
     let own = raw.label_names();
@@ -48,7 +52,8 @@ fn require_memory(rows: Batched<'_>, samples: usize) -> Result<()> {
     rows.context.require_memory(Use::Correcting, reference::bytes(samples, features, batches), &what)
 }
 
-/// Learns the factors of the batches, which are named by these `labels`.
+/// Learns a correction factor for each batch and feature. `labels` has the names of the label columns that define the
+/// batches.
 pub fn learn(all: Batched<'_>, labels: &[String]) -> Result<Batches> {
     let context = all.context;
     let samples: f64 = all.batches.sizes.iter().sum();
@@ -83,8 +88,8 @@ pub fn learn(all: Batched<'_>, labels: &[String]) -> Result<Batches> {
     })
 }
 
-/// The factors for the batches of new samples. A batch that the `model` knows gets its stored factors, and those of any
-/// other are estimated against the model's reference.
+/// The correction factors for the batches of `new` samples, with a row for each batch. A batch that the `model` knows
+/// gets its stored factors. The factors of any other batch are estimated against the model's clusters.
 pub fn follow(new: Batched<'_>, model: &Batches) -> Result<Sheet> {
     let context = new.context;
     let names = &new.batches.names;

@@ -1,4 +1,5 @@
-//! Learns the kinds of sample from a subsample in which every batch has a part.
+//! Learns the clusters of similar samples that batches are compared within. It uses a subsample that is drawn evenly
+//! from the batches.
 
 use nalgebra::{DMatrix, DVector};
 
@@ -13,15 +14,15 @@ use crate::store::{Sheet, steps};
 /// The number of principal components that the samples are clustered by.
 const DIMENSIONS: usize = 30;
 const POWER_STEPS: usize = 4;
-/// Standardised values are clipped here, so that no single value makes a principal component.
+/// Standardised values are capped at this value, so that no single outlier dominates a principal component.
 const LARGEST_STANDARDISED: f64 = 10.0;
 
-/// The size of the subsample, if the data have that many samples.
+/// The number of samples to draw for clustering, given the number of batches. Smaller data are used whole.
 pub fn subsample_size(batches: usize) -> usize {
     (25 * batches).clamp(5000, 10_000)
 }
 
-/// The bytes that the correction holds, for a subsample of this many `samples`.
+/// An estimate of the bytes of memory that batch correction needs, with a subsample of this many `samples`.
 pub fn bytes(samples: usize, features: usize, batches: usize) -> usize {
     let clusters = clusters::count_for(samples);
     let of_samples = samples * (3 * clusters + 6 * DIMENSIONS) * 4;
@@ -31,9 +32,10 @@ pub fn bytes(samples: usize, features: usize, batches: usize) -> usize {
         + (3 << 20)
 }
 
-/// Draws the subsample. It takes as many samples from each batch, or all of a smaller batch. Returns the numbers of this
-/// process's samples that were drawn, and their batches. The draw does not use the job's seed, so a store that `convert`
-/// wrote has the factors that any fit would find.
+/// Draws the subsample that is clustered. It takes about the same number of samples from each batch, or all of a batch
+/// that has fewer. Returns the indices of this process's samples that were drawn, and their batches.
+///
+/// The draw does not use the job's seed, so a store that `convert` wrote has the factors that any fit would find.
 pub fn draw(all: Batched<'_>) -> Result<(Vec<usize>, Vec<u32>)> {
     let sizes = &all.batches.sizes;
     let mut rising = sizes.clone();
@@ -58,7 +60,8 @@ pub fn draw(all: Batched<'_>) -> Result<(Vec<usize>, Vec<u32>)> {
     Ok(drawn)
 }
 
-/// The value that stands for one count: the geometric mean of the samples' least positive values.
+/// Estimates the value that one raw count has after any rescaling. It is the geometric mean, over the samples, of each
+/// sample's smallest positive value.
 fn unit(drawn: Batched<'_>) -> Result<f64> {
     let mut logarithms_and_count = [0.0; 2];
     drawn.for_each(&mut |samples| {
@@ -75,10 +78,11 @@ fn unit(drawn: Batched<'_>) -> Result<f64> {
     Ok(ratio(logarithms_and_count[0], logarithms_and_count[1]).exp())
 }
 
-/// Calls its last argument with the features and the values of one sample, after some change to them.
+/// A function that transforms one sample, given by its index in the [`Samples`]. It calls its last argument with each
+/// feature and the transformed value.
 type Changed<'c> = &'c dyn Fn(&Samples<'_>, usize, &mut dyn FnMut(usize, f64));
 
-/// The sum and the sum of squares of each feature's changed values, over all processes.
+/// The sum and the sum of squares of each feature over all processes, after `changed` has transformed each sample.
 fn moments(rows: Batched<'_>, changed: Changed<'_>) -> Result<[Vec<f64>; 2]> {
     let mut sums = vec![0.0; rows.matrix.columns];
     let mut squares = sums.clone();
@@ -96,8 +100,8 @@ fn moments(rows: Batched<'_>, changed: Changed<'_>) -> Result<[Vec<f64>; 2]> {
     Ok([sums, squares])
 }
 
-/// The leading principal components of this process's samples, with a column for each sample. They are those of the
-/// samples' proportions, once each feature is standardised.
+/// The coordinates of this process's samples on the leading principal components, with a column for each sample. First
+/// each sample is divided by its total, and then each feature is standardised.
 fn embed(drawn: Batched<'_>) -> Result<DMatrix<f64>> {
     let features = drawn.matrix.columns;
     let count: f64 = drawn.batches.sizes.iter().sum();
@@ -149,8 +153,8 @@ fn embed(drawn: Batched<'_>) -> Result<DMatrix<f64>> {
     Ok(embedded)
 }
 
-/// Clusters the `drawn` samples, and fits the rates of the clusters. Returns those, and each batch's exposures in the
-/// subsample. `sums` has the subsample's sums by batch.
+/// Clusters the `drawn` samples, and fits each feature's rate in each cluster. Returns the rates, and each batch's sums
+/// and exposures in the subsample. `sums` has the sum of each feature in each batch of the subsample.
 pub fn learn<'s>(drawn: Batched<'_>, sums: &'s Sheet) -> Result<(Reference, Observed<'s>)> {
     let context = drawn.context;
     let unit = unit(drawn)?;

@@ -18,14 +18,14 @@ pub struct Batched<'a> {
     pub context: &'a Context<'a>,
 }
 
-/// A few samples.
+/// A few consecutive samples of a matrix, with their batches.
 pub struct Samples<'a> {
-    /// The number of the first, among this process's samples.
+    /// The index of the first of these samples, among this process's samples.
     pub first: usize,
-    /// The number of each one's batch.
+    /// The index of each sample's batch.
     pub batches: &'a [u32],
     pub lines: Lines<'a>,
-    /// The values of `lines`.
+    /// The values of `lines`, converted to f64.
     pub values: Vec<f64>,
 }
 
@@ -66,8 +66,11 @@ impl Batched<'_> {
         matrix.check()
     }
 
-    /// Sums each batch's samples over all processes, each sample times its `scale`. `take` is given the sums of a few
-    /// batches at a time, and there is a pass for as many batches as the budget can hold. Returns the number of passes.
+    /// Sums each feature over the samples of each batch, in all processes. Each sample is first multiplied by what
+    /// `scale` returns for it.
+    ///
+    /// One pass sums as many batches as the budget can hold. After each pass, `take` gets the index of the first of
+    /// those batches, and a row of sums for each. Returns the number of passes.
     pub fn sum_by_batch(
         &self,
         scale: &dyn Fn(&Samples<'_>, usize) -> f64,
@@ -94,7 +97,7 @@ impl Batched<'_> {
         Ok(self.batches.count().div_ceil(at_once))
     }
 
-    /// The sums of each batch's values, with a row for each batch.
+    /// The sum of each feature in each batch, over all processes, with a row for each batch.
     pub fn sums(&self) -> Result<Sheet> {
         let sheet = Sheet::new(self.batches.count(), self.matrix.columns, self.context)?;
         self.sum_by_batch(&|_, _| 1.0, &mut |first, sums| sheet.write(first, sums))?;

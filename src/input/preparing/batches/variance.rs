@@ -1,4 +1,5 @@
-//! The variance of each feature within the batches, so that no feature is chosen for differing between them.
+//! Computes each feature's variance within batches, so that `variable_features` does not choose a feature only because
+//! it differs between batches.
 
 use super::rows::{Batched, Samples};
 use crate::error::Result;
@@ -6,12 +7,13 @@ use crate::prepare::batches::gains::SURELY_SEEN;
 use crate::prepare::statistics::ratio;
 use crate::store::{Sheet, Subset};
 
-/// A feature is not chosen if batches with this share of the samples did not measure it.
+/// A feature is reported as unmeasured if the batches that seem not to have measured it hold at least this fraction of
+/// all the samples.
 const LACKING_SHARE: f64 = 0.02;
 
-/// Takes the part that lies between the batches out of the variances in `moments`. That table has the mean and the
-/// variance of each `counted` feature, in counts per million. `used` has the number of samples in which each feature is
-/// nonzero.
+/// Replaces each variance in `moments` with the variance within batches. `moments` has a row for each `counted`
+/// feature, with its mean and its variance in counts per million. `used` has the number of samples in which each
+/// feature is nonzero.
 ///
 /// Returns the rows of `moments` for the features that some batches seem not to have measured.
 pub fn remove_between(raw: Batched<'_>, counted: &Subset, used: &Sheet, moments: &Sheet) -> Result<Subset> {

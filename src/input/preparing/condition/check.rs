@@ -27,12 +27,13 @@ pub struct Check {
     meanings: Vec<Meanings>,
     /// The comparison's quoted values, each with whether any label has equalled it.
     texts: HashMap<String, bool>,
-    /// The comparison's values as numbers, dates and other types, each with whether any label has equalled
+    /// The comparison's values as numbers, dates and other types, each with a flag for whether any label has equalled
     /// it.
     keys: HashMap<Key, bool>,
     /// Whether any value is a number or a time. If so, a label such as "NA" counts as missing.
     has_typed_value: bool,
-    /// The label type that the values were last checked against, so that the check is not repeated for each batch.
+    /// The label type that the values were last checked against, so that the check is not repeated for each Arrow
+    /// batch.
     suited: Option<DataType>,
     found_in_text: FoundInText,
 }
@@ -101,7 +102,7 @@ impl Check {
         let text_of = label_text(column);
         let time_of = temporal(column);
         let mut passed = Vec::with_capacity(column.len());
-        // Equal labels often come in runs, above all partition keys, so the previous label's result is reused.
+        // Equal labels are often consecutive, above all partition keys, so the previous label's result is reused.
         let mut previous: Option<(String, bool)> = None;
         for row in 0..column.len() {
             if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {

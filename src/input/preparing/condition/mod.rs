@@ -230,7 +230,7 @@ mod tests {
 
     /// The date 2024-03-01, in days since 1970.
     const MARCH: i32 = 19_783;
-    /// The start of that day, in seconds since 1970.
+    /// The start of 2024-03-01, in seconds since 1970.
     const MIDNIGHT: i64 = 86_400 * MARCH as i64;
 
     fn hours(hours: [i64; 3]) -> TimestampMillisecondArray {

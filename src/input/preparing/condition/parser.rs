@@ -29,7 +29,7 @@ pub struct Comparison {
     pub label: String,
     /// The bytes of the condition's text that hold the label's name.
     pub place: Range<usize>,
-    /// Whether a label passes when it is less than the value, equal to it, and greater than it.
+    /// Three flags, for whether a label passes if it is less than the value, equal to it, or greater than it.
     pub passes: [bool; 3],
     /// The values that the label is compared with. Only `in` and `not in` have more than one.
     pub values: Vec<Value>,

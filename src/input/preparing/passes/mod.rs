@@ -1,7 +1,9 @@
-//! The passes that preparation makes over the raw values: counting, means and variances, and writing.
+//! The passes that preparation makes over the raw values: counting nonzeros, taking means and variances, and writing
+//! the prepared matrix.
 //!
-//! A stored row is a sample, or a feature if the matrix is transposed. Each pass works on either. A figure for each
-//! column is summed over the rows and held in memory. A figure for each row needs only that row, and is streamed.
+//! A stored row is a sample, or a feature if the matrix is transposed. Each pass works on either layout. A statistic of
+//! each column is summed over the rows and held in memory. A statistic of each row needs only that row, so it is
+//! written out as the rows are read.
 
 mod plan;
 mod reading;
@@ -33,7 +35,7 @@ pub struct Passes<'p> {
     count: Cell<usize>,
 }
 
-/// The prepared rows of one unit, in sparse form.
+/// A group of consecutive prepared rows, in sparse form. One thread fills it from one unit of a pass.
 #[derive(Default)]
 struct Batch {
     /// Where each row's entries end.
@@ -52,8 +54,8 @@ impl<'p> Passes<'p> {
         self.count.get() as f64
     }
 
-    /// Begins a pass, and counts it. If the rows are samples, the pass uses the kept samples. If the rows are
-    /// features, it uses the `features`, or all rows if that is `None`.
+    /// Begins a pass, and adds 1 to the number of passes made. If the rows are samples, the pass uses the kept samples.
+    /// If the rows are features, it uses the `features`, or all rows if that is `None`.
     fn reading<'r>(&'r self, stage: &'r str, features: Option<&'r Subset>) -> Reading<'r> {
         self.count.set(self.count.get() + 1);
         let chosen = if self.matrix.is_transposed {
@@ -71,7 +73,8 @@ impl<'p> Passes<'p> {
 
     /// Fails unless the budget has room for `bytes` for each column.
     fn require(&self, bytes: usize) -> Result<()> {
-        /// The most bytes that any pass needs for each column. A refusal names this much, so that its budget suffices.
+        /// The most bytes that any pass needs for each column. A refusal asks for this much, so that the budget it
+        /// suggests is enough for the later passes too.
         const MOST: usize = 104;
         let columns = self.matrix.columns;
         let noun = if self.matrix.is_transposed { "samples" } else { "features" };
@@ -80,13 +83,15 @@ impl<'p> Passes<'p> {
         require(bytes).or_else(|_| require(MOST))
     }
 
-    /// Whether absent values are missing. A process that has no samples cannot tell without asking the others.
+    /// Whether the entries that the sparse matrix does not list are missing values. All processes are asked, since one
+    /// that has no samples cannot tell.
     fn lists(&self) -> Result<bool> {
         Ok(self.context.cluster.gather(self.matrix.lists())?.contains(&true))
     }
 
-    /// Drops the samples with fewer than `least` nonzeros. Returns the number of samples left in this process and, for
-    /// each feature, the number of samples left in all processes in which it is nonzero.
+    /// Drops the samples with fewer than `least` nonzeros. Returns the number of samples that remain in this process,
+    /// and a count for each feature. The count is the number of remaining samples, over all processes, in which the
+    /// feature is nonzero.
     pub fn count_nonzeros(&mut self, least: usize) -> Result<(usize, Sheet)> {
         let context = self.context;
         if !self.matrix.is_transposed {
@@ -119,8 +124,9 @@ impl<'p> Passes<'p> {
         Ok((marks.iter().filter(|&&mark| mark == 1).count(), used))
     }
 
-    /// Counts the nonzeros of each column, in the rows that have at least `least`. `take_marks` is given a byte for
-    /// each row in order, which is 1 if the row was counted.
+    /// Counts the positive values in each column. Rows that were dropped earlier, or that have fewer than `least`
+    /// positive values, are skipped. `take_marks` gets a byte for each row in order, which is 0 if the row was skipped
+    /// and 1 otherwise.
     fn count_by_column(
         &self,
         stage: &str,
@@ -153,7 +159,8 @@ impl<'p> Passes<'p> {
     }
 
     /// The mean and the variance of each feature that the plan keeps, before it is weighted. They are taken over the
-    /// kept `samples` of all processes, and the variance's divisor is `lost` less than their number.
+    /// kept samples of all processes, whose number is `samples`. The variance is divided by the number of values minus
+    /// `lost`.
     pub fn moments(&self, stage: &str, plan: &Plan, samples: usize, lost: f64) -> Result<Sheet> {
         if !self.matrix.is_transposed {
             self.require(24 + 80 * plan.features() / self.matrix.columns)?;
@@ -184,7 +191,8 @@ impl<'p> Passes<'p> {
         })
     }
 
-    /// `N` figures for each of the `features` of a transposed matrix, or for all its features if that is `None`.
+    /// Calls `figures_of` on rows of a transposed matrix, and returns a sheet with the `N` results for each row. It
+    /// uses the rows in `features`, or all rows if that is `None`.
     fn by_feature_row<const N: usize>(
         &self,
         stage: &str,
@@ -215,7 +223,8 @@ impl<'p> Passes<'p> {
         }
     }
 
-    /// Expresses the plan as steps on each stored row. For a transposed matrix, the samples' norms take a pass or two.
+    /// Expresses the plan as steps on each stored row. If the matrix is transposed and the plan normalises, this makes
+    /// one or two passes to find the samples' norms.
     fn row_steps(&self, plan: &Plan) -> Result<RowSteps> {
         let values = plan.values;
         let keeps_zeros = self.lists()?;
@@ -276,7 +285,7 @@ impl<'p> Passes<'p> {
         Ok(divisors)
     }
 
-    /// A copy of the kept samples of `matrix`, which has the same samples as the raw matrix.
+    /// A copy of `matrix` without the samples that were dropped. `matrix` must have the same samples as the raw matrix.
     pub fn kept_of(&self, matrix: &Matrix<'_>) -> Result<Matrix<'static>> {
         if matrix.is_transposed {
             let passes = Passes { kept: self.kept.clone(), ..Passes::new(matrix, self.context) };
@@ -307,7 +316,8 @@ impl<'p> Passes<'p> {
         if !plan.suits_tiles || !has_counts || plan.weights.is_none() || plan.ends_at_unit_length {
             return self.write_rows(begin, plan, double, home);
         }
-        // Counts stay small integers, and their weights are applied as a tile is read.
+        // The matrix is stored as small integer counts, with the features' weights beside them. The counts are
+        // multiplied by the weights whenever a tile is read.
         let weights = plan.weights(0..plan.features())?;
         let counts = self.write_rows(begin, &Plan { weights: None, ..plan.clone() }, double, None)?.matrix;
         let weights = Some((&weights[..], if double { Dtype::F64 } else { Dtype::F32 }));
@@ -374,8 +384,8 @@ impl<'p> Passes<'p> {
     }
 }
 
-/// A figure for each of `columns` columns. `add` adds a row to the figures of its unit, and `join` adds one of a unit's
-/// figures to the total.
+/// Makes a pass that accumulates one value, such as a sum or a maximum, for each of `columns` columns. `add` adds a row
+/// to the accumulators of the row's unit. `join` merges one column's accumulator from a unit into that column's total.
 fn by_column<Figure: Clone + Default + Send>(
     reading: Reading<'_>,
     columns: usize,
@@ -427,7 +437,8 @@ fn for_each_weighted(
     };
     let mut done = 0;
     reading.map(&visit, &mut |batch| {
-        // The weights of rows may be too many for memory, so they are read a batch at a time.
+        // In a transposed matrix there is a weight for each row. They may be too many for memory, so only those of the
+        // current rows are read.
         if is_transposed {
             let mut start = 0;
             for (&end, weight) in batch.ends.iter().zip(plan.weights(done..done + batch.ends.len())?) {

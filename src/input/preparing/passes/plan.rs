@@ -6,9 +6,11 @@ use crate::error::Result;
 use crate::prepare::Preparation;
 use crate::store::{Sheet, Subset};
 
-/// The place of a column that is not kept, but whose values count towards their sample's norm.
+/// A marker that is used in place of a column's position in the prepared matrix. The column is not kept, but its values
+/// are included in their sample's norm.
 pub const COUNTED: u32 = u32::MAX - 1;
-/// The place of a column that is ignored altogether.
+/// A marker that is used in place of a column's position in the prepared matrix. The column is neither kept nor
+/// included in any norm.
 pub const DROPPED: u32 = u32::MAX;
 
 /// How a raw sample becomes a prepared one.
@@ -17,7 +19,7 @@ pub struct Plan {
     pub values: Preparation,
     /// The raw features that are kept.
     pub kept: Subset,
-    /// The raw features that count towards their sample's norm.
+    /// The raw features whose values are included in a sample's norm, when the sample is normalised.
     pub counted: Subset,
     /// For each prepared feature, the number of its raw feature, or NaN if the input lacks it. If this is `None`, the
     /// prepared features are the kept ones, in their raw order.
@@ -26,7 +28,8 @@ pub struct Plan {
     pub weights: Option<Sheet>,
     /// Whether each sample is scaled to unit length after it is weighted, as TF-IDF requires.
     pub ends_at_unit_length: bool,
-    /// Whether the prepared matrix is known to be stored best as sparse tiles. Otherwise its writer finds the best form.
+    /// Whether the prepared matrix is already known to be best stored as sparse tiles. If false, the writer chooses
+    /// between dense and sparse.
     pub suits_tiles: bool,
 }
 
@@ -49,7 +52,8 @@ impl Plan {
         Self::new(values, Subset::all(features), Subset::all(features))
     }
 
-    /// The steps of this plan that are left for a matrix that has had all but the weighting.
+    /// A plan that only applies this plan's weights and its final scaling to unit length. It is for a matrix to which
+    /// the other steps have been applied already.
     pub fn weighting_only(self) -> Self {
         let features = self.features();
         let Self { weights, ends_at_unit_length, suits_tiles, .. } = self;

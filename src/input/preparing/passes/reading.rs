@@ -13,7 +13,7 @@ use crate::store::{BlockBuffer, Lines, Matrix, Region, Subset, ValueBuffer, step
 pub const RUN: usize = 1 << 16;
 /// About the bytes that a thread's [`Buffers`] take.
 const BUFFER_BYTES: usize = 40 * RUN;
-/// The number of values in a unit of [`Reading::map`].
+/// The most values in one unit, which is the group of rows that a thread takes at a time, in [`Reading::map`].
 const MAPPED_VALUES: usize = 4 * RUN;
 /// About the bytes that the output of one unit of [`Reading::map`] takes.
 const MAPPED_BYTES: usize = 96 * RUN;
@@ -22,7 +22,7 @@ const MAPPED_BYTES: usize = 96 * RUN;
 #[derive(Clone, Copy)]
 pub enum RowChoice<'c> {
     All,
-    /// The rows whose byte is 1.
+    /// The rows whose byte is 1, in a region that has a byte for each row.
     Marked(&'c Region<'static>),
     Members(&'c Subset),
 }
@@ -37,10 +37,11 @@ pub struct Reading<'r> {
     pub context: &'r Context<'r>,
 }
 
-/// Adds a row to the output of its unit. The row is `None` if it is not chosen, and the [`Entries`] are a free buffer.
+/// A function that adds one row to the output of the row's unit. The row is `None` if the pass skips it. The
+/// [`Entries`] are a buffer that the function may use as it likes.
 pub type Visit<'v, Output> = &'v (dyn Fn(&mut Output, Option<Lines<'_>>, &mut Entries) + Sync);
 
-/// Takes the output of one unit, and leaves it empty for another unit.
+/// A function that consumes the output of one unit. It must leave the output empty, since another unit reuses it.
 type Take<'t, Output> = &'t mut (dyn FnMut(&mut Output) -> Result<()> + Send);
 
 #[derive(Default)]
@@ -60,7 +61,8 @@ impl Reading<'_> {
         visit: Visit<'_, Sums>,
         add: Take<'_, Sums>,
     ) -> Result<()> {
-        // A unit must be long enough to repay the adding of its sums to the totals.
+        // Adding a unit's sums to the totals takes time in proportion to `count`, so a unit has many more values than
+        // that.
         let units = self.units((16 * count).clamp(1 << 20, 1 << 31))?;
         let affordable = self.affordable(count * bytes_each);
         let mut workers = workers(affordable);
@@ -71,7 +73,8 @@ impl Reading<'_> {
 
     /// Maps the rows of each unit with `visit`, and gives the units' outputs to `take` in order.
     ///
-    /// `take` runs between loops over a few units each, and not inside them, since a matrix's writer uses all threads.
+    /// A few units are mapped in parallel, and `take` is called only once they are all done. So `take` may start
+    /// parallel work of its own, as a matrix's writer does.
     pub fn map<Output: Default + Send>(
         self,
         visit: Visit<'_, Output>,
@@ -92,7 +95,8 @@ impl Reading<'_> {
         Ok(())
     }
 
-    /// The edges of units of about `values` values. They depend on the matrix alone.
+    /// Cuts the rows into units of at most `values` values, or of a single row. Returns the first row of each unit,
+    /// followed by the number of rows. The cuts depend on the matrix alone.
     fn units(self, values: usize) -> Result<Vec<usize>> {
         let mut edges = vec![0];
         let mut next = 0;

@@ -10,7 +10,7 @@ pub struct Entries {
     /// The column of each entry in the prepared matrix.
     pub places: Vec<u32>,
     pub values: Vec<f64>,
-    /// The values that only count towards the sample's norm.
+    /// The values of features that are not kept, but that are included in the sample's norm.
     counted: Vec<f64>,
 }
 
@@ -29,9 +29,10 @@ pub struct RowSteps {
     pub places: Vec<u32>,
     /// The number of columns of the prepared matrix.
     pub columns: usize,
-    /// The divisors of each kept sample, if the matrix is transposed. Otherwise a row is a sample and gives its own.
+    /// The divisors of each kept sample, if the matrix is transposed. Otherwise it is `None`, since each row is a whole
+    /// sample and its norm is computed from the row.
     pub divisors: Option<Vec<Divisors>>,
-    /// Whether stored zeros are entries too, as they are where absent values are missing.
+    /// Whether stored zeros are kept as entries. That is needed if the matrix treats unlisted entries as missing.
     pub keeps_zeros: bool,
 }
 
@@ -59,7 +60,8 @@ impl RowSteps {
         }
     }
 
-    /// Sorts a row's raw values into those that are kept and those that only count towards the norm.
+    /// Splits a row's raw values between the two lists of `entries`: the values that are kept, and those that are only
+    /// included in the sample's norm.
     fn gather<E: Native>(&self, raw: &[E], columns: Option<&[u32]>, entries: &mut Entries) {
         entries.places.resize(raw.len(), 0);
         entries.values.resize(raw.len(), 0.0);
