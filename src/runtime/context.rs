@@ -119,6 +119,7 @@ impl<'a> Context<'a> {
         let seats = self.cluster.gather(machine::seat())?;
         let own = machine::own_cores(machine::cores(), &seats, self.cluster.share.index);
         let wanted = if self.threads == 0 { own } else { self.threads };
+        machine::limit_heaps(self.budget.total);
         let pool = thread_pool(wanted.min((self.budget.free() / ROOM_FOR_A_THREAD).max(2)))?;
         self.files.watched(self.observer, || pool.install(work))
     }

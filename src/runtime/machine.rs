@@ -93,6 +93,20 @@ pub fn least_memory() -> usize {
     if OWNS_PROCESS.load(Relaxed) && !is_lifted { 40 * MIB } else { 0 }
 }
 
+/// Limits the allocator's heaps to what a `budget` of bytes can bear. By default each thread has a heap of its own, whose
+/// freed end stays resident even after [`release_idle_pages`].
+pub fn limit_heaps(budget: usize) {
+    const ROOM_FOR_A_HEAP: usize = 48 * MIB;
+    let heaps = (budget / ROOM_FOR_A_HEAP).clamp(1, 8 * cores());
+    if OWNS_PROCESS.load(Relaxed) {
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        // SAFETY: `mallopt` only sets a limit, under the allocator's own lock.
+        unsafe {
+            libc::mallopt(libc::M_ARENA_MAX, heaps as libc::c_int);
+        }
+    }
+}
+
 /// Gives resident memory back to the system: freed heap memory, and the pages of this program's code, which are
 /// reloaded from the page cache when they next run.
 pub fn release_idle_pages() {
