@@ -139,6 +139,7 @@ OPTIONS = [
     "--min-samples 1 --weighting tfidf",
     "--variable-features 2000 --weighting unit-variance --markers",
     "--weighting unit-variance --output-format csv",
+    "--cap-total auto --sample-fit",
     "--checkpoint-seconds 0 --output-format npy",
 ]
 

@@ -166,7 +166,7 @@ choice! {
 }
 
 choice! {
-    /// What to do when a long table lists the same sample and feature more than once.
+    /// What to do when a long table or a sparse file lists the same entry more than once.
     Duplicates {
         Sum = "sum", "The values are added.";
         Mean = "mean", "The values are averaged.";

@@ -137,7 +137,7 @@ table! {
     columns: Vec<String>, Defining, r#"["px*"]"#, "The columns that hold the features, as names or globs; by default the table's one column of vectors, or else all its numeric columns";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "The columns to copy to H as the samples' labels; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "Read a long table, whose columns for the sample, the feature and the value have these names";
-    duplicates: Option<Duplicates>, Defining, r#""mean""#, "What to do when a long table lists the same sample and feature twice; by default the values are summed";
+    duplicates: Option<Duplicates>, Defining, r#""mean""#, "What to do when a long table or a sparse file lists the same sample and feature twice; by default the values are summed";
     feature_column: Option<String>, Defining, r#""feature_name""#, "The column of AnnData's var, or of a 10x list (id or name), that names the features";
     feature_types: Vec<String>, Defining, r#"["Gene Expression"]"#, "The 10x feature types to keep; by default all";
     feature_names: Option<PathBuf>, Defining, r#""terms.txt""#, "A text file with a feature's name on each line";

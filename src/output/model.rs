@@ -225,7 +225,7 @@ impl Model {
         Some(names.iter().map(Option::unwrap_or_default).collect())
     }
 
-    /// The settings of the fit.
+    /// The settings that the model was fitted with, or the defaults if it was opened from a table of components.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }

@@ -76,7 +76,7 @@ struct Pass<'a, T: Real> {
     engine: &'a Engine<'a>,
     view: &'a View<'a>,
     visitors: &'a [&'a dyn Visitor<T>],
-    /// The sum counts of all the visitors together.
+    /// The total length of all the visitors' `blocks`, and the total length of their `lines`.
     counts: (usize, usize),
     /// The totals, each part under its own lock. The visitors' `blocks` are cut into stripes of [`STRIPE`] sums. The
     /// last part holds all their `lines`.

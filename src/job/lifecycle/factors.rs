@@ -65,7 +65,7 @@ struct Column {
     /// The product of the component's norms in all the other factors. An entry times this is its contribution to its
     /// row.
     weight: f64,
-    /// An entry above this is never negligible.
+    /// Only an entry that is at most this, before `scale` is applied, may be set to zero as rounding noise.
     small: f64,
 }
 

@@ -27,8 +27,9 @@ pub trait LossFunction: Sync {
     /// with its first two derivatives with respect to p.
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor;
 
-    /// The mean loss per entry that Poisson noise alone causes, if the entries are counts. It is a floor for the
-    /// estimated noise.
+    /// The least noise, as a loss per entry, that sparse assignment assumes for a row of whole counts. Under KL it is
+    /// ½, about what Poisson noise alone causes. The default sets no floor. It is also added to each prediction when
+    /// the loss's curvature is estimated.
     fn counting_noise(&self) -> f64 {
         0.0
     }
