@@ -206,7 +206,8 @@ impl<'a> Dataset<'a> {
             .join("; ")
     }
 
-    /// A checksum of all that was read: the shape, the values, the names and the labels.
+    /// A checksum of the dataset after preparation: its shape, values, feature names and labels, and which features
+    /// were dropped as empty.
     pub fn digest(&self, context: &Context) -> Result<u32> {
         let values =
             self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;

@@ -114,8 +114,9 @@ fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     Ok(Lists { layout, features: find(features)?, barcodes: find(&[barcodes])?, symbols: None })
 }
 
-/// Finds lists that may serve several matrices, such as STAR's UniqueAndMult-EM.mtx or kallisto's
-/// cells_x_genes.mature.mtx. It takes the lists whose prefix is the longest start of the matrix's name.
+/// Finds the feature and barcode files for a matrix that may share them with other matrices, as STAR's UniqueAndMult-
+/// EM.mtx and kallisto's cells_x_genes.mature.mtx do. It takes the pair with the longest prefix that also starts the
+/// matrix's name. The prefix is empty or ends in `_`, `.` or `-`.
 fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     if !is_matrix(matrix) || is_on_the_web(matrix) {
         return None;

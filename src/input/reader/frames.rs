@@ -335,8 +335,8 @@ fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Colum
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
-        // Labels are read before any value of the matrix is stored, so most of the budget is still free. They
-        // may take several times the usual limit for one buffer.
+        // A part's labels are read before its values, so they may take four times the usual limit for one buffer. The
+        // values of earlier parts may already be in RAM.
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(

@@ -30,7 +30,9 @@ const LONGEST_ROW: usize = 1 << 16;
 /// counts.
 const MOST_GUESSED_KEYS: usize = 8;
 
-/// Loads the input as a tensor. If it has only two axes, its dataset is exactly the one that [`load::load`] gives.
+/// Loads the input as a tensor. An input with two axes is loaded by [`load::load`]. If neither `triples` nor
+/// `columns` is set, a Parquet file that looks like a long table is read as one, which `load::load` alone would not
+/// do.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     match &source.content {
         Content::Array(array) if array.shape.len() > 2 => {

@@ -367,7 +367,8 @@ impl<'a> Starts<'a> {
         Ok(FactorRows::of_sheet(components))
     }
 
-    /// Rehearses each run, all on the same passes. Returns each rehearsal with its last score.
+    /// For each spec, runs a short fit with `auto` until `limits` stop it, to find a starting point for the real run.
+    /// The fits share their passes. Returns each fit with its last score.
     fn rehearse<T: Real>(
         &self,
         target: &Target<'_>,

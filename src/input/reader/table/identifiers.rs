@@ -106,8 +106,9 @@ pub const COUNTERS_LEFT_OUT: &str = "the counters of unassigned reads are left o
 pub struct Content<'t> {
     /// Returns the column's first values, with NaN for a missing value.
     pub top: &'t dyn Fn(usize) -> Result<Vec<f64>>,
-    /// Says whether the column's type can hold integers of sixteen digits or more. It is false for floats,
-    /// because a float that large is taken for a measurement and not an identifier.
+    /// Whether the column at this position may hold integers of sixteen digits or more. A typed table decides by the
+    /// column's type, and CSV by its previewed cells. It is false for floats, since a float that large is taken for a
+    /// measurement and not an identifier.
     pub may_be_long: &'t dyn Fn(usize) -> bool,
 }
 
