@@ -15,7 +15,8 @@ pub trait Attributes {
     fn implied_fill(&self) -> Option<f64>;
 }
 
-/// How to turn an array's stored numbers into its values: `stored * scale + offset`, unless the value is missing.
+/// How to turn an array's stored numbers into its values. A number that means "missing" becomes NaN. Any other is made
+/// unsigned if `wrap` says so, then multiplied by `scale`, and then `offset` is added.
 pub struct Packing {
     scale: f64,
     offset: f64,

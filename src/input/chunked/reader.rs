@@ -27,7 +27,7 @@ pub trait ChunkSource {
     /// The error to show when the chunk at `place` does not decode.
     fn error(&self, place: &[usize], fault: Self::Fault) -> Error;
 
-    /// Tells a source that prefetches that no row from `end` onwards will be read.
+    /// Tells the source that no row from `end` onwards will be read, so that it need not prefetch those rows.
     fn stop_prefetching_at(&mut self, _end: usize) {}
 }
 
@@ -38,11 +38,11 @@ pub struct ChunkReader<S> {
     pub grid: Grid,
     /// The bytes of the fill value, which every element of an unwritten chunk has.
     fill: Vec<u8>,
-    /// The most bytes that the reader may use to hold decoded rows.
+    /// The limit, in bytes, on a buffer of decoded rows. A single row that is larger is still held whole.
     pub(super) largest_buffer: usize,
     /// The number of chunks that are fetched and then decoded together.
     chunks_at_once: usize,
-    /// [`Self::copy_rows`] does not read ahead past this row.
+    /// The row at which [`Self::copy_rows`] stops reading ahead, once it is rounded up to the edge of a chunk.
     wanted_end: usize,
     /// The bytes of the rows that [`Self::copy_rows`] decoded last. `band_rows` says which rows they are.
     band: Vec<u8>,
@@ -70,12 +70,14 @@ impl<S: ChunkSource> ChunkReader<S> {
         }
     }
 
-    /// Makes the reader decode only a little at a time. Label columns need this, because many are open at once.
+    /// Makes the reader decode at most 64 chunks at a time, and fewer if they are large. This saves memory for label
+    /// columns, many of which are open at once.
     pub fn limit_read_ahead(&mut self) {
         self.chunks_at_once = (BYTES_PER_THREAD / self.chunk_bytes().max(1)).clamp(1, 64);
     }
 
-    /// Promises that no row from `end` onwards will be read, so that those chunks are not fetched ahead.
+    /// Tells the reader that no row from `end` onwards will be read. Chunks that hold only such rows are then not
+    /// decoded ahead.
     pub fn stop_at(&mut self, end: usize) {
         self.wanted_end = end;
         self.source.stop_prefetching_at(end);
@@ -94,8 +96,8 @@ impl<S: ChunkSource> ChunkReader<S> {
         self.band_height().min(self.grid.shape[0]) * self.row_bytes()
     }
 
-    /// The number of rows to decode at a time. It is a multiple of a chunk's height, chosen so that the rows
-    /// cover about `chunks_at_once` chunks.
+    /// The number of rows to decode at a time. It is one chunk's height, or the largest multiple of that height whose
+    /// rows cover at most `chunks_at_once` chunks.
     fn band_height(&self) -> usize {
         let sides = self.grid.shape.iter().zip(&self.grid.chunk).skip(1);
         let chunks_across: usize = sides.map(|(length, side)| length.div_ceil(*side)).product();

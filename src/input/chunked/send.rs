@@ -1,5 +1,5 @@
-//! Sends a dense array to a sink as a matrix. The first axis gives the matrix's lines, and the other axes are
-//! flattened in C order.
+//! Sends a dense array to a sink as a matrix. Each index of the first axis gives one line (a row or a column) of the
+//! matrix. The other axes are flattened, with the last varying fastest.
 
 use std::ops::Range;
 
@@ -40,8 +40,8 @@ impl DenseSender<'_> {
         Ok(())
     }
 
-    /// Sends a chunked array of two or more axes, decoding each chunk once. Chunks that hold none of the lines that the
-    /// sink keeps are not fetched.
+    /// Sends a chunked array of two or more axes, decoding no chunk twice. If the sink keeps only a range of the lines,
+    /// chunks wholly outside that range are not decoded.
     pub fn chunks<S: ChunkSource>(&mut self, reader: &mut ChunkReader<S>, encoding: Encoding) -> Result<()> {
         let total_rows = reader.grid.shape[0];
         let chunk_height = reader.grid.chunk[0];
@@ -101,9 +101,9 @@ impl DenseSender<'_> {
     }
 }
 
-/// Chunks are gathered into blocks before they are sent. This returns a block's length along the first two
-/// axes. A block consists of whole chunks and covers all of any further axis, so a walk over the chunks in C
-/// order completes one block before it starts the next.
+/// Chunks are gathered into blocks before they are sent. This returns a block's length along the first two axes. A
+/// block consists of whole chunks, cut off at the array's edge, and covers all of any further axis. So a walk over the
+/// chunks in C order completes one block before it starts the next.
 fn block_sides<S: ChunkSource>(reader: &ChunkReader<S>, wants_blocks: bool) -> [usize; 2] {
     let grid = &reader.grid;
     let height = grid.chunk[0];

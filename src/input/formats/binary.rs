@@ -169,9 +169,9 @@ impl<'a> Binary<'a> {
         Ok(Values { dtype, bytes })
     }
 
-    /// Sends the array to the sink one sample after another, however it is stored. There are two exceptions.
-    /// An array with very many features, each stored contiguously, is sent one feature after another. Very
-    /// long lines are sent in blocks if the sink wants that.
+    /// Sends the array to the sink, normally one sample after another. If it has very many features and each is stored
+    /// contiguously, it is sent one feature after another instead. A very long sample or feature that is stored
+    /// contiguously is sent in blocks, if the sink wants blocks.
     pub fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         let (samples, features, contiguous) = self.layout(settings)?;
         let dtype = self.encoding.dtype;
@@ -197,8 +197,8 @@ impl<'a> Binary<'a> {
                 0..region.len()
             });
         }
-        // If each feature is contiguous in storage, collecting any range of samples costs one disk access for
-        // each feature. So the range is made long, to keep the accesses few.
+        // `step` is the number of lines to read at a time. If samples must be gathered from features that are each
+        // stored contiguously, a step costs up to one disk access for each feature. So it is then made long.
         let step = if is_as_stored { (2 << 20) / row_bytes } else { ((8 << 20) / row_bytes).max(4096) };
         for run in steps(wanted.clone(), step) {
             if is_as_stored && length > BLOCK && sink.wants_blocks() {

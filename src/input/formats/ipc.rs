@@ -1,9 +1,9 @@
 //! Reads Arrow IPC, as a file (Feather version 2) or as a stream.
 //!
-//! One record batch may be the whole file, and the `arrow` crate's readers load a batch whole. So this module
-//! finds the messages itself, and decodes a wide batch a few columns at a time. The decoder expects the whole
-//! body of a message, so it is given an anonymous memory mapping of that size. Only the wanted columns'
-//! buffers are read into the mapping. Its other pages are never touched, and so take no memory.
+//! One record batch may be the whole file, and the `arrow` crate's readers load a batch whole. So this module finds the
+//! messages itself, and decodes a wide batch a few columns at a time. The decoder expects the whole body of a message,
+//! so it is given an anonymous memory mapping of that size. Only the wanted columns' buffers are read into the mapping,
+//! and its untouched pages take no memory. If the buffers cannot be matched to their columns, all of them are read.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -75,7 +75,8 @@ struct IpcFile<'f> {
     file: &'f ByteSource,
     size: usize,
     schema: SchemaRef,
-    /// The byte range of the messages that follow the schema.
+    /// The byte range in which the messages lie. In a stream it starts after the schema. In an IPC file it runs from
+    /// the start of the file to the footer.
     messages: Range<usize>,
     /// The offsets of the messages, dictionaries first, as an IPC file's footer lists them. A stream has no footer, so
     /// this is `None` and its messages are read in turn.
@@ -140,7 +141,8 @@ impl<'f> IpcFile<'f> {
         Ok(Self { schema: Arc::new(schema), ..self })
     }
 
-    /// The first batches of a column, enough to hold [`TOP_ROWS`] rows, from which the column's role is guessed.
+    /// One column of the first batches, from which the column's role is guessed. Batches are read until they hold
+    /// [`TOP_ROWS`] rows or the file ends.
     fn top(&self, column: usize) -> Result<Vec<ArrayRef>> {
         let mut pieces = Vec::new();
         let mut rows = 0;

@@ -1,6 +1,6 @@
-//! The input formats, and the detection of which one a file has. Each format is one file or folder here, and one line
-//! in `catalogue.rs`. A format's reader is given the bytes of one part and sends their content to a sink. It opens no
-//! file itself, and leaves it to the sink to check and order the values.
+//! The input formats, and the detection of which one a file has. Each format has a module here, which it may share, and
+//! one line in `catalogue.rs`. A format's reader is given one part and sends its content to a sink. The sink checks the
+//! values and puts them in order.
 
 pub mod csr;
 
@@ -41,8 +41,8 @@ catalogue::formats!(table);
 pub struct Parts {
     pub locations: Vec<Location>,
     pub format: InputFormat,
-    /// A file that the user named, but that is skipped because it lies in a table, such as a Delta table,
-    /// whose log or manifest does not list it.
+    /// The first path that the user named, but that is skipped because it lies in a table, such as a Delta table, whose
+    /// log or manifest does not list it.
     pub passed_over: Option<PathBuf>,
 }
 
@@ -50,9 +50,8 @@ impl Parts {
     pub fn find(settings: &InputSettings, files: &Files) -> Result<Self> {
         let (locations, passed_over) = find_live_parts(settings, files)?;
         let format = detect(&locations[0].path, settings, files)?;
-        // Detecting the format of a remote object costs a request, so an object with the same extension as
-        // the first part is assumed to have the same format. The reader still refuses it if it has another
-        // format.
+        // Detecting the format of a remote object costs a request. So a remote object with the same extension as the
+        // first part is assumed to have the same format, and any mismatch is left to the reader.
         let is_named_alike = |path: &Path| {
             is_url(path) && path.extension() == locations[0].path.extension() && files.is_file(path)
         };
@@ -103,7 +102,8 @@ impl Parts {
         Ok(())
     }
 
-    /// Opens the first of `parts`, which the caller will read in order, and starts prefetching the remote ones.
+    /// Opens the first of `parts`, a range of part numbers that the caller will read in order. Also starts to prefetch
+    /// the remote parts in that range, except its first and last when there are several MPI processes.
     pub fn open(&self, parts: Range<usize>, settings: &InputSettings, context: &Context) -> Result<Part> {
         const FOOTER: u64 = 1 << 16;
         let files = &context.files;
@@ -122,7 +122,9 @@ impl Parts {
     }
 }
 
-/// The format of one part. The `format` setting decides, or else the file's content, or else its extension.
+/// The format of one part. The `format` setting decides if it is given. Otherwise a folder is Zarr or 10x. A file is
+/// judged by its magic bytes, by the `shape` and `dtype` settings, or by its extension. Text with no known extension is
+/// taken for CSV.
 fn detect(path: &Path, settings: &InputSettings, files: &Files) -> Result<InputFormat> {
     let is_folder = files.is_dir(path);
     if !is_folder && !files.is_file(path) {

@@ -262,8 +262,8 @@ impl Body<'_> {
         Ok(())
     }
 
-    /// Gives rows and columns to values from the array layout, which lists them down each column in turn. `(row,
-    /// column)` is the next position, and is advanced.
+    /// Fills in the row and column of each of `entries`. Matrix Market's array layout stores only values, down each
+    /// column in turn. `(row, column)` is the position of the next value, and is advanced.
     fn place_array_values(&self, entries: &mut Entries, (row, column): &mut (u64, u64)) {
         for position in entries.rows.iter_mut().zip(&mut entries.columns) {
             *position.0 = *row;
@@ -276,8 +276,8 @@ impl Body<'_> {
         }
     }
 
-    /// Fails if a symmetric file has entries on both sides of the diagonal, since mirroring would then double them.
-    /// `sides_used` records the sides seen so far.
+    /// Fails if a symmetric file has entries on both sides of the diagonal, since mirroring could then count an entry
+    /// twice. `sides_used` records the sides seen so far.
     fn check_one_triangle(&self, entries: &Entries, sides_used: &mut [bool; 2]) -> Result<()> {
         for (row, column) in entries.rows.iter().zip(&entries.columns) {
             sides_used[usize::from(row < column)] |= row != column;

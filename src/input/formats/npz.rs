@@ -149,7 +149,7 @@ struct Member<'a> {
     name: String,
     stream: CrcReader<Box<dyn Read + Send>>,
     checksum: u32,
-    /// The number of bytes of the array's values that have not been read yet.
+    /// The number of bytes of the array's values, after decompression, that have not been read yet.
     unread: u64,
 }
 

@@ -1,5 +1,5 @@
-//! Reads a Matrix Market file of single-cell counts together with its lists of barcodes and features, as 10x Genomics,
-//! kallisto and Parse Biosciences write them.
+//! Reads a Matrix Market file of single-cell counts together with the barcode file and the feature file beside it, as
+//! 10x Genomics, kallisto and Parse Biosciences write them.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -41,11 +41,12 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     features.send_values(&part.name().display(), header, sink, |sink| file.stream(context, sink))
 }
 
-/// A text file that has one line for each row of the matrix, or one for each column.
+/// A feature file or a barcode file. Apart from any header, it has one line for each row of the matrix, or one for each
+/// column.
 #[derive(Clone, Copy)]
 struct List<'l> {
     bytes: &'l ByteSource,
-    /// Whether the list is CSV with a header, as Parse writes it, rather than tab-separated with no header.
+    /// Whether the file is CSV with a header, as Parse Biosciences writes it, rather than tab-separated with no header.
     is_csv: bool,
     axis: Axis,
     length: usize,
@@ -64,7 +65,7 @@ impl List<'_> {
         })
     }
 
-    /// The column titles in the header of a CSV list, in lower case.
+    /// The column titles in the header of this feature or barcode file, in lower case. The file must be CSV.
     fn header(&self) -> Result<Vec<String>> {
         let mut titles = Vec::new();
         list::for_each_raw_batch(self.bytes, self.settings, self.context, &mut |lines| {
@@ -77,7 +78,7 @@ impl List<'_> {
         Ok(titles)
     }
 
-    /// The column index of the first of `titles` that a CSV list has. Fails if the list has none of them.
+    /// The column index of the first of `titles` that this file's CSV header has. Fails if it has none of them.
     fn require(&self, titles: &[&str]) -> Result<usize> {
         let header = self.header()?;
         titles.iter().find_map(|title| header.iter().position(|own| own == title)).ok_or_else(|| {
@@ -86,8 +87,8 @@ impl List<'_> {
         })
     }
 
-    /// Gives `take` the list's lines in batches, with tabs between their cells. Fails if the number of lines does not
-    /// match the matrix.
+    /// Gives `take` the lines of this feature or barcode file in batches, with tabs between their fields. Empty lines
+    /// and a CSV header are left out. Fails if the number of lines does not match the matrix.
     fn for_each_batch(&self, mut take: impl FnMut(&[&str]) -> Result<()>) -> Result<()> {
         let mut found = 0;
         let mut count = |mut lines: Vec<&str>| {
@@ -120,8 +121,8 @@ impl List<'_> {
     }
 }
 
-/// The columns that describe the genes. Each has a title, the list file that holds it, and its index within a line of
-/// that file.
+/// The columns that describe the genes. Each has a title, the file that holds it, and its index within a line of that
+/// file.
 struct GeneColumns<'g>(Vec<(String, List<'g>, usize)>);
 
 impl<'g> GeneColumns<'g> {
@@ -204,13 +205,14 @@ fn cell(line: &str, place: usize) -> &str {
     line.split('\t').nth(place).unwrap_or_default().trim()
 }
 
-/// The separator of a CSV list's line, which a spreadsheet may have changed to a semicolon or a tab. The first such
-/// character in the line decides, because the first cell is an ID and contains none.
+/// The separator in a line of a CSV feature or barcode file. A spreadsheet may have changed the comma to a semicolon or
+/// a tab. The first of those three in the line decides, because the first field is an ID and contains none.
 fn separator_of(line: &str) -> char {
     line.chars().find(|letter| [',', ';', '\t'].contains(letter)).unwrap_or(',')
 }
 
-/// Sends the cells' labels to the sink: their barcodes and, if the list is from Parse, their sample and species.
+/// Reads the barcode file `cells`, and sends each barcode to the sink as a label. A CSV file from Parse Biosciences
+/// also gives its `sample` and `species` columns, if it has them.
 fn send_cells(cells: &List<'_>, sink: &mut dyn Sink) -> Result<()> {
     let mut places = vec![("barcode", None)];
     if cells.is_csv {

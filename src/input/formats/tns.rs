@@ -39,7 +39,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     })
 }
 
-/// The tensor's number of axes, which is the number of indices on the file's first entry.
+/// The tensor's number of axes, which is the number of indices on the file's first entry, or 0 if it has no entry.
 pub fn order(part: &Part, settings: &InputSettings, context: &Context) -> Result<usize> {
     let mut file = TextFile::open(&part.bytes, settings, context)?;
     let mut entries = Entries::default();

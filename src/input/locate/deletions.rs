@@ -15,7 +15,7 @@ use crate::runtime::Files;
 const MAGIC: [u8; 4] = 1_681_511_377u32.to_le_bytes();
 /// The length of a UUID in the Z85 encoding.
 const UUID_LETTERS: usize = 20;
-/// A bitmap takes at most this many times its stored size in memory.
+/// A bitmap of deleted rows is assumed to take this many times its stored size in memory.
 const GROWTH: usize = 8;
 
 #[derive(Clone, Debug)]
@@ -35,11 +35,11 @@ pub struct DeletionVector {
 }
 
 impl DeletionVector {
-    /// Parses a vector's description from the log. Returns `None` if it is incomplete, or has a storage type that
-    /// the protocol does not define.
+    /// Parses a deletion vector's description from the Delta log. Returns `None` if it is incomplete or malformed, or
+    /// has a storage type that the protocol does not define.
     pub fn of(table: &Path, description: &Value) -> Option<Self> {
         let text = description["pathOrInlineDv"].as_str()?;
-        // The default offset is 1, since a file of vectors starts with one byte for its version.
+        // The default offset is 1, since a file of deletion vectors starts with one byte for its version.
         let offset = description["offset"].as_u64().unwrap_or(1);
         let place = match description["storageType"].as_str()? {
             "i" => Place::Inline(text.into()),
@@ -63,7 +63,7 @@ impl DeletionVector {
         }
     }
 
-    /// A text that tells this vector from any other vector of the same data file. It stays the same if the table is
+    /// A text that tells this deletion vector from the others of the same data file. It stays the same if the table is
     /// moved.
     pub fn identity(&self) -> String {
         match &self.place {

@@ -1,5 +1,5 @@
-//! Finds the live files of a Delta table, which are the data files of its latest version. It does so by
-//! replaying its log: the last complete checkpoint, and the commits after it.
+//! Finds the live files of a Delta table, which are the data files of its latest version. They are found by replaying
+//! the table's log: the last complete checkpoint, if any, and the commits after it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -61,7 +61,7 @@ struct Snapshot {
     metadata: Value,
 }
 
-/// The data files of the table's latest version, in the order that they were written.
+/// The data files of the Delta table's latest version, sorted by the modification times in its log, and then by path.
 pub fn live_files(table: &Path, files: &Files) -> Result<Vec<Location>> {
     let mut snapshot = Snapshot::default();
     let log = segment(&table.join(LOG), files)?;
@@ -93,7 +93,8 @@ pub fn incomplete(table: &Path, lacking: &str) -> Error {
     ))
 }
 
-/// The files of the log that make up its latest version, in order.
+/// The files of a Delta log to replay, in order: those of the last complete checkpoint, if any, and then each later
+/// commit. Fails if one of those commits is missing.
 fn segment(log: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut commits = BTreeMap::new();
     // The files of each checkpoint, keyed by its version and by the number of files that it should have.
@@ -244,7 +245,8 @@ impl TableSchema {
     }
 }
 
-/// The Arrow type that holds the values of the Delta type `kind`, or `None` for the nested type `variant`.
+/// The Arrow type that holds the values of the Delta type `kind`, or `None` for the nested type `variant`. A `boolean`
+/// is held as a float, and a type that is not known as text.
 fn holder(kind: &str) -> Option<DataType> {
     let decimal = || {
         let (precision, scale) = kind.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;

@@ -35,8 +35,9 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
     Ok(stat.size)
 }
 
-/// A checksum of what affects the loaded data but is left out of [`of_files`]: the parts' paths, partitions
-/// and column mappings, and the list files that name or choose features and samples.
+/// A checksum of what affects the loaded data but is left out of [`of_files`]. It covers the parts' paths, partition
+/// values and Delta column mappings, the feature and barcode files beside a matrix, and the files that the settings
+/// give to name or choose features and samples.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
@@ -78,8 +79,8 @@ pub fn size_of_part(part: &Location, files: &Files) -> Result<u64> {
     Ok(size)
 }
 
-/// Calls `see` with each file of a part. A part that is a folder is a Zarr store or a 10x folder. In a 10x folder
-/// only the matrix and its lists count, so other files may come and go.
+/// Calls `see` with each file of a part. A part that is a folder is a Zarr store or a 10x folder. In a 10x folder only
+/// the `.mtx` and `.tsv` files count, gzipped or not, so other files may come and go.
 fn for_each_file(part: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Result<()>) -> Result<()> {
     if !files.is_dir(part) {
         return see(part);

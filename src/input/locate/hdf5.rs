@@ -33,7 +33,8 @@ pub fn superblock(bytes: &ByteSource) -> Result<Option<[u8; 12]>> {
     Ok(None)
 }
 
-/// Opens an HDF5 file, without a lock if the file system has none, as is common on clusters.
+/// Opens an HDF5 file. If the file system does not support locks, as is common on clusters, the file is opened without
+/// one.
 pub fn open(path: &Path) -> rust_hdf5::Result<H5File> {
     H5File::options().best_effort_locking().open(path)
 }
@@ -85,9 +86,9 @@ struct Source {
     dataset: String,
 }
 
-/// The sources of one mapping of a virtual dataset. A file name with `%b` stands for files numbered 0, 1, 2
-/// and so on, up to the first that is missing. Number 0 is returned even if it is missing, so that the caller
-/// can report it.
+/// The datasets from which one mapping of a virtual dataset takes its values. A file name with `%b` stands for files
+/// numbered 0, 1, 2 and so on, as long as they exist. Number 0 is returned even if it is missing, so that the caller
+/// can report it. The list is empty if a name cannot be parsed.
 fn sources(mapping: &VirtualMapping, from: &Path) -> Vec<Source> {
     let (Ok(file_name), Ok(dataset)) =
         (parse_source_name(&mapping.source_file_name), parse_source_name(&mapping.source_dset_name))
@@ -117,7 +118,7 @@ pub fn linked_files(path: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut known: HashSet<PathBuf> = path.canonicalize().into_iter().collect();
     let mut next = 0;
     while let Some(from) = found.get(next).cloned() {
-        // A file that cannot be opened is skipped here, since the reader will report it.
+        // The links of a file that cannot be opened are not followed. The reader reports that file if it needs it.
         let named = guarded(&from, "HDF5", || open(&from).map(|file| named_files(&file, &from)));
         let is_new = |file: &PathBuf| file.canonicalize().is_ok_and(|real| known.insert(real));
         found.extend(named.unwrap_or_default().into_iter().filter(is_new));
@@ -215,9 +216,9 @@ fn missing(name: &str) -> String {
     format!("draws on the file {name}, which is missing.\nPut it back beside the file that names it.")
 }
 
-/// Checks that every file that a dataset takes values from exists, since the library reads a missing source as
-/// zeros. Returns the total size of those other files. The error is the rest of a sentence whose subject is the
-/// dataset.
+/// Checks that the files that the dataset `name` takes values from exist, since the library reads a missing source as
+/// zeros. Returns a bound on the dataset's bytes in those other files. `from` is the path of `file`, or `None` if it is
+/// not on a local disk. The error is the rest of a sentence whose subject is the dataset.
 pub fn check_sources(file: &H5File, from: Option<&Path>, name: &str) -> Result<u64, String> {
     check_within(file, from, name, &mut HashSet::new(), 0)
 }

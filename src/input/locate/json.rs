@@ -1,5 +1,5 @@
-//! Reads JSON metadata within the budget. Parsed JSON can take a hundred times its length, so its size is estimated
-//! before it is parsed.
+//! Reads JSON metadata within the budget. Parsed JSON can take a hundred times as much memory as its text, so that
+//! memory is estimated before the text is parsed.
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;

@@ -19,8 +19,8 @@ pub struct Location {
     /// The path of the part, which is a file, a 10x folder or a Zarr store.
     pub path: PathBuf,
     pub partitions: Partitions,
-    /// The columns of the part's table, if a Delta log lists them. If the part lacks a listed column, that
-    /// column is read as null, unless it is nested. A column of the part that is not listed is hidden.
+    /// The columns of the part's Delta table, or none if no Delta log lists them. If the part lacks a listed column,
+    /// that column is read as null, unless it is nested. If columns are listed, any other column of the part is hidden.
     pub table_columns: TableColumns,
     pub reading: TableReading,
 }

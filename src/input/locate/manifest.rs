@@ -1,5 +1,5 @@
-//! Folders with a manifest that lists which of their files are the data. A folder whose kind of manifest is not
-//! supported is refused, since reading all its files could include deleted rows.
+//! Folders with a manifest that lists which of their files are the data. A folder with a known but unsupported kind of
+//! manifest is refused, since reading all its files could include deleted rows.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -75,9 +75,9 @@ pub fn refuse_catalogued(file: &Path) -> Result<()> {
     )))
 }
 
-/// The files that Spark's structured streaming has committed to `folder`. Its log gives each file's full path
-/// at the time of writing, and the folder may have moved since. So only the file's name and its `key=value`
-/// folders are kept, and joined to `folder`.
+/// The files that Spark's structured streaming has committed to `folder`. Spark's log gives each file's full path at
+/// the time of writing, and the folder may have moved since. So only the file's name and the `key=value` folders just
+/// above it are kept, and joined to `folder`.
 fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
     let mut paths = BTreeSet::new();
     let number = |file: &Path| name_of(file).trim_end_matches(".compact").parse::<u64>().ok();
@@ -108,8 +108,8 @@ fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
         .collect())
 }
 
-/// Refuses a Hugging Face dataset that has several splits, such as train and test. The user must name the splits to
-/// read.
+/// Refuses a folder that holds the splits of a Hugging Face dataset, such as train and test: a saved `DatasetDict`, or
+/// a cache with several splits. The user must name the splits to read.
 pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
     let saved = json::read_if_any(&folder.join("dataset_dict.json"), files)?["splits"].take();
     let cached = json::read_if_any(&folder.join("dataset_info.json"), files)?["splits"].take();
@@ -128,8 +128,8 @@ pub fn refuse_splits(folder: &Path, files: &Files) -> Result<()> {
     )))
 }
 
-/// The data files of a dataset that Hugging Face's `datasets` has saved or cached in `folder`. The cached results
-/// of `map`, which lie beside them, are left out.
+/// The data files of a dataset that Hugging Face's `datasets` has saved or cached in `folder`. The cached results of
+/// `map`, which lie beside them, are left out. Returns `None` if `folder` holds no such dataset.
 fn saved_dataset(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     let json = |name| json::read_if_any(&folder.join(name), files);
     let paths: Vec<_> = match json("state.json")?["_data_files"].as_array() {

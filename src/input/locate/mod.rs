@@ -1,6 +1,5 @@
-//! Finds an input's bytes. It turns paths and globs into [`part::Part`]s, decides which of them each process reads,
-//! and detects whether they have changed. Readers reach the file system only through this module. Nothing here
-//! decodes values.
+//! Finds an input's bytes. This module turns paths and globs into [`part::Part`]s, decides which of them each process
+//! reads, and detects whether they have changed. Nothing here decodes the matrix's values.
 
 pub mod bytes;
 pub mod deletions;

@@ -101,7 +101,7 @@ impl ChunkReader for ByteSource {
     type T = BufReader<Self>;
 
     fn get_read(&self, at: u64) -> Result<Self::T, ParquetError> {
-        // A small buffer is enough, since only the headers of pages are read this way.
+        // A small buffer is enough, since the `parquet` crate reads only short pieces this way, such as page headers.
         Ok(BufReader::with_capacity(256, self.starting_at(at)))
     }
 

@@ -12,8 +12,8 @@ use crate::runtime::Files;
 pub struct Part {
     /// The part's bytes. For a Zarr store they are its metadata file, under the name of the store.
     pub bytes: ByteSource,
-    /// The lists of features and barcodes that lie beside a single-cell matrix, or the error that says which is
-    /// missing.
+    /// The feature and barcode files that lie beside a single-cell matrix, or the error from finding or opening them. A
+    /// part of any other kind normally has the error here, and its reader ignores it.
     pub lists: Result<tenx::Lists<ByteSource>>,
     pub partitions: Partitions,
     pub table_columns: TableColumns,

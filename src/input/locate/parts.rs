@@ -10,7 +10,7 @@ use crate::config::{InputFormat, InputSettings, absolute, is_on_the_web, is_stdi
 use crate::error::{Error, Result};
 use crate::runtime::Files;
 
-/// The deepest that folders are searched. No partitioning is this deep, so only a loop of links reaches the limit.
+/// The deepest that folders are searched. A deeper folder is taken for a loop of links, and refused.
 const DEEPEST_FOLDER: usize = 32;
 
 /// The parts of an input, in reading order. A 10x folder is one part, and so is a Zarr store.
@@ -18,8 +18,9 @@ pub fn find_parts(settings: &InputSettings, files: &Files) -> Result<Vec<Locatio
     Ok(find_live_parts(settings, files)?.0)
 }
 
-/// Like [`find_parts`], but also returns the first file that the user named explicitly and that was skipped
-/// because it lies in a table, such as a Delta table, whose log or manifest does not list it.
+/// Like [`find_parts`], but also returns the first path that the user named, without a glob, and that was skipped. A
+/// path is skipped if it lies in a table, such as a Delta table, whose log or manifest does not list it. A file that is
+/// the only input is read without that check.
 pub fn find_live_parts(settings: &InputSettings, files: &Files) -> Result<(Vec<Location>, Option<PathBuf>)> {
     if settings.path.is_empty() {
         return Err(Error::settings("no input is given.\nName a file, or set `path` under [input]."));
@@ -74,9 +75,9 @@ impl Finder<'_> {
             is_url(folder) == is_url(&path) && !is_stdin(&path) && !is_on_the_web(&path)
         });
         for (inner, folder) in path.ancestors().zip(above) {
-            // A Delta table may keep its files in subfolders of any name, so every ancestor is checked for a
-            // Delta log. Other tables use only subfolders named `key=value` or `data`, so the search for them
-            // stops at the first folder with another name.
+            // A Delta table may keep its files in subfolders of any name, so the search for a Delta log goes on upwards
+            // past any name. Other tables use only subfolders named `key=value` or `data`, so the search for them ends
+            // with the first folder that has another name.
             is_near &= inner == path || name_of(inner).contains('=') || name_of(inner) == "data";
             if self.files.exists(&inner.join(delta::LOG)) {
                 break;
@@ -174,8 +175,8 @@ fn is_bookkeeping(path: &Path, files: &Files) -> bool {
     is_odd && !(name.contains('=') && files.is_dir(path))
 }
 
-/// Whether `part` lies in a bookkeeping folder, such as `_temporary`, that the glob `pattern` reached only through
-/// a wildcard.
+/// Whether `part` lies in a folder that writers keep for themselves, such as `_temporary`, and the glob `pattern` does
+/// not name that folder. A component of the pattern that starts with `*` does not count as naming it.
 fn strays_into_bookkeeping(part: &Path, pattern: &Path, files: &Files) -> bool {
     let is_named = |folder: &Path| {
         let name = folder.file_name().unwrap_or_default().to_string_lossy();

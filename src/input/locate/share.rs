@@ -20,8 +20,8 @@ impl Portion {
         Self { from: share.index as u128, to: share.index as u128 + 1, of: share.count as u128 }
     }
 
-    /// This process's portion of each part. The parts are laid end to end and cut into equal numbers of bytes, so
-    /// only their `sizes` are needed.
+    /// This process's portion of each part, given the parts' `sizes` in bytes. The parts are laid end to end, and the
+    /// whole is cut into one equal stretch for each process.
     pub fn of_each(sizes: &[u64], share: Share) -> Vec<Self> {
         let weights = sizes.iter().map(|&size| u128::from(size.max(1)));
         let total = weights.clone().sum::<u128>();

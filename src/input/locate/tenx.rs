@@ -1,5 +1,5 @@
-//! Finds a matrix of single cells with the lists that name its genes and cells, as 10x Genomics, kallisto and
-//! Parse Biosciences write them, and finds that matrix among all the output of a single-cell pipeline.
+//! Finds a single-cell matrix and the feature and barcode files that name its genes and cells, as 10x Genomics,
+//! kallisto and Parse Biosciences write them. Also picks that matrix out of the whole output of a pipeline.
 
 use std::path::{Path, PathBuf};
 
@@ -11,30 +11,29 @@ use crate::runtime::Files;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
-    /// The layout of 10x Genomics. Genes are rows, and each line of their list has an ID, optionally followed by a
+    /// The layout of 10x Genomics. Genes are rows. Each line of the feature file has an ID, optionally followed by a
     /// symbol and a type.
     TenX,
-    /// The layout of kallisto. Cells are rows, and the genes' IDs and symbols are in separate lists.
+    /// The layout of kallisto. Cells are rows. The genes' IDs are in one file, and their symbols, if any, in another.
     Kallisto,
-    /// The layout of Parse Biosciences. Cells are rows, and the lists are CSV tables with headers.
+    /// The layout of Parse Biosciences. Cells are rows, and the feature and barcode files are CSV with headers.
     Parse,
 }
 
-/// For each layout, the possible endings of the name of its list of features, and the ending for its list of
-/// barcodes.
+/// For each layout, the possible endings of its feature file's name, and the ending of its barcode file's name.
 const ENDINGS: [(Layout, &[&str], &str); 3] = [
     (Layout::TenX, &["features.tsv", "genes.tsv"], "barcodes.tsv"),
     (Layout::Kallisto, &["genes.txt"], "barcodes.txt"),
     (Layout::Parse, &["all_genes.csv", "genes.csv"], "cell_metadata.csv"),
 ];
 
-/// The lists of features and barcodes that lie beside a matrix, as paths or as open files.
+/// The feature and barcode files that lie beside a single-cell matrix, as paths or as open files.
 #[derive(Clone)]
 pub struct Lists<F> {
     pub layout: Layout,
     pub features: F,
     pub barcodes: F,
-    /// The list of gene symbols, which only kallisto's layout keeps in a separate file.
+    /// The file of gene symbols, if there is one. Only kallisto's layout keeps them in a file of their own.
     pub symbols: Option<F>,
 }
 
@@ -51,7 +50,7 @@ impl Lists<ByteSource> {
     }
 }
 
-/// A file's name without ".gz", or `None` for a hidden file.
+/// A file's name without ".gz", or `None` if the name starts with a dot or is not UTF-8.
 fn plain_name(path: &Path) -> Option<&str> {
     let name = path.file_name()?.to_str().filter(|name| !name.starts_with('.'))?;
     Some(name.strip_suffix(".gz").unwrap_or(name))
@@ -66,7 +65,8 @@ fn prefix(matrix: &Path) -> Option<&str> {
     plain_name(matrix)?.strip_suffix("matrix.mtx")
 }
 
-/// The files in a folder whose names end in "matrix.mtx", or all its `.mtx` files if there are none of those.
+/// The files in a folder whose names end in "matrix.mtx", or its `.mtx` files if there are none of those. A further
+/// ".gz" is allowed, and hidden files are left out.
 fn matrices(folder: &Path, files: &Files) -> Result<Vec<PathBuf>> {
     let mut found = entries(folder, files)?;
     found.retain(|path| is_matrix(path));
@@ -99,7 +99,8 @@ fn lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     own_lists(matrix, files).or_else(|absent| shared_lists(matrix, files).ok_or(absent))
 }
 
-/// Finds the lists of a 10x matrix, whose names start with the same prefix as the matrix's.
+/// Finds the feature and barcode files of a 10x matrix called `PREFIXmatrix.mtx`. Their names must have the same
+/// prefix, as in `PREFIXbarcodes.tsv`.
 fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     let find = |endings: &[&str]| {
         prefix(matrix).and_then(|prefix| beside(matrix, prefix, endings, files)).ok_or_else(|| {
@@ -114,9 +115,10 @@ fn own_lists(matrix: &Path, files: &Files) -> Result<Lists<PathBuf>> {
     Ok(Lists { layout, features: find(features)?, barcodes: find(&[barcodes])?, symbols: None })
 }
 
-/// Finds the feature and barcode files for a matrix that may share them with other matrices, as STAR's UniqueAndMult-
-/// EM.mtx and kallisto's cells_x_genes.mature.mtx do. It takes the pair with the longest prefix that also starts the
-/// matrix's name. The prefix is empty or ends in `_`, `.` or `-`.
+/// Finds the feature and barcode files for a matrix that may share them with other matrices, as STAR's
+/// `UniqueAndMult-EM.mtx` and kallisto's `cells_x_genes.mature.mtx` do. It takes the pair with the longest prefix that
+/// also starts the matrix's name. The prefix is empty or ends in `_`, `.` or `-`. Nothing is looked for beside a matrix
+/// on the web.
 fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     if !is_matrix(matrix) || is_on_the_web(matrix) {
         return None;
@@ -125,8 +127,8 @@ fn shared_lists(matrix: &Path, files: &Files) -> Option<Lists<PathBuf>> {
     let word_ends = name.rmatch_indices(['_', '.', '-']).map(|(at, _)| at + 1);
     for start in word_ends.chain([0]).map(|end| &name[..end]) {
         for (layout, features, barcodes) in ENDINGS {
-            // A 10x matrix must use lists with exactly its own prefix. For example, a plain barcodes.tsv
-            // beside GSM2_matrix.mtx belongs to some other matrix.
+            // A matrix called `PREFIXmatrix.mtx` takes 10x feature and barcode files only with that same prefix, which
+            // `own_lists` has tried. A plain barcodes.tsv beside GSM2_matrix.mtx belongs to another matrix.
             if layout == Layout::TenX && prefix(matrix).is_some() {
                 continue;
             }
@@ -148,11 +150,11 @@ fn beside(matrix: &Path, prefix: &str, endings: &[&str], files: &Files) -> Optio
     names.map(|name| matrix.with_file_name(name)).find(|path| files.is_file(path))
 }
 
-/// The lists of genes and barcodes that affect how a part is read, but that the fingerprint of the part's own files
-/// leaves out.
+/// The feature, barcode and gene symbol files that may affect how `part` is read, but that the fingerprint of the
+/// part's own files leaves out.
 pub fn lists_to_watch(part: &Path, settings: &InputSettings, files: &Files) -> Vec<PathBuf> {
     let found = if files.is_dir(part) {
-        // The fingerprint of a folder already covers its .tsv files, which are the 10x lists.
+        // The fingerprint of a folder already covers its .tsv files, and so 10x's feature and barcode files.
         let lists = only_matrix(part, files).and_then(|matrix| lists(&matrix, files));
         lists.ok().filter(|lists| lists.layout != Layout::TenX)
     } else if settings.format == Some(InputFormat::TenX) {
@@ -171,8 +173,8 @@ pub fn is_tenx_folder(path: &Path, files: &Files) -> bool {
     let has = |ending: &str| names.iter().any(|name| name.trim_end_matches(".gz").ends_with(ending));
     let has_lists =
         ENDINGS.iter().any(|(_, features, barcodes)| has(barcodes) && features.iter().any(|list| has(list)));
-    // A matrix.mtx with only one of its two lists still makes a 10x folder, so that reading it fails with an
-    // error that names the missing list.
+    // A matrix.mtx with only a feature file or only a barcode file still makes a 10x folder, so that reading it fails
+    // with an error that names the missing file.
     let has_a_list = has("barcodes.tsv") || has("features.tsv") || has("genes.tsv");
     (has(".mtx") && has_lists) || (has("matrix.mtx") && has_a_list)
 }
@@ -231,8 +233,9 @@ const SIGNS_OF_A_RUN: [&str; 23] = [
     "raw",
 ];
 
-/// If `folder` is the whole output of a single-cell pipeline, returns the one entry in it to read. The other
-/// entries hold the same cells again, or no counts.
+/// If `folder` is the whole output of a single-cell pipeline, returns the one entry in it to read. The other entries
+/// hold the same cells again, or no counts. Fails if the counts are split by bin size or by sample, since the user must
+/// then choose.
 pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
     if !files.is_dir(folder) {
         return Ok(None);
@@ -244,8 +247,8 @@ pub fn counts_of_run(folder: &Path, files: &Files) -> Result<Option<PathBuf>> {
         return Ok(None);
     }
     for inner in called {
-        // Names such as `filtered` and `outs` are common, so a folder with such a name is used only if a
-        // matrix is found in it.
+        // Names such as `filtered` and `outs` are common, so such a folder is used only if the names in it show that it
+        // holds counts. A file is used only if its name has an extension.
         let is_counts = match files.is_dir(inner) {
             true => holds_counts(inner, files),
             false => inner.extension().is_some(),

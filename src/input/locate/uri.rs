@@ -18,7 +18,8 @@ pub fn unescape(text: &str) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// The path of the file that a table's log names by `uri`. Different spellings of one file give the same path.
+/// The path of the file that a table's log names by `uri`. Percent escapes are decoded, a leading `file:` is dropped,
+/// and a relative path is taken from the folder `table`.
 pub fn resolved(table: &Path, uri: &str) -> PathBuf {
     let path = PathBuf::from(unescape(uri.strip_prefix("file:").unwrap_or(uri)));
     if is_url(&path) { path } else { table.join(path) }

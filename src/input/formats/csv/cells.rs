@@ -11,7 +11,7 @@ use crate::input::reader::{line_bounds, text};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delimiter(pub u8);
 
-/// The content of one cell, without its surrounding spaces and quotes.
+/// The content of one cell, without its surrounding spaces. If `quoted` is true, the enclosing quotes are removed too.
 #[derive(Clone, Copy)]
 pub struct Cell<'t> {
     pub bytes: &'t [u8],
@@ -25,7 +25,8 @@ pub struct Row<'t> {
     /// The offset in `text` of the next cell, or of the next row once this row has ended.
     pub at: usize,
     pub ended: bool,
-    /// Whether the row ended at a quote that is never properly closed.
+    /// Whether the row was cut short at a stray opening quote. Such a quote is never closed, or is closed on a later
+    /// line with more text after it in the cell.
     pub open_quote: bool,
 }
 
@@ -84,8 +85,9 @@ fn closing_quote(text: &[u8], mut at: usize) -> Option<usize> {
 }
 
 impl<'t> Row<'t> {
-    /// Takes the next cell if it is an unquoted number with no padding, which is the fast path. `parse` reads a number
-    /// from the start of some text, and returns its value and length.
+    /// The fast path for numbers. Takes the next cell if `parse` reads it from its first byte right up to a delimiter
+    /// or a line break. Otherwise returns `None` and does not advance. `parse` reads a number from the start of some
+    /// text, and returns its value and length.
     #[inline]
     pub fn number(&mut self, parse: impl Fn(&[u8]) -> Option<(f64, usize)>) -> Option<f64> {
         let (value, length) = parse(&self.text[self.at..])?;

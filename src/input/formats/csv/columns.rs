@@ -10,26 +10,28 @@ pub struct ColumnTally {
     pub texts: u32,
     /// The number of cells that are not empty.
     pub filled: u32,
-    /// The number of cells that are integers in plain form, so 7 counts and 007 does not.
+    /// The number of cells that [`integer_key`] accepts as integers, so 7 counts and 007 does not.
     pub integers: u32,
     /// The number of cells that consist of sixteen or more digits.
     pub long_integers: u32,
     pub quoted: u32,
     /// The number of text cells that are a number with a unit, such as `12 kg`.
     measures: u32,
-    /// The checksums of the first two different non-numeric cells in the column.
+    /// The checksums of the first two different texts in the column. Numbers, empty cells and marks of missing values,
+    /// such as NA, are not texts.
     words: [Option<u32>; 2],
     has_more_words: bool,
 }
 
 impl ColumnTally {
-    /// Whether the column is taken to hold numbers. A column of numbers with a typo, or with one or two words such as
-    /// "ND", still counts. The reader then reports the word, instead of silently making the column a label.
+    /// Whether the column is taken to hold numbers. It is if it has at least as many numbers as text cells, or has some
+    /// number and at most two different words, such as "ND". A stray word then causes an error, instead of silently
+    /// making the column a label.
     pub fn is_numeric(&self) -> bool {
         self.numbers >= self.texts || (self.numbers > 0 && !self.has_more_words)
     }
 
-    /// Whether a text column has so many numbers in it that the user may have meant it as a feature.
+    /// Whether a text column has so many numbers, with or without units, that the user may have meant it as a feature.
     pub fn is_mixed(&self) -> bool {
         !self.is_numeric() && 4 * (self.numbers + self.measures) > self.texts
     }
@@ -100,7 +102,8 @@ pub fn decimal_mark(preview: &Preview, rows: &[Outline], wanted: impl Fn(usize) 
     }
 }
 
-/// Parses a cell as an integer, unless writing the integer back would give other text, as it would for 007.
+/// Parses a cell that is digits with an optional minus sign. Returns `None` for any other cell, for too many digits,
+/// and for a form such as 007 or -0 that would change if the integer were written back.
 pub fn integer_key(cell: &[u8]) -> Option<i64> {
     let (sign, digits) = cell.strip_prefix(b"-").map_or((1, cell), |digits| (-1, digits));
     let key = parse_digits(digits)?;

@@ -8,8 +8,8 @@ pub struct Convention {
     pub name: &'static str,
     /// The number of leading columns that describe a row and hold no values.
     pub described_by: usize,
-    /// Whether, of the `described_by` leading columns, only the first is kept. That column gives the row's
-    /// name.
+    /// Whether only the first of the `described_by` leading columns becomes a label by default. That column gives the
+    /// row's name. The others are set aside.
     pub first_alone: bool,
     /// The number of rows below the header that describe the columns and hold no values.
     pub further_headers: usize,
@@ -30,8 +30,7 @@ pub enum Preamble {
     /// GCT's version line has been read, and the line with the table's shape is next. `is_annotated` is true for GCT
     /// 1.3, whose shape line also counts the annotations of rows and columns.
     Shape { is_annotated: bool },
-    /// featureCounts' command line has been read. The number is that of the extra attribute columns that the command
-    /// asked for.
+    /// featureCounts' command line has been read. The number counts the columns that its `--extraAttributes` asked for.
     Command(usize),
     /// The lines being read are the notes that precede the table in a GEO file.
     Notes,

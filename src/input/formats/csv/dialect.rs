@@ -27,7 +27,8 @@ pub struct Dialect {
     pub has_header: bool,
     pub tallies: Vec<ColumnTally>,
     pub roles: Roles,
-    /// For each column, whether it has neither a name nor any value, like the column that a trailing delimiter makes.
+    /// For each column, whether it has no name and is empty in the first rows of data. A trailing delimiter makes such
+    /// a column.
     pub blank: Vec<bool>,
     /// False if the header is not valid UTF-8, and so was read as Windows-1252.
     pub is_utf8: bool,
@@ -48,7 +49,8 @@ struct Layout<'l> {
 }
 
 impl Dialect {
-    /// Detects the dialect from the top of `source`, and leaves `source` at the first row of data.
+    /// Detects the dialect from the top of `source`. Leaves `source` past the header, at the first row of data or at
+    /// empty rows just above it.
     pub fn read(
         source: &mut TextFile,
         part: &Part,
@@ -110,9 +112,9 @@ impl Dialect {
         dialect.value_columns().iter().for_each(|&column| holds_values[column] = true);
         let wanted = |column: usize| holds_values.get(column) == Some(&true);
         dialect.decimal = decimal.unwrap_or_else(|| columns::decimal_mark(&preview, data, wanted));
-        // If missing values are allowed and rows have no labels, a row of bare delimiters may be a sample
-        // whose values are all missing. The parser skips such rows with a warning. So it must start right
-        // below the header, to see any that precede the first row of numbers.
+        // If missing values are allowed and rows have no labels, a row of nothing but delimiters may be a sample whose
+        // values are all missing. The parser skips such rows with a warning. So that it sees any above the first row of
+        // numbers, it starts right below the header, unless further header rows or a `#` lie between.
         let minds_bare_rows = settings.missing != Missing::Error && dialect.label_columns().is_empty();
         let start = match layout.header {
             Some(header)
@@ -243,7 +245,8 @@ impl Dialect {
         }
     }
 
-    /// The columns that hold a long table's keys. Other tables have none.
+    /// The columns that hold the keys of a long table, which has one row for each entry. The keys say where the entry
+    /// belongs in the matrix or tensor. Other tables have no key columns.
     pub fn key_columns(&self) -> &[usize] {
         match &self.roles {
             Roles::Long { columns, .. } => &columns[..columns.len() - 1],
@@ -251,7 +254,8 @@ impl Dialect {
         }
     }
 
-    /// The columns that are read as labels: a long table's keys first, and then the label columns proper.
+    /// The columns that are parsed as labels: first the [`Self::key_columns`], if any, and then the other label
+    /// columns.
     pub fn label_columns(&self) -> Vec<usize> {
         let (Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. }) =
             &self.roles;
@@ -300,10 +304,9 @@ impl<'l> Layout<'l> {
         Ok(Self { header: top.header, subheaders, index_row: index_row.first().copied(), data, convention })
     }
 
-    /// Returns the header's rows after the first, each with a title. It may also change the column `names`.
-    /// If they have blanks or repeats, each numeric column's cells in the further header rows are appended to
-    /// its name. If pandas wrote a row with the names of the index columns, those columns take their names
-    /// from it.
+    /// Returns the header's rows after the first, each with a title. It may also change the column `names` in two ways.
+    /// If a name after the first is blank or repeated, each numeric column's cells in those rows are appended to its
+    /// name. If pandas wrote a row with the names of the index columns, those columns take their names from it.
     fn subheaders(
         &self,
         preview: &Preview,
@@ -375,8 +378,8 @@ fn delimiter_named(name: &str) -> Result<Delimiter> {
     }))
 }
 
-/// Whether a byte may be used as a delimiter. Letters, digits, quotes, line breaks and the signs `.`, `+` and `-` may
-/// not.
+/// Whether a byte may be used as a delimiter. Any ASCII byte may, except letters, digits, the double quote, line breaks
+/// and the signs `.`, `+` and `-`.
 fn is_delimiter(byte: u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"\".+-\r\n".contains(&byte)
 }

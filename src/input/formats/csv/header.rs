@@ -21,13 +21,14 @@ const LABEL_TITLES: [&str; 12] = [
     "barcode",
 ];
 
-/// A row with at least this many numbers in sorted order is more likely to hold column headings, such as
-/// wavelengths, than data.
+/// The fewest numbers, other than years, that a row must have in strictly rising or falling order to look like column
+/// headings, such as wavelengths.
 const AXIS_LENGTH: usize = 8;
 
 pub struct Top {
     pub header: Option<Outline>,
-    /// The index, among the preview's rows, of the first row of data.
+    /// The index, among the preview's rows, of the row after the header, or of the first row of data if there is no
+    /// header. Further header rows may still begin there.
     pub first_data: usize,
 }
 
@@ -46,8 +47,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     }
     let tallies = columns::tally(preview, &rows[first..]);
     let titles = || rows[..first].iter().enumerate().filter(|(_, row)| !preview.is_comment(row));
-    // The row with the most text cells is the header. A tie goes to the earliest row, so that a row of units is not
-    // taken for the names.
+    // Of the rows above the first values that could name the columns, the one with the most text cells is the header. A
+    // tie goes to the earliest row, so that a row of units is not taken for the names.
     let fullest = titles().filter(|(_, row)| names_the_columns(preview, row, &tallies)).rev();
     if let Some((at, row)) = fullest.max_by_key(|(_, row)| row.texts) {
         return Ok(Top { header: Some(*row), first_data: at + 1 });
@@ -75,8 +76,9 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     Ok(Top { header: commented_header(preview, &rows[..first], &tallies), first_data: first })
 }
 
-/// Whether a row could be the header: it has about the table's width, and it has at least half as many filled
-/// cells as the table has numeric columns.
+/// Whether a row could be the header. It must have about the table's width, and at least half as many filled cells as
+/// the table has numeric columns. Above numeric columns, a row of several cells with only the first filled is a title
+/// instead.
 fn names_the_columns(preview: &Preview, row: &Outline, tallies: &[ColumnTally]) -> bool {
     let fits = row.used <= preview.width && row.cells + 1 >= preview.width;
     let numeric = tallies.iter().filter(|tally| tally.numbers > 0 && tally.is_numeric()).count();
@@ -84,7 +86,8 @@ fn names_the_columns(preview: &Preview, row: &Outline, tallies: &[ColumnTally]) 
     fits && !is_lone_title && 2 * (row.texts + row.missing + row.numbers) >= numeric.max(1)
 }
 
-/// The header, if it is written as the last comment among the rows `above` the data, as NumPy and BIOM write it.
+/// The header, if it is written as a comment, as NumPy and BIOM write it. `above` is the rows above the data, and only
+/// the last of them is considered.
 fn commented_header(preview: &Preview, above: &[Outline], tallies: &[ColumnTally]) -> Option<Outline> {
     let comment = above.last().filter(|row| preview.is_comment(row))?;
     let row = Outline::of(&preview.text[..comment.end], comment.start + 1, preview.delimiter);
@@ -92,7 +95,7 @@ fn commented_header(preview: &Preview, above: &[Outline], tallies: &[ColumnTally
     (is_whole && names_the_columns(preview, &row, tallies)).then_some(row)
 }
 
-/// Whether `row`, the first row that has numbers, is nevertheless a header, such as one of years or pandas' 0, 1, 2.
+/// Whether `row`, the first row that looks like data, is nevertheless a header, such as pandas' column names 0, 1, 2.
 /// Returns a [`Doubt`] if it could be either.
 fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Result<bool, Doubt> {
     if below.is_empty() {

@@ -27,7 +27,7 @@ use crate::input::reader::table::follow;
 use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
 use crate::runtime::Context;
 
-/// The number that marks a missing value in a GCT file.
+/// The number that marks a missing value in a GCT (Gene Cluster Text) file.
 const GCT_MISSING: f64 = -666.0;
 
 pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "txt"], has_columns: true };
@@ -66,7 +66,8 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
 
     let mut titles: Vec<String> =
         dialect.label_columns().iter().map(|&at| label_title(&dialect, at)).collect();
-    // The sink expects a long table's value column after the keys and before the labels.
+    // A long table has one row for each entry. The sink expects its key columns, then its value column, then its
+    // labels.
     let keys = dialect.key_columns().len();
     if is_long {
         titles.splice(keys..keys, features.map(String::from));
@@ -104,7 +105,9 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     Ok(())
 }
 
-/// The name under which a label column is written to H. An unnamed column is called `sample` or `column_N`.
+/// The name under which a label column is written to H, which is its name in the header if it has one. An unnamed
+/// column is called `sample` if it is the first label column and that name is free, and otherwise `column_N`, with N
+/// counted from 1.
 fn label_title(dialect: &Dialect, column: usize) -> String {
     match dialect.names[column].as_str() {
         "" if dialect.label_columns()[0] == column && !dialect.names.iter().any(|name| name == "sample") => {

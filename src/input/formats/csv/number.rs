@@ -10,7 +10,7 @@ const MISSING: [&str; 15] = [
 /// Characters that are always thousands separators and never decimal marks: apostrophes, and thin or no-break spaces.
 const GROUPERS: [char; 5] = ['\'', '’', '\u{a0}', '\u{2009}', '\u{202f}'];
 
-/// A cell longer than this is not a number, since no f64 written out in full is so long.
+/// The longest cell, in bytes, that [`unusual`] tries to parse as a number. No f64 written out in full is so long.
 const LONGEST_NUMBER: usize = 1100;
 
 /// The decimal mark of a table.
@@ -21,8 +21,8 @@ pub enum Decimal {
     /// No number in the file's first rows proves which decimal mark is used. A point is read as decimal, and
     /// a number with a comma is refused.
     LikelyPoint,
-    /// The file's first rows could be read with a decimal point or with a decimal comma, so a number is
-    /// accepted only if its value does not depend on the mark.
+    /// The decimal mark is not known, and may be a point or a comma. A number is refused if it is valid with both marks
+    /// and has a different value with each, as 1,234 does.
     Unknown,
 }
 
@@ -137,8 +137,9 @@ fn with_comma(cell: &[u8]) -> Option<f64> {
     unusual(cell, ',', '.')
 }
 
-/// Parses the rarer forms of number: booleans, a typographic minus, and thousands in groups of exactly three. `mark` is
-/// the decimal mark, and `grouper` is the thousands separator.
+/// Parses the rarer forms of number: booleans, a typographic minus, and digits grouped in thousands. The first group
+/// has one to three digits, and each later group has three. `mark` is the decimal mark, and `grouper` is the thousands
+/// separator.
 fn unusual(cell: &[u8], mark: char, grouper: char) -> Option<f64> {
     if let Some(value) = ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
     {

@@ -18,10 +18,10 @@ pub struct Preview<'t> {
     pub text: &'t [u8],
     pub delimiter: Delimiter,
     pub rows: Vec<Outline>,
-    /// The commonest number of cells in a row. Only rows that hold numbers are counted, if there are any.
+    /// The commonest number of cells in a row. The rows that count are those that hold numbers and do not start with
+    /// `#`. If there are none, all rows with numbers count, and failing that, all rows.
     pub width: usize,
-    /// The commonest number of numeric cells in a row. Only rows that hold numbers are counted, if there are
-    /// any.
+    /// The commonest number of numeric cells in a row, among the same rows that decide `width`.
     numbers: usize,
 }
 
@@ -42,15 +42,14 @@ pub struct Outline {
 }
 
 impl<'t> Preview<'t> {
-    /// Previews `text` with the delimiter that yields the most numeric cells, or with `usual` if no delimiter splits
-    /// the rows.
+    /// Previews `text` with the delimiter that scores best, or with `usual` if no delimiter splits the rows. A numeric
+    /// cell raises the score, and a cell such as `5;2`, which looks like several numbers, lowers it.
     pub fn detect(text: &'t [u8], usual: Delimiter) -> Self {
         let mut best: Option<Self> = None;
         for delimiter in DELIMITERS.map(Delimiter) {
             let occurs = |byte| memchr::memchr(byte, text).is_some();
-            // The space is not tried as a delimiter once another delimiter fits well. It would split a label
-            // such as "Sample 1" into a word and a number, and the delimiter that yields the most numbers is
-            // the one chosen.
+            // The space is not tried as a delimiter once another delimiter fits well. It would split a label such as
+            // "Sample 1" into a word and a number, and those extra numbers could give it the best score.
             let is_decided = delimiter == Delimiter::SPACES && best.as_ref().is_some_and(Self::is_clean);
             if is_decided || !occurs(delimiter.0) {
                 continue;
@@ -92,8 +91,9 @@ impl<'t> Preview<'t> {
         self.delimiter.row(&self.text[..row.end], row.start)
     }
 
-    /// Whether a row is a comment. A label may start with `#` too, so a row that starts with `#` is data if
-    /// it has as many cells as the other rows and is not mostly words.
+    /// Whether a row is a comment, which must start with `#`. A label may start with `#` too, so such a row is data if
+    /// it has the table's width and enough numbers among its words. In a table delimited by spaces, a row that starts
+    /// with `#` and a space is always a comment.
     pub fn is_comment(&self, row: &Outline) -> bool {
         let is_wordy = if self.text[row.start..].starts_with(b"# ") {
             self.delimiter == Delimiter::SPACES || row.numbers < row.texts
@@ -151,8 +151,8 @@ impl Outline {
             outline.used = outline.cells;
         }
         if row.open_quote {
-            // A row with an unclosed quote is made to look like data, so that the parser reaches it and reports the
-            // quote.
+            // A row with an unclosed quote is counted as having more numbers than texts, so that it looks like data.
+            // The parser then reaches it and reports the quote.
             outline.numbers = outline.texts + 1;
             outline.used = outline.used.max(1);
             outline.cells = outline.cells.max(1);

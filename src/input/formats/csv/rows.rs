@@ -19,7 +19,7 @@ enum Target {
     Value(usize),
     Label(usize),
     Nowhere,
-    /// The column is empty at the top of the file, so a value in it further down is an error.
+    /// The column has no name and is empty at the top of the file, so a value in it further down is an error.
     Blank,
 }
 
@@ -27,7 +27,7 @@ pub struct Parser<'a> {
     path: &'a Path,
     dialect: &'a Dialect,
     targets: Vec<Target>,
-    /// The number of cells that every row must have.
+    /// The number of cells that a row of data must have. Further cells are allowed if they are empty.
     width: usize,
 }
 
@@ -36,7 +36,7 @@ pub struct Batch {
     /// The values of the chunk's rows, one row after another.
     pub values: Vec<f64>,
     pub labels: Vec<ArrayRef>,
-    /// The line number of the chunk's first row that has only delimiters.
+    /// The line number, in the file, of the chunk's first row that has delimiters and only empty cells.
     pub bare_row: Option<u64>,
     /// Whether a row of data follows `bare_row` in this chunk.
     pub data_below_bare_row: bool,

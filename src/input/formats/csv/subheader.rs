@@ -9,7 +9,7 @@ use super::preview::{Outline, Preview};
 use crate::input::reader::identifiers::names_an_identifier;
 use crate::input::reader::roles::names_an_index;
 
-/// Words in a row's first cell that mark the row as a further header.
+/// Words that suggest that a row is a further header, if one of them is the first word of the row's first cell.
 const TITLES: [&str; 18] = [
     "unit",
     "units",
@@ -31,7 +31,7 @@ const TITLES: [&str; 18] = [
     "composite",
 ];
 
-/// Words that stand in for a failed measurement. A row with these in it is data, not a header.
+/// Words that stand in for a failed measurement. They do not count as evidence that their row is a header.
 const FAULTS: [&str; 11] = ["nd", "n.d.", "n.d", "bdl", "lod", "loq", "-", "--", "?", "err", "error"];
 
 #[derive(Default)]
@@ -89,7 +89,8 @@ fn judge(preview: &Preview, header: &Outline, row: &Outline, below: &[Outline]) 
         let repeats = !preview.cells(header).all(|cell| names.insert(cell.bytes));
         return if repeats { Verdict::Level { is_doubtful: false } } else { Verdict::Data };
     }
-    // The rows directly below may be headers too, so the columns are tallied from the first row that has numbers.
+    // The rows directly below may be headers too, so the tally starts at the first row below that has numbers, if there
+    // is one.
     let plain = below.iter().position(|row| row.numbers > 0).unwrap_or(0);
     let tallies = columns::tally(preview, &below[plain..]);
     let title = preview.cells(header).next().map(|cell| cell.text()).unwrap_or_default();

@@ -61,8 +61,8 @@ impl<'a> Array<'a> {
         let dims = dataset.chunk_dims().unwrap_or_default();
         let grid: Vec<u64> =
             shape.iter().zip(&dims).map(|(length, side)| length.div_ceil(*side.max(&1))).collect();
-        // Every chunk that was written takes at least one byte. So if the grid has far more chunks than the
-        // file has bytes, almost none of them were written.
+        // Every chunk that was written takes at least one byte. So if the grid has far more chunks than the file has
+        // bytes, almost none of them were written. Such a dataset is refused.
         if product(1, &grid) > stored_bytes.saturating_add(limits::FREE_CHUNKS) {
             return Err(file.error(name, format!(
                 "has the shape {shape:?} in chunks of {dims:?}, and stores almost none of them.\nSave it as a sparse matrix, or in larger chunks."
@@ -117,7 +117,7 @@ impl<'a> Array<'a> {
         Ok(numbers)
     }
 
-    /// Reads a rectangle of numbers from a contiguous dataset of two dimensions.
+    /// Reads a rectangle of numbers from a dataset of two dimensions that is not stored in chunks.
     pub fn contiguous_block(&self, rows: Range<usize>, columns: Range<usize>) -> Result<Elements> {
         let mut numbers = Elements::zeroed(self.encoding()?.dtype, rows.len() * columns.len());
         self.read_unchunked(rows, columns, numbers.bytes_mut())?;
@@ -139,7 +139,8 @@ impl<'a> Array<'a> {
         )
     }
 
-    /// The raw heap references of some rows of a dataset of variable-length strings.
+    /// Reads some rows of a dataset of variable-length strings as raw bytes. Each row is a reference to a string in one
+    /// of the file's heaps, not the string itself.
     pub fn references(&mut self, rows: Range<usize>) -> Result<Vec<u8>> {
         if self.is_chunked() {
             let mut bytes = vec![0; rows.len() * self.row_bytes()];
@@ -155,7 +156,7 @@ impl<'a> Array<'a> {
         Ok(pairs.iter().flat_map(|pair| [pair.re, pair.im]).flat_map(f64::to_ne_bytes).collect())
     }
 
-    /// The most bytes that this array keeps in memory while it is read a few rows at a time.
+    /// An estimate of the bytes that this array keeps in memory between reads, when it is read a few rows at a time.
     pub fn held_bytes(&self) -> usize {
         let whole = self.rows * self.row_bytes();
         match &self.chunks {

@@ -145,8 +145,8 @@ impl Field<'_> {
     fn read_through_library(&self, rows: Range<usize>) -> Result<ArrayRef> {
         let Array { file, name, dataset, .. } = &self.array;
         let labels = match dataset.read_strings_slice(&[rows.start as u64], &[rows.len() as u64]) {
-            // h5py marks byte strings as ASCII whatever they hold. rust-hdf5 tolerates that only when it reads the
-            // whole dataset.
+            // h5py marks byte strings as ASCII whatever they hold, and rust-hdf5 tolerates other bytes only when it
+            // reads the whole dataset. So after an error the whole dataset is read, if it fits in the buffer.
             Err(_) if self.array.rows * LABEL_BYTES.max(self.array.row_bytes()) <= file.largest_buffer => {
                 dataset
                     .read_strings_lossy()
@@ -157,7 +157,8 @@ impl Field<'_> {
         Ok(Arc::new(StringArray::from(file.at(name, labels)?)))
     }
 
-    /// Reads this field of some rows by cutting it out of the raw bytes of each record.
+    /// Reads the labels in `rows` from the dataset's raw bytes. If the dataset holds records, this field is cut out of
+    /// each record.
     fn read_stored(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
         let offset = self.offset.unwrap_or(0);
         let size = self.datatype.element_size() as usize;

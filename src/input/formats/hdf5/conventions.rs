@@ -19,7 +19,8 @@ pub fn is_biom(file: &Hdf5) -> bool {
     file.has("observation/ids") && file.has("sample/ids")
 }
 
-/// Whether the dataset `name` really holds numbers. MATLAB also stores its text, cells and objects as numbers.
+/// False if MATLAB's attributes mark `name` as text, a cell array or an object, and true otherwise. The stored type is
+/// not checked, since MATLAB stores text and objects as numbers too.
 pub fn is_numeric(file: &Hdf5, name: &str) -> bool {
     let is_text =
         file.text_attribute(name, "MATLAB_class").is_some_and(|class| class == "char" || class == "cell");
@@ -74,9 +75,10 @@ impl Convention {
     }
 }
 
-/// Describes one axis by the one-dimensional datasets in `group`. The first of `names` that exists gives the axis its
-/// names, or else the first list of text does. `others` says where further label lists are: `""` for `group` itself, or
-/// a subgroup's name with a trailing slash.
+/// Finds the one-dimensional datasets under `group` that label one axis of a matrix. `others` says where to look for
+/// label datasets: `""` for `group` itself, a subgroup's name with a trailing slash, or `None` for nowhere. The axis is
+/// named by the first of `names` that exists, or else by the first label dataset of text. Returns `None` if there is
+/// neither.
 fn named_lists(file: &Hdf5, group: &str, names: &[&str], others: Option<&str>) -> Option<Description> {
     let is_list = |name: &String| file.shape(format!("{group}/{name}").trim_start_matches('/')).len() == 1;
     let others = others.into_iter().flat_map(|inner| {
@@ -116,7 +118,9 @@ fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
     })
 }
 
-/// The stored name of the matrix to read: the one that the `dataset` setting names, or else the file's only candidate.
+/// The stored name of the matrix to read. The `dataset` setting decides if it is given. Otherwise the usual place for
+/// the kind of file is tried, such as AnnData's `X`, and then the file's only matrix. Fails if there is no candidate,
+/// or no clear choice.
 pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     let path = file.path.display();
     if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
@@ -167,8 +171,8 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
             )));
         }
         found = file.matrices();
-        // Two kinds of two-dimensional dataset are never the data: the edges of a netCDF coordinate's
-        // intervals, which its `bounds` attribute names, and MATLAB's text.
+        // Two kinds of dataset are not chosen by default: the edges of a netCDF coordinate's intervals, which its
+        // `bounds` attribute names, and MATLAB's text, cells and objects.
         let edges: Vec<_> =
             file.members("").iter().filter_map(|name| file.text_attribute(name, "bounds")).collect();
         found.retain(|name| !edges.contains(name) && is_numeric(file, name));
@@ -178,8 +182,8 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
         found.retain(is_tenx);
     }
     match found.as_slice() {
-        // If a netCDF file also has a variable of three or more dimensions, its only matrix is more often a grid of
-        // latitudes than the data, so the user must choose.
+        // A lone matrix is chosen, unless it is in a netCDF file that also has a variable of three or more dimensions.
+        // Such a matrix is more often a grid of latitudes than the data, so the user must choose.
         [only]
             if file.cube().is_none()
                 || is_tenx(only)

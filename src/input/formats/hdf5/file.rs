@@ -58,8 +58,8 @@ impl<'a> Hdf5<'a> {
         (!self.bytes.is_elsewhere()).then_some(self.path)
     }
 
-    /// The total size of this file and of the other files that hold a dataset's values. Fails if one of those files
-    /// cannot be opened.
+    /// The size of this file, plus the bytes in other files that hold the values of the dataset `name`. Fails if one of
+    /// those files is missing or unusable.
     pub fn bytes_behind(&self, name: &str) -> Result<u64> {
         let others = links::check_sources(&self.file, self.place_on_disk(), name);
         Ok(others.map_err(|finding| self.error(name, finding))?.saturating_add(self.bytes.size()))
@@ -109,7 +109,8 @@ impl<'a> Hdf5<'a> {
         matches!(datatype, Ok(DatatypeMessage::FixedString { .. } | DatatypeMessage::VarLenString { .. }))
     }
 
-    /// The names of all two-dimensional datasets and sparse groups.
+    /// The sorted names of the two-dimensional datasets and of the groups that hold a sparse matrix. MATLAB's internal
+    /// groups are left out.
     pub fn matrices(&self) -> Vec<String> {
         let mut datasets = self.file.dataset_names().unwrap_or_default();
         datasets.extend(
@@ -157,7 +158,7 @@ impl<'a> Hdf5<'a> {
         let damaged = || self.error(name, "is damaged: a label is lost.");
         let size = Heap::size(&self.bytes.piece(start, heap::HEADER_BYTES)?);
         let size = size.filter(|&size| size as u64 <= self.bytes.size()).ok_or_else(damaged)?;
-        // HDF5 makes a heap larger than 64 KiB only to hold one long string, so the heap's size beyond 64 KiB
+        // HDF5 usually makes a heap larger than 64 KiB only to hold one long string. So the heap's size beyond 64 KiB
         // serves as an estimate of that string's length.
         limits::label_length(self.path, size.saturating_sub(1 << 16), self.budget)?;
         Heap::of(&self.bytes.piece(start, size)?).ok_or_else(damaged)
@@ -174,7 +175,8 @@ impl<'a> Hdf5<'a> {
     }
 }
 
-/// Turns an error from rust-hdf5 about the object `name` into a message for the user, with a remedy.
+/// Turns an error from rust-hdf5 into one for the user. An error of the operating system is reported as a failure to
+/// read `path`. Any other names the object `name` and gives a remedy.
 pub fn library_error(path: &Path, name: &str, cause: Hdf5Error) -> Error {
     match cause {
         Hdf5Error::Io(cause)

@@ -80,8 +80,8 @@ fn send_tenx(
     features.send_values(&file.path.display(), header, sink, |sink| matrix.stream(context, sink))
 }
 
-/// The table of features of a 10x file. Cell Ranger 3 and later write a `features` group of lists. Earlier versions put
-/// the gene symbols and IDs beside the matrix.
+/// The table of features of a 10x file. Cell Ranger 3 and later write a `features` group with a dataset for each
+/// column. Earlier versions put the gene symbols and IDs beside the matrix's arrays.
 fn tenx_genes<'t>(file: &'t Hdf5<'t>, matrix: &str, length: usize, context: &'t Context<'t>) -> Table<'t> {
     let mut group = inside(matrix, "features");
     let mut columns = vec![("name".to_owned(), "name".to_owned())];

@@ -35,7 +35,8 @@ impl<'a> Contents<'a> {
             let array = Array::open(file, name, 2)?;
             let dtype = Some(array.encoding()?.dtype);
             let packing = packing_of(&array)?;
-            // MATLAB and R are column-major, so each row of their datasets is a column of the matrix.
+            // MATLAB and Seurat, an R package, store a matrix by columns. So each row of their datasets is a column of
+            // the matrix.
             let header = match class.is_some() || (name.starts_with("assays/") && file.has("cell.names")) {
                 true => Header::of_shape((array.columns, array.rows), dtype, Order::Columns),
                 false => Header::of_shape((array.rows, array.columns), dtype, Order::Rows),
@@ -94,7 +95,8 @@ impl<'a> Contents<'a> {
     }
 }
 
-/// The first few stored values of the dense or sparse AnnData matrix `name`.
+/// The first stored values of the AnnData matrix `name`: up to [`FIRST_VALUES`] of them, rounded up to whole rows if
+/// the matrix is dense.
 pub fn first_values(file: &Hdf5, name: &str) -> Result<Elements> {
     let mut array = match file.is_group(name) {
         true => Array::open(file, &format!("{name}/data"), 1)?,

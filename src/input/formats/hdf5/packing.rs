@@ -6,7 +6,8 @@ use crate::error::Result;
 use crate::input::chunked::{Attributes, Packing};
 use crate::store::Dtype;
 
-/// The packing of a dataset, or `None` if its stored numbers need no change.
+/// The scale, offset and marks of missing values that a dataset's attributes give, or `None` if its stored numbers need
+/// no change.
 pub fn packing_of(array: &Array<'_>) -> Result<Option<Packing>> {
     let dtype = array.encoding()?.dtype;
     Ok(Packing::of(dtype, &DatasetAttributes { file: array.file, name: &array.name, dtype }))
@@ -40,8 +41,8 @@ impl Attributes for DatasetAttributes<'_> {
     }
 }
 
-/// The value that netCDF leaves where nothing was written. For one-byte types that value may be real data, so it does
-/// not count as missing.
+/// The value that netCDF leaves where nothing was written, which counts as missing. Returns `None` for one-byte types,
+/// in which that value may be real data, and for f16, which netCDF lacks.
 fn default_fill(dtype: Dtype) -> Option<f64> {
     Some(match dtype {
         Dtype::I16 => -32767.0,

@@ -61,8 +61,8 @@ impl PageSizes {
     }
 }
 
-/// The length of the longest string in a column chunk's dictionary. It bounds the decoded size of a row,
-/// since any row may refer to that string.
+/// The length in bytes of the longest string in a column chunk's dictionary, or 0 if it has no dictionary. Any row that
+/// is stored as a dictionary code may expand to that length.
 pub fn longest_in_dictionary(
     pages: &Pages,
     chunk: &ColumnChunkMetaData,
@@ -106,9 +106,9 @@ pub fn longest_row(pages: &Pages, chunk: &ColumnChunkMetaData, rows: usize) -> R
     Ok(longest)
 }
 
-/// Decodes `count` levels of `bits` bits each from Parquet's hybrid of run-length encoding and bit packing. For each
-/// run, `take` is told whether the level is 0 and how often it repeats. Damaged input just ends the decoding, since the
-/// `parquet` crate reports it later.
+/// Decodes `count` repetition levels of `bits` bits each from Parquet's hybrid of run-length encoding and bit packing.
+/// `take` is told whether a level is 0 and how often it repeats. Each bit-packed level is given alone. Damaged input is
+/// not reported here, since the `parquet` crate decodes the same page later.
 fn for_each_run(mut bytes: &[u8], bits: usize, mut count: usize, mut take: impl FnMut(bool, usize)) {
     while count > 0
         && let Some(last) = bytes.iter().take(5).position(|&byte| byte < 0x80)

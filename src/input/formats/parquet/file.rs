@@ -24,15 +24,18 @@ use crate::input::reader::identifiers::TOP_ROWS;
 use crate::input::reader::limits;
 use crate::runtime::{Budget, Context, Use};
 
-/// A column chunk of up to this many bytes is assumed to be one page, so its page headers are not read.
+/// A column chunk of up to this many bytes, decompressed, is taken to be one page when its reader's memory is
+/// estimated. That saves reading its page headers.
 const SMALL_CHUNK: usize = 2 << 20;
-/// The most bytes that one batch may take once its dictionary codes are expanded into strings.
+/// The limit on the bytes that one batch's dictionary strings and very long vectors expand to. A batch still has at
+/// least one row.
 const SPELLED_BYTES: usize = 4 << 20;
 /// The bytes of memory that one value of a vector column takes while it is read, including its repetition and
 /// definition levels.
 const VALUE_BYTES: usize = 32;
 
-/// An open Parquet file. Rows that its Delta table has deleted are neither counted nor returned.
+/// An open Parquet file. If it belongs to a Delta table, the rows that the table has deleted are neither counted nor
+/// returned.
 pub struct ParquetFile<'p> {
     path: &'p Path,
     source: &'p ByteSource,
@@ -130,8 +133,8 @@ impl<'p> ParquetFile<'p> {
         (self.source.size() as f64 * rows as f64 / self.rows().max(1) as f64) as u64
     }
 
-    /// Decodes exactly the rows of `run`, in batches of at most `batch_rows` rows. `columns` must be in ascending
-    /// order.
+    /// Decodes the rows of `run` that are not deleted, in batches of at most `batch_rows` rows, or of one row if
+    /// `batch_rows` is 0. `columns` must be in ascending order.
     pub fn batches(
         &self,
         run: &Run,
@@ -176,8 +179,9 @@ impl<'p> ParquetFile<'p> {
             .filter(|batch: &Result<RecordBatch>| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)))
     }
 
-    /// The most rows of `columns` that can be decoded at once, even if every row has the longest string or vector.
-    /// Fails if a single row is too large for the budget.
+    /// The most rows of `columns` that fit in [`SPELLED_BYTES`] if every row has the longest dictionary string and the
+    /// longest vector. Strings outside a dictionary are not counted, nor are vectors that
+    /// [`Self::longest_vector_bytes`] does not measure. Fails if one string or vector is too large for the budget.
     fn safe_batch_rows(&self, run: &Run, columns: &[usize]) -> Result<usize> {
         let rows = self.group_rows(run);
         let row_bytes = self.sum(run, columns, |chunk| {
@@ -193,9 +197,9 @@ impl<'p> ParquetFile<'p> {
         Ok(SPELLED_BYTES.checked_div(row_bytes).unwrap_or(usize::MAX))
     }
 
-    /// The decoded bytes of the longest vector in a column chunk. Finding it means decompressing every page.
-    /// So this returns 0 at once if the mean row and the largest page both have few enough values for the
-    /// budget. Fails if a vector is too long for the budget.
+    /// The decoded bytes of the longest vector in a column chunk, or 0 if it is not measured. Measuring means
+    /// decompressing every page. So it is skipped if the budget has room for all the chunk's values, or for both those
+    /// of the mean row and those of the largest page. Fails if a measured vector is too long for the budget.
     fn longest_vector_bytes(&self, chunk: &ColumnChunkMetaData, rows: usize) -> Result<usize> {
         let most = self.budget.share(Use::Sample).max(8 << 20) / VALUE_BYTES;
         let values = chunk.num_values().max(0) as usize;

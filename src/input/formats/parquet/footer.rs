@@ -1,5 +1,5 @@
-//! Locates the row groups in a Parquet footer without loading it, so that their metadata can be decoded a few at a
-//! time.
+//! Locates the row groups in a Parquet footer without holding the whole footer in memory, so that their metadata can be
+//! decoded a few at a time.
 //!
 //! A footer is a `FileMetaData` struct in Thrift's compact protocol. This module only walks its structure, and the
 //! `parquet` crate decodes it.

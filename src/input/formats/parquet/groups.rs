@@ -38,9 +38,10 @@ pub struct Groups<'p> {
 
 struct Windows {
     footer: Footer,
-    /// The number of row groups in each window.
+    /// The number of row groups whose metadata are decoded together, as one window. The last window may have fewer.
     len: usize,
-    /// The cached windows, each with the index of its first row group. The most recently used is last.
+    /// The cached metadata of a few ranges of row groups, each with the index of its first row group. The most recently
+    /// used is last.
     recent: Mutex<VecDeque<(usize, ArrowReaderMetadata)>>,
 }
 

@@ -1,4 +1,5 @@
-//! Reads Apache Parquet files that have a column for each feature, one vector column, or a long table.
+//! Reads Apache Parquet files in three layouts: a column for each feature, one column that holds each sample as a
+//! vector, or a long table with a row for each entry.
 
 mod chunk;
 mod file;
@@ -41,7 +42,9 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     }
 }
 
-/// The length of the vectors in `column`, or `None` if the type does not declare it and the file has no rows.
+/// The length of the vectors in `column`: the one that its type declares, or else that of the first vector that is not
+/// missing. Returns `None` if the type declares none and the file has no rows. Fails if the type declares none and
+/// every vector is missing.
 fn width(file: &ParquetFile<'_>, table: &Table<'_>, column: usize) -> Result<Option<usize>> {
     let declared = vectors::width(&new_empty_array(table.schema.field(column).data_type()));
     if declared.is_some() || file.rows() == 0 {

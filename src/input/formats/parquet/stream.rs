@@ -1,5 +1,5 @@
-//! Reads a Parquet file that has a vector column or a long table. Such a file has few columns, so several row groups
-//! are decoded in parallel, ahead of the sink, which receives their batches in order.
+//! Reads a Parquet file that has a vector column, or is a long table with a row for each entry. Such a file has few
+//! columns, so several row groups are decoded in parallel, ahead of the sink, which receives their batches in order.
 
 use std::collections::VecDeque;
 
@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 
-/// The most bytes to decode from each open row group in one round, after which the sink is given the batches
-/// that are ready. A batch has at most `STEP / 8` values, so that it fits in a round at 8 bytes a value.
+/// About how many bytes to decode from each open row group before the sink is given the batches that are ready. A small
+/// budget lowers this amount. Batches are sized to take about as much, at 8 bytes a value.
 const STEP: usize = 2 << 20;
 
 /// A row group that is being decoded, with its batches that the sink has not yet taken.

@@ -1,5 +1,5 @@
 //! Presents a Parquet file as its Delta table sees it: with the table's column names and types, and without the rows
-//! that the table has deleted.
+//! that the table has deleted. A file that is in no Delta table is presented unchanged.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -43,8 +43,8 @@ impl View {
         stored - stored.checked_sub(1).map_or(0, |last| self.deleted.rank(last as u64) as usize)
     }
 
-    /// Converts `live`, a range counted among the rows that are not deleted, to the range of stored rows that holds it.
-    /// `group` is the range of stored rows to search.
+    /// Converts `live`, a range counted among the rows that are not deleted, to a range counted among all the file's
+    /// rows. `group` is the row group that holds it, also counted among all the rows.
     pub fn stored_rows(&self, live: &Range<usize>, group: Range<usize>) -> Range<usize> {
         let place = |row: usize| {
             let mut low = group.start;
@@ -139,8 +139,8 @@ fn conformed(part: &Part, stored: &Schema) -> Schema {
     Schema::new(fields).with_metadata(metadata)
 }
 
-/// Whether the Delta protocol allows a column that was written with the type `stored` to be read as the type
-/// `declared`.
+/// Whether a column that was written with the type `stored` is converted to the type `declared` that its Delta table
+/// gives it. The cases follow Delta's type widening, but the precision of decimals is not checked here.
 fn widens_to(stored: &DataType, declared: &DataType) -> bool {
     use DataType::*;
     match (stored, declared) {

@@ -14,10 +14,11 @@ use crate::input::reader::{Projected, Sink, Table};
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The number of values that a thread decodes at once from its columns. So few values stay in cache while
-/// they are transposed into rows.
+/// About how many values a thread decodes at once from its columns. The number is small enough for them to stay in
+/// cache while they are transposed into rows.
 const TILE: usize = 1 << 17;
-/// Small row groups are decoded together, until there are this many values for each thread.
+/// Small row groups are decoded together until there are this many values for each thread, unless the budget has no
+/// room for the metadata of so many groups.
 const LEAST_WORK: usize = 1 << 20;
 
 pub fn read(

@@ -157,7 +157,8 @@ impl<'s> Array<'s> {
     }
 }
 
-/// Decodes the `vlen-utf8` format: the number of strings, and then each string after its length in bytes.
+/// Decodes the `vlen-utf8` format. It starts with the number of strings. Each string follows as its length in bytes and
+/// then its bytes.
 fn texts_of_any_length(mut bytes: &[u8]) -> Option<StringArray> {
     let length =
         |bytes: &mut &[u8]| Some(u32::from_le_bytes(bytes.split_off(..4)?.try_into().ok()?) as usize);

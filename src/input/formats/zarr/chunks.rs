@@ -15,7 +15,7 @@ use crate::input::locate::{ByteSource, zarr};
 use crate::input::reader::limits;
 use crate::input::reader::tree::Tree;
 
-/// The number of files of a remote array that are requested ahead of the reader.
+/// The most files of a remote array that are prefetched at a time, counting the one that is being opened.
 const PREFETCHED_FILES: usize = 32;
 
 pub struct ChunkFiles<'s> {
@@ -71,7 +71,8 @@ impl<'s> ChunkFiles<'s> {
         zarr::member(&path, files).inspect(|_| files.release(&path))
     }
 
-    /// The place of the file that follows `place` in C order, unless no later file will be read.
+    /// The grid coordinates of the file that follows the one at `place`, in C order. Returns `None` if there is no such
+    /// file, or if it holds only rows from `prefetch_end` onwards.
     fn next_file(&self, place: &[usize]) -> Option<Vec<usize>> {
         let Metadata { shape, chunk, sharding, .. } = &self.metadata;
         let mut next = place.to_vec();

@@ -59,7 +59,8 @@ impl Codec {
     }
 }
 
-/// Undoes `codecs`, last first. Returns `None` if the bytes are damaged, or decode to much more than `most` bytes.
+/// Undoes `codecs`, last first. Returns `None` if the bytes are damaged, or if a codec's output is longer than both its
+/// input and `most + 64` bytes.
 pub fn undo_all(codecs: &[Codec], stored: &[u8], most: usize) -> Option<Vec<u8>> {
     let mut bytes: Option<Vec<u8>> = None;
     for codec in codecs.iter().rev() {

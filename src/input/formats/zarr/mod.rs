@@ -92,8 +92,8 @@ pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -
     counts::beside(store, &name, &members, &first_values)
 }
 
-/// The stored name of the matrix to read: the one that `dataset` names, or else the root array, AnnData's `X`, or the
-/// store's only matrix.
+/// The stored name of the matrix to read: the one that `dataset` names, or else the root, AnnData's `X`, or the store's
+/// only matrix. The last is not chosen in AnnData, or beside an array of three or more dimensions.
 fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
     let root = store
         .node("")?
@@ -109,9 +109,9 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
             return Ok(name);
         }
     }
-    // A store's only matrix is chosen without asking, unless the store also has an array of three or more
-    // dimensions. That array is then most often the data, and the matrix only gives the edges of a
-    // coordinate's intervals.
+    // A store's only matrix is chosen without asking, unless the store is AnnData, which has `obs`, or also has an
+    // array of three or more dimensions. Such an array is most often the data, and the matrix then only gives the edges
+    // of a coordinate's intervals.
     let mut cubes = 0;
     let found = if root.shape().is_none() { store.matrices("", &mut cubes)? } else { Vec::new() };
     let path = store.root.display();
@@ -132,7 +132,7 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
 }
 
 /// The xarray coordinate that labels one `axis` of `variable`. It is the array in the same group that is named after
-/// that dimension.
+/// that dimension. A coordinate that holds scaled numbers or counts of time is not used, and causes a warning.
 fn coordinate(store: &Store<'_>, variable: &str, node: &Node, axis: usize) -> Option<Description> {
     let dimension =
         node.attributes["_ARRAY_DIMENSIONS"][axis].as_str().or(node.json["dimension_names"][axis].as_str())?;

@@ -7,8 +7,8 @@ use super::store::Node;
 use crate::input::chunked::{Attributes, Packing};
 use crate::store::Dtype;
 
-/// The packing of an array of `dtype`, or `None` if its stored numbers need no change. An error is worded to continue
-/// a sentence that begins with the array's name.
+/// The scale, offset and marks of missing values that an array's attributes give, or `None` if its stored numbers need
+/// no change. An error is worded to continue a sentence that begins with the array's name.
 pub fn packing_of(node: &Node, dtype: Dtype) -> Result<Option<Packing>, String> {
     for key in ["scale_factor", "add_offset", "missing_value", "_FillValue"] {
         let value = &node.attributes[key];

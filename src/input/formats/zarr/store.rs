@@ -70,8 +70,8 @@ impl Store<'_> {
         Ok(Some(Node { json, attributes }))
     }
 
-    /// The names of the matrices in `group` and its subgroups. Adds to `cubes` the number of arrays that have three or
-    /// more dimensions.
+    /// The names of the matrices in `group` and its subgroups, except in AnnData's data frames. Adds to `cubes` the
+    /// number of arrays there that have three or more dimensions.
     pub fn matrices(&self, group: &str, cubes: &mut usize) -> Result<Vec<String>> {
         let mut found = Vec::new();
         for entry in entries(&self.folder(group), &self.context.files)? {
