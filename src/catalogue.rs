@@ -56,7 +56,8 @@ macro_rules! formats {
 
 pub(crate) use {formats, losses, solvers};
 
-/// The accelerator around a rule. Each has a file in `solver/schemes/`.
+/// The scheme that a solver wraps around its update rule: none (`Plain`), or an accelerator. The schemes are in
+/// `solver/schemes/`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SchemeKind {
     Plain,
@@ -80,6 +81,7 @@ pub enum Property {
 pub enum Family {
     /// The loss is a sum of squares, and each solver applies its own rule.
     LeastSquares,
-    /// The loss brings its own multiplicative step, and a solver adds only its scheme.
+    /// The loss supplies its own multiplicative update, and the solver decides only whether and how that update is
+    /// accelerated.
     Divergence,
 }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::path::Path;
 
-/// The result of every fallible call in this crate.
+/// The usual result of a call in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The class of an [`Error`].
@@ -22,7 +22,7 @@ pub enum ErrorKind {
     Changed,
 }
 
-/// An error whose message says in a few lines what is wrong, where, and how to mend it.
+/// An error with a class and a message for the user. The message says what is wrong and, where it can, how to mend it.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -74,7 +74,8 @@ pub fn escaped(text: &str) -> String {
     visible(&without_secrets(text))
 }
 
-/// Spells out the characters that would steer a terminal, or hide or reorder the text around them.
+/// Replaces with `\u{…}` escapes the characters that would steer a terminal, or hide or reorder the text around them.
+/// Newlines and tabs are kept.
 pub fn visible(text: &str) -> String {
     let is_unsafe = |letter: char| {
         (letter.is_control() && !matches!(letter, '\n' | '\t'))
@@ -90,7 +91,7 @@ pub fn visible(text: &str) -> String {
     })
 }
 
-/// Takes the query and the password out of each URL in some text.
+/// Applies [`bare_url`] to each URL in some text, which removes its password and any query that may be a secret.
 pub fn without_secrets(mut text: &str) -> String {
     let mut shown = String::new();
     while let Some(at) = text.find("://") {
@@ -109,8 +110,9 @@ pub fn without_secrets(mut text: &str) -> String {
     shown + text
 }
 
-/// Removes the query and the password from one URL. In a bucket's URL, a `?` that does not start a query is a
-/// wildcard, and is kept.
+/// Removes any user name and password from one URL, and a query that may be a secret. A web URL loses any query. In a
+/// bucket's URL a `?` may be a wildcard, so what follows it is removed only if it looks like a signature, a token or a
+/// version.
 pub fn bare_url(url: &str) -> String {
     let Some((scheme, rest)) = url.split_once("://") else { return url.into() };
     let (place, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));

@@ -65,7 +65,8 @@ pub fn all() -> Command {
             Command::new("transform")
                 .about("Find H for new samples, with the W of an earlier fit or of a table")
                 .arg(model.required(true).value_parser(value_parser!(PathBuf))),
-            // `batch` stays, to name the new samples' own labels.
+            // `transform` has no flags for the steps that choose or weight features, since the model has those. It
+            // keeps `--batch`, which names the label that gives each new sample's batch.
             &[NOT_FOR_TRANSFORM, &FEATURE_STEPS]
                 .concat()
                 .into_iter()

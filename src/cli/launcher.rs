@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 
-/// The count of processes in the first of these environment variables that is set, else 1.
+/// The number in the first of these environment variables that holds one, or 1 if none does. The result is at least 1.
 fn launcher_count(variables: &[&str]) -> usize {
     variables.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).unwrap_or(1).max(1)
 }
@@ -14,7 +14,8 @@ fn count() -> usize {
     launcher_count(&["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"]).max(slurm)
 }
 
-/// Joins the other processes, if there are any, until the result is dropped.
+/// Initialises MPI if a launcher started this process, and finalises it when the result is dropped. With several
+/// processes, it fails if MPI did not connect them, or if `command` is neither `fit` nor `transform`.
 #[cfg(feature = "mpi")]
 pub fn join(command: Option<&str>) -> Result<Option<impl Drop + use<>>> {
     // A PMIx launcher may not say how many processes it started, so its presence is enough.

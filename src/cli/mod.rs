@@ -49,7 +49,7 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    // With several processes, only the leading one prints. `agree` passes it the error of any other process.
+    // With several processes, only process 0 prints. `agree` passes it the error of any other process.
     let joined = launcher::join(matches.subcommand_name());
     let Err(error) = joined
         .as_ref()

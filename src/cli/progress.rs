@@ -15,7 +15,7 @@ const FIRST_LOG_LINE: Duration = Duration::from_secs(5);
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BAR_STEPS: u64 = 1000;
 
-/// Whether this is the first process of the job, which is the only one that prints.
+/// Whether this is process 0 of the job, the only one that shows progress, notes and warnings.
 fn leads() -> bool {
     crate::runtime::cluster::share().index == 0
 }
@@ -49,7 +49,7 @@ impl Console {
         Self { quiet, bar, state: Mutex::new(state) }
     }
 
-    /// Clears the bar and prints a command's last lines.
+    /// Clears the progress bar, and prints a command's last lines to stderr unless the console is quiet.
     pub fn say(&self, lines: &str) {
         self.bar.finish_and_clear();
         if !self.quiet {

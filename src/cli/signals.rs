@@ -27,7 +27,9 @@ static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
 
 static WANTS_JSON: AtomicBool = AtomicBool::new(false);
 
-/// Installs the signal handlers. The first SIGINT or SIGTERM asks the job to stop, and a second ends the process.
+/// Installs the signal handlers. The first SIGINT or SIGTERM asks the job to stop, and another that comes at least
+/// [`ECHO_MILLISECONDS`] later ends the process. It also allows files to be mapped, and declares that this process is
+/// the command.
 pub fn install(wants_json: bool) -> Result<()> {
     WANTS_JSON.store(wants_json, SeqCst);
     let began = Instant::now();

@@ -1,6 +1,6 @@
-//! Lays a matrix out so that the side which stays in memory is the short one. Empty features are left out, and the
-//! matrix is transposed if the other features far outnumber the samples. The layout depends on the matrix, never on
-//! the budget.
+//! Lays a matrix out so that the factor which stays in memory is small. If the job allows it, a sparse matrix with very
+//! many features loses its empty ones, and a matrix is transposed if its remaining features far outnumber its samples.
+//! The layout does not depend on the budget.
 
 use super::exchange;
 use super::rewrite::{narrowed, picked, set_aside, transpose, writer_like};
@@ -57,7 +57,8 @@ pub fn arrange(dataset: &mut Dataset<'_>, freedom: Freedom, context: &Context) -
     describe_again(dataset, context)
 }
 
-/// Replaces all values of some `features` with zeros, so that they count for nothing in a fit.
+/// Removes the entries of some `features` from the dataset's matrix, so that those features count for nothing in a fit.
+/// The matrix keeps its shape.
 pub fn clear_features(dataset: &mut Dataset<'_>, features: &Subset, context: &Context) -> Result<()> {
     let loaded = set_loaded_aside(dataset, context)?;
     let mut writer = writer_like(&loaded, context);
@@ -81,7 +82,8 @@ pub fn clear_features(dataset: &mut Dataset<'_>, features: &Subset, context: &Co
     describe_again(dataset, context)
 }
 
-/// Moves the dataset's matrix out of memory before another takes its place, and records how the input was loaded.
+/// Moves the dataset's matrix out of memory before another takes its place, and returns a handle to it. The first call
+/// also saves that matrix, its statistics and its checksum in `dataset.loaded`.
 fn set_loaded_aside<'a>(dataset: &mut Dataset<'a>, context: &Context) -> Result<Matrix<'a>> {
     set_aside(&mut dataset.matrix, context)?;
     dataset.loaded.get_or_insert_with(|| Box::new((dataset.matrix.clone(), dataset.stats, dataset.checksum)));
@@ -98,7 +100,8 @@ fn describe_again(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// The features that have an entry in any process's shard, or `None` if the empty features are not to be dropped.
+/// The features that have an entry in any process's shard, or `None` if the empty features are to be kept. They are
+/// dropped only if `freedom` allows it, the matrix is sparse with very many features, and enough of those are empty.
 pub fn live_features(matrix: &Matrix<'_>, freedom: Freedom, context: &Context) -> Result<Option<Subset>> {
     let features = matrix.shape().1;
     let Some(least) = freedom.least_features else { return Ok(None) };

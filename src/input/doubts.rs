@@ -11,7 +11,7 @@ use crate::dataset::{Dataset, mutations};
 use crate::error::Error;
 use crate::runtime::Context;
 
-/// Warns if a recipe is set and the values are not counts. Every recipe is meant for raw counts.
+/// Warns if a recipe that is meant for raw counts is set, and the values seem to be fractions instead.
 pub fn warn_if_recipe_lacks_counts(
     dataset: &Dataset<'_>,
     source: &Source<'_>,
@@ -72,11 +72,12 @@ pub fn with_advice_on_counts(
     error
 }
 
-/// Returns settings with `samples` flipped, to read the input again with, if the samples prove to be named as
-/// mutation types and it was a recipe that set `samples`. Mutation types should be the features.
+/// Checks whether the samples are named as mutation types, such as `A[C>T]G`, which should be the features. If they
+/// are, the input is files and a recipe chose `samples`, it returns the settings with `samples` flipped. The caller
+/// should read the input again with those.
 ///
 /// Tools differ on whether a table of mutations has a row or a column for each tumour, so a recipe's `samples` is only
-/// a guess. If the user set `samples`, the setting stays and this function warns.
+/// a guess. If no recipe chose `samples`, or the data is in memory, this function only warns.
 pub fn settings_the_other_way_round(
     TypeCount { samples, types }: TypeCount,
     samples_are: Samples,

@@ -21,7 +21,8 @@ struct Band {
 }
 
 impl Band {
-    /// The entries of some rows of a transposed shard, whose samples are numbered from `first`.
+    /// Reads the rows `features` of this process's matrix, which is already transposed. `first` is the number of this
+    /// process's first sample among the samples of all processes.
     fn read(shard: &Matrix<'_>, features: Range<usize>, first: usize) -> Result<Self> {
         let mut buffer = BlockBuffer::default();
         let lines = shard.lines(features, &mut buffer)?;
@@ -56,8 +57,8 @@ impl Band {
     }
 }
 
-/// Redistributes `matrix` among the processes. Before, each process has all the features of some samples.
-/// Afterwards it has an equal range of the features, as rows, with the values of all the samples.
+/// Redistributes `matrix` among the processes. Before, each process has all the features of some samples. Afterwards it
+/// has a nearly equal range of the features, as rows, with the values of all the samples.
 pub fn transpose(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     let cluster = context.cluster;
     let processes = cluster.share.count;

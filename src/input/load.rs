@@ -1,4 +1,5 @@
-//! Chooses how an input becomes a dataset: in place, from a store that an earlier run left, or by decoding.
+//! Chooses how an input becomes a dataset: by reading it in place, by reusing a block store that an earlier run left,
+//! or by decoding it.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -38,8 +39,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     };
     let mut dataset =
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
-    // `stays_upright` marks a table of components or a tensor. Its rows are not meant to be samples, so these checks
-    // do not apply.
+    // `stays_upright` marks a table of components or a tensor. The rows of such an input are not samples, so the checks
+    // on the samples' names and on raw counts do not apply.
     if !settings.input.stays_upright {
         let count = TypeCount::of(&dataset, context)?;
         if let Some(settings) =
@@ -86,8 +87,8 @@ fn surroundings(
     ))
 }
 
-/// A text that identifies the source's content and is quick to compute. A resumed job uses it to detect a changed
-/// input.
+/// A text that a resumed job compares with the earlier run's, to detect a changed input. For an array it has the shape
+/// and, if the job has a result folder, a checksum of the values.
 pub fn fingerprint_of(source: &Source<'_>, settings: &Settings, files: &Files) -> Result<String> {
     // Only a job with a result folder can be resumed, so only such a job spends a pass on a checksum of its array.
     let resumable = settings.output.dir.is_some();
@@ -153,8 +154,9 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     Ok(Measurements { format, in_place, prepared, ..found })
 }
 
-/// The settings with which to decode the input. If a step of preparation needs all the samples, the values are
-/// decoded raw and every step is applied afterwards.
+/// The settings with which to decode the input. If a step of preparation must run after decoding, the values are
+/// decoded raw and the other steps wait too. The labels that `group_by` and `batch` need are added to those that are
+/// read.
 fn for_reading(settings: &Settings) -> Result<Settings> {
     let mut reading =
         if preparing::is_wanted(settings) { preparing::for_raw_values(settings)? } else { settings.clone() };
@@ -254,7 +256,8 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         context.cluster.share,
     );
     let kept = kept_store(&key, settings, context)?;
-    // All processes must take part in preparation, so a process reuses its store only if every process has one.
+    // Preparation needs all the processes to take part. So a process reuses the block store that an earlier run left
+    // only if every process has one.
     let any_lacks_one = context.cluster.largest(f64::from(u8::from(kept.is_none())))? != 0.0;
     if let Some(store) = &kept
         && !any_lacks_one
@@ -374,8 +377,8 @@ fn decode(parts: &Parts, home: Option<PathBuf>, settings: &Settings, context: &C
     let end = portions.iter().rposition(|portion| !portion.is_empty()).map_or(0, |last| last + 1);
     for (at, (&portion, count)) in portions.iter().zip(&mut counts).enumerate() {
         let before = collector.samples();
-        // A part with none of this process's samples is skipped, unless the features, their names and the precision
-        // have yet to be read from the first part.
+        // A part with none of this process's samples is skipped, unless the features are not known yet. The features,
+        // their names and the precision must be learned from some part.
         if portion.is_empty() && collector.knows_features() {
             continue;
         }

@@ -123,8 +123,8 @@ pub fn apply(
     Ok(())
 }
 
-/// Adds a label named `title` with each sample's file, as a path below the folder that holds all the `parts`.
-/// `counts` has the number of samples from each part.
+/// Adds a label named `title` that gives each sample's file, as a path relative to the deepest folder that holds all
+/// the `parts`. `counts` has the number of this process's samples from each part.
 pub fn label_sources(
     dataset: &mut Dataset<'_>,
     title: &str,
@@ -211,8 +211,8 @@ fn beside(names: &Labels, labels: &Labels, context: &Context) -> Result<Labels> 
 
 /// Warns if two names are the same text in different Unicode forms, such as `é` as one code point and as two.
 pub fn warn_of_twins(names: &Names, noun: &str, context: &Context) -> Result<()> {
-    /// The most names that are remembered from those not in Unicode's normal form, NFC. The limit keeps a
-    /// long list out of memory.
+    /// The most names to remember among those that are not in Unicode's normal form, NFC. The limit bounds the memory
+    /// used, at the cost of missing a pair among later names.
     const MOST: usize = 1 << 13;
     let mut spellings = HashMap::<String, String>::new();
     let mut twins = None;

@@ -22,7 +22,8 @@ pub fn writer_like<'c>(matrix: &Matrix<'_>, context: &'c Context<'c>) -> SampleW
     writer
 }
 
-/// A copy of a sparse matrix with only its `live` features. The other features must have no entries.
+/// A copy of a sparse matrix with only the columns in `live`, numbered again from 0. The other columns must have no
+/// entries.
 pub fn narrowed(matrix: &Matrix<'_>, live: &Subset, context: &Context) -> Result<Matrix<'static>> {
     let mut writer = writer_like(matrix, context);
     matrix.for_each_run(context, &mut |_, lines| {

@@ -76,8 +76,9 @@ impl<'a> Source<'a> {
         Self { content: Content::Files, feature_names: None, learned: None }
     }
 
-    /// A matrix, or a tensor. Where each sample is contiguous and needs no preparation, it is read in
-    /// place; any other layout is copied within the memory budget.
+    /// A matrix, or a tensor. A contiguous array with each sample's values together is usually read in place. If its
+    /// layout does not suit the engine, its values must be changed or nearly all are zero, it is copied within the
+    /// memory budget.
     pub fn array<E: Element, D: Dimension>(view: ArrayView<'a, E, D>) -> Self {
         let view = view.into_dyn();
         let shape = view.shape().to_vec();
@@ -92,8 +93,8 @@ impl<'a> Source<'a> {
         Self { content: Content::Array(array), feature_names: None, learned: None }
     }
 
-    /// A matrix of `shape` in compressed sparse rows, as SciPy's `indptr`, `indices` and `data`.
-    /// Indices may be unsorted, and duplicates are summed.
+    /// A matrix of `shape` in compressed sparse rows, as SciPy's `indptr`, `indices` and `data`. Indices may be
+    /// unsorted, and repeated entries are merged as the `duplicates` setting says. By default they are summed.
     pub fn csr<O: Element, I: Element, E: Element>(
         shape: (usize, usize),
         offsets: &'a [O],
@@ -104,7 +105,7 @@ impl<'a> Source<'a> {
         Self { content: Content::Csr(csr), feature_names: None, learned: None }
     }
 
-    /// Names the features, in place of any names that the input has.
+    /// Names the features, in place of any names that the input has. The `feature_names` setting overrides these names.
     pub fn with_feature_names<S: AsRef<str>>(self, names: impl IntoIterator<Item = S>) -> Self {
         Self { feature_names: Some(names.into_iter().map(Some).collect()), ..self }
     }

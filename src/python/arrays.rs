@@ -1,4 +1,4 @@
-//! Borrows Python's arrays, whatever their type, without copying them.
+//! Borrows NumPy arrays and CSR matrices of f32, f64, integers or booleans, without copying them.
 
 use numpy::{PyReadonlyArray1, PyReadonlyArrayDyn};
 use pyo3::exceptions::PyTypeError;

@@ -32,7 +32,8 @@ pub struct Blocks {
     read: Py<PyAny>,
     /// The labels of the samples and the features, as a Python `_labels.Labels`.
     labels: Py<PyAny>,
-    /// A Python function that returns the name of another matrix in the same object that holds counts, or `None`.
+    /// A Python function that looks for raw counts in the object that this matrix came from, such as an AnnData. It
+    /// returns the name of the other matrix that holds them, or `None`.
     counts_beside: Py<PyAny>,
 }
 

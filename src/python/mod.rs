@@ -45,7 +45,7 @@ enum Text {
     List(Vec<String>),
 }
 
-/// Settings as pairs of a flag's name and a value in text.
+/// Settings as pairs of a setting's name and its value, which is a text or a list of texts.
 type Pairs = Vec<(String, Text)>;
 
 fn settings(pairs: Pairs, resume: bool) -> PyResult<Settings> {
@@ -171,9 +171,9 @@ fn transform(
     if let Some(origin) = origin {
         model.origin = serde_json::from_str(&origin).map_err(Error::data)?;
     }
-    // `feature_column` and `feature_types` describe the data that the model was fitted to, and the new data
-    // may lack that column or those types. The model has its own copy of both, which it passes on as optional
-    // hints, so clear them here.
+    // `feature_column` and `feature_types` describe the data that the model was fitted to, and the new data may lack
+    // that column or those types. So they are cleared here. The model has its own copy of both, which the readers use
+    // only where the new data allows.
     settings.input.feature_column = None;
     settings.input.feature_types.clear();
     with_source(data, &mut |source| {

@@ -50,8 +50,9 @@ impl Observer for Relay<'_> {
     }
 }
 
-/// Runs `job` on another thread, and cancels it on Ctrl-C. Meanwhile `bar` is called regularly with the current
-/// activity, the fraction of it that is done, and a line of text.
+/// Runs `job` on another thread, and cancels it on Ctrl-C or if showing its progress raises an exception. If there is a
+/// `bar`, it is called regularly with the current activity, the fraction of that activity that is done, and a line of
+/// text.
 pub fn watched(
     py: Python<'_>,
     (verbose, bar): &Display,

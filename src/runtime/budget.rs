@@ -10,8 +10,8 @@ pub struct Budget {
     pub spent: usize,
 }
 
-/// The things that loading holds in memory, each of which may take a fixed fraction of the budget. The
-/// fractions of the things that are held at the same time add up to no more than 1.
+/// The things that loading holds in memory. Each may take a fixed fraction of the budget that is not yet spent. The
+/// fractions add up to more than 1, since the things are not all held at the same time.
 #[derive(Clone, Copy)]
 pub enum Use {
     /// The decoded matrix. A matrix that outgrows its fraction of the budget goes to scratch.
@@ -19,7 +19,7 @@ pub enum Use {
     Labels,
     Sorting,
     Transposing,
-    /// The batch of rows that the transposer assembles at a time.
+    /// The batch of output rows that is assembled at a time while a dense matrix is transposed.
     Panel,
     /// The buffers that gather whole samples from an input that is stored feature by feature.
     Gathering,
@@ -27,7 +27,7 @@ pub enum Use {
     Matching,
     /// What preparation holds for each feature, or for each sample of a transposed matrix.
     Preparing,
-    /// The clusters and the subsample that batches are corrected by.
+    /// The clusters and the subsample that are used to correct for batch effects.
     Correcting,
     /// One whole sample, with the copies that are made while it is converted.
     Sample,
@@ -38,7 +38,7 @@ pub enum Use {
     Buffer,
     /// One line of a text file.
     Line,
-    /// The parsed header of a text table. It may take the whole budget, since nothing else is held yet.
+    /// The parsed header of a text table. It may take all of the budget that is not yet spent.
     ColumnNames,
     /// A file's metadata, once parsed.
     Metadata,
@@ -47,7 +47,7 @@ pub enum Use {
     ParquetPiece,
     /// A whole Parquet footer. A footer that outgrows its fraction of the budget is read in pieces.
     ParquetFooter,
-    /// The readers of a wide table's columns.
+    /// The column readers that are open at once, for a table with a column for each feature.
     OpenColumns,
 }
 

@@ -1,7 +1,8 @@
 //! All communication between the processes of a job. In a job with one process, every call here returns at once.
 //!
-//! Each exchange opens with a roll call, in which every process says whether it has failed. A process that
-//! has failed answers the next roll call with its error, so all of them learn of it and none is left waiting.
+//! Each operation of [`Cluster`] opens with a roll call, in which every process says whether it has failed. A process
+//! that has failed gives its error in [`Cluster::agree`], which joins the others' next roll call. So all of them learn
+//! of the failure, and none is left waiting.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -67,13 +68,14 @@ impl Cluster {
         Self { share, network }
     }
 
-    /// Whether this is the process that speaks to the user and writes the result.
+    /// Whether this is process 0, which prints messages and writes the result.
     pub fn leads(self) -> bool {
         self.share.index == 0
     }
 
-    /// Asks all processes whether any has failed, passing this one's `failure`. Returns the agreed error if one
-    /// has, and otherwise the network, or `None` in a job with one process.
+    /// Asks all processes whether any has failed. `failure` is this process's own error, if it has one. If any has
+    /// failed, every process returns the same error. Otherwise this returns the network, or `None` in a job with one
+    /// process.
     fn roll_call(self, failure: Option<&Error>) -> Result<Option<&'static dyn Network>> {
         let Some(network) = self.network else { return Ok(None) };
         if network.largest(f64::from(u8::from(failure.is_some()))) == 0.0 {
@@ -87,7 +89,8 @@ impl Cluster {
         Err(Error::new(kind.map_or(ErrorKind::System, |kind| KINDS[kind]), message))
     }
 
-    /// Ends a stage that every process began: if any failed, all fail with one error.
+    /// Takes this process's `result` of some work that every process did. If the work failed in any process, all of
+    /// them return the same error. Every process must call this.
     pub fn agree<V>(self, result: Result<V>) -> Result<V> {
         if self.network.is_none() || SHARED_FAILURE.swap(false, Relaxed) {
             return result;
@@ -139,8 +142,8 @@ impl Cluster {
         }
     }
 
-    /// Asks `process` for some data, and returns its answer. Only the leading process calls this, and
-    /// `process` must be in [`Self::serve`], whose `answer` function is called with the number `question`.
+    /// Asks `process` for some data, and returns its answer. Only process 0 calls this, and all the others must be in
+    /// [`Self::serve`]. There `process` calls its `answer` function with the number `question`.
     pub fn ask(self, process: usize, question: usize) -> Result<Vec<u8>> {
         static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
         let _turn = locked(&ONE_AT_A_TIME);
@@ -148,8 +151,7 @@ impl Cluster {
         Ok(self.roll_call(None)?.map_or_else(Vec::new, |network| network.receive(process)))
     }
 
-    /// Answers the requests that the leading process makes with [`Self::ask`], until it calls
-    /// [`Self::dismiss`].
+    /// Answers the requests that process 0 makes with [`Self::ask`], until process 0 calls [`Self::dismiss`].
     pub fn serve(self, mut answer: impl FnMut(usize) -> Result<Vec<u8>>) -> Result<()> {
         while let Some(asked) = (self.largest(0.0)? as usize).checked_sub(1) {
             let own = (asked % self.share.count == self.share.index)

@@ -14,8 +14,9 @@ use super::progress::{Event, Observer};
 use crate::config::ResourceSettings;
 use crate::error::{Error, IoContext, Result, escaped};
 
-/// The bytes of free budget that are needed for each thread that is started. They cover the thread's stack, its
-/// buffers while the input is read, and what the allocator keeps for it.
+/// The bytes of free budget that are allowed for each of the job's threads, when their number is chosen. They cover the
+/// thread's stack, its buffers while the input is read, and what the allocator keeps for it. A small budget does not
+/// lower the number below two.
 const ROOM_FOR_A_THREAD: usize = 8 << 20;
 
 fn thread_pool(threads: usize) -> Result<rayon::ThreadPool> {
@@ -93,7 +94,8 @@ impl<'a> Context<'a> {
         context.scratch_file().map(|_| context)
     }
 
-    /// Refuses a `memory` setting so small that no job could stay within it.
+    /// Refuses a `memory` setting below [`machine::least_memory`]. There is such a minimum only in the command, not in
+    /// the library.
     pub fn require_least_memory(&self) -> Result<()> {
         let least = machine::least_memory();
         if self.budget.total >= least {
@@ -114,7 +116,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Runs `work` on the job's own threads, which all parallel code within it then uses.
+    /// Starts the job's thread pool and runs `work` in it, so that Rayon's parallel code within `work` uses that pool.
+    /// Every process of the job must call this.
     pub fn run<V: Send>(&self, work: impl FnOnce() -> Result<V> + Send) -> Result<V> {
         let seats = self.cluster.gather(machine::seat())?;
         let own = machine::own_cores(machine::cores(), &seats, self.cluster.share.index);
@@ -129,7 +132,7 @@ impl<'a> Context<'a> {
         tempfile::tempfile_in(&self.scratch).during("create a scratch file in", &self.scratch)
     }
 
-    /// Fails before the long work starts if scratch cannot hold `bytes` more.
+    /// Fails if the disk of the scratch folder has fewer than `bytes` free. It reserves nothing.
     pub fn require_scratch(&self, bytes: usize) -> Result<()> {
         let free = fs4::available_space(&self.scratch).during("examine", &self.scratch)?;
         if free >= bytes as u64 {
@@ -143,8 +146,8 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// Fails if `bytes` exceed the fraction of the budget that is reserved for `of`. `what` names the thing
-    /// that needs them, for the message.
+    /// Fails if `bytes` exceed both 6 MiB and the fraction of the budget that is reserved for `of`. `what` names the
+    /// thing that needs them, for the message.
     pub fn require_memory(&self, of: Use, bytes: usize, what: &str) -> Result<()> {
         // This much can be used under any budget, since the memory that the engine will need is still unused during
         // loading.
@@ -159,8 +162,8 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// Under a small budget, gives back the pages that the last stage left resident, since the next stage needs the
-    /// room.
+    /// Called between the stages of a job. If the budget is at most 512 MiB, it returns idle memory to the system,
+    /// since the next stage needs the room. That happens only in the command, not in the library.
     pub fn end_stage(&self) {
         if self.budget.total <= 512 << 20 {
             machine::release_idle_pages();

@@ -1,5 +1,5 @@
-//! The writes, syncs and renames of files that must survive a crash. They are all here so that tests can make
-//! each one fail. A file that must appear whole or not at all is written as a [`Draft`].
+//! Writes, syncs and renames for files that must survive a crash. Each operation calls [`fault_point`], so that tests
+//! can make it fail. A file that must appear whole or not at all is written as a [`Draft`].
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufReader, BufWriter, Read, Write};
@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
 
-/// Called before each file operation, so that tests can make it fail. In a debug build, `NMFSTREAM_FAIL_AT=n`
-/// makes the n-th call, counting from 0, report a full disk.
+/// A point at which tests can make a write, a sync or a rename fail. In a debug build, `NMFSTREAM_FAIL_AT=n` makes the
+/// n-th call, counting from 0, report a full disk. Otherwise it does nothing.
 pub fn fault_point() -> io::Result<()> {
     #[cfg(debug_assertions)]
     {
@@ -82,7 +82,8 @@ impl NewFile {
         self.write_all(bytes).during("write", &self.path)
     }
 
-    /// The size and checksum of the bytes that have been written so far.
+    /// The size and checksum of the bytes written through this `NewFile` so far. After [`Self::append`], they do not
+    /// cover what the file held before.
     pub fn seal(&self) -> Seal {
         Seal { bytes: self.bytes, crc32: self.hasher.clone().finalize() }
     }
@@ -112,8 +113,8 @@ pub fn write_whole(path: &Path, bytes: &[u8]) -> Result<Seal> {
     file.put(bytes).and_then(|()| file.finish())
 }
 
-/// The temporary name that a file is written under until it is complete. Dropping the draft deletes a file that was
-/// not committed.
+/// The temporary name that a file is written under until it is complete. Dropping the draft deletes a file that was not
+/// committed, unless `is_kept` is set.
 pub struct Draft {
     pub path: PathBuf,
     target: PathBuf,

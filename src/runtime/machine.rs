@@ -78,8 +78,8 @@ pub fn system_scratch() -> PathBuf {
 
 static OWNS_PROCESS: AtomicBool = AtomicBool::new(false);
 
-/// Declares that this process is the `nmfstream` command, which allows [`release_idle_pages`] to act. As a library,
-/// the code leaves its host's memory alone.
+/// Declares that this process is the `nmfstream` command. Only then do [`release_idle_pages`], [`limit_heaps`] and
+/// [`least_memory`] have any effect. As a library, the code leaves its host's memory alone.
 pub fn claim_process() {
     OWNS_PROCESS.store(true, Relaxed);
 }
@@ -93,8 +93,9 @@ pub fn least_memory() -> usize {
     if OWNS_PROCESS.load(Relaxed) && !is_lifted { 40 * MIB } else { 0 }
 }
 
-/// Limits the allocator's heaps to what a `budget` of bytes can bear. By default each thread has a heap of its own, whose
-/// freed end stays resident even after [`release_idle_pages`].
+/// Limits the number of glibc's heaps (arenas) to one for each 48 MiB of `budget`, with a minimum of one in all, and a
+/// maximum of eight for each core. By default each thread has a heap of its own, whose freed end stays resident even
+/// after [`release_idle_pages`]. It acts only in the command.
 pub fn limit_heaps(budget: usize) {
     const ROOM_FOR_A_HEAP: usize = 48 * MIB;
     let heaps = (budget / ROOM_FOR_A_HEAP).clamp(1, 8 * cores());
@@ -108,7 +109,7 @@ pub fn limit_heaps(budget: usize) {
 }
 
 /// Gives resident memory back to the system: freed heap memory, and the pages of this program's code, which are
-/// reloaded from the page cache when they next run.
+/// reloaded from the page cache when they next run. It acts only in the command, after [`claim_process`].
 pub fn release_idle_pages() {
     if !OWNS_PROCESS.load(Relaxed) {
         return;

@@ -1,6 +1,6 @@
-//! The resources of a job. One [`context::Context`] holds the memory budget, the threads, the scratch folder, the
-//! other processes and the observer. Every file that must survive a crash is written through [`durable`]. Nothing
-//! here knows about matrices.
+//! The resources of a job. One [`context::Context`] holds the memory budget, the threads, the scratch folder, the other
+//! processes and the observer. [`durable`] writes files so that they survive a crash. Nothing here knows about
+//! matrices.
 
 pub mod budget;
 pub mod cluster;

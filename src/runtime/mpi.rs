@@ -10,7 +10,8 @@ use mpi::traits::*;
 use super::cluster::{Network, Share};
 use crate::error::{Error, Result};
 
-/// The most values in one message. The limit keeps MPI's own buffers small, since they count against the budget.
+/// The most values in one message of a sum or a union. The limit keeps MPI's own buffers small, since they add to the
+/// process's memory.
 const MESSAGE: usize = 1 << 16;
 /// The most bytes that all processes together send in one round of a gather.
 const GATHERED_AT_ONCE: usize = 1 << 20;
@@ -20,7 +21,8 @@ pub struct World {
     neighbours: usize,
 }
 
-/// Joins the processes that an MPI launcher started, until the result is dropped.
+/// Initialises MPI, so that this process works with the others that the launcher started. Dropping the result finalises
+/// MPI.
 pub fn join() -> Result<Universe> {
     // Calls come from whichever thread runs the job, but never from two at once.
     let started = mpi::initialize_with_threading(Threading::Serialized);

@@ -30,9 +30,9 @@ pub enum Event<'a> {
     Stage {
         /// The name of the stage, in a word or two.
         name: &'a str,
-        /// The number of bytes handled so far.
+        /// How much has been handled so far. Most stages count bytes, and some count rows.
         done: u64,
-        /// The number of bytes in the whole stage, or 0 if that is unknown.
+        /// The size of the whole stage, in the same unit as `done`, or 0 if that is unknown.
         total: u64,
     },
     /// The progress of the current pass over V.

@@ -16,12 +16,14 @@ use crate::store::{
     with_element,
 };
 
-/// The most values or samples that are prepared and stored at once.
+/// About the most values or samples that are prepared and stored at once. A sample with more values than this is still
+/// handled whole.
 const PIECE: usize = 1 << 19;
 /// About the bytes that one value of a sample takes, counting all its copies on the way to the store.
 const VALUE_BYTES: usize = 32;
 
-/// Takes whole samples in order, prepares them and writes them to a matrix.
+/// Takes whole samples in order, prepares them and writes them to a matrix. If `is_transposed` is set, it takes whole
+/// features instead.
 pub struct SampleWriter<'c> {
     context: &'c Context<'c>,
     preparation: Preparation,
@@ -114,8 +116,8 @@ impl<'c> SampleWriter<'c> {
         Ok(())
     }
 
-    /// Writes sorted rows, whose keys are sample numbers. `next` is the number of the next sample to write,
-    /// and is advanced. A sample that `rows` skips has no entries, and is written as an empty row.
+    /// Writes rows that come from the sorter, whose keys are row numbers. `next` is the number of the next row to
+    /// write, and is advanced. A number that `rows` skips is written as an empty row.
     fn push_sorted(&mut self, rows: &SortedRows, next: &mut u64, features: usize) -> Result<()> {
         self.repeats.absorb(rows.repeats, self.count() as u64 - *next);
         let mut offsets = Vec::new();
@@ -161,8 +163,8 @@ impl<'c> SampleWriter<'c> {
     }
 }
 
-/// Values that arrived out of sample order, and wait until their samples are whole. The first waiting sample has the
-/// number 0.
+/// Values that arrived out of the stored matrix's row order, and wait in a transposer or a sorter until their rows are
+/// whole. The waiting rows are numbered from 0.
 #[derive(Default)]
 pub enum Pending<'c> {
     #[default]
@@ -189,8 +191,8 @@ impl<'c> Pending<'c> {
         if let Self::Sparse(sorter) = self { Ok(sorter) } else { Err(mixed()) }
     }
 
-    /// Adds `values` to the sorter. `position` gives the sample and the feature of each entry, or `None` to drop the
-    /// entry.
+    /// Adds `values` to the sorter. Given a value's index, `position` returns its row and column in the stored matrix,
+    /// or `None` to drop it.
     pub fn sort(
         &mut self,
         values: Values<'_>,
@@ -225,7 +227,8 @@ impl<'c> Pending<'c> {
         }
     }
 
-    /// Finishes the sort, and gives `take` the sorted rows in batches. Rows without entries are left out.
+    /// Finishes the sort, and gives `take` the sorted rows in batches. Rows without entries are left out. If no sparse
+    /// values are waiting, `take` is not called.
     pub fn drain(
         &mut self,
         merging: Merging,
@@ -271,7 +274,8 @@ fn tidy(
     (ends, tidy_places, merged)
 }
 
-/// Writes samples whose sparse entries may be unsorted or repeated.
+/// Writes rows to `samples_out`. If they are sparse, it first sorts each row's entries by column, and merges repeated
+/// ones as the `duplicates` setting says.
 pub fn push_untidy(samples_out: &mut SampleWriter<'_>, samples: Lines<'_>, features: usize) -> Result<()> {
     let Some((offsets, places)) = samples.index else { return samples_out.push(samples, features) };
     let rises = |line| places[samples.start(line)..samples.start(line + 1)].is_sorted_by(|a, b| a < b);

@@ -36,8 +36,8 @@ pub fn warn_of_sums(pairs: u64, context: &Context) {
         .warn(format!("{found}. Set `duplicates` to \"mean\" or \"last\", or to \"sum\" if that is meant."));
 }
 
-/// Warns that the `duplicates` setting has no effect, if it is set. This is called for inputs that cannot
-/// list a pair of sample and feature twice.
+/// Warns that the `duplicates` setting has no effect, if it is set. Call this only for an input that has one value for
+/// each pair of sample and feature.
 pub fn warn_if_set(settings: &InputSettings, context: &Context) {
     if settings.duplicates.is_some() {
         context.warn("`duplicates` has no effect, since this input has one value for each pair.".into());

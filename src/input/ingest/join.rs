@@ -18,13 +18,14 @@ use crate::input::reader::{Axis, Header, Sink, Values};
 use crate::runtime::{Context, Use};
 use crate::store::{Lines, Names};
 
-/// The place given to a part's feature that the joined matrix leaves out.
+/// Stands in for a column of the joined matrix, for a part's feature that `join = "intersection"` leaves out.
 const LEFT_OUT: u32 = u32::MAX;
 
 /// Identifies a feature across parts: its name, and how many features before it in its own part have that
 /// name.
 type Key = (Box<str>, u32);
-/// The bytes that a [`Key`] takes beside its text, over all the hash tables that exist at once.
+/// An estimate of the bytes that one feature takes in the hash tables of this module together, apart from the text of
+/// its name.
 const KEY_BYTES: usize = 160;
 
 fn keys(names: &StringArray) -> impl Iterator<Item = Key> {
@@ -44,7 +45,7 @@ pub struct Joined {
     pub names_by_id: NamesById,
 }
 
-/// What is known of one feature from the names in the parts. Some or all of the parts have the feature.
+/// What the scan of the parts' feature names has found about one feature.
 struct Found {
     /// The feature's position in order of first appearance.
     first: usize,
@@ -53,7 +54,8 @@ struct Found {
     id: Option<u32>,
 }
 
-/// The features and label columns of all the parts, found without storing their values.
+/// The features and the label columns that occur in any of the parts. They are found by reading the parts' names,
+/// without storing values.
 #[derive(Default)]
 struct Census {
     features: HashMap<Key, Found>,
@@ -61,8 +63,8 @@ struct Census {
     /// The gene symbols that occur more than once within some part.
     shared: BTreeSet<String>,
     names_by_id: NamesById,
-    /// Whether the parts disagree on which gene has which numbered name, such as `TBCE` and `TBCE-1`, or some
-    /// part lacks one of those genes.
+    /// Whether the parts differ in the numbered names, such as `TBCE` and `TBCE-1`, that they give to genes with the
+    /// same symbol. It is also true if some part lacks one of those genes.
     numbers_differ: bool,
     lacks_ids: bool,
     conflicts: IdConflicts,
@@ -264,8 +266,9 @@ struct Heading<'h> {
 }
 
 impl Heading<'_> {
-    /// Called when values arrive. It stops the reader if all the feature names are known. In a file that is
-    /// stored feature by feature, the names arrive along with the values, so the reader may have to go on.
+    /// Called when values arrive. If all the feature names are known, it sets `is_enough` and returns an error, which
+    /// stops the reader. In a file that is stored feature by feature, the names arrive along with the values, so the
+    /// reader may have to go on.
     fn values_begin(&mut self) -> Result<()> {
         let part = current(&mut self.part)?;
         self.is_enough = part.lines_are_samples() || part.declared().1 == Some(self.naming.features_named());

@@ -1,4 +1,5 @@
-//! Numbers the keys of a long table, which are integers or text.
+//! Gives numbers to the keys of a long table, which has a row for each entry. The keys name an entry's sample and
+//! feature, and are integers or text.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -19,8 +20,8 @@ use crate::store::{Names, NamesWriter, Sorter};
 
 /// Flipping this bit turns a signed integer into an unsigned code that sorts in the same order.
 const SIGN: u64 = 1 << 63;
-/// An integer key from 0 up to this limit serves as its own number until the keys are sorted, so it needs no
-/// hash table.
+/// An integer key from 0 to below this limit is used directly as its provisional number in [`Distinct`], so it needs no
+/// hash table. The same holds for a text key whose code is below the limit.
 const SMALL: u64 = 1 << 22;
 /// The bytes needed for each distinct key while the keys are sorted, or while a sample with a value for every
 /// key is stored.
@@ -124,7 +125,7 @@ impl Codes {
         })
     }
 
-    /// The code of the integer key 0, or of the first text key.
+    /// The code that stands for the integer key 0 or, in a column of text, for the first key that was seen.
     fn origin(&self) -> u64 {
         if self.text.is_some() || self.original == DataType::UInt64 { 0 } else { SIGN }
     }
@@ -324,8 +325,8 @@ impl<'c> KeyCount<'c> {
         hashes.try_for_each(|[row, column]| self.overflow.push(row, column as u32, 1.0))
     }
 
-    /// The error for feature keys that have outgrown their memory limit. It names a budget that has room for all of
-    /// them.
+    /// The error for feature keys that have outgrown their memory limit. It suggests a `memory` setting, estimated from
+    /// the number of keys and the longest one.
     pub fn refusal(mut self, context: &Context) -> Result<Error> {
         self.spill()?;
         let name = self.distinct.codes.name.clone();
@@ -350,8 +351,8 @@ impl<'c> KeyCount<'c> {
 }
 
 impl Ranked {
-    /// The position in sorted order of the key to which [`Distinct`] gave this number. A key that was first
-    /// seen after the sort gets `u32::MAX`.
+    /// The position in sorted order of the key to which [`Distinct`] gave this number. A number beyond those that were
+    /// sorted gives `u32::MAX`.
     pub fn rank_of(&self, number: u32) -> u32 {
         let (kind, at) = slot(number);
         self.ranks[kind].get(at).copied().unwrap_or(u32::MAX)

@@ -36,8 +36,8 @@ pub struct LongTable<'c> {
     features: Distinct,
     feature_key: String,
     entries: Pending<'c>,
-    /// Set once the samples' keys have outgrown RAM. It holds the entries that have arrived since then, in
-    /// scratch, and the code that the next entry's key gets if that key is new.
+    /// Set once the samples' text keys have outgrown their memory limit. It holds the entries that have arrived since
+    /// then, in scratch, and the integer code that the next entry's key gets if that key is new.
     spilled: Option<(Piles<'c>, u64)>,
     /// Hashes the samples' keys after they have outgrown RAM. The keys then get their integer codes only at
     /// the end, and until then the hashes tell the samples apart.
@@ -56,7 +56,7 @@ struct Details<'c> {
     pace: Pace,
 }
 
-/// The feature names and other findings from a long table, once its values are stored.
+/// What remains to be returned once a long table's values are stored: the features' names, and the labels to leave out.
 pub struct Stored {
     pub feature_names: Names,
     /// The names of the labels that vary within a sample, and so cannot be written to H.
@@ -131,8 +131,9 @@ impl Details<'_> {
         self.condition.is_none() && self.labels.is_none()
     }
 
-    /// Applies `where` and gathers the labels. For each entry that passes, and for each [note](super::notes), it
-    /// calls `store` with the row in the batch, the feature or the note's column, and the value.
+    /// Applies `where` and gathers the samples' labels. It calls `store` with the row in the batch, the feature and the
+    /// value of each entry that passes. It calls `store` in the same way for each [note](super::notes), which is an
+    /// extra entry that carries a fact about a sample through the sort.
     fn store(
         &mut self,
         coded: Coded<'_>,

@@ -108,9 +108,9 @@ impl<'c> LabelGatherer<'c> {
         self.recent.fill(0);
     }
 
-    /// Records the labels of `entries`, and returns their label columns. It calls `note` for each
-    /// [note](super::notes) that must be sorted along with the entries, with the row in `entries`, the note's
-    /// column and the note's value.
+    /// Records the labels of the `entries` that passed `where`. Returns the label columns, or none if every label is
+    /// already known to vary within a sample. It calls `note` with the row, column and value of each
+    /// [note](super::notes), which is an extra entry that carries a label's hash or position through the sort.
     pub fn add(
         &mut self,
         entries: Entries<'_>,

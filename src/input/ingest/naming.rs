@@ -170,8 +170,8 @@ impl<'c> Naming<'c> {
         }
     }
 
-    /// The names of a sample and of a feature, for an error message. This consumes the labels, so no more can be
-    /// added.
+    /// The names of a sample and of a feature, where they are known, for an error message. This takes the samples'
+    /// labels out of `self`, so call it only when loading is about to fail.
     pub fn last_look(&mut self, sample: Option<usize>, feature: usize) -> (Option<String>, Option<String>) {
         let labels = self.labels.take().and_then(|labels| labels.finish().ok());
         let names =

@@ -9,18 +9,21 @@ use crate::runtime::Context;
 use crate::store::build::sorter::FIRST_NOTE;
 use crate::store::{Region, SortedRows, Spool, ValueBuffer};
 
-/// The sorter's column for the note that says where on a [`Shelf`] the sample's text key lies.
+/// The column of the extra entry (a note) in a sample's row whose value is the position of the sample's text key on a
+/// [`Shelf`].
 pub const KEY: u32 = FIRST_NOTE;
-/// The sorter's column for the note that says where on a [`Shelf`] the sample's labels lie.
+/// The column of the extra entry (a note) in a sample's row whose value is the position of the sample's labels on a
+/// [`Shelf`].
 pub const LABELS: u32 = FIRST_NOTE + 1;
-/// The sorter's column for a note that replaces entries that failed `where`. It keeps a row for a sample even
-/// if all its entries failed, so that the sample is still counted.
+/// The column of the extra entry (a note) that is sorted in place of entries that failed `where`. It keeps a row for a
+/// sample even if all its entries failed, so that the sample is still counted.
 pub const REFUSED: u32 = FIRST_NOTE + 2;
-/// The sorter's column for the note with the hash of a sample's first label. The hashes of its other labels
-/// are in the next columns.
+/// The column of the extra entry (a note) in a sample's row whose value is the hash of the sample's first label. The
+/// hashes of its other labels are in the next columns.
 pub const FIRST_HASH: u32 = FIRST_NOTE + 3;
 
-/// The notes of a batch of sorted samples.
+/// The notes of a batch of sorted samples. A note is an extra entry in a sample's row, which carries a fact such as a
+/// label's hash through the sort.
 pub struct Notes {
     /// Where each sample's notes start in `notes`, and then where the last sample's end.
     offsets: Vec<usize>,

@@ -51,9 +51,9 @@ impl Position {
         self.header.order != Order::Any && self.orient(self.along((true, false))).0
     }
 
-    /// Whether each part adds features instead of samples. Parts are stacked by rows, so they add features if
-    /// the user says that the samples are the columns. There are two exceptions, in which parts still add
-    /// samples: a format that always keeps its samples in columns, and parts that are matched by `join`.
+    /// Whether each part adds features instead of samples. Parts are stacked by rows, so they add features if the
+    /// `samples` setting makes the columns the samples. They still add samples if the format's own default is samples
+    /// in columns, or if `join` matches the parts.
     pub fn parts_add_features(&self) -> bool {
         self.samples_are == Samples::Columns && self.header.samples == Samples::Rows && !self.is_joined
     }

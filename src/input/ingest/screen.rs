@@ -36,7 +36,8 @@ impl Screen {
         tally.flaws() == if self.missing == Missing::Mask { tally.missing.count } else { 0 }
     }
 
-    /// Returns `values` if they are acceptable, or a mended copy in `buffer`. The error is the first refused value.
+    /// Returns `values` if they can be used unchanged. Otherwise it returns a copy in `buffer`, with 0 for each
+    /// negative or missing value that the settings replace. The error is the first value that the settings refuse.
     pub fn pass<'v>(self, values: Values<'v>, buffer: &'v mut Vec<f64>) -> Result<Values<'v>, Flaw> {
         let tally = Tally::in_parallel(values);
         if self.accepts(&tally) {

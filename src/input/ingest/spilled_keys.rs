@@ -30,9 +30,9 @@ pub struct Piles<'c> {
 }
 
 impl<'c> Piles<'c> {
-    /// Starts with the `known` keys, which were given codes while they still fitted in RAM and are in the
-    /// order of those codes. Each known key is written as a record without a value, so that it keeps its
-    /// code.
+    /// Makes the scratch files, and writes the `known` keys to them. Those keys were given integer codes while they
+    /// still fitted in RAM, and are in the order of the codes. Each is written as a record that is not an entry of the
+    /// matrix, so that it keeps its code.
     pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
         let mut piles = Self::empty(context);
         known

@@ -35,14 +35,14 @@ pub struct Measurements {
     pub in_place: bool,
     /// Whether loading would change the values by `normalize`, `scale` or `log1p`.
     pub prepared: bool,
-    /// The most values that loading would hold in the sorter.
+    /// An estimate of how many values loading would have to sort.
     pub to_sort: u64,
-    /// The most values that loading would hold in a transposer.
+    /// An estimate of how many values loading would have to transpose.
     pub to_transpose: u64,
     /// Whether the input is sparse or a long table, so that it may list a pair of sample and feature twice.
     pub lists_pairs: bool,
-    /// How many samples have the name of a mutation type, such as `A[C>T]G`. The samples of a long table are
-    /// not examined.
+    /// The number of labelled samples, and how many of them have the name of a mutation type, such as `A[C>T]G`. The
+    /// samples of a long table are not examined.
     pub type_count: TypeCount,
 }
 

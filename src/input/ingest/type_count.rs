@@ -20,7 +20,8 @@ pub struct TypeCount {
 }
 
 impl TypeCount {
-    /// The count over a dataset's samples in all processes.
+    /// Counts a dataset's samples over all processes, and those named as mutation types. A process with more than
+    /// [`MOST_TYPES`] samples does not examine their names.
     pub fn of(dataset: &Dataset<'_>, context: &Context) -> Result<Self> {
         let mut own = Self::default();
         if let Some(labels) = &dataset.labels

@@ -46,7 +46,8 @@ pub fn damaged(path: &Path, finding: &str) -> Error {
     Error::data(format!("{} is damaged: {finding}.\nSave or copy the file again.", path.display()))
 }
 
-/// The arrays of a CSR or CSC matrix, each read from front to back.
+/// The arrays `indptr`, `indices` and `data` of a CSR or CSC matrix, read in order a batch at a time. "Offsets" are the
+/// elements of `indptr`.
 pub trait CompressedArrays {
     /// The lengths of `indptr`, `indices` and `data`.
     fn lengths(&self) -> [u64; 3];
@@ -55,8 +56,8 @@ pub trait CompressedArrays {
     fn rewind_offsets(&mut self) -> Result<()>;
     /// Reads the next `count` elements of `indices` and of `data`.
     fn next_entries(&mut self, count: usize) -> Result<(Elements, Elements)>;
-    /// Seeks to the start of `entries`. The caller promises to read no entries outside that range. Returns
-    /// false if the arrays cannot seek.
+    /// Moves the next read of `indices` and `data` to the start of `entries`. The caller promises to read no entries
+    /// outside that range. Returns false if the arrays cannot seek.
     fn narrow(&mut self, _entries: Range<usize>) -> bool {
         false
     }
@@ -210,16 +211,16 @@ impl<'a, A: CompressedArrays> Compressed<'a, A> {
         Ok(())
     }
 
-    /// The offset at which `line` starts. After this call, the next offset to be read is the one at which the line
-    /// ends.
+    /// Reads `indptr[line]`, the position of that line's first entry. The next offset to be read is then
+    /// `indptr[line + 1]`.
     fn offset_of(&mut self, line: usize) -> Result<u64> {
         self.arrays.rewind_offsets()?;
         batches(line as u64).try_for_each(|count| self.arrays.next_offsets(count).map(drop))?;
         Ok(self.arrays.next_offsets(1)?.indices(self.path, "indptr")?[0])
     }
 
-    /// Sends the next lines to the sink. The first has the number `first_line`, and `offsets` marks where each starts
-    /// and ends.
+    /// Reads the entries of the next lines and sends them to the sink. The first line has the number `first_line`.
+    /// `offsets` starts at 0, and then gives the position at which each line's entries end.
     fn send(&mut self, first_line: u64, offsets: &[u64], sink: &mut dyn Sink) -> Result<()> {
         let total = offsets[offsets.len() - 1];
         if self.whole_lines {

@@ -146,7 +146,7 @@ pub fn blosc(input: &[u8], out: &mut [u8]) -> Option<usize> {
     Some(length)
 }
 
-/// Decodes `input` into `out`, and returns `None` unless the result fills `out` exactly.
+/// Decodes `input` into `out`. Returns `None` if decoding fails, or if the decoded length differs from that of `out`.
 pub fn fill(decode: Decoder, input: &[u8], out: &mut [u8]) -> Option<()> {
     (decode(input, out)? == out.len()).then_some(())
 }

@@ -8,8 +8,8 @@ use crate::error::Result;
 /// About how many values at the start of a matrix are read to judge whether it holds counts.
 pub const FIRST_VALUES: usize = 1 << 16;
 
-/// The value of `dataset` that names a matrix of counts other than `matrix`, if there is one.
-/// `members` lists a group, and `first_values` reads the start of a matrix.
+/// Looks in an AnnData file for a matrix other than `matrix` whose first values are counts. Returns its name as the
+/// `dataset` setting would give it. `members` lists a group's members, and `first_values` reads the start of a matrix.
 pub fn beside(
     tree: &dyn Tree,
     matrix: &str,

@@ -24,7 +24,8 @@ const MOST_TYPES: usize = 12;
 pub trait FeatureTable {
     /// Describes where the table is, for messages.
     fn place(&self) -> String;
-    /// The titles of the table's columns. By default, the first column names the features.
+    /// The titles of the table's columns. The first column names the features, unless `feature_column` or a fitted
+    /// model chooses another.
     fn titles(&self) -> Vec<String>;
     /// Whether the table is a 10x feature list. If several features in such a list have the same name, the
     /// repeats always get a numbered suffix, as in `TBCE-1`.
@@ -34,7 +35,7 @@ pub trait FeatureTable {
     fn read(&self, title: &str) -> Result<Names>;
 }
 
-/// The features that are read, with their names.
+/// The features of a matrix that `feature_types` keeps, with their names and IDs. By default all are kept.
 pub struct Features {
     axis: Axis,
     names: Names,
@@ -101,8 +102,8 @@ impl Features {
         self.kept.as_ref().map_or(header, |kept| Selection::narrow(header, self.axis, kept))
     }
 
-    /// Sends the features' names and IDs to the sink. `title` is the name of the label column if this axis is read as
-    /// the samples.
+    /// Sends the features' names and IDs to the sink. The `samples` setting may make the sink read these features as
+    /// its samples. The names then become a label column called `title`.
     pub fn send_names(&self, title: &str, sink: &mut dyn Sink) -> Result<()> {
         send_names(&self.names, title, self.axis, sink)?;
         if let Some(ids) = &self.ids {
@@ -150,8 +151,9 @@ fn no_types(place: &dyn Display) -> Error {
     ))
 }
 
-/// The features whose type, such as "Gene Expression", is named in `feature_types`. If that setting is empty,
-/// a model that is being applied supplies the types. Returns `None` if every feature is kept.
+/// The features whose type, such as "Gene Expression", is named in `feature_types`. If that setting is empty, a model
+/// that is being applied supplies the types. Returns `None`, which means that all features are read, if all of them
+/// match or none does. It fails if the setting itself matches none.
 fn of_wanted_types(
     table: &dyn FeatureTable,
     titles: &[String],
@@ -198,8 +200,8 @@ fn of_wanted_types(
     Ok((1..kept.among).contains(&kept.count()).then_some(kept))
 }
 
-/// When a fitted model is applied to this input, the title of the column that contains the most of that
-/// model's feature names. Without a model, this is the first column.
+/// The title of the column whose entries best match the feature names of the model that is being applied. The search
+/// stops at a column that has 90% of a sample of those names. Without a model, this is the first column.
 fn most_like_the_model<'t>(
     table: &dyn FeatureTable,
     titles: &'t [String],

@@ -25,14 +25,13 @@ pub enum Description {
     Frame(String),
     /// The path of a group, and the one-dimensional arrays in it. The first array holds the names.
     Lists(String, Vec<String>),
-    /// The path of a group, and the name of a netCDF or xarray coordinate in it. The coordinate may be longer
-    /// than the matrix along one of netCDF's unlimited dimensions, on which each variable grows as it is
-    /// written.
+    /// The path of a group, and the name of a netCDF or xarray coordinate in it. The coordinate may have more labels
+    /// than the matrix needs, since variables that share an unlimited netCDF dimension can differ in length.
     Coordinate(String, String),
 }
 
-/// The stored paths that a value of `dataset` may mean. A layer or a modality may be given by its name alone, and old
-/// files spell `raw/X` with a dot.
+/// The paths in the file that `name`, a value of the `dataset` setting, may mean. An AnnData layer or a MuData modality
+/// may be given by its name alone, and old files store `raw/X` as `raw.X`.
 pub fn spellings(tree: &dyn Tree, name: &str) -> impl Iterator<Item = String> {
     let shown = [
         name.to_owned(),
@@ -127,7 +126,8 @@ impl<'t> Column<'t> {
     }
 }
 
-/// The columns that describe one axis of a matrix. The first names its rows or columns.
+/// A table of labels for one axis of a matrix, such as AnnData's `obs`. Its first column names the matrix's rows or
+/// columns along that axis.
 pub struct Table<'t> {
     pub tree: &'t dyn Tree,
     pub group: String,
@@ -272,7 +272,8 @@ fn index<'t>(table: &Table<'t>, is_coordinate: bool) -> Result<Column<'t>> {
     Ok(index)
 }
 
-/// Adds to `columns` the label columns that go to H, and those that `where` and `group_by` need.
+/// Adds to `columns` the samples' label columns that will be written with H. It also adds those that are read only
+/// because a setting such as `where` or `group_by` names them.
 fn add_annotations<'t>(
     columns: &mut Vec<Column<'t>>,
     table: &Table<'t>,
@@ -311,8 +312,8 @@ fn send_labels(
     })
 }
 
-/// The columns other than the index that go to H: those that `id_columns` names or, if it is empty, all that hold
-/// text.
+/// Opens the label columns of `table` that will be written with H, apart from its first column, the index. They are
+/// those that `id_columns` names or, if it is empty, the readable text and categorical columns.
 fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Column<'t>>> {
     let context = table.context;
     let names = table.titles();
@@ -335,8 +336,8 @@ fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Colum
                 Err(why) => context.warn(format!("the label column {name:?} is left out: {why}")),
             }
         }
-        // A part's labels are read before its values, so they may take four times the usual limit for one buffer. The
-        // values of earlier parts may already be in RAM.
+        // The label columns together may take four times the usual limit for one buffer, since this part's values are
+        // not being read yet. They get no more, since the values of earlier parts may already be in RAM.
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(

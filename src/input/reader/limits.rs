@@ -1,4 +1,4 @@
-//! Bounds on what a file may declare, checked before anything is allocated for it.
+//! Limits on the sizes that a file declares or contains, so that reading it cannot exhaust memory or take endless time.
 
 use std::path::Path;
 
@@ -23,7 +23,8 @@ const LINES_PER_ENTRY: u64 = 16;
 /// The most bytes that a line of text may have, whatever the budget.
 pub const MAX_LINE: usize = 64 << 20;
 
-/// The most bytes that a line of text may have within the budget.
+/// The most bytes that a line of text may have. It is a fraction of the budget, but at least 1 MiB and at most
+/// [`MAX_LINE`].
 pub fn longest_line(context: &Context) -> usize {
     context.budget.share(Use::Line).clamp(1 << 20, MAX_LINE)
 }
@@ -41,8 +42,8 @@ fn longest_label(budget: Budget) -> usize {
     budget.share(Use::Line).max(1 << 20)
 }
 
-/// Fails if a label or a name of `bytes` bytes is too long for the budget. A label may take as much of the
-/// budget as a line of text may.
+/// Fails if a label or a name of `bytes` bytes is too long. The limit is the budget's fraction for a line of text, or 1
+/// MiB if that is more.
 pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     if bytes <= longest_label(budget) {
         return Ok(());
@@ -56,7 +57,7 @@ pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
     )))
 }
 
-/// Fails if any label in `column` is too long for the budget, by the rule of [`label_length`].
+/// Fails if a text or binary label in `column` is too long for the budget, by the rule of [`label_length`].
 pub fn label_lengths(path: &Path, column: &dyn Array, budget: Budget) -> Result<()> {
     if column.data_type().is_primitive() || column.get_buffer_memory_size() <= longest_label(budget) {
         return Ok(());
@@ -94,8 +95,8 @@ pub const FREE_CHUNKS: u64 = 1 << 20;
 /// no space in the file, but take time to read.
 pub const FREE_BYTES: u64 = 1 << 30;
 
-/// Returns a sparse matrix's shape, or fails if the shape is far too large for its entries. Empty rows cost the file
-/// nothing but take space once loaded.
+/// Returns a sparse matrix's shape, or fails if the shape is far too large for its number of entries. A file can
+/// declare empty rows at little or no cost, but they take space once loaded.
 pub fn sparse_shape(path: &Path, rows: u64, columns: u64, entries: u64) -> Result<(usize, usize)> {
     let limit = FREE_SIDE.max(entries.saturating_mul(LINES_PER_ENTRY));
     match (usize::try_from(rows), usize::try_from(columns)) {
@@ -122,8 +123,9 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether a matrix with many features may be transposed while it is loaded. Under MPI it may not, since each
-/// process loads only its shard of the samples. `arrange` transposes the matrix after loading instead.
+/// Whether a matrix with many features may be transposed while it is loaded. It may not if `stays_upright` is set, as
+/// for a tensor or a table of components. Nor may it with several MPI processes, since each loads only some samples. In
+/// that case `arrange` can transpose it after loading.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     !settings.stays_upright && context.cluster.share.count == 1
 }

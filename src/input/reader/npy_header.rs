@@ -112,7 +112,8 @@ impl NpyHeader {
 const QUOTES: [char; 2] = ['\'', '"'];
 const BYTE_ORDERS: [char; 4] = ['<', '>', '|', '='];
 
-/// The text that follows `key` in a Python dictionary.
+/// The rest of `text`, a Python dictionary, from the start of the value of `key`. The caller must find where the value
+/// ends.
 fn value_of<'t>(text: &'t str, key: &str) -> Option<&'t str> {
     let after = text.split_once(key)?.1.strip_prefix(QUOTES)?;
     Some(after.trim_start().strip_prefix(':')?.trim_start())

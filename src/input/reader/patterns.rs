@@ -13,7 +13,8 @@ use crate::store::{Names, Subset};
 /// The number of lines of a list file that are matched against the names at once.
 const LINES: usize = 1 << 14;
 
-/// A pattern that matches no feature, or all the lines of one list file that match no feature.
+/// Patterns that match no feature. It describes either one pattern from the setting, or the unmatched lines of one
+/// `@file` list.
 struct Miss<'m> {
     /// The unmatched pattern, or the first unmatched line of the list file.
     pattern: String,
@@ -21,8 +22,8 @@ struct Miss<'m> {
     count: usize,
 }
 
-/// The `names` that `patterns` match. `setting` is the name of the setting that holds the patterns. A pattern that
-/// matches nothing causes a warning.
+/// The positions of the `names` that `patterns` match. A pattern is a name, a glob or an `@file` list of those, and one
+/// that matches nothing causes a warning. `setting` names the setting that holds the patterns, for messages.
 pub fn matching(
     setting: &str,
     patterns: &[String],

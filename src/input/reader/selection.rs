@@ -38,7 +38,8 @@ impl<'s> Selection<'s> {
         header
     }
 
-    /// Whether the selection leaves out whole lines, as opposed to some positions within every line.
+    /// Whether the selection is along the axis by which the file sends its values: rows if it sends whole rows, and
+    /// otherwise columns. Each such line is then kept or dropped whole.
     fn drops_lines(&self) -> bool {
         (self.whole.order == Order::Rows) == (self.axis == Axis::Rows)
     }

@@ -22,8 +22,8 @@ pub type Axis = Samples;
 #[derive(Clone, Copy)]
 pub struct Header {
     pub rows: Option<usize>,
-    /// The number of columns. Dense rows require it. If it is `None` and sparse entries arrive, the largest
-    /// column index among them sets the number.
+    /// The number of columns. It is required if whole rows will be sent. If it is `None` and the values arrive through
+    /// [`Sink::entries`], the largest column index among them sets the number.
     pub columns: Option<usize>,
     /// The type that the file stores, or `None` for text, whose values arrive as f64.
     pub dtype: Option<Dtype>,
@@ -62,22 +62,25 @@ impl Header {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// Whole rows arrive, first to last, through `dense` or `compressed`.
+    /// Whole rows arrive, first to last, through `dense` or `compressed`. If the sink asks for it, they may come in
+    /// pieces through `block` instead.
     Rows,
-    /// Whole columns arrive, first to last, through `dense` or `compressed`.
+    /// Whole columns arrive, first to last, through `dense` or `compressed`. If the sink asks for it, they may come in
+    /// pieces through `block` instead.
     Columns,
-    /// Entries arrive in any order, through `entries`. The same position may come twice.
+    /// Entries arrive in any order, through `entries`, or through `triples` for a long table. The same position may
+    /// come more than once.
     Any,
 }
 
-/// Receives a file's content from its reader, in batches of a few megabytes at most.
+/// Receives a file's content from its reader, in batches that are usually no more than a few megabytes.
 pub trait Sink {
-    /// Starts a file. A reader calls this before any other method. The rows of a later part go below those of the
-    /// earlier parts.
+    /// Starts a file. A reader calls this before it sends any values, labels or names. If the input has several files,
+    /// it is called once for each, in order.
     fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
 
-    /// The range of rows or columns that the sink wants, or `None` for all. A reader that can seek may ask straight
-    /// after `begin`. If it gets a range, it must send only those lines and their labels.
+    /// The range of lines (the file's whole rows or columns) that the sink wants, or `None` for all. A reader that can
+    /// seek may ask straight after `begin`. If it gets a range, it must send only those lines and their labels.
     fn wanted_lines(&mut self) -> Option<Range<usize>> {
         None
     }
@@ -93,8 +96,8 @@ pub trait Sink {
         Ok(())
     }
 
-    /// The names that an earlier part gave to the columns. A reader that can reorder its columns should follow their
-    /// order.
+    /// The column names of the input's first file, or `None` if none have been recorded. A reader that can reorder its
+    /// columns should send them in this order.
     fn known_columns(&self) -> Option<StringArray> {
         None
     }
@@ -102,7 +105,8 @@ pub trait Sink {
     /// Receives the next whole rows or columns, one after another.
     fn dense(&mut self, values: Values<'_>) -> Result<()>;
 
-    /// Whether the lines are so long that the reader should send them in pieces by [`Self::block`], if it can.
+    /// Whether the sink would rather get dense values in rectangles, by [`Self::block`], than in whole rows or columns.
+    /// It asks for that when samples are very long. A reader may ignore the wish.
     fn wants_blocks(&self) -> bool {
         false
     }
@@ -144,8 +148,8 @@ pub trait Sink {
     /// user how the input was read.
     fn remark(&mut self, words: String);
 
-    /// Receives the name of a column that could label the samples but does not go to H. If `is_sent` is true,
-    /// the reader still sends that column, since the `where` or `group_by` setting needs it.
+    /// Receives the name of a column that could label the samples but will not be written with H. If `is_sent` is true,
+    /// the reader still sends that column, since a setting such as `where` or `group_by` needs it.
     fn uncarried(&mut self, _name: &str, _is_sent: bool) {}
 }
 
@@ -173,5 +177,6 @@ pub fn send_names(names: &Names, title: &str, of: Axis, sink: &mut dyn Sink) -> 
     names.batches().try_for_each(|batch| sink.labels(of, label_batch(title, batch?)?))
 }
 
-/// The most values that a reader sends in one call of [`Sink::block`].
+/// The usual number of values in one call of [`Sink::block`]. Readers cut a long row or column into pieces of this
+/// size.
 pub const BLOCK: usize = 1 << 18;

@@ -1,4 +1,5 @@
-//! A container of groups and arrays, such as an HDF5 file or a Zarr store, and the names that AnnData gives to its members.
+//! An interface to containers of groups and arrays, such as HDF5 files and Zarr stores. It also converts between the
+//! names that AnnData shows and those that it stores.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -36,8 +37,8 @@ pub trait Tree {
         Error::data(format!("{object}{} {finding}", self.path().display()))
     }
 
-    /// Fails if the budget has no room for `bytes`, which the object `name` must hold at once. `piece` says what
-    /// those bytes are, for the error.
+    /// Fails if the budget has no room for a buffer of `bytes`, which reading the object `name` needs. `piece` says
+    /// what the buffer would hold, for the error.
     fn require_room(&self, name: &str, piece: &str, bytes: u64) -> Result<()> {
         let room = limits::largest_buffer_in(self.budget());
         if bytes <= room as u64 {

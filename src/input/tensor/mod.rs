@@ -21,8 +21,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// Rows shorter than this are slow to stream. If the unfolded matrix would have such rows, one more of the
-/// tensor's axes is flattened into its columns.
+/// Rows shorter than this are slow to stream. While a dense tensor would unfold into such rows, more of its axes are
+/// flattened into the columns, as far as [`LONGEST_ROW`] allows. One axis is always left for the rows.
 const SHORTEST_ROW: usize = 128;
 /// No further axis of the tensor is flattened into the columns if that would make the rows longer than this.
 const LONGEST_ROW: usize = 1 << 16;
@@ -108,8 +108,8 @@ fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Re
     Ok(Tensor { dataset, shape, leading: vec![leading], trailing: vec![trailing], keys: None, axis_names })
 }
 
-/// The settings with which to read an unfolded tensor. Its rows are not samples, so settings about samples or features
-/// are refused, and it is never transposed.
+/// The settings with which to read a tensor as a matrix, which forbid transposing it. The matrix's rows are not
+/// samples, so it fails if a setting about samples or features is set.
 fn unfolded(settings: &Settings) -> Result<Settings> {
     let input = &settings.input;
     if input.normalize != Normalize::None

@@ -11,8 +11,8 @@ pub struct Tensor<'a> {
     pub leading: Vec<usize>,
     /// The axes that are flattened into the matrix's columns, from slowest to fastest.
     pub trailing: Vec<usize>,
-    /// A sparse tensor stores only the rows that have entries. This holds each stored row's number in the full
-    /// unfolding, as ascending u64 values.
+    /// For a sparse tensor, which stores only the rows that have entries: the number that each stored row would have if
+    /// no row were left out, as ascending u64 values. It is `None` for a dense tensor, and for an input with two axes.
     pub keys: Option<Region<'static>>,
     /// The names along each axis, where there are any. With only two axes, the names along the leading axis are in the
     /// dataset's labels instead.

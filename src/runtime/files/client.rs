@@ -43,8 +43,8 @@ pub enum Signing {
 #[derive(Clone)]
 pub struct Client {
     pub store: Arc<dyn ObjectStore>,
-    /// The client again, through the interface that lists the keys that start with any given text. It is
-    /// `None` for a web server, which cannot be listed.
+    /// The same client as `store`, through the interface that lists the keys that start with a given text. It is `None`
+    /// for a web server, which cannot be listed.
     pub pages: Option<Arc<dyn PaginatedListStore>>,
 }
 
@@ -182,8 +182,9 @@ fn adapt_to_amazon(
 ) {
     // Not every S3 server supports bulk deletes, and one that refuses may say so inside a 200 reply.
     environment.set("aws_disable_bulk_delete", "true");
-    // Look up the bucket's region, since `object_store` does not follow a redirect to it, and a job may use buckets
-    // in several regions.
+    // Look up the bucket's region, since `object_store` does not follow a redirect to it, and a job may use buckets in
+    // several regions. The lookup asks the public AWS endpoint, so it is skipped for a custom endpoint and for the
+    // Chinese, GovCloud and isolated regions.
     let is_apart = environment.pairs.iter().any(|(name, value)| {
         name.ends_with("region") && ["cn-", "us-gov", "us-iso"].iter().any(|start| value.starts_with(start))
     });

@@ -1,5 +1,6 @@
-//! Downloads an object into a scratch file. Each byte is fetched once: when a reader says that it will need
-//! the byte, or else when it is read. All the bytes come from the version of the object that was listed.
+//! Downloads an object into a scratch file, in ranges. A range is fetched when a reader announces that it will need it,
+//! or else when it is read, and is then kept. Each reply is checked against the size and version that the job first
+//! saw.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -19,11 +20,12 @@ use super::traffic::POLL;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::{locked, unpoisoned};
 
-/// The fewest bytes that a read fetches.
+/// A read of bytes that have not been requested yet is widened to multiples of this many bytes, to avoid tiny requests.
 const LEAST: u64 = 1 << 16;
-/// The most bytes that one request fetches.
+/// The most bytes that one range request fetches. A server that does not support ranges sends the whole file instead.
 const MOST: u64 = 8 << 20;
-/// The number of parallel requests that a prefetched range is cut into, unless they would be tiny.
+/// The number of requests that a prefetched range is cut into. There are fewer if each would be under 1 MiB, and more
+/// if each would exceed [`MOST`].
 const WAYS: u64 = 16;
 
 /// The metadata of a file or a folder, local or remote.
@@ -31,7 +33,7 @@ const WAYS: u64 = 16;
 pub struct Stat {
     pub is_folder: bool,
     pub size: u64,
-    /// A version marker that changes whenever the content does: an ETag, a modification time or a checksum.
+    /// A version marker, used to detect that the content has changed: an ETag, a modification time or a checksum.
     pub stamp: Vec<u8>,
     /// Whether `stamp` is an ETag.
     pub is_tagged: bool,
@@ -110,7 +112,8 @@ impl Download {
             let Some((&start, piece)) =
                 pieces.range_mut(..=at).next_back().filter(|(_, piece)| piece.end > at)
             else {
-                // For sequential reads, fetch twice as much each time.
+                // If these bytes follow a range that was requested earlier, fetch twice that range's length, up to
+                // `MOST`. Sequential reads then need few requests.
                 let first = at / LEAST * LEAST;
                 let before = pieces.range(..=at).next_back().filter(|(_, piece)| piece.end >= first);
                 let ahead = before.map_or(0, |(start, piece)| (2 * (piece.end - start)).min(MOST));
@@ -164,8 +167,8 @@ impl Download {
         added
     }
 
-    /// Starts a task that fetches the piece at `start`. With `queues`, the task waits for its turn, and does
-    /// nothing if another task has begun the piece by then.
+    /// Starts a task that fetches the range of `pieces` that begins at `start`. With `queues`, the task first waits
+    /// until the limit on concurrent requests allows it, and does nothing if another task has begun the range by then.
     fn spawn(self: &Arc<Self>, start: u64, queues: bool) {
         let Some((remote, _)) = &self.source else { return };
         let weak = Arc::downgrade(self);

@@ -60,7 +60,8 @@ pub struct ContainerRole {
 pub struct Environment {
     cloud: Cloud,
     naming: Naming,
-    /// The settings, under the names that `object_store` uses. A later one overrides an earlier one.
+    /// The settings as pairs of name and value, mostly under the names that `object_store` uses. If a name repeats, the
+    /// client is built with the last value, but [`Self::value`] returns the first.
     pub pairs: Vec<(String, String)>,
 }
 
@@ -187,9 +188,9 @@ impl Environment {
         )))
     }
 
-    /// Returns the URL and token with which a container fetches its AWS credentials, unless a file holds the
-    /// token. `object_store` can read a token only from a file, so this points it at `/dev/null`, and our
-    /// HTTP transport adds the real token to the request.
+    /// Returns the URL and token with which a container fetches its AWS credentials, or `None` if no such URL is set or
+    /// a file holds the token. `object_store` can read a token only from a file, so this names `/dev/null` as that
+    /// file, and our HTTP transport adds the real token to the request.
     pub fn take_container_role(&mut self) -> Option<ContainerRole> {
         if self.value(CONTAINER_TOKEN_FILE).is_some() {
             return None;

@@ -1,4 +1,5 @@
-//! Lists folders and prefixes. A job caches each answer from a server, so all of its steps see the same objects.
+//! Lists folders and prefixes, and finds the metadata of paths. A server's answers are cached until [`Files::forget`]
+//! or [`Files::forget_all`] drops them, so that the steps of loading see the same objects.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -17,8 +18,8 @@ use crate::config::is_url;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::locks::locked;
 
-/// Whether an object only marks a folder. Cloud consoles create such empty objects, and `object_store` lists them
-/// as files.
+/// Whether an object is taken for the marker of a folder: it is empty, and its name has no extension. Cloud consoles
+/// create such objects, and `object_store` lists them as files.
 fn is_marker(meta: &ObjectMeta) -> bool {
     meta.size == 0 && meta.location.extension().is_none()
 }
@@ -143,9 +144,8 @@ impl Files {
             if remote.cloud == Cloud::Web { self.examine_on_web(&remote)? } else { examine(&remote)? };
         let found = reply.map_err(|error| {
             let failure = remote.failure("read", &error);
-            // Callers such as `exists` treat any error as "the path does not exist". That is right for a
-            // denied request or a missing object. Any other failure is recorded here, so that it ends the
-            // job.
+            // Callers such as `exists` treat any error as "the path does not exist". That is acceptable for a denied
+            // request or a missing object. Any other failure is recorded here, so that it ends the job.
             if !matches!(status(&error), Some(401 | 403 | 404)) {
                 remote.traffic.failure.get_or_init(|| failure.clone());
             }
@@ -206,7 +206,8 @@ impl Files {
         Ok(listing)
     }
 
-    /// Lists everything under a prefix at once and caches it, which saves a request for each folder.
+    /// Lists everything under a bucket's prefix at once and caches it, which saves a request for each folder. It does
+    /// nothing for a local path.
     pub fn survey(&self, url: &Path) -> Result<()> {
         let is_known = |seen: &Seen| {
             seen.folders.get(url).is_some_and(|listing| {
@@ -232,8 +233,8 @@ impl Files {
         Ok(())
     }
 
-    /// Lists the entries under a prefix whose names begin with `start`. The server is asked only for those, but a
-    /// cached listing may hold more.
+    /// Lists the entries under a prefix whose names begin with `start`. If the answer comes from the cache, it may have
+    /// other names too.
     fn listing_from(&self, url: &Path, start: &str, depth: Depth) -> Result<Listing> {
         {
             let seen = locked(&self.0.seen);

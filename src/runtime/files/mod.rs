@@ -48,7 +48,8 @@ use crate::error::{Error, ErrorKind, IoContext, Result, bare_url, escaped};
 const NETWORK_MEMORY: usize = 20 << 20;
 /// The most downloads, and about the most clients, that are cached. Each one holds a file or a connection open.
 const MOST_KEPT: usize = 128;
-/// The most objects, and the most bytes, that are prefetched ahead of the reader.
+/// The most objects that are prefetched ahead of the reader, and the number of bytes after which no further object is
+/// begun.
 const AHEAD: (usize, u64) = (32, 256 << 20);
 
 /// The least time between two messages to the user about an outage.
@@ -65,7 +66,7 @@ struct Session {
     /// The result folder. Requests to its bucket are signed if there are credentials, even with `anonymous`.
     out: Option<PathBuf>,
     is_remote: bool,
-    /// The job's `memory` setting, or `None` outside a job, where there is no limit.
+    /// The job's memory budget in bytes, or `None` outside a job, where there is no limit.
     total_memory: Option<usize>,
     /// The URLs as the user gave them, keyed by the same URLs without their secrets.
     secrets: Mutex<HashMap<PathBuf, String>>,
@@ -276,8 +277,8 @@ impl Files {
         self.0.stdin.get_or_init(copy).clone()
     }
 
-    /// The download of a URL or of stdin, or `None` for a file on a disk. It is cached for later readers until
-    /// [`Self::release`] is called.
+    /// The download of a URL or of stdin, or `None` for a file on a disk. Up to [`MOST_KEPT`] downloads of URLs are
+    /// cached for later readers, until they are released or forgotten.
     pub fn download(&self, path: &Path) -> Result<Option<Arc<Download>>> {
         if is_stdin(path) {
             return Ok(Some(self.stdin()?.0));
@@ -337,7 +338,7 @@ impl Files {
         }
     }
 
-    /// Frees the scratch space of an object that has been read.
+    /// Drops the cached download of an object. Its scratch space is freed once no reader holds the download.
     pub fn release(&self, path: &Path) {
         locked(&self.0.downloads).remove(path);
     }
@@ -352,7 +353,7 @@ impl Files {
         locked(&self.0.downloads).retain(|other, _| !is_near(other));
     }
 
-    /// Frees the listings and the downloads, once the input is loaded.
+    /// Drops the cached listings, metadata and downloads of URLs. It is meant for when the input has been loaded.
     pub fn forget_all(&self) {
         *locked(&self.0.seen) = Seen::default();
         *locked(&self.0.downloads) = HashMap::new();
@@ -372,12 +373,14 @@ impl Files {
         File::open(&self.local(path)?.path).and_then(Seal::of).during("read", path)
     }
 
-    /// Fails if any request has failed for good, even one whose caller ignored the error.
+    /// Fails if the job has been cancelled, or if a transfer has recorded a failure that ends the job, even one whose
+    /// caller ignored the error.
     pub fn check(&self) -> Result<()> {
         self.traffic().check()
     }
 
-    /// Replaces a reader's error with the failure of a transfer, if there was one, since that is the real cause.
+    /// Returns the error from [`Self::check`] in place of `error`, if there is one, since a failed or cancelled
+    /// transfer is then the real cause. An `error` that is an interruption is returned unchanged.
     pub fn explain(&self, error: Error) -> Error {
         match self.check() {
             Err(cause) if error.kind() != ErrorKind::Interrupted => cause,

@@ -40,7 +40,8 @@ fn is_of_connection(error: &object_store::Error) -> bool {
     causes(error).any(|cause| cause.is::<HttpError>())
 }
 
-/// Whether the server reported success in a reply that `object_store` cannot use.
+/// Whether a failure has no HTTP status and is not a connection error. That usually means that the server reported
+/// success, in a reply that `object_store` cannot use.
 pub fn is_odd_reply(error: &object_store::Error) -> bool {
     status(error).is_none() && !is_of_connection(error)
 }
@@ -51,9 +52,9 @@ pub fn status(error: &object_store::Error) -> Option<u16> {
 }
 
 impl Remote {
-    /// Decides whether a failed request should be retried, and if so waits before returning true. It handles
-    /// only failures in the body of a reply. The HTTP transport has already retried a failed connection or a
-    /// bad status.
+    /// Decides whether a failed request should be retried, and if so waits before returning true. It retries only a
+    /// reply whose body broke off or reports a temporary failure. The HTTP transport has already retried a failed
+    /// connection or a temporary error status.
     pub async fn may_retry(&self, error: &object_store::Error, retries: &mut Retries) -> bool {
         let text = error.to_string();
         let is_broken = is_of_connection(error) && hopeless(error).is_none();
@@ -94,8 +95,8 @@ impl Remote {
         }
     }
 
-    /// Turns a failed request into an error for the user. `action` completes "cannot …". Only the error code of the
-    /// server's reply is shown, since the rest may quote the credentials.
+    /// Turns a failed request into an error for the user. `action` completes "cannot …". Of the server's reply, only
+    /// the status and the error code are shown, since the rest may quote the credentials.
     pub fn failure(&self, action: &str, error: &object_store::Error) -> Error {
         let url = self.url.display();
         let text = error.to_string();

@@ -20,7 +20,7 @@ const STALL: Duration = Duration::from_secs(20);
 const WRITE_STALLS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
-/// The user is told of a wait that is longer than this.
+/// The user is told that a request is failing once its retries will have lasted longer than this.
 const QUIET_WAIT: Duration = Duration::from_secs(5);
 
 /// The purpose of a request, which decides how patiently it is retried.
@@ -73,7 +73,7 @@ impl Retries {
         if left.is_zero() || asked.is_some_and(|asked| asked > left) {
             return false;
         }
-        // The random part keeps the processes of a job from all coming back at once.
+        // The pause is shortened by a random factor, so that the processes of a job do not all retry at once.
         let share = 0.5 + (RandomState::new().hash_one(()) % 512) as f64 / 1024.0;
         let own = (FIRST_PAUSE * (1 << self.failures.min(16))).min(LONGEST_PAUSE).mul_f64(share);
         let next_try = now + own.min(left).max(asked.unwrap_or_default());

@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 
 /// How often a waiting thread checks whether the job has failed or been cancelled.
 pub const POLL: Duration = Duration::from_millis(50);
-/// The most prefetch requests that may be in flight at once.
+/// The most queued downloads of ranges that may be in flight at once. A range that a reader is waiting for skips the
+/// queue, and does not count.
 const IN_FLIGHT: usize = 16;
 
 pub struct Traffic {

@@ -29,7 +29,7 @@ const RETRIES_OF_UNKNOWN_HOST: u32 = 5;
 /// same time.
 const RECENT_SECONDS: i64 = 2;
 
-/// A failure that retrying cannot mend.
+/// A failure after which the transport has given up on a request, so that callers must not retry it.
 #[derive(Debug, thiserror::Error)]
 pub enum Hopeless {
     #[error("the server's certificate is not trusted")]
@@ -196,7 +196,8 @@ fn asked_pause(headers: &HeaderMap) -> Option<Duration> {
     seconds.map(Duration::from_secs)
 }
 
-/// Removes an `ETag` or a `Last-Modified` that could stay the same while the file's bytes change.
+/// Removes an `ETag` or a `Last-Modified` that could stay the same while the file's bytes change. A weak `ETag` causes
+/// both headers to be removed, and a very recent or unreadable `Last-Modified` only itself.
 fn drop_weak_validators(headers: &mut HeaderMap) {
     let is_strong = |tag: &str| tag.len() > 2 && tag.starts_with('"') && tag.ends_with('"');
     if text(headers, ETAG).is_some_and(|tag| !is_strong(tag)) {

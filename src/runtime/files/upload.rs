@@ -16,11 +16,12 @@ use super::network::{Remote, Reply, status};
 use super::retries::Access;
 use crate::error::{IoContext, Result};
 
-/// The smallest part of a multipart upload that S3 accepts.
+/// The smallest size that S3 accepts for the parts of a multipart upload, other than the last part.
 const PART: u64 = 5 << 20;
 /// The most parts that an upload is cut into, a little below the limit of S3.
 const MOST_PARTS: u64 = 9_000;
-/// The most bytes of parts that are in flight at once. A single larger part is sent alone.
+/// The most bytes of one multipart upload that are in flight at once. If one part is larger than this, the parts are
+/// sent one at a time.
 const IN_FLIGHT: u64 = 2 * PART;
 /// The largest object that S3 copies in one request.
 const MOST_COPIED: u64 = 5_000_000_000;

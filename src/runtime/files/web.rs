@@ -14,7 +14,8 @@ use super::download::{Download, Stat};
 use super::network::{Remote, is_odd_reply, status};
 use crate::error::{IoContext, Result};
 
-/// The file's metadata from the headers of a reply, or `None` if they do not identify its version.
+/// The file's metadata from the headers of a reply, or `None` if they do not identify its version or give its size as
+/// 0, which may mean unknown.
 fn identified(meta: &ObjectMeta) -> Option<Stat> {
     // `object_store` gives the time 0 if there is no `Last-Modified`.
     let has_version = meta.e_tag.is_some() || meta.last_modified.timestamp() != 0;

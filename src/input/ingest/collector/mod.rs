@@ -39,7 +39,7 @@ pub struct Wanted {
 /// Why the collector stopped a reader early.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Halt {
-    /// Only the part's header and names were wanted, and they have arrived.
+    /// This process keeps none of the part's samples, and already has the header and the feature names that it needs.
     Enough,
     /// Only a portion of the part's samples is wanted, and the header does not say how many samples there are.
     Uncounted,
@@ -70,13 +70,13 @@ pub struct Collector<'c> {
     stored: usize,
     /// Whether each part adds features to the same samples, instead of adding samples.
     side_by_side: bool,
-    /// Whether the first part is sparse or a long table, so that the input may list a pair of sample and feature
-    /// twice.
+    /// Whether the first part is sparse or a long table. Such an input can list the same pair of sample and feature
+    /// more than once.
     lists_pairs: bool,
     remarks: Vec<String>,
     joined: Option<Joined>,
-    /// The names of two kinds of label column that do not go to H: those read only for `where`, and those not read at
-    /// all.
+    /// The names of two kinds of label column that are not written with H: those read only for a setting such as
+    /// `where` or `group_by`, and those not read at all.
     uncarried: [Vec<String>; 2],
 }
 
@@ -179,9 +179,9 @@ impl<'c> Collector<'c> {
         Err(duplicates::refusal(path, &cell((row, None), (column, None))))
     }
 
-    /// Warns that the values of a repeated pair of sample and feature were summed, or that `duplicates` had
-    /// no effect. `is_whole` says that every process has read all the samples, so their counts of repeats
-    /// must not be added up.
+    /// Warns if `duplicates` is set for an input that cannot repeat a pair of sample and feature. Also warns if
+    /// repeated pairs were summed by default under `absent = "missing"`. `is_whole` says that every process has read
+    /// all the samples, so their counts of repeats must not be added up.
     fn report_repeats(&self, is_whole: bool) -> Result<()> {
         if !self.lists_pairs {
             duplicates::warn_if_set(&self.settings.input, self.context);
@@ -206,8 +206,8 @@ impl<'c> Collector<'c> {
         Err(Error::interrupted())
     }
 
-    /// The current part, for values that have just arrived. If only its header and names are wanted, this stops the
-    /// reader.
+    /// Returns the current part, and is called when values arrive. If this process keeps none of the part's samples and
+    /// has the features' names, it returns an error instead, which stops the reader.
     fn open_part(&mut self) -> Result<&mut Position> {
         let part = current(&mut self.part)?;
         // In a file that is stored feature by feature, the features' names arrive along with their values.

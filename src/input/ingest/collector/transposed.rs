@@ -1,5 +1,5 @@
-//! Stores a part that has very many features transposed while it is being read, so that no sample is ever
-//! whole in memory.
+//! Stores an input that has very many features transposed while it is being read, so that the collector need not
+//! assemble whole samples in memory.
 
 use super::Collector;
 use crate::error::Result;

@@ -51,13 +51,13 @@ pub struct Projected<'b> {
     pub batch: &'b RecordBatch,
     /// The positions in the file of the batch's columns, in rising order.
     pub columns: &'b [usize],
-    /// The number in the file of the batch's first row.
+    /// The row of the file at which this batch starts, counted from 0.
     pub first: usize,
 }
 
 impl<'t> Table<'t> {
-    /// Decides the role of each column of a part. The features of a later part are put in the order of the first
-    /// part's.
+    /// Decides which columns of one file are features, labels or keys. If the sink knows the column names of an earlier
+    /// file, the feature columns are put in that order.
     pub fn new(
         part: Origin<'t>,
         outline: Outline<'_>,
@@ -217,7 +217,8 @@ impl<'t> Table<'t> {
         own
     }
 
-    /// The widest type among the columns of values. An f32 or an f64 counts as wider than any integer.
+    /// The widest type among the stored columns of values that are plain integers or floats, or `None` if there are
+    /// none. An f32 or an f64 counts as wider than any integer.
     pub fn dtype(&self) -> Option<Dtype> {
         let columns = if let Roles::Long { columns, .. } = &self.roles {
             &columns[columns.len() - 1..]
@@ -229,8 +230,8 @@ impl<'t> Table<'t> {
         dtypes.max_by_key(|dtype| (matches!(dtype, Dtype::F32 | Dtype::F64), dtype.size()))
     }
 
-    /// Sends the part's header and column names to the sink. `width` is the length of the vectors, if the table has a
-    /// vector column.
+    /// Sends the part's header to the sink, and the features' names if the table has a column for each feature. `width`
+    /// is the length of the vectors, if the table has a vector column.
     pub fn begin(&self, rows: Option<usize>, width: Option<usize>, sink: &mut dyn Sink) -> Result<()> {
         let header =
             Header { rows, columns: width, dtype: self.dtype(), ..Header::unsized_text(Order::Rows) };
@@ -289,7 +290,8 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// Sends the next rows of a long table or a vector column.
+    /// Sends the rows of `from` and their labels to the sink. The table must be a long table (a row for each entry), or
+    /// have one column with a vector of `width` values in each row.
     pub fn send(&self, from: Projected<'_>, width: usize, sink: &mut dyn Sink) -> Result<()> {
         let Roles::Vector { column, .. } = self.roles else {
             return sink.triples(&self.pick(from, &[self.data(), self.labels()].concat())?);

@@ -1,9 +1,9 @@
 //! Finds the numeric columns that are not measurements: identifiers, partition keys, genomic positions and counters
 //! of unassigned reads.
 //!
-//! A column is taken for an identifier if both its name and its first rows suggest one. If only the name or
-//! only the rows do, the column is read as data, with a warning. Integers that are too long to be counts are
-//! identifiers whatever their column's name.
+//! As a rule, a column is taken for an identifier if both its name and its first rows suggest one. If only the name or
+//! only the rows do, the column is read as data, usually with a warning. Near either end of the table, integers that
+//! are too long to be counts are taken for identifiers whatever their column's name.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -21,13 +21,13 @@ use crate::runtime::Context;
 /// The number of rows at the top of a column that are examined.
 pub const TOP_ROWS: usize = 256;
 
-/// Words that mark an identifier when they end a column's name, wherever the column is in the table.
+/// Words that suggest an identifier when they end a column's name, wherever the column is in the table.
 const STRONG_WORDS: [&str; 20] = [
     "id", "uid", "eid", "fid", "iid", "geneid", "entrezid", "userid", "itemid", "sampleid", "rowid", "taxid",
     "pmid", "objectid", "zipcode", "postcode", "rownames", "idx", "fips", "geoid",
 ];
 
-/// Words that mark an identifier when they end the name of one of a table's first columns. Further right they
+/// Words that suggest an identifier when they end the name of one of a table's first three columns. Further right they
 /// do not count, because a table of word counts may have a feature with such a name.
 const WEAK_WORDS: [&str; 26] = [
     "key",
@@ -75,12 +75,12 @@ const DOUBTFUL_NAMES: [&str; 12] = [
     "length",
 ];
 
-/// Whole names that mark an identifier in a table's first columns. They do not count as the last word of a name,
-/// since "T cell" is a feature.
+/// Names that suggest an identifier in a table's first columns. The word must be the column's whole name, since a name
+/// such as "T cell" is a feature.
 const WEAK_NAMES: [&str; 3] = ["cell", "spot", "nucleus"];
 
-/// Words that end the name of a column of groups within which the samples are numbered, such as a microscope's field
-/// of view.
+/// Words that suggest a column of group numbers when they end its name. In such a table the samples may be numbered
+/// afresh in each group, as cells are in each of a microscope's fields of view.
 const GROUP_WORDS: [&str; 11] =
     ["fov", "view", "field", "tile", "slide", "section", "roi", "plate", "well", "lane", "run"];
 
@@ -126,8 +126,9 @@ impl<'o> From<&'o Part> for Origin<'o> {
     }
 }
 
-/// Changes the [`Kind`] of each numeric column that is not a measurement, so that it is not read as a feature. It
-/// reports each such column, and warns of doubtful ones.
+/// Changes the [`Kind`] of each numeric column that seems not to be a measurement, so that it is not read as a feature.
+/// Such columns are identifiers, partition keys, genomic positions and counters of unassigned reads. It tells the user
+/// of its guesses, and warns of up to four doubtful columns that stay features.
 pub fn set_aside(
     part: Origin<'_>,
     columns: &mut [(&str, Kind)],
@@ -136,8 +137,8 @@ pub fn set_aside(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let top = content.top;
-    // The features may be settled already, and then nothing is guessed. A later part must have the features
-    // of the first part, and samples given to a fitted model must have the model's.
+    // An earlier part or a fitted model may already have fixed which columns are features, since a later part must have
+    // the first part's features, and new samples the model's. A column that is among them then stays a feature.
     let model =
         if settings.samples == Some(Samples::Columns) { None } else { settings.model_features.clone() };
     let settled: Option<StringArray> = sink.known_columns().or(model);
@@ -218,8 +219,8 @@ pub fn set_aside(
             doubts.push((name, BY_CONTENT));
         }
     }
-    // Only the first two numeric columns and the last were checked for values that look like identifiers. If
-    // all of them do, the table probably holds rising data such as running totals, so those warnings are
+    // Only the first two numeric columns and the last were checked for values that look like identifiers. If every one
+    // of those got a warning for it, the table probably holds rising data such as running totals, so those warnings are
     // dropped.
     if doubts.iter().filter(|doubt| doubt.1 == BY_CONTENT).count() == numeric.len().min(3) {
         doubts.retain(|doubt| doubt.1 != BY_CONTENT);
@@ -275,9 +276,10 @@ fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     if numeric.len() > 2 * before { last } else { 0 }
 }
 
-/// The numeric columns near either end of the table that hold integers of sixteen digits or more. If it finds
-/// [`KEY_COLUMNS`] or more, or finds that every numeric column does, long integers must be the data, and it
-/// returns none. `is_feature` says whether an earlier part or a model has a column as a feature.
+/// The numeric columns near either end of the table whose first values are nearly all integers of sixteen digits or
+/// more. If it finds [`KEY_COLUMNS`] or more, or finds that every numeric column is such, long integers must be the
+/// data, and it returns none. A column is skipped if `is_feature` says that an earlier part or a model has it as a
+/// feature.
 fn long_integers(
     numeric: &[usize],
     content: Content<'_>,
@@ -298,8 +300,8 @@ fn long_integers(
     Ok(if long.len() < numeric.len().min(KEY_COLUMNS) { long } else { Vec::new() })
 }
 
-/// Whether the values never fall and mostly repeat the previous value, as group numbers do. A column of only
-/// zeros gives false, since it is more likely a feature that is seldom present.
+/// Whether there are at least eight values, which never fall and mostly repeat the previous value, as group numbers do.
+/// A column of only zeros gives false, since it is more likely a feature that is seldom present.
 fn comes_in_runs(top: &[f64]) -> bool {
     let runs = top.chunk_by(|one, next| one == next).count();
     top.len() >= 8 && top.is_sorted() && 2 * runs <= top.len() && top[top.len() - 1] > 0.0
@@ -313,8 +315,8 @@ fn identify_together(groups: &[f64], numbers: &[f64]) -> bool {
     distinct(numbers).is_some() && pairs.len() == numbers.len()
 }
 
-/// The distinct values in sorted order, and the number of values that are not missing. It returns `None` unless all
-/// are whole numbers.
+/// The distinct values in sorted order, and the number of values that are not NaN. It returns `None` if all are NaN, or
+/// if one of the others is not a whole number.
 fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     let mut values: Vec<f64> = top.iter().copied().filter(|value| !value.is_nan()).collect();
     let count = values.len();
@@ -330,8 +332,8 @@ fn may_identify(top: &[f64]) -> bool {
         .is_some_and(|(values, count)| (count > 2 && 10 * values.len() >= 9 * count) || values[0] >= 1000.0)
 }
 
-/// Whether the values are whole numbers that never repeat, and that either rise or all have the same length of six
-/// digits or more.
+/// Whether the values look like identifiers. There must be at least eight, all whole numbers and all different. They
+/// must also either rise, or all have the same number of digits, which is six or more.
 fn looks_like_identifiers(top: &[f64]) -> bool {
     distinct(top).filter(|(values, _)| values.len() == top.len() && top.len() >= 8).is_some_and(
         |(values, _)| {

@@ -17,7 +17,7 @@ const BATCH: usize = 1 << 17;
 
 /// A record batch whose columns are decoded on demand.
 pub struct LazyBatch<'b> {
-    /// The number in the table of the batch's first row.
+    /// The row of the table at which this batch starts, counted from 0.
     pub start: usize,
     pub rows: usize,
     /// A function that decodes the columns at the given positions, which must be in rising order.

@@ -72,8 +72,8 @@ impl Declared {
 }
 
 impl RangeIndex {
-    /// Parses pandas' description of a range index. As in pandas, a range whose length is not `rows` is ignored,
-    /// since the table was cut after it was described.
+    /// Parses pandas' description of a range index. As in pandas, a range whose length differs from the table's number
+    /// of `rows` gives `None`, since it no longer describes the table.
     fn of(index: &Value, rows: usize) -> Option<Self> {
         let start = index["start"].as_i64()?;
         let stop = index["stop"].as_i64()?;
@@ -94,8 +94,8 @@ fn frequency(field: &Field) -> Option<String> {
     Some(extension(field, "pandas.period")?["freq"].as_str().unwrap_or_default().into())
 }
 
-/// A warning for a column whose Arrow extension type is not fully interpreted. The text continues a sentence that
-/// starts with the column's name.
+/// A warning for a column of permuted tensors or of Arrow's opaque type, or `None` for any other column. The text
+/// continues a sentence that starts with the column's name.
 pub fn caveat(field: &Field) -> Option<String> {
     let is_permuted = |tensor: Value| items(&tensor["permutation"]).zip(0..).any(|(axis, at)| *axis != at);
     if extension(field, "arrow.fixed_shape_tensor").is_some_and(is_permuted) {

@@ -99,7 +99,8 @@ impl Numbers {
     }
 }
 
-/// The values of an integer column as `i64`, or `None` if the column has another type or a value does not fit.
+/// The values of an integer column as `i64`, or `None` if the column has another type or a value does not fit. The
+/// values at the column's nulls are arbitrary.
 pub fn integers(column: &ArrayRef) -> Option<Vec<i64>> {
     if !column.data_type().is_integer() {
         return None;

@@ -18,7 +18,8 @@ pub enum Kind {
     Text,
     /// Numbers that identify or classify the rows.
     Index,
-    /// A key that the table is partitioned by, which is always a label.
+    /// A key that the table is partitioned by. By default it is a label, even if it holds numbers or `id_columns` omits
+    /// it.
     Partition,
     /// A column that is left out unless the user names it, such as a tool's counter of unassigned reads.
     Aside,
@@ -39,8 +40,8 @@ pub enum Roles {
     Long { columns: Vec<usize>, labels: Vec<usize> },
 }
 
-/// The settings, with each name in `triples`, `columns` and `id_columns` changed to the letter case of the table's
-/// column. A name is left unchanged if a column matches it exactly, or if several columns match it apart from case.
+/// The settings, with each name in `triples`, `columns` and `id_columns` respelled as the one column among `names` that
+/// matches it apart from letter case. A name that matches no column in that way, or several, is left unchanged.
 pub fn respelled<'s, 'n>(
     settings: &'s InputSettings,
     names: impl Iterator<Item = &'n str> + Clone,
@@ -72,8 +73,8 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     let mut features = table.matching("columns", &settings.columns)?;
     let mut taken = vec![false; columns.len()];
     named_labels.iter().for_each(|&at| taken[at] = true);
-    // A glob such as `*` selects only the columns that can be features. A plain name selects its column whatever that
-    // holds.
+    // A glob such as `*` selects only the columns that can be features. A plain name selects a column of any kind. A
+    // column that `id_columns` names is not selected either way.
     let spelled_out = |at: usize| settings.columns.iter().any(|name| name == columns[at].0);
     let is_list = |at: usize| matches!(columns[at].1, Kind::Vector | Kind::Grid);
     let is_feature = |at: usize, kind| columns[at].1 == kind && !names_an_index(at, columns[at].0);
@@ -115,8 +116,8 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     })
 }
 
-/// Adds to the labels any other columns that `where` or `group_by` needs. It also tells the sink of each column that
-/// does not go to H.
+/// If a setting such as `where` or `group_by` names label columns, adds those that `roles` lacks to its labels, so that
+/// they are read. It then also tells the sink of each unnested column that is neither data nor written with H.
 pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
     let (data, labels) = match roles {
         _ if settings.consulted.is_empty() => return,

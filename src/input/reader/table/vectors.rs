@@ -49,7 +49,8 @@ pub fn is_grid(data_type: &DataType) -> bool {
 
 const SPARK_FIELDS: [&str; 4] = ["type", "size", "indices", "values"];
 
-/// The length of the first vector that is not null.
+/// The length of the vectors in `column`, taken from its type if that fixes it, and otherwise from the first vector
+/// that is not null.
 pub fn width(column: &ArrayRef) -> Option<usize> {
     if let DataType::FixedSizeList(_, width) = column.data_type()
         && !is_grid(column.data_type())

@@ -36,8 +36,8 @@ impl Chunk {
     }
 }
 
-/// The length of the whole lines at the start of `text`. The last byte is not taken as a line's end, since it may be
-/// the first half of a CRLF.
+/// The length of the whole lines at the start of `text`, or `None` if there are none. A line ending that begins at the
+/// very last byte does not count, since that byte may be the first half of a CRLF.
 pub fn last_line_end(text: &[u8]) -> Option<usize> {
     let at = memchr::memrchr2(b'\n', b'\r', &text[..text.len().checked_sub(1)?])?;
     Some(line_bounds(text, at).1)
@@ -198,7 +198,7 @@ impl TextFile {
                 break;
             }
         }
-        // The advice allows for twice this line's length, since later lines may be longer.
+        // The `memory` that the error suggests has room for twice this line's length, since later lines may be longer.
         let wanted = (2 * (self.pending.len() + rest)).min(MAX_LINE);
         let remedy = if self.longest_line < MAX_LINE {
             format!(", or raise `memory` to {}MiB", self.budget.giving(Use::Line, wanted))
@@ -237,8 +237,8 @@ fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
     Ok(start)
 }
 
-/// The error for a failed read. A cause without an OS error code comes from the decompressor, so the file is reported
-/// as damaged.
+/// The error for a failed read. A cause without an OS error code is assumed to come from the decompressor, so the file
+/// is reported as damaged.
 fn read_error(path: &Path, cause: &io::Error) -> Error {
     if cause.raw_os_error().is_some() {
         return Error::io("read", path, cause);

@@ -51,7 +51,8 @@ pub(super) fn count_line_ends(text: &[u8]) -> u64 {
     (memchr::memchr_iter(b'\n', text).count() + lone_returns.count()) as u64
 }
 
-/// Parses up to 18 digits as an integer. Counts are mostly such tokens, and this is quicker than parsing a float.
+/// Parses a token of 1 to 18 digits as an integer, and gives `None` for any other token. Counts are mostly such tokens,
+/// and this is quicker than parsing a float.
 #[inline]
 pub fn parse_digits(token: &[u8]) -> Option<u64> {
     if token.is_empty() || token.len() > 18 {

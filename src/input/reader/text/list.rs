@@ -9,9 +9,9 @@ use crate::error::Result;
 use crate::input::locate::ByteSource;
 use crate::runtime::Context;
 
-/// Gives `take` the lines in batches, with the spaces around them trimmed. If every line is quoted, as R writes a
-/// list, the quotes are removed and the cells are joined by tabs. If R numbered the rows, the numbers and the header
-/// are removed too.
+/// Gives `take` the lines of a list file in batches, with the spaces around them trimmed. If every nonempty line has a
+/// quoted cell, as when R writes a list, the quotes are removed and each line's cells are joined by tabs. If R numbered
+/// the rows, the numbers and any header are removed too.
 pub fn for_each_batch(
     list: &ByteSource,
     settings: &InputSettings,
@@ -62,7 +62,7 @@ pub fn for_each_raw_batch(
     Ok(())
 }
 
-/// The layout of a list that has a quoted cell on every line.
+/// The layout of a list file that has a quoted cell on every nonempty line.
 struct Quoted {
     has_row_numbers: bool,
     has_header: bool,

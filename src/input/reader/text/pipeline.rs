@@ -41,7 +41,8 @@ pub fn parse_in_order<T: Send>(
     Ok(())
 }
 
-/// Reads about `round_bytes` of text into `chunks`. Returns false once the file has ended or a read has failed.
+/// Appends chunks to `chunks` until they have more than `round_bytes` of text. Returns false if the file ends first, or
+/// if a read fails, in which case the last item is the error.
 fn read_round(
     source: &mut TextFile,
     cut: impl Fn(&[u8]) -> Option<usize>,
