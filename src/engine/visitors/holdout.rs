@@ -57,7 +57,7 @@ struct Trial<T> {
     solver: RowSolver<T>,
     /// The Gram matrix of the rows of R that are scored.
     scored_gram: Vec<f64>,
-    /// The column sums of those rows.
+    /// The column sums of the rows of R that are scored.
     scored_sums: Vec<f64>,
 }
 

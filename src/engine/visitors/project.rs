@@ -193,8 +193,9 @@ impl Projection<'_> {
         })
     }
 
-    /// Solves for resident weights a group of samples at a time, with one pass for each round of the method. Samples
-    /// are independent, so the size of the groups does not change the result.
+    /// Solves for H where it is the resident factor, a group of samples at a time. Each round of the search in
+    /// `solver/projection.rs` takes one pass. Samples are independent, so the size of the groups does not change the
+    /// result.
     fn by_pass(&self) -> Result<Projected> {
         let Self { engine, target, problem, components, settings, .. } = *self;
         let moments = components.moments(engine.kernel, engine.context)?;

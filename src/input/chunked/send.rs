@@ -12,7 +12,8 @@ use crate::input::reader::{Elements, Encoding, Sink, arrays};
 use crate::runtime::Context;
 use crate::store::{Lines, Transposer};
 
-/// Passes an array's stored values to a sink, and unpacks them on the way if the array has a packing.
+/// Passes an array's values to a sink. If the array has a [`Packing`], its stored numbers are first scaled and
+/// offset, and those that mean "missing" become NaN.
 pub struct DenseSender<'a> {
     pub sink: &'a mut dyn Sink,
     pub packing: Option<&'a Packing>,

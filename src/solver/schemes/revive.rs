@@ -2,7 +2,9 @@
 //!
 //! One pass draws badly fitted rows, whose residuals become candidates. A dead component takes a candidate at once.
 //! Otherwise the next pass measures what each candidate would gain, and the best one replaces the component that would
-//! be missed least, if the gain exceeds the loss. A swap that does not soon beat the best iterate is undone.
+//! be missed least, if its gain is a worthwhile fraction of the objective and exceeds the cost of removing that
+//! component. Where a few rows or columns outweigh the rest, a nearly converged run may try the swap even if the cost is
+//! greater. A swap that does not soon beat the best iterate is undone.
 //!
 //! A row's residual is of no use as a component of a tensor, or if the loss covers only listed entries. In those cases
 //! a dead component gets new random values.

@@ -116,8 +116,9 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     })
 }
 
-/// If a setting such as `where` or `group_by` names label columns, adds those that `roles` lacks to its labels, so that
-/// they are read. It then also tells the sink of each unnested column that is neither data nor written with H.
+/// Adds to the labels of `roles` any columns that `where`, `batch` or `group_by` needs, so that they are read. Also
+/// tells the sink of each unnested column that is neither data nor written with H. Does nothing if those settings
+/// name no column, or if the samples are the columns of a table that is not long.
 pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
     let (data, labels) = match roles {
         _ if settings.consulted.is_empty() => return,
