@@ -383,7 +383,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Returns the job's settings, its data (`None` for files), and the names of the data's features."""
         if paths := paths_of(X):
             return settings | {"input": paths}, None, None
-        X, stream = transposed(X, settings, reset) if self._is_turned else (X, stream_of(X, settings, reset))
+        # New samples need their labels only to say which batch each is in.
+        has_labels = reset or bool(settings["batch"])
+        if self._is_turned:
+            X, stream = transposed(X, settings, has_labels)
+        else:
+            stream = stream_of(X, settings, has_labels)
         settings = {name: value for name, value in settings.items() if name not in FOR_FILES}
         settings["samples"] = "rows"
         if stream is None:

@@ -56,6 +56,7 @@ def test_a_sparse_assignment_and_each_samples_fit_reach_the_estimator(tmp_path):
     for each in (model, nmfstream.load(tmp_path).model):
         np.testing.assert_allclose(each.transform(data), fitted, rtol=1e-3)
     np.testing.assert_allclose(model.sample_fit_["total"], data.sum(axis=1))
-    catalogue = pd.DataFrame(known, columns=list("abcdef"))
-    learned = NMF(1, loss="kl", match_to=catalogue, cap_total="auto").fit(np.outer([90, 70], known[:, 4]))
+    catalogue = pd.DataFrame(known, [f"f{at}" for at in range(60)], list("abcdef"))
+    pure = pd.DataFrame(np.outer([90, 70], known[:, 4]), columns=catalogue.index)
+    learned = NMF(1, loss="kl", match_to=catalogue, cap_total="auto").fit(pure)
     assert learned.summary_["components"][0]["match"] == {"name": "e", "cosine": pytest.approx(1)}

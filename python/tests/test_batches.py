@@ -28,6 +28,7 @@ def kinds(weights):
     return (weights / weights.sum(axis=1, keepdims=True)).reshape(-1, 3, 3).mean(axis=0)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("form", [as_cells, as_frame])
 def test_known_and_new_batches_are_put_beside_each_other(form):
     model = NMF(3, batch="donor", weighting="unit-variance")

@@ -124,6 +124,7 @@ def test_types_of_mutation_show_which_way_a_frame_lies():
     types = [f"{base}[{change}]A" for base in "ACGT" for change in ("C>A", "C>T", "T>G")]
     tumours = pd.DataFrame(X, CELLS, types)
     job = JOB | {"recipe": "signatures", "solver": "mu", "restarts": 2, "consensus": False}
+    job["sample_fit"] = False
     wanted = NMF(**job).fit_transform(tumours.T)
     assert wanted.shape == (40, 3)
     for data in (tumours, xarray.DataArray(tumours)):

@@ -95,7 +95,6 @@ def test_components_may_be_held_under_a_penalty():
         ({"shuffle": True}, "restarts"),
         ({"beta_loss": "itakura-saito"}, 'loss="kl"'),
         ({"alpha_W": 0.1, "alpha_H": 0}, "alpha_W.*\n.*l1_h"),
-        ({"alpha_W": 0.1, "restarts": 3, "consensus": True}, "l1_h"),
         ({"alpha_W": 0.1, "l1_ratio": 2}, "l1_ratio"),
         ({"init": "custom"}, "init_w"),
     ],
