@@ -57,8 +57,9 @@ pub fn run(
     let files = Files::for_job(&mut settings, None);
     let settings = &settings;
     let in_users_terms = |error: Error| naming_the_bucket(error, settings, cluster);
-    let job =
-        cluster.agree(Job::open(task, settings, cluster, files.clone(), observer).map_err(in_users_terms))?;
+    // Opening the folder may already wait on a bucket, and a signal must be able to end that wait.
+    let job = files.watched(observer, || Job::open(task, settings, cluster, files.clone(), observer));
+    let job = cluster.agree(job.map_err(in_users_terms))?;
     let work = || {
         let found = job.look_for_earlier_run(source)?;
         let is_finished = cluster.largest(f64::from(matches!(found, Found::Finished(_))))? > 0.0;

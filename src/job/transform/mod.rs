@@ -194,8 +194,8 @@ pub fn transform_with_file(
     context.files =
         Files::for_job(&mut Settings { output: Default::default(), ..settings.clone() }, Some(model));
     context.budget.spent += context.files.memory();
-    let model = Model::streamed(model, settings.input.negative, &context)
-        .map_err(|error| context.files.explain(error))?;
+    let model =
+        context.files.watched(observer, || Model::streamed(model, settings.input.negative, &context))?;
     context.files.forget_all();
     context.end_stage();
     transform(&model, settings, source, observer)
