@@ -292,7 +292,10 @@ fn long_integers(
             let top = (content.top)(at)?;
             let large = top.iter().filter(|value| value.abs() >= 1e15).count();
             let present = top.iter().filter(|value| !value.is_nan()).count();
-            if large > 0 && 10 * large >= 9 * present {
+            // A column that never varies identifies nothing. Numbers beyond 64 bits may only seem equal as floats.
+            let may_vary =
+                top.len() == 1 || top.iter().any(|&value| value != top[0] || value > u64::MAX as f64);
+            if large > 0 && 10 * large >= 9 * present && may_vary {
                 long.push(at);
             }
         }
