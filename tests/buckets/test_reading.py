@@ -2,6 +2,7 @@ import base64
 import functools
 import gzip
 import http.server
+import itertools
 import os
 import shutil
 import threading
@@ -148,11 +149,12 @@ def test_a_missing_object_a_refusal_and_a_change_each_have_their_own_error(lab):
     lab.run(f"fit ftp://{servers.LOOPBACK}/v.npy {job}", 2, "s3://")
 
     def replace(method, path):
-        if method == "GET" and lab.proxy.fetched() > 60_000:
+        # The first three ask for the version, twice, and for the header.
+        if method == "GET" and next(reads) >= 3:
             lab.put("v.npy", Path("v.npy").read_bytes()[:-8] + os.urandom(8))
 
     for source in ("@/v.npy", lab.signed("v.npy")):
-        lab.proxy.log.clear()
+        reads = itertools.count()
         lab.proxy.before = replace
         lab.run(f"fit {source} {job}", 4, "changed while it was being read")
     lab.variables["AWS_SECRET_ACCESS_KEY"] = "wrong-secret"

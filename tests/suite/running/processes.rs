@@ -89,7 +89,12 @@ fn a_warm_start_and_given_factors_follow_the_samples_and_not_the_shares() {
         "v.mtx",
         crate::solving::listed::matrix_market(&crate::solving::listed::partly(&noisy((200, 30), 3), 0.5)),
     );
-    assert_same(&sandbox, "fit v.mtx --absent missing --rank 3 --max-iterations 4", &[3]);
+    // The default start is a long search, in which differences of rounding grow.
+    assert_same(
+        &sandbox,
+        "fit v.mtx --absent missing --rank 3 --max-iterations 4 --init random --precision f64",
+        &[3],
+    );
     assert_same(
         &sandbox,
         "fit v.npy --rank 3 --max-iterations 4 --solver mu --init-w W.npy --init-h H.npy",

@@ -35,7 +35,9 @@ pub fn assert_repeats(sandbox: &Sandbox, job: &str, files: &[&str]) {
         if ran.code == Some(0) {
             break;
         }
-        let advice = ran.stderr.split("at least ").nth(1).unwrap_or_else(|| panic!("{}", ran.stderr));
+        let advice =
+            ["at least ", "`memory` to "].into_iter().find_map(|words| ran.stderr.split(words).nth(1));
+        let advice = advice.unwrap_or_else(|| panic!("{}", ran.stderr));
         let advised = format!("{}MiB", advice.split("MiB").next().unwrap());
         assert_ne!(std::mem::replace(&mut memory, advised.clone()), advised);
     }
