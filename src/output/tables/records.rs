@@ -23,13 +23,9 @@ pub fn read_trace(path: &Path) -> Result<Vec<Step>> {
 pub fn ranks_csv(scores: &[RankScore]) -> String {
     let line = |score: &RankScore| {
         let stability = score.stability.map(|stability| format!("{stability:?}")).unwrap_or_default();
-        let uncertainty = score.uncertainty.map(|uncertainty| format!("{uncertainty:?}")).unwrap_or_default();
-        format!(
-            "{},{:?},{:?},{stability},{uncertainty}\n",
-            score.rank, score.relative_error, score.holdout_error
-        )
+        format!("{},{:?},{:?},{stability}\n", score.rank, score.relative_error, score.holdout_error)
     };
-    table("rank,relative_error,holdout_error,stability,uncertainty", scores.iter().map(line))
+    table("rank,relative_error,holdout_error,stability", scores.iter().map(line))
 }
 
 pub fn compare_csv(runs: &[SolverRun]) -> String {
