@@ -19,6 +19,10 @@ const STEPS: usize = 10;
 /// The fraction of the way to its target that each of `Clustering::boosts` moves in one step. Moving all the way would
 /// oscillate.
 const DAMPING: f32 = 0.3;
+/// The number of pools that many batches are gathered into.
+const POOLS: usize = 8;
+/// Batches are pooled only if they have at least this many samples on average.
+const LEAST_TO_POOL: usize = 15;
 
 /// The number of clusters for this many samples.
 pub fn count_for(samples: usize) -> usize {
@@ -105,6 +109,41 @@ impl Clustering<'_> {
     }
 }
 
+/// Where there are many batches, pools those whose samples have similar means, and returns each sample's pool.
+///
+/// Each of many batches has too few samples in a cluster to push it, so the clusters would split by what the batches
+/// share, such as a chemistry. Tiny batches are not pooled, since their means show the kinds of their samples instead.
+fn pools(embedded: &DMatrix<f32>, batch_of: &[u32], batches: usize) -> Option<Vec<u32>> {
+    if batches <= 2 * POOLS || batch_of.len() < LEAST_TO_POOL * batches {
+        return None;
+    }
+    let means_by = |group_of: &[u32], groups: usize| {
+        let mut means = DMatrix::<f32>::zeros(embedded.nrows(), groups);
+        let mut counts = vec![0.0f32; groups];
+        for (sample, &group) in embedded.column_iter().zip(group_of) {
+            means.column_mut(group as usize).axpy(1.0, &sample, 1.0);
+            counts[group as usize] += 1.0;
+        }
+        means.column_iter_mut().zip(counts).for_each(|(mut mean, count)| mean /= count.max(1.0));
+        means
+    };
+    let means = means_by(batch_of, batches);
+    // This is k-means, which starts from the batches of evenly spaced samples.
+    let first: Vec<usize> = (0..POOLS).map(|pool| batch_of[pool * batch_of.len() / POOLS] as usize).collect();
+    let mut centres = means.select_columns(&first);
+    let mut pool_of = Vec::new();
+    for _ in 0..STEPS {
+        let nearest = |batch: usize| {
+            let distance = |pool: usize| centres.column(pool).metric_distance(&means.column(batch));
+            (0..POOLS).min_by(|&a, &b| distance(a).total_cmp(&distance(b))).unwrap_or(0) as u32
+        };
+        let of_batch: Vec<u32> = (0..batches).map(nearest).collect();
+        pool_of = batch_of.iter().map(|&batch| of_batch[batch as usize]).collect();
+        centres = means_by(&pool_of, POOLS);
+    }
+    Some(pool_of)
+}
+
 /// Clusters the samples, and returns the fraction of each sample that belongs to each cluster. `embedded` has the
 /// samples' principal components. Both matrices have a column for each sample.
 pub fn memberships(
@@ -113,6 +152,9 @@ pub fn memberships(
     batches: usize,
     check_cancelled: &dyn Fn() -> Result<()>,
 ) -> Result<DMatrix<f32>> {
+    if let Some(pool_of) = pools(embedded, batch_of, batches) {
+        return memberships(embedded, &pool_of, POOLS, check_cancelled);
+    }
     let samples = batch_of.len();
     let clusters = count_for(samples);
     let mut shuffled: Vec<usize> = (0..samples).collect();
@@ -139,4 +181,34 @@ pub fn memberships(
         }
     }
     Ok(clustering.memberships)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::random::normal;
+
+    #[test]
+    fn many_batches_that_share_a_chemistry_are_mixed_and_the_kinds_stay_apart() {
+        let (batches, samples) = (60, 1200);
+        let batch_of: Vec<u32> = (0..samples).map(|sample| (sample * batches / samples) as u32).collect();
+        let kind = |sample: usize| sample % 2;
+        let chemistry = |sample: usize| batch_of[sample] as usize % 2;
+        let embedded = DMatrix::from_fn(10, samples, |dimension, sample| {
+            let offset = match dimension {
+                0 => 12.0 * (kind(sample) as f64 - 0.5),
+                1 => 6.0 * (chemistry(sample) as f64 - 0.5),
+                _ => 0.0,
+            };
+            (offset + normal(0, dimension as u64, sample as u64)) as f32
+        });
+        let found = memberships(&embedded, &batch_of, batches, &|| Ok(())).unwrap();
+        // This is 0 if every cluster holds both sides equally, and 1 if none holds both.
+        let separation = |side: &dyn Fn(usize) -> usize| {
+            let signs = nalgebra::DVector::from_fn(samples, |sample, _| 2.0 * side(sample) as f32 - 1.0);
+            (&found * signs).abs().sum() / samples as f32
+        };
+        let [kinds, chemistries] = [separation(&kind), separation(&chemistry)];
+        assert!(kinds > 0.95 && chemistries < 0.3, "{kinds} {chemistries}");
+    }
 }
