@@ -120,7 +120,7 @@ def _atlas_in_batches(bench: Bench, atlas: Path, count: int) -> tuple[Path, Any]
 
 
 def many_batches(bench: Bench) -> None:
-    def rows(atlas: Path, count: int) -> Iterator[dict[str, object]]:
+    def rows(atlas: Path, count: int, seeds: range) -> Iterator[dict[str, object]]:
         path, batches = _atlas_in_batches(bench, atlas, count)
         jobs = {"no": "", "yes": "--batch batch"}
         rounds = [
@@ -128,7 +128,7 @@ def many_batches(bench: Bench) -> None:
                 bench.run(f"fit {path} {RECIPE} --seed {seed} {flags}", out=name)
                 for name, flags in jobs.items()
             ]
-            for seed in SEEDS[: bench.repeats]
+            for seed in seeds
         ]
         # Mixing is judged on ten batches, since among thousands nearly every neighbour is from another.
         shown = batches < 10
@@ -144,4 +144,5 @@ def many_batches(bench: Bench) -> None:
             }
         path.unlink()
 
-    table(row for atlas in datasets.atlas(bench) for count in (200, 5000) for row in rows(atlas, count))
+    cases = ((200, SEEDS), (5000, SEEDS[:1]))
+    table(row for atlas in datasets.atlas(bench) for case in cases for row in rows(atlas, *case))
