@@ -40,7 +40,8 @@ pub struct HeldOut {
 pub struct Errors {
     /// The squared error where each row of S is fitted to all the row's entries.
     pub fitted: f64,
-    /// For each group of rows, the job's loss where each entry is predicted from the other folds.
+    /// The loss of each group of held-out rows. Each entry is predicted by weights that were fitted without its fold
+    /// of the columns.
     pub groups: Vec<HeldOut>,
 }
 

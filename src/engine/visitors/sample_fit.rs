@@ -26,7 +26,8 @@ struct SampleFit<'a> {
     view: &'a View<'a>,
     streamed: &'a FactorRows,
     predictor: Predictor<'a, f64>,
-    /// Where the rows' sums go, if the rows are samples. Otherwise the pass sums each column.
+    /// The sheet that receives each row's [`Sums`], if V's rows are samples. It is `None` if V is transposed, and the
+    /// pass then adds up the sums of each column.
     of_rows: Option<&'a Sheet>,
 }
 

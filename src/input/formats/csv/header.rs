@@ -47,8 +47,8 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
     }
     let tallies = columns::tally(preview, &rows[first..]);
     let titles = || rows[..first].iter().enumerate().filter(|(_, row)| !preview.is_comment(row));
-    // Of the rows above the first values that could name the columns, the one with the most text cells is the header. A
-    // tie goes to the earliest row, so that a row of units is not taken for the names.
+    // Several rows above the first values may be able to name the columns. The header is the one with the most text
+    // cells. A tie goes to the earliest row, so that a row of units is not taken for the names.
     let fullest = titles().filter(|(_, row)| names_the_columns(preview, row, &tallies)).rev();
     if let Some((at, row)) = fullest.max_by_key(|(_, row)| row.texts) {
         return Ok(Top { header: Some(*row), first_data: at + 1 });
