@@ -50,6 +50,8 @@ macro_rules! formats {
             Tns, "tns", tns::FORMAT, "A FROSTT sparse tensor.";
             Store, "store", stored::FORMAT, "The block store that `convert` writes.";
             Zarr, "zarr", zarr::FORMAT, "A Zarr array, or AnnData in Zarr.";
+            Jsonl, "jsonl", jsonl::FORMAT, "JSON Lines: a table with an object on each line.";
+            Documents, "documents", documents::FORMAT, "Text files, each of which is one document.";
         }
     };
 }

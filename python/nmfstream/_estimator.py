@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from . import _core
 from ._annotate import Fit, annotate
 from ._data import as_text, borrowed, paths_of, with_repeats
+from ._documents import refuse_as_paths
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
@@ -34,7 +35,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Nonnegative matrix factorisation, ``X ≈ transform(X) @ components_``, within a memory budget.
 
     ``X`` has a row for each sample. It is an array, a sparse matrix, a data frame, an AnnData, an array of
-    Dask, Zarr or h5py, an Arrow stream, or a path (or list of paths) to anything that the command reads.
+    Dask, Zarr or h5py, an Arrow stream, a Series of documents, or a path (or list of paths) to anything that
+    the command reads.
 
     Parameters
     ----------
@@ -141,6 +143,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         stop_words: str | None = None,
         min_samples: int | None = None,
         max_share: float | None = None,
+        max_features: int | None = None,
         variable_features: int | None = None,
         batch: Sequence[str] | str | None = None,
         weighting: str | None = None,
@@ -151,6 +154,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         columns: Sequence[str] | None = None,
         id_columns: Sequence[str] | None = None,
         triples: Sequence[str] | None = None,
+        text_column: str | None = None,
+        ngrams: int | None = None,
         duplicates: str | None = None,
         feature_column: str | None = None,
         feature_types: Sequence[str] | None = None,
@@ -227,6 +232,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.stop_words = stop_words
         self.min_samples = min_samples
         self.max_share = max_share
+        self.max_features = max_features
         self.variable_features = variable_features
         self.batch = batch
         self.weighting = weighting
@@ -237,6 +243,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.columns = columns
         self.id_columns = id_columns
         self.triples = triples
+        self.text_column = text_column
+        self.ngrams = ngrams
         self.duplicates = duplicates
         self.feature_column = feature_column
         self.feature_types = feature_types
@@ -382,7 +390,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _job(self, X: Any, settings: dict[str, Any], reset: bool) -> tuple[dict[str, Any], object, Any]:
         """Returns the job's settings, its data (`None` for files), and the names of the data's features."""
         if paths := paths_of(X):
+            refuse_as_paths(paths)
             return settings | {"input": paths}, None, None
+        rules = {} if reset else getattr(self, "summary_", {}).get("origin", {}).get("tokenisation", {})
+        if rules.get("column") in list(getattr(X, "columns", ())):
+            settings = settings | {"text_column": settings["text_column"] or rules["column"]}
         # New samples need their labels only to say which batch each is in.
         has_labels = reset or bool(settings["batch"])
         if self._is_turned:

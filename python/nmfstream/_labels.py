@@ -1,6 +1,7 @@
 """Converts the samples' labels and the features' names for the compiled module, and back."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -42,24 +43,37 @@ class Labels:
         return self._names[table]
 
     def describe(self, name: str) -> tuple[int, str] | None:
-        """A list's length, and its kind: `i`, `f`, `b`, or `U` for anything that is read as text."""
-        if (values := self._lists.get(name)) is None:
-            return None
-        kind = values.dtype.kind.replace("u", "i")
-        if kind in "ib" and not isinstance(values, np.ndarray) and values.isna().any():
-            kind = "f"
-        return len(values), kind if kind in "ifb" else "U"
+        """A list's length and its kind, or `None` if there is no such list."""
+        values = self._lists.get(name)
+        return None if values is None else (len(values), kind_of(values))
 
     def read(self, name: str, start: int, stop: int, kind: str) -> Any:
-        values = self._lists[name][start:stop]
-        if kind == "U":
-            return [
-                None if is_missing else str(value)
-                for value, is_missing in zip(values, values.isna(), strict=True)
-            ]
-        if kind == "f":
-            return values.to_numpy(np.float64, na_value=np.nan)
-        return np.asarray(values, np.int64 if kind == "i" else bool)
+        return values_of(self._lists[name][start:stop], kind)
+
+
+def kind_of(values: Any) -> str:
+    """The kind of a pandas array: `i`, `f`, `b`, or `U` for anything that is read as text."""
+    kind: str = values.dtype.kind.replace("u", "i")
+    if kind in "ib" and not isinstance(values, np.ndarray) and values.isna().any():
+        kind = "f"
+    return kind if kind in "ifb" else "U"
+
+
+def values_of(values: Any, kind: str) -> Any:
+    """Converts a pandas array of this `kind` to a NumPy array, or to a list of texts and `None`."""
+    if kind == "U":
+        pairs = zip(values, values.isna(), strict=True)
+        return [None if is_missing else _text(value) for value, is_missing in pairs]
+    if kind == "f":
+        return values.to_numpy(np.float64, na_value=np.nan)
+    return np.asarray(values, np.int64 if kind == "i" else bool)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        with suppress(UnicodeDecodeError):
+            return value.decode()
+    return str(value)
 
 
 def as_frame(columns: Iterable[tuple[str, Any]]) -> Any:

@@ -18,7 +18,7 @@ ALPHAS = {"alpha_W": "alpha_weights", "alpha_H": "alpha_components"}
 # Maps scikit-learn's names for solvers, starts and losses to ours.
 _ALIASES = {"cd": "hals", "nndsvda": "nndsvd", "nndsvdar": "nndsvd", "kullback-leibler": "kl"}
 _BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
-FOR_FILES = "input_format samples columns id_columns triples dataset shape dtype".split()
+FOR_FILES = "input_format samples columns id_columns triples text_column dataset shape dtype".split()
 FOR_FILES += "delimiter decimal header header_rows skip_lines encoding anonymous".split()
 FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
 FOR_FITTING += "sample_names source_label where min_features".split()

@@ -19,10 +19,11 @@ import scipy.sparse
 
 from . import _core
 from ._data import borrowed
+from ._documents import UNNAMED, array_rows, frame_rows, holds_text, may_hold_documents
 from ._labels import Labels, in_memory
 
 # The settings for table files that also apply to a table that is streamed from Python.
-_OF_TABLES = ("samples", "columns", "id_columns", "triples")
+_OF_TABLES = ("samples", "columns", "id_columns", "triples", "text_column")
 
 
 @dataclass
@@ -62,6 +63,8 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     """
     if is_a(data, "anndata", "AnnData"):
         return _of_anndata(data, settings, has_labels)
+    if documents := _of_documents(data, settings):
+        return documents
     if is_a(data, "pandas", "DataFrame"):
         return _of_frame(data, settings, has_labels)
     # Test for an array first. It may offer an Arrow stream too, but that lists its entries and is not the
@@ -85,6 +88,26 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     if any(hasattr(data, name) for name in ("compute", "collect", "load", "toPandas", "__iter__")):
         _warn_of_loading(f"a {type(data).__name__}", "Save it as Parquet, and pass the path.")
     return None
+
+
+def _of_documents(data: Any, settings: Mapping[str, Any]) -> Stream | None:
+    """Streams a column of texts, or a pandas frame that has one. Returns `None` for other data."""
+    name = f"the {type(data).__name__}"
+    if is_a(data, "pandas", "DataFrame"):
+        is_sought = settings["recipe"] == "text" and not (settings["columns"] or settings["triples"])
+        if not (settings["text_column"] or (is_sought and may_hold_documents(data))):
+            return None
+        chosen = {name: settings[name] for name in ("id_columns", "text_column")}
+        return Stream(Tables(name, frame_rows(data)), settings=chosen)
+    if is_a(data, "pyarrow", "Array", "ChunkedArray") and "string" in str(data.type):
+        read = _tables(sys.modules["pyarrow"].table({UNNAMED: data}))
+    elif is_a(data, "polars", "Series") and holds_text(data):
+        read = _tables(data.to_frame(UNNAMED))
+    elif is_a(data, "pandas", "Series") and holds_text(data):
+        read = frame_rows(data.to_frame(UNNAMED))
+    else:
+        read = array_rows(data) if isinstance(data, np.ndarray) and holds_text(data) else None
+    return None if read is None else Stream(Tables(name, read), settings={"text_column": UNNAMED})
 
 
 def transposed(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tuple[Any, Stream | None]:
@@ -347,7 +370,8 @@ def _of_frame(frame: Any, settings: Mapping[str, Any], has_labels: bool) -> Stre
     )
     if not is_feature.any() or not len(frame):
         raise ValueError(
-            "the DataFrame has no rows, or no numeric column that `columns` and `id_columns` leave."
+            "the DataFrame has no rows, or no numeric column that `columns` and `id_columns` leave. "
+            "`text_column` names a column of documents."
         )
     kinds = [getattr(kind, "numpy_dtype", kind) for kind in frame.dtypes[is_feature]]
     is_double = any(kind.kind not in "biuf" or kind == np.float64 for kind in kinds)

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 4096;
 const MOST_RESTARTS: usize = 10_000;
+const LONGEST_NGRAM: usize = 8;
 
 impl Settings {
     /// Refuses values that are out of range and settings that do not go together. Every job calls it.
@@ -24,6 +25,11 @@ impl Settings {
         require(
             self.input.path.iter().filter(|path| is_stdin(path)).count() < 2,
             "`-` is stdin, which can be read only once.",
+        )?;
+        require(
+            self.input.text_column.is_none()
+                || (self.input.columns.is_empty() && self.input.triples.is_empty()),
+            "`text_column` makes the words of documents the features, so it goes with neither `columns` nor `triples`.\nLeave one of them out.",
         )?;
         require(self.init_h.is_none() || self.init_w.is_some(), "`init_h` needs `init_w` beside it.")?;
         require(
@@ -69,6 +75,13 @@ impl Settings {
             restarts,
             (1..=MOST_RESTARTS).contains(&restarts),
             &format!("from 1 to {MOST_RESTARTS}"),
+        )?;
+        let ngrams = self.input.ngrams;
+        within(
+            "ngrams",
+            ngrams,
+            (1..=LONGEST_NGRAM).contains(&ngrams),
+            &format!("from 1 to {LONGEST_NGRAM}"),
         )?;
         within("max_iterations", self.max_iterations, self.max_iterations > 0, "1 or more")?;
         let image = &self.input.image_shape;

@@ -2,6 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
+use super::choices::StopWords;
+
 /// Maps gene ID to feature name, for the genes that have the same gene symbol as another. Their names are
 /// numbered to differ, as in `TBCE` and `TBCE-1`.
 pub type NamesById = BTreeMap<String, String>;
@@ -20,4 +24,15 @@ pub struct ExpectedFeatures {
     /// The model's `feature_types` setting.
     pub types: Vec<String>,
     pub names_by_id: NamesById,
+    /// How the model's documents were turned into counts. New documents are treated alike.
+    pub tokenisation: Option<Tokenisation>,
+}
+
+/// How documents become counts of terms. A term is a word, or a run of words.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Tokenisation {
+    /// The column that held the documents, or `None` if each was a file.
+    pub column: Option<String>,
+    pub ngrams: usize,
+    pub stop_words: StopWords,
 }

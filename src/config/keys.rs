@@ -11,12 +11,13 @@ pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
 /// The keys of the preparation steps that change each sample's values independently of the other samples.
 pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
 /// The keys of the preparation steps that choose features, correct them for batches, or weight them.
-pub const FEATURE_STEPS: [&str; 8] = [
+pub const FEATURE_STEPS: [&str; 9] = [
     "keep_features",
     "drop_features",
     "stop_words",
     "min_samples",
     "max_share",
+    "max_features",
     "variable_features",
     "batch",
     "weighting",

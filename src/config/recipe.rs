@@ -60,6 +60,7 @@ impl Settings {
             }
         }
         settings.restarts_may_grow &= settings.consensus;
+        settings.input.looks_for_documents |= self.recipe == Some(Recipe::Text) && command != Command::Tensor;
         // Reset the settings that this command does not use, so that one job file can serve every command.
         let ignored: &[&str] = match command {
             Command::Transform => &["fixed_w", "consensus", "markers", "order", "cap_total", "match_to"],

@@ -137,6 +137,8 @@ table! {
     columns: Vec<String>, Defining, r#"["px*"]"#, "The columns that hold the features, as names or globs; by default the table's one column of vectors, or else all its numeric columns";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "The columns to copy to H as the samples' labels; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "Read a long table, whose columns for the sample, the feature and the value have these names";
+    text_column: Option<String>, Defining, r#""body""#, "The column of a table that holds documents, whose words become the features";
+    ngrams: usize = 1, Defining, "2", "The longest run of a document's words that counts as a feature";
     duplicates: Option<Duplicates>, Defining, r#""mean""#, "What to do when a long table or a sparse file lists the same sample and feature twice; by default the values are summed";
     feature_column: Option<String>, Defining, r#""feature_name""#, "The column of AnnData's var, or of a 10x list (id or name), that names the features";
     feature_types: Vec<String>, Defining, r#"["Gene Expression"]"#, "The 10x feature types to keep; by default all";
@@ -163,6 +165,7 @@ table! {
     stop_words: StopWords = StopWords::None, Defining, r#""english""#, "Drop the features whose names are in this list of stop words, in any letter case";
     min_samples: usize, Defining, "3", "Keep the features that are nonzero in at least this many samples";
     max_share: f64 = 1.0, Defining, "0.5", "Keep the features that are nonzero in at most this share of the samples";
+    max_features: usize, Defining, "10000", "Keep this many of the features with the largest sums, after `min_samples` and `max_share`; 0 keeps all";
     normalize: Normalize = Normalize::None, Defining, r#""l1""#, "Scale each sample to length 1 in this norm";
     scale: f64 = 1.0, Defining, "10000.0", "Multiply every value by this, after `normalize`";
     log1p: bool, Defining, "true", "Replace every value v with ln(1 + v), after `normalize` and `scale`";
@@ -187,6 +190,10 @@ table! {
         /// to be wrong.
         #[serde(skip)]
         pub(crate) samples_are_presumed: bool,
+        /// Whether a column or a folder that plainly holds documents is read as documents, though no setting names it.
+        /// The `text` recipe sets this, and so does a model of documents.
+        #[serde(skip)]
+        pub(crate) looks_for_documents: bool,
         /// Whether the matrix must keep a row for each sample, and never be transposed, however wide it is.
         #[serde(skip)]
         pub(crate) stays_upright: bool,

@@ -59,6 +59,9 @@ pub struct Directory {
     dropped: Vec<Dropped>,
     #[serde(default, skip_serializing_if = "Origin::is_unknown")]
     pub origin: Origin,
+    /// The start of each document, if the samples are documents.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    excerpts: Option<Range<usize>>,
 }
 
 /// The shape and form of one matrix in a store, and the byte ranges that hold it.
@@ -121,8 +124,8 @@ pub fn write(
     });
     let counts = counts.transpose()?;
     let labels = dataset.labels.as_ref().map(|labels| out.add(&labels.stream)).transpose()?;
-    let feature_names =
-        dataset.feature_names.as_ref().map(|names| out.section(&|put| names.write_json(put))).transpose()?;
+    let feature_names = dataset.feature_names.as_ref().map(|names| out.add_texts(names)).transpose()?;
+    let excerpts = dataset.excerpts.as_ref().map(|excerpts| out.add_texts(excerpts)).transpose()?;
     let learned = dataset.learned.as_ref().map(|learned| out.add(&learned.stream)).transpose()?;
     if !has_values {
         matrix.check()?;
@@ -149,6 +152,7 @@ pub fn write(
         sample_steps: dataset.sample_steps.clone(),
         dropped: dataset.dropped.clone(),
         origin: dataset.origin.clone(),
+        excerpts,
     })?;
     let len = directory.len() as u32;
     let checksum = crc32fast::hash(&directory);
@@ -201,6 +205,10 @@ impl Sections<'_> {
 
     fn add(&mut self, region: &Region<'_>) -> Result<Range<usize>> {
         self.section(&|put| region.for_each_piece(put))
+    }
+
+    fn add_texts(&mut self, texts: &Names) -> Result<Range<usize>> {
+        self.section(&|put| texts.write_json(put))
     }
 
     fn section(&mut self, write: &dyn Fn(Put<'_>) -> Result<()>) -> Result<Range<usize>> {
@@ -325,7 +333,7 @@ impl Store {
             layout.sparse.iter().try_for_each(|[_, section]| verify(part(section, &features)))?;
             verify(part(&layout.values, &values))?;
         }
-        directory.labels.iter().chain(&directory.feature_names).cloned().try_for_each(verify)
+        directory.lists().cloned().try_for_each(verify)
     }
 
     pub fn learned(&self, context: &Context) -> Result<Option<Learned>> {
@@ -355,8 +363,10 @@ impl Store {
         let Directory { stats, double, long_table, samples_are, .. } = self.directory;
         let labels =
             self.directory.labels.as_ref().map(|range| Labels::open(self.region(range))).transpose()?;
+        let (samples, features) = self.matrix(&self.directory.matrix).shape();
         let feature_names =
-            self.directory.feature_names.as_ref().map(|range| self.names(range, context)).transpose()?;
+            self.texts(&self.directory.feature_names, (features, "feature names"), context)?;
+        let excerpts = self.texts(&self.directory.excerpts, (samples, "excerpts"), context)?;
         let preparation = self.directory.provenance.preparation;
         let decoding_key = Some(self.directory.provenance.key.clone());
         let bare = Dataset::bare(self.matrix(&self.directory.matrix), stats, double);
@@ -364,6 +374,7 @@ impl Store {
             counts: self.directory.counts.as_ref().map(|counts| self.matrix(counts)),
             feature_names,
             labels,
+            excerpts,
             long_table,
             samples_are,
             learned: self.learned(context)?,
@@ -378,14 +389,26 @@ impl Store {
         })
     }
 
-    fn names(&self, range: &Range<usize>, context: &Context) -> Result<Names> {
-        let names = Names::read_json(&mut self.region(range).reader(), context)?;
-        let names = names.filter(|names| names.count() == self.matrix(&self.directory.matrix).shape().1);
-        names.ok_or_else(|| damaged(&self.path, "its feature names cannot be read"))
+    /// Reads a section that holds `count` texts, if the store has it. `noun` says what they are, for the error.
+    fn texts(
+        &self,
+        section: &Option<Range<usize>>,
+        (count, noun): (usize, &str),
+        context: &Context,
+    ) -> Result<Option<Names>> {
+        let Some(section) = section else { return Ok(None) };
+        let texts = Names::read_json(&mut self.region(section).reader(), context)?;
+        let texts = texts.filter(|texts| texts.count() == count);
+        texts.map(Some).ok_or_else(|| damaged(&self.path, &format!("its {noun} cannot be read")))
     }
 }
 
 impl Directory {
+    /// The sections that describe the samples and the features.
+    fn lists(&self) -> impl Iterator<Item = &Range<usize>> {
+        self.labels.iter().chain(&self.feature_names).chain(&self.excerpts)
+    }
+
     /// Whether the sections lie in the file and have the sizes that the shape calls for.
     fn fits(&self, body_len: usize) -> bool {
         let inside = |at: &Range<usize>| {
@@ -405,7 +428,7 @@ impl Directory {
                     (None, _) => lines.checked_mul(layout.features).is_some_and(fill),
                 }
         };
-        self.labels.iter().chain(&self.feature_names).all(inside)
+        self.lists().all(inside)
             && self.counts.iter().chain([&self.matrix]).all(is_whole)
             && self.checksums.len() == body_len.div_ceil(BLOCK)
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, IntervalUnit, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
@@ -19,6 +20,8 @@ use crate::store::{Region, Spool};
 
 /// The most rows in a batch of labels.
 const BATCH_ROWS: usize = 1 << 13;
+/// The most rows that arrive one at a time and are joined into one batch.
+const MOST_SINGLE_ROWS: usize = 128;
 
 /// How many rows of labels to decode at a time, when their size is unknown until they are decoded. A label may be a
 /// whole document, so the number starts low, and is then set from the size of the rows that were decoded last.
@@ -160,6 +163,8 @@ pub struct LabelWriter<'c> {
     schema: SchemaRef,
     encoder: StreamWriter<Vec<u8>>,
     spool: Spool<'c>,
+    /// Single rows that wait to be written as one batch. They come from inputs with a file for each sample.
+    single_rows: Vec<RecordBatch>,
     rows: usize,
 }
 
@@ -169,7 +174,8 @@ impl<'c> LabelWriter<'c> {
             schema.fields().iter().map(|field| Field::new(field.name(), plain(field.data_type()), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let encoder = StreamWriter::try_new(Vec::new(), &schema).map_err(failed)?;
-        Ok(Self { schema, encoder, spool: Spool::new(context.budget.share(Use::Labels), context), rows: 0 })
+        let spool = Spool::new(context.budget.share(Use::Labels), context);
+        Ok(Self { schema, encoder, spool, single_rows: Vec::new(), rows: 0 })
     }
 
     pub fn schema(&self) -> &Schema {
@@ -191,16 +197,39 @@ impl<'c> LabelWriter<'c> {
             let columns = columns.map(|(column, field)| conformed(&column.slice(first, count), field));
             let piece =
                 RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?).map_err(failed)?;
-            self.encoder.write(&piece).map_err(failed)?;
-            self.spool.append(self.encoder.get_ref())?;
-            self.encoder.get_mut().clear();
+            let can_wait = count == 1 && piece.get_array_memory_size() <= BATCH_BYTES / MOST_SINGLE_ROWS;
+            if !can_wait || self.single_rows.len() == MOST_SINGLE_ROWS {
+                self.write_single_rows()?;
+            }
+            if can_wait {
+                self.single_rows.push(piece);
+            } else {
+                self.write(&piece)?;
+            }
             first += count;
         }
         self.rows += batch.num_rows();
         Ok(())
     }
 
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.encoder.write(batch).map_err(failed)?;
+        self.spool.append(self.encoder.get_ref())?;
+        self.encoder.get_mut().clear();
+        Ok(())
+    }
+
+    fn write_single_rows(&mut self) -> Result<()> {
+        let rows = std::mem::take(&mut self.single_rows);
+        if rows.is_empty() {
+            Ok(())
+        } else {
+            self.write(&concat_batches(&self.schema, &rows).map_err(failed)?)
+        }
+    }
+
     pub fn finish(mut self) -> Result<Labels> {
+        self.write_single_rows()?;
         self.spool.append(&self.encoder.into_inner().map_err(failed)?)?;
         Ok(Labels { schema: self.schema, stream: self.spool.finish()? })
     }

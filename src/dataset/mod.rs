@@ -40,6 +40,8 @@ pub struct Dataset<'a> {
     pub filled_features: Option<Subset>,
     pub feature_names: Option<Names>,
     pub labels: Option<Labels>,
+    /// The start of each sample's text, if the samples are documents. Only the report shows it.
+    pub excerpts: Option<Names>,
     /// Whether the working precision is f64.
     pub double: bool,
     /// Whether the input was a long table. Such a table lists entries by key, so a feature that it never names is
@@ -96,6 +98,7 @@ impl<'a> Dataset<'a> {
             unread_labels: Vec::new(),
             feature_names: None,
             labels: None,
+            excerpts: None,
             double,
             long_table: false,
             samples_are: Samples::Rows,
@@ -121,6 +124,17 @@ impl<'a> Dataset<'a> {
 
     pub fn features(&self) -> usize {
         self.as_loaded().0.shape().1
+    }
+
+    /// Whether the samples are documents, whose terms are the features.
+    pub fn holds_documents(&self) -> bool {
+        self.origin.tokenisation.is_some()
+    }
+
+    /// Whether the input names a feature only if it has a value. A feature that it lacks is then zero, and not
+    /// unmeasured.
+    pub fn omits_zero_features(&self) -> bool {
+        self.long_table || self.holds_documents()
     }
 
     fn as_loaded(&self) -> (&Matrix<'a>, Stats, Option<u32>) {
@@ -156,6 +170,8 @@ impl<'a> Dataset<'a> {
             return Ok(self);
         }
         let labels = self.labels.as_ref().map(|labels| labels.slice(samples.clone(), context)).transpose()?;
+        let own = Subset::of(self.samples(), |sample| samples.contains(&sample));
+        let excerpts = self.excerpts.as_ref().map(|excerpts| excerpts.select(&own, context)).transpose()?;
         let row = self.matrix.columns * self.matrix.dtype.size();
         let in_place = self.matrix.values.part(samples.start * row..samples.end * row);
         let in_place = if self.matrix.sparse.is_none() { in_place } else { None };
@@ -174,7 +190,16 @@ impl<'a> Dataset<'a> {
         let counts =
             self.counts.as_ref().map(|counts| counts.select(|sample| samples.contains(&sample), 0, context));
         let counts = counts.transpose()?.map(|(counts, _)| counts);
-        Ok(Self { matrix, stats, labels, counts, checksum: None, passes: self.passes + 1.0, ..self })
+        Ok(Self {
+            matrix,
+            stats,
+            labels,
+            excerpts,
+            counts,
+            checksum: None,
+            passes: self.passes + 1.0,
+            ..self
+        })
     }
 
     /// Describes the input in one line. `total_samples` is the number of samples in all processes.
@@ -276,7 +301,7 @@ impl<'a> Dataset<'a> {
 
     /// The bytes that the names and the labels hold in RAM.
     pub fn resident_labels(&self) -> usize {
-        let names = self.feature_names.as_ref().map_or(0, Names::resident);
+        let names: usize = self.feature_names.iter().chain(&self.excerpts).map(Names::resident).sum();
         let learned = self.learned.as_ref().map_or(0, Learned::resident);
         names
             + learned
@@ -300,7 +325,7 @@ impl<'a> Dataset<'a> {
             .transpose()?;
         learned
             .into_iter()
-            .chain([&mut self.feature_names])
+            .chain([&mut self.feature_names, &mut self.excerpts])
             .flatten()
             .try_for_each(|names| names.spill(context))?;
         self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))

@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::NamesById;
+use crate::config::{NamesById, Tokenisation};
 use crate::error::Result;
 use crate::store::{BlockBuffer, Matrix, Values, steps};
 
@@ -15,6 +15,9 @@ pub struct Origin {
     pub values: Option<ValueKind>,
     #[serde(skip_serializing_if = "NamesById::is_empty")]
     pub names_by_id: NamesById,
+    /// How the terms were counted, if the input was documents.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tokenisation: Option<Tokenisation>,
 }
 
 impl Origin {

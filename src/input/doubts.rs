@@ -4,7 +4,7 @@
 use super::formats::Parts;
 use super::ingest::type_count::TypeCount;
 use super::source::{Content, Source};
-use crate::config::{Recipe, Samples, Settings};
+use crate::config::{InputSettings, Recipe, Samples, Settings};
 use crate::dataset::origin::ValueKind;
 
 use crate::dataset::{Dataset, mutations};
@@ -30,6 +30,23 @@ pub fn warn_if_recipe_lacks_counts(
             "the recipe `{recipe}` is for raw counts, and these values are not whole numbers: they seem to be normalised, or logarithms. {}",
             advice_on_counts(source, settings, context)
         ));
+    }
+}
+
+/// Warns if `ngrams` is set, and the terms were not counted that way.
+pub fn warn_if_ngrams_are_unused(dataset: &Dataset<'_>, settings: &InputSettings, context: &Context) {
+    match &dataset.origin.tokenisation {
+        _ if settings.ngrams == 1 => {}
+        Some(rules) if rules.ngrams == settings.ngrams => {}
+        Some(rules) => context.warn(format!(
+            "`ngrams` is ignored, since the terms were already counted with `ngrams = {}`.",
+            rules.ngrams
+        )),
+        None if settings.expected.is_for_model => {}
+        None => context.warn(
+            "`ngrams` is ignored, since the input holds no documents. `text_column` names a column of them."
+                .into(),
+        ),
     }
 }
 

@@ -52,7 +52,9 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
         doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
     }
-    if let Some(names) = &dataset.feature_names {
+    doubts::warn_if_ngrams_are_unused(&dataset, &settings.input, context);
+    // The terms of documents are all different, and none is a counter of reads.
+    if let Some(names) = dataset.feature_names.as_ref().filter(|_| !dataset.holds_documents()) {
         names::warn_of_twins(names, "feature", context)?;
         if let Some(name) =
             names.such_that(&|name| is_counter(name.as_bytes()))?.members().next().map(|at| names.shown(at))
@@ -238,7 +240,7 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
         ));
     }
     if parts.format == InputFormat::Store && selections(&settings.input).next().is_some() {
-        context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns` and `triples` are ignored".into());
+        context.warn("a block store has the columns that it was converted with, so `columns`, `id_columns`, `triples` and `text_column` are ignored".into());
     }
     if parts.format == InputFormat::Store
         && (input.feature_column.is_some() || !input.feature_types.is_empty())

@@ -10,7 +10,9 @@ use ndarray::{Array2, ArrayView2, s};
 
 use super::outcome::Outcome;
 use crate::config::keys::FEATURE_STEPS;
-use crate::config::{Absent, ExpectedFeatures, Join, Missing, Negative, Scaling, Settings};
+use crate::config::{
+    Absent, ExpectedFeatures, Join, Missing, Negative, Recipe, Scaling, Settings, Tokenisation,
+};
 use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::output::folder::Summary;
@@ -232,7 +234,7 @@ impl Model {
 
     /// The hints that a reader needs to name and choose the features of new samples in the way that the model's
     /// were.
-    fn expected_features(&self) -> Result<ExpectedFeatures> {
+    fn expected_features(&self, asked: &Settings) -> Result<ExpectedFeatures> {
         let mut some_names = Vec::new();
         if let Some(names) = &self.names {
             let step = names.count().div_ceil(1 << 10);
@@ -244,7 +246,14 @@ impl Model {
                 }
             })?;
         }
+        // A model that was fitted to counts does not know how they were made, so the user's `ngrams` applies.
+        let presumed = Tokenisation {
+            column: None,
+            ngrams: asked.input.ngrams,
+            stop_words: self.settings.input.stop_words,
+        };
         Ok(ExpectedFeatures {
+            tokenisation: Some(self.origin.tokenisation.clone().unwrap_or(presumed)),
             is_for_model: true,
             some_names,
             column: self.settings.input.feature_column.clone(),
@@ -308,7 +317,8 @@ impl Model {
                 input.source_label = named_batches;
             }
         }
-        input.expected = self.expected_features()?;
+        input.expected = self.expected_features(asked)?;
+        input.looks_for_documents |= self.origin.tokenisation.is_some() || own.recipe == Some(Recipe::Text);
         input.learned = self.learned.as_ref().map(|learned| learned.checksum);
         // The model's names decide which columns of a table are features. If the list is too long to hold in
         // memory, the reader decides by its usual rules.

@@ -7,6 +7,7 @@
 pub mod batches;
 pub mod learned;
 pub mod statistics;
+pub mod stop_words;
 
 use std::fmt::{self, Display};
 

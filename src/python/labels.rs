@@ -10,6 +10,7 @@ use arrow::array::{
 use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use numpy::{IntoPyArray, PyReadonlyArray1};
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
 use super::raised::Raised;
 use crate::dataset::text::{cast_exactly, label_text};
@@ -99,20 +100,29 @@ impl List for Column<'_> {
                 .table
                 .bind(py)
                 .call_method1("read", (&self.name, rows.start, rows.end, self.kind))?;
-            Ok(match self.kind {
-                'i' => Arc::new(Int64Array::from(
-                    values.extract::<PyReadonlyArray1<'_, i64>>()?.as_array().to_vec(),
-                )),
-                'b' => Arc::new(BooleanArray::from(
-                    values.extract::<PyReadonlyArray1<'_, bool>>()?.as_array().to_vec(),
-                )),
-                'f' => Arc::new(Float64Array::from(
-                    values.extract::<PyReadonlyArray1<'_, f64>>()?.as_array().to_vec(),
-                )),
-                _ => Arc::new(StringArray::from(values.extract::<Vec<Option<String>>>()?)),
-            })
+            array(&values, self.kind)
         })
     }
+}
+
+/// Converts the values that `_labels.values_of` gives for a column of this `kind`.
+pub fn array(values: &Bound<'_, PyAny>, kind: char) -> PyResult<ArrayRef> {
+    Ok(match kind {
+        'i' => Arc::new(Int64Array::from(values.extract::<PyReadonlyArray1<'_, i64>>()?.as_array().to_vec())),
+        'b' => {
+            Arc::new(BooleanArray::from(values.extract::<PyReadonlyArray1<'_, bool>>()?.as_array().to_vec()))
+        }
+        'f' => {
+            Arc::new(Float64Array::from(values.extract::<PyReadonlyArray1<'_, f64>>()?.as_array().to_vec()))
+        }
+        _ => {
+            let text = |item: PyResult<Bound<'_, PyAny>>| {
+                // Python allows half of a surrogate pair in a string, and UTF-8 does not.
+                Ok(item?.cast::<PyString>().ok().map(|text| text.to_string_lossy().into_owned()))
+            };
+            Arc::new(values.try_iter()?.map(text).collect::<PyResult<StringArray>>()?)
+        }
+    })
 }
 
 /// Converts each column of labels to a NumPy array if it is numeric, and otherwise to a list. Returns them with

@@ -5,8 +5,9 @@ use std::path::Path;
 use arrow::array::{RecordBatch, RecordBatchReader};
 use arrow::ffi_stream::{FFI_ArrowArrayStream, RecordBatchStreamReader};
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
+use pyo3::types::{PyCapsule, PyList};
 
+use super::labels;
 use super::raised::Raised;
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
@@ -23,7 +24,7 @@ use crate::store::steps;
 pub struct Tables {
     name: String,
     /// A Python function that takes the preferred size of a batch in bytes, and yields objects with
-    /// `__arrow_c_stream__`.
+    /// `__arrow_c_stream__`. It may instead yield lists of columns, each a name, a kind and values.
     read: Py<PyAny>,
 }
 
@@ -33,6 +34,19 @@ fn import(object: &Bound<'_, PyAny>) -> PyResult<FFI_ArrowArrayStream> {
     // SAFETY: a capsule of this name holds a valid stream, by Arrow's PyCapsule interface, which lets its consumer
     // move the stream out and leave a released one. The capsule is alive, and nothing else has it.
     Ok(unsafe { FFI_ArrowArrayStream::from_raw(stream.as_ptr().cast()) })
+}
+
+/// The batch that `object` holds if it is a list of columns, and otherwise `None`.
+fn listed_columns(object: &Bound<'_, PyAny>) -> PyResult<Option<RecordBatch>> {
+    if !object.is_instance_of::<PyList>() {
+        return Ok(None);
+    }
+    let columns: Vec<(String, char, Bound<'_, PyAny>)> = object.extract()?;
+    let columns = columns.iter().map(|(name, kind, values)| Ok((name, labels::array(values, *kind)?, true)));
+    Ok(Some(
+        RecordBatch::try_from_iter_with_nullable(columns.collect::<PyResult<Vec<_>>>()?)
+            .map_err(Error::data)?,
+    ))
 }
 
 struct Batches<'b> {
@@ -50,6 +64,9 @@ impl Batches<'_> {
                 return batch.map(Some).map_err(failed);
             }
             let Some(object) = self.raised.next(&self.streams)? else { return Ok(None) };
+            if let Some(batch) = self.raised.attach(|py| listed_columns(object.bind(py)))? {
+                return Ok(Some(batch));
+            }
             let reader =
                 RecordBatchStreamReader::try_new(self.raised.attach(|py| import(&object.into_bound(py)))?)
                     .map_err(failed)?;
@@ -68,6 +85,12 @@ impl Batches<'_> {
     }
 }
 
+/// Whether one of a batch's columns of text takes half of `room`, so that no more batches should be held with it.
+fn has_long_texts(batch: &RecordBatch, room: usize) -> bool {
+    let mut texts = batch.columns().iter().filter(|column| !column.data_type().is_primitive());
+    texts.any(|column| !column.data_type().is_nested() && 2 * column.get_buffer_memory_size() > room)
+}
+
 impl Feed for (Tables, &Raised) {
     fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         features::refuse_settings(settings, &self.0.name)?;
@@ -78,6 +101,7 @@ impl Feed for (Tables, &Raised) {
         let mut batches = Batches { path, streams, raised, reader: None };
         let mut first = Vec::<RecordBatch>::new();
         while first.iter().map(RecordBatch::num_rows).sum::<usize>() < TOP_ROWS
+            && !first.iter().any(|batch| has_long_texts(batch, room))
             && let Some(batch) = batches.next()?
         {
             first.extend((batch.num_rows() > 0).then_some(batch));

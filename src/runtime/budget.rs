@@ -31,6 +31,10 @@ pub enum Use {
     Correcting,
     /// One whole sample, with the copies that are made while it is converted.
     Sample,
+    /// The vocabularies in which the threads count the terms of documents.
+    Vocabulary,
+    /// The terms that one long document may add to a vocabulary.
+    Document,
     SampleKeys,
     FeatureKeys,
     TensorKeys,
@@ -84,7 +88,7 @@ impl Use {
             Gathering => 2,
             FeatureKeys | Buffer | Matching => 4,
             Matrix | Transposing | OpenColumns | ParquetFooter | Preparing | Sample | SampleKeys
-            | Metadata => 8,
+            | Metadata | Vocabulary | Document => 8,
             Sorting | ArrowBatch => 12,
             TensorKeys | ParquetPiece | Correcting => 16,
             ColumnNames => 32,

@@ -316,6 +316,11 @@ impl<'a> Region<'a> {
     pub fn reader(&self) -> RegionReader<'a> {
         RegionReader { region: self.clone(), position: 0 }
     }
+
+    /// A reader of the bytes in `range` alone.
+    pub fn reader_of(&self, range: Range<usize>) -> std::io::Take<RegionReader<'a>> {
+        std::io::Read::take(RegionReader { region: self.clone(), position: range.start }, range.len() as u64)
+    }
 }
 
 impl std::io::Read for RegionReader<'_> {

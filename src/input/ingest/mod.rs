@@ -4,6 +4,7 @@
 
 pub mod assemble;
 pub mod collector;
+mod corpus;
 pub mod duplicates;
 pub mod join;
 pub mod keys;

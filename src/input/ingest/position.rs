@@ -146,6 +146,22 @@ impl Position {
         ))
     }
 
+    /// Fails if the `samples` setting makes the columns the samples, which makes no sense for documents.
+    pub fn require_documents_in_rows(&self) -> Result<()> {
+        if self.samples_are == Samples::Rows {
+            return Ok(());
+        }
+        Err(Error::settings("each document is a sample, so `samples` cannot be \"columns\".\nLeave it out."))
+    }
+
+    /// The error for an input of which only some parts hold documents.
+    pub fn mixes_documents(&self) -> Error {
+        Error::data(format!(
+            "{} and the parts before it differ: some hold documents, and some numbers.\nSay which to read with `text_column` or `columns`.",
+            self.path.display()
+        ))
+    }
+
     pub fn damaged(&self, why: &str) -> Error {
         Error::data(format!("{} is damaged: {why}.\nWrite the file again.", self.path.display()))
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use super::keys::{Distinct, KeyCount};
 use super::long::{LongBatch, without_labels};
@@ -44,11 +44,13 @@ pub struct Measurements {
     /// The number of labelled samples, and how many of them have the name of a mutation type, such as `A[C>T]G`. The
     /// samples of a long table are not examined.
     pub type_count: TypeCount,
+    /// Whether the samples are documents. Their terms are not counted here.
+    pub holds_documents: bool,
 }
 
 impl Measurements {
     /// Whether these measurements may differ from the loaded matrix, so that the input must be loaded to
-    /// describe it. There are three cases. Repeated pairs of sample and feature may be merged. A long table's
+    /// describe it. There are four cases. Documents have no features yet. Repeated pairs of sample and feature may be merged. A long table's
     /// labels may be dropped because they vary within a sample. A recipe may have guessed wrongly which key
     /// of a long table names the samples.
     pub fn need_loading(&self, settings: &InputSettings) -> bool {
@@ -56,7 +58,8 @@ impl Measurements {
         let repeats_matter =
             must_repeat || settings.duplicates.is_some() || settings.absent == Absent::Missing;
         let is_long = !settings.triples.is_empty();
-        (self.lists_pairs && repeats_matter)
+        self.holds_documents
+            || (self.lists_pairs && repeats_matter)
             || (is_long && (self.label_names.len() > 1 || settings.samples_are_presumed))
     }
 }
@@ -68,12 +71,13 @@ pub struct Survey<'c> {
     part: Option<Position>,
     first_columns: Option<StringArray>,
     keys: Option<[KeyCount<'c>; 2]>,
+    text_column: Option<String>,
 }
 
 impl<'c> Survey<'c> {
     pub fn new(settings: &'c InputSettings, context: &'c Context<'c>) -> Self {
         let found = Measurements::default();
-        Self { context, settings, found, part: None, first_columns: None, keys: None }
+        Self { context, settings, found, part: None, first_columns: None, keys: None, text_column: None }
     }
 
     pub fn finish(mut self) -> Result<Measurements> {
@@ -185,6 +189,17 @@ impl Sink for Survey<'_> {
         part.lines += batch.num_rows();
         self.found.to_sort += batch.num_rows() as u64;
         self.count(values.values())
+    }
+
+    fn documents(&mut self, column: Option<&str>, texts: &StringArray) -> Result<()> {
+        self.found.holds_documents = true;
+        self.text_column = column.map(Into::into);
+        current(&mut self.part)?.take_lines(texts.len())?;
+        self.context.check_cancelled()
+    }
+
+    fn known_text_column(&self) -> Option<String> {
+        self.text_column.clone()
     }
 
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {

@@ -12,14 +12,12 @@ use crate::config::{InputSettings, Join, Settings, StopWords, Weighting};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::reader::patterns::matching;
-use crate::prepare::Preparation;
 use crate::prepare::learned::{BY_VARIANCE, Dropped, Learned, Statistic, Steps};
 use crate::prepare::statistics::{highest, overdispersion, ratio};
+use crate::prepare::{Preparation, stop_words};
 use crate::runtime::Context;
 use crate::store::tiles::suits_tiles;
 use crate::store::{Dtype, Matched, Names, Sheet, Subset, suits_sparse};
-
-const ENGLISH: &str = include_str!("../../prepare/english.txt");
 
 /// Records which features remain after each step that drops features.
 struct Fates<'f> {
@@ -75,6 +73,11 @@ pub fn choose(
     let mut statistics = Vec::<Statistic>::new();
     by_name(raw, input, &mut fates, context)?;
     by_use(chosen, input, &mut fates)?;
+    if input.max_features > 0 {
+        let left = fates.kept.clone();
+        let largest = highest(&passes.sums(&left)?, input.max_features.min(left.count()))?;
+        fates.keep("max_features", &|feature| largest.has(left.below(feature)), &String::new)?;
+    }
     let counted = fates.kept.clone();
     if input.variable_features > 0 {
         let plan = Plan::new(Preparation::PER_MILLION, counted.clone(), counted.clone());
@@ -178,8 +181,8 @@ fn by_name(raw: &Dataset<'_>, input: &InputSettings, fates: &mut Fates<'_>, cont
         (_, None) => context.warn(
             "the features have no names, so `stop_words` drops none. Give them with --feature-names.".into(),
         ),
-        (StopWords::English, Some(_)) => {
-            let words: HashSet<_> = ENGLISH.lines().skip(1).flat_map(str::split_whitespace).collect();
+        (list, Some(_)) => {
+            let words: HashSet<_> = stop_words::listed(list).collect();
             let listed = names.such_that(&|name| words.contains(&*name.to_lowercase()))?;
             fates.keep("stop_words", &|feature| !listed.has(feature), &some)?;
         }
@@ -242,7 +245,7 @@ pub fn follow(
         let name = |row: usize| learned.names.as_ref().map_or(row.to_string(), |names| names.shown(row));
         format!("{:?}", rows.members().take(8).map(name).collect::<Vec<_>>())
     };
-    let lacks_zeros = raw.long_table || input.join != Join::Same;
+    let lacks_zeros = raw.omits_zero_features() || input.join != Join::Same;
     let wanted = learned.kept.count();
     if kept.count() == wanted || (kept.count() > 0 && !lacks_zeros) {
         let remedy = if kept.count() < wanted {

@@ -156,6 +156,7 @@ pub fn run<'a>(
         filled_features,
         feature_names: learned.kept_names(context)?,
         labels,
+        excerpts: samples::excerpts(&raw, &passes)?,
         learned: Some(learned),
         counts,
         preparation,

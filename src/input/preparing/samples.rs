@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, UInt64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, UInt64Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema};
 
@@ -13,7 +13,7 @@ use crate::dataset::{Dataset, LabelWriter, Labels};
 use crate::error::{Error, Result};
 use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Use};
-use crate::store::{Sheet, Spool, ValueBuffer, steps};
+use crate::store::{Names, NamesWriter, Sheet, Spool, ValueBuffer, steps};
 
 /// Counts of the samples that were kept, over all processes.
 pub struct Chosen {
@@ -131,6 +131,22 @@ pub fn labels(raw: &Dataset<'_>, passes: &Passes<'_>, may_lack_some: bool) -> Re
                 .map_err(Error::data)?,
         )?;
         done += batch.num_rows();
+    }
+    writer.finish().map(Some)
+}
+
+/// The excerpts of the kept samples, if the samples are documents.
+pub fn excerpts(raw: &Dataset<'_>, passes: &Passes<'_>) -> Result<Option<Names>> {
+    let (Some(all), Some(kept)) = (&raw.excerpts, &passes.kept) else { return Ok(raw.excerpts.clone()) };
+    let mut writer = NamesWriter::new(passes.context);
+    let mut buffer = ValueBuffer::default();
+    let mut done = 0;
+    for batch in all.batches() {
+        let batch = batch?;
+        let marks = kept.read(done..done + batch.len(), &mut buffer)?;
+        done += marks.len();
+        let mut chosen = batch.iter().zip(marks).filter(|(_, mark)| **mark == 1);
+        chosen.try_for_each(|(excerpt, _)| writer.push(excerpt.unwrap_or_default()))?;
     }
     writer.finish().map(Some)
 }

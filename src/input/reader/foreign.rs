@@ -4,9 +4,10 @@ use std::path::Path;
 
 use crate::error::{Error, Result};
 
-const UNPACK: &str = "Unpack it first. Text may stay gzipped.";
+const UNPACK: &str = "Unpack it first. Text may stay compressed with gzip or zstd.";
 const SHEET: &str = "Save the sheet as CSV.";
 const TABLE: &str = "Load it with pandas or DuckDB, and save it as Parquet.";
+pub const LINES: &str = "Save it as JSON Lines, with an object on each line, or as Parquet.";
 const ARRAY: &str = "Save its values with `numpy.save`, a row to a sample.";
 const PIXELS: &str = "Stack the pictures with NumPy, a row to a picture, and save them as .npy; `image_shape` then draws the components.";
 const MATLAB: &str =
@@ -24,7 +25,6 @@ type Kind = (usize, &'static [u8], &'static str, &'static str);
 const BINARY: &[Kind] = &[
     (0, b"PK\x03\x04", "a zip archive or a spreadsheet", "Unzip it, or save the sheet as CSV."),
     (0, b"\xd0\xcf\x11\xe0", "an Excel workbook", SHEET),
-    (0, b"\x28\xb5\x2f\xfd", "compressed with zstd", UNPACK),
     (0, b"\xfd7zXZ\0", "compressed with xz", UNPACK),
     (4, b"1AY&SY", "compressed with bzip2", UNPACK),
     (0, b"\x04\x22\x4d\x18", "compressed with LZ4", UNPACK),
@@ -76,11 +76,11 @@ const TEXT: &[Kind] = &[
     (0, b"<html", "a web page", WRONG),
     (0, b"<?xml", "an XML document", TABLE),
     (0, b"{\"id\": \"None\",\"format\": \"Biological", "a BIOM table in JSON", "Convert it with `biom convert --to-hdf5`."),
-    (0, b"{\"", "a JSON document", TABLE),
-    (0, b"{\n", "a JSON document", TABLE),
-    (0, b"[{", "a JSON document", TABLE),
+    (0, b"{\n", "a JSON document", LINES),
+    (0, b"{\r", "a JSON document", LINES),
+    (0, b"[{", "a JSON document", LINES),
     (0, b"[[", "a JSON document", TABLE),
-    (0, b"[\n", "a JSON document", TABLE),
+    (0, b"[\n", "a JSON document", LINES),
     (0, b"##fileformat=VCF", "a VCF file of variants", "Export the dosages with `plink2 --export A`."),
     (0, b"##TITLE=", "a JCAMP-DX spectrum", "Gather the spectra in one table, a row to a spectrum."),
     (0, b"SIMPLE  =", "a FITS file", ARRAY),
@@ -88,7 +88,7 @@ const TEXT: &[Kind] = &[
     (0, b"%PDF-", "a PDF document", WRONG),
 ];
 
-/// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any gzip is undone.
+/// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any compression is undone.
 pub fn refuse_binary(path: &Path, opening: &[u8]) -> Result<()> {
     // A text table could begin with the same letters as a short printable signature, such as `ORC`. So such a
     // signature counts only if the file's start also has a zero byte, which ordinary text does not.

@@ -49,7 +49,7 @@ pub fn label_length(path: &Path, bytes: usize, budget: Budget) -> Result<()> {
         return Ok(());
     }
     Err(Error::settings(format!(
-        "{} has a label of {}, and the budget has room for {}.\nRaise `memory` to {}MiB, or shorten the label.",
+        "{} has a label or a document of {}, and the budget has room for {}.\nRaise `memory` to {}MiB, or shorten it.",
         path.display(),
         HumanBytes(bytes as u64),
         HumanBytes(longest_label(budget) as u64),

@@ -132,6 +132,20 @@ pub trait Sink {
         Err(Error::settings("`triples` does not apply here."))
     }
 
+    /// Receives the next documents, after a header with `Order::Rows` and no number of columns. `column` names the
+    /// table's column that holds them, and is `None` if each is a file. A reader calls this at least once for each
+    /// file, even if it has no documents.
+    fn documents(&mut self, _column: Option<&str>, _texts: &StringArray) -> Result<()> {
+        Err(Error::settings(
+            "the input holds documents, which make one matrix of terms. They go with neither `join` nor `tensor`.",
+        ))
+    }
+
+    /// The column that held the documents of the input's earlier files, if any did.
+    fn known_text_column(&self) -> Option<String> {
+        None
+    }
+
     /// Receives the labels of the next rows or columns, with one schema throughout. If that axis is the features, a
     /// feature's labels are joined by ":" to make its name. A reader should send labels before their values if it
     /// can, so that an error can name the row.

@@ -3,8 +3,8 @@
 
 use super::conclude::Solved;
 use super::publish::{Extras, Results, publish, publish_piece};
-use super::relay;
 use super::solve::Planned;
+use super::{excerpts, relay};
 use crate::engine::pass::batches;
 use crate::engine::solution::FactorRows;
 use crate::error::Result;
@@ -83,6 +83,11 @@ impl Planned<'_, '_> {
             sample_fits = Some((figures, relay::gathered_labels(dataset.labels.as_ref(), &job.context)?));
         }
 
+        let excerpts = dataset.excerpts.as_ref().map(|own| {
+            excerpts::of_heaviest((own, own_samples.clone()), weights, job.settings.output.scaling, cluster)
+        });
+        let excerpts = excerpts.transpose()?.unwrap_or_default();
+
         let rows_of_h = weights.batches(own_samples.clone()).map(|rows| weights.read(rows));
         let is_split = job.settings.output.split_h && job.dir.is_some();
         if !cluster.leads() && !is_split {
@@ -132,6 +137,7 @@ impl Planned<'_, '_> {
             markers,
             samples: sample_table.transpose()?,
             matches,
+            excerpts,
             known_components: self.known.as_ref().map(|known| known.w.columns),
             solvers,
             names: names.unwrap_or_default().to_vec(),

@@ -64,7 +64,7 @@ fn matched_rows(
         let foreign = Matched::by_name(&given, raw, context)?.unused;
         spare = Subset::of(spare.among, |row| spare.has(row) && foreign.has(row));
     }
-    if lacking.count() == 0 && (spare.count() == 0 || dataset.long_table) {
+    if lacking.count() == 0 && (spare.count() == 0 || dataset.omits_zero_features()) {
         if spare.count() > 0 {
             context.warn(format!(
                 "the input lists no value of {}, so those rows of {path} are left out",

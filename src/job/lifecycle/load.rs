@@ -140,7 +140,8 @@ impl Loaded<'_, '_> {
         let dataset = &self.dataset;
         let input = &self.job.settings.input;
         let columns = dataset.features() + dataset.label_names().len();
-        let has_chosen = dataset.long_table || !input.columns.is_empty() || !input.id_columns.is_empty();
+        let has_chosen =
+            dataset.omits_zero_features() || !input.columns.is_empty() || !input.id_columns.is_empty();
         if dataset.feature_names.is_some() && !has_chosen && (3..=most).contains(&columns) {
             self.job
                 .context

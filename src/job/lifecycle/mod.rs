@@ -16,6 +16,7 @@ mod catalogue;
 pub mod conclude;
 mod coverage;
 pub mod deliver;
+mod excerpts;
 pub mod factors;
 pub mod given;
 pub mod layout;

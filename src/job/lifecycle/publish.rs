@@ -1,5 +1,6 @@
 //! Turns what a job found into its result: a folder, or factors in memory.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -54,6 +55,8 @@ pub struct Extras<'a> {
     pub samples: Option<Factor<'a>>,
     /// The closest known component to each component, if the job looked for those.
     pub matches: Vec<Option<Match>>,
+    /// The start of the document in some rows of H, if the samples are documents.
+    pub excerpts: BTreeMap<usize, String>,
     /// The names of the first components, for those that have one.
     pub names: Vec<Option<String>>,
     /// The number of leading components that a fit held fixed.
@@ -75,7 +78,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     let Job { context, settings, .. } = job;
     context.end_stage();
     let mut summary = outline(job, dataset, &results);
-    let Results { factors, trace, extras: Extras { markers, samples, .. }, .. } = results;
+    let Results { factors, trace, extras: Extras { markers, samples, excerpts, .. }, .. } = results;
     let mut resolved = job.resolved(dataset);
     if summary.restarts.as_ref().is_some_and(|restarts| restarts.objectives.len() > job.task.restarts) {
         // The job added starts to the recipe's number. A rerun does so only if `restarts` is unset, so `job.toml` omits
@@ -89,6 +92,9 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     let mut digests = Vec::new();
     for factor in factors {
         digests.push(writer.deliver(factor, digests.first(), others, &mut summary)?);
+    }
+    for heavy in digests.iter_mut().skip(1).flat_map(|h| &mut h.heaviest).flatten() {
+        heavy.excerpt = excerpts.get(&heavy.row).cloned();
     }
     let markers = markers.map(|markers| writer.deliver(markers, None, others, &mut summary)).transpose()?;
     samples

@@ -27,10 +27,10 @@ pub fn lacking(model: &Model, matched: &Matched, dataset: &Dataset<'_>) -> Resul
 }
 
 /// Says how much of the components lies in features that the input lacks, and what is done about those.
-pub fn warn_of_lacking(model: &Model, lacking: &Subset, is_long_table: bool, job: &Job<'_>) -> Result<()> {
+pub fn warn_of_lacking(model: &Model, lacking: &Subset, omits_zeros: bool, job: &Job<'_>) -> Result<()> {
     let join = job.settings.input.join;
-    // A long table lists only what is not zero, so it is expected to lack some features.
-    if lacking.count() == 0 || (is_long_table && join != Join::Intersection) {
+    // A long table and documents name only what is not zero, so they are expected to lack some features.
+    if lacking.count() == 0 || (omits_zeros && join != Join::Intersection) {
         return Ok(());
     }
     let (features, rank) = model.shape();

@@ -24,7 +24,13 @@ pub fn rows(
 
     let is_table = matches!(
         format,
-        Some(InputFormat::Parquet | InputFormat::Arrow | InputFormat::Csv | InputFormat::Tsv)
+        Some(
+            InputFormat::Parquet
+                | InputFormat::Arrow
+                | InputFormat::Csv
+                | InputFormat::Tsv
+                | InputFormat::Jsonl
+        )
     );
     let has_columns = is_table && dataset.samples_are == Samples::Rows && !dataset.long_table;
     let has_all = |known: &Names| {
@@ -113,6 +119,11 @@ fn match_features(
     let (known_names, found_names) = match (&model.names, &dataset.feature_names) {
         (Some(known), Some(found)) => (known, found),
         (None, Some(keys)) if dataset.long_table => return by_number(keys, known, context),
+        (None, _) if dataset.holds_documents() => {
+            return Err(Error::data(
+                "the model's features have no names, so the documents' words cannot be matched to them.\nFit it with `feature_names`, or to documents.",
+            ));
+        }
         _ if found == known => return Ok(Matched::in_order(known)),
         _ => {
             let remedy = match () {
@@ -130,6 +141,9 @@ fn match_features(
     };
     let may_differ = dataset.long_table || join != Join::Same;
     let matched = Matched::by_name(known_names, found_names, context)?;
+    if dataset.holds_documents() {
+        return Ok(matched);
+    }
     let Matched { unknown: extra, unused: missing, .. } = &matched;
     if missing.count() > 0 && (!may_differ || missing.count() == known) {
         let others = if extra.count() == 0 {

@@ -61,7 +61,7 @@ pub fn transform(
         if let Some(table) = &model.table {
             let features = dataset.feature_names.as_ref();
             table.require_upright(features, context)?;
-            if !dataset.long_table {
+            if !dataset.omits_zero_features() {
                 table.warn_if_matched_by_position(features, context);
             }
             warn_of_unapplied_weighting(asked, context);
@@ -72,11 +72,17 @@ pub fn transform(
         let format = Parts::find(&job.settings.input, &context.files).ok().map(|parts| parts.format);
         let matched = matching::rows(model, asked, (dataset, format), context)?;
         let mut lacking = components::lacking(model, &matched, dataset)?;
-        components::warn_of_lacking(model, &lacking, dataset.long_table, job)?;
-        if job.settings.input.join != Join::Intersection {
+        components::warn_of_lacking(model, &lacking, dataset.omits_zero_features(), job)?;
+        let is_intersection = job.settings.input.join == Join::Intersection;
+        if !is_intersection || dataset.holds_documents() {
             lacking = Subset::of(lacking.among, |_| false);
-        } else if matched.unknown.count() > 0 {
+        }
+        if (is_intersection || dataset.holds_documents()) && matched.unknown.count() > 0 {
             clear_features(dataset, &matched.unknown, context)?;
+        }
+        if dataset.holds_documents() && context.cluster.largest(dataset.stats.nonzeros as f64)? == 0.0 {
+            context
+                .warn("the documents have none of the model's terms, so all their weights are zero.".into());
         }
         loaded.arrange()?;
         job.mind_scales(&mut loaded.dataset, loaded.samples)?;

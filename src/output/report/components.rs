@@ -125,6 +125,9 @@ fn view(digest: &Digest, component: usize) -> Result<String> {
             ("H", true) => format!("{} <small>row {}</small>", escaped(&heavy.label), heavy.row),
             _ => escaped(&heavy.label),
         };
+        let excerpt =
+            heavy.excerpt.as_ref().map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "));
+        let label = excerpt.iter().fold(label, |label, text| format!("{label}<q>{}</q>", escaped(text)));
         (label, words::figure(heavy.weight), heavy.weight)
     };
     let title = if noun.contains(' ') {

@@ -54,6 +54,8 @@ pub struct Heavy {
     pub row: usize,
     pub label: String,
     pub weight: f64,
+    /// The start of the row's text, if the row is a document.
+    pub excerpt: Option<String>,
 }
 
 /// How a factor's rows are averaged in groups, so that a column of any length can be drawn at a small size.
@@ -152,7 +154,10 @@ impl Digest {
         for ((&value, threshold), heaviest) in row.iter().zip(&mut self.thresholds).zip(&mut self.heaviest) {
             if value > *threshold {
                 let place = heaviest.partition_point(|heavy| heavy.weight >= value);
-                heaviest.insert(place, Heavy { row: self.seen - 1, label: label.into(), weight: value });
+                heaviest.insert(
+                    place,
+                    Heavy { row: self.seen - 1, label: label.into(), weight: value, excerpt: None },
+                );
                 heaviest.truncate(HEAVIEST);
                 *threshold = heaviest.get(HEAVIEST - 1).map_or(0.0, |heavy| heavy.weight);
             }

@@ -239,9 +239,8 @@ impl Dialect {
 
     pub fn value_columns(&self) -> &[usize] {
         match &self.roles {
-            Roles::Wide { features, .. } => features,
-            Roles::Vector { column, .. } => std::slice::from_ref(column),
             Roles::Long { columns, .. } => &columns[columns.len() - 1..],
+            other => other.data(),
         }
     }
 
@@ -257,9 +256,7 @@ impl Dialect {
     /// The columns that are parsed as labels: first the [`Self::key_columns`], if any, and then the other label
     /// columns.
     pub fn label_columns(&self) -> Vec<usize> {
-        let (Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. }) =
-            &self.roles;
-        [self.key_columns(), labels].concat()
+        [self.key_columns(), self.roles.labels()].concat()
     }
 }
 
@@ -363,7 +360,7 @@ fn warn_of_titles(preview: &Preview, table_start: usize, head: &Chunk, path: &Pa
     }
 }
 
-fn delimiter_named(name: &str) -> Result<Delimiter> {
+pub fn delimiter_named(name: &str) -> Result<Delimiter> {
     Ok(Delimiter(match (name.to_ascii_lowercase().as_str(), name.as_bytes()) {
         ("tab" | "\\t", _) => b'\t',
         ("space" | "spaces" | "whitespace", _) => b' ',

@@ -4,6 +4,7 @@ mod cells;
 mod columns;
 mod conventions;
 mod dialect;
+mod documents;
 mod header;
 mod number;
 mod preview;
@@ -34,6 +35,9 @@ pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "tx
 pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+    if documents::read(part, settings, context, sink)? {
+        return Ok(());
+    }
     let path = part.name();
     let mut source = TextFile::open(&part.bytes, settings, context)?;
     let mut dialect = Dialect::read(&mut source, part, settings, context, sink)?;

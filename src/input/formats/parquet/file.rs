@@ -17,6 +17,7 @@ use super::chunk::{PageSizes, longest_in_dictionary, longest_row};
 use super::groups::Groups;
 use super::view::View;
 use crate::dataset::Pace;
+use crate::dataset::sizes::BATCH_BYTES;
 use crate::error::{Error, Result};
 use crate::input::locate::pages::{Pages, require_room_for_pages};
 use crate::input::locate::{ByteSource, Part, guarded};
@@ -218,13 +219,19 @@ impl<'p> ParquetFile<'p> {
         )))
     }
 
-    /// The first [`TOP_ROWS`] rows of a column, from which the column's role is guessed.
+    /// The first [`TOP_ROWS`] rows of a column, or fewer if they are long texts. The column's role is guessed from them.
     pub fn top(&self, column: usize, context: &Context) -> Result<Vec<ArrayRef>> {
-        let mut pieces = Vec::new();
+        let mut pieces = Vec::<ArrayRef>::new();
+        let is_text = !self.schema().field(column).data_type().is_primitive();
         for run in self.runs(0..TOP_ROWS) {
             self.reader_bytes(&run, column, context)?;
-            for batch in self.batches(&run, &[column], TOP_ROWS)? {
+            let rows =
+                if is_text { self.label_rows(std::slice::from_ref(&run), &[column])? } else { TOP_ROWS };
+            for batch in self.batches(&run, &[column], rows.min(TOP_ROWS))? {
                 pieces.push(batch?.column(0).clone());
+                if pieces.iter().map(|piece| piece.get_buffer_memory_size()).sum::<usize>() > BATCH_BYTES {
+                    return Ok(pieces);
+                }
             }
         }
         Ok(pieces)

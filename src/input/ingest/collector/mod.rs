@@ -14,6 +14,7 @@ use crate::dataset::Dataset;
 use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
 use crate::input::ingest::assemble::{Pending, SampleWriter, push_untidy};
+use crate::input::ingest::corpus::Corpus;
 use crate::input::ingest::duplicates;
 use crate::input::ingest::join::Joined;
 use crate::input::ingest::long::LongTable;
@@ -54,6 +55,7 @@ pub struct Collector<'c> {
     pending: Pending<'c>,
     naming: Naming<'c>,
     long: Option<LongTable<'c>>,
+    corpus: Option<Corpus<'c>>,
     first_columns: Option<StringArray>,
     /// The first part's path, and whether its samples are rows or columns.
     first: Option<(PathBuf, Samples)>,
@@ -98,6 +100,7 @@ impl<'c> Collector<'c> {
             pending: Pending::Nothing,
             naming: Naming::new(context),
             long: None,
+            corpus: None,
             first_columns: None,
             first: None,
             shape: (0, 0),
@@ -161,7 +164,7 @@ impl<'c> Collector<'c> {
         let place = self.part.as_ref().map(|part| (part.path.clone(), part.samples_are));
         self.end_part()?;
         if let Some((path, samples_are)) = place {
-            self.refuse_repeats(&path, samples_are, stored_before - self.stored)?;
+            self.refuse_repeats(&path, samples_are, stored_before.saturating_sub(self.stored))?;
         }
         Ok(true)
     }
@@ -198,7 +201,7 @@ impl<'c> Collector<'c> {
     }
 
     pub fn knows_features(&self) -> bool {
-        self.shape.1 > 0
+        self.shape.1 > 0 || self.corpus.is_some()
     }
 
     fn halt<T>(&mut self, why: Halt) -> Result<T> {
@@ -225,6 +228,10 @@ impl<'c> Collector<'c> {
             return Ok(());
         }
         let (samples, features) = part.shape();
+        if self.corpus.is_some() {
+            self.shape.0 += self.stored;
+            return if features == 0 { Ok(()) } else { Err(part.mixes_documents()) };
+        }
         if self.samples_out.is_transposed {
             return self.end_transposed(&part);
         }
@@ -370,18 +377,25 @@ impl<'c> Collector<'c> {
         let path = if self.several_parts { Path::new("the input") } else { &path };
         let mut keys = None;
         let mut varying = Vec::new();
+        let mut counted = None;
+        let long_table = self.long.is_some();
+        let tokenisation = self.corpus.as_ref().map(|corpus| corpus.rules.clone());
         self.context.end_stage();
         if let Some(long) = self.long.take() {
             let stored = long.finish(&mut self.samples_out, &mut self.naming, path)?;
             self.shape = (self.naming.labelled(), stored.feature_names.count());
             keys = Some(stored.feature_names);
             varying = stored.varying;
+        } else if let Some(corpus) = self.corpus.take() {
+            let terms = counted.insert(corpus.finish(&mut self.samples_out)?).terms.clone();
+            self.shape.1 = terms.count();
+            keys = Some(terms);
         } else if self.side_by_side && self.shape.1 > 0 {
             self.pending.flush(self.shape.0, self.shape.1, &mut self.samples_out)?;
             self.refuse_repeats(path, samples_are, 0)?;
             self.naming.end_features(path)?;
         }
-        self.report_repeats(keys.is_some() || self.side_by_side)?;
+        self.report_repeats(long_table || self.side_by_side)?;
         let (samples, features) = self.shape;
         if features == 0 || (samples == 0 && self.context.cluster.share.count == 1) {
             return Err(no_values(
@@ -393,7 +407,7 @@ impl<'c> Collector<'c> {
             Some(joined) => joined.names_by_id.clone(),
             None => self.naming.names_by_id()?,
         };
-        let origin = Origin { values: self.samples_out.probe.kind(), names_by_id };
+        let origin = Origin { values: self.samples_out.probe.kind(), names_by_id, tokenisation };
         let (mut labels, names) = self.naming.finish(samples, features)?;
         if !varying.is_empty() {
             labels = labels.map(|labels| labels.without(&varying, self.context)).transpose()?;
@@ -405,7 +419,6 @@ impl<'c> Collector<'c> {
         let length = if self.samples_out.is_transposed { samples } else { features };
         let written = self.samples_out.finish(length)?;
         let Scan { stats, checksum, .. } = scan(&written.matrix, None, self.context)?;
-        let long_table = keys.is_some();
         let feature_names = keys.or(names).or(self.joined.map(|joined| joined.names.into()));
         let [uncarried, unread_labels] = self.uncarried;
         let bare = Dataset::bare(written.matrix, stats, double);
@@ -413,6 +426,8 @@ impl<'c> Collector<'c> {
             Dataset {
                 feature_names,
                 labels,
+                excerpts: counted.as_ref().map(|counted| counted.excerpts.clone()),
+                dropped: counted.map(|counted| counted.dropped).unwrap_or_default(),
                 long_table,
                 samples_are,
                 remarks: self.remarks,

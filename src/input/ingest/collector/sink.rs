@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::path::Path;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use crate::config::{Absent, Duplicates, Samples};
 use crate::error::Result;
 use crate::input::ingest::assemble::require_whole_sample;
+use crate::input::ingest::corpus::Corpus;
 use crate::input::ingest::long::{LongBatch, LongTable, without_labels};
 use crate::input::ingest::long_plan::LongPlan;
 use crate::input::ingest::naming::same_columns;
@@ -160,6 +161,25 @@ impl Sink for Collector<'_> {
             }
         };
         long.push(rows, table, self.screen, part.header.entries)
+    }
+
+    fn documents(&mut self, column: Option<&str>, texts: &StringArray) -> Result<()> {
+        let part = current(&mut self.part)?;
+        part.require_documents_in_rows()?;
+        let numbers = part.take_lines(texts.len())?;
+        if self.corpus.is_none() && self.shape.1 > 0 {
+            return Err(part.mixes_documents());
+        }
+        let corpus =
+            self.corpus.get_or_insert_with(|| Corpus::new(column, &self.settings.input, self.context));
+        let kept = overlap(&numbers, &self.window);
+        self.stored += kept.len();
+        corpus.push(&texts.slice(kept.start, kept.len()), numbers.start + kept.start, &part.path)?;
+        if self.window.is_empty() && !texts.is_empty() { self.halt(Halt::Enough) } else { Ok(()) }
+    }
+
+    fn known_text_column(&self) -> Option<String> {
+        self.corpus.as_ref()?.rules.column.clone()
     }
 
     fn labels(&mut self, of: Axis, labels: RecordBatch) -> Result<()> {

@@ -191,6 +191,28 @@ impl<'p> Passes<'p> {
         })
     }
 
+    /// The sum of the raw values of each of `features`, over the kept samples of all processes.
+    pub fn sums(&self, features: &Subset) -> Result<Sheet> {
+        let plan = Plan::new(Preparation::NONE, features.clone(), features.clone());
+        let steps = self.row_steps(&plan)?;
+        // A masked value is NaN, and `max` makes it zero.
+        let known = |value: f64| value.max(0.0);
+        if self.matrix.is_transposed {
+            return self.by_feature_row("summing", Some(features), &|row, entries| {
+                steps.apply(row, entries);
+                [entries.values.iter().copied().map(known).sum()]
+            });
+        }
+        self.require(24)?;
+        let add = |row: Lines<'_>, entries: &mut Entries, sums: &mut [f64]| {
+            steps.apply(row, entries);
+            entries.iter().for_each(|(feature, value)| sums[feature] += known(value));
+        };
+        let mut sums = by_column(self.reading("summing", None), steps.columns, &add, |all, own| *all += own)?;
+        self.context.cluster.sum(&mut sums)?;
+        Sheet::of(&sums, 1, self.context)
+    }
+
     /// Calls `figures_of` on rows of a transposed matrix, and returns a sheet with the `N` results for each row. It
     /// uses the rows in `features`, or all rows if that is `None`.
     fn by_feature_row<const N: usize>(

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{DataType, SchemaRef};
 
+use super::documents::{self, Candidates};
 use super::identifiers::{self, Content, Origin, TOP_ROWS};
 use super::metadata::{self, Declared, RangeIndex};
 use super::numbers::{Numbers, is_number, plain_dtype};
@@ -133,8 +134,9 @@ impl<'t> Table<'t> {
         };
         let mut columns: Vec<_> =
             own.chain(added.iter().map(|(name, added)| (name.as_str(), kind(added)))).collect();
+        let stored_top = |column| if column < schema.fields().len() { top(column) } else { Ok(Vec::new()) };
         let top = |column| {
-            let pieces = if column < schema.fields().len() { top(column)? } else { Vec::new() };
+            let pieces = stored_top(column)?;
             let numbers =
                 pieces.iter().filter_map(|piece| Numbers::of(&piece.slice(0, piece.len().min(TOP_ROWS))));
             Ok(numbers.flat_map(|numbers| numbers.values().widened()).take(TOP_ROWS).collect())
@@ -153,8 +155,14 @@ impl<'t> Table<'t> {
         };
         let settings = &*roles::respelled(settings, columns.iter().map(|column| column.0));
         let content = Content { top: &top, may_be_long: &holds_long_integers };
-        identifiers::set_aside(part, &mut columns, content, (settings, context), sink)?;
-        let mut roles = roles::choose(path, &columns, settings)?;
+        let candidates = Candidates { path, columns: &columns, top: &stored_top };
+        let mut roles = match documents::find(candidates, settings, context, sink)? {
+            Some(column) => roles::beside_documents(path, &columns, column, settings)?,
+            None => {
+                identifiers::set_aside(part, &mut columns, content, (settings, context), sink)?;
+                roles::choose(path, &columns, settings)?
+            }
+        };
         if let (Roles::Wide { features, .. }, Some(known)) = (&mut roles, &known) {
             *features = follow(known, features, &columns, path)?;
         }
@@ -174,7 +182,8 @@ impl<'t> Table<'t> {
             (0..columns.len()).filter(|&at| matches!(columns[at].1, Kind::Other | Kind::Grid)).collect();
 
         let table = Self { path, schema, added, roles };
-        if known.is_none() && roles::selections(settings).next().is_none() {
+        let has_documents = matches!(table.roles, Roles::Documents { .. });
+        if known.is_none() && roles::selections(settings).next().is_none() && !has_documents {
             nested
                 .into_iter()
                 .filter(|at| !table.data().contains(at))
@@ -195,18 +204,11 @@ impl<'t> Table<'t> {
     }
 
     pub fn labels(&self) -> &[usize] {
-        match &self.roles {
-            Roles::Wide { labels, .. } | Roles::Vector { labels, .. } | Roles::Long { labels, .. } => labels,
-        }
+        self.roles.labels()
     }
 
-    /// The positions of the columns that hold the matrix: the features, the vector column, or a long table's keys and
-    /// value.
     pub fn data(&self) -> &[usize] {
-        match &self.roles {
-            Roles::Wide { features: columns, .. } | Roles::Long { columns, .. } => columns,
-            Roles::Vector { column, .. } => std::slice::from_ref(column),
-        }
+        self.roles.data()
     }
 
     /// Those of `columns` that the file stores, in the file's order.
@@ -214,6 +216,7 @@ impl<'t> Table<'t> {
         let mut own: Vec<_> =
             columns.into_iter().copied().filter(|&at| at < self.schema.fields().len()).collect();
         own.sort_unstable();
+        own.dedup();
         own
     }
 
@@ -240,7 +243,7 @@ impl<'t> Table<'t> {
                 let entries = rows.map(|rows| rows as u64);
                 return sink.begin(self.path, Header { rows: None, entries, order: Order::Any, ..header });
             }
-            Roles::Vector { .. } => sink.begin(self.path, header)?,
+            Roles::Vector { .. } | Roles::Documents { .. } => sink.begin(self.path, header)?,
             Roles::Wide { features, .. } => {
                 sink.begin(self.path, Header { columns: Some(features.len()), ..header })?;
                 sink.column_names(
@@ -250,9 +253,12 @@ impl<'t> Table<'t> {
             }
         }
         // An empty batch is sent, since a process whose shard has no rows still needs to know the label columns.
-        let columns = self.projection(self.labels());
+        let has_documents = matches!(self.roles, Roles::Documents { .. });
+        let columns =
+            self.projection(self.labels().iter().chain(self.data().iter().filter(|_| has_documents)));
         let empty = RecordBatch::new_empty(Arc::new(self.schema.project(&columns).map_err(Error::data)?));
-        self.send_labels(Projected { batch: &empty, columns: &columns, first: 0 }, sink)
+        let empty = Projected { batch: &empty, columns: &columns, first: 0 };
+        if has_documents { self.send(empty, 0, sink) } else { self.send_labels(empty, sink) }
     }
 
     pub fn name(&self, column: usize) -> &str {
@@ -290,15 +296,22 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// Sends the rows of `from` and their labels to the sink. The table must be a long table (a row for each entry), or
-    /// have one column with a vector of `width` values in each row.
+    /// Sends the rows of `from` and their labels to the sink. The table must not have a column for each feature. `width`
+    /// is the length of the vectors, if it has a vector column.
     pub fn send(&self, from: Projected<'_>, width: usize, sink: &mut dyn Sink) -> Result<()> {
-        let Roles::Vector { column, .. } = self.roles else {
-            return sink.triples(&self.pick(from, &[self.data(), self.labels()].concat())?);
-        };
-        self.send_labels(from, sink)?;
-        let place = vectors::Place { path: self.path, name: self.name(column), first: from.first, width };
-        vectors::send(&self.column(from, column), place, sink)
+        match self.roles {
+            Roles::Vector { column, .. } => {
+                self.send_labels(from, sink)?;
+                let place =
+                    vectors::Place { path: self.path, name: self.name(column), first: from.first, width };
+                vectors::send(&self.column(from, column), place, sink)
+            }
+            Roles::Documents { column, .. } => {
+                self.send_labels(from, sink)?;
+                documents::send(&self.column(from, column), self.name(column), (self.path, from.first), sink)
+            }
+            _ => sink.triples(&self.pick(from, &[self.data(), self.labels()].concat())?),
+        }
     }
 
     /// Puts a rectangle of values, from a table with a column for each feature, in the transposer. The

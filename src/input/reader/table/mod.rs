@@ -2,6 +2,7 @@
 //! values.
 
 mod batches;
+pub mod documents;
 pub mod identifiers;
 mod lazy;
 pub mod metadata;

@@ -38,6 +38,28 @@ pub enum Roles {
     Vector { column: usize, labels: Vec<usize> },
     /// The table has a row for each entry. `columns` are those that `triples` names: the keys, and then the value.
     Long { columns: Vec<usize>, labels: Vec<usize> },
+    /// One column holds a document in each row.
+    Documents { column: usize, labels: Vec<usize> },
+}
+
+impl Roles {
+    pub fn labels(&self) -> &[usize] {
+        match self {
+            Self::Wide { labels, .. }
+            | Self::Vector { labels, .. }
+            | Self::Long { labels, .. }
+            | Self::Documents { labels, .. } => labels,
+        }
+    }
+
+    /// The positions of the columns that hold the matrix: the features, the vectors, the documents, or a long table's
+    /// keys and value.
+    pub fn data(&self) -> &[usize] {
+        match self {
+            Self::Wide { features: columns, .. } | Self::Long { columns, .. } => columns,
+            Self::Vector { column, .. } | Self::Documents { column, .. } => std::slice::from_ref(column),
+        }
+    }
 }
 
 /// The settings, with each name in `triples`, `columns` and `id_columns` respelled as the one column among `names` that
@@ -116,6 +138,31 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     })
 }
 
+/// The roles in a table whose `column` holds documents. The labels are those that `id_columns` names, or else all the
+/// other columns of single values.
+pub fn beside_documents(
+    path: &Path,
+    columns: &[(&str, Kind)],
+    column: usize,
+    settings: &InputSettings,
+) -> Result<Roles> {
+    let mut labels = Table { path, columns }.matching("id_columns", &settings.id_columns)?;
+    let is_label = |at: &usize| match columns[*at].1 {
+        _ if *at == column || labels.contains(at) => false,
+        Kind::Partition => true,
+        Kind::Number | Kind::Text | Kind::Index => settings.id_columns.is_empty(),
+        Kind::Vector | Kind::Grid | Kind::Aside | Kind::Other => false,
+    };
+    let others: Vec<_> = (0..columns.len()).filter(is_label).collect();
+    labels.extend(others);
+    Ok(Roles::Documents { column, labels })
+}
+
+/// The error for a `setting` that names a column which the table lacks.
+pub fn unknown_column(path: &Path, columns: &[(&str, Kind)], setting: &str, name: &str) -> Error {
+    Table { path, columns }.unknown(setting, name)
+}
+
 /// Adds to the labels of `roles` any columns that `where`, `batch` or `group_by` needs, so that they are read. Also
 /// tells the sink of each unnested column that is neither data nor written with H. Does nothing if those settings
 /// name no column, or if the samples are the columns of a table that is not long.
@@ -126,6 +173,7 @@ pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSett
         _ if settings.samples == Some(Samples::Columns) => return,
         Roles::Wide { features, labels } => (features.iter().copied().collect::<HashSet<_>>(), labels),
         Roles::Vector { column, labels } => ([*column].into(), labels),
+        Roles::Documents { labels, .. } => (HashSet::new(), labels),
     };
     for (at, &(name, kind)) in columns.iter().enumerate() {
         if !data.contains(&at)
@@ -213,7 +261,7 @@ impl Table<'_> {
         let path = self.path.display();
         if features.is_empty() {
             return Err(Error::data(format!(
-                "{path} has no numeric column to factorise. Its columns are {}.\nName the features with `columns`, or a long table's columns with `triples`.",
+                "{path} has no numeric column to factorise. Its columns are {}.\nName the features with `columns`, a long table's columns with `triples`, or a column of documents with `text_column`.",
                 self.list(0..self.columns.len())
             )));
         }
@@ -253,17 +301,18 @@ impl Table<'_> {
     }
 }
 
-/// The names of those of `columns`, `id_columns` and `triples` that are set.
+/// The names of those of `columns`, `id_columns`, `triples` and `text_column` that are set.
 pub fn selections(settings: &InputSettings) -> impl Iterator<Item = &'static str> {
     let all = [
         ("columns", &settings.columns),
         ("id_columns", &settings.id_columns),
         ("triples", &settings.triples),
     ];
-    all.into_iter().filter(|(_, names)| !names.is_empty()).map(|(key, _)| key)
+    let lists = all.into_iter().filter(|(_, names)| !names.is_empty()).map(|(key, _)| key);
+    lists.chain(settings.text_column.as_ref().map(|_| "text_column"))
 }
 
-/// Fails if `columns`, `id_columns` or `triples` is set, unless it is listed in `except`. This is for an `input` that
+/// Fails if one of the [`selections`] is set, unless it is listed in `except`. This is for an `input` that
 /// is not a table, where those settings would be silently ignored.
 pub fn refuse_selections(
     settings: &InputSettings,

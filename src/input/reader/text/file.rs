@@ -1,27 +1,25 @@
-//! Reads a text file in chunks of whole lines, undoing any gzip and converting the text to UTF-8.
+//! Reads a text file in chunks of whole lines, undoing any compression and converting the text to UTF-8.
 
-use std::io::{self, BufReader, Cursor, Read};
+use std::io::{self, Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use flate2::bufread::MultiGzDecoder;
 use indicatif::HumanBytes;
 
+use super::compression::{Compression, Stream};
 use super::lines::{count_line_ends, error_at, line_bounds};
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::ByteSource;
 use crate::input::reader::foreign;
-use crate::input::reader::limits::{self, MAX_DEFLATE_RATIO, MAX_LINE};
+use crate::input::reader::limits::{self, MAX_LINE};
 use crate::runtime::{Budget, Context, Use};
 
 /// The usual size of a chunk. It is small enough that a chunk and its parsed values stay in a core's cache.
 const CHUNK_BYTES: usize = 128 << 10;
-
-type Stream = Box<dyn Read + Send>;
 
 /// Some consecutive whole lines of a file.
 pub struct Chunk {
@@ -33,6 +31,15 @@ impl Chunk {
     /// The line number in the file, counted from 1, of byte `at` of this chunk.
     pub fn line_at(&self, at: usize) -> u64 {
         self.first_line + count_line_ends(&self.text[..at])
+    }
+
+    /// The chunk as text. It fails with the line of the first byte that is not UTF-8. A wrong guess at the encoding of
+    /// documents would silently change their words.
+    pub fn as_utf8(&self, path: &Path) -> Result<&str> {
+        str::from_utf8(&self.text).map_err(|flaw| {
+            let message = "the text is not UTF-8.\nMend it, or set `encoding`, as to \"windows-1252\".";
+            error_at(path, self.line_at(flaw.valid_up_to()), message)
+        })
     }
 }
 
@@ -54,7 +61,7 @@ pub struct TextFile {
     budget: Budget,
     bytes_read: Arc<AtomicU64>,
     file_bytes: u64,
-    gzipped: bool,
+    compression: Compression,
 }
 
 impl TextFile {
@@ -68,10 +75,10 @@ impl TextFile {
         let bytes_read = Arc::<AtomicU64>::default();
         let mut stream: Stream = Box::new(Counted { file, bytes_read: Arc::clone(&bytes_read) });
 
-        let gzipped = peek(&mut stream, path)?.starts_with(b"\x1f\x8b");
-        if gzipped {
-            stream = Box::new(MultiGzDecoder::new(BufReader::with_capacity(64 << 10, stream)));
-        }
+        let compression = Compression::of(&peek(&mut stream, path)?);
+        stream = compression
+            .undo(stream, limits::largest_buffer(context))
+            .map_err(|cause| read_error(path, &cause))?;
         let start = peek(&mut stream, path)?;
         foreign::refuse_binary(path, &start)?;
         let marked = Encoding::for_bom(&start);
@@ -92,13 +99,13 @@ impl TextFile {
             longest_line: limits::longest_line(context),
             bytes_read,
             file_bytes: bytes.size(),
-            gzipped,
+            compression,
         })
     }
 
-    /// An upper bound on the number of ASCII characters in the file, after any gzip is undone.
+    /// An upper bound on the number of ASCII characters in the file, after any compression is undone.
     pub fn most_bytes(&self) -> u64 {
-        self.file_bytes.saturating_mul(if self.gzipped { MAX_DEFLATE_RATIO } else { 1 })
+        self.file_bytes.saturating_mul(self.compression.largest_ratio())
     }
 
     pub fn report_progress(&self, context: &Context) -> Result<()> {
@@ -127,6 +134,17 @@ impl TextFile {
         let chunk = Chunk { text: std::mem::replace(&mut self.pending, rest), first_line: self.next_line };
         self.next_line = chunk.line_at(length);
         Ok(Some(chunk))
+    }
+
+    /// Reads all the rest of the file as one chunk, or returns `None` if it is longer than a line may be.
+    pub fn rest(&mut self) -> Result<Option<Chunk>> {
+        let mut wanted = 1 << 12;
+        while !self.exhausted && self.pending.len() <= self.longest_line {
+            self.fill(wanted)?;
+            wanted = (4 * wanted).min(self.longest_line + 1);
+        }
+        let chunk = Chunk { text: std::mem::take(&mut self.pending), first_line: self.next_line };
+        Ok(self.exhausted.then_some(chunk))
     }
 
     /// Reads the next chunks and joins them, until they have enough lines to show how a table is laid out.
@@ -242,6 +260,12 @@ fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
 fn read_error(path: &Path, cause: &io::Error) -> Error {
     if cause.raw_os_error().is_some() {
         return Error::io("read", path, cause);
+    }
+    if Compression::lacks_room(cause) {
+        return Error::settings(format!(
+            "{} was compressed with a window that is too large for the budget.\nRaise `memory` to eight times the window, or compress it again without `--long`.",
+            path.display()
+        ));
     }
     Error::data(format!(
         "{} is truncated or damaged: {cause}.\nCopy or download the file again.",

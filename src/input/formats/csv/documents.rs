@@ -1,0 +1,256 @@
+//! Text tables with a column of documents. Their layout cannot be guessed from their numbers, so their first row is
+//! the header, and every cell is read as text.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StringBuilder, new_null_array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+
+use super::cells::Delimiter;
+use super::dialect::delimiter_named;
+use super::number::Content;
+use crate::config::{InputFormat, InputSettings};
+use crate::error::{Error, Result};
+use crate::input::locate::Part;
+use crate::input::reader::identifiers::TOP_ROWS;
+use crate::input::reader::table::Outline;
+use crate::input::reader::table::documents::{self, Candidates, MOST_NUMBERS};
+use crate::input::reader::{Chunk, Kind, Projected, Sink, Table, TextFile, error_at, line_bounds, text};
+use crate::runtime::Context;
+
+/// The delimiters that are tried. A tie goes to the earlier one.
+const DELIMITERS: [u8; 4] = *b"\t,;|";
+const MOST_COLUMNS: usize = 1 << 10;
+
+/// How the rows of a table are cut into cells.
+struct Layout<'l> {
+    path: &'l Path,
+    delimiter: Delimiter,
+    schema: SchemaRef,
+    /// The offset of the first row of data in the head of the file.
+    start: usize,
+}
+
+/// The rows of one chunk.
+struct Rows {
+    batch: RecordBatch,
+    /// The number of blank lines at the end, in a table of one column.
+    blank_at_end: usize,
+}
+
+/// Reads the part if it has a column of documents, and returns whether it did.
+pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<bool> {
+    let is_named = settings.text_column.is_some() || sink.known_text_column().is_some();
+    if !is_named
+        && (!settings.columns.is_empty() || !settings.triples.is_empty() || sink.known_columns().is_some())
+    {
+        return Ok(false);
+    }
+    let mut source = TextFile::open(&part.bytes, settings, context)?;
+    let mut delimiter = settings.delimiter.as_deref().map(delimiter_named).transpose()?;
+    let mut to_skip = settings.skip_lines.unwrap_or(0);
+    source.skip_lines(context, |line| {
+        if let (0, [b's', b'e', b'p', b'=', stated]) = (to_skip, line) {
+            delimiter.get_or_insert(Delimiter(*stated));
+            return true;
+        }
+        let is_unwanted = to_skip > 0 || line.trim_ascii().is_empty();
+        to_skip = to_skip.saturating_sub(1);
+        is_unwanted
+    })?;
+    let head = source.head()?;
+    let layout = Layout::of(part.name(), &head.text, delimiter, settings);
+    let columns = layout.schema.fields().len();
+    if !is_named && columns > 2 * MOST_NUMBERS {
+        return Ok(false);
+    }
+    let (top, is_regular) = layout.top(&head.text);
+    if !is_named && !is_regular {
+        return Ok(false);
+    }
+    let kinds: Vec<_> = layout
+        .schema
+        .fields()
+        .iter()
+        .zip(&top)
+        .map(|(field, cells)| (field.name().as_str(), kind_of(cells)))
+        .collect();
+    let top = |column: usize| Ok(vec![top[column].clone()]);
+    let candidates = Candidates { path: layout.path, columns: &kinds, top: &top };
+    let Some(column) = documents::find(candidates, settings, context, sink)? else { return Ok(false) };
+    let name = kinds[column].0;
+    if settings.header.is_none() && !is_named && name.split_whitespace().count() > 4 {
+        let message =
+            "the first row seems to be a document, and not a header.\nSet `header` to false, or to true.";
+        return Err(error_at(layout.path, head.line_at(0), message));
+    }
+
+    let settings = &InputSettings { text_column: Some(name.into()), ..settings.clone() };
+    let outline = Outline { schema: layout.schema.clone(), rows: 0, top: &top };
+    let table = Table::new(part.into(), outline, settings, context, sink)?;
+    table.begin(None, None, sink)?;
+    source.put_back(head, layout.start);
+    layout.send_rows(&mut source, &table, context, sink).map(|()| true)
+}
+
+fn kind_of(cells: &ArrayRef) -> Kind {
+    let contents = || cells.as_string::<i32>().iter().flatten().map(|cell| Content::of(cell.as_bytes()));
+    let count = |kind| contents().filter(|content| *content == kind).count();
+    if count(Content::Number) > count(Content::Text) { Kind::Number } else { Kind::Text }
+}
+
+impl<'l> Layout<'l> {
+    /// Finds the delimiter, which is the one that cuts the first row into the most cells, and names the columns.
+    fn of(path: &'l Path, head: &[u8], stated: Option<Delimiter>, settings: &InputSettings) -> Self {
+        let is_tsv = settings.format == Some(InputFormat::Tsv) || path.to_string_lossy().contains(".tsv");
+        let has_header = settings.header.or(settings.header_rows.map(|rows| rows > 0)) != Some(false);
+        let with = |delimiter: Delimiter| {
+            let mut row = delimiter.row(head, 0);
+            // A wider header is no table of documents. Its rows will be refused as ragged.
+            let titles: Vec<String> =
+                row.by_ref().take(MOST_COLUMNS).map(|cell| cell.text().into()).collect();
+            let fields = titles.iter().zip(1..).map(|(title, number)| match title.as_str() {
+                "" if has_header && number == 1 && !titles.iter().any(|title| title == "sample") => {
+                    "sample".into()
+                }
+                title
+                    if has_header
+                        && !title.is_empty()
+                        && !titles[..number - 1].iter().any(|earlier| earlier == title) =>
+                {
+                    title.into()
+                }
+                _ => format!("column_{number}"),
+            });
+            let fields: Vec<_> = fields.map(|name: String| Field::new(name, DataType::Utf8, true)).collect();
+            Self {
+                path,
+                delimiter,
+                schema: Schema::new(fields).into(),
+                start: if has_header { row.at } else { 0 },
+            }
+        };
+        if let Some(delimiter) = stated {
+            return with(delimiter);
+        }
+        // Without a header the first row is a document, whose commas may outnumber the true delimiters. So a
+        // delimiter under which all the rows are equally long is preferred.
+        let tried =
+            DELIMITERS.map(|byte| with(Delimiter(byte))).into_iter().filter(|layout| layout.width() > 1);
+        let best = tried
+            .rev()
+            .max_by_key(|layout| (layout.width() <= 2 * MOST_NUMBERS && layout.top(head).1, layout.width()));
+        best.unwrap_or_else(|| with(Delimiter(if is_tsv { b'\t' } else { b',' })))
+    }
+
+    fn width(&self) -> usize {
+        self.schema.fields().len()
+    }
+
+    /// The cells of the first rows of data, by column, and whether there are some and they all have the header's length.
+    fn top(&self, head: &[u8]) -> (Vec<ArrayRef>, bool) {
+        let mut columns = self.builders();
+        let mut start = self.start;
+        let mut rows = 0;
+        let mut is_regular = true;
+        while start < head.len() && rows < TOP_ROWS && is_regular {
+            let mut row = self.delimiter.row(head, start);
+            let cells: Vec<_> = row.by_ref().collect();
+            // The head may end inside a quoted document.
+            if row.open_quote {
+                break;
+            }
+            start = row.at;
+            if cells.iter().any(|cell| !cell.bytes.is_empty()) {
+                is_regular = cells.len() == self.width();
+                columns.iter_mut().zip(cells).for_each(|(column, cell)| column.append_value(cell.text()));
+                rows += 1;
+            }
+        }
+        (finished(columns), is_regular && rows > 0)
+    }
+
+    fn builders(&self) -> Vec<StringBuilder> {
+        (0..self.width()).map(|_| StringBuilder::with_capacity(0, 0)).collect()
+    }
+
+    fn send_rows(
+        &self,
+        source: &mut TextFile,
+        table: &Table<'_>,
+        context: &Context,
+        sink: &mut dyn Sink,
+    ) -> Result<()> {
+        let all: Vec<usize> = (0..self.width()).collect();
+        let mut first = 0;
+        let mut send = |batch: &RecordBatch| {
+            first += batch.num_rows();
+            table.send(Projected { batch, columns: &all, first: first - batch.num_rows() }, 0, sink)
+        };
+        // In a table of one column a blank line is an empty document, unless only blank lines follow it.
+        let mut blank = 0;
+        let consume = |Rows { batch, blank_at_end }| {
+            let filled = batch.num_rows() - blank_at_end;
+            if filled > 0 {
+                let nulls = vec![new_null_array(&DataType::Utf8, std::mem::take(&mut blank)); self.width()];
+                send(&RecordBatch::try_new(self.schema.clone(), nulls).map_err(Error::data)?)?;
+                send(&batch.slice(0, filled))?;
+            }
+            blank += blank_at_end;
+            Ok(())
+        };
+        let cut = |text: &[u8]| self.delimiter.last_row_end(text);
+        text::parse_in_order(source, context, cut, |chunk| self.parse(chunk), consume)
+    }
+
+    fn parse(&self, chunk: &Chunk) -> Result<Rows> {
+        let text = chunk.as_utf8(self.path)?.as_bytes();
+        let mut columns = self.builders();
+        let mut blank_at_end = 0;
+        let mut start = 0;
+        while start < text.len() {
+            let is_blank = matches!(text[start], b'\n' | b'\r');
+            if is_blank && self.width() > 1 {
+                start = line_bounds(text, start).1;
+                continue;
+            }
+            blank_at_end = if is_blank { blank_at_end + 1 } else { 0 };
+            let mut row = self.delimiter.row(text, start);
+            let mut cells = 0;
+            let mut used = 0;
+            for cell in row.by_ref() {
+                if let Some(column) = columns.get_mut(cells) {
+                    column.append_option((!cell.bytes.is_empty()).then(|| cell.text()));
+                }
+                cells += 1;
+                used = if cell.bytes.is_empty() { used } else { cells };
+            }
+            if row.open_quote || cells < self.width() || used > self.width() {
+                return Err(error_at(self.path, chunk.line_at(start), self.fault(cells, row.open_quote)));
+            }
+            start = row.at;
+        }
+        let batch = RecordBatch::try_new(self.schema.clone(), finished(columns)).map_err(Error::data)?;
+        Ok(Rows { batch, blank_at_end })
+    }
+
+    fn fault(&self, cells: usize, has_open_quote: bool) -> String {
+        if has_open_quote {
+            return format!(
+                "the quote that opens cell {} is not closed.\nClose it, and double any quote inside it.",
+                cells + 1
+            );
+        }
+        format!(
+            "the table is ragged: this row has {cells} cells, and the first has {}.\n\
+             Put quotes around a document that has a line break or {:?}, or pass over a title with `skip_lines`, or set `delimiter`.",
+            self.width(),
+            char::from(self.delimiter.0)
+        )
+    }
+}
+
+fn finished(columns: Vec<StringBuilder>) -> Vec<ArrayRef> {
+    columns.into_iter().map(|mut column| Arc::new(column.finish()) as ArrayRef).collect()
+}

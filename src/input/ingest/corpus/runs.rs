@@ -1,0 +1,216 @@
+//! Keeps the threads' vocabularies as sorted runs, and merges them into one numbering of all the terms.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::io::{BufReader, Read, Take};
+use std::ops::Range;
+
+use super::vocabulary::Vocabulary;
+use super::words::Term;
+use crate::error::{Error, Result};
+use crate::runtime::{Context, Use};
+use crate::store::region::RegionReader;
+use crate::store::{Region, Sheet, Spool, ValueBuffer, steps};
+
+/// The feature of a term that is dropped.
+pub const DROPPED: u32 = u32::MAX;
+/// The least and the most bytes of each of the two buffers that a run has while it is merged.
+const BUFFER: Range<usize> = 256..64 << 10;
+
+#[derive(Clone, Default)]
+struct Run {
+    /// The bytes that hold each term's number in its vocabulary, in sorted order.
+    order: Range<usize>,
+    /// The bytes that hold the terms in sorted order, each as its length, its number of documents and its text.
+    terms: Range<usize>,
+    /// The run's rows in a table that has a row for each term of each run.
+    rows: Range<usize>,
+}
+
+pub struct Runs<'c> {
+    spool: Spool<'c>,
+    runs: Vec<Run>,
+    rows: usize,
+}
+
+impl<'c> Runs<'c> {
+    pub fn new(context: &'c Context<'c>) -> Self {
+        Self { spool: Spool::new(context.budget.share(Use::Gathering), context), runs: Vec::new(), rows: 0 }
+    }
+
+    /// Gives a number to a vocabulary that will be written later.
+    pub fn reserve(&mut self) -> u32 {
+        self.runs.push(Run::default());
+        self.runs.len() as u32 - 1
+    }
+
+    /// Stores a vocabulary, whose terms are sorted if they are taken in this `order`.
+    pub fn write(&mut self, run: u32, vocabulary: &Vocabulary, order: &[u32]) -> Result<()> {
+        let start = self.spool.len();
+        self.spool.append(bytemuck::cast_slice(order))?;
+        let middle = self.spool.len();
+        for &number in order {
+            let term = vocabulary.term(number);
+            let figures = [term.len() as u32, vocabulary.entries[number as usize].documents];
+            let (opening, text) = self.spool.extend(8 + term.len())?.split_at_mut(8);
+            opening.copy_from_slice(bytemuck::cast_slice(&figures));
+            text.copy_from_slice(term);
+        }
+        let rows = self.rows..self.rows + order.len();
+        self.rows = rows.end;
+        self.runs[run as usize] = Run { order: start..middle, terms: middle..self.spool.len(), rows };
+        Ok(())
+    }
+
+    pub fn merge(self, context: &Context) -> Result<Merge> {
+        let count = self.runs.len().max(1);
+        context.require_memory(Use::Vocabulary, count * 4 * BUFFER.start, "merging the vocabulary")?;
+        let buffer = (context.budget.share(Use::Vocabulary) / 4 / count).clamp(BUFFER.start, BUFFER.end);
+        let file = self.spool.finish()?;
+        let mut cursors = Vec::new();
+        let mut heads = BinaryHeap::new();
+        for (number, run) in (0..).zip(&self.runs) {
+            let terms = BufReader::with_capacity(buffer, file.reader_of(run.terms.clone()));
+            let cursor = cursors.push_mut(Cursor {
+                terms,
+                unread: run.rows.len(),
+                decided: Vec::new(),
+                row: run.rows.start,
+            });
+            let mut head = Head { run: number, ..Head::default() };
+            if cursor.advance(&mut head)? {
+                heads.push(Reverse(head));
+            }
+        }
+        let numbering = Numbering { file, runs: self.runs, features: Sheet::new(self.rows, 1, context)? };
+        Ok(Merge { numbering, cursors, heads, most_decided: buffer / 8, done: 0 })
+    }
+}
+
+/// The next term of one run.
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Head {
+    prefix: u64,
+    term: Vec<u8>,
+    run: u32,
+    documents: u32,
+}
+
+struct Cursor {
+    terms: BufReader<Take<RegionReader<'static>>>,
+    unread: usize,
+    /// The features of the run's latest terms, which are not yet written.
+    decided: Vec<f64>,
+    /// The row of [`Numbering::features`] at which `decided` belongs.
+    row: usize,
+}
+
+impl Cursor {
+    /// Reads the run's next term into `head`. Returns false if the run has ended.
+    fn advance(&mut self, head: &mut Head) -> Result<bool> {
+        let Some(unread) = self.unread.checked_sub(1) else { return Ok(false) };
+        self.unread = unread;
+        let mut figures = [0u32; 2];
+        self.terms.read_exact(bytemuck::cast_slice_mut(&mut figures)).map_err(Error::system)?;
+        head.term.resize(figures[0] as usize, 0);
+        self.terms.read_exact(&mut head.term).map_err(Error::system)?;
+        head.prefix = Term::new(&head.term).prefix;
+        head.documents = figures[1];
+        Ok(true)
+    }
+
+    fn flush(&mut self, features: &Sheet) -> Result<()> {
+        features.write(self.row, &self.decided)?;
+        self.row += self.decided.len();
+        self.decided.clear();
+        Ok(())
+    }
+}
+
+/// A term of this process's documents.
+#[derive(Default)]
+pub struct Merged {
+    pub term: Vec<u8>,
+    /// The number of documents that have the term.
+    pub documents: u64,
+    /// The runs that have the term.
+    pub runs: Vec<u32>,
+}
+
+/// Yields the terms of all the runs in sorted order, and records the feature that each becomes.
+pub struct Merge {
+    numbering: Numbering,
+    cursors: Vec<Cursor>,
+    heads: BinaryHeap<Reverse<Head>>,
+    most_decided: usize,
+    done: usize,
+}
+
+impl Merge {
+    /// Puts the next term in `merged`. Returns false if there is none.
+    pub fn next(&mut self, merged: &mut Merged) -> Result<bool> {
+        let Some(Reverse(first)) = self.heads.peek() else { return Ok(false) };
+        merged.term.clone_from(&first.term);
+        merged.documents = 0;
+        merged.runs.clear();
+        while let Some(mut least) = self.heads.peek_mut()
+            && least.0.term == merged.term
+        {
+            merged.documents += u64::from(least.0.documents);
+            merged.runs.push(least.0.run);
+            if !self.cursors[least.0.run as usize].advance(&mut least.0)? {
+                PeekMut::pop(least);
+            }
+        }
+        self.done += merged.runs.len();
+        Ok(true)
+    }
+
+    /// The number of the runs' terms that have been merged, and the number of them all.
+    pub fn progress(&self) -> (u64, u64) {
+        (self.done as u64, self.numbering.features.rows as u64)
+    }
+
+    /// Records the feature of a term, given the runs that have it. Terms must be decided in the order that they came.
+    pub fn decide(&mut self, runs: &[u32], feature: u32) -> Result<()> {
+        for &run in runs {
+            let cursor = &mut self.cursors[run as usize];
+            cursor.decided.push(feature.into());
+            if cursor.decided.len() == self.most_decided {
+                cursor.flush(&self.numbering.features)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Numbering> {
+        self.cursors.iter_mut().try_for_each(|cursor| cursor.flush(&self.numbering.features))?;
+        Ok(self.numbering)
+    }
+}
+
+/// The feature that each term of each run has become.
+pub struct Numbering {
+    file: Region<'static>,
+    runs: Vec<Run>,
+    features: Sheet,
+}
+
+impl Numbering {
+    /// The feature of each term of one vocabulary, by the term's number there.
+    pub fn of_run(&self, run: u32) -> Result<Vec<u32>> {
+        let Run { order, rows, .. } = &self.runs[run as usize];
+        let mut features = vec![DROPPED; rows.len()];
+        let mut buffer = ValueBuffer::default();
+        for band in steps(0..rows.len(), 1 << 15) {
+            let numbers =
+                self.file.read(order.start + 4 * band.start..order.start + 4 * band.end, &mut buffer)?;
+            let decided = self.features.read(rows.start + band.start..rows.start + band.end)?;
+            for (&number, feature) in numbers.as_chunks().0.iter().zip(decided) {
+                features[u32::from_ne_bytes(number) as usize] = feature as u32;
+            }
+        }
+        Ok(features)
+    }
+}

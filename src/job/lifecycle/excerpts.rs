@@ -1,0 +1,34 @@
+//! Finds the excerpts that the report shows: those of each component's heaviest documents.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use crate::config::Scaling;
+use crate::engine::solution::FactorRows;
+use crate::error::Result;
+use crate::output::tables::stored::StoredForm;
+use crate::output::tables::{Digest, Grid};
+use crate::runtime::Cluster;
+use crate::store::Names;
+
+/// Maps each row of H that is among a component's heaviest to the start of its document. `excerpts` are those of this
+/// process's `samples`. Every process must call this.
+pub fn of_heaviest(
+    (excerpts, samples): (&Names, Range<usize>),
+    weights: &FactorRows,
+    scaling: Scaling,
+    cluster: Cluster,
+) -> Result<BTreeMap<usize, String>> {
+    let rank = weights.rank;
+    let mut digest = Digest::new("H", samples.len(), rank, false, Grid::new(samples.len(), rank, &[]));
+    for rows in weights.batches(samples.clone()) {
+        let mut values = weights.read(rows)?;
+        if scaling == Scaling::Proportions {
+            values = values.chunks_exact(rank).flat_map(|row| StoredForm::split(row).1).collect();
+        }
+        digest.add(&[], &values, &values);
+    }
+    let rows = digest.heaviest.iter().flatten().map(|heavy| heavy.row);
+    let own: BTreeMap<_, _> = rows.map(|row| (samples.start + row, excerpts.shown(row))).collect();
+    Ok(cluster.gather(own)?.into_iter().flatten().collect())
+}
