@@ -9,7 +9,9 @@ import answers
 import atlas
 import batches
 import disk
+import documents
 import iterations
+import losses
 import memory
 import paper
 import peers
@@ -67,6 +69,11 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "refits": signatures.refits,
     "million-tumours": signatures.million_tumours,
     "ranks": signatures.steady_ranks,
+    "text": documents.dictionary,
+    "many-words": documents.many_words,
+    "apportionment": losses.apportionment,
+    "uncertainties": losses.weighted_iteration,
+    "betas": losses.betas,
     "stopping": answers.stopping_a_consensus,
     "huge": disk.larger_than_memory,
 }

@@ -22,12 +22,15 @@ macro_rules! solvers {
     };
 }
 
-/// Each line has the variant of `Loss`, its name, its type in `solver/objective/`, its [`Family`] and its description.
+/// Each line has the variant of `Loss`, its name, the function in `solver/objective/` that makes it from the setting
+/// `beta`, its [`Family`] and its description.
 macro_rules! losses {
     ($expand:ident) => {
         $expand! {
-            Frobenius, "frobenius", frobenius::Frobenius, LeastSquares, "The sum of squared errors.";
-            Kl, "kl", kl::KullbackLeibler, Divergence, "The generalised Kullback–Leibler divergence, for counts.";
+            Frobenius, "frobenius", frobenius::new, LeastSquares, "The sum of squared errors.";
+            Kl, "kl", kl::new, Divergence, "The generalised Kullback–Leibler divergence, for counts.";
+            ItakuraSaito, "itakura-saito", beta::itakura_saito, Divergence, "The Itakura–Saito divergence, for power spectra. It is the β-divergence with β = 0.";
+            Beta, "beta", beta::new, Divergence, "The β-divergence, with β from the setting `beta`.";
         }
     };
 }

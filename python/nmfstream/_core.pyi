@@ -24,14 +24,14 @@ class Outcome:
 
 def fit(
     pairs: list[tuple[str, str | list[str]]],
-    data: object,
+    data: tuple[object, object],
     names: list[str] | None,
     resume: bool,
     display: _Display,
 ) -> Outcome: ...
 def transform(
     pairs: list[tuple[str, str | list[str]]],
-    data: object,
+    data: tuple[object, object],
     w: NDArray[np.float64],
     names: tuple[list[str] | None, list[str] | None],
     fitted: tuple[str | None, bytes | None, str | None, int | None],

@@ -39,6 +39,23 @@ def with_repeats(matrix: Any) -> Any:
     return scipy.sparse.csr_array((entries.data[order], entries.col[order], offsets), matrix.shape)
 
 
+def lined_up(uncertainties: Any, values: Any) -> Any:
+    """Puts the rows and columns of one pandas frame in the order of another's, matching them by name."""
+    for axis, noun in enumerate(("rows", "columns")):
+        own, wanted = uncertainties.axes[axis], values.axes[axis]
+        shared = wanted[wanted.isin(own)]
+        if own.equals(wanted) or shared.empty or not (own.is_unique and wanted.is_unique):
+            continue
+        if len(shared) < len(own) or (axis == 0 and len(shared) < len(wanted)):
+            odd = list(own.symmetric_difference(wanted, sort=False)[:5])
+            raise ValueError(
+                f"`uncertainty` and the data differ in their {noun}, such as {odd}. "
+                "Give one uncertainty for each value."
+            )
+        uncertainties = uncertainties.reindex(shared, axis=axis)
+    return uncertainties
+
+
 def _native(array: Any) -> Any:
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "f":

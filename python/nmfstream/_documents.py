@@ -18,7 +18,7 @@ _MOST_NUMBERS = 32
 
 
 def holds_text(values: Any) -> bool:
-    """Whether the first values of a one-dimensional array or a Series are strings, where they are not missing."""
+    """Whether a one-dimensional array or a Series has a string among its first values."""
     if len(getattr(values, "shape", ())) != 1:
         return False
     top = values.head(_TOP) if hasattr(values, "head") else values[:_TOP]
@@ -56,7 +56,9 @@ def array_rows(texts: Any) -> Callable[[int], Iterator[object]]:
     def text(value: object) -> str | None:
         return value.decode() if isinstance(value, bytes) else str(value) if isinstance(value, str) else None
 
-    return lambda room: _batches(len(texts), lambda rows: [(UNNAMED, "U", list(map(text, texts[rows])))], room)
+    return lambda room: _batches(
+        len(texts), lambda rows: [(UNNAMED, "U", list(map(text, texts[rows])))], room
+    )
 
 
 def _batches(count: int, batch: Callable[[slice], list[tuple[str, str, Any]]], room: int) -> Iterator[object]:

@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
 from ._annotate import Fit, annotate
-from ._data import as_text, borrowed, paths_of, with_repeats
+from ._data import as_text, borrowed, lined_up, paths_of, with_repeats
 from ._documents import refuse_as_paths
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
@@ -48,8 +48,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The setting ``seed``. ``None`` is 0, so that results repeat.
     memory : str, int or None
         The budget, such as ``"2GiB"``. It comes on top of what Python itself holds.
-    beta_loss : str, 1, 2 or None
-        scikit-learn's name for ``loss``.
+    beta_loss : str, float or None
+        scikit-learn's name for ``loss``. A number is the β of a β-divergence.
+    uncertainty : path, array or frame
+        The uncertainty of each value of ``X``. ``fit`` and ``transform`` also take it as a keyword.
     alpha_W, alpha_H, l1_ratio : float
         scikit-learn's penalties on the weights and on the components.
     shuffle : bool
@@ -81,7 +83,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     kept_features_ : ndarray of int
         The column of ``X`` for each column of ``components_``.
     reconstruction_err_ : float
-        ``‖X − transform(X) @ components_‖`` at the end of the fit; under KL, ``sqrt(2 × objective)``.
+        ``‖X − transform(X) @ components_‖`` after the fit; under a divergence, ``sqrt(2 × objective)``.
     n_components_, n_iter_, n_features_in_ : int
     feature_names_in_ : ndarray of str
         Where the data named their features.
@@ -102,6 +104,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         init: str | None = "auto",
         loss: str = "frobenius",
         beta_loss: str | float | None = None,
+        beta: float | None = None,
+        uncertainty: Any = None,
+        robust: float | None = None,
         tol: float = 1e-5,
         max_iter: int = 500,
         max_seconds: float | None = None,
@@ -191,6 +196,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.init = init
         self.loss = loss
         self.beta_loss = beta_loss
+        self.beta = beta
+        self.uncertainty = uncertainty
+        self.robust = robust
         self.tol = tol
         self.max_iter = max_iter
         self.max_seconds = max_seconds
@@ -274,23 +282,29 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.verbose = verbose
         self.progress = progress
 
-    def fit(self, X: Any, y: object = None, W: Any = None, H: Any = None) -> "NMF":
+    def fit(
+        self, X: Any, y: object = None, W: Any = None, H: Any = None, *, uncertainty: Any = None
+    ) -> "NMF":
         """Finds the components. From a path or a stream, the samples' weights are never held in memory."""
-        self._fit(X, W, H)
+        self._fit(X, W, H, uncertainty)
         return self
 
-    def fit_transform(self, X: Any, y: object = None, W: Any = None, H: Any = None) -> Matrix:
+    def fit_transform(
+        self, X: Any, y: object = None, W: Any = None, H: Any = None, *, uncertainty: Any = None
+    ) -> Matrix:
         """Finds the components, and returns the weights on them of the samples that were kept.
 
         With ``init="custom"`` it starts from the weights ``W`` and the components ``H``.
         """
-        self._fit(X, W, H)
+        self._fit(X, W, H, uncertainty)
         return self._weights()
 
-    def transform(self, X: Any) -> Matrix:
+    def transform(self, X: Any, *, uncertainty: Any = None) -> Matrix:
         """The nonnegative weights that fit each sample best, with the components fixed."""
         check_is_fitted(self)
-        settings, data, names = self._job(X, settings_of(self.get_params()), reset=False)
+        settings = settings_of(self.get_params())
+        held = self._held_uncertainty(X, uncertainty, settings)
+        settings, data, names = self._job(X, settings, reset=False)
         settings = {name: value for name, value in settings.items() if name not in FOR_FITTING}
         # The "unit-norm" scaling uses the components as they are, whichever scaling the fit had.
         settings |= {"rank": self.n_components_, "scaling": "unit-norm"}
@@ -301,7 +315,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         fitted = summary.get("preparation"), learned, origin, summary.get("known_components")
         model = w, (self._names(), names), fitted
         with _in_scikit_learn_words(), bar(self.progress) as show:
-            result = Findings(_core.transform(as_text(settings), data, *model, (bool(self.verbose), show)))
+            result = Findings(
+                _core.transform(as_text(settings), (data, held), *model, (bool(self.verbose), show))
+            )
         _repeat_warnings(result)
         return result.H
 
@@ -342,7 +358,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return np.asarray(check_array(X, accept_sparse=True) @ self.components_)
 
-    def _fit(self, X: Any, W: Any, H: Any) -> None:
+    def _fit(self, X: Any, W: Any, H: Any, uncertainty: Any) -> None:
         settings = settings_of(self.get_params())
         samples = _core.samples_are(as_text({"recipe": self.recipe, "samples": self.samples}))
         # A recipe's `samples` is overridden if the data contradict it, as it is for files. The user's own is
@@ -350,6 +366,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if samples == "columns" and self.samples is None and names_mutation_types(X, axis=1):
             samples = "rows"
         self._is_turned = samples == "columns" and not paths_of(X)
+        held = self._held_uncertainty(X, uncertainty, settings)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Tables | None)
         # For a stream the compiled module sees the labels and gives this warning itself.
@@ -369,7 +386,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         try:
             with _in_scikit_learn_words(), bar(self.progress) as show:
                 display = bool(self.verbose), show
-                result = Findings(_core.fit(as_text(settings), data, names, bool(self.resume), display))
+                result = Findings(
+                    _core.fit(as_text(settings), (data, held), names, bool(self.resume), display)
+                )
         except BaseException:
             if folder:
                 folder.cleanup()
@@ -393,7 +412,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             refuse_as_paths(paths)
             return settings | {"input": paths}, None, None
         rules = {} if reset else getattr(self, "summary_", {}).get("origin", {}).get("tokenisation", {})
-        if rules.get("column") in list(getattr(X, "columns", ())):
+        if is_a(X, "pandas", "DataFrame") and rules.get("column") in list(X.columns):
             settings = settings | {"text_column": settings["text_column"] or rules["column"]}
         # New samples need their labels only to say which batch each is in.
         has_labels = reset or bool(settings["batch"])
@@ -413,6 +432,20 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if stream:
             return settings | stream.settings, stream.content, stream.feature_names
         return settings, borrowed(X), self._names() if reset else None
+
+    def _held_uncertainty(self, X: Any, given: Any, settings: dict[str, Any]) -> object:
+        """Returns the uncertainties if they are in memory. If they are a path, puts that in `settings`."""
+        given = settings["uncertainty"] if given is None else given
+        settings["uncertainty"] = None if is_held(given) else given
+        if not is_held(given):
+            return None
+        if is_a(given, "pandas", "DataFrame") and is_a(X, "pandas", "DataFrame"):
+            given = lined_up(given, X)
+        if self._is_turned:
+            given, stream = transposed(given, settings, False)
+        else:
+            stream = stream_of(given, settings, False)
+        return stream.content if stream else borrowed(check_array(given, ensure_all_finite=False))
 
     def _fitted(self, wanted: str) -> Findings:
         if self._result is None:
@@ -451,7 +484,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         frobenius = summary["relative_error"] * summary["input_norm"]
         self.reconstruction_err_ = (
             math.sqrt(2 * max(summary["objective"] - summary.get("alpha_penalty", 0), 0))
-            if summary["loss"] == "kl"
+            if summary["loss"] != "frobenius"
             else frobenius
         )
         self.usage_ = result.usage
@@ -469,7 +502,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _from_result(cls, result: Findings) -> "NMF":
         job = result.settings
         parameters = {name: job[setting] for name, setting in RENAMED.items()}
-        parameters |= {name: job[name] for name in ("solver", "loss", "precision")}
+        parameters |= {name: job[name] for name in ("solver", "loss", "beta", "robust", "precision")}
         renamed = {setting: name for name, setting in ALPHAS.items()}
         parameters |= {renamed.get(name, name): value for name, value in job["penalty"].items()}
         if job["assignment"] == "sparse" and job["fixed_w"]:

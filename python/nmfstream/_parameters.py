@@ -17,7 +17,7 @@ RENAMED = {"n_components": "rank", "tol": "tolerance", "max_iter": "max_iteratio
 ALPHAS = {"alpha_W": "alpha_weights", "alpha_H": "alpha_components"}
 # Maps scikit-learn's names for solvers, starts and losses to ours.
 _ALIASES = {"cd": "hals", "nndsvda": "nndsvd", "nndsvdar": "nndsvd", "kullback-leibler": "kl"}
-_BETA_LOSSES: dict[object, str] = {1: "kl", 2: "frobenius"}
+_BETA_LOSSES: dict[object, str] = {0: "itakura-saito", 1: "kl", 2: "frobenius"}
 FOR_FILES = "input_format samples columns id_columns triples text_column dataset shape dtype".split()
 FOR_FILES += "delimiter decimal header header_rows skip_lines encoding anonymous".split()
 FOR_FITTING = "solver init init_w init_h restarts image_shape out output_format overwrite".split()
@@ -33,10 +33,8 @@ def settings_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
         settings |= {name: None for name, default in _DEFAULTS.items() if settings[name] == default}
     if (beta_loss := settings.pop("beta_loss")) is not None:
         settings["loss"] = _BETA_LOSSES.get(beta_loss, beta_loss)
-        if settings["loss"] not in ("frobenius", "kl", "kullback-leibler"):
-            raise ValueError(
-                f'there is no `beta_loss` of {beta_loss!r}. The nearest is `loss="kl"` or "frobenius".'
-            )
+        if not isinstance(settings["loss"], str):
+            settings |= {"loss": "beta", "beta": beta_loss}
     # With "mu", `shuffle` is accepted and ignored, as it is in scikit-learn.
     if settings.pop("shuffle") and settings["solver"] != "mu":
         raise ValueError(

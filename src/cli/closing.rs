@@ -20,6 +20,7 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
         None if summary.command == Command::Transform => [vec![error + "."], top_features(summary)].concat(),
         None => [vec![format!("{error}. {}", words::ending(summary))], top_features(summary)].concat(),
     };
+    lines.extend(words::misfit(summary));
     lines.extend(words::consensus(summary));
     let seconds = words::seconds(summary.seconds);
     let passes = words::passes(summary.passes);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::cap_total::CapTotal;
-use super::choices::{Order, Solver};
+use super::choices::{Loss, Order, Solver};
 use super::job_file::{is_on_the_web, is_stdin, is_url};
 use super::settings::{PenaltySettings, Settings};
 use crate::catalogue::Property;
@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 4096;
 const MOST_RESTARTS: usize = 10_000;
+/// The largest size of β, beyond which its powers overflow even f64.
+const LARGEST_BETA: f64 = 10.0;
 const LONGEST_NGRAM: usize = 8;
 
 impl Settings {
@@ -30,6 +32,10 @@ impl Settings {
             self.input.text_column.is_none()
                 || (self.input.columns.is_empty() && self.input.triples.is_empty()),
             "`text_column` makes the words of documents the features, so it goes with neither `columns` nor `triples`.\nLeave one of them out.",
+        )?;
+        require(
+            (self.loss == Loss::Beta) == self.beta.is_some(),
+            "`beta` and `loss = \"beta\"` go together.\nSet both, as in --loss beta --beta 1.5.",
         )?;
         require(self.init_h.is_none() || self.init_w.is_some(), "`init_h` needs `init_w` beside it.")?;
         require(
@@ -76,6 +82,17 @@ impl Settings {
             (1..=MOST_RESTARTS).contains(&restarts),
             &format!("from 1 to {MOST_RESTARTS}"),
         )?;
+        if let Some(beta) = self.beta {
+            within(
+                "beta",
+                beta,
+                beta.abs() <= LARGEST_BETA,
+                &format!("from -{LARGEST_BETA} to {LARGEST_BETA}"),
+            )?;
+        }
+        if let Some(robust) = self.robust {
+            within("robust", robust, robust > 0.0 && robust.is_finite(), "above 0")?;
+        }
         let ngrams = self.input.ngrams;
         within(
             "ngrams",
@@ -109,6 +126,26 @@ impl Settings {
             "the solver `{solver}` does not support {setting}.\nUse solver = {}.",
             able.join(" or ")
         ))
+    }
+
+    /// Refuses the settings that cannot be followed if the values have uncertainties.
+    pub(crate) fn check_for_uncertainties(&self) -> Result<()> {
+        let input = &self.input;
+        require(
+            self.loss == Loss::Frobenius,
+            &format!(
+                "uncertainties weigh squared errors, so they do not go with `loss = \"{}\"`.\nUse `loss = \"frobenius\"`.",
+                self.loss
+            ),
+        )?;
+        require(
+            !input.log1p,
+            "`log1p` is not linear, so the uncertainties cannot follow it.\nLeave it out. Uncertainties already keep large values from ruling the fit.",
+        )?;
+        require(
+            input.batch_labels().is_empty() && input.cap_total == CapTotal::None,
+            "`batch` and `cap_total` learn their factors from the values as if all were equally sure, so they do not go with uncertainties.\nLeave them out.",
+        )
     }
 
     /// Whether `alpha_weights` or `alpha_components` is set. They are the elastic net penalties of scikit-learn.

@@ -42,7 +42,9 @@ impl Settings {
     }
 
     pub(crate) fn map_paths(&mut self, change: &dyn Fn(&Path) -> PathBuf) {
-        Key::all().for_each(|key| key.with_field(self, |field| field.map_paths(change)));
+        let has_column = self.input.names_uncertainty_column();
+        let paths = Key::all().filter(|key| !(has_column && key.name == "uncertainty"));
+        paths.for_each(|key| key.with_field(self, |field| field.map_paths(change)));
     }
 
     pub(crate) fn with_absolute_paths(&self) -> Self {

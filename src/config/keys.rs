@@ -36,7 +36,9 @@ pub const ANSWERS: [&str; 8] = [
 ];
 
 /// The keys that apply only to matrices, so the `tensor` command refuses them.
-pub const MATRIX_ONLY: [&str; 11] = [
+pub const MATRIX_ONLY: [&str; 13] = [
+    "uncertainty",
+    "robust",
     "fixed_w",
     "consensus",
     "markers",

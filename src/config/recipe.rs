@@ -1,6 +1,6 @@
 //! Recipes, which are named sets of defaults for one kind of data, such as `single-cell`.
 
-use super::choices::{Command, Recipe};
+use super::choices::{Command, Loss, Precision, Recipe};
 use super::keys::{ANSWERS, FEATURE_STEPS, Key, MATRIX_ONLY};
 use super::settings::Settings;
 
@@ -61,6 +61,7 @@ impl Settings {
         }
         settings.restarts_may_grow &= settings.consensus;
         settings.input.looks_for_documents |= self.recipe == Some(Recipe::Text) && command != Command::Tensor;
+        settings.settle_beta();
         // Reset the settings that this command does not use, so that one job file can serve every command.
         let ignored: &[&str] = match command {
             Command::Transform => &["fixed_w", "consensus", "markers", "order", "cap_total", "match_to"],
@@ -69,5 +70,17 @@ impl Settings {
         };
         settings.adopt(ignored, &Self::default());
         settings
+    }
+
+    /// Gives a β of 1 or 2 to the loss of that name, which is quicker. An extreme β gets f64, since its powers
+    /// overflow f32.
+    fn settle_beta(&mut self) {
+        let (Loss::Beta, Some(beta)) = (self.loss, self.beta) else { return };
+        if beta == 1.0 || beta == 2.0 {
+            self.loss = if beta == 1.0 { Loss::Kl } else { Loss::Frobenius };
+            self.beta = None;
+        } else if !(0.0..=3.0).contains(&beta) && self.precision == Precision::Auto {
+            self.precision = Precision::F64;
+        }
     }
 }

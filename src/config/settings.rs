@@ -100,6 +100,8 @@ table! {
     assignment_threshold: f64 = 15.0, Ending, "25", "The evidence that a sparse assignment asks for each component; higher is sparser";
     precision: Precision = Precision::Auto, Defining, r#""f64""#, "The precision of the arithmetic; auto is f64 if the input stores f64 or a few features dwarf the rest, and otherwise f32";
     loss: Loss = Loss::Frobenius, Defining, r#""kl""#, "The loss to minimise; kl suits counts";
+    beta: Option<f64>, Defining, "1.5", "The β of the loss `beta`; 2 is squared error, 1 is KL and 0 is Itakura–Saito";
+    robust: Option<f64>, Defining, "4", "With `uncertainty`, give less weight to a value that misses its fit by more than this many uncertainties";
     restarts: Option<usize>, Defining, "10", "The number of starts to fit, of which the best is kept; by default 1, or 5 for `rank`";
     consensus: bool, Ending, "true", "Make W the consensus of all the restarts, instead of keeping the best one";
     markers: bool, Ending, "true", "Write markers.parquet, which says how far each component raises each feature";
@@ -155,6 +157,7 @@ table! {
     header_rows: Option<usize>, Defining, "2", "The number of rows in a text table's header; detected by default";
     skip_lines: Option<usize>, Defining, "2", "The number of lines to skip at the top of a text table; detected by default";
     encoding: Option<String>, Defining, r#""windows-1252""#, "The character encoding of a text table; detected by default";
+    uncertainty: Option<PathBuf>, Defining, r#""uncertainties.csv""#, "The uncertainty of each value, by which its error is divided: an input of the same shape, or a column of a long table";
     negative: Negative = Negative::Error, Defining, r#""clip""#, "What to do with a negative value";
     missing: Missing = Missing::Error, Defining, r#""mask""#, "What to do with a null, a NaN or an empty cell";
     absent: Absent = Absent::Zero, Defining, r#""missing""#, "Whether an entry that a long table or a sparse file does not list is zero or missing";
@@ -194,6 +197,9 @@ table! {
         /// The `text` recipe sets this, and so does a model of documents.
         #[serde(skip)]
         pub(crate) looks_for_documents: bool,
+        /// Whether uncertainties come from the caller's memory or from a block store, and not from `uncertainty`.
+        #[serde(skip)]
+        pub(crate) brings_uncertainties: bool,
         /// Whether the matrix must keep a row for each sample, and never be transposed, however wide it is.
         #[serde(skip)]
         pub(crate) stays_upright: bool,
@@ -244,6 +250,16 @@ table! {
 }
 
 impl InputSettings {
+    pub(crate) fn has_uncertainties(&self) -> bool {
+        self.uncertainty.is_some() || self.brings_uncertainties
+    }
+
+    /// Whether `uncertainty` is plainly the name of a long table's column, and not a path.
+    pub(crate) fn names_uncertainty_column(&self) -> bool {
+        let is_bare = |name: &PathBuf| name.extension().is_none() && name.iter().count() == 1;
+        !self.triples.is_empty() && self.uncertainty.as_ref().is_some_and(is_bare)
+    }
+
     /// The names of the label columns that define the samples' batches. The list is empty if the job does not correct
     /// for batches.
     pub(crate) fn batch_labels(&self) -> &[String] {

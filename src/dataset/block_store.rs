@@ -37,6 +37,8 @@ pub struct Directory {
     /// Where the file holds the raw values that `markers` needs, if it has them. See [`Dataset::counts`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     counts: Option<Layout>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    uncertainties: Option<Layout>,
     pub stats: Stats,
     double: bool,
     pub long_table: bool,
@@ -117,12 +119,9 @@ pub fn write(
         out.add(&matrix.values)?;
     }
     let layout = out.add_index(matrix, OPENING.len()..OPENING.len() + matrix.values.len())?;
-    let counts = dataset.counts.as_ref().map(|counts| {
-        let counts = &counts.compacted(context)?;
-        let values = out.add(&counts.values)?;
-        counts.check().and(out.add_index(counts, values))
-    });
-    let counts = counts.transpose()?;
+    let counts =
+        dataset.counts.as_ref().map(|counts| out.add_matrix(&counts.compacted(context)?)).transpose()?;
+    let uncertainties = dataset.uncertainties.as_ref().map(|own| out.add_matrix(&own.matrix)).transpose()?;
     let labels = dataset.labels.as_ref().map(|labels| out.add(&labels.stream)).transpose()?;
     let feature_names = dataset.feature_names.as_ref().map(|names| out.add_texts(names)).transpose()?;
     let excerpts = dataset.excerpts.as_ref().map(|excerpts| out.add_texts(excerpts)).transpose()?;
@@ -135,6 +134,7 @@ pub fn write(
         samples: matrix.shape().0,
         matrix: layout,
         counts,
+        uncertainties,
         stats,
         double: dataset.double,
         long_table: dataset.long_table,
@@ -205,6 +205,11 @@ impl Sections<'_> {
 
     fn add(&mut self, region: &Region<'_>) -> Result<Range<usize>> {
         self.section(&|put| region.for_each_piece(put))
+    }
+
+    fn add_matrix(&mut self, matrix: &Matrix<'_>) -> Result<Layout> {
+        let values = self.add(&matrix.values)?;
+        matrix.check().and(self.add_index(matrix, values))
     }
 
     fn add_texts(&mut self, texts: &Names) -> Result<Range<usize>> {
@@ -319,7 +324,7 @@ impl Store {
         let part = |section: &Range<usize>, bytes: &Range<usize>| {
             section.start + bytes.start.min(section.len())..section.start + bytes.end.min(section.len())
         };
-        for layout in directory.counts.iter().chain([&directory.matrix]) {
+        for layout in directory.matrices() {
             if let Some([offsets, features]) = &layout.sparse {
                 // A tile may include rows before and after `samples`, so verify the index for a tile's worth of rows on
                 // each side.
@@ -372,6 +377,7 @@ impl Store {
         let bare = Dataset::bare(self.matrix(&self.directory.matrix), stats, double);
         Ok(Dataset {
             counts: self.directory.counts.as_ref().map(|counts| self.matrix(counts)),
+            uncertainties: self.directory.uncertainties.as_ref().map(|own| self.matrix(own).into()),
             feature_names,
             labels,
             excerpts,
@@ -404,6 +410,10 @@ impl Store {
 }
 
 impl Directory {
+    fn matrices(&self) -> impl Iterator<Item = &Layout> {
+        self.counts.iter().chain(&self.uncertainties).chain([&self.matrix])
+    }
+
     /// The sections that describe the samples and the features.
     fn lists(&self) -> impl Iterator<Item = &Range<usize>> {
         self.labels.iter().chain(&self.feature_names).chain(&self.excerpts)
@@ -429,7 +439,7 @@ impl Directory {
                 }
         };
         self.lists().all(inside)
-            && self.counts.iter().chain([&self.matrix]).all(is_whole)
+            && self.matrices().all(is_whole)
             && self.checksums.len() == body_len.div_ceil(BLOCK)
     }
 }

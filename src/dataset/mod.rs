@@ -31,6 +31,7 @@ use crate::store::{Matrix, Names, Stats, Subset, Tiling, is_very_sparse, scan};
 pub struct Dataset<'a> {
     pub matrix: Matrix<'a>,
     pub stats: Stats,
+    pub uncertainties: Option<Uncertainties<'a>>,
     /// The input's features that `matrix` still stores, if features with no nonzero value have been dropped from it.
     pub live: Option<Subset>,
     /// The matrix, statistics and checksum as they were loaded, if the matrix has since been transposed or has lost
@@ -79,12 +80,31 @@ pub struct Dataset<'a> {
     pub draft: Option<Arc<Draft>>,
 }
 
+/// The uncertainty of each value of a dataset.
+#[derive(Clone)]
+pub struct Uncertainties<'a> {
+    /// The uncertainties, with a row for each sample. The matrix is dense, unless the dataset lists its entries. It then
+    /// lists the same ones.
+    pub matrix: Matrix<'a>,
+    /// Σ (v / u)² over this process's values v and their uncertainties u. Like `checksum`, it is 0 until loading has
+    /// checked the uncertainties.
+    pub scaled_squares: f64,
+    pub checksum: u32,
+}
+
+impl<'a> From<Matrix<'a>> for Uncertainties<'a> {
+    fn from(matrix: Matrix<'a>) -> Self {
+        Self { matrix, scaled_squares: 0.0, checksum: 0 }
+    }
+}
+
 impl<'a> Dataset<'a> {
     /// A dataset with only a matrix and its statistics: no names, labels or history.
     pub fn bare(matrix: Matrix<'a>, stats: Stats, double: bool) -> Self {
         Self {
             matrix,
             stats,
+            uncertainties: None,
             live: None,
             loaded: None,
             filled_features: None,
@@ -190,9 +210,15 @@ impl<'a> Dataset<'a> {
         let counts =
             self.counts.as_ref().map(|counts| counts.select(|sample| samples.contains(&sample), 0, context));
         let counts = counts.transpose()?.map(|(counts, _)| counts);
+        let uncertainties = self
+            .uncertainties
+            .as_ref()
+            .map(|all| all.matrix.select(|sample| samples.contains(&sample), 0, context));
+        let uncertainties = uncertainties.transpose()?.map(|(own, _)| own.into());
         Ok(Self {
             matrix,
             stats,
+            uncertainties,
             labels,
             excerpts,
             counts,
@@ -218,6 +244,9 @@ impl<'a> Dataset<'a> {
         );
         if self.matrix.lists() {
             line += ", the unlisted missing";
+        }
+        if self.uncertainties.is_some() {
+            line += ", with uncertainties";
         }
         if self.labels.is_some() {
             line += &format!(", labels: {}", self.label_names().join(", "));
@@ -251,6 +280,7 @@ impl<'a> Dataset<'a> {
                 [name.as_bytes(), &[0xff]].iter().for_each(|bytes| hasher.update(bytes))
             })?;
         }
+        self.uncertainties.iter().for_each(|own| hasher.update(&own.checksum.to_le_bytes()));
         self.live.iter().for_each(|live| hasher.update(bytemuck::cast_slice(live.words())));
         self.labels.iter().try_for_each(|labels| labels.digest(&mut hasher))?;
         Ok(hasher.finalize())
@@ -299,12 +329,13 @@ impl<'a> Dataset<'a> {
         }
     }
 
-    /// The bytes that the names and the labels hold in RAM.
+    /// The bytes that the names, the labels and any uncertainties hold in RAM.
     pub fn resident_labels(&self) -> usize {
         let names: usize = self.feature_names.iter().chain(&self.excerpts).map(Names::resident).sum();
         let learned = self.learned.as_ref().map_or(0, Learned::resident);
         names
             + learned
+            + self.uncertainties.as_ref().map_or(0, |own| own.matrix.resident())
             + self.live.as_ref().map_or(0, Subset::resident)
             + self.labels.as_ref().map_or(0, |labels| labels.stream.resident())
     }

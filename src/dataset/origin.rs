@@ -18,6 +18,8 @@ pub struct Origin {
     /// How the terms were counted, if the input was documents.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tokenisation: Option<Tokenisation>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub had_uncertainties: bool,
 }
 
 impl Origin {

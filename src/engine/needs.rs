@@ -86,6 +86,10 @@ pub struct Shape {
     pub components: Side,
     /// The bytes of one stored value.
     pub stored_bytes: usize,
+    /// The number of further buffers with a value for each entry of a tile, which uncertainties and some losses need.
+    pub further_copies: usize,
+    /// The bytes that a thread needs to decode a tiled matrix that is read as dense tiles.
+    pub decoding_bytes: usize,
 }
 
 impl Shape {
@@ -97,10 +101,30 @@ impl Shape {
             columns: matrix.columns,
             is_sparse: matrix.sparse.is_some(),
             is_tiled: matrix.is_tiled(),
-            entries: if matrix.lists() { Entries::Listed } else { Entries::All },
+            entries: if matrix.lists() { Entries::Weighted } else { Entries::All },
             is_double: false,
             components,
             stored_bytes: matrix.dtype.size(),
+            further_copies: 0,
+            decoding_bytes: 0,
+        }
+    }
+
+    /// The shape that passes see if they visit the zeros, as they do with uncertainties and under some losses.
+    pub fn with_zeros_spelled_out(self, has_uncertainties: bool) -> Self {
+        let is_sparse = self.entries == Entries::Weighted;
+        let is_spelled_out = self.is_sparse && !is_sparse;
+        Self {
+            is_sparse,
+            is_tiled: self.is_tiled && is_sparse,
+            entries: if has_uncertainties { Entries::Weighted } else { self.entries },
+            further_copies: 2 + 4 * usize::from(has_uncertainties) + 4 * usize::from(is_spelled_out),
+            decoding_bytes: if self.is_tiled {
+                tiles::reading_bytes(self.columns, self.stored_bytes)
+            } else {
+                0
+            },
+            ..self
         }
     }
 
@@ -125,7 +149,8 @@ impl Shape {
         if self.is_tiled {
             let entries = tiles::most_entries(self.columns);
             let rows = rows.max(tiles::TILE_ROWS);
-            let values = entries + buffer_values(rows, entries, true, self.entries, layout);
+            let values =
+                entries + buffer_values(rows, entries, true, (self.entries, self.further_copies), layout);
             return tiles::reading_bytes(self.columns, self.stored_bytes) + values * value_bytes;
         }
         let entries = if self.is_sparse {
@@ -134,7 +159,9 @@ impl Shape {
             rows * self.columns
         };
         entries * tile_bytes_per_entry(self.is_sparse, self.stored_bytes, value_bytes)
-            + buffer_values(rows, entries, self.is_sparse, self.entries, layout) * value_bytes
+            + buffer_values(rows, entries, self.is_sparse, (self.entries, self.further_copies), layout)
+                * value_bytes
+            + self.decoding_bytes
     }
 
     /// The memory needed to score the final factors in f64.
@@ -147,7 +174,7 @@ impl Shape {
 
     /// The memory needed to solve for the weights when the components are fixed.
     fn projection(self, settings: &Settings, rank: usize) -> Stage {
-        let is_plain = Objective { loss: settings.loss, entries: self.entries }.is_plain_least_squares()
+        let is_plain = Objective::new(settings.loss, settings.beta, self.entries).is_plain_least_squares()
             && settings.assignment == Assignment::All;
         let weights = if self.components == Side::Resident { Side::Streamed } else { Side::Resident };
         let (once, per_thread) =
@@ -175,7 +202,7 @@ impl Needs {
         let Shape { rows, columns, .. } = shape;
         let value = shape.value_bytes();
         let width = shape.width(rank);
-        let objective = Objective { loss: settings.loss, entries: shape.entries };
+        let objective = Objective::new(settings.loss, settings.beta, shape.entries);
         let layout = shape.sum_layout(objective, rank);
         let (blocks, lines) = layout.sum_counts();
 
@@ -200,7 +227,7 @@ impl Needs {
             .map(|&solver| rules::bytes(solver, width))
             .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
         let step_values =
-            settings.loss.function().step_values(shape.entries, shape.is_sparse, width, layout.per_column);
+            objective.function().step_values(shape.entries, shape.is_sparse, width, layout.per_column);
         let probes =
             if abilities.iter().any(|able| able.revives) { probe::bytes(columns, width, value) } else { 0 };
 
@@ -208,7 +235,7 @@ impl Needs {
         let sketch_width =
             if takes_sketch { shape.width(nndsvd::sketch_rank(rank, usize::MAX, columns)) } else { 0 };
         let widest = width.max(sketch_width).max(CANDIDATES);
-        let own_grams = if shape.entries == Entries::Listed {
+        let own_grams = if shape.entries == Entries::Weighted {
             gram::bytes(width, value) + 2 * width * width * 8 + rule_once
         } else {
             0

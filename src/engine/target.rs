@@ -9,7 +9,7 @@ use crate::kernel::{Kernel, Real};
 use crate::random::Stream;
 use crate::solver::penalty::terms::Setup;
 use crate::solver::schemes::{self, subsample};
-use crate::solver::{Entries, Factor, Objective, Penalty, Problem, Score, Side};
+use crate::solver::{Entries, Factor, Objective, Penalty, Problem, Score, Side, Weighing};
 use crate::store::Sheet;
 
 /// How the user's model maps onto the streamed and the resident factor. The job decides it once.
@@ -83,6 +83,7 @@ impl<'a> Target<'a> {
         // Under a divergence the subsample serves only the start, which begins with a least-squares fit.
         let is_useful = schemes::abilities(settings.solver, Loss::Frobenius).steps_on_subsample
             && view.stats.is_complete()
+            && view.weight_scale().is_none()
             && self.is_matrix()
             && self.layout.unit == Side::Resident
             && self.problem::<f64>(engine.kernel, rank, settings).streamed.penalty.allows_subsample();
@@ -110,9 +111,14 @@ impl<'a> Target<'a> {
 
     pub fn problem<T: Real>(&self, kernel: Kernel, rank: usize, settings: &Settings) -> Problem {
         let Self { view, layout, .. } = self;
-        let objective = Objective { loss: settings.loss, entries: Entries::of(&view.stats) };
+        let weighing = view.weight_scale().map(|scale| Weighing {
+            scale,
+            limit: settings.robust.unwrap_or(f64::INFINITY) * scale * view.gain,
+        });
+        let entries = if weighing.is_some() { Entries::Weighted } else { Entries::of(&view.stats) };
+        let objective = Objective { weighing, ..Objective::new(settings.loss, settings.beta, entries) };
         let (samples, features) = layout.input_shape;
-        let loss_ratio = settings.loss.function().ratio_to_scikit_learn();
+        let loss_ratio = objective.function().ratio_to_scikit_learn();
         let setup = Setup { settings: settings.penalty, samples, features, loss_ratio };
         let [on_components, on_weights] = Penalty::on_w_and_h(setup, view.gain, objective.gain(view.gain));
         let known = self.known.as_ref().map_or(0, |known| known.columns);

@@ -61,6 +61,8 @@ pub fn arrange(dataset: &mut Dataset<'_>, freedom: Freedom, context: &Context) -
 /// The matrix keeps its shape.
 pub fn clear_features(dataset: &mut Dataset<'_>, features: &Subset, context: &Context) -> Result<()> {
     let loaded = set_loaded_aside(dataset, context)?;
+    // Listed uncertainties must go on listing the same entries as the values, so those become zeros and stay.
+    let keeps_places = loaded.lists() && dataset.uncertainties.is_some();
     let mut writer = writer_like(&loaded, context);
     loaded.for_each_run(context, &mut |first, lines| {
         let all = lines.values.widened();
@@ -69,9 +71,10 @@ pub fn clear_features(dataset: &mut Dataset<'_>, features: &Subset, context: &Co
         let mut values = Vec::new();
         for line in 0..lines.count {
             for (place, &value) in lines.places(line).zip(&all[lines.start(line)..]) {
-                if !features.has(if loaded.is_transposed { first + line } else { place }) {
+                let is_cleared = features.has(if loaded.is_transposed { first + line } else { place });
+                if !is_cleared || keeps_places {
                     places.push(place as u32);
-                    values.push(value);
+                    values.push(if is_cleared { 0.0 } else { value });
                 }
             }
             offsets.push(values.len() as u64);

@@ -43,7 +43,7 @@ impl Band {
         .concat()
     }
 
-    /// Reverses [`Self::encode`]. Empty `bytes` come from a process without samples, and give a band without entries.
+    /// Reverses [`Self::encode`]. Empty `bytes` come from a process without samples, and give rows without entries.
     fn decode(bytes: &[u8], features: usize) -> Self {
         let Some((lengths, entries)) = bytes.split_at_checked(4 * features) else {
             return Self { lengths: vec![0; features], ..Self::default() };

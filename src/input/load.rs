@@ -15,7 +15,7 @@ use super::reader::identifiers::is_counter;
 use super::reader::{Sink, features, selections};
 use super::source::{Content, Source};
 use super::stores::Done;
-use super::{doubts, in_place, names, preparing};
+use super::{doubts, in_place, names, preparing, uncertainty};
 use crate::config::{InputFormat, InputSettings, Join, Normalize, Samples, Settings, is_stdin};
 use crate::dataset::Dataset;
 use crate::dataset::block_store::{self, Store};
@@ -27,6 +27,12 @@ use crate::store::{Checksums, Tiling, Written, is_very_sparse};
 
 /// Loads this process's shard of the samples, checked and prepared.
 pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
+    let mut settings = settings.clone();
+    settings.input.brings_uncertainties = source.uncertainty.is_some();
+    let settings = &settings;
+    if settings.input.has_uncertainties() {
+        settings.check_for_uncertainties()?;
+    }
     let loaded = match &source.content {
         Content::Files => load_files(source, settings, context),
         Content::Array(array) => load_held(source, settings, context, |raw| load_binary(array, raw, context)),
@@ -51,6 +57,12 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         }
         dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
         doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
+    }
+    uncertainty::rows::check(&mut dataset, context)?;
+    if settings.robust.is_some() && dataset.uncertainties.is_none() && !settings.input.expected.is_for_model {
+        return Err(Error::settings(
+            "`robust` measures residuals in uncertainties, and the input has none.\nSet `uncertainty`, or leave `robust` out.",
+        ));
     }
     doubts::warn_if_ngrams_are_unused(&dataset, &settings.input, context);
     // The terms of documents are all different, and none is a counter of reads.
@@ -82,6 +94,12 @@ fn surroundings(
         Content::Files | Content::Fed(..) => String::new(),
         Content::Array(array) => format!("{} {}", array.fortran_order, array.encoding.dtype),
         Content::Csr(csr) => csr.values.dtype.to_string(),
+    };
+    let layout = match source.uncertainty.as_ref().map(|own| &own.content) {
+        Some(Content::Array(own)) => format!("{layout} {:08x}", own.checksum()?),
+        Some(Content::Fed(_, fingerprint)) => format!("{layout} {fingerprint}"),
+        Some(Content::Csr(own)) => format!("{layout} {:08x}", own.checksum()),
+        Some(Content::Files) | None => layout,
     };
     let names: Vec<_> = source.feature_names.iter().flatten().flatten().collect();
     Ok(crc32fast::hash(
@@ -188,6 +206,7 @@ fn load_held<'a>(
     let reading = for_reading(settings)?;
     let mut dataset = Dataset { preparation: Preparation::of(&reading.input), ..read(&reading)? };
     names::apply(&mut dataset, source.feature_names.as_ref(), &settings.input, context)?;
+    uncertainty::attach(&mut dataset, source, settings, load, context)?;
     if preparing::is_wanted(settings) {
         dataset = preparing::run(dataset, source.learned.as_ref(), settings, None, context)?.0;
     }
@@ -226,7 +245,7 @@ fn collect_one(
     Ok(collector.finish()?.0)
 }
 
-fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Dataset<'static>> {
+fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Dataset<'a>> {
     if context.cluster.share.count > 1 && settings.input.path.iter().any(|path| is_stdin(path)) {
         return Err(Error::settings("the processes of a job cannot share stdin.\nSave the input to a file."));
     }
@@ -275,8 +294,13 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     let reading = &for_reading(settings)?;
     let draft = context.kept_store.as_deref().map(Draft::of);
     let home = draft.as_ref().map(|draft| draft.path.clone());
-    let Decoded { mut dataset, mut begun, counts } = match read_in_place(&parts, reading, context)? {
+    let Decoded { dataset, mut begun, counts } = match read_in_place(&parts, reading, context)? {
         Some(dataset) => Decoded { counts: vec![dataset.samples()], dataset, begun: None },
+        None if done.as_ref().is_some_and(Done::has_uncertainties) => {
+            return Err(Error::settings(
+                "a block store with uncertainties is read alone, and as it was converted.\nGive one store, with the `missing` and `samples` that it was converted with.",
+            ));
+        }
         None => {
             let home = if is_prepared_later { None } else { home.clone() };
             let mut decoded = decode(&parts, home, reading, context)?;
@@ -285,8 +309,9 @@ fn load_files(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
             decoded
         }
     };
-    dataset.preparation = Preparation::of(&reading.input);
+    let mut dataset: Dataset<'a> = Dataset { preparation: Preparation::of(&reading.input), ..dataset };
     done.into_iter().for_each(|done| done.record(&mut dataset));
+    uncertainty::attach(&mut dataset, source, settings, load, context)?;
     names::apply(&mut dataset, source.feature_names.as_ref(), input, context)?;
     if let Some(label) = &input.source_label {
         names::label_sources(&mut dataset, label, &parts.locations, &counts, context)?;

@@ -20,6 +20,7 @@ mod stores;
 pub mod tensor;
 #[cfg(test)]
 mod tests;
+mod uncertainty;
 
 pub use doubts::advice_on_counts;
 pub use load::{fingerprint_of, load, surroundings_of, survey};

@@ -22,6 +22,7 @@ pub struct Source<'a> {
     pub(crate) feature_names: Option<StringArray>,
     /// The preparation that a model learned, if this source is read for `transform`.
     pub(crate) learned: Option<Learned>,
+    pub(crate) uncertainty: Option<Box<Source<'a>>>,
 }
 
 #[derive(Clone)]
@@ -73,7 +74,7 @@ elements!(usize: if usize::BITS == 64 { Dtype::U64 } else { Dtype::U32 });
 impl<'a> Source<'a> {
     /// The files that the settings' `input.path` names.
     pub fn files() -> Self {
-        Self { content: Content::Files, feature_names: None, learned: None }
+        Self { content: Content::Files, feature_names: None, learned: None, uncertainty: None }
     }
 
     /// A matrix, or a tensor. A contiguous array with each sample's values together is usually read in place. If its
@@ -90,7 +91,7 @@ impl<'a> Source<'a> {
         };
         let encoding = Encoding { dtype: E::DTYPE, swapped: false };
         let array = Binary { name: "the array".into(), shape, fortran_order, encoding, storage };
-        Self { content: Content::Array(array), feature_names: None, learned: None }
+        Self { content: Content::Array(array), ..Self::files() }
     }
 
     /// A matrix of `shape` in compressed sparse rows, as SciPy's `indptr`, `indices` and `data`. Indices may be
@@ -102,12 +103,18 @@ impl<'a> Source<'a> {
         values: &'a [E],
     ) -> Self {
         let csr = Csr { shape, offsets: erase(offsets), indices: erase(indices), values: erase(values) };
-        Self { content: Content::Csr(csr), feature_names: None, learned: None }
+        Self { content: Content::Csr(csr), ..Self::files() }
     }
 
     /// Names the features, in place of any names that the input has. The `feature_names` setting overrides these names.
     pub fn with_feature_names<S: AsRef<str>>(self, names: impl IntoIterator<Item = S>) -> Self {
         Self { feature_names: Some(names.into_iter().map(Some).collect()), ..self }
+    }
+
+    /// Gives the uncertainty of each value, as an array of the same shape. It takes the place of the `uncertainty`
+    /// setting.
+    pub fn with_uncertainty(self, uncertainty: impl Into<Self>) -> Self {
+        Self { uncertainty: Some(Box::new(uncertainty.into())), ..self }
     }
 }
 

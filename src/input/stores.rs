@@ -50,6 +50,7 @@ impl Done {
             let other = of(location)?;
             first.sample_steps.retain(|step| other.sample_steps.contains(step));
             first.origin.values = first.origin.values.max(other.origin.values);
+            first.origin.had_uncertainties |= other.origin.had_uncertainties;
             if (other.values, &other.learned) != (first.values, &first.learned) {
                 return Err(Error::data(format!(
                     "{} and {} were prepared differently.\nConvert them with the same `normalize`, `scale` and `log1p`, or together if features are chosen or weighted.",
@@ -61,10 +62,18 @@ impl Done {
         Ok(Some(first))
     }
 
+    pub fn has_uncertainties(&self) -> bool {
+        self.origin.had_uncertainties
+    }
+
     /// The settings without the steps that are already done. It fails if a step would be applied twice, or after a
     /// step that should follow it.
     pub fn remaining(&self, settings: &Settings, parts: &Parts) -> Result<Settings> {
         let mut left = settings.clone();
+        if self.has_uncertainties() {
+            settings.check_for_uncertainties()?;
+            left.input.brings_uncertainties = true;
+        }
         let defaults = Settings::default();
         for step in SAMPLE_STEPS {
             if settings.changed(&[step]).iter().all(|asked| self.sample_steps.contains(asked)) {

@@ -233,6 +233,8 @@ impl Survey {
                 entries,
                 is_double,
                 components,
+                further_copies: 0,
+                decoding_bytes: 0,
                 stored_bytes: dtype.size(),
             }
         };

@@ -15,6 +15,7 @@ pub mod instructions;
 mod real;
 mod strip;
 mod sweep;
+mod sweep_each;
 #[cfg(test)]
 mod tests;
 mod tile;
@@ -26,4 +27,5 @@ pub use instructions::Kernel;
 pub(crate) use instructions::vectorised;
 pub use real::Real;
 pub use strip::Lookahead;
+pub use sweep_each::OwnGrams;
 pub use tile::{SPARSE_TILE, Tile, tile_rows};

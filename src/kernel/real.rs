@@ -26,6 +26,9 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
     /// The natural logarithm of positive normal numbers.
     fn logarithm<S: Simd>(x: Self::Vector<S>) -> Self::Vector<S>;
 
+    /// The exponential. An argument whose result would not be a normal number is first clamped.
+    fn exponential<S: Simd>(x: Self::Vector<S>) -> Self::Vector<S>;
+
     #[inline(always)]
     fn at_least(self, floor: Self) -> Self {
         if self > floor { self } else { floor }
@@ -80,6 +83,23 @@ macro_rules! real {
                     series = series.mul_add(s * s, 2.0 / (2 * term + 1) as $float);
                 }
                 series.mul_add(s, exponent * LN_2)
+            }
+
+            #[inline(always)]
+            fn exponential<S: Simd>(x: S::$vector) -> S::$vector {
+                use std::$float::consts::{LN_2, LOG2_E};
+                const FRACTION: u32 = $float::MANTISSA_DIGITS - 1;
+                const LARGEST: $float = ($float::MAX_EXP - 3) as $float;
+                // Adding this rounds to an integer n, and leaves the biased exponent of 2ⁿ in the lowest bits.
+                const ROUNDER: $float = (1u64 << FRACTION) as $float + ($float::MAX_EXP - 1) as $float;
+                let powers = (x * LOG2_E).max(-LARGEST).min(LARGEST);
+                let rounded = powers + ROUNDER;
+                let rest = (powers - (rounded - ROUNDER)) * LN_2;
+                let mut series = S::$vector::splat(x.token(), 1.0);
+                for term in (1..=$terms + 2).rev() {
+                    series = series.mul_add(rest * (1.0 / term as $float), 1.0);
+                }
+                series * (rounded.bitcast::<S::$bits>() << FRACTION).bitcast::<S::$vector>()
             }
         }
     };

@@ -125,6 +125,60 @@ fn check_sweep<T: Real>(kernel: Kernel, count: usize, rank: usize) {
     factor.iter().zip(wanted).for_each(|(got, wanted)| assert_near::<T>(got.wide(), wanted, 1.0));
 }
 
+fn check_sweep_each<T: Real>(kernel: Kernel, count: usize, rank: usize) {
+    let width = kernel.width::<T>(rank);
+    let stride = kernel.width::<T>(rank * (rank + 1) / 2);
+    let known = rank / 3;
+    let ridge: Vec<f64> = (0..width).map(|k| (k % 2) as f64).collect();
+    let place = |i: usize, j: usize| i.max(j) * (i.max(j) + 1) / 2 + i.min(j);
+    // The first row has no entries, so its matrix is zero.
+    let mut triangles = vec![T::ZERO; count * stride];
+    for (seed, triangle) in (0..).zip(triangles.chunks_mut(stride)).skip(1) {
+        let basis = rows::<T>(seed, 3 * rank + 5, rank, width, 0.5);
+        for (i, j) in (0..rank).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+            triangle[place(i, j)] = T::of(basis.chunks(width).map(|row| row[i].wide() * row[j].wide()).sum());
+        }
+    }
+    let mut factor = rows::<T>(5, count, rank, width, 0.5);
+    let mut cross = rows::<T>(6, count, rank, width, 0.0);
+    cross[..width].fill(T::ZERO);
+    let mut wanted: Vec<f64> = factor.iter().map(|value| value.wide()).collect();
+    wanted[known..width].fill(0.0);
+    for ((row, cross), triangle) in
+        wanted.chunks_mut(width).zip(cross.chunks(width)).zip(triangles.chunks(stride)).skip(1)
+    {
+        let gram = |j: usize, k: usize| triangle[place(j, k)].wide() + if j == k { ridge[k] } else { 0.0 };
+        for k in (known..rank).chain(known..rank).filter(|&k| gram(k, k) > 0.0) {
+            let fitted: f64 = (0..rank).map(|j| row[j] * gram(j, k)).sum();
+            row[k] = (row[k] + (cross[k].wide() - fitted) / gram(k, k)).max(0.0);
+        }
+    }
+    let grams = OwnGrams { triangles: &triangles, stride, rank, width, ridge: &ridge };
+    kernel.sweep_each(&mut factor, &cross, grams, known, 2, &mut Aligned::default());
+    factor.iter().zip(wanted).for_each(|(got, wanted)| assert_near::<T>(got.wide(), wanted, 1.0));
+}
+
+fn check_exponential<T: Real>(kernel: Kernel) {
+    use fearless_simd::prelude::*;
+    fn each<S: fearless_simd::Simd, T: Real>(simd: S, values: &mut [T]) {
+        for own in values.chunks_exact_mut(T::Vector::<S>::LEN) {
+            T::exponential::<S>(T::Vector::<S>::from_slice(simd, own)).store_slice(own);
+        }
+    }
+    let arguments: Vec<T> = (-800..800).map(|tenths| T::of(f64::from(tenths) / 10.0 + 0.013)).collect();
+    let mut values = arguments.clone();
+    vectorised!(kernel, simd => each(simd, &mut values));
+    values.iter().zip(arguments).for_each(|(got, x)| assert_near::<T>(got.wide(), x.wide().exp(), 0.0));
+}
+
+#[test]
+fn the_exponential_matches_the_library_s() {
+    for kernel in Kernel::available() {
+        check_exponential::<f32>(kernel);
+        check_exponential::<f64>(kernel);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 36, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
@@ -142,6 +196,8 @@ proptest! {
         for kernel in Kernel::available() {
             check_sweep::<f32>(kernel, count, rank);
             check_sweep::<f64>(kernel, count, rank);
+            check_sweep_each::<f32>(kernel, count % 40 + 1, rank % 20 + 1);
+            check_sweep_each::<f64>(kernel, count % 40 + 1, rank % 20 + 1);
         }
     }
 }

@@ -40,11 +40,13 @@ pub struct Tile<'a, T> {
     pub(super) columns: usize,
     pub(super) values: &'a [T],
     pattern: Pattern<'a>,
+    /// The weight of each of `values`, if the entries have uncertainties.
+    weights: Option<&'a [T]>,
 }
 
 impl<'a, T: Real> Tile<'a, T> {
     pub fn dense(kernel: Kernel, values: &'a [T], columns: usize) -> Self {
-        Self { kernel, rows: values.len() / columns, columns, values, pattern: Pattern::Dense }
+        Self { kernel, rows: values.len() / columns, columns, values, pattern: Pattern::Dense, weights: None }
     }
 
     /// A tile of compressed sparse rows. Returns `None` if the index does not fit the values or the number of
@@ -74,6 +76,7 @@ impl<'a, T: Real> Tile<'a, T> {
             columns,
             values,
             pattern: Pattern::ByRow(RowIndex { offsets, columns: indices }),
+            weights: None,
         })
     }
 
@@ -84,7 +87,7 @@ impl<'a, T: Real> Tile<'a, T> {
         (rows, columns): (usize, usize),
         index: ColumnIndex<'a>,
     ) -> Self {
-        Self { kernel, rows, columns, values, pattern: Pattern::ByColumn(index) }
+        Self { kernel, rows, columns, values, pattern: Pattern::ByColumn(index), weights: None }
     }
 
     pub fn rows(&self) -> usize {
@@ -98,6 +101,20 @@ impl<'a, T: Real> Tile<'a, T> {
     /// The stored values. They are one row after another, unless the tile was made by [`Self::by_column`].
     pub fn values(&self) -> &'a [T] {
         self.values
+    }
+
+    pub fn with_weights(self, weights: &'a [T]) -> Self {
+        assert_eq!(weights.len(), self.values.len());
+        Self { weights: Some(weights), ..self }
+    }
+
+    pub fn weights(&self) -> Option<&'a [T]> {
+        self.weights
+    }
+
+    /// The weight of the entry at this index of [`Self::values`]. It is 1 unless the entries have uncertainties.
+    pub fn weight(&self, at: usize) -> f64 {
+        self.weights.map_or(1.0, |weights| weights[at].wide())
     }
 
     /// A tile with the same shape and stored positions as this one, but with other `values`.
@@ -119,6 +136,16 @@ impl<'a, T: Real> Tile<'a, T> {
             *out = if value.is_masked() { stand_in } else { value };
         });
         self.with_values(filled)
+    }
+
+    /// A dense copy of this tile, held in `buffer`.
+    pub fn spelled_out<'b>(&self, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
+        let dense = buffer.resized(self.rows * self.columns);
+        dense.fill(T::ZERO);
+        for (row, out) in dense.chunks_exact_mut(self.columns).enumerate() {
+            self.row(row).for_each(|(_, column, value)| out[column] = value);
+        }
+        Tile::dense(self.kernel, dense, self.columns)
     }
 
     /// The index of a sparse tile, or `None` for a dense one. It panics if the tile's values are grouped by column.

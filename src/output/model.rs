@@ -284,6 +284,8 @@ impl Model {
         let mut settings = asked.clone();
         settings.rank = Some(self.shape().1);
         settings.loss = own.loss;
+        settings.beta = own.beta;
+        settings.robust = asked.robust.or(own.robust);
         settings.penalty = own.penalty;
         if self.learned.is_none() && !own.changed(&FEATURE_STEPS).is_empty() {
             return Err(Error::settings(

@@ -119,3 +119,10 @@ pub fn solver_table(summary: &Summary) -> Table {
 fn table<const WIDTH: usize>(header: [&str; WIDTH], rows: impl Iterator<Item = [String; WIDTH]>) -> Table {
     std::iter::once(header.map(String::from)).chain(rows).map(Vec::from).collect()
 }
+
+/// A sentence on Q, if the fit had uncertainties.
+pub fn misfit(summary: &Summary) -> Option<String> {
+    let (q, expected) = summary.q.zip(summary.q_expected)?;
+    let [q, expected] = [q, expected].map(|value| indicatif::HumanCount(value.round() as u64));
+    Some(format!("Q is {q}, where the uncertainties lead one to expect {expected}."))
+}

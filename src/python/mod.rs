@@ -16,7 +16,7 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyValueError};
 use pyo3::prelude::*;
 
-use self::source::with_source;
+use self::source::{Data, with_data};
 use self::watch::{Display, watched};
 use crate::config::keys::{Key, RawValue};
 use crate::config::{Command, OutputFormat, Settings};
@@ -129,15 +129,15 @@ fn texts(names: Option<Names>) -> PyResult<Option<Vec<String>>> {
 #[pyfunction]
 fn fit(
     pairs: Pairs,
-    data: &Bound<'_, PyAny>,
+    data: Data<'_>,
     names: Option<Vec<String>>,
     resume: bool,
     display: Display,
 ) -> PyResult<PyOutcome> {
     let settings = settings(pairs, resume)?;
-    with_source(data, &mut |source| {
+    with_data(&data, &mut |source| {
         let source = names.iter().fold(source, |source, names| source.with_feature_names(names));
-        watched(data.py(), &display, &|observer| job::fit(&settings, &source, observer))
+        watched(data.0.py(), &display, &|observer| job::fit(&settings, &source, observer))
     })
     .map(PyOutcome)
 }
@@ -145,7 +145,7 @@ fn fit(
 #[pyfunction]
 fn transform(
     pairs: Pairs,
-    data: &Bound<'_, PyAny>,
+    data: Data<'_>,
     w: PyReadonlyArray2<'_, f64>,
     names: (Option<Vec<String>>, Option<Vec<String>>),
     fitted: (Option<String>, Option<Vec<u8>>, Option<String>, Option<usize>),
@@ -176,9 +176,9 @@ fn transform(
     // only where the new data allows.
     settings.input.feature_column = None;
     settings.input.feature_types.clear();
-    with_source(data, &mut |source| {
+    with_data(&data, &mut |source| {
         let source = own_names.iter().fold(source, |source, names| source.with_feature_names(names));
-        watched(data.py(), &display, &|observer| job::transform(&model, &settings, &source, observer))
+        watched(data.0.py(), &display, &|observer| job::transform(&model, &settings, &source, observer))
     })
     .map(PyOutcome)
 }

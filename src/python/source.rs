@@ -12,9 +12,19 @@ use super::tables::Tables;
 use crate::input::source::{Content, Feed, Source};
 use crate::output::Outcome;
 
+/// The values, and their uncertainties if those are in memory. Each is anything that [`with_source`] takes.
+pub type Data<'py> = (Bound<'py, PyAny>, Option<Bound<'py, PyAny>>);
+
+pub fn with_data((values, uncertainty): &Data<'_>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
+    let Some(uncertainty) = uncertainty else { return with_source(values, job) };
+    with_source(values, &mut |values| {
+        with_source(uncertainty, &mut |own| job(values.clone().with_uncertainty(own)))
+    })
+}
+
 /// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Tables`,
 /// or anything that [`with_array`] takes.
-pub fn with_source(data: &Bound<'_, PyAny>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
+fn with_source(data: &Bound<'_, PyAny>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
     let raised = &Raised::default();
     let feed: Arc<dyn Feed> = match data {
         _ if data.is_none() => return job(Source::files()),

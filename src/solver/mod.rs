@@ -32,7 +32,7 @@ pub use modes::{Contraction, Slab, khatri_rao, values_of};
 pub use objective::tile::{Buffers, HeldResident, TileStep, TileWork};
 pub use penalty::Penalty;
 pub use penalty::terms::{ColumnSums, Terms};
-pub use problem::{Entries, Factor, Objective, Problem, Progress, Score, Side};
+pub use problem::{Entries, Factor, Objective, Problem, Progress, Score, Side, Weighing};
 pub use request::{Probe, Request};
 pub use rules::Rule;
 pub use schemes::SolverState;

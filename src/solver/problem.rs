@@ -40,7 +40,7 @@ pub struct Factor {
     /// The number of leading columns that are given, and never change.
     pub known: usize,
     /// Whether this factor's columns are kept at unit length, so that the other factor carries the scale. An iteration
-    /// first updates the factor that carries the scale.
+    /// first updates the factor that carries the scale, unless its rule is simultaneous.
     pub has_unit_columns: bool,
     pub penalty: Penalty,
 }
@@ -49,7 +49,27 @@ pub struct Factor {
 #[derive(Clone, Copy)]
 pub struct Objective {
     pub loss: Loss,
+    /// The setting `beta`, for the loss that reads it.
+    pub beta: f64,
     pub entries: Entries,
+    /// Present if the entries have uncertainties.
+    pub weighing: Option<Weighing>,
+}
+
+/// How uncertainties weigh the entries. An entry with the uncertainty u has the weight (`scale` / u)².
+#[derive(Clone, Copy)]
+pub struct Weighing {
+    /// The power of two that makes the weighted sum of squares about equal to the plain one.
+    pub scale: f64,
+    /// The weighted residual, in the engine's units, beyond which an entry's loss grows only linearly. It is infinite
+    /// unless `robust` is set.
+    pub limit: f64,
+}
+
+impl Objective {
+    pub fn new(loss: Loss, beta: Option<f64>, entries: Entries) -> Self {
+        Self { loss, beta: beta.unwrap_or_default(), entries, weighing: None }
+    }
 }
 
 /// Which entries of V the loss is summed over.
@@ -59,15 +79,16 @@ pub enum Entries {
     /// The loss covers all entries except the masked ones, which are stored as NaN. A pass replaces each masked entry
     /// with its prediction from the current factors.
     Unmasked,
-    /// The loss covers only the stored entries. Under least squares, each row and each column of V then has its own
-    /// Gram matrix.
-    Listed,
+    /// The loss covers only the stored entries, and each has a weight. The weight comes from the entry's uncertainty.
+    /// It is 1 if there are no uncertainties, and 0 for a masked entry. Under least squares, each row and each column
+    /// of V then has its own Gram matrix.
+    Weighted,
 }
 
 impl Entries {
     pub fn of(stats: &Stats) -> Self {
         if stats.listed > 0 {
-            Self::Listed
+            Self::Weighted
         } else if stats.masked > 0 {
             Self::Unmasked
         } else {
@@ -124,11 +145,8 @@ impl Problem {
 
     /// The mean of the entries of V that the loss covers. Missing entries are left out.
     pub fn mean(&self) -> f64 {
-        let count = match self.objective.entries {
-            Entries::Listed => self.stats.listed as f64,
-            Entries::All | Entries::Unmasked => self.cells - self.stats.masked as f64,
-        };
-        self.stats.sum / count
+        let Stats { sum, listed, masked, .. } = self.stats;
+        sum / if listed > 0 { listed as f64 } else { self.cells - masked as f64 }
     }
 
     /// The estimated cost of a product with V, as the number of entries in a dense matrix that would cost the same.

@@ -38,7 +38,7 @@ pub fn advance<T: Real>(
     gram::times(&mut lines[layout.line(Line::Sums)], scale);
     blocks[layout.block(Block::Cross)].chunks_exact_mut(layout.width).for_each(|row| gram::times(row, scale));
     if layout.per_column > 0 {
-        let own_scale = problem.objective.loss.function().per_column_scale(scale, problem.rank);
+        let own_scale = problem.objective.function().per_column_scale(scale, problem.rank);
         let rows = blocks[layout.block(Block::PerColumn)].chunks_exact_mut(layout.per_column);
         rows.for_each(|row| gram::times(row, &own_scale));
     }
@@ -90,7 +90,7 @@ fn update_resident<T: Real>(
         for other in (0..old.len()).filter(|&other| other != mode) {
             gram::times(&mut gram, &others[other].gram);
         }
-        let built = problem.objective.loss.steps().update_resident(&ResidentStep {
+        let built = problem.objective.steps().update_resident(&ResidentStep {
             problem: &old[mode].problem(problem),
             rule,
             old: &old[mode],
@@ -111,8 +111,10 @@ fn update_resident<T: Real>(
     let mut sums = streamed_sums.to_vec();
     gram::rescale(&mut gram, &point.streamed.scale);
     gram::times(&mut sums, &point.streamed.scale);
-    let [overlap, listed_squares] = tallies;
-    let score = score(problem, totals, &point, Scored { gram: &gram, sums: &sums, overlap, listed_squares });
+    let [overlap, weighted_squares] = tallies;
+    let plain_error = totals.scalar(Scalar::UpdatedPlainError);
+    let scored = Scored { gram: &gram, sums: &sums, overlap, weighted_squares, plain_error };
+    let score = score(problem, totals, &point, scored);
     Ok((point, Some(score)))
 }
 
@@ -123,7 +125,8 @@ pub fn score_of_pass<T: Real>(problem: &Problem, point: &Point<T>, totals: &Tota
         gram: totals.block(Block::ScoredGram),
         sums: totals.line(Line::ScoredSums),
         overlap: totals.scalar(Scalar::Overlap),
-        listed_squares: totals.scalar(Scalar::ListedSquares),
+        weighted_squares: totals.scalar(Scalar::WeightedPredictedSquares),
+        plain_error: totals.scalar(Scalar::ScoredPlainError),
     };
     score(problem, totals, point, scored)
 }
@@ -137,7 +140,8 @@ pub fn score_after_update<T: Real>(problem: &Problem, point: &Point<T>, totals: 
         gram: totals.block(Block::Gram),
         sums: totals.line(Line::Sums),
         overlap,
-        listed_squares: 0.0,
+        weighted_squares: 0.0,
+        plain_error: 0.0,
     };
     score(problem, totals, point, scored)
 }
@@ -147,10 +151,13 @@ pub fn score_after_update<T: Real>(problem: &Problem, point: &Point<T>, totals: 
 struct Scored<'a> {
     gram: &'a [f64],
     sums: &'a [f64],
-    /// Σ v p.
+    /// Σ v p, with any weights.
     overlap: f64,
-    /// Σ p² over the listed entries.
-    listed_squares: f64,
+    /// Σ p² with weights, if the entries are weighted.
+    weighted_squares: f64,
+    /// Σ (v − p)² without weights, if the entries have uncertainties. After an update of R it is from just before that
+    /// update, since the pass's sums cannot give a later one.
+    plain_error: f64,
 }
 
 fn column_sums(problem: &Problem, gram: &[f64], sums: &[f64]) -> Vec<ColumnSums> {
@@ -158,11 +165,11 @@ fn column_sums(problem: &Problem, gram: &[f64], sums: &[f64]) -> Vec<ColumnSums>
 }
 
 /// Scores `point` from sums. For entries v and predictions p, the squared error is Σ v² − 2 Σ v p + Σ p². The last sum
-/// is ⟨RᵀR, SᵀS⟩, unless the loss covers only the listed entries.
+/// is ⟨RᵀR, SᵀS⟩, unless the entries are weighted.
 fn score<T: Real>(problem: &Problem, totals: &Totals<'_, T>, point: &Point<T>, scored: Scored<'_>) -> Score {
     let resident = &point.resident[0];
     let (predicted, predicted_squares) = match problem.objective.entries {
-        Entries::Listed => (totals.scalar(Scalar::Listed), scored.listed_squares),
+        Entries::Weighted => (totals.scalar(Scalar::Listed), scored.weighted_squares),
         Entries::All | Entries::Unmasked => (
             resident.sums.iter().zip(scored.sums).map(|(r, s)| r * s).sum(),
             gram::inner(&point.gram(), scored.gram, problem.rank),
@@ -170,9 +177,14 @@ fn score<T: Real>(problem: &Problem, totals: &Totals<'_, T>, point: &Point<T>, s
     };
     // Unlike `max`, `clamp` lets the NaN of an overflow through.
     let nonnegative = |value: f64| value.clamp(0.0, f64::INFINITY);
-    let observed_squares = problem.stats.sum_of_squares + totals.scalar(Scalar::FilledSquares);
+    let has_uncertainties = problem.objective.weighing.is_some();
+    let observed_squares = if has_uncertainties {
+        totals.scalar(Scalar::WeightedSquares)
+    } else {
+        problem.stats.sum_of_squares + totals.scalar(Scalar::FilledSquares)
+    };
     let squared_error = nonnegative(observed_squares - 2.0 * scored.overlap + predicted_squares);
-    let loss = problem.objective.loss.function().total(&EntrySums {
+    let loss = problem.objective.function().total(&EntrySums {
         observed: problem.stats.sum + totals.scalar(Scalar::Filled),
         predicted,
         squared_error,
@@ -180,5 +192,6 @@ fn score<T: Real>(problem: &Problem, totals: &Totals<'_, T>, point: &Point<T>, s
     });
     let streamed = column_sums(problem, scored.gram, scored.sums);
     let penalty = problem.streamed.penalty.value(&streamed, &resident.column_sums(problem.rank));
+    let squared_error = if has_uncertainties { scored.plain_error } else { squared_error };
     Score { objective: nonnegative(loss) + penalty, squared_error }
 }

@@ -18,9 +18,8 @@ pub enum Block {
     ScoredGram,
     /// The cross product for the update of R. Under least squares it is VᵀS, and under KL it is (V ⊘ SRᵀ)ᵀS.
     Cross,
-    /// Further sums for each column of V, needed when the loss covers only the listed entries. They run over the rows
-    /// of S at which the column has an entry: the Gram matrix of those rows under least squares, and their sum under
-    /// KL.
+    /// Further sums for each column of V, for a loss under which the columns do not share one denominator. With
+    /// weighted entries they are the column's own Gram matrix under least squares, and its own sums of S under KL.
     PerColumn,
 }
 
@@ -58,8 +57,15 @@ pub enum Scalar {
     FilledSquares,
     /// Σ p over the listed entries.
     Listed,
-    /// Σ p² over the listed entries.
-    ListedSquares,
+    /// Σ p² over the stored entries, each term multiplied by its entry's weight.
+    WeightedPredictedSquares,
+    /// Σ v² with each term multiplied by its entry's weight, if the entries have uncertainties. See
+    /// [`weigh`](super::objective::weights::weigh).
+    WeightedSquares,
+    /// Σ (v − p)² without weights at the point that was scored, if the entries have uncertainties.
+    ScoredPlainError,
+    /// The same sum once S has been updated.
+    UpdatedPlainError,
 }
 
 /// Where each sum lies in a pass's two arrays of sums. One array holds the [`Block`]s, and the other the [`Line`]s.

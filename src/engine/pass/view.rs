@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use crate::dataset::Uncertainties;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::kernel::{Aligned, Kernel, Real, SPARSE_TILE, Tile, tile_rows, vectorised};
@@ -12,6 +13,7 @@ use crate::runtime::Cluster;
 use crate::store::matrix::damaged;
 use crate::store::{BlockBuffer, Matrix, Region, Stats, Tiling, Values};
 
+#[derive(Clone)]
 pub struct View<'a> {
     /// This process's rows.
     pub matrix: Matrix<'a>,
@@ -30,6 +32,10 @@ pub struct View<'a> {
     tile_rows: usize,
     /// A pass sees the square roots of the values.
     is_rooted: bool,
+    /// Whether a sparse matrix is read as dense tiles, because its zeros must be visited.
+    spells_out_zeros: bool,
+    /// The uncertainties of the values, and the number that is divided by each to give the root of its weight.
+    uncertainties: Option<(Matrix<'a>, f64)>,
 }
 
 /// The order of a sparse tile's entries.
@@ -46,6 +52,9 @@ pub enum Order {
 pub struct TileBuffer<T> {
     stored: BlockBuffer,
     widened: Aligned<T>,
+    spelled_out: Aligned<T>,
+    uncertainties: BlockBuffer,
+    weights: Aligned<T>,
 }
 
 /// The bytes of a [`TileBuffer`] for each entry of a tile.
@@ -99,15 +108,58 @@ impl<'a> View<'a> {
         };
         let units =
             if matrix.sparse.is_some() { sparse_units(&matrix)? } else { dense_units(&matrix, tile_rows) };
-        Ok(Self { matrix, first, rows, stats, gain, share, units, tile_rows, is_rooted: false })
+        Ok(Self {
+            matrix,
+            first,
+            rows,
+            stats,
+            gain,
+            share,
+            units,
+            tile_rows,
+            is_rooted: false,
+            spells_out_zeros: false,
+            uncertainties: None,
+        })
+    }
+
+    /// The same view, but with dense tiles unless the matrix lists its entries.
+    pub fn with_zeros_spelled_out<T: Real>(self, kernel: Kernel, rank: usize) -> Self {
+        self.cut_densely(tile_rows(kernel, self.columns(), false, kernel.width::<T>(rank), size_of::<T>()))
+    }
+
+    fn cut_densely(&self, tile_rows: usize) -> Self {
+        if self.matrix.lists() {
+            return self.clone();
+        }
+        Self {
+            units: dense_units(&self.matrix, tile_rows),
+            tile_rows,
+            spells_out_zeros: true,
+            ..self.clone()
+        }
+    }
+
+    /// The same view, whose tiles have weights. Its zeros must be spelled out already.
+    pub fn with_uncertainties(self, own: &Uncertainties<'a>, cluster: Cluster) -> Result<Self> {
+        let scaled_squares: f64 = cluster.gather(own.scaled_squares)?.iter().sum();
+        let typical = self.norm() / scaled_squares.sqrt();
+        let scale = if typical.is_normal() { typical.log2().round().exp2() } else { 1.0 };
+        Ok(Self { uncertainties: Some((own.matrix.clone(), scale)), ..self })
+    }
+
+    /// See [`Weighing::scale`](crate::solver::Weighing::scale). It is `None` if the values have no uncertainties.
+    pub fn weight_scale(&self) -> Option<f64> {
+        self.uncertainties.as_ref().map(|(_, scale)| *scale)
     }
 
     pub fn columns(&self) -> usize {
         self.matrix.columns
     }
 
+    /// Whether the view's tiles are sparse.
     pub fn is_sparse(&self) -> bool {
-        self.matrix.sparse.is_some()
+        self.matrix.sparse.is_some() && !self.spells_out_zeros
     }
 
     /// This process's rows, numbered among the rows of all processes.
@@ -121,7 +173,7 @@ impl<'a> View<'a> {
         let Stats { sum, max, nonzeros, .. } = self.stats;
         let stats =
             Stats { sum: (sum * nonzeros as f64).sqrt(), sum_of_squares: sum, max: max.sqrt(), ..self.stats };
-        Self { matrix: self.matrix.clone(), units: self.units.clone(), stats, is_rooted: true, ..*self }
+        Self { stats, is_rooted: true, ..self.clone() }
     }
 
     /// Copies the rows that `keep` accepts into a new view. `keep` is given a row's number among the rows of all
@@ -141,7 +193,13 @@ impl<'a> View<'a> {
         let pooled = pooled(engine.context.cluster, matrix.rows, stats)?;
         let share = self.share * pooled.rows as f64 / self.rows as f64;
         engine.count_passes(share);
-        View::new(matrix, pooled, self.gain, share, self.tile_rows)
+        let mut view = View::new(matrix, pooled, self.gain, share, self.tile_rows)?;
+        if let Some((all, scale)) = &self.uncertainties {
+            let (own, _) = all.select(|row| keep(self.first + row), engine.room(), engine.context)?;
+            engine.take_room(own.resident());
+            view.uncertainties = Some((own, *scale));
+        }
+        Ok(if self.spells_out_zeros { view.cut_densely(self.tile_rows) } else { view })
     }
 
     /// ‖V‖ in the user's units.
@@ -150,7 +208,7 @@ impl<'a> View<'a> {
     }
 
     fn is_by_column(&self, order: Order) -> bool {
-        order == Order::Any && self.matrix.is_tiled()
+        order == Order::Any && self.matrix.is_tiled() && self.is_sparse() && self.uncertainties.is_none()
     }
 
     /// The rows of the tile that begins at row `first`, in a unit that ends at row `end`.
@@ -159,11 +217,7 @@ impl<'a> View<'a> {
             return self.matrix.tile_around(first);
         }
         let end = end.min(first + self.tile_rows);
-        if self.matrix.sparse.is_some() {
-            self.matrix.run_from(first, end, SPARSE_TILE)
-        } else {
-            Ok(first..end)
-        }
+        if self.is_sparse() { self.matrix.run_from(first, end, SPARSE_TILE) } else { Ok(first..end) }
     }
 
     /// Reads `rows` as a tile in the working precision. Also returns the stored bytes of the tile's values.
@@ -183,14 +237,29 @@ impl<'a> View<'a> {
                 block.values.bytes,
             ));
         }
-        let block = self.matrix.block(rows, &mut buffer.stored)?;
+        let block = self.matrix.block(rows.clone(), &mut buffer.stored)?;
         let values = self.working(kernel, Values { dtype, bytes: block.values }, &mut buffer.widened);
-        let tile = match block.sparse {
+        let mut tile = match block.sparse {
             Some((offsets, indices)) => {
                 Tile::sparse(kernel, values, columns, offsets, indices).ok_or_else(damaged)?
             }
             None => Tile::dense(kernel, values, columns),
         };
+        if tile.is_sparse() && self.spells_out_zeros {
+            tile = tile.spelled_out(&mut buffer.spelled_out);
+        }
+        if let Some((uncertainties, scale)) = &self.uncertainties {
+            let stored = uncertainties.block(rows, &mut buffer.uncertainties)?.values;
+            let weights = buffer.weights.resized(tile.values().len());
+            if stored.len() != weights.len() * uncertainties.dtype.size() {
+                return Err(damaged());
+            }
+            if !weights.is_empty() {
+                kernel.widen(weights, uncertainties.dtype, stored, scale.recip());
+            }
+            to_weights(kernel, weights, tile.values());
+            tile = tile.with_weights(weights);
+        }
         Ok((tile, block.values))
     }
 
@@ -214,6 +283,17 @@ impl<'a> View<'a> {
         }
         widened
     }
+}
+
+/// Replaces each uncertainty u with the weight 1 / u², or with 0 where the value is masked. Weights are kept where their
+/// products neither overflow nor become subnormal.
+fn to_weights<T: Real>(kernel: Kernel, uncertainties: &mut [T], values: &[T]) {
+    let least = T::of(T::TINY.wide().powf(0.6));
+    let most = T::of(T::TINY.wide().powf(-0.75));
+    vectorised!(kernel, _ => for (own, value) in uncertainties.iter_mut().zip(values) {
+        let bounded = own.at_least(least);
+        *own = if value.is_masked() || *own > most { T::ZERO } else { T::ONE / (bounded * bounded) };
+    });
 }
 
 fn pooled(cluster: Cluster, rows: usize, stats: Stats) -> Result<Pooled> {

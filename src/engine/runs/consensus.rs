@@ -28,7 +28,8 @@ pub fn most_starts(settings: &Settings, rank: usize) -> usize {
     doubled.find(|starts| starts * rank <= MOST_POOLED).unwrap_or(first)
 }
 
-/// The bytes that a consensus holds: the cosines of all the starts' components, and a band of those components.
+/// The bytes that a consensus holds: the cosine of each pair of the starts' components, `BAND` rows of all those
+/// components, and `BAND` rows of two matrices with `rank` columns.
 pub fn bytes(starts: usize, rank: usize) -> usize {
     let pooled = (starts * rank).next_multiple_of(8);
     8 * (pooled * (pooled + BAND) + 2 * BAND * rank)

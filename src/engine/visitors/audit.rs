@@ -16,7 +16,7 @@ use crate::solver::{Buffers, Entries, Problem, Score, khatri_rao};
 enum Sum {
     /// Σ (v − p)², where v is not masked.
     SquaredError,
-    /// The loss where v is not masked, unless it is the squared error.
+    /// The loss where v is not masked, unless it is the plain squared error.
     Divergence,
     /// The number of positive entries that a divergence cannot score, since they are predicted as zero.
     Unpredicted,
@@ -68,27 +68,26 @@ impl<'a, T: Real> Auditor<'a, T> {
                 vectorised!(kernel, _ => predicted.extend(tile.row(row).map(|(_, column, _)| {
                     own.iter().zip(&resident[column * width..]).map(|(s, r)| s.wide() * r.wide()).sum::<f64>()
                 })));
-                self.compare(&tile.values()[tile.entries(row)], &mut predicted, sums);
+                self.compare(tile, tile.entries(row).start, &mut predicted, sums);
             }
             return;
         }
         let predictor = Predictor { w: resident, transposed: &self.transposed, rank: problem.rank, width };
-        tile.predictions(streamed, predictor, patch, |at, predicted| {
-            self.compare(&tile.values()[at..], predicted, sums)
-        });
+        tile.predictions(streamed, predictor, patch, |at, predicted| self.compare(tile, at, predicted, sums));
     }
 
-    /// Adds to `sums` the errors of `predicted` against the first `predicted.len()` of `values`. Overwrites `predicted`
+    /// Adds to `sums` the errors of `predicted` against the tile's values from index `first` on. Overwrites `predicted`
     /// with the residuals.
-    fn compare<P: Real>(&self, values: &[T], predicted: &mut [P], sums: &mut [f64]) {
+    fn compare<P: Real>(&self, tile: Tile<'_, T>, first: usize, predicted: &mut [P], sums: &mut [f64]) {
         let Problem { kernel, objective, .. } = *self.problem;
+        let values = &tile.values()[first..];
         sums[Sum::PredictedSquares as usize] += kernel.dot(predicted, predicted);
         if !objective.loss.is_least_squares() {
-            let loss = objective.loss.function();
+            let loss = objective.function();
             let at_zero = loss.at_zero();
             for (v, p) in values.iter().zip(&*predicted).map(|(v, p)| (v.wide(), p.wide())) {
                 sums[Sum::Predicted as usize] += p;
-                if v > 0.0 {
+                if v > 0.0 || (v == 0.0 && loss.visits_zeros()) {
                     let mut beyond = loss.beyond_zero(v, p).value;
                     if !beyond.is_finite() {
                         sums[Sum::Unpredicted as usize] += 1.0;
@@ -104,6 +103,13 @@ impl<'a, T: Real> Auditor<'a, T> {
             *p = if v.is_masked() { P::ZERO } else { P::of(v.wide()) - *p };
         });
         sums[Sum::SquaredError as usize] += kernel.dot(predicted, predicted);
+        if let (Some(weighing), Some(weights)) = (objective.weighing, tile.weights()) {
+            let squares = predicted
+                .iter()
+                .zip(&weights[first..])
+                .map(|(error, weight)| weight.wide() * error.wide().powi(2));
+            sums[Sum::Divergence as usize] += squares.map(|square| weighing.loss(square).0).sum::<f64>();
+        }
     }
 }
 
@@ -186,7 +192,7 @@ impl Engine<'_> {
         let predicted_cells: f64 = solution.factors().map(|factor| factor.count as f64).product();
         let is_all_stored = !target.view.is_sparse()
             && predicted_cells == target.view.rows as f64 * target.view.columns() as f64;
-        if !is_all_stored && problem.objective.entries != Entries::Listed {
+        if !is_all_stored && problem.objective.entries != Entries::Weighted {
             let mut all = solution.streamed.moments(self.kernel, self.context)?;
             for factor in &solution.resident {
                 let moments = factor.moments(self.kernel, self.context)?;
@@ -196,10 +202,13 @@ impl Engine<'_> {
             let squares = (all.gram.iter().sum::<f64>() - sum(Sum::PredictedSquares)).max(0.0);
             let predicted = (all.sums.iter().sum::<f64>() - sum(Sum::Predicted)).max(0.0);
             squared_error += squares;
-            divergence += problem.objective.loss.function().at_zero().of(predicted, squares);
+            divergence += problem.objective.function().at_zero().of(predicted, squares);
         }
-        let loss =
-            if problem.objective.loss.is_least_squares() { squared_error } else { divergence.max(0.0) };
+        let loss = if problem.objective.loss.is_least_squares() && problem.objective.weighing.is_none() {
+            squared_error
+        } else {
+            divergence.max(0.0)
+        };
         let mut penalty = 0.0;
         if problem.is_penalised() {
             let streamed = solution.streamed.column_sums(self.context)?;

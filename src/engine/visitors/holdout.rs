@@ -17,7 +17,7 @@ use crate::kernel::{Lookahead, Real, Tile};
 use crate::random::Stream;
 use crate::solver::factors::gram;
 use crate::solver::projection::FixedMoments;
-use crate::solver::{Buffers, Entries, Problem};
+use crate::solver::{Buffers, Objective, Problem};
 
 const FOLDS: usize = 5;
 /// The held-out rows are scored in this many groups, whose differences show how uncertain the total is.
@@ -74,16 +74,23 @@ struct Holdout<'a, T: Real> {
 }
 
 impl<T: Real> Holdout<'_, T> {
-    /// The `loss` of one row over the columns that a trial scores.
-    fn score(&self, loss: Loss, trial: &Trial<T>, tile: Tile<'_, T>, row: usize, own: &[T]) -> HeldOut {
-        let Problem { kernel, rank, width, objective, .. } = *self.problem;
-        let function = loss.function();
+    /// The loss of one row under `objective`, over the columns that a trial scores.
+    fn score(
+        &self,
+        objective: Objective,
+        trial: &Trial<T>,
+        tile: Tile<'_, T>,
+        row: usize,
+        own: &[T],
+    ) -> HeldOut {
+        let Problem { kernel, rank, width, .. } = *self.problem;
+        let function = objective.function();
         let at_zero = |p: f64| function.at_zero().of(p, p * p);
-        let least_share = if loss.is_least_squares() { 0.0 } else { LEAST_PREDICTION };
+        let least_share = if objective.loss.is_least_squares() { 0.0 } else { LEAST_PREDICTION };
         let degree = function.degree();
-        let is_listed = objective.entries == Entries::Listed;
+        let visits_all = objective.visits_every_entry();
         let mut total = HeldOut { loss: 0.0, size: 0.0 };
-        if !is_listed {
+        if !visits_all {
             // This counts every scored entry as a zero. The stored entries are put right below.
             let times_own =
                 |others: &[f64]| others.iter().zip(own).map(|(other, own)| other * own.wide()).sum::<f64>();
@@ -94,14 +101,20 @@ impl<T: Real> Holdout<'_, T> {
                 .map(|(row, own)| own.wide() * times_own(row));
             total.loss += function.at_zero().of(times_own(&trial.scored_sums), squares.sum());
         }
-        for (_, column, value) in tile.row(row) {
+        for (at, column, value) in tile.row(row) {
             let v = value.wide();
-            if trial.fold.is_some_and(|fold| fold != self.fold_of[column]) || (v == 0.0 && !is_listed) {
+            let is_counted = if visits_all { !v.is_nan() } else { v != 0.0 };
+            if trial.fold.is_some_and(|fold| fold != self.fold_of[column]) || !is_counted {
                 continue;
             }
             let p = kernel.dot(own, &self.resident[column * width..][..width]);
-            total.loss += if v.is_nan() { -at_zero(p) } else { f64::from(is_listed) * at_zero(p) };
-            if v > 0.0 {
+            if let Some(weighing) = objective.weighing {
+                total.loss += weighing.loss(tile.weight(at) * (v - p) * (v - p)).0;
+                total.size += tile.weight(at) * v * v;
+                continue;
+            }
+            total.loss += if v.is_nan() { -at_zero(p) } else { f64::from(visits_all) * at_zero(p) };
+            if v > 0.0 || function.visits_zeros() {
                 total.loss += function.beyond_zero(v, p.max(least_share * v)).value;
                 total.size += if degree == 2.0 { v * v } else { v.powf(degree) };
             }
@@ -120,6 +133,8 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
     }
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
+        let objective = self.problem.objective;
+        let plain = Objective { loss: Loss::Frobenius, weighing: None, ..objective };
         let width = self.width();
         let len = visit.rows.len() * width;
         let first = self.first;
@@ -131,9 +146,8 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
             )?;
         }
         // The value that hides an entry from the fit. Zero is enough where the trial's Gram matrix leaves the fold's
-        // columns out. Where only listed entries are fitted, zero would be an observation, so NaN is used.
-        let hidden =
-            if self.problem.objective.entries == Entries::Listed { T::of(f64::NAN) } else { T::ZERO };
+        // columns out. Where every entry is visited, zero would be an observation, so NaN is used.
+        let hidden = if objective.visits_every_entry() { T::of(f64::NAN) } else { T::ZERO };
         let mut values = std::mem::take(&mut buffers.values);
         for trial in &self.trials {
             let visible = values.resized(tile.values().len());
@@ -143,10 +157,10 @@ impl<T: Real> Visitor<T> for Holdout<'_, T> {
             trial.solver.solve(tile.with_values(visible), &mut Lookahead::idle(self.resident), buffers);
             for (row, own) in buffers.streamed[..len].chunks_exact(width).enumerate() {
                 if trial.fold.is_none() {
-                    visit.lines[0] += self.score(Loss::Frobenius, trial, tile, row, own).loss;
+                    visit.lines[0] += self.score(plain, trial, tile, row, own).loss;
                     continue;
                 }
-                let HeldOut { loss, size } = self.score(self.problem.objective.loss, trial, tile, row, own);
+                let HeldOut { loss, size } = self.score(objective, trial, tile, row, own);
                 let group = (first + visit.rows.start + row) % GROUPS;
                 visit.lines[1 + 2 * group] += loss;
                 visit.lines[2 + 2 * group] += size;

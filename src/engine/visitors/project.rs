@@ -1,4 +1,4 @@
-//! The best weights for fixed components. `solver/projection.rs` has the method, and this file brings it the entries.
+//! The best weights for fixed components. `solver/projection/` has the method, and this file brings it the entries.
 //!
 //! Where the weights are streamed, each tile is solved to the end while it is in cache, so one pass is enough. Where
 //! they are resident, a sample's entries are spread over all the tiles, so each round of the method is a pass.
@@ -20,7 +20,7 @@ use crate::kernel::{Real, Tile};
 use crate::solver::assignment::Assignment;
 use crate::solver::factors::gram;
 use crate::solver::factors::resident::Piece;
-use crate::solver::projection::{self, Projector, Search};
+use crate::solver::projection::{self, Observed, Projector, Search};
 use crate::solver::{Buffers, ColumnSums, Problem, Resident, Score, Side, Slot, Streamed, Terms};
 use crate::store::steps;
 
@@ -194,7 +194,7 @@ impl Projection<'_> {
     }
 
     /// Solves for H where it is the resident factor, a group of samples at a time. Each round of the search in
-    /// `solver/projection.rs` takes one pass. Samples are independent, so the size of the groups does not change the
+    /// `solver/projection/` takes one pass. Samples are independent, so the size of the groups does not change the
     /// result.
     fn by_pass(&self) -> Result<Projected> {
         let Self { engine, target, problem, components, settings, .. } = *self;
@@ -334,11 +334,12 @@ impl Visitor<f64> for Expand<'_> {
         let outer = buffers.patch.resized(gram::triangle_len(rank));
         for (row, fixed) in rows.chunks_exact(width).enumerate() {
             gram::outer_products(outer, outer.len(), fixed, rank, width);
-            for (_, sample, value) in tile.row(row).filter(|entry| self.samples.contains(&entry.1)) {
+            for (at, sample, value) in tile.row(row).filter(|entry| self.samples.contains(&entry.1)) {
                 let place = sample - self.samples.start;
                 let search = &self.searches[place];
                 if !search.is_over()
-                    && let Some(part) = projector.contribution(search, value, fixed)
+                    && let Some(part) =
+                        projector.contribution(search, Observed { value, weight: tile.weight(at) }, fixed)
                 {
                     let sums = &mut visit.blocks[place * each..][..each];
                     sums[0] += part.value;

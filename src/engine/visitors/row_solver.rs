@@ -6,7 +6,7 @@ use crate::config::Solver;
 use crate::kernel::{Aligned, Lookahead, Real, Tile};
 use crate::solver::assignment::Assignment;
 use crate::solver::objective::frobenius::NormalEquations;
-use crate::solver::projection::{FixedMoments, Projector};
+use crate::solver::projection::{FixedMoments, Observed, Projector};
 use crate::solver::{Buffers, Problem, Rule, Terms};
 
 /// A fixed R, with a padded row for each column of V.
@@ -108,7 +108,11 @@ impl<T: Real> RowSolver<T> {
         let mut scratch = projector.scratch();
         let mut unconverged = 0;
         for (number, row) in rows.chunks_exact_mut(width).enumerate() {
-            let entries = || tile.row(number).map(|(_, column, value)| (value.wide(), fixed_row(column)));
+            let entries = || {
+                tile.row(number).map(|(at, column, value)| {
+                    (Observed { value: value.wide(), weight: tile.weight(at) }, fixed_row(column))
+                })
+            };
             let search = match self.fixed.assignment {
                 Some(assignment) => projector.solve_sparsely(
                     assignment,

@@ -113,7 +113,7 @@ impl Engine<'_> {
 
         let (components, weights) = target.layout.swap(streamed, resident);
         let gram = components.moments(kernel, context)?.gram;
-        let counts_zeros = f64::from(Entries::of(&view.stats) != Entries::Listed);
+        let counts_zeros = f64::from(Entries::of(&view.stats) != Entries::Weighted);
         let all = Sheet::new(own.len(), FIGURES.len(), context)?;
         for samples in weights.batches(own.clone()) {
             context.check_cancelled()?;

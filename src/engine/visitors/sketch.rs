@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::kernel::{Aligned, Real, Tile, vectorised};
 use crate::random::{self, Stream};
 use crate::solver::init::nndsvd;
-use crate::solver::{Buffers, Entries, Point, Problem, Resident, Slot, Streamed};
+use crate::solver::{Buffers, Point, Problem, Resident, Slot, Streamed};
 
 /// The number of passes that sharpen the random sketch.
 const POWER_PASSES: usize = 2;
@@ -43,7 +43,7 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
 
     fn visit(&self, tile: Tile<'_, T>, visit: Visit<'_, T>, buffers: &mut Buffers<T>) -> Result<()> {
         let &Problem { kernel, rank, width, .. } = self.problem;
-        let tile = if self.problem.objective.entries == Entries::Unmasked {
+        let tile = if self.problem.stats.masked > 0 {
             tile.with_masked_as(T::of(self.problem.mean()), &mut buffers.values)
         } else {
             tile

@@ -7,6 +7,7 @@ use super::probe::Prober;
 use crate::engine::pass::{Order, Slots, Visit, Visitor};
 use crate::error::Result;
 use crate::kernel::{Real, Tile, vectorised};
+use crate::solver::objective::weights;
 use crate::solver::request::Scoring;
 use crate::solver::{
     Block, Buffers, Entries, HeldResident, Line, Problem, Request, Streamed, TileStep, TileWork,
@@ -35,10 +36,10 @@ impl<'a, T: Real> Update<'a, T> {
         let resident_sums = request.point.resident[0].column_sums(problem.rank);
         let terms = problem.streamed.penalty.terms(&request.streamed_sums, &resident_sums, problem.width);
         let mut held = HeldResident::new(problem, &request.point, terms);
-        if problem.objective.entries == Entries::Unmasked {
+        if problem.objective.entries != Entries::All {
             held.prepare_predictions(is_sparse);
         }
-        let step = problem.objective.loss.steps().tile_step(&mut held, request, is_sparse);
+        let step = problem.objective.steps().tile_step(&mut held, request, is_sparse);
         let prober =
             request.probe.as_ref().map(|probe| Prober::new(probe, &held, &request.point, slots.first));
         Self { held, step, request, slots, prober }
@@ -75,6 +76,7 @@ impl<'a, T: Real> Update<'a, T> {
         }
         let tile = held.fill_masked(tile, loaded, lines, &mut filled, &mut buffers.patch);
         let work = &mut TileWork { held, request, tile, blocks, lines, ahead, buffers };
+        weights::weigh(work);
 
         if request.scoring == Scoring::BeforeUpdate {
             work.score_predictions();

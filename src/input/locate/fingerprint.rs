@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries};
+use super::parts::find_parts;
 use super::{hdf5, tenx, zarr};
 use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, Result};
@@ -37,7 +38,7 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
 
 /// A checksum of what affects the loaded data but is left out of [`of_files`]. It covers the parts' paths, partition
 /// values and Delta column mappings, the feature and barcode files beside a matrix, and the files that the settings
-/// give to name or choose features and samples.
+/// give for uncertainties, or to name or choose features and samples.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
@@ -61,6 +62,11 @@ pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Fil
     let named = settings.feature_names.iter().chain(&settings.sample_names).map(PathBuf::as_path);
     for list in named.chain(chosen.map(Path::new)).filter(|list| files.exists(list)) {
         add_file(&mut hasher, list, files)?;
+    }
+    if let Some(path) = &settings.uncertainty {
+        // If it names a column, there are no such files.
+        let own = find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() }, files);
+        own.iter().try_for_each(|parts| of_files(parts, files).map(|text| hasher.update(text.as_bytes())))?;
     }
     Ok(hasher.finalize())
 }

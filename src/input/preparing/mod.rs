@@ -18,6 +18,7 @@ use self::features::Selection;
 use self::passes::{Passes, Plan};
 use super::reader::limits::may_transpose;
 use super::rewrite::{picked, transpose};
+use super::uncertainty;
 use crate::config::keys::{FEATURE_STEPS, SAMPLE_STEPS, VALUE_STEPS};
 use crate::config::{InputSettings, Settings};
 use crate::dataset::batches::SampleBatches;
@@ -29,9 +30,11 @@ use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
 use crate::store::{Checksums, Matrix, Region, Sheet, is_wide};
 
-/// Whether the settings ask for any step that chooses samples, or that chooses or weights features.
+/// Whether the settings ask for any step that chooses samples, or that chooses or weights features. Uncertainties
+/// follow the raw values, so with them any step counts.
 pub fn is_wanted(settings: &Settings) -> bool {
     settings.input.learned.is_some()
+        || (settings.input.has_uncertainties() && !settings.changed(&VALUE_STEPS).is_empty())
         || !settings.changed(&SAMPLE_STEPS).is_empty()
         || !settings.changed(&FEATURE_STEPS).is_empty()
 }
@@ -134,6 +137,21 @@ pub fn run<'a>(
         _ => last_passes.write(&plan, raw.double, home)?,
     };
     let Scan { stats, checksum, .. } = scan(&written.matrix, None, context)?;
+    let uncertainties = raw.uncertainties.as_ref().map(|own| {
+        let [values, uncertainties] = [&raw.matrix, &own.matrix].map(|all| match passes.kept {
+            Some(_) => passes.kept_of(all),
+            None => Ok(all.clone()),
+        });
+        let before = [&values?, &uncertainties?];
+        uncertainty::rows::prepared(
+            before,
+            &written.matrix,
+            (&plan.sources(context)?, plan.weights.as_ref()),
+            input.scale,
+            context,
+        )
+    });
+    let uncertainties = uncertainties.transpose()?.map(Into::into);
     // Markers are found from the raw counts. If those cannot be recovered from the prepared values, the raw matrix is
     // kept too.
     let raw_counts = if learned.hides_counts() { Some(&raw.matrix) } else { raw.counts.as_ref() };
@@ -153,6 +171,7 @@ pub fn run<'a>(
     let mut sample_steps = raw.sample_steps.clone();
     sample_steps.extend(settings.changed(&SAMPLE_STEPS));
     let prepared = Dataset {
+        uncertainties,
         filled_features,
         feature_names: learned.kept_names(context)?,
         labels,

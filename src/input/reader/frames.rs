@@ -126,7 +126,7 @@ impl<'t> Column<'t> {
     }
 }
 
-/// A table of labels for one axis of a matrix, such as AnnData's `obs`. Its first column names the matrix's rows or
+/// A table of labels for one axis of a matrix, such as AnnData's `obs`. By default its first column names the matrix's rows or
 /// columns along that axis.
 pub struct Table<'t> {
     pub tree: &'t dyn Tree,

@@ -124,8 +124,8 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
 }
 
 /// Whether a matrix with many features may be transposed while it is loaded. It may not if `stays_upright` is set, as
-/// for a tensor or a table of components. Nor may it with several MPI processes, since each loads only some samples. In
+/// for a tensor or a table of components, or if it has uncertainties. Nor may it with several MPI processes, since each loads only some samples. In
 /// that case `arrange` can transpose it after loading.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
-    !settings.stays_upright && context.cluster.share.count == 1
+    !settings.stays_upright && !settings.has_uncertainties() && context.cluster.share.count == 1
 }

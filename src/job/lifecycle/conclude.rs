@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::kernel::Real;
 use crate::output::folder::{Consensus, Restarts};
 use crate::runtime::Step;
-use crate::solver::{Entries, Problem};
+use crate::solver::Problem;
 
 /// The job warns if a missing value may be predicted as more than this many times the largest observed value.
 const WILD: f64 = 20.0;
@@ -304,7 +304,7 @@ impl Planned<'_, '_> {
         }
         // A sample or feature with few observed values can be fitted exactly by a huge weight on a component that is
         // tiny at those few values. Nothing in the loss sees what that predicts elsewhere.
-        if problem.objective.entries != Entries::All {
+        if !problem.stats.is_complete() {
             let (streamed, resident) = (self.largest(factors.factor(0))?, self.largest(factors.factor(1))?);
             let prediction = streamed.iter().zip(resident).map(|(a, b)| a * b).fold(0.0, f64::max);
             let largest = target.view.stats.max / target.view.gain;

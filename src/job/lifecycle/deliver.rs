@@ -83,6 +83,7 @@ impl Planned<'_, '_> {
             sample_fits = Some((figures, relay::gathered_labels(dataset.labels.as_ref(), &job.context)?));
         }
 
+        let misfit = self.misfit(solved)?;
         let excerpts = dataset.excerpts.as_ref().map(|own| {
             excerpts::of_heaviest((own, own_samples.clone()), weights, job.settings.output.scaling, cluster)
         });
@@ -138,6 +139,7 @@ impl Planned<'_, '_> {
             samples: sample_table.transpose()?,
             matches,
             excerpts,
+            misfit,
             known_components: self.known.as_ref().map(|known| known.w.columns),
             solvers,
             names: names.unwrap_or_default().to_vec(),

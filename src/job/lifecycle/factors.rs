@@ -103,8 +103,9 @@ impl Factors {
             );
         }
         let size = |k: usize| norms.iter().map(|norms| norms[k]).product::<f64>();
-        // Under a divergence even a tiny component may be all that predicts some entry.
-        let share = if problem.objective.loss.is_least_squares() { T::ROUNDING } else { T::ROUNDING.powi(2) };
+        // Under a divergence or with uncertainties, even a tiny component may matter to some entry.
+        let is_absolute = problem.objective.loss.is_least_squares() && problem.objective.weighing.is_none();
+        let share = if is_absolute { T::ROUNDING } else { T::ROUNDING.powi(2) };
         let is_dead =
             |k: usize| size(k) <= if is_learned { share * problem.stats.sum_of_squares.sqrt() } else { 0.0 };
         if !is_plain && (0..rank).any(|k| is_dead(k) && size(k) > 0.0) {
@@ -218,7 +219,7 @@ fn holds<T: Real>(estimate: &Estimate, problem: &Problem, dead: usize) -> bool {
     // The product of the factors changes by at most this fraction of its norm. The change comes from zeroing negligible
     // entries, rounding each factor, and zeroing dead components.
     let drift = (problem.order as f64 * (FLUSHED + 2.0) + dead as f64) * T::ROUNDING;
-    let objective_holds = problem.objective.loss.is_least_squares()
+    let objective_holds = (problem.objective.loss.is_least_squares() && problem.objective.weighing.is_none())
         || 8.0 * T::ROUNDING * problem.magnitude() <= ACCURACY * score.objective;
     objective_holds && estimate.is_accurate(problem, drift)
 }

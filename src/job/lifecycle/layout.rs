@@ -11,7 +11,7 @@ use crate::engine::target::Layout;
 use crate::error::Result;
 use crate::input::arrange::{Freedom, arrange};
 use crate::output::folder::Command;
-use crate::solver::{Entries, Side};
+use crate::solver::{Entries, Objective, Side};
 use crate::store::{MANY_FEATURES, Matrix};
 
 /// Whether W is the streamed or the resident factor.
@@ -19,10 +19,17 @@ pub fn components_side(matrix: &Matrix<'_>) -> Side {
     if matrix.is_transposed { Side::Streamed } else { Side::Resident }
 }
 
+/// Whether the job's loss must visit the zeros of a sparse matrix.
+pub fn visits_zeros(settings: &Settings) -> bool {
+    Objective::new(settings.loss, settings.beta, Entries::All).visits_every_entry()
+}
+
 /// Whether the job's matrix may be transposed, and whether its empty features may be dropped. With `fixed_w` none is
 /// dropped, since the known components may be positive there.
 pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
     let least_features = match &task.ranks {
+        // New samples' zeros count against a model, and this loss finds that only by visiting them.
+        None if visits_zeros(settings) => None,
         Some(_) if settings.fixed_w.is_some() => None,
         Some(ranks) => Some(*ranks.end()),
         None => Some(1),
@@ -38,7 +45,8 @@ impl Job<'_> {
     /// Lays a matrix with many features out so that its short side is the resident one. A resumed run keeps the layout
     /// that its release chose.
     pub fn arrange(&self, dataset: &mut Dataset<'_>, identity: &mut Identity) -> Result<()> {
-        if dataset.features() <= MANY_FEATURES {
+        // Uncertainties are stored with a row for each sample, and the values must match them.
+        if dataset.features() <= MANY_FEATURES || dataset.uncertainties.is_some() {
             return Ok(());
         }
         let Self { settings, task, context, .. } = self;
@@ -84,6 +92,11 @@ impl Job<'_> {
         if self.context.cluster.largest(dataset.stats.masked as f64)? > 0.0 && shape.entries == Entries::All {
             shape.entries = Entries::Unmasked;
         }
-        Ok(shape)
+        let has_uncertainties = dataset.uncertainties.is_some();
+        Ok(if has_uncertainties || visits_zeros(self.settings) {
+            shape.with_zeros_spelled_out(has_uncertainties)
+        } else {
+            shape
+        })
     }
 }

@@ -6,6 +6,7 @@ use super::capping::Capped;
 use super::catalogue::Catalogue;
 use super::coverage::Lacking;
 use super::given::Known;
+use super::layout::visits_zeros;
 use super::open::Job;
 use super::resume::{Earlier, Opened};
 use crate::config::{Absent, Missing};
@@ -14,6 +15,7 @@ use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
 use crate::input::{self, Source};
 use crate::prepare::Preparation;
+use crate::solver::{Entries, Objective};
 
 /// A job and its input.
 pub struct Loaded<'j, 'd> {
@@ -63,6 +65,7 @@ impl<'j> Opened<'j> {
         context.end_stage();
         let loaded = self.with_dataset(input::load(source, settings, context)?)?;
         context.note(&loaded.dataset.describe(loaded.samples));
+        loaded.refuse_zeros()?;
         Ok(loaded)
     }
 
@@ -82,7 +85,9 @@ impl<'j> Opened<'j> {
         if job.task.ranks.as_ref().is_some_and(|ranks| *ranks.end() > loaded.known_count()) {
             loaded.capped = job.capped(&mut loaded.dataset)?;
         }
-        loaded.dataset.tile(&job.context)?;
+        if loaded.dataset.uncertainties.is_none() && !visits_zeros(job.settings) {
+            loaded.dataset.tile(&job.context)?;
+        }
         Ok(loaded)
     }
 
@@ -167,6 +172,25 @@ impl Loaded<'_, '_> {
             context.warn("the pairs that the table does not list are fitted as zeros. Set `absent = \"missing\"` if they are unknown, or `absent = \"zero\"` if they are zeros.".into());
         }
         Ok(())
+    }
+
+    /// Refuses an input with zeros, if their loss would be infinite.
+    fn refuse_zeros(&self) -> Result<()> {
+        let Job { settings, context, .. } = self.job;
+        if !Objective::new(settings.loss, settings.beta, Entries::All).function().refuses_zeros() {
+            return Ok(());
+        }
+        let Dataset { matrix, stats, .. } = &self.dataset;
+        let covered =
+            if matrix.lists() { stats.listed } else { (matrix.rows * matrix.columns) as u64 - stats.masked };
+        let zeros: u64 = context.cluster.gather(covered - stats.nonzeros)?.iter().sum();
+        if zeros == 0 {
+            return Ok(());
+        }
+        Err(Error::data(format!(
+            "{} of the values are zero, and the loss of a zero is infinite where β is 0 or less.\nAdd a small number to every value, or use `loss = \"kl\"` or a `beta` above 0. If the zeros were not measured, mark them as missing and set `missing = \"mask\"` or `absent = \"missing\"`.",
+            HumanCount(zeros)
+        )))
     }
 
     /// Refuses an input with nothing to factorise.

@@ -24,6 +24,7 @@ pub mod load;
 pub mod open;
 pub mod publish;
 pub mod relay;
+mod residuals;
 mod resume;
 mod scales;
 pub mod solve;

@@ -12,7 +12,7 @@ use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
 use crate::output::delivery::{FactorWriter, Written};
 use crate::output::folder::Consensus;
-use crate::output::folder::summary::FORMAT_VERSION;
+use crate::output::folder::summary::{FORMAT_VERSION, Residuals};
 use crate::output::folder::{BATCH_REFERENCE, BATCHES, FEATURE_TABLE, Match, Staging, USAGE};
 use crate::output::folder::{
     COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
@@ -22,9 +22,9 @@ use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks
 use crate::output::tables::{batches, features, usage};
 use crate::output::{Home, Outcome, report};
 use crate::runtime::{NewFile, Step, peak_memory, write_whole};
-use crate::solver::ColumnSums;
 use crate::solver::penalty::elastic_net::ElasticNet;
 use crate::solver::penalty::terms::{PenaltyKind, Setup};
+use crate::solver::{ColumnSums, Entries, Objective};
 
 /// Everything that a job hands to [`publish`].
 pub struct Results<'a> {
@@ -44,6 +44,13 @@ pub struct Results<'a> {
     pub extras: Extras<'a>,
 }
 
+/// How well a fit with uncertainties explains its data. [`Summary`] describes the fields.
+pub struct Misfit {
+    pub q: f64,
+    pub q_expected: f64,
+    pub residuals: Residuals,
+}
+
 /// The parts of a result that only some jobs have.
 #[derive(Default)]
 pub struct Extras<'a> {
@@ -61,6 +68,7 @@ pub struct Extras<'a> {
     pub names: Vec<Option<String>>,
     /// The number of leading components that a fit held fixed.
     pub known_components: Option<usize>,
+    pub misfit: Option<Misfit>,
     pub rank_choice: Option<RankChoice>,
     pub solvers: Vec<SolverRun>,
     /// The lengths of a tensor's axes.
@@ -213,7 +221,8 @@ pub fn publish_piece(
 
 /// The summary, without the parts that are known only once the factors have been written.
 fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summary {
-    let Extras { restarts, consensus, names, matches, rank_choice, solvers, shape, .. } = &results.extras;
+    let Extras { restarts, consensus, names, matches, misfit, rank_choice, solvers, shape, .. } =
+        &results.extras;
     let component = |k: usize| Component {
         name: names.get(k).cloned().flatten(),
         share: 0.0,
@@ -247,6 +256,9 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         reads: results.reads as usize,
         objective: results.end.objective,
         alpha_penalty: None,
+        q: misfit.as_ref().map(|misfit| misfit.q),
+        q_expected: misfit.as_ref().map(|misfit| misfit.q_expected),
+        residuals: misfit.as_ref().map(|misfit| misfit.residuals.clone()),
         relative_error: results.end.relative_error,
         stop_reason: results.stop_reason,
         seconds: results.end.seconds,
@@ -309,7 +321,8 @@ fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Optio
 /// Records the length of each column of W that minimises scikit-learn's penalties, and the penalties' value at those
 /// lengths.
 fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2]) {
-    let loss_ratio = settings.loss.function().ratio_to_scikit_learn();
+    let loss_ratio =
+        Objective::new(settings.loss, settings.beta, Entries::All).function().ratio_to_scikit_learn();
     let setup = Setup {
         settings: settings.penalty,
         samples: summary.samples,

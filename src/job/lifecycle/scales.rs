@@ -24,7 +24,7 @@ impl Job<'_> {
         // few features dominate, so testing it spares most inputs the pass below.
         let effective = sum / squares * sum;
         let is_suspect = effective <= (4 * MOST_DOMINANT * samples) as f64 && 1.5 * effective <= nonzeros;
-        if !self.settings.loss.is_least_squares() || !is_suspect {
+        if !self.settings.loss.is_least_squares() || dataset.uncertainties.is_some() || !is_suspect {
             return Ok(());
         }
         // Where the features are the stored rows, each process sees only its own.

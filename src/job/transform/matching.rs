@@ -64,7 +64,7 @@ pub fn rows(
     };
     unrepeated.iter().filter(is_doubtful).for_each(|setting| context.warn(hint(setting)));
     let penalties = PenaltySettings::KEYS.iter().map(Key::flat_name);
-    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss"]).chain(penalties) {
+    for name in VALUE_STEPS.into_iter().chain(FEATURE_STEPS).chain(["loss", "beta"]).chain(penalties) {
         let [given, own, default] =
             [asked, model.settings(), &Settings::default()].map(|settings| value(name, settings));
         let names_own_labels =

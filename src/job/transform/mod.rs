@@ -10,9 +10,11 @@ use std::path::Path;
 use super::lifecycle::conclude::Solved;
 use super::lifecycle::deliver::ModelW;
 use super::lifecycle::factors::{Components, Factors, Presentation, place_of_weights};
+use super::lifecycle::layout::visits_zeros;
 use super::lifecycle::solve::Planned;
-use super::lifecycle::{self, Task};
+use super::lifecycle::{self, Job, Task};
 use crate::config::{Join, Precision, Scaling, Settings, Solver, StopReason};
+use crate::dataset::Dataset;
 use crate::engine::needs::Needs;
 use crate::engine::solution::FactorRows;
 use crate::engine::visitors::project::Projected;
@@ -25,7 +27,7 @@ use crate::output::folder::Command;
 use crate::output::{Model, Outcome};
 use crate::prepare::statistics::ratio;
 use crate::runtime::{Context, Files, Observer, Step, machine};
-use crate::store::{Sheet, Subset, steps};
+use crate::store::{Matched, Sheet, Subset, steps};
 
 /// Solves for the nonnegative weights of the source's samples on the model's components.
 ///
@@ -80,6 +82,7 @@ pub fn transform(
         if (is_intersection || dataset.holds_documents()) && matched.unknown.count() > 0 {
             clear_features(dataset, &matched.unknown, context)?;
         }
+        warn_of_loss(model, dataset, &matched, job);
         if dataset.holds_documents() && context.cluster.largest(dataset.stats.nonzeros as f64)? == 0.0 {
             context
                 .warn("the documents have none of the model's terms, so all their weights are zero.".into());
@@ -119,6 +122,23 @@ fn warn_of_unapplied_weighting(asked: &Settings, context: &Context) {
     if let (Some(weighting), true) = (by_recipe.first(), asked.changed(&["weighting"]).is_empty()) {
         context.warn(format!(
             "the recipe's `{weighting}` is not applied, since a table of components does not hold the weights that were learned. If the table comes from a fit with this recipe, give `transform` that fit's result folder instead."
+        ));
+    }
+}
+
+/// Warns where the new samples cannot be fitted under quite the model's own loss.
+fn warn_of_loss(model: &Model, dataset: &Dataset<'_>, matched: &Matched, job: &Job<'_>) {
+    if model.origin.had_uncertainties && dataset.uncertainties.is_none() {
+        job.context.warn("the model was fitted with uncertainties, and these samples have none, so all their values weigh alike. Give theirs with `uncertainty`.".into());
+    }
+    let are_zeros = job.settings.input.join != Join::Intersection && !dataset.matrix.lists();
+    if are_zeros
+        && matched.unused.count() > 0
+        && (visits_zeros(job.settings) || dataset.uncertainties.is_some())
+    {
+        job.context.warn(format!(
+            "the input lacks {} of the model's features. Under this loss they are left out of the fit, and not taken as zeros.",
+            matched.unused.count()
         ));
     }
 }

@@ -66,6 +66,15 @@ pub struct Summary {
     /// set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alpha_penalty: Option<f64>,
+    /// With uncertainties: Q, the sum of the squares of the scaled residuals (v − p) / u.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub q: Option<f64>,
+    /// With uncertainties: the Q that is expected if they are right. It is the number of observed values, less the
+    /// number of the factors' entries that were fitted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub q_expected: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) residuals: Option<Residuals>,
     /// ‖V − WH‖ / ‖V‖ for the factors that were written.
     #[serde(deserialize_with = "null_is_infinite")]
     pub relative_error: f64,
@@ -260,6 +269,25 @@ pub struct SolverRun {
 /// Reads `null` as infinity. An objective overflows for very large values, and JSON writes infinity as `null`.
 fn null_is_infinite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
     Ok(Option::deserialize(deserializer)?.unwrap_or(f64::INFINITY))
+}
+
+/// How the scaled residuals of a fit with uncertainties are spread.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Residuals {
+    /// The centre of each bin of scaled residuals, and its count. The outer bins also count those beyond them.
+    pub histogram: Vec<(f64, u64)>,
+    /// The features with the largest parts of Q, the largest first.
+    pub features: Vec<FeatureResiduals>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FeatureResiduals {
+    pub feature: String,
+    pub q: f64,
+    /// The number of the feature's values that were observed.
+    pub observed: u64,
+    /// The number of its scaled residuals beyond ±3.
+    pub outliers: u64,
 }
 
 impl Summary {

@@ -5,6 +5,7 @@ mod chart;
 mod components;
 mod exposures;
 mod html;
+mod residuals;
 mod runs;
 mod spectrum;
 
@@ -49,6 +50,7 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
         summary.rank_choice.as_ref().map(runs::rank_choice).transpose()?.unwrap_or_default(),
         runs::comparison(summary)?,
         runs::convergence(summary, trace)?,
+        residuals::scaled(summary)?,
         exposures::stacked_bars(summary, found.digests),
         answers::label_effects(summary),
         answers::heat_maps(summary, found.usage),

@@ -1,10 +1,11 @@
 //! The sum of squared errors. A row of either factor is updated by the solver's rule, from its cross product with V and
-//! the other factor's Gram matrix. If the loss covers only the listed entries, each row has a Gram matrix of its own.
+//! the other factor's Gram matrix. If the entries are weighted, each row has a Gram matrix of its own.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
-use super::tile::{HeldResident, TileStep, TileWork, pattern};
+use super::tile::{HeldResident, TileStep, TileWork};
+use super::weights::{laid_over, weighted};
 use crate::catalogue::Property;
-use crate::kernel::{Aligned, Kernel, Lookahead, Product, Real};
+use crate::kernel::{Aligned, Kernel, Lookahead, OwnGrams, Product, Real};
 use crate::solver::factors::gram::{self, Gram};
 use crate::solver::factors::resident::{Built, Piece, Resident, keeping_known};
 use crate::solver::penalty::terms::Terms;
@@ -15,6 +16,10 @@ use crate::solver::sums::{Block, Scalar};
 use crate::store::Stats;
 
 pub struct Frobenius;
+
+pub fn new(_beta: f64) -> Frobenius {
+    Frobenius
+}
 
 impl LossFunction for Frobenius {
     fn degree(&self) -> f64 {
@@ -34,7 +39,7 @@ impl LossFunction for Frobenius {
     }
 
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor {
-        Taylor { value: v * (v - 2.0 * p), slope: -2.0 * v, curvature: 0.0 }
+        Taylor { value: v * (v - 2.0 * p), slope: -2.0 * v, ..Taylor::default() }
     }
 
     fn total(&self, sums: &EntrySums) -> f64 {
@@ -42,7 +47,7 @@ impl LossFunction for Frobenius {
     }
 
     fn per_column_len(&self, entries: Entries, rank: usize) -> usize {
-        if entries == Entries::Listed { gram::triangle_len(rank) } else { 0 }
+        if entries == Entries::Weighted { gram::triangle_len(rank) } else { 0 }
     }
 
     fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64> {
@@ -50,7 +55,7 @@ impl LossFunction for Frobenius {
     }
 
     fn step_values(&self, entries: Entries, is_sparse: bool, width: usize, per_column: usize) -> usize {
-        let layouts = if is_sparse { 0 } else { 1 + usize::from(entries == Entries::Unmasked) };
+        let layouts = if is_sparse { 0 } else { 1 + usize::from(entries != Entries::All) };
         layouts * width + per_column
     }
 }
@@ -98,10 +103,7 @@ impl<T: Real> NormalEquations<T> {
     ) {
         let width = self.gram.width;
         let cross = if terms.has_linear_part() || self.known_rows.is_some() {
-            let adjusted = adjusted.resized(cross.len());
-            terms.coefficients(adjusted, rows, &vec![0.0; width]);
-            let half = T::of(0.5);
-            adjusted.iter_mut().zip(cross).for_each(|(out, &cross)| *out = cross - half * *out);
+            let adjusted = less_linear_part(rows, cross, terms, adjusted);
             if let Some(known_rows) = &self.known_rows {
                 let product = Product::plain(rows, width, known_rows, width);
                 self.kernel.multiply(adjusted, Product { depth: self.known, add: true, ..product });
@@ -116,8 +118,22 @@ impl<T: Real> NormalEquations<T> {
     }
 }
 
-/// Updates rows that each have their own Gram matrix, over their listed entries.
-struct ListedRows<'a> {
+/// The cross product of `rows`, less half the linear part of their penalty.
+fn less_linear_part<'b, T: Real>(
+    rows: &[T],
+    cross: &[T],
+    terms: &Terms,
+    buffer: &'b mut Aligned<T>,
+) -> &'b mut [T] {
+    let adjusted = buffer.resized(cross.len());
+    terms.coefficients(adjusted, rows, &vec![0.0; terms.linear.len()]);
+    let half = T::of(0.5);
+    adjusted.iter_mut().zip(cross).for_each(|(out, &cross)| *out = cross - half * *out);
+    adjusted
+}
+
+/// Updates rows that each have their own Gram matrix, over their weighted entries.
+struct WeightedRows<'a> {
     problem: &'a Problem,
     known: usize,
     rule: Rule,
@@ -126,7 +142,7 @@ struct ListedRows<'a> {
     lower: Vec<f64>,
 }
 
-impl<'a> ListedRows<'a> {
+impl<'a> WeightedRows<'a> {
     fn new(problem: &'a Problem, known: usize, rule: Rule, terms: &'a Terms) -> Self {
         Self { problem, known, rule, terms, lower: vec![0.0; problem.width * problem.width] }
     }
@@ -147,7 +163,30 @@ impl<'a> ListedRows<'a> {
         }
     }
 
-    /// Σ p² over the listed entries of the row that was updated last.
+    /// Updates many rows. `triangles` has a padded row for each, with its Gram matrix.
+    fn update_all<T: Real>(
+        &mut self,
+        rows: &mut [T],
+        cross: &[T],
+        triangles: &[T],
+        spare: &mut [Aligned<T>; 2],
+    ) {
+        let &Problem { kernel, rank, width, .. } = self.problem;
+        let stride = triangles.len() / (rows.len() / width);
+        if !self.rule.sweeps_coordinates() {
+            let each = rows
+                .chunks_exact_mut(width)
+                .zip(cross.chunks_exact(width))
+                .zip(triangles.chunks_exact(stride));
+            return each.for_each(|((row, cross), triangle)| self.update(row, cross, triangle, spare));
+        }
+        let [adjusted, buffer] = spare;
+        let cross = less_linear_part(rows, cross, self.terms, adjusted);
+        let grams = OwnGrams { triangles, stride, rank, width, ridge: &self.terms.quadratic };
+        kernel.sweep_each(rows, cross, grams, self.known, self.rule.sweeps, buffer);
+    }
+
+    /// Σ p², with weights, over the entries of the row that was updated last.
     fn predicted_squares<T: Real>(&self, row: &[T]) -> f64 {
         let term =
             |i: usize, j: usize| self.lower[i * self.problem.width + j] * row[i].wide() * row[j].wide();
@@ -164,8 +203,8 @@ struct LeastSquaresStep<T> {
 
 enum Grams<T> {
     Shared(NormalEquations<T>),
-    /// For each row r of R, the packed lower triangle of r rᵀ. The Gram matrix for a row of V is the sum of these over
-    /// the row's listed entries.
+    /// For each row r of R, the packed lower triangle of r rᵀ. The Gram matrix for a row of V is the sum of these,
+    /// each multiplied by the weight of the row's entry.
     OuterProducts(Aligned<T>),
 }
 
@@ -178,7 +217,7 @@ impl<T: Real> Steps<T> for Frobenius {
     ) -> Box<dyn TileStep<T>> {
         let problem @ Problem { kernel, rank, width, .. } = held.problem;
         let packed = if is_sparse { Aligned::default() } else { kernel.pack(held.values(), width) };
-        let grams = if problem.objective.entries == Entries::Listed {
+        let grams = if problem.objective.entries == Entries::Weighted {
             let mut outer = Aligned::zeros(held.layout.columns * held.layout.per_column);
             gram::outer_products(&mut outer, held.layout.per_column, held.values(), rank, width);
             Grams::OuterProducts(outer)
@@ -207,14 +246,14 @@ impl<T: Real> Steps<T> for Frobenius {
             if per_column.is_empty() {
                 shared.update(rows, cross, terms, &mut buffers.spare);
             } else {
-                let mut listed = ListedRows::new(problem, resident.known, rule, terms);
+                let mut own = WeightedRows::new(problem, resident.known, rule, terms);
                 let triangles =
                     per_column.chunks_exact(per_column.len() / resident.rows).skip(places.start / width);
                 for ((row, cross), triangle) in
                     rows.chunks_exact_mut(width).zip(cross.chunks_exact(width)).zip(triangles)
                 {
-                    listed.update(row, cross, triangle, &mut buffers.spare);
-                    tallies[1] += listed.predicted_squares(row);
+                    own.update(row, cross, triangle, &mut buffers.spare);
+                    tallies[1] += own.predicted_squares(row);
                 }
             }
             let wide = buffers.wide.resized(rows.len());
@@ -236,7 +275,13 @@ impl<T: Real> TileStep<T> for LeastSquaresStep<T> {
     fn cross(&self, work: &mut TileWork<'_, T>) {
         let len = work.len();
         let cross = work.buffers.cross.resized(len);
-        work.tile.times_packed(cross, work.held.values(), &self.packed, work.held.problem.width, work.ahead);
+        weighted(work.tile, &work.buffers.weighted).times_packed(
+            cross,
+            work.held.values(),
+            &self.packed,
+            work.held.problem.width,
+            work.ahead,
+        );
     }
 
     fn update(&self, work: &mut TileWork<'_, T>) {
@@ -250,22 +295,24 @@ impl<T: Real> TileStep<T> for LeastSquaresStep<T> {
             Grams::Shared(equations) => equations.update(rows, cross, terms, &mut work.buffers.spare),
             Grams::OuterProducts(outer) => {
                 let triangles = work.buffers.patch.resized(work.tile.rows() * layout.per_column);
-                let ones = pattern(work.tile, &mut work.buffers.values);
-                ones.times(triangles, outer, layout.per_column, &mut Lookahead::idle(rows));
-                let mut listed = ListedRows::new(problem, problem.streamed.known, work.request.rule, terms);
-                let each = rows.chunks_exact_mut(layout.width).zip(cross.chunks_exact(layout.width));
-                for ((row, cross), triangle) in each.zip(triangles.chunks_exact(layout.per_column)) {
-                    listed.update(row, cross, triangle, &mut work.buffers.spare);
-                }
+                let weights = laid_over(work.tile, &work.buffers.weights);
+                weights.times(triangles, outer, layout.per_column, &mut Lookahead::idle(rows));
+                WeightedRows::new(problem, problem.streamed.known, work.request.rule, terms).update_all(
+                    rows,
+                    cross,
+                    triangles,
+                    &mut work.buffers.spare,
+                );
             }
         }
         score_overlap(work, Scoring::AfterUpdate);
+        work.add_plain_error(Scalar::UpdatedPlainError);
     }
 
     fn add_sums(&self, work: &mut TileWork<'_, T>) {
         let HeldResident { problem, layout, .. } = work.held;
         let rows = &work.buffers.streamed[..work.len()];
-        work.tile.add_transposed_times(
+        weighted(work.tile, &work.buffers.weighted).add_transposed_times(
             &mut work.blocks[layout.block(Block::Cross)],
             rows,
             layout.width,
@@ -275,7 +322,7 @@ impl<T: Real> TileStep<T> for LeastSquaresStep<T> {
             let outer = work.buffers.patch.resized(work.tile.rows() * layout.per_column);
             gram::outer_products(outer, layout.per_column, rows, problem.rank, problem.width);
             let sums = &mut work.blocks[layout.block(Block::PerColumn)];
-            pattern(work.tile, &mut work.buffers.values).add_transposed_times(
+            laid_over(work.tile, &work.buffers.weights).add_transposed_times(
                 sums,
                 outer,
                 layout.per_column,

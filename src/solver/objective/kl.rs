@@ -4,7 +4,8 @@
 //! the other factor's column sum, over the entries that the loss covers.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
-use super::tile::{HeldResident, TileStep, TileWork, pattern};
+use super::tile::{HeldResident, TileStep, TileWork};
+use super::weights::laid_over;
 use crate::kernel::{Agreement, Aligned, Kernel, Lookahead, RatioTimes, Real, vectorised};
 use crate::solver::factors::resident::{Built, Piece, Resident, keeping_known};
 use crate::solver::penalty::terms::Terms;
@@ -15,6 +16,10 @@ use crate::solver::sums::{Block, Scalar};
 use crate::store::Stats;
 
 pub struct KullbackLeibler;
+
+pub fn new(_beta: f64) -> KullbackLeibler {
+    KullbackLeibler
+}
 
 impl LossFunction for KullbackLeibler {
     fn degree(&self) -> f64 {
@@ -35,7 +40,7 @@ impl LossFunction for KullbackLeibler {
 
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor {
         let ratio = v / p;
-        Taylor { value: v * (ratio.ln() - 1.0), slope: -ratio, curvature: ratio / p }
+        Taylor { value: v * (ratio.ln() - 1.0), slope: -ratio, curvature: ratio / p, push: 0.0 }
     }
 
     fn counting_noise(&self) -> f64 {
@@ -47,7 +52,7 @@ impl LossFunction for KullbackLeibler {
     }
 
     fn per_column_len(&self, entries: Entries, rank: usize) -> usize {
-        if entries == Entries::Listed { rank } else { 0 }
+        if entries == Entries::Weighted { rank } else { 0 }
     }
 
     fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64> {
@@ -80,7 +85,7 @@ fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost:
 /// The part of the multiplicative step's denominator that is the same for all rows. It is `sums`, the other factor's
 /// column sums, or zero if the loss covers only listed entries.
 fn shared_cost(problem: &Problem, sums: &[f64]) -> Vec<f64> {
-    if problem.objective.entries == Entries::Listed { vec![0.0; sums.len()] } else { sums.to_vec() }
+    if problem.objective.entries == Entries::Weighted { vec![0.0; sums.len()] } else { sums.to_vec() }
 }
 
 struct KlStep {
@@ -155,9 +160,9 @@ impl KlStep {
         let [cost, own_costs]: &mut [Aligned<T>; 2] = &mut work.buffers.spare;
         let cost = cost.resized(len);
         terms.coefficients(cost, rows, &self.shared_cost);
-        if problem.objective.entries == Entries::Listed {
+        if problem.objective.entries == Entries::Weighted {
             let own_costs = own_costs.resized(len);
-            let ones = pattern(work.tile, &mut work.buffers.patch);
+            let ones = laid_over(work.tile, &work.buffers.weights);
             ones.times(own_costs, work.held.values(), problem.width, &mut Lookahead::idle(rows));
             cost.iter_mut().zip(own_costs).for_each(|(cost, own)| *cost += *own);
         }
@@ -197,7 +202,7 @@ impl<T: Real> TileStep<T> for KlStep {
             work.tile.ratio(pull, rows, work.held.predictor(), is_scored, &mut work.buffers.patch);
         if layout.per_column > 0 {
             let costs = &mut work.blocks[layout.block(Block::PerColumn)];
-            pattern(work.tile, &mut work.buffers.patch).add_transposed_times(
+            laid_over(work.tile, &work.buffers.weights).add_transposed_times(
                 costs,
                 rows,
                 layout.width,

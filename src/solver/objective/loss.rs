@@ -10,7 +10,7 @@ use crate::solver::rules::Rule;
 use crate::store::Stats;
 
 /// The loss as a function. The loss of one entry is `at_zero(p) + beyond_zero(v, p)`.
-pub trait LossFunction: Sync {
+pub trait LossFunction: Send + Sync {
     /// The degree d of the loss: multiplying both an entry and its prediction by c multiplies their loss by cᵈ.
     fn degree(&self) -> f64;
 
@@ -22,6 +22,17 @@ pub trait LossFunction: Sync {
 
     /// The loss where v is 0. It is a polynomial, so the zeros of a sparse V need not be visited.
     fn at_zero(&self) -> ZeroLoss;
+
+    /// Whether the loss of a zero is no polynomial. [`Self::at_zero`] must then be 0, and [`Self::beyond_zero`] is the
+    /// whole loss of any entry, zeros too. A sparse V is then read as dense tiles.
+    fn visits_zeros(&self) -> bool {
+        false
+    }
+
+    /// Whether the loss of a zero is infinite, so that V may have none.
+    fn refuses_zeros(&self) -> bool {
+        false
+    }
 
     /// The loss of a positive entry v with the prediction p, minus the loss of a zero with that prediction. It comes
     /// with its first two derivatives with respect to p.
@@ -59,8 +70,8 @@ pub trait Steps<T: Real>: Sync {
         is_sparse: bool,
     ) -> Box<dyn TileStep<T>>;
 
-    /// Updates R after the pass. Under least squares, the result's `tallies` are Σ v p and, if the loss covers only
-    /// listed entries, Σ p² over those. Here v is an entry of V and p is its prediction.
+    /// Updates R after the pass. Under least squares, the result's `tallies` are Σ v p and, if the entries are
+    /// weighted, Σ p². Each term is multiplied by its entry's weight. Here v is an entry of V and p is its prediction.
     fn update_resident(&self, step: &ResidentStep<'_, T>) -> Built<T>;
 }
 
@@ -84,6 +95,8 @@ pub struct Taylor {
     pub value: f64,
     pub slope: f64,
     pub curvature: f64,
+    /// The part of `slope` that is positive whatever v is. A multiplicative step divides by it.
+    pub push: f64,
 }
 
 /// Sums over the entries v of V that the loss covers, and their predictions p. A masked entry is included with the
@@ -93,7 +106,7 @@ pub struct EntrySums {
     pub observed: f64,
     /// Σ p.
     pub predicted: f64,
-    /// Σ (v − p)².
+    /// Σ (v − p)², with each term multiplied by any weight of its entry.
     pub squared_error: f64,
     /// What the loss's tile step added to [`Scalar::Divergence`](crate::solver::sums::Scalar::Divergence).
     pub divergence: f64,

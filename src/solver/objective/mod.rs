@@ -2,10 +2,12 @@
 //!
 //! A loss is one file that implements the two traits in `loss.rs`, and a line of `losses!` in `catalogue.rs`.
 
+mod beta;
 pub mod frobenius;
 mod kl;
 pub mod loss;
 pub mod tile;
+pub mod weights;
 
 use self::loss::{LossFunction, Steps};
 use super::problem::{Entries, Objective, Problem, Score};
@@ -16,16 +18,16 @@ use crate::kernel::Real;
 
 macro_rules! dispatch {
     ($($variant:ident, $_name:literal, $definition:path, $_family:ident, $_help:literal;)+) => {
-        impl Loss {
-            pub(crate) fn function(self) -> &'static dyn LossFunction {
-                match self {
-                    $(Self::$variant => &$definition,)+
+        impl Objective {
+            pub fn function(self) -> Box<dyn LossFunction> {
+                match self.loss {
+                    $(Loss::$variant => Box::new($definition(self.beta)),)+
                 }
             }
 
-            pub(crate) fn steps<T: Real>(self) -> &'static dyn Steps<T> {
-                match self {
-                    $(Self::$variant => &$definition,)+
+            pub fn steps<T: Real>(self) -> Box<dyn Steps<T>> {
+                match self.loss {
+                    $(Loss::$variant => Box::new($definition(self.beta)),)+
                 }
             }
         }
@@ -36,12 +38,18 @@ catalogue::losses!(dispatch);
 impl Objective {
     /// The factor by which the objective grows when V and its prediction are both multiplied by `gain`.
     pub fn gain(self, gain: f64) -> f64 {
-        gain.powf(self.loss.function().degree())
+        (gain * self.weighing.map_or(1.0, |weighing| weighing.scale)).powf(self.function().degree())
+    }
+
+    /// Whether the loss is found by visiting each entry that it covers. Otherwise the zeros are left to a polynomial
+    /// in the factors' sums.
+    pub fn visits_every_entry(self) -> bool {
+        self.entries == Entries::Weighted || self.function().visits_zeros()
     }
 
     /// The number of values, before padding, in a row of [`Block::PerColumn`](super::sums::Block::PerColumn).
     pub fn per_column_len(self, rank: usize) -> usize {
-        self.loss.function().per_column_len(self.entries, rank)
+        self.function().per_column_len(self.entries, rank)
     }
 
     /// Whether the objective is ‖V − SRᵀ‖² over every entry. All rows of a factor then share one Gram matrix, and a
@@ -66,7 +74,7 @@ impl Problem {
     /// The size of the large terms whose difference is the objective, such as Σ v² under least squares. The objective's
     /// rounding error is proportional to this.
     pub fn magnitude(&self) -> f64 {
-        self.objective.loss.function().magnitude(&self.stats)
+        self.objective.function().magnitude(&self.stats)
     }
 
     /// Whether a later iterate should replace the best one. It should if its objective is no higher. It also should if
@@ -90,7 +98,7 @@ impl Problem {
         match self.objective.entries {
             Entries::All => products,
             Entries::Unmasked => 2.0 * products,
-            Entries::Listed => {
+            Entries::Weighted => {
                 let rows = (self.streamed.rows + self.resident.rows) as f64;
                 products * (1.0 + rank / 2.0) + rows * (OWN_GRAM + 100.0 * rank * rank)
             }

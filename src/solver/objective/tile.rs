@@ -37,7 +37,7 @@ pub struct TileWork<'a, T: Real> {
     pub buffers: &'a mut Buffers<T>,
 }
 
-/// A thread's buffers. All but `values`, `patch` and `bundled` have a padded row for each row of the tile.
+/// A thread's buffers. All but `values`, `weights`, `weighted`, `patch` and `bundled` have a padded row for each row of the tile.
 #[derive(Default)]
 pub struct Buffers<T> {
     /// The tile's rows of S.
@@ -51,6 +51,10 @@ pub struct Buffers<T> {
     /// Room for one value for each stored entry of the tile, such as a copy of the tile with its masked entries filled
     /// in.
     pub values: Aligned<T>,
+    /// The weight of each stored entry, if the entries are weighted.
+    pub weights: Aligned<T>,
+    /// Each stored value times its weight, if the entries have uncertainties.
+    pub weighted: Aligned<T>,
     /// Predictions of some of the tile's entries.
     pub patch: Aligned<T>,
     /// The tile's rows of S for several runs, side by side, so that one product with the tile serves all those runs.
@@ -58,14 +62,15 @@ pub struct Buffers<T> {
 }
 
 /// The number of values in a thread's [`Buffers`], for a tile with these `rows` and stored `entries`.
+/// `further_copies` counts the buffers with a value for each entry that the loss or the uncertainties need.
 pub fn buffer_values(
     rows: usize,
     entries: usize,
     is_sparse: bool,
-    which: Entries,
+    (which, further_copies): (Entries, usize),
     layout: SumLayout,
 ) -> usize {
-    let copies_of_entries = usize::from(is_sparse) + usize::from(which != Entries::All);
+    let copies_of_entries = usize::from(is_sparse) + usize::from(which != Entries::All) + further_copies;
     rows * (9 * layout.width + PATCH + layout.per_column) + copies_of_entries * entries
 }
 
@@ -152,13 +157,6 @@ impl<T: Real> HeldResident<T> {
     }
 }
 
-/// A tile with the same stored positions as `tile`, and the value 1 at each.
-pub fn pattern<'b, T: Real>(tile: Tile<'b, T>, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
-    let ones = buffer.resized(tile.values().len());
-    ones.fill(T::ONE);
-    tile.with_values(ones)
-}
-
 impl<T: Real> TileWork<'_, T> {
     /// The number of values in the tile's rows of S.
     pub fn len(&self) -> usize {
@@ -177,21 +175,6 @@ impl<T: Real> TileWork<'_, T> {
         problem.kernel.add_gram(&mut self.blocks[layout.block(gram)], rows, problem.rank, problem.width);
         if !problem.objective.loss.is_least_squares() || problem.is_penalised() {
             problem.kernel.add_column_sums(&mut self.lines[layout.line(sums)], rows, None);
-        }
-    }
-
-    /// Adds the tile's part of the sums that a score needs and that do not involve V's values: SᵀS, the column sums of
-    /// S, and the sums of the predictions of listed entries and of their squares.
-    pub fn score_predictions(&mut self) {
-        self.add_moments(Block::ScoredGram, Line::ScoredSums);
-        if self.held.problem.objective.entries == Entries::Listed {
-            let rows = &self.buffers.streamed[..self.len()];
-            self.tile.predictions(rows, self.held.predictor(), &mut self.buffers.patch, |_, predicted| {
-                self.lines[Scalar::Listed as usize] +=
-                    predicted.iter().map(|value| value.wide()).sum::<f64>();
-                self.lines[Scalar::ListedSquares as usize] +=
-                    self.held.problem.kernel.dot(predicted, predicted);
-            });
         }
     }
 }

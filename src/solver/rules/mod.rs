@@ -46,6 +46,11 @@ impl Rule {
         self.solver.has(Property::Simultaneous)
     }
 
+    /// Whether the rule is that of HALS, which a kernel can apply to many rows that each have their own Gram matrix.
+    pub fn sweeps_coordinates(self) -> bool {
+        matches!(self.solver, Solver::Auto | Solver::Hals)
+    }
+
     /// Updates some rows of a factor, given their cross product with V and the other factor's Gram matrix.
     pub fn apply<T: Real>(
         self,

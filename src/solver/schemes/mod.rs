@@ -166,7 +166,7 @@ mod tests {
             order: 2,
             cells: 20.0,
             stats: Stats::default(),
-            objective: Objective { loss: Loss::Frobenius, entries: Entries::All },
+            objective: Objective::new(Loss::Frobenius, None, Entries::All),
         };
         let start = start::uniform(&problem, &[4], 0);
         let solver = SolverState::<f32>::new(&problem, Solver::Hals, start, Options::default());

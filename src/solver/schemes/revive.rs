@@ -132,7 +132,7 @@ impl<T: Real> Search<T> {
             && self.draws < 6 + problem.rank / 2
             && !problem.is_exact::<T>(objective);
 
-        if problem.order > 2 || problem.objective.entries == Entries::Listed {
+        if problem.order > 2 || problem.objective.entries == Entries::Weighted {
             if dead.is_empty() || !may_draw {
                 return Verdict::Continue;
             }

@@ -10,3 +10,4 @@ mod reruns;
 mod result_folder;
 mod shapes;
 pub mod survival;
+mod uncertainties;

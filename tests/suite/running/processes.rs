@@ -327,3 +327,40 @@ fn the_processes_transpose_a_wide_input_between_them() {
         assert_same(&sandbox, &job, &[2, 3]);
     }
 }
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn the_processes_agree_on_the_terms_of_documents() {
+    let sandbox = Sandbox::new();
+    // The vocabulary is too large to be exchanged in one round.
+    let text = |row: usize| {
+        (0..80).map(|at| format!("w{} ", (row * 7919 + at * at * (row % 5 + 1)) % 9973)).collect::<String>()
+    };
+    sandbox.write(
+        "v.jsonl",
+        (0..300).map(|row| format!("{{\"id\": {row}, \"text\": \"{}\"}}\n", text(row))).collect::<String>(),
+    );
+    sandbox.write(
+        "v.csv",
+        (0..300).fold("id,text\n".to_owned(), |all, row| format!("{all}{row},{}\n", text(row))),
+    );
+    for input in ["v.jsonl --ngrams 2", "v.csv"] {
+        let job = format!(
+            "fit {input} --recipe text --min-samples 2 --rank 3 --max-iterations 4 --init random --precision f64"
+        );
+        assert_same(&sandbox, &job, &[3]);
+        assert!(sandbox.text("shared/report.html").contains("<q>"));
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs a build with MPI")]
+fn each_process_takes_the_uncertainties_of_its_own_samples() {
+    let sandbox = Sandbox::new();
+    write_parts(&sandbox, &random(1, (230, 30)));
+    write_npy(&sandbox.path("u.npy"), &(random(2, (230, 30)) + 0.1));
+    let job = "fit v --rank 3 --max-iterations 5 --init random --precision f64";
+    for more in ["--uncertainty u.npy --robust 1 --normalize l2", "--loss beta --beta 0.5"] {
+        assert_same(&sandbox, &format!("{job} {more}"), &[3]);
+    }
+}

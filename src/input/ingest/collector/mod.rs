@@ -407,7 +407,8 @@ impl<'c> Collector<'c> {
             Some(joined) => joined.names_by_id.clone(),
             None => self.naming.names_by_id()?,
         };
-        let origin = Origin { values: self.samples_out.probe.kind(), names_by_id, tokenisation };
+        let origin =
+            Origin { values: self.samples_out.probe.kind(), names_by_id, tokenisation, ..Origin::default() };
         let (mut labels, names) = self.naming.finish(samples, features)?;
         if !varying.is_empty() {
             labels = labels.map(|labels| labels.without(&varying, self.context)).transpose()?;

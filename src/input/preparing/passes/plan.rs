@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::error::Result;
 use crate::prepare::Preparation;
+use crate::runtime::Context;
 use crate::store::{Sheet, Subset};
 
 /// A marker that is used in place of a column's position in the prepared matrix. The column is not kept, but its values
@@ -34,6 +35,17 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// For each feature of the prepared matrix, its index in the raw one, or NaN if the raw matrix lacks it.
+    pub fn sources(&self, context: &Context) -> Result<Sheet> {
+        let mut kept = self.kept.members().map(|feature| feature as f64);
+        let of_kept = || {
+            Sheet::build((self.kept.count(), 1), context, &mut |rows| {
+                Ok(kept.by_ref().take(rows.len()).collect())
+            })
+        };
+        self.sources.clone().map_or_else(of_kept, Ok)
+    }
+
     pub fn new(values: Preparation, kept: Subset, counted: Subset) -> Self {
         let counted = if values.is_normalised() { counted } else { kept.clone() };
         Self {

@@ -4,11 +4,15 @@
 //! nonnegative rows by an active set. Least squares is exact after one round. The caller gathers each [`Expansion`], so
 //! the row's entries may lie in one tile or be spread over a whole pass.
 
-use super::assignment::{self, Assignment, Quadratic};
+mod sparse;
+
+use std::sync::Arc;
+
+use super::assignment;
 use super::factors::gram;
 use super::objective::loss::{LossFunction, Taylor, ZeroLoss};
 use super::penalty::terms::Terms;
-use super::problem::{Entries, Objective};
+use super::problem::Objective;
 use super::rules::active_set::{self, ActiveSet, dot};
 use crate::kernel::{Aligned, Kernel, Product, vectorised};
 
@@ -28,13 +32,16 @@ const BATCH: usize = 128;
 
 /// Fits rows of one factor while the other factor is fixed. It holds the data and the settings that are the same for
 /// every row.
+#[derive(Clone)]
 pub struct Projector {
     kernel: Kernel,
     pub rank: usize,
     /// The rank, padded to whole vectors of f64.
     pub width: usize,
     objective: Objective,
-    loss: &'static dyn LossFunction,
+    loss: Arc<dyn LossFunction>,
+    /// See [`Objective::visits_every_entry`].
+    visits_every_entry: bool,
     zero_loss: ZeroLoss,
     /// The number of leading columns that keep the values that they start with.
     known: usize,
@@ -64,6 +71,13 @@ impl FixedMoments {
         }
         padded
     }
+}
+
+/// One stored entry of V. A `value` of NaN marks a missing entry.
+#[derive(Clone, Copy)]
+pub struct Observed {
+    pub value: f64,
+    pub weight: f64,
 }
 
 /// What one stored entry of V adds to an [`Expansion`]. Below, f is the fixed factor's row for that entry.
@@ -165,9 +179,10 @@ impl Projector {
         terms: &Terms,
     ) -> Self {
         let width = kernel.width::<f64>(rank);
-        let loss = objective.loss.function();
+        let loss: Arc<dyn LossFunction> = objective.function().into();
+        let visits_every_entry = objective.visits_every_entry();
         let zero_loss = loss.at_zero();
-        let zeros_count = f64::from(objective.entries != Entries::Listed);
+        let zeros_count = f64::from(!visits_every_entry);
         let mut linear = vec![0.0; width];
         let mut quadratic: Vec<f64> =
             fixed.gram.iter().map(|value| zeros_count * zero_loss.quadratic * value).collect();
@@ -181,6 +196,7 @@ impl Projector {
             width,
             objective,
             loss,
+            visits_every_entry,
             zero_loss,
             known,
             linear,
@@ -229,36 +245,53 @@ impl Projector {
         }
     }
 
-    /// What a stored entry of V adds to the expansion at the search's point, or `None` if it adds nothing. A `value` of
-    /// NaN marks a missing entry. `fixed` is the fixed factor's padded row for that entry.
-    pub fn contribution(&self, search: &Search, value: f64, fixed: &[f64]) -> Option<Contribution> {
-        // `linear` and `quadratic` already include each entry's loss as if the entry were zero, unless the loss covers
-        // only listed entries. `zeros` is the multiple of that loss which must still be added.
-        let zeros = match self.objective.entries {
-            Entries::Listed if value.is_nan() => return None,
-            Entries::Listed => 1.0,
-            _ if value.is_nan() => -1.0,
-            _ if value == 0.0 => return None,
-            _ => 0.0,
+    /// What a stored entry of V adds to the expansion at the search's point, or `None` if it adds nothing. `fixed` is
+    /// the fixed factor's padded row for that entry.
+    pub fn contribution(
+        &self,
+        search: &Search,
+        Observed { value, weight }: Observed,
+        fixed: &[f64],
+    ) -> Option<Contribution> {
+        // `linear` and `quadratic` already include each entry's loss as if the entry were zero, unless every entry is
+        // visited. `zeros` is the multiple of that loss which must still be added.
+        let zeros = match self.visits_every_entry {
+            true if value.is_nan() => return None,
+            true => 1.0,
+            false if value.is_nan() => -1.0,
+            false if value == 0.0 => return None,
+            false => 0.0,
         };
         let predicted = self.kernel.dot(&search.point, fixed);
         // If the entry's row of the fixed factor is zero, its prediction is always zero, so the entry is skipped.
         if predicted == 0.0 && fixed.iter().all(|&entry| entry == 0.0) {
             return None;
         }
-        let (beyond, size) = if value > 0.0 {
+        let (beyond, size) = if value > 0.0 || self.loss.visits_zeros() {
             let degree = self.loss.degree();
             (self.loss.beyond_zero(value, predicted), if degree == 1.0 { value } else { value.powf(degree) })
         } else {
             (Taylor::default(), 0.0)
         };
         let ZeroLoss { linear, quadratic } = self.zero_loss;
+        let mut own = weight * (beyond.value + zeros * self.zero_loss.of(predicted, predicted * predicted));
+        let size = weight * size;
+        let mut weight = weight;
+        if let Some(weighing) = self.objective.weighing.filter(|weighing| weighing.is_robust()) {
+            let (loss, cut) = weighing.loss(weight * (value - predicted).powi(2));
+            own = loss - size;
+            weight *= cut;
+        }
         Some(Contribution {
-            value: beyond.value + zeros * self.zero_loss.of(predicted, predicted * predicted),
+            value: own,
             size,
-            push: zeros * (linear + 2.0 * quadratic * predicted),
-            pull: -beyond.slope,
-            curvature: if search.needs_hessian() { beyond.curvature + zeros * 2.0 * quadratic } else { 0.0 },
+            push: weight * (beyond.push + zeros * (linear + 2.0 * quadratic * predicted)),
+            pull: weight * (beyond.push - beyond.slope),
+            curvature: if search.needs_hessian() {
+                weight * (beyond.curvature + zeros * 2.0 * quadratic)
+            } else {
+                0.0
+            },
         })
     }
 
@@ -276,9 +309,9 @@ impl Projector {
         [(); 2].map(|()| Aligned::zeros(BATCH * self.width))
     }
 
-    /// Runs a search to its end, for a row whose stored entries are all in memory. `entries` yields each entry's value
+    /// Runs a search to its end, for a row whose stored entries are all in memory. `entries` yields each entry
     /// with the fixed factor's row for that entry.
-    pub fn solve<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
+    pub fn solve<'f, Stored: Iterator<Item = (Observed, &'f [f64])>>(
         &self,
         search: &mut Search,
         entries: impl Fn() -> Stored,
@@ -286,7 +319,7 @@ impl Projector {
     ) {
         while !search.is_over() {
             let expansion =
-                self.expand(entries(), &|value, fixed| self.contribution(search, value, fixed), scratch);
+                self.expand(entries(), &|entry, fixed| self.contribution(search, entry, fixed), scratch);
             self.advance(search, expansion);
         }
     }
@@ -294,8 +327,8 @@ impl Projector {
     /// Sums the `contribution` of each of a row's `entries`.
     fn expand<'f>(
         &self,
-        entries: impl Iterator<Item = (f64, &'f [f64])>,
-        contribution: &impl Fn(f64, &[f64]) -> Option<Contribution>,
+        entries: impl Iterator<Item = (Observed, &'f [f64])>,
+        contribution: &impl Fn(Observed, &[f64]) -> Option<Contribution>,
         [plain, weighted]: &mut [Aligned<f64>; 2],
     ) -> Expansion {
         let Self { kernel, width, .. } = *self;
@@ -304,7 +337,7 @@ impl Projector {
         let add_held = |hessian: &mut [f64], weighted: &[f64], plain: &[f64]| {
             kernel.multiply(hessian, Product::transposed(weighted, width, plain, width));
         };
-        for (value, whole_row) in entries {
+        for (entry, whole_row) in entries {
             let fixed = &mut plain[held..held + width];
             match &self.columns {
                 None => fixed.copy_from_slice(whole_row),
@@ -313,7 +346,7 @@ impl Projector {
                     fixed.iter_mut().zip(columns).for_each(|(out, &k)| *out = whole_row[k]);
                 }
             }
-            let Some(part) = contribution(value, fixed) else { continue };
+            let Some(part) = contribution(entry, fixed) else { continue };
             expansion.value += part.value;
             expansion.size += part.size;
             self.add_multiple(&mut expansion.push, part.push, fixed);
@@ -351,110 +384,6 @@ impl Projector {
         hessian
     }
 
-    /// The projector that uses only these `columns` of the fixed factor.
-    fn restricted(&self, columns: &[usize]) -> Self {
-        let rank = columns.len();
-        let width = self.kernel.width::<f64>(rank);
-        let mut linear = vec![0.0; width];
-        let mut quadratic = vec![0.0; width * width];
-        for (i, &k) in columns.iter().enumerate() {
-            linear[i] = self.linear[k];
-            columns
-                .iter()
-                .enumerate()
-                .for_each(|(j, &other)| quadratic[i * width + j] = self.quadratic[k * self.width + other]);
-        }
-        Self { rank, width, linear, quadratic, columns: Some(columns.into()), ..*self }
-    }
-
-    /// Returns a quadratic model of the row's loss around `search.point`, its fit with all the components. Also returns
-    /// the noise, estimated as the loss per degree of freedom. `features` is the number of entries that a row has if
-    /// none is missing.
-    fn quadratic_model<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
-        &self,
-        search: &Search,
-        entries: impl Fn() -> Stored,
-        features: usize,
-        scratch: &mut [Aligned<f64>; 2],
-    ) -> (Quadratic, f64) {
-        let are_counts = entries().all(|(value, _)| value.is_nan() || value.fract() == 0.0);
-        let least_noise = if are_counts { self.loss.counting_noise() } else { 0.0 };
-        // The curvature is computed as if each entry equalled its prediction, so that one outlying count does not get
-        // too much weight.
-        let with_expected_curvature = |value: f64, fixed: &[f64]| {
-            let mut part = self.contribution(search, value, fixed)?;
-            let expected = self.kernel.dot(&search.point, fixed) + least_noise;
-            if value > 0.0 && expected > 0.0 {
-                part.curvature += self.loss.beyond_zero(expected, expected).curvature;
-            }
-            let zeros =
-                if value.is_nan() { -1.0 } else { f64::from(self.objective.entries == Entries::Listed) };
-            part.curvature += zeros * 2.0 * self.zero_loss.quadratic;
-            Some(part)
-        };
-        let mut expansion = self.expand(entries(), &with_expected_curvature, scratch);
-        self.add_zeros(&mut expansion, &search.point);
-        let hessian = self.hessian(&expansion);
-        let pull_of = |(k, row): (usize, &[f64])| {
-            self.kernel.dot(row, &search.point) - expansion.push[k] + expansion.pull[k]
-        };
-        let pull = hessian.chunks_exact(self.width).enumerate().map(pull_of).collect();
-
-        let missing = entries().filter(|entry| entry.0.is_nan()).count();
-        let observed =
-            if self.objective.entries == Entries::Listed { entries().count() } else { features } - missing;
-        let used = search.point.iter().filter(|&&weight| weight > 0.0).count();
-        let noise = expansion.value / observed.saturating_sub(used).max(1) as f64;
-        // The noise has a floor, so that no component is chosen just to fit the rounding error of an exact fit.
-        (Quadratic { hessian, width: self.width, pull }, noise.max(least_noise).max(1e-12 * expansion.size))
-    }
-
-    /// Fits a row with only the components that it needs. `features` is the number of entries that a row has if none is
-    /// missing.
-    pub fn solve_sparsely<'f, Stored: Iterator<Item = (f64, &'f [f64])>>(
-        &self,
-        Assignment { priced, threshold }: Assignment,
-        entries: impl Fn() -> Stored,
-        features: usize,
-        scratch: &mut [Aligned<f64>; 2],
-    ) -> Search {
-        /// The tolerance of the fit with all the components, which is only the starting point for choosing among them.
-        const ROUGH: f64 = 1e-2;
-        let rough = Self {
-            tolerance: self.tolerance.max(ROUGH),
-            linear: self.linear.clone(),
-            quadratic: self.quadratic.clone(),
-            columns: None,
-            ..*self
-        };
-        let mut search = self.begin(&[]);
-        rough.solve(&mut search, &entries, scratch);
-        let (model, noise) = self.quadratic_model(&search, &entries, features, scratch);
-        let prices: Vec<f64> =
-            (0..self.rank).map(|k| if k < priced { threshold * noise } else { 0.0 }).collect();
-        let mut chosen = assignment::select(self.kernel, &model, &search.point, &prices);
-        // A divergence is infinite where a positive entry is predicted as zero, and the quadratic model misses that. So
-        // for each such entry, add the component that contributed most to its prediction.
-        for (_, fixed) in entries().filter(|entry| entry.0 > 0.0 && !self.objective.loss.is_least_squares()) {
-            if chosen.iter().all(|&k| fixed[k] == 0.0) {
-                let part = |k: &usize| search.point[*k] * fixed[*k];
-                chosen.extend(
-                    (0..self.rank).filter(|k| part(k) > 0.0).max_by(|a, b| part(a).total_cmp(&part(b))),
-                );
-            }
-        }
-        chosen.extend((priced..self.rank).filter(|k| !chosen.contains(k)).collect::<Vec<_>>());
-        if chosen.is_empty() {
-            return search;
-        }
-        let restricted = self.restricted(&chosen);
-        let mut refit = restricted.begin(&[]);
-        restricted.solve(&mut refit, &entries, scratch);
-        search.point.fill(0.0);
-        chosen.iter().zip(&refit.point).for_each(|(&k, &weight)| search.point[k] = weight);
-        Search { stage: refit.stage, ..search }
-    }
-
     /// Takes one round of a search, given the expansion at its point.
     pub fn advance(&self, search: &mut Search, mut expansion: Expansion) {
         self.add_zeros(&mut expansion, &search.point);
@@ -486,7 +415,9 @@ impl Projector {
         } else {
             let gain = self.aim(search, &expansion);
             search.try_step(if gain <= NEAR * expansion.size { 1.0 } else { CAUTIOUS_STEP });
-            if self.objective.loss.is_least_squares() {
+            if self.objective.loss.is_least_squares()
+                && !self.objective.weighing.is_some_and(|own| own.is_robust())
+            {
                 search.accepted.copy_from_slice(&search.target);
                 return search.end(Stage::Converged);
             }
