@@ -238,26 +238,29 @@ impl Panel {
         for (place, (column, entries)) in index.runs().enumerate() {
             self.look_ahead::<S, T, VECTORS>(index, place, w);
             let fixed = self.load::<S, T, VECTORS>(simd, w, column);
-            macro_rules! dot {
-                ($row:expr, $out:expr) => {
+            macro_rules! products {
+                ($row:expr) => {{
                     let near = &near[usize::from($row)];
                     let mut sum = near[0] * fixed[0];
                     for v in 1..VECTORS {
                         sum = near[v].mul_add(fixed[v], sum);
                     }
-                    $out = if self.first > 0 { $out + sum.reduce_sum() } else { sum.reduce_sum() };
-                };
+                    sum
+                }};
             }
             let (rows, last_rows) = index.rows[entries.clone()].as_chunks::<4>();
             let (out, last_out) = out[entries].as_chunks_mut::<4>();
             for (&[a, b, c, d], out) in rows.iter().zip(out) {
-                dot!(a, out[0]);
-                dot!(b, out[1]);
-                dot!(c, out[2]);
-                dot!(d, out[3]);
+                let sums = T::sums_of_four::<S>([products!(a), products!(b), products!(c), products!(d)]);
+                if self.first == 0 {
+                    *out = sums;
+                } else {
+                    out.iter_mut().zip(sums).for_each(|(out, sum)| *out += sum);
+                }
             }
             for (&row, out) in last_rows.iter().zip(last_out) {
-                dot!(row, *out);
+                let sum = products!(row).reduce_sum();
+                *out = if self.first > 0 { *out + sum } else { sum };
             }
         }
     }

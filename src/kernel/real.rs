@@ -2,7 +2,7 @@
 
 use bytemuck::Pod;
 use fearless_simd::prelude::*;
-use fearless_simd::{Simd, SimdFloatElement};
+use fearless_simd::{Simd, SimdFloatElement, f32x4};
 
 use crate::store::Dtype;
 
@@ -29,6 +29,9 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
     /// The exponential. An argument whose result would not be a normal number is first clamped.
     fn exponential<S: Simd>(x: Self::Vector<S>) -> Self::Vector<S>;
 
+    /// The sum of the lanes of each of four vectors.
+    fn sums_of_four<S: Simd>(vectors: [Self::Vector<S>; 4]) -> [Self; 4];
+
     #[inline(always)]
     fn at_least(self, floor: Self) -> Self {
         if self > floor { self } else { floor }
@@ -36,7 +39,7 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
 }
 
 macro_rules! real {
-    ($float:ident, $vector:ident, $bits:ident, $dtype:ident, tiny: $tiny:literal, terms: $terms:literal) => {
+    ($float:ident, $vector:ident, $bits:ident, $dtype:ident, tiny: $tiny:literal, terms: $terms:literal, sums: $sums:ident) => {
         impl Real for $float {
             type Vector<S: Simd> = S::$vector;
 
@@ -64,6 +67,11 @@ macro_rules! real {
             #[inline(always)]
             fn is_masked(self) -> bool {
                 self.is_nan()
+            }
+
+            #[inline(always)]
+            fn sums_of_four<S: Simd>(vectors: [S::$vector; 4]) -> [Self; 4] {
+                $sums::<S>(vectors)
             }
 
             #[inline(always)]
@@ -105,8 +113,33 @@ macro_rules! real {
     };
 }
 
-real!(f32, f32s, u32s, F32, tiny: 1e-16, terms: 5);
-real!(f64, f64s, u64s, F64, tiny: 1e-100, terms: 11);
+real!(f32, f32s, u32s, F32, tiny: 1e-16, terms: 5, sums: sums_together);
+real!(f64, f64s, u64s, F64, tiny: 1e-100, terms: 11, sums: sums_apart);
+
+/// Sums four vectors at once, which takes fewer shuffles than summing each alone.
+#[inline(always)]
+fn sums_together<S: Simd>([a, b, c, d]: [S::f32s; 4]) -> [f32; 4] {
+    let [a, b, c, d] =
+        [folded_to_four::<S>(a), folded_to_four::<S>(b), folded_to_four::<S>(c), folded_to_four::<S>(d)];
+    let ac = a.zip_low(c) + a.zip_high(c);
+    let bd = b.zip_low(d) + b.zip_high(d);
+    (ac.zip_low(bd) + ac.zip_high(bd)).into()
+}
+
+#[inline(always)]
+fn folded_to_four<S: Simd>(vector: S::f32s) -> f32x4<S> {
+    let lanes = vector.as_slice();
+    let mut sum = f32x4::from_slice(vector.token(), &lanes[..4]);
+    for first in (4..S::f32s::LEN).step_by(4) {
+        sum += f32x4::from_slice(vector.token(), &lanes[first..first + 4]);
+    }
+    sum
+}
+
+#[inline(always)]
+fn sums_apart<S: Simd>([a, b, c, d]: [S::f64s; 4]) -> [f64; 4] {
+    [a.reduce_sum(), b.reduce_sum(), c.reduce_sum(), d.reduce_sum()]
+}
 
 /// # Safety
 /// A whole vector must be readable at `at`.

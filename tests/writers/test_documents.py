@@ -232,6 +232,26 @@ def test_a_fault_is_refused_with_its_place(name, content, words):
     assert words in refusal(f"{name} --text-column body --memory 48MiB")
 
 
+@pytest.mark.parametrize(
+    "settings", ["--text-column body", "--recipe text --min-samples 1 --max-share 1 --weighting none"]
+)
+@pytest.mark.parametrize(
+    ("before", "end", "after", "warning"),
+    [
+        ("Report,,\n,,\n", "\n", "", "as a title"),
+        ("# Exported today\n", ",\r\n", ",,\n  \n", ""),
+        ("", "\n  \n", "", ""),
+    ],
+)
+def test_a_spreadsheet_s_title_and_padding_are_not_documents(settings, before, end, after, warning):
+    texts = ["red apple pie, red plum jam", "blue sky blue sea grey cloud", "red sky plum cloud apple sea"]
+    rows = ["id,body", *(f'{at},"{text}"' for at, text in enumerate(texts))]
+    Path("a.csv").write_text(before + end.join(rows) + end + after)
+    assert list(agrees(f"a.csv {settings}", CountVectorizer(), texts).columns[:2]) == ["id", "component_1"]
+    warnings = json.loads(Path("out/summary.json").read_text())["warnings"]
+    assert [warning in own for own in warnings if "max_iterations" not in own] == [True] * bool(warning)
+
+
 def test_json_lines_are_a_table_like_any_other():
     values = np.random.default_rng(0).integers(1, 9, (3000, 4)).astype(float)
     values[-1, 0] = 2.5

@@ -263,6 +263,30 @@ impl<'a> View<'a> {
         Ok((tile, block.values))
     }
 
+    /// The column and the value of each stored entry of one row, in the order of the columns. It spares a tiled matrix
+    /// the sorting of a whole tile into rows.
+    pub fn entries_of_row<T: Real>(
+        &self,
+        kernel: Kernel,
+        row: usize,
+        buffer: &mut TileBuffer<T>,
+    ) -> Result<Vec<(usize, T)>> {
+        if !self.is_by_column(Order::Any) {
+            let (tile, _) = self.tile(kernel, row..row + 1, Order::ByRow, buffer)?;
+            return Ok(tile.row(0).map(|(_, column, value)| (column, value)).collect());
+        }
+        let rows = self.matrix.tile_around(row)?;
+        let block = self.matrix.column_block(rows.clone(), &mut buffer.stored.tiles)?;
+        let values = self.working(kernel, block.values, &mut buffer.widened);
+        let mut entries: Vec<_> = block
+            .index
+            .entries_of_row((row - rows.start) as u8)
+            .map(|(at, column)| (column, values[at]))
+            .collect();
+        entries.sort_unstable_by_key(|entry| entry.0);
+        Ok(entries)
+    }
+
     /// Converts `stored` to the working precision, multiplies by the gain, and takes square roots if the view is
     /// rooted.
     fn working<'b, T: Real>(

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::engine::Engine;
 use crate::engine::pass::view::TileBuffer;
-use crate::engine::pass::{Order, Slots, View};
+use crate::engine::pass::{Slots, View};
 use crate::error::Result;
 use crate::kernel::{Aligned, Lookahead, Product, Real};
 use crate::random::Stream;
@@ -128,12 +128,12 @@ impl<T: Real> Prober<T> {
             drawn.iter().enumerate().filter(|(_, row)| view.own_rows().contains(&row.1))
         {
             let row = number - view.first;
-            let (tile, _) = view.tile::<T>(kernel, row..row + 1, Order::ByRow, &mut tile_buffer)?;
+            let entries = view.entries_of_row::<T>(kernel, row, &mut tile_buffer)?;
             let own = &*slots.load(&streamed, row..row + 1, &mut buffers.streamed, &mut buffers.slots)?;
-            let residual = |(_, column, value): (usize, usize, T)| {
+            let residual = |(column, value): (usize, T)| {
                 (column, (value.wide() - kernel.dot(own, held.row(column))).max(0.0))
             };
-            let residuals: Vec<(usize, f64)> = tile.row(0).map(residual).collect();
+            let residuals: Vec<(usize, f64)> = entries.into_iter().map(residual).collect();
             let norm =
                 residuals.iter().map(|(_, value)| value * value).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
             for (column, value) in residuals {

@@ -153,6 +153,7 @@ impl Axis<'_> {
         let range = match self {
             _ if logarithmic => low / 1.2..high * 1.2,
             Self::Count(_) => low..high.max(low + 1.0),
+            _ if low < 0.0 => low - margin..high + margin,
             _ => (low - margin).max(0.0)..high + margin,
         };
         let title = format!("{title}{}", if logarithmic { " (log scale)" } else { "" });
@@ -163,8 +164,11 @@ impl Axis<'_> {
 /// Drops points that are huge or NaN and rounds tiny coordinates to 0, since the plotting library cannot place
 /// ticks near the limits of f64.
 fn drawable(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
-    let flushed = |value: f64| if value < 1e-100 { 0.0 } else { value };
-    points.iter().filter(|(x, y)| *x < 1e100 && *y < 1e100).map(move |&(x, y)| (flushed(x), flushed(y)))
+    let flushed = |value: f64| if value.abs() < 1e-100 { 0.0 } else { value };
+    points
+        .iter()
+        .filter(|(x, y)| x.abs() < 1e100 && y.abs() < 1e100)
+        .map(move |&(x, y)| (flushed(x), flushed(y)))
 }
 
 /// Thins a long line. It keeps the early points, where a trace moves most, and ever fewer of the later ones.

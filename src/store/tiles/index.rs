@@ -25,4 +25,13 @@ impl ColumnIndex<'_> {
             (column as usize, std::mem::replace(&mut start, end as usize)..end as usize)
         })
     }
+
+    /// Yields the index and the column of each entry in one row of the tile.
+    pub fn entries_of_row(self, row: u8) -> impl Iterator<Item = (usize, usize)> {
+        let mut run = 0;
+        memchr::memchr_iter(row, self.rows).map(move |at| {
+            run += self.ends[run..].iter().take_while(|&&end| end as usize <= at).count();
+            (at, self.columns[run] as usize)
+        })
+    }
 }

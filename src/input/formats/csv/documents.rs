@@ -1,5 +1,5 @@
-//! Text tables with a column of documents. Their layout cannot be guessed from their numbers, so their first row is
-//! the header, and every cell is read as text.
+//! Text tables with a column of documents. Their layout cannot be guessed from their numbers, so their first row of
+//! titles is the header, and every cell is read as text.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringBuilder, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
-use super::cells::Delimiter;
+use super::cells::{Cell, Delimiter};
 use super::dialect::delimiter_named;
 use super::number::Content;
 use crate::config::{InputFormat, InputSettings};
@@ -21,6 +21,9 @@ use crate::runtime::Context;
 
 /// The delimiters that are tried. A tie goes to the earlier one.
 const DELIMITERS: [u8; 4] = *b"\t,;|";
+/// The most lines of a title that are passed over.
+const MOST_TITLE_LINES: usize = 12;
+const MOST_TITLE_WORDS: usize = 4;
 const MOST_COLUMNS: usize = 1 << 10;
 
 /// How the rows of a table are cut into cells.
@@ -28,15 +31,18 @@ struct Layout<'l> {
     path: &'l Path,
     delimiter: Delimiter,
     schema: SchemaRef,
-    /// The offset of the first row of data in the head of the file.
+    /// The offsets of the table, and of its first row of data, in the head of the file.
+    top: usize,
     start: usize,
 }
 
 /// The rows of one chunk.
 struct Rows {
     batch: RecordBatch,
-    /// The number of blank lines at the end, in a table of one column.
+    /// The number of rows at the end that have only empty cells.
     blank_at_end: usize,
+    /// Whether such a row comes before the end.
+    has_blank_inside: bool,
 }
 
 /// Reads the part if it has a column of documents, and returns whether it did.
@@ -60,12 +66,12 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
         is_unwanted
     })?;
     let head = source.head()?;
-    let layout = Layout::of(part.name(), &head.text, delimiter, settings);
+    let layout = Layout::find(part.name(), &head.text, delimiter, settings);
     let columns = layout.schema.fields().len();
     if !is_named && columns > 2 * MOST_NUMBERS {
         return Ok(false);
     }
-    let (top, is_regular) = layout.top(&head.text);
+    let (top, is_regular) = layout.first_rows(&head.text);
     if !is_named && !is_regular {
         return Ok(false);
     }
@@ -80,12 +86,19 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let candidates = Candidates { path: layout.path, columns: &kinds, top: &top };
     let Some(column) = documents::find(candidates, settings, context, sink)? else { return Ok(false) };
     let name = kinds[column].0;
-    if settings.header.is_none() && !is_named && name.split_whitespace().count() > 4 {
+    if settings.header.is_none() && !is_named && name.split_whitespace().count() > MOST_TITLE_WORDS {
         let message =
             "the first row seems to be a document, and not a header.\nSet `header` to false, or to true.";
         return Err(error_at(layout.path, head.line_at(0), message));
     }
 
+    if layout.top > 0 && !head.text.starts_with(b"#") {
+        context.warn(format!(
+            "{}: the lines above line {} are skipped as a title. `skip_lines` makes that certain.",
+            layout.path.display(),
+            head.line_at(layout.top)
+        ));
+    }
     let settings = &InputSettings { text_column: Some(name.into()), ..settings.clone() };
     let outline = Outline { schema: layout.schema.clone(), rows: 0, top: &top };
     let table = Table::new(part.into(), outline, settings, context, sink)?;
@@ -101,15 +114,61 @@ fn kind_of(cells: &ArrayRef) -> Kind {
 }
 
 impl<'l> Layout<'l> {
-    /// Finds the delimiter, which is the one that cuts the first row into the most cells, and names the columns.
-    fn of(path: &'l Path, head: &[u8], stated: Option<Delimiter>, settings: &InputSettings) -> Self {
+    /// The layout whose header is the first line that looks like one. If none does, or the settings leave no doubt,
+    /// the table starts at the first line.
+    fn find(path: &'l Path, head: &[u8], stated: Option<Delimiter>, settings: &InputSettings) -> Self {
+        let first = Self::at(0, path, head, stated, settings);
+        if settings.skip_lines.is_some()
+            || first.start == 0
+            || first.width() > 2 * MOST_NUMBERS
+            || first.has_titles(head, settings)
+        {
+            return first;
+        }
+        let lines = std::iter::successors(Some(0), |&start| Some(line_bounds(head, start).1)).skip(1);
+        let later = lines.take(MOST_TITLE_LINES).map(|top| Self::at(top, path, head, stated, settings));
+        later
+            .into_iter()
+            .find(|layout| layout.has_titles(head, settings) && layout.first_rows(head).1)
+            .unwrap_or(first)
+    }
+
+    /// Whether the header has the title that `text_column` names. If that is not set, whether it has several cells,
+    /// and each is a few words. The first may be empty, as pandas writes it.
+    fn has_titles(&self, head: &[u8], settings: &InputSettings) -> bool {
+        let titles: Vec<_> = self.delimiter.row(head, self.top).take(self.width()).collect();
+        if let Some(name) = &settings.text_column {
+            return self
+                .schema
+                .fields()
+                .iter()
+                .any(|field| field.name().to_lowercase() == name.to_lowercase());
+        }
+        let is_title = |title: &Cell| {
+            Content::of(title.bytes) == Content::Text
+                && title.text().split_whitespace().count() <= MOST_TITLE_WORDS
+        };
+        let first = usize::from(titles.first().is_some_and(|title| title.bytes.is_empty()));
+        titles.len() > 1 && titles[first..].iter().all(is_title)
+    }
+
+    /// The layout of a table that starts at the offset `top`. Its delimiter is the one that cuts the first row into
+    /// the most cells.
+    fn at(
+        top: usize,
+        path: &'l Path,
+        head: &[u8],
+        stated: Option<Delimiter>,
+        settings: &InputSettings,
+    ) -> Self {
         let is_tsv = settings.format == Some(InputFormat::Tsv) || path.to_string_lossy().contains(".tsv");
         let has_header = settings.header.or(settings.header_rows.map(|rows| rows > 0)) != Some(false);
         let with = |delimiter: Delimiter| {
-            let mut row = delimiter.row(head, 0);
+            let mut row = delimiter.row(head, top);
             // A wider header is no table of documents. Its rows will be refused as ragged.
-            let titles: Vec<String> =
+            let mut titles: Vec<String> =
                 row.by_ref().take(MOST_COLUMNS).map(|cell| cell.text().into()).collect();
+            while has_header && titles.len() > 1 && titles.pop_if(|title| title.is_empty()).is_some() {}
             let fields = titles.iter().zip(1..).map(|(title, number)| match title.as_str() {
                 "" if has_header && number == 1 && !titles.iter().any(|title| title == "sample") => {
                     "sample".into()
@@ -128,7 +187,8 @@ impl<'l> Layout<'l> {
                 path,
                 delimiter,
                 schema: Schema::new(fields).into(),
-                start: if has_header { row.at } else { 0 },
+                top,
+                start: if has_header { row.at } else { top },
             }
         };
         if let Some(delimiter) = stated {
@@ -138,9 +198,9 @@ impl<'l> Layout<'l> {
         // delimiter under which all the rows are equally long is preferred.
         let tried =
             DELIMITERS.map(|byte| with(Delimiter(byte))).into_iter().filter(|layout| layout.width() > 1);
-        let best = tried
-            .rev()
-            .max_by_key(|layout| (layout.width() <= 2 * MOST_NUMBERS && layout.top(head).1, layout.width()));
+        let best = tried.rev().max_by_key(|layout| {
+            (layout.width() <= 2 * MOST_NUMBERS && layout.first_rows(head).1, layout.width())
+        });
         best.unwrap_or_else(|| with(Delimiter(if is_tsv { b'\t' } else { b',' })))
     }
 
@@ -149,7 +209,7 @@ impl<'l> Layout<'l> {
     }
 
     /// The cells of the first rows of data, by column, and whether there are some and they all have the header's length.
-    fn top(&self, head: &[u8]) -> (Vec<ArrayRef>, bool) {
+    fn first_rows(&self, head: &[u8]) -> (Vec<ArrayRef>, bool) {
         let mut columns = self.builders();
         let mut start = self.start;
         let mut rows = 0;
@@ -163,7 +223,8 @@ impl<'l> Layout<'l> {
             }
             start = row.at;
             if cells.iter().any(|cell| !cell.bytes.is_empty()) {
-                is_regular = cells.len() == self.width();
+                is_regular = cells.len() >= self.width()
+                    && cells[self.width()..].iter().all(|cell| cell.bytes.is_empty());
                 columns.iter_mut().zip(cells).for_each(|(column, cell)| column.append_value(cell.text()));
                 rows += 1;
             }
@@ -188,10 +249,16 @@ impl<'l> Layout<'l> {
             first += batch.num_rows();
             table.send(Projected { batch, columns: &all, first: first - batch.num_rows() }, 0, sink)
         };
-        // In a table of one column a blank line is an empty document, unless only blank lines follow it.
+        // A row of empty cells is an empty document, unless only such rows follow it.
         let mut blank = 0;
-        let consume = |Rows { batch, blank_at_end }| {
+        let consume = |Rows { batch, blank_at_end, has_blank_inside }| {
             let filled = batch.num_rows() - blank_at_end;
+            if filled > 0 && self.width() > 1 && (has_blank_inside || blank > 0) {
+                context.warn(format!(
+                    "{}: rows with nothing but delimiters are read as empty documents.",
+                    self.path.display()
+                ));
+            }
             if filled > 0 {
                 let nulls = vec![new_null_array(&DataType::Utf8, std::mem::take(&mut blank)); self.width()];
                 send(&RecordBatch::try_new(self.schema.clone(), nulls).map_err(Error::data)?)?;
@@ -208,14 +275,14 @@ impl<'l> Layout<'l> {
         let text = chunk.as_utf8(self.path)?.as_bytes();
         let mut columns = self.builders();
         let mut blank_at_end = 0;
+        let mut has_blank_inside = false;
         let mut start = 0;
         while start < text.len() {
-            let is_blank = matches!(text[start], b'\n' | b'\r');
-            if is_blank && self.width() > 1 {
+            let first = text[start..].iter().find(|&&byte| byte != b' ');
+            if first.is_none_or(|byte| matches!(byte, b'\n' | b'\r')) && self.width() > 1 {
                 start = line_bounds(text, start).1;
                 continue;
             }
-            blank_at_end = if is_blank { blank_at_end + 1 } else { 0 };
             let mut row = self.delimiter.row(text, start);
             let mut cells = 0;
             let mut used = 0;
@@ -229,10 +296,14 @@ impl<'l> Layout<'l> {
             if row.open_quote || cells < self.width() || used > self.width() {
                 return Err(error_at(self.path, chunk.line_at(start), self.fault(cells, row.open_quote)));
             }
+            // In a table of one column, a pair of quotes is how a writer marks an empty document.
+            let is_blank = used == 0 && text[start] != b'"';
+            has_blank_inside |= !is_blank && blank_at_end > 0;
+            blank_at_end = if is_blank { blank_at_end + 1 } else { 0 };
             start = row.at;
         }
         let batch = RecordBatch::try_new(self.schema.clone(), finished(columns)).map_err(Error::data)?;
-        Ok(Rows { batch, blank_at_end })
+        Ok(Rows { batch, blank_at_end, has_blank_inside })
     }
 
     fn fault(&self, cells: usize, has_open_quote: bool) -> String {

@@ -387,6 +387,9 @@ impl<'c> Collector<'c> {
             keys = Some(stored.feature_names);
             varying = stored.varying;
         } else if let Some(corpus) = self.corpus.take() {
+            if self.shape.0 == 0 && self.context.cluster.share.count == 1 {
+                return Err(no_values(path, true));
+            }
             let terms = counted.insert(corpus.finish(&mut self.samples_out)?).terms.clone();
             self.shape.1 = terms.count();
             keys = Some(terms);

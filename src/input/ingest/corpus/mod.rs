@@ -56,6 +56,8 @@ pub struct Corpus<'c> {
     /// For each run, the number of [`Counts`] that refer to it.
     uses: HashMap<u32, usize>,
     excerpts: NamesWriter<'c>,
+    /// Whether the user has been warned of accents that are characters of their own.
+    has_loose_accents: bool,
 }
 
 /// What a corpus gives the dataset, beside the counts.
@@ -86,6 +88,7 @@ impl<'c> Corpus<'c> {
             counts: Spool::new(context.budget.share(Use::Gathering), context),
             uses: HashMap::new(),
             excerpts: NamesWriter::new(context),
+            has_loose_accents: false,
         }
     }
 
@@ -104,7 +107,15 @@ impl<'c> Corpus<'c> {
             if text.len() > longest {
                 return Err(self.too_long(text.len(), first + row, path));
             }
-            self.excerpts.push(excerpt(text))?;
+            let excerpt = excerpt(text);
+            if !excerpt.is_ascii() && !self.has_loose_accents && excerpt.contains(is_loose_accent) {
+                self.has_loose_accents = true;
+                self.context.warn(format!(
+                    "{} has accents that are stored apart from their letters. Each ends its word, as in scikit-learn. To keep such words whole, save the text in Unicode's form NFC.",
+                    path.display()
+                ));
+            }
+            self.excerpts.push(excerpt)?;
             self.waiting_bytes += text.len() + DOCUMENT_BYTES;
             if self.waiting_bytes >= round_bytes || row + 1 == documents.len() {
                 self.waiting.push(documents.slice(start, row + 1 - start));
@@ -180,6 +191,10 @@ impl<'c> Corpus<'c> {
         renumbering.write_all(&counts.finish()?, round_words, samples_out, context)?;
         Ok(Counted { terms: names, excerpts: excerpts.finish()?, dropped })
     }
+}
+
+fn is_loose_accent(character: char) -> bool {
+    ('\u{300}'..='\u{36f}').contains(&character)
 }
 
 /// The start of a document, cut between two words if it has several.
