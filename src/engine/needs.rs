@@ -386,8 +386,8 @@ impl Needs {
     pub fn resident(&self, workers: usize, group: usize) -> usize {
         let running = group * (self.run + workers * self.partial);
         let starting = (group - 1) * self.run + self.start.on(workers);
-        let finishing = self.kept + self.finish.on(workers);
-        RESERVE + self.shared + workers * self.worker + running.max(starting).max(finishing) + self.writing
+        let finishing = self.kept + self.finish.on(workers) + self.writing;
+        RESERVE + self.shared + workers * self.worker + running.max(starting).max(finishing)
     }
 
     /// The smallest budget that the job fits in, with one thread and one run at a time. Labels are not counted.

@@ -61,12 +61,16 @@ impl<T: Real> Resident<T> {
     /// Builds a factor by calling `fill` on each piece of it in parallel. The columns are then scaled to unit length,
     /// if the problem asks for that.
     pub fn build(problem: &Problem, fill: impl Fn(Piece<'_, T>) + Sync) -> Built<T> {
-        Self::build_with(problem, &fill)
+        Self::build_over(Aligned::zeros(problem.resident.rows * problem.width), problem, &fill)
     }
 
-    fn build_with(problem: &Problem, fill: &(dyn Fn(Piece<'_, T>) + Sync)) -> Built<T> {
+    /// Like [`Self::build`], but each piece starts with its part of `values`, whose memory the new factor takes over.
+    pub fn build_over(
+        mut values: Aligned<T>,
+        problem: &Problem,
+        fill: &(dyn Fn(Piece<'_, T>) + Sync),
+    ) -> Built<T> {
         let &Problem { kernel, resident, rank, width, .. } = problem;
-        let mut values = Aligned::<T>::zeros(resident.rows * width);
         let piece = piece_len(resident.rows, width);
         let square = width * width;
         let totals = sum_over_pieces(&mut values, piece, square + width + 2, &|whole: Piece<'_, T>| {

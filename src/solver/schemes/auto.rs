@@ -23,7 +23,9 @@ use crate::solver::rules::Rule;
 use crate::solver::step;
 use crate::solver::sums::Totals;
 
-pub const COPIES: Copies = Copies { resident: 5, streamed: 3 };
+/// The copies of R are the best iterate, the last one, the pass's own and its update. The point for the next pass takes
+/// the place of the last iterate.
+pub const COPIES: Copies = Copies { resident: 4, streamed: 3 };
 
 /// The arithmetic that the sweeps over one factor may add to a pass, as a fraction of the pass's own.
 const SWEEP_SHARE: f64 = 0.3;
@@ -157,7 +159,10 @@ impl<T: Real> Scheme<T> for Auto<T> {
             self.best = point.clone();
         }
         self.next = match verdict {
-            Verdict::Replace(changed) => changed,
+            Verdict::Replace(replacement) => {
+                drop(before);
+                replacement.apply(problem, &point)
+            }
             Verdict::Retreat => self.best.clone(),
             Verdict::Continue => {
                 self.before = Some((point.clone(), score.objective));

@@ -1,5 +1,7 @@
 //! Extrapolation in the direction of the last step, with the adaptive step length of Ang and Gillis.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Real, vectorised};
@@ -39,11 +41,12 @@ impl Momentum {
     ) -> Point<T> {
         let Some((before, objective_before)) = before else { return now };
         let Some(beta) = self.after(objective <= objective_before).map(T::of) else { return now };
-        let built = now.resident.iter().zip(&before.resident).map(|(now, before)| {
-            Resident::build(&now.problem(problem), |Piece { places, rows, .. }| {
-                let pairs = now.values[places.clone()].iter().zip(&before.values[places]);
-                vectorised!(problem.kernel, _ => for (out, (&now, &before)) in rows.iter_mut().zip(pairs) {
-                    *out = (now + beta * (now - before)).at_least(T::ZERO);
+        let built = now.resident.iter().zip(before.resident).map(|(now, before)| {
+            // The new factor overwrites the one before, unless something else still holds that.
+            let before = Arc::unwrap_or_clone(before).values;
+            Resident::build_over(before, &now.problem(problem), &|Piece { places, rows, .. }| {
+                vectorised!(problem.kernel, _ => for (entry, &now) in rows.iter_mut().zip(&now.values[places]) {
+                    *entry = (now + beta * (now - *entry)).at_least(T::ZERO);
                 });
             })
         });

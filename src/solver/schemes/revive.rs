@@ -66,10 +66,28 @@ enum Stage<T: Real> {
 pub enum Verdict<T: Real> {
     /// The run goes on from the point that the pass led to.
     Continue,
-    /// The run goes on from this point, in which some components have been replaced.
-    Replace(Point<T>),
+    /// The run goes on from that point once some of its components have been replaced.
+    Replace(Replacement<T>),
     /// The run goes back to its best iterate.
     Retreat,
+}
+
+/// Which components to replace, and with what. It is applied later than it is chosen, so that the run can first free a
+/// copy of R that it no longer needs.
+pub enum Replacement<T> {
+    /// The candidates, and pairs of a component and the candidate that replaces it.
+    Candidates(Arc<Aligned<T>>, Vec<(usize, usize)>),
+    /// The dead components get random values.
+    Random { dead: Vec<usize>, seed: u64 },
+}
+
+impl<T: Real> Replacement<T> {
+    pub fn apply(&self, problem: &Problem, point: &Point<T>) -> Point<T> {
+        match self {
+            Self::Candidates(candidates, swaps) => replaced(problem, point, candidates, swaps),
+            Self::Random { dead, seed } => reseeded(problem, point, dead, *seed),
+        }
+    }
 }
 
 impl<T: Real> Search<T> {
@@ -137,7 +155,7 @@ impl<T: Real> Search<T> {
                 return Verdict::Continue;
             }
             self.draws += 1;
-            return Verdict::Replace(reseeded(problem, point, &dead, self.draw_seed()));
+            return Verdict::Replace(Replacement::Random { dead, seed: self.draw_seed() });
         }
         match (std::mem::replace(&mut self.stage, Stage::Idle), &totals.candidates) {
             (Stage::Draw, Some(candidates)) => {
@@ -145,7 +163,7 @@ impl<T: Real> Search<T> {
                 if !dead.is_empty() {
                     self.stage = Stage::Trial { passes_left: TRIAL_PASSES };
                     let swaps: Vec<_> = dead.into_iter().zip(0..CANDIDATES).collect();
-                    return Verdict::Replace(replaced(problem, point, candidates, &swaps));
+                    return Verdict::Replace(Replacement::Candidates(candidates.clone(), swaps));
                 }
                 self.stage = Stage::Measure(candidates.clone());
             }
@@ -159,7 +177,7 @@ impl<T: Real> Search<T> {
                 if gain > WORTHWHILE * objective && (pays || (self.gambles && is_last_occasion)) {
                     self.stage =
                         Stage::Trial { passes_left: if pays { TRIAL_PASSES } else { GAMBLE_PASSES } };
-                    return Verdict::Replace(replaced(problem, point, &candidates, &[(weakest, candidate)]));
+                    return Verdict::Replace(Replacement::Candidates(candidates, vec![(weakest, candidate)]));
                 }
             }
             // The swap lowered the objective, so look for another.
