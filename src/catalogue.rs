@@ -55,6 +55,10 @@ macro_rules! formats {
             Zarr, "zarr", zarr::FORMAT, "A Zarr array, or AnnData in Zarr.";
             Jsonl, "jsonl", jsonl::FORMAT, "JSON Lines: a table with an object on each line.";
             Documents, "documents", documents::FORMAT, "Text files, each of which is one document.";
+            Tiff, "tiff", tiff::FORMAT, "A TIFF stack, or a TIFF with bands.";
+            Images, "images", images::FORMAT, "PNG, JPEG or TIFF files, each of which is one sample.";
+            Envi, "envi", envi::FORMAT, "An ENVI scene or spectral library.";
+            Mat, "mat", mat::FORMAT, "A MATLAB file of version 5 to 7.";
         }
     };
 }

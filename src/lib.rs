@@ -49,9 +49,9 @@ mod store;
 
 pub use cli::run_command_line;
 pub use config::{
-    Absent, Assignment, CapTotal, Duplicates, IfChanged, Init, InputFormat, InputSettings, Join, Loss,
-    Missing, Negative, Normalize, Order, OutputFormat, OutputSettings, PenaltySettings, Precision, Recipe,
-    ResourceSettings, Samples, Scaling, Settings, Solver, StopReason, StopWords, Weighting,
+    Absent, Assignment, Baseline, CapTotal, Duplicates, IfChanged, Init, InputFormat, InputSettings, Join,
+    Loss, Missing, Negative, Normalize, Order, OutputFormat, OutputSettings, PenaltySettings, Precision,
+    Recipe, ResourceSettings, Samples, Scaling, Settings, Solver, StopReason, StopWords, Weighting,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use input::{Element, Source};

@@ -19,12 +19,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
 from ._annotate import Fit, annotate
+from ._cubes import Boxes
 from ._data import as_text, borrowed, lined_up, paths_of, with_repeats
 from ._documents import refuse_as_paths
 from ._findings import Findings, Matrix
 from ._parameters import ALPHAS, FOR_FILES, FOR_FITTING, RENAMED, custom_start, is_held, saved, settings_of
 from ._progress import bar, framed
-from ._sources import Blocks, Tables, is_a, names_mutation_types, stream_of, transposed
+from ._sources import Blocks, Tables, is_a, is_cube, names_mutation_types, stream_of, transposed
 
 Place = str | os.PathLike[str]
 
@@ -131,6 +132,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         l1_w: float = 0.0,
         l1_h: float = 0.0,
         l2_h: float = 0.0,
+        min_volume: float = 0.0,
         alpha_W: float = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
@@ -151,11 +153,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         max_features: int | None = None,
         variable_features: int | None = None,
         batch: Sequence[str] | str | None = None,
+        baseline: str | None = None,
         weighting: str | None = None,
         join: str | None = None,
         source_label: str | None = None,
         input_format: str | None = None,
         samples: str | None = None,
+        sample_axes: Sequence[int] | None = None,
         columns: Sequence[str] | None = None,
         id_columns: Sequence[str] | None = None,
         triples: Sequence[str] | None = None,
@@ -223,6 +227,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.l1_w = l1_w
         self.l1_h = l1_h
         self.l2_h = l2_h
+        self.min_volume = min_volume
         self.alpha_W = alpha_W
         self.alpha_H = alpha_H
         self.l1_ratio = l1_ratio
@@ -243,11 +248,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.max_features = max_features
         self.variable_features = variable_features
         self.batch = batch
+        self.baseline = baseline
         self.weighting = weighting
         self.join = join
         self.source_label = source_label
         self.input_format = input_format
         self.samples = samples
+        self.sample_axes = sample_axes
         self.columns = columns
         self.id_columns = id_columns
         self.triples = triples
@@ -368,7 +375,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self._is_turned = samples == "columns" and not paths_of(X)
         held = self._held_uncertainty(X, uncertainty, settings)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
-        is_streamed = isinstance(data, Blocks | Tables | None)
+        is_streamed = isinstance(data, Blocks | Boxes | Tables | None)
         # For a stream the compiled module sees the labels and gives this warning itself.
         if not is_streamed and names_mutation_types(X, axis=int(self._is_turned)):
             other = "rows" if self._is_turned else "columns"
@@ -422,6 +429,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             stream = stream_of(X, settings, has_labels)
         settings = {name: value for name, value in settings.items() if name not in FOR_FILES}
         settings["samples"] = "rows"
+        if stream is None and is_cube(X):
+            return settings, borrowed(X), None
         if stream is None:
             if settings["duplicates"] or settings["absent"] == "missing":
                 X = with_repeats(X)
@@ -445,7 +454,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             given, stream = transposed(given, settings, False)
         else:
             stream = stream_of(given, settings, False)
-        return stream.content if stream else borrowed(check_array(given, ensure_all_finite=False))
+        return stream.content if stream else borrowed(check_array(given, ensure_all_finite=False, allow_nd=True))
 
     def _fitted(self, wanted: str) -> Findings:
         if self._result is None:

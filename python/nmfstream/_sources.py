@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from . import _core
+from ._cubes import Boxes, boxes_of
 from ._data import borrowed
 from ._documents import UNNAMED, array_rows, frame_rows, holds_text, may_hold_documents
 from ._labels import Labels, in_memory
@@ -46,7 +47,7 @@ class Tables:
 
 @dataclass
 class Stream:
-    content: Blocks | Tables
+    content: Blocks | Boxes | Tables
     feature_names: list[str] | None = None
     # The settings that this stream adds to the usual ones for data in memory.
     settings: dict[str, Any] = field(default_factory=dict)
@@ -54,6 +55,11 @@ class Stream:
 
 def is_a(data: object, module: str, *names: str) -> bool:
     return any(isinstance(data, getattr(sys.modules.get(module), name, ())) for name in names)
+
+
+def is_cube(data: object) -> bool:
+    """Whether `data` is a dense array of three or more axes."""
+    return len(getattr(data, "shape", ())) > 2 and not scipy.sparse.issparse(data)
 
 
 def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream | None:
@@ -70,6 +76,9 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     # Test for an array first. It may offer an Arrow stream too, but that lists its entries and is not the
     # matrix.
     is_array = hasattr(data, "dtype") and len(getattr(data, "shape", ())) > 1
+    if is_array and is_cube(data) and (isinstance(data, np.ma.MaskedArray) or not isinstance(data, np.ndarray)):
+        masks = isinstance(data, np.ma.MaskedArray) and settings["missing"] == "error"
+        return Stream(boxes_of(data), settings={"missing": "mask"} if masks else {})
     if is_array and is_a(data, "xarray", "DataArray"):
         return _of_data_array(data, settings, has_labels)
     if not is_array and (read := _tables(data)):
@@ -116,6 +125,8 @@ def transposed(data: Any, settings: Mapping[str, Any], has_labels: bool) -> tupl
     Returns the data, transposed if possible, and its stream. An AnnData always has a row for each sample, and
     is left as it is.
     """
+    if is_cube(data):
+        raise ValueError("`samples` is for a matrix. Say which axes index the samples with `sample_axes`.")
     if is_a(data, "pandas", "DataFrame"):
         texts = [at for at, (_, column) in enumerate(data.items()) if not _holds_numbers(column)]
         if len(texts) > 1:

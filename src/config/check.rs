@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::cap_total::CapTotal;
-use super::choices::{Loss, Order, Solver};
+use super::choices::{Baseline, Loss, Order, Solver};
 use super::job_file::{is_on_the_web, is_stdin, is_url};
 use super::settings::{PenaltySettings, Settings};
 use crate::catalogue::Property;
@@ -141,6 +141,10 @@ impl Settings {
         require(
             !input.log1p,
             "`log1p` is not linear, so the uncertainties cannot follow it.\nLeave it out. Uncertainties already keep large values from ruling the fit.",
+        )?;
+        require(
+            input.baseline == Baseline::None,
+            "`baseline` clips values at zero, which is not linear, so the uncertainties cannot follow it.\nLeave it out.",
         )?;
         require(
             input.batch_labels().is_empty() && input.cap_total == CapTotal::None,

@@ -235,6 +235,14 @@ choice! {
 }
 
 choice! {
+    /// What is subtracted from each feature. A value that falls below zero becomes zero.
+    Baseline {
+        None = "none", "Nothing is subtracted.";
+        Mean = "mean", "The feature's mean over the samples.";
+    }
+}
+
+choice! {
     /// How the features are weighted, as the last step of preparation.
     Weighting {
         None = "none", "The features are left as they are.";
@@ -249,6 +257,8 @@ choice! {
         SingleCell = "single-cell", "For the counts of genes in cells.";
         Text = "text", "For the counts of terms in documents.";
         Signatures = "signatures", "For the counts of mutations in tumours.";
+        Spectra = "spectra", "For a scene with a spectrum at each pixel.";
+        Movie = "movie", "For the frames of a movie.";
     }
 }
 

@@ -36,3 +36,17 @@ pub struct Tokenisation {
     pub ngrams: usize,
     pub stop_words: StopWords,
 }
+
+/// How the axes of an array are divided between samples and features when `sample_axes` is not set.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum AxisRule {
+    /// The first axis indexes the samples, unless the format says otherwise.
+    #[default]
+    First,
+    /// A sample is a pixel, so the bands are the features.
+    Pixels,
+    /// The array is divided as a model's was. `feature_axes` is the number of axes that indexed the model's features.
+    AsModel { sample_axes: Vec<usize>, feature_axes: usize },
+    /// The array is a tensor, and is divided wherever that makes it quick to stream.
+    Tensor,
+}

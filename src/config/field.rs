@@ -276,6 +276,7 @@ choices_are_scalars!(
     Join,
     StopWords,
     Weighting,
+    Baseline,
     Scaling,
     Order,
     IfChanged,

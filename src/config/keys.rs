@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 pub const SAMPLE_STEPS: [&str; 2] = ["where", "min_features"];
 /// The keys of the preparation steps that change each sample's values independently of the other samples.
 pub const VALUE_STEPS: [&str; 3] = ["normalize", "scale", "log1p"];
-/// The keys of the preparation steps that choose features, correct them for batches, or weight them.
-pub const FEATURE_STEPS: [&str; 9] = [
+/// The keys of the preparation steps that choose features, correct them for batches or a baseline, or weight them.
+pub const FEATURE_STEPS: [&str; 10] = [
     "keep_features",
     "drop_features",
     "stop_words",
@@ -20,6 +20,7 @@ pub const FEATURE_STEPS: [&str; 9] = [
     "max_features",
     "variable_features",
     "batch",
+    "baseline",
     "weighting",
 ];
 
@@ -36,7 +37,8 @@ pub const ANSWERS: [&str; 8] = [
 ];
 
 /// The keys that apply only to matrices, so the `tensor` command refuses them.
-pub const MATRIX_ONLY: [&str; 13] = [
+pub const MATRIX_ONLY: [&str; 14] = [
+    "sample_axes",
     "uncertainty",
     "robust",
     "fixed_w",

@@ -1,8 +1,10 @@
 //! Recipes, which are named sets of defaults for one kind of data, such as `single-cell`.
 
 use super::choices::{Command, Loss, Precision, Recipe};
+use super::expected::AxisRule;
 use super::keys::{ANSWERS, FEATURE_STEPS, Key, MATRIX_ONLY};
 use super::settings::Settings;
+use crate::catalogue::Property;
 
 fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
     match recipe {
@@ -28,13 +30,19 @@ fn keys_of(recipe: Recipe) -> &'static [(&'static str, &'static str)] {
             ("cap_total", "auto"),
             ("sample_fit", "true"),
         ],
+        Recipe::Spectra => &[("normalize", "l2"), ("l1_h", "0.1"), ("min_volume", "0.005")],
+        Recipe::Movie => &[("baseline", "mean")],
     }
 }
 
 /// Whether any recipe sets the setting called `name`.
 pub fn is_of_a_recipe(name: &str) -> bool {
-    let recipes = [Recipe::SingleCell, Recipe::Text, Recipe::Signatures];
+    let recipes = [Recipe::SingleCell, Recipe::Text, Recipe::Signatures, Recipe::Spectra, Recipe::Movie];
     recipes.into_iter().flat_map(keys_of).any(|(key, _)| *key == name)
+}
+
+fn is_penalty(name: &str) -> bool {
+    Key::find(name).is_ok_and(|key| key.table == "penalty")
 }
 
 impl Settings {
@@ -45,10 +53,17 @@ impl Settings {
         for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
             let is_useless = match command {
                 _ if name == "consensus" && settings.restarts.is_none_or(|restarts| restarts == 1) => true,
+                // A solver that takes no penalty can still be used with a recipe.
+                _ if is_penalty(name) && !self.solver.has(Property::Penalties) => true,
                 Command::Transform => {
                     !["samples", "loss", "scaling", "assignment", "sample_fit"].contains(&name)
                 }
-                Command::Tensor => FEATURE_STEPS.contains(&name) || MATRIX_ONLY.contains(&name),
+                Command::Tensor => {
+                    FEATURE_STEPS.contains(&name)
+                        || MATRIX_ONLY.contains(&name)
+                        || is_penalty(name)
+                        || name == "normalize"
+                }
                 Command::Compare => name == "restarts" || name == "consensus",
                 Command::Fit | Command::Rank => false,
             };
@@ -61,6 +76,9 @@ impl Settings {
         }
         settings.restarts_may_grow &= settings.consensus;
         settings.input.looks_for_documents |= self.recipe == Some(Recipe::Text) && command != Command::Tensor;
+        if self.recipe == Some(Recipe::Spectra) && settings.input.axis_rule == AxisRule::First {
+            settings.input.axis_rule = AxisRule::Pixels;
+        }
         settings.settle_beta();
         // Reset the settings that this command does not use, so that one job file can serve every command.
         let ignored: &[&str] = match command {

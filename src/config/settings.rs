@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cap_total::CapTotal;
 use super::choices::*;
-use super::expected::ExpectedFeatures;
+use super::expected::{AxisRule, ExpectedFeatures};
 use super::field::{Field, Patterns, Size};
 
 /// What a change to a setting means for a job that is resumed.
@@ -136,6 +136,7 @@ table! {
     anonymous: bool, Neutral, "true", "Read a public bucket without looking for credentials or signing requests";
     format: Option<InputFormat>, Defining, r#""parquet""#, "The input's format; by default it is detected from the content, or else from the extension";
     samples: Option<Samples>, Defining, r#""columns""#, "Whether samples are the file's rows or columns; by default rows, except in 10x, loom, BIOM and h5Seurat data";
+    sample_axes: Vec<usize>, Defining, "[0, 1]", "The axes that index the samples in an array of three or more axes, counted from 0; by default the first, or an ENVI scene's lines and samples";
     columns: Vec<String>, Defining, r#"["px*"]"#, "The columns that hold the features, as names or globs; by default the table's one column of vectors, or else all its numeric columns";
     id_columns: Vec<String>, Defining, r#"["id"]"#, "The columns to copy to H as the samples' labels; by default the text columns and a pandas index";
     triples: Vec<String>, Defining, r#"["doc", "term", "count"]"#, "Read a long table, whose columns for the sample, the feature and the value have these names";
@@ -148,7 +149,7 @@ table! {
     sample_names: Option<PathBuf>, Defining, r#""ids.txt""#, "A text file with a sample's name on each line";
     join: Join = Join::Same, Defining, r#""union""#, "What to do when the input's files have different features";
     source_label: Option<String>, Defining, r#""donor""#, "The name of a new label that says which file each sample came from";
-    dataset: Option<String>, Defining, r#""raw/X""#, "The name of the matrix to read from an HDF5, Zarr or .npz file";
+    dataset: Option<String>, Defining, r#""raw/X""#, "The name of the matrix to read from an HDF5, Zarr, MATLAB or .npz file";
     shape: Vec<usize>, Defining, "[70000, 784]", "The shape of a headerless binary file";
     dtype: Option<String>, Defining, r#""f32""#, "The element type of a headerless binary file";
     delimiter: Option<String>, Defining, r#"";""#, "What separates the cells of a text table; detected by default";
@@ -174,9 +175,10 @@ table! {
     log1p: bool, Defining, "true", "Replace every value v with ln(1 + v), after `normalize` and `scale`";
     variable_features: usize, Defining, "2000", "Keep this many of the most overdispersed features, chosen after `log1p`; 0 keeps all";
     batch: Vec<String>, Defining, r#"["donor"]"#, "Correct for batches, which are the combinations of these labels' values, by rescaling each feature in each batch";
+    baseline: Baseline = Baseline::None, Defining, r#""mean""#, "What to subtract from each feature before it is weighted; what falls below zero becomes zero";
     weighting: Weighting = Weighting::None, Defining, r#""tfidf""#, "How to weight the features, as the last step of preparation";
     cap_total: CapTotal, Defining, r#""auto""#, "While W is learned, scale any sample whose values sum to more than this down to it; auto is the lower quartile of the sums";
-    image_shape: Vec<usize>, Ending, "[28, 28]", "The height and width of the images in the data, so that the report draws components as pictures";
+    image_shape: Vec<usize>, Ending, "[28, 28]", "The height and width of the images in the data, so that the report draws components as pictures; an array or a picture gives its own";
     {
         /// In `transform`, the names of the model's features, if they are few enough to hold in memory.
         #[serde(skip)]
@@ -197,6 +199,8 @@ table! {
         /// The `text` recipe sets this, and so does a model of documents.
         #[serde(skip)]
         pub(crate) looks_for_documents: bool,
+        #[serde(skip)]
+        pub(crate) axis_rule: AxisRule,
         /// Whether uncertainties come from the caller's memory or from a block store, and not from `uncertainty`.
         #[serde(skip)]
         pub(crate) brings_uncertainties: bool,
@@ -220,6 +224,7 @@ table! {
     l1_w: f64, Defining, "0.1", "The weight of an L1 penalty that makes W sparser";
     l1_h: f64, Defining, "0.2", "The weight of an L1 penalty that makes H sparser";
     l2_h: f64, Defining, "0.3", "The weight of an L2 penalty that shrinks H";
+    min_volume: f64, Defining, "0.005", "The weight of a penalty that draws the components together, so that they lie close around the data";
     alpha_weights: f64, Defining, "0.001", "The strength of an elastic net penalty on H, the samples' weights; scikit-learn's alpha_W";
     alpha_components: f64, Defining, "0.001", "The strength of an elastic net penalty on W, the components; scikit-learn's alpha_H";
     l1_ratio: f64, Defining, "0.5", "The fraction of the `alpha_weights` and `alpha_components` penalties that is L1; the rest is L2";

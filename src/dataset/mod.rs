@@ -1,6 +1,7 @@
 //! A [`Dataset`] is a prepared matrix with its labels and statistics. Loading makes one, and the engine works on
 //! it. `block_store` saves one in a file. Nothing here knows which format the data came from.
 
+pub mod axes;
 pub mod batches;
 pub mod block_store;
 pub mod labels;

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::axes::Axes;
 use crate::config::{NamesById, Tokenisation};
 use crate::error::Result;
 use crate::store::{BlockBuffer, Matrix, Values, steps};
@@ -20,6 +21,9 @@ pub struct Origin {
     pub tokenisation: Option<Tokenisation>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub had_uncertainties: bool,
+    /// The input's own shape, if it had more than two axes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub axes: Option<Axes>,
 }
 
 impl Origin {

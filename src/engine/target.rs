@@ -119,7 +119,11 @@ impl<'a> Target<'a> {
         let objective = Objective { weighing, ..Objective::new(settings.loss, settings.beta, entries) };
         let (samples, features) = layout.input_shape;
         let loss_ratio = objective.function().ratio_to_scikit_learn();
-        let setup = Setup { settings: settings.penalty, samples, features, loss_ratio };
+        // A view of a subsample has only its share of the whole matrix's magnitude.
+        let magnitude = objective.function().magnitude(&view.stats)
+            / objective.gain(view.gain)
+            / view.share.max(f64::MIN_POSITIVE);
+        let setup = Setup { settings: settings.penalty, samples, features, loss_ratio, magnitude };
         let [on_components, on_weights] = Penalty::on_w_and_h(setup, view.gain, objective.gain(view.gain));
         let known = self.known.as_ref().map_or(0, |known| known.columns);
         let (streamed, resident) = layout.swap((known, on_components), (0, on_weights));

@@ -1,6 +1,7 @@
 //! Inputs that the engine can read directly, without decoding them into a copy.
 
-use super::formats::binary::Binary;
+use super::binary::Binary;
+use super::cube;
 use super::formats::stored::{self, prepared_already};
 use super::ingest::Screen;
 use super::locate::{Part, Portion};
@@ -19,7 +20,7 @@ use crate::store::{Dtype, Matrix, is_very_sparse, scan};
 /// value's position.
 pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Option<Dataset<'a>>> {
     let input = &settings.input;
-    let Some(whole) = array.as_matrix(input, context)? else { return Ok(None) };
+    let Some((whole, axes)) = array.in_place(input, context)? else { return Ok(None) };
     if !Preparation::of(input).is_none() {
         return Ok(None);
     }
@@ -40,9 +41,11 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
         matrix.values.set_mapped(false);
     }
     let samples_are = input.samples.unwrap_or(Samples::Rows);
-    let origin = Origin { values: ValueProbe::of_matrix(&matrix)?, ..Origin::default() };
+    let (axes, remark) = axes.map(|axes| cube::described(&axes, input)).unzip();
+    let origin = Origin { values: ValueProbe::of_matrix(&matrix)?, axes, ..Origin::default() };
     Ok(suits.then(|| Dataset {
         origin,
+        remarks: remark.into_iter().collect(),
         samples_are,
         checksum: Some(checksum),
         ..Dataset::bare(matrix, stats, double)

@@ -4,7 +4,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::formats::binary::Binary;
+use super::binary::Binary;
+use super::cube;
 use super::formats::{Parts, stored};
 use super::ingest::duplicates;
 use super::ingest::join::Joined;
@@ -58,6 +59,9 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
         doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
     }
+    if dataset.origin.axes.is_none() && !settings.input.stays_upright {
+        cube::refuse_sample_axes(&settings.input, &"the input")?;
+    }
     uncertainty::rows::check(&mut dataset, context)?;
     if settings.robust.is_some() && dataset.uncertainties.is_none() && !settings.input.expected.is_for_model {
         return Err(Error::settings(
@@ -92,7 +96,7 @@ fn surroundings(
 ) -> Result<u32> {
     let layout = match &source.content {
         Content::Files | Content::Fed(..) => String::new(),
-        Content::Array(array) => format!("{} {}", array.fortran_order, array.encoding.dtype),
+        Content::Array(array) => format!("{} {}", !array.is_in_c_order(), array.encoding.dtype),
         Content::Csr(csr) => csr.values.dtype.to_string(),
     };
     let layout = match source.uncertainty.as_ref().map(|own| &own.content) {
@@ -134,12 +138,12 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
             unprepared.scale = 1.0;
             unprepared.log1p = false;
             parts.read_all(&unprepared, context, &mut sink)?;
-            let matrix = single_array(&parts, input, context)?.map(|array| array.as_matrix(input, context));
+            let matrix = single_array(&parts, input, context)?.map(|array| array.in_place(input, context));
             (Some(parts.format), matrix.transpose()?.flatten().is_some())
         }
         Content::Array(array) => {
             array.read(input, context, &mut sink)?;
-            (None, array.as_matrix(input, context)?.is_some())
+            (None, array.in_place(input, context)?.is_some())
         }
         Content::Fed(feed, _) => feed.read(input, context, &mut sink).map(|()| (None, false))?,
         Content::Csr(csr) => csr.read(context, &mut sink).map(|()| (None, false))?,

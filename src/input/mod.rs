@@ -3,7 +3,9 @@
 //! values. `arrange` then lays the matrix out for the engine. Nothing here knows of solvers or results.
 
 pub mod arrange;
+pub mod binary;
 mod chunked;
+pub mod cube;
 mod doubts;
 mod exchange;
 pub mod formats;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::StringArray;
 use ndarray::{ArrayView, ArrayViewD, Axis, Dimension, s};
 
-use super::formats::binary::{Binary, Storage};
+use super::binary::{Binary, Storage, axis_order};
 use super::formats::csr::Csr;
 use super::reader::{Encoding, Sink};
 use crate::config::InputSettings;
@@ -77,7 +77,7 @@ impl<'a> Source<'a> {
         Self { content: Content::Files, feature_names: None, learned: None, uncertainty: None }
     }
 
-    /// A matrix, or a tensor. A contiguous array with each sample's values together is usually read in place. If its
+    /// An array of two or more axes, which `fit` flattens as `sample_axes` says. A contiguous array with each sample's values together is usually read in place. If its
     /// layout does not suit the engine, its values must be changed or nearly all are zero, it is copied within the
     /// memory budget.
     pub fn array<E: Element, D: Dimension>(view: ArrayView<'a, E, D>) -> Self {
@@ -90,7 +90,8 @@ impl<'a> Source<'a> {
             (None, None) => (Storage::Strided(Arc::new(move |range, out| gather(&view, range, out))), false),
         };
         let encoding = Encoding { dtype: E::DTYPE, swapped: false };
-        let array = Binary { name: "the array".into(), shape, fortran_order, encoding, storage };
+        let stored_axes = axis_order(shape.len(), fortran_order);
+        let array = Binary { name: "the array".into(), shape, stored_axes, encoding, storage };
         Self { content: Content::Array(array), ..Self::files() }
     }
 

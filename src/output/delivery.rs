@@ -7,7 +7,8 @@ use arrow::datatypes::Schema;
 use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
-use super::folder::{Summary, TOTALS, piece_name};
+use super::folder::{MAPS, Summary, TOTALS, piece_name};
+use super::tables::maps::{MapWriter, PictureSize};
 use super::tables::reader::TOTAL;
 use super::tables::stored::StoredForm;
 use super::tables::usage::{Groups, Usage};
@@ -109,13 +110,15 @@ impl<'c> FactorWriter<'c> {
         let named = |file: &str| piece.map_or(file.into(), |piece| piece_name(file, piece.process));
         // `image_shape` may describe the rows of either factor. In a set of pictures the pixels are the
         // features, and in a hyperspectral image they are the samples.
-        let mut digest = Digest::new(
-            &name,
-            among,
-            rank,
-            rows.named(),
-            Grid::new(among, rank, &self.settings.input.image_shape),
-        );
+        let own_picture = own_picture(&name, among, summary);
+        let image_shape = match (&self.settings.input.image_shape, own_picture) {
+            (given, Some(own)) if given.is_empty() => &own.shape().into(),
+            (given, _) => given,
+        };
+        let mut digest = Digest::new(&name, among, rank, rows.named(), Grid::new(among, rank, image_shape));
+        let has_maps =
+            is_new && piece.is_none() && self.staging.is_some() && !summary.files.contains_key(MAPS);
+        let mut maps = own_picture.filter(|_| has_maps).map(|size| MapWriter::new(size, rank, self.context));
         digest.seen = piece.map_or(0, |piece| piece.first);
         let mut groups = match w {
             Some(w) if name == "H" => {
@@ -156,6 +159,7 @@ impl<'c> FactorWriter<'c> {
             }
             let written = if has_totals { &proportions } else { values };
             digest.add(labels, values, written);
+            maps.iter_mut().try_for_each(|maps| maps.push(written, written.len() / (values.len() / rank)))?;
             groups.iter_mut().for_each(|groups| groups.add(labels, values));
             files
                 .iter_mut()
@@ -169,11 +173,26 @@ impl<'c> FactorWriter<'c> {
             self.done += values.len() / rank;
             self.context.advance("writing", self.done as u64 * row_bytes, self.total as u64 * row_bytes)
         })?;
-        let files =
+        let mut files: Vec<_> =
             files.into_iter().map(|(writer, file)| Ok((file, writer.finish()?))).collect::<Result<_>>()?;
+        if let Some((maps, staging)) = maps.zip(self.staging) {
+            files.push((MAPS.into(), maps.finish(&staging.join(MAPS))?));
+        }
         if let Some(kept) = kept {
             self.held.push((name, Array2::from_shape_vec((count, rank), kept).map_err(Error::system)?));
         }
         Ok(Written { digest, groups, files })
     }
+}
+
+/// The picture that the `rows` rows of the factor `name` make up, by the input's own shape. There is none if any of
+/// its pixels was dropped.
+fn own_picture(name: &str, rows: usize, summary: &Summary) -> Option<PictureSize> {
+    let axes = summary.origin.axes.as_ref().filter(|axes| !axes.is_ragged)?;
+    let lengths = match name {
+        "W" if summary.dropped.iter().all(|step| step.features == 0) => axes.feature_shape(),
+        "H" if summary.dropped.iter().all(|step| step.samples == 0) => axes.sample_shape(),
+        _ => return None,
+    };
+    PictureSize::of(&lengths, rows)
 }

@@ -11,7 +11,8 @@ use ndarray::{Array2, ArrayView2, s};
 use super::outcome::Outcome;
 use crate::config::keys::FEATURE_STEPS;
 use crate::config::{
-    Absent, ExpectedFeatures, Join, Missing, Negative, Recipe, Scaling, Settings, Tokenisation,
+    Absent, AxisRule, ExpectedFeatures, Join, Missing, Negative, Recipe, Samples, Scaling, Settings,
+    Tokenisation,
 };
 use crate::dataset::origin::Origin;
 use crate::error::{Error, Result};
@@ -321,6 +322,15 @@ impl Model {
         }
         input.expected = self.expected_features(asked)?;
         input.looks_for_documents |= self.origin.tokenisation.is_some() || own.recipe == Some(Recipe::Text);
+        input.axis_rule = match &self.origin.axes {
+            Some(axes) => {
+                let axes =
+                    if input.samples == Some(Samples::Columns) { axes.swapped() } else { axes.clone() };
+                AxisRule::AsModel { feature_axes: axes.feature_axes().len(), sample_axes: axes.sample_axes }
+            }
+            None if own.recipe == Some(Recipe::Spectra) => AxisRule::Pixels,
+            None => input.axis_rule.clone(),
+        };
         input.learned = self.learned.as_ref().map(|learned| learned.checksum);
         // The model's names decide which columns of a table are features. If the list is too long to hold in
         // memory, the reader decides by its usual rules.

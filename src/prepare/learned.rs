@@ -16,15 +16,18 @@ use serde::{Deserialize, Serialize};
 
 use super::Preparation;
 use super::batches::Batches;
-use crate::config::Weighting;
+use crate::config::{Baseline, InputSettings, Weighting};
 use crate::error::{Error, Result};
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter, Region, Sheet, Spool, Subset};
 
 /// The key in the table's metadata that holds the [`Steps`].
 const KEY: &str = "nmfstream";
-/// The latest format version of the table of features. A table without batch correction is written as version 1.
-const VERSION: u32 = 2;
+/// The latest format version of the table of features. A table is written in the earliest version that can hold it:
+/// batches need version 2, and a baseline version 3.
+const VERSION: u32 = 3;
+/// The title of the column that has what is subtracted from each feature.
+pub const BASELINE: &str = "baseline";
 /// The number of rows in each Arrow batch of the table of features.
 pub const BATCH: usize = 1 << 12;
 
@@ -66,15 +69,25 @@ pub struct Steps {
     pub settings: Vec<String>,
     pub values: Preparation,
     pub weighting: Weighting,
+    /// Whether batches were corrected. Version 2 always has them, and does not say so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    batches: bool,
 }
 
 impl Steps {
-    pub fn new(settings: Vec<String>, values: Preparation, weighting: Weighting, has_batches: bool) -> Self {
-        Self { version: if has_batches { VERSION } else { 1 }, settings, values, weighting }
+    pub fn new(settings: Vec<String>, input: &InputSettings) -> Self {
+        let has_batches = !input.batch.is_empty();
+        let version = if input.baseline != Baseline::None { 3 } else { 1 + u32::from(has_batches) };
+        let batches = has_batches && version > 2;
+        Self { version, settings, values: Preparation::of(input), weighting: input.weighting, batches }
     }
 
     pub fn has_batches(&self) -> bool {
-        self.version >= 2
+        self.version == 2 || self.batches
+    }
+
+    fn has_baseline(&self) -> bool {
+        self.version >= 3
     }
 }
 
@@ -169,11 +182,17 @@ impl Learned {
             first.schema_ref().metadata().get(KEY).and_then(|text| serde_json::from_str::<Steps>(text).ok());
         let has = |title, kind| first.column_by_name(title).is_some_and(|column| *column.data_type() == kind);
         let is_whole = has("dropped_by", DataType::Utf8) && has("weight", DataType::Float64);
-        let steps = steps.filter(|steps| steps.version <= VERSION && is_whole).ok_or_else(|| {
-            Error::data(
-                "the table of features is not one that this release wrote.\nInstall a newer nmfstream.",
-            )
-        })?;
+        let steps = steps
+            .filter(|steps| {
+                steps.version <= VERSION
+                    && is_whole
+                    && (!steps.has_baseline() || has(BASELINE, DataType::Float64))
+            })
+            .ok_or_else(|| {
+                Error::data(
+                    "the table of features is not one that this release wrote.\nInstall a newer nmfstream.",
+                )
+            })?;
         let mut encoder = StreamWriter::try_new(Vec::new(), first.schema_ref()).map_err(Error::system)?;
         let mut stream = Spool::new(context.budget.share(Use::Labels) / 4, context);
         let mut names = NamesWriter::new(context);
@@ -184,6 +203,10 @@ impl Learned {
             let batch = batch?;
             encoder.write(&batch).map_err(Error::system)?;
             stream.append(&std::mem::take(encoder.get_mut()))?;
+            if steps.has_baseline() {
+                let baselines = batch[BASELINE].as_primitive::<Float64Type>();
+                baselines.iter().flatten().for_each(|baseline| hasher.update(&baseline.to_le_bytes()));
+            }
             let own = batch.column(0).as_string_opt::<i32>();
             let weights = batch["weight"].as_primitive::<Float64Type>();
             for (row, (step, weight)) in
@@ -254,9 +277,12 @@ impl Learned {
     }
 
     /// Whether the proportions among a sample's raw counts cannot be recovered from its prepared values. That is so if
-    /// features were weighted, batches were corrected, or features in the norm were then dropped.
+    /// features were weighted or lost a baseline, batches were corrected, or features in the norm were then dropped.
     pub fn hides_counts(&self) -> bool {
-        self.steps.weighting != Weighting::None || self.kept != self.counted || self.batches.is_some()
+        self.steps.weighting != Weighting::None
+            || self.steps.has_baseline()
+            || self.kept != self.counted
+            || self.batches.is_some()
     }
 
     pub fn kept_names(&self, context: &Context) -> Result<Option<Names>> {
@@ -265,18 +291,24 @@ impl Learned {
 
     /// The weight of each feature that W has a row for.
     pub fn weights(&self, context: &Context) -> Result<Sheet> {
-        let weights = Sheet::new(self.kept.count(), 1, context)?;
+        self.column("weight", context)
+    }
+
+    /// What is subtracted from each feature that W has a row for, if anything is.
+    pub fn baselines(&self, context: &Context) -> Result<Option<Sheet>> {
+        self.steps.has_baseline().then(|| self.column(BASELINE, context)).transpose()
+    }
+
+    fn column(&self, title: &str, context: &Context) -> Result<Sheet> {
+        let column = Sheet::new(self.kept.count(), 1, context)?;
         let mut first = 0;
         for batch in self.tables()? {
-            let all: Vec<f64> = batch?["weight"]
-                .as_primitive::<Float64Type>()
-                .iter()
-                .map(Option::unwrap_or_default)
-                .collect();
-            weights.write(self.kept.below(first), &self.kept.pick(first..first + all.len(), &all, 1))?;
+            let all: Vec<f64> =
+                batch?[title].as_primitive::<Float64Type>().iter().map(Option::unwrap_or_default).collect();
+            column.write(self.kept.below(first), &self.kept.pick(first..first + all.len(), &all, 1))?;
             first += all.len();
         }
-        Ok(weights)
+        Ok(column)
     }
 
     pub fn resident(&self) -> usize {

@@ -10,7 +10,7 @@ use super::labels::Frames;
 use super::raised::Raised;
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
-use crate::input::formats::binary::{Binary, Storage};
+use crate::input::binary::{Binary, Storage};
 use crate::input::reader::frames::{self, Described, Description};
 use crate::input::reader::tree::Tree;
 use crate::input::reader::{Header, Order, Sink, Values};
@@ -51,13 +51,9 @@ fn send(content: &Content<'_>, length: usize, sink: &mut dyn Sink) -> Result<usi
         Content::Csr(csr) if csr.shape.1 == length => {
             csr.send(0..csr.shape.0, sink, &|_| Ok(())).map(|()| csr.shape.0)
         }
-        Content::Array(Binary {
-            shape,
-            fortran_order: false,
-            encoding,
-            storage: Storage::Bytes(Region::Borrowed(bytes)),
-            ..
-        }) if shape[1..] == [length] => {
+        Content::Array(
+            array @ Binary { shape, encoding, storage: Storage::Bytes(Region::Borrowed(bytes)), .. },
+        ) if array.is_in_c_order() && shape[1..] == [length] => {
             let values = Values { dtype: encoding.dtype, bytes };
             let each = |lines: std::ops::Range<usize>| {
                 sink.dense(values.slice(lines.start * length..lines.end * length))

@@ -2,6 +2,7 @@
 
 mod arrays;
 mod blocks;
+mod cubes;
 mod labels;
 mod raised;
 mod source;

@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 
 use super::arrays::{Job, with_array};
 use super::blocks::Blocks;
+use super::cubes::Boxes;
 use super::raised::Raised;
 use super::tables::Tables;
 use crate::input::source::{Content, Feed, Source};
@@ -22,13 +23,14 @@ pub fn with_data((values, uncertainty): &Data<'_>, job: Job<'_, Outcome>) -> PyR
     })
 }
 
-/// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Tables`,
+/// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Boxes`, a `Tables`,
 /// or anything that [`with_array`] takes.
 fn with_source(data: &Bound<'_, PyAny>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
     let raised = &Raised::default();
     let feed: Arc<dyn Feed> = match data {
         _ if data.is_none() => return job(Source::files()),
         _ if data.hasattr("by_columns")? => Arc::new((data.extract::<Blocks>()?, raised)),
+        _ if data.hasattr("read_box")? => Arc::new((data.extract::<Boxes>()?, raised)),
         _ if data.hasattr("read")? => Arc::new((data.extract::<Tables>()?, raised)),
         _ => return with_array(data, job),
     };

@@ -25,6 +25,8 @@ pub struct Request<T: Real> {
     pub probe: Option<Probe<T>>,
     /// The sum and the sum of squares of each column of S. The engine fills them in if the penalty on S needs them.
     pub streamed_sums: Vec<ColumnSums>,
+    /// The Gram matrix of the whole of S, if a penalty needs it. Otherwise it is empty.
+    pub streamed_gram: Vec<f64>,
 }
 
 /// Whether a pass computes the objective, and if so, whether before or after it updates S. R is the request's in both
@@ -58,6 +60,7 @@ impl<T: Real> Request<T> {
             earlier: None,
             probe: None,
             streamed_sums: Vec::new(),
+            streamed_gram: Vec::new(),
         }
     }
 }

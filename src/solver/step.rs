@@ -70,6 +70,7 @@ fn update_resident<T: Real>(
     let terms = problem.resident.penalty.terms(
         &old[0].column_sums(problem.rank),
         &column_sums(problem, streamed_gram, streamed_sums),
+        &old[0].gram,
         problem.width,
     );
     let mut point = Point { resident: old.to_vec(), streamed: Streamed::stored(store, problem.width) };
@@ -191,7 +192,8 @@ fn score<T: Real>(problem: &Problem, totals: &Totals<'_, T>, point: &Point<T>, s
         divergence: totals.scalar(Scalar::Divergence),
     });
     let streamed = column_sums(problem, scored.gram, scored.sums);
-    let penalty = problem.streamed.penalty.value(&streamed, &resident.column_sums(problem.rank));
+    let gram_of_w = if problem.streamed.penalty.is_on_w { scored.gram } else { &resident.gram };
+    let penalty = problem.streamed.penalty.value(&streamed, &resident.column_sums(problem.rank), gram_of_w);
     let squared_error = if has_uncertainties { scored.plain_error } else { squared_error };
     Score { objective: nonnegative(loss) + penalty, squared_error }
 }

@@ -170,6 +170,21 @@ impl Slots {
         };
         Ok((0..self.rank).map(column).collect())
     }
+
+    /// The lower triangle of the Gram matrix of the factor that `streamed` describes, over all processes.
+    pub fn gram<T: Real>(&self, streamed: &Streamed, context: &Context) -> Result<Vec<f64>> {
+        let mut lower = vec![0.0; self.width * self.width];
+        let mut buffers = Buffers::<T>::default();
+        let mut wide = Aligned::<f64>::default();
+        for rows in batches(self.rows, self.rank) {
+            context.check_cancelled()?;
+            let rows = self.load(streamed, rows, &mut buffers.streamed, &mut buffers.slots)?;
+            let wide = wide.resized(rows.len());
+            self.kernel.convert(wide, rows);
+            self.kernel.add_gram(&mut lower, wide, self.rank, self.width);
+        }
+        context.cluster.sum(&mut lower).map(|()| lower)
+    }
 }
 
 /// Cuts `0..rows` into batches of about 65,536 values, at `rank` values a row. A full batch has 16 to 4,096 rows.

@@ -75,6 +75,9 @@ impl Engine<'_> {
                 .zip(balance.streamed)
                 .for_each(|(column, by)| *column = column.times(by));
         }
+        if streamed.penalty.is_on_w && streamed.penalty.couples_components() {
+            request.streamed_gram = slots.gram::<T>(&request.point.streamed, self.context)?;
+        }
         Ok(request)
     }
 

@@ -212,8 +212,11 @@ impl Engine<'_> {
         let mut penalty = 0.0;
         if problem.is_penalised() {
             let streamed = solution.streamed.column_sums(self.context)?;
-            penalty =
-                problem.streamed.penalty.value(&streamed, &solution.resident[0].column_sums(self.context)?);
+            let w = if problem.streamed.penalty.is_on_w { &solution.streamed } else { &solution.resident[0] };
+            let is_coupled = problem.streamed.penalty.couples_components();
+            let gram_of_w = if is_coupled { w.moments(self.kernel, self.context)?.gram } else { Vec::new() };
+            let resident = solution.resident[0].column_sums(self.context)?;
+            penalty = problem.streamed.penalty.value(&streamed, &resident, &gram_of_w);
         }
         let score = Score { objective: loss + penalty, squared_error };
         Ok(Estimate { score, uncertainty: 0.0, unpredicted: sum(Sum::Unpredicted) as u64 })

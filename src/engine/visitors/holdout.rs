@@ -194,7 +194,7 @@ impl Engine<'_> {
         let penalty = fitted.problem::<T>(self.kernel, rank, settings).streamed.penalty;
         let problem = held.problem::<T>(self.kernel, rank, settings);
         let streamed_sums = solution.streamed.column_sums(self.context)?;
-        let terms = penalty.terms(&streamed_sums, &resident.column_sums(self.context)?, problem.width);
+        let terms = penalty.terms(&streamed_sums, &resident.column_sums(self.context)?, &[], problem.width);
         let fixed = FixedRows::new(&problem, resident.padded::<T>(0..resident.count, problem.width)?, None);
         let fold_of = Arc::new(folds(resident.count, settings.seed));
 

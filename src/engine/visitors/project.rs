@@ -84,7 +84,7 @@ impl Engine<'_> {
         let is_circular = weights.penalty.reads_own_factor() && components.held_lengths.is_empty();
         let mut rounds_left = if is_circular { PENALTY_ROUNDS } else { 1 };
         loop {
-            let terms = weights.penalty.terms(&weight_sums, &component_sums, problem.width);
+            let terms = weights.penalty.terms(&weight_sums, &component_sums, &[], problem.width);
             let job = Projection {
                 engine: self,
                 target,
@@ -177,10 +177,11 @@ impl Projection<'_> {
         let predicted_squares =
             gram::inner(&weights.gram, &moments.gram_of_width(problem.width), problem.rank);
         let squared_error = (problem.stats.sum_of_squares - 2.0 * overlap + predicted_squares).max(0.0);
-        let penalty = problem
-            .resident
-            .penalty
-            .value(&weights.column_sums(problem.rank), &components.column_sums(engine.context)?);
+        let penalty = problem.resident.penalty.value(
+            &weights.column_sums(problem.rank),
+            &components.column_sums(engine.context)?,
+            &moments.gram,
+        );
         let estimate = Estimate {
             score: Score { objective: squared_error + penalty, squared_error },
             uncertainty: ROUNDINGS_OF_A_SCORE * T::ROUNDING,

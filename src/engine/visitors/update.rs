@@ -34,7 +34,12 @@ pub enum Products {
 impl<'a, T: Real> Update<'a, T> {
     pub fn new(problem: &Problem, request: &'a Request<T>, slots: &'a Slots, is_sparse: bool) -> Self {
         let resident_sums = request.point.resident[0].column_sums(problem.rank);
-        let terms = problem.streamed.penalty.terms(&request.streamed_sums, &resident_sums, problem.width);
+        let terms = problem.streamed.penalty.terms(
+            &request.streamed_sums,
+            &resident_sums,
+            &request.streamed_gram,
+            problem.width,
+        );
         let mut held = HeldResident::new(problem, &request.point, terms);
         if problem.objective.entries != Entries::All {
             held.prepare_predictions(is_sparse);

@@ -73,6 +73,19 @@ impl Packing {
         changes_values.then_some(Self { scale, offset, missing, least_valid, most_valid, wrap })
     }
 
+    /// The packing of an array in which only the stored number `missing` needs a change.
+    pub fn marking(missing: f64, dtype: Dtype) -> Self {
+        let missing = vec![if dtype == Dtype::F32 { f64::from(missing as f32) } else { missing }];
+        Self {
+            scale: 1.0,
+            offset: 0.0,
+            missing,
+            least_valid: f64::NEG_INFINITY,
+            most_valid: f64::INFINITY,
+            wrap: 0.0,
+        }
+    }
+
     /// Turns stored numbers into the values that they stand for, with NaN for each missing value.
     pub fn unpack(&self, stored: Values<'_>) -> Vec<f64> {
         let mut values = stored.widened();

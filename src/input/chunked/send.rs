@@ -29,6 +29,11 @@ impl DenseSender<'_> {
         })
     }
 
+    /// Sends many whole lines, the first of which has the number `first`, in the way that the sink prefers.
+    pub fn band(&mut self, first: usize, stored: Lines<'_>) -> Result<()> {
+        if self.sink.wants_blocks() { self.block((first, 0), stored) } else { self.lines(stored) }
+    }
+
     /// Sends a rectangle of the matrix, whose first value is in line `line` at position `column`.
     pub fn block(&mut self, (mut line, column): (usize, usize), stored: Lines<'_>) -> Result<()> {
         let Some(packing) = self.packing else { return self.sink.block((line, column), stored) };

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::table::{FORMATS, by_extension};
-use super::{documents, hdf5, jsonl};
+use super::{documents, hdf5, jsonl, tiff};
 use crate::config::{InputFormat, InputSettings, is_url};
 use crate::error::{Error, IoContext, Result};
 use crate::input::locate::location::name_of;
@@ -25,6 +25,15 @@ pub fn of_parts(parts: &[Location], settings: &InputSettings, files: &Files) -> 
         return of_prose(parts, settings);
     }
     let format = of_part(first, settings, files)?;
+    let may_be_pictures =
+        settings.format.is_none() && matches!(format, InputFormat::Tiff | InputFormat::Images);
+    if may_be_pictures
+        && parts.len() > 1
+        && (format == InputFormat::Images || tiff::is_one_picture(first, files)?)
+    {
+        // The reader of pictures tells each file's kind, and refuses any that is no picture.
+        return Ok(InputFormat::Images);
+    }
     // Detecting the format of a remote object costs a request. So a remote object with the same extension as the
     // first part is assumed to have the same format, and any mismatch is left to the reader.
     let is_named_alike =
@@ -135,6 +144,9 @@ fn of_part(path: &Path, settings: &InputSettings, files: &Files) -> Result<Input
     if let Some(format) = signed.or(described) {
         return Ok(format);
     }
+    if locate::envi::header_of(path, files).is_some() {
+        return Ok(InputFormat::Envi);
+    }
     if hdf5::superblock(&bytes)?.is_some() {
         return Ok(InputFormat::H5);
     }
@@ -160,7 +172,10 @@ fn of_part(path: &Path, settings: &InputSettings, files: &Files) -> Result<Input
         )));
     }
     if name.ends_with(".mat") && !is_text {
-        return foreign::refuse_binary(path, b"MATLAB 5.0 MAT").map(|()| InputFormat::Raw);
+        return Err(Error::data(format!(
+            "{} is not a MATLAB file of version 5 or later.\nSave it again with `save -v7`.",
+            path.display()
+        )));
     }
     named.or(is_text.then_some(InputFormat::Csv)).ok_or_else(|| {
         Error::data(format!(

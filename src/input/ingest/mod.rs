@@ -15,6 +15,7 @@ pub mod naming;
 mod notes;
 pub mod position;
 pub mod screen;
+mod shapes;
 mod spilled_keys;
 pub mod survey;
 pub mod type_count;

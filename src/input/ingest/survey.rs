@@ -9,8 +9,10 @@ use super::keys::{Distinct, KeyCount};
 use super::long::{LongBatch, without_labels};
 use super::naming::same_columns;
 use super::position::{Position, current};
+use super::shapes::PartShapes;
 use super::type_count::TypeCount;
 use crate::config::{Absent, InputFormat, InputSettings, Join, Samples};
+use crate::dataset::axes::Axes;
 use crate::error::Result;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::runtime::{Context, Use};
@@ -72,12 +74,22 @@ pub struct Survey<'c> {
     first_columns: Option<StringArray>,
     keys: Option<[KeyCount<'c>; 2]>,
     text_column: Option<String>,
+    shapes: PartShapes,
 }
 
 impl<'c> Survey<'c> {
     pub fn new(settings: &'c InputSettings, context: &'c Context<'c>) -> Self {
         let found = Measurements::default();
-        Self { context, settings, found, part: None, first_columns: None, keys: None, text_column: None }
+        Self {
+            context,
+            settings,
+            found,
+            part: None,
+            first_columns: None,
+            keys: None,
+            text_column: None,
+            shapes: PartShapes::default(),
+        }
     }
 
     pub fn finish(mut self) -> Result<Measurements> {
@@ -207,6 +219,13 @@ impl Sink for Survey<'_> {
             self.found.type_count.add(labels.columns());
         }
         self.note_labels(&names(&labels), of)
+    }
+
+    fn axes(&mut self, path: &Path, axes: Axes, words: String) -> Result<()> {
+        if self.shapes.add(path, axes, self.settings.samples == Some(Samples::Columns))? {
+            self.remark(words);
+        }
+        Ok(())
     }
 
     fn remark(&mut self, words: String) {

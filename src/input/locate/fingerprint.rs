@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries};
 use super::parts::find_parts;
-use super::{hdf5, tenx, zarr};
+use super::{envi, hdf5, tenx, zarr};
 use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, Result};
 use crate::runtime::{Files, Share};
@@ -37,7 +37,7 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
 }
 
 /// A checksum of what affects the loaded data but is left out of [`of_files`]. It covers the parts' paths, partition
-/// values and Delta column mappings, the feature and barcode files beside a matrix, and the files that the settings
+/// values and Delta column mappings, the feature and barcode files or the ENVI header beside a matrix, and the files that the settings
 /// give for uncertainties, or to name or choose features and samples.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
@@ -52,6 +52,7 @@ pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Fil
         );
         tenx::lists_to_watch(path, settings, files)
             .into_iter()
+            .chain(envi::header_of(path, files).filter(|_| settings.dtype.is_none()))
             .try_for_each(|list| add_file(&mut hasher, &list, files).map(drop))?;
     }
     let chosen = settings

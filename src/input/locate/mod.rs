@@ -4,6 +4,7 @@
 pub mod bytes;
 pub mod deletions;
 mod delta;
+pub mod envi;
 pub mod fingerprint;
 pub mod hdf5;
 pub mod json;

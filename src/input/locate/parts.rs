@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::location::{Location, entries, name_of, natural_order};
 use super::tenx::{counts_of_run, is_tenx_folder};
-use super::{delta, manifest, zarr};
+use super::{delta, envi, manifest, zarr};
 use crate::config::{InputFormat, InputSettings, absolute, is_on_the_web, is_stdin, is_url};
 use crate::error::{Error, Result};
 use crate::runtime::Files;
@@ -28,7 +28,8 @@ pub fn find_live_parts(settings: &InputSettings, files: &Files) -> Result<(Vec<L
     if let [file] = &settings.path[..]
         && files.is_file(file)
     {
-        return Ok((vec![Location::of(file, settings)], None));
+        let values = envi::values_of(file, files)?;
+        return Ok((vec![Location::of(values.as_ref().unwrap_or(file), settings)], None));
     }
     let mut finder = Finder { settings, files, parts: Vec::new(), tables: HashMap::new() };
     let mut passed_over = None;
@@ -52,7 +53,22 @@ pub fn find_live_parts(settings: &InputSettings, files: &Files) -> Result<(Vec<L
             "{path} is none of its table's live files.\nGive the table's folder."
         )));
     }
-    files.check().map(|()| (finder.parts, passed_over))
+    let parts = without_envi_headers(finder.parts, files)?;
+    files.check().map(|()| (parts, passed_over))
+}
+
+/// Replaces each ENVI header with its file of values, or drops it if that file is a part too.
+fn without_envi_headers(parts: Vec<Location>, files: &Files) -> Result<Vec<Location>> {
+    let values = parts.iter().map(|part| envi::values_of(&part.path, files)).collect::<Result<Vec<_>>>()?;
+    if values.iter().all(Option::is_none) {
+        return Ok(parts);
+    }
+    let named: HashSet<PathBuf> = parts.iter().map(|part| part.path.clone()).collect();
+    let kept = parts.into_iter().zip(values).filter_map(|(part, values)| match values {
+        Some(path) => (!named.contains(&path)).then_some(Location { path, ..part }),
+        None => Some(part),
+    });
+    Ok(kept.collect())
 }
 
 struct Finder<'s> {
@@ -170,8 +186,11 @@ fn is_bookkeeping(path: &Path, files: &Files) -> bool {
     let name = name_of(path).to_lowercase();
     let is_readme = name.starts_with("readme")
         && ![".parquet", ".arrow", ".npy", ".csv", ".h5ad"].iter().any(|ending| name.ends_with(ending));
-    let is_odd =
-        name.starts_with(['_', '.']) || name.ends_with(".crc") || name.ends_with("$folder$") || is_readme;
+    let is_odd = name.starts_with(['_', '.'])
+        || name.ends_with(".crc")
+        || name.ends_with("$folder$")
+        || name == "thumbs.db"
+        || is_readme;
     is_odd && !(name.contains('=') && files.is_dir(path))
 }
 

@@ -8,11 +8,11 @@ use super::batches::variance::remove_between;
 use super::passes::{Passes, Plan};
 use super::samples::Chosen;
 use crate::config::keys::FEATURE_STEPS;
-use crate::config::{InputSettings, Join, Settings, StopWords, Weighting};
+use crate::config::{Baseline, InputSettings, Join, Settings, StopWords, Weighting};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::input::reader::patterns::matching;
-use crate::prepare::learned::{BY_VARIANCE, Dropped, Learned, Statistic, Steps};
+use crate::prepare::learned::{BASELINE, BY_VARIANCE, Dropped, Learned, Statistic, Steps};
 use crate::prepare::statistics::{highest, overdispersion, ratio};
 use crate::prepare::{Preparation, stop_words};
 use crate::runtime::Context;
@@ -110,7 +110,7 @@ pub fn choose(
 }
 
 impl Selection {
-    /// Learns a weight for each kept feature, from the matrix of `passes` as `plan` prepares it, and stores the weights
+    /// Learns a weight and any baseline for each kept feature, from the matrix of `passes` as `plan` prepares it, and stores them
     /// in `plan`. Returns the record of which features were kept and how they are weighted.
     pub fn weigh(
         self,
@@ -123,27 +123,30 @@ impl Selection {
         let Self { left, mut statistics, kept } = self;
         let input = &settings.input;
         let context = passes.context;
-        let weights = match input.weighting {
-            Weighting::None => {
-                Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?
-            }
-            Weighting::UnitVariance => {
-                let deviations = passes
-                    .moments("weighting", plan, chosen.samples, 1.0)?
-                    .map(context, &|row| row[1].sqrt())?;
+        let is_measured = input.baseline == Baseline::Mean || input.weighting == Weighting::UnitVariance;
+        let moments =
+            is_measured.then(|| passes.moments("weighting", plan, chosen.samples, 1.0)).transpose()?;
+        if let (Baseline::Mean, Some(moments)) = (input.baseline, &moments) {
+            let means = plan.baselines.insert(moments.map(context, &|row| row[0])?);
+            statistics.push((BASELINE, kept.clone(), means.clone()));
+        }
+        let weights = match (input.weighting, moments) {
+            (Weighting::UnitVariance, Some(moments)) => {
+                let deviations = moments.map(context, &|row| row[1].sqrt())?;
                 statistics.push(("standard_deviation", kept.clone(), deviations.clone()));
                 deviations.map(context, &|deviation| ratio(1.0, deviation[0]))?
             }
-            Weighting::TfIdf => {
+            (Weighting::TfIdf, _) => {
                 plan.ends_at_unit_length = true;
                 let used = chosen.used.pick(&kept, context)?;
                 used.map(context, &|used| 1.0 + ((1.0 + chosen.samples as f64) / (1.0 + used[0])).ln())?
             }
+            _ => Sheet::build((kept.count(), 1), context, &mut |rows| Ok(vec![1.0; rows.len()]))?,
         };
         statistics.push(("weight", kept, weights.clone()));
         plan.weights = Some(weights);
         let changed = settings.with_absolute_paths().changed(&FEATURE_STEPS);
-        let steps = Steps::new(changed, Preparation::of(input), input.weighting, !input.batch.is_empty());
+        let steps = Steps::new(changed, input);
         Learned::new(raw.feature_names.as_ref(), &left, &chosen.used, &statistics, &steps, context)
     }
 }
@@ -279,6 +282,7 @@ pub fn follow(
     dropped.push(Dropped { step: "model".into(), samples: 0, features: raw.features() - plan.kept.count() });
     Ok(Plan {
         sources: Some(sources),
+        baselines: learned.baselines(context)?,
         weights: Some(learned.weights(context)?),
         ends_at_unit_length: learned.steps.weighting == Weighting::TfIdf,
         ..plan

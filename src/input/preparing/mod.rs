@@ -106,7 +106,7 @@ pub fn run<'a>(
     let mut corrected = None;
     let mut learned_batches = None;
     if has_batches {
-        let unweighted = Plan { weights: None, ends_at_unit_length: false, ..plan.clone() };
+        let unweighted = Plan { baselines: None, weights: None, ends_at_unit_length: false, ..plan.clone() };
         let mut matrix = passes.write(&unweighted, raw.double, None)?.matrix;
         matrix.spill(context)?;
         context.end_stage();

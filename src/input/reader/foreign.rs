@@ -9,9 +9,8 @@ const SHEET: &str = "Save the sheet as CSV.";
 const TABLE: &str = "Load it with pandas or DuckDB, and save it as Parquet.";
 pub const LINES: &str = "Save it as JSON Lines, with an object on each line, or as Parquet.";
 const ARRAY: &str = "Save its values with `numpy.save`, a row to a sample.";
-const PIXELS: &str = "Stack the pictures with NumPy, a row to a picture, and save them as .npy; `image_shape` then draws the components.";
-const MATLAB: &str =
-    "Save it with `save -v7.3`, or load it with `scipy.io.loadmat` and save the matrix with `numpy.save`.";
+const PICTURE: &str = "Save it as PNG or TIFF.";
+const FRAMES: &str = "Save its frames as PNG, with `ffmpeg -i FILE frames/%d.png`.";
 const R: &str = "In R, save the matrix with `arrow::write_parquet` or `Matrix::writeMM`.";
 const COUNT: &str = "Count or export it as a table of samples and features first.";
 const UTF8: &str = "Save it as UTF-8 text.";
@@ -33,7 +32,6 @@ const BINARY: &[Kind] = &[
     (257, b"ustar", "a tar archive", UNPACK),
     (0, b"\xff\xfe\0\0", "in UTF-32", UTF8),
     (0, b"\0\0\xfe\xff", "in UTF-32", UTF8),
-    (0, b"MATLAB 5.0 MAT", "a MATLAB file from before version 7.3", MATLAB),
     (0, b"X\n\0\0\0", "an R object (.rds)", R),
     (0, b"RDX", "an R workspace (.RData)", R),
     (0, b"\x80\x02", "a Python pickle", ARRAY),
@@ -54,12 +52,11 @@ const BINARY: &[Kind] = &[
     (0, b"CDF\x05", "a classic netCDF file", "Convert it with `nccopy -k nc4`."),
     (0, b"\x0e\x03\x13\x01", "an HDF4 file", "Convert it with `h4toh5`."),
     (0, b"GRIB", "a GRIB file", "Convert it to netCDF-4, with `cdo -f nc4 copy`."),
-    (0, b"II*\0", "a TIFF picture", PIXELS),
-    (0, b"II+\0", "a TIFF picture", PIXELS),
-    (0, b"MM\0*", "a TIFF picture", PIXELS),
-    (0, b"\x89PNG", "a PNG picture", PIXELS),
-    (0, b"\xff\xd8\xff", "a JPEG picture", PIXELS),
-    (128, b"DICM", "a DICOM picture", PIXELS),
+    (0, b"GIF8", "a GIF picture", PICTURE),
+    (8, b"WEBP", "a WebP picture", PICTURE),
+    (4, b"ftyp", "a video or a HEIF picture", FRAMES),
+    (8, b"AVI ", "a video", FRAMES),
+    (128, b"DICM", "a DICOM picture", PICTURE),
     (344, b"n+1\0", "a NIfTI volume", ARRAY),
     (0, b"\0\0\x08\x03", "an IDX file, as of MNIST", "Drop its first 16 bytes, and give `shape` and `dtype = \"u8\"`."),
     (8, b"WAVE", "a WAV recording", "Save the magnitudes of its spectrogram with `numpy.save`."),

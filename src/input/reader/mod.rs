@@ -21,6 +21,7 @@ pub use arrays::{Compressed, CompressedArrays, Elements};
 pub use format::{Format, Reader};
 pub use limits::MAX_DEFLATE_RATIO;
 pub use npy_header::{Encoding, NpyHeader};
+pub use selection::Selection;
 pub use sink::{Axis, Header, Order, Sink, Values};
 pub use table::numbers::{self, Numbers, is_number};
 pub use table::roles::{self, Kind, Roles, names_an_index, selections};

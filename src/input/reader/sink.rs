@@ -10,6 +10,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 
 use crate::config::Samples;
+use crate::dataset::axes::Axes;
 use crate::error::{Error, Result};
 use crate::store::{Dtype, Lines, Names};
 
@@ -161,6 +162,13 @@ pub trait Sink {
     /// Receives a few words on a choice that the reader made. They are added to the message that tells the
     /// user how the input was read.
     fn remark(&mut self, words: String);
+
+    /// Receives the shape of the array `path`, if it has three or more axes, and `words` that describe it to the user. A
+    /// reader calls this before [`Self::begin`].
+    fn axes(&mut self, _path: &Path, _axes: Axes, words: String) -> Result<()> {
+        self.remark(words);
+        Ok(())
+    }
 
     /// Receives the name of a column that could label the samples but will not be written with H. If `is_sent` is true,
     /// the reader still sends that column, since a setting such as `where` or `group_by` needs it.

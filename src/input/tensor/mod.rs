@@ -7,25 +7,24 @@ pub mod unfolded;
 use arrow::datatypes::{FieldRef, SchemaRef};
 
 use self::unfolded::Tensor;
-use super::formats::binary::{Binary, RunBuffers, shape_text};
+use super::binary::{Binary, RunBuffers};
+use super::cube::leading_axes;
 use super::formats::parquet::ParquetFile;
 use super::formats::{Parts, tns};
 use super::ingest::Screen;
 use super::load::{self, fingerprint_of, load_binary};
 use super::locate::{Part, fingerprint};
 use super::reader::{is_number, metadata::Declared};
+use super::rewrite::transpose;
 use super::source::{Content, Source};
+use crate::config::AxisRule;
 use crate::config::InputSettings;
 use crate::config::{InputFormat, Normalize, Samples, Settings};
+use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
 use crate::store::steps;
 
-/// Rows shorter than this are slow to stream. While a dense tensor would unfold into such rows, more of its axes are
-/// flattened into the columns, as far as [`LONGEST_ROW`] allows. One axis is always left for the rows.
-const SHORTEST_ROW: usize = 128;
-/// No further axis of the tensor is flattened into the columns if that would make the rows longer than this.
-const LONGEST_ROW: usize = 1 << 16;
 /// A table with more key columns than this is not guessed to be a long table, since it is more likely a matrix of
 /// counts.
 const MOST_GUESSED_KEYS: usize = 8;
@@ -41,7 +40,7 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
             Ok(tensor)
         }
         Content::Files => load_files(source, settings, context),
-        _ => matrix(source, settings, context),
+        _ => flattened(source, settings, context),
     }
 }
 
@@ -62,19 +61,14 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
     }
     let mut tensor = match format {
         InputFormat::Npy | InputFormat::Raw => match Binary::open(&first, *format, &settings.input)? {
-            array if array.shape.len() <= 2 => return matrix(source, &settings, context),
-            array if paths.len() == 1 => dense(&array, &settings, context)?,
-            _ => {
-                return Err(Error::data(
-                    "a dense tensor must be one file.\nJoin the parts along an axis first.",
-                ));
-            }
+            array if array.shape.len() > 2 && paths.len() == 1 => dense(&array, &settings, context)?,
+            _ => return flattened(source, &settings, context),
         },
         InputFormat::Tns if tns::order(&first, &settings.input, context)? > 2 => {
             sparse::from_tns(paths, &unfolded(&settings)?, context)?
         }
         _ if settings.input.triples.len() > 3 => sparse::from_table(&parts, &unfolded(&settings)?, context)?,
-        _ => return matrix(source, &settings, context),
+        _ => return flattened(source, &settings, context),
     };
     fingerprint::require_unchanged(paths, &fingerprint, &context.files)?;
     tensor.dataset.fingerprint = fingerprint;
@@ -98,8 +92,34 @@ fn long_columns(schema: &SchemaRef) -> Vec<String> {
     if long { fields.iter().map(|field| field.name().clone()).collect() } else { Vec::new() }
 }
 
-fn matrix<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
-    let dataset = load::load(source, settings, context)?;
+/// Loads the input as `fit` would, which flattens an array of three or more axes and records its shape.
+fn flattened<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
+    let mut reading = settings.clone();
+    reading.input.axis_rule = AxisRule::Tensor;
+    let mut dataset = load::load(source, &reading, context)?;
+    let is_unfolding = |axes: &mut Axes| axes.sample_axes.iter().copied().eq(0..axes.sample_axes.len());
+    if let Some(axes) = dataset.origin.axes.take_if(is_unfolding) {
+        unfolded(settings)?;
+        if axes.is_ragged {
+            return Err(Error::data(
+                "the parts of a tensor may differ only along its first axis.\nCut them to one shape.",
+            ));
+        }
+        if dataset.matrix.is_transposed {
+            transpose(&mut dataset.matrix, context)?;
+            dataset.checksum = None;
+        }
+        let trailing = axes.feature_axes();
+        let Axes { mut shape, sample_axes: leading, .. } = axes;
+        // Several parts follow one another along the first axis.
+        let rows: usize = context.cluster.gather(dataset.samples())?.iter().sum();
+        shape[0] = rows / shape[1..leading.len()].iter().product::<usize>();
+        let mut axis_names = vec![None; shape.len()];
+        if let [axis] = trailing[..] {
+            axis_names[axis] = dataset.feature_names.clone();
+        }
+        return Ok(Tensor { dataset, shape, leading, trailing, keys: None, axis_names });
+    }
     let (leading, trailing) = if dataset.samples_are == Samples::Rows { (0, 1) } else { (1, 0) };
     let mut shape = vec![dataset.samples(); 2];
     shape[trailing] = dataset.features();
@@ -139,21 +159,12 @@ fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Resu
             shape_text(&shape)
         )));
     }
-    let mut leading: Vec<usize> = (0..shape.len()).collect();
-    if array.fortran_order {
-        leading.reverse();
-    }
+    let mut leading = array.stored_axes.clone();
     let length = |axes: &[usize]| axes.iter().map(|&axis| shape[axis]).product::<usize>();
-    let mut split = shape.len() - 1;
-    while split > 1
-        && length(&leading[split..]) < SHORTEST_ROW
-        && length(&leading[split - 1..]) <= LONGEST_ROW
-    {
-        split -= 1;
-    }
-    let trailing = leading.split_off(split);
+    let trailing =
+        leading.split_off(leading_axes(&leading.iter().map(|&axis| shape[axis]).collect::<Vec<_>>()));
     let flat =
-        Binary { shape: vec![length(&leading), length(&trailing)], fortran_order: false, ..array.clone() };
+        Binary { shape: vec![length(&leading), length(&trailing)], stored_axes: vec![0, 1], ..array.clone() };
     let dataset = load_binary(&flat, &settings, context).map_err(|error| match error.kind() {
         ErrorKind::Data => refusal(array, &[&leading[..], &trailing].concat(), &settings).unwrap_or(error),
         _ => error,

@@ -15,7 +15,7 @@ use crate::config::InputSettings;
 use crate::error::Error;
 use crate::error::{ErrorKind, Result};
 use crate::input::formats::ipc;
-use crate::input::formats::{binary, csv, hdf5, mtx, npz, tns};
+use crate::input::formats::{binary, csv, hdf5, images, mat, mtx, npz, tiff, tns};
 use crate::input::locate::find_parts;
 use crate::input::reader::Reader;
 
@@ -141,6 +141,44 @@ fn matrix_market() {
 #[test]
 fn npy_files() {
     fuzz_reader(binary::NPY.read, &fixtures(&["dense.npy"]), &[InputSettings::default()]);
+}
+
+#[test]
+fn matlab_files() {
+    let named = |name: &str| InputSettings { dataset: Some(name.into()), ..InputSettings::default() };
+    let settings = [InputSettings::default(), named("cube"), named("sparse")];
+    fuzz_reader(mat::FORMAT.read, &fixtures(&["plain.mat", "compressed.mat"]), &settings);
+}
+
+#[test]
+fn tiff_files_and_pictures() {
+    let seeds = fixtures(&["stack.tif", "tiles.tif", "picture.png", "picture.jpg"]);
+    fuzz(&seeds, |bytes, round| {
+        let reader = if round % 2 == 0 { tiff::FORMAT.read } else { images::FORMAT.read };
+        Recorder::of_bytes(reader, bytes, &InputSettings::default()).map(drop)
+    });
+}
+
+#[test]
+fn envi_headers() {
+    let seeds = [
+        "samples = 3\nlines = 2\nbands = 4\ndata type = 12\ninterleave = bil\nbyte order = 0\nbbl = {1, 0,\n1, 1}\n\
+         ; a remark\nwavelength =\n{4, 5, 6, 7}\ndata ignore value = 1\ndescription = {a = b}\n",
+        "samples=6\r\nlines=7\r\nbands=1\r\nheader offset=6\r\ndata type=1\r\nfile type=ENVI Spectral Library\r\n\
+         spectra names={a,b,c,d,e,f,g}",
+    ];
+    let folder = super::Folder::new();
+    let values = folder.path("scene.img");
+    std::fs::write(&values, [1; 48]).unwrap();
+    fuzz(&seeds.map(Vec::from), |rest, _| {
+        std::fs::write(values.with_extension("hdr"), [b"ENVI\n", rest].concat()).unwrap();
+        crate::input::load(
+            &crate::Source::files(),
+            &super::settings(&values, ""),
+            &super::context(super::TIGHT),
+        )
+        .map(drop)
+    });
 }
 
 #[test]

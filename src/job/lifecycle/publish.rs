@@ -328,6 +328,8 @@ fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2])
         samples: summary.samples,
         features: summary.features,
         loss_ratio,
+        // The elastic net does not depend on the size of V.
+        magnitude: 0.0,
     };
     let penalty = summary.alpha_penalty.insert(0.0);
     for (k, component) in summary.components.iter_mut().enumerate() {

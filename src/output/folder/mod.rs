@@ -37,6 +37,7 @@ pub const BATCHES: &str = "batches.parquet";
 pub const BATCH_REFERENCE: &str = "batch_reference.parquet";
 pub const SAMPLES: &str = "samples.parquet";
 pub const MARKERS: &str = "markers.parquet";
+pub const MAPS: &str = "maps.tif";
 pub const USAGE: &str = "usage.csv";
 /// The file with each row's total, written when H is saved as proportions in `.npy`, which has no column for
 /// totals.

@@ -36,6 +36,8 @@ pub enum Axis<'a> {
     Count(&'a str),
     /// An axis that is logarithmic if the values span orders of magnitude, and linear otherwise.
     Magnitude(&'a str),
+    /// A linear axis of seconds since 1970, with ticks that are written as dates.
+    Time,
 }
 
 pub struct Chart<'a> {
@@ -100,11 +102,17 @@ impl<'a> Chart<'a> {
             .bold_line_style(RGBColor(230, 230, 230))
             .axis_style(RGBColor(120, 120, 120))
             .label_style(("sans-serif", 15).into_font().color(&RGBColor(60, 60, 60)))
-            .x_labels(x.most_ticks(if small { 4 } else { 7 }))
+            .x_labels(x.most_ticks(if x.is_time {
+                3
+            } else if small {
+                4
+            } else {
+                7
+            }))
             .y_labels(y.most_ticks(if small { 4 } else { 7 }))
             .x_desc(&x.title)
             .y_desc(&y.title)
-            .x_label_formatter(&|value| tick(*value))
+            .x_label_formatter(&|value| if x.is_time { date_tick(*value, &x.range) } else { tick(*value) })
             .y_label_formatter(&|value| tick(*value))
             .draw()?;
         for ((name, points), colour) in self.lines.iter().zip(COLOURS.iter().cycle()) {
@@ -129,6 +137,7 @@ struct Scale {
     range: Range<f64>,
     logarithmic: bool,
     whole: bool,
+    is_time: bool,
 }
 
 impl Scale {
@@ -143,21 +152,32 @@ impl Scale {
 
 impl Axis<'_> {
     fn fit(self, values: impl Iterator<Item = f64>) -> Scale {
-        let (low, high) =
-            values.fold((f64::MAX, 0f64), |(low, high), value| (low.min(value), high.max(value)));
-        let (Self::Linear(title) | Self::Amount(title) | Self::Count(title) | Self::Magnitude(title)) = self;
+        let (low, high) = values.fold(
+            (f64::MAX, if matches!(self, Self::Time) { f64::MIN } else { 0.0 }),
+            |(low, high), value| (low.min(value), high.max(value)),
+        );
+        let title = match self {
+            Self::Linear(title) | Self::Amount(title) | Self::Count(title) | Self::Magnitude(title) => title,
+            Self::Time => "time",
+        };
         let low = if matches!(self, Self::Amount(_)) { 0.0 } else { low.min(high) };
         let logarithmic = matches!(self, Self::Magnitude(_)) && low > 0.0 && high > WIDE_RATIO * low;
         // The margin gives the axis a range even when all the values are equal.
         let margin = if high > 0.0 { (0.04 * (high - low)).max(1e-3 * high) } else { 1.0 };
         let range = match self {
             _ if logarithmic => low / 1.2..high * 1.2,
-            Self::Count(_) => low..high.max(low + 1.0),
+            Self::Count(_) | Self::Time => low..high.max(low + 1.0),
             _ if low < 0.0 => low - margin..high + margin,
             _ => (low - margin).max(0.0)..high + margin,
         };
         let title = format!("{title}{}", if logarithmic { " (log scale)" } else { "" });
-        Scale { title, range, logarithmic, whole: matches!(self, Self::Count(_)) }
+        Scale {
+            title,
+            range,
+            logarithmic,
+            whole: matches!(self, Self::Count(_)),
+            is_time: matches!(self, Self::Time),
+        }
     }
 }
 
@@ -187,6 +207,19 @@ fn thinned(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
 fn tick(value: f64) -> String {
     let value: f64 = format!("{value:.5e}").parse().unwrap_or(value);
     if value == 0.0 || (1e-3..1e5).contains(&value.abs()) { value.to_string() } else { format!("{value:e}") }
+}
+
+/// Formats a tick of seconds since 1970, with as much detail as an axis that covers `span` needs.
+fn date_tick(seconds: f64, span: &Range<f64>) -> String {
+    const DAY: f64 = 86_400.0;
+    let pattern = match (span.end - span.start) / DAY {
+        ..1.0 => "%H:%M:%S",
+        ..5.0 => "%m-%d %H:%M",
+        ..500.0 => "%Y-%m-%d",
+        _ => "%Y-%m",
+    };
+    jiff::Timestamp::from_second(seconds as i64)
+        .map_or(String::new(), |time| time.strftime(pattern).to_string())
 }
 
 #[cfg(test)]

@@ -5,15 +5,21 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::chart::{Axis, Chart, svg};
 use super::html::{bars, escaped, section};
+use crate::config::Recipe;
 use crate::error::{Error, Result};
 use crate::output::folder::{Component, Summary};
-use crate::output::tables::{DRAWN, Digest, Grid, Heavy};
+use crate::output::tables::{DRAWN, Digest, Grid, Heavy, Positions};
 use crate::output::words;
 
 const SAMPLES_LISTED: usize = 5;
 const CURVE_SIZE: (u32, u32) = (260, 130);
 
-pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) -> Result<String> {
+pub fn cards(
+    summary: &Summary,
+    digests: &[Digest],
+    markers: Option<&Digest>,
+    recipe: Option<Recipe>,
+) -> Result<String> {
     let all = &summary.components;
     let Some(largest) = all.iter().map(|component| component.share).reduce(f64::max) else {
         return Ok(String::new());
@@ -34,7 +40,7 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
             true => "<p class=note>Dead: all its weights are zero.</p>".into(),
             false => marked
                 .into_iter()
-                .chain(digests.iter().map(|digest| view(digest, index)))
+                .chain(digests.iter().map(|digest| view(digest, index, recipe)))
                 .collect::<Result<String>>()?,
         };
         let title = component.name.as_deref().map_or(format!("Component {}", index + 1), escaped);
@@ -77,21 +83,48 @@ pub fn cards(summary: &Summary, digests: &[Digest], markers: Option<&Digest>) ->
     let has_pictures = digests.iter().any(|digest| matches!(digest.grid, Grid::Picture { .. }));
     let width = match () {
         _ if digests.iter().any(|digest| digest.mutation_types().is_some()) => " whole",
-        _ if has_pictures && !digests.iter().any(has_curve) => "",
+        _ if has_pictures && !digests.iter().any(|digest| has_curve(digest, recipe)) => "",
         _ => " wide",
     };
     Ok(section("Components", &format!("<p class=note>{note}</p><div class=\"cards{width}\">{cards}</div>")))
 }
 
+/// The positions at which a factor's rows are drawn, if their labels give any. A number is more likely to identify a
+/// sample than to place it, so samples are placed only by dates.
+fn positions(digest: &Digest) -> Option<Positions> {
+    digest.positions().filter(|positions| digest.name != "H" || matches!(positions, Positions::Times(_)))
+}
+
 /// Whether a factor's columns are drawn as curves. Rows without labels are likely to be in a meaningful order, such
-/// as time or wavelength.
-fn has_curve(digest: &Digest) -> bool {
-    !digest.named && matches!(digest.grid, Grid::Curve { .. })
+/// as time or wavelength. So are the bands of a scene and the frames of a movie.
+fn has_curve(digest: &Digest, recipe: Option<Recipe>) -> bool {
+    let is_ordered =
+        matches!((recipe, &*digest.name), (Some(Recipe::Spectra), "W") | (Some(Recipe::Movie), "H"));
+    matches!(digest.grid, Grid::Curve { .. }) && (!digest.named || is_ordered || positions(digest).is_some())
+}
+
+/// One component's column as a curve. Each point is the mean of `step` rows, and `noun` says what a row is.
+fn curve(digest: &Digest, component: usize, step: usize, noun: &str) -> Result<String> {
+    let positions = positions(digest);
+    let (axis, places) = match &positions {
+        Some(Positions::Numbers(numbers, unit)) => {
+            (Axis::Linear(if unit.is_empty() { noun } else { unit }), numbers.clone())
+        }
+        Some(Positions::Times(seconds)) => (Axis::Time, seconds.clone()),
+        None => (
+            Axis::Count(noun),
+            (0..).step_by(step).take(digest.pooled(0).len()).map(|row: usize| row as f64).collect(),
+        ),
+    };
+    let weight = Axis::Amount(if step == 1 { "weight" } else { "mean weight" });
+    svg(&[Chart::of_line(axis, weight, places.into_iter().zip(digest.pooled(component)))], CURVE_SIZE)
 }
 
 /// The HTML that shows one component's column of one factor.
-fn view(digest: &Digest, component: usize) -> Result<String> {
+fn view(digest: &Digest, component: usize, recipe: Option<Recipe>) -> Result<String> {
     let noun = match digest.name.as_str() {
+        "W" if recipe == Some(Recipe::Spectra) => "band".into(),
+        "H" if recipe == Some(Recipe::Movie) => "frame".into(),
         "W" => "feature".into(),
         "H" => "sample".into(),
         name => name.replace("factor_", "index on axis "),
@@ -106,15 +139,19 @@ fn view(digest: &Digest, component: usize) -> Result<String> {
         Grid::Picture { height, width, channels, step } => {
             picture(&digest.pooled(component), (width.div_ceil(step), height.div_ceil(step)), channels)?
         }
-        Grid::Curve { step } if has_curve(digest) => {
-            let points = (0..).step_by(step).map(|row: usize| row as f64).zip(digest.pooled(component));
-            let weight = if step == 1 { "weight" } else { "mean weight" };
-            svg(&[Chart::of_line(Axis::Count(&noun), Axis::Amount(weight), points)], CURVE_SIZE)?
-        }
+        Grid::Curve { step } if has_curve(digest, recipe) => curve(digest, component, step, &noun)?,
         Grid::Curve { .. } => String::new(),
     };
     let heaviest = &digest.heaviest[component];
     let listed = match digest.name.as_str() {
+        "H" if !digest.named && matches!(digest.grid, Grid::Picture { .. }) => return Ok(drawing),
+        // Numbers that name the features may be only identifiers, so the list is kept beside their curve.
+        "W" if digest.named
+            && recipe != Some(Recipe::Spectra)
+            && matches!(digest.grid, Grid::Curve { .. }) =>
+        {
+            heaviest
+        }
         "H" => &heaviest[..heaviest.len().min(SAMPLES_LISTED)],
         _ if drawing.is_empty() => heaviest,
         _ => return Ok(drawing),

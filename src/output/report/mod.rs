@@ -15,7 +15,7 @@ use self::html::{escaped, section};
 use super::folder::{Command, Summary};
 use super::tables::Digest;
 use super::words;
-use crate::config::{Normalize, Samples, Settings, Weighting};
+use crate::config::{Baseline, Normalize, Samples, Settings, Weighting};
 use crate::error::Result;
 use crate::output::tables::usage::Usage;
 use crate::runtime::Step;
@@ -54,7 +54,7 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
         exposures::stacked_bars(summary, found.digests),
         answers::label_effects(summary),
         answers::heat_maps(summary, found.usage),
-        components::cards(summary, found.digests, found.markers)?,
+        components::cards(summary, found.digests, found.markers, settings.recipe)?,
         section(
             "Settings",
             &format!("<details><summary>Every setting of this run</summary><pre>{job}</pre></details>"),
@@ -98,6 +98,7 @@ fn reading(summary: &Summary, settings: &Settings) -> String {
         (input.scale != 1.0).then(|| format!("Multiplied by {}", input.scale)),
         input.log1p.then(|| "Taken to ln(1 + v)".into()),
         (!input.batch.is_empty()).then(|| format!("Corrected for batches by {}", input.batch.join(" and "))),
+        (input.baseline == Baseline::Mean).then(|| "Each feature's mean was subtracted".into()),
         (input.weighting != Weighting::None).then(|| format!("Weighted by {}", input.weighting)),
     ];
     steps

@@ -3,6 +3,7 @@
 
 use arrow::array::ArrayRef;
 
+use super::positions::Positions;
 use crate::config::Loss;
 use crate::dataset::mutations;
 use crate::dataset::text::label_text;
@@ -33,6 +34,8 @@ pub struct Digest {
     counts: Vec<usize>,
     /// For each cell of `grid`, the sum of each component's values in the rows that fall in the cell.
     sums: Vec<f64>,
+    /// If the rows are named and the grid is a curve, the first label of the first row of each cell.
+    cell_labels: Vec<String>,
     /// For each component, the weight that a row must exceed to enter `heaviest`.
     thresholds: Vec<f64>,
     /// The sum of squares of each column.
@@ -115,6 +118,7 @@ impl Digest {
             grid,
             heaviest: vec![Vec::new(); rank],
             counts: vec![0; cells],
+            cell_labels: Vec::new(),
             sums: vec![0.0; cells * rank],
             thresholds: vec![0.0; rank],
             squares: vec![0.0; rank],
@@ -134,6 +138,11 @@ impl Digest {
             self.types.iter_mut().for_each(|types| types.push(label(labels, index)));
             if self.seen.is_multiple_of(self.example_step) {
                 self.examples.push((label(labels, index), row[..rank].to_vec()));
+            }
+            if let (Grid::Curve { step }, true, Some(first)) = (self.grid, self.named, labels.get(..1))
+                && self.seen.is_multiple_of(step)
+            {
+                self.cell_labels.push(label(first, index));
             }
             let cell = self.grid.cell(self.seen);
             self.seen += 1;
@@ -176,6 +185,7 @@ impl Digest {
         self.counts.iter_mut().zip(later.counts).for_each(|(count, more)| *count += more);
         self.types.iter_mut().zip(later.types).for_each(|(types, more)| types.extend(more));
         self.examples.extend(later.examples);
+        self.cell_labels.extend(later.cell_labels);
         self.named |= later.named;
         for (heaviest, more) in self.heaviest.iter_mut().zip(later.heaviest) {
             heaviest.extend(more);
@@ -193,6 +203,11 @@ impl Digest {
     pub fn pooled(&self, component: usize) -> Vec<f64> {
         let sums = self.sums.iter().skip(component).step_by(self.heaviest.len());
         sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
+    }
+
+    /// Where each cell of the grid begins, if the rows' labels are ordered numbers or dates.
+    pub fn positions(&self) -> Option<Positions> {
+        Positions::of(&self.cell_labels)
     }
 
     /// Each row's position in the usual order of mutation types, or `None` unless the rows' labels are the 96

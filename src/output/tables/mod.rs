@@ -8,6 +8,8 @@ pub mod factor;
 pub mod features;
 #[cfg(feature = "python")]
 pub mod labels;
+pub mod maps;
+mod positions;
 pub mod reader;
 pub mod records;
 pub mod stored;
@@ -17,6 +19,7 @@ pub mod writer;
 pub use components::Components;
 pub use digest::{DRAWN, Digest, Grid, Heavy, shares};
 pub use factor::{Factor, LabelBatches, feature_labels, names_as_labels};
+pub use positions::Positions;
 pub use reader::FactorTable;
 pub use records::{compare_csv, ranks_csv, read_trace, trace_csv};
 pub use writer::{ParquetFile, TableShape, TableWriter};

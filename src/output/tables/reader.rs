@@ -12,7 +12,7 @@ use crate::config::{InputFormat, Negative, Precision, Settings};
 use crate::dataset::Dataset;
 use crate::error::{Error, ErrorKind, Result};
 use crate::input;
-use crate::input::formats::binary::Binary;
+use crate::input::binary::Binary;
 use crate::input::locate::{Location, Part};
 use crate::input::source::{Content, Source};
 use crate::runtime::{Context, Use};

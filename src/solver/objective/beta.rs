@@ -151,7 +151,8 @@ impl Beta {
         keeping_known(known, width, rows, |rows| {
             vectorised!(kernel, simd => {
                 for ((pull, cost), &penalty) in pull.iter_mut().zip(&mut *cost).zip(&*penalty) {
-                    *pull = ratio(*pull, *cost + penalty);
+                    // A penalty that falls as the entry grows adds to the pull, so that the ratio stays positive.
+                    *pull = ratio(*pull + (-penalty).at_least(T::ZERO), *cost + penalty.at_least(T::ZERO));
                     *cost = *pull;
                 }
                 if exponent != 1.0 {

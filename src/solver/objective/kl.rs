@@ -77,7 +77,13 @@ fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost:
         {
             let drawn = f.wide() * pull.wide();
             let cost = cost.wide();
-            *f = kept_normal(T::of(ratio(2.0 * drawn, cost + (cost * cost + 8.0 * q * drawn).sqrt())));
+            let root = (cost * cost + 8.0 * q * drawn).sqrt();
+            // The two forms are equal. Each avoids the cancellation that the other has for that sign of the cost.
+            *f = kept_normal(T::of(if cost < 0.0 {
+                ratio(root - cost, 4.0 * q)
+            } else {
+                ratio(2.0 * drawn, cost + root)
+            }));
         }
     });
 }

@@ -6,10 +6,13 @@
 pub mod elastic_net;
 mod norms;
 pub mod terms;
+mod volume;
+
+use nalgebra::DMatrix;
 
 use self::terms::{ColumnSums, PenaltyKind, Setup, Terms};
 
-const KINDS: &[&dyn PenaltyKind] = &[&norms::Norms, &elastic_net::ElasticNet];
+const KINDS: &[&dyn PenaltyKind] = &[&norms::Norms, &elastic_net::ElasticNet, &volume::Volume];
 
 /// The largest coefficient that a term may have. It stands for infinity, and leaves room in f32.
 const LARGEST: f64 = 1e30;
@@ -18,7 +21,7 @@ const LARGEST: f64 = 1e30;
 #[derive(Clone, Copy)]
 pub struct Penalty {
     setup: Setup,
-    is_on_w: bool,
+    pub is_on_w: bool,
     /// The power of two that the engine multiplies V by. The penalties treat H as scaled by it, and W as unscaled.
     gain: f64,
     /// The factor by which the objective grows when V is multiplied by `gain`.
@@ -61,6 +64,18 @@ impl Penalty {
         })
     }
 
+    /// Whether [`Self::value`] and the terms on W need the Gram matrix of W.
+    pub fn couples_components(&self) -> bool {
+        self.kinds().any(|kind| kind.couples_components())
+    }
+
+    /// WᵀW from its padded lower triangle, or `None` if that is empty or no penalty needs it.
+    fn gram_of_w(&self, lower: &[f64], rank: usize) -> Option<DMatrix<f64>> {
+        let width = lower.len().isqrt();
+        let entry = |i: usize, j: usize| lower[i.max(j) * width + i.min(j)];
+        (width > 0 && self.couples_components()).then(|| DMatrix::from_fn(rank, rank, entry))
+    }
+
     /// The sums of one component's columns in W and in H, in that order. They are converted to the user's units, and
     /// scaled up from a subsample to all the rows.
     fn w_and_h(&self, own: ColumnSums, other: ColumnSums) -> (ColumnSums, ColumnSums) {
@@ -77,7 +92,8 @@ impl Penalty {
 
     /// The linear and quadratic terms that stand for the penalties in an update of this factor. `own` has this factor's
     /// column sums, and `other` the other factor's. `own` may be empty unless [`Self::reads_own_factor`].
-    pub fn terms(&self, own: &[ColumnSums], other: &[ColumnSums], width: usize) -> Terms {
+    /// `own_gram` is this factor's Gram matrix, which is needed only for W and only if [`Self::couples_components`].
+    pub fn terms(&self, own: &[ColumnSums], other: &[ColumnSums], own_gram: &[f64], width: usize) -> Terms {
         let own_gain = if self.is_on_w { 1.0 } else { self.gain };
         let linear_gain = self.other_share * self.objective_gain / own_gain;
         let quadratic_gain = linear_gain / own_gain;
@@ -92,14 +108,29 @@ impl Penalty {
                 terms.quadratic[k] = (terms.quadratic[k] + term.quadratic * quadratic_gain).min(LARGEST);
             }
         }
+        if let Some(gram) = self.gram_of_w(own_gram, other.len()).filter(|_| self.is_on_w) {
+            // On a subsample of W's rows, the Gram matrix is smaller by the same share as the penalty.
+            let gain = linear_gain * self.own_share;
+            for coupling in self.kinds().filter_map(|kind| kind.joint_on_w(&self.setup, &gram)) {
+                terms.coupling.resize(other.len() * width, 0.0);
+                for (j, row) in terms.coupling.chunks_exact_mut(width).enumerate() {
+                    row.iter_mut()
+                        .zip(&coupling.slopes.column(j))
+                        .for_each(|(sum, slope)| *sum += slope * gain);
+                    terms.quadratic[j] += coupling.quadratic[j] * gain;
+                }
+            }
+        }
         terms
     }
 
     /// The value of all the penalties. `own` has this factor's column sums, and `other` the other factor's. Either
-    /// factor's `Penalty` gives the same value.
-    pub fn value(&self, own: &[ColumnSums], other: &[ColumnSums]) -> f64 {
+    /// factor's `Penalty` gives the same value. `gram_of_w` may be empty unless [`Self::couples_components`].
+    pub fn value(&self, own: &[ColumnSums], other: &[ColumnSums], gram_of_w: &[f64]) -> f64 {
+        let gram = self.gram_of_w(gram_of_w, own.len());
         let mut total = 0.0;
         for kind in self.kinds() {
+            total += gram.as_ref().map_or(0.0, |gram| kind.joint_value(&self.setup, gram));
             for (&own, &other) in own.iter().zip(other) {
                 let (w, h) = self.w_and_h(own, other);
                 total += kind.value(&self.setup, w, h);

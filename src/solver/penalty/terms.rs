@@ -1,11 +1,14 @@
 //! The trait that each kind of penalty implements, and the types of its arguments and results.
 
+use nalgebra::DMatrix;
+
 use crate::config::PenaltySettings;
 use crate::kernel::Real;
 
-/// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H.
+/// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H. It may
+/// also have a joint part, which is a function of WᵀW.
 ///
-/// Multiplying w by a number and dividing h by it must not change that function. All values are in the user's units.
+/// Multiplying w by a number and dividing h by it must not change either function. All values are in the user's units.
 pub trait PenaltyKind: Sync {
     fn is_set(&self, settings: &PenaltySettings) -> bool;
 
@@ -28,6 +31,27 @@ pub trait PenaltyKind: Sync {
     fn allows_subsample(&self) -> bool {
         true
     }
+
+    /// Whether the penalty has a joint part.
+    fn couples_components(&self) -> bool {
+        false
+    }
+
+    /// The value of the joint part. `gram` is WᵀW.
+    fn joint_value(&self, _setup: &Setup, _gram: &DMatrix<f64>) -> f64 {
+        0.0
+    }
+
+    /// An upper bound on the joint part as a function of W. Up to a constant, it equals that part at the current W.
+    fn joint_on_w(&self, _setup: &Setup, _gram: &DMatrix<f64>) -> Option<Coupling> {
+        None
+    }
+}
+
+/// A penalty on each row x of W, whose old value is x₀: x₀ᵀ `slopes` x + Σₖ `quadratic`ₖ xₖ².
+pub struct Coupling {
+    pub slopes: DMatrix<f64>,
+    pub quadratic: Vec<f64>,
 }
 
 /// The settings of the penalties, and the facts about the job that their meaning depends on.
@@ -38,6 +62,8 @@ pub struct Setup {
     pub features: usize,
     /// Our loss divided by scikit-learn's loss of the same name.
     pub loss_ratio: f64,
+    /// The loss's measure of the size of V, such as its sum of squares.
+    pub magnitude: f64,
 }
 
 /// The sum and the sum of squares of one column of a factor. A penalty never sees the column's entries.
@@ -89,15 +115,23 @@ pub struct Terms {
     pub linear: Vec<f64>,
     pub slope: Vec<f64>,
     pub quadratic: Vec<f64>,
+    /// Row j has what the old entry in column j adds to the linear coefficient of each column, for each unit of that
+    /// entry. It is empty unless a penalty couples the components.
+    pub coupling: Vec<f64>,
 }
 
 impl Terms {
     pub fn zero(width: usize) -> Self {
-        Self { linear: vec![0.0; width], slope: vec![0.0; width], quadratic: vec![0.0; width] }
+        Self {
+            linear: vec![0.0; width],
+            slope: vec![0.0; width],
+            quadratic: vec![0.0; width],
+            coupling: Vec::new(),
+        }
     }
 
     pub fn has_linear_part(&self) -> bool {
-        self.linear.iter().any(|&linear| linear > 0.0)
+        self.linear.iter().any(|&linear| linear > 0.0) || !self.coupling.is_empty()
     }
 
     pub fn has_quadratic_part(&self) -> bool {
@@ -105,14 +139,18 @@ impl Terms {
     }
 
     /// Sets `out` to the linear coefficient of the penalty on each entry of `rows`, plus `extra`. For an entry in
-    /// column k, that is `linear[k] + slope[k] × entry + extra[k]`.
+    /// column k, that is `linear[k] + slope[k] × entry + extra[k]`, and the part from `coupling`.
     pub fn coefficients<T: Real>(&self, out: &mut [T], rows: &[T], extra: &[f64]) {
         let base: Vec<T> =
             self.linear.iter().zip(extra).map(|(linear, extra)| T::of(linear + extra)).collect();
         let slope: Vec<T> = self.slope.iter().map(|&slope| T::of(slope)).collect();
+        let coupling: Vec<T> = self.coupling.iter().map(|&slope| T::of(slope)).collect();
         for (out, row) in out.chunks_exact_mut(base.len()).zip(rows.chunks_exact(base.len())) {
             for (((out, &old), &base), &slope) in out.iter_mut().zip(row).zip(&base).zip(&slope) {
                 *out = base + slope * old;
+            }
+            for (slopes, &old) in coupling.chunks_exact(base.len()).zip(row) {
+                out.iter_mut().zip(slopes).for_each(|(out, &slope)| *out += slope * old);
             }
         }
     }

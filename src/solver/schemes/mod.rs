@@ -155,7 +155,8 @@ mod tests {
     #[test]
     fn a_restored_solver_holds_a_shared_resident_factor_once() {
         let kernel = Kernel::choose().unwrap();
-        let setup = Setup { settings: Default::default(), samples: 5, features: 4, loss_ratio: 2.0 };
+        let setup =
+            Setup { settings: Default::default(), samples: 5, features: 4, loss_ratio: 2.0, magnitude: 1.0 };
         let [on_w, on_h] = Penalty::on_w_and_h(setup, 1.0, 1.0);
         let problem = Problem {
             kernel,

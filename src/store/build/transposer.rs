@@ -267,7 +267,8 @@ fn assemble(
     Ok(())
 }
 
-fn transpose(columns: &[&[u8]], dtype: Dtype, out: &mut [u8]) {
+/// Writes the matrix that has these `columns` to `out`, row by row.
+pub fn transpose(columns: &[&[u8]], dtype: Dtype, out: &mut [u8]) {
     let height = columns[0].len() / dtype.size();
     let width = columns.len();
     let mut done = (0, 0);

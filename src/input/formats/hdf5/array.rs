@@ -125,8 +125,13 @@ impl<'a> Array<'a> {
     }
 
     fn read_unchunked(&self, rows: Range<usize>, columns: Range<usize>, out: &mut [u8]) -> Result<()> {
-        let starts = &[rows.start as u64, columns.start as u64][..self.axes];
-        let counts = &[rows.len() as u64, columns.len() as u64][..self.axes];
+        self.read_box(&[rows, columns][..self.axes], out)
+    }
+
+    /// Reads a range along each axis from a dataset that is not stored in chunks, in this machine's byte order.
+    pub fn read_box(&self, region: &[Range<usize>], out: &mut [u8]) -> Result<()> {
+        let starts: &Vec<u64> = &region.iter().map(|span| span.start as u64).collect();
+        let counts: &Vec<u64> = &region.iter().map(|span| span.len() as u64).collect();
         // `read_slice_into` converts the byte order, and accepts any element type of the right width.
         self.file.at(
             &self.name,

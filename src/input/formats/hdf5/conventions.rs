@@ -99,7 +99,7 @@ fn named_lists(file: &Hdf5, group: &str, names: &[&str], others: Option<&str>) -
 
 /// The netCDF coordinate variable that labels one `axis` of `variable`. It is looked for in the variable's own group
 /// and then in each group above.
-fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
+pub fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
     let dimension = *file.numbers(variable, "_Netcdf4Coordinates").get(axis)?;
     let length = *file.shape(variable).get(axis)?;
     let groups = variable.rmatch_indices('/').map(|(at, _)| &variable[..at]).chain([""]);
@@ -124,7 +124,7 @@ fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Description> {
 pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     let path = file.path.display();
     if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
-        return frames::spellings(file, name).find(|name| file.holds_matrix(name)).ok_or_else(|| {
+        return frames::spellings(file, name).find(|name| file.holds_matrix(name) || file.shape(name).len() > 2).ok_or_else(|| {
             let stored = &stored_name(file, name);
             match &file.shape(stored)[..] {
                 [] if file
@@ -142,7 +142,7 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
                 )),
                 shape => file.error(
                     name,
-                    format!("has the shape {shape:?}, and a matrix has two dimensions.\n{RESHAPE}"),
+                    format!("has the shape {shape:?}, and a matrix has two dimensions.\nReshape it to samples × features."),
                 ),
             }
         });
@@ -181,11 +181,15 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     if found.iter().any(is_tenx) {
         found.retain(is_tenx);
     }
+    let cubes: Vec<_> = file.cubes().into_iter().filter(|name| is_numeric(file, name)).collect();
+    if found.is_empty() {
+        found.clone_from(&cubes);
+    }
     match found.as_slice() {
         // A lone matrix is chosen, unless it is in a netCDF file that also has a variable of three or more dimensions.
         // Such a matrix is more often a grid of latitudes than the data, so the user must choose.
         [only]
-            if file.cube().is_none()
+            if cubes.iter().all(|cube| cube == only)
                 || is_tenx(only)
                 || file.text_attribute("", "_NCProperties").is_none() =>
         {
@@ -200,22 +204,15 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     }
 }
 
-const RESHAPE: &str = "Reshape it to samples × features, or save it as .npy for `tensor`.";
-
 /// The advice for an error: which `matrices` the `dataset` setting could name.
 fn offer(file: &Hdf5, matrices: &[String]) -> String {
     const SHOWN: usize = 12;
-    let names: Vec<String> =
-        matrices.iter().take(SHOWN).map(|name| format!("{:?}", shown_name(file, name))).collect();
-    let choice = format!(
-        "Set `dataset` to one of {}{}.",
-        names.join(", "),
-        if matrices.len() > SHOWN { ", …" } else { "" }
-    );
-    match file.cube().map(|cube| format!("`{cube}` has {} dimensions. {RESHAPE}", file.shape(&cube).len())) {
-        Some(cube) if matrices.is_empty() => cube,
-        Some(cube) => format!("{choice} {cube}"),
-        None if matrices.is_empty() => "It holds no two-dimensional dataset and no CSR or CSC group.".into(),
-        None => choice,
+    let cubes = file.cubes();
+    let all: Vec<_> = matrices.iter().chain(cubes.iter().filter(|cube| !matrices.contains(cube))).collect();
+    if all.is_empty() {
+        return "It holds no dataset of two or more dimensions and no CSR or CSC group.".into();
     }
+    let names: Vec<String> =
+        all.iter().take(SHOWN).map(|name| format!("{:?}", shown_name(file, name))).collect();
+    format!("Set `dataset` to one of {}{}.", names.join(", "), if all.len() > SHOWN { ", …" } else { "" })
 }

@@ -99,9 +99,12 @@ impl<'a> Hdf5<'a> {
         self.has(&format!("{name}/indptr")) || self.has(&format!("{name}/jc")) || self.shape(name).len() == 2
     }
 
-    /// The name of the file's first dataset that has more than two dimensions, if there is one.
-    pub fn cube(&self) -> Option<String> {
-        self.file.dataset_names().ok()?.into_iter().find(|name| self.shape(name).len() > 2)
+    /// The names of the datasets that have more than two dimensions.
+    pub fn cubes(&self) -> Vec<String> {
+        let mut names = self.file.dataset_names().unwrap_or_default();
+        names.retain(|name| !name.starts_with('#') && self.shape(name).len() > 2);
+        names.sort();
+        names
     }
 
     pub fn holds_text(&self, name: &str) -> bool {

@@ -3,6 +3,7 @@
 mod array;
 mod column;
 mod conventions;
+mod cube;
 mod file;
 pub mod filters;
 mod heap;
@@ -28,6 +29,10 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let path = part.name();
     let file = Hdf5::open(&part.bytes, context)?;
     let name = choose_matrix(&file, settings.dataset.as_deref())?;
+    if file.shape(&name).len() > 2 {
+        roles::refuse_selections(settings, &[], &path.display())?;
+        return cube::read(&file, &name, settings, context, sink);
+    }
     let matrix = Contents::open(&file, &name, context)?;
     let convention = Convention::of(&file, &name);
     let has_labels = matches!(convention, Convention::Described(_, [Some(_), _] | [_, Some(_)]));

@@ -127,7 +127,7 @@ impl Metadata {
     pub fn of(json: &Value, axes: usize) -> Result<Self, Finding> {
         match lengths(&json["shape"]) {
             Some(shape) if shape.len() != axes => Err(format!(
-                "has the shape {shape:?}, where {axes} dimensions belong.\nReshape it to samples × features, or save it as .npy for `tensor`."
+                "has the shape {shape:?}, where {axes} dimensions belong.\nReshape it to samples × features."
             )),
             _ if json["zarr_format"] == 2 => Self::version_2(json, axes),
             _ if json["zarr_format"] == 3 => Self::version_3(json, axes),

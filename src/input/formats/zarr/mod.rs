@@ -17,6 +17,7 @@ use self::store::{Node, Store};
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::chunked::DenseSender;
+use crate::input::cube::Cube;
 use crate::input::locate::Part;
 use crate::input::locate::location::{entries, name_of};
 use crate::input::reader::arrays::{Group, Numbers};
@@ -32,6 +33,16 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     context.files.survey(store.root)?;
     let name = choose_matrix(store, settings.dataset.as_deref())?;
     let node = store.node(&name)?.unwrap_or_default();
+    if let Some(shape) = node.shape().filter(|shape| shape.len() > 2) {
+        roles::refuse_selections(settings, &[], &store.root.display())?;
+        let mut array = Array::open(store, &name, shape.len())?;
+        let encoding = array.encoding()?;
+        let packing =
+            packing::packing_of(&node, encoding.dtype).map_err(|finding| store.fault(&name, &finding))?;
+        let labels = |axis: usize| coordinate(store, &name, &node, axis);
+        let cube = Cube::of_chunks(store.root, &mut array.chunks, encoding);
+        return cube.read_labelled((store, &labels), packing.as_ref(), settings, context, sink);
+    }
     let mut descriptions = frames::tables_of(store, &name);
     if descriptions.iter().all(Option::is_none) {
         descriptions = [0, 1].map(|axis| coordinate(store, &name, &node, axis));
@@ -93,7 +104,7 @@ pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -
 }
 
 /// The stored name of the matrix to read: the one that `dataset` names, or else the root, AnnData's `X`, or the store's
-/// only matrix. The last is not chosen in AnnData, or beside an array of three or more dimensions.
+/// only array of two or more dimensions. The last is not chosen in AnnData, which has `obs`.
 fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
     let root = store
         .node("")?
@@ -109,15 +120,13 @@ fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
             return Ok(name);
         }
     }
-    // A store's only matrix is chosen without asking, unless the store is AnnData, which has `obs`, or also has an
-    // array of three or more dimensions. Such an array is most often the data, and the matrix then only gives the edges
-    // of a coordinate's intervals.
-    let mut cubes = 0;
-    let found = if root.shape().is_none() { store.matrices("", &mut cubes)? } else { Vec::new() };
+    let mut cubes = Vec::new();
+    let mut found = if root.shape().is_none() { store.matrices("", &mut cubes)? } else { Vec::new() };
     let path = store.root.display();
+    found.append(&mut cubes);
     let offer = match &found[..] {
-        [only] if dataset.is_none() && cubes == 0 && !store.has("obs") => return Ok(only.clone()),
-        [] => "It holds no array of two dimensions and no sparse matrix of AnnData's.".into(),
+        [only] if dataset.is_none() && !store.has("obs") => return Ok(only.clone()),
+        [] => "It holds no array of two or more dimensions and no sparse matrix of AnnData's.".into(),
         _ => {
             let shown: Vec<_> = found.iter().take(12).map(|name| shown_name(store, name)).collect();
             format!("Set `dataset` to one of {shown:?}.")

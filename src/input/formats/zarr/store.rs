@@ -71,8 +71,8 @@ impl Store<'_> {
     }
 
     /// The names of the matrices in `group` and its subgroups, except in AnnData's data frames. Adds to `cubes` the
-    /// number of arrays there that have three or more dimensions.
-    pub fn matrices(&self, group: &str, cubes: &mut usize) -> Result<Vec<String>> {
+    /// names of the arrays there that have three or more dimensions.
+    pub fn matrices(&self, group: &str, cubes: &mut Vec<String>) -> Result<Vec<String>> {
         let mut found = Vec::new();
         for entry in entries(&self.folder(group), &self.context.files)? {
             let name = format!("{group}/{}", name_of(&entry)).trim_start_matches('/').to_owned();
@@ -81,10 +81,8 @@ impl Store<'_> {
                 Some(node) if node.shape().is_none() && node.attributes["encoding-type"] != "dataframe" => {
                     found.extend(self.matrices(&name, cubes)?)
                 }
-                node => {
-                    *cubes +=
-                        usize::from(node.and_then(|node| node.shape()).is_some_and(|shape| shape.len() > 2))
-                }
+                Some(node) if node.shape().is_some_and(|shape| shape.len() > 2) => cubes.push(name),
+                _ => {}
             }
         }
         Ok(found)

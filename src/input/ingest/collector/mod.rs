@@ -22,6 +22,7 @@ use crate::input::ingest::long_plan::report_varying;
 use crate::input::ingest::naming::Naming;
 use crate::input::ingest::position::{Position, current, no_values};
 use crate::input::ingest::screen::{Flaw, Screen, cell};
+use crate::input::ingest::shapes::PartShapes;
 use crate::input::locate::Portion;
 use crate::input::reader::{Order, Sink};
 use crate::prepare::Preparation;
@@ -76,6 +77,7 @@ pub struct Collector<'c> {
     /// more than once.
     lists_pairs: bool,
     remarks: Vec<String>,
+    shapes: PartShapes,
     joined: Option<Joined>,
     /// The names of two kinds of label column that are not written with H: those read only for a setting such as
     /// `where` or `group_by`, and those not read at all.
@@ -113,6 +115,7 @@ impl<'c> Collector<'c> {
             side_by_side: false,
             lists_pairs: false,
             remarks: Vec::new(),
+            shapes: PartShapes::default(),
             joined: None,
             uncarried: Default::default(),
         }
@@ -410,8 +413,13 @@ impl<'c> Collector<'c> {
             Some(joined) => joined.names_by_id.clone(),
             None => self.naming.names_by_id()?,
         };
-        let origin =
-            Origin { values: self.samples_out.probe.kind(), names_by_id, tokenisation, ..Origin::default() };
+        let origin = Origin {
+            values: self.samples_out.probe.kind(),
+            names_by_id,
+            tokenisation,
+            axes: self.shapes.finish(),
+            ..Origin::default()
+        };
         let (mut labels, names) = self.naming.finish(samples, features)?;
         if !varying.is_empty() {
             labels = labels.map(|labels| labels.without(&varying, self.context)).transpose()?;

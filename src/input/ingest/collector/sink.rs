@@ -6,6 +6,7 @@ use std::path::Path;
 use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 
 use crate::config::{Absent, Duplicates, Samples};
+use crate::dataset::axes::Axes;
 use crate::error::Result;
 use crate::input::ingest::assemble::require_whole_sample;
 use crate::input::ingest::corpus::Corpus;
@@ -223,6 +224,13 @@ impl Sink for Collector<'_> {
         if names.len() < 1000 && !names.iter().any(|known| known == name) {
             names.push(name.into());
         }
+    }
+
+    fn axes(&mut self, path: &Path, axes: Axes, words: String) -> Result<()> {
+        if self.shapes.add(path, axes, self.settings.input.samples == Some(Samples::Columns))? {
+            self.remark(words);
+        }
+        Ok(())
     }
 
     fn remark(&mut self, words: String) {

@@ -334,7 +334,9 @@ impl<'p> Passes<'p> {
     /// else to scratch.
     pub fn write(&self, plan: &Plan, double: bool, home: Option<PathBuf>) -> Result<Written> {
         let begin = &|| self.reading("preparing", Some(&plan.kept));
-        let has_counts = matches!(self.matrix.dtype, Dtype::U8 | Dtype::U16) && plan.values.is_none();
+        let has_counts = matches!(self.matrix.dtype, Dtype::U8 | Dtype::U16)
+            && plan.values.is_none()
+            && plan.baselines.is_none();
         if !plan.suits_tiles || !has_counts || plan.weights.is_none() || plan.ends_at_unit_length {
             return self.write_rows(begin, plan, double, home);
         }
@@ -437,7 +439,7 @@ fn for_each_weighted(
     take: &mut dyn FnMut(&mut Batch) -> Result<()>,
 ) -> Result<()> {
     let is_transposed = reading.matrix.is_transposed;
-    let column_weights = if is_transposed { None } else { Some(plan.weights(0..steps.columns)?) };
+    let column_finishes = if is_transposed { None } else { Some(plan.finishes(0..steps.columns)?) };
     let keeps_order = steps.places.iter().filter(|&&place| place < COUNTED).is_sorted();
     let visit = |batch: &mut Batch, row: Option<Lines<'_>>, entries: &mut Entries| {
         let Some(row) = row else { return };
@@ -445,9 +447,9 @@ fn for_each_weighted(
         if !keeps_order {
             entries.sort_by_place();
         }
-        if let Some(weights) = &column_weights {
+        if let Some(finishes) = &column_finishes {
             for (value, &feature) in entries.values.iter_mut().zip(&entries.places) {
-                *value *= weights[feature as usize];
+                *value = finishes[feature as usize].of(*value);
             }
             if plan.ends_at_unit_length {
                 Preparation::UNIT_LENGTH.apply_to(&mut entries.values, usize::MAX);
@@ -463,8 +465,8 @@ fn for_each_weighted(
         // current rows are read.
         if is_transposed {
             let mut start = 0;
-            for (&end, weight) in batch.ends.iter().zip(plan.weights(done..done + batch.ends.len())?) {
-                batch.values[start..end as usize].iter_mut().for_each(|value| *value *= weight);
+            for (&end, finish) in batch.ends.iter().zip(plan.finishes(done..done + batch.ends.len())?) {
+                batch.values[start..end as usize].iter_mut().for_each(|value| *value = finish.of(*value));
                 start = end as usize;
             }
             done += batch.ends.len();

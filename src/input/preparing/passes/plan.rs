@@ -25,6 +25,8 @@ pub struct Plan {
     /// For each prepared feature, the number of its raw feature, or NaN if the input lacks it. If this is `None`, the
     /// prepared features are the kept ones, in their raw order.
     pub sources: Option<Sheet>,
+    /// What is subtracted from each prepared feature before it is weighted, if anything is.
+    pub baselines: Option<Sheet>,
     /// The weight of each prepared feature. If this is `None`, every weight is 1.
     pub weights: Option<Sheet>,
     /// Whether each sample is scaled to unit length after it is weighted, as TF-IDF requires.
@@ -53,6 +55,7 @@ impl Plan {
             kept,
             counted,
             sources: None,
+            baselines: None,
             weights: None,
             ends_at_unit_length: false,
             suits_tiles: false,
@@ -64,12 +67,18 @@ impl Plan {
         Self::new(values, Subset::all(features), Subset::all(features))
     }
 
-    /// A plan that only applies this plan's weights and its final scaling to unit length. It is for a matrix to which
+    /// A plan that only applies this plan's baselines, its weights and its final scaling to unit length. It is for a matrix to which
     /// the other steps have been applied already.
     pub fn weighting_only(self) -> Self {
         let features = self.features();
-        let Self { weights, ends_at_unit_length, suits_tiles, .. } = self;
-        Self { weights, ends_at_unit_length, suits_tiles, ..Self::of_values(Preparation::NONE, features) }
+        let Self { baselines, weights, ends_at_unit_length, suits_tiles, .. } = self;
+        Self {
+            baselines,
+            weights,
+            ends_at_unit_length,
+            suits_tiles,
+            ..Self::of_values(Preparation::NONE, features)
+        }
     }
 
     /// The number of prepared features.
@@ -97,9 +106,35 @@ impl Plan {
 
     /// The weights of a range of the prepared features.
     pub(super) fn weights(&self, features: Range<usize>) -> Result<Vec<f64>> {
-        match &self.weights {
-            Some(weights) => weights.read(features),
-            None => Ok(vec![1.0; features.len()]),
-        }
+        self.weights
+            .as_ref()
+            .map_or_else(|| Ok(vec![1.0; features.len()]), |weights| weights.read(features.clone()))
+    }
+
+    /// The last steps for a range of the prepared features.
+    pub(super) fn finishes(&self, features: Range<usize>) -> Result<Vec<Finish>> {
+        let baselines =
+            self.baselines.as_ref().map(|baselines| baselines.read(features.clone())).transpose()?;
+        let baselines = baselines.into_iter().flatten().chain(std::iter::repeat(0.0));
+        Ok(self
+            .weights(features)?
+            .into_iter()
+            .zip(baselines)
+            .map(|(weight, baseline)| Finish { baseline, weight })
+            .collect())
+    }
+}
+
+/// The last steps that one feature's values take.
+#[derive(Clone, Copy)]
+pub struct Finish {
+    baseline: f64,
+    weight: f64,
+}
+
+impl Finish {
+    pub fn of(self, value: f64) -> f64 {
+        // Unlike `max`, `clamp` keeps the NaN of a masked value.
+        (value - self.baseline).clamp(0.0, f64::INFINITY) * self.weight
     }
 }

@@ -1,0 +1,40 @@
+//! The axes that ImageJ or tifffile gives a stack's pages, in the description of its first page.
+
+/// How a stack's pages are arranged.
+pub struct Arrangement {
+    /// The lengths of the axes that run over the pages.
+    pub shape: Vec<usize>,
+    /// Whether the pages are the channels of one picture.
+    pub are_bands: bool,
+}
+
+impl Arrangement {
+    /// Pages that only follow one another. A single page needs no axis.
+    pub fn plain(pages: usize) -> Self {
+        Self { shape: if pages == 1 { Vec::new() } else { vec![pages] }, are_bands: false }
+    }
+
+    /// The arrangement that `description` declares for pages of the shape `page`, if it declares one.
+    pub fn declared(description: &str, page: &[usize]) -> Option<Self> {
+        if !description.starts_with("ImageJ=") {
+            let json: serde_json::Value = serde_json::from_str(description).ok()?;
+            let shape: Vec<usize> = serde_json::from_value(json.get("shape")?.clone()).ok()?;
+            return Some(Self { shape: shape.strip_suffix(page)?.into(), are_bands: false });
+        }
+        let number = |key: &str| {
+            description.lines().find_map(|line| line.strip_prefix(key)?.trim().parse::<usize>().ok())
+        };
+        let pages = number("images=")?;
+        let lengths = ["frames=", "slices=", "channels="].into_iter().filter_map(number);
+        let stated = Self {
+            shape: lengths.filter(|&length| length > 1).collect(),
+            are_bands: pages > 1 && number("channels=") == Some(pages),
+        };
+        Some(if stated.pages() == Some(pages) { stated } else { Self::plain(pages) })
+    }
+
+    /// The number of pages, or `None` if that overflows.
+    pub fn pages(&self) -> Option<usize> {
+        self.shape.iter().try_fold(1usize, |pages, &length| pages.checked_mul(length))
+    }
+}

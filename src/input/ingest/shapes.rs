@@ -1,0 +1,43 @@
+//! Checks that the parts of an input of three or more axes fit together.
+
+use std::path::{Path, PathBuf};
+
+use crate::dataset::axes::{Axes, shape_text};
+use crate::error::{Error, Result};
+
+/// The shape that the parts have shown so far.
+#[derive(Default)]
+pub struct PartShapes {
+    first: Option<(PathBuf, Axes)>,
+    /// Whether the parts, put one after another, do not make up one array.
+    is_ragged: bool,
+}
+
+impl PartShapes {
+    /// Records a part's shape, and returns whether it is the first. `adds_features` says that each part adds features
+    /// to the same samples, and not samples with the same features.
+    pub fn add(&mut self, path: &Path, axes: Axes, adds_features: bool) -> Result<bool> {
+        let Some((first_path, first)) = &self.first else {
+            self.first = Some((path.into(), axes));
+            return Ok(true);
+        };
+        let [own, earlier] =
+            [&axes, first].map(|axes| if adds_features { axes.swapped() } else { axes.clone() });
+        if own.feature_shape() != earlier.feature_shape() {
+            return Err(Error::data(format!(
+                "{} has a size of {}, and {} has {}.\nMake them all one size, or choose those of one size with a glob.",
+                path.display(),
+                shape_text(&own.feature_shape()),
+                first_path.display(),
+                shape_text(&earlier.feature_shape())
+            )));
+        }
+        self.is_ragged |= own.sample_shape().get(1..) != earlier.sample_shape().get(1..);
+        Ok(false)
+    }
+
+    /// The input's shape, if its parts are arrays of three or more axes.
+    pub fn finish(self) -> Option<Axes> {
+        self.first.map(|(_, axes)| Axes { is_ragged: self.is_ragged, ..axes })
+    }
+}

@@ -1,0 +1,53 @@
+//! Pairs an ENVI header with its file of values. The user may name either, and the part is the file of values.
+
+use std::path::{Path, PathBuf};
+
+use super::bytes::ByteSource;
+use crate::config::{is_stdin, is_url};
+use crate::error::{Error, Result};
+use crate::runtime::Files;
+
+/// The extensions that a file of values may have.
+const EXTENSIONS: [&str; 12] =
+    ["", "img", "dat", "raw", "bin", "bsq", "bil", "bip", "sli", "hyspex", "envi", "rfl"];
+
+fn is_header(path: &Path, files: &Files) -> bool {
+    let opening = || ByteSource::open(path, files)?.piece(0, 16);
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("hdr"))
+        && files.is_file(path)
+        && opening().is_ok_and(|opening| {
+            opening.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&opening).trim_ascii_start().starts_with(b"ENVI")
+        })
+}
+
+/// The header that describes the file `values`, if one lies beside it. `.hdr` follows the file's extension, or takes
+/// its place.
+pub fn header_of(values: &Path, files: &Files) -> Option<PathBuf> {
+    let extension = values.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_usual = EXTENSIONS.contains(&&*extension);
+    // Looking for a file in a bucket costs a request, which is not spent on the parts of other formats.
+    if is_stdin(values) || (is_url(values) && !is_usual) {
+        return None;
+    }
+    let names = ["hdr", "HDR"].into_iter().flat_map(|own| {
+        [Some(values.with_added_extension(own)), is_usual.then(|| values.with_extension(own))]
+    });
+    names.flatten().find(|header| is_header(header, files))
+}
+
+/// The file of values if `path` is an ENVI header, and otherwise `None`.
+pub fn values_of(path: &Path, files: &Files) -> Result<Option<PathBuf>> {
+    if !is_header(path, files) {
+        return Ok(None);
+    }
+    let stem = path.with_extension("");
+    let extensions = EXTENSIONS.into_iter().flat_map(|own| [own.to_owned(), own.to_uppercase()]);
+    let found = extensions.map(|own| stem.with_added_extension(own)).find(|values| files.is_file(values));
+    found.map(Some).ok_or_else(|| {
+        Error::data(format!(
+            "{} is an ENVI header, and its file of values is not beside it.\nPut that file there, as {}.",
+            path.display(),
+            stem.with_added_extension("img").display()
+        ))
+    })
+}
