@@ -8,6 +8,7 @@ from pathlib import Path
 import answers
 import atlas
 import batches
+import cubes
 import disk
 import documents
 import iterations
@@ -71,6 +72,8 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "ranks": signatures.steady_ranks,
     "text": documents.dictionary,
     "many-words": documents.many_words,
+    "cubes": cubes.large,
+    "tiff": cubes.reading,
     "apportionment": losses.apportionment,
     "uncertainties": losses.weighted_iteration,
     "betas": losses.betas,

@@ -454,7 +454,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             given, stream = transposed(given, settings, False)
         else:
             stream = stream_of(given, settings, False)
-        return stream.content if stream else borrowed(check_array(given, ensure_all_finite=False, allow_nd=True))
+        return (
+            stream.content if stream else borrowed(check_array(given, ensure_all_finite=False, allow_nd=True))
+        )
 
     def _fitted(self, wanted: str) -> Findings:
         if self._result is None:

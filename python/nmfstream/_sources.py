@@ -76,7 +76,11 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
     # Test for an array first. It may offer an Arrow stream too, but that lists its entries and is not the
     # matrix.
     is_array = hasattr(data, "dtype") and len(getattr(data, "shape", ())) > 1
-    if is_array and is_cube(data) and (isinstance(data, np.ma.MaskedArray) or not isinstance(data, np.ndarray)):
+    if (
+        is_array
+        and is_cube(data)
+        and (isinstance(data, np.ma.MaskedArray) or not isinstance(data, np.ndarray))
+    ):
         masks = isinstance(data, np.ma.MaskedArray) and settings["missing"] == "error"
         return Stream(boxes_of(data), settings={"missing": "mask"} if masks else {})
     if is_array and is_a(data, "xarray", "DataArray"):

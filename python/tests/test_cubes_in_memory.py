@@ -4,7 +4,6 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-
 from nmfstream import NMF
 
 CUBE = np.random.default_rng(0).integers(1, 900, (9, 14, 6)).astype("f4")

@@ -81,6 +81,7 @@ WRITERS = {
     "c.npy": lambda name: np.save(name, CUBE),
     "fortran.npy": lambda name: np.save(name, np.asfortranarray(CUBE)),
     "big-endian.npy": lambda name: np.save(name, CUBE.astype(">f4")),
+    "zipped.npz": lambda name: np.savez_compressed(name, np.asfortranarray(CUBE).astype(">u2")),
     "plain.h5": with_h5py(),
     "big-endian.h5": with_h5py(dtype=">u2"),
     "chunked.h5": with_h5py(chunks=(4, 5, 4), compression="gzip", dtype=">i4"),
@@ -89,7 +90,9 @@ WRITERS = {
     "v2.zarr": with_zarr(chunks=(8, 3, 5), zarr_format=2, order="F"),
     "sharded.zarr": with_zarr(chunks=(2, 5, 3), shards=(4, 10, 6)),
     "v5.mat": lambda name: scipy.io.savemat(name, {"n": 3, "about": "text", "cube": CUBE}),
-    "v7.mat": lambda name: scipy.io.savemat(name, {"cube": CUBE / 1, "axis": np.arange(6)}, do_compression=True),
+    "v7.mat": lambda name: scipy.io.savemat(
+        name, {"cube": CUBE / 1, "axis": np.arange(6)}, do_compression=True
+    ),
     "v73.mat": lambda name: hdf5storage.savemat(name, {"cube": CUBE}, store_python_metadata=False),
     "pages.tif": with_tifffile(),
     "big-endian.tif": with_tifffile(byteorder=">", bigtiff=True, rowsperstrip=5),
@@ -103,7 +106,9 @@ WRITERS = {
     "planes.tif": with_tifffile(planarconfig="separate", rowsperstrip=7),
     "plane-strips.tif": with_tifffile(planarconfig="separate", compression="zlib", rowsperstrip=7),
     "plane-tiles.tif": with_tifffile(planarconfig="separate", compression="lzw", tile=(16, 16)),
-    "floats.tif": lambda name: tifffile.imwrite(name, CUBE.astype("f4"), compression="zlib", predictor=3, tile=(16, 16)),
+    "floats.tif": lambda name: tifffile.imwrite(
+        name, CUBE.astype("f4"), compression="zlib", predictor=3, tile=(16, 16)
+    ),
     "pillow.tif": with_pillow(),
     "pillow-lzw.tif": with_pillow(compression="tiff_lzw"),
     "bsq.hdr": with_spectral(interleave="bsq"),
@@ -125,7 +130,9 @@ def test_tensor_reads_through_the_same_readers(name):
     WRITERS[name](name)
     np.save("cube.npy", CUBE)
     names = [f"factor_{axis}" for axis in range(3)]
-    for found, wanted in zip(factors(name, "tensor", names), factors("cube.npy", "tensor", names), strict=True):
+    for found, wanted in zip(
+        factors(name, "tensor", names), factors("cube.npy", "tensor", names), strict=True
+    ):
         np.testing.assert_array_equal(found, wanted)
 
 
@@ -151,12 +158,28 @@ def test_an_array_larger_than_the_budget_in_an_awkward_order():
         agrees(name, array, flags="--memory 40MiB")
 
 
-@pytest.mark.parametrize(("mode", "ending"), [("L", "png"), ("I;16", "png"), ("RGB", "png"), ("RGBA", "png"), ("P", "png"), ("L", "tif"), ("RGBA", "tif"), ("LA", "png")])
+@pytest.mark.parametrize(
+    ("mode", "ending"),
+    [
+        ("L", "png"),
+        ("I;16", "png"),
+        ("RGB", "png"),
+        ("RGBA", "png"),
+        ("P", "png"),
+        ("L", "tif"),
+        ("RGBA", "tif"),
+        ("LA", "png"),
+    ],
+)
 def test_a_folder_of_pictures_in_natural_order(mode, ending):
     Path("faces/a").mkdir(parents=True)
     expected = []
     for number, values in enumerate(np.random.default_rng(2).integers(1, 255, (12, 9, 14, 3), "u1")):
-        picture = Image.fromarray(values[..., 0] * np.uint16(200)) if mode == "I;16" else Image.fromarray(values).convert(mode)
+        picture = (
+            Image.fromarray(values[..., 0] * np.uint16(200))
+            if mode == "I;16"
+            else Image.fromarray(values).convert(mode)
+        )
         picture.save(f"faces/a/face{number}.{ending}")
         expected.append(np.asarray(picture.convert({"RGBA": "RGB", "P": "RGB", "LA": "L"}.get(mode, mode))))
     agrees("faces", np.array(expected))
@@ -174,7 +197,9 @@ def test_jpeg_is_close_to_what_pillow_decodes():
             if name == "one.jpg":
                 Image.fromarray(values).save(f"jpg/{number}.jpg", quality=98, progressive=number == 1)
             else:
-                tifffile.imwrite(f"tif/{number}.tif", values, compression="jpeg", compressionargs={"level": 98})
+                tifffile.imwrite(
+                    f"tif/{number}.tif", values, compression="jpeg", compressionargs={"level": 98}
+                )
         W, H = factors(name[4:], options="--rank 1")
         assert np.abs((H @ W.T)[0].reshape(values.shape) - values).mean() < 2
 
@@ -182,7 +207,11 @@ def test_jpeg_is_close_to_what_pillow_decodes():
 def test_envi_keeps_wavelengths_and_drops_bad_bands_and_ignored_values():
     values = CUBE.astype("i4")
     values[3, 4] = -9999
-    metadata = {"wavelength": [400.5, 410, 420, 430, 440, 450], "bbl": [1, 0, 1, 1, 0, 1], "data ignore value": -9999}
+    metadata = {
+        "wavelength": [400.5, 410, 420, 430, 440, 450],
+        "bbl": [1, 0, 1, 1, 0, 1],
+        "data ignore value": -9999,
+    }
     envi.save_image("scene.hdr", values, interleave="bsq", metadata=metadata)
     assert "missing" in refusal("scene.hdr")
     expected = np.where(values < 0, np.nan, values)[..., [0, 2, 3, 5]].astype("f4")
@@ -202,7 +231,11 @@ def test_an_envi_library_has_a_spectrum_on_each_line():
 @pytest.mark.parametrize("compressed", [False, True])
 def test_matlab_matrices_dense_and_sparse(compressed):
     matrix = CUBE[0] * (CUBE[1] % 3 == 0)
-    variables = {"dense": matrix, "sparse": scipy.sparse.csc_array(matrix / 1), "marks": scipy.sparse.csc_array(matrix > 0)}
+    variables = {
+        "dense": matrix,
+        "sparse": scipy.sparse.csc_array(matrix / 1),
+        "marks": scipy.sparse.csc_array(matrix > 0),
+    }
     scipy.io.savemat("v.mat", variables | {"z": matrix * 1j, "s": {"a": matrix}}, do_compression=compressed)
     for name, values in (("dense", matrix), ("sparse", matrix), ("marks", matrix > 0)):
         agrees(f"v.mat --dataset {name}", values)
@@ -243,11 +276,15 @@ def test_the_baseline_is_subtracted_and_kept_by_the_model(shape):
     expected = factors("clipped.npy")
     for found, wanted in zip(factors("movie.tif --recipe movie"), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-4 * wanted.max())
-    np.testing.assert_array_equal(tifffile.imread("out/maps.tif").reshape(2, -1).T, factors("movie.tif --recipe movie")[0])
+    np.testing.assert_array_equal(
+        tifffile.imread("out/maps.tif").reshape(2, -1).T, factors("movie.tif --recipe movie")[0]
+    )
     Path("out").rename("model")
     [all_frames] = factors("model movie.tif", "transform", "H", options="")
     np.save("few.npy", movie[:2])
-    np.testing.assert_allclose(factors("model few.npy", "transform", "H", options="")[0], all_frames[:2], rtol=1e-3)
+    np.testing.assert_allclose(
+        factors("model few.npy", "transform", "H", options="")[0], all_frames[:2], rtol=1e-3
+    )
 
 
 def test_dated_samples_are_drawn_against_time():

@@ -1,7 +1,7 @@
 //! Arrays of three or more axes, such as movies and spectral scenes, which are flattened into samples × features.
 //!
-//! A format describes its array as a [`Cube`]. `flattening` decides which axes are the samples. `boxes` walks the array in boxes that suit both the file and the matrix. `flat` reads boxes
-//! from an array that is stored as plain bytes.
+//! A format describes its array as a [`Cube`]. `flattening` decides which axes are the samples. `boxes` walks the
+//! array in boxes that suit both the file and the matrix. `flat` reads boxes from an array that is stored as plain bytes.
 
 mod array;
 mod boxes;

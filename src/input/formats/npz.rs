@@ -11,6 +11,8 @@ use zip::{CompressionMethod, ZipArchive};
 
 use crate::config::{InputSettings, Samples};
 use crate::error::{Error, Result};
+use crate::input::binary::{Binary, Storage, axis_order};
+use crate::input::cube::refuse_sample_axes;
 use crate::input::locate::{ByteSource, Part};
 use crate::input::reader::arrays::{self, damaged};
 use crate::input::reader::sink::BLOCK;
@@ -18,10 +20,8 @@ use crate::input::reader::{
     Compressed, CompressedArrays, Elements, Encoding, Format, Header, MAX_DEFLATE_RATIO, NpyHeader, Order,
     Sink, limits,
 };
-use crate::runtime::Context;
-use crate::runtime::Use;
-use crate::store::Lines;
-use crate::store::{Dtype, steps};
+use crate::runtime::{Context, Use};
+use crate::store::{Dtype, Lines, Region, Spool, steps};
 
 pub const FORMAT: Format =
     Format { read, signatures: &[b"PK\x03\x04"], extensions: &["npz"], has_columns: false };
@@ -31,7 +31,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let mut archive = Archive::open(&part.bytes)?;
     if ["format.npy", "shape.npy"].iter().any(|name| archive.zip.index_for_name(name).is_none()) {
         let name = archive.dense_array(settings.dataset.as_deref())?;
-        return read_dense(&mut archive, &name, context, sink);
+        return read_dense(&mut archive, &name, settings, context, sink);
     }
     let format = archive.format()?;
     let mut shape = archive.vector("shape")?;
@@ -59,21 +59,34 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     }
 }
 
-fn read_dense(archive: &mut Archive, name: &str, context: &Context, sink: &mut dyn Sink) -> Result<()> {
+fn read_dense(
+    archive: &mut Archive,
+    name: &str,
+    settings: &InputSettings,
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<()> {
     let path = archive.path;
     let (member, header) = archive.member(name)?;
     let encoding = header.encoding(path)?;
     let elements = header.elements().unwrap_or(usize::MAX);
-    let [rows, columns] = header.shape[..] else {
+    if header.shape.len() < 2 {
         return Err(Error::data(format!(
             "`{name}` in {} has the shape {:?}, and a matrix has two axes.\nReshape it to samples × features.",
             path.display(),
             header.shape
         )));
-    };
+    }
     if (elements as u64).checked_mul(encoding.dtype.size() as u64) != Some(member.unread) {
         return Err(damaged(path, &format!("`{name}` does not have the bytes that its shape declares")));
     }
+    let [rows, columns] = header.shape[..] else {
+        let stored_axes = axis_order(header.shape.len(), header.fortran_order);
+        let storage = Storage::Bytes(member.unzipped(context)?);
+        let cube = Binary { name: path.into(), shape: header.shape, stored_axes, encoding, storage };
+        return cube.read(settings, context, sink);
+    };
+    refuse_sample_axes(settings, &path.display())?;
     let (order, length) = if header.fortran_order { (Order::Columns, rows) } else { (Order::Rows, columns) };
     sink.begin(path, Header::of_shape((rows, columns), Some(encoding.dtype), order))?;
     let mut values = Vector { member, encoding, length: elements as u64 };
@@ -254,6 +267,17 @@ impl<'a> Archive<'a> {
 }
 
 impl Member<'_> {
+    /// All of the array's values, in scratch if they are large, so that they can be read in any order.
+    fn unzipped(mut self, context: &Context) -> Result<Region<'static>> {
+        let total = self.unread;
+        let mut spool = Spool::new(context.budget.share(Use::Gathering) / 2, context);
+        for piece in steps(0..total as usize, 1 << 18) {
+            self.fill(spool.extend(piece.len())?)?;
+            context.advance("unzipping", piece.end as u64, total)?;
+        }
+        spool.finish()
+    }
+
     fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
         self.stream.read_exact(bytes).map_err(|cause| read_error(self.path, &cause))?;
         self.unread -= bytes.len() as u64;
