@@ -129,7 +129,7 @@ def test_every_layout_gives_the_same_factors(name):
 def test_tensor_reads_through_the_same_readers(name):
     WRITERS[name](name)
     np.save("cube.npy", CUBE)
-    names = [f"factor_{axis}" for axis in range(3)]
+    names = [f"factor_{axis}" for axis in (1, 2, 3)]
     for found, wanted in zip(
         factors(name, "tensor", names), factors("cube.npy", "tensor", names), strict=True
     ):
