@@ -44,6 +44,7 @@ mod prepare;
 mod python;
 mod random;
 mod runtime;
+mod secrets;
 mod solver;
 mod store;
 

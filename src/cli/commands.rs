@@ -42,22 +42,36 @@ pub fn all() -> Command {
     let model =
         Arg::new("model").value_name("MODEL").help("The result folder of a fit, or a table of components");
     let shell = Arg::new("shell").value_name("SHELL").required(true).ignore_case(true);
+    let log = Arg::new("log")
+        .long("log")
+        .value_name("FORMAT")
+        .value_parser(["text", "json"])
+        .ignore_case(true)
+        .global(true)
+        .help(
+            "Write progress, warnings and errors to stderr as plain text, or as a JSON object on each line",
+        );
     Command::new("nmfstream")
         .version(env!("CARGO_PKG_VERSION"))
-        .about("Nonnegative matrix factorisation, V ≈ WH, of data far larger than memory")
+        .about("Nonnegative matrix factorisation of data far larger than memory")
         .after_help(EXAMPLES)
         .subcommand_required(true)
         .arg_required_else_help(true)
         .args_override_self(true)
         .max_term_width(110)
         .arg(switch("quiet", "Show only warnings and errors").short('q').global(true))
+        .arg(log)
         .subcommand(job(
             Command::new("fit").about("Factorise a matrix whose rows are samples"),
             &["ranks", "solvers"],
             &[
                 "v.parquet --rank 16 --out out",
+                "cells.h5ad --recipe single-cell --batch donor --rank 20 --out out",
+                "articles/ --recipe text --rank 20 --out topics",
+                "scene.hdr --recipe spectra --rank 4 --out materials",
+                "movie.tif --recipe movie --rank 30 --out neurons",
+                "values.csv --uncertainty errors.csv --rank 6 --restarts 10 --out sources",
                 "job.toml --memory 512MiB --resume",
-                "cells.h5ad --recipe single-cell --where \"tissue == 'lung'\" --rank 20 --out programs",
                 "genes.tsv --samples columns --rank 3 --restarts 10 --out out",
             ],
         ))
@@ -115,6 +129,9 @@ pub fn all() -> Command {
                     "completions",
                     &["bash > ~/.local/share/bash-completion/completions/nmfstream"],
                 )),
+        )
+        .subcommand(
+            Command::new("man").about("Print the manual page").after_help(examples("man", &["| man -l -"])),
         )
 }
 

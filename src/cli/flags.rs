@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
+use super::help;
 use crate::config::Settings;
 use crate::config::keys::{Form, Key, RawValue};
 use crate::error::{Error, Result};
@@ -24,27 +25,22 @@ pub fn inputs() -> Arg {
 }
 
 pub fn of_settings(wanted: impl Fn(&Key) -> bool) -> Vec<Arg> {
-    Key::all().filter(|key| wanted(key)).map(flag).collect()
+    let mut keys: Vec<&Key> = Key::all().filter(|key| wanted(key)).collect();
+    keys.sort_by_key(|key| help::group_of(key));
+    keys.into_iter().map(flag).collect()
 }
 
 fn flag(key: &Key) -> Arg {
-    let heading = match key.table {
-        "input" => "Input",
-        "penalty" => "Penalties",
-        "output" => "Output",
-        "resources" => "Resources",
-        _ => "Factorisation",
-    };
     let default = if key.form() == Form::Switch { None } else { key.value(&Settings::default()) };
     let default = default.map(|value| format!(" [default: {}]", value.trim_matches('"'))).unwrap_or_default();
     let flag = Arg::new(key.flat_name())
         .long(key.flag())
         .help(format!("{}{default}", key.help))
-        .help_heading(heading);
+        .help_heading(help::GROUPS[help::group_of(key)].0);
     let flag = if key.flat_name().contains('_') { flag.alias(key.flat_name()) } else { flag };
     let flag = match key.flat_name() {
         "input" | "out" | "init_w" | "init_h" | "fixed_w" | "match_to" | "scratch" | "feature_names"
-        | "sample_names" => flag.value_name("PATH").value_hint(ValueHint::AnyPath),
+        | "sample_names" | "uncertainty" => flag.value_name("PATH").value_hint(ValueHint::AnyPath),
         "cap_total" => flag.value_name("N|auto"),
         "memory" => flag.value_name("SIZE"),
         "where" => flag.value_name("CONDITION"),

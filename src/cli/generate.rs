@@ -93,8 +93,8 @@ pub fn run(matches: &ArgMatches, console: &Console) -> Result<()> {
     } else {
         ""
     };
-    console
-        .say(&format!("Wrote {samples} samples × {features} features to {}.{hint}", flags.output.display()));
+    let line = format!("Wrote {samples} samples × {features} features to {}.{hint}", flags.output.display());
+    console.finish(&line, serde_json::Value::Null);
     Ok(())
 }
 

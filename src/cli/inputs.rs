@@ -65,6 +65,6 @@ pub fn convert(matches: &ArgMatches, console: &Console) -> Result<()> {
         ));
     };
     job::convert(&flags::settings_for(inputs, matches)?, &Source::files(), &output, console)?;
-    console.say(&crate::error::escaped(&format!("Wrote {}.", output.display())));
+    console.finish(&format!("Wrote {}.", output.display()), serde_json::Value::Null);
     Ok(())
 }

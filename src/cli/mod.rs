@@ -5,8 +5,11 @@ mod closing;
 mod commands;
 mod flags;
 mod generate;
+mod help;
 mod inputs;
 mod launcher;
+mod log;
+mod manual;
 mod progress;
 mod signals;
 
@@ -15,8 +18,10 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::ArgMatches;
+use serde_json::{Value, json};
 
-use self::progress::{Console, tell};
+use self::log::{Kind, tell};
+use self::progress::Console;
 use crate::config::Settings;
 use crate::error::{Error, ErrorKind, Result, escaped};
 use crate::input::Source;
@@ -30,24 +35,13 @@ use crate::runtime::{Cluster, cluster};
 #[doc(hidden)]
 pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let arguments = flags::join_switch_values(arguments);
-    let wants_json = arguments.iter().take_while(|word| *word != "--").any(|word| word == "--json");
-    let matches = match commands::all().try_get_matches_from(arguments) {
+    let has = |flag: &str| arguments.iter().take_while(|word| *word != "--").any(|word| word == flag);
+    let wants_json = has("--json");
+    log::choose(&arguments);
+    let commands = if has("-h") { help::shortened(commands::all()) } else { commands::all() };
+    let matches = match commands.try_get_matches_from(arguments) {
         Ok(matches) => matches,
-        Err(usage) => {
-            let text = usage.render().to_string();
-            if escaped(&text) == text {
-                drop(usage.print())
-            } else {
-                tell(text.trim_end())
-            }
-            if wants_json && usage.use_stderr() {
-                print_failure(
-                    2,
-                    text.trim_start_matches("error: ").split("\n\nUsage:").next().unwrap_or_default().trim(),
-                );
-            }
-            return usage.exit_code() as u8;
-        }
+        Err(usage) => return report_usage(&usage, wants_json),
     };
     // With several processes, only process 0 prints. `agree` passes it the error of any other process.
     let joined = launcher::join(matches.subcommand_name());
@@ -58,23 +52,40 @@ pub fn run_command_line(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     else {
         return 0;
     };
-    let (opening, code) = match error.kind() {
-        ErrorKind::System => ("error: ", 1),
-        ErrorKind::Settings => ("error: ", 2),
-        ErrorKind::Data => ("error: ", 3),
-        ErrorKind::Changed => ("error: ", 4),
-        ErrorKind::Interrupted => ("", signals::exit_code()),
+    let (kind, code) = match error.kind() {
+        ErrorKind::System => (Kind::Error, 1),
+        ErrorKind::Settings => (Kind::Error, 2),
+        ErrorKind::Data => (Kind::Error, 3),
+        ErrorKind::Changed => (Kind::Error, 4),
+        ErrorKind::Interrupted => (Kind::Interrupted, signals::exit_code()),
     };
     if cluster::share().index == 0 {
-        tell(&format!("{opening}{error}"));
+        tell(kind, &error.to_string(), json!({"code": code}));
         wants_json.then(|| print_failure(code, &error.to_string()));
     }
     code
 }
 
+/// Prints the help that was asked for, or a mistake in the flags. Returns the exit code.
+fn report_usage(usage: &clap::Error, wants_json: bool) -> u8 {
+    let text = usage.render().to_string();
+    let mistake = text.trim_start_matches("error: ").split("\n\nUsage:").next().unwrap_or_default().trim();
+    if usage.use_stderr() && log::is_json() {
+        tell(Kind::Error, mistake, json!({"code": 2}));
+    } else if !usage.use_stderr() || escaped(&text) == text {
+        drop(usage.print());
+    } else {
+        tell(Kind::Note, text.trim_end(), Value::Null);
+    }
+    if wants_json && usage.use_stderr() {
+        print_failure(2, &escaped(mistake));
+    }
+    usage.exit_code() as u8
+}
+
 fn print_failure(code: u8, message: &str) {
     // A failure to print is ignored, since the exit code reports the error too.
-    let _ = print(&format!("{}\n", serde_json::json!({"error": {"code": code, "message": message}})));
+    let _ = print(&format!("{}\n", json!({"error": {"code": code, "message": message}})));
 }
 
 fn run(matches: &ArgMatches, wants_json: bool) -> Result<()> {
@@ -87,6 +98,7 @@ fn run(matches: &ArgMatches, wants_json: bool) -> Result<()> {
         "generate" => generate::run(matches, &console),
         "example" => print(&commands::example_job()),
         "completions" => print(&commands::completions(matches)),
+        "man" => print(&manual::page(commands::all())),
         _ => run_job(command, matches, &console),
     }
 }
@@ -104,8 +116,16 @@ fn run_job(command: &str, matches: &ArgMatches, console: &Console) -> Result<()>
     if cluster::share().index > 0 {
         return Ok(());
     }
-    console.say(&closing::lines(outcome.summary(), outcome.folder().unwrap_or(folder)));
-    if matches.get_flag("json") { print(&outcome.summary().to_json()) } else { Ok(()) }
+    let summary = outcome.summary();
+    let folder = outcome.folder().unwrap_or(folder);
+    let fields = json!({
+        "out": escaped(&folder.to_string_lossy()),
+        "relative_error": summary.relative_error,
+        "iterations": summary.iterations,
+        "seconds": summary.seconds,
+    });
+    console.finish(&closing::lines(summary, folder), fields);
+    if matches.get_flag("json") { print(&summary.to_json()) } else { Ok(()) }
 }
 
 fn dispatch(command: &str, matches: &ArgMatches, settings: &Settings, console: &Console) -> Result<Outcome> {

@@ -1,17 +1,18 @@
-//! Progress on stderr: a bar on a terminal, and a plain line now and then in a log.
+//! Progress on stderr: a bar on a terminal, and a line now and then in a log.
 
-use std::io::{self, Write};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
 
+use super::log::{self, Kind, tell};
 use super::signals;
-use crate::error::escaped;
 use crate::output::gauge::{Gauge, REDRAW};
 use crate::runtime::{Event, Observer, locked};
 
 const FIRST_LOG_LINE: Duration = Duration::from_secs(5);
+const SHORTEST_SILENCE: Duration = Duration::from_secs(1);
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const BAR_STEPS: u64 = 1000;
 
@@ -38,27 +39,29 @@ impl Console {
         let style = ProgressStyle::with_template("{prefix:>9.bold} [{bar:10}] {wide_msg}")
             .expect("the template is fixed");
         let quiet = quiet || !leads();
-        let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(BAR_STEPS) };
+        let bar = if quiet || log::is_json() { ProgressBar::hidden() } else { ProgressBar::new(BAR_STEPS) };
         let bar = bar.with_style(style.progress_chars("=> ")).with_finish(ProgressFinish::AndClear);
         let now = Instant::now();
         let state = State {
             began: now,
-            next_shown: now + if bar.is_hidden() { FIRST_LOG_LINE } else { Duration::ZERO },
+            next_shown: now
+                + if bar.is_hidden() && !log::is_json() { FIRST_LOG_LINE } else { Duration::ZERO },
             gauge: Gauge::default(),
         };
         Self { quiet, bar, state: Mutex::new(state) }
     }
 
     /// Clears the progress bar, and prints a command's last lines to stderr unless the console is quiet.
-    pub fn say(&self, lines: &str) {
+    /// `fields` are further keys for a log in JSON.
+    pub fn finish(&self, lines: &str, fields: Value) {
         self.bar.finish_and_clear();
         if !self.quiet {
-            tell(lines);
+            tell(Kind::Finished, lines, fields);
         }
     }
 
-    fn above_bar(&self, line: &str) {
-        self.bar.suspend(|| tell(line));
+    fn above_bar(&self, kind: Kind, line: &str) {
+        self.bar.suspend(|| tell(kind, line, Value::Null));
     }
 
     fn show(&self, state: &mut State) {
@@ -68,8 +71,15 @@ impl Console {
         }
         let (fraction, message) = state.gauge.reading();
         if self.bar.is_hidden() {
-            tell(&format!("{}: {message}", state.gauge.activity));
-            state.next_shown = now + (now - state.began).min(LONGEST_SILENCE);
+            let stage = &state.gauge.activity;
+            let mut fields = json!({"stage": stage, "fraction": fraction});
+            if let Some(step) = state.gauge.latest_step() {
+                fields["iteration"] = step.iteration.into();
+                fields["objective"] = step.objective.into();
+                fields["relative_error"] = step.relative_error.into();
+            }
+            tell(Kind::Progress, &format!("{stage}: {message}"), fields);
+            state.next_shown = now + (now - state.began).clamp(SHORTEST_SILENCE, LONGEST_SILENCE);
         } else {
             self.bar.set_prefix(state.gauge.activity.clone());
             self.bar.set_position((fraction * BAR_STEPS as f64) as u64);
@@ -86,9 +96,9 @@ impl Observer for Console {
         }
 
         match event {
-            Event::Warning(warning) => self.above_bar(&format!("warning: {warning}")),
+            Event::Warning(warning) => self.above_bar(Kind::Warning, warning),
             _ if self.quiet => {}
-            Event::Note(line) => self.above_bar(line),
+            Event::Note(line) => self.above_bar(Kind::Note, line),
             _ => {
                 let mut state = locked(&self.state);
                 state.gauge.hear(event);
@@ -100,10 +110,4 @@ impl Observer for Console {
     fn cancelled(&self) -> bool {
         signals::received()
     }
-}
-
-/// Writes lines to stderr. Control characters are escaped, since the lines may quote names from a file.
-pub fn tell(lines: &str) {
-    // The job should go on even if stderr has been closed.
-    let _ = io::stderr().write_all(format!("{}\n", escaped(lines)).as_bytes());
 }

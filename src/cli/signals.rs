@@ -1,5 +1,6 @@
 //! What the program does on a signal.
 
+use std::io::{self, Cursor, Write};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::time::Instant;
@@ -7,6 +8,7 @@ use std::time::Instant;
 use libc::{SIGBUS, SIGINT, SIGTERM, SIGXFSZ, c_int};
 use signal_hook::low_level;
 
+use super::log::{self, Kind};
 use crate::error::{Error, Result};
 use crate::runtime::machine::claim_process;
 use crate::store::allow_mapping;
@@ -14,13 +16,6 @@ use crate::store::allow_mapping;
 /// Signals that arrive within this time of the first count as one. `timeout` and some schedulers signal a process
 /// and then its whole group.
 const ECHO_MILLISECONDS: u64 = 100;
-
-/// The error that `--json` prints, as a constant, since a signal handler may not allocate.
-macro_rules! failure {
-    ($code:literal, $message:literal) => {
-        concat!("{\"error\":{\"code\":", $code, ",\"message\":\"", $message, "\"}}\n")
-    };
-}
 
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
 static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
@@ -38,15 +33,10 @@ pub fn install(wants_json: bool) -> Result<()> {
             let now = began.elapsed().as_millis() as u64;
             RECEIVED.store(signal, SeqCst);
             if now.saturating_sub(FIRST_AT.fetch_min(now, SeqCst)) >= ECHO_MILLISECONDS {
-                let json = if signal == SIGINT {
-                    failure!(130, "interrupted")
-                } else {
-                    failure!(143, "interrupted")
-                };
-                leave(128 + signal, "", json);
+                leave(128 + signal, Kind::Interrupted, "interrupted");
             }
         };
-        // SAFETY: the action uses only atomics, `clock_gettime`, `write` and `_exit`, which are async-signal-safe.
+        // SAFETY: the action uses only atomics, the stack, `clock_gettime`, `write` and `_exit`, which are async-signal-safe.
         unsafe { low_level::register(signal, action) }
             .map_err(|cause| Error::system(format!("cannot handle signals: {cause}")))?;
     }
@@ -62,21 +52,29 @@ pub fn install(wants_json: bool) -> Result<()> {
 }
 
 extern "C" fn on_bus_error(_signal: c_int) {
-    const MESSAGE: &str = "\nerror: a file shrank or became unreadable while it was being read.\n\
-                           Let whatever writes the input finish, then run again.\n";
-    leave(3, MESSAGE, failure!(3, "a file shrank or became unreadable while it was being read."));
+    const MESSAGE: &str = "a file shrank or became unreadable while it was being read. \
+                           Let whatever writes the input finish, then run again.";
+    leave(3, Kind::Error, MESSAGE);
 }
 
 /// Ends the process from within a signal's handler.
-fn leave(code: c_int, message: &str, json: &str) -> ! {
-    for (stream, text) in [
-        (libc::STDERR_FILENO, message),
-        (libc::STDOUT_FILENO, if WANTS_JSON.load(SeqCst) { json } else { "" }),
-    ] {
-        // SAFETY: `write` is async-signal-safe, and reads only the text.
-        unsafe { libc::write(stream, text.as_ptr().cast(), text.len()) };
+fn leave(code: c_int, kind: Kind, message: &str) -> ! {
+    send(libc::STDERR_FILENO, |room| log::last_line(room, kind, message, code));
+    if WANTS_JSON.load(SeqCst) {
+        send(libc::STDOUT_FILENO, |room| {
+            writeln!(room, r#"{{"error":{{"code":{code},"message":"{message}"}}}}"#)
+        });
     }
     low_level::exit(code)
+}
+
+/// Writes what `fill` produces to a stream. The text is built on the stack, since a signal handler may not allocate.
+fn send(stream: c_int, fill: impl FnOnce(&mut Cursor<[u8; 512]>) -> io::Result<()>) {
+    let mut room = Cursor::new([0; 512]);
+    if fill(&mut room).is_ok() {
+        // SAFETY: `write` is async-signal-safe, and reads only the part of the buffer that was filled.
+        unsafe { libc::write(stream, room.get_ref().as_ptr().cast(), room.position() as usize) };
+    }
 }
 
 pub fn received() -> bool {

@@ -10,12 +10,28 @@ use super::field::{RawValue, nearest};
 use super::keys::{Key, TABLES};
 use super::recipe::is_of_a_recipe;
 use super::settings::Settings;
+use super::variables::{Variables, spelled};
 use crate::error::{Error, Result};
 
+/// The start of the `job.toml` in a result folder.
+pub const JOB_OPENING: &str = "# The job that made this result";
+/// A line of every result's `job.toml`, except those from releases that had no variables.
+pub const VARIABLES_NOTE: &str =
+    "# In text, ${NAME} is a variable of the environment, and $${ is a plain ${.";
+
 impl Settings {
-    /// Reads a job file. Its paths are taken as relative to the file.
+    /// Reads a job file. Its paths are taken as relative to the file, and `${NAME}` in its text values is replaced by
+    /// that variable of the environment.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
+        Self::read(path.as_ref(), Variables::OF_ENVIRONMENT)
+    }
+
+    /// Reads a result's `job.toml` to learn what was done. The variables that stand for its secrets need not be set.
+    pub(crate) fn of_result(path: impl AsRef<Path>) -> Result<Self> {
+        Self::read(path.as_ref(), Variables::Kept)
+    }
+
+    fn read(path: &Path, variables: Variables) -> Result<Self> {
         if is_url(path) {
             return Err(Error::settings(format!(
                 "the job file {} is a URL.\nDownload it first.",
@@ -28,7 +44,11 @@ impl Settings {
         // Bytes that are not UTF-8 do no harm in a comment, so only values are checked for them.
         let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let mut settings = JobFile { path, text: &text }.parse()?;
+        let predates_variables = text.starts_with(JOB_OPENING)
+            && text.contains("\ndir = \".\"\n")
+            && !text.contains(VARIABLES_NOTE);
+        let variables = if predates_variables { Variables::Absent } else { variables };
+        let mut settings = JobFile { path, text: &text, variables }.parse()?;
         let folder = path.parent().unwrap_or(Path::new(""));
 
         settings.map_paths(&|path| {
@@ -73,7 +93,7 @@ impl Settings {
                 // recipe.
                 let is_spare =
                     with_help && is_of_a_recipe(key.name) && key.value(self) == key.value(&Self::default());
-                text += &match key.value(self) {
+                text += &match key.value(self).as_deref().map(spelled) {
                     Some(value) if is_spare => format!("# {} = {value}\n", key.name),
                     Some(value) => format!("{} = {value}\n", key.name),
                     None if with_help => format!("# {} = {}\n", key.name, key.example),
@@ -115,6 +135,7 @@ pub fn absolute(path: &Path) -> PathBuf {
 struct JobFile<'f> {
     path: &'f Path,
     text: &'f str,
+    variables: Variables,
 }
 
 impl JobFile<'_> {
@@ -173,14 +194,18 @@ impl JobFile<'_> {
         if self.text.get(value.span()).is_some_and(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
             return Err(Error::settings(format!("{place}: the text is not UTF-8.\nSave the file as UTF-8.")));
         }
+        let text = |value: &DeValue<'_>| {
+            let text = text_of(value).ok_or_else(|| format!("it takes a value such as {}.", key.example));
+            text.and_then(|text| self.variables.expand(&text))
+                .map_err(|problem| Error::settings(format!("{place}: {problem}")))
+        };
         let given = match value.get_ref() {
             DeValue::Array(items) => {
-                items.iter().map(|item| text_of(item.get_ref())).collect::<Option<_>>().map(RawValue::List)
+                RawValue::List(items.iter().map(|item| text(item.get_ref())).collect::<Result<_>>()?)
             }
-            single => text_of(single).map(RawValue::One),
+            single => RawValue::One(text(single)?),
         };
-        let refusal = || Error::settings(format!("{place}: it takes a value such as {}.", key.example));
-        key.assign(settings, &given.ok_or_else(refusal)?, &place)
+        key.assign(settings, &given, &place)
     }
 
     fn line(&self, span: &Range<usize>) -> usize {
@@ -227,7 +252,7 @@ mod tests {
     use crate::config::Solver;
 
     fn parse(text: &str) -> Result<Settings> {
-        JobFile { path: Path::new("job.toml"), text }.parse()
+        JobFile { path: Path::new("job.toml"), text, variables: Variables::OF_ENVIRONMENT }.parse()
     }
 
     #[test]
@@ -266,7 +291,7 @@ mod tests {
         }
         settings.seed = u64::MAX;
         settings.resources.memory = Some(123_456_789);
-        settings.input.columns = vec!["a,b".into(), "\"\\\n".into()];
+        settings.input.columns = vec!["a,b".into(), "\"\\\n".into(), "${A}$${".into()];
         for with_help in [false, true] {
             assert_eq!(parse(&settings.to_job_file(with_help)).unwrap(), settings);
             assert_eq!(parse(&Settings::default().to_job_file(with_help)).unwrap(), Settings::default());

@@ -4,6 +4,7 @@ use super::field::{Field, nearest};
 pub use super::field::{Form, RawValue};
 use super::settings::*;
 pub use super::settings::{Key, Role};
+use super::variables::masked;
 use crate::error::{Error, Result};
 
 /// The keys of the preparation steps that choose samples.
@@ -160,11 +161,12 @@ impl Settings {
         }
     }
 
-    /// The settings that have `role`, as pairs of name and value, with absolute paths.
+    /// The settings that have `role`, as pairs of name and value, with absolute paths and no secrets.
     pub(crate) fn values_of(&self, role: Role) -> Vec<(String, String)> {
         let settings = self.with_absolute_paths();
-        let pair =
-            |key: &Key| (key.flat_name().into(), key.value(&settings).unwrap_or_else(|| "unset".into()));
+        let pair = |key: &Key| {
+            (key.flat_name().into(), key.value(&settings).map_or("unset".into(), |value| masked(&value)))
+        };
         Key::all().filter(|key| key.role == role).map(pair).collect()
     }
 }

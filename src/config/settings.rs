@@ -93,7 +93,7 @@ table! {
     target_error: Option<f64>, Ending, "0.3", "Stop once ‖V − WH‖ / ‖V‖ is at most this";
     seed: u64, Defining, "7", "The seed for every random choice";
     init: Init = Init::Auto, Defining, r#""nndsvd""#, "How the starting factors are chosen";
-    init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from the W in this file, which has a row for each feature";
+    init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from the W of this result folder, or from a table with a row for each feature";
     init_h: Option<PathBuf>, Defining, r#""H.npy""#, "Start from the H in this file, which has a row for each sample; needs init_w";
     fixed_w: Option<PathBuf>, Defining, r#""signatures.tsv""#, "A table of known components to hold fixed; they count towards `rank`";
     assignment: Assignment = Assignment::All, Ending, r#""sparse""#, "How H is found for known components: with all of them, or sparse, with only those that each sample's data need";

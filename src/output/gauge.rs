@@ -74,6 +74,10 @@ impl Gauge {
         }
     }
 
+    pub fn latest_step(&self) -> Option<Step> {
+        self.run.map(|(_, latest, _)| latest)
+    }
+
     /// Returns the fraction of the current activity that is done, and the text to show beside the bar.
     pub fn reading(&self) -> (f64, String) {
         match self.search {

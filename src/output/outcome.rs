@@ -204,7 +204,7 @@ impl Outcome {
         match &self.home {
             Home::Memory { settings, .. } => Ok(Settings::clone(settings)),
             Home::Folder(folder) => {
-                Settings::from_file(&self.files.local(&self.verified(folder, JOB)?)?.path)
+                Settings::of_result(&self.files.local(&self.verified(folder, JOB)?)?.path)
             }
         }
     }

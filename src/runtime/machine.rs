@@ -56,14 +56,53 @@ pub fn own_cores(cores: usize, seats: &[String], process: usize) -> usize {
     (cores / seats.iter().filter(|&seat| *seat == seats[process]).count()).max(1)
 }
 
-/// A text that identifies where this process runs: the machine's name and the set of cores that it may use.
-pub fn seat() -> String {
+fn host_name() -> String {
     let mut name = [0u8; 256];
     // SAFETY: `gethostname` writes at most `name.len()` bytes to `name`.
     unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };
+    String::from_utf8_lossy(&name).trim_end_matches('\0').into()
+}
+
+/// A text that identifies where this process runs: the machine's name and the set of cores that it may use.
+pub fn seat() -> String {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let cores = status.lines().find(|line| line.starts_with("Cpus_allowed:")).unwrap_or_default();
-    format!("{} {cores}", String::from_utf8_lossy(&name).trim_end_matches('\0'))
+    format!("{} {cores}", host_name())
+}
+
+/// A process on some machine.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct Process {
+    host: String,
+    number: libc::pid_t,
+    /// Identifies the boot and the container in which `number` has its meaning, if the system says.
+    numbering: Option<String>,
+}
+
+impl Process {
+    pub fn this() -> Self {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+        let container = std::fs::read_link("/proc/self/ns/pid").ok();
+        let numbering =
+            boot.zip(container).map(|(boot, container)| format!("{} {}", boot.trim(), container.display()));
+        Self { host: host_name(), number: std::process::id() as libc::pid_t, numbering }
+    }
+
+    /// Whether the process ran on this machine and has ended. Of a process elsewhere, nothing is known.
+    pub fn has_ended(&self) -> bool {
+        let here = Self::this();
+        let is_here =
+            here.numbering.is_some() && (&here.host, &here.numbering) == (&self.host, &self.numbering);
+        // SAFETY: with the signal 0, `kill` sends nothing and only checks that the process exists.
+        let is_missing = || unsafe { libc::kill(self.number, 0) } != 0;
+        is_here && is_missing() && std::io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
+    }
+}
+
+impl std::fmt::Display for Process {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "process {} on {}", self.number, self.host)
+    }
 }
 
 /// The scratch folder for a job that names none: `TMPDIR`, else `/var/tmp`, else `/tmp`. `/tmp` is last because it

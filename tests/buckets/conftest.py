@@ -86,5 +86,7 @@ def factors(summary):
 def lab(s3_port, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
+    # The user's own AWS profiles are in their home.
+    monkeypatch.setenv("HOME", str(tmp_path))
     with servers.Proxy(s3_port) as proxy:
         yield Lab(proxy, s3_port)

@@ -91,6 +91,9 @@ def test_https_is_refused_at_once_until_its_authority_is_named(lab):
         assert len(greetings) == 1
         lab.variables["SSL_CERT_FILE"] = "cert.pem"
         assert lab.fit(url) == lab.fit("v.csv")
+        greetings.clear()
+        lab.fit(" ".join(f"{url}?part={part}" for part in range(40)))
+        assert len(greetings) < 10
 
 
 @pytest.mark.parametrize("token", ["open-sesame", None])

@@ -6,7 +6,7 @@ use crate::program::in_repository;
 
 /// Each may use only those after it.
 const LAYERS: &str = "main python lib cli job output engine solver input dataset prepare kernel store \
-                      runtime config catalogue random error";
+                      runtime config catalogue random error secrets";
 
 /// The text of each module but the tests, by its path, such as `engine::pass`.
 fn modules() -> BTreeMap<String, String> {

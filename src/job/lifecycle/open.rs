@@ -93,11 +93,8 @@ impl<'a> Job<'a> {
         }
         let mut context =
             Context::open(&settings.resources, dir.filter(|dir| !is_url(dir)), files, observer)?;
-        if let Some(folder) = folder.as_ref().filter(|folder| !folder.is_locked()) {
-            let path = folder.path().display();
-            context.warn(format!(
-                "the file system of {path} has no locks, so nothing keeps another run from writing there too."
-            ));
+        if let Some(cause) = folder.as_ref().and_then(Folder::lack_of_lock) {
+            context.warn(format!("{cause}, so nothing keeps another run from writing there too."));
         }
         context.cluster = cluster;
         context.kept_store = dir.map(|dir| kept_store(&context.scratch, dir, cluster.share.index));

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::open::Job;
-use crate::config::{OutputFormat, Precision, Recipe, Settings, Solver, StopReason, is_url};
+use crate::config::{
+    JOB_OPENING, OutputFormat, Precision, Recipe, Settings, Solver, StopReason, VARIABLES_NOTE, is_url,
+};
 use crate::dataset::Dataset;
 use crate::engine::runs::identity::Identity;
 use crate::error::{Error, Result};
@@ -15,8 +17,8 @@ use crate::output::folder::Consensus;
 use crate::output::folder::summary::{FORMAT_VERSION, Residuals};
 use crate::output::folder::{BATCH_REFERENCE, BATCHES, FEATURE_TABLE, Match, Staging, USAGE};
 use crate::output::folder::{
-    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, JOB_OPENING, RANKS, REPORT, RankChoice,
-    Restarts, SolverRun, Summary, TRACE,
+    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, RANKS, REPORT, RankChoice, Restarts, SolverRun,
+    Summary, TRACE,
 };
 use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv};
 use crate::output::tables::{batches, features, usage};
@@ -238,7 +240,7 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
         version: env!("CARGO_PKG_VERSION").into(),
         command: job.task.command,
         input: if axes.is_empty() {
-            dataset.describe(results.samples)
+            crate::secrets::masked(&dataset.describe(results.samples))
         } else {
             format!("a {} tensor", axes.join(" × "))
         },
@@ -346,7 +348,7 @@ fn job_file(command: Command, resolved: &Settings) -> String {
     (job.output.dir, job.output.overwrite) = (Some(PathBuf::from(".")), true);
     format!(
         "{JOB_OPENING}, by `nmfstream {command}`. Running it again replaces the result.\n\
-         # For another job, copy this file and change `dir` and `overwrite`.\n{}",
+         # For another job, copy this file and change `dir` and `overwrite`.\n{VARIABLES_NOTE}\n{}",
         job.to_job_file(false)
     )
 }

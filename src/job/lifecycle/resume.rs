@@ -16,7 +16,7 @@ use crate::input::locate::find_parts;
 use crate::input::{self, Source};
 use crate::output::Outcome;
 use crate::output::folder::{self, Command, Folder, JOB};
-use crate::runtime::Files;
+use crate::runtime::{Files, Seal};
 
 /// A job that has work to do, and what it knows before it reads its input.
 pub struct Opened<'j> {
@@ -56,7 +56,11 @@ fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, files: &Files) -> Str
             .unwrap_or_default()
     });
     let seals = parts.filter_map(|part| files.seal(&part.path).ok());
-    seals.map(|seal| format!("{}:{:08x} ", seal.bytes, seal.crc32)).collect()
+    seals.map(seal_text).collect()
+}
+
+fn seal_text(seal: Seal) -> String {
+    format!("{}:{:08x} ", seal.bytes, seal.crc32)
 }
 
 /// The identity of a job that leaves a result.
@@ -83,10 +87,14 @@ impl<'j> Job<'j> {
         let files = &self.context.files;
         let surroundings = input::surroundings_of(source, &self.settings.input, files)?;
         let Settings { init_w, init_h, fixed_w, .. } = self.settings;
-        let mut identity = vec![
-            (SURROUNDINGS.into(), format!("{surroundings:08x}")),
-            (START.into(), seals(init_w.iter().chain(init_h), files)),
-        ];
+        let start = match self.result_to_start_from()? {
+            Some(earlier) => {
+                let summary = earlier.summary();
+                summary.files_of("W").map(|name| seal_text(summary.files[name])).collect()
+            }
+            None => seals(init_w.iter().chain(init_h), files),
+        };
+        let mut identity = vec![(SURROUNDINGS.into(), format!("{surroundings:08x}")), (START.into(), start)];
         identity.extend(fixed_w.iter().map(|path| (KNOWN.into(), seals([path], files))));
         Ok(identity)
     }
@@ -104,7 +112,7 @@ impl<'j> Job<'j> {
         folder.verify(summary, &context.files)?;
         // A job file leaves some keys to its recipe: those that its release did not have, and `restarts` if the recipe
         // took more starts than it began with.
-        let earlier = Settings::from_file(folder.path().join(JOB))?.with_recipe(summary.command);
+        let earlier = Settings::of_result(folder.path().join(JOB))?.with_recipe(summary.command);
         let mut current = Settings { restarts: Some(task.restarts), ..(*settings).clone() };
         let is_presumed_again = current.input.samples_are_presumed && current.recipe == earlier.recipe;
         if summary.layout_inferred && (current.input.samples.is_none() || is_presumed_again) {

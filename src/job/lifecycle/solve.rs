@@ -74,7 +74,7 @@ impl<'j, 'd> Loaded<'j, 'd> {
         let wants_warm_start = (has_changed && settings.output.if_changed == IfChanged::Warm)
             || (earlier.was_warm && resumed.is_none());
         let starts_warm = cluster.gather(job.task.may_start_warm && wants_warm_start)?.contains(&true);
-        let warm = if starts_warm { job.warm_start(&dataset)? } else { None };
+        let warm = job.warm_start(&dataset, starts_warm)?;
         let is_warm = cluster.gather(warm.is_some() || resumes_warm_run)?.contains(&true);
         if is_warm {
             identity.push((WARM.into(), "yes".into()));

@@ -1,4 +1,4 @@
-//! A result folder in a bucket, where there are no renames and no locks. The job works in a local mirror folder,
+//! A result folder in a bucket, where there are no renames. The job works in a local mirror folder,
 //! and this module uploads the mirror.
 //!
 //! The summary is written last and removed first, so a summary in the bucket always describes the objects beside
@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::lock::LOCK;
 use super::staging::STAGING;
 use super::summary::{SUMMARY, Summary};
 use crate::config::is_url;
 use crate::error::{Error, IoContext, Result};
-use crate::runtime::files::{Files, Listing};
+use crate::runtime::files::{Files, Listing, Locking};
 
 const INTENT: &str = "intent.json";
 /// The number of objects that the server is asked to copy at once. The copying costs this process nothing, so the
@@ -30,6 +31,8 @@ struct Intent {
 }
 
 pub struct Bucket {
+    /// It comes before `files`, so that it is released while the network is still up.
+    pub locking: Locking,
     pub url: PathBuf,
     files: Files,
     /// The objects that were under `url` when the run began.
@@ -46,8 +49,11 @@ pub fn standing(folder: &Path, files: &Files) -> PathBuf {
 }
 
 impl Bucket {
+    /// Locks the folder, and cleans up what a killed run left.
     pub fn open(url: &Path, files: &Files) -> Result<Self> {
-        let mut bucket = Self { url: url.into(), files: files.clone(), listing: files.listing(url)? };
+        let locking = files.lock(url, LOCK)?;
+        let mut bucket =
+            Self { locking, url: url.into(), files: files.clone(), listing: files.listing(url)? };
         if bucket.listing.contains_key(STAGING) {
             bucket.recover()?;
             bucket.listing = bucket.list(url)?;

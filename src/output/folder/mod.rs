@@ -3,6 +3,7 @@
 //! them. Nothing in this module looks inside a table.
 
 pub mod bucket;
+mod lock;
 pub mod seal;
 pub mod staging;
 pub mod summary;
@@ -13,18 +14,18 @@ pub use summary::{
     piece_name, whole_name,
 };
 
-use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::MetadataExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use self::bucket::Bucket;
+use self::lock::{LOCK, Lock};
 use self::summary::SUMMARY;
-use crate::config::{Settings, is_url};
+use crate::config::{JOB_OPENING, Settings, is_url};
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::Files;
+use crate::runtime::files::Locking;
 
 pub const JOB: &str = "job.toml";
-pub const JOB_OPENING: &str = "# The job that made this result";
 pub const TRACE: &str = "trace.csv";
 pub const REPORT: &str = "report.html";
 pub const RANKS: &str = "ranks.csv";
@@ -44,7 +45,6 @@ pub const USAGE: &str = "usage.csv";
 pub const TOTALS: &str = "total.npy";
 /// The prefix of the name of a decoded block store that is kept for a resumed run. The process's number follows it.
 pub const KEPT_STORE: &str = ".nmfstream-decoded-";
-const LOCK: &str = ".nmfstream-lock";
 
 /// A folder that this run alone may write to.
 pub struct Folder {
@@ -124,8 +124,14 @@ impl Folder {
         self.earlier.is_some() && !self.is_damaged
     }
 
-    pub fn is_locked(&self) -> bool {
-        self.lock.is_held
+    /// Why the folder is not locked, if it is not.
+    pub fn lack_of_lock(&self) -> Option<String> {
+        match &self.bucket {
+            Some(Bucket { locking, url, .. }) => matches!(locking, Locking::Unsupported)
+                .then(|| format!("the server of {} has no conditional writes", url.display())),
+            None => (!self.lock.is_held)
+                .then(|| format!("the file system of {} has no locks", self.path().display())),
+        }
     }
 
     pub fn discard_checkpoints(&self) -> Result<()> {
@@ -254,7 +260,7 @@ fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings)
     let job = fs::read_to_string(folder.join(JOB)).unwrap_or_default();
     let commands = [Command::Fit, Command::Transform, Command::Rank, Command::Compare, Command::Tensor];
     let earlier = commands.into_iter().find(|command| job.contains(&format!("by `nmfstream {command}`")));
-    let earlier = earlier.zip(Settings::from_file(folder.join(JOB)).ok());
+    let earlier = earlier.zip(Settings::of_result(folder.join(JOB)).ok());
     let (command, settings) =
         earlier.as_ref().map_or((command, settings), |(command, settings)| (*command, settings));
     names_in(folder).filter(|name| is_written_by(command, settings, name)).collect()
@@ -307,59 +313,4 @@ fn names_in(folder: &Path) -> impl Iterator<Item = String> {
 
 fn remove(paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
     paths.into_iter().try_for_each(|path| fs::remove_file(&path).during("remove", &path))
-}
-
-/// An exclusive lock on a result folder. The system releases it however the process ends, so a leftover lock file
-/// does not block the next run.
-struct Lock {
-    folder: PathBuf,
-    made_folder: bool,
-    /// Whether the lock was really taken. Some clusters' file systems have no locks.
-    is_held: bool,
-    _file: File,
-}
-
-impl Lock {
-    fn take(folder: &Path) -> Result<Self> {
-        let path = folder.join(LOCK);
-        let made_folder = !folder.exists();
-        if folder.is_file() {
-            let folder = folder.display();
-            return Err(Error::settings(format!(
-                "{folder} is a file, and a result is a folder.\nChoose another with --out."
-            )));
-        }
-        loop {
-            fs::create_dir_all(folder).during("create the result folder", folder)?;
-            let file = File::options().append(true).create(true).open(&path).during("write to", folder)?;
-            let attempt = file.try_lock();
-            if let Err(TryLockError::WouldBlock) = attempt {
-                return Err(Error::system(format!(
-                    "{} is in use by another run.\nWait for that run to end, or choose another folder with --out.",
-                    folder.display()
-                )));
-            }
-            // The previous holder may have deleted the lock file after it was opened here, so check that the path
-            // still names it.
-            let locked = file.metadata().during("examine", &path)?;
-            if path.metadata().is_ok_and(|named| named.ino() == locked.ino()) {
-                return Ok(Self {
-                    folder: folder.into(),
-                    made_folder,
-                    is_held: attempt.is_ok(),
-                    _file: file,
-                });
-            }
-        }
-    }
-}
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(self.folder.join(LOCK));
-        if self.made_folder {
-            // Removing the folder succeeds only if it is empty, as it is after a failed run.
-            let _ = fs::remove_dir(&self.folder);
-        }
-    }
 }

@@ -18,8 +18,9 @@ use super::address::{Address, Cloud};
 use super::environment::Environment;
 use super::retries::Access;
 use super::traffic::Traffic;
-use super::transport::Connector;
-use crate::error::{Error, IoContext, Result, bare_url};
+use super::transport::{Connections, Connector};
+use crate::error::{Error, IoContext, Result};
+use crate::secrets::bare_url;
 
 /// The content type that an uploaded object gets, by its extension, so that a browser can show it.
 const CONTENT_TYPES: [(&str, &str); 8] = [
@@ -57,16 +58,20 @@ fn password_header(url: &str) -> Option<HeaderMap> {
     Some(HeaderMap::from_iter([(reqwest::header::AUTHORIZATION, header)]))
 }
 
-/// Builds a client for `address`. `whole` is the URL as the user gave it, with any secret. A client for a web
-/// server serves only that one file.
-pub fn connect(
-    address: &Address<'_>,
-    whole: &str,
-    signing: Signing,
-    access: Access,
-    runtime: &Handle,
-    traffic: &Arc<Traffic>,
-) -> Result<Client> {
+/// What a client is needed for.
+pub struct Request<'r> {
+    pub address: &'r Address<'r>,
+    /// The URL as the user gave it, with any secret.
+    pub whole: &'r str,
+    pub signing: Signing,
+    pub access: Access,
+    /// The connections to use, if other clients use them too.
+    pub shared: Option<Connections>,
+}
+
+/// Builds a client. One for a web server serves only one file, since `object_store` keeps the file's query in it.
+pub fn connect(request: Request<'_>, runtime: &Handle, traffic: &Arc<Traffic>) -> Result<Client> {
+    let Request { address, whole, signing, access, shared } = request;
     // Installing fails only if the host program has already chosen a crypto provider, which is then used.
     #[allow(deprecated, reason = "the other provider takes minutes to build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
@@ -85,6 +90,9 @@ pub fn connect(
         }
         _ => {}
     }
+    if cloud == Cloud::Amazon && signing != Signing::Never {
+        environment.add_profile()?;
+    }
     environment.check()?;
     let is_anonymous = signing == Signing::Never
         || (signing == Signing::IfCredentials && !environment.has_credentials())
@@ -101,7 +109,7 @@ pub fn connect(
         Cloud::Google | Cloud::Web => {}
     }
     let container_role = environment.take_container_role();
-    let connector = Connector { cloud, access, container_role, traffic: Arc::downgrade(traffic) };
+    let connector = Connector { cloud, access, container_role, shared, traffic: Arc::downgrade(traffic) };
     // Retries are left to our transport, since `object_store` heeds neither `Retry-After` nor a request to stop.
     let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     macro_rules! bucket {

@@ -1,8 +1,11 @@
-//! Reads a cloud's endpoint and credentials from environment variables.
+//! Reads a cloud's endpoint and credentials from environment variables, and from an AWS profile.
+
+use std::path::PathBuf;
 
 use object_store::HeaderValue;
 
 use super::address::{Address, Cloud};
+use super::profile::Profile;
 use crate::error::{Error, Result};
 
 const AZURE_ACCOUNT: &str = "azure_storage_account_name";
@@ -61,7 +64,7 @@ pub struct Environment {
     cloud: Cloud,
     naming: Naming,
     /// The settings as pairs of name and value, mostly under the names that `object_store` uses. If a name repeats, the
-    /// client is built with the last value, but [`Self::value`] returns the first.
+    /// last value counts.
     pub pairs: Vec<(String, String)>,
 }
 
@@ -113,8 +116,41 @@ impl Environment {
         }
     }
 
+    /// Adds what the AWS profile says and the variables do not: static keys, a region and an endpoint.
+    pub fn add_profile(&mut self) -> Result<()> {
+        let file = |variable: &str, name: &str| {
+            self.value(variable)
+                .map_or(std::env::home_dir().unwrap_or_default().join(".aws").join(name), PathBuf::from)
+        };
+        let (config, credentials) =
+            (file("aws_config_file", "config"), file("aws_shared_credentials_file", "credentials"));
+        let profile = match self.profile_name() {
+            Some(name) => Profile::read(name, &config, &credentials)?,
+            // The user has not asked for the default profile, so its keys yield to all others, and its faults are ignored.
+            None if self.has_credentials() => return Ok(()),
+            None => Profile::read("default", &config, &credentials).unwrap_or_default(),
+        };
+        let mut wanted = Vec::new();
+        if profile.has_static_keys() && self.value("aws_access_key_id").is_none() {
+            self.pairs.retain(|pair| pair.0 != "aws_session_token");
+            wanted.extend(["aws_access_key_id", "aws_secret_access_key", "aws_session_token"]);
+        }
+        wanted.extend(
+            self.value("aws_region").or(self.value("aws_default_region")).is_none().then_some("region"),
+        );
+        wanted.extend(self.endpoint().is_none().then_some("endpoint_url"));
+        for (key, value) in wanted.into_iter().filter_map(|key| Some((key, profile.value(key)?))) {
+            self.set(&format!("aws_{}", key.trim_start_matches("aws_")), value);
+        }
+        Ok(())
+    }
+
+    fn profile_name(&self) -> Option<&str> {
+        self.value("aws_profile").or(self.value("aws_default_profile"))
+    }
+
     pub fn value(&self, name: &str) -> Option<&str> {
-        self.pairs.iter().find(|pair| pair.0 == name).map(|pair| &*pair.1)
+        self.pairs.iter().rfind(|pair| pair.0 == name).map(|pair| &*pair.1)
     }
 
     pub fn set(&mut self, name: &str, value: &str) {
@@ -170,7 +206,7 @@ impl Environment {
     /// service, which `object_store` would fall back on. The signs are an AWS profile, a disabled service, or an
     /// endpoint outside the cloud.
     pub fn require_credentials(&self, address: &Address<'_>) -> Result<()> {
-        let has_profile = self.value("aws_profile").is_some();
+        let has_profile = self.profile_name().is_some();
         let shuns_metadata = has_profile
             || self
                 .value("aws_ec2_metadata_disabled")
@@ -179,7 +215,7 @@ impl Environment {
         if self.has_credentials() || !shuns_metadata {
             return Ok(());
         }
-        let profile = " A profile is not read: `aws configure export-credentials --format env` prints one as variables.";
+        let profile = " The profile was not found, or has no static keys: `aws configure export-credentials --format env` prints any profile as variables.";
         Err(Error::system(format!(
             "there are no credentials for {}.\nSet {}, or add --anonymous if it is public.{}",
             address.root,

@@ -5,8 +5,10 @@ mod address;
 mod client;
 mod download;
 mod environment;
+mod lease;
 mod listing;
 mod network;
+mod profile;
 mod retries;
 mod seen;
 mod traffic;
@@ -15,6 +17,7 @@ mod upload;
 mod web;
 
 pub use download::{Download, Stat};
+pub use lease::Locking;
 pub use retries::Access;
 pub use seen::Listing;
 
@@ -25,23 +28,26 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
 use self::address::{Address, Cloud};
-use self::client::{Client, Signing, connect};
+use self::client::{Client, Request, Signing, connect};
+use self::lease::Lease;
 use self::network::{Remote, changed};
 use self::seen::Seen;
 use self::traffic::{POLL, Traffic};
+use self::transport::Connections;
 use super::budget::Budget;
 use super::durable::Seal;
 use super::locks::locked;
 use super::machine;
 use super::progress::{Event, Observer};
 use crate::config::{Settings, is_on_the_web, is_stdin, is_url};
-use crate::error::{Error, ErrorKind, IoContext, Result, bare_url, escaped};
+use crate::error::{Error, ErrorKind, IoContext, Result, escaped};
+use crate::secrets::bare_url;
 
 /// The memory that is set aside for the network clients' code and buffers, and for the pieces of a multipart
 /// upload.
@@ -73,6 +79,10 @@ struct Session {
     runtime: OnceLock<Result<Runtime>>,
     /// The cached clients, keyed by the bucket's or file's URL and the kind of access.
     clients: Mutex<HashMap<(String, Access), Client>>,
+    /// The connections that the clients of one web host share, keyed by the host with its user and password.
+    web_hosts: Mutex<HashMap<String, Connections>>,
+    /// The lock that the job holds on a folder in a bucket, and the lock's own URL.
+    lease: Mutex<(Weak<Lease>, PathBuf)>,
     traffic: Arc<Traffic>,
     seen: Mutex<Seen>,
     downloads: Mutex<HashMap<PathBuf, Arc<Download>>>,
@@ -212,14 +222,14 @@ impl Files {
         let Client { store, pages } = match clients.get(&name) {
             Some(client) => client.clone(),
             None => {
-                // Limit the cache. Each web file has its own client, and a long list of files would keep a
-                // connection open for each.
+                let mut hosts = locked(&session.web_hosts);
+                // The caches are limited, since each web file has a client and each host keeps connections open.
                 (clients.len() > MOST_KEPT).then(|| clients.clear());
-                clients
-                    .entry(name)
-                    .insert_entry(connect(&address, &whole, signing, access, &runtime, &session.traffic)?)
-                    .get()
-                    .clone()
+                (hosts.len() > MOST_KEPT).then(|| hosts.clear());
+                let host = whole.split(['/', '?']).take(3).collect();
+                let shared = is_web.then(|| hosts.entry(host).or_default().clone());
+                let request = Request { address: &address, whole: &whole, signing, access, shared };
+                clients.entry(name).insert_entry(connect(request, &runtime, &session.traffic)?).get().clone()
             }
         };
         let key = object_store::path::Path::parse(if is_web { "" } else { address.key });

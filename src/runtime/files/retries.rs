@@ -32,7 +32,7 @@ pub enum Access {
     OptionalWrite,
 }
 
-fn duration_in(variable: &str) -> Option<Duration> {
+pub fn duration_in(variable: &str) -> Option<Duration> {
     let seconds: f64 = std::env::var(variable).ok()?.parse().ok()?;
     (0.01..1e6).contains(&seconds).then(|| Duration::from_secs_f64(seconds))
 }

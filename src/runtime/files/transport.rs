@@ -2,8 +2,8 @@
 //! of a reply that `object_store` would reject or wrongly trust.
 
 use std::error::Error as StdError;
-use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use object_store::client::{
@@ -52,21 +52,30 @@ pub fn causes<'e>(error: &'e (dyn StdError + 'static)) -> impl Iterator<Item = &
     std::iter::successors(Some(error), |&error| error.source())
 }
 
+/// A pool of connections, which the first client to need it makes.
+pub type Connections = Arc<OnceLock<HttpClient>>;
+
 #[derive(Clone, Debug)]
 pub struct Connector {
     pub cloud: Cloud,
     pub access: Access,
     pub container_role: Option<ContainerRole>,
+    pub shared: Option<Connections>,
     pub traffic: Weak<Traffic>,
 }
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let plain = ReqwestConnector::default();
-        // If the system's certificates cannot be loaded, connect without them, so that http:// still works.
-        let inner = plain
-            .connect(options)
-            .or_else(|_| plain.connect(&options.clone().with_no_system_certificates(true)))?;
+        let connections = self.shared.clone().unwrap_or_default();
+        let inner = match connections.get() {
+            Some(inner) => inner.clone(),
+            // If the system's certificates cannot be loaded, connect without them, so that http:// still works.
+            None => plain
+                .connect(options)
+                .or_else(|_| plain.connect(&options.clone().with_no_system_certificates(true)))?,
+        };
+        connections.get_or_init(|| inner.clone());
         Ok(HttpClient::new(Transport { inner, setup: self.clone() }))
     }
 }

@@ -64,6 +64,20 @@ fn every_command_has_help_with_examples() {
 }
 
 #[test]
+fn short_help_fits_one_screen_and_the_manual_page_has_every_flag() {
+    let sandbox = Sandbox::new();
+    let manual = sandbox.succeed("man").stdout.replace("\\-", "-");
+    for command in ["fit", "transform", "rank", "compare", "tensor", "inspect", "convert"] {
+        let screen = sandbox.succeed(&format!("{command} -h")).stdout;
+        assert!(screen.lines().count() <= 24 && screen.contains("--memory SIZE"), "{screen}");
+        let help = sandbox.succeed(&format!("{command} --help")).stdout;
+        for flag in help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next()) {
+            assert!(manual.contains(&format!("--{flag}")), "{flag}");
+        }
+    }
+}
+
+#[test]
 fn bad_flags_and_job_files_exit_with_2_and_say_where() {
     let sandbox = Sandbox::new();
     sandbox.write("job.toml", "rank = 2\ntolerence = 0.1\n");
