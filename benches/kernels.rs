@@ -11,6 +11,8 @@ mod error;
 mod kernel;
 #[path = "../src/random.rs"]
 mod random;
+#[path = "../src/secrets.rs"]
+mod secrets;
 #[path = "../src/store/tiles/index.rs"]
 pub mod tiles;
 mod store {

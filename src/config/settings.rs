@@ -90,7 +90,7 @@ table! {
     tolerance: f64 = 1e-5, Ending, "1e-4", "Stop when the objective's relative change is at most this; 0 turns this test off";
     max_iterations: usize = 500, Ending, "100", "Stop after this many iterations";
     max_seconds: Option<f64>, Ending, "3600", "Stop after this many seconds";
-    target_error: Option<f64>, Ending, "0.3", "Stop once ‖V − WH‖ / ‖V‖ is at most this";
+    target_error: Option<f64>, Ending, "0.3", "Stop once ‖V − HWᵀ‖ / ‖V‖ is at most this";
     seed: u64, Defining, "7", "The seed for every random choice";
     init: Init = Init::Auto, Defining, r#""nndsvd""#, "How the starting factors are chosen";
     init_w: Option<PathBuf>, Defining, r#""W.npy""#, "Start from the W of this result folder, or from a table with a row for each feature";

@@ -8,7 +8,7 @@ use super::folder::FEATURE_TABLE;
 use super::folder::bucket::standing;
 use super::folder::seal::damaged;
 use super::folder::{FEATURES, JOB, Summary, TRACE};
-use super::tables::{Digest, FactorTable, read_trace};
+use super::tables::{Digests, FactorTable, read_trace};
 use super::tables::{batches, features};
 use crate::config::Negative;
 use crate::config::Settings;
@@ -50,8 +50,8 @@ pub enum Home {
         usage: Vec<Usage>,
         settings: Box<Settings>,
         labels: Vec<arrow::array::RecordBatch>,
-        /// The statistics that the report draws: those of each factor, and those of the markers.
-        digests: std::sync::Arc<(Vec<Digest>, Option<Digest>)>,
+        /// The statistics that the report draws.
+        digests: std::sync::Arc<Digests>,
     },
 }
 
@@ -267,9 +267,7 @@ impl Outcome {
     pub(crate) fn report(&self) -> Result<String> {
         match &self.home {
             Home::Memory { digests, usage, settings, .. } => {
-                let found =
-                    super::report::Answers { digests: &digests.0, markers: digests.1.as_ref(), usage };
-                super::report::page(&self.summary, settings, &self.trace, &found)
+                Ok(super::report::build(&self.summary, settings, &self.trace, digests, usage)?.page)
             }
             Home::Folder(folder) => {
                 Ok(String::from_utf8_lossy(&self.files.read(&self.verified(folder, super::folder::REPORT)?)?)

@@ -49,6 +49,9 @@ pub fn ending(summary: &Summary) -> String {
 /// of the model.
 pub const LEAST_SHARE: f64 = 0.0005;
 
+/// A component follows a label if the label explains more than this fraction of the variance in its use.
+pub const FOLLOWS_A_LABEL: f64 = 0.25;
+
 /// The number of samples that the starts of a consensus were fitted to, if that was not all of them.
 pub fn subsample_of_starts(summary: &Summary) -> Option<usize> {
     summary.consensus?.samples.filter(|&samples| samples < summary.samples)

@@ -15,7 +15,8 @@ import pytest
 from . import servers
 
 RNG = np.random.default_rng(0)
-RESULT = ["H.parquet", "W.parquet", "checkpoint.nmf", "job.toml", "report.html", "summary.json", "trace.csv"]
+RESULT = ["H.parquet", "W.parquet", "checkpoint.nmf", "figure-components.svg", "figure-convergence.svg"]
+RESULT += ["job.toml", "report.html", "summary.json", "trace.csv"]
 
 
 def planted(samples, features=30):

@@ -17,7 +17,8 @@ fn modules() -> BTreeMap<String, String> {
         let text = std::fs::read_to_string(&file).unwrap();
         let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
         let code = code.filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>().join(" ");
-        (name.trim_end_matches("::mod").to_owned(), code)
+        // In a macro, `super::$file` names a file beside this one, and not the parent.
+        (name.trim_end_matches("::mod").to_owned(), code.replace("super::$", "$"))
     });
     modules.filter(|(name, _)| !name.contains("tests")).collect()
 }

@@ -32,6 +32,12 @@ fn names_and_labels_stay_text() {
     let page = sandbox.text("out/report.html");
     assert!(page.contains("&lt;script&gt;alert(1)&lt;/script&gt;") && page.contains("&lt;img src=x&gt;"));
     assert!(["<script", "<img", "<b>"].iter().all(|tag| !page.contains(tag)));
+    let figure = sandbox.text("out/figure-components.svg");
+    assert!(
+        figure.contains("&lt;script&gt;")
+            && figure.contains("&lt;img src=x&gt;")
+            && !figure.contains("<script")
+    );
     for (file, text) in [("out/W.parquet", SCRIPT), ("out/H.parquet", "=1+1")] {
         let builder =
             ParquetRecordBatchReaderBuilder::try_new(std::fs::File::open(sandbox.path(file)).unwrap());
@@ -68,16 +74,51 @@ fn the_heaviest_components_are_drawn_wherever_they_stand() {
     let identity: Vec<_> = (0..60).map(|feature| row(&|at| usize::from(at == feature))).collect();
     let sample = row(&|at| if at < 58 { 10 } else { 30 });
     sandbox.write("v.csv", format!("kind,{}\n{}", titles("f"), format!("a,{sample}\n").repeat(70)));
-    for (prefix, card, column) in [("known", "known60", "known60"), ("component_", "Component 60", "60")] {
+    for (prefix, title) in [("known", "known60"), ("component_", "Component 60")] {
         sandbox.write("w.csv", format!("{}\n{}\n", titles(prefix), identity.join("\n")));
         sandbox.succeed("transform w.csv v.csv --group-by kind --image-shape 6x10 --out out --overwrite");
         let page = sandbox.text("out/report.html");
         assert!(
-            page.contains(&format!("<span>{card}</span>")) && page.contains(&format!("<th>{column}</th>")),
+            page.contains(&format!(">{title}</span>")) && page.contains(&format!(">{title}</text>")),
             "{prefix}"
         );
         assert_eq!(page.matches("<img").count(), 48, "{prefix}");
     }
+}
+
+/// Each donor has a feature of its own, one sample is like no other, and the rank is one too many for the rest.
+#[test]
+fn the_page_opens_on_what_to_distrust_and_ends_with_the_run() {
+    let sandbox = Sandbox::new();
+    let noise = crate::matrices::noisy((200, 12), 12);
+    let row = |at: usize| {
+        let own = [50 * (at % 2), 50 * (1 - at % 2)].map(|value| if at == 7 { 0 } else { value });
+        let rest: Vec<_> = noise.row(at).iter().map(ToString::to_string).collect();
+        format!("cell{at},d{},{},{},{}\n", at % 2, own[0], own[1], rest.join(","))
+    };
+    let names: Vec<_> = ('a'..='l').map(String::from).collect();
+    sandbox.write(
+        "v.csv",
+        format!("cell,donor,LEFT,RIGHT,{}\n{}", names.join(","), (0..200).map(row).collect::<String>()),
+    );
+    sandbox.succeed("fit v.csv --rank 2 --group-by donor --sample-fit --out out");
+    let page = sandbox.text("out/report.html");
+    let places = [
+        "What to distrust",
+        "follow <span class=id>donor",
+        ">cell7</span> (",
+        "<h2>Components",
+        "<h2>Use by",
+        "<h2>The run",
+        "<h2>Convergence",
+    ]
+    .map(|text| page.find(text).unwrap_or_else(|| panic!("no {text}")));
+    assert!(places.is_sorted() && !page.contains("unstable"), "{places:?}");
+    assert!(sandbox.text("out/figure-usage-1.svg").contains(": LEFT, "));
+
+    sandbox.succeed("generate uniform noise.npy --samples 200 --features 60");
+    sandbox.succeed("fit noise.npy --rank 12 --restarts 4 --init random --max-iterations 20 --out noise");
+    assert!(sandbox.text("noise/report.html").contains("These components are unstable"));
 }
 
 #[test]
@@ -107,5 +148,10 @@ fn reports_render_on_a_phone_with_no_console_error_and_no_request() {
         assert!(browser.evaluate("document.body.innerText").as_str().unwrap().contains(text), "{job}");
         assert_eq!(browser.evaluate("[...document.images].every(image => image.naturalWidth == 6)"), true);
         assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true, "{job}");
+        for name in sandbox.list("out").iter().filter(|name| name.ends_with(".svg")) {
+            let visit = browser.visit(&sandbox.path("out").join(name));
+            let is_sound = browser.evaluate("document.querySelector('parsererror, script') == null");
+            assert!(visit.complaints.is_empty() && is_sound == true, "{job}: {name}");
+        }
     }
 }

@@ -72,7 +72,7 @@ fn headerless_binary_needs_its_true_shape() {
 }
 
 #[test]
-fn arrays_that_are_no_matrix_are_refused() {
+fn empty_and_truncated_arrays_are_refused_and_a_cube_is_flattened() {
     let folder = Folder::new();
     let open = |shape: &[usize], count| {
         open(&folder.npy("v.npy", "<f4", shape, false, (0..count).map(|v| v as f32)), "")
@@ -81,7 +81,7 @@ fn arrays_that_are_no_matrix_are_refused() {
     assert_refused(open(&[1 << 40, 1 << 40], 5), Data, &["truncated"]);
     assert_refused(open(&[0, 3], 0), Data, &["no rows"]);
     assert_refused(open(&[1 << 50, 0], 0), Data, &["no columns"]);
-    assert_refused(open(&[1, 2, 3], 6), Data, &["two axes", "`tensor`"]);
+    assert_eq!(open(&[2, 1, 3], 6).unwrap(), array![[0., 1., 2.], [3., 4., 5.]]);
 }
 
 #[test]

@@ -17,12 +17,14 @@ use crate::output::folder::Consensus;
 use crate::output::folder::summary::{FORMAT_VERSION, Residuals};
 use crate::output::folder::{BATCH_REFERENCE, BATCHES, FEATURE_TABLE, Match, Staging, USAGE};
 use crate::output::folder::{
-    COMPARE, COMPARE_PLOT, Command, Component, FEATURES, JOB, RANKS, REPORT, RankChoice, Restarts, SolverRun,
-    Summary, TRACE,
+    COMPARE, Command, Component, FEATURES, JOB, RANKS, REPORT, RankChoice, Restarts, SolverRun, Summary,
+    TRACE,
 };
-use crate::output::tables::{Digest, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv};
+use crate::output::tables::{
+    Digest, Digests, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv,
+};
 use crate::output::tables::{batches, features, usage};
-use crate::output::{Home, Outcome, report};
+use crate::output::{Home, Outcome, report, words};
 use crate::runtime::{NewFile, Step, peak_memory, write_whole};
 use crate::solver::penalty::elastic_net::ElasticNet;
 use crate::solver::penalty::terms::{PenaltyKind, Setup};
@@ -107,9 +109,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
         heavy.excerpt = excerpts.get(&heavy.row).cloned();
     }
     let markers = markers.map(|markers| writer.deliver(markers, None, others, &mut summary)).transpose()?;
-    samples
-        .into_iter()
-        .try_for_each(|samples| writer.deliver(samples, None, others, &mut summary).map(drop))?;
+    let samples = samples.map(|samples| writer.deliver(samples, None, others, &mut summary)).transpose()?;
     let FactorWriter { held, usage, labels, .. } = writer;
     let shape = &settings.input.image_shape;
     let has_components = digests.len() > 1 && job.task.learns_components();
@@ -134,6 +134,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     summary.warnings = context.warnings();
     summary.seconds += began.elapsed().as_secs_f64();
     summary.peak_memory_bytes = peak_memory();
+    let digests = Digests { factors: digests, markers, samples };
     let Some((folder, staging)) = job.folder.as_ref().zip(staging) else {
         let home = Home::Memory {
             factors: held,
@@ -142,22 +143,21 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
             usage,
             settings: resolved.into(),
             labels,
-            digests: Arc::new((digests, markers)),
+            digests: Arc::new(digests),
         };
         return Ok(Outcome { summary, trace, home, files: context.files.clone() });
     };
 
     context.end_stage();
     let mut texts = vec![(JOB, job_file(summary.command, &resolved)), (TRACE, trace_csv(&trace))];
-    let answers = report::Answers { digests: &digests, markers: markers.as_ref(), usage: &usage };
-    texts.push((REPORT, report::page(&summary, &resolved, &trace, &answers)?));
+    let report::Report { page, figures } = report::build(&summary, &resolved, &trace, &digests, &usage)?;
+    texts.push((REPORT, page));
     if !settings.output.group_by.is_empty() {
         texts.push((USAGE, usage::to_csv(&usage, &summary.columns())?));
     }
     texts.extend(summary.rank_choice.iter().map(|choice| (RANKS, ranks_csv(&choice.ranks))));
     if !summary.solvers.is_empty() {
         texts.push((COMPARE, compare_csv(&summary.solvers)));
-        texts.push((COMPARE_PLOT, report::compare_plot(&summary.solvers)?));
     }
     if let Some(names) = &dataset.feature_names
         && settings.output.format != OutputFormat::Parquet
@@ -181,8 +181,9 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
             summary.files.extend([BATCHES, BATCH_REFERENCE].map(String::from).into_iter().zip(seals));
         }
     }
-    for (name, text) in texts {
-        summary.files.insert(name.into(), write_whole(&staging.path(name), text.as_bytes())?);
+    for (name, text) in texts.into_iter().map(|(name, text)| (name.to_owned(), text)).chain(figures) {
+        let seal = write_whole(&staging.path(&name), text.as_bytes())?;
+        summary.files.insert(name, seal);
     }
     summary.peak_memory_bytes = peak_memory();
     folder.commit(staging, &summary)?;
@@ -287,7 +288,6 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
 /// Under the single-cell recipe, warns if `batch` is not set and a cell's source file explains over a quarter of any
 /// component.
 fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summary) {
-    const FOLLOWS: f64 = 0.25;
     let settings = job.settings;
     let is_corrected = dataset.learned.as_ref().is_some_and(|learned| learned.batches.is_some());
     if is_corrected || settings.recipe != Some(Recipe::SingleCell) || !job.task.learns_components() {
@@ -298,7 +298,7 @@ fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summa
         .iter()
         .filter(|effect| Some(&effect.label) == settings.input.source_label.as_ref())
     {
-        let count = effect.explained.iter().filter(|&&explained| explained > FOLLOWS).count();
+        let count = effect.explained.iter().filter(|&&explained| explained > words::FOLLOWS_A_LABEL).count();
         let label = &effect.label;
         if count > 0 {
             job.context.warn(format!(

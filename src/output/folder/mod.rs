@@ -274,6 +274,7 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
         (JOB | TRACE | REPORT, _) | (RANKS, Command::Rank) | (COMPARE | COMPARE_PLOT, Command::Compare) => {
             true
         }
+        _ if is_figure(name) => true,
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
         (MARKERS, _) => settings.markers,
         (SAMPLES, _) => settings.output.sample_fit,
@@ -286,6 +287,18 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
         (_, Command::Rank) => false,
         _ => factor == "W" || factor == "H",
     }
+}
+
+/// The name of the file that holds one of the report's figures.
+pub fn figure_name(figure: &str) -> String {
+    format!("figure-{figure}.svg")
+}
+
+/// Whether `name` is one that this program gives to a figure. A user's `figure-1.svg` is not.
+fn is_figure(name: &str) -> bool {
+    let figure = name.strip_prefix("figure-").and_then(|rest| rest.strip_suffix(".svg")).unwrap_or_default();
+    ["components", "convergence", "exposures", "labels", "ranks", "residuals"].contains(&figure)
+        || figure.strip_prefix("usage-").is_some_and(is_number)
 }
 
 pub fn checkpoint_name(process: usize) -> String {

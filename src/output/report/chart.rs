@@ -6,6 +6,7 @@ use plotters::coord::Shift;
 use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
 use plotters::prelude::*;
 
+use super::drawing::Drawing;
 use crate::error::{Error, Result};
 
 /// Okabe and Ito's colours, which people with any common kind of colour blindness can tell apart.
@@ -47,26 +48,21 @@ pub struct Chart<'a> {
     pub lines: Vec<(String, Vec<(f64, f64)>)>,
 }
 
-/// Draws the charts side by side in one SVG picture. `size` is the size of each chart.
-pub fn svg(charts: &[Chart<'_>], size: (u32, u32)) -> Result<String> {
-    let mut text = String::new();
-    let mut draw = || -> Drawn {
-        let root =
-            SVGBackend::with_string(&mut text, (size.0 * charts.len() as u32, size.1)).into_drawing_area();
-        root.fill(&WHITE)?;
-        charts
-            .iter()
-            .zip(root.split_evenly((1, charts.len())))
-            .try_for_each(|(chart, area)| chart.draw(&area))?;
-        root.present()
-    };
-    draw().map_err(|cause| Error::system(format!("cannot draw a chart: {cause}")))?;
-    Ok(text)
-}
-
 impl<'a> Chart<'a> {
     pub fn of_line(x: Axis<'a>, y: Axis<'a>, points: impl Iterator<Item = (f64, f64)>) -> Self {
         Self { x, y, lines: vec![(String::new(), points.collect())] }
+    }
+
+    pub fn drawing(&self, size: (u32, u32)) -> Result<Drawing> {
+        let mut text = String::new();
+        let mut draw = || -> Drawn {
+            let area = SVGBackend::with_string(&mut text, size).into_drawing_area();
+            self.draw(&area).and_then(|()| area.present())
+        };
+        draw().map_err(|cause| Error::system(format!("cannot draw a chart: {cause}")))?;
+        // The library writes a whole document, of which only the elements are kept.
+        let body = text.split_once('>').map_or("", |(_, rest)| rest.trim_end().trim_end_matches("</svg>"));
+        Ok(Drawing { width: size.0.into(), height: size.1.into(), body: body.into() })
     }
 
     fn draw(&self, area: &Area<'_>) -> Drawn {
@@ -242,7 +238,7 @@ mod tests {
             for axis in [Axis::Linear("a"), Axis::Amount("a"), Axis::Magnitude("a")] {
                 let chart =
                     Chart::of_line(Axis::Count("b"), axis, (0..).map(f64::from).zip(values.iter().copied()));
-                assert!(!svg(&[chart], (400, 300)).unwrap().contains("NaN"), "{values:?}");
+                assert!(!chart.drawing((400, 300)).unwrap().body.contains("NaN"), "{values:?}");
             }
         }
     }

@@ -2,7 +2,9 @@
 
 use indicatif::HumanCount;
 
+use super::drawing::{Anchor, Drawing, Figures, Font};
 use super::html::{escaped, section};
+use super::titles::Title;
 use crate::output::folder::Summary;
 use crate::output::tables::Digest;
 use crate::output::words;
@@ -30,7 +32,12 @@ fn bars<'a>(w: &Digest, h: &'a Digest) -> Vec<Bar<'a>> {
     h.examples.iter().map(bar).collect()
 }
 
-pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
+pub fn stacked_bars(
+    summary: &Summary,
+    digests: &[Digest],
+    titles: &[Title],
+    figures: &mut Figures,
+) -> String {
     let [w, h] = digests else { return String::new() };
     if h.examples.is_empty() || summary.components.iter().all(|component| component.name.is_none()) {
         return String::new();
@@ -48,9 +55,9 @@ pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
     };
     bars.sort_by(|a, b| leader(a).0.cmp(&leader(b).0).then(leader(b).1.total_cmp(&leader(a).1)));
 
-    let titles: Vec<String> = summary.columns().iter().map(|title| escaped(title)).collect();
+    let titles: Vec<String> = titles.iter().map(Title::text).collect();
     let step = (WIDTH / bars.len() as f64).min(WIDEST_BAR);
-    let mut drawn = String::new();
+    let mut drawing = Drawing::new(WIDTH, HEIGHT);
     for (place, (label, shares)) in bars.iter().enumerate() {
         let rest = shares.iter().sum::<f64>() - coloured.iter().map(|&k| shares[k]).sum::<f64>();
         let parts = coloured
@@ -62,23 +69,24 @@ pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
             .iter()
             .filter(|&&k| shares[k] >= 0.05)
             .map(|&k| format!(" {} {}", titles[k], words::percent(shares[k])));
-        drawn += &format!("<g><title>{}:{}</title>", escaped(label), largest.collect::<String>());
+        drawing.body +=
+            &format!("<g><title>{}</title>", escaped(&format!("{label}:{}", largest.collect::<String>())));
         let mut top = HEIGHT;
         for (share, colour) in parts.filter(|part| part.0 >= 0.002) {
             top -= share * HEIGHT;
-            let (x, width, height) = (place as f64 * step, 0.9 * step, share * HEIGHT);
-            drawn += &format!(
-                r#"<rect x="{x:.1}" y="{top:.1}" width="{width:.1}" height="{height:.1}" fill="{colour}"/>"#
-            );
+            drawing.rectangle((place as f64 * step, top), (0.9 * step, share * HEIGHT), colour);
         }
-        drawn += "</g>";
+        drawing.body += "</g>";
     }
-    let key = |title: &str, colour: &str| format!("<li><i style=\"background:{colour}\"></i>{title}</li>");
-    let mut legend: String =
-        coloured.iter().zip(COLOURS).map(|(&k, colour)| key(&titles[k], colour)).collect();
+    let mut keys: Vec<_> = coloured.iter().map(|&k| titles[k].clone()).zip(COLOURS).collect();
     if used.len() > coloured.len() {
-        legend += &key(&format!("{} others", used.len() - coloured.len()), COLOUR_OF_THE_REST);
+        keys.push((format!("{} others", used.len() - coloured.len()), COLOUR_OF_THE_REST));
     }
+    figures.add("exposures", &Drawing::grid(&[drawing.clone(), legend_drawing(&keys)], 1, 8.0));
+    let key = |(title, colour): &(String, &str)| {
+        format!("<li><i style=\"background:{colour}\"></i>{}</li>", escaped(title))
+    };
+    let legend: String = keys.iter().map(key).collect();
     let mut note =
         "Each bar is a sample, and its colours are the shares of the components that it uses.".to_owned();
     if bars.len() < summary.samples {
@@ -88,10 +96,18 @@ pub fn stacked_bars(summary: &Summary, digests: &[Digest]) -> String {
             HumanCount(summary.samples as u64)
         );
     }
-    section(
-        "Exposures",
-        &format!(
-            r#"<p class=note>{note}</p><svg class=stacked role="img" aria-label="Stacked bars" viewBox="0 0 {WIDTH} {HEIGHT}">{drawn}</svg><ul class=legend>{legend}</ul>"#
-        ),
-    )
+    section("Exposures", &format!("<p class=note>{note}</p>{}<ul class=legend>{legend}</ul>", drawing.svg()))
+}
+
+/// The legend of the figure's file. `keys` has each colour with its title.
+fn legend_drawing(keys: &[(String, &str)]) -> Drawing {
+    const ACROSS: usize = 7;
+    let width = WIDTH / ACROSS as f64 - 4.0;
+    let key = |(title, colour): &(String, &str)| {
+        let mut drawing = Drawing::new(width, 14.0);
+        drawing.rectangle((0.0, 1.0), (11.0, 11.0), colour);
+        drawing.text((16.0, 11.0), Anchor::Start, Font::PLAIN, &Font::PLAIN.fitted(title, width - 16.0));
+        drawing
+    };
+    Drawing::grid(&keys.iter().map(key).collect::<Vec<_>>(), ACROSS, 3.0)
 }

@@ -5,7 +5,14 @@ use crate::output::words::Table;
 
 pub fn escaped(text: &str) -> String {
     let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;")];
+    // XML allows neither of these two code points.
+    let text = &text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
     entities.iter().fold(visible(text), |text, (letter, entity)| text.replace(*letter, entity))
+}
+
+/// A name of the user's, which is kept on one line.
+pub fn identifier(name: &str) -> String {
+    format!("<span class=id>{}</span>", escaped(name))
 }
 
 pub fn section(heading: &str, content: &str) -> String {
@@ -31,19 +38,6 @@ pub fn table(rows: &Table, marked: Option<usize>) -> String {
         "<div class=scrolls><table>{}</table></div>",
         rows.iter().enumerate().map(row).collect::<String>()
     )
-}
-
-/// An HTML list with a horizontal bar behind each item. Each of `lines` is a label, a formatted number to print, and
-/// the size that sets the bar's length. The labels must already be escaped as HTML.
-pub fn bars(lines: &[(String, String, f64)]) -> String {
-    let largest = lines.iter().map(|(.., size)| *size).fold(f64::MIN_POSITIVE, f64::max);
-    let line = |(label, figure, size): &(String, String, f64)| {
-        format!(
-            "<li style=\"--bar:{:.0}%\"><span>{label}</span><span>{figure}</span></li>",
-            100.0 * size / largest
-        )
-    };
-    format!("<ol class=bars>{}</ol>\n", lines.iter().map(line).collect::<String>())
 }
 
 #[cfg(test)]

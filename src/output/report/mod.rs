@@ -1,37 +1,47 @@
-//! `report.html`: one small, self-contained page. It has no scripts and makes no network requests.
+//! `report.html`: one small, self-contained page, which has no scripts and makes no network requests. Its figures are
+//! also SVG files of their own.
 
-mod answers;
+mod bars;
 mod chart;
 mod components;
+mod doubts;
+mod drawing;
 mod exposures;
+mod groups;
 mod html;
+mod job;
+mod panels;
 mod residuals;
 mod runs;
 mod spectrum;
+mod titles;
 
-use indicatif::HumanBytes;
-
+use self::drawing::Figures;
 use self::html::{escaped, section};
-use super::folder::{Command, Summary};
-use super::tables::Digest;
+use self::titles::Title;
+use super::folder::Summary;
+use super::tables::{DRAWN, Digests};
 use super::words;
-use crate::config::{Baseline, Normalize, Samples, Settings, Weighting};
+use crate::config::Settings;
 use crate::error::Result;
 use crate::output::tables::usage::Usage;
 use crate::runtime::Step;
 
-pub use runs::compare_plot;
-
 const STYLE: &str = include_str!("style.css");
 
-/// The statistics that were gathered while the factors were written, which the report draws on.
-pub struct Answers<'a> {
-    pub digests: &'a [Digest],
-    pub markers: Option<&'a Digest>,
-    pub usage: &'a [Usage],
+pub struct Report {
+    pub page: String,
+    /// The name and the content of each figure's file.
+    pub figures: Vec<(String, String)>,
 }
 
-pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answers<'_>) -> Result<String> {
+pub fn build(
+    summary: &Summary,
+    settings: &Settings,
+    trace: &[Step],
+    digests: &Digests,
+    usage: &[Usage],
+) -> Result<Report> {
     let inputs = &settings.input.path;
     let name = inputs
         .first()
@@ -39,22 +49,26 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
         .map_or("an array".into(), |name| name.to_string_lossy());
     let others = if inputs.len() > 1 { format!(" and {} more", inputs.len() - 1) } else { String::new() };
     let title = escaped(&format!("nmfstream {}: {name}{others}", summary.command));
-    let warnings =
-        summary.warnings.iter().map(|warning| format!("<p class=warning>{}</p>\n", escaped(warning)));
     let job = escaped(&settings.to_job_file(false).chars().take(20_000).collect::<String>());
+    let titles = &Title::of_each(summary, &digests.factors);
+    let mut figures = Figures::default();
+    let answer = match &summary.rank_choice {
+        Some(choice) => runs::rank_choice(choice, &mut figures)?,
+        None if !summary.solvers.is_empty() => runs::comparison(summary, &mut figures)?,
+        None => finding(summary, titles::shown(summary, |_| false).len()),
+    };
     let body = [
-        format!("<h1>{title}</h1>\n<p class=note>{}</p>\n", escaped(&reading(summary, settings))),
-        headline(summary),
-        warnings.collect(),
-        answers::preparation(summary),
-        summary.rank_choice.as_ref().map(runs::rank_choice).transpose()?.unwrap_or_default(),
-        runs::comparison(summary)?,
-        runs::convergence(summary, trace)?,
-        residuals::scaled(summary)?,
-        exposures::stacked_bars(summary, found.digests),
-        answers::label_effects(summary),
-        answers::heat_maps(summary, found.usage),
-        components::cards(summary, found.digests, found.markers, settings.recipe)?,
+        format!("<h1>{title}</h1>\n<p class=note>{}</p>\n", escaped(&job::reading(summary, settings))),
+        answer,
+        doubts::list(summary, settings, digests, titles),
+        exposures::stacked_bars(summary, &digests.factors, titles, &mut figures),
+        components::cards(summary, digests, titles, settings.recipe, &mut figures)?,
+        groups::usage(summary, usage, titles, &mut figures),
+        groups::label_effects(summary, titles, &mut figures),
+        residuals::scaled(summary, &mut figures)?,
+        job::preparation(summary),
+        job::figures(summary),
+        runs::convergence(summary, trace, &mut figures)?,
         section(
             "Settings",
             &format!("<details><summary>Every setting of this run</summary><pre>{job}</pre></details>"),
@@ -66,7 +80,7 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
             summary.precision
         ),
     ];
-    Ok(format!(
+    let page = format!(
         r#"<!doctype html>
 <html lang="en">
 <head>
@@ -82,48 +96,20 @@ pub fn page(summary: &Summary, settings: &Settings, trace: &[Step], found: &Answ
 </html>
 "#,
         body.concat()
-    ))
+    );
+    Ok(Report { page, figures: figures.0 })
 }
 
-/// A few sentences that say what input was read and how it was prepared.
-fn reading(summary: &Summary, settings: &Settings) -> String {
-    let input = &settings.input;
-    let steps = [
-        (input.samples == Some(Samples::Columns)).then(|| "Samples are the file's columns".into()),
-        (input.negative != Settings::default().input.negative)
-            .then(|| format!("Negative values: {}", input.negative)),
-        (input.missing != Settings::default().input.missing)
-            .then(|| format!("Missing values: {}", input.missing)),
-        (input.normalize != Normalize::None).then(|| format!("Scaled to unit {} norm", input.normalize)),
-        (input.scale != 1.0).then(|| format!("Multiplied by {}", input.scale)),
-        input.log1p.then(|| "Taken to ln(1 + v)".into()),
-        (!input.batch.is_empty()).then(|| format!("Corrected for batches by {}", input.batch.join(" and "))),
-        (input.baseline == Baseline::Mean).then(|| "Each feature's mean was subtracted".into()),
-        (input.weighting != Weighting::None).then(|| format!("Weighted by {}", input.weighting)),
-    ];
-    steps
-        .into_iter()
-        .flatten()
-        .fold(format!("{}.", summary.input.split("; dropped ").next().unwrap_or_default()), |text, step| {
-            format!("{text} {step}.")
-        })
-}
-
-fn headline(summary: &Summary) -> String {
-    let of_one_fit = !matches!(summary.command, Command::Rank | Command::Compare);
-    let figures = [
-        summary.rank_choice.is_none().then(|| ("rank", summary.rank.to_string())),
-        of_one_fit.then(|| ("relative error", words::figure(summary.relative_error))),
-        summary.consensus.map(|consensus| ("stability", format!("{:.2}", consensus.stability))),
-        (summary.command != Command::Compare).then(|| ("solver", summary.solver.to_string())),
-        Some(("loss", summary.loss.to_string())),
-        Some(("passes over the data", words::passes(summary.passes))),
-        Some(("time", words::seconds(summary.seconds))),
-        Some(("peak memory", HumanBytes(summary.peak_memory_bytes).to_string())),
-    ];
-    let tiles = figures
-        .into_iter()
-        .flatten()
-        .map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>"));
-    format!("<dl>{}</dl>\n", tiles.collect::<String>())
+/// One sentence that says how much of the data the components account for.
+fn finding(summary: &Summary, shown: usize) -> String {
+    let count = match summary.rank {
+        1 => "One component accounts".into(),
+        rank if shown < rank.min(DRAWN) => {
+            format!("{shown} of the {rank} components are in use, and account")
+        }
+        rank => format!("{rank} components account"),
+    };
+    let share = words::percent((1.0 - summary.relative_error.powi(2)).max(0.0));
+    let misfit = words::misfit(summary).unwrap_or_default();
+    format!("<p class=finding>{count} for {share} of the sum of squares of the data. {misfit}</p>\n")
 }

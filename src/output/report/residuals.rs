@@ -1,7 +1,9 @@
 //! The part of the report that shows how well a fit with uncertainties explains each feature.
 
-use super::chart::{Axis, Chart, svg};
-use super::html::{bars, charts, escaped, section};
+use super::bars::{Bar, Bars};
+use super::chart::{Axis, Chart};
+use super::drawing::{Drawing, Figures};
+use super::html::{charts, section};
 use crate::error::Result;
 use crate::output::folder::Summary;
 use crate::output::folder::summary::FeatureResiduals;
@@ -10,9 +12,8 @@ use crate::output::words;
 const FEATURES_LISTED: usize = 20;
 const CHART_SIZE: (u32, u32) = (480, 300);
 
-pub fn scaled(summary: &Summary) -> Result<String> {
-    let (Some(residuals), Some(q), Some(verdict)) = (&summary.residuals, summary.q, words::misfit(summary))
-    else {
+pub fn scaled(summary: &Summary, figures: &mut Figures) -> Result<String> {
+    let (Some(residuals), Some(q)) = (&summary.residuals, summary.q) else {
         return Ok(String::new());
     };
     let bins = &residuals.histogram;
@@ -32,20 +33,20 @@ pub fn scaled(summary: &Summary) -> Result<String> {
     };
     let line = |own: &FeatureResiduals| {
         let observed = own.observed.max(1) as f64;
-        let label = format!(
-            "{} <small>{:.1} a value; {} beyond ±3</small>",
-            escaped(&own.feature),
-            own.q / observed,
-            words::percent(own.outliers as f64 / observed)
-        );
-        (label, words::percent(own.q / q.max(f64::MIN_POSITIVE)), own.q)
+        let outliers = words::percent(own.outliers as f64 / observed);
+        Bar {
+            label: own.feature.clone(),
+            detail: Some(format!("{:.1} a value; {outliers} beyond ±3", own.q / observed)),
+            figure: words::percent(own.q / q.max(f64::MIN_POSITIVE)),
+            size: own.q,
+            ..Bar::default()
+        }
     };
-    let listed: Vec<_> = residuals.features.iter().take(FEATURES_LISTED).map(line).collect();
-    let shares = format!("<div><h4>Each feature's share of Q</h4>{}</div>", bars(&listed));
+    let lines = residuals.features.iter().take(FEATURES_LISTED).map(line).collect();
+    let shares = Bars { title: "Each feature's share of Q".into(), are_markers: false, lines };
+    let histogram = histogram.drawing(CHART_SIZE)?;
+    let both = charts(&[histogram.svg(), format!("<div>{}</div>", shares.html())]);
+    figures.add("residuals", &Drawing::grid(&[histogram, shares.drawing(CHART_SIZE.0.into())], 2, 12.0));
     let note = "If the uncertainties are right, each value adds about 1 to Q, and few residuals lie beyond ±3. The outer bins include all that lie beyond them.";
-    let content = format!(
-        "<p>{verdict}</p><p class=note>{note}</p>{}",
-        charts(&[svg(&[histogram], CHART_SIZE)?, shares])
-    );
-    Ok(section("Scaled residuals", &content))
+    Ok(section("Scaled residuals", &format!("<p class=note>{note}</p>{both}")))
 }

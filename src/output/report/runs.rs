@@ -1,18 +1,25 @@
 //! The parts of the report that show how the solving went: one fit's convergence, and the results of `rank` and
 //! `compare`.
 
-use super::chart::{Axis, Chart, svg};
+use super::chart::{Axis, Chart};
+use super::drawing::{Drawing, Figures};
 use super::html::{charts, escaped, section, table};
 use crate::error::Result;
-use crate::output::folder::{RankChoice, RankScore, SolverRun, Summary};
+use crate::output::folder::{COMPARE_PLOT, RankChoice, RankScore, SolverRun, Summary};
 use crate::output::words;
 use crate::runtime::Step;
 
 const SIZE: (u32, u32) = (440, 250);
 const SIZE_WITH_LEGEND: (u32, u32) = (440, 340);
 
-fn side_by_side(all: impl IntoIterator<Item = Chart<'static>>, size: (u32, u32)) -> Result<String> {
-    Ok(charts(&all.into_iter().map(|chart| svg(&[chart], size)).collect::<Result<Vec<_>>>()?))
+/// Draws charts side by side. Returns their HTML, and the same charts as one drawing.
+fn side_by_side(
+    all: impl IntoIterator<Item = Chart<'static>>,
+    size: (u32, u32),
+) -> Result<(String, Drawing)> {
+    let drawings = all.into_iter().map(|chart| chart.drawing(size)).collect::<Result<Vec<_>>>()?;
+    let html = charts(&drawings.iter().map(Drawing::svg).collect::<Vec<_>>());
+    Ok((html, Drawing::grid(&drawings, drawings.len(), 0.0)))
 }
 
 /// The steps of a trace to plot. The starting point is left out if its objective is so high that it would
@@ -27,7 +34,7 @@ fn worth_drawing(trace: &[Step]) -> &[Step] {
     }
 }
 
-pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
+pub fn convergence(summary: &Summary, trace: &[Step], figures: &mut Figures) -> Result<String> {
     if trace.len() < 2 || !summary.solvers.is_empty() || summary.rank_choice.is_some() {
         return Ok(String::new());
     }
@@ -52,13 +59,12 @@ pub fn convergence(summary: &Summary, trace: &[Step]) -> Result<String> {
             None => kept,
         }
     });
-    Ok(section(
-        "Convergence",
-        &format!("<p>{}{restarts}</p>{}", words::ending(summary), side_by_side(both, SIZE)?),
-    ))
+    let (plots, drawing) = side_by_side(both, SIZE)?;
+    figures.add("convergence", &drawing);
+    Ok(section("Convergence", &format!("<p>{}{restarts}</p>{plots}", words::ending(summary))))
 }
 
-pub fn rank_choice(choice: &RankChoice) -> Result<String> {
+pub fn rank_choice(choice: &RankChoice, figures: &mut Figures) -> Result<String> {
     let line = |name: &str, value: fn(&RankScore) -> Option<f64>| {
         (
             name.into(),
@@ -82,25 +88,23 @@ pub fn rank_choice(choice: &RankChoice) -> Result<String> {
     let suggested = choice.ranks.iter().position(|score| Some(score.rank) == choice.suggested_rank);
     let reason = escaped(&choice.reason);
     let scores = table(&words::rank_table(choice), suggested);
-    Ok(section(&words::verdict(choice), &format!("<p>{reason}</p>{}{scores}", side_by_side(all, SIZE)?)))
+    let (plots, drawing) = side_by_side(all, SIZE)?;
+    figures.add("ranks", &drawing);
+    Ok(section(&words::verdict(choice), &format!("<p>{reason}</p>{plots}{scores}")))
 }
 
-pub fn comparison(summary: &Summary) -> Result<String> {
+pub fn comparison(summary: &Summary, figures: &mut Figures) -> Result<String> {
     let runs = summary.solvers.iter().enumerate();
     let Some((best, _)) = runs.min_by(|(_, a), (_, b)| a.objective.total_cmp(&b.objective)) else {
         return Ok(String::new());
     };
-    let plots = side_by_side(races(&summary.solvers), SIZE_WITH_LEGEND)?;
+    let (plots, drawing) = side_by_side(races(&summary.solvers), SIZE_WITH_LEGEND)?;
+    figures.0.push((COMPARE_PLOT.into(), drawing.svg()));
     let ends = table(&words::solver_table(summary), Some(best));
     Ok(section(
         "Solvers",
         &format!("<p>All began from the same factors. The least objective is marked.</p>{plots}{ends}"),
     ))
-}
-
-/// The content of `compare.svg`.
-pub fn compare_plot(runs: &[SolverRun]) -> Result<String> {
-    svg(&races(runs), SIZE_WITH_LEGEND)
 }
 
 /// Two charts with a line for each solver: the objective against time, and against passes.

@@ -1,65 +1,39 @@
 //! Draws a mutational signature in the conventional way: 96 bars, with a colour for each of the six substitutions.
 
+use super::drawing::{Anchor, Drawing, Font};
 use crate::dataset::mutations::{SUBSTITUTIONS, TYPES, context};
 
 /// The colour of each substitution, as in the COSMIC catalogue's plots.
 const COLOURS: [&str; 6] = ["#03bcee", "#010101", "#e32926", "#cac9c9", "#a1ce63", "#ebc6c4"];
-const LEFT: usize = 44;
-const PITCH: usize = 10;
+const LEFT: f64 = 44.0;
+const PITCH: f64 = 10.0;
 const TOP: f64 = 34.0;
 const BASE: f64 = 154.0;
 
 /// Draws a signature. `places[i]` is the position of `weights[i]` in the usual order of the 96 mutation types.
-pub fn svg(weights: &[f64], places: &[usize]) -> String {
+pub fn drawing(weights: &[f64], places: &[usize]) -> Drawing {
     let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
     let highest = 100.0 * weights.iter().copied().fold(0.0, f64::max) / total;
     let step =
         [0.5, 1.0, 2.0, 5.0, 10.0, 20.0].into_iter().find(|step| 4.0 * step >= highest).unwrap_or(25.0);
     let ticks = (highest / step).ceil().max(1.0);
-    let right = LEFT + TYPES * PITCH;
+    let left_of = |place: usize| LEFT + place as f64 * PITCH;
     let level = |percent: f64| BASE - (BASE - TOP) * percent / (ticks * step);
 
-    let mut out = format!(
-        "<svg class=spectrum viewBox=\"0 0 {} 182\" role=img aria-label=\"The share of each type of mutation\">",
-        right + 2
-    );
+    let mut drawing = Drawing::new(left_of(TYPES) + 2.0, 184.0);
     for percent in (0..=ticks as usize).map(|tick| tick as f64 * step) {
-        let y = level(percent);
-        out += &format!(
-            "<path d=\"M{LEFT} {y:.1}H{right}\" /><text class=tick x={} y={:.1}>{percent}%</text>",
-            LEFT - 5,
-            y + 4.0
-        );
+        drawing.rectangle((LEFT, level(percent) - 0.5), (left_of(TYPES) - LEFT, 1.0), "#e3e7eb");
+        drawing.text((LEFT - 5.0, level(percent) + 4.0), Anchor::End, Font::FAINT, &format!("{percent}%"));
     }
     for (group, (name, colour)) in SUBSTITUTIONS.iter().zip(COLOURS).enumerate() {
-        let x = LEFT + 16 * group * PITCH;
-        let width = 16 * PITCH;
-        out += &format!(
-            "<text class=title x={} y=14>{}</text><g fill=\"{colour}\"><rect x={} y=19 width={} height=8 />",
-            x + width / 2,
-            name.replace('>', "&gt;"),
-            x + 1,
-            width - 2
-        );
-        for (weight, place) in weights.iter().zip(places).filter(|(_, place)| **place / 16 == group) {
-            let y = level(100.0 * weight / total);
-            out += &format!(
-                "<rect x={} y={y:.1} width={} height={:.1} />",
-                LEFT + place * PITCH + 2,
-                PITCH - 4,
-                BASE - y
-            );
-        }
-        out += "</g>";
+        drawing.text((left_of(16 * group + 8), 14.0), Anchor::Middle, Font::BOLD, name);
+        drawing.rectangle((left_of(16 * group) + 1.0, 19.0), (16.0 * PITCH - 2.0, 8.0), colour);
     }
-    out += "<g class=types transform=\"rotate(-90)\">";
-    for place in 0..TYPES {
-        out += &format!(
-            "<text x=-{} y={}>{}</text>",
-            BASE + 4.0,
-            LEFT + (place + 1) * PITCH - 2,
-            context(place)
-        );
+    for (weight, &place) in weights.iter().zip(places) {
+        let top = level(100.0 * weight / total);
+        drawing.rectangle((left_of(place) + 2.0, top), (PITCH - 4.0, BASE - top), COLOURS[place / 16]);
+        let font = Font { size: 9.0, ..Font::FAINT };
+        drawing.text((left_of(place + 1) - 2.0, BASE + 4.0), Anchor::UpwardsToEnd, font, &context(place));
     }
-    out + "</g></svg>"
+    drawing
 }

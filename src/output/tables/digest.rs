@@ -13,14 +13,23 @@ use serde::{Deserialize, Serialize};
 pub const DRAWN: usize = 48;
 const HEAVIEST: usize = 10;
 const CURVE_POINTS: usize = 300;
-const LONGEST_SIDE: usize = 96;
+const LONGEST_SIDE: usize = 128;
 /// The most sums that are kept to draw one factor's components as pictures. Each pixel of a picture needs a
 /// sum. Which components are drawn is known only after the last row, so sums are kept for all of them, and a
 /// high rank gets coarser pictures.
-const MOST_PICTURE_SUMS: usize = DRAWN * LONGEST_SIDE * LONGEST_SIDE * 3;
+const MOST_PICTURE_SUMS: usize = DRAWN * 96 * 96 * 3;
 /// The most rows of a factor that are kept with all their values, so that the report can draw a bar for each.
 const EXAMPLES: usize = 120;
 const LONGEST_LABEL: usize = 60;
+
+/// The digests of all the tables of a result.
+#[derive(Debug)]
+pub struct Digests {
+    pub factors: Vec<Digest>,
+    pub markers: Option<Digest>,
+    /// The digest of `samples.parquet`.
+    pub samples: Option<Digest>,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Digest {

@@ -17,7 +17,7 @@ pub mod usage;
 pub mod writer;
 
 pub use components::Components;
-pub use digest::{DRAWN, Digest, Grid, Heavy, shares};
+pub use digest::{DRAWN, Digest, Digests, Grid, Heavy, shares};
 pub use factor::{Factor, LabelBatches, feature_labels, names_as_labels};
 pub use positions::Positions;
 pub use reader::FactorTable;

@@ -6,6 +6,8 @@ use nmfstream::{ErrorKind, Model, Outcome};
 
 use crate::program::{Ran, Sandbox, in_repository};
 
+const CARDS: &str = "figure-components.svg";
+const CURVES: &str = "figure-convergence.svg";
 const FIT: &str = "fit v.npy --rank 3 --max-iterations 4 --out out";
 
 fn with_data() -> Sandbox {
@@ -46,8 +48,18 @@ fn only_overwrite_replaces_a_result_and_only_the_files_that_it_wrote() {
     theirs.iter().for_each(|name| sandbox.write(&format!("out/{name}"), "mine"));
     sandbox.refuse(&format!("{FIT} --overwrite --output-format csv"), 2, &["W.csv", "in the way"]);
     sandbox.succeed(&format!("{FIT} --overwrite --output-format npy"));
-    let expected =
-        ["H.npy", "W.csv", "W.npy", "job.toml", "notes.partial", "report.html", "summary.json", "trace.csv"];
+    let expected = [
+        "H.npy",
+        "W.csv",
+        "W.npy",
+        CARDS,
+        CURVES,
+        "job.toml",
+        "notes.partial",
+        "report.html",
+        "summary.json",
+        "trace.csv",
+    ];
     assert_eq!(results_in(&sandbox), expected);
     assert!(theirs.iter().all(|name| sandbox.text(&format!("out/{name}")) == "mine"));
 }
@@ -92,8 +104,17 @@ fn a_folder_in_use_is_refused_and_a_stale_lock_is_not() {
     sandbox.write("out/.nmfstream-decoded-3.partial", "half");
     sandbox.write("out/checkpoint-3.nmf.next", "half");
     sandbox.succeed(FIT);
-    let whole =
-        ["H.parquet", "W.parquet", "checkpoint.nmf", "job.toml", "report.html", "summary.json", "trace.csv"];
+    let whole = [
+        "H.parquet",
+        "W.parquet",
+        "checkpoint.nmf",
+        CARDS,
+        CURVES,
+        "job.toml",
+        "report.html",
+        "summary.json",
+        "trace.csv",
+    ];
     assert_eq!(sandbox.list("out"), whole);
 }
 
@@ -135,8 +156,9 @@ fn a_run_killed_between_any_two_moves_is_undone_by_the_next() {
     sandbox.succeed(FIT);
     sandbox.succeed("fit v.npy --rank 2 --output-format npy --out other");
     let (names, summary) = (results_in(&sandbox), sandbox.summary("out"));
-    let old = ["summary.json", "H.parquet", "W.parquet", "job.toml", "report.html", "trace.csv"];
-    let new = ["H.npy", "W.npy", "job.toml", "report.html", "trace.csv", "summary.json"];
+    let old =
+        ["summary.json", "H.parquet", "W.parquet", CARDS, CURVES, "job.toml", "report.html", "trace.csv"];
+    let new = ["H.npy", "W.npy", CARDS, CURVES, "job.toml", "report.html", "trace.csv", "summary.json"];
     let staged = |place: &str, name: &str| format!("out/.nmfstream-staging/{place}/{name}");
     let moves = [
         old.map(|name| (format!("out/{name}"), staged("old", name))),

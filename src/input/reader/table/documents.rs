@@ -12,7 +12,7 @@ use crate::dataset::Pace;
 use crate::dataset::labels::plain;
 use crate::dataset::text::cast_exactly;
 use crate::error::{Error, Result};
-use crate::input::reader::Sink;
+use crate::input::reader::sink::Sink;
 use crate::runtime::Context;
 
 /// A table with more numeric columns than this is taken for a table of counts, even if it also has long texts.
