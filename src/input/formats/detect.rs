@@ -13,12 +13,12 @@ use crate::input::reader::foreign;
 use crate::input::reader::text::Compression;
 use crate::runtime::Files;
 
-/// The number of bytes at the start of a file by which it is judged.
+/// The number of bytes at the start of a file that are examined to detect its format.
 const OPENING: usize = 4096;
 /// The most files that are examined to tell whether a folder holds prose.
 const PROSE_FILES: usize = 9;
 
-/// The format that all the parts have.
+/// Detects the format of an input's parts. Fails if they are found to differ in format.
 pub fn of_parts(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<InputFormat> {
     let first = &parts[0].path;
     if settings.format.is_none() && settings.text_column.is_none() && hold_prose(parts, files)? {
@@ -31,7 +31,8 @@ pub fn of_parts(parts: &[Location], settings: &InputSettings, files: &Files) -> 
         && parts.len() > 1
         && (format == InputFormat::Images || tiff::is_one_picture(first, files)?)
     {
-        // The reader of pictures tells each file's kind, and refuses any that is no picture.
+        // The other parts are not checked here. The reader of pictures detects PNG, JPEG or TIFF for each file, and
+        // refuses any other file.
         return Ok(InputFormat::Images);
     }
     // Detecting the format of a remote object costs a request. So a remote object with the same extension as the
@@ -51,8 +52,8 @@ pub fn of_parts(parts: &[Location], settings: &InputSettings, files: &Files) -> 
     Ok(format)
 }
 
-/// Whether most of a few evenly spaced parts are prose. A single file may be a table with a long title or a table of
-/// documents, so it is left to the reader of tables.
+/// Whether the parts hold prose, judged by a majority of a few evenly spaced ones. Empty files do not count. Returns
+/// false if one of those parts is not a file, or has the extension of a known format other than `.txt`.
 fn hold_prose(parts: &[Location], files: &Files) -> Result<bool> {
     let mut lead = 0;
     for Location { path, .. } in parts.iter().step_by(parts.len().div_ceil(PROSE_FILES)) {
@@ -93,15 +94,15 @@ fn of_prose(parts: &[Location], settings: &InputSettings) -> Result<InputFormat>
     )))
 }
 
-/// A file's extension in small letters, apart from that of its compression.
+/// A file's extension in lower case, ignoring a compression suffix. For `a.CSV.gz` it is `csv`.
 fn extension_of(path: &Path) -> String {
     let name = name_of(path).to_lowercase();
     Compression::plain_name(&name).rsplit_once('.').map_or("", |(_, extension)| extension).into()
 }
 
 /// The format of one part. The `format` setting decides if it is given. Otherwise a folder is Zarr or 10x. A file is
-/// judged by its magic bytes, by the `shape` and `dtype` settings, or by its extension. Text with no known extension is
-/// taken for CSV.
+/// judged, in this order, by its magic bytes, the `shape` and `dtype` settings, an ENVI header beside it, an HDF5
+/// superblock further in, a JSON object at its start, and its extension. Text with no known extension is taken for CSV.
 fn of_part(path: &Path, settings: &InputSettings, files: &Files) -> Result<InputFormat> {
     let is_folder = files.is_dir(path);
     if !is_folder && !files.is_file(path) {
@@ -196,7 +197,7 @@ fn opening(source: &ByteSource) -> Result<(Vec<u8>, Compression)> {
     let mut inner = Vec::new();
     let stream =
         compression.undo(Box::new(source.starting_at(0)), usize::MAX).during("read", source.name())?;
-    // The reader reports a damaged stream, once the format is known.
+    // Damage to the compressed stream is not reported here. The format's reader reports it later.
     let is_damaged = stream.take(OPENING as u64).read_to_end(&mut inner).is_err();
     Ok(if is_damaged && inner.is_empty() { (bytes, Compression::None) } else { (inner, compression) })
 }

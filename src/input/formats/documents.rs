@@ -52,13 +52,14 @@ pub fn file_labels(part: &Part, settings: &InputSettings) -> Result<RecordBatch>
     RecordBatch::try_from_iter_with_nullable(columns).map_err(Error::data)
 }
 
-/// The folders between the input that the user named and the file. If there are none, it is the name of the folder
-/// that the file is in.
+/// The `folder` label of a file: the path of the folders between the input that the user named and the file. If there
+/// are none, or the user named more than 64 paths, it is the name of the folder that the file is in.
 fn folder_of(file: &Path, settings: &InputSettings) -> String {
     let file = absolute(file);
     let folder = file.parent().unwrap_or(&file);
     let shared = |root: &Path| root.components().zip(folder.components()).take_while(|(a, b)| a == b).count();
-    // With many paths named, each is most likely a file, and comparing them all with each file would be slow.
+    // If the user named many paths, they are most likely the files themselves. They are not searched, since comparing
+    // every file with all of them would be slow.
     let named = match &settings.path[..] {
         few if few.len() <= 64 => few.iter().map(|root| shared(&absolute(root))).max(),
         _ => None,
@@ -68,8 +69,8 @@ fn folder_of(file: &Path, settings: &InputSettings) -> String {
     if between.is_empty() { name_of(folder).into_owned() } else { between.join("/") }
 }
 
-/// Whether the start of a file reads as prose, and not as a table: it is words with spaces between, and its lines
-/// are not cut into cells.
+/// Whether the start of a file looks like prose rather than a table. Prose has more spaces than delimiters, few
+/// numbers, no zero byte, and a first line that does not look like a table's header.
 pub fn is_prose(opening: &[u8]) -> bool {
     let count = |text: &[u8], wanted: &[u8]| text.iter().filter(|byte| wanted.contains(byte)).count();
     let tokens = || opening.split(|byte| b" \t\r\n,;|".contains(byte)).filter(|token| !token.is_empty());

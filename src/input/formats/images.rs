@@ -62,7 +62,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     send(cube, colours, part, settings, context, sink)
 }
 
-/// Sends `picture` as one sample. `colours` has the stored axis of its channels and how many of them to keep.
+/// Sends `picture` to the sink as one sample. If the picture has an axis of channels, `colours` gives that axis's
+/// position in the stored array, and the number of leading channels to keep.
 fn send(
     mut picture: Cube<'_>,
     colours: Option<(usize, usize)>,
@@ -90,14 +91,16 @@ fn send(
     let flattened = sample.flattened(&flattened_by, context);
     sink.begin(part.name(), flattened.header)?;
     let labels = file_labels(part, settings)?;
-    // Where the pictures are the features, the file's name alone names each.
+    // If the samples are columns, each picture is a feature. Its only label is then the first, which is the file's
+    // name.
     let columns: Vec<usize> =
         (0..if settings.samples == Some(Samples::Columns) { 1 } else { labels.num_columns() }).collect();
     sink.labels(Axis::Rows, labels.project(&columns).map_err(Error::system)?)?;
     flattened.send_values(None, context, sink)
 }
 
-/// Fails unless the budget has room to decode a picture of this `shape`. Otherwise it fills an array with `decode`.
+/// Allocates an array for a picture of this `shape`, and calls `decode` to fill it. Fails if the budget has no room to
+/// decode the picture.
 fn decoded(
     path: &Path,
     shape: [usize; 3],
@@ -106,7 +109,8 @@ fn decoded(
     decode: impl FnOnce(&mut [u8]) -> Result<()>,
 ) -> Result<Binary<'static>> {
     let len = shape.iter().fold(encoding.dtype.size(), |len, &side| len.saturating_mul(side));
-    // A progressive JPEG also holds two bytes for each value while it is decoded.
+    // Twice the picture's size is required, because a decoder needs memory too. A progressive JPEG's decoder holds two
+    // bytes for each value.
     let needed = len.saturating_mul(2);
     if needed > limits::largest_buffer(context) {
         return Err(Error::settings(format!(

@@ -1,6 +1,6 @@
-//! The input formats, and the detection of which one a file has. Each format has a module here, which it may share, and
-//! one line in `catalogue.rs`. A format's reader is given one part and sends its content to a sink. The sink checks the
-//! values and puts them in order.
+//! The input formats, and the detection of which one a file has. Each format has one line in `catalogue.rs`, and a
+//! module here, which related formats may share. A format's reader is given one part and sends its content to a sink.
+//! The sink checks the values and puts them in order.
 
 pub mod csr;
 

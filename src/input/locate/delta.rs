@@ -246,7 +246,7 @@ impl TableSchema {
 }
 
 /// The Arrow type that holds the values of the Delta type `kind`, or `None` for the nested type `variant`. A `boolean`
-/// is held as a float, and a type that is not known as text.
+/// is held as a float. A `string`, and any unknown type, is held as text.
 fn holder(kind: &str) -> Option<DataType> {
     let decimal = || {
         let (precision, scale) = kind.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;

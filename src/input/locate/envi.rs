@@ -20,12 +20,13 @@ fn is_header(path: &Path, files: &Files) -> bool {
         })
 }
 
-/// The header that describes the file `values`, if one lies beside it. `.hdr` follows the file's extension, or takes
-/// its place.
+/// Finds the ENVI header beside the file `values`. For `a.img` it is `a.img.hdr` or `a.hdr`. The second form is tried
+/// only if the file has one of the [`EXTENSIONS`]. Nothing is looked for beside stdin, or beside a remote file with
+/// another extension.
 pub fn header_of(values: &Path, files: &Files) -> Option<PathBuf> {
     let extension = values.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let is_usual = EXTENSIONS.contains(&&*extension);
-    // Looking for a file in a bucket costs a request, which is not spent on the parts of other formats.
+    // Looking for a remote header costs a request, so it is done only if the extension is usual for ENVI.
     if is_stdin(values) || (is_url(values) && !is_usual) {
         return None;
     }
@@ -35,7 +36,8 @@ pub fn header_of(values: &Path, files: &Files) -> Option<PathBuf> {
     names.flatten().find(|header| is_header(header, files))
 }
 
-/// The file of values if `path` is an ENVI header, and otherwise `None`.
+/// The file of values that the ENVI header at `path` describes, or `None` if `path` is not an ENVI header. Fails if the
+/// header has no such file beside it.
 pub fn values_of(path: &Path, files: &Files) -> Result<Option<PathBuf>> {
     if !is_header(path, files) {
         return Ok(None);

@@ -9,8 +9,8 @@ use crate::config::{InputSettings, Settings, absolute};
 use crate::error::{Error, Result};
 use crate::runtime::{Files, Share};
 
-/// The fingerprint of the parts' own files and of the files that they link to. Results and checkpoints store it, so
-/// the way it is computed must never change.
+/// The fingerprint of the parts' own files, the files that they link to, and their Delta deletion vectors. Results and
+/// checkpoints store it, so the way it is computed must never change.
 pub fn of_files(parts: &[Location], files: &Files) -> Result<String> {
     let mut hasher = crc32fast::Hasher::new();
     let mut bytes = 0;
@@ -37,8 +37,8 @@ fn add_file(hasher: &mut crc32fast::Hasher, file: &Path, files: &Files) -> Resul
 }
 
 /// A checksum of what affects the loaded data but is left out of [`of_files`]. It covers the parts' paths, partition
-/// values and Delta column mappings, the feature and barcode files or the ENVI header beside a matrix, and the files that the settings
-/// give for uncertainties, or to name or choose features and samples.
+/// values and Delta column mappings, and the feature and barcode files or the ENVI header beside a matrix. It also
+/// covers the files that the settings give for uncertainties, or to name or choose features and samples.
 pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Files) -> Result<u32> {
     let mut hasher = crc32fast::Hasher::new();
     for Location { path, partitions, table_columns, reading } in parts {
@@ -65,7 +65,7 @@ pub fn of_surroundings(parts: &[Location], settings: &InputSettings, files: &Fil
         add_file(&mut hasher, list, files)?;
     }
     if let Some(path) = &settings.uncertainty {
-        // If it names a column, there are no such files.
+        // `uncertainty` may name a column instead of a path. Then no files are found, and that error is ignored.
         let own = find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() }, files);
         own.iter().try_for_each(|parts| of_files(parts, files).map(|text| hasher.update(text.as_bytes())))?;
     }

@@ -28,7 +28,8 @@ const UNREAD: [(&[&str], &str, &str); 6] = [
     (&["idxptr", "storage_order"], "a BPCells matrix", SAVE),
 ];
 
-/// The data files of `folder`, or `None` if it has no manifest. Fails if a listed file is missing.
+/// The data files that the manifest of `folder` lists, or `None` if it has no manifest. Fails if a listed file is
+/// missing, or if the manifest is of a kind that is not supported.
 pub fn live_files(folder: &Path, files: &Files) -> Result<Option<Vec<Location>>> {
     let live = listed_files(folder, files)?;
     live.iter().try_for_each(|_| files.survey(folder))?;

@@ -1,5 +1,5 @@
-//! Text tables with a column of documents. Their layout cannot be guessed from their numbers, so their first row of
-//! titles is the header, and every cell is read as text.
+//! Reads CSV and TSV tables that have a column of documents. Such a table has too few numbers for its layout to be
+//! guessed from them. So the header is the first row that looks like column titles, and every cell is read as text.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::runtime::Context;
 
 /// The delimiters that are tried. A tie goes to the earlier one.
 const DELIMITERS: [u8; 4] = *b"\t,;|";
-/// The most lines of a title that are passed over.
+/// The most lines above the header that may be skipped as the table's title.
 const MOST_TITLE_LINES: usize = 12;
 const MOST_TITLE_WORDS: usize = 4;
 const MOST_COLUMNS: usize = 1 << 10;
@@ -31,7 +31,8 @@ struct Layout<'l> {
     path: &'l Path,
     delimiter: Delimiter,
     schema: SchemaRef,
-    /// The offsets of the table, and of its first row of data, in the head of the file.
+    /// The byte offset at which the table starts, within the head (the first lines) of the file. `start` is the offset
+    /// of its first row of data.
     top: usize,
     start: usize,
 }
@@ -41,7 +42,7 @@ struct Rows {
     batch: RecordBatch,
     /// The number of rows at the end that have only empty cells.
     blank_at_end: usize,
-    /// Whether such a row comes before the end.
+    /// Whether a row that has only empty cells is followed by a row with content in this chunk.
     has_blank_inside: bool,
 }
 
@@ -114,8 +115,10 @@ fn kind_of(cells: &ArrayRef) -> Kind {
 }
 
 impl<'l> Layout<'l> {
-    /// The layout whose header is the first line that looks like one. If none does, or the settings leave no doubt,
-    /// the table starts at the first line.
+    /// Finds the layout from `head`, the first lines of the file. The table starts at the first line that looks like a
+    /// header. It starts at the very first line if none does, if `skip_lines` is set, if the settings say that there is
+    /// no header, or if that line has too many cells for a table of documents. `stated` is the delimiter, if it is
+    /// known.
     fn find(path: &'l Path, head: &[u8], stated: Option<Delimiter>, settings: &InputSettings) -> Self {
         let first = Self::at(0, path, head, stated, settings);
         if settings.skip_lines.is_some()
@@ -133,8 +136,9 @@ impl<'l> Layout<'l> {
             .unwrap_or(first)
     }
 
-    /// Whether the header has the title that `text_column` names. If that is not set, whether it has several cells,
-    /// and each is a few words. The first may be empty, as pandas writes it.
+    /// Whether the table's first row looks like a header. If `text_column` is set, a column must have that name.
+    /// Otherwise the row must have several cells, each of a few words. The first cell may be empty, as pandas writes
+    /// it.
     fn has_titles(&self, head: &[u8], settings: &InputSettings) -> bool {
         let titles: Vec<_> = self.delimiter.row(head, self.top).take(self.width()).collect();
         if let Some(name) = &settings.text_column {
@@ -152,8 +156,8 @@ impl<'l> Layout<'l> {
         titles.len() > 1 && titles[first..].iter().all(is_title)
     }
 
-    /// The layout of a table that starts at the offset `top`. Its delimiter is the one that cuts the first row into
-    /// the most cells.
+    /// The layout of a table that starts at the offset `top` in `head`. Unless a delimiter is `stated`, the one that
+    /// cuts the first row into the most cells is chosen, with a preference for those that give rows of equal length.
     fn at(
         top: usize,
         path: &'l Path,
@@ -165,7 +169,8 @@ impl<'l> Layout<'l> {
         let has_header = settings.header.or(settings.header_rows.map(|rows| rows > 0)) != Some(false);
         let with = |delimiter: Delimiter| {
             let mut row = delimiter.row(head, top);
-            // A wider header is no table of documents. Its rows will be refused as ragged.
+            // A table with more than `MOST_COLUMNS` columns is not expected to hold documents. Its further titles are
+            // dropped, so its rows are refused as ragged if they are read.
             let mut titles: Vec<String> =
                 row.by_ref().take(MOST_COLUMNS).map(|cell| cell.text().into()).collect();
             while has_header && titles.len() > 1 && titles.pop_if(|title| title.is_empty()).is_some() {}
@@ -208,7 +213,8 @@ impl<'l> Layout<'l> {
         self.schema.fields().len()
     }
 
-    /// The cells of the first rows of data, by column, and whether there are some and they all have the header's length.
+    /// Returns the cells of the first rows of data, by column. The flag is true if there is such a row, and all of them
+    /// have as many cells as the header. Further empty cells are allowed.
     fn first_rows(&self, head: &[u8]) -> (Vec<ArrayRef>, bool) {
         let mut columns = self.builders();
         let mut start = self.start;
@@ -217,7 +223,7 @@ impl<'l> Layout<'l> {
         while start < head.len() && rows < TOP_ROWS && is_regular {
             let mut row = self.delimiter.row(head, start);
             let cells: Vec<_> = row.by_ref().collect();
-            // The head may end inside a quoted document.
+            // An unclosed quote is not an error here, because `head` may end in the middle of a quoted document.
             if row.open_quote {
                 break;
             }
@@ -249,7 +255,8 @@ impl<'l> Layout<'l> {
             first += batch.num_rows();
             table.send(Projected { batch, columns: &all, first: first - batch.num_rows() }, 0, sink)
         };
-        // A row of empty cells is an empty document, unless only such rows follow it.
+        // A row of empty cells is an empty document, but such rows at the end of the file are dropped. So `blank`
+        // counts them, and they are sent only when a row with content follows.
         let mut blank = 0;
         let consume = |Rows { batch, blank_at_end, has_blank_inside }| {
             let filled = batch.num_rows() - blank_at_end;

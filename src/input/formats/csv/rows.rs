@@ -38,7 +38,7 @@ pub struct Batch {
     pub labels: Vec<ArrayRef>,
     /// The line number, in the file, of the chunk's first row that has delimiters and only empty cells.
     pub bare_row: Option<u64>,
-    /// Whether a row of data follows `bare_row` in this chunk.
+    /// Whether a row of data in this chunk comes after a row that has delimiters and only empty cells.
     pub data_below_bare_row: bool,
     pub is_utf8: bool,
     pub has_counters: bool,

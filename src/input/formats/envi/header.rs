@@ -9,20 +9,21 @@ use crate::input::reader::Encoding;
 pub type Finding = String;
 
 pub struct Header {
-    /// The numbers of lines, of samples in a line, and of bands.
+    /// The scene's height, width and number of spectral bands. ENVI calls them `lines`, `samples` and `bands`.
     pub shape: [usize; 3],
     /// The axes of `shape` as they are stored, the slowest first.
     pub stored_axes: [usize; 3],
     pub encoding: Encoding,
     /// The number of bytes before the first value.
     pub offset: usize,
-    /// Whether the file is a spectral library, in which each line is one spectrum.
+    /// Whether the file is a spectral library. Each of its `shape[0]` rows is then one spectrum of `shape[1]` bands.
     pub is_library: bool,
     /// The wavelength of each band, or else its name. The list is empty if the header has neither.
     pub band_names: Vec<String>,
     /// The name of each spectrum of a library. The list may be empty.
     pub spectra_names: Vec<String>,
-    /// Whether each band is good. The list is empty if the header does not say.
+    /// For each spectral band, false if the header's bad band list (`bbl`) marks it as bad. The list is empty if the
+    /// header has no `bbl`.
     pub good_bands: Vec<bool>,
     pub ignored_value: Option<f64>,
 }
@@ -126,7 +127,8 @@ impl Header {
         let bands = shape[if is_library { 1 } else { 2 }];
         let mut band_names = fields.list("wavelength", bands)?;
         if band_names.is_empty() {
-            // A band's name may hold a comma, so a list of another length is no fault.
+            // A band's name may contain a comma, which splits it in two. So a list of the wrong length is ignored, and
+            // is not an error.
             band_names = fields.list("band names", bands).unwrap_or_default();
         }
         let is_good = |mark: &String| match mark.parse::<f64>() {

@@ -45,7 +45,8 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
     send(&header, part, settings, context, sink)
 }
 
-/// The values of `part` as an array of lines × samples × bands, or of spectra × bands for a library.
+/// The values of `part` as an array of height × width × bands, or of spectra × bands for a spectral library. Fails if
+/// the file's size does not match the header.
 fn array_of(header: &Header, part: &Part) -> Result<Binary<'static>> {
     let file = part.bytes.steady_file()?;
     let dtype = header.encoding.dtype;
@@ -99,7 +100,8 @@ fn send(
             path.display()
         )));
     }
-    // The bands vary fastest along the side of the matrix that has them.
+    // Find whether the spectral bands run along the matrix's rows or its columns, and whether they are the only axis
+    // there. They vary fastest on that side, so position `at` belongs to band `at % bands`.
     let (side, length, is_alone) = match axes.sample_axes.contains(&band_axis) {
         true => (Axis::Rows, whole.rows, axes.sample_axes.len() == 1),
         false => (Axis::Columns, whole.columns, axes.feature_axes().len() == 1),

@@ -119,8 +119,8 @@ pub fn coordinate(file: &Hdf5, variable: &str, axis: usize) -> Option<Descriptio
 }
 
 /// The stored name of the matrix to read. The `dataset` setting decides if it is given. Otherwise the usual place for
-/// the kind of file is tried, such as AnnData's `X`, and then the file's only matrix. Fails if there is no candidate,
-/// or no clear choice.
+/// the kind of file is tried, such as AnnData's `X`, then the file's only matrix, and then its only array of three or
+/// more dimensions. Fails if there is no candidate, or no clear choice.
 pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     let path = file.path.display();
     if let Some(name) = dataset.map(|name| name.trim_matches('/')) {
@@ -204,7 +204,8 @@ pub fn choose_matrix(file: &Hdf5, dataset: Option<&str>) -> Result<String> {
     }
 }
 
-/// The advice for an error: which `matrices` the `dataset` setting could name.
+/// The advice for an error, which lists what the `dataset` setting could name: `matrices`, and the file's datasets of
+/// three or more dimensions.
 fn offer(file: &Hdf5, matrices: &[String]) -> String {
     const SHOWN: usize = 12;
     let cubes = file.cubes();

@@ -1,4 +1,4 @@
-//! A dataset of three or more dimensions.
+//! Reads an HDF5 dataset of three or more dimensions, as a [`Cube`].
 
 use super::array::Array;
 use super::conventions::{coordinate, is_numeric};

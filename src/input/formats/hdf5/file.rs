@@ -99,7 +99,8 @@ impl<'a> Hdf5<'a> {
         self.has(&format!("{name}/indptr")) || self.has(&format!("{name}/jc")) || self.shape(name).len() == 2
     }
 
-    /// The names of the datasets that have more than two dimensions.
+    /// The sorted names of the datasets that have more than two dimensions. Names that start with `#`, as those of
+    /// MATLAB's internal groups do, are left out.
     pub fn cubes(&self) -> Vec<String> {
         let mut names = self.file.dataset_names().unwrap_or_default();
         names.retain(|name| !name.starts_with('#') && self.shape(name).len() > 2);

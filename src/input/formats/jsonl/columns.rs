@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::input::reader::{Chunk, parse_number};
 use crate::runtime::{Context, Use};
 
-/// The narrowest type that holds some JSON values.
+/// The type of one JSON value, or the narrowest type that holds all the values of a column.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Type {
     Null,
@@ -23,11 +23,11 @@ enum Type {
     Integer,
     Float,
     Text,
-    /// Single values of several kinds, which are all read as text.
+    /// A mix of scalars that share no other type, such as numbers and strings. They are all read as text.
     Mixed,
     /// Arrays of numbers.
     Vector,
-    /// Objects and other arrays, which are not read.
+    /// Objects, arrays that hold more than numbers and nulls, or a mix of arrays and scalars. These are not read.
     Nested,
 }
 
@@ -70,7 +70,8 @@ struct Column {
     latest_row: usize,
 }
 
-/// The keys of all the lines, in the order of their first use.
+/// The columns found in some lines of JSON, and the number of rows in those lines. Each key is a column, in the order
+/// in which the keys first appear.
 #[derive(Default)]
 pub struct Columns {
     columns: Vec<Column>,
@@ -139,7 +140,8 @@ impl Columns {
         self.columns[column].first_length
     }
 
-    /// Whether the file is a single object of objects and arrays, as most JSON documents are.
+    /// Whether the file looks like one JSON document rather than JSON Lines. It does if it has a single row, in which
+    /// no value is a string and at least two are objects or arrays.
     pub fn is_one_nested_object(&self) -> bool {
         let count = |holds| self.columns.iter().filter(|column| column.holds == holds).count();
         self.rows == 1 && count(Type::Text) == 0 && count(Type::Nested) + count(Type::Vector) > 1
@@ -150,9 +152,10 @@ impl Columns {
         self.columns.iter().filter(|column| column.holds == Type::Mixed).map(|column| column.name.as_str())
     }
 
-    /// The rows of a chunk. A key that a line lacks is null there.
+    /// Parses a chunk's lines into a record batch. If a line lacks a key, that column is null in its row.
     pub fn batch(&self, chunk: &Chunk, path: &Path, context: &Context) -> Result<RecordBatch> {
-        // Lines with few of many keys are far larger as columns than as text.
+        // Every row takes room in every column. So if each line has only a few of many keys, the batch is far larger
+        // than its text, and must be checked against the budget.
         let lines = memchr::memchr_iter(b'\n', &chunk.text).count();
         let bytes = (lines * self.count() * 8).saturating_sub(4 * chunk.text.len());
         let what = format!("a batch of the {} keys of {} as columns", self.count(), path.display());
@@ -201,7 +204,8 @@ impl Builder {
             Type::Boolean => Self::Booleans(BooleanBuilder::with_capacity(0)),
             Type::Integer => Self::Integers(Int64Builder::with_capacity(0)),
             Type::Float => Self::Floats(Float64Builder::with_capacity(0)),
-            // A key that is always null is text, since a later file's labels of any type can be written as text.
+            // A column that is always null is given the type text. A later file may have labels of any type in that
+            // column, and they can all be converted to text.
             Type::Null | Type::Text | Type::Mixed => Self::Texts(StringBuilder::with_capacity(0, 0)),
             Type::Vector => Self::Vectors(ListBuilder::with_capacity(Float64Builder::with_capacity(0), 0)),
             Type::Nested => Self::Unread,

@@ -13,8 +13,8 @@ use crate::input::reader::{Chunk, error_at, line_bounds};
 /// A key of an object, and the JSON text of its value.
 pub type Member<'t> = (Cow<'t, str>, &'t str);
 
-/// Calls `see` with the members of the object on each line that is not blank. If it returns a message, that is an error
-/// at the line.
+/// Calls `see` with the keys and values of the object on each line that is not blank. If `see` fails, its message
+/// becomes an error that names the line.
 pub fn for_each_object<'t>(
     chunk: &'t Chunk,
     path: &Path,
@@ -52,8 +52,8 @@ fn explained(cause: &serde_json::Error, line: &str) -> String {
     format!("the JSON is broken at byte {}: {finding}.\n{remedy}", cause.column())
 }
 
-/// The text of a JSON string, which has its quotes. Half of a surrogate pair becomes replacement characters. Such
-/// halves are common where a text was cut short, and Python reads them.
+/// Decodes a JSON string, which is given with its quotes. Half of a surrogate pair becomes replacement characters, and
+/// is not an error. Such halves are common where a text was cut short, and Python accepts them.
 pub fn unquoted(json: &str) -> Cow<'_, str> {
     let inside = &json[1..json.len() - 1];
     if !inside.contains('\\') {

@@ -21,7 +21,7 @@ use crate::runtime::Context;
 pub const FORMAT: Format =
     Format { read, signatures: &[], extensions: &["jsonl", "ndjson"], has_columns: true };
 
-/// Whether the start of a file is the start of a JSON object that has a key on the same line.
+/// Whether a file's first bytes look like JSON Lines: they start with `{`, and a quoted key follows on the same line.
 pub fn opens_an_object(opening: &[u8]) -> bool {
     let text = opening.strip_prefix(b"\xef\xbb\xbf").unwrap_or(opening).trim_ascii_start();
     text.strip_prefix(b"{").is_some_and(|rest| rest.iter().find(|&&byte| byte != b' ') == Some(&b'"'))

@@ -11,7 +11,7 @@ use crate::store::Dtype;
 pub const FILE_HEADER: u64 = 128;
 const MATRIX: u32 = 14;
 const COMPRESSED: u32 = 15;
-/// The most bytes of a variable's flags, dimensions or name.
+/// The most bytes that a variable's flags, its dimensions or its name may each take.
 const LONGEST_FIELD: u64 = 1 << 10;
 
 const SPARSE: u8 = 5;
@@ -60,7 +60,8 @@ impl Variable {
         self.flags & IS_LOGICAL != 0
     }
 
-    /// What the variable holds, or `None` if that is real numbers.
+    /// A phrase for what the variable holds, such as "a struct", to use in an error. Returns `None` if it holds real
+    /// numbers, and so can be read.
     pub fn other_content(&self) -> Option<&'static str> {
         match self.class() {
             SPARSE..=15 if self.flags & IS_COMPLEX != 0 => Some("complex numbers"),
@@ -109,7 +110,8 @@ impl Stream {
         if skipped == len { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
     }
 
-    /// Reads a compressed variable to its end, where its checksum is verified.
+    /// Reads the few bytes that follow a compressed variable's values, so that the decompressor verifies its checksum.
+    /// Does nothing for an uncompressed variable.
     pub fn finish(mut self) -> io::Result<()> {
         io::copy(
             &mut self.reader.by_ref().take(if self.offset.is_none() { 1 << 10 } else { 0 }),

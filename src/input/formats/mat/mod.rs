@@ -62,7 +62,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
             ..data
         };
     }
-    // The lists may have room for more entries than the matrix has.
+    // MATLAB may store more indices and values than the matrix has entries, so the spare ones are cut off.
     for list in [&mut indices, &mut data] {
         list.shape[0] = list.shape[0].min(entries);
     }
@@ -81,8 +81,8 @@ fn fault(path: &Path) -> impl Fn(io::Error) -> Error {
     }
 }
 
-/// The variable that `dataset` names, or else the file's only array of numbers that is more than a list. The stream
-/// is at the variable's values.
+/// Finds the variable that `dataset` names. If `dataset` is not set, finds the file's only array of real numbers that
+/// has at least two axes longer than 1. Also returns a stream that is positioned at the variable's values.
 fn choose_variable(part: &Part, dataset: Option<&str>, context: &Context) -> Result<(Variable, Stream)> {
     let path = part.name();
     let is_big_endian = match &part.bytes.piece(FILE_HEADER - 2, 2)?[..] {
@@ -131,7 +131,8 @@ fn choose_variable(part: &Part, dataset: Option<&str>, context: &Context) -> Res
     }
 }
 
-/// The lists of numbers that follow a variable's header.
+/// Reads the lists of numbers that follow a variable's header. A dense variable has only its values. A sparse one has
+/// row indices, column offsets and values.
 struct Contents<'c> {
     part: &'c Part,
     stream: Stream,
@@ -139,7 +140,8 @@ struct Contents<'c> {
 }
 
 impl Contents<'_> {
-    /// The next list. It is read where it lies in the file, or is inflated first, into scratch if it is large.
+    /// The variable's next list of numbers, as an array of one axis. An uncompressed list is left in the file. A
+    /// compressed one is inflated into memory, or into scratch if it is large.
     fn next_list(&mut self) -> Result<Binary<'static>> {
         let path = self.part.name();
         let tag = self.stream.tag().map_err(fault(path))?;

@@ -50,7 +50,8 @@ impl Chunks {
             decoder.read_chunk_bytes(index as u32, &mut out).map(|()| decoder)
         })?;
         locked(&self.idle).push((wanted, used));
-        // The decoder leaves out the columns beyond the picture's edge, so the rows are moved apart.
+        // At the picture's right edge, the decoder writes rows that are narrower than the chunk. They are moved apart,
+        // so that each starts where a row of full width would.
         if columns < chunk_width {
             for row in (1..rows).rev() {
                 out.copy_within(
@@ -75,7 +76,8 @@ fn to_rgb(pixel: &mut [u8; 3]) {
 }
 
 impl ChunkSource for Chunks {
-    /// The chunk's number among all the stack's. The thread that decodes a chunk also reads it.
+    /// The chunk's number among all the chunks of the stack. `fetch` reads no bytes, because the thread that decodes a
+    /// chunk also reads it from the file.
     type Stored = usize;
     type Fault = Error;
 

@@ -1,4 +1,5 @@
-//! The axes that ImageJ or tifffile gives a stack's pages, in the description of its first page.
+//! Parses the ImageDescription tag of a stack's first page, in which ImageJ and tifffile say how the pages are arranged
+//! along axes such as time, depth and channel.
 
 /// How a stack's pages are arranged.
 pub struct Arrangement {
@@ -9,7 +10,7 @@ pub struct Arrangement {
 }
 
 impl Arrangement {
-    /// Pages that only follow one another. A single page needs no axis.
+    /// The default arrangement, in which all the pages lie along one axis. A single page gets no axis.
     pub fn plain(pages: usize) -> Self {
         Self { shape: if pages == 1 { Vec::new() } else { vec![pages] }, are_bands: false }
     }

@@ -1,4 +1,5 @@
-//! TIFF files: a stack of pages, a picture with bands, or both. The axes are those that tifffile gives.
+//! Reads TIFF files: a stack of pages, a picture with several channels, or both. The array has the axes that Python's
+//! tifffile package would give it.
 
 mod chunks;
 mod description;
@@ -33,7 +34,8 @@ pub const FORMAT: Format = Format {
 
 /// The values of the tag Compression that are read: none, LZW, JPEG, Deflate, PackBits, an older Deflate, and zstd.
 const CODECS: [u16; 7] = [UNCOMPRESSED, 5, 7, 8, 32773, 32946, 50000];
-/// More than any of [`CODECS`] can expand its bytes.
+/// None of [`CODECS`] is assumed to shrink its data by more than this factor. A file that declares more values than
+/// that allows is refused as damaged.
 const MOST_EXPANSION: u64 = 1 << 16;
 
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
@@ -55,7 +57,8 @@ struct Pages {
     first: Page,
     numbers: Vec<usize>,
     declared: Option<Arrangement>,
-    /// Where each page's plain values start, and their length in bytes. It is `None` if any page needs decoding.
+    /// The file offset of each page's values, and the length in bytes of one page. It is `None` if any page needs
+    /// decoding, or is not stored as one contiguous range of bytes.
     plain: Option<(Vec<u64>, u64)>,
 }
 
@@ -142,7 +145,9 @@ impl Stack {
         if !CODECS.contains(&page.compression) {
             return Err(unread(format!("the compression {}", page.compression)));
         }
-        // A very large stack by ImageJ or tifffile has tags for its first page only, and the other pages' values follow.
+        // The declared arrangement is used if it has as many pages as were found. It is also used if a single
+        // uncompressed page was found: ImageJ and tifffile write a very large stack with tags for its first page only,
+        // and the other pages' values follow that page's.
         let is_declared = |declared: &Arrangement| {
             declared.pages() == Some(numbers.len())
                 || (numbers.len() == 1 && plain.is_some() && declared.pages() != Some(0))

@@ -16,7 +16,7 @@ pub const WHITE_IS_ZERO: u16 = 0;
 pub const Y_CB_CR: u16 = 6;
 pub const UNCOMPRESSED: u16 = 1;
 
-/// Opens a file at its first page. A list in a tag may take up to `room` bytes.
+/// Opens a TIFF file at its first page. The list of values in one tag may take up to `room` bytes of memory.
 pub fn decoder(bytes: &ByteSource, room: usize) -> TiffResult<TiffDecoder> {
     let mut limits = Limits::default();
     limits.decoding_buffer_size = room;
@@ -31,7 +31,7 @@ pub struct Page {
     pub width: usize,
     /// The number of values that a pixel has.
     pub channels: usize,
-    /// How many of the channels, at the end, say how opaque the pixel is.
+    /// The number of alpha (opacity) channels, which is 0 or 1. An alpha channel is the last of the channels.
     pub alpha_channels: usize,
     /// Whether each channel is stored as a picture of its own.
     pub is_planar: bool,
@@ -79,8 +79,8 @@ impl Page {
         }))
     }
 
-    /// The page's axes as they are stored. `sides` are a height and a width, and `channels` is the length that the axis
-    /// of the channels gets, if the page has one.
+    /// Builds a shape, in the page's stored order of axes, from `sides` (a height and a width). If the page has several
+    /// channels, an axis of length `channels` is added: first if the page is planar, and otherwise last.
     pub fn with_channels(&self, sides: [usize; 2], channels: usize) -> Vec<usize> {
         let mut shape = sides.to_vec();
         if self.channels > 1 {
@@ -101,7 +101,8 @@ impl Page {
             .filter(|_| self.bits.is_multiple_of(8))
     }
 
-    /// The bytes of the file that hold the decoder's current page, if they are its plain values in one run.
+    /// The range of the file that holds the values of the decoder's current page. Returns `None` unless the values need
+    /// no decoding and lie in strips that follow one another with no gaps or padding.
     pub fn plain_bytes(&self, decoder: &mut TiffDecoder) -> TiffResult<Option<Range<u64>>> {
         let is_plain = self.compression == UNCOMPRESSED
             && ![WHITE_IS_ZERO, Y_CB_CR].contains(&self.photometric)
