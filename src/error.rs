@@ -1,4 +1,4 @@
-//! The crate's errors, classed by who can mend them.
+//! The crate's errors. Each has a message for the user, and a class that decides the command's exit code.
 
 use std::fmt::Display;
 use std::path::Path;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::{PoisonError, RwLock};
 
-/// The secret variables that job files have used, as a map from value to name. It belongs to the process, as the
-/// environment does.
+/// The secret environment variables that job files have used, as a map from value to name. All the jobs in a process
+/// share it, as they share the environment.
 static VARIABLES: RwLock<BTreeMap<String, String>> = RwLock::new(BTreeMap::new());
 
 /// Marks `value` as a secret, which [`masked`] replaces with `${name}` from now on.
@@ -15,7 +15,7 @@ pub fn remember(name: &str, value: &str) {
 /// Replaces the value of each secret variable with `${NAME}`.
 pub fn masked(text: &str) -> String {
     let variables = VARIABLES.read().unwrap_or_else(PoisonError::into_inner);
-    // In this order, a secret is replaced before any shorter one that it begins with.
+    // The map is walked in reverse order, so that a secret is replaced before any shorter one that it begins with.
     variables
         .iter()
         .rev()

@@ -135,7 +135,8 @@ pub fn all() -> Command {
         )
 }
 
-/// A command that writes a result folder, with a flag for each setting that is not `left_out`.
+/// Adds the arguments of a command that writes a result folder, with a flag for each setting that is not `left_out`.
+/// `samples` are the example command lines for its help.
 fn job(command: Command, left_out: &[&str], samples: &[&str]) -> Command {
     let examples = examples(command.get_name(), samples);
     command

@@ -4,7 +4,8 @@ use clap::Command;
 
 use crate::config::keys::{FEATURE_STEPS, Key, SAMPLE_STEPS, VALUE_STEPS};
 
-/// Each group's heading, and the settings that it has. A setting that no group lists goes by its table.
+/// The groups of flags in `--help`: each group's heading, and the settings in it. A setting that is not listed here
+/// gets the group of its table in the job file.
 pub const GROUPS: [(&str, &[&str]); 14] = [
     ("Factorisation", &[]),
     ("Finding and reading the input", &[]),
@@ -59,7 +60,7 @@ pub fn group_of(key: &Key) -> usize {
     listed.or(GROUPS.iter().position(|&(heading, _)| heading == of_table)).unwrap_or(0)
 }
 
-/// The same program, in which each command that takes settings has one screen as its help.
+/// Replaces the help of each subcommand that takes settings with a summary that fits one screen, for `-h`.
 pub fn shortened(program: Command) -> Command {
     program.mut_subcommands(|command| {
         if command.get_arguments().all(|flag| flag.get_id() != "memory") {

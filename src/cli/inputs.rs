@@ -1,4 +1,4 @@
-//! The commands that only read an input: `inspect` and `convert`.
+//! The commands that read an input without factorising it: `inspect` and `convert`.
 
 use std::path::PathBuf;
 

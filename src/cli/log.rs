@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use crate::error::escaped;
 
-/// It is global, since signal handlers and the panic hook write lines too.
+/// Whether the log is written as JSON Lines. This is a global, since signal handlers and the panic hook write lines
+/// too.
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 
 /// What a line reports.
@@ -58,7 +59,8 @@ pub fn choose(arguments: &[OsString]) {
     };
     if (0..flags.len()).rev().find_map(value_at).is_some_and(|value| value.eq_ignore_ascii_case("json")) {
         IS_JSON.store(true, SeqCst);
-        // A panic in a library is often caught, and then becomes an ordinary error.
+        // A panic is logged only as a warning, since one in a library is often caught and reported as an ordinary
+        // error.
         std::panic::set_hook(Box::new(|panic| tell(Kind::Warning, &panic.to_string(), Value::Null)));
     }
 }

@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 use crate::runtime::machine::claim_process;
 use crate::store::allow_mapping;
 
-/// Signals that arrive within this time of the first count as one. `timeout` and some schedulers signal a process
-/// and then its whole group.
+/// A SIGINT or SIGTERM that arrives within this time of the first does not count as a second signal. `timeout` and some
+/// schedulers signal a process and then its whole group, so one request can arrive twice.
 const ECHO_MILLISECONDS: u64 = 100;
 
 static RECEIVED: AtomicI32 = AtomicI32::new(0);
@@ -23,8 +23,8 @@ static FIRST_AT: AtomicU64 = AtomicU64::new(u64::MAX);
 static WANTS_JSON: AtomicBool = AtomicBool::new(false);
 
 /// Installs the signal handlers. The first SIGINT or SIGTERM asks the job to stop, and another that comes at least
-/// [`ECHO_MILLISECONDS`] later ends the process. It also allows files to be mapped, and declares that this process is
-/// the command.
+/// [`ECHO_MILLISECONDS`] later ends the process. This function also allows files to be mapped, and tells the runtime
+/// that it may manage the whole process's memory.
 pub fn install(wants_json: bool) -> Result<()> {
     WANTS_JSON.store(wants_json, SeqCst);
     let began = Instant::now();

@@ -37,7 +37,7 @@ pub struct Tokenisation {
     pub stop_words: StopWords,
 }
 
-/// How the axes of an array are divided between samples and features when `sample_axes` is not set.
+/// How the axes of an array are divided between samples and features when the setting `sample_axes` is not given.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum AxisRule {
     /// The first axis indexes the samples, unless the format says otherwise.
@@ -45,8 +45,9 @@ pub enum AxisRule {
     First,
     /// A sample is a pixel, so the bands are the features.
     Pixels,
-    /// The array is divided as a model's was. `feature_axes` is the number of axes that indexed the model's features.
+    /// The axes are divided as they were in the input that a model was fitted to. There `sample_axes` indexed the
+    /// samples, and `feature_axes` is the number of axes that indexed the features.
     AsModel { sample_axes: Vec<usize>, feature_axes: usize },
-    /// The array is a tensor, and is divided wherever that makes it quick to stream.
+    /// The array is a tensor. Its axes are divided between stored rows and columns in a way that is quick to stream.
     Tensor,
 }

@@ -13,9 +13,10 @@ use super::settings::Settings;
 use super::variables::{Variables, spelled};
 use crate::error::{Error, Result};
 
-/// The start of the `job.toml` in a result folder.
+/// The first words of the `job.toml` in a result folder. They are also used to recognise a file that nmfstream wrote.
 pub const JOB_OPENING: &str = "# The job that made this result";
-/// A line of every result's `job.toml`, except those from releases that had no variables.
+/// A comment line that is written in each result's `job.toml`. A result without it is from a release that had no
+/// variables, so `${` in its file is read as plain text.
 pub const VARIABLES_NOTE: &str =
     "# In text, ${NAME} is a variable of the environment, and $${ is a plain ${.";
 

@@ -25,7 +25,8 @@ pub const FEATURE_STEPS: [&str; 10] = [
     "weighting",
 ];
 
-/// The keys that control how the final factors are made and presented, and which tables are derived from them.
+/// The keys that control how the final factors are made and presented, and which tables are derived from them. The
+/// `rank` command keeps no factors, so it ignores these keys.
 pub const ANSWERS: [&str; 8] = [
     "markers",
     "scaling",

@@ -46,8 +46,9 @@ fn is_penalty(name: &str) -> bool {
 }
 
 impl Settings {
-    /// A copy of the settings with their recipe applied. The recipe sets only the keys that `command` uses and that
-    /// the user has not set.
+    /// A copy of the settings as `command` uses them. The recipe is applied to the keys that `command` uses and that
+    /// the user has not set. Even without a recipe, `beta` may change the loss or the precision, and some settings that
+    /// `command` ignores are reset to their defaults.
     pub(crate) fn with_recipe(&self, command: Command) -> Self {
         let mut settings = self.clone();
         for &(name, value) in self.recipe.map(keys_of).unwrap_or_default() {
@@ -90,8 +91,8 @@ impl Settings {
         settings
     }
 
-    /// Gives a β of 1 or 2 to the loss of that name, which is quicker. An extreme β gets f64, since its powers
-    /// overflow f32.
+    /// Replaces the β-divergence with `kl` if β is 1, or with `frobenius` if β is 2, since those losses are quicker. If
+    /// β is below 0 or above 3, `precision = "auto"` becomes f64, since such powers overflow f32.
     fn settle_beta(&mut self) {
         let (Loss::Beta, Some(beta)) = (self.loss, self.beta) else { return };
         if beta == 1.0 || beta == 2.0 {

@@ -28,7 +28,8 @@ pub struct Key {
     pub table: &'static str,
     pub name: &'static str,
     pub role: Role,
-    /// A valid value as TOML, shown where the setting is unset.
+    /// A valid value as TOML. It is shown in the example job file if the setting is unset, and in the error for a value
+    /// of the wrong type. If it is a number, the setting's flag is treated as numeric.
     pub example: &'static str,
     pub help: &'static str,
     pub(super) visit: fn(&mut Settings, Visitor<'_>),
@@ -180,7 +181,9 @@ table! {
     cap_total: CapTotal, Defining, r#""auto""#, "While W is learned, scale any sample whose values sum to more than this down to it; auto is the lower quartile of the sums";
     image_shape: Vec<usize>, Ending, "[28, 28]", "The height and width of the images in the data, so that the report draws components as pictures; an array or a picture gives its own";
     {
-        /// In `transform`, the names of the model's features, if they are few enough to hold in memory.
+        /// The names of the features to expect, if they are few enough to hold in memory. They help to decide which
+        /// columns of a table are features. In `transform` they are the model's. When a table of uncertainties is read,
+        /// they are those of the values.
         #[serde(skip)]
         pub(crate) model_features: Option<arrow::array::StringArray>,
         /// Hints on how to name and choose the features, from the model in `transform` or from the input's other
@@ -204,7 +207,9 @@ table! {
         /// Whether uncertainties come from the caller's memory or from a block store, and not from `uncertainty`.
         #[serde(skip)]
         pub(crate) brings_uncertainties: bool,
-        /// Whether the matrix must keep a row for each sample, and never be transposed, however wide it is.
+        /// Whether the input is a tensor, a table of a factor or a table of uncertainties, and not an ordinary matrix
+        /// of data. It is then never transposed, however wide it is, and the checks on the samples' names and on raw
+        /// counts are skipped.
         #[serde(skip)]
         pub(crate) stays_upright: bool,
         /// The labels that `where`, `batch` and `group_by` need, which are read even if they are not written to H.

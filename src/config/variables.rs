@@ -2,7 +2,7 @@
 
 use crate::secrets;
 
-/// A variable whose name has one of these words holds a secret.
+/// A variable holds a secret if its name, split at underscores, has one of these words in any letter case.
 const SECRET_WORDS: [&str; 14] = [
     "APIKEY",
     "AUTH",
@@ -19,7 +19,7 @@ const SECRET_WORDS: [&str; 14] = [
     "SIGNATURE",
     "TOKEN",
 ];
-/// A shorter value is not masked, since it would match ordinary words and numbers.
+/// The fewest bytes that a secret must have to be masked. A shorter value would also match ordinary words and numbers.
 const SHORTEST_SECRET: usize = 6;
 
 /// What becomes of the variables in a job file.
@@ -27,7 +27,7 @@ const SHORTEST_SECRET: usize = 6;
 pub enum Variables {
     /// Each is replaced by what this function gives for its name.
     From(fn(&str) -> Result<String, std::env::VarError>),
-    /// Each stays as it is written, and only `$${` is resolved.
+    /// Each variable stays as it is written. Only the escape `$${` is replaced, by `${`.
     Kept,
     /// The file is from a release that had no variables, so `${` and `$${` are plain text.
     Absent,
@@ -59,7 +59,8 @@ fn malformed() -> String {
     "a variable is written ${NAME} or ${NAME:-default}.\nFor a plain `${`, write `$${`.".into()
 }
 
-/// The value of `reference`, which is what stands between the braces.
+/// The value of a variable. `reference` is the text between the braces: `NAME` or `NAME:-default`. If the value is a
+/// secret, it is also recorded so that messages and files will mask it.
 fn value_of(
     reference: &str,
     look_up: fn(&str) -> Result<String, std::env::VarError>,
@@ -96,12 +97,12 @@ fn is_password(before: &str, after: &str) -> bool {
     after.starts_with('@') && before.split_once("://").is_some_and(|(_, user)| user.ends_with(':'))
 }
 
-/// A TOML value as a job file must spell it: a plain `${` is escaped, and a secret is named by its variable.
+/// Prepares a TOML value to be written to a job file: a literal `${` becomes `$${`, and each secret becomes `${NAME}`.
 pub fn spelled(toml: &str) -> String {
     masked(&toml.replace("${", "$${"))
 }
 
-/// A TOML value in which each secret is named by its variable.
+/// Replaces each secret in a TOML value with `${NAME}`, where NAME is the variable that it came from.
 pub fn masked(toml: &str) -> String {
     fn mask(value: &mut toml::Value) {
         match value {

@@ -1,4 +1,4 @@
-//! The main job: V ≈ WH.
+//! `fit`: finds nonnegative W and H with V ≈ HWᵀ.
 
 use super::lifecycle::factors::place_of_weights;
 use super::lifecycle::solve::Planned;

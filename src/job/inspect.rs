@@ -121,7 +121,7 @@ struct Survey {
     /// The number of features before preparation.
     raw_features: usize,
     raw_is_sparse: bool,
-    /// The number of features that are not empty, if a fit would drop the empty ones.
+    /// The number of features that are not empty. It is `None` if a fit would drop none, or if they were not counted.
     live: Option<usize>,
     dropped: Vec<Dropped>,
 }

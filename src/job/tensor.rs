@@ -137,9 +137,10 @@ impl Axes {
         Ok(())
     }
 
-    /// Reshapes the stored matrix so that each row holds all the entries with one index on the slowest axis,
-    /// since an iteration then takes only one pass. Returns true if the matrix is left as it was loaded
-    /// instead, because it is sparse or such long rows do not fit the budget.
+    /// Reshapes the stored matrix so that each row holds all the entries with one index on the slowest axis, since an
+    /// iteration then takes only one pass. Returns true if the tensor stays unfolded as it was loaded instead. That
+    /// happens if it is sparse, if its rows are listed by keys, or if such long rows do not fit the budget. A tensor of
+    /// two axes is left alone, and the result is false.
     fn lay_out(&self, loaded: &mut Loaded<'_, '_>, has_keys: bool, rank: usize) -> Result<bool> {
         if self.shape.len() == 2 {
             return Ok(false);

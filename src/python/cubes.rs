@@ -1,4 +1,5 @@
-//! Reads an array of three or more axes that Python supplies a box at a time, such as Dask's or xarray's.
+//! Reads an array of three or more axes, such as Dask's or xarray's, that Python supplies one rectangular block at a
+//! time.
 
 use std::ops::Range;
 use std::path::Path;
@@ -22,7 +23,7 @@ use crate::runtime::Context;
 pub struct Boxes {
     name: String,
     sides: Vec<usize>,
-    /// The sides of a chunk, if the array has chunks.
+    /// The length of a chunk along each axis, if the array has chunks.
     chunk: Option<Vec<usize>>,
     /// NumPy's short name for the type of the values, such as `<f4`.
     descr: String,

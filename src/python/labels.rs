@@ -105,7 +105,8 @@ impl List for Column<'_> {
     }
 }
 
-/// Converts the values that `_labels.values_of` gives for a column of this `kind`.
+/// Converts a column's values, as Python's `_labels.values_of` gives them, to an Arrow array. `kind` is `i` for
+/// integers, `b` for booleans and `f` for floats. Any other letter means text.
 pub fn array(values: &Bound<'_, PyAny>, kind: char) -> PyResult<ArrayRef> {
     Ok(match kind {
         'i' => Arc::new(Int64Array::from(values.extract::<PyReadonlyArray1<'_, i64>>()?.as_array().to_vec())),

@@ -85,7 +85,8 @@ impl Batches<'_> {
     }
 }
 
-/// Whether one of a batch's columns of text takes half of `room`, so that no more batches should be held with it.
+/// Whether a column of text in the batch takes more than half of `room` bytes. If so, no more batches should be held in
+/// memory with it.
 fn has_long_texts(batch: &RecordBatch, room: usize) -> bool {
     let mut texts = batch.columns().iter().filter(|column| !column.data_type().is_primitive());
     texts.any(|column| !column.data_type().is_nested() && 2 * column.get_buffer_memory_size() > room)

@@ -15,8 +15,8 @@ const NOISE: u64 = VALUES + 4;
 
 const SOURCES: usize = 5;
 const SOURCE_SECONDS: f64 = 10.0;
-/// The limit on the number of features times the rank (or times 1, with no rank). A row and the true W are held in
-/// memory.
+/// The largest allowed product of the number of features and the rank, where data without factors count as rank 1. The
+/// limit is needed because a whole row and the true W are held in memory.
 const MOST_HELD_VALUES: usize = 1 << 30;
 
 #[derive(Clone, Copy)]

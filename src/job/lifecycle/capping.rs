@@ -55,12 +55,13 @@ fn automatic_cap(matrix: &Matrix<'_>, context: &Context) -> Result<f64> {
 
 impl Job<'_> {
     /// A copy of the matrix, in scratch, in which each sample whose total is above the cap is scaled down to it. It is
-    /// `None` if `cap_total` changes no sample.
+    /// `None` if `cap_total` is unset or changes no sample, or if the job resumes a checkpoint from before that setting
+    /// existed.
     pub fn capped(&self, dataset: &mut Dataset<'_>) -> Result<Option<Capped>> {
         let context = &self.context;
         let matrix = &dataset.matrix;
         let setting = self.settings.input.cap_total;
-        // A checkpoint from a release without the setting goes on with the samples as they are.
+        // A job that resumes a checkpoint from a release without `cap_total` scales no sample down.
         if setting == CapTotal::None || self.resumes_without("cap_total")? {
             return Ok(None);
         }

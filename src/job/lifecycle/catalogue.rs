@@ -11,7 +11,8 @@ use crate::store::{Matched, Sheet};
 
 /// The components of `match_to`.
 pub struct Catalogue {
-    /// Unit columns, with a row for each feature of W. A feature that the table lacks is zero.
+    /// The table's components, as columns of unit length with a row for each feature of W. A feature that the table
+    /// lacks is zero.
     w: Sheet,
     names: Vec<String>,
 }
@@ -68,8 +69,8 @@ impl Job<'_> {
 }
 
 impl Catalogue {
-    /// The closest entry to each of the `components`, which have a row for each feature that `dataset` stores. A dead
-    /// component has none.
+    /// For each of `components`, the catalogue's component with the highest cosine, or `None` if it is all zeros.
+    /// `components` has a row for each feature that `dataset` stores.
     pub fn matches(&self, components: &FactorRows, dataset: &Dataset<'_>) -> Result<Vec<Option<Match>>> {
         let rank = components.rank;
         let count = self.names.len();

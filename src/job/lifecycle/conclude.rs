@@ -19,7 +19,8 @@ use crate::solver::Problem;
 
 /// The job warns if a missing value may be predicted as more than this many times the largest observed value.
 const WILD: f64 = 20.0;
-/// A component that ends a run with less than this cosine with its own start has become another component.
+/// In the final run on all the data, a component counts as replaced by another if its cosine with its own start falls
+/// below this.
 const SAME_COMPONENT: f64 = 0.5;
 
 /// The factors that a job keeps, and how they were found.
@@ -56,8 +57,8 @@ impl Choice {
     }
 }
 
-/// For each of `components`, the mean over the runs in `others` of its cosine with the component that it is paired
-/// with.
+/// Measures how well each of `components` recurs in the runs `others`. It is paired with one component of each of those
+/// runs, and its result is the mean of their cosines.
 pub fn recurrence<T: Real>(
     engine: &Engine,
     target: &Target<'_>,
@@ -73,7 +74,8 @@ pub fn recurrence<T: Real>(
     Ok(means)
 }
 
-/// A run's trace for the user. A start from a subsample has no streamed factor yet, so its line is left out.
+/// A run's trace as the user sees it. The line of iteration 0 is left out if its relative error is exactly 1. That
+/// happens when the run starts from a subsample's fit, and so has no streamed factor yet.
 pub fn shown(mut trace: Vec<Step>) -> Vec<Step> {
     trace.retain(|step| step.iteration > 0 || step.relative_error != 1.0);
     trace
@@ -188,8 +190,8 @@ impl Planned<'_, '_> {
         let run = schedule.take_run(kept)?;
         let Run { mut problem, solver, .. } = run;
         drop(schedule);
-        // The run's own H will not do if W is a consensus, if samples were capped, or if the assignment is to be
-        // sparse.
+        // H is solved for again, with W fixed, if W is a consensus, if `cap_total` scaled samples down, or if the
+        // assignment is to be sparse.
         let is_assigned = self.job.settings.assignment == Assignment::Sparse && problem.known() > 0;
         let fixed = match &agreed {
             Some(agreed) if is_finished => Some(agreed.components.clone()),
@@ -215,7 +217,8 @@ impl Planned<'_, '_> {
                 let mut solution = engine.solution(&run, score)?;
                 drop(run);
                 // A given start may have zeros that multiplicative steps never leave, and those can make predictions
-                // zero. Only an audit counts them, so the run's own score is dropped.
+                // zero. Only a separate scoring pass counts such predictions, so the run's own score is dropped to
+                // force one.
                 solution.estimate.take_if(|_| {
                     self.job.settings.init_w.is_some() && !problem.objective.loss.is_least_squares()
                 });
@@ -253,7 +256,8 @@ impl Planned<'_, '_> {
         })
     }
 
-    /// The reason that a run ended, given its exact error. Rounding can make `target_error` seem met when it is not.
+    /// Checks the reason that a run ended against its exact `relative_error`. If rounding only made `target_error` seem
+    /// met, the reason becomes `Precision`.
     pub fn confirmed(&self, reason: StopReason, relative_error: f64) -> StopReason {
         let missed = self.job.settings.target_error.is_some_and(|target| relative_error > target);
         if reason == StopReason::TargetError && missed { StopReason::Precision } else { reason }

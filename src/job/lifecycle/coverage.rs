@@ -1,11 +1,11 @@
-//! Finds the samples and the features that lack a kind of value, such as any observed one.
+//! Finds the samples and the features that have no observed value, or no positive value.
 
 use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{Matrix, Subset};
 
-/// Some of the rows of W or H that this process has.
+/// A set of rows of W or H. It lists this process's members, and counts those of all processes.
 #[derive(Clone)]
 pub struct RowSet {
     /// The number of the first row that this process has.
@@ -24,7 +24,8 @@ impl RowSet {
     }
 }
 
-/// The features and the samples of a matrix that have none of some kind of value.
+/// The features and the samples of a matrix that have no observed value, or no positive value, depending on the
+/// function that found them.
 #[derive(Clone)]
 pub struct Lacking {
     pub features: RowSet,

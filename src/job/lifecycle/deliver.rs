@@ -158,7 +158,7 @@ impl Planned<'_, '_> {
     fn publish_in_pieces(&self, results: Results<'_>) -> Result<Option<Outcome>> {
         let job = self.job;
         let cluster = job.context.cluster;
-        // Dropping this clears the other processes' pieces away if the job fails.
+        // If the job fails, dropping `staging` removes the pieces of H that the other processes wrote there.
         let staging = job.folder.as_ref().map(Folder::stage).transpose()?;
         let files = [format!("H.{}", job.settings.output.format), TOTALS.into()];
         let names = (0..cluster.share.count)

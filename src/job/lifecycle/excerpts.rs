@@ -11,8 +11,8 @@ use crate::output::tables::{Digest, Grid};
 use crate::runtime::Cluster;
 use crate::store::Names;
 
-/// Maps each row of H that is among a component's heaviest to the start of its document. `excerpts` are those of this
-/// process's `samples`. Every process must call this.
+/// For the documents with the largest weights on each component, maps the row of H to the opening text of the document.
+/// `excerpts` has that text for this process's `samples`. Every process must call this.
 pub fn of_heaviest(
     (excerpts, samples): (&Names, Range<usize>),
     weights: &FactorRows,

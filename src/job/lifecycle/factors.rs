@@ -31,7 +31,7 @@ pub struct Factors {
     estimate: Estimate,
 }
 
-/// How a solution is to be presented.
+/// How a solution's factors are ordered and scaled before they are written.
 pub struct Presentation<'a> {
     /// The index of the factor that takes each component's magnitude. The streamed factor is 0, and the resident ones
     /// follow.
@@ -46,7 +46,8 @@ pub enum Components<'a> {
         order: Option<Vec<usize>>,
         unobserved: Option<&'a Lacking>,
     },
-    /// The components are a model's, and are not written. The weights are for columns of these `lengths`.
+    /// The components are a model's, and are not written. H is scaled to go with a W whose columns have the norms in
+    /// `lengths`.
     OfModel { lengths: Vec<f64> },
 }
 
@@ -55,7 +56,7 @@ pub fn place_of_weights(target: &Target<'_>) -> usize {
     usize::from(target.layout.components == Side::Streamed)
 }
 
-/// What becomes of one component in one factor.
+/// How one component's column in one factor is scaled and cleared of rounding noise before it is written.
 #[derive(Clone, Copy)]
 struct Column {
     /// The component's column in the solution.
@@ -122,7 +123,8 @@ impl Factors {
             }
         }
 
-        // The carrier is scaled last, since it is multiplied by whatever the other factors are divided by.
+        // The `carrier`, the factor that takes each component's magnitude, is scaled last. It is multiplied by whatever
+        // the other factors are divided by.
         let mut given_up = vec![target.view.gain.recip(); rank];
         for place in (0..factors.len()).filter(|&place| place != carrier).chain([carrier]) {
             let holds_known = place != carrier;
@@ -181,7 +183,7 @@ impl Factors {
         Ok(Self { factors, order, dead, estimate })
     }
 
-    /// One factor, by its place among the streamed and the resident ones.
+    /// The factor at index `place`. The streamed factor is 0, and the resident ones follow.
     pub fn factor(&self, place: usize) -> &FactorRows {
         &self.factors[place]
     }
@@ -209,7 +211,7 @@ impl Factors {
 /// Whether `estimate`, made before the factors were scaled and rounded, is sure to be accurate for the written factors.
 fn holds<T: Real>(estimate: &Estimate, problem: &Problem, dead: usize) -> bool {
     let Estimate { score, uncertainty, .. } = *estimate;
-    // On small data one more pass costs nothing, so there the score is made right to nine digits.
+    // On a small matrix one more pass is cheap, so the estimate is rejected unless it is right to nine digits.
     if uncertainty * problem.magnitude() > 1e-9 * score.objective
         && problem.order == 2
         && is_small(problem.streamed.rows, problem.resident.rows, problem.rank)

@@ -1,4 +1,4 @@
-//! The user's own factors: a start, and components that are known.
+//! Reads the factors that the user supplies: the start in `init_w` and `init_h`, and the known components in `fixed_w`.
 
 use std::path::Path;
 
@@ -18,12 +18,13 @@ use crate::runtime::Context;
 use crate::solver::Problem;
 use crate::store::{Matched, Names, Sheet, Subset};
 
-/// An entry that is moved off zero gets this fraction of its factor's usual size.
+/// Multiplicative steps cannot leave zero, so a row or column of zeros in a starting factor is replaced by this
+/// fraction of the factor's typical value.
 const LIFT: f64 = 0.1;
 
 /// The components of `fixed_w`.
 pub struct Known {
-    /// Unit columns, with a row for each feature.
+    /// The known components, as columns of unit length with a row for each feature.
     pub w: Sheet,
     pub names: Vec<Option<String>>,
 }
@@ -37,8 +38,9 @@ fn in_order(table: &Components, dataset: &Dataset<'_>, is_start: bool, context: 
     })
 }
 
-/// Matches a table's rows to the features: by name if both have names, and otherwise by position. A start that has
-/// other names and the right length is matched by position too, since it is only a start.
+/// Matches a table's rows to the features: by name if both have names, and otherwise by position. `is_start` says that
+/// the table is a starting W. Such a table is also matched by position if its names differ but it has a row for each
+/// feature, since the fit can correct a poor start.
 fn matched_rows(
     table: &Components,
     dataset: &Dataset<'_>,
@@ -161,7 +163,8 @@ pub fn reader<'a>(
     let multiplicative =
         specs.iter().map(|spec| spec.solver).find(|solver| solver.keeps_zeros(settings.loss));
     Some(Box::new(move |engine, target, problem| {
-        // The runs' own memory is not yet in use, and covers the least buffers of a reader.
+        // The tables are read with the memory that is set aside for the runs, which is not yet in use. It is enough for
+        // a reader's smallest buffers.
         let aside = &engine.context.aside(engine.room() + (8 << 20));
         let start =
             Start { settings, dataset, target, problem, context: engine.context, aside, multiplicative };
@@ -211,7 +214,8 @@ impl Start<'_> {
             self.lift_components(&w, path)?;
         }
         let Some(known) = &self.target.known else { return Ok(w) };
-        // A column that a known one replaces keeps its length, since `init_h` goes with that length.
+        // A known component that replaces a column of the table takes that column's norm, since `init_h` is scaled to
+        // go with that norm.
         let first = rank - w.columns;
         let squares = w.fold(|sum, value| sum + value * value)?;
         let length = |k: usize| if first == 0 && squares[k] > 0.0 { squares[k].sqrt() } else { 1.0 };

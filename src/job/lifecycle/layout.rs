@@ -24,17 +24,19 @@ pub fn visits_zeros(settings: &Settings) -> bool {
     Objective::new(settings.loss, settings.beta, Entries::All).visits_every_entry()
 }
 
-/// Whether the job's matrix may be transposed, and whether its empty features may be dropped. With `fixed_w` none is
-/// dropped, since the known components may be positive there.
+/// Whether the job's matrix may be transposed, and whether its empty features may be dropped. A fit with `fixed_w`
+/// drops none, since the known components may be positive there. Other fits keep at least as many features as their
+/// largest rank.
 pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
     let least_features = match &task.ranks {
-        // New samples' zeros count against a model, and this loss finds that only by visiting them.
+        // In `transform`, an empty feature adds to the loss wherever the model predicts a positive value for it. This
+        // loss counts only the entries that it visits, so no feature may be dropped.
         None if visits_zeros(settings) => None,
         Some(_) if settings.fixed_w.is_some() => None,
         Some(ranks) => Some(*ranks.end()),
         None => Some(1),
     };
-    // Both a cap and a sparse assignment work on one whole sample at a time.
+    // Both `cap_total` and a sparse assignment work on one whole sample at a time, so samples must stay as rows.
     let assigns = settings.assignment == Assignment::Sparse
         && (settings.fixed_w.is_some() || !task.learns_components());
     let needs_whole_samples = assigns || settings.input.cap_total != CapTotal::None;
@@ -42,8 +44,9 @@ pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
 }
 
 impl Job<'_> {
-    /// Lays a matrix with many features out so that its short side is the resident one. A resumed run keeps the layout
-    /// that its release chose.
+    /// If the matrix has many features, drops the empty ones and transposes it so that its short side is resident, as
+    /// far as the job allows. A run that resumes an older release's checkpoint keeps the layout that the older release
+    /// chose.
     pub fn arrange(&self, dataset: &mut Dataset<'_>, identity: &mut Identity) -> Result<()> {
         // Uncertainties are stored with a row for each sample, and the values must match them.
         if dataset.features() <= MANY_FEATURES || dataset.uncertainties.is_some() {
@@ -85,7 +88,7 @@ impl Job<'_> {
         let matrix = &dataset.matrix;
         let mut shape =
             Shape { is_double: dataset.double, ..Shape::of(self.kernel, matrix, components_side(matrix)) };
-        // A capped copy of the matrix has fractions where the matrix may have counts.
+        // The copy that `cap_total` makes is stored as floats, even if the matrix itself is stored as narrow integers.
         if self.settings.input.cap_total != CapTotal::None {
             shape.stored_bytes = shape.stored_bytes.max(if dataset.double { 8 } else { 4 });
         }

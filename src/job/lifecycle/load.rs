@@ -25,7 +25,7 @@ pub struct Loaded<'j, 'd> {
     pub samples: usize,
     pub known: Option<Known>,
     pub catalogue: Option<Catalogue>,
-    /// The matrix that W is learned from, if that is not the dataset's own.
+    /// The copy of the matrix that W is learned from, if `cap_total` scaled any sample down.
     pub capped: Option<Capped>,
     /// The features and samples that have no observed value, if any values are missing.
     pub unobserved: Option<Lacking>,
@@ -72,7 +72,8 @@ impl<'j> Opened<'j> {
     /// Reads an input that components are to be learned from, and any known components.
     pub fn load<'d>(self, source: &Source<'d>) -> Result<Loaded<'j, 'd>> {
         let job = self.job;
-        // A fault in these tables is found before the long work of loading.
+        // The tables of `fixed_w` and `match_to` are read first, so that a fault in them is found before the long work
+        // of loading the input.
         let table = job.open_known()?;
         let catalogue = job.open_catalogue()?;
         let mut loaded = self.read(source)?;

@@ -14,15 +14,17 @@ use crate::runtime::{Cluster, Context, Draft, Files, Observer, machine};
 
 /// What a command asks of the steps that all commands share.
 pub struct Task {
-    /// The name that the result records.
+    /// The command that is being run. The result and the checkpoints record it.
     pub command: Command,
-    /// The least and the largest rank at which components are learned. It is `None` if a model brings them.
+    /// The least and the largest rank at which components are learned. It is `None` in `transform`, which takes its
+    /// components from a model.
     pub ranks: Option<RangeInclusive<usize>>,
     pub restarts: usize,
     pub purpose: Purpose,
     /// The job may begin from the W of the result that it replaces.
     pub may_start_warm: bool,
-    /// Identifies the model that the job reads beside its input. It is empty if there is none.
+    /// In `transform`, a checksum of the model, by which a resumed job tells that the model is unchanged. It is empty
+    /// in other commands.
     pub model: String,
 }
 
@@ -51,7 +53,8 @@ pub struct Job<'a> {
     pub kernel: Kernel,
     /// The result folder. Only the leading process holds it.
     pub folder: Option<Folder>,
-    /// Where this process writes: the result folder, or its own mirror of a result folder in a bucket.
+    /// The local folder that this process writes to: the result folder, or a mirror in scratch if the result goes to a
+    /// bucket. It is `None` if the result is returned in memory.
     pub dir: Option<PathBuf>,
     pub began: Instant,
 }
@@ -112,13 +115,14 @@ impl<'a> Job<'a> {
         resolved
     }
 
-    /// Whether the input decided which way its samples lie, and not the settings.
+    /// Whether the choice between samples as rows and as columns was made from the input, and not by the setting
+    /// `samples`.
     pub fn has_inferred_layout(&self, dataset: &Dataset<'_>) -> bool {
         let input = &self.settings.input;
         input.samples.is_none_or(|samples| input.samples_are_presumed && samples != dataset.samples_are)
     }
 
-    /// Removes this process's decoded store, which only an unfinished run needs.
+    /// Removes the block store in which this process kept its decoded input. Only a run that will be resumed needs it.
     pub fn discard_kept_store(&self) {
         let Some(path) = &self.context.kept_store else { return };
         // A job whose input needed no decoding has no such file.

@@ -66,7 +66,7 @@ pub struct Extras<'a> {
     pub samples: Option<Factor<'a>>,
     /// The closest known component to each component, if the job looked for those.
     pub matches: Vec<Option<Match>>,
-    /// The start of the document in some rows of H, if the samples are documents.
+    /// If the samples are documents, the opening text of those with the largest weights, keyed by row of H.
     pub excerpts: BTreeMap<usize, String>,
     /// The names of the first components, for those that have one.
     pub names: Vec<Option<String>>,
@@ -195,7 +195,7 @@ pub fn publish(job: &Job<'_>, dataset: &Dataset<'_>, results: Results<'_>) -> Re
     })
 }
 
-/// Under `split_h`, writes this process's piece of the last factor to the `place` that the leading process gave.
+/// Under `split_h`, writes this process's rows of H to `place`, the staging folder that the leading process made.
 pub fn publish_piece(
     job: &Job<'_>,
     dataset: &Dataset<'_>,

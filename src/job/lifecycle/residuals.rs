@@ -7,7 +7,8 @@ use crate::engine::visitors::residuals::{REACH, ScaledResiduals};
 use crate::error::Result;
 use crate::output::folder::summary::{FeatureResiduals, Residuals};
 
-/// The most features whose part of Q is recorded.
+/// The summary lists at most this many features, those that add most to Q. Q is the sum of the squared residuals, each
+/// measured in units of its uncertainty.
 const FEATURES: usize = 60;
 
 impl Planned<'_, '_> {

@@ -1,4 +1,4 @@
-//! Whether what is in the result folder, finished or not, belongs to this very job.
+//! Decides whether the result or checkpoint in the result folder belongs to this job, and so can be resumed.
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +21,8 @@ use crate::runtime::{Files, Seal};
 /// A job that has work to do, and what it knows before it reads its input.
 pub struct Opened<'j> {
     pub job: &'j Job<'j>,
-    /// What identifies the input and the start, as far as that is known yet.
+    /// Checksums of the input's location, the starting factors and `fixed_w`, to compare with an earlier run's. It is
+    /// empty without a result folder.
     pub identity: Identity,
     pub earlier: Earlier,
 }
@@ -35,7 +36,8 @@ pub struct Earlier {
     pub was_warm: bool,
 }
 
-/// The input may have changed, and only its content can tell.
+/// Records that the input's files differ from those that the earlier result was made from. Whether the data differ too
+/// is known only once they are loaded.
 struct Doubt {
     /// The checksum of the content that the result was made from.
     content: String,
@@ -48,8 +50,8 @@ pub enum Found<'j> {
     Unfinished(Opened<'j>),
 }
 
-/// Identifies some tables by their content. A table that cannot be read is left out here, and refused when it is
-/// needed.
+/// The size and checksum of each file in `paths`, joined into one text. A file that cannot be read is left out here,
+/// and refused when it is needed.
 fn seals<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, files: &Files) -> String {
     let parts = paths.into_iter().flat_map(|path| {
         find_parts(&InputSettings { path: vec![path.clone()], ..InputSettings::default() }, files)
@@ -63,7 +65,8 @@ fn seal_text(seal: Seal) -> String {
     format!("{}:{:08x} ", seal.bytes, seal.crc32)
 }
 
-/// The identity of a job that leaves a result.
+/// The names and values that are compared to tell whether a finished result is this job's: the command, the settings
+/// that define the job, the input's `fingerprint`, and the pairs in `more`.
 fn identity_of_result(
     settings: &Settings,
     command: Command,
@@ -78,8 +81,8 @@ fn identity_of_result(
 }
 
 impl<'j> Job<'j> {
-    /// The entries of the job's identity that need no decoding: checksums of the input's location, the start and
-    /// `fixed_w`. It is empty without a result folder.
+    /// The checksums for recognising this job that can be taken before the input is decoded: those of the input's
+    /// location, the starting factors and `fixed_w`. The list is empty without a result folder.
     fn identify(&self, source: &Source<'_>) -> Result<Identity> {
         if self.settings.output.dir.is_none() {
             return Ok(Identity::new());
@@ -99,7 +102,9 @@ impl<'j> Job<'j> {
         Ok(identity)
     }
 
-    /// Under `resume`, compares this job with the one whose result is in the folder. It refuses a job that differs.
+    /// Under `resume`, compares this job with the one whose result is in the folder, and returns that result if nothing
+    /// is left to do. A job that differs is refused, unless `overwrite` or `if_changed` allows it. If only the input's
+    /// files differ, the decision waits until the data are loaded.
     pub fn look_for_earlier_run(&'j self, source: &Source<'_>) -> Result<Found<'j>> {
         let mut opened = Opened { job: self, identity: self.identify(source)?, earlier: Earlier::default() };
         let folder = match &self.folder {
@@ -110,8 +115,8 @@ impl<'j> Job<'j> {
         let outcome = Outcome::at(settings.output.dir.as_deref().unwrap_or(folder.path()), &context.files)?;
         let summary = outcome.summary();
         folder.verify(summary, &context.files)?;
-        // A job file leaves some keys to its recipe: those that its release did not have, and `restarts` if the recipe
-        // took more starts than it began with.
+        // The recipe is applied again, since the result's `job.toml` may omit keys that the recipe sets: those that are
+        // newer than the file, and `restarts` if the job added starts.
         let earlier = Settings::of_result(folder.path().join(JOB))?.with_recipe(summary.command);
         let mut current = Settings { restarts: Some(task.restarts), ..(*settings).clone() };
         let is_presumed_again = current.input.samples_are_presumed && current.recipe == earlier.recipe;
@@ -197,8 +202,8 @@ impl<'j> Job<'j> {
         }
     }
 
-    /// Whether the job takes up the folder's checkpoint, if there is one. It does not if that checkpoint is of another
-    /// input and `if_changed` allows such a change.
+    /// Whether the job continues from the folder's checkpoint, if there is one. It does only under `resume`. Even then
+    /// it does not if the checkpoint is of another input and `if_changed` allows such a change.
     pub fn resumes(&self, dataset: &Dataset<'_>, identity: &Identity) -> Result<bool> {
         if !self.settings.resume || self.settings.output.if_changed == IfChanged::Error {
             return Ok(self.settings.resume);
@@ -212,7 +217,7 @@ impl<'j> Job<'j> {
         Ok(!self.context.cluster.gather(is_stale)?.contains(&true))
     }
 
-    /// Adds to the error of an interruption whether a checkpoint was saved.
+    /// If `error` is an interruption, makes its message say whether a checkpoint was saved. Other errors are unchanged.
     pub fn with_what_is_saved(&self, error: Error) -> Error {
         let message = match (error.kind(), self.context.has_checkpoint.load(Relaxed)) {
             (ErrorKind::Interrupted, true) => {
@@ -243,7 +248,8 @@ impl<'j> Job<'j> {
         if self.settings.resume { checkpoint::fetch(&self.context, &url, &path) } else { Ok(()) }
     }
 
-    /// Where this process's checkpoints go, and their identity. It is `None` without a result folder.
+    /// Where this process's checkpoints go, and the settings and checksums that they record to identify the job. The
+    /// pairs in `more` are recorded too. It is `None` without a result folder.
     pub fn checkpoints<'d>(&self, dataset: &'d Dataset<'d>, more: &Identity) -> Option<Checkpoints<'d>> {
         let processes = self.context.cluster.share.count;
         let mut identity = vec![
@@ -251,15 +257,16 @@ impl<'j> Job<'j> {
             ("processes".into(), processes.to_string()),
         ];
         identity.extend(self.resolved(dataset).values_of(Role::Defining));
-        // The stored shape is part of the input's entry. So an older release, which cannot transpose or drop features,
-        // refuses to resume a run that did.
+        // The stored shape is recorded with the input's fingerprint. So an older release, which cannot transpose or
+        // drop features, refuses to resume a run that did.
         let live = dataset.live.as_ref().map_or(String::new(), |live| format!(" of {}", live.count()));
         identity.push((INPUT.into(), format!("{}{live} {}", dataset.fingerprint, dataset.matrix.rows)));
         identity.extend(more.iter().cloned());
         Some(Checkpoints { path: self.checkpoint_path()?, url: self.checkpoint_url(), identity, dataset })
     }
 
-    /// The identity in the checkpoint that this process will resume, if there is one.
+    /// The settings and checksums that are recorded in this process's checkpoint. It is `None` if `resume` is off or
+    /// there is no checkpoint.
     pub fn identity_to_resume(&self) -> Result<Option<Identity>> {
         match self.checkpoint_path() {
             Some(path) if self.settings.resume => {
@@ -269,7 +276,9 @@ impl<'j> Job<'j> {
         }
     }
 
-    /// Whether any process will resume a checkpoint whose identity lacks the entry `name`.
+    /// Whether any process will resume a checkpoint that records no value called `name`. Callers use this to tell that
+    /// the checkpoint's run did not use some option, often because an older release wrote it. Every process must call
+    /// this.
     pub fn resumes_without(&self, name: &str) -> Result<bool> {
         let lacks = self.identity_to_resume()?.is_some_and(|earlier| value(&earlier, name).is_none());
         Ok(self.context.cluster.gather(lacks)?.contains(&true))

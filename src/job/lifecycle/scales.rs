@@ -7,9 +7,11 @@ use crate::engine::runs::identity::CONTENT;
 use crate::error::Result;
 use crate::store::scan::feature_squares;
 
-/// If all but a few large features together have less than this fraction of ‖V‖², f32 is too coarse to fit them.
+/// If all but a few large features together have less than this fraction of ‖V‖², f32 is too coarse to fit them. A
+/// feature counts as large if it has more than 100 times this fraction.
 const HIDDEN: f64 = 1e-4;
-/// With more large features than this, none of them stands out.
+/// The most features that can be said to dwarf the rest. If more than this many are large, the job neither warns nor
+/// switches to f64.
 const MOST_DOMINANT: usize = 8;
 
 impl Job<'_> {
@@ -42,7 +44,8 @@ impl Job<'_> {
         if large.is_empty() || large.len() > MOST_DOMINANT || !(f64::MIN_POSITIVE..HIDDEN).contains(&rest) {
             return Ok(());
         }
-        // A checkpoint that records no content is from a release that always went on in f32.
+        // A checkpoint without a checksum of the data is from a release that never switched to f64 here. A job that
+        // resumes one keeps its precision.
         dataset.double |= !self.resumes_without(CONTENT)? && self.settings.precision == Precision::Auto;
         if self.task.learns_components() {
             let names: Vec<_> =

@@ -37,14 +37,14 @@ pub struct Planned<'j, 'd> {
     pub own_samples: Range<usize>,
     pub known: Option<Known>,
     pub catalogue: Option<Catalogue>,
-    /// The matrix that W is learned from, if that is not the dataset's own.
+    /// The copy of the matrix that W is learned from, if `cap_total` scaled any sample down.
     pub capped: Option<Capped>,
     pub unobserved: Option<Lacking>,
     /// The earlier result's W, if the job is to start from it.
     warm: Option<Sheet>,
     /// The run began from an earlier result's W, now or before it was resumed.
     pub is_warm: bool,
-    /// The job takes up a checkpoint.
+    /// The job continues from a checkpoint.
     pub is_resumed: bool,
     pub identity: Identity,
 }

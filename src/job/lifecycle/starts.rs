@@ -19,14 +19,16 @@ const FOUND: f64 = 0.9;
 /// that of `Problem::iteration_cost`.
 const CHEAP: f64 = 5e9;
 
-/// The number of rows that are enough to tell which components recur.
+/// The number of rows that a subsample needs, so that several starts on it show which components recur. Both a
+/// consensus and the `rank` command size their subsamples by it.
 pub fn rows_for_starts(columns: usize, rank: usize) -> usize {
     (500 * rank).max(2 * columns).max(10_000)
 }
 
 impl Planned<'_, '_> {
-    /// The subsample that the starts are fitted to, if the job is a consensus of many more samples than its starts
-    /// need. A resumed job does as its checkpoint did.
+    /// The subsample that the starts of a consensus are fitted to, or `None` if the starts use all the data. A
+    /// subsample is used only if V has many more samples than the starts need, V is not transposed, `init_h` is unset,
+    /// and the rows that are drawn are typical of V. A resumed job uses one only if its checkpoint did.
     pub fn subsample_for_starts(
         &mut self,
         whole: &Target<'_>,
@@ -57,8 +59,8 @@ impl Planned<'_, '_> {
         whole.on(drawn).with_subsample(engine, settings, rank).map(Some)
     }
 
-    /// The consensus of the schedule's starts. If a recipe chose their number, it doubles them while they are cheap and
-    /// the consensus is in doubt.
+    /// The consensus of the schedule's starts. If a recipe chose the number of starts, that number may be doubled, up
+    /// to twice. This happens while the starts are cheap and some component was found by too few of them.
     pub fn agree<T: Real>(&self, schedule: &mut Schedule<'_, T>) -> Result<Agreed> {
         let settings = self.job.settings;
         let target = schedule.target;

@@ -59,7 +59,7 @@ impl Job<'_> {
     }
 
     /// The W of `earlier`, with a row for each feature of the current input. A new feature gets zeros. It is `None` if
-    /// no feature can be matched. Otherwise the user is told `note`.
+    /// that W would be all zeros, as when no feature can be matched. Otherwise `note` is shown to the user.
     fn matched_w(&self, earlier: &Outcome, dataset: &Dataset<'_>, note: &str) -> Result<Option<Sheet>> {
         let context = &self.context;
         let model = Model::of_result(earlier, context)?;

@@ -22,7 +22,8 @@ use crate::runtime::Observer;
 
 const DEFAULT_RESTARTS: usize = 5;
 
-/// The fraction of the rows that the job works on. `most` is its largest rank.
+/// The fraction of the stored rows that `rank` fits and scores on. It is below 1 only for large data. `most` is the
+/// largest rank that is tried.
 fn share_of_rows(loaded: &mut Loaded<'_, '_>, most: usize) -> Result<f64> {
     let matrix = &loaded.dataset.matrix;
     // Earlier releases drew a larger subsample. A job that resumes one of their checkpoints must draw the same rows.

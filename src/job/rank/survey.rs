@@ -1,4 +1,5 @@
-//! Fits every rank without some of the rows and scores it on those. On small data that is repeated with other rows.
+//! Fits each rank with some of the rows held out, and scores it on those rows. That is one round. Small data get more
+//! rounds, each with other rows held out.
 
 use indicatif::HumanCount;
 
@@ -26,7 +27,8 @@ const MOST_ROUNDS: usize = 4 * HELD_OUT;
 /// The most starts for each rank in the rounds after the first. Those rounds do not measure stability, so few are
 /// enough.
 const LATER_STARTS: usize = 3;
-/// The most that one iteration of all the later rounds' runs may cost, in products of an entry with a component.
+/// Limits the number of rounds. One iteration of every run in all the rounds after the first may cost at most this
+/// much. The unit is that of `Problem::iteration_cost`.
 const LATER_COST: f64 = 2e10;
 
 pub struct Survey<'a> {
@@ -44,7 +46,7 @@ struct Split {
     held: Target<'static>,
 }
 
-/// What the first round found of one rank, beside its held-out losses.
+/// The results for one rank in the first round of holding rows out, other than its held-out losses.
 struct Fitted {
     relative_error: f64,
     stability: Option<f64>,
@@ -65,7 +67,8 @@ impl Survey<'_> {
         ranks
     }
 
-    /// The split of one round. It is `None` if either side would have no values.
+    /// Divides the rows into those that are fitted and those that are held out in this round. It is `None` if either
+    /// set would have no nonzero value.
     fn split(&self, planned: &Planned<'_, '_>, whole: &Target<'_>, round: usize) -> Result<Option<Split>> {
         let Planned { job, engine, .. } = planned;
         let seed = job.settings.seed;
@@ -80,7 +83,7 @@ impl Survey<'_> {
                     && (held_place(group) == row % HELD_OUT) == is_held
             };
             let mut target = whole.on(whole.view.select(engine, keep)?);
-            // Known components that are streamed lose the same rows as V.
+            // If V is transposed, the known components have a row for each stored row, so they are split as V is.
             if let (Side::Streamed, Some(known)) = (whole.layout.components, &whole.known) {
                 target.known = Some(known.pick(&Subset::of(known.rows, keep), &job.context)?);
             }
@@ -104,7 +107,9 @@ impl Survey<'_> {
         }))
     }
 
-    /// How well the components of some `runs` of one rank recur, if there are several.
+    /// How well the components recur across `runs`, which all have one rank. With `consensus` it is their mean
+    /// silhouette, and otherwise the mean cosine between the best run's components and the other runs'. It is `None` if
+    /// there are fewer than two runs.
     fn stability<T: Real>(
         planned: &Planned<'_, '_>,
         schedule: &mut Schedule<'_, T>,
@@ -196,7 +201,8 @@ impl Survey<'_> {
         }
     }
 
-    /// Adds rounds, five at a time, until leaving any one of them out would not change the choice.
+    /// Adds rounds of holding rows out, five at a time. It stops once leaving out any one round would not change the
+    /// chosen rank, or after `most` rounds in all.
     fn repeat<T: Real>(
         &self,
         planned: &Planned<'_, '_>,

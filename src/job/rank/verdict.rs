@@ -1,19 +1,21 @@
-//! From the held-out losses of several ranks to a suggestion.
+//! Suggests a rank, given the losses of several ranks on held-out rows.
 
 use crate::engine::visitors::holdout::HeldOut;
 use crate::prepare::statistics::ratio;
 
-/// A fall in the held-out error that is smaller than this fraction of the error is treated as no improvement.
+/// The data show no clear rank unless some rank lowers the held-out error of the lowest surveyed one by this fraction.
+/// This fraction also helps to set the margin within which ranks are equally good.
 const SLIGHT: f64 = 0.005;
 /// With a mean silhouette below this, the starts of a consensus do not agree on the components.
 const STABLE: f64 = 0.5;
 
-/// One round's result for each rank that was surveyed, on the same groups of held-out rows.
+/// The losses from one round of holding rows out. For each surveyed rank there is an entry for each group of held-out
+/// rows. All the ranks have the same groups.
 pub type Round = Vec<Vec<HeldOut>>;
 
 /// The held-out errors of the surveyed ranks, over some rounds.
 pub struct Errors {
-    /// For each rank, its groups of all the rounds.
+    /// For each rank, its loss on each group of held-out rows, from all the rounds.
     groups: Vec<Vec<HeldOut>>,
 }
 
@@ -59,7 +61,7 @@ impl Errors {
     }
 }
 
-/// What the suggestion is made from, beside the errors.
+/// The facts, other than the held-out errors, that are needed to suggest a rank.
 pub struct Evidence<'a> {
     /// The ranks that were surveyed, in rising order. The first is the baseline: one component, or the known ones
     /// alone.
@@ -83,7 +85,7 @@ pub struct Verdict {
 }
 
 impl Evidence<'_> {
-    /// The places of the ranks whose errors are about as low as any, in rising order.
+    /// The indices in `surveyed` of the requested ranks whose held-out errors are close to the lowest, in rising order.
     fn as_good_as_any(&self, errors: &Errors) -> Vec<usize> {
         let asked = self.first_asked..self.surveyed.len();
         let best = asked.clone().min_by(|&a, &b| errors.error(a).total_cmp(&errors.error(b))).unwrap_or(0);
@@ -144,7 +146,8 @@ impl Evidence<'_> {
         Verdict { place, is_clear: true, equally_good, reason }
     }
 
-    /// Why the data show no clear rank, if they do not. `place` is that of the lowest good rank.
+    /// A sentence that says why the data show no clear rank, or `None` if they show one. `place` is the index in
+    /// `surveyed` of the lowest rank that predicts about as well as any.
     fn why_unclear(&self, errors: &Errors, place: usize) -> Option<String> {
         let rank = self.surveyed[place];
         let least = (self.first_asked..self.surveyed.len())

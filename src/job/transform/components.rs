@@ -12,7 +12,8 @@ use crate::store::{Matched, Sheet, Subset, steps};
 /// The number of rows of a model that are read at a time.
 const BAND: usize = 1 << 10;
 
-/// The model's features that the input does not have. The preparation of a model may have put zeros in their place.
+/// The model's features that the input does not have. They include those that preparation has added to the dataset as
+/// zeros.
 pub fn lacking(model: &Model, matched: &Matched, dataset: &Dataset<'_>) -> Result<Subset> {
     Subset::build(model.shape().0, |add| {
         matched.unused.members().for_each(&mut *add);
@@ -26,7 +27,8 @@ pub fn lacking(model: &Model, matched: &Matched, dataset: &Dataset<'_>) -> Resul
     })
 }
 
-/// Says how much of the components lies in features that the input lacks, and what is done about those.
+/// Tells the user how much of W's weight is in the features that the input lacks, and whether those features are left
+/// out of the fit or taken as zeros.
 pub fn warn_of_lacking(model: &Model, lacking: &Subset, omits_zeros: bool, job: &Job<'_>) -> Result<()> {
     let join = job.settings.input.join;
     // A long table and documents name only what is not zero, so they are expected to lack some features.
@@ -60,8 +62,9 @@ pub fn warn_of_lacking(model: &Model, lacking: &Subset, omits_zeros: bool, job: 
     Ok(())
 }
 
-/// The model's rows for the features that the matrix stores. After them come its rows for features that are zero
-/// throughout, and that the matrix therefore does not store. Features in `unknown` have no part in the fit.
+/// The rows of the model's W for the features that the matrix stores, in the matrix's order. After them come its
+/// nonzero rows for the features that the matrix does not store, which are zero in every sample. The model's rows that
+/// are in `unknown` are taken as zeros, so they have no part in the fit.
 pub fn lined_up(
     model: &Model,
     matched: &Matched,

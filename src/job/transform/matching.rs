@@ -1,4 +1,5 @@
-//! Whether new samples are like those that a model was fitted to, and which feature is which.
+//! Matches the features of new samples to a model's. It also warns if the samples were read or prepared differently
+//! from those that the model was fitted to.
 
 use crate::config::keys::{FEATURE_STEPS, Key, VALUE_STEPS};
 use crate::config::{InputFormat, Join, PenaltySettings, Samples, Settings};
@@ -95,8 +96,8 @@ fn unrepeated(model: &Model, asked: &Settings, dataset: &Dataset<'_>) -> Vec<(&'
     unset.filter_map(|name| Some((name, value(name, model.settings())?))).collect()
 }
 
-/// Warns if the input was prepared otherwise than the model's. It is no error, since other tools may have done the
-/// rest.
+/// Warns if the input's values were prepared differently from those that the model was fitted to. It is not an error,
+/// since another tool may already have done the missing steps.
 fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context) {
     let Some(fitted) = model.preparation.filter(|&fitted| fitted != dataset.preparation) else { return };
     let [fitted, given] = [fitted, dataset.preparation]

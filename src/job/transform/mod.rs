@@ -42,7 +42,7 @@ pub fn transform(
     let asked = &settings.with_recipe(Command::Transform);
     let mut model = model.under(asked);
     let mut settings = model.settings_for(asked)?;
-    // The summary has a place for a solver's name, and these are the nearest to what `transform` does.
+    // The summary must name a solver, so it names the one that is most like what `transform` does under this loss.
     settings.solver = if settings.loss.is_least_squares() { Solver::Anls } else { Solver::Mu };
     if settings.precision == Precision::Auto && model.settings().precision == Precision::F64 {
         settings.precision = Precision::F64;
@@ -126,7 +126,8 @@ fn warn_of_unapplied_weighting(asked: &Settings, context: &Context) {
     }
 }
 
-/// Warns where the new samples cannot be fitted under quite the model's own loss.
+/// Warns if the model was fitted with uncertainties and the new samples have none. It also warns if features that the
+/// input lacks should count as zeros, but the loss or the uncertainties force them to be left out of the fit.
 fn warn_of_loss(model: &Model, dataset: &Dataset<'_>, matched: &Matched, job: &Job<'_>) {
     if model.origin.had_uncertainties && dataset.uncertainties.is_none() {
         job.context.warn("the model was fitted with uncertainties, and these samples have none, so all their values weigh alike. Give theirs with `uncertainty`.".into());
@@ -152,7 +153,8 @@ fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<
     let problem = target.problem::<T>(job.kernel, rank, settings);
     let norms = w.normalise()?;
     let mut components = FactorRows::of_sheet(w);
-    // scikit-learn's penalties take the model's columns at the lengths that its fit chose, or else as they are.
+    // The elastic net penalties depend on the lengths of W's columns. Use the lengths that the model's fit recorded, or
+    // else the columns' own norms.
     components.held_lengths = (0..rank).map(|k| norms[k] * model.lengths.get(k).unwrap_or(&1.0)).collect();
     let Projected { solution, unconverged } =
         engine.project::<T>(&target, &components, model.known_count(), settings)?;

@@ -1,4 +1,5 @@
-//! Compares what new samples were like before preparation with what the model's were like.
+//! Warns if the raw input of `transform` seems unlike the model's: if only one of the two holds counts, or if a gene
+//! symbol could mean several of the input's features.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,8 +32,8 @@ pub fn compare(
     warn_if_symbol_is_ambiguous(model, dataset, context)
 }
 
-/// Warns if several of the input's features have the same symbol and the model has that symbol only once. It is then
-/// unknown which of them the model means.
+/// Warns if several of the input's features have the same gene symbol and the model has that symbol only once. It is
+/// then unknown which of them the model means.
 fn warn_if_symbol_is_ambiguous(model: &Model, dataset: &Dataset<'_>, context: &Context) -> Result<()> {
     let Some(names) = &model.names else { return Ok(()) };
     let settled: BTreeSet<&str> = model.origin.names_by_id.values().map(|name| symbol_of(name)).collect();
