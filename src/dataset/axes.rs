@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Axes {
-    /// The array's length along each axis. Of an input in several parts, it is the first part's.
+    /// The array's length along each axis. If the input has several parts, this is the shape of the first.
     pub shape: Vec<usize>,
     /// The axes that index the samples, in rising order. The others index the features.
     pub sample_axes: Vec<usize>,
-    /// Whether the input's parts differ in shape, so that together they are no array.
+    /// Whether the input's parts differ in shape, so that they cannot be joined into one array.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_ragged: bool,
 }
@@ -34,7 +34,7 @@ impl Axes {
         axes.iter().filter_map(|&axis| self.shape.get(axis).copied()).collect()
     }
 
-    /// The same array with its samples taken for features, and its features for samples.
+    /// The same shape, with the roles of the sample axes and the feature axes exchanged.
     pub fn swapped(&self) -> Self {
         Self { sample_axes: self.feature_axes(), ..self.clone() }
     }

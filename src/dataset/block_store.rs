@@ -414,7 +414,7 @@ impl Directory {
         self.counts.iter().chain(&self.uncertainties).chain([&self.matrix])
     }
 
-    /// The sections that describe the samples and the features.
+    /// The byte ranges of the labels, the feature names and the excerpts, for those that the store has.
     fn lists(&self) -> impl Iterator<Item = &Range<usize>> {
         self.labels.iter().chain(&self.feature_names).chain(&self.excerpts)
     }
@@ -461,8 +461,8 @@ impl Dataset<'_> {
         if is_kept { Ok(()) } else { self.save(path, context) }
     }
 
-    /// Writes the dataset to `path` as a block store, whole or not at all. If loading already wrote a [`Self::draft`],
-    /// that draft is moved to its own destination instead.
+    /// Writes the dataset to `path` as a block store, whole or not at all. If loading already wrote the store as a
+    /// [`Self::draft`], `path` is ignored, and the draft is renamed to the path that it was written for.
     pub fn save(&self, path: &Path, context: &Context) -> Result<()> {
         if let Some(draft) = self.waiting_draft() {
             return draft.commit();

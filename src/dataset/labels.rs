@@ -20,7 +20,7 @@ use crate::store::{Region, Spool};
 
 /// The most rows in a batch of labels.
 const BATCH_ROWS: usize = 1 << 13;
-/// The most rows that arrive one at a time and are joined into one batch.
+/// When rows of labels arrive one at a time, at most this many are joined into one batch.
 const MOST_SINGLE_ROWS: usize = 128;
 
 /// How many rows of labels to decode at a time, when their size is unknown until they are decoded. A label may be a

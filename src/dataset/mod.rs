@@ -84,8 +84,8 @@ pub struct Dataset<'a> {
 /// The uncertainty of each value of a dataset.
 #[derive(Clone)]
 pub struct Uncertainties<'a> {
-    /// The uncertainties, with a row for each sample. The matrix is dense, unless the dataset lists its entries. It then
-    /// lists the same ones.
+    /// The uncertainties, with a row for each sample. The matrix is dense, unless the dataset is sparse and its
+    /// unlisted entries are missing values. It is then sparse too, with the same entries.
     pub matrix: Matrix<'a>,
     /// Σ (v / u)² over this process's values v and their uncertainties u. Like `checksum`, it is 0 until loading has
     /// checked the uncertainties.
@@ -152,8 +152,8 @@ impl<'a> Dataset<'a> {
         self.origin.tokenisation.is_some()
     }
 
-    /// Whether the input names a feature only if it has a value. A feature that it lacks is then zero, and not
-    /// unmeasured.
+    /// Whether the input mentions a feature only where it has a value, as long tables and documents do. A feature that
+    /// such an input lacks is zero, and not unmeasured.
     pub fn omits_zero_features(&self) -> bool {
         self.long_table || self.holds_documents()
     }
@@ -261,8 +261,8 @@ impl<'a> Dataset<'a> {
             .join("; ")
     }
 
-    /// A checksum of the dataset after preparation: its shape, values, feature names and labels, and which features
-    /// were dropped as empty.
+    /// A checksum of the dataset after preparation: its shape, values, uncertainties, feature names and labels, and
+    /// which features were dropped as empty.
     pub fn digest(&self, context: &Context) -> Result<u32> {
         let values =
             self.checksum.map_or_else(|| Ok::<_, Error>(scan(&self.matrix, None, context)?.checksum), Ok)?;
@@ -330,7 +330,8 @@ impl<'a> Dataset<'a> {
         }
     }
 
-    /// The bytes that the names, the labels and any uncertainties hold in RAM.
+    /// The bytes of RAM that are held by the feature names, the labels, the excerpts, the uncertainties, and the
+    /// records of which features were kept.
     pub fn resident_labels(&self) -> usize {
         let names: usize = self.feature_names.iter().chain(&self.excerpts).map(Names::resident).sum();
         let learned = self.learned.as_ref().map_or(0, Learned::resident);
@@ -348,7 +349,8 @@ impl<'a> Dataset<'a> {
         self.labels.iter_mut().try_for_each(|labels| labels.stream.spill(context))
     }
 
-    /// Moves the labels, the table of features and any long list of names from RAM to scratch.
+    /// Moves the labels, what preparation learned about the features, and any long list of names or excerpts from RAM
+    /// to scratch.
     pub fn spill_labels(&mut self, context: &Context) -> Result<()> {
         let learned = self
             .learned

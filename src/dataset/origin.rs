@@ -11,7 +11,7 @@ use crate::store::{BlockBuffer, Matrix, Values, steps};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Origin {
-    /// Whether the values were counts, or `None` if that could not be told from them.
+    /// Whether the values were counts, or `None` if that is not known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub values: Option<ValueKind>,
     #[serde(skip_serializing_if = "NamesById::is_empty")]

@@ -185,8 +185,9 @@ impl<'c> FactorWriter<'c> {
     }
 }
 
-/// The picture that the `rows` rows of the factor `name` make up, by the input's own shape. There is none if any of
-/// its pixels was dropped.
+/// The size of the picture whose pixels are the `rows` rows of the factor `name`, going by the shape of the input's
+/// array. It is `None` if those axes of the array make no picture, if the input's parts differ in shape, if any pixel
+/// was dropped, or if the factor is neither W nor H.
 fn own_picture(name: &str, rows: usize, summary: &Summary) -> Option<PictureSize> {
     let axes = summary.origin.axes.as_ref().filter(|axes| !axes.is_ragged)?;
     let lengths = match name {

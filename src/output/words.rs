@@ -49,10 +49,12 @@ pub fn ending(summary: &Summary) -> String {
 /// of the model.
 pub const LEAST_SHARE: f64 = 0.0005;
 
-/// A component follows a label if the label explains more than this fraction of the variance in its use.
+/// A component is said to follow a label of the samples if the label explains more than this fraction of the variance
+/// in the component's proportion.
 pub const FOLLOWS_A_LABEL: f64 = 0.25;
 
-/// The number of samples that the starts of a consensus were fitted to, if that was not all of them.
+/// The number of samples that the starts of a consensus were fitted to. It is `None` if they were fitted to all the
+/// samples, if there was no consensus, or if the result does not record the number.
 pub fn subsample_of_starts(summary: &Summary) -> Option<usize> {
     summary.consensus?.samples.filter(|&samples| samples < summary.samples)
 }
@@ -123,7 +125,8 @@ fn table<const WIDTH: usize>(header: [&str; WIDTH], rows: impl Iterator<Item = [
     std::iter::once(header.map(String::from)).chain(rows).map(Vec::from).collect()
 }
 
-/// A sentence on Q, if the fit had uncertainties.
+/// A sentence that compares Q, the sum of the squared scaled residuals, with its expected value. It is `None` if the
+/// fit had no uncertainties.
 pub fn misfit(summary: &Summary) -> Option<String> {
     let (q, expected) = summary.q.zip(summary.q_expected)?;
     let [q, expected] = [q, expected].map(|value| indicatif::HumanCount(value.round() as u64));

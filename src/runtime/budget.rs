@@ -21,26 +21,28 @@ pub enum Use {
     Transposing,
     /// The batch of output rows that is assembled at a time while a dense matrix is transposed.
     Panel,
-    /// The buffers that gather whole samples from an input that is stored feature by feature.
+    /// The buffers that gather whole samples from an input that is stored feature by feature. It also covers data that
+    /// go to scratch unless they are small: an unpacked or reordered array, and the term counts of documents.
     Gathering,
     /// The sort that matches two lists of names.
     Matching,
-    /// What preparation holds for each feature, or for each sample of a transposed matrix.
+    /// What preparation holds for each feature, or for each sample of a transposed matrix. It also covers the tables
+    /// that match the features of an input's parts, and that order the keys of a long table.
     Preparing,
     /// The clusters and the subsample that are used to correct for batch effects.
     Correcting,
     /// One whole sample, with the copies that are made while it is converted.
     Sample,
-    /// The vocabularies in which the threads count the terms of documents.
+    /// The vocabularies in which the threads count the terms of documents, and the buffers that merge them.
     Vocabulary,
     /// The terms that one long document may add to a vocabulary.
     Document,
     SampleKeys,
     FeatureKeys,
     TensorKeys,
-    /// A read buffer whose size is dictated by the file, such as a chunk of an array.
+    /// A buffer for reading, such as one that holds a chunk of an array. It also limits how many threads read at once.
     Buffer,
-    /// One line of a text file.
+    /// One line of a text file, or one label, name or document in any format.
     Line,
     /// The parsed header of a text table. It may take all of the budget that is not yet spent.
     ColumnNames,

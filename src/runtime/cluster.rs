@@ -188,7 +188,7 @@ fn garbled() -> Error {
     )
 }
 
-/// Which shard of the samples this process takes: shard `index` of `count`.
+/// Which shard of the samples this process takes. The job has `count` processes, and this is number `index`, from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Share {
     pub index: usize,

@@ -107,7 +107,7 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// A context for a side task that this process runs alone, with a budget of `bytes`.
+    /// A context for a side task that this process runs without the other processes. `bytes` of its budget are free.
     pub fn aside(&self, bytes: usize) -> Self {
         Self {
             warnings: self.warnings.clone(),

@@ -75,7 +75,8 @@ pub fn seat() -> String {
 pub struct Process {
     host: String,
     number: libc::pid_t,
-    /// Identifies the boot and the container in which `number` has its meaning, if the system says.
+    /// Identifies the boot and the PID namespace in which `number` is a process ID. It is `None` if the system does not
+    /// report them.
     numbering: Option<String>,
 }
 
@@ -88,7 +89,8 @@ impl Process {
         Self { host: host_name(), number: std::process::id() as libc::pid_t, numbering }
     }
 
-    /// Whether the process ran on this machine and has ended. Of a process elsewhere, nothing is known.
+    /// Whether the process is known to have ended. It is always false for a process of another machine, boot or
+    /// container, since that cannot be checked.
     pub fn has_ended(&self) -> bool {
         let here = Self::this();
         let is_here =

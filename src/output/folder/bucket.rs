@@ -31,7 +31,8 @@ struct Intent {
 }
 
 pub struct Bucket {
-    /// It comes before `files`, so that it is released while the network is still up.
+    /// The lock on the folder, or the reason that there is none. This field must come before `files`: fields are
+    /// dropped in order, and releasing the lock needs the network that `files` keeps running.
     pub locking: Locking,
     pub url: PathBuf,
     files: Files,

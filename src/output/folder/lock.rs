@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, IoContext, Result};
 
-/// The name of the lock, on a disk or in a bucket.
+/// The name of the lock file in a result folder, on a disk or in a bucket.
 pub const LOCK: &str = ".nmfstream-lock";
 
 /// An exclusive lock on a result folder. The system releases it however the process ends, so a leftover lock file

@@ -49,7 +49,7 @@ pub const KEPT_STORE: &str = ".nmfstream-decoded-";
 /// A folder that this run alone may write to.
 pub struct Folder {
     lock: Lock,
-    /// The bucket that the result goes to, if the local folder is only its mirror.
+    /// The bucket that the result is uploaded to, if `out` is a URL. The local folder is then only a working copy.
     bucket: Option<Bucket>,
     /// The files of the result that the folder already holds, without the summary. `None` if it holds no result.
     earlier: Option<Vec<String>>,
@@ -124,7 +124,8 @@ impl Folder {
         self.earlier.is_some() && !self.is_damaged
     }
 
-    /// Why the folder is not locked, if it is not.
+    /// The reason to give in a warning, if the file system or the server does not support locking the folder. It is
+    /// `None` if the folder is locked, and also if a bucket denied access to the lock.
     pub fn lack_of_lock(&self) -> Option<String> {
         match &self.bucket {
             Some(Bucket { locking, url, .. }) => matches!(locking, Locking::Unsupported)

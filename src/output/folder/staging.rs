@@ -45,7 +45,7 @@ impl Staging {
         Self::of(folder).clear()
     }
 
-    /// Where the new result's files go.
+    /// The folder that the new result's files are written to before they are committed.
     pub fn place(&self) -> &Path {
         &self.new
     }

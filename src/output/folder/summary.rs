@@ -66,11 +66,12 @@ pub struct Summary {
     /// set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alpha_penalty: Option<f64>,
-    /// With uncertainties: Q, the sum of the squares of the scaled residuals (v − p) / u.
+    /// Q, the sum of the squared scaled residuals, if the fit had uncertainties. A scaled residual is a value minus its
+    /// prediction, divided by its uncertainty.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub q: Option<f64>,
-    /// With uncertainties: the Q that is expected if they are right. It is the number of observed values, less the
-    /// number of the factors' entries that were fitted.
+    /// The value of `q` that is expected if the uncertainties are right. It is the number of observed values, less the
+    /// number of the factors' entries that were fitted. It is `None` if the fit had no uncertainties.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub q_expected: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -234,8 +235,8 @@ pub struct RankScore {
     /// the loss on those entries, divided by the sum of their values.
     #[serde(deserialize_with = "null_is_infinite")]
     pub holdout_error: f64,
-    /// The standard error of the difference between `holdout_error` and that of the neighbouring ranks. It is `None` in a
-    /// result from a release that did not record it.
+    /// The standard error of the difference between `holdout_error` and the mean for the neighbouring ranks. It is
+    /// `None` in a result from a release that did not record it.
     #[serde(default)]
     pub uncertainty: Option<f64>,
     /// How well the components recur across starts, from 0 to 1. With `consensus`, it is their mean silhouette. It is
@@ -271,12 +272,13 @@ fn null_is_infinite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D
     Ok(Option::deserialize(deserializer)?.unwrap_or(f64::INFINITY))
 }
 
-/// How the scaled residuals of a fit with uncertainties are spread.
+/// The distribution of the scaled residuals of a fit with uncertainties. A scaled residual is a value minus its
+/// prediction, divided by its uncertainty.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Residuals {
     /// The centre of each bin of scaled residuals, and its count. The outer bins also count those beyond them.
     pub histogram: Vec<(f64, u64)>,
-    /// The features with the largest parts of Q, the largest first.
+    /// The features with the largest sums of squared scaled residuals, the largest first.
     pub features: Vec<FeatureResiduals>,
 }
 
@@ -286,7 +288,7 @@ pub struct FeatureResiduals {
     pub q: f64,
     /// The number of the feature's values that were observed.
     pub observed: u64,
-    /// The number of its scaled residuals beyond ±3.
+    /// The number of the feature's scaled residuals that lie beyond ±3.
     pub outliers: u64,
 }
 

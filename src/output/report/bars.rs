@@ -21,7 +21,7 @@ pub struct Bar {
 
 pub struct Bars {
     pub title: String,
-    /// Markers get bars of another colour, so that they are not taken for top features.
+    /// Whether the list is of markers. Their bars have another colour, so that they are not taken for top features.
     pub are_markers: bool,
     pub lines: Vec<Bar>,
 }

@@ -60,7 +60,7 @@ impl<'a> Chart<'a> {
             self.draw(&area).and_then(|()| area.present())
         };
         draw().map_err(|cause| Error::system(format!("cannot draw a chart: {cause}")))?;
-        // The library writes a whole document, of which only the elements are kept.
+        // The plotting library writes a whole SVG document. Keep only what is inside its `<svg>` element.
         let body = text.split_once('>').map_or("", |(_, rest)| rest.trim_end().trim_end_matches("</svg>"));
         Ok(Drawing { width: size.0.into(), height: size.1.into(), body: body.into() })
     }

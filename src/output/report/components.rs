@@ -10,7 +10,7 @@ use crate::output::folder::Summary;
 use crate::output::tables::Digests;
 use crate::output::words;
 
-/// The number of cards in a row of the figure, unless they are spectra.
+/// The number of components side by side in `figure-components.svg`. Mutational spectra get a row each instead.
 const CARDS_ACROSS: usize = 4;
 
 struct Card<'t> {
@@ -44,7 +44,8 @@ impl<'t> Card<'t> {
         Ok(card)
     }
 
-    /// `largest` is the share whose bar fills the card's width.
+    /// The card as HTML. Its heading has a bar for the component's share of the model, and a share of `largest` fills
+    /// the card's width.
     fn html(&self, largest: f64) -> String {
         format!(
             "<article><h3 style=\"--bar:{:.0}%\"><span>{}</span><span>{}</span></h3>{}\n{}</article>\n",

@@ -26,10 +26,10 @@ const BATCH_WORDS: [&str; 12] = [
     "site",
     "study",
 ];
-/// A sample fits badly if its relative error is this many times the median, and at least [`LEAST_BAD_ERROR`].
+/// A sample fits badly if its relative error exceeds both this multiple of the median and [`LEAST_BAD_ERROR`].
 const BAD_RATIO: f64 = 1.5;
 const LEAST_BAD_ERROR: f64 = 0.2;
-/// The place of `relative_error` among the figures of `samples.parquet`.
+/// The index of `relative_error` among the numeric columns of `samples.parquet`.
 const ERROR_COLUMN: usize = 1;
 const MOST_LISTED: usize = 8;
 

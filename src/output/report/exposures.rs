@@ -99,7 +99,7 @@ pub fn stacked_bars(
     section("Exposures", &format!("<p class=note>{note}</p>{}<ul class=legend>{legend}</ul>", drawing.svg()))
 }
 
-/// The legend of the figure's file. `keys` has each colour with its title.
+/// Draws the legend for the SVG file of the stacked bars. `keys` has the title and the colour of each entry.
 fn legend_drawing(keys: &[(String, &str)]) -> Drawing {
     const ACROSS: usize = 7;
     let width = WIDTH / ACROSS as f64 - 4.0;

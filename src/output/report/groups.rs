@@ -14,12 +14,13 @@ const GROUPS_SHOWN: usize = 60;
 const LONGEST_TITLE: f64 = 320.0;
 const CELL: (f64, f64) = (30.0, 22.0);
 
-/// A table of shares with a row for each component.
+/// A table of fractions from 0 to 1, drawn as coloured cells. It has a row for each component, and a column for each
+/// group of samples or for each label.
 struct HeatMap {
     /// The title of each column, and the number of its samples if it is a group.
     columns: Vec<(String, Option<usize>)>,
     rows: Vec<(String, Vec<f64>)>,
-    /// The share that gets the deepest colour.
+    /// The value that gets the darkest colour.
     deepest: f64,
 }
 

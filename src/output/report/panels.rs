@@ -13,7 +13,7 @@ use crate::output::tables::{Digest, Grid, Heavy, Positions};
 use crate::output::words;
 
 const SAMPLES_LISTED: usize = 5;
-/// The width of every panel but a spectrum.
+/// The width in pixels of every panel except a mutational spectrum.
 pub const WIDTH: f64 = 260.0;
 const CURVE_SIZE: (u32, u32) = (WIDTH as u32, 130);
 
@@ -50,14 +50,14 @@ impl Panel {
     }
 }
 
-/// The positions at which a factor's rows are drawn, if their labels give any. A number is more likely to identify a
-/// sample than to place it, so samples are placed only by dates.
+/// The positions on the x axis of a factor's curve, if the rows' labels are ordered numbers or dates. For H only dates
+/// count, since a sample's number is more likely to be an identifier.
 fn positions(digest: &Digest) -> Option<Positions> {
     digest.positions().filter(|positions| digest.name != "H" || matches!(positions, Positions::Times(_)))
 }
 
-/// Whether a factor's columns are drawn as curves. Rows without labels are likely to be in a meaningful order, such
-/// as time or wavelength. So are the bands of a scene and the frames of a movie.
+/// Whether a factor's columns are drawn as curves. They are if the rows are not pixels and probably have a meaningful
+/// order: they have no labels, their labels give positions, or they are spectral bands or the frames of a movie.
 fn has_curve(digest: &Digest, recipe: Option<Recipe>) -> bool {
     let is_ordered =
         matches!((recipe, &*digest.name), (Some(Recipe::Spectra), "W") | (Some(Recipe::Movie), "H"));
@@ -81,7 +81,7 @@ fn curve(digest: &Digest, component: usize, step: usize, noun: &str) -> Result<D
     Chart::of_line(axis, weight, places.into_iter().zip(digest.pooled(component))).drawing(CURVE_SIZE)
 }
 
-/// The list of the heaviest rows of a factor.
+/// A list with a bar for each of `rows`, which are the factor's rows with the largest values in one column.
 fn list(title: String, digest: &Digest, rows: &[Heavy]) -> Bars {
     let line = |heavy: &Heavy| Bar {
         label: if digest.named { heavy.label.clone() } else { format!("row {}", heavy.row) },
@@ -123,7 +123,8 @@ pub fn of_factor(digest: &Digest, component: usize, recipe: Option<Recipe>) -> R
     let listed = match digest.name.as_str() {
         "H" if !digest.named && (is_picture || recipe == Some(Recipe::Movie)) => 0,
         "H" => SAMPLES_LISTED,
-        // Numbers that name the features may be only identifiers, so the list is kept beside their curve.
+        // Named features are listed even if they also have a curve, since names that are numbers may be only
+        // identifiers.
         "W" if digest.named && recipe != Some(Recipe::Spectra) && !is_picture => usize::MAX,
         _ if drawn.is_none() => usize::MAX,
         _ => 0,

@@ -11,9 +11,11 @@ const FEATURES_IN_A_TITLE: usize = 3;
 pub struct Title(Vec<String>);
 
 impl Title {
-    /// A known component has its name. Any other has its number, and then its match or its top features.
+    /// The title of each component. A named component is titled by its name. Any other is titled by its number,
+    /// followed by the closest component of `match_to` if there is one, or else by its top features if their names are
+    /// informative.
     pub fn of_each(summary: &Summary, factors: &[Digest]) -> Vec<Self> {
-        // The top wavelengths or pixels would say little.
+        // A title lists top features only if the features are not pixels or points on an axis, such as wavelengths.
         let has_telling_names = factors
             .iter()
             .any(|w| w.name == "W" && matches!(w.grid, Grid::Curve { .. }) && w.positions().is_none());
@@ -46,8 +48,8 @@ impl Title {
     }
 }
 
-/// The components that the report shows, in its order. A table of known components has many that the data do not use.
-/// Those are left out, unless `is_needed` says otherwise.
+/// The indices of the components that the report shows, in the order shown. They are the largest ones, at most
+/// [`DRAWN`]. A named component that the data hardly use is left out, unless `is_needed` is true for its index.
 pub fn shown(summary: &Summary, is_needed: impl Fn(usize) -> bool) -> Vec<usize> {
     let all = &summary.components;
     let is_used = |&k: &usize| all[k].name.is_none() || all[k].share >= words::LEAST_SHARE || is_needed(k);

@@ -1,5 +1,5 @@
-//! `batches.parquet` and `batch_reference.parquet`. Each is a long table, with a row for each feature of W in each batch
-//! or cluster.
+//! `batches.parquet` and `batch_reference.parquet`, which record the correction of batch effects. The first has a row
+//! for each feature of W in each batch, and the second for each feature of W in each cluster of samples.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -86,7 +86,7 @@ pub fn write(
     Ok([factors, write_long(paths[1], titles, &batches.reference, &name, &features)?])
 }
 
-/// Reads the last column of a long table into a sheet of this shape.
+/// Reads the last column of a Parquet file that [`write_long`] wrote, and returns it as a sheet of this shape.
 fn read_long(path: &Path, (rows, columns): (usize, usize), context: &Context) -> Result<Sheet> {
     let mut sheet = Sheet::new(rows * columns, 1, context)?;
     let mut done = 0;

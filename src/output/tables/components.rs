@@ -20,8 +20,8 @@ pub struct Components {
     pub w: Arc<FactorTable>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub names: Vec<Option<String>>,
-    /// The lists that could serve as the rows' names: each of the table's text columns, and all of those
-    /// columns joined into one name for each row.
+    /// The lists that could serve as the rows' names: each of the table's text columns, all of those columns joined
+    /// into one name for each row, and the first column without leading apostrophes if it has any.
     namings: Vec<Names>,
 }
 

@@ -22,12 +22,12 @@ const MOST_PICTURE_SUMS: usize = DRAWN * 96 * 96 * 3;
 const EXAMPLES: usize = 120;
 const LONGEST_LABEL: usize = 60;
 
-/// The digests of all the tables of a result.
+/// The statistics of a result's tables, which the summary and the report are made from.
 #[derive(Debug)]
 pub struct Digests {
     pub factors: Vec<Digest>,
     pub markers: Option<Digest>,
-    /// The digest of `samples.parquet`.
+    /// The statistics of `samples.parquet`, which says how well each sample is fitted.
     pub samples: Option<Digest>,
 }
 
@@ -43,7 +43,8 @@ pub struct Digest {
     counts: Vec<usize>,
     /// For each cell of `grid`, the sum of each component's values in the rows that fall in the cell.
     sums: Vec<f64>,
-    /// If the rows are named and the grid is a curve, the first label of the first row of each cell.
+    /// For each cell of `grid`, the first label of the first row that falls in it. The list is empty if the rows have
+    /// no labels or are drawn as a picture.
     cell_labels: Vec<String>,
     /// For each component, the weight that a row must exceed to enter `heaviest`.
     thresholds: Vec<f64>,
@@ -81,8 +82,8 @@ pub enum Grid {
 }
 
 impl Grid {
-    /// The grid for a factor with this many rows: a picture if `image_shape` multiplies to exactly `rows`, and
-    /// otherwise a curve.
+    /// The grid for a factor with this many rows: a picture if `image_shape` has at least two sides and multiplies to
+    /// exactly `rows`, and otherwise a curve.
     pub fn new(rows: usize, rank: usize, image_shape: &[usize]) -> Self {
         match *image_shape {
             [height, width, ..]
@@ -208,13 +209,15 @@ impl Digest {
         [self.totals[component], self.squares[component]]
     }
 
-    /// The mean of a component in each cell of the grid.
+    /// The mean of a component's column over each group of rows that is drawn as one point of a curve or one value of a
+    /// picture.
     pub fn pooled(&self, component: usize) -> Vec<f64> {
         let sums = self.sums.iter().skip(component).step_by(self.heaviest.len());
         sums.zip(&self.counts).map(|(sum, &count)| sum / count.max(1) as f64).collect()
     }
 
-    /// Where each cell of the grid begins, if the rows' labels are ordered numbers or dates.
+    /// The position on the x axis of each point of the factor's curve, read from the label of the point's first row. It
+    /// is `None` if the factor is drawn as a picture, or if its labels are not ordered numbers or dates.
     pub fn positions(&self) -> Option<Positions> {
         Positions::of(&self.cell_labels)
     }

@@ -32,7 +32,8 @@ pub struct Piece {
 }
 
 pub struct Factor<'a> {
-    /// The factor's name, such as `W`, which is also the stem of its file's name.
+    /// The factor's name, such as `W`, which is also the stem of its file's name. The tables `markers` and `samples`
+    /// are written as factors too.
     pub name: String,
     pub rows: usize,
     /// Whether this job computed the factor. A model's W in `transform` is not new: it gets no file, and is read

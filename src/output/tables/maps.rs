@@ -17,8 +17,9 @@ pub struct PictureSize {
 }
 
 impl PictureSize {
-    /// The picture that `rows` rows make if they run over axes of these `lengths`. The first length may be too small,
-    /// since the parts of an input follow one another along that axis.
+    /// The size of the picture that a factor's `rows` rows make, if they run over axes of these `lengths`. Axes of
+    /// length 1 are ignored, and the rest must be height × width or height × width × 3. The first length is worked out
+    /// from `rows`, since an input's parts are joined along that axis and `lengths` describes only one part.
     pub fn of(lengths: &[usize], rows: usize) -> Option<Self> {
         let mut lengths = lengths.to_vec();
         let others: usize = lengths.iter().skip(1).product();
@@ -40,11 +41,11 @@ impl PictureSize {
     }
 }
 
-/// Takes a factor's rows in order, and writes its columns as pages.
+/// Takes a factor's rows in order, and writes each of its columns as one page of a TIFF file.
 pub struct MapWriter<'c> {
     size: PictureSize,
     rank: usize,
-    /// The batches of rows, each stored a component after another.
+    /// The rows that have been pushed, as f32. Each batch is stored column by column.
     batches: Spool<'c>,
     /// The number of rows in each batch.
     heights: Vec<usize>,
@@ -56,7 +57,7 @@ impl<'c> MapWriter<'c> {
         Self { size, rank, batches, heights: Vec::new() }
     }
 
-    /// Adds rows of `row_len` values, whose first values are those of the components.
+    /// Adds rows of `row_len` values each. Only the first `rank` values of a row, which are the components', are kept.
     pub fn push(&mut self, rows: &[f64], row_len: usize) -> Result<()> {
         self.heights.push(rows.len() / row_len);
         for component in 0..self.rank {
@@ -99,7 +100,8 @@ fn directories(size: PictureSize, pages: usize, is_big: bool) -> Vec<u8> {
     let (opening, word, count_len, offset_kind): (&[u8], _, _, _) =
         if is_big { (b"II+\0\x08\0\0\0", 8, 8, LONG8) } else { (b"II*\0", 4, 2, LONG) };
     let tags_len = count_len + TAGS * (4 + 2 * word) + word;
-    // After a page's tags come its two lists that may be too long to lie within a tag.
+    // Each page's tags are followed by 16 bytes for the lists of `BitsPerSample` and `SampleFormat`. Those lists have a
+    // value for each channel, and may not fit inside their tags.
     let directory_len = tags_len + 16;
     let directory = |page: usize| (opening.len() + word + page * directory_len) as u64;
     let mut out = opening.to_vec();

@@ -7,14 +7,15 @@ use jiff::tz::Offset;
 /// Where some rows lie along an axis.
 #[derive(Debug, PartialEq)]
 pub enum Positions {
-    /// Numbers, and the unit that follows each, which may be empty.
+    /// A number for each row, and the unit that all the labels end with, such as `nm`. The unit may be empty.
     Numbers(Vec<f64>, String),
     /// Seconds since 1970.
     Times(Vec<f64>),
 }
 
 impl Positions {
-    /// The positions that `labels` give, if all are numbers or all are dates, and they rise or fall throughout.
+    /// The positions that `labels` give. It is `None` unless there are at least three labels, all are numbers or all
+    /// are dates, and they are in rising or falling order and not all equal.
     pub fn of(labels: &[String]) -> Option<Self> {
         let is_ordered = |values: &Vec<f64>| {
             let has_a_span = values.len() > 2 && values[0] != values[values.len() - 1];
@@ -40,7 +41,8 @@ fn unit_of(label: &str) -> &'static str {
         .unwrap_or("")
 }
 
-/// The time that a label such as 2024-03-01 or 2024-03-01 14:00 gives. One with no zone is taken to be in UTC.
+/// The time in a label such as 2024-03-01 or 2024-03-01 14:00, as seconds since 1970. A time with no zone is taken to
+/// be in UTC.
 fn seconds(label: &str) -> Option<f64> {
     if label.as_bytes().get(4) != Some(&b'-') {
         return None;

@@ -83,7 +83,7 @@ path.display()
         Ok(numbered)
     }
 
-    /// The number in each component's title, or `None` for a component that has a name.
+    /// The number in each component's title, or `None` for a component that has a name or no title.
     fn numbers(&self) -> impl Iterator<Item = Option<usize>> {
         self.titles().into_iter().map(|title| number_of(&title?))
     }
@@ -161,7 +161,7 @@ path.display()
         Ok(Self { dataset, columns, totals: None }.sorted())
     }
 
-    /// The title of each component's column, or `None` if the file has no titles.
+    /// The title of each component's column. Every entry is `None` if the file has no titles.
     pub fn titles(&self) -> Vec<Option<String>> {
         self.columns.iter().map(|&column| Some(self.dataset.feature_names.as_ref()?.shown(column))).collect()
     }

@@ -106,8 +106,8 @@ pub struct Groups {
 }
 
 impl Groups {
-    /// Empty sums for grouping the samples by each label in `group_by`, and by `source_label`. `schema` describes the
-    /// samples' labels, and `sums` has the sum of each column of W.
+    /// Starts grouping the samples by each label in `group_by`, and by `source_label`, with no samples added yet.
+    /// `schema` describes the samples' labels, and `sums` has the sum of each column of W.
     pub fn new(settings: &Settings, schema: &Schema, sums: Vec<f64>) -> Self {
         let group_by = &settings.output.group_by;
         let mut labels: Vec<Grouping> = Vec::new();
@@ -169,7 +169,8 @@ impl Groups {
     }
 
     /// For each label, the fraction of the variance of each component's proportion that the label's groups explain. It
-    /// is the adjusted R², clamped to lie from 0 to 1, so a label with many groups gets no credit for chance.
+    /// is the adjusted R², clamped to lie from 0 to 1, so a label with many groups gets no credit for chance. A label
+    /// is left out if it has one group, a group for every sample, or more groups than could be summed.
     pub fn effects(&self) -> Vec<LabelEffect> {
         let samples = self.samples as f64;
         let is_measured = |own: &&Grouping| {

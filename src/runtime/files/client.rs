@@ -58,18 +58,19 @@ fn password_header(url: &str) -> Option<HeaderMap> {
     Some(HeaderMap::from_iter([(reqwest::header::AUTHORIZATION, header)]))
 }
 
-/// What a client is needed for.
+/// The arguments of [`connect`]: the bucket or web file that the new client will reach, and how it makes its requests.
 pub struct Request<'r> {
     pub address: &'r Address<'r>,
     /// The URL as the user gave it, with any secret.
     pub whole: &'r str,
     pub signing: Signing,
     pub access: Access,
-    /// The connections to use, if other clients use them too.
+    /// The pool of connections that the clients of one web host share. With `None`, the client gets a pool of its own.
     pub shared: Option<Connections>,
 }
 
-/// Builds a client. One for a web server serves only one file, since `object_store` keeps the file's query in it.
+/// Builds a client for a bucket or a web server. A web client serves only one file, since `object_store` keeps the
+/// query of the file's URL in the client.
 pub fn connect(request: Request<'_>, runtime: &Handle, traffic: &Arc<Traffic>) -> Result<Client> {
     let Request { address, whole, signing, access, shared } = request;
     // Installing fails only if the host program has already chosen a crypto provider, which is then used.

@@ -13,7 +13,7 @@ const CONTAINER_URL: &str = "aws_container_credentials_full_uri";
 const CONTAINER_TOKEN: &str = "aws_container_authorization_token";
 const CONTAINER_TOKEN_FILE: &str = "aws_container_authorization_token_file";
 
-/// How the variables of one cloud are named.
+/// How the environment variables and the hosts of one cloud are named.
 struct Naming {
     prefix: &'static str,
     /// Words in the names of the variables that give credentials.
@@ -126,7 +126,8 @@ impl Environment {
             (file("aws_config_file", "config"), file("aws_shared_credentials_file", "credentials"));
         let profile = match self.profile_name() {
             Some(name) => Profile::read(name, &config, &credentials)?,
-            // The user has not asked for the default profile, so its keys yield to all others, and its faults are ignored.
+            // The user named no profile. So the default profile is used only if the variables give no credentials, and
+            // an error in reading it is ignored.
             None if self.has_credentials() => return Ok(()),
             None => Profile::read("default", &config, &credentials).unwrap_or_default(),
         };

@@ -1,6 +1,7 @@
-//! The lock of a result folder in a bucket. It is an object that is created by a conditional write, and then rewritten
-//! every few seconds. A lock that stays unchanged for the length of its lease is a dead run's, and may be taken over.
-//! No two machines' clocks are ever compared.
+//! The lock of a result folder in a bucket. The lock is an object that a run creates by a conditional write, and then
+//! renews by rewriting it every few seconds. Its lease is the time for which it lasts without a renewal. If the lock
+//! stays unchanged for that long, its run is presumed dead, and another run may take it over. No two machines' clocks
+//! are ever compared.
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
@@ -24,7 +25,7 @@ use crate::runtime::machine::Process;
 const LEASE: Duration = Duration::from_secs(20);
 /// The number of times that a lock is renewed within the length of its lease.
 const RENEWALS: u32 = 8;
-/// The time between two looks at another run's lock.
+/// The pause between two reads of another run's lock, while this run waits for it to expire.
 const WATCHING: Duration = Duration::from_millis(250);
 
 /// The content of a lock, as JSON.
@@ -35,7 +36,7 @@ struct Claim {
     owner: String,
     process: Process,
     lease_seconds: f64,
-    /// Counts the writes, so that each one changes the object's ETag.
+    /// The number of renewals that have been tried. It makes each renewal change the object's content, and so its ETag.
     renewal: u64,
 }
 
@@ -57,20 +58,22 @@ pub struct Lease {
     /// The folder that the lock guards.
     pub folder: PathBuf,
     length: Duration,
-    /// It is `None` once another run has taken the lock.
+    /// The lock's content and version as this run last wrote them. It is `None` once a renewal has found that the lock
+    /// is gone or is another run's.
     hold: tokio::sync::Mutex<Option<Hold>>,
 }
 
-/// What came of trying to lock a folder.
+/// The result of trying to lock a folder in a bucket.
 pub enum Locking {
     Held(Held),
-    /// The server cannot make a write conditional.
+    /// The folder is not locked, because the server rejects or ignores conditional writes.
     Unsupported,
-    /// The credentials do not allow writing, so this run can spoil nothing.
+    /// The folder is not locked, because the server denied access. A run that may not write cannot harm another run.
     ReadOnly,
 }
 
-/// Renews a lock while it lives, and releases it when it is dropped.
+/// A guard for this run's lock. The lock is renewed in the background while the guard exists, and is released when the
+/// guard is dropped.
 pub struct Held {
     pub lease: Arc<Lease>,
     remote: Remote,
@@ -87,7 +90,8 @@ async fn read(remote: &Remote) -> object_store::Result<Option<Found>> {
     Ok(Some(Found { claim: serde_json::from_slice(&bytes).ok(), version }))
 }
 
-/// Writes the lock under a condition. Returns its new version, or `None` if the condition did not hold.
+/// Writes `claim` to the lock's object, if the condition in `mode` holds. Returns the object's new version, or `None`
+/// if the condition did not hold.
 async fn write(remote: &Remote, claim: &Claim, mode: PutMode) -> object_store::Result<Option<UpdateVersion>> {
     let content = serde_json::to_vec(claim).expect("a claim is plain data");
     match remote.store.put_opts(&remote.key, content.into(), mode.into()).await {
@@ -101,8 +105,9 @@ async fn write(remote: &Remote, claim: &Claim, mode: PutMode) -> object_store::R
     }
 }
 
-/// Writes the lock under a condition, and returns its version if it is then this run's. A condition also fails if an
-/// earlier try succeeded and its reply was lost, so the lock is read to tell.
+/// Writes `claim` to the lock's object, if the condition in `mode` holds. Returns the object's version if this run then
+/// holds the lock. The condition also fails if an earlier attempt succeeded and its reply was lost. So after a failure,
+/// the lock is read to see whose it is.
 async fn claim_with(
     remote: &Remote,
     claim: &Claim,
@@ -115,7 +120,8 @@ async fn claim_with(
         Some(Found { claim: Some(found), version }) if found.owner == claim.owner => {
             match found.renewal == claim.renewal {
                 true => Ok(Some(version)),
-                // An earlier renewal arrived after it had been given up.
+                // The lock holds an earlier renewal of this run, whose reply never came. Write again, from that
+                // version.
                 false => write(remote, claim, PutMode::Update(version)).await,
             }
         }
@@ -123,12 +129,12 @@ async fn claim_with(
     }
 }
 
-/// Whether a server refused a write because it does not know its condition.
+/// Whether a write's error is taken to mean that conditional writes are not supported. Any 400 or 501 status counts.
 fn is_unsupported(error: &object_store::Error) -> bool {
     matches!(error, object_store::Error::NotImplemented { .. }) || matches!(status(error), Some(400 | 501))
 }
 
-/// Makes one request of the lock's object, and waits for the reply.
+/// Runs `request` on the lock's object, which is `remote`, and waits for the result. The request may be retried.
 fn ask<T: Send + 'static, Reply: Future<Output = object_store::Result<T>> + Send + 'static>(
     remote: &Remote,
     request: impl Fn(Remote) -> Reply + Send + Sync + 'static,
@@ -144,8 +150,9 @@ fn in_use(folder: &Path, claim: Option<&Claim>) -> Error {
     ))
 }
 
-/// Watches another run's lock until its lease is over, and returns its version then. Fails as soon as that run shows
-/// itself to be alive, by renewing or releasing the lock.
+/// Waits for another run's lock to expire, and returns the lock's version. It returns at once if that run's process is
+/// known to have ended, and fails as soon as the lock is renewed or removed. `own_length` is the time to wait if the
+/// lock does not state its own lease.
 fn outwait(remote: &Remote, folder: &Path, own_length: Duration) -> Result<UpdateVersion> {
     let look = || {
         ask(remote, |remote| async move { read(&remote).await })?
@@ -178,7 +185,8 @@ fn outwait(remote: &Remote, folder: &Path, own_length: Duration) -> Result<Updat
     Ok(version)
 }
 
-/// Locks `folder`. `remote` is the lock's object, and `background` is the same with little patience.
+/// Tries to lock `folder`. `remote` is the lock's object. `background` is the same object with a short limit on
+/// retries, and is used for the periodic renewals and the release.
 pub fn take(remote: &Remote, background: Remote, folder: &Path) -> Result<Locking> {
     let length = duration_in("NMFSTREAM_LEASE_SECONDS").unwrap_or(LEASE);
     let claim = Claim {
@@ -212,7 +220,8 @@ pub fn take(remote: &Remote, background: Remote, folder: &Path) -> Result<Lockin
     let lease = Arc::new(Lease { folder: folder.into(), length, hold: Some(hold).into() });
     let renewing = background.runtime.spawn(lease.clone().keep_renewing(background.clone())).abort_handle();
     let held = Held { lease, remote: background, renewing };
-    // Some servers ignore a condition, and so let the lock be created a second time. Others cannot renew it.
+    // Check that the server honours conditions: creating the lock a second time must fail, and renewing it must
+    // succeed.
     let lease = held.lease.clone();
     let works = ask(remote, move |remote| {
         let (claim, lease) = (claim.clone(), lease.clone());
@@ -229,7 +238,7 @@ pub fn take(remote: &Remote, background: Remote, folder: &Path) -> Result<Lockin
 }
 
 impl Lease {
-    /// Rewrites the lock if its last renewal is older than `age`. Returns whether it is still this run's.
+    /// Rewrites the lock, unless it was renewed less than `age` ago. Returns whether this run still holds the lock.
     async fn renew(&self, remote: &Remote, age: Duration) -> object_store::Result<bool> {
         let mut guard = self.hold.lock().await;
         let Some(hold) = guard.as_mut() else { return Ok(false) };
@@ -248,12 +257,13 @@ impl Lease {
     async fn keep_renewing(self: Arc<Self>, remote: Remote) {
         loop {
             tokio::time::sleep((self.length / RENEWALS).max(POLL)).await;
-            // A failure is ignored, since the job's next write renews the lock itself, with more patience.
+            // A failure is ignored. If the lock grows old, the job's next write renews it first, and reports any error.
             let _ = tokio::time::timeout(self.length / 3, self.renew(&remote, Duration::ZERO)).await;
         }
     }
 
-    /// Fails unless the lock is this run's, with at least half of its lease left. `remote` is the lock's object.
+    /// Fails if this run no longer holds the lock. It first renews the lock if half of its lease has passed, and
+    /// otherwise does not ask the server. `remote` is the lock's object.
     pub fn confirm(self: &Arc<Self>, remote: &Remote) -> Result<()> {
         let lease = self.clone();
         let is_held = ask(remote, move |remote| {

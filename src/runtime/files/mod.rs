@@ -52,7 +52,8 @@ use crate::secrets::bare_url;
 /// The memory that is set aside for the network clients' code and buffers, and for the pieces of a multipart
 /// upload.
 const NETWORK_MEMORY: usize = 20 << 20;
-/// The most downloads, and about the most clients, that are cached. Each one holds a file or a connection open.
+/// The most entries in the cache of downloads, and roughly the most in the caches of clients and of web hosts. Each
+/// entry holds a file or a connection open.
 const MOST_KEPT: usize = 128;
 /// The most objects that are prefetched ahead of the reader, and the number of bytes after which no further object is
 /// begun.

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::error::{IoContext, Result};
 
-/// With one of these, a profile's credentials are fetched from elsewhere, even if it also has keys.
+/// The settings that make a profile fetch its credentials from elsewhere, even if it also has access keys.
 const INDIRECT: [&str; 3] = ["role_arn", "sso_session", "sso_start_url"];
 
 #[derive(Default)]
@@ -35,7 +35,8 @@ impl Profile {
     /// Adds the keys of the sections of `text` whose titles are wanted.
     fn add(&mut self, text: &str, is_wanted: impl Fn(&str) -> bool) {
         let mut is_inside = false;
-        // A key with no value, such as `s3 =`, owns the lines after it that are indented further. This is its indent.
+        // A key with no value, such as `s3 =`, opens a nested block of the lines that are indented further. Those lines
+        // are skipped. `owner` is the indent of that key, while its block lasts.
         let mut owner = None;
         for line in text.split(['\n', '\r']) {
             let content = line.trim();

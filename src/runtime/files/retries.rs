@@ -13,10 +13,10 @@ const PATIENCE: Duration = Duration::from_secs(300);
 const OPTIONAL_PATIENCE: Duration = Duration::from_secs(5);
 /// How much longer a request may go on failing once the job has been asked to stop.
 const STOPPING_PATIENCE: Duration = Duration::from_secs(2);
-/// A read that is silent for this long is sent again. `NMFSTREAM_STALL_SECONDS` changes it.
+/// A read is retried if the server sends nothing for this long. `NMFSTREAM_STALL_SECONDS` changes the time.
 const STALL: Duration = Duration::from_secs(20);
-/// A write may be silent this many times as long as a read, since the server sends nothing while the body is
-/// uploaded.
+/// A write waits for the server this many times as long as a read does, since the server sends nothing while the body
+/// is uploaded.
 const WRITE_STALLS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
@@ -28,7 +28,7 @@ const QUIET_WAIT: Duration = Duration::from_secs(5);
 pub enum Access {
     Read,
     Write,
-    /// A write that the job can do without, such as a periodic checkpoint.
+    /// A write that the job can do without, such as a periodic checkpoint or a background renewal of its lock.
     OptionalWrite,
 }
 

@@ -23,7 +23,8 @@ pub struct Traffic {
     pub total: AtomicU64,
     /// The number of bytes that have been transferred.
     pub done: AtomicU64,
-    /// The number of threads that are waiting for a download, and the number waiting for an upload.
+    /// The number of threads that are waiting for a download or for stdin, and the number that are waiting for a write,
+    /// a copy or a deletion.
     pub waiting: [AtomicUsize; 2],
     pub is_cancelled: AtomicBool,
     /// The first failure of a transfer that ends the job. It is kept here because a format's reader sees only
@@ -31,7 +32,8 @@ pub struct Traffic {
     pub failure: OnceLock<Error>,
     /// The hosts that have replied to this job, and so are known to exist.
     pub known_hosts: Mutex<HashSet<String>>,
-    /// A line about an outage, which the user has not been shown yet.
+    /// A message that says why the job is waiting, and that the user has not been shown yet. The cause is a failing
+    /// server or another run's lock.
     pub outage: Mutex<Option<String>>,
 }
 

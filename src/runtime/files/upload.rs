@@ -59,8 +59,8 @@ async fn put_in_parts(remote: &Remote, file: &File, size: u64) -> object_store::
 }
 
 impl Files {
-    /// Locks `folder` with an object called `name` in it. While the lock is held, each change under `folder` first
-    /// checks that no other run has taken it over.
+    /// Locks `folder` by creating an object called `name` in it. While the lock is held, each write, copy or deletion
+    /// under `folder` first checks that no other run has taken the lock over.
     pub fn lock(&self, folder: &Path, name: &str) -> Result<Locking> {
         let url = folder.join(name);
         let background = self.remote(&url, Access::OptionalWrite)?;

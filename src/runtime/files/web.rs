@@ -22,8 +22,8 @@ fn identified(meta: &ObjectMeta) -> Option<Stat> {
     (has_version && meta.size > 0).then(|| meta.into())
 }
 
-/// Asks a web server for a file's size and version. Returns `None` if only a checksum of the content can identify
-/// the version. It requests one byte, since a signed URL does not allow HEAD.
+/// Asks a web server for a file's size and version. Returns `None` if the server does not give both reliably, and the
+/// caller must then download the file to learn them. It requests one byte, since a signed URL does not allow HEAD.
 pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     let Remote { store, key, .. } = remote;
     let one_byte = || GetOptions::new().with_range(Some(0..1));
