@@ -102,7 +102,8 @@ impl<T: Real> Tile<'_, T> {
     }
 
     /// # Safety
-    /// `out` must have a row for each row of the tile, and `w` one for each column, `VECTORS` long and `width` apart.
+    /// `out` must have a row for each row of the tile, and `w` one for each column, with `VECTORS` SIMD vectors in each
+    /// row, and the rows `width` values apart.
     #[inline(always)]
     unsafe fn gather<S: Simd, const VECTORS: usize>(
         &self,
@@ -149,7 +150,8 @@ impl<T: Real> Tile<'_, T> {
     }
 
     /// # Safety
-    /// `h` must have a row for each row of the tile, and `out` one for each column, `VECTORS` long and `width` apart.
+    /// `h` must have a row for each row of the tile, and `out` one for each column, with `VECTORS` SIMD vectors in each
+    /// row, and the rows `width` values apart.
     #[inline(always)]
     unsafe fn scatter<S: Simd, const VECTORS: usize>(
         &self,
@@ -198,7 +200,8 @@ impl<T: Real> Tile<'_, T> {
     }
 
     /// # Safety
-    /// `h` must have a row for each row of the tile, and `w` one for each column, `VECTORS` long and `width` apart.
+    /// `h` must have a row for each row of the tile, and `w` one for each column, with `VECTORS` SIMD vectors in each
+    /// row, and the rows `width` values apart.
     #[inline(always)]
     unsafe fn dots<S: Simd, const VECTORS: usize>(
         &self,

@@ -10,11 +10,11 @@ use super::strip::{GROUP, Lookahead, Strip};
 /// The most bytes of the right matrix that are used at a time, so that they stay in the L1 cache.
 const PANEL_BYTES: usize = 32 << 10;
 
-/// The size in bytes of a band of rows of the left matrix. The band is read again for each span of columns, so it
-/// should stay in the L2 cache.
+/// The size in bytes of a band of rows of the left matrix. The band is read again for every few columns of the right
+/// matrix, so it should stay in the L2 cache.
 const BAND_BYTES: usize = 192 << 10;
 /// The size in bytes of the largest tile that stays in the L2 cache. With a larger one, prefetching the next tile would
-/// only evict the current one.
+/// only evict the current one. A larger left matrix that is transposed has its own rows prefetched instead.
 const FAR_BYTES: usize = 1 << 20;
 
 #[repr(align(64))]
@@ -98,8 +98,8 @@ impl Kernel {
         }
     }
 
-    /// Plans the prefetching of the bytes that follow `stored`, a tile of `entries` values. The step is chosen so
-    /// that prefetching the next tile is spread over this tile's two products.
+    /// Plans the prefetching of the bytes that follow `stored`, a tile of `entries` values. The step is chosen so that
+    /// prefetching the next tile is spread over this tile's two products, with W and with H.
     pub fn lookahead<T: Real>(self, stored: &[u8], entries: usize, width: usize) -> Lookahead {
         if stored.len() > FAR_BYTES {
             return Lookahead::idle(stored);
@@ -112,8 +112,9 @@ impl Kernel {
         Lookahead { address: stored.as_ptr_range().end as usize, step }
     }
 
-    /// Rearranges a right matrix so that each span's columns are contiguous, which pays if many products share the
-    /// matrix. The result is empty if there is only one span, since nothing would change.
+    /// Rearranges the right matrix of a product, so that the columns which the microkernel works on together are
+    /// contiguous. That pays if many products share the matrix. The result is empty if the microkernel takes the whole
+    /// width at once, since nothing would change.
     pub fn pack<T: Real>(self, right: &[T], width: usize) -> Aligned<T> {
         let lanes = self.lanes::<T>();
         let depth = right.len() / width;

@@ -38,7 +38,7 @@ pub struct Agreement {
     pub overlap: f64,
 }
 
-/// Which product of the ratio V ⊘ HWᵀ to take.
+/// Which factor to multiply the ratio V ⊘ HWᵀ by, and where the product goes.
 pub enum RatioTimes<'a, T> {
     /// Overwrite this rows × width matrix with the ratio times W.
     W(&'a mut [T]),
@@ -99,8 +99,8 @@ impl<T: Real> Tile<'_, T> {
         });
     }
 
-    /// Computes the product of V ⊘ HWᵀ that `times` asks for. If `scored` is set, it also returns the sums that the KL
-    /// objective needs.
+    /// Multiplies the tile's ratio V ⊘ HWᵀ by W, or its transpose by H, as `times` says. If `scored` is set, it returns
+    /// the sums that the KL objective needs. Otherwise it returns zeros.
     pub fn ratio(
         &self,
         mut times: RatioTimes<'_, T>,

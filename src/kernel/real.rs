@@ -13,8 +13,9 @@ pub trait Real: SimdFloatElement + Pod + Send + Sync + std::ops::Neg<Output = Se
     const ZERO: Self;
     const ONE: Self;
     const ROUNDING: f64;
-    /// The threshold at which the update rules stop a shrinking entry of a factor, or set it to zero. Its square is
-    /// still a normal number, which matters because arithmetic on subnormal numbers is very slow.
+    /// The threshold at which the update rules stop a shrinking entry of a factor, or set it to zero. It is also a
+    /// floor under divisors and the arguments of logarithms, and a column with a smaller norm counts as zero. Its
+    /// square is still a normal number, which matters because arithmetic on subnormal numbers is very slow.
     const TINY: Self;
 
     fn of(value: f64) -> Self;
@@ -98,7 +99,8 @@ macro_rules! real {
                 use std::$float::consts::{LN_2, LOG2_E};
                 const FRACTION: u32 = $float::MANTISSA_DIGITS - 1;
                 const LARGEST: $float = ($float::MAX_EXP - 3) as $float;
-                // Adding this rounds to an integer n, and leaves the biased exponent of 2ⁿ in the lowest bits.
+                // Adding this constant to a number rounds the number to an integer n, and leaves the biased exponent of
+                // 2ⁿ in the lowest bits of the sum.
                 const ROUNDER: $float = (1u64 << FRACTION) as $float + ($float::MAX_EXP - 1) as $float;
                 let powers = (x * LOG2_E).max(-LARGEST).min(LARGEST);
                 let rounded = powers + ROUNDER;

@@ -107,7 +107,8 @@ impl<T: Real> Strip<T> {
     }
 
     /// # Safety
-    /// As for `run`, with `right` packed and the block's rows inside the strip.
+    /// The pointers must cover the strip, and the `ROWS` rows from `row` on must lie inside it. The rows of `right`
+    /// must be `VECTORS` vectors long, with no gaps between them.
     #[inline(always)]
     unsafe fn block<S: Simd, const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(
         &self,

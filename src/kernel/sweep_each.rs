@@ -88,7 +88,7 @@ fn sweep<S: Simd, T: Real>(
     let zero = splat(simd, T::ZERO);
     for k in columns {
         let mut sum = zero;
-        // The column that was set last comes last, so that the other products need not wait for it.
+        // The column that was updated most recently is added last, so that the other products need not wait for it.
         for j in k..rank {
             sum = vector(simd, gram, j * (j + 1) / 2 + k).mul_add(vector(simd, values, j), sum);
         }

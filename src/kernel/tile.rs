@@ -159,12 +159,13 @@ impl<'a, T: Real> Tile<'a, T> {
         }
     }
 
-    /// The range of [`Self::values`] that holds `row`.
+    /// The range of [`Self::values`] that holds `row`. It panics if the values are grouped by column.
     pub fn entries(&self, row: usize) -> Range<usize> {
         self.row_index().map_or(row * self.columns..(row + 1) * self.columns, |index| index.entries(row))
     }
 
-    /// The stored entries of `row`, each as its index in [`Self::values`], its column and its value.
+    /// The stored entries of `row`, each as its index in [`Self::values`], its column and its value. It panics if the
+    /// values are grouped by column.
     pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, usize, T)> + use<'a, T> {
         let entries = self.entries(row);
         let index = self.row_index();

@@ -28,7 +28,7 @@ const KEY: &str = "nmfstream";
 const VERSION: u32 = 3;
 /// The title of the column that has what is subtracted from each feature.
 pub const BASELINE: &str = "baseline";
-/// The number of rows in each Arrow batch of the table of features.
+/// The number of rows that are read at a time from the Parquet file of the table of features.
 pub const BATCH: usize = 1 << 12;
 
 /// The name of the step that keeps the most variable features. Unlike those of other steps, the features that it drops
@@ -48,7 +48,8 @@ pub struct Dropped {
 }
 
 impl Dropped {
-    /// Describes what the steps dropped, for the line that a job prints first. It is `None` if they dropped nothing.
+    /// Describes what each step dropped, for `inspect` and for the line that a job prints first. It is `None` if `all`
+    /// is empty.
     pub(crate) fn words(all: &[Self]) -> Option<String> {
         let each = all.iter().map(|Self { step, samples, features }| {
             let (count, noun) = if crate::config::keys::SAMPLE_STEPS.contains(&step.as_str()) {
@@ -69,7 +70,8 @@ pub struct Steps {
     pub settings: Vec<String>,
     pub values: Preparation,
     pub weighting: Weighting,
-    /// Whether batches were corrected. Version 2 always has them, and does not say so.
+    /// Whether batches were corrected, in a table of version 3 or later. Version 2 implies batch correction and leaves
+    /// this false, so use [`Self::has_batches`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     batches: bool,
 }
@@ -101,7 +103,8 @@ pub struct Learned {
     pub names: Option<Names>,
     /// The features that W has rows for.
     pub kept: Subset,
-    /// The features that count towards each sample's norm: the kept ones, and those that only `variable_features` dropped.
+    /// The features that count towards each sample's norm: the kept ones, and those that only `variable_features`
+    /// dropped.
     pub counted: Subset,
     pub batches: Option<Batches>,
     /// A checksum of every part of the table that `transform` uses.

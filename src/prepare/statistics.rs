@@ -4,7 +4,8 @@ use crate::error::Result;
 use crate::runtime::{Cluster, Context};
 use crate::store::{Sheet, Subset};
 
-/// The running count, mean and spread of one feature's nonzero values, by Welford's method. The zeros are added at the end.
+/// The running count, mean and spread of one feature's values, by Welford's method. Zeros may be left out, since
+/// [`Self::over`] adds them at the end.
 #[derive(Clone, Copy, Default)]
 pub struct Moments {
     count: f64,
@@ -75,8 +76,8 @@ impl Moments {
     }
 
     /// The mean and the variance of the feature, given the total number of `samples`. Samples for which no value was
-    /// added count as zeros, and masked values are left out. The variance is divided by the number of values minus
-    /// `lost`.
+    /// added count as zeros, and masked values are left out. The variance is the sum of squared deviations, divided by
+    /// the number of values minus `lost` degrees of freedom.
     pub fn over(mut self, samples: usize, lost: f64) -> (f64, f64) {
         self.merge(&Self { count: (samples as f64 - self.masked - self.count).max(0.0), ..Self::default() });
         (self.mean, ratio(self.spread, self.count - lost))

@@ -4,7 +4,7 @@ use crate::config::StopWords;
 
 const ENGLISH: &str = include_str!("english.txt");
 
-/// The words of a list, in small letters.
+/// The words of a list, in lower case.
 pub fn listed(list: StopWords) -> impl Iterator<Item = &'static str> {
     let text = match list {
         StopWords::None => "",

@@ -14,7 +14,7 @@ const DEPENDENT: f64 = 1e-9;
 /// ends.
 const MOVES_TRIED: usize = 4;
 
-/// What `assignment = "sparse"` asks of a projection.
+/// The settings for `assignment = "sparse"`, which fits each sample with only the components that it needs.
 #[derive(Clone, Copy)]
 pub struct Assignment {
     /// The number of leading components whose use adds a price to the loss. The other components are free to use.
@@ -31,7 +31,7 @@ pub struct Quadratic {
     pub pull: Vec<f64>,
 }
 
-/// The bytes that a search holds.
+/// The bytes that are held while [`select`] chooses one row's components.
 pub fn bytes(width: usize) -> usize {
     4 * (width + 1) * (width + 1) * 8
 }
@@ -106,7 +106,9 @@ impl Tableau {
         self.at(self.rank, self.rank) / 2.0 + self.members().map(|k| prices[k]).sum::<f64>()
     }
 
-    /// The best component to add once `dropped` has left the set, with the gain of adding it.
+    /// The best component to add once `dropped` has left the chosen set, and the fall in the loss minus that
+    /// component's price. It is `None` if every other component would get no positive weight, or is a linear
+    /// combination of the chosen ones.
     fn best_addition(
         &self,
         dropped: Option<usize>,

@@ -49,7 +49,7 @@ pub struct Factor {
 #[derive(Clone, Copy)]
 pub struct Objective {
     pub loss: Loss,
-    /// The setting `beta`, for the loss that reads it.
+    /// The β of the β-divergence, from the setting `beta`. The other losses ignore it.
     pub beta: f64,
     pub entries: Entries,
     /// Present if the entries have uncertainties.
@@ -59,7 +59,7 @@ pub struct Objective {
 /// How uncertainties weigh the entries. An entry with the uncertainty u has the weight (`scale` / u)².
 #[derive(Clone, Copy)]
 pub struct Weighing {
-    /// The power of two that makes the weighted sum of squares about equal to the plain one.
+    /// A power of two, chosen so that the weighted sum of squares of V is about equal to the unweighted one.
     pub scale: f64,
     /// The weighted residual, in the engine's units, beyond which an entry's loss grows only linearly. It is infinite
     /// unless `robust` is set.

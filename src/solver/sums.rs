@@ -20,6 +20,7 @@ pub enum Block {
     Cross,
     /// Further sums for each column of V, for a loss under which the columns do not share one denominator. With
     /// weighted entries they are the column's own Gram matrix under least squares, and its own sums of S under KL.
+    /// Under the other β-divergences they are the denominator of the multiplicative step.
     PerColumn,
 }
 
@@ -36,9 +37,9 @@ pub enum Line {
     SquaresOfR,
     /// SQUAREM's Σ v², where v = s₂ − 2s₁ + s₀.
     SquaresOfV,
-    /// Σ v s₂, with SQUAREM's v.
+    /// Σ v s₂, where s₂ is the updated S and v is SQUAREM's second difference of the iterates of S.
     VTimesUpdated,
-    /// Σ s₂².
+    /// The sum of squares of each column of the updated S, for SQUAREM.
     SquaresOfUpdated,
     /// For each candidate for a new component, the amount by which it would lower the squared error.
     Gains,
@@ -51,11 +52,11 @@ pub enum Scalar {
     Overlap,
     /// The part of a divergence that no other sum gives, such as Σ v ln(v / p).
     Divergence,
-    /// The sum of the values that were filled in for masked entries.
+    /// The sum of the values that were filled in for masked entries. It is left at zero under least squares.
     Filled,
     /// The sum of the squares of the values that were filled in.
     FilledSquares,
-    /// Σ p over the listed entries.
+    /// Σ p over the stored entries, if the entries are weighted. The terms are not multiplied by the weights.
     Listed,
     /// Σ p² over the stored entries, each term multiplied by its entry's weight.
     WeightedPredictedSquares,
@@ -64,7 +65,7 @@ pub enum Scalar {
     WeightedSquares,
     /// Σ (v − p)² without weights at the point that was scored, if the entries have uncertainties.
     ScoredPlainError,
-    /// The same sum once S has been updated.
+    /// Σ (v − p)² without weights once the pass has updated S, if the entries have uncertainties.
     UpdatedPlainError,
 }
 

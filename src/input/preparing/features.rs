@@ -110,8 +110,9 @@ pub fn choose(
 }
 
 impl Selection {
-    /// Learns a weight and any baseline for each kept feature, from the matrix of `passes` as `plan` prepares it, and stores them
-    /// in `plan`. Returns the record of which features were kept and how they are weighted.
+    /// Learns a weight and any baseline for each kept feature, and stores them in `plan`. They are measured on the
+    /// matrix of `passes`, as `plan` prepares it. Returns the record of which features were kept and how they are
+    /// weighted.
     pub fn weigh(
         self,
         raw: &Dataset<'_>,

@@ -2,7 +2,8 @@
 //! raw values as they were decoded, and write what is kept once.
 //!
 //! `samples` chooses the samples. `features` chooses and weights the features, or takes those choices from a model.
-//! `batches` corrects for batches. `passes` reads and writes the values. The memory needed grows only with the matrix's shorter side.
+//! `batches` corrects for batches. `passes` reads and writes the values. The memory needed grows only with the matrix's
+//! shorter side.
 
 mod batches;
 pub mod condition;
@@ -30,8 +31,9 @@ use crate::runtime::Context;
 use crate::store::scan::{Scan, scan};
 use crate::store::{Checksums, Matrix, Region, Sheet, is_wide};
 
-/// Whether the settings ask for any step that chooses samples, or that chooses or weights features. Uncertainties
-/// follow the raw values, so with them any step counts.
+/// Whether the input must be prepared by [`run`]. It must if a model's preparation is to be followed, or if a step
+/// chooses samples, or chooses, corrects or weights features. If the input has uncertainties, `normalize`, `scale` and
+/// `log1p` count too, because the uncertainties describe the raw values.
 pub fn is_wanted(settings: &Settings) -> bool {
     settings.input.learned.is_some()
         || (settings.input.has_uncertainties() && !settings.changed(&VALUE_STEPS).is_empty())

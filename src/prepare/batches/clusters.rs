@@ -14,7 +14,7 @@ const WIDTH: f32 = 0.1;
 /// The number of rounds of clustering. Before each round but the first, the samples are shifted to remove their batch's
 /// offset within each cluster.
 const ROUNDS: usize = 10;
-/// The steps of k-means in each round.
+/// The number of steps of k-means in each round of clustering the samples, and also in pooling the batches.
 const STEPS: usize = 10;
 /// The fraction of the way to its target that each of `Clustering::boosts` moves in one step. Moving all the way would
 /// oscillate.
@@ -109,10 +109,12 @@ impl Clustering<'_> {
     }
 }
 
-/// Where there are many batches, pools those whose samples have similar means, and returns each sample's pool.
+/// Gathers batches whose samples have similar means into pools, and returns each sample's pool. It returns `None` if
+/// the batches are few, or if they have very few samples on average.
 ///
-/// Each of many batches has too few samples in a cluster to push it, so the clusters would split by what the batches
-/// share, such as a chemistry. Tiny batches are not pooled, since their means show the kinds of their samples instead.
+/// If there are many batches, each has too few samples in a cluster to make that cluster mix the batches. The clusters
+/// would then split by what several batches share, such as a chemistry. Tiny batches are not pooled, since their means
+/// show which kinds of sample they hold rather than a batch effect.
 fn pools(embedded: &DMatrix<f32>, batch_of: &[u32], batches: usize) -> Option<Vec<u32>> {
     if batches <= 2 * POOLS || batch_of.len() < LEAST_TO_POOL * batches {
         return None;

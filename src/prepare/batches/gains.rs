@@ -18,7 +18,8 @@ use crate::store::Sheet;
 /// A pseudocount. A gain is the ratio of an observed count to an expected count, and this is added to both. So a gain
 /// that is estimated from few counts is shrunk towards 1.
 const PRIOR: f64 = 5.0;
-/// The logarithms of a batch's factors are shrunk as if it had this many more samples that need no correction.
+/// A batch's correction factors are shrunk towards 1, in the logarithm, as if the batch had this many more samples that
+/// need no correction.
 const PRIOR_SAMPLES: f64 = 2.0;
 /// If a feature is zero throughout a batch in which at least this many counts were expected, the batch is taken not to
 /// have measured it.
@@ -180,9 +181,9 @@ impl Reference {
     }
 }
 
-/// Adds one sample's `total` to its batch's `exposures`, divided among the clusters in proportion to their likelihoods.
-/// For each cluster, `fits` has the sum over the features of the sample's count times the log of the smoothed rate.
-/// `scores` is a buffer.
+/// Divides one sample's `total` count among the clusters, in proportion to their likelihoods. Each part is added to
+/// `exposures`, which has the count that the sample's batch has in each cluster. For each cluster, `fits` has the sum
+/// over the features of the sample's count times the log of the smoothed rate. `scores` is a buffer.
 pub fn add_exposure(
     exposures: &mut [f64],
     total: f64,

@@ -26,7 +26,8 @@ pub struct Resident<T: Real> {
 /// A resident factor that has just been built.
 pub struct Built<T: Real> {
     pub factor: Resident<T>,
-    /// The number that each column was divided by: its former norm, or 1 if it was left alone.
+    /// The number that each column was divided by: its former norm, or 1 if it was left alone. It is 0 for a column
+    /// that was nearly zero and has been set to zero.
     pub norms: Vec<f64>,
     /// The two sums in [`Piece::tallies`], each added over all the pieces.
     pub tallies: [f64; 2],

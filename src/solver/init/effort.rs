@@ -15,9 +15,9 @@ const SMALL: usize = 1 << 22;
 #[derive(Clone, Copy)]
 pub struct Effort {
     pub trials: usize,
-    /// The iterations of each trial.
+    /// The number of iterations that are run from each starting point that the search tries.
     pub iterations: usize,
-    /// The further iterations that the best trial gets at the end.
+    /// The number of further iterations that the best of the tried starting points gets at the end.
     pub polish: usize,
 }
 

@@ -3,8 +3,8 @@
 //! The loss of an entry is (v^β + (β − 1) p^β − β v p^(β−1)) / (β (β − 1)). Its limit at β = 0 is the Itakura–Saito
 //! divergence, v / p − ln(v / p) − 1. β is never 1 or 2 here, since those losses have files of their own.
 //!
-//! A step multiplies an entry of a factor by a power of pull / cost. Its *pull* is v p^(β−2) times the other factor, and
-//! its *cost* is p^(β−1) times the other factor.
+//! A step multiplies an entry of a factor by a power of pull / cost. Its *pull* is v p^(β−2) times the other factor,
+//! and its *cost* is p^(β−1) times the other factor.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -49,7 +49,7 @@ impl LossFunction for Beta {
         1.0
     }
 
-    /// An estimate of Σ v^β, divided as in the loss.
+    /// An estimate of Σ v^β / |β (β − 1)|. At β = 0 the divisor is 1.
     fn magnitude(&self, stats: &Stats) -> f64 {
         let Self(beta) = *self;
         let typical =
@@ -118,8 +118,9 @@ impl Beta {
         T::TINY.wide().powf(1.75 / (2.0 - self.0).max(1.75))
     }
 
-    /// The power of pull / cost in a step. With that of Févotte and Idier no step can raise the objective. `auto` takes
-    /// the longer step of power 1, since it keeps its best iterate anyway.
+    /// The power to which a multiplicative step raises its ratio, pull / cost. With Févotte and Idier's power, no step
+    /// can raise the objective. For β from 0 to 3, `auto` takes the longer step of power 1, since it keeps its best
+    /// iterate anyway. It does not if β is below 2 and a penalty has a quadratic part.
     fn exponent(self, rule: Rule, terms: &Terms) -> f64 {
         let Self(beta) = self;
         match beta {
@@ -131,8 +132,9 @@ impl Beta {
         }
     }
 
-    /// Takes one step on `rows`, whose first `known` columns do not change. `cost` has no penalty yet. Both `pull` and
-    /// `cost` are overwritten.
+    /// Multiplies each entry of `rows` by a power of pull / cost, except in the first `known` columns. `pull` and
+    /// `cost` must not include the penalty, which is added here from `terms`. Both are overwritten, and `penalty` is a
+    /// buffer.
     fn step<T: Real>(
         self,
         (kernel, rule): (Kernel, Rule),
@@ -165,8 +167,8 @@ impl Beta {
         });
     }
 
-    /// Sets `buffers.weighted` to v p^(β−2) and `buffers.weights` to p^(β−1), at each of the tile's entries. If the
-    /// request scores at this moment, it also adds the tile's terms to the score.
+    /// Sets `buffers.weighted` to v p^(β−2) and `buffers.weights` to p^(β−1), at each of the tile's entries. If
+    /// `moment` equals the request's `scoring`, it also adds the tile's terms to the score.
     fn weigh<T: Real>(self, work: &mut TileWork<'_, T>, moment: Option<Scoring>) {
         let kernel = work.held.problem.kernel;
         let values = work.tile.values();
@@ -209,7 +211,8 @@ impl Beta {
         }
         let rest = values.len() - whole;
         if rest > 0 {
-            // The spare lanes get a value that equals its prediction, and is too small to add to the overlap.
+            // The unused lanes get the same tiny number as both v and p, so they add nothing to the loss and almost
+            // nothing to Σ v p.
             let mut padded = [[floor; MOST_LANES]; 4];
             let [v, p, pull, cost] = padded.each_mut().map(|own| &mut own[..lanes]);
             v[..rest].copy_from_slice(&values[whole..]);
@@ -225,7 +228,8 @@ impl Beta {
         }
     }
 
-    /// Works on one vector of entries. `sums` gets their losses, not yet divided by β (β − 1), and their products v p.
+    /// For one SIMD vector of entries v and predictions p, writes v p^(β−2) to `pulls` and p^(β−1) to `costs`. If
+    /// `sums` is given, it also adds the losses, not yet divided by β (β − 1), and the products v p to those two sums.
     #[inline(always)]
     fn weigh_vector<S: Simd, T: Real>(
         self,
@@ -253,7 +257,7 @@ impl Beta {
     }
 }
 
-/// Raises each of `values`, which make whole vectors, to a power.
+/// Raises each of `values` to the power `exponent`. Their number must be a whole number of SIMD vectors.
 #[inline(always)]
 fn raise_all<S: Simd, T: Real>(simd: S, values: &mut [T], exponent: f64) {
     for own in values.chunks_exact_mut(T::Vector::<S>::LEN) {

@@ -163,7 +163,8 @@ impl<'a> WeightedRows<'a> {
         }
     }
 
-    /// Updates many rows. `triangles` has a padded row for each, with its Gram matrix.
+    /// Updates many rows of a factor. `triangles` has a padded row for each of them, which holds the packed lower
+    /// triangle of that row's Gram matrix.
     fn update_all<T: Real>(
         &mut self,
         rows: &mut [T],

@@ -89,7 +89,7 @@ fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost:
 }
 
 /// The part of the multiplicative step's denominator that is the same for all rows. It is `sums`, the other factor's
-/// column sums, or zero if the loss covers only listed entries.
+/// column sums, or zero if the entries are weighted, since each row then has its own sums.
 fn shared_cost(problem: &Problem, sums: &[f64]) -> Vec<f64> {
     if problem.objective.entries == Entries::Weighted { vec![0.0; sums.len()] } else { sums.to_vec() }
 }

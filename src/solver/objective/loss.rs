@@ -20,16 +20,18 @@ pub trait LossFunction: Send + Sync {
     /// The size of the large terms whose difference is the total loss, such as Σ v² under least squares.
     fn magnitude(&self, stats: &Stats) -> f64;
 
-    /// The loss where v is 0. It is a polynomial, so the zeros of a sparse V need not be visited.
+    /// The loss of an entry that is zero, as a polynomial in its prediction p. With it, the zeros of a sparse V need
+    /// not be visited.
     fn at_zero(&self) -> ZeroLoss;
 
-    /// Whether the loss of a zero is no polynomial. [`Self::at_zero`] must then be 0, and [`Self::beyond_zero`] is the
-    /// whole loss of any entry, zeros too. A sparse V is then read as dense tiles.
+    /// Whether the zeros of V must be visited, because their loss is not a linear or quadratic function of the
+    /// prediction. [`Self::at_zero`] must then be 0, and [`Self::beyond_zero`] is the whole loss of any entry, zeros
+    /// too. A sparse V is then read as dense tiles.
     fn visits_zeros(&self) -> bool {
         false
     }
 
-    /// Whether the loss of a zero is infinite, so that V may have none.
+    /// Whether the loss of an entry that is zero is infinite, so that V must have no zeros.
     fn refuses_zeros(&self) -> bool {
         false
     }
@@ -62,7 +64,7 @@ pub trait LossFunction: Send + Sync {
 
 /// A loss's updates of S and of R, in the precision `T`.
 pub trait Steps<T: Real>: Sync {
-    /// Prepares the work of a pass on each tile.
+    /// Makes the [`TileStep`] that one pass applies to every tile. It may add layouts of R to `held`.
     fn tile_step(
         &self,
         held: &mut HeldResident<T>,
@@ -120,7 +122,8 @@ pub struct ResidentStep<'a, T: Real> {
     pub terms: &'a Terms,
     /// The pass's cross product, laid out as the factor is.
     pub cross: &'a [f64],
-    /// The Gram matrix of the other factors, on and below its diagonal.
+    /// SᵀS, on and below its diagonal. For a tensor, it is multiplied elementwise by the Gram matrices of the other
+    /// resident factors.
     pub gram: &'a [f64],
     /// The column sums of S.
     pub sums: &'a [f64],

@@ -41,8 +41,8 @@ impl Objective {
         (gain * self.weighing.map_or(1.0, |weighing| weighing.scale)).powf(self.function().degree())
     }
 
-    /// Whether the loss is found by visiting each entry that it covers. Otherwise the zeros are left to a polynomial
-    /// in the factors' sums.
+    /// Whether the loss is found by visiting each entry that it covers. Otherwise the zeros of V are skipped, and their
+    /// loss is computed from the factors' column sums and Gram matrices.
     pub fn visits_every_entry(self) -> bool {
         self.entries == Entries::Weighted || self.function().visits_zeros()
     }

@@ -14,10 +14,12 @@ use crate::solver::sums::{Block, Line, Scalar, SumLayout};
 /// A loss's work on one tile of V. A pass calls the three methods in order, while the tile is in cache.
 pub trait TileStep<T: Real>: Sync {
     /// Sets `buffers.cross` to the cross product for the update of the tile's rows of S. Under least squares it is V R,
-    /// and under KL it is (V ⊘ SRᵀ) R.
+    /// and under KL it is (V ⊘ SRᵀ) R. The other β-divergences only compute a term for each entry here, and take their
+    /// products in [`Self::update`].
     fn cross(&self, work: &mut TileWork<'_, T>);
 
-    /// Updates `buffers.streamed` from `buffers.cross`, unless the request skips that.
+    /// Updates the tile's rows of S, in `buffers.streamed`, from what [`Self::cross`] computed. It leaves them
+    /// unchanged if the request has `skips_update`.
     fn update(&self, work: &mut TileWork<'_, T>);
 
     /// Adds the tile's part to the sums that R will be updated from.
@@ -37,7 +39,8 @@ pub struct TileWork<'a, T: Real> {
     pub buffers: &'a mut Buffers<T>,
 }
 
-/// A thread's buffers. All but `values`, `weights`, `weighted`, `patch` and `bundled` have a padded row for each row of the tile.
+/// A thread's buffers. All but `values`, `weights`, `weighted`, `patch` and `bundled` have a padded row for each row of
+/// the tile.
 #[derive(Default)]
 pub struct Buffers<T> {
     /// The tile's rows of S.
@@ -51,11 +54,14 @@ pub struct Buffers<T> {
     /// Room for one value for each stored entry of the tile, such as a copy of the tile with its masked entries filled
     /// in.
     pub values: Aligned<T>,
-    /// The weight of each stored entry, if the entries are weighted.
+    /// The weight of each stored entry, if the entries are weighted. The loss in `beta.rs` keeps p^(β−1) here, for each
+    /// prediction p.
     pub weights: Aligned<T>,
-    /// Each stored value times its weight, if the entries have uncertainties.
+    /// Each stored value times its weight, if the entries have uncertainties. The loss in `beta.rs` keeps v p^(β−2)
+    /// here, for each value v and its prediction p.
     pub weighted: Aligned<T>,
-    /// Predictions of some of the tile's entries.
+    /// Room for predictions of some of the tile's entries. It also holds the packed lower triangles of rank × rank
+    /// matrices, where each row or column of V has a Gram matrix of its own.
     pub patch: Aligned<T>,
     /// The tile's rows of S for several runs, side by side, so that one product with the tile serves all those runs.
     pub bundled: Aligned<T>,

@@ -1,5 +1,5 @@
-//! The weights of a tile's entries. Listed entries have the weight 1, uncertainties give each entry its own, and a
-//! masked entry among those has 0.
+//! The weights of a tile's entries. If the loss covers only the entries that a sparse V lists, each has the weight 1.
+//! If the entries have uncertainties, each has its own weight, and a masked entry has 0.
 
 use super::tile::TileWork;
 use crate::kernel::{Aligned, Real, Tile, vectorised};
@@ -11,8 +11,8 @@ impl Weighing {
         self.limit.is_finite()
     }
 
-    /// The loss of an entry whose weighted squared error is `square`, which is Huber's. Also returns the factor by
-    /// which the limit cuts the entry's weight.
+    /// Huber's loss for an entry whose weighted squared error is `square`. Also returns the factor by which to multiply
+    /// the entry's weight. That factor is below 1 only if the weighted residual exceeds `limit`.
     pub fn loss(self, square: f64) -> (f64, f64) {
         let residual = square.sqrt();
         if residual <= self.limit {
@@ -28,7 +28,8 @@ pub fn laid_over<'b, T: Real>(tile: Tile<'b, T>, buffer: &'b Aligned<T>) -> Tile
     tile.with_values(&buffer[..tile.values().len()])
 }
 
-/// The tile with each value multiplied by its weight. `weighted` is that buffer of [`weigh`].
+/// The tile with each value multiplied by its weight. `weighted` is `buffers.weighted`, once [`weigh`] has filled it. A
+/// tile without uncertainties is returned as it is.
 pub fn weighted<'b, T: Real>(tile: Tile<'b, T>, weighted: &'b Aligned<T>) -> Tile<'b, T> {
     if tile.weights().is_some() { laid_over(tile, weighted) } else { tile }
 }
@@ -98,7 +99,7 @@ impl<T: Real> TileWork<'_, T> {
         self.add_plain_error(Scalar::ScoredPlainError);
     }
 
-    /// If the entries have uncertainties, adds the tile's squared error without them to `scalar`.
+    /// If the entries have uncertainties, adds the tile's unweighted squared error to `scalar`.
     pub fn add_plain_error(&mut self, scalar: Scalar) {
         let problem = &self.held.problem;
         if problem.objective.weighing.is_none() {

@@ -5,8 +5,8 @@ use nalgebra::DMatrix;
 use crate::config::PenaltySettings;
 use crate::kernel::Real;
 
-/// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H. It may
-/// also have a joint part, which is a function of WᵀW.
+/// A kind of penalty. It is a sum over the components of a function of w and h, a component's columns in W and H. It
+/// may also have a joint part, which is a function of WᵀW.
 ///
 /// Multiplying w by a number and dividing h by it must not change either function. All values are in the user's units.
 pub trait PenaltyKind: Sync {
@@ -32,17 +32,18 @@ pub trait PenaltyKind: Sync {
         true
     }
 
-    /// Whether the penalty has a joint part.
+    /// Whether the penalty has a joint part, which is a function of WᵀW and so couples the components.
     fn couples_components(&self) -> bool {
         false
     }
 
-    /// The value of the joint part. `gram` is WᵀW.
+    /// The value of the part of the penalty that couples the components. `gram` is WᵀW.
     fn joint_value(&self, _setup: &Setup, _gram: &DMatrix<f64>) -> f64 {
         0.0
     }
 
-    /// An upper bound on the joint part as a function of W. Up to a constant, it equals that part at the current W.
+    /// An upper bound, as a function of W, on the part of the penalty that couples the components. Up to a constant, it
+    /// equals that part at the current W. `gram` is the current WᵀW.
     fn joint_on_w(&self, _setup: &Setup, _gram: &DMatrix<f64>) -> Option<Coupling> {
         None
     }
@@ -115,8 +116,8 @@ pub struct Terms {
     pub linear: Vec<f64>,
     pub slope: Vec<f64>,
     pub quadratic: Vec<f64>,
-    /// Row j has what the old entry in column j adds to the linear coefficient of each column, for each unit of that
-    /// entry. It is empty unless a penalty couples the components.
+    /// A rank × width matrix, which is empty unless a penalty couples the components. For a row of the factor with the
+    /// old values x, each xⱼ times entry (j, k) is added to the linear coefficient of column k.
     pub coupling: Vec<f64>,
 }
 

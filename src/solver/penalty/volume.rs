@@ -64,9 +64,10 @@ impl PenaltyKind for Volume {
         setup.settings.min_volume * setup.magnitude * (log_determinant - least)
     }
 
-    /// With U for W over its columns' old lengths, the logarithm is ln det(UᵀU + δ diag(UᵀU)) − Σ ln ‖u‖². The first part
-    /// is concave in UᵀU, so its tangent tr(U B Uᵀ) bounds it, and the sums of the rows of |B| bound B. The second part
-    /// lies below its tangent plus 2 ‖u − u₀‖², unless a column shrinks to a third in one step.
+    /// Let U be W with each column divided by its old length, and let u be a column of U. The penalty's logarithm is
+    /// then ln det(UᵀU + δ diag(UᵀU)) − Σ ln ‖u‖². The first part is concave in UᵀU, so its tangent tr(U B Uᵀ) bounds
+    /// it, where B is its gradient. B is bounded in turn by the diagonal matrix of the row sums of |B|. The second part
+    /// lies below its tangent plus 2 ‖u − u₀‖², where u₀ is the old u, unless a column shrinks to a third in one step.
     fn joint_on_w(&self, setup: &Setup, gram: &DMatrix<f64>) -> Option<Coupling> {
         let strength = setup.settings.min_volume * setup.magnitude;
         let (lengths, ridged) = cosines(gram);

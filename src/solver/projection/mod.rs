@@ -1,8 +1,8 @@
 //! Projection: finds the best row of one factor while the other factor is fixed, for any loss and any missing entries.
 //!
 //! The search uses Newton's method. Each round expands the row's objective to second order, and minimises that over the
-//! nonnegative rows by an active set. Least squares is exact after one round. The caller gathers each [`Expansion`], so
-//! the row's entries may lie in one tile or be spread over a whole pass.
+//! nonnegative rows by an active set. Least squares without `robust` is exact after one round. The caller gathers each
+//! [`Expansion`], so the row's entries may lie in one tile or be spread over a whole pass.
 
 mod sparse;
 
@@ -96,8 +96,8 @@ pub struct Contribution {
 /// What a row's stored entries add to its objective, to second order around [`Search::point`].
 pub struct Expansion {
     pub value: f64,
-    /// The sum of the row's entries, each raised to the power of the loss's degree. Tolerances are fractions of this
-    /// sum.
+    /// The sum of the row's entries, each raised to the power of the loss's degree and multiplied by its weight.
+    /// Tolerances are fractions of this sum.
     pub size: f64,
     /// The gradient is `push` − `pull`.
     pub push: Vec<f64>,
@@ -207,8 +207,8 @@ impl Projector {
         }
     }
 
-    /// Sets when a search under a divergence ends: once the row's relative error is about `tolerance`, or after
-    /// `max_rounds` rounds.
+    /// Sets when a search ends, under a divergence or `robust`: once the row's relative error is about `tolerance`, or
+    /// after `max_rounds` rounds.
     pub fn with_limits(self, tolerance: f64, max_rounds: usize) -> Self {
         Self { tolerance, max_rounds, ..self }
     }

@@ -1,4 +1,5 @@
-//! Fits a row with only the components that it needs. `assignment.rs` chooses those, from a quadratic model of the loss.
+//! Fits a row with only the components that it needs. `assignment.rs` chooses those, from a quadratic model of the
+//! loss.
 
 use super::{Observed, Projector, Search};
 use crate::kernel::Aligned;

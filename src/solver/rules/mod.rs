@@ -22,7 +22,8 @@ pub struct Rule {
     pub solver: Solver,
     /// The number of factors: 2 for a matrix.
     pub order: usize,
-    /// The number of sweeps in one update of a factor. Only the HALS rule and the KL step on S use it.
+    /// The number of sweeps in one update of a factor. The HALS rule uses it for either factor. Under a divergence it
+    /// is the number of multiplicative steps on S. The other rules ignore it.
     pub sweeps: usize,
 }
 

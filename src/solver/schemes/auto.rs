@@ -23,8 +23,8 @@ use crate::solver::rules::Rule;
 use crate::solver::step;
 use crate::solver::sums::Totals;
 
-/// The copies of R are the best iterate, the last one, the pass's own and its update. The point for the next pass takes
-/// the place of the last iterate.
+/// The copies of each factor that `auto` holds at once. The four of R are the best iterate, the last iterate, the R
+/// that the pass uses, and the update of that R. The R for the next pass overwrites the last iterate.
 pub const COPIES: Copies = Copies { resident: 4, streamed: 3 };
 
 /// The arithmetic that the sweeps over one factor may add to a pass, as a fraction of the pass's own.

@@ -22,15 +22,18 @@ use crate::solver::sums::Totals;
 
 pub const COPIES: Copies = Copies { resident: 5, streamed: 5 };
 
-/// The number of steps in an iteration, as in SQUAREM. One step alone says little about convergence.
+/// The number of passes that count as one iteration, as in SQUAREM, since one pass alone says little about convergence.
+/// In a run that starts from fitted components, every pass counts as an iteration.
 const STEPS: usize = 3;
 /// The initial floor under the positive entries of a factor, as a fraction of the largest entry in the same row.
 const FIRST_FLOOR: f64 = 1e-3;
-/// The floor begins lower in a warm run, whose components are nearly right already.
+/// Replaces [`FIRST_FLOOR`] in a run that starts from fitted components. It is lower because those are nearly right
+/// already.
 const WARM_FLOOR: f64 = 1e-5;
-/// The steps that S takes in each read of a warm run. It starts far from the answer, and the last number repeats.
+/// The number of multiplicative steps on S in each successive pass, in a run that starts from fitted components. The
+/// first is the largest because S starts far from the answer. The last number serves for all later passes.
 const WARM_STEPS: [usize; 6] = [7, 3, 3, 3, 3, 2];
-/// Each step multiplies the floor by this.
+/// The floor under the factors' positive entries is multiplied by this after each pass.
 const FLOOR_DECAY: f64 = 0.9;
 /// The floor under the factors' entries never falls below this number times the relative objective, which is the
 /// objective divided by `Problem::magnitude`. The limit vanishes with the objective, so an exact fit can still be
@@ -146,7 +149,8 @@ fn extrapolated<T: Real>(
 }
 
 impl GeometricStep {
-    /// Multiplies `now` by about (now ⊘ before)^β, in a form that needs no logarithm. Zeros stay zero.
+    /// Multiplies `now` by about (now ⊘ before)^β, in a form that needs no logarithm. It then raises each positive
+    /// entry to at least `floor` times the largest in its row, except in the first `known` columns. Zeros stay zero.
     pub fn apply<T: Real>(self, kernel: Kernel, now: &mut [T], before: &[T], width: usize) {
         let beta = T::of(self.beta);
         let share = T::of(self.floor);

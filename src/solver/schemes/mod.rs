@@ -109,8 +109,8 @@ impl<T: Real> SolverState<T> {
         let taken = self.slots();
         let mut free = (0..).map(Slot).filter(|slot| !taken.contains(slot));
         let free = [(); 2].map(|()| free.next().unwrap_or(Slot(0)));
-        // An iteration begins with the factor that carries the scale. If that is R, the first pass only gathers its
-        // sums.
+        // An iteration first updates the factor whose columns are not kept at unit length. If that is R, the first pass
+        // leaves S unchanged, and only gathers the sums for the update of R.
         let waits =
             problem.streamed.has_unit_columns && !self.scheme().has_begun() && !rule.is_simultaneous();
         let skips_update = waits || problem.streamed.known == problem.rank;

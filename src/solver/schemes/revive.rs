@@ -3,11 +3,11 @@
 //! One pass draws badly fitted rows, whose residuals become candidates. A dead component takes a candidate at once.
 //! Otherwise the next pass measures what each candidate would gain, and the best one replaces the component that would
 //! be missed least, if its gain is a worthwhile fraction of the objective and exceeds the cost of removing that
-//! component. Where a few rows or columns outweigh the rest, a nearly converged run may try the swap even if the cost is
-//! greater. A swap that does not soon beat the best iterate is undone.
+//! component. Where a few rows or columns outweigh the rest, a nearly converged run may try the swap even if the cost
+//! is greater. A swap that does not soon beat the best iterate is undone.
 //!
-//! A row's residual is of no use as a component of a tensor, or if the loss covers only listed entries. In those cases
-//! a dead component gets new random values.
+//! A row's residual is of no use as a component of a tensor, or if the entries are weighted. In those cases a dead
+//! component gets new random values.
 
 use std::sync::Arc;
 
@@ -25,7 +25,8 @@ use crate::solver::problem::{Entries, Problem};
 use crate::solver::request::Probe;
 use crate::solver::sums::{Block, CANDIDATES, Line, Totals};
 
-/// A component is swapped for a candidate only if the candidate's measured gain exceeds this fraction of the objective.
+/// A component is swapped for a new one only if the new one is measured to lower the squared error by more than this
+/// fraction of the objective.
 const WORTHWHILE: f64 = 0.005;
 /// A search for a better component starts when the objective's relative change in a pass first falls below each of
 /// these.
@@ -47,8 +48,8 @@ pub struct Search<T: Real> {
     occasions_used: usize,
     #[serde(default)]
     seeks_rare: bool,
-    /// Whether, once the run has nearly converged, to try a swap even if the candidate gains less than the removed
-    /// component loses.
+    /// Whether, once the run has nearly converged, to try swapping a component even if the new one removes less error
+    /// than dropping the old one adds.
     #[serde(default)]
     gambles: bool,
 }
@@ -66,7 +67,7 @@ enum Stage<T: Real> {
 pub enum Verdict<T: Real> {
     /// The run goes on from the point that the pass led to.
     Continue,
-    /// The run goes on from that point once some of its components have been replaced.
+    /// The run goes on from the point that the pass led to, once some of its components have been replaced.
     Replace(Replacement<T>),
     /// The run goes back to its best iterate.
     Retreat,
@@ -75,7 +76,8 @@ pub enum Verdict<T: Real> {
 /// Which components to replace, and with what. It is applied later than it is chosen, so that the run can first free a
 /// copy of R that it no longer needs.
 pub enum Replacement<T> {
-    /// The candidates, and pairs of a component and the candidate that replaces it.
+    /// A matrix whose columns are candidates for new components, and pairs of indices: a component, and the candidate
+    /// that replaces it.
     Candidates(Arc<Aligned<T>>, Vec<(usize, usize)>),
     /// The dead components get random values.
     Random { dead: Vec<usize>, seed: u64 },

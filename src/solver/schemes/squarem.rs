@@ -28,7 +28,7 @@ const MOST_STEPS_BACK: usize = 4;
 #[serde(bound = "")]
 pub struct Squarem<T: Real> {
     floor: f64,
-    /// The iterate x₀.
+    /// The last accepted iterate, x₀, from which the two steps of the rule begin.
     #[serde(rename = "settled")]
     scored: Point<T>,
     /// The objective of x₀.
@@ -40,9 +40,9 @@ pub struct Squarem<T: Real> {
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 enum Phase<T: Real> {
-    /// `next` becomes x₀ whatever its score.
+    /// `next` becomes the accepted iterate x₀, whatever its score.
     Accept,
-    /// `next` is x₁.
+    /// `next` is x₁, which is one step of the rule from x₀. The coming pass takes the second step.
     Second,
     /// `next` is an extrapolated point, which becomes x₀ only if its objective is no higher than that of the current
     /// x₀.

@@ -51,7 +51,8 @@ pub fn size(rows: usize, columns: usize, rank: usize) -> Option<usize> {
 pub struct Subsampling<T: Real> {
     /// The number of steps on the subsample between two reads.
     pub steps: usize,
-    /// The sums over all of V with the best iterate's S.
+    /// The sums over all of V with the best iterate's S, which correct the subsample's bias. It is `None` before the
+    /// first pass, and while a swap of components is tried or undone. No steps on the subsample are taken then.
     pub sums: Option<Arc<ExactSums<T>>>,
     /// Whether steps on the subsample must still be taken before the next pass over all of V.
     pub is_due: bool,

@@ -14,8 +14,8 @@ use crate::store::{Tall, steps};
 pub struct Fits<'a> {
     rows: Batched<'a>,
     clusters: usize,
-    /// For each sample, as `f32`: its log-likelihood term for each cluster, and then the sum of its values in the
-    /// reference's unit.
+    /// For each sample, as `f32`: its log-likelihood term for each cluster, and then the sum of its values divided by
+    /// `Reference::unit`, the value of one raw count.
     values: Tall,
 }
 
@@ -45,8 +45,8 @@ impl<'a> Fits<'a> {
     }
 
     /// Assigns the samples to the clusters, and returns the exposures, with a row for each cluster and a column for
-    /// each batch. An exposure is the sum of the totals of a batch's samples in all processes, each times the
-    /// probability that the sample is in the cluster.
+    /// each batch. An exposure is a sum over a batch's samples in all processes. Each sample adds its total count times
+    /// the probability that it is in the cluster.
     pub fn exposures(&self, log_normalisers: &DMatrix<f64>) -> Result<DMatrix<f64>> {
         let Self { rows, clusters, .. } = *self;
         let mut exposures = DMatrix::zeros(clusters, rows.batches.count());

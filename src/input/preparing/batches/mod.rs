@@ -1,5 +1,5 @@
-//! The step of preparation that `batch` asks for: it learns a factor for each batch and feature, or takes a model's, and
-//! multiplies the values by it. `prepare/batches/` has the mathematics.
+//! The step of preparation that `batch` asks for: it learns a factor for each batch and feature, or takes a model's,
+//! and multiplies the values by it. `prepare/batches/` has the mathematics.
 
 mod assignment;
 mod reference;

@@ -153,8 +153,9 @@ fn embed(drawn: Batched<'_>) -> Result<DMatrix<f64>> {
     Ok(embedded)
 }
 
-/// Clusters the `drawn` samples, and fits each feature's rate in each cluster. Returns the rates, and each batch's sums
-/// and exposures in the subsample. `sums` has the sum of each feature in each batch of the subsample.
+/// Clusters the `drawn` samples, and fits each feature's rate in each cluster. Returns the rates, and what the
+/// subsample shows of each batch: its sum of each feature, and how its total count is divided among the clusters.
+/// `sums` has the sum of each feature in each batch of the subsample.
 pub fn learn<'s>(drawn: Batched<'_>, sums: &'s Sheet) -> Result<(Reference, Observed<'s>)> {
     let context = drawn.context;
     let unit = unit(drawn)?;

@@ -30,7 +30,8 @@ pub struct Check {
     /// The comparison's values as numbers, dates and other types, each with a flag for whether any label has equalled
     /// it.
     keys: HashMap<Key, bool>,
-    /// Whether any value is a number or a time. If so, a label such as "NA" counts as missing.
+    /// Whether any of the comparison's values is a number, a date or a time. If so, a text label such as "NA" counts as
+    /// missing, unless the comparison also lists that text.
     has_typed_value: bool,
     /// The label type that the values were last checked against, so that the check is not repeated for each Arrow
     /// batch.
@@ -178,8 +179,9 @@ impl Check {
         [moment, clock, other].into_iter().chain(self.values().map(was_equalled)).collect()
     }
 
-    /// Returns the values that no label equalled, given the combined [`Self::findings`] of all processes. It fails if
-    /// all the text labels were dates or times and a value is not.
+    /// Returns the values that no label equalled, given the combined [`Self::findings`] of all processes. A comparison
+    /// of order, such as `<`, returns none. It fails if all the text labels were dates or times and a value is not. In
+    /// a test of equality, a value that does not start with a digit never causes that failure.
     pub fn unmet(&self, findings: &mut dyn Iterator<Item = bool>, condition: &str) -> Result<Vec<&Value>> {
         let [moment, clock, other] = [(); 3].map(|()| findings.next() == Some(true));
         let kind = match (moment, clock, other) {

@@ -159,8 +159,8 @@ impl<'p> Passes<'p> {
     }
 
     /// The mean and the variance of each feature that the plan keeps, before it is weighted. They are taken over the
-    /// kept samples of all processes, whose number is `samples`. The variance is divided by the number of values minus
-    /// `lost`.
+    /// kept samples of all processes, whose number is `samples`. The variance is the sum of squared deviations, divided
+    /// by the number of values minus `lost` degrees of freedom.
     pub fn moments(&self, stage: &str, plan: &Plan, samples: usize, lost: f64) -> Result<Sheet> {
         if !self.matrix.is_transposed {
             self.require(24 + 80 * plan.features() / self.matrix.columns)?;

@@ -67,8 +67,8 @@ impl Plan {
         Self::new(values, Subset::all(features), Subset::all(features))
     }
 
-    /// A plan that only applies this plan's baselines, its weights and its final scaling to unit length. It is for a matrix to which
-    /// the other steps have been applied already.
+    /// A plan that only applies this plan's baselines, its weights and its final scaling to unit length. It is for a
+    /// matrix to which the other steps have been applied already.
     pub fn weighting_only(self) -> Self {
         let features = self.features();
         let Self { baselines, weights, ends_at_unit_length, suits_tiles, .. } = self;
@@ -111,7 +111,7 @@ impl Plan {
             .map_or_else(|| Ok(vec![1.0; features.len()]), |weights| weights.read(features.clone()))
     }
 
-    /// The last steps for a range of the prepared features.
+    /// The baseline and the weight of each prepared feature in the range `features`.
     pub(super) fn finishes(&self, features: Range<usize>) -> Result<Vec<Finish>> {
         let baselines =
             self.baselines.as_ref().map(|baselines| baselines.read(features.clone())).transpose()?;
@@ -125,7 +125,8 @@ impl Plan {
     }
 }
 
-/// The last steps that one feature's values take.
+/// The last steps in preparing one feature's values: subtract `baseline`, raise a negative result to 0, and multiply by
+/// `weight`.
 #[derive(Clone, Copy)]
 pub struct Finish {
     baseline: f64,
