@@ -57,11 +57,12 @@ pub fn arrange(dataset: &mut Dataset<'_>, freedom: Freedom, context: &Context) -
     describe_again(dataset, context)
 }
 
-/// Removes the entries of some `features` from the dataset's matrix, so that those features count for nothing in a fit.
-/// The matrix keeps its shape.
+/// Removes the entries of some `features` from the dataset's matrix, or sets them to zero if the uncertainties store
+/// the same entries. The matrix keeps its shape.
 pub fn clear_features(dataset: &mut Dataset<'_>, features: &Subset, context: &Context) -> Result<()> {
     let loaded = set_loaded_aside(dataset, context)?;
-    // Listed uncertainties must go on listing the same entries as the values, so those become zeros and stay.
+    // Under `absent = "missing"`, the values and the uncertainties must store the same entries. So if there are
+    // uncertainties, the cleared values are kept as zeros.
     let keeps_places = loaded.lists() && dataset.uncertainties.is_some();
     let mut writer = writer_like(&loaded, context);
     loaded.for_each_run(context, &mut |first, lines| {
@@ -104,7 +105,8 @@ fn describe_again(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
 }
 
 /// The features that have an entry in any process's shard, or `None` if the empty features are to be kept. They are
-/// dropped only if `freedom` allows it, the matrix is sparse with very many features, and enough of those are empty.
+/// dropped only if the matrix is sparse with very many features, enough of those are empty, and at least
+/// `freedom.least_features` would remain.
 pub fn live_features(matrix: &Matrix<'_>, freedom: Freedom, context: &Context) -> Result<Option<Subset>> {
     let features = matrix.shape().1;
     let Some(least) = freedom.least_features else { return Ok(None) };

@@ -32,7 +32,7 @@ type Gather<'a> = dyn Fn(Range<usize>, &mut [u8]) + Send + Sync + 'a;
 #[derive(Clone)]
 pub enum Storage<'a> {
     Bytes(Region<'a>),
-    /// The bytes are cut into pieces of one length, which lie apart.
+    /// The array's bytes are stored in separate regions of equal length, which are listed here in order.
     Pieces(Arc<[Region<'a>]>),
     Strided(Arc<Gather<'a>>),
 }
@@ -43,7 +43,8 @@ pub struct RunBuffers {
     copied: ValueBuffer,
 }
 
-/// The `stored_axes` of an array of `count` axes, which is in Fortran's order or else in C's.
+/// The axes of an array of `count` axes, from the one that varies slowest in storage to the one that varies fastest.
+/// They are in Fortran order if `is_fortran`, and otherwise in C order.
 pub fn axis_order(count: usize, is_fortran: bool) -> Vec<usize> {
     if is_fortran { (0..count).rev().collect() } else { (0..count).collect() }
 }
@@ -118,9 +119,9 @@ impl<'a> Binary<'a> {
         Ok(Values { dtype, bytes })
     }
 
-    /// Sends an array of two axes to the sink, normally one sample after another. If it has very many features and each is stored
-    /// contiguously, it is sent one feature after another instead. A very long sample or feature that is stored
-    /// contiguously is sent in blocks, if the sink wants blocks.
+    /// Sends an array of two axes to the sink, normally one sample after another. If it has very many features and each
+    /// is stored contiguously, it is sent one feature after another instead. A very long sample or feature that is
+    /// stored contiguously is sent in blocks, if the sink wants blocks.
     pub fn read_matrix(
         &self,
         settings: &InputSettings,

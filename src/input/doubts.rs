@@ -33,7 +33,8 @@ pub fn warn_if_recipe_lacks_counts(
     }
 }
 
-/// Warns if `ngrams` is set, and the terms were not counted that way.
+/// Warns if `ngrams` is set but has no effect: the terms were already counted with another value, or the input has no
+/// documents. The second warning is left out when the input is read for a fitted model.
 pub fn warn_if_ngrams_are_unused(dataset: &Dataset<'_>, settings: &InputSettings, context: &Context) {
     match &dataset.origin.tokenisation {
         _ if settings.ngrams == 1 => {}

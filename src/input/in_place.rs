@@ -15,9 +15,10 @@ use crate::runtime::{Context, Use};
 use crate::store::scan::Scan;
 use crate::store::{Dtype, Matrix, is_very_sparse, scan};
 
-/// A dataset that reads `array` in place, or `None` if its layout or its values require a copy. It is also
-/// `None` if the settings refuse one of the values. The caller then decodes the array, which reports that
-/// value's position.
+/// A dataset that reads this process's shard of `array` in place, or `None` if the array must be copied. A copy is
+/// needed if its layout does not suit the engine, if it is very sparse, if its values must be changed, or if they are
+/// too large for the precision. The result is also `None` if the settings refuse a value. The caller then decodes the
+/// array, which reports that value's position.
 pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Option<Dataset<'a>>> {
     let input = &settings.input;
     let Some((whole, axes)) = array.in_place(input, context)? else { return Ok(None) };
@@ -52,8 +53,9 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     }))
 }
 
-/// This process's shard of a block store, read in place, or `None` if the settings require its values to be
-/// rewritten.
+/// This process's shard of a block store, read in place. It is `None` if the settings require the store's values to be
+/// changed, or its rows and columns to be swapped. It fails if the settings ask for another preparation than the one
+/// that the store has had.
 pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
     let path = part.name();
     let store = stored::open(part)?;

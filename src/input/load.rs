@@ -46,8 +46,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     };
     let mut dataset =
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
-    // `stays_upright` marks a table of components or a tensor. The rows of such an input are not samples, so the checks
-    // on the samples' names and on raw counts do not apply.
+    // `stays_upright` marks a table of components, a tensor or a table of uncertainties. Such an input is not a matrix
+    // of samples' values, so the checks on the samples' names and on raw counts do not apply.
     if !settings.input.stays_upright {
         let count = TypeCount::of(&dataset, context)?;
         if let Some(settings) =
@@ -69,7 +69,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         ));
     }
     doubts::warn_if_ngrams_are_unused(&dataset, &settings.input, context);
-    // The terms of documents are all different, and none is a counter of reads.
+    // These checks look for feature names that differ only in Unicode form, and for an RNA-seq tool's counters of
+    // unassigned reads. They are skipped when the features are the terms of documents.
     if let Some(names) = dataset.feature_names.as_ref().filter(|_| !dataset.holds_documents()) {
         names::warn_of_twins(names, "feature", context)?;
         if let Some(name) =
@@ -81,8 +82,8 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     Ok(dataset)
 }
 
-/// A checksum of what [`fingerprint_of`] leaves out: the paths of the parts, the lists of names, and an array's
-/// layout.
+/// A checksum of what [`fingerprint_of`] leaves out: the paths of the parts, the lists of names, the layout and type of
+/// an array, and any uncertainties that are given in memory.
 pub fn surroundings_of(source: &Source<'_>, settings: &InputSettings, files: &Files) -> Result<u32> {
     let parts = if let Content::Files = source.content { find_parts(settings, files)? } else { Vec::new() };
     surroundings(source, &parts, settings, files)
@@ -178,9 +179,8 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     Ok(Measurements { format, in_place, prepared, ..found })
 }
 
-/// The settings with which to decode the input. If a step of preparation must run after decoding, the values are
-/// decoded raw and the other steps wait too. The labels that `group_by` and `batch` need are added to those that are
-/// read.
+/// The settings with which to decode the input. If any step of preparation must run after decoding, they ask for raw
+/// values, and all the steps run afterwards. They also ask for the labels that `group_by` and `batch` need.
 fn for_reading(settings: &Settings) -> Result<Settings> {
     let mut reading =
         if preparing::is_wanted(settings) { preparing::for_raw_values(settings)? } else { settings.clone() };
@@ -341,8 +341,8 @@ fn load_files<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -
     Ok(Dataset { fingerprint, passes: dataset.passes, draft: Some(Arc::new(draft)), ..stored })
 }
 
-/// The store that an earlier run of this job left, if its `key` shows that it was made from the same input and
-/// settings.
+/// The block store that an earlier run of this job left. It is `None` unless `resume` is set and the store has this
+/// `key`, which shows that it was made from the same input and settings.
 fn kept_store(key: &str, settings: &Settings, context: &Context) -> Result<Option<Store>> {
     let path = context.kept_store.as_deref().filter(|path| settings.resume && path.exists());
     Ok(path.map(Store::open).transpose()?.filter(|store| store.directory.provenance.key == key))
@@ -362,7 +362,8 @@ struct Decoded {
     dataset: Dataset<'static>,
     /// The checksums of the values, if they were written to the start of a block store.
     begun: Option<Checksums>,
-    /// The number of this process's samples that came from each part. It is empty if a sample may span several parts.
+    /// The number of this process's samples that came from each part. It is empty if a sample may span several parts,
+    /// as in a long table or in parts that each add features.
     counts: Vec<usize>,
 }
 

@@ -77,9 +77,9 @@ impl<'a> Source<'a> {
         Self { content: Content::Files, feature_names: None, learned: None, uncertainty: None }
     }
 
-    /// An array of two or more axes, which `fit` flattens as `sample_axes` says. A contiguous array with each sample's values together is usually read in place. If its
-    /// layout does not suit the engine, its values must be changed or nearly all are zero, it is copied within the
-    /// memory budget.
+    /// An array of two or more axes. If it has more than two, `fit` flattens it as `sample_axes` says. A contiguous
+    /// array with each sample's values together is usually read in place. It is copied, within the memory budget, if
+    /// its layout does not suit the engine, if its values must be changed, or if nearly all of them are zero.
     pub fn array<E: Element, D: Dimension>(view: ArrayView<'a, E, D>) -> Self {
         let view = view.into_dyn();
         let shape = view.shape().to_vec();

@@ -22,7 +22,7 @@ pub struct Done {
 
 impl Done {
     /// The steps that the parts have had, or `None` if the parts are not block stores. It fails if they were prepared
-    /// differently.
+    /// differently, or if one was converted with another value of `absent`.
     pub fn of(parts: &Parts, absent: Absent, context: &Context) -> Result<Option<Self>> {
         if parts.format != InputFormat::Store {
             return Ok(None);

@@ -27,7 +27,8 @@ pub trait ChunkSource {
     /// The error to show when the chunk at `place` does not decode.
     fn error(&self, place: &[usize], fault: Self::Fault) -> Error;
 
-    /// Tells the source that no row from `end` onwards will be read, so that it need not prefetch those rows.
+    /// Tells the source that no index of the first axis from `end` onwards will be read, so that it need not prefetch
+    /// those chunks.
     fn stop_prefetching_at(&mut self, _end: usize) {}
 }
 
@@ -70,8 +71,8 @@ impl<S: ChunkSource> ChunkReader<S> {
         }
     }
 
-    /// Makes the reader decode at most 64 chunks at a time, and fewer if they are large. This saves memory for label
-    /// columns, many of which are open at once.
+    /// Makes the reader decode at most 64 chunks at a time, and fewer if they are large. This saves memory when many
+    /// label columns are open at once.
     pub fn limit_read_ahead(&mut self) {
         self.chunks_at_once = (BYTES_PER_THREAD / self.chunk_bytes().max(1)).clamp(1, 64);
     }
@@ -91,7 +92,7 @@ impl<S: ChunkSource> ChunkReader<S> {
         self.grid.row_elements() * self.fill.len()
     }
 
-    /// The most bytes that [`Self::copy_rows`] keeps in memory between calls.
+    /// An upper bound on the bytes that [`Self::copy_rows`] keeps in memory between calls.
     pub fn held_bytes(&self) -> usize {
         self.band_height().min(self.grid.shape[0]) * self.row_bytes()
     }

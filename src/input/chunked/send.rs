@@ -21,7 +21,7 @@ pub struct DenseSender<'a> {
 }
 
 impl DenseSender<'_> {
-    /// Sends the next whole lines.
+    /// Unpacks the next whole rows or columns, if the array has a packing, and sends them to the sink.
     pub fn lines(&mut self, stored: Lines<'_>) -> Result<()> {
         stored.pieces(BLOCK).try_for_each(|piece| match self.packing {
             Some(packing) => self.sink.dense(packing.unpack(piece.values).as_slice().into()),
@@ -29,7 +29,8 @@ impl DenseSender<'_> {
         })
     }
 
-    /// Sends many whole lines, the first of which has the number `first`, in the way that the sink prefers.
+    /// Sends whole rows or columns, the first of which has the number `first`. They go as a block if the sink wants
+    /// blocks, and otherwise as the next lines.
     pub fn band(&mut self, first: usize, stored: Lines<'_>) -> Result<()> {
         if self.sink.wants_blocks() { self.block((first, 0), stored) } else { self.lines(stored) }
     }

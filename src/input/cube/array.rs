@@ -1,4 +1,4 @@
-//! An array as its file stores it: a shape, and a way to read any box of it.
+//! An array as its file stores it: a shape, and a way to read any range of indices along each axis (a box).
 
 use std::ops::Range;
 use std::path::Path;
@@ -19,7 +19,7 @@ pub struct Cube<'r> {
     pub stored_shape: Vec<usize>,
     /// For each stored axis, its number among the axes that the user sees.
     pub stored_axes: Vec<usize>,
-    /// The sides of the smallest box that is cheap to read, such as a chunk.
+    /// The length along each stored axis of the smallest region that is cheap to read, such as a chunk.
     pub unit: Vec<usize>,
     pub encoding: Encoding,
     pub read: ReadBox<'r>,
@@ -63,7 +63,7 @@ impl<'r> Cube<'r> {
         Self { read: Box::new(move |region, out| read(&region[1..], out)), ..self }
     }
 
-    /// The shape that the user sees.
+    /// The array's shape, with the axes in the user's order and not in the order of storage.
     pub fn shape(&self) -> Vec<usize> {
         let mut shape = self.stored_shape.clone();
         self.stored_axes.iter().zip(&self.stored_shape).for_each(|(&axis, &length)| shape[axis] = length);

@@ -1,7 +1,9 @@
-//! Walks an array in boxes, and puts each box in the order of the matrix that the array is flattened into.
+//! Reads an array one box at a time, and puts each box in the order of the matrix that the array is flattened into. A
+//! box is a range of indices along each axis.
 //!
-//! A box is made of whole units of the file, so that nothing is decoded twice. It is as long as the budget allows along
-//! the axes that vary fastest in the matrix, so that it lands there in long runs.
+//! A box is made of whole pieces that the file reads cheaply, such as chunks, so that nothing is decoded twice. It is
+//! as long as the budget allows along the axes that vary fastest in the matrix, so that it fills long runs of the
+//! matrix.
 
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -15,11 +17,13 @@ use crate::input::reader::{Values, arrays, limits};
 use crate::runtime::{Context, Use};
 use crate::store::{Region, SteadyFile, ValueBuffer};
 
-/// The most bytes of a box, unless one unit of the file is larger.
+/// The most bytes of the array that are read at a time. The smallest piece that is cheap to read, such as a chunk, is
+/// read whole even if it is larger.
 const LARGEST_BOX: usize = 16 << 20;
 
 pub struct Walk {
-    /// The array's axes in the matrix's order, cut into boxes. The first `line_axes` of them index the matrix's lines.
+    /// The array's shape, with its axes in the matrix's order. Each chunk of this grid is read at one time. The first
+    /// `line_axes` axes index the matrix's lines, and the others run along a line.
     grid: Grid,
     line_axes: usize,
     /// For each axis of `grid`, its place among the stored axes.
@@ -27,13 +31,14 @@ pub struct Walk {
 }
 
 impl Walk {
-    /// `of_lines` are the axes that index the matrix's lines, and `within` those that run along a line.
+    /// Plans how to read `cube` within the budget. `of_lines` are the axes that index the matrix's lines, and `within`
+    /// are those that run along a line.
     pub fn new(cube: &Cube<'_>, of_lines: &[usize], within: &[usize], context: &Context) -> Self {
         let room = (limits::largest_buffer(context) / 2).min(LARGEST_BOX);
         Self::with_room(cube, of_lines, within, room / cube.encoding.dtype.size())
     }
 
-    /// Like [`Self::new`], with boxes of at most `room` elements.
+    /// Like [`Self::new`], but at most `room` elements are read at a time, unless one `cube.unit` has more.
     pub fn with_room(cube: &Cube<'_>, of_lines: &[usize], within: &[usize], room: usize) -> Self {
         let place = |axis: &usize| cube.stored_axes.iter().position(|stored| stored == axis);
         let order: Vec<usize> = of_lines.iter().chain(within).filter_map(place).collect();
@@ -54,7 +59,7 @@ impl Walk {
         (lines.iter().product(), within.iter().product())
     }
 
-    /// Whether each box is some consecutive whole lines of the matrix.
+    /// Whether each read of the array (a box) gives consecutive whole lines of the matrix.
     pub fn gives_whole_lines(&self) -> bool {
         let Grid { shape, chunk } = &self.grid;
         let last_cut = (0..shape.len()).rfind(|&axis| chunk[axis] < shape[axis]).unwrap_or(0);
@@ -69,7 +74,8 @@ impl Walk {
         places.map(move |place| place.into_iter().enumerate().map(span).collect())
     }
 
-    /// Reads one box, and returns it in the matrix's order and this machine's byte order.
+    /// Reads one `region` of the array, whose axes are given in the matrix's order. Returns its values in that order
+    /// and in native byte order.
     fn read<'b>(
         &self,
         cube: &mut Cube<'_>,
@@ -91,8 +97,8 @@ impl Walk {
         Ok(Values { dtype, bytes: ordered })
     }
 
-    /// Gives `take` the numbers and the values of the lines in each box that has any of the `wanted` lines. The walk
-    /// must give whole lines.
+    /// Reads the array in bands of whole lines, skipping the bands that have none of the `wanted` lines. Calls `take`
+    /// with each band's line numbers and values. [`Self::gives_whole_lines`] must be true.
     pub fn for_each_band(
         &self,
         cube: &mut Cube<'_>,

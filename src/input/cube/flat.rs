@@ -1,4 +1,4 @@
-//! Reads boxes of an array that is stored as plain bytes.
+//! Reads boxes of an array that is stored as plain bytes. A box is a range of indices along each axis.
 
 use std::ops::Range;
 
@@ -10,7 +10,8 @@ use crate::store::{Dtype, steps};
 /// The fewest bytes that are worth a read of their own.
 const LEAST_READ: usize = 4 << 10;
 
-/// The smallest box that is cheap to read from a contiguous array of this `shape`, in C order.
+/// The length along each axis of the smallest region that is cheap to read from a contiguous array of this `shape`, in
+/// C order.
 pub fn unit(shape: &[usize], dtype: Dtype) -> Vec<usize> {
     let mut wanted = LEAST_READ / dtype.size();
     let mut unit = vec![1; shape.len()];

@@ -8,8 +8,8 @@ use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, Result};
 use crate::input::reader::Sink;
 
-/// While a tensor would be flattened into rows shorter than this, which are slow to stream, more of its axes go into
-/// the columns.
+/// Short rows are slow to stream. So more of a tensor's axes go into the columns until its rows have at least this many
+/// values, as far as [`LONGEST_ROW`] allows.
 const SHORTEST_ROW: usize = 128;
 /// No further axis of a tensor goes into the columns if that would make the rows longer than this.
 const LONGEST_ROW: usize = 1 << 16;
@@ -17,7 +17,7 @@ const LONGEST_ROW: usize = 1 << 16;
 /// What a format knows about the meaning of an array's axes.
 #[derive(Default)]
 pub struct Presumed {
-    /// The axis that runs over the bands of a picture, if the file says which that is.
+    /// The axis that runs over a picture's colour channels or spectral bands, if the file says which that is.
     pub bands: Option<usize>,
     /// Whether the file is always a spectral scene, so that a sample is a pixel unless the user says otherwise.
     pub is_scene: bool,
@@ -74,7 +74,8 @@ pub fn leading_axes(shape: &[usize]) -> usize {
     split
 }
 
-/// The axes as the dataset records them, and the words that tell the user of them.
+/// Returns the axes of the samples and of the features, and a phrase that describes them to the user. `of_rows` has the
+/// axes of the rows in place of the samples', so it is swapped if `samples = "columns"`.
 pub fn described(of_rows: &Axes, settings: &InputSettings) -> (Axes, String) {
     let axes = if settings.samples == Some(Samples::Columns) { of_rows.swapped() } else { of_rows.clone() };
     let words =
@@ -91,7 +92,8 @@ pub fn announce(name: &Path, of_rows: &Axes, settings: &InputSettings, sink: &mu
     sink.axes(name, axes, words)
 }
 
-/// Fails if `sample_axes` asks for something that a matrix does not do by default. `input` describes the matrix.
+/// Fails unless `sample_axes` is empty or `[0]`, the only values that suit an input of two axes. `input` names that
+/// input in the error.
 pub fn refuse_sample_axes(settings: &InputSettings, input: &dyn Display) -> Result<()> {
     if matches!(settings.sample_axes[..], [] | [0]) {
         return Ok(());

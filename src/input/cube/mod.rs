@@ -1,7 +1,8 @@
 //! Arrays of three or more axes, such as movies and spectral scenes, which are flattened into samples × features.
 //!
-//! A format describes its array as a [`Cube`]. `flattening` decides which axes are the samples. `boxes` walks the
-//! array in boxes that suit both the file and the matrix. `flat` reads boxes from an array that is stored as plain bytes.
+//! A format describes its array as a [`Cube`]. `flattening` decides which axes are the samples. `boxes` reads the array
+//! in boxes (a range of indices along each axis) that suit both the file and the matrix. `flat` reads boxes from an
+//! array that is stored as plain bytes.
 
 mod array;
 mod boxes;
@@ -57,8 +58,9 @@ impl<'r> Cube<'r> {
         flattened.send_values(None, context, sink)
     }
 
-    /// Sends an array that lies in `tree` to the sink. `labels` says where an axis has its labels, which are used if
-    /// that axis alone indexes the samples or the features.
+    /// Sends an array that is stored in `tree` to the sink, with its labels. Given an axis, the function `labels`
+    /// returns where that axis's labels are stored. They are used only if that axis alone indexes the samples or the
+    /// features.
     pub fn read_labelled(
         self,
         (tree, labels): (&dyn Tree, &dyn Fn(usize) -> Option<Description>),

@@ -1,4 +1,4 @@
-//! The arithmetic of boxes in an array that is laid out in C order.
+//! Index arithmetic for a box (a range of indices along each axis) of an array that is laid out in C order.
 
 use std::ops::Range;
 
@@ -12,7 +12,8 @@ fn strides_of(shape: &[usize]) -> Vec<usize> {
     (0..shape.len()).map(|axis| shape[axis + 1..].iter().product()).collect()
 }
 
-/// The position of each index of a box, in C order, when a step along each axis skips `strides`.
+/// The offset in storage of each element of `region`, listed in C order. A step along axis `i` skips `strides[i]`
+/// elements.
 fn offsets(region: Vec<Range<usize>>, strides: Vec<usize>) -> impl Iterator<Item = usize> {
     (0..region.iter().map(Range::len).product()).map(move |mut number: usize| {
         let mut offset = 0;
@@ -32,10 +33,12 @@ pub fn runs_of(shape: &[usize], region: &[Range<usize>]) -> impl Iterator<Item =
     offsets(region[..last_cut].into(), strides).map(move |offset| offset + start..offset + end)
 }
 
-/// Copies a box with these `sides` from `from` to `out`, so that axis `order[i]` becomes axis `i`.
+/// Copies an array of the shape `sides` from `from` to `out`, so that axis `order[i]` becomes axis `i`. Both are in C
+/// order.
 pub fn permute(from: &[u8], sides: &[usize], order: &[usize], dtype: Dtype, out: &mut [u8]) {
     let strides = strides_of(sides);
-    // Axes that stay neighbours move as one. Each is given as its length and its stride in `from`.
+    // Axes that are neighbours both in `from` and in `out` are merged into one. Each entry of `axes` is a length and a
+    // stride in `from`.
     let mut axes: Vec<(usize, usize)> = Vec::new();
     for &axis in order.iter().filter(|&&axis| sides[axis] > 1) {
         match axes.last_mut() {

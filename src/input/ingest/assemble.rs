@@ -23,7 +23,7 @@ const PIECE: usize = 1 << 19;
 const VALUE_BYTES: usize = 32;
 
 /// Takes whole samples in order, prepares them and writes them to a matrix. If `is_transposed` is set, it takes whole
-/// features instead.
+/// features instead, and prepares the samples at the end.
 pub struct SampleWriter<'c> {
     context: &'c Context<'c>,
     preparation: Preparation,
@@ -163,8 +163,8 @@ impl<'c> SampleWriter<'c> {
     }
 }
 
-/// Values that arrived out of the stored matrix's row order, and wait in a transposer or a sorter until their rows are
-/// whole. The waiting rows are numbered from 0.
+/// Values that arrived out of the stored matrix's row order. Dense values wait in a transposer, and sparse ones in a
+/// sorter, until their rows are whole. The waiting rows are numbered from 0.
 #[derive(Default)]
 pub enum Pending<'c> {
     #[default]

@@ -50,7 +50,7 @@ struct Found {
     /// The feature's position in order of first appearance.
     first: usize,
     parts: usize,
-    /// A checksum of the feature's ID, from the first part that gives it an ID.
+    /// A checksum of the feature's ID without its version suffix, from the first part that gives it an ID.
     id: Option<u32>,
 }
 
@@ -230,7 +230,8 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Moves the samples' values to the joined matrix's columns. Returns sparse offsets, columns and values.
+    /// Moves the samples' values to the joined matrix's columns, and returns sparse offsets, columns and values.
+    /// Features that the joined matrix lacks are dropped. So are zeros, unless `keeps_zeros` is set.
     pub fn apply(&self, samples: Lines<'_>, keeps_zeros: bool) -> (Vec<u64>, Vec<u32>, Vec<f64>) {
         let all = samples.values.widened();
         let mut entries = Vec::new();

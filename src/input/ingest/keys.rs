@@ -18,20 +18,21 @@ use crate::input::locate::natural_runs;
 use crate::runtime::{Context, Use};
 use crate::store::{Names, NamesWriter, Sorter};
 
-/// Flipping this bit turns a signed integer into an unsigned code that sorts in the same order.
+/// The sign bit. Flipping it turns an i64 key into a u64 that sorts in the same order.
 const SIGN: u64 = 1 << 63;
-/// An integer key from 0 to below this limit is used directly as its provisional number in [`Distinct`], so it needs no
-/// hash table. The same holds for a text key whose code is below the limit.
+/// [`Distinct`] gives each key a u32 that stands for it until the keys are sorted. An integer key from 0 to below this
+/// limit stands for itself, so it needs no hash table. A text key is first replaced by its position in order of first
+/// appearance, and then treated in the same way. All other keys are numbered from this limit upwards.
 const SMALL: u64 = 1 << 22;
 /// The bytes needed for each distinct key while the keys are sorted, or while a sample with a value for every
 /// key is stored.
 const RANKING_BYTES: usize = 32;
 
-/// Converts one column's keys to 64-bit codes, and back. An integer's code keeps its order and needs no memory. Text
-/// keys are numbered in order of first appearance.
+/// Converts each key of one column to a u64, called its code, and back. The codes of integer keys sort as the keys do,
+/// and need no table. Text keys get the codes 0, 1, 2 and so on, in order of first appearance.
 pub struct Codes {
     pub name: String,
-    /// The column's type in the first part.
+    /// The column's type in the first part. For a dictionary-encoded column, it is the type of the dictionary's values.
     original: DataType,
     text: Option<Interner>,
     limit: usize,
@@ -89,12 +90,13 @@ impl Codes {
             .transpose()
     }
 
-    /// Whether the table of text keys has outgrown its limit.
+    /// Whether the table of text keys has outgrown its memory limit, or is close to the 2 GiB of text that it can hold.
     pub fn is_full(&self) -> bool {
         self.text.as_ref().is_some_and(|text| text.resident() > self.limit || text.bytes > 15 << 27)
     }
 
-    /// Removes and returns the text keys seen so far, in the order of their codes. Later keys are coded from 0 again.
+    /// Removes and returns the distinct text keys seen so far, in order of first appearance. Later keys are numbered
+    /// from 0 again. Returns `None` for a column of integers.
     pub fn take_text(&mut self) -> Option<StringArray> {
         let mut old = std::mem::replace(self.text.as_mut()?, Interner::new());
         Some(old.builder.finish().values().as_string().clone())
@@ -125,7 +127,8 @@ impl Codes {
         })
     }
 
-    /// The code that stands for the integer key 0 or, in a column of text, for the first key that was seen.
+    /// The u64 that [`Self::encode`] gives to the integer key 0 or, in a column of text, to the first key that was
+    /// seen.
     fn origin(&self) -> u64 {
         if self.text.is_some() || self.original == DataType::UInt64 { 0 } else { SIGN }
     }
@@ -169,8 +172,8 @@ impl Interner {
             Some(u64::from(code))
         });
         let codes = codes.collect();
-        // The builder also keeps a code for every row that it is given. That list is not needed, so it is emptied
-        // when it grows.
+        // The builder also keeps a dictionary index for every row that it is given. That list is not needed, so it is
+        // emptied when it grows.
         if self.builder.len() > (self.bytes / 4).max(1 << 18) {
             self.builder.finish_preserve_values();
         }
@@ -203,8 +206,8 @@ impl Decoder {
     }
 }
 
-/// The distinct keys of a column. Each key gets a provisional number when it is first seen, and a rank in sorted
-/// order at the end.
+/// The distinct keys of a column. Each key gets a u32 that stands for it while the table is read. At the end,
+/// [`Self::rank`] maps those numbers to the keys' positions in sorted order.
 pub struct Distinct {
     codes: Codes,
     small: Vec<bool>,

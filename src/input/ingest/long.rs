@@ -37,10 +37,11 @@ pub struct LongTable<'c> {
     feature_key: String,
     entries: Pending<'c>,
     /// Set once the samples' text keys have outgrown their memory limit. It holds the entries that have arrived since
-    /// then, in scratch, and the integer code that the next entry's key gets if that key is new.
+    /// then, in scratch. The number is a counter that rises with each entry. If an entry's key is new, the counter's
+    /// value becomes that sample's row number in the sort.
     spilled: Option<(Piles<'c>, u64)>,
-    /// Hashes the samples' keys after they have outgrown RAM. The keys then get their integer codes only at
-    /// the end, and until then the hashes tell the samples apart.
+    /// Hashes the samples' keys after they have outgrown RAM. New keys then get their row numbers only at the end, and
+    /// until then the hashes tell the samples apart.
     hasher: RandomState,
     /// Set once the features' keys have outgrown RAM. The keys are then only counted, so that the error can name a
     /// sufficient budget.
@@ -93,14 +94,15 @@ impl LongBatch<'_> {
         flaw.at(self.path, &format!("row {} ({}), counting from 0", self.first + flaw.entry, keys.join(", ")))
     }
 
-    /// A converter from the keys in `column` to integer codes. Its table of text keys may take `limit` bytes.
+    /// A converter from the keys in `column` to u64 numbers. Its table of text keys may take `limit` bytes.
     pub fn codes(self, column: usize, limit: usize) -> Codes {
         let field = self.batch.schema_ref().field(column);
         Codes::new(field.name(), field.data_type(), limit)
     }
 }
 
-/// The first three columns of `table`, which are the two keys and the value. Any later columns are labels.
+/// The first three columns of `table`, which are the two keys and the value. Any later columns are labels. It fails if
+/// `triples` names more than three columns, as for a tensor.
 pub fn without_labels(table: &RecordBatch, settings: &InputSettings) -> Result<RecordBatch> {
     if settings.triples.len() > 3 {
         return Err(Error::settings(
@@ -205,7 +207,8 @@ impl<'c> LongTable<'c> {
     }
 
     /// Adds the next entries. `rows` has their keys and values, and `table` has the same rows with their labels too.
-    /// `expected` is the number of entries that the file declares.
+    /// `expected` is the number of entries that the file declares. Once the features' keys have outgrown their memory
+    /// limit, the entries are discarded and those keys are only counted, and [`Self::finish`] fails.
     pub fn push(
         &mut self,
         rows: LongBatch<'_>,

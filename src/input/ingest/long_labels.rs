@@ -198,8 +198,9 @@ pub struct GatheredLabels {
 }
 
 impl GatheredLabels {
-    /// The label columns, with their names, for a range of the sorted samples. `show_sample` describes a sample by
-    /// its offset in `rows`.
+    /// The label columns, with their names, for a range of the sorted samples. It also records which labels vary within
+    /// one of those samples, and fails if such a label is required. `show_sample` describes a sample by its offset in
+    /// `rows`.
     pub fn of_rows(
         &mut self,
         notes: &Notes,

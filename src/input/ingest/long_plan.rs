@@ -71,9 +71,9 @@ fn is_asked_for(label: &str, settings: &InputSettings) -> bool {
         || settings.id_columns.iter().any(|asked| asked.to_lowercase() == label.to_lowercase())
 }
 
-/// Reports that a long table's label was left out because it varies within a sample. This is a warning if `id_columns`
-/// asks for the label. It is also one if `id_columns` is empty and no setting such as `where` names the label.
-/// Otherwise it is added to `remarks`.
+/// Reports that a long table's label was left out because it varies within a sample. It warns if `id_columns` asks for
+/// the label, or if `id_columns` is empty and no setting such as `where` names the label. Otherwise it only adds a line
+/// to `remarks`.
 pub fn report_varying(label: &str, settings: &InputSettings, remarks: &mut Vec<String>, context: &Context) {
     let finding = format!("{label:?} varies within a sample, so it is not carried to H");
     if is_asked_for(label, settings) {

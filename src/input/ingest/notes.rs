@@ -9,29 +9,30 @@ use crate::runtime::Context;
 use crate::store::build::sorter::FIRST_NOTE;
 use crate::store::{Region, SortedRows, Spool, ValueBuffer};
 
-/// The column of the extra entry (a note) in a sample's row whose value is the position of the sample's text key on a
-/// [`Shelf`].
+/// A column number that no feature has. While a long table is sorted, a sample's entry in this column holds the
+/// position of its text key in a [`Shelf`].
 pub const KEY: u32 = FIRST_NOTE;
-/// The column of the extra entry (a note) in a sample's row whose value is the position of the sample's labels on a
-/// [`Shelf`].
+/// A column number that no feature has. While a long table is sorted, a sample's entry in this column holds the
+/// position of its labels in a [`Shelf`].
 pub const LABELS: u32 = FIRST_NOTE + 1;
-/// The column of the extra entry (a note) that is sorted in place of entries that failed `where`. It keeps a row for a
-/// sample even if all its entries failed, so that the sample is still counted.
+/// A column number that no feature has. An entry that fails `where` is replaced by a placeholder in this column. So a
+/// sample keeps its row, and is counted, even if all its entries fail.
 pub const REFUSED: u32 = FIRST_NOTE + 2;
-/// The column of the extra entry (a note) in a sample's row whose value is the hash of the sample's first label. The
-/// hashes of its other labels are in the next columns.
+/// A column number that no feature has. While a long table is sorted, a sample's entry in column `FIRST_HASH + i` holds
+/// the hash of its label `i`. Two different hashes show that the label varies within the sample.
 pub const FIRST_HASH: u32 = FIRST_NOTE + 3;
 
-/// The notes of a batch of sorted samples. A note is an extra entry in a sample's row, which carries a fact such as a
-/// label's hash through the sort.
+/// The extra entries of a batch of sorted samples. Such an entry, called a note, is not a value of the matrix. It
+/// carries a fact about its sample, such as a label's hash, through the sort.
 pub struct Notes {
-    /// Where each sample's notes start in `notes`, and then where the last sample's end.
+    /// Sample `i` has the pairs of column and value in `notes[offsets[i]..offsets[i + 1]]`.
     offsets: Vec<usize>,
     notes: Vec<(u32, f64)>,
 }
 
 impl Notes {
-    /// Removes the notes from `rows` and returns them, so that `rows` is left with only the matrix's values.
+    /// Removes and returns the entries of `rows` that are in column [`FIRST_NOTE`] or beyond, so that `rows` is left
+    /// with only the matrix's values.
     pub fn take_from(rows: &mut SortedRows) -> Self {
         let mut taken = Self { offsets: vec![0], notes: Vec::new() };
         let mut start = 0;
@@ -52,7 +53,8 @@ impl Notes {
         taken
     }
 
-    /// The first note that sample `row` has in `column`, and whether a later note in that column differed from it.
+    /// The first value that sample `row` was given in the extra column `column`, and whether a later value there
+    /// differed from it. It is `None` if the sample has no entry in that column.
     pub fn get(&self, row: usize, column: u32) -> Option<(u64, bool)> {
         let own = &self.notes[self.offsets[row]..self.offsets[row + 1]];
         let value = own[own.binary_search_by_key(&column, |note| note.0).ok()?].1;

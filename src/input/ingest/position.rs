@@ -52,8 +52,8 @@ impl Position {
     }
 
     /// Whether each part adds features instead of samples. Parts are stacked by rows, so they add features if the
-    /// `samples` setting makes the columns the samples. They still add samples if the format's own default is samples
-    /// in columns, or if `join` matches the parts.
+    /// `samples` setting makes the columns the samples. There are two exceptions, in which they add samples: the format
+    /// keeps its samples in columns by default, or `join` matches the parts.
     pub fn parts_add_features(&self) -> bool {
         self.samples_are == Samples::Columns && self.header.samples == Samples::Rows && !self.is_joined
     }

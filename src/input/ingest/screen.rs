@@ -1,4 +1,5 @@
-//! Refuses or mends negative, missing and infinite values.
+//! Checks for negative, missing and infinite values. Infinite values are always refused. The others are refused,
+//! replaced by 0 or (if missing) masked, as the settings say.
 
 use std::path::Path;
 

@@ -5,17 +5,19 @@ use std::path::{Path, PathBuf};
 use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, Result};
 
-/// The shape that the parts have shown so far.
+/// The shape of the first part, which the later parts are checked against.
 #[derive(Default)]
 pub struct PartShapes {
     first: Option<(PathBuf, Axes)>,
-    /// Whether the parts, put one after another, do not make up one array.
+    /// Whether the parts differ in length along an axis other than the one that they are stacked on, so that they do
+    /// not make up one array.
     is_ragged: bool,
 }
 
 impl PartShapes {
-    /// Records a part's shape, and returns whether it is the first. `adds_features` says that each part adds features
-    /// to the same samples, and not samples with the same features.
+    /// Records a part's shape, and returns whether it is the first part. `adds_features` says that each part adds
+    /// features instead of samples. It fails if the shape of a sample differs from the first part's or, with
+    /// `adds_features`, if the shape of a feature does.
     pub fn add(&mut self, path: &Path, axes: Axes, adds_features: bool) -> Result<bool> {
         let Some((first_path, first)) = &self.first else {
             self.first = Some((path.into(), axes));

@@ -19,8 +19,8 @@ const PILES: usize = 8;
 /// The bytes that a key takes in the hash table beside its text, at the moment when the table doubles.
 const KEY_BYTES: usize = 112;
 
-/// The fixed-size start of an entry's record in scratch: the code, the value, the feature and the key's
-/// length. The key's bytes follow it.
+/// The fixed-size start of an entry's record in scratch. It holds the row number that the key gets if it is new (u64),
+/// the value (f64), the feature (u32) and the key's length (u32). The key's bytes follow it.
 type Head = [u32; 6];
 
 pub struct Piles<'c> {
@@ -30,9 +30,9 @@ pub struct Piles<'c> {
 }
 
 impl<'c> Piles<'c> {
-    /// Makes the scratch files, and writes the `known` keys to them. Those keys were given integer codes while they
-    /// still fitted in RAM, and are in the order of the codes. Each is written as a record that is not an entry of the
-    /// matrix, so that it keeps its code.
+    /// Makes the scratch files, and writes the `known` keys to them. Those keys were numbered while they still fitted
+    /// in RAM, and `known` lists them in that order. Each is written as a record without a value, so that it keeps its
+    /// number.
     pub fn new(known: &StringArray, context: &'c Context<'c>) -> Result<Self> {
         let mut piles = Self::empty(context);
         known
@@ -51,15 +51,17 @@ impl<'c> Piles<'c> {
         }
     }
 
-    /// Adds an entry. If this is the key's first entry, the key gets `code`, so `code` must exceed all earlier codes.
+    /// Adds an entry. If this is the key's first entry, `code` becomes the key's row number in the sort. So `code` must
+    /// be greater in each call.
     pub fn push(&mut self, key: &[u8], code: u64, feature: u32, value: f64) -> Result<()> {
         let head: Head = bytemuck::cast([code, value.to_bits(), bytemuck::cast([feature, key.len() as u32])]);
         let pile = &mut self.piles[self.hasher.hash_one(key) as usize % PILES];
         pile.append(bytemuck::bytes_of(&head)).and_then(|()| pile.append(key))
     }
 
-    /// Gives `sorter` every entry, with the code of its key as the row. Returns a [`Shelf`] with the keys'
-    /// text. For each key, `sorter` also gets a [note](super::notes) of where its text lies on that shelf.
+    /// Gives `sorter` every entry, in the row whose number came with its key's first entry. Returns a [`Shelf`] with
+    /// the keys' text. Each row also gets an extra entry in column [`KEY`], which holds the position of its key in that
+    /// shelf.
     pub fn finish(self, sorter: &mut Sorter<'c>) -> Result<Shelf> {
         let context = self.context;
         let mut texts = ShelfWriter::new(0, self.context);

@@ -24,7 +24,7 @@ pub struct Measurements {
     pub format: Option<InputFormat>,
     pub samples: usize,
     pub features: usize,
-    /// The type of the first part's values, or `None` for text.
+    /// The type of the first part's values, or `None` if its format declares no type, as with a text file.
     pub dtype: Option<Dtype>,
     pub samples_are: Option<Samples>,
     pub label_names: Vec<String>,
@@ -51,10 +51,10 @@ pub struct Measurements {
 }
 
 impl Measurements {
-    /// Whether these measurements may differ from the loaded matrix, so that the input must be loaded to
-    /// describe it. There are four cases. Documents have no features yet. Repeated pairs of sample and feature may be merged. A long table's
-    /// labels may be dropped because they vary within a sample. A recipe may have guessed wrongly which key
-    /// of a long table names the samples.
+    /// Whether these measurements may differ from the loaded matrix, so that the input must be loaded to describe it.
+    /// There are four cases. Documents have no features until their terms are counted. Repeated pairs of sample and
+    /// feature may be merged. A long table's labels may be dropped because they vary within a sample. A recipe may have
+    /// guessed wrongly which key of a long table names the samples.
     pub fn need_loading(&self, settings: &InputSettings) -> bool {
         let must_repeat = u128::from(self.tally.count) > self.samples as u128 * self.features as u128;
         let repeats_matter =

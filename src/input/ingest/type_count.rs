@@ -38,7 +38,8 @@ impl TypeCount {
         })
     }
 
-    /// Counts the next samples, given their label columns.
+    /// Counts the next samples, and those that have a mutation type in one of their first two label columns. Once there
+    /// are more than [`MOST_TYPES`] samples, the count of types is 0.
     pub fn add(&mut self, labels: &[ArrayRef]) {
         let rows = labels.first().map_or(0, |column| column.len());
         self.samples += rows;

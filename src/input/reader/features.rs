@@ -152,8 +152,9 @@ fn no_types(place: &dyn Display) -> Error {
 }
 
 /// The features whose type, such as "Gene Expression", is named in `feature_types`. If that setting is empty, a model
-/// that is being applied supplies the types. Returns `None`, which means that all features are read, if all of them
-/// match or none does. It fails if the setting itself matches none.
+/// that is being applied supplies the types. `None` means that all features are read. That is the result if all of them
+/// match, or if the setting is empty and the table gives no types or none match. It fails if the setting is not empty
+/// and matches nothing.
 fn of_wanted_types(
     table: &dyn FeatureTable,
     titles: &[String],
@@ -200,8 +201,9 @@ fn of_wanted_types(
     Ok((1..kept.among).contains(&kept.count()).then_some(kept))
 }
 
-/// The title of the column whose entries best match the feature names of the model that is being applied. The search
-/// stops at a column that has 90% of a sample of those names. Without a model, this is the first column.
+/// The title of the column whose entries best match the feature names of the model that is being applied. Only some of
+/// the model's names are compared, and the search stops at a column that has 90% of them. Without a model, this is the
+/// first column.
 fn most_like_the_model<'t>(
     table: &dyn FeatureTable,
     titles: &'t [String],

@@ -85,7 +85,8 @@ const TEXT: &[Kind] = &[
     (0, b"%PDF-", "a PDF document", WRONG),
 ];
 
-/// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any compression is undone.
+/// Fails if a file is of an unsupported binary kind. `opening` is the start of the file, after any compression is
+/// undone.
 pub fn refuse_binary(path: &Path, opening: &[u8]) -> Result<()> {
     // A text table could begin with the same letters as a short printable signature, such as `ORC`. So such a
     // signature counts only if the file's start also has a zero byte, which ordinary text does not.

@@ -14,6 +14,7 @@ pub struct Format {
     /// The bytes that a file of this format may start with, after any gzip is undone.
     pub signatures: &'static [&'static [u8]],
     pub extensions: &'static [&'static str],
-    /// Whether `columns`, `id_columns` and `triples` can apply to this format. If not, those settings are refused.
+    /// Whether `columns`, `id_columns`, `triples` and `text_column` can apply to this format. If not, those settings
+    /// are refused.
     pub has_columns: bool,
 }

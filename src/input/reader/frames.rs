@@ -126,8 +126,8 @@ impl<'t> Column<'t> {
     }
 }
 
-/// A table of labels for one axis of a matrix, such as AnnData's `obs`. By default its first column names the matrix's rows or
-/// columns along that axis.
+/// A table of labels for one axis of a matrix, such as AnnData's `obs`. By default its first column names the matrix's
+/// rows or columns along that axis.
 pub struct Table<'t> {
     pub tree: &'t dyn Tree,
     pub group: String,
@@ -177,7 +177,8 @@ impl FeatureTable for Table<'_> {
     }
 }
 
-/// The path of a description's group, and the title and the stored key of each of its columns.
+/// The path of the group that holds the labels of `description`, and the title and the stored key of each of its
+/// columns.
 fn columns_of<'d>(tree: &dyn Tree, description: &'d Description) -> Result<(&'d str, Vec<(String, String)>)> {
     // BIOM keeps its columns in the group `metadata`, which is not part of their titles.
     let by_key = |key: &String| (key.strip_prefix("metadata/").unwrap_or(key).to_owned(), key.clone());
@@ -337,7 +338,7 @@ fn annotations<'t>(table: &Table<'t>, id_columns: &[String]) -> Result<Vec<Colum
             }
         }
         // The label columns together may take four times the usual limit for one buffer, since this part's values are
-        // not being read yet. They get no more, since the values of earlier parts may already be in RAM.
+        // not being read yet. A higher limit would be unsafe, since the values of earlier parts may already be in RAM.
         if columns.iter().map(Column::held_bytes).sum::<usize>() > 4 * limits::largest_buffer(context) {
             let all = columns.iter().map(Column::held_bytes).max().unwrap_or(0) * names.len();
             return Err(Error::settings(format!(

@@ -20,7 +20,7 @@ const FREE_SIDE: u64 = 50_000_000;
 /// Beyond [`FREE_SIDE`], a sparse matrix may have this many rows or columns for each of its entries.
 const LINES_PER_ENTRY: u64 = 16;
 
-/// The most bytes that a line of text may have, whatever the budget.
+/// The most bytes that a line of text or a document may have, whatever the budget.
 pub const MAX_LINE: usize = 64 << 20;
 
 /// The most bytes that a line of text may have. It is a fraction of the budget, but at least 1 MiB and at most
@@ -124,8 +124,8 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
 }
 
 /// Whether a matrix with many features may be transposed while it is loaded. It may not if `stays_upright` is set, as
-/// for a tensor or a table of components, or if it has uncertainties. Nor may it with several MPI processes, since each loads only some samples. In
-/// that case `arrange` can transpose it after loading.
+/// for a tensor or a table of components, or if the input has uncertainties. It also may not with several MPI
+/// processes, since each loads only some samples. In that last case `arrange` can transpose it after loading.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     !settings.stays_upright && !settings.has_uncertainties() && context.cluster.share.count == 1
 }

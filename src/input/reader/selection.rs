@@ -38,8 +38,8 @@ impl<'s> Selection<'s> {
         header
     }
 
-    /// Whether the selection is along the axis by which the file sends its values: rows if it sends whole rows, and
-    /// otherwise columns. Each such line is then kept or dropped whole.
+    /// Whether whole lines are kept or dropped: the file sends whole rows and rows are selected, or it sends whole
+    /// columns and columns are selected. Otherwise values are picked out of each line.
     fn drops_lines(&self) -> bool {
         (self.whole.order == Order::Rows) == (self.axis == Axis::Rows)
     }

@@ -34,7 +34,7 @@ pub struct Header {
     pub samples: Samples,
     /// The order that values will arrive in.
     pub order: Order,
-    /// Whether the values are booleans, so that an entry that is listed twice is still 1.
+    /// Whether the values are booleans. If so, an entry that is listed twice is 1, and not the sum 2.
     pub is_boolean: bool,
 }
 
@@ -81,13 +81,15 @@ pub trait Sink {
     fn begin(&mut self, path: &Path, header: Header) -> Result<()>;
 
     /// The range of lines (the file's whole rows or columns) that the sink wants, or `None` for all. A reader that can
-    /// seek may ask straight after `begin`. If it gets a range, it must send only those lines and their labels.
+    /// seek may ask straight after `begin`. If it gets a range, it must send only those lines and their labels, since
+    /// the call also makes the sink skip the lines before the range.
     fn wanted_lines(&mut self) -> Option<Range<usize>> {
         None
     }
 
-    /// The range of lines whose values the sink wants, or `None` for all. Unlike [`Self::wanted_lines`], this is for
-    /// a reader that sends the labels of every line.
+    /// The range of lines whose values the sink wants, or `None` for all. Unlike [`Self::wanted_lines`], this is for a
+    /// reader that sends the labels of every line. The reader may leave out the values before the range, if it calls
+    /// [`Self::skip_lines`].
     fn kept_lines(&self) -> Option<Range<usize>> {
         None
     }

@@ -92,7 +92,8 @@ fn long_columns(schema: &SchemaRef) -> Vec<String> {
     if long { fields.iter().map(|field| field.name().clone()).collect() } else { Vec::new() }
 }
 
-/// Loads the input as `fit` would, which flattens an array of three or more axes and records its shape.
+/// Loads the input with the loader for matrices, and describes the result as a tensor. That loader flattens an array of
+/// three or more axes and records its shape. Any other input becomes a tensor with two axes.
 fn flattened<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {
     let mut reading = settings.clone();
     reading.input.axis_rule = AxisRule::Tensor;
@@ -111,7 +112,8 @@ fn flattened<'a>(source: &Source<'a>, settings: &Settings, context: &Context) ->
         }
         let trailing = axes.feature_axes();
         let Axes { mut shape, sample_axes: leading, .. } = axes;
-        // Several parts follow one another along the first axis.
+        // The recorded shape is the first part's. The parts are stacked along the first axis, so that axis's length is
+        // worked out from the number of rows in all processes.
         let rows: usize = context.cluster.gather(dataset.samples())?.iter().sum();
         shape[0] = rows / shape[1..leading.len()].iter().product::<usize>();
         let mut axis_names = vec![None; shape.len()];

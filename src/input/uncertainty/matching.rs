@@ -7,7 +7,9 @@ use crate::error::{Error, Result};
 use crate::runtime::Context;
 use crate::store::{Matched, Names, NamesWriter, Sheet, Subset};
 
-/// For each feature of `raw`, its column in `given`. It is `None` if they are in the same order.
+/// For each feature of the values `raw`, its column in the uncertainties `given`. `None` means that the features are
+/// matched by position: one side has no names, the names are in the same order, or no name matches. It fails if only
+/// some names match.
 pub fn features(raw: &Dataset<'_>, given: &Dataset<'_>, context: &Context) -> Result<Option<Vec<usize>>> {
     let (Some(wanted), Some(offered)) = (&raw.feature_names, &given.feature_names) else { return Ok(None) };
     if wanted.first_difference(offered)?.is_none() {
@@ -20,7 +22,9 @@ pub fn features(raw: &Dataset<'_>, given: &Dataset<'_>, context: &Context) -> Re
     Ok(Some(matched.places(0..wanted.count())?.into_iter().flatten().collect()))
 }
 
-/// For each of this process's samples, its row in `given`. It is `None` if they are in the same order, from row `first`.
+/// For each of this process's samples in the values `raw`, its row in the uncertainties `given`. `None` means that the
+/// samples are matched by position, from row `first` of `given`: one side has no labels, the labels are in the same
+/// order, or no label matches. It fails if only some labels match.
 pub fn samples(
     raw: &Dataset<'_>,
     given: &Dataset<'_>,
@@ -36,7 +40,8 @@ pub fn samples(
     if shared.is_empty() {
         shared.push((0, 0));
     }
-    // A later label may be a note that differs between the two tables, so the first is also tried alone.
+    // Samples are matched by all the label columns that both tables have. A column after the first may hold remarks
+    // that differ between the tables, so if some sample is not found, the first column is tried alone.
     loop {
         let (our_columns, their_columns): (Vec<_>, Vec<_>) = shared.iter().copied().unzip();
         let wanted = keys(ours, &our_columns, context)?;
@@ -71,8 +76,8 @@ fn keys(labels: &Labels, columns: &[usize], context: &Context) -> Result<Names> 
     keys.finish()
 }
 
-/// Whether every one of the `wanted` names was matched. If none was, the names are of another kind, and a warning says
-/// that positions are used. If only some were, that is an error.
+/// Whether every one of the `wanted` names was matched. If none was, it warns that positions are used instead, and
+/// returns false. If only some were, it fails.
 fn is_whole(matched: &Matched, wanted: &Names, noun: &str, context: &Context) -> Result<bool> {
     match matched.unknown.count() {
         0 => Ok(true),

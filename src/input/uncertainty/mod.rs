@@ -72,7 +72,7 @@ pub fn attach<'a>(
     Ok(())
 }
 
-/// The source of the uncertainties, and the settings that read them.
+/// The source of the uncertainties, and the settings with which to load it. `names` are the input's feature names.
 fn reading<'a>(
     source: &Source<'a>,
     settings: &Settings,
@@ -135,7 +135,8 @@ fn reading<'a>(
     Ok((Source { content: source.content.clone(), ..Source::files() }, own))
 }
 
-/// Says that an error is about the uncertainties. Advice that is meant for values is replaced.
+/// Rewords an error from loading the uncertainties, so that it names `uncertainty`. If a value was negative or
+/// infinite, the advice is replaced by advice that suits uncertainties.
 fn as_of_uncertainties(error: Error) -> Error {
     let message = error.to_string();
     let (finding, remedy) = message.split_once('\n').unwrap_or((&message, ""));

@@ -8,7 +8,8 @@ use crate::runtime::Context;
 use crate::store::build::transposer::exact_float;
 use crate::store::{BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Sheet, steps};
 
-/// The most bytes of uncertainties that stay in RAM. The engine's plan does not move them to scratch.
+/// The most bytes of uncertainties that stay in RAM. It is small because the engine's plan cannot move them to scratch
+/// later. Larger raw values also go to scratch while the uncertainties are loaded.
 pub const MOST_IN_RAM: usize = 1 << 20;
 pub const REMEDY: &str = "Give every value a positive uncertainty. A large one makes its value count for little, and a value that is left empty under `missing = \"mask\"` needs none.";
 /// About the most values that are read at a time.
@@ -20,12 +21,13 @@ const BOUNDLESS: f64 = f32::MAX as f64;
 struct WholeRows<'m> {
     matrix: &'m Matrix<'m>,
     buffer: BlockBuffer,
-    /// The rows that are held, with their offsets, their columns if they are sparse, and their values.
+    /// The range of rows that was read last. The next three fields have those rows' offsets, their columns if the
+    /// matrix is sparse, and their values.
     held: Range<usize>,
     starts: Vec<usize>,
     columns: Vec<u32>,
     values: Vec<f64>,
-    /// The latest sparse row with a value for every column, and the columns that it lists.
+    /// The latest sparse row, expanded to a value for every column. `listed` has the columns that the row stores.
     spelled_out: Vec<f64>,
     listed: Vec<u32>,
 }
@@ -51,7 +53,8 @@ impl<'m> WholeRows<'m> {
         if matrix.lists() { f64::NAN } else { 0.0 }
     }
 
-    /// The values of a row, and the columns that it stores if the matrix is sparse.
+    /// A row's value in every column, and the columns that it stores if the matrix is sparse. An entry that is not
+    /// stored is NaN if such entries are missing, and otherwise 0.
     fn row(&mut self, row: usize) -> Result<(&[f64], &[u32])> {
         if !self.held.contains(&row) {
             self.held = self.matrix.run_from(row, self.matrix.rows, RUN)?;
@@ -76,8 +79,9 @@ impl<'m> WholeRows<'m> {
     }
 }
 
-/// Writes uncertainties for the entries of `values`. For each row, `fill` is given the row's number, its values, and
-/// the columns that need an uncertainty. It appends those uncertainties.
+/// Builds a matrix of uncertainties for `values`. It is dense, unless the entries that `values` does not store are
+/// missing. Then it stores the same entries. For each row, `fill` is given the row's number, its values and the columns
+/// that need an uncertainty, and must append those uncertainties to its last argument.
 fn written(
     values: &Matrix<'_>,
     is_double: bool,
@@ -99,7 +103,8 @@ fn written(
         columns.extend(if lists { listed } else { &[] });
         offsets.push(own.len() as u64);
         if own.len() + offsets.len() >= RUN || row + 1 == values.rows {
-            // A zero or a NaN would not be stored in its place, so each becomes a number that `check` knows.
+            // The writer may drop a zero or a NaN, which would put the uncertainties out of line with the values. So
+            // each is stored as `NOT_GIVEN`, which `check` recognises.
             own.iter_mut().for_each(|own| *own = if own.is_nan() || *own == 0.0 { NOT_GIVEN } else { *own });
             let stored = own.as_slice().into();
             writer.push(if lists {
@@ -116,15 +121,16 @@ fn written(
     Ok(writer.finish()?.matrix)
 }
 
-/// Stands for an uncertainty that is zero or missing, until it is known whether its value is kept.
+/// Stands in for an uncertainty that is zero or missing. That is an error only if its value is observed and survives
+/// preparation, which [`check`] tests later.
 const NOT_GIVEN: f64 = f32::MIN_POSITIVE as f64;
 
 fn is_double(matrix: &Matrix<'_>) -> bool {
     exact_float(matrix.dtype) == Dtype::F64
 }
 
-/// The uncertainties `given`, laid out as `values` is. `sources` has each feature's column in `given`, unless they are
-/// in the same order.
+/// The uncertainties `given`, rewritten to line up with the entries of `values`. `sources` has each feature's column in
+/// `given`, or is `None` if the columns are in the same order.
 pub fn in_order(
     given: &Matrix<'_>,
     sources: Option<&[usize]>,
@@ -143,11 +149,13 @@ pub fn in_order(
     })
 }
 
-/// The uncertainties of the `prepared` values, from the raw values and the raw uncertainties of the same samples.
-/// `sources` has each prepared feature's raw column, and `weights` its weight.
+/// The uncertainties of the `prepared` values, from the `raw` values and their uncertainties `given`, which have the
+/// same samples. `sources` has each prepared feature's raw column, or NaN if it has none. `weights` has each one's
+/// weight.
 ///
-/// Every linear step multiplies a feature or a sample by a number. The sample's number is found by comparing its sums.
-/// For an empty sample it is `scale`.
+/// Preparation multiplies each value by its feature's weight and by a factor for its sample, so each uncertainty is
+/// multiplied by the same two numbers. The sample's factor is its prepared sum divided by its weighted raw sum, or
+/// `scale` if that raw sum is zero.
 pub fn prepared(
     [raw, given]: [&Matrix<'_>; 2],
     prepared: &Matrix<'_>,
@@ -185,8 +193,8 @@ fn is_given(uncertainty: f64) -> bool {
     uncertainty > 0.0 && uncertainty != NOT_GIVEN
 }
 
-/// Fails unless every observed value of the dataset has a positive uncertainty. Also sets the statistics of the
-/// uncertainties.
+/// Fails unless every observed value of the dataset has a positive uncertainty. Also sets the uncertainties'
+/// `scaled_squares` and `checksum`. It does nothing if the dataset has no uncertainties.
 pub fn check(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
     let Some(own) = &dataset.uncertainties else { return Ok(()) };
     let matrix = &dataset.matrix;

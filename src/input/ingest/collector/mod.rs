@@ -58,16 +58,16 @@ pub struct Collector<'c> {
     long: Option<LongTable<'c>>,
     corpus: Option<Corpus<'c>>,
     first_columns: Option<StringArray>,
-    /// The first part's path, and whether its samples are rows or columns.
+    /// The first part's path, and whether its samples are rows or columns. It is `None` until that part begins.
     first: Option<(PathBuf, Samples)>,
-    /// The numbers of samples and of features in the parts that have ended.
+    /// The numbers of samples and of features that this process has kept from the parts that have ended.
     shape: (usize, usize),
     part: Option<Position>,
     wanted: Wanted,
     halt: Option<Halt>,
     /// The samples of the current part that this process keeps.
     window: Range<usize>,
-    /// The number of the current part's samples whose labels have arrived.
+    /// The number, within the current part, of the next sample whose labels will arrive.
     labelled: usize,
     /// The number of the current part's rows that have been written to `samples_out`.
     stored: usize,
@@ -212,8 +212,8 @@ impl<'c> Collector<'c> {
         Err(Error::interrupted())
     }
 
-    /// Returns the current part, and is called when values arrive. If this process keeps none of the part's samples and
-    /// has the features' names, it returns an error instead, which stops the reader.
+    /// Returns the current part, and is called when values arrive. If this process keeps none of the part's samples,
+    /// and already knows the features' number and names, it returns an error instead, which stops the reader.
     fn open_part(&mut self) -> Result<&mut Position> {
         let part = current(&mut self.part)?;
         // In a file that is stored feature by feature, the features' names arrive along with their values.
@@ -302,7 +302,8 @@ impl<'c> Collector<'c> {
     }
 
     /// Checks the values of whole rows or columns, whose numbers in the part are `numbers`. It then writes, sorts or
-    /// transposes the values of the wanted samples.
+    /// transposes the values of the wanted samples. If a dense file that is stored feature by feature proves to have
+    /// very many features, it switches to transposed storage.
     fn route(&mut self, numbers: Range<usize>, lines: Lines<'_>) -> Result<()> {
         let part = current(&mut self.part)?;
         let are_samples = part.lines_are_samples();

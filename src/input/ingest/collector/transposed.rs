@@ -11,8 +11,8 @@ use crate::input::reader::{Order, Values};
 use crate::store::{Lines, steps};
 
 impl Collector<'_> {
-    /// Whether the matrix may be transposed while it is read. That needs an input of one part, since only then is the
-    /// whole shape known.
+    /// Whether the matrix may be transposed while it is read. The job must allow it, and the input must have one part,
+    /// since only then is the whole shape known.
     pub(super) fn may_transpose(&self) -> bool {
         !self.several_parts && may_transpose(&self.settings.input, self.context)
     }

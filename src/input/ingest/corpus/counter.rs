@@ -18,10 +18,10 @@ pub fn growth_per_byte(ngrams: usize) -> usize {
 
 /// The counts of some consecutive documents, with the terms numbered as in one vocabulary.
 pub struct Counts {
-    /// The number of that vocabulary among the [`Runs`].
+    /// The number, in [`Runs`], of the vocabulary that numbers these documents' terms.
     pub run: u32,
-    /// For each document, its number of different terms and then each term's number. The number is doubled, and if 1
-    /// is added to it, the term's count follows. Otherwise the count is 1.
+    /// The encoded counts. Each document begins with its number of distinct terms. A term `t` that occurs once is then
+    /// stored as `2t`. One that occurs more often is stored as `2t + 1`, followed by its count.
     pub words: Vec<u32>,
 }
 
@@ -34,7 +34,7 @@ impl Counts {
         }
     }
 
-    /// Calls `see` with the number and the count of each term of each document.
+    /// Calls `see` once for each document, with a list of the number and the count of each of its terms.
     pub fn for_each(&self, mut see: impl FnMut(&mut Vec<(u32, u32)>)) {
         let mut words = self.words.iter().copied();
         let mut document = Vec::new();
@@ -51,11 +51,11 @@ impl Counts {
 
 pub struct Counter {
     rules: Tokenisation,
-    /// The bytes at which a vocabulary is full.
+    /// The size in bytes above which the vocabulary is written out and a new one begins.
     room: usize,
     tokeniser: Tokeniser,
     vocabulary: Vocabulary,
-    /// The vocabulary's number among the [`Runs`], or `None` until it is first used.
+    /// The number that [`Runs`] gave the current vocabulary, or `None` if no vocabulary is open.
     run: Option<u32>,
     /// The number of stop words. They are the first terms of each vocabulary.
     stop_words: u32,
@@ -94,7 +94,7 @@ impl Counter {
         Ok(all)
     }
 
-    /// Adds a term that no document need have.
+    /// Adds `term` to the vocabulary, even if no document has it.
     pub fn include(&mut self, term: &str, runs: &Mutex<Runs<'_>>) {
         self.open(runs);
         self.vocabulary.number(Term::new(term.as_bytes()));

@@ -30,15 +30,18 @@ use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Use, unpoisoned};
 use crate::store::{Lines, Names, NamesWriter, Region, Spool};
 
-/// About the most bytes of text that a thread counts in one round.
+/// Documents are collected and then counted on all threads at once. This is about the most bytes of text that one
+/// thread counts at a time.
 const BYTES_PER_THREAD: usize = 1 << 20;
-/// The bytes that a document is taken to add to a round beside its text, so that a round of empty ones ends too.
+/// The bytes that are added to each document's length when the waiting text is measured, so that empty documents cannot
+/// pile up without limit.
 const DOCUMENT_BYTES: usize = 32;
-/// A document may have this many bytes in any budget, divided by `ngrams`.
+/// Whatever the budget, a document may have this many bytes divided by `ngrams`.
 const ALWAYS_ALLOWED: usize = 256 << 10;
 /// The most bytes of one vocabulary. A larger one is no quicker, and its offsets must fit in 32 bits.
 const LARGEST_VOCABULARY: usize = 512 << 20;
-/// A round also ends after this many arrays of documents, since a small array takes more memory than its text.
+/// The waiting documents are counted once they fill this many Arrow arrays, even if they have little text. A small
+/// array takes more memory than its text.
 const MOST_WAITING_ARRAYS: usize = 1 << 10;
 const EXCERPT_BYTES: usize = 120;
 
@@ -48,15 +51,16 @@ pub struct Corpus<'c> {
     pub rules: Tokenisation,
     counters: Vec<Counter>,
     runs: Mutex<Runs<'c>>,
-    /// The documents that wait for the next round of counting, and their size.
+    /// The documents that have not been counted yet, and their size in bytes.
     waiting: Vec<StringArray>,
     waiting_bytes: usize,
-    /// Each [`Counts`] so far, in the order of the documents, as its run, its number of words and those words.
+    /// Every [`Counts`] so far, in the order of the documents. Each is stored as u32 values: its `run`, the length of
+    /// its `words`, and then those `words`.
     counts: Spool<'c>,
-    /// For each run, the number of [`Counts`] that refer to it.
+    /// For each vocabulary, by its number in [`Runs`], how many [`Counts`] refer to it.
     uses: HashMap<u32, usize>,
     excerpts: NamesWriter<'c>,
-    /// Whether the user has been warned of accents that are characters of their own.
+    /// Whether the user has been warned that the text has combining accents, which are stored apart from their letters.
     has_loose_accents: bool,
 }
 
@@ -177,11 +181,13 @@ impl<'c> Corpus<'c> {
         self.count_waiting()?;
         let round_words = self.round_bytes() / 8;
         let Self { context, settings, rules, mut counters, runs, counts, uses, excerpts, .. } = self;
-        // New documents may have none of a model's terms, and must still make a matrix that matches the model.
+        // New documents may have none of a fitted model's terms. One of those terms is always included, so that the
+        // matrix still has a feature in common with the model.
         settings.expected.some_names.iter().take(1).for_each(|term| counters[0].include(term, &runs));
         counters.into_par_iter().try_for_each(|mut counter| counter.close(&runs))?;
         context.end_stage();
-        // `min_features` counts a document's rare terms too, so with it they are left for preparation to drop.
+        // Terms that fail `min_samples` are normally dropped here. But `min_features` must count a document's rare
+        // terms too, so if it is set, preparation drops them later.
         let least_documents = if settings.min_features == 0 { settings.min_samples } else { 0 };
         let merge = unpoisoned(runs.into_inner()).merge(context)?;
         let Terms { names, numbering, entries, dropped } =
@@ -197,7 +203,8 @@ fn is_loose_accent(character: char) -> bool {
     ('\u{300}'..='\u{36f}').contains(&character)
 }
 
-/// The start of a document, cut between two words if it has several.
+/// The start of a document, at most [`EXCERPT_BYTES`] long. A longer document is cut at a space, if the second half of
+/// the excerpt has one.
 fn excerpt(text: &str) -> &str {
     let text = text.trim_start();
     if text.len() <= EXCERPT_BYTES {
@@ -210,9 +217,10 @@ fn excerpt(text: &str) -> &str {
 /// Turns the stored counts into rows of the matrix.
 struct Renumbering {
     numbering: Numbering,
-    /// For each run, the number of unread [`Counts`] that refer to it.
+    /// For each vocabulary, by its number in [`Runs`], how many unread [`Counts`] refer to it.
     uses: HashMap<u32, usize>,
-    /// The features of the terms of the runs that are in use. There are about as many such runs as threads.
+    /// For each vocabulary that is in use, the matrix column of each of its terms. About as many vocabularies are in
+    /// use as there are threads.
     open: HashMap<u32, Vec<u32>>,
     features: usize,
 }
@@ -262,7 +270,8 @@ impl Renumbering {
     }
 }
 
-/// The offsets, columns and values of the documents' rows, given the feature of each term.
+/// The offsets, columns and values of the documents' sparse rows. `features` gives each term's column, or [`DROPPED`]
+/// for a term that is left out.
 fn sparse_rows(counts: &Counts, features: &[u32]) -> (Vec<u64>, Vec<u32>, Vec<u32>) {
     let mut offsets = vec![0];
     let mut columns = Vec::with_capacity(counts.words.len());

@@ -1,4 +1,5 @@
-//! Keeps the threads' vocabularies as sorted runs, and merges them into one numbering of all the terms.
+//! Stores the threads' vocabularies, and merges them into one numbering of all the terms. A run is one vocabulary, with
+//! its terms sorted by their text.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -13,18 +14,21 @@ use crate::runtime::{Context, Use};
 use crate::store::region::RegionReader;
 use crate::store::{Region, Sheet, Spool, ValueBuffer, steps};
 
-/// The feature of a term that is dropped.
+/// Stands in for the matrix column of a term that is dropped.
 pub const DROPPED: u32 = u32::MAX;
-/// The least and the most bytes of each of the two buffers that a run has while it is merged.
+/// The least and the most bytes of a buffer during the merge. Each vocabulary has two: one to read its terms, and one
+/// to write their matrix columns.
 const BUFFER: Range<usize> = 256..64 << 10;
 
 #[derive(Clone, Default)]
 struct Run {
-    /// The bytes that hold each term's number in its vocabulary, in sorted order.
+    /// The range of the spool that holds the terms' numbers in their vocabulary, listed in the order of the terms'
+    /// text.
     order: Range<usize>,
-    /// The bytes that hold the terms in sorted order, each as its length, its number of documents and its text.
+    /// The range of the spool that holds the terms, in the order of their text. Each is stored as its length, its
+    /// number of documents and its text.
     terms: Range<usize>,
-    /// The run's rows in a table that has a row for each term of each run.
+    /// This vocabulary's rows in [`Numbering::features`], which has a row for each term of each vocabulary.
     rows: Range<usize>,
 }
 
@@ -45,7 +49,8 @@ impl<'c> Runs<'c> {
         self.runs.len() as u32 - 1
     }
 
-    /// Stores a vocabulary, whose terms are sorted if they are taken in this `order`.
+    /// Stores a vocabulary under the number `run`, which came from [`Self::reserve`]. `order` lists the terms' numbers
+    /// in the order of their text.
     pub fn write(&mut self, run: u32, vocabulary: &Vocabulary, order: &[u32]) -> Result<()> {
         let start = self.spool.len();
         self.spool.append(bytemuck::cast_slice(order))?;
@@ -88,7 +93,7 @@ impl<'c> Runs<'c> {
     }
 }
 
-/// The next term of one run.
+/// The next term that one sorted vocabulary offers to the merge. `run` is that vocabulary's number.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Head {
     prefix: u64,
@@ -100,14 +105,14 @@ struct Head {
 struct Cursor {
     terms: BufReader<Take<RegionReader<'static>>>,
     unread: usize,
-    /// The features of the run's latest terms, which are not yet written.
+    /// The matrix columns that were chosen for this vocabulary's latest terms, and are not yet written.
     decided: Vec<f64>,
     /// The row of [`Numbering::features`] at which `decided` belongs.
     row: usize,
 }
 
 impl Cursor {
-    /// Reads the run's next term into `head`. Returns false if the run has ended.
+    /// Reads the vocabulary's next term into `head`. Returns false if there is none.
     fn advance(&mut self, head: &mut Head) -> Result<bool> {
         let Some(unread) = self.unread.checked_sub(1) else { return Ok(false) };
         self.unread = unread;
@@ -134,11 +139,11 @@ pub struct Merged {
     pub term: Vec<u8>,
     /// The number of documents that have the term.
     pub documents: u64,
-    /// The runs that have the term.
+    /// The numbers of the vocabularies that have the term.
     pub runs: Vec<u32>,
 }
 
-/// Yields the terms of all the runs in sorted order, and records the feature that each becomes.
+/// Yields the distinct terms of all the vocabularies in sorted order, and records the matrix column that each becomes.
 pub struct Merge {
     numbering: Numbering,
     cursors: Vec<Cursor>,
@@ -167,12 +172,14 @@ impl Merge {
         Ok(true)
     }
 
-    /// The number of the runs' terms that have been merged, and the number of them all.
+    /// How many terms have been merged, and how many there are in all. A term counts once for each vocabulary that has
+    /// it.
     pub fn progress(&self) -> (u64, u64) {
         (self.done as u64, self.numbering.features.rows as u64)
     }
 
-    /// Records the feature of a term, given the runs that have it. Terms must be decided in the order that they came.
+    /// Records that a term becomes the matrix column `feature`, which may be [`DROPPED`]. `runs` are the vocabularies
+    /// that have the term. Call this for every term, in the order in which [`Self::next`] gave them.
     pub fn decide(&mut self, runs: &[u32], feature: u32) -> Result<()> {
         for &run in runs {
             let cursor = &mut self.cursors[run as usize];
@@ -190,7 +197,7 @@ impl Merge {
     }
 }
 
-/// The feature that each term of each run has become.
+/// The matrix column that each term of each vocabulary has become.
 pub struct Numbering {
     file: Region<'static>,
     runs: Vec<Run>,
@@ -198,7 +205,8 @@ pub struct Numbering {
 }
 
 impl Numbering {
-    /// The feature of each term of one vocabulary, by the term's number there.
+    /// The matrix column, or [`DROPPED`], of each term of the vocabulary `run`. The list is indexed by the term's
+    /// number in that vocabulary.
     pub fn of_run(&self, run: u32) -> Result<Vec<u32>> {
         let Run { order, rows, .. } = &self.runs[run as usize];
         let mut features = vec![DROPPED; rows.len()];

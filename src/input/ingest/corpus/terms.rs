@@ -10,9 +10,10 @@ use crate::prepare::stop_words;
 use crate::runtime::Context;
 use crate::store::{Names, NamesWriter, too_many_features};
 
-/// About the bytes of terms that all the processes together offer one another at a time.
+/// The processes agree on the terms by exchanging them in rounds. This is about the bytes that all of them together
+/// send in one round.
 const OFFERED_BYTES: usize = 1 << 18;
-/// About the bytes that an offered term takes beside its text.
+/// About the bytes that a term takes, apart from its text, when it is sent to the other processes.
 const OFFER_BYTES: usize = 32;
 
 /// The terms that are features, in the order of their text.
@@ -24,7 +25,7 @@ pub struct Terms {
     pub dropped: Vec<Dropped>,
 }
 
-/// Decides on each term, in sorted order.
+/// Decides which terms become features, and numbers them. It must be given the terms in sorted order.
 struct Sieve<'c> {
     stop_words: HashSet<&'static [u8], foldhash::fast::RandomState>,
     least_documents: u64,
@@ -36,7 +37,8 @@ struct Sieve<'c> {
 }
 
 impl Sieve<'_> {
-    /// Returns the feature of a term that `documents` have in all the processes, and `own` in this one.
+    /// Returns a term's matrix column, or [`DROPPED`] if it is a stop word or too rare. `documents` is the number of
+    /// documents that have the term in all processes, and `own` is the number in this process.
     fn feature(&mut self, term: &[u8], documents: u64, own: u64) -> Result<u32> {
         if self.stop_words.contains(term) {
             self.stopped += usize::from(documents > 0);
@@ -57,8 +59,8 @@ impl Sieve<'_> {
     }
 }
 
-/// Keeps the terms that are not stop words and that at least `least_documents` have. Most terms are rare, so dropping
-/// them here spares every later step.
+/// Keeps the terms that are not stop words and that occur in at least `least_documents` documents. Most terms are rare,
+/// so dropping them here saves work in every later step.
 pub fn choose(mut merge: Merge, list: StopWords, least_documents: usize, context: &Context) -> Result<Terms> {
     let mut sieve = Sieve {
         stop_words: stop_words::listed(list).map(str::as_bytes).collect(),
@@ -107,8 +109,9 @@ fn sift_alone(merge: &mut Merge, sieve: &mut Sieve<'_>, context: &Context) -> Re
     Ok(())
 }
 
-/// In each round, every process offers its next terms to all. The terms up to the earliest end of an offer are then
-/// settled, since no process can have more of them.
+/// Chooses the terms when there are several processes. In each round, every process sends its next sorted terms to all.
+/// Among the processes that have more to send, the smallest last term is a bound. The terms up to that bound are
+/// decided, since no process can send any of them later.
 fn sift_together(merge: &mut Merge, sieve: &mut Sieve<'_>, context: &Context) -> Result<()> {
     let room = OFFERED_BYTES / context.cluster.share.count;
     let size = |merged: &Merged| merged.term.len() + OFFER_BYTES + 4 * merged.runs.len();

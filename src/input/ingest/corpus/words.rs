@@ -3,7 +3,8 @@
 
 use unicode_normalization::char::is_combining_mark;
 
-/// The number of bytes that follow every [`Term`] in its buffer, so that its first bytes can be loaded as one integer.
+/// The bytes of padding at the end of a text buffer, so that the first eight bytes of any [`Term`] in it can be loaded
+/// as one integer.
 const PADDING: usize = 8;
 /// The number of bytes in which the edges of words are found at once.
 const STRIDE: usize = 64;
@@ -12,7 +13,8 @@ const STRIDE: usize = 64;
 #[derive(Clone, Copy)]
 pub struct Term<'t> {
     pub bytes: &'t [u8],
-    /// The first eight bytes, with zeros after a shorter term. Prefixes sort as their terms do, or are equal.
+    /// The first eight bytes as a big-endian integer, padded with zeros if the term is shorter. Two terms with
+    /// different prefixes sort as their prefixes do.
     pub prefix: u64,
 }
 
@@ -58,8 +60,8 @@ pub struct Tokeniser {
 }
 
 impl Tokeniser {
-    /// Calls `count` with each word of `text`, and then with each run of 2 to `ngrams` words. `count` returns false
-    /// for a stop word, which the runs then pass over.
+    /// Calls `count` with each word of `text`, and then with each sequence of 2 to `ngrams` consecutive words. `count`
+    /// must return false for a stop word, which is then left out before the sequences are formed.
     #[inline]
     pub fn for_each_term(&mut self, text: &str, ngrams: usize, mut count: impl FnMut(Term<'_>) -> bool) {
         self.fold(text);

@@ -33,7 +33,7 @@ pub struct Table<'t> {
 enum Added {
     Partition(Option<String>),
     Range(RangeIndex),
-    /// A column of nulls, which the Delta table gained after this part was written.
+    /// A column that was added to the Delta table after this part was written. It is read as nulls of this type.
     Null(DataType),
 }
 
@@ -41,8 +41,8 @@ enum Added {
 pub struct Outline<'o> {
     pub schema: SchemaRef,
     pub rows: usize,
-    /// A function that reads at least the first [`TOP_ROWS`](identifiers::TOP_ROWS) rows of a column, in one or more
-    /// pieces.
+    /// A function that reads the top of the column at a given position, in one or more pieces. It gives about the first
+    /// [`TOP_ROWS`] rows, from which the column's role is guessed.
     pub top: &'o dyn Fn(usize) -> Result<Vec<ArrayRef>>,
 }
 

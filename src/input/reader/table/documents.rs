@@ -15,11 +15,14 @@ use crate::error::{Error, Result};
 use crate::input::reader::sink::Sink;
 use crate::runtime::Context;
 
-/// A table with more numeric columns than this is taken for a table of counts, even if it also has long texts.
+/// A table with more numeric columns than this is taken for a table of counts, even if it also has long texts, unless
+/// `text_column` is set.
 pub const MOST_NUMBERS: usize = 32;
-/// Without the `text` recipe, a table with more numeric columns than this is not searched for documents.
+/// Unless the `text` recipe or a model of documents is in use, a table with more numeric columns than this is not
+/// searched for documents.
 const FEW_NUMBERS: usize = 8;
-/// A column is the obvious one if its cells have this many times the words of any other column's.
+/// When several text columns may hold the documents, one is chosen only if its cells have more than this many times the
+/// words of any other's, on average.
 const CLEAR_LEAD: f64 = 2.0;
 
 /// The columns of one table, and a function that reads the first rows of a column.
@@ -31,7 +34,9 @@ pub struct Candidates<'c> {
 }
 
 /// The position of the column of documents, or `None` if the table is to be read as numbers. It is the column that
-/// `text_column` names, or that the earlier parts had. Otherwise it is the obvious one, if the job looks for one.
+/// `text_column` names, or that the earlier parts or a fitted model used. Otherwise, if `settings.looks_for_documents`
+/// is set, it is the text column with by far the most words. If that is not set, such a column causes a warning, or an
+/// error if the table has no numeric column.
 pub fn find(
     table: Candidates<'_>,
     settings: &InputSettings,
@@ -98,8 +103,8 @@ impl Candidates<'_> {
         found.ok_or_else(|| roles::unknown_column(self.path, self.columns, "text_column", name))
     }
 
-    /// The text columns whose cells have at least `least_words` on average, and nearly as many as the wordiest
-    /// column's. The wordiest comes first. Columns that `labels` names are left out.
+    /// The text columns whose cells have at least `least_words` words on average, and at least 1 / [`CLEAR_LEAD`] as
+    /// many as the wordiest column's. The wordiest comes first. Columns that `labels` names are left out.
     fn wordiest(&self, least_words: f64, labels: &[String]) -> Result<Vec<usize>> {
         let mut means = Vec::new();
         for at in self.of_kind(Kind::Text).filter(|&at| !roles::is_named_by(labels, self.columns[at].0)) {

@@ -84,14 +84,14 @@ const WEAK_NAMES: [&str; 3] = ["cell", "spot", "nucleus"];
 const GROUP_WORDS: [&str; 11] =
     ["fov", "view", "field", "tile", "slide", "section", "roi", "plate", "well", "lane", "run"];
 
-/// The number of columns at the left of a table that are searched for a compound key, in which several
-/// columns together identify a row.
+/// The number of columns at the left of a table that are searched for a compound key, in which several columns together
+/// identify a row. As many numeric columns are searched for integers that are too long to be counts.
 const KEY_COLUMNS: usize = 4;
 
 const PLACES: [&str; 8] = ["start", "end", "stop", "chromstart", "chromend", "length", "width", "pos"];
 const CHROMOSOMES: [&str; 6] = ["chr", "chrom", "#chrom", "#chr", "chromosome", "seqnames"];
 
-/// Whether `name` is one of the rows in which htseq-count or STAR counts the reads that it assigned to no gene.
+/// Whether `name` is that of a counter in which htseq-count or STAR totals the reads that it assigned to no gene.
 pub fn is_counter(name: &[u8]) -> bool {
     matches!(
         name.strip_prefix(b"__").unwrap_or(name),
@@ -219,9 +219,8 @@ pub fn set_aside(
             doubts.push((name, BY_CONTENT));
         }
     }
-    // Only the first two numeric columns and the last were checked for values that look like identifiers. If every one
-    // of those got a warning for it, the table probably holds rising data such as running totals, so those warnings are
-    // dropped.
+    // Only the first two numeric columns and the last were checked for values that look like identifiers. If all of
+    // them look so, the table probably holds rising data such as running totals, so those warnings are dropped.
     if doubts.iter().filter(|doubt| doubt.1 == BY_CONTENT).count() == numeric.len().min(3) {
         doubts.retain(|doubt| doubt.1 != BY_CONTENT);
     }
@@ -328,8 +327,8 @@ fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     (count > 0 && values.iter().all(|value| value.fract() == 0.0)).then_some((values, count))
 }
 
-/// Whether the values could be identifiers: they are whole numbers that either seldom repeat or are all 1000
-/// or more.
+/// Whether the values could be identifiers. They must be whole numbers. Either all are 1000 or more, or there are at
+/// least three and 90% are distinct.
 fn may_identify(top: &[f64]) -> bool {
     distinct(top)
         .is_some_and(|(values, count)| (count > 2 && 10 * values.len() >= 9 * count) || values[0] >= 1000.0)

@@ -163,9 +163,10 @@ pub fn unknown_column(path: &Path, columns: &[(&str, Kind)], setting: &str, name
     Table { path, columns }.unknown(setting, name)
 }
 
-/// Adds to the labels of `roles` any columns that `where`, `batch` or `group_by` needs, so that they are read. Also
-/// tells the sink of each unnested column that is neither data nor written with H. Does nothing if those settings
-/// name no column, or if the samples are the columns of a table that is not long.
+/// Adds to the labels of `roles` any columns that `where`, `batch` or `group_by` needs, so that they are read. It also
+/// calls [`Sink::uncarried`] for each column of single values that is not a feature, a key, a long table's value or a
+/// label of H. It does nothing if those settings name no column, or if the samples are the columns of a table that is
+/// not long.
 pub fn consult(roles: &mut Roles, columns: &[(&str, Kind)], settings: &InputSettings, sink: &mut dyn Sink) {
     let (data, labels) = match roles {
         _ if settings.consulted.is_empty() => return,

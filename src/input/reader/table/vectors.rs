@@ -50,7 +50,7 @@ pub fn is_grid(data_type: &DataType) -> bool {
 const SPARK_FIELDS: [&str; 4] = ["type", "size", "indices", "values"];
 
 /// The length of the vectors in `column`, taken from its type if that fixes it, and otherwise from the first vector
-/// that is not null.
+/// that is not null. It is `None` if there is no such vector, or if that vector is malformed.
 pub fn width(column: &ArrayRef) -> Option<usize> {
     if let DataType::FixedSizeList(_, width) = column.data_type()
         && !is_grid(column.data_type())

@@ -8,7 +8,7 @@ use crate::input::reader::limits::MAX_DEFLATE_RATIO;
 
 /// The most that one byte of a zstd stream can expand to. A block of four bytes can stand for 128 KiB.
 const MAX_ZSTD_RATIO: u64 = 1 << 15;
-/// The bytes of a zstd window that any budget allows. Levels up to 19 need no more.
+/// The size of zstd window, in bytes, that is allowed whatever the budget. Compression levels up to 19 need no more.
 const USUAL_WINDOW: usize = 8 << 20;
 
 pub type Stream = Box<dyn Read + Send>;
@@ -44,7 +44,8 @@ impl Compression {
         }
     }
 
-    /// The decompressed stream. Reading it fails if it needs a window of more than `room` bytes.
+    /// The decompressed stream. Reading a zstd stream fails if it needs a window larger than both [`USUAL_WINDOW`] and
+    /// `room` rounded down to a power of two.
     pub fn undo(self, stream: Stream, room: usize) -> io::Result<Stream> {
         let buffered = |stream| BufReader::with_capacity(64 << 10, stream);
         Ok(match self {

@@ -33,8 +33,8 @@ impl Chunk {
         self.first_line + count_line_ends(&self.text[..at])
     }
 
-    /// The chunk as text. It fails with the line of the first byte that is not UTF-8. A wrong guess at the encoding of
-    /// documents would silently change their words.
+    /// The chunk as text. If a byte is not valid UTF-8, it fails and names that line. It does not guess another
+    /// encoding, since a wrong guess would silently change the words of documents.
     pub fn as_utf8(&self, path: &Path) -> Result<&str> {
         str::from_utf8(&self.text).map_err(|flaw| {
             let message = "the text is not UTF-8.\nMend it, or set `encoding`, as to \"windows-1252\".";
@@ -136,7 +136,7 @@ impl TextFile {
         Ok(Some(chunk))
     }
 
-    /// Reads all the rest of the file as one chunk, or returns `None` if it is longer than a line may be.
+    /// Reads all the rest of the file as one chunk. Returns `None` if that text is longer than the limit for one line.
     pub fn rest(&mut self) -> Result<Option<Chunk>> {
         let mut wanted = 1 << 12;
         while !self.exhausted && self.pending.len() <= self.longest_line {
@@ -255,8 +255,8 @@ fn peek(stream: &mut Stream, path: &Path) -> Result<Vec<u8>> {
     Ok(start)
 }
 
-/// The error for a failed read. A cause without an OS error code is assumed to come from the decompressor, so the file
-/// is reported as damaged.
+/// The error for a failed read. A cause without an OS error code is assumed to come from the decompressor. The file is
+/// then reported as damaged, unless its zstd window was too large for the budget.
 fn read_error(path: &Path, cause: &io::Error) -> Error {
     if cause.raw_os_error().is_some() {
         return Error::io("read", path, cause);

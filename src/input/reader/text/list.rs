@@ -94,8 +94,8 @@ impl Quoted {
     }
 }
 
-/// The cells of a line that has a quoted cell, or `None` for any other line. Cells are separated by tabs if the line
-/// has any, and otherwise by commas or spaces.
+/// The cells of a line that has a quoted cell. It is `None` if the line has none, if its quotes seem to be part of a
+/// name, or if they are malformed. Cells are separated by tabs if the line has any, and otherwise by commas or spaces.
 fn quoted_cells(line: &str) -> Option<Vec<String>> {
     let separators: &[char] = if line.contains('\t') { &['\t'] } else { &[',', ' '] };
     let starts_with_a_number = line.split(separators).next()?.parse::<u64>().is_ok();
