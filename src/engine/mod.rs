@@ -72,7 +72,7 @@ impl<'a> Engine<'a> {
         locked(&self.spent).passes += passes;
     }
 
-    /// Replaces the counts of passes and seconds with those that a checkpoint recorded.
+    /// Replaces the job's counts of passes, reads and seconds with those that a checkpoint recorded.
     fn carry_on_from(&self, spent: Spent) {
         *locked(&self.spent) = spent;
     }

@@ -86,7 +86,8 @@ pub struct Shape {
     pub components: Side,
     /// The bytes of one stored value.
     pub stored_bytes: usize,
-    /// The number of further buffers with a value for each entry of a tile, which uncertainties and some losses need.
+    /// The number of extra buffers that each hold one value for every entry of a tile. They are needed with
+    /// uncertainties, and under losses that visit the zeros.
     pub further_copies: usize,
     /// The bytes that a thread needs to decode a tiled matrix that is read as dense tiles.
     pub decoding_bytes: usize,
@@ -110,7 +111,8 @@ impl Shape {
         }
     }
 
-    /// The shape that passes see if they visit the zeros, as they do with uncertainties and under some losses.
+    /// The shape that passes see if they visit the zeros, as they do with uncertainties and under some losses. A sparse
+    /// matrix is then read as dense tiles, unless its unlisted entries are missing values.
     pub fn with_zeros_spelled_out(self, has_uncertainties: bool) -> Self {
         let is_sparse = self.entries == Entries::Weighted;
         let is_spelled_out = self.is_sparse && !is_sparse;
@@ -241,8 +243,8 @@ impl Needs {
             0
         };
         let tile = shape.tile_bytes(rank, SumLayout { width: widest, ..layout }, value);
-        // Runs that are bundled on a sparse tile each need one more copy of R. Their sums also need a buffer, into
-        // which they are copied one run at a time.
+        // On a sparse matrix, several runs may share one product with each tile. Each then needs one more copy of R.
+        // Their sums also need a buffer, into which they are copied one run at a time.
         let bundles = usize::from(shape.is_sparse && runs > 1 && objective.is_plain_least_squares());
         let bundled_rows = tile_rows(shape.kernel, columns, true, width, value).max(tiles::TILE_ROWS);
         let mut finish = shape.audit(rank);
@@ -347,8 +349,9 @@ impl Needs {
         needs.scoring_each_run()
     }
 
-    /// The needs of a tensor whose axes have these `lengths`, the slowest first. `shape` has a row for each index of
-    /// the first axis or, if the tensor `is_unfolded`, for each tuple of the leading axes.
+    /// The needs of a tensor whose axes have these `lengths`, the slowest first. Usually `shape` has a row for each
+    /// index of the first axis. If the tensor `is_unfolded`, the rows may stand for several leading axes together, with
+    /// a row for each combination of their indices.
     pub fn of_tensor(
         shape: Shape,
         settings: &Settings,
@@ -365,7 +368,8 @@ impl Needs {
         let width = shape.width(rank);
         let factors = Shape { rows: lengths[0], columns: lengths[1..].iter().sum(), ..shape };
         let factors = Self::of(factors, settings, &[settings.solver, Solver::Auto], rank, runs);
-        // A run also holds the Khatri–Rao product twice, the slab, and a part of the product in f64.
+        // A run also holds the Khatri–Rao product twice, the cross product VᵀS, and a part of the Khatri–Rao product in
+        // f64.
         let shortest = lengths[1..].iter().copied().min().unwrap_or(1);
         let run = factors.run + shape.columns * width * (2 * value + 8 + 16usize.div_ceil(shortest));
         let kept = factors.kept + lengths.iter().skip(usize::from(!is_unfolded)).sum::<usize>() * width * 8;

@@ -18,8 +18,9 @@ impl Plan {
             <= context.budget.free()
     }
 
-    /// Memory goes first to threads, then to runs that share a pass, then to the streamed factor, and last to V, which
-    /// is moved to scratch if it has to be. If the job cannot fit, `refusal` makes the error from the least budget.
+    /// Divides the job's memory budget. Memory goes first to threads, then to runs that share a pass, then to the
+    /// streamed factor, and last to V, which is moved to scratch if it has to be. If the job cannot fit, `refusal` is
+    /// called with the least budget that would do, and its error is returned.
     pub fn make(
         needs: &Needs,
         dataset: &mut Dataset<'_>,

@@ -33,7 +33,8 @@ pub struct FactorRows {
     read: Arc<Reader>,
     /// The sums of the columns, if they are known without a sweep over the rows.
     sums: Option<Vec<ColumnSums>>,
-    /// The length at which each column is penalised, if a model prescribes that. It is otherwise empty.
+    /// For each column, the length that the elastic net takes it to have. `transform` sets these from its model.
+    /// Otherwise the list is empty.
     pub held_lengths: Vec<f64>,
 }
 
@@ -52,7 +53,8 @@ pub struct Estimate {
     pub score: Score,
     /// A bound on the error of `score.squared_error`, as a fraction of ‖V‖².
     pub uncertainty: f64,
-    /// The number of positive entries that are predicted as zero, where the loss of those is infinite.
+    /// The number of positive entries of V that are predicted as zero, under a loss that is infinite for such a
+    /// prediction.
     pub unpredicted: u64,
 }
 

@@ -42,15 +42,17 @@ pub struct Target<'a> {
     pub known: Option<Sheet>,
     /// The number of rows of each resident factor. A matrix has one such factor.
     pub resident_lengths: Vec<usize>,
-    /// For a tensor, how it is unfolded, if a row of the view is less than a whole slice along the first axis.
+    /// Says which indices of a tensor each row of the view stands for. It is `None` for a matrix, and for a dense
+    /// tensor that is stored with one row for each index of its first axis.
     pub unfolding: Option<Unfolding<'a>>,
     /// A random subset of the rows, if the solver uses one for cheap steps or for its start.
     pub subsample: Option<Box<Subsample>>,
-    /// A subsample was drawn and then given up, because a few rows outweigh all the rest.
+    /// Under least squares, a subsample was drawn and then discarded because its sum of squares was far from its share
+    /// of V's. That happens when a few rows outweigh all the rest.
     pub is_uneven: bool,
 }
 
-/// Some rows of V, chosen by its shape and the seed alone.
+/// A random set of V's rows. The choice depends on V's shape, the rank and the seed, and not on the values.
 pub struct Subsample {
     pub target: Target<'static>,
     /// The numbers of those rows among this process's rows of V.
@@ -100,8 +102,9 @@ impl<'a> Target<'a> {
         Ok(self)
     }
 
-    /// Whether some rows that were `drawn` at random can stand for all. Under least squares they cannot if a few rows
-    /// outweigh the rest, which shows in their sum of squares.
+    /// Whether some rows that were `drawn` at random can stand for all of V. They must have a nonzero value. Under
+    /// least squares, their sum of squares must also be within a factor of two of their share of V's, which fails if a
+    /// few rows outweigh the rest.
     pub fn is_represented_by(&self, drawn: &View<'_>, loss: Loss) -> bool {
         const UNEVEN: f64 = 2.0;
         let expected = self.view.stats.sum_of_squares * drawn.rows as f64 / self.view.rows as f64;
@@ -133,7 +136,8 @@ impl<'a> Target<'a> {
             has_unit_columns: layout.unit == side,
             penalty,
         };
-        // An unfolded tensor never forms the Khatri–Rao product that R would be.
+        // For a tensor, R would be the Khatri–Rao product of the resident factors. An unfolded tensor never forms that
+        // product, so its R is given no rows.
         let (streamed_rows, resident_rows) = self
             .unfolding
             .as_ref()

@@ -10,8 +10,8 @@ use super::values::ValueBuffer;
 use crate::error::{Error, Result};
 use crate::runtime::Context;
 
-/// A matrix is transposed only if it has more features than this. With fewer, a factor with a row for each feature
-/// is small enough to keep in RAM.
+/// A matrix is transposed, or has its empty features dropped, only if it has more features than this. With fewer, a
+/// factor with a row for each feature is small enough to keep in RAM.
 pub const MANY_FEATURES: usize = 1 << 16;
 
 /// Whether a matrix has so many more features than samples that it is better stored transposed.
@@ -25,8 +25,8 @@ pub struct Matrix<'a> {
     pub rows: usize,
     pub columns: usize,
     pub dtype: Dtype,
-    /// The stored values, row by row: every value if the matrix is dense, the entries if it is sparse, or the
-    /// records if it is packed or tiled.
+    /// The stored values, row by row: every value if the matrix is dense, and the listed entries if it is sparse. If it
+    /// is packed or tiled, these are the encoded rows or tiles, which hold the columns too.
     pub values: Region<'a>,
     pub sparse: Option<SparseIndex<'a>>,
     /// Whether the stored rows are the input's features. Otherwise they are its samples.
@@ -113,8 +113,8 @@ impl<'a> Matrix<'a> {
         self.records().map_or(self.values.len() / self.dtype.size(), |(entries, _)| entries)
     }
 
-    /// If the rows are packed or tiled: the number of entries, and the region that has the byte offset of each row's
-    /// record.
+    /// The number of entries, and the region that says where each row's encoded bytes begin in `values`. It is `None`
+    /// unless the rows are packed or tiled.
     fn records(&self) -> Option<(usize, &Region<'a>)> {
         let index = self.sparse.as_ref()?;
         match index.form {

@@ -1,6 +1,6 @@
 //! Stores numbers in RAM or on disk. A [`matrix::Matrix`] is V, row by row, in [`region::Region`]s of bytes. A
-//! [`tall::Tall`] holds one copy of the streamed factor. `lists` has the lists with an entry for each feature.
-//! Nothing here knows about labels, formats or solvers.
+//! [`tall::Tall`] holds bytes that can be rewritten, such as a copy of the streamed factor. `lists` has the lists with
+//! an entry for each feature. Nothing here knows about labels, formats or solvers.
 
 pub mod build;
 pub mod checksums;

@@ -46,7 +46,7 @@ impl<W: Word> Dictionary<W> {
         &self.dictionary
     }
 
-    /// For each value of the row that was encoded last, its place among [`Self::words`].
+    /// For each value of the row that was encoded last, its index among that row's distinct values, [`Self::words`].
     pub fn codes(&self) -> &[u8] {
         &self.codes
     }
@@ -59,7 +59,8 @@ impl<W: Word> Dictionary<W> {
         slot
     }
 
-    /// Builds the dictionary and the codes for `values`. Returns false if there are more than `most` distinct values.
+    /// Finds the distinct `values`, and each value's index among them. Returns false if there are more than `most`
+    /// distinct values.
     pub fn encode(&mut self, values: &[W], most: usize) -> bool {
         while let Some(&last) = self.dictionary.last() {
             self.slots[self.slot_of(last)] = 0;
@@ -87,7 +88,8 @@ impl<W: Word> Dictionary<W> {
         let gaps = || [first].into_iter().chain(later());
         let long = gaps().filter(|&gap| gap > 0xff).count();
         let is_wide = long * PATCH > columns.len();
-        // With more distinct values than this, a dictionary would save no bytes, or its codes would not fit in a byte.
+        // With more distinct values than this, a dictionary would save no bytes, or an index into it would not fit in a
+        // byte.
         let most = (values.len() * (size_of::<W>() - 1) / size_of::<W>()).saturating_sub(1).min(256);
         let has_dictionary = self.encode(values, most);
         out.push(if is_wide { WIDE_GAPS } else { 0 } | if has_dictionary { HAS_DICTIONARY } else { 0 });

@@ -29,7 +29,7 @@ pub trait RowWork: Sync {
     /// What a thread accumulates over the rows of one unit, before it is added to the totals.
     type Sums: Send;
 
-    /// The number of stripes that the totals are cut into. Threads can add to different stripes at once.
+    /// The number of parts, called stripes, that the totals are cut into. Threads can add to different stripes at once.
     fn stripes(&self) -> usize;
 
     /// The range of rows to pass to the next call of [`Self::visit`]. It begins at `first` and must not go beyond
@@ -45,7 +45,7 @@ pub trait RowWork: Sync {
         sums: &mut Self::Sums,
     ) -> Result<()>;
 
-    /// Moves one stripe of a unit's sums into the totals. For each stripe, the units come in order.
+    /// Moves part number `stripe` of a unit's sums into the totals. For each part, the units come in order.
     fn add(&self, sums: &mut Self::Sums, unit: usize, stripe: usize) -> Result<()>;
 
     /// The loop calls this once all of a unit's sums have been added to the totals, so that progress can be reported.
@@ -82,7 +82,7 @@ pub struct RowLoop<'a> {
 struct Running<'a, W> {
     rows: &'a RowLoop<'a>,
     work: &'a W,
-    /// For each stripe, the unit whose sums are added next.
+    /// For each stripe (a part of the totals), the unit whose sums are added to it next.
     turns: Vec<CachePadded<AtomicUsize>>,
     abandoned: AtomicBool,
 }

@@ -154,7 +154,8 @@ impl Region<'_> {
         }
     }
 
-    /// As [`Self::read`], but never from a mapping, so the bytes cannot change once they are checked.
+    /// Like [`Self::read`], but the bytes of a mapped file are copied into `buffer`, so that they cannot change once
+    /// they are checked.
     pub fn read_steady<'b>(&'b self, range: Range<usize>, buffer: &'b mut ValueBuffer) -> Result<&'b [u8]> {
         let Self::File { file, start, .. } = self else { return self.read(range, buffer) };
         let Some(map) = file.active_map() else { return self.read(range, buffer) };
@@ -164,8 +165,8 @@ impl Region<'_> {
         Ok(copy)
     }
 
-    /// The bytes in `range` as a region of their own. Returns `None` for a region in RAM, since the part would keep
-    /// the whole allocation alive.
+    /// The bytes in `range` as a region of their own. Returns `None` if the region owns its bytes in RAM, since the
+    /// part would keep the whole allocation alive. Also returns `None` if `range` is outside a borrowed array.
     pub fn part(&self, range: Range<usize>) -> Option<Self> {
         match self {
             Self::Ram { .. } => None,
@@ -176,7 +177,8 @@ impl Region<'_> {
         }
     }
 
-    /// A number that tells this region from any other that exists at the same time.
+    /// A number that identifies where the region's bytes begin, for as long as the region exists. A clone has the same
+    /// number, and so does a part that begins at the same byte.
     pub fn identity(&self) -> usize {
         match self {
             Self::Ram { words, .. } => Arc::as_ptr(words).addr(),
@@ -202,8 +204,9 @@ impl Region<'_> {
         }
     }
 
-    /// Whether mapping a window of the file is quicker than copying it. Both are timed, because the answer depends
-    /// on the size of the pages in the system's cache, which the system does not report.
+    /// Whether mapping a window of the file is quicker than copying it. Both are timed, because the answer depends on
+    /// the size of the pages in the system's cache, which the system does not report. It is false for a small region,
+    /// and for one that cannot be mapped.
     pub fn is_quicker_mapped(&self) -> bool {
         const TRIAL: usize = WINDOW / 2;
         const PIECE: usize = TRIAL / 16;

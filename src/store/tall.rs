@@ -1,4 +1,5 @@
-//! Storage for one copy of the streamed factor, in RAM or in scratch.
+//! Storage for bytes that are read and written at any offset, in RAM or in scratch. It holds copies of the streamed
+//! factor, sheets, archived traces and the like.
 
 use std::fs::File;
 use std::ops::Range;

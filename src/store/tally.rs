@@ -59,8 +59,8 @@ impl Default for Tally {
 /// must be read twice.
 const RUN: usize = 1 << 16;
 
-/// Tallies values quickly, or gives `None` if any is bad. It compares their bits as integers: nonnegative floats
-/// order as their bits do, and integer reductions vectorise where float reductions do not.
+/// Tallies values quickly, or gives `None` if any is NaN, infinite, negative or −0.0. It compares their bits as
+/// integers: nonnegative floats order as their bits do, and integer reductions vectorise where float reductions do not.
 macro_rules! flawless {
     ($values:expr, $native:ty, $bits:ty, $first_flaw:expr, $is_fractional:expr) => {{
         let mut top = 0;

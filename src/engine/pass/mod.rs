@@ -1,5 +1,6 @@
-//! One read of V, shared by any number of [`Visitor`]s. Threads take the units of a view and visit them a tile at a
-//! time. The units' sums are added in order, and then over the processes. A pass does not know what its sums mean.
+//! One pass over V or a subsample, shared by any number of [`Visitor`]s. Threads take the units of a view and visit
+//! them a tile at a time. The units' sums are added in order, and then over the processes. A pass does not know what
+//! its sums mean.
 
 pub mod slots;
 pub mod view;

@@ -13,7 +13,7 @@ use crate::runtime::Context;
 use crate::solver::{Buffers, ColumnSums, Origin, Problem, Slot, Streamed};
 use crate::store::{Tall, steps};
 
-/// A clone shares the stored copies with the original.
+/// The stored copies of one run's streamed factor. A clone shares those copies with the original.
 #[derive(Clone)]
 pub struct Slots {
     kernel: Kernel,

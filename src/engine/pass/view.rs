@@ -25,7 +25,8 @@ pub struct View<'a> {
     pub stats: Stats,
     /// A power of two that multiplies V, so that squares neither overflow nor vanish in f32.
     pub gain: f64,
-    /// The fraction of V's rows that this view has.
+    /// The fraction of V's rows that this view has. A pass over the view adds this much to the job's count of passes.
+    /// It is 0 if the rows are not part of V.
     pub share: f64,
     /// The first row of each unit, followed by this process's number of rows.
     pub units: Vec<usize>,
@@ -34,7 +35,8 @@ pub struct View<'a> {
     is_rooted: bool,
     /// Whether a sparse matrix is read as dense tiles, because its zeros must be visited.
     spells_out_zeros: bool,
-    /// The uncertainties of the values, and the number that is divided by each to give the root of its weight.
+    /// The uncertainties of the values, if they have any, and a scale. A value with the uncertainty u has the weight
+    /// (scale / u)².
     uncertainties: Option<(Matrix<'a>, f64)>,
 }
 
@@ -123,7 +125,8 @@ impl<'a> View<'a> {
         })
     }
 
-    /// The same view, but with dense tiles unless the matrix lists its entries.
+    /// The same view, but with dense tiles, so that passes visit the zeros. A sparse matrix whose unlisted entries are
+    /// missing values keeps its sparse tiles.
     pub fn with_zeros_spelled_out<T: Real>(self, kernel: Kernel, rank: usize) -> Self {
         self.cut_densely(tile_rows(kernel, self.columns(), false, kernel.width::<T>(rank), size_of::<T>()))
     }
@@ -140,7 +143,8 @@ impl<'a> View<'a> {
         }
     }
 
-    /// The same view, whose tiles have weights. Its zeros must be spelled out already.
+    /// The same view, but each entry of a tile also gets a weight from its uncertainty. The view must come from
+    /// [`Self::with_zeros_spelled_out`].
     pub fn with_uncertainties(self, own: &Uncertainties<'a>, cluster: Cluster) -> Result<Self> {
         let scaled_squares: f64 = cluster.gather(own.scaled_squares)?.iter().sum();
         let typical = self.norm() / scaled_squares.sqrt();
@@ -148,7 +152,8 @@ impl<'a> View<'a> {
         Ok(Self { uncertainties: Some((own.matrix.clone(), scale)), ..self })
     }
 
-    /// See [`Weighing::scale`](crate::solver::Weighing::scale). It is `None` if the values have no uncertainties.
+    /// The scale that gives a value with the uncertainty u the weight (scale / u)². It is `None` if the values have no
+    /// uncertainties. See [`Weighing::scale`](crate::solver::Weighing::scale).
     pub fn weight_scale(&self) -> Option<f64> {
         self.uncertainties.as_ref().map(|(_, scale)| *scale)
     }
@@ -263,8 +268,8 @@ impl<'a> View<'a> {
         Ok((tile, block.values))
     }
 
-    /// The column and the value of each stored entry of one row, in the order of the columns. It spares a tiled matrix
-    /// the sorting of a whole tile into rows.
+    /// The column and the value of each stored entry of one row, in the order of the columns. In a tiled matrix, this
+    /// picks out the row's entries without sorting the whole tile into rows.
     pub fn entries_of_row<T: Real>(
         &self,
         kernel: Kernel,
@@ -287,8 +292,8 @@ impl<'a> View<'a> {
         Ok(entries)
     }
 
-    /// Converts `stored` to the working precision, multiplies by the gain, and takes square roots if the view is
-    /// rooted.
+    /// Converts `stored` to the working precision and multiplies it by the gain. In a view from [`Self::rooted`], it
+    /// then takes square roots.
     fn working<'b, T: Real>(
         &self,
         kernel: Kernel,
@@ -309,8 +314,8 @@ impl<'a> View<'a> {
     }
 }
 
-/// Replaces each uncertainty u with the weight 1 / u², or with 0 where the value is masked. Weights are kept where their
-/// products neither overflow nor become subnormal.
+/// Replaces each uncertainty u with the weight 1 / u². The weight is 0 if the value is masked or u is huge, and a tiny
+/// u is first raised to a floor. So products with the weights neither overflow nor become subnormal.
 fn to_weights<T: Real>(kernel: Kernel, uncertainties: &mut [T], values: &[T]) {
     let least = T::of(T::TINY.wide().powf(0.6));
     let most = T::of(T::TINY.wide().powf(-0.75));

@@ -9,9 +9,10 @@ use crate::store::Tall;
 
 /// The bytes of trace that all the runs together may hold in memory, unless there are very many runs.
 const IN_MEMORY: usize = 1 << 20;
-/// The number of lines in a run's first extent of the file. Each later extent is twice as long as the one before.
+/// A run's archived trace is stored in extents, which are contiguous parts of the file. The first extent holds this
+/// many trace lines, and each later one holds twice as many as the one before.
 const FIRST_EXTENT: usize = 64;
-/// A line as it is stored: its passes, its seconds, its objective and its relative error.
+/// One line of a trace as it is stored: its passes, its seconds, its objective and its relative error.
 type Stored = [f64; 4];
 pub const LINE_BYTES: usize = size_of::<Stored>();
 
@@ -22,19 +23,19 @@ pub fn bytes(runs: usize) -> usize {
 
 pub struct Archive {
     file: Option<Tall>,
-    /// The number of lines that the file has room for.
+    /// The number of trace lines that have been allotted space in the file. The space for any more begins here.
     end: usize,
-    /// For each run, the lines of the file at which its extents begin.
+    /// For each run, where each contiguous part (extent) of its trace begins in the file, counted in trace lines.
     extents: Vec<Vec<usize>>,
 }
 
-/// The number of a run's lines that are in the archive.
+/// The number of a run's trace lines that have been moved from memory to the archive.
 pub fn archived(history: &History) -> usize {
     history.lines() - history.recent.len()
 }
 
-/// Splits a range of a run's trace lines where its extents end. Yields each extent's number, and the range of lines
-/// within that extent.
+/// Splits a range of a run's trace lines among the extents, which are the contiguous parts of the file that hold them.
+/// Yields each extent's number, and the range of lines within that extent.
 fn pieces(lines: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     let start_of = |extent: usize| FIRST_EXTENT * ((1 << extent) - 1);
     let reached = (0..).take_while(move |&extent| start_of(extent) < lines.end);
@@ -69,7 +70,7 @@ impl Archive {
         self.write(run, first, bytemuck::cast_slice(&lines), context)
     }
 
-    /// Stores the bytes of a run's lines, from its line number `first` on.
+    /// Stores the bytes of some lines of a run's trace. `first` is the number of the first of those lines.
     pub fn write(&mut self, run: usize, first: usize, mut bytes: &[u8], context: &Context) -> Result<()> {
         let file = match &mut self.file {
             Some(file) => file,

@@ -51,7 +51,8 @@ pub struct Listed {
     pub history: History,
     /// The job's passes and seconds at the point from which this run's trace counts. They are zero except in `compare`.
     pub origin: Spent,
-    /// Where the run's record lies in the file, if the run has begun.
+    /// The range of bytes in the checkpoint that holds the run's solver state and streamed factor. It is `None` if the
+    /// run has no state, because it has not begun or was taken out of the schedule.
     pub record: Option<Range<u64>>,
     /// The offset in the file of the trace's early lines, which `history` no longer holds.
     #[serde(default)]
@@ -209,7 +210,8 @@ pub fn fetch(context: &Context, url: &Path, path: &Path) -> Result<()> {
     shared.map_or(Ok(()), |(_, local)| std::fs::copy(&local.path, path).map(drop).during("write", path))
 }
 
-/// The newest checkpoint that every process has, if there is one.
+/// Opens this process's file of the newest checkpoint that any process has. Returns `None` if no process has a
+/// checkpoint. Fails if this process lacks the newest one.
 pub fn find(engine: &Engine, path: &Path) -> Result<Option<(Index, Arc<File>)>> {
     let serial = |found: &Option<(Index, Arc<File>)>| found.as_ref().map_or(0, |(index, _)| index.serial);
     let own = open(path)?;

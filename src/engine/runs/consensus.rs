@@ -42,7 +42,7 @@ pub struct Agreed {
     pub kept: f64,
     /// The mean silhouette of all the components that were clustered.
     pub stability: f64,
-    /// The mean silhouette of each component's own cluster.
+    /// For each component, the mean silhouette of its cluster. A known component is not clustered, and gets 1.
     pub stabilities: Vec<f64>,
 }
 

@@ -5,42 +5,48 @@
 
 use crate::error::Error;
 
-/// Pairs of a name and a value: the settings that define a job, and then entries named by this module's constants. Only
-/// the entries that two identities both have are compared, since a later release may have added some.
+/// What identifies a job, as pairs of a name and a value. The pairs hold the command, the settings that define the job,
+/// and the facts that this module's constants name. Only the names that two identities both have are compared, since a
+/// later release may have added some.
 pub type Identity = Vec<(String, String)>;
 
-/// Names the entry that holds the fingerprint of the input's files or array.
+/// The name under which a job's [`Identity`] records the fingerprint of the input's files or array.
 pub const INPUT: &str = "the input";
-/// Names the entry that holds a checksum of the locations of the input's parts, and of the lists of names beside them.
+/// The name under which a job's [`Identity`] records a checksum of what else affects how the input is read: the
+/// locations of its parts, the lists of names that come with it, and an array's layout and uncertainties.
 pub const SURROUNDINGS: &str = "the input, or what lies around it,";
-/// Names the entry that holds a checksum of the data that was read from the input.
+/// The name under which a job's [`Identity`] records a checksum of the data that was read from the input.
 pub const CONTENT: &str = "the content";
-/// Names the entry that holds the checksums of the files in `init_w` and `init_h`.
+/// The name under which a job's [`Identity`] records the checksums of the files that the job starts from: those in
+/// `init_w` and `init_h`, or the W of an earlier result.
 pub const START: &str = "the start in `init_w` or `init_h`";
 
-/// Names the entry that holds the checksum of the table in `fixed_w`.
+/// The name under which a job's [`Identity`] records the checksum of the table in `fixed_w`.
 pub const KNOWN: &str = "the table in `fixed_w`";
 
-/// An identity has this entry if the job was allowed to transpose its matrix and to drop empty features. A job that
-/// resumes a checkpoint without the entry does neither.
+/// A job with many features records this name in its [`Identity`] if it may transpose its matrix and drop empty
+/// features. A job that resumes a checkpoint without this name does neither, so that it keeps the checkpoint's layout.
 pub const ARRANGED: &str = "the layout";
-/// An identity has this entry if the job was allowed to transpose its matrix even in the cases that earlier releases
-/// excluded: under MPI, with scikit-learn's penalties, and in `rank` with known components.
+/// A job records this name in its [`Identity`] if it may transpose its matrix even in the cases that earlier releases
+/// excluded: under MPI, with scikit-learn's penalties, and in `rank` with known components. A job that resumes a
+/// checkpoint without this name still excludes those cases.
 pub const ARRANGED_ALWAYS: &str = "the layout of any job";
-/// An identity has this entry if the run began from an earlier result's W, and so keeps that W's order of components.
+/// A job records this name in its [`Identity`] if it began from an earlier result's W, and so keeps that W's order of
+/// components.
 pub const WARM: &str = "the warm start";
-/// An identity has this entry if the starts of a consensus, or the runs of `rank`, are fitted to a subsample of large
-/// data.
+/// A fit records this name in its [`Identity`] if the starts of its consensus are fitted to a subsample. `rank` records
+/// it whether or not it draws a subsample, to say that it does not use the larger subsample of earlier releases.
 pub const STARTS_ON_SUBSAMPLE: &str = "the subsample of the starts";
 
 pub fn value<'i>(identity: &'i Identity, name: &str) -> Option<&'i String> {
     identity.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)
 }
 
-/// The entries that only say where the content came from.
+/// The names in an [`Identity`] whose values only say where the data came from. They may change if the data is the
+/// same.
 const OF_THE_INPUT: [&str; 5] = [INPUT, SURROUNDINGS, "input", "feature_names", "sample_names"];
 
-/// The identity without the entries that describe the input.
+/// A copy of `identity` without the pairs that say where the data came from.
 pub fn but_for_input(identity: &Identity) -> Identity {
     identity.iter().filter(|entry| !OF_THE_INPUT.contains(&&*entry.0)).cloned().collect()
 }
@@ -51,7 +57,8 @@ pub struct Change<'i> {
     now: &'i str,
 }
 
-/// The first difference that makes `now` another job.
+/// The first difference that makes `now` a different job from `earlier`, or `None` if they are the same job. A changed
+/// path or fingerprint does not count if a checksum shows that the content is the same.
 pub fn first_change<'i>(earlier: &'i Identity, now: &'i Identity) -> Option<Change<'i>> {
     let is_same = |name| value(earlier, name).is_some_and(|before| value(now, name) == Some(before));
     let same_content = is_same(CONTENT);

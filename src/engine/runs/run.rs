@@ -31,7 +31,7 @@ impl<T: Real> Run<T> {
     }
 }
 
-/// What tells one run of a job from the others.
+/// The choices that distinguish one run of a job from the others.
 #[derive(Clone, Copy)]
 pub struct Spec {
     pub rank: usize,

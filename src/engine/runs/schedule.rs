@@ -25,7 +25,7 @@ use crate::store::steps;
 /// Where a job's checkpoints go.
 pub struct Checkpoints<'a> {
     pub path: PathBuf,
-    /// Where a copy goes, if the result is in a bucket.
+    /// The URL that each checkpoint is uploaded to, if the result folder is in a bucket.
     pub url: Option<PathBuf>,
     pub identity: Identity,
     /// The input. Its decoded form is kept beside a checkpoint, so that a resumed job need not decode it again.
@@ -99,14 +99,16 @@ pub struct Schedule<'a, T: Real> {
     saved_at: f64,
     /// There is no checkpoint yet, or a run has advanced since the last one.
     has_moved: bool,
-    /// The record that was last appended to the scratch file of resting runs. The next record goes after it.
+    /// The place of the run that was last moved from memory to scratch. The next such run is written after it, in the
+    /// same file.
     shelf: Option<Record>,
     archive: Archive,
     pub entries: Vec<Entry<T>>,
     /// Set once the last entry is a finishing run, which continues on all the data from the other runs' fit to a
     /// subsample.
     finishing: Option<Finishing<'a>>,
-    /// The checkpoint that was resumed, with those of its runs that the schedule does not have yet.
+    /// The index and the file of the checkpoint that was resumed. The index keeps only the runs that have not yet been
+    /// added to the schedule.
     resumed: Option<(Index, Record)>,
 }
 
@@ -193,7 +195,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         self.archive.relieve(run, &mut entry.history, context)
     }
 
-    /// Adds a run. `listed` takes its entry out of the resumed checkpoint's index, if that has one.
+    /// Adds a run to the schedule. If the job was resumed, `listed` is called to remove that run's entry from the
+    /// checkpoint's index. If it finds one, the run is restored from it.
     fn add(&mut self, spec: Spec, listed: impl FnOnce(&mut Index) -> Option<Listed>) -> Result<()> {
         self.entries.push(Entry::new(spec));
         self.archive.add_run();
@@ -238,7 +241,7 @@ impl<'a, T: Real> Schedule<'a, T> {
         }
     }
 
-    /// Why a run ended, once all are complete.
+    /// The reason that run `index` ended. Call this only after all the runs are complete.
     pub fn ending(&self, index: usize) -> StopReason {
         self.stop_reason(index).unwrap_or(StopReason::MaxIterations)
     }
@@ -274,7 +277,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         among.into_iter().filter(|&index| index >= first && self.stop_reason(index).is_none()).collect()
     }
 
-    /// The limit on time, if it is one limit for all the runs together.
+    /// The limit in seconds for all the runs together. It is `None` if there is no limit, or in a comparison, where
+    /// each run has the whole limit to itself.
     fn shared_time_limit(&self) -> Option<f64> {
         if self.purpose == Purpose::Comparison { None } else { self.limits.max_seconds }
     }
@@ -384,7 +388,8 @@ impl<'a, T: Real> Schedule<'a, T> {
         Ok(())
     }
 
-    /// Makes one pass for `group`, whose numbers are in rising order. Returns the job's seconds after it.
+    /// Advances the runs of `group`, which usually takes one pass over V, and records their iterations. The runs'
+    /// numbers must be in rising order. Returns the job's seconds afterwards.
     fn advance(&mut self, group: &[usize], pass_buffers: &mut PassBuffers<T>) -> Result<f64> {
         let engine = self.engine;
         let target = self.target_of(group[0]);

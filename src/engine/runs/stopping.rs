@@ -1,5 +1,5 @@
-//! When a run is over. The answer follows from its history and the limits alone, so a finished run
-//! goes on under wider limits just as if it had never stopped.
+//! Decides when a run is over. The answer follows from the run's history and the limits alone, so a finished run goes
+//! on under wider limits just as if it had never stopped.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,9 +7,11 @@ use crate::config::{Settings, StopReason};
 use crate::runtime::Step;
 use crate::solver::Score;
 
-/// A run has stalled if its objective falls by no more than the tolerance, or than rounding, over this many iterations.
+/// A run has stalled if, over this many iterations, its objective falls by no more than the tolerance allows or than
+/// rounding error can explain.
 const WINDOW: usize = 12;
-/// A run goes on for this many iterations after its objective has sunk below rounding, since the factors still improve.
+/// A run goes on for this many iterations after its objective has become smaller than its rounding error, since the
+/// factors still improve.
 const POLISH: usize = 6;
 
 #[derive(Clone, Copy)]
@@ -27,7 +29,7 @@ impl From<&Settings> for Limits {
     }
 }
 
-/// What a run has done.
+/// A run's progress so far: the end of its trace, and what else is needed to decide whether it should stop.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History {
     /// The last lines of the trace, in the user's units. Any earlier lines are in the schedule's archive.
@@ -50,7 +52,9 @@ impl History {
         self.recent.last().map_or(0, |last| last.iteration + 1)
     }
 
-    /// Estimates the iterations to come from how fast the objective's changes are shrinking. It is `None` while they
+    /// Estimates the number of iterations left, from how fast the objective's changes are shrinking. With a tolerance
+    /// of 0, it is the number that the limits on iterations and time still allow. Otherwise it is 0 for a run that has
+    /// stopped. Returns `None` if the trace is too short to tell, if the objective is not falling, or if its changes
     /// are not shrinking.
     pub fn iterations_left(&self, limits: &Limits) -> Option<usize> {
         let last = self.recent.last()?;
@@ -70,7 +74,8 @@ impl History {
         };
         let earlier = change(end - window);
         let latest = change(end);
-        // The number of windows still to come, if each shrinks the change as much as the last one did.
+        // The number of further stretches of `window` iterations until the change reaches the tolerance, if each
+        // stretch shrinks it by the same ratio as the last one did.
         let windows = ((latest / limits.tolerance).ln() / (earlier / latest).ln()).max(0.0);
         // Changes shrink geometrically at best, and as a power of the iteration at worst.
         let window = window as f64;

@@ -10,7 +10,7 @@ use crate::kernel::Real;
 use crate::solver::schemes::scheme::SubsampleSteps;
 use crate::solver::{Buffers, Slot};
 
-/// One run's steps, and its copy of the subsample's rows of S.
+/// The steps that one run is taking on the subsample, and that run's copy of the subsample's rows of S.
 struct Stepping<T: Real> {
     run: usize,
     steps: Box<dyn SubsampleSteps<T>>,

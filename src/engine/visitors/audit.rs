@@ -14,21 +14,21 @@ use crate::solver::{Buffers, Entries, Problem, Score, khatri_rao};
 /// The sums that an [`Auditor`] keeps over the stored entries.
 #[derive(Clone, Copy)]
 enum Sum {
-    /// Σ (v − p)², where v is not masked.
+    /// The sum of (value − prediction)² over the entries that are not masked.
     SquaredError,
-    /// The loss where v is not masked, unless it is the plain squared error.
+    /// The loss, summed over the entries that are not masked. It stays 0 if the loss is the unweighted squared error.
     Divergence,
     /// The number of positive entries that a divergence cannot score, since they are predicted as zero.
     Unpredicted,
-    /// Σ p, masked entries included.
+    /// The sum of the predictions, masked entries included. It is kept only under a divergence.
     Predicted,
-    /// Σ p², masked entries included.
+    /// The sum of the squared predictions, masked entries included.
     PredictedSquares,
 }
 
 pub const AUDIT_SUMS: usize = Sum::PredictedSquares as usize + 1;
 
-/// Measures tiles against a fixed R.
+/// Sums the errors of the predictions SRᵀ on each tile, for a fixed R.
 pub struct Auditor<'a, T: Real> {
     problem: &'a Problem,
     width: usize,
@@ -38,7 +38,8 @@ pub struct Auditor<'a, T: Real> {
     floor: f64,
 }
 
-/// The bytes that an audit holds: R in f64, in one or two layouts, and a few Gram matrices.
+/// The bytes that scoring the factors entry by entry holds: R in f64, its transpose too if V is dense, and a few Gram
+/// matrices.
 pub fn bytes(columns: usize, width: usize, is_sparse: bool) -> usize {
     (columns * (1 + usize::from(!is_sparse)) + 4 * width) * width * 8
 }

@@ -15,7 +15,8 @@ use crate::error::Result;
 use crate::kernel::{Aligned, Real, Tile};
 use crate::solver::{Block, Buffers, SumLayout};
 
-/// The most components in a bundle. A wider one would no longer keep a tile's products in cache.
+/// The most components, over all runs, that share one product with a sparse tile. With more, the tile's products would
+/// no longer stay in cache.
 pub const MOST_COMPONENTS: usize = 96;
 
 struct Bundle<'a, T: Real> {
@@ -25,8 +26,8 @@ struct Bundle<'a, T: Real> {
     resident: Aligned<T>,
 }
 
-/// The lengths of the `blocks` and the `lines` that one run keeps in a bundle. They leave out its cross product, which
-/// the bundle keeps.
+/// The lengths of one run's own `blocks` and `lines` when it shares a tile's products with other runs. They leave out
+/// its cross product VᵀS, which is summed for all those runs together.
 fn own_counts(layout: SumLayout) -> (usize, usize) {
     (layout.block(Block::Cross).start, layout.sum_counts().1)
 }

@@ -38,7 +38,8 @@ pub struct HeldOut {
 
 /// The errors on the rows that were held out.
 pub struct Errors {
-    /// The squared error where each row of S is fitted to all the row's entries.
+    /// The squared error of the held-out rows when each row of S is fitted to all of that row's entries, with none
+    /// hidden.
     pub fitted: f64,
     /// The loss of each group of held-out rows. Each entry is predicted by weights that were fitted without its fold
     /// of the columns.
@@ -53,7 +54,8 @@ pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> usize {
 
 /// One way to fit a held-out row and to score it.
 struct Trial<T> {
-    /// The fold that is hidden from the fit, and then scored. With `None`, all columns are fitted and all are scored.
+    /// The fold (a group of columns) that is hidden from the fit, and then scored. With `None`, all columns are fitted
+    /// and all are scored.
     fold: Option<u8>,
     solver: RowSolver<T>,
     /// The Gram matrix of the rows of R that are scored.
@@ -69,12 +71,13 @@ struct Holdout<'a, T: Real> {
     trials: Vec<Trial<T>>,
     /// The known columns of S, if it has any.
     known: Option<FactorRows>,
-    /// The number of this process's first row.
+    /// The number of this process's first row, among the rows of all processes.
     first: usize,
 }
 
 impl<T: Real> Holdout<'_, T> {
-    /// The loss of one row under `objective`, over the columns that a trial scores.
+    /// The loss of one row of `tile` under `objective`, over the columns that `trial` scores. `own` is that row's row
+    /// of S.
     fn score(
         &self,
         objective: Objective,
@@ -181,7 +184,7 @@ fn folds(columns: usize, seed: u64) -> Vec<u8> {
 }
 
 impl Engine<'_> {
-    /// Scores a `solution` of the `fitted` rows on the `held` rows.
+    /// Measures how well a `solution`, which was fitted to the rows of `fitted`, predicts the held-out rows of `held`.
     pub fn holdout<T: Real>(
         &self,
         fitted: &Target<'_>,

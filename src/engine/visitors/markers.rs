@@ -31,7 +31,7 @@ pub struct Marked<'a> {
     pub weights: &'a FactorRows,
 }
 
-/// The bytes that finding markers holds once, and then for each thread. `width` has room for the rank and one more.
+/// The bytes that finding markers holds once, and then for each thread. `width` must be at least the rank plus one.
 pub fn bytes(columns: usize, width: usize) -> (usize, usize) {
     let sums = columns * (width + 1) * 8;
     (2 * sums + columns * 64 + 6 * width * width * 8, 2 * sums)
@@ -69,19 +69,21 @@ fn proportions(weights: &FactorRows) -> FactorRows {
     p
 }
 
-/// What turns a feature's sums into its markers.
+/// The least-squares regression that gives each feature's markers. It regresses the feature's standardised values on P,
+/// the samples' proportions of the components.
 struct Regression {
     kernel: Kernel,
     samples: f64,
-    /// The inverse of PᵀP, without the column of ones.
+    /// The pseudoinverse of PᵀP, where P holds the samples' proportions of the components and has no column of ones.
     inverse: Vec<f64>,
-    /// The sums of P's columns.
+    /// For each component, the sum of its proportions over all samples.
     totals: Vec<f64>,
 }
 
 impl Regression {
     fn new(kernel: Kernel, FixedMoments { gram, sums }: &FixedMoments, rank: usize) -> Self {
-        // Dead or repeated components make PᵀP singular, and then the shortest solution is taken.
+        // Components that are zero or repeated make PᵀP singular. The pseudoinverse then gives the solution of least
+        // norm.
         let mut eigen = DMatrix::from_fn(rank, rank, |i, j| gram[i * sums.len() + j]).symmetric_eigen();
         let least = 1e-13 * eigen.eigenvalues.iter().copied().fold(0.0, f64::max);
         eigen
@@ -100,7 +102,8 @@ impl Regression {
         }
     }
 
-    /// Appends a feature's markers to `out`, given its row of XᵀP and the sum of its squares.
+    /// Appends a feature's markers to `out`. Let x be the feature's proportion of each sample's total. `cross` has the
+    /// dot product of x with each component's proportions, and then the sum of x. `squares` is the sum of x².
     fn add_markers(&self, cross: &[f64], squares: f64, out: &mut Vec<f64>) {
         let rank = self.totals.len();
         let mean = cross[rank] / self.samples;
@@ -116,11 +119,13 @@ impl Regression {
 
 /// What a pass does with the counts of each tile.
 enum Stage<'a> {
-    /// The samples are rows. The pass sums XᵀP, and each feature's squares.
+    /// The samples are rows. With x as a feature's proportion of each sample's total, the pass sums x², and the
+    /// products of x with the columns of `p`.
     SumOverSamples { p: &'a FactorRows },
     /// The samples are columns. The pass sums each sample's total.
     SampleTotals,
-    /// The samples are columns, so each row has all that its feature's markers need.
+    /// The samples are columns, so a row holds all of a feature's values. The pass computes each row's markers, and
+    /// writes them to `markers`.
     WriteMarkers { p: &'a [f64], totals: &'a [f64], regression: &'a Regression, markers: &'a Sheet },
 }
 

@@ -1,5 +1,5 @@
-//! What a pass can compute. Each is a `Visitor`, which is shown every tile and adds to its sums. `update` is the one
-//! that makes an iteration. A visitor decides nothing: `runs` decides when to make a pass, and when to stop.
+//! What a pass can compute. Each computation is a `Visitor`, which is shown every tile and adds to its sums. `update`
+//! is the one that makes an iteration. A visitor decides nothing: `runs` decides when to make a pass, and when to stop.
 
 pub mod audit;
 pub mod bundle;

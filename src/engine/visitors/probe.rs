@@ -15,7 +15,8 @@ use crate::solver::{Buffers, CANDIDATES, Gram, HeldResident, Line, Point, Probe,
 
 pub enum Prober<T: Real> {
     Draw(Box<Draw<T>>),
-    /// `overlaps` is Rᵀ times the candidates.
+    /// Measures how much of the residual each candidate for a new component could explain. `overlaps` is Rᵀ times the
+    /// candidates.
     Measure {
         candidates: Arc<Aligned<T>>,
         overlaps: Aligned<T>,
@@ -26,14 +27,15 @@ pub enum Prober<T: Real> {
 pub struct Draw<T> {
     seed: u64,
     power: i32,
-    /// The number of this process's first row.
+    /// The number of this process's first row, among the rows of all processes.
     first: usize,
     gram: Gram<T>,
-    /// The rows with the largest keys so far, each as its key and its number among all rows.
+    /// The rows drawn so far, each as its random key and its number among all rows. The rows with the largest keys are
+    /// kept, and a larger residual tends to give a larger key.
     drawn: Mutex<Vec<(f64, usize)>>,
 }
 
-/// The bytes that a run holds for its probes: the candidates, and a Gram matrix.
+/// The bytes that a run holds to look for new components in the residual: the candidates, and a Gram matrix.
 pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> usize {
     columns * CANDIDATES * value_bytes + gram::bytes(width, value_bytes)
 }
@@ -66,7 +68,8 @@ impl<T: Real> Prober<T> {
         }
     }
 
-    /// Looks at a tile whose rows of S have just been updated.
+    /// Draws rows from a tile, or measures the candidates for new components on it. The tile's rows of S must just have
+    /// been updated.
     pub fn visit(&self, rows: Range<usize>, work: &mut TileWork<'_, T>) {
         let HeldResident { problem, layout, .. } = work.held;
         let len = work.len();
@@ -107,7 +110,7 @@ impl<T: Real> Prober<T> {
     }
 
     /// The candidates for new components: the positive part of each drawn row's residual, as a unit column. It is
-    /// `None` unless this probe is a draw. `stored` is the slot to which the pass wrote S.
+    /// `None` unless `self` is [`Self::Draw`]. `stored` is the slot to which the pass wrote S.
     pub fn candidates(
         &self,
         engine: &Engine,

@@ -1,4 +1,5 @@
-//! The best weights for fixed components. `solver/projection/` has the method, and this file brings it the entries.
+//! Finds the best weights for fixed components. `solver/projection/` has the method, and this file feeds it the entries
+//! of V.
 //!
 //! Where the weights are streamed, each tile is solved to the end while it is in cache, so one pass is enough. Where
 //! they are resident, a sample's entries are spread over all the tiles, so each round of the method is a pass.
@@ -26,7 +27,8 @@ use crate::store::steps;
 
 /// The number of times that the weights are solved for, where their penalty depends on the weights themselves.
 const PENALTY_ROUNDS: usize = 4;
-/// The fewest samples whose sums share a pass, where the weights are resident. More do if the budget has room.
+/// Where the weights are resident, the samples are solved in groups that share their passes. This is the size of a
+/// group if the budget has no spare room.
 const LEAST_GROUP: usize = 64;
 
 pub struct Projected {
@@ -40,7 +42,9 @@ fn sums_per_sample(rank: usize, width: usize) -> usize {
     2 + 2 * width + gram::triangle_len(rank)
 }
 
-/// The bytes that a projection holds once, and then those that it holds for each thread beside a tile's buffers.
+/// The bytes that solving for the weights holds once, and then those that it holds for each thread beside a tile's
+/// buffers. `weights` says which factor is solved for, and `is_plain` that the fit is plain least squares with no
+/// sparse assignment.
 pub fn bytes(
     problem_columns: usize,
     width: usize,
@@ -118,7 +122,8 @@ struct Projection<'a> {
     components: &'a FactorRows,
     /// The penalty on the weights.
     terms: Terms,
-    /// Present if the assignment is sparse. The job then keeps a row for each sample, so the weights are streamed.
+    /// Present if each sample is to get only the known components that it needs. Such a job never transposes V, so the
+    /// weights are streamed.
     assignment: Option<Assignment>,
     settings: &'a Settings,
 }
@@ -238,8 +243,8 @@ impl Projection<'_> {
     }
 }
 
-/// Solves for each tile's weights and scores them. Its sums are the auditor's, followed by the number of rows that did
-/// not converge.
+/// Solves for each tile's weights, stores them and scores them. Its sums are those of an [`Auditor`], followed by the
+/// number of rows that did not converge.
 struct ByTile<'a, T: Real> {
     solver: RowSolver<T>,
     auditor: Auditor<'a, T>,
@@ -267,7 +272,7 @@ impl<T: Real> Visitor<T> for ByTile<'_, T> {
 struct CrossProduct<'a> {
     problem: &'a Problem,
     components: &'a FactorRows,
-    /// The number of this process's first row.
+    /// The number of this process's first row, among the rows of all processes.
     first: usize,
 }
 
@@ -298,7 +303,7 @@ impl<T: Real> Visitor<T> for CrossProduct<'_> {
 struct Expand<'a> {
     projector: &'a Projector,
     components: &'a FactorRows,
-    /// The number of this process's first row.
+    /// The number of this process's first row, among the rows of all processes.
     first: usize,
     samples: Range<usize>,
     searches: &'a [Search],

@@ -28,12 +28,13 @@ pub struct ScaledResiduals {
     pub histogram: Vec<f64>,
 }
 
-/// Its sums are the histogram, followed by the fields of [`ColumnResiduals`] for each column.
+/// The visitor that measures the scaled residuals. Its sums are their histogram, followed by the fields of
+/// [`ColumnResiduals`] for each column.
 struct Residuals<'a> {
     view: &'a View<'a>,
     streamed: &'a FactorRows,
     predictor: Predictor<'a, f64>,
-    /// The number that a tile's weights are made from, by dividing it by the uncertainties.
+    /// The scale of a tile's weights. An entry with the uncertainty u has the weight (`scale` / u)².
     scale: f64,
 }
 

@@ -15,7 +15,7 @@ pub struct FixedRows<T> {
     /// The same values in f64. It is empty when all rows of S are solved together from one Gram matrix, which needs no
     /// f64 copy.
     wide: Aligned<f64>,
-    /// Present if a row is to get only the components that it needs.
+    /// Present if each row of S is to use only the known components that it needs, with zeros for the other known ones.
     assignment: Option<Assignment>,
 }
 

@@ -17,7 +17,8 @@ const SUMS: usize = 4;
 /// The names of the three measures of a sample's fit, in the order that they are stored.
 pub const FIGURES: [&str; 3] = ["total", "relative_error", "cosine"];
 
-/// The bytes that the pass holds beside an audit's: once, and then for each thread.
+/// The bytes that measuring each sample's fit holds once, and then for each thread. They do not include R and the Gram
+/// matrices, which [`super::audit::bytes`] counts.
 pub fn bytes(columns: usize) -> (usize, usize) {
     (2 * columns * size_of::<Sums>(), 2 * columns * size_of::<Sums>())
 }

@@ -86,7 +86,8 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
     }
 }
 
-/// The bytes that the sketch holds once, and then for each thread. `width` is the sketch's own.
+/// The bytes that the randomised SVD holds once, and then for each thread. `width` is the padded number of vectors that
+/// it works with, which can exceed the run's width.
 pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> (usize, usize) {
     (columns * width * (8 + 2 * value_bytes) + 8 * width * width * 8, columns * width * value_bytes)
 }
@@ -94,15 +95,16 @@ pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> (usize, usize)
 /// What a solver needs of its start.
 #[derive(Clone, Copy)]
 pub struct Wanted {
-    /// No entry may be zero, unless its whole component is dead.
+    /// No entry may be zero, unless its whole component is zero.
     pub is_positive: bool,
-    /// Components may be dead, since the solver revives them.
+    /// Whole components may be zero, since the solver replaces such components with new ones.
     pub may_have_dead: bool,
 }
 
 impl Engine<'_> {
-    /// The NNDSVD start, whose S is stored in `slots`. It is `None` if the sketch found too few directions to span V,
-    /// and `wanted` allows no dead components. That happens when one direction dwarfs the others.
+    /// The NNDSVD start, whose S is stored in `slots`. It is `None` if the randomised SVD found fewer directions than
+    /// the rank, those do not span V, and `wanted` allows no component to be zero. That happens when one direction
+    /// dwarfs the others.
     pub fn nndsvd<T: Real>(
         &self,
         target: &Target<'_>,

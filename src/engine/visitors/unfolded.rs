@@ -22,9 +22,11 @@ use crate::solver::{
 use crate::store::{Region, ValueBuffer};
 
 pub struct Unfolding<'a> {
-    /// The lengths of the leading axes. The first axis's factor is the streamed one.
+    /// The lengths of the leading axes, whose indices together choose a row of the view. The first axis's factor is the
+    /// streamed one.
     pub leading: Vec<usize>,
-    /// For each row, the number of its tuple of leading indices, as `u64`. It is `None` if every tuple has a row.
+    /// For each row of the view, its indices on the leading axes, flattened into one `u64` with the last axis varying
+    /// fastest. It is `None` if every combination of those indices has a row.
     pub keys: Option<Region<'a>>,
 }
 
@@ -35,7 +37,8 @@ impl Unfolding<'_> {
             .to_vec())
     }
 
-    /// Multiplies each row by its tuple's rows of the leading factors, but for the `skipped` one.
+    /// Multiplies each row, entry by entry, by one row from each of the leading axes' `factors`, except the `skipped`
+    /// one. The row's key gives its index on each axis.
     fn multiply<T: Real>(
         &self,
         kernel: Kernel,
@@ -129,8 +132,9 @@ impl Unfolding<'_> {
     }
 }
 
-/// The bytes that an iteration holds beside an ordinary run's: the streamed factor and its cross product whole, the
-/// slab, and a batch of the partial contraction.
+/// The bytes that an iteration on an unfolded tensor holds beside an ordinary run's: the whole streamed factor and its
+/// cross product, the tensor contracted with the leading factors, and a batch of the tensor contracted with the
+/// trailing factors.
 pub fn bytes(streamed_rows: usize, columns: usize, width: usize, value_bytes: usize) -> usize {
     (streamed_rows * (3 * value_bytes + 8) + columns * 8) * width + (4 << 20)
 }
@@ -146,7 +150,8 @@ fn whole<T: Real>(slots: &Slots, streamed: &Streamed) -> Result<Aligned<T>> {
     Ok(all)
 }
 
-/// The contractions of one iteration.
+/// The tensor's contractions with its leading and its trailing factors, for one iteration. Each factor's cross product
+/// is computed from one of them.
 struct Partial<'a, T: Real> {
     unfolding: &'a Unfolding<'a>,
     engine: &'a Engine<'a>,

@@ -2,7 +2,8 @@
 
 use crate::config::Duplicates;
 
-/// The running merge of the values listed for one pair, in the order that they were listed.
+/// Combines the values that an input gives for the same sample and feature into one: their sum, their mean or the last
+/// of them, as `rule` says. The values are added one at a time, in the input's order.
 pub struct Listed {
     rule: Duplicates,
     sum: f64,
@@ -16,7 +17,8 @@ impl Listed {
         listed
     }
 
-    /// Adds the next value, and returns the merged value so far. A mean leaves out masked values.
+    /// Adds the next value, and returns the sum, the mean or the last of the values so far. A mean leaves out masked
+    /// values.
     pub fn add(&mut self, value: f64) -> f64 {
         if self.rule != Duplicates::Mean || !value.is_nan() {
             self.sum += value;

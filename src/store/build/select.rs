@@ -22,8 +22,9 @@ impl Matrix<'_> {
         }
     }
 
-    /// Copies the rows that `keep` accepts into a matrix of the same type and form, and reads no other rows. The
-    /// copy is in RAM if it takes at most `ram_limit` bytes, and otherwise in scratch.
+    /// Copies the rows that `keep` accepts into a matrix of the same element type, and returns it with its statistics.
+    /// The copy is sparse if this matrix is, but is never tiled. It is in RAM if it takes at most `ram_limit` bytes,
+    /// and otherwise in scratch.
     pub fn select(
         &self,
         keep: impl Fn(usize) -> bool,

@@ -39,9 +39,8 @@ pub const ENTRY: usize = size_of::<Entry>();
 /// cancellation.
 const LONGEST_RUN: usize = 1 << 25;
 
-/// With [`Merging::has_notes`], entries in this column and beyond are not values of the matrix. They are
-/// notes: other facts about a row, such as where its labels are stored, that are sorted along with its
-/// values.
+/// If [`Merging::has_notes`] is set, an entry in this column or beyond is not a value of the matrix. It is a *note*: a
+/// fact about its row, such as where the row's labels are stored, that is sorted along with the row's values.
 pub const FIRST_NOTE: u32 = 0xf000_0000;
 
 /// How entries with the same row and column are merged.
@@ -77,8 +76,8 @@ pub struct SortedRows {
 /// depend on the memory limit.
 pub struct Sorter<'c> {
     context: &'c Context<'c>,
-    /// The number of entries that are held before a sorted run is written to scratch. Sorting a run takes as much
-    /// memory again.
+    /// The most entries that are held in memory. When there are this many, they are sorted and written to scratch.
+    /// Sorting them takes as much memory again.
     capacity: usize,
     entries: Vec<Entry>,
     spare: Vec<Entry>,
@@ -211,8 +210,9 @@ fn merge(
                 run.start = end;
             }
         }
-        // Entries with equal keys are ordered by the index of their sequence. That keeps duplicates in the order that
-        // they came.
+        // `bound` is the last entry that this round may emit, as its row and column and the index of its sorted
+        // sequence. The index breaks ties. Earlier sequences hold earlier input, so entries with the same row and
+        // column come out in the order that they were pushed.
         let open = (0..windows.len()).filter(|&run| !unread[run].is_empty());
         let bound = open.filter_map(|run| Some((key(windows[run].last()?), run))).min();
         round.clear();
@@ -233,7 +233,8 @@ struct Grouper<'t> {
     rows: SortedRows,
     batch: usize,
     merging: Merging,
-    /// The running merge of the values for the latest row and column, if that pair has been listed more than once.
+    /// Combines the values given so far for the latest row and column. It is `None` until that pair of a row and a
+    /// column occurs a second time.
     repeated: Option<Listed>,
     take: &'t mut dyn FnMut(&mut SortedRows) -> Result<()>,
 }

@@ -76,8 +76,8 @@ impl<'c> Transposer<'c> {
         };
         let mut dtype = Dtype::U8;
         for &column in columns {
-            // Scanning a column finds the narrowest type that holds its values, which is never wider than
-            // `exact_float` gives. If `dtype` is already that wide, the scan cannot change it.
+            // Scanning a column finds the narrowest type that holds its values. That type is never wider than
+            // `exact_float` of the column's type, so the scan is skipped if `dtype` is already that wide.
             if dtype.size() < exact_float(column.dtype).size() {
                 dtype = widest([dtype, narrowest(column)].into_iter());
             }

@@ -52,7 +52,8 @@ pub struct Appender<'c> {
 }
 
 impl<'c> Appender<'c> {
-    /// An empty matrix of the same form as `matrix`.
+    /// An empty matrix with the columns and the element type of `matrix`. It is sparse if `matrix` is, and its unlisted
+    /// entries mean the same.
     pub fn like(matrix: &Matrix<'_>, ram_limit: usize, context: &'c Context<'c>) -> Self {
         let form = Form { dtype: matrix.dtype, sparse: matrix.sparse.is_some(), lists: matrix.lists() };
         Self::new(form, matrix.columns, ram_limit, None, context)
@@ -264,8 +265,8 @@ fn records<W: Word>(lines: Lines<'_>, dtype: Dtype) -> (Vec<usize>, Vec<u8>) {
     (starts.collect(), bytes)
 }
 
-/// The offsets, columns and values of the nonzero entries of `lines`. With `lists`, zeros are kept and the masked
-/// entries are dropped instead.
+/// The offsets, columns and values of the nonzero entries of `lines`. If `lists` is true, unlisted entries will stand
+/// for missing values, so zeros are kept and NaNs are dropped instead.
 fn nonzeros<E: Native>(lines: Lines<'_>, lists: bool) -> (Vec<u64>, Vec<u32>, Vec<E>) {
     let all = lines.values.typed::<E>();
     let mut offsets = vec![0];
@@ -292,8 +293,9 @@ pub struct Written {
     pub checksums: Option<Checksums>,
 }
 
-/// Builds a matrix from finite nonnegative values, with NaN for masked ones. The matrix's type and form depend only
-/// on those values: earlier rows are rewritten when later rows need a wider type or another form.
+/// Builds a matrix from finite nonnegative values, with NaN for masked ones. The values decide its element type and
+/// whether it is sparse, whatever batches they come in. Earlier rows are rewritten when later rows change either
+/// choice.
 pub struct MatrixWriter<'c> {
     context: &'c Context<'c>,
     float: Dtype,
@@ -309,8 +311,8 @@ pub struct MatrixWriter<'c> {
 }
 
 impl<'c> MatrixWriter<'c> {
-    /// A writer for a matrix with this many `columns`. If all its values are whole numbers below 65,536, they are
-    /// stored as integers. Otherwise they are stored as f64 if `double`, or else as f32.
+    /// A writer for a matrix with this many `columns`. If all its values are whole numbers below 65,536 and none is
+    /// masked, they are stored as integers. Otherwise they are stored as f64 if `double`, or else as f32.
     pub fn new(columns: usize, double: bool, ram_limit: usize, context: &'c Context<'c>) -> Result<Self> {
         if u32::try_from(columns).is_err() {
             return Err(too_many_features(columns));

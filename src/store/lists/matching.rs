@@ -16,12 +16,12 @@ use crate::store::values::steps;
 /// such as a model's.
 #[derive(Clone)]
 pub struct Matched {
-    /// For each entry of the found list, its index in the known list, or NaN if it has none. The field may be `None` if
-    /// the two lists are the same.
+    /// For each entry of the list that was looked up, the index of its match in the known list, or NaN if it has none.
+    /// It is `None` if every entry matches the one at its own index.
     places: Option<Sheet>,
-    /// The found entries that are not in the known list.
+    /// The entries of the list that was looked up, such as an input's features, that have no match in the known list.
     pub unknown: Subset,
-    /// The known entries that were not found.
+    /// The entries of the known list, such as a model's features, that nothing matched.
     pub unused: Subset,
 }
 
@@ -81,7 +81,8 @@ impl Matched {
         Ok(Self { places: Some(places), unknown, unused: Subset::of(known, |at| !used.has(at)) })
     }
 
-    /// For each found entry in the range, its index in the known list.
+    /// Looks up a range of entries of the found list, such as an input's features. For each, returns the index of its
+    /// match in the known list, such as a model's features, or `None` if it has no match.
     pub fn places(&self, found: Range<usize>) -> Result<Vec<Option<usize>>> {
         let Some(places) = &self.places else { return Ok(found.map(Some).collect()) };
         Ok(places.read(found)?.into_iter().map(|place| (!place.is_nan()).then_some(place as usize)).collect())

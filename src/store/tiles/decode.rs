@@ -175,8 +175,8 @@ fn weigh<E: Copy + Into<f64>, Out: Pod>(
     }
 }
 
-/// Decodes values that are stored as one-byte codes into a dictionary for each row, and writes them to `out`. `rows`
-/// has each entry's row, and `len` is the total length of the dictionaries.
+/// Decodes values that are each stored as a one-byte index into a dictionary of its row's distinct values, and writes
+/// them to `out`. `rows` has each entry's row, and `len` is the total length of the dictionaries.
 fn look_up<W: Word>(
     out: &mut [W],
     record: &mut &[u8],

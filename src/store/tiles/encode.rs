@@ -41,7 +41,7 @@ impl Encoder {
     pub fn encode(&mut self, lines: Lines<'_>, shape: TileShape, weights: Option<&[f64]>) -> Vec<u8> {
         self.arrange(lines, shape.columns);
         let mut record = Vec::with_capacity(shape.entries * 2 + self.columns.len() * 4 + 1024);
-        // The header is filled in last, once the coding is known.
+        // The header is filled in last, once it is known how the values are stored.
         put(&mut record, &[0u32; 4]);
         put(&mut record, &self.groups);
         if shape.has_wide_columns() {
@@ -129,8 +129,9 @@ impl Encoder {
         patches.len()
     }
 
-    /// Appends the values to `record`. They are stored as codes into a dictionary for each row if that saves over a
-    /// quarter of the bytes, and otherwise as they are. Returns the coding, and the total length of the dictionaries.
+    /// Appends the values to `record`. Each is stored as a one-byte index into a dictionary of its row's distinct
+    /// values, if no row has more than 256 of those and that saves over a quarter of the bytes. Otherwise the values
+    /// are stored as they are. Returns which way was used, and the total length of the dictionaries.
     fn put_words<W: Word>(&mut self, lines: Lines<'_>, record: &mut Vec<u8>) -> (Coding, usize) {
         let values: &[W] =
             if lines.values.bytes.is_empty() { &[] } else { bytemuck::cast_slice(lines.values.bytes) };

@@ -10,7 +10,7 @@ pub const TILE_ROWS: usize = 256;
 pub struct ColumnIndex<'a> {
     /// The column of each run, which is a group of entries that are all in one column.
     pub columns: &'a [u32],
-    /// For each run, the number of entries in it and in all the runs before it.
+    /// For each of `columns`, the index at which its entries end. They begin where those of the previous one end.
     pub ends: &'a [u32],
     /// The row of each entry, counted from the tile's first row.
     pub rows: &'a [u8],

@@ -1,4 +1,4 @@
-//! A start from given components, whichever factor holds them.
+//! Makes a run's starting point from given components, whether the streamed or the resident factor holds them.
 
 use crate::engine::Engine;
 use crate::engine::pass::Slots;

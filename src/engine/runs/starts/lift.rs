@@ -28,7 +28,7 @@ pub fn with_floor<T: Real>(
 ) -> Result<(Point<T>, Slots)> {
     let Point { resident, streamed } = run.state.result();
     let floors = |factor: Factor, sums: Vec<ColumnSums>| -> Vec<f64> {
-        // A dead component of a factor with unit columns is lifted too.
+        // In a factor with unit columns, even a column of zeros gets a positive floor.
         let norm = |k: usize| if factor.has_unit_columns { 1.0 } else { sums[k].norm() };
         let floor = |k: usize| FLOOR * norm(k) / (factor.rows as f64).sqrt();
         (0..problem.width)
@@ -54,11 +54,12 @@ pub fn even(problem: &Problem, sums: &[f64]) -> Streamed {
     )
 }
 
-/// Each entry of a subsample's components is raised by this fraction of its row's mean.
+/// When components fitted to a subsample start a run on more rows, each learned entry may be raised by this fraction of
+/// the mean of the learned entries in its row.
 const LIFT_FOR_NEW_ROWS: f64 = 0.02;
 
-/// Components from a subsample, with the small entries of all but the `known` ones raised. The rows that the subsample
-/// lacks may need those entries.
+/// Raises the entries of `components` a little, except in the first `known` columns. The components were fitted to a
+/// subsample, and the other rows of V may need entries that this fit left at zero.
 pub fn for_new_rows(components: &FactorRows, known: usize) -> FactorRows {
     let rank = components.rank;
     components.map(move |_, mut values| {

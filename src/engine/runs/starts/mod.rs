@@ -37,10 +37,12 @@ const PAST_PLATEAU: Limits = Limits { max_iterations: 5, ..ON_SUBSAMPLE };
 /// The limits of a rehearsal on the square roots of V.
 const ON_ROOTS: Limits = Limits { max_iterations: 15, ..ON_SUBSAMPLE };
 
-/// The limits of a subsample's fit under a divergence, which follows the least-squares fit to its roots.
+/// The limits of a rehearsal on the subsample under a divergence. It continues from a least-squares fit to the square
+/// roots of the subsample's values.
 const UNDER_DIVERGENCE: Limits = Limits { max_iterations: 20, ..ON_SUBSAMPLE };
 
-/// The limits of the plain iterations that begin a run on uneven data.
+/// The limits of the `hals` iterations that begin a run when a subsample proved unlike V, as it does if a few rows
+/// outweigh the rest.
 const GENTLY: Limits = Limits { max_iterations: 6, ..ON_SUBSAMPLE };
 
 /// Reads the user's own starting factors.
@@ -217,8 +219,9 @@ impl<'a> Starts<'a> {
         Ok(Run::new(problem, spec.solver, point, target.slots(&problem), options))
     }
 
-    /// Starts from a search, which is always under least squares. For a divergence it is on the square roots of V,
-    /// where that is possible.
+    /// Starts a run from the best point of a greedy or an annealing search. The search always uses least squares. If
+    /// the job's loss is a divergence, the search fits the square roots of V, unless values are missing or components
+    /// are known. There is no search if the user gave this run's start, or if all the components are known.
     fn searched<T: Real>(&self, target: &Target<'_>, spec: &Spec) -> Result<Run<T>> {
         let engine = self.engine;
         let problem = self.problem::<T>(target, spec);
@@ -329,8 +332,9 @@ impl<'a> Starts<'a> {
         Ok(Run::new(problem, spec.solver, point, slots, self.options(target, spec)))
     }
 
-    /// The known components, and after them a start for the rest. The singular vectors would mostly repeat what is
-    /// known, so they are used only if the user asks for them.
+    /// Starting components: the `known` ones, followed by those to be learned. The latter are random, unless `init` is
+    /// `nndsvd` and this is the first restart. Singular vectors are not the default, since they would mostly repeat the
+    /// known components.
     fn beside_known<T: Real>(
         &self,
         target: &Target<'_>,

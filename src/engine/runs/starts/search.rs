@@ -1,5 +1,5 @@
-//! Searches for a start, after Vandaele, Gillis, Glineur and Tuyttens. Each is a series of trials, and a trial is a few
-//! iterations of `auto` from a point that has some of its components drawn afresh.
+//! The greedy and annealing searches for a start, after Vandaele, Gillis, Glineur and Tuyttens. A search is a series of
+//! trials. A trial is a few iterations of `auto` from a point that has some of its components drawn afresh.
 
 use std::cell::Cell;
 
@@ -33,7 +33,7 @@ enum Fate {
     Absent,
 }
 
-/// Where a trial ended.
+/// The run and the score at the end of one trial of a search.
 struct Tried<T: Real> {
     run: Run<T>,
     score: Score,
@@ -51,7 +51,8 @@ pub struct Search<'s> {
 }
 
 impl<'s> Search<'s> {
-    /// Searches from `start`, which has the known components. Returns the run of the best trial.
+    /// Searches from `start`, whose known components are never redrawn. Returns the run of the best trial, after some
+    /// more iterations on it.
     pub fn run<T: Real>(
         engine: &'s Engine<'s>,
         target: &'s Target<'s>,
@@ -150,7 +151,7 @@ impl<'s> Search<'s> {
     }
 
     fn report(&self, done: usize, score: Score) {
-        // The polishing of the best trial counts as one more.
+        // The final iterations on the best trial count as one more trial.
         let total = self.effort.trials + 1;
         let (_, relative_error) = self.target.figures(&self.problem, score);
         self.engine.context.observer.notify(Event::Search { done: done.min(total), total, relative_error });
@@ -180,8 +181,8 @@ impl<'s> Search<'s> {
         Ok(Tried { run, score: schedule.entries[0].history.score })
     }
 
-    /// A copy of a run's result, with each component as its fate says. A component that is drawn is sparse to a random
-    /// degree, and begins with little weight.
+    /// Copies the result of `from`, and keeps, redraws or zeroes each component k as `fate(k)` says. A redrawn
+    /// component is sparse to a random degree, and begins with little weight.
     fn changed<T: Real>(
         &self,
         from: &Run<T>,
