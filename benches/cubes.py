@@ -24,9 +24,9 @@ def _frames(count: int) -> Iterator[np.ndarray]:
         yield from np.tensordot(flashes, spots, 1).astype("u2") + noise[start % 37 :][:CHUNK]
 
 
-def _movie(path: Path, frames: int, **options: object) -> Path:
+def _movie(path: Path, frames: int, compression: str | None = None) -> Path:
     shape = (frames, SIDE, SIDE)
-    tifffile.imwrite(path, _frames(frames), shape=shape, dtype="u2", bigtiff=True, **options)
+    tifffile.imwrite(path, _frames(frames), shape=shape, dtype="u2", bigtiff=True, compression=compression)
     return path
 
 
