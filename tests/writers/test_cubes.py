@@ -109,6 +109,12 @@ WRITERS = {
     "floats.tif": lambda name: tifffile.imwrite(
         name, CUBE.astype("f4"), compression="zlib", predictor=3, tile=(16, 16)
     ),
+    "white.tif": with_tifffile(photometric="miniswhite"),
+    "white-zlib.tif": with_tifffile(photometric="miniswhite", compression="zlib"),
+    "infrared.tif": with_tifffile(
+        photometric="rgb", planarconfig="contig", extrasamples=[0] * 3, compression="lzw"
+    ),
+    "last-axis-of-1.tif": lambda name: tifffile.imwrite(name, CUBE[..., None], truncate=True),
     "pillow.tif": with_pillow(),
     "pillow-lzw.tif": with_pillow(compression="tiff_lzw"),
     "bsq.hdr": with_spectral(interleave="bsq"),
@@ -202,6 +208,22 @@ def test_jpeg_is_close_to_what_pillow_decodes():
                 )
         W, H = factors(name[4:], options="--rank 1")
         assert np.abs((H @ W.T)[0].reshape(values.shape) - values).mean() < 2
+
+
+def test_lzw_tiles_that_reach_past_the_edge():
+    for seed in range(6):
+        values = np.random.default_rng(seed).integers(0, 3, (600, 700), "u1")
+        tifffile.imwrite("tiles.tif", values, tile=(256, 256), compression="lzw")
+        agrees("tiles.tif", values)
+
+
+@pytest.mark.parametrize("no_data", [None, 9])
+def test_a_tile_that_is_left_out_has_gdal_s_no_data_value(no_data):
+    tags = [(42113, "s", 0, "9", True)] if no_data else []
+    tiles = [np.full((16, 16), 5, "u2"), None, np.eye(16, dtype="u2"), np.full((16, 16), 9, "u2")]
+    tifffile.imwrite("sparse.tif", iter(tiles), shape=(32, 32), dtype="u2", tile=(16, 16), extratags=tags)
+    values = np.block([[tiles[0], np.full((16, 16), no_data or 0)], tiles[2:]])
+    agrees("sparse.tif", np.where(values == no_data, np.nan, values).astype("f4"), flags="--missing mask")
 
 
 def test_envi_keeps_wavelengths_and_drops_bad_bands_and_ignored_values():
@@ -314,6 +336,11 @@ def test_bad_files_get_an_error_that_names_them():
     assert "page 2 of ragged.tif is 9 × 6" in refusal("ragged.tif")
     tifffile.imwrite("lzma.tif", CUBE[0], compression="lzma")
     assert "lzma.tif has the compression 34925" in refusal("lzma.tif")
+    tifffile.imwrite("volume.tif", CUBE, photometric="minisblack", tile=(16, 16), volumetric=True)
+    assert "volume.tif has several planes" in refusal("volume.tif")
+    frames = [Image.new("L", (4, 6), shade) for shade in (1, 2)]
+    frames[0].save("moving.png", save_all=True, append_images=frames[1:])
+    assert "moving.png is an animation" in refusal("moving.png")
     tifffile.imwrite("huge.tif", CUBE[0], compression="zlib")
     with tifffile.TiffFile("huge.tif", mode="r+b") as file:
         file.pages[0].tags["ImageWidth"].overwrite(2**31)

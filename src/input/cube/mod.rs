@@ -46,6 +46,7 @@ impl<'r> Cube<'r> {
     pub fn read(
         self,
         presumed: &Presumed,
+        packing: Option<&Packing>,
         settings: &InputSettings,
         context: &Context,
         sink: &mut dyn Sink,
@@ -55,7 +56,7 @@ impl<'r> Cube<'r> {
         let flattened = self.flattened(&axes, context);
         announce(name, &axes, settings, sink)?;
         sink.begin(name, flattened.header)?;
-        flattened.send_values(None, context, sink)
+        flattened.send_values(packing, context, sink)
     }
 
     /// Sends an array that is stored in `tree` to the sink, with its labels. Given an axis, the function `labels`
@@ -129,7 +130,7 @@ impl<'a> Binary<'a> {
     /// Sends an array of any number of axes, which has no labels, to the sink.
     pub fn read(&self, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
         if self.shape.len() > 2 {
-            return Cube::of_binary(self).read(&Presumed::default(), settings, context, sink);
+            return Cube::of_binary(self).read(&Presumed::default(), None, settings, context, sink);
         }
         refuse_sample_axes(settings, &self.name.display())?;
         self.read_matrix(settings, context, sink)

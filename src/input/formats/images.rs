@@ -16,6 +16,7 @@ use crate::config::{InputSettings, Samples};
 use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, Result};
 use crate::input::binary::{Binary, Storage, axis_order};
+use crate::input::chunked::Packing;
 use crate::input::cube::Cube;
 use crate::input::locate::{ByteSource, Part, guarded};
 use crate::input::reader::{Axis, Encoding, Format, Sink, limits};
@@ -40,7 +41,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         let decode = if opening.starts_with(PNG) { decode_png } else { decode_jpeg };
         let array = decode(&part.bytes, context)?;
         let colours = if array.shape[2] < 3 { 1 } else { 3 };
-        return send(Cube::of_binary(&array), Some((2, colours)), part, settings, context, sink);
+        return send(Cube::of_binary(&array), Some((2, colours)), None, part, settings, context, sink);
     }
     if !tiff::FORMAT.signatures.contains(&&opening[..]) {
         return Err(Error::data(format!(
@@ -57,9 +58,10 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
         )));
     }
     let (bands, alpha_channels) = (stack.bands, stack.alpha_channels);
+    let packing = stack.packing.take();
     let cube = stack.cube(path);
     let colours = bands.map(|axis| (axis, cube.stored_shape[axis] - alpha_channels));
-    send(cube, colours, part, settings, context, sink)
+    send(cube, colours, packing.as_ref(), part, settings, context, sink)
 }
 
 /// Sends `picture` to the sink as one sample. If the picture has an axis of channels, `colours` gives that axis's
@@ -67,6 +69,7 @@ fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn
 fn send(
     mut picture: Cube<'_>,
     colours: Option<(usize, usize)>,
+    packing: Option<&Packing>,
     part: &Part,
     settings: &InputSettings,
     context: &Context,
@@ -96,7 +99,7 @@ fn send(
     let columns: Vec<usize> =
         (0..if settings.samples == Some(Samples::Columns) { 1 } else { labels.num_columns() }).collect();
     sink.labels(Axis::Rows, labels.project(&columns).map_err(Error::system)?)?;
-    flattened.send_values(None, context, sink)
+    flattened.send_values(packing, context, sink)
 }
 
 /// Allocates an array for a picture of this `shape`, and calls `decode` to fill it. Fails if the budget has no room to
@@ -140,6 +143,12 @@ fn decode_png(bytes: &ByteSource, context: &Context) -> Result<Binary<'static>> 
     decoder.set_ignore_text_chunk(true);
     decoder.set_ignore_iccp_chunk(true);
     let mut reader = guarded(path, "PNG", || decoder.read_info())?;
+    if reader.info().animation_control.is_some_and(|animation| animation.num_frames > 1) {
+        return Err(Error::data(format!(
+            "{} is an animation, and each file is read as one picture.\nSave its frames as separate files, or as a TIFF stack.",
+            path.display()
+        )));
+    }
     let (colour, depth) = reader.output_color_type();
     let (width, height) = reader.info().size();
     let encoding = match depth {

@@ -8,8 +8,8 @@ use crate::error::{Error, Result};
 use crate::runtime::Files;
 
 /// The extensions that a file of values may have.
-const EXTENSIONS: [&str; 12] =
-    ["", "img", "dat", "raw", "bin", "bsq", "bil", "bip", "sli", "hyspex", "envi", "rfl"];
+const EXTENSIONS: [&str; 13] =
+    ["", "img", "dat", "raw", "bin", "bsq", "bil", "bip", "sli", "hyspex", "envi", "rfl", "cube"];
 
 fn is_header(path: &Path, files: &Files) -> bool {
     let opening = || ByteSource::open(path, files)?.piece(0, 16);
@@ -45,6 +45,15 @@ pub fn values_of(path: &Path, files: &Files) -> Result<Option<PathBuf>> {
     let stem = path.with_extension("");
     let extensions = EXTENSIONS.into_iter().flat_map(|own| [own.to_owned(), own.to_uppercase()]);
     let found = extensions.map(|own| stem.with_added_extension(own)).find(|values| files.is_file(values));
+    if let Some(other) = found.as_ref().and_then(|values| header_of(values, files))
+        && files.read(&other)? != files.read(path)?
+    {
+        return Err(Error::data(format!(
+            "{} and {} are different headers of one file.\nRemove the one that is wrong.",
+            path.display(),
+            other.display()
+        )));
+    }
     found.map(Some).ok_or_else(|| {
         Error::data(format!(
             "{} is an ENVI header, and its file of values is not beside it.\nPut that file there, as {}.",

@@ -90,7 +90,7 @@ impl<'a> Chart<'a> {
             .margin_left(4)
             .margin_right(18)
             .x_label_area_size(38)
-            .y_label_area_size(if small { 56 } else { 80 })
+            .y_label_area_size(if small { 66 } else { 80 })
             .build_cartesian_2d(across, up)?;
         chart
             .configure_mesh()

@@ -4,8 +4,6 @@ use super::html::escaped;
 
 pub const INK: &str = "#1b1f24";
 pub const FAINT_INK: &str = "#57606a";
-/// About how wide a letter is, as a fraction of the font's size.
-const LETTER_WIDTH: f64 = 0.6;
 
 /// Which end of a text lies at its position, and which way the text runs.
 #[derive(Clone, Copy)]
@@ -31,17 +29,24 @@ impl Font {
     pub const FAINT: Self = Self { size: 12.0, colour: FAINT_INK, is_bold: false };
     pub const BOLD: Self = Self { is_bold: true, ..Self::PLAIN };
 
+    /// About how wide `text` is. The reader's own font decides the true width.
     pub fn width_of(self, text: &str) -> f64 {
-        text.chars().count() as f64 * LETTER_WIDTH * self.size
+        let letter = |letter: char| match letter {
+            'a'..='z' | ' ' | ',' | '.' | ':' => 0.56,
+            '\u{2e80}'.. => 1.0,
+            _ => 0.68,
+        };
+        text.chars().map(letter).sum::<f64>() * self.size * if self.is_bold { 1.12 } else { 1.0 }
     }
 
     /// `text`, cut short with an ellipsis if it would be wider than `width`.
     pub fn fitted(self, text: &str, width: f64) -> String {
-        let most = (width / (LETTER_WIDTH * self.size)) as usize;
-        match text.chars().count() {
-            count if count <= most => text.into(),
-            _ => text.chars().take(most.saturating_sub(1)).chain(['…']).collect(),
+        if self.width_of(text) <= width {
+            return text.into();
         }
+        let ends = text.char_indices().map(|(end, _)| end);
+        let end = ends.take_while(|&end| self.width_of(&text[..end]) + self.size <= width).last();
+        format!("{}…", &text[..end.unwrap_or(0)])
     }
 }
 

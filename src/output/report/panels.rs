@@ -94,7 +94,7 @@ fn list(title: String, digest: &Digest, rows: &[Heavy]) -> Bars {
 }
 
 pub fn of_markers(markers: &Digest, component: usize) -> Option<Panel> {
-    let bars = list("Markers, by how far they are raised".into(), markers, &markers.heaviest[component]);
+    let bars = list("Markers".into(), markers, &markers.heaviest[component]);
     (!bars.lines.is_empty()).then_some(Panel::List(Bars { are_markers: true, ..bars }))
 }
 

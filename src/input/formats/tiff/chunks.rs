@@ -2,10 +2,16 @@
 
 use std::sync::Mutex;
 
+use tiff::TiffResult;
+use tiff::decoder::ChunkType;
+use tiff::tags::Tag;
+
+use super::codec;
 use super::page::{Page, TiffDecoder, Y_CB_CR, decoder};
 use crate::error::{Error, Result};
 use crate::input::chunked::{ChunkSource, Grid};
 use crate::input::locate::{ByteSource, guarded};
+use crate::input::reader::arrays::damaged;
 use crate::runtime::locked;
 
 pub struct Chunks {
@@ -15,51 +21,85 @@ pub struct Chunks {
     numbers: Vec<usize>,
     /// The number of chunks along each axis of the array.
     counts: Vec<usize>,
+    /// The bytes of the number that fills a chunk which the file leaves out.
+    fill: Vec<u8>,
+    /// The most bytes that a decoder may allocate at once.
     room: usize,
-    /// The decoders that no thread is using, each with the number of the page that it is at.
-    idle: Mutex<Vec<(usize, TiffDecoder)>>,
+    /// The cursors that no thread is using.
+    idle: Mutex<Vec<Cursor>>,
+}
+
+/// A decoder at one page, and where that page's chunks lie in the file.
+struct Cursor {
+    decoder: TiffDecoder,
+    page: Option<usize>,
+    starts: Vec<u64>,
+    lengths: Vec<u64>,
+    jpeg_tables: Vec<u8>,
+}
+
+impl Cursor {
+    fn new(decoder: TiffDecoder) -> Self {
+        Self { decoder, page: None, starts: Vec::new(), lengths: Vec::new(), jpeg_tables: Vec::new() }
+    }
+
+    fn moved_to(mut self, page: usize) -> TiffResult<Self> {
+        if self.page.replace(page) != Some(page) {
+            self.decoder.seek_to_image(page)?;
+            let [starts, lengths] = match self.decoder.get_chunk_type() {
+                ChunkType::Strip => [Tag::StripOffsets, Tag::StripByteCounts],
+                ChunkType::Tile => [Tag::TileOffsets, Tag::TileByteCounts],
+            };
+            self.starts = self.decoder.get_tag_u64_vec(starts)?;
+            self.lengths = self.decoder.get_tag_u64_vec(lengths)?;
+            self.jpeg_tables = self.decoder.get_tag_u8_vec(Tag::JPEGTables).unwrap_or_default();
+        }
+        Ok(self)
+    }
 }
 
 impl Chunks {
-    /// `room` is the most bytes that a decoder may allocate at once.
-    pub fn new(bytes: &ByteSource, page: Page, numbers: Vec<usize>, grid: &Grid, room: usize) -> Self {
+    pub fn new(
+        bytes: &ByteSource,
+        page: Page,
+        numbers: Vec<usize>,
+        grid: &Grid,
+        fill: Vec<u8>,
+        room: usize,
+    ) -> Self {
         let counts =
             grid.shape.iter().zip(&grid.chunk).map(|(length, side)| length.div_ceil(*side)).collect();
-        Self { bytes: bytes.clone(), page, numbers, counts, room, idle: Mutex::default() }
+        Self { bytes: bytes.clone(), page, numbers, counts, fill, room, idle: Mutex::default() }
     }
 
     /// Decodes the chunk with this `number` among all the stack's, and pads it to the full size of a chunk.
     fn decode(&self, number: usize) -> Result<Vec<u8>> {
-        let Page { height, width, channels, is_planar, bits, chunk: [chunk_height, chunk_width], .. } =
-            self.page;
+        let path = self.bytes.name();
+        let Page { height, width, chunk: [chunk_height, chunk_width], .. } = self.page;
         let per_page = self.counts.iter().product::<usize>() / self.numbers.len();
-        let (wanted, index) = (self.numbers[number / per_page], number % per_page);
-        let (down, across) = (height.div_ceil(chunk_height), width.div_ceil(chunk_width));
-        let rows = chunk_height.min(height - index / across % down * chunk_height);
-        let columns = chunk_width.min(width - index % across * chunk_width);
-        let pixel = usize::from(bits / 8) * if is_planar { 1 } else { channels };
-
-        let mut out = vec![0; chunk_height * chunk_width * pixel];
+        let index = number % per_page;
         let idle = locked(&self.idle).pop();
-        let used = guarded(self.bytes.name(), "TIFF", || {
-            let (at, mut decoder) =
-                idle.map_or_else(|| decoder(&self.bytes, self.room).map(|new| (0, new)), Ok)?;
-            if at != wanted {
-                decoder.seek_to_image(wanted)?;
-            }
-            decoder.read_chunk_bytes(index as u32, &mut out).map(|()| decoder)
+        let cursor = guarded(path, "TIFF", || {
+            let cursor = idle.map_or_else(|| decoder(&self.bytes, self.room).map(Cursor::new), Ok)?;
+            cursor.moved_to(self.numbers[number / per_page])
         })?;
-        locked(&self.idle).push((wanted, used));
-        // At the picture's right edge, the decoder writes rows that are narrower than the chunk. They are moved apart,
-        // so that each starts where a row of full width would.
-        if columns < chunk_width {
-            for row in (1..rows).rev() {
-                out.copy_within(
-                    row * columns * pixel..(row + 1) * columns * pixel,
-                    row * chunk_width * pixel,
-                );
-            }
+        let values = chunk_height * chunk_width * self.page.channels_in_a_chunk();
+        let mut out = self.fill.repeat(values);
+        // No codec makes its data much longer, so a greater length is damage.
+        let is_plausible = |&(&start, &len): &(&u64, &u64)| {
+            start.saturating_add(len) <= self.bytes.size() && len <= 2 * out.len() as u64 + (1 << 16)
+        };
+        let place = cursor.starts.get(index).zip(cursor.lengths.get(index)).filter(is_plausible);
+        let (&start, &len) = place.ok_or_else(|| damaged(path, "a strip or a tile lies outside it"))?;
+        if len > 0 {
+            let top = index / width.div_ceil(chunk_width) % height.div_ceil(chunk_height) * chunk_height;
+            let rows = chunk_height.min(height - top);
+            let stored = self.bytes.piece(start, len as usize)?;
+            guarded(path, "TIFF", || {
+                codec::decode(&self.page, rows, &stored, &cursor.jpeg_tables, &mut out)
+            })?;
         }
+        locked(&self.idle).push(cursor);
         if self.page.photometric == Y_CB_CR {
             out.as_chunks_mut().0.iter_mut().for_each(to_rgb);
         }

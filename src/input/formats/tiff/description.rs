@@ -19,7 +19,9 @@ impl Arrangement {
     pub fn declared(description: &str, page: &[usize]) -> Option<Self> {
         if !description.starts_with("ImageJ=") {
             let json: serde_json::Value = serde_json::from_str(description).ok()?;
-            let shape: Vec<usize> = serde_json::from_value(json.get("shape")?.clone()).ok()?;
+            let mut shape: Vec<usize> = serde_json::from_value(json.get("shape")?.clone()).ok()?;
+            // tifffile leaves the last axes out of a page if their lengths are 1.
+            while !shape.ends_with(page) && shape.pop_if(|length| *length == 1).is_some() {}
             return Some(Self { shape: shape.strip_suffix(page)?.into(), are_bands: false });
         }
         let number = |key: &str| {

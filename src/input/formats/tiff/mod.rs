@@ -2,6 +2,7 @@
 //! tifffile package would give it.
 
 mod chunks;
+mod codec;
 mod description;
 mod page;
 
@@ -12,18 +13,18 @@ use tiff::tags::Tag;
 
 use self::chunks::Chunks;
 use self::description::Arrangement;
-use self::page::{Page, TiffDecoder, UNCOMPRESSED, Y_CB_CR, decoder};
+use self::page::{JPEG, Page, UNCOMPRESSED, decoder};
 use crate::config::InputSettings;
 use crate::dataset::axes::shape_text;
 use crate::error::{Error, Result};
 use crate::input::binary::{Binary, Storage, axis_order};
-use crate::input::chunked::{ChunkReader, Grid};
+use crate::input::chunked::{ChunkReader, Grid, Packing};
 use crate::input::cube::{Cube, Presumed};
 use crate::input::locate::{ByteSource, Part, guarded};
 use crate::input::reader::arrays::damaged;
 use crate::input::reader::{Encoding, Format, Sink, limits};
 use crate::runtime::{Context, Files, Use};
-use crate::store::{Dtype, Region};
+use crate::store::{Dtype, Region, ValueBuffer};
 
 pub const FORMAT: Format = Format {
     read,
@@ -33,7 +34,7 @@ pub const FORMAT: Format = Format {
 };
 
 /// The values of the tag Compression that are read: none, LZW, JPEG, Deflate, PackBits, an older Deflate, and zstd.
-const CODECS: [u16; 7] = [UNCOMPRESSED, 5, 7, 8, 32773, 32946, 50000];
+const CODECS: [u16; 7] = [UNCOMPRESSED, 5, JPEG, 8, 32773, 32946, 50000];
 /// None of [`CODECS`] is assumed to shrink its data by more than this factor. A file that declares more values than
 /// that allows is refused as damaged.
 const MOST_EXPANSION: u64 = 1 << 16;
@@ -41,7 +42,8 @@ const MOST_EXPANSION: u64 = 1 << 16;
 fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let mut stack = Stack::open(&part.bytes, context)?;
     let presumed = Presumed { bands: stack.bands, is_scene: false };
-    stack.cube(part.name()).read(&presumed, settings, context, sink)
+    let packing = stack.packing.take();
+    stack.cube(part.name()).read(&presumed, packing.as_ref(), settings, context, sink)
 }
 
 /// Whether the TIFF file `path` holds a single picture, and not a stack.
@@ -53,7 +55,8 @@ pub fn is_one_picture(path: &Path, files: &Files) -> Result<bool> {
 
 /// The pages of a file, without its thumbnails and masks.
 struct Pages {
-    decoder: TiffDecoder,
+    /// The number that GDAL gives a pixel with no data.
+    no_data: Option<f64>,
     first: Page,
     numbers: Vec<usize>,
     declared: Option<Arrangement>,
@@ -73,6 +76,8 @@ impl Pages {
         let path = bytes.name();
         let mut decoder = guarded(path, "TIFF", || decoder(bytes, room))?;
         let description = decoder.get_tag_ascii_string(Tag::ImageDescription).unwrap_or_default();
+        let no_data =
+            decoder.get_tag_ascii_string(Tag::GdalNodata).ok().and_then(|text| text.trim().parse().ok());
         let mut first: Option<Page> = None;
         let mut numbers = Vec::new();
         let mut plain = Some((Vec::new(), 0));
@@ -94,7 +99,7 @@ impl Pages {
         }
         let first = first.ok_or_else(|| damaged(path, "it has only thumbnails"))?;
         let declared = Arrangement::declared(&description, &first.shape());
-        Ok(Self { decoder, first, numbers, declared, plain })
+        Ok(Self { no_data, first, numbers, declared, plain })
     }
 }
 
@@ -116,6 +121,8 @@ fn require_alike(path: &Path, first: &Page, page: &Page, number: usize) -> Resul
 /// The values of a TIFF file, as one array.
 pub struct Stack {
     values: Values,
+    /// Marks the pixels that have no data as missing.
+    pub packing: Option<Packing>,
     /// The axis that runs over the channels or bands, if there is one.
     pub bands: Option<usize>,
     pub alpha_channels: usize,
@@ -132,7 +139,7 @@ impl Stack {
         let path = bytes.name();
         let room = limits::largest_buffer(context);
         bytes.announce(0..bytes.size());
-        let Pages { mut decoder, first: page, numbers, declared, plain } =
+        let Pages { no_data, first: page, numbers, declared, plain } =
             Pages::list(bytes, room, usize::MAX, &|| context.check_cancelled())?;
         let unread = |what: String| {
             Error::data(format!(
@@ -140,8 +147,15 @@ impl Stack {
                 path.display()
             ))
         };
-        let encoding = page.encoding(decoder.byte_order());
+        let encoding = page.encoding();
         let encoding = encoding.ok_or_else(|| unread(format!("a kind of number of {} bits", page.bits)))?;
+        if let Some(what) = page.unsupported {
+            return Err(Error::data(format!(
+                "{} has {what}, which is not read.\nOpen it with ImageJ or tifffile, and save it as a plain TIFF stack.",
+                path.display()
+            )));
+        }
+        let packing = no_data.map(|value| Packing::marking(value, encoding.dtype));
         if !CODECS.contains(&page.compression) {
             return Err(unread(format!("the compression {}", page.compression)));
         }
@@ -179,15 +193,10 @@ impl Stack {
         let (alpha_channels, pages) = (page.alpha_channels, arrangement.pages().unwrap_or(usize::MAX));
         if let Some((starts, page_len)) = plain {
             let values = Values::of_plain_pages(bytes, shape, encoding, (starts, page_len), len)?;
-            return Ok(Self { values, bands, alpha_channels, pages });
+            return Ok(Self { values, packing, bands, alpha_channels, pages });
         }
 
-        let decoded_channels = guarded(path, "TIFF", || decoder.colortype())?.num_samples();
-        let is_convertible = page.photometric != Y_CB_CR || (encoding.dtype == Dtype::U8 && !page.is_planar);
-        if usize::from(decoded_channels) != page.channels || !is_convertible {
-            return Err(unread("a kind of colour with further channels".into()));
-        }
-        let chunk = page.with_channels(page.chunk, if page.is_planar { 1 } else { page.channels });
+        let chunk = page.with_channels(page.chunk, page.channels_in_a_chunk());
         let chunk_bytes = chunk.iter().fold(encoding.dtype.size(), |bytes, &side| bytes.saturating_mul(side));
         if chunk_bytes > room {
             return Err(Error::settings(format!(
@@ -199,9 +208,18 @@ impl Stack {
             )));
         }
         let grid = Grid { shape, chunk: [vec![1; arrangement.shape.len()], chunk].concat() };
-        let source = Chunks::new(bytes, page, numbers, &grid, room);
-        let reader = ChunkReader::new(source, grid, vec![0; encoding.dtype.size()], room);
-        Ok(Self { values: Values::Chunked(reader.into(), encoding.dtype), bands, alpha_channels, pages })
+        let mut buffer = ValueBuffer::default();
+        let fill = buffer.bytes(encoding.dtype.size());
+        crate::store::Values::from(&[no_data.unwrap_or(0.0)][..]).convert_into(encoding.dtype, fill);
+        let source = Chunks::new(bytes, page, numbers, &grid, fill.into(), room);
+        let reader = ChunkReader::new(source, grid, fill.into(), room);
+        Ok(Self {
+            values: Values::Chunked(reader.into(), encoding.dtype),
+            packing,
+            bands,
+            alpha_channels,
+            pages,
+        })
     }
 
     pub fn cube<'s>(&'s mut self, name: &'s Path) -> Cube<'s> {
