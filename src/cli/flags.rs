@@ -79,7 +79,7 @@ impl TypedValueParser for Suggested {
 pub fn join_switch_values(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
     let is_switch = |word: &OsString| {
         let name = word.to_str().and_then(|word| word.strip_prefix("--"));
-        Key::all().any(|key| Some(key.name) == name && key.form() == Form::Switch)
+        name.is_some_and(|name| Key::find(name).is_ok_and(|key| key.form() == Form::Switch))
     };
     let mut words: Vec<OsString> = Vec::new();
     for word in arguments {

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -119,6 +120,26 @@ def test_a_run_that_slept_through_its_lease_writes_nothing_more(lab):
         sleeper.send_signal(signal.SIGCONT)
     assert "another run" in sleeper.communicate()[1] and sleeper.returncode == 1
     assert [lab.get(f"out/{name}") for name in lab.names("out")] == result
+
+
+def test_an_upload_that_outlasts_the_lease_is_not_sent_again(lab):
+    np.save("v.npy", planted(500))
+    lab.variables["NMFSTREAM_LEASE_SECONDS"] = "1"
+    cut_off = threading.Event()
+
+    def refusal(method, path):
+        if path.endswith("H.parquet"):
+            cut_off.set()
+        return (503, {}) if cut_off.is_set() else None
+
+    lab.proxy.refusal = refusal
+    job = lab.start("fit v.npy --rank 3 --out @/out")
+    assert cut_off.wait(60)
+    time.sleep(1.2)
+    lab.put(LOCK, json.dumps(json.loads(lab.get(LOCK)) | {"owner": "another"}))
+    lab.proxy.refusal = lambda method, path: None
+    assert "another run has taken the folder over" in job.communicate()[1] and job.returncode == 1
+    assert lab.get("out/H.parquet") is None and b"another" in lab.get(LOCK)
 
 
 @pytest.mark.parametrize("refused_from", [0, 2])

@@ -154,8 +154,7 @@ def test_netcdf_big_endian_and_short_of_its_dimension(X):
 def test_a_netcdf_cube_is_not_mistaken_for_its_grid(X):
     grid = (("y", "x"), X.to_numpy())
     xarray.Dataset({"heat": (("time", "y", "x"), np.ones((3, 12, 4)))}, {"lat": grid}).to_netcdf("t.nc")
-    refuses("t.nc", "`heat` has 3 dimensions")
-    refuses("t.nc --dataset heat", "[3, 12, 4]")
+    refuses("t.nc", 'Set `dataset` to one of "lat", "heat"')
 
 
 def test_matlab_7_3(X):

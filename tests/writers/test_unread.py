@@ -38,7 +38,6 @@ WRITERS = {
     "t.dta": (lambda X, name: X.to_stata(name, version=118), "Stata"),
     "t.orc": (lambda X, name: X.reset_index().to_orc(name), "ORC"),
     "t.json": (lambda X, name: X.to_json(name), "JSON"),
-    "t.jsonl": (lambda X, name: X.to_json(name, orient="records", lines=True), "JSON"),
     "t.csv.bz2": (lambda X, name: X.to_csv(name), "bzip2"),
     "t.csv.xz": (lambda X, name: X.to_csv(name), "xz"),
     "t.db": (lambda X, name: X.to_sql("t", sqlite3.connect(name)), "SQLite"),

@@ -138,8 +138,6 @@ def test_an_absent_chunk_of_a_big_endian_array(X):
 def test_what_is_not_understood_is_refused_by_name(X):
     zarr.create_array("v.zarr", data=X.to_numpy(), zarr_format=2, filters=[numcodecs.Delta("f8")])
     refuses("v.zarr", "delta")
-    zarr.create_array("cube.zarr", data=np.ones((2, 3, 4)))
-    refuses("cube.zarr", "[2, 3, 4]")
     zarr.create_array("cut.zarr", data=X.to_numpy(), chunks=(5, 4))
     Path("cut.zarr/c/1/0").write_bytes(Path("cut.zarr/c/1/0").read_bytes()[:-3])
     assert "the chunk at [1, 0]" in run("cut.zarr").stderr

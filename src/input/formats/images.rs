@@ -112,9 +112,8 @@ fn decoded(
     decode: impl FnOnce(&mut [u8]) -> Result<()>,
 ) -> Result<Binary<'static>> {
     let len = shape.iter().fold(encoding.dtype.size(), |len, &side| len.saturating_mul(side));
-    // Twice the picture's size is required, because a decoder needs memory too. A progressive JPEG's decoder holds two
-    // bytes for each value.
-    let needed = len.saturating_mul(2);
+    // Beside the picture, the decoder of a progressive JPEG holds two bytes for each value.
+    let needed = len.saturating_mul(3);
     if needed > limits::largest_buffer(context) {
         return Err(Error::settings(format!(
             "{} is a picture of {}, which takes {}.\nRaise `memory` to {}MiB, or make the pictures smaller.",

@@ -2,6 +2,7 @@
 
 use super::layout::components_side;
 use super::open::Job;
+use crate::config::Recipe;
 use crate::dataset::batches::SampleBatches;
 use crate::dataset::{Dataset, Labels};
 use crate::engine::Engine;
@@ -116,7 +117,8 @@ impl Job<'_> {
                 .filter(|[_, _, cosine]| *cosine < POOR_COSINE)
                 .count();
         }
-        if poor > 0 {
+        // The counts of a single cell or document are so noisy that nearly all have a low cosine.
+        if poor > 0 && !matches!(self.settings.recipe, Some(Recipe::SingleCell | Recipe::Text)) {
             self.context.warn(format!(
                 "{poor} of the {} samples fit below a cosine of {POOR_COSINE}, so the components do not explain them well; samples.parquet has each one's fit",
                 figures.count

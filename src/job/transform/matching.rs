@@ -45,7 +45,16 @@ pub fn rows(
         "id_columns" => has_columns && dataset.features() > model.shape().0,
         "triples" => has_columns && dataset.features() + dataset.label_names().len() >= 3,
         "dataset" => {
-            matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Zarr | InputFormat::Npz))
+            matches!(
+                format,
+                Some(
+                    InputFormat::H5
+                        | InputFormat::H5ad
+                        | InputFormat::Zarr
+                        | InputFormat::Npz
+                        | InputFormat::Mat
+                )
+            )
         }
         _ => true,
     };

@@ -168,7 +168,12 @@ fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<
     let whole = FactorRows::whole(model.shape(), read);
     let scale: Vec<f64> = match settings.output.scaling {
         Scaling::UnitNorm => vec![1.0; rank],
-        _ => whole.column_sums(&job.context)?.iter().map(|column| ratio(1.0, column.sum)).collect(),
+        _ => {
+            // A column that sums to 1 but for its rounding is used as it is, so that H goes with the model's own file.
+            let to_unit_sum =
+                |sum: f64| if (sum - 1.0).abs() < f32::EPSILON.into() { 1.0 } else { ratio(1.0, sum) };
+            whole.column_sums(&job.context)?.iter().map(|column| to_unit_sum(column.sum)).collect()
+        }
     };
     let lengths = norms.iter().zip(&scale).map(|(norm, scale)| norm * scale).collect();
     let weights = place_of_weights(&target);

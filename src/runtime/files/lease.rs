@@ -4,10 +4,9 @@
 //! are ever compared.
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use object_store::{ObjectStoreExt, PutMode, UpdateVersion};
@@ -16,7 +15,7 @@ use tokio::task::AbortHandle;
 
 use super::network::{Remote, status};
 use super::retries::duration_in;
-use super::traffic::POLL;
+use super::traffic::{POLL, Permit};
 use crate::error::{Error, Result};
 use crate::runtime::locks::locked;
 use crate::runtime::machine::Process;
@@ -25,6 +24,8 @@ use crate::runtime::machine::Process;
 const LEASE: Duration = Duration::from_secs(20);
 /// The number of times that a lock is renewed within the length of its lease.
 const RENEWALS: u32 = 8;
+/// The most writes that one claim makes, while it finds only older versions of this run's own lock.
+const CLAIMS: usize = 4;
 /// The pause between two reads of another run's lock, while this run waits for it to expire.
 const WATCHING: Duration = Duration::from_millis(250);
 
@@ -46,26 +47,20 @@ struct Found {
     version: UpdateVersion,
 }
 
-struct Hold {
-    claim: Claim,
-    version: UpdateVersion,
-    /// When the latest successful write was sent.
-    renewed_at: Instant,
-}
-
-/// The state of a lock that this run has taken.
-pub struct Lease {
-    /// The folder that the lock guards.
-    pub folder: PathBuf,
+/// A lock that this run has taken.
+struct Lease {
+    /// The lock's object.
+    remote: Remote,
     length: Duration,
-    /// The lock's content and version as this run last wrote them. It is `None` once a renewal has found that the lock
-    /// is gone or is another run's.
-    hold: tokio::sync::Mutex<Option<Hold>>,
+    /// The lock's content and version as this run last wrote them.
+    written: tokio::sync::Mutex<(Claim, UpdateVersion)>,
 }
 
 /// The result of trying to lock a folder in a bucket.
 pub enum Locking {
-    Held(Held),
+    Held {
+        _guard: Held,
+    },
     /// The folder is not locked, because the server rejects or ignores conditional writes.
     Unsupported,
     /// The folder is not locked, because the server denied access. A run that may not write cannot harm another run.
@@ -75,8 +70,7 @@ pub enum Locking {
 /// A guard for this run's lock. The lock is renewed in the background while the guard exists, and is released when the
 /// guard is dropped.
 pub struct Held {
-    pub lease: Arc<Lease>,
-    remote: Remote,
+    lease: Arc<Lease>,
     renewing: AbortHandle,
 }
 
@@ -111,22 +105,23 @@ async fn write(remote: &Remote, claim: &Claim, mode: PutMode) -> object_store::R
 async fn claim_with(
     remote: &Remote,
     claim: &Claim,
-    mode: PutMode,
+    mut mode: PutMode,
 ) -> object_store::Result<Option<UpdateVersion>> {
-    if let Some(version) = write(remote, claim, mode).await? {
-        return Ok(Some(version));
-    }
-    match read(remote).await? {
-        Some(Found { claim: Some(found), version }) if found.owner == claim.owner => {
-            match found.renewal == claim.renewal {
-                true => Ok(Some(version)),
-                // The lock holds an earlier renewal of this run, whose reply never came. Write again, from that
-                // version.
-                false => write(remote, claim, PutMode::Update(version)).await,
-            }
+    for _ in 0..CLAIMS {
+        if let Some(version) = write(remote, claim, mode).await? {
+            return Ok(Some(version));
         }
-        _ => Ok(None),
+        let Some(Found { claim: Some(found), version }) = read(remote).await? else { break };
+        if found.owner != claim.owner {
+            break;
+        }
+        if found.renewal == claim.renewal {
+            return Ok(Some(version));
+        }
+        // The lock holds an earlier renewal of this run, whose reply never came. Write again, from that version.
+        mode = PutMode::Update(version);
     }
+    Ok(None)
 }
 
 /// Whether a write's error is taken to mean that conditional writes are not supported. Any 400 or 501 status counts.
@@ -165,7 +160,7 @@ fn outwait(remote: &Remote, folder: &Path, own_length: Duration) -> Result<Updat
     let stated = claim.as_ref().and_then(|claim| Duration::try_from_secs_f64(claim.lease_seconds).ok());
     let length = stated.unwrap_or(own_length);
     let mut began = Instant::now();
-    *locked(&remote.traffic.outage) = Some(format!(
+    *locked(&remote.traffic.reason_for_wait) = Some(format!(
         "{} is locked; waiting up to {} seconds to see whether that run is alive",
         folder.display(),
         length.as_secs()
@@ -185,98 +180,110 @@ fn outwait(remote: &Remote, folder: &Path, own_length: Duration) -> Result<Updat
     Ok(version)
 }
 
-/// Tries to lock `folder`. `remote` is the lock's object. `background` is the same object with a short limit on
-/// retries, and is used for the periodic renewals and the release.
-pub fn take(remote: &Remote, background: Remote, folder: &Path) -> Result<Locking> {
+/// Locks `folder`, with the object `remote`.
+pub fn take(remote: Remote, folder: &Path) -> Result<Locking> {
     let length = duration_in("NMFSTREAM_LEASE_SECONDS").unwrap_or(LEASE);
+    let owner = format!("{:016x}", RandomState::new().hash_one(std::process::id()));
     let claim = Claim {
         format_version: 1,
-        owner: format!("{:016x}", RandomState::new().hash_one(std::process::id())),
+        owner: owner.clone(),
         process: Process::this(),
         lease_seconds: length.as_secs_f64(),
         renewal: 0,
     };
-    let failure = |error| remote.failure("write", &error);
+    let without_lock = |error: object_store::Error| match status(&error) {
+        Some(401 | 403) => Ok(Locking::ReadOnly),
+        _ if is_unsupported(&error) => Ok(Locking::Unsupported),
+        _ => Err(remote.failure("write", &error)),
+    };
     let attempt = |mode: PutMode| {
         let claim = claim.clone();
-        ask(remote, move |remote| {
+        ask(&remote, move |remote| {
             let (claim, mode) = (claim.clone(), mode.clone());
             async move { claim_with(&remote, &claim, mode).await }
         })
     };
-    let mut renewed_at = Instant::now();
-    let version = match attempt(PutMode::Create)? {
-        Ok(Some(version)) => version,
-        Ok(None) => {
-            let expired = outwait(remote, folder, length)?;
-            renewed_at = Instant::now();
-            attempt(PutMode::Update(expired))?.map_err(failure)?.ok_or_else(|| in_use(folder, None))?
-        }
-        Err(error) if matches!(status(&error), Some(401 | 403)) => return Ok(Locking::ReadOnly),
-        Err(error) if is_unsupported(&error) => return Ok(Locking::Unsupported),
-        Err(error) => return Err(failure(error)),
+    let mut sent_at = SystemTime::now();
+    let mut claimed = attempt(PutMode::Create)?;
+    if let Ok(None) = claimed {
+        let expired = outwait(&remote, folder, length)?;
+        sent_at = SystemTime::now();
+        claimed = attempt(PutMode::Update(expired))?;
+    }
+    let version = match claimed {
+        Ok(version) => version.ok_or_else(|| in_use(folder, None))?,
+        Err(error) => return without_lock(error),
     };
-    let hold = Hold { claim: claim.clone(), version, renewed_at };
-    let lease = Arc::new(Lease { folder: folder.into(), length, hold: Some(hold).into() });
-    let renewing = background.runtime.spawn(lease.clone().keep_renewing(background.clone())).abort_handle();
-    let held = Held { lease, remote: background, renewing };
-    // Check that the server honours conditions: creating the lock a second time must fail, and renewing it must
-    // succeed.
-    let lease = held.lease.clone();
-    let works = ask(remote, move |remote| {
-        let (claim, lease) = (claim.clone(), lease.clone());
-        async move {
-            Ok(write(&remote, &claim, PutMode::Create).await?.is_none()
-                && lease.renew(&remote, Duration::ZERO).await?)
-        }
+    let lease = Arc::new(Lease { remote: remote.clone(), length, written: (claim.clone(), version).into() });
+    lease.allow_writes_from(sent_at);
+    let renewing = remote.runtime.spawn(lease.clone().keep_renewing()).abort_handle();
+    let held = Held { lease: lease.clone(), renewing };
+
+    // Some servers ignore a condition, and so let the lock be created a second time.
+    let second = ask(&remote, move |remote| {
+        let claim = claim.clone();
+        async move { write(&remote, &claim, PutMode::Create).await }
     })?;
-    match works {
-        Ok(true) => Ok(Locking::Held(held)),
-        Err(error) if !is_unsupported(&error) => Err(failure(error)),
-        _ => Ok(Locking::Unsupported),
+    // Other servers can create a lock, but cannot renew it.
+    let renewed = match second {
+        Ok(Some(_)) => return Ok(Locking::Unsupported),
+        Ok(None) => ask(&remote, move |_| lease.clone().renew())?,
+        Err(error) => Err(error),
+    };
+    match renewed {
+        Ok(true) => {}
+        Ok(false) => return Err(in_use(folder, None)),
+        Err(error) => return without_lock(error),
+    }
+    // Some servers test a condition and write in two steps, so that two runs can both pass. The later write stands.
+    let found = ask(&remote, |remote| async move { read(&remote).await })?
+        .map_err(|error| remote.failure("read", &error))?;
+    match found.and_then(|found| found.claim) {
+        Some(found) if found.owner == owner => Ok(Locking::Held { _guard: held }),
+        other => {
+            *locked(&remote.traffic.permit) = Permit::Lost;
+            Err(in_use(folder, other.as_ref()))
+        }
     }
 }
 
 impl Lease {
-    /// Rewrites the lock, unless it was renewed less than `age` ago. Returns whether this run still holds the lock.
-    async fn renew(&self, remote: &Remote, age: Duration) -> object_store::Result<bool> {
-        let mut guard = self.hold.lock().await;
-        let Some(hold) = guard.as_mut() else { return Ok(false) };
-        if hold.renewed_at.elapsed() < age {
-            return Ok(true);
-        }
-        let sent_at = Instant::now();
-        hold.claim.renewal += 1;
-        match claim_with(remote, &hold.claim, PutMode::Update(hold.version.clone())).await? {
-            Some(version) => (hold.version, hold.renewed_at) = (version, sent_at),
-            None => *guard = None,
-        }
-        Ok(guard.is_some())
+    /// Lets the job write until shortly before a lock that was written at the time `sent_at` could be taken over.
+    fn allow_writes_from(&self, sent_at: SystemTime) {
+        *locked(&self.remote.traffic.permit) = Permit::Until(sent_at + self.length.mul_f64(0.75));
     }
 
-    async fn keep_renewing(self: Arc<Self>, remote: Remote) {
+    /// Rewrites the lock, and returns whether it is still this run's.
+    async fn renew(self: Arc<Self>) -> object_store::Result<bool> {
+        let (claim, version) = &mut *self.written.lock().await;
+        let sent_at = SystemTime::now();
+        claim.renewal += 1;
+        let Some(new) = claim_with(&self.remote, claim, PutMode::Update(version.clone())).await? else {
+            *locked(&self.remote.traffic.permit) = Permit::Lost;
+            return Ok(false);
+        };
+        *version = new;
+        self.allow_writes_from(sent_at);
+        Ok(true)
+    }
+
+    async fn keep_renewing(self: Arc<Self>) {
         loop {
             tokio::time::sleep((self.length / RENEWALS).max(POLL)).await;
-            // A failure is ignored. If the lock grows old, the job's next write renews it first, and reports any error.
-            let _ = tokio::time::timeout(self.length / 3, self.renew(&remote, Duration::ZERO)).await;
+            // A failure is only tried again. Meanwhile the permit runs out, and the job's writes wait.
+            if let Ok(Ok(false)) = tokio::time::timeout(self.length / 3, self.clone().renew()).await {
+                return;
+            }
         }
     }
 
-    /// Fails if this run no longer holds the lock. It first renews the lock if half of its lease has passed, and
-    /// otherwise does not ask the server. `remote` is the lock's object.
-    pub fn confirm(self: &Arc<Self>, remote: &Remote) -> Result<()> {
-        let lease = self.clone();
-        let is_held = ask(remote, move |remote| {
-            let lease = lease.clone();
-            async move { lease.renew(&remote, lease.length / 2).await }
-        })?;
-        if is_held.map_err(|error| remote.failure("write", &error))? {
-            return Ok(());
+    /// Deletes the lock, unless it is another run's by now.
+    async fn release(self: Arc<Self>) -> object_store::Result<()> {
+        let is_own = locked(&self.remote.traffic.permit).is_valid();
+        if is_own || self.clone().renew().await? {
+            self.remote.store.delete(&self.remote.key).await?;
         }
-        Err(Error::system(format!(
-            "{} has been taken over by another run, since this one could not renew its lock in time.\nWait for that run to end, or choose another folder with --out.",
-            self.folder.display()
-        )))
+        Ok(())
     }
 }
 
@@ -284,18 +291,12 @@ impl Drop for Held {
     fn drop(&mut self) {
         self.renewing.abort();
         let lease = self.lease.clone();
-        let patience =
-            Duration::from_secs(if self.remote.traffic.is_cancelled.load(Relaxed) { 2 } else { 10 });
+        let patience = (lease.length / 4).min(Duration::from_secs(3));
         // A lock that cannot be removed now expires by itself.
-        let _ = ask(&self.remote, move |remote| {
-            let lease = lease.clone();
-            let release = async move {
-                match lease.renew(&remote, lease.length / 2).await? {
-                    true => remote.store.delete(&remote.key).await,
-                    false => Ok(()),
-                }
-            };
+        let _ = ask(&self.lease.remote, move |_| {
+            let release = lease.clone().release();
             async move { tokio::time::timeout(patience, release).await.unwrap_or(Ok(())) }
         });
+        *locked(&self.lease.remote.traffic.permit) = Permit::Unneeded;
     }
 }

@@ -28,14 +28,13 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
 use self::address::{Address, Cloud};
 use self::client::{Client, Request, Signing, connect};
-use self::lease::Lease;
 use self::network::{Remote, changed};
 use self::seen::Seen;
 use self::traffic::{POLL, Traffic};
@@ -82,8 +81,6 @@ struct Session {
     clients: Mutex<HashMap<(String, Access), Client>>,
     /// The connections that the clients of one web host share, keyed by the host with its user and password.
     web_hosts: Mutex<HashMap<String, Connections>>,
-    /// The lock that the job holds on a folder in a bucket, and the lock's own URL.
-    lease: Mutex<(Weak<Lease>, PathBuf)>,
     traffic: Arc<Traffic>,
     seen: Mutex<Seen>,
     downloads: Mutex<HashMap<PathBuf, Arc<Download>>>,
@@ -177,6 +174,12 @@ impl Files {
         let mut budget = Budget::new(self.0.total_memory.unwrap_or(usize::MAX / 64));
         budget.spent += self.memory();
         budget
+    }
+
+    /// Locks `folder` by creating an object called `name` in it. From then on the job writes to a bucket only while
+    /// that lock is known to be its own.
+    pub fn lock(&self, folder: &Path, name: &str) -> Result<Locking> {
+        lease::take(self.remote(&folder.join(name), Access::Lock)?, folder)
     }
 
     fn traffic(&self) -> &Traffic {
@@ -420,8 +423,8 @@ impl Files {
             {
                 traffic.is_cancelled.fetch_or(observer.cancelled(), Relaxed);
             }
-            let outage = locked(&traffic.outage).take();
-            if let Some(line) = outage
+            let reason = locked(&traffic.reason_for_wait).take();
+            if let Some(line) = reason
                 && reminded_at.is_none_or(|time| time.elapsed() >= REMINDER)
             {
                 observer.notify(Event::Note(&escaped(&line)));

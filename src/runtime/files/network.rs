@@ -124,6 +124,9 @@ impl Remote {
             _ if matches!(hopeless(error), Some(Hopeless::Transcoded)) => Error::data(format!(
                 "cannot {action} {url}: it is stored with `Content-Encoding: gzip`, and {why}.\nUpload it without that header, or pipe it in."
             )),
+            _ if matches!(hopeless(error), Some(Hopeless::LockLost)) => Error::system(format!(
+                "cannot {action} {url}: {why}.\nWait for that run to end, or choose another folder with --out."
+            )),
             _ if is_of_credentials => Error::system(format!(
                 "cannot {action} {url}: no credentials could be had.\nSet {credentials}, or add --anonymous if the bucket is public."
             )),

@@ -28,8 +28,10 @@ const QUIET_WAIT: Duration = Duration::from_secs(5);
 pub enum Access {
     Read,
     Write,
-    /// A write that the job can do without, such as a periodic checkpoint or a background renewal of its lock.
+    /// A write that the job can do without, such as a periodic checkpoint.
     OptionalWrite,
+    /// A request for the result folder's lock. Unlike other writes, it does not wait for that lock to be renewed.
+    Lock,
 }
 
 pub fn duration_in(variable: &str) -> Option<Duration> {
@@ -80,7 +82,7 @@ impl Retries {
         self.failures += 1;
         if next_try - began > QUIET_WAIT {
             let line = format!("{cause}; trying again for up to {} more seconds", left.as_secs());
-            *locked(&traffic.outage) = Some(line);
+            *locked(&traffic.reason_for_wait) = Some(line);
         }
         while let Some(rest) = next_try.checked_duration_since(Instant::now()) {
             if traffic.is_cancelled.load(Relaxed) {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::Semaphore;
 
@@ -16,6 +16,24 @@ pub const POLL: Duration = Duration::from_millis(50);
 /// The most queued downloads of ranges that may be in flight at once. A range that a reader is waiting for skips the
 /// queue, and does not count.
 const IN_FLIGHT: usize = 16;
+
+/// Whether the lock on the job's result folder lets it write to the bucket.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Permit {
+    /// The job has no lock, and writes freely.
+    #[default]
+    Unneeded,
+    /// The lock is safe until this time. The system's clock is used, since it runs on while a machine is suspended.
+    Until(SystemTime),
+    /// Another run has taken the lock over.
+    Lost,
+}
+
+impl Permit {
+    pub fn is_valid(self) -> bool {
+        self == Self::Unneeded || matches!(self, Self::Until(end) if SystemTime::now() < end)
+    }
+}
 
 pub struct Traffic {
     pub turns: Semaphore,
@@ -33,8 +51,9 @@ pub struct Traffic {
     /// The hosts that have replied to this job, and so are known to exist.
     pub known_hosts: Mutex<HashSet<String>>,
     /// A message that says why the job is waiting, and that the user has not been shown yet. The cause is a failing
-    /// server or another run's lock.
-    pub outage: Mutex<Option<String>>,
+    /// A line that says what the job is waiting for, such as an outage. The user has not been shown it yet.
+    pub reason_for_wait: Mutex<Option<String>>,
+    pub permit: Mutex<Permit>,
 }
 
 impl Default for Traffic {
@@ -47,7 +66,8 @@ impl Default for Traffic {
             is_cancelled: AtomicBool::default(),
             failure: OnceLock::new(),
             known_hosts: Mutex::default(),
-            outage: Mutex::default(),
+            reason_for_wait: Mutex::default(),
+            permit: Mutex::default(),
         }
     }
 }

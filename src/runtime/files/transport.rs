@@ -19,7 +19,7 @@ use reqwest::header::{
 use super::address::Cloud;
 use super::environment::ContainerRole;
 use super::retries::{Access, Retries};
-use super::traffic::Traffic;
+use super::traffic::{Permit, Traffic};
 use crate::runtime::locks::locked;
 
 /// The most retries for a host that has never replied. It is more likely that such a host's name is wrong
@@ -40,6 +40,10 @@ pub enum Hopeless {
     Transcoded,
     #[error("the job has ended")]
     JobEnded,
+    #[error("the folder's lock could not be renewed")]
+    LockLapsed,
+    #[error("another run has taken the folder over, since this one could not renew its lock in time")]
+    LockLost,
 }
 
 impl From<Hopeless> for HttpError {
@@ -96,6 +100,9 @@ impl HttpService for Transport {
         let host = uri.port().map_or(name.to_owned(), |port| format!("{name}:{port}"));
         let mut retries = Retries::new(self.setup.access);
         loop {
+            if matches!(self.setup.access, Access::Write | Access::OptionalWrite) {
+                await_permit(&traffic, &mut retries).await?;
+            }
             match self.inner.execute(request.clone()).await {
                 Ok(reply) => {
                     locked(&traffic.known_hosts).insert(host.clone());
@@ -172,6 +179,23 @@ impl Transport {
             return Err(Hopeless::Transcoded.into());
         }
         Ok(reply)
+    }
+}
+
+/// Waits until the job's lock allows a write. Every attempt at a write asks anew, since the lock may be lost during an
+/// outage.
+async fn await_permit(traffic: &Traffic, retries: &mut Retries) -> Result<(), Hopeless> {
+    loop {
+        let permit = *locked(&traffic.permit);
+        if permit.is_valid() {
+            return Ok(());
+        }
+        if permit == Permit::Lost {
+            return Err(Hopeless::LockLost);
+        }
+        if !retries.pause(None, "the folder's lock could not be renewed", traffic).await {
+            return Err(Hopeless::LockLapsed);
+        }
     }
 }
 

@@ -12,11 +12,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::{ObjectStoreExt, PutPayload};
 
 use super::Files;
-use super::lease::{self, Locking};
 use super::network::{Remote, Reply, status};
 use super::retries::Access;
 use crate::error::{IoContext, Result};
-use crate::runtime::locks::locked;
 
 /// The smallest size that S3 accepts for the parts of a multipart upload, other than the last part.
 const PART: u64 = 5 << 20;
@@ -59,18 +57,6 @@ async fn put_in_parts(remote: &Remote, file: &File, size: u64) -> object_store::
 }
 
 impl Files {
-    /// Locks `folder` by creating an object called `name` in it. While the lock is held, each write, copy or deletion
-    /// under `folder` first checks that no other run has taken the lock over.
-    pub fn lock(&self, folder: &Path, name: &str) -> Result<Locking> {
-        let url = folder.join(name);
-        let background = self.remote(&url, Access::OptionalWrite)?;
-        let locking = lease::take(&self.remote(&url, Access::Write)?, background, folder)?;
-        if let Locking::Held(held) = &locking {
-            *locked(&self.0.lease) = (Arc::downgrade(&held.lease), url);
-        }
-        Ok(locking)
-    }
-
     fn change(
         &self,
         action: &str,
@@ -78,10 +64,6 @@ impl Files {
         access: Access,
         request: impl for<'r> Fn(&'r Remote) -> Reply<'r, ()> + Send + Sync + 'static,
     ) -> Result<()> {
-        let (lease, lock) = locked(&self.0.lease).clone();
-        if let Some(lease) = lease.upgrade().filter(|lease| url.starts_with(&lease.folder)) {
-            lease.confirm(&self.remote(&lock, access)?)?;
-        }
         let remote = self.remote(url, access)?;
         self.forget(url);
         remote.traffic.waiting[1].fetch_add(1, Relaxed);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::TryStreamExt;
-use object_store::{GetOptions, ObjectMeta, ObjectStoreExt};
+use object_store::{GetOptions, GetResult, ObjectMeta, ObjectStoreExt};
 
 use super::download::{Download, Stat};
 use super::network::{Remote, is_odd_reply, status};
@@ -22,13 +22,22 @@ fn identified(meta: &ObjectMeta) -> Option<Stat> {
     (has_version && meta.size > 0).then(|| meta.into())
 }
 
+/// The metadata of a reply. A body of one byte is read first, since a connection with unread bytes cannot be used again.
+async fn finished(reply: GetResult) -> ObjectMeta {
+    let meta = reply.meta.clone();
+    if reply.range == (0..1) {
+        let _ = reply.bytes().await;
+    }
+    meta
+}
+
 /// Asks a web server for a file's size and version. Returns `None` if the server does not give both reliably, and the
 /// caller must then download the file to learn them. It requests one byte, since a signed URL does not allow HEAD.
 pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     let Remote { store, key, .. } = remote;
     let one_byte = || GetOptions::new().with_range(Some(0..1));
     let (first, options) = match store.get_opts(key, one_byte()).await {
-        Ok(reply) => (reply.meta, one_byte()),
+        Ok(reply) => (finished(reply).await, one_byte()),
         Err(object_store::Error::NotSupported { .. }) => (store.get(key).await?.meta, GetOptions::new()),
         Err(error) if status(&error) == Some(416) || is_odd_reply(&error) => return Ok(None),
         Err(error) => return Err(error),
@@ -38,8 +47,10 @@ pub async fn probe(remote: &Remote) -> object_store::Result<Option<Stat>> {
     // Ask again with the ETag as a condition, to check that the ETag can be relied on. Mirrors behind one
     // host name may give different ETags, and some servers reject the ETag that they have just sent.
     match store.get_opts(key, options.with_if_match(first.e_tag)).await {
-        Ok(again) if Stat::from(&again.meta) == stat => Ok(Some(Stat { lacks_ranges, ..stat })),
-        Ok(_) | Err(object_store::Error::NotSupported { .. }) => Ok(None),
+        Ok(again) => {
+            Ok((Stat::from(&finished(again).await) == stat).then_some(Stat { lacks_ranges, ..stat }))
+        }
+        Err(object_store::Error::NotSupported { .. }) => Ok(None),
         Err(error) if status(&error) == Some(412) => Ok(None),
         Err(error) => Err(error),
     }

@@ -143,7 +143,7 @@ fn flags_win_over_the_job_file_whose_paths_are_relative_to_it() {
         "jobs/job.toml",
         "rank = 2\nsolver = 'MU'\n[input]\npath = 'v.npy'\nlog1p = true\n[output]\ndir = 'out'\n",
     );
-    sandbox.succeed("fit jobs/job.toml --rank 3 --log1p false --memory 64MiB");
+    sandbox.succeed("fit jobs/job.toml --rank 3 --log1p false --sample-fit no --memory 64MiB");
     let job = Settings::from_file(sandbox.path("jobs/out/job.toml")).unwrap();
     assert_eq!((job.rank, job.solver, job.input.log1p), (Some(3), Solver::Mu, false));
     assert_eq!((job.resources.memory, job.restarts), (Some(64 << 20), Some(1)));

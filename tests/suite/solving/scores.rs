@@ -113,7 +113,8 @@ fn a_trace_never_dips_below_the_error_that_it_ends_with() {
 fn heavy_tailed_inputs_are_scored_as_written() {
     let sandbox = Sandbox::new();
     let rounds: u64 = std::env::var("NMFSTREAM_TEST_ROUNDS").map_or(60, |count| count.parse().unwrap());
-    for round in 0..rounds {
+    // In round 815, `transform` is all but exact, with a model whose columns sum to 1 only to rounding.
+    for round in (0..rounds).chain([815]) {
         let seed = 100 * round;
         let mut draws = random(seed, 30).into_iter();
         let mut below = |count: usize| (draws.next().unwrap() * count as f64) as usize;

@@ -35,12 +35,19 @@ pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "tx
 pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
-    if documents::read(part, settings, context, sink)? {
-        return Ok(());
-    }
+    let wants_documents =
+        settings.looks_for_documents || settings.text_column.is_some() || sink.known_text_column().is_some();
+    // The lines of a table of numbers with a preamble may look like documents. So unless documents are wanted, the advice
+    // to read them is given only if no such table is found.
+    let advice = match documents::read(part, settings, context, sink) {
+        Ok(true) => return Ok(()),
+        Err(error) if wants_documents => return Err(error),
+        other => other.err(),
+    };
     let path = part.name();
     let mut source = TextFile::open(&part.bytes, settings, context)?;
-    let mut dialect = Dialect::read(&mut source, part, settings, context, sink)?;
+    let mut dialect =
+        Dialect::read(&mut source, part, settings, context, sink).map_err(|error| advice.unwrap_or(error))?;
     if !dialect.convention.name.is_empty() && settings.samples.is_none() {
         let kind = dialect.convention.name;
         context.warn(format!("each row of a {kind} table is read as a sample. Its samples are usually its columns: set --samples columns, or rows."));
