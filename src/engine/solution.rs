@@ -20,7 +20,7 @@ pub const ACCURACY: f64 = 1e-3;
 
 type Reader = dyn Fn(Range<usize>) -> Result<Vec<f64>> + Send + Sync;
 
-/// One factor, with `rank` values in each row and no padding.
+/// A factor, or a matrix like one such as the markers, with `rank` values in each row and no padding.
 #[derive(Clone)]
 pub struct FactorRows {
     pub rank: usize,

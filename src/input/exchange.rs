@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::runtime::Context;
 use crate::store::{BlockBuffer, Lines, Matrix};
 
-/// About the most entries that a process sends in one round, and the most that it receives.
+/// Roughly the most entries that a process sends in one round, and the most that it receives.
 const ROUND: usize = 1 << 16;
 
 /// The entries that one process holds for a range of features.

@@ -63,7 +63,7 @@ pub struct Inspection {
     pub least_memory_bytes: Option<u64>,
     /// The `memory` with which a fit needs no scratch space, or `None` if no rank was given.
     pub ample_memory_bytes: Option<u64>,
-    /// About the most scratch space that a fit takes under the least `memory`, or `None` if no rank was
+    /// Roughly the most scratch space that a fit takes under the least `memory`, or `None` if no rank was
     /// given.
     pub scratch_bytes: Option<u64>,
     /// What each step of preparation dropped.

@@ -8,7 +8,7 @@ use super::aligned::Aligned;
 use super::instructions::{Kernel, vectorised};
 use super::real::{Real, splat};
 
-/// The Gram matrices of some rows of a factor.
+/// A separate Gram matrix for each of some rows of a factor.
 #[derive(Clone, Copy)]
 pub struct OwnGrams<'a, T> {
     /// Each row's matrix, as its lower triangle packed row by row. The triangles are `stride` apart.

@@ -7,6 +7,7 @@ import shutil
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -64,19 +65,29 @@ def test_seven_nights_from_one_job_file(lab):
     assert all((night * nights[0]).sum(0).min() > 0.95 for night in nights)
 
 
-def race(lab, out):
+def race(lab, proxy, out):
     """Starts three runs as if on three machines, and returns their exit codes."""
-    job = f"fit v.npy --rank 3 --solver inom --tolerance 0 --max-seconds 0.7 --max-iterations 1e9 --out {out}"
-    jobs = [lab.start(f"{job} --overwrite --seed {seed} --scratch scratch{seed}") for seed in range(3)]
-    printed = [job.communicate()[1] for job in jobs]
-    assert sum("in use by another run" in text for text in printed) == 2, printed
+    job, jobs = f"fit v.npy --rank 3 --max-iterations 3 --overwrite --out {out}", []
+
+    def wait_for_the_others(method, path):
+        """The winner's upload is held up, so that a run that is slow to start still overlaps with it."""
+        for _ in range(400 if path.endswith("H.parquet") else 0):
+            if sum(job.returncode is not None for job in jobs) < 2:
+                time.sleep(0.05)
+
+    proxy.before = wait_for_the_others
+    jobs += [lab.start(f"{job} --seed {seed} --scratch scratch{seed}") for seed in range(3)]
+    with ThreadPoolExecutor(3) as pool:
+        printed = list(pool.map(lambda job: job.communicate()[1], jobs))
+    assert sum("in use by another run" in text for text in printed) == 2, "\n".join(printed)
     return [job.returncode for job in jobs]
 
 
 def test_of_three_runs_at_once_exactly_one_writes(lab):
     np.save("v.npy", planted(5000))
+    lab.variables["NMFSTREAM_LEASE_SECONDS"] = "6"
     for attempt in range(20):
-        codes = race(lab, f"@/{attempt}")
+        codes = race(lab, lab.proxy, f"@/{attempt}")
         assert sorted(codes) == [0, 1, 1]
         assert f"seed = {codes.index(0)}".encode() in lab.get(f"{attempt}/job.toml")
         assert ".nmfstream-lock" not in lab.names(attempt)
@@ -87,10 +98,10 @@ def test_the_lock_works_on_azure(lab, tmp_path):
     from azure.storage.blob import BlobServiceClient
 
     np.save("v.npy", planted(5000))
-    with servers.azurite(tmp_path) as port:
-        lab.variables = {"AZURE_STORAGE_CONNECTION_STRING": servers.azure_connection(port)}
+    with servers.azurite(tmp_path) as port, servers.Proxy(port) as proxy:
+        lab.variables = {"AZURE_STORAGE_CONNECTION_STRING": servers.azure_connection(proxy.port)}
         BlobServiceClient.from_connection_string(servers.azure_connection(port)).create_container("lab")
-        assert sorted(race(lab, "az://lab/out")) == [0, 1, 1]
+        assert sorted(race(lab, proxy, "az://lab/out")) == [0, 1, 1]
 
 
 def test_a_killed_run_loses_its_lock(lab):

@@ -113,7 +113,7 @@ def test_killed_fifty_times_with_no_scratch_left_it_ends_with_the_same_bits(lab)
             lab.proxy.log.clear()
             job, requests = (
                 lab.start(f"fit @/v.npy {flags} --out @/out --resume --scratch scratch"),
-                draws.randint(1, 28),
+                draws.randint(1, 36),
             )
             while kills < 50 and job.poll() is None and len(lab.proxy.log) < requests:
                 time.sleep(0.001)

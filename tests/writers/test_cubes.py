@@ -336,7 +336,7 @@ def test_bad_files_get_an_error_that_names_them():
     assert "page 2 of ragged.tif is 9 × 6" in refusal("ragged.tif")
     tifffile.imwrite("lzma.tif", CUBE[0], compression="lzma")
     assert "lzma.tif has the compression 34925" in refusal("lzma.tif")
-    tifffile.imwrite("volume.tif", CUBE, photometric="minisblack", tile=(16, 16), volumetric=True)
+    tifffile.imwrite("volume.tif", CUBE, photometric="minisblack", tile=(21, 16, 16), volumetric=True)
     assert "volume.tif has several planes" in refusal("volume.tif")
     frames = [Image.new("L", (4, 6), shade) for shade in (1, 2)]
     frames[0].save("moving.png", save_all=True, append_images=frames[1:])

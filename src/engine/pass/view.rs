@@ -61,7 +61,7 @@ pub struct TileBuffer<T> {
 
 /// The bytes of a [`TileBuffer`] for each entry of a tile.
 pub fn tile_bytes_per_entry(is_sparse: bool, stored_bytes: usize, value_bytes: usize) -> usize {
-    /// About the most bytes that a packed entry takes. They are held while it is unpacked.
+    /// Roughly the most bytes that a packed entry takes. They are held while it is unpacked.
     const PACKED: usize = 6;
     stored_bytes + value_bytes + if is_sparse { size_of::<u32>() + PACKED } else { 0 }
 }

@@ -119,8 +119,9 @@ impl Regression {
 
 /// What a pass does with the counts of each tile.
 enum Stage<'a> {
-    /// The samples are rows. With x as a feature's proportion of each sample's total, the pass sums x², and the
-    /// products of x with the columns of `p`.
+    /// The samples are rows. Let x be a feature's proportion of each sample's total. For each feature the pass sums x²,
+    /// and x times each column of `p`, which holds the samples' proportions of the components and then a column of
+    /// ones.
     SumOverSamples { p: &'a FactorRows },
     /// The samples are columns. The pass sums each sample's total.
     SampleTotals,

@@ -83,7 +83,8 @@ pub fn described(of_rows: &Axes, settings: &InputSettings) -> (Axes, String) {
     (axes, words)
 }
 
-/// Tells the sink how the array `name` is flattened, unless it is a matrix. `of_rows` comes from [`choose_axes`].
+/// Tells the sink how the array `name` is flattened, unless it is a matrix. `of_rows` says which of its axes index the
+/// matrix's rows.
 pub fn announce(name: &Path, of_rows: &Axes, settings: &InputSettings, sink: &mut dyn Sink) -> Result<()> {
     if of_rows.shape.len() == 2 {
         return Ok(());

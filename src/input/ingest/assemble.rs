@@ -16,10 +16,10 @@ use crate::store::{
     with_element,
 };
 
-/// About the most values or samples that are prepared and stored at once. A sample with more values than this is still
+/// Roughly the most values or samples that are prepared and stored at once. A sample with more values than this is still
 /// handled whole.
 const PIECE: usize = 1 << 19;
-/// About the bytes that one value of a sample takes, counting all its copies on the way to the store.
+/// Roughly the bytes that one value of a sample takes, counting all its copies on the way to the store.
 const VALUE_BYTES: usize = 32;
 
 /// Takes whole samples in order, prepares them and writes them to a matrix. If `is_transposed` is set, it takes whole

@@ -13,7 +13,7 @@ use crate::dataset::text::label_text;
 use crate::error::{Error, Result};
 use crate::runtime::{Budget, Use};
 
-/// About the bytes that one label takes in memory.
+/// Roughly the bytes that one label takes in memory.
 pub const LABEL_BYTES: usize = 64;
 
 /// A container of groups and arrays, each named by its path from the root.

@@ -12,7 +12,7 @@ use crate::store::{BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Sheet, steps
 /// later. Larger raw values also go to scratch while the uncertainties are loaded.
 pub const MOST_IN_RAM: usize = 1 << 20;
 pub const REMEDY: &str = "Give every value a positive uncertainty. A large one makes its value count for little, and a value that is left empty under `missing = \"mask\"` needs none.";
-/// About the most values that are read at a time.
+/// Roughly the most values that are read at a time.
 const RUN: usize = 1 << 15;
 /// An uncertainty so large that its value has no weight.
 const BOUNDLESS: f64 = f32::MAX as f64;

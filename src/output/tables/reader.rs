@@ -67,8 +67,8 @@ impl FactorTable {
         if numbered.has_numbers_in_place() {
             return Ok(numbered);
         }
-        // The numbers do not run from 1. That is expected if named components come first, as in `SBS1`,
-        // `component_2`, so try reading all the numeric columns.
+        // The numbers are not 1, 2, 3, … in order. Named components may fill the gaps, as in `SBS1`, `component_2`, so
+        // try reading all the numeric columns.
         let Ok(all) = Self::of_numbers(path, reading, context) else { return Ok(numbered) };
         if all.has_numbers_in_place() {
             return Ok(all);

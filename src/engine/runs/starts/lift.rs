@@ -45,7 +45,8 @@ pub fn with_floor<T: Real>(
     Ok((Point::new(resident.iter().map(lift), Streamed { floor, ..streamed.clone() }), run.slots))
 }
 
-/// An S that predicts the mean total for every row, with an equal part from each component. `sums` are R's column sums.
+/// An S that predicts V's mean row sum for every row, with an equal part from each component. `sums` are R's column
+/// sums.
 pub fn even(problem: &Problem, sums: &[f64]) -> Streamed {
     let mean_total = problem.stats.sum / problem.streamed.rows as f64;
     Streamed::new(

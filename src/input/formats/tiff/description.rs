@@ -3,7 +3,7 @@
 
 /// How a stack's pages are arranged.
 pub struct Arrangement {
-    /// The lengths of the axes that run over the pages.
+    /// The lengths of the axes, such as time and depth, along which the pages are arranged.
     pub shape: Vec<usize>,
     /// Whether the pages are the channels of one picture.
     pub are_bands: bool,

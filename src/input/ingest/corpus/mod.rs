@@ -30,8 +30,8 @@ use crate::prepare::learned::Dropped;
 use crate::runtime::{Context, Use, unpoisoned};
 use crate::store::{Lines, Names, NamesWriter, Region, Spool};
 
-/// Documents are collected and then counted on all threads at once. This is about the most bytes of text that one
-/// thread counts at a time.
+/// Documents are collected and then counted on all threads at once. One thread counts up to roughly this many bytes of
+/// text at a time.
 const BYTES_PER_THREAD: usize = 1 << 20;
 /// The bytes that are added to each document's length when the waiting text is measured, so that empty documents cannot
 /// pile up without limit.

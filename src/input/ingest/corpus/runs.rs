@@ -17,7 +17,7 @@ use crate::store::{Region, Sheet, Spool, ValueBuffer, steps};
 /// Stands in for the matrix column of a term that is dropped.
 pub const DROPPED: u32 = u32::MAX;
 /// The least and the most bytes of a buffer during the merge. Each vocabulary has two: one to read its terms, and one
-/// to write their matrix columns.
+/// to write the column number that each term is given.
 const BUFFER: Range<usize> = 256..64 << 10;
 
 #[derive(Clone, Default)]

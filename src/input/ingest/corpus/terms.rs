@@ -13,7 +13,7 @@ use crate::store::{Names, NamesWriter, too_many_features};
 /// The processes agree on the terms by exchanging them in rounds. This is about the bytes that all of them together
 /// send in one round.
 const OFFERED_BYTES: usize = 1 << 18;
-/// About the bytes that a term takes, apart from its text, when it is sent to the other processes.
+/// Roughly the bytes that a term takes, apart from its text, when it is sent to the other processes.
 const OFFER_BYTES: usize = 32;
 
 /// The terms that are features, in the order of their text.

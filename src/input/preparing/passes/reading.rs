@@ -11,11 +11,11 @@ use crate::store::{BlockBuffer, Lines, Matrix, Region, Subset, ValueBuffer, step
 
 /// The number of values that a thread reads at once.
 pub const RUN: usize = 1 << 16;
-/// About the bytes that a thread's [`Buffers`] take.
+/// Roughly the bytes that a thread's [`Buffers`] take.
 const BUFFER_BYTES: usize = 40 * RUN;
 /// The most values in one unit, which is the group of rows that a thread takes at a time, in [`Reading::map`].
 const MAPPED_VALUES: usize = 4 * RUN;
-/// About the bytes that the output of one unit of [`Reading::map`] takes.
+/// Roughly the bytes that the output of one unit of [`Reading::map`] takes.
 const MAPPED_BYTES: usize = 96 * RUN;
 
 /// Which rows of the matrix a pass uses.
