@@ -75,9 +75,13 @@ impl Pages {
     ) -> Result<Self> {
         let path = bytes.name();
         let mut decoder = guarded(path, "TIFF", || decoder(bytes, room))?;
-        let description = decoder.get_tag_ascii_string(Tag::ImageDescription).unwrap_or_default();
-        let no_data =
-            decoder.get_tag_ascii_string(Tag::GdalNodata).ok().and_then(|text| text.trim().parse().ok());
+        let mut text = |tag: Tag| {
+            // The crate would print a debugging line to stderr if it were asked for a text that is too long.
+            decoder.image_ifd().find_entry(tag).filter(|entry| entry.count() <= room as u64)?;
+            decoder.get_tag_ascii_string(tag).ok()
+        };
+        let description = text(Tag::ImageDescription).unwrap_or_default();
+        let no_data = text(Tag::GdalNodata).and_then(|text| text.trim().parse().ok());
         let mut first: Option<Page> = None;
         let mut numbers = Vec::new();
         let mut plain = Some((Vec::new(), 0));
