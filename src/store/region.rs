@@ -86,8 +86,20 @@ impl SteadyFile {
         use std::os::fd::AsRawFd;
         let mut byte = 0u8;
         let into = libc::iovec { iov_base: (&raw mut byte).cast(), iov_len: 1 };
+        // The system is called directly, since a glibc before 2.26 has no `preadv2`. The offset goes in two words.
+        let (low, high) = (at, 0usize);
         // SAFETY: the descriptor is open, and the call writes at most that one byte.
-        unsafe { libc::preadv2(self.file.as_raw_fd(), &into, 1, at as _, libc::RWF_NOWAIT) == 1 }
+        unsafe {
+            libc::syscall(
+                libc::SYS_preadv2,
+                self.file.as_raw_fd(),
+                &raw const into,
+                1usize,
+                low,
+                high,
+                libc::RWF_NOWAIT,
+            ) == 1
+        }
     }
 
     fn require(&self, range: Range<usize>) -> Result<()> {
