@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
+
 use crate::secrets::without_secrets;
 
 /// The usual result of a call in this crate that can fail.
@@ -24,11 +26,24 @@ pub enum ErrorKind {
     Changed,
 }
 
+/// What went wrong, for the few errors that a caller inside the crate handles or gives other advice on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fault {
+    FullDisk,
+    NegativeValue,
+    InfiniteValue,
+    /// The first row of a text table may be a header or data.
+    UnclearHeader,
+    /// A number in a text table may have a decimal mark or a thousands separator.
+    UnclearDecimal,
+}
+
 /// An error with a class and a message for the user. The message says what is wrong and, where it can, how to mend it.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
+    fault: Option<Fault>,
     message: String,
 }
 
@@ -39,7 +54,25 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: escaped(&message.to_string()) }
+        Self { kind, fault: None, message: escaped(&message.to_string()) }
+    }
+
+    pub(crate) fn fault(&self) -> Option<Fault> {
+        self.fault
+    }
+
+    pub(crate) fn with_fault(self, fault: impl Into<Option<Fault>>) -> Self {
+        Self { fault: fault.into(), ..self }
+    }
+
+    /// An error of the same class and fault, with another message.
+    pub(crate) fn reworded(&self, message: impl Display) -> Self {
+        Self::new(self.kind, message).with_fault(self.fault)
+    }
+
+    /// The first line of the message, which says what was found, and the rest, which says how to mend it.
+    pub(crate) fn finding_and_remedy(&self) -> (&str, &str) {
+        self.message.split_once('\n').unwrap_or((&self.message, ""))
     }
 
     pub(crate) fn system(message: impl Display) -> Self {
@@ -61,13 +94,14 @@ impl Error {
     /// The error for a failed file operation. `action` completes the phrase "cannot …".
     pub(crate) fn io(action: &str, path: &Path, cause: &std::io::Error) -> Self {
         use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-        let remedy = match cause.kind() {
-            StorageFull | QuotaExceeded => {
-                "\nFree some space, or point `scratch` or the output folder at a larger disk."
-            }
-            _ => "",
-        };
-        Self::system(format!("cannot {action} {}: {cause}{remedy}", path.display()))
+        let finding = format!("cannot {action} {}: {cause}", path.display());
+        match cause.kind() {
+            StorageFull | QuotaExceeded => Self::system(format!(
+                "{finding}\nFree some space, or point `scratch` or the output folder at a larger disk."
+            ))
+            .with_fault(Fault::FullDisk),
+            _ => Self::system(finding),
+        }
     }
 }
 

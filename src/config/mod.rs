@@ -18,4 +18,5 @@ pub use choices::*;
 pub(crate) use expected::{AxisRule, ExpectedFeatures, NamesById, Tokenisation};
 pub(crate) use field::nearest;
 pub(crate) use job_file::{JOB_OPENING, VARIABLES_NOTE, absolute, is_on_the_web, is_stdin, is_url};
+pub(crate) use settings::InputRole;
 pub use settings::{InputSettings, OutputSettings, PenaltySettings, ResourceSettings, Settings};

@@ -207,11 +207,8 @@ table! {
         /// Whether uncertainties come from the caller's memory or from a block store, and not from `uncertainty`.
         #[serde(skip)]
         pub(crate) brings_uncertainties: bool,
-        /// Whether the input is a tensor, a table of a factor or a table of uncertainties, and not an ordinary matrix
-        /// of data. It is then never transposed, however wide it is, and the checks on the samples' names and on raw
-        /// counts are skipped.
         #[serde(skip)]
-        pub(crate) stays_upright: bool,
+        pub(crate) role: InputRole,
         /// The labels that `where`, `batch` and `group_by` need, which are read even if they are not written to H.
         #[serde(skip)]
         pub(crate) consulted: Vec<String>,
@@ -220,6 +217,19 @@ table! {
         #[serde(skip)]
         pub(crate) model_batch: Vec<String>,
     }
+}
+
+/// What an input is read as. Only a [`Self::Matrix`] may be transposed when it is wide, and only it gets the checks on
+/// the samples' names and on raw counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum InputRole {
+    /// The data of a fit, with samples and features.
+    #[default]
+    Matrix,
+    Tensor,
+    /// A given W or H.
+    Factor,
+    Uncertainties,
 }
 
 table! {

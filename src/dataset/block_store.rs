@@ -16,7 +16,8 @@ use crate::error::{Error, IoContext, Result};
 use crate::prepare::Preparation;
 use crate::prepare::learned::{Dropped, Learned};
 use crate::runtime::{Context, Draft, NewFile};
-use crate::store::checksums::{BLOCK, MAGIC, OPENING, VERSION};
+use crate::store::checksums::BLOCK;
+use crate::store::header::{MAGIC, OPENING, VERSION};
 use crate::store::tiles::TILE_ROWS;
 use crate::store::{
     ALIGNMENT, Checksums, Dtype, Matrix, Names, Region, RowForm, SparseIndex, Stats, SteadyFile, Tiling,

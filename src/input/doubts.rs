@@ -6,9 +6,8 @@ use super::ingest::type_count::TypeCount;
 use super::source::{Content, Source};
 use crate::config::{InputSettings, Recipe, Samples, Settings};
 use crate::dataset::origin::ValueKind;
-
 use crate::dataset::{Dataset, mutations};
-use crate::error::Error;
+use crate::error::{Error, Fault};
 use crate::runtime::Context;
 
 /// Warns if a recipe that is meant for raw counts is set, and the values seem to be fractions instead.
@@ -77,15 +76,11 @@ pub fn with_advice_on_counts(
     settings: &Settings,
     context: &Context,
 ) -> Error {
-    let message = error.to_string();
-    if let Some((finding, remedy)) = message.split_once('\n')
-        && finding.contains("has a negative value")
+    if error.fault() == Some(Fault::NegativeValue)
         && let Some(advice) = counts_beside(source, settings, context)
     {
-        return Error::new(
-            error.kind(),
-            format!("{finding}\nIt seems to be scaled or centred. {advice}\n{remedy}"),
-        );
+        let (finding, remedy) = error.finding_and_remedy();
+        return error.reworded(format!("{finding}\nIt seems to be scaled or centred. {advice}\n{remedy}"));
     }
     error
 }

@@ -17,7 +17,7 @@ use super::reader::{Sink, features, selections};
 use super::source::{Content, Source};
 use super::stores::Done;
 use super::{doubts, in_place, names, preparing, uncertainty};
-use crate::config::{InputFormat, InputSettings, Join, Normalize, Samples, Settings, is_stdin};
+use crate::config::{InputFormat, InputRole, InputSettings, Join, Normalize, Samples, Settings, is_stdin};
 use crate::dataset::Dataset;
 use crate::dataset::block_store::{self, Store};
 use crate::error::{Error, Result};
@@ -46,9 +46,7 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
     };
     let mut dataset =
         loaded.map_err(|error| doubts::with_advice_on_counts(error, source, settings, context))?;
-    // `stays_upright` marks a table of components, a tensor or a table of uncertainties. Such an input is not a matrix
-    // of samples' values, so the checks on the samples' names and on raw counts do not apply.
-    if !settings.input.stays_upright {
+    if settings.input.role == InputRole::Matrix {
         let count = TypeCount::of(&dataset, context)?;
         if let Some(settings) =
             doubts::settings_the_other_way_round(count, dataset.samples_are, source, settings, context)
@@ -58,9 +56,9 @@ pub fn load<'a>(source: &Source<'a>, settings: &Settings, context: &Context) -> 
         }
         dataset.origin.values = context.cluster.gather(dataset.origin.values)?.into_iter().flatten().max();
         doubts::warn_if_recipe_lacks_counts(&dataset, source, settings, context);
-    }
-    if dataset.origin.axes.is_none() && !settings.input.stays_upright {
-        cube::refuse_sample_axes(&settings.input, &"the input")?;
+        if dataset.origin.axes.is_none() {
+            cube::refuse_sample_axes(&settings.input, &"the input")?;
+        }
     }
     uncertainty::rows::check(&mut dataset, context)?;
     if settings.robust.is_some() && dataset.uncertainties.is_none() && !settings.input.expected.is_for_model {
@@ -151,7 +149,7 @@ pub fn survey(source: &Source<'_>, settings: &Settings, context: &Context) -> Re
     };
     let mut found = sink.finish()?;
     if let Some(samples_are) = found.samples_are
-        && !input.stays_upright
+        && input.role == InputRole::Matrix
         && let Some(settings) =
             doubts::settings_the_other_way_round(found.type_count, samples_are, source, settings, context)
     {

@@ -9,7 +9,7 @@ use crate::input::locate::ByteSource;
 use crate::input::{self, Source};
 use crate::output::folder::Command;
 use crate::runtime::{Context, Files, Observer};
-use crate::store::checksums::MAGIC;
+use crate::store::header::MAGIC;
 
 /// Writes the source, checked and prepared as the settings say, to a block store at `output`, which may be in a bucket.
 /// Every job reads such a store in place. It appears whole or not at all, and replaces an

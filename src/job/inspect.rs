@@ -5,12 +5,12 @@ use std::fmt::{self, Display};
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use super::lifecycle::layout::freedom;
+use super::lifecycle::layout::{freedom, shape_under};
 use super::lifecycle::{Task, memory_needed, require_matrix_rank};
 use crate::config::{Absent, Join, Missing, Settings};
 use crate::engine::needs::{Needs, Shape};
 use crate::error::Result;
-use crate::input::arrange::live_features;
+use crate::input::arrange::{Freedom, live_features};
 use crate::input::ingest::Measurements;
 use crate::input::ingest::Screen;
 use crate::input::preparing;
@@ -134,6 +134,12 @@ struct Costs {
     scratch: usize,
 }
 
+/// How a fit with these settings may rearrange the matrix.
+fn freedom_of_fit(settings: &Settings) -> Freedom {
+    let fit = Task::at_rank(Command::Fit, settings.rank.unwrap_or(1), settings);
+    freedom(&fit, settings, settings.input.has_uncertainties())
+}
+
 impl Survey {
     fn of(source: &Source<'_>, settings: &Settings, context: &Context) -> Result<Self> {
         let input = &settings.input;
@@ -179,9 +185,8 @@ impl Survey {
                 ..survey.found
             };
         }
-        let fit = Task::at_rank(Command::Fit, settings.rank.unwrap_or(1), settings);
         survey.live =
-            live_features(&dataset.matrix, freedom(&fit, settings), context)?.map(|live| live.count());
+            live_features(&dataset.matrix, freedom_of_fit(settings), context)?.map(|live| live.count());
         survey.dropped = dataset.dropped;
         Ok(survey)
     }
@@ -218,8 +223,9 @@ impl Survey {
 
         let kernel = Kernel::choose()?;
         let entries = Entries::of(&Stats { masked, listed: u64::from(is_listed), ..Stats::default() });
+        let may_transpose = freedom_of_fit(settings).may_transpose;
         let arranged = |features: usize| {
-            let (rows, columns, components) = if is_wide(samples, features) {
+            let (rows, columns, components) = if may_transpose && is_wide(samples, features) {
                 (features, samples, Side::Streamed)
             } else {
                 (samples, features, Side::Resident)
@@ -238,7 +244,15 @@ impl Survey {
                 stored_bytes: dtype.size(),
             }
         };
-        let shape = arranged(self.live.unwrap_or(features));
+        let has_uncertainties = settings.input.has_uncertainties();
+        let shape = shape_under(settings, has_uncertainties, arranged(self.live.unwrap_or(features)));
+        // Each entry, zero or not, has an uncertainty, unless the entries that are not listed are missing.
+        let uncertainties = match (has_uncertainties, is_listed) {
+            (false, _) => 0,
+            (true, true) => stored_entries as usize * (float.size() + 4),
+            (true, false) => samples * features * float.size(),
+        };
+        let stored = stored + uncertainties;
         let mut needs = Needs::of(shape, settings, &[settings.solver], rank, settings.restarts.unwrap_or(1));
         needs.writing = memory_needed(samples.max(features), rank, is_double);
         if settings.markers {
@@ -251,7 +265,7 @@ impl Survey {
         }
         let least_memory = needs.least().max(machine::least_memory());
         let streamed = needs.runs * needs.streamed;
-        if found.in_place && shape.components == Side::Resident {
+        if found.in_place && shape.components == Side::Resident && !has_uncertainties {
             return Ok(Costs { least_memory, ample_memory: needs.ample() + stored, scratch: streamed });
         }
         let staged = found.to_sort as usize * ENTRY + found.to_transpose as usize * dtype.size();

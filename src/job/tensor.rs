@@ -18,7 +18,7 @@ use crate::input::{Source, tensor};
 use crate::kernel::Real;
 use crate::output::Outcome;
 use crate::output::folder::Command;
-use crate::output::tables::{Factor, names_as_labels};
+use crate::output::tables::{Factor, TableName, names_as_labels};
 use crate::runtime::Observer;
 use crate::store::{Names, Region};
 
@@ -193,7 +193,7 @@ fn solve<'d, T: Real>(
             }
             None => None,
         };
-        Factor::new(&format!("factor_{}", axis + 1), (axes.shape[axis], "index"), labels, move |sink| {
+        Factor::new(TableName::Axis(axis + 1), (axes.shape[axis], "index"), labels, move |sink| {
             batches(axes.shape[axis], rank).try_for_each(|batch| match is_first_stored {
                 true => sink(&rows.read(batch)?),
                 false => sink(&dataset.spread(batch, rank, &|batch| rows.read(batch))?),

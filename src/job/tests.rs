@@ -7,6 +7,7 @@ use std::path::Path;
 use ndarray::{Array2, ArrayView2, Axis, s};
 use tempfile::TempDir;
 
+use crate::config::InputRole;
 use crate::config::Settings;
 use crate::input::Source;
 use crate::input::reader::NpyHeader;
@@ -57,12 +58,12 @@ impl Bench {
     /// Runs `job` twice with the settings in `pairs`: first as usual, then with transposing turned off. `@` in a value
     /// stands for the folder.
     fn both(&self, pairs: &str, job: impl Fn(&Settings) -> crate::Result<Outcome>) -> [Outcome; 2] {
-        [false, true].map(|stays_upright| {
+        [InputRole::Matrix, InputRole::Factor].map(|role| {
             let mut settings = Settings::default();
             for (name, value) in pairs.split_whitespace().filter_map(|pair| pair.split_once('=')) {
                 settings.set(name, &value.replace('@', &format!("{}/", self.0.path().display()))).unwrap();
             }
-            settings.input.stays_upright = stays_upright;
+            settings.input.role = role;
             job(&settings).unwrap_or_else(|error| panic!("{pairs}: {error}"))
         })
     }

@@ -12,7 +12,7 @@ use super::tables::maps::{MapWriter, PictureSize};
 use super::tables::reader::TOTAL;
 use super::tables::stored::StoredForm;
 use super::tables::usage::{Groups, Usage};
-use super::tables::{Digest, Factor, Grid, TableShape, TableWriter};
+use super::tables::{Digest, Factor, Grid, TableName, TableShape, TableWriter};
 use crate::config::{OutputFormat, Precision, Settings};
 use crate::error::{Error, Result};
 use crate::runtime::{Context, Seal};
@@ -86,20 +86,20 @@ impl<'c> FactorWriter<'c> {
     /// Writes this process's rows of a factor. For H, `w` holds the statistics of W. `usage.csv` needs them,
     /// because a component's contribution to a sample is its weight in H times the sum of its column of W.
     pub fn write(&mut self, factor: Factor<'_>, w: Option<&Digest>, summary: &Summary) -> Result<Written> {
-        let name = factor.name.clone();
+        let name = factor.name;
         let is_new = factor.is_new;
         let columns = factor
             .titles
             .map_or_else(|| summary.columns(), |titles| titles.iter().map(|&title| title.into()).collect());
         let rank = columns.len();
         let count = factor.rows;
-        let format = if name == "markers" || factor.titles.is_some() {
+        let format = if name == TableName::Markers || factor.titles.is_some() {
             OutputFormat::Parquet
         } else {
             self.settings.output.format
         };
         let double = summary.precision == Precision::F64 || factor.titles.is_some();
-        let has_totals = summary.has_totals(&name);
+        let has_totals = summary.has_totals(&name.to_string());
         let totals_apart = has_totals && format == OutputFormat::Npy;
         let mut layout = TableShape { rows: count, columns, double };
         layout.columns.extend((has_totals && !totals_apart).then(|| TOTAL.into()));
@@ -110,18 +110,18 @@ impl<'c> FactorWriter<'c> {
         let named = |file: &str| piece.map_or(file.into(), |piece| piece_name(file, piece.process));
         // `image_shape` may describe the rows of either factor. In a set of pictures the pixels are the
         // features, and in a hyperspectral image they are the samples.
-        let own_picture = own_picture(&name, among, summary);
+        let own_picture = own_picture(name, among, summary);
         let image_shape = match (&self.settings.input.image_shape, own_picture) {
             (given, Some(own)) if given.is_empty() => &own.shape().into(),
             (given, _) => given,
         };
-        let mut digest = Digest::new(&name, among, rank, rows.named(), Grid::new(among, rank, image_shape));
+        let mut digest = Digest::new(name, among, rank, rows.named(), Grid::new(among, rank, image_shape));
         let has_maps =
             is_new && piece.is_none() && self.staging.is_some() && !summary.files.contains_key(MAPS);
         let mut maps = own_picture.filter(|_| has_maps).map(|size| MapWriter::new(size, rank, self.context));
         digest.seen = piece.map_or(0, |piece| piece.first);
         let mut groups = match w {
-            Some(w) if name == "H" => {
+            Some(w) if name == TableName::H => {
                 Some(Groups::new(self.settings, &rows.label_schema(), w.totals.clone()))
             }
             _ => None,
@@ -145,7 +145,7 @@ impl<'c> FactorWriter<'c> {
             }
         }
         let mut kept = (is_new && self.staging.is_none()).then(|| Vec::with_capacity(count * rank));
-        let schema = (kept.is_some() && name == "H" && rows.named()).then(|| rows.label_schema());
+        let schema = (kept.is_some() && name == TableName::H && rows.named()).then(|| rows.label_schema());
         let row_bytes = rank as u64 * if double { 8 } else { 4 };
         let mut proportions = Vec::new();
         rows.for_each(rank, layout.batch_rows(), |labels, values| {
@@ -179,7 +179,10 @@ impl<'c> FactorWriter<'c> {
             files.push((MAPS.into(), maps.finish(&staging.join(MAPS))?));
         }
         if let Some(kept) = kept {
-            self.held.push((name, Array2::from_shape_vec((count, rank), kept).map_err(Error::system)?));
+            self.held.push((
+                name.to_string(),
+                Array2::from_shape_vec((count, rank), kept).map_err(Error::system)?,
+            ));
         }
         Ok(Written { digest, groups, files })
     }
@@ -188,11 +191,11 @@ impl<'c> FactorWriter<'c> {
 /// The size of the picture whose pixels are the `rows` rows of the factor `name`, going by the shape of the input's
 /// array. It is `None` if those axes of the array make no picture, if the input's parts differ in shape, if any pixel
 /// was dropped, or if the factor is neither W nor H.
-fn own_picture(name: &str, rows: usize, summary: &Summary) -> Option<PictureSize> {
+fn own_picture(name: TableName, rows: usize, summary: &Summary) -> Option<PictureSize> {
     let axes = summary.origin.axes.as_ref().filter(|axes| !axes.is_ragged)?;
     let lengths = match name {
-        "W" if summary.dropped.iter().all(|step| step.features == 0) => axes.feature_shape(),
-        "H" if summary.dropped.iter().all(|step| step.samples == 0) => axes.sample_shape(),
+        TableName::W if summary.dropped.iter().all(|step| step.features == 0) => axes.feature_shape(),
+        TableName::H if summary.dropped.iter().all(|step| step.samples == 0) => axes.sample_shape(),
         _ => return None,
     };
     PictureSize::of(&lengths, rows)

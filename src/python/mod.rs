@@ -24,7 +24,7 @@ use crate::config::{Command, OutputFormat, Settings};
 use crate::dataset::mutations;
 use crate::error::{Error, ErrorKind};
 use crate::job;
-use crate::output::tables::{Factor, TableShape, TableWriter, names_as_labels};
+use crate::output::tables::{Factor, TableName, TableShape, TableWriter, names_as_labels};
 use crate::output::{Model, Outcome};
 use crate::prepare::learned::Learned;
 use crate::runtime::Context;
@@ -198,7 +198,7 @@ fn write_components(
     let mut layout = TableShape::of_factor(w.nrows(), w.ncols(), true);
     layout.columns = titles.unwrap_or(layout.columns);
     let labels = names.as_ref().map(|names| names_as_labels("feature", names));
-    let rows = Factor::new("W", (w.nrows(), "feature"), labels, |sink| {
+    let rows = Factor::new(TableName::W, (w.nrows(), "feature"), labels, |sink| {
         w.rows().into_iter().try_for_each(|row| sink(&row.to_vec()))
     })
     .open()?;

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::locks::locked;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Fault, Result};
 
 /// The operations that a job needs from a message-passing library.
 pub trait Network: Send + Sync {
@@ -62,6 +62,15 @@ pub struct Cluster {
 const KINDS: [ErrorKind; 5] =
     [ErrorKind::Changed, ErrorKind::Data, ErrorKind::Settings, ErrorKind::System, ErrorKind::Interrupted];
 
+/// One process's error, in the form that is sent to the others.
+#[derive(Default, serde::Serialize, serde::Deserialize)]
+struct Failure {
+    /// The place of the error's class in [`KINDS`]. The failure with the earliest place is the one reported.
+    urgency: Option<usize>,
+    fault: Option<Fault>,
+    message: String,
+}
+
 impl Cluster {
     pub fn of(share: Share) -> Self {
         let network = if share.count > 1 { NETWORK.get().map(Box::as_ref) } else { None };
@@ -81,12 +90,16 @@ impl Cluster {
         if network.largest(f64::from(u8::from(failure.is_some()))) == 0.0 {
             return Ok(Some(network));
         }
-        let own =
-            failure.map(|error| (KINDS.iter().position(|&kind| kind == error.kind()), error.to_string()));
-        let all: Vec<Option<(Option<usize>, String)>> = gather_values(network, &own)?;
-        let (kind, message) = all.into_iter().flatten().min_by_key(|(kind, _)| *kind).unwrap_or_default();
+        let own = failure.map(|error| Failure {
+            urgency: KINDS.iter().position(|&kind| kind == error.kind()),
+            fault: error.fault(),
+            message: error.to_string(),
+        });
+        let all: Vec<Option<Failure>> = gather_values(network, &own)?;
+        let first = all.into_iter().flatten().min_by_key(|failure| failure.urgency).unwrap_or_default();
         SHARED_FAILURE.store(true, Relaxed);
-        Err(Error::new(kind.map_or(ErrorKind::System, |kind| KINDS[kind]), message))
+        let kind = first.urgency.map_or(ErrorKind::System, |place| KINDS[place]);
+        Err(Error::new(kind, first.message).with_fault(first.fault))
     }
 
     /// Takes this process's `result` of some work that every process did. If the work failed in any process, all of

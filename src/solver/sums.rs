@@ -48,7 +48,7 @@ pub enum Line {
 /// Sums over the entries v of V and their predictions p, at the point that was scored.
 #[derive(Clone, Copy)]
 pub enum Scalar {
-    /// Σ v p.
+    /// Σ v p: each entry of V times its prediction, and times the entry's weight if the entries are weighted.
     Overlap,
     /// The part of a divergence that no other sum gives, such as Σ v ln(v / p).
     Divergence,

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::checksums::{Checksums, OPENING};
+use super::checksums::Checksums;
+use super::header::OPENING;
 use super::region::{Region, SteadyFile};
 use super::values::{ValueBuffer, prefer_huge_pages, steps};
 use crate::error::{IoContext, Result};

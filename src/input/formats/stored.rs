@@ -12,7 +12,7 @@ use crate::input::reader::{Format, Header, Order, Sink};
 use crate::prepare::Preparation;
 use crate::runtime::Context;
 use crate::store::BlockBuffer;
-use crate::store::checksums::MAGIC;
+use crate::store::header::MAGIC;
 
 pub const FORMAT: Format =
     Format { read, signatures: &[MAGIC], extensions: &["nmfstore", "store"], has_columns: true };

@@ -52,7 +52,7 @@ impl Label {
     fn column_in(&self, table: &RecordBatch, path: &Path) -> Result<ArrayRef> {
         match table.column_by_name(self.field.name()) {
             Some(column) => conformed(column, &self.field)
-                .map_err(|error| Error::new(error.kind(), format!("{}: {error}", path.display()))),
+                .map_err(|error| error.reworded(format!("{}: {error}", path.display()))),
             None if self.is_required => Err(Error::data(format!(
                 "{} has no column {:?}, which labels the first part.\nChoose labels that all parts have with `id_columns`.",
                 path.display(),

@@ -64,7 +64,7 @@ impl<'c> Naming<'c> {
             |schema: &Schema| schema.fields().iter().map(|field| field.name().clone()).collect::<Vec<_>>();
         let wanted = names(writer.schema());
         let given = names(labels.schema_ref());
-        let in_part = |error: Error| Error::new(error.kind(), format!("{}: {error}", path.display()));
+        let in_part = |error: Error| error.reworded(format!("{}: {error}", path.display()));
         if wanted == given {
             return writer.push(labels).map_err(in_part);
         }

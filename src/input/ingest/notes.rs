@@ -70,8 +70,8 @@ impl<'c> ShelfWriter<'c> {
         Self(Spool::new(ram_limit, context))
     }
 
-    /// Appends `bytes` and returns their position. The position is an f64, because it is sorted as the value
-    /// of a matrix entry.
+    /// Appends `bytes` and returns their position. The position is an f64 so that the caller can store it as the value
+    /// of an extra matrix entry, which stays with its sample while the entries are sorted by row and column.
     pub fn put(&mut self, bytes: &[u8]) -> Result<f64> {
         let place = self.0.len();
         self.0.append(&(bytes.len() as u32).to_ne_bytes())?;

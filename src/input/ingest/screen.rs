@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use crate::config::{InputSettings, Missing, Negative};
-use crate::error::Error;
+use crate::error::{Error, Fault};
 use crate::store::{Tally, Values};
 
 #[derive(Clone, Copy)]
@@ -63,23 +63,26 @@ impl Flaw {
         let short = self.value as f32;
         let value =
             if f64::from(short) == self.value { format!("{short:?}") } else { format!("{:?}", self.value) };
-        let (what, remedy) = if self.value.is_nan() {
+        let (fault, what, remedy) = if self.value.is_nan() {
             (
+                None,
                 "a missing value (null, NaN or empty)".into(),
                 "Set `missing = \"zero\"` to read such values as 0, or `missing = \"mask\"` to leave them out of the fit.",
             )
         } else if self.value.is_infinite() {
             (
+                Some(Fault::InfiniteValue),
                 format!("an infinite value, {value},"),
                 "Replace it with a number, or with NaN and set `missing`.",
             )
         } else {
             (
+                Some(Fault::NegativeValue),
                 format!("a negative value, {},", value.trim_end_matches(".0")),
                 "NMF needs nonnegative data. Set `negative = \"clip\"` to read negative values as 0.",
             )
         };
-        Error::data(format!("{} has {what} at {place}.\n{remedy}", path.display()))
+        Error::data(format!("{} has {what} at {place}.\n{remedy}", path.display())).with_fault(fault)
     }
 }
 

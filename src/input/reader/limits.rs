@@ -6,6 +6,7 @@ use arrow::array::{Array, AsArray};
 use arrow::datatypes::{DataType, Schema};
 use indicatif::HumanBytes;
 
+use crate::config::InputRole;
 use crate::config::InputSettings;
 use crate::error::{Error, Result};
 use crate::input::locate::json;
@@ -123,9 +124,9 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether a matrix with many features may be transposed while it is loaded. It may not if `stays_upright` is set, as
-/// for a tensor or a table of components, or if the input has uncertainties. It also may not with several MPI
-/// processes, since each loads only some samples. In that last case `arrange` can transpose it after loading.
+/// Whether an input with many features may be transposed while it is loaded. Only a matrix of data without
+/// uncertainties may. It may not with several MPI processes, since each loads only some samples, but `arrange` can then
+/// transpose it after loading.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
-    !settings.stays_upright && !settings.has_uncertainties() && context.cluster.share.count == 1
+    settings.role == InputRole::Matrix && !settings.has_uncertainties() && context.cluster.share.count == 1
 }

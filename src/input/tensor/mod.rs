@@ -19,7 +19,7 @@ use super::rewrite::transpose;
 use super::source::{Content, Source};
 use crate::config::AxisRule;
 use crate::config::InputSettings;
-use crate::config::{InputFormat, Normalize, Samples, Settings};
+use crate::config::{InputFormat, InputRole, Normalize, Samples, Settings};
 use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
@@ -148,7 +148,7 @@ fn unfolded(settings: &Settings) -> Result<Settings> {
             "a tensor of order 3 or more has no samples or features to choose, weight or label.\nLeave those settings out.",
         ));
     }
-    Ok(Settings { input: InputSettings { stays_upright: true, ..input.clone() }, ..settings.clone() })
+    Ok(Settings { input: InputSettings { role: InputRole::Tensor, ..input.clone() }, ..settings.clone() })
 }
 
 fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Result<Tensor<'a>> {

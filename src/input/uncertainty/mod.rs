@@ -7,9 +7,9 @@ pub mod rows;
 use super::formats::Parts;
 use super::rewrite::picked;
 use super::source::{Content, Source};
-use crate::config::{Absent, Duplicates, InputSettings, Missing, Negative, Settings};
+use crate::config::{Absent, Duplicates, InputRole, InputSettings, Missing, Negative, Settings};
 use crate::dataset::Dataset;
-use crate::error::{Error, Result};
+use crate::error::{Error, Fault, Result};
 use crate::runtime::Context;
 use crate::store::Names;
 
@@ -86,7 +86,7 @@ fn reading<'a>(
         anonymous: values.anonymous,
         missing: Missing::Mask,
         negative: Negative::Error,
-        stays_upright: true,
+        role: InputRole::Uncertainties,
         model_features: names
             .and_then(|names| if let Names::Held(names) = names { Some(names.clone()) } else { None }),
         ..InputSettings::default()
@@ -138,9 +138,9 @@ fn reading<'a>(
 /// Rewords an error from loading the uncertainties, so that it names `uncertainty`. If a value was negative or
 /// infinite, the advice is replaced by advice that suits uncertainties.
 fn as_of_uncertainties(error: Error) -> Error {
-    let message = error.to_string();
-    let (finding, remedy) = message.split_once('\n').unwrap_or((&message, ""));
-    let is_about_a_value = finding.contains("has a negative value") || finding.contains("infinite");
+    let (finding, remedy) = error.finding_and_remedy();
+    let is_about_a_value = matches!(error.fault(), Some(Fault::NegativeValue | Fault::InfiniteValue));
     let remedy = if is_about_a_value { rows::REMEDY } else { remedy };
+    // The fault is left out, so that no caller adds advice that is meant for the values.
     Error::new(error.kind(), format!("in `uncertainty`: {finding}\n{remedy}").trim_end())
 }

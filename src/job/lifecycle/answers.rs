@@ -13,7 +13,7 @@ use crate::engine::visitors::markers::Marked;
 use crate::engine::visitors::sample_fit::FIGURES;
 use crate::error::{Error, Result};
 use crate::output::tables::usage::GroupSizes;
-use crate::output::tables::{Factor, LabelBatches, feature_labels};
+use crate::output::tables::{Factor, LabelBatches, TableName, feature_labels};
 use crate::prepare::learned::Learned;
 use crate::prepare::statistics::ratio;
 use crate::store::{Matrix, Sheet, Stats, Subset};
@@ -125,7 +125,7 @@ impl Job<'_> {
             ));
         }
         let labels = labels.map(|labels| Box::new(labels.batches()) as LabelBatches<'f>);
-        let table = Factor::new("samples", (figures.count, "sample"), labels, |sink| {
+        let table = Factor::new(TableName::Samples, (figures.count, "sample"), labels, |sink| {
             figures.batches(0..figures.count).try_for_each(|rows| sink(&figures.read(rows)?))
         });
         Ok(table.with_titles(&FIGURES))
@@ -158,7 +158,7 @@ impl Job<'_> {
         let names = dataset.learned.as_ref().map_or(&dataset.feature_names, |learned| &learned.names);
         let count = counted.count();
         Ok(Factor::new(
-            "markers",
+            TableName::Markers,
             (count, "feature"),
             Some(feature_labels(names.as_ref(), &counted)),
             move |sink| {

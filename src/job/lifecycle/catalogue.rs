@@ -18,13 +18,6 @@ pub struct Catalogue {
 }
 
 impl Job<'_> {
-    /// Reads the table that `match_to` names, if it is set.
-    pub fn open_catalogue(&self) -> Result<Option<Components>> {
-        let Some(path) = &self.settings.output.match_to else { return Ok(None) };
-        let context = self.context.aside(self.context.budget.free());
-        Components::open(path, self.settings.input.negative, &context)?.with_distinct_names().map(Some)
-    }
-
     /// Matches the rows of `table`, which `match_to` names, to the input's features. The table may have features that
     /// the input lacks, and may lack some of the input's.
     pub fn adopt_catalogue(&self, table: Components, dataset: &Dataset<'_>) -> Result<Catalogue> {

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::output::Outcome;
 use crate::output::folder::{Folder, SolverRun, TOTALS, piece_name};
 use crate::output::tables::factor::Piece;
-use crate::output::tables::{Factor, feature_labels, names_as_labels};
+use crate::output::tables::{Factor, TableName, feature_labels, names_as_labels};
 use crate::runtime::{Cluster, Share, Step};
 use crate::store::Names;
 
@@ -100,7 +100,7 @@ impl Planned<'_, '_> {
         let names = model.as_ref().map_or(dataset.feature_names.as_ref(), |model| model.feature_names);
         let labels = names.map(|names| names_as_labels("feature", names));
         let labels = labels.or_else(|| Some(feature_labels(None, &dataset.learned.as_ref()?.kept)));
-        let mut w = Factor::new("W", (features, "feature"), labels, |sink| {
+        let mut w = Factor::new(TableName::W, (features, "feature"), labels, |sink| {
             batches(features, rank).try_for_each(|rows| match is_new {
                 true => sink(&dataset.spread(rows, rank, &|rows| components.read(rows))?),
                 false => sink(&components.read(rows)?),
@@ -111,10 +111,12 @@ impl Planned<'_, '_> {
         // Under `split_h` a process writes its own rows, and fetches none from the others.
         let (count, sources) =
             if is_split { (own_samples.len(), Cluster::of(Share::WHOLE)) } else { (samples, cluster) };
-        let mut h =
-            Factor::new("H", (count, "sample"), relay::labels(sources, dataset.labels.as_ref()), |sink| {
-                relay::rows(sources, rows_of_h).try_for_each(|rows| sink(&rows?))
-            });
+        let mut h = Factor::new(
+            TableName::H,
+            (count, "sample"),
+            relay::labels(sources, dataset.labels.as_ref()),
+            |sink| relay::rows(sources, rows_of_h).try_for_each(|rows| sink(&rows?)),
+        );
         h.piece = is_split.then_some(Piece {
             process: cluster.share.index,
             first: own_samples.start,

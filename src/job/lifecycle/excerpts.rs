@@ -7,7 +7,7 @@ use crate::config::Scaling;
 use crate::engine::solution::FactorRows;
 use crate::error::Result;
 use crate::output::tables::stored::StoredForm;
-use crate::output::tables::{Digest, Grid};
+use crate::output::tables::{Digest, Grid, TableName};
 use crate::runtime::Cluster;
 use crate::store::Names;
 
@@ -20,7 +20,8 @@ pub fn of_heaviest(
     cluster: Cluster,
 ) -> Result<BTreeMap<usize, String>> {
     let rank = weights.rank;
-    let mut digest = Digest::new("H", samples.len(), rank, false, Grid::new(samples.len(), rank, &[]));
+    let mut digest =
+        Digest::new(TableName::H, samples.len(), rank, false, Grid::new(samples.len(), rank, &[]));
     for rows in weights.batches(samples.clone()) {
         let mut values = weights.read(rows)?;
         if scaling == Scaling::Proportions {

@@ -104,9 +104,9 @@ fn matched_rows(
 }
 
 impl Job<'_> {
-    /// Reads the table that `fixed_w` names, if it is set.
-    pub fn open_known(&self) -> Result<Option<Components>> {
-        let Some(path) = &self.settings.fixed_w else { return Ok(None) };
+    /// Reads a table of named components, as `fixed_w` and `match_to` give, if there is a `path`.
+    pub fn open_components(&self, path: Option<&Path>) -> Result<Option<Components>> {
+        let Some(path) = path else { return Ok(None) };
         let context = self.context.aside(self.context.budget.free());
         Components::open(path, self.settings.input.negative, &context)?.with_distinct_names().map(Some)
     }

@@ -2,7 +2,7 @@
 //! either.
 
 use super::open::{Job, Task};
-use crate::config::{Assignment, CapTotal, Settings, Solver};
+use crate::config::{Assignment, CapTotal, InputRole, Settings, Solver};
 use crate::dataset::Dataset;
 use crate::engine::needs::Shape;
 use crate::engine::runs::Purpose;
@@ -19,19 +19,36 @@ pub fn components_side(matrix: &Matrix<'_>) -> Side {
     if matrix.is_transposed { Side::Streamed } else { Side::Resident }
 }
 
-/// Whether the job's loss must visit the zeros of a sparse matrix.
-pub fn visits_zeros(settings: &Settings) -> bool {
-    Objective::new(settings.loss, settings.beta, Entries::All).visits_every_entry()
+/// Whether a job's passes must visit the zeros of a sparse matrix, because of its loss or its uncertainties.
+fn visits_zeros(settings: &Settings, has_uncertainties: bool) -> bool {
+    has_uncertainties || Objective::new(settings.loss, settings.beta, Entries::All).visits_every_entry()
+}
+
+/// Adds to `shape` the copies and buffers that `cap_total`, the loss and any uncertainties need.
+pub fn shape_under(settings: &Settings, has_uncertainties: bool, mut shape: Shape) -> Shape {
+    // The copy that `cap_total` makes is stored as floats, even if the matrix itself is stored as narrow integers.
+    if settings.input.cap_total != CapTotal::None {
+        shape.stored_bytes = shape.stored_bytes.max(if shape.is_double { 8 } else { 4 });
+    }
+    if visits_zeros(settings, has_uncertainties) {
+        shape.with_zeros_spelled_out(has_uncertainties)
+    } else {
+        shape
+    }
 }
 
 /// Whether the job's matrix may be transposed, and whether its empty features may be dropped. A fit with `fixed_w`
 /// drops none, since the known components may be positive there. Other fits keep at least as many features as their
 /// largest rank.
-pub fn freedom(task: &Task, settings: &Settings) -> Freedom {
+pub fn freedom(task: &Task, settings: &Settings, has_uncertainties: bool) -> Freedom {
+    // Uncertainties are stored with a row for each sample, and the values must match them.
+    if has_uncertainties {
+        return Freedom::NONE;
+    }
     let least_features = match &task.ranks {
         // In `transform`, an empty feature adds to the loss wherever the model predicts a positive value for it. This
         // loss counts only the entries that it visits, so no feature may be dropped.
-        None if visits_zeros(settings) => None,
+        None if visits_zeros(settings, false) => None,
         Some(_) if settings.fixed_w.is_some() => None,
         Some(ranks) => Some(*ranks.end()),
         None => Some(1),
@@ -48,13 +65,13 @@ impl Job<'_> {
     /// far as the job allows. A run that resumes an older release's checkpoint keeps the layout that the older release
     /// chose.
     pub fn arrange(&self, dataset: &mut Dataset<'_>, identity: &mut Identity) -> Result<()> {
-        // Uncertainties are stored with a row for each sample, and the values must match them.
-        if dataset.features() <= MANY_FEATURES || dataset.uncertainties.is_some() {
+        let has_uncertainties = dataset.uncertainties.is_some();
+        if dataset.features() <= MANY_FEATURES || has_uncertainties {
             return Ok(());
         }
         let Self { settings, task, context, .. } = self;
-        let mut freedom = freedom(task, settings);
-        if self.resumes_without(ARRANGED)? || settings.input.stays_upright {
+        let mut freedom = freedom(task, settings, has_uncertainties);
+        if self.resumes_without(ARRANGED)? || settings.input.role != InputRole::Matrix {
             return arrange(dataset, Freedom::NONE, context);
         }
         identity.push((ARRANGED.into(), "free".into()));
@@ -88,18 +105,14 @@ impl Job<'_> {
         let matrix = &dataset.matrix;
         let mut shape =
             Shape { is_double: dataset.double, ..Shape::of(self.kernel, matrix, components_side(matrix)) };
-        // The copy that `cap_total` makes is stored as floats, even if the matrix itself is stored as narrow integers.
-        if self.settings.input.cap_total != CapTotal::None {
-            shape.stored_bytes = shape.stored_bytes.max(if dataset.double { 8 } else { 4 });
-        }
         if self.context.cluster.largest(dataset.stats.masked as f64)? > 0.0 && shape.entries == Entries::All {
             shape.entries = Entries::Unmasked;
         }
-        let has_uncertainties = dataset.uncertainties.is_some();
-        Ok(if has_uncertainties || visits_zeros(self.settings) {
-            shape.with_zeros_spelled_out(has_uncertainties)
-        } else {
-            shape
-        })
+        Ok(shape_under(self.settings, dataset.uncertainties.is_some(), shape))
+    }
+
+    /// Whether this job's passes over `dataset` must visit the zeros of a sparse matrix.
+    pub fn visits_zeros(&self, dataset: &Dataset<'_>) -> bool {
+        visits_zeros(self.settings, dataset.uncertainties.is_some())
     }
 }

@@ -6,7 +6,6 @@ use super::capping::Capped;
 use super::catalogue::Catalogue;
 use super::coverage::Lacking;
 use super::given::Known;
-use super::layout::visits_zeros;
 use super::open::Job;
 use super::resume::{Earlier, Opened};
 use crate::config::{Absent, Missing};
@@ -74,8 +73,8 @@ impl<'j> Opened<'j> {
         let job = self.job;
         // The tables of `fixed_w` and `match_to` are read first, so that a fault in them is found before the long work
         // of loading the input.
-        let table = job.open_known()?;
-        let catalogue = job.open_catalogue()?;
+        let table = job.open_components(job.settings.fixed_w.as_deref())?;
+        let catalogue = job.open_components(job.settings.output.match_to.as_deref())?;
         let mut loaded = self.read(source)?;
         loaded.arrange()?;
         job.mind_scales(&mut loaded.dataset, loaded.samples)?;
@@ -86,7 +85,7 @@ impl<'j> Opened<'j> {
         if job.task.ranks.as_ref().is_some_and(|ranks| *ranks.end() > loaded.known_count()) {
             loaded.capped = job.capped(&mut loaded.dataset)?;
         }
-        if loaded.dataset.uncertainties.is_none() && !visits_zeros(job.settings) {
+        if !job.visits_zeros(&loaded.dataset) {
             loaded.dataset.tile(&job.context)?;
         }
         Ok(loaded)

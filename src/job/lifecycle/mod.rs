@@ -40,7 +40,7 @@ pub use resume::Opened;
 
 use self::resume::Found;
 use crate::config::{Settings, is_url};
-use crate::error::{Error, Result};
+use crate::error::{Error, Fault, Result};
 use crate::input::Source;
 use crate::output::{Home, Outcome};
 use crate::runtime::{Cluster, Files, Observer, cluster};
@@ -94,11 +94,10 @@ pub fn run(
 /// Replaces the path of the local mirror with the bucket's URL in `error`, since the user does not know of the mirror.
 /// An error about a full disk keeps the local path.
 fn naming_the_bucket(error: Error, settings: &Settings, cluster: Cluster) -> Error {
-    let message = error.to_string();
     match (open::local_folder(settings, cluster), &settings.output.dir) {
-        (Some(mirror), Some(url)) if is_url(url) && !message.contains("Free some space") => {
+        (Some(mirror), Some(url)) if is_url(url) && error.fault() != Some(Fault::FullDisk) => {
             let url = url.to_string_lossy();
-            Error::new(error.kind(), message.replace(&*mirror.to_string_lossy(), url.trim_end_matches('/')))
+            error.reworded(error.to_string().replace(&*mirror.to_string_lossy(), url.trim_end_matches('/')))
         }
         _ => error,
     }

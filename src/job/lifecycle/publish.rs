@@ -21,7 +21,7 @@ use crate::output::folder::{
     TRACE,
 };
 use crate::output::tables::{
-    Digest, Digests, Factor, Grid, TableShape, compare_csv, ranks_csv, shares, trace_csv,
+    Digest, Digests, Factor, Grid, TableName, TableShape, compare_csv, ranks_csv, shares, trace_csv,
 };
 use crate::output::tables::{batches, features, usage};
 use crate::output::{Home, Outcome, report, words};
@@ -309,7 +309,7 @@ fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summa
 }
 
 fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Option<&Digest>) {
-    let named_w = digests.iter().find(|digest| digest.name == "W" && digest.named);
+    let named_w = digests.iter().find(|digest| digest.name == TableName::W && digest.named);
     for ((k, component), share) in
         summary.components.iter_mut().enumerate().zip(shares(digests, summary.loss))
     {

@@ -228,7 +228,7 @@ impl<'j> Job<'j> {
             }
             _ => return error,
         };
-        Error::new(error.kind(), message)
+        error.reworded(message)
     }
 
     fn checkpoint_path(&self) -> Option<PathBuf> {

@@ -8,7 +8,6 @@ use super::capping::Capped;
 use super::catalogue::Catalogue;
 use super::coverage::Lacking;
 use super::given::{self, Known};
-use super::layout::visits_zeros;
 use super::load::Loaded;
 use super::open::Job;
 use super::publish::memory_needed;
@@ -164,7 +163,7 @@ impl<'d> Planned<'_, 'd> {
 
     fn target_of<T: Real>(&self, matrix: Matrix<'d>, stats: Stats, rank: usize) -> Result<Target<'d>> {
         let mut view = View::whole::<T>(&self.engine, matrix, stats, rank)?;
-        if self.dataset.uncertainties.is_some() || visits_zeros(self.job.settings) {
+        if self.job.visits_zeros(&self.dataset) {
             view = view.with_zeros_spelled_out::<T>(self.engine.kernel, rank);
         }
         if let Some(uncertainties) = &self.dataset.uncertainties {

@@ -12,7 +12,7 @@ use super::publish::*;
 use crate::config::{OutputFormat, Precision, Settings, Solver, StopReason};
 use crate::input::{Source, load};
 use crate::output::folder::Command;
-use crate::output::tables::{Factor, LabelBatches, names_as_labels};
+use crate::output::tables::{Factor, LabelBatches, TableName, names_as_labels};
 use crate::output::{Model, Outcome};
 use crate::runtime::{Cluster, Share, Step};
 
@@ -65,8 +65,8 @@ fn published(folder: Option<&Path>, format: OutputFormat, precision: Precision, 
         stop_reason: StopReason::Tolerance,
         trace: vec![end],
         factors: vec![
-            Factor::new("W", (NAMES.len(), "feature"), names, |sink| sink(w.as_slice().unwrap())),
-            Factor::new("H", (SAMPLES, "sample"), Some(sample_labels(piece + 1)), |sink| {
+            Factor::new(TableName::W, (NAMES.len(), "feature"), names, |sink| sink(w.as_slice().unwrap())),
+            Factor::new(TableName::H, (SAMPLES, "sample"), Some(sample_labels(piece + 1)), |sink| {
                 h.as_slice().unwrap().chunks(piece * RANK).try_for_each(sink)
             }),
         ],

@@ -64,7 +64,7 @@ pub fn rows(
             .filter(could_help)
             .map(|setting| format!("\nNote: {}.", hint(setting)))
             .collect();
-        Error::new(error.kind(), format!("{error}{hints}"))
+        error.reworded(format!("{error}{hints}"))
     })?;
     // With another `dataset` or `samples`, the input may be the wrong matrix even though its features match.
     let is_doubtful = |(name, _): &&(&str, String)| match *name {

@@ -10,7 +10,6 @@ use std::path::Path;
 use super::lifecycle::conclude::Solved;
 use super::lifecycle::deliver::ModelW;
 use super::lifecycle::factors::{Components, Factors, Presentation, place_of_weights};
-use super::lifecycle::layout::visits_zeros;
 use super::lifecycle::solve::Planned;
 use super::lifecycle::{self, Job, Task};
 use crate::config::{Join, Precision, Scaling, Settings, Solver, StopReason};
@@ -133,10 +132,7 @@ fn warn_of_loss(model: &Model, dataset: &Dataset<'_>, matched: &Matched, job: &J
         job.context.warn("the model was fitted with uncertainties, and these samples have none, so all their values weigh alike. Give theirs with `uncertainty`.".into());
     }
     let are_zeros = job.settings.input.join != Join::Intersection && !dataset.matrix.lists();
-    if are_zeros
-        && matched.unused.count() > 0
-        && (visits_zeros(job.settings) || dataset.uncertainties.is_some())
-    {
+    if are_zeros && matched.unused.count() > 0 && job.visits_zeros(dataset) {
         job.context.warn(format!(
             "the input lacks {} of the model's features. Under this loss they are left out of the fit, and not taken as zeros.",
             matched.unused.count()

@@ -9,7 +9,7 @@ use super::drawing::Drawing;
 use super::spectrum;
 use crate::config::Recipe;
 use crate::error::{Error, Result};
-use crate::output::tables::{Digest, Grid, Heavy, Positions};
+use crate::output::tables::{Digest, Grid, Heavy, Positions, TableName};
 use crate::output::words;
 
 const SAMPLES_LISTED: usize = 5;
@@ -53,14 +53,18 @@ impl Panel {
 /// The positions on the x axis of a factor's curve, if the rows' labels are ordered numbers or dates. For H only dates
 /// count, since a sample's number is more likely to be an identifier.
 fn positions(digest: &Digest) -> Option<Positions> {
-    digest.positions().filter(|positions| digest.name != "H" || matches!(positions, Positions::Times(_)))
+    digest
+        .positions()
+        .filter(|positions| digest.name != TableName::H || matches!(positions, Positions::Times(_)))
 }
 
 /// Whether a factor's columns are drawn as curves. They are if the rows are not pixels and probably have a meaningful
 /// order: they have no labels, their labels give positions, or they are spectral bands or the frames of a movie.
 fn has_curve(digest: &Digest, recipe: Option<Recipe>) -> bool {
-    let is_ordered =
-        matches!((recipe, &*digest.name), (Some(Recipe::Spectra), "W") | (Some(Recipe::Movie), "H"));
+    let is_ordered = matches!(
+        (recipe, digest.name),
+        (Some(Recipe::Spectra), TableName::W) | (Some(Recipe::Movie), TableName::H)
+    );
     matches!(digest.grid, Grid::Curve { .. }) && (!digest.named || is_ordered || positions(digest).is_some())
 }
 
@@ -85,7 +89,7 @@ fn curve(digest: &Digest, component: usize, step: usize, noun: &str) -> Result<D
 fn list(title: String, digest: &Digest, rows: &[Heavy]) -> Bars {
     let line = |heavy: &Heavy| Bar {
         label: if digest.named { heavy.label.clone() } else { format!("row {}", heavy.row) },
-        detail: (digest.named && digest.name == "H").then(|| format!("row {}", heavy.row)),
+        detail: (digest.named && digest.name == TableName::H).then(|| format!("row {}", heavy.row)),
         excerpt: heavy.excerpt.as_ref().map(|text| text.split_whitespace().collect::<Vec<_>>().join(" ")),
         figure: words::figure(heavy.weight),
         size: heavy.weight,
@@ -100,12 +104,12 @@ pub fn of_markers(markers: &Digest, component: usize) -> Option<Panel> {
 
 /// The panels that show one component's column of one factor.
 pub fn of_factor(digest: &Digest, component: usize, recipe: Option<Recipe>) -> Result<Vec<Panel>> {
-    let noun = match digest.name.as_str() {
-        "W" if recipe == Some(Recipe::Spectra) => "band".into(),
-        "H" if recipe == Some(Recipe::Movie) => "frame".into(),
-        "W" => "feature".into(),
-        "H" => "sample".into(),
-        name => name.replace("factor_", "index on axis "),
+    let noun = match digest.name {
+        TableName::W if recipe == Some(Recipe::Spectra) => "band".into(),
+        TableName::H if recipe == Some(Recipe::Movie) => "frame".into(),
+        TableName::W | TableName::Markers => "feature".into(),
+        TableName::H | TableName::Samples => "sample".into(),
+        TableName::Axis(axis) => format!("index on axis {axis}"),
     };
     if let (Some(places), Grid::Curve { .. }) = (digest.mutation_types(), digest.grid) {
         return Ok(vec![Panel::Spectrum(spectrum::drawing(&digest.pooled(component), &places))]);
@@ -120,12 +124,12 @@ pub fn of_factor(digest: &Digest, component: usize, recipe: Option<Recipe>) -> R
         Grid::Curve { .. } => None,
     };
     let is_picture = matches!(drawn, Some(Panel::Picture(..)));
-    let listed = match digest.name.as_str() {
-        "H" if !digest.named && (is_picture || recipe == Some(Recipe::Movie)) => 0,
-        "H" => SAMPLES_LISTED,
+    let listed = match digest.name {
+        TableName::H if !digest.named && (is_picture || recipe == Some(Recipe::Movie)) => 0,
+        TableName::H => SAMPLES_LISTED,
         // Named features are listed even if they also have a curve, since names that are numbers may be only
         // identifiers.
-        "W" if digest.named && recipe != Some(Recipe::Spectra) && !is_picture => usize::MAX,
+        TableName::W if digest.named && recipe != Some(Recipe::Spectra) && !is_picture => usize::MAX,
         _ if drawn.is_none() => usize::MAX,
         _ => 0,
     };

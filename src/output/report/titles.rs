@@ -2,7 +2,7 @@
 
 use super::html::identifier;
 use crate::output::folder::Summary;
-use crate::output::tables::{DRAWN, Digest, Grid};
+use crate::output::tables::{DRAWN, Digest, Grid, TableName};
 use crate::output::words;
 
 const FEATURES_IN_A_TITLE: usize = 3;
@@ -16,9 +16,9 @@ impl Title {
     /// informative.
     pub fn of_each(summary: &Summary, factors: &[Digest]) -> Vec<Self> {
         // A title lists top features only if the features are not pixels or points on an axis, such as wavelengths.
-        let has_telling_names = factors
-            .iter()
-            .any(|w| w.name == "W" && matches!(w.grid, Grid::Curve { .. }) && w.positions().is_none());
+        let has_telling_names = factors.iter().any(|w| {
+            w.name == TableName::W && matches!(w.grid, Grid::Curve { .. }) && w.positions().is_none()
+        });
         let titles = summary.components.iter().zip(1..).map(|(component, number)| {
             let top = &component.top_features[..component.top_features.len().min(FEATURES_IN_A_TITLE)];
             match (&component.name, &component.closest, top.split_last()) {

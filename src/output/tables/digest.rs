@@ -3,6 +3,7 @@
 
 use arrow::array::ArrayRef;
 
+use super::name::TableName;
 use super::positions::Positions;
 use crate::config::Loss;
 use crate::dataset::mutations;
@@ -33,7 +34,7 @@ pub struct Digests {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Digest {
-    pub name: String,
+    pub name: TableName,
     /// Whether the rows have labels of their own, and not only numbers.
     pub named: bool,
     pub grid: Grid,
@@ -114,7 +115,7 @@ impl Grid {
 }
 
 impl Digest {
-    pub fn new(name: &str, rows: usize, rank: usize, named: bool, grid: Grid) -> Self {
+    pub fn new(name: TableName, rows: usize, rank: usize, named: bool, grid: Grid) -> Self {
         let cells = grid.cell(rows.saturating_sub(1)) + 1;
         let types = (rows == mutations::TYPES).then(Vec::new);
 
@@ -123,7 +124,7 @@ impl Digest {
             types,
             examples: Vec::new(),
             example_step: rows.div_ceil(EXAMPLES).max(1),
-            name: name.into(),
+            name,
             named,
             grid,
             heaviest: vec![Vec::new(); rank],
@@ -261,7 +262,7 @@ mod tests {
 
     fn digest(values: &[f64], rank: usize, image_shape: &[usize]) -> Digest {
         let rows = values.len() / rank;
-        let mut digest = Digest::new("W", rows, rank, false, Grid::new(rows, rank, image_shape));
+        let mut digest = Digest::new(TableName::W, rows, rank, false, Grid::new(rows, rank, image_shape));
         values.chunks(7 * rank).for_each(|batch| digest.add(&[], batch, batch));
         digest
     }

@@ -6,6 +6,7 @@ use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
+use super::name::TableName;
 use crate::dataset::sizes::{BATCH_BYTES, RowSizes};
 use crate::error::{Error, Result};
 use crate::store::{Names, Subset, steps};
@@ -32,9 +33,7 @@ pub struct Piece {
 }
 
 pub struct Factor<'a> {
-    /// The factor's name, such as `W`, which is also the stem of its file's name. The tables `markers` and `samples`
-    /// are written as factors too.
-    pub name: String,
+    pub name: TableName,
     pub rows: usize,
     /// Whether this job computed the factor. A model's W in `transform` is not new: it gets no file, and is read
     /// only for the summary and the report.
@@ -52,13 +51,13 @@ pub struct Factor<'a> {
 
 impl<'a> Factor<'a> {
     pub fn new(
-        name: &str,
+        name: TableName,
         (rows, index_name): (usize, &'static str),
         labels: Option<LabelBatches<'a>>,
         source: impl FnOnce(RowSink<'_>) -> Result<()> + 'a,
     ) -> Self {
         Self {
-            name: name.into(),
+            name,
             rows,
             is_new: true,
             piece: None,

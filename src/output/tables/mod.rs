@@ -9,6 +9,7 @@ pub mod features;
 #[cfg(feature = "python")]
 pub mod labels;
 pub mod maps;
+mod name;
 mod positions;
 pub mod reader;
 pub mod records;
@@ -19,6 +20,7 @@ pub mod writer;
 pub use components::Components;
 pub use digest::{DRAWN, Digest, Digests, Grid, Heavy, shares};
 pub use factor::{Factor, LabelBatches, feature_labels, names_as_labels};
+pub use name::TableName;
 pub use positions::Positions;
 pub use reader::FactorTable;
 pub use records::{compare_csv, ranks_csv, read_trace, trace_csv};

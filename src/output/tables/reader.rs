@@ -8,9 +8,9 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use ndarray::Array2;
 
-use crate::config::{InputFormat, Negative, Precision, Settings};
+use crate::config::{InputFormat, InputRole, Negative, Precision, Settings};
 use crate::dataset::Dataset;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Fault, Result};
 use crate::input;
 use crate::input::binary::Binary;
 use crate::input::locate::{Location, Part};
@@ -142,21 +142,22 @@ path.display()
         // The user's `header` and `decimal` settings do not apply to a factor's file. If the reader cannot
         // detect them, assume what programs usually write: no header, and a decimal point.
         let dataset = attempt(&[])
-            .or_else(|doubt| match doubt.to_string() {
-                text if text.contains("Set `header`") => attempt(&[("header", "false"), ("decimal", ".")]),
-                text if text.contains("Set `decimal`") => attempt(&[("decimal", ".")]),
+            .or_else(|doubt| match doubt.fault() {
+                Some(Fault::UnclearHeader) => attempt(&[("header", "false"), ("decimal", ".")]),
+                Some(Fault::UnclearDecimal) => attempt(&[("decimal", ".")]),
                 _ => Err(doubt),
             })
-            .map_err(
-                |error| if error.kind() == ErrorKind::Data { unreadable(&error.to_string()) } else { error },
-            )?;
+            .map_err(|error| if error.kind() == ErrorKind::Data { unreadable(&error) } else { error })?;
 
         let name =
             |column: usize| dataset.feature_names.as_ref().map_or("?".into(), |names| names.shown(column));
         let is_index = |column: &usize| ["feature", "sample", "index"].contains(&&*name(*column));
         let columns: Vec<usize> = (0..dataset.matrix.columns).filter(|column| !is_index(column)).collect();
         if columns.is_empty() {
-            return Err(unreadable(&format!("{} has no numeric column but its index.", path.display())));
+            return Err(unreadable(&Error::data(format!(
+                "{} has no numeric column but its index.",
+                path.display()
+            ))));
         }
         Ok(Self { dataset, columns, totals: None }.sorted())
     }
@@ -240,15 +241,15 @@ fn load(
     settings.input.negative = reading.negative;
     settings.input.path = vec![path.into()];
     settings.input.columns = columns.into();
-    settings.input.stays_upright = true;
+    settings.input.role = InputRole::Factor;
     pairs.iter().try_for_each(|(name, text)| settings.set(name, text))?;
     let mut dataset = input::load(&source_of(path, &settings, context)?, &settings, context)?;
     if dataset.features() > MOST_COLUMNS {
-        return Err(unreadable(&format!(
+        return Err(unreadable(&Error::data(format!(
             "{} has {} columns, and a factor has at most {MOST_COLUMNS}.",
             path.display(),
             dataset.features()
-        )));
+        ))));
     }
     // The budget reserves little for a factor that is read from a file, so the factor goes to scratch unless
     // it is small.
@@ -273,15 +274,15 @@ fn source_of(path: &Path, settings: &Settings, context: &Context) -> Result<Sour
 
 /// Rewords an input error for a factor's file. Of the input settings only `negative` applies to a factor, so the
 /// advice on other settings is dropped.
-fn unreadable(message: &str) -> Error {
-    let clip = if message.contains("`negative") {
+fn unreadable(error: &Error) -> Error {
+    let clip = if error.fault() == Some(Fault::NegativeValue) {
         " Set `negative = \"clip\"` to read negative values as zero."
     } else {
         ""
     };
     Error::data(format!(
         "cannot read a factor: {}\nIt takes numbers from 0 up, with a row for each feature or sample and a column for each component.{clip}",
-        message.lines().next().unwrap_or_default()
+        error.finding_and_remedy().0
     ))
 }
 

@@ -1,4 +1,4 @@
-//! The sum of squared errors. A row of either factor is updated by the solver's rule, from its cross product with V and
+//! The sum of squared errors. A row of either factor is updated by the solver's rule, from V times the other factor and
 //! the other factor's Gram matrix. If the entries are weighted, each row has a Gram matrix of its own.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
@@ -93,7 +93,8 @@ impl<T: Real> NormalEquations<T> {
         Self { kernel, rule, known, gram: Gram::new(&whole, rank, &terms.quadratic), known_rows }
     }
 
-    /// Applies the rule to `rows`, whose cross product with V is `cross`.
+    /// Updates `rows`, some rows of one factor, by the rule. `cross` holds the matching rows of V times the other
+    /// factor: V R when S is updated, and VᵀS when R is.
     pub fn update(
         &self,
         rows: &mut [T],

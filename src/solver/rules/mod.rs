@@ -52,7 +52,7 @@ impl Rule {
         matches!(self.solver, Solver::Auto | Solver::Hals)
     }
 
-    /// Updates some rows of a factor, given their cross product with V and the other factor's Gram matrix.
+    /// Updates some rows of a factor, from V times the other factor, and from that factor's Gram matrix.
     pub fn apply<T: Real>(
         self,
         kernel: Kernel,

@@ -23,12 +23,21 @@ fn inspect_counts_bad_values_and_does_not_refuse_them() {
 fn the_least_memory_that_inspect_names_is_the_least_that_fit_accepts() {
     let sandbox = Sandbox::new();
     sandbox.succeed("generate uniform v.npy --samples 60 --features 20000");
-    let found: Value =
-        serde_json::from_str(&sandbox.succeed("inspect v.npy --rank 50 --json").stdout).unwrap();
-    let least = found["least_memory_bytes"].as_u64().unwrap().div_ceil(1 << 20);
-    let fit = |memory| format!("fit v.npy --rank 50 --max-iterations 1 --out out --memory {memory}MiB");
-    sandbox.refuse(&fit(least - 1), 2, &[&format!("{least}MiB")]);
-    sandbox.succeed(&fit(least));
+    sandbox.succeed("generate uniform wide.npy --samples 20 --features 100000");
+    for job in [
+        "v.npy --rank 50",
+        "v.npy --rank 50 --loss beta --beta 1.5",
+        "v.npy --rank 50 --uncertainty v.npy",
+        "wide.npy --rank 10 --cap-total 1000",
+        "wide.npy --rank 10 --uncertainty wide.npy",
+    ] {
+        let found: Value =
+            serde_json::from_str(&sandbox.succeed(&format!("inspect {job} --json")).stdout).unwrap();
+        let least = found["least_memory_bytes"].as_u64().unwrap().div_ceil(1 << 20);
+        let fit = |memory| format!("fit {job} --max-iterations 1 --out out --overwrite --memory {memory}MiB");
+        sandbox.refuse(&fit(least - 1), 2, &[&format!("{least}MiB")]);
+        sandbox.succeed(&fit(least));
+    }
 }
 
 #[test]

@@ -3,9 +3,15 @@
 use super::cells::Delimiter;
 use crate::input::reader::text::parse_digits;
 
+/// The number that marks a missing value in a GCT (Gene Cluster Text) file.
+const GCT_MISSING: f64 = -666.0;
+
 #[derive(Clone, Copy, Default)]
 pub struct Convention {
-    pub name: &'static str,
+    /// The name of the convention, or `None` for an ordinary table.
+    pub name: Option<&'static str>,
+    /// The number that stands for a missing value.
+    pub missing_code: Option<f64>,
     /// The number of leading columns that describe a row and hold no values.
     pub described_by: usize,
     /// Whether only the first of the `described_by` leading columns becomes a label by default. That column gives the
@@ -67,7 +73,7 @@ impl Preamble {
             {
                 let delimiter = line.iter().find(|byte| b"\t,; ".contains(byte)).copied().map(Delimiter);
                 *self = Self::Over(Convention {
-                    name: "featureCounts",
+                    name: Some("featureCounts"),
                     described_by: 6 + if let Self::Command(more) = self { *more } else { 0 },
                     first_alone: true,
                     delimiter,
@@ -80,7 +86,8 @@ impl Preamble {
                 let count =
                     |at: usize| if is_annotated { number(at).map(|count| count as usize) } else { None };
                 *self = Self::Over(Convention {
-                    name: "GCT",
+                    name: Some("GCT"),
+                    missing_code: Some(GCT_MISSING),
                     described_by: 1 + count(2).unwrap_or(1),
                     first_alone: is_annotated,
                     further_headers: count(3).unwrap_or(0),
@@ -91,7 +98,7 @@ impl Preamble {
             }
             Self::Notes if words[0].ends_with(b"_table_begin") => {
                 *self = Self::Over(Convention {
-                    name: "GEO",
+                    name: Some("GEO"),
                     described_by: 1 + usize::from(words[0].starts_with(b"!dataset")),
                     value_prefix: match words[0] {
                         b"!dataset_table_begin" => "GSM",

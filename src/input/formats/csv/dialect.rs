@@ -64,12 +64,10 @@ impl Dialect {
         let decimal = settings.decimal.as_deref().map(decimal_named).transpose()?;
         let mut to_skip = settings.skip_lines.unwrap_or(0);
         source.skip_lines(context, |line| {
-            // Excel states the delimiter in a first line such as `sep=;`.
             if to_skip == 0
-                && let [b's', b'e', b'p', b'=', stated] = line
-                && is_delimiter(*stated)
+                && let Some(stated) = delimiter_stated_by(line)
             {
-                delimiter.get_or_insert(Delimiter(*stated));
+                delimiter.get_or_insert(stated);
                 return true;
             }
             let is_unwanted = to_skip > 0 || line.is_empty() || preamble.skips(line);
@@ -157,7 +155,7 @@ impl Dialect {
         }
         names.resize(preview.width, String::new());
         let subheaders = layout.subheaders(preview, &mut names, &tallies);
-        if !subheaders.is_empty() && convention.name.is_empty() {
+        if !subheaders.is_empty() && convention.name.is_none() {
             sink.remark(format!("the header has {} rows", 1 + subheaders.len()));
         }
         let settings = &*roles::respelled(settings, names.iter().map(String::as_str));
@@ -204,7 +202,7 @@ impl Dialect {
                 data.iter().filter(is_whole).take(TOP_ROWS).filter_map(|row| preview.cells(row).nth(column));
             Ok(cells.map(|cell| Decimal::Point.parse(cell.bytes).unwrap_or(0.5)).collect())
         };
-        if convention.name.is_empty() {
+        if convention.name.is_none() {
             let content = Content { top: &top, may_be_long: &|column| tallies[column].long_integers > 0 };
             identifiers::set_aside(part.into(), &mut kinds, content, (settings, context), sink)?;
         }
@@ -272,7 +270,8 @@ impl<'l> Layout<'l> {
             Some(_) if stated != Some(false) => {
                 Top { header: preview.rows.first().copied(), first_data: preview.rows.len().min(1) }
             }
-            _ => header::find(preview, stated).map_err(|(at, why)| error_at(path, head.line_at(at), why))?,
+            _ => header::find(preview, stated)
+                .map_err(|(at, why)| error_at(path, head.line_at(at), &why).with_fault(why.fault()))?,
         };
         let rows = &preview.rows[top.first_data..];
         let count = settings
@@ -319,7 +318,7 @@ impl<'l> Layout<'l> {
                 .collect()
         };
         let titled = |(row, number): (&Outline, usize)| match cells(row) {
-            cells if cells[0].is_empty() || (tallies[0].is_numeric() && self.convention.name.is_empty()) => {
+            cells if cells[0].is_empty() || (tallies[0].is_numeric() && self.convention.name.is_none()) => {
                 (format!("header_{number}"), cells)
             }
             cells => (cells[0].clone(), cells),
@@ -379,6 +378,14 @@ pub fn delimiter_named(name: &str) -> Result<Delimiter> {
 /// and the signs `.`, `+` and `-`.
 fn is_delimiter(byte: u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"\".+-\r\n".contains(&byte)
+}
+
+/// The delimiter that a line such as `sep=;` states. Excel reads and writes such a first line.
+pub fn delimiter_stated_by(line: &[u8]) -> Option<Delimiter> {
+    match *line {
+        [b's', b'e', b'p', b'=', stated] if is_delimiter(stated) => Some(Delimiter(stated)),
+        _ => None,
+    }
 }
 
 fn decimal_named(name: &str) -> Result<Decimal> {

@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, StringBuilder, new_null_array
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
 use super::cells::{Cell, Delimiter};
-use super::dialect::delimiter_named;
+use super::dialect::{delimiter_named, delimiter_stated_by};
 use super::number::Content;
 use crate::config::{InputFormat, InputSettings};
 use crate::error::{Error, Result};
@@ -58,8 +58,8 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let mut delimiter = settings.delimiter.as_deref().map(delimiter_named).transpose()?;
     let mut to_skip = settings.skip_lines.unwrap_or(0);
     source.skip_lines(context, |line| {
-        if let (0, [b's', b'e', b'p', b'=', stated]) = (to_skip, line) {
-            delimiter.get_or_insert(Delimiter(*stated));
+        if let (0, Some(stated)) = (to_skip, delimiter_stated_by(line)) {
+            delimiter.get_or_insert(stated);
             return true;
         }
         let is_unwanted = to_skip > 0 || line.trim_ascii().is_empty();

@@ -3,6 +3,7 @@
 use super::columns::{self, ColumnTally};
 use super::number::{Content, Decimal};
 use super::preview::{Outline, Preview};
+use crate::error::{Error, Fault};
 use crate::input::reader::{excerpt, names_an_index, text};
 
 /// Words that often name a column of labels, and that are hardly ever a label themselves.
@@ -32,8 +33,9 @@ pub struct Top {
     pub first_data: usize,
 }
 
-/// The offset of a row that could be either a header or data, and the message that explains the doubt.
-pub type Doubt = (usize, String);
+/// The offset of a row that could be either a header or data, and the error that explains the doubt. The error
+/// lacks the file and the line.
+pub type Doubt = (usize, Error);
 
 /// Finds the header and the first row of data. `stated` is whether the table has a header according to the
 /// settings, or `None` if that must be guessed.
@@ -71,7 +73,7 @@ pub fn find(preview: &Preview, stated: Option<bool>) -> Result<Top, Doubt> {
              Mend it, or set `skip_lines` to pass over it.",
             row.cells, preview.width
         );
-        return Err((row.start, message));
+        return Err((row.start, Error::data(message)));
     }
     Ok(Top { header: commented_header(preview, &rows[..first], &tallies), first_data: first })
 }
@@ -115,7 +117,10 @@ fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Res
     let doubt = |finding: String| {
         Err((
             row.start,
-            format!("this may be a header or data, since {finding}.\nSet `header` to true or false."),
+            Error::data(format!(
+                "this may be a header or data, since {finding}.\nSet `header` to true or false."
+            ))
+            .with_fault(Fault::UnclearHeader),
         ))
     };
 

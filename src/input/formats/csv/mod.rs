@@ -28,9 +28,6 @@ use crate::input::reader::table::follow;
 use crate::input::reader::{Axis, Format, Header, Kind, Order, Roles, Sink, TextFile, text};
 use crate::runtime::Context;
 
-/// The number that marks a missing value in a GCT (Gene Cluster Text) file.
-const GCT_MISSING: f64 = -666.0;
-
 pub const CSV: Format = Format { read, signatures: &[], extensions: &["csv", "txt"], has_columns: true };
 pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 
@@ -48,8 +45,7 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
     let mut source = TextFile::open(&part.bytes, settings, context)?;
     let mut dialect =
         Dialect::read(&mut source, part, settings, context, sink).map_err(|error| advice.unwrap_or(error))?;
-    if !dialect.convention.name.is_empty() && settings.samples.is_none() {
-        let kind = dialect.convention.name;
+    if let (Some(kind), None) = (dialect.convention.name, settings.samples) {
         context.warn(format!("each row of a {kind} table is read as a sample. Its samples are usually its columns: set --samples columns, or rows."));
     }
     if let (Roles::Wide { features, .. }, Some(known)) = (&mut dialect.roles, sink.known_columns()) {
@@ -95,8 +91,8 @@ pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut
             sink.remark(COUNTERS_LEFT_OUT.into());
         }
         let Batch { mut values, mut labels, .. } = batch;
-        if dialect.convention.name == "GCT" {
-            values.iter_mut().filter(|value| **value == GCT_MISSING).for_each(|value| *value = f64::NAN);
+        if let Some(code) = dialect.convention.missing_code {
+            values.iter_mut().filter(|value| **value == code).for_each(|value| *value = f64::NAN);
         }
         if values.is_empty() {
             return Ok(());

@@ -9,7 +9,7 @@ use super::cells::{Cell, Delimiter, Row};
 use super::columns::integer_key;
 use super::dialect::Dialect;
 use super::number::{self, Content};
-use crate::error::Result;
+use crate::error::{Error, Fault, Result};
 use crate::input::reader::identifiers::is_counter;
 use crate::input::reader::{Chunk, Roles, error_at, excerpt, line_bounds};
 
@@ -105,8 +105,9 @@ impl<'a> Parser<'a> {
             if let Err(finding) = self.parse_row(&mut row, &mut batch.values[filled..], &mut labels) {
                 // If the row has too many or too few cells, the error says that instead of `finding`, because
                 // the wrong length probably caused `finding`.
-                let message = self.wrong_length(self.dialect.delimiter.row(text, start)).unwrap_or(finding);
-                return Err(error_at(self.path, chunk.line_at(start), message));
+                let error =
+                    self.wrong_length(self.dialect.delimiter.row(text, start)).map_or(finding, Error::data);
+                return Err(error_at(self.path, chunk.line_at(start), &error).with_fault(error.fault()));
             }
             start = row.at;
         }
@@ -163,7 +164,8 @@ impl<'a> Parser<'a> {
         is_filler.then_some(next)
     }
 
-    fn parse_row(&self, row: &mut Row, values: &mut [f64], labels: &mut [LabelColumn]) -> Result<(), String> {
+    /// The error lacks the file and the line. Its message is empty if the row has the wrong length.
+    fn parse_row(&self, row: &mut Row, values: &mut [f64], labels: &mut [LabelColumn]) -> Result<()> {
         let decimal = self.dialect.decimal;
         for (column, &target) in self.targets.iter().enumerate() {
             if let Target::Value(place) = target
@@ -173,7 +175,7 @@ impl<'a> Parser<'a> {
                 values[place] = value;
                 continue;
             }
-            let cell = row.next().ok_or_else(String::new)?;
+            let cell = row.next().ok_or_else(|| Error::data(""))?;
             match target {
                 Target::Value(place) => {
                     values[place] =
@@ -183,16 +185,16 @@ impl<'a> Parser<'a> {
                     labels[place].push(cell).ok_or_else(|| self.not_an_integer(column, cell))?
                 }
                 Target::Blank if !cell.bytes.is_empty() => {
-                    return Err(format!(
+                    return Err(Error::data(format!(
                         "{} is in column {}, which has no name and is empty above.\nGive the column a name.",
                         excerpt(cell.bytes),
                         column + 1
-                    ));
+                    )));
                 }
                 Target::Blank | Target::Nowhere => {}
             }
         }
-        if row.all(|cell| cell.bytes.is_empty()) && !row.open_quote { Ok(()) } else { Err(String::new()) }
+        if row.all(|cell| cell.bytes.is_empty()) && !row.open_quote { Ok(()) } else { Err(Error::data("")) }
     }
 
     fn wrong_length(&self, mut row: Row) -> Option<String> {
@@ -218,30 +220,33 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn not_a_number(&self, column: usize, cell: Cell) -> String {
+    fn not_a_number(&self, column: usize, cell: Cell) -> Error {
         let place =
             format!("{} in column {} ({:?})", excerpt(cell.bytes), column + 1, self.dialect.names[column]);
         if number::is_ambiguous(cell.bytes) {
-            format!(
+            Error::data(format!(
                 "{place} may have a decimal mark or a thousands separator.\nSet `decimal` to \".\" or \",\"."
-            )
+            ))
+            .with_fault(Fault::UnclearDecimal)
         } else if Content::of(cell.bytes) == Content::Number {
-            format!("{place} has another decimal mark than was expected.\nMend it, or set `decimal`.")
+            Error::data(format!(
+                "{place} has another decimal mark than was expected.\nMend it, or set `decimal`."
+            ))
         } else {
-            format!(
+            Error::data(format!(
                 "{place} is not a number.\nMend it, or leave the cell empty if it is missing. \
                  `id_columns` makes a column a label, `skip_lines` passes over a title, and `header_rows` takes in a further header."
-            )
+            ))
         }
     }
 
-    fn not_an_integer(&self, column: usize, cell: Cell) -> String {
-        format!(
+    fn not_an_integer(&self, column: usize, cell: Cell) -> Error {
+        Error::data(format!(
             "the key {} in column {:?} is text, and the keys above it are integers.\n\
              Mend it, or move this row to the top so that all the keys are read as text.",
             excerpt(cell.bytes),
             self.dialect.names[column]
-        )
+        ))
     }
 }
 
