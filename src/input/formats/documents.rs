@@ -1,4 +1,4 @@
-//! Text files, each of which is one document.
+//! Reads text files, each of which is one document.
 
 use std::path::Path;
 use std::sync::Arc;

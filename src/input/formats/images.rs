@@ -1,5 +1,5 @@
-//! PNG, JPEG and TIFF files, each of which is one sample. Its features are height × width, or height × width × 3 for a
-//! picture in colour. An alpha channel is left out.
+//! Reads PNG, JPEG and TIFF files, each of which is one sample. The sample's features have the shape height × width, or
+//! height × width × channels for a picture with several channels. An alpha channel is left out.
 
 use std::io::BufReader;
 use std::path::Path;
@@ -94,8 +94,7 @@ fn send(
     let flattened = sample.flattened(&flattened_by, context);
     sink.begin(part.name(), flattened.header)?;
     let labels = file_labels(part, settings)?;
-    // If the samples are columns, each picture is a feature. Its only label is then the first, which is the file's
-    // name.
+    // If the samples are columns, each picture is a feature, and only its first label, the file's name, is sent.
     let columns: Vec<usize> =
         (0..if settings.samples == Some(Samples::Columns) { 1 } else { labels.num_columns() }).collect();
     sink.labels(Axis::Rows, labels.project(&columns).map_err(Error::system)?)?;
@@ -112,7 +111,8 @@ fn decoded(
     decode: impl FnOnce(&mut [u8]) -> Result<()>,
 ) -> Result<Binary<'static>> {
     let len = shape.iter().fold(encoding.dtype.size(), |len, &side| len.saturating_mul(side));
-    // Beside the picture, the decoder of a progressive JPEG holds two bytes for each value.
+    // Three times the picture's size is asked for, because the decoder of a progressive JPEG holds two further bytes
+    // for each value.
     let needed = len.saturating_mul(3);
     if needed > limits::largest_buffer(context) {
         return Err(Error::settings(format!(

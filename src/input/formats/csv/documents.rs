@@ -26,14 +26,14 @@ const MOST_TITLE_LINES: usize = 12;
 const MOST_TITLE_WORDS: usize = 4;
 const MOST_COLUMNS: usize = 1 << 10;
 
-/// How the rows of a table are cut into cells.
+/// Where a table of documents starts, how its rows are cut into cells, and what its columns are called.
 struct Layout<'l> {
     path: &'l Path,
     delimiter: Delimiter,
     schema: SchemaRef,
-    /// The byte offset at which the table starts, within the head (the first lines) of the file. `start` is the offset
-    /// of its first row of data.
+    /// The byte offset at which the table starts, within the head (the first lines) of the file.
     top: usize,
+    /// The byte offset of the table's first row of data, within the head of the file.
     start: usize,
 }
 
@@ -115,10 +115,10 @@ fn kind_of(cells: &ArrayRef) -> Kind {
 }
 
 impl<'l> Layout<'l> {
-    /// Finds the layout from `head`, the first lines of the file. The table starts at the first line that looks like a
-    /// header. It starts at the very first line if none does, if `skip_lines` is set, if the settings say that there is
-    /// no header, or if that line has too many cells for a table of documents. `stated` is the delimiter, if it is
-    /// known.
+    /// Finds the layout from `head`, the first lines of the file. The table starts at the first line, unless that line
+    /// does not look like a header and one of the next [`MOST_TITLE_LINES`] does, with rows of its width below it.
+    /// Later lines are not tried if `skip_lines` is set, if the settings say that there is no header, or if the first
+    /// line has too many cells for a table of documents. `stated` is the delimiter, if it is known.
     fn find(path: &'l Path, head: &[u8], stated: Option<Delimiter>, settings: &InputSettings) -> Self {
         let first = Self::at(0, path, head, stated, settings);
         if settings.skip_lines.is_some()
@@ -137,8 +137,8 @@ impl<'l> Layout<'l> {
     }
 
     /// Whether the table's first row looks like a header. If `text_column` is set, a column must have that name.
-    /// Otherwise the row must have several cells, each of a few words. The first cell may be empty, as pandas writes
-    /// it.
+    /// Otherwise the row must have several cells, each of a few words and none a number. The first cell may be empty,
+    /// as pandas writes it.
     fn has_titles(&self, head: &[u8], settings: &InputSettings) -> bool {
         let titles: Vec<_> = self.delimiter.row(head, self.top).take(self.width()).collect();
         if let Some(name) = &settings.text_column {
@@ -303,7 +303,8 @@ impl<'l> Layout<'l> {
             if row.open_quote || cells < self.width() || used > self.width() {
                 return Err(error_at(self.path, chunk.line_at(start), self.fault(cells, row.open_quote)));
             }
-            // In a table of one column, a pair of quotes is how a writer marks an empty document.
+            // A row that starts with a quote is not blank, since `""` is how a writer marks an empty document in a
+            // table of one column.
             let is_blank = used == 0 && text[start] != b'"';
             has_blank_inside |= !is_blank && blank_at_end > 0;
             blank_at_end = if is_blank { blank_at_end + 1 } else { 0 };

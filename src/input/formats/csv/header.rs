@@ -33,8 +33,8 @@ pub struct Top {
     pub first_data: usize,
 }
 
-/// The offset of a row that could be either a header or data, and the error that explains the doubt. The error
-/// lacks the file and the line.
+/// The byte offset of a row that may be the header but cannot be accepted as one, and the error that says why. The row
+/// could also be data, or it has the wrong number of cells. The error lacks the file and the line.
 pub type Doubt = (usize, Error);
 
 /// Finds the header and the first row of data. `stated` is whether the table has a header according to the
@@ -160,8 +160,8 @@ fn is_numeric_header(preview: &Preview, row: &Outline, below: &[Outline]) -> Res
     Ok(false)
 }
 
-/// The numbers in a row, for testing whether they are sorted. Only their order matters, so an ambiguous number is read
-/// with a decimal point.
+/// The numbers in a row, for testing whether they look like column headings, such as years or wavelengths. A number
+/// whose decimal mark is ambiguous is read with a decimal point.
 pub fn axis(preview: &Preview, row: &Outline) -> Vec<f64> {
     let read = |cell| Decimal::Unknown.parse(cell).or_else(|| Decimal::Point.parse(cell));
     preview.cells(row).filter_map(|cell| read(cell.bytes)).filter(|value| !value.is_nan()).collect()

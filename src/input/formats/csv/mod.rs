@@ -34,8 +34,8 @@ pub const TSV: Format = Format { extensions: &["tsv", "tab"], ..CSV };
 pub fn read(part: &Part, settings: &InputSettings, context: &Context, sink: &mut dyn Sink) -> Result<()> {
     let wants_documents =
         settings.looks_for_documents || settings.text_column.is_some() || sink.known_text_column().is_some();
-    // The lines of a table of numbers with a preamble may look like documents. So unless documents are wanted, the advice
-    // to read them is given only if no such table is found.
+    // A table of numbers with a preamble may look like documents. So unless documents are wanted, an error from their
+    // reader is kept as `advice`. It is reported only if no table of numbers is recognised either.
     let advice = match documents::read(part, settings, context, sink) {
         Ok(true) => return Ok(()),
         Err(error) if wants_documents => return Err(error),

@@ -74,7 +74,8 @@ impl Decimal {
         }
     }
 
-    /// Parses a plain number at the start of `text`, and returns its value and its length in bytes.
+    /// Parses an unsigned number at the start of `text`, and returns its value and its length in bytes. A fraction or
+    /// an exponent is included only if the decimal mark is `Point` or `LikelyPoint`.
     #[inline]
     pub fn parse_start(self, text: &[u8]) -> Option<(f64, usize)> {
         let mut whole = 0_i64;

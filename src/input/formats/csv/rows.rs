@@ -103,8 +103,8 @@ impl<'a> Parser<'a> {
             batch.values.resize(filled + per_row, 0.0);
             let mut row = self.dialect.delimiter.row(text, start);
             if let Err(finding) = self.parse_row(&mut row, &mut batch.values[filled..], &mut labels) {
-                // If the row has too many or too few cells, the error says that instead of `finding`, because
-                // the wrong length probably caused `finding`.
+                // If the row has the wrong number of cells or an unclosed quote, the error says that instead of
+                // `finding`, which it probably caused.
                 let error =
                     self.wrong_length(self.dialect.delimiter.row(text, start)).map_or(finding, Error::data);
                 return Err(error_at(self.path, chunk.line_at(start), &error).with_fault(error.fault()));
@@ -164,7 +164,9 @@ impl<'a> Parser<'a> {
         is_filler.then_some(next)
     }
 
-    /// The error lacks the file and the line. Its message is empty if the row has the wrong length.
+    /// Parses one row into `values`, and appends its labels to `labels`. An error lacks the file and the line. Its
+    /// message is empty if the row has the wrong number of cells or an unclosed quote, which [`Self::wrong_length`]
+    /// describes.
     fn parse_row(&self, row: &mut Row, values: &mut [f64], labels: &mut [LabelColumn]) -> Result<()> {
         let decimal = self.dialect.decimal;
         for (column, &target) in self.targets.iter().enumerate() {

@@ -5,16 +5,16 @@ use std::str::FromStr;
 
 use crate::input::reader::Encoding;
 
-/// What is wrong with a header. It continues a sentence that begins with the header's name.
+/// What is wrong with an ENVI header, worded to continue a sentence that begins with the header file's path.
 pub type Finding = String;
 
 pub struct Header {
     /// The scene's height, width and number of spectral bands. ENVI calls them `lines`, `samples` and `bands`.
     pub shape: [usize; 3],
-    /// The axes of `shape` as they are stored, the slowest first.
+    /// The order in which the file stores the axes, as indices into `shape`. The axis that varies slowest is first.
     pub stored_axes: [usize; 3],
     pub encoding: Encoding,
-    /// The number of bytes before the first value.
+    /// The number of bytes before the first value in the data file.
     pub offset: usize,
     /// Whether the file is a spectral library. Each of its `shape[0]` rows is then one spectrum of `shape[1]` bands.
     pub is_library: bool,

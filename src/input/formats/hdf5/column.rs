@@ -119,9 +119,9 @@ impl List for Field<'_> {
 
     fn read(&mut self, rows: Range<usize>) -> Result<ArrayRef> {
         let is_variable_length = matches!(self.datatype, DatatypeMessage::VarLenString { .. });
-        // Each element is a reference to a string in one of the file's heaps. This code looks the strings up
-        // itself. When rust-hdf5 reads a range of rows, it refuses text whose declared encoding is wrong, and
-        // it puts no limit on a string's length.
+        // A variable-length string is stored as a reference into one of the file's heaps. The strings are looked up
+        // here, and not by rust-hdf5. When that crate reads a range of rows, it refuses text whose declared encoding is
+        // wrong, and it puts no limit on a string's length.
         if is_variable_length
             && self.offset.is_none()
             && self.array.row_bytes() == heap::REFERENCE_BYTES

@@ -1,4 +1,4 @@
-//! An open HDF5 file: what it holds, and errors that name the place in it.
+//! An open HDF5 file. It lists the file's groups, datasets and attributes, and makes errors that name the one at fault.
 
 use std::fmt::Display;
 use std::io;
@@ -58,8 +58,8 @@ impl<'a> Hdf5<'a> {
         (!self.bytes.is_elsewhere()).then_some(self.path)
     }
 
-    /// The size of this file, plus the bytes in other files that hold the values of the dataset `name`. Fails if one of
-    /// those files is missing or unusable.
+    /// An upper bound on the stored bytes of the dataset `name`: the size of this file, plus a bound on the dataset's
+    /// bytes in any other files that it draws on. Fails if one of those files is missing or unusable.
     pub fn bytes_behind(&self, name: &str) -> Result<u64> {
         let others = links::check_sources(&self.file, self.place_on_disk(), name);
         Ok(others.map_err(|finding| self.error(name, finding))?.saturating_add(self.bytes.size()))

@@ -25,13 +25,13 @@ enum Type {
     Text,
     /// A mix of scalars that share no other type, such as numbers and strings. They are all read as text.
     Mixed,
-    /// Arrays of numbers.
+    /// Arrays that hold only numbers and nulls.
     Vector,
     /// Objects, arrays that hold more than numbers and nulls, or a mix of arrays and scalars. These are not read.
     Nested,
 }
 
-/// The items of a JSON array that has no text and no further array or object in it.
+/// The items of a JSON array, which must hold no strings, arrays or objects.
 fn items(json: &str) -> impl Iterator<Item = &str> {
     json[1..json.len() - 1].split(',').map(str::trim_ascii).filter(|item| !item.is_empty())
 }
@@ -66,7 +66,7 @@ struct Column {
     holds: Type,
     /// The number of items in the column's first array of numbers.
     first_length: Option<usize>,
-    /// The number of the latest row that had the key, counted from 1.
+    /// The last row so far that had this column's key, counted from 1. It reveals a key that comes twice in one row.
     latest_row: usize,
 }
 
@@ -101,7 +101,8 @@ impl Columns {
         Ok(found)
     }
 
-    /// The position of the column `name`. Lines mostly have their keys in one order, so `guess` is tried first.
+    /// The position of the column `name`. Lines mostly have their keys in one order, so the position `guess` is tried
+    /// first.
     fn position(&self, name: &str, guess: usize) -> Option<usize> {
         let is_right = self.columns.get(guess).is_some_and(|column| column.name == name);
         if is_right { Some(guess) } else { self.positions.get(name).copied() }
@@ -122,7 +123,7 @@ impl Columns {
         &mut self.columns[position]
     }
 
-    /// Adds what was found in later lines.
+    /// Merges in `later`, the columns that were found further down the same file, and adds its count of rows.
     pub fn absorb(&mut self, later: Self) {
         self.rows += later.rows;
         for (guess, more) in later.columns.into_iter().enumerate() {
@@ -147,7 +148,7 @@ impl Columns {
         self.rows == 1 && count(Type::Text) == 0 && count(Type::Nested) + count(Type::Vector) > 1
     }
 
-    /// The keys whose values are of several kinds.
+    /// The keys whose values are scalars that share no type but text, such as numbers and strings.
     pub fn mixed(&self) -> impl Iterator<Item = &str> {
         self.columns.iter().filter(|column| column.holds == Type::Mixed).map(|column| column.name.as_str())
     }

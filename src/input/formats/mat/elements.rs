@@ -40,7 +40,7 @@ pub struct Tag {
     pub len: u64,
 }
 
-/// What the first elements of a variable say about it.
+/// The header of a MATLAB variable: its name, its shape, and the flags that give its class.
 pub struct Variable {
     pub name: String,
     pub shape: Vec<usize>,
@@ -75,7 +75,7 @@ impl Variable {
 }
 
 impl Stream {
-    /// Opens the variable whose element starts at `start`. Also returns where the next one starts.
+    /// Opens the variable at the file offset `start`. Also returns the offset of the next variable.
     pub fn open(bytes: &ByteSource, start: u64, is_big_endian: bool) -> io::Result<(Self, u64)> {
         let at = |offset: u64| BufReader::new(bytes.starting_at(offset));
         let mut stream = Self { reader: Box::new(at(start)), is_big_endian, offset: Some(start), padding: 0 };

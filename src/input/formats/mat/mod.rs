@@ -1,4 +1,4 @@
-//! MATLAB files of versions 5 to 7, with dense or sparse variables. Version 7.3 is HDF5, and is read as that.
+//! Reads MATLAB files of versions 5 to 7, with dense or sparse variables. Version 7.3 is HDF5, which `hdf5` reads.
 
 mod elements;
 
@@ -108,7 +108,7 @@ fn choose_variable(part: &Part, dataset: Option<&str>, context: &Context) -> Res
                 )));
             }
             None if dataset == Some(name) => return Ok((variable, stream)),
-            // The variable with no name holds MATLAB's own records of objects.
+            // A variable with no name is not offered, because it holds MATLAB's own records of objects.
             None if !is_list && !name.is_empty() && offered.len() <= SHOWN => {
                 offered.push(format!("{name:?} ({})", shape_text(&variable.shape)));
                 candidate = Some((variable, stream));

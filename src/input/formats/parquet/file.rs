@@ -219,8 +219,8 @@ impl<'p> ParquetFile<'p> {
         )))
     }
 
-    /// The first [`TOP_ROWS`] rows of a column, or fewer if they are long texts. The column's role, such as label or
-    /// feature, is guessed from them.
+    /// The first [`TOP_ROWS`] rows of a column, or fewer if they take much memory, as long texts and vectors do. The
+    /// column's role, such as label or feature, is guessed from them.
     pub fn top(&self, column: usize, context: &Context) -> Result<Vec<ArrayRef>> {
         let mut pieces = Vec::<ArrayRef>::new();
         let is_text = !self.schema().field(column).data_type().is_primitive();

@@ -21,11 +21,11 @@ pub struct Chunks {
     numbers: Vec<usize>,
     /// The number of chunks along each axis of the array.
     counts: Vec<usize>,
-    /// The bytes of the number that fills a chunk which the file leaves out.
+    /// The fill value, as the bytes of one number. A chunk that the file leaves out has this value throughout.
     fill: Vec<u8>,
-    /// The most bytes that a decoder may allocate at once.
+    /// The most bytes of memory that the list of values in one TIFF tag may take.
     room: usize,
-    /// The cursors that no thread is using.
+    /// Open decoders that no thread is using. They are reused, so that a page's tags are not read for every chunk.
     idle: Mutex<Vec<Cursor>>,
 }
 
@@ -72,7 +72,7 @@ impl Chunks {
         Self { bytes: bytes.clone(), page, numbers, counts, fill, room, idle: Mutex::default() }
     }
 
-    /// Decodes the chunk with this `number` among all the stack's, and pads it to the full size of a chunk.
+    /// Decodes one strip or tile, and pads it to the full size of a chunk. `number` counts the chunks of all the pages.
     fn decode(&self, number: usize) -> Result<Vec<u8>> {
         let path = self.bytes.name();
         let Page { height, width, chunk: [chunk_height, chunk_width], .. } = self.page;
@@ -85,7 +85,8 @@ impl Chunks {
         })?;
         let values = chunk_height * chunk_width * self.page.channels_in_a_chunk();
         let mut out = self.fill.repeat(values);
-        // No codec makes its data much longer, so a greater length is damage.
+        // No codec makes its data much longer. So a chunk is damaged if it is stored in far more bytes than it decodes
+        // to, or if it ends past the end of the file.
         let is_plausible = |&(&start, &len): &(&u64, &u64)| {
             start.saturating_add(len) <= self.bytes.size() && len <= 2 * out.len() as u64 + (1 << 16)
         };
@@ -107,7 +108,7 @@ impl Chunks {
     }
 }
 
-/// Converts a pixel from luma and chroma, with TIFF's default coefficients and their full range.
+/// Converts a pixel from YCbCr to RGB, with TIFF's default coefficients. Each channel is taken to span 0 to 255.
 fn to_rgb(pixel: &mut [u8; 3]) {
     let [luma, blue, red] = pixel.map(f32::from);
     let (blue, red) = (blue - 128.0, red - 128.0);

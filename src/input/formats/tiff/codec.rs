@@ -1,6 +1,6 @@
-//! Decompresses one strip or tile. The tiff crate is handed it as a file of its own, with one strip of plain bands.
-//! Given the real file, the crate would invert some pictures, refuse some kinds of colour, and fail on some LZW tiles at
-//! a picture's edge.
+//! Decompresses one strip or tile of a TIFF file. Its bytes are wrapped in a small TIFF file of one strip, which
+//! declares its channels as greyscale, and the tiff crate decodes that file. Given the real file, the crate would
+//! invert some pictures, refuse some kinds of colour, and fail on some LZW tiles at a picture's edge.
 
 use tiff::TiffResult;
 use tiff::decoder::{Decoder, Limits};
@@ -11,10 +11,10 @@ use super::page::Page;
 const LONG: u16 = 4;
 const BYTES: u16 = 7;
 const BLACK_IS_ZERO: usize = 1;
-/// The offset at which the wrapped data begin. The header and the tags come before it.
+/// The offset of the chunk's bytes in the TIFF file that [`decode`] builds. That file's header and tags come first.
 const DATA: usize = 192;
 
-/// Decodes the first `rows` rows of a chunk of `page` into `out`, in this machine's byte order.
+/// Decodes the first `rows` rows of `stored`, a strip or tile of `page`, into `out`, in this machine's byte order.
 pub fn decode(page: &Page, rows: usize, stored: &[u8], jpeg_tables: &[u8], out: &mut [u8]) -> TiffResult<()> {
     let numbers = [
         (Tag::ImageWidth, page.chunk[1]),

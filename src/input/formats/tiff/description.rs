@@ -20,7 +20,8 @@ impl Arrangement {
         if !description.starts_with("ImageJ=") {
             let json: serde_json::Value = serde_json::from_str(description).ok()?;
             let mut shape: Vec<usize> = serde_json::from_value(json.get("shape")?.clone()).ok()?;
-            // tifffile leaves the last axes out of a page if their lengths are 1.
+            // The shape that tifffile declares may end with axes of length 1 that the page's shape lacks. They are
+            // dropped.
             while !shape.ends_with(page) && shape.pop_if(|length| *length == 1).is_some() {}
             return Some(Self { shape: shape.strip_suffix(page)?.into(), are_bands: false });
         }

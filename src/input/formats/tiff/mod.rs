@@ -35,7 +35,7 @@ pub const FORMAT: Format = Format {
 
 /// The values of the tag Compression that are read: none, LZW, JPEG, Deflate, PackBits, an older Deflate, and zstd.
 const CODECS: [u16; 7] = [UNCOMPRESSED, 5, JPEG, 8, 32773, 32946, 50000];
-/// None of [`CODECS`] is assumed to shrink its data by more than this factor. A file that declares more values than
+/// The largest factor by which any of [`CODECS`] is assumed to shrink its data. A file that declares more values than
 /// that allows is refused as damaged.
 const MOST_EXPANSION: u64 = 1 << 16;
 
@@ -55,7 +55,7 @@ pub fn is_one_picture(path: &Path, files: &Files) -> Result<bool> {
 
 /// The pages of a file, without its thumbnails and masks.
 struct Pages {
-    /// The number that GDAL gives a pixel with no data.
+    /// The value that marks a pixel as having no data, from GDAL's tag for it.
     no_data: Option<f64>,
     first: Page,
     numbers: Vec<usize>,
@@ -66,7 +66,8 @@ struct Pages {
 }
 
 impl Pages {
-    /// Lists up to `most` pages, and fails if they differ. `room` is the most bytes that the decoder may allocate.
+    /// Lists up to `most` pages. Fails if they differ in shape or in how they are stored, or if the file has only
+    /// thumbnails and masks. `room` is the most bytes that the values of one tag may take in memory.
     fn list(
         bytes: &ByteSource,
         room: usize,
@@ -76,7 +77,8 @@ impl Pages {
         let path = bytes.name();
         let mut decoder = guarded(path, "TIFF", || decoder(bytes, room))?;
         let mut text = |tag: Tag| {
-            // The crate would print a debugging line to stderr if it were asked for a text that is too long.
+            // The length is checked first, because the tiff crate prints a debugging line to stderr for an overlong
+            // text.
             decoder.image_ifd().find_entry(tag).filter(|entry| entry.count() <= room as u64)?;
             decoder.get_tag_ascii_string(tag).ok()
         };

@@ -29,7 +29,7 @@ pub fn decoder(bytes: &ByteSource, room: usize) -> TiffResult<TiffDecoder> {
     Ok(Decoder::new(BufReader::with_capacity(1 << 12, bytes.starting_at(0)))?.with_limits(limits))
 }
 
-/// Everything that the pages of a stack must have in common.
+/// The shape of one page and how its pixels are stored. All the pages of a stack must agree in every field.
 #[derive(Clone, PartialEq)]
 pub struct Page {
     pub height: usize,

@@ -20,7 +20,7 @@ pub struct Array<'s> {
     store: &'s Store<'s>,
     name: String,
     pub chunks: ChunkReader<ChunkFiles<'s>>,
-    /// The chunk of text that was decoded last, and the row at which that chunk starts.
+    /// The chunk of text that was decoded last. It starts at the array's row `first_text_row`.
     texts: StringArray,
     first_text_row: usize,
 }

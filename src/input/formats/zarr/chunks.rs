@@ -22,7 +22,7 @@ pub struct ChunkFiles<'s> {
     store: &'s Store<'s>,
     name: String,
     pub metadata: Metadata,
-    /// Files that hold only rows from this one onwards are not prefetched.
+    /// The row of the array at which prefetching stops. A file is prefetched only if it holds some earlier row.
     prefetch_end: usize,
     /// The open Zarr shards (files of several chunks), by their places in the grid of shards. All have the
     /// same index along the first axis: opening a shard with another index closes them. `None` stands for a
@@ -90,8 +90,8 @@ impl<'s> ChunkFiles<'s> {
 
     /// Reads one stored chunk out of a file, unless the chunk is too large for the budget.
     fn read_chunk(&self, file: &ByteSource, offset: u64, length: u64) -> Result<Vec<u8>> {
-        // A codec can make incompressible data a little larger, so a stored chunk may exceed the limit
-        // slightly: only seven eighths of its length are checked.
+        // A codec can make incompressible data a little larger, so a stored chunk may slightly exceed the budget's
+        // limit on a decoded one. So only seven eighths of its length are checked.
         self.store.require_room(&self.name, "a chunk", length - length / 8)?;
         file.piece(offset, length as usize)
     }
@@ -163,7 +163,7 @@ impl ChunkSource for ChunkFiles<'_> {
 pub fn is_mostly_there(store: &Store<'_>, name: &str, metadata: &Metadata) -> Result<bool> {
     /// The number of chunks that may be absent for each chunk that is stored.
     const ABSENT_PER_STORED: u64 = 1000;
-    /// No codec is assumed to shrink a chunk by more than this factor.
+    /// The largest factor by which a codec is assumed to shrink a chunk. It bounds the chunks that one file can hold.
     const BEST_COMPRESSION: u64 = 1 << 16;
     let Metadata { shape, chunk, sharding, .. } = metadata;
     let chunks: u64 = shape.iter().zip(chunk).map(|(length, side)| length.div_ceil(*side) as u64).product();

@@ -104,8 +104,8 @@ pub fn counts_beside(part: &Part, settings: &InputSettings, context: &Context) -
 }
 
 /// The stored name of the matrix to read. The `dataset` setting decides if it is given. Otherwise the root is tried,
-/// then AnnData's `X`, and then the store's only array of two or more dimensions. That last choice is not made in an
-/// AnnData store, which is recognised by its `obs`.
+/// then AnnData's `X`, and then the store's only sparse matrix or array of two or more dimensions. That last choice is
+/// not made in an AnnData store, which is recognised by its `obs`.
 fn choose_matrix(store: &Store<'_>, dataset: Option<&str>) -> Result<String> {
     let root = store
         .node("")?
