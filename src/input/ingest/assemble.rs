@@ -16,8 +16,8 @@ use crate::store::{
     with_element,
 };
 
-/// Roughly the most values or samples that are prepared and stored at once. A sample with more values than this is still
-/// handled whole.
+/// Roughly the most values or samples that are prepared and stored at once. A sample with more values than this is
+/// still handled whole.
 const PIECE: usize = 1 << 19;
 /// Roughly the bytes that one value of a sample takes, counting all its copies on the way to the store.
 const VALUE_BYTES: usize = 32;
@@ -164,7 +164,7 @@ impl<'c> SampleWriter<'c> {
 }
 
 /// Values that arrived out of the stored matrix's row order. Dense values wait in a transposer, and sparse ones in a
-/// sorter, until their rows are whole. The waiting rows are numbered from 0.
+/// sorter, until their rows are whole. Their row numbers do not count the rows that were already written.
 #[derive(Default)]
 pub enum Pending<'c> {
     #[default]

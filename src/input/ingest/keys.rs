@@ -180,8 +180,8 @@ impl Interner {
         codes
     }
 
-    /// The peak memory in bytes: the keys' text, a copy of it, the builder's list of rows, and its hash table while
-    /// that doubles.
+    /// An estimate of this table's peak memory in bytes. It counts the keys' text, a copy of that text, the builder's
+    /// list of rows, and the builder's hash table while that doubles.
     fn resident(&self) -> usize {
         3 * self.bytes + 36 * self.distinct
     }

@@ -57,7 +57,7 @@ struct Details<'c> {
     pace: Pace,
 }
 
-/// What remains to be returned once a long table's values are stored: the features' names, and the labels to leave out.
+/// The result of storing a long table: the features' names, and the labels to leave out.
 pub struct Stored {
     pub feature_names: Names,
     /// The names of the labels that vary within a sample, and so cannot be written to H.

@@ -24,7 +24,8 @@ use crate::runtime::{Context, Use};
 
 pub struct Label {
     field: Field,
-    /// Whether the input is refused if this label varies within a sample. Otherwise such a label is only left out.
+    /// Whether the input is refused if this label varies within a sample, or if a part lacks its column. Otherwise a
+    /// label that varies is only left out, and one that a part lacks is null there.
     is_required: bool,
     varies: bool,
 }

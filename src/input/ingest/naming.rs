@@ -18,7 +18,8 @@ pub struct Naming<'c> {
     labels: Option<LabelWriter<'c>>,
     /// The names of all the features, once a part has given them.
     features: Option<Names>,
-    /// The feature names that the current part has sent so far.
+    /// The feature names that have arrived since the last call of `take_features`. They are usually the current part's.
+    /// If each part adds features, they are those of all the parts so far.
     coming: NamesWriter<'c>,
     /// The IDs of the features in `features`, if their part had IDs.
     ids: Option<Names>,

@@ -9,8 +9,8 @@ use crate::runtime::Context;
 use crate::store::build::sorter::FIRST_NOTE;
 use crate::store::{Region, SortedRows, Spool, ValueBuffer};
 
-/// A column number that no feature has. While a long table is sorted, a sample's entry in this column holds the
-/// position of its text key in a [`Shelf`].
+/// A column number that no feature has. If a long table's sample keys are text and have outgrown RAM, a sample's entry
+/// in this column holds the position of its key in a [`Shelf`].
 pub const KEY: u32 = FIRST_NOTE;
 /// A column number that no feature has. While a long table is sorted, a sample's entry in this column holds the
 /// position of its labels in a [`Shelf`].

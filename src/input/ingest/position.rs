@@ -86,7 +86,8 @@ impl Position {
         }
     }
 
-    /// Records that `values` dense values have arrived, and returns the numbers of the lines that they make up.
+    /// Records that `values` dense values have arrived, and returns the numbers of the rows or columns that they make
+    /// up. It fails if they do not make whole ones, or if they exceed the declared shape.
     pub fn take_dense(&mut self, values: usize) -> Result<Range<usize>> {
         if !values.is_multiple_of(self.line_length()) {
             return Err(self.damaged("its values do not make whole rows"));

@@ -38,7 +38,8 @@ impl PartShapes {
         Ok(false)
     }
 
-    /// The input's shape, if its parts are arrays of three or more axes.
+    /// The first part's shape, marked as ragged if the parts do not make up one array. It is `None` unless the parts
+    /// are arrays of three or more axes.
     pub fn finish(self) -> Option<Axes> {
         self.first.map(|(_, axes)| Axes { is_ragged: self.is_ragged, ..axes })
     }

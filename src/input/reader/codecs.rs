@@ -84,8 +84,8 @@ pub fn unshuffle(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
     Some(input.len())
 }
 
-/// Undoes the bit shuffle, which stores the first bits of all elements, then their second bits, and so on. Elements
-/// are shuffled in groups of eight, and any left over are stored unchanged at the end.
+/// Undoes the bit shuffle, which stores the first bits of all elements, then their second bits, and so on. An element
+/// has `size` bytes. Elements are shuffled in groups of eight, and any left over are stored unchanged at the end.
 pub fn unshuffle_bits(input: &[u8], out: &mut [u8], size: usize) -> Option<usize> {
     let out = out.get_mut(..input.len())?;
     let eights = input.len().checked_div(size)? / 8;
@@ -108,8 +108,7 @@ pub fn unshuffle_bits(input: &[u8], out: &mut [u8], size: usize) -> Option<usize
     Some(input.len())
 }
 
-/// Decompresses a chunk in version 1 of Blosc's format, which has a header, the offsets of its blocks, and then the
-/// blocks.
+/// Decompresses a chunk in the format of Blosc 1, which has a header, the offsets of its blocks, and then the blocks.
 pub fn blosc(input: &[u8], out: &mut [u8]) -> Option<usize> {
     let word = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) as usize);
     let &[version, _, flags, size] = input.first_chunk()?;

@@ -201,9 +201,9 @@ fn of_wanted_types(
     Ok((1..kept.among).contains(&kept.count()).then_some(kept))
 }
 
-/// The title of the column whose entries best match the feature names of the model that is being applied. Only some of
-/// the model's names are compared, and the search stops at a column that has 90% of them. Without a model, this is the
-/// first column.
+/// The title of the column whose entries best match the feature names of the model that is being applied. Only a subset
+/// of the model's names is compared, and the search stops at a column that has 90% of that subset. Without a model,
+/// this is the first column.
 fn most_like_the_model<'t>(
     table: &dyn FeatureTable,
     titles: &'t [String],

@@ -124,9 +124,9 @@ pub fn table_width(path: &Path, columns: usize, context: &Context) -> Result<()>
     )))
 }
 
-/// Whether an input with many features may be transposed while it is loaded. Only a matrix of data without
-/// uncertainties may. It may not with several MPI processes, since each loads only some samples, but `arrange` can then
-/// transpose it after loading.
+/// Whether an input with many features may be transposed while it is loaded. The input must be the matrix V, with no
+/// uncertainties, and there must be only one process. Several MPI processes each load only some samples, but `arrange`
+/// can transpose their matrix after loading.
 pub fn may_transpose(settings: &InputSettings, context: &Context) -> bool {
     settings.role == InputRole::Matrix && !settings.has_uncertainties() && context.cluster.share.count == 1
 }

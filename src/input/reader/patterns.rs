@@ -1,4 +1,5 @@
-//! Finds the features that a list of names, globs and `@file` lists matches, for `keep_features` and `drop_features`.
+//! Finds the features that `keep_features` or `drop_features` matches. Each of those settings holds patterns: names,
+//! globs and `@file` lists.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -51,7 +52,7 @@ pub fn matching(
     })
 }
 
-/// The number of patterns, and of lines in their list files, that match none of `names`.
+/// The number of `patterns` that match none of `names`. An `@file` list counts once for each of its unmatched lines.
 pub fn count_misses(
     setting: &str,
     patterns: &[String],

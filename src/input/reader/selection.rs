@@ -44,7 +44,8 @@ impl<'s> Selection<'s> {
         (self.whole.order == Order::Rows) == (self.axis == Axis::Rows)
     }
 
-    /// The number that row or column `index` has among the kept ones, or `None` if it is not kept.
+    /// The position of row or column `index` among the kept ones, or `None` if it is not kept. It fails if `index` is
+    /// outside the whole matrix.
     fn place_of(&self, index: u64) -> Result<Option<u64>> {
         if index >= self.kept.among as u64 {
             let finding = format!("it has the index {index} among {} {}", self.kept.among, self.axis);

@@ -26,7 +26,8 @@ pub struct Header {
     /// The number of columns. It is required if whole rows will be sent. If it is `None` and the values arrive through
     /// [`Sink::entries`], the largest column index among them sets the number.
     pub columns: Option<usize>,
-    /// The type that the file stores, or `None` for text, whose values arrive as f64.
+    /// The number type that the file stores, or `None` if it has no plain number type. A text file has none, and its
+    /// values arrive as f64.
     pub dtype: Option<Dtype>,
     /// The number of entries that a sparse file declares.
     pub entries: Option<u64>,
@@ -129,8 +130,9 @@ pub trait Sink {
     fn entries(&mut self, rows: &[u64], columns: &[u64], values: Values<'_>) -> Result<()>;
 
     /// Receives the next rows of a long table, after a header with `Order::Any` and no shape. The columns are the
-    /// sample's key, the feature's key, the value, and then any labels. A key column holds integers throughout or
-    /// text throughout. The sink numbers the keys and keeps them as labels.
+    /// sample's key, the feature's key, the value, and then any labels. A tensor has a key for each axis, and no
+    /// labels. A key column holds integers throughout or text throughout. The sink numbers the keys and keeps them as
+    /// labels.
     fn triples(&mut self, _rows: &RecordBatch) -> Result<()> {
         Err(Error::settings("`triples` does not apply here."))
     }
@@ -165,8 +167,8 @@ pub trait Sink {
     /// user how the input was read.
     fn remark(&mut self, words: String);
 
-    /// Receives the shape of the array `path`, if it has three or more axes, and `words` that describe it to the user. A
-    /// reader calls this before [`Self::begin`].
+    /// Receives the shape of the array in the file `path`, if it has three or more axes, and `words` that describe it
+    /// to the user. A reader calls this before [`Self::begin`].
     fn axes(&mut self, _path: &Path, _axes: Axes, words: String) -> Result<()> {
         self.remark(words);
         Ok(())

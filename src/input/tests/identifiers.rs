@@ -5,7 +5,8 @@ use arrow::array::{Float64Array, UInt64Array};
 use super::*;
 use crate::error::ErrorKind;
 
-/// Writes a table of 300 rows, with the columns that `leading` gives and then six columns of counts.
+/// Writes a CSV table of 300 rows. Its first columns are named by `titles`, and `leading` gives their cells for each
+/// row. Six columns of counts follow.
 fn text_table(folder: &Folder, titles: &str, leading: impl Fn(usize) -> String) -> PathBuf {
     let counts = sample(300, 6, 2);
     let row = |row: usize| {

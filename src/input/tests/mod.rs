@@ -85,7 +85,7 @@ fn numbered(prefix: &str, numbers: std::ops::Range<usize>) -> Vec<String> {
     numbers.map(|number| format!("{prefix}{number}")).collect()
 }
 
-/// The settings for `path`, with more of the `[input]` table in TOML.
+/// The settings that read `path`. `input` is TOML text with any other keys of the `[input]` table.
 fn settings(path: &Path, input: &str) -> Settings {
     let mut settings = Settings { input: toml::from_str(input).unwrap(), ..Settings::default() };
     settings.input.path = vec![path.into()];
@@ -118,7 +118,8 @@ fn table(columns: Vec<(&str, ArrayRef)>) -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-/// A table with the feature columns `f0`, `f1` and so on, and a label `name` that numbers the rows from `first`.
+/// A table of `values`, with the feature columns `f0`, `f1` and so on. Its label column `name` holds "s" and the row's
+/// number, counted from `first`.
 fn wide(values: &Array2<f64>, first: usize) -> RecordBatch {
     let names = Arc::new(StringArray::from(numbered("s", first..first + values.nrows()))) as ArrayRef;
     let features = values.columns().into_iter().enumerate().map(|(at, column)| {

@@ -17,7 +17,7 @@ use crate::runtime::Files;
 pub struct Recorder {
     pub shape: [usize; 2],
     by_columns: bool,
-    /// Whether the header gave no shape, so that any index is in range.
+    /// Whether the header gave no number of columns. If so, no index is checked against the shape.
     is_unbounded: bool,
     lines: u64,
     /// The nonzero values, by row and column.
@@ -34,7 +34,7 @@ pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats").join(name)
 }
 
-/// The matrix that every fixture holds, as `make_formats.py` defines it.
+/// The matrix `COUNTS` of `make_formats.py`, from which that script makes the fixtures.
 pub fn fixture_counts() -> Vec<Vec<f64>> {
     let count = |i: u32, j: u32| (i * i + 3 * j + i * j) % 11 * u32::from(!(i + 2 * j).is_multiple_of(3));
     (0..12).map(|i| (0..7).map(|j| count(i, j).into()).collect()).collect()

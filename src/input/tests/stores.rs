@@ -41,7 +41,7 @@ fn every_truncation_and_every_changed_byte_is_detected() {
     assert_refused(open(&path, ""), Data, &["newer format version 5"]);
 }
 
-/// A matrix of counts that has few distinct values, a few long runs of zeros and an empty sample.
+/// A sparse matrix of counts that has few distinct values, a long run of zeros in every sample, and an empty sample.
 fn counts() -> Array2<f64> {
     let count = |(row, column): (usize, usize)| match crate::random::bits(1, row as u64, column as u64) % 120
     {

@@ -69,7 +69,8 @@ pub struct Collector<'c> {
     window: Range<usize>,
     /// The number, within the current part, of the next sample whose labels will arrive.
     labelled: usize,
-    /// The number of the current part's rows that have been written to `samples_out`.
+    /// How many rows of the stored matrix the current part has written so far to `samples_out`. For documents, it is
+    /// how many the part has added to `corpus`.
     stored: usize,
     /// Whether each part adds features to the same samples, instead of adding samples.
     side_by_side: bool,

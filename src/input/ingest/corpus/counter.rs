@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::prepare::stop_words;
 use crate::runtime::locked;
 
-/// The most memory that one byte of a document can take in a vocabulary. At worst every third byte starts a new term
-/// of each length.
+/// The most bytes that a vocabulary can grow by for each byte of a document. At worst every third byte starts a word,
+/// and each word starts a new term of every length from 1 to `ngrams` words.
 pub fn growth_per_byte(ngrams: usize) -> usize {
     ngrams * (TERM_BYTES / 3 + ngrams + 3)
 }
@@ -20,8 +20,8 @@ pub fn growth_per_byte(ngrams: usize) -> usize {
 pub struct Counts {
     /// The number, in [`Runs`], of the vocabulary that numbers these documents' terms.
     pub run: u32,
-    /// The encoded counts. Each document begins with its number of distinct terms. A term `t` that occurs once is then
-    /// stored as `2t`. One that occurs more often is stored as `2t + 1`, followed by its count.
+    /// The encoded counts. Each document begins with how many distinct terms it has. The term numbered `t` is then
+    /// stored as `2t` if it occurs once. If it occurs more often, it is stored as `2t + 1`, followed by its count.
     pub words: Vec<u32>,
 }
 
@@ -76,8 +76,8 @@ impl Counter {
         }
     }
 
-    /// Counts the terms of `documents`. If the vocabulary fills up on the way, it goes to `runs` and a new one begins,
-    /// so there may be several results.
+    /// Counts the terms of `documents`, and returns one [`Counts`] for each vocabulary that was used. When a vocabulary
+    /// fills up, it goes to `runs` and a new one begins.
     pub fn count(&mut self, documents: &[&str], runs: &Mutex<Runs<'_>>) -> Result<Vec<Counts>> {
         let mut all = Vec::<Counts>::new();
         for text in documents {

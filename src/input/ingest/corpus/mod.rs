@@ -64,7 +64,8 @@ pub struct Corpus<'c> {
     has_loose_accents: bool,
 }
 
-/// What a corpus gives the dataset, beside the counts.
+/// The result of counting a corpus, apart from the matrix: the terms that are its features, the start of each document,
+/// and how many terms each step dropped.
 pub struct Counted {
     pub terms: Names,
     pub excerpts: Names,

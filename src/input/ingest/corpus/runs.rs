@@ -137,7 +137,7 @@ impl Cursor {
 #[derive(Default)]
 pub struct Merged {
     pub term: Vec<u8>,
-    /// The number of documents that have the term.
+    /// The number of this process's documents that have the term. For a stop word it shows only whether any does.
     pub documents: u64,
     /// The numbers of the vocabularies that have the term.
     pub runs: Vec<u32>,

@@ -1,4 +1,4 @@
-//! Chooses the terms that become features, and numbers them alike in all the processes.
+//! Chooses the terms that become features, and gives each the same matrix column in every MPI process.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -20,7 +20,7 @@ const OFFER_BYTES: usize = 32;
 pub struct Terms {
     pub names: Names,
     pub numbering: Numbering,
-    /// The number of nonzero counts that this process's documents have of these terms.
+    /// The number of nonzero entries in this process's rows of the matrix of counts.
     pub entries: u64,
     pub dropped: Vec<Dropped>,
 }
@@ -38,7 +38,7 @@ struct Sieve<'c> {
 
 impl Sieve<'_> {
     /// Returns a term's matrix column, or [`DROPPED`] if it is a stop word or too rare. `documents` is the number of
-    /// documents that have the term in all processes, and `own` is the number in this process.
+    /// documents that have the term, summed over all processes. `own` is the number in this process.
     fn feature(&mut self, term: &[u8], documents: u64, own: u64) -> Result<u32> {
         if self.stop_words.contains(term) {
             self.stopped += usize::from(documents > 0);
@@ -59,8 +59,8 @@ impl Sieve<'_> {
     }
 }
 
-/// Keeps the terms that are not stop words and that occur in at least `least_documents` documents. Most terms are rare,
-/// so dropping them here saves work in every later step.
+/// Keeps the terms that are not stop words and that occur in at least `least_documents` documents, and fails if there
+/// are none. Most terms are rare, so dropping them here saves work in every later step.
 pub fn choose(mut merge: Merge, list: StopWords, least_documents: usize, context: &Context) -> Result<Terms> {
     let mut sieve = Sieve {
         stop_words: stop_words::listed(list).map(str::as_bytes).collect(),

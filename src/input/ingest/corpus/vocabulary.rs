@@ -15,9 +15,9 @@ pub struct Entry {
     prefix: u64,
     start: u32,
     len: u32,
-    /// The number of documents that have the term.
+    /// The number of documents that have the term. For a stop word it is only 0 or 1.
     pub documents: u32,
-    /// The term's position among the counts of the latest document that had it.
+    /// The term's position in the list of distinct terms of the latest document that had it.
     pub position: u32,
 }
 
@@ -42,7 +42,8 @@ fn hash(hasher: &RandomState, term: Term<'_>) -> u64 {
 }
 
 impl Vocabulary {
-    /// An empty vocabulary that can grow to about `bytes` without moving. Its pages cost nothing until they are used.
+    /// An empty vocabulary with space reserved for about `bytes`, so that its lists are seldom reallocated. The
+    /// reserved space takes no RAM until it is used.
     pub fn with_room(bytes: usize) -> Self {
         Self {
             entries: Vec::with_capacity(bytes / TERM_BYTES),
@@ -55,7 +56,7 @@ impl Vocabulary {
         self.entries.len() * TERM_BYTES + self.text.len()
     }
 
-    /// The number of a term, which is added if it is new.
+    /// Returns the number that stands for `term` in this vocabulary. A new term is added, and gets the next number.
     #[inline]
     pub fn number(&mut self, term: Term<'_>) -> u32 {
         let code = hash(&self.hasher, term);

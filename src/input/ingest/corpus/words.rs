@@ -1,4 +1,4 @@
-//! Finds the words of a document, exactly as scikit-learn's `CountVectorizer()` does. The text is put in small letters,
+//! Finds the words of a document, exactly as scikit-learn's `CountVectorizer()` does. The text is put in lower case,
 //! and a word is a run of at least two letters, digits or underscores.
 
 use unicode_normalization::char::is_combining_mark;
@@ -6,10 +6,10 @@ use unicode_normalization::char::is_combining_mark;
 /// The bytes of padding at the end of a text buffer, so that the first eight bytes of any [`Term`] in it can be loaded
 /// as one integer.
 const PADDING: usize = 8;
-/// The number of bytes in which the edges of words are found at once.
+/// The number of bytes of text that are searched at once for the starts and ends of words: one for each bit of a u64.
 const STRIDE: usize = 64;
 
-/// A word, or a run of words with a space between each two.
+/// A word, or several words joined by single spaces.
 #[derive(Clone, Copy)]
 pub struct Term<'t> {
     pub bytes: &'t [u8],
@@ -35,12 +35,12 @@ impl<'t> Term<'t> {
 
 /// Whether Python's `\w` matches the character: it is a letter or a number by its Unicode category, or an underscore.
 fn is_in_words(character: char) -> bool {
-    // Rust also calls many marks alphabetic, and the symbols that are a letter in a circle or a square.
+    // Unlike Python, Rust's `is_alphanumeric` accepts many combining marks, and letters in a circle or a square.
     let is_enclosed = matches!(character, '\u{24b6}'..='\u{24e9}' | '\u{1f130}'..='\u{1f189}');
     character == '_' || (character.is_alphanumeric() && !is_combining_mark(character) && !is_enclosed)
 }
 
-/// An ASCII byte in small letters, or 0 if it is no part of a word.
+/// The lower-case form of an ASCII byte, or 0 if it is not a letter, a digit or an underscore.
 #[inline]
 fn folded(byte: u8) -> u8 {
     let is_letter = (byte | 0x20).wrapping_sub(b'a') < 26;
@@ -51,9 +51,9 @@ fn folded(byte: u8) -> u8 {
 /// The buffers in which one thread finds words.
 #[derive(Default)]
 pub struct Tokeniser {
-    /// The document in small letters, with a zero in place of each character that is no part of a word.
+    /// The document in lower case, with a zero in place of each character that cannot be in a word.
     letters: Vec<u8>,
-    /// The words that are not stop words, each with a space after it.
+    /// The document's words other than stop words, each with a space after it. Terms of several words are slices of it.
     joined: Vec<u8>,
     /// The offset in `joined` of each word.
     starts: Vec<u32>,
@@ -86,7 +86,8 @@ impl Tokeniser {
 
     fn fold(&mut self, text: &str) {
         self.letters.clear();
-        // A capital sigma is the only letter whose small form depends on its neighbours.
+        // A capital sigma is the only letter whose lower-case form depends on its neighbours. So a text that has one is
+        // converted whole, and not letter by letter.
         let lowered = (!text.is_ascii() && text.contains('Σ')).then(|| text.to_lowercase());
         let mut rest = lowered.as_deref().unwrap_or(text);
         while !rest.is_empty() {
@@ -105,8 +106,9 @@ impl Tokeniser {
     }
 }
 
-/// Calls `see` with each run of nonzero bytes that has more than one character. The edges of the runs come from a mask
-/// of bits, since a branch for each byte would be mispredicted at every edge.
+/// Calls `see` with each word of `letters`: each run of nonzero bytes that has more than one character. The starts and
+/// ends of the runs are found in a mask with a bit for each byte, since a branch for each byte would be mispredicted at
+/// every start and end.
 #[inline]
 fn for_each_word(letters: &[u8], mut see: impl FnMut(Term<'_>)) {
     let mut open: Option<usize> = None;

@@ -220,8 +220,8 @@ impl<'t> Table<'t> {
         own
     }
 
-    /// The widest type among the stored columns of values that are plain integers or floats, or `None` if there are
-    /// none. An f32 or an f64 counts as wider than any integer.
+    /// The widest number type of the columns that hold the matrix's values. Only plain integers and floats that the
+    /// file stores count, so it may be `None`. An f32 or an f64 counts as wider than any integer.
     pub fn dtype(&self) -> Option<Dtype> {
         let columns = if let Roles::Long { columns, .. } = &self.roles {
             &columns[columns.len() - 1..]
@@ -296,8 +296,8 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// Sends the rows of `from` and their labels to the sink. The table must not have a column for each feature. `width`
-    /// is the length of the vectors, if it has a vector column.
+    /// Sends the rows of `from` and their labels to the sink. The table must not have a column for each feature.
+    /// `width` is the length of the vectors, if it has a vector column.
     pub fn send(&self, from: Projected<'_>, width: usize, sink: &mut dyn Sink) -> Result<()> {
         match self.roles {
             Roles::Vector { column, .. } => {
@@ -344,8 +344,8 @@ impl<'t> Table<'t> {
     }
 }
 
-/// Returns a part's feature columns in the order of the first part's names, `known`. It fails if the two parts have
-/// different features.
+/// Reorders `features`, which are positions in `columns`, to match the first part's feature names, `known`. It fails if
+/// this part and the first have different features.
 pub fn follow(
     known: &StringArray,
     features: &[usize],

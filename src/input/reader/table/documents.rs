@@ -34,9 +34,11 @@ pub struct Candidates<'c> {
 }
 
 /// The position of the column of documents, or `None` if the table is to be read as numbers. It is the column that
-/// `text_column` names, or that the earlier parts or a fitted model used. Otherwise, if `settings.looks_for_documents`
-/// is set, it is the text column with by far the most words. If that is not set, such a column causes a warning, or an
-/// error if the table has no numeric column.
+/// `text_column` names, or that the earlier parts or a fitted model used.
+///
+/// Otherwise it looks for text columns with many words in each cell. If `settings.looks_for_documents` is set, the
+/// wordiest is chosen, and it is an error if another comes close. If that is not set, such a column causes a warning,
+/// or an error if the table has no numeric column.
 pub fn find(
     table: Candidates<'_>,
     settings: &InputSettings,
@@ -57,7 +59,7 @@ pub fn find(
     if let Some(column) = table.of_kind(Kind::Text).find(|&at| Some(table.columns[at].0) == of_model) {
         return Ok(Some(column));
     }
-    // Beside numbers, a text of a few words is more likely to be a label.
+    // In a table that has numeric columns, a text of a few words is more likely a label than a document.
     let least_words = match (numbers, settings.looks_for_documents) {
         (0, _) => 2.0,
         (_, true) => 5.0,
@@ -116,8 +118,8 @@ impl Candidates<'_> {
     }
 }
 
-/// The mean number of words in the first cells that are not empty. Only words with a letter count, so that a date
-/// with its time is not taken for a text.
+/// The mean number of words in a nonempty cell of `pieces`, which hold a column's first rows. Only words with a letter
+/// count, so that a date with its time is not taken for a document.
 fn mean_words(pieces: &[ArrayRef]) -> f64 {
     let mut counts = Vec::new();
     for piece in pieces.iter().filter(|piece| is_text(piece.data_type())) {

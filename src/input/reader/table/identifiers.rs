@@ -58,8 +58,8 @@ const WEAK_WORDS: [&str; 26] = [
     "timestamp",
 ];
 
-/// Names that cause a warning on a table's first or last numeric columns, since such a column is more often a label
-/// than a measurement.
+/// Names that cause a warning if one of a table's first two numeric columns has one, or its last does. Such a column is
+/// more often a label than a measurement.
 const DOUBTFUL_NAMES: [&str; 12] = [
     "label",
     "class",
@@ -85,7 +85,7 @@ const GROUP_WORDS: [&str; 11] =
     ["fov", "view", "field", "tile", "slide", "section", "roi", "plate", "well", "lane", "run"];
 
 /// The number of columns at the left of a table that are searched for a compound key, in which several columns together
-/// identify a row. As many numeric columns are searched for integers that are too long to be counts.
+/// identify a row. It is also how many of the first numeric columns are searched for integers too long to be counts.
 const KEY_COLUMNS: usize = 4;
 
 const PLACES: [&str; 8] = ["start", "end", "stop", "chromstart", "chromend", "length", "width", "pos"];
@@ -302,23 +302,24 @@ fn long_integers(
     Ok(if long.len() < numeric.len().min(KEY_COLUMNS) { long } else { Vec::new() })
 }
 
-/// Whether there are at least eight values, which never fall and mostly repeat the previous value, as group numbers do.
-/// A column of only zeros gives false, since it is more likely a feature that is seldom present.
+/// Whether a column's first values, `top`, look like group numbers: there are at least eight, they never fall, and most
+/// repeat the previous value. A column of only zeros gives false, since it is more likely a feature that is seldom
+/// present.
 fn comes_in_runs(top: &[f64]) -> bool {
     let runs = top.chunk_by(|one, next| one == next).count();
     top.len() >= 8 && top.is_sorted() && 2 * runs <= top.len() && top[top.len() - 1] > 0.0
 }
 
-/// Whether `numbers` are whole and never repeat within one of the `groups`, so that the two columns together identify
-/// a row.
+/// Whether two columns together identify each row. `groups` has each row's group, and `numbers` must be whole and never
+/// repeat within a group.
 fn identify_together(groups: &[f64], numbers: &[f64]) -> bool {
     let pairs: HashSet<_> =
         groups.iter().zip(numbers).map(|(group, number)| (group.to_bits(), number.to_bits())).collect();
     distinct(numbers).is_some() && pairs.len() == numbers.len()
 }
 
-/// The distinct values in sorted order, and the number of values that are not NaN. It returns `None` if all are NaN, or
-/// if one of the others is not a whole number.
+/// The distinct values of `top` other than NaN, in sorted order, and how many of its values are not NaN. It returns
+/// `None` if all are NaN, or if one of the others is not a whole number.
 fn distinct(top: &[f64]) -> Option<(Vec<f64>, usize)> {
     let mut values: Vec<f64> = top.iter().copied().filter(|value| !value.is_nan()).collect();
     let count = values.len();

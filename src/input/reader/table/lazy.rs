@@ -1,5 +1,4 @@
-//! Sends record batches to a sink, decoding a few columns at a time. The batches may be in a file or come from the
-//! caller.
+//! Sends record batches to a sink, decoding a few columns at a time. The batches come from a file or from Python.
 
 use std::ops::Range;
 
@@ -12,7 +11,7 @@ use crate::input::reader::sink::Sink;
 use crate::runtime::{Context, Use};
 use crate::store::{TileBuffer, Transposer, steps};
 
-/// The number of values that are sent to the sink, or given to the transposer, at once.
+/// Roughly the number of values that are sent to the sink, or given to the transposer, at once.
 const BATCH: usize = 1 << 17;
 
 /// A record batch whose columns are decoded on demand.

@@ -138,8 +138,8 @@ pub fn choose(path: &Path, columns: &[(&str, Kind)], settings: &InputSettings) -
     })
 }
 
-/// The roles in a table whose `column` holds documents. The labels are those that `id_columns` names, or else all the
-/// other columns of single values.
+/// The roles in a table whose `column` holds documents. The labels are the columns that `id_columns` names or, if it is
+/// empty, all the other columns of numbers or text. Partition keys are labels either way.
 pub fn beside_documents(
     path: &Path,
     columns: &[(&str, Kind)],
@@ -211,7 +211,8 @@ struct Table<'t> {
 }
 
 impl Table<'_> {
-    /// The columns that `patterns` name, in the order of the patterns.
+    /// The positions of the columns that `patterns` match, in the order of the patterns. It fails if a pattern matches
+    /// no column, and the error names `setting`.
     fn matching(&self, setting: &str, patterns: &[String]) -> Result<Vec<usize>> {
         let mut by_name = HashMap::<&str, Vec<usize>>::new();
         if !patterns.is_empty() {
