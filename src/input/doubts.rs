@@ -68,8 +68,8 @@ fn counts_beside(source: &Source<'_>, settings: &Settings, context: &Context) ->
     Some(format!("The input also has counts: to read those, set `dataset = {name:?}`."))
 }
 
-/// Adds advice to an error about a negative value, if the input also has a matrix of counts. Such values are probably
-/// centred, and reading the counts is a better remedy than clipping.
+/// Adds advice to an error about a negative value, if the input also has a matrix of counts. The matrix that was read
+/// is then probably centred, and reading the counts is a better remedy than clipping it.
 pub fn with_advice_on_counts(
     error: Error,
     source: &Source<'_>,

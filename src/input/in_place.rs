@@ -53,9 +53,9 @@ pub fn array<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> 
     }))
 }
 
-/// This process's shard of a block store, read in place. It is `None` if the settings require the store's values to be
-/// changed, or its rows and columns to be swapped. It fails if the settings ask for another preparation than the one
-/// that the store has had.
+/// This process's shard of a block store, read in place. It is `None` if the store must be decoded instead: its values
+/// must be changed or are too large for the precision, or its rows and columns must be swapped. It fails if the store
+/// is already prepared and the settings ask for another preparation.
 pub fn store(part: &Part, settings: &Settings, context: &Context) -> Result<Option<Dataset<'static>>> {
     let path = part.name();
     let store = stored::open(part)?;

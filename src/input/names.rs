@@ -124,7 +124,8 @@ pub fn apply(
 }
 
 /// Adds a label named `title` that gives each sample's file, as a path relative to the deepest folder that holds all
-/// the `parts`. `counts` has the number of this process's samples from each part.
+/// the `parts`. `counts` has the number of this process's samples from each part, or is empty if a sample may span
+/// several parts. It fails if `counts` is empty, or if another label is named `title`.
 pub fn label_sources(
     dataset: &mut Dataset<'_>,
     title: &str,

@@ -7,7 +7,7 @@ use crate::runtime::Context;
 use crate::store::build::transposer::exact_float;
 use crate::store::{BlockBuffer, Dtype, Lines, Matrix, Subset, Transposer, Values};
 
-/// Unmaps a matrix and moves it to scratch, to free memory for the matrix that will replace it.
+/// Unmaps a matrix and moves what it holds in RAM to scratch, to free memory for the matrix that will replace it.
 pub fn set_aside(matrix: &mut Matrix<'_>, context: &Context) -> Result<()> {
     matrix.regions().for_each(|region| region.set_mapped(false));
     matrix.spill(context)

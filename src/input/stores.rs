@@ -103,7 +103,7 @@ impl Done {
         Ok(left)
     }
 
-    /// Records these steps in a dataset that was read from the stores.
+    /// Records the preparation that the stores have had in a `dataset` that was read from them.
     pub fn record(self, dataset: &mut Dataset<'_>) {
         // Prepared values no longer show whether they began as counts, so the stores' own record of their origin is
         // used.

@@ -66,7 +66,7 @@ impl Dropped {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Steps {
     version: u32,
-    /// The settings that chose and weighted the features, as a job file has them.
+    /// The settings that chose, corrected or weighted the features, as lines of a job file.
     pub settings: Vec<String>,
     pub values: Preparation,
     pub weighting: Weighting,
@@ -107,7 +107,7 @@ pub struct Learned {
     /// dropped.
     pub counted: Subset,
     pub batches: Option<Batches>,
-    /// A checksum of every part of the table that `transform` uses.
+    /// A checksum of the columns of the table that `transform` uses, and of any `batches`. It does not cover `steps`.
     pub checksum: u32,
 }
 
@@ -257,7 +257,7 @@ impl Learned {
         }
     }
 
-    /// Adds the factors of the batches to a table that has none yet.
+    /// Adds the batch correction, and extends `stream` and `checksum` to cover it. `self` must not have one yet.
     pub fn with_batches(self, batches: Batches, context: &Context) -> Result<Self> {
         let mut stream = Spool::new(context.budget.share(Use::Labels) / 4, context);
         let mut hasher = crc32fast::Hasher::new_with_initial(self.checksum);
@@ -280,7 +280,8 @@ impl Learned {
     }
 
     /// Whether the proportions among a sample's raw counts cannot be recovered from its prepared values. That is so if
-    /// features were weighted or lost a baseline, batches were corrected, or features in the norm were then dropped.
+    /// features were weighted, a baseline was subtracted, batches were corrected, or a dropped feature counts towards
+    /// the sample's norm.
     pub fn hides_counts(&self) -> bool {
         self.steps.weighting != Weighting::None
             || self.steps.has_baseline()

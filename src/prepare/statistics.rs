@@ -28,7 +28,7 @@ impl Moments {
         self.spread += distance * (value - self.mean);
     }
 
-    /// Adds another set's values to these, by Chan's formula.
+    /// Merges the moments of `other` values of the same feature into these, by Chan's formula.
     pub fn merge(&mut self, other: &Self) {
         let count = self.count + other.count;
         let distance = other.mean - self.mean;
@@ -115,7 +115,8 @@ fn nth(values: Source<'_>, mut below: usize) -> Result<f64> {
     Ok(f64::from_bits(if found >> 63 == 1 { found ^ 1 << 63 } else { !found }))
 }
 
-/// The `count` rows whose first column is highest. Ties go to the earlier row, and NaN is lowest.
+/// The `count` rows of `scores` that have the highest values in its first column, or all its rows if it has fewer. Ties
+/// go to the earlier row, and NaN is lowest.
 pub fn highest(scores: &Sheet, count: usize) -> Result<Subset> {
     let least = key(nth(&|see| scores.for_each(|_, row| see(row[0])), scores.rows.saturating_sub(count))?);
     let mut equals = count;

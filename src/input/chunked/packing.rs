@@ -15,8 +15,8 @@ pub trait Attributes {
     fn implied_fill(&self) -> Option<f64>;
 }
 
-/// How to turn an array's stored numbers into its values. A number that means "missing" becomes NaN. Any other is made
-/// unsigned if `wrap` says so, then multiplied by `scale`, and then `offset` is added.
+/// How to turn an array's stored numbers into its values. A number is first made unsigned, if `wrap` says so. If it
+/// then means "missing", it becomes NaN. Otherwise it is multiplied by `scale`, and `offset` is added.
 pub struct Packing {
     scale: f64,
     offset: f64,
@@ -73,7 +73,7 @@ impl Packing {
         changes_values.then_some(Self { scale, offset, missing, least_valid, most_valid, wrap })
     }
 
-    /// The packing of an array in which only the stored number `missing` needs a change.
+    /// A packing that turns the stored number `missing` into NaN, and leaves every other number as it is.
     pub fn marking(missing: f64, dtype: Dtype) -> Self {
         let missing = vec![if dtype == Dtype::F32 { f64::from(missing as f32) } else { missing }];
         Self {

@@ -63,7 +63,7 @@ impl DenseSender<'_> {
 
         let wants_blocks = self.sink.wants_blocks();
         let [height, width] = block_sides(reader, wants_blocks);
-        // One step along the second axis passes this many columns of the matrix.
+        // The number of values in a line of the matrix that share one index of the array's second axis.
         let columns_per_step = elements_in(&region[2..]);
         let mut buffer =
             Elements::zeroed(encoding.dtype, height.min(region[0].len()) * width * columns_per_step);

@@ -74,8 +74,8 @@ pub fn leading_axes(shape: &[usize]) -> usize {
     split
 }
 
-/// Returns the axes of the samples and of the features, and a phrase that describes them to the user. `of_rows` has the
-/// axes of the rows in place of the samples', so it is swapped if `samples = "columns"`.
+/// Returns the axes of the samples and of the features, and a phrase that describes them to the user. The `sample_axes`
+/// of `of_rows` are the axes that index the matrix's rows. If `samples = "columns"`, those are the features' axes.
 pub fn described(of_rows: &Axes, settings: &InputSettings) -> (Axes, String) {
     let axes = if settings.samples == Some(Samples::Columns) { of_rows.swapped() } else { of_rows.clone() };
     let words =

@@ -1,4 +1,4 @@
-//! Walks over small arrays, against indexing each element by hand.
+//! Tests [`Walk`] on small arrays, against a position that is computed separately for each element.
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::random::bits;
 use crate::runtime::Context;
 use crate::store::{Dtype, Region, ValueBuffer, Values};
 
-/// The position in storage of each element, when the array's axes are listed in `order`.
+/// The position in storage of each element of an array. The elements are listed with the axis `order[0]` varying
+/// slowest, and the last axis of `order` fastest.
 fn positions(shape: &[usize], stored_axes: &[usize], order: &[usize]) -> Vec<f64> {
     let stride = |axis: usize| {
         stored_axes

@@ -82,7 +82,8 @@ impl ByteSource {
         }
     }
 
-    /// Whether the file is local and has an exclusive lock on it, as HDF5 takes to write a file.
+    /// Whether the file is local and is under an exclusive lock. The HDF5 library holds such a lock while it writes a
+    /// file.
     pub fn is_locked(&self) -> bool {
         let is_held = |file: File| matches!(file.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock));
         !self.is_elsewhere() && File::open(&self.name).is_ok_and(is_held)

@@ -35,7 +35,7 @@ const READER_FEATURES: [&str; 8] = [
     "variantType",
 ];
 
-/// The columns that are read from a checkpoint.
+/// The columns that are read from a Parquet checkpoint of the Delta log.
 const COLUMNS: [&str; 8] = [
     "metaData.schemaString",
     "add.path",

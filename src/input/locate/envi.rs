@@ -37,7 +37,7 @@ pub fn header_of(values: &Path, files: &Files) -> Option<PathBuf> {
 }
 
 /// The file of values that the ENVI header at `path` describes, or `None` if `path` is not an ENVI header. Fails if the
-/// header has no such file beside it.
+/// header has no such file beside it, or if [`header_of`] finds a different header for that file.
 pub fn values_of(path: &Path, files: &Files) -> Result<Option<PathBuf>> {
     if !is_header(path, files) {
         return Ok(None);

@@ -84,7 +84,7 @@ fn streamed(folder: &Path, files: &Files) -> Result<Vec<Location>> {
     let number = |file: &Path| name_of(file).trim_end_matches(".compact").parse::<u64>().ok();
     let mut batches = entries(&folder.join("_spark_metadata"), files)?;
     batches.retain(|file| number(file).is_some());
-    // A compacted batch includes all the batches before it.
+    // Spark writes one log file for each batch of its output. A `.compact` file also covers all earlier batches.
     let compacted = batches.iter().rposition(|file| name_of(file).ends_with(".compact"));
     let first = compacted.and_then(|at| number(&batches[at])).unwrap_or(0);
     for (due, batch) in (first..=u64::MAX).zip(&batches[compacted.unwrap_or(0)..]) {

@@ -15,12 +15,12 @@ pub fn metadata(folder: &Path, files: &Files) -> Option<PathBuf> {
         .find(|file| files.is_file(file))
 }
 
-/// Opens a file of a store. Returns `None` if it does not exist, as with a chunk that was never written.
+/// Opens a file of a Zarr store. Returns `None` if it does not exist, as with a chunk that was never written.
 pub fn member(path: &Path, files: &Files) -> Result<Option<ByteSource>> {
     files.stat(path)?.filter(|stat| !stat.is_folder).map(|_| ByteSource::open(path, files)).transpose()
 }
 
-/// Calls `see` with each file of a store, always in the same order.
+/// Calls `see` with each file of a Zarr store, always in the same order.
 pub fn for_each_file(folder: &Path, files: &Files, see: &mut dyn FnMut(&Path) -> Result<()>) -> Result<()> {
     files.survey(folder)?;
     entries(folder, files)?

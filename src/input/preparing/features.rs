@@ -58,8 +58,9 @@ pub struct Selection {
     kept: Subset,
 }
 
-/// Chooses the features to keep. Returns the choice, and a plan that has every step of preparation except batch
-/// correction and weighting. `batched` has the raw samples with their batches, if the job corrects for batches.
+/// Chooses the features to keep. Returns the choice, and a plan that drops the other features and applies `normalize`,
+/// `scale` and `log1p`. The plan has no baselines or weights yet. `batched` has the raw samples with their batches, if
+/// the job corrects for batches.
 pub fn choose(
     raw: &Dataset<'_>,
     chosen: &Chosen,
@@ -230,7 +231,9 @@ fn by_use(Chosen { samples, used, .. }: &Chosen, input: &InputSettings, fates: &
     Ok(())
 }
 
-/// The plan that prepares `raw` as a model's training data were prepared. The features of `raw` may be in any order.
+/// The plan that prepares `raw` as a model's training data were prepared. If the features are named, `raw` may have
+/// them in any order. It fails if `raw` lacks one of the model's kept features, unless `join` or the kind of input
+/// allows for absent features. It always fails if `raw` has none of them.
 pub fn follow(
     raw: &Dataset<'_>,
     learned: &Learned,

@@ -2,8 +2,8 @@
 //! raw values as they were decoded, and write what is kept once.
 //!
 //! `samples` chooses the samples. `features` chooses and weights the features, or takes those choices from a model.
-//! `batches` corrects for batches. `passes` reads and writes the values. The memory needed grows only with the matrix's
-//! shorter side.
+//! `batches` corrects for batches. `passes` reads and writes the values. The memory needed grows mainly with the number
+//! of stored columns, so a matrix with very many features is transposed first, if the job allows it.
 
 mod batches;
 pub mod condition;
@@ -61,7 +61,8 @@ fn condition(settings: &InputSettings) -> Result<Option<Condition>> {
 }
 
 /// Prepares `raw`. Returns the prepared dataset, and the checksums of its values if they were written to the file
-/// `home`. With a `model`, the model's features and weights are used instead of being learned.
+/// `home`. If there is a `model` and `settings.input.learned` is set, the model's features and weights are used instead
+/// of being learned.
 pub fn run<'a>(
     mut raw: Dataset<'a>,
     model: Option<&Learned>,
@@ -209,7 +210,8 @@ fn rows_in_order(matrix: &Matrix<'_>, sources: &Sheet, context: &Context) -> Res
     Ok(ordered)
 }
 
-/// Adds together the entries for the same step. A step appears twice if the input is a store that has already had it.
+/// Adds together the entries for the same step. A step can appear twice if the input is a store that has already had
+/// it, or if the step already dropped terms while documents were counted.
 fn merged(dropped: Vec<Dropped>) -> Vec<Dropped> {
     dropped.into_iter().fold(Vec::new(), |mut all: Vec<Dropped>, one| {
         match all.iter_mut().find(|earlier| earlier.step == one.step) {

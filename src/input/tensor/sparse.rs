@@ -175,8 +175,8 @@ impl<'c> Unfolding<'c> {
     }
 }
 
-/// Describes an entry of the unfolded matrix for an error message, by its keys or else by its indices. Indices count
-/// from 1, as in a `.tns` file.
+/// Describes an entry of the unfolded matrix for an error message, by its place along each axis of the tensor. That is
+/// a name if the axis has names, and otherwise an index that counts from 1, as in a `.tns` file.
 fn shown((mut row, column): (u64, u32), shape: &[usize], axis_names: &[Option<Names>]) -> String {
     let mut indices = vec![column as usize; shape.len()];
     for axis in (0..shape.len() - 1).rev() {

@@ -40,8 +40,9 @@ pub fn samples(
     if shared.is_empty() {
         shared.push((0, 0));
     }
-    // Samples are matched by all the label columns that both tables have. A column after the first may hold remarks
-    // that differ between the tables, so if some sample is not found, the first column is tried alone.
+    // Samples are matched by all the label columns that both tables have, or by each table's first column if they share
+    // none. A later column may hold remarks that differ between the tables. So if some sample is not found, the first
+    // shared column is tried alone.
     loop {
         let (our_columns, their_columns): (Vec<_>, Vec<_>) = shared.iter().copied().unzip();
         let wanted = keys(ours, &our_columns, context)?;

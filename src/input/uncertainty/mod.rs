@@ -1,5 +1,5 @@
-//! Reads the uncertainties of an input, and lines them up with its values. `matching` finds which row and column is
-//! which, and `rows` rewrites and checks them.
+//! Reads the uncertainties of an input, and lines them up with its values. `matching` finds each sample's row and each
+//! feature's column among the uncertainties, and `rows` rewrites and checks the uncertainties.
 
 mod matching;
 pub mod rows;

@@ -9,7 +9,7 @@ use crate::store::build::transposer::exact_float;
 use crate::store::{BlockBuffer, Dtype, Lines, Matrix, MatrixWriter, Sheet, steps};
 
 /// The most bytes of uncertainties that stay in RAM. It is small because the engine's plan cannot move them to scratch
-/// later. Larger raw values also go to scratch while the uncertainties are loaded.
+/// later. If the matrix of raw values takes more RAM than this, it goes to scratch before the uncertainties are loaded.
 pub const MOST_IN_RAM: usize = 1 << 20;
 pub const REMEDY: &str = "Give every value a positive uncertainty. A large one makes its value count for little, and a value that is left empty under `missing = \"mask\"` needs none.";
 /// Roughly the most values that are read at a time.
@@ -234,7 +234,8 @@ pub fn check(dataset: &mut Dataset<'_>, context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// The error for the value at this `row` of a shard that begins at sample `first`.
+/// The error for a value whose uncertainty is zero or missing. `row` counts within this process's shard, which begins
+/// at sample `first`.
 fn lacks_uncertainty(dataset: &Dataset<'_>, (first, row): (usize, usize), feature: usize) -> Error {
     let name =
         dataset.labels.as_ref().and_then(|labels| labels.name_of(row)).map(|name| format!(" ({name:?})"));

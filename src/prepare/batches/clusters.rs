@@ -19,7 +19,8 @@ const STEPS: usize = 10;
 /// The fraction of the way to its target that each of `Clustering::boosts` moves in one step. Moving all the way would
 /// oscillate.
 const DAMPING: f32 = 0.3;
-/// The number of pools that many batches are gathered into.
+/// If there are many batches, [`pools`] gathers them into this number of groups, which the clustering treats as
+/// batches.
 const POOLS: usize = 8;
 /// Batches are pooled only if they have at least this many samples on average.
 const LEAST_TO_POOL: usize = 15;
@@ -205,7 +206,8 @@ mod tests {
             (offset + normal(0, dimension as u64, sample as u64)) as f32
         });
         let found = memberships(&embedded, &batch_of, batches, &|| Ok(())).unwrap();
-        // This is 0 if every cluster holds both sides equally, and 1 if none holds both.
+        // `side` splits the samples into two halves. The result is 0 if every cluster holds both halves equally, and 1
+        // if no cluster holds samples of both.
         let separation = |side: &dyn Fn(usize) -> usize| {
             let signs = nalgebra::DVector::from_fn(samples, |sample, _| 2.0 * side(sample) as f32 - 1.0);
             (&found * signs).abs().sum() / samples as f32

@@ -60,8 +60,9 @@ impl Band {
 }
 
 impl Reference {
-    /// Fits each feature's rate in each cluster, alternating with estimates of the batches' gains. `by_cluster` has the
-    /// sum of the values divided by `unit`, with a row for each feature and a column for each cluster.
+    /// Fits each feature's rate in each cluster, alternating with estimates of the batches' gains. `by_cluster` has a
+    /// row for each feature and a column for each cluster. It sums the samples' values, each divided by `unit` and
+    /// weighted by the fraction of its sample that belongs to the cluster.
     pub fn fit(
         unit: f64,
         by_cluster: &DMatrix<f64>,
@@ -141,8 +142,9 @@ impl Reference {
     }
 
     /// The factors that correct each batch's values, with a row for each batch and a column for each feature. A factor
-    /// undoes the gain, and brings the mean of the batch's sample totals towards `mean_total`. The factors of a small
-    /// batch are shrunk towards 1. `sizes` has the number of samples in each batch.
+    /// undoes the batch's gain for the feature, unless the batch seems not to have measured that feature. It also
+    /// brings the mean of the batch's sample totals towards `mean_total`, which is in raw counts. The factors of a
+    /// small batch are shrunk towards 1. `sizes` has the number of samples in each batch.
     pub fn factors(
         &self,
         observed: &Observed<'_>,
@@ -181,9 +183,10 @@ impl Reference {
     }
 }
 
-/// Divides one sample's `total` count among the clusters, in proportion to their likelihoods. Each part is added to
-/// `exposures`, which has the count that the sample's batch has in each cluster. For each cluster, `fits` has the sum
-/// over the features of the sample's count times the log of the smoothed rate. `scores` is a buffer.
+/// Divides one sample's `total` count among the clusters, in proportion to the sample's likelihood in each. Each part
+/// is added to `exposures`, which has the count that the sample's batch has in each cluster. For each cluster, `fits`
+/// has the sum over the features of the sample's count times the log of the smoothed rate, less a constant that all
+/// clusters share. `log_normalisers` is the batch's column of [`Reference::log_normalisers`]. `scores` is a buffer.
 pub fn add_exposure(
     exposures: &mut [f64],
     total: f64,

@@ -46,7 +46,8 @@ impl<'a> Fits<'a> {
 
     /// Assigns the samples to the clusters, and returns the exposures, with a row for each cluster and a column for
     /// each batch. An exposure is a sum over a batch's samples in all processes. Each sample adds its total count times
-    /// the probability that it is in the cluster.
+    /// the probability that it is in the cluster. `log_normalisers` brings in the batches' gains: see
+    /// [`Reference::log_normalisers`].
     pub fn exposures(&self, log_normalisers: &DMatrix<f64>) -> Result<DMatrix<f64>> {
         let Self { rows, clusters, .. } = *self;
         let mut exposures = DMatrix::zeros(clusters, rows.batches.count());

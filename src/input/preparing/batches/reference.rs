@@ -138,7 +138,8 @@ fn embed(drawn: Batched<'_>) -> Result<DMatrix<f64>> {
                 standardised(&samples, sample, &mut |feature, value| {
                     own.axpy(value, &basis.column(feature), 1.0)
                 });
-                // The centred samples sum to zero, so this product needs no centring of its own.
+                // The coordinates in `own` sum to zero over all the samples, so the values that they are multiplied by
+                // here need not be centred.
                 standardised(&samples, sample, &mut |feature, value| {
                     next.column_mut(feature).axpy(value, &own, 1.0)
                 });

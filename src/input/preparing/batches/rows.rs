@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::runtime::{Context, Use};
 use crate::store::{BlockBuffer, Lines, Matrix, Sheet, steps};
 
-/// The most values that are read at once.
+/// Roughly the most values that are read at once.
 const RUN: usize = 1 << 16;
 
 /// A matrix whose rows are samples, and the batch of each.

@@ -30,8 +30,9 @@ pub struct Check {
     /// The comparison's values as numbers, dates and other types, each with a flag for whether any label has equalled
     /// it.
     keys: HashMap<Key, bool>,
-    /// Whether any of the comparison's values is a number, a date or a time. If so, a text label such as "NA" counts as
-    /// missing, unless the comparison also lists that text.
+    /// Whether any of the comparison's values is an unquoted number, a date or a time. A date without a day counts only
+    /// in a comparison of order, such as `<`. If this is true, a text label such as "NA" counts as missing, unless the
+    /// comparison also lists that text.
     has_typed_value: bool,
     /// The label type that the values were last checked against, so that the check is not repeated for each Arrow
     /// batch.

@@ -111,8 +111,9 @@ impl Condition {
         })
     }
 
-    /// Ends the use of the condition. `has_passed` says whether any sample in any process passed, and it is
-    /// an error if none did. It also warns of values in the condition that matched no label.
+    /// Reports on the condition once all the labels have been tested, and warns of its values that matched no label.
+    /// `has_passed` says whether any sample in any process passed. It fails if none did, or if a text label held only
+    /// dates or only times and was compared with a value of another kind.
     pub fn conclude(&self, has_passed: bool, context: &Context) -> Result<()> {
         let mut findings: Vec<u64> = self.checks.iter().flat_map(Check::findings).map(u64::from).collect();
         context.cluster.union(&mut findings)?;

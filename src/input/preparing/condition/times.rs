@@ -63,7 +63,7 @@ impl Moment {
     }
 
     /// Parses a text label as a moment. Names often start with a year or a date, so this is stricter than
-    /// [`Self::parse`]: the label must be a whole date, with nothing after it but a time.
+    /// [`Self::parse`]. The label must be a whole date. Anything after the date must be a time, which may have a zone.
     pub fn of_label(text: &str) -> Option<Self> {
         if text.trim().len() > "2024-03-01".len() && !text.contains(':') {
             return None;

@@ -26,7 +26,7 @@ use crate::store::{
     Written,
 };
 
-/// Makes passes over one raw matrix, and remembers which of its samples are kept.
+/// Makes preparation's passes over one matrix, and remembers which of its samples are kept.
 pub struct Passes<'p> {
     matrix: &'p Matrix<'p>,
     pub context: &'p Context<'p>,
@@ -281,7 +281,8 @@ impl<'p> Passes<'p> {
             return Ok(divisors);
         }
         let measuring = || self.reading("measuring", Some(&plan.counted));
-        // Only the squares of f64 values can overflow or vanish in f64.
+        // The squares are summed in f64, so they can overflow or vanish only if the values are f64 too. A sample whose
+        // largest value is extreme is then divided by that value first.
         if self.matrix.dtype == Dtype::F64 {
             let add = |row: Lines<'_>, _: &mut Entries, largest: &mut [f64]| {
                 for_each_nonzero(row, |sample, value| largest[sample] = value.max(largest[sample]))

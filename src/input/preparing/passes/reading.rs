@@ -9,7 +9,7 @@ use crate::runtime::{Context, Use, locked};
 use crate::store::pass::{RowLoop, RowWork, Worker};
 use crate::store::{BlockBuffer, Lines, Matrix, Region, Subset, ValueBuffer, steps};
 
-/// The number of values that a thread reads at once.
+/// Roughly the number of values that a thread reads at once.
 pub const RUN: usize = 1 << 16;
 /// Roughly the bytes that a thread's [`Buffers`] take.
 const BUFFER_BYTES: usize = 40 * RUN;

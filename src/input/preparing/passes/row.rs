@@ -14,8 +14,8 @@ pub struct Entries {
     counted: Vec<f64>,
 }
 
-/// What a sample's values are divided by. They are divided by `largest` and then by `norm`, so that no square
-/// overflows or vanishes.
+/// What a sample's values are divided by to normalise it: first `largest`, and then `norm`. `largest` is the sample's
+/// largest value if its squares might overflow or vanish, and otherwise 1.
 #[derive(Clone, Copy)]
 pub struct Divisors {
     pub largest: f64,
