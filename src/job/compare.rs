@@ -13,9 +13,10 @@ use crate::output::Outcome;
 use crate::output::folder::{Command, SolverRun};
 use crate::runtime::Observer;
 
-/// Runs each of `settings.solvers` from the same start, and keeps the factors of the best.
+/// Runs each of `settings.solvers` from the same start, and keeps the factors of the one with the lowest objective. If
+/// that list is empty, it runs every solver that the other settings allow.
 ///
-/// The solvers take turns, so each one's passes and seconds are its own, counted from that start.
+/// The solvers run one at a time. So each one's passes and seconds are its own, and are counted from the common start.
 pub fn compare(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     let settings = &settings.with_recipe(Command::Compare);

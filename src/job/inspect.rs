@@ -71,8 +71,9 @@ pub struct Inspection {
     pub dropped: Vec<Dropped>,
 }
 
-/// Reads the source once without storing it. Bad values are counted, not refused. Steps of preparation
-/// that need all the samples take a second reading, which is stored in scratch.
+/// Reads the source once without storing it. Bad values are counted, not refused. Some figures need the source to be
+/// loaded too, as a fit would load it. That is so for documents, for settings that join, choose or weight the data or
+/// merge repeated entries, and for the costs of a sparse matrix with many features.
 pub fn inspect(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Inspection> {
     let mut settings = settings.with_recipe(Command::Fit);
     settings.output.dir = None;

@@ -24,8 +24,8 @@ use crate::store::{Names, Region};
 
 /// Factorises a tensor into one factor for each axis, `factor_1` and on, in the source's order.
 ///
-/// The first factor carries each component's magnitude, and the other factors have columns of unit length.
-/// For a matrix, the two factors are the H and W of [`fit`](crate::fit).
+/// The first factor carries each component's magnitude, and under the default `scaling` the other factors have columns
+/// of unit length. For a matrix, the two factors are the H and W of [`fit`](crate::fit).
 pub fn tensor(settings: &Settings, source: &Source<'_>, observer: &dyn Observer) -> Result<Outcome> {
     let rank = settings.required_rank()?;
     let settings = &settings.with_recipe(Command::Tensor);
@@ -109,7 +109,7 @@ struct Axes {
     shape: Vec<usize>,
     /// The axes in the order that they are stored, the slowest first.
     stored: Vec<usize>,
-    /// The number of stored axes whose indices together name a row of the stored matrix.
+    /// The number of axes at the start of `stored` whose indices together name a row of the matrix, as it was loaded.
     leading: usize,
     names: Vec<Option<Names>>,
 }

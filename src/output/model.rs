@@ -33,14 +33,14 @@ pub struct Model {
     pub(crate) preparation: Option<Preparation>,
     /// What the model's input was like before it was prepared, as far as that is known.
     pub(crate) origin: Origin,
-    /// The features that preparation kept and their weights, if it chose or weighted any.
+    /// What preparation learned about the features, if it chose, corrected or weighted any.
     pub(crate) learned: Option<Learned>,
     /// The name of each component, or `None` for a component that is only numbered.
     pub(crate) component_names: Vec<Option<String>>,
     /// The number of components that the fit held fixed, if it held any. They are the first columns of W.
     pub(crate) known_components: Option<usize>,
-    /// For each column of W, the number to multiply it by before the `alpha_*` penalties, which follow
-    /// scikit-learn's, are evaluated. Empty if every number is 1.
+    /// For each column of W, the number to multiply it by before the `alpha_*` penalties, which follow scikit-learn's,
+    /// are evaluated. An empty list means that every number is 1.
     pub(crate) lengths: Vec<f64>,
     /// The table of components that the model was read from, if it did not come from a result. A table has no
     /// settings.
@@ -247,7 +247,8 @@ impl Model {
                 }
             })?;
         }
-        // A model that was fitted to counts does not know how they were made, so the user's `ngrams` applies.
+        // A model that was fitted to a matrix of term counts does not know how its texts were split, so the user's
+        // `ngrams` applies.
         let presumed = Tokenisation {
             column: None,
             ngrams: asked.input.ngrams,
@@ -264,7 +265,8 @@ impl Model {
     }
 
     /// The settings for transforming new samples. They are `asked`, with the model's rank, preparation, loss and
-    /// penalties. Negative and missing values are treated as in the model's fit, unless `asked` says otherwise.
+    /// penalties. Negative and missing values are treated as in the model's fit, unless `asked` says otherwise. Fails
+    /// if the result would replace the model, or if the model lacks what its steps of preparation learned.
     pub(crate) fn settings_for(&self, asked: &Settings) -> Result<Settings> {
         let in_result = self.table.as_ref().and_then(|table| {
             let path = table.path.canonicalize().ok()?;

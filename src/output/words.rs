@@ -6,7 +6,7 @@ use super::folder::{RankChoice, Summary};
 use crate::config::StopReason;
 use crate::output::folder::{Consensus, Match};
 
-/// Formats a number to four significant digits.
+/// Formats a number to four significant digits. One below a million keeps all the digits of its whole part.
 pub fn figure(value: f64) -> String {
     match value.abs() {
         0.0 => "0".into(),

@@ -106,7 +106,7 @@ struct Writer<'w> {
 
 impl Writer<'_> {
     fn wide(&self, path: &Path) -> Result<()> {
-        // A .npy file has no use for names, and there may be millions.
+        // A .npy file stores no column names, and there may be millions of columns.
         let named = self.format == OutputFormat::Parquet;
         let columns =
             (0..self.data.features).map(|index| if named { format!("f{index}") } else { String::new() });

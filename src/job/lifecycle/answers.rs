@@ -22,8 +22,8 @@ use crate::store::{Matrix, Sheet, Stats, Subset};
 const POOR_COSINE: f64 = 0.9;
 
 impl Job<'_> {
-    /// Adds to `needs` the memory for `group_by`, `sample_fit` and `markers`. Fails if the input lacks a label or the
-    /// raw counts that they need.
+    /// Adds to `needs` the memory for `group_by`, `sample_fit` and `markers`. Fails if `group_by` names a label that
+    /// the input lacks or that has too many values, or if `markers` needs raw counts that were not kept.
     pub fn with_answers(&self, mut needs: Needs, dataset: &Dataset<'_>) -> Result<Needs> {
         let rank = self.settings.rank.unwrap_or(1);
         let cluster = self.context.cluster;
@@ -100,8 +100,8 @@ impl Job<'_> {
         FactorRows::of_shard(shifted, first, weights.count).gathered(context)
     }
 
-    /// Makes the table for `samples.parquet`, and warns if any sample is fitted poorly. `figures` has the total, the
-    /// relative error and the cosine of every sample of all processes.
+    /// Makes the table for `samples.parquet`, and warns if any sample is fitted poorly, unless the recipe is for single
+    /// cells or text. `figures` has the total, the relative error and the cosine of every sample of all processes.
     pub fn sample_table<'f>(
         &self,
         figures: &'f FactorRows,
@@ -131,7 +131,8 @@ impl Job<'_> {
         Ok(table.with_titles(&FIGURES))
     }
 
-    /// Finds the markers. `weights` is H, for a W whose columns sum to 1.
+    /// Makes the table for `markers.parquet`, which says how far each component raises each feature. `weights` is H,
+    /// scaled to go with a W whose columns sum to 1.
     pub fn markers<'d>(
         &self,
         engine: &Engine,

@@ -26,7 +26,7 @@ fn for_each_total(
 ) -> Result<()> {
     matrix.for_each_run(context, &mut |_, lines| {
         let mut values = lines.values.widened();
-        // `max` reads a masked value as 0.
+        // A masked value is NaN, which `max` turns into 0.
         let total =
             |line| values[lines.start(line)..lines.start(line + 1)].iter().map(|value| value.max(0.0)).sum();
         let totals: Vec<f64> = (0..lines.count).map(total).collect();
@@ -34,7 +34,8 @@ fn for_each_total(
     })
 }
 
-/// The [`QUANTILE`] of the totals that are not zero, over all processes. It is rounded up, by at most a sixteenth.
+/// The [`QUANTILE`] of the samples' totals, over all processes. Totals of zero are left out. The result is rounded up,
+/// by at most a sixteenth.
 fn automatic_cap(matrix: &Matrix<'_>, context: &Context) -> Result<f64> {
     let mut counts = vec![0.0; 1 << (63 - DROPPED_BITS)];
     for_each_total(matrix, context, |_, _, totals| {

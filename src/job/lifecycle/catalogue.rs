@@ -62,8 +62,8 @@ impl Job<'_> {
 }
 
 impl Catalogue {
-    /// For each of `components`, the catalogue's component with the highest cosine, or `None` if it is all zeros.
-    /// `components` has a row for each feature that `dataset` stores.
+    /// For each column of `components`, the catalogue's component that has the highest cosine with it. A column of
+    /// zeros gets `None`. `components` has a row for each feature that `dataset` stores.
     pub fn matches(&self, components: &FactorRows, dataset: &Dataset<'_>) -> Result<Vec<Option<Match>>> {
         let rank = components.rank;
         let count = self.names.len();

@@ -34,7 +34,7 @@ pub struct Solved {
     /// The trace, whose last line scores the factors.
     pub trace: Vec<Step>,
     pub restarts: Option<Restarts>,
-    /// The consensus, and each component's own stability.
+    /// If W is a consensus: how well the starts agreed in all, and the stability of each component.
     pub consensus: Option<(Consensus, Vec<f64>)>,
 }
 
@@ -43,7 +43,7 @@ struct Choice {
     /// The start with the least objective.
     best: usize,
     agreed: Option<Agreed>,
-    /// The order of the components, unless the heaviest is to come first.
+    /// The components' indices, in the order to write them. It is `None` if they are to be sorted by size.
     order: Option<Vec<usize>>,
     restarts: Option<Restarts>,
 }
@@ -135,8 +135,8 @@ impl Planned<'_, '_> {
         }
         let kept = choice.components(engine, schedule)?;
         let recurrence = recurrence(engine, target, schedule, &kept, &others)?;
-        // Only start 0 began from the given W. So the kept components are put in the order of their partners in start
-        // 0.
+        // If a starting W was given, only start 0 began from it. To keep that W's order, each kept component takes the
+        // place of its match in start 0.
         if keeps_order && others.contains(&0) {
             let first = engine.components(target, schedule.run(0)?)?;
             choice.order = Some(engine.partners(&first, &kept)?.iter().map(|pair| pair.0).collect());
@@ -146,7 +146,7 @@ impl Planned<'_, '_> {
     }
 
     /// Fits all of `target`, starting from the components that were chosen from the starts on a subsample. Returns the
-    /// number of the new run.
+    /// index of the new run in `schedule`.
     fn finish<'s, T: Real>(
         &'s self,
         target: &'s Target<'s>,
@@ -170,7 +170,9 @@ impl Planned<'_, '_> {
         Ok(last)
     }
 
-    /// Keeps the best run, or the consensus of them all. The runs may be of a subsample of `target`.
+    /// Makes the final factors from the best run in `schedule`, or from the consensus of all its runs. If the runs were
+    /// fitted to a subsample, one more run fits all of `target`. `carrier` is the index of the factor that takes each
+    /// component's magnitude.
     pub fn keep_best<'s, T: Real>(
         &'s self,
         target: &'s Target<'s>,
@@ -190,8 +192,8 @@ impl Planned<'_, '_> {
         let run = schedule.take_run(kept)?;
         let Run { mut problem, solver, .. } = run;
         drop(schedule);
-        // H is solved for again, with W fixed, if W is a consensus, if `cap_total` scaled samples down, or if the
-        // assignment is to be sparse.
+        // H is solved for again, with W fixed, in three cases: W is a consensus that no final run followed, `cap_total`
+        // scaled samples down, or known components are to be assigned sparsely.
         let is_assigned = self.job.settings.assignment == Assignment::Sparse && problem.known() > 0;
         let fixed = match &agreed {
             Some(agreed) if is_finished => Some(agreed.components.clone()),
@@ -321,7 +323,7 @@ impl Planned<'_, '_> {
         Ok(())
     }
 
-    /// The largest entry of each column, over all processes.
+    /// The largest entry of each column of `factor`, over all processes.
     fn largest(&self, factor: &FactorRows) -> Result<Vec<f64>> {
         let mut largest = vec![0f64; factor.rank];
         let mut include =

@@ -47,7 +47,7 @@ impl Lacking {
     }
 
     /// Counts, in each row and each column, the stored values that `is_counted` accepts. A row or column is in the
-    /// result if `lacks(count, length)` is true.
+    /// result if `lacks(count, length)` is true, where `length` is its number of entries, stored or not.
     fn find(
         matrix: &Matrix<'_>,
         is_counted: fn(f64) -> bool,

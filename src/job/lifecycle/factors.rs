@@ -25,7 +25,7 @@ const FLUSHED: f64 = 64.0;
 /// The factors as they are written, in the user's units. The first is the streamed one, and the rest are resident.
 pub struct Factors {
     factors: Vec<FactorRows>,
-    /// The components that are written, each as its column in the solution.
+    /// For each written component, the index of its column in the solution.
     order: Vec<usize>,
     dead: usize,
     estimate: Estimate,
@@ -42,7 +42,7 @@ pub struct Presentation<'a> {
 
 pub enum Components<'a> {
     Learned {
-        /// The order of the components, unless the heaviest is to come first.
+        /// The components' indices, in the order to write them. It is `None` if they are to be sorted by size.
         order: Option<Vec<usize>>,
         unobserved: Option<&'a Lacking>,
     },
@@ -61,7 +61,7 @@ pub fn place_of_weights(target: &Target<'_>) -> usize {
 struct Column {
     /// The component's column in the solution.
     source: usize,
-    /// What its entries are multiplied by.
+    /// The number that the column's entries are multiplied by.
     scale: f64,
     /// The product of the component's norms in all the other factors. An entry times this is its contribution to its
     /// row.
@@ -104,7 +104,8 @@ impl Factors {
             );
         }
         let size = |k: usize| norms.iter().map(|norms| norms[k]).product::<f64>();
-        // Under a divergence or with uncertainties, even a tiny component may matter to some entry.
+        // Under a divergence or with uncertainties, even a tiny component may matter to some entry. So a component must
+        // then be far smaller to count as dead.
         let is_absolute = problem.objective.loss.is_least_squares() && problem.objective.weighing.is_none();
         let share = if is_absolute { T::ROUNDING } else { T::ROUNDING.powi(2) };
         let is_dead =

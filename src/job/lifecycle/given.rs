@@ -163,8 +163,8 @@ pub fn reader<'a>(
     let multiplicative =
         specs.iter().map(|spec| spec.solver).find(|solver| solver.keeps_zeros(settings.loss));
     Some(Box::new(move |engine, target, problem| {
-        // The tables are read with the memory that is set aside for the runs, which is not yet in use. It is enough for
-        // a reader's smallest buffers.
+        // The tables are read with the memory that is set aside for the runs, which is not yet in use. Another 8 MiB
+        // makes sure that a reader's smallest buffers fit.
         let aside = &engine.context.aside(engine.room() + (8 << 20));
         let start =
             Start { settings, dataset, target, problem, context: engine.context, aside, multiplicative };
@@ -193,7 +193,8 @@ struct Start<'a> {
 }
 
 impl Start<'_> {
-    /// The whole starting W, with the known components in its first columns.
+    /// Checks the starting W, which was read from `path`, and makes it ready for the solver. The result has a row for
+    /// each stored feature, and any components of `fixed_w` as its first columns.
     fn components(&self, mut w: Sheet, path: &Path) -> Result<Sheet> {
         let rank = self.problem.rank;
         let known_count = self.problem.known();
@@ -277,7 +278,7 @@ impl Start<'_> {
     }
 
     /// Reads the starting H, in the engine's units. Its columns are multiplied by `norms`, which W's columns were
-    /// divided by.
+    /// divided by. If a solver cannot leave zero, a row of zeros gets positive values, unless its sample is empty.
     fn weights(&self, path: &Path, norms: &[f64]) -> Result<FactorRows> {
         let table = FactorTable::of_weights(path, self.settings.input.negative, self.aside)?;
         let shape @ (samples, rank) = (self.target.layout.input_shape.0, self.problem.rank);

@@ -46,8 +46,8 @@ pub fn freedom(task: &Task, settings: &Settings, has_uncertainties: bool) -> Fre
         return Freedom::NONE;
     }
     let least_features = match &task.ranks {
-        // In `transform`, an empty feature adds to the loss wherever the model predicts a positive value for it. This
-        // loss counts only the entries that it visits, so no feature may be dropped.
+        // In `transform`, an empty feature adds to the loss wherever the model predicts a positive value for it. A loss
+        // that must visit the zeros sees only the stored features, so none may be dropped.
         None if visits_zeros(settings, false) => None,
         Some(_) if settings.fixed_w.is_some() => None,
         Some(ranks) => Some(*ranks.end()),
@@ -100,7 +100,7 @@ impl Job<'_> {
         Layout { components, unit, input_shape: (samples, dataset.features()) }
     }
 
-    /// The facts about a dataset that its needs of memory depend on.
+    /// The facts about `dataset` that decide how much memory this job needs.
     pub fn shape(&self, dataset: &Dataset<'_>) -> Result<Shape> {
         let matrix = &dataset.matrix;
         let mut shape =

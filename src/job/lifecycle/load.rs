@@ -58,7 +58,8 @@ impl<'j> Opened<'j> {
         })
     }
 
-    /// Reads the input, and leaves it laid out as the reader stored it.
+    /// Reads the input, and leaves it laid out as the reader stored it. An input with zeros is refused if their loss
+    /// would be infinite.
     pub fn read<'d>(self, source: &Source<'d>) -> Result<Loaded<'j, 'd>> {
         let Job { settings, context, .. } = self.job;
         context.end_stage();
@@ -68,7 +69,8 @@ impl<'j> Opened<'j> {
         Ok(loaded)
     }
 
-    /// Reads an input that components are to be learned from, and any known components.
+    /// Reads an input that components are to be learned from, and lays it out for the engine. Also reads the tables of
+    /// `fixed_w` and `match_to`.
     pub fn load<'d>(self, source: &Source<'d>) -> Result<Loaded<'j, 'd>> {
         let job = self.job;
         // The tables of `fixed_w` and `match_to` are read first, so that a fault in them is found before the long work

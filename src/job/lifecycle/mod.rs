@@ -67,7 +67,7 @@ pub fn run(
         let is_finished = cluster.largest(f64::from(matches!(found, Found::Finished(_))))? > 0.0;
         match found {
             Found::Finished(outcome) => Ok(Some(*outcome)),
-            // Only the leading process looks into the folder.
+            // The leading process found the job finished. The others do not look for a result themselves.
             Found::Unfinished(_) if is_finished => Ok(None),
             Found::Unfinished(opened) => job.reach_bucket().and_then(|()| body(opened)),
         }

@@ -88,7 +88,7 @@ impl<'a> Job<'a> {
                 folder = Some(Folder::open(local, task.command, settings, &files)?)
             }
             Some(mirror) if dir.is_some_and(is_url) => {
-                // A mirror is only there if an earlier run was killed.
+                // Remove any local mirror of the bucket that a killed run left.
                 let _ = std::fs::remove_dir_all(mirror);
                 std::fs::create_dir_all(mirror).during("create", mirror)?;
             }
@@ -156,7 +156,8 @@ fn kept_store(scratch: &Path, dir: &Path, process: usize) -> PathBuf {
     scratch.join(format!("nmfstream-{owner:08x}-decoded-{process}"))
 }
 
-/// The folder that this process writes to. For a result in a bucket, that is a mirror in scratch.
+/// The folder that this process writes to. For a result in a bucket, that is a mirror in scratch. It is `None` if the
+/// job has no result folder.
 pub fn local_folder(settings: &Settings, cluster: Cluster) -> Option<PathBuf> {
     let dir = settings.output.dir.clone()?;
     if !is_url(&dir) {

@@ -59,16 +59,17 @@ pub struct Misfit {
 #[derive(Default)]
 pub struct Extras<'a> {
     pub restarts: Option<Restarts>,
-    /// The consensus, and each component's own stability.
+    /// If W is a consensus: how well the starts agreed in all, and the stability of each component.
     pub consensus: Option<(Consensus, Vec<f64>)>,
     pub markers: Option<Factor<'a>>,
     /// The rows of `samples.parquet`.
     pub samples: Option<Factor<'a>>,
-    /// The closest known component to each component, if the job looked for those.
+    /// For each component, the closest one in the table of `match_to`. The list is empty without that setting.
     pub matches: Vec<Option<Match>>,
     /// If the samples are documents, the opening text of those with the largest weights, keyed by row of H.
     pub excerpts: BTreeMap<usize, String>,
-    /// The names of the first components, for those that have one.
+    /// The components' names, from `fixed_w` or from a model. A component has no name if its entry is `None`, or if the
+    /// list ends before it.
     pub names: Vec<Option<String>>,
     /// The number of leading components that a fit held fixed.
     pub known_components: Option<usize>,
@@ -285,8 +286,8 @@ fn outline(job: &Job<'_>, dataset: &Dataset<'_>, results: &Results<'_>) -> Summa
     }
 }
 
-/// Under the single-cell recipe, warns if `batch` is not set and a cell's source file explains over a quarter of any
-/// component.
+/// Under the single-cell recipe, warns if `batch` is not set and a cell's source file explains over a quarter of the
+/// variance in any component's proportion.
 fn warn_if_split_by_source(job: &Job<'_>, dataset: &Dataset<'_>, summary: &Summary) {
     let settings = job.settings;
     let is_corrected = dataset.learned.as_ref().is_some_and(|learned| learned.batches.is_some());
@@ -320,8 +321,8 @@ fn describe_components(summary: &mut Summary, digests: &[Digest], markers: Optio
     }
 }
 
-/// Records the length of each column of W that minimises scikit-learn's penalties, and the penalties' value at those
-/// lengths.
+/// Records, for each component, the rescaling between W and H that minimises scikit-learn's penalties. Also records the
+/// penalties' total after those rescalings.
 fn add_lengths(summary: &mut Summary, settings: &Settings, [w, h]: [&Digest; 2]) {
     let loss_ratio =
         Objective::new(settings.loss, settings.beta, Entries::All).function().ratio_to_scikit_learn();

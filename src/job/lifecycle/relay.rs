@@ -1,5 +1,5 @@
 //! Brings every process's rows of H, with their labels, to the process that writes them, in order and a batch at a
-//! time. Where each process writes its own rows, only their sums for the report are brought.
+//! time. Where each process writes its own rows, only their statistics and their files' checksums are brought.
 
 use arrow::array::RecordBatch;
 use arrow::error::ArrowError;

@@ -154,8 +154,8 @@ impl<'j> Job<'j> {
                 // its checkpoint. The checkpoint of any other job is refused later.
                 return Ok(Found::Unfinished(opened));
             }
-            // Refuse now if the jobs would differ even with the same content. The content itself is compared after
-            // loading.
+            // Refuse now if this job would differ from the earlier one even with the same data. The data are compared
+            // after loading.
             now.push((CONTENT.into(), content.clone().ok_or_else(|| at_first_sight.clone())?));
             refusal(&now).map_or(Ok(()), Err)?;
         }
@@ -164,7 +164,7 @@ impl<'j> Job<'j> {
         Ok(Found::Unfinished(opened))
     }
 
-    /// Adds the checksum of what was read to `identity`. Returns whether the input has changed since the folder's
+    /// Adds the checksum of the loaded data to `identity`. Returns whether the input has changed since the folder's
     /// result was made, or refuses it if `if_changed` does not allow that.
     pub fn identify_content(
         &self,
@@ -241,7 +241,8 @@ impl<'j> Job<'j> {
         self.settings.output.dir.as_ref().filter(|dir| is_url(dir)).map(|dir| dir.join(name))
     }
 
-    /// Makes sure that the bucket will take a result, and fetches the checkpoint that is to be resumed.
+    /// If the result goes to a bucket, checks that the job may write there. Under `resume`, also fetches this process's
+    /// checkpoint from it.
     pub fn reach_bucket(&self) -> Result<()> {
         let Some((url, path)) = self.checkpoint_url().zip(self.checkpoint_path()) else { return Ok(()) };
         self.folder.iter().try_for_each(Folder::try_writing)?;

@@ -15,7 +15,8 @@ const HIDDEN: f64 = 1e-4;
 const MOST_DOMINANT: usize = 8;
 
 impl Job<'_> {
-    /// Warns of features that dwarf the rest, and goes on in f64 unless the user has chosen the precision.
+    /// Looks for a few features that dwarf the rest, under least squares without uncertainties. If there are such
+    /// features, the job goes on in f64 unless the user chose the precision. A job that learns W also warns of them.
     pub fn mind_scales(&self, dataset: &mut Dataset<'_>, samples: usize) -> Result<()> {
         let cluster = self.context.cluster;
         let stats = dataset.stats;

@@ -148,7 +148,8 @@ impl Job<'_> {
 }
 
 impl<'d> Planned<'_, 'd> {
-    /// The matrix that W is learned from. `rank` is the largest rank that will be fitted to it.
+    /// The matrix that W is learned from: the copy that `cap_total` made if there is one, and otherwise the input.
+    /// `rank` is the largest rank that will be fitted to it.
     pub fn target<T: Real>(&self, rank: usize) -> Result<Target<'d>> {
         match &self.capped {
             Some((matrix, stats)) => self.target_of::<T>(matrix.clone(), *stats, rank),
@@ -172,7 +173,7 @@ impl<'d> Planned<'_, 'd> {
         Ok(Target::matrix(view, self.layout, self.known.as_ref().map(|known| known.w.clone())))
     }
 
-    /// Takes the runs from their start, or from their checkpoint, to their end.
+    /// Fits `target` with a run for each of `specs`. Each run goes from its start, or from its checkpoint, to its end.
     pub fn complete<'s, T: Real>(
         &'s self,
         target: &'s Target<'s>,

@@ -15,8 +15,8 @@ use crate::solver::Side;
 
 /// A start has found a component of the consensus if one of its own has at least this cosine with it.
 const FOUND: f64 = 0.9;
-/// Starts are added only if one iteration of all of them, the new ones included, costs at most this much. The unit is
-/// that of `Problem::iteration_cost`.
+/// A consensus gets more starts only if one iteration of all its starts, the new ones included, costs at most this
+/// much. The unit is that of `Problem::iteration_cost`.
 const CHEAP: f64 = 5e9;
 
 /// The number of rows that a subsample needs, so that several starts on it show which components recur. Both a
@@ -60,7 +60,8 @@ impl Planned<'_, '_> {
     }
 
     /// The consensus of the schedule's starts. If a recipe chose the number of starts, that number may be doubled, up
-    /// to twice. This happens while the starts are cheap and some component was found by too few of them.
+    /// to twice. This happens while the starts are cheap, `max_seconds` is unset, and some component was found by too
+    /// few of them.
     pub fn agree<T: Real>(&self, schedule: &mut Schedule<'_, T>) -> Result<Agreed> {
         let settings = self.job.settings;
         let target = schedule.target;

@@ -1,4 +1,5 @@
-//! A start from the W of an earlier result: the one that `if_changed = "warm"` replaces, or the one that `init_w` names.
+//! Starts a fit from the W of an earlier result: the result that `if_changed = "warm"` replaces, or the one that
+//! `init_w` names.
 
 use std::path::Path;
 
@@ -12,7 +13,8 @@ use crate::prepare::learned::Learned;
 use crate::store::{Matched, Names, Sheet};
 
 impl Job<'_> {
-    /// The result that `init_w` names, or `None` if it is unset or names a table.
+    /// The result that `init_w` names, or `None` if it is unset or names a table. Fails if that result is damaged or
+    /// has no W, or if `init_h` is set too.
     pub fn result_to_start_from(&self) -> Result<Option<Outcome>> {
         let files = &self.context.files;
         let is_result =
@@ -33,8 +35,8 @@ impl Job<'_> {
         Ok(Some(earlier))
     }
 
-    /// The W to start from, if that comes from a result. The result in the job's own folder is used if `replaces_own`,
-    /// and otherwise the one that `init_w` names.
+    /// The W to start from, if that comes from a result. If `replaces_own`, the result in the job's own folder is tried
+    /// first, and is used if it shares a feature with the input. Otherwise the result that `init_w` names is used.
     pub fn warm_start(&self, dataset: &Dataset<'_>, replaces_own: bool) -> Result<Option<Sheet>> {
         let context = &self.context;
         if let Some(dir) = self.settings.output.dir.as_ref().filter(|_| replaces_own) {

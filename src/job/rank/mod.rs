@@ -1,5 +1,5 @@
-//! Helps to choose the rank: how well each one predicts entries that it has not seen, and how
-//! often its components recur.
+//! `rank`: helps to choose the rank. It measures how well a fit at each rank predicts held-out entries, and how well
+//! that fit's components recur across starts.
 
 mod survey;
 mod verdict;

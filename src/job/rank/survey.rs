@@ -52,7 +52,7 @@ struct Fitted {
     stability: Option<f64>,
     /// The last line of the best run's trace.
     last: Step,
-    /// The number of the best run.
+    /// The index of the rank's best run in the schedule.
     best: usize,
 }
 
@@ -191,7 +191,7 @@ impl Survey<'_> {
         let cost: f64 = later
             .map(|spec| fitted.problem::<T>(planned.engine.kernel, spec.rank, settings).iteration_cost())
             .sum();
-        // An iteration under a divergence takes three passes, each twice as long.
+        // An iteration under a divergence takes three passes, each twice as long as one under least squares.
         let cost = if settings.loss.is_least_squares() { cost } else { 6.0 * cost };
         let affordable = (1 + (LATER_COST / cost) as usize).min(MOST_ROUNDS) / HELD_OUT * HELD_OUT;
         if self.share < 1.0 || settings.max_seconds.is_some() || self.ranks.len() < 2 {

@@ -116,8 +116,8 @@ fn compare_preparations(model: &Model, dataset: &Dataset<'_>, context: &Context)
     ));
 }
 
-/// Matches the features by name or by position. A long table lists only what is not zero, so it may lack some features
-/// and name new ones.
+/// Matches the input's features to the model's, by name or by position. The two sets of names must be the same, unless
+/// `join` allows a difference or the input is a long table or documents, which list only what is not zero.
 fn match_features(
     model: &Model,
     dataset: &Dataset<'_>,
@@ -190,7 +190,8 @@ fn match_features(
     Ok(matched)
 }
 
-/// Matches a long table's keys to a model without names, so that key 3 is feature 3.
+/// Matches a long table's keys to a model without names, so that key 3 is feature 3. If some key is no feature's
+/// number, the keys are matched in order, or refused if there are not `known` of them.
 fn by_number(keys: &Names, known: usize, context: &Context) -> Result<Matched> {
     let matched = Matched::by_number(known, keys, context)?;
     let Some(odd) = matched.unknown.members().next() else { return Ok(matched) };

@@ -1,5 +1,5 @@
-//! `transform`: H for new samples, with W fixed. `matching` lines their features up with the model's, and `components`
-//! lines the model's rows up with their features.
+//! `transform`: H for new samples, with W fixed. `matching` pairs the input's features with the model's, and
+//! `components` puts the model's rows in the order of the input's features.
 
 mod components;
 mod matching;
@@ -140,7 +140,8 @@ fn warn_of_loss(model: &Model, dataset: &Dataset<'_>, matched: &Matched, job: &J
     }
 }
 
-/// Solves for H and delivers the result. `w` is the model's W, with its rows in the order of the stored features.
+/// Solves for H and delivers the result. `w` is the model's W. Its rows for the stored features come first, in their
+/// order, and then those for features that are zero in every sample.
 fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<Option<Outcome>> {
     let Planned { job, engine, .. } = planned;
     let settings = job.settings;
@@ -165,7 +166,8 @@ fn solve<T: Real>(planned: &Planned<'_, '_>, model: &Model, w: Sheet) -> Result<
     let scale: Vec<f64> = match settings.output.scaling {
         Scaling::UnitNorm => vec![1.0; rank],
         _ => {
-            // A column that sums to 1 but for its rounding is used as it is, so that H goes with the model's own file.
+            // A column of W whose sum is 1 within rounding is not rescaled, so that H goes with the W in the model's
+            // file.
             let to_unit_sum =
                 |sum: f64| if (sum - 1.0).abs() < f32::EPSILON.into() { 1.0 } else { ratio(1.0, sum) };
             whole.column_sums(&job.context)?.iter().map(|column| to_unit_sum(column.sum)).collect()

@@ -43,7 +43,8 @@ pub const USAGE: &str = "usage.csv";
 /// The file with each row's total, written when H is saved as proportions in `.npy`, which has no column for
 /// totals.
 pub const TOTALS: &str = "total.npy";
-/// The prefix of the name of a decoded block store that is kept for a resumed run. The process's number follows it.
+/// The prefix of the name of a decoded block store that is kept in the result folder for a resumed run. The process's
+/// number follows it.
 pub const KEPT_STORE: &str = ".nmfstream-decoded-";
 
 /// A folder that this run alone may write to.
@@ -58,7 +59,8 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// Locks the result folder, and fails now if anything would keep the result from being written later. `path` is
+    /// Locks the result folder, and cleans up after a killed run. Fails if the result would replace an input, a file
+    /// that is not part of an earlier result, or an earlier result that the settings do not let it replace. `path` is
     /// the folder itself, or the local mirror of a folder in a bucket.
     pub fn open(path: &Path, command: Command, settings: &Settings, files: &Files) -> Result<Self> {
         let lock = Lock::take(path)?;
@@ -267,7 +269,8 @@ fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings)
     names_in(folder).filter(|name| is_written_by(command, settings, name)).collect()
 }
 
-/// Whether `command`, run with `settings`, writes a file called `name`.
+/// Whether `command`, run with `settings`, may write a file called `name`. It is never true for [`MAPS`], which depends
+/// on the input's shape.
 fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
     let name = &*if settings.output.split_h { whole_name(name) } else { name.into() };
     let factor = name.strip_suffix(&format!(".{}", settings.output.format)).unwrap_or_default();

@@ -76,14 +76,14 @@ pub struct Summary {
     pub q_expected: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) residuals: Option<Residuals>,
-    /// ‖V − WH‖ / ‖V‖ for the factors that were written.
+    /// ‖V − HWᵀ‖ / ‖V‖ for the factors that were written.
     #[serde(deserialize_with = "null_is_infinite")]
     pub relative_error: f64,
     /// Why the run ended.
     pub stop_reason: StopReason,
     /// The time that the job took, in seconds.
     pub seconds: f64,
-    /// The most memory that the process had resident.
+    /// The most memory that the process had resident. Under MPI, that is the leading process.
     pub peak_memory_bytes: u64,
     /// The warnings that the job gave.
     pub warnings: Vec<String>,
@@ -146,8 +146,9 @@ pub struct Component {
     /// component.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stability: Option<f64>,
-    /// With `alpha_weights`, the rescaling of this component that makes its penalty smallest: multiply its
-    /// column of W by this number and divide its column of H by it. The product of the factors is unchanged.
+    /// With `alpha_weights` or `alpha_components`, the rescaling of this component that makes its penalty smallest:
+    /// multiply its column of W by this number and divide its column of H by it. The product of the factors is
+    /// unchanged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub length: Option<f64>,
     /// With `match_to`, the known component that is closest to this one.
@@ -200,8 +201,8 @@ pub struct Consensus {
 pub struct Restarts {
     /// The final objective of each start. Without `consensus`, the start with the lowest was kept.
     pub objectives: Vec<f64>,
-    /// For each component of the start that was kept, its mean cosine similarity with its match in the other
-    /// starts.
+    /// For each component, its mean cosine similarity with its match in each start that was not kept. With `consensus`,
+    /// the mean is over all the starts.
     pub recurrence: Vec<f64>,
 }
 
@@ -229,18 +230,19 @@ pub struct RankChoice {
 pub struct RankScore {
     /// The number of components.
     pub rank: usize,
-    /// The relative error on the entries that were fitted.
+    /// The relative error over the fitted and the held-out samples together. A held-out sample's weights are fitted to
+    /// all its entries, with the W that was learned without it.
     pub relative_error: f64,
     /// The relative error on the entries that were held out. Under a divergence, it is the square root of this ratio:
-    /// the loss on those entries, divided by the sum of their values.
+    /// the loss on those entries, divided by the sum of their values, each raised to the power β. For KL, β is 1.
     #[serde(deserialize_with = "null_is_infinite")]
     pub holdout_error: f64,
     /// The standard error of the difference between `holdout_error` and the mean for the neighbouring ranks. It is
     /// `None` in a result from a release that did not record it.
     #[serde(default)]
     pub uncertainty: Option<f64>,
-    /// How well the components recur across starts, from 0 to 1. With `consensus`, it is their mean silhouette. It is
-    /// `None` if there was only one start.
+    /// How well the components recur across starts: their mean cosine, from 0 to 1, or with `consensus` their mean
+    /// silhouette, from −1 to 1. It is `None` if there was only one start.
     pub stability: Option<f64>,
 }
 
@@ -259,7 +261,7 @@ pub struct SolverRun {
     /// The solver's final objective.
     #[serde(deserialize_with = "null_is_infinite")]
     pub objective: f64,
-    /// The solver's final ‖V − WH‖ / ‖V‖.
+    /// The solver's final ‖V − HWᵀ‖ / ‖V‖.
     pub relative_error: f64,
     /// Why the solver stopped.
     pub stop_reason: StopReason,

@@ -9,7 +9,7 @@ use crate::output::words;
 
 /// A component is unstable if its stability in a consensus is below this.
 const LEAST_STABILITY: f64 = 0.7;
-/// Without a consensus, a component is unstable if its mean cosine with those of the other starts is below this.
+/// Without a consensus, a component is unstable if its mean cosine with its matches in the other starts is below this.
 const LEAST_RECURRENCE: f64 = 0.9;
 /// A label whose name has one of these words is taken to name batches.
 const BATCH_WORDS: [&str; 12] = [
@@ -26,7 +26,8 @@ const BATCH_WORDS: [&str; 12] = [
     "site",
     "study",
 ];
-/// A sample fits badly if its relative error exceeds both this multiple of the median and [`LEAST_BAD_ERROR`].
+/// A sample fits badly if its relative error exceeds both this multiple of the samples' median error and
+/// [`LEAST_BAD_ERROR`].
 const BAD_RATIO: f64 = 1.5;
 const LEAST_BAD_ERROR: f64 = 0.2;
 /// The index of `relative_error` among the numeric columns of `samples.parquet`.

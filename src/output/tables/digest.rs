@@ -38,7 +38,8 @@ pub struct Digest {
     /// Whether the rows have labels of their own, and not only numbers.
     pub named: bool,
     pub grid: Grid,
-    /// For each component, the factor's rows with the largest values in its column, the largest first.
+    /// For each component, the factor's rows with the largest values in its column, the largest first. Only positive
+    /// values count, so a column of zeros has an empty list.
     pub heaviest: Vec<Vec<Heavy>>,
     /// For each cell of `grid`, the number of the factor's rows that have been summed into it.
     counts: Vec<usize>,

@@ -1,4 +1,5 @@
-//! `features.parquet` and `markers.parquet`: tables that have a row for each feature but are not factors.
+//! Tables that are not factors. This writes and reads `features.parquet`, and reads the numbers in `markers.parquet`
+//! and `samples.parquet`.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! Which of a result's tables a factor is.
+//! The names of a result's large tables: the factors, the markers and the samples' fits.
 
 use std::fmt::{self, Display};
 

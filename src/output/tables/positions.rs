@@ -9,7 +9,7 @@ use jiff::tz::Offset;
 pub enum Positions {
     /// A number for each row, and the unit that all the labels end with, such as `nm`. The unit may be empty.
     Numbers(Vec<f64>, String),
-    /// Seconds since 1970.
+    /// A time for each row, in seconds since 1970.
     Times(Vec<f64>),
 }
 
@@ -33,7 +33,8 @@ impl Positions {
     }
 }
 
-/// The unit at the end of `label`, or "" if it has none. Only known units count, so no text of the user's reaches a chart.
+/// The unit at the end of `label`, or "" if it has none. Only known units count, so no text of the user's reaches a
+/// chart.
 fn unit_of(label: &str) -> &'static str {
     ["nm", "µm", "um", "cm-1", "kHz", "Hz", "ppm", "keV", "eV"]
         .into_iter()

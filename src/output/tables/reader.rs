@@ -54,9 +54,10 @@ pub struct FactorTable {
 }
 
 impl FactorTable {
-    /// Opens a table of components. If the columns titled `component_1`, `component_2` and so on are numbered
-    /// from 1 without gaps, they alone are the components. Otherwise, if some components have names, every
-    /// numeric column except an index is a component.
+    /// Opens a table of components. If the columns titled `component_1`, `component_2` and so on are numbered from 1
+    /// without gaps, they alone are the components. Otherwise every numeric column except an index is a component,
+    /// provided that each numbered one then stands where its title says. Failing that, only the numbered columns are
+    /// read.
     pub fn open(path: &Path, reading: Reading, context: &Context) -> Result<Self> {
         let numbered = match Self::of_columns(path, &["component_*".into()], reading, context) {
             // A title such as `component_x` is a name and not a number. The table may then have components

@@ -192,8 +192,8 @@ impl Groups {
         self.labels.iter().filter(is_measured).map(effect).collect()
     }
 
-    /// Turns the sums into means. Each label's groups are sorted by numeric value if they are numbers, and
-    /// otherwise as text.
+    /// The mean proportions in each group, for the labels that `group_by` names. Each label's groups are sorted by
+    /// numeric value if they are numbers, and otherwise as text.
     pub fn finish(self) -> Vec<Usage> {
         let mut all = Vec::new();
         for Grouping { label, groups, .. } in self.labels.into_iter().filter(|own| own.is_listed) {
