@@ -4,8 +4,9 @@
 //! Each table is a macro that hands its lines to another macro. `config/choices.rs` makes a public enum from them,
 //! and the folder that holds the files makes its dispatch.
 
-/// Each line has the variant of `Solver`, its name, the file of its rule in `solver/rules/`, its [`SchemeKind`] under
-/// least squares, its scheme under a divergence if it supports those, its [`Property`]s and its description.
+/// The table of solvers. Each line has the variant of `Solver`, its name, the file of its rule in `solver/rules/`, its
+/// [`SchemeKind`] under least squares, its scheme under a divergence if it supports those, its [`Property`]s and its
+/// description.
 macro_rules! solvers {
     ($expand:ident) => {
         $expand! {
@@ -22,8 +23,8 @@ macro_rules! solvers {
     };
 }
 
-/// Each line has the variant of `Loss`, its name, the function in `solver/objective/` that makes it from the setting
-/// `beta`, its [`Family`] and its description.
+/// The table of losses. Each line has the variant of `Loss`, its name, the function in `solver/objective/` that makes
+/// the loss from the setting `beta`, its [`Family`] and its description.
 macro_rules! losses {
     ($expand:ident) => {
         $expand! {

@@ -7,7 +7,7 @@ from ._core import run_command_line
 
 
 def main() -> int:
-    # The command handles Ctrl-C itself, by saving a checkpoint.
+    # Remove Python's handler of Ctrl-C. The command installs its own, so that it can save a checkpoint.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     return run_command_line(["nmfstream", *sys.argv[1:]])
 

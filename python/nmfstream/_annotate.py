@@ -30,7 +30,10 @@ class Fit:
 
 
 def _aligned(rows: Matrix, known: Sequence[str], wanted: Sequence[str], fill: float, axis: str) -> Matrix:
-    """Reorders `rows`, which are named by `known`, to follow `wanted`. Unknown names get rows of `fill`."""
+    """Returns a row for each `wanted` name, taken from `rows`, whose names are `known`.
+
+    A name that is not known gets a row of `fill`. `axis` is "obs" or "var", for error messages.
+    """
     if list(known) == list(wanted):
         return rows
     places = {name: place for place, name in enumerate(known)}
@@ -44,7 +47,7 @@ def _aligned(rows: Matrix, known: Sequence[str], wanted: Sequence[str], fill: fl
 
 
 def _as_read(var: Any, fit: Fit) -> tuple[Any, list[str]]:
-    """Which rows of `var` a fit with these settings reads, and the names that it gives them."""
+    """A mask of the rows of an AnnData's `var` that `fit`'s settings read, and the names that they get."""
     is_read = np.ones(len(var), bool)
     types = fit.feature_types.split(",") if isinstance(fit.feature_types, str) else fit.feature_types
     title = next((title for title in ("feature_types", "feature_type") if title in var), None)

@@ -15,7 +15,7 @@ class Boxes:
     descr: str
     # A function that takes a start and an end for each axis, and returns the bytes of that box.
     read_box: Callable[[list[tuple[int, int]]], bytes]
-    # A function that takes an axis, and returns its name and its labels if it has any.
+    # A function that takes an axis, and returns the axis's name and labels, or `None` if it has no labels.
     labels_of: Callable[[int], tuple[str, list[str]] | None]
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ._labels import kind_of, values_of
 
-# The name of the column of documents that came with no name.
+# The column name that is given to documents that arrive as a bare array or Series.
 UNNAMED = "document"
-# The number of cells at the top of a column that are examined.
+# The number of cells at the top of a column that are examined to tell whether it holds text.
 _TOP = 256
-# A table with more numeric columns than this is a table of counts.
+# A frame with more numeric columns than this is taken for a matrix, and is not searched for documents.
 _MOST_NUMBERS = 32
 
 
@@ -33,9 +33,9 @@ def may_hold_documents(frame: Any) -> bool:
 
 
 def frame_rows(frame: Any) -> Callable[[int], Iterator[object]]:
-    """Returns a function that yields the rows of a pandas frame, in batches of about the given bytes.
+    """Returns a function that takes a size in bytes, and yields a pandas frame in batches aimed below it.
 
-    The index is a column too, unless it only numbers the rows.
+    The index is a column too, unless it only numbers the rows or a column has its name.
     """
     columns = {str(name): column.array for name, column in frame.items()}
     index = frame.index.to_flat_index()
@@ -62,7 +62,10 @@ def array_rows(texts: Any) -> Callable[[int], Iterator[object]]:
 
 
 def _batches(count: int, batch: Callable[[slice], list[tuple[str, str, Any]]], room: int) -> Iterator[object]:
-    """Yields `batch` of consecutive rows. The length of each batch's texts sets the next one's rows."""
+    """Cuts `count` rows into consecutive slices, and yields the columns that `batch` gives for each.
+
+    The size of each batch sets the number of rows in the next, which aims at a quarter of `room` bytes.
+    """
     start, step = 0, 16
     while start < count:
         columns = batch(slice(start, start + step))

@@ -42,7 +42,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_components : int or None
-        The rank. ``None`` is the largest that data in memory allow.
+        The rank. ``None`` is the smaller side of the matrix, for an array or a frame in memory.
     tol, max_iter : float, int
         The settings ``tolerance`` and ``max_iterations``.
     random_state : int, RandomState or None
@@ -56,11 +56,12 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     alpha_W, alpha_H, l1_ratio : float
         scikit-learn's penalties on the weights and on the components.
     shuffle : bool
-        scikit-learn's, which is refused unless it would do nothing.
+        For compatibility with scikit-learn. ``True`` is ignored if ``solver="mu"``, and otherwise refused.
     init_w, fixed_w, init_h : path, array or frame
-        With a column for each component, and a row for each feature or, in ``init_h``, each sample.
+        Starting components, known components and starting weights. Each has a column for each component.
+        ``init_h`` has a row for each sample, and the other two have a row for each feature.
     progress : bool or None
-        Show a bar. ``None`` does so after a second, in a notebook or on a terminal.
+        Show a progress bar. ``None`` does so after a second, in a notebook or on a terminal.
     out : path or None
         A result folder for ``fit`` to write, with its checkpoints and report.
     verbose : bool
@@ -71,12 +72,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
-        Rows of unit norm or sum, by ``scaling``, the heaviest first, over the features that were kept.
-        With ``alpha_W`` they have the lengths that scikit-learn's objective gives them.
+        The components, by default the heaviest first, with a column for each feature that was kept. Each
+        row has unit norm or unit sum, as ``scaling`` says. With ``alpha_W``, the rows instead have the
+        lengths that scikit-learn's objective gives them.
     labels_ : DataFrame
         The labels of the samples that were kept, in the order of their weights.
     markers_, marker_features_ : ndarray of shape (n_components, n_marker_features), ndarray of str
-        With ``markers``: how far each component raises each of those features.
+        With ``markers``: how far each component raises each feature, and the names of those features.
     sample_fit_ : DataFrame
         With ``sample_fit``: the ``total``, ``relative_error`` and ``cosine`` of each sample of the fit.
     usage_ : list of dict
@@ -87,13 +89,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ``‖X − transform(X) @ components_‖`` after the fit; under a divergence, ``sqrt(2 × objective)``.
     n_components_, n_iter_, n_features_in_ : int
     feature_names_in_ : ndarray of str
-        Where the data named their features.
+        The names of the features of ``X``. It is set only if they had names.
     summary_ : dict
         What ``summary.json`` holds.
     """
 
-    # Whether the fit's data were in memory with a column for each sample. New data are then read the same
-    # way.
+    # Whether the fit's `X` was a Python object, not a path, with a column for each sample. `transform` then
+    # reads new data the same way.
     _is_turned = False
 
     def __init__(
@@ -292,7 +294,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def fit(
         self, X: Any, y: object = None, W: Any = None, H: Any = None, *, uncertainty: Any = None
     ) -> "NMF":
-        """Finds the components. From a path or a stream, the samples' weights are never held in memory."""
+        """Finds the components. For a path or a stream, the samples' weights go to disk, not into Python."""
         self._fit(X, W, H, uncertainty)
         return self
 
@@ -313,7 +315,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         held = self._held_uncertainty(X, uncertainty, settings)
         settings, data, names = self._job(X, settings, reset=False)
         settings = {name: value for name, value in settings.items() if name not in FOR_FITTING}
-        # The "unit-norm" scaling uses the components as they are, whichever scaling the fit had.
+        # In `transform`, "unit-norm" means that the components are not rescaled. So the weights go with
+        # `components_`, whichever scaling the fit had.
         settings |= {"rank": self.n_components_, "scaling": "unit-norm"}
         w = np.asarray(self.components_.T, np.float64)
         summary = getattr(self, "summary_", {})
@@ -332,9 +335,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Writes the weights to ``obsm["X_nmf"]``, the components to ``varm["nmf"]``, and ``uns["nmf"]``.
 
         ``obsm["X_nmf_proportions"]`` gets each sample's use of the components as fractions of 1. Cluster on
-        those, since the weights also follow each sample's depth.
+        those, since the weights also grow with each sample's total count.
 
-        Both axes are matched by name. Features that the fit dropped get zeros, and samples NaN.
+        Samples and features are matched by name. A feature that the fit lacks gets zeros, and a sample that
+        it lacks gets NaN.
         """
         check_is_fitted(self)
         fit = Fit(
@@ -376,7 +380,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         held = self._held_uncertainty(X, uncertainty, settings)
         settings, data, names = self._job(X, settings | custom_start(settings, W, H), reset=True)
         is_streamed = isinstance(data, Blocks | Boxes | Tables | None)
-        # For a stream the compiled module sees the labels and gives this warning itself.
+        # Warn if the samples are named as mutation types. For files and streams, the compiled module sees the
+        # labels and warns by itself.
         if not is_streamed and names_mutation_types(X, axis=int(self._is_turned)):
             other = "rows" if self._is_turned else "columns"
             remedy = f'To make the types the features, set `samples="{other}"`.'
@@ -443,7 +448,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return settings, borrowed(X), self._names() if reset else None
 
     def _held_uncertainty(self, X: Any, given: Any, settings: dict[str, Any]) -> object:
-        """Returns the uncertainties if they are in memory. If they are a path, puts that in `settings`."""
+        """Returns uncertainties that are a Python object, in the form that the compiled module takes.
+
+        If they are a path, it puts the path in `settings` and returns `None`.
+        """
         given = settings["uncertainty"] if given is None else given
         settings["uncertainty"] = None if is_held(given) else given
         if not is_held(given):
@@ -551,8 +559,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         state = dict(super().__getstate__())
         if state.get("_result"):
             state["_result"], state["_saved"] = None, {}
-            # The result's folder may have been replaced since the fit. The pickle then goes without these
-            # parts.
+            # The result's folder may have been replaced since the fit. The pickle then lacks the report, the
+            # labels and the weights.
             with suppress(ValueError, OSError):
                 state["_saved"]["report"] = self._report()
                 state["_saved"] |= {

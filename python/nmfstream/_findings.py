@@ -15,7 +15,7 @@ Matrix = NDArray[np.floating[Any]]
 
 
 class Findings:
-    """The base of `Result`, with everything except `model`. The estimator is built from this class."""
+    """What a job found. `Result` adds `model` to this class, and a fitted estimator holds one."""
 
     def __init__(self, outcome: _core.Outcome) -> None:
         self._outcome = outcome
@@ -30,7 +30,7 @@ class Findings:
     def W(self) -> Matrix:
         """The components, with a row for each feature.
 
-        The columns have unit length or unit sum, by ``scaling``.
+        The columns have unit length or unit sum, as ``scaling`` says.
         """
         return self.factor("W")
 
@@ -38,7 +38,8 @@ class Findings:
     def H(self) -> Matrix:
         """The weights, with a row for each sample.
 
-        Proportions are multiplied by their totals, so that ``X ≈ H @ W.T``.
+        ``X ≈ H @ W.T`` under every ``scaling``. If the file holds proportions, each row is multiplied by its
+        sample's total.
         """
         return self.factor("H")
 

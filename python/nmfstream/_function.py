@@ -19,9 +19,10 @@ def non_negative_factorization(
     update_H: bool = True,
     **parameters: Any,
 ) -> tuple[Matrix, Matrix, int]:
-    """``X ≈ W @ H``, in scikit-learn's letters. Gives W, H and the iterations.
+    """Factorises ``X ≈ W @ H``, and returns W, H and the number of iterations.
 
-    With ``update_H=False``, H is held fixed and W is solved for. ``parameters`` are those of :class:`NMF`.
+    The letters are scikit-learn's: here W holds the samples' weights, and H the components. With
+    ``update_H=False``, H is held fixed and W is solved for. ``parameters`` are those of :class:`NMF`.
     """
     model = NMF(n_components, **parameters)
     if update_H:

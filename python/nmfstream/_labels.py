@@ -43,7 +43,7 @@ class Labels:
         return self._names[table]
 
     def describe(self, name: str) -> tuple[int, str] | None:
-        """A list's length and its kind, or `None` if there is no such list."""
+        """The length and the `kind_of` of a column such as `obs/age`, or `None` if it does not exist."""
         values = self._lists.get(name)
         return None if values is None else (len(values), kind_of(values))
 
@@ -52,7 +52,10 @@ class Labels:
 
 
 def kind_of(values: Any) -> str:
-    """The kind of a pandas array: `i`, `f`, `b`, or `U` for anything that is read as text."""
+    """How a pandas array is read: `i` for integers, `f` for floats, `b` for booleans, or `U` for text.
+
+    Integers and booleans are read as floats if any is missing.
+    """
     kind: str = values.dtype.kind.replace("u", "i")
     if kind in "ib" and not isinstance(values, np.ndarray) and values.isna().any():
         kind = "f"

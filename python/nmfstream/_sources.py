@@ -32,10 +32,11 @@ class Blocks:
     name: str
     shape: tuple[int, int]
     by_columns: bool
-    # A function that takes the most bytes that a block may have, and yields the blocks.
+    # A function that takes the preferred size of a block in bytes, and yields the blocks.
     read: Callable[[int], Iterator[object]]
     labels: Labels = field(default_factory=Labels)
-    # A function that returns the `dataset` name of another matrix in the same object that holds counts.
+    # A function that looks for raw counts in another matrix of the same AnnData. It returns the value of
+    # `dataset` that chooses that matrix, or `None`.
     counts_beside: Callable[[], str | None] = lambda: None
 
 
@@ -63,7 +64,7 @@ def is_cube(data: object) -> bool:
 
 
 def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Stream | None:
-    """Wraps `data` as a stream, or returns `None` for a plain array in memory.
+    """Wraps `data` as a stream, or returns `None` if it is a plain matrix in memory or cannot be streamed.
 
     Without `has_labels`, the samples' labels are not read.
     """
@@ -104,7 +105,10 @@ def stream_of(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Strea
 
 
 def _of_documents(data: Any, settings: Mapping[str, Any]) -> Stream | None:
-    """Streams a column of texts, or a pandas frame that has one. Returns `None` for other data."""
+    """Streams an array or a Series of documents, or a pandas frame of them. Returns `None` for other data.
+
+    A frame counts only if `text_column` is set, or if the recipe is `text` and it seems to hold documents.
+    """
     name = f"the {type(data).__name__}"
     if is_a(data, "pandas", "DataFrame"):
         is_sought = settings["recipe"] == "text" and not (settings["columns"] or settings["triples"])
@@ -227,9 +231,9 @@ def _block(values: Any) -> object:
 
 
 def _blocks(matrix: Any, chosen: tuple[Any, Any] | None = None) -> Blocks:
-    """Reads a matrix in bands of whole chunks, along the axis that keeps the bands small.
+    """Wraps a matrix to be read in bands of rows, or of columns if its chunks or its format favour those.
 
-    For a view of the matrix, `chosen` holds the indices of its rows and of its columns.
+    To read only part of the matrix, `chosen` holds the indices of the rows and of the columns to read.
     """
     name, shape = f"the {type(matrix).__name__}", tuple(map(len, chosen)) if chosen else matrix.shape
     if len(shape) != 2 or not all(length > 0 for length in shape):
@@ -298,7 +302,10 @@ def _of_anndata(data: Any, settings: Mapping[str, Any], has_labels: bool) -> Str
 
 
 def _counts_beside(data: Any, name: str) -> str | None:
-    """The `dataset` of another matrix of an AnnData whose first samples hold counts."""
+    """Looks for raw counts in an AnnData's layers and `raw`, other than the matrix called `name`.
+
+    Returns the value of `dataset` that chooses them, or `None`. Only the first 16 samples are examined.
+    """
     others = {} if data.raw is None or name in ("raw", "raw/X") else {"raw/X": data.raw.X}
     others |= {f"layers/{layer}": data.layers[layer] for layer in data.layers if layer not in (None, name)}
     for other in sorted(others, key=lambda other: "count" not in other.lower()):

@@ -47,7 +47,7 @@ const USUAL: [(&str, &str); 14] = [
     ("resume", "Continue a job that was stopped"),
 ];
 
-/// The place of a setting's group in [`GROUPS`].
+/// The index in [`GROUPS`] of the group that lists a setting's flag.
 pub fn group_of(key: &Key) -> usize {
     let of_table = match key.table {
         "input" => "Finding and reading the input",

@@ -85,8 +85,8 @@ pub fn tell(kind: Kind, message: &str, fields: Value) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// Writes the log's last line into `room`, with no allocation and no lock, so that a signal handler may call it.
-/// `message` must need no escaping in JSON.
+/// Writes the log's last line into `room`, with no allocation and no lock, so that a signal handler may call it. `code`
+/// is the exit code, and `message` must need no escaping in JSON. A plain-text log gets no line for an interruption.
 pub fn last_line(mut room: impl Write, kind: Kind, message: &str, code: i32) -> io::Result<()> {
     let (level, event) = kind.names();
     match (is_json(), kind) {

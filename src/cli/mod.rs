@@ -1,5 +1,5 @@
-//! The command line: flags, progress, signals and exit codes. It turns arguments into `Settings`, runs a job and
-//! prints the result. Only this module may print or handle a signal.
+//! The command line: flags, progress, signals and exit codes. It turns arguments into `Settings`, runs a job and prints
+//! the result. No other module may install a signal handler, and only `python/` may also print.
 
 mod closing;
 mod commands;

@@ -23,7 +23,7 @@ fn leads() -> bool {
 
 pub struct Console {
     quiet: bool,
-    /// The progress bar, which is hidden unless stderr is a terminal.
+    /// The progress bar. It is hidden if stderr is not a terminal, if the console is quiet, or if the log is JSON.
     bar: ProgressBar,
     state: Mutex<State>,
 }

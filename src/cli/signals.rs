@@ -36,7 +36,8 @@ pub fn install(wants_json: bool) -> Result<()> {
                 leave(128 + signal, Kind::Interrupted, "interrupted");
             }
         };
-        // SAFETY: the action uses only atomics, the stack, `clock_gettime`, `write` and `_exit`, which are async-signal-safe.
+        // SAFETY: the action uses only atomics, the stack, `clock_gettime`, `write` and `_exit`, which are
+        // async-signal-safe.
         unsafe { low_level::register(signal, action) }
             .map_err(|cause| Error::system(format!("cannot handle signals: {cause}")))?;
     }

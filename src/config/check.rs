@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 
 const MOST_THREADS: usize = 4096;
 const MOST_RESTARTS: usize = 10_000;
-/// The largest absolute value of β that is accepted. Beyond it, values raised to the power β overflow even f64.
+/// The largest absolute value of β that is accepted. Beyond it, values raised to the power β may overflow even f64.
 const LARGEST_BETA: f64 = 10.0;
 const LONGEST_NGRAM: usize = 8;
 

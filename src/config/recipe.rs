@@ -92,7 +92,7 @@ impl Settings {
     }
 
     /// Replaces the β-divergence with `kl` if β is 1, or with `frobenius` if β is 2, since those losses are quicker. If
-    /// β is below 0 or above 3, `precision = "auto"` becomes f64, since such powers overflow f32.
+    /// β is below 0 or above 3, `precision = "auto"` becomes f64, since such powers may overflow f32.
     fn settle_beta(&mut self) {
         let (Loss::Beta, Some(beta)) = (self.loss, self.beta) else { return };
         if beta == 1.0 || beta == 2.0 {

@@ -219,8 +219,8 @@ table! {
     }
 }
 
-/// What an input is read as. Only a [`Self::Matrix`] may be transposed when it is wide, and only it gets the checks on
-/// the samples' names and on raw counts.
+/// What an input is read as. Only a [`Self::Matrix`] may be transposed when it is wide. Only it is checked for samples
+/// that are named as mutation types, and for the raw counts that a recipe expects.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum InputRole {
     /// The data of a fit, with samples and features.

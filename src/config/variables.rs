@@ -25,7 +25,7 @@ const SHORTEST_SECRET: usize = 6;
 /// What becomes of the variables in a job file.
 #[derive(Clone, Copy)]
 pub enum Variables {
-    /// Each is replaced by what this function gives for its name.
+    /// Each variable is replaced by what this function gives for its name.
     From(fn(&str) -> Result<String, std::env::VarError>),
     /// Each variable stays as it is written. Only the escape `$${` is replaced, by `${`.
     Kept,

@@ -8,7 +8,8 @@ pub struct Axes {
     pub shape: Vec<usize>,
     /// The axes that index the samples, in rising order. The others index the features.
     pub sample_axes: Vec<usize>,
-    /// Whether the input's parts differ in shape, so that they cannot be joined into one array.
+    /// Whether the input's parts differ in length along an axis other than the one that they are stacked on, so that
+    /// they do not make up one array.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_ragged: bool,
 }

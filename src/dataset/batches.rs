@@ -26,7 +26,8 @@ pub struct SampleBatches {
     numbers: Region<'static>,
 }
 
-/// Calls `see` with each sample's values of the labels called `titles`, or with `None` if `kept` marks it as dropped.
+/// Calls `see` with each sample's values of the labels called `titles`, or with `None` if the sample's byte in `kept`
+/// is 0. Fails if a kept sample lacks one of those values, or has one that is too long.
 fn for_each_name(
     labels: &Labels,
     titles: &[String],

@@ -454,7 +454,8 @@ fn damaged(path: &Path, why: &str) -> Error {
 
 impl Dataset<'_> {
     /// Saves the decoded input as a block store at `context.kept_store`, so that a resumed run need not decode it
-    /// again. It does nothing if there is no such path, or if the same store is already there.
+    /// again. It does nothing if `context` names no path, if the input needed no decoding, or if the same store is
+    /// already there.
     pub fn keep(&self, context: &Context) -> Result<()> {
         let (Some(path), Some(key)) = (&context.kept_store, &self.decoding_key) else { return Ok(()) };
         let is_kept = self.waiting_draft().is_none()

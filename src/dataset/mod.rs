@@ -35,8 +35,8 @@ pub struct Dataset<'a> {
     pub uncertainties: Option<Uncertainties<'a>>,
     /// The input's features that `matrix` still stores, if features with no nonzero value have been dropped from it.
     pub live: Option<Subset>,
-    /// The matrix, statistics and checksum as they were loaded, if the matrix has since been transposed or has lost
-    /// its empty features.
+    /// The matrix, statistics and checksum as they were loaded, if the matrix has since been replaced: transposed, or
+    /// stripped of its empty features or of those that a model lacks.
     pub loaded: Option<Box<(Matrix<'a>, Stats, Option<u32>)>>,
     /// In `transform`, the model's features that the input lacks, which preparation has filled with zeros.
     pub filled_features: Option<Subset>,
@@ -69,7 +69,8 @@ pub struct Dataset<'a> {
     /// The settings that chose the samples, as lines of a job file.
     pub sample_steps: Vec<String>,
     pub dropped: Vec<Dropped>,
-    /// The names of the labels that were read only for `where`, and are not written to H.
+    /// The names of the labels that were read only because `where`, `batch` or `group_by` needs them. Preparation drops
+    /// those that only `where` needs, so they are not written to H.
     pub uncarried: Vec<String>,
     /// The names of the input's columns that were not read as labels but could have been. Messages suggest them.
     pub unread_labels: Vec<String>,
@@ -184,8 +185,8 @@ impl<'a> Dataset<'a> {
         self.feature_names.as_ref().map_or(feature.to_string(), |names| format!("{:?}", names.shown(feature)))
     }
 
-    /// The dataset of a range of the samples. Dense values in a file or a borrowed array stay where they are, and
-    /// other values are copied.
+    /// The dataset of a range of the samples, which must be the stored rows. Dense values in a file or a borrowed array
+    /// stay where they are, and other values are copied.
     pub fn slice(self, samples: Range<usize>, context: &Context) -> Result<Self> {
         if samples.len() == self.samples() {
             return Ok(self);

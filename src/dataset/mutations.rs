@@ -51,8 +51,8 @@ pub fn is_type(name: &str) -> bool {
     place(name).is_some() || is_substitution(name, &words) || is_larger_change(&words)
 }
 
-/// Whether an axis counts as one of mutation types. At least six of its names, and at least 90% of them, must be types.
-/// That allows a few others, such as a line of totals. `types` and `names` are the two counts.
+/// Whether a table's rows, or its columns, count as mutation types, given that `types` of their `names` names are
+/// types. At least six must be, and at least 90%. That allows a few others, such as a line of totals.
 pub fn are_enough(types: usize, names: usize) -> bool {
     types >= SUBSTITUTIONS.len() && 10 * types >= 9 * names
 }

@@ -43,7 +43,7 @@ pub enum ValueKind {
     Fractions,
 }
 
-/// The number of positive values that are examined in each part.
+/// The most positive values that are examined in each part of an input, to judge whether it holds counts.
 const ENOUGH: usize = 1 << 14;
 /// The fewest positive values that are needed to judge whether a part holds counts.
 const FEWEST: usize = 32;

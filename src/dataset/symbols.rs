@@ -99,9 +99,9 @@ pub fn without_version(id: &str) -> &str {
     }
 }
 
-/// Maps gene ID to feature name, for the genes that have the same gene symbol as another, such as `TBCE` and
-/// `TBCE-1`. The genes of one symbol are all left out if two of them have the same name or the same ID, since
-/// the map could not tell them apart.
+/// Maps gene ID to feature name, for the genes that have the same gene symbol as another, such as `TBCE` and `TBCE-1`.
+/// The genes of one symbol are all left out if one has no ID, or if two have the same name or the same ID, since the
+/// map could not tell them apart.
 pub fn names_by_id(names: &Names, ids: &Names, context: &Context) -> Result<NamesById> {
     let symbols = shared(names, context)?;
     let mut groups = BTreeMap::<String, Vec<(String, String)>>::new();
@@ -141,9 +141,9 @@ pub fn merge(all: &mut NamesById, more: &NamesById) {
     }
 }
 
-/// Makes numbered gene names, such as `TBCE` and `TBCE-1`, agree with those of another file. A feature whose
-/// ID is in `known` gets the name that `known` gives it, if both names are of the same gene symbol. Another
-/// feature that had one of the known names gets a new number.
+/// Makes numbered gene names, such as `TBCE` and `TBCE-1`, agree with those of another file. A feature whose ID is in
+/// `known` gets the name that `known` gives it, if both names are of the same gene symbol. If another feature had that
+/// name, it gets a new number.
 pub fn renumbered(names: &Names, ids: &Names, known: &NamesById, context: &Context) -> Result<Names> {
     let known_name = |name: &str, id: &str| {
         let own = known.get(without_version(id))?;
@@ -170,7 +170,7 @@ pub fn renumbered(names: &Names, ids: &Names, known: &NamesById, context: &Conte
     renamed.finish()
 }
 
-/// Counts how many of the features that were matched by name have the same ID in both parts, and how many do not.
+/// Counts the features that were matched by name between parts of an input, by whether their IDs agree too.
 #[derive(Default)]
 pub struct IdConflicts {
     agreeing: usize,

@@ -9,7 +9,8 @@ use arrow::datatypes::{DataType, Int64Type};
 use arrow::error::ArrowError;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
-/// Casts a column, and fails where a value would be lost.
+/// Casts a column. A value that Arrow cannot cast is an error, and does not become a null. A cast between number types
+/// may still round.
 pub fn cast_exactly(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
     let mut column = column.clone();
     if to == &DataType::Utf8 {
@@ -39,7 +40,8 @@ fn in_utc(column: &ArrayRef) -> ArrayRef {
 pub fn label_text(column: &ArrayRef) -> impl Fn(usize) -> String + use<> {
     const OPTIONS: FormatOptions<'static> = FormatOptions::new();
     let column = in_utc(column);
-    // A formatter borrows its column, so one is allocated for each row. The two commonest types avoid that.
+    // Arrow's formatter borrows the column, so the closure cannot keep one and must make one for each row. Text and
+    // i64, the commonest types of label, are printed without it.
     let text = column.as_string_opt::<i32>().cloned();
     let integers = column.as_primitive_opt::<Int64Type>().cloned();
     move |row| match (&text, &integers) {

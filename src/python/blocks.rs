@@ -27,8 +27,8 @@ pub struct Blocks {
     shape: (usize, usize),
     /// Whether each block holds whole columns of the matrix, transposed so that they are the block's rows.
     by_columns: bool,
-    /// A Python function that takes the most bytes that a block may have, and yields C-ordered arrays or the parts
-    /// of CSR matrices.
+    /// A Python function that takes the preferred size of a block in bytes, and yields the blocks as C-ordered arrays
+    /// or as the parts of CSR matrices.
     read: Py<PyAny>,
     /// The labels of the samples and the features, as a Python `_labels.Labels`.
     labels: Py<PyAny>,

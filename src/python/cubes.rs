@@ -18,7 +18,7 @@ use crate::input::reader::{Axis, Encoding, Sink};
 use crate::input::source::Feed;
 use crate::runtime::Context;
 
-/// The Rust view of Python's `_cubes.Boxes`.
+/// The Rust view of Python's `_cubes.Boxes`: an array that is read one box, or rectangular block, at a time.
 #[derive(FromPyObject)]
 pub struct Boxes {
     name: String,
@@ -29,7 +29,8 @@ pub struct Boxes {
     descr: String,
     /// A Python function that takes a start and an end for each axis, and returns the bytes of that box in C order.
     read_box: Py<PyAny>,
-    /// A Python function that takes an axis, and returns its name and its labels as text, or `None`.
+    /// A Python function that takes an axis, and returns the axis's name and its labels as text. It returns `None` if
+    /// the axis has no labels.
     labels_of: Py<PyAny>,
 }
 

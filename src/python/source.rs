@@ -23,8 +23,8 @@ pub fn with_data((values, uncertainty): &Data<'_>, job: Job<'_, Outcome>) -> PyR
     })
 }
 
-/// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Boxes`, a `Tables`,
-/// or anything that [`with_array`] takes.
+/// Runs `job` on a source made from `data`. `data` is `None` if the input is files, or else a `Blocks`, a `Boxes`, a
+/// `Tables`, or anything that [`with_array`] takes.
 fn with_source(data: &Bound<'_, PyAny>, job: Job<'_, Outcome>) -> PyResult<Outcome> {
     let raised = &Raised::default();
     let feed: Arc<dyn Feed> = match data {

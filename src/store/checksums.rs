@@ -46,7 +46,7 @@ impl Checksums {
     }
 }
 
-/// The first block of `body` that overlaps `range` and does not have its expected checksum.
+/// The index of the first block of `body` that overlaps the bytes in `range` and does not have its `expected` checksum.
 pub fn first_damaged(
     body: &Region<'_>,
     expected: &[u32],

@@ -17,7 +17,8 @@ pub fn is_very_sparse(entries: u64, rows: usize, columns: usize) -> bool {
     u128::from(entries) * 10 < rows as u128 * columns as u128
 }
 
-/// Whether a pass over the sparse form costs less than a pass over the dense form, in arithmetic and bytes together.
+/// Whether a matrix is better stored sparse. It is if it is very sparse, or if it suits tiles and a pass over those
+/// would cost less than a dense pass, in arithmetic and bytes together.
 pub fn suits_sparse(entries: u64, rows: usize, columns: usize, dtype: Dtype) -> bool {
     let value_bytes = dtype.size() as f64;
     let dense = rows as f64 * columns as f64 * (1.0 + BYTE * value_bytes);

@@ -40,8 +40,8 @@ pub struct SparseIndex<'a> {
     pub offsets: Region<'a>,
     /// The column of each entry, as `u32`, rising strictly within a row.
     ///
-    /// If the rows are packed or tiled, this region holds `u64` byte offsets instead: where each row's record begins in
-    /// the matrix's `values`, and then the total length of the records.
+    /// If the rows are packed or tiled, this region holds `u64` byte offsets into the matrix's `values` instead. For
+    /// each row it says where the encoded row, or the row's tile, begins. The length of `values` comes last.
     pub columns: Region<'a>,
     pub form: RowForm,
     /// Whether the entries that are not listed are missing, and not zero. The listed entries may then include

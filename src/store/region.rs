@@ -19,7 +19,7 @@ use super::values::ValueBuffer;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::files::Download;
 
-/// The number of bytes that [`Region::slide`] keeps mapped at a time.
+/// The usual size, in bytes, of the part of a mapped file that [`Region::slide`] keeps resident.
 pub const WINDOW: usize = 4 << 20;
 
 static MAPPING_ALLOWED: AtomicBool = AtomicBool::new(false);
@@ -38,7 +38,8 @@ pub struct SteadyFile {
     stamp: (u64, Option<SystemTime>),
     map: Option<Mmap>,
     use_map: AtomicBool,
-    /// The download that is still filling the file, if there is one. Nothing else writes to such a file.
+    /// The download that fills the file, if it is a copy of a remote one. Nothing else writes to such a file, so it is
+    /// not checked for changes.
     download: Option<Arc<Download>>,
 }
 
@@ -207,7 +208,8 @@ impl Region<'_> {
         }
     }
 
-    /// Chooses whether reads go through the mapping, whose pages then count as resident.
+    /// Chooses whether reads of the region's file go through its memory map, whose pages then count as resident. The
+    /// choice applies to every region of that file. It has no effect if the file has no map.
     pub fn set_mapped(&self, mapped: bool) {
         let Self::File { file, .. } = self else { return };
         if let (true, false, Some(map)) = (file.use_map.swap(mapped, Relaxed), mapped, &file.map) {

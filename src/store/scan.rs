@@ -17,7 +17,7 @@ use crate::runtime::{Context, Use};
 /// The bytes that one thread sums at a time. The size is fixed, so that the sums do not depend on the number of
 /// threads.
 const UNIT: usize = 1 << 17;
-/// The bytes between two reports of progress.
+/// The bytes of values that are scanned between two reports of progress.
 const WAVE: usize = 256 * UNIT;
 
 pub struct Scan {
@@ -149,7 +149,8 @@ impl Stats {
     }
 }
 
-/// For each of the input's features, the sum over all processes of (value / `scale`)². Masked values are left out.
+/// For each feature that `matrix` stores, the sum of (value / `scale`)² over the samples of all processes. Masked
+/// values are left out. If the matrix is transposed, the result has only this process's features.
 pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Result<Sheet> {
     let sheet = Sheet::new(matrix.shape().1, 1, context)?;
     let mut squares = vec![0.0; if matrix.is_transposed { 0 } else { matrix.columns }];

@@ -10,7 +10,7 @@ use super::values::Values;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Flaws {
     pub count: u64,
-    /// The index of the first such value.
+    /// The index of the first bad value of this kind, among all the values tallied. It is 0 if there is none.
     pub first: u64,
 }
 

@@ -22,7 +22,8 @@ pub struct Tiling<'a> {
     pub buffer_limit: usize,
     /// The block store that the tiles are written to if they go to disk. See [`Spool::with_home`].
     pub home: Option<&'a Path>,
-    /// A weight for each column of a matrix of counts, and the float type of the weighted values.
+    /// If given, the matrix must hold `U8` or `U16` counts, and the copy holds each count times its column's weight.
+    /// The pair has the weights, and the float type of the products.
     pub weights: Option<(&'a [f64], Dtype)>,
 }
 

@@ -62,8 +62,8 @@ impl<'c> Transposer<'c> {
         Self { context, slabs, slab_rows: height.div_ceil(count).max(1) }
     }
 
-    /// Adds a rectangle of the matrix, given as equally long pieces of neighbouring columns. Its corner is at
-    /// `first_row` and `first_column`. Values are stored exactly, even negative ones and NaN.
+    /// Adds a rectangle of the matrix, given as equally long pieces of neighbouring columns. Its top left corner is at
+    /// `first_row` and `first_column`. Negative values and NaN are kept as they are.
     pub fn push(
         &self,
         first_row: usize,

@@ -357,7 +357,8 @@ impl<'c> MatrixWriter<'c> {
         Self { stays_sparse, ..self }
     }
 
-    /// Announces the size of the finished matrix, so that a lack of scratch space is reported at once.
+    /// Announces the number of rows in the finished matrix, and its number of entries if that is known. A lack of
+    /// scratch space is then reported when the first rows are added.
     pub fn expect(&mut self, rows: usize, entries: Option<u64>) {
         self.expected = (rows, entries);
     }

@@ -247,8 +247,8 @@ pub struct NamesWriter<'c> {
 
 impl<'c> NamesWriter<'c> {
     pub fn new(context: &'c Context<'c>) -> Self {
-        // A builder's buffers double as they grow, so allow only half of the budget for labels. The upper
-        // limit keeps within the builder's 32-bit offsets.
+        // The buffers of Arrow's `StringBuilder` double as they grow, so the names may fill only half of the labels'
+        // budget. The cap of 1 GiB keeps within that builder's 32-bit offsets.
         let limit = (context.budget.share(Use::Labels) / 2).clamp(LEAST_LIMIT, 1 << 30);
         Self { context, limit, held: StringBuilder::new(), spilled: None }
     }

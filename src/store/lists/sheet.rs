@@ -124,7 +124,8 @@ impl Sheet {
         Ok(all)
     }
 
-    /// Scales each nonnegative column to unit norm without overflow, and returns the norms that the columns had.
+    /// Scales each column to unit Euclidean norm without overflow, and returns the norms that the columns had. The
+    /// values must be nonnegative. A column of zeros stays as it is.
     pub fn normalise(&self) -> Result<Vec<f64>> {
         let divide = |by: &[f64]| {
             self.update(|_, row| {

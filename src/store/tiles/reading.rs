@@ -28,8 +28,8 @@ impl Matrix<'_> {
         if rows.len() > TILE_ROWS { Err(damaged()) } else { Ok(rows) }
     }
 
-    /// Reads the record of the stored tile that has these `rows`. It is copied out of any mapped file, so that it cannot
-    /// change once it is checked.
+    /// Reads the record of the stored tile that has these `rows`. It is copied out of any mapped file, so that it
+    /// cannot change once it is checked.
     fn record<'b>(
         &'b self,
         rows: Range<usize>,
