@@ -33,7 +33,7 @@ pub struct Needs {
     pub worker: usize,
     /// The bytes that are held for the whole job, whatever the number of threads.
     pub shared: usize,
-    /// The memory needed to find one run's starting point, while the other runs of its group stay in memory.
+    /// The memory needed to find one run's starting point, while the runs that will share its passes stay in memory.
     pub start: Stage,
     /// The memory for the work after the runs end: scoring the factors, solving H for a fixed W, and finding markers.
     pub finish: Stage,

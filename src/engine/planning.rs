@@ -11,7 +11,8 @@ use crate::store::region::WINDOW;
 const MOST_RUNS_ON_DISK: usize = 64;
 
 impl Plan {
-    /// Whether the budget has room for one run that uses all the threads.
+    /// Whether the budget has room for one run that uses all the threads. V and the streamed factor are not counted,
+    /// since they can go to scratch.
     pub fn fits(needs: &Needs, dataset: &Dataset<'_>, context: &Context) -> bool {
         const WRITING: usize = 8 << 20;
         dataset.resident_labels() + needs.resident(rayon::current_num_threads(), 1) + WRITING
@@ -20,7 +21,8 @@ impl Plan {
 
     /// Divides the job's memory budget. Memory goes first to threads, then to runs that share a pass, then to the
     /// streamed factor, and last to V, which is moved to scratch if it has to be. If the job cannot fit, `refusal` is
-    /// called with the least budget that would do, and its error is returned.
+    /// called with the least budget that would do, and its error is returned. This also fails if the budget is below
+    /// the command's minimum, or if scratch has too little space.
     pub fn make(
         needs: &Needs,
         dataset: &mut Dataset<'_>,

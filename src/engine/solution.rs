@@ -28,7 +28,7 @@ pub struct FactorRows {
     pub count: usize,
     /// The rows that this process can read.
     pub own: Range<usize>,
-    /// Each process has its own rows. Otherwise each has all of them.
+    /// Whether each process has only its own rows. Otherwise each has all the rows.
     is_sharded: bool,
     read: Arc<Reader>,
     /// The sums of the columns, if they are known without a sweep over the rows.
@@ -185,7 +185,7 @@ impl FactorRows {
         if self.is_sharded { context.cluster.sum(sums) } else { Ok(()) }
     }
 
-    /// The sums of each column, over all processes.
+    /// The sum and the sum of squares of each column, over all processes.
     pub fn column_sums(&self, context: &Context) -> Result<Vec<ColumnSums>> {
         let mut sums = self.sums.clone().map_or_else(|| self.measure_columns(context), Ok)?;
         sums.iter_mut().zip(&self.held_lengths).for_each(|(sums, &length)| sums.held_length = Some(length));

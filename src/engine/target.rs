@@ -15,8 +15,7 @@ use crate::store::Sheet;
 /// How the user's model maps onto the streamed and the resident factor. The job decides it once.
 #[derive(Clone, Copy)]
 pub struct Layout {
-    /// The factor that holds the components: those that may be known, and that are compared between runs. The other
-    /// factor holds their weights.
+    /// The factor that holds the components, which are the columns of W. The other factor holds their weights.
     pub components: Side,
     /// The factor whose columns are kept at unit length while a solver runs.
     pub unit: Side,
@@ -55,7 +54,7 @@ pub struct Target<'a> {
 /// A random set of V's rows. The choice depends on V's shape, the rank and the seed, and not on the values.
 pub struct Subsample {
     pub target: Target<'static>,
-    /// The numbers of those rows among this process's rows of V.
+    /// For each of this process's rows of the subsample, its number among this process's rows of V.
     pub rows: Vec<usize>,
 }
 

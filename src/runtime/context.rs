@@ -71,8 +71,8 @@ impl<'a> Context<'a> {
         Self::new(usize::MAX / 64, std::env::temp_dir(), &())
     }
 
-    /// A context with the resources that the settings allow. Temporary files go to `default_scratch` unless the
-    /// settings name a folder.
+    /// A context with the resources that the settings allow. Temporary files go to the folder that the settings name,
+    /// or else to `default_scratch`, or else to the system's temporary folder.
     pub fn open(
         resources: &ResourceSettings,
         default_scratch: Option<&Path>,

@@ -70,7 +70,7 @@ pub fn seat() -> String {
     format!("{} {cores}", host_name())
 }
 
-/// A process on some machine.
+/// Identifies a process and its machine, so that another process can name it or check whether it has ended.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Process {
     host: String,

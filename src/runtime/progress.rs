@@ -35,7 +35,7 @@ pub enum Event<'a> {
         /// The size of the whole stage, in the same unit as `done`, or 0 if that is unknown.
         total: u64,
     },
-    /// The progress of the current pass over V.
+    /// The progress of the current pass over the data, or over a subsample of it.
     #[non_exhaustive]
     Pass {
         /// The number of bytes visited so far.
@@ -58,9 +58,10 @@ pub enum Event<'a> {
     Iteration {
         /// The iteration's line of the trace.
         step: Step,
-        /// The most iterations that will run.
+        /// The most iterations that one run may take.
         limit: usize,
-        /// An estimate of the iterations still to come, or `None` until the rate of convergence allows one.
+        /// An estimate of the iterations still to come, with those of runs that wait their turn. It is `None` until the
+        /// rate of convergence allows an estimate.
         remaining: Option<usize>,
     },
 }
@@ -73,10 +74,11 @@ pub struct Step {
     pub iteration: usize,
     /// How much data has been visited, start-up included, in multiples of V's size.
     pub passes: f64,
-    /// Seconds since the run began.
+    /// The seconds that the job has taken, including any before it was resumed. In `compare`, only this solver's own
+    /// time counts.
     pub seconds: f64,
     /// The value of the objective that is being minimised.
     pub objective: f64,
-    /// The relative error, ‖V − WH‖ / ‖V‖.
+    /// The relative error, ‖V − HWᵀ‖ / ‖V‖.
     pub relative_error: f64,
 }

@@ -1,6 +1,6 @@
-//! One pass over V or a subsample, shared by any number of [`Visitor`]s. Threads take the units of a view and visit
-//! them a tile at a time. The units' sums are added in order, and then over the processes. A pass does not know what
-//! its sums mean.
+//! One pass over V or a subsample, shared by any number of [`Visitor`]s. The rows are cut into units. A thread takes a
+//! unit, and visits it a tile at a time. The units' sums are added in order, and then over the processes. A pass does
+//! not know what its sums mean.
 
 pub mod slots;
 pub mod view;
@@ -19,7 +19,7 @@ use crate::runtime::{Event, locked};
 use crate::solver::Buffers;
 use crate::store::pass::{RowLoop, RowWork, Worker};
 
-/// The totals are locked in stripes of this many sums, so that several threads can add theirs at once.
+/// A pass's totals are locked in stripes of this many sums, so that several threads can add to them at once.
 const STRIPE: usize = 1 << 13;
 
 /// Work on each tile of V that ends in sums over all the rows.
@@ -59,7 +59,7 @@ struct ThreadBuffers<T> {
     visitors: Buffers<T>,
 }
 
-/// The sums over one unit. Adding them to the totals sets them back to zero.
+/// All the visitors' sums over one unit of rows. Adding them to the pass's totals sets them back to zero.
 #[derive(Default)]
 struct UnitSums<T> {
     blocks: Aligned<T>,
@@ -79,8 +79,8 @@ struct Pass<'a, T: Real> {
     visitors: &'a [&'a dyn Visitor<T>],
     /// The total length of all the visitors' `blocks`, and the total length of their `lines`.
     counts: (usize, usize),
-    /// The totals, each part under its own lock. The visitors' `blocks` are cut into stripes of [`STRIPE`] sums. The
-    /// last part holds all their `lines`.
+    /// The visitors' sums over all the units, in parts that each have a lock. The `blocks` are cut into stripes of
+    /// [`STRIPE`] sums. The last part holds all the `lines`.
     stripes: Vec<Mutex<&'a mut [f64]>>,
     /// V is mapped for this pass alone, a window at a time.
     windowed: bool,

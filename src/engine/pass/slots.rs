@@ -46,7 +46,7 @@ impl Slots {
         Self::new(problem, view.first, view.matrix.rows)
     }
 
-    /// The bytes of one copy.
+    /// The bytes of one copy of this process's rows of the streamed factor.
     pub fn bytes<T>(&self) -> usize {
         self.rows * self.rank * size_of::<T>()
     }
@@ -145,14 +145,14 @@ impl Slots {
                 out
             }
         };
-        // The scaling also clears each row's padding, which so far holds the start of the next row.
+        // The scaling also clears each row's padding, which may still hold the start of the next row.
         let mut scale = working(&streamed.scale);
         scale[rank..].fill(T::ZERO);
         self.kernel.map_columns(out, Some(&scale), None, streamed.floor.as_deref().map(working).as_deref());
         Ok(out)
     }
 
-    /// The sums of each column of the factor that `streamed` describes, over all processes.
+    /// The sum and the sum of squares of each column of the factor that `streamed` describes, over all processes.
     pub fn column_sums<T: Real>(&self, streamed: &Streamed, context: &Context) -> Result<Vec<ColumnSums>> {
         let mut totals = vec![0.0; 2 * self.width];
         let (sums, squares) = totals.split_at_mut(self.width);

@@ -187,7 +187,7 @@ impl<'a> View<'a> {
         let room = engine.room() / if self.matrix.is_tiled() { 2 } else { 1 };
         let (mut matrix, stats) = self.matrix.select(|row| keep(self.first + row), room, engine.context)?;
         if self.matrix.is_tiled() && matrix.wants_tiles() {
-            // The buffers that the plan set aside for passes are not in use now.
+            // No pass is running, so tiling can use the memory that the plan set aside for a pass's buffers.
             let buffer_limit = engine.plan.workers * self.matrix.reading_bytes();
             matrix = matrix
                 .tiled(Tiling { ram_limit: room, buffer_limit, ..Tiling::default() }, engine.context)?
@@ -207,7 +207,7 @@ impl<'a> View<'a> {
         Ok(if self.spells_out_zeros { view.cut_densely(self.tile_rows) } else { view })
     }
 
-    /// ‖V‖ in the user's units.
+    /// The Frobenius norm of the view's values, before they are multiplied by the gain.
     pub fn norm(&self) -> f64 {
         self.stats.sum_of_squares.sqrt() / self.gain
     }
@@ -345,8 +345,8 @@ fn even_count(wanted: usize) -> usize {
     1 << wanted.max(1).ilog2()
 }
 
-/// Cuts a dense matrix into units. Each is long enough to repay the adding of its sums to the totals, and short enough
-/// for those sums to stay accurate in f32.
+/// Cuts a dense matrix into units. Each is long enough that adding its sums to the pass's totals costs little, and
+/// short enough for those sums to stay accurate in f32.
 fn dense_units(matrix: &Matrix<'_>, tile_rows: usize) -> Vec<usize> {
     let samples = matrix.rows;
     let repaid = 384.max(32768 / matrix.columns.max(1));
@@ -364,7 +364,7 @@ fn nearest_tile_edge(matrix: &Matrix<'_>, row: usize) -> Result<usize> {
     Ok(if row - tile.start < tile.end - row { tile.start } else { tile.end })
 }
 
-/// Cuts a sparse matrix into units of equal work. The work of a row is its entries plus a fixed cost.
+/// Cuts a sparse matrix into units of about equal work. The work of a row is its number of entries plus a fixed cost.
 fn sparse_units(matrix: &Matrix<'_>) -> Result<Vec<usize>> {
     const ROW_COST: usize = 8;
     let work = matrix.entries() + ROW_COST * matrix.rows;

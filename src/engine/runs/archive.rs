@@ -16,7 +16,8 @@ const FIRST_EXTENT: usize = 64;
 type Stored = [f64; 4];
 pub const LINE_BYTES: usize = size_of::<Stored>();
 
-/// The bytes that the traces of `runs` runs hold in memory, with the copy that a checkpoint makes.
+/// The bytes of the few trace lines that each of `runs` runs may always keep in memory, with the copy that a checkpoint
+/// makes.
 pub fn bytes(runs: usize) -> usize {
     3 * runs * 2 * LINES_NEEDED * size_of::<Step>()
 }

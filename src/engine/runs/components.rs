@@ -10,8 +10,8 @@ use crate::prepare::statistics::ratio;
 use crate::solver::factors::gram;
 use crate::solver::{Side, clusters};
 
-/// Components of unit length, or of zeros. Every process has all their rows. A matrix's components are one factor, and
-/// a tensor's are the Khatri–Rao product of several.
+/// A run's components. Each has unit length, or is all zeros. Every process has all their rows. A matrix's components
+/// are one factor, and a tensor's are the Khatri–Rao product of several.
 #[derive(Clone)]
 pub struct Components(pub Vec<FactorRows>);
 
@@ -52,7 +52,8 @@ impl Engine<'_> {
         Ok(gram::diagonal(&self.cosines(ours, theirs)?)[..ours.0[0].rank].to_vec())
     }
 
-    /// The cosines of all pairs, as a padded square with a row for each of `ours`.
+    /// The cosine of each component of `ours` with each of `theirs`, as a padded square matrix with a row for each of
+    /// `ours`.
     fn cosines(&self, ours: &Components, theirs: &Components) -> Result<Vec<f64>> {
         let rank = ours.0[0].rank;
         let width = self.kernel.width::<f64>(rank);

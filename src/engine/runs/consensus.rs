@@ -16,7 +16,7 @@ use crate::prepare::statistics::ratio;
 use crate::solver::clusters::{Clusters, Cosines};
 use crate::store::{Sheet, Tall, steps};
 
-/// The number of rows that are read at a time.
+/// The number of rows of the starts' components that are read or written at a time.
 const BAND: usize = 256;
 
 /// The largest number of starts that a consensus can reach. If a recipe chose `restarts`, that number may be doubled up

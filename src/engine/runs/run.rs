@@ -49,8 +49,9 @@ impl Spec {
 }
 
 impl Engine<'_> {
-    /// Adds the column sums of the whole of S to `request`, if the penalty needs them, since one tile cannot supply
-    /// them. If S is to have unit columns, this also rescales the request's factors to restore that.
+    /// Adds the column sums and the Gram matrix of the whole of S to `request`, where the penalty needs them, since one
+    /// tile cannot supply them. If there is a penalty and S is to have unit columns, this also rescales the request's
+    /// factors so that it does.
     pub(super) fn with_penalty<T: Real>(
         &self,
         problem: &Problem,
@@ -81,8 +82,9 @@ impl Engine<'_> {
         Ok(request)
     }
 
-    /// Advances all the runs by one shared pass over V. If any run can report an iteration without a pass, this returns
-    /// those reports and makes no pass. After an interruption, the runs can go on as if this had not been called.
+    /// Advances all the runs by one shared pass over V, after any steps that they ask for on the subsample. If any run
+    /// can report an iteration without a pass, this returns those reports and makes no pass. After an interruption, the
+    /// runs can go on as if this had not been called.
     pub fn advance<T: Real>(
         &self,
         target: &Target<'_>,
@@ -157,7 +159,7 @@ impl Engine<'_> {
 }
 
 impl History {
-    /// Adds a line to the trace for each iterate in `progress`.
+    /// Adds a line to the trace for each iterate in `progress`. Fails if an iterate's objective is not finite.
     pub fn record<T: Real>(
         &mut self,
         target: &Target<'_>,

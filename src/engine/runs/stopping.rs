@@ -39,7 +39,8 @@ pub struct History {
     pub score: Score,
     /// The solver is trying something out, so a small last change in the objective does not mean convergence.
     pub exploring: bool,
-    /// The size of one rounding error in the objective, in the user's units. It comes from the large terms that cancel.
+    /// The size of one rounding error in the objective, in the user's units. The objective is a difference of large
+    /// terms, so their size sets it.
     pub noise: f64,
 }
 

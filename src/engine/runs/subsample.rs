@@ -31,7 +31,7 @@ impl Engine<'_> {
         Ok(slots)
     }
 
-    /// Takes the steps that the runs ask for. If this is interrupted, the runs are as they were.
+    /// Takes the steps on the subsample that the runs' schemes ask for. If this is interrupted, the runs are unchanged.
     pub(super) fn step_on_subsample<T: Real>(
         &self,
         subsample: &Subsample,

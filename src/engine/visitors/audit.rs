@@ -56,7 +56,8 @@ impl<'a, T: Real> Auditor<'a, T> {
         Self { problem, width, resident, transposed, floor }
     }
 
-    /// Adds a tile's [`AUDIT_SUMS`] to `sums`. `streamed` has the tile's rows of S.
+    /// Compares a tile with its predictions, and adds to `sums`, which has a place for each [`Sum`]. `streamed` has the
+    /// tile's rows of S.
     pub fn measure(&self, tile: Tile<'_, T>, streamed: &[T], sums: &mut [f64], patch: &mut Aligned<T>) {
         let Self { problem, width, resident, .. } = *self;
         let kernel = problem.kernel;
@@ -176,7 +177,8 @@ impl Engine<'_> {
         self.complete_audit(target, problem, solution, &sums)
     }
 
-    /// Adds the unstored zeros and the penalties to an [`Auditor`]'s sums over all of V.
+    /// Makes the score from an [`Auditor`]'s `sums` over all of V, by adding the unstored zeros' loss and the
+    /// penalties.
     ///
     /// A factor may have more rows than the stored matrix has rows or columns. The extra ones stand for rows or columns
     /// of V that are all zeros.

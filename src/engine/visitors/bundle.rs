@@ -1,4 +1,4 @@
-//! Lets several runs share the walk over a sparse tile.
+//! Lets several runs share their products with a sparse tile.
 //!
 //! The runs' resident factors are put side by side without padding, so one product with the tile serves them all. Each
 //! column of a sparse product is summed independently of the other columns, so a run gets the same bits in any bundle
@@ -58,7 +58,7 @@ impl<'a, T: Real> Bundle<'a, T> {
 }
 
 impl<T: Real> Visitor<T> for Bundle<'_, T> {
-    /// The `blocks` hold the cross product of all the runs together, followed by each run's other sums.
+    /// The `blocks` hold the cross product VᵀS of all the runs together, followed by each run's other sums.
     fn sum_counts(&self) -> (usize, usize) {
         let own = self.updates.iter().map(|update| own_counts(update.held.layout));
         own.fold((self.resident.len(), 0), |all, one| (all.0 + one.0, all.1 + one.1))
@@ -76,7 +76,7 @@ impl<T: Real> Visitor<T> for Bundle<'_, T> {
         let Visit { rows, blocks, mut lines, ahead } = visit;
         let (cross, mut blocks) = blocks.split_at_mut(self.resident.len());
         let mut buffer = std::mem::take(&mut buffers.bundled);
-        // Each run takes its cross product from here, and leaves its updated rows of S in the same place.
+        // Each run takes its cross product VR from `shared`, and leaves its updated rows of S in the same place.
         let shared = buffer.resized(rows.len() * self.width);
         tile.times(shared, &self.resident, self.width, ahead);
         let mut first = 0;
@@ -103,9 +103,10 @@ impl<T: Real> Visitor<T> for Bundle<'_, T> {
     }
 }
 
-/// Cuts the runs into groups that each make one walk over a tile.
+/// Cuts the runs into groups. The runs of a group share their products with each tile.
 fn groups<T: Real>(view: &View<'_>, updates: &[Update<'_, T>]) -> Vec<Range<usize>> {
-    // Putting the factors side by side takes time too. At a high rank, only a matrix with long columns repays it.
+    // Putting the resident factors side by side takes time too. At a high rank, that pays only if V has many entries in
+    // each column.
     let has_long_columns = view.matrix.entries() >= 256 * view.columns();
     let may_share = |update: &Update<'_, T>| {
         view.is_sparse()

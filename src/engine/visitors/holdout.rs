@@ -1,8 +1,8 @@
 //! The error on entries that a model has not seen, by bi-cross-validation (Owen and Perry).
 //!
-//! R is fitted without some rows of V. The columns are then cut into folds. For each held-out row and each fold, the
-//! row of S is fitted to the other folds, and predicts this fold. Every entry of those rows is
-//! therefore predicted once, by factors that it had no part in.
+//! R is fitted without some rows of V. The columns are then cut into groups, called folds. For each held-out row and
+//! each fold, the row of S is fitted to the other folds, and predicts this fold. Every entry of those rows is therefore
+//! predicted once, by factors that it had no part in.
 
 use std::sync::Arc;
 
@@ -20,19 +20,20 @@ use crate::solver::projection::FixedMoments;
 use crate::solver::{Buffers, Objective, Problem};
 
 const FOLDS: usize = 5;
-/// The held-out rows are scored in this many groups, whose differences show how uncertain the total is.
+/// The held-out rows are scored in this many groups, whose differences show how uncertain their total loss is.
 const GROUPS: usize = 16;
 /// Under a divergence, a prediction is raised to at least this fraction of the true value, so that one entry cannot
 /// make the loss infinite.
 const LEAST_PREDICTION: f64 = 1e-3;
-/// The tolerance and the most rounds for the weights of a held-out row.
+/// The tolerance and the most rounds of the search that fits S to a held-out row.
 const LIMITS: (f64, usize) = (1e-3, 30);
 
 /// How well some held-out entries are predicted.
 #[derive(Clone, Copy)]
 pub struct HeldOut {
     pub loss: f64,
-    /// The sum of the entries, each to the power of the loss's degree.
+    /// The scale that `loss` is measured against: the sum of vᵈ over the entries v, where d is the loss's degree (2 for
+    /// least squares, 1 for KL). With uncertainties, each term is multiplied by its entry's weight.
     pub size: f64,
 }
 
@@ -46,7 +47,8 @@ pub struct Errors {
     pub groups: Vec<HeldOut>,
 }
 
-/// The bytes that scoring holds once: R in two precisions, and a few Gram matrices for each fold.
+/// The bytes that all threads share while held-out rows are scored: R in two precisions, and a few Gram matrices for
+/// each fold of the columns.
 pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> usize {
     columns * (width * (value_bytes + 16) + 24)
         + (FOLDS + 2) * (gram::bytes(width, value_bytes) + 2 * width * width * 8)
@@ -94,7 +96,8 @@ impl<T: Real> Holdout<'_, T> {
         let visits_all = objective.visits_every_entry();
         let mut total = HeldOut { loss: 0.0, size: 0.0 };
         if !visits_all {
-            // This counts every scored entry as a zero. The stored entries are put right below.
+            // Begin with the loss as if every scored entry were zero. The loop below corrects it for those that are
+            // not.
             let times_own =
                 |others: &[f64]| others.iter().zip(own).map(|(other, own)| other * own.wide()).sum::<f64>();
             let squares = trial

@@ -26,12 +26,13 @@ pub struct Marked<'a> {
     pub features: &'a Subset,
     /// The view holds ln(1 + v).
     pub is_logarithmic: bool,
-    /// H, scaled for a W whose columns each sum to 1. With batches, each row holds the sample's proportions instead,
-    /// shifted so that all batches have the same mean.
+    /// H, scaled for a W whose columns each sum to 1. If batch effects were corrected, each row holds the sample's
+    /// proportions of the components instead, shifted so that all batches have the same mean.
     pub weights: &'a FactorRows,
 }
 
-/// The bytes that finding markers holds once, and then for each thread. `width` must be at least the rank plus one.
+/// The memory for finding markers: the bytes that all threads share, and the bytes for each thread. `width` must be at
+/// least the rank plus one.
 pub fn bytes(columns: usize, width: usize) -> (usize, usize) {
     let sums = columns * (width + 1) * 8;
     (2 * sums + columns * 64 + 6 * width * width * 8, 2 * sums)

@@ -1,4 +1,5 @@
-//! Samples and measures the residual V − SRᵀ during an ordinary pass, to find candidates for new components.
+//! Finds candidates for new components during ordinary passes. One pass draws rows of the residual V − SRᵀ as
+//! candidates, and a later one measures how much of the residual each could explain.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};

@@ -2,7 +2,8 @@
 //! of V.
 //!
 //! Where the weights are streamed, each tile is solved to the end while it is in cache, so one pass is enough. Where
-//! they are resident, a sample's entries are spread over all the tiles, so each round of the method is a pass.
+//! they are resident, a sample's entries are spread over all the tiles. Each round of the method is then a pass, except
+//! under plain least squares, which needs only one.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -37,14 +38,15 @@ pub struct Projected {
     pub unconverged: usize,
 }
 
-/// The number of sums that a pass keeps for each sample, where the weights are resident.
+/// The number of sums in one sample's second-order expansion of the loss. A pass keeps them if the weights are
+/// resident.
 fn sums_per_sample(rank: usize, width: usize) -> usize {
     2 + 2 * width + gram::triangle_len(rank)
 }
 
-/// The bytes that solving for the weights holds once, and then those that it holds for each thread beside a tile's
-/// buffers. `weights` says which factor is solved for, and `is_plain` that the fit is plain least squares with no
-/// sparse assignment.
+/// The memory for solving for the weights: the bytes that all threads share, and the bytes for each thread beside a
+/// tile's buffers. `weights` says which factor is solved for, and `is_plain` that the fit is plain least squares with
+/// no sparse assignment.
 pub fn bytes(
     problem_columns: usize,
     width: usize,
@@ -132,7 +134,8 @@ impl Projection<'_> {
     fn by_tile<T: Real>(&self) -> Result<Projected> {
         let Self { engine, target, problem, settings, .. } = *self;
         let view = &target.view;
-        // The pass works with the components in its own precision, so the solution has those very values.
+        // The pass rounds the components to its own precision, so the moments and the score must use the rounded values
+        // too.
         let rounded =
             self.components.map(|_, values| values.into_iter().map(|value| T::of(value).wide()).collect());
         let fixed =

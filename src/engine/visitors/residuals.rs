@@ -1,5 +1,5 @@
-//! The scaled residuals (v − p) / u of a fit with uncertainties: their sum of squares in each column, and their
-//! distribution.
+//! Measures the scaled residuals of a fit with uncertainties: their sum of squares in each column, and their
+//! distribution. An entry's scaled residual is its value minus its prediction, divided by its uncertainty.
 
 use crate::engine::Engine;
 use crate::engine::pass::{PassBuffers, View, Visit, Visitor};
@@ -8,13 +8,13 @@ use crate::error::Result;
 use crate::kernel::{Aligned, Predictor, Tile};
 use crate::solver::Buffers;
 
-/// A scaled residual beyond this counts as an outlier, as in EPA PMF.
+/// A scaled residual whose absolute value exceeds this counts as an outlier, as in EPA PMF.
 pub const OUTLYING: f64 = 3.0;
-/// The histogram covers residuals up to this size. Its first and last bins also take those beyond.
+/// The histogram of scaled residuals runs from minus this to plus this. Its end bins also take the residuals beyond.
 pub const REACH: f64 = 6.0;
 const BINS: usize = 24;
 
-/// The sums over one column's observed entries.
+/// One column's scaled residuals: their sum of squares, their number, and the number that are outliers.
 #[derive(Clone, Copy)]
 pub struct ColumnResiduals {
     pub squares: f64,
@@ -77,7 +77,8 @@ impl Visitor<f64> for Residuals<'_> {
 }
 
 impl Engine<'_> {
-    /// The scaled residuals of two factors in the user's units, or `None` if the view has no uncertainties.
+    /// Measures the scaled residuals of a fit, or returns `None` if the view has no uncertainties. The factors
+    /// `streamed` and `resident` must be in the user's units.
     pub fn scaled_residuals(
         &self,
         view: &View<'_>,

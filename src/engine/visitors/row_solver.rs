@@ -12,8 +12,8 @@ use crate::solver::{Buffers, Problem, Rule, Terms};
 /// A fixed R, with a padded row for each column of V.
 pub struct FixedRows<T> {
     pub working: Aligned<T>,
-    /// The same values in f64. It is empty when all rows of S are solved together from one Gram matrix, which needs no
-    /// f64 copy.
+    /// The values of `working` in f64. It is empty when all rows of S are solved together from one Gram matrix, which
+    /// needs no f64 copy.
     wide: Aligned<f64>,
     /// Present if each row of S is to use only the known components that it needs, with zeros for the other known ones.
     assignment: Option<Assignment>,
@@ -49,7 +49,7 @@ enum Method<T> {
     RowByRow(Projector),
 }
 
-/// The normal equations of a factor's rows under plain least squares, for the exact solver.
+/// The normal equations of a factor's rows under plain least squares. They are solved exactly, by the rule of `anls`.
 pub fn exact_equations<T: Real>(
     problem: &Problem,
     known: usize,
@@ -89,8 +89,8 @@ impl<T: Real> RowSolver<T> {
         Self { fixed, width: problem.width, known, method }
     }
 
-    /// Solves the tile's rows in `buffers.streamed`, whose known columns the caller has filled in. Returns the number
-    /// of rows that did not converge.
+    /// Solves for the tile's rows of S, in `buffers.streamed`. The caller must have filled in their known columns.
+    /// Returns the number of rows that did not converge.
     pub fn solve(&self, tile: Tile<'_, T>, ahead: &mut Lookahead, buffers: &mut Buffers<T>) -> usize {
         let Self { width, known, .. } = *self;
         let rows = buffers.streamed.resized(tile.rows() * width);

@@ -10,15 +10,16 @@ use crate::prepare::statistics::ratio;
 use crate::solver::{Buffers, Entries, Side};
 use crate::store::Sheet;
 
-/// A sample's sums over its stored values v and their predictions p: Σ v, Σ v², Σ v p, and a fourth sum. Where only
-/// listed entries are fitted, the fourth is Σ p² over them. Otherwise it is −Σ p² over the masked entries.
+/// A sample's sums over its stored values v that are not masked, and their predictions p: Σ v, Σ v², Σ v p, and a
+/// fourth sum. Where only listed entries are fitted, the fourth is Σ p² over them. Otherwise it is −Σ p² over the
+/// masked entries.
 type Sums = [f64; SUMS];
 const SUMS: usize = 4;
 /// The names of the three measures of a sample's fit, in the order that they are stored.
 pub const FIGURES: [&str; 3] = ["total", "relative_error", "cosine"];
 
-/// The bytes that measuring each sample's fit holds once, and then for each thread. They do not include R and the Gram
-/// matrices, which [`super::audit::bytes`] counts.
+/// The memory for measuring each sample's fit: the bytes that all threads share, and the bytes for each thread. They do
+/// not include R and the Gram matrices, which [`super::audit::bytes`] counts.
 pub fn bytes(columns: usize) -> (usize, usize) {
     (2 * columns * size_of::<Sums>(), 2 * columns * size_of::<Sums>())
 }

@@ -10,7 +10,7 @@ use crate::random::{self, Stream};
 use crate::solver::init::nndsvd;
 use crate::solver::{Buffers, Point, Problem, Resident, Slot, Streamed};
 
-/// The number of passes that sharpen the random sketch.
+/// The number of power iterations in the randomised SVD. Each takes one pass.
 const POWER_PASSES: usize = 2;
 
 enum Stage<'a, T> {
@@ -86,8 +86,8 @@ impl<T: Real> Visitor<T> for Sketch<'_, T> {
     }
 }
 
-/// The bytes that the randomised SVD holds once, and then for each thread. `width` is the padded number of vectors that
-/// it works with, which can exceed the run's width.
+/// The memory for the randomised SVD: the bytes that all threads share, and the bytes for each thread. `width` is the
+/// padded number of vectors that it works with, which can exceed the run's width.
 pub fn bytes(columns: usize, width: usize, value_bytes: usize) -> (usize, usize) {
     (columns * width * (8 + 2 * value_bytes) + 8 * width * width * 8, columns * width * value_bytes)
 }

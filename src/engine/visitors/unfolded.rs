@@ -1,9 +1,9 @@
 //! An iteration on a tensor for which VᵀS, called the slab, is too large to hold. Sparse tensors always take this path.
 //!
-//! A row of the view is one tuple of the leading axes, and its columns are the trailing axes. The first pass contracts
-//! the trailing factors, which leaves `rank` values for each tuple, in RAM or in scratch; each leading factor is
-//! updated from those. The second contracts the leading factors, one tile of their Khatri–Rao product at a time. A
-//! simultaneous rule does both in one pass.
+//! The view has a row for each combination of indices on the leading axes, and a column for each on the trailing axes.
+//! The first pass contracts the tensor with the trailing factors. That leaves `rank` values for each row, in RAM or in
+//! scratch, from which each leading factor is updated. The second pass contracts it with the leading factors, one tile
+//! of their Khatri–Rao product at a time. A simultaneous rule does both in one pass.
 
 use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
@@ -75,7 +75,7 @@ impl Unfolding<'_> {
         Ok(())
     }
 
-    /// The factors of the leading axes: the streamed factor, and then the first of the resident ones.
+    /// The factors of the leading axes: the streamed factor, and then a resident factor for each further leading axis.
     fn leading_factors<'f, T: Real>(
         &self,
         streamed: &'f [T],

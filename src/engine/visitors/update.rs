@@ -1,5 +1,5 @@
-//! The work of an iteration on one tile, while it is in cache. The loss does the arithmetic, and this file moves the
-//! rows of S to and from their slots.
+//! The work of an iteration on one tile, while it is in cache. The loss's [`TileStep`] does the arithmetic, and this
+//! file moves the rows of S to and from their slots.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ use crate::solver::{
     Block, Buffers, Entries, HeldResident, Line, Problem, Request, Streamed, TileStep, TileWork,
 };
 
-/// A solver's request, ready to be carried out.
+/// The visitor that carries out one run's [`Request`]: it updates S, and adds up the sums that the step of R needs.
 pub struct Update<'a, T: Real> {
     pub held: HeldResident<T>,
     step: Box<dyn TileStep<T>>,
@@ -27,7 +27,7 @@ pub struct Update<'a, T: Real> {
 pub enum Products {
     /// The run's own step computes both VR and VᵀS.
     Own,
-    /// The caller has put the cross product VR in `buffers.cross`, and gathers VᵀS itself.
+    /// The caller has put the cross product VR in `buffers.cross`, and sums VᵀS itself.
     Given,
 }
 
@@ -101,7 +101,7 @@ impl<'a, T: Real> Update<'a, T> {
             self.add_squarem_sums(earlier, rows, work)?;
         }
         if request.rule.is_simultaneous() {
-            // R is updated from the old S.
+            // A simultaneous rule updates R from the old S, so the sums below must be taken from that.
             std::mem::swap(&mut work.buffers.streamed, &mut work.buffers.loaded);
         }
         work.add_moments(Block::Gram, Line::Sums);

@@ -238,7 +238,7 @@ async fn fetch(download: &Weak<Download>, (remote, stat): &(Remote, Stat), range
                 }
             }
         };
-        // The object has vanished or shrunk since it was listed.
+        // The object has vanished or shrunk since the job first saw it.
         if matches!(status(&error), Some(404 | 416)) || error.to_string().contains("was only") {
             return Err(changed(&remote.url));
         }

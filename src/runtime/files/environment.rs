@@ -268,7 +268,7 @@ impl Environment {
     }
 }
 
-/// The storage account that an Azure endpoint names. Azure has it before `.blob.` in the host, and an
+/// The storage account that an Azure endpoint names. Azure has it before `.blob.` or `.dfs.` in the host, and an
 /// emulator has it in the path.
 fn account_of_endpoint(endpoint: &str) -> Option<&str> {
     let mut steps = endpoint.split_once("://")?.1.split('/');

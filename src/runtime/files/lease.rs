@@ -24,7 +24,8 @@ use crate::runtime::machine::Process;
 const LEASE: Duration = Duration::from_secs(20);
 /// The number of times that a lock is renewed within the length of its lease.
 const RENEWALS: u32 = 8;
-/// The most writes that one claim makes, while it finds only older versions of this run's own lock.
+/// The most writes in one attempt to take or renew the lock. A write is repeated if its condition failed only because
+/// the lock holds an earlier write of this same run.
 const CLAIMS: usize = 4;
 /// The pause between two reads of another run's lock, while this run waits for it to expire.
 const WATCHING: Duration = Duration::from_millis(250);
@@ -180,7 +181,7 @@ fn outwait(remote: &Remote, folder: &Path, own_length: Duration) -> Result<Updat
     Ok(version)
 }
 
-/// Locks `folder`, with the object `remote`.
+/// Locks `folder`. `remote` is the object that serves as its lock. Fails if another run that is alive holds the lock.
 pub fn take(remote: Remote, folder: &Path) -> Result<Locking> {
     let length = duration_in("NMFSTREAM_LEASE_SECONDS").unwrap_or(LEASE);
     let owner = format!("{:016x}", RandomState::new().hash_one(std::process::id()));
@@ -219,12 +220,12 @@ pub fn take(remote: Remote, folder: &Path) -> Result<Locking> {
     let renewing = remote.runtime.spawn(lease.clone().keep_renewing()).abort_handle();
     let held = Held { lease: lease.clone(), renewing };
 
-    // Some servers ignore a condition, and so let the lock be created a second time.
+    // Some servers ignore the condition of a write. To detect them, try to create the lock a second time.
     let second = ask(&remote, move |remote| {
         let claim = claim.clone();
         async move { write(&remote, &claim, PutMode::Create).await }
     })?;
-    // Other servers can create a lock, but cannot renew it.
+    // Some servers can create a lock but cannot renew it, so try one renewal now.
     let renewed = match second {
         Ok(Some(_)) => return Ok(Locking::Unsupported),
         Ok(None) => ask(&remote, move |_| lease.clone().renew())?,
@@ -235,7 +236,8 @@ pub fn take(remote: Remote, folder: &Path) -> Result<Locking> {
         Ok(false) => return Err(in_use(folder, None)),
         Err(error) => return without_lock(error),
     }
-    // Some servers test a condition and write in two steps, so that two runs can both pass. The later write stands.
+    // Some servers test a condition and write in two steps, so that two runs can both pass the test. The later write
+    // stands, so read the lock to see whose it is.
     let found = ask(&remote, |remote| async move { read(&remote).await })?
         .map_err(|error| remote.failure("read", &error))?;
     match found.and_then(|found| found.claim) {
@@ -270,7 +272,8 @@ impl Lease {
     async fn keep_renewing(self: Arc<Self>) {
         loop {
             tokio::time::sleep((self.length / RENEWALS).max(POLL)).await;
-            // A failure is only tried again. Meanwhile the permit runs out, and the job's writes wait.
+            // A renewal that fails or times out is tried again on the next round. If the lease nears its end meanwhile,
+            // the job's writes wait.
             if let Ok(Ok(false)) = tokio::time::timeout(self.length / 3, self.clone().renew()).await {
                 return;
             }

@@ -61,7 +61,8 @@ fn examine(remote: &Remote) -> Result<object_store::Result<Option<Stat>>> {
             match holds_anything(remote).await {
                 Ok(true) | Err(object_store::Error::InvalidPath { .. }) => Ok(Some(folder())),
                 Ok(false) => own,
-                // Report the listing's error. Unlike the reply to a HEAD request, it has a body that says why.
+                // Unless HEAD found an object, report the listing's error. Unlike the reply to a HEAD request, it has a
+                // body that says why.
                 Err(error) => own.ok().flatten().map(Some).ok_or(error),
             }
         })

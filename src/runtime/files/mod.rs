@@ -1,5 +1,5 @@
 //! Access to files on a disk, in a bucket, on a web server or on stdin. The rest of the program treats a URL as an
-//! ordinary path, from which the secrets have been removed. Only this module uses the network.
+//! ordinary path, from which the secrets have been removed. Apart from MPI, only this module uses the network.
 
 mod address;
 mod client;
@@ -58,7 +58,7 @@ const MOST_KEPT: usize = 128;
 /// begun.
 const AHEAD: (usize, u64) = (32, 256 << 20);
 
-/// The least time between two messages to the user about an outage.
+/// The least time between two messages that tell the user what the job is waiting for, such as an outage or a lock.
 const REMINDER: Duration = Duration::from_secs(30);
 
 /// One job's access to files, with its clients, secrets and cached listings.
@@ -176,8 +176,8 @@ impl Files {
         budget
     }
 
-    /// Locks `folder` by creating an object called `name` in it. From then on the job writes to a bucket only while
-    /// that lock is known to be its own.
+    /// Locks `folder` by creating an object called `name` in it. If the result is [`Locking::Held`], the job from then
+    /// on writes to a bucket only while that lock is known to be its own.
     pub fn lock(&self, folder: &Path, name: &str) -> Result<Locking> {
         lease::take(self.remote(&folder.join(name), Access::Lock)?, folder)
     }
@@ -357,7 +357,7 @@ impl Files {
         locked(&self.0.downloads).remove(path);
     }
 
-    /// Drops what is cached about an object or a prefix, so that the next query goes to the server.
+    /// Drops what is cached about `url` and the paths above and below it, so that the next query goes to the server.
     pub fn forget(&self, url: &Path) {
         let is_near = |other: &PathBuf| other.starts_with(url) || url.starts_with(other);
         let mut seen = locked(&self.0.seen);

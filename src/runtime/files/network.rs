@@ -65,8 +65,8 @@ impl Remote {
         (is_broken || is_inside) && retries.pause(None, &cause, &self.traffic).await
     }
 
-    /// Runs a request and waits for its result. A read is abandoned if the job is cancelled. A write is not, since
-    /// it may be the checkpoint of a job that is stopping.
+    /// Runs a request and waits for its result, which is the inner `Result`. A read is abandoned if the job is
+    /// cancelled or a transfer has failed. A write is not, since it may be the checkpoint of a job that is stopping.
     pub fn call<T: Send + 'static>(
         &self,
         request: impl for<'r> Fn(&'r Self) -> Reply<'r, T> + Send + Sync + 'static,

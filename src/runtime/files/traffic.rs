@@ -50,8 +50,7 @@ pub struct Traffic {
     pub failure: OnceLock<Error>,
     /// The hosts that have replied to this job, and so are known to exist.
     pub known_hosts: Mutex<HashSet<String>>,
-    /// A message that says why the job is waiting, and that the user has not been shown yet. The cause is a failing
-    /// A line that says what the job is waiting for, such as an outage. The user has not been shown it yet.
+    /// A line that says what the job is waiting for, such as an outage or a lock. The user has not been shown it yet.
     pub reason_for_wait: Mutex<Option<String>>,
     pub permit: Mutex<Permit>,
 }

@@ -1,5 +1,5 @@
-//! The HTTP transport under every client. It retries a request while the server is failing, and removes the headers
-//! of a reply that `object_store` would reject or wrongly trust.
+//! The HTTP transport under every client. It retries a request while the server is failing. From each reply, it removes
+//! any header that `object_store` would reject or wrongly trust.
 
 use std::error::Error as StdError;
 use std::sync::atomic::Ordering::Relaxed;
@@ -168,8 +168,8 @@ impl Transport {
         }
         if self.setup.cloud == Cloud::Web {
             drop_weak_validators(headers);
-            // `object_store` requires a `Content-Length`, which a streamed reply may lack. Supply 0, which
-            // this module takes to mean an unknown size: the file is then fetched to its end in one request.
+            // `object_store` requires a `Content-Length`, which a streamed reply may lack. Supply 0, which `web.rs`
+            // takes to mean an unknown size: the file is then fetched to its end in one request.
             if is_framed || headers.contains_key(TRANSFER_ENCODING) {
                 headers.entry(CONTENT_LENGTH).or_insert(HeaderValue::from(0));
             }

@@ -14,8 +14,8 @@ use super::download::{Download, Stat};
 use super::network::{Remote, is_odd_reply, status};
 use crate::error::{IoContext, Result};
 
-/// The file's metadata from the headers of a reply, or `None` if they do not identify its version or give its size as
-/// 0, which may mean unknown.
+/// The file's metadata from the headers of a reply. It is `None` if the headers do not identify the file's version, or
+/// if they give a size of 0, which may mean that the size is unknown.
 fn identified(meta: &ObjectMeta) -> Option<Stat> {
     // `object_store` gives the time 0 if there is no `Last-Modified`.
     let has_version = meta.e_tag.is_some() || meta.last_modified.timestamp() != 0;

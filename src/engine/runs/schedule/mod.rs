@@ -33,7 +33,7 @@ pub struct Checkpoints<'a> {
 }
 
 enum Place<T: Real> {
-    /// The run has not begun.
+    /// The run has not begun, or has been taken out of the schedule.
     Waiting,
     Live(Box<Run<T>>),
     /// The run is on disk, in scratch or in the checkpoint.
@@ -46,7 +46,7 @@ pub struct Entry<T: Real> {
     /// The job's passes and seconds at the point from which this run's trace counts. They are zero except in `compare`.
     origin: Spent,
     place: Place<T>,
-    /// The run has used up the part of `max_seconds` that its group was given.
+    /// The run has used up its part of `max_seconds`. The limit is divided among the groups of runs that share passes.
     is_out_of_time: bool,
 }
 
@@ -61,7 +61,7 @@ impl<T: Real> Entry<T> {
         }
     }
 
-    /// The last line of a complete run's trace.
+    /// The last line of the run's trace, which must not be empty.
     pub fn last(&self) -> Step {
         self.history.recent[self.history.recent.len() - 1]
     }
@@ -78,7 +78,7 @@ pub type Begin<'a, T> = Box<dyn Fn(&[Spec]) -> Result<Vec<Run<T>>> + 'a>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Fit,
-    /// The runs begin at one point, and each counts only its own time and passes.
+    /// The runs all begin at the same point, and each counts only its own time and passes.
     Comparison,
     /// The runs are short fits that only find the starting points of other runs. The observer is not told of them.
     Rehearsal,

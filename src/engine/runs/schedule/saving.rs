@@ -14,7 +14,8 @@ use crate::runtime::files::Access;
 use crate::store::steps;
 
 impl<T: Real> Schedule<'_, T> {
-    /// Restores the runs from the job's checkpoint, if there is one. Fails if that checkpoint is of a different job.
+    /// Restores the runs from the job's checkpoint, if there is one. Fails if that checkpoint cannot be read, is of a
+    /// different job, or does not match those of the other processes.
     pub fn resume(&mut self) -> Result<()> {
         let context = self.engine.context;
         let Some(Checkpoints { path, identity, .. }) = &self.checkpoints else { return Ok(()) };
@@ -69,7 +70,7 @@ impl<T: Real> Schedule<'_, T> {
         self.checkpoints.iter().try_for_each(|checkpoints| checkpoints.dataset.keep(self.engine.context))
     }
 
-    /// Writes a checkpoint, unless the last one is still current.
+    /// Writes a checkpoint, unless the job keeps none or the last one is still current.
     pub(super) fn save(&mut self, access: Access) -> Result<()> {
         let (true, Some(Checkpoints { path, url, identity, .. })) = (self.has_moved, &self.checkpoints)
         else {

@@ -16,10 +16,10 @@ use crate::solver::{Buffers, ColumnSums, Factor, Origin, Point, Problem, Residen
 
 /// The least that each entry of a learned column is raised to, as a fraction of that column's root mean square.
 const FLOOR: f64 = 0.02;
-/// After a fit to square roots, this fraction of each row's mean is added to every entry of the row.
+/// In a start from a fit to the square roots of V, each entry of a factor is raised by this fraction of its row's mean.
 const GAIN: f64 = 0.5;
 
-/// The run's result, with its zeros raised a little.
+/// The run's result, with the zeros and other small entries of its learned components raised to a floor.
 pub fn with_floor<T: Real>(
     engine: &Engine,
     _: &Target<'_>,
@@ -95,7 +95,8 @@ pub fn from_roots<T: Real>(
             out.iter_mut().zip(lifted(&row[..rank], GAIN)).for_each(|(out, value)| *out = T::of(value));
         }
     });
-    // S is scaled so that each row's prediction sums to the mean row total of V. The first step corrects that.
+    // S is scaled so that each row's prediction sums to the mean row total of V. The run's first step then fits each
+    // row to its own total.
     let mean_total = problem.stats.sum / problem.streamed.rows as f64;
     let sums = built.factor.sums.clone();
     let resident = vec![built.factor.into()];

@@ -114,7 +114,8 @@ impl<'s> Search<'s> {
         Ok(grown)
     }
 
-    /// Draws two components afresh in each trial, and accepts or rejects the result by Metropolis's rule.
+    /// Draws two components afresh in each trial, or one if the same is picked twice. Metropolis's rule accepts or
+    /// rejects the result.
     fn anneal<T: Real>(&mut self, start: Run<T>) -> Result<Tried<T>> {
         let rank = self.problem.rank;
         let known = self.problem.known();
