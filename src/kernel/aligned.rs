@@ -1,4 +1,4 @@
-//! A vector that starts on a cache line, so that no SIMD load straddles two.
+//! An array that starts on a cache line, so that no SIMD load straddles two lines.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 const LINE: usize = 64;
 
-/// A vector whose first element is at the start of a cache line. It makes an ordinary allocation, and skips to the
+/// An array whose first element is at the start of a cache line. It makes an ordinary allocation, and skips to the
 /// first such boundary in it. An aligned allocation is avoided because glibc often cannot reuse one that has been
 /// freed. Freed copies of a large W would then pile up beyond the memory budget.
 pub struct Aligned<T> {
@@ -45,7 +45,7 @@ impl<T: Pod> Aligned<T> {
         all
     }
 
-    /// Returns `len` values as scratch space, growing the vector if necessary. Their content is unspecified.
+    /// Returns `len` values as a buffer, growing the array if necessary. Their content is unspecified.
     pub fn resized(&mut self, len: usize) -> &mut [T] {
         if self.len < len {
             // Free the old block first, so that the two blocks never count against the budget together.

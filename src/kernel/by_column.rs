@@ -11,7 +11,7 @@ use super::instructions::{Kernel, panels, vectorised};
 use super::real::{Real, prefetch, splat};
 use crate::store::tiles::{ColumnIndex, TILE_ROWS};
 
-/// The rows of W are prefetched this many columns before they are needed.
+/// A column's row of W, or of the output, is prefetched this many of the tile's columns before it is needed.
 const AHEAD: usize = 20;
 
 /// `VECTORS` SIMD vectors of one row of a factor.
@@ -32,7 +32,7 @@ macro_rules! each_panel {
     ($kernel:ident, $width:ident, $method:ident($($argument:expr),+)) => {
         let lanes = $kernel.lanes::<T>();
         assert!($width.is_multiple_of(lanes));
-        // With at most 128 bytes of each row, the tile's rows of H take 32 KiB.
+        // A panel has at most 128 bytes of each row, so that its part of the tile's rows of H fits in 32 KiB.
         for (first, count) in panels($width / lanes, (128 / (lanes * size_of::<T>())).min(4)) {
             let panel = Panel { first: first * lanes, width: $width };
             match count {

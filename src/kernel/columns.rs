@@ -8,7 +8,7 @@ use super::instructions::{Kernel, vectorised};
 use super::real::{Real, splat};
 use crate::store::{Dtype, Native, with_element};
 
-/// The number of values that are summed in the working precision before the sum is added in f64.
+/// The number of products that [`Kernel::dot`] sums in the working precision before it adds their sum to an f64 total.
 const RUN: usize = 512;
 
 impl Kernel {

@@ -81,14 +81,14 @@ impl<'a, T> Product<'a, T> {
 }
 
 impl Kernel {
-    /// Cuts a row of `vectors` SIMD vectors into spans, each as wide as one register block. Yields each span's
-    /// first vector and its number of vectors.
+    /// Cuts a row of `vectors` SIMD vectors into spans, each as wide as the block of the output that the microkernel
+    /// keeps in registers. Yields each span's first vector and its number of vectors.
     fn spans(self, vectors: usize) -> impl Iterator<Item = (usize, usize)> {
         // With 16 registers, spans of two vectors are fastest. If the count is odd, one span has three.
         cut(vectors, if self.has_many_registers() { vectors.div_ceil(4) } else { (vectors / 2).max(1) })
     }
 
-    /// The number of rows in a register block that is `vectors` wide.
+    /// The number of rows of the output that the microkernel keeps in registers, if it keeps `vectors` vectors of each.
     fn block_rows(self, vectors: usize, transposed: bool) -> usize {
         match (vectors, self.has_many_registers(), transposed) {
             (1, _, true) | (2, true, true) => 12,

@@ -78,8 +78,8 @@ impl<T: Real> Tile<'_, T> {
         }
     }
 
-    /// Computes HWᵀ at every stored position, and calls `each(index of the first value, predictions)` for consecutive
-    /// runs of the tile's values.
+    /// Computes HWᵀ at every stored position. For each run of consecutive values of the tile, it calls
+    /// `each(index of the first value, predictions)`. The runs of a dense tile do not come in order.
     pub fn predictions(
         &self,
         h: &[T],

@@ -80,8 +80,8 @@ macro_rules! real {
                 use std::$float::consts::{FRAC_1_SQRT_2, LN_2};
                 const FRACTION: u32 = $float::MANTISSA_DIGITS - 1;
                 const INTEGERS: $float = (1u64 << FRACTION) as $float;
-                // Split x into 2^e × m with m in [√½, √2), then sum the series of ln m = 2 artanh s, where s = (m − 1)
-                // / (m + 1).
+                // Split x into 2^e × m with m in [√½, √2), then sum the series of ln m = 2 artanh s, where
+                // s = (m − 1) / (m + 1).
                 let bits = x.bitcast::<S::$bits>() + ($float::to_bits(1.0) - FRAC_1_SQRT_2.to_bits());
                 let biased: S::$vector = ((bits >> FRACTION) | INTEGERS.to_bits()).bitcast();
                 let exponent = biased - (INTEGERS + ($float::MAX_EXP - 1) as $float);
@@ -171,7 +171,7 @@ pub(super) fn splat<S: Simd, T: Real>(simd: S, value: T) -> T::Vector<S> {
     T::Vector::<S>::splat(simd, value)
 }
 
-/// Prefetches the cache line that holds `at`.
+/// Prefetches the cache line that holds `at`. It does nothing except on x86-64.
 #[inline(always)]
 pub(super) fn prefetch<T>(at: *const T) {
     #[cfg(target_arch = "x86_64")]

@@ -63,8 +63,8 @@ impl<T: Real> Sweep<'_, T> {
         let (transposed_factor, transposed_cross) = buffer[..2 * width * across].split_at_mut(width * across);
         let transposed_factor = transposed_factor.as_mut_ptr();
         let transposed_cross = transposed_cross.as_mut_ptr();
-        // SAFETY: the transposed copies hold width × across values, only `rows` rows of the originals
-        // are touched, and the width is a multiple of both the lanes and the block.
+        // SAFETY: the transposed copies hold width × across values, only `rows` rows of the originals are touched, and
+        // the width is a multiple of both `lanes` and `SWEEP_BLOCK`.
         unsafe {
             for (from, to) in [(factor.as_ptr(), transposed_factor), (cross.as_ptr(), transposed_cross)] {
                 for row in (0..across).step_by(lanes) {
@@ -89,7 +89,8 @@ impl<T: Real> Sweep<'_, T> {
     }
 
     /// # Safety
-    /// `factor` and `cross` must hold `width` runs of `VECTORS` vectors, and the block must lie inside the width.
+    /// `factor` and `cross` must each hold `VECTORS` SIMD vectors for each of `width` coordinates, and
+    /// `first + SWEEP_BLOCK` must not exceed the width.
     #[inline(always)]
     #[expect(clippy::needless_range_loop, reason = "the indices also place the vectors in memory")]
     unsafe fn block<S: Simd, const VECTORS: usize>(

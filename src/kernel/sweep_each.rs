@@ -1,5 +1,5 @@
-//! Coordinate descent on rows that each have a Gram matrix of their own. A vector runs across several rows, since one
-//! row's steps depend on one another.
+//! Coordinate descent on rows of a factor that each have a Gram matrix of their own. Each SIMD lane works on its own
+//! row, since one row's steps depend on one another.
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
@@ -22,8 +22,8 @@ pub struct OwnGrams<'a, T> {
 }
 
 impl Kernel {
-    /// Like [`Kernel::sweep`], but each row of `factor` has its own matrix, and its first `known` columns never change.
-    /// A row whose matrix is zero becomes zero.
+    /// Like [`Kernel::sweep`], but each row of `factor` has its own Gram matrix, and its first `known` columns never
+    /// change. If a row's Gram matrix is zero, its other columns are set to zero.
     pub fn sweep_each<T: Real>(
         self,
         factor: &mut [T],

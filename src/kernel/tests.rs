@@ -101,7 +101,7 @@ fn check_tile<T: Real>(kernel: Kernel, (m, n, rank): (usize, usize, usize), form
 
 fn check_sweep<T: Real>(kernel: Kernel, count: usize, rank: usize) {
     let width = kernel.width::<T>(rank);
-    // The first column is dead, and must be left alone.
+    // The first column of `basis` is zero, so the sweep must leave the factor's first column alone.
     let mut basis = rows::<T>(4, 3 * rank + 5, rank, width, 0.5);
     basis.iter_mut().step_by(width).for_each(|value| *value = T::ZERO);
     let mut gram = vec![T::ZERO; width * width];

@@ -138,7 +138,7 @@ impl<'a, T: Real> Tile<'a, T> {
         self.with_values(filled)
     }
 
-    /// A dense copy of this tile, held in `buffer`.
+    /// A dense copy of this tile without its weights, held in `buffer`. It panics if the values are grouped by column.
     pub fn spelled_out<'b>(&self, buffer: &'b mut Aligned<T>) -> Tile<'b, T> {
         let dense = buffer.resized(self.rows * self.columns);
         dense.fill(T::ZERO);
@@ -238,8 +238,8 @@ impl<'a, T: Real> Tile<'a, T> {
 /// The most entries in a sparse tile that is read by rows. A single row with more entries is a tile by itself.
 pub const SPARSE_TILE: usize = 1 << 16;
 
-/// The number of rows in a tile. It is a whole number of the microkernel's blocks of rows, and is chosen so that the
-/// tile stays in cache between its product with W and its product with H.
+/// The number of rows in a tile. It is chosen so that the tile stays in cache between its product with W and its
+/// product with H. Unless the rows are very long, it is a whole number of the microkernel's blocks of rows.
 pub fn tile_rows(kernel: Kernel, columns: usize, sparse: bool, width: usize, value_bytes: usize) -> usize {
     const BLOCKS: usize = 48;
     let by_h = ((32 << 10) / (width * value_bytes) / BLOCKS).clamp(2, 10) * BLOCKS;

@@ -23,7 +23,7 @@ pub struct Assignment {
     pub threshold: f64,
 }
 
-/// The model x · hessian · x / 2 − pull · x of one row's loss.
+/// A quadratic model of one row's loss as a function of its weights x: x · hessian · x / 2 − pull · x.
 pub struct Quadratic {
     /// The whole symmetric matrix, with rows `width` apart.
     pub hessian: Vec<f64>,
@@ -40,7 +40,7 @@ pub fn bytes(width: usize) -> usize {
 /// applied for each component in the chosen set.
 ///
 /// The last column has the weight of each component in the set, and the negated gradient for each one outside it. The
-/// last entry is twice the model's least value.
+/// last entry is twice the least value that the model can take with only the components in the set.
 #[derive(Clone)]
 struct Tableau {
     kernel: Kernel,

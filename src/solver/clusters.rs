@@ -26,11 +26,12 @@ pub struct Cosines<'a> {
 }
 
 pub struct Clusters {
-    /// The members of each cluster. A cluster is empty only if there are too few different components to fill it.
+    /// The components in each cluster, by their rows in [`Cosines`]. A cluster can be empty, as when there are too few
+    /// different components to fill it.
     pub members: Vec<Vec<usize>>,
     /// For each cluster, the sum of its members' silhouettes.
     pub silhouettes: Vec<f64>,
-    /// The number of components that were not outliers.
+    /// The number of components that were neither outliers nor all zero.
     pub recurring: usize,
     /// Whether the outliers were clustered too. That happens if leaving them out would leave a cluster empty.
     pub has_outliers: bool,
@@ -179,7 +180,7 @@ pub fn partners(rank: usize, cosine: impl Fn(usize, usize) -> f64) -> Vec<(usize
 mod tests {
     use super::*;
 
-    /// Unit vectors in a plane, at these angles.
+    /// The cosines between unit vectors that lie in a plane, at these angles.
     fn cosines(angles: &[f64], rank: usize) -> Cosines<'static> {
         let values = angles.iter().flat_map(|a| angles.iter().map(move |b| (a - b).cos())).collect();
         Cosines {

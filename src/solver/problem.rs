@@ -126,8 +126,8 @@ impl Problem {
         self
     }
 
-    /// The problem for a random subsample of `rows` rows of V. The sum of squares and the penalties are scaled by the
-    /// fraction of the rows that the subsample has.
+    /// The problem for a random subsample of `rows` rows of V. V's sum of squares and the penalties are scaled by the
+    /// fraction of the rows that the subsample has. The other statistics still describe all of V.
     pub fn subsampled(mut self, rows: usize) -> Self {
         let share = rows as f64 / self.streamed.rows as f64;
         self.streamed.rows = rows;

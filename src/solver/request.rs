@@ -20,7 +20,8 @@ pub struct Request<T: Real> {
     pub scoring: Scoring,
     /// If set, the pass does not update S. It still stores S and gathers the sums.
     pub skips_update: bool,
-    /// The iterate of S before the one that is loaded. SQUAREM's step length needs sums over both.
+    /// If set, this is the iterate of S before the one that the pass loads. The pass then also gathers the sums over
+    /// the earlier, the loaded and the updated S that SQUAREM's step length needs.
     pub earlier: Option<Streamed>,
     pub probe: Option<Probe<T>>,
     /// The sum and the sum of squares of each column of S. The engine fills them in if the penalty on S needs them.

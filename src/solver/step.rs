@@ -147,17 +147,16 @@ pub fn score_after_update<T: Real>(problem: &Problem, point: &Point<T>, totals: 
     score(problem, totals, point, scored)
 }
 
-/// The sums from which a score is computed: SᵀS, the column sums of S, and two sums over the entries v of V and their
-/// predictions p.
+/// The sums from which a score is computed: SᵀS, the column sums of S, and three sums over the entries of V.
 struct Scored<'a> {
     gram: &'a [f64],
     sums: &'a [f64],
-    /// Σ v p, with any weights.
+    /// The sum of each entry of V times its prediction, and times its weight if it has one.
     overlap: f64,
-    /// Σ p² with weights, if the entries are weighted.
+    /// The weighted sum of the squared predictions, if the entries are weighted.
     weighted_squares: f64,
-    /// Σ (v − p)² without weights, if the entries have uncertainties. After an update of R it is from just before that
-    /// update, since the pass's sums cannot give a later one.
+    /// The unweighted squared error, if the entries have uncertainties. After an update of R it is from just before
+    /// that update, since the pass's sums cannot give a later one.
     plain_error: f64,
 }
 

@@ -14,7 +14,7 @@ pub const CANDIDATES: usize = 16;
 pub enum Block {
     /// SᵀS on and below the diagonal, for the S that R is updated from.
     Gram,
-    /// SᵀS for the S that was scored.
+    /// SᵀS on and below the diagonal, for the S that was scored.
     ScoredGram,
     /// The cross product for the update of R. Under least squares it is VᵀS, and under KL it is (V ⊘ SRᵀ)ᵀS.
     Cross,
@@ -33,11 +33,13 @@ pub enum Line {
     Sums,
     /// The column sums of the S that was scored.
     ScoredSums,
-    /// SQUAREM's Σ r², where r = s₁ − s₀ and s₀, s₁, s₂ are the earlier, the loaded and the updated S.
+    /// For SQUAREM, the sum of squares of each column of r, which is the loaded S minus the earlier S.
     SquaresOfR,
-    /// SQUAREM's Σ v², where v = s₂ − 2s₁ + s₀.
+    /// For SQUAREM, the sum of squares of each column of v = s₂ − 2s₁ + s₀. Here s₀, s₁ and s₂ are the earlier, the
+    /// loaded and the updated S.
     SquaresOfV,
-    /// Σ v s₂, where s₂ is the updated S and v is SQUAREM's second difference of the iterates of S.
+    /// For SQUAREM, the dot product of each column of the updated S with the same column of v, the second difference of
+    /// the iterates of S.
     VTimesUpdated,
     /// The sum of squares of each column of the updated S, for SQUAREM.
     SquaresOfUpdated,
@@ -45,27 +47,28 @@ pub enum Line {
     Gains,
 }
 
-/// Sums over the entries v of V and their predictions p, at the point that was scored.
+/// Sums over the entries v of V and their predictions p. A sum that involves p is taken at the point that was scored,
+/// unless its comment says otherwise.
 #[derive(Clone, Copy)]
 pub enum Scalar {
     /// Σ v p: each entry of V times its prediction, and times the entry's weight if the entries are weighted.
     Overlap,
-    /// The part of a divergence that no other sum gives, such as Σ v ln(v / p).
+    /// The part of a divergence that no other sum gives. Under KL it is Σ v ln(v / p), for entries v and predictions p.
     Divergence,
     /// The sum of the values that were filled in for masked entries. It is left at zero under least squares.
     Filled,
-    /// The sum of the squares of the values that were filled in.
+    /// The sum of the squares of the values that were filled in for masked entries.
     FilledSquares,
-    /// Σ p over the stored entries, if the entries are weighted. The terms are not multiplied by the weights.
+    /// The sum of the stored entries' predictions, if the entries are weighted. The sum itself is not weighted.
     Listed,
-    /// Σ p² over the stored entries, each term multiplied by its entry's weight.
+    /// The weighted sum of the stored entries' squared predictions, if the entries are weighted.
     WeightedPredictedSquares,
-    /// Σ v² with each term multiplied by its entry's weight, if the entries have uncertainties. See
-    /// [`weigh`](super::objective::weights::weigh).
+    /// The weighted sum of the squares of V's entries, if they have uncertainties. Under `robust` it includes a further
+    /// constant: see [`weigh`](super::objective::weights::weigh).
     WeightedSquares,
-    /// Σ (v − p)² without weights at the point that was scored, if the entries have uncertainties.
+    /// The unweighted squared error at the point that was scored, if the entries have uncertainties.
     ScoredPlainError,
-    /// Σ (v − p)² without weights once the pass has updated S, if the entries have uncertainties.
+    /// The unweighted squared error once the pass has updated S, if the entries have uncertainties.
     UpdatedPlainError,
 }
 

@@ -162,8 +162,8 @@ pub fn building_bytes(rows: usize, width: usize, value_bytes: usize) -> usize {
     piece_len(rows, width) * (3 * value_bytes + 8) + width * width * 8
 }
 
-/// Calls `each` on the pieces of `values` in parallel. Each piece gets its own `len` sums to add to. Returns their
-/// totals, which are added in the order of the pieces.
+/// Cuts `values` into pieces of `piece` values, and calls `each` on them in parallel. Each piece gets its own `len`
+/// sums to add to. Returns the totals of those sums, which are added in the order of the pieces.
 pub fn sum_over_pieces<T: Real>(
     values: &mut [T],
     piece: usize,

@@ -45,7 +45,7 @@ pub enum Origin {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct GeometricStep {
     pub beta: f64,
-    /// The least that an entry may be, as a fraction of the largest entry in its row.
+    /// The least that a positive entry may be, as a fraction of the largest entry in its row. Zeros stay zero.
     pub floor: f64,
     /// The number of leading columns that are given and fixed. The floor does not apply to them.
     #[serde(default)]
@@ -55,7 +55,7 @@ pub struct GeometricStep {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct SquaremStep {
     pub alpha: f64,
-    /// The least that an entry may be, as a fraction of its value in the last iterate.
+    /// The least that an extrapolated entry may be, as a fraction of its value in the last of the three iterates.
     pub floor: f64,
 }
 

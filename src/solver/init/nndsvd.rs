@@ -63,9 +63,10 @@ pub fn singular_vectors<T: Real>(problem: &Problem, sketch: &mut [f64]) -> Align
 /// Makes the NNDSVD start. From each pair of singular vectors it keeps either both positive parts or both negative
 /// parts, whichever have the larger product of norms.
 ///
-/// `left` has the layout of R. `slot` holds V times `left`, and `right_squares` has the squared norms of the positive
-/// and of the negative part of each column of that product. With `positive`, each entry is raised to at least a small
-/// fraction of its column's root mean square, because multiplicative steps cannot move a zero.
+/// `left` holds the singular vectors that have the layout of R. `slot` holds V times `left`, and `right_squares` has
+/// the squared norms of the positive and of the negative part of each column of that product. With `positive`, each
+/// entry of the start is raised to at least a small fraction of its column's root mean square, because multiplicative
+/// steps cannot move a zero.
 pub fn start<T: Real>(
     problem: &Problem,
     left: &[T],

@@ -24,7 +24,7 @@ pub fn skewed(uniform: f64) -> f64 {
     0.01 + uniform.powi(3)
 }
 
-/// A random resident factor for each of the `lengths`. `shape` is applied to each uniform entry.
+/// Random resident factors, whose numbers of rows are `lengths`. `shape` is applied to each uniform entry.
 fn drawn<T: Real>(problem: &Problem, lengths: &[usize], seed: u64, shape: fn(f64) -> f64) -> Vec<Built<T>> {
     let factor = |(mode, &rows)| {
         Resident::from_fn(&problem.with_resident_rows(rows), |row, k| {
@@ -34,7 +34,8 @@ fn drawn<T: Real>(problem: &Problem, lengths: &[usize], seed: u64, shape: fn(f64
     lengths.iter().enumerate().map(factor).collect()
 }
 
-/// A start in which every entry of every factor is uniform on (0, 1).
+/// A start in which every entry of every factor is drawn uniformly from (0, 1). If R is kept at unit length, the
+/// columns are then rescaled, which leaves the product as it is.
 pub fn uniform<T: Real>(problem: &Problem, lengths: &[usize], seed: u64) -> Point<T> {
     let streamed = Streamed::new(Origin::Random { seed }, vec![1.0; problem.width]);
     Point::new(drawn(problem, lengths, seed, |value| value), streamed)

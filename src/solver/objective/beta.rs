@@ -1,7 +1,8 @@
 //! The β-divergences, as scikit-learn defines them, with the multiplicative step of Févotte and Idier.
 //!
-//! The loss of an entry is (v^β + (β − 1) p^β − β v p^(β−1)) / (β (β − 1)). Its limit at β = 0 is the Itakura–Saito
-//! divergence, v / p − ln(v / p) − 1. β is never 1 or 2 here, since those losses have files of their own.
+//! The loss of an entry v with the prediction p is (v^β + (β − 1) p^β − β v p^(β−1)) / (β (β − 1)). Its limit at β = 0
+//! is the Itakura–Saito divergence, v / p − ln(v / p) − 1. β is never 1 or 2 here, since those losses have files of
+//! their own.
 //!
 //! A step multiplies an entry of a factor by a power of pull / cost. Its *pull* is v p^(β−2) times the other factor,
 //! and its *cost* is p^(β−1) times the other factor.
@@ -23,10 +24,10 @@ use crate::solver::rules::mu::{kept_normal, ratio};
 use crate::solver::sums::{Block, Scalar};
 use crate::store::Stats;
 
-/// The most lanes that a vector has.
+/// The most lanes that a SIMD vector has.
 const MOST_LANES: usize = 16;
-/// Newton's method takes an entry's curvature to be at least this fraction of what it is where v equals p. The true
-/// curvature can be negative.
+/// Newton's method takes the curvature of an entry's loss to be at least this fraction of what it would be if the entry
+/// equalled its prediction. The true curvature can be negative.
 const LEAST_CURVATURE: f64 = 0.25;
 
 #[derive(Clone, Copy)]
@@ -49,7 +50,7 @@ impl LossFunction for Beta {
         1.0
     }
 
-    /// An estimate of Σ v^β / |β (β − 1)|. At β = 0 the divisor is 1.
+    /// An estimate of Σ v^β / |β (β − 1)| over the entries v of V. At β = 0 the divisor is 1.
     fn magnitude(&self, stats: &Stats) -> f64 {
         let Self(beta) = *self;
         let typical =
@@ -113,14 +114,14 @@ fn raised<S: Simd, T: Real>(simd: S, x: T::Vector<S>, exponent: f64) -> T::Vecto
 }
 
 impl Beta {
-    /// The floor under predictions, which keeps p^(β−2) well inside the range of `T`.
+    /// The floor under each prediction p, which keeps p^(β−2) well inside the range of `T`.
     fn least_prediction<T: Real>(self) -> f64 {
         T::TINY.wide().powf(1.75 / (2.0 - self.0).max(1.75))
     }
 
-    /// The power to which a multiplicative step raises its ratio, pull / cost. With Févotte and Idier's power, no step
-    /// can raise the objective. For β from 0 to 3, `auto` takes the longer step of power 1, since it keeps its best
-    /// iterate anyway. It does not if β is below 2 and a penalty has a quadratic part.
+    /// The power to which a multiplicative step raises its ratio. With Févotte and Idier's power, no step can raise the
+    /// objective. For β from 0 to 3, `auto` takes the longer step of power 1, since it keeps its best iterate anyway.
+    /// If β is below 2 and a penalty has a quadratic part, every solver uses the power 1 / (3 − β).
     fn exponent(self, rule: Rule, terms: &Terms) -> f64 {
         let Self(beta) = self;
         match beta {
@@ -167,8 +168,8 @@ impl Beta {
         });
     }
 
-    /// Sets `buffers.weighted` to v p^(β−2) and `buffers.weights` to p^(β−1), at each of the tile's entries. If
-    /// `moment` equals the request's `scoring`, it also adds the tile's terms to the score.
+    /// For each of the tile's entries v and its prediction p, puts v p^(β−2) in `buffers.weighted` and p^(β−1) in
+    /// `buffers.weights`. If `moment` equals the request's `scoring`, it also adds the tile's terms to the score.
     fn weigh<T: Real>(self, work: &mut TileWork<'_, T>, moment: Option<Scoring>) {
         let kernel = work.held.problem.kernel;
         let values = work.tile.values();
@@ -178,7 +179,7 @@ impl Beta {
         let mut score = (moment == Some(work.request.scoring)).then_some([0.0; 2]);
         let floor = T::of(self.least_prediction::<T>());
         work.tile.predictions(rows, work.held.predictor(), &mut work.buffers.patch, |first, predicted| {
-            // Short runs keep the sums of a score accurate in f32.
+            // The entries are taken 512 at a time, so that the sums of a score stay accurate in f32.
             for (predicted, at) in predicted.chunks(512).zip((first..).step_by(512)) {
                 let run = at..at + predicted.len();
                 let out = [&mut pulls[run.clone()], &mut costs[run.clone()]];

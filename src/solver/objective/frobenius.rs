@@ -72,7 +72,8 @@ pub struct NormalEquations<T> {
 }
 
 impl<T: Real> NormalEquations<T> {
-    /// `lower` is the other factor's Gram matrix, on and below its diagonal. The first `known` columns never change.
+    /// `lower` is the other factor's Gram matrix, on and below its diagonal. The first `known` columns of the factor
+    /// that is updated never change.
     pub fn new(problem: &Problem, known: usize, rule: Rule, lower: &[f64], terms: &Terms) -> Self {
         let &Problem { kernel, rank, width, .. } = problem;
         // A multiplicative rule treats each entry alone, so its step can simply be undone for the known columns. For
@@ -119,7 +120,7 @@ impl<T: Real> NormalEquations<T> {
     }
 }
 
-/// The cross product of `rows`, less half the linear part of their penalty.
+/// `cross` minus half the linear coefficient of the penalty on each entry of `rows`. The result is held in `buffer`.
 fn less_linear_part<'b, T: Real>(
     rows: &[T],
     cross: &[T],
@@ -188,7 +189,8 @@ impl<'a> WeightedRows<'a> {
         kernel.sweep_each(rows, cross, grams, self.known, self.rule.sweeps, buffer);
     }
 
-    /// Σ p², with weights, over the entries of the row that was updated last.
+    /// The weighted sum of the squares of the predictions that `row` makes. `row` must be the last one that
+    /// [`Self::update`] was called on, since this uses that row's Gram matrix.
     fn predicted_squares<T: Real>(&self, row: &[T]) -> f64 {
         let term =
             |i: usize, j: usize| self.lower[i * self.problem.width + j] * row[i].wide() * row[j].wide();

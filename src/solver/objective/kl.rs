@@ -1,7 +1,8 @@
-//! The generalised Kullback–Leibler divergence, Σ v ln(v / p) − v + p, with Lee and Seung's multiplicative step.
+//! The generalised Kullback–Leibler divergence, with Lee and Seung's multiplicative step. The loss of an entry v with
+//! the prediction p is v ln(v / p) − v + p.
 //!
-//! That step multiplies an entry by pull / cost. Its *pull* is the ratio V ⊘ SRᵀ times the other factor. Its *cost* is
-//! the other factor's column sum, over the entries that the loss covers.
+//! The step multiplies an entry of a factor by pull / cost. Its *pull* is the ratio V ⊘ SRᵀ times the other factor. Its
+//! *cost* is the other factor's column sum, over the entries that the loss covers.
 
 use super::loss::{EntrySums, LossFunction, ResidentStep, Steps, Taylor, ZeroLoss};
 use super::tile::{HeldResident, TileStep, TileWork};
@@ -65,7 +66,8 @@ impl LossFunction for KullbackLeibler {
 }
 
 /// Applies the multiplicative step f ← f × pull / cost to each entry f of `rows`, which may be from either factor.
-/// `cost` includes the linear penalty. The first `known` columns do not change.
+/// `pull` and `cost` have a value for each entry, and `cost` includes the linear penalty. The first `known` columns do
+/// not change.
 ///
 /// With a quadratic penalty q, an entry f moves to the x that minimises −f × pull × ln x + cost × x + q × x².
 fn step<T: Real>(kernel: Kernel, known: usize, rows: &mut [T], pull: &[T], cost: &[T], terms: &Terms) {
@@ -188,7 +190,7 @@ impl<T: Real> TileStep<T> for KlStep {
 
     /// Takes `rule.sweeps` multiplicative steps. Their lengths in the logarithm cycle through 4, 2 and 1 times that of
     /// a plain step, and the last step is plain. Near the minimum such a cycle shrinks the error in every direction,
-    /// and in the slow directions by as much as seven plain steps.
+    /// and in the slow directions by as much as seven plain steps. Under a quadratic penalty, every step is plain.
     fn update(&self, work: &mut TileWork<'_, T>) {
         let sweeps = if work.request.skips_update { 0 } else { work.request.rule.sweeps };
         for left in (0..sweeps).rev() {

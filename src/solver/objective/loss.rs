@@ -9,7 +9,7 @@ use crate::solver::request::Request;
 use crate::solver::rules::Rule;
 use crate::store::Stats;
 
-/// The loss as a function. The loss of one entry is `at_zero(p) + beyond_zero(v, p)`.
+/// The loss as a function. The loss of an entry v with the prediction p is `at_zero(p) + beyond_zero(v, p)`.
 pub trait LossFunction: Send + Sync {
     /// The degree d of the loss: multiplying both an entry and its prediction by c multiplies their loss by cᵈ.
     fn degree(&self) -> f64;
@@ -21,7 +21,7 @@ pub trait LossFunction: Send + Sync {
     fn magnitude(&self, stats: &Stats) -> f64;
 
     /// The loss of an entry that is zero, as a polynomial in its prediction p. With it, the zeros of a sparse V need
-    /// not be visited.
+    /// not be visited. A loss that [visits zeros](Self::visits_zeros) returns 0 here.
     fn at_zero(&self) -> ZeroLoss;
 
     /// Whether the zeros of V must be visited, because their loss is not a linear or quadratic function of the
@@ -36,13 +36,13 @@ pub trait LossFunction: Send + Sync {
         false
     }
 
-    /// The loss of a positive entry v with the prediction p, minus the loss of a zero with that prediction. It comes
-    /// with its first two derivatives with respect to p.
+    /// The loss of an entry v with the prediction p, minus what [`Self::at_zero`] gives for p. It comes with its first
+    /// two derivatives with respect to p. v must be positive, unless [`Self::visits_zeros`].
     fn beyond_zero(&self, v: f64, p: f64) -> Taylor;
 
-    /// The least noise, as a loss per entry, that sparse assignment assumes for a row of whole counts. Under KL it is
-    /// ½, about what Poisson noise alone causes. The default sets no floor. It is also added to each prediction when
-    /// the loss's curvature is estimated.
+    /// The least noise, as a loss per entry, that sparse assignment assumes for a row of whole counts. Sparse
+    /// assignment also adds it to each of that row's predictions when it estimates the loss's curvature. Under KL it is
+    /// ½, about what Poisson noise alone causes.
     fn counting_noise(&self) -> f64 {
         0.0
     }
@@ -54,7 +54,7 @@ pub trait LossFunction: Send + Sync {
     /// counted.
     fn per_column_len(&self, entries: Entries, rank: usize) -> usize;
 
-    /// The factor by which each of a column's sums in `Block::PerColumn` grows when column k of S is multiplied by
+    /// The factor by which each value in a row of `Block::PerColumn` grows when column k of S is multiplied by
     /// `scale[k]` and SRᵀ stays the same.
     fn per_column_scale(&self, scale: &[f64], rank: usize) -> Vec<f64>;
 
@@ -77,7 +77,7 @@ pub trait Steps<T: Real>: Sync {
     fn update_resident(&self, step: &ResidentStep<'_, T>) -> Built<T>;
 }
 
-/// The loss of an entry that is zero: linear × p + quadratic × p².
+/// The loss of an entry that is zero and has the prediction p: linear × p + quadratic × p².
 #[derive(Clone, Copy)]
 pub struct ZeroLoss {
     pub linear: f64,
@@ -97,18 +97,19 @@ pub struct Taylor {
     pub value: f64,
     pub slope: f64,
     pub curvature: f64,
-    /// The part of `slope` that is positive whatever v is. A multiplicative step divides by it.
+    /// The positive term of `slope` that does not depend on the entry of V. It goes into the denominator of a
+    /// multiplicative step.
     pub push: f64,
 }
 
-/// Sums over the entries v of V that the loss covers, and their predictions p. A masked entry is included with the
-/// value that was filled in for it.
+/// Sums over the entries of V that the loss covers. A masked entry is included with the value that was filled in for
+/// it.
 pub struct EntrySums {
-    /// Σ v.
+    /// The sum of the entries. Least squares does not use it, and it may then be incomplete.
     pub observed: f64,
-    /// Σ p.
+    /// The sum of the predictions. Least squares does not use it, and it may then be incomplete.
     pub predicted: f64,
-    /// Σ (v − p)², with each term multiplied by any weight of its entry.
+    /// The sum of the squared errors, each multiplied by any weight of its entry.
     pub squared_error: f64,
     /// What the loss's tile step added to [`Scalar::Divergence`](crate::solver::sums::Scalar::Divergence).
     pub divergence: f64,

@@ -36,7 +36,8 @@ macro_rules! dispatch {
 catalogue::losses!(dispatch);
 
 impl Objective {
-    /// The factor by which the objective grows when V and its prediction are both multiplied by `gain`.
+    /// The factor that converts the objective from the user's units to the engine's, in which V is multiplied by
+    /// `gain`. If the entries have uncertainties, it also accounts for the scale of their weights.
     pub fn gain(self, gain: f64) -> f64 {
         (gain * self.weighing.map_or(1.0, |weighing| weighing.scale)).powf(self.function().degree())
     }
@@ -52,8 +53,8 @@ impl Objective {
         self.function().per_column_len(self.entries, rank)
     }
 
-    /// Whether the objective is ‖V − SRᵀ‖² over every entry. All rows of a factor then share one Gram matrix, and a
-    /// small change in SRᵀ is sure to change the objective little.
+    /// Whether the loss is ‖V − SRᵀ‖² over every entry, without weights. All rows of a factor then share one Gram
+    /// matrix, and a small change in SRᵀ is sure to change the loss little.
     pub fn is_plain_least_squares(self) -> bool {
         self.loss.is_least_squares() && self.entries == Entries::All
     }

@@ -11,7 +11,8 @@ use crate::solver::problem::{Entries, Problem};
 use crate::solver::request::Request;
 use crate::solver::sums::{Block, Line, Scalar, SumLayout};
 
-/// A loss's work on one tile of V. A pass calls the three methods in order, while the tile is in cache.
+/// A loss's work on one tile of V. A pass calls the three methods in order, while the tile is in cache. If several runs
+/// share their products with the tile, the pass computes those itself and calls only [`Self::update`].
 pub trait TileStep<T: Real>: Sync {
     /// Sets `buffers.cross` to the cross product for the update of the tile's rows of S. Under least squares it is V R,
     /// and under KL it is (V ⊘ SRᵀ) R. The other β-divergences only compute a term for each entry here, and take their
@@ -31,7 +32,7 @@ pub trait TileStep<T: Real>: Sync {
 pub struct TileWork<'a, T: Real> {
     pub held: &'a HeldResident<T>,
     pub request: &'a Request<T>,
-    /// The tile, with its masked values filled in.
+    /// The tile of V. Its masked values have been filled in, unless the entries are weighted.
     pub tile: Tile<'a, T>,
     pub blocks: &'a mut [T],
     pub lines: &'a mut [f64],
@@ -45,7 +46,7 @@ pub struct TileWork<'a, T: Real> {
 pub struct Buffers<T> {
     /// The tile's rows of S.
     pub streamed: Aligned<T>,
-    /// The tile's rows of S as they were before the update, if the scheme needs both versions.
+    /// The tile's rows of S as they were before the update. Only SQUAREM and the simultaneous rules keep them.
     pub loaded: Aligned<T>,
     pub cross: Aligned<T>,
     pub spare: [Aligned<T>; 2],
@@ -135,7 +136,8 @@ impl<T: Real> HeldResident<T> {
     }
 
     /// The tile with each masked value replaced by its prediction from `streamed`. It adds the squares of the filled-in
-    /// values to `Scalar::FilledSquares` in `lines`. Under a divergence it also adds the values to `Scalar::Filled`.
+    /// values to `Scalar::FilledSquares` in `lines`. Under a divergence it also adds the values to `Scalar::Filled`. If
+    /// the entries are weighted, the tile is returned as it is.
     pub fn fill_masked<'b>(
         &self,
         tile: Tile<'b, T>,

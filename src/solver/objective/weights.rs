@@ -34,11 +34,12 @@ pub fn weighted<'b, T: Real>(tile: Tile<'b, T>, weighted: &'b Aligned<T>) -> Til
     if tile.weights().is_some() { laid_over(tile, weighted) } else { tile }
 }
 
-/// If the entries are weighted, fills `buffers.weights`. If they have uncertainties, also fills `buffers.weighted` and
-/// adds to `Scalar::WeightedSquares`.
+/// If the entries are weighted, puts their weights in `buffers.weights`. If they have uncertainties, also puts each
+/// value times its weight in `buffers.weighted`, and adds the tile's weighted squares to `Scalar::WeightedSquares`.
 ///
-/// Under `robust`, an entry beyond the limit has its weight cut. Its weighted square plus a constant is then an upper
-/// bound on its loss that is exact at the current factors, and that constant is added to the scalar too.
+/// Under `robust`, an entry whose weighted residual exceeds the limit has its weight cut. Its weighted squared error
+/// plus a constant is then an upper bound on its loss that is exact at the current factors, and that constant is added
+/// to the scalar too.
 pub fn weigh<T: Real>(work: &mut TileWork<'_, T>) {
     let problem = &work.held.problem;
     let kernel = problem.kernel;

@@ -24,7 +24,7 @@ pub struct Penalty {
     pub is_on_w: bool,
     /// The power of two that the engine multiplies V by. The penalties treat H as scaled by it, and W as unscaled.
     gain: f64,
-    /// The factor by which the objective grows when V is multiplied by `gain`.
+    /// The factor that converts the objective from the user's units to the engine's.
     objective_gain: f64,
     /// The fraction of this factor's rows that the problem has. It is below 1 for a subsample.
     pub own_share: f64,
@@ -109,7 +109,7 @@ impl Penalty {
             }
         }
         if let Some(gram) = self.gram_of_w(own_gram, other.len()).filter(|_| self.is_on_w) {
-            // On a subsample of W's rows, the Gram matrix is smaller by the same share as the penalty.
+            // A subsample of W's rows bears only its share of the penalty, as in `Self::value`.
             let gain = linear_gain * self.own_share;
             for coupling in self.kinds().filter_map(|kind| kind.joint_on_w(&self.setup, &gram)) {
                 terms.coupling.resize(other.len() * width, 0.0);

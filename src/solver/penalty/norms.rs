@@ -19,8 +19,8 @@ impl PenaltyKind for Norms {
         term.linear * h.sum + term.quadratic * h.squares
     }
 
-    /// Bounds the penalty from above by bounding ‖w‖₂ on both sides. If w₀ is the current w and n = ‖w₀‖₂, then w · w₀
-    /// / n ≤ ‖w‖₂ ≤ (‖w‖₂² / n + n) / 2.
+    /// Bounds the penalty from above by bounding ‖w‖₂ on both sides. If w₀ is the current w and n = ‖w₀‖₂, then
+    /// w · w₀ / n ≤ ‖w‖₂ ≤ (‖w‖₂² / n + n) / 2.
     fn on_w(&self, setup: &Setup, w: ColumnSums, h: ColumnSums) -> Term {
         let PenaltySettings { l1_w, l1_h, l2_h, .. } = setup.settings;
         let ridge = l2_h * h.squares;

@@ -10,13 +10,14 @@ use nalgebra::DMatrix;
 use super::terms::{ColumnSums, Coupling, PenaltyKind, Setup, Term};
 use crate::config::PenaltySettings;
 
-/// The δ that keeps the logarithm finite when the columns are dependent.
+/// The δ that is added to the diagonal of the matrix of cosines between W's columns. It keeps the logarithm of the
+/// determinant finite when those columns are dependent.
 const RIDGE: f64 = 0.1;
 
 pub struct Volume;
 
-/// The lengths of W's columns, and C + δI. A column of zeros is taken to be at right angles to the others, so that
-/// losing a component never lowers the penalty.
+/// The lengths of W's columns, and the matrix of their cosines with [`RIDGE`] added to its diagonal. `gram` is WᵀW. A
+/// column of zeros is taken to be at right angles to the others, so that losing a component never lowers the penalty.
 fn cosines(gram: &DMatrix<f64>) -> (Vec<f64>, DMatrix<f64>) {
     let lengths: Vec<f64> = gram.diagonal().iter().map(|square| square.sqrt()).collect();
     let ridged = gram.map_with_location(|i, j, product| match lengths[i] * lengths[j] {

@@ -19,7 +19,8 @@ use crate::kernel::{Aligned, Kernel, Product, vectorised};
 /// The number of multiplicative steps that come before Newton's method under a divergence. They give the row its scale
 /// and its rough shape.
 const MULTIPLICATIVE_STEPS: usize = 3;
-/// The fraction by which the Hessian's diagonal is raised, so that a row with few entries still has one best step.
+/// The fraction by which the Hessian's diagonal is raised under a divergence, so that a row with few entries still has
+/// one best step.
 const DAMPING: f64 = 1e-10;
 /// The length of a shortened step, as a fraction of the full Newton step. Such a step cannot take a prediction to zero,
 /// where a divergence is infinite.
@@ -43,10 +44,11 @@ pub struct Projector {
     /// See [`Objective::visits_every_entry`].
     visits_every_entry: bool,
     zero_loss: ZeroLoss,
-    /// The number of leading columns that keep the values that they start with.
+    /// The number of leading values in each fitted row that are given, and never change.
     known: usize,
-    /// With `quadratic`, this gives the objective of a fitted row x if its row of V is all zeros: linear · x + x ·
-    /// quadratic · x. The penalties are included.
+    /// With `quadratic`, this gives the part of the objective of a fitted row x that needs no entry of V:
+    /// linear · x + x · quadratic · x. That is the penalties and, unless `visits_every_entry`, the loss of a row of V
+    /// that is all zeros.
     linear: Vec<f64>,
     quadratic: Vec<f64>,
     tolerance: f64,
@@ -80,16 +82,16 @@ pub struct Observed {
     pub weight: f64,
 }
 
-/// What one stored entry of V adds to an [`Expansion`]. Below, f is the fixed factor's row for that entry.
+/// What one stored entry of V adds to an [`Expansion`].
 #[derive(Clone, Copy, Default)]
 pub struct Contribution {
     pub value: f64,
     pub size: f64,
-    /// The multiple of f that is added to `push`.
+    /// The multiple of the entry's row of the fixed factor that is added to [`Expansion::push`].
     pub push: f64,
-    /// The multiple of f that is added to `pull`.
+    /// The multiple of the entry's row of the fixed factor that is added to [`Expansion::pull`].
     pub pull: f64,
-    /// The multiple of f fᵀ that is added to the Hessian.
+    /// The multiple of f fᵀ that is added to the Hessian, where f is the entry's row of the fixed factor.
     pub curvature: f64,
 }
 
@@ -114,8 +116,8 @@ pub struct Search {
     /// The best point so far, and its objective.
     accepted: Vec<f64>,
     accepted_value: f64,
-    /// The nonnegative minimiser of the last expansion. `point` lies the fraction `step` of the way from `accepted` to
-    /// it.
+    /// The nonnegative minimiser of the expansion at `accepted`. `point` lies the fraction `step` of the way from
+    /// `accepted` to it.
     target: Vec<f64>,
     step: f64,
     rounds: usize,
@@ -207,8 +209,8 @@ impl Projector {
         }
     }
 
-    /// Sets when a search ends, under a divergence or `robust`: once the row's relative error is about `tolerance`, or
-    /// after `max_rounds` rounds.
+    /// Sets when a search ends, under a divergence or `robust`. It ends after a step that is predicted to lower the
+    /// objective by at most `tolerance`² times [`Expansion::size`], or after `max_rounds` rounds of Newton's method.
     pub fn with_limits(self, tolerance: f64, max_rounds: usize) -> Self {
         Self { tolerance, max_rounds, ..self }
     }
@@ -368,7 +370,8 @@ impl Projector {
         expansion
     }
 
-    /// Adds the part of the objective that does not depend on the row's entries to an expansion at `point`.
+    /// Adds the value and the gradient at `point` of `self.linear` and `self.quadratic`, the part of the objective that
+    /// needs no entry of V. [`Self::hessian`] adds that part's curvature.
     fn add_zeros(&self, expansion: &mut Expansion, point: &[f64]) {
         for (k, row) in self.quadratic.chunks_exact(self.width).take(self.rank).enumerate() {
             let curved = self.kernel.dot(row, point);
@@ -430,7 +433,8 @@ impl Projector {
         }
     }
 
-    /// Sets the search's target to the minimum of the expansion, and returns the predicted fall in the objective.
+    /// Sets the search's target to the nonnegative minimiser of `expansion`, and returns the predicted fall in the
+    /// objective.
     fn aim(&self, search: &mut Search, expansion: &Expansion) -> f64 {
         let Self { rank, width, known, .. } = *self;
         let mut hessian = self.hessian(expansion);

@@ -17,7 +17,7 @@ pub struct ActiveSet<'a> {
     pub cross: Vec<f64>,
     /// The indices of the entries of `x` that are not held at zero.
     free: Vec<usize>,
-    /// The Cholesky factor of the first `factored` free columns.
+    /// The Cholesky factor of the part of `gram` that belongs to the first `factored` indices in `free`.
     lower: Vec<f64>,
     factored: usize,
     /// The unconstrained minimiser over the free columns.

@@ -2,9 +2,10 @@
 //!
 //! F̃ ← (cross + ρ(F + U))(gram + ρI)⁻¹, F ← max(0, F̃ − U), U ← U + F − F̃.
 //!
-//! The dual variable U is not stored. It starts at the value that it has at a solution: the gradient divided by ρ for
-//! an entry that the gradient holds at zero, and 0 elsewhere. The rounds need not lower the objective, so a row that
-//! they would make worse moves only to the best point between its old value and their result.
+//! Here cross is V times the other factor, and gram is that factor's Gram matrix. The dual variable U is not stored. It
+//! starts at the value that it has at a solution: the gradient divided by ρ for an entry that the gradient holds at
+//! zero, and 0 elsewhere. The rounds need not lower the objective, so a row that they would make worse moves only to
+//! the best point between its old value and their result.
 
 use nalgebra::DMatrix;
 

@@ -1,7 +1,7 @@
 //! INOM (Jyothi, Babu and Bahl): a projected gradient step whose length guarantees descent.
 //!
-//! F ← max(0, F + (cross − F·gram) / μ), where μ, the largest row sum of the Gram matrix, bounds
-//! its largest eigenvalue.
+//! It updates the factor F by F ← max(0, F + (cross − F·gram) / μ). Here cross is V times the other factor, and gram is
+//! that factor's Gram matrix. μ is the largest row sum of gram, which bounds its largest eigenvalue.
 
 use super::input::RuleInput;
 use crate::kernel::{Real, vectorised};

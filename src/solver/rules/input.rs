@@ -7,9 +7,10 @@ use crate::solver::factors::gram::Gram;
 pub struct RuleInput<'a, T> {
     pub kernel: Kernel,
     pub factor: &'a mut [T],
-    /// The matching rows of the cross product: V R when S is updated, and VᵀS when R is.
+    /// The matching rows of the cross product: V R when S is updated, and VᵀS when R is. The caller has already
+    /// adjusted it for any linear penalty.
     pub cross: &'a [T],
-    /// The other factor's Gram matrix.
+    /// The other factor's Gram matrix, with any quadratic penalty added to its diagonal.
     pub gram: &'a Gram<T>,
     pub buffer: &'a mut Aligned<T>,
     /// The number of factors: 2 for a matrix.

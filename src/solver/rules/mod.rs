@@ -22,8 +22,8 @@ pub struct Rule {
     pub solver: Solver,
     /// The number of factors: 2 for a matrix.
     pub order: usize,
-    /// The number of sweeps in one update of a factor. The HALS rule uses it for either factor. Under a divergence it
-    /// is the number of multiplicative steps on S. The other rules ignore it.
+    /// Under least squares, this is the number of coordinate sweeps in one update of either factor, and only the HALS
+    /// rule uses it. Under a divergence, it is the number of multiplicative steps in one update of S.
     pub sweeps: usize,
 }
 

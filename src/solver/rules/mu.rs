@@ -1,4 +1,5 @@
-//! Lee and Seung's multiplicative update: F ← F ∘ cross ⊘ (F·gram).
+//! Lee and Seung's multiplicative update of a factor F: F ← F ∘ cross ⊘ (F·gram). Here cross is V times the other
+//! factor, and gram is that factor's Gram matrix.
 
 use super::input::RuleInput;
 use crate::kernel::{Kernel, Real, vectorised};

@@ -1,7 +1,8 @@
-//! PARINOM (Jyothi, Babu and Bahl): F ← F ∘ (cross ⊘ (F·gram))^(1/2N), for N factors.
+//! PARINOM (Jyothi, Babu and Bahl) updates each of the N factors by F ← F ∘ (cross ⊘ (F·gram))^(1/(2N)). Here cross is
+//! V times the other factor, and gram is that factor's Gram matrix.
 //!
-//! The root is the fourth for a matrix. It guarantees that the objective does not rise, although all the factors are
-//! updated at once from their old values.
+//! For a matrix, the power is ¼. The small power guarantees that the objective does not rise, although all the factors
+//! are updated at once from their old values.
 
 use super::input::RuleInput;
 use super::mu::{kept_normal, ratio};

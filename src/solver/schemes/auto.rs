@@ -1,8 +1,8 @@
 //! `auto`, the default solver, under least squares. It aims to need as few passes over V as possible.
 //!
-//! Several coordinate sweeps reuse each cross product, and the next pass starts from max(0, R + β(R − R_before)), after
-//! Ang and Gillis. On large data, steps on a subsample take the place of that extrapolation. The best iterate is kept,
-//! so neither too large a β nor a trial swap of a component can make the result worse.
+//! Several coordinate sweeps reuse each cross product. The next pass starts from an R that is extrapolated along its
+//! last step, after Ang and Gillis. On large data, steps on a subsample take the place of that extrapolation. The best
+//! iterate is kept, so neither too long an extrapolation nor a trial swap of a component can make the result worse.
 
 use std::sync::Arc;
 

@@ -149,8 +149,9 @@ fn extrapolated<T: Real>(
 }
 
 impl GeometricStep {
-    /// Multiplies `now` by about (now ⊘ before)^β, in a form that needs no logarithm. It then raises each positive
-    /// entry to at least `floor` times the largest in its row, except in the first `known` columns. Zeros stay zero.
+    /// Multiplies `now` by about (now ⊘ before)^β, in a form that needs no logarithm, and by at most `LARGEST_RATIO`
+    /// either way. It then raises each positive entry to at least `floor` times the largest in its row, except in the
+    /// first `known` columns. Zeros stay zero.
     pub fn apply<T: Real>(self, kernel: Kernel, now: &mut [T], before: &[T], width: usize) {
         let beta = T::of(self.beta);
         let share = T::of(self.floor);

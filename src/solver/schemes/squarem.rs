@@ -1,8 +1,9 @@
 //! SQUAREM (Varadhan and Roland) around two steps of a multiplicative rule.
 //!
-//! From the iterates x₀, x₁ and x₂, with r = x₁ − x₀ and v = x₂ − 2x₁ + x₀, each factor is extrapolated to x₀ − 2αr +
-//! α²v, where α = −‖r‖ / ‖v‖. The pass that takes the first step from there also scores that point. If the objective
-//! rose, α moves halfway to −1 and the pass is repeated. At α = −1 the extrapolated point would be x₂.
+//! From the iterates x₀, x₁ and x₂, with r = x₁ − x₀ and v = x₂ − 2x₁ + x₀, each factor is extrapolated to
+//! x₀ − 2αr + α²v, where α = −‖r‖ / ‖v‖. The pass that takes the first step from there also scores that point. If the
+//! objective rose, α moves halfway to −1 and the pass is repeated. At α = −1 the extrapolated point would be x₂, which
+//! is taken after `MOST_STEPS_BACK` such repeats have failed.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -31,7 +32,7 @@ pub struct Squarem<T: Real> {
     /// The last accepted iterate, x₀, from which the two steps of the rule begin.
     #[serde(rename = "settled")]
     scored: Point<T>,
-    /// The objective of x₀.
+    /// The objective of `scored`.
     objective: f64,
     next: Point<T>,
     phase: Phase<T>,
@@ -54,7 +55,7 @@ enum Phase<T: Real> {
 struct Trial<T: Real> {
     first: Point<T>,
     second: Point<T>,
-    /// The α of each resident factor, and last that of the streamed factor.
+    /// SQUAREM's step length α for each resident factor, and last for the streamed factor.
     alphas: Vec<f64>,
     steps_back: usize,
 }
@@ -64,7 +65,7 @@ impl<T: Real> Squarem<T> {
         Self { floor, scored: start.clone(), objective: 0.0, next: start, phase: Phase::Accept }
     }
 
-    /// Completes the second step, and extrapolates from the three iterates.
+    /// Completes the second step of the rule, and sets `next` to the extrapolation from the three iterates.
     fn begin_trial(&mut self, problem: &Problem, request: &Request<T>, totals: &Totals<'_, T>) -> Result<()> {
         let first = request.point.clone();
         let (second, _) = step::advance(problem, request, totals, request.rule)?;
@@ -167,8 +168,8 @@ impl<T: Real> Trial<T> {
 }
 
 impl SquaremStep {
-    /// Replaces x₀ with the extrapolated values. Each is at least `floor` times its value in x₂, because multiplicative
-    /// steps cannot move an entry that has reached zero.
+    /// Overwrites `x0` with the extrapolation from the successive iterates `x0`, `x1` and `x2`. Each value is at least
+    /// `floor` times that in `x2`, because multiplicative steps cannot move an entry that has reached zero.
     pub fn apply<T: Real>(self, kernel: Kernel, x0: &mut [T], x1: &[T], x2: &[T]) {
         let along_r = T::of(-2.0 * self.alpha);
         let along_v = T::of(self.alpha * self.alpha);
@@ -198,8 +199,9 @@ fn resident_alpha<T: Real>(problem: &Problem, [x0, x1, x2]: [&[T]; 3]) -> f64 {
     alpha(parts.iter().map(|part| part.0).sum(), parts.iter().map(|part| part.1).sum())
 }
 
-/// SQUAREM's α for the streamed factor, from the pass's sums over its iterates s₀, s₁ and s₂. The pass summed v = s₂ −
-/// 2s₁ + s₀ before normalising R multiplied s₂ by `scale`. So v is corrected to v + (scale − 1) s₂.
+/// SQUAREM's step length α for the streamed factor, from the pass's sums over its iterates s₀, s₁ and s₂. Those sums
+/// use v = s₂ − 2s₁ + s₀. The columns of s₂ were multiplied by `scale` only after the pass, when the factors were
+/// normalised. So v is corrected to v + (scale − 1) s₂.
 fn streamed_alpha<T: Real>(totals: &Totals<'_, T>, scale: &[f64]) -> f64 {
     let [v_squares, v_times_s2, s2_squares] =
         [Line::SquaresOfV, Line::VTimesUpdated, Line::SquaresOfUpdated].map(|line| totals.line(line));

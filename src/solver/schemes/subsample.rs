@@ -35,7 +35,8 @@ const RESIDENT_SWEEPS: usize = 9;
 /// The fraction by which a diagonal entry of SᵀS over all of V, scaled to the subsample's size, may exceed the
 /// subsample's own. Any further excess is added to the subsample's entry, which damps that component's steps.
 const SLACK: f64 = 0.25;
-/// A subsample misleads if a sum over all of V is more than this many times what the subsample predicts for it.
+/// A subsample has misled a run if the objective after the first pass over all of V is more than this many times what
+/// the subsample predicted.
 pub const MISLEADING: f64 = 1.25;
 
 /// The number of rows that a subsample should have to determine R well. It is `None` if V has too few rows for that.
@@ -49,7 +50,7 @@ pub fn size(rows: usize, columns: usize, rank: usize) -> Option<usize> {
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Subsampling<T: Real> {
-    /// The number of steps on the subsample between two reads.
+    /// The number of steps on the subsample between two passes over all of V.
     pub steps: usize,
     /// The sums over all of V with the best iterate's S, which correct the subsample's bias. It is `None` before the
     /// first pass, and while a swap of components is tried or undone. No steps on the subsample are taken then.
@@ -66,7 +67,8 @@ pub struct Subsampling<T: Real> {
     pub expected_objective: Option<f64>,
 }
 
-/// The sums from a pass over all of V: its [`Block`]s, followed by its [`Line::Sums`].
+/// The sums from a pass over all of V: its [`Block`]s, followed by its [`Line::Sums`]. [`Block::ScoredGram`] is left at
+/// zero.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct ExactSums<T: Real> {
@@ -100,7 +102,7 @@ impl<T: Real> ExactSums<T> {
     }
 }
 
-/// The steps on the subsample between two reads.
+/// The steps on the subsample between two passes over all of V.
 pub struct Descent<T: Real> {
     /// The subsample's problem.
     problem: Problem,
