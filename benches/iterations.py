@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 # From this rank on, the products with H alone are a large part of an iteration, so NumPy computes them too.
 FOUR_PRODUCTS = 500
+SOLVERS = ("inom", "hals")
 
 
 def _products(matrix: Any, rank: int) -> float:
@@ -63,12 +64,11 @@ def limits(bench: Bench) -> None:
 
 
 def _compare(bench: Bench, path: Path, matrix: Any, label: str, rank: int) -> dict[str, object]:
-    def ours(solver: str) -> float:
-        return bench.iterate(f"{path} --rank {rank} --solver {solver}", 8 if rank < 100 else 3).iteration
+    def ours(program: Bench, solver: str) -> float:
+        return program.iterate(f"{path} --rank {rank} --solver {solver}", 8 if rank < 100 else 3).iteration
 
-    bare, inom, hals = bench.side_by_side(
-        lambda: _products(matrix, rank), lambda: ours("inom"), lambda: ours("hals")
-    )
+    runs = [functools.partial(ours, program, solver) for program in bench.programs for solver in SOLVERS]
+    bare, inom, hals, *earlier = bench.side_by_side(lambda: _products(matrix, rank), *runs)
     least = least_seconds(matrix.size, rank, path.stat().st_size, matrix.itemsize)
     return {
         "samples × features": f"{matrix.shape[0]:,} × {matrix.shape[1]:,} {label}",
@@ -77,6 +77,7 @@ def _compare(bench: Bench, path: Path, matrix: Any, label: str, rank: int) -> di
         "`inom`": f"{duration(inom)}, **{bare / inom:.2f}×**",
         "`hals`": f"{duration(hals)}, **{bare / hals:.2f}×**",
         "share of the limit": f"{least / inom:.0%}",
+        **{f"`{solver}` before": duration(time) for solver, time in zip(SOLVERS, earlier, strict=False)},
     }
 
 

@@ -20,6 +20,7 @@ import preparation
 import processes
 import remote
 import scale
+import scenes
 import searches
 import shapes
 import signatures
@@ -29,6 +30,7 @@ from harness import Bench
 SPEED: dict[str, Callable[[Bench], None]] = {
     "peers": peers.whole_runs,
     "peer-iterations": peers.iterations,
+    "tiny": peers.tiny,
     "large": scale.large,
     "large-from-disk": scale.from_disk,
     "small": scale.small,
@@ -72,6 +74,8 @@ SPEED: dict[str, Callable[[Bench], None]] = {
     "ranks": signatures.steady_ranks,
     "text": documents.dictionary,
     "many-words": documents.many_words,
+    "spectra": scenes.spectra,
+    "neurons": scenes.neurons,
     "cubes": cubes.large,
     "tiff": cubes.reading,
     "apportionment": losses.apportionment,

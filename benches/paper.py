@@ -39,12 +39,12 @@ def _race(bench: Bench, job: str, path: Path, rank: int, label: str) -> dict[str
 
     finishes = (0.7 * runs[0]["trace"][0]["objective"], 1.01 * best)
     times = {f"`{run['solver']}`": "<br>".join(time_to(run, line) for line in finishes) for run in runs}
-    return {"features × samples, rank": f"{label}, {rank}", **times}
+    return {"samples × features, rank": f"{label}, {rank}", **times}
 
 
 def _convergence(bench: Bench) -> None:
     path = _matrix(bench, 200, 100, True)
-    table([_race(bench, "convergence.toml", path, 1, "100 × 200")])
+    table([_race(bench, "convergence.toml", path, 1, "200 × 100")])
     figure, axes = plt.subplots(figsize=(7, 3.6))
     for run, colour in zip(
         bench.run(f"compare {JOBS / 'convergence.toml'} --input {path}").summary["solvers"],
@@ -71,10 +71,10 @@ def _sweeps(bench: Bench, dense: bool) -> Iterator[dict[str, object]]:
     )
     path = _matrix(bench, samples, features, dense)
     for rank in ranks:
-        yield _race(bench, "rank-sweep.toml", path, rank, f"{features:,} × {samples:,} {kind}")
+        yield _race(bench, "rank-sweep.toml", path, rank, f"{samples:,} × {features:,} {kind}")
     for samples in range(100_000, 1_000_001, 100_000) if bench.full else [5000, 10_000]:
         yield _race(
-            bench, "size-sweep.toml", _matrix(bench, samples, 1000, dense), 100, f"1,000 × {samples:,} {kind}"
+            bench, "size-sweep.toml", _matrix(bench, samples, 1000, dense), 100, f"{samples:,} × 1,000 {kind}"
         )
 
 
@@ -121,10 +121,10 @@ def largest(bench: Bench) -> None:
         )
         path.unlink()
         return {
-            "features × samples, rank": f"{features:,} × {samples:,}, {rank}",
+            "samples × features, rank": f"{samples:,} × {features:,}, {rank}",
             "an `inom` iteration": duration(run.iteration),
-            "whole run of 3": duration(run.seconds),
-            "peak": f"{run.peak / MIB:.0f} MiB",
+            "whole run of 3 iterations": duration(run.seconds),
+            "peak memory": f"{run.peak / MIB:.0f} MiB",
         }
 
     table(

@@ -151,6 +151,20 @@ def whole_runs(bench: Bench) -> None:
         bench.save(figure, "peers.png")
 
 
+def tiny(bench: Bench) -> None:
+    """A table so small that starting a process and writing its files take much of the time."""
+    if not (path := datasets.real("golub/ALL_AML_data.txt")):
+        return
+    data = Data("leukaemia, 38 × 5,000", 3, f"{path} --samples columns", np.loadtxt(path).T.copy())
+    contest = _Contest(bench, data)
+    measures = {
+        DEFAULT: partial(contest.peer, DEFAULT, partial(_scikit, NMF(data.rank, random_state=0))),
+        "nmfstream, default": partial(contest.ours, "nmfstream, default", False),
+    }
+    contest.seconds = dict(zip(measures, bench.side_by_side(*measures.values()), strict=True))
+    table(contest.rows())
+
+
 def _iteration(bench: Bench, data: Data, ours: str, count: int, **theirs: Any) -> dict[str, object]:
     def fit(iterations: int) -> float:
         model = NMF(data.rank, init="random", tol=0, max_iter=iterations, random_state=0, **theirs)

@@ -25,8 +25,8 @@ def speed(bench: Bench) -> None:
             "share of the threads' speed": f"{threads / processes:.0%}",
         }
 
-    # With so few samples an iteration is little but the sum and W's update. More features, and one
-    # process would turn the matrix.
+    # With so few samples an iteration is little but the sum and W's update. With more features, the
+    # matrix would be transposed.
     few = bench.generate("uniform", "sum.npy", 32, 60_000)
     cases = [
         ("256,000 × 1,000, rank 32", f"{disk.standard(bench)} --rank 32", 8),
@@ -51,7 +51,15 @@ def _writing(bench: Bench) -> None:
         return float(run.summary["seconds"] - run.trace[-1]["seconds"])
 
     whole, split = bench.side_by_side(partial(seconds, ""), partial(seconds, "--split-h"))
-    table([{"H": "512 MB, from 2 processes", "through the first": duration(whole), "split": duration(split)}])
+    table(
+        [
+            {
+                "H": "512 MB, from 2 processes",
+                "written by the first process": duration(whole),
+                "with `--split-h`": duration(split),
+            }
+        ]
+    )
 
 
 def _shares(bench: Bench) -> None:

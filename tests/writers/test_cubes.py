@@ -226,6 +226,15 @@ def test_a_tile_that_is_left_out_has_gdal_s_no_data_value(no_data):
     agrees("sparse.tif", np.where(values == no_data, np.nan, values).astype("f4"), flags="--missing mask")
 
 
+def test_a_jpeg_tile_that_is_left_out_is_black():
+    tiles = [np.full((16, 16, 3), 200, "u1"), None]
+    tifffile.imwrite(
+        "sparse.tif", iter(tiles), shape=(16, 32, 3), dtype="u1", tile=(16, 16), compression="jpeg"
+    )
+    W, H = factors("sparse.tif", options="--rank 1")
+    np.testing.assert_allclose((H @ W.T).reshape(16, 32, 3), np.hstack([tiles[0], 0 * tiles[0]]), atol=1)
+
+
 def test_envi_keeps_wavelengths_and_drops_bad_bands_and_ignored_values():
     values = CUBE.astype("i4")
     values[3, 4] = -9999

@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use self::bucket::Bucket;
 use self::lock::{LOCK, Lock};
 use self::summary::SUMMARY;
-use crate::config::{JOB_OPENING, Settings, is_url};
+use crate::config::{JOB_OPENING, Recipe, Settings, is_url};
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::Files;
 use crate::runtime::files::Locking;
@@ -269,8 +269,8 @@ fn files_of_damaged_result(folder: &Path, command: Command, settings: &Settings)
     names_in(folder).filter(|name| is_written_by(command, settings, name)).collect()
 }
 
-/// Whether `command`, run with `settings`, may write a file called `name`. It is never true for [`MAPS`], which depends
-/// on the input's shape.
+/// Whether `command`, run with `settings`, may write a file called `name`. Whether it writes [`MAPS`] depends
+/// on the input's shape, which is not known yet, so that is presumed of the recipes for cubes alone.
 fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
     let name = &*if settings.output.split_h { whole_name(name) } else { name.into() };
     let factor = name.strip_suffix(&format!(".{}", settings.output.format)).unwrap_or_default();
@@ -280,6 +280,9 @@ fn is_written_by(command: Command, settings: &Settings, name: &str) -> bool {
         }
         _ if is_figure(name) => true,
         (FEATURES, _) => settings.output.format != crate::config::OutputFormat::Parquet,
+        (MAPS, _) => {
+            matches!(settings.recipe, Some(Recipe::Spectra | Recipe::Movie)) && command != Command::Rank
+        }
         (MARKERS, _) => settings.markers,
         (SAMPLES, _) => settings.output.sample_fit,
         (BATCHES | BATCH_REFERENCE, _) => command != Command::Transform && !settings.input.batch.is_empty(),

@@ -40,6 +40,14 @@ fn the_digits_job_runs_twice_and_its_job_file_gives_the_same_factors() {
 }
 
 #[test]
+fn maps_that_are_in_the_way_are_refused_before_the_input_is_read() {
+    let sandbox = Sandbox::new();
+    sandbox.write("out/maps.tif", "mine");
+    sandbox.write("movie.tif", "not a picture");
+    sandbox.refuse("fit movie.tif --recipe movie --rank 2 --out out", 2, &["maps.tif", "in the way"]);
+}
+
+#[test]
 fn only_overwrite_replaces_a_result_and_only_the_files_that_it_wrote() {
     let sandbox = with_data();
     sandbox.succeed(FIT);

@@ -99,11 +99,11 @@ impl Chunks {
             guarded(path, "TIFF", || {
                 codec::decode(&self.page, rows, &stored, &cursor.jpeg_tables, &mut out)
             })?;
+            if self.page.photometric == Y_CB_CR {
+                out.as_chunks_mut().0.iter_mut().for_each(to_rgb);
+            }
         }
         locked(&self.idle).push(cursor);
-        if self.page.photometric == Y_CB_CR {
-            out.as_chunks_mut().0.iter_mut().for_each(to_rgb);
-        }
         Ok(out)
     }
 }
