@@ -28,7 +28,9 @@ pub struct Frames<'o> {
 }
 
 impl Frames<'_> {
-    /// The length of the column `name` and NumPy's letter for its kind, or `None` if there is no such column.
+    /// The length of the column `name` and a letter for how it is read, or `None` if there is no such column. The
+    /// letter is `i` for integers, `f` for floats, `b` for booleans or `U` for text. Integers and booleans are read as
+    /// floats if any is missing.
     fn describe(&self, name: &str) -> Result<Option<(usize, char)>> {
         self.raised.attach(|py| self.table.call_method1(py, "describe", (name,))?.extract(py))
     }

@@ -107,7 +107,8 @@ impl<'a> Context<'a> {
         )))
     }
 
-    /// A context for a side task that this process runs without the other processes. `bytes` of its budget are free.
+    /// A context for a side task that this process runs without the other processes. The new context has `bytes`
+    /// of memory free.
     pub fn aside(&self, bytes: usize) -> Self {
         Self {
             warnings: self.warnings.clone(),

@@ -12,7 +12,9 @@ use crate::output::folder::summary::{FeatureResiduals, Residuals};
 const FEATURES: usize = 60;
 
 impl Planned<'_, '_> {
-    /// The misfit of the written factors, or `None` if the values have no uncertainties. Every process must call this.
+    /// Measures the written factors' residuals in units of the uncertainties: their sum of squares Q, its expected
+    /// value, a histogram, and the features that add most to Q. Returns `None` if the values have no uncertainties.
+    /// Every process must call this.
     pub(super) fn misfit(&self, solved: &Solved) -> Result<Option<Misfit>> {
         let Self { job, dataset, engine, .. } = self;
         if dataset.uncertainties.is_none() {

@@ -3,8 +3,9 @@
 
 use crate::solver::problem::Problem;
 
-/// The work allowed for a whole search, counted in multiplications of an entry of V by an entry of a factor. It takes
-/// one core a few seconds.
+/// The work that a full search for a starting point aims to spend, counted in multiplications of an entry of V by an
+/// entry of a factor. That much takes one core a few seconds. On large data a search takes longer, since [`Effort::of`]
+/// sets a minimum for the trials and for their iterations.
 const WORK: f64 = 2e10;
 /// The fixed cost of an iteration, in the same unit as [`WORK`].
 const OVERHEAD: f64 = 7e4;
