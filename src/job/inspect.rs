@@ -25,10 +25,11 @@ use crate::store::scan::{Scan, scan};
 use crate::store::tiles::suits_tiles;
 use crate::store::{Dtype, MANY_FEATURES, Stats, Tally, is_very_sparse, is_wide, suits_sparse};
 
-/// What [`inspect`] found in an input. It describes the input as it is in its files, unless the settings join
-/// parts, choose samples or features, or weight them. It then describes the prepared matrix, except that the
-/// counts of negative, missing and infinite values are still those of the files. `Display` gives it as a
-/// table.
+/// What [`inspect`] found in an input. Usually it describes the values as they are in the files. It describes the
+/// loaded and prepared matrix instead if loading may change more than each sample's own values: for example, if parts
+/// are joined by name, samples or features are chosen, features are corrected or weighted, repeated entries are merged,
+/// or the input is documents. An input with values that the settings refuse is always described as it is in the files.
+/// The counts of negative, missing and infinite values are always those of the files. `Display` gives it as a table.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {

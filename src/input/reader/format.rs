@@ -11,7 +11,7 @@ pub type Reader = fn(&Part, &InputSettings, &Context, &mut dyn Sink) -> Result<(
 
 pub struct Format {
     pub read: Reader,
-    /// The bytes that a file of this format may start with, after any gzip is undone.
+    /// The bytes that a file of this format may start with, after any gzip or zstd is undone.
     pub signatures: &'static [&'static [u8]],
     pub extensions: &'static [&'static str],
     /// Whether `columns`, `id_columns`, `triples` and `text_column` can apply to this format. If not, those settings

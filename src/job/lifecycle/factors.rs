@@ -15,8 +15,8 @@ use crate::prepare::statistics::ratio;
 use crate::solver::init::effort::is_small;
 use crate::solver::{Problem, Score, Side};
 
-/// The product of the component's norms in all the other factors. An entry times this, before `scale` is applied, is
-/// the norm of what the component adds to that row's predictions.
+/// An entry is negligible if it is within this many rounding errors of zero on two scales: the norm of its column, and
+/// the largest contribution of any component to its row.
 const NEGLIGIBLE: f64 = 16.0;
 /// A row's negligible entries are set to zero only if their contributions add up to at most this many rounding errors
 /// of the row's largest contribution. That bounds the change in the product of the factors.
@@ -63,8 +63,8 @@ struct Column {
     source: usize,
     /// The number that the column's entries are multiplied by.
     scale: f64,
-    /// The product of the component's norms in all the other factors. An entry times this is its contribution to its
-    /// row.
+    /// The product of the component's norms in all the other factors. An entry times this, before `scale` is applied,
+    /// is the norm of what the component adds to that row's predictions.
     weight: f64,
     /// Only an entry that is at most this, before `scale` is applied, may be set to zero as rounding noise.
     small: f64,

@@ -22,7 +22,8 @@ const DAMPING: f32 = 0.3;
 /// If there are many batches, [`pools`] gathers them into this number of groups, which the clustering treats as
 /// batches.
 const POOLS: usize = 8;
-/// Batches are pooled only if they have at least this many samples on average.
+/// [`pools`] gathers similar batches into groups only if the batches have at least this many samples on average. The
+/// mean of a smaller batch shows which kinds of sample it holds, and not a batch effect.
 const LEAST_TO_POOL: usize = 15;
 
 /// The number of clusters for this many samples.

@@ -207,7 +207,8 @@ impl Check {
         Ok(unmet)
     }
 
-    /// A warning if the labels have a named time zone and a value without a zone was read as UTC.
+    /// A warning if the label's column has a named time zone, and a time that the condition gives without a zone was
+    /// read as UTC.
     pub fn doubt_of_zone(&self) -> Option<String> {
         let Some(DataType::Timestamp(_, Some(zone))) = &self.suited else { return None };
         if parse_offset(zone).is_some() {
