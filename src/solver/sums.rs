@@ -75,7 +75,8 @@ pub enum Scalar {
 /// Where each sum lies in a pass's two arrays of sums. One array holds the [`Block`]s, and the other the [`Line`]s.
 #[derive(Clone, Copy)]
 pub struct SumLayout {
-    /// The number of columns of V.
+    /// The number of columns of the stored matrix, which is the number of rows of R. They are samples if V is stored
+    /// transposed.
     pub columns: usize,
     pub width: usize,
     /// The length of a row of [`Block::PerColumn`], which may be 0.

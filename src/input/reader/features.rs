@@ -35,7 +35,8 @@ pub trait FeatureTable {
     fn read(&self, title: &str) -> Result<Names>;
 }
 
-/// The features of a matrix that `feature_types` keeps, with their names and IDs. By default all are kept.
+/// The features of a matrix that `feature_types` keeps, with their names and IDs. If that setting is empty and a model
+/// is being applied, the model's `feature_types` is used. If that is empty too, or matches no feature, all are kept.
 pub struct Features {
     axis: Axis,
     names: Names,

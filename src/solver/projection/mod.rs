@@ -87,9 +87,11 @@ pub struct Observed {
 pub struct Contribution {
     pub value: f64,
     pub size: f64,
-    /// The multiple of the entry's row of the fixed factor that is added to [`Expansion::push`].
+    /// The entry adds (`push` − `pull`) × f to the gradient, where f is its row of the fixed factor. `push` is the part
+    /// that is added, and goes into the denominator of a multiplicative step.
     pub push: f64,
-    /// The multiple of the entry's row of the fixed factor that is added to [`Expansion::pull`].
+    /// The entry adds (`push` − `pull`) × f to the gradient, where f is its row of the fixed factor. `pull` is the part
+    /// that is subtracted, and goes into the numerator of a multiplicative step.
     pub pull: f64,
     /// The multiple of f fᵀ that is added to the Hessian, where f is the entry's row of the fixed factor.
     pub curvature: f64,

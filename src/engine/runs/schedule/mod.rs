@@ -36,7 +36,7 @@ enum Place<T: Real> {
     /// The run has not begun, or has been taken out of the schedule.
     Waiting,
     Live(Box<Run<T>>),
-    /// The run is on disk, in scratch or in the checkpoint.
+    /// The run is on disk: either in a scratch file or in the checkpoint.
     Resting(Record),
 }
 

@@ -180,9 +180,10 @@ impl<'p> ParquetFile<'p> {
             .filter(|batch: &Result<RecordBatch>| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)))
     }
 
-    /// The most rows of `columns` that fit in [`SPELLED_BYTES`] if every row has the longest dictionary string and the
-    /// longest vector. Strings outside a dictionary are not counted, nor are vectors that
-    /// [`Self::longest_vector_bytes`] does not measure. Fails if one string or vector is too large for the budget.
+    /// The most rows of `columns` to decode in one batch, so that dictionary strings and very long vectors expand to at
+    /// most [`SPELLED_BYTES`]. Every row is assumed to hold each column's longest value. Vectors count only in a column
+    /// chunk where one might exceed the budget, and strings outside a dictionary never count. Fails if one string or
+    /// vector is too large for the budget.
     fn safe_batch_rows(&self, run: &Run, columns: &[usize]) -> Result<usize> {
         let rows = self.group_rows(run);
         let row_bytes = self.sum(run, columns, |chunk| {

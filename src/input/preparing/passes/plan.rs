@@ -86,7 +86,8 @@ impl Plan {
         self.sources.as_ref().map_or(self.kept.count(), |sources| sources.rows)
     }
 
-    /// For each raw feature, its position among the prepared features, or [`COUNTED`] or [`DROPPED`].
+    /// For each raw feature, its position among the prepared features. A feature that is not kept gets [`COUNTED`] if
+    /// its values still count towards each sample's norm, and [`DROPPED`] otherwise.
     pub(super) fn places(&self) -> Result<Vec<u32>> {
         let place = |feature| match (self.kept.has(feature), self.counted.has(feature)) {
             (true, _) => self.kept.below(feature) as u32,

@@ -275,10 +275,10 @@ fn end_of_key(columns: &[(&str, Kind)], numeric: &[usize]) -> usize {
     if numeric.len() > 2 * before { last } else { 0 }
 }
 
-/// The numeric columns near either end of the table whose first values are nearly all integers of sixteen digits or
-/// more. If it finds [`KEY_COLUMNS`] or more, or finds that every numeric column is such, long integers must be the
-/// data, and it returns none. A column is skipped if `is_feature` says that an earlier part or a model has it as a
-/// feature.
+/// The numeric columns that look like long identifiers: those, among the first [`KEY_COLUMNS`] and the last, whose
+/// first values vary and are nearly all integers of sixteen digits or more. If it finds [`KEY_COLUMNS`] or more, or
+/// finds that every numeric column is such, long integers must be the data, and it returns none. A column is skipped if
+/// `is_feature` says that an earlier part or a model has it as a feature.
 fn long_integers(
     numeric: &[usize],
     content: Content<'_>,
