@@ -107,8 +107,9 @@ def test_a_data_array_is_a_matrix_with_names():
     assert np.array_equal(model.fit_transform(named.T), weights_of(X[::2]))
     assert list(model.feature_names_in_) == SYMBOLS and list(model.labels_["cell"]) == CELLS[::2]
     assert np.allclose(model.transform(named.T[::-1]), model.transform(named.T), atol=1e-3)
-    with pytest.raises(ValueError, match="shape"):
-        NMF(**JOB).fit(named.expand_dims("batch"))
+    assert np.array_equal(
+        NMF(**JOB, sample_axes=[0, 1]).fit_transform(named.expand_dims("batch")), weights_of(X)
+    )
 
 
 @pytest.mark.parametrize("categories", [["0", "1"], [0, 1], [0.5, 1.5], [False, True]])

@@ -93,7 +93,7 @@ def test_components_may_be_held_under_a_penalty():
     "arguments, nearest",
     [
         ({"shuffle": True}, "restarts"),
-        ({"beta_loss": "itakura-saito"}, 'loss="kl"'),
+        ({"beta_loss": "itakura-saito"}, 'loss = "kl"'),
         ({"alpha_W": 0.1, "alpha_H": 0}, "alpha_W.*\n.*l1_h"),
         ({"alpha_W": 0.1, "l1_ratio": 2}, "l1_ratio"),
         ({"init": "custom"}, "init_w"),

@@ -148,14 +148,22 @@ def test_a_missing_object_a_refusal_and_a_change_each_have_their_own_error(lab):
     lab.run(f"fit {lab.signed('v.npy')}0 {job}", 1, "access is refused")
     lab.run(f"fit ftp://{servers.LOOPBACK}/v.npy {job}", 2, "s3://")
 
-    def replace(method, path):
-        # The first three ask for the version, twice, and for the header.
-        if method == "GET" and next(reads) >= 3:
-            lab.put("v.npy", Path("v.npy").read_bytes()[:-8] + os.urandom(8))
+    def replacing(name):
+        reads, lock = itertools.count(), threading.Lock()
 
-    for source in ("@/v.npy", lab.signed("v.npy")):
-        reads = itertools.count()
-        lab.proxy.before = replace
+        def replace(method, path):
+            # The first three requests ask for the version, twice, and for the header.
+            # The lock makes the later ones wait for the change.
+            with lock:
+                if method == "GET" and name in path.split("?")[0] and next(reads) == 3:
+                    lab.put(name, Path("v.npy").read_bytes()[:-8] + bytes(8))
+
+        return replace
+
+    # Each job has an object of its own, since the proxy may still be serving the requests of the job before.
+    for name, source in (("first.npy", "@/first.npy"), ("second.npy", lab.signed("second.npy"))):
+        lab.put(name, Path("v.npy").read_bytes())
+        lab.proxy.before = replacing(name)
         lab.run(f"fit {source} {job}", 4, "changed while it was being read")
     lab.variables["AWS_SECRET_ACCESS_KEY"] = "wrong-secret"
     assert "wrong-secret" not in lab.run(f"fit @/v.npy {job}", 1, "access is refused")
