@@ -106,7 +106,7 @@ fn the_page_opens_on_what_to_distrust_and_ends_with_the_run() {
     let places = [
         "What to distrust",
         "follow <span class=id>donor",
-        ">cell7</span> (",
+        ">cell7 · d1</span> (",
         "<h2>Components",
         "<h2>Use by",
         "<h2>The run",

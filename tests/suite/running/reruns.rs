@@ -79,9 +79,17 @@ fn a_start_that_has_changed_is_another_job() {
     write_npy(&sandbox.path("w.npy"), &random(3, (5, 2)));
     sandbox.refuse(&job, 3, &["`init_w`", "has changed"]);
     fs::remove_file(sandbox.path("out/summary.json")).unwrap();
-    ["W.npy", "H.npy", "job.toml", "trace.csv", "report.html"]
-        .iter()
-        .for_each(|name| fs::remove_file(sandbox.path("out").join(name)).unwrap());
+    [
+        "W.npy",
+        "H.npy",
+        "job.toml",
+        "trace.csv",
+        "report.html",
+        "figure-components.svg",
+        "figure-convergence.svg",
+    ]
+    .iter()
+    .for_each(|name| fs::remove_file(sandbox.path("out").join(name)).unwrap());
     sandbox.refuse(&job, 3, &["`init_w`", "since the checkpoint"]);
 }
 

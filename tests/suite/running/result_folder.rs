@@ -144,7 +144,7 @@ fn a_fault_at_any_write_leaves_the_old_result_or_the_new() {
             (Model::from_outcome(&outcome).unwrap().w().ncols(), outcome.h().unwrap().ncols()),
             (rank, rank)
         );
-        assert_eq!(results_in(&sandbox).len(), 6, "fault {fault}: {:?}", sandbox.list("out"));
+        assert_eq!(results_in(&sandbox).len(), 8, "fault {fault}: {:?}", sandbox.list("out"));
         if ran.code == Some(0) {
             break;
         }
