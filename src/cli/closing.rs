@@ -38,6 +38,10 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
 }
 
 fn top_features(summary: &Summary) -> Vec<String> {
+    // The numbers of a picture's pixels would tell the reader nothing.
+    if summary.origin.axes.as_ref().is_some_and(|axes| axes.feature_shape().len() > 1) {
+        return Vec::new();
+    }
     let is_shown = |component: &Component| match component.name {
         Some(_) => component.share >= words::LEAST_SHARE,
         None => {

@@ -51,6 +51,9 @@ impl Dropped {
     /// Describes what each step dropped, for `inspect` and for the line that a job prints first. It is `None` if `all`
     /// is empty.
     pub(crate) fn words(all: &[Self]) -> Option<String> {
+        // The user did not ask for the step that matches features to a model, so it is named only if it dropped any.
+        let all: Vec<_> =
+            all.iter().filter(|dropped| dropped.step != "model" || dropped.features > 0).collect();
         let each = all.iter().map(|Self { step, samples, features }| {
             let (count, noun) = if crate::config::keys::SAMPLE_STEPS.contains(&step.as_str()) {
                 (samples, "sample")

@@ -77,7 +77,7 @@ impl Planned<'_, '_> {
                 return Ok(agreed);
             }
             self.job.context.note(&format!(
-                "the consensus of {} starts is in doubt, so as many more are fitted",
+                "the consensus of {0} starts is in doubt, so {0} more are fitted",
                 starts.len()
             ));
             schedule.add_restarts(starts.len())?;

@@ -137,7 +137,7 @@ impl Evidence<'_> {
         if let Some(stability) = self.stabilities[place] {
             let measure = if self.is_consensus { "silhouette" } else { "cosine" };
             reason += &format!(
-                " The components of rank {rank} recur across restarts with a mean {measure} of {stability:.2}."
+                " The components of rank {rank} have a stability of {stability:.2}, which is their mean {measure} across restarts."
             );
         }
         if place == self.first_asked && rank > self.surveyed[0] + 1 {

@@ -68,7 +68,7 @@ pub fn build(
         residuals::scaled(summary, &mut figures)?,
         job::preparation(summary),
         job::figures(summary),
-        runs::convergence(summary, trace, &mut figures)?,
+        runs::convergence(summary, settings, trace, &mut figures)?,
         section(
             "Settings",
             &format!("<details><summary>Every setting of this run</summary><pre>{job}</pre></details>"),

@@ -4,6 +4,7 @@
 use super::chart::{Axis, Chart};
 use super::drawing::{Drawing, Figures};
 use super::html::{charts, escaped, section, table};
+use crate::config::{CapTotal, Settings};
 use crate::error::Result;
 use crate::output::folder::{COMPARE_PLOT, RankChoice, RankScore, SolverRun, Summary};
 use crate::output::words;
@@ -34,7 +35,12 @@ fn worth_drawing(trace: &[Step]) -> &[Step] {
     }
 }
 
-pub fn convergence(summary: &Summary, trace: &[Step], figures: &mut Figures) -> Result<String> {
+pub fn convergence(
+    summary: &Summary,
+    settings: &Settings,
+    trace: &[Step],
+    figures: &mut Figures,
+) -> Result<String> {
     if trace.len() < 2 || !summary.solvers.is_empty() || summary.rank_choice.is_some() {
         return Ok(String::new());
     }
@@ -55,13 +61,19 @@ pub fn convergence(summary: &Summary, trace: &[Step], figures: &mut Figures) -> 
         );
         match words::consensus(summary) {
             Some(consensus) if words::subsample_of_starts(summary).is_some() => format!(" {consensus}"),
-            Some(consensus) => format!("{kept} {consensus} It is the last point."),
+            Some(consensus) => format!("{kept} {consensus} The last point is that of the consensus."),
             None => kept,
         }
     });
+    let capping = match settings.input.cap_total {
+        CapTotal::None => "",
+        _ => {
+            " If <code>cap_total</code> scaled some samples down, only the last point counts them at their full size."
+        }
+    };
     let (plots, drawing) = side_by_side(both, SIZE)?;
     figures.add("convergence", &drawing);
-    Ok(section("Convergence", &format!("<p>{}{restarts}</p>{plots}", words::ending(summary))))
+    Ok(section("Convergence", &format!("<p>{}{restarts}{capping}</p>{plots}", words::ending(summary))))
 }
 
 pub fn rank_choice(choice: &RankChoice, figures: &mut Figures) -> Result<String> {

@@ -146,6 +146,17 @@ fn learned_columns_are_exact_for_their_weights_and_unused_known_ones_stay() {
 }
 
 #[test]
+fn the_wavelengths_of_a_library_are_not_a_material() {
+    let sandbox = Sandbox::new();
+    sandbox.write("library.csv", "Wavelength (nm),tree,water\n400,1,0\n410,1,1\n420,0,2\n");
+    write_npy(&sandbox.path("v.npy"), &ndarray::array![[2.0, 2.0, 0.0], [0.0, 1.0, 2.0]]);
+    let ran = sandbox.succeed("transform library.csv v.npy --out out");
+    let outcome = Outcome::open(sandbox.path("out")).unwrap();
+    assert!(outcome.summary().rank == 2 && outcome.summary().relative_error < 1e-3);
+    assert!(!ran.stderr.contains("warning"), "{}", ran.stderr);
+}
+
+#[test]
 fn tables_that_do_not_fit_are_refused_with_names_from_each_side() {
     let sandbox = Sandbox::new();
     sandbox.write("v.csv", "id,a,b,c\nx,1,2,3\ny,3,1,1\nz,0,1,5\n");

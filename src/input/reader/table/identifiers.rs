@@ -11,7 +11,7 @@ use std::path::Path;
 use arrow::array::StringArray;
 
 use super::roles::{Kind, is_named_by, names_an_index};
-use crate::config::{InputSettings, Samples};
+use crate::config::{InputRole, InputSettings, Samples};
 use crate::error::{Error, Result};
 use crate::input::locate::Part;
 use crate::input::locate::location::folder_keys;
@@ -90,6 +90,11 @@ const KEY_COLUMNS: usize = 4;
 
 const PLACES: [&str; 8] = ["start", "end", "stop", "chromstart", "chromend", "length", "width", "pos"];
 const CHROMOSOMES: [&str; 6] = ["chr", "chrom", "#chrom", "#chr", "chromosome", "seqnames"];
+
+/// Whether `name` is a title such as "Wavelength (nm)", which a library of spectra gives to its first column.
+fn names_a_spectral_axis(name: &str) -> bool {
+    ["wavelength", "wavenumber"].iter().any(|word| name.to_lowercase().starts_with(word))
+}
 
 /// Whether `name` is that of a counter in which htseq-count or STAR totals the reads that it assigned to no gene.
 pub fn is_counter(name: &[u8]) -> bool {
@@ -172,6 +177,11 @@ pub fn set_aside(
             }
         }
         if is_chosen || names_an_index(at, name) || is_named_by(&settings.id_columns, name) {
+            continue;
+        }
+        if settings.role == InputRole::Factor && at == 0 && numeric.len() > 1 && names_a_spectral_axis(name) {
+            columns[at].1 = Kind::Index;
+            left -= 1;
             continue;
         }
         let is_place = is_genomic && at < 8 && (is_one_of(name, &PLACES) || is_one_of(name, &CHROMOSOMES));
