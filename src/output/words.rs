@@ -15,6 +15,13 @@ pub fn figure(value: f64) -> String {
     }
 }
 
+fn two_digits(value: f64) -> String {
+    match value {
+        1e-3..1e3 => format!("{value:.*}", (1 - value.log10().floor() as i32).max(0) as usize),
+        _ => format!("{value:.1e}"),
+    }
+}
+
 pub fn seconds(seconds: f64) -> String {
     match seconds {
         ..1.0 => format!("{seconds:.3} s"),
@@ -91,7 +98,8 @@ pub type Table = Vec<Vec<String>>;
 pub fn rank_table(choice: &RankChoice) -> Table {
     let rows = choice.ranks.iter().map(|score| {
         let stability = score.stability.map_or("-".into(), |stability| format!("{stability:.3}"));
-        let uncertainty = score.uncertainty.map_or("-".into(), |uncertainty| format!("± {uncertainty:.1e}"));
+        let uncertainty =
+            score.uncertainty.map_or("-".into(), |uncertainty| format!("± {}", two_digits(uncertainty)));
         [
             score.rank.to_string(),
             figure(score.relative_error),
