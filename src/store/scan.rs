@@ -100,6 +100,13 @@ impl Matrix<'_> {
     }
 }
 
+/// The sum of the positive values. It is found on all threads, and does not depend on their number.
+pub fn positive_sum(values: Values<'_>) -> f64 {
+    let runs = values.bytes.par_chunks((1 << 17) * values.dtype.size());
+    let sum_of = |bytes| dispatch!(Level::new(), _ => sums(Values { bytes, ..values })).0;
+    runs.map(sum_of).collect::<Vec<_>>().into_iter().sum()
+}
+
 #[inline(always)]
 fn sums(values: Values<'_>) -> (f64, f64) {
     with_element!(values.dtype, E => sums_in_lanes(values.typed::<E>()))

@@ -16,6 +16,7 @@ use crate::dataset::axes::Axes;
 use crate::error::Result;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::runtime::{Context, Use};
+use crate::store::scan::positive_sum;
 use crate::store::{Dtype, Lines, Tally, steps};
 
 /// The shape, type and statistics of an input as it is in its files, before any preparation.
@@ -115,9 +116,14 @@ impl<'c> Survey<'c> {
     }
 
     fn count(&mut self, values: Values<'_>) -> Result<()> {
-        self.found.tally = self.found.tally.then(Tally::in_parallel(values));
-        let widened = steps(0..values.count(), 1 << 16).flat_map(|piece| values.slice(piece).widened());
-        self.found.sum += widened.filter(|value| value.is_finite()).sum::<f64>();
+        let tally = Tally::in_parallel(values);
+        self.found.tally = self.found.tally.then(tally);
+        self.found.sum += if tally.flaws() == 0 {
+            positive_sum(values)
+        } else {
+            let widened = steps(0..values.count(), 1 << 16).flat_map(|piece| values.slice(piece).widened());
+            widened.filter(|value| value.is_finite()).sum()
+        };
         self.context.check_cancelled()
     }
 
