@@ -55,6 +55,15 @@ fn the_least_budget_that_a_refusal_names_is_kept() {
     }
 }
 
+/// The budget has room for two copies of W, and a run from the singular vectors holds three.
+#[test]
+fn a_wide_fit_counts_the_copy_of_its_start() {
+    let sandbox = Sandbox::new();
+    sandbox.succeed("generate planted v.npy --samples 12 --features 1000000 --rank 10 --noise 0.1");
+    let peak = peak(&sandbox, "fit v.npy --rank 10 --solver hals --max-iterations 2 --memory 124MiB");
+    assert!(peak <= 124.0, "{peak} MiB");
+}
+
 #[test]
 fn nothing_of_size_nonzeros_by_rank_or_samples_by_samples_is_held() {
     let sandbox = Sandbox::new();
