@@ -93,11 +93,7 @@ pub fn all() -> Command {
         ))
         .subcommand(job(
             Command::new("rank").about("Try several ranks, and suggest one"),
-            &[
-                &["rank", "solvers", "init_w", "init_h", "alpha_weights", "alpha_components", "l1_ratio"][..],
-                &ANSWERS,
-            ]
-            .concat(),
+            &[&["rank", "solvers", "init_w", "init_h"][..], &ANSWERS].concat(),
             &["v.parquet --ranks 2..10 --out ranks", "v.npy --ranks 8,16,32 --restarts 3 --out ranks"],
         ))
         .subcommand(job(

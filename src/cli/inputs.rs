@@ -25,7 +25,7 @@ pub fn inspect_command() -> Command {
         .about("Show an input's shape, range and bad values; with --rank, the memory and scratch needed")
         .arg(flags::inputs())
         .arg(switch("json", "Print the findings as JSON"))
-        .args(reading_flags(&["rank", "solver", "loss", "init", "restarts", "consensus", "markers"]))
+        .args(reading_flags(&["rank", "solver", "loss", "beta", "init", "restarts", "consensus", "markers"]))
         .after_help(examples("inspect", &["v.parquet", "cells.h5ad --rank 20 --json"]))
 }
 

@@ -40,6 +40,16 @@ fn a_wide_input_reaches_the_optimum_of_its_transpose() {
 }
 
 #[test]
+fn the_rank_command_has_flags_for_the_alphas() {
+    let sandbox = crate::program::Sandbox::new();
+    sandbox.succeed("generate planted v.npy --samples 60 --features 12 --rank 2");
+    sandbox.succeed(
+        "rank v.npy --ranks 2,3 --alpha-weights 0.25 --alpha-components 0.25 --l1-ratio 1 --out out",
+    );
+    assert!(sandbox.text("out/job.toml").contains("\nalpha_weights = 0.25\n"));
+}
+
+#[test]
 fn rank_finds_the_planted_one_under_the_alphas() {
     let data = planted(1, (400, 60), 4) * (0.9 + 0.2 * random(5, (400, 60)));
     let job = settings("ranks=2..6 restarts=2 tolerance=1e-4 alpha_weights=1e-4 alpha_components=1e-4");
