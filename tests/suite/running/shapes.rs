@@ -21,6 +21,10 @@ fn attempt(sandbox: &Sandbox, job: &str, memory: usize) -> Result<f64, usize> {
     Err(advice.unwrap_or_else(|| panic!("{job}: {}", ran.stderr)))
 }
 
+/// The lowest peak, in MiB, that the program under test is held to. With unoptimised dependencies, its code takes 15 to
+/// 22 MiB more than a release build's, so it cannot keep the least budget. `cargo test --release` allows nothing extra.
+const LEAST_PEAK: f64 = if cfg!(debug_assertions) { 48.0 } else { 0.0 };
+
 /// `benches/run shapes` draws 300 such jobs, larger and in more formats.
 #[test]
 fn random_shapes_keep_their_budget_or_advise_one_that_does() {
@@ -57,7 +61,8 @@ fn random_shapes_keep_their_budget_or_advise_one_that_does() {
                     (attempt(&sandbox, &job, advised).expect(&job), advised)
                 }
             };
-            assert!(peak <= memory as f64, "{job}: {peak} MiB in {memory}");
+            let allowed = (memory as f64).max(LEAST_PEAK);
+            assert!(peak <= allowed, "{job}: {peak} MiB in {memory}");
         }
         kinds[1 + usize::from(sandbox.summary("model")["features"].as_u64().unwrap() > 1 << 16)] += 1;
     }
