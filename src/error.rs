@@ -26,7 +26,8 @@ pub enum ErrorKind {
     Changed,
 }
 
-/// What went wrong, for the few errors that a caller inside the crate handles or gives other advice on.
+/// The cause of an [`Error`]. Only a few errors have one: those after which a caller in this crate tries again, or
+/// changes the advice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Fault {
     FullDisk,

@@ -219,8 +219,9 @@ table! {
     }
 }
 
-/// What an input is read as. Only a [`Self::Matrix`] may be transposed when it is wide. Only it is checked for samples
-/// that are named as mutation types, and for the raw counts that a recipe expects.
+/// The part that an input plays in a job. A [`Self::Matrix`] differs from the other roles in two ways. It may be
+/// transposed when it is wide. And the loader checks that its samples are not named as mutation types, and that it has
+/// raw counts if the recipe expects them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum InputRole {
     /// The data of a fit, with samples and features.

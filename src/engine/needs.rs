@@ -222,8 +222,8 @@ impl Needs {
         let resident_copies = abilities.iter().map(|able| able.copies.resident).max().unwrap_or(0)
             + for_search.resident
             + if subsample_rows > 0 { subsample::COPIES.resident } else { 0 };
-        // Where W is streamed, a run's first pass may only copy its start. The second pass then holds the start, that
-        // copy and its own result.
+        // If V is stored transposed, a run's first pass may copy the starting W without updating it. The second pass
+        // then holds three copies of W: the start, the first pass's copy, and the updated W.
         let least_copies = if shape.components == Side::Streamed { 3 } else { 0 };
         let streamed_copies =
             abilities.iter().map(|able| able.copies.streamed).fold(least_copies, usize::max)

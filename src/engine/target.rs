@@ -54,7 +54,7 @@ pub struct Target<'a> {
 /// A random set of V's rows. The choice depends on V's shape, the rank and the seed, and not on the values.
 pub struct Subsample {
     pub target: Target<'static>,
-    /// For each of this process's rows of the subsample, its number among this process's rows of V.
+    /// The rows of V that this process drew for the subsample, numbered from this process's first row.
     pub rows: Vec<usize>,
 }
 

@@ -25,7 +25,7 @@ const FLUSHED: f64 = 64.0;
 /// The factors as they are written, in the user's units. The first is the streamed one, and the rest are resident.
 pub struct Factors {
     factors: Vec<FactorRows>,
-    /// For each written component, the index of its column in the solution.
+    /// For each component, in the order of the result's files, the index of its column in the solver's factors.
     order: Vec<usize>,
     dead: usize,
     estimate: Estimate,

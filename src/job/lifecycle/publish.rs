@@ -64,7 +64,8 @@ pub struct Extras<'a> {
     pub markers: Option<Factor<'a>>,
     /// The rows of `samples.parquet`.
     pub samples: Option<Factor<'a>>,
-    /// For each component, the closest one in the table of `match_to`. The list is empty without that setting.
+    /// For each component of the result, the most similar component in the table that `match_to` names. The list is
+    /// empty if `match_to` is unset.
     pub matches: Vec<Option<Match>>,
     /// If the samples are documents, the opening text of those with the largest weights, keyed by row of H.
     pub excerpts: BTreeMap<usize, String>,
