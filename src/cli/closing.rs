@@ -39,14 +39,13 @@ pub fn lines(summary: &Summary, folder: &Path) -> String {
 
 fn top_features(summary: &Summary) -> Vec<String> {
     // The numbers of a picture's pixels would tell the reader nothing.
-    if summary.origin.axes.as_ref().is_some_and(|axes| axes.feature_shape().len() > 1) {
-        return Vec::new();
-    }
+    let are_pixels = summary.origin.axes.as_ref().is_some_and(|axes| axes.feature_shape().len() > 1);
+    let count =
+        |component: &Component| if are_pixels { 0 } else { component.top_features.len().min(FEATURES_SHOWN) };
     let is_shown = |component: &Component| match component.name {
         Some(_) => component.share >= words::LEAST_SHARE,
         None => {
-            (!component.top_features.is_empty() || component.closest.is_some())
-                && summary.command != Command::Transform
+            (count(component) > 0 || component.closest.is_some()) && summary.command != Command::Transform
         }
     };
     let candidates = (0..summary.components.len()).filter(|&index| is_shown(&summary.components[index]));
@@ -60,7 +59,7 @@ fn top_features(summary: &Summary) -> Vec<String> {
     let mut lines: Vec<_> = shown
         .into_iter()
         .map(|(component, number): (_, usize)| {
-            let names = &component.top_features[..component.top_features.len().min(FEATURES_SHOWN)];
+            let names = &component.top_features[..count(component)];
             let title = component.name.as_deref().map_or(number.to_string(), crate::error::escaped);
             let closest = component
                 .closest

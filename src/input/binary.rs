@@ -37,12 +37,6 @@ pub enum Storage<'a> {
     Strided(Arc<Gather<'a>>),
 }
 
-#[derive(Default)]
-pub struct RunBuffers {
-    read: ValueBuffer,
-    copied: ValueBuffer,
-}
-
 /// The axes of an array of `count` axes, from the one that varies slowest in storage to the one that varies fastest.
 /// They are in Fortran order if `is_fortran`, and otherwise in C order.
 pub fn axis_order(count: usize, is_fortran: bool) -> Vec<usize> {
@@ -86,37 +80,39 @@ impl<'a> Binary<'a> {
     }
 
     /// Reads a range of the array's values, counted in storage order, and returns them in this machine's byte order.
-    pub fn values<'r>(&'r self, range: Range<usize>, buffer: &'r mut RunBuffers) -> Result<Values<'r>> {
+    pub fn values<'r>(&'r self, range: Range<usize>, buffer: &'r mut ValueBuffer) -> Result<Values<'r>> {
         let dtype = self.encoding.dtype;
         let span = range.start * dtype.size()..range.end * dtype.size();
-        let bytes = match &self.storage {
-            Storage::Bytes(region) if !self.encoding.swapped => region.read(span, &mut buffer.read)?,
-            Storage::Bytes(region) => {
-                let bytes = buffer.copied.bytes(span.len());
-                bytes.copy_from_slice(region.read(span, &mut buffer.read)?);
-                self.encoding.make_native(bytes);
-                bytes
-            }
+        if let (Storage::Bytes(region), false) = (&self.storage, self.encoding.swapped) {
+            return Ok(Values { dtype, bytes: region.read(span, buffer)? });
+        }
+        let bytes = buffer.bytes(span.len());
+        self.copy_values(range, bytes)?;
+        Ok(Values { dtype, bytes })
+    }
+
+    /// Like [`Self::values`], but copies the values into `out`, which must have exactly their length.
+    pub fn copy_values(&self, range: Range<usize>, out: &mut [u8]) -> Result<()> {
+        let start = range.start * self.encoding.dtype.size();
+        match &self.storage {
+            Storage::Bytes(region) => region.copy_to(start, out)?,
             Storage::Pieces(pieces) => {
-                let bytes = buffer.copied.bytes(span.len());
                 let len = pieces[0].len();
-                let mut at = span.start;
-                while at < span.end {
-                    let within = at % len..len.min(at % len + span.end - at);
-                    let read = pieces[at / len].read(within, &mut buffer.read)?;
-                    bytes[at - span.start..][..read.len()].copy_from_slice(read);
-                    at += read.len();
+                let mut done = 0;
+                while done < out.len() {
+                    let at = start + done;
+                    let count = (len - at % len).min(out.len() - done);
+                    pieces[at / len].copy_to(at % len, &mut out[done..][..count])?;
+                    done += count;
                 }
-                self.encoding.make_native(bytes);
-                bytes
             }
             Storage::Strided(gather) => {
-                let bytes = buffer.copied.bytes(span.len());
-                gather(range, bytes);
-                bytes
+                gather(range, out);
+                return Ok(());
             }
-        };
-        Ok(Values { dtype, bytes })
+        }
+        self.encoding.make_native(out);
+        Ok(())
     }
 
     /// Sends an array of two axes to the sink, normally one sample after another. If it has very many features and each
@@ -167,7 +163,7 @@ impl<'a> Binary<'a> {
         sender: &mut DenseSender<'_>,
     ) -> Result<()> {
         let row_bytes = length * self.encoding.dtype.size();
-        let mut buffer = RunBuffers::default();
+        let mut buffer = ValueBuffer::default();
         if let Storage::Bytes(region) = &self.storage {
             region.announce(wanted.start * row_bytes..wanted.end * row_bytes);
         }
@@ -205,15 +201,15 @@ impl<'a> Binary<'a> {
         let piece = run.len() * self.encoding.dtype.size();
         let band = (limit.min(1 << 20) / piece).max(1);
         let bands: Vec<_> = steps(0..features, if band > 16 { band / 16 * 16 } else { band }).collect();
-        let buffers = || (RunBuffers::default(), ValueBuffer::default(), TileBuffer::default());
-        bands.into_par_iter().try_for_each_init(buffers, |(buffer, pieces, tile), band| {
+        let buffers = || (ValueBuffer::default(), TileBuffer::default());
+        bands.into_par_iter().try_for_each_init(buffers, |(buffer, tile), band| {
             context.check_cancelled()?;
             let values = if run.len() == samples {
                 self.values(band.start * samples..band.end * samples, buffer)?
             } else {
-                let bytes = pieces.bytes(band.len() * piece);
+                let bytes = buffer.bytes(band.len() * piece);
                 for (first, out) in band.clone().map(|at| at * samples).zip(bytes.chunks_mut(piece)) {
-                    out.copy_from_slice(self.values(first + run.start..first + run.end, buffer)?.bytes);
+                    self.copy_values(first + run.start..first + run.end, out)?;
                 }
                 Values { dtype: self.encoding.dtype, bytes }
             };
@@ -226,7 +222,7 @@ impl<'a> Binary<'a> {
     /// A CRC-32 of the array's values, in storage order.
     pub fn checksum(&self) -> Result<u32> {
         let mut hasher = crc32fast::Hasher::new();
-        let mut buffer = RunBuffers::default();
+        let mut buffer = ValueBuffer::default();
         for run in steps(0..self.shape.iter().product(), 1 << 16) {
             hasher.update(self.values(run, &mut buffer)?.bytes);
         }

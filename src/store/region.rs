@@ -167,6 +167,17 @@ impl Region<'_> {
         }
     }
 
+    /// Fills `out` with the bytes from offset `at` onwards.
+    pub fn copy_to(&self, at: usize, out: &mut [u8]) -> Result<()> {
+        match self {
+            Self::File { file, start, .. } if file.active_map().is_none() => {
+                file.copy(start + at, out)?;
+            }
+            _ => out.copy_from_slice(self.read(at..at + out.len(), &mut ValueBuffer::default())?),
+        }
+        Ok(())
+    }
+
     /// Like [`Self::read`], but the bytes of a mapped file are copied into `buffer`, so that they cannot change once
     /// they are checked.
     pub fn read_steady<'b>(&'b self, range: Range<usize>, buffer: &'b mut ValueBuffer) -> Result<&'b [u8]> {

@@ -6,7 +6,7 @@ use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::dtype::{Native, with_element};
+use super::dtype::{Dtype, Native, with_element};
 use super::lists::Sheet;
 use super::matrix::{BlockBuffer, Matrix, RowForm};
 use super::tally::Tally;
@@ -100,11 +100,35 @@ impl Matrix<'_> {
     }
 }
 
-/// The sum of the positive values. It is found on all threads, and does not depend on their number.
-pub fn positive_sum(values: Values<'_>) -> f64 {
-    let runs = values.bytes.par_chunks((1 << 17) * values.dtype.size());
-    let sum_of = |bytes| dispatch!(Level::new(), _ => sums(Values { bytes, ..values })).0;
-    runs.map(sum_of).collect::<Vec<_>>().into_iter().sum()
+/// The tally of some values, and the sum of the finite ones. They are found on all threads, and do not depend on their
+/// number.
+pub fn tally_and_sum(values: Values<'_>) -> (Tally, f64) {
+    let of_unit = |bytes| {
+        let values = Values { bytes, ..values };
+        let tally = Tally::of(values);
+        let sum = match tally.flaws() {
+            0 => dispatch!(Level::new(), _ => flawless_sum(values)),
+            _ => values.widened().into_iter().filter(|value| value.is_finite()).sum(),
+        };
+        (tally, sum)
+    };
+    let units: Vec<_> = values.bytes.par_chunks(UNIT).map(of_unit).collect();
+    units.into_iter().fold((Tally::default(), 0.0), |all, unit| (all.0.then(unit.0), all.1 + unit.1))
+}
+
+/// The sum of at most [`UNIT`] bytes of values that are all finite and nonnegative.
+#[inline(always)]
+fn flawless_sum(values: Values<'_>) -> f64 {
+    // Small integers are much quicker to add as integers, and so few of them cannot overflow 32 bits.
+    match values.dtype {
+        Dtype::U8 | Dtype::I8 => values.bytes.iter().map(|&value| u32::from(value)).sum::<u32>().into(),
+        Dtype::U16 | Dtype::I16 => bytemuck::cast_slice::<_, u16>(values.bytes)
+            .iter()
+            .map(|&value| u32::from(value))
+            .sum::<u32>()
+            .into(),
+        _ => sums(values).0,
+    }
 }
 
 #[inline(always)]
@@ -180,4 +204,25 @@ pub fn feature_squares(matrix: &Matrix<'_>, scale: f64, context: &Context) -> Re
     })?;
     context.cluster.sum(&mut squares)?;
     sheet.write(0, &squares).map(|()| sheet)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sum_of_the_largest_small_integers_does_not_overflow() {
+        let values = vec![u16::MAX; 3 * UNIT + 1];
+        let (tally, sum) = tally_and_sum(Values::from(&values[..]));
+        assert_eq!((tally.positive, sum), (values.len() as u64, 65535.0 * values.len() as f64));
+    }
+
+    #[test]
+    fn the_sum_has_the_negative_values_and_leaves_out_those_that_are_not_finite() {
+        let mut values = vec![2.0_f32; UNIT];
+        values[UNIT - 3..].copy_from_slice(&[-5.0, f32::NAN, f32::INFINITY]);
+        let (tally, sum) = tally_and_sum(Values::from(&values[..]));
+        assert_eq!((tally.missing.first, sum), (UNIT as u64 - 2, 2.0 * (UNIT - 3) as f64 - 5.0));
+        assert_eq!(tally_and_sum(Values::from(&[3_i16, -4, 6][..])).1, 5.0);
+    }
 }

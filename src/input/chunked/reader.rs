@@ -1,11 +1,13 @@
 //! Reads regions of a chunked array. Chunks are fetched on the calling thread and decoded on all threads.
 
 use std::ops::Range;
+use std::sync::Mutex;
 
 use rayon::prelude::*;
 
 use super::grid::Grid;
 use crate::error::{Error, Result};
+use crate::runtime::locked;
 
 /// About how many bytes one thread should decode at a time, so that handing it the work is worth the cost.
 const BYTES_PER_THREAD: usize = 512 << 10;
@@ -57,7 +59,7 @@ impl<S: ChunkSource> ChunkReader<S> {
         let chunk_bytes = grid.chunk_elements() * fill.len().max(1);
         let threads = rayon::current_num_threads();
         let keeping_threads_busy = threads.max(threads * BYTES_PER_THREAD / chunk_bytes);
-        let chunks_at_once = keeping_threads_busy.min(largest_buffer / 4 / chunk_bytes).clamp(1, 4096);
+        let chunks_at_once = keeping_threads_busy.min(most_at_once(largest_buffer, chunk_bytes));
         let wanted_end = grid.shape[0];
         Self {
             source,
@@ -105,6 +107,27 @@ impl<S: ChunkSource> ChunkReader<S> {
         self.grid.chunk[0] * (self.chunks_at_once / chunks_across.max(1)).max(1)
     }
 
+    /// Fetches the chunks at `places`, decodes them on all threads, and calls `take` there with each one's place and
+    /// elements. Returns what those calls returned, in the order of `places`.
+    fn decode_group<T: Send>(
+        &mut self,
+        places: &[Vec<usize>],
+        take: impl Fn(&Grid, &[usize], Vec<u8>) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let stored = places.iter().map(|place| self.source.fetch(place)).collect::<Result<Vec<_>>>()?;
+        let decode = self.source.decoder();
+        let Self { grid, fill, .. } = &*self;
+        let decode_and_take = |(stored, place): (Option<S::Stored>, &Vec<usize>)| {
+            let chunk = stored.map_or_else(|| Ok(fill.repeat(grid.chunk_elements())), &decode)?;
+            Ok(take(grid, place, chunk))
+        };
+        let taken: Vec<_> = stored.into_par_iter().zip(places).with_max_len(1).map(decode_and_take).collect();
+        let with_error = |(taken, place): (Result<T, S::Fault>, &Vec<usize>)| {
+            taken.map_err(|fault| self.source.error(place, fault))
+        };
+        taken.into_iter().zip(places).map(with_error).collect()
+    }
+
     /// Decodes every chunk that overlaps `region`, and gives `visit` the grid, the chunk's place and its elements.
     /// Chunks are visited in C order.
     pub(super) fn for_each_chunk(
@@ -112,18 +135,10 @@ impl<S: ChunkSource> ChunkReader<S> {
         region: &[Range<usize>],
         mut visit: impl FnMut(&Grid, &[usize], &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut places = self.grid.places_in(region).peekable();
-        while places.peek().is_some() {
-            let group: Vec<_> = places.by_ref().take(self.chunks_at_once).collect();
-            let stored = group.iter().map(|place| self.source.fetch(place)).collect::<Result<Vec<_>>>()?;
-            let decode = self.source.decoder();
-            let fill = &self.fill;
-            let elements = self.grid.chunk_elements();
-            let decode_or_fill =
-                |stored: Option<S::Stored>| stored.map_or_else(|| Ok(fill.repeat(elements)), &decode);
-            let decoded: Vec<_> = stored.into_par_iter().map(decode_or_fill).collect();
+        for group in self.groups_in(region, self.chunks_at_once) {
+            let decoded = self.decode_group(&group, |_, _, chunk| chunk)?;
             for (place, chunk) in group.iter().zip(decoded) {
-                visit(&self.grid, place, &chunk.map_err(|fault| self.source.error(place, fault))?)?;
+                visit(&self.grid, place, &chunk)?;
             }
         }
         Ok(())
@@ -131,9 +146,27 @@ impl<S: ChunkSource> ChunkReader<S> {
 
     /// Fills `out` with the elements of `region`, which must lie within the array.
     pub fn copy_region(&mut self, region: &[Range<usize>], out: &mut [u8]) -> Result<()> {
-        self.for_each_chunk(region, |grid, place, chunk| {
-            grid.paste(chunk, place, region, out);
-            Ok(())
+        // A chunk is dropped as soon as it is pasted, so the groups can be large. The threads then seldom wait for
+        // each other.
+        let out = Mutex::new(out);
+        for group in self.groups_in(region, most_at_once(self.largest_buffer, self.chunk_bytes())) {
+            self.decode_group(&group, |grid, place, chunk| {
+                grid.paste(&chunk, place, region, &mut locked(&out))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The places of the chunks that overlap `region`, in C order and in groups of `size`.
+    fn groups_in(
+        &self,
+        region: &[Range<usize>],
+        size: usize,
+    ) -> impl Iterator<Item = Vec<Vec<usize>>> + use<S> {
+        let mut places = self.grid.places_in(region);
+        std::iter::from_fn(move || {
+            let group: Vec<_> = places.by_ref().take(size).collect();
+            (!group.is_empty()).then_some(group)
         })
     }
 
@@ -175,4 +208,9 @@ impl<S: ChunkSource> ChunkReader<S> {
         self.band_rows = rows;
         Ok(())
     }
+}
+
+/// The most chunks that the budget allows to be fetched and decoded together.
+fn most_at_once(largest_buffer: usize, chunk_bytes: usize) -> usize {
+    (largest_buffer / 4 / chunk_bytes.max(1)).clamp(1, 4096)
 }

@@ -46,8 +46,8 @@ impl<'r> Cube<'r> {
         Self {
             name: &array.name,
             unit: flat::unit(&stored_shape, array.encoding.dtype),
-            read: Box::new(flat::box_reader(array, stored_shape.clone())),
-            stored_shape,
+            stored_shape: stored_shape.clone(),
+            read: Box::new(move |region, out| flat::read_box(array, &stored_shape, region, out)),
             stored_axes: array.stored_axes.clone(),
             // The array's own reader has already put the numbers in this machine's byte order.
             encoding: Encoding { swapped: false, ..array.encoding },

@@ -2,13 +2,17 @@
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+
 use super::runs::runs_of;
 use crate::error::Result;
-use crate::input::binary::{Binary, RunBuffers};
+use crate::input::binary::Binary;
 use crate::store::{Dtype, steps};
 
 /// The fewest bytes that are worth a read of their own.
 const LEAST_READ: usize = 4 << 10;
+/// The most bytes in one read. Longer runs are cut up, so that the threads can share them.
+const LARGEST_READ: usize = 512 << 10;
 
 /// The length along each axis of the smallest region that is cheap to read from a contiguous array of this `shape`, in
 /// C order.
@@ -22,18 +26,18 @@ pub fn unit(shape: &[usize], dtype: Dtype) -> Vec<usize> {
     unit
 }
 
-pub fn box_reader(
+/// Fills `out` with one `region` of `array`, on all threads. The region's axes are in the order of storage.
+pub fn read_box(
     array: &Binary<'_>,
-    stored_shape: Vec<usize>,
-) -> impl FnMut(&[Range<usize>], &mut [u8]) -> Result<()> {
-    let mut buffer = RunBuffers::default();
-    move |region, mut out| {
-        for run in runs_of(&stored_shape, region) {
-            for piece in steps(run, 1 << 17) {
-                let bytes = array.values(piece, &mut buffer)?.bytes;
-                out.split_off_mut(..bytes.len()).unwrap_or_default().copy_from_slice(bytes);
-            }
-        }
-        Ok(())
+    stored_shape: &[usize],
+    region: &[Range<usize>],
+    mut out: &mut [u8],
+) -> Result<()> {
+    let size = array.encoding.dtype.size();
+    let mut pieces = Vec::new();
+    for piece in runs_of(stored_shape, region).flat_map(|run| steps(run, LARGEST_READ / size)) {
+        let bytes = out.split_off_mut(..piece.len() * size).unwrap_or_default();
+        pieces.push((piece, bytes));
     }
+    pieces.into_par_iter().try_for_each(|(piece, bytes)| array.copy_values(piece, bytes))
 }

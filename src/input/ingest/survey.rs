@@ -16,8 +16,8 @@ use crate::dataset::axes::Axes;
 use crate::error::Result;
 use crate::input::reader::{Axis, Header, Order, Sink, Values};
 use crate::runtime::{Context, Use};
-use crate::store::scan::positive_sum;
-use crate::store::{Dtype, Lines, Tally, steps};
+use crate::store::scan::tally_and_sum;
+use crate::store::{Dtype, Lines, Tally};
 
 /// The shape, type and statistics of an input as it is in its files, before any preparation.
 #[derive(Default)]
@@ -116,14 +116,9 @@ impl<'c> Survey<'c> {
     }
 
     fn count(&mut self, values: Values<'_>) -> Result<()> {
-        let tally = Tally::in_parallel(values);
+        let (tally, sum) = tally_and_sum(values);
         self.found.tally = self.found.tally.then(tally);
-        self.found.sum += if tally.flaws() == 0 {
-            positive_sum(values)
-        } else {
-            let widened = steps(0..values.count(), 1 << 16).flat_map(|piece| values.slice(piece).widened());
-            widened.filter(|value| value.is_finite()).sum()
-        };
+        self.found.sum += sum;
         self.context.check_cancelled()
     }
 

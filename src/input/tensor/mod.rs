@@ -7,7 +7,7 @@ pub mod unfolded;
 use arrow::datatypes::{FieldRef, SchemaRef};
 
 use self::unfolded::Tensor;
-use super::binary::{Binary, RunBuffers};
+use super::binary::Binary;
 use super::cube::leading_axes;
 use super::formats::parquet::ParquetFile;
 use super::formats::{Parts, tns};
@@ -23,7 +23,7 @@ use crate::config::{InputFormat, InputRole, Normalize, Samples, Settings};
 use crate::dataset::axes::{Axes, shape_text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
-use crate::store::steps;
+use crate::store::{ValueBuffer, steps};
 
 /// A table with more key columns than this is not guessed to be a long table, since it is more likely a matrix of
 /// counts.
@@ -178,7 +178,7 @@ fn dense<'a>(array: &Binary<'a>, settings: &Settings, context: &Context) -> Resu
 /// lists the axes from slowest to fastest in storage.
 fn refusal(array: &Binary<'_>, axes: &[usize], settings: &Settings) -> Option<Error> {
     let screen = Screen::new(&settings.input);
-    let mut buffer = RunBuffers::default();
+    let mut buffer = ValueBuffer::default();
     for run in steps(0..array.shape.iter().product(), 1 << 18) {
         let Err(flaw) = screen.pass(array.values(run.clone(), &mut buffer).ok()?, &mut Vec::new()) else {
             continue;

@@ -66,7 +66,8 @@ pub fn rows(
             .collect();
         error.reworded(format!("{error}{hints}"))
     })?;
-    // With another `dataset` or `samples`, the input may be the wrong matrix even though its features match.
+    // With another `dataset` or `samples`, the input may be the wrong matrix even though its features match. Only
+    // the formats below choose a matrix by default from a file that holds several.
     let is_doubtful = |(name, _): &&(&str, String)| match *name {
         "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Zarr)),
         "samples" => dataset.feature_names.is_none() && dataset.samples() == dataset.features(),

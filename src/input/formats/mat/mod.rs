@@ -10,7 +10,7 @@ use self::elements::{FILE_HEADER, Stream, Variable};
 use crate::config::{InputSettings, Samples};
 use crate::dataset::axes::shape_text;
 use crate::error::{Error, Result};
-use crate::input::binary::{Binary, RunBuffers, Storage, axis_order};
+use crate::input::binary::{Binary, Storage, axis_order};
 use crate::input::locate::Part;
 use crate::input::reader::arrays::{Group, Numbers, damaged};
 use crate::input::reader::{Compressed, Elements, Encoding, Format, Sink};
@@ -179,7 +179,7 @@ impl Numbers for Binary<'_> {
 
     fn numbers(&mut self, rows: Range<usize>) -> Result<Elements> {
         let mut numbers = Elements::zeroed(self.encoding.dtype, rows.len());
-        numbers.bytes_mut().copy_from_slice(self.values(rows, &mut RunBuffers::default())?.bytes);
+        self.copy_values(rows, numbers.bytes_mut())?;
         Ok(numbers)
     }
 }

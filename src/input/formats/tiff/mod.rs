@@ -13,7 +13,7 @@ use tiff::tags::Tag;
 
 use self::chunks::Chunks;
 use self::description::Arrangement;
-use self::page::{JPEG, Page, UNCOMPRESSED, decoder};
+use self::page::{DEFLATE, JPEG, LZW, Page, UNCOMPRESSED, ZSTD, decoder};
 use crate::config::InputSettings;
 use crate::dataset::axes::shape_text;
 use crate::error::{Error, Result};
@@ -34,7 +34,7 @@ pub const FORMAT: Format = Format {
 };
 
 /// The values of the tag Compression that are read: none, LZW, JPEG, Deflate, PackBits, an older Deflate, and zstd.
-const CODECS: [u16; 7] = [UNCOMPRESSED, 5, JPEG, 8, 32773, 32946, 50000];
+const CODECS: [u16; 7] = [UNCOMPRESSED, LZW, JPEG, DEFLATE, 32773, 32946, ZSTD];
 /// The largest factor by which any of [`CODECS`] is assumed to shrink its data. A file that declares more values than
 /// that allows is refused as damaged.
 const MOST_EXPANSION: u64 = 1 << 16;

@@ -15,8 +15,11 @@ pub type TiffDecoder = Decoder<BufReader<ByteSource>>;
 
 pub const Y_CB_CR: u16 = 6;
 pub const UNCOMPRESSED: u16 = 1;
+pub const LZW: u16 = 5;
 pub const JPEG: u16 = 7;
-const NO_PREDICTOR: u16 = 1;
+pub const DEFLATE: u16 = 8;
+pub const ZSTD: u16 = 50000;
+pub const NO_PREDICTOR: u16 = 1;
 const IMAGE_DEPTH: Tag = Tag::Unknown(32997);
 /// A MetaMorph stack has a single page, and this tag has a value for each plane.
 const METAMORPH_PLANES: Tag = Tag::Unknown(33629);
