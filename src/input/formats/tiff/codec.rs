@@ -1,33 +1,76 @@
-//! Decompresses one strip or tile of a TIFF file. Its bytes are wrapped in a small TIFF file of one strip, which
-//! declares its channels as greyscale, and the tiff crate decodes that file. Given the real file, the crate would
-//! invert some pictures, refuse some kinds of colour, and fail on some LZW tiles at a picture's edge.
+//! Decodes one strip or tile of a TIFF file.
+//!
+//! LZW, Deflate and zstd are decompressed here, because the tiff crate does not check their checksums, and makes more
+//! copies. The crate does the rest: JPEG, PackBits, predictors and byte order. It is given a small TIFF file of one
+//! strip, which declares its channels as greyscale. Given the real file, it would invert some pictures and refuse some
+//! kinds of colour.
+
+use std::io::{self, Read};
 
 use tiff::TiffResult;
 use tiff::decoder::{Decoder, Limits};
 use tiff::tags::Tag;
 use weezl::{BitOrder, LzwStatus};
 
-use super::page::{DEFLATE, LZW, NO_PREDICTOR, Page, ZSTD};
-use crate::input::reader::codecs;
+use super::page::{DEFLATE, LZW, NO_PREDICTOR, OLD_DEFLATE, Page, UNCOMPRESSED, ZSTD};
 
 const LONG: u16 = 4;
 const BYTES: u16 = 7;
 const BLACK_IS_ZERO: usize = 1;
-/// The offset of the chunk's bytes in the TIFF file that [`decode`] builds. That file's header and tags come first.
+/// The offset of the chunk's bytes in the TIFF file that [`one_strip_file`] builds. Its header and tags come first.
 const DATA: usize = 192;
 
 /// Decodes the first `rows` rows of `stored`, a strip or tile of `page`, into `out`, in this machine's byte order.
 pub fn decode(page: &Page, rows: usize, stored: &[u8], jpeg_tables: &[u8], out: &mut [u8]) -> TiffResult<()> {
     let len = out.len() / page.chunk[0] * rows;
     let out = &mut out[..len];
-    if decode_directly(page, stored, out).is_some() {
+    let finish = |file: Vec<u8>, out: &mut [u8]| {
+        Decoder::new(io::Cursor::new(file))?.with_limits(Limits::unlimited()).read_chunk_bytes(0, out)
+    };
+    match page.compression {
+        LZW => lzw(stored, out)?,
+        DEFLATE | OLD_DEFLATE => read_to_checksum(flate2::bufread::ZlibDecoder::new(stored), out)?,
+        ZSTD => read_to_checksum(zstd::Decoder::with_buffer(stored)?.single_frame(), out)?,
+        other => return finish(one_strip_file(page, rows, other, stored, jpeg_tables), out),
+    }
+    let is_native = page.bits == 8 || page.is_big_endian == cfg!(target_endian = "big");
+    if is_native && page.predictor == NO_PREDICTOR {
         return Ok(());
     }
+    finish(one_strip_file(page, rows, UNCOMPRESSED, out, &[]), out)
+}
+
+/// Fills `out` from `stream`, and then reads the stream to its end, where its checksum is. A tile at the bottom of a
+/// picture has more rows than `out` takes.
+fn read_to_checksum(mut stream: impl Read, out: &mut [u8]) -> io::Result<()> {
+    stream.read_exact(out)?;
+    io::copy(&mut stream, &mut io::sink()).map(drop)
+}
+
+/// Fills `out` from TIFF's kind of LZW. The rest of `input` is not read, since some writers leave out its end code.
+fn lzw(mut input: &[u8], mut out: &mut [u8]) -> io::Result<()> {
+    let options = weezl::decode::Configuration::with_tiff_size_switch(BitOrder::Msb, 8);
+    let mut decoder = options.with_yield_on_full_buffer(true).build();
+    loop {
+        let step = decoder.decode_bytes(input, out);
+        input = &input[step.consumed_in..];
+        out = &mut out[step.consumed_out..];
+        match step.status {
+            _ if out.is_empty() => return Ok(()),
+            Ok(LzwStatus::Ok) => {}
+            Ok(_) => return Err(io::Error::new(io::ErrorKind::InvalidData, "an LZW stream ends too soon")),
+            Err(fault) => return Err(io::Error::new(io::ErrorKind::InvalidData, fault)),
+        }
+    }
+}
+
+/// A TIFF file whose only strip is `stored`. The strip has `rows` rows of a chunk of `page`, under `compression`.
+fn one_strip_file(page: &Page, rows: usize, compression: u16, stored: &[u8], jpeg_tables: &[u8]) -> Vec<u8> {
     let numbers = [
         (Tag::ImageWidth, page.chunk[1]),
         (Tag::ImageLength, rows),
         (Tag::BitsPerSample, page.bits.into()),
-        (Tag::Compression, page.compression.into()),
+        (Tag::Compression, compression.into()),
         (Tag::PhotometricInterpretation, BLACK_IS_ZERO),
         (Tag::StripOffsets, DATA),
         (Tag::SamplesPerPixel, page.channels_in_a_chunk()),
@@ -56,57 +99,36 @@ pub fn decode(page: &Page, rows: usize, stored: &[u8], jpeg_tables: &[u8], out: 
     file.resize(DATA, 0);
     file.extend(stored);
     file.extend(jpeg_tables);
-    Decoder::new(std::io::Cursor::new(file))?.with_limits(Limits::unlimited()).read_chunk_bytes(0, out)
-}
-
-/// Decompresses a chunk in one call, which saves the copies that the tiff crate's streams make. Returns `None` if the
-/// chunk needs any further step, or does not fill `out` exactly. The crate then decodes it, or explains its fault.
-fn decode_directly(page: &Page, stored: &[u8], out: &mut [u8]) -> Option<()> {
-    let is_native = page.bits == 8 || page.is_big_endian == cfg!(target_endian = "big");
-    match page.compression {
-        _ if !is_native || page.predictor != NO_PREDICTOR => None,
-        LZW => codecs::fill(lzw, stored, out),
-        DEFLATE => codecs::fill(codecs::zlib, stored, out),
-        ZSTD => codecs::fill(codecs::zstd, stored, out),
-        _ => None,
-    }
-}
-
-/// Decompresses TIFF's kind of LZW, until `out` is full or the stream ends. Returns the number of bytes written.
-fn lzw(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
-    // Some writers leave out the code that ends the stream, so nothing is read once `out` is full.
-    let options = weezl::decode::Configuration::with_tiff_size_switch(BitOrder::Msb, 8);
-    let mut decoder = options.with_yield_on_full_buffer(true).build();
-    let mut written = 0;
-    while written < out.len() {
-        let step = decoder.decode_bytes(input, &mut out[written..]);
-        input = &input[step.consumed_in..];
-        written += step.consumed_out;
-        if !matches!(step.status.ok()?, LzwStatus::Ok) {
-            break;
-        }
-    }
-    Some(written)
+    file
 }
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use proptest::prelude::*;
 
     use super::*;
 
     proptest! {
         #[test]
-        fn lzw_gives_the_bytes_back_and_never_fills_from_a_cut_stream(
-            bytes in prop::collection::vec(0..4_u8, 16..20_000),
-            noise in prop::collection::vec(any::<u8>(), 0..200),
-        ) {
+        fn lzw_gives_the_bytes_back_and_refuses_a_cut_stream(bytes in prop::collection::vec(0..4_u8, 16..20_000)) {
             let stored = weezl::encode::Encoder::with_tiff_size_switch(BitOrder::Msb, 8).encode(&bytes).unwrap();
             let mut out = vec![0; bytes.len()];
-            prop_assert_eq!(codecs::fill(lzw, &stored, &mut out), Some(()));
+            lzw(&stored, &mut out).unwrap();
             prop_assert_eq!(&out, &bytes);
-            prop_assert_eq!(codecs::fill(lzw, &stored[..stored.len() / 2], &mut out), None);
-            prop_assert!(lzw(&noise, &mut out).is_none_or(|written| written <= bytes.len()));
+            prop_assert!(lzw(&stored[..stored.len() / 2], &mut out).is_err());
         }
+    }
+
+    #[test]
+    fn a_changed_byte_is_found_even_if_only_the_first_rows_are_wanted() {
+        let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::none());
+        encoder.write_all(&[7; 1000]).unwrap();
+        let mut stored = encoder.finish().unwrap();
+        let read = |stored: &[u8]| read_to_checksum(flate2::bufread::ZlibDecoder::new(stored), &mut [0; 100]);
+        read(&stored).unwrap();
+        stored[50] = 8;
+        assert!(read(&stored).is_err());
     }
 }

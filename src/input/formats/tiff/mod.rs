@@ -13,7 +13,7 @@ use tiff::tags::Tag;
 
 use self::chunks::Chunks;
 use self::description::Arrangement;
-use self::page::{DEFLATE, JPEG, LZW, Page, UNCOMPRESSED, ZSTD, decoder};
+use self::page::{DEFLATE, JPEG, LZW, OLD_DEFLATE, PACK_BITS, Page, UNCOMPRESSED, ZSTD, decoder};
 use crate::config::InputSettings;
 use crate::dataset::axes::shape_text;
 use crate::error::{Error, Result};
@@ -33,8 +33,8 @@ pub const FORMAT: Format = Format {
     has_columns: false,
 };
 
-/// The values of the tag Compression that are read: none, LZW, JPEG, Deflate, PackBits, an older Deflate, and zstd.
-const CODECS: [u16; 7] = [UNCOMPRESSED, LZW, JPEG, DEFLATE, 32773, 32946, ZSTD];
+/// The values of the tag Compression that are read.
+const CODECS: [u16; 7] = [UNCOMPRESSED, LZW, JPEG, DEFLATE, PACK_BITS, OLD_DEFLATE, ZSTD];
 /// The largest factor by which any of [`CODECS`] is assumed to shrink its data. A file that declares more values than
 /// that allows is refused as damaged.
 const MOST_EXPANSION: u64 = 1 << 16;
