@@ -21,8 +21,8 @@ pub enum Use {
     Transposing,
     /// The batch of output rows that is assembled at a time while a dense matrix is transposed.
     Panel,
-    /// The buffers that gather whole samples from an input that is stored feature by feature. It also covers data that
-    /// go to scratch unless they are small: an unpacked or reordered array, and the term counts of documents.
+    /// The buffers that gather whole samples from an input that is stored one feature after another. This share also
+    /// limits the size of an unpacked or reordered array, or of term counts, in RAM. Larger ones go to scratch.
     Gathering,
     /// The sort that matches two lists of names.
     Matching,

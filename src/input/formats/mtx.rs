@@ -1,5 +1,5 @@
-//! Reads Matrix Market files: coordinate or array layout; real, integer or pattern values; general or symmetric
-//! storage.
+//! Reads Matrix Market files. They may have the coordinate or the array layout, and real, integer or pattern values. A
+//! symmetric, skew-symmetric or Hermitian file stores one triangle, and the other is filled in.
 
 use std::path::Path;
 

@@ -25,8 +25,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::runtime::Context;
 use crate::store::{ValueBuffer, steps};
 
-/// A table with more key columns than this is not guessed to be a long table, since it is more likely a matrix of
-/// counts.
+/// The most key columns that a table may have and still be guessed to be a long table, in which a row has one entry's
+/// keys and then its value. Any column of integers could be a key, so a wider table is more likely a matrix of counts.
 const MOST_GUESSED_KEYS: usize = 8;
 
 /// Loads the input as a tensor. An input with two axes is loaded by [`load::load`]. If neither `triples` nor

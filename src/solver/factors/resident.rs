@@ -44,7 +44,7 @@ pub struct Piece<'a, T> {
     pub tallies: &'a mut [f64],
 }
 
-/// A thread's spare buffers.
+/// Working buffers that a thread reuses from one piece of a resident factor to the next.
 #[derive(Default)]
 pub struct PieceBuffers<T> {
     pub cross: Aligned<T>,

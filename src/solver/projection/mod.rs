@@ -211,8 +211,9 @@ impl Projector {
         }
     }
 
-    /// Sets when a search ends, under a divergence or `robust`. It ends after a step that is predicted to lower the
-    /// objective by at most `tolerance`² times [`Expansion::size`], or after `max_rounds` rounds of Newton's method.
+    /// Sets when the iterative fit of one row ends, under a divergence or `robust`. It ends after a step that is
+    /// predicted to lower the objective by at most max(`tolerance`², 1e-14) times [`Expansion::size`], or after
+    /// `max_rounds` rounds of Newton's method.
     pub fn with_limits(self, tolerance: f64, max_rounds: usize) -> Self {
         Self { tolerance, max_rounds, ..self }
     }

@@ -41,8 +41,9 @@ const ON_ROOTS: Limits = Limits { max_iterations: 15, ..ON_SUBSAMPLE };
 /// roots of the subsample's values.
 const UNDER_DIVERGENCE: Limits = Limits { max_iterations: 20, ..ON_SUBSAMPLE };
 
-/// The limits of the `hals` iterations that begin a run when a subsample proved unlike V, as it does if a few rows
-/// outweigh the rest.
+/// The limits of the few `hals` iterations that begin a matrix's first restart when the subsample does not represent V.
+/// That is so if its sum of squares is far from its share of V's, or if a pass over V rejects the start that it gave.
+/// Both happen when a few rows outweigh the rest.
 const GENTLY: Limits = Limits { max_iterations: 6, ..ON_SUBSAMPLE };
 
 /// Reads the user's own starting factors.
