@@ -210,6 +210,15 @@ def test_jpeg_is_close_to_what_pillow_decodes():
         assert np.abs((H @ W.T)[0].reshape(values.shape) - values).mean() < 2
 
 
+@pytest.mark.parametrize("mode", ["RGBA", "LA"])
+def test_alpha_is_dropped_from_pictures_that_take_several_reads(mode):
+    Path("large").mkdir()
+    values = np.random.default_rng(3).integers(1, 255, (3, 211, 301, len(mode)), "u1")
+    for number, picture in enumerate(values):
+        Image.fromarray(picture).save(f"large/{number}.tif")
+    agrees("large", values[..., :-1].squeeze())
+
+
 def test_lzw_tiles_that_reach_past_the_edge():
     for seed in range(6):
         values = np.random.default_rng(seed).integers(0, 3, (600, 700), "u1")
