@@ -119,7 +119,7 @@ pub fn tally_and_sum(values: Values<'_>) -> (Tally, f64) {
 /// The sum of at most [`UNIT`] bytes of values that are all finite and nonnegative.
 #[inline(always)]
 fn flawless_sum(values: Values<'_>) -> f64 {
-    // Small integers are much quicker to add as integers, and so few of them cannot overflow 32 bits.
+    // Small integers are much quicker to add as integers, and the sum of `UNIT` bytes of them fits in 32 bits.
     match values.dtype {
         Dtype::U8 | Dtype::I8 => values.bytes.iter().map(|&value| u32::from(value)).sum::<u32>().into(),
         Dtype::U16 | Dtype::I16 => bytemuck::cast_slice::<_, u16>(values.bytes)

@@ -66,8 +66,9 @@ pub fn rows(
             .collect();
         error.reworded(format!("{error}{hints}"))
     })?;
-    // With another `dataset` or `samples`, the input may be the wrong matrix even though its features match. Only
-    // the formats below choose a matrix by default from a file that holds several.
+    // If the model was fitted with a `dataset` or `samples` setting that this job does not repeat, the input may be the
+    // wrong matrix even though its features match. For `dataset`, that can happen only in HDF5, AnnData and Zarr, whose
+    // readers choose one of a file's several matrices by default.
     let is_doubtful = |(name, _): &&(&str, String)| match *name {
         "dataset" => matches!(format, Some(InputFormat::H5 | InputFormat::H5ad | InputFormat::Zarr)),
         "samples" => dataset.feature_names.is_none() && dataset.samples() == dataset.features(),

@@ -1,7 +1,7 @@
 //! Decodes one strip or tile of a TIFF file.
 //!
-//! LZW, Deflate and zstd are decompressed here, because the tiff crate does not check their checksums, and makes more
-//! copies. The crate does the rest: JPEG, PackBits, predictors and byte order. It is given a small TIFF file of one
+//! LZW, Deflate and zstd are decompressed here, because the tiff crate makes more copies, and stops before a stream's
+//! checksum. The crate does the rest: JPEG, PackBits, predictors and byte order. It is given a small TIFF file of one
 //! strip, which declares its channels as greyscale. Given the real file, it would invert some pictures and refuse some
 //! kinds of colour.
 

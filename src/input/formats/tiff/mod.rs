@@ -33,7 +33,7 @@ pub const FORMAT: Format = Format {
     has_columns: false,
 };
 
-/// The values of the tag Compression that are read.
+/// The values of TIFF's tag Compression that nmfstream can decode.
 const CODECS: [u16; 7] = [UNCOMPRESSED, LZW, JPEG, DEFLATE, PACK_BITS, OLD_DEFLATE, ZSTD];
 /// The largest factor by which any of [`CODECS`] is assumed to shrink its data. A file that declares more values than
 /// that allows is refused as damaged.
