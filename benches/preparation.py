@@ -90,6 +90,15 @@ def cells(bench: Bench, atlas: Path) -> None:
     )
 
 
+def store_size(bench: Bench, atlas: Path) -> None:
+    """The recipe's store also keeps the raw counts, from which a fit finds the markers."""
+    store = bench.work / "prepared.nmfstore"
+    flags = "--recipe single-cell --memory 256MiB --overwrite --quiet".split()
+    subprocess.run([bench.program, "convert", atlas, store, *flags], check=True)
+    table([{"the atlas's store, with the raw counts": f"{store.stat().st_size / 1e6:.0f} MB"}])
+    store.unlink()
+
+
 def lists(bench: Bench) -> None:
     """A list in `where` costs one look-up for each sample, so its length should hardly matter."""
     samples = 1_000_000
@@ -122,3 +131,4 @@ def run(bench: Bench) -> None:
         topics(bench, news / "docs_by_terms.mtx.gz", news / "terms.txt")
     for atlas in datasets.atlas(bench):
         cells(bench, atlas)
+        store_size(bench, atlas)
