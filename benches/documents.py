@@ -2,7 +2,6 @@
 
 import gzip
 import re
-import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -53,9 +52,8 @@ def dictionary(bench: Bench) -> None:
 def _against_scikit_learn(bench: Bench, path: Path, texts: list[str]) -> None:
     vectoriser = TfidfVectorizer(stop_words="english", min_df=5, max_df=0.5, dtype=np.float32)
     matrices: list[Any] = []
-    convert = f"{bench.program} convert {path} {bench.work}/text.nmfstore --recipe text --overwrite --quiet"
     prepared, vectorised, whole, fitted = bench.side_by_side(
-        lambda: timed(lambda: subprocess.run(convert.split(), check=True)),
+        lambda: timed(lambda: bench.convert(path, "text.nmfstore", "--recipe text")),
         lambda: timed(lambda: matrices.append(vectoriser.fit_transform(texts))),
         lambda: bench.run(f"fit {path} --recipe text --rank 20").seconds,
         lambda: timed(lambda: NMF(20, random_state=0).fit(matrices.pop())),

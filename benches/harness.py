@@ -99,6 +99,11 @@ class Bench:
             os.sync()
         return self.work / name
 
+    def convert(self, source: Path, name: str, flags: str = "") -> Path:
+        command = [str(self.program), "convert", str(source), name, "--overwrite", "--quiet", *flags.split()]
+        subprocess.run(command, cwd=self.work, check=True)
+        return self.work / name
+
     def side_by_side(self, *measures: Callable[[], float]) -> list[float]:
         """The median of each measure, taken in turn so that noise falls on all alike."""
         rounds = [[measure() for measure in measures] for _ in range(self.repeats)]

@@ -92,9 +92,7 @@ def cells(bench: Bench, atlas: Path) -> None:
 
 def store_size(bench: Bench, atlas: Path) -> None:
     """The recipe's store also keeps the raw counts, from which a fit finds the markers."""
-    store = bench.work / "prepared.nmfstore"
-    flags = "--recipe single-cell --memory 256MiB --overwrite --quiet".split()
-    subprocess.run([bench.program, "convert", atlas, store, *flags], check=True)
+    store = bench.convert(atlas, "prepared.nmfstore", "--recipe single-cell --memory 256MiB")
     table([{"the atlas's store, with the raw counts": f"{store.stat().st_size / 1e6:.0f} MB"}])
     store.unlink()
 

@@ -4,7 +4,6 @@ With `--before`, an earlier program is run beside this one.
 """
 
 import statistics
-import subprocess
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
@@ -99,12 +98,6 @@ def rare_group(bench: Bench) -> None:
     path.unlink()
 
 
-def _convert(bench: Bench, source: Path, name: str, flags: str) -> Path:
-    command = [str(bench.program), "convert", str(source), name, "--overwrite", "--quiet", *flags.split()]
-    subprocess.run(command, cwd=bench.work, check=True)
-    return bench.work / name
-
-
 def store(bench: Bench) -> None:
     def passed(program: Bench, path: Path, cold: bool) -> float:
         job = f"{path} --rank 20 --solver hals"
@@ -116,8 +109,8 @@ def store(bench: Bench) -> None:
 
     for atlas in datasets.atlas(bench):
         programs, nonzeros = bench.programs, int(np.load(atlas)["indptr"][-1])
-        sizes = [_convert(program, atlas, "counts.nmfstore", "").stat().st_size for program in programs]
-        paths = [_convert(program, atlas, f"log{at}.nmfstore", LOG) for at, program in enumerate(programs)]
+        sizes = [program.convert(atlas, "counts.nmfstore").stat().st_size for program in programs]
+        paths = [program.convert(atlas, f"log{at}.nmfstore", LOG) for at, program in enumerate(programs)]
         cached, cold = (
             bench.side_by_side(*(partial(passed, *pair, cold) for pair in zip(programs, paths, strict=True)))
             for cold in (False, disk.can_limit_cache())
